@@ -1,0 +1,74 @@
+"""Collectives that keep the single-process value and gradient."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+
+def running_group(sync: bool = True, process_group: dist.ProcessGroup | None = None) -> dist.ProcessGroup | None:
+    """The process group to reduce over, or None when this process works alone."""
+    if not (sync and dist.is_available() and dist.is_initialized()) or dist.get_world_size(process_group) <= 1:
+        return None
+    return dist.group.WORLD if process_group is None else process_group
+
+
+def rank_and_size(process_group: dist.ProcessGroup | None = None) -> tuple[int, int]:
+    ranks = running_group(True, process_group)
+    return (0, 1) if ranks is None else (dist.get_rank(ranks), dist.get_world_size(ranks))
+
+
+def _summed(tensor: Tensor, ranks: dist.ProcessGroup) -> Tensor:
+    total = tensor.clone(memory_format=torch.contiguous_format)
+    dist.all_reduce(total, group=ranks)
+    return total
+
+
+class _SumOverRanks(torch.autograd.Function):
+    """Every rank's loss depends on every rank's input, so the backward pass is a sum over ranks too.
+
+    All ranks hold the same penalty. Each therefore gets its own rows' gradient times the number of ranks, and DDP's
+    averaging turns those into the gradient of one process.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, tensor: Tensor, ranks: dist.ProcessGroup) -> Tensor:
+        ctx.ranks = ranks
+        return _summed(tensor, ranks)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return _summed(gradient, ctx.ranks), None
+
+
+def sum_over_ranks(ranks: dist.ProcessGroup | None, *tensors: Tensor) -> tuple[Tensor, ...]:
+    """Differentiable sums of several tensors of one dtype, in a single message."""
+    if ranks is None:
+        return tensors
+    total = _SumOverRanks.apply(torch.cat([tensor.flatten() for tensor in tensors]), ranks)
+    parts = total.split([tensor.numel() for tensor in tensors])
+    return tuple(part.view_as(tensor) for part, tensor in zip(parts, tensors, strict=True))
+
+
+def mean_over_ranks(ranks: dist.ProcessGroup | None, rows: Tensor) -> Tensor:
+    """The differentiable mean of all ranks' rows, or 0 if there are none."""
+    if ranks is None:
+        return rows.mean(0) if len(rows) else rows.sum(0)
+    total, count = sum_over_ranks(ranks, rows.sum(0), rows.new_full((), len(rows)))
+    return total / count.detach().clamp_min(1)
+
+
+def rows_of_all_ranks(ranks: dist.ProcessGroup | None, rows: Tensor) -> Tensor:
+    """Every rank's rows in rank order, without gradient. Ranks may hold any number of rows."""
+    if ranks is None:
+        return rows.detach()
+    rank, size = rank_and_size(ranks)
+    counts = torch.zeros(size, dtype=torch.long, device=rows.device)
+    counts[rank] = len(rows)
+    lengths = _summed(counts, ranks).tolist()
+    joined = rows.new_zeros(sum(lengths), *rows.shape[1:])
+    joined.narrow(0, sum(lengths[:rank]), len(rows)).copy_(rows.detach())
+    return _summed(joined, ranks)

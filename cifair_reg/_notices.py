@@ -1,0 +1,19 @@
+"""Warnings about the user's data."""
+
+import warnings
+from collections.abc import Iterable
+
+
+class FairnessWarning(UserWarning):
+    """The work went on, but something in the data limits what its result means."""
+
+
+def notify(message: str) -> None:
+    warnings.warn(message, FairnessWarning, stacklevel=3)
+
+
+def listing(items: Iterable[object], limit: int = 6, separator: str = ", ") -> str:
+    """The first few items, and how many were left out."""
+    texts = [str(item) for item in items]
+    rest = f" and {len(texts) - limit} more" if len(texts) > limit else ""
+    return separator.join(texts[:limit]) + rest
