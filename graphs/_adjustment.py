@@ -1,0 +1,134 @@
+"""The adjustment sets that a cluster CPDAG allows.
+
+Each way to direct the undirected edges at the intervened clusters gives each of them a parent set. A way is possible if
+it closes no cycle and makes no collider of a "marg" triple (Chikahara, 2026, Theorem 3.5). The true parents are valid
+as they stand: by the truncated factorisation, dividing the joint distribution by each intervened cluster's probability
+given its parents leaves the interventional one.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
+
+import networkx as nx
+
+from ._clusters import Edge, as_names, ordered
+from ._cpdag import ClusterCPDAG, triple
+from ._errors import LimitExceeded, joined, notify
+from ._separation import completed
+
+MAX_SETS = 256
+AdjustmentSet = dict[tuple[str, ...], tuple[str, ...]]
+_Parents = dict[str, list[str]]
+
+
+def adjustment_sets(
+    cpdag: ClusterCPDAG, sensitive: str, admissible: Sequence[str] = (), *, max_sets: int = MAX_SETS
+) -> list[AdjustmentSet]:
+    """Every adjustment set that the graph allows, smallest first. If the graph is right, one of them is valid.
+
+    Each set maps an intervened cluster's columns to the columns that its propensity is conditioned on. A graph with
+    `method="paper"` gives the published form: one joint propensity, on parents completed by Algorithm 1.
+
+    Raises:
+        LimitExceeded: if there are more than `max_sets`.
+        Unidentifiable: only for the published method; see `identify`.
+    """
+    names = [sensitive, *as_names(admissible)]
+    if not isinstance(sensitive, str) and isinstance(sensitive, (list, tuple, set)):
+        raise TypeError(
+            f"Expected the name of the sensitive cluster, but got {sensitive}. Put its columns in a cluster."
+        )
+    nodes = [cpdag._node(name) for name in names]
+    if len(set(nodes)) < len(nodes):
+        raise ValueError(
+            f"Expected distinct sensitive and admissible clusters, but among {joined(names)} one is named twice or "
+            "copies another. Leave one out."
+        )
+    _report_inferred_causes(cpdag, sensitive)
+
+    found: dict[tuple, AdjustmentSet] = {}
+    as_sets = _joint_propensity if cpdag.method == "paper" else _one_propensity_each
+    # Failed tests can leave "marg" triples that no DAG satisfies. Then only cycles rule a parent set out.
+    for respect_arcs in (True, False):
+        for count, parents in enumerate(_parent_sets(cpdag, nodes, respect_arcs)):
+            found |= {tuple(one.items()): one for one in as_sets(cpdag, names, parents)}
+            if len(found) > max_sets or count > 100 * max_sets:
+                raise LimitExceeded(_refusal(cpdag, nodes, max_sets))
+        if found:
+            break
+    return sorted(found.values(), key=lambda one: (sum(map(len, one.values())), str(one).casefold()))
+
+
+def _parent_sets(cpdag: ClusterCPDAG, nodes: list[str], respect_arcs: bool) -> Iterator[_Parents]:
+    """Directs one edge at a time and abandons a choice as soon as it fails, so impossible subsets are never visited."""
+    edges = sorted((tuple(ordered(edge)) for edge in cpdag.undirected if edge & set(nodes)), key=str)
+    dag = nx.DiGraph(list(cpdag.directed))
+    dag.add_nodes_from(cpdag.clusters)
+
+    def possible(cause: str, effect: str) -> bool:
+        if respect_arcs and effect in nodes:
+            chosen = (other for other in dag.pred[effect] if (other, effect) not in cpdag.directed)
+            if any(cpdag.arcs.get(triple(other, effect, cause)) == "marg" for other in chosen):
+                return False
+        return not nx.has_path(dag, effect, cause)
+
+    def extend(rest: Sequence[tuple[str, ...]]) -> Iterator[_Parents]:
+        if not rest:
+            yield {node: ordered(dag.pred[node]) for node in nodes}
+            return
+        a, b = rest[0]
+        choices: list[Edge] = [(a, b), (b, a)]
+        for edge in choices:
+            if possible(*edge):
+                dag.add_edge(*edge)
+                yield from extend(rest[1:])
+                dag.remove_edge(*edge)
+
+    return extend(edges)
+
+
+def _columns(cpdag: ClusterCPDAG, names: Sequence[str]) -> tuple[str, ...]:
+    return tuple(column for name in names for column in cpdag.clusters[name])
+
+
+def _own_columns(cpdag: ClusterCPDAG, name: str) -> tuple[str, ...]:
+    return cpdag._merged.get(name) or cpdag.clusters[name]
+
+
+def _one_propensity_each(cpdag: ClusterCPDAG, names: list[str], parents: _Parents) -> Iterator[AdjustmentSet]:
+    options = []
+    for name in names:
+        node, own = cpdag._node(name), _own_columns(cpdag, name)
+        causes = _columns(cpdag, parents[node])
+        # Columns that came into this cluster beside a copy may be causes or effects of its own: try both.
+        guests = tuple(column for column in cpdag.clusters[node] if column not in own and column not in cpdag._copies)
+        options.append([(own, causes), (own, causes + guests)] if guests else [(own, causes)])
+    return map(dict, itertools.product(*options))
+
+
+def _joint_propensity(cpdag: ClusterCPDAG, names: list[str], parents: _Parents) -> Iterator[AdjustmentSet]:
+    adjusted = {name for node, own in parents.items() for name in completed(cpdag, node, own)} - set(parents)
+    yield {tuple(column for name in names for column in _own_columns(cpdag, name)): _columns(cpdag, ordered(adjusted))}
+
+
+def _report_inferred_causes(cpdag: ClusterCPDAG, sensitive: str) -> None:
+    node = cpdag._node(sensitive)
+    if causes := [name for name in cpdag.parents(node) if (name, node) in cpdag._inferred]:
+        columns = _own_columns(cpdag, sensitive)
+        notify(
+            f"The data alone says that {joined(causes)} cause{'s' * (len(causes) == 1)} {joined(columns)}, so "
+            "every set adjusts for that. If it is really an effect, this hides unfairness. If nothing causes the "
+            f"sensitive columns, say so with Knowledge(exogenous=[{sensitive!r}]) or --exogenous "
+            f"{joined(columns, ',')}."
+        )
+
+
+def _refusal(cpdag: ClusterCPDAG, nodes: list[str], max_sets: int) -> str:
+    node = max(nodes, key=lambda name: len(cpdag.siblings(name)))
+    return (
+        f"The graph allows more than max_sets={max_sets} adjustment sets, because the edges between {node!r} and "
+        f"{joined(cpdag.siblings(node))} have no direction. Each one that knowledge directs can halve the count: "
+        f"say that {node!r} is exogenous (--exogenous), or give tiers (--tier) or forbidden edges (--forbid)."
+    )

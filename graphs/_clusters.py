@@ -1,0 +1,52 @@
+"""The partition of columns into clusters."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from ._errors import unknown_name
+
+Clusters = dict[str, tuple[str, ...]]
+ClusterSpec = Mapping[str, Iterable[str]]
+Edge = tuple[str, str]
+
+
+def as_names(names: Any) -> tuple[str, ...]:
+    """A tuple of names, from one name or several."""
+    return (names,) if isinstance(names, str) or not isinstance(names, Iterable) else tuple(names)
+
+
+def ordered(names: Iterable[str]) -> list[str]:
+    """The one order used throughout, so that results do not depend on the order of the input."""
+    return sorted(names, key=lambda name: (str(name).casefold(), str(name)))
+
+
+def partition(columns: Iterable[str], clusters: ClusterSpec | None) -> Clusters:
+    """The named clusters, and every other column as a cluster of its own name."""
+    columns = list(columns)
+    known = set(columns)
+    if len(known) < len(columns):
+        twice = next(column for column in columns if columns.count(column) > 1)
+        raise ValueError(f"Several columns are named {twice!r}. Rename or drop all but one.")
+    found = {name: as_names(members) for name, members in (clusters or {}).items()}
+    owners: dict[str, str] = {}
+    for name, members in found.items():
+        if not members:
+            raise ValueError(f"Cluster {name!r} is empty. Give it a column, or leave it out.")
+        for column in members:
+            if column not in known:
+                raise unknown_name(f"Cluster {name!r}", column, columns)
+            if column in owners:
+                raise ValueError(f"Column {column!r} is in clusters {owners[column]!r} and {name!r}. Keep it in one.")
+            owners[column] = name
+    for column in columns:
+        if column not in owners:
+            if column in found:
+                raise ValueError(f"Cluster {column!r} has the name of a column that it does not hold. Rename it.")
+            found[column] = (column,)
+    return {name: found[name] for name in ordered(found)}
+
+
+def owners_of(clusters: Clusters) -> dict[str, str]:
+    """The cluster that each name stands for. A cluster's own name comes before a column's."""
+    owners = {column: name for name, members in clusters.items() for column in members}
+    return owners | {name: name for name in clusters}

@@ -1,0 +1,65 @@
+"""Columns that other clusters determine. Given its copy, a column looks independent of everything."""
+
+from __future__ import annotations
+
+import itertools
+from typing import NamedTuple
+
+import networkx as nx
+import numpy as np
+
+from ._blocks import TOLERANCE, Moments
+from ._clusters import Clusters, ordered
+from ._errors import joined, notify
+
+
+class Merger(NamedTuple):
+    names: dict[str, str]  # each cluster's name once copies are merged
+    copies: frozenset[str]
+
+
+def merge_copies(moments: Moments, clusters: Clusters) -> Merger:
+    own = {
+        name: np.concatenate([moments.of_column[column] for column in members]) for name, members in clusters.items()
+    }
+    # With few rows, columns span each other by chance, and only a pair of clusters can be judged.
+    enough_rows = 2 * sum(map(len, own.values())) < moments.n_rows
+    candidates = [list(clusters)] if enough_rows else [list(pair) for pair in itertools.combinations(clusters, 2)]
+    links, copies = nx.Graph(), set()
+    for names in candidates:
+        for column, tied in _determined(moments, clusters, {name: own[name] for name in names}).items():
+            copies.add(column)
+            nx.add_path(links, tied)
+
+    merged = {name: name for name in clusters}
+    for component in sorted(map(ordered, nx.connected_components(links)), key=str):
+        # A name that the user chose outlives one that is only a column's.
+        kept = next((name for name in component if clusters[name] != (name,)), component[0])
+        merged |= dict.fromkeys(component, kept)
+        tied = [column for name in component for column in clusters[name] if column in copies]
+        notify(
+            f"Clusters {joined(component)} were merged into {kept!r}, because they hold copies or exact combinations "
+            f"of one another ({joined(tied)}). Drop the redundant columns to keep the clusters apart."
+        )
+    return Merger(merged, frozenset(copies))
+
+
+def _determined(moments: Moments, clusters: Clusters, own: dict[str, np.ndarray]) -> dict[str, list[str]]:
+    """For each column that is a linear function of other clusters, the clusters in that relation."""
+    features = np.concatenate(list(own.values()))
+    gram = moments.whitened(own)[0]
+    if len(gram) == 0 or np.linalg.eigvalsh(gram)[0] > TOLERANCE:
+        return {}
+    correlation, found = moments.correlation, {}
+    owners = np.repeat(np.arange(len(own)), [len(one) for one in own.values()])
+    for index, name in enumerate(own):
+        others = features[owners != index]
+        inverse = np.linalg.pinv(correlation[np.ix_(others, others)], rcond=TOLERANCE, hermitian=True)
+        for column in clusters[name]:
+            target = moments.of_column[column]
+            slopes = inverse @ correlation[np.ix_(others, target)]
+            left = np.diag(correlation[np.ix_(target, target)] - correlation[np.ix_(target, others)] @ slopes)
+            used = set(owners[owners != index][(np.abs(slopes) > 1e-4).any(1)])
+            if used and left.max() < 10 * TOLERANCE:
+                found[column] = [name, *(other for i, other in enumerate(own) if i in used)]
+    return found

@@ -1,0 +1,193 @@
+"""From a table, or a known DAG, to a cluster CPDAG."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+
+from ._adjustment import MAX_SETS, AdjustmentSet, adjustment_sets
+from ._arcs import Arcs, published_arcs, sound_arcs
+from ._blocks import Column, moments_of
+from ._clusters import Clusters, ClusterSpec, as_names, partition
+from ._copies import merge_copies
+from ._cpdag import ClusterCPDAG, check_method
+from ._errors import Unidentifiable, joined, notify
+from ._independence import BLOCK_TESTS, CAUSAL_LEARN_TESTS, BlockTest, Test, causal_learn_test, perfect_test
+from ._knowledge import Constraints, Knowledge, constraints_of, refuse_cycle
+from ._orientation import known_arrows, orient, report_disputed
+from ._repair import lost_edges
+from ._skeleton import Search
+
+MAX_TESTS = 1_000_000
+
+
+class _Method(NamedTuple):
+    test: str
+    arcs: Callable[[Search], Arcs]
+    repairs: int  # rounds of restoring lost edges
+
+
+_METHODS = {"sound": _Method("linear", sound_arcs, 3), "paper": _Method("fisherz", published_arcs, 0)}
+
+
+def discover(
+    frame: pd.DataFrame,
+    clusters: ClusterSpec | None = None,
+    *,
+    alpha: float = 0.01,
+    knowledge: Knowledge | None = None,
+    method: str = "sound",
+    test: str | None = None,
+    max_tests: int = MAX_TESTS,
+) -> ClusterCPDAG:
+    """Learns the cluster CPDAG of a table's columns with CLOC.
+
+    Args:
+        frame: the features, of any types, without the target. Missing cells are fine.
+        clusters: columns by cluster name. Any other column is a cluster of its own name.
+        alpha: two clusters count as independent when the p-value is above it.
+        method: "sound", or "paper" for the published rules.
+        test: "linear" (the default) or "nonlinear" test whole clusters at once. causal-learn's "fisherz" (the paper's),
+            "chisq", "gsq", "kci", "fastkci" and "rcit" test each pair of columns.
+        max_tests: `LimitExceeded` is raised before a round of tests that could pass this many.
+    """
+    check_method(method)
+    test = test or _METHODS[method].test
+    if test not in BLOCK_TESTS + CAUSAL_LEARN_TESTS:
+        raise ValueError(f"Expected test to be one of {joined(BLOCK_TESTS + CAUSAL_LEARN_TESTS)}, but got {test!r}.")
+    if not isinstance(frame, pd.DataFrame):
+        raise TypeError(f"Expected a pandas DataFrame, but got {type(frame).__name__}.")
+    if not 0 < alpha < 1 or len(frame) < 5 or frame.shape[1] == 0:
+        raise ValueError(
+            f"Expected alpha between 0 and 1, a column and 5 rows, but got {alpha} and shape {frame.shape}."
+        )
+    original = partition(frame.columns, clusters)
+    constraints = constraints_of(knowledge, original)
+
+    columns = {name: Column(frame[name]) for name in frame.columns}
+    moments = moments_of(columns, original, len(frame), nonlinear=test == "nonlinear")
+    block_test = BlockTest(moments, moments.of_cluster)  # refuses a cluster so wide that it would seem to copy others
+    merger = merge_copies(moments, original)
+    parts = {kept: [name for name in original if merger.names[name] == kept] for kept in merger.names.values()}
+    merged = {kept: tuple(column for name in names for column in original[name]) for kept, names in parts.items()}
+    if merger.copies:
+        features = {kept: np.concatenate([moments.of_cluster[name] for name in names]) for kept, names in parts.items()}
+        block_test = BlockTest(moments, features)
+
+    p_value = block_test if test in BLOCK_TESTS else causal_learn_test(test, columns, merged)
+    constraints = constraints.renamed(merger.names)
+    cpdag = _cloc(merged, p_value, alpha, constraints, method, max_tests)
+    cpdag._merged = {name: original[name] for names in parts.values() if len(names) > 1 for name in names}
+    cpdag._copies = merger.copies
+    cpdag._inferred = cpdag.directed - known_arrows(cpdag._skeleton(), constraints)
+    return cpdag
+
+
+def cpdag_of(
+    dag: nx.DiGraph,
+    clusters: ClusterSpec | None = None,
+    *,
+    method: str = "sound",
+    knowledge: Knowledge | None = None,
+    allow_cycles: bool = False,
+) -> ClusterCPDAG:
+    """What `discover` would find with perfect tests, by d-separation in a DAG over columns.
+
+    To use a DAG's own arrows instead, call `ClusterCPDAG.from_networkx`. Clusters that form a cycle are refused unless
+    `allow_cycles`, and then no guarantee holds.
+    """
+    check_method(method)
+    if not isinstance(dag, nx.DiGraph):
+        raise TypeError(f"Expected a networkx DiGraph, but got {type(dag).__name__}.")
+    refuse_cycle(dag, "Expected a DAG, but it has the cycle {}.")
+    found = partition(dag.nodes, clusters)
+    if not allow_cycles:
+        owner = {column: name for name, members in found.items() for column in members}
+        between = nx.DiGraph([(owner[a], owner[b]) for a, b in dag.edges if owner[a] != owner[b]])
+        refuse_cycle(between, "The clusters form a cycle: {}. Merge or split them, or pass allow_cycles=True.")
+    return _cloc(found, perfect_test(dag, found), 0.5, constraints_of(knowledge, found), method, MAX_TESTS)
+
+
+def _cloc(
+    clusters: Clusters, test: Test, alpha: float, constraints: Constraints, method: str, max_tests: int
+) -> ClusterCPDAG:
+    search = Search(clusters, test, alpha, constraints, max_tests)
+    for repairs_left in range(_METHODS[method].repairs, -1, -1):
+        arcs = _METHODS[method].arcs(search)
+        arrows, disputed = orient(
+            search.graph, known_arrows(search.graph, constraints), arcs.kinds, arcs.connection_marks
+        )
+        if not repairs_left or not (lost := lost_edges(search, arrows)):
+            break
+        search.graph.add_edges_from(lost)
+    report_disputed(disputed)
+    return ClusterCPDAG(
+        clusters,
+        arrows,
+        [(a, b) for a, b in search.graph.edges if (a, b) not in arrows and (b, a) not in arrows],
+        arcs=arcs.kinds,
+        connection_marks=arcs.connection_marks,
+        separation_marks=arcs.separation_marks,
+        method=method,
+    )
+
+
+def identify(
+    source: pd.DataFrame | nx.DiGraph,
+    clusters: ClusterSpec | None,
+    sensitive: str,
+    admissible: Sequence[str] = (),
+    *,
+    alpha: float = 0.01,
+    knowledge: Knowledge | None = None,
+    method: str = "sound",
+    test: str | None = None,
+    max_tests: int = MAX_TESTS,
+    max_sets: int = MAX_SETS,
+) -> tuple[ClusterCPDAG, list[AdjustmentSet]]:
+    """The graph and its adjustment sets in one call, from a table or, with perfect tests, a DAG over columns.
+
+    Where the published method finds a set `Unidentifiable`, the marked clusters are split into single columns and the
+    graph is learned again. The default method never needs that.
+    """
+    found = partition(source.nodes if isinstance(source, nx.DiGraph) else source.columns, clusters)
+    refined = False
+    while True:
+        if isinstance(source, nx.DiGraph):
+            cpdag = cpdag_of(source, found, method=method, knowledge=knowledge, allow_cycles=refined)
+        else:
+            cpdag = discover(
+                source, found, alpha=alpha, knowledge=knowledge, method=method, test=test, max_tests=max_tests
+            )
+        try:
+            return cpdag, adjustment_sets(cpdag, sensitive, admissible, max_sets=max_sets)
+        except Unidentifiable:
+            fixed = {sensitive, *as_names(admissible)}
+            splittable = [name for name, members in found.items() if len(members) > 1 and name not in fixed]
+            if not splittable:
+                # Over single columns a parent set is valid as it stands, so the marks have nothing to add.
+                cpdag.connection_marks = {}
+                return cpdag, adjustment_sets(cpdag, sensitive, admissible, max_sets=max_sets)
+            marked = {name for marks in cpdag.connection_marks.values() for name in marks}
+            split = [name for name in splittable if name in marked] or splittable
+            notify(f"A parent set was unidentifiable, so clusters {joined(split)} were split into their columns.")
+            knowledge = knowledge and _in_columns(knowledge, found, split)
+            found = partition(
+                (column for members in found.values() for column in members),
+                {name: members for name, members in found.items() if name not in split},
+            )
+            refined = True
+
+
+def _in_columns(knowledge: Knowledge, clusters: Clusters, split: list[str]) -> Knowledge:
+    """The same knowledge once some clusters are split. An edge required of a whole cluster binds no one column."""
+    constraints = constraints_of(knowledge, clusters)
+    pieces = {name: members if name in split else (name,) for name, members in clusters.items()}
+    return Knowledge(
+        required=[edge for edge in constraints.required if not set(edge) & set(split)],
+        forbidden=[(a, b) for cause, effect in constraints.forbidden for a in pieces[cause] for b in pieces[effect]],
+    )

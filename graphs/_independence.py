@@ -1,0 +1,120 @@
+"""Tests of whether two clusters are independent given others. Each returns a p-value."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections.abc import Callable
+
+import networkx as nx
+import numpy as np
+from scipy.linalg.lapack import dpotrf
+from scipy.special import fdtrc
+
+from ._blocks import TOLERANCE, Column, Moments, whitener
+from ._clusters import Clusters, ordered
+from ._errors import joined
+
+Given = frozenset[str]
+Test = Callable[[str, str, Given], float]
+
+BLOCK_TESTS = ("linear", "nonlinear")
+CAUSAL_LEARN_TESTS = ("fisherz", "chisq", "gsq", "kci", "fastkci", "rcit")
+
+
+class BlockTest:
+    """Wilks' lambda between two blocks given a third, from cached log-determinants of one Gram matrix."""
+
+    def __init__(self, moments: Moments, members: dict[str, np.ndarray]) -> None:
+        self._gram, places = moments.whitened(members)
+        self._places = {name: own.tolist() for name, own in places.items()}
+        self._n_rows = moments.n_rows
+        self._log_determinant = functools.lru_cache(maxsize=2**18)(self._compute_log_determinant)
+        widest = sorted(places, key=lambda name: -len(places[name]))[:2]
+        if len(widest) == 2 and sum(len(places[name]) for name in widest) + 3 > moments.n_rows:
+            raise ValueError(
+                f"Cluster {widest[0]!r} is too wide: {len(members[widest[0]])} encoded columns for {moments.n_rows} "
+                "rows. Split it, drop columns or merge their levels, or bring more rows."
+            )
+
+    def _indices(self, names: Given | tuple[str, ...]) -> list[int]:
+        return sorted(index for name in names for index in self._places[name])
+
+    def _compute_log_determinant(self, names: Given) -> float:
+        """NaN where the blocks share a direction."""
+        indices = np.array(self._indices(names), dtype=int)
+        if len(indices) == 0:
+            return 0.0
+        factor, failed = dpotrf(self._gram.take(indices, 0).take(indices, 1).T, clean=0, overwrite_a=1)
+        pivots = factor.diagonal().tolist()
+        return math.nan if failed or min(pivots) ** 2 < TOLERANCE else 2 * sum(map(math.log, pivots))
+
+    def __call__(self, x: str, y: str, given: Given) -> float:
+        log_det, with_x = self._log_determinant, given | {x}
+        log_lambda = log_det(with_x | {y}) + log_det(given) - log_det(with_x) - log_det(given | {y})
+        if math.isnan(log_lambda):
+            return self._on_residuals(x, y, given)
+        free = self._n_rows - 1 - sum(len(self._places[name]) for name in given)
+        return _rao(log_lambda, len(self._places[x]), len(self._places[y]), free)
+
+    def _on_residuals(self, x: str, y: str, given: Given) -> float:
+        """The same test with ranks counted anew, for blocks that overlap, as when columns go missing together."""
+        both, rest, split = self._places[x] + self._places[y], self._indices(given), len(self._places[x])
+        explained = self._gram[np.ix_(both, rest)] @ whitener(self._gram[np.ix_(rest, rest)])
+        residual = self._gram[np.ix_(both, both)] - explained @ explained.T
+        cross = whitener(residual[:split, :split]).T @ residual[:split, split:] @ whitener(residual[split:, split:])
+        free = self._n_rows - 1 - explained.shape[1]
+        if free <= len(both):
+            return 0.0
+        correlations = np.linalg.svd(cross, compute_uv=False).clip(max=1 - 1e-12)
+        return _rao(float(np.log1p(-(correlations**2)).sum()), cross.shape[0], cross.shape[1], free)
+
+
+def _rao(log_lambda: float, p: int, q: int, free: int) -> float:
+    """Rao's F approximation, exact when a block has at most two columns. Too few rows prove no independence."""
+    if p == 0 or q == 0:
+        return 1.0
+    if free <= p + q:
+        return 0.0
+    power = math.sqrt((p * p * q * q - 4) / (p * p + q * q - 5)) if p * p + q * q > 5 else 1.0
+    denominator = (free - (p + q + 1) / 2) * power - p * q / 2 + 1
+    statistic = math.expm1(min(max(-log_lambda, 0) / power, 500)) * denominator / (p * q)
+    return float(fdtrc(p * q, denominator, statistic))
+
+
+def causal_learn_test(name: str, columns: dict[str, Column], clusters: Clusters) -> Test:
+    """The smallest p-value over pairs of columns, uncorrected, as published. Levels are read as their codes."""
+    from causallearn.utils.cit import CIT
+
+    kept: list[np.ndarray] = []
+    places: dict[str, list[int]] = {cluster: [] for cluster in clusters}
+    for cluster, members in clusters.items():
+        for member in ordered(members):
+            values = columns[member].numbers(slice(None))
+            # A constant or collinear column adds nothing, and makes the correlation matrix singular.
+            block = np.column_stack([*(kept[index] for index in places[cluster]), values])
+            if np.linalg.matrix_rank(block - block.mean(0), tol=(TOLERANCE * len(values)) ** 0.5) == block.shape[1]:
+                places[cluster].append(len(kept))
+                kept.append(values)
+    test = CIT(np.column_stack(kept), name) if kept else None
+
+    def p_value(x: str, y: str, given: Given) -> float:
+        rest = sorted(index for cluster in given for index in places[cluster])
+        pairs = itertools.product(places[x], places[y])
+        try:
+            return float(np.nan_to_num(np.min([test(a, b, rest) for a, b in pairs if test], initial=1.0)))
+        except ValueError as error:
+            raise ValueError(
+                f"The {name} test failed on clusters {joined([x, y, *ordered(given)])}: {error} Use test='linear'."
+            ) from error
+
+    return p_value
+
+
+def perfect_test(dag: nx.DiGraph, clusters: Clusters) -> Test:
+    def p_value(x: str, y: str, given: Given) -> float:
+        rest = {column for name in given for column in clusters[name]}
+        return float(nx.is_d_separator(dag, set(clusters[x]), set(clusters[y]), rest))
+
+    return p_value

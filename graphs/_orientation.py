@@ -1,0 +1,87 @@
+"""From arcs to arrows: CLOC's rules R0 to R5.
+
+Each round proposes all the arrows that the rules give, then applies them together, so their order cannot matter. An
+edge proposed both ways, or on a cycle, is evidence of a failed test or assumption, and stays undirected for good.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+
+import networkx as nx
+
+from ._clusters import Edge, ordered
+from ._errors import joined, notify
+from ._knowledge import Constraints, refuse_cycle
+
+_Triple = tuple[str, str, str]
+
+
+def edges_on_cycles(arrows: Iterable[Edge]) -> set[Edge]:
+    graph = nx.DiGraph(list(arrows))
+    component = {node: index for index, nodes in enumerate(nx.strongly_connected_components(graph)) for node in nodes}
+    return {(a, b) for a, b in graph.edges if component[a] == component[b]}
+
+
+def known_arrows(skeleton: nx.Graph, constraints: Constraints) -> set[Edge]:
+    arrows = set(constraints.required) | {(b, a) for a, b in constraints.forbidden if skeleton.has_edge(a, b)}
+    refuse_cycle(
+        nx.DiGraph(list(arrows)), "The knowledge forces a cycle on the data's edges: {}. Remove one of its facts."
+    )
+    return arrows
+
+
+def orient(
+    skeleton: nx.Graph,
+    known: set[Edge],
+    arcs: Mapping[_Triple, str],
+    connection_marks: Mapping[_Triple, frozenset[str]],
+) -> tuple[set[Edge], set[Edge]]:
+    """The arrows, and the edges that were disputed."""
+    arrows, disputed = set(known), set[Edge]()
+    proposed = {(end, z) for (x, z, y), kind in arcs.items() if kind == "cond" for end in (x, y)}  # R0
+    first_round = True
+    while proposed or first_round:
+        proposed = {(a, b) for a, b in proposed if (b, a) not in known}
+        disputed |= {(a, b) for a, b in proposed if (b, a) in proposed}
+        arrows |= proposed - disputed
+        cyclic = edges_on_cycles(arrows) - known
+        disputed |= cyclic | {(b, a) for a, b in cyclic}
+        arrows -= cyclic
+        settled = arrows | {(b, a) for a, b in arrows} | disputed
+        proposed, first_round = set(_consequences(skeleton, arrows, arcs, connection_marks)) - settled, False
+    return arrows, disputed
+
+
+def report_disputed(disputed: set[Edge]) -> None:
+    if disputed:
+        edges = sorted({joined(ordered(edge), " - ") for edge in disputed})
+        notify(
+            f"The tests gave conflicting arrows or a cycle, so these edges stay undirected: {joined(edges[:8])}"
+            f"{' and more' * (len(edges) > 8)}. Few rows, a hidden cause or clusters that cause each other can do "
+            "this; background knowledge settles it."
+        )
+
+
+def _consequences(
+    skeleton: nx.Graph,
+    arrows: set[Edge],
+    arcs: Mapping[_Triple, str],
+    connection_marks: Mapping[_Triple, frozenset[str]],
+) -> Iterator[Edge]:
+    children = {node: {b for b in skeleton[node] if (node, b) in arrows} for node in skeleton}
+    for x, z in arrows:  # R2
+        yield from ((x, y) for y in children[z] if skeleton.has_edge(x, y))
+    for (first, middle, last), kind in arcs.items():
+        if kind != "marg":
+            continue
+        # The middle is a parent of one end, so it precedes whatever both ends precede.
+        yield from ((middle, z) for z in children[first] & children[last] if skeleton.has_edge(middle, z))  # R3
+        for x, y in ((first, last), (last, first)):
+            if (x, middle) in arrows:  # R1
+                yield middle, y
+            if any(y in children[z] and skeleton.has_edge(middle, z) for z in children[x]):  # R4
+                yield middle, y
+    for (x, z, y), marks in connection_marks.items():  # R5
+        apart = (w for w in marks if not skeleton.has_edge(w, x) and not skeleton.has_edge(w, y))
+        yield from ((z, w) for w in apart if skeleton.has_edge(z, w))
