@@ -1,0 +1,77 @@
+"""Batches sliced from whole tensors."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cifair_reg import GroupBalancedBatchSampler
+from cifair_reg._distributed import rank_and_size
+
+
+class Batches:
+    """Yields `(inputs, target, rows)`. Each rank takes its part of one global batch, so no row is repeated as padding.
+
+    The order depends on the seed and the epoch alone, and the position within an epoch is checkpointed.
+    """
+
+    batch_sampler = None  # Lightning expects it of anything with a `sampler`
+
+    def __init__(
+        self,
+        inputs: Tensor,
+        target: Tensor,
+        rows: np.ndarray,
+        batch_size: int,
+        seed: int | None = None,
+        balanced: GroupBalancedBatchSampler | None = None,
+    ) -> None:
+        self._inputs, self._target, self._rows = inputs, target, rows
+        self._batch_size, self._seed, self._balanced = batch_size, seed, balanced
+        self._epoch = self._done = 0
+        self._resumed = False
+
+    @property
+    def sampler(self) -> Batches:
+        """Where Lightning looks for `set_epoch`."""
+        return self
+
+    def set_epoch(self, epoch: int) -> None:
+        if not self._resumed:
+            self._epoch, self._done = epoch, 0
+
+    def state_dict(self) -> dict[str, int]:
+        return {"epoch": self._epoch, "done": self._done}
+
+    def load_state_dict(self, state: dict[str, int]) -> None:
+        self._epoch, self._done, self._resumed = state["epoch"], state["done"], True
+
+    def __len__(self) -> int:
+        return math.ceil(len(self._rows) / self._batch_size)
+
+    def __iter__(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        if self._done == len(self):
+            self._epoch, self._done = self._epoch + 1, 0
+        start, self._resumed = self._done * self._resumed, False
+        for index, positions in itertools.islice(enumerate(self._positions()), start, None):
+            rows = torch.as_tensor(positions, dtype=torch.long)
+            self._done = index + 1
+            yield self._inputs.index_select(0, rows), self._target.index_select(0, rows), rows
+
+    def _positions(self) -> Iterable[np.ndarray | list[int]]:
+        if self._balanced is not None:
+            self._balanced.set_epoch(self._epoch)
+            return self._balanced
+        rank, size = rank_and_size()
+        rows = (
+            self._rows
+            if self._seed is None
+            else np.random.default_rng([self._seed, self._epoch]).permutation(self._rows)
+        )
+        # Batches of nearly equal size: a short last one would give the penalty a noisy step.
+        return [batch[rank::size].copy() for batch in np.array_split(rows, len(self))] if len(rows) else []
