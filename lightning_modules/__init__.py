@@ -1,0 +1,6 @@
+"""Any backbone plus the fairness penalty, as Lightning modules."""
+
+from ._monitor import FairnessMonitor
+from ._tasks import FairClassifier, FairRegressor
+
+__all__ = ["FairClassifier", "FairRegressor", "FairnessMonitor"]

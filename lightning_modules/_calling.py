@@ -1,0 +1,54 @@
+"""Calling a user's network, and finding the table that its rows refer to."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import lightning
+from torch import Tensor, nn
+
+from cifair_reg import PropensityWeights
+
+
+def outputs_of(network: nn.Module, inputs: Any) -> Tensor:
+    """A tuple is passed as arguments and a dict as keywords, unless the network takes just one argument."""
+    if isinstance(inputs, Tensor) or _takes_whole(network, inputs):
+        result = network(inputs)
+    else:
+        result = network(**inputs) if isinstance(inputs, Mapping) else network(*inputs)
+    outputs = getattr(result, "logits", result)  # as Hugging Face models return them
+    if not isinstance(outputs, Tensor) or outputs.ndim not in (1, 2):
+        got = tuple(outputs.shape) if isinstance(outputs, Tensor) else type(outputs).__name__
+        raise ValueError(f"Expected the network to return a tensor of shape (rows,) or (rows, outputs), but got {got}.")
+    return outputs
+
+
+def _takes_whole(network: nn.Module, inputs: Any) -> bool:
+    if not isinstance(inputs, (Mapping, tuple, list)):
+        return True
+    first, *others = inspect.signature(network.forward).parameters.values()
+    if others or first.kind in (first.VAR_POSITIONAL, first.VAR_KEYWORD):
+        return False
+    return set(inputs) != {first.name} if isinstance(inputs, Mapping) else len(inputs) > 1
+
+
+def unpacked(batch: Any) -> tuple[Any, Tensor, Tensor]:
+    if not isinstance(batch, Sequence) or len(batch) != 3:
+        got = f"{len(batch)} parts" if isinstance(batch, Sequence) else type(batch).__name__
+        raise ValueError(
+            f"Expected batches of (inputs, target, rows), but got {got}. cifair_reg.WithRows adds the rows."
+        )
+    return batch[0], batch[1], batch[2]
+
+
+def from_datamodule(trainer: lightning.Trainer, name: str) -> Any:
+    return getattr(getattr(trainer, "datamodule", None), name, None)
+
+
+def table_for(trainer: lightning.Trainer, given: PropensityWeights | None) -> PropensityWeights:
+    table = from_datamodule(trainer, "table") if given is None else given
+    if not isinstance(table, PropensityWeights):
+        raise ValueError("Expected a table of weights. Pass one, or use a data module that has a `table` attribute.")
+    return table

@@ -1,0 +1,196 @@
+"""What the classifier and the regressor share: the penalised step, whole-split evaluation and checkpoints."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, ClassVar, Literal
+
+import lightning
+import torch
+from torch import Tensor, nn
+
+from cifair_reg import InterventionalFairnessLoss, PropensityWeights
+from cifair_reg._checks import as_matrix
+from cifair_reg._distributed import rank_and_size, running_group, sum_over_ranks
+from cifair_reg._metrics import SplitScores
+
+from ._calling import from_datamodule, outputs_of, table_for, unpacked
+from ._logging import log_fairness, log_graph, log_settings, log_values
+
+FORMAT_VERSION = 1
+
+
+class FairModule(lightning.LightningModule):
+    """Minimises a task loss plus `penalty_weight` times the fairness penalty, on batches `(inputs, target, rows)`.
+
+    Args:
+        backbone: maps inputs (a tensor, tuple or dict) to (rows,) or (rows, outputs).
+        table: the weights that `rows` index. By default the data module's `table`.
+        warmup_steps: the penalty weight rises from 0 over this many steps.
+        learning_rate: of AdamW, like `weight_decay`. Override `configure_optimizers` for another optimiser.
+        decoupled_weight_decay: False makes the decay an L2 term of the loss, whose strength does not drift with the
+            size of the penalty's gradients.
+        schedule: "cosine" takes the learning rate to 0 at the trainer's last step.
+        penalty_options: for `InterventionalFairnessLoss`.
+        loss_weights: a factor per table row for the task loss, as `GroupBalancedBatchSampler` gives. By default the
+            data module's `loss_weights`, if it has any.
+    """
+
+    _ACCURACY: ClassVar[str]
+
+    def __init__(
+        self,
+        backbone: nn.Module,
+        table: PropensityWeights | None = None,
+        *,
+        penalty_weight: float = 10.0,
+        warmup_steps: int = 0,
+        learning_rate: float = 1e-3,
+        weight_decay: float = 0.01,
+        decoupled_weight_decay: bool = True,
+        schedule: Literal["constant", "cosine"] = "constant",
+        penalty_options: dict[str, Any] | None = None,
+        loss_weights: Tensor | None = None,
+    ) -> None:
+        super().__init__()
+        if not 0 <= penalty_weight < math.inf or warmup_steps < 0 or schedule not in ("constant", "cosine"):
+            raise ValueError(
+                "Expected penalty_weight and warmup_steps of at least 0 and a 'constant' or 'cosine' schedule, "
+                f"but got {penalty_weight}, {warmup_steps} and {schedule!r}."
+            )
+        self.save_hyperparameters(ignore=["backbone", "table", "loss_weights"], logger=False)
+        self.backbone = backbone
+        self._given_table, self._given_loss_weights = table, loss_weights
+        self._penalty_options = dict(penalty_options or {})
+        # Checkpoints must hold plain values to load safely, and a process group does not outlive its run.
+        self.hparams["penalty_options"] = _plain(
+            {k: v for k, v in self._penalty_options.items() if k != "process_group"}
+        )
+        self.hparams.update(_plain(dict(self.hparams)))
+        self._epoch_totals: Tensor | float = 0.0
+
+    def _row_losses(self, outputs: Tensor, target: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _accuracy(self, outputs: Tensor, target: Tensor) -> dict[str, float]:
+        raise NotImplementedError
+
+    def _points(self, outputs: Tensor) -> Tensor:
+        """What the penalty sees."""
+        return outputs
+
+    def _scores(self, outputs: Tensor) -> Tensor:
+        """What a user acts on."""
+        return outputs
+
+    def forward(self, inputs: Any) -> Tensor:
+        return outputs_of(self.backbone, inputs)
+
+    def _outputs(self, inputs: Any) -> Tensor:
+        outputs = as_matrix(self(inputs))
+        return outputs if outputs.dtype == torch.float64 else outputs.float()
+
+    def setup(self, stage: str) -> None:
+        if stage != "predict":
+            table = table_for(self.trainer, self._given_table)
+            self._fairness = InterventionalFairnessLoss(table, **self._penalty_options)
+            self._split = SplitScores(table)
+            given = self._given_loss_weights
+            self._loss_weights = from_datamodule(self.trainer, "loss_weights") if given is None else given
+
+    def configure_optimizers(self) -> Any:
+        settings = self.hparams
+        decay = {name: settings[name] for name in ("weight_decay", "decoupled_weight_decay")}
+        optimizer = torch.optim.Adam(self.parameters(), settings["learning_rate"], **decay)
+        if settings["schedule"] == "constant":
+            return optimizer
+        steps = self.trainer.estimated_stepping_batches
+        if not 0 < steps < math.inf:
+            raise ValueError("A cosine schedule needs an end. Give the trainer max_epochs or max_steps.")
+        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: math.cos(math.pi / 2 * step / steps) ** 2)
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
+
+    def on_train_start(self) -> None:
+        if self._loss_weights is not None:
+            self._loss_weights = self._loss_weights.to(self.device)
+        settings = {name: value for name, value in self.hparams.items() if not name.startswith("_")}
+        log_settings(self.trainer, settings, [f"val/{name}" for name in (self._ACCURACY, "unfairness", "gap")])
+        log_graph(self.trainer)
+
+    def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
+        inputs, target, rows = unpacked(batch)
+        outputs = self._outputs(inputs)
+        losses = self._row_losses(outputs, target)
+        if self._loss_weights is not None:
+            losses = losses * self._loss_weights[rows]
+        # DDP averages over ranks. Scaled like this, that is the mean over the global batch, however it was divided.
+        (count,) = sum_over_ranks(running_group(), losses.new_full((), len(losses)))
+        loss = losses.sum() * (rank_and_size()[1] / count.clamp_min(1))
+
+        warmup = self.hparams["warmup_steps"]
+        weight = self.hparams["penalty_weight"] * (min(self.global_step / warmup, 1) if warmup else 1)
+        penalty = self._fairness(self._points(outputs if weight else outputs.detach()), rows)
+        self._epoch_totals = self._epoch_totals + torch.stack([loss, penalty, torch.ones_like(loss)]).detach()
+        # Lightning's own logging costs as much as a small model's step, so it is used only on steps that are written.
+        every = getattr(self.trainer, "log_every_n_steps", 0)
+        if every and (self.global_step + 1) % every == 0:
+            values = {"loss": loss.detach(), "penalty": penalty.detach(), "penalty_weight": float(weight)}
+            log_values(self, "train_step", values)
+        return loss + weight * penalty
+
+    def on_train_epoch_end(self) -> None:
+        if isinstance(self._epoch_totals, Tensor):
+            loss, penalty, steps = self._epoch_totals
+            log_values(self, "train", {"loss": loss / steps, "penalty": penalty / steps})
+        self._epoch_totals = 0.0
+
+    def validation_step(self, batch: Any, batch_idx: int = 0) -> None:
+        inputs, target, rows = unpacked(batch)
+        outputs = self._outputs(inputs)
+        self._row_losses(outputs, target)  # for its check of the shapes
+        # The last column says how many are outputs, for a rank that gets no batch.
+        widths = torch.full_like(outputs[:, :1], outputs.shape[1])
+        self._split.update(torch.cat([outputs, as_matrix(target).to(outputs.dtype), widths], 1), rows)
+
+    def test_step(self, batch: Any, batch_idx: int = 0) -> None:
+        self.validation_step(batch)
+
+    def on_validation_epoch_end(self) -> None:
+        self._log_split("val")
+
+    def on_test_epoch_end(self) -> None:
+        self._log_split("test")
+
+    def _log_split(self, stage: str) -> None:
+        """Every measure is taken on the whole split, with each row once."""
+        collected, rows = self._split._gathered()
+        self._split.reset()
+        if len(rows) == 0:
+            return
+        width = int(collected[0, -1])
+        outputs, target = collected[:, :width], collected[:, width:-1]
+        unfairness = log_fairness(self, stage, self._split.table, self._points(outputs), self._scores(outputs), rows)
+        loss = float(self._row_losses(outputs, target).mean())
+        objective = loss + self.hparams["penalty_weight"] * unfairness
+        log_values(self, stage, {"loss": loss, "objective": objective, **self._accuracy(outputs, target)})
+
+    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
+        """Probabilities for a classifier, and the outputs for a regressor: (rows,) or (rows, outputs)."""
+        inputs = batch[0] if isinstance(batch, (tuple, list)) else batch
+        return self._scores(self._outputs(inputs)).squeeze(1)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["cifair_format_version"] = FORMAT_VERSION
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if (version := checkpoint.get("cifair_format_version", FORMAT_VERSION)) != FORMAT_VERSION:
+            raise ValueError(f"Expected a checkpoint of format version {FORMAT_VERSION}, but got {version}. Upgrade.")
+
+
+def _plain(value: Any) -> Any:
+    """Python's own types in place of numpy's, which `weights_only` refuses."""
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, (list, tuple)):
+        return [_plain(item) for item in value]
+    return value.tolist() if hasattr(value, "tolist") else value
