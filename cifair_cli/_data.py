@@ -1,0 +1,52 @@
+"""The data module that a name, a file or a DataFrame stands for, and the notes that preparing it gives."""
+
+from __future__ import annotations
+
+import contextlib
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from cifair_reg import FairnessWarning
+from graphs import GraphWarning
+
+from ._siblings import datamodules
+
+BUILT_IN = {
+    "synthetic": datamodules.SyntheticDataModule,
+    "adult": datamodules.AdultDataModule,
+    "german": datamodules.GermanDataModule,
+    "oulad": datamodules.OULADDataModule,
+}
+
+
+def is_built_in(source: object) -> bool:
+    return isinstance(source, str) and source in BUILT_IN
+
+
+def name_of(source: object) -> str:
+    return Path(source).name if isinstance(source, (str, Path)) else "table"
+
+
+def data_module(source: Any, arguments: dict[str, Any]) -> datamodules.TabularDataModule:
+    if is_built_in(source):
+        return BUILT_IN[source](**arguments)
+    # With no names, the data module's error lists the columns to choose from.
+    return datamodules.TabularDataModule(source, **{"target": [], "sensitive": [], **arguments})
+
+
+@contextlib.contextmanager
+def collected_notes() -> Iterator[list[str]]:
+    """Keeps this library's warnings for the report, and shows each once."""
+    notes: list[str] = []
+    show = warnings.showwarning
+
+    def keep(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
+        if str(message) not in notes:
+            show(message, category, *where, **more)
+            notes.extend([str(message)] * issubclass(category, (FairnessWarning, GraphWarning)))
+
+    with warnings.catch_warnings():
+        warnings.showwarning = keep
+        yield notes

@@ -1,0 +1,23 @@
+"""A network's raw outputs as a table of predictions.
+
+This file imports only numpy and pandas, because exported models carry a copy of it.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+def predictions_of(outputs: np.ndarray, target: dict[str, Any]) -> pd.DataFrame:
+    """A probability, a label with a probability per class, or values in the target's units."""
+    outputs = outputs.astype(np.float64)
+    if target["kind"] == "binary":
+        return pd.DataFrame({"prediction": np.exp(-np.logaddexp(0, -outputs[:, 0]))})
+    if target["kind"] == "multiclass":
+        probabilities = np.exp(outputs - np.logaddexp.reduce(outputs, axis=1, keepdims=True))
+        frame = pd.DataFrame(probabilities, columns=[f"probability_{label}" for label in target["classes"]])
+        frame.insert(0, "prediction", np.array(target["classes"], dtype=object)[outputs.argmax(1)])
+        return frame
+    names = [f"prediction_{name}" for name in target["columns"]] if len(target["columns"]) > 1 else ["prediction"]
+    return pd.DataFrame(outputs * target["scale"] + target["mean"], columns=names)

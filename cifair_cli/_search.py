@@ -1,0 +1,90 @@
+"""Choosing the penalty weight: the most accurate model whose decision gap is within the budget.
+
+The gap is measured on training and validation rows, since it needs no labels. Each pair of groups has its own
+allowance:
+
+- the budget less one standard error, because rows that the penalty was trained on flatter the model;
+- but never less than a perfectly fair model would show by chance, or noise would drive the model to a constant.
+
+Pairs too small to say anything are left to the verdict. The excess, the largest gap over its allowance, falls about as
+the square root of the weight, which lets a few secant steps in log-log space find where it is 1.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from cifair_reg import DecisionGap
+
+from ._measures import NOISY
+
+_FIRST, _SMALLEST, _LARGEST = 8.0, 0.01, 200.0
+_MAX_TRAININGS = 5
+_CLOSE_ENOUGH = 0.9
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One training, judged without the test split. `error` is the validation RMSE, or 1 - AUC."""
+
+    name: str
+    penalty_weight: float
+    error: float
+    excess: float
+    gap: float
+    unfairness: float
+    train_loss: float
+    val_loss: float
+
+
+def excess_over(budget: float, seen: DecisionGap, validation: DecisionGap) -> float:
+    """At most 1 if the model looks within the budget."""
+    pairs = [pair for pair in seen.pairs if pair.standard_error <= max(NOISY, budget)] or seen.pairs
+    by_chance = math.sqrt(2 * math.log(2 * len(pairs) + 8))  # about the largest of this many Kolmogorov distances
+    ratios = [pair.value / max(budget - pair.standard_error, by_chance * pair.standard_error) for pair in pairs]
+    # A model can learn its training rows' groups by heart. Validation rows object only when they are sure.
+    ratios += [pair.low / budget for pair in validation.pairs if pair.standard_error <= NOISY]
+    return max(ratios, default=0.0)
+
+
+def within_budget(unpenalised: Trial, train: Callable[[float], Trial]) -> Trial:
+    trials = [unpenalised]
+    while len(trials) <= _MAX_TRAININGS and (weight := _next_weight(trials)) is not None:
+        trials.append(train(weight))
+    if fair := [trial for trial in trials if trial.excess <= 1]:
+        return min(fair, key=lambda trial: trial.error)
+    # Very large weights hurt both measures, so of the models that come about as near, the most accurate one is kept.
+    nearest = min(trial.excess for trial in trials)
+    return min((trial for trial in trials if trial.excess <= 1.1 * nearest), key=lambda trial: trial.error)
+
+
+def _next_weight(trials: Sequence[Trial]) -> float | None:
+    fair = min((t for t in trials if t.excess <= 1), key=lambda t: t.penalty_weight, default=None)
+    if fair is not None and (fair.penalty_weight == 0 or fair.excess >= _CLOSE_ENOUGH):
+        return None
+    penalised = sorted((t for t in trials if t.penalty_weight > 0), key=lambda t: t.penalty_weight)
+    if not penalised:
+        return _FIRST
+    aim = (1 + _CLOSE_ENOUGH) / 2
+    if fair is None:
+        last = penalised[-1]
+        if len(penalised) > 2 and last.excess > 0.97 * min(t.excess for t in penalised[:-1]):
+            return None
+        weight = min(last.penalty_weight * min(max((last.excess / aim) ** 2.5, 1.6), 4), _LARGEST)
+    elif fair is penalised[0]:
+        weight = max(fair.penalty_weight * min(max((fair.excess / aim) ** 2, 0.1), 0.6), _SMALLEST)
+    else:
+        unfair = penalised[penalised.index(fair) - 1]
+        if fair.penalty_weight < 1.3 * unfair.penalty_weight:
+            return None
+        share = math.log(unfair.excess / aim) / math.log(unfair.excess / max(fair.excess, 1e-3))
+        weight = unfair.penalty_weight * (fair.penalty_weight / unfair.penalty_weight) ** min(max(share, 0.25), 0.75)
+    weight = float(f"{weight:.3g}")
+    return None if any(t.penalty_weight == weight for t in trials) else weight
+
+
+def from_published_grid(unpenalised: Trial, train: Callable[[float], Trial]) -> Trial:
+    """The paper gives the grid but no rule, so this takes the smallest sum of validation error and unfairness."""
+    return min([unpenalised, *map(train, range(2, 21, 2))], key=lambda trial: trial.error + trial.unfairness)
