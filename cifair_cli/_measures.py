@@ -133,7 +133,7 @@ def table_summary(data: Any) -> dict[str, Any]:
         "rows": len(data.frame),
         "adjustment_sets": len(data.adjustment_sets),
         "adjustment_sets_in_words": data.table.set_names,
-        "sensitive": data._roles.sensitive,
-        "admissible": data._roles.admissible,
+        "sensitive": data.sensitive,
+        "admissible": data.admissible,
         "groups": data.table.summary().round(1).to_dict("records"),
     }

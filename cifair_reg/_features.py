@@ -49,11 +49,11 @@ def _draw(
     outputs: int,
     scales: tuple[float, ...],
     n_features: int,
-    kind: FeatureKind,
+    kind: str,
     seed: int,
     dtype: torch.dtype,
     device: torch.device,
-) -> tuple[Tensor, ...]:
+) -> FourierFeatures:
     rng = np.random.default_rng(seed)
     count = n_features // 2 if kind == "paired" else n_features
     shares = np.bincount(np.arange(count) % len(scales))
@@ -66,17 +66,26 @@ def _draw(
         parts = frequency, rng.uniform(0, 2 * np.pi, count), np.sqrt(2 * power)
     # The first call may come from a validation pass, and autograd refuses tensors made in inference mode.
     with torch.inference_mode(False):
-        return tuple(torch.tensor(part, dtype=dtype, device=device) for part in parts)
+        return FourierFeatures(*(torch.tensor(part, dtype=dtype, device=device).contiguous() for part in parts))
 
 
-@torch.compiler.assume_constant_result
-def _constant_part(part: int, *key: object) -> Tensor:
-    return _draw(*key)[part]
+@torch.library.custom_op("cifair_reg::fourier_features", mutates_args=())
+def _opaque_draw(like: Tensor, scales: Sequence[float], n_features: int, kind: str, seed: int) -> list[Tensor]:
+    """The draw as one operator, which torch.compile calls in place of tracing numpy."""
+    return [
+        part.clone() for part in _draw(like.shape[1], tuple(scales), n_features, kind, seed, like.dtype, like.device)
+    ]
+
+
+@_opaque_draw.register_fake
+def _(like: Tensor, scales: Sequence[float], n_features: int, kind: str, seed: int) -> list[Tensor]:
+    return [like.new_empty(like.shape[1], n_features), like.new_empty(n_features), like.new_empty(n_features)]
 
 
 def fourier_features(
     points: Tensor, scales: Sequence[float], n_features: int, kind: FeatureKind, seed: int
 ) -> FourierFeatures:
     """Features for points of this width, dtype and device. They depend on no global state, so all ranks agree."""
-    key = (points.shape[1], tuple(scales), n_features, kind, seed, points.dtype, points.device)
-    return FourierFeatures(_constant_part(0, *key), _constant_part(1, *key), _constant_part(2, *key))
+    if torch.compiler.is_compiling():
+        return FourierFeatures(*_opaque_draw(points.detach(), scales, n_features, kind, seed))
+    return _draw(points.shape[1], tuple(scales), n_features, kind, seed, points.dtype, points.device)

@@ -73,9 +73,8 @@ class InterventionalFairnessLoss(nn.Module):
             "validate_args": False,  # the table and the options are checked once, here
         }
         # Not buffers: a parent's .to(dtype) would round them, and DDP would broadcast them at every step.
-        weights = table._normalised().to(table.weights.dtype)
         factors = size_factors(table.effective_sizes()) if debias else torch.ones(table._shape)
-        self._lookup = (weights, table._group_index, table._stratum_index, factors)
+        self._lookup = (table._normalised, table._group_index, table._stratum_index, factors)
         self._batch_size_checked = False
 
     def forward(self, predictions: Tensor, rows: Rows) -> Tensor:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import IO, Any
 
 import numpy as np
@@ -104,8 +105,14 @@ class PropensityWeights:
 
     def effective_sizes(self, rows: Rows | None = None) -> Tensor:
         """Kish's (sum w)^2 / sum w^2 over `rows` or the whole table: (strata, groups, sets), in order of id."""
-        chosen = slice(None) if rows is None else as_positions(rows, len(self))
-        weights, cells = self._normalised()[chosen], self._cells()[chosen]
+        return self._whole_sizes.clone() if rows is None else self._sizes_of(as_positions(rows, len(self)))
+
+    @cached_property
+    def _whole_sizes(self) -> Tensor:
+        return self._sizes_of(slice(None))
+
+    def _sizes_of(self, rows: Tensor | slice) -> Tensor:
+        weights, cells = self._normalised[rows].double(), self._cells()[rows]
         sizes = self._per_cell(weights, cells).square() / self._per_cell(weights.square(), cells)
         return sizes.nan_to_num(0).view(self._shape).float()
 
@@ -144,11 +151,12 @@ class PropensityWeights:
     def _per_cell(self, values: Tensor, cells: Tensor) -> Tensor:
         return values.new_zeros(self._shape[0] * self._shape[1], values.shape[1]).index_add_(0, cells, values)
 
+    @cached_property
     def _normalised(self) -> Tensor:
-        """The weights in float64, with mean 1 in each cell, so that their squares fit float32 whatever their scale."""
+        """The weights with mean 1 in each cell, so that their squares fit float32 whatever their scale."""
         weights, cells = self.weights.double(), self._cells()
         means = self._per_cell(weights, cells) / self._per_cell(torch.ones_like(weights[:, :1]), cells)
-        return weights / means.clamp_min(1e-300)[cells]
+        return (weights / means.clamp_min(1e-300)[cells]).to(self.weights.dtype)
 
     def _batch(self, predictions: Tensor, rows: Rows) -> tuple[Tensor, Tensor]:
         """Predictions as (rows, outputs), and their checked positions in this table."""

@@ -125,6 +125,15 @@ class TabularDataModule(lightning.LightningDataModule):
         """The rows in use. Their positions are the `rows` of a batch and of `table`."""
         return self._prepared[0]
 
+    @property
+    def sensitive(self) -> list[str]:
+        return list(self._roles.sensitive)
+
+    @property
+    def admissible(self) -> list[str]:
+        """The columns of all admissible clusters."""
+        return self._roles.admissible
+
     @cached_property
     def splits(self) -> Splits:
         """Row positions under "train", "val" and "test"."""

@@ -1,0 +1,77 @@
+"""Every method, and which methods each experiment runs on which settings."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+from . import baselines, cifair, ifair
+from .problem import Problem
+
+Method = Callable[[Problem], cifair.Models]
+
+_PAPERS_TABLE: dict[str, Method] = {
+    "Oracle": baselines.oracle,
+    "Full": baselines.full,
+    "Unaware": baselines.unaware,
+    "No-DesCs": baselines.no_descendants,
+    "e-IFair": ifair.epsilon_ifair,
+    "l-IFair": ifair.l_ifair,
+    "paper": cifair.published,
+    "default": cifair.default,
+}
+_ALTERNATIVES: dict[str, Method] = {"fairret": baselines.fairret, "re-ranking": baselines.reranking}
+_TRUE_GRAPH: dict[str, Method] = {
+    "e-IFair, true graph": partial(ifair.epsilon_ifair, true_graph=True),
+    "l-IFair, true graph": partial(ifair.l_ifair, true_graph=True),
+    "paper, true graph": partial(cifair.published, true_graph=True),
+    "default, true graph": partial(cifair.other_graph, true_graph=True),
+}
+_ABLATIONS: dict[str, Method] = {
+    "published arcs": cifair.published_arcs,
+    "published arcs and Algorithm 1": partial(cifair.other_graph, method="paper", test="linear"),
+    "Fisher-z": partial(cifair.other_graph, test="fisherz"),
+    "plug-in MMD": partial(cifair.default, debias=False),
+    "fixed bandwidth": partial(cifair.default, bandwidth=1.0),
+    "equal groups": partial(cifair.default, count_by_size=False),
+    "absolute temperature": partial(cifair.default, relative=False),
+}
+_AT_TEN = partial(cifair.published, weights=[10])
+_SENSITIVITY: dict[str, Method] = {
+    **{f"temperature {value:g}": partial(_AT_TEN, temperature=value) for value in (2, 10, 100, math.inf)},
+    **{f"clipped at {value}": partial(_AT_TEN, clip_quantile=value) for value in (0.95, 0.975, 0.99)},
+}
+_SCHEDULE: dict[str, Method] = {"default at 10": partial(cifair.default, weights=[10])}
+METHODS = _PAPERS_TABLE | _ALTERNATIVES | _SENSITIVITY | _TRUE_GRAPH | _ABLATIONS | _SCHEDULE
+METHODS["joint propensity"] = cifair.joint_propensity
+
+
+class Experiment(NamedTuple):
+    settings: Sequence[str]
+    methods: Sequence[str]
+    seeds: int = 5
+    long: bool = False  # also under the full protocol
+
+
+def _grid(prefix: str, sizes: Sequence[int], kinds: Sequence[str] = ("linear", "nonlinear")) -> list[str]:
+    return [f"{prefix}{kind}-{size}" for kind in kinds for size in sizes]
+
+
+_ALL = [*_PAPERS_TABLE, *_ALTERNATIVES]
+_LEARNERS = ["e-IFair", "l-IFair", "paper", "default"]
+EXPERIMENTS = {
+    "synthetic": Experiment(_grid("", (5, 10, 15)), _ALL, 10),
+    "real": Experiment(["adult", "german", "oulad"], _ALL, 10),
+    "ablation": Experiment(["linear-10"], ["default", *_ABLATIONS]),
+    "ablation-admissible": Experiment(["admissible-linear-5"], ["default", "joint propensity"]),
+    "schedule": Experiment(["linear-10"], ["Full", "temperature 10", "default at 10"], 3, long=True),
+    "connection-mark": Experiment(["connection-mark"], list(_PAPERS_TABLE)),
+    "sensitivity": Experiment(_grid("", (5, 10, 15), ["linear"]), list(_SENSITIVITY)),
+    "admissible": Experiment(_grid("admissible-", (5, 10, 15)), [name for name in _PAPERS_TABLE if name != "l-IFair"]),
+    "cyclic": Experiment([f"cyclic-{size}" for size in (5, 10, 15)], list(_PAPERS_TABLE)),
+    "cluster-size": Experiment([f"size-{size}" for size in (6, 3, 2)], list(_PAPERS_TABLE)),
+    "dense": Experiment(_grid("dense-", (10, 15)), list(_PAPERS_TABLE)),
+    "true-graph": Experiment(_grid("", (5, 10)), [*_LEARNERS, *_TRUE_GRAPH]),
+}

@@ -1,0 +1,125 @@
+"""C-IFair: our default, the published method, and the steps between them."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from sklearn.neural_network import MLPClassifier
+from torch import Tensor, nn
+
+import graphs
+from cifair_reg import PropensityWeights, fit_weights, mellowmax, unfairness_per_set
+
+from .problem import Predictor, Problem
+
+Models = Iterator[tuple[object, Predictor]]
+WEIGHTS = (0, 2, 7, 25, 100)
+PUBLISHED_WEIGHTS = (0, 2, 7, 20, 100)  # the grid's ends, and one beyond for the curve
+PUBLISHED_PENALTY = {"bandwidth": "median", "features": "phase", "debias": False}
+
+
+def penalised(
+    problem: Problem,
+    table: PropensityWeights,
+    weights: Sequence[float],
+    *,
+    batch_size: int = 1024,
+    count_by_size: bool = True,
+    temperature: float = 10.0,
+    relative: bool = True,
+    clip_quantile: float | None = None,
+    **options: Any,
+) -> Models:
+    """With no options, this is `InterventionalFairnessLoss(table)`, taken apart so that each piece can be swapped."""
+    sizes = table.effective_sizes()
+    factors = sizes**2 / (sizes**2 + 100**2)
+    options |= {"n_strata": len(sizes), "n_groups": sizes.shape[1], "validate_args": False}
+    options["group_factors"] = factors / factors.amax((0, 1)) if count_by_size else None
+
+    def penalty(weight: float, _: nn.Module, outputs: Tensor, rows: Tensor) -> Tensor:
+        own, group, stratum = table.weights[rows], table.group[rows], table.stratum[rows]
+        if clip_quantile is not None:
+            cells = stratum * sizes.shape[1] + group
+            totals = torch.zeros(sizes.shape[0] * sizes.shape[1], own.shape[1]).index_add(0, cells, own)
+            own = own * cells.bincount()[cells, None] / totals[cells]
+            own = own.minimum(own.quantile(clip_quantile, 0))
+        return weight * mellowmax(
+            unfairness_per_set(outputs, own, group, stratum, **options), temperature, relative=relative
+        )
+
+    for weight in weights:
+        yield (
+            weight,
+            problem.train(functools.partial(penalty, weight), batch_size=batch_size) if weight else problem.unpenalised,
+        )
+
+
+def default(problem: Problem, weights: Sequence[float] = WEIGHTS, **options: Any) -> Models:
+    return penalised(problem, problem.data.table, weights, **options)
+
+
+def published(
+    problem: Problem, weights: Sequence[float] | None = None, true_graph: bool = False, **options: Any
+) -> Models:
+    if weights is None:
+        weights = (*range(0, 21, 2), 50, 100, 200) if problem.protocol.epochs else PUBLISHED_WEIGHTS
+    options = {"batch_size": 256, "count_by_size": False, "relative": False, **PUBLISHED_PENALTY, **options}
+    return penalised(problem, _published_table(problem, true_graph), weights, **options)
+
+
+@functools.lru_cache(maxsize=1)
+def _published_table(problem: Problem, true_graph: bool) -> PropensityWeights:
+    network = MLPClassifier((64,), batch_size=256, random_state=problem.seed)
+    if not problem.protocol.epochs:  # as many steps as two predictors get, at a faster rate
+        epochs = math.ceil(2 * problem.protocol.steps * 256 / len(problem.train_rows))
+        network.set_params(max_iter=epochs, learning_rate_init=5e-3)
+    return _table(problem, _identified(problem, true_graph, method="paper")[1], estimator=network)
+
+
+def _names(problem: Problem) -> tuple[dict[str, tuple[str, ...]], str, list[str]]:
+    clusters = problem.data.cpdag.clusters
+    owner = {column: name for name, members in clusters.items() for column in members}
+    return clusters, owner[problem.sensitive[0]], list(dict.fromkeys(owner[column] for column in problem.admissible))
+
+
+def _identified(problem: Problem, true_graph: bool = False, **options: Any) -> tuple[graphs.ClusterCPDAG, list[Any]]:
+    source = problem.dag if true_graph else problem.frame.iloc[problem.train_rows]
+    return graphs.identify(source, *_names(problem), max_tests=problem.protocol.max_tests, **options)
+
+
+def _table(problem: Problem, sets: Sequence[Any], **options: Any) -> PropensityWeights:
+    return fit_weights(
+        problem.frame,
+        sets,
+        problem.sensitive,
+        problem.admissible,
+        fit_rows=problem.train_rows,
+        seed=problem.seed,
+        **options,
+    )
+
+
+def other_graph(problem: Problem, **options: Any) -> Models:
+    """The default penalty on the sets that `graphs.identify` gives with these options."""
+    return penalised(problem, _table(problem, _identified(problem, **options)[1]), WEIGHTS)
+
+
+def published_arcs(problem: Problem) -> Models:
+    """The published orientation rules, with our test and with parent sets as they stand."""
+    clusters, sensitive, admissible = _names(problem)
+    found = graphs.discover(problem.frame.iloc[problem.train_rows], clusters, method="paper", test="linear")
+    unmarked = graphs.ClusterCPDAG(found.clusters, found.directed, found.undirected, arcs=found.arcs)
+    return penalised(problem, _table(problem, graphs.adjustment_sets(unmarked, sensitive, admissible)), WEIGHTS)
+
+
+def joint_propensity(problem: Problem) -> Models:
+    intervened = set(problem.sensitive + problem.admissible)
+    unions = {
+        tuple(sorted({c for parents in one.values() for c in parents} - intervened))
+        for one in problem.data.adjustment_sets
+    }
+    return penalised(problem, _table(problem, sorted(unions)), WEIGHTS)

@@ -1,0 +1,91 @@
+"""The data sets, by name, and how long to train on them."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import networkx as nx
+
+from datamodules import (
+    SCM,
+    AdultDataModule,
+    GermanDataModule,
+    OULADDataModule,
+    SyntheticDataModule,
+    TabularDataModule,
+)
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """One backbone and one budget for every method."""
+
+    name: str
+    rows: int = 5000
+    hidden: tuple[int, ...] = (64, 64)
+    steps: int = 250
+    epochs: int | None = None  # if given: the published optimiser and batches, for this long
+    true_rows: int = 3000
+    max_tests: int = 25_000
+
+
+PROTOCOLS = {
+    "short": Protocol("short"),
+    "full": Protocol("full", hidden=(32,), epochs=1000, true_rows=20_000, max_tests=1_000_000),
+    "tiny": Protocol("tiny", rows=300, hidden=(8,), steps=2, true_rows=40),
+}
+
+
+def _all_pairs(causes: str, effects: str) -> list[tuple[str, str]]:
+    return list(itertools.product(causes.split(), effects.split()))
+
+
+# The reference DAGs that the paper takes from Zhang et al. (2017), Watson et al. (2021) and Kim et al. (2025).
+_ADULT_ORDER = ["education", "hours-per-week workclass", "marital-status", "occupation", "relationship"]
+REFERENCE_EDGES = {
+    "adult": [
+        edge
+        for early, late in itertools.combinations(["race sex native-country age", *_ADULT_ORDER], 2)
+        for edge in _all_pairs(early, late)
+    ],
+    "german": _all_pairs("sex age", "job savings")
+    + _all_pairs("age", "housing credit_amount duration purpose")
+    + _all_pairs("job", "savings checking")
+    + _all_pairs("savings", "checking housing duration")
+    + _all_pairs("checking housing credit_amount", "duration")
+    + _all_pairs("housing credit_amount duration", "purpose"),
+    "oulad": _all_pairs("gender", "age_band")
+    + _all_pairs("imd_band disability studied_credits", "highest_education")
+    + _all_pairs("studied_credits highest_education", "num_of_prev_attempts"),
+}
+PUBLIC = {"adult": AdultDataModule, "german": GermanDataModule, "oulad": OULADDataModule}
+
+
+def connection_mark_scm(seed: int) -> SCM:
+    """The sensitive cluster's parent W holds a child of a collider inside Z, and so carries a connection mark."""
+    edges = ["X Z1", "Z2 Z1", "Z3 Z2", "S Z2", "Z1 W", "W A", "X R", "S R", "R Q"]
+    clusters = {"Z": ["Z1", "Z2", "Z3"]} | {name: [name] for name in "XSWARQ"}
+    return SCM(nx.DiGraph([edge.split() for edge in edges]), clusters, seed=seed)
+
+
+def _random(size: int, **options: Any) -> Callable[[int], SCM]:
+    return lambda seed: SCM.random(size, seed=seed, **options)
+
+
+SCMS: dict[str, Callable[[int], SCM]] = {"connection-mark": connection_mark_scm}
+for _kind, _size in itertools.product(("linear", "nonlinear"), (5, 10, 15)):
+    SCMS[f"{_kind}-{_size}"] = _random(_size, functions=_kind)
+    SCMS[f"admissible-{_kind}-{_size}"] = _random(_size, functions=_kind, admissible=True)
+    SCMS[f"dense-{_kind}-{_size}"] = _random(_size, functions=_kind, degree=4)
+    SCMS[f"cyclic-{_size}"] = _random(_size, cyclic=True)
+    SCMS[f"size-{30 // _size}"] = _random(_size, functions="unbounded", cluster_size=30 // _size)
+
+
+def data_for(setting: str, seed: int, protocol: Protocol) -> TabularDataModule:
+    options: dict[str, Any] = {"seed": seed, "max_sets": 1024}
+    if setting in PUBLIC:
+        return PUBLIC[setting](**options)
+    return SyntheticDataModule(scm=SCMS[setting](seed), rows=protocol.rows, test_fraction=0.1, **options)

@@ -1,0 +1,87 @@
+import math
+
+import networkx as nx
+import numpy as np
+import pytest
+
+from benchmarks.__main__ import main
+from benchmarks.experiments import ifair, settings
+from benchmarks.experiments.catalogue import EXPERIMENTS, METHODS
+from benchmarks.experiments.problem import Problem
+from benchmarks.experiments.tables import at_equal_gap, error_at
+from benchmarks.graph_comparison import compare
+from cifair_reg import InterventionalFairnessLoss
+from datamodules import SCM
+
+from .conftest import needs_data
+
+
+def small_scm(seed):
+    """u -> A <- v confounds, A -> m mediates, and w is free."""
+    dag = nx.DiGraph([("u", "A"), ("v", "A"), ("A", "m")])
+    dag.add_node("w")
+    return SCM(dag, {name: [name] for name in dag}, seed=seed)
+
+
+@pytest.fixture(scope="module")
+def judged():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(settings.SCMS, "small", small_scm)
+        problem = Problem("small", 1, settings.Protocol("short", rows=3000, hidden=(16,), steps=200))
+    return problem, lambda method: [problem.judge(*model) for model in METHODS[method](problem)]
+
+
+def test_each_choice_of_columns_does_its_job(judged):
+    (full,), (unaware,), (kept,), (oracle,) = map(judged[1], ("Full", "Unaware", "No-DesCs", "Oracle"))
+    assert full.gap > unaware.gap > 0.05
+    assert kept.gap == oracle.gap == 0
+    assert full.error < unaware.error < oracle.error < 0.95
+
+
+@pytest.mark.parametrize("method", ["e-IFair", "l-IFair", "paper", "default"])
+def test_each_causal_penalty_closes_most_of_the_true_gap(judged, method):
+    (full,), points = judged[1]("Full"), judged[1](method)
+    assert min(point.gap for point in points if point.error < 0.98) < full.gap / 3
+
+
+@pytest.mark.parametrize("method", ["fairret", "re-ranking"])
+def test_the_observational_methods_equalise_observed_groups(judged, method):
+    problem = judged[0]
+    first, *_, last = (model(problem.inputs, problem.groups).sigmoid() for _, model in METHODS[method](problem))
+    before, after = (abs(one[problem.groups == 1].mean() - one[problem.groups == 0].mean()) for one in (first, last))
+    assert after < min(0.02, before)
+
+
+def test_epsilon_ifair_samples_the_true_interventions(judged):
+    problem = judged[0]
+    drawn, _ = ifair.sampled_interventions(problem, problem.dag, 4000)
+    for value, rows in drawn.groupby("A"):
+        truth = problem.scm.sample(20_000, do={"A": value})
+        np.testing.assert_allclose(rows[["u", "m"]].mean(), truth[["u", "m"]].mean(), atol=0.1)
+
+
+def test_the_benchmarks_default_is_the_librarys_loss(judged):
+    problem, loss = judged[0], InterventionalFairnessLoss(judged[0].data.table)
+    ours = problem.judge(3, problem.train(lambda _, outputs, rows: 3 * loss(outputs, rows)))
+    assert problem.judge(*next(METHODS["default"](problem, [3]))).error == pytest.approx(ours.error, abs=1e-3)
+
+
+def test_curves_are_compared_at_a_gap_that_both_reach():
+    ours = [{"gap": 0.05, "error": 0.8}, {"gap": 0.25, "error": 0.4}, {"gap": 0.2, "error": 0.9}]
+    assert error_at(ours, 0.1) == pytest.approx(0.7)
+    assert math.isnan(error_at(ours, 0.01))
+    assert at_equal_gap(ours, [{"gap": 0.15, "error": 0.65}]) == pytest.approx((0.15, 0.6, 0.65))
+
+
+@pytest.mark.parametrize("name", [pytest.param(name, marks=[needs_data] * (name == "real")) for name in EXPERIMENTS])
+def test_a_tiny_run_writes_its_page_and_is_not_repeated(name, tmp_path):
+    arguments = [name, "--protocol=tiny", "--workers=1", f"--raw={tmp_path}/raw", f"--pages={tmp_path}"]
+    main(arguments)
+    written = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.json")}
+    main(arguments)
+    assert {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.json")} == written
+    assert all(f"| {method} | " in (tmp_path / f"{name}.md").read_text() for method in EXPERIMENTS[name].methods)
+
+
+def test_the_graph_comparison_covers_each_method():
+    assert (compare([4], [0], 500)["distance", "mean"] <= 6).tolist() == [True] * 3

@@ -1,0 +1,271 @@
+import json
+import shlex
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from sklearn.metrics import roc_auc_score
+
+import cifair_cli
+from cifair_cli._main import main
+from cifair_cli._search import Trial, within_budget
+from cifair_reg import FairnessWarning
+from datamodules import AdultDataModule
+
+from .conftest import applicants, environment, needs_data, python
+
+LOANS = "fit loans.csv --target approved --sensitive sex --exogenous sex"
+QUICK = "--penalty-weight 5 --trainer.max_epochs 3"
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("CIFAIR_DEBUG", raising=False)
+    applicants(1500).to_csv("loans.csv", index=False)
+    return tmp_path
+
+
+def cifair(line, status=0):
+    assert main(shlex.split(line)) == status
+
+
+def summary(run):
+    return cifair_cli.Run.load(run).summary
+
+
+def test_the_synthetic_default_loses_most_of_its_unfairness(folder, capsys):
+    cifair("fit --penalty-weight 10")
+    found = summary("runs/synthetic-1")
+    assert found["test"]["unfairness"] <= found["unpenalised"]["unfairness"] / 4
+    assert (found["format_version"], found["rows"], found["penalty_weight"]) == (1, 20_000, 10)
+    assert found["test"]["rmse"] < 0.9
+    assert "Run folder: runs/synthetic-1" in capsys.readouterr().out
+    assert [path.name for path in (folder / "runs").iterdir()] == ["synthetic-1"]
+    assert list(folder.glob("runs/synthetic-1/logs/weight_10/events.*"))
+
+
+@needs_data
+@pytest.mark.parametrize("own_csv", [False, True])
+def test_adult_stays_accurate_and_closes_its_gap(own_csv):
+    frame = AdultDataModule().frame
+    frame[:32_561].to_csv("train.csv", index=False)
+    (test := frame[32_561:]).to_csv("test.csv", index=False)
+    source = "train.csv --target income --sensitive sex,race --exogenous sex,race" if own_csv else "adult"
+    cifair(f"fit {source} --penalty-weight 10 --out run")
+    cifair("predict run test.csv --out scores.csv")
+    scored = test.drop(columns="income").assign(score=pd.read_csv("scores.csv")["prediction"].to_numpy())
+    auc = roc_auc_score(test["income"] == ">50K", scored["score"])
+    gap = cifair_cli.audit(scored[["sex", "race", "score"]], prediction="score", sensitive=["sex", "race"])["gap"]
+    assert auc >= 0.85
+    assert gap <= 0.09
+    if not own_csv:
+        assert (summary("run")["test"]["auc"], summary("run")["test"]["gap"]) == pytest.approx((auc, gap), abs=1e-3)
+
+
+@needs_data
+@pytest.mark.parametrize(("name", "rows"), [("german", 1000), ("oulad", 32_593)])
+def test_the_other_public_sets_fit_and_predict(name, rows):
+    cifair(f"fit {name} {QUICK} --out run")
+    cifair(f"predict run {name} --out scores.csv")
+    assert len(pd.read_csv("scores.csv")) == summary("run")["rows"] == rows
+
+
+def test_the_search_keeps_the_budget_on_new_rows_and_never_reads_the_test_split():
+    frame, options = applicants(4000), {"target": "approved", "sensitive": "sex", "trainer": {"max_epochs": 60}}
+    run = cifair_cli.fit(frame, max_gap=0.08, **options)
+    fresh = applicants(30_000, seed=9)
+    fresh["score"] = run.predict(fresh)["prediction"]
+    assert cifair_cli.audit(fresh[["sex", "score"]], prediction="score", sensitive="sex")["gap"] < 0.1
+    assert roc_auc_score(fresh["approved"], fresh["score"]) > 0.8
+    assert run.summary["unpenalised"]["gap"] > 0.25
+
+    test = cifair_cli._data.data_module(frame, {"target": "approved", "sensitive": "sex"}).splits["test"]
+    frame.loc[test, "income"] = 0.0
+    assert cifair_cli.fit(frame, max_gap=0.08, **options).summary["search"] == run.summary["search"]
+
+
+@pytest.mark.parametrize(
+    ("excess", "least", "most"),
+    [
+        (lambda w: 0.9, 0, 0),
+        (lambda w: (40 / (w + 0.1)) ** 0.5, 39, 55),
+        (lambda w: (0.5 / (w + 0.01)) ** 0.5, 0.49, 0.7),
+        (lambda w: 1.5 + 5 / (w + 1), 8, 130),
+    ],
+)
+def test_the_search_finds_the_smallest_weight_that_suffices_in_few_trainings(excess, least, most):
+    tried = []
+
+    def train(weight):
+        tried.append(weight)
+        return Trial("", weight, weight, excess(weight), 0, 0, 0, 0)
+
+    assert least <= within_budget(train(0), train).penalty_weight <= most
+    assert len(tried) <= 6
+
+
+def test_saved_options_repeat_the_run_and_a_run_is_never_replaced_unasked(folder, capsys):
+    cifair(f"{LOANS} {QUICK} --cluster 'home=city, owner' --admissible home --forbid debt,income --out a")
+    cifair("fit --config a/options.yaml --out b")
+    assert (folder / "a/model.pt").read_bytes() == (folder / "b/model.pt").read_bytes()
+    assert summary("a")["admissible"] == ["city", "owner"]
+    cifair("fit --config a/options.yaml --out a", 2)
+    assert "--overwrite" in capsys.readouterr().err
+    cifair("fit --config a/options.yaml --seed 1 --out a --overwrite")
+    assert (folder / "a/model.pt").read_bytes() != (folder / "b/model.pt").read_bytes()
+    cifair(f"{LOANS} --out . --overwrite", 2)
+    assert sorted(path.name for path in folder.iterdir()) == ["a", "b", "loans.csv"]
+
+
+def test_a_config_file_takes_lists_and_mappings(folder):
+    (folder / "c.yaml").write_text(
+        "data: loans.csv\ntarget: approved\nsensitive: [sex, debt]\nbin: {debt: [20]}\ncluster: {home: [city, owner]}\n"
+        "tier: [[sex, debt], [income, home]]\npenalty_weight: 1\ntrainer: {max_epochs: 1}\n"
+    )
+    cifair("fit --config c.yaml --out run")
+    assert summary("run")["adjustment_sets_in_words"] == ["sex, debt given nothing"]
+    assert ["home", ["city", "owner"]] in json.loads((folder / "run/graph.json").read_text())["clusters"]
+
+
+def test_the_paper_preset_tries_the_published_grid():
+    cifair("fit loans.csv --target approved --sensitive sex --preset paper --trainer.max_epochs 1 --out run")
+    assert [trial["penalty_weight"] for trial in summary("run")["search"]] == list(range(0, 21, 2))
+    assert cifair_cli.Run.load("run").model[0].out_features == 32
+
+
+@pytest.mark.parametrize(
+    ("target", "columns"),
+    [
+        ("city", ["prediction", "probability_Basel", "probability_Genève", "probability_Zürich"]),
+        ("income,debt", ["prediction_income", "prediction_debt"]),
+    ],
+)
+def test_several_classes_or_outputs_get_a_column_each(target, columns):
+    cifair(f"fit loans.csv --target {target} --sensitive sex --penalty-weight 0 --trainer.max_epochs 20 --out run")
+    cifair("predict run loans.csv --out p.csv")
+    found = pd.read_csv("p.csv")
+    assert list(found) == columns
+    if target == "city":
+        assert (found["prediction"] == found[columns[1:]].idxmax(axis=1).str.removeprefix("probability_")).all()
+    else:
+        assert found["prediction_income"].mean() == pytest.approx(3450, rel=0.03)
+        assert 400 < summary("run")["test"]["rmse"] < 600
+
+
+def test_prediction_takes_other_orders_spellings_and_new_levels_and_so_does_the_export(folder):
+    cifair(f"{LOANS} {QUICK} --out run")
+    run, frame = cifair_cli.Run.load("run"), applicants(50, seed=3).set_axis(range(50, 0, -1))
+    expected = run.predict(frame)
+    assert expected.index.equals(frame.index)
+    other = frame.assign(owner=frame["owner"] == "yes", sex=frame["sex"].str.upper()).iloc[:, ::-1]
+    other.rename(columns=str.title).to_csv("other.csv", sep=";", decimal=",", encoding="utf-16")
+    np.testing.assert_allclose(run.predict("other.csv"), expected)
+    frame.head(1).to_csv("one.csv", index=False)
+    np.testing.assert_allclose(run.predict("one.csv"), expected.head(1), rtol=1e-5)
+    with pytest.warns(FairnessWarning, match="bern") as notes:
+        assert run.predict(frame.assign(city="Bern", sex="other"))["prediction"].between(0, 1).all()
+    assert len(notes) == 1
+    cifair("predict run loans.csv --out loans.csv", 2)
+
+    cifair("export run --out served")
+    frame.to_csv("new.csv", index=False)
+    (folder / "served" / "cifair_reg.py").write_text("raise ImportError")
+    python("served/predict.py", "new.csv", "served.csv", cwd=folder)
+    np.testing.assert_allclose(pd.read_csv("served.csv"), expected, rtol=1e-5)
+
+
+def test_a_backbone_of_ones_own_is_searched_saved_and_loaded():
+    options = {"target": "approved", "sensitive": "sex", "penalty_weight": 1, "trainer": {"max_epochs": 2}}
+    run = cifair_cli.fit(applicants(), backbone=torch.nn.Linear, **options)
+    assert cifair_cli.Run.load(run.path, backbone=torch.nn.Linear).predict("loans.csv").equals(run.predict("loans.csv"))
+    with pytest.raises(ValueError, match="own backbone"):
+        cifair_cli.Run.load(run.path)
+
+
+def test_a_model_file_that_holds_objects_is_refused(folder, capsys):
+    cifair(f"{LOANS} --penalty-weight 0 --trainer.max_epochs 1 --out run")
+    torch.save(torch.nn.Linear(2, 2), "run/model.pt")
+    cifair("predict run loans.csv --out p.csv", 2)
+    assert "damaged" in capsys.readouterr().err
+
+
+def test_an_audit_adjusts_for_a_confounder_and_fails_only_a_clear_excess(folder, capsys):
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=20_000)
+    a = rng.random(20_000) < 1 / (1 + np.exp(-z))
+    pd.DataFrame({"z": z, "a": a, "fair": z + rng.normal(size=20_000), "unfair": z + a}).to_csv("s.csv", index=False)
+    audit = "audit s.csv --sensitive a --tier z --tier a"
+    cifair(f"{audit} --prediction fair --target unfair --max-gap 0.1 --out fair")
+    found = json.loads((folder / "fair/summary.json").read_text())
+    assert (found["verdict"], found["gap"] < 0.04, found["unadjusted"]["gap"] > 0.2) == ("met", True, True)
+    cifair(f"{audit} --prediction unfair --drop fair --max-gap 0.1", 1)
+    assert "Not met: selection rates of [a=yes] and [a=no]" in capsys.readouterr().out
+    cifair(f"{audit} --prediction unfair --drop fair")
+    cifair(f"{audit} --prediction fair --drop unfair --max-gap 0.01")
+    cifair(f"{audit} --prediction fair --drop unfair --max-gap 0.01 --strict", 1)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("fit nothing.csv --target a --sensitive b", "no file nothing.csv"),
+        ("fit loans.csv --target aproved --sensitive sex", "Did you mean 'approved'"),
+        ("fit loans.csv --target approved", "at least one sensitive column"),
+        (f"{LOANS} --max-gap 5", "0.05 for 5 points"),
+        (f"{LOANS} --max-gap 0.1 --penalty-weight 2", "not both"),
+        (f"{LOANS} --trainer.device 2", "Did you mean 'devices'"),
+        (f"{LOANS} --cluster city", "NAME=COL,COL"),
+        (f"{LOANS} --bin debt=young", "numbers as bin edges"),
+        (f"{LOANS} --require debt,income --require income,debt", "cycle"),
+        (f"{LOANS} --nonsense", "--nonsense"),
+        ("predict nowhere loans.csv --out p.csv", "no model.json"),
+        ("audit loans.csv --sensitive sex", "--prediction"),
+    ],
+)
+def test_a_mistake_gets_a_message_and_leaves_nothing_behind(line, message, folder, capsys):
+    cifair(line, 2)
+    captured = capsys.readouterr()
+    assert message in captured.err
+    assert "Traceback" not in captured.err
+    assert not captured.out
+    assert [path.name for path in folder.iterdir()] == ["loans.csv"]
+
+
+def test_help_does_not_import_torch(folder):
+    result = python("-X", "importtime", "-m", "cifair_cli", "fit", "--help", cwd=folder)
+    assert "--max-gap" in result.stdout
+    assert "torch" not in result.stderr
+
+
+def test_two_devices_write_one_folder_with_the_model_of_one_despite_the_users_datamodules(folder):
+    (folder / "datamodules").mkdir()
+    (folder / "datamodules/__init__.py").write_text("raise ImportError('the user has their own')")
+    line = f"{LOANS} --trainer.max_epochs 15 --trainer.accelerator cpu"
+    result = python("-m", "cifair_cli", *line.split(), "--trainer.devices", 2, "--trainer.strategy", "ddp", cwd=folder)
+    assert result.stdout.count("Run folder") == 1
+    assert [path.name for path in (folder / "runs").iterdir()] == ["loans-1"]
+    cifair(f"{line} --out one")
+    two, one = (cifair_cli.Run.load(path).predict("loans.csv") for path in ("runs/loans-1", "one"))
+    np.testing.assert_allclose(two, one, atol=5e-3)
+
+
+def test_a_killed_run_resumes_to_the_result_of_an_unbroken_one(folder, capsys):
+    line = f"{LOANS} --penalty-weight 5 --batch-size 64 --trainer.max_epochs 30"
+    command = [sys.executable, "-m", "cifair_cli", *line.split(), "--out", "run"]
+    with subprocess.Popen(command, env=environment(), stderr=subprocess.DEVNULL) as process:
+        while process.poll() is None and not (folder / "run.partial/logs/weight_5/last.ckpt").exists():
+            time.sleep(0.01)
+        process.kill()
+    assert process.returncode == -signal.SIGKILL
+    assert not (folder / "run").exists()
+    cifair(f"{line} --seed 1 --out run", 2)
+    cifair(f"{line} --out run")
+    assert "finished earlier" in capsys.readouterr().err
+    cifair(f"{line} --out unbroken")
+    assert (folder / "run/model.pt").read_bytes() == (folder / "unbroken/model.pt").read_bytes()

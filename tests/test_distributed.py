@@ -1,0 +1,142 @@
+"""Two gloo processes against one."""
+
+import datetime
+import os
+import warnings
+
+import lightning
+import pytest
+import torch
+import torch.distributed as dist
+from torch.utils.data import DataLoader, TensorDataset
+
+from cifair_reg import (
+    GroupBalancedBatchSampler,
+    InterventionalDecisionGap,
+    InterventionalFairnessLoss,
+    InterventionalUnfairness,
+    WithRows,
+    decision_gap,
+)
+from datamodules import TabularDataModule, _graph
+from lightning_modules import FairClassifier, FairnessMonitor
+
+from .conftest import QUIET, applicants
+from .test_penalty import problem
+
+OPTIONS = {"default": {}, "fixed": {"bandwidth": 1.0, "debias": False}, "median": {"bandwidth": "median"}}
+CUTS = {"unequal": 70, "groups absent": 150, "empty": 0}
+CASES = [(option, cut, outputs) for option in OPTIONS for cut in CUTS for outputs in (1, 3)]
+
+
+def step(option, cut, outputs, rank=None, **more):
+    x, table, rows = problem(outputs=4, strata=2)
+    rows = table.group.argsort(stable=True) if cut == "groups absent" else rows
+    model = torch.nn.Linear(4, outputs)
+    if rank is not None:
+        rows = rows.tensor_split([CUTS[cut]])[rank]
+        model = torch.nn.parallel.DistributedDataParallel(model) if not more else model
+    value = InterventionalFairnessLoss(table, **OPTIONS[option], **more)(model(x[rows]).tanh(), rows)
+    value.backward()
+    return value.detach(), torch.cat([parameter.grad.flatten() for parameter in model.parameters()])
+
+
+class Unaware(lightning.LightningModule):
+    def __init__(self, network):
+        super().__init__()
+        self.network = network
+
+    def forward(self, x):
+        return self.network(x)
+
+    def test_step(self, batch):
+        pass
+
+
+def fitted(devices, balanced=False):
+    data = TabularDataModule(applicants(501), "approved", "sex", batch_size=117, balanced=balanced)
+    torch.manual_seed(0)
+    module = FairClassifier(torch.nn.Linear(data.n_features, 1), learning_rate=0.05, warmup_steps=3)
+    options = {"logger": False, "enable_checkpointing": False, "strategy": "ddp" if devices > 1 else "auto", **QUIET}
+    trainer = lightning.Trainer(devices=devices, max_epochs=4, **options)
+    trainer.fit(module, data)
+    result = {"parameters": module.state_dict(), "logged": dict(trainer.callback_metrics)}
+    # 101 rows do not divide by two, so Lightning's sampler repeats one.
+    padded = DataLoader(torch.utils.data.Subset(WithRows(TensorDataset(*data._tensors)), range(101)), batch_size=16)
+    evaluator = FairClassifier(module.backbone, data.table)
+    result["padded"] = lightning.Trainer(devices=devices, **options).test(evaluator, padded, verbose=False)[0]
+    watched = lightning.Trainer(
+        devices=devices, callbacks=[FairnessMonitor(data.table, test_batches=padded)], **options
+    )
+    result["monitored"] = watched.test(Unaware(module.backbone), padded, verbose=False)[0]
+    return result
+
+
+def worker(rank, folder):
+    warnings.simplefilter("ignore")
+    torch.set_num_threads(1)
+    os.environ.update(LOCAL_RANK=str(rank))
+    timeout = datetime.timedelta(seconds=90)
+    dist.init_process_group("gloo", f"file://{folder}/store", timeout, world_size=2, rank=rank)
+    found = {str(case): step(*case, rank) for case in CASES}
+    alone = [dist.new_group([one]) for one in range(2)][rank]
+    found["own group"] = step("default", "unequal", 1, rank, process_group=alone)
+    found["no sync"] = step("default", "unequal", 1, rank, sync=False)
+
+    y, table, rows = problem(outputs=2)
+    unfairness, gap = InterventionalUnfairness(table), InterventionalDecisionGap(table)
+    if rank == 1:
+        unfairness.update(y, rows)
+    gap.update(y[100 * rank : 200 + 100 * rank], rows[100 * rank : 200 + 100 * rank])
+    found["metrics"] = unfairness.compute(), gap.details().value
+    found["sampled"] = list(GroupBalancedBatchSampler(table, 51))
+
+    if rank == 1:
+        _graph.learned = None  # rank 0 must share its graph
+    found["lightning"] = [fitted(2, balanced) for balanced in (False, True)]
+    torch.save(found, f"{folder}/{rank}.pt")
+    dist.destroy_process_group()
+
+
+@pytest.fixture(scope="module")
+def ranks(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ranks")
+    torch.multiprocessing.spawn(worker, (folder,), nprocs=2)
+    return [torch.load(folder / f"{rank}.pt", weights_only=True) for rank in range(2)]
+
+
+@pytest.mark.parametrize("case", CASES, ids=str)
+def test_two_processes_give_the_value_and_gradient_of_one(ranks, case):
+    value, gradient = step(*case)
+    assert gradient.norm() > 1e-3
+    for found in ranks:
+        torch.testing.assert_close(found[str(case)][0], value, rtol=1e-4, atol=0)
+        assert (found[str(case)][1] - gradient).norm() < 1e-3 * gradient.norm()
+
+
+def test_syncing_can_be_narrowed_or_turned_off(ranks):
+    for rank, found in enumerate(ranks):
+        expected = step("default", "unequal", 1, rank, sync=False)
+        torch.testing.assert_close([found["own group"], found["no sync"]], [expected, expected])
+
+
+def test_metrics_gather_from_ranks_that_overlap_or_saw_nothing(ranks):
+    y, table, rows = problem(outputs=2)
+    for found in ranks:
+        torch.testing.assert_close(found["metrics"][0], InterventionalUnfairness(table)(y, rows))
+        assert found["metrics"][1] == decision_gap(y, table).value
+
+
+def test_ranks_divide_each_balanced_batch(ranks):
+    whole = list(GroupBalancedBatchSampler(problem(outputs=2)[1], 51))
+    assert [sorted(a + b) for a, b in zip(*(found["sampled"] for found in ranks), strict=True)] == list(
+        map(sorted, whole)
+    )
+
+
+@pytest.mark.parametrize("balanced", [False, True])
+def test_lightning_on_two_processes_matches_one(ranks, balanced):
+    expected = fitted(1, balanced)
+    assert expected["monitored"]["test/gap"] == pytest.approx(expected["padded"]["test/gap"])
+    for found in ranks:
+        torch.testing.assert_close(found["lightning"][balanced], expected, rtol=1e-3, atol=1e-4)

@@ -1,0 +1,81 @@
+import re
+import shlex
+
+import pytest
+import torch
+from torch.utils.data import TensorDataset
+
+from cifair_cli._options import parse
+from cifair_reg import decision_gap
+
+from .conftest import ROOT, applicants, python
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def printed_gaps(name, folder, *arguments):
+    return [
+        float(gap)
+        for gap in re.findall(r"gap ([\d.]+)", python(ROOT / "examples" / name, *arguments, cwd=folder).stdout)
+    ]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+def test_the_torch_loop_closes_the_gap(tmp_path):
+    before, after = printed_gaps("torch_loop.py", tmp_path)
+    assert after < before / 2
+
+
+def test_lightning_on_two_devices_reports_once(tmp_path):
+    (gap,) = printed_gaps("lightning_devices.py", tmp_path)
+    assert gap < 0.4
+
+
+def test_the_monitor_sees_an_unfair_module(tmp_path):
+    assert printed_gaps("monitor_existing.py", tmp_path)[0] > 0.5
+
+
+def test_a_text_encoder_trains_on_dict_inputs(tmp_path):
+    """A tiny encoder made here stands in for the pretrained one, so the test needs no download."""
+    transformers = pytest.importorskip("transformers")
+    words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", "he", "she", *"123456789"]
+    transformers.BertTokenizer(vocab={word: index for index, word in enumerate(words)}).save_pretrained(tmp_path)
+    sizes = {"hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 1, "intermediate_size": 8}
+    transformers.BertModel(transformers.BertConfig(vocab_size=len(words), **sizes)).save_pretrained(tmp_path)
+    assert 0 < printed_gaps("text_encoder.py", tmp_path, tmp_path)[0] <= 1
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+def test_the_python_in_the_docs_runs(page, tmp_path, monkeypatch):
+    """Each page's blocks run in order, given the names that a reader is assumed to have."""
+    monkeypatch.chdir(tmp_path)
+    torch.manual_seed(0)
+    frame = applicants(2000).assign(race=lambda f: f.index % 3 == 0)
+    frame.to_csv("loans.csv", index=False)
+    x = torch.tensor(frame.assign(male=frame["sex"] == "male")[["income", "debt", "male"]].to_numpy(float)).float()
+    x, y = (x - x.mean(0)) / x.std(0), torch.tensor((frame[["approved"]] == "yes").to_numpy()).float()
+    model = torch.nn.Linear(3, 1)
+    names = {"frame": frame.drop(columns="approved"), "dataset": TensorDataset(x, y), "model": model}
+    names |= {"criterion": torch.nn.BCEWithLogitsLoss(), "optimizer": torch.optim.Adam(model.parameters(), 0.2)}
+    for block in blocks(page, "python"):
+        exec(compile(block, page.name, "exec"), names)
+    if page.name == "README.md":
+        assert model.weight.grad.abs().sum() > 0
+        assert decision_gap(model(x), names["table"]).value < decision_gap(x[:, 0], names["table"]).value
+
+
+def test_the_commands_in_the_docs_parse_and_their_links_lead_somewhere():
+    lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.replace("\\\n", "").splitlines()]
+    commands = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("cifair ")]
+    assert {parse(command)[0] for command in commands if "--config" not in command} == {
+        "fit",
+        "predict",
+        "audit",
+        "export",
+    }
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), (page.name, target)
