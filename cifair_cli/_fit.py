@@ -175,10 +175,9 @@ def _write(
 ) -> None:
     """The only place that reads the test split."""
     data, module = trainings.data, trainings.restored(chosen.name)
-    test = data.splits["test"]
     before, after = (
-        trainings.measured(trainings.restored(trainings.trials[0].name), test),
-        trainings.measured(module, test),
+        trainings.measured(trainings.restored(trainings.trials[0].name), "test"),
+        trainings.measured(module, "test"),
     )
     if plan.max_gap is not None and chosen.excess > 1:
         notify("No penalty weight brought the gap within the budget on the training rows. This model came nearest.")

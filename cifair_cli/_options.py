@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import argparse
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any, NoReturn
 
@@ -20,6 +21,16 @@ class _Help(DefaultHelpFormatter):
         return str(action.help)  # the texts below give the defaults in words
 
 
+class _Repeatable(argparse.Action):
+    """Collects the uses of a flag. Together they replace a config file's value, which need not be a list."""
+
+    uses: tuple[Any, ...] = ()
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
+        self.uses = (*self.uses, values)
+        setattr(namespace, self.dest, list(self.uses))
+
+
 def _command(name: str, description: str) -> _Parser:
     return _Parser(prog=f"cifair {name}".strip(), description=description, formatter_class=_Help, print_config=None)
 
@@ -27,20 +38,20 @@ def _command(name: str, description: str) -> _Parser:
 def _add_columns(parser: ArgumentParser) -> None:
     # Names have no type, so that a column called 1 or no stays text.
     add = parser.add_argument_group("columns").add_argument
-    add("--sensitive", action="append", metavar="COL,COL", help="columns whose combinations are the groups")
-    add("--admissible", action="append", metavar="COL,COL", help="a cluster they may fairly act through; repeatable")
-    add("--cluster", action="append", metavar="NAME=COL,COL", help="columns that belong together; repeatable")
-    add("--drop", action="append", metavar="COL,COL", help="columns to leave out")
-    add("--id", action="append", metavar="COL,COL", help="columns to leave out, but carry into predictions")
-    add("--bin", action="append", metavar="COL=EDGE,EDGE", help="make a numeric column discrete; repeatable")
+    add("--sensitive", action=_Repeatable, metavar="COL,COL", help="columns whose combinations are the groups")
+    add("--admissible", action=_Repeatable, metavar="COL,COL", help="a cluster they may fairly act through; repeatable")
+    add("--cluster", action=_Repeatable, metavar="NAME=COL,COL", help="columns that belong together; repeatable")
+    add("--drop", action=_Repeatable, metavar="COL,COL", help="columns to leave out")
+    add("--id", action=_Repeatable, metavar="COL,COL", help="columns to leave out, but carry into predictions")
+    add("--bin", action=_Repeatable, metavar="COL=EDGE,EDGE", help="make a numeric column discrete; repeatable")
     add("--missing", choices=["error", "drop", "group"], help="for a missing sensitive value (default: error)")
-    add("--positive", action="append", metavar="CLASS", help="the class whose probability is predicted; repeatable")
+    add("--positive", action=_Repeatable, metavar="CLASS", help="the class whose probability is predicted; repeatable")
 
     add = parser.add_argument_group("the causal graph").add_argument
-    add("--exogenous", action="append", metavar="COL,COL", help="no other column causes these")
-    add("--tier", action="append", metavar="COL,COL", help="repeat in causal order; nothing causes an earlier tier")
-    add("--require", action="append", metavar="CAUSE,EFFECT", help="an edge that exists; repeatable")
-    add("--forbid", action="append", metavar="CAUSE,EFFECT", help="an edge that does not; repeatable")
+    add("--exogenous", action=_Repeatable, metavar="COL,COL", help="no other column causes these")
+    add("--tier", action=_Repeatable, metavar="COL,COL", help="repeat in causal order; nothing causes an earlier tier")
+    add("--require", action=_Repeatable, metavar="CAUSE,EFFECT", help="an edge that exists; repeatable")
+    add("--forbid", action=_Repeatable, metavar="CAUSE,EFFECT", help="an edge that does not; repeatable")
     add("--graph", metavar="FILE", help="in place of discovery: a graph.json, or lines of `a -> b` and `a -- b`")
     add("--test", metavar="NAME", help="linear (default), nonlinear, fisherz, chisq, gsq or kci")
     add("--alpha", type=float, metavar="P", help="the level of the independence tests (default: 0.01)")
@@ -68,8 +79,8 @@ def _add_run(parser: ArgumentParser) -> None:
 def _fit() -> _Parser:
     parser = _command("fit", "Train the most accurate model within a budget on the decision gap.")
     add = parser.add_argument
-    add("data", nargs="?", metavar="DATA", help=f"{_DATA} (default: synthetic)")
-    add("--target", action="append", metavar="COL", help="the column to predict; several for a regression")
+    add("data", nargs="?", default=argparse.SUPPRESS, metavar="DATA", help=f"{_DATA} (default: synthetic)")
+    add("--target", action=_Repeatable, metavar="COL", help="the column to predict; several for a regression")
     add("--task", choices=["classification", "regression"], help="by default judged from the target")
     add("--max-gap", type=float, metavar="GAP", help="the budget; 0.05 is 5 points between groups (default: 0.1)")
     add("--penalty-weight", type=float, metavar="L", help="train with this weight in place of the search")
@@ -93,9 +104,15 @@ def _fit() -> _Parser:
 def _audit() -> _Parser:
     parser = _command("audit", "Measure the scores of any model. Exits with 1 if they clearly exceed --max-gap.")
     add = parser.add_argument
-    add("data", nargs="?", metavar="DATA", help="a CSV, TSV, xlsx or Parquet file of features and scores")
-    add("--prediction", action="append", metavar="COL", help="the column of scores; several for several outputs")
-    add("--target", action="append", metavar="COL", help="the true outcome, if the file has it; it is left out")
+    add(
+        "data",
+        nargs="?",
+        default=argparse.SUPPRESS,
+        metavar="DATA",
+        help="a CSV, TSV, xlsx or Parquet file of features and scores",
+    )
+    add("--prediction", action=_Repeatable, metavar="COL", help="the column of scores; several for several outputs")
+    add("--target", action=_Repeatable, metavar="COL", help="the true outcome, if the file has it; it is left out")
     add("--max-gap", type=float, metavar="GAP", help="the budget; 0.05 is 5 points between groups")
     add("--strict", action="store_true", help="also exit with 1 when there are too few rows to tell")
     _add_run(parser)
@@ -110,7 +127,7 @@ def _predict() -> _Parser:
     parser.add_argument("data", metavar="DATA", help=_DATA)
     parser.add_argument("--out", required=True, metavar="FILE", help="the CSV to write")
     parser.add_argument(
-        "--id", action="append", metavar="COL,COL", help="columns to carry over (default: those of fit)"
+        "--id", action=_Repeatable, metavar="COL,COL", help="columns to carry over (default: those of fit)"
     )
     _add_file_format(parser)
     return parser

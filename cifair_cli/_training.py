@@ -145,7 +145,7 @@ class Trainings:
                 break
         # A stronger prior can flatten a penalised model, so it must earn its place.
         least = min(trial.val_loss for trial in tried.values())
-        self._prior = next(prior for prior, trial in tried.items() if trial.val_loss <= 1.01 * least)
+        self._prior = next(prior for prior, trial in tried.items() if trial.val_loss <= 1.03 * least)
         self.trials.append(tried[self._prior])
         return self.trials[-1]
 
@@ -159,7 +159,8 @@ class Trainings:
         module.load_state_dict(checkpoint["state_dict"])
         return module
 
-    def measured(self, module: FairClassifier | FairRegressor, rows: np.ndarray) -> Measured:
+    def measured(self, module: FairClassifier | FairRegressor, split: str) -> Measured:
+        rows, table = self.data.splits[split], self.data.table if split == "test" else self.data.fit_table
         inputs, target = self.data._tensors
         outputs, target = outputs_for(module, inputs[rows]), target[rows].double()
         scores, coding = module._scores(outputs), self.data._target
@@ -169,7 +170,7 @@ class Trainings:
             accuracy = module._accuracy(scores, target * scale + mean)
         else:
             accuracy = {"auc": module._accuracy(outputs, target)["auc"]}
-        return Measured.of(self.data.table, rows, module._points(outputs), scores, accuracy)
+        return Measured.of(table, rows, module._points(outputs), scores, accuracy)
 
     def _module(self, weight: float, steps: int) -> FairClassifier | FairRegressor:
         sizes = self.data.n_features, self.data.n_outputs
@@ -247,8 +248,8 @@ class Trainings:
             raise ValueError(f"Training diverged at penalty weight {weight:g}. Try a smaller one, or full precision.")
         train_losses, val_losses = module._row_losses(outputs, target[seen]).tensor_split([len(splits["train"])])
         validation, gap = (
-            self.measured(module, splits["val"]),
-            decision_gap(module._scores(outputs), self.data.table, seen),
+            self.measured(module, "val"),
+            decision_gap(module._scores(outputs), self.data.fit_table, seen),
         )
         error = validation.accuracy.get("rmse", 1 - validation.accuracy.get("auc", 0))
         return Trial(

@@ -151,6 +151,14 @@ class TabularDataModule(lightning.LightningDataModule):
     def table(self) -> PropensityWeights:
         return self._fitted[1]
 
+    @cached_property
+    def fit_table(self) -> PropensityWeights:
+        """`table` with no weight on test rows, so that they have no say in how much each group counts in the penalty."""
+        table = self.table
+        weights = table.weights.index_fill(0, torch.from_numpy(self.splits["test"]), 0)
+        names: Any = {name: getattr(table, name) for name in ("group_names", "stratum_names", "set_names")}
+        return PropensityWeights(weights, table.group, table.stratum, **names)
+
     @property
     def n_features(self) -> int:
         return sum(self._encoder.widths)

@@ -25,7 +25,8 @@ class FairModule(lightning.LightningModule):
 
     Args:
         backbone: maps inputs (a tensor, tuple or dict) to (rows,) or (rows, outputs).
-        table: the weights that `rows` index. By default the data module's `table`.
+        table: the weights that `rows` index. By default the data module's `table`, and for the penalty its
+            `fit_table` if it has one.
         warmup_steps: the penalty weight rises from 0 over this many steps.
         learning_rate: of AdamW, like `weight_decay`. Override `configure_optimizers` for another optimiser.
         decoupled_weight_decay: False makes the decay an L2 term of the loss, whose strength does not drift with the
@@ -93,7 +94,8 @@ class FairModule(lightning.LightningModule):
     def setup(self, stage: str) -> None:
         if stage != "predict":
             table = table_for(self.trainer, self._given_table)
-            self._fairness = InterventionalFairnessLoss(table, **self._penalty_options)
+            fit_table = from_datamodule(self.trainer, "fit_table") if self._given_table is None else None
+            self._fairness = InterventionalFairnessLoss(fit_table or table, **self._penalty_options)
             self._split = SplitScores(table)
             given = self._given_loss_weights
             self._loss_weights = from_datamodule(self.trainer, "loss_weights") if given is None else given
@@ -104,11 +106,15 @@ class FairModule(lightning.LightningModule):
         optimizer = torch.optim.Adam(self.parameters(), settings["learning_rate"], **decay)
         if settings["schedule"] == "constant":
             return optimizer
+        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self._cosine(step) if step else 1.0)
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
+
+    def _cosine(self, step: int) -> float:
+        # Asked for any earlier, the step count makes Lightning start the loader before restoring its position.
         steps = self.trainer.estimated_stepping_batches
         if not 0 < steps < math.inf:
             raise ValueError("A cosine schedule needs an end. Give the trainer max_epochs or max_steps.")
-        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: math.cos(math.pi / 2 * step / steps) ** 2)
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
+        return math.cos(math.pi / 2 * step / steps) ** 2
 
     def on_train_start(self) -> None:
         if self._loss_weights is not None:

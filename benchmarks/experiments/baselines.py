@@ -50,7 +50,7 @@ def fairret(problem: Problem) -> Models:
         own = members[rows]
         return weight * loss(outputs, own[:, own.any(0)])
 
-    for weight in (0.03, 0.2, 1):
+    for weight in (0.03, 0.2, 1, 5):
         yield weight, problem.train(functools.partial(penalty, weight))
 
 
