@@ -38,7 +38,7 @@ def linear(folder: Path, seeds: range) -> None:
                 "Oracle": np.sqrt(np.mean((oracle - fresh["y"]) ** 2)),
             }
         )
-        print(seed, lines[-1], flush=True)
+        print(seed, *(f"{name} {value:.3g}" for name, value in lines[-1].items()), sep=", ", flush=True)
     print(pd.DataFrame(lines).agg(["mean", "std", "max"]).round(3))
 
 
@@ -84,7 +84,7 @@ def main() -> None:
     warnings.simplefilter("ignore")
     with tempfile.TemporaryDirectory() as folder:
         if part == "linear":
-            linear(Path(folder), range(10))
+            linear(Path(folder), range(20))
         elif part == "uneven":
             uneven(Path(folder), range(5))
         else:

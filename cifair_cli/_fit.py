@@ -18,6 +18,7 @@ import torch
 import yaml
 
 from cifair_reg._columns import as_names
+from cifair_reg._distributed import running_group
 from cifair_reg._notices import notify
 
 from ._console import is_first_rank, say
@@ -99,7 +100,7 @@ def fit(
     }
     recorded = {"data": name_of(data), **{key: value for key, value in settings.items() if value is not None}}
     folder = run_fit(data, data_options, plan, json.loads(json.dumps(recorded | data_options, default=repr)))
-    if torch.distributed.is_available() and torch.distributed.is_initialized():
+    if running_group() is not None:
         torch.distributed.barrier()
     return Run.load(folder, backbone=backbone)
 
@@ -119,8 +120,10 @@ def run_fit(source: Any, data_options: dict[str, Any], plan: Plan, recorded: dic
         budget = plan.max_gap or DEFAULT_MAX_GAP
         return Trainings(data, recipe, plan.backbone, partial / "logs", budget, plan.seed, plan.trainer or {})
 
+    if plan.out is None and running_group() is not None:
+        raise ValueError("In a running process group, give `out`, so that all ranks agree on the folder.")
     if not is_first_rank():
-        if not (given := os.environ.get(_FOLDER_VARIABLE, plan.out)):
+        if not (given := plan.out or os.environ.get(_FOLDER_VARIABLE)):
             raise ValueError(
                 "With ranks started from outside, as by torchrun, give --out: a folder that all can reach."
             )
@@ -201,7 +204,9 @@ def _write(
         "network": None if plan.backbone else trainings.recipe.network,
         "outputs": data.n_outputs,
         "ids": list(plan.ids),
-        "dates": [name for name in data._encoder.names if data.frame[name].dtype.kind == "M"],
+        "dates": [
+            name for name in data._encoder.names if pd.api.types.infer_dtype(data.frame[name]).startswith("date")
+        ],
     }
     spec.pop("format_version")
     write_json(folder / "model.json", spec)

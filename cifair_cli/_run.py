@@ -74,9 +74,17 @@ class Run:
         frame = data if isinstance(data, pd.DataFrame) else self._read(data, file_format)
         names, resolved = self._encoder.names, datamodules._reading.resolved
         features = frame[resolved(names, frame, "feature")].set_axis(names, axis=1)
+        for name, column in features.items():
+            if (
+                column.dtype.kind in "iufM"
+                and column.notna().any()
+                and (column.dtype.kind == "M") != (name in self._spec["dates"])
+            ):
+                then, now = ("dates", "numbers") if name in self._spec["dates"] else ("no dates", "dates")
+                raise ValueError(f"Column {name!r} held {then} in training, but now holds {now}. Format it as it was.")
         if unseen := self._encoder.unseen(features):
             found = listing((f"{name} ({listing(levels, 3)})" for name, levels in unseen.items()), separator="; ")
-            notify(f"Values never seen in training were read as none of the known levels: {found}.")
+            notify(f"Values never seen in training were read as no known level, or as the mean: {found}.")
 
         step = max(_VALUES_AT_ONCE // sum(self._encoder.widths), 1)
         chunks = (

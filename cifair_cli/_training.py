@@ -204,22 +204,21 @@ class Trainings:
     def _train(self, name: str, weight: float) -> lightning.Trainer:
         per_epoch = math.ceil(len(self.data.splits["train"]) / self.data._rows_per_batch)
         usual = math.ceil(np.clip(30 * per_epoch, 600, max(2000, 3 * per_epoch)) / per_epoch)
-        epochs = self.trainer_options.get("max_epochs") or self.recipe.epochs or usual
-        steps = self.trainer_options.get("max_steps", -1)
-        steps = epochs * per_epoch if steps < 0 else min(steps, epochs * per_epoch)
+        given = [(self.trainer_options.get("max_epochs") or 0) * per_epoch, self.trainer_options.get("max_steps") or 0]
+        steps = min((limit for limit in given if limit > 0), default=(self.recipe.epochs or usual) * per_epoch)
         every = max(steps // per_epoch // _CHECKS, 1)
         checkpoint = self.folder / name / "last.ckpt"
         saver = ModelCheckpoint(
             checkpoint.parent, "last", every_n_epochs=every, save_on_train_epoch_end=True, enable_version_counter=False
         )
         options = {
-            "max_epochs": epochs,
             "devices": 1,
             "check_val_every_n_epoch": every,
             "num_sanity_val_steps": 0,
             "enable_progress_bar": False,
             "enable_model_summary": False,
             **self.trainer_options,
+            "max_epochs": math.ceil(steps / per_epoch),
         }
         trainer = lightning.Trainer(
             logger=TensorBoardLogger(self.folder, name="", version=name, default_hp_metric=False),
@@ -236,8 +235,7 @@ class Trainings:
             if trainer.interrupted:  # Lightning turns Ctrl-C into an exit
                 raise KeyboardInterrupt from None
             raise
-        if trainer.strategy.model is not None:  # under a spawning strategy, only the saver's last checkpoint exists
-            trainer.save_checkpoint(checkpoint)
+        trainer.save_checkpoint(checkpoint)
         return trainer
 
     def _judged(self, name: str, weight: float) -> Trial:

@@ -25,12 +25,12 @@ YES_NO = {"yes": 1, "y": 1, "true": 1, "t": 1, "1": 1, "no": 0, "n": 0, "false":
 
 
 def text_key(value: object) -> str:
-    """What is left of a name or level once letter case, spacing and the spelling of a number are set aside."""
-    text = " ".join(unicodedata.normalize("NFC", str(value)).split()).casefold()
+    """What is left of a name or level without its case, spacing, final full stop or way of writing a number."""
+    text = " ".join(unicodedata.normalize("NFKC", str(value)).split()).casefold()
     whole, _, fraction = text.partition(".")
     if whole.removeprefix("-").isdecimal() and whole.isascii() and not fraction.strip("0") and len(whole) < 100:
         return str(int(whole))
-    return text
+    return text.removesuffix(".") or text
 
 
 def find_column(name: object, columns: Sequence[Any]) -> Any:
@@ -131,7 +131,7 @@ class Encoder:
         return features
 
     def unseen(self, frame: pd.DataFrame) -> dict[Any, Sequence[str]]:
-        """The levels in `frame` that training never saw, by column."""
+        """The levels in `frame` that training never saw, by column. Missing cells count if training had none."""
         found = {
             column["name"]: sorted(
                 set(level_keys(_values(frame, column))[1]) - {"", *column["levels"], *column["rare"]}
@@ -139,6 +139,10 @@ class Encoder:
             for column in self.columns
             if "levels" in column
         }
+        for column in self.columns:
+            was_missing = column.get("flag_missing") or "" in column.get("levels", []) + column.get("rare", [])
+            if not was_missing and frame[column["name"]].isna().any():
+                found[column["name"]] = [*found.get(column["name"], []), "missing"]
         return {name: levels for name, levels in found.items() if levels}
 
 

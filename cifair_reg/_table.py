@@ -17,6 +17,7 @@ from ._checks import as_matrix, check_weights, checked_positions
 
 FORMAT_VERSION = 1
 MAX_CELLS = 4096
+_NAMES = ("group_names", "stratum_names", "set_names")
 Rows = Tensor | ArrayLike
 
 
@@ -116,6 +117,22 @@ class PropensityWeights:
         sizes = self._per_cell(weights, cells).square() / self._per_cell(weights.square(), cells)
         return sizes.nan_to_num(0).view(self._shape).float()
 
+    def for_training(self, rows: Rows | None = None) -> PropensityWeights:
+        """A copy to train on: no weight outside `rows`, and none above a cap.
+
+        A few huge weights can take a large group's effective size so low that the penalty all but ignores it. The cap,
+        sqrt(n) / 2 times the mean weight of a group of n rows (at least 3 times), prevents that, and its bias fades as
+        n grows. Measure with the original table.
+        """
+        kept = torch.ones(len(self), 1, dtype=self.weights.dtype)
+        if rows is not None:
+            kept = torch.zeros_like(kept).index_fill_(0, as_positions(rows, len(self)), 1)
+        weights, cells = self.weights * kept, self._cells()
+        counts = self._per_cell(kept, cells).clamp_min(1)
+        caps = self._per_cell(weights.double(), cells) / counts * (counts.sqrt() / 2).clamp_min(3)
+        names: Any = {name: getattr(self, name) for name in _NAMES}
+        return PropensityWeights(weights.minimum(caps.to(weights)[cells]), self.group, self.stratum, **names)
+
     def summary(self) -> pd.DataFrame:
         """One line per group and stratum that occurs: its rows, and its smallest effective size over the sets."""
         strata, groups, _ = self._shape
@@ -131,7 +148,7 @@ class PropensityWeights:
 
     def save(self, file: str | os.PathLike[str] | IO[bytes]) -> None:
         """Writes tensors and plain values only, with a format version."""
-        fields = ("weights", "group", "stratum", "group_names", "stratum_names", "set_names")
+        fields = ("weights", "group", "stratum", *_NAMES)
         torch.save({"format_version": FORMAT_VERSION, **{name: getattr(self, name) for name in fields}}, file)
 
     @classmethod

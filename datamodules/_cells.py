@@ -49,7 +49,7 @@ _MISSING_NUMBER = {
     "-infinity",
 }  # as levels they mean something
 
-_SPACES = " \u00a0\u202f\u2009'\u2019"
+_SPACES = " '\u2019"
 _NUMBER = (
     r"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:{group}\d{{2}})*(?:{group}\d{{3}})+)(?:{mark}\d*)?|{mark}\d+)(?:e[+-]?\d+)?%?"
 )
@@ -57,7 +57,7 @@ _NUMBERS = {
     ".": _NUMBER.format(group=f"[,{_SPACES}]", mark=r"\."),
     ",": _NUMBER.format(group=f"[.{_SPACES}]", mark=","),
 }
-_CURRENCY = "[ \u00a0]?(?:[$\u20ac\u00a3\u00a5\u20b9]|usd|eur|gbp|chf)[ \u00a0]?"
+_CURRENCY = " ?(?:[$\u20ac\u00a3\u00a5\u20b9]|usd|eur|gbp|chf) ?"
 _TIME = r"(?:[t ,]+\d{1,2}:\d{2}(?::\d{2}(?:\.\d+)?)? ?(?:am|pm)? ?(?:z|utc|[+-]\d{2}:?\d{2})?)?"
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\\.?"
 _PLAIN_DATE = rf"(?:\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d\d?[- ]{_MONTH}[- ,]+\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}}){_TIME}"
@@ -118,7 +118,7 @@ def _read(column: pd.Series) -> pd.Series | _Readings:
     if (quick := _plain_numbers(column)) is not None:
         return quick
     codes, distinct = pd.factorize(column.fillna(""))
-    texts = pd.Series(distinct, dtype="string[pyarrow]").str.strip().str.lower()
+    texts = pd.Series(distinct, dtype="string[pyarrow]").str.normalize("NFKC").str.strip().str.lower()
     present = texts[~texts.isin(_MISSING | _MISSING_NUMBER)]
     if present.empty:
         return _levels(column, ())
@@ -165,7 +165,7 @@ def _numbers(texts: pd.Series, counts: np.ndarray, name: object) -> _Readings | 
         .str.replace(_CURRENCY, "", regex=True)
         .str.replace(r"^\((.*)\)$", r"-\1", regex=True)
         .str.replace(r'^="(.*)"$|^\'(.*)$', r"\1\2", regex=True)
-        .str.replace("[ \u00a0\u202f]%$", "%", regex=True)
+        .str.replace(" %$", "%", regex=True)
     )
     fits = {mark: cleaned.str.fullmatch(pattern).astype(bool) for mark, pattern in _NUMBERS.items()}
     numeric = fits["."] | fits[","]
@@ -212,7 +212,7 @@ def _levels(column: pd.Series, known: Collection[str]) -> pd.Series:
     codes, distinct = pd.factorize(column.fillna(""))
     texts = [" ".join(text.split()) for text in distinct.tolist()]
     keys = [text_key(text) for text in texts]
-    missing = _MISSING - set(known)
+    missing = set(map(text_key, _MISSING)) - set(known)
     codes_of_two = [text for text, key in zip(texts, keys, strict=True) if key not in missing]
     if not known and len(codes_of_two) > 2 and all(re.fullmatch("[A-Z]{2}", text) for text in codes_of_two):
         missing = missing - {"na"}  # Namibia, or North America

@@ -17,6 +17,7 @@ from ._sources import NumberedRows
 
 MAX_COLUMNS = 2000
 _ROWS_AT_ONCE = 20_000
+_TOTALS = {"total", "totals", "grand total", "sum", "summe"}
 
 
 def _filled(row: list[str]) -> list[int]:
@@ -65,14 +66,15 @@ def _header_position(head: list[list[str]]) -> int:
 
 
 def _body(rows: NumberedRows, header: list[str], path: Path, ragged: bool) -> Iterator[list[str]]:
-    """Rows as wide as the header. Lines of a single cell are notes if nothing follows them, and otherwise rows."""
+    """Rows as wide as the header. Totals and single cells are notes if no row follows them, and otherwise rows."""
     width, short, repeats = len(header), [], 0
     notes: list[tuple[int, list[str]]] = []
     for line, row in rows:
         if row == header:
             repeats += 1
             continue
-        if width > 2 and not (len(row) > 1 and row[1].strip()) and _filled(row) == [0]:
+        is_total = row[0].strip(" :").casefold() in _TOTALS and len(_filled(row)) < width
+        if is_total or (width > 2 and not (len(row) > 1 and row[1].strip()) and _filled(row) == [0]):
             notes.append((line, row))
             continue
         for number, cells in (*notes, (line, row)):

@@ -10,6 +10,7 @@ import pandas as pd
 import graphs
 from cifair_reg._encoding import Encoder, text_key
 
+from ._defaults import overridden
 from ._downloads import PublicFile
 from ._splits import Splits
 from ._tabular import TabularDataModule
@@ -26,7 +27,7 @@ class _PublicDataModule(TabularDataModule):
 
     def __init__(self, **options: Any) -> None:
         defaults = {"knowledge": graphs.Knowledge(exogenous=self._DEFAULTS["sensitive"]), **self._DEFAULTS}
-        super().__init__(self._FILES[0].path, **(defaults | options))
+        super().__init__(self._FILES[0].path, **overridden(defaults, options))
 
     def prepare_data(self) -> None:
         for file in self._FILES:

@@ -132,7 +132,7 @@ def usable_rows(frame: pd.DataFrame, roles: Roles, missing: Missing) -> pd.DataF
     counts = [f"{name!r} in {count}" for name, count in absent.sum().items() if count]
     if counts and missing == "error":
         raise ValueError(
-            f"The target is missing: {listing(counts)} of {len(frame)} rows. "
+            f"The target or score is missing: {listing(counts)} of {len(frame)} rows. "
             "Drop those rows with missing='drop' (--missing drop)."
         )
     if counts:

@@ -86,7 +86,9 @@ def _cell_text(value: object) -> str:
 
 def text_rows(raw: bytes, path: Path, encoding: str | None, separator: str | None) -> tuple[NumberedRows, str]:
     """The rows with their line numbers, and the separator."""
-    encoding = encoding or _encoding(raw, path)
+    if encoding is None:
+        raw = _mended(raw, path)
+        encoding = _encoding(raw, path)
     try:
         raw.decode(encoding)
     except (LookupError, UnicodeError) as error:
@@ -138,6 +140,18 @@ def _separator(head: list[str]) -> str:
 
     best = max(_SEPARATORS, key=agreeing_rows)
     return best if agreeing_rows(best) else " " if agreeing_rows(" ") == len(head) else ","
+
+
+def _mended(raw: bytes, path: Path) -> bytes:
+    """UTF-8 into which a few Western bytes were pasted. Read as a code page, all its other accents would be garbled."""
+    if raw.isascii() or b"\0" in raw[:4096]:
+        return raw
+    text, stray = raw.decode("utf-8", "surrogateescape"), "[\udc80-\udcff]"
+    strays = len(re.findall(stray, text))
+    if not strays or len(raw) - len(text) < 5 * strays:
+        return raw
+    notify(f"{path} is UTF-8 but for {strays} bytes, which were read as cp1252.")
+    return re.sub(stray, lambda byte: bytes([ord(byte[0]) - 0xDC00]).decode("cp1252", "replace"), text).encode()
 
 
 def _encoding(raw: bytes, path: Path) -> str:

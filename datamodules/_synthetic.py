@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from ._defaults import overridden
 from ._scm import SCM, Functions
 from ._tabular import TabularDataModule
 
@@ -46,5 +47,5 @@ class SyntheticDataModule(TabularDataModule):
             seed=scm_seed,
         )
         defaults = {"target": scm.targets, "sensitive": scm.sensitive, "admissible": scm.admissible}
-        options = {**defaults, "clusters": scm.clusters, **options}
+        options = overridden({**defaults, "clusters": scm.clusters}, options)
         super().__init__(scm.sample(rows, seed=seed), seed=seed, **options)

@@ -18,6 +18,7 @@ from torch import Tensor
 import graphs
 from cifair_reg import GroupBalancedBatchSampler, PropensityWeights, fit_weights
 from cifair_reg._columns import as_names
+from cifair_reg._distributed import running_group
 from cifair_reg._encoding import Encoder
 from graphs._adjustment import MAX_SETS
 from graphs._discover import MAX_TESTS
@@ -153,11 +154,8 @@ class TabularDataModule(lightning.LightningDataModule):
 
     @cached_property
     def fit_table(self) -> PropensityWeights:
-        """`table` with no weight on test rows, so that they have no say in how much each group counts in the penalty."""
-        table = self.table
-        weights = table.weights.index_fill(0, torch.from_numpy(self.splits["test"]), 0)
-        names: Any = {name: getattr(table, name) for name in ("group_names", "stratum_names", "set_names")}
-        return PropensityWeights(weights, table.group, table.stratum, **names)
+        """What the penalty trains on: `table.for_training`, without the test rows."""
+        return self.table.for_training(np.concatenate([self.splits["train"], self.splits["val"]]))
 
     @property
     def n_features(self) -> int:
@@ -193,7 +191,7 @@ class TabularDataModule(lightning.LightningDataModule):
         if not self._shared:
             device = torch.device("cpu") if self.trainer is None else self.trainer.strategy.root_device
             self._fitted = computed_once(lambda: self._fitted, device)
-            self._shared = torch.distributed.is_available() and torch.distributed.is_initialized()
+            self._shared = running_group() is not None
 
     def train_dataloader(self) -> Batches:
         return Batches(*self._tensors, self.splits["train"], self._rows_per_batch, self._seed, self._sampler)

@@ -103,7 +103,7 @@ def _one_propensity_each(cpdag: ClusterCPDAG, names: list[str], parents: _Parent
         node, own = cpdag._node(name), _own_columns(cpdag, name)
         causes = _columns(cpdag, parents[node])
         # Columns that came into this cluster beside a copy may be causes or effects of its own: try both.
-        guests = tuple(column for column in cpdag.clusters[node] if column not in own and column not in cpdag._copies)
+        guests = cpdag._guests.get(name)
         options.append([(own, causes), (own, causes + guests)] if guests else [(own, causes)])
     return map(dict, itertools.product(*options))
 

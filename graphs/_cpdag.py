@@ -46,7 +46,7 @@ class ClusterCPDAG:
     separation_marks: dict[Triple, frozenset[str]]
     method: str
     _merged: Clusters = field(repr=False)  # the original clusters that were merged as copies
-    _copies: frozenset[str] = field(repr=False)  # the columns that others determine
+    _guests: Clusters = field(repr=False)  # for each of those, the columns merged in that may be its causes
     _inferred: frozenset[Edge] = field(repr=False, compare=False)  # the arrows that rest on data alone
 
     def __init__(
@@ -77,7 +77,7 @@ class ClusterCPDAG:
             if frozenset(edge) in self.undirected:
                 raise ValueError(f"The edge {edge} is both directed and undirected. Keep one.")
 
-        self._merged, self._copies, self._inferred = {}, frozenset(), frozenset()
+        self._merged, self._guests, self._inferred = {}, {}, frozenset()
         self.arcs = {self._triple(key): kind for key, kind in (arcs or {}).items()}
         if wrong := set(self.arcs.values()) - {"marg", "cond", "never"}:
             raise ValueError(f"Expected each arc to be 'marg', 'cond' or 'never', but got {wrong.pop()!r}.")

@@ -79,11 +79,17 @@ def discover(
         block_test = BlockTest(moments, features)
 
     p_value = block_test if test in BLOCK_TESTS else causal_learn_test(test, columns, merged)
-    constraints = constraints.renamed(merger.names)
-    cpdag = _cloc(merged, p_value, alpha, constraints, method, max_tests)
+    merged_constraints = constraints.renamed(merger.names)
+    cpdag = _cloc(merged, p_value, alpha, merged_constraints, method, max_tests)
     cpdag._merged = {name: original[name] for names in parts.values() if len(names) > 1 for name in names}
-    cpdag._copies = merger.copies
-    cpdag._inferred = cpdag.directed - known_arrows(cpdag._skeleton(), constraints)
+    for name in cpdag._merged:
+        allowed = [
+            part for part in parts[merger.names[name]] if part != name and (part, name) not in constraints.forbidden
+        ]
+        cpdag._guests[name] = tuple(
+            column for part in allowed for column in original[part] if column not in merger.copies
+        )
+    cpdag._inferred = cpdag.directed - known_arrows(cpdag._skeleton(), merged_constraints)
     return cpdag
 
 

@@ -45,7 +45,7 @@ def to_json(cpdag: ClusterCPDAG) -> str:
         "arcs": sorted(cpdag.arcs.items(), key=str),
         **{kind: sorted(((k, ordered(v)) for k, v in getattr(cpdag, kind).items()), key=str) for kind in _MARKS},
         "merged": list(cpdag._merged.items()),
-        "copies": ordered(cpdag._copies),
+        "guests": list(cpdag._guests.items()),
         "inferred": sorted(cpdag._inferred, key=str),
     }
     lines = [f"  {json.dumps(key)}: {json.dumps(value, ensure_ascii=False)}" for key, value in stored.items()]
@@ -66,7 +66,7 @@ def from_json(cls: type[ClusterCPDAG], text: str, source: str) -> ClusterCPDAG:
         edges = stored.get("directed", []), stored.get("undirected", [])
         cpdag = cls(dict(stored["clusters"]), *edges, method=stored.get("method", "sound"), **by_triple)
         cpdag._merged = {name: tuple(columns) for name, columns in stored.get("merged", [])}
-        cpdag._copies = frozenset(stored.get("copies", []))
+        cpdag._guests = {name: tuple(columns) for name, columns in stored.get("guests", [])}
         cpdag._inferred = frozenset((cause, effect) for cause, effect in stored.get("inferred", []))
     except (json.JSONDecodeError, KeyError, TypeError) as error:
         raise ValueError(f"{source} is not a saved graph ({type(error).__name__}: {error}). Save it again.") from None

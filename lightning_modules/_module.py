@@ -103,7 +103,9 @@ class FairModule(lightning.LightningModule):
     def configure_optimizers(self) -> Any:
         settings = self.hparams
         decay = {name: settings[name] for name in ("weight_decay", "decoupled_weight_decay")}
-        optimizer = torch.optim.Adam(self.parameters(), settings["learning_rate"], **decay)
+        # In true float16 the square of a gradient under 0.01 rounds to 0, and so would Adam's usual epsilon.
+        eps = 1e-2 if any(parameter.dtype == torch.float16 for parameter in self.parameters()) else 1e-8
+        optimizer = torch.optim.Adam(self.parameters(), settings["learning_rate"], eps=eps, **decay)
         if settings["schedule"] == "constant":
             return optimizer
         scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self._cosine(step) if step else 1.0)

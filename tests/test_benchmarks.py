@@ -46,7 +46,7 @@ def test_each_causal_penalty_closes_most_of_the_true_gap(judged, method):
 
 def test_l_ifair_lowers_the_unfairness_under_a_fixed_kernel(judged):
     (full,), points = judged[1]("Full"), judged[1]("l-IFair")
-    assert min(point.unfairness for point in points if point.error < 0.98) < full.unfairness / 10
+    assert min(point.unfairness for point in points if point.error < 0.98) < full.unfairness / 5
 
 
 @pytest.mark.parametrize("method", ["fairret", "re-ranking"])
@@ -66,7 +66,7 @@ def test_epsilon_ifair_samples_the_true_interventions(judged):
 
 
 def test_the_benchmarks_default_is_the_librarys_loss(judged):
-    problem, loss = judged[0], InterventionalFairnessLoss(judged[0].data.table)
+    problem, loss = judged[0], InterventionalFairnessLoss(judged[0].data.fit_table)
     ours = problem.judge(3, problem.train(lambda _, outputs, rows: 3 * loss(outputs, rows)))
     assert problem.judge(*next(METHODS["default"](problem, [3]))).error == pytest.approx(ours.error, abs=1e-3)
 

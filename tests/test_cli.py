@@ -180,6 +180,14 @@ def test_prediction_takes_other_orders_spellings_and_new_levels_and_so_does_the_
     np.testing.assert_allclose(pd.read_csv("served.csv"), expected, rtol=1e-5)
 
 
+def test_dates_saved_as_serial_numbers_are_refused_at_prediction():
+    frame = applicants().assign(day=pd.date_range("2024-01-01", periods=600))
+    run = cifair_cli.fit(frame, target="approved", sensitive="sex", penalty_weight=0, trainer={"max_steps": 2})
+    assert run.predict(frame.assign(day=frame["day"].dt.date)).equals(run.predict(frame))
+    with pytest.raises(ValueError, match="'day' held dates in training"):
+        run.predict(frame.assign(day=45_300))
+
+
 def test_a_backbone_of_ones_own_is_searched_saved_and_loaded():
     options = {"target": "approved", "sensitive": "sex", "penalty_weight": 1, "trainer": {"max_epochs": 2}}
     run = cifair_cli.fit(applicants(), backbone=torch.nn.Linear, **options)

@@ -66,6 +66,14 @@ def test_oulad_has_the_published_counts_and_no_student_in_two_splits():
     assert sum(data.frame["id_student"].iloc[rows].nunique() for rows in data.splits.values()) == 28_785
 
 
+@needs_data
+def test_a_built_in_sets_defaults_give_way_to_the_users_options():
+    knowledge = graphs.Knowledge(forbidden=[("savings", "job")])
+    data = GermanDataModule(sensitive="sex", drop=["age", "duration"], admissible=["job"], knowledge=knowledge)
+    assert data.cpdag.clusters["loan"] == ("credit_amount",)
+    assert all(one["sex",] == () and "savings" not in one["job",] for one in data.adjustment_sets)
+
+
 def test_held_out_rows_teach_the_encoder_graph_and_weights_nothing():
     first = module()
     train, frame = first.splits["train"], first.frame.copy()

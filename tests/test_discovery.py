@@ -113,6 +113,16 @@ def test_a_copy_in_another_cluster_is_merged_and_never_adjusted_for():
     assert graphs.adjustment_sets(cpdag, "label") == [{("label",): ("x", "y")}]
 
 
+def test_a_column_that_determines_the_sensitive_one_is_a_possible_cause_unless_knowledge_says_no(tmp_path):
+    frame = pd.DataFrame({"title": ["Mr", "Ms", "Mrs"] * 50, "sex": ["m", "f", "f"] * 50})
+    graphs.discover(frame).save(tmp_path / "graph.json")
+    assert graphs.adjustment_sets(ClusterCPDAG.load(tmp_path / "graph.json"), "sex") == [
+        {("sex",): ()},
+        {("sex",): ("title",)},
+    ]
+    assert graphs.identify(frame, None, "sex", knowledge=Knowledge(exogenous="sex"))[1] == [{("sex",): ()}]
+
+
 def test_too_wide_a_cluster_and_an_identifier_are_named():
     frame = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 41)))
     with pytest.raises(ValueError, match="'wide' is too wide"):

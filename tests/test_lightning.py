@@ -81,7 +81,7 @@ def test_inputs_may_be_a_tuple_or_a_dict_and_batches_balanced():
         trainer().fit(module, DataLoader(TensorDataset(x, y)))
 
 
-@pytest.mark.parametrize("precision", ["bf16-mixed", "bf16-true", "64-true"])
+@pytest.mark.parametrize("precision", ["bf16-mixed", "bf16-true", "16-true", "64-true"])
 def test_every_precision_learns(precision):
     module, data = prepared(penalty_weight=1)
     (one := trainer(precision=precision, max_epochs=6)).fit(module, data)

@@ -46,6 +46,10 @@ VARIANTS = {
     "letter case": TEXT.replace("Basel", "BASEL ", 2).encode(),
     "true and false": TEXT.replace("yes", "TRUE").replace(",no", ",False").encode(),
     "mixed answers": TEXT.replace("yes", "Y", 9).replace(",no", ",0", 9).encode(),
+    "full-width letters and digits": TEXT.replace("Basel", "\uff22asel", 1).replace(",25,", ",\uff12\uff15,").encode(),
+    "full stop": TEXT.replace("female", "female.", 1).encode(),
+    "stray byte": TEXT.encode().replace("ü".encode(), b"\xfc", 1),
+    "totals": f"{TEXT}Total,1000,20,,,,\n".encode(),
     "gzip": gzip.compress(TEXT.encode()),
 }
 

@@ -116,6 +116,15 @@ def test_poor_overlap_is_reported_and_clipping_raises_the_effective_size():
         fit_weights(never, [["z"]], ["a"])
 
 
+def test_one_huge_weight_does_not_silence_its_group_in_training():
+    weights = torch.ones(2000).index_fill(0, torch.tensor([0, 1999]), 2000)
+    table = PropensityWeights(weights, torch.arange(2000) % 2)
+    training = table.for_training(range(1800))
+    assert table.effective_sizes().max() < 3
+    assert training.effective_sizes().flatten().tolist() == pytest.approx([285, 900], abs=2)
+    assert training.weights[1:1800].eq(1).all()
+
+
 def test_a_given_estimator_is_used():
     table = fit_weights(confounded(200), [["z"]], ["a"], estimator=DummyClassifier(strategy="uniform"))
     assert (table.weights == 2).all()

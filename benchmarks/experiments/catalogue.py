@@ -36,6 +36,7 @@ _ABLATIONS: dict[str, Method] = {
     "plug-in MMD": partial(cifair.default, debias=False),
     "fixed bandwidth": partial(cifair.default, bandwidth=1.0),
     "equal groups": partial(cifair.default, count_by_size=False),
+    "uncapped weights": cifair.uncapped,
     "absolute temperature": partial(cifair.default, relative=False),
 }
 _AT_TEN = partial(cifair.published, weights=[10])

@@ -59,7 +59,7 @@ def penalised(
 
 
 def default(problem: Problem, weights: Sequence[float] = WEIGHTS, **options: Any) -> Models:
-    return penalised(problem, problem.data.table, weights, **options)
+    return penalised(problem, problem.data.fit_table, weights, **options)
 
 
 def published(
@@ -103,9 +103,17 @@ def _table(problem: Problem, sets: Sequence[Any], **options: Any) -> PropensityW
     )
 
 
+def _default_on(problem: Problem, sets: Sequence[Any]) -> Models:
+    return penalised(problem, _table(problem, sets).for_training(problem.data.fit_table.weights[:, 0] > 0), WEIGHTS)
+
+
+def uncapped(problem: Problem) -> Models:
+    return penalised(problem, problem.data.table, WEIGHTS)
+
+
 def other_graph(problem: Problem, **options: Any) -> Models:
     """The default penalty on the sets that `graphs.identify` gives with these options."""
-    return penalised(problem, _table(problem, _identified(problem, **options)[1]), WEIGHTS)
+    return _default_on(problem, _identified(problem, **options)[1])
 
 
 def published_arcs(problem: Problem) -> Models:
@@ -113,7 +121,7 @@ def published_arcs(problem: Problem) -> Models:
     clusters, sensitive, admissible = _names(problem)
     found = graphs.discover(problem.frame.iloc[problem.train_rows], clusters, method="paper", test="linear")
     unmarked = graphs.ClusterCPDAG(found.clusters, found.directed, found.undirected, arcs=found.arcs)
-    return penalised(problem, _table(problem, graphs.adjustment_sets(unmarked, sensitive, admissible)), WEIGHTS)
+    return _default_on(problem, graphs.adjustment_sets(unmarked, sensitive, admissible))
 
 
 def joint_propensity(problem: Problem) -> Models:
@@ -122,4 +130,4 @@ def joint_propensity(problem: Problem) -> Models:
         tuple(sorted({c for parents in one.values() for c in parents} - intervened))
         for one in problem.data.adjustment_sets
     }
-    return penalised(problem, _table(problem, sorted(unions)), WEIGHTS)
+    return _default_on(problem, sorted(unions))
