@@ -84,7 +84,7 @@ def main() -> None:
     warnings.simplefilter("ignore")
     with tempfile.TemporaryDirectory() as folder:
         if part == "linear":
-            linear(Path(folder), range(20))
+            linear(Path(folder), range(20, 35))  # seeds below 20 were used for tuning
         elif part == "uneven":
             uneven(Path(folder), range(5))
         else:

@@ -121,7 +121,8 @@ def test_one_huge_weight_does_not_silence_its_group_in_training():
     table = PropensityWeights(weights, torch.arange(2000) % 2)
     training = table.for_training(range(1800))
     assert table.effective_sizes().max() < 3
-    assert training.effective_sizes().flatten().tolist() == pytest.approx([285, 900], abs=2)
+    cap = 15 * 2899 / 900
+    assert training.effective_sizes().flatten().tolist() == pytest.approx([(899 + cap) ** 2 / (899 + cap**2), 900])
     assert training.weights[1:1800].eq(1).all()
 
 

@@ -37,6 +37,7 @@ _ABLATIONS: dict[str, Method] = {
     "fixed bandwidth": partial(cifair.default, bandwidth=1.0),
     "equal groups": partial(cifair.default, count_by_size=False),
     "uncapped weights": cifair.uncapped,
+    "true parents": cifair.true_parents,
     "absolute temperature": partial(cifair.default, relative=False),
 }
 _AT_TEN = partial(cifair.published, weights=[10])

@@ -107,6 +107,12 @@ def _default_on(problem: Problem, sets: Sequence[Any]) -> Models:
     return penalised(problem, _table(problem, sets).for_training(problem.data.fit_table.weights[:, 0] > 0), WEIGHTS)
 
 
+def true_parents(problem: Problem) -> Models:
+    """What the default could reach if the graph were no problem: one set, and the right one."""
+    own = set(problem.sensitive)
+    return _default_on(problem, [sorted({cause for column in own for cause in problem.dag.pred[column]} - own)])
+
+
 def uncapped(problem: Problem) -> Models:
     return penalised(problem, problem.data.table, WEIGHTS)
 
