@@ -13,7 +13,7 @@ from ._encoding import is_numeric
 from ._notices import listing
 
 MAX_VALUES = 100
-_MAX_NUMERIC_VALUES = 20
+MAX_NUMERIC_VALUES = 20
 
 
 def as_names(names: Any) -> list[Any]:
@@ -49,8 +49,8 @@ def check_discrete(column: pd.Series, role: str) -> None:
         raise ValueError(
             f"The sensitive column {name!r} is constant, so there are no groups to compare. Choose another column."
         )
-    many_numbers = is_numeric(column) and count > _MAX_NUMERIC_VALUES and not _is_coded(column)
-    if many_numbers or count > MAX_VALUES or (count > _MAX_NUMERIC_VALUES and count > len(column) / 2):
+    many_numbers = is_numeric(column) and count > MAX_NUMERIC_VALUES and not _is_coded(column)
+    if many_numbers or count > MAX_VALUES or (count > MAX_NUMERIC_VALUES and count > len(column) / 2):
         way_out = (
             f"It looks continuous: bin it with pandas.cut or --bin {name}=EDGE,EDGE, or make it categorical."
             if is_numeric(column)

@@ -85,8 +85,10 @@ def _cells(path: Path, form: FileFormat) -> tuple[pd.DataFrame, str | None]:
 
 def resolved(names: Any, frame: pd.DataFrame, role: str) -> list[Any]:
     """The frame's own spelling of each name."""
-    found = []
-    for name in as_names(names):
+    found, names = [], as_names(names)
+    # The command line splits at commas, also those within one name.
+    whole = find_column(",".join(map(str, names)), list(frame.columns)) if len(names) > 1 else None
+    for name in names if whole is None or names[0] in frame.columns else [whole]:
         if (column := find_column(name, list(frame.columns))) is None:
             raise no_such_column(name, frame.columns, role)
         found.append(column)

@@ -12,7 +12,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from cifair_reg._columns import as_names, check_columns, check_discrete
+from cifair_reg._columns import MAX_NUMERIC_VALUES, as_names, check_columns, check_discrete
 from cifair_reg._encoding import binned, find_column, is_numeric
 from cifair_reg._notices import listing, notify
 
@@ -98,7 +98,7 @@ def assign_roles(
     features = [column for column in frame.columns if column not in targets + left_out]
     if identifiers := [column for column in features if column not in clustered and _is_identifier(frame[column])]:
         notify(
-            f"Left out {listing(identifiers)}: nearly every row has its own value, as in an identifier or free text. "
+            f"Left out {listing(identifiers)}: too many distinct values, as in an identifier or free text. "
             "Pass --drop or --id to confirm, or name it in a --cluster to keep it."
         )
     edges = {resolved(name, frame, "column to bin")[0]: _edges(name, values) for name, values in bins.items()}
@@ -119,9 +119,10 @@ def _edges(name: object, values: Any) -> list[float]:
 def _is_identifier(column: pd.Series) -> bool:
     if not is_numeric(column):
         return column.nunique() > max(column.count() / 2, MIN_ROWS)
-    if column.dtype.kind not in "iu" or column.nunique() < max(0.95 * len(column), MIN_ROWS):
+    if column.dtype.kind not in "iu" or (count := column.nunique()) < max(0.05 * len(column), MIN_ROWS):
         return False
-    return bool(_ID_NAME.search(str(column.name))) or int(column.max()) - int(column.min()) < len(column)
+    counts_rows = count > 0.95 * len(column) and int(column.max()) - int(column.min()) < len(column)
+    return counts_rows or bool(_ID_NAME.search(str(column.name)))
 
 
 def usable_rows(frame: pd.DataFrame, roles: Roles, missing: Missing) -> pd.DataFrame:
@@ -160,4 +161,9 @@ def causal_columns(frame: pd.DataFrame, roles: Roles, missing: Missing) -> pd.Da
         if missing == "group" and column.isna().any():
             column = columns[name] = column.astype(str).where(column.notna(), "(missing)")
         check_discrete(column, "sensitive" if name in roles.sensitive else "admissible")
+        if is_numeric(column) and column.nunique() > MAX_NUMERIC_VALUES:
+            notify(
+                f"Took each of the {column.nunique()} values of {name!r} as a group. To bin them: --bin "
+                f"{name}=EDGE,EDGE."
+            )
     return pd.DataFrame(columns, copy=False)

@@ -116,8 +116,17 @@ def test_missing_values_are_refused_dropped_or_grouped_as_asked():
 
 def test_identifiers_are_left_out_with_a_notice():
     frame = applicants().assign(name=[f"person {i}" for i in range(600)], number=range(600))
-    with pytest.warns(FairnessWarning, match="Left out name, number"):
+    frame["customer_id"] = frame.index // 3 * 7
+    with pytest.warns(FairnessWarning, match="Left out name, number, customer_id"):
         assert module(frame).n_features == module().n_features
+
+
+def test_a_name_split_at_its_comma_is_found_and_many_numbered_groups_are_noted():
+    assert module(applicants().rename(columns={"sex": "sex, stated"}), sensitive=["sex", "stated"]).sensitive == [
+        "sex, stated"
+    ]
+    with pytest.warns(FairnessWarning, match="40 values of 'debt'.*--bin"):
+        module(sensitive="debt").train_dataloader()
 
 
 def test_bins_admissible_clusters_and_hidden_inputs():
