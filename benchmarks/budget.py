@@ -15,6 +15,7 @@ from sklearn.metrics import roc_auc_score
 import cifair_cli
 from cifair_reg import decision_gap, fit_weights
 from datamodules import SCM
+from graphs import Knowledge
 
 from .truth import interventions, kolmogorov_gap, reranked, unaffected_columns, uneven_groups
 
@@ -42,11 +43,11 @@ def linear(folder: Path, seeds: range) -> None:
     print(pd.DataFrame(lines).agg(["mean", "std", "max"]).round(3))
 
 
-def uneven(folder: Path, seeds: range) -> None:
+def uneven(folder: Path, seeds: range, knowledge: Knowledge | None) -> None:
     lines = []
     for seed in seeds:
         frame, fresh = uneven_groups(5000, seed), uneven_groups(100_000, 10**6)
-        options = {"target": "repaid", "sensitive": "group"}
+        options = {"target": "repaid", "sensitive": "group", "knowledge": knowledge, "overwrite": True}
         fair = cifair_cli.fit(frame, max_gap=0.05, out=folder / f"fair{seed}", **options).predict(fresh)
         plain = cifair_cli.fit(frame, penalty_weight=0, out=folder / f"plain{seed}", **options)
         new, known = (plain.predict(one)["prediction"].to_numpy() for one in (fresh, frame))
@@ -86,7 +87,9 @@ def main() -> None:
         if part == "linear":
             linear(Path(folder), range(20, 35))  # seeds below 20 were used for tuning
         elif part == "uneven":
-            uneven(Path(folder), range(5))
+            for knowledge in (Knowledge(exogenous=["group"]), None):
+                print("With the group exogenous" if knowledge else "Without knowledge")
+                uneven(Path(folder), range(5), knowledge)
         else:
             for effect in (0, 0.3, 1.5):
                 for confounding, groups, rows in ((0, 2, 200), (0, 8, 2000), (1.5, 2, 2000)):

@@ -33,13 +33,13 @@ def with_perfect_tests(seeds: Iterable[int], degree: float, method: str) -> Coun
     return counts
 
 
-def from_scm(seeds: Iterable[int], functions: str, method: str, test: str) -> tuple[float, float]:
+def from_scm(seeds: Iterable[int], functions: str, test: str) -> tuple[float, float]:
     """The share of runs with a valid set, and the median number of sets: 4,000 rows of 15 clusters."""
     valid, sizes = [], []
     for seed in seeds:
         scm = SCM.random(15, functions=functions, seed=seed)
         frame = scm.sample(4000, seed=seed).drop(columns=scm.targets)
-        sets = graphs.identify(frame, scm.clusters, "A", method=method, test=test, max_sets=10_000)[1]
+        sets = graphs.identify(frame, scm.clusters, "A", test=test, max_sets=10_000)[1]
         valid.append(any(is_valid(scm.dag, one) for one in sets))
         sizes.append(len(sets))
     return float(np.mean(valid)), float(np.median(sizes))
@@ -79,13 +79,13 @@ def main() -> None:
                     flush=True,
                 )
         return
-    print("| Data | Method | Test | Valid set | Median sets |\n" + "|---" * 5 + "|")
+    print("| Data | Test | Valid set | Median sets |\n" + "|---" * 4 + "|")
     for functions in ("linear", "nonlinear"):
-        for method, test, runs in (("sound", "linear", 200), ("sound", "nonlinear", 200), ("paper", "fisherz", 40)):
-            share, sets = from_scm(range(runs), functions, method, test)
-            print(f"| {functions} SCM, {runs} runs | {method} | {test} | {share:.0%} | {sets:g} |", flush=True)
+        for test in ("linear", "nonlinear"):
+            share, sets = from_scm(range(200), functions, test)
+            print(f"| {functions} SCM, 200 runs | {test} | {share:.0%} | {sets:g} |", flush=True)
     share, sets = from_categories(range(40))
-    print(f"| categorical, 40 networks | sound | linear | {share:.0%} | {sets:g} |")
+    print(f"| categorical, 40 networks | linear | {share:.0%} | {sets:g} |")
 
 
 if __name__ == "__main__":

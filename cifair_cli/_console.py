@@ -56,6 +56,11 @@ def _text(summary: Mapping[str, Any], title: str, measures: Mapping[str, Any], e
     sets = [f"  {name} (gap {points(gap)})" for name, gap in zip(names[:_SETS_SHOWN], gaps, strict=False)]
     if len(names) > _SETS_SHOWN:
         sets.append(f"  and {len(names) - _SETS_SHOWN} more in the report")
+    if len(names) > 1 and not summary["admissible"]:
+        sets.append(
+            f"If nothing causes the sensitive columns, --exogenous {','.join(map(str, summary['sensitive']))} "
+            "leaves one."
+        )
     spread = f"; the gap runs from {points(min(gaps))} to {points(max(gaps))} points over them" * (len(names) > 1)
     heading = f"{len(names)} adjustment set{'s' * (len(names) > 1)}{spread}:"
     return "\n".join(["", title, *table, "", heading, *sets, "", summary["verdict_in_words"], "", ending])

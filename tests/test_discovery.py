@@ -56,7 +56,7 @@ def test_single_columns_give_causal_learns_cpdag_and_exactly_its_parent_sets(see
 
 
 def test_linear_scms_usually_give_a_valid_set_among_few():
-    share, sets = from_scm(range(30), "linear", "sound", "linear")
+    share, sets = from_scm(range(30), "linear", "linear")
     assert share >= 0.85
     assert sets <= 10
 
