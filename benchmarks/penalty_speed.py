@@ -73,7 +73,7 @@ def main() -> None:
     print("| Rows | Sets | Groups | Outputs | Ours, ms | fairret, ms | Ratio | geomloss, ms | Ours, MB allocated |")
     print("|---" * 9 + "|")
     for case in CASES:
-        print(measure(*case, rounds=40), flush=True)
+        print(measure(*case, rounds=300 if case[0] * case[1] < 10**5 else 30), flush=True)
 
 
 if __name__ == "__main__":

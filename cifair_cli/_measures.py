@@ -65,11 +65,21 @@ class Measured:
         }
         return {
             "max_gap": budget,
-            "verdict": None if budget is None else self.gap.verdict(budget),
+            "verdict": None if budget is None else self._outcome(budget),
             "verdict_in_words": self._sentence(budget),
             "gap_attained_by": attained,
             "gap_per_set": list(self.gap.per_set),
         }
+
+    def _unmeasured(self) -> list[str]:
+        """The table's groups that have no row here, and of which the gap therefore says nothing."""
+        cells = self.table._cells()
+        absent = ~np.isin(cells.unique(), cells[self.rows])
+        return [_cell_in_words(self.table, line) for line in self.table.summary()[absent].itertuples()]
+
+    def _outcome(self, budget: float) -> str:
+        verdict = self.gap.verdict(budget)
+        return "too few rows to tell" if verdict == "met" and self._unmeasured() else verdict
 
     def _sentence(self, budget: float | None) -> str:
         gap = self.gap
@@ -81,10 +91,12 @@ class Measured:
         )
         if among_large_groups(gap) < gap.value:
             found += f"; among groups large enough to measure it is {points(among_large_groups(gap))}"
+        if unmeasured := self._unmeasured():
+            found += f"; there are no rows to measure {listing(unmeasured, 3)}"
         if budget is None:
             return f"Whatever the threshold, {found}."
         allowed = f"the budget of {100 * budget:g} points"
-        if gap.verdict(budget) == "met":
+        if self._outcome(budget) == "met":
             return f"Met: {found}, within {allowed}."
         if gap.verdict(budget) == "not met":
             clearest = max(gap.pairs, key=lambda pair: pair.low)
@@ -111,15 +123,17 @@ def check_budget(max_gap: float | None) -> None:
         raise ValueError(f"Expected max_gap above 0 and at most 1, as in 0.05 for 5 points, but got {max_gap}.")
 
 
+def _cell_in_words(table: PropensityWeights, line: Any) -> str:
+    return f"[{line.group} where {line.stratum}]" if len(table.stratum_names) > 1 else f"[{line.group}]"
+
+
 def small_groups_note(table: PropensityWeights) -> str | None:
     lines = table.summary()
     small = lines[lines["effective_size"] < HALF_COUNTED].sort_values("effective_size")
     if small.empty:
         return None
-    with_stratum = len(table.stratum_names) > 1
     names = (
-        f"[{line.group}{f' where {line.stratum}' * with_stratum}] {line.effective_size:.0f} of {line.rows} rows"
-        for line in small.itertuples()
+        f"{_cell_in_words(table, line)} {line.effective_size:.0f} of {line.rows} rows" for line in small.itertuples()
     )
     return (
         f"Small effective sizes: {listing(names, separator='; ')}. The penalty holds these groups more loosely, "

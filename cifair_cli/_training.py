@@ -245,10 +245,8 @@ class Trainings:
         if not outputs.isfinite().all():
             raise ValueError(f"Training diverged at penalty weight {weight:g}. Try a smaller one, or full precision.")
         train_losses, val_losses = module._row_losses(outputs, target[seen]).tensor_split([len(splits["train"])])
-        validation, gap = (
-            self.measured(module, "val"),
-            decision_gap(module._scores(outputs), self.data.fit_table, seen),
-        )
+        validation = self.measured(module, "val")
+        gap = decision_gap(module._scores(outputs), self.data.fit_table, seen)
         error = validation.accuracy.get("rmse", 1 - validation.accuracy.get("auc", 0))
         return Trial(
             name=name,

@@ -110,6 +110,15 @@ def test_the_search_finds_the_smallest_weight_that_suffices_in_few_trainings(exc
     assert len(tried) <= 6
 
 
+def test_a_group_without_test_rows_keeps_the_verdict_from_being_met():
+    frame = applicants(3000)
+    frame.loc[0, "sex"] = "diverse"
+    found = cifair_cli.fit(frame, target="approved", sensitive="sex", max_gap=0.9, trainer={"max_steps": 2}).summary
+    assert found["test"]["gap_high"] < 0.9
+    assert found["verdict"] == "too few rows to tell"
+    assert "no rows to measure [sex=diverse]" in found["verdict_in_words"]
+
+
 def test_saved_options_repeat_the_run_and_a_run_is_never_replaced_unasked(folder, capsys):
     cifair(f"{LOANS} {QUICK} --cluster 'home=city, owner' --admissible home --forbid debt,income --out a")
     cifair("fit --config a/options.yaml --out b")
