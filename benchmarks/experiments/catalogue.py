@@ -47,6 +47,7 @@ _SENSITIVITY: dict[str, Method] = {
 }
 _SCHEDULE: dict[str, Method] = {"default at 10": partial(cifair.default, weights=[10])}
 METHODS = _PAPERS_TABLE | _ALTERNATIVES | _SENSITIVITY | _TRUE_GRAPH | _ABLATIONS | _SCHEDULE
+METHODS["paper, one bandwidth"] = cifair.published_with_one_bandwidth
 METHODS["joint propensity"] = cifair.joint_propensity
 
 
@@ -66,6 +67,7 @@ _LEARNERS = ["e-IFair", "l-IFair", "paper", "default"]
 EXPERIMENTS = {
     "synthetic": Experiment(_grid("", (5, 10, 15)), _ALL, 10),
     "real": Experiment(["adult", "german", "oulad"], _ALL, 10),
+    "bandwidth": Experiment(_grid("", (5, 10, 15), ["linear"]), [*_PAPERS_TABLE, "paper, one bandwidth"], 10),
     "ablation": Experiment(["linear-10"], ["default", *_ABLATIONS]),
     "ablation-admissible": Experiment(["admissible-linear-5"], ["default", "joint propensity"]),
     "schedule": Experiment(["linear-10"], ["Full", "temperature 10", "default at 10"], 3, long=True),

@@ -71,6 +71,14 @@ def published(
     return penalised(problem, _published_table(problem, true_graph), weights, **options)
 
 
+def published_with_one_bandwidth(problem: Problem) -> Models:
+    """The paper does not say what its median is of. This reading takes it once, of the unpenalised predictions."""
+    rows = problem.train_rows[:1000]
+    return published(
+        problem, bandwidth=float(torch.pdist(problem.unpenalised(problem.inputs[rows], rows)).median()) or 1.0
+    )
+
+
 @functools.lru_cache(maxsize=1)
 def _published_table(problem: Problem, true_graph: bool) -> PropensityWeights:
     network = MLPClassifier((64,), batch_size=256, random_state=problem.seed)
