@@ -15,6 +15,7 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -91,7 +92,7 @@ def unfairness_per_set(
 
     Args:
         predictions: (rows,) or (rows, outputs).
-        weights: (rows, sets) inverse propensities. Each group's are normalised within the batch.
+        weights: (rows, sets) inverse propensities. Each group's are normalised within the batch. They get no gradient.
         group: (rows,) integers below `n_groups`.
         stratum: (rows,) integers below `n_strata`.
         group_factors: (strata, groups, sets) how much each group counts; by default all count 1. With `debias` the
@@ -106,7 +107,7 @@ def unfairness_per_set(
         check_options(bandwidth, scales, n_features, features, debias)
         _check_batch(len(points), weights, group, stratum, group_factors, n_groups, n_strata)
     points = points if points.dtype == torch.float64 else points.float()
-    weights, shape = weights.to(points.dtype), (n_strata, n_groups, weights.shape[1])
+    weights, shape = weights.detach().to(points.dtype), (n_strata, n_groups, weights.shape[1])
     cells = group.long() if stratum is None else torch.add(group.long(), stratum.long(), alpha=n_groups)
 
     ranks = running_group(sync, process_group)
@@ -122,7 +123,9 @@ def unfairness_per_set(
             ranks, sums, empty.index_add(0, cells, weights), empty.index_add(0, cells, weights * weights)
         )
         factors = None if group_factors is None else group_factors.to(totals)
-        return _barycenter_mmd(sums.view(*shape, n_features), totals.view(shape), squares.view(shape), factors, debias)
+        return _BarycenterMMD.apply(
+            sums.view(*shape, n_features), totals.view(shape), squares.view(shape), factors, debias
+        )
 
 
 def _check_batch(
@@ -158,21 +161,39 @@ def _suits_grid(points: Tensor) -> bool:
     return one_output and on_host(points) and len(points) > 0 and math.isfinite(points.detach().sum())
 
 
-def _barycenter_mmd(sums: Tensor, totals: Tensor, squares: Tensor, factors: Tensor | None, debias: bool) -> Tensor:
-    """The module docstring's formula, from sums over (strata, groups, sets) of w * features, w and w^2."""
-    present = totals > 0
-    totals = totals.masked_fill(~present, 1)
-    concentration = squares / (totals * totals)
-    if debias:
-        # One row gives no estimate of its group's variance, so the group sits this batch out.
-        present = present & (concentration < 0.99)
-    counts = present.to(sums.dtype) if factors is None else present * factors
-    shares = counts / counts.sum(1, keepdim=True).clamp_min(1e-30)
+class _BarycenterMMD(torch.autograd.Function):
+    """The module docstring's formula, from sums over (strata, groups, sets) of w * features, w and w^2.
 
-    means = sums / totals.unsqueeze(3)
-    deviations = means - (means * shares.unsqueeze(3)).sum(1, keepdim=True)
-    distances = torch.linalg.vecdot(deviations, deviations)
-    if debias:
-        noise = (1 - shares) * concentration / (1 - concentration).clamp_min(0.01)
-        distances = torch.addcmul(distances - noise, noise, torch.linalg.vecdot(means, means))
-    return (counts * distances).sum((0, 1)).relu()
+    Autograd's bookkeeping would cost more than this arithmetic, so the gradient is written out. It is short because the
+    barycenter minimises the sum, and so contributes nothing.
+    """
+
+    @staticmethod
+    def forward(
+        ctx: Any, sums: Tensor, totals: Tensor, squares: Tensor, factors: Tensor | None, debias: bool
+    ) -> Tensor:
+        present = totals > 0
+        totals = torch.where(present, totals, 1)
+        concentration = squares / (totals * totals)
+        if debias:
+            # One row gives no estimate of its group's variance, so the group sits this batch out.
+            present = present & (concentration < 0.99)
+        counts = present.to(sums.dtype) if factors is None else present * factors
+        shares = counts / counts.sum(1, keepdim=True).clamp_min(1e-30)
+
+        means = sums / totals.unsqueeze(3)
+        slopes = means - (means * shares.unsqueeze(3)).sum(1, keepdim=True)
+        distances = torch.linalg.vecdot(slopes, slopes)
+        if debias:
+            noise = (1 - shares) * concentration / (1 - concentration).clamp_min(0.01)
+            distances = torch.addcmul(distances - noise, noise, torch.linalg.vecdot(means, means))
+            slopes = torch.addcmul(slopes, noise.unsqueeze(3), means)
+        values = (counts * distances).sum((0, 1)).relu()
+        ctx.save_for_backward(slopes, 2 * values.sign() * counts / totals)
+        return values
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, None, None]:
+        slopes, rates = ctx.saved_tensors
+        return slopes * (rates * gradient).unsqueeze(3), None, None, None, None
