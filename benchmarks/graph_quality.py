@@ -1,25 +1,33 @@
-"""How often the listed adjustment sets hold a valid one, with perfect tests and from data."""
+"""How often the listed adjustment sets hold a valid one, with perfect tests and from data, and how often real
+tables yield a false cause."""
 
 import argparse
+import itertools
 import warnings
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from functools import partial
+from typing import Any
 
+import networkx as nx
 import numpy as np
 
 import graphs
 from datamodules import SCM
+from graphs._clusters import cluster_by_column
 
+from .experiments.settings import PUBLIC
+from .experiments.tables import markdown
 from .truth import categorical_network, cluster_edges, is_valid, random_clustered_dag
 
 
-def with_perfect_tests(seeds: Iterable[int], degree: float, method: str) -> Counter[str]:
+def with_perfect_tests(seeds: Iterable[int], degree: float, method: str, within_clusters: bool = False) -> Counter[str]:
     """Queries every cluster of each graph, alone and with one other cluster as admissible."""
     counts: Counter[str] = Counter()
     for seed in seeds:
         dag, clusters = random_clustered_dag(seed, degree)
-        cpdag = graphs.cpdag_of(dag, clusters, method=method)
-        counts.update(graphs=1, wrong=int(not cpdag.directed <= cluster_edges(dag, clusters)))
+        cpdag = graphs.cpdag_of(dag, clusters, method=method, within_clusters=within_clusters)
+        counts.update(wrong=int(not cpdag.directed <= cluster_edges(dag, clusters)))
         names = sorted(clusters)
         for index, sensitive in enumerate(names):
             for kind, admissible in (("alone", []), ("admissible", [names[index - 1]])):
@@ -33,59 +41,102 @@ def with_perfect_tests(seeds: Iterable[int], degree: float, method: str) -> Coun
     return counts
 
 
-def from_scm(seeds: Iterable[int], functions: str, test: str) -> tuple[float, float]:
-    """The share of runs with a valid set, and the median number of sets: 4,000 rows of 15 clusters."""
-    valid, sizes = [], []
-    for seed in seeds:
-        scm = SCM.random(15, functions=functions, seed=seed)
-        frame = scm.sample(4000, seed=seed).drop(columns=scm.targets)
-        sets = graphs.identify(frame, scm.clusters, "A", test=test, max_sets=10_000)[1]
-        valid.append(any(is_valid(scm.dag, one) for one in sets))
-        sizes.append(len(sets))
-    return float(np.mean(valid)), float(np.median(sizes))
+def _quality(found: Iterable[tuple[nx.DiGraph, list[Any]]]) -> tuple[float, float]:
+    """The share of queries with a valid set, and the mean number of sets."""
+    valid, sizes = zip(*((any(is_valid(dag, one) for one in sets), len(sets)) for dag, sets in found), strict=True)
+    return float(np.mean(valid)), float(np.mean(sizes))
 
 
-def from_categories(seeds: Iterable[int]) -> tuple[float, float]:
-    """The same over all clusters of categorical networks, from 20,000 rows."""
-    valid, sizes = [], []
-    for seed in seeds:
-        frame, dag, clusters = categorical_network(seed, 20_000)
-        cpdag = graphs.discover(frame, clusters)
-        for name in clusters:
-            sets = graphs.adjustment_sets(cpdag, name, max_sets=10_000)
-            valid.append(any(is_valid(dag, one) for one in sets))
-            sizes.append(len(sets))
-    return float(np.mean(valid)), float(np.median(sizes))
+def from_scm(
+    seeds: Iterable[int], functions: str, test: str, hidden: bool = False, **options: Any
+) -> tuple[float, float]:
+    """4,000 rows of 15 clusters. With `hidden`, each cluster's columns share a cause that the table lacks."""
+
+    def query(seed: int) -> tuple[nx.DiGraph, list[Any]]:
+        source = scm = SCM.random(15, functions=functions, seed=seed)
+        if hidden:
+            causes = [(f"hidden {name}", column) for name, members in scm.clusters.items() for column in members]
+            source = SCM(nx.compose(scm.dag, nx.DiGraph(causes)), scm.clusters, functions=functions, seed=seed)
+        frame = source.sample(4000, seed=seed)[list(scm.dag)]
+        return scm.dag, graphs.identify(frame, scm.clusters, "A", test=test, max_sets=10_000, **options)[1]
+
+    return _quality(map(query, seeds))
+
+
+def from_categories(seeds: Iterable[int], **options: Any) -> tuple[float, float]:
+    """All clusters of categorical networks, from 20,000 rows."""
+    networks = (categorical_network(seed, 20_000) for seed in seeds)
+    learned = ((dag, graphs.discover(frame, clusters, **options)) for frame, dag, clusters in networks)
+    return _quality(
+        (dag, graphs.adjustment_sets(cpdag, name, max_sets=10_000)) for dag, cpdag in learned for name in cpdag.clusters
+    )
+
+
+def false_causes(name: str, rows: int, clustered: bool, **options: Any) -> int:
+    """In how many of 20 samples of a public table the data alone claims a cause of the sensitive columns."""
+    data = PUBLIC[name](knowledge=None)
+    clusters, sensitive = data.cpdag.clusters, cluster_by_column(data.cpdag.clusters)[data.sensitive[0]]
+    frame, given = data._causal_frame, clusters if clustered else {sensitive: clusters[sensitive]}
+    samples = (frame.sample(rows, random_state=seed) for seed in range(20))
+    return sum(bool(graphs.discover(sample, given, **options).parents(sensitive)) for sample in samples)
+
+
+def _perfect_lines() -> Iterator[list[object]]:
+    for method, within in (("sound", False), ("sound", True), ("paper", False)):
+        for degree, seeds in ((2, range(500)), (4, range(500, 1000))):
+            n = with_perfect_tests(seeds, degree, method, within)
+            counts = [
+                n[key] for key in ("wrong", "queries", "unidentifiable alone", "missed alone", "missed admissible")
+            ]
+            sets = n["sets alone"] / (n["queries"] - n["unidentifiable alone"])
+            yield [method + ", within clusters" * within, degree, *counts, f"{sets:.1f}"]
+
+
+def _data_lines() -> Iterator[list[object]]:
+    sources = {
+        (f"{functions} SCM", test): partial(from_scm, range(200), functions, test)
+        for functions, test in itertools.product(("linear", "nonlinear"), repeat=2)
+    }
+    sources["linear SCM, a hidden cause in each cluster", "linear"] = partial(
+        from_scm, range(200), "linear", "linear", True
+    )
+    sources["categorical", "linear"] = partial(from_categories, range(40))
+    for names, measure in sources.items():
+        yield [*names, *("{:.0%}, {:.1f}".format(*measure(within_clusters=within)) for within in (False, True))]
+
+
+def _public_lines() -> Iterator[list[object]]:
+    for name, rows in (("adult", 2000), ("adult", 8000), ("adult", 30_000), ("german", 800), ("oulad", 20_000)):
+        for clustered in (True, False)[: 1 + (name == "adult")]:
+            counts = (false_causes(name, rows, clustered, within_clusters=within) for within in (False, True))
+            yield [name, rows, "the paper's" if clustered else "only the sensitive one", *counts]
+
+
+_PARTS = {
+    "perfect": (
+        [
+            "Method",
+            "Degree",
+            "With a wrong arrow",
+            "Queries",
+            "Unidentifiable",
+            "Missed",
+            "Missed, admissible",
+            "Sets a query",
+        ],
+        _perfect_lines,
+    ),
+    "data": (["Data", "Test", "Whole clusters", "Within clusters"], _data_lines),
+    "public": (["Data", "Rows", "Clusters", "Whole clusters", "Within clusters"], _public_lines),
+}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=["perfect", "data"])
+    parser.add_argument("part", choices=_PARTS)
     warnings.simplefilter("ignore")
-    if parser.parse_args().part == "perfect":
-        print(
-            "| Method | Degree | Graphs | With a wrong arrow | Queries | Unidentifiable | Missed | Missed, "
-            "admissible | Sets a query |"
-        )
-        print("|---" * 9 + "|")
-        for method in ("sound", "paper"):
-            for degree, seeds in ((2, range(500)), (4, range(500, 1000))):
-                n = with_perfect_tests(seeds, degree, method)
-                unidentifiable = n["unidentifiable alone"]
-                print(
-                    f"| {method} | {degree} | {n['graphs']} | {n['wrong']} | {n['queries']} | {unidentifiable} "
-                    f"| {n['missed alone']} | {n['missed admissible']} "
-                    f"| {n['sets alone'] / (n['queries'] - unidentifiable):.1f} |",
-                    flush=True,
-                )
-        return
-    print("| Data | Test | Valid set | Median sets |\n" + "|---" * 4 + "|")
-    for functions in ("linear", "nonlinear"):
-        for test in ("linear", "nonlinear"):
-            share, sets = from_scm(range(200), functions, test)
-            print(f"| {functions} SCM, 200 runs | {test} | {share:.0%} | {sets:g} |", flush=True)
-    share, sets = from_categories(range(40))
-    print(f"| categorical, 40 networks | linear | {share:.0%} | {sets:g} |")
+    header, lines = _PARTS[parser.parse_args().part]
+    print(markdown(header, lines()))
 
 
 if __name__ == "__main__":

@@ -70,4 +70,6 @@ def data_arguments(options: Mapping[str, Any]) -> dict[str, Any]:
     }
     if options.get("hide_sensitive"):
         arguments["sensitive_inputs"] = False
+    if options.get("whole_clusters"):
+        arguments["within_clusters"] = False
     return arguments | {key: value for key, value in given.items() if value}

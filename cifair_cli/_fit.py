@@ -23,14 +23,14 @@ from cifair_reg._notices import notify
 
 from ._console import is_first_rank, say
 from ._data import collected_notes, data_module, name_of
-from ._folder import building, check_writable, next_free, partial_of, write_json
+from ._folder import RECIPE_MARK, began_with_first_recipe, building, check_writable, next_free, partial_of, write_json
 from ._measures import check_budget, small_groups_note, table_summary
 from ._network import Backbone
 from ._report import write_report
 from ._run import Run
 from ._search import Trial, from_published_grid, within_budget
 from ._siblings import datamodules
-from ._training import Trainings, check_trainer_options, recipe_of
+from ._training import Trainings, check_trainer_options, recipe_of, rows_per_step
 
 DEFAULT_MAX_GAP = 0.1
 _FOLDER_VARIABLE = "CIFAIR_RUN_FOLDER"  # how rank 0 tells the ranks it starts where the run is
@@ -113,17 +113,23 @@ def run_fit(source: Any, data_options: dict[str, Any], plan: Plan, recorded: dic
         raise ValueError(
             "fit needs validation rows to choose a model and test rows to judge it. Use fractions above 0."
         )
-    data = data_module(source, options)
+    given = plan.out or (None if is_first_rank() else os.environ.get(_FOLDER_VARIABLE))
+    # Unfinished work goes on with the graph search and the batches that it began with.
+    first_recipe = given is not None and not plan.overwrite and began_with_first_recipe(Path(given))
+    data = data_module(source, options | {"within_clusters": False} if first_recipe else options)
     recorded = recorded | ({} if plan.max_gap is None else {"max_gap": plan.max_gap})
 
     def trainings_in(partial: Path) -> Trainings:
+        # With a number of epochs given, larger batches would mean fewer steps.
+        if not (first_recipe or options.get("batch_size") or (plan.trainer or {}).get("max_epochs")):
+            data._rows_per_batch = max(data._rows_per_batch, rows_per_step(len(data.splits["train"])))
         budget = plan.max_gap or DEFAULT_MAX_GAP
         return Trainings(data, recipe, plan.backbone, partial / "logs", budget, plan.seed, plan.trainer or {})
 
     if plan.out is None and running_group() is not None:
         raise ValueError("In a running process group, give `out`, so that all ranks agree on the folder.")
     if not is_first_rank():
-        if not (given := plan.out or os.environ.get(_FOLDER_VARIABLE)):
+        if not given:
             raise ValueError(
                 "With ranks started from outside, as by torchrun, give --out: a folder that all can reach."
             )
@@ -134,7 +140,7 @@ def run_fit(source: Any, data_options: dict[str, Any], plan: Plan, recorded: dic
         check_writable(Path(plan.out), plan.overwrite)  # before the slow steps, not after
     with collected_notes() as notes:
         _prepare(data)
-        fingerprint = _fingerprint(data, recorded, plan.backbone)
+        fingerprint = ("" if first_recipe else RECIPE_MARK) + _fingerprint(data, recorded, plan.backbone)
         stem = re.sub(r"[^\w-]+", "_", name_of(source).partition(".")[0])[:60] or "table"
         out = next_free(Path("runs") / stem, fingerprint) if plan.out is None else Path(plan.out)
         with building(out, fingerprint, plan.overwrite) as partial:

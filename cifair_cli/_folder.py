@@ -16,6 +16,7 @@ from filelock import FileLock, Timeout
 
 FORMAT_VERSION = 1
 _FINGERPRINT = "fingerprint"
+RECIPE_MARK = "recipe 2: "  # begins the fingerprint of a fit; the first recipe had none
 
 
 def partial_of(out: Path) -> Path:
@@ -26,6 +27,11 @@ def partial_of(out: Path) -> Path:
 def _resumable(out: Path, fingerprint: str) -> bool:
     mark = partial_of(out) / _FINGERPRINT
     return mark.is_file() and mark.read_text() == fingerprint
+
+
+def began_with_first_recipe(out: Path) -> bool:
+    mark = partial_of(out) / _FINGERPRINT
+    return mark.is_file() and not mark.read_text().startswith(RECIPE_MARK)
 
 
 def next_free(stem: Path, fingerprint: str) -> Path:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -71,6 +72,7 @@ class Measured:
             "gap_per_set": list(self.gap.per_set),
         }
 
+    @cached_property
     def _unmeasured(self) -> list[str]:
         """The table's groups that have no row here, and of which the gap therefore says nothing."""
         cells = self.table._cells()
@@ -79,7 +81,7 @@ class Measured:
 
     def _outcome(self, budget: float) -> str:
         verdict = self.gap.verdict(budget)
-        return "too few rows to tell" if verdict == "met" and self._unmeasured() else verdict
+        return "too few rows to tell" if verdict == "met" and self._unmeasured else verdict
 
     def _sentence(self, budget: float | None) -> str:
         gap = self.gap
@@ -91,7 +93,7 @@ class Measured:
         )
         if among_large_groups(gap) < gap.value:
             found += f"; among groups large enough to measure it is {points(among_large_groups(gap))}"
-        if unmeasured := self._unmeasured():
+        if unmeasured := self._unmeasured:
             found += f"; there are no rows to measure {listing(unmeasured, 3)}"
         if budget is None:
             return f"Whatever the threshold, {found}."

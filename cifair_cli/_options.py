@@ -55,6 +55,7 @@ def _add_columns(parser: ArgumentParser) -> None:
     add("--graph", metavar="FILE", help="in place of discovery: a graph.json, or lines of `a -> b` and `a -- b`")
     add("--test", metavar="NAME", help="linear (default), nonlinear, fisherz, chisq, gsq or kci")
     add("--alpha", type=float, metavar="P", help="the level of the independence tests (default: 0.01)")
+    add("--whole-clusters", action="store_true", help="do not use single columns to direct edges between clusters")
     add("--max-tests", type=int, metavar="N", help="refuse a graph that needs more (default: 1000000)")
     add("--max-sets", type=int, metavar="N", help="refuse more adjustment sets (default: 256)")
     add("--clip", type=float, metavar="X", help="cap weights at X times their group's mean")

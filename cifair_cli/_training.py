@@ -71,6 +71,11 @@ def recipe_of(preset: str | None, seed: int) -> Recipe:
     )
 
 
+def rows_per_step(training_rows: int) -> int:
+    """Near a small gap the penalty's gradient is mostly noise, so a large table gets large batches."""
+    return int(np.clip(training_rows // 8, 1024, 4096))
+
+
 def check_trainer_options(options: dict[str, Any]) -> None:
     known = set(inspect.signature(lightning.Trainer).parameters) - _RESERVED
     for name in options:

@@ -1,5 +1,6 @@
 """Propensity weights, the interventional fairness penalty, and the measures that go with it."""
 
+from ._balancing import balance_weights
 from ._batches import GroupBalancedBatchSampler, WithRows
 from ._gap import DecisionGap, GroupPair, decision_gap
 from ._loss import InterventionalFairnessLoss
@@ -19,6 +20,7 @@ __all__ = [
     "InterventionalUnfairness",
     "PropensityWeights",
     "WithRows",
+    "balance_weights",
     "decision_gap",
     "fit_weights",
     "mellowmax",

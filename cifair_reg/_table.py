@@ -130,8 +130,7 @@ class PropensityWeights:
         weights, cells = self.weights * kept, self._cells()
         counts = self._per_cell(kept, cells).clamp_min(1)
         caps = self._per_cell(weights.double(), cells) / counts * (counts.sqrt() / 2).clamp_min(3)
-        names: Any = {name: getattr(self, name) for name in _NAMES}
-        return PropensityWeights(weights.minimum(caps.to(weights)[cells]), self.group, self.stratum, **names)
+        return self._reweighted(weights.minimum(caps.to(weights)[cells]))
 
     def summary(self) -> pd.DataFrame:
         """One line per group and stratum that occurs: its rows, and its smallest effective size over the sets."""
@@ -161,6 +160,9 @@ class PropensityWeights:
                 "If a newer cifair-reg wrote them, upgrade."
             )
         return cls(**stored)
+
+    def _reweighted(self, weights: Tensor) -> PropensityWeights:
+        return PropensityWeights(weights, self.group, self.stratum, **{name: getattr(self, name) for name in _NAMES})
 
     def _cells(self) -> Tensor:
         return self._stratum_index * self._shape[1] + self._group_index

@@ -49,12 +49,10 @@ def fit_weights(
     """
     frame = data if isinstance(data, pd.DataFrame) else pd.DataFrame(data)
     sensitive, admissible = as_names(sensitive), as_names(admissible)
-    _check_roles(frame, sensitive, admissible)
+    check_roles(frame, sensitive, admissible)
     if clip is not None and not clip >= 1:
         raise ValueError(f"Expected clip to be a multiple of the mean weight, 1 or more, but got {clip}.")
-    if isinstance(adjustment_sets, (str, Mapping)) or len(adjustment_sets) == 0:
-        raise ValueError("Expected a list of one or more adjustment sets. Pass [[]] if nothing causes the groups.")
-    sets = [_factors(frame, one, sensitive + admissible) for one in adjustment_sets]
+    sets = factors_of(frame, adjustment_sets, sensitive + admissible)
     rows = np.arange(len(frame)) if fit_rows is None else np.unique(as_positions(fit_rows, len(frame)).numpy())
     if len(rows) == 0:
         raise ValueError("Expected at least one row in fit_rows, but got none.")
@@ -87,7 +85,7 @@ def fit_weights(
     return table
 
 
-def _check_roles(frame: pd.DataFrame, sensitive: list[Any], admissible: list[Any]) -> None:
+def check_roles(frame: pd.DataFrame, sensitive: list[Any], admissible: list[Any]) -> None:
     if not sensitive or len(frame) == 0:
         raise ValueError(f"Expected a sensitive column and some rows, but got {sensitive} and {len(frame)} rows.")
     intervened = sensitive + admissible
@@ -96,6 +94,14 @@ def _check_roles(frame: pd.DataFrame, sensitive: list[Any], admissible: list[Any
         raise ValueError(f"Name each sensitive or admissible column once, but got {listing(twice)} twice.")
     for name in intervened:
         check_discrete(frame[name], "sensitive" if name in sensitive else "admissible")
+
+
+def factors_of(
+    frame: pd.DataFrame, adjustment_sets: Sequence[AdjustmentSet], intervened: list[Any]
+) -> list[list[_Factor]]:
+    if isinstance(adjustment_sets, (str, Mapping)) or len(adjustment_sets) == 0:
+        raise ValueError("Expected a list of one or more adjustment sets. Pass [[]] if nothing causes the groups.")
+    return [_factors(frame, one, intervened) for one in adjustment_sets]
 
 
 def _factors(frame: pd.DataFrame, adjustment_set: AdjustmentSet, intervened: list[Any]) -> list[_Factor]:

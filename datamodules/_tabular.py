@@ -16,11 +16,12 @@ import torch
 from torch import Tensor
 
 import graphs
-from cifair_reg import GroupBalancedBatchSampler, PropensityWeights, fit_weights
+from cifair_reg import GroupBalancedBatchSampler, PropensityWeights, balance_weights, fit_weights
 from cifair_reg._columns import as_names
 from cifair_reg._distributed import running_group
 from cifair_reg._encoding import Encoder
 from graphs._adjustment import MAX_SETS
+from graphs._clusters import cluster_by_column
 from graphs._discover import MAX_TESTS
 
 from . import _graph
@@ -59,7 +60,7 @@ class TabularDataModule(lightning.LightningDataModule):
         file_format: what `read_table` cannot detect.
         knowledge: facts about the graph.
         graph: a known graph, in place of discovery: a `ClusterCPDAG`, a networkx DiGraph or a file.
-        method: as in `graphs.identify`, like `test`, `alpha`, `max_tests` and `max_sets`.
+        method: as in `graphs.identify`, like `test`, `alpha`, `max_tests`, `max_sets` and `within_clusters`.
         clip: as in `fit_weights`, like `estimator`.
         split_by: a column, such as a person's id, whose rows stay in one split. It is not a feature.
         batch_size: rows in the global batch, over all devices. By default 1,024, or more for many groups.
@@ -88,6 +89,7 @@ class TabularDataModule(lightning.LightningDataModule):
         alpha: float = 0.01,
         max_tests: int = MAX_TESTS,
         max_sets: int = MAX_SETS,
+        within_clusters: bool = True,
         clip: float | None = None,
         estimator: Any = None,
         split_by: str | None = None,
@@ -115,6 +117,7 @@ class TabularDataModule(lightning.LightningDataModule):
             "alpha": alpha,
             "max_tests": max_tests,
             "max_sets": max_sets,
+            "within_clusters": within_clusters,
         }
         self._clip, self._estimator = clip, estimator
         self._split_by, self._fractions = split_by, (val_fraction, test_fraction)
@@ -154,8 +157,14 @@ class TabularDataModule(lightning.LightningDataModule):
 
     @cached_property
     def fit_table(self) -> PropensityWeights:
-        """What the penalty trains on: `table.for_training`, without the test rows."""
-        return self.table.for_training(np.concatenate([self.splits["train"], self.splits["val"]]))
+        """What the penalty trains on: `table` without the test rows, balanced unless the method is "paper"."""
+        table, roles, train = self.table, self._roles, self.splits["train"]
+        seen = torch.from_numpy(np.concatenate([train, self.splits["val"]]))
+        table = table._reweighted(torch.zeros_like(table.weights).index_copy_(0, seen, table.weights[seen]))
+        if self._discovery["method"] == "paper":
+            return table
+        sets = self.adjustment_sets
+        return balance_weights(table, self._causal_frame, sets, roles.sensitive, roles.admissible, rows=train)
 
     @property
     def n_features(self) -> int:
@@ -182,7 +191,7 @@ class TabularDataModule(lightning.LightningDataModule):
         return torch.from_numpy(self._encoder.transform(columns))
 
     def graph_figure(self) -> Figure:
-        owners = {column: name for name, members in self.cpdag.clusters.items() for column in members}
+        owners = cluster_by_column(self.cpdag.clusters)
         admissible = [owners[column] for column in self._roles.admissible]
         return graphs.draw(self.cpdag, owners[self._roles.sensitive[0]], admissible)
 

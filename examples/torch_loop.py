@@ -4,7 +4,7 @@ import torch
 from torch.utils.data import DataLoader, TensorDataset, random_split
 
 import graphs
-from cifair_reg import InterventionalFairnessLoss, WithRows, decision_gap, fit_weights
+from cifair_reg import InterventionalFairnessLoss, WithRows, balance_weights, decision_gap, fit_weights
 from datamodules import SCM
 
 torch.manual_seed(0)
@@ -14,9 +14,9 @@ features = frame.drop(columns="y")
 x, y = torch.tensor(features.to_numpy()).float(), torch.tensor(frame[["y"]].to_numpy()).float()
 train, test = random_split(WithRows(TensorDataset(x, y)), [0.6, 0.4])
 
-cpdag = graphs.discover(features.iloc[train.indices], scm.clusters)
-table = fit_weights(features, graphs.adjustment_sets(cpdag, "A"), scm.sensitive, fit_rows=train.indices)
-fairness = InterventionalFairnessLoss(table)
+cpdag, sets = graphs.identify(features.iloc[train.indices], scm.clusters, "A")
+table = fit_weights(features, sets, scm.sensitive, fit_rows=train.indices)
+fairness = InterventionalFairnessLoss(balance_weights(table, features, sets, scm.sensitive, rows=train.indices))
 
 for penalty_weight in (0, 10):
     model = torch.nn.Sequential(torch.nn.Linear(x.shape[1], 32), torch.nn.ReLU(), torch.nn.Linear(32, 1))

@@ -6,7 +6,7 @@ import datetime
 import decimal
 import itertools
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -120,12 +120,24 @@ def _interactions(columns: list[Column], n_rows: int) -> list[Features]:
 
 @dataclass
 class Moments:
-    """The correlations of all features, and which of them belong to each cluster and are each column's own."""
+    """The correlations of all features, and which of them belong to each cluster and each column.
+
+    `of_column` holds a column's plain features, and `extras_of_column` its flag for missing cells and its cosines.
+    """
 
     correlation: np.ndarray
     of_cluster: dict[str, np.ndarray]
     of_column: dict[str, np.ndarray]
+    extras_of_column: dict[str, np.ndarray]
     n_rows: int
+
+    def of_columns(self, names: Iterable[str]) -> np.ndarray:
+        return np.concatenate([part[name] for name in names for part in (self.of_column, self.extras_of_column)])
+
+    def are_collinear(self, names: Iterable[str]) -> bool:
+        """Whether some of these columns, or of their levels, are a linear function of the others."""
+        gram = self.whitened({name: self.of_column[name] for name in names})[0]
+        return len(gram) > 0 and np.linalg.eigvalsh(gram)[0] < TOLERANCE
 
     def whitened(self, members: dict[str, np.ndarray]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """The Gram matrix after each block is reduced to its rank and decorrelated, and each block's place in it."""
@@ -156,13 +168,15 @@ def moments_of(columns: dict[str, Column], clusters: Clusters, n_rows: int, nonl
         start, width = width, width + features(slice(1)).shape[1]
         return np.arange(start, width)
 
-    of_cluster, of_column = {}, {}
+    of_cluster, of_column, extras = {}, {}, {}
     for name, members in clusters.items():
         start, own = width, [columns[member] for member in ordered(members)]
         for member, column in zip(ordered(members), own, strict=True):
             of_column[member] = add(column.main_features())
+            first_extra = width
             for extra in column.extra_features(nonlinear):
                 add(extra)
+            extras[member] = np.arange(first_extra, width)
         for extra in _interactions(own, n_rows) if nonlinear else ():
             add(extra)
         of_cluster[name] = np.arange(start, width)
@@ -176,4 +190,4 @@ def moments_of(columns: dict[str, Column], clusters: Clusters, n_rows: int, nonl
     covariance = products / n_rows - np.outer(sums, sums) / n_rows**2
     variances = np.diag(covariance)
     scales = np.where(variances > 1e-12, 1 / np.sqrt(variances.clip(1e-12)), 0)
-    return Moments(covariance * np.outer(scales, scales), of_cluster, of_column, n_rows)
+    return Moments(covariance * np.outer(scales, scales), of_cluster, of_column, extras, n_rows)

@@ -46,7 +46,10 @@ def partition(columns: Iterable[str], clusters: ClusterSpec | None) -> Clusters:
     return {name: found[name] for name in ordered(found)}
 
 
+def cluster_by_column(clusters: ClusterSpec) -> dict[str, str]:
+    return {column: name for name, members in clusters.items() for column in members}
+
+
 def owners_of(clusters: Clusters) -> dict[str, str]:
     """The cluster that each name stands for. A cluster's own name comes before a column's."""
-    owners = {column: name for name, members in clusters.items() for column in members}
-    return owners | {name: name for name in clusters}
+    return cluster_by_column(clusters) | {name: name for name in clusters}

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
@@ -12,7 +13,7 @@ import pandas as pd
 from ._adjustment import MAX_SETS, AdjustmentSet, adjustment_sets
 from ._arcs import Arcs, published_arcs, sound_arcs
 from ._blocks import Column, moments_of
-from ._clusters import Clusters, ClusterSpec, as_names, partition
+from ._clusters import Clusters, ClusterSpec, as_names, cluster_by_column, partition
 from ._copies import merge_copies
 from ._cpdag import ClusterCPDAG, check_method
 from ._errors import Unidentifiable, joined, notify
@@ -21,6 +22,7 @@ from ._knowledge import Constraints, Knowledge, constraints_of, refuse_cycle
 from ._orientation import known_arrows, orient, report_disputed
 from ._repair import lost_edges
 from ._skeleton import Search
+from ._within import ColumnSearch
 
 MAX_TESTS = 1_000_000
 
@@ -43,6 +45,7 @@ def discover(
     method: str = "sound",
     test: str | None = None,
     max_tests: int = MAX_TESTS,
+    within_clusters: bool = False,
 ) -> ClusterCPDAG:
     """Learns the cluster CPDAG of a table's columns with CLOC.
 
@@ -54,6 +57,8 @@ def discover(
         test: "linear" (the default) or "nonlinear" test whole clusters at once. causal-learn's "fisherz" (the paper's),
             "chisq", "gsq", "kci", "fastkci" and "rcit" test each pair of columns.
         max_tests: `LimitExceeded` is raised before a round of tests that could pass this many.
+        within_clusters: also search among single columns, to direct more of the edges between clusters. It takes a few
+            times as long, and assumes that the columns of a cluster have no cycle either. "paper" never does this.
     """
     check_method(method)
     test = test or _METHODS[method].test
@@ -80,7 +85,17 @@ def discover(
 
     p_value = block_test if test in BLOCK_TESTS else causal_learn_test(test, columns, merged)
     merged_constraints = constraints.renamed(merger.names)
-    cpdag = _cloc(merged, p_value, alpha, merged_constraints, method, max_tests)
+
+    def test_of(pieces: Clusters) -> Test:
+        if test in BLOCK_TESTS:
+            return BlockTest(moments, {name: moments.of_columns(members) for name, members in pieces.items()})
+        return causal_learn_test(test, columns, pieces)
+
+    inside = None
+    if within_clusters:  # collinear columns would hide each other's edges
+        whole = [name for name, members in merged.items() if moments.are_collinear(members)]
+        inside = ColumnSearch(merged, test_of, whole)
+    cpdag = _cloc(merged, p_value, alpha, merged_constraints, method, max_tests, inside)
     cpdag._merged = {name: original[name] for names in parts.values() if len(names) > 1 for name in names}
     for name in cpdag._merged:
         allowed = [
@@ -100,6 +115,7 @@ def cpdag_of(
     method: str = "sound",
     knowledge: Knowledge | None = None,
     allow_cycles: bool = False,
+    within_clusters: bool = False,
 ) -> ClusterCPDAG:
     """What `discover` would find with perfect tests, by d-separation in a DAG over columns.
 
@@ -112,14 +128,21 @@ def cpdag_of(
     refuse_cycle(dag, "Expected a DAG, but it has the cycle {}.")
     found = partition(dag.nodes, clusters)
     if not allow_cycles:
-        owner = {column: name for name, members in found.items() for column in members}
+        owner = cluster_by_column(found)
         between = nx.DiGraph([(owner[a], owner[b]) for a, b in dag.edges if owner[a] != owner[b]])
         refuse_cycle(between, "The clusters form a cycle: {}. Merge or split them, or pass allow_cycles=True.")
-    return _cloc(found, perfect_test(dag, found), 0.5, constraints_of(knowledge, found), method, MAX_TESTS)
+    inside = ColumnSearch(found, functools.partial(perfect_test, dag)) if within_clusters else None
+    return _cloc(found, perfect_test(dag, found), 0.5, constraints_of(knowledge, found), method, MAX_TESTS, inside)
 
 
 def _cloc(
-    clusters: Clusters, test: Test, alpha: float, constraints: Constraints, method: str, max_tests: int
+    clusters: Clusters,
+    test: Test,
+    alpha: float,
+    constraints: Constraints,
+    method: str,
+    max_tests: int,
+    inside: ColumnSearch | None,
 ) -> ClusterCPDAG:
     search = Search(clusters, test, alpha, constraints, max_tests)
     for repairs_left in range(_METHODS[method].repairs, -1, -1):
@@ -131,6 +154,8 @@ def _cloc(
             break
         search.graph.add_edges_from(lost)
     report_disputed(disputed)
+    if inside is not None and method == "sound":
+        arrows = inside.more_arrows(search.graph, arrows, arcs.kinds, disputed, alpha, max_tests)
     return ClusterCPDAG(
         clusters,
         arrows,
@@ -154,21 +179,22 @@ def identify(
     test: str | None = None,
     max_tests: int = MAX_TESTS,
     max_sets: int = MAX_SETS,
+    within_clusters: bool = True,
 ) -> tuple[ClusterCPDAG, list[AdjustmentSet]]:
     """The graph and its adjustment sets in one call, from a table or, with perfect tests, a DAG over columns.
 
+    Unlike `discover`, it searches `within_clusters` by default, since each edge left undirected can double the sets.
     Where the published method finds a set `Unidentifiable`, the marked clusters are split into single columns and the
     graph is learned again. The default method never needs that.
     """
     found = partition(source.nodes if isinstance(source, nx.DiGraph) else source.columns, clusters)
     refined = False
     while True:
+        shared: dict[str, Any] = {"method": method, "knowledge": knowledge, "within_clusters": within_clusters}
         if isinstance(source, nx.DiGraph):
-            cpdag = cpdag_of(source, found, method=method, knowledge=knowledge, allow_cycles=refined)
+            cpdag = cpdag_of(source, found, allow_cycles=refined, **shared)
         else:
-            cpdag = discover(
-                source, found, alpha=alpha, knowledge=knowledge, method=method, test=test, max_tests=max_tests
-            )
+            cpdag = discover(source, found, alpha=alpha, test=test, max_tests=max_tests, **shared)
         try:
             return cpdag, adjustment_sets(cpdag, sensitive, admissible, max_sets=max_sets)
         except Unidentifiable:

@@ -12,6 +12,7 @@ import torch
 from sklearn.metrics import roc_auc_score
 
 import cifair_cli
+from cifair_cli import _fit
 from cifair_cli._main import main
 from cifair_cli._search import Trial, within_budget
 from cifair_reg import FairnessWarning
@@ -286,3 +287,19 @@ def test_a_killed_run_resumes_to_the_result_of_an_unbroken_one(folder, capsys):
     assert "finished earlier" in capsys.readouterr().err
     cifair(f"{line} --out unbroken")
     assert (folder / "run/model.pt").read_bytes() == (folder / "unbroken/model.pt").read_bytes()
+
+
+def test_unfinished_work_of_the_first_recipe_goes_on_as_it_began(folder, monkeypatch, capsys):
+    """That recipe had whole clusters, batches of 1,024 and no mark on its fingerprint."""
+    options = {"rows": 16_000, "scm_seed": 101, "penalty_weight": 5, "trainer": {"max_steps": 22}}
+    with monkeypatch.context() as patch:
+        patch.setattr(_fit, "began_with_first_recipe", lambda _: True)
+        patch.setattr(_fit, "write_report", lambda *_: 1 / 0)
+        with pytest.raises(ZeroDivisionError):
+            cifair_cli.fit(out="old", **options)
+    assert len((folder / "old.partial/fingerprint").read_text()) == 64
+    old, new = (cifair_cli.fit(out=out, **options) for out in ("old", "new"))
+    assert "finished earlier" in capsys.readouterr().err
+    assert old.summary["adjustment_sets"] > new.summary["adjustment_sets"]
+    checkpoints = (torch.load(run.path / "logs/weight_5/last.ckpt", weights_only=True) for run in (old, new))
+    assert [checkpoint["epoch"] for checkpoint in checkpoints] == [2, 3]  # of 11 and of 8 batches

@@ -10,8 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ..truth import unaffected_columns
-from .cifair import Models
-from .problem import Predictor, Problem
+from .problem import Models, Predictor, Problem
 
 
 def full(problem: Problem) -> Models:
@@ -50,8 +49,7 @@ def fairret(problem: Problem) -> Models:
         own = members[rows]
         return weight * loss(outputs, own[:, own.any(0)])
 
-    for weight in (0.03, 0.2, 1, 5):
-        yield weight, problem.train(functools.partial(penalty, weight))
+    return problem.sweep(lambda weight: problem.train(functools.partial(penalty, weight)), (0, 0.03, 0.2, 1, 5))
 
 
 def reranking(problem: Problem) -> Models:
@@ -72,5 +70,4 @@ def reranking(problem: Problem) -> Models:
 
         return predict
 
-    for share in (0, 0.4, 0.7, 0.85, 1):
-        yield share, moved(share)
+    return problem.sweep(moved, (0, 0.4, 0.7, 0.85, 1))

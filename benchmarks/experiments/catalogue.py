@@ -8,9 +8,9 @@ from functools import partial
 from typing import NamedTuple
 
 from . import baselines, cifair, ifair
-from .problem import Problem
+from .problem import Models, Problem
 
-Method = Callable[[Problem], cifair.Models]
+Method = Callable[[Problem], Models]
 
 _PAPERS_TABLE: dict[str, Method] = {
     "Oracle": baselines.oracle,
@@ -20,6 +20,7 @@ _PAPERS_TABLE: dict[str, Method] = {
     "e-IFair": ifair.epsilon_ifair,
     "l-IFair": ifair.l_ifair,
     "paper": cifair.published,
+    "paper, one bandwidth": cifair.published_with_one_bandwidth,
     "default": cifair.default,
 }
 _ALTERNATIVES: dict[str, Method] = {"fairret": baselines.fairret, "re-ranking": baselines.reranking}
@@ -32,22 +33,23 @@ _TRUE_GRAPH: dict[str, Method] = {
 _ABLATIONS: dict[str, Method] = {
     "published arcs": cifair.published_arcs,
     "published arcs and Algorithm 1": partial(cifair.other_graph, method="paper", test="linear"),
+    "whole clusters only": partial(cifair.other_graph, within_clusters=False),
     "Fisher-z": partial(cifair.other_graph, test="fisherz"),
     "plug-in MMD": partial(cifair.default, debias=False),
     "fixed bandwidth": partial(cifair.default, bandwidth=1.0),
     "equal groups": partial(cifair.default, count_by_size=False),
-    "uncapped weights": cifair.uncapped,
+    "unbalanced weights": cifair.unbalanced,
+    "unbalanced, uncapped weights": cifair.plain_weights,
     "true parents": cifair.true_parents,
     "absolute temperature": partial(cifair.default, relative=False),
 }
-_AT_TEN = partial(cifair.published, weights=[10])
+_AT_TEN = partial(cifair.published_with_one_bandwidth, weights=[10])
 _SENSITIVITY: dict[str, Method] = {
     **{f"temperature {value:g}": partial(_AT_TEN, temperature=value) for value in (2, 10, 100, math.inf)},
     **{f"clipped at {value}": partial(_AT_TEN, clip_quantile=value) for value in (0.95, 0.975, 0.99)},
 }
 _SCHEDULE: dict[str, Method] = {"default at 10": partial(cifair.default, weights=[10])}
 METHODS = _PAPERS_TABLE | _ALTERNATIVES | _SENSITIVITY | _TRUE_GRAPH | _ABLATIONS | _SCHEDULE
-METHODS["paper, one bandwidth"] = cifair.published_with_one_bandwidth
 METHODS["joint propensity"] = cifair.joint_propensity
 
 
@@ -67,8 +69,7 @@ _LEARNERS = ["e-IFair", "l-IFair", "paper", "default"]
 EXPERIMENTS = {
     "synthetic": Experiment(_grid("", (5, 10, 15)), _ALL, 10),
     "real": Experiment(["adult", "german", "oulad"], _ALL, 10),
-    "bandwidth": Experiment(_grid("", (5, 10, 15), ["linear"]), [*_PAPERS_TABLE, "paper, one bandwidth"], 10),
-    "ablation": Experiment(["linear-10"], ["default", *_ABLATIONS]),
+    "ablation": Experiment(["linear-5", "linear-10"], ["default", *_ABLATIONS]),
     "ablation-admissible": Experiment(["admissible-linear-5"], ["default", "joint propensity"]),
     "schedule": Experiment(["linear-10"], ["Full", "temperature 10", "default at 10"], 3, long=True),
     "connection-mark": Experiment(["connection-mark"], list(_PAPERS_TABLE)),
@@ -77,5 +78,5 @@ EXPERIMENTS = {
     "cyclic": Experiment([f"cyclic-{size}" for size in (5, 10, 15)], list(_PAPERS_TABLE)),
     "cluster-size": Experiment([f"size-{size}" for size in (6, 3, 2)], list(_PAPERS_TABLE)),
     "dense": Experiment(_grid("dense-", (10, 15)), list(_PAPERS_TABLE)),
-    "true-graph": Experiment(_grid("", (5, 10)), [*_LEARNERS, *_TRUE_GRAPH]),
+    "true-graph": Experiment(_grid("", (5, 10, 15)), [*_LEARNERS, *_TRUE_GRAPH]),
 }

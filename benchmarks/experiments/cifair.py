@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -12,11 +12,12 @@ from sklearn.neural_network import MLPClassifier
 from torch import Tensor, nn
 
 import graphs
-from cifair_reg import PropensityWeights, fit_weights, mellowmax, unfairness_per_set
+from cifair_reg import PropensityWeights, balance_weights, fit_weights, mellowmax, unfairness_per_set
+from cifair_reg._penalty import size_factors
+from graphs._clusters import cluster_by_column
 
-from .problem import Predictor, Problem
+from .problem import Models, Problem
 
-Models = Iterator[tuple[object, Predictor]]
 WEIGHTS = (0, 2, 7, 25, 100)
 PUBLISHED_WEIGHTS = (0, 2, 7, 20, 100)  # the grid's ends, and one beyond for the curve
 PUBLISHED_PENALTY = {"bandwidth": "median", "features": "phase", "debias": False}
@@ -27,7 +28,7 @@ def penalised(
     table: PropensityWeights,
     weights: Sequence[float],
     *,
-    batch_size: int = 1024,
+    batch_size: int | None = None,
     count_by_size: bool = True,
     temperature: float = 10.0,
     relative: bool = True,
@@ -36,9 +37,8 @@ def penalised(
 ) -> Models:
     """With no options, this is `InterventionalFairnessLoss(table)`, taken apart so that each piece can be swapped."""
     sizes = table.effective_sizes()
-    factors = sizes**2 / (sizes**2 + 100**2)
     options |= {"n_strata": len(sizes), "n_groups": sizes.shape[1], "validate_args": False}
-    options["group_factors"] = factors / factors.amax((0, 1)) if count_by_size else None
+    options["group_factors"] = size_factors(sizes) if count_by_size else None
 
     def penalty(weight: float, _: nn.Module, outputs: Tensor, rows: Tensor) -> Tensor:
         own, group, stratum = table.weights[rows], table.group[rows], table.stratum[rows]
@@ -51,11 +51,9 @@ def penalised(
             unfairness_per_set(outputs, own, group, stratum, **options), temperature, relative=relative
         )
 
-    for weight in weights:
-        yield (
-            weight,
-            problem.train(functools.partial(penalty, weight), batch_size=batch_size) if weight else problem.unpenalised,
-        )
+    return problem.sweep(
+        lambda weight: problem.train(functools.partial(penalty, weight), batch_size=batch_size), weights
+    )
 
 
 def default(problem: Problem, weights: Sequence[float] = WEIGHTS, **options: Any) -> Models:
@@ -71,12 +69,11 @@ def published(
     return penalised(problem, _published_table(problem, true_graph), weights, **options)
 
 
-def published_with_one_bandwidth(problem: Problem) -> Models:
+def published_with_one_bandwidth(problem: Problem, **options: Any) -> Models:
     """The paper does not say what its median is of. This reading takes it once, of the unpenalised predictions."""
     rows = problem.train_rows[:1000]
-    return published(
-        problem, bandwidth=float(torch.pdist(problem.unpenalised(problem.inputs[rows], rows)).median()) or 1.0
-    )
+    median = float(torch.pdist(problem.unpenalised(problem.inputs[rows], rows)).median())
+    return published(problem, bandwidth=median or 1.0, **options)
 
 
 @functools.lru_cache(maxsize=1)
@@ -90,7 +87,7 @@ def _published_table(problem: Problem, true_graph: bool) -> PropensityWeights:
 
 def _names(problem: Problem) -> tuple[dict[str, tuple[str, ...]], str, list[str]]:
     clusters = problem.data.cpdag.clusters
-    owner = {column: name for name, members in clusters.items() for column in members}
+    owner = cluster_by_column(clusters)
     return clusters, owner[problem.sensitive[0]], list(dict.fromkeys(owner[column] for column in problem.admissible))
 
 
@@ -112,7 +109,15 @@ def _table(problem: Problem, sets: Sequence[Any], **options: Any) -> PropensityW
 
 
 def _default_on(problem: Problem, sets: Sequence[Any]) -> Models:
-    return penalised(problem, _table(problem, sets).for_training(problem.data.fit_table.weights[:, 0] > 0), WEIGHTS)
+    roles = problem.sensitive, problem.admissible
+    table = balance_weights(
+        _capped(problem, _table(problem, sets)), problem.frame, sets, *roles, rows=problem.train_rows
+    )
+    return penalised(problem, table, WEIGHTS)
+
+
+def _capped(problem: Problem, table: PropensityWeights) -> PropensityWeights:
+    return table.for_training(problem.data.fit_table.weights.any(1))
 
 
 def true_parents(problem: Problem) -> Models:
@@ -121,7 +126,11 @@ def true_parents(problem: Problem) -> Models:
     return _default_on(problem, [sorted({cause for column in own for cause in problem.dag.pred[column]} - own)])
 
 
-def uncapped(problem: Problem) -> Models:
+def unbalanced(problem: Problem) -> Models:
+    return penalised(problem, _capped(problem, problem.data.table), WEIGHTS)
+
+
+def plain_weights(problem: Problem) -> Models:
     return penalised(problem, problem.data.table, WEIGHTS)
 
 

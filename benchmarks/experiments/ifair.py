@@ -20,8 +20,7 @@ from torch import Tensor, nn
 import graphs
 from cifair_reg import unfairness_per_set
 
-from .cifair import Models
-from .problem import Problem
+from .problem import Models, Problem
 
 _MAX_CLIQUES = 32
 
@@ -90,7 +89,7 @@ def epsilon_ifair(problem: Problem, true_graph: bool = False) -> Models:
     graph = _column_graph(problem, None if true_graph else lambda data: ges(data)["G"])
     drawn, cells = sampled_interventions(problem, graph, rows)
     inputs, n_groups = problem.data.encode(drawn).view(cells, rows, -1), 2 ** len(problem.sensitive)
-    each = 1024 // cells
+    each = problem.batch_size // cells
     cell = torch.arange(cells).repeat_interleave(each)
     batch = torch.ones(len(cell), 1), cell % n_groups, cell // n_groups
     options: dict[str, Any] = {"n_groups": n_groups, "n_strata": cells // n_groups, "bandwidth": 1.0, "debias": False}
@@ -100,8 +99,8 @@ def epsilon_ifair(problem: Problem, true_graph: bool = False) -> Models:
         outputs = outputs if problem.regression else outputs.sigmoid()
         return weight * 6 * 2 / (n_groups - 1) * unfairness_per_set(outputs, *batch, n_features=48, **options)[0]
 
-    for weight in (0, 0.5, 5, 20, 60, 100) if problem.protocol.epochs else (0, 0.5, 5, 20, 100):
-        yield weight, problem.train(functools.partial(penalty, weight)) if weight else problem.unpenalised
+    weights = (0, 0.5, 5, 20, 60, 100) if problem.protocol.epochs else (0, 0.5, 5, 20, 100)
+    return problem.sweep(lambda weight: problem.train(functools.partial(penalty, weight)), weights)
 
 
 def _candidate_sets(graph: nx.DiGraph, column: str) -> list[list[str]]:

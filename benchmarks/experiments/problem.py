@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ import torch
 from sklearn.metrics import roc_auc_score
 from torch import Tensor, nn
 
+from cifair_cli._training import rows_per_step
 from cifair_reg import InterventionalFairnessLoss, decision_gap, unfairness_per_set
 
 from ..truth import interventions, kolmogorov_gap
@@ -22,6 +23,10 @@ from .settings import REFERENCE_EDGES, Protocol, data_for
 
 Penalty = Callable[[nn.Module, Tensor, Tensor], Tensor]  # of the network, its outputs and their rows
 Predictor = Callable[[Tensor, Tensor], Tensor]  # from inputs and groups to (rows, 1) scores
+Models = Iterator[tuple[object, Predictor]]  # each with the setting that made it
+
+GAP = 0.10  # where accuracy is compared
+PROBE = "probe "  # marks a setting that was chosen with an eye on the judged gap, and so may serve only the curve
 
 # One kernel judges every method. Targets are standardised, and classifiers give logits.
 KERNEL = {"bandwidth": 1.0, "debias": False, "n_features": 128}
@@ -55,6 +60,8 @@ class Problem:
             for _, target, rows in loader:
                 self.target[rows] = target.float().view(-1, 1)
         self.train_rows = torch.from_numpy(data.splits["train"])
+        self.batch_size = rows_per_step(len(self.train_rows))
+        self._judged: dict[Predictor, Point] = {}
 
     @cached_property
     def frame(self) -> pd.DataFrame:
@@ -98,7 +105,7 @@ class Problem:
         penalty: Penalty | None = None,
         *,
         columns: Iterable[str] | None = None,
-        batch_size: int = 1024,
+        batch_size: int | None = None,
         extra: Sequence[Tensor] = (),
         prior: float | None = None,
     ) -> Predictor:
@@ -113,7 +120,7 @@ class Problem:
         network = nn.Sequential(*layers[:-1])
         parameters = [*network.parameters(), *extra]
 
-        per_epoch = math.ceil(len(self.train_rows) / (256 if published else batch_size))
+        per_epoch = math.ceil(len(self.train_rows) / (256 if published else batch_size or self.batch_size))
         steps = self.protocol.epochs * per_epoch if self.protocol.epochs else self.protocol.steps
         if published:
             optimizer: torch.optim.Optimizer = torch.optim.AdamW(parameters, 1e-3, fused=True)
@@ -133,6 +140,28 @@ class Problem:
             optimizer.step()
         network.requires_grad_(False)
         return lambda features, _groups: network(features * mask)
+
+    def sweep(self, model_at: Callable[[float], Predictor], strengths: Sequence[float]) -> Models:
+        """A model at each strength, then two more that close in on `GAP`, since a chord lies above a convex curve."""
+        gaps: dict[float, float] = {}
+
+        def tried(strength: float) -> Predictor:
+            model = model_at(strength) if strength else self.unpenalised
+            gaps[strength] = self.judge(strength, model).gap
+            return model
+
+        for strength in strengths:
+            yield strength, tried(strength)
+        for _ in range(2):
+            ordered = sorted(gaps)
+            first = next((index for index, strength in enumerate(ordered) if gaps[strength] <= GAP), 0)
+            if first == 0:
+                return
+            weak, strong = ordered[first - 1 : first + 1]
+            share = math.log(gaps[weak] / GAP) / math.log(gaps[weak] / max(gaps[strong], 1e-3))
+            weak = weak or strong / 10
+            strength = weak * (strong / weak) ** min(max(share, 0.2), 0.8)
+            yield f"{PROBE}{strength:.3g}", tried(strength)
 
     def _error(self, outputs: Tensor, target: Tensor) -> float:
         if self.regression:
@@ -159,6 +188,11 @@ class Problem:
         return (self.data.encode(fresh), self.groups_of(fresh)), target, encoded
 
     def judge(self, knob: object, predict: Predictor) -> Point:
+        if predict not in self._judged:
+            self._judged[predict] = self._measured(predict)
+        return self._judged[predict]._replace(knob=str(knob))
+
+    def _measured(self, predict: Predictor) -> Point:
         table, splits = self.data.table, self.data.splits
         outputs = predict(self.inputs, self.groups)
         measure = InterventionalFairnessLoss(table, temperature=math.inf, **KERNEL)
@@ -168,7 +202,7 @@ class Problem:
             gap, unfairness = decision_gap(outputs[test], table, test), float(measure(outputs[test], test))
             selected = [float((outputs[test][table.group[test] == g] > 0).float().mean()) for g in table.group_names]
             error = self._error(outputs[test], self.target[test])
-            return Point(str(knob), error, gap.value, gap.low, unfairness, validation, selected)
+            return Point("", error, gap.value, gap.low, unfairness, validation, selected)
 
         fresh, target, samples = self._truth
         true_gap = unfairness = 0.0
@@ -179,4 +213,4 @@ class Problem:
             unfairness += float(
                 unfairness_per_set(pooled, torch.ones_like(pooled), groups, n_groups=len(scores), **KERNEL)
             )
-        return Point(str(knob), self._error(predict(*fresh), target), true_gap, true_gap, unfairness, validation, [])
+        return Point("", self._error(predict(*fresh), target), true_gap, true_gap, unfairness, validation, [])

@@ -12,9 +12,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from .catalogue import Experiment
+from .problem import GAP, PROBE
 from .running import jobs_of, result_file
 
-GAP = 0.10
 Points = list[dict[str, Any]]
 _RIVALS = ("Unaware", "No-DesCs", "e-IFair", "l-IFair")
 
@@ -44,9 +44,13 @@ def at_equal_gap(ours: Points, theirs: Points) -> tuple[float, float, float]:
     return gap, error_at(ours, gap), error_at(theirs, gap)
 
 
+def on_grid(points: Points) -> Points:
+    return [point for point in points if not point["knob"].startswith(PROBE)]
+
+
 def chosen(method: str, points: Points) -> dict[str, Any]:
     """The smallest validation error plus unfairness. The paper's own method chooses within its grid."""
-    allowed = [point for point in points if not method.startswith("paper") or float(point["knob"]) <= 20]
+    allowed = [point for point in on_grid(points) if not method.startswith("paper") or float(point["knob"]) <= 20]
     return min(allowed, key=lambda point: point["validation"])
 
 
@@ -55,7 +59,7 @@ def _spread(values: Iterable[float], digits: int = 3) -> str:
     return f"{np.mean(values):.{digits}f} ± {np.std(values):.{digits}f}" if values else "-"
 
 
-def _markdown(header: Sequence[str], lines: Iterable[Sequence[object]]) -> str:
+def markdown(header: Sequence[str], lines: Iterable[Sequence[object]]) -> str:
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in [header, ["---"] * len(header), *lines])
 
 
@@ -97,7 +101,7 @@ def _setting_table(runs: pd.DataFrame, is_real: bool) -> str:
         f"{measure} there",
         "Default's",
     ]
-    return _markdown(header, lines)
+    return markdown(header, lines)
 
 
 def _claim(runs: pd.DataFrame) -> str:
@@ -126,20 +130,22 @@ def _by_confounding(results: pd.DataFrame) -> str:
         lowest = runs.assign(gap=[min((p["gap"] for p in points), default=np.nan) for points in runs["points"]])
         gaps = [lowest.loc[lowest["method"] == name, "gap"] for name in ("default", "fairret", "re-ranking")]
         lines.append([kind, "yes" if confounded else "no", len(gaps[0]), *(_spread(one, 2) for one in gaps)])
-    return _markdown(["SCMs", "A is confounded", "Runs", "Lowest true gap: default", "fairret", "re-ranking"], lines)
+    return markdown(["SCMs", "A is confounded", "Runs", "Lowest true gap: default", "fairret", "re-ranking"], lines)
 
 
 def _by_weight(results: pd.DataFrame) -> str:
     lines = []
     for setting, runs in results[results["method"].isin(["default", "re-ranking"])].groupby("setting", sort=False):
-        points = pd.DataFrame([{"method": run.method, **point} for run in runs.itertuples() for point in run.points])
+        points = pd.DataFrame(
+            [{"method": run.method, **point} for run in runs.itertuples() for point in on_grid(run.points)]
+        )
         for (method, knob), own in points.groupby(["method", "knob"], sort=False):
             if method == "default" or knob == "1":
                 name = f"default, weight {knob}" if method == "default" else method
                 lines.append(
                     [setting, name, _spread(1 - own["error"]), _spread(own["gap"]), f"{own['gap_low'].mean():.3f}"]
                 )
-    return _markdown(["Data", "Model", "AUC", "Gap", "Lower end of its interval"], lines)
+    return markdown(["Data", "Model", "AUC", "Gap", "Lower end of its interval"], lines)
 
 
 def _curves(results: pd.DataFrame) -> Figure:
@@ -154,7 +160,7 @@ def _curves(results: pd.DataFrame) -> Figure:
         axes = figure.add_subplot(rows, columns, index + 1, title=setting, ylabel="AUC" if is_real else "RMSE")
         axes.set_xlabel("Decision gap" if is_real else "True decision gap")
         for method, own in runs.groupby("method", sort=False):
-            points = pd.DataFrame([point for points in own["points"] for point in points])
+            points = pd.DataFrame([point for points in own["points"] for point in on_grid(points)])
             if len(points):
                 means = points.groupby("knob", sort=False)[["gap", "error"]].mean()
                 style = {"color": f"C{methods.index(method)}", "linewidth": 2.5 if method == "default" else 1.2}

@@ -1,0 +1,90 @@
+"""Arrows between clusters that only their single columns reveal.
+
+Clusters are acyclic, so all edges between two of them point the same way, and one directed edge between their columns
+directs the pair. Columns have colliders that whole clusters hide: in a -> b1 <- b2, nothing tells A -> B from B -> A
+until B = {b1, b2} is taken apart. The search over columns only directs edges; it never adds or removes one.
+
+A wrong arrow spreads, and one into the sensitive cluster hides unfairness. So the columns are believed only where they
+look like a sparse DAG: if most pairs stay joined, the few independences are likelier weak effects than structure, and
+if any two arrows conflict, a test or an assumption has failed. Either way, none of their arrows is used.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+
+import networkx as nx
+
+from ._arcs import sound_arcs
+from ._clusters import Clusters, Edge, ordered
+from ._cpdag import Triple
+from ._errors import LimitExceeded
+from ._independence import Test
+from ._knowledge import Constraints
+from ._orientation import edges_on_cycles, orient
+from ._skeleton import Search
+
+_MAX_DENSITY = 0.5
+_MAX_TESTS = 100_000  # the cluster graph is valid without this step, which therefore must not hold up the work
+
+
+@dataclass(frozen=True)
+class ColumnSearch:
+    """`test_of` makes a test between any pieces of clusters. The clusters in `whole` are not taken apart."""
+
+    clusters: Clusters
+    test_of: Callable[[Clusters], Test]
+    whole: Collection[str] = ()
+
+    def more_arrows(
+        self,
+        skeleton: nx.Graph,
+        arrows: set[Edge],
+        arcs: Mapping[Triple, str],
+        disputed: set[Edge],
+        alpha: float,
+        max_tests: int,
+    ) -> set[Edge]:
+        """`arrows`, and those that the columns add. The `disputed` edges stay undirected."""
+        pieces, owner = self._pieces()
+        max_tests = min(max_tests, _MAX_TESTS)
+        nothing_to_gain = len(arrows) == skeleton.number_of_edges() or len(pieces) == len(self.clusters)
+        if nothing_to_gain or math.comb(len(pieces), 2) > max_tests:
+            return arrows
+        forbidden = frozenset(
+            (a, b)
+            for a, b in itertools.permutations(pieces, 2)
+            if owner[a] != owner[b] and (not skeleton.has_edge(owner[a], owner[b]) or (owner[b], owner[a]) in arrows)
+        )
+        try:
+            search = Search(pieces, self.test_of(pieces), alpha, Constraints(frozenset(), forbidden), max_tests)
+        except LimitExceeded:
+            return arrows
+        if nx.density(search.graph) > _MAX_DENSITY:
+            return arrows
+        column_arcs = sound_arcs(search).kinds
+        non_colliders = {key: kind for key, kind in arcs.items() if kind == "marg"}
+
+        grown = arrows
+        while True:  # each level's new arrows can direct more edges of the other
+            known = {(a, b) for a, b in search.graph.to_directed().edges if (owner[a], owner[b]) in grown}
+            found, conflicts = orient(search.graph, known, column_arcs, {})
+            proposed = grown | {(owner[a], owner[b]) for a, b in found if owner[a] != owner[b]} - disputed
+            if conflicts or edges_on_cycles(proposed):
+                return arrows
+            implied = orient(skeleton, proposed, non_colliders, {})[0] - disputed
+            if implied == grown:
+                return grown
+            grown = implied
+
+    def _pieces(self) -> tuple[Clusters, dict[str, str]]:
+        """Each piece's columns and its cluster. A piece has the name of its first column."""
+        pieces, owner = {}, {}
+        for name, members in self.clusters.items():
+            for piece in [members] if name in self.whole else [(column,) for column in members]:
+                first = ordered(piece)[0]
+                pieces[first], owner[first] = piece, name
+        return pieces, owner
