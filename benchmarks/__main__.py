@@ -5,9 +5,10 @@ import os
 from pathlib import Path
 
 from .experiments.catalogue import EXPERIMENTS
+from .experiments.results import load
 from .experiments.running import run
 from .experiments.settings import PROTOCOLS
-from .experiments.tables import load, write_page
+from .experiments.tables import write_page
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -17,7 +17,7 @@ from torch import nn
 
 from cifair_reg import _encoding
 from cifair_reg._columns import as_names
-from cifair_reg._encoding import Encoder, find_column
+from cifair_reg._encoding import MAX_DEVIATIONS, Encoder, find_column
 from cifair_reg._notices import listing, notify
 
 from . import _outputs
@@ -85,6 +85,11 @@ class Run:
         if unseen := self._encoder.unseen(features):
             found = listing((f"{name} ({listing(levels, 3)})" for name, levels in unseen.items()), separator="; ")
             notify(f"Values never seen in training were read as no known level, or as the mean: {found}.")
+        if cut := self._encoder.cut_off(features):
+            notify(
+                f"Numbers over {MAX_DEVIATIONS:g} standard deviations from the training mean were cut off there: "
+                f"{listing(f'{count} in {name}' for name, count in cut.items())}. Check that the units are the same."
+            )
 
         step = max(_VALUES_AT_ONCE // sum(self._encoder.widths), 1)
         chunks = (

@@ -145,6 +145,15 @@ class Encoder:
                 found[column["name"]] = [*found.get(column["name"], []), "missing"]
         return {name: levels for name, levels in found.items() if levels}
 
+    def cut_off(self, frame: pd.DataFrame) -> dict[Any, int]:
+        """How many numbers of each column `transform` cuts off, for the columns that have any."""
+        counts = {
+            c["name"]: int((np.abs(as_numbers(frame[c["name"]]) - c["mean"]) > MAX_DEVIATIONS * c["scale"]).sum())
+            for c in self.columns
+            if "mean" in c
+        }
+        return {name: count for name, count in counts.items() if count}
+
 
 def binned(column: pd.Series, edges: Sequence[float]) -> pd.Series:
     """Each number's bin; an edge belongs to the bin below it."""

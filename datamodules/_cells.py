@@ -19,35 +19,11 @@ import pyarrow.compute as pc
 from cifair_reg._encoding import YES_NO, text_key
 from cifair_reg._notices import listing, notify
 
-_MISSING = {
-    "",
-    "?",
-    "-",
-    "--",
-    "\u2013",
-    "\u2014",
-    ".",
-    "na",
-    "n/a",
-    "n.a.",
-    "nan",
-    "null",
-    "nat",
-    "<na>",
-    "\\n",
-    "(null)",
-}
-_MISSING |= {"#n/a", "#na", "#null!", "#value!", "#div/0!", "#ref!", "#num!", "#name?", "missing", "(blank)"}
-_MISSING_NUMBER = {
-    "none",
-    "nil",
-    "unknown",
-    "inf",
-    "+inf",
-    "-inf",
-    "infinity",
-    "-infinity",
-}  # as levels they mean something
+_MISSING = {"", "?", "-", "--", "\u2013", "\u2014", ".", "na", "n/a", "n.a.", "missing", "(blank)"}
+_MISSING |= {"nan", "nat", "<na>", "null", "(null)", "\\n"}  # from programs
+_MISSING |= {"#n/a", "#na", "#null!", "#value!", "#div/0!", "#ref!", "#num!", "#name?"}  # from spreadsheets
+# As levels, these mean something.
+_MISSING_NUMBER = {"none", "nil", "unknown", "inf", "+inf", "-inf", "infinity", "-infinity"}
 
 _SPACES = " '\u2019"
 _NUMBER = (
@@ -86,7 +62,7 @@ def typed(
         known_levels: columns that must stay levels, with the keys of the levels they are known to have.
     """
     done: dict[str, pd.Series] = {}
-    open_: dict[str, _Readings] = {}
+    ambiguous: dict[str, _Readings] = {}
     evidence: dict[str, set[str]] = {"decimal": set(), "date-order": set()}
     for name, column in frame.items():
         found = _levels(column, known_levels[name]) if name in known_levels else _read(column)
@@ -96,8 +72,8 @@ def typed(
             ((choice, done[name]),) = found.values.items()
             evidence[found.option].add(choice)
         else:
-            open_[name] = found
-    for name, (option, values, example) in open_.items():
+            ambiguous[name] = found
+    for name, (option, values, example) in ambiguous.items():
         chosen = stated[option] or (next(iter(evidence[option])) if len(evidence[option]) == 1 else None)
         if chosen is None and option == "decimal" and usual_decimal:
             chosen = usual_decimal
@@ -213,8 +189,8 @@ def _levels(column: pd.Series, known: Collection[str]) -> pd.Series:
     texts = [" ".join(text.split()) for text in distinct.tolist()]
     keys = [text_key(text) for text in texts]
     missing = set(map(text_key, _MISSING)) - set(known)
-    codes_of_two = [text for text, key in zip(texts, keys, strict=True) if key not in missing]
-    if not known and len(codes_of_two) > 2 and all(re.fullmatch("[A-Z]{2}", text) for text in codes_of_two):
+    others = [text for text, key in zip(texts, keys, strict=True) if key not in missing]
+    if not known and len(others) > 2 and all(re.fullmatch("[A-Z]{2}", text) for text in others):
         missing = missing - {"na"}  # Namibia, or North America
     spellings: dict[str, Counter[str]] = {}
     for text, key, count in zip(texts, keys, np.bincount(codes), strict=True):

@@ -7,9 +7,9 @@ import pytest
 from benchmarks.__main__ import main
 from benchmarks.experiments import ifair, settings
 from benchmarks.experiments.catalogue import EXPERIMENTS, METHODS
-from benchmarks.experiments.problem import Problem
-from benchmarks.experiments.tables import at_equal_gap, error_at
-from benchmarks.graph_comparison import compare
+from benchmarks.experiments.problem import GAP, Problem
+from benchmarks.experiments.results import at_equal_gap, chosen, error_at
+from benchmarks.graph_comparison import compare, set_counts
 from cifair_reg import InterventionalFairnessLoss
 from datamodules import SCM
 
@@ -71,6 +71,13 @@ def test_the_benchmarks_default_is_the_librarys_loss(judged):
     assert problem.judge(*next(METHODS["default"](problem, [3]))).error == pytest.approx(ours.error, abs=1e-3)
 
 
+def test_probes_close_in_on_the_compared_gap_and_are_never_chosen(judged):
+    points = [point._asdict() for point in judged[1]("default")]
+    grid, probes = ([abs(p["gap"] - GAP) for p in part] for part in (points[:-2], points[-2:]))
+    assert min(probes) < min(grid)
+    assert chosen("default", [*points[:-1], points[-1] | {"validation": -1}]) in points[:-2]
+
+
 def test_curves_are_compared_at_a_gap_that_both_reach():
     ours = [{"gap": 0.05, "error": 0.8}, {"gap": 0.25, "error": 0.4}, {"gap": 0.2, "error": 0.9}]
     assert error_at(ours, 0.1) == pytest.approx(0.7)
@@ -89,4 +96,5 @@ def test_a_tiny_run_writes_its_page_and_is_not_repeated(name, tmp_path):
 
 
 def test_the_graph_comparison_covers_each_method():
-    assert (compare([4], [0], 500)["distance", "mean"] <= 6).tolist() == [True] * 3
+    assert (compare([4], [0], 500)["distance", "mean"] <= 6).tolist() == [True] * 4
+    assert (set_counts([2], range(2), 500)["median"] >= 1).tolist() == [True] * 3

@@ -303,3 +303,10 @@ def test_unfinished_work_of_the_first_recipe_goes_on_as_it_began(folder, monkeyp
     assert old.summary["adjustment_sets"] > new.summary["adjustment_sets"]
     checkpoints = (torch.load(run.path / "logs/weight_5/last.ckpt", weights_only=True) for run in (old, new))
     assert [checkpoint["epoch"] for checkpoint in checkpoints] == [2, 3]  # of 11 and of 8 batches
+
+
+def test_predicting_from_numbers_in_other_units_gives_a_notice():
+    run = cifair_cli.fit("loans.csv", target="approved", sensitive="sex", penalty_weight=0, trainer={"max_epochs": 1})
+    in_cents = applicants(5).assign(income=lambda f: f["income"] * [100, 100, 1, 1, 1])
+    with pytest.warns(FairnessWarning, match=r"cut off there: 2 in income\."):
+        run.predict(in_cents)

@@ -54,6 +54,7 @@ METHODS["joint propensity"] = cifair.joint_propensity
 
 
 class Experiment(NamedTuple):
+    title: str
     settings: Sequence[str]
     methods: Sequence[str]
     seeds: int = 5
@@ -67,16 +68,40 @@ def _grid(prefix: str, sizes: Sequence[int], kinds: Sequence[str] = ("linear", "
 _ALL = [*_PAPERS_TABLE, *_ALTERNATIVES]
 _LEARNERS = ["e-IFair", "l-IFair", "paper", "default"]
 EXPERIMENTS = {
-    "synthetic": Experiment(_grid("", (5, 10, 15)), _ALL, 10),
-    "real": Experiment(["adult", "german", "oulad"], _ALL, 10),
-    "ablation": Experiment(["linear-5", "linear-10"], ["default", *_ABLATIONS]),
-    "ablation-admissible": Experiment(["admissible-linear-5"], ["default", "joint propensity"]),
-    "schedule": Experiment(["linear-10"], ["Full", "temperature 10", "default at 10"], 3, long=True),
-    "connection-mark": Experiment(["connection-mark"], list(_PAPERS_TABLE)),
-    "sensitivity": Experiment(_grid("", (5, 10, 15), ["linear"]), list(_SENSITIVITY)),
-    "admissible": Experiment(_grid("admissible-", (5, 10, 15)), [name for name in _PAPERS_TABLE if name != "l-IFair"]),
-    "cyclic": Experiment([f"cyclic-{size}" for size in (5, 10, 15)], list(_PAPERS_TABLE)),
-    "cluster-size": Experiment([f"size-{size}" for size in (6, 3, 2)], list(_PAPERS_TABLE)),
-    "dense": Experiment(_grid("dense-", (10, 15)), list(_PAPERS_TABLE)),
-    "true-graph": Experiment(_grid("", (5, 10, 15)), [*_LEARNERS, *_TRUE_GRAPH]),
+    "synthetic": Experiment("Linear and nonlinear SCMs", _grid("", (5, 10, 15)), _ALL, 10),
+    "real": Experiment("Adult, German and OULAD", ["adult", "german", "oulad"], _ALL, 10),
+    "ablation": Experiment(
+        "One piece of the default changed at a time", ["linear-5", "linear-10"], ["default", *_ABLATIONS]
+    ),
+    "ablation-admissible": Experiment(
+        "One joint propensity, or one a cluster", ["admissible-linear-5"], ["default", "joint propensity"]
+    ),
+    "schedule": Experiment(
+        "The short schedule beside the published one",
+        ["linear-10"],
+        ["Full", "temperature 10", "default at 10"],
+        3,
+        long=True,
+    ),
+    "connection-mark": Experiment("The graph with a connection mark", ["connection-mark"], list(_PAPERS_TABLE)),
+    "sensitivity": Experiment(
+        "The published method's temperature and clipping, at a penalty weight of 10",
+        _grid("", (5, 10, 15), ["linear"]),
+        list(_SENSITIVITY),
+    ),
+    "admissible": Experiment(
+        "An admissible cluster",
+        _grid("admissible-", (5, 10, 15)),
+        [name for name in _PAPERS_TABLE if name != "l-IFair"],
+    ),
+    "cyclic": Experiment(
+        "Clusters that cause each other", [f"cyclic-{size}" for size in (5, 10, 15)], list(_PAPERS_TABLE)
+    ),
+    "cluster-size": Experiment(
+        "30 columns in clusters of 6, 3 and 2, with unbounded functions",
+        [f"size-{size}" for size in (6, 3, 2)],
+        list(_PAPERS_TABLE),
+    ),
+    "dense": Experiment("Graphs of degree 4", _grid("dense-", (10, 15)), list(_PAPERS_TABLE)),
+    "true-graph": Experiment("True against learned graphs", _grid("", (5, 10, 15)), [*_LEARNERS, *_TRUE_GRAPH]),
 }

@@ -1,0 +1,45 @@
+"""The plots of an experiment's page."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from .results import chosen, on_grid
+
+
+def curves(results: pd.DataFrame) -> Figure:
+    settings, methods = results["setting"].unique(), list(results["method"].unique())
+    columns = min(len(settings), 3)
+    rows = -(-len(settings) // columns)
+    figure = Figure(figsize=(max(4 * columns, 7), 3.2 * rows + 0.8), layout="constrained")
+    handles = {}
+    for index, setting in enumerate(settings):
+        runs = results[results["setting"] == setting]
+        is_real = "groups" in runs
+        axes = figure.add_subplot(rows, columns, index + 1, title=setting, ylabel="AUC" if is_real else "RMSE")
+        axes.set_xlabel("Decision gap" if is_real else "True decision gap")
+        for method, own in runs.groupby("method", sort=False):
+            points = pd.DataFrame([point for points in own["points"] for point in on_grid(points)])
+            if len(points):
+                means = points.groupby("knob", sort=False)[["gap", "error"]].mean()
+                style = {"color": f"C{methods.index(method)}", "linestyle": "-" if methods.index(method) < 10 else "--"}
+                style |= {"color": "black", "linestyle": "-", "linewidth": 2.5} if method == "default" else {}
+                errors = 1 - means["error"] if is_real else means["error"]
+                (handles[method],) = axes.plot(means["gap"], errors, marker="o", markersize=4, **style)
+        axes.set_xlim(left=0)
+    figure.legend(handles.values(), handles.keys(), loc="outside lower center", ncols=2 + columns, frameon=False)
+    return figure
+
+
+def selection_rates(runs: pd.DataFrame) -> Figure:
+    figure = Figure(figsize=(10, 3.6), layout="constrained")
+    axes = figure.add_subplot(ylabel="P(predicted income over 50K | do(a))")
+    rates = {
+        method: np.mean([chosen(method, points)["selected"] for points in own["points"] if points], axis=0)
+        for method, own in runs[runs["points"].map(bool)].groupby("method", sort=False)
+    }
+    pd.DataFrame(rates, index=runs["groups"].iloc[0]).T.plot.bar(ax=axes, rot=20, width=0.8)
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    return figure
