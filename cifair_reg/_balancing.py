@@ -24,8 +24,10 @@ from ._table import PropensityWeights, Rows, as_positions, check_table
 from ._weights import AdjustmentSet, check_roles, factors_of
 
 _COLUMN_LEVEL, _JOINT_LEVEL = 0.01, 0.05
-_MAX_FEATURES, _ROWS_PER_FEATURE = 300, 10
+_MAX_FEATURES = 200
+_MIN_ROWS = 2000  # with fewer, the tests pass effects that matter
 _PRECISE_ENOUGH = 10_000  # at this effective size a group's chance differences are a hundredth of a standard deviation
+_RIDGE = 1 / 16
 _TOLERANCE = 1e-6
 
 
@@ -82,13 +84,13 @@ def balance_weights(
 
 
 class _Columns:
-    """The centred features of the parent columns, and of as many others as the rows can test, narrowest first."""
+    """The centred features of the parent columns, and of the narrowest others."""
 
     def __init__(self, frame: pd.DataFrame, parents: set[Any], intervened: list[Any]) -> None:
         others = [name for name, column in frame.items() if name not in intervened and _is_plain(column)]
         check_columns(frame, others)
         everything = Encoder.fit(frame[[name for name in frame if name in parents or name in others]])
-        room, kept = min(_MAX_FEATURES, len(frame) // _ROWS_PER_FEATURE), []
+        room, kept = _MAX_FEATURES if len(frame) >= _MIN_ROWS else 0, []
         for column, width in sorted(zip(everything.columns, everything.widths, strict=True), key=lambda pair: pair[1]):
             room -= width
             if column["name"] in parents or room >= 0:
@@ -131,9 +133,8 @@ class _Columns:
                     passed += block
             return passed
 
-        found = [
-            c for c, rank in enumerate(self._ranks) if rank and c not in given and passing([c], [[c]], _COLUMN_LEVEL)
-        ]
+        candidates = [column for column, rank in enumerate(self._ranks) if rank and column not in given]
+        found = [column for column in candidates if passing([column], [[column]], _COLUMN_LEVEL)]
         found = passing(found, [[column] for column in found], _COLUMN_LEVEL)
         return np.isin(self._owner, given + passing(found, [found], _JOINT_LEVEL))
 
@@ -156,7 +157,7 @@ def _tilted(weights: np.ndarray, features: np.ndarray, used: np.ndarray) -> np.n
     totals = weights.sum(0, dtype=float)
     shares = weights / np.where(totals > 0, totals, 1)
     features, used = features[:, used.any(1)].astype(float), used[used.any(1)]
-    ridge = used.sum(0) * np.square(shares).sum(0) / 16
+    ridge = _RIDGE * used.sum(0) * np.square(shares).sum(0)
     log_shares = np.log(shares.clip(1e-300))
 
     def tilt(slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

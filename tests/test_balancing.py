@@ -10,7 +10,7 @@ from datamodules import SyntheticDataModule
 FREE = [f"free{k}" for k in range(6)]
 
 
-def people(rows=1500, seed=0):
+def people(rows=2000, seed=0):
     """z confounds a, which moves `effect` by exactly 1. The free columns and `city` have nothing to do with a."""
     rng = np.random.default_rng(seed)
     z, free = rng.normal(size=rows), rng.normal(size=(rows, 6))
@@ -52,13 +52,21 @@ def test_each_set_is_balanced_on_its_own_terms_and_only_in_the_given_rows():
     assert abs(difference(trained, frame["z"], 1)) < 0.005
 
 
-def test_many_effects_too_weak_to_show_alone_are_not_balanced_away():
-    for seed in range(10):
-        rng = np.random.default_rng(seed)
-        a = np.arange(1000) % 2
-        frame = pd.DataFrame(rng.normal(size=(1000, 40)) + 0.08 * a[:, None]).assign(a=a)
-        balanced = balance_weights(PropensityWeights(np.ones(1000), a), frame, [[]], ["a"])
-        assert difference(balanced, frame.drop(columns="a").mean(axis=1)) > 0.05
+def test_many_effects_too_weak_to_show_alone_are_seldom_balanced_away():
+    """Each column is moved by 1.3 standard errors, so nine in ten pass their own test."""
+    a, untouched = np.arange(2000) % 2, 0
+    for seed in range(40):
+        frame = pd.DataFrame(np.random.default_rng(seed).normal(size=(2000, 40)) + 0.06 * a[:, None]).assign(a=a)
+        untouched += bool((balance_weights(PropensityWeights(np.ones(2000), a), frame, [[]], ["a"]).weights == 1).all())
+    assert untouched >= 32
+
+
+def test_a_small_table_is_balanced_on_the_adjustment_set_alone():
+    frame = people(1000)
+    table = exact_table(frame)
+    balanced, on_z = (balance_weights(table, one, [["z"]], ["a"]) for one in (frame, frame[["a", "z"]]))
+    assert torch.equal(balanced.weights, on_z.weights)
+    assert abs(difference(balanced, frame["z"])) < 0.005 < abs(difference(table, frame["z"]))
 
 
 def test_a_mediator_that_causes_the_admissible_column_keeps_its_effect():
@@ -72,7 +80,7 @@ def test_a_mediator_that_causes_the_admissible_column_keeps_its_effect():
     assert abs(difference(balanced, frame["w"])) < 0.003
 
 
-@pytest.mark.parametrize("rows", [4, 30, 600])
+@pytest.mark.parametrize("rows", [4, 30, 2000])
 def test_awkward_columns_and_tiny_groups_give_usable_weights(rows):
     frame = people(rows).assign(
         a=lambda f: np.where(f.index == 0, 2, f.index % 2),
@@ -99,7 +107,7 @@ def test_another_frame_or_other_sets_are_refused():
 
 
 def test_data_modules_train_on_balanced_weights_but_not_under_the_published_method():
-    ours, published = (SyntheticDataModule(rows=2000, method=method) for method in ("sound", "paper"))
+    ours, published = (SyntheticDataModule(rows=3000, method=method) for method in ("sound", "paper"))
     train, test = ours.splits["train"], ours.splits["test"]
     assert torch.equal(published.fit_table.weights[train], published.table.weights[train])
     assert not ours.fit_table.weights[test].any()
