@@ -74,7 +74,7 @@ def from_categories(seeds: Iterable[int], **options: Any) -> tuple[float, float]
 
 def false_causes(name: str, rows: int, clustered: bool, **options: Any) -> int:
     """In how many of 20 samples of a public table the data alone claims a cause of the sensitive columns."""
-    data = PUBLIC[name](knowledge=None)
+    data = PUBLIC[name]()
     clusters, sensitive = data.cpdag.clusters, cluster_by_column(data.cpdag.clusters)[data.sensitive[0]]
     frame, given = data._causal_frame, clusters if clustered else {sensitive: clusters[sensitive]}
     samples = (frame.sample(rows, random_state=seed) for seed in range(20))

@@ -85,7 +85,9 @@ def test_curves_are_compared_at_a_gap_that_both_reach():
     assert at_equal_gap(ours, [{"gap": 0.15, "error": 0.65}]) == pytest.approx((0.15, 0.6, 0.65))
 
 
-@pytest.mark.parametrize("name", [pytest.param(name, marks=[needs_data] * (name == "real")) for name in EXPERIMENTS])
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[needs_data] * name.endswith("real")) for name in EXPERIMENTS]
+)
 def test_a_tiny_run_writes_its_page_and_is_not_repeated(name, tmp_path):
     arguments = [name, "--protocol=tiny", "--workers=1", f"--raw={tmp_path}/raw", f"--pages={tmp_path}"]
     main(arguments)

@@ -73,6 +73,11 @@ EXPERIMENTS = {
     "ablation": Experiment(
         "One piece of the default changed at a time", ["linear-5", "linear-10"], ["default", *_ABLATIONS]
     ),
+    "ablation-real": Experiment(
+        "The penalty's pieces on real data",
+        ["adult", "german"],
+        ["default", "plug-in MMD", "fixed bandwidth", "equal groups"],
+    ),
     "ablation-admissible": Experiment(
         "One joint propensity, or one a cluster", ["admissible-linear-5"], ["default", "joint propensity"]
     ),

@@ -122,11 +122,14 @@ def write_page(name: str, results: pd.DataFrame, folder: Path) -> None:
         parts += [f"## {setting}", _setting_table(runs, "groups" in runs)]
         if "Unaware" in set(runs["method"]):
             parts.append("\n".join(filter(None, (_claim(runs, name) for name in ("paper", "paper, one bandwidth")))))
-        if setting == "adult":
+        if setting == "adult" and "Full" in set(runs["method"]):
             plots.selection_rates(runs).savefig(folder / "adult-selection.png", dpi=80)
             parts.append("![Each group's selection rate at a threshold of one half](adult-selection.png)")
-    if "groups" in results:
-        parts += ["## By penalty weight", _by_weight(results)]
-    elif "fairret" in set(results["method"]):
-        parts += ["## By confounding", _by_confounding(results)]
+    if "re-ranking" in set(results["method"]):
+        is_real = "groups" in results
+        parts += (
+            ["## By penalty weight", _by_weight(results)]
+            if is_real
+            else ["## By confounding", _by_confounding(results)]
+        )
     (folder / f"{name}.md").write_text("\n\n".join(part for part in parts if part) + "\n", encoding="utf-8")
