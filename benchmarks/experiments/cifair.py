@@ -82,8 +82,7 @@ def _published_table(problem: Problem, true_graph: bool) -> PropensityWeights:
     if not problem.protocol.epochs:  # as many steps as two predictors get, at a faster rate
         epochs = math.ceil(2 * problem.protocol.steps * 256 / len(problem.train_rows))
         network.set_params(max_iter=epochs, learning_rate_init=5e-3)
-    sets = _identified(problem, true_graph, method="paper", max_tests=1_000_000)[1]  # dense graphs need 100,000
-    return _table(problem, sets, estimator=network)
+    return _table(problem, _identified(problem, true_graph, method="paper")[1], estimator=network)
 
 
 def _names(problem: Problem) -> tuple[dict[str, tuple[str, ...]], str, list[str]]:
@@ -94,7 +93,7 @@ def _names(problem: Problem) -> tuple[dict[str, tuple[str, ...]], str, list[str]
 
 def _identified(problem: Problem, true_graph: bool = False, **options: Any) -> tuple[graphs.ClusterCPDAG, list[Any]]:
     source = problem.dag if true_graph else problem.frame.iloc[problem.train_rows]
-    return graphs.identify(source, *_names(problem), **{"max_tests": problem.protocol.max_tests, **options})
+    return graphs.identify(source, *_names(problem), **options)
 
 
 def _table(problem: Problem, sets: Sequence[Any], **options: Any) -> PropensityWeights:

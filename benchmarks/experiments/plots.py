@@ -29,7 +29,7 @@ def curves(results: pd.DataFrame) -> Figure:
                 errors = 1 - means["error"] if is_real else means["error"]
                 (handles[method],) = axes.plot(means["gap"], errors, marker="o", markersize=4, **style)
         axes.set_xlim(left=0)
-    figure.legend(handles.values(), handles.keys(), loc="outside lower center", ncols=2 + columns, frameon=False)
+    figure.legend(handles.values(), handles.keys(), loc="outside lower center", ncols=1 + columns, frameon=False)
     return figure
 
 

@@ -29,12 +29,11 @@ class Protocol:
     steps: int = 250
     epochs: int | None = None  # if given: the published optimiser and batches, for this long
     true_rows: int = 3000
-    max_tests: int = 25_000
 
 
 PROTOCOLS = {
     "short": Protocol("short"),
-    "full": Protocol("full", hidden=(32,), epochs=1000, true_rows=20_000, max_tests=1_000_000),
+    "full": Protocol("full", hidden=(32,), epochs=1000, true_rows=20_000),
     "tiny": Protocol("tiny", rows=300, hidden=(8,), steps=2, true_rows=40),
 }
 
