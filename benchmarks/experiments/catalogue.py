@@ -109,6 +109,6 @@ EXPERIMENTS = {
     ),
     "dense": Experiment("Graphs of degree 4", _grid("dense-", (10, 15)), list(_PAPERS_TABLE)),
     "true-graph": Experiment(
-        "True against learned graphs", _grid("", (5, 10, 15)) + _grid("dense-", (10, 15)), [*_LEARNERS, *_TRUE_GRAPH]
+        "True against learned graphs", _grid("", (5, 10, 15)) + _grid("dense-", (10,)), [*_LEARNERS, *_TRUE_GRAPH]
     ),
 }
