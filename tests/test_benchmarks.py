@@ -7,7 +7,7 @@ import pytest
 from benchmarks.__main__ import main
 from benchmarks.experiments import ifair, settings
 from benchmarks.experiments.catalogue import EXPERIMENTS, METHODS
-from benchmarks.experiments.problem import GAP, Problem
+from benchmarks.experiments.problem import GAP, PROBE, Problem
 from benchmarks.experiments.results import at_equal_gap, chosen, error_at
 from benchmarks.graph_comparison import compare, set_counts
 from cifair_reg import InterventionalFairnessLoss
@@ -52,7 +52,8 @@ def test_l_ifair_lowers_the_unfairness_under_a_fixed_kernel(judged):
 @pytest.mark.parametrize("method", ["fairret", "re-ranking"])
 def test_the_observational_methods_equalise_observed_groups(judged, method):
     problem = judged[0]
-    first, *_, last = (model(problem.inputs, problem.groups).sigmoid() for _, model in METHODS[method](problem))
+    on_grid = [model for knob, model in METHODS[method](problem) if not str(knob).startswith(PROBE)]
+    first, *_, last = (model(problem.inputs, problem.groups).sigmoid() for model in on_grid)
     before, after = (abs(one[problem.groups == 1].mean() - one[problem.groups == 0].mean()) for one in (first, last))
     assert after < min(0.02, before)
 
