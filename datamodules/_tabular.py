@@ -159,8 +159,7 @@ class TabularDataModule(lightning.LightningDataModule):
     def fit_table(self) -> PropensityWeights:
         """What the penalty trains on: `table` without the test rows, balanced unless the method is "paper"."""
         table, roles, train = self.table, self._roles, self.splits["train"]
-        seen = torch.from_numpy(np.concatenate([train, self.splits["val"]]))
-        table = table._reweighted(torch.zeros_like(table.weights).index_copy_(0, seen, table.weights[seen]))
+        table = table._reweighted(table.weights.index_fill(0, torch.from_numpy(self.splits["test"]), 0))
         if self._discovery["method"] == "paper":
             return table
         sets = self.adjustment_sets
