@@ -14,7 +14,6 @@ import numpy as np
 
 import graphs
 from datamodules import SCM
-from graphs._clusters import cluster_by_column
 
 from .experiments.settings import PUBLIC
 from .experiments.tables import markdown
@@ -72,13 +71,16 @@ def from_categories(seeds: Iterable[int], **options: Any) -> tuple[float, float]
     )
 
 
-def false_causes(name: str, rows: int, clustered: bool, **options: Any) -> int:
-    """In how many of 20 samples of a public table the data alone claims a cause of the sensitive columns."""
+def false_causes(name: str, rows: int, clustered: bool, **options: Any) -> tuple[int, int]:
+    """Of 20 samples of a public table: how many claim a cause of the sensitive columns, and how many then lack the
+    right, empty set."""
     data = PUBLIC[name]()
-    clusters, sensitive = data.cpdag.clusters, cluster_by_column(data.cpdag.clusters)[data.sensitive[0]]
-    frame, given = data._causal_frame, clusters if clustered else {sensitive: clusters[sensitive]}
-    samples = (frame.sample(rows, random_state=seed) for seed in range(20))
-    return sum(bool(graphs.discover(sample, given, **options).parents(sensitive)) for sample in samples)
+    sensitive, clusters = data._roles.sensitive_cluster, data._roles.clusters
+    samples = (data._causal_frame.sample(rows, random_state=seed) for seed in range(20))
+    given = clusters if clustered else {sensitive: clusters[sensitive]}
+    found = [graphs.identify(sample, given, sensitive, max_sets=1024, **options) for sample in samples]
+    right = {tuple(clusters[sensitive]): ()}
+    return sum(bool(cpdag.parents(sensitive)) for cpdag, _ in found), sum(right not in sets for _, sets in found)
 
 
 def _perfect_lines() -> Iterator[list[object]]:
@@ -108,7 +110,7 @@ def _data_lines() -> Iterator[list[object]]:
 def _public_lines() -> Iterator[list[object]]:
     for name, rows in (("adult", 2000), ("adult", 8000), ("adult", 30_000), ("german", 800), ("oulad", 20_000)):
         for clustered in (True, False)[: 1 + (name == "adult")]:
-            counts = (false_causes(name, rows, clustered, within_clusters=within) for within in (False, True))
+            counts = ("{}, {}".format(*false_causes(name, rows, clustered, within_clusters=w)) for w in (False, True))
             yield [name, rows, "the paper's" if clustered else "only the sensitive one", *counts]
 
 

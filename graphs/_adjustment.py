@@ -31,6 +31,9 @@ def adjustment_sets(
     Each set maps an intervened cluster's columns to the columns that its propensity is conditioned on. A graph with
     `method="paper"` gives the published form: one joint propensity, on parents completed by Algorithm 1.
 
+    Where a dense graph was learned from data, the causes that it gives the sensitive cluster are often false. The sets
+    that take them as effects are then listed too, and do not count towards `max_sets`.
+
     Raises:
         LimitExceeded: if there are more than `max_sets`.
         Unidentifiable: only for the published method; see `identify`.
@@ -46,19 +49,25 @@ def adjustment_sets(
             f"Expected distinct sensitive and admissible clusters, but among {joined(names)} one is named twice or "
             "copies another. Leave one out."
         )
-    _report_inferred_causes(cpdag, sensitive)
+    inferred = [name for name in cpdag.parents(nodes[0]) if (name, nodes[0]) in cpdag._inferred]
+    if inferred:
+        _report_inferred_causes(cpdag, sensitive, inferred)
 
     found: dict[tuple, AdjustmentSet] = {}
+    fallbacks: dict[tuple, AdjustmentSet] = {}
     as_sets = _joint_propensity if cpdag.method == "paper" else _one_propensity_each
     # Failed tests can leave "marg" triples that no DAG satisfies. Then only cycles rule a parent set out.
     for respect_arcs in (True, False):
         for count, parents in enumerate(_parent_sets(cpdag, nodes, respect_arcs)):
             found |= {tuple(one.items()): one for one in as_sets(cpdag, names, parents)}
+            if inferred and cpdag._dense:
+                doubted = _as_effects(cpdag, parents, nodes[0])
+                fallbacks |= {tuple(one.items()): one for one in as_sets(cpdag, names, doubted)}
             if len(found) > max_sets or count > 100 * max_sets:
                 raise LimitExceeded(_refusal(cpdag, nodes, max_sets))
         if found:
             break
-    return sorted(found.values(), key=lambda one: (sum(map(len, one.values())), str(one).casefold()))
+    return sorted((found | fallbacks).values(), key=lambda one: (sum(map(len, one.values())), str(one).casefold()))
 
 
 def _parent_sets(cpdag: ClusterCPDAG, nodes: list[str], respect_arcs: bool) -> Iterator[_Parents]:
@@ -89,6 +98,14 @@ def _parent_sets(cpdag: ClusterCPDAG, nodes: list[str], respect_arcs: bool) -> I
     return extend(edges)
 
 
+def _as_effects(cpdag: ClusterCPDAG, parents: _Parents, sensitive: str) -> _Parents:
+    """The parents if the sensitive cluster has only the causes that knowledge gives it, and causes the others."""
+    known = [name for name in parents[sensitive] if (name, sensitive) in cpdag.directed - cpdag._inferred]
+    turned = set(parents[sensitive]) - set(known)
+    others = {node: ordered([*own, sensitive]) if node in turned else own for node, own in parents.items()}
+    return others | {sensitive: known}
+
+
 def _columns(cpdag: ClusterCPDAG, names: Sequence[str]) -> tuple[str, ...]:
     return tuple(column for name in names for column in cpdag.clusters[name])
 
@@ -113,16 +130,18 @@ def _joint_propensity(cpdag: ClusterCPDAG, names: list[str], parents: _Parents) 
     yield {tuple(column for name in names for column in _own_columns(cpdag, name)): _columns(cpdag, ordered(adjusted))}
 
 
-def _report_inferred_causes(cpdag: ClusterCPDAG, sensitive: str) -> None:
-    node = cpdag._node(sensitive)
-    if causes := [name for name in cpdag.parents(node) if (name, node) in cpdag._inferred]:
-        columns = _own_columns(cpdag, sensitive)
-        notify(
-            f"The data alone says that {joined(causes)} cause{'s' * (len(causes) == 1)} {joined(columns)}, so "
-            "every set adjusts for that. If it is really an effect, this hides unfairness. If nothing causes the "
-            f"sensitive columns, say so with Knowledge(exogenous=[{sensitive!r}]) or --exogenous "
-            f"{joined(columns, ',')}."
-        )
+def _report_inferred_causes(cpdag: ClusterCPDAG, sensitive: str, causes: list[str]) -> None:
+    columns = _own_columns(cpdag, sensitive)
+    consequence = (
+        "but the graph is too dense to be sure, so the sets also cover its being an effect. That costs accuracy."
+        if cpdag._dense
+        else "so every set adjusts for that. If it is really an effect, this hides unfairness."
+    )
+    notify(
+        f"The data alone says that {joined(causes)} cause{'s' * (len(causes) == 1)} {joined(columns)}, {consequence} "
+        f"If nothing causes the sensitive columns, say so with Knowledge(exogenous=[{sensitive!r}]) or --exogenous "
+        f"{joined(columns, ',')}."
+    )
 
 
 def _refusal(cpdag: ClusterCPDAG, nodes: list[str], max_sets: int) -> str:

@@ -48,6 +48,7 @@ class ClusterCPDAG:
     _merged: Clusters = field(repr=False)  # the original clusters that were merged as copies
     _guests: Clusters = field(repr=False)  # for each of those, the columns merged in that may be its causes
     _inferred: frozenset[Edge] = field(repr=False, compare=False)  # the arrows that rest on data alone
+    _dense: bool = field(repr=False, compare=False)  # those arrows come from so dense a graph that they are in doubt
 
     def __init__(
         self,
@@ -77,7 +78,7 @@ class ClusterCPDAG:
             if frozenset(edge) in self.undirected:
                 raise ValueError(f"The edge {edge} is both directed and undirected. Keep one.")
 
-        self._merged, self._guests, self._inferred = {}, {}, frozenset()
+        self._merged, self._guests, self._inferred, self._dense = {}, {}, frozenset(), False
         self.arcs = {self._triple(key): kind for key, kind in (arcs or {}).items()}
         if wrong := set(self.arcs.values()) - {"marg", "cond", "never"}:
             raise ValueError(f"Expected each arc to be 'marg', 'cond' or 'never', but got {wrong.pop()!r}.")

@@ -25,6 +25,7 @@ from ._skeleton import Search
 from ._within import ColumnSearch
 
 MAX_TESTS = 1_000_000
+_FEW_NEIGHBOURS = 3  # a graph of a few nodes can be mostly joined and still simple
 
 
 class _Method(NamedTuple):
@@ -95,7 +96,8 @@ def discover(
     if within_clusters:  # collinear columns would hide each other's edges
         whole = [name for name, members in merged.items() if moments.are_collinear(members)]
         inside = ColumnSearch(merged, test_of, whole)
-    cpdag = _cloc(merged, p_value, alpha, merged_constraints, method, max_tests, inside)
+    cpdag, dense = _cloc(merged, p_value, alpha, merged_constraints, method, max_tests, inside)
+    cpdag._dense = dense
     cpdag._merged = {name: original[name] for names in parts.values() if len(names) > 1 for name in names}
     for name in cpdag._merged:
         allowed = [
@@ -132,7 +134,7 @@ def cpdag_of(
         between = nx.DiGraph([(owner[a], owner[b]) for a, b in dag.edges if owner[a] != owner[b]])
         refuse_cycle(between, "The clusters form a cycle: {}. Merge or split them, or pass allow_cycles=True.")
     inside = ColumnSearch(found, functools.partial(perfect_test, dag)) if within_clusters else None
-    return _cloc(found, perfect_test(dag, found), 0.5, constraints_of(knowledge, found), method, MAX_TESTS, inside)
+    return _cloc(found, perfect_test(dag, found), 0.5, constraints_of(knowledge, found), method, MAX_TESTS, inside)[0]
 
 
 def _cloc(
@@ -143,7 +145,8 @@ def _cloc(
     method: str,
     max_tests: int,
     inside: ColumnSearch | None,
-) -> ClusterCPDAG:
+) -> tuple[ClusterCPDAG, bool]:
+    """The graph, and whether it is too dense for arrows from imperfect tests to be believed."""
     search = Search(clusters, test, alpha, constraints, max_tests)
     for repairs_left in range(_METHODS[method].repairs, -1, -1):
         arcs = _METHODS[method].arcs(search)
@@ -154,9 +157,10 @@ def _cloc(
             break
         search.graph.add_edges_from(lost)
     report_disputed(disputed)
-    if inside is not None and method == "sound":
-        arrows = inside.more_arrows(search.graph, arrows, arcs.kinds, disputed, alpha, max_tests)
-    return ClusterCPDAG(
+    finest = search
+    if inside is not None and method == "sound" and (columns := inside.search(search.graph, arrows, alpha, max_tests)):
+        finest, arrows = columns, inside.more_arrows(columns, search.graph, arrows, arcs.kinds, disputed)
+    cpdag = ClusterCPDAG(
         clusters,
         arrows,
         [(a, b) for a, b in search.graph.edges if (a, b) not in arrows and (b, a) not in arrows],
@@ -165,6 +169,8 @@ def _cloc(
         separation_marks=arcs.separation_marks,
         method=method,
     )
+    mean_degree = 2 * finest.graph.number_of_edges() / max(len(finest.names), 1)
+    return cpdag, method == "sound" and finest.mostly_joined and mean_degree > _FEW_NEIGHBOURS
 
 
 def identify(

@@ -47,6 +47,7 @@ def to_json(cpdag: ClusterCPDAG) -> str:
         "merged": list(cpdag._merged.items()),
         "guests": list(cpdag._guests.items()),
         "inferred": sorted(cpdag._inferred, key=str),
+        "dense": cpdag._dense,
     }
     lines = [f"  {json.dumps(key)}: {json.dumps(value, ensure_ascii=False)}" for key, value in stored.items()]
     return "{\n" + ",\n".join(lines) + "\n}\n"
@@ -68,6 +69,7 @@ def from_json(cls: type[ClusterCPDAG], text: str, source: str) -> ClusterCPDAG:
         cpdag._merged = {name: tuple(columns) for name, columns in stored.get("merged", [])}
         cpdag._guests = {name: tuple(columns) for name, columns in stored.get("guests", [])}
         cpdag._inferred = frozenset((cause, effect) for cause, effect in stored.get("inferred", []))
+        cpdag._dense = bool(stored.get("dense", False))
     except (json.JSONDecodeError, KeyError, TypeError) as error:
         raise ValueError(f"{source} is not a saved graph ({type(error).__name__}: {error}). Save it again.") from None
     return cpdag

@@ -35,6 +35,11 @@ class Search:
     def tests_left(self) -> int:
         return self._max_tests - len(self._results)
 
+    @property
+    def mostly_joined(self) -> bool:
+        """If so, the few independences are likelier weak effects than structure, and arrows drawn from them unsafe."""
+        return nx.density(self.graph) > 0.5
+
     def separated(self, x: str, y: str, given: Given, among: int = 1) -> bool:
         """Whether the test finds independence, at a level shared `among` this many tests."""
         key = (x, y, given)

@@ -5,8 +5,7 @@ directs the pair. Columns have colliders that whole clusters hide: in a -> b1 <-
 until B = {b1, b2} is taken apart. The search over columns only directs edges; it never adds or removes one.
 
 A wrong arrow spreads, and one into the sensitive cluster hides unfairness. So the columns are believed only where they
-look like a sparse DAG: if most pairs stay joined, the few independences are likelier weak effects than structure, and
-if any two arrows conflict, a test or an assumption has failed. Either way, none of their arrows is used.
+look like a sparse DAG: if most pairs stay joined, or any two arrows conflict, none of their arrows is used.
 """
 
 from __future__ import annotations
@@ -27,7 +26,6 @@ from ._knowledge import Constraints
 from ._orientation import edges_on_cycles, orient
 from ._skeleton import Search
 
-_MAX_DENSITY = 0.5
 _MAX_TESTS = 100_000  # the cluster graph is valid without this step, which therefore must not hold up the work
 
 
@@ -39,33 +37,29 @@ class ColumnSearch:
     test_of: Callable[[Clusters], Test]
     whole: Collection[str] = ()
 
-    def more_arrows(
-        self,
-        skeleton: nx.Graph,
-        arrows: set[Edge],
-        arcs: Mapping[Triple, str],
-        disputed: set[Edge],
-        alpha: float,
-        max_tests: int,
-    ) -> set[Edge]:
-        """`arrows`, and those that the columns add. The `disputed` edges stay undirected."""
+    def search(self, skeleton: nx.Graph, arrows: set[Edge], alpha: float, max_tests: int) -> Search | None:
+        """The skeleton over columns. None if there is nothing to take apart, or it needs too many tests."""
         pieces, owner = self._pieces()
         max_tests = min(max_tests, _MAX_TESTS)
-        nothing_to_gain = len(arrows) == skeleton.number_of_edges() or len(pieces) == len(self.clusters)
-        if nothing_to_gain or math.comb(len(pieces), 2) > max_tests:
-            return arrows
+        if len(pieces) == len(self.clusters) or math.comb(len(pieces), 2) > max_tests:
+            return None
         forbidden = frozenset(
             (a, b)
             for a, b in itertools.permutations(pieces, 2)
             if owner[a] != owner[b] and (not skeleton.has_edge(owner[a], owner[b]) or (owner[b], owner[a]) in arrows)
         )
         try:
-            search = Search(pieces, self.test_of(pieces), alpha, Constraints(frozenset(), forbidden), max_tests)
+            return Search(pieces, self.test_of(pieces), alpha, Constraints(frozenset(), forbidden), max_tests)
         except LimitExceeded:
+            return None
+
+    def more_arrows(
+        self, search: Search, skeleton: nx.Graph, arrows: set[Edge], arcs: Mapping[Triple, str], disputed: set[Edge]
+    ) -> set[Edge]:
+        """`arrows`, and those that the columns add. The `disputed` edges stay undirected."""
+        if len(arrows) == skeleton.number_of_edges() or search.mostly_joined:
             return arrows
-        if nx.density(search.graph) > _MAX_DENSITY:
-            return arrows
-        column_arcs = sound_arcs(search).kinds
+        owner, column_arcs = self._pieces()[1], sound_arcs(search).kinds
         non_colliders = {key: kind for key, kind in arcs.items() if kind == "marg"}
 
         grown = arrows

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -12,7 +12,7 @@ from sklearn.neural_network import MLPClassifier
 from torch import Tensor, nn
 
 import graphs
-from cifair_reg import PropensityWeights, balance_weights, fit_weights, mellowmax, unfairness_per_set
+from cifair_reg import PropensityWeights, balance_weights, mellowmax, unfairness_per_set
 from cifair_reg._penalty import size_factors
 from graphs._clusters import cluster_by_column
 
@@ -82,11 +82,11 @@ def _published_table(problem: Problem, true_graph: bool) -> PropensityWeights:
     if not problem.protocol.epochs:  # as many steps as two predictors get, at a faster rate
         epochs = math.ceil(2 * problem.protocol.steps * 256 / len(problem.train_rows))
         network.set_params(max_iter=epochs, learning_rate_init=5e-3)
-    return _table(problem, _identified(problem, true_graph, method="paper")[1], estimator=network)
+    return problem.table_for(_identified(problem, true_graph, method="paper")[1], estimator=network)
 
 
-def _names(problem: Problem) -> tuple[dict[str, tuple[str, ...]], str, list[str]]:
-    clusters = problem.data.cpdag.clusters
+def _names(problem: Problem) -> tuple[Mapping[str, Sequence[str]], str, list[str]]:
+    clusters = problem.scm.clusters if problem.scm else problem.data.cpdag.clusters
     owner = cluster_by_column(clusters)
     return clusters, owner[problem.sensitive[0]], list(dict.fromkeys(owner[column] for column in problem.admissible))
 
@@ -96,38 +96,24 @@ def _identified(problem: Problem, true_graph: bool = False, **options: Any) -> t
     return graphs.identify(source, *_names(problem), **options)
 
 
-def _table(problem: Problem, sets: Sequence[Any], **options: Any) -> PropensityWeights:
-    return fit_weights(
-        problem.frame,
-        sets,
-        problem.sensitive,
-        problem.admissible,
-        fit_rows=problem.train_rows,
-        seed=problem.seed,
-        **options,
-    )
-
-
 def _default_on(problem: Problem, sets: Sequence[Any]) -> Models:
-    roles = problem.sensitive, problem.admissible
-    table = balance_weights(
-        _capped(problem, _table(problem, sets)), problem.frame, sets, *roles, rows=problem.train_rows
-    )
-    return penalised(problem, table, WEIGHTS)
+    table, roles = _without_test_rows(problem, problem.table_for(sets)), (problem.sensitive, problem.admissible)
+    return penalised(problem, balance_weights(table, problem.frame, sets, *roles, rows=problem.train_rows), WEIGHTS)
 
 
-def _capped(problem: Problem, table: PropensityWeights) -> PropensityWeights:
-    return table.for_training(problem.data.fit_table.weights.any(1))
+def _without_test_rows(problem: Problem, table: PropensityWeights) -> PropensityWeights:
+    weights = table.weights.index_fill(0, torch.from_numpy(problem.data.splits["test"]), 0)
+    return PropensityWeights(weights, table.group, table.stratum)
 
 
 def true_parents(problem: Problem) -> Models:
     """What the default could reach if the graph were no problem: one set, and the right one."""
-    own = set(problem.sensitive)
-    return _default_on(problem, [sorted({cause for column in own for cause in problem.dag.pred[column]} - own)])
+    return _default_on(problem, [problem.true_set])
 
 
 def unbalanced(problem: Problem) -> Models:
-    return penalised(problem, _capped(problem, problem.data.table), WEIGHTS)
+    table = _without_test_rows(problem, problem.data.table)
+    return penalised(problem, table.for_training(table.weights.any(1)), WEIGHTS)
 
 
 def plain_weights(problem: Problem) -> Models:

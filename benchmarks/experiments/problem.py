@@ -6,7 +6,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
@@ -16,7 +16,7 @@ from sklearn.metrics import roc_auc_score
 from torch import Tensor, nn
 
 from cifair_cli._training import rows_per_step
-from cifair_reg import InterventionalFairnessLoss, decision_gap, unfairness_per_set
+from cifair_reg import InterventionalFairnessLoss, PropensityWeights, decision_gap, fit_weights, unfairness_per_set
 
 from ..truth import interventions, kolmogorov_gap
 from .settings import REFERENCE_EDGES, Protocol, data_for
@@ -78,6 +78,20 @@ class Problem:
             if column.dtype.kind != "f" and (column.dtype.kind != "i" or column.nunique() == 2)
         }
         return self.frame.assign(**levels)
+
+    @cached_property
+    def true_set(self) -> dict[tuple[str, ...], list[str]]:
+        clusters = [self.sensitive, *(self.scm.admissible if self.scm else ())]
+        return {tuple(own): sorted({cause for c in own for cause in self.dag.pred[c]} - set(own)) for own in clusters}
+
+    def table_for(self, sets: Sequence[Any], **options: Any) -> PropensityWeights:
+        roles = self.sensitive, self.admissible
+        return fit_weights(self.frame, sets, *roles, fit_rows=self.train_rows, seed=self.seed, **options)
+
+    @cached_property
+    def _true_table(self) -> PropensityWeights:
+        """Validation uses the true parents, so that no method's own graph has a say in another's penalty weight."""
+        return self.table_for([self.true_set]) if self.scm else self.data.table
 
     def features_of(self, columns: Iterable[str]) -> Tensor:
         """A mask of the encoded features that come from these columns."""
@@ -193,7 +207,7 @@ class Problem:
         return self._judged[predict]._replace(knob=str(knob))
 
     def _measured(self, predict: Predictor) -> Point:
-        table, splits = self.data.table, self.data.splits
+        table, splits = self._true_table, self.data.splits
         outputs = predict(self.inputs, self.groups)
         measure = InterventionalFairnessLoss(table, temperature=math.inf, **KERNEL)
         val, test = splits["val"], splits["test"]

@@ -48,8 +48,7 @@ def run_job(folder: Path, job: Job, methods: Iterable[str]) -> None:
                 result: dict[str, Any] = {"points": points}
             except graphs.LimitExceeded as error:
                 result = {"points": [], "refused": str(error)}
-            own = set(problem.sensitive)
-            result["confounded"] = any(cause not in own for column in own for cause in problem.dag.pred[column])
+            result["confounded"] = bool(problem.true_set[tuple(problem.sensitive)])
             result["seconds"] = time.perf_counter() - start
             if not problem.scm:
                 result["groups"] = list(problem.data.table.group_names.values())
