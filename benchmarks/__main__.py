@@ -8,6 +8,7 @@ from .experiments.catalogue import EXPERIMENTS
 from .experiments.results import load
 from .experiments.running import run
 from .experiments.settings import PROTOCOLS
+from .experiments.summaries import SUMMARIES
 from .experiments.tables import write_page
 
 
@@ -27,6 +28,8 @@ def main(arguments: list[str] | None = None) -> None:
     for name in names:
         if len(results := load(EXPERIMENTS[name], options.raw, options.protocol, options.seeds)):
             write_page(name, results, options.pages)
+            for summary in SUMMARIES.get(name, ()):
+                print(summary(results), end="\n\n")
 
 
 if __name__ == "__main__":

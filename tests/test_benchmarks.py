@@ -2,10 +2,11 @@ import math
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 import pytest
 
 from benchmarks.__main__ import main
-from benchmarks.experiments import ifair, settings
+from benchmarks.experiments import ifair, settings, summaries
 from benchmarks.experiments.catalogue import EXPERIMENTS, METHODS
 from benchmarks.experiments.problem import GAP, PROBE, Problem
 from benchmarks.experiments.results import at_equal_gap, chosen, error_at
@@ -84,6 +85,27 @@ def test_curves_are_compared_at_a_gap_that_both_reach():
     assert error_at(ours, 0.1) == pytest.approx(0.7)
     assert math.isnan(error_at(ours, 0.01))
     assert at_equal_gap(ours, [{"gap": 0.15, "error": 0.65}]) == pytest.approx((0.15, 0.6, 0.65))
+
+
+def test_summaries_of_known_curves():
+    def run(seed, method, error, gap=0.05, **more):
+        points = [{"gap": gap, "error": error}]
+        return {"setting": "linear-5", "seed": seed, "method": method, "points": points, **more}
+
+    results = pd.DataFrame(
+        [
+            *(
+                run(seed, "default", 0.5, sets=sets, effective_size=size)
+                for seed, sets, size in [(0, 1, 500), (1, 9, 20)]
+            ),
+            *(run(0, "e-IFair", 0.55, gap=0.3), run(1, "e-IFair", 0.25)),
+            *(run(seed, "re-ranking", 0.625, gap=0.07) for seed in (0, 1)),
+        ]
+    )
+    assert "| linear-5 | 0.50 ± 0.00 | - | - | **-25%** | - | - | - | - | 20% |" in summaries.savings(results)
+    assert "| Less, with more sets | 1 | - | 1 | -0.250 | 0 / 0 |" in summaries.against_epsilon(results)
+    assert "| All | 2 | -0.100 ± 0.150 | 1 | -0.250 | 0 / 1 |" in summaries.against_epsilon(results)
+    assert summaries.against_reranking(results).endswith("| +0.125 ± 0.000 (2) | - (0) | - (0) |")
 
 
 @pytest.mark.parametrize(

@@ -41,6 +41,13 @@ def at_equal_gap(ours: Points, theirs: Points) -> tuple[float, float, float]:
     return gap, error_at(ours, gap), error_at(theirs, gap)
 
 
+def paired(runs: pd.DataFrame, method: str) -> np.ndarray:
+    """For each data set that both ran: the equal gap, the default's error there, and the method's."""
+    ours = {(run.setting, run.seed): run.points for run in runs.itertuples() if run.method == "default"}
+    pairs = ((ours.get((run.setting, run.seed)), run.points) for run in runs.itertuples() if run.method == method)
+    return np.array([at_equal_gap(*pair) for pair in pairs if all(pair)]).reshape(-1, 3)
+
+
 def on_grid(points: Points) -> Points:
     return [point for point in points if not point["knob"].startswith(PROBE)]
 

@@ -50,6 +50,9 @@ def run_job(folder: Path, job: Job, methods: Iterable[str]) -> None:
                 result = {"points": [], "refused": str(error)}
             result["confounded"] = bool(problem.true_set[tuple(problem.sensitive)])
             result["seconds"] = time.perf_counter() - start
+            if method == "default":
+                result["sets"] = len(problem.data.adjustment_sets)
+                result["effective_size"] = float(problem.data.table.summary()["effective_size"].min())
             if not problem.scm:
                 result["groups"] = list(problem.data.table.group_names.values())
             path = result_file(folder, job, method)

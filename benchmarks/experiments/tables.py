@@ -10,12 +10,12 @@ import pandas as pd
 
 from . import plots
 from .catalogue import EXPERIMENTS
-from .results import at_equal_gap, chosen, on_grid
+from .results import chosen, on_grid, paired
 
 _RIVALS = ("Unaware", "No-DesCs", "e-IFair", "l-IFair")
 
 
-def _spread(values: Iterable[float], digits: int = 3) -> str:
+def spread(values: Iterable[float], digits: int = 3) -> str:
     values = list(values)
     return f"{np.mean(values):.{digits}f} ± {np.std(values):.{digits}f}" if values else "-"
 
@@ -24,22 +24,15 @@ def markdown(header: Sequence[str], lines: Iterable[Sequence[object]]) -> str:
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in [header, ["---"] * len(header), *lines])
 
 
-def _paired(runs: pd.DataFrame, method: str) -> np.ndarray:
-    """For each data set that both ran: the equal gap, the default's error there, and the method's."""
-    ours = {(run.setting, run.seed): run.points for run in runs.itertuples() if run.method == "default"}
-    pairs = ((ours.get((run.setting, run.seed)), run.points) for run in runs.itertuples() if run.method == method)
-    return np.array([at_equal_gap(*pair) for pair in pairs if all(pair)]).reshape(-1, 3)
-
-
-def _lead(paired: np.ndarray) -> str:
+def lead(pairs: np.ndarray) -> str:
     """How much lower the default's error is, with the standard error of that mean."""
-    leads = paired[:, 2] - paired[:, 1]
+    leads = pairs[:, 2] - pairs[:, 1]
     return f"{leads.mean():+.3f} ± {leads.std(ddof=1) / len(leads) ** 0.5:.3f}" if len(leads) > 1 else "-"
 
 
 def _setting_table(runs: pd.DataFrame, is_real: bool) -> str:
     def shown(errors: Iterable[float]) -> str:
-        return _spread(1 - error if is_real else error for error in errors)
+        return spread(1 - error if is_real else error for error in errors)
 
     measure, compared = "AUC" if is_real else "RMSE", "default" in set(runs["method"])
     lines = []
@@ -50,16 +43,16 @@ def _setting_table(runs: pd.DataFrame, is_real: bool) -> str:
             "Method": method,
             "Seeds": f"{len(curves)}" + f" (+{len(own) - len(curves)} refused)" * (len(curves) < len(own)),
             measure: shown(pick["error"] for pick in picks),
-            "Unfairness": _spread(pick["unfairness"] for pick in picks),
-            "Gap": _spread((pick["gap"] for pick in picks), 2),
+            "Unfairness": spread(pick["unfairness"] for pick in picks),
+            "Gap": spread((pick["gap"] for pick in picks), 2),
         }
         if compared:
-            paired = _paired(runs, method)
+            pairs = paired(runs, method)
             line |= {
-                "Lowest gap": _spread((min(point["gap"] for point in points) for points in curves), 2),
-                "Equal gap": f"{paired[:, 0].mean():.2f}" if len(paired) else "-",
-                f"{measure} there": shown(paired[:, 2]),
-                "Default's lead": "" if method == "default" else _lead(paired),
+                "Lowest gap": spread((min(point["gap"] for point in points) for points in curves), 2),
+                "Equal gap": f"{pairs[:, 0].mean():.2f}" if len(pairs) else "-",
+                f"{measure} there": shown(pairs[:, 2]),
+                "Default's lead": "" if method == "default" else lead(pairs),
             }
         lines.append(line)
     return markdown(list(lines[0]), (list(line.values()) for line in lines))
@@ -88,8 +81,8 @@ def _by_confounding(results: pd.DataFrame) -> str:
     for (kind, confounded), runs in results.groupby([results["setting"].str.split("-").str[0], "confounded"]):
         lowest = runs.assign(gap=[min((p["gap"] for p in points), default=np.nan) for points in runs["points"]])
         gaps = [lowest.loc[lowest["method"] == name, "gap"] for name in ("default", "fairret", "re-ranking")]
-        lead = _lead(_paired(runs, "re-ranking"))
-        lines.append([kind, "yes" if confounded else "no", len(gaps[0]), *(_spread(one, 2) for one in gaps), lead])
+        ahead = lead(paired(runs, "re-ranking"))
+        lines.append([kind, "yes" if confounded else "no", len(gaps[0]), *(spread(one, 2) for one in gaps), ahead])
     header = ["Lowest true gap: default", "fairret", "re-ranking", "Default's lead over re-ranking"]
     return markdown(["SCMs", "A is confounded", "Runs", *header], lines)
 
@@ -104,7 +97,7 @@ def _by_weight(results: pd.DataFrame) -> str:
             if method == "default" or knob == "1":
                 name = f"default, weight {knob}" if method == "default" else method
                 lines.append(
-                    [setting, name, _spread(1 - own["error"]), _spread(own["gap"]), f"{own['gap_low'].mean():.3f}"]
+                    [setting, name, spread(1 - own["error"]), spread(own["gap"]), f"{own['gap_low'].mean():.3f}"]
                 )
     return markdown(["Data", "Model", "AUC", "Gap", "Lower end of its interval"], lines)
 
