@@ -18,10 +18,10 @@ from scipy.optimize import minimize
 from scipy.sparse import csr_array
 from scipy.stats import chi2
 
-from ._columns import as_names, check_columns, joint_values
+from ._columns import check_columns, joint_values
 from ._encoding import Encoder
 from ._table import PropensityWeights, Rows, as_positions, check_table
-from ._weights import AdjustmentSet, check_roles, factors_of
+from ._weights import AdjustmentSet, checked_roles, factors_of
 
 _COLUMN_LEVEL, _JOINT_LEVEL = 0.01, 0.05
 _MAX_FEATURES = 200
@@ -50,9 +50,7 @@ def balance_weights(
         rows: positions, or a mask, of the training rows. The others keep their weights.
     """
     check_table(table)
-    frame = data if isinstance(data, pd.DataFrame) else pd.DataFrame(data)
-    sensitive, admissible = as_names(sensitive), as_names(admissible)
-    check_roles(frame, sensitive, admissible)
+    frame, sensitive, admissible = checked_roles(data, sensitive, admissible)
     sets = factors_of(frame, adjustment_sets, sensitive + admissible)
     if (len(frame), len(sets)) != table.weights.shape:
         raise ValueError(

@@ -47,9 +47,7 @@ def fit_weights(
         estimator: a scikit-learn classifier to use in place of the built-in model. It is not cross-fitted.
         seed: fixes the folds and the model's start.
     """
-    frame = data if isinstance(data, pd.DataFrame) else pd.DataFrame(data)
-    sensitive, admissible = as_names(sensitive), as_names(admissible)
-    check_roles(frame, sensitive, admissible)
+    frame, sensitive, admissible = checked_roles(data, sensitive, admissible)
     if clip is not None and not clip >= 1:
         raise ValueError(f"Expected clip to be a multiple of the mean weight, 1 or more, but got {clip}.")
     sets = factors_of(frame, adjustment_sets, sensitive + admissible)
@@ -85,7 +83,11 @@ def fit_weights(
     return table
 
 
-def check_roles(frame: pd.DataFrame, sensitive: list[Any], admissible: list[Any]) -> None:
+def checked_roles(
+    data: pd.DataFrame, sensitive: Sequence[Any], admissible: Sequence[Any]
+) -> tuple[pd.DataFrame, list[Any], list[Any]]:
+    frame = data if isinstance(data, pd.DataFrame) else pd.DataFrame(data)
+    sensitive, admissible = as_names(sensitive), as_names(admissible)
     if not sensitive or len(frame) == 0:
         raise ValueError(f"Expected a sensitive column and some rows, but got {sensitive} and {len(frame)} rows.")
     intervened = sensitive + admissible
@@ -94,6 +96,7 @@ def check_roles(frame: pd.DataFrame, sensitive: list[Any], admissible: list[Any]
         raise ValueError(f"Name each sensitive or admissible column once, but got {listing(twice)} twice.")
     for name in intervened:
         check_discrete(frame[name], "sensitive" if name in sensitive else "admissible")
+    return frame, sensitive, admissible
 
 
 def factors_of(

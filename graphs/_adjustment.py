@@ -133,7 +133,7 @@ def _joint_propensity(cpdag: ClusterCPDAG, names: list[str], parents: _Parents) 
 def _report_inferred_causes(cpdag: ClusterCPDAG, sensitive: str, causes: list[str]) -> None:
     columns = _own_columns(cpdag, sensitive)
     consequence = (
-        "but the graph is too dense to be sure, so the sets also cover its being an effect. That costs accuracy."
+        "but the graph is too dense to be sure, so the sets also cover the reverse. That costs accuracy."
         if cpdag._dense
         else "so every set adjusts for that. If it is really an effect, this hides unfairness."
     )
