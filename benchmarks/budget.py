@@ -14,8 +14,8 @@ from sklearn.metrics import roc_auc_score
 
 import cifair_cli
 from cifair_reg import decision_gap, fit_weights
-from datamodules import SCM
-from graphs import Knowledge
+from datamodules import SCM, AdultDataModule, TabularDataModule
+from graphs import ClusterCPDAG, Knowledge
 
 from .truth import interventions, kolmogorov_gap, reranked, unaffected_columns, uneven_groups
 
@@ -62,6 +62,27 @@ def uneven(folder: Path, seeds: range, knowledge: Knowledge | None) -> None:
     print(pd.DataFrame(lines).agg(["mean", "min", "max"]).round(3))
 
 
+def dense(folder: Path, seeds: range) -> None:
+    """Samples of Adult as a user's own table. Nothing causes sex or race, so the other rows' plain gap is true."""
+    everyone, lines = AdultDataModule().frame, []
+    roles = {"target": "income", "sensitive": ["sex", "race"]}
+    for seed in seeds:
+        frame = everyone.sample(11_500, random_state=seed)
+        fresh, learned = everyone.drop(frame.index), TabularDataModule(frame, **roles).cpdag
+        believed = ClusterCPDAG(learned.clusters, learned.directed, learned.undirected, arcs=learned.arcs)
+        ways = {
+            "every arrow believed": {"graph": believed},
+            "default": {},
+            "exogenous": {"knowledge": Knowledge(exogenous=roles["sensitive"])},
+        }
+        for way, options in ways.items():
+            run = cifair_cli.fit(frame, max_gap=0.1, out=folder / f"{way} {seed}", **roles, **options)
+            scores, groups = run.predict(fresh).to_numpy(), fresh.groupby(roles["sensitive"]).indices.values()
+            gap = kolmogorov_gap([scores[rows] for rows in groups])
+            lines.append({"way": way, "true gap": gap, "AUC": roc_auc_score(fresh["income"] == ">50K", scores)})
+    print(pd.DataFrame(lines).groupby("way", sort=False).agg(["mean", "min", "max"]).round(3))
+
+
 def coverage_of(effect: float, confounding: float, groups: int, rows: int, runs: int) -> float:
     """The score is z + noise + effect * a, and z drives a. The weights are fitted, so their error counts too."""
     true_gap = float(2 * torch.special.ndtr(torch.tensor(effect / 2**0.5 / 2)) - 1)
@@ -80,7 +101,7 @@ def coverage_of(effect: float, confounding: float, groups: int, rows: int, runs:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=["linear", "uneven", "coverage"])
+    parser.add_argument("part", choices=["linear", "uneven", "dense", "coverage"])
     part = parser.parse_args().part
     warnings.simplefilter("ignore")
     with tempfile.TemporaryDirectory() as folder:
@@ -90,6 +111,8 @@ def main() -> None:
             for knowledge in (Knowledge(exogenous=["group"]), None):
                 print("With the group exogenous" if knowledge else "Without knowledge")
                 uneven(Path(folder), range(5), knowledge)
+        elif part == "dense":
+            dense(Path(folder), range(1, 4))
         else:
             for effect in (0, 0.3, 1.5):
                 for confounding, groups, rows in ((0, 2, 200), (0, 8, 2000), (1.5, 2, 2000)):
