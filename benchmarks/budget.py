@@ -73,6 +73,7 @@ def dense(folder: Path, seeds: range) -> None:
         ways = {
             "every arrow believed": {"graph": believed},
             "default": {},
+            "batches of 4,096": {"batch_size": 4096},
             "exogenous": {"knowledge": Knowledge(exogenous=roles["sensitive"])},
         }
         for way, options in ways.items():
@@ -80,6 +81,7 @@ def dense(folder: Path, seeds: range) -> None:
             scores, groups = run.predict(fresh).to_numpy(), fresh.groupby(roles["sensitive"]).indices.values()
             gap = kolmogorov_gap([scores[rows] for rows in groups])
             lines.append({"way": way, "true gap": gap, "AUC": roc_auc_score(fresh["income"] == ">50K", scores)})
+            print(f"seed {seed}, {run.summary['adjustment_sets']} sets:", lines[-1], flush=True)
     print(pd.DataFrame(lines).groupby("way", sort=False).agg(["mean", "min", "max"]).round(3))
 
 
@@ -112,7 +114,7 @@ def main() -> None:
                 print("With the group exogenous" if knowledge else "Without knowledge")
                 uneven(Path(folder), range(5), knowledge)
         elif part == "dense":
-            dense(Path(folder), range(1, 4))
+            dense(Path(folder), range(3, 7))  # seeds 1 and 2 were used for tuning
         else:
             for effect in (0, 0.3, 1.5):
                 for confounding, groups, rows in ((0, 2, 200), (0, 8, 2000), (1.5, 2, 2000)):

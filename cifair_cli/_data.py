@@ -13,6 +13,7 @@ from graphs import GraphWarning
 
 from ._siblings import datamodules
 
+_NOTES = (FairnessWarning, GraphWarning)
 BUILT_IN = {
     "synthetic": datamodules.SyntheticDataModule,
     "adult": datamodules.AdultDataModule,
@@ -38,15 +39,23 @@ def data_module(source: Any, arguments: dict[str, Any]) -> datamodules.TabularDa
 
 @contextlib.contextmanager
 def collected_notes() -> Iterator[list[str]]:
-    """Keeps this library's warnings for the report, and shows each once."""
+    """Keeps this library's warnings for the report, whatever the caller's filters, and shows each once if allowed."""
     notes: list[str] = []
-    show = warnings.showwarning
+    show, filters = warnings.showwarning, list(warnings.filters)
 
-    def keep(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
-        if str(message) not in notes:
-            show(message, category, *where, **more)
-            notes.extend([str(message)] * issubclass(category, (FairnessWarning, GraphWarning)))
+    def keep(
+        message: Warning | str, category: type[Warning], filename: str, lineno: int, *more: Any, **named: Any
+    ) -> None:
+        if not issubclass(category, _NOTES):
+            show(message, category, filename, lineno, *more, **named)
+        elif str(message) not in notes:
+            notes.append(str(message))
+            with warnings.catch_warnings():
+                warnings.filters, warnings.showwarning = filters, show
+                warnings.warn_explicit(message, category, filename, lineno)
 
     with warnings.catch_warnings():
+        for category in _NOTES:
+            warnings.simplefilter("always", category)
         warnings.showwarning = keep
         yield notes

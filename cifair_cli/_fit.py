@@ -23,12 +23,12 @@ from cifair_reg._notices import notify
 
 from ._console import is_first_rank, say
 from ._data import collected_notes, data_module, name_of
-from ._folder import RECIPE_MARK, began_with_first_recipe, building, check_writable, next_free, partial_of, write_json
+from ._folder import RECIPE, building, check_writable, next_free, partial_of, recipe_begun, recipe_mark, write_json
 from ._measures import check_budget, small_groups_note, table_summary
 from ._network import Backbone
 from ._report import write_report
 from ._run import Run
-from ._search import Trial, from_published_grid, within_budget
+from ._search import Trial, from_published_grid, lost_skill_note, within_budget
 from ._siblings import datamodules
 from ._training import Trainings, check_trainer_options, recipe_of, rows_per_step
 
@@ -106,22 +106,21 @@ def fit(
 
 
 def run_fit(source: Any, data_options: dict[str, Any], plan: Plan, recorded: dict[str, Any]) -> Path:
-    recipe = recipe_of(plan.preset, plan.seed)
+    given = plan.out or (None if is_first_rank() else os.environ.get(_FOLDER_VARIABLE))
+    version = RECIPE if given is None or plan.overwrite else recipe_begun(Path(given))
+    recipe = recipe_of(plan.preset, plan.seed, version)
     options = {**recipe.data, **data_options, "seed": plan.seed}
     options["drop"] = [*as_names(options.get("drop", ())), *plan.ids]
     if 0 in (options.get("val_fraction"), options.get("test_fraction")):
         raise ValueError(
             "fit needs validation rows to choose a model and test rows to judge it. Use fractions above 0."
         )
-    given = plan.out or (None if is_first_rank() else os.environ.get(_FOLDER_VARIABLE))
-    # Unfinished work goes on with the graph search and the batches that it began with.
-    first_recipe = given is not None and not plan.overwrite and began_with_first_recipe(Path(given))
-    data = data_module(source, options | {"within_clusters": False} if first_recipe else options)
+    data = data_module(source, options | {"within_clusters": False} if version == 1 else options)
     recorded = recorded | ({} if plan.max_gap is None else {"max_gap": plan.max_gap})
 
     def trainings_in(partial: Path) -> Trainings:
         # With a number of epochs given, larger batches would mean fewer steps.
-        if not (first_recipe or options.get("batch_size") or (plan.trainer or {}).get("max_epochs")):
+        if not (version == 1 or options.get("batch_size") or (plan.trainer or {}).get("max_epochs")):
             data._rows_per_batch = max(data._rows_per_batch, rows_per_step(len(data.splits["train"])))
         budget = plan.max_gap or DEFAULT_MAX_GAP
         return Trainings(data, recipe, plan.backbone, partial / "logs", budget, plan.seed, plan.trainer or {})
@@ -140,7 +139,7 @@ def run_fit(source: Any, data_options: dict[str, Any], plan: Plan, recorded: dic
         check_writable(Path(plan.out), plan.overwrite)  # before the slow steps, not after
     with collected_notes() as notes:
         _prepare(data)
-        fingerprint = ("" if first_recipe else RECIPE_MARK) + _fingerprint(data, recorded, plan.backbone)
+        fingerprint = recipe_mark(version) + _fingerprint(data, recorded, plan.backbone)
         stem = re.sub(r"[^\w-]+", "_", name_of(source).partition(".")[0])[:60] or "table"
         out = next_free(Path("runs") / stem, fingerprint) if plan.out is None else Path(plan.out)
         with building(out, fingerprint, plan.overwrite) as partial:
@@ -190,6 +189,8 @@ def _write(
     )
     if plan.max_gap is not None and chosen.excess > 1:
         notify("No penalty weight brought the gap within the budget on the training rows. This model came nearest.")
+    if note := lost_skill_note(chosen, trainings.trials, data.task == "regression"):
+        notify(note)
     summary = {
         "data": recorded["data"],
         **table_summary(data),

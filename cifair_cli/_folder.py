@@ -16,7 +16,7 @@ from filelock import FileLock, Timeout
 
 FORMAT_VERSION = 1
 _FINGERPRINT = "fingerprint"
-RECIPE_MARK = "recipe 2: "  # begins the fingerprint of a fit; the first recipe had none
+RECIPE = 3  # how `fit` trains: 2 added the search within clusters and large batches, and 3 the robust bandwidth
 
 
 def partial_of(out: Path) -> Path:
@@ -29,9 +29,17 @@ def _resumable(out: Path, fingerprint: str) -> bool:
     return mark.is_file() and mark.read_text() == fingerprint
 
 
-def began_with_first_recipe(out: Path) -> bool:
-    mark = partial_of(out) / _FINGERPRINT
-    return mark.is_file() and not mark.read_text().startswith(RECIPE_MARK)
+def recipe_mark(version: int) -> str:
+    """What the fingerprint of a fit begins with."""
+    return f"recipe {version}: " if version > 1 else ""
+
+
+def recipe_begun(out: Path) -> int:
+    """The recipe of the unfinished work for `out`, or today's if there is none."""
+    file = partial_of(out) / _FINGERPRINT
+    if not file.is_file():
+        return RECIPE
+    return next(version for version in range(RECIPE, 0, -1) if file.read_text().startswith(recipe_mark(version)))
 
 
 def next_free(stem: Path, fingerprint: str) -> Path:

@@ -18,11 +18,12 @@ from dataclasses import dataclass
 
 from cifair_reg import DecisionGap
 
-from ._measures import NOISY
+from ._measures import NOISY, points
 
 _FIRST, _SMALLEST, _LARGEST = 8.0, 0.01, 200.0
 _MAX_TRAININGS = 5
 _CLOSE_ENOUGH = 0.9
+_SOME_SKILL = 0.2  # an AUC of 0.6; below it, validation rows often cannot tell a model from chance
 
 
 @dataclass(frozen=True)
@@ -83,6 +84,34 @@ def _next_weight(trials: Sequence[Trial]) -> float | None:
         weight = unfair.penalty_weight * (fair.penalty_weight / unfair.penalty_weight) ** min(max(share, 0.25), 0.75)
     weight = float(f"{weight:.3g}")
     return None if any(t.penalty_weight == weight for t in trials) else weight
+
+
+def lost_skill_note(chosen: Trial, trials: Sequence[Trial], regression: bool) -> str | None:
+    """A constant meets every budget, so say if the model is over halfway to one. `trials[0]` is unpenalised."""
+
+    def skill(trial: Trial) -> float:
+        """0 for a constant and 1 for a perfect model. The loss of a regression is on standardised targets."""
+        return math.sqrt(max(1 - trial.val_loss, 0)) if regression else 1 - 2 * trial.error
+
+    half = skill(trials[0]) / 2
+    if 2 * half < _SOME_SKILL or skill(chosen) >= half:
+        return None
+    other = min((trial for trial in trials if skill(trial) >= half), key=lambda trial: trial.excess)
+    way_out = (
+        f"--penalty-weight {other.penalty_weight:g} gave {accuracy_of(other, regression)} at a gap of "
+        f"{points(other.gap)} points"
+        if other.penalty_weight
+        else "Try a smaller --penalty-weight"
+    )
+    return (
+        f"The chosen model predicts poorly: validation {accuracy_of(chosen, regression)}, against "
+        f"{accuracy_of(trials[0], regression)} without the penalty. {way_out}. With many adjustment sets, "
+        "background knowledge such as --exogenous helps most, and a larger --batch-size can help too."
+    )
+
+
+def accuracy_of(trial: Trial, regression: bool) -> str:
+    return f"RMSE {trial.error:.4g}" if regression else f"AUC {1 - trial.error:.3f}"
 
 
 def from_published_grid(unpenalised: Trial, train: Callable[[float], Trial]) -> Trial:

@@ -30,7 +30,7 @@ from ._console import is_first_rank, say
 from ._folder import read_json, write_json, write_whole
 from ._measures import Measured, among_large_groups, points
 from ._network import Backbone, outputs_for, perceptron
-from ._search import Trial, excess_over
+from ._search import Trial, accuracy_of, excess_over
 from ._siblings import datamodules
 
 _CHECKS = 10  # validations, and checkpoints, in one training
@@ -49,11 +49,14 @@ class Recipe:
     data: dict[str, Any] = field(default_factory=dict)
 
 
-def recipe_of(preset: str | None, seed: int) -> Recipe:
+def recipe_of(preset: str | None, seed: int, version: int) -> Recipe:
+    """`version` is below the newest only for unfinished work, which goes on as it began."""
+    penalty: dict[str, Any]
     if preset is None:
+        penalty = {"penalty_options": {"bandwidth": "robust"}} if version >= 3 else {}
         return Recipe(
             network={"hidden": [64, 64], "activation": "silu"},
-            module={"learning_rate": 1e-2, "schedule": "cosine", "decoupled_weight_decay": False},
+            module={"learning_rate": 1e-2, "schedule": "cosine", "decoupled_weight_decay": False, **penalty},
             priors=(5, 25, 100),
             warmup_share=0.2,
         )
@@ -201,7 +204,7 @@ class Trainings:
         trial = Trial(**read_json(result)["trial"])
         if trainer is not None:
             trainer.strategy.barrier()  # rank 0 may move the folder once all have read
-        accuracy = f"RMSE {trial.error:.4g}" if self.data.task == "regression" else f"AUC {1 - trial.error:.3f}"
+        accuracy = accuracy_of(trial, self.data.task == "regression")
         remarks = " (more weight decay)" * ("prior" in name) + " (finished earlier)" * (trainer is None)
         say(f"Penalty weight {weight:<5g} validation {accuracy}, gap {points(trial.gap)} points{remarks}")
         return trial

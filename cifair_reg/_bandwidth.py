@@ -12,21 +12,26 @@ from torch import Tensor
 
 from ._distributed import mean_over_ranks, rows_of_all_ranks
 
-Bandwidth = float | Literal["median"] | None
+Bandwidth = float | Literal["robust", "median"] | None
 
 _NORMAL_SPREAD = math.sqrt(math.pi / 2)  # standard deviation over mean absolute deviation, for a normal variable
+_SQUASH_SPREADS = 2  # 1 squashes the bulk too, and then cannot reach the smallest gaps
 _MEDIAN_ROWS = 2048
 
 
 def check_bandwidth(bandwidth: object) -> None:
     is_number = isinstance(bandwidth, (int, float, Real)) and 0 < float(bandwidth) < math.inf
-    if not (is_number or bandwidth is None or bandwidth == "median"):
-        raise ValueError(f"Expected bandwidth to be None, 'median' or a positive number, but got {bandwidth!r}.")
+    if not (is_number or bandwidth in (None, "robust", "median")):
+        raise ValueError(
+            f"Expected bandwidth to be None, 'robust', 'median' or a positive number, but got {bandwidth!r}."
+        )
 
 
 def in_bandwidths(predictions: Tensor, bandwidth: Bandwidth, ranks: dist.ProcessGroup | None) -> Tensor:
     if bandwidth is None:
         return _standardised(predictions, ranks)
+    if bandwidth == "robust":
+        return _standardised(torch.tanh(_standardised(predictions, ranks) / _SQUASH_SPREADS), ranks)
     if bandwidth == "median":
         return predictions / _median_distance(rows_of_all_ranks(ranks, predictions))
     return predictions / bandwidth

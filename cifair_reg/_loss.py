@@ -25,8 +25,9 @@ class InterventionalFairnessLoss(nn.Module):
 
     Args:
         table: the weights that `rows` index.
-        bandwidth: None standardises each output over the batch. A number is a fixed bandwidth, and "median" the
-            median distance between the batch's predictions.
+        bandwidth: None standardises each output over the batch. "robust" then squashes the far ones and standardises
+            again, so that a long tail cannot blur the rest. A number is a fixed bandwidth, and "median" the median
+            distance between the batch's predictions.
         scales: the kernel is the mean over these of `exp(-|y - y'|^2 / (2 (scale * bandwidth)^2))`.
         n_features: Fourier features over all scales, sines and cosines counted.
         features: "paired" sines and cosines, or the paper's cosines with a random "phase".

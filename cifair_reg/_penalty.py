@@ -114,7 +114,7 @@ def unfairness_per_set(
     with _without_autocast(points.device.type):
         points = in_bandwidths(points, bandwidth, ranks)
         basis = fourier_features(points, scales, n_features, features, seed)
-        if bandwidth is None and _suits_grid(points):
+        if bandwidth in (None, "robust") and _suits_grid(points):
             sums = grid_sums(points, weights, cells, n_strata * n_groups, basis, min(scales) / _STEPS_PER_SCALE)
         else:
             sums = direct_sums(points, weights, cells, n_strata * n_groups, basis)

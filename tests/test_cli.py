@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 import time
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -13,10 +14,12 @@ from sklearn.metrics import roc_auc_score
 
 import cifair_cli
 from cifair_cli import _fit
+from cifair_cli._data import collected_notes
 from cifair_cli._main import main
-from cifair_cli._search import Trial, within_budget
+from cifair_cli._search import Trial, lost_skill_note, within_budget
 from cifair_reg import FairnessWarning
 from datamodules import AdultDataModule
+from graphs import Knowledge
 
 from .conftest import applicants, environment, needs_data, python
 
@@ -109,6 +112,38 @@ def test_the_search_finds_the_smallest_weight_that_suffices_in_few_trainings(exc
 
     assert least <= within_budget(train(0), train).penalty_weight <= most
     assert len(tried) <= 6
+
+
+def test_a_budget_that_only_a_near_constant_meets_gets_a_note_with_the_next_best_weight():
+    points = [(0, 0.1, 4, 0.4), (8, 0.13, 1.5, 0.14), (30, 0.15, 1.2, 0.12), (100, 0.48, 0.95, 0.08)]
+    trials = [Trial("", *point, 0, 0, 0) for point in points]
+    note = lost_skill_note(trials[3], trials, regression=False)
+    assert "AUC 0.520, against AUC 0.900" in note
+    assert "--penalty-weight 30 gave AUC 0.850 at a gap of 12" in note
+    assert lost_skill_note(trials[2], trials, regression=False) is None
+
+
+@pytest.mark.parametrize("classes", [False, True])
+def test_a_target_that_only_the_group_predicts_is_reported_as_poorly_predicted(classes):
+    frame = applicants(1500)[["sex", "income"]]
+    frame["y"] = 3 * (frame["sex"] == frame["sex"][0]) + np.random.default_rng(7).normal(size=1500)
+    frame["y"] = frame["y"] > 1.5 if classes else frame["y"]
+    options = {"target": "y", "sensitive": "sex", "knowledge": Knowledge(exogenous=["sex"])}
+    run = cifair_cli.fit(frame, penalty_weight=30, trainer={"max_epochs": 40}, **options)
+    assert any("predicts poorly" in note for note in run.summary["notes"])
+    assert "predicts poorly" in (run.path / "report.html").read_text()
+
+
+@pytest.mark.parametrize(("action", "shown"), [("ignore", 0), ("always", 1)])
+def test_silencing_warnings_does_not_take_notes_out_of_the_report(action, shown):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter(action)
+        with collected_notes() as notes:
+            for _ in range(2):
+                warnings.warn("Poor overlap.", FairnessWarning, stacklevel=1)
+            warnings.warn("Another library's.", stacklevel=1)
+    assert notes == ["Poor overlap."]
+    assert len(caught) == 2 * shown
 
 
 def test_a_group_without_test_rows_keeps_the_verdict_from_being_met():
@@ -289,20 +324,22 @@ def test_a_killed_run_resumes_to_the_result_of_an_unbroken_one(folder, capsys):
     assert (folder / "run/model.pt").read_bytes() == (folder / "unbroken/model.pt").read_bytes()
 
 
-def test_unfinished_work_of_the_first_recipe_goes_on_as_it_began(folder, monkeypatch, capsys):
-    """That recipe had whole clusters, batches of 1,024 and no mark on its fingerprint."""
+@pytest.mark.parametrize(("recipe", "mark"), [(1, ""), (2, "recipe 2: ")])
+def test_unfinished_work_of_an_older_recipe_goes_on_as_it_began(recipe, mark, folder, monkeypatch, capsys):
+    """Neither had the robust bandwidth. The first also had whole clusters, and batches of 1,024."""
     options = {"rows": 16_000, "scm_seed": 101, "penalty_weight": 5, "trainer": {"max_steps": 22}}
     with monkeypatch.context() as patch:
-        patch.setattr(_fit, "began_with_first_recipe", lambda _: True)
+        patch.setattr(_fit, "recipe_begun", lambda _: recipe)
         patch.setattr(_fit, "write_report", lambda *_: 1 / 0)
         with pytest.raises(ZeroDivisionError):
             cifair_cli.fit(out="old", **options)
-    assert len((folder / "old.partial/fingerprint").read_text()) == 64
+    assert (folder / "old.partial/fingerprint").read_text()[:-64] == mark
     old, new = (cifair_cli.fit(out=out, **options) for out in ("old", "new"))
     assert "finished earlier" in capsys.readouterr().err
-    assert old.summary["adjustment_sets"] > new.summary["adjustment_sets"]
-    checkpoints = (torch.load(run.path / "logs/weight_5/last.ckpt", weights_only=True) for run in (old, new))
-    assert [checkpoint["epoch"] for checkpoint in checkpoints] == [2, 3]  # of 11 and of 8 batches
+    assert (old.summary["adjustment_sets"] > new.summary["adjustment_sets"]) == (recipe == 1)
+    checkpoints = [torch.load(run.path / "logs/weight_5/last.ckpt", weights_only=True) for run in (old, new)]
+    assert [one["epoch"] for one in checkpoints] == [2 if recipe == 1 else 3, 3]  # of 11 or of 8 batches
+    assert [one["hyper_parameters"]["penalty_options"].get("bandwidth") for one in checkpoints] == [None, "robust"]
 
 
 def test_predicting_from_numbers_in_other_units_gives_a_notice():

@@ -24,7 +24,11 @@ from lightning_modules import FairClassifier, FairnessMonitor
 from .conftest import QUIET, applicants
 from .test_penalty import problem
 
-OPTIONS = {"default": {}, "fixed": {"bandwidth": 1.0, "debias": False}, "median": {"bandwidth": "median"}}
+OPTIONS = {
+    "default": {},
+    "fixed": {"bandwidth": 1.0, "debias": False},
+    **{b: {"bandwidth": b} for b in ("median", "robust")},
+}
 CUTS = {"unequal": 70, "groups absent": 150, "empty": 0}
 CASES = [(option, cut, outputs) for option in OPTIONS for cut in CUTS for outputs in (1, 3)]
 

@@ -59,6 +59,24 @@ def test_the_median_bandwidth_is_the_median_distance():
     torch.testing.assert_close(loss.per_set(y, rows), expected, rtol=0.04, atol=0)
 
 
+@pytest.mark.parametrize("outputs", [1, 2])
+def test_the_robust_bandwidth_is_the_kernel_sum_of_squashed_predictions(outputs):
+    y, table, rows = problem(outputs=outputs)
+    y = y.exp()
+    squashed = torch.tanh((y - y.mean(0)) / (2 * 1.2533 * (y - y.mean(0)).abs().mean(0)))
+    expected = exact_kernel_sum(squashed / (squashed - squashed.mean(0)).abs().mean(0), table, 1.2533)
+    loss = InterventionalFairnessLoss(table, bandwidth="robust", debias=False, n_features=16_384)
+    torch.testing.assert_close(loss.per_set(y, rows), expected, rtol=0.04, atol=0)
+
+
+def test_a_long_tail_hides_unfairness_from_the_plain_spread_but_not_from_the_robust_one():
+    y, table, rows = problem(rows=4000, shift=0.5)
+    tailed = y + 1000 * (rows[:, None] < 40)
+    plain, robust = (InterventionalFairnessLoss(table, bandwidth=bandwidth) for bandwidth in (None, "robust"))
+    assert plain(tailed, rows) < 0.1 * plain(y, rows)
+    assert robust(tailed, rows) > 0.5 * robust(y, rows)
+
+
 def test_debiasing_gives_the_u_statistic_of_two_groups():
     y, table, _ = problem(groups=2, sets=1, shift=1)
     kernel, w = kernel_matrix(y.double(), 1).fill_diagonal_(0), table.weights[:, 0].double()
@@ -69,7 +87,7 @@ def test_debiasing_gives_the_u_statistic_of_two_groups():
     assert float(value) == pytest.approx(float(expected), rel=0.01)
 
 
-@pytest.mark.parametrize("options", [{"bandwidth": 1.0, "debias": False}, {}])
+@pytest.mark.parametrize("options", [{"bandwidth": 1.0, "debias": False}, {}, {"bandwidth": "robust"}])
 @pytest.mark.parametrize("outputs", [1, 2])
 def test_the_gradient_matches_finite_differences(options, outputs):
     y, table, rows = problem(rows=40, outputs=outputs, shift=1)
@@ -78,9 +96,10 @@ def test_the_gradient_matches_finite_differences(options, outputs):
 
 
 @pytest.mark.parametrize(("scale", "shift"), [(1e-8, 0), (1e6, 0), (1, 1000), (-3, 2)])
-def test_scaling_and_shifting_leave_the_default_alone(scale, shift):
+@pytest.mark.parametrize("bandwidth", [None, "robust"])
+def test_scaling_and_shifting_leave_standardised_predictions_alone(scale, shift, bandwidth):
     y, table, rows = problem()
-    loss = InterventionalFairnessLoss(table)
+    loss = InterventionalFairnessLoss(table, bandwidth=bandwidth)
     assert float(loss(y * scale + shift, rows)) == pytest.approx(float(loss(y, rows)), rel=0.01)
 
 
@@ -112,7 +131,9 @@ def test_the_grid_agrees_with_the_direct_features(tail, n_rows):
         assert direct == 0 or torch.cosine_similarity(slope.double(), exact_slope, dim=0) > 0.99
 
 
-@pytest.mark.parametrize("options", [{}, {"debias": False, "bandwidth": "median"}, {"bandwidth": 1.0}])
+@pytest.mark.parametrize(
+    "options", [{}, {"debias": False, "bandwidth": "median"}, {"bandwidth": 1.0}, {"bandwidth": "robust"}]
+)
 @pytest.mark.parametrize("outputs", [1, 3])
 def test_degenerate_batches_cost_nothing_and_have_a_finite_gradient(options, outputs):
     y, table, rows = problem(outputs=outputs)
@@ -176,11 +197,12 @@ def test_nan_predictions_reach_the_result():
 
 @pytest.mark.parametrize(("outputs", "backend"), [(1, "inductor"), (3, "aot_eager")])
 def test_the_loss_compiles_as_one_graph(outputs, backend):
+    options = {"seed": 41, "bandwidth": "robust" if outputs > 1 else None}
     y, table, rows = problem(outputs=outputs, strata=2)
-    compiled = torch.compile(InterventionalFairnessLoss(table, seed=41), fullgraph=True, backend=backend)
+    compiled = torch.compile(InterventionalFairnessLoss(table, **options), fullgraph=True, backend=backend)
     for count in (300, 200) if backend == "aot_eager" else (300,):
         value, gradient = value_and_gradient(compiled, y[:count], rows[:count])
-        eager = value_and_gradient(InterventionalFairnessLoss(table, seed=41), y[:count].double(), rows[:count])
+        eager = value_and_gradient(InterventionalFairnessLoss(table, **options), y[:count].double(), rows[:count])
         torch.testing.assert_close((value.double(), gradient.double()), eager, rtol=1e-3, atol=1e-6)
 
 

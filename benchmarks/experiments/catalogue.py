@@ -37,6 +37,7 @@ _ABLATIONS: dict[str, Method] = {
     "Fisher-z": partial(cifair.other_graph, test="fisherz"),
     "plug-in MMD": partial(cifair.default, debias=False),
     "fixed bandwidth": partial(cifair.default, bandwidth=1.0),
+    "robust bandwidth": partial(cifair.default, bandwidth="robust"),
     "equal groups": partial(cifair.default, count_by_size=False),
     "unbalanced weights": cifair.unbalanced,
     "unbalanced, uncapped weights": cifair.plain_weights,
@@ -76,7 +77,7 @@ EXPERIMENTS = {
     "ablation-real": Experiment(
         "The penalty's pieces on real data",
         ["adult", "german"],
-        ["default", "plug-in MMD", "fixed bandwidth", "equal groups"],
+        ["default", "plug-in MMD", "fixed bandwidth", "robust bandwidth", "equal groups"],
     ),
     "ablation-admissible": Experiment(
         "One joint propensity, or one a cluster", ["admissible-linear-5"], ["default", "joint propensity"]
