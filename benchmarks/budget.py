@@ -73,7 +73,6 @@ def dense(folder: Path, seeds: range) -> None:
         ways = {
             "every arrow believed": {"graph": believed},
             "default": {},
-            "batches of 4,096": {"batch_size": 4096},
             "exogenous": {"knowledge": Knowledge(exogenous=roles["sensitive"])},
         }
         for way, options in ways.items():
@@ -114,7 +113,7 @@ def main() -> None:
                 print("With the group exogenous" if knowledge else "Without knowledge")
                 uneven(Path(folder), range(5), knowledge)
         elif part == "dense":
-            dense(Path(folder), range(3, 7))  # seeds 1 and 2 were used for tuning
+            dense(Path(folder), range(6, 11))  # seeds below 6 were used for tuning
         else:
             for effect in (0, 0.3, 1.5):
                 for confounding, groups, rows in ((0, 2, 200), (0, 8, 2000), (1.5, 2, 2000)):

@@ -30,7 +30,7 @@ from ._report import write_report
 from ._run import Run
 from ._search import Trial, from_published_grid, lost_skill_note, within_budget
 from ._siblings import datamodules
-from ._training import Trainings, check_trainer_options, recipe_of, rows_per_step
+from ._training import Trainings, check_trainer_options, recipe_of
 
 DEFAULT_MAX_GAP = 0.1
 _FOLDER_VARIABLE = "CIFAIR_RUN_FOLDER"  # how rank 0 tells the ranks it starts where the run is
@@ -120,10 +120,9 @@ def run_fit(source: Any, data_options: dict[str, Any], plan: Plan, recorded: dic
 
     def trainings_in(partial: Path) -> Trainings:
         # With a number of epochs given, larger batches would mean fewer steps.
-        if not (version == 1 or options.get("batch_size") or (plan.trainer or {}).get("max_epochs")):
-            data._rows_per_batch = max(data._rows_per_batch, rows_per_step(len(data.splits["train"])))
-        budget = plan.max_gap or DEFAULT_MAX_GAP
-        return Trainings(data, recipe, plan.backbone, partial / "logs", budget, plan.seed, plan.trainer or {})
+        fixed = version == 1 or bool(options.get("batch_size") or (plan.trainer or {}).get("max_epochs"))
+        budget, logs = plan.max_gap or DEFAULT_MAX_GAP, partial / "logs"
+        return Trainings(data, recipe, plan.backbone, logs, budget, plan.seed, plan.trainer or {}, fixed)
 
     if plan.out is None and running_group() is not None:
         raise ValueError("In a running process group, give `out`, so that all ranks agree on the folder.")

@@ -16,7 +16,7 @@ from filelock import FileLock, Timeout
 
 FORMAT_VERSION = 1
 _FINGERPRINT = "fingerprint"
-RECIPE = 3  # how `fit` trains: 2 added the search within clusters and large batches, and 3 the robust bandwidth
+RECIPE = 3  # how `fit` trains: `run_fit` and `recipe_of` hold the differences
 
 
 def partial_of(out: Path) -> Path:

@@ -106,7 +106,7 @@ def lost_skill_note(chosen: Trial, trials: Sequence[Trial], regression: bool) ->
     return (
         f"The chosen model predicts poorly: validation {accuracy_of(chosen, regression)}, against "
         f"{accuracy_of(trials[0], regression)} without the penalty. {way_out}. With many adjustment sets, "
-        "background knowledge such as --exogenous helps most, and a larger --batch-size can help too."
+        "background knowledge such as --exogenous can help."
     )
 
 

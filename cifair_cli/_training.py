@@ -46,6 +46,7 @@ class Recipe:
     priors: tuple[float | None, ...] = (None,)
     epochs: int | None = None
     warmup_share: float = 0.0
+    rows_per_set: int = 0  # in a batch: the worst of many noisy sets drives a model to a constant
     data: dict[str, Any] = field(default_factory=dict)
 
 
@@ -59,6 +60,7 @@ def recipe_of(preset: str | None, seed: int, version: int) -> Recipe:
             module={"learning_rate": 1e-2, "schedule": "cosine", "decoupled_weight_decay": False, **penalty},
             priors=(5, 25, 100),
             warmup_share=0.2,
+            rows_per_set=256 if version >= 3 else 0,
         )
     if preset != "paper":
         raise ValueError(f"Expected preset to be 'paper' or nothing, but got {preset!r}.")
@@ -74,9 +76,9 @@ def recipe_of(preset: str | None, seed: int, version: int) -> Recipe:
     )
 
 
-def rows_per_step(training_rows: int) -> int:
+def rows_per_step(training_rows: int, wanted: int = 0) -> int:
     """Near a small gap the penalty's gradient is mostly noise, so a large table gets large batches."""
-    return int(np.clip(training_rows // 8, 1024, 4096))
+    return int(np.clip(max(training_rows // 8, wanted), 1024, 4096))
 
 
 def check_trainer_options(options: dict[str, Any]) -> None:
@@ -139,8 +141,10 @@ class Trainings:
     budget: float
     seed: int
     trainer_options: dict[str, Any]
+    fixed_batches: bool
     trials: list[Trial] = field(default_factory=list)
     _prior: float | None = None
+    _sets: int = 0  # read from a result, since other ranks may not have the graph yet
 
     def unpenalised(self) -> Trial:
         """Also settles the strength of the prior, which the penalised models then share."""
@@ -199,9 +203,11 @@ class Trainings:
             with _quiet_lightning():
                 trainer = self._train(name, weight)
             if is_first_rank():
-                write_json(result, {"trial": dataclasses.asdict(self._judged(name, weight))})
+                sets = len(self.data.adjustment_sets)
+                write_json(result, {"trial": dataclasses.asdict(self._judged(name, weight)), "sets": sets})
             trainer.strategy.barrier()
-        trial = Trial(**read_json(result)["trial"])
+        stored = read_json(result)
+        trial, self._sets = Trial(**stored["trial"]), stored.get("sets", 0)
         if trainer is not None:
             trainer.strategy.barrier()  # rank 0 may move the folder once all have read
         accuracy = accuracy_of(trial, self.data.task == "regression")
@@ -210,7 +216,10 @@ class Trainings:
         return trial
 
     def _train(self, name: str, weight: float) -> lightning.Trainer:
-        per_epoch = math.ceil(len(self.data.splits["train"]) / self.data._rows_per_batch)
+        rows = len(self.data.splits["train"])
+        if not self.fixed_batches:
+            self.data._enlarge_batches(rows_per_step(rows, self.recipe.rows_per_set * self._sets if weight else 0))
+        per_epoch = math.ceil(rows / self.data._rows_per_batch)
         usual = math.ceil(np.clip(30 * per_epoch, 600, max(2000, 3 * per_epoch)) / per_epoch)
         given = [(self.trainer_options.get("max_epochs") or 0) * per_epoch, self.trainer_options.get("max_steps") or 0]
         steps = min((limit for limit in given if limit > 0), default=(self.recipe.epochs or usual) * per_epoch)

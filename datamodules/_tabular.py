@@ -295,6 +295,11 @@ class TabularDataModule(lightning.LightningDataModule):
         cells = len(self._causal_frame[self._roles.sensitive + self._roles.admissible].drop_duplicates())
         return self._batch_size or int(np.clip(64 * cells, 1024, 8192))
 
+    def _enlarge_batches(self, rows: int) -> None:
+        if rows > self._rows_per_batch:
+            self._rows_per_batch = rows
+            vars(self).pop("_sampler", None)
+
     @cached_property
     def _sampler(self) -> GroupBalancedBatchSampler | None:
         if not self._balanced:

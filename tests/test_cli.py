@@ -1,3 +1,4 @@
+import itertools
 import json
 import shlex
 import signal
@@ -19,7 +20,7 @@ from cifair_cli._main import main
 from cifair_cli._search import Trial, lost_skill_note, within_budget
 from cifair_reg import FairnessWarning
 from datamodules import AdultDataModule
-from graphs import Knowledge
+from graphs import ClusterCPDAG, Knowledge
 
 from .conftest import applicants, environment, needs_data, python
 
@@ -340,6 +341,21 @@ def test_unfinished_work_of_an_older_recipe_goes_on_as_it_began(recipe, mark, fo
     checkpoints = [torch.load(run.path / "logs/weight_5/last.ckpt", weights_only=True) for run in (old, new)]
     assert [one["epoch"] for one in checkpoints] == [2 if recipe == 1 else 3, 3]  # of 11 or of 8 batches
     assert [one["hyper_parameters"]["penalty_options"].get("bandwidth") for one in checkpoints] == [None, "robust"]
+
+
+@pytest.mark.parametrize("balanced", [False, True])
+def test_many_adjustment_sets_get_larger_batches_for_the_penalised_model(balanced):
+    frame = applicants(7000)[["sex", "approved"]].assign(
+        **dict(zip("abcd", np.random.default_rng(0).integers(2, size=(4, 7000)), strict=True))
+    )
+    graph = ClusterCPDAG(
+        {name: [name] for name in ["sex", *"abcd"]}, undirected=itertools.combinations(["sex", *"abcd"], 2)
+    )
+    options = {"graph": graph, "balanced": balanced, "penalty_weight": 5, "trainer": {"max_steps": 10}}
+    run = cifair_cli.fit(frame, target="approved", sensitive="sex", **options)
+    assert run.summary["adjustment_sets"] == 16
+    saved = [torch.load(run.path / f"logs/weight_{weight}/last.ckpt", weights_only=True) for weight in (0, 5)]
+    assert [one["global_step"] / one["epoch"] for one in saved] == [5, 2]  # batches in 4,900 rows
 
 
 def test_predicting_from_numbers_in_other_units_gives_a_notice():
