@@ -70,7 +70,7 @@ _ALL = [*_PAPERS_TABLE, *_ALTERNATIVES]
 _LEARNERS = ["e-IFair", "l-IFair", "paper", "default"]
 EXPERIMENTS = {
     "synthetic": Experiment("Linear and nonlinear SCMs", _grid("", (5, 10, 15)), _ALL, 10),
-    "real": Experiment("Adult, German and OULAD", ["adult", "german", "oulad"], _ALL, 10),
+    "real": Experiment("Adult, German and OULAD", ["adult", "german", "oulad"], [*_ALL, "robust bandwidth"], 10),
     "ablation": Experiment(
         "One piece of the default changed at a time", ["linear-5", "linear-10"], ["default", *_ABLATIONS]
     ),

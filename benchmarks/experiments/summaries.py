@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 import pandas as pd
 
@@ -10,6 +12,7 @@ from .results import chosen, error_at, paired
 from .tables import lead, markdown, spread
 
 _RIVALS = ("paper", "paper, one bandwidth", "e-IFair", "Unaware", "No-DesCs", "l-IFair", "fairret", "re-ranking")
+_OURS = ("default", "robust bandwidth")
 _FEW_SETS, _ENOUGH_ROWS = 4, 100
 _SMALL_GAPS = (0.1, 0.08, 0.06, 0.05)
 
@@ -78,17 +81,19 @@ def beside_the_paper(results: pd.DataFrame) -> str:
 
 
 def against_reranking(results: pd.DataFrame) -> str:
-    """The default's lead in AUC at each gap, over the seeds on which both reach it."""
+    """Our lead in AUC at each gap, over the seeds on which both reach it."""
     lines = []
-    for setting, runs in results.groupby("setting", sort=False):
-        curves = runs.pivot(index="seed", columns="method", values="points")[["default", "re-ranking"]].dropna()
+    for (setting, runs), ours in itertools.product(results.groupby("setting", sort=False), _OURS):
+        by_method = runs.pivot(index="seed", columns="method", values="points")
+        curves = by_method.reindex(columns=[ours, "re-ranking"]).dropna()
         cells = []
         for gap in _SMALL_GAPS:
             pairs = np.array([[gap, *(error_at(points, gap) for points in both)] for both in curves.to_numpy()])
+            pairs = pairs.reshape(-1, 3)
             pairs = pairs[np.isfinite(pairs).all(1)]
             cells.append(f"{lead(pairs)} ({len(pairs)})")
-        lines.append([setting, *cells])
-    return markdown(["Default's lead in AUC (seeds)", *(f"Gap {gap:.2f}" for gap in _SMALL_GAPS)], lines)
+        lines.append([f"{setting}, {ours}", *cells])
+    return markdown(["Lead in AUC (seeds)", *(f"Gap {gap:.2f}" for gap in _SMALL_GAPS)], lines)
 
 
 SUMMARIES = {"synthetic": (savings, against_epsilon, beside_the_paper), "real": (against_reranking,)}
