@@ -6,7 +6,7 @@ from sklearn.metrics import roc_auc_score
 from torch import nn
 
 from benchmarks.truth import kolmogorov_gap, uneven_groups
-from cifair_reg import InterventionalFairnessLoss, fit_weights, unfairness_per_set
+from cifair_reg import InterventionalFairnessLoss, PropensityWeights, fit_weights, unfairness_per_set
 
 FRAME, FRESH = uneven_groups(5000, 0), uneven_groups(20_000, 1)
 TABLE = fit_weights(FRAME, [[]], ["group"])
@@ -46,3 +46,14 @@ def test_a_fixed_bandwidth_misses_scores_in_small_units():
     default, fixed = (InterventionalFairnessLoss(TABLE, bandwidth=bandwidth) for bandwidth in (None, 1.0))
     assert auc_and_gap(lambda out, rows: default(out / 100, rows))[1] < 0.05
     assert auc_and_gap(lambda out, rows: fixed(out / 100, rows))[1] > 0.3
+
+
+def test_an_absolute_temperature_averages_away_the_one_right_set_among_many():
+    """Copies of one set stand in for the many that adjust for effects. A far larger weight does not make up for it."""
+    both = fit_weights(FRAME, [[], list(FRAME.columns.drop(["group", "repaid"]))], ["group"])
+    table = PropensityWeights(both.weights[:, [0] + [1] * 31], both.group)
+    relative, absolute = (InterventionalFairnessLoss(table, relative_temperature=one) for one in (True, False))
+    auc, gap = auc_and_gap(lambda out, rows: relative(out, rows) / 4)
+    averaged = auc_and_gap(lambda out, rows: absolute(out, rows) * 4)
+    assert auc > averaged[0] + 0.01
+    assert gap < averaged[1]
