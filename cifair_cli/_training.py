@@ -221,8 +221,10 @@ class Trainings:
             self.data._enlarge_batches(rows_per_step(rows, self.recipe.rows_per_set * self._sets if weight else 0))
         per_epoch = math.ceil(rows / self.data._rows_per_batch)
         usual = math.ceil(np.clip(30 * per_epoch, 600, max(2000, 3 * per_epoch)) / per_epoch)
-        given = [(self.trainer_options.get("max_epochs") or 0) * per_epoch, self.trainer_options.get("max_steps") or 0]
+        max_epochs, max_steps = (self.trainer_options.get(limit) or -1 for limit in ("max_epochs", "max_steps"))
+        given = [max_epochs * per_epoch, max_steps]
         steps = min((limit for limit in given if limit > 0), default=(self.recipe.epochs or usual) * per_epoch)
+        by_steps = steps == max_steps != max_epochs * per_epoch
         every = max(steps // per_epoch // _CHECKS, 1)
         checkpoint = self.folder / name / "last.ckpt"
         saver = ModelCheckpoint(
@@ -235,7 +237,9 @@ class Trainings:
             "enable_progress_bar": False,
             "enable_model_summary": False,
             **self.trainer_options,
-            "max_epochs": math.ceil(steps / per_epoch),
+            # Under max_steps, Lightning counts an empty epoch when it resumes, so a limit on epochs must not bind.
+            "max_epochs": max_epochs if by_steps else math.ceil(steps / per_epoch),
+            "max_steps": steps if by_steps else -1,
         }
         trainer = lightning.Trainer(
             logger=TensorBoardLogger(self.folder, name="", version=name, default_hp_metric=False),

@@ -35,6 +35,9 @@ class Batches:
         self._batch_size, self._seed, self._balanced = batch_size, seed, balanced
         self._epoch = self._done = 0
         self._resumed = False
+        # Under max_steps, Lightning resumes from an epoch's end with an empty epoch, and its count then runs ahead.
+        self._given_epoch: int | None = None
+        self._ahead = 0
 
     @property
     def sampler(self) -> Batches:
@@ -42,8 +45,9 @@ class Batches:
         return self
 
     def set_epoch(self, epoch: int) -> None:
+        self._given_epoch = epoch
         if not self._resumed:
-            self._epoch, self._done = epoch, 0
+            self._epoch, self._done = epoch - self._ahead, 0
 
     def state_dict(self) -> dict[str, int]:
         return {"epoch": self._epoch, "done": self._done}
@@ -57,6 +61,8 @@ class Batches:
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         if self._done == len(self):
             self._epoch, self._done = self._epoch + 1, 0
+        if self._resumed and self._given_epoch is not None:
+            self._ahead = max(self._given_epoch - self._epoch, 0)
         start, self._resumed = self._done * self._resumed, False
         for index, positions in itertools.islice(enumerate(self._positions()), start, None):
             rows = torch.as_tensor(positions, dtype=torch.long)

@@ -309,8 +309,9 @@ def test_two_devices_write_one_folder_with_the_model_of_one_despite_the_users_da
     np.testing.assert_allclose(two, one, atol=5e-3)
 
 
-def test_a_killed_run_resumes_to_the_result_of_an_unbroken_one(folder, capsys):
-    line = f"{LOANS} --penalty-weight 5 --batch-size 64 --trainer.max_epochs 30"
+@pytest.mark.parametrize("limit", ["max_epochs 30", "max_steps 300"])
+def test_a_killed_run_resumes_to_the_result_of_an_unbroken_one(limit, folder, capsys):
+    line = f"{LOANS} --penalty-weight 5 --batch-size 64 --trainer.{limit}"
     command = [sys.executable, "-m", "cifair_cli", *line.split(), "--out", "run"]
     with subprocess.Popen(command, env=environment(), stderr=subprocess.DEVNULL) as process:
         while process.poll() is None and not list(folder.glob("run.partial/logs/weight_5*/last.ckpt")):

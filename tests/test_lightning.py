@@ -131,6 +131,20 @@ def test_a_checkpoint_loads_safely_holds_no_rows_and_resumes_to_the_same_result(
     assert torch.equal(other.encode(first.frame), first.encode(first.frame))
 
 
+@pytest.mark.parametrize("when", [{"save_on_train_epoch_end": True}, {"every_n_train_steps": 1}])
+def test_a_run_limited_by_steps_resumes_to_the_same_result(tmp_path, when):
+    def fit(callbacks=(), path=None):
+        module, data = prepared(schedule="cosine")
+        steps = 3 * len(data.train_dataloader()) + 1
+        one = trainer(max_epochs=-1, max_steps=steps, callbacks=list(callbacks), enable_checkpointing=bool(callbacks))
+        one.fit(module, data, ckpt_path=path, weights_only=True)
+        return module.state_dict(), len(data.train_dataloader())
+
+    whole, per_epoch = fit([ModelCheckpoint(tmp_path, "{step}", save_top_k=-1, **when)])
+    for step in [per_epoch, per_epoch + 1] if "every_n_train_steps" in when else [per_epoch]:
+        torch.testing.assert_close(fit(path=tmp_path / f"step={step}.ckpt")[0], whole)
+
+
 def test_the_monitor_reads_the_trainers_batches_and_refuses_labels_as_rows():
     module, data = prepared()
     trainer().fit(module, data)
