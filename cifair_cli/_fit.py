@@ -116,6 +116,7 @@ def run_fit(source: Any, data_options: dict[str, Any], plan: Plan, recorded: dic
             "fit needs validation rows to choose a model and test rows to judge it. Use fractions above 0."
         )
     data = data_module(source, options | {"within_clusters": False} if version == 1 else options)
+    data._guards_dense_graphs = version >= 3 or options.get("method") == "paper"
     recorded = recorded | ({} if plan.max_gap is None else {"max_gap": plan.max_gap})
 
     def trainings_in(partial: Path) -> Trainings:

@@ -82,8 +82,8 @@ def building(out: Path, fingerprint: str, overwrite: bool) -> Iterator[Path]:
         if partial.exists() and any(partial.iterdir()) and not _resumable(out, fingerprint):
             if not (overwrite and (partial / _FINGERPRINT).exists()):
                 raise FileExistsError(
-                    f"{partial} holds unfinished work on other data, options or adjustment sets. Finish it with the "
-                    "command and release that began it, choose another --out, or discard it with --overwrite."
+                    f"{partial} holds unfinished work on other data or options. Repeat that command to finish it, "
+                    "choose another --out, or discard it with --overwrite."
                 )
             shutil.rmtree(partial)
         partial.mkdir(exist_ok=True)

@@ -87,16 +87,15 @@ def _next_weight(trials: Sequence[Trial]) -> float | None:
 
 
 def lost_skill_note(chosen: Trial, trials: Sequence[Trial], regression: bool) -> str | None:
-    """A constant meets every budget, so say if the model is over halfway to one. `trials[0]` is unpenalised."""
+    """A constant meets every budget, so say if the model is most of the way to one. `trials[0]` is unpenalised."""
 
     def skill(trial: Trial) -> float:
         """0 for a constant and 1 for a perfect model. The loss of a regression is on standardised targets."""
         return math.sqrt(max(1 - trial.val_loss, 0)) if regression else 1 - 2 * trial.error
 
-    half = skill(trials[0]) / 2
-    if 2 * half < _SOME_SKILL or skill(chosen) >= half:
+    if skill(trials[0]) < _SOME_SKILL or skill(chosen) >= skill(trials[0]) / 3:
         return None
-    other = min((trial for trial in trials if skill(trial) >= half), key=lambda trial: trial.excess)
+    other = min((trial for trial in trials if skill(trial) >= skill(trials[0]) / 2), key=lambda trial: trial.excess)
     way_out = (
         f"--penalty-weight {other.penalty_weight:g} gave {accuracy_of(other, regression)} at a gap of "
         f"{points(other.gap)} points"

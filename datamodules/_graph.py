@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -62,6 +63,18 @@ def learned(frame: pd.DataFrame, roles: Roles, knowledge: graphs.Knowledge | Non
     )
     cpdag = graphs.ClusterCPDAG(clusters, method=options["method"])
     return cpdag, graphs.adjustment_sets(cpdag, sensitive, intervened[1:])
+
+
+def learned_without_guard(
+    frame: pd.DataFrame, roles: Roles, knowledge: graphs.Knowledge | None, **options: Any
+) -> Identified:
+    """Believes every arrow of a dense graph. Only for finishing a run that began with those sets."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The data alone says")  # said again below, of the right sets
+        cpdag, _ = learned(frame, roles, knowledge, **options)
+    cpdag._dense = False
+    names = roles.sensitive_cluster, roles.admissible_clusters
+    return cpdag, graphs.adjustment_sets(cpdag, *names, max_sets=options["max_sets"])
 
 
 def given(source: GraphSource, roles: Roles, max_sets: int) -> Identified:

@@ -111,6 +111,7 @@ class TabularDataModule(lightning.LightningDataModule):
         self._role_options = (target, sensitive, admissible, clusters or {}, self._unused, bins or {})
         self._task, self._positive, self._sensitive_inputs = task, as_names(positive), sensitive_inputs
         self._knowledge, self._given_graph = knowledge, graph
+        self._guards_dense_graphs = True
         self._discovery: dict[str, Any] = {
             "method": method,
             "test": test,
@@ -284,7 +285,8 @@ class TabularDataModule(lightning.LightningDataModule):
     def _fitted(self) -> Fitted:
         frame, roles, train = self._causal_frame, self._roles, self.splits["train"]
         if self._given_graph is None:
-            identified = _graph.learned(frame.iloc[train], roles, self._knowledge, **self._discovery)
+            learn = _graph.learned if self._guards_dense_graphs else _graph.learned_without_guard
+            identified = learn(frame.iloc[train], roles, self._knowledge, **self._discovery)
         else:
             identified = _graph.given(self._given_graph, roles, self._discovery["max_sets"])
         options = {"fit_rows": train, "clip": self._clip, "estimator": self._estimator, "seed": self._seed}

@@ -50,6 +50,7 @@ def test_the_synthetic_default_loses_most_of_its_unfairness(folder, capsys):
     assert found["test"]["unfairness"] <= found["unpenalised"]["unfairness"] / 4
     assert (found["format_version"], found["rows"], found["penalty_weight"]) == (1, 20_000, 10)
     assert found["test"]["rmse"] < 0.95
+    assert not any("predicts poorly" in note for note in found["notes"])
     assert "Run folder: runs/synthetic-1" in capsys.readouterr().out
     assert [path.name for path in (folder / "runs").iterdir()] == ["synthetic-1"]
     assert list(folder.glob("runs/synthetic-1/logs/weight_10/events.*"))

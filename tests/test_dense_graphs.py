@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import cifair_cli
 import graphs
 from benchmarks.graph_quality import false_causes
 from benchmarks.truth import is_valid
+from cifair_cli import _fit
 from graphs import GraphWarning, Knowledge
 
 from .conftest import needs_data
@@ -72,3 +74,19 @@ def test_adults_false_causes_never_displace_the_right_set():
     claimed, hidden = false_causes("adult", 8000, clustered=True)
     assert claimed > 10
     assert hidden == 0
+
+
+def test_a_run_begun_before_the_guard_finishes_with_its_sets_and_their_warning(frame, tmp_path, monkeypatch):
+    table = frame.assign(target=frame["m3"] > 0)
+    options = {
+        "target": "target",
+        "sensitive": "a",
+        "bins": {"a": [0]},
+        "penalty_weight": 0,
+        "trainer": {"max_steps": 2},
+    }
+    new = cifair_cli.fit(table, out=tmp_path / "new", **options).summary
+    monkeypatch.setattr(_fit, "recipe_begun", lambda _: 2)
+    old = cifair_cli.fit(table, out=tmp_path / "old", **options).summary
+    assert old["adjustment_sets"] == new["adjustment_sets"] - 1
+    assert ["hides unfairness" in note for note in old["notes"] if "The data alone" in note] == [True]
