@@ -23,14 +23,15 @@ from cifair_reg._notices import notify
 
 from ._console import is_first_rank, say
 from ._data import collected_notes, data_module, name_of
-from ._folder import RECIPE, building, check_writable, next_free, partial_of, recipe_begun, recipe_mark, write_json
+from ._folder import building, check_writable, next_free, partial_of, recipe_begun, recipe_mark, write_json
 from ._measures import check_budget, small_groups_note, table_summary
 from ._network import Backbone
+from ._recipe import NEWEST_RECIPE, recipe_of
 from ._report import write_report
 from ._run import Run
 from ._search import Trial, from_published_grid, lost_skill_note, within_budget
 from ._siblings import datamodules
-from ._training import Trainings, check_trainer_options, recipe_of
+from ._training import Trainings, check_trainer_options
 
 DEFAULT_MAX_GAP = 0.1
 _FOLDER_VARIABLE = "CIFAIR_RUN_FOLDER"  # how rank 0 tells the ranks it starts where the run is
@@ -107,21 +108,21 @@ def fit(
 
 def run_fit(source: Any, data_options: dict[str, Any], plan: Plan, recorded: dict[str, Any]) -> Path:
     given = plan.out or (None if is_first_rank() else os.environ.get(_FOLDER_VARIABLE))
-    version = RECIPE if given is None or plan.overwrite else recipe_begun(Path(given))
+    version = NEWEST_RECIPE if given is None or plan.overwrite else recipe_begun(Path(given))
     recipe = recipe_of(plan.preset, plan.seed, version)
-    options = {**recipe.data, **data_options, "seed": plan.seed}
+    options = {**recipe.data, **data_options, **recipe.forced_data, "seed": plan.seed}
     options["drop"] = [*as_names(options.get("drop", ())), *plan.ids]
     if 0 in (options.get("val_fraction"), options.get("test_fraction")):
         raise ValueError(
             "fit needs validation rows to choose a model and test rows to judge it. Use fractions above 0."
         )
-    data = data_module(source, options | {"within_clusters": False} if version == 1 else options)
-    data._guards_dense_graphs = version >= 3 or options.get("method") == "paper"
+    data = data_module(source, options)
+    data._guards_dense_graphs = recipe.guards_dense_graphs
     recorded = recorded | ({} if plan.max_gap is None else {"max_gap": plan.max_gap})
 
     def trainings_in(partial: Path) -> Trainings:
         # With a number of epochs given, larger batches would mean fewer steps.
-        fixed = version == 1 or bool(options.get("batch_size") or (plan.trainer or {}).get("max_epochs"))
+        fixed = not recipe.enlarges_batches or bool(options.get("batch_size") or (plan.trainer or {}).get("max_epochs"))
         budget, logs = plan.max_gap or DEFAULT_MAX_GAP, partial / "logs"
         return Trainings(data, recipe, plan.backbone, logs, budget, plan.seed, plan.trainer or {}, fixed)
 
@@ -139,6 +140,8 @@ def run_fit(source: Any, data_options: dict[str, Any], plan: Plan, recorded: dic
         check_writable(Path(plan.out), plan.overwrite)  # before the slow steps, not after
     with collected_notes() as notes:
         _prepare(data)
+        if recipe.module.get("simulate") and plan.penalty_weight != 0 and data.simulation is not None:
+            say("Some weights rest on few rows, so the penalty also trains on simulated rows. Measures use real ones.")
         fingerprint = recipe_mark(version) + _fingerprint(data, recorded, plan.backbone)
         stem = re.sub(r"[^\w-]+", "_", name_of(source).partition(".")[0])[:60] or "table"
         out = next_free(Path("runs") / stem, fingerprint) if plan.out is None else Path(plan.out)

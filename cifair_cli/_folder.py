@@ -14,9 +14,10 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
+from ._recipe import NEWEST_RECIPE
+
 FORMAT_VERSION = 1
 _FINGERPRINT = "fingerprint"
-RECIPE = 3  # how `fit` trains: `run_fit` and `recipe_of` hold the differences
 
 
 def partial_of(out: Path) -> Path:
@@ -38,8 +39,8 @@ def recipe_begun(out: Path) -> int:
     """The recipe of the unfinished work for `out`, or today's if there is none."""
     file = partial_of(out) / _FINGERPRINT
     if not file.is_file():
-        return RECIPE
-    return next(version for version in range(RECIPE, 0, -1) if file.read_text().startswith(recipe_mark(version)))
+        return NEWEST_RECIPE
+    return next(version for version in range(NEWEST_RECIPE, 0, -1) if file.read_text().startswith(recipe_mark(version)))
 
 
 def next_free(stem: Path, fingerprint: str) -> Path:

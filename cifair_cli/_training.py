@@ -30,55 +30,12 @@ from ._console import is_first_rank, say
 from ._folder import read_json, write_json, write_whole
 from ._measures import Measured, among_large_groups, points
 from ._network import Backbone, outputs_for, perceptron
+from ._recipe import Recipe, rows_per_step
 from ._search import Trial, accuracy_of, excess_over
 from ._siblings import datamodules
 
 _CHECKS = 10  # validations, and checkpoints, in one training
 _RESERVED = {"callbacks", "logger", "default_root_dir", "enable_checkpointing", "plugins", "fast_dev_run", "barebones"}
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """How a preset trains. `priors` are L2 strengths on the summed loss; the next is tried while the model overfits."""
-
-    network: dict[str, Any]
-    module: dict[str, Any]
-    priors: tuple[float | None, ...] = (None,)
-    epochs: int | None = None
-    warmup_share: float = 0.0
-    rows_per_set: int = 0  # in a batch: the worst of many noisy sets drives a model to a constant
-    data: dict[str, Any] = field(default_factory=dict)
-
-
-def recipe_of(preset: str | None, seed: int, version: int) -> Recipe:
-    """`version` is below the newest only for unfinished work, which goes on as it began."""
-    penalty: dict[str, Any]
-    if preset is None:
-        penalty = {"penalty_options": {"bandwidth": "robust"}} if version >= 3 else {}
-        return Recipe(
-            network={"hidden": [64, 64], "activation": "silu"},
-            module={"learning_rate": 1e-2, "schedule": "cosine", "decoupled_weight_decay": False, **penalty},
-            priors=(5, 25, 100),
-            warmup_share=0.2,
-            rows_per_set=256 if version >= 3 else 0,
-        )
-    if preset != "paper":
-        raise ValueError(f"Expected preset to be 'paper' or nothing, but got {preset!r}.")
-    from sklearn.neural_network import MLPClassifier
-
-    penalty = {"bandwidth": "median", "features": "phase", "debias": False, "relative_temperature": False}
-    propensity = MLPClassifier((64,), batch_size=256, random_state=seed)
-    return Recipe(
-        network={"hidden": [32], "activation": "relu"},
-        module={"learning_rate": 1e-3, "penalty_options": penalty},
-        epochs=1000,
-        data={"method": "paper", "knowledge": None, "estimator": propensity, "batch_size": 256, "test_fraction": 0.1},
-    )
-
-
-def rows_per_step(training_rows: int, wanted: int = 0) -> int:
-    """Near a small gap the penalty's gradient is mostly noise, so a large table gets large batches."""
-    return int(np.clip(max(training_rows // 8, wanted), 1024, 4096))
 
 
 def check_trainer_options(options: dict[str, Any]) -> None:

@@ -25,7 +25,7 @@ from ._weights import AdjustmentSet, checked_roles, factors_of
 
 _COLUMN_LEVEL, _JOINT_LEVEL = 0.01, 0.05
 _MAX_FEATURES = 200
-_MIN_ROWS = 2000  # with fewer, the tests pass effects that matter
+MIN_ROWS_TO_TEST = 2000  # with fewer, the tests pass effects that matter
 _PRECISE_ENOUGH = 10_000  # at this effective size a group's chance differences are a hundredth of a standard deviation
 _RIDGE = 1 / 16
 _TOLERANCE = 1e-6
@@ -88,7 +88,7 @@ class _Columns:
         others = [name for name, column in frame.items() if name not in intervened and _is_plain(column)]
         check_columns(frame, others)
         everything = Encoder.fit(frame[[name for name in frame if name in parents or name in others]])
-        room, kept = _MAX_FEATURES if len(frame) >= _MIN_ROWS else 0, []
+        room, kept = _MAX_FEATURES if len(frame) >= MIN_ROWS_TO_TEST else 0, []
         for column, width in sorted(zip(everything.columns, everything.widths, strict=True), key=lambda pair: pair[1]):
             room -= width
             if column["name"] in parents or room >= 0:

@@ -29,6 +29,7 @@ from ._batches import Batches
 from ._reading import FileFormat, read_table, resolved
 from ._roles import Missing, Roles, assign_roles, causal_columns, usable_rows
 from ._sharing import Fitted, computed_once
+from ._simulation import Simulation, simulation_of
 from ._splits import Splits, split_rows
 from ._target import Target, Task
 
@@ -166,6 +167,15 @@ class TabularDataModule(lightning.LightningDataModule):
         sets = self.adjustment_sets
         return balance_weights(table, self._causal_frame, sets, roles.sensitive, roles.admissible, rows=train)
 
+    @cached_property
+    def simulation(self) -> Simulation | None:
+        """Training rows redrawn under each intervention, for a second estimate of the penalty.
+
+        None where the weights suffice, or linear and logistic equations do not suit the table.
+        """
+        known = self._causal_frame, self._tensors[0], self._encoder, self.adjustment_sets, self.table
+        return simulation_of(*known, self.splits["train"], self._seed)
+
     @property
     def n_features(self) -> int:
         return sum(self._encoder.widths)
@@ -228,7 +238,8 @@ class TabularDataModule(lightning.LightningDataModule):
         encoder, target = Encoder(state_dict["encoder"]), Target(**state_dict["target"])
         if (encoder, target) != (vars(self).get("_encoder"), vars(self).get("_target")):
             self._encoder, self._target = encoder, target
-            vars(self).pop("_tensors", None)
+            for name in ("_tensors", "simulation"):
+                vars(self).pop(name, None)
 
     def _load(self) -> pd.DataFrame:
         if isinstance(self._data, pd.DataFrame):

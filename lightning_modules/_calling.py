@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import lightning
@@ -34,6 +35,19 @@ def _takes_whole(network: nn.Module, inputs: Any) -> bool:
     return set(inputs) != {first.name} if isinstance(inputs, Mapping) else len(inputs) > 1
 
 
+@contextlib.contextmanager
+def in_eval_mode(network: nn.Module) -> Iterator[None]:
+    """Afterwards each part is as it was, so a frozen one stays frozen."""
+    training = [part for part in network.modules() if part.training]
+    try:
+        for part in training:
+            part.training = False
+        yield
+    finally:
+        for part in training:
+            part.training = True
+
+
 def unpacked(batch: Any) -> tuple[Any, Tensor, Tensor]:
     if not isinstance(batch, Sequence) or len(batch) != 3:
         got = f"{len(batch)} parts" if isinstance(batch, Sequence) else type(batch).__name__
@@ -45,6 +59,15 @@ def unpacked(batch: Any) -> tuple[Any, Tensor, Tensor]:
 
 def from_datamodule(trainer: lightning.Trainer, name: str) -> Any:
     return getattr(getattr(trainer, "datamodule", None), name, None)
+
+
+def simulation_for(trainer: lightning.Trainer) -> Any:
+    datamodule: Any = getattr(trainer, "datamodule", None)
+    if not hasattr(datamodule, "simulation"):
+        raise ValueError(
+            "simulate=True needs one of this library's data modules. Give the trainer one, or leave it out."
+        )
+    return datamodule.simulation
 
 
 def table_for(trainer: lightning.Trainer, given: PropensityWeights | None) -> PropensityWeights:

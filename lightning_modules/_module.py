@@ -14,7 +14,7 @@ from cifair_reg._checks import as_matrix
 from cifair_reg._distributed import rank_and_size, running_group, sum_over_ranks
 from cifair_reg._metrics import SplitScores
 
-from ._calling import from_datamodule, outputs_of, table_for, unpacked
+from ._calling import from_datamodule, in_eval_mode, outputs_of, simulation_for, table_for, unpacked
 from ._logging import log_fairness, log_graph, log_settings, log_values
 
 FORMAT_VERSION = 1
@@ -35,6 +35,8 @@ class FairModule(lightning.LightningModule):
         penalty_options: for `InterventionalFairnessLoss`.
         loss_weights: a factor per table row for the task loss, as `GroupBalancedBatchSampler` gives. By default the
             data module's `loss_weights`, if it has any.
+        simulate: take half the penalty from the data module's `simulation`, where it has one. The backbone must then
+            accept that module's encoded inputs.
     """
 
     _ACCURACY: ClassVar[str]
@@ -52,6 +54,7 @@ class FairModule(lightning.LightningModule):
         schedule: Literal["constant", "cosine"] = "constant",
         penalty_options: dict[str, Any] | None = None,
         loss_weights: Tensor | None = None,
+        simulate: bool = False,
     ) -> None:
         super().__init__()
         if not 0 <= penalty_weight < math.inf or warmup_steps < 0 or schedule not in ("constant", "cosine"):
@@ -138,6 +141,10 @@ class FairModule(lightning.LightningModule):
         warmup = self.hparams["warmup_steps"]
         weight = self.hparams["penalty_weight"] * (min(self.global_step / warmup, 1) if warmup else 1)
         penalty = self._fairness(self._points(outputs if weight else outputs.detach()), rows)
+        if weight and self.hparams["simulate"] and (simulation := simulation_for(self.trainer)) is not None:
+            penalty = (
+                penalty + simulation.penalty(self._simulated_points, self.global_step, **self._penalty_options)
+            ) / 2
         self._epoch_totals = self._epoch_totals + torch.stack([loss, penalty, torch.ones_like(loss)]).detach()
         # Lightning's own logging costs as much as a small model's step, so it is used only on steps that are written.
         every = getattr(self.trainer, "log_every_n_steps", 0)
@@ -145,6 +152,11 @@ class FairModule(lightning.LightningModule):
             values = {"loss": loss.detach(), "penalty": penalty.detach(), "penalty_weight": float(weight)}
             log_values(self, "train_step", values)
         return loss + weight * penalty
+
+    def _simulated_points(self, inputs: Tensor) -> Tensor:
+        # Dropout would unpair the rows, and batch normalisation must not learn its statistics from them.
+        with in_eval_mode(self.backbone):
+            return self._points(self._outputs(inputs.to(self.device).type(self.dtype)))
 
     def on_train_epoch_end(self) -> None:
         if isinstance(self._epoch_totals, Tensor):

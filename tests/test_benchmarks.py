@@ -39,7 +39,7 @@ def test_each_choice_of_columns_does_its_job(judged):
     assert full.error < unaware.error < oracle.error < 0.95
 
 
-@pytest.mark.parametrize("method", ["e-IFair", "paper", "default"])
+@pytest.mark.parametrize("method", ["e-IFair", "paper", "weights only", "default"])
 def test_each_causal_penalty_closes_most_of_the_true_gap(judged, method):
     (full,), points = judged[1]("Full"), judged[1](method)
     assert min(point.gap for point in points if point.error < 0.98) < full.gap / 3
@@ -67,10 +67,10 @@ def test_epsilon_ifair_samples_the_true_interventions(judged):
         np.testing.assert_allclose(rows[["u", "m"]].mean(), truth[["u", "m"]].mean(), atol=0.1)
 
 
-def test_the_benchmarks_default_is_the_librarys_loss(judged):
+def test_the_benchmarks_weights_only_is_the_librarys_loss(judged):
     problem, loss = judged[0], InterventionalFairnessLoss(judged[0].data.fit_table)
     ours = problem.judge(3, problem.train(lambda _, outputs, rows: 3 * loss(outputs, rows)))
-    assert problem.judge(*next(METHODS["default"](problem, [3]))).error == pytest.approx(ours.error, abs=1e-3)
+    assert problem.judge(*next(METHODS["weights only"](problem, [3]))).error == pytest.approx(ours.error, abs=1e-3)
 
 
 def test_probes_close_in_on_the_compared_gap_and_are_never_chosen(judged):
@@ -102,14 +102,14 @@ def test_summaries_of_known_curves():
             *(run(seed, "re-ranking", 0.625, gap=0.07) for seed in (0, 1)),
         ]
     )
-    assert "| linear-5 | 0.50 ± 0.00 | - | - | **-25%** | - | - | - | - | 20% |" in summaries.savings(results)
+    assert "| linear-5 | 0.50 ± 0.00 | - | - | **-25%** | - | - | - | - | 20% | - |" in summaries.savings(results)
     assert "| Less, with more sets | 1 | - | 1 | -0.250 | 0 / 0 |" in summaries.against_epsilon(results)
     assert "| All | 2 | -0.100 ± 0.150 | 1 | -0.250 | 0 / 1 |" in summaries.against_epsilon(results)
     assert summaries.against_reranking(results).splitlines()[2].endswith("| +0.125 ± 0.000 (2) | - (0) | - (0) |")
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[needs_data] * name.endswith("real")) for name in EXPERIMENTS]
+    "name", [pytest.param(name, marks=[needs_data] * ("adult" in EXPERIMENTS[name].settings)) for name in EXPERIMENTS]
 )
 def test_a_tiny_run_writes_its_page_and_is_not_repeated(name, tmp_path):
     arguments = [name, "--protocol=tiny", "--workers=1", f"--raw={tmp_path}/raw", f"--pages={tmp_path}"]

@@ -327,9 +327,9 @@ def test_a_killed_run_resumes_to_the_result_of_an_unbroken_one(limit, folder, ca
     assert (folder / "run/model.pt").read_bytes() == (folder / "unbroken/model.pt").read_bytes()
 
 
-@pytest.mark.parametrize(("recipe", "mark"), [(1, ""), (2, "recipe 2: ")])
+@pytest.mark.parametrize(("recipe", "mark"), [(1, ""), (2, "recipe 2: "), (3, "recipe 3: ")])
 def test_unfinished_work_of_an_older_recipe_goes_on_as_it_began(recipe, mark, folder, monkeypatch, capsys):
-    """Neither had the robust bandwidth. The first also had whole clusters, and batches of 1,024."""
+    """The first had whole clusters and batches of 1,024, the first two no robust bandwidth, and none simulated."""
     options = {"rows": 16_000, "scm_seed": 101, "penalty_weight": 5, "trainer": {"max_steps": 22}}
     with monkeypatch.context() as patch:
         patch.setattr(_fit, "recipe_begun", lambda _: recipe)
@@ -342,7 +342,12 @@ def test_unfinished_work_of_an_older_recipe_goes_on_as_it_began(recipe, mark, fo
     assert (old.summary["adjustment_sets"] > new.summary["adjustment_sets"]) == (recipe == 1)
     checkpoints = [torch.load(run.path / "logs/weight_5/last.ckpt", weights_only=True) for run in (old, new)]
     assert [one["epoch"] for one in checkpoints] == [2 if recipe == 1 else 3, 3]  # of 11 or of 8 batches
-    assert [one["hyper_parameters"]["penalty_options"].get("bandwidth") for one in checkpoints] == [None, "robust"]
+    settings = [one["hyper_parameters"] for one in checkpoints]
+    assert [one["penalty_options"].get("bandwidth") for one in settings] == [
+        "robust" if recipe == 3 else None,
+        "robust",
+    ]
+    assert [one["simulate"] for one in settings] == [False, True]
 
 
 @pytest.mark.parametrize("balanced", [False, True])

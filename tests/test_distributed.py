@@ -19,10 +19,11 @@ from cifair_reg import (
     decision_gap,
 )
 from datamodules import TabularDataModule, _graph
-from lightning_modules import FairClassifier, FairnessMonitor
+from lightning_modules import FairClassifier, FairnessMonitor, FairRegressor
 
 from .conftest import QUIET, applicants
 from .test_penalty import problem
+from .test_simulation import fit, known
 
 OPTIONS = {
     "default": {},
@@ -76,6 +77,13 @@ def fitted(devices, balanced=False):
     return result
 
 
+def simulating(devices):
+    data = known("confounded")
+    torch.manual_seed(0)
+    module = FairRegressor(torch.nn.Linear(data.n_features, 1), learning_rate=0.05, simulate=True)
+    return fit(module, data, devices=devices, strategy="ddp" if devices > 1 else "auto", max_steps=8).state_dict()
+
+
 def worker(rank, folder):
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
@@ -98,6 +106,7 @@ def worker(rank, folder):
     if rank == 1:
         _graph.learned = None  # rank 0 must share its graph
     found["lightning"] = [fitted(2, balanced) for balanced in (False, True)]
+    found["simulating"] = simulating(2)
     torch.save(found, f"{folder}/{rank}.pt")
     dist.destroy_process_group()
 
@@ -144,3 +153,9 @@ def test_lightning_on_two_processes_matches_one(ranks, balanced):
     assert expected["monitored"]["test/gap"] == pytest.approx(expected["padded"]["test/gap"])
     for found in ranks:
         torch.testing.assert_close(found["lightning"][balanced], expected, rtol=1e-3, atol=1e-4)
+
+
+def test_simulated_rows_on_two_processes_match_one(ranks):
+    expected = simulating(1)
+    for found in ranks:
+        torch.testing.assert_close(found["simulating"], expected, rtol=1e-3, atol=1e-4)

@@ -21,6 +21,7 @@ _PAPERS_TABLE: dict[str, Method] = {
     "l-IFair": ifair.l_ifair,
     "paper": cifair.published,
     "paper, one bandwidth": cifair.published_with_one_bandwidth,
+    "weights only": cifair.weights_only,
     "default": cifair.default,
 }
 _ALTERNATIVES: dict[str, Method] = {"fairret": baselines.fairret, "re-ranking": baselines.reranking}
@@ -28,30 +29,31 @@ _TRUE_GRAPH: dict[str, Method] = {
     "e-IFair, true graph": partial(ifair.epsilon_ifair, true_graph=True),
     "l-IFair, true graph": partial(ifair.l_ifair, true_graph=True),
     "paper, true graph": partial(cifair.published, true_graph=True),
-    "default, true graph": partial(cifair.other_graph, true_graph=True),
+    "weights only, true graph": partial(cifair.other_graph, true_graph=True),
 }
 _ABLATIONS: dict[str, Method] = {
     "published arcs": cifair.published_arcs,
     "published arcs and Algorithm 1": partial(cifair.other_graph, method="paper", test="linear"),
     "whole clusters only": partial(cifair.other_graph, within_clusters=False),
     "Fisher-z": partial(cifair.other_graph, test="fisherz"),
-    "plug-in MMD": partial(cifair.default, debias=False),
-    "fixed bandwidth": partial(cifair.default, bandwidth=1.0),
-    "robust bandwidth": partial(cifair.default, bandwidth="robust"),
-    "equal groups": partial(cifair.default, count_by_size=False),
+    "plug-in MMD": partial(cifair.weights_only, debias=False),
+    "fixed bandwidth": partial(cifair.weights_only, bandwidth=1.0),
+    "robust bandwidth": partial(cifair.weights_only, bandwidth="robust"),
+    "equal groups": partial(cifair.weights_only, count_by_size=False),
     "unbalanced weights": cifair.unbalanced,
     "unbalanced, uncapped weights": cifair.plain_weights,
     "true parents": cifair.true_parents,
-    "absolute temperature": partial(cifair.default, relative=False),
+    "absolute temperature": partial(cifair.weights_only, relative=False),
 }
 _AT_TEN = partial(cifair.published_with_one_bandwidth, weights=[10])
 _SENSITIVITY: dict[str, Method] = {
     **{f"temperature {value:g}": partial(_AT_TEN, temperature=value) for value in (2, 10, 100, math.inf)},
     **{f"clipped at {value}": partial(_AT_TEN, clip_quantile=value) for value in (0.95, 0.975, 0.99)},
 }
-_SCHEDULE: dict[str, Method] = {"default at 10": partial(cifair.default, weights=[10])}
+_SCHEDULE: dict[str, Method] = {"weights only at 10": partial(cifair.weights_only, weights=[10])}
 METHODS = _PAPERS_TABLE | _ALTERNATIVES | _SENSITIVITY | _TRUE_GRAPH | _ABLATIONS | _SCHEDULE
 METHODS["joint propensity"] = cifair.joint_propensity
+METHODS["default, known DAG"] = partial(cifair.default, known_dag=True)
 
 
 class Experiment(NamedTuple):
@@ -59,7 +61,7 @@ class Experiment(NamedTuple):
     settings: Sequence[str]
     methods: Sequence[str]
     seeds: int = 5
-    long: bool = False  # also under the full protocol
+    long: str | None = None  # a protocol to run beside the short one
 
 
 def _grid(prefix: str, sizes: Sequence[int], kinds: Sequence[str] = ("linear", "nonlinear")) -> list[str]:
@@ -67,27 +69,33 @@ def _grid(prefix: str, sizes: Sequence[int], kinds: Sequence[str] = ("linear", "
 
 
 _ALL = [*_PAPERS_TABLE, *_ALTERNATIVES]
-_LEARNERS = ["e-IFair", "l-IFair", "paper", "default"]
+_LEARNERS = ["e-IFair", "l-IFair", "paper", "weights only"]
 EXPERIMENTS = {
     "synthetic": Experiment("Linear and nonlinear SCMs", _grid("", (5, 10, 15)), _ALL, 10),
-    "real": Experiment("Adult, German and OULAD", ["adult", "german", "oulad"], [*_ALL, "robust bandwidth"], 10),
+    "real": Experiment("Adult, German and OULAD", ["adult", "german", "oulad"], _ALL, 10),
+    "small-gaps": Experiment(
+        "Adult, trained for four times as long", ["adult"], ["re-ranking", "weights only", "default"], long="longer"
+    ),
+    "known-dag": Experiment(
+        "What it costs to cover every adjustment set", ["linear-10"], ["e-IFair", "default, known DAG", "default"], 10
+    ),
     "ablation": Experiment(
-        "One piece of the default changed at a time", ["linear-5", "linear-10"], ["default", *_ABLATIONS]
+        "One piece of the weighted penalty changed at a time", ["linear-5", "linear-10"], ["weights only", *_ABLATIONS]
     ),
     "ablation-real": Experiment(
         "The penalty's pieces on real data",
         ["adult", "german"],
-        ["default", "plug-in MMD", "fixed bandwidth", "robust bandwidth", "equal groups"],
+        ["weights only", "plug-in MMD", "fixed bandwidth", "robust bandwidth", "equal groups"],
     ),
     "ablation-admissible": Experiment(
-        "One joint propensity, or one a cluster", ["admissible-linear-5"], ["default", "joint propensity"]
+        "One joint propensity, or one a cluster", ["admissible-linear-5"], ["weights only", "joint propensity"]
     ),
     "schedule": Experiment(
         "The short schedule beside the published one",
         ["linear-10"],
-        ["Full", "temperature 10", "default at 10"],
+        ["Full", "temperature 10", "weights only at 10"],
         3,
-        long=True,
+        long="full",
     ),
     "connection-mark": Experiment("The graph with a connection mark", ["connection-mark"], list(_PAPERS_TABLE)),
     "sensitivity": Experiment(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -12,11 +13,12 @@ from sklearn.neural_network import MLPClassifier
 from torch import Tensor, nn
 
 import graphs
-from cifair_reg import PropensityWeights, balance_weights, mellowmax, unfairness_per_set
+from cifair_reg import InterventionalFairnessLoss, PropensityWeights, balance_weights, mellowmax, unfairness_per_set
 from cifair_reg._penalty import size_factors
 from graphs._clusters import cluster_by_column
 
-from .problem import Models, Problem
+from .problem import Models, Predictor, Problem
+from .settings import data_for
 
 WEIGHTS = (0, 2, 7, 25, 100)
 PUBLISHED_WEIGHTS = (0, 2, 7, 20, 100)  # the grid's ends, and one beyond for the curve
@@ -56,7 +58,26 @@ def penalised(
     )
 
 
-def default(problem: Problem, weights: Sequence[float] = WEIGHTS, **options: Any) -> Models:
+def default(problem: Problem, weights: Sequence[float] = WEIGHTS, known_dag: bool = False) -> Models:
+    """The penalty of `cifair fit`: with the robust bandwidth, and with simulated rows where there are any."""
+    data = data_for(problem.setting, problem.seed, problem.protocol, graph=problem.dag) if known_dag else problem.data
+    loss, simulation = InterventionalFairnessLoss(data.fit_table, bandwidth="robust"), data.simulation
+
+    def model_at(weight: float) -> Predictor:
+        steps = itertools.count()
+
+        def penalty(network: nn.Module, outputs: Tensor, rows: Tensor) -> Tensor:
+            value = loss(outputs, rows)
+            if simulation is not None:
+                value = (value + simulation.penalty(network, next(steps), bandwidth="robust")) / 2
+            return weight * value
+
+        return problem.train(penalty)
+
+    return problem.sweep(model_at, weights)
+
+
+def weights_only(problem: Problem, weights: Sequence[float] = WEIGHTS, **options: Any) -> Models:
     return penalised(problem, problem.data.fit_table, weights, **options)
 
 
@@ -96,7 +117,7 @@ def _identified(problem: Problem, true_graph: bool = False, **options: Any) -> t
     return graphs.identify(source, *_names(problem), **options)
 
 
-def _default_on(problem: Problem, sets: Sequence[Any]) -> Models:
+def _weighted_by(problem: Problem, sets: Sequence[Any]) -> Models:
     table, roles = _without_test_rows(problem, problem.table_for(sets)), (problem.sensitive, problem.admissible)
     return penalised(problem, balance_weights(table, problem.frame, sets, *roles, rows=problem.train_rows), WEIGHTS)
 
@@ -107,8 +128,8 @@ def _without_test_rows(problem: Problem, table: PropensityWeights) -> Propensity
 
 
 def true_parents(problem: Problem) -> Models:
-    """What the default could reach if the graph were no problem: one set, and the right one."""
-    return _default_on(problem, [problem.true_set])
+    """What the weights could reach if the graph were no problem: one set, and the right one."""
+    return _weighted_by(problem, [problem.true_set])
 
 
 def unbalanced(problem: Problem) -> Models:
@@ -121,8 +142,8 @@ def plain_weights(problem: Problem) -> Models:
 
 
 def other_graph(problem: Problem, **options: Any) -> Models:
-    """The default penalty on the sets that `graphs.identify` gives with these options."""
-    return _default_on(problem, _identified(problem, **options)[1])
+    """The weights of the sets that `graphs.identify` gives with these options."""
+    return _weighted_by(problem, _identified(problem, **options)[1])
 
 
 def published_arcs(problem: Problem) -> Models:
@@ -130,7 +151,7 @@ def published_arcs(problem: Problem) -> Models:
     clusters, sensitive, admissible = _names(problem)
     found = graphs.discover(problem.frame.iloc[problem.train_rows], clusters, method="paper", test="linear")
     unmarked = graphs.ClusterCPDAG(found.clusters, found.directed, found.undirected, arcs=found.arcs)
-    return _default_on(problem, graphs.adjustment_sets(unmarked, sensitive, admissible))
+    return _weighted_by(problem, graphs.adjustment_sets(unmarked, sensitive, admissible))
 
 
 def joint_propensity(problem: Problem) -> Models:
@@ -139,4 +160,4 @@ def joint_propensity(problem: Problem) -> Models:
         tuple(sorted({c for parents in one.values() for c in parents} - intervened))
         for one in problem.data.adjustment_sets
     }
-    return _default_on(problem, sorted(unions))
+    return _weighted_by(problem, sorted(unions))

@@ -15,7 +15,7 @@ import torch
 from sklearn.metrics import roc_auc_score
 from torch import Tensor, nn
 
-from cifair_cli._training import rows_per_step
+from cifair_cli._recipe import rows_per_step
 from cifair_reg import InterventionalFairnessLoss, PropensityWeights, decision_gap, fit_weights, unfairness_per_set
 
 from ..truth import interventions, kolmogorov_gap

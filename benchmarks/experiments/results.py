@@ -14,6 +14,7 @@ from .problem import GAP, PROBE
 from .running import jobs_of, result_file
 
 Points = list[dict[str, Any]]
+OURS = ("default", "weights only")
 
 
 def load(experiment: Experiment, folder: Path, protocol: str, seeds: int | None) -> pd.DataFrame:
@@ -41,9 +42,14 @@ def at_equal_gap(ours: Points, theirs: Points) -> tuple[float, float, float]:
     return gap, error_at(ours, gap), error_at(theirs, gap)
 
 
+def reference_of(runs: pd.DataFrame) -> str | None:
+    """The method that the others are compared with."""
+    return next((method for method in OURS if method in set(runs["method"])), None)
+
+
 def paired(runs: pd.DataFrame, method: str) -> np.ndarray:
-    """For each data set that both ran: the equal gap, the default's error there, and the method's."""
-    ours = {(run.setting, run.seed): run.points for run in runs.itertuples() if run.method == "default"}
+    """For each data set that both ran: the equal gap, the reference's error there, and the method's."""
+    ours = {(run.setting, run.seed): run.points for run in runs[runs["method"] == reference_of(runs)].itertuples()}
     pairs = ((ours.get((run.setting, run.seed)), run.points) for run in runs.itertuples() if run.method == method)
     return np.array([at_equal_gap(*pair) for pair in pairs if all(pair)]).reshape(-1, 3)
 

@@ -33,6 +33,7 @@ class Protocol:
 
 PROTOCOLS = {
     "short": Protocol("short"),
+    "longer": Protocol("longer", steps=1000),
     "full": Protocol("full", hidden=(32,), epochs=1000, true_rows=20_000),
     "tiny": Protocol("tiny", rows=300, hidden=(8,), steps=2, true_rows=40),
 }
@@ -83,8 +84,8 @@ for _kind, _size in itertools.product(("linear", "nonlinear"), (5, 10, 15)):
     SCMS[f"size-{30 // _size}"] = _random(_size, functions="unbounded", cluster_size=30 // _size)
 
 
-def data_for(setting: str, seed: int, protocol: Protocol) -> TabularDataModule:
-    options: dict[str, Any] = {"seed": seed, "max_sets": 1024}
+def data_for(setting: str, seed: int, protocol: Protocol, **options: Any) -> TabularDataModule:
+    options |= {"seed": seed, "max_sets": 1024}
     if setting in PUBLIC:
         return PUBLIC[setting](**options)
     return SyntheticDataModule(scm=SCMS[setting](seed), rows=protocol.rows, test_fraction=0.1, **options)

@@ -8,11 +8,20 @@ import numpy as np
 import pandas as pd
 
 from .problem import GAP
-from .results import chosen, error_at, paired
+from .results import OURS, chosen, error_at, paired
 from .tables import lead, markdown, spread
 
-_RIVALS = ("paper", "paper, one bandwidth", "e-IFair", "Unaware", "No-DesCs", "l-IFair", "fairret", "re-ranking")
-_OURS = ("default", "robust bandwidth")
+_RIVALS = (
+    "paper",
+    "paper, one bandwidth",
+    "e-IFair",
+    "Unaware",
+    "No-DesCs",
+    "l-IFair",
+    "fairret",
+    "re-ranking",
+    "weights only",
+)
 _FEW_SETS, _ENOUGH_ROWS = 4, 100
 _SMALL_GAPS = (0.1, 0.08, 0.06, 0.05)
 
@@ -83,7 +92,7 @@ def beside_the_paper(results: pd.DataFrame) -> str:
 def against_reranking(results: pd.DataFrame) -> str:
     """Our lead in AUC at each gap, over the seeds on which both reach it."""
     lines = []
-    for (setting, runs), ours in itertools.product(results.groupby("setting", sort=False), _OURS):
+    for (setting, runs), ours in itertools.product(results.groupby("setting", sort=False), OURS):
         by_method = runs.pivot(index="seed", columns="method", values="points")
         curves = by_method.reindex(columns=[ours, "re-ranking"]).dropna()
         cells = []
@@ -96,4 +105,8 @@ def against_reranking(results: pd.DataFrame) -> str:
     return markdown(["Lead in AUC (seeds)", *(f"Gap {gap:.2f}" for gap in _SMALL_GAPS)], lines)
 
 
-SUMMARIES = {"synthetic": (savings, against_epsilon, beside_the_paper), "real": (against_reranking,)}
+SUMMARIES = {
+    "synthetic": (savings, against_epsilon, beside_the_paper),
+    "real": (against_reranking,),
+    "small-gaps": (against_reranking,),
+}

@@ -10,7 +10,7 @@ import pandas as pd
 
 from . import plots
 from .catalogue import EXPERIMENTS
-from .results import chosen, on_grid, paired
+from .results import chosen, on_grid, paired, reference_of
 
 _RIVALS = ("Unaware", "No-DesCs", "e-IFair", "l-IFair")
 
@@ -25,7 +25,7 @@ def markdown(header: Sequence[str], lines: Iterable[Sequence[object]]) -> str:
 
 
 def lead(pairs: np.ndarray) -> str:
-    """How much lower the default's error is, with the standard error of that mean."""
+    """How much lower the reference's error is, with the standard error of that mean."""
     leads = pairs[:, 2] - pairs[:, 1]
     return f"{leads.mean():+.3f} ± {leads.std(ddof=1) / len(leads) ** 0.5:.3f}" if len(leads) > 1 else "-"
 
@@ -34,7 +34,7 @@ def _setting_table(runs: pd.DataFrame, is_real: bool) -> str:
     def shown(errors: Iterable[float]) -> str:
         return spread(1 - error if is_real else error for error in errors)
 
-    measure, compared = "AUC" if is_real else "RMSE", "default" in set(runs["method"])
+    measure, reference = "AUC" if is_real else "RMSE", reference_of(runs)
     lines = []
     for method, own in runs.groupby("method", sort=False):
         curves = [points for points in own["points"] if points]
@@ -46,13 +46,13 @@ def _setting_table(runs: pd.DataFrame, is_real: bool) -> str:
             "Unfairness": spread(pick["unfairness"] for pick in picks),
             "Gap": spread((pick["gap"] for pick in picks), 2),
         }
-        if compared:
+        if reference:
             pairs = paired(runs, method)
             line |= {
                 "Lowest gap": spread((min(point["gap"] for point in points) for points in curves), 2),
                 "Equal gap": f"{pairs[:, 0].mean():.2f}" if len(pairs) else "-",
                 f"{measure} there": shown(pairs[:, 2]),
-                "Default's lead": "" if method == "default" else lead(pairs),
+                f"Lead of {reference}": "" if method == reference else lead(pairs),
             }
         lines.append(line)
     return markdown(list(lines[0]), (list(line.values()) for line in lines))

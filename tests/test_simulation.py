@@ -1,0 +1,165 @@
+import lightning
+import networkx as nx
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from scipy.special import expit
+from torch import nn
+
+from benchmarks.truth import interventions, kolmogorov_gap
+from cifair_reg import unfairness_per_set
+from datamodules import SCM, SyntheticDataModule, TabularDataModule
+from lightning_modules import FairClassifier, FairRegressor
+
+from .conftest import QUIET
+
+pytestmark = pytest.mark.filterwarnings("ignore::cifair_reg.FairnessWarning")
+
+GRAPHS = {
+    "confounded": ("z1>a1 z2>a1 z2>a2 a1>m z1>m m>b a2>b b>x w>x", []),
+    "mediated admissible": ("z1>a1 z2>a2 a1>m m>d w>d d>x m>x z1>b a2>b", ["d"]),
+    "admissible first": ("w>d d>z1 z1>a1 z2>a2 a1>m d>m m>b a2>x", ["d"]),
+}
+
+
+def known(name, seed=0, rows=4000, **options):
+    edges, admissible = GRAPHS[name]
+    dag = nx.DiGraph([edge.split(">") for edge in edges.split()])
+    clusters = {"A": ["a1", "a2"]} | {column: [column] for column in dag if column not in ("a1", "a2")}
+    scm = SCM(dag, clusters, binary=["b"], admissible=admissible, seed=seed)
+    return SyntheticDataModule(scm=scm, rows=rows, graph=dag, **options)
+
+
+def fit(module, data, **options):
+    lightning.Trainer(logger=False, enable_checkpointing=False, **QUIET, **options).fit(module, data)
+    return module
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("name", GRAPHS)
+def test_simulated_rows_are_distributed_as_under_the_true_interventions(name, seed):
+    data = known(name, seed)
+    (simulated,) = data.simulation._inputs
+    truths = [data.encode(frame) for stratum in interventions(data.scm, 20_000) for frame in stratum]
+    directions = torch.randn(data.n_features, 20, generator=torch.Generator().manual_seed(0))
+    observed = [data.encode(data.frame[(data.table._cells() == cell).numpy()]) for cell in range(len(truths))]
+
+    def distance(samples):
+        pairs = zip(samples, truths, strict=True)
+        return max(kolmogorov_gap([(rows @ directions).numpy() for rows in pair]) for pair in pairs)
+
+    assert distance(simulated) < 0.08 < 0.15 < distance(observed)
+
+
+@pytest.mark.parametrize("name", GRAPHS)
+def test_the_penalty_is_the_true_unfairness_and_nothing_for_an_unaffected_column(name):
+    data = known(name)
+    m, z2 = (data._encoder.names.index(column) for column in ("m", "z2"))
+    true = 0
+    for stratum in interventions(data.scm, 5000):
+        scores = torch.cat([data.encode(frame)[:, m] for frame in stratum])
+        groups = torch.arange(4).repeat_interleave(5000)
+        true += unfairness_per_set(scores, torch.ones(len(scores), 1), groups, n_groups=4, bandwidth=1.0)
+    values = [data.simulation.penalty(lambda rows: rows[:, m], step, bandwidth=1.0) for step in range(10)]
+    assert np.mean(values) == pytest.approx(float(true), rel=0.25)
+    assert len({float(value) for value in values}) == 10
+    assert values[3] == data.simulation.penalty(lambda rows: rows[:, m], 3, bandwidth=1.0)
+    assert data.simulation.penalty(lambda rows: rows[:, z2], 0) < 1e-8
+
+
+def table(effect, rows=4000):
+    rng = np.random.default_rng(0)
+    z, w, noise, luck = rng.normal(size=(4, rows))
+    a = (rng.random(rows) < expit(2 * z)).astype(int)
+    x = effect(a, z, w, noise)
+    return pd.DataFrame({"a": a, "z": z, "w": w, "x": x, "y": x + a + luck})
+
+
+def module_of(frame, **options):
+    return TabularDataModule(frame, "y", "a", graph=nx.DiGraph(["za", "ax", "zx", "wx"]), **options)
+
+
+def additive(a, z, w, noise):
+    return a + z + w + noise
+
+
+@pytest.mark.parametrize(
+    "effect",
+    [
+        lambda a, z, w, noise: a + z + w + noise * (0.5 + 2 * a),
+        lambda a, z, w, noise: z + w + noise * (0.5 + 2 * a),
+        lambda a, z, w, noise: a + z + (2 * a - 1) * w + noise,
+        lambda a, z, w, noise: a + z + 2 * np.abs(z) + w + noise,
+        lambda a, z, w, noise: np.maximum(a + z + w + noise, 0),
+    ],
+    ids=["spread", "spread alone", "slope", "bend", "floor"],
+)
+def test_equations_that_do_not_suit_the_groups_are_not_used(effect):
+    assert module_of(table(effect)).simulation is None
+    assert module_of(table(additive)).simulation is not None
+
+
+@pytest.mark.parametrize("rows", [2000, 100_000])
+def test_a_table_too_small_to_check_or_large_enough_for_weights_is_not_simulated(rows):
+    assert module_of(table(additive, rows), clip=5).simulation is None
+
+
+@pytest.mark.parametrize("sensitive_inputs", [True, False])
+def test_text_gaps_copies_and_constants_are_simulated_with_their_effects(sensitive_inputs):
+    frame, rng = table(additive), np.random.default_rng(1)
+    logits = np.outer(frame["a"], [0, 1, 2]) + rng.gumbel(size=(len(frame), 3))
+    frame = frame.assign(
+        job=np.array(["p", "q", "r"])[logits.argmax(1)],
+        holes=frame["w"].where(rng.random(len(frame)) < 0.9) + rng.normal(size=len(frame)),
+        copy=frame["x"],
+        constant=1,
+        a=frame["a"].map({0: "f", 1: "m"}),
+    )
+    data = module_of(frame, sensitive_inputs=sensitive_inputs)
+    by_column = data.simulation._inputs[0].split(data._encoder.widths, 2)
+    rows = dict(zip(data._encoder.names, by_column, strict=True))
+    shares = torch.tensor([[0.0, 0, 0], [0, 1, 2]]).softmax(1)
+    torch.testing.assert_close(rows["job"].mean(1), shares, atol=0.05, rtol=0)
+    assert (rows["job"].sum(2) == 1).all()
+    torch.testing.assert_close(rows["copy"], rows["x"], atol=1e-3, rtol=0)
+    assert float((rows["x"][1] - rows["x"][0]).mean()) * frame["x"].std() == pytest.approx(1, abs=0.15)
+    assert all(rows[name][0].equal(rows[name][1]) for name in ("z", "w", "holes", "constant"))
+
+
+def test_a_tiny_group_counts_little_but_combinations_of_common_values_count():
+    frame = table(additive)
+    frame.loc[:19, "a"] = 2
+    assert module_of(frame).simulation._factors.flatten().tolist() == pytest.approx([1, 1, 0.02], abs=0.02)
+    assert known("mediated admissible").simulation._factors.min() > 0.9
+
+
+def test_simulated_rows_lower_the_true_gap_where_weights_rest_on_few_rows():
+    data = known("mediated admissible")
+
+    def true_gap(simulate):
+        torch.manual_seed(0)
+        network = nn.Sequential(nn.Linear(data.n_features, 32), nn.SiLU(), nn.Linear(32, 1))
+        options = {"penalty_weight": 3, "learning_rate": 0.02, "schedule": "cosine", "warmup_steps": 30}
+        module = fit(FairRegressor(network, simulate=simulate, **options), data, max_steps=150, limit_val_batches=0)
+        strata = interventions(data.scm, 5000)
+        return max(kolmogorov_gap([module(data.encode(one)).detach().numpy() for one in frames]) for frames in strata)
+
+    assert true_gap(True) < 0.75 * true_gap(False)
+
+
+@pytest.mark.parametrize("precision", ["32-true", "64-true", "bf16-mixed", "bf16-true"])
+def test_simulated_rows_leave_batch_statistics_and_frozen_parts_alone(precision):
+    frame = table(additive)
+    data = module_of(frame.assign(y=pd.qcut(frame["y"], 3, ["low", "middle", "high"])))
+    network = nn.Sequential(nn.Linear(data.n_features, 8), nn.BatchNorm1d(8), nn.Dropout().eval(), nn.Linear(8, 3))
+    fit(FairClassifier(network, simulate=True), data, max_steps=3, precision=precision, limit_val_batches=0)
+    assert network[1].num_batches_tracked == 3
+    assert [part.training for part in network] == [True, True, False, True]
+    assert all(parameter.isfinite().all() for parameter in network.parameters())
+
+
+def test_simulating_without_a_data_module_is_an_error():
+    data = module_of(table(additive))
+    with pytest.raises(ValueError, match="simulate=True needs"):
+        fit(FairRegressor(nn.Linear(4, 1), data.table, simulate=True), data.train_dataloader(), max_steps=1)
