@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import traceback
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -50,9 +51,12 @@ def collected_notes() -> Iterator[list[str]]:
             show(message, category, filename, lineno, *more, **named)
         elif str(message) not in notes:
             notes.append(str(message))
+            modules = {
+                frame.f_code.co_filename: frame.f_globals.get("__name__") for frame, _ in traceback.walk_stack(None)
+            }
             with warnings.catch_warnings():
                 warnings.filters, warnings.showwarning = filters, show
-                warnings.warn_explicit(message, category, filename, lineno)
+                warnings.warn_explicit(message, category, filename, lineno, modules.get(filename) or filename)
 
     with warnings.catch_warnings():
         for category in _NOTES:

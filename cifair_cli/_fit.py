@@ -140,7 +140,7 @@ def run_fit(source: Any, data_options: dict[str, Any], plan: Plan, recorded: dic
         check_writable(Path(plan.out), plan.overwrite)  # before the slow steps, not after
     with collected_notes() as notes:
         _prepare(data)
-        if recipe.module.get("simulate") and plan.penalty_weight != 0 and data.simulation is not None:
+        if recipe.simulates and plan.penalty_weight != 0 and data.simulation is not None:
             say("Some weights rest on few rows, so the penalty also trains on simulated rows. Measures use real ones.")
         fingerprint = recipe_mark(version) + _fingerprint(data, recorded, plan.backbone)
         stem = re.sub(r"[^\w-]+", "_", name_of(source).partition(".")[0])[:60] or "table"

@@ -22,6 +22,7 @@ class Recipe:
     enlarges_batches: bool = False
     rows_per_set: int = 0  # in a batch: the worst of many noisy sets drives a model to a constant
     guards_dense_graphs: bool = True
+    simulates: bool = False
     data: dict[str, Any] = field(default_factory=dict)  # options that the user's override
     forced_data: dict[str, Any] = field(default_factory=dict)
 
@@ -42,11 +43,11 @@ def recipe_of(preset: str | None, seed: int, version: int) -> Recipe:
                 "schedule": "cosine",
                 "decoupled_weight_decay": False,
                 "penalty_options": {"bandwidth": "robust"} if version >= 3 else {},
-                "simulate": version >= 4,
             },
             priors=(5, 25, 100),
             warmup_share=0.2,
             rows_per_set=256 if version >= 3 else 0,
+            simulates=version >= 4,
             **by_version,
         )
     from sklearn.neural_network import MLPClassifier

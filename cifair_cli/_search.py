@@ -6,8 +6,9 @@ allowance:
 - the budget less half a standard error, because rows that the penalty was trained on flatter the model;
 - but never less than a perfectly fair model would show by chance, or noise would drive the model to a constant.
 
-Pairs too small to say anything are left to the verdict. The excess, the largest gap over its allowance, falls about as
-the square root of the weight, which lets a few secant steps in log-log space find where it is 1.
+Pairs too small to say anything are left to the verdict. Noisy weights widen the allowance, so where there are simulated
+rows, their gap must pass too. The excess, the largest gap over its allowance, falls about as the square root of the
+weight, which lets a few secant steps in log-log space find where it is 1.
 """
 
 from __future__ import annotations

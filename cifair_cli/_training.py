@@ -151,7 +151,7 @@ class Trainings:
         if self._prior is not None:
             options["weight_decay"] = self._prior / len(self.data.splits["train"])
         task = FairRegressor if self.data.task == "regression" else FairClassifier
-        return task(network, penalty_weight=float(weight), **options)
+        return task(network, penalty_weight=float(weight), simulate=self.recipe.simulates, **options)
 
     def _trial(self, weight: float) -> Trial:
         name = f"weight_{weight:g}" + (f"_prior_{self._prior:g}" if self._prior != self.recipe.priors[0] else "")
@@ -225,12 +225,15 @@ class Trainings:
         train_losses, val_losses = module._row_losses(outputs, target[seen]).tensor_split([len(splits["train"])])
         validation = self.measured(module, "val")
         gap = decision_gap(module._scores(outputs), self.data.fit_table, seen)
+        gaps = [gap]
+        if self.recipe.simulates and self.data.simulation is not None:
+            gaps += self.data.simulation._gaps(lambda rows: module._scores(outputs_for(module, rows)))
         error = validation.accuracy.get("rmse", 1 - validation.accuracy.get("auc", 0))
         return Trial(
             name=name,
             penalty_weight=float(weight),
             error=error if math.isfinite(error) else 0.5,  # one class only: AUC says nothing
-            excess=excess_over(self.budget, gap, validation.gap),
+            excess=max(excess_over(self.budget, one, validation.gap) for one in gaps),
             gap=among_large_groups(gap),
             unfairness=validation.unfairness,
             train_loss=float(train_losses.mean()),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from cifair_reg import PropensityWeights, mellowmax, unfairness_per_set
+from cifair_reg import DecisionGap, PropensityWeights, decision_gap, mellowmax, unfairness_per_set
 from cifair_reg._balancing import MIN_ROWS_TO_TEST
 from cifair_reg._encoding import Encoder
 from cifair_reg._penalty import size_factors
@@ -67,6 +67,13 @@ class Simulation:
             **options,
         )
         return mellowmax(values, temperature, relative=relative_temperature)
+
+    def _gaps(self, scores_of: Callable[[Tensor], Tensor]) -> Iterator[DecisionGap]:
+        """Each set's decision gap between the groups that count, if the equations are right."""
+        counted = self._factors.flatten()[self._cells] >= 0.5
+        cells, n_groups = self._cells[counted].repeat_interleave(self._inputs.shape[2]), self._factors.shape[1]
+        table = PropensityWeights(torch.ones(len(cells)), cells % n_groups, cells // n_groups)
+        return (decision_gap(scores_of(rows[counted].flatten(0, 1)), table) for rows in self._inputs)
 
 
 def simulation_of(

@@ -136,10 +136,11 @@ def test_a_target_that_only_the_group_predicts_is_reported_as_poorly_predicted(c
     assert "predicts poorly" in (run.path / "report.html").read_text()
 
 
-@pytest.mark.parametrize(("action", "shown"), [("ignore", 0), ("always", 1)])
-def test_silencing_warnings_does_not_take_notes_out_of_the_report(action, shown):
+@pytest.mark.parametrize(("action", "module", "shown"), [("ignore", "", 0), ("ignore", __name__, 0), ("always", "", 1)])
+def test_silencing_warnings_does_not_take_notes_out_of_the_report(action, module, shown):
     with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter(action)
+        warnings.simplefilter("always")
+        warnings.filterwarnings(action, module=module)
         with collected_notes() as notes:
             for _ in range(2):
                 warnings.warn("Poor overlap.", FairnessWarning, stacklevel=1)

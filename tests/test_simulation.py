@@ -7,7 +7,9 @@ import torch
 from scipy.special import expit
 from torch import nn
 
+import cifair_cli
 from benchmarks.truth import interventions, kolmogorov_gap
+from cifair_cli import _fit
 from cifair_reg import unfairness_per_set
 from datamodules import SCM, SyntheticDataModule, TabularDataModule
 from lightning_modules import FairClassifier, FairRegressor
@@ -66,6 +68,22 @@ def test_the_penalty_is_the_true_unfairness_and_nothing_for_an_unaffected_column
     assert len({float(value) for value in values}) == 10
     assert values[3] == data.simulation.penalty(lambda rows: rows[:, m], 3, bandwidth=1.0)
     assert data.simulation.penalty(lambda rows: rows[:, z2], 0) < 1e-8
+
+
+def test_the_simulated_gap_is_the_true_one_and_tightens_the_search(tmp_path, monkeypatch):
+    data = known("mediated admissible")
+    x = data._encoder.names.index("x")
+    strata = interventions(data.scm, 20_000)
+    true = max(kolmogorov_gap([data.encode(frame)[:, [x]].numpy() for frame in frames]) for frames in strata)
+    (gap,) = data.simulation._gaps(lambda rows: rows[:, x])
+    assert gap.value == pytest.approx(true, abs=0.05)
+
+    def excess(recipe):
+        monkeypatch.setattr(_fit, "recipe_begun", lambda _: recipe)
+        options = {"scm": data.scm, "rows": 4000, "penalty_weight": 0, "trainer": {"max_steps": 30}}
+        return cifair_cli.fit(out=tmp_path / str(recipe), **options).summary["search"][0]["excess"]
+
+    assert excess(4) > 1.1 * excess(3)
 
 
 def table(effect, rows=4000):
@@ -132,6 +150,8 @@ def test_a_tiny_group_counts_little_but_combinations_of_common_values_count():
     frame.loc[:19, "a"] = 2
     assert module_of(frame).simulation._factors.flatten().tolist() == pytest.approx([1, 1, 0.02], abs=0.02)
     assert known("mediated admissible").simulation._factors.min() > 0.9
+    frame.loc[20:, "a"] = 0
+    assert [gap.value for gap in module_of(frame.assign(x=frame["w"])).simulation._gaps(lambda rows: rows)] == [0]
 
 
 def test_simulated_rows_lower_the_true_gap_where_weights_rest_on_few_rows():

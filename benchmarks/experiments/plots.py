@@ -2,15 +2,26 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from .results import chosen, on_grid
+from .catalogue import METHODS
+from .results import OURS, chosen, on_grid
+
+
+def _style_of(method: str) -> dict[str, Any]:
+    """The same on every page, and no two alike."""
+    if method in OURS:
+        return {"color": "black", "marker": "o", "linestyle": "-" if method == "default" else ":", "linewidth": 2}
+    tens, colour = divmod([name for name in METHODS if name not in OURS].index(method), 10)
+    return {"color": f"C{colour}", "marker": "osv^D"[tens], "linestyle": "--" if tens % 2 else "-"}
 
 
 def curves(results: pd.DataFrame) -> Figure:
-    settings, methods = results["setting"].unique(), list(results["method"].unique())
+    settings = results["setting"].unique()
     columns = min(len(settings), 3)
     rows = -(-len(settings) // columns)
     figure = Figure(figsize=(max(4 * columns, 7), 3.2 * rows + 0.8), layout="constrained")
@@ -24,10 +35,8 @@ def curves(results: pd.DataFrame) -> Figure:
             points = pd.DataFrame([point for points in own["points"] for point in on_grid(points)])
             if len(points):
                 means = points.groupby("knob", sort=False)[["gap", "error"]].mean()
-                style = {"color": f"C{methods.index(method)}", "linestyle": "-" if methods.index(method) < 10 else "--"}
-                style |= {"color": "black", "linestyle": "-", "linewidth": 2.5} if method == "default" else {}
                 errors = 1 - means["error"] if is_real else means["error"]
-                (handles[method],) = axes.plot(means["gap"], errors, marker="o", markersize=4, **style)
+                (handles[method],) = axes.plot(means["gap"], errors, markersize=4, **_style_of(method))
         axes.set_xlim(left=0)
     figure.legend(handles.values(), handles.keys(), loc="outside lower center", ncols=1 + columns, frameon=False)
     return figure
