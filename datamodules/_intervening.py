@@ -64,6 +64,8 @@ class Simulator:
             scores = dict(zip(due, self._regressors.dependence(due, moved, still).max(1), strict=True))
             affected = sorted((name for name in due if scores[name] > _MOVED), key=lambda name: -scores[name])
             for name in [name for name in due if name not in affected] + affected:
+                if not self._blocks[name].size:  # text whose levels are all too rare to be features
+                    continue
                 predictors = self._regressors.predictors_of(name, known if name in affected else still)
                 equation = self._equation(name, predictors)
                 earlier = self._regressors.design(self._blocks, [other for other in known if other in self._free])

@@ -145,6 +145,16 @@ def test_text_gaps_copies_and_constants_are_simulated_with_their_effects(sensiti
     assert all(rows[name][0].equal(rows[name][1]) for name in ("z", "w", "holes", "constant"))
 
 
+@pytest.mark.parametrize("edges", [["za", "ax"], ["za", "ax", ("code", "a")]], ids=["free", "parent"])
+def test_a_column_that_yields_no_features_changes_nothing(edges):
+    frame, graph = table(additive), nx.DiGraph(edges)
+    graph.add_nodes_from(["w", "code"])
+    codes = frame.assign(code=[f"p{row}" for row in frame.index])
+    data = TabularDataModule(codes, "y", "a", graph=graph, clusters={"code": ["code"]})
+    assert data._encoder.widths[data._encoder.names.index("code")] == 0
+    torch.testing.assert_close(data.simulation._inputs, module_of(frame).simulation._inputs)
+
+
 def test_a_tiny_group_counts_little_but_combinations_of_common_values_count():
     frame = table(additive)
     frame.loc[:19, "a"] = 2
