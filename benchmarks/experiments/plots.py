@@ -43,13 +43,13 @@ def curves(results: pd.DataFrame) -> Figure:
 
 
 def selection_rates(runs: pd.DataFrame) -> Figure:
-    figure = Figure(figsize=(12, 4), layout="constrained")
+    figure = Figure(figsize=(13, 4), layout="constrained")
     axes = figure.add_subplot(ylabel="P(predicted income over 50K | do(a))")
     rates = {
         method: np.mean([chosen(method, points)["selected"] for points in own["points"] if points], axis=0)
         for method, own in runs[runs["points"].map(bool)].groupby("method", sort=False)
     }
     pd.DataFrame(rates, index=runs["groups"].iloc[0]).T.plot.bar(ax=axes, rot=0, width=0.8)
-    axes.set_xticklabels(method.replace(", ", ",\n").replace(" band", "\nband") for method in rates)
+    axes.set_xticklabels(method.replace(" ", "\n") for method in rates)
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return figure
