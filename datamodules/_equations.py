@@ -13,6 +13,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 _TOLERANCE = 1e-6
 _PREDICTS = 2.3  # a normal score: the 1% level
 _FEW_VALUES = 6
+_SPIKE = 0.1  # a share of the rows at one value
 _MISFIT_ERRORS = 4
 
 
@@ -59,6 +60,12 @@ def _whitening(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     centred = values - values.mean(0)
     variances, axes = np.linalg.eigh(centred.T @ centred / len(values))
     return values.mean(0), axes[:, variances > _TOLERANCE] / np.sqrt(variances[variances > _TOLERANCE])
+
+
+def is_binary_or_continuous(values: np.ndarray) -> bool:
+    """Of one column's features. Text of three levels is neither, and nor is a number that is often exactly 0."""
+    counts = np.unique(values, axis=0, return_counts=True)[1]
+    return len(counts) <= 2 or (len(counts) > values.shape[1] + 1 and counts.max() < _SPIKE * len(values))
 
 
 class Equation:

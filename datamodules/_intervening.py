@@ -14,10 +14,10 @@ import pandas as pd
 
 from cifair_reg._columns import joint_values
 
-from ._equations import Equation, Regressors
+from ._equations import Equation, Regressors, is_binary_or_continuous
 
 Cluster = tuple[str, ...]
-_MOVED, _OUT_OF_ORDER = 2.8, 4.0  # normal scores
+_MOVED, _SURE = 2.8, 4.0  # normal scores
 _MAX_MISFIT = 0.1
 _MAX_ORDERS = 120
 
@@ -39,6 +39,15 @@ class Simulator:
             self._blocks[cluster] = joint - main @ np.linalg.lstsq(main, joint, rcond=1e-6)[0]
         self._regressors = Regressors(self._blocks)
         self._equations: dict[tuple[Hashable, ...], Equation] = {}
+
+    def suits_its_columns(self) -> bool:
+        """Whether only binary and continuous columns go with the intervened ones.
+
+        Others can pass the check of residuals, and still cost accuracy when redrawn: Adult's do.
+        """
+        others = [name for name in self._free if not is_binary_or_continuous(self._blocks[name])]
+        intervened = [name for names in self._names.values() for name in names]
+        return not (self._regressors.dependence(others, intervened, []) > _SURE).any()
 
     def rows_behind(self, examples: np.ndarray) -> np.ndarray:
         """How many rows the effect of each example's values rests on: for a single column, its group's size."""
@@ -87,7 +96,7 @@ class Simulator:
                 if any(name in later for name in parents[cluster] for later in order[place:]):
                     return False
                 others = [name for name in before if name not in parents[cluster]]
-                if (self._regressors.dependence(cluster, others, parents[cluster]) > _OUT_OF_ORDER).any():
+                if (self._regressors.dependence(cluster, others, parents[cluster]) > _SURE).any():
                     return False
                 before += [*parents[cluster], *cluster]
             return True

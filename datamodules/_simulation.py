@@ -85,7 +85,7 @@ def simulation_of(
     train: np.ndarray,
     seed: int,
 ) -> Simulation | None:
-    """None if the weights suffice, if no equations fit, or if the table is too small or too wide to check them."""
+    """None if the weights suffice, the equations do not suit, or the table is too small or too wide to check them."""
     sizes, rng = table.effective_sizes(train), np.random.default_rng(seed)
     fit_rows = rng.permutation(train)[:_MAX_FIT_ROWS]
     cells, examples = np.unique(table._cells().numpy()[fit_rows], return_index=True)
@@ -96,6 +96,8 @@ def simulation_of(
 
     by_column = np.split(inputs[fit_rows].double().numpy(), np.cumsum(encoder.widths)[:-1], axis=1)
     simulator = Simulator(dict(zip(encoder.names, by_column, strict=True)), frame.iloc[fit_rows], list(sets[0]))
+    if not simulator.suits_its_columns():
+        return None
     each_set = (simulator.intervened(parents, np.arange(n_rows), examples, seed) for parents in sets)
     if not (fitting := [rows for rows in each_set if rows is not None]):
         return None

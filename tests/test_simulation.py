@@ -118,6 +118,23 @@ def test_equations_that_do_not_suit_the_groups_are_not_used(effect):
     assert module_of(table(additive)).simulation is not None
 
 
+@pytest.mark.parametrize(
+    "column",
+    [
+        lambda values: pd.qcut(values, 3, labels=list("pqr")).astype(str),
+        lambda values: pd.qcut(values, 15, labels=list("abcdefghijklmno")).astype(str),
+        lambda values: values.round(),
+        lambda values: values.where(np.arange(len(values)) % 5 > 0, 0),
+    ],
+    ids=["text", "many levels", "count", "spike"],
+)
+def test_a_column_that_is_neither_binary_nor_continuous_must_not_go_with_the_groups(column):
+    frame = table(additive)
+    noise = pd.Series(np.random.default_rng(1).normal(size=len(frame)))
+    assert module_of(frame.assign(more=column(noise + 0.4 * frame["a"]))).simulation is None
+    assert module_of(frame.assign(more=column(noise))).simulation is not None
+
+
 @pytest.mark.parametrize("rows", [2000, 100_000])
 def test_a_table_too_small_to_check_or_large_enough_for_weights_is_not_simulated(rows):
     assert module_of(table(additive, rows), clip=5).simulation is None
@@ -126,9 +143,10 @@ def test_a_table_too_small_to_check_or_large_enough_for_weights_is_not_simulated
 @pytest.mark.parametrize("sensitive_inputs", [True, False])
 def test_text_gaps_copies_and_constants_are_simulated_with_their_effects(sensitive_inputs):
     frame, rng = table(additive), np.random.default_rng(1)
-    logits = np.outer(frame["a"], [0, 1, 2]) + rng.gumbel(size=(len(frame), 3))
+    logits = np.outer(frame["a"], [0, 2]) + rng.gumbel(size=(len(frame), 2))
     frame = frame.assign(
-        job=np.array(["p", "q", "r"])[logits.argmax(1)],
+        job=np.array(["p", "q"])[logits.argmax(1)],
+        town=rng.choice(["p", "q", "r"], len(frame)),
         holes=frame["w"].where(rng.random(len(frame)) < 0.9) + rng.normal(size=len(frame)),
         copy=frame["x"],
         constant=1,
@@ -137,12 +155,12 @@ def test_text_gaps_copies_and_constants_are_simulated_with_their_effects(sensiti
     data = module_of(frame, sensitive_inputs=sensitive_inputs)
     by_column = data.simulation._inputs[0].split(data._encoder.widths, 2)
     rows = dict(zip(data._encoder.names, by_column, strict=True))
-    shares = torch.tensor([[0.0, 0, 0], [0, 1, 2]]).softmax(1)
+    shares = torch.tensor([[0.0, 0], [0, 2]]).softmax(1)
     torch.testing.assert_close(rows["job"].mean(1), shares, atol=0.05, rtol=0)
     assert (rows["job"].sum(2) == 1).all()
     torch.testing.assert_close(rows["copy"], rows["x"], atol=1e-3, rtol=0)
     assert float((rows["x"][1] - rows["x"][0]).mean()) * frame["x"].std() == pytest.approx(1, abs=0.15)
-    assert all(rows[name][0].equal(rows[name][1]) for name in ("z", "w", "holes", "constant"))
+    assert all(rows[name][0].equal(rows[name][1]) for name in ("z", "w", "town", "holes", "constant"))
 
 
 @pytest.mark.parametrize("edges", [["za", "ax"], ["za", "ax", ("code", "a")]], ids=["free", "parent"])
