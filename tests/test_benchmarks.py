@@ -10,6 +10,7 @@ from benchmarks.experiments import ifair, settings, summaries
 from benchmarks.experiments.catalogue import EXPERIMENTS, METHODS
 from benchmarks.experiments.problem import GAP, PROBE, Problem
 from benchmarks.experiments.results import at_equal_gap, chosen, error_at
+from benchmarks.experiments.running import jobs_of
 from benchmarks.graph_comparison import compare, set_counts
 from cifair_reg import InterventionalFairnessLoss
 from datamodules import SCM
@@ -118,6 +119,14 @@ def test_a_tiny_run_writes_its_page_and_is_not_repeated(name, tmp_path):
     main(arguments)
     assert {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.json")} == written
     assert all(f"| {method} | " in (tmp_path / f"{name}.md").read_text() for method in EXPERIMENTS[name].methods)
+
+
+@pytest.mark.parametrize("protocol", ["short", "full"])
+def test_the_closest_rivals_meet_on_scms_of_their_own(protocol):
+    seeds = {name: {seed for *_, seed in jobs_of(one, protocol, None)} for name, one in EXPERIMENTS.items()}
+    own = seeds.pop("closest-rivals")
+    assert len(own) >= 20
+    assert own.isdisjoint(set().union(*seeds.values()))
 
 
 def test_the_graph_comparison_covers_each_method():
