@@ -106,7 +106,7 @@ def against_reranking(results: pd.DataFrame) -> str:
 
 
 SUMMARIES = {
-    "synthetic": (savings, against_epsilon, beside_the_paper),
+    "synthetic": (savings, beside_the_paper),
     "closest-rivals": (savings, against_epsilon),
     "real": (against_reranking,),
     "small-gaps": (against_reranking,),
