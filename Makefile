@@ -2,14 +2,22 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 TORCH := $(shell grep '^torch==' requirements.lock)
+OLDEST ?= .venv-oldest
 
-.PHONY: demo test lint lock
+.PHONY: demo test test-oldest lint lock
 
 demo: $(VENV)/installed
 	$(BIN)/cifair fit
 
 test: $(VENV)/installed
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
+
+# Every dependency at its lower bound. Not part of CI: that torch is a download of some gigabytes.
+test-oldest:
+	$(PYTHON) -m venv $(OLDEST)
+	sed -n 's/^    "\([a-z0-9-]*\)>=\([0-9.]*\).*/\1==\2/p' pyproject.toml > $(OLDEST)/bounds.txt
+	$(OLDEST)/bin/pip install --quiet --constraint $(OLDEST)/bounds.txt --editable '.[dev]'
+	OMP_NUM_THREADS=1 $(OLDEST)/bin/pytest -n 2 --dist loadfile
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .

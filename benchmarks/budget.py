@@ -14,7 +14,8 @@ from sklearn.metrics import roc_auc_score
 
 import cifair_cli
 from cifair_reg import decision_gap, fit_weights
-from datamodules import SCM, AdultDataModule, TabularDataModule
+from datamodules import SCM, Study
+from datamodules.builtin import Adult
 from graphs import ClusterCPDAG, Knowledge
 
 from .truth import interventions, kolmogorov_gap, reranked, unaffected_columns, uneven_groups
@@ -64,11 +65,11 @@ def uneven(folder: Path, seeds: range, knowledge: Knowledge | None) -> None:
 
 def dense(folder: Path, seeds: range) -> None:
     """Samples of Adult as a user's own table. Nothing causes sex or race, so the other rows' plain gap is true."""
-    everyone, lines = AdultDataModule().frame, []
+    everyone, lines = Adult().frame, []
     roles = {"target": "income", "sensitive": ["sex", "race"]}
     for seed in seeds:
         frame = everyone.sample(11_500, random_state=seed)
-        fresh, learned = everyone.drop(frame.index), TabularDataModule(frame, **roles).cpdag
+        fresh, learned = everyone.drop(frame.index), Study(frame, **roles).cpdag
         believed = ClusterCPDAG(learned.clusters, learned.directed, learned.undirected, arcs=learned.arcs)
         ways = {
             "every arrow believed": {"graph": believed},

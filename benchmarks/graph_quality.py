@@ -75,8 +75,8 @@ def false_causes(name: str, rows: int, clustered: bool, **options: Any) -> tuple
     """Of 20 samples of a public table: how many claim a cause of the sensitive columns, and how many then lack the
     right, empty set."""
     data = PUBLIC[name]()
-    sensitive, clusters = data._roles.sensitive_cluster, data._roles.clusters
-    samples = (data._causal_frame.sample(rows, random_state=seed) for seed in range(20))
+    sensitive, clusters = data.roles.sensitive_cluster, data.roles.clusters
+    samples = (data.features.sample(rows, random_state=seed) for seed in range(20))
     given = clusters if clustered else {sensitive: clusters[sensitive]}
     found = [graphs.identify(sample, given, sensitive, max_sets=1024, **options) for sample in samples]
     right = {tuple(clusters[sensitive]): ()}

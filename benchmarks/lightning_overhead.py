@@ -11,6 +11,8 @@ import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import nn
 
+from cifair_cli.runs import perceptron
+from cifair_cli.training import DEFAULT
 from cifair_reg import InterventionalFairnessLoss
 from datamodules import AdultDataModule
 from lightning_modules import FairClassifier
@@ -19,7 +21,7 @@ EPOCHS = 30
 
 
 def network(n_features: int) -> nn.Module:
-    return nn.Sequential(nn.Linear(n_features, 64), nn.SiLU(), nn.Linear(64, 64), nn.SiLU(), nn.Linear(64, 1))
+    return perceptron(n_features, 1, **DEFAULT.network)
 
 
 def bare_loop(data: AdultDataModule) -> float:

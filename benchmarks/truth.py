@@ -117,12 +117,14 @@ def uneven_groups(rows: int, seed: int) -> pd.DataFrame:
     )
 
 
-def reranked(scores: np.ndarray, groups: np.ndarray, known_scores: np.ndarray, known_groups: np.ndarray) -> np.ndarray:
-    """Each score as its quantile among the known scores of its own group."""
-    ranks = np.full(len(scores), 0.5)
-    for group in np.unique(known_groups):
-        known, own = np.sort(known_scores[known_groups == group]), groups == group
-        ranks[own] = (known.searchsorted(scores[own], "left") + known.searchsorted(scores[own], "right")) / (
-            2 * len(known)
-        )
-    return ranks
+def reranked(
+    scores: np.ndarray, groups: np.ndarray, known_scores: np.ndarray, known_groups: np.ndarray, share: float = 1.0
+) -> np.ndarray:
+    """Each score, moved this `share` of the way to the groups' mean known score at its quantile in its own group."""
+    levels, moved = np.linspace(0, 1, 501), scores.copy()
+    quantiles = {group: np.quantile(known_scores[known_groups == group], levels) for group in np.unique(known_groups)}
+    shared = sum(values * (known_groups == group).mean() for group, values in quantiles.items())
+    for group, values in quantiles.items():
+        own = groups == group
+        moved[own] += share * (np.interp(scores[own], values, shared) - scores[own])
+    return moved

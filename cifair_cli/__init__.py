@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from ._audit import audit
     from ._fit import fit
-    from ._run import Run
+    from .runs import Run
 
 __all__ = ["Run", "audit", "fit"]
 
@@ -15,4 +15,4 @@ def __getattr__(name: str) -> Any:
     # Imported on demand, so that `cifair --help` does not wait for torch.
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"._{name.lower()}", __name__), name)
+    return getattr(importlib.import_module(".runs" if name == "Run" else f"._{name}", __name__), name)

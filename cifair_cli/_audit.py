@@ -7,19 +7,17 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import torch
 
 from cifair_reg import PropensityWeights
-from cifair_reg._encoding import as_numbers, is_numeric
-from cifair_reg._notices import notify
+from cifair_reg.columns import as_names, find_column, notify
+from cifair_reg.measures import Measured, check_budget, small_groups_note
 
-from ._data import collected_notes, data_module, is_built_in, name_of
-from ._folder import FORMAT_VERSION, building, check_writable, next_free, write_json
-from ._measures import Measured, check_budget, small_groups_note, table_summary
-from ._report import write_report
+from . import runs
 from ._siblings import datamodules
+from .inputs import Wording, collected_notes, file_format, is_built_in, name_of, names_in, study_of, study_options
+from .report import write_report
 
 
 def audit(
@@ -33,59 +31,59 @@ def audit(
 ) -> dict[str, Any]:
     """Measures a table's column of scores, and returns what `summary.json` holds. With `out`, also writes the report.
 
-    `data_options` are those of `datamodules.TabularDataModule`, such as `sensitive`. All other columns take part in the
-    graph, so `drop` the true outcome if the table has it.
+    `data_options` are the command's other flags, such as `sensitive` and `exogenous`, and the options of
+    `datamodules.Study`. All other columns take part in the graph, so name the true outcome, if the table has it, as
+    `target`.
     """
-    return run_audit(data, prediction, data_options, max_gap, None if out is None else Path(out), False, overwrite)[0]
+    if data_options.get("target") is not None and not is_built_in(data):
+        data_options["target"] = _outcomes_in(data, data_options, as_names(prediction))
+    given = data_options | {"prediction": prediction}
+    return run_audit(data, given, max_gap, None if out is None else Path(out), overwrite, str)
+
+
+def _outcomes_in(data: Any, options: dict[str, Any], scores: list[Any]) -> list[Any]:
+    """One set of options may serve a fit and its audit, so a target that the table lacks gets only a notice."""
+    if not isinstance(data, pd.DataFrame):
+        data = datamodules.reading.read_columns(data, file_format(options), lambda _: (), {})
+    found = {name: find_column(name, list(data.columns)) for name in as_names(options["target"])}
+    for name in (name for name, column in found.items() if column is None):
+        notify(f"The table has no target {name!r} to leave out. If it holds the outcome under another name, give that.")
+    return [name for name, column in found.items() if column is not None and find_column(name, scores) is None]
 
 
 def run_audit(
-    source: Any,
-    prediction: str | Sequence[str],
-    data_options: dict[str, Any],
-    max_gap: float | None,
-    out: Path | None,
-    numbered: bool,
-    overwrite: bool,
-) -> tuple[dict[str, Any], Path | None]:
+    source: Any, given: dict[str, Any], max_gap: float | None, out: Path | None, overwrite: bool, wording: Wording
+) -> dict[str, Any]:
     check_budget(max_gap)
     if is_built_in(source):
         raise ValueError(f"The built-in {source} data has no scores. Audit a file that holds features and scores.")
     if out is not None:
-        out = next_free(out, "audit") if numbered else out
-        check_writable(out, overwrite)
-    with collected_notes() as notes:
-        data = data_module(source, {**data_options, "target": prediction, "val_fraction": 0, "test_fraction": 0})
-        scores, table = _scores(data), data.table
+        runs.check_writable(out, overwrite)
+    options = {key: value for key, value in study_options(given).items() if key not in ("batch_size", "balanced")}
+    unused = as_names(options.get("drop", ()))
+    unused += [name for key in ("target", "id", "ids") for name in names_in(options.pop(key, None))]
+    with collected_notes(wording) as notes:
+        study = study_of(source, options | {"target": None, "drop": unused, "val_fraction": 0, "test_fraction": 0})
+        scores, table = study.scores, study.table
         if note := small_groups_note(table):
             notify(note)
-    rows = np.arange(len(table))
+    rows = torch.arange(len(table))
     unweighted = PropensityWeights(torch.ones(len(table)), table.group, group_names=table.group_names)
-    adjusted, unadjusted = (Measured.of(one, rows, scores, scores, {}) for one in (table, unweighted))
+    adjusted, unadjusted = (Measured.of(one, rows, scores, scores) for one in (table, unweighted))
     summary = {
-        "format_version": FORMAT_VERSION,
+        "format_version": runs.FORMAT_VERSION,
         "data": name_of(source),
-        **table_summary(data),
-        "prediction": data._roles.target,
-        **adjusted.verdict(max_gap),
-        **adjusted.summary(),
-        "unadjusted": unadjusted.summary(),
+        **runs.study_summary(study),
+        "prediction": study.roles.prediction,
+        **runs.verdict_summary(adjusted.gap, max_gap),
+        **runs.measures_summary(adjusted),
+        "unadjusted": runs.measures_summary(unadjusted),
         "notes": notes,
     }
     if out is not None:
-        with building(out, "audit", overwrite) as partial:
-            data.cpdag.save(partial / "graph.json")
-            write_report(
-                partial / "report.html", summary, data, {"Unadjusted": unadjusted, "Under intervention": adjusted}
-            )
-            write_json(partial / "summary.json", summary)
-    return summary, out
-
-
-def _scores(data: datamodules.TabularDataModule) -> torch.Tensor:
-    """Numbers as they are, and decisions given as text as an indicator per class."""
-    columns = data.frame[data._roles.target]
-    if all(is_numeric(column) for _, column in columns.items()):
-        return torch.from_numpy(np.column_stack([as_numbers(column) for _, column in columns.items()]))
-    labels = torch.from_numpy(data._target.transform(data.frame))
-    return torch.nn.functional.one_hot(labels).double() if data.n_outputs > 1 else labels.double()[:, None]
+        with runs.building(out, runs.Work("audit"), overwrite) as (partial, _):
+            study.cpdag.save(partial / "graph.json")
+            panels = {"Unadjusted": unadjusted, "Under intervention": adjusted}
+            write_report(partial / "report.html", summary, study, panels)
+            runs.write_json(partial / "summary.json", summary)
+    return summary

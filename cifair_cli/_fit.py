@@ -17,35 +17,30 @@ import pandas as pd
 import torch
 import yaml
 
-from cifair_reg._columns import as_names
-from cifair_reg._distributed import running_group
-from cifair_reg._notices import notify
+from cifair_reg.columns import as_names, notify
+from cifair_reg.measures import check_budget, small_groups_note
+from cifair_reg.ranks import running_group
 
+from . import runs, training
 from ._console import is_first_rank, say
-from ._data import collected_notes, data_module, name_of
-from ._folder import building, check_writable, next_free, partial_of, recipe_begun, recipe_mark, write_json
-from ._measures import check_budget, small_groups_note, table_summary
-from ._network import Backbone
-from ._recipe import NEWEST_RECIPE, recipe_of
-from ._report import write_report
-from ._run import Run
-from ._search import Trial, from_published_grid, lost_skill_note, within_budget
 from ._siblings import datamodules
-from ._training import Trainings, check_trainer_options
+from .inputs import Wording, collected_notes, name_of, names_in, study_of, study_options
+from .report import write_report
+from .runs import Backbone, Run
+from .training import Resolved, Trainings, Trial
 
 DEFAULT_MAX_GAP = 0.1
 _FOLDER_VARIABLE = "CIFAIR_RUN_FOLDER"  # how rank 0 tells the ranks it starts where the run is
 
 
 @dataclass
-class Plan:
+class Request:
     """The arguments of `fit` that are not about the data."""
 
     max_gap: float | None = None
     penalty_weight: float | None = None
     preset: str | None = None
     backbone: Backbone | None = None
-    ids: Sequence[str] = ()
     seed: int = 0
     trainer: dict[str, Any] | None = None
     out: str | os.PathLike[str] | None = None
@@ -53,9 +48,9 @@ class Plan:
 
     def __post_init__(self) -> None:
         check_budget(self.max_gap)
-        check_trainer_options(self.trainer or {})
+        training.check_trainer_options(self.trainer or {})
         if self.max_gap is not None and self.penalty_weight is not None:
-            raise ValueError("Give --max-gap or --penalty-weight, not both: the budget is what chooses the weight.")
+            raise ValueError("Give `max_gap` or `penalty_weight`, not both: the budget is what chooses the weight.")
         if self.penalty_weight is not None and not 0 <= self.penalty_weight < math.inf:
             raise ValueError(f"Expected a penalty weight of at least 0, but got {self.penalty_weight}.")
         if self.max_gap is None and self.penalty_weight is None and self.preset is None:
@@ -87,141 +82,129 @@ def fit(
         ids: columns to leave out of the model and carry into predictions.
         trainer: options for Lightning's Trainer.
         out: the run folder; by default a new one under `runs/`. An unfinished run of the same work is resumed.
-        data_options: those of `datamodules.TabularDataModule`, such as `target` and `sensitive`.
+        data_options: the command's other flags, such as `target`, `sensitive`, `exogenous` and `hide_sensitive`, and
+            the options of `datamodules.TabularDataModule`, such as `knowledge`.
 
     Under DDP every rank must make this call, and every rank gets the run.
     """
-    plan = Plan(max_gap, penalty_weight, preset, backbone, as_names(ids), seed, trainer, out, overwrite)
-    settings = {
-        "penalty_weight": penalty_weight,
-        "preset": preset,
-        "seed": seed,
-        "trainer": trainer,
-        "id": list(plan.ids),
-    }
-    recorded = {"data": name_of(data), **{key: value for key, value in settings.items() if value is not None}}
-    folder = run_fit(data, data_options, plan, json.loads(json.dumps(recorded | data_options, default=repr)))
+    request = Request(max_gap, penalty_weight, preset, backbone, seed, trainer, out, overwrite)
+    data_options["id"] = [*as_names(ids), *names_in(data_options.get("id"))]
+    own = {"data": name_of(data), "penalty_weight": penalty_weight, "preset": preset, "seed": seed, "trainer": trainer}
+    recorded = {key: value for key, value in own.items() if value is not None} | data_options
+    folder = run_fit(data, data_options, request, json.loads(json.dumps(recorded, default=repr)), str)
     if running_group() is not None:
         torch.distributed.barrier()
     return Run.load(folder, backbone=backbone)
 
 
-def run_fit(source: Any, data_options: dict[str, Any], plan: Plan, recorded: dict[str, Any]) -> Path:
-    given = plan.out or (None if is_first_rank() else os.environ.get(_FOLDER_VARIABLE))
-    version = NEWEST_RECIPE if given is None or plan.overwrite else recipe_begun(Path(given))
-    recipe = recipe_of(plan.preset, plan.seed, version)
-    options = {**recipe.data, **data_options, **recipe.forced_data, "seed": plan.seed}
-    options["drop"] = [*as_names(options.get("drop", ())), *plan.ids]
+def run_fit(source: Any, given: dict[str, Any], request: Request, recorded: dict[str, Any], wording: Wording) -> Path:
+    """`recorded` are the options as `options.yaml` will hold them."""
+    settings = training.settings_of(request.preset)
+    options = {**training.preset_options(request.preset, request.seed), **study_options(given), "seed": request.seed}
+    ids, batch_size, balanced = options.pop("id", []), options.pop("batch_size", None), options.pop("balanced", False)
+    datamodules.check_batch_size(batch_size)
     if 0 in (options.get("val_fraction"), options.get("test_fraction")):
         raise ValueError(
             "fit needs validation rows to choose a model and test rows to judge it. Use fractions above 0."
         )
-    data = data_module(source, options)
-    data._guards_dense_graphs = recipe.guards_dense_graphs
-    recorded = recorded | ({} if plan.max_gap is None else {"max_gap": plan.max_gap})
+    study = study_of(source, options | {"drop": [*as_names(options.get("drop", ())), *ids]})
+    recorded = recorded | ({} if request.max_gap is None else {"max_gap": request.max_gap})
 
-    def trainings_in(partial: Path) -> Trainings:
-        # With a number of epochs given, larger batches would mean fewer steps.
-        fixed = not recipe.enlarges_batches or bool(options.get("batch_size") or (plan.trainer or {}).get("max_epochs"))
-        budget, logs = plan.max_gap or DEFAULT_MAX_GAP, partial / "logs"
-        return Trainings(data, recipe, plan.backbone, logs, budget, plan.seed, plan.trainer or {}, fixed)
+    def trainings_of(work: runs.Work, partial: Path) -> Trainings:
+        resolved, budget = Resolved.from_dict(work.settings), request.max_gap or DEFAULT_MAX_GAP
+        return Trainings(study, resolved, request.backbone, partial / "logs", budget, request.trainer or {})
 
-    if plan.out is None and running_group() is not None:
+    if request.out is None and running_group() is not None:
         raise ValueError("In a running process group, give `out`, so that all ranks agree on the folder.")
     if not is_first_rank():
-        if not given:
-            raise ValueError(
-                "With ranks started from outside, as by torchrun, give --out: a folder that all can reach."
-            )
-        _choose(trainings_in(partial_of(Path(given))), plan)
-        return Path(given)
+        if not (name := request.out or os.environ.get(_FOLDER_VARIABLE)):
+            raise ValueError("With ranks started from outside, as by torchrun, give `out`: a folder all can reach.")
+        _announce(study)  # a mistake in the options stops every rank, not only the first
+        _choose(trainings_of(runs.begun_by_first_rank(out := Path(name)), runs.partial_of(out)), request)
+        return out
 
-    if plan.out is not None:
-        check_writable(Path(plan.out), plan.overwrite)  # before the slow steps, not after
-    with collected_notes() as notes:
-        _prepare(data)
-        if recipe.simulates and plan.penalty_weight != 0 and data.simulation is not None:
+    if request.out is not None:
+        runs.check_writable(Path(request.out), request.overwrite)  # before the slow steps, not after
+    with collected_notes(wording) as notes:
+        _announce(study)
+        if note := small_groups_note(study.table):
+            notify(note)
+        if settings.module["simulate"] and request.penalty_weight != 0 and study.encoded.simulation is not None:
             say("Some weights rest on few rows, so the penalty also trains on simulated rows. Measures use real ones.")
-        fingerprint = recipe_mark(version) + _fingerprint(data, recorded, plan.backbone)
+        resolved = Resolved.of(settings, study, request.trainer or {}, batch_size, balanced)
+        work = runs.Work(_fingerprint(study, recorded, request.backbone), dataclasses.asdict(resolved))
         stem = re.sub(r"[^\w-]+", "_", name_of(source).partition(".")[0])[:60] or "table"
-        out = next_free(Path("runs") / stem, fingerprint) if plan.out is None else Path(plan.out)
-        with building(out, fingerprint, plan.overwrite) as partial:
+        out = runs.next_free(Path("runs") / stem, work) if request.out is None else Path(request.out)
+        with runs.building(out, work, request.overwrite) as (partial, begun):
             os.environ[_FOLDER_VARIABLE] = str(out.expanduser().resolve())
-            trainings = trainings_in(partial)
-            _write(partial, trainings, _choose(trainings, plan), plan, recorded, notes)
+            trainings = trainings_of(begun, partial)
+            _write(partial, trainings, _choose(trainings, request), request, ids, recorded, notes)
     return out
 
 
-def _prepare(data: datamodules.TabularDataModule) -> None:
-    """Takes the cheap steps first, so that a mistake in the options shows at once."""
-    rows, sizes = len(data.frame), (data.n_features, data.n_outputs)
-    say(f"{rows:,} rows, {sizes[0]} encoded features, {data.task}. Learning the graph and the weights.")
-    if note := small_groups_note(data.table):
-        notify(note)
+def _announce(study: datamodules.Study) -> None:
+    """Takes the cheap steps, so that a mistake in the options shows at once."""
+    rows, encoded = len(study.frame), study.encoded
+    say(f"{rows:,} rows, {encoded.n_features} encoded features, {encoded.task}. Learning the graph and the weights.")
 
 
-def _fingerprint(data: datamodules.TabularDataModule, recorded: dict[str, Any], backbone: Backbone | None) -> str:
+def _fingerprint(study: datamodules.Study, recorded: dict[str, Any], backbone: Backbone | None) -> str:
     """Equal only for the same rows, weights and options. Where the work runs may change between attempts."""
     trainer = {k: v for k, v in recorded.get("trainer", {}).items() if k not in ("devices", "strategy", "accelerator")}
-    network = backbone and repr(backbone(data.n_features, data.n_outputs))
+    encoded, table = study.encoded, study.table
+    network = backbone and repr(backbone(encoded.n_features, encoded.n_outputs))
     digest = hashlib.sha256(
-        json.dumps([recorded | {"trainer": trainer}, network, data.table.set_names], sort_keys=True).encode()
+        json.dumps([recorded | {"trainer": trainer}, network, table.set_names], sort_keys=True).encode()
     )
-    for tensor in (*data._tensors, data.table.group, data.table.stratum):
+    for tensor in (encoded.inputs, encoded.labels, table.group, table.stratum):
         digest.update(tensor.contiguous().numpy().data)
     return digest.hexdigest()
 
 
-def _choose(trainings: Trainings, plan: Plan) -> Trial:
+def _choose(trainings: Trainings, request: Request) -> Trial:
     unpenalised = trainings.unpenalised()
-    if plan.max_gap is not None:
-        return within_budget(unpenalised, trainings.penalised)
-    if plan.penalty_weight is None:
-        return from_published_grid(unpenalised, trainings.penalised)
-    return trainings.penalised(plan.penalty_weight) if plan.penalty_weight else unpenalised
+    if request.max_gap is not None:
+        return training.within_budget(unpenalised, trainings.penalised)
+    if request.penalty_weight is None:
+        return training.from_published_grid(unpenalised, trainings.penalised)
+    return trainings.penalised(request.penalty_weight) if request.penalty_weight else unpenalised
 
 
 def _write(
-    folder: Path, trainings: Trainings, chosen: Trial, plan: Plan, recorded: dict[str, Any], notes: list[str]
+    folder: Path,
+    trainings: Trainings,
+    chosen: Trial,
+    request: Request,
+    ids: list[str],
+    recorded: dict[str, Any],
+    notes: list[str],
 ) -> None:
     """The only place that reads the test split."""
-    data, module = trainings.data, trainings.restored(chosen.name)
-    before, after = (
-        trainings.measured(trainings.restored(trainings.trials[0].name), "test"),
-        trainings.measured(module, "test"),
-    )
-    if plan.max_gap is not None and chosen.excess > 1:
+    study, target, module = trainings.study, trainings.study.encoded.target, trainings.restored(chosen.name)
+    before = trainings.measured(trainings.restored(trainings.trials[0].name), "test")
+    after = trainings.measured(module, "test")
+    if request.max_gap is not None and chosen.excess > 1:
         notify("No penalty weight brought the gap within the budget on the training rows. This model came nearest.")
-    if note := lost_skill_note(chosen, trainings.trials, data.task == "regression"):
+    if note := training.lost_skill_note(chosen, trainings.trials, target.kind == "regression"):
         notify(note)
     summary = {
         "data": recorded["data"],
-        **table_summary(data),
-        "split_rows": {name: len(rows) for name, rows in data.splits.items()},
-        "task": data._target.kind,
-        "target": data._target.columns,
-        "classes": data._target.classes,
-        "seed": plan.seed,
+        **runs.study_summary(study),
+        "split_rows": {name: len(rows) for name, rows in study.splits.items()},
+        "task": target.kind,
+        "target": target.columns,
+        "classes": target.classes,
+        "seed": request.seed,
         "penalty_weight": chosen.penalty_weight,
-        **after.verdict(plan.max_gap),
-        "test": after.summary(),
-        "unpenalised": before.summary(),
+        **runs.verdict_summary(after.gap, request.max_gap),
+        "test": runs.measures_summary(after),
+        "unpenalised": runs.measures_summary(before),
         "search": [dataclasses.asdict(trial) for trial in trainings.trials],
         "notes": notes,
     }
-    spec = {
-        **data.state_dict(),
-        "network": None if plan.backbone else trainings.recipe.network,
-        "outputs": data.n_outputs,
-        "ids": list(plan.ids),
-        "dates": [
-            name for name in data._encoder.names if pd.api.types.infer_dtype(data.frame[name]).startswith("date")
-        ],
-    }
-    spec.pop("format_version")
-    write_json(folder / "model.json", spec)
-    torch.save(module.backbone.state_dict(), folder / "model.pt")
-    data.cpdag.save(folder / "graph.json")
+    network = None if request.backbone else trainings.resolved.settings.network
+    runs.save_model(folder, module.backbone, network, study, ids)
+    study.cpdag.save(folder / "graph.json")
     (folder / "options.yaml").write_text(yaml.safe_dump(recorded, allow_unicode=True), encoding="utf-8")
-    write_report(folder / "report.html", summary, data, {"Without the penalty": before, "Chosen model": after})
-    write_json(folder / "summary.json", summary)
+    write_report(folder / "report.html", summary, study, {"Without the penalty": before, "Chosen model": after})
+    runs.write_json(folder / "summary.json", summary)

@@ -7,7 +7,8 @@ import sys
 import warnings
 from typing import Any
 
-from ._options import parse
+from ._console import printable, say
+from .command import in_flags, parse, run
 
 FAILED, INTERRUPTED = 2, 130
 
@@ -20,9 +21,7 @@ def main(arguments: list[str] | None = None) -> int:
         command, options = parse(arguments)
         with warnings.catch_warnings():
             warnings.showwarning = _show_note
-            from . import _commands
-
-            return getattr(_commands, command)(options)
+            return run(command, options)
     except KeyboardInterrupt:
         print("cifair: interrupted. The same command resumes an unfinished fit.", file=sys.stderr)
         return INTERRUPTED
@@ -30,12 +29,10 @@ def main(arguments: list[str] | None = None) -> int:
         if os.environ.get("CIFAIR_DEBUG"):
             raise
         expected = isinstance(error, (ValueError, OSError))
-        message = error if expected else f"{type(error).__name__}: {error} (CIFAIR_DEBUG=1 shows where)"
-        print(f"cifair: error: {message}", file=sys.stderr)
+        message = in_flags(str(error)) if expected else f"{type(error).__name__}: {error} (CIFAIR_DEBUG=1 shows where)"
+        print(printable(f"cifair: error: {message}"), file=sys.stderr)
         return FAILED
 
 
 def _show_note(message: Warning | str, *_: Any, **__: Any) -> None:
-    from ._console import say
-
-    say(f"note: {message}")
+    say(f"note: {in_flags(str(message))}")

@@ -1,14 +1,14 @@
 """Propensity weights, the interventional fairness penalty, and the measures that go with it."""
 
-from ._balancing import balance_weights
-from ._batches import GroupBalancedBatchSampler, WithRows
-from ._gap import DecisionGap, GroupPair, decision_gap
-from ._loss import InterventionalFairnessLoss
-from ._metrics import InterventionalDecisionGap, InterventionalUnfairness
-from ._notices import FairnessWarning
-from ._penalty import mellowmax, unfairness_per_set
-from ._table import PropensityWeights
-from ._weights import fit_weights
+from typing import TYPE_CHECKING, Any
+
+from .columns import FairnessWarning
+from .measures import DecisionGap, GroupPair, decision_gap
+from .penalty import GroupBalancedBatchSampler, InterventionalFairnessLoss, WithRows, mellowmax, unfairness_per_set
+from .weights import PropensityWeights, balance_weights, fit_weights
+
+if TYPE_CHECKING:
+    from .metrics import InterventionalDecisionGap, InterventionalUnfairness
 
 __all__ = [
     "DecisionGap",
@@ -26,3 +26,15 @@ __all__ = [
     "mellowmax",
     "unfairness_per_set",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from . import metrics
+
+    return getattr(metrics, name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,10 +1,22 @@
-"""Tables as Lightning data modules: reading, splits, the graph, the weights and batches."""
+"""Tables: reading them, their splits, graph and weights, and Lightning's view of those.
 
-from ._public import AdultDataModule, GermanDataModule, OULADDataModule
-from ._reading import FileFormat, read_table
-from ._scm import SCM
-from ._synthetic import SyntheticDataModule
-from ._tabular import TabularDataModule
+Names imported `as` themselves are for the command, not for users.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from . import builtin as builtin
+from . import reading as reading
+from . import study as study
+from ._batches import check_batch_size as check_batch_size
+from .builtin import SCM
+from .reading import FileFormat, read_table
+from .study import Study
+
+if TYPE_CHECKING:
+    from ._built_in import AdultDataModule, GermanDataModule, OULADDataModule, SyntheticDataModule
+    from ._tabular import TabularDataModule
 
 __all__ = [
     "SCM",
@@ -12,7 +24,21 @@ __all__ = [
     "FileFormat",
     "GermanDataModule",
     "OULADDataModule",
+    "Study",
     "SyntheticDataModule",
     "TabularDataModule",
     "read_table",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    # Only the data modules need Lightning, so it is imported when one is asked for.
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(
+        importlib.import_module("._tabular" if name == "TabularDataModule" else "._built_in", __name__), name
+    )
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

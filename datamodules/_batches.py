@@ -11,7 +11,12 @@ import torch
 from torch import Tensor
 
 from cifair_reg import GroupBalancedBatchSampler
-from cifair_reg._distributed import rank_and_size
+from cifair_reg.ranks import rank_and_size
+
+
+def check_batch_size(batch_size: int | None) -> None:
+    if batch_size is not None and batch_size < 2:
+        raise ValueError(f"Expected `batch_size` to be at least 2, but got {batch_size}.")
 
 
 class Batches:

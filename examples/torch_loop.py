@@ -16,7 +16,7 @@ train, test = random_split(WithRows(TensorDataset(x, y)), [0.6, 0.4])
 
 cpdag, sets = graphs.identify(features.iloc[train.indices], scm.clusters, "A")
 table = fit_weights(features, sets, scm.sensitive, fit_rows=train.indices)
-fairness = InterventionalFairnessLoss(balance_weights(table, features, sets, scm.sensitive, rows=train.indices))
+fairness = InterventionalFairnessLoss(balance_weights(table, features, rows=train.indices))
 
 for penalty_weight in (0, 10):
     model = torch.nn.Sequential(torch.nn.Linear(x.shape[1], 32), torch.nn.ReLU(), torch.nn.Linear(32, 1))

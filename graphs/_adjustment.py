@@ -14,8 +14,9 @@ from collections.abc import Iterator, Sequence
 import networkx as nx
 
 from ._clusters import Edge, as_names, ordered
-from ._cpdag import ClusterCPDAG, triple
+from ._cpdag import ClusterCPDAG
 from ._errors import LimitExceeded, joined, notify
+from ._parts import node_of, triple
 from ._separation import completed
 
 MAX_SETS = 256
@@ -43,13 +44,13 @@ def adjustment_sets(
         raise TypeError(
             f"Expected the name of the sensitive cluster, but got {sensitive}. Put its columns in a cluster."
         )
-    nodes = [cpdag._node(name) for name in names]
+    nodes = [node_of(cpdag, name) for name in names]
     if len(set(nodes)) < len(nodes):
         raise ValueError(
             f"Expected distinct sensitive and admissible clusters, but among {joined(names)} one is named twice or "
             "copies another. Leave one out."
         )
-    inferred = [name for name in cpdag.parents(nodes[0]) if (name, nodes[0]) in cpdag._inferred]
+    inferred = [name for name in cpdag.parents(nodes[0]) if (name, nodes[0]) in cpdag.inferred]
     if inferred:
         _report_inferred_causes(cpdag, sensitive, inferred)
 
@@ -60,7 +61,7 @@ def adjustment_sets(
     for respect_arcs in (True, False):
         for count, parents in enumerate(_parent_sets(cpdag, nodes, respect_arcs)):
             found |= {tuple(one.items()): one for one in as_sets(cpdag, names, parents)}
-            if inferred and cpdag._dense:
+            if any(effect == nodes[0] for _, effect in cpdag.doubted):
                 doubted = _as_effects(cpdag, parents, nodes[0])
                 fallbacks |= {tuple(one.items()): one for one in as_sets(cpdag, names, doubted)}
             if len(found) > max_sets or count > 100 * max_sets:
@@ -100,7 +101,7 @@ def _parent_sets(cpdag: ClusterCPDAG, nodes: list[str], respect_arcs: bool) -> I
 
 def _as_effects(cpdag: ClusterCPDAG, parents: _Parents, sensitive: str) -> _Parents:
     """The parents if the sensitive cluster has only the causes that knowledge gives it, and causes the others."""
-    known = [name for name in parents[sensitive] if (name, sensitive) in cpdag.directed - cpdag._inferred]
+    known = [name for name in parents[sensitive] if (name, sensitive) in cpdag.directed - cpdag.doubted]
     turned = set(parents[sensitive]) - set(known)
     others = {node: ordered([*own, sensitive]) if node in turned else own for node, own in parents.items()}
     return others | {sensitive: known}
@@ -111,16 +112,16 @@ def _columns(cpdag: ClusterCPDAG, names: Sequence[str]) -> tuple[str, ...]:
 
 
 def _own_columns(cpdag: ClusterCPDAG, name: str) -> tuple[str, ...]:
-    return cpdag._merged.get(name) or cpdag.clusters[name]
+    return cpdag.merged.get(name) or cpdag.clusters[name]
 
 
 def _one_propensity_each(cpdag: ClusterCPDAG, names: list[str], parents: _Parents) -> Iterator[AdjustmentSet]:
     options = []
     for name in names:
-        node, own = cpdag._node(name), _own_columns(cpdag, name)
+        node, own = node_of(cpdag, name), _own_columns(cpdag, name)
         causes = _columns(cpdag, parents[node])
         # Columns that came into this cluster beside a copy may be causes or effects of its own: try both.
-        guests = cpdag._guests.get(name)
+        guests = cpdag.guests.get(name)
         options.append([(own, causes), (own, causes + guests)] if guests else [(own, causes)])
     return map(dict, itertools.product(*options))
 
@@ -134,20 +135,20 @@ def _report_inferred_causes(cpdag: ClusterCPDAG, sensitive: str, causes: list[st
     columns = _own_columns(cpdag, sensitive)
     consequence = (
         "but the graph is too dense to be sure, so the sets also cover the reverse. That costs accuracy."
-        if cpdag._dense
+        if cpdag.dense
         else "so every set adjusts for that. If it is really an effect, this hides unfairness."
     )
     notify(
         f"The data alone says that {joined(causes)} cause{'s' * (len(causes) == 1)} {joined(columns)}, {consequence} "
-        f"If nothing causes the sensitive columns, say so with Knowledge(exogenous=[{sensitive!r}]) or --exogenous "
-        f"{joined(columns, ',')}."
+        f"If nothing causes the sensitive columns, say so with `Knowledge(exogenous={list(columns)!r})`."
     )
 
 
 def _refusal(cpdag: ClusterCPDAG, nodes: list[str], max_sets: int) -> str:
     node = max(nodes, key=lambda name: len(cpdag.siblings(name)))
     return (
-        f"The graph allows more than max_sets={max_sets} adjustment sets, because the edges between {node!r} and "
+        f"The graph allows more than `max_sets={max_sets}` adjustment sets, because the edges between {node!r} and "
         f"{joined(cpdag.siblings(node))} have no direction. Each one that knowledge directs can halve the count: "
-        f"say that {node!r} is exogenous (--exogenous), or give tiers (--tier) or forbidden edges (--forbid)."
+        f"say that {node!r} is exogenous with `Knowledge(exogenous=...)`, or give `Knowledge(tiers=...)` or "
+        "`Knowledge(forbidden=...)`."
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -64,12 +65,12 @@ def discover(
     check_method(method)
     test = test or _METHODS[method].test
     if test not in BLOCK_TESTS + CAUSAL_LEARN_TESTS:
-        raise ValueError(f"Expected test to be one of {joined(BLOCK_TESTS + CAUSAL_LEARN_TESTS)}, but got {test!r}.")
+        raise ValueError(f"Expected `test` to be one of {joined(BLOCK_TESTS + CAUSAL_LEARN_TESTS)}, but got {test!r}.")
     if not isinstance(frame, pd.DataFrame):
         raise TypeError(f"Expected a pandas DataFrame, but got {type(frame).__name__}.")
     if not 0 < alpha < 1 or len(frame) < 5 or frame.shape[1] == 0:
         raise ValueError(
-            f"Expected alpha between 0 and 1, a column and 5 rows, but got {alpha} and shape {frame.shape}."
+            f"Expected `alpha` between 0 and 1, a column and 5 rows, but got {alpha} and shape {frame.shape}."
         )
     original = partition(frame.columns, clusters)
     constraints = constraints_of(knowledge, original)
@@ -96,18 +97,15 @@ def discover(
     if within_clusters:  # collinear columns would hide each other's edges
         whole = [name for name, members in merged.items() if moments.are_collinear(members)]
         inside = ColumnSearch(merged, test_of, whole)
-    cpdag, dense = _cloc(merged, p_value, alpha, merged_constraints, method, max_tests, inside)
-    cpdag._dense = dense
-    cpdag._merged = {name: original[name] for names in parts.values() if len(names) > 1 for name in names}
-    for name in cpdag._merged:
-        allowed = [
-            part for part in parts[merger.names[name]] if part != name and (part, name) not in constraints.forbidden
-        ]
-        cpdag._guests[name] = tuple(
-            column for part in allowed for column in original[part] if column not in merger.copies
-        )
-    cpdag._inferred = cpdag.directed - known_arrows(cpdag._skeleton(), merged_constraints)
-    return cpdag
+    cpdag = _cloc(merged, p_value, alpha, merged_constraints, method, max_tests, inside)
+    copied = {name: original[name] for names in parts.values() if len(names) > 1 for name in names}
+
+    def guests_of(name: str) -> tuple[str, ...]:
+        others = (part for part in parts[merger.names[name]] if part != name)
+        allowed = (part for part in others if (part, name) not in constraints.forbidden)
+        return tuple(column for part in allowed for column in original[part] if column not in merger.copies)
+
+    return dataclasses.replace(cpdag, merged=copied, guests={name: guests_of(name) for name in copied})
 
 
 def cpdag_of(
@@ -134,7 +132,8 @@ def cpdag_of(
         between = nx.DiGraph([(owner[a], owner[b]) for a, b in dag.edges if owner[a] != owner[b]])
         refuse_cycle(between, "The clusters form a cycle: {}. Merge or split them, or pass allow_cycles=True.")
     inside = ColumnSearch(found, functools.partial(perfect_test, dag)) if within_clusters else None
-    return _cloc(found, perfect_test(dag, found), 0.5, constraints_of(knowledge, found), method, MAX_TESTS, inside)[0]
+    cpdag = _cloc(found, perfect_test(dag, found), 0.5, constraints_of(knowledge, found), method, MAX_TESTS, inside)
+    return dataclasses.replace(cpdag, inferred=frozenset(), dense=False)  # perfect tests leave no doubt
 
 
 def _cloc(
@@ -145,8 +144,7 @@ def _cloc(
     method: str,
     max_tests: int,
     inside: ColumnSearch | None,
-) -> tuple[ClusterCPDAG, bool]:
-    """The graph, and whether it is too dense for arrows from imperfect tests to be believed."""
+) -> ClusterCPDAG:
     search = Search(clusters, test, alpha, constraints, max_tests)
     for repairs_left in range(_METHODS[method].repairs, -1, -1):
         arcs = _METHODS[method].arcs(search)
@@ -160,7 +158,8 @@ def _cloc(
     finest = search
     if inside is not None and method == "sound" and (columns := inside.search(search.graph, arrows, alpha, max_tests)):
         finest, arrows = columns, inside.more_arrows(columns, search.graph, arrows, arcs.kinds, disputed)
-    cpdag = ClusterCPDAG(
+    mean_degree = 2 * finest.graph.number_of_edges() / max(len(finest.names), 1)
+    return ClusterCPDAG(
         clusters,
         arrows,
         [(a, b) for a, b in search.graph.edges if (a, b) not in arrows and (b, a) not in arrows],
@@ -168,9 +167,9 @@ def _cloc(
         connection_marks=arcs.connection_marks,
         separation_marks=arcs.separation_marks,
         method=method,
+        inferred=arrows - known_arrows(search.graph, constraints),
+        dense=method == "sound" and finest.mostly_joined and mean_degree > _FEW_NEIGHBOURS,
     )
-    mean_degree = 2 * finest.graph.number_of_edges() / max(len(finest.names), 1)
-    return cpdag, method == "sound" and finest.mostly_joined and mean_degree > _FEW_NEIGHBOURS
 
 
 def identify(
@@ -208,7 +207,7 @@ def identify(
             splittable = [name for name, members in found.items() if len(members) > 1 and name not in fixed]
             if not splittable:
                 # Over single columns a parent set is valid as it stands, so the marks have nothing to add.
-                cpdag.connection_marks = {}
+                cpdag = dataclasses.replace(cpdag, connection_marks={})
                 return cpdag, adjustment_sets(cpdag, sensitive, admissible, max_sets=max_sets)
             marked = {name for marks in cpdag.connection_marks.values() for name in marks}
             split = [name for name in splittable if name in marked] or splittable

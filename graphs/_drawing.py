@@ -12,6 +12,7 @@ import numpy as np
 from ._clusters import as_names
 from ._cpdag import ClusterCPDAG
 from ._errors import joined
+from ._parts import node_of, skeleton_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,14 +35,14 @@ def draw(cpdag: ClusterCPDAG, sensitive: str | None = None, admissible: Sequence
     from matplotlib.patches import FancyArrowPatch, Patch
 
     roles = dict.fromkeys(cpdag.clusters, "other")
-    focus = None if sensitive is None else cpdag._node(sensitive)
+    focus = None if sensitive is None else node_of(cpdag, sensitive)
     if focus is not None:
         roles |= dict.fromkeys(cpdag.siblings(focus), "possible parent") | dict.fromkeys(cpdag.parents(focus), "parent")
         roles[focus] = "sensitive"
-    roles |= dict.fromkeys(map(cpdag._node, as_names(admissible)), "admissible")
+    roles |= dict.fromkeys((node_of(cpdag, name) for name in as_names(admissible)), "admissible")
 
     # On a circle no edge runs through a third cluster. Depth-first order keeps neighbours close.
-    skeleton = cpdag._skeleton()
+    skeleton = skeleton_of(cpdag)
     order = list(dict.fromkeys([*nx.dfs_preorder_nodes(skeleton, focus), *nx.dfs_preorder_nodes(skeleton)]))
     angles = np.pi / 2 - 2 * np.pi * np.arange(len(order)) / max(len(order), 1)
     places = {name: (np.cos(angle), np.sin(angle)) for name, angle in zip(order, angles, strict=True)}

@@ -1,4 +1,7 @@
-"""A cluster CPDAG as JSON, lines of edges, networkx, causal-learn and DOT."""
+"""A cluster CPDAG as JSON, lines of edges, networkx, causal-learn and DOT.
+
+Writers take its parts. Readers give a networkx graph, or the arguments of its constructor.
+"""
 
 from __future__ import annotations
 
@@ -7,19 +10,18 @@ import itertools
 import json
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import networkx as nx
 
 from ._clusters import ClusterSpec, as_names, ordered, owners_of, partition
 from ._errors import joined, notify
 from ._orientation import edges_on_cycles
-
-if TYPE_CHECKING:
-    from ._cpdag import ClusterCPDAG
+from ._parts import Parts
 
 FORMAT_VERSION = 1
 _MARKS = ("connection_marks", "separation_marks")
+_COPIES = ("merged", "guests")
 
 
 def read_text(path: Path) -> str:
@@ -30,11 +32,11 @@ def read_text(path: Path) -> str:
         return raw.decode("cp1252", errors="replace")
 
 
-def _undirected(cpdag: ClusterCPDAG) -> list[list[str]]:
+def _undirected(cpdag: Parts) -> list[list[str]]:
     return sorted((ordered(edge) for edge in cpdag.undirected), key=str)
 
 
-def to_json(cpdag: ClusterCPDAG) -> str:
+def to_json(cpdag: Parts) -> str:
     # Mappings are written as pairs, since a column's name need not be text.
     stored = {
         "format_version": FORMAT_VERSION,
@@ -44,35 +46,28 @@ def to_json(cpdag: ClusterCPDAG) -> str:
         "undirected": _undirected(cpdag),
         "arcs": sorted(cpdag.arcs.items(), key=str),
         **{kind: sorted(((k, ordered(v)) for k, v in getattr(cpdag, kind).items()), key=str) for kind in _MARKS},
-        "merged": list(cpdag._merged.items()),
-        "guests": list(cpdag._guests.items()),
-        "inferred": sorted(cpdag._inferred, key=str),
-        "dense": cpdag._dense,
+        "merged": list(cpdag.merged.items()),
+        "guests": list(cpdag.guests.items()),
+        "inferred": sorted(cpdag.inferred, key=str),
+        "dense": cpdag.dense,
     }
     lines = [f"  {json.dumps(key)}: {json.dumps(value, ensure_ascii=False)}" for key, value in stored.items()]
     return "{\n" + ",\n".join(lines) + "\n}\n"
 
 
-def from_json(cls: type[ClusterCPDAG], text: str, source: str) -> ClusterCPDAG:
-    try:
-        stored = json.loads(text)
-        if stored.get("format_version") != FORMAT_VERSION:
-            raise ValueError(
-                f"Expected {source} to have format_version {FORMAT_VERSION}, but got {stored.get('format_version')}. "
-                "If a newer cifair-reg wrote it, upgrade."
-            )
-        by_triple: Any = {
-            kind: {tuple(key): value for key, value in stored.get(kind, [])} for kind in ("arcs", *_MARKS)
-        }
-        edges = stored.get("directed", []), stored.get("undirected", [])
-        cpdag = cls(dict(stored["clusters"]), *edges, method=stored.get("method", "sound"), **by_triple)
-        cpdag._merged = {name: tuple(columns) for name, columns in stored.get("merged", [])}
-        cpdag._guests = {name: tuple(columns) for name, columns in stored.get("guests", [])}
-        cpdag._inferred = frozenset((cause, effect) for cause, effect in stored.get("inferred", []))
-        cpdag._dense = bool(stored.get("dense", False))
-    except (json.JSONDecodeError, KeyError, TypeError) as error:
-        raise ValueError(f"{source} is not a saved graph ({type(error).__name__}: {error}). Save it again.") from None
-    return cpdag
+def from_json(text: str, source: str) -> dict[str, Any]:
+    stored = json.loads(text)
+    if (version := dict(stored).get("format_version")) != FORMAT_VERSION:
+        raise ValueError(
+            f"Expected {source} to have format_version {FORMAT_VERSION}, but got {version}. "
+            "If a newer cifair-reg wrote it, upgrade."
+        )
+    return {
+        "clusters": dict(stored["clusters"]),
+        **{key: stored[key] for key in ("directed", "undirected", "method", "inferred", "dense") if key in stored},
+        **{kind: dict(stored.get(kind, [])) for kind in _COPIES},
+        **{kind: {tuple(key): value for key, value in stored.get(kind, [])} for kind in ("arcs", *_MARKS)},
+    }
 
 
 def from_edge_lines(text: str, source: str) -> nx.DiGraph:
@@ -88,15 +83,17 @@ def from_edge_lines(text: str, source: str) -> nx.DiGraph:
     return graph
 
 
-def to_networkx(cpdag: ClusterCPDAG) -> nx.DiGraph:
-    graph = nx.DiGraph(method=cpdag.method, **{kind: dict(getattr(cpdag, kind)) for kind in ("arcs", *_MARKS)})
+def to_networkx(cpdag: Parts) -> nx.DiGraph:
+    graph = nx.DiGraph(method=cpdag.method, dense=cpdag.dense)
+    graph.graph.update({kind: dict(getattr(cpdag, kind)) for kind in ("arcs", *_MARKS, *_COPIES)})
     graph.add_nodes_from((name, {"columns": columns}) for name, columns in cpdag.clusters.items())
     graph.add_edges_from(sorted(cpdag.directed, key=str))
+    nx.set_edge_attributes(graph, dict.fromkeys(cpdag.inferred, True), "inferred")
     graph.add_edges_from(pair for edge in _undirected(cpdag) for pair in itertools.permutations(edge))
     return graph
 
 
-def from_networkx(cls: type[ClusterCPDAG], graph: nx.DiGraph, clusters: ClusterSpec | None) -> ClusterCPDAG:
+def from_networkx(graph: nx.DiGraph, clusters: ClusterSpec | None) -> dict[str, Any]:
     named = {node: tuple(columns) for node, columns in graph.nodes(data="columns") if columns}
     named |= {name: as_names(columns) for name, columns in (clusters or {}).items()}
     columns = {column for members in named.values() for column in members}
@@ -111,12 +108,18 @@ def from_networkx(cls: type[ClusterCPDAG], graph: nx.DiGraph, clusters: ClusterS
         notify(f"The clusters {joined(names)} lie on a cycle, so its edges are left undirected. Split one to break it.")
     directed = arrows - cyclic
     undirected = {frozenset((owners[a], owners[b])) for a, b in between} - {frozenset(edge) for edge in directed}
-    same_nodes = set(graph) == set(found)
-    extras = {key: graph.graph[key] for key in ("method", "arcs", *_MARKS) if same_nodes and key in graph.graph}
-    return cls(found, directed, undirected, **extras)
+    certain = ((a, b) for a, b, inferred in graph.edges(data="inferred") if not inferred and not graph.has_edge(b, a))
+    known = {(owners[a], owners[b]) for a, b in certain}
+    kept = ["dense"]
+    if set(graph) == set(found):  # otherwise these would name other nodes
+        kept += ["method", "arcs", *_MARKS]
+    if dict(graph.nodes(data="columns")) == found:
+        kept += _COPIES
+    extras = {key: graph.graph[key] for key in kept if key in graph.graph}
+    return {"clusters": found, "directed": directed, "undirected": undirected, "inferred": directed - known, **extras}
 
 
-def to_causallearn(cpdag: ClusterCPDAG) -> Any:
+def to_causallearn(cpdag: Parts) -> Any:
     from causallearn.graph.Edge import Edge
     from causallearn.graph.Endpoint import Endpoint
     from causallearn.graph.GeneralGraph import GeneralGraph
@@ -130,7 +133,7 @@ def to_causallearn(cpdag: ClusterCPDAG) -> Any:
     return graph
 
 
-def from_causallearn(cls: type[ClusterCPDAG], graph: Any, clusters: ClusterSpec | None) -> ClusterCPDAG:
+def from_causallearn(graph: Any, with_arcs: bool) -> nx.DiGraph:
     general = getattr(graph, "G", graph)
     names, ends = general.get_node_names(), general.graph
     edges = nx.DiGraph()
@@ -139,7 +142,7 @@ def from_causallearn(cls: type[ClusterCPDAG], graph: Any, clusters: ClusterSpec 
     edges.add_edges_from(
         (names[i], names[j]) for i, j in zip(*ends.nonzero(), strict=True) if (ends[i, j], ends[j, i]) != (1, -1)
     )
-    if not clusters:
+    if with_arcs:
         # In a CPDAG over single columns, every unshielded collider is drawn, so the other triples are not colliders.
         skeleton = edges.to_undirected()
         edges.graph["arcs"] = {
@@ -148,10 +151,10 @@ def from_causallearn(cls: type[ClusterCPDAG], graph: Any, clusters: ClusterSpec 
             for a, b in itertools.combinations(skeleton[middle], 2)
             if not skeleton.has_edge(a, b)
         }
-    return from_networkx(cls, edges, clusters)
+    return edges
 
 
-def to_dot(cpdag: ClusterCPDAG) -> str:
+def to_dot(cpdag: Parts) -> str:
     def quoted(text: object) -> str:
         return '"' + str(text).replace("\\", "\\\\").replace('"', '\\"').replace("\n", "\\n") + '"'
 

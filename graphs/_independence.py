@@ -106,7 +106,7 @@ def causal_learn_test(name: str, columns: dict[str, Column], clusters: Clusters)
             return float(np.nan_to_num(np.min([test(a, b, rest) for a, b in pairs if test], initial=1.0)))
         except ValueError as error:
             raise ValueError(
-                f"The {name} test failed on clusters {joined([x, y, *ordered(given)])}: {error} Use test='linear'."
+                f"The {name} test failed on clusters {joined([x, y, *ordered(given)])}: {error} Use `test='linear'`."
             ) from error
 
     return p_value

@@ -13,8 +13,7 @@ import networkx as nx
 from ._clusters import Edge, ordered
 from ._errors import joined, notify
 from ._knowledge import Constraints, refuse_cycle
-
-_Triple = tuple[str, str, str]
+from ._parts import Triple
 
 
 def edges_on_cycles(arrows: Iterable[Edge]) -> set[Edge]:
@@ -34,8 +33,8 @@ def known_arrows(skeleton: nx.Graph, constraints: Constraints) -> set[Edge]:
 def orient(
     skeleton: nx.Graph,
     known: set[Edge],
-    arcs: Mapping[_Triple, str],
-    connection_marks: Mapping[_Triple, frozenset[str]],
+    arcs: Mapping[Triple, str],
+    connection_marks: Mapping[Triple, frozenset[str]],
 ) -> tuple[set[Edge], set[Edge]]:
     """The arrows, and the edges that were disputed."""
     arrows, disputed = set(known), set[Edge]()
@@ -66,8 +65,8 @@ def report_disputed(disputed: set[Edge]) -> None:
 def _consequences(
     skeleton: nx.Graph,
     arrows: set[Edge],
-    arcs: Mapping[_Triple, str],
-    connection_marks: Mapping[_Triple, frozenset[str]],
+    arcs: Mapping[Triple, str],
+    connection_marks: Mapping[Triple, frozenset[str]],
 ) -> Iterator[Edge]:
     children = {node: {b for b in skeleton[node] if (node, b) in arrows} for node in skeleton}
     for x, z in arrows:  # R2

@@ -8,8 +8,9 @@ from collections.abc import Iterable, Iterator
 import networkx as nx
 
 from ._clusters import as_names, ordered
-from ._cpdag import ClusterCPDAG, triple
+from ._cpdag import ClusterCPDAG
 from ._errors import Unidentifiable, joined
+from ._parts import node_of, skeleton_of, triple
 
 _NO_MARKS: frozenset[str] = frozenset()
 
@@ -25,12 +26,16 @@ def d_separated(cpdag: ClusterCPDAG, first: str, second: str, given: Iterable[st
     Possible descendants stand in for the true ones, which a CPDAG does not fix. A triple without an arc is read from
     its arrows, and blocks nothing while they leave it open. The time grows with the number of open paths.
     """
-    first, second, known = cpdag._node(first), cpdag._node(second), {cpdag._node(name) for name in as_names(given)}
+    first, second, known = (
+        node_of(cpdag, first),
+        node_of(cpdag, second),
+        {node_of(cpdag, name) for name in as_names(given)},
+    )
     if first == second or {first, second} & known:
         raise ValueError(
             f"Expected two different clusters outside {joined(ordered(known))}, but got {first}, {second}."
         )
-    skeleton, below = cpdag._skeleton(), _with_possible_descendants(cpdag)
+    skeleton, below = skeleton_of(cpdag), _with_possible_descendants(cpdag)
 
     def blocks(x: str, z: str, y: str) -> bool:
         key = triple(x, z, y)
@@ -68,7 +73,7 @@ def _propagate(cpdag: ClusterCPDAG, intervened: str, adjusted: set[str], grow: b
     marked = ordered(adjusted & {name for marks in cpdag.connection_marks.values() for name in marks})
     if not marked:
         return adjusted
-    skeleton, below = cpdag._skeleton(), _with_possible_descendants(cpdag)
+    skeleton, below = skeleton_of(cpdag), _with_possible_descendants(cpdag)
     queue = deque((p, q) for p in marked for q in ordered(skeleton[p]) if q != intervened)
     visited = set()
     while queue:

@@ -78,9 +78,9 @@ class Search:
     def _refusal(self, planned: int) -> str:
         busiest = sorted(self.names, key=lambda name: -self.graph.degree(name))[:5]
         return (
-            f"The graph is too dense to learn: the next round needs up to {planned:,} tests, and max_tests is "
+            f"The graph is too dense to learn: the next round needs up to {planned:,} tests, and `max_tests` is "
             f"{self._max_tests:,}. The most connected clusters are {joined(busiest)}. Put related columns in one "
-            "cluster (--cluster), or give knowledge: exogenous clusters (--exogenous) or tiers (--tier)."
+            "cluster with `clusters=`, or say what you know with `Knowledge(exogenous=...)` or `Knowledge(tiers=...)`."
         )
 
 

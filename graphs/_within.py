@@ -19,11 +19,11 @@ import networkx as nx
 
 from ._arcs import sound_arcs
 from ._clusters import Clusters, Edge, ordered
-from ._cpdag import Triple
 from ._errors import LimitExceeded
 from ._independence import Test
 from ._knowledge import Constraints
 from ._orientation import edges_on_cycles, orient
+from ._parts import Triple
 from ._skeleton import Search
 
 _MAX_TESTS = 100_000  # the cluster graph is valid without this step, which therefore must not hold up the work

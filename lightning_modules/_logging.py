@@ -11,9 +11,8 @@ import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 
-from cifair_reg import PropensityWeights, decision_gap
-from cifair_reg._distributions import weighted_quantiles
-from cifair_reg._metrics import whole_split_unfairness
+from cifair_reg import PropensityWeights
+from cifair_reg.measures import Measured
 
 from ._calling import from_datamodule
 
@@ -31,8 +30,7 @@ def _writers(trainer: lightning.Trainer) -> list[Any]:
 
 
 def _cell_tags(table: PropensityWeights) -> Iterable[tuple[int, int, str]]:
-    cells = [(stratum, group) for stratum in table.stratum_names for group in table.group_names]
-    for index, (stratum, group) in enumerate(cells[:_MAX_CHARTS]):
+    for index, (stratum, group) in enumerate(table.cells.ids[:_MAX_CHARTS]):
         place = f" in {table.stratum_names[stratum]}" if len(table.stratum_names) > 1 else ""
         yield stratum, group, tag(index, table.group_names[group] + place)
 
@@ -58,15 +56,16 @@ def log_fairness(
     if not points.isfinite().all():  # a diverged model is for the trainer's own checks to stop
         log_values(module, stage, {"unfairness": torch.nan, "gap": torch.nan})
         return torch.nan
-    per_set, gap = whole_split_unfairness(points, table, rows), decision_gap(scores, table, rows)
-    headline = {"unfairness": float(per_set.max()), "gap": gap.value, "gap_low": gap.low, "gap_high": gap.high}
+    measured = Measured.of(table, rows, points, scores)
+    gap = measured.gap
+    headline = {"unfairness": measured.unfairness, "gap": gap.value, "gap_low": gap.low, "gap_high": gap.high}
     log_values(module, stage, headline)
 
     trainer = module.trainer
     if not trainer.sanity_checking:
         details = {}
         for index, name in enumerate(table.set_names[:_MAX_CHARTS]):
-            details[f"{stage}_unfairness_per_set/{tag(index, name)}"] = float(per_set[index])
+            details[f"{stage}_unfairness_per_set/{tag(index, name)}"] = measured.unfairness_per_set[index]
             details[f"{stage}_gap_per_set/{tag(index, name)}"] = gap.per_set[index]
         sizes = table.effective_sizes(rows).amin(2).flatten().tolist()
         details |= {
@@ -74,20 +73,16 @@ def log_fairness(
         }
         for logger in trainer.loggers:
             logger.log_metrics(details, step=trainer.global_step)
-        for writer in _writers(trainer) if gap.worst else ():
-            _log_distributions(writer, stage, table, scores, rows, gap.worst, trainer.global_step)
-    return headline["unfairness"]
+        if gap.worst is not None:
+            for writer in _writers(trainer):
+                _log_distributions(writer, stage, measured, gap.worst.output, trainer.global_step)
+    return measured.unfairness
 
 
-def _log_distributions(
-    writer: Any, stage: str, table: PropensityWeights, scores: Tensor, rows: Tensor, worst: Any, step: int
-) -> None:
-    """Each group's scores as they would be under intervention, for the set and output that attain the gap."""
-    weights, groups, strata = table.weights[rows, worst.adjustment_set], table.group[rows], table.stratum[rows]
-    for stratum, group, name in _cell_tags(table):
-        own = (groups == group) & (strata == stratum) & (weights > 0)
-        if own.any():
-            quantiles = weighted_quantiles(scores[own, worst.output], weights[own], 200)
+def _log_distributions(writer: Any, stage: str, measured: Measured, output: int, step: int) -> None:
+    """Each group's scores as they would be under intervention."""
+    for stratum, group, name in _cell_tags(measured.table):
+        if (quantiles := measured.quantiles(stratum, group, output, 200)) is not None:
             writer.add_histogram(f"{stage}_interventional_scores/{name}", quantiles, step, bins=30)
 
 

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from cifair_reg import InterventionalFairnessLoss, PropensityWeights
-from cifair_reg._checks import as_matrix
-from cifair_reg._distributed import rank_and_size, running_group, sum_over_ranks
-from cifair_reg._metrics import SplitScores
+from cifair_reg.metrics import SplitScores
+from cifair_reg.ranks import rank_and_size, running_group, sum_over_ranks
+from cifair_reg.weights import as_matrix
 
 from ._calling import from_datamodule, in_eval_mode, outputs_of, simulation_for, table_for, unpacked
 from ._logging import log_fairness, log_graph, log_settings, log_values
@@ -73,17 +73,19 @@ class FairModule(lightning.LightningModule):
         self.hparams.update(_plain(dict(self.hparams)))
         self._epoch_totals: Tensor | float = 0.0
 
-    def _row_losses(self, outputs: Tensor, target: Tensor) -> Tensor:
+    def losses_of(self, outputs: Tensor, target: Tensor) -> Tensor:
+        """Each row's task loss. Here and below, `outputs` are the backbone's, as (rows, outputs)."""
         raise NotImplementedError
 
-    def _accuracy(self, outputs: Tensor, target: Tensor) -> dict[str, float]:
+    def accuracy_of(self, outputs: Tensor, target: Tensor) -> dict[str, float]:
+        """The task's measures by name, for outputs on the CPU."""
         raise NotImplementedError
 
-    def _points(self, outputs: Tensor) -> Tensor:
+    def points_of(self, outputs: Tensor) -> Tensor:
         """What the penalty sees."""
         return outputs
 
-    def _scores(self, outputs: Tensor) -> Tensor:
+    def scores_of(self, outputs: Tensor) -> Tensor:
         """What a user acts on."""
         return outputs
 
@@ -105,10 +107,10 @@ class FairModule(lightning.LightningModule):
 
     def configure_optimizers(self) -> Any:
         settings = self.hparams
-        decay = {name: settings[name] for name in ("weight_decay", "decoupled_weight_decay")}
+        adam = torch.optim.AdamW if settings["decoupled_weight_decay"] else torch.optim.Adam
         # In true float16 the square of a gradient under 0.01 rounds to 0, and so would Adam's usual epsilon.
         eps = 1e-2 if any(parameter.dtype == torch.float16 for parameter in self.parameters()) else 1e-8
-        optimizer = torch.optim.Adam(self.parameters(), settings["learning_rate"], eps=eps, **decay)
+        optimizer = adam(self.parameters(), settings["learning_rate"], eps=eps, weight_decay=settings["weight_decay"])
         if settings["schedule"] == "constant":
             return optimizer
         scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self._cosine(step) if step else 1.0)
@@ -131,32 +133,43 @@ class FairModule(lightning.LightningModule):
     def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
         inputs, target, rows = unpacked(batch)
         outputs = self._outputs(inputs)
-        losses = self._row_losses(outputs, target)
+        losses = self.losses_of(outputs, target)
         if self._loss_weights is not None:
             losses = losses * self._loss_weights[rows]
         # DDP averages over ranks. Scaled like this, that is the mean over the global batch, however it was divided.
         (count,) = sum_over_ranks(running_group(), losses.new_full((), len(losses)))
         loss = losses.sum() * (rank_and_size()[1] / count.clamp_min(1))
 
-        warmup = self.hparams["warmup_steps"]
-        weight = self.hparams["penalty_weight"] * (min(self.global_step / warmup, 1) if warmup else 1)
-        penalty = self._fairness(self._points(outputs if weight else outputs.detach()), rows)
-        if weight and self.hparams["simulate"] and (simulation := simulation_for(self.trainer)) is not None:
-            penalty = (
-                penalty + simulation.penalty(self._simulated_points, self.global_step, **self._penalty_options)
-            ) / 2
+        weight = self._current_weight()
+        penalty = self.penalty_of(outputs if weight else outputs.detach(), rows)
         self._epoch_totals = self._epoch_totals + torch.stack([loss, penalty, torch.ones_like(loss)]).detach()
         # Lightning's own logging costs as much as a small model's step, so it is used only on steps that are written.
         every = getattr(self.trainer, "log_every_n_steps", 0)
         if every and (self.global_step + 1) % every == 0:
-            values = {"loss": loss.detach(), "penalty": penalty.detach(), "penalty_weight": float(weight)}
+            values: dict[str, Any] = {
+                "loss": loss.detach(),
+                "penalty": penalty.detach(),
+                "penalty_weight": float(weight),
+            }
             log_values(self, "train_step", values)
         return loss + weight * penalty
+
+    def penalty_of(self, outputs: Tensor, rows: Tensor) -> Tensor:
+        """A training batch's penalty, before its weight. While that is 0 it is only logged, and gets no gradient."""
+        penalty = self._fairness(self.points_of(outputs), rows)
+        simulates = self.hparams["simulate"] and self._current_weight()
+        if not simulates or (simulation := simulation_for(self.trainer)) is None:
+            return penalty
+        return (penalty + simulation.penalty(self._simulated_points, self.global_step, **self._penalty_options)) / 2
+
+    def _current_weight(self) -> float:
+        warmup = self.hparams["warmup_steps"]
+        return self.hparams["penalty_weight"] * (min(self.global_step / warmup, 1) if warmup else 1)
 
     def _simulated_points(self, inputs: Tensor) -> Tensor:
         # Dropout would unpair the rows, and batch normalisation must not learn its statistics from them.
         with in_eval_mode(self.backbone):
-            return self._points(self._outputs(inputs.to(self.device).type(self.dtype)))
+            return self.points_of(self._outputs(inputs.to(self.device).type(self.dtype)))
 
     def on_train_epoch_end(self) -> None:
         if isinstance(self._epoch_totals, Tensor):
@@ -167,7 +180,7 @@ class FairModule(lightning.LightningModule):
     def validation_step(self, batch: Any, batch_idx: int = 0) -> None:
         inputs, target, rows = unpacked(batch)
         outputs = self._outputs(inputs)
-        self._row_losses(outputs, target)  # for its check of the shapes
+        self.losses_of(outputs, target)  # for its check of the shapes
         # The last column says how many are outputs, for a rank that gets no batch.
         widths = torch.full_like(outputs[:, :1], outputs.shape[1])
         self._split.update(torch.cat([outputs, as_matrix(target).to(outputs.dtype), widths], 1), rows)
@@ -183,21 +196,23 @@ class FairModule(lightning.LightningModule):
 
     def _log_split(self, stage: str) -> None:
         """Every measure is taken on the whole split, with each row once."""
-        collected, rows = self._split._gathered()
+        collected, rows = self._split.gathered()
         self._split.reset()
         if len(rows) == 0:
             return
         width = int(collected[0, -1])
         outputs, target = collected[:, :width], collected[:, width:-1]
-        unfairness = log_fairness(self, stage, self._split.table, self._points(outputs), self._scores(outputs), rows)
-        loss = float(self._row_losses(outputs, target).mean())
+        unfairness = log_fairness(
+            self, stage, self._split.table, self.points_of(outputs), self.scores_of(outputs), rows
+        )
+        loss = float(self.losses_of(outputs, target).mean())
         objective = loss + self.hparams["penalty_weight"] * unfairness
-        log_values(self, stage, {"loss": loss, "objective": objective, **self._accuracy(outputs, target)})
+        log_values(self, stage, {"loss": loss, "objective": objective, **self.accuracy_of(outputs, target)})
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
         """Probabilities for a classifier, and the outputs for a regressor: (rows,) or (rows, outputs)."""
         inputs = batch[0] if isinstance(batch, (tuple, list)) else batch
-        return self._scores(self._outputs(inputs)).squeeze(1)
+        return self.scores_of(self._outputs(inputs)).squeeze(1)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["cifair_format_version"] = FORMAT_VERSION

@@ -10,11 +10,11 @@ import lightning
 from torch import Tensor
 
 from cifair_reg import PropensityWeights
-from cifair_reg._metrics import SplitScores
+from cifair_reg.measures import centred, probabilities
+from cifair_reg.metrics import SplitScores
 
 from ._calling import outputs_of, table_for
 from ._logging import log_fairness, log_graph
-from ._tasks import centred, probabilities
 
 
 class FairnessMonitor(lightning.Callback):
@@ -60,7 +60,7 @@ class FairnessMonitor(lightning.Callback):
         # Every rank holds the same batches, so each takes its turn.
         for batch in itertools.islice(self._own_batches[stage] or (), trainer.global_rank, None, trainer.world_size):
             self._update(pl_module, trainer.strategy.batch_to_device(trainer.precision_plugin.convert_input(batch)))
-        points, rows = self._split._gathered()
+        points, rows = self._split.gathered()
         self._split.reset()
         if len(rows):
             views = (centred(points), probabilities(points)) if self._multiclass else (points, points)

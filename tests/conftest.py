@@ -29,6 +29,10 @@ def python(*arguments, cwd, status=0, first_paths=()):
     return result
 
 
+def tensors(data):
+    return data.study.encoded.inputs, data.study.encoded.labels
+
+
 def applicants(rows=600, seed=0):
     """Sex moves income, and income and debt decide."""
     rng = np.random.default_rng(seed)

@@ -2,9 +2,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from scipy import stats
 from scipy.special import expit
+from sklearn.linear_model import LinearRegression
 
 from cifair_reg import PropensityWeights, balance_weights, fit_weights
+from cifair_reg.columns import wilks_test
 from datamodules import SyntheticDataModule
 
 FREE = [f"free{k}" for k in range(6)]
@@ -113,3 +116,12 @@ def test_data_modules_train_on_balanced_weights_but_not_under_the_published_meth
     assert not ours.fit_table.weights[test].any()
     assert not published.fit_table.weights[test].any()
     assert not torch.allclose(ours.fit_table.weights[train], ours.table.weights[train], rtol=0.1)
+
+
+def test_wilks_test_agrees_with_the_f_test_of_a_regression():
+    x, noise = np.random.default_rng(0).normal(size=(2, 3000, 3))
+    y = 0.05 * x[:, :1] + noise[:, :2]
+    residuals = y - LinearRegression().fit(x, y).predict(x)
+    statistics, degrees = wilks_test(np.cov(y.T), np.cov(residuals.T), [[0], [1]], [1, 1], 3, 2999)
+    f = (y.var(0) / residuals.var(0) - 1) * 2996 / 3
+    np.testing.assert_allclose(stats.chi2.sf(statistics, degrees), stats.f.sf(f, 3, 2996), rtol=1e-3)

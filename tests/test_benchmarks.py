@@ -4,16 +4,19 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
+import cifair_cli
 from benchmarks.__main__ import main
 from benchmarks.experiments import ifair, settings, summaries
 from benchmarks.experiments.catalogue import EXPERIMENTS, METHODS
 from benchmarks.experiments.problem import GAP, PROBE, Problem
 from benchmarks.experiments.results import at_equal_gap, chosen, error_at
 from benchmarks.experiments.running import jobs_of
-from benchmarks.graph_comparison import compare, set_counts
+from benchmarks.graph_comparison import compare, hamming_distance, set_counts
 from cifair_reg import InterventionalFairnessLoss
 from datamodules import SCM
+from graphs import ClusterCPDAG
 
 from .conftest import needs_data
 
@@ -69,7 +72,7 @@ def test_epsilon_ifair_samples_the_true_interventions(judged):
 
 
 def test_the_benchmarks_weights_only_is_the_librarys_loss(judged):
-    problem, loss = judged[0], InterventionalFairnessLoss(judged[0].data.fit_table)
+    problem, loss = judged[0], InterventionalFairnessLoss(judged[0].study.fit_table)
     ours = problem.judge(3, problem.train(lambda _, outputs, rows: 3 * loss(outputs, rows)))
     assert problem.judge(*next(METHODS["weights only"](problem, [3]))).error == pytest.approx(ours.error, abs=1e-3)
 
@@ -129,6 +132,36 @@ def test_the_closest_rivals_meet_on_scms_of_their_own(protocol):
     assert own.isdisjoint(set().union(*seeds.values()))
 
 
-def test_the_graph_comparison_covers_each_method():
-    assert (compare([4], [0], 500)["distance", "mean"] <= 6).tolist() == [True] * 4
-    assert (set_counts([2], range(2), 500)["median"] >= 1).tolist() == [True] * 3
+def test_the_distance_counts_missing_extra_reversed_and_undirected_edges_once_each():
+    truth = {("a", "b"), ("b", "c"), ("c", "d"), ("d", "e")}
+    assert hamming_distance(ClusterCPDAG(directed=truth), truth) == 0
+    assert (
+        hamming_distance(ClusterCPDAG(directed=[("a", "b"), ("c", "b"), ("a", "e")], undirected=[("c", "d")]), truth)
+        == 4
+    )
+
+
+def test_the_graph_comparison_tells_the_methods_apart_where_only_columns_show_a_direction(monkeypatch):
+    dag = nx.DiGraph([("a", "b1"), ("b2", "b1")])
+    dag.add_node("b3")
+    monkeypatch.setattr(
+        SCM, "random", lambda *_, seed, **__: SCM(dag, {"A": ["a"], "B": ["b1", "b2", "b3"]}, seed=seed)
+    )
+    found = compare([2], range(3), 4000).loc[2]
+    assert found["distance", "mean"].to_dict() == {
+        "published CLOC": 1,
+        "whole clusters": 1,
+        "within clusters": 0,
+        "PC-then-cluster": 0,
+    }
+    assert not found["reversed", "mean"].any()
+    assert set_counts([2], range(3), 4000)["median"].tolist() == [2, 2, 1]
+
+
+def test_an_experiment_trains_the_very_model_that_fit_does(tmp_path, monkeypatch):
+    monkeypatch.setitem(settings.SCMS, "small", small_scm)
+    problem = Problem("small", 1, settings.Protocol("short", rows=3000, steps=40))
+    options = {"scm": problem.scm, "rows": 3000, "test_fraction": 0.1, "seed": 1, "trainer": {"max_steps": 40}}
+    run = cifair_cli.fit(penalty_weight=7, batch_size=problem.batch_size, out=tmp_path / "run", **options)
+    _, model = next(METHODS["default"](problem, [7]))
+    torch.testing.assert_close(model(problem.inputs, problem.groups), run.model(problem.inputs))

@@ -14,12 +14,11 @@ import torch
 from sklearn.metrics import roc_auc_score
 
 import cifair_cli
-from cifair_cli import _fit
-from cifair_cli._data import collected_notes
 from cifair_cli._main import main
-from cifair_cli._search import Trial, lost_skill_note, within_budget
+from cifair_cli.inputs import collected_notes
+from cifair_cli.training import Trial, lost_skill_note, within_budget
 from cifair_reg import FairnessWarning
-from datamodules import AdultDataModule
+from datamodules import AdultDataModule, Study
 from graphs import ClusterCPDAG, Knowledge
 
 from .conftest import applicants, environment, needs_data, python
@@ -91,7 +90,7 @@ def test_the_search_keeps_the_budget_on_new_rows_and_never_reads_the_test_split(
     assert roc_auc_score(fresh["approved"], fresh["score"]) > 0.78
     assert run.summary["unpenalised"]["gap"] > 0.25
 
-    test = cifair_cli._data.data_module(frame, {"target": "approved", "sensitive": "sex"}).splits["test"]
+    test = Study(frame, "approved", "sex").splits["test"]
     frame.loc[test, "income"] = 0.0
     assert cifair_cli.fit(frame, max_gap=0.08, **options).summary["search"] == run.summary["search"]
 
@@ -121,7 +120,7 @@ def test_a_budget_that_only_a_near_constant_meets_gets_a_note_with_the_next_best
     trials = [Trial("", *point, 0, 0, 0) for point in points]
     note = lost_skill_note(trials[3], trials, regression=False)
     assert "AUC 0.520, against AUC 0.900" in note
-    assert "--penalty-weight 30 gave AUC 0.850 at a gap of 12" in note
+    assert "`penalty_weight=30` gave AUC 0.850 at a gap of 12" in note
     assert lost_skill_note(trials[2], trials, regression=False) is None
 
 
@@ -217,7 +216,8 @@ def test_prediction_takes_other_orders_spellings_and_new_levels_and_so_does_the_
     frame.head(1).to_csv("one.csv", index=False)
     np.testing.assert_allclose(run.predict("one.csv"), expected.head(1), rtol=1e-5)
     with pytest.warns(FairnessWarning, match="bern") as notes:
-        assert run.predict(frame.assign(city="Bern", sex="other"))["prediction"].between(0, 1).all()
+        unseen = run.predict(frame.assign(city="Bern", sex="other"))["prediction"]
+    assert 0.8 < unseen.corr(expected["prediction"]) < 1
     assert len(notes) == 1
     cifair("predict run loans.csv --out loans.csv", 2)
 
@@ -326,29 +326,6 @@ def test_a_killed_run_resumes_to_the_result_of_an_unbroken_one(limit, folder, ca
     assert "finished earlier" in capsys.readouterr().err
     cifair(f"{line} --out unbroken")
     assert (folder / "run/model.pt").read_bytes() == (folder / "unbroken/model.pt").read_bytes()
-
-
-@pytest.mark.parametrize(("recipe", "mark"), [(1, ""), (2, "recipe 2: "), (3, "recipe 3: ")])
-def test_unfinished_work_of_an_older_recipe_goes_on_as_it_began(recipe, mark, folder, monkeypatch, capsys):
-    """The first had whole clusters and batches of 1,024, the first two no robust bandwidth, and none simulated."""
-    options = {"rows": 16_000, "scm_seed": 101, "penalty_weight": 5, "trainer": {"max_steps": 22}}
-    with monkeypatch.context() as patch:
-        patch.setattr(_fit, "recipe_begun", lambda _: recipe)
-        patch.setattr(_fit, "write_report", lambda *_: 1 / 0)
-        with pytest.raises(ZeroDivisionError):
-            cifair_cli.fit(out="old", **options)
-    assert (folder / "old.partial/fingerprint").read_text()[:-64] == mark
-    old, new = (cifair_cli.fit(out=out, **options) for out in ("old", "new"))
-    assert "finished earlier" in capsys.readouterr().err
-    assert (old.summary["adjustment_sets"] > new.summary["adjustment_sets"]) == (recipe == 1)
-    checkpoints = [torch.load(run.path / "logs/weight_5/last.ckpt", weights_only=True) for run in (old, new)]
-    assert [one["epoch"] for one in checkpoints] == [2 if recipe == 1 else 3, 3]  # of 11 or of 8 batches
-    settings = [one["hyper_parameters"] for one in checkpoints]
-    assert [one["penalty_options"].get("bandwidth") for one in settings] == [
-        "robust" if recipe == 3 else None,
-        "robust",
-    ]
-    assert [one["simulate"] for one in settings] == [False, True]
 
 
 @pytest.mark.parametrize("balanced", [False, True])

@@ -13,7 +13,7 @@ import torch
 import graphs
 from cifair_reg import FairnessWarning
 from datamodules import SCM, AdultDataModule, GermanDataModule, OULADDataModule, SyntheticDataModule, TabularDataModule
-from datamodules._downloads import PublicFile
+from datamodules.builtin._downloads import PublicFile
 
 from .conftest import applicants, needs_data
 
@@ -108,7 +108,7 @@ def test_missing_values_are_refused_dropped_or_grouped_as_asked():
         module(frame).setup()
     assert module(frame, missing="group").table.group_names[0] == "sex=(missing)"
     frame.loc[595:, "approved"] = None
-    with pytest.raises(ValueError, match="'approved' in 5 of 600.*--missing drop"):
+    with pytest.raises(ValueError, match="'approved' in 5 of 600.*missing='drop'"):
         module(frame).setup()
     with pytest.warns(FairnessWarning, match="Dropped 35 of 600"):
         assert len(module(frame, missing="drop").table) == 565
@@ -125,7 +125,7 @@ def test_a_name_split_at_its_comma_is_found_and_many_numbered_groups_are_noted()
     assert module(applicants().rename(columns={"sex": "sex, stated"}), sensitive=["sex", "stated"]).sensitive == [
         "sex, stated"
     ]
-    with pytest.warns(FairnessWarning, match="40 values of 'debt'.*--bin"):
+    with pytest.warns(FairnessWarning, match="40 values of 'debt'.*bins="):
         module(sensitive="debt").train_dataloader()
 
 
@@ -155,7 +155,7 @@ def test_the_task_follows_the_target(options, kind, outputs):
     ("options", "message"),
     [
         ({"target": "aproved"}, "Did you mean 'approved'"),
-        ({"sensitive": "income"}, "--bin income="),
+        ({"sensitive": "income"}, "bins=.'income'"),
         ({"sensitive": "approved"}, "is the target"),
         ({"admissible": ["sex"]}, "both sensitive and admissible"),
         ({"clusters": {"c": ["sex", "city"]}}, "also in 'c'"),

@@ -1,3 +1,4 @@
+import dataclasses
 import itertools
 import json
 
@@ -6,11 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-import cifair_cli
 import graphs
 from benchmarks.graph_quality import false_causes
 from benchmarks.truth import is_valid
-from cifair_cli import _fit
+from datamodules import Study
 from graphs import GraphWarning, Knowledge
 
 from .conftest import needs_data
@@ -76,17 +76,37 @@ def test_adults_false_causes_never_displace_the_right_set():
     assert hidden == 0
 
 
-def test_a_run_begun_before_the_guard_finishes_with_its_sets_and_their_warning(frame, tmp_path, monkeypatch):
-    table = frame.assign(target=frame["m3"] > 0)
-    options = {
-        "target": "target",
-        "sensitive": "a",
-        "bins": {"a": [0]},
-        "penalty_weight": 0,
-        "trainer": {"max_steps": 2},
-    }
-    new = cifair_cli.fit(table, out=tmp_path / "new", **options).summary
-    monkeypatch.setattr(_fit, "recipe_begun", lambda _: 2)
-    old = cifair_cli.fit(table, out=tmp_path / "old", **options).summary
-    assert old["adjustment_sets"] == new["adjustment_sets"] - 1
-    assert ["hides unfairness" in note for note in old["notes"] if "The data alone" in note] == [True]
+def test_graphs_are_equal_only_if_their_sets_are(frame):
+    dense = graphs.discover(frame)
+    believed = graphs.ClusterCPDAG(dense.clusters, dense.directed, dense.undirected, arcs=dense.arcs)
+    assert graphs.adjustment_sets(believed, "a") != graphs.adjustment_sets(dense, "a")
+    assert believed != dense
+    sparse = graphs.discover(frame[["a", "x", "y"]])
+    assert sparse == graphs.cpdag_of(nx.DiGraph(["xa", "ya"]))
+
+
+@pytest.mark.parametrize("copies", [False, True])
+@pytest.mark.parametrize(
+    "rebuilt",
+    [
+        lambda graph: graphs.ClusterCPDAG.from_networkx(graph.to_networkx()),
+        lambda graph: graphs.ClusterCPDAG.from_json(graph.to_json()),
+        dataclasses.replace,
+    ],
+    ids=["networkx", "JSON", "constructor"],
+)
+def test_a_graph_comes_back_whole(frame, rebuilt, copies):
+    cpdag = graphs.discover(frame.assign(twin=frame["m3"]) if copies else frame)
+    assert (bool(cpdag.doubted), bool(cpdag.merged)) == (True, copies)
+    assert rebuilt(cpdag) == cpdag
+    for name in ["a", *["twin"] * copies]:
+        assert graphs.adjustment_sets(rebuilt(cpdag), name) == graphs.adjustment_sets(cpdag, name)
+
+
+@pytest.mark.parametrize("clusters", [None, {"late": ["m2", "m3"]}])
+@pytest.mark.parametrize("spelling", [str.lower, str.upper])
+def test_a_saved_dense_graph_keeps_its_guard_when_given_to_a_study(frame, tmp_path, clusters, spelling):
+    graphs.discover(frame).save(file := tmp_path / "graph.json")
+    study = Study(frame.rename(columns=spelling), None, "a", bins={"a": [0]}, graph=file, clusters=clusters)
+    assert study.adjustment_sets[0] == {(spelling("a"),): ()}
+    assert len(study.adjustment_sets) > 1

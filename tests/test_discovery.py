@@ -1,3 +1,4 @@
+import decimal
 import itertools
 
 import networkx as nx
@@ -10,6 +11,7 @@ from scipy import stats
 import graphs
 from benchmarks.graph_quality import from_categories, from_scm, with_perfect_tests
 from benchmarks.truth import cluster_edges, is_valid, random_clustered_dag
+from cifair_reg.columns import Encoder
 from datamodules import SCM
 from graphs import ClusterCPDAG, GraphWarning, Knowledge
 from graphs._blocks import Column, moments_of
@@ -25,6 +27,11 @@ def collider(rows=3000, seed=1):
     """x -> z <- y, z -> w."""
     x, y, z, w = np.random.default_rng(seed).normal(size=(4, rows))
     return pd.DataFrame({"x": x, "y": y, "z": x + y + z, "w": x + y + z + w})
+
+
+def unshielded_colliders(dag):
+    pairs = ((frozenset(ends), middle) for middle in dag for ends in itertools.combinations(dag.pred[middle], 2))
+    return {(ends, middle) for ends, middle in pairs if not dag.subgraph(ends).edges}
 
 
 COLLIDER = ({("x", "z"), ("y", "z"), ("z", "w")}, set())
@@ -48,7 +55,7 @@ def test_single_columns_give_causal_learns_cpdag_and_exactly_its_parent_sets(see
     for choice in itertools.product(*(itertools.permutations(edge) for edge in cpdag.undirected)):
         other = nx.DiGraph([*cpdag.directed, *choice])
         other.add_node(node)
-        colliders = [{(frozenset((a, b)), m) for a, m, b in nx.dag.v_structures(g)} for g in (other, dag)]
+        colliders = [unshielded_colliders(one) for one in (other, dag)]
         if nx.is_directed_acyclic_graph(other) and colliders[0] == colliders[1]:
             members.add(frozenset(other.pred[node]))
     for graph in (cpdag, theirs):
@@ -101,7 +108,7 @@ def test_mixed_types_missing_cells_and_a_full_one_hot_set_work_as_they_are():
 def test_columns_that_go_missing_together_keep_their_edges():
     frame = collider()
     frame.loc[:150, ["x", "y", "w"]] = np.nan
-    assert {frozenset(edge) for edge in COLLIDER[0]} <= set(map(frozenset, graphs.discover(frame)._skeleton().edges))
+    assert {frozenset(edge) for edge in COLLIDER[0]} <= set(map(frozenset, graphs.discover(frame).to_networkx().edges))
 
 
 def test_a_copy_in_another_cluster_is_merged_and_never_adjusted_for():
@@ -167,7 +174,7 @@ def test_true_knowledge_is_kept_and_never_costs_the_valid_set(seed):
 
 
 def test_knowledge_overrides_the_data_and_invents_no_collider():
-    with pytest.warns(GraphWarning, match="x, y cause z.*--exogenous z"):
+    with pytest.warns(GraphWarning, match="x, y cause z.*exogenous=.'z'."):
         graphs.adjustment_sets(graphs.discover(collider()), "z")
     assert not graphs.discover(collider(), knowledge=Knowledge(exogenous=["z"])).parents("z")
     triangle = nx.DiGraph([("z", "x"), ("z", "y"), ("x", "y")])
@@ -211,7 +218,7 @@ def test_conflicts_and_cycles_become_undirected_edges():
 def test_limits_refuse_and_say_what_would_help():
     rng = np.random.default_rng(0)
     dense = pd.DataFrame(rng.normal(size=(2000, 12)) + rng.normal(size=(2000, 1)))
-    with pytest.raises(graphs.LimitExceeded, match="--exogenous"):
+    with pytest.raises(graphs.LimitExceeded, match="exogenous="):
         graphs.discover(dense, max_tests=1000)
     spokes = [f"s{i}" for i in range(40)]
     with pytest.raises(graphs.LimitExceeded, match="'A' is exogenous"):
@@ -223,3 +230,28 @@ def test_limits_refuse_and_say_what_would_help():
 def test_an_edge_between_intervened_clusters_goes_one_way_in_each_set():
     sets = graphs.adjustment_sets(ClusterCPDAG({"A": ["s", "r"]}, undirected=[("A", "d")]), "A", ["d"])
     assert sets == [{("s", "r"): ("d",), ("d",): ()}, {("s", "r"): (), ("d",): ("s", "r")}]
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        lambda n: n,
+        lambda n: n.astype("Int64").mask(n.index % 9 == 0),
+        lambda n: n.map(decimal.Decimal),
+        lambda n: (n / 3).astype(object),
+        lambda n: pd.to_datetime(n, unit="D", utc=True),
+        lambda n: pd.to_datetime(n, unit="D").dt.date,
+        lambda n: pd.to_timedelta(n, unit="h"),
+        lambda n: n > 2,
+        lambda n: n.astype("category"),
+        lambda n: n.map("level {}".format).mask(n.index % 9 == 0),
+    ],
+)
+def test_the_tests_and_the_model_read_a_column_alike(kind):
+    """`graphs` may not import the encoder, so each has its own. Their features must span the same space."""
+    column = kind(pd.Series(np.random.default_rng(0).integers(6, size=300), name="c"))
+    coded, ones = Column(column), np.ones((300, 1))
+    ours = np.hstack([ones, *(part(slice(None)) for part in (coded.main_features(), *coded.extra_features(False)))])
+    theirs = np.hstack([ones, Encoder.fit(column.to_frame()).transform(column.to_frame())])
+    ranks = [np.linalg.matrix_rank(one, 1e-3) for one in (ours, theirs, np.hstack([ours, theirs]))]
+    assert ranks[0] == ranks[1] == ranks[2] > 1

@@ -18,10 +18,11 @@ from cifair_reg import (
     WithRows,
     decision_gap,
 )
-from datamodules import TabularDataModule, _graph
+from datamodules import TabularDataModule
+from datamodules.study import _graph
 from lightning_modules import FairClassifier, FairnessMonitor, FairRegressor
 
-from .conftest import QUIET, applicants
+from .conftest import QUIET, applicants, tensors
 from .test_penalty import problem
 from .test_simulation import fit, known
 
@@ -67,7 +68,7 @@ def fitted(devices, balanced=False):
     trainer.fit(module, data)
     result = {"parameters": module.state_dict(), "logged": dict(trainer.callback_metrics)}
     # 101 rows do not divide by two, so Lightning's sampler repeats one.
-    padded = DataLoader(torch.utils.data.Subset(WithRows(TensorDataset(*data._tensors)), range(101)), batch_size=16)
+    padded = DataLoader(torch.utils.data.Subset(WithRows(TensorDataset(*tensors(data))), range(101)), batch_size=16)
     evaluator = FairClassifier(module.backbone, data.table)
     result["padded"] = lightning.Trainer(devices=devices, **options).test(evaluator, padded, verbose=False)[0]
     watched = lightning.Trainer(

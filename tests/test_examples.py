@@ -3,9 +3,10 @@ import shlex
 
 import pytest
 import torch
+from sklearn.metrics import roc_auc_score
 from torch.utils.data import TensorDataset
 
-from cifair_cli._options import parse
+from cifair_cli.command import parse
 from cifair_reg import decision_gap
 
 from .conftest import ROOT, applicants, python
@@ -38,33 +39,56 @@ def test_the_monitor_sees_an_unfair_module(tmp_path):
     assert printed_gaps("monitor_existing.py", tmp_path)[0] > 0.5
 
 
-def test_a_text_encoder_trains_on_dict_inputs(tmp_path):
+def test_a_text_encoder_learns_from_dict_inputs_and_the_penalty_closes_its_gap(tmp_path):
     """A tiny encoder made here stands in for the pretrained one, so the test needs no download."""
     transformers = pytest.importorskip("transformers")
     words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", "he", "she", *"123456789"]
     transformers.BertTokenizer(vocab={word: index for index, word in enumerate(words)}).save_pretrained(tmp_path)
-    sizes = {"hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 1, "intermediate_size": 8}
-    transformers.BertModel(transformers.BertConfig(vocab_size=len(words), **sizes)).save_pretrained(tmp_path)
-    assert 0 < printed_gaps("text_encoder.py", tmp_path, tmp_path)[0] <= 1
-
-
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
-def test_the_python_in_the_docs_runs(page, tmp_path, monkeypatch):
-    """Each page's blocks run in order, given the names that a reader is assumed to have."""
-    monkeypatch.chdir(tmp_path)
+    sizes = {"hidden_size": 32, "num_hidden_layers": 1, "num_attention_heads": 1, "intermediate_size": 8}
+    sizes |= {"hidden_dropout_prob": 0, "attention_probs_dropout_prob": 0}
     torch.manual_seed(0)
-    frame = applicants(2000).assign(race=lambda f: f.index % 3 == 0)
+    transformers.BertModel(transformers.BertConfig(vocab_size=len(words), **sizes)).save_pretrained(tmp_path)
+    printed = python(ROOT / "examples" / "text_encoder.py", tmp_path, 0.005, cwd=tmp_path).stdout
+    (plain_auc, plain_gap), (auc, gap) = (map(float, one) for one in re.findall(r"AUC (.+), gap (.+)", printed))
+    assert (plain_auc > 0.8, plain_gap > 0.4) == (True, True)
+    assert (auc > 0.7, gap < plain_gap / 2) == (True, True)
+
+
+def run_blocks(sources, rows=2000):
+    """Runs them in order, given the names that a reader is assumed to have, and returns all names."""
+    torch.manual_seed(0)
+    frame = applicants(rows).assign(race=lambda f: f.index % 3 == 0)
     frame.to_csv("loans.csv", index=False)
     x = torch.tensor(frame.assign(male=frame["sex"] == "male")[["income", "debt", "male"]].to_numpy(float)).float()
     x, y = (x - x.mean(0)) / x.std(0), torch.tensor((frame[["approved"]] == "yes").to_numpy()).float()
     model = torch.nn.Linear(3, 1)
     names = {"frame": frame.drop(columns="approved"), "dataset": TensorDataset(x, y), "model": model}
     names |= {"criterion": torch.nn.BCEWithLogitsLoss(), "optimizer": torch.optim.Adam(model.parameters(), 0.2)}
-    for block in blocks(page, "python"):
-        exec(compile(block, page.name, "exec"), names)
-    if page.name == "README.md":
-        assert model.weight.grad.abs().sum() > 0
-        assert decision_gap(model(x), names["table"]).value < decision_gap(x[:, 0], names["table"]).value
+    for source in sources:
+        exec(source, names)
+    return names
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+def test_the_python_in_the_docs_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assigned = {name for block in blocks(page, "python") for name in re.findall(r"(?m)^(\w+) = ", block)}
+    assert assigned <= set(run_blocks(blocks(page, "python")))
+
+
+def test_the_readmes_loop_closes_the_gap_that_it_leaves_without_the_penalty(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (loop,) = blocks(ROOT / "README.md", "python")
+
+    def gap_and_auc(source):
+        names = run_blocks([source], rows=20_000)
+        x, y = names["dataset"].tensors
+        scores = names["model"](x).detach()
+        return decision_gap(scores, names["table"]).value, roc_auc_score(y, scores)
+
+    (gap, auc), (plain_gap, _) = gap_and_auc(loop), gap_and_auc(loop.replace("weight * fairness", "0 * fairness"))
+    assert gap < plain_gap / 2
+    assert auc > 0.7
 
 
 def test_the_commands_in_the_docs_parse_and_their_links_lead_somewhere():

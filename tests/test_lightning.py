@@ -14,7 +14,7 @@ from cifair_reg import GroupBalancedBatchSampler, InterventionalUnfairness, With
 from datamodules import TabularDataModule
 from lightning_modules import FairClassifier, FairnessMonitor, FairRegressor
 
-from .conftest import QUIET, applicants
+from .conftest import QUIET, applicants, tensors
 
 
 def trainer(**options):
@@ -34,7 +34,7 @@ def test_logged_measures_are_those_of_the_whole_split(target, task):
     module, data = prepared(target, task)
     trainer().fit(module, data)
     rows = torch.from_numpy(data.splits["test"])
-    x, y = (tensor[rows] for tensor in data._tensors)
+    x, y = (tensor[rows] for tensor in tensors(data))
     module = task(module.backbone, data.table)
     (logged,) = trainer().test(module, DataLoader(TensorDataset(x, y, rows), batch_size=17), verbose=False)
     scores, out = torch.cat(trainer().predict(module, data)), module(x).detach()
@@ -69,7 +69,7 @@ class Pair(nn.Module):
 
 def test_inputs_may_be_a_tuple_or_a_dict_and_batches_balanced():
     _, data = prepared()
-    (x, y), weights = data._tensors, []
+    (x, y), weights = tensors(data), []
     for inputs in (StackDataset(x[:, :3], x[:, 3:]), StackDataset(right=x[:, 3:], left=x[:, :3])):
         torch.manual_seed(0)
         sampler = GroupBalancedBatchSampler(data.table, 200)
@@ -154,7 +154,7 @@ def test_the_monitor_reads_the_trainers_batches_and_refuses_labels_as_rows():
     (watched,) = trainer(callbacks=[FairnessMonitor()]).validate(plain, data, verbose=False)
     assert watched["val/unfairness"] == trainer().validate(module, data, verbose=False)[0]["val/unfairness"]
     with pytest.raises(ValueError, match="WithRows"):
-        trainer(callbacks=[FairnessMonitor(data.table)]).validate(plain, DataLoader(TensorDataset(*data._tensors)))
+        trainer(callbacks=[FairnessMonitor(data.table)]).validate(plain, DataLoader(TensorDataset(*tensors(data))))
 
 
 def test_the_modules_work_under_lightning_cli(tmp_path, monkeypatch):

@@ -1,5 +1,6 @@
 import itertools
 import math
+import re
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from cifair_reg import (
     PropensityWeights,
     decision_gap,
 )
+from cifair_reg.measures import Measured
 
 from .test_penalty import problem
 
@@ -53,7 +55,31 @@ def test_a_tiny_group_neither_excuses_nor_condemns_the_large_ones():
     noise, table = torch.randn(len(group)), PropensityWeights(torch.ones(len(group)), group)
     assert decision_gap(noise + 0.5 * (group == 1), table).verdict(0.1) == "not met"
     assert decision_gap(noise, table).verdict(0.1) == "too few rows to tell"
-    assert decision_gap(noise[:10_000], table, range(10_000)).verdict(0.1) == "met"
+    assert decision_gap(noise[:10_000], PropensityWeights(torch.ones(10_000), group[:10_000])).verdict(0.1) == "met"
+
+
+@pytest.mark.parametrize("absence", ["rows", "weight", "weight in one set"])
+def test_a_group_that_was_not_measured_keeps_the_verdict_from_being_met(absence):
+    torch.manual_seed(0)
+    group, weights = torch.tensor([0] * 5000 + [1] * 5000 + [7] * 5000), torch.ones(15_000, 2)
+    weights[10_000:, : {"rows": 0, "weight": 2, "weight in one set": 1}[absence]] = 0
+    rows = torch.arange(10_000 if absence == "rows" else 15_000)
+    table, noise = PropensityWeights(weights, group, group_names={7: "rare"}), torch.randn(len(rows))
+    gap = decision_gap(noise, table, rows, confidence=0.9)
+    assert (gap.high < 0.1, gap.unmeasured, gap.verdict(0.1)) == (True, ((0, 7),), "too few rows to tell")
+    assert re.fullmatch(r"Too few rows to tell .*90% interval.*no rows to measure \[rare\].*", gap.in_words(0.1))
+    unfair = decision_gap(noise + (group[rows] == 1), table, rows)
+    assert unfair.verdict(0.1) == "not met"
+    assert unfair.in_words(0.1).startswith("Not met: selection rates of [group 1] and [")
+
+
+def test_a_groups_quantiles_are_those_of_its_rows_repeated_by_weight():
+    rng = np.random.default_rng(0)
+    scores, weights, group = rng.normal(size=(400, 1)), rng.integers(4, size=400), np.arange(400) % 2
+    measured = Measured.of(PropensityWeights(weights, group), range(400), *[torch.from_numpy(scores)] * 2)
+    repeated = np.sort(scores[group == 1, 0].repeat(weights[group == 1]))
+    np.testing.assert_array_equal(measured.quantiles(0, 1, 0, len(repeated)), repeated)
+    assert measured.quantiles(0, 2, 0, 10) is None
 
 
 @pytest.mark.parametrize(("effect", "confounding", "groups"), [(0, 0, 8), (0.5, 0, 2), (0, 1.5, 2)])

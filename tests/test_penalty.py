@@ -198,7 +198,7 @@ def test_nan_predictions_reach_the_result():
 @pytest.mark.parametrize(("outputs", "backend"), [(1, "inductor"), (3, "aot_eager")])
 def test_the_loss_compiles_as_one_graph(outputs, backend):
     options = {"seed": 41, "bandwidth": "robust" if outputs > 1 else None}
-    y, table, rows = problem(outputs=outputs, strata=2)
+    y, table, rows = problem(outputs=outputs, strata=2, sets=9)  # enough sets for vectorised sums
     compiled = torch.compile(InterventionalFairnessLoss(table, **options), fullgraph=True, backend=backend)
     for count in (300, 200) if backend == "aot_eager" else (300,):
         value, gradient = value_and_gradient(compiled, y[:count], rows[:count])

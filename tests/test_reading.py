@@ -88,19 +88,19 @@ def test_parquet_workbooks_and_archives_give_the_clean_table(tmp_path):
 @pytest.mark.parametrize(("word", "encoding"), [("Москва", "cp1251"), ("東京都の住所", "shift_jis")])
 def test_other_scripts_are_detected_or_can_be_named(read, word, encoding):
     content = ("city,n\n" + f"{word},1\n" * 50).encode(encoding)
-    with pytest.warns(FairnessWarning, match="--encoding"):
+    with pytest.warns(FairnessWarning, match="encoding="):
         read(content)
     assert read(content, encoding=encoding)["city"][0] == word
 
 
 def test_what_can_be_read_two_ways_is_asked_about(read):
     numbers, dates = "a;b\n1.234;x\n2.500;y\n", "a,b\n01/02/2024,x\n03/04/2024,y\n"
-    with pytest.raises(ValueError, match="'a' holds values like '1.234'.*--decimal"):
+    with pytest.raises(ValueError, match="'a' holds values like '1.234'.*decimal="):
         read(numbers)
     assert [read(numbers, decimal=mark)["a"][0] for mark in ".,"] == [1.234, 1234]
     assert read("a;b\n1.234;0,5\n2.500;1\n")["a"][0] == 1234
     assert read(numbers.replace(";", ","))["a"][0] == 1.234
-    with pytest.raises(ValueError, match="--date-order"):
+    with pytest.raises(ValueError, match="date_order='dmy'"):
         read(dates)
     assert [read(dates, date_order=order)["a"][0].month for order in ("dmy", "mdy")] == [2, 1]
 

@@ -9,7 +9,7 @@ from torch import nn
 
 import cifair_cli
 from benchmarks.truth import interventions, kolmogorov_gap
-from cifair_cli import _fit
+from cifair_cli.training import DEFAULT
 from cifair_reg import unfairness_per_set
 from datamodules import SCM, SyntheticDataModule, TabularDataModule
 from lightning_modules import FairClassifier, FairRegressor
@@ -45,7 +45,7 @@ def test_simulated_rows_are_distributed_as_under_the_true_interventions(name, se
     (simulated,) = data.simulation._inputs
     truths = [data.encode(frame) for stratum in interventions(data.scm, 20_000) for frame in stratum]
     directions = torch.randn(data.n_features, 20, generator=torch.Generator().manual_seed(0))
-    observed = [data.encode(data.frame[(data.table._cells() == cell).numpy()]) for cell in range(len(truths))]
+    observed = [data.encode(data.frame[(data.table.cells.index == cell).numpy()]) for cell in range(len(truths))]
 
     def distance(samples):
         pairs = zip(samples, truths, strict=True)
@@ -57,7 +57,7 @@ def test_simulated_rows_are_distributed_as_under_the_true_interventions(name, se
 @pytest.mark.parametrize("name", GRAPHS)
 def test_the_penalty_is_the_true_unfairness_and_nothing_for_an_unaffected_column(name):
     data = known(name)
-    m, z2 = (data._encoder.names.index(column) for column in ("m", "z2"))
+    m, z2 = (data.study.encoded.encoder.names.index(column) for column in ("m", "z2"))
     true = 0
     for stratum in interventions(data.scm, 5000):
         scores = torch.cat([data.encode(frame)[:, m] for frame in stratum])
@@ -72,18 +72,18 @@ def test_the_penalty_is_the_true_unfairness_and_nothing_for_an_unaffected_column
 
 def test_the_simulated_gap_is_the_true_one_and_tightens_the_search(tmp_path, monkeypatch):
     data = known("mediated admissible")
-    x = data._encoder.names.index("x")
+    x = data.study.encoded.encoder.names.index("x")
     strata = interventions(data.scm, 20_000)
     true = max(kolmogorov_gap([data.encode(frame)[:, [x]].numpy() for frame in frames]) for frames in strata)
-    (gap,) = data.simulation._gaps(lambda rows: rows[:, x])
+    (gap,) = data.simulation.gaps(lambda rows: rows[:, x])
     assert gap.value == pytest.approx(true, abs=0.05)
 
-    def excess(recipe):
-        monkeypatch.setattr(_fit, "recipe_begun", lambda _: recipe)
+    def excess(simulate):
+        monkeypatch.setitem(DEFAULT.module, "simulate", simulate)
         options = {"scm": data.scm, "rows": 4000, "penalty_weight": 0, "trainer": {"max_steps": 30}}
-        return cifair_cli.fit(out=tmp_path / str(recipe), **options).summary["search"][0]["excess"]
+        return cifair_cli.fit(out=tmp_path / str(simulate), **options).summary["search"][0]["excess"]
 
-    assert excess(4) > 1.1 * excess(3)
+    assert excess(True) > 1.1 * excess(False)
 
 
 def table(effect, rows=4000):
@@ -153,8 +153,8 @@ def test_text_gaps_copies_and_constants_are_simulated_with_their_effects(sensiti
         a=frame["a"].map({0: "f", 1: "m"}),
     )
     data = module_of(frame, sensitive_inputs=sensitive_inputs)
-    by_column = data.simulation._inputs[0].split(data._encoder.widths, 2)
-    rows = dict(zip(data._encoder.names, by_column, strict=True))
+    by_column = data.simulation._inputs[0].split(data.study.encoded.encoder.widths, 2)
+    rows = dict(zip(data.study.encoded.encoder.names, by_column, strict=True))
     shares = torch.tensor([[0.0, 0], [0, 2]]).softmax(1)
     torch.testing.assert_close(rows["job"].mean(1), shares, atol=0.05, rtol=0)
     assert (rows["job"].sum(2) == 1).all()
@@ -169,7 +169,7 @@ def test_a_column_that_yields_no_features_changes_nothing(edges):
     graph.add_nodes_from(["w", "code"])
     codes = frame.assign(code=[f"p{row}" for row in frame.index])
     data = TabularDataModule(codes, "y", "a", graph=graph, clusters={"code": ["code"]})
-    assert data._encoder.widths[data._encoder.names.index("code")] == 0
+    assert data.study.encoded.encoder.widths[data.study.encoded.encoder.names.index("code")] == 0
     torch.testing.assert_close(data.simulation._inputs, module_of(frame).simulation._inputs)
 
 
@@ -179,7 +179,7 @@ def test_a_tiny_group_counts_little_but_combinations_of_common_values_count():
     assert module_of(frame).simulation._factors.flatten().tolist() == pytest.approx([1, 1, 0.02], abs=0.02)
     assert known("mediated admissible").simulation._factors.min() > 0.9
     frame.loc[20:, "a"] = 0
-    assert [gap.value for gap in module_of(frame.assign(x=frame["w"])).simulation._gaps(lambda rows: rows)] == [0]
+    assert [gap.value for gap in module_of(frame.assign(x=frame["w"])).simulation.gaps(lambda rows: rows)] == [0]
 
 
 def test_simulated_rows_lower_the_true_gap_where_weights_rest_on_few_rows():

@@ -24,6 +24,13 @@ def test_a_version_1_graph_and_weights_load():
     assert graphs.adjustment_sets(cpdag, "sex") == [{("sex",): ()}, {("sex",): ("income",)}]
     table = PropensityWeights.load(V1 / "weights.pt")
     assert (table.weights.shape, table.group_names) == ((8, 1), {0: "sex=female", 1: "sex=male"})
+    assert table.adjustment_sets is None
+
+
+def test_version_2_weights_load_with_their_sets_and_columns():
+    table = PropensityWeights.load(V1.with_name("v2") / "weights.pt")
+    assert table.adjustment_sets == [{("sex", "owner"): ()}, {("sex",): ("income",), ("owner",): ()}]
+    assert (table.weights.shape, table.sensitive, table.admissible) == ((40, 2), ["sex"], ["owner"])
 
 
 def test_a_version_1_checkpoint_resumes_with_its_encoder():

@@ -14,10 +14,10 @@ from cifair_reg import (
     InterventionalUnfairness,
     PropensityWeights,
     WithRows,
-    _weights,
     decision_gap,
     fit_weights,
 )
+from cifair_reg.weights import _fitting
 
 
 def confounded(rows=8000, link=lambda z: 1.2 * z, do=None, seed=0):
@@ -98,8 +98,8 @@ def test_only_fit_rows_are_learned_from_and_a_new_group_keeps_its_identity():
 
 
 def test_a_factor_shared_by_sets_is_fitted_once(monkeypatch):
-    calls, original = [], _weights.fit_propensity
-    monkeypatch.setattr(_weights, "fit_propensity", lambda *args: calls.append(1) or original(*args))
+    calls, original = [], _fitting.fit_propensity
+    monkeypatch.setattr(_fitting, "fit_propensity", lambda *args: calls.append(1) or original(*args))
     frame = confounded(300).assign(x=lambda f: f.index % 2)
     sets = [{("a",): ("z",), ("x",): parents} for parents in ((), ("a",), ("a", "z"), ("z", "a"))]
     assert fit_weights(frame, sets, ["a"], ["x"]).weights.shape == (300, 4)
@@ -142,7 +142,7 @@ def test_labels_that_share_a_long_prefix_stay_apart_and_survive_saving(tmp_path)
 @pytest.mark.parametrize(
     ("change", "sets", "message"),
     [
-        ({"a": [None, 0, 1, 1] * 25}, [[]], "'a' is missing in 25 of 100 rows.*missing='group'"),
+        ({"a": [None, 0, 1, 1] * 25}, [[]], "'a' is missing in 25 of 100 rows.*fillna"),
         ({"a": 1}, [[]], "'a' is constant"),
         ({"a": np.linspace(0, 1, 100)}, [[]], "continuous: bin it"),
         ({}, [["scor"]], "Did you mean 'score'"),

@@ -5,11 +5,10 @@ from __future__ import annotations
 import functools
 
 import networkx as nx
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..truth import unaffected_columns
+from ..truth import reranked, unaffected_columns
 from .problem import Models, Predictor, Problem
 
 
@@ -23,7 +22,7 @@ def unaware(problem: Problem) -> Models:
 
 def no_descendants(problem: Problem) -> Models:
     """Leaves out the sensitive cluster and its definite descendants in our default's graph."""
-    cpdag = problem.data.cpdag
+    cpdag = problem.study.cpdag
     arrows = nx.DiGraph(list(cpdag.directed))
     start = next(name for name, columns in cpdag.clusters.items() if problem.sensitive[0] in columns)
     arrows.add_node(start)
@@ -56,17 +55,10 @@ def reranking(problem: Problem) -> Models:
     """Moves each unpenalised score towards the groups' mean score at its quantile within its own observed group."""
     model, rows = problem.unpenalised, problem.train_rows
     known, groups = model(problem.inputs[rows], rows)[:, 0].numpy(), problem.groups[rows].numpy()
-    levels = np.linspace(0, 1, 501)
-    quantiles = {group: np.quantile(known[groups == group], levels) for group in np.unique(groups)}
-    shared = sum(values * (groups == group).mean() for group, values in quantiles.items())
 
     def moved(share: float) -> Predictor:
         def predict(inputs: Tensor, members: Tensor) -> Tensor:
-            scores = model(inputs, members).numpy().copy()
-            for group, values in quantiles.items():
-                own = members.numpy() == group
-                scores[own] += share * (np.interp(scores[own], values, shared) - scores[own])
-            return torch.from_numpy(scores)
+            return torch.from_numpy(reranked(model(inputs, members).numpy(), members.numpy(), known, groups, share))
 
         return predict
 

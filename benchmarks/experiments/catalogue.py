@@ -43,7 +43,7 @@ _ABLATIONS: dict[str, Method] = {
     "unbalanced weights": cifair.unbalanced,
     "unbalanced, uncapped weights": cifair.plain_weights,
     "true parents": cifair.true_parents,
-    "absolute temperature": partial(cifair.weights_only, relative=False),
+    "absolute temperature": partial(cifair.weights_only, relative_temperature=False),
 }
 _AT_TEN = partial(cifair.published_with_one_bandwidth, weights=[10])
 _SENSITIVITY: dict[str, Method] = {

@@ -3,26 +3,23 @@
 from __future__ import annotations
 
 import functools
-import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
-from sklearn.neural_network import MLPClassifier
 from torch import Tensor, nn
 
 import graphs
-from cifair_reg import InterventionalFairnessLoss, PropensityWeights, balance_weights, mellowmax, unfairness_per_set
-from cifair_reg._penalty import size_factors
-from graphs._clusters import cluster_by_column
+from cifair_cli.training import PAPER, PAPER_BATCH_SIZE, PUBLISHED_GRID, propensity_network
+from cifair_reg import PropensityWeights, balance_weights, mellowmax, unfairness_per_set
+from cifair_reg.penalty import size_factors
 
-from .problem import Models, Predictor, Problem
-from .settings import data_for
+from .problem import Models, Problem
+from .settings import study_for
 
 WEIGHTS = (0, 2, 7, 25, 100)
 PUBLISHED_WEIGHTS = (0, 2, 7, 20, 100)  # the grid's ends, and one beyond for the curve
-PUBLISHED_PENALTY = {"bandwidth": "median", "features": "phase", "debias": False}
 
 
 def penalised(
@@ -33,7 +30,7 @@ def penalised(
     batch_size: int | None = None,
     count_by_size: bool = True,
     temperature: float = 10.0,
-    relative: bool = True,
+    relative_temperature: bool = True,
     clip_quantile: float | None = None,
     **options: Any,
 ) -> Models:
@@ -45,12 +42,11 @@ def penalised(
     def penalty(weight: float, _: nn.Module, outputs: Tensor, rows: Tensor) -> Tensor:
         own, group, stratum = table.weights[rows], table.group[rows], table.stratum[rows]
         if clip_quantile is not None:
-            cells = stratum * sizes.shape[1] + group
-            totals = torch.zeros(sizes.shape[0] * sizes.shape[1], own.shape[1]).index_add(0, cells, own)
+            cells, totals = table.cells.index[rows], table.cells.sums(own, rows)
             own = own * cells.bincount()[cells, None] / totals[cells]
             own = own.minimum(own.quantile(clip_quantile, 0))
         return weight * mellowmax(
-            unfairness_per_set(outputs, own, group, stratum, **options), temperature, relative=relative
+            unfairness_per_set(outputs, own, group, stratum, **options), temperature, relative=relative_temperature
         )
 
     return problem.sweep(
@@ -60,33 +56,22 @@ def penalised(
 
 def default(problem: Problem, weights: Sequence[float] = WEIGHTS, known_dag: bool = False) -> Models:
     """The penalty of `cifair fit`: with the robust bandwidth, and with simulated rows where there are any."""
-    data = data_for(problem.setting, problem.seed, problem.protocol, graph=problem.dag) if known_dag else problem.data
-    loss, simulation = InterventionalFairnessLoss(data.fit_table, bandwidth="robust"), data.simulation
-
-    def model_at(weight: float) -> Predictor:
-        steps = itertools.count()
-
-        def penalty(network: nn.Module, outputs: Tensor, rows: Tensor) -> Tensor:
-            value = loss(outputs, rows)
-            if simulation is not None:
-                value = (value + simulation.penalty(network, next(steps), bandwidth="robust")) / 2
-            return weight * value
-
-        return problem.train(penalty)
-
-    return problem.sweep(model_at, weights)
+    study = problem.study
+    if known_dag:
+        study = study_for(problem.setting, problem.seed, problem.protocol, graph=problem.dag)
+    return problem.sweep(lambda weight: problem.train_with_fits_penalty(weight, study), weights)
 
 
 def weights_only(problem: Problem, weights: Sequence[float] = WEIGHTS, **options: Any) -> Models:
-    return penalised(problem, problem.data.fit_table, weights, **options)
+    return penalised(problem, problem.study.fit_table, weights, **options)
 
 
 def published(
     problem: Problem, weights: Sequence[float] | None = None, true_graph: bool = False, **options: Any
 ) -> Models:
     if weights is None:
-        weights = (*range(0, 21, 2), 50, 100, 200) if problem.protocol.epochs else PUBLISHED_WEIGHTS
-    options = {"batch_size": 256, "count_by_size": False, "relative": False, **PUBLISHED_PENALTY, **options}
+        weights = (0, *PUBLISHED_GRID, 50, 100, 200) if problem.protocol.epochs else PUBLISHED_WEIGHTS
+    options = {"batch_size": PAPER_BATCH_SIZE, "count_by_size": False, **PAPER.module["penalty_options"], **options}
     return penalised(problem, _published_table(problem, true_graph), weights, **options)
 
 
@@ -99,16 +84,16 @@ def published_with_one_bandwidth(problem: Problem, **options: Any) -> Models:
 
 @functools.lru_cache(maxsize=1)
 def _published_table(problem: Problem, true_graph: bool) -> PropensityWeights:
-    network = MLPClassifier((64,), batch_size=256, random_state=problem.seed)
+    network = propensity_network(problem.seed)
     if not problem.protocol.epochs:  # as many steps as two predictors get, at a faster rate
-        epochs = math.ceil(2 * problem.protocol.steps * 256 / len(problem.train_rows))
+        epochs = math.ceil(2 * problem.protocol.steps * PAPER_BATCH_SIZE / len(problem.train_rows))
         network.set_params(max_iter=epochs, learning_rate_init=5e-3)
     return problem.table_for(_identified(problem, true_graph, method="paper")[1], estimator=network)
 
 
 def _names(problem: Problem) -> tuple[Mapping[str, Sequence[str]], str, list[str]]:
-    clusters = problem.scm.clusters if problem.scm else problem.data.cpdag.clusters
-    owner = cluster_by_column(clusters)
+    clusters = problem.scm.clusters if problem.scm else problem.study.cpdag.clusters
+    owner = graphs.cluster_by_column(clusters)
     return clusters, owner[problem.sensitive[0]], list(dict.fromkeys(owner[column] for column in problem.admissible))
 
 
@@ -118,13 +103,12 @@ def _identified(problem: Problem, true_graph: bool = False, **options: Any) -> t
 
 
 def _weighted_by(problem: Problem, sets: Sequence[Any]) -> Models:
-    table, roles = _without_test_rows(problem, problem.table_for(sets)), (problem.sensitive, problem.admissible)
-    return penalised(problem, balance_weights(table, problem.frame, sets, *roles, rows=problem.train_rows), WEIGHTS)
+    table = _without_test_rows(problem, problem.table_for(sets))
+    return penalised(problem, balance_weights(table, problem.frame, rows=problem.train_rows), WEIGHTS)
 
 
 def _without_test_rows(problem: Problem, table: PropensityWeights) -> PropensityWeights:
-    weights = table.weights.index_fill(0, torch.from_numpy(problem.data.splits["test"]), 0)
-    return PropensityWeights(weights, table.group, table.stratum)
+    return table.reweighted(table.weights.index_fill(0, torch.from_numpy(problem.study.splits["test"]), 0))
 
 
 def true_parents(problem: Problem) -> Models:
@@ -133,12 +117,12 @@ def true_parents(problem: Problem) -> Models:
 
 
 def unbalanced(problem: Problem) -> Models:
-    table = _without_test_rows(problem, problem.data.table)
+    table = _without_test_rows(problem, problem.study.table)
     return penalised(problem, table.for_training(table.weights.any(1)), WEIGHTS)
 
 
 def plain_weights(problem: Problem) -> Models:
-    return penalised(problem, problem.data.table, WEIGHTS)
+    return penalised(problem, problem.study.table, WEIGHTS)
 
 
 def other_graph(problem: Problem, **options: Any) -> Models:
@@ -158,6 +142,6 @@ def joint_propensity(problem: Problem) -> Models:
     intervened = set(problem.sensitive + problem.admissible)
     unions = {
         tuple(sorted({c for parents in one.values() for c in parents} - intervened))
-        for one in problem.data.adjustment_sets
+        for one in problem.study.adjustment_sets
     }
     return _weighted_by(problem, sorted(unions))

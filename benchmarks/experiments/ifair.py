@@ -88,7 +88,7 @@ def epsilon_ifair(problem: Problem, true_graph: bool = False) -> Models:
     rows = 2000
     graph = _column_graph(problem, None if true_graph else lambda data: ges(data)["G"])
     drawn, cells = sampled_interventions(problem, graph, rows)
-    inputs, n_groups = problem.data.encode(drawn).view(cells, rows, -1), 2 ** len(problem.sensitive)
+    inputs, n_groups = problem.encode(drawn).view(cells, rows, -1), 2 ** len(problem.sensitive)
     each = problem.batch_size // cells
     cell = torch.arange(cells).repeat_interleave(each)
     batch = torch.ones(len(cell), 1), cell % n_groups, cell // n_groups
@@ -135,4 +135,4 @@ def l_ifair(problem: Problem, true_graph: bool = False) -> Models:
     for setting in ((60, 1, 0.2, 0.03), (15, 1, 0.2, 0.03), (1, 1, 10, 0.2)):
         torch.manual_seed(problem.seed)
         head = nn.Linear(others.shape[1], sign.shape[1])
-        yield setting, problem.train(functools.partial(penalty, setting, head), extra=list(head.parameters()))
+        yield setting, problem.train(functools.partial(penalty, setting, head), extra=head)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-import itertools
+import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
@@ -15,11 +16,21 @@ import torch
 from sklearn.metrics import roc_auc_score
 from torch import Tensor, nn
 
-from cifair_cli._recipe import rows_per_step
+from cifair_cli.training import (
+    DEFAULT,
+    PAPER_BATCH_SIZE,
+    Schedule,
+    Settings,
+    chosen_prior,
+    module_for,
+    rows_per_step,
+    train,
+)
 from cifair_reg import InterventionalFairnessLoss, PropensityWeights, decision_gap, fit_weights, unfairness_per_set
+from datamodules import Study
 
 from ..truth import interventions, kolmogorov_gap
-from .settings import REFERENCE_EDGES, Protocol, data_for
+from .settings import REFERENCE_EDGES, Protocol, study_for
 
 Penalty = Callable[[nn.Module, Tensor, Tensor], Tensor]  # of the network, its outputs and their rows
 Predictor = Callable[[Tensor, Tensor], Tensor]  # from inputs and groups to (rows, 1) scores
@@ -44,29 +55,34 @@ class Point(NamedTuple):
     selected: list[float]
 
 
+def _no_penalty(_: nn.Module, outputs: Tensor, rows: Tensor) -> Tensor:
+    return outputs.new_zeros(())
+
+
+def _predictor(module: nn.Module) -> Predictor:
+    return lambda inputs, _groups: module(inputs)
+
+
 class Problem:
     def __init__(self, setting: str, seed: int, protocol: Protocol) -> None:
         self.setting, self.seed, self.protocol = setting, seed, protocol
-        self.data = data = data_for(setting, seed, protocol)
-        self.scm = getattr(data, "scm", None)
+        self.study = study = study_for(setting, seed, protocol)
+        self.scm = getattr(study, "scm", None)
         self.dag: nx.DiGraph = self.scm.dag if self.scm else nx.DiGraph(REFERENCE_EDGES[setting])
-        self.columns = [column for column in data.frame if column in self.dag]
-        self.sensitive = data.sensitive
-        self.admissible = data.admissible
-        self.inputs = data.encode(data.frame)
-        self.regression = data.task == "regression"
-        self.target = torch.empty(len(self.inputs), 1)
-        for loader in (data.train_dataloader(), data.val_dataloader(), data.test_dataloader()):
-            for _, target, rows in loader:
-                self.target[rows] = target.float().view(-1, 1)
-        self.train_rows = torch.from_numpy(data.splits["train"])
+        self.columns = [column for column in study.frame if column in self.dag]
+        self.sensitive = study.sensitive
+        self.admissible = study.admissible
+        self.inputs, self.encode = study.encoded.inputs, study.encoded.encode
+        self.regression = study.encoded.task == "regression"
+        self.target = study.encoded.labels.float().view(-1, 1)
+        self.train_rows = torch.from_numpy(study.splits["train"])
         self.batch_size = rows_per_step(len(self.train_rows))
         self._judged: dict[Predictor, Point] = {}
 
     @cached_property
     def frame(self) -> pd.DataFrame:
         """The feature columns, with the sensitive ones as their groups see them."""
-        frame = self.data.frame[self.columns]
+        frame = self.study.frame[self.columns]
         return frame.assign(age=np.where(frame["age"] > 25, 26, 25)) if self.setting == "german" else frame
 
     @cached_property
@@ -91,24 +107,25 @@ class Problem:
     @cached_property
     def _true_table(self) -> PropensityWeights:
         """Validation uses the true parents, so that no method's own graph has a say in another's penalty weight."""
-        return self.table_for([self.true_set]) if self.scm else self.data.table
+        return self.table_for([self.true_set]) if self.scm else self.study.table
 
     def features_of(self, columns: Iterable[str]) -> Tensor:
         """A mask of the encoded features that come from these columns."""
         fixed = self.frame.assign(**{name: self.frame[name].iloc[0] for name in self.columns if name not in columns})
-        return self.data.encode(fixed).std(0) > 1e-4
-
-    def task_loss(self, outputs: Tensor, rows: Tensor) -> Tensor:
-        loss = nn.functional.mse_loss if self.regression else nn.functional.binary_cross_entropy_with_logits
-        return loss(outputs, self.target[rows])
+        return self.encode(fixed).std(0) > 1e-4
 
     @cached_property
-    def _regularised(self) -> tuple[float, Predictor]:
-        """The weight decay of all methods is the weakest within 1% of the best unpenalised validation loss."""
-        rows = torch.from_numpy(self.data.splits["val"])
-        models = {prior: self.train(prior=prior) for prior in ((5,) if self.protocol.epochs else (5, 25, 100))}
-        losses = {prior: float(self.task_loss(model(self.inputs[rows], rows), rows)) for prior, model in models.items()}
-        return next((prior, models[prior]) for prior, loss in losses.items() if loss <= 1.01 * min(losses.values()))
+    def _regularised(self) -> tuple[float | None, Predictor]:
+        """All methods share the weight decay that `fit` would choose for the unpenalised model."""
+        modules = {}
+
+        def losses_at(prior: float | None) -> tuple[float, float]:
+            module = modules[prior] = self._trained(self.study, self.protocol.settings, 0, prior, _no_penalty)
+            losses = module.losses_of(module(self.inputs), self.target)
+            return float(losses[self.train_rows].mean()), float(losses[self.study.splits["val"]].mean())
+
+        prior = chosen_prior(self.protocol.settings.priors, losses_at)
+        return prior, _predictor(modules[prior])
 
     @property
     def unpenalised(self) -> Predictor:
@@ -120,40 +137,42 @@ class Problem:
         *,
         columns: Iterable[str] | None = None,
         batch_size: int | None = None,
-        extra: Sequence[Tensor] = (),
-        prior: float | None = None,
+        extra: nn.Module | None = None,
     ) -> Predictor:
-        """`extra` are a penalty's own parameters."""
-        mask = torch.ones(self.inputs.shape[1]) if columns is None else self.features_of(list(columns))
-        inputs, published = self.inputs * mask, self.protocol.epochs is not None
-        decay = (prior or self._regularised[0]) / len(self.train_rows)
-        torch.manual_seed(self.seed)
-        layers: list[nn.Module] = []
-        for sizes in itertools.pairwise([inputs.shape[1], *self.protocol.hidden, 1]):
-            layers += [nn.Linear(*sizes), nn.ReLU() if published else nn.SiLU()]
-        network = nn.Sequential(*layers[:-1])
-        parameters = [*network.parameters(), *extra]
+        """A model trained as by `fit`, but for the penalty and the columns read. `extra` is a penalty's own model."""
+        mask = None if columns is None else self.features_of(list(columns))
+        arguments = self.study, self.protocol.settings, 1, self._regularised[0], penalty or _no_penalty
+        return _predictor(self._trained(*arguments, batch_size=batch_size, mask=mask, extra=extra))
 
-        per_epoch = math.ceil(len(self.train_rows) / (256 if published else batch_size or self.batch_size))
-        steps = self.protocol.epochs * per_epoch if self.protocol.epochs else self.protocol.steps
-        if published:
-            optimizer: torch.optim.Optimizer = torch.optim.AdamW(parameters, 1e-3, fused=True)
-        else:
-            optimizer = torch.optim.Adam(parameters, 1e-2, weight_decay=decay, fused=True)
-        shuffles = (self.train_rows[torch.randperm(len(self.train_rows))] for _ in itertools.count())
-        batches = (rows for shuffled in shuffles for rows in shuffled.tensor_split(per_epoch))
-        for step, rows in zip(range(steps), batches, strict=False):
-            if not published:
-                optimizer.param_groups[0]["lr"] = 1e-2 * math.cos(math.pi / 2 * step / steps) ** 2
-            outputs = network(inputs.index_select(0, rows))
-            loss = self.task_loss(outputs, rows)
-            if penalty is not None:
-                loss = loss + (1 if published else min(5 * step / steps, 1)) * penalty(network, outputs, rows)
-            optimizer.zero_grad()
-            loss.backward()
-            optimizer.step()
-        network.requires_grad_(False)
-        return lambda features, _groups: network(features * mask)
+    def train_with_fits_penalty(self, weight: float, study: Study) -> Predictor:
+        settings = self.protocol.settings
+        penalty = {key: DEFAULT.module[key] for key in ("penalty_options", "simulate")}
+        settings = dataclasses.replace(settings, module=settings.module | penalty)
+        return _predictor(self._trained(study, settings, weight, self._regularised[0]))
+
+    def _trained(
+        self,
+        study: Study,
+        settings: Settings,
+        weight: float,
+        prior: float | None,
+        penalty: Penalty | None = None,
+        *,
+        batch_size: int | None = None,
+        mask: Tensor | None = None,
+        extra: nn.Module | None = None,
+    ) -> nn.Module:
+        epochs = self.protocol.epochs
+        size = PAPER_BATCH_SIZE if epochs else batch_size or self.batch_size
+        steps = epochs * math.ceil(len(self.train_rows) / size) if epochs else self.protocol.steps
+        module = module_for(study, settings, weight, steps, prior)
+        if mask is not None:
+            module.backbone.register_forward_pre_hook(lambda _, inputs: inputs[0] * mask)
+        if penalty is not None:
+            module.penalty_of = functools.partial(penalty, module.backbone)
+        module.extra = extra
+        train(module, study, Schedule(size, steps), {"max_steps": steps, "accelerator": "cpu"})
+        return module.requires_grad_(False)
 
     def sweep(self, model_at: Callable[[float], Predictor], strengths: Sequence[float]) -> Models:
         """A model at each strength, then two more that close in on `GAP`, since a chord lies above a convex curve."""
@@ -188,18 +207,18 @@ class Problem:
 
     @cached_property
     def groups(self) -> Tensor:
-        return self.groups_of(self.frame) if self.scm else self.data.table.group
+        return self.groups_of(self.frame) if self.scm else self.study.table.group
 
     @cached_property
     def _truth(self) -> tuple[tuple[Tensor, Tensor], Tensor, list[list[tuple[Tensor, Tensor]]]]:
         """Fresh rows with their standardised target, and samples under each intervention."""
         assert self.scm is not None
-        fresh, known = self.scm.sample(self.protocol.rows, seed=10**6), self.data.frame["y"].iloc[self.train_rows]
+        fresh, known = self.scm.sample(self.protocol.rows, seed=10**6), self.study.frame["y"].iloc[self.train_rows]
         target = torch.tensor(((fresh[["y"]] - known.mean()) / known.std(ddof=0)).to_numpy())
         cells = 2 ** len(self.sensitive + self.admissible)
         samples = interventions(self.scm, self.protocol.true_rows // (3 if cells > 8 else 1))
-        encoded = [[(self.data.encode(frame), self.groups_of(frame)) for frame in stratum] for stratum in samples]
-        return (self.data.encode(fresh), self.groups_of(fresh)), target, encoded
+        encoded = [[(self.encode(frame), self.groups_of(frame)) for frame in stratum] for stratum in samples]
+        return (self.encode(fresh), self.groups_of(fresh)), target, encoded
 
     def judge(self, knob: object, predict: Predictor) -> Point:
         if predict not in self._judged:
@@ -207,7 +226,7 @@ class Problem:
         return self._judged[predict]._replace(knob=str(knob))
 
     def _measured(self, predict: Predictor) -> Point:
-        table, splits = self._true_table, self.data.splits
+        table, splits = self._true_table, self.study.splits
         outputs = predict(self.inputs, self.groups)
         measure = InterventionalFairnessLoss(table, temperature=math.inf, **KERNEL)
         val, test = splits["val"], splits["test"]

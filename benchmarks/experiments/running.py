@@ -52,10 +52,10 @@ def run_job(folder: Path, job: Job, methods: Iterable[str]) -> None:
             result["confounded"] = bool(problem.true_set[tuple(problem.sensitive)])
             result["seconds"] = time.perf_counter() - start
             if method == "default":
-                result["sets"] = len(problem.data.adjustment_sets)
-                result["effective_size"] = float(problem.data.table.summary()["effective_size"].min())
+                result["sets"] = len(problem.study.adjustment_sets)
+                result["effective_size"] = float(problem.study.table.summary()["effective_size"].min())
             if not problem.scm:
-                result["groups"] = list(problem.data.table.group_names.values())
+                result["groups"] = list(problem.study.table.group_names.values())
             path = result_file(folder, job, method)
             path.parent.mkdir(parents=True, exist_ok=True)
             path.with_suffix(".partial").write_text(json.dumps(result))

@@ -3,20 +3,15 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import networkx as nx
 
-from datamodules import (
-    SCM,
-    AdultDataModule,
-    GermanDataModule,
-    OULADDataModule,
-    SyntheticDataModule,
-    TabularDataModule,
-)
+from cifair_cli.training import DEFAULT, PAPER, Settings
+from datamodules import SCM, Study
+from datamodules.builtin import OULAD, Adult, German, Synthetic
 
 
 @dataclass(frozen=True)
@@ -25,16 +20,21 @@ class Protocol:
 
     name: str
     rows: int = 5000
-    hidden: tuple[int, ...] = (64, 64)
+    hidden: Sequence[int] = tuple(DEFAULT.network["hidden"])
     steps: int = 250
     epochs: int | None = None  # if given: the published optimiser and batches, for this long
     true_rows: int = 3000
+
+    @property
+    def settings(self) -> Settings:
+        named = PAPER if self.epochs else DEFAULT
+        return replace(named, network={**named.network, "hidden": self.hidden})
 
 
 PROTOCOLS = {
     "short": Protocol("short"),
     "longer": Protocol("longer", steps=1000),
-    "full": Protocol("full", hidden=(32,), epochs=1000, true_rows=20_000),
+    "full": Protocol("full", hidden=PAPER.network["hidden"], epochs=PAPER.epochs, true_rows=20_000),
     "tiny": Protocol("tiny", rows=300, hidden=(8,), steps=2, true_rows=40),
 }
 
@@ -61,7 +61,7 @@ REFERENCE_EDGES = {
     + _all_pairs("imd_band disability studied_credits", "highest_education")
     + _all_pairs("studied_credits highest_education", "num_of_prev_attempts"),
 }
-PUBLIC = {"adult": AdultDataModule, "german": GermanDataModule, "oulad": OULADDataModule}
+PUBLIC = {"adult": Adult, "german": German, "oulad": OULAD}
 
 
 def connection_mark_scm(seed: int) -> SCM:
@@ -84,8 +84,8 @@ for _kind, _size in itertools.product(("linear", "nonlinear"), (5, 10, 15)):
     SCMS[f"size-{30 // _size}"] = _random(_size, functions="unbounded", cluster_size=30 // _size)
 
 
-def data_for(setting: str, seed: int, protocol: Protocol, **options: Any) -> TabularDataModule:
+def study_for(setting: str, seed: int, protocol: Protocol, **options: Any) -> Study:
     options |= {"seed": seed, "max_sets": 1024}
     if setting in PUBLIC:
         return PUBLIC[setting](**options)
-    return SyntheticDataModule(scm=SCMS[setting](seed), rows=protocol.rows, test_fraction=0.1, **options)
+    return Synthetic(scm=SCMS[setting](seed), rows=protocol.rows, test_fraction=0.1, **options)

@@ -1,0 +1,88 @@
+"""Each command, from its options to its exit status. Each imports only what it needs, to start sooner."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+from .._console import is_first_rank, printable
+from ._flags import in_flags
+
+OVER_BUDGET = 1
+
+
+def run(command: str, options: dict[str, Any]) -> int:
+    return {"fit": _fit, "audit": _audit, "predict": _predict, "export": _export}[command](options)
+
+
+def _as_python(options: dict[str, Any]) -> dict[str, Any]:
+    """Repeated flags, with their names between commas, as the lists that a Python caller gives."""
+    from ..inputs import groups_in
+
+    found = dict(options)
+    for key in {"target", "sensitive", "prediction", "drop", "id", "exogenous", "admissible"} & set(options):
+        groups = [[str(name).strip() for name in group if str(name).strip()] for group in groups_in(options[key])]
+        found[key] = groups if key == "admissible" else [name for group in groups for name in group]
+    if "positive" in options:
+        uses = options["positive"]
+        found["positive"] = [str(use) for use in (uses if isinstance(uses, list) else [uses])]
+    return {key: value for key, value in found.items() if value != []}
+
+
+def _fit(options: dict[str, Any]) -> int:
+    from .._fit import Request, run_fit
+    from ..runs import Run
+    from ._text import fit_text
+
+    options = {"data": "synthetic", **options}
+    recorded = {key: value for key, value in options.items() if key not in ("out", "overwrite")}
+    given = _as_python(options)
+    own = {
+        key: given.pop(key)
+        for key in ("max_gap", "penalty_weight", "preset", "seed", "trainer", "out", "overwrite")
+        if key in given
+    }
+    folder = run_fit(given.pop("data"), given, Request(**own), recorded, in_flags)
+    if is_first_rank():
+        print(printable(fit_text(Run.load(folder).summary, folder)))
+    return 0
+
+
+def _audit(options: dict[str, Any]) -> int:
+    from cifair_reg.measures import UNDECIDED
+
+    from .._audit import run_audit
+    from ..runs import Work, next_free
+    from ._text import audit_text
+
+    given = _as_python(options)
+    if "data" not in given or "prediction" not in given:
+        raise ValueError("An audit needs a file and its column of scores: cifair audit DATA --prediction COL.")
+    failing = ("not met", UNDECIDED) if given.pop("strict", False) else ("not met",)
+    out = Path(given.pop("out", None) or next_free(Path("runs") / "audit", Work("audit")))
+    source, budget, overwrite = given.pop("data"), given.pop("max_gap", None), given.pop("overwrite", False)
+    summary = run_audit(source, given, budget, out, overwrite, in_flags)
+    print(printable(audit_text(summary, out)))
+    return OVER_BUDGET if summary["verdict"] in failing else 0
+
+
+def _predict(options: dict[str, Any]) -> int:
+    from ..inputs import file_format
+    from ..runs import Run, write_csv
+
+    out, source = Path(options["out"]).expanduser(), Path(options["data"]).expanduser()
+    if out.is_dir() or (out.exists() and source.exists() and out.samefile(source)):
+        raise ValueError(f"--out {out} is {'a folder' if out.is_dir() else 'the input'}. Name a new CSV file.")
+    fitted = Run.load(options["run"])
+    predictions = fitted.predict(options["data"], ids=_as_python(options).get("id"), file_format=file_format(options))
+    write_csv(predictions, out)
+    print(printable(f"Wrote {len(predictions):,} predictions to {out}"))
+    return 0
+
+
+def _export(options: dict[str, Any]) -> int:
+    from ..runs import Run
+
+    folder = Run.load(options["run"]).export(options["out"])
+    print(printable(f"Exported to {folder}. Predict with: python {folder / 'predict.py'} IN.csv OUT.csv"))
+    return 0

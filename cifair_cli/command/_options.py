@@ -1,0 +1,169 @@
+"""The command line. Every option is also a key of the YAML file that --config reads."""
+
+from __future__ import annotations
+
+import argparse
+import functools
+import re
+from importlib.metadata import PackageNotFoundError, version
+from typing import Any, NoReturn
+
+from jsonargparse import ArgumentParser, DefaultHelpFormatter
+
+_DATA = "a CSV, TSV, xlsx or Parquet file, or synthetic, adult, german or oulad"
+
+
+class _Parser(ArgumentParser):
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        raise ValueError(f"{message.strip().rstrip('.')}. See `{self.prog} --help`.")
+
+
+class _Help(DefaultHelpFormatter):
+    def _get_help_string(self, action: Any) -> str:
+        return str(action.help)  # the texts below give the defaults in words
+
+
+class _Repeatable(argparse.Action):
+    """Collects the uses of a flag. Together they replace a config file's value, which need not be a list."""
+
+    uses: tuple[Any, ...] = ()
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
+        self.uses = (*self.uses, values)
+        setattr(namespace, self.dest, list(self.uses))
+
+
+def _command(name: str, description: str) -> _Parser:
+    return _Parser(prog=f"cifair {name}".strip(), description=description, formatter_class=_Help, print_config=None)
+
+
+def _add_columns(parser: ArgumentParser) -> None:
+    # Names have no type, so that a column called 1 or no stays text.
+    add = parser.add_argument_group("columns").add_argument
+    add("--sensitive", action=_Repeatable, metavar="COL,COL", help="columns whose combinations are the groups")
+    add("--admissible", action=_Repeatable, metavar="COL,COL", help="a cluster they may fairly act through; repeatable")
+    add("--cluster", action=_Repeatable, metavar="NAME=COL,COL", help="columns that belong together; repeatable")
+    add("--drop", action=_Repeatable, metavar="COL,COL", help="columns to leave out")
+    add("--id", action=_Repeatable, metavar="COL,COL", help="columns to leave out, but carry into predictions")
+    add("--bin", action=_Repeatable, metavar="COL=EDGE,EDGE", help="make a numeric column discrete; repeatable")
+    add("--missing", choices=["error", "drop", "group"], help="for a missing sensitive value (default: error)")
+    add("--positive", action=_Repeatable, metavar="CLASS", help="the class whose probability is predicted; repeatable")
+
+    add = parser.add_argument_group("the causal graph").add_argument
+    add("--exogenous", action=_Repeatable, metavar="COL,COL", help="no other column causes these")
+    add("--tier", action=_Repeatable, metavar="COL,COL", help="repeat in causal order; nothing causes an earlier tier")
+    add("--require", action=_Repeatable, metavar="CAUSE,EFFECT", help="an edge that exists; repeatable")
+    add("--forbid", action=_Repeatable, metavar="CAUSE,EFFECT", help="an edge that does not; repeatable")
+    add("--graph", metavar="FILE", help="in place of discovery: a graph.json, or lines of `a -> b` and `a -- b`")
+    add("--test", metavar="NAME", help="linear (default), nonlinear, fisherz, chisq, gsq or kci")
+    add("--alpha", type=float, metavar="P", help="the level of the independence tests (default: 0.01)")
+    add("--whole-clusters", action="store_true", help="do not use single columns to direct edges between clusters")
+    add("--max-tests", type=int, metavar="N", help="refuse a graph that needs more (default: 1000000)")
+    add("--max-sets", type=int, metavar="N", help="refuse more adjustment sets (default: 256)")
+    add("--clip", type=float, metavar="X", help="cap weights at X times their group's mean")
+
+
+def _add_file_format(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("reading the file (detected unless given)").add_argument
+    add("--encoding", metavar="NAME", help="such as utf-8 or cp1250")
+    add("--separator", metavar="CHAR", help="one character, or tab")
+    add("--decimal", metavar="MARK", help="'.' or ','")
+    add("--date-order", choices=["dmy", "mdy"], help="for dates like 01/02/2024")
+    add("--sheet", metavar="NAME", help="of a workbook")
+
+
+def _add_run(parser: ArgumentParser) -> None:
+    parser.add_argument("--seed", type=int, default=0, metavar="N", help="fixes every random choice (default: 0)")
+    parser.add_argument("--out", metavar="DIR", help="the folder to write (default: a new one under runs/)")
+    parser.add_argument("--overwrite", action="store_true", help="replace an earlier run in that folder")
+    parser.add_argument("--config", action="config", metavar="FILE", help="a YAML file of these options")
+
+
+def _fit() -> _Parser:
+    parser = _command("fit", "Train the most accurate model within a budget on the decision gap.")
+    add = parser.add_argument
+    add("data", nargs="?", default=argparse.SUPPRESS, metavar="DATA", help=f"{_DATA} (default: synthetic)")
+    add("--target", action=_Repeatable, metavar="COL", help="the column to predict; several for a regression")
+    add("--task", choices=["classification", "regression"], help="by default judged from the target")
+    add("--max-gap", type=float, metavar="GAP", help="the budget; 0.05 is 5 points between groups (default: 0.1)")
+    add("--penalty-weight", type=float, metavar="L", help="train with this weight in place of the search")
+    add("--preset", choices=["paper"], help="the published method, with its 1,000 epochs")
+    _add_run(parser)
+    _add_columns(parser)
+    add = parser.add_argument_group("training").add_argument
+    add("--split-by", metavar="COL", help="keep rows with one value, such as a person's id, in one split")
+    add("--val-fraction", type=float, metavar="SHARE", help="(default: 0.1)")
+    add("--test-fraction", type=float, metavar="SHARE", help="(default: 0.2)")
+    add("--batch-size", type=int, metavar="N", help="rows a step, over all devices (default: 1024 or more)")
+    add("--balanced", action="store_true", help="draw small groups more often")
+    add("--hide-sensitive", action="store_true", help="do not let the model read the sensitive columns")
+    add(
+        "--trainer", type=dict[str, Any], metavar="JSON", help="any Lightning Trainer option, as in --trainer.devices 4"
+    )
+    _add_file_format(parser)
+    return parser
+
+
+def _audit() -> _Parser:
+    parser = _command("audit", "Measure the scores of any model. Exits with 1 if they clearly exceed --max-gap.")
+    add = parser.add_argument
+    add(
+        "data",
+        nargs="?",
+        default=argparse.SUPPRESS,
+        metavar="DATA",
+        help="a CSV, TSV, xlsx or Parquet file of features and scores",
+    )
+    add("--prediction", action=_Repeatable, metavar="COL", help="the column of scores; several for several outputs")
+    add("--target", action=_Repeatable, metavar="COL", help="the true outcome, if the file has it; it is left out")
+    add("--max-gap", type=float, metavar="GAP", help="the budget; 0.05 is 5 points between groups")
+    add("--strict", action="store_true", help="also exit with 1 when there are too few rows to tell")
+    _add_run(parser)
+    _add_columns(parser)
+    _add_file_format(parser)
+    return parser
+
+
+def _predict() -> _Parser:
+    parser = _command("predict", "Write a run's predictions for a table, one line a row.")
+    parser.add_argument("run", metavar="RUN", help="a folder that `cifair fit` wrote")
+    parser.add_argument("data", metavar="DATA", help=_DATA)
+    parser.add_argument("--out", required=True, metavar="FILE", help="the CSV to write")
+    parser.add_argument(
+        "--id", action=_Repeatable, metavar="COL,COL", help="columns to carry over (default: those of fit)"
+    )
+    _add_file_format(parser)
+    return parser
+
+
+def _export() -> _Parser:
+    parser = _command("export", "Write a folder that predicts with torch and pandas alone.")
+    parser.add_argument("run", metavar="RUN", help="a folder that `cifair fit` wrote")
+    parser.add_argument("--out", required=True, metavar="DIR", help="the new folder")
+    return parser
+
+
+_COMMANDS = {"fit": _fit, "predict": _predict, "audit": _audit, "export": _export}
+
+
+@functools.cache
+def flags() -> frozenset[str]:
+    """Those of all commands, as their help lists them."""
+    return frozenset(re.findall(r"(?m)^  (--[a-z-]+)", "".join(make().format_help() for make in _COMMANDS.values())))
+
+
+def parse(arguments: list[str] | None) -> tuple[str, dict[str, Any]]:
+    """The command's name, and the options that have a value."""
+    parser = _command("", "Train and audit models that are fair under intervention, without knowing the full graph.")
+    try:
+        parser.add_argument("--version", action="version", version=version("cifair-reg"), help="show the version")
+    except PackageNotFoundError:
+        parser.epilog = "Running from a checkout that is not installed."
+    commands = parser.add_subcommands()
+    for name, make in _COMMANDS.items():
+        command = make()
+        commands.add_subcommand(name, command, help=command.description)
+    parsed = parser.parse_args(arguments)
+    options = parsed[parsed.subcommand].as_dict()
+    options.pop("config", None)
+    return parsed.subcommand, {key: value for key, value in options.items() if value is not None and value is not False}

@@ -1,0 +1,42 @@
+"""The results as text."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from cifair_reg.measures import points
+
+from ..report import measure_lines
+
+_SETS_SHOWN = 8
+
+
+def _text(summary: Mapping[str, Any], title: str, measures: Mapping[str, Any], ending: str) -> str:
+    lines = measure_lines(measures)
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    table = ["  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip() for line in lines]
+    names, gaps = summary["adjustment_sets_in_words"], summary["gap_per_set"]
+    sets = [f"  {name} (gap {points(gap)})" for name, gap in zip(names[:_SETS_SHOWN], gaps, strict=False)]
+    if len(names) > _SETS_SHOWN:
+        sets.append(f"  and {len(names) - _SETS_SHOWN} more in the report")
+    if len(names) > 1 and not summary["admissible"]:
+        sets.append(
+            f"If nothing causes the sensitive columns, --exogenous {','.join(map(str, summary['sensitive']))} "
+            "leaves one."
+        )
+    spread = f"; the gap runs from {points(min(gaps))} to {points(max(gaps))} points over them" * (len(names) > 1)
+    heading = f"{len(names)} adjustment set{'s' * (len(names) > 1)}{spread}:"
+    return "\n".join(["", title, *table, "", heading, *sets, "", summary["verdict_in_words"], "", ending])
+
+
+def fit_text(summary: Mapping[str, Any], folder: Path) -> str:
+    measures = {"Unpenalised": summary["unpenalised"], f"Penalty weight {summary['penalty_weight']:g}": summary["test"]}
+    ending = f"Run folder: {folder}\nReport: {folder / 'report.html'}\nCurves: tensorboard --logdir {folder / 'logs'}"
+    return _text(summary, f"On {summary['split_rows']['test']:,} test rows:", measures, ending)
+
+
+def audit_text(summary: Mapping[str, Any], folder: Path | None) -> str:
+    measures = {"Unadjusted": summary["unadjusted"], "Under intervention": summary}
+    return _text(summary, f"On {summary['rows']:,} rows:", measures, f"Report: {folder}/report.html")

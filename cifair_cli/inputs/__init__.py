@@ -1,0 +1,18 @@
+"""From a source and options to a study, and the notes that preparing it gives."""
+
+from ._arguments import file_format, groups_in, names_in, study_options
+from ._notes import Wording, collected_notes
+from ._studies import BUILT_IN, is_built_in, name_of, study_of
+
+__all__ = [
+    "BUILT_IN",
+    "Wording",
+    "collected_notes",
+    "file_format",
+    "groups_in",
+    "is_built_in",
+    "name_of",
+    "names_in",
+    "study_of",
+    "study_options",
+]

@@ -1,0 +1,76 @@
+"""The report's charts."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from cifair_reg.measures import Measured
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#999999")
+_QUANTILES = 1000
+
+
+def tradeoff(summary: Mapping[str, Any]) -> Figure:
+    figure = Figure(figsize=(8, 3.6), layout="constrained")
+    axes = figure.add_subplot(xlabel="Decision gap on training and validation rows, points")
+    regression = summary["task"] == "regression"
+    axes.set_ylabel("Validation RMSE (lower is better)" if regression else "Validation AUC (higher is better)")
+    trials = sorted(summary["search"], key=lambda trial: trial["penalty_weight"])
+    places = [(100 * trial["gap"], trial["error"] if regression else 1 - trial["error"]) for trial in trials]
+    axes.plot(*zip(*places, strict=True), "o-", color=_COLOURS[0], label="models, by penalty weight")
+    for trial, place in zip(trials, places, strict=True):
+        axes.annotate(f"{trial['penalty_weight']:g}", place, (10, 2 if regression else -8), textcoords="offset points")
+        if trial["penalty_weight"] == summary["penalty_weight"]:
+            axes.plot(*place, "*", markersize=17, color=_COLOURS[1], label="chosen")
+    if summary["max_gap"] is not None:
+        axes.axvline(100 * summary["max_gap"], color="#666666", linestyle="--", label="budget")
+    axes.margins(0.08, 0.18)
+    axes.set_xlim(left=0)
+    axes.legend(frameon=False)
+    return figure
+
+
+def group_samples(measured: Measured, output: int) -> dict[int, np.ndarray]:
+    """Each group's scores under intervention, in the stratum and under the adjustment set that attain the gap."""
+    if (worst := measured.gap.worst) is None:
+        return {}
+    found = {
+        group: measured.quantiles(worst.stratum, group, output, _QUANTILES) for group in measured.table.group_names
+    }
+    return {group: sample for group, sample in found.items() if sample is not None}
+
+
+def shown_groups(panels: Mapping[str, Measured]) -> list[int]:
+    """The groups that attain a gap, then the largest, as far as the colours go."""
+    table = next(iter(panels.values())).table
+    attaining = [group for one in panels.values() if one.gap.worst for group in one.gap.worst.groups]
+    largest = sorted(table.group_names, key=lambda group: -int((table.group == group).sum()))
+    return sorted(list(dict.fromkeys(attaining + largest))[: len(_COLOURS)])
+
+
+def distributions(samples: Mapping[str, dict[int, np.ndarray]], names: Mapping[int, str], score_label: str) -> Figure:
+    """For each model, the named groups' score densities above their selection rates."""
+    figure = Figure(figsize=(9, 6.2), layout="constrained")
+    grid = figure.subplots(2, len(samples), sharex="col", sharey="row", squeeze=False)
+    handles = {}
+    for (title, by_group), (top, bottom) in zip(samples.items(), grid.T, strict=True):
+        low, high = np.quantile(np.concatenate(list(by_group.values())), [0.002, 0.998])
+        margin = 0.02 * (high - low) or max(0.5, abs(low) * 1e-6)
+        edges, cuts = np.linspace(low - margin, high + margin, 25), np.linspace(low - margin, high + margin, 300)
+        for colour, (group, name) in zip(_COLOURS, names.items(), strict=False):
+            if (scores := by_group.get(group)) is not None:
+                top.stairs(100 * np.histogram(scores, edges)[0] / len(scores), edges, color=colour, linewidth=1.5)
+                label = textwrap.fill(name, 42, max_lines=2, placeholder="...")
+                (handles[group, label],) = bottom.plot(cuts, 100 * (scores > cuts[:, None]).mean(1), color=colour)
+        top.set_title(title)
+        bottom.set_xlabel(score_label)
+    grid[0, 0].set_ylabel("Share of the group, %")
+    grid[1, 0].set_ylabel("Selected at this threshold, %")
+    figure.legend(handles.values(), [label for _, label in handles], loc="outside lower center", ncols=2, frameon=False)
+    return figure

@@ -1,0 +1,117 @@
+"""report.html: one file, with no script and nothing to fetch."""
+
+from __future__ import annotations
+
+import base64
+import io
+import re
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+
+from cifair_reg.measures import Measured, pair_in_words, points
+
+from .._siblings import datamodules
+from ..runs import measures_summary
+from . import _figures
+
+_STYLE: Any = {
+    "text.parse_math": False,  # a dollar sign in a user's label is not mathematics
+    "svg.fonttype": "none",  # the browser has fonts for more scripts than matplotlib
+    "svg.hashsalt": "cifair",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+}
+_LINES_SHOWN = 200
+
+
+def measure_lines(measures: Mapping[str, Mapping[str, Any]]) -> list[list[str]]:
+    """A header and a line per model, for the terminal and the report alike."""
+    first = next(iter(measures.values()))
+    accuracy = [name for name in ("auc", "rmse") if name in first]
+    noisy = any(one["gap_large_groups"] < one["gap"] for one in measures.values())
+    header = ["", *map(str.upper, accuracy), "Unfairness", "Decision gap, points (95%)", *["Large groups only"] * noisy]
+    return [header] + [
+        [
+            label,
+            *("-" if one[name] is None else format(one[name], ".3f" if name == "auc" else ".4g") for name in accuracy),
+            f"{one['unfairness']:.4f}",
+            f"{points(one['gap'])} ({points(one['gap_low'])} to {points(one['gap_high'])})",
+            *[points(one["gap_large_groups"])] * noisy,
+        ]
+        for label, one in measures.items()
+    ]
+
+
+def _picture(figure: Figure) -> str:
+    figure.savefig(buffer := io.BytesIO(), format="svg", metadata={"Date": None})
+    drawing = re.sub(rb"[\x00-\x08\x0b\x0c\x0e-\x1f]", b"?", buffer.getvalue())  # which XML forbids
+    return "data:image/svg+xml;base64," + base64.b64encode(drawing).decode()
+
+
+def write_report(
+    path: Path, summary: Mapping[str, Any], study: datamodules.Study, panels: Mapping[str, Measured]
+) -> None:
+    """`panels` holds what is compared, with the one that the verdict is about last."""
+    judged = list(panels.values())[-1]
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings(
+            "ignore", message="Glyph .* missing|constrained_layout not applied|Matplotlib currently"
+        )
+        parts = {
+            "graph": _picture(study.graph_figure()),
+            "tradeoff": _picture(_figures.tradeoff(summary)) if "search" in summary else None,
+            "scores": _scores(summary, panels) if all(one.gap.worst for one in panels.values()) else None,
+        }
+    sizes = judged.table.effective_sizes(judged.rows).amin(2).flatten().numpy()
+    occurring = judged.table.cells.index.unique().numpy()
+    groups = [line | {"measured": size} for line, size in zip(summary["groups"], sizes[occurring], strict=True)]
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    environment.filters["points"] = points
+    page = environment.get_template("report.html").render(
+        summary=summary,
+        measures=measure_lines({label: measures_summary(one) for label, one in panels.items()}),
+        measured_rows=len(judged.rows),
+        groups=sorted(groups, key=lambda line: line["measured"])[:_LINES_SHOWN],
+        **parts,
+    )
+    path.write_text(page, encoding="utf-8", errors="replace")
+
+
+def _scores(summary: Mapping[str, Any], panels: Mapping[str, Measured]) -> dict[str, Any]:
+    """The chart of distributions, and the selection rates at each model's median score."""
+    judged = list(panels.values())[-1]
+    output = summary["gap_attained_by"]["output"]
+    samples = {label: _figures.group_samples(one, output) for label, one in panels.items()}
+    names = {group: judged.table.group_names[group] for group in _figures.shown_groups(panels)}
+    cuts = {label: float(np.median(one.scores[:, output].numpy())) for label, one in panels.items()}
+    rates = {
+        name: [(samples[label][group] > cut).mean() if group in samples[label] else None for label, cut in cuts.items()]
+        for group, name in names.items()
+    }
+    places = {
+        label: f"{pair_in_words(one.gap, worst)}, weighted for {one.table.set_names[worst.adjustment_set]}"
+        for label, one in panels.items()
+        if (worst := one.gap.worst) and one.table is judged.table
+    }
+    picture = _picture(_figures.distributions(samples, names, _score_label(summary, output)))
+    return {"picture": picture, "cuts": cuts, "rates": rates, "places": places}
+
+
+def _score_label(summary: Mapping[str, Any], output: int) -> str:
+    if "prediction" in summary:
+        return str(summary["prediction"][min(output, len(summary["prediction"]) - 1)])[:50]
+    if summary["task"] == "regression":
+        return f"Predicted {summary['target'][output]}"[:50]
+    classes = summary["classes"] if summary["task"] == "binary" else [summary["classes"][output]]
+    return f"Probability of {summary['target'][0]} {' or '.join(classes)}"[:50]

@@ -1,0 +1,163 @@
+"""A folder that appears whole or not at all. Work goes on beside it, in NAME.partial, and can be resumed from there."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import json
+import os
+import shutil
+import tempfile
+import time
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from .._console import say
+from ._files import read_json, write_json
+
+_RECORD = "unfinished.json"
+_BARE_MARK = "fingerprint"  # in place of a record, it marks work whose settings were not stored
+_PATIENCE_SECONDS = 30 * 60  # as long as torch waits for a rank
+
+
+@dataclass(frozen=True)
+class Work:
+    """Attempts with one fingerprint are the same work. `settings` are what it needs to go on as it began."""
+
+    fingerprint: str
+    settings: dict[str, Any] = field(default_factory=dict)
+
+
+def partial_of(out: Path) -> Path:
+    out = out.expanduser().resolve()
+    return out.with_name(f"{out.name}.partial")
+
+
+def _begun(partial: Path) -> Work | None:
+    if not (partial / _RECORD).is_file():
+        return None
+    record = read_json(partial / _RECORD)
+    return Work(record["fingerprint"], record["settings"])
+
+
+def _holds(partial: Path, work: Work) -> bool:
+    return (begun := _begun(partial)) is not None and begun.fingerprint == work.fingerprint
+
+
+def _lacks_settings(partial: Path) -> bool:
+    return (partial / _BARE_MARK).is_file() and not (partial / _RECORD).exists()
+
+
+def _say_anew(partial: Path, kept: Path) -> None:
+    place = "Its files are untouched" if kept == partial else f"Its files are now in {kept}"
+    say(f"Beginning anew: the unfinished work in {partial} did not store its settings, so cannot go on. {place}.")
+
+
+def _numbered(stem: Path) -> Iterator[Path]:
+    return (stem.with_name(f"{stem.name}-{number}") for number in itertools.count(1))
+
+
+def next_free(stem: Path, work: Work) -> Path:
+    """STEM-1, STEM-2, ...: the first that is unused, or holds this very work unfinished."""
+    unfinished = (out for out in _numbered(stem) if not out.exists())
+    passed = list(itertools.takewhile(lambda out: partial_of(out).exists(), unfinished))
+    if same := [out for out in passed if _holds(partial_of(out), work)]:
+        return same[0]
+    for partial in filter(_lacks_settings, map(partial_of, passed)):
+        _say_anew(partial, partial)
+    return next(out for out in _numbered(stem) if not out.exists() and out not in passed)
+
+
+def begun_by_first_rank(out: Path) -> Work:
+    """Ranks that were started from outside wait here, while rank 0 learns the graph and settles the settings."""
+    deadline = time.monotonic() + _PATIENCE_SECONDS
+    while (work := _begun(partial_of(out))) is None:
+        if time.monotonic() > deadline:
+            raise TimeoutError(
+                f"Rank 0 did not begin {partial_of(out)}. See its error, and that all ranks can reach `out`."
+            )
+        time.sleep(0.1)
+    return work
+
+
+def check_writable(out: Path, overwrite: bool) -> None:
+    out = out.expanduser()
+    if not out.exists() or (out.is_dir() and not any(out.iterdir())):
+        return
+    if not _is_ours(out):
+        raise FileExistsError(f"{out} exists and is no run folder, so it will not be replaced. Choose another `out`.")
+    if not overwrite:
+        raise FileExistsError(f"{out} already holds a run. Choose another `out`, or replace it with `overwrite=True`.")
+
+
+def _is_ours(folder: Path) -> bool:
+    try:
+        return {"format_version", "adjustment_sets"} <= set(json.loads((folder / "summary.json").read_bytes()))
+    except (OSError, ValueError, TypeError):
+        return False
+
+
+@contextlib.contextmanager
+def building(out: Path, work: Work, overwrite: bool) -> Iterator[tuple[Path, Work]]:
+    """Yields the folder to work in, and the work as its first attempt began it."""
+    out, partial = out.expanduser().resolve(), partial_of(out)
+    out.parent.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(out.with_name(f".{out.name}.lock"), timeout=0)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise FileExistsError(f"Another process is writing {out}. Wait for it, or choose another `out`.") from None
+    try:
+        check_writable(out, overwrite)
+        begun = _begin(partial, work, overwrite)
+        try:
+            yield partial, begun
+        except Exception:
+            if not any(partial.rglob("*.ckpt")):  # nothing to resume from
+                shutil.rmtree(partial)
+            raise
+        _publish(partial, out)
+    finally:
+        with contextlib.suppress(OSError):
+            Path(lock.lock_file).unlink()
+        lock.release()
+
+
+def _begin(partial: Path, work: Work, overwrite: bool) -> Work:
+    begun = _begun(partial)
+    if begun is not None and begun.fingerprint == work.fingerprint:
+        say(f"Resuming the unfinished work in {partial}, with the settings that it began with.")
+        return begun
+    if _lacks_settings(partial):
+        kept = next(name for name in _numbered(partial.with_suffix(".earlier")) if not name.exists())
+        partial.rename(kept)
+        _say_anew(partial, kept)
+    elif begun is not None and overwrite:
+        shutil.rmtree(partial)
+    elif partial.exists() and any(partial.iterdir()):
+        raise FileExistsError(
+            f"{partial} holds unfinished work on other data or options. Repeat that command to finish it, "
+            "choose another `out`, or discard it with `overwrite=True`."
+        )
+    write_json(partial / _RECORD, asdict(work))
+    return work
+
+
+def _publish(partial: Path, out: Path) -> None:
+    if out.exists() and (os.path.ismount(out) or out == Path.cwd()):
+        # Such a folder cannot be swapped for another. The summary, which marks a whole run, moves last.
+        for item in sorted(partial.iterdir(), key=lambda item: item.name == "summary.json"):
+            shutil.rmtree(out / item.name, ignore_errors=True)
+            shutil.move(item, out / item.name)
+        partial.rmdir()
+    else:
+        old = Path(tempfile.mkdtemp(prefix=f"{out.name}.old-", dir=out.parent))
+        if out.exists():
+            out.rename(old / out.name)
+        partial.rename(out)
+        shutil.rmtree(old)
+    (out / _RECORD).unlink()

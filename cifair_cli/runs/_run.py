@@ -1,0 +1,143 @@
+"""A finished run's model: saving and loading it, predicting with it, and exporting it."""
+
+from __future__ import annotations
+
+import inspect
+import os
+import pickle
+import shutil
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import nn
+
+from cifair_reg.columns import MAX_DEVIATIONS, Encoder, as_names, find_column, listing, notify
+
+from .._siblings import datamodules
+from ..inputs import BUILT_IN, is_built_in
+from . import _outputs
+from ._files import read_json, write_json
+from ._folder import Work, building
+from ._network import Backbone, outputs_for, perceptron
+
+_VALUES_AT_ONCE = 2**25
+
+
+def save_model(
+    folder: Path, model: nn.Module, network: dict[str, Any] | None, study: datamodules.Study, ids: list[str]
+) -> None:
+    """Writes what `Run.load` reads. `network` holds the arguments of `perceptron`, or is None for a user's backbone."""
+    encoded = study.encoded
+    coding = {key: value for key, value in encoded.state().items() if key != "format_version"}
+    dates = [name for name in encoded.encoder.names if pd.api.types.infer_dtype(study.frame[name]).startswith("date")]
+    write_json(
+        folder / "model.json", {**coding, "network": network, "outputs": encoded.n_outputs, "ids": ids, "dates": dates}
+    )
+    torch.save(model.state_dict(), folder / "model.pt")
+
+
+class Run:
+    """A run folder, opened with `Run.load`.
+
+    Attributes:
+        path: the folder.
+        summary: the content of its `summary.json`.
+        model: the chosen network, from encoded features to logits or standardised outputs.
+    """
+
+    def __init__(self, path: Path, spec: dict[str, Any], model: nn.Module) -> None:
+        self.path, self.model, self._spec = path, model, spec
+        self.summary = read_json(path / "summary.json")
+        self._encoder = Encoder(spec["encoder"])
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], *, backbone: Backbone | None = None) -> Run:
+        """Nothing in the folder is run as code, so a run fitted with your own `backbone` needs that function again."""
+        path = Path(path).expanduser()
+        if not (path / "model.json").is_file():
+            raise FileNotFoundError(f"{path} has no model.json. Give a folder that `cifair fit` finished writing.")
+        spec = read_json(path / "model.json")
+        if backbone is None and spec["network"] is None:
+            raise ValueError(
+                f"{path} was fitted with its own backbone. In Python, pass that to Run.load as its backbone."
+            )
+        sizes = sum(Encoder(spec["encoder"]).widths), spec["outputs"]
+        with torch.random.fork_rng(devices=[]):
+            model = backbone(*sizes) if backbone else perceptron(*sizes, **spec["network"])
+        try:
+            model.load_state_dict(torch.load(path / "model.pt", map_location="cpu", weights_only=True))
+        except (RuntimeError, EOFError, pickle.UnpicklingError):
+            raise ValueError(
+                f"{path / 'model.pt'} is damaged, or not this network's. Restore it, or fit again."
+            ) from None
+        return cls(path, spec, model.eval())
+
+    def predict(
+        self,
+        data: pd.DataFrame | str | os.PathLike[str],
+        *,
+        ids: Sequence[str] | None = None,
+        file_format: datamodules.FileFormat | None = None,
+    ) -> pd.DataFrame:
+        """Predictions for each row of `data`, with its index, after the `ids` columns (by default those of `fit`)."""
+        frame = data if isinstance(data, pd.DataFrame) else self._read(data, file_format)
+        names, resolved = self._encoder.names, datamodules.reading.resolved
+        features = frame[resolved(names, frame, "feature")].set_axis(names, axis=1)
+        for name, column in features.items():
+            if (
+                column.dtype.kind in "iufM"
+                and column.notna().any()
+                and (column.dtype.kind == "M") != (name in self._spec["dates"])
+            ):
+                then, now = ("dates", "numbers") if name in self._spec["dates"] else ("no dates", "dates")
+                raise ValueError(f"Column {name!r} held {then} in training, but now holds {now}. Format it as it was.")
+        if unseen := self._encoder.unseen(features):
+            found = listing((f"{name} ({listing(levels, 3)})" for name, levels in unseen.items()), separator="; ")
+            notify(f"Values never seen in training were read as no known level, or as the mean: {found}.")
+        if cut := self._encoder.cut_off(features):
+            notify(
+                f"Numbers over {MAX_DEVIATIONS:g} standard deviations from the training mean were cut off there: "
+                f"{listing(f'{count} in {name}' for name, count in cut.items())}. Check that the units are the same."
+            )
+
+        step = max(_VALUES_AT_ONCE // sum(self._encoder.widths), 1)
+        chunks = (
+            self._encoder.transform(features.iloc[start : start + step]) for start in range(0, len(frame) or 1, step)
+        )
+        outputs = np.concatenate([outputs_for(self.model, torch.from_numpy(chunk)).numpy() for chunk in chunks])
+        predictions = _outputs.predictions_of(outputs, self._spec["target"])
+
+        usual = [name for name in self._spec["ids"] if find_column(name, list(frame.columns)) is not None]
+        carried = frame[resolved(usual if ids is None else as_names(ids), frame, "id column")].reset_index(drop=True)
+        if clash := set(carried.columns) & set(predictions.columns):
+            raise ValueError(f"The id column {clash.pop()!r} has the name of a prediction column. Rename it.")
+        return pd.concat([carried, predictions], axis=1).set_axis(frame.index)
+
+    def _read(self, source: Any, file_format: datamodules.FileFormat | None) -> pd.DataFrame:
+        if is_built_in(source):
+            return BUILT_IN[source](seed=self.summary["seed"]).frame
+        levels = {
+            c["name"]: c["levels"] + c["rare"] for c in self._encoder.columns if "levels" in c and "edges" not in c
+        }
+        return datamodules.reading.read_columns(
+            source, file_format, lambda header: {find_column(name, header) for name in self._encoder.names}, levels
+        )
+
+    def export(self, folder: str | os.PathLike[str]) -> Path:
+        """Writes `model.pt2` (torch.export), `model.json` and a `predict.py` that does not import this package."""
+        folder = Path(folder).expanduser()
+        if folder.exists() and not (folder.is_dir() and not any(folder.iterdir())):
+            raise FileExistsError(f"{folder} exists and is not empty. Export to a new folder.")
+        example = (torch.zeros(2, sum(self._encoder.widths)),)
+        program = torch.export.export(self.model, example, dynamic_shapes=({0: torch.export.Dim("rows")},))
+        with building(folder, Work("export"), overwrite=False) as (partial, _):
+            torch.export.save(program, partial / "model.pt2")
+            write_json(partial / "model.json", self._spec)
+            for source, name in ((Encoder, "encoding.py"), (_outputs, "outputs.py")):
+                shutil.copyfile(inspect.getfile(source), partial / name)
+            shutil.copyfile(Path(__file__).with_name("predict.py.txt"), partial / "predict.py")
+        return folder

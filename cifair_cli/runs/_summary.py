@@ -1,0 +1,51 @@
+"""The parts of summary.json that fits and audits share."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from cifair_reg import DecisionGap
+from cifair_reg.measures import Measured, among_large_groups
+
+from .._siblings import datamodules
+
+
+def study_summary(study: datamodules.Study) -> dict[str, Any]:
+    return {
+        "rows": len(study.frame),
+        "adjustment_sets": len(study.adjustment_sets),
+        "adjustment_sets_in_words": study.table.set_names,
+        "sensitive": study.sensitive,
+        "admissible": study.admissible,
+        "groups": study.table.summary().round(1).to_dict("records"),
+    }
+
+
+def measures_summary(measured: Measured) -> dict[str, Any]:
+    gap = measured.gap
+    return {
+        **{name: value if math.isfinite(value) else None for name, value in measured.accuracy.items()},
+        "unfairness": measured.unfairness,
+        "gap": gap.value,
+        "gap_low": gap.low,
+        "gap_high": gap.high,
+        "gap_min_over_sets": min(gap.per_set),
+        "gap_large_groups": among_large_groups(gap),
+    }
+
+
+def verdict_summary(gap: DecisionGap, budget: float | None) -> dict[str, Any]:
+    attained = gap.worst and {
+        "groups": [gap.group_names[group] for group in gap.worst.groups],
+        "stratum": gap.stratum_names[gap.worst.stratum],
+        "adjustment_set": gap.worst.adjustment_set,
+        "output": gap.worst.output,
+    }
+    return {
+        "max_gap": budget,
+        "verdict": None if budget is None else gap.verdict(budget),
+        "verdict_in_words": gap.in_words(budget),
+        "gap_attained_by": attained,
+        "gap_per_set": list(gap.per_set),
+    }

@@ -1,0 +1,40 @@
+"""How `fit` trains, and how it chooses among its models. The benchmarks train through this too."""
+
+from ._search import PUBLISHED_GRID, Trial, chosen_prior, from_published_grid, lost_skill_note, within_budget
+from ._settings import (
+    DEFAULT,
+    PAPER,
+    PAPER_BATCH_SIZE,
+    Resolved,
+    Schedule,
+    Settings,
+    preset_options,
+    propensity_network,
+    rows_per_step,
+    settings_of,
+)
+from ._trainer import check_trainer_options, module_for, train
+from ._trainings import Trainings
+
+__all__ = [
+    "DEFAULT",
+    "PAPER",
+    "PAPER_BATCH_SIZE",
+    "PUBLISHED_GRID",
+    "Resolved",
+    "Schedule",
+    "Settings",
+    "Trainings",
+    "Trial",
+    "check_trainer_options",
+    "chosen_prior",
+    "from_published_grid",
+    "lost_skill_note",
+    "module_for",
+    "preset_options",
+    "propensity_network",
+    "rows_per_step",
+    "settings_of",
+    "train",
+    "within_budget",
+]

@@ -1,0 +1,154 @@
+"""One model, trained under Lightning."""
+
+from __future__ import annotations
+
+import contextlib
+import inspect
+import io
+import logging
+import math
+import warnings
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import lightning
+import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+from tqdm.auto import tqdm
+
+from cifair_reg.columns import listing, nearest_name
+from lightning_modules import FairClassifier, FairRegressor
+
+from .._siblings import datamodules
+from ..runs import Backbone, perceptron, write_whole
+from ._settings import Schedule, Settings
+
+Module = FairClassifier | FairRegressor
+CHECKPOINT = "last.ckpt"
+_CHECKS = 10  # validations, and checkpoints, in one training
+_RESERVED = {"callbacks", "logger", "default_root_dir", "enable_checkpointing", "plugins", "fast_dev_run", "barebones"}
+
+
+def check_trainer_options(options: dict[str, Any]) -> None:
+    known = set(inspect.signature(lightning.Trainer).parameters) - _RESERVED
+    for name in options:
+        if name in _RESERVED:
+            raise ValueError(f"fit sets the trainer's {name} itself. To choose it, use lightning_modules directly.")
+        if name not in known:
+            nearest = nearest_name(name, known)
+            hint = f"Did you mean {nearest!r}?" if nearest else f"Choose from {listing(sorted(known), 30)}."
+            raise ValueError(f"Lightning's Trainer has no option {name!r}. {hint}")
+
+
+class _Progress(lightning.Callback):
+    def __init__(self, label: str) -> None:
+        self._label = label
+
+    def on_train_start(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
+        total, hidden = trainer.estimated_stepping_batches, None if trainer.is_global_zero else True
+        self._bar = tqdm(desc=self._label, total=total, initial=trainer.global_step, leave=False, disable=hidden)
+
+    def on_train_batch_end(self, *_: Any, **__: Any) -> None:
+        self._bar.update()
+
+    def on_train_end(self, *_: Any) -> None:
+        self._bar.close()
+
+
+class _WholeCheckpoints(TorchCheckpointIO):
+    """Lightning's own save goes through the system's temporary folder, and a kill can cut the copy from there."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        torch.save(checkpoint, buffer := io.BytesIO())
+        write_whole(Path(path), buffer.getvalue())
+
+
+@contextlib.contextmanager
+def _quiet_lightning() -> Iterator[None]:
+    """Its banners and tips are about choices that `fit` has made for the user."""
+    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
+    levels = [logger.level for logger in loggers]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="lightning")
+        try:
+            for logger in loggers:
+                logger.setLevel(logging.ERROR)
+            yield
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)
+
+
+def module_for(
+    study: datamodules.Study,
+    settings: Settings,
+    weight: float = 0,
+    steps: int = 0,
+    prior: float | None = None,
+    backbone: Backbone | None = None,
+) -> Module:
+    """An untrained model, the same for the same study."""
+    sizes = study.encoded.n_features, study.encoded.n_outputs
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(study.seed)
+        network = backbone(*sizes) if backbone else perceptron(*sizes, **settings.network)
+    options = {**settings.module, "warmup_steps": int(settings.warmup_share * steps)}
+    options["penalty_options"] = {**options["penalty_options"], "seed": study.seed}
+    if prior is not None:
+        options["weight_decay"] = prior / len(study.splits["train"])
+    task = FairRegressor if study.encoded.task == "regression" else FairClassifier
+    return task(network, penalty_weight=float(weight), **options)
+
+
+@_quiet_lightning()
+def train(
+    module: Module,
+    study: datamodules.Study,
+    schedule: Schedule,
+    options: Mapping[str, Any],
+    folder: Path | None = None,
+) -> lightning.Trainer:
+    """With a `folder`, it logs and saves there, and goes on from its checkpoint. `options` are the user's."""
+    per_epoch = math.ceil(len(study.splits["train"]) / schedule.batch_size)
+    max_epochs = options.get("max_epochs") or -1
+    by_steps = schedule.steps == options.get("max_steps") != max_epochs * per_epoch
+    every = max(schedule.steps // per_epoch // _CHECKS, 1)
+    arguments = {
+        "devices": 1,
+        "check_val_every_n_epoch": every,
+        "num_sanity_val_steps": 0,
+        "enable_progress_bar": False,
+        "enable_model_summary": False,
+        **options,
+        # Under max_steps, Lightning counts an empty epoch when it resumes, so a limit on epochs must not bind.
+        "max_epochs": max_epochs if by_steps else math.ceil(schedule.steps / per_epoch),
+        "max_steps": schedule.steps if by_steps else -1,
+    }
+    if folder is None:
+        trainer = lightning.Trainer(logger=False, enable_checkpointing=False, limit_val_batches=0, **arguments)
+    else:
+        saver = ModelCheckpoint(
+            folder, "last", every_n_epochs=every, save_on_train_epoch_end=True, enable_version_counter=False
+        )
+        trainer = lightning.Trainer(
+            logger=TensorBoardLogger(folder.parent, name="", version=folder.name, default_hp_metric=False),
+            callbacks=[saver, _Progress(f"Penalty weight {module.hparams['penalty_weight']:g}")],
+            plugins=[_WholeCheckpoints()],
+            **arguments,
+        )
+    data = datamodules.TabularDataModule(study, batch_size=schedule.batch_size, balanced=schedule.balanced)
+    resume_from = folder / CHECKPOINT if folder is not None and (folder / CHECKPOINT).exists() else None
+    try:
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(study.seed)  # for a backbone with dropout
+            trainer.fit(module, datamodule=data, ckpt_path=resume_from, weights_only=True)
+    except SystemExit:
+        if trainer.interrupted:  # Lightning turns Ctrl-C into an exit
+            raise KeyboardInterrupt from None
+        raise
+    if folder is not None:
+        trainer.save_checkpoint(folder / CHECKPOINT)
+    return trainer

@@ -1,0 +1,82 @@
+"""Finding a frame's columns, and numbering the values of its sensitive and admissible ones."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Collection, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ._encoding import is_numeric
+from ._notices import listing
+
+MAX_VALUES = 100
+MAX_NUMERIC_VALUES = 20
+
+
+def as_names(names: Any) -> list[Any]:
+    """A list of column names, from one name or several."""
+    return [names] if isinstance(names, str) or not isinstance(names, Iterable) else list(names)
+
+
+def nearest_name(name: object, known: Iterable[Any]) -> Any:
+    """The known name that `name` may be a slip for, or None."""
+    by_text = {str(one).casefold(): one for one in known}
+    return next((by_text[text] for text in difflib.get_close_matches(str(name).casefold(), by_text, n=1)), None)
+
+
+def no_such_column(name: object, columns: Collection[Any], role: str = "column") -> ValueError:
+    nearest = nearest_name(name, columns)
+    hint = f"The columns are {listing(columns, 30)}." if nearest is None else f"Did you mean {nearest!r}?"
+    return ValueError(f"The {role} {name!r} is not in the table. {hint}")
+
+
+def check_columns(frame: pd.DataFrame, names: Iterable[Any]) -> None:
+    for name in names:
+        if name not in frame.columns:
+            raise no_such_column(name, frame.columns)
+        if (frame.columns == name).sum() > 1:
+            raise ValueError(f"Several columns are named {name!r}. Rename or drop all but one.")
+
+
+def check_discrete(
+    column: pd.Series,
+    role: str,
+    if_missing: str = "Drop those rows, or make them a group with fillna",
+    if_continuous: str = "bin it with pandas.cut, or make it categorical",
+) -> None:
+    """A caller with options of its own for the last two cases names them there."""
+    name, missing = column.name, int(column.isna().sum())
+    if missing:
+        raise ValueError(f"The {role} column {name!r} is missing in {missing} of {len(column)} rows. {if_missing}.")
+    count = column.nunique()
+    if count == 1 and role == "sensitive":
+        raise ValueError(
+            f"The sensitive column {name!r} is constant, so there are no groups to compare. Choose another column."
+        )
+    many_numbers = is_numeric(column) and count > MAX_NUMERIC_VALUES and not _is_coded(column)
+    if many_numbers or count > MAX_VALUES or (count > MAX_NUMERIC_VALUES and count > len(column) / 2):
+        way_out = (
+            f"It looks continuous: {if_continuous}."
+            if is_numeric(column)
+            else "Merge its levels, or choose another column."
+        )
+        raise ValueError(f"The {role} column {name!r} must be discrete, but has {count} distinct values. {way_out}")
+
+
+def _is_coded(column: pd.Series) -> bool:
+    """Integers that run from 0 or 1 without a hole are taken for group codes."""
+    return column.dtype.kind in "iu" and column.min() in (0, 1) and column.max() - column.min() < column.nunique()
+
+
+def joint_values(frame: pd.DataFrame, names: Sequence[Any]) -> tuple[np.ndarray, dict[int, str]]:
+    """An id per row for its combination of values, in sorted order, and a readable name per id."""
+    ids = np.zeros(len(frame), dtype=np.int64)
+    for name in names:
+        codes, values = pd.factorize(frame[name], sort=True, use_na_sentinel=False)
+        ids = np.unique(ids * len(values) + codes, return_inverse=True)[1]
+    first_rows = np.unique(ids, return_index=True)[1]
+    labels = [[f"{name}={value}" for value in frame[name].iloc[first_rows]] for name in names]
+    return ids, {id_: ", ".join(column[id_] for column in labels) or "all rows" for id_ in range(len(first_rows))}

@@ -1,0 +1,136 @@
+"""The decision gap: a weighted Kolmogorov-Smirnov distance between groups, with its sampling error.
+
+Noise is judged pair by pair. For groups g and h let s^2 = 4 (V_g + V_h), where V bounds the variance of a group's
+selection rate at any threshold; without weights s^2 = 1/n_g + 1/n_h. Each end of the interval errs with probability
+at most (1 - confidence) / 2 in large samples:
+
+- The true gap is attained by one pair at one threshold, so the upper end needs no correction for multiplicity: it is
+  the largest observed distance plus z s / 2.
+- The observed gap is the largest of many, so the lower end subtracts from each of the P distances the Kolmogorov
+  critical value s sqrt(log(2 P / error) / 2).
+
+The weights and the adjustment sets are taken as known.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator
+from statistics import NormalDist
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..weights import PropensityWeights, Rows, as_tensor, check_table, checked_batch
+from ._verdict import DecisionGap, GroupPair
+
+_VALUES_AT_ONCE = 2**23
+
+
+def decision_gap(
+    predictions: Rows, table: PropensityWeights, rows: Rows | None = None, *, confidence: float = 0.95
+) -> DecisionGap:
+    """The gap over every threshold, stratum, adjustment set and output.
+
+    Args:
+        predictions: (n,) or (n, outputs) scores. For several classes pass probabilities, not logits.
+        table: the weights.
+        rows: (n,) positions in the table; by default all of it, in order.
+    """
+    check_table(table)
+    if not 0 < confidence < 1:
+        raise ValueError(f"Expected a confidence between 0 and 1, but got {confidence}.")
+    matrix, positions = checked_batch(
+        as_tensor(predictions), torch.arange(len(table)) if rows is None else rows, len(table)
+    )
+    scores, positions = matrix.detach().cpu().double(), positions.cpu()
+    if scores.isnan().any():
+        raise ValueError(f"Expected predictions without NaN, but got {int(scores.isnan().any(1).sum())} rows with one.")
+
+    found = list(_comparisons(scores, table, positions))
+    error = (1 - confidence) / 2
+    above = NormalDist().inv_cdf(1 - error)
+    below = math.sqrt(2 * math.log(2 * max(len(found), 1) / error))
+    pairs = tuple(
+        GroupPair(value, max(value - below * noise, 0.0), min(value + above * noise, 1.0), noise, *where)
+        for value, noise, where in found
+    )
+    per_set = [0.0] * len(table.set_names)
+    for pair in pairs:
+        per_set[pair.adjustment_set] = max(per_set[pair.adjustment_set], pair.value)
+    return DecisionGap(
+        value=max(per_set),
+        low=max((pair.low for pair in pairs), default=0.0),
+        high=max((pair.high for pair in pairs), default=1.0),
+        worst=max(pairs, key=lambda pair: pair.value, default=None),
+        per_set=tuple(per_set),
+        pairs=pairs,
+        unmeasured=_unmeasured(table, positions),
+        confidence=confidence,
+        group_names=table.group_names,
+        stratum_names=table.stratum_names,
+    )
+
+
+def _unmeasured(table: PropensityWeights, rows: Tensor) -> tuple[tuple[int, int], ...]:
+    cells = table.cells
+    absent = (cells.counts() > 0) & (cells.sums(table.weights[rows], rows) == 0).any(1)
+    return tuple(itertools.compress(cells.ids, absent.tolist()))
+
+
+def _comparisons(
+    scores: Tensor, table: PropensityWeights, rows: Tensor
+) -> Iterator[tuple[float, float, tuple[tuple[int, int], int, int, int]]]:
+    """Each pair's distance, standard error and place. One sort serves all sets; the loops keep memory linear."""
+    strata = table.stratum[rows]
+    for stratum, output in itertools.product(strata.unique().tolist(), range(scores.shape[1])):
+        ordered, order = scores[strata == stratum, output].sort()
+        members = rows[strata == stratum][order]
+        # A threshold cannot part tied scores.
+        steps = ordered.unique_consecutive(return_inverse=True)[1]
+        ids, groups = table.group[members].unique(return_inverse=True)
+        names = ids.tolist()
+        for index in range(len(table.set_names)):
+            excess, variance = _largest_excess(table.weights[members, index].double(), groups, steps, len(ids))
+            for g, h in itertools.combinations(np.flatnonzero(np.isfinite(variance)), 2):
+                below, ahead = (g, h) if excess[g, h] >= excess[h, g] else (h, g)
+                value = min(float(excess[below, ahead]), 1.0)
+                yield (
+                    value,
+                    math.sqrt(variance[g] + variance[h]),
+                    ((names[ahead], names[below]), stratum, index, output),
+                )
+
+
+def _largest_excess(weights: Tensor, groups: Tensor, steps: Tensor, n_groups: int) -> tuple[np.ndarray, np.ndarray]:
+    """The maximum of F_g - F_h for all groups g and h, and each group's V (NaN for a group without weight).
+
+    F_g - F_h peaks at one of g's own scores, so each row is compared with every group once.
+    """
+    totals = weights.new_zeros(n_groups).index_add_(0, groups, weights)
+    shares = (weights / totals[groups]).nan_to_num(0)
+    last_of_tie = (steps.bincount().cumsum(0) - 1)[steps]
+
+    by_group = groups.argsort(stable=True)
+
+    def running(values: Tensor) -> tuple[Tensor, Tensor]:
+        """Each row's running sum within its group, and the group's total."""
+        sums = weights.new_zeros(n_groups).index_add_(0, groups, values)
+        overall = torch.empty_like(values).index_copy_(0, by_group, values[by_group].cumsum(0))
+        return overall - (sums.cumsum(0) - sums)[groups], sums
+
+    own, _ = running(shares)
+    squares_below, squares = running(shares.square())
+    sandwich = squares_below * (1 - own).square() + (squares[groups] - squares_below) * own.square()
+    # The floor is the variance at a rate of one half, which a small sample can miss by luck.
+    variance = (squares / 4).scatter_reduce(0, groups, sandwich, "amax").masked_fill(totals == 0, math.nan)
+
+    columns = []
+    for others in torch.arange(n_groups).split(max(_VALUES_AT_ONCE // len(groups), 1)):
+        excess = own - ((groups == others[:, None]) * shares).cumsum(1)[:, last_of_tie]
+        columns.append(
+            excess.new_zeros(len(others), n_groups).scatter_reduce(1, groups.expand_as(excess), excess, "amax")
+        )
+    return torch.cat(columns).T.numpy(), variance.numpy()

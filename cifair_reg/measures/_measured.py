@@ -1,0 +1,66 @@
+"""Every measure of one model on some rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from ..penalty import InterventionalFairnessLoss
+from ..weights import PropensityWeights, Rows, as_tensor
+from ._gap import decision_gap
+from ._verdict import DecisionGap
+
+
+def whole_split_unfairness(predictions: Tensor, table: PropensityWeights, rows: Tensor) -> Tensor:
+    """The default loss's value under each adjustment set, in this process alone."""
+    if not predictions.isfinite().all():
+        raise ValueError(f"Expected finite predictions, but got {int((~predictions.isfinite()).sum())} that are not.")
+    # Centring first keeps a large offset from using up float32's digits.
+    centred = (predictions.double() - predictions.double().mean(0)).float()
+    return InterventionalFairnessLoss(table, sync=False).per_set(centred.detach(), rows)
+
+
+@dataclass(frozen=True)
+class Measured:
+    """`scores`, (rows, outputs) on the CPU, are what a threshold would be put on, for the table's `rows`."""
+
+    table: PropensityWeights
+    rows: Tensor
+    scores: Tensor
+    unfairness_per_set: list[float]
+    gap: DecisionGap
+    accuracy: dict[str, float]
+
+    @classmethod
+    def of(
+        cls,
+        table: PropensityWeights,
+        rows: Rows,
+        points: Tensor,
+        scores: Tensor,
+        accuracy: dict[str, float] | None = None,
+    ) -> Measured:
+        """`points` are what the penalty sees."""
+        rows = as_tensor(rows)
+        per_set = whole_split_unfairness(points, table, rows).tolist()
+        return cls(table, rows, scores, per_set, decision_gap(scores, table, rows), accuracy or {})
+
+    @property
+    def unfairness(self) -> float:
+        return max(self.unfairness_per_set)
+
+    def quantiles(self, stratum: int, group: int, output: int, count: int) -> np.ndarray | None:
+        """An evenly spaced sample of a group's scores under intervention, for the set that attains the gap.
+
+        None if the group has no weight in these rows, or there is no gap.
+        """
+        if self.gap.worst is None:
+            return None
+        rows = self.rows[own := (self.table.group[self.rows] == group) & (self.table.stratum[self.rows] == stratum)]
+        weights = self.table.weights[rows, self.gap.worst.adjustment_set].double().numpy()
+        if not weights.any():
+            return None
+        levels = (np.arange(count) + 0.5) / count
+        return np.quantile(self.scores[own, output].numpy(), levels, weights=weights, method="inverted_cdf")

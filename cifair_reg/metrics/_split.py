@@ -1,0 +1,84 @@
+"""Whole-split measures as torchmetrics metrics."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torchmetrics import Metric
+from torchmetrics.utilities import dim_zero_cat
+
+from ..measures import DecisionGap, decision_gap, whole_split_unfairness
+from ..weights import PropensityWeights, Rows, check_table, checked_batch
+
+
+class SplitScores(Metric):
+    """Collects a split's predictions. A row counts once, however often a padding sampler repeats it."""
+
+    is_differentiable = False
+    higher_is_better = False
+    full_state_update = False
+    records: list[Tensor]
+
+    def __init__(self, table: PropensityWeights, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        check_table(table)
+        self.table = table
+        # A record is (outputs, row, *bits of the float64 scores), laid end to end as int64. Integers survive a
+        # parent's .to(dtype), and a flat state can be gathered from a rank that saw no batch and knows no width.
+        self.add_state("records", default=[], dist_reduce_fx="cat")
+
+    def update(self, predictions: Tensor, rows: Rows) -> None:
+        predictions, rows = checked_batch(predictions, rows, len(self.table))
+        scores = predictions.detach().cpu() if predictions.is_mps else predictions.detach()
+        bits = scores.double().contiguous().view(torch.long).to(predictions.device)
+        rows = rows.to(bits.device)[:, None]
+        self.records.append(torch.cat([torch.full_like(rows, bits.shape[1]), rows, bits], 1).flatten())
+
+    def sync(self, *args: Any, **kwargs: Any) -> None:
+        if not self._is_synced and len(self.records) == 0:
+            self.records = [torch.zeros(0, dtype=torch.long, device=self.device)]
+        super().sync(*args, **kwargs)
+
+    def compute(self) -> Any:
+        return self._collected()
+
+    def gathered(self) -> tuple[Tensor, Tensor]:
+        """Predictions (n, outputs) and rows (n,) of all ranks, on the CPU and in order of row."""
+        with self.sync_context(dist_sync_fn=self.dist_sync_fn, should_sync=self.sync_on_compute):
+            return self._collected()
+
+    def _collected(self) -> tuple[Tensor, Tensor]:
+        flat = dim_zero_cat(self.records).cpu() if len(self.records) else torch.zeros(0, dtype=torch.long)
+        outputs = int(flat[0]) if len(flat) else 1
+        if len(flat) % (outputs + 2) or (flat[:: outputs + 2] != outputs).any():
+            raise ValueError(
+                f"Expected {outputs} outputs in every update, as in the first. Call reset() between models."
+            )
+        records = flat.view(-1, outputs + 2)
+        rows, places = records[:, 1].unique(return_inverse=True)
+        latest = torch.zeros_like(rows).scatter_reduce(0, places, torch.arange(len(places)), "amax")
+        return records[latest, 2:].contiguous().view(torch.float64), rows
+
+
+class InterventionalUnfairness(SplitScores):
+    """The default penalty on a whole split, under the worst adjustment set. Call `update(predictions, rows)`."""
+
+    def compute(self) -> Tensor:
+        predictions, rows = self._collected()
+        return whole_split_unfairness(predictions, self.table, rows).amax().to(self.device)
+
+
+class InterventionalDecisionGap(SplitScores):
+    """`decision_gap` on a whole split. `compute()` gives its value, and `details()` its interval and place."""
+
+    def compute(self) -> Tensor:
+        return torch.tensor(self._gap(*self._collected()).value, device=self.device)
+
+    def details(self) -> DecisionGap:
+        """Like `compute`, this must be called on every rank."""
+        return self._gap(*self.gathered())
+
+    def _gap(self, predictions: Tensor, rows: Tensor) -> DecisionGap:
+        return decision_gap(predictions, self.table, rows)

@@ -1,0 +1,117 @@
+"""Getting row positions, and enough rows of each group, into a batch."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from torch.utils.data import Dataset, IterableDataset, Sampler
+
+from ..ranks import rank_and_size
+from ..weights import PropensityWeights, Rows, as_positions, check_table
+
+
+class WithRows(Dataset[tuple[Any, ...]]):
+    """Appends each item's position: `(x, y)` becomes `(x, y, row)`, and any other item `(item, row)`.
+
+    Wrap the whole data set, before any split, so that positions stay those of the table.
+    """
+
+    def __init__(self, dataset: Any) -> None:
+        if isinstance(dataset, IterableDataset) or not hasattr(dataset, "__len__"):
+            raise TypeError(
+                f"Expected a data set with positions and a length, but got {type(dataset).__name__}. "
+                "For a stream, put weights and groups in the batch and call unfairness_per_set."
+            )
+        self.dataset = dataset
+
+    def __len__(self) -> int:
+        return len(self.dataset)
+
+    def __getitem__(self, index: int) -> tuple[Any, ...]:
+        item = self.dataset[index]
+        row = int(index) % len(self)
+        return (*item, row) if isinstance(item, (tuple, list)) else (item, row)
+
+
+class GroupBalancedBatchSampler(Sampler[list[int]]):
+    """Batches of table positions in which small groups appear more often.
+
+    Multiply each row's task loss by `loss_weights[rows]` before taking the mean, and its expectation is that of plain
+    shuffling. The penalty needs no correction, as it normalises within each group.
+
+    Args:
+        table: whose groups and strata are balanced.
+        batch_size: rows in the global batch. Under DDP each rank gets its own part of the same batch.
+        rows: the training rows; by default all.
+        balance: the share of each batch that is divided equally among groups. The rest follows their sizes, so no
+            loss weight exceeds 1 / (1 - balance).
+        seed: must be equal on all ranks. Each pass draws new batches; `set_epoch` chooses the pass.
+    """
+
+    def __init__(
+        self,
+        table: PropensityWeights,
+        batch_size: int,
+        *,
+        rows: Rows | None = None,
+        balance: float = 0.5,
+        seed: int = 0,
+        process_group: dist.ProcessGroup | None = None,
+    ) -> None:
+        check_table(table)
+        if batch_size < 1 or not 0 <= balance <= 1:
+            raise ValueError(f"Expected batch_size >= 1 and balance from 0 to 1, but got {batch_size} and {balance}.")
+        chosen = np.arange(len(table)) if rows is None else as_positions(rows, len(table)).numpy()
+        if len(chosen) == 0:
+            raise ValueError("Expected at least one row to sample from, but got none.")
+        _, cells, sizes = np.unique(table.cells.index.numpy()[chosen], return_inverse=True, return_counts=True)
+        self._members = np.split(chosen[np.argsort(cells, kind="stable")], sizes.cumsum()[:-1])
+        self._batch_size = min(batch_size, len(chosen))
+        self._length = math.ceil(len(chosen) / self._batch_size)
+        wanted = self._batch_size * (balance / len(sizes) + (1 - balance) * sizes / len(chosen))
+        self._quotas = _capped(wanted, sizes)
+        self.loss_weights = torch.zeros(len(table))
+        self.loss_weights[chosen] = torch.tensor(sizes / len(chosen) * self._batch_size / self._quotas).float()[cells]
+        self._seed, self._epoch, self._process_group = seed, 0, process_group
+
+    @property
+    def sampler(self) -> GroupBalancedBatchSampler:
+        """Where Lightning looks for `set_epoch`."""
+        return self
+
+    def set_epoch(self, epoch: int) -> None:
+        self._epoch = epoch
+
+    def __len__(self) -> int:
+        return self._length
+
+    def __iter__(self) -> Iterator[list[int]]:
+        rank, size = rank_and_size(self._process_group)
+        if size > self._batch_size:
+            raise ValueError(
+                f"Expected a global batch of at least {size} rows, one a rank, but got {self._batch_size}."
+            )
+        rng = np.random.default_rng([self._seed, self._epoch])
+        self._epoch += 1
+        ends = self._quotas.cumsum()
+        ends[-1] = self._batch_size
+        for _ in range(self._length):
+            # Systematic rounding: the counts sum to the batch size, and each has its quota as its mean.
+            counts = np.diff(np.floor(ends + rng.random()).astype(int), prepend=0)
+            drawn = [
+                rng.choice(members, min(count, len(members)), replace=False)
+                for members, count in zip(self._members, counts, strict=True)
+            ]
+            yield rng.permutation(np.concatenate(drawn))[rank::size].tolist()
+
+
+def _capped(wanted: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Quotas with the same sum in which no group gives more rows than it has: debiasing assumes distinct rows."""
+    quotas = np.minimum(wanted, sizes)
+    room = sizes - quotas
+    return quotas + room * (wanted.sum() - quotas.sum()) / max(room.sum(), 1e-9)

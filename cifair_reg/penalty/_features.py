@@ -1,0 +1,96 @@
+"""Random Fourier features of a mean of Gaussian kernels (Rahimi and Recht, 2007)."""
+
+import functools
+import math
+from collections.abc import Sequence
+from statistics import NormalDist
+from typing import Literal, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+FeatureKind = Literal["paired", "phase"]
+
+
+class FourierFeatures(NamedTuple):
+    """Feature f of a point z is `amplitude[f] * cos(z @ frequency[:, f] + phase[f])`."""
+
+    frequency: Tensor
+    phase: Tensor
+    amplitude: Tensor
+
+    def angles(self, points: Tensor) -> Tensor:
+        return torch.addmm(self.phase, points, self.frequency)
+
+
+def check_features(scales: Sequence[float], n_features: int, kind: str) -> None:
+    if kind not in ("paired", "phase"):
+        raise ValueError(f"Expected features to be 'paired' or 'phase', but got {kind!r}.")
+    if len(scales) == 0 or not all(0 < scale < math.inf for scale in scales):
+        raise ValueError(f"Expected one or more positive scales, but got {scales}.")
+    step = 2 if kind == "paired" else 1
+    if n_features < step * len(scales) or n_features % step:
+        raise ValueError(
+            f"Expected n_features to be {'even and ' * (step - 1)}at least {step * len(scales)} "
+            f"for {len(scales)} scales, but got {n_features}."
+        )
+
+
+def _stratified_normal(rng: np.random.Generator, outputs: int, count: int) -> np.ndarray:
+    """A Latin hypercube over magnitudes: each draw is standard normal, but few draws already cover the range."""
+    strata = rng.permuted(np.tile(np.arange(count), (outputs, 1)), axis=1)
+    magnitudes = np.vectorize(NormalDist().inv_cdf)(0.5 + 0.5 * (strata + rng.random(strata.shape)) / count)
+    return magnitudes * rng.choice([-1.0, 1.0], strata.shape)
+
+
+@functools.lru_cache(maxsize=64)
+def _draw(
+    outputs: int,
+    scales: tuple[float, ...],
+    n_features: int,
+    kind: str,
+    seed: int,
+    dtype: torch.dtype,
+    device: torch.device,
+) -> FourierFeatures:
+    rng = np.random.default_rng(seed)
+    count = n_features // 2 if kind == "paired" else n_features
+    shares = np.bincount(np.arange(count) % len(scales))
+    frequency = np.hstack([_stratified_normal(rng, outputs, n) / s for n, s in zip(shares, scales, strict=True)])
+    # Scales count equally even when the features do not divide evenly among them.
+    power = np.repeat(1 / (shares * len(scales)), shares)
+    if kind == "paired":
+        parts = np.tile(frequency, 2), np.repeat([0, -np.pi / 2], count), np.tile(np.sqrt(power), 2)
+    else:
+        parts = frequency, rng.uniform(0, 2 * np.pi, count), np.sqrt(2 * power)
+    # The first call may come from a validation pass, and autograd refuses tensors made in inference mode.
+    with torch.inference_mode(False):
+        return FourierFeatures(*(torch.tensor(part, dtype=dtype, device=device).contiguous() for part in parts))
+
+
+# The schema is written out because torch 2.6 cannot infer it from these annotations.
+@torch.library.custom_op(
+    "cifair_reg::fourier_features",
+    mutates_args=(),
+    schema="(Tensor like, float[] scales, SymInt n_features, str kind, SymInt seed) -> Tensor[]",
+)
+def _opaque_draw(like: Tensor, scales: Sequence[float], n_features: int, kind: str, seed: int) -> list[Tensor]:
+    """The draw as one operator, which torch.compile calls in place of tracing numpy."""
+    return [
+        part.clone() for part in _draw(like.shape[1], tuple(scales), n_features, kind, seed, like.dtype, like.device)
+    ]
+
+
+@_opaque_draw.register_fake
+def _(like: Tensor, scales: Sequence[float], n_features: int, kind: str, seed: int) -> list[Tensor]:
+    return [like.new_empty(like.shape[1], n_features), like.new_empty(n_features), like.new_empty(n_features)]
+
+
+def fourier_features(
+    points: Tensor, scales: Sequence[float], n_features: int, kind: FeatureKind, seed: int
+) -> FourierFeatures:
+    """Features for points of this width, dtype and device. They depend on no global state, so all ranks agree."""
+    if torch.compiler.is_compiling():
+        return FourierFeatures(*_opaque_draw(points.detach(), scales, n_features, kind, seed))
+    return _draw(points.shape[1], tuple(scales), n_features, kind, seed, points.dtype, points.device)

@@ -1,0 +1,26 @@
+"""Adding rows up by cell."""
+
+import torch
+from torch import Tensor
+
+# On one CPU thread, torch 2.6 compiles `index_add` into an overwrite, and the penalty would be 0 in silence.
+_MISCOMPILES = torch.__version__ < "2.7"
+
+
+def sums_by_cell(values: Tensor, cells: Tensor, n_cells: int) -> Tensor:
+    """(n_cells, ...) sums of the rows of `values`."""
+    if _MISCOMPILES and torch.compiler.is_compiling() and values.is_cpu:
+        return _opaque_sums(values, cells, n_cells)
+    return _sums(values, cells, n_cells)
+
+
+def _sums(values: Tensor, cells: Tensor, n_cells: int) -> Tensor:
+    return values.new_zeros(n_cells, *values.shape[1:]).index_add_(0, cells, values)
+
+
+_opaque_sums = torch.library.custom_op("cifair_reg::sums_by_cell", _sums, mutates_args=())
+_opaque_sums.register_fake(lambda values, cells, n_cells: values.new_empty(n_cells, *values.shape[1:]))
+_opaque_sums.register_autograd(
+    lambda ctx, gradient: (gradient.index_select(0, *ctx.saved_tensors), None, None),
+    setup_context=lambda ctx, inputs, output: ctx.save_for_backward(inputs[1]),
+)

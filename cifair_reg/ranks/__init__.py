@@ -1,0 +1,5 @@
+"""Working as one of several processes."""
+
+from ._collectives import mean_over_ranks, rank_and_size, rows_of_all_ranks, running_group, sum_over_ranks
+
+__all__ = ["mean_over_ranks", "rank_and_size", "rows_of_all_ranks", "running_group", "sum_over_ranks"]

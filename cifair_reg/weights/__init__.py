@@ -1,0 +1,22 @@
+"""The table of weights, fitting its propensities, and balancing it."""
+
+from ._balancing import MIN_ROWS_TO_TEST, balance_weights
+from ._checks import Rows, as_matrix, as_positions, as_tensor, check_weights, checked_batch, checked_positions, on_host
+from ._fitting import fit_weights
+from ._table import PropensityWeights, check_table
+
+__all__ = [
+    "MIN_ROWS_TO_TEST",
+    "PropensityWeights",
+    "Rows",
+    "as_matrix",
+    "as_positions",
+    "as_tensor",
+    "balance_weights",
+    "check_table",
+    "check_weights",
+    "checked_batch",
+    "checked_positions",
+    "fit_weights",
+    "on_host",
+]

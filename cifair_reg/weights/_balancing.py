@@ -1,0 +1,199 @@
+"""Removing chance differences between groups from the weights that a model trains on.
+
+In a sample, groups differ a little even in columns that no intervention moves. A penalised model learns to offset real
+effects against those accidents, and is then less fair on new rows. If a column is independent of the groups given an
+adjustment set, adding it to the set changes no interventional distribution. So each group's weights can be tilted until
+its means of all such columns are the overall ones (entropy balancing: Hainmueller, 2012), and only noise is lost.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from ..columns import Encoder, as_names, check_columns, joint_values, wilks_test
+from ._checks import Rows, as_positions
+from ._sets import AdjustmentSet, as_parents, checked_roles, factors_of
+from ._table import PropensityWeights, check_table
+
+_COLUMN_LEVEL, _JOINT_LEVEL = 0.01, 0.05
+_MAX_FEATURES = 200
+MIN_ROWS_TO_TEST = 2000  # with fewer, the tests pass effects that matter
+_PRECISE_ENOUGH = 10_000  # at this effective size a group's chance differences are a hundredth of a standard deviation
+_RIDGE = 1 / 16
+_TOLERANCE = 1e-6
+
+
+def balance_weights(
+    table: PropensityWeights,
+    data: pd.DataFrame,
+    adjustment_sets: Sequence[AdjustmentSet] | None = None,
+    sensitive: Sequence[Any] | None = None,
+    admissible: Sequence[Any] = (),
+    *,
+    rows: Rows | None = None,
+) -> PropensityWeights:
+    """A copy of `table` to train on, in which the groups no longer differ by chance in unaffected columns.
+
+    An effect too weak to show in `rows` is balanced away like noise, so measure with the original table. The copy is
+    capped as by `for_training`.
+
+    Args:
+        table: from `fit_weights`.
+        data: the same rows. Any of its columns may be balanced.
+        adjustment_sets, sensitive, admissible: as in `fit_weights`; by default those that `table` remembers.
+        rows: positions, or a mask, of the training rows. The others keep their weights.
+    """
+    check_table(table)
+    adjustment_sets = table.adjustment_sets if adjustment_sets is None else adjustment_sets
+    if adjustment_sets is None or (sensitive is None and not table.sensitive):
+        raise ValueError(
+            "These weights do not know their adjustment sets and columns: they were not made by fit_weights, or were "
+            "saved in format version 1. Pass adjustment_sets, sensitive and any admissible columns."
+        )
+    if sensitive is None:
+        sensitive, admissible = table.sensitive, as_names(admissible) or table.admissible
+    frame, sensitive, admissible = checked_roles(data, sensitive, admissible)
+    sets = factors_of(frame, as_parents(adjustment_sets, sensitive + admissible), sensitive + admissible)
+    if (len(frame), len(sets)) != table.weights.shape:
+        raise ValueError(
+            f"Expected the {len(table)} rows and {table.weights.shape[1]} adjustment sets that the table was fitted "
+            f"to, but got {len(frame)} and {len(sets)}."
+        )
+    weighed = table.weights.any(1)
+    table = table.for_training(weighed)
+    chosen = np.arange(len(table)) if rows is None else np.unique(as_positions(rows, len(table)).numpy())
+    chosen = chosen[weighed.numpy()[chosen]]
+    sizes = table.effective_sizes(chosen).flatten(0, 1)
+    noisy_cells = ((sizes > 1) & (sizes < _PRECISE_ENOUGH)).any(1).nonzero()[:, 0].tolist()
+    if not noisy_cells:
+        return table
+
+    distinct = dict.fromkeys(factor for factors in sets for factor in factors)
+    own = frame.iloc[chosen]
+    columns = _Columns(own, {name for _, parents in distinct for name in parents}, sensitive + admissible)
+    unaffected = {factor: columns.unaffected(joint_values(own, factor[0])[0], factor[1]) for factor in distinct}
+    used = np.column_stack([np.all([unaffected[factor] for factor in factors], 0) for factors in sets])
+    if not used.any():
+        return table
+
+    weights, cells = table.weights.numpy().copy(), table.cells.index.numpy()[chosen]
+    for cell in noisy_cells:
+        members = np.flatnonzero(cells == cell)
+        weights[chosen[members]] = _tilted(weights[chosen[members]], columns.features[members], used)
+    return table.reweighted(torch.from_numpy(weights)).for_training(weighed)
+
+
+class _Columns:
+    """The centred features of the parent columns, and of the narrowest others."""
+
+    def __init__(self, frame: pd.DataFrame, parents: set[Any], intervened: list[Any]) -> None:
+        others = [name for name, column in frame.items() if name not in intervened and _is_plain(column)]
+        check_columns(frame, others)
+        everything = Encoder.fit(frame[[name for name in frame if name in parents or name in others]])
+        room, kept = _MAX_FEATURES if len(frame) >= MIN_ROWS_TO_TEST else 0, []
+        for column, width in sorted(zip(everything.columns, everything.widths, strict=True), key=lambda pair: pair[1]):
+            room -= width
+            if column["name"] in parents or room >= 0:
+                kept.append(column)
+        encoder = Encoder(kept)
+        self.features = encoder.transform(frame)
+        self.features -= self.features.mean(0, dtype=float).astype(np.float32)
+        self._owner = np.repeat(np.arange(len(kept)), encoder.widths)
+        self._index = {name: index for index, name in enumerate(encoder.names)}
+        chunks = (chunk.astype(float) for chunk in np.array_split(self.features, len(frame) // 32_768 + 1))
+        self._total = sum((chunk.T @ chunk for chunk in chunks), np.zeros((len(self._owner),) * 2)) / len(frame)
+        self._ranks = [
+            int((np.linalg.eigvalsh(self._block(self._total, [index])) > _TOLERANCE).sum())
+            for index in range(len(kept))
+        ]
+
+    def unaffected(self, classes: np.ndarray, parents: Sequence[Any]) -> np.ndarray:
+        """A mask of the features of `parents`, and of the columns whose means do not depend on the class given those.
+
+        A column must pass alone, and then given the others that did, which shows weaker effects. Many weak effects can
+        add up to a strong one, so the columns must also pass together, or only the parents are left.
+        """
+        from scipy.sparse import csr_array
+        from scipy.special import chdtrc
+
+        n_rows, counts = len(classes), np.bincount(classes)
+        shares = csr_array((1 / np.sqrt(counts * n_rows)[classes], (classes, np.arange(n_rows))), dtype=np.float32)
+        means = (shares @ self.features).astype(float)
+        within = self._total - means.T @ means
+        given = [self._index[name] for name in parents]
+
+        def passing(columns: list[int], blocks: list[list[int]], level: float) -> list[int]:
+            """The columns of the blocks that pass Wilks' test, each given all the other `columns` and the parents."""
+            owner = self._owner[np.isin(self._owner, given + columns)]
+            ridge = 10 * _TOLERANCE * np.eye(len(owner))
+            inverses = [np.linalg.inv(self._block(one, given + columns) + ridge) for one in (within, self._total)]
+            places = [np.flatnonzero(np.isin(owner, block)) for block in blocks]
+            ranks = np.array([sum(self._ranks[index] for index in block) for block in blocks])
+            # A block of the inverse is the inverse of that block given all the rest, so the two swap places.
+            statistics, degrees = wilks_test(
+                inverses[0], inverses[1], places, ranks, len(counts) - 1, n_rows - 1 - len(owner) + ranks
+            )
+            passed = chdtrc(degrees, statistics) > level
+            return [column for block in itertools.compress(blocks, passed) for column in block]
+
+        candidates = [column for column, rank in enumerate(self._ranks) if rank and column not in given]
+        found = [column for column in candidates if passing([column], [[column]], _COLUMN_LEVEL)]
+        found = passing(found, [[column] for column in found], _COLUMN_LEVEL)
+        return np.isin(self._owner, given + passing(found, [found], _JOINT_LEVEL))
+
+    def _block(self, matrix: np.ndarray, columns: list[int]) -> np.ndarray:
+        own = np.isin(self._owner, columns)
+        return matrix[np.ix_(own, own)]
+
+
+def _is_plain(column: pd.Series) -> bool:
+    """False for a column of lists, arrays or the like."""
+    return column.dtype != object or all(map(pd.api.types.is_hashable, column))
+
+
+def _tilted(weights: np.ndarray, features: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """One group's (rows, sets) weights times exp(features @ slopes), which brings its means of `used` features near 0.
+
+    The slopes minimise the log of the tilted weights' sum, plus a ridge that grows with the features per
+    effective row. Each set's total weight stays.
+    """
+    from scipy.optimize import minimize
+
+    totals = weights.sum(0, dtype=float)
+    shares = weights / np.where(totals > 0, totals, 1)
+    features, used = features[:, used.any(1)].astype(float), used[used.any(1)]
+    ridge = _RIDGE * used.sum(0) * np.square(shares).sum(0)
+    log_shares = np.log(shares.clip(1e-300))
+
+    def tilt(slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        logits = log_shares + features @ slopes
+        largest = logits.max(0)
+        tilted = np.exp(logits - largest)
+        return tilted / tilted.sum(0), largest + np.log(tilted.sum(0))
+
+    def objective(flat: np.ndarray) -> tuple[float, np.ndarray]:
+        slopes = flat.reshape(used.shape) * used
+        tilted, log_totals = tilt(slopes)
+        gradient = (features.T @ tilted + ridge * slopes) * used
+        return log_totals.sum() + (ridge * slopes**2).sum() / 2, gradient.ravel()
+
+    found = minimize(
+        objective, np.zeros(used.size), jac=True, method="L-BFGS-B", options={"maxiter": 100, "gtol": 1e-3}
+    )
+    change = tilt(found.x.reshape(used.shape) * used)[0] * (weights > 0) - shares
+    return (shares + _affordable_part(shares, change) * change) * totals
+
+
+def _affordable_part(shares: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """The largest t up to 1 at which shares + t * change keeps half the effective size, for each set.
+
+    A group whose rows cannot reach the overall means would otherwise rest on its most extreme row, and stop counting.
+    """
+    a, b, c = (change * change).sum(0), (shares * change).sum(0), (shares * shares).sum(0)
+    return np.minimum((np.sqrt(b * b + a * c) - b) / a.clip(1e-300), 1)

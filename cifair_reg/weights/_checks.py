@@ -1,0 +1,70 @@
+"""Checks on a batch. Those that read values run only where reading is free."""
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+Rows = Tensor | ArrayLike
+
+
+def as_tensor(values: Rows) -> Tensor:
+    return values if isinstance(values, Tensor) else torch.from_numpy(np.array(values))
+
+
+def as_positions(rows: Rows, n_rows: int) -> Tensor:
+    """Row positions on the CPU, from positions or a boolean mask."""
+    chosen = as_tensor(rows).cpu()
+    if chosen.dtype == torch.bool:
+        if chosen.shape != (n_rows,):
+            raise ValueError(f"Expected a mask of shape ({n_rows},), but got {tuple(chosen.shape)}.")
+        return chosen.nonzero()[:, 0]
+    return checked_positions("row", chosen, chosen.numel(), n_rows)
+
+
+def on_host(tensor: Tensor) -> bool:
+    """Whether values can be read without waiting for a device or breaking a compiled graph."""
+    return not torch.compiler.is_compiling() and tensor.device.type == "cpu" and type(tensor) is Tensor
+
+
+def as_matrix(predictions: Tensor) -> Tensor:
+    if not isinstance(predictions, Tensor):
+        raise TypeError(f"Expected predictions as a tensor, but got {type(predictions).__name__}.")
+    if predictions.ndim not in (1, 2) or predictions.shape[1:] == (0,):
+        raise ValueError(
+            f"Expected predictions of shape (rows,) or (rows, outputs), but got {tuple(predictions.shape)}."
+        )
+    return predictions.unsqueeze(1) if predictions.ndim == 1 else predictions
+
+
+def checked_positions(name: str, positions: Tensor, count: int, limit: int) -> Tensor:
+    """`positions` as int64, given that there are `count` of them and each is below `limit`."""
+    if positions.shape != (count,):
+        raise ValueError(
+            f"Expected one {name} index per prediction, but got shape {tuple(positions.shape)} for {count} predictions."
+        )
+    if count and (positions.is_floating_point() or positions.dtype == torch.bool):
+        raise ValueError(f"Expected integer {name} indices, but got {positions.dtype}.")
+    positions = positions.long()
+    if count and on_host(positions):
+        low, high = (int(end) for end in positions.aminmax())
+        if low < 0 or high >= limit:
+            raise ValueError(f"Expected {name} indices from 0 to {limit - 1}, but got {low if low < 0 else high}.")
+    return positions
+
+
+def check_weights(weights: Tensor) -> None:
+    if weights.numel() == 0:
+        return
+    low, high = (float(end) for end in weights.detach().aminmax())
+    if not 0 <= low <= high < float("inf"):
+        raise ValueError(
+            f"Expected finite weights of at least 0, but got {int((~weights.isfinite()).sum())} NaN or infinite "
+            f"and {int((weights < 0).sum())} negative."
+        )
+
+
+def checked_batch(predictions: Tensor, rows: Rows, n_rows: int) -> tuple[Tensor, Tensor]:
+    """Predictions as (rows, outputs), and their positions in a table of `n_rows`."""
+    matrix = as_matrix(predictions)
+    return matrix, checked_positions("row", as_tensor(rows), len(matrix), n_rows)

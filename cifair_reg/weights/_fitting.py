@@ -1,0 +1,132 @@
+"""From a frame and its adjustment sets to a table of weights."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from tqdm.auto import tqdm
+
+from ..columns import Encoder, joint_values, listing, notify
+from ._cells import MAX_CELLS
+from ._checks import Rows, as_positions
+from ._propensity import Propensity, fit_propensity
+from ._sets import AdjustmentSet, Factor, as_parents, checked_roles, factors_of
+from ._table import PropensityWeights
+
+_LOW_EFFECTIVE_SHARE = 0.1
+_UNREACHABLE_SHARE = 0.05
+
+
+def fit_weights(
+    data: pd.DataFrame,
+    adjustment_sets: Sequence[AdjustmentSet],
+    sensitive: Sequence[Any],
+    admissible: Sequence[Any] = (),
+    *,
+    fit_rows: Rows | None = None,
+    clip: float | None = None,
+    estimator: Any = None,
+    seed: int = 0,
+) -> PropensityWeights:
+    """Weighs each row by one over the product of its propensities, under each adjustment set.
+
+    The table remembers the sets and the columns, so `balance_weights` needs only the frame.
+
+    Args:
+        data: the table. Rows are positions; its index is ignored.
+        adjustment_sets: each maps tuples of intervened columns to the columns their propensity is conditioned on.
+            A plain list of columns conditions one joint propensity on them; `[[]]` adjusts for nothing.
+        sensitive: discrete columns whose combinations are the groups.
+        admissible: discrete columns whose combinations are the strata.
+        fit_rows: positions, or a mask, of the rows to learn from. All rows get a weight.
+        clip: caps each weight at this multiple of its group's mean weight. It trades bias for variance.
+        estimator: a scikit-learn classifier to use in place of the built-in model. It is not cross-fitted.
+        seed: fixes the folds and the model's start.
+    """
+    frame, sensitive, admissible = checked_roles(data, sensitive, admissible)
+    if clip is not None and not clip >= 1:
+        raise ValueError(f"Expected `clip` to be a multiple of the mean weight, 1 or more, but got {clip}.")
+    parents = as_parents(adjustment_sets, sensitive + admissible)
+    sets = factors_of(frame, parents, sensitive + admissible)
+    rows = np.arange(len(frame)) if fit_rows is None else np.unique(as_positions(fit_rows, len(frame)).numpy())
+    if len(rows) == 0:
+        raise ValueError("Expected at least one row in fit_rows, but got none.")
+
+    group, group_names = joint_values(frame, sensitive)
+    stratum, stratum_names = joint_values(frame, admissible)
+    if len(group_names) * len(stratum_names) > MAX_CELLS:
+        raise ValueError(
+            f"The columns {listing(sensitive + admissible)} give {len(group_names)} groups in {len(stratum_names)} "
+            f"strata, and the limit on their product is {MAX_CELLS}. Bin or merge their values."
+        )
+    if unseen := sorted(set(group_names) - set(np.unique(group[rows]).tolist())):
+        notify(f"No training row is in {listing((group_names[g] for g in unseen), separator='; ')}: left unadjusted.")
+
+    distinct = list(dict.fromkeys(factor for factors in sets for factor in factors))
+    fitted = {
+        factor: _fit_factor(frame, factor, rows, estimator, seed)
+        for factor in tqdm(distinct, "Fitting propensities", delay=2, leave=False, disable=None)
+    }
+    weights = np.empty((len(frame), len(sets)), dtype=np.float32)
+    for index, factors in enumerate(sets):
+        column = 1 / np.prod([fitted[factor].own for factor in factors], axis=0)
+        weights[:, index] = column if clip is None else _clipped(column, stratum * len(group_names) + group, rows, clip)
+
+    table = PropensityWeights(
+        weights,
+        group,
+        stratum,
+        group_names=group_names,
+        stratum_names=stratum_names,
+        set_names=[_in_words(factors) for factors in sets],
+        adjustment_sets=parents,
+        sensitive=sensitive,
+        admissible=admissible,
+    )
+    _report_overlap(table, frame, fitted)
+    return table
+
+
+def _fit_factor(frame: pd.DataFrame, factor: Factor, rows: np.ndarray, estimator: Any, seed: int) -> Propensity:
+    columns, parents = factor
+    classes = joint_values(frame, columns)[0]
+    features = Encoder.fit(frame[list(parents)].iloc[rows]).transform(frame)
+    return fit_propensity(features, classes, rows, seed, estimator)
+
+
+def _clipped(weights: np.ndarray, cells: np.ndarray, rows: np.ndarray, clip: float) -> np.ndarray:
+    means = pd.Series(weights[rows]).groupby(cells[rows]).mean()
+    return np.minimum(weights, clip * means.reindex(cells, fill_value=np.inf).to_numpy())
+
+
+def _in_words(factors: list[Factor]) -> str:
+    def joined(names: tuple[Any, ...]) -> str:
+        return ", ".join(map(str, names)) or "nothing"
+
+    return "; ".join(f"{joined(columns)} given {joined(parents)}" for columns, parents in factors)
+
+
+def _report_overlap(table: PropensityWeights, frame: pd.DataFrame, fitted: dict[Factor, Propensity]) -> None:
+    """One warning if weights rest on a few rows, or if a group has no rows at all for some parent values."""
+    lines = table.summary()
+    shares = lines["effective_size"] / lines["rows"]
+    worst = lines.iloc[int(shares.argmin())]
+    factor = max(fitted, key=lambda one: fitted[one].unreachable.max())
+    unreachable = fitted[factor].unreachable
+    if shares.min() >= _LOW_EFFECTIVE_SHARE and unreachable.max() < _UNREACHABLE_SHARE:
+        return
+    place = worst["group"] + (f" with {worst['stratum']}" if len(table.stratum_names) > 1 else "")
+    message = (
+        f"Poor overlap: the effective sample size of {place} falls to {worst['effective_size']:.0f} "
+        f"of {worst['rows']} rows."
+    )
+    if unreachable.max() >= _UNREACHABLE_SHARE:
+        name = joint_values(frame, factor[0])[1][int(unreachable.argmax())]
+        message += (
+            f" {name} almost never occurs with the values of {listing(factor[1])} that {unreachable.max():.0%} of rows "
+            "have, and no weighting can stand in for those rows."
+        )
+    notify(f"{message} Rule out false causes with background knowledge, or cap the weights with `clip=20`.")

@@ -1,0 +1,68 @@
+"""Adjustment sets, and the sensitive and admissible columns that they are for."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from ..columns import as_names, check_columns, check_discrete, listing
+
+AdjustmentSet = Mapping[Any, Sequence[Any]] | Sequence[Any]
+Factor = tuple[tuple[Any, ...], tuple[Any, ...]]  # intervened columns, and the columns they are conditioned on
+Parents = dict[tuple[Any, ...], tuple[Any, ...]]  # an adjustment set as a mapping of factors
+
+
+def checked_roles(
+    data: pd.DataFrame, sensitive: Sequence[Any], admissible: Sequence[Any]
+) -> tuple[pd.DataFrame, list[Any], list[Any]]:
+    frame = data if isinstance(data, pd.DataFrame) else pd.DataFrame(data)
+    sensitive, admissible = as_names(sensitive), as_names(admissible)
+    if not sensitive or len(frame) == 0:
+        raise ValueError(f"Expected a sensitive column and some rows, but got {sensitive} and {len(frame)} rows.")
+    intervened = sensitive + admissible
+    check_columns(frame, intervened)
+    if twice := {name for name in intervened if intervened.count(name) > 1}:
+        raise ValueError(f"Name each sensitive or admissible column once, but got {listing(twice)} twice.")
+    for name in intervened:
+        check_discrete(frame[name], "sensitive" if name in sensitive else "admissible")
+    return frame, sensitive, admissible
+
+
+def as_parents(adjustment_sets: Sequence[AdjustmentSet], intervened: Sequence[Any]) -> list[Parents]:
+    """Each set as a mapping, checked to cover each intervened column once."""
+    if isinstance(adjustment_sets, (str, Mapping)) or len(adjustment_sets) == 0:
+        raise ValueError("Expected a list of one or more adjustment sets. Pass [[]] if nothing causes the groups.")
+    return [_parents(one, list(intervened)) for one in adjustment_sets]
+
+
+def _parents(adjustment_set: AdjustmentSet, intervened: list[Any]) -> Parents:
+    if isinstance(adjustment_set, str):
+        raise ValueError(
+            f"Expected each adjustment set as a list or dict, such as [[{adjustment_set!r}]], but got text."
+        )
+    mapping = adjustment_set if isinstance(adjustment_set, Mapping) else {tuple(intervened): adjustment_set}
+    keys = [name for key in mapping for name in as_names(key)]
+    if len(keys) != len(intervened) or set(keys) != set(intervened):
+        raise ValueError(
+            f"Expected the keys of an adjustment set to hold each sensitive and admissible column once, {intervened}, "
+            f"but got {keys}. List the sets for the same clusters that you pass here."
+        )
+    found = {tuple(as_names(key)): tuple(dict.fromkeys(as_names(parents))) for key, parents in mapping.items()}
+    for columns, parents in found.items():
+        if own := set(columns) & set(parents):
+            raise ValueError(f"An adjustment set conditions {listing(own)} on itself. Remove it from that set.")
+    return found
+
+
+def factors_of(frame: pd.DataFrame, sets: Sequence[Parents], intervened: Sequence[Any]) -> list[list[Factor]]:
+    """Each set's factors in a canonical form, so that equal factors are fitted once."""
+    check_columns(frame, dict.fromkeys(name for one in sets for parents in one.values() for name in parents))
+    return [
+        [
+            (tuple(name for name in intervened if name in columns), tuple(sorted(parents, key=str)))
+            for columns, parents in one.items()
+        ]
+        for one in sets
+    ]

@@ -1,0 +1,179 @@
+"""The table of weights that the loss and the measures look rows up in."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from ..columns import as_names
+from ._cells import Cells
+from ._checks import Rows, as_positions, as_tensor, check_weights
+from ._sets import AdjustmentSet, as_parents
+
+FORMAT_VERSION = 2  # version 1 has no adjustment sets or columns
+_DESCRIPTION = ("group_names", "stratum_names", "set_names", "adjustment_sets", "sensitive", "admissible")
+
+
+def _ids(name: str, values: Rows, n_rows: int) -> Tensor:
+    try:
+        ids = as_tensor(values).detach().cpu()
+    except TypeError:
+        raise ValueError(f"Expected integer {name} ids, but got text or objects. Use pandas.factorize.") from None
+    if ids.shape != (n_rows,):
+        raise ValueError(f"Expected one {name} id per row of weights, {n_rows}, but got shape {tuple(ids.shape)}.")
+    if ids.is_floating_point() and not bool((ids.isfinite() & (ids == ids.round())).all()):
+        raise ValueError(f"Expected integer {name} ids, but got fractions or NaN. Bin a continuous column first.")
+    return ids.to(torch.long, copy=True)
+
+
+def _names(kind: str, ids: Tensor, given: Mapping[int, str] | None) -> dict[int, str]:
+    return {id_: str((given or {}).get(id_, f"{kind} {id_}")) for id_ in ids.tolist()}
+
+
+class PropensityWeights:
+    """Each row's inverse propensity under each adjustment set, with its group and stratum.
+
+    Args:
+        weights: (rows, sets) floats of at least 0. Their scale does not matter: every measure normalises them
+            within each group.
+        group: (rows,) integer ids of the sensitive values. They need not be consecutive.
+        stratum: (rows,) integer ids of the admissible values. By default all rows share stratum 0.
+        group_names, stratum_names: readable names by id, for logs and reports.
+        set_names: a readable name per adjustment set.
+        adjustment_sets, sensitive, admissible: what the weights were fitted for, as in `fit_weights`. They are kept as
+            attributes, each set as a dict, for later steps such as `balance_weights`.
+    """
+
+    def __init__(
+        self,
+        weights: Rows,
+        group: Rows,
+        stratum: Rows | None = None,
+        *,
+        group_names: Mapping[int, str] | None = None,
+        stratum_names: Mapping[int, str] | None = None,
+        set_names: Sequence[str] | None = None,
+        adjustment_sets: Sequence[AdjustmentSet] | None = None,
+        sensitive: Sequence[Any] = (),
+        admissible: Sequence[Any] = (),
+    ) -> None:
+        matrix = as_tensor(weights).detach().cpu()
+        if matrix.ndim not in (1, 2) or matrix.numel() == 0:
+            raise ValueError(f"Expected weights of shape (rows, sets), but got {tuple(matrix.shape)}.")
+        dtype = torch.float64 if matrix.dtype == torch.float64 else torch.float32
+        self.weights = matrix.reshape(len(matrix), -1).to(dtype, copy=True).contiguous()
+        check_weights(self.weights)
+        n_rows, n_sets = self.weights.shape
+        self.group = _ids("group", group, n_rows)
+        self.stratum = torch.zeros_like(self.group) if stratum is None else _ids("stratum", stratum, n_rows)
+
+        self.cells = Cells(self.group, self.stratum)
+        self.group_names = _names("group", self.cells.group_ids, group_names)
+        self.stratum_names = _names("stratum", self.cells.stratum_ids, stratum_names)
+        self.set_names = [f"set {m}" for m in range(n_sets)] if set_names is None else [str(n) for n in set_names]
+        if len(self.set_names) != n_sets:
+            raise ValueError(f"Expected {n_sets} set names, but got {len(self.set_names)}.")
+        self.sensitive, self.admissible = as_names(sensitive), as_names(admissible)
+        intervened = self.sensitive + self.admissible
+        self.adjustment_sets = None if adjustment_sets is None else as_parents(adjustment_sets, intervened)
+        if self.adjustment_sets is not None and len(self.adjustment_sets) != n_sets:
+            raise ValueError(f"Expected {n_sets} adjustment sets, but got {len(self.adjustment_sets)}.")
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def __repr__(self) -> str:
+        strata, groups, sets = self.cells.n_strata, self.cells.n_groups, len(self.set_names)
+        return f"PropensityWeights(rows={len(self)}, sets={sets}, groups={groups}, strata={strata})"
+
+    def effective_sizes(self, rows: Rows | None = None) -> Tensor:
+        """Kish's (sum w)^2 / sum w^2 over `rows` or the whole table: (strata, groups, sets), in order of id."""
+        return self._whole_sizes.clone() if rows is None else self._sizes_of(as_positions(rows, len(self)))
+
+    @cached_property
+    def _whole_sizes(self) -> Tensor:
+        return self._sizes_of(slice(None))
+
+    def _sizes_of(self, rows: Tensor | slice) -> Tensor:
+        weights, cells = self.normalised[rows].double(), self.cells
+        sizes = cells.sums(weights, rows).square() / cells.sums(weights.square(), rows)
+        return sizes.nan_to_num(0).view(cells.n_strata, cells.n_groups, -1).float()
+
+    def for_training(self, rows: Rows | None = None) -> PropensityWeights:
+        """A copy to train on: no weight outside `rows`, and none above a cap.
+
+        A few huge weights can take a large group's effective size so low that the penalty all but ignores it. The cap,
+        sqrt(n) / 2 times the mean weight of a group of n rows (at least 3 times), prevents that, and its bias fades as
+        n grows. Measure with the original table.
+        """
+        kept = torch.ones(len(self), 1, dtype=self.weights.dtype)
+        if rows is not None:
+            kept = torch.zeros_like(kept).index_fill_(0, as_positions(rows, len(self)), 1)
+        weights, cells = self.weights * kept, self.cells
+        counts = cells.sums(kept).clamp_min(1)
+        caps = cells.sums(weights.double()) / counts * (counts.sqrt() / 2).clamp_min(3)
+        return self.reweighted(weights.minimum(caps.to(weights)[cells.index]))
+
+    def summary(self) -> pd.DataFrame:
+        """One line per group and stratum that occurs: its rows, and its smallest effective size over the sets."""
+        lines = pd.DataFrame(
+            {
+                "group": [self.group_names[group] for _, group in self.cells.ids],
+                "stratum": [self.stratum_names[stratum] for stratum, _ in self.cells.ids],
+                "rows": self.cells.counts().numpy(),
+                "effective_size": self.effective_sizes().amin(2).flatten().numpy(),
+            }
+        )
+        return lines[lines["rows"] > 0].reset_index(drop=True)
+
+    def save(self, file: str | os.PathLike[str] | IO[bytes]) -> None:
+        """Writes tensors and plain values only, with a format version."""
+        tensors = {"weights": self.weights, "group": self.group, "stratum": self.stratum}
+        torch.save({"format_version": FORMAT_VERSION, **tensors, **_plain(self._description())}, file)
+
+    @classmethod
+    def load(cls, file: str | os.PathLike[str] | IO[bytes]) -> PropensityWeights:
+        stored: Any = torch.load(file, map_location="cpu", weights_only=True)
+        version = stored.pop("format_version", None) if isinstance(stored, dict) else None
+        if version not in range(1, FORMAT_VERSION + 1):
+            raise ValueError(
+                f"Expected saved weights of format version 1 to {FORMAT_VERSION}, but got {version}. "
+                "If a newer cifair-reg wrote them, upgrade."
+            )
+        return cls(**stored)
+
+    def reweighted(self, weights: Rows) -> PropensityWeights:
+        """A table of the same rows, groups and sets, with other weights."""
+        return PropensityWeights(weights, self.group, self.stratum, **self._description())
+
+    def _description(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _DESCRIPTION}
+
+    @cached_property
+    def normalised(self) -> Tensor:
+        """The weights with mean 1 in each cell, so that their squares fit float32 whatever their scale."""
+        weights, cells = self.weights.double(), self.cells
+        means = cells.sums(weights) / cells.counts()[:, None]
+        return (weights / means.clamp_min(1e-300)[cells.index]).to(self.weights.dtype)
+
+
+def _plain(value: Any) -> Any:
+    """What `weights_only` can load. A column name of any other type is saved as its text."""
+    if isinstance(value, dict):
+        return {_plain(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, (list, tuple)):
+        return (list if isinstance(value, list) else tuple)(map(_plain, value))
+    value = value.item() if isinstance(value, np.generic) else value
+    return value if value is None or type(value) in (str, int, float, bool) else str(value)
+
+
+def check_table(table: object) -> None:
+    if not isinstance(table, PropensityWeights):
+        raise TypeError(f"Expected PropensityWeights, such as fit_weights returns, but got {type(table).__name__}.")

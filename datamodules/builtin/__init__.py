@@ -1,0 +1,7 @@
+"""Adult, German, OULAD, and random causal models."""
+
+from ._public import OULAD, Adult, German, PublicStudy
+from ._scm import SCM, Functions
+from ._synthetic import Synthetic
+
+__all__ = ["OULAD", "SCM", "Adult", "Functions", "German", "PublicStudy", "Synthetic"]

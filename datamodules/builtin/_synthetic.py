@@ -1,0 +1,43 @@
+"""A random SCM as a study."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ..study import Study
+from ._defaults import overridden
+from ._scm import SCM, Functions
+
+
+class Synthetic(Study):
+    """`SyntheticDataModule` describes the options. The others are those of `Study`."""
+
+    def __init__(
+        self,
+        *,
+        rows: int = 20_000,
+        n_clusters: int = 5,
+        cluster_size: int = 3,
+        degree: float = 2.0,
+        functions: Functions = "linear",
+        outputs: int = 1,
+        with_admissible: bool = False,
+        cyclic: bool = False,
+        scm_seed: int = 15,
+        scm: SCM | None = None,
+        seed: int = 0,
+        **options: Any,
+    ) -> None:
+        self.scm = scm = scm or SCM.random(
+            n_clusters,
+            cluster_size=cluster_size,
+            degree=degree,
+            functions=functions,
+            outputs=outputs,
+            admissible=with_admissible,
+            cyclic=cyclic,
+            seed=scm_seed,
+        )
+        defaults = {"target": scm.targets, "sensitive": scm.sensitive, "admissible": scm.admissible}
+        options = overridden({**defaults, "clusters": scm.clusters}, options)
+        super().__init__(scm.sample(rows, seed=seed), seed=seed, **options)

@@ -1,0 +1,117 @@
+"""Finding the table among a file's rows: titles, the header, empty rows, footnotes and an index column."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+
+import pandas as pd
+import pyarrow as pa
+
+from cifair_reg.columns import listing, notify
+
+from ._sources import NumberedRows
+
+MAX_COLUMNS = 2000
+_ROWS_AT_ONCE = 20_000
+_TOTALS = {"total", "totals", "grand total", "sum", "summe"}
+
+
+def _filled(row: list[str]) -> list[int]:
+    return [index for index, cell in enumerate(row) if cell.strip()]
+
+
+def table_of(rows: NumberedRows, path: Path, ragged: bool) -> pd.DataFrame:
+    """The cells as text under their headers. `ragged` says that rows end at their last value, as in a workbook."""
+    rows = ((line, row) for line, row in rows if row and (row[0].strip() or "".join(row).strip()))
+    head = list(itertools.islice(rows, 100))
+    if len(head) < 2:
+        raise ValueError(f"{path} has no rows of data. It needs a header and at least one row below it.")
+    start = _header_position([row for _, row in head])
+    if start:
+        notify(f"Took line {head[start][0]} of {path} as the header, and skipped the title above it.")
+    header = head[start][1]
+    if len(header) > MAX_COLUMNS and _filled(header)[-1] >= MAX_COLUMNS:
+        raise ValueError(f"{path} has {len(header):,} columns, and the limit is {MAX_COLUMNS:,}. Remove some.")
+    below = [row for _, row in head[start + 1 :]]
+    if len(below) > 2 and all(len(row) == len(header) + 1 and row[0].isdecimal() and row[-1] for row in below):
+        header = ["", *header] if len({row[0] for row in below}) == len(below) else header  # R's row names
+    header = header[:MAX_COLUMNS]
+
+    body = _body(itertools.chain(head[start + 1 :], rows), header, path, ragged)
+    chunks: list[list[pa.Array]] = [[] for _ in header]
+    while batch := list(itertools.islice(body, _ROWS_AT_ONCE)):
+        for parts, cells in zip(chunks, zip(*batch, strict=True), strict=True):
+            parts.append(pa.array(cells, pa.large_string()))
+    if not chunks[0]:
+        raise ValueError(f"{path} has no rows of data below its header.")
+    columns = [pd.Series(pd.arrays.ArrowStringArray(pa.chunked_array(parts))) for parts in chunks]
+    return named_columns(header, columns, path)
+
+
+def _header_position(head: list[list[str]]) -> int:
+    """The first row that is about as full as the table is wide."""
+    filled = [_filled(row) for row in head]
+    uses = Counter(index for indices in filled for index in indices)
+    width = sum(count > len(head) / 10 for count in uses.values())
+    usual = Counter(map(len, head)).most_common(1)[0][0]
+    for position, (row, indices) in enumerate(zip(head, filled, strict=True)):
+        is_comment = row[0].startswith("#") and len(row) != usual
+        if not is_comment and len(indices) + (not row[0].strip()) > 2 * width / 3 and len(indices) >= min(width - 1, 2):
+            return position
+    return 0
+
+
+def _body(rows: NumberedRows, header: list[str], path: Path, ragged: bool) -> Iterator[list[str]]:
+    """Rows as wide as the header. Totals and single cells are notes if no row follows them, and otherwise rows."""
+    width, short, repeats = len(header), [], 0
+    notes: list[tuple[int, list[str]]] = []
+    for line, row in rows:
+        if row == header:
+            repeats += 1
+            continue
+        is_total = row[0].strip(" :").casefold() in _TOTALS and len(_filled(row)) < width
+        if is_total or (width > 2 and not (len(row) > 1 and row[1].strip()) and _filled(row) == [0]):
+            notes.append((line, row))
+            continue
+        for number, cells in (*notes, (line, row)):
+            if len(cells) > width and _filled(cells[width:]):
+                raise ValueError(
+                    f"Line {number} of {path} has {len(cells)} cells, but the header has {width}. Quote cells "
+                    "that hold the separator, give every column a header, or name the separator with "
+                    "`FileFormat(separator=...)`."
+                )
+            if len(cells) < width and not ragged and _filled(header[len(cells) :]):
+                short.append(number)
+            yield cells if len(cells) == width else (cells + [""] * width)[:width]
+        notes = []
+    if short:
+        notify(f"{len(short)} lines of {path} end early ({listing(short)}); their last cells were read as missing.")
+    if notes:
+        notify(
+            f"Skipped {len(notes)} lines below the table of {path}, from line {notes[0][0]}: {notes[0][1][0][:40]!r}."
+        )
+    if repeats:
+        notify(f"Skipped {repeats} repeats of the header in {path}.")
+
+
+def named_columns(header: list[str], columns: list[pd.Series], path: Path) -> pd.DataFrame:
+    named: dict[str, pd.Series] = {}
+    for position, (text, column) in enumerate(zip(header, columns, strict=True)):
+        name = " ".join(text.split())
+        if not name or re.fullmatch(r"Unnamed: [\d.]+", name):
+            if not column.astype(str).str.strip().any():
+                continue
+            if not named:
+                notify(f"Skipped the unnamed first column of {path}, as a row index. Give it a header to keep it.")
+                continue
+            name = f"column {position + 1}"
+        if name in named:
+            if not column.equals(named[name]):
+                raise ValueError(f"{path} has two different columns named {name!r}. Rename one.")
+            continue
+        named[name] = column
+    return pd.DataFrame(named)

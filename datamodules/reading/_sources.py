@@ -1,0 +1,195 @@
+"""From the bytes of a file to rows of text: compression, encoding, separator and workbooks."""
+
+from __future__ import annotations
+
+import bz2
+import codecs
+import csv
+import datetime
+import gzip
+import io
+import itertools
+import lzma
+import re
+import zipfile
+import zlib
+from collections import Counter
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from cifair_reg.columns import listing, notify
+
+MAX_CELL_CHARACTERS = 1_000_000
+NumberedRows = Iterator[tuple[int, list[str]]]
+
+_COMPRESSIONS: dict[bytes, Callable[[bytes], bytes]] = {
+    b"\x1f\x8b": gzip.decompress,
+    b"BZh91AY": bz2.decompress,
+    b"\xfd7zXZ": lzma.decompress,
+}
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+_SEPARATORS = "\t;|,"  # on a tie the earlier wins, since commas also occur inside numbers
+
+
+def unpacked(path: Path) -> bytes:
+    """The file's content, whatever its ending says."""
+    if not path.exists() or path.is_dir():
+        raise FileNotFoundError(f"There is no file {path}. Give the path of a CSV, TSV, xlsx or Parquet file.")
+    raw = path.read_bytes()
+    try:
+        for magic, decompress in _COMPRESSIONS.items():
+            if raw.startswith(magic):
+                raw = decompress(raw)
+        if raw.startswith(b"PK\x03\x04") and not is_workbook(raw):
+            archive = zipfile.ZipFile(io.BytesIO(raw))
+            names = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
+            if len(names) != 1:
+                raise ValueError(f"{path} holds {listing(names)}. Give one table, saved as CSV, xlsx or Parquet.")
+            raw = archive.read(names[0])
+    except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+        raise ValueError(f"{path} is damaged or cut short ({error}). Save or download it again.") from None
+    if raw.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError(f"{path} is an old or password-protected Excel file. Save it as plain xlsx or CSV.")
+    return raw
+
+
+def is_workbook(raw: bytes) -> bool:
+    return raw.startswith(b"PK\x03\x04") and "xl/workbook.xml" in zipfile.ZipFile(io.BytesIO(raw)).namelist()
+
+
+def workbook_rows(raw: bytes, path: Path, sheet: str | None) -> NumberedRows:
+    import openpyxl
+
+    book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
+    if sheet is not None and sheet not in book.sheetnames:
+        raise ValueError(f"{path} has no sheet {sheet!r}. Its sheets are {listing(book.sheetnames, 20)}.")
+    page = book[sheet] if sheet else max(book.worksheets, key=lambda one: one.max_row or 0)
+    if sheet is None and len(book.sheetnames) > 1:
+        notify(f"Read the longest sheet of {path}, {page.title!r}. Choose another with `FileFormat(sheet=...)`.")
+    page.reset_dimensions()  # some writers record a wrong size
+    return enumerate(([_cell_text(cell) for cell in row] for row in page.iter_rows(values_only=True)), 1)
+
+
+def _cell_text(value: object) -> str:
+    if isinstance(value, datetime.date):
+        return value.isoformat()
+    text = "" if value is None else str(value)
+    # A stored number is never ambiguous, so it must not look like 1.234 with a thousands point.
+    return text + "0" if isinstance(value, float) and text[-4:-3] == "." and "e" not in text else text
+
+
+def text_rows(raw: bytes, path: Path, encoding: str | None, separator: str | None) -> tuple[NumberedRows, str]:
+    """The rows with their line numbers, and the separator."""
+    if encoding is None:
+        raw = _mended(raw, path)
+        encoding = _encoding(raw, path)
+    try:
+        raw.decode(encoding)
+    except (LookupError, UnicodeError) as error:
+        raise ValueError(
+            f"{path} cannot be read as {encoding} ({error}). Name its encoding with `FileFormat(encoding=...)`."
+        ) from None
+    stream = io.TextIOWrapper(io.BytesIO(raw), encoding, newline="")
+    lines = (line.lstrip("\ufeff").rstrip("\x1a") for line in stream)
+    head = list(itertools.islice(lines, 200))
+    if any("\0" in line for line in head):
+        raise ValueError(f"{path} is not a text table. Give a CSV, TSV, xlsx or Parquet file.")
+    if head and (declared := re.fullmatch(r'"?sep=(.)"?', head[0].rstrip("\r\n"), re.IGNORECASE)):
+        separator, head[0] = separator or declared[1], "\n"
+    separator = {"\\t": "\t", "tab": "\t"}.get(separator or "", separator)
+    if separator is not None and len(separator) != 1:
+        raise ValueError(f"Expected a separator of one character, or 'tab', but got {separator!r}.")
+    csv.field_size_limit(max(csv.field_size_limit(), MAX_CELL_CHARACTERS))
+    separator = separator or _separator(head)
+    return _parsed(itertools.chain(head, lines), separator, path), separator
+
+
+def _parsed(lines: Iterator[str], separator: str, path: Path) -> NumberedRows:
+    # After a closed table the reader meets this line as a row of its own; an open quote swallows it.
+    end = "\x03end\x03"
+    reader = csv.reader(itertools.chain(lines, [end]), delimiter=separator, skipinitialspace=True)
+    start = 1
+    try:
+        for row in reader:
+            if row and row[-1].endswith(end):
+                if row != [end]:
+                    raise ValueError(f"A quote opened on line {start} of {path} is never closed. Close or remove it.")
+                return
+            yield start, row
+            start = reader.line_num + 1
+    except csv.Error as error:
+        raise ValueError(
+            f"Line {start} of {path} cannot be read ({error}). A cell may hold {MAX_CELL_CHARACTERS:,} characters: "
+            "look for a quote that is never closed."
+        ) from None
+
+
+def _separator(head: list[str]) -> str:
+    def agreeing_rows(separator: str) -> int:
+        try:
+            rows = list(csv.reader(head, delimiter=separator, skipinitialspace=True))
+        except csv.Error:
+            return 0
+        widths = Counter(len(row) for row in rows if any(cell.strip() for cell in row))
+        several = {width: count for width, count in widths.items() if width > 1}
+        return max(several.values(), default=0) if 4 * sum(several.values()) > widths.total() else 0
+
+    best = max(_SEPARATORS, key=agreeing_rows)
+    return best if agreeing_rows(best) else " " if agreeing_rows(" ") == len(head) else ","
+
+
+def _mended(raw: bytes, path: Path) -> bytes:
+    """UTF-8 into which a few Western bytes were pasted. Read as a code page, all its other accents would be garbled."""
+    if raw.isascii() or b"\0" in raw[:4096]:
+        return raw
+    text, stray = raw.decode("utf-8", "surrogateescape"), "[\udc80-\udcff]"
+    strays = len(re.findall(stray, text))
+    if not strays or len(raw) - len(text) < 5 * strays:
+        return raw
+    notify(f"{path} is UTF-8 but for {strays} bytes, which were read as cp1252.")
+    return re.sub(stray, lambda byte: bytes([ord(byte[0]) - 0xDC00]).decode("cp1252", "replace"), text).encode()
+
+
+def _encoding(raw: bytes, path: Path) -> str:
+    for mark, name in _BYTE_ORDER_MARKS.items():
+        if raw.startswith(mark):
+            return name
+    start = raw[:4096]
+    if start.count(0) > len(start) / 5:
+        width = "32" if start.count(0) > 0.6 * len(start) else "16"
+        return f"utf-{width}-{'le' if start[1::2].count(0) > start[::2].count(0) else 'be'}"
+    try:
+        raw.decode("utf-8")
+    except UnicodeDecodeError:
+        if b"\0" in start:
+            return "latin-1"  # not text at all, which the caller reports
+        name = _legacy_encoding(raw)
+        example = next(re.finditer(r"\w*[^\x00-\x7f]+\w*", raw.decode(name)))[0][:30]
+        notify(
+            f"{path} is not UTF-8, and was read as {name}. If {example!r} looks wrong, pass `FileFormat(encoding=...)`."
+        )
+        return name
+    return "utf-8"
+
+
+def _legacy_encoding(raw: bytes) -> str:
+    """Western text has its accented letters one or two at a time. Detection is left to the rest: it needs much text."""
+    import charset_normalizer
+
+    runs = [len(run[0]) for run in itertools.islice(re.finditer(rb"[\x80-\xff]+", raw), 5000)]
+    candidates = ["cp1252"] if sum(runs) < 1.5 * len(runs) else []
+    sample = b"\n".join(itertools.islice((line for line in io.BytesIO(raw) if not line.isascii()), 500))
+    candidates += [match.encoding for match in charset_normalizer.from_bytes(sample)]
+    for name in candidates:
+        try:
+            if not name.startswith("utf") and not raw.decode(name).isascii():
+                return name
+        except UnicodeError:
+            continue
+    return "latin-1"

@@ -1,0 +1,107 @@
+"""A second estimate of the penalty, from simulated rows, for tables whose weights rest on few rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from cifair_reg import DecisionGap, PropensityWeights, decision_gap, mellowmax, unfairness_per_set
+from cifair_reg.columns import Encoder
+from cifair_reg.penalty import size_factors
+from cifair_reg.weights import MIN_ROWS_TO_TEST
+
+from ._intervening import Cluster, Simulator
+
+_WEIGHTS_SUFFICE = 1000  # the effective size from which simulated rows add only time
+_MAX_SETS, _MAX_CELLS, _MAX_FEATURES, _MAX_FIT_ROWS = 32, 128, 128, 20_000
+_ROWS, _MIN_ROWS, _MAX_NUMBERS = 2000, 250, 2**25  # kept for each cell and set, and in all
+_STEP_ROWS, _STEP_ROWS_A_CELL = 1024, 32
+_STEP_SETS = 4
+
+
+class Simulation:
+    """The same people under every intervention, for each adjustment set whose equations fit the data."""
+
+    def __init__(self, inputs: Tensor, cells: Tensor, factors: Tensor, seed: int) -> None:
+        """`inputs` is (sets, cells, rows, features), and `factors` (strata, groups) says how much each cell counts."""
+        self._inputs, self._cells, self._factors, self._seed = inputs, cells, factors, seed
+
+    def penalty(
+        self,
+        network: Callable[[Tensor], Tensor],
+        step: int,
+        *,
+        temperature: float = 10.0,
+        relative_temperature: bool = True,
+        **options: Any,
+    ) -> Tensor:
+        """The network's unfairness on a sample of the rows and sets. Average it with the penalty from weights.
+
+        Args:
+            network: from encoded inputs, given on the CPU, to what the penalty should see.
+            step: chooses the sample, so that all ranks, and a resumed run, take the same one.
+            options: those of `InterventionalFairnessLoss`. Paired rows need no `debias`, and ranks no `sync`.
+        """
+        rng, (n_sets, n_cells, n_rows, _) = np.random.default_rng([self._seed, step]), self._inputs.shape
+        sets = torch.from_numpy(rng.permutation(n_sets)[:_STEP_SETS])
+        each = min(max(_STEP_ROWS // (len(sets) * n_cells), _STEP_ROWS_A_CELL), n_rows)
+        rows = torch.from_numpy(rng.choice(n_rows, each, replace=False))
+        outputs = network(self._inputs[sets[:, None, None], torch.arange(n_cells)[:, None], rows].flatten(0, 2))
+
+        n_strata, n_groups = self._factors.shape
+        options.update(debias=False, sync=False)
+        cells = self._cells.repeat_interleave(each).repeat(len(sets)).to(outputs.device)
+        values = unfairness_per_set(
+            outputs,
+            torch.eye(len(sets), device=outputs.device).repeat_interleave(n_cells * each, 0),
+            cells % n_groups,
+            cells // n_groups,
+            n_groups=n_groups,
+            n_strata=n_strata,
+            group_factors=self._factors[..., None].expand(-1, -1, len(sets)),
+            **options,
+        )
+        return mellowmax(values, temperature, relative=relative_temperature)
+
+    def gaps(self, scores_of: Callable[[Tensor], Tensor]) -> Iterator[DecisionGap]:
+        """Each set's decision gap between the groups that count, if the equations are right."""
+        counted = self._factors.flatten()[self._cells] >= 0.5
+        cells, n_groups = self._cells[counted].repeat_interleave(self._inputs.shape[2]), self._factors.shape[1]
+        table = PropensityWeights(torch.ones(len(cells)), cells % n_groups, cells // n_groups)
+        return (decision_gap(scores_of(rows[counted].flatten(0, 1)), table) for rows in self._inputs)
+
+
+def simulation_of(
+    frame: pd.DataFrame,
+    inputs: Tensor,
+    encoder: Encoder,
+    sets: Sequence[Mapping[Cluster, Sequence[str]]],
+    table: PropensityWeights,
+    train: np.ndarray,
+    seed: int,
+) -> Simulation | None:
+    """None if the weights suffice, the equations do not suit, or the table is too small or too wide to check them."""
+    sizes, rng = table.effective_sizes(train), np.random.default_rng(seed)
+    fit_rows = rng.permutation(train)[:_MAX_FIT_ROWS]
+    cells, examples = np.unique(table.cells.index.numpy()[fit_rows], return_index=True)
+    n_rows = min(_ROWS, _MAX_NUMBERS // (len(sets) * len(cells) * inputs.shape[1]))
+    too_wide = len(sets) > _MAX_SETS or len(cells) > _MAX_CELLS or inputs.shape[1] > _MAX_FEATURES or n_rows < _MIN_ROWS
+    if too_wide or len(train) < MIN_ROWS_TO_TEST or sizes[sizes > 0].min() >= _WEIGHTS_SUFFICE:
+        return None
+
+    by_column = np.split(inputs[fit_rows].double().numpy(), np.cumsum(encoder.widths)[:-1], axis=1)
+    simulator = Simulator(dict(zip(encoder.names, by_column, strict=True)), frame.iloc[fit_rows], list(sets[0]))
+    if not simulator.suits_its_columns():
+        return None
+    each_set = (simulator.intervened(parents, np.arange(n_rows), examples, seed) for parents in sets)
+    if not (fitting := [rows for rows in each_set if rows is not None]):
+        return None
+    behind = np.zeros(sizes.shape[0] * sizes.shape[1], np.float32)
+    behind[cells] = simulator.rows_behind(examples)
+    factors = size_factors(torch.from_numpy(behind).view(*sizes.shape[:2], 1))[..., 0]
+    return Simulation(torch.from_numpy(np.stack(fitting)), torch.from_numpy(cells), factors, seed)

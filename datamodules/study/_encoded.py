@@ -1,0 +1,95 @@
+"""A study's rows as a network takes them."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from typing import Any, Protocol
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from cifair_reg.columns import Encoder
+
+from ..reading import resolved
+from ..simulation import Simulation
+from ._target import Target, Task
+
+FORMAT_VERSION = 1
+
+
+class Source(Protocol):
+    """What is needed of the study."""
+
+    @property
+    def frame(self) -> pd.DataFrame: ...
+
+    def simulated(self, inputs: Tensor, encoder: Encoder) -> Simulation | None: ...
+
+
+@dataclass(eq=False)
+class Encoded:
+    """All that depends on how columns are encoded. Another encoding, such as a checkpoint's, is another object."""
+
+    source: Source = field(repr=False)
+    encoder: Encoder
+    target_coding: Target | None
+
+    @classmethod
+    def from_state(cls, source: Source, state: dict[str, Any]) -> Encoded:
+        if state.get("format_version") != FORMAT_VERSION:
+            raise ValueError(
+                f"Expected a data module state of format version {FORMAT_VERSION}, but got "
+                f"{state.get('format_version')}. If a newer cifair-reg wrote it, upgrade."
+            )
+        return cls(source, Encoder(state["encoder"]), Target(**state["target"]))
+
+    def state(self) -> dict[str, Any]:
+        """The encoding as plain, versioned data."""
+        coding = {"encoder": self.encoder.columns, "target": asdict(self.target)}
+        return {"format_version": FORMAT_VERSION, **json.loads(json.dumps(coding))}
+
+    @property
+    def target(self) -> Target:
+        if self.target_coding is None:
+            raise ValueError("This study has no target, so there is nothing to train on. Name one with `target=`.")
+        return self.target_coding
+
+    @property
+    def n_features(self) -> int:
+        return sum(self.encoder.widths)
+
+    @property
+    def n_outputs(self) -> int:
+        """1 for two classes, otherwise the number of classes or of target columns."""
+        return self.target.outputs
+
+    @property
+    def task(self) -> Task:
+        return "regression" if self.target.kind == "regression" else "classification"
+
+    @cached_property
+    def inputs(self) -> Tensor:
+        """(rows, features) in float32."""
+        return self.encode(self.source.frame)
+
+    @cached_property
+    def labels(self) -> Tensor:
+        """Class indices (rows,), or standardised targets (rows, outputs)."""
+        return torch.from_numpy(self.target.transform(self.source.frame))
+
+    @cached_property
+    def simulation(self) -> Simulation | None:
+        """Training rows redrawn under each intervention, for a second estimate of the penalty.
+
+        None where the weights suffice, or linear and logistic equations do not suit the table.
+        """
+        return self.source.simulated(self.inputs, self.encoder)
+
+    def encode(self, frame: pd.DataFrame) -> Tensor:
+        """The model's inputs for other rows."""
+        names = self.encoder.names
+        columns = frame[resolved(names, frame, "feature")].set_axis(names, axis=1)
+        return torch.from_numpy(self.encoder.transform(columns))

@@ -1,0 +1,105 @@
+"""The graph for a table's roles: learned, or taken from the user."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import networkx as nx
+import pandas as pd
+
+import graphs
+from cifair_reg.columns import find_column, listing, no_such_column, notify
+
+from ._roles import Roles
+
+GraphSource: TypeAlias = graphs.ClusterCPDAG | nx.DiGraph | str | os.PathLike
+Identified = tuple[graphs.ClusterCPDAG, list[dict[tuple[str, ...], tuple[str, ...]]]]
+
+_TESTS_FOR_A_PICTURE = 50_000
+
+
+def _all_clusters(roles: Roles) -> dict[str, tuple[str, ...]]:
+    clustered = {column for members in roles.clusters.values() for column in members}
+    singles = {column: (column,) for column in roles.features if column not in clustered}
+    return {name: tuple(members) for name, members in roles.clusters.items()} | singles
+
+
+def _spelled(name: str, roles: Roles, subject: str) -> str:
+    known = list(dict.fromkeys([*roles.features, *roles.clusters]))
+    if (found := find_column(name, known)) is None:
+        raise no_such_column(name, known, subject)
+    return found
+
+
+def learned(frame: pd.DataFrame, roles: Roles, knowledge: graphs.Knowledge | None, **options: Any) -> Identified:
+    def spelled(names: Sequence[str]) -> list[str]:
+        return [_spelled(name, roles, "feature named in the knowledge,") for name in names]
+
+    knowledge = knowledge or graphs.Knowledge()
+    knowledge = graphs.Knowledge(
+        exogenous=spelled(knowledge.exogenous),
+        **{kind: [spelled(names) for names in getattr(knowledge, kind)] for kind in ("tiers", "required", "forbidden")},
+    )
+    clusters, sensitive = _all_clusters(roles), roles.sensitive_cluster
+    forbidden = graphs.constraints_of(knowledge, clusters).forbidden
+    intervened = [sensitive, *roles.admissible_clusters]
+    # Where knowledge already rules out every cause, the graph is only a picture, and must not hold up the work.
+    settled = all((other, name) in forbidden for name in intervened for other in clusters if other != name)
+    if settled:
+        options["max_tests"] = min(options["max_tests"], _TESTS_FOR_A_PICTURE)
+    try:
+        return graphs.identify(frame, roles.clusters, sensitive, intervened[1:], knowledge=knowledge, **options)
+    except graphs.LimitExceeded:
+        if not settled:
+            raise
+    notify(
+        "The graph is too dense to learn quickly and is shown without edges. Your knowledge fixes the adjustment set."
+    )
+    cpdag = graphs.ClusterCPDAG(clusters, method=options["method"])
+    return cpdag, graphs.adjustment_sets(cpdag, sensitive, intervened[1:])
+
+
+def given(source: GraphSource, roles: Roles, max_sets: int) -> Identified:
+    """A graph over this table's clusters or columns, or a saved one that has the sensitive and admissible clusters."""
+    graph = graphs.ClusterCPDAG.load(source) if isinstance(source, (str, os.PathLike)) else source
+    if isinstance(graph, graphs.ClusterCPDAG) and all(columns == (name,) for name, columns in graph.clusters.items()):
+        graph = graph.to_networkx()  # single columns, which the table's clusters then group
+    if not isinstance(graph, graphs.ClusterCPDAG):
+        graph = _over_clusters(graph, roles)
+
+    columns = {column for members in graph.clusters.values() for column in members}
+    for column in columns - set(roles.features):
+        raise no_such_column(column, roles.features, "feature named in the graph,")
+    by_columns = {frozenset(members): name for name, members in (graph.clusters | graph.merged).items()}
+    names = []
+    for name in (roles.sensitive_cluster, *roles.admissible_clusters):
+        if frozenset(roles.clusters[name]) not in by_columns:
+            raise ValueError(f"The graph has no cluster of exactly {listing(roles.clusters[name])}. Give one that has.")
+        names.append(by_columns[frozenset(roles.clusters[name])])
+    _report_absent(set(roles.features) - columns)
+    return graph, graphs.adjustment_sets(graph, names[0], names[1:], max_sets=max_sets)
+
+
+def _over_clusters(graph: nx.DiGraph, roles: Roles) -> graphs.ClusterCPDAG:
+    # A user's DAG often includes the target. It is no feature, and may go as long as it causes none.
+    targets = [node for node in graph if find_column(node, roles.target) is not None]
+    if causes := [node for node in targets if set(graph[node]) - set(targets)]:
+        raise ValueError(f"In the graph the target {causes[0]!r} causes a feature. Drop that feature, or the edge.")
+    names = {node: _spelled(node, roles, "feature named in the graph,") for node in graph if node not in targets}
+    features = nx.relabel_nodes(graph.subgraph(names), names)
+    if any(node != name for node, name in names.items()) or targets:
+        features.graph = {"dense": graph.graph.get("dense", False)}  # arcs and marks would name other nodes
+    nx.set_node_attributes(features, None, "columns")
+    clusters = _all_clusters(roles)
+    _report_absent({name for name, members in clusters.items() if not {name, *members} & set(features)})
+    return graphs.ClusterCPDAG.from_networkx(features, clusters)
+
+
+def _report_absent(names: set[str]) -> None:
+    if names:
+        notify(
+            f"The graph does not mention {listing(sorted(names, key=str))}, taken therefore not to cause the sensitive "
+            "or admissible columns. To learn the rest from data, give the edges as `Knowledge(required=...)`."
+        )

@@ -1,0 +1,190 @@
+"""Which columns play which part, and which rows can be used."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from cifair_reg.columns import (
+    MAX_NUMERIC_VALUES,
+    as_names,
+    binned,
+    check_columns,
+    check_discrete,
+    find_column,
+    is_numeric,
+    listing,
+    notify,
+)
+
+from ..reading import resolved
+
+Missing = Literal["error", "drop", "group"]
+MIN_ROWS = 20
+_ID_NAME = re.compile(r"(?i:^(id|index|key|uuid|row)$|^id[ _.-]|[ _.-](id|key)$)|[a-z](Id|ID)$")
+
+
+@dataclass(frozen=True)
+class Roles:
+    """Columns under the frame's own spelling. `clusters` includes the sensitive and admissible ones."""
+
+    target: list[Any]
+    prediction: list[Any]
+    features: list[Any]
+    clusters: dict[str, list[Any]]
+    sensitive_cluster: str
+    admissible_clusters: list[str]
+    bins: dict[Any, list[float]]
+
+    @property
+    def sensitive(self) -> list[Any]:
+        return self.clusters[self.sensitive_cluster]
+
+    @property
+    def admissible(self) -> list[Any]:
+        return [column for name in self.admissible_clusters for column in self.clusters[name]]
+
+
+def assign_roles(
+    frame: pd.DataFrame,
+    *,
+    target: Any,
+    prediction: Any,
+    sensitive: Any,
+    admissible: Sequence[Any],
+    clusters: Mapping[str, Sequence[Any]],
+    unused: Sequence[Any],
+    bins: Mapping[Any, Sequence[float]],
+) -> Roles:
+    """A sensitive or admissible cluster is given by its columns, or by the name of one of `clusters`."""
+    check_columns(frame, frame.columns)
+    named = {name: resolved(columns, frame, f"column of cluster {name}") for name, columns in clusters.items()}
+
+    def cluster_of(names: Any, role: str, default: str) -> str:
+        names = as_names(names)
+        if not names:
+            raise ValueError(f"Name at least one {role} column. The columns are {listing(frame.columns, 30)}.")
+        if len(names) == 1 and names[0] in named and find_column(names[0], list(frame.columns)) is None:
+            return names[0]
+        columns = resolved(names, frame, f"{role} column")
+        for name, members in named.items():
+            if set(members) == set(columns):
+                named[name] = columns
+                return name
+            if shared := [column for column in members if column in columns]:
+                raise ValueError(
+                    f"The {role} columns form a cluster of their own, but {shared[0]!r} is also in {name!r}. "
+                    "Keep it in one."
+                )
+        taken = {*named, *frame.columns}
+        free = (name for count in itertools.count() if (name := default + "_" * count) not in taken)
+        name = columns[0] if len(columns) == 1 and columns[0] not in named else next(free)
+        named[name] = columns
+        return name
+
+    sensitive_cluster = cluster_of(sensitive, "sensitive", "sensitive")
+    admissible_clusters = [cluster_of(names, "admissible", "admissible") for names in as_names(admissible)]
+    if sensitive_cluster in admissible_clusters:
+        raise ValueError(
+            f"{listing(named[sensitive_cluster])} cannot be both sensitive and admissible. Choose one role."
+        )
+    targets = [] if target is None else resolved(target, frame, "target")
+    if target is not None and not targets:
+        raise ValueError(f"Name a target column. The columns are {listing(frame.columns, 30)}.")
+    scores = resolved(prediction, frame, "column of scores")
+    left_out = resolved(unused, frame, "column to leave out")
+    other_roles: dict[Any, str] = {}
+    for role, columns in (("the target", targets), ("a score", scores), ("left out", left_out)):
+        for column in columns:
+            if other_roles.setdefault(column, role) != role:
+                raise ValueError(f"Column {column!r} is {other_roles[column]}, but also {role}. Choose one role.")
+    for name, members in named.items():
+        if clash := [column for column in members if column in other_roles]:
+            raise ValueError(
+                f"Column {clash[0]!r} is {other_roles[clash[0]]}, but also in the cluster {name!r}. Choose one role."
+            )
+
+    clustered = {column for members in named.values() for column in members}
+    features = [column for column in frame.columns if column not in other_roles]
+    if identifiers := [column for column in features if column not in clustered and _is_identifier(frame[column])]:
+        notify(
+            f"Left out {listing(identifiers)}: too many distinct values, as in an identifier or free text. "
+            "Pass `drop=` to confirm, or name it in `clusters=` to keep it."
+        )
+    edges = {resolved(name, frame, "column to bin")[0]: _edges(name, values) for name, values in bins.items()}
+    for name in edges:
+        if frame[name].dtype.kind in "mM" or not is_numeric(frame[name]):
+            raise ValueError(f"Only numbers can be binned, but {name!r} holds {frame[name].dropna().iloc[0]!r}.")
+    features = [column for column in features if column not in identifiers]
+    return Roles(targets, scores, features, named, sensitive_cluster, list(dict.fromkeys(admissible_clusters)), edges)
+
+
+def _edges(name: object, values: Any) -> list[float]:
+    edges = sorted({float(value) for value in as_names(values)})
+    if not edges or not all(map(math.isfinite, edges)):
+        raise ValueError(f"Expected one or more finite bin edges for {name!r}, but got {values}.")
+    return edges
+
+
+def _is_identifier(column: pd.Series) -> bool:
+    if not is_numeric(column):
+        return column.nunique() > max(column.count() / 2, MIN_ROWS)
+    if column.dtype.kind not in "iu" or (count := column.nunique()) < max(0.05 * len(column), MIN_ROWS):
+        return False
+    counts_rows = count > 0.95 * len(column) and int(column.max()) - int(column.min()) < len(column)
+    return counts_rows or bool(_ID_NAME.search(str(column.name)))
+
+
+def usable_rows(frame: pd.DataFrame, roles: Roles, missing: Missing) -> pd.DataFrame:
+    if missing not in ("error", "drop", "group"):
+        raise ValueError(f"Expected `missing` to be 'error', 'drop' or 'group', but got {missing!r}.")
+    needed = roles.target + roles.prediction + (roles.sensitive + roles.admissible) * (missing == "drop")
+    absent = frame[needed].isna() | frame[needed].isin([np.inf, -np.inf])
+    counts = [f"{name!r} in {count}" for name, count in absent.sum().items() if count]
+    if counts and missing == "error":
+        raise ValueError(
+            f"The {'target' if absent[roles.target].any(axis=None) else 'score'} is missing: "
+            f"{listing(counts)} of {len(frame)} rows. "
+            "Drop those rows with `missing='drop'`."
+        )
+    if counts:
+        notify(f"Dropped {absent.any(axis=1).sum()} of {len(frame)} rows for a missing value: {listing(counts)}.")
+        frame = frame[~absent.any(axis=1)]
+    if len(frame) < MIN_ROWS:
+        raise ValueError(f"The table has {len(frame)} usable rows, and at least {MIN_ROWS} are needed.")
+    return frame.reset_index(drop=True)
+
+
+def causal_columns(frame: pd.DataFrame, roles: Roles, missing: Missing) -> pd.DataFrame:
+    """The features as the graph and the weights see them: binned, and with checked sensitive and admissible values."""
+    columns = {name: frame[name] for name in roles.features}
+    for name, edges in roles.bins.items():
+        texts = [f"{edge:.10g}" for edge in edges]
+        labels = [
+            f"up to {texts[0]}",
+            *(f"over {a} up to {b}" for a, b in itertools.pairwise(texts)),
+            f"over {texts[-1]}",
+        ]
+        if name in columns:
+            columns[name] = binned(frame[name], edges).cat.rename_categories(labels)
+    for name in roles.sensitive + roles.admissible:
+        column = columns[name].rename(name)
+        if missing == "group" and column.isna().any():
+            column = columns[name] = column.astype(str).where(column.notna(), "(missing)")
+        bins = f"`bins={{{name!r}: [EDGE, EDGE]}}`"
+        check_discrete(
+            column,
+            "sensitive" if name in roles.sensitive else "admissible",
+            if_missing="Drop those rows with `missing='drop'`, or make them a group with `missing='group'`",
+            if_continuous=f"bin it with {bins}",
+        )
+        if is_numeric(column) and column.nunique() > MAX_NUMERIC_VALUES:
+            notify(f"Took each of the {column.nunique()} values of {name!r} as a group. To bin them, pass {bins}.")
+    return pd.DataFrame(columns, copy=False)

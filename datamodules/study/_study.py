@@ -1,0 +1,255 @@
+"""From a table to its weights, one step at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+import graphs
+from cifair_reg import PropensityWeights, balance_weights, fit_weights
+from cifair_reg.columns import Encoder, as_names
+from cifair_reg.ranks import running_group
+
+from ..reading import FileFormat, read_table, resolved
+from ..simulation import Simulation, simulation_of
+from . import _graph
+from ._encoded import Encoded
+from ._roles import Missing, Roles, assign_roles, causal_columns, usable_rows
+from ._sharing import computed_once
+from ._splits import Splits, split_rows
+from ._target import Target, Task, scores_in
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MAX_ENCODED_BYTES = 16 * 2**30
+
+
+class Study:
+    """A table with its roles, splits, graph, adjustment sets and weights.
+
+    Each step runs once, when first needed. The encoder, the graph and the propensities learn from training rows only.
+
+    Args:
+        data: a DataFrame, or the path of a file that `read_table` reads.
+        target: the column to predict, or several for a regression. None if nothing is to be trained.
+        sensitive: the columns whose combinations are the groups. They form one cluster.
+        admissible: clusters through which the sensitive columns may act; each is a column or a list of columns.
+        clusters: columns by cluster name. Any other column is a cluster of its own.
+        drop: columns to leave out.
+        prediction: columns that hold some model's scores or decisions. They are no features, and give `scores`.
+        bins: edges by column, to make a numeric column discrete. The model, too, sees only the bin.
+        missing: for a missing sensitive or admissible value: "error", "drop" the row, or make it a "group".
+            Under the last two, rows without a target are dropped.
+        task: "classification" or "regression"; by default judged from the target's values.
+        positive: the class or classes whose probability is predicted.
+        sensitive_inputs: whether the model may read the sensitive columns.
+        file_format: what `read_table` cannot detect.
+        knowledge: facts about the graph.
+        graph: a known graph, in place of discovery: a `ClusterCPDAG`, a networkx DiGraph or a file.
+        method: as in `graphs.identify`, like `test`, `alpha`, `max_tests`, `max_sets` and `within_clusters`.
+        clip: as in `fit_weights`, like `estimator`.
+        split_by: a column, such as a person's id, whose rows stay in one split. It is not a feature.
+    """
+
+    def __init__(
+        self,
+        data: str | Path | pd.DataFrame,
+        target: str | Sequence[str] | None,
+        sensitive: str | Sequence[str],
+        *,
+        admissible: Sequence[str | Sequence[str]] = (),
+        clusters: Mapping[str, Sequence[str]] | None = None,
+        drop: Sequence[str] = (),
+        prediction: str | Sequence[str] = (),
+        bins: Mapping[str, Sequence[float]] | None = None,
+        missing: Missing = "error",
+        task: Task | None = None,
+        positive: str | Sequence[str] = (),
+        sensitive_inputs: bool = True,
+        file_format: FileFormat | None = None,
+        knowledge: graphs.Knowledge | None = None,
+        graph: Any = None,
+        method: str = "sound",
+        test: str | None = None,
+        alpha: float = 0.01,
+        max_tests: int = graphs.MAX_TESTS,
+        max_sets: int = graphs.MAX_SETS,
+        within_clusters: bool = True,
+        clip: float | None = None,
+        estimator: Any = None,
+        split_by: str | None = None,
+        val_fraction: float = 0.1,
+        test_fraction: float = 0.2,
+        seed: int = 0,
+    ) -> None:
+        if task not in (None, "classification", "regression"):
+            raise ValueError(f"Expected `task` to be 'classification' or 'regression', but got {task!r}.")
+        if seed < 0:
+            raise ValueError(f"Expected `seed` to be at least 0, but got {seed}.")
+        self.seed = seed
+        self._data, self._file_format, self._missing = data, file_format, missing
+        self._role_options: dict[str, Any] = {
+            "target": target,
+            "prediction": prediction,
+            "sensitive": sensitive,
+            "admissible": admissible,
+            "clusters": clusters or {},
+            "unused": as_names(drop) + ([] if split_by is None else [split_by]),
+            "bins": bins or {},
+        }
+        self._task, self._positive, self._sensitive_inputs = task, as_names(positive), sensitive_inputs
+        self._knowledge, self._given_graph = knowledge, graph
+        self._discovery: dict[str, Any] = {
+            "method": method,
+            "test": test,
+            "alpha": alpha,
+            "max_tests": max_tests,
+            "max_sets": max_sets,
+            "within_clusters": within_clusters,
+        }
+        self._clip, self._estimator = clip, estimator
+        self._split_by, self._fractions = split_by, (val_fraction, test_fraction)
+        self._shared = False
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        """The rows in use. Their positions are those of `splits` and `table`."""
+        return self._prepared[0]
+
+    @property
+    def roles(self) -> Roles:
+        return self._prepared[1]
+
+    @property
+    def sensitive(self) -> list[str]:
+        return list(self.roles.sensitive)
+
+    @property
+    def admissible(self) -> list[str]:
+        """The columns of all admissible clusters."""
+        return self.roles.admissible
+
+    @cached_property
+    def features(self) -> pd.DataFrame:
+        """The feature columns as the graph and the weights see them: binned, and with any group for missing values."""
+        return causal_columns(self.frame, self.roles, self._missing)
+
+    @cached_property
+    def scores(self) -> Tensor:
+        """The `prediction` columns as (rows, outputs) in float64. Decisions in text become an indicator per class."""
+        if not self.roles.prediction:
+            raise ValueError("Name a column of scores with `prediction=`.")
+        return torch.from_numpy(scores_in(self.frame[self.roles.prediction], self._positive))
+
+    @cached_property
+    def splits(self) -> Splits:
+        """Row positions under "train", "val" and "test"."""
+        return self._split(*self._fractions)
+
+    @property
+    def cpdag(self) -> graphs.ClusterCPDAG:
+        return self._identified[0]
+
+    @property
+    def adjustment_sets(self) -> list[dict[tuple[str, ...], tuple[str, ...]]]:
+        return self._identified[1]
+
+    @cached_property
+    def table(self) -> PropensityWeights:
+        """The weights to measure with."""
+        options = {
+            "fit_rows": self.splits["train"],
+            "clip": self._clip,
+            "estimator": self._estimator,
+            "seed": self.seed,
+        }
+        return fit_weights(self.features, self.adjustment_sets, self.sensitive, self.admissible, **options)
+
+    @cached_property
+    def fit_table(self) -> PropensityWeights:
+        """What the penalty trains on: `table` without the test rows, balanced unless the method is "paper"."""
+        table = self.table.reweighted(self.table.weights.index_fill(0, torch.as_tensor(self.splits["test"]), 0))
+        if self._discovery["method"] == "paper":
+            return table
+        return balance_weights(table, self.features, rows=self.splits["train"])
+
+    @cached_property
+    def encoded(self) -> Encoded:
+        """The rows as a network takes them: `inputs`, `labels`, `encode(frame)` for others, and any `simulation`."""
+        encoder, columns, train = self._fit_encoder(), self.frame[self.roles.target], self.splits["train"]
+        target = Target.fit(columns, train, self._task, self._positive) if self.roles.target else None
+        return Encoded(self, encoder, target)
+
+    @cached_property
+    def usual_batch_size(self) -> int:
+        """Enough for the penalty: 64 rows for each group in each stratum, from 1,024 to 8,192."""
+        cells = len(self.features[self.sensitive + self.admissible].drop_duplicates())
+        return min(max(64 * cells, 1024), 8192)
+
+    def encoded_as(self, state: dict[str, Any]) -> Encoded:
+        """The rows under a saved `encoded.state()`. If that is this study's own encoding, no work is repeated."""
+        saved, own = Encoded.from_state(self, state), vars(self).get("encoded")
+        return own if own and (own.encoder, own.target_coding) == (saved.encoder, saved.target_coding) else saved
+
+    def simulated(self, inputs: Tensor, encoder: Encoder) -> Simulation | None:
+        """What `encoded.simulation` holds, for any encoding of the rows."""
+        train = self.splits["train"]
+        return simulation_of(self.features, inputs, encoder, self.adjustment_sets, self.table, train, self.seed)
+
+    def graph_figure(self) -> Figure:
+        owners = graphs.cluster_by_column(self.cpdag.clusters)
+        return graphs.draw(self.cpdag, owners[self.sensitive[0]], [owners[column] for column in self.admissible])
+
+    def share(self, device: torch.device | str = "cpu") -> None:
+        """Rank 0 learns the graph and the weights, and any others receive them. Call it on all, before using those.
+
+        `device` is where the process group wants its tensors: this rank's GPU under NCCL.
+        """
+        if not self._shared:
+            self._identified, self.table = computed_once(lambda: (self._identified, self.table), torch.device(device))
+            self._shared = running_group() is not None
+
+    def _load(self) -> pd.DataFrame:
+        if isinstance(self._data, pd.DataFrame):
+            return self._data
+        return read_table(self._data, self._file_format, as_text=self._role_options["unused"])
+
+    @cached_property
+    def _prepared(self) -> tuple[pd.DataFrame, Roles]:
+        frame = self._load()
+        roles = assign_roles(frame, **self._role_options)
+        return usable_rows(frame, roles, self._missing), roles
+
+    def _split(self, val: float, test: float, rows: slice = slice(None)) -> Splits:
+        frame = self.frame.iloc[rows]
+        kinds = self.features[self.roles.sensitive].iloc[rows]
+        if self.roles.target and frame[self.roles.target[0]].nunique() <= 20:
+            kinds = pd.concat([frame[self.roles.target[:1]], kinds], axis=1)
+        units = None if self._split_by is None else frame[resolved(self._split_by, frame, "column to split by")[0]]
+        return split_rows(kinds, units, val, test, self.seed)
+
+    def _fit_encoder(self) -> Encoder:
+        names = [name for name in self.roles.features if self._sensitive_inputs or name not in self.roles.sensitive]
+        encoder = Encoder.fit(self.frame[names].iloc[self.splits["train"]], self.roles.bins)
+        size = 4 * len(self.frame) * sum(encoder.widths)
+        if not 0 < size <= _MAX_ENCODED_BYTES:
+            raise ValueError(
+                f"Expected at least one feature and at most {_MAX_ENCODED_BYTES >> 30} GB of them, but "
+                f"{len(self.frame):,} rows have {sum(encoder.widths):,} features. Change which columns are "
+                "dropped, or sample the rows."
+            )
+        return encoder
+
+    @cached_property
+    def _identified(self) -> _graph.Identified:
+        rows = self.features.iloc[self.splits["train"]]
+        if self._given_graph is None:
+            return _graph.learned(rows, self.roles, self._knowledge, **self._discovery)
+        return _graph.given(self._given_graph, self.roles, self._discovery["max_sets"])

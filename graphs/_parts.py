@@ -1,0 +1,58 @@
+"""What a cluster CPDAG consists of. The class and its formats both build on this."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import networkx as nx
+
+from ._clusters import Clusters, Edge, cluster_by_column, ordered, owners_of
+from ._errors import unknown_name
+
+Triple = tuple[str, str, str]
+
+
+def triple(end: str, middle: str, other_end: str) -> Triple:
+    """The one spelling of a triple that reads the same from both ends."""
+    first, last = ordered((end, other_end))
+    return first, middle, last
+
+
+@dataclass
+class Parts:
+    """`ClusterCPDAG` describes these. Equality covers all that `adjustment_sets` reads."""
+
+    clusters: Clusters
+    directed: frozenset[Edge]
+    undirected: frozenset[frozenset[str]]
+    arcs: dict[Triple, str]
+    connection_marks: dict[Triple, frozenset[str]]
+    separation_marks: dict[Triple, frozenset[str]]
+    method: str
+    merged: Clusters = field(repr=False)
+    guests: Clusters = field(repr=False)
+    inferred: frozenset[Edge] = field(repr=False, compare=False)  # these two change the sets only together
+    dense: bool = field(repr=False, compare=False)
+    doubted: frozenset[Edge] = field(repr=False, init=False)
+
+    def __post_init__(self) -> None:
+        self.doubted = self.inferred if self.dense else frozenset()
+
+
+def node_of(graph: Parts, name: str) -> str:
+    """The cluster of this name, or the one it was merged into."""
+    if name in graph.clusters:
+        return name
+    owners = owners_of(graph.clusters)
+    if name in graph.merged:
+        return cluster_by_column(graph.clusters)[graph.merged[name][0]]
+    if name in owners:
+        raise ValueError(f"{name!r} is a column of cluster {owners[name]!r}. Name the cluster.")
+    raise unknown_name("A cluster name", name, graph.clusters)
+
+
+def skeleton_of(graph: Parts) -> nx.Graph:
+    skeleton = nx.Graph()
+    skeleton.add_nodes_from(graph.clusters)
+    skeleton.add_edges_from(sorted((tuple(ordered(edge)) for edge in (*graph.directed, *graph.undirected)), key=str))
+    return skeleton
