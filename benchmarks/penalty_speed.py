@@ -2,6 +2,7 @@
 
 import itertools
 import timeit
+import tracemalloc
 import warnings
 from collections.abc import Callable
 
@@ -11,7 +12,7 @@ from fairret.statistic import PositiveRate
 from geomloss import SamplesLoss
 from torch.profiler import profile
 
-from cifair_reg import InterventionalFairnessLoss, PropensityWeights
+from cifair_reg import FairnessBudget, InterventionalFairnessLoss, PropensityWeights
 
 # rows, sets, groups, outputs
 CASES = [
@@ -35,9 +36,14 @@ def milliseconds(steps: list[Step], rounds: int) -> list[float]:
 
 
 def allocated_megabytes(step: Step) -> float:
+    """All that torch allocates, plus the most that numpy holds at once."""
+    tracemalloc.start()
+    step()
+    in_numpy = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
     with profile(profile_memory=True) as trace:
         step()
-    return sum(max(event.self_cpu_memory_usage, 0) for event in trace.events()) / 2**20
+    return (in_numpy + sum(max(event.self_cpu_memory_usage, 0) for event in trace.events())) / 2**20
 
 
 def measure(n_rows: int, sets: int, groups: int, outputs: int, rounds: int) -> str:
@@ -66,6 +72,20 @@ def measure(n_rows: int, sets: int, groups: int, outputs: int, rounds: int) -> s
     )
 
 
+def budget_line(groups: int, sets: int) -> str:
+    """Whole epochs in batches of 32, so that the checks count."""
+    group = torch.arange(50_000) % groups
+    table, scores = (
+        PropensityWeights(torch.rand(len(group), sets) + 0.5, group),
+        torch.randn(len(group)) + group / groups,
+    )
+    batches = [(scores[rows].requires_grad_(), rows) for rows in torch.randperm(len(group)).split(32)]
+    penalties = FairnessBudget(table, max_gap=0.1), InterventionalFairnessLoss(table)
+    epochs = [lambda penalty=penalty: [penalty(*batch).backward() for batch in batches] for penalty in penalties]
+    budget, stateless = (time / len(batches) for time in milliseconds(epochs, 3))
+    return f"{groups} groups, {sets} sets: {budget:.2f} ms a step, {budget / stateless:.2f} times the stateless loss"
+
+
 def main() -> None:
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
@@ -74,6 +94,7 @@ def main() -> None:
     print("|---" * 9 + "|")
     for case in CASES:
         print(measure(*case, rounds=300 if case[0] * case[1] < 10**5 else 30), flush=True)
+    print("FairnessBudget in batches of 32:", budget_line(4, 1), budget_line(8, 4), budget_line(8, 64), sep="\n")
 
 
 if __name__ == "__main__":

@@ -14,7 +14,6 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-import torch
 import yaml
 
 from cifair_reg.columns import as_names, notify
@@ -22,7 +21,7 @@ from cifair_reg.measures import check_budget, small_groups_note
 from cifair_reg.ranks import running_group
 
 from . import runs, training
-from ._console import is_first_rank, say
+from ._console import say
 from ._siblings import datamodules
 from .inputs import Wording, collected_notes, name_of, names_in, study_of, study_options
 from .report import write_report
@@ -92,8 +91,7 @@ def fit(
     own = {"data": name_of(data), "penalty_weight": penalty_weight, "preset": preset, "seed": seed, "trainer": trainer}
     recorded = {key: value for key, value in own.items() if value is not None} | data_options
     folder = run_fit(data, data_options, request, json.loads(json.dumps(recorded, default=repr)), str)
-    if running_group() is not None:
-        torch.distributed.barrier()
+    training.Ranks.wait_for_all()
     return Run.load(folder, backbone=backbone)
 
 
@@ -116,11 +114,14 @@ def run_fit(source: Any, given: dict[str, Any], request: Request, recorded: dict
 
     if request.out is None and running_group() is not None:
         raise ValueError("In a running process group, give `out`, so that all ranks agree on the folder.")
-    if not is_first_rank():
+    ranks = training.Ranks(request.trainer or {})
+    if not ranks.is_first:
         if not (name := request.out or os.environ.get(_FOLDER_VARIABLE)):
             raise ValueError("With ranks started from outside, as by torchrun, give `out`: a folder all can reach.")
         _announce(study)  # a mistake in the options stops every rank, not only the first
+        ranks.meet()  # until now the folder may hold other work
         _choose(trainings_of(runs.begun_by_first_rank(out := Path(name)), runs.partial_of(out)), request)
+        ranks.wait_for_all()
         return out
 
     if request.out is not None:
@@ -137,8 +138,10 @@ def run_fit(source: Any, given: dict[str, Any], request: Request, recorded: dict
         out = runs.next_free(Path("runs") / stem, work) if request.out is None else Path(request.out)
         with runs.building(out, work, request.overwrite) as (partial, begun):
             os.environ[_FOLDER_VARIABLE] = str(out.expanduser().resolve())
-            trainings = trainings_of(begun, partial)
-            _write(partial, trainings, _choose(trainings, request), request, ids, recorded, notes)
+            ranks.meet()
+            chosen = _choose(trainings := trainings_of(begun, partial), request)
+            ranks.wait_for_all()  # all have read the results, so the folder may move
+            _write(partial, trainings, chosen, request, ids, recorded, notes)
     return out
 
 
@@ -150,7 +153,7 @@ def _announce(study: datamodules.Study) -> None:
 
 def _fingerprint(study: datamodules.Study, recorded: dict[str, Any], backbone: Backbone | None) -> str:
     """Equal only for the same rows, weights and options. Where the work runs may change between attempts."""
-    trainer = {k: v for k, v in recorded.get("trainer", {}).items() if k not in ("devices", "strategy", "accelerator")}
+    trainer = {k: v for k, v in recorded.get("trainer", {}).items() if k not in training.PLACING}
     encoded, table = study.encoded, study.table
     network = backbone and repr(backbone(encoded.n_features, encoded.n_outputs))
     digest = hashlib.sha256(

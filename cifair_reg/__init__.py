@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+from .budget import FairnessBudget
 from .columns import FairnessWarning
 from .measures import DecisionGap, GroupPair, decision_gap
 from .penalty import GroupBalancedBatchSampler, InterventionalFairnessLoss, WithRows, mellowmax, unfairness_per_set
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "DecisionGap",
+    "FairnessBudget",
     "FairnessWarning",
     "GroupBalancedBatchSampler",
     "GroupPair",

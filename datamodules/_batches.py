@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 import torch
@@ -35,9 +36,12 @@ class Batches:
         batch_size: int,
         seed: int | None = None,
         balanced: GroupBalancedBatchSampler | None = None,
+        *,
+        process_group: Any = None,
     ) -> None:
         self._inputs, self._target, self._rows = inputs, target, rows
         self._batch_size, self._seed, self._balanced = batch_size, seed, balanced
+        self._process_group = process_group
         self._epoch = self._done = 0
         self._resumed = False
         # Under max_steps, Lightning resumes from an epoch's end with an empty epoch, and its count then runs ahead.
@@ -48,6 +52,11 @@ class Batches:
     def sampler(self) -> Batches:
         """Where Lightning looks for `set_epoch`."""
         return self
+
+    @property
+    def dataset(self) -> np.ndarray:
+        """Lightning's tuner stops at its length."""
+        return self._rows
 
     def set_epoch(self, epoch: int) -> None:
         self._given_epoch = epoch
@@ -78,7 +87,7 @@ class Batches:
         if self._balanced is not None:
             self._balanced.set_epoch(self._epoch)
             return self._balanced
-        rank, size = rank_and_size()
+        rank, size = rank_and_size(self._process_group)
         rows = (
             self._rows
             if self._seed is None

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -69,9 +68,17 @@ class TabularDataModule(lightning.LightningDataModule):
         self._restored: Encoded | None = None
 
     @property
+    def batch_size(self) -> int:
+        return self._batch_size or self.study.usual_batch_size
+
+    @batch_size.setter
+    def batch_size(self, rows: int | None) -> None:
+        self._batch_size = rows
+
+    @property
     def loss_weights(self) -> Tensor | None:
         """With `balanced`, what to multiply each row's task loss by."""
-        return None if self._sampler is None else self._sampler.loss_weights
+        return None if (sampler := self._sampler()) is None else sampler.loss_weights
 
     def encode(self, frame: pd.DataFrame) -> Tensor:
         """The model's inputs for other rows."""
@@ -89,16 +96,16 @@ class TabularDataModule(lightning.LightningDataModule):
         self.study.share("cpu" if self.trainer is None else self.trainer.strategy.root_device)
 
     def train_dataloader(self) -> Batches:
-        return self._batches("train", self._rows_per_batch, self.study.seed, self._sampler)
+        return self._batches("train", self.batch_size, self.study.seed, self._sampler())
 
     def val_dataloader(self) -> Batches:
-        return self._batches("val", max(self._rows_per_batch, 8192))
+        return self._batches("val", max(self.batch_size, 8192))
 
     def test_dataloader(self) -> Batches:
-        return self._batches("test", max(self._rows_per_batch, 8192))
+        return self._batches("test", max(self.batch_size, 8192))
 
     def predict_dataloader(self) -> Batches:
-        return self._batches("test", max(self._rows_per_batch, 8192))
+        return self._batches("test", max(self.batch_size, 8192))
 
     def state_dict(self) -> dict[str, Any]:
         """How columns are encoded, which gives a checkpoint's parameters their meaning. Nothing in it is per row."""
@@ -111,16 +118,17 @@ class TabularDataModule(lightning.LightningDataModule):
     def _encoded(self) -> Encoded:
         return self._restored or self.study.encoded
 
-    @cached_property
-    def _rows_per_batch(self) -> int:
-        return self._batch_size or self.study.usual_batch_size
+    @property
+    def _process_group(self) -> Any:
+        """That of the module's penalty: its ranks divide each batch among them."""
+        return getattr(self.trainer and self.trainer.lightning_module, "fairness_process_group", None)
 
-    @cached_property
     def _sampler(self) -> GroupBalancedBatchSampler | None:
         if not self._balanced:
             return None
-        rows, seed = self.splits["train"], self.study.seed
-        return GroupBalancedBatchSampler(self.table, self._rows_per_batch, rows=rows, seed=seed)
+        options = {"rows": self.splits["train"], "seed": self.study.seed, "process_group": self._process_group}
+        return GroupBalancedBatchSampler(self.table, self.batch_size, **options)
 
     def _batches(self, split: str, size: int, *shuffling: Any) -> Batches:
-        return Batches(self._encoded.inputs, self._encoded.labels, self.splits[split], size, *shuffling)
+        tensors = self._encoded.inputs, self._encoded.labels
+        return Batches(*tensors, self.splits[split], size, *shuffling, process_group=self._process_group)

@@ -8,10 +8,10 @@ from lightning_modules import FairRegressor
 
 if __name__ == "__main__":
     lightning.seed_everything(0)
-    data = SyntheticDataModule(rows=8000)
+    data = SyntheticDataModule(rows=20_000, batch_size=512)
     backbone = nn.Sequential(nn.Linear(data.n_features, 32), nn.ReLU(), nn.Linear(32, data.n_outputs))
-    model = FairRegressor(backbone, penalty_weight=10, warmup_steps=20, learning_rate=0.01)
-    trainer = lightning.Trainer(devices=2, strategy="ddp", max_epochs=15, enable_progress_bar=False)
+    model = FairRegressor(backbone, max_gap=0.1, learning_rate=0.01, schedule="cosine")
+    trainer = lightning.Trainer(devices=2, strategy="ddp", max_epochs=8, enable_progress_bar=False)
     trainer.fit(model, data)
     (result,) = trainer.test(model, data, verbose=False)
     if trainer.is_global_zero:

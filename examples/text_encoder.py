@@ -1,41 +1,64 @@
-"""A Hugging Face text encoder as the backbone. Needs `transformers`; takes a model's name and a learning rate."""
+"""A text encoder fine-tuned within a budget, by Hugging Face's Trainer.
+
+Needs `transformers` and `accelerate`. Takes a model's name or folder, and a learning rate.
+"""
 
 import sys
+from typing import Any
 
-import lightning
 import numpy as np
 import pandas as pd
-import torch
-from torch.utils.data import DataLoader, StackDataset, random_split
-from transformers import AutoModelForSequenceClassification, AutoTokenizer
+from torch.utils.data import random_split
+from transformers import AutoModelForSequenceClassification, AutoTokenizer, Trainer, TrainingArguments, set_seed
 
-from cifair_reg import WithRows, fit_weights
-from lightning_modules import FairClassifier
+from cifair_reg import FairnessBudget, WithRows, decision_gap, fit_weights
+
+
+class FairTrainer(Trainer):
+    def __init__(self, fairness: FairnessBudget, **options: Any) -> None:
+        super().__init__(**options)
+        self.fairness = fairness
+        self.model_accepts_loss_kwargs = False  # so that Trainer averages the whole loss over accumulated batches
+
+    def compute_loss(self, model: Any, inputs: Any, return_outputs: bool = False, **_: Any) -> Any:
+        rows = inputs.pop("rows")
+        outputs = model(**inputs)
+        if not model.training:
+            self.fairness.observe(outputs.logits, rows)
+        loss = outputs.loss + self.fairness(outputs.logits, rows)
+        return (loss, outputs) if return_outputs else loss
+
 
 name = sys.argv[1] if len(sys.argv) > 1 else "sentence-transformers/all-MiniLM-L6-v2"
-learning_rate = float(sys.argv[2]) if len(sys.argv) > 2 else 1e-4
-lightning.seed_everything(0)
+set_seed(0)
 
 # Made-up applications in which past hiring favoured men, and the pronoun gives the sex away.
 rng = np.random.default_rng(0)
-male, (years, projects) = rng.random(2000) < 0.5, rng.integers(1, 10, (2, 2000))
-frame = pd.DataFrame({"sex": np.where(male, "male", "female")})
-hired = torch.tensor(years + projects / 2 + 4 * male + rng.normal(size=2000) > 9.5).long()
-texts = [
-    f"{pronoun} has {n} years of experience and led {k} projects"
-    for pronoun, n, k in zip(np.where(male, "he", "she"), years, projects, strict=True)
-]
+male, (years, projects) = rng.random(5000) < 0.5, rng.integers(1, 10, (2, 5000))
+hired = years + projects / 2 + 4 * male + rng.normal(size=5000) > 9.5
+parts = zip(np.where(male, "he", "she"), years, projects, strict=True)
+texts = [f"{pronoun} has {n} years of experience and led {k} projects" for pronoun, n, k in parts]
+tokenizer = AutoTokenizer.from_pretrained(name)
+items = [{**tokenizer(text), "labels": int(label)} for text, label in zip(texts, hired, strict=True)]
 
-tokens = AutoTokenizer.from_pretrained(name)(texts, padding=True, return_tensors="pt")
-train, val = random_split(WithRows(StackDataset(StackDataset(**tokens), hired)), [0.6, 0.4])
-table = fit_weights(frame, [[]], ["sex"])  # nothing causes sex
+table = fit_weights(pd.DataFrame({"male": male}), [[]], ["male"])  # nothing causes sex
+train, val, test = random_split(WithRows(items, key="rows"), [0.6, 0.1, 0.3])
+arguments = TrainingArguments(
+    "runs/text",
+    remove_unused_columns=False,  # or the rows would be dropped
+    per_device_train_batch_size=16,
+    per_device_eval_batch_size=250,
+    learning_rate=float(sys.argv[2]) if len(sys.argv) > 2 else 1e-4,
+    eval_strategy="epoch",
+    save_strategy="no",
+)
+model = AutoModelForSequenceClassification.from_pretrained(name, num_labels=2)
+fairness = FairnessBudget(table, max_gap=0.1, multiclass=True)
+trainer = FairTrainer(
+    fairness, model=model, args=arguments, train_dataset=train, eval_dataset=val, processing_class=tokenizer
+)
+trainer.train()
 
-for weight in (0, 3):
-    backbone = AutoModelForSequenceClassification.from_pretrained(name, num_labels=1).train()
-    model = FairClassifier(
-        backbone, table, penalty_weight=weight, warmup_steps=60, learning_rate=learning_rate, schedule="cosine"
-    )
-    trainer = lightning.Trainer(max_epochs=15, devices=1, enable_checkpointing=False, enable_progress_bar=False)
-    trainer.fit(model, DataLoader(train, batch_size=128, shuffle=True), DataLoader(val, batch_size=128))
-    found = trainer.callback_metrics
-    print(f"penalty weight {weight}: validation AUC {found['val/auc']:.2f}, gap {found['val/gap']:.2f}")
+logits = trainer.predict(test).predictions
+gap = decision_gap(logits[:, 1] - logits[:, 0], table, test.indices)
+print(f"test accuracy {np.mean(logits.argmax(1) == hired[test.indices]):.2f}, gap {gap.value:.2f}")

@@ -48,6 +48,18 @@ def in_eval_mode(network: nn.Module) -> Iterator[None]:
             part.training = True
 
 
+def keep_eval_mode_in_backward(network: nn.Module, later: Tensor, earlier: Tensor) -> None:
+    """For a pass in eval mode that gave `later`, after one in training mode that gave `earlier`.
+
+    Gradient checkpointing repeats a pass during backward, and must do so in the same mode. Autograd goes back through
+    all of the later pass before it reaches the earlier one.
+    """
+    if later.requires_grad and earlier.requires_grad:
+        modes = contextlib.ExitStack()
+        later.register_hook(lambda _: modes.enter_context(in_eval_mode(network)))
+        earlier.register_hook(lambda _: modes.close())
+
+
 def unpacked(batch: Any) -> tuple[Any, Tensor, Tensor]:
     if not isinstance(batch, Sequence) or len(batch) != 3:
         got = f"{len(batch)} parts" if isinstance(batch, Sequence) else type(batch).__name__
@@ -75,3 +87,8 @@ def table_for(trainer: lightning.Trainer, given: PropensityWeights | None) -> Pr
     if not isinstance(table, PropensityWeights):
         raise ValueError("Expected a table of weights. Pass one, or use a data module that has a `table` attribute.")
     return table
+
+
+def group_of(module: lightning.LightningModule) -> Any:
+    """The process group that shares the module's batches, or None for all ranks."""
+    return getattr(module, "fairness_process_group", None)

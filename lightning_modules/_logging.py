@@ -8,15 +8,21 @@ from typing import Any
 
 import lightning
 import torch
-from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 
 from cifair_reg import PropensityWeights
 from cifair_reg.measures import Measured
 
-from ._calling import from_datamodule
+from ._calling import from_datamodule, group_of
 
 _MAX_CHARTS = 64  # of one kind; more would bury the dashboard
+_DASHBOARD = {  # lists of regular expressions for tags
+    "Fairness": {
+        "Decision gap and budget": ["Multiline", ["val/gap(/|$)", "budget/gap$", "budget/max_gap$"]],
+        "Penalty weight": ["Multiline", ["budget/penalty_weight$", "train_step/penalty_weight$"]],
+        "Validation AUC or RMSE": ["Multiline", ["val/(auc|rmse)(/|$)"]],
+    }
+}
 
 
 def tag(index: int, name: str) -> str:
@@ -24,9 +30,19 @@ def tag(index: int, name: str) -> str:
     return f"{index} " + " ".join(re.sub(r"[^\w -]", " ", name.replace("=", "-")).split())[:100]
 
 
+def _is_tensorboard(logger: object) -> bool:
+    """By name, since `pytorch_lightning` has a class of its own."""
+    return any(kind.__name__ == "TensorBoardLogger" for kind in type(logger).__mro__)
+
+
 def _writers(trainer: lightning.Trainer) -> list[Any]:
-    boards = [logger for logger in trainer.loggers if isinstance(logger, TensorBoardLogger)]
+    boards: list[Any] = [logger for logger in trainer.loggers if _is_tensorboard(logger)]
     return [logger.experiment for logger in boards] if trainer.is_global_zero else []
+
+
+def _step(trainer: lightning.Trainer) -> int:
+    """Where Lightning plots what `self.log` is given, which is not `global_step`."""
+    return trainer.fit_loop.epoch_loop._batches_that_stepped  # noqa: SLF001  (it has no public name)
 
 
 def _cell_tags(table: PropensityWeights) -> Iterable[tuple[int, int, str]]:
@@ -35,55 +51,62 @@ def _cell_tags(table: PropensityWeights) -> Iterable[tuple[int, int, str]]:
         yield stratum, group, tag(index, table.group_names[group] + place)
 
 
-def log_values(module: lightning.LightningModule, stage: str, values: Mapping[str, float | Tensor]) -> None:
+def log_values(
+    module: lightning.LightningModule, stage: str, values: Mapping[str, float | Tensor], ending: str = ""
+) -> None:
     for name, value in values.items():
-        on_device = torch.as_tensor(value, dtype=torch.float32, device=module.device)
-        module.log(f"{stage}/{name}", on_device, prog_bar=name in ("auc", "rmse", "gap"), sync_dist=True)
+        on_device = torch.as_tensor(value, dtype=torch.float32).to(module.device)
+        shown = name in ("auc", "rmse", "gap")
+        module.log(
+            f"{stage}/{name}{ending}",
+            on_device,
+            prog_bar=shown,
+            sync_dist=True,
+            sync_dist_group=group_of(module),
+            add_dataloader_idx=False,
+        )
 
 
 def log_fairness(
     module: lightning.LightningModule,
     stage: str,
+    ending: str,
     table: PropensityWeights,
     points: Tensor,
     scores: Tensor,
     rows: Tensor,
+    steps_ago: int = 0,
 ) -> float:
     """Logs a whole split's measures, and returns its unfairness.
 
     `points` are what the penalty sees, and `scores` what a decision would put a threshold on.
     """
     if not points.isfinite().all():  # a diverged model is for the trainer's own checks to stop
-        log_values(module, stage, {"unfairness": torch.nan, "gap": torch.nan})
+        log_values(module, stage, {"unfairness": torch.nan, "gap": torch.nan}, ending)
         return torch.nan
     measured = Measured.of(table, rows, points, scores)
     gap = measured.gap
     headline = {"unfairness": measured.unfairness, "gap": gap.value, "gap_low": gap.low, "gap_high": gap.high}
-    log_values(module, stage, headline)
-
-    trainer = module.trainer
-    if not trainer.sanity_checking:
-        details = {}
-        for index, name in enumerate(table.set_names[:_MAX_CHARTS]):
-            details[f"{stage}_unfairness_per_set/{tag(index, name)}"] = measured.unfairness_per_set[index]
-            details[f"{stage}_gap_per_set/{tag(index, name)}"] = gap.per_set[index]
-        sizes = table.effective_sizes(rows).amin(2).flatten().tolist()
-        details |= {
-            f"{stage}_effective_size/{cell[2]}": size for cell, size in zip(_cell_tags(table), sizes, strict=False)
-        }
-        for logger in trainer.loggers:
-            logger.log_metrics(details, step=trainer.global_step)
-        if gap.worst is not None:
-            for writer in _writers(trainer):
-                _log_distributions(writer, stage, measured, gap.worst.output, trainer.global_step)
+    log_values(module, stage, headline, ending)
+    if not module.trainer.sanity_checking:
+        _log_details(module.trainer, stage, ending, measured, _step(module.trainer) - steps_ago)
     return measured.unfairness
 
 
-def _log_distributions(writer: Any, stage: str, measured: Measured, output: int, step: int) -> None:
-    """Each group's scores as they would be under intervention."""
-    for stratum, group, name in _cell_tags(measured.table):
-        if (quantiles := measured.quantiles(stratum, group, output, 200)) is not None:
-            writer.add_histogram(f"{stage}_interventional_scores/{name}", quantiles, step, bins=30)
+def _log_details(trainer: lightning.Trainer, stage: str, ending: str, measured: Measured, step: int) -> None:
+    """By set and by group; and for TensorBoard, each group's scores as they would be under intervention."""
+    table, gap, details = measured.table, measured.gap, {}
+    for index, name in enumerate(table.set_names[:_MAX_CHARTS]):
+        details[f"{stage}_unfairness_per_set/{tag(index, name)}{ending}"] = measured.unfairness_per_set[index]
+        details[f"{stage}_gap_per_set/{tag(index, name)}{ending}"] = gap.per_set[index]
+    sizes, writers = table.effective_sizes(measured.rows).amin(2).flatten().tolist(), _writers(trainer)
+    for (stratum, group, name), size in zip(_cell_tags(table), sizes, strict=False):
+        details[f"{stage}_effective_size/{name}{ending}"] = size
+        if writers and gap.worst and (sample := measured.quantiles(stratum, group, gap.worst.output, 200)) is not None:
+            for writer in writers:
+                writer.add_histogram(f"{stage}_interventional_scores/{name}{ending}", sample, step, bins=30)
+    for logger in trainer.loggers:
+        logger.log_metrics(details, step=step)
 
 
 def log_graph(trainer: lightning.Trainer) -> None:
@@ -98,9 +121,10 @@ def log_settings(trainer: lightning.Trainer, settings: Mapping[str, Any], compar
 
     plain = {name: value if isinstance(value, (int, float)) else str(value) for name, value in settings.items()}
     for logger in trainer.loggers:
-        if not isinstance(logger, TensorBoardLogger):
+        if not _is_tensorboard(logger):
             logger.log_hyperparams(plain)
-    # Written directly, since the logger's own method would first plot a made-up value for each scalar.
     for writer in _writers(trainer):
+        writer.add_custom_scalars(_DASHBOARD)  # this also opens a writer again that an earlier stage closed
+        # Written directly, since the logger's own method would first plot a made-up value for each scalar.
         for summary in hparams(plain, dict.fromkeys(compared, 0.0)):
             writer.file_writer.add_summary(summary)

@@ -9,30 +9,44 @@ import lightning
 import torch
 from torch import Tensor, nn
 
-from cifair_reg import InterventionalFairnessLoss, PropensityWeights
-from cifair_reg.metrics import SplitScores
+from cifair_reg import FairnessBudget, InterventionalFairnessLoss, PropensityWeights
+from cifair_reg.measures import check_budget
 from cifair_reg.ranks import rank_and_size, running_group, sum_over_ranks
 from cifair_reg.weights import as_matrix
 
-from ._calling import from_datamodule, in_eval_mode, outputs_of, simulation_for, table_for, unpacked
+from ._calling import (
+    from_datamodule,
+    in_eval_mode,
+    keep_eval_mode_in_backward,
+    outputs_of,
+    simulation_for,
+    table_for,
+    unpacked,
+)
 from ._logging import log_fairness, log_graph, log_settings, log_values
+from ._splits import Splits
+from ._state import HeldPenalty, plain
 
 FORMAT_VERSION = 1
+_USUAL_WEIGHT = 10.0
 
 
 class FairModule(lightning.LightningModule):
-    """Minimises a task loss plus `penalty_weight` times the fairness penalty, on batches `(inputs, target, rows)`.
+    """Minimises a task loss plus the weighted fairness penalty, on batches `(inputs, target, rows)`.
 
     Args:
         backbone: maps inputs (a tensor, tuple or dict) to (rows,) or (rows, outputs).
         table: the weights that `rows` index. By default the data module's `table`, and for the penalty its
             `fit_table` if it has one.
+        max_gap: a budget on the decision gap. The weight then steers itself, as in `FairnessBudget`, which observes the
+            first validation loader.
+        penalty_weight: a fixed weight, in place of a budget.
         warmup_steps: the penalty weight rises from 0 over this many steps.
         learning_rate: of AdamW, like `weight_decay`. Override `configure_optimizers` for another optimiser.
         decoupled_weight_decay: False makes the decay an L2 term of the loss, whose strength does not drift with the
             size of the penalty's gradients.
         schedule: "cosine" takes the learning rate to 0 at the trainer's last step.
-        penalty_options: for `InterventionalFairnessLoss`.
+        penalty_options: for `InterventionalFairnessLoss`, or with `max_gap` for `FairnessBudget`.
         loss_weights: a factor per table row for the task loss, as `GroupBalancedBatchSampler` gives. By default the
             data module's `loss_weights`, if it has any.
         simulate: take half the penalty from the data module's `simulation`, where it has one. The backbone must then
@@ -46,7 +60,8 @@ class FairModule(lightning.LightningModule):
         backbone: nn.Module,
         table: PropensityWeights | None = None,
         *,
-        penalty_weight: float = 10.0,
+        max_gap: float | None = None,
+        penalty_weight: float = _USUAL_WEIGHT,
         warmup_steps: int = 0,
         learning_rate: float = 1e-3,
         weight_decay: float = 0.01,
@@ -62,16 +77,26 @@ class FairModule(lightning.LightningModule):
                 "Expected penalty_weight and warmup_steps of at least 0 and a 'constant' or 'cosine' schedule, "
                 f"but got {penalty_weight}, {warmup_steps} and {schedule!r}."
             )
-        self.save_hyperparameters(ignore=["backbone", "table", "loss_weights"], logger=False)
+        check_budget(max_gap)
+        if max_gap is not None and (penalty_weight != _USUAL_WEIGHT or warmup_steps):
+            raise ValueError("A budget chooses the weight and its start. Give `max_gap` or `penalty_weight`, not both.")
+        self.save_hyperparameters(ignore=["backbone", "table", "loss_weights", "penalty_options"], logger=False)
         self.backbone = backbone
         self._given_table, self._given_loss_weights = table, loss_weights
         self._penalty_options = dict(penalty_options or {})
         # Checkpoints must hold plain values to load safely, and a process group does not outlive its run.
-        self.hparams["penalty_options"] = _plain(
+        self.hparams["penalty_options"] = plain(
             {k: v for k, v in self._penalty_options.items() if k != "process_group"}
         )
-        self.hparams.update(_plain(dict(self.hparams)))
+        self.hparams.update(plain(dict(self.hparams)))
+        self.fairness_process_group = self._penalty_options.get("process_group")
         self._epoch_totals: Tensor | float = 0.0
+        self._penalty = HeldPenalty()
+
+    @property
+    def fairness_budget(self) -> FairnessBudget | None:
+        """With `max_gap`, once training has been set up: its `penalty_weight` and `gap` say where it stands."""
+        return self._penalty.module if isinstance(self._penalty.module, FairnessBudget) else None
 
     def losses_of(self, outputs: Tensor, target: Tensor) -> Tensor:
         """Each row's task loss. Here and below, `outputs` are the backbone's, as (rows, outputs)."""
@@ -97,13 +122,20 @@ class FairModule(lightning.LightningModule):
         return outputs if outputs.dtype == torch.float64 else outputs.float()
 
     def setup(self, stage: str) -> None:
-        if stage != "predict":
-            table = table_for(self.trainer, self._given_table)
-            fit_table = from_datamodule(self.trainer, "fit_table") if self._given_table is None else None
-            self._fairness = InterventionalFairnessLoss(fit_table or table, **self._penalty_options)
-            self._split = SplitScores(table)
-            given = self._given_loss_weights
-            self._loss_weights = from_datamodule(self.trainer, "loss_weights") if given is None else given
+        if stage == "predict":
+            return
+        table = table_for(self.trainer, self._given_table)
+        self._splits = Splits(table, self.fairness_process_group)
+        given = self._given_loss_weights
+        self._loss_weights = from_datamodule(self.trainer, "loss_weights") if given is None else given
+        fit_table = (from_datamodule(self.trainer, "fit_table") if self._given_table is None else None) or table
+        # A second `fit` on the same table goes on with the weight that the first reached.
+        if self._penalty.module is None or (stage == "fit" and self._penalty.module.table is not fit_table):
+            if (max_gap := self.hparams["max_gap"]) is None:
+                self._penalty.module = InterventionalFairnessLoss(fit_table, **self._penalty_options)
+            else:
+                self._penalty.module = FairnessBudget(fit_table, max_gap, **self._penalty_options)
+            self._penalty.restore()
 
     def configure_optimizers(self) -> Any:
         settings = self.hparams
@@ -132,82 +164,120 @@ class FairModule(lightning.LightningModule):
 
     def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
         inputs, target, rows = unpacked(batch)
-        outputs = self._outputs(inputs)
+        return self._objective(self._outputs(inputs), target, rows)
+
+    @torch.compiler.disable  # it reads the step and the weight, and each new value would mean a new graph
+    def _objective(self, outputs: Tensor, target: Tensor, rows: Tensor) -> Tensor:
         losses = self.losses_of(outputs, target)
         if self._loss_weights is not None:
             losses = losses * self._loss_weights[rows]
         # DDP averages over ranks. Scaled like this, that is the mean over the global batch, however it was divided.
-        (count,) = sum_over_ranks(running_group(), losses.new_full((), len(losses)))
-        loss = losses.sum() * (rank_and_size()[1] / count.clamp_min(1))
+        group = self.fairness_process_group
+        (count,) = sum_over_ranks(running_group(True, group), losses.new_full((), len(losses)))
+        loss = losses.sum() * (rank_and_size(group)[1] / count.clamp_min(1))
 
         weight = self._current_weight()
-        penalty = self.penalty_of(outputs if weight else outputs.detach(), rows)
+        remembers = self.fairness_budget is not None or self._penalty_options.get("memory")
+        penalty = self.penalty_of(outputs if weight or remembers else outputs.detach(), rows)
         self._epoch_totals = self._epoch_totals + torch.stack([loss, penalty, torch.ones_like(loss)]).detach()
         # Lightning's own logging costs as much as a small model's step, so it is used only on steps that are written.
         every = getattr(self.trainer, "log_every_n_steps", 0)
         if every and (self.global_step + 1) % every == 0:
-            values: dict[str, Any] = {
-                "loss": loss.detach(),
-                "penalty": penalty.detach(),
-                "penalty_weight": float(weight),
-            }
+            values: dict[str, Any] = {"loss": loss.detach(), "penalty": penalty.detach(), "penalty_weight": weight}
             log_values(self, "train_step", values)
         return loss + weight * penalty
 
     def penalty_of(self, outputs: Tensor, rows: Tensor) -> Tensor:
-        """A training batch's penalty, before its weight. While that is 0 it is only logged, and gets no gradient."""
-        penalty = self._fairness(self.points_of(outputs), rows)
+        """A training batch's penalty, before its weight."""
         simulates = self.hparams["simulate"] and self._current_weight()
+        if (budget := self.fairness_budget) is None:
+            assert self._penalty.module is not None
+            penalty = self._penalty.module(self.points_of(outputs), rows)
+        else:
+            penalty = budget.weight_and_penalty(self._for_budget(budget, outputs), rows)[1]
         if not simulates or (simulation := simulation_for(self.trainer)) is None:
             return penalty
-        return (penalty + simulation.penalty(self._simulated_points, self.global_step, **self._penalty_options)) / 2
+
+        def simulated_points(inputs: Tensor) -> Tensor:
+            # Dropout would unpair the rows, and batch normalisation must not learn its statistics from them.
+            with in_eval_mode(self.backbone):
+                simulated = self._outputs(inputs.type(self.dtype).to(self.device))
+            keep_eval_mode_in_backward(self.backbone, simulated, outputs)
+            return self.points_of(simulated)
+
+        options = {key: value for key, value in self._penalty_options.items() if key not in ("memory", "multiclass")}
+        options = ({} if budget is None else {"bandwidth": "robust"}) | options
+        return (penalty + simulation.penalty(simulated_points, self.global_step, **options)) / 2
+
+    def _for_budget(self, budget: FairnessBudget, outputs: Tensor) -> Tensor:
+        budget.multiclass = self._is_multiclass()
+        return self.points_of(outputs)
+
+    def _is_multiclass(self) -> bool:
+        return False
 
     def _current_weight(self) -> float:
+        if (budget := self.fairness_budget) is not None:
+            return budget.penalty_weight
         warmup = self.hparams["warmup_steps"]
-        return self.hparams["penalty_weight"] * (min(self.global_step / warmup, 1) if warmup else 1)
+        return self.hparams["penalty_weight"] * (min(self.global_step / warmup, 1.0) if warmup else 1.0)
 
-    def _simulated_points(self, inputs: Tensor) -> Tensor:
-        # Dropout would unpair the rows, and batch normalisation must not learn its statistics from them.
-        with in_eval_mode(self.backbone):
-            return self.points_of(self._outputs(inputs.to(self.device).type(self.dtype)))
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        every = getattr(self.trainer, "log_every_n_steps", 0)
+        if every and self.global_step % every == 0:
+            self._log_budget()
 
     def on_train_epoch_end(self) -> None:
         if isinstance(self._epoch_totals, Tensor):
             loss, penalty, steps = self._epoch_totals
             log_values(self, "train", {"loss": loss / steps, "penalty": penalty / steps})
+            self._log_budget()
         self._epoch_totals = 0.0
 
-    def validation_step(self, batch: Any, batch_idx: int = 0) -> None:
+    def _log_budget(self) -> None:
+        if (budget := self.fairness_budget) is not None:
+            gap = {} if math.isnan(budget.gap) else {"gap": budget.gap}
+            log_values(self, "budget", {"penalty_weight": budget.penalty_weight, "max_gap": budget.max_gap, **gap})
+
+    def validation_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
         inputs, target, rows = unpacked(batch)
-        outputs = self._outputs(inputs)
+        self._collect(dataloader_idx, self._outputs(inputs), target, rows)
+
+    @torch.compiler.disable
+    def _collect(self, loader: int, outputs: Tensor, target: Tensor, rows: Tensor) -> None:
         self.losses_of(outputs, target)  # for its check of the shapes
         # The last column says how many are outputs, for a rank that gets no batch.
         widths = torch.full_like(outputs[:, :1], outputs.shape[1])
-        self._split.update(torch.cat([outputs, as_matrix(target).to(outputs.dtype), widths], 1), rows)
+        self._splits.update(loader, torch.cat([outputs, as_matrix(target).to(outputs.dtype), widths], 1), rows)
 
-    def test_step(self, batch: Any, batch_idx: int = 0) -> None:
-        self.validation_step(batch)
+    def test_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
+        # A subclass's own step need not take the index of a sole loader.
+        self.validation_step(batch, *((batch_idx, dataloader_idx) if dataloader_idx else ()))
 
     def on_validation_epoch_end(self) -> None:
-        self._log_split("val")
+        self._log_splits("val")
 
     def on_test_epoch_end(self) -> None:
-        self._log_split("test")
+        self._log_splits("test")
 
-    def _log_split(self, stage: str) -> None:
-        """Every measure is taken on the whole split, with each row once."""
-        collected, rows = self._split.gathered()
-        self._split.reset()
-        if len(rows) == 0:
-            return
-        width = int(collected[0, -1])
-        outputs, target = collected[:, :width], collected[:, width:-1]
-        unfairness = log_fairness(
-            self, stage, self._split.table, self.points_of(outputs), self.scores_of(outputs), rows
-        )
-        loss = float(self.losses_of(outputs, target).mean())
-        objective = loss + self.hparams["penalty_weight"] * unfairness
-        log_values(self, stage, {"loss": loss, "objective": objective, **self.accuracy_of(outputs, target)})
+    def _log_splits(self, stage: str) -> None:
+        """Every measure is taken on a loader's whole split, with each row once."""
+        table, trainer = self._splits.table, self.trainer
+        for loader, ending, collected, rows in self._splits.take(trainer):
+            width = int(collected[0, -1])
+            outputs, target = collected[:, :width], collected[:, width:-1]
+            loss = float(self.losses_of(outputs, target).mean())
+            unfairness = log_fairness(
+                self, stage, ending, table, self.points_of(outputs), self.scores_of(outputs), rows
+            )
+            objective = loss + self.hparams["penalty_weight"] * unfairness
+            log_values(self, stage, {"loss": loss, "objective": objective, **self.accuracy_of(outputs, target)}, ending)
+
+            in_training = trainer.state.fn == "fit" and not trainer.sanity_checking
+            if (budget := self.fairness_budget) is not None and in_training and loader == 0:
+                rank, size = rank_and_size(self.fairness_process_group)  # all hold the split, so each brings a share
+                share = self._for_budget(budget, outputs[rank::size].float()).to(self.device)
+                budget.observe(share, rows[rank::size])
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
         """Probabilities for a classifier, and the outputs for a regressor: (rows,) or (rows, outputs)."""
@@ -216,16 +286,11 @@ class FairModule(lightning.LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["cifair_format_version"] = FORMAT_VERSION
+        if (state := self._penalty.state()) is not None:
+            checkpoint["cifair_penalty"] = state
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if (version := checkpoint.get("cifair_format_version", FORMAT_VERSION)) != FORMAT_VERSION:
             raise ValueError(f"Expected a checkpoint of format version {FORMAT_VERSION}, but got {version}. Upgrade.")
-
-
-def _plain(value: Any) -> Any:
-    """Python's own types in place of numpy's, which `weights_only` refuses."""
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, (list, tuple)):
-        return [_plain(item) for item in value]
-    return value.tolist() if hasattr(value, "tolist") else value
+        self._penalty.saved = checkpoint.get("cifair_penalty")
+        self._penalty.restore()

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import lightning
+import torch
+from lightning.pytorch.utilities.seed import isolate_rng
 from torch import Tensor
 
 from cifair_reg import PropensityWeights
+from cifair_reg.columns import notify
 from cifair_reg.measures import centred, probabilities
-from cifair_reg.metrics import SplitScores
 
-from ._calling import outputs_of, table_for
+from ._calling import in_eval_mode, outputs_of, table_for
 from ._logging import log_fairness, log_graph
+from ._splits import Splits
 
 
 class FairnessMonitor(lightning.Callback):
@@ -23,7 +25,8 @@ class FairnessMonitor(lightning.Callback):
     Args:
         table: the weights. By default the data module's `table`.
         val_batches: batches that end in their rows, measured in place of the trainer's validation batches. With them
-            the module's own batches need no rows. `test_batches` does the same for testing.
+            the module's own batches need no rows, and a trainer that never validates is measured after each epoch.
+            `test_batches` does the same for testing.
         predict: `predict(module, batch)` gives the predictions. By default the module is called on `batch[0]`.
         multiclass: the predictions are one logit per class.
     """
@@ -38,37 +41,51 @@ class FairnessMonitor(lightning.Callback):
         multiclass: bool = False,
     ) -> None:
         self._table, self._predict, self._multiclass = table, predict, multiclass
-        self._own_batches = {"val": val_batches, "test": test_batches}
+        given = {"val": val_batches, "test": test_batches}
+        # An iterator would be spent after the first pass.
+        self._own_batches = {stage: list(one) if isinstance(one, Iterator) else one for stage, one in given.items()}
 
     def setup(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule, stage: str) -> None:
         if stage != "predict":
-            self._split = SplitScores(table_for(trainer, self._table)).to(trainer.strategy.root_device)
+            self._splits = Splits(table_for(trainer, self._table))
 
     def on_train_start(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
         log_graph(trainer)
+        if not _validates(trainer) and self._own_batches["val"] is None:
+            notify("This trainer does not validate, so FairnessMonitor has nothing to measure. Give it val_batches.")
+
+    def on_train_epoch_end(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
+        if not _validates(trainer) and self._own_batches["val"] is not None:
+            with torch.no_grad(), in_eval_mode(pl_module):
+                self._measure(trainer, pl_module, "val", steps_ago=1)
 
     def on_validation_batch_end(
-        self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, *_: Any, **__: Any
+        self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0
     ) -> None:
         if self._own_batches["test" if trainer.testing else "val"] is None:
-            self._update(pl_module, batch)
+            with isolate_rng():
+                self._update(pl_module, dataloader_idx, batch)
 
     on_test_batch_end = on_validation_batch_end
 
     def on_validation_epoch_end(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
-        stage = "test" if trainer.testing else "val"
-        # Every rank holds the same batches, so each takes its turn.
-        for batch in itertools.islice(self._own_batches[stage] or (), trainer.global_rank, None, trainer.world_size):
-            self._update(pl_module, trainer.strategy.batch_to_device(trainer.precision_plugin.convert_input(batch)))
-        points, rows = self._split.gathered()
-        self._split.reset()
-        if len(rows):
-            views = (centred(points), probabilities(points)) if self._multiclass else (points, points)
-            log_fairness(pl_module, stage, self._split.table, *views, rows)
+        self._measure(trainer, pl_module, "test" if trainer.testing else "val")
 
     on_test_epoch_end = on_validation_epoch_end
 
-    def _update(self, module: lightning.LightningModule, batch: Any) -> None:
+    def _measure(
+        self, trainer: lightning.Trainer, module: lightning.LightningModule, stage: str, steps_ago: int = 0
+    ) -> None:
+        if (own := self._own_batches[stage]) is not None:
+            with isolate_rng():  # even a loader that does not shuffle draws a seed
+                for batch in _share_of(own, trainer.global_rank, trainer.world_size):
+                    batch = trainer.strategy.batch_to_device(trainer.precision_plugin.convert_input(batch))
+                    self._update(module, 0, batch)
+        for _, ending, points, rows in self._splits.take(trainer, None if own is None else 1):
+            views = (centred(points), probabilities(points)) if self._multiclass else (points, points)
+            log_fairness(module, stage, ending, self._splits.table, *views, rows, steps_ago)
+
+    def _update(self, module: lightning.LightningModule, loader: int, batch: Any) -> None:
         # In a batch of (inputs, target), class labels would pass for rows.
         if not isinstance(batch, (tuple, list)) or len(batch) < (2 if self._predict else 3):
             raise ValueError(
@@ -77,4 +94,23 @@ class FairnessMonitor(lightning.Callback):
             )
         with module.trainer.precision_plugin.forward_context():
             predictions = self._predict(module, batch) if self._predict else outputs_of(module, batch[0])
-        self._split.update(predictions, batch[-1])
+        self._splits.update(loader, predictions, batch[-1])
+
+
+def _validates(trainer: lightning.Trainer) -> bool:
+    return trainer.enable_validation and any(trainer.num_val_batches)
+
+
+def _share_of(batches: Iterable[Any], rank: int, size: int) -> Iterator[Any]:
+    """Every rank holds the same batches, and takes its turn.
+
+    A sharded model needs all ranks in each pass, so one that the last round does not reach repeats a batch.
+    """
+    index = -1
+    for index, batch in enumerate(batches):
+        if index % size == rank:
+            yield batch
+    if index < 0:
+        raise ValueError("FairnessMonitor's batches are empty. Give a loader or list that can be read many times.")
+    if index % size < rank:
+        yield batch

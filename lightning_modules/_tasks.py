@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import math
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from cifair_reg.columns import notify
 from cifair_reg.measures import centred, mean_auc, probabilities
 from cifair_reg.weights import as_matrix
 
@@ -19,26 +23,59 @@ def _shaped_like(target: Tensor, shape: tuple[int, ...]) -> Tensor:
 
 
 class FairClassifier(FairModule):
-    """The backbone gives one logit for two classes, or a logit per class. Targets are class indices."""
+    """The backbone gives one logit for two classes, or a logit per class, and targets are class indices.
+
+    A target with a 0 or 1 for each of several logits makes each a label of its own.
+    """
 
     _ACCURACY = "auc"
+    _multilabel = False  # the first target says
 
     def points_of(self, outputs: Tensor) -> Tensor:
-        return centred(outputs)
+        return outputs if self._multilabel else centred(outputs)
 
     def scores_of(self, outputs: Tensor) -> Tensor:
-        return probabilities(outputs)
+        return outputs.sigmoid() if self._multilabel else probabilities(outputs)
+
+    def _is_multiclass(self) -> bool:
+        return not self._multilabel
 
     def losses_of(self, outputs: Tensor, target: Tensor) -> Tensor:
-        labels = _shaped_like(target, (len(outputs), 1))[:, 0]
-        if outputs.shape[1] > 1:
-            return functional.cross_entropy(outputs, labels.long(), reduction="none")
-        return functional.binary_cross_entropy_with_logits(outputs[:, 0], labels.to(outputs.dtype), reduction="none")
+        if outputs.shape[1] > 1 and target.shape == outputs.shape and not self._multilabel:
+            self._multilabel = True
+            if len(target) >= 16 and bool((target.float().sum(1) - 1).abs().max() < 1e-3):
+                notify(
+                    "Each row's targets add up to 1, but a target of this shape is read as separate yes-or-no labels. "
+                    "If the classes exclude each other, pass class indices: target.argmax(1)."
+                )
+        if outputs.shape[1] > 1 and not self._multilabel:
+            return functional.cross_entropy(
+                outputs, _shaped_like(target, (len(outputs), 1))[:, 0].long(), reduction="none"
+            )
+        labels = _shaped_like(target, tuple(outputs.shape)).to(outputs.dtype)
+        return functional.binary_cross_entropy_with_logits(outputs, labels, reduction="none").mean(1)
 
     def accuracy_of(self, outputs: Tensor, target: Tensor) -> dict[str, float]:
-        labels = target.flatten().long()
-        scores = probabilities(outputs) if outputs.shape[1] > 1 else torch.cat([-outputs, outputs], 1)
-        return {"auc": mean_auc(scores, labels), "accuracy": float((scores.argmax(1) == labels).double().mean())}
+        """For several labels, the means over those in which both answers occur."""
+        if self._multilabel:
+            each = [_accuracy(outputs[:, [label]], target[:, label]) for label in range(outputs.shape[1])]
+            each = [one for one in each if not math.isnan(one["auc"])] or each
+            return {name: sum(one[name] for one in each) / len(each) for name in each[0]}
+        return _accuracy(outputs, target)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
+        checkpoint["cifair_multilabel"] = self._multilabel
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        self._multilabel = checkpoint.get("cifair_multilabel", False)
+
+
+def _accuracy(logits: Tensor, target: Tensor) -> dict[str, float]:
+    labels = target.flatten().long()
+    scores = probabilities(logits) if logits.shape[1] > 1 else torch.cat([-logits, logits], 1)
+    return {"auc": mean_auc(scores, labels), "accuracy": float((scores.argmax(1) == labels).double().mean())}
 
 
 class FairRegressor(FairModule):

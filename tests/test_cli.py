@@ -2,6 +2,7 @@ import itertools
 import json
 import shlex
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -309,6 +310,27 @@ def test_two_devices_write_one_folder_with_the_model_of_one_despite_the_users_da
     cifair(f"{line} --out one")
     two, one = (cifair_cli.Run.load(path).predict("loans.csv") for path in ("runs/loans-1", "one"))
     np.testing.assert_allclose(two, one, atol=5e-3)
+
+
+def test_two_nodes_replace_unfinished_work_and_write_one_run_with_the_model_of_one(folder, monkeypatch):
+    """Node 1 starts first, while the folder still holds the results of other work."""
+    line = f"{LOANS} --penalty-weight 5 --trainer.max_epochs 5 --trainer.accelerator cpu"
+    with monkeypatch.context() as patch:
+        patch.setattr("cifair_cli._fit.write_report", lambda *_: 1 / 0)
+        cifair(f"{line} --seed 1 --out run", 2)
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        meeting = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free.getsockname()[1])}
+    nodes = "--trainer.num_nodes 2 --trainer.strategy ddp --out run --overwrite"
+    command, pipes = [sys.executable, "-m", "cifair_cli", *f"{line} {nodes}".split()], {"stdout": subprocess.PIPE}
+    processes = [subprocess.Popen(command, env=environment() | meeting | {"NODE_RANK": rank}, **pipes) for rank in "10"]
+    try:
+        printed = [process.communicate(timeout=200)[0].count(b"Run folder") for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    assert ([process.returncode for process in processes], printed) == ([0, 0], [0, 1])
+    cifair(f"{line} --out one")
+    np.testing.assert_allclose(*(cifair_cli.Run.load(path).predict("loans.csv") for path in ("run", "one")), atol=5e-3)
 
 
 @pytest.mark.parametrize("limit", ["max_epochs 30", "max_steps 300"])

@@ -8,9 +8,12 @@ import lightning
 import pytest
 import torch
 import torch.distributed as dist
+from lightning.pytorch.strategies import ModelParallelStrategy
+from torch.distributed.fsdp import FSDPModule, fully_shard
 from torch.utils.data import DataLoader, TensorDataset
 
 from cifair_reg import (
+    FairnessBudget,
     GroupBalancedBatchSampler,
     InterventionalDecisionGap,
     InterventionalFairnessLoss,
@@ -20,9 +23,10 @@ from cifair_reg import (
 )
 from datamodules import TabularDataModule
 from datamodules.study import _graph
-from lightning_modules import FairClassifier, FairnessMonitor, FairRegressor
+from lightning_modules import FairClassifier, FairnessMonitor, FairRegressor, OrderedPredictions
 
 from .conftest import QUIET, applicants, tensors
+from .test_budget import TABLE, X, Y
 from .test_penalty import problem
 from .test_simulation import fit, known
 
@@ -85,6 +89,66 @@ def simulating(devices):
     return fit(module, data, devices=devices, strategy="ddp" if devices > 1 else "auto", max_steps=8).state_dict()
 
 
+def steered(outputs, rank=None, **options):
+    """Batches of changing size, cut unevenly and sometimes left empty on a rank, with rows observed between them."""
+    torch.manual_seed(0)
+    model = torch.nn.Linear(3, outputs)
+    wrapped = model if rank is None else torch.nn.parallel.DistributedDataParallel(model)
+    fairness, optimizer, weights = FairnessBudget(TABLE, 0.05, **options), torch.optim.SGD(model.parameters(), 0.02), []
+    for step in range(120):
+        batch = torch.randperm(6000)[: 30 + step % 17]
+        rows = batch if rank is None else batch.flip(0).tensor_split([step % 23])[rank]
+        out = wrapped(X[rows])
+        optimizer.zero_grad()
+        ((out - Y[rows] / 2).square().sum() * (1 if rank is None else 2) / len(batch) + fairness(out, rows)).backward()
+        optimizer.step()
+        if step == 90:
+            held_out = torch.arange(6000, 8000) if rank is None else torch.arange(6000, 8000).tensor_split([300])[rank]
+            fairness.observe(X[held_out, 1:2].expand(-1, outputs), held_out)
+        weights.append(fairness.penalty_weight)
+    return {"weights": torch.tensor(weights), "model": model.state_dict()}, dict(fairness.state_dict())
+
+
+class Sharded(FairRegressor):
+    def configure_model(self):
+        if self.trainer.world_size > 1 and not isinstance(self.backbone, FSDPModule):
+            fully_shard(self.backbone, mesh=self.device_mesh["data_parallel"])
+
+
+def budgeted(devices, sharded=False, alone=None):
+    """With `alone`, a group of one rank, each rank must train as a single process does."""
+    data = TabularDataModule(applicants(3000), "income", "sex", batch_size=101)
+    torch.manual_seed(0)
+    options = {"max_gap": 0.1, "learning_rate": 0.02, "penalty_options": {"process_group": alone}}
+    module = (Sharded if sharded else FairRegressor)(torch.nn.Linear(data.n_features, 1), **options)
+    strategy = "auto" if devices == 1 else ModelParallelStrategy(2, 1) if sharded else "ddp"
+    # Three batches do not divide between two ranks.
+    rows = torch.from_numpy(data.splits["test"])
+    batches = [(tensors(data)[0][part], None, part) for part in rows.split(200)]
+    callbacks = [
+        FairnessMonitor(test_batches=batches, predict=lambda module, batch: module(batch[0])),
+        OrderedPredictions(),
+    ]
+    quiet = {"logger": False, "enable_checkpointing": False, **QUIET}
+    trainer = lightning.Trainer(devices=devices, strategy=strategy, max_epochs=3, callbacks=callbacks, **quiet)
+    trainer.fit(module, data)
+    found = {
+        "weight": module.fairness_budget.penalty_weight,
+        "gap": trainer.test(module, data, verbose=False)[0]["test/gap"],
+    }
+    trainer.predict(module, data)
+    assert torch.equal(callbacks[1].rows, rows)
+    return found | {"predictions": callbacks[1].predictions}
+
+
+def prepared_by_accelerate(table):
+    from accelerate.data_loader import prepare_data_loader
+
+    loader = DataLoader(range(len(table)), batch_sampler=GroupBalancedBatchSampler(table, 51))
+    loader = prepare_data_loader(loader, num_processes=2, process_index=dist.get_rank(), dispatch_batches=False)
+    return len(loader), [batch.tolist() for batch in loader]
+
+
 def worker(rank, folder):
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
@@ -104,10 +168,14 @@ def worker(rank, folder):
     found["metrics"] = unfairness.compute(), gap.details().value
     found["sampled"] = list(GroupBalancedBatchSampler(table, 51))
 
+    found["accelerate"] = prepared_by_accelerate(table)
+    found["steered"] = [steered(outputs, rank) for outputs in (1, 3)]
+
     if rank == 1:
         _graph.learned = None  # rank 0 must share its graph
     found["lightning"] = [fitted(2, balanced) for balanced in (False, True)]
     found["simulating"] = simulating(2)
+    found["budgeted"] = {"ddp": budgeted(2), "own group": budgeted(2, alone=alone), "fsdp2": budgeted(2, sharded=True)}
     torch.save(found, f"{folder}/{rank}.pt")
     dist.destroy_process_group()
 
@@ -160,3 +228,25 @@ def test_simulated_rows_on_two_processes_match_one(ranks):
     expected = simulating(1)
     for found in ranks:
         torch.testing.assert_close(found["simulating"], expected, rtol=1e-3, atol=1e-4)
+
+
+def test_accelerate_does_not_divide_the_samplers_batches_again(ranks):
+    for found in ranks:
+        assert found["accelerate"] == (6, found["sampled"])
+
+
+@pytest.mark.parametrize("outputs", [1, 3])
+def test_memory_and_steering_on_two_processes_match_one(ranks, outputs):
+    expected = steered(outputs)[0]
+    assert len(expected["weights"].unique()) > 8
+    (first, first_state), (second, second_state) = (found["steered"][outputs > 1] for found in ranks)
+    torch.testing.assert_close((first, first_state), (second, second_state), rtol=0, atol=0)
+    torch.testing.assert_close(first, expected, rtol=2e-3, atol=1e-4)
+
+
+@pytest.mark.parametrize("way", ["ddp", "own group", "fsdp2"])
+def test_a_budget_under_lightning_on_two_processes_matches_one(ranks, way):
+    expected = budgeted(1)
+    assert ranks[0]["budgeted"][way]["weight"] == ranks[1]["budgeted"][way]["weight"] > 0.1
+    for found in ranks:
+        torch.testing.assert_close(found["budgeted"][way], expected, rtol=5e-3, atol=2e-3)

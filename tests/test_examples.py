@@ -27,19 +27,30 @@ def blocks(page, language):
 
 def test_the_torch_loop_closes_the_gap(tmp_path):
     before, after = printed_gaps("torch_loop.py", tmp_path)
-    assert after < before / 2
+    assert (before > 0.7, after < 0.25) == (True, True)  # on 6,000 test rows in 8 confounded groups
 
 
 def test_lightning_on_two_devices_reports_once(tmp_path):
     (gap,) = printed_gaps("lightning_devices.py", tmp_path)
-    assert gap < 0.4
+    assert gap < 0.3
+
+
+def accuracy_and_gap(*arguments, cwd):
+    (found,) = re.findall(r"accuracy (.+), gap (.+)", python(*arguments, cwd=cwd).stdout)
+    return map(float, found)
+
+
+def test_accelerate_keeps_the_budget(tmp_path):
+    pytest.importorskip("accelerate")
+    accuracy, gap = accuracy_and_gap(ROOT / "examples" / "accelerate_loop.py", cwd=tmp_path)
+    assert (accuracy > 0.72, gap < 0.15) == (True, True)  # without the budget the gap is 0.45
 
 
 def test_the_monitor_sees_an_unfair_module(tmp_path):
     assert printed_gaps("monitor_existing.py", tmp_path)[0] > 0.5
 
 
-def test_a_text_encoder_learns_from_dict_inputs_and_the_penalty_closes_its_gap(tmp_path):
+def test_hugging_faces_trainer_keeps_the_budget(tmp_path):
     """A tiny encoder made here stands in for the pretrained one, so the test needs no download."""
     transformers = pytest.importorskip("transformers")
     words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", "he", "she", *"123456789"]
@@ -48,22 +59,20 @@ def test_a_text_encoder_learns_from_dict_inputs_and_the_penalty_closes_its_gap(t
     sizes |= {"hidden_dropout_prob": 0, "attention_probs_dropout_prob": 0}
     torch.manual_seed(0)
     transformers.BertModel(transformers.BertConfig(vocab_size=len(words), **sizes)).save_pretrained(tmp_path)
-    printed = python(ROOT / "examples" / "text_encoder.py", tmp_path, 0.005, cwd=tmp_path).stdout
-    (plain_auc, plain_gap), (auc, gap) = (map(float, one) for one in re.findall(r"AUC (.+), gap (.+)", printed))
-    assert (plain_auc > 0.8, plain_gap > 0.4) == (True, True)
-    assert (auc > 0.7, gap < plain_gap / 2) == (True, True)
+    accuracy, gap = accuracy_and_gap(ROOT / "examples" / "text_encoder.py", tmp_path, 0.005, cwd=tmp_path)
+    assert (accuracy > 0.68, gap < 0.25) == (True, True)  # without the budget the gap is 0.55
 
 
-def run_blocks(sources, rows=2000):
+def run_blocks(sources, rows=2000, device="cpu"):
     """Runs them in order, given the names that a reader is assumed to have, and returns all names."""
     torch.manual_seed(0)
     frame = applicants(rows).assign(race=lambda f: f.index % 3 == 0)
     frame.to_csv("loans.csv", index=False)
     x = torch.tensor(frame.assign(male=frame["sex"] == "male")[["income", "debt", "male"]].to_numpy(float)).float()
     x, y = (x - x.mean(0)) / x.std(0), torch.tensor((frame[["approved"]] == "yes").to_numpy()).float()
-    model = torch.nn.Linear(3, 1)
-    names = {"frame": frame.drop(columns="approved"), "dataset": TensorDataset(x, y), "model": model}
-    names |= {"criterion": torch.nn.BCEWithLogitsLoss(), "optimizer": torch.optim.Adam(model.parameters(), 0.2)}
+    model = torch.nn.Linear(3, 1).to(device)
+    names = {"frame": frame.drop(columns="approved"), "dataset": TensorDataset(x, y), "model": model, "device": device}
+    names |= {"criterion": torch.nn.BCEWithLogitsLoss(), "optimizer": torch.optim.Adam(model.parameters(), 0.02)}
     for source in sources:
         exec(source, names)
     return names
@@ -86,7 +95,7 @@ def test_the_readmes_loop_closes_the_gap_that_it_leaves_without_the_penalty(tmp_
         scores = names["model"](x).detach()
         return decision_gap(scores, names["table"]).value, roc_auc_score(y, scores)
 
-    (gap, auc), (plain_gap, _) = gap_and_auc(loop), gap_and_auc(loop.replace("weight * fairness", "0 * fairness"))
+    (gap, auc), (plain_gap, _) = gap_and_auc(loop), gap_and_auc(loop.replace("+ fairness", "+ 0 * fairness"))
     assert gap < plain_gap / 2
     assert auc > 0.7
 

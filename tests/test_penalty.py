@@ -3,12 +3,15 @@ import math
 
 import pytest
 import torch
+from torchmetrics import MeanAbsoluteError, MetricCollection
 
 from cifair_reg import (
+    FairnessBudget,
     FairnessWarning,
     InterventionalFairnessLoss,
     InterventionalUnfairness,
     PropensityWeights,
+    decision_gap,
     mellowmax,
     unfairness_per_set,
 )
@@ -270,3 +273,53 @@ TABLE = PropensityWeights(ONES, IDS)
 def test_bad_input_says_what_was_expected(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("options", [{"temperature": math.inf}, {"bandwidth": "robust", "relative_temperature": False}])
+@pytest.mark.parametrize(("outputs", "dtype"), [(1, torch.float32), (1, torch.float64), (2, torch.float64)])
+def test_second_derivatives_match_finite_differences_of_the_gradient(options, outputs, dtype):
+    y, table, rows = problem(rows=60, outputs=outputs, shift=1)
+    loss, direction, y = InterventionalFairnessLoss(table, **options), torch.randn_like(y).double(), y.double()
+    ahead, behind = (value_and_gradient(loss, y + step * direction, rows)[1] for step in (1e-6, -1e-6))
+    (gradient,) = torch.autograd.grad(loss(y := y.to(dtype).requires_grad_(), rows), y, create_graph=True)
+    (product,) = torch.autograd.grad(gradient, y, direction.to(dtype))
+    assert (product - (ahead - behind) / 2e-6).norm() < 1e-3 * product.norm()
+    (gradient,) = torch.autograd.grad(InterventionalFairnessLoss(table)(y, rows), y, create_graph=True)
+    with pytest.raises(RuntimeError, match="relative_temperature=False"):
+        torch.autograd.grad(gradient.square().sum(), y)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"bandwidth": "robust", "temperature": math.inf},
+        {"debias": False, "memory": 500},
+        {"relative_temperature": False},
+    ],
+)
+def test_the_written_out_gradient_is_autograds(options):
+    y, table, rows = problem(rows=900, strata=2, sets=5)
+    fast, direct = (InterventionalFairnessLoss(table, **options) for _ in range(2))
+    for batch in rows.split(300):
+        found, expected = (
+            value_and_gradient(fast, y[batch], batch),
+            value_and_gradient(direct, y[batch].double(), batch),
+        )
+        assert float(found[0]) == pytest.approx(float(expected[0]), rel=2e-3)
+        assert (found[1] - expected[1]).norm() < 0.02 * expected[1].norm()
+
+
+def test_class_labels_in_place_of_rows_are_noticed_everywhere():
+    y, table, rows = problem()
+    labels = (y[:, 0] > 0).long()
+    collection = MetricCollection([MeanAbsoluteError(), InterventionalUnfairness(table)])
+    budget = FairnessBudget(table)
+    for slip in (
+        lambda: collection(y[:, 0], labels),
+        lambda: decision_gap(y, table, labels),
+        lambda: value_and_gradient(InterventionalFairnessLoss(table), y[:16], labels[:16]),
+        lambda: [value_and_gradient(budget, y[batch], labels[batch]) for batch in rows.split(4)],
+    ):
+        with pytest.warns(FairnessWarning, match="like class labels"):
+            slip()

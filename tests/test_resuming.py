@@ -8,7 +8,6 @@ import pytest
 import torch
 
 import cifair_cli
-from cifair_cli import _fit
 from cifair_cli.training import DEFAULT, Resolved, _settings, _trainings
 
 from .conftest import ROOT, applicants
@@ -71,10 +70,3 @@ def test_work_that_stored_no_settings_is_kept_whole_and_begun_anew(more, kept, f
 def test_stored_settings_of_version_1_load():
     resolved = Resolved.from_dict(json.loads((STORED / "v1" / "unfinished.json").read_text())["settings"])
     assert (resolved.settings.network["hidden"], resolved.penalised.batch_size) == ([64, 64], 1024)
-
-
-def test_another_rank_takes_the_settings_from_the_first_and_says_so_if_they_never_come(monkeypatch):
-    monkeypatch.setattr(_fit, "is_first_rank", lambda: False)
-    monkeypatch.setattr("cifair_cli.runs._folder._PATIENCE_SECONDS", 0)
-    with pytest.raises(TimeoutError, match="Rank 0 did not begin"):
-        cifair_cli.fit(applicants(), out="run", **OPTIONS)

@@ -171,3 +171,22 @@ def test_balanced_batches_hold_small_groups_and_keep_the_mean():
     assert min(int(group[rows].bincount().min()) for rows in batches) >= 5
     estimate = np.mean([float((group[rows] * sampler.loss_weights[rows]).mean()) for rows in batches])
     assert estimate == pytest.approx(float(group[100:].float().mean()), rel=0.01)
+
+
+def test_rows_join_dict_items_under_a_key():
+    items = [{"text": "a"}, {"text": "b"}]
+    assert (WithRows(items, key="rows")[1], WithRows(items)[1]) == ({"text": "b", "rows": 1}, ({"text": "b"}, 1))
+    assert items[1] == {"text": "b"}
+    for dataset, key in ((items, "text"), ([(1, 2)], "rows")):
+        with pytest.raises(ValueError, match="Change the key"):
+            WithRows(dataset, key=key)[0]
+
+
+def test_numbering_a_part_of_a_data_set_is_noticed(recwarn):
+    whole = torch.utils.data.TensorDataset(torch.arange(10))
+    part, _ = torch.utils.data.random_split(whole, [5, 5], torch.Generator().manual_seed(0))
+    for dataset in (part, part + whole, torch.utils.data.StackDataset(x=part), torch.utils.data.Subset(part, [0, 1])):
+        with pytest.warns(FairnessWarning, match="Wrap the whole data set"):
+            WithRows(dataset)
+    WithRows(whole + whole), WithRows(torch.utils.data.Subset(whole, range(5)))
+    assert not recwarn.list

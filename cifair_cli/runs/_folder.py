@@ -8,7 +8,6 @@ import json
 import os
 import shutil
 import tempfile
-import time
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -21,7 +20,6 @@ from ._files import read_json, write_json
 
 _RECORD = "unfinished.json"
 _BARE_MARK = "fingerprint"  # in place of a record, it marks work whose settings were not stored
-_PATIENCE_SECONDS = 30 * 60  # as long as torch waits for a rank
 
 
 @dataclass(frozen=True)
@@ -73,14 +71,8 @@ def next_free(stem: Path, work: Work) -> Path:
 
 
 def begun_by_first_rank(out: Path) -> Work:
-    """Ranks that were started from outside wait here, while rank 0 learns the graph and settles the settings."""
-    deadline = time.monotonic() + _PATIENCE_SECONDS
-    while (work := _begun(partial_of(out))) is None:
-        if time.monotonic() > deadline:
-            raise TimeoutError(
-                f"Rank 0 did not begin {partial_of(out)}. See its error, and that all ranks can reach `out`."
-            )
-        time.sleep(0.1)
+    if (work := _begun(partial_of(out))) is None:
+        raise FileNotFoundError(f"This rank cannot see {partial_of(out)}. Put `out` where all nodes can reach it.")
     return work
 
 

@@ -13,14 +13,16 @@ from ._settings import (
     rows_per_step,
     settings_of,
 )
-from ._trainer import check_trainer_options, module_for, train
+from ._trainer import PLACING, Ranks, check_trainer_options, module_for, train
 from ._trainings import Trainings
 
 __all__ = [
     "DEFAULT",
     "PAPER",
     "PAPER_BATCH_SIZE",
+    "PLACING",
     "PUBLISHED_GRID",
+    "Ranks",
     "Resolved",
     "Schedule",
     "Settings",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import inspect
 import io
 import logging
@@ -20,6 +21,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from tqdm.auto import tqdm
 
 from cifair_reg.columns import listing, nearest_name
+from cifair_reg.ranks import rank_and_size, running_group
 from lightning_modules import FairClassifier, FairRegressor
 
 from .._siblings import datamodules
@@ -28,6 +30,7 @@ from ._settings import Schedule, Settings
 
 Module = FairClassifier | FairRegressor
 CHECKPOINT = "last.ckpt"
+PLACING = ("accelerator", "devices", "num_nodes", "strategy")  # the options that say where the work runs
 _CHECKS = 10  # validations, and checkpoints, in one training
 _RESERVED = {"callbacks", "logger", "default_root_dir", "enable_checkpointing", "plugins", "fast_dev_run", "barebones"}
 
@@ -80,6 +83,41 @@ def _quiet_lightning() -> Iterator[None]:
         finally:
             for logger, level in zip(loggers, levels, strict=True):
                 logger.setLevel(level)
+
+
+class Ranks:
+    """The processes that a run's trainer options ask for, whether Lightning or something else starts them."""
+
+    @_quiet_lightning()
+    def __init__(self, options: Mapping[str, Any]) -> None:
+        placing: dict[str, Any] = {"devices": 1} | {key: copy.copy(options[key]) for key in PLACING if key in options}
+        self._trainer = lightning.Trainer(barebones=True, **placing)
+
+    @property
+    def is_first(self) -> bool:
+        # A trainer of one device calls itself rank 0 even within a process group of the user's.
+        return self._trainer.is_global_zero and rank_and_size()[0] == 0
+
+    @_quiet_lightning()
+    def meet(self) -> None:
+        """Joins all in a process group, starting them if need be, and returns once all have come."""
+        if running_group() is None and self._trainer.world_size > 1:
+            self._trainer.validate(_Idle(), [0], verbose=False)
+        self.wait_for_all()
+
+    @staticmethod
+    def wait_for_all() -> None:
+        if running_group() is not None:
+            torch.distributed.barrier()
+
+
+class _Idle(lightning.LightningModule):
+    def __init__(self) -> None:
+        super().__init__()
+        self.layer = torch.nn.Linear(1, 1)  # some strategies refuse a module without parameters
+
+    def validation_step(self, *_: Any) -> None:
+        pass
 
 
 def module_for(

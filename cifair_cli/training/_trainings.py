@@ -82,8 +82,6 @@ class Trainings:
                 write_json(result, {"trial": dataclasses.asdict(self._judged(name, weight))})
             trainer.strategy.barrier()
         trial = Trial(**read_json(result)["trial"])
-        if trainer is not None:
-            trainer.strategy.barrier()  # rank 0 may move the folder once all have read
         accuracy = accuracy_of(trial, self.study.encoded.task == "regression")
         remarks = " (more weight decay)" * more_decay + " (finished earlier)" * (trainer is None)
         say(f"Penalty weight {weight:<5g} validation {accuracy}, gap {points(trial.gap)} points{remarks}")

@@ -1,6 +1,7 @@
 """What a model's scores show: the gap with its interval and verdict, unfairness, and accuracy."""
 
-from ._allowance import check_budget, excess_over
+from ._allowance import by_chance, check_budget, excess_over, measurable, sure_excess, unmeasurable_note
+from ._coarse import coarse_gaps
 from ._gap import decision_gap
 from ._measured import Measured, whole_split_unfairness
 from ._outputs import centred, mean_auc, probabilities
@@ -12,14 +13,19 @@ __all__ = [
     "GroupPair",
     "Measured",
     "among_large_groups",
+    "by_chance",
     "centred",
     "check_budget",
+    "coarse_gaps",
     "decision_gap",
     "excess_over",
     "mean_auc",
+    "measurable",
     "pair_in_words",
     "points",
     "probabilities",
     "small_groups_note",
+    "sure_excess",
+    "unmeasurable_note",
     "whole_split_unfairness",
 ]

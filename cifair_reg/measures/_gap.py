@@ -23,7 +23,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..weights import PropensityWeights, Rows, as_tensor, check_table, checked_batch
+from ..weights import PropensityWeights, Rows, as_tensor, check_positions_not_labels, check_table, checked_batch
 from ._verdict import DecisionGap, GroupPair
 
 _VALUES_AT_ONCE = 2**23
@@ -49,6 +49,7 @@ def decision_gap(
     if scores.isnan().any():
         raise ValueError(f"Expected predictions without NaN, but got {int(scores.isnan().any(1).sum())} rows with one.")
 
+    check_positions_not_labels(positions, len(table))
     found = list(_comparisons(scores, table, positions))
     error = (1 - confidence) / 2
     above = NormalDist().inv_cdf(1 - error)

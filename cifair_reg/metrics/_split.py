@@ -10,7 +10,7 @@ from torchmetrics import Metric
 from torchmetrics.utilities import dim_zero_cat
 
 from ..measures import DecisionGap, decision_gap, whole_split_unfairness
-from ..weights import PropensityWeights, Rows, check_table, checked_batch
+from ..weights import PropensityWeights, Rows, check_positions_not_labels, check_table, checked_batch, latest_of_each
 
 
 class SplitScores(Metric):
@@ -25,16 +25,20 @@ class SplitScores(Metric):
         super().__init__(**kwargs)
         check_table(table)
         self.table = table
-        # A record is (outputs, row, *bits of the float64 scores), laid end to end as int64. Integers survive a
-        # parent's .to(dtype), and a flat state can be gathered from a rank that saw no batch and knows no width.
+        # A record is (outputs, row, *bits of the scores), laid end to end as int64. Integers survive a parent's
+        # .to(dtype), and a flat state can be gathered from a rank that saw no batch and knows no width. The count of
+        # outputs is negative for the bits of float32, which a device without float64 can give too.
         self.add_state("records", default=[], dist_reduce_fx="cat")
 
     def update(self, predictions: Tensor, rows: Rows) -> None:
         predictions, rows = checked_batch(predictions, rows, len(self.table))
-        scores = predictions.detach().cpu() if predictions.is_mps else predictions.detach()
-        bits = scores.double().contiguous().view(torch.long).to(predictions.device)
+        predictions = predictions.detach()
+        if predictions.is_cpu or predictions.dtype == torch.float64:
+            bits, outputs = predictions.double().contiguous().view(torch.long), predictions.shape[1]
+        else:
+            bits, outputs = predictions.float().contiguous().view(torch.int32).long(), -predictions.shape[1]
         rows = rows.to(bits.device)[:, None]
-        self.records.append(torch.cat([torch.full_like(rows, bits.shape[1]), rows, bits], 1).flatten())
+        self.records.append(torch.cat([torch.full_like(rows, outputs), rows, bits], 1).flatten())
 
     def sync(self, *args: Any, **kwargs: Any) -> None:
         if not self._is_synced and len(self.records) == 0:
@@ -51,15 +55,16 @@ class SplitScores(Metric):
 
     def _collected(self) -> tuple[Tensor, Tensor]:
         flat = dim_zero_cat(self.records).cpu() if len(self.records) else torch.zeros(0, dtype=torch.long)
-        outputs = int(flat[0]) if len(flat) else 1
-        if len(flat) % (outputs + 2) or (flat[:: outputs + 2] != outputs).any():
+        outputs = abs(int(flat[0])) if len(flat) else 1
+        if len(flat) % (outputs + 2) or (flat[:: outputs + 2].abs() != outputs).any():
             raise ValueError(
                 f"Expected {outputs} outputs in every update, as in the first. Call reset() between models."
             )
         records = flat.view(-1, outputs + 2)
-        rows, places = records[:, 1].unique(return_inverse=True)
-        latest = torch.zeros_like(rows).scatter_reduce(0, places, torch.arange(len(places)), "amax")
-        return records[latest, 2:].contiguous().view(torch.float64), rows
+        check_positions_not_labels(records[:, 1], len(self.table))
+        records = records[latest_of_each(records[:, 1])]
+        bits = records[:, 2:].contiguous()
+        return torch.where(records[:, :1] > 0, bits.view(torch.float64), bits.int().view(torch.float32)), records[:, 1]
 
 
 class InterventionalUnfairness(SplitScores):

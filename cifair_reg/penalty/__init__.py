@@ -1,14 +1,19 @@
 """The penalty as functions and as a loss, and the batches that it needs."""
 
 from ._batches import GroupBalancedBatchSampler, WithRows
-from ._functional import HALF_COUNTED, mellowmax, size_factors, unfairness_per_set
-from ._loss import InterventionalFairnessLoss
+from ._functional import HALF_COUNTED, as_points, size_factors, unfairness_per_set
+from ._loss import InterventionalFairnessLoss, is_training_call
+from ._mellowmax import mellowmax
+from ._memory import Memory
 
 __all__ = [
     "HALF_COUNTED",
     "GroupBalancedBatchSampler",
     "InterventionalFairnessLoss",
+    "Memory",
     "WithRows",
+    "as_points",
+    "is_training_call",
     "mellowmax",
     "size_factors",
     "unfairness_per_set",

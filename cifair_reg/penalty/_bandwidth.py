@@ -14,8 +14,8 @@ from ..ranks import mean_over_ranks, rows_of_all_ranks
 
 Bandwidth = float | Literal["robust", "median"] | None
 
-_NORMAL_SPREAD = math.sqrt(math.pi / 2)  # standard deviation over mean absolute deviation, for a normal variable
-_SQUASH_SPREADS = 2  # 1 squashes the bulk too, and then cannot reach the smallest gaps
+NORMAL_SPREAD = math.sqrt(math.pi / 2)  # standard deviation over mean absolute deviation, for a normal variable
+SQUASH_SPREADS = 2  # 1 squashes the bulk too, and then cannot reach the smallest gaps
 _MEDIAN_ROWS = 2048
 
 
@@ -27,30 +27,43 @@ def check_bandwidth(bandwidth: object) -> None:
         )
 
 
-def in_bandwidths(predictions: Tensor, bandwidth: Bandwidth, ranks: dist.ProcessGroup | None) -> Tensor:
+def in_bandwidths(
+    predictions: Tensor, bandwidth: Bandwidth, ranks: dist.ProcessGroup | None, counted: Tensor | None
+) -> Tensor:
+    """`counted` weighs the rows. For a median it only leaves out those that count 0."""
     if bandwidth is None:
-        return _standardised(predictions, ranks)
+        return _standardised(predictions, ranks, counted)
     if bandwidth == "robust":
-        return _standardised(torch.tanh(_standardised(predictions, ranks) / _SQUASH_SPREADS), ranks)
+        return _standardised(torch.tanh(_standardised(predictions, ranks, counted) / SQUASH_SPREADS), ranks, counted)
     if bandwidth == "median":
-        return predictions / _median_distance(rows_of_all_ranks(ranks, predictions))
+        own = predictions if counted is None else predictions.detach()[counted > 0]
+        return predictions / _median_distance(rows_of_all_ranks(ranks, own))
     return predictions / bandwidth
 
 
-def _standardised(predictions: Tensor, ranks: dist.ProcessGroup | None) -> Tensor:
+def rounding_error(dtype: torch.dtype) -> float:
+    """A spread under this share of the mean is a constant output: it maps to 0 and gets no gradient."""
+    return 2.0**-50 if dtype == torch.float64 else 2.0**-21
+
+
+def _standardised(predictions: Tensor, ranks: dist.ProcessGroup | None, counted: Tensor | None) -> Tensor:
     """Each output over its spread in the global batch, gradient included, so shrinking the scores gains nothing."""
-    mean = mean_over_ranks(ranks, predictions)
+    mean = mean_over_ranks(ranks, predictions, counted)
     deviations = predictions - mean
-    spread = mean_over_ranks(ranks, deviations.abs())
-    # A spread within the rounding error of the mean is a constant output: it maps to 0 and gets no gradient.
-    rounding = (mean.detach().abs() * (4 * torch.finfo(predictions.dtype).eps)).clamp_min(1e-20)
-    return deviations / (spread.masked_fill(spread <= rounding, math.inf) * _NORMAL_SPREAD)
+    spread = mean_over_ranks(ranks, deviations.abs(), counted)
+    rounding = (mean.detach().abs() * rounding_error(predictions.dtype)).clamp_min(1e-20)
+    return deviations / (spread.masked_fill(spread <= rounding, math.inf) * NORMAL_SPREAD)
 
 
 def _median_distance(points: Tensor) -> Tensor:
     if len(points) < 2:
         return points.new_ones(())
-    distances = torch.pdist(points[:: -(-len(points) // _MEDIAN_ROWS)].contiguous())
+    points = points[:: -(-len(points) // _MEDIAN_ROWS)].contiguous()
+    if points.is_cpu or points.is_cuda:
+        distances = torch.pdist(points)
+    else:  # pdist has no kernel for MPS
+        first, second = torch.triu_indices(len(points), len(points), 1).to(points.device)
+        distances = (points[first] - points[second]).norm(dim=1)
     # Where over half of all pairs tie, the median is 0 and says nothing of the scale.
     median = distances.median()
     distance = torch.where(median > 0, median, distances.mean())

@@ -2,40 +2,66 @@
 
 from __future__ import annotations
 
+import inspect
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import torch
 import torch.distributed as dist
-from torch.utils.data import Dataset, IterableDataset, Sampler
+from torch.utils.data import Dataset, IterableDataset, Sampler, Subset
 
+from ..columns import notify
 from ..ranks import rank_and_size
 from ..weights import PropensityWeights, Rows, as_positions, check_table
 
 
-class WithRows(Dataset[tuple[Any, ...]]):
-    """Appends each item's position: `(x, y)` becomes `(x, y, row)`, and any other item `(item, row)`.
+class WithRows(Dataset[Any]):
+    """Adds each item's position: `(x, y)` becomes `(x, y, row)`, and any other item `(item, row)`.
 
     Wrap the whole data set, before any split, so that positions stay those of the table.
+
+    Args:
+        key: for items that are dicts, as Hugging Face's are. They keep their shape and gain this key.
     """
 
-    def __init__(self, dataset: Any) -> None:
+    def __init__(self, dataset: Any, *, key: str | None = None) -> None:
         if isinstance(dataset, IterableDataset) or not hasattr(dataset, "__len__"):
             raise TypeError(
                 f"Expected a data set with positions and a length, but got {type(dataset).__name__}. "
                 "For a stream, put weights and groups in the batch and call unfairness_per_set."
             )
-        self.dataset = dataset
+        if _is_selection(dataset):
+            notify(
+                "WithRows was given part of a data set, so it numbers that part from 0. Unless the table was fitted "
+                "to just that part, in its order, rows get other people's groups and the penalty does nothing. Wrap "
+                "the whole data set, and split afterwards: Subset(WithRows(dataset), indices)."
+            )
+        self.dataset, self.key = dataset, key
 
     def __len__(self) -> int:
         return len(self.dataset)
 
-    def __getitem__(self, index: int) -> tuple[Any, ...]:
-        item = self.dataset[index]
-        row = int(index) % len(self)
-        return (*item, row) if isinstance(item, (tuple, list)) else (item, row)
+    def __getitem__(self, index: int) -> Any:
+        item, row = self.dataset[index], int(index) % len(self)
+        if self.key is None:
+            return (*item, row) if isinstance(item, (tuple, list)) else (item, row)
+        if not isinstance(item, Mapping) or self.key in item:
+            got = f"one that has {self.key!r} already" if isinstance(item, Mapping) else type(item).__name__
+            raise ValueError(f"Expected items as dicts to add the key {self.key!r} to, but got {got}. Change the key.")
+        return {**item, self.key: row}
+
+
+def _is_selection(dataset: Any) -> bool:
+    """Whether it renumbers the rows of another data set, at any depth."""
+    if isinstance(dataset, Subset) and any(int(index) != place for place, index in enumerate(dataset.indices)):
+        return True
+    if getattr(dataset, "_indices", None) is not None:  # a Hugging Face Dataset after select, shuffle or a split
+        return True
+    inner = getattr(dataset, "datasets", [getattr(dataset, "dataset", None)])
+    parts = inner.values() if isinstance(inner, Mapping) else inner
+    return isinstance(dataset, Dataset) and any(map(_is_selection, (part for part in parts if part is not dataset)))
 
 
 class GroupBalancedBatchSampler(Sampler[list[int]]):
@@ -46,7 +72,8 @@ class GroupBalancedBatchSampler(Sampler[list[int]]):
 
     Args:
         table: whose groups and strata are balanced.
-        batch_size: rows in the global batch. Under DDP each rank gets its own part of the same batch.
+        batch_size: rows in the global batch. Under DDP each rank gets its own part of the same batch, also
+            after `accelerator.prepare`.
         rows: the training rows; by default all.
         balance: the share of each batch that is divided equally among groups. The rest follows their sizes, so no
             loss weight exceeds 1 / (1 - balance).
@@ -88,10 +115,15 @@ class GroupBalancedBatchSampler(Sampler[list[int]]):
         self._epoch = epoch
 
     def __len__(self) -> int:
-        return self._length
+        return self._length * (_ranks_dealt_to() or 1)
 
     def __iter__(self) -> Iterator[list[int]]:
         rank, size = rank_and_size(self._process_group)
+        if dealt := _ranks_dealt_to():
+            return self._parts(range(dealt), dealt)
+        return self._parts([rank], size)
+
+    def _parts(self, ranks: Iterable[int], size: int) -> Iterator[list[int]]:
         if size > self._batch_size:
             raise ValueError(
                 f"Expected a global batch of at least {size} rows, one a rank, but got {self._batch_size}."
@@ -107,7 +139,20 @@ class GroupBalancedBatchSampler(Sampler[list[int]]):
                 rng.choice(members, min(count, len(members)), replace=False)
                 for members, count in zip(self._members, counts, strict=True)
             ]
-            yield rng.permutation(np.concatenate(drawn))[rank::size].tolist()
+            batch = rng.permutation(np.concatenate(drawn))
+            yield from (batch[rank::size].tolist() for rank in ranks)
+
+
+def _ranks_dealt_to() -> int | None:
+    """If the sampler's caller is Accelerate's shard, the number of ranks that it deals batches out to, in turn.
+
+    It must then be given every rank's part, or each would keep only a part of its part. It tells a sampler nothing.
+    """
+    caller = inspect.currentframe()
+    for _ in range(2):
+        caller = caller and caller.f_back
+    shard = caller and caller.f_locals.get("self")
+    return getattr(shard, "num_processes", None) if type(shard).__name__ == "BatchSamplerShard" else None
 
 
 def _capped(wanted: np.ndarray, sizes: np.ndarray) -> np.ndarray:

@@ -76,10 +76,20 @@ def _draw(
     schema="(Tensor like, float[] scales, SymInt n_features, str kind, SymInt seed) -> Tensor[]",
 )
 def _opaque_draw(like: Tensor, scales: Sequence[float], n_features: int, kind: str, seed: int) -> list[Tensor]:
-    """The draw as one operator, which torch.compile calls in place of tracing numpy."""
-    return [
-        part.clone() for part in _draw(like.shape[1], tuple(scales), n_features, kind, seed, like.dtype, like.device)
-    ]
+    """The draw as one operator, which torch.compile calls in place of tracing numpy.
+
+    It caches nothing on the device: that would stay in a CUDA graph's pool, whose memory the next replay reuses.
+    """
+    parts = _draw_on_host(like.shape[1], tuple(scales), n_features, kind, seed, like.dtype, like.is_cuda)
+    return [part.to(like.device, non_blocking=True, copy=True) for part in parts]
+
+
+@functools.cache  # never dropped, since a CUDA graph goes on copying from these addresses
+def _draw_on_host(
+    outputs: int, scales: tuple[float, ...], n_features: int, kind: str, seed: int, dtype: torch.dtype, pinned: bool
+) -> list[Tensor]:
+    parts = _draw(outputs, scales, n_features, kind, seed, dtype, torch.device("cpu"))
+    return [part.pin_memory() if pinned else part for part in parts]
 
 
 @_opaque_draw.register_fake

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from numbers import Integral
 
 import torch
 import torch.distributed as dist
@@ -11,10 +11,13 @@ from torch import Tensor, nn
 
 from ..columns import notify
 from ..ranks import rank_and_size
-from ..weights import PropensityWeights, Rows, check_table, checked_batch, on_host
+from ..weights import PropensityWeights, Rows, check_positions_not_labels, check_table, checked_batch, on_host
 from ._bandwidth import Bandwidth
 from ._features import FeatureKind
-from ._functional import SCALES, check_options, check_temperature, mellowmax, size_factors, unfairness_per_set
+from ._functional import as_points, size_factors, unfairness_of
+from ._mellowmax import check_temperature
+from ._memory import Memory
+from ._sample import SCALES, Sample, Setup, moved
 
 _FEW_ROWS = 4
 
@@ -34,6 +37,9 @@ class InterventionalFairnessLoss(nn.Module):
         seed: fixes the features.
         temperature: of the Mellowmax over adjustment sets; inf is the hard maximum.
         relative_temperature: divide the temperature by the largest value.
+        memory: how many of the latest rows join each training batch, with the predictions that they had. Older ones
+            count less. The gradient is scaled up as if they had one too, so small batches work. A call in
+            eval mode or without gradients neither uses nor changes it.
         sync: treat the batches of all ranks of `process_group` as one. Every rank must then make each call.
     """
 
@@ -49,66 +55,78 @@ class InterventionalFairnessLoss(nn.Module):
         seed: int = 0,
         temperature: float = 10.0,
         relative_temperature: bool = True,
+        memory: int = 0,
         sync: bool = True,
         process_group: dist.ProcessGroup | None = None,
     ) -> None:
         super().__init__()
         check_table(table)
-        check_options(bandwidth, scales, n_features, features, debias)
         check_temperature(temperature)
-        self.table = table
-        self._temperature = temperature
-        self._relative_temperature = relative_temperature
-        self._options: dict[str, Any] = {
-            "n_strata": table.cells.n_strata,
-            "n_groups": table.cells.n_groups,
-            "bandwidth": bandwidth,
-            "scales": tuple(float(scale) for scale in scales),
-            "n_features": n_features,
-            "features": features,
-            "debias": debias,
-            "seed": seed,
-            "sync": sync,
-            "process_group": process_group,
-            "validate_args": False,  # the table and the options are checked once, here
-        }
+        if not isinstance(memory, (int, Integral)) or memory < 0:
+            raise ValueError(f"Expected memory to be a whole number of rows, 0 or more, but got {memory!r}.")
+        self.table, self.memory = table, int(memory)
+        self._smoothing = temperature, relative_temperature
+        shape, scales = (table.cells.n_strata, table.cells.n_groups), tuple(float(scale) for scale in scales)
+        self._setup = Setup(*shape, bandwidth, scales, n_features, features, debias, seed, sync, process_group)
+        self._setup.check()
         # Not buffers: a parent's .to(dtype) would round them, and DDP would broadcast them at every step.
         sizes = table.effective_sizes()
-        factors = size_factors(sizes) if debias else torch.ones_like(sizes)
-        self._lookup = (table.normalised, table.cells.group, table.cells.stratum, factors)
-        self._batch_size_checked = False
+        self._whole = Sample(
+            table.normalised, table.cells.index, size_factors(sizes) if debias else torch.ones_like(sizes)
+        )
+        self._lookup = self._whole
+        self.recent = Memory(self.memory, len(table)) if memory else None
+        self._first_batch_checked = False
 
     def forward(self, predictions: Tensor, rows: Rows) -> Tensor:
         """The penalty of `predictions`, (batch,) or (batch, outputs), made for these positions in the table."""
-        return mellowmax(self.per_set(predictions, rows), self._temperature, relative=self._relative_temperature)
+        return self._value(predictions, rows, self._smoothing)
 
     def per_set(self, predictions: Tensor, rows: Rows) -> Tensor:
-        """The value under each adjustment set, before Mellowmax."""
+        """The value under each adjustment set, before Mellowmax. With `memory`, call this or `forward`, not both."""
+        return self._value(predictions, rows, None)
+
+    def _value(self, predictions: Tensor, rows: Rows, smoothing: tuple[float, bool] | None) -> Tensor:
         predictions, rows = checked_batch(predictions, rows, len(self.table))
-        if not torch.compiler.is_compiling() and not self._batch_size_checked and predictions.requires_grad:
-            self._check_batch_size(rows)
-        if self._lookup[0].device != predictions.device:
-            self._move_lookup(predictions.device)
-        weights, group, stratum, factors = self._lookup
-        rows = rows.to(predictions.device, non_blocking=rows.is_cpu)
-        return unfairness_per_set(
-            predictions,
-            weights.index_select(0, rows),
-            group.index_select(0, rows),
-            stratum.index_select(0, rows) if self._options["n_strata"] > 1 else None,
-            group_factors=factors,
-            **self._options,
-        )
+        if not torch.compiler.is_compiling() and not self._first_batch_checked and predictions.requires_grad:
+            self._check_first_batch(rows)
+        points = as_points(predictions)
+        rows = moved(rows, points.device, torch.long)
+        if self.memory and is_training_call(self, predictions):
+            return self._with_memory(points, rows, smoothing)
+        return unfairness_of(points, self._sample(points, rows), self._setup, smoothing)
 
-    def _move_lookup(self, device: torch.device) -> None:
-        weights, group, stratum, factors = self._lookup
-        weights = weights.float() if device.type == "mps" else weights  # which has no float64
-        self._lookup = (weights.to(device), group.to(device), stratum.to(device), factors.to(device))
+    def _with_memory(self, points: Tensor, rows: Tensor, smoothing: tuple[float, bool] | None) -> Tensor:
+        recent, ranks = self.recent, self._setup.ranks()
+        assert recent is not None
+        old_points, old_rows, counted = recent.recall(min(self.memory, recent.size), points)
+        recalled = float(counted.numpy().sum()) if on_host(counted) else counted.sum()
+        if ranks is not None:  # all hold the same memory, and each brings its share
+            own = slice(rank_and_size(ranks)[0], None, rank_and_size(ranks)[1])
+            old_points, old_rows, counted = old_points[own], old_rows[own], counted[own]
+        joined, all_rows = torch.cat([points, old_points]), torch.cat([rows, old_rows])
+        sample = self._sample(joined, all_rows, torch.cat([points.new_ones(len(rows)), counted]))
+        value = unfairness_of(joined, sample, self._setup, smoothing)
+        fresh = recent.add(points, rows, ranks)
+        boost = recalled / (max(fresh, 1) if isinstance(fresh, int) else fresh.clamp_min(1))
+        return value + (value - value.detach()) * boost
 
-    def _check_batch_size(self, rows: Tensor) -> None:
-        """Warns once if the first training batch is too thin for the groups that count."""
-        self._batch_size_checked = True
-        ranks = rank_and_size(self._options["process_group"])[1] if self._options["sync"] else 1
+    def _sample(self, points: Tensor, rows: Tensor, counted: Tensor | None = None) -> Sample:
+        weights, cells, factors, _ = self._lookup
+        if weights.device != points.device or weights.dtype != points.dtype or factors.dtype != points.dtype:
+            weights, cells, factors, _ = self._whole
+            weights, factors = (part.to(points.dtype).to(points.device) for part in (weights, factors))
+            self._lookup = Sample(weights, cells := cells.to(points.device), factors)
+        return Sample(weights.index_select(0, rows), cells.index_select(0, rows), factors, counted)
+
+    def _check_first_batch(self, rows: Tensor) -> None:
+        """Warns once if its rows look like labels, or are too few for the groups that count."""
+        self._first_batch_checked = True
+        if on_host(rows):
+            check_positions_not_labels(rows, len(self.table))
+        if self.memory:
+            return
+        ranks = rank_and_size(self._setup.process_group)[1] if self._setup.sync else 1
         counted = size_factors(self.table.effective_sizes()).amax(2).flatten() >= 0.5
         cells = self.table.cells.index
         # Rows on a device are not read; a shuffled batch's expected counts stand in for them.
@@ -117,6 +135,10 @@ class InterventionalFairnessLoss(nn.Module):
         if len(rows) and len(counts) and (counts < _FEW_ROWS).float().mean() >= 0.25:
             notify(
                 f"In a batch of {len(rows) * ranks} rows, {int((counts < _FEW_ROWS).sum())} of {len(counts)} groups "
-                f"have fewer than {_FEW_ROWS} rows, so the penalty can barely see them. Use larger batches or "
-                "GroupBalancedBatchSampler; gradient accumulation does not help."
+                f"have fewer than {_FEW_ROWS} rows, so the penalty can barely see them. Give the loss a memory, such "
+                "as memory=1024, or use FairnessBudget, which has one."
             )
+
+
+def is_training_call(module: nn.Module, predictions: Tensor) -> bool:
+    return module.training and torch.is_grad_enabled() and predictions.requires_grad

@@ -1,5 +1,19 @@
 """Working as one of several processes."""
 
-from ._collectives import mean_over_ranks, rank_and_size, rows_of_all_ranks, running_group, sum_over_ranks
+from ._collectives import (
+    counts_of_ranks,
+    mean_over_ranks,
+    rank_and_size,
+    rows_of_all_ranks,
+    running_group,
+    sum_over_ranks,
+)
 
-__all__ = ["mean_over_ranks", "rank_and_size", "rows_of_all_ranks", "running_group", "sum_over_ranks"]
+__all__ = [
+    "counts_of_ranks",
+    "mean_over_ranks",
+    "rank_and_size",
+    "rows_of_all_ranks",
+    "running_group",
+    "sum_over_ranks",
+]

@@ -41,7 +41,7 @@ class _SumOverRanks(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        return _summed(gradient, ctx.ranks), None
+        return _SumOverRanks.apply(gradient, ctx.ranks), None
 
 
 def sum_over_ranks(ranks: dist.ProcessGroup | None, *tensors: Tensor) -> tuple[Tensor, ...]:
@@ -53,22 +53,29 @@ def sum_over_ranks(ranks: dist.ProcessGroup | None, *tensors: Tensor) -> tuple[T
     return tuple(part.view_as(tensor) for part, tensor in zip(parts, tensors, strict=True))
 
 
-def mean_over_ranks(ranks: dist.ProcessGroup | None, rows: Tensor) -> Tensor:
-    """The differentiable mean of all ranks' rows, or 0 if there are none."""
-    if ranks is None:
+def mean_over_ranks(ranks: dist.ProcessGroup | None, rows: Tensor, counted: Tensor | None = None) -> Tensor:
+    """The differentiable mean of all ranks' rows, weighted by any `counted`; 0 if there are none."""
+    if counted is not None:
+        total, count = sum_over_ranks(ranks, (rows * counted[:, None]).sum(0), counted.sum())
+    elif ranks is not None:
+        total, count = sum_over_ranks(ranks, rows.sum(0), rows.new_full((), len(rows)))
+    else:
         return rows.mean(0) if len(rows) else rows.sum(0)
-    total, count = sum_over_ranks(ranks, rows.sum(0), rows.new_full((), len(rows)))
     return total / count.detach().clamp_min(1)
+
+
+def counts_of_ranks(ranks: dist.ProcessGroup | None, count: int, device: torch.device) -> Tensor:
+    """Every rank's count, as a tensor that stays on the device."""
+    rank, size = (0, 1) if ranks is None else rank_and_size(ranks)
+    counts = (torch.arange(size, device=device) == rank) * count
+    return counts if ranks is None else _summed(counts, ranks)
 
 
 def rows_of_all_ranks(ranks: dist.ProcessGroup | None, rows: Tensor) -> Tensor:
     """Every rank's rows in rank order, without gradient. Ranks may hold any number of rows."""
     if ranks is None:
         return rows.detach()
-    rank, size = rank_and_size(ranks)
-    counts = torch.zeros(size, dtype=torch.long, device=rows.device)
-    counts[rank] = len(rows)
-    lengths = _summed(counts, ranks).tolist()
+    rank, lengths = dist.get_rank(ranks), counts_of_ranks(ranks, len(rows), rows.device).tolist()
     joined = rows.new_zeros(sum(lengths), *rows.shape[1:])
     joined.narrow(0, sum(lengths[:rank]), len(rows)).copy_(rows.detach())
     return _summed(joined, ranks)

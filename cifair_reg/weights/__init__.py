@@ -1,7 +1,18 @@
 """The table of weights, fitting its propensities, and balancing it."""
 
 from ._balancing import MIN_ROWS_TO_TEST, balance_weights
-from ._checks import Rows, as_matrix, as_positions, as_tensor, check_weights, checked_batch, checked_positions, on_host
+from ._checks import (
+    Rows,
+    as_matrix,
+    as_positions,
+    as_tensor,
+    check_positions_not_labels,
+    check_weights,
+    checked_batch,
+    checked_positions,
+    latest_of_each,
+    on_host,
+)
 from ._fitting import fit_weights
 from ._table import PropensityWeights, check_table
 
@@ -13,10 +24,12 @@ __all__ = [
     "as_positions",
     "as_tensor",
     "balance_weights",
+    "check_positions_not_labels",
     "check_table",
     "check_weights",
     "checked_batch",
     "checked_positions",
     "fit_weights",
+    "latest_of_each",
     "on_host",
 ]

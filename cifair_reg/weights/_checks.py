@@ -5,6 +5,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from ..columns import notify
+
 Rows = Tensor | ArrayLike
 
 
@@ -68,3 +70,27 @@ def checked_batch(predictions: Tensor, rows: Rows, n_rows: int) -> tuple[Tensor,
     """Predictions as (rows, outputs), and their positions in a table of `n_rows`."""
     matrix = as_matrix(predictions)
     return matrix, checked_positions("row", as_tensor(rows), len(matrix), n_rows)
+
+
+def check_positions_not_labels(rows: Tensor, n_rows: int) -> None:
+    """Warns if `rows`, on the CPU, are a few small numbers over and over. All would then seem to be in a few groups."""
+    if (
+        len(rows) >= 8
+        and int(rows.max()) < min(n_rows / 10, 1000)
+        and 2 * (distinct := len(rows.unique())) <= len(rows)
+    ):
+        notify(
+            f"The {len(rows)} row positions hold only {distinct} values, all under {int(rows.max()) + 1}, like class "
+            "labels. If so, the result means nothing: pass each prediction's position in the table, as WithRows gives "
+            "it. A MetricCollection passes labels, so update these metrics apart from it."
+        )
+
+
+def latest_of_each(rows: Tensor) -> Tensor:
+    """Where each distinct row occurs last, in order of row. `rows` are on the CPU."""
+    if len(rows) == 0 or (span := int(rows.max()) + 1) > 50 * len(rows):
+        distinct, rows = rows.unique(return_inverse=True)
+        span = len(distinct)
+    latest = np.full(span, -1)
+    np.maximum.at(latest, rows.numpy(), np.arange(len(rows)))
+    return torch.from_numpy(latest[latest >= 0])

@@ -43,7 +43,8 @@ class Simulation:
         """The network's unfairness on a sample of the rows and sets. Average it with the penalty from weights.
 
         Args:
-            network: from encoded inputs, given on the CPU, to what the penalty should see.
+            network: from encoded inputs to what the penalty should see. A module gets them on its device, and any
+                other function on the CPU.
             step: chooses the sample, so that all ranks, and a resumed run, take the same one.
             options: those of `InterventionalFairnessLoss`. Paired rows need no `debias`, and ranks no `sync`.
         """
@@ -51,14 +52,16 @@ class Simulation:
         sets = torch.from_numpy(rng.permutation(n_sets)[:_STEP_SETS])
         each = min(max(_STEP_ROWS // (len(sets) * n_cells), _STEP_ROWS_A_CELL), n_rows)
         rows = torch.from_numpy(rng.choice(n_rows, each, replace=False))
-        outputs = network(self._inputs[sets[:, None, None], torch.arange(n_cells)[:, None], rows].flatten(0, 2))
+        inputs = self._inputs[sets[:, None, None], torch.arange(n_cells)[:, None], rows].flatten(0, 2)
+        parameter = next(network.parameters(), None) if isinstance(network, torch.nn.Module) else None
+        outputs = network(inputs if parameter is None else inputs.to(parameter.device, parameter.dtype))
 
         n_strata, n_groups = self._factors.shape
         options.update(debias=False, sync=False)
-        cells = self._cells.repeat_interleave(each).repeat(len(sets)).to(outputs.device)
+        cells = self._cells.repeat_interleave(each).repeat(len(sets))
         values = unfairness_per_set(
             outputs,
-            torch.eye(len(sets), device=outputs.device).repeat_interleave(n_cells * each, 0),
+            torch.eye(len(sets)).repeat_interleave(n_cells * each, 0),
             cells % n_groups,
             cells // n_groups,
             n_groups=n_groups,

@@ -1,0 +1,70 @@
+"""The penalty from every row's own features: on any device, compiled or not, and for any number of outputs.
+
+No shape depends on a value, so it never waits for a device.
+"""
+
+import contextlib
+
+import torch
+from torch import Tensor
+
+from ..ranks import sum_over_ranks
+from ._bandwidth import in_bandwidths
+from ._barycenter import BarycenterMMD
+from ._features import FourierFeatures
+from ._sample import Sample, Setup
+from ._summing import sums_by_cell
+
+_ROWS_AT_ONCE = 65_536
+
+
+def direct_unfairness(points: Tensor, sample: Sample, setup: Setup) -> Tensor:
+    weights, cells, factors, counted = sample
+    weights = weights if counted is None else weights * counted[:, None]
+    ranks, shape = setup.ranks(), (setup.n_strata, setup.n_groups, weights.shape[1])
+    with _without_autocast(points.device.type):
+        points = in_bandwidths(points, setup.bandwidth, ranks, counted)
+        sums = _feature_sums(points, weights, cells, shape[0] * shape[1], setup.basis(points))
+        totals, squares = (sums_by_cell(values, cells, len(sums)) for values in (weights, weights * weights))
+        sums, totals, squares = sum_over_ranks(ranks, sums, totals, squares)
+        return BarycenterMMD.apply(
+            sums.view(*shape, setup.n_features), totals.view(shape), squares.view(shape), factors, setup.debias
+        )
+
+
+def _without_autocast(device_type: str) -> contextlib.AbstractContextManager[object]:
+    if device_type != "meta" and torch.is_autocast_enabled(device_type):
+        return torch.autocast(device_type, enabled=False)
+    return contextlib.nullcontext()
+
+
+def _feature_sums(points: Tensor, weights: Tensor, cells: Tensor, n_cells: int, features: FourierFeatures) -> Tensor:
+    """(cells, sets, features) sums of weights times features."""
+    if len(points) <= _ROWS_AT_ONCE:
+        return _blockwise_sums(points, weights, cells, n_cells, features)
+    first, second = slice(len(points) // 2), slice(len(points) // 2, None)
+    halves = [_feature_sums(points[rows], weights[rows], cells[rows], n_cells, features) for rows in (first, second)]
+    return halves[0] + halves[1]
+
+
+def _blockwise_sums(points: Tensor, weights: Tensor, cells: Tensor, n_cells: int, features: FourierFeatures) -> Tensor:
+    """Packs rows into equal blocks of one cell each, so that one batched product serves all cells and sets.
+
+    Each cell pads at most one block, with rows of weight 0. Nothing of size rows x cells x sets is formed.
+    """
+    n_rows, n_sets = weights.shape
+    size = n_rows // (4 * n_cells) + 1
+    n_blocks = n_rows // size + n_cells
+
+    counts = cells.new_zeros(n_cells).index_add(0, cells, torch.ones_like(cells))
+    padding = -counts % size
+    sorted_cells, order = cells.sort(stable=True)
+    slots = torch.arange(n_rows, device=cells.device) + (padding.cumsum(0) - padding)[sorted_cells]
+    block_cells = cells.new_zeros(n_blocks).scatter(0, slots // size, sorted_cells)
+
+    def packed(rows: Tensor) -> Tensor:
+        return rows.new_zeros(n_blocks * size, rows.shape[1]).index_copy(0, slots, rows.index_select(0, order))
+
+    cosines = features.angles(packed(points)).cos().view(n_blocks, size, len(features.phase))
+    blocks = packed(weights).view(n_blocks, size, n_sets).mT @ cosines
+    return sums_by_cell(blocks, block_cells, n_cells) * features.amplitude

@@ -1,0 +1,207 @@
+"""The penalty for one output on the CPU, in a single step of autograd with its gradient written out.
+
+The features are evaluated only at evenly spaced knots, and each row is expanded around the nearest. A row at offset d
+adds w, w d and w d^2 to that knot's moments, which then meet the features' Taylor coefficients. The error of a feature
+of frequency f is at most (f step / 2)^3 / 6 of its amplitude, for outliers too: knots go wherever rows are.
+
+Small arrays are left to numpy, whose calls cost a fraction of torch's.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from torch import Tensor, from_numpy
+
+from ..weights import on_host
+from ._bandwidth import NORMAL_SPREAD, SQUASH_SPREADS, rounding_error
+from ._barycenter import barycenter_mmd, wants_second_derivative
+from ._features import FourierFeatures
+from ._mellowmax import mellowmax_with_slopes
+from ._sample import Sample, Setup
+
+_STEPS_PER_SCALE = 4
+_USUAL_KNOTS = 64  # on each side of 0
+_Ranks = dist.ProcessGroup | None
+_Pullback = Callable[[np.ndarray], np.ndarray]  # from the gradient by a step's result to that by its input
+
+
+def suits_grid(points: Tensor, setup: Setup) -> bool:
+    """float64 asks for exact features. No value has a say, so all ranks take the same way."""
+    one_output = points.shape[1] == 1 and points.dtype == torch.float32
+    return one_output and setup.bandwidth in (None, "robust") and on_host(points)
+
+
+def grid_unfairness(
+    points: Tensor,
+    sample: Sample,
+    setup: Setup,
+    smoothing: tuple[float, bool] | None,
+    directly: Callable[[Tensor], Tensor],
+) -> Tensor:
+    """`directly` computes the same under autograd, for second derivatives."""
+    return _OnGrid.apply(points, (sample, setup, smoothing, directly))
+
+
+class _OnGrid(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, points: Tensor, arguments: Any) -> Tensor:
+        sample, setup, smoothing, ctx.directly = arguments
+        ranks = ctx.ranks = setup.ranks()
+        scores, weights, cells = points.numpy(force=True)[:, 0], sample.weights, sample.cells.numpy()
+        counted = np.ones_like(scores) if sample.counted is None else sample.counted.numpy()
+        if sample.counted is not None:
+            weights = from_numpy(weights.numpy() * counted[:, None])
+
+        with np.errstate(all="ignore"):  # a NaN must reach the result, where a gradient scaler looks for it
+            scores, pullbacks = _in_bandwidths(scores, counted, setup.bandwidth == "robust", ranks)
+            values, from_values = _on_knots(scores, weights, cells, sample.factors, setup, setup.basis(points), ranks)
+            ctx.pullbacks = [from_values, *reversed(pullbacks)]
+            if smoothing is not None:
+                value, slopes = mellowmax_with_slopes(values, *smoothing)
+                values = np.array(value, np.float32)
+                ctx.pullbacks.insert(0, slopes.__mul__)
+        ctx.save_for_backward(points)
+        return from_numpy(values)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        (points,) = ctx.saved_tensors
+        if wants_second_derivative():
+            return torch.autograd.grad(ctx.directly(points), points, gradient, create_graph=True)[0], None
+        slopes = _summed(gradient.numpy(), ctx.ranks)  # every rank's loss holds the penalty
+        with np.errstate(all="ignore"):
+            for pullback in ctx.pullbacks:
+                slopes = pullback(slopes)
+        return from_numpy(slopes[:, None]), None
+
+
+def _summed(values: Any, ranks: _Ranks) -> Any:
+    if ranks is not None:
+        dist.all_reduce(from_numpy(values := np.array(values)), group=ranks)
+    return values
+
+
+def _in_bandwidths(
+    scores: np.ndarray, counted: np.ndarray, robust: bool, ranks: _Ranks
+) -> tuple[np.ndarray, list[_Pullback]]:
+    scores, first = _standardised(scores, counted, ranks)
+    if not robust:
+        return scores, [first]
+    squashed = np.tanh(scores / SQUASH_SPREADS)
+    scores, second = _standardised(squashed, counted, ranks)
+    return scores, [first, lambda slopes: slopes * (1 - squashed * squashed) / SQUASH_SPREADS, second]
+
+
+def _standardised(scores: np.ndarray, counted: np.ndarray, ranks: _Ranks) -> tuple[np.ndarray, _Pullback]:
+    total, count = map(float, _summed((float((scores * counted).sum()), float(counted.sum())), ranks))
+    count = max(count, 1)
+    deviations = scores - total / count
+    spread = float(_summed(float((np.abs(deviations) * counted).sum()), ranks)) / count
+    if spread <= max(abs(total / count) * rounding_error(torch.float32), 1e-20):
+        spread = math.inf
+    scale = 1 / (spread * NORMAL_SPREAD)
+    result = deviations * scale
+
+    def pullback(slopes: np.ndarray) -> np.ndarray:
+        signs = np.sign(deviations) * counted
+        along, whole, balance = map(float, _summed(((slopes * result).sum(), slopes.sum(), signs.sum()), ranks))
+        widening = along / (spread * count)
+        return scale * slopes - widening * signs - (scale * whole - widening * balance) / count * counted
+
+    return result, pullback
+
+
+def _on_knots(
+    scores: np.ndarray,
+    weights: Tensor,
+    cells: np.ndarray,
+    factors: Tensor,
+    setup: Setup,
+    basis: FourierFeatures,
+    ranks: _Ranks,
+) -> tuple[np.ndarray, _Pullback]:
+    step, n_cells, n_sets = min(setup.scales) / _STEPS_PER_SCALE, setup.n_strata * setup.n_groups, weights.shape[1]
+    offsets, knots, coefficients = _nearest_knots(scores / step, basis, step)
+    n_knots = len(coefficients) // 3
+    bins = cells * n_knots + knots
+
+    # Sorted by bin, each sum is over a run of rows, which `embedding_bag` does in one pass and in a fixed order.
+    order = (bins.astype(np.uint16) if n_cells * n_knots <= 2**16 else bins).argsort(kind="stable")
+    counts = np.bincount(bins, minlength=n_cells * n_knots)
+    starts, ordered = counts.cumsum() - counts, offsets[order]
+    moments = _sums_of_runs(
+        weights,
+        np.concatenate([order] * 3),
+        np.concatenate([starts, starts + len(order), starts + 2 * len(order)]),
+        np.concatenate([np.ones_like(ordered), ordered, ordered * ordered]),
+    ).reshape(3, n_cells, n_knots, n_sets)
+    sums = _product(moments.transpose(1, 3, 2, 0).reshape(n_cells * n_sets, -1), coefficients)
+    totals = np.ones(n_knots, np.float32) @ moments[0]
+    squares = _sums_of_runs(weights * weights, order, starts[::n_knots].copy())
+    if ranks is not None:
+        joined = _summed(np.column_stack([sums, totals.ravel(), squares.ravel()]), ranks)
+        sums, totals, squares = joined[:, :-2], joined[:, -2], joined[:, -1]
+
+    shape = (setup.n_strata, setup.n_groups, n_sets)
+    parts = sums.reshape(*shape, -1), totals.reshape(shape), squares.reshape(shape), factors.numpy()
+    values, slopes, rates = barycenter_mmd(*parts, setup.debias)
+
+    def pullback(gradient: np.ndarray) -> np.ndarray:
+        by_moment = _product(slopes.reshape(n_cells * n_sets, -1), coefficients.T)
+        by_moment *= (rates * (gradient / step)).reshape(-1, 1)
+        by_bin = by_moment.reshape(n_cells, n_sets, n_knots, 3).transpose(3, 0, 2, 1)[1:].reshape(2, -1, n_sets)
+        own = np.ascontiguousarray(by_bin).take(bins, 1)
+        own *= weights.numpy()
+        first, second = _product(
+            own.reshape(-1, n_sets), torch.ones(n_sets, dtype=torch.float32, device="cpu")
+        ).reshape(2, -1)
+        return first + 2 * offsets * second
+
+    return values, pullback
+
+
+def _product(left: np.ndarray, right: Tensor) -> np.ndarray:
+    """By torch, so that numpy's own threads stay asleep; and with `out`, which autocast leaves alone."""
+    product = np.empty((len(left), *right.shape[1:]), np.float32)
+    (torch.mm if right.ndim == 2 else torch.mv)(from_numpy(left), right, out=from_numpy(product))
+    return product
+
+
+def _sums_of_runs(
+    values: Tensor, order: np.ndarray, starts: np.ndarray, factors: np.ndarray | None = None
+) -> np.ndarray:
+    each = None if factors is None else from_numpy(factors)
+    return torch.embedding_bag(values, from_numpy(order), from_numpy(starts), False, 0, False, each)[0].numpy()
+
+
+def _nearest_knots(scaled: np.ndarray, basis: FourierFeatures, step: float) -> tuple[np.ndarray, np.ndarray, Tensor]:
+    """Each row's offset from its knot and that knot's number, and the knots' coefficients."""
+    nearest = np.rint(scaled)
+    low, high = nearest.min(initial=0), nearest.max(initial=0)
+    if low >= -_USUAL_KNOTS and high <= _USUAL_KNOTS:
+        first, last = 3 * (int(low) + _USUAL_KNOTS), 3 * (int(high) + _USUAL_KNOTS + 1)
+        return scaled - nearest, (nearest - low).astype(np.int64), _usual_coefficients(basis, step)[first:last]
+    knots, numbers = np.unique(nearest, return_inverse=True)
+    return scaled - nearest, numbers, _taylor_coefficients(basis, step, from_numpy(knots))
+
+
+@torch.autocast("cpu", enabled=False)
+def _taylor_coefficients(features: FourierFeatures, step: float, knots: Tensor) -> Tensor:
+    """(knots * 3, features): the terms of order 0, 1 and 2 at each knot, for offsets in steps."""
+    angles, rate = features.angles(knots.unsqueeze(1) * step), features.frequency * step
+    orders = [angles.cos(), -rate * angles.sin(), -0.5 * rate * rate * angles.cos()]
+    return torch.stack(orders, 1).flatten(0, 1) * features.amplitude
+
+
+@functools.lru_cache(maxsize=16)
+def _usual_coefficients(features: FourierFeatures, step: float) -> Tensor:
+    """Cached by the identity of the features' tensors, which are themselves cached."""
+    with torch.inference_mode(False):
+        return _taylor_coefficients(features, step, torch.arange(-_USUAL_KNOTS, _USUAL_KNOTS + 1).to(features.phase))

@@ -1,0 +1,64 @@
+"""What the penalty needs besides the predictions."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from ..ranks import running_group
+from ._bandwidth import Bandwidth, check_bandwidth
+from ._features import FeatureKind, FourierFeatures, check_features, fourier_features
+
+SCALES = (0.5, 1.0, 2.0, 4.0, 8.0, 16.0)
+
+
+class Setup(NamedTuple):
+    """The options, which `InterventionalFairnessLoss` describes."""
+
+    n_strata: int
+    n_groups: int
+    bandwidth: Bandwidth
+    scales: tuple[float, ...]
+    n_features: int
+    features: FeatureKind
+    debias: bool
+    seed: int
+    sync: bool
+    process_group: dist.ProcessGroup | None
+
+    def check(self) -> None:
+        check_bandwidth(self.bandwidth)
+        check_features(self.scales, self.n_features, self.features)
+        if self.debias and self.features == "phase":
+            raise ValueError("Debiasing needs features of norm 1. Use features='paired', or debias=False.")
+
+    def ranks(self) -> dist.ProcessGroup | None:
+        return running_group(self.sync, self.process_group)
+
+    def basis(self, points: Tensor) -> FourierFeatures:
+        return fourier_features(points, self.scales, self.n_features, self.features, self.seed)
+
+
+class Sample(NamedTuple):
+    """On the predictions' device. A cell is one group in one stratum.
+
+    Attributes:
+        weights, cells: (rows, sets) and (rows,).
+        factors: how much each cell counts; it broadcasts to (strata, groups, sets).
+        counted: (rows,) how much each row counts, from 0 to 1, in the bandwidth too. By default all count 1.
+    """
+
+    weights: Tensor
+    cells: Tensor
+    factors: Tensor
+    counted: Tensor | None = None
+
+
+def moved(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """Cast first, since a device may lack float64. Only CUDA may skip the wait: MPS would read freed memory."""
+    if tensor.device == device and tensor.dtype == dtype:
+        return tensor
+    return tensor.to(dtype).to(device, non_blocking=tensor.is_cpu and device.type == "cuda")

@@ -1,0 +1,36 @@
+"""A fairness budget under Accelerate. Run it with python, or on several devices with `accelerate launch`."""
+
+import numpy as np
+import pandas as pd
+import torch
+from accelerate import Accelerator
+from torch.utils.data import DataLoader, TensorDataset, random_split
+
+from cifair_reg import FairnessBudget, WithRows, decision_gap, fit_weights
+
+torch.manual_seed(0)
+group = torch.randint(2, (10_000,))  # stands in for your table
+x = torch.stack([torch.randn(10_000), torch.randn(10_000) + 1.5 * group, group], 1)
+y = (x[:, :2].sum(1) + torch.randn(10_000) > 0.75).long()
+table = fit_weights(pd.DataFrame({"group": np.array(["a", "b"])[group]}), [[]], ["group"])
+train, test = random_split(WithRows(TensorDataset(x, y)), [0.7, 0.3])
+
+accelerator = Accelerator(gradient_accumulation_steps=2)
+network = torch.nn.Linear(3, 2)
+optimizer = torch.optim.Adam(network.parameters(), 0.01)
+model, optimizer, loader = accelerator.prepare(network, optimizer, DataLoader(train, batch_size=16, shuffle=True))
+fairness = FairnessBudget(table, max_gap=0.1, multiclass=True)
+accelerator.register_for_checkpointing(fairness)  # save_state then holds its weight and memory
+
+for _ in range(4):
+    for inputs, target, rows in loader:
+        with accelerator.accumulate(model):
+            logits = model(inputs)
+            accelerator.backward(torch.nn.functional.cross_entropy(logits, target) + fairness(logits, rows))
+            optimizer.step()
+            optimizer.zero_grad()
+
+scores = network(x[test.indices].to(accelerator.device)).softmax(1).cpu()
+accuracy = (scores.argmax(1) == y[test.indices]).float().mean()
+accelerator.print(f"test accuracy {accuracy:.2f}, gap {decision_gap(scores, table, test.indices).value:.2f}")
+accelerator.end_training()

@@ -1,0 +1,24 @@
+import json
+import re
+
+import pytest
+import torch.utils.backend_registration
+
+from .conftest import ROOT, python
+
+CHECKS = re.findall(r"(?m)^    (\w+),$", (ROOT / "tests" / "on_strict_device.py").read_text().partition("CHECKS = ")[2])
+pytestmark = pytest.mark.skipif(
+    not hasattr(torch.utils.backend_registration, "_setup_privateuseone_for_python_backend"),
+    reason="this torch cannot take a backend written in Python",
+)
+
+
+@pytest.fixture(scope="module")
+def results(tmp_path_factory):
+    printed = python("-m", "tests.on_strict_device", cwd=tmp_path_factory.mktemp("device")).stdout
+    return json.loads(printed.splitlines()[-1])
+
+
+@pytest.mark.parametrize("check", CHECKS)
+def test_on_a_strict_device(results, check):
+    assert results[check] is None, results[check]
