@@ -28,7 +28,7 @@ from ._steering import UNKNOWN, Steering
 from ._views import points_of, scores_of
 
 FORMAT_VERSION = 1
-_MEMORY_PER_GROUP, _MEMORY = 400, (1024, 3072)
+_MAX_MEMORY = 8192
 _WINDOW, _WINDOW_VALUES = 24_576, 2**18  # the rows that the gap is taken on, and their scores over all outputs
 _CHECK_ROWS, _CHECK_CALLS = (256, 2000), 4
 
@@ -56,7 +56,7 @@ class FairnessBudget(nn.Module):
         max_gap: the budget; 0.05 is 5 points between groups' selection rates, at any threshold.
         multiclass: whether several outputs are one logit per class. By default they are made fair both that way and
             each by itself, which is safe for any task. Saying which is quicker, and can keep more accuracy.
-        memory: rows that join each batch; by default 400 a group, from 1,024 to 3,072.
+        memory: rows that join each batch; by default 2,048 and 64 more a group, but at most half the table.
         options: for `InterventionalFairnessLoss`, such as `process_group`. The bandwidth is "robust" unless given.
     """
 
@@ -74,10 +74,10 @@ class FairnessBudget(nn.Module):
         check_budget(math.nan if max_gap is None else max_gap)
         self.table, self.max_gap, self.multiclass = table, float(max_gap), multiclass
         if memory is None:
-            wanted = _MEMORY_PER_GROUP * int(table.cells.counts().count_nonzero())
-            memory = min(int(np.clip(wanted, *_MEMORY)), len(table) // 2)
+            memory = min(2048 + 64 * int(table.cells.counts().count_nonzero()), _MAX_MEMORY, len(table) // 2)
         options = {"bandwidth": "robust", **options, "memory": memory or 1}
         self._loss = InterventionalFairnessLoss(table.for_training(table.weights.any(1)), **options)
+        self._n_strata = table.cells.n_strata  # the penalty is a sum over them, and the task's loss a mean
         self._sync = options.get("sync", True), options.get("process_group")
         self._steering, self._clock, self._said = Steering(), _Clock(), set[str]()
         self._observed: list[tuple[Tensor, Tensor]] = []
@@ -86,7 +86,7 @@ class FairnessBudget(nn.Module):
     @property
     def penalty_weight(self) -> float:
         """The weight of the next call. It is 0 until the model first exceeds the budget."""
-        return self._steering.weight
+        return self._steering.weight / self._n_strata
 
     @property
     def gap(self) -> float:
