@@ -124,7 +124,10 @@ def text(seed: int, max_gap: float, name: str = "sentence-transformers/all-MiniL
     tokens = AutoTokenizer.from_pretrained(name)(frame["text"].tolist(), padding=True, return_tensors="pt")
     model = AutoModelForSequenceClassification.from_pretrained(name, num_labels=1).train()
     table, y = fit_weights(frame[["male"]], [[]], ["male"]), torch.tensor(frame[["hired"]].to_numpy()).float()
-    fairness, optimizer = FairnessBudget(table, max_gap=max_gap), torch.optim.AdamW(model.parameters(), 5e-5, fused=True)
+    fairness, optimizer = (
+        FairnessBudget(table, max_gap=max_gap),
+        torch.optim.AdamW(model.parameters(), 5e-5, fused=True),
+    )
 
     def predict(rows: Tensor) -> Tensor:
         return model(**{key: values[rows] for key, values in tokens.items()}).logits

@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import cifair_cli
+from benchmarks import own_loop
 from benchmarks.__main__ import main
 from benchmarks.experiments import ifair, settings, summaries
 from benchmarks.experiments.catalogue import EXPERIMENTS, METHODS
@@ -165,3 +166,10 @@ def test_an_experiment_trains_the_very_model_that_fit_does(tmp_path, monkeypatch
     run = cifair_cli.fit(penalty_weight=7, batch_size=problem.batch_size, out=tmp_path / "run", **options)
     _, model = next(METHODS["default"](problem, [7]))
     torch.testing.assert_close(model(problem.inputs, problem.groups), run.model(problem.inputs))
+
+
+def test_the_loop_benchmark_judges_by_the_true_interventions(monkeypatch):
+    monkeypatch.setattr(SCM, "random", lambda *_, seed, **__: small_scm(seed))
+    found = own_loop.linear(1, epochs=2)
+    assert found["true gap"] < 0.15
+    assert found["RMSE"] < found["Oracle's RMSE"]

@@ -253,6 +253,20 @@ def test_odd_batches_neither_break_nor_poison_the_memory(dtype):
         fairness(X[rows].requires_grad_(), rows)
 
 
+def test_a_row_of_huge_weight_counts_in_full_but_cannot_jolt_the_model():
+    table, rows = (
+        PropensityWeights(torch.ones(8000).index_fill(0, torch.tensor(7000), 20), GROUP),
+        torch.arange(7000, 7050),
+    )
+    budget = fed(FairnessBudget(table, 0.1, memory=2000), X[:, 1])
+    loss = fed(InterventionalFairnessLoss(table, memory=2000, bandwidth="robust"), X[:, 1])
+    (value, gradient), (plain_value, plain) = (
+        value_and_gradient(one, X[rows, 1], rows) for one in (lambda *batch: budget.weight_and_penalty(*batch)[1], loss)
+    )
+    torch.testing.assert_close((value, gradient[1:]), (plain_value, plain[1:]))
+    assert 0.05 < gradient[0] / plain[0] < 0.25
+
+
 def test_a_compiled_step_is_not_compiled_again_as_the_weight_moves():
     fairness, graphs = FairnessBudget(TABLE, 0.1), []
     step = torch.compile(lambda x, rows: fairness(2 * x, rows), backend=lambda graph, _: graphs.append(graph) or graph)

@@ -24,6 +24,7 @@ from ..measures import (
 from ..penalty import InterventionalFairnessLoss, Memory, as_points, is_training_call
 from ..ranks import rows_of_all_ranks, running_group
 from ..weights import PropensityWeights, Rows, check_positions_not_labels, check_table, checked_batch, latest_of_each
+from ._damping import Damping
 from ._steering import UNKNOWN, Steering
 from ._views import points_of, scores_of
 
@@ -77,6 +78,7 @@ class FairnessBudget(nn.Module):
             memory = min(2048 + 64 * int(table.cells.counts().count_nonzero()), _MAX_MEMORY, len(table) // 2)
         options = {"bandwidth": "robust", **options, "memory": memory or 1}
         self._loss = InterventionalFairnessLoss(table.for_training(table.weights.any(1)), **options)
+        self._damped = Damping(self._loss.table)
         self._n_strata = table.cells.n_strata  # the penalty is a sum over them, and the task's loss a mean
         self._sync = options.get("sync", True), options.get("process_group")
         self._steering, self._clock, self._said = Steering(), _Clock(), set[str]()
@@ -121,7 +123,8 @@ class FairnessBudget(nn.Module):
             self._loss.recent = Memory(max(window, self._loss.memory), len(self.table))
             self._say("groups", small_groups_note(self._loss.table))
             self._say("budget", unmeasurable_note(self._loss.table, self.max_gap, self._recent.size))
-        result = self.penalty_weight, self._loss(seen, rows)
+        seen, rows = checked_batch(seen, rows, len(self.table))
+        result = self.penalty_weight, self._loss(self._damped(seen, rows), rows)
         self._clock.calls += 1
         if self._clock.calls >= self._clock.due:
             self._check_when_due()

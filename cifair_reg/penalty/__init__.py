@@ -5,6 +5,7 @@ from ._functional import HALF_COUNTED, as_points, size_factors, unfairness_per_s
 from ._loss import InterventionalFairnessLoss, is_training_call
 from ._mellowmax import mellowmax
 from ._memory import Memory
+from ._sample import moved
 
 __all__ = [
     "HALF_COUNTED",
@@ -15,6 +16,7 @@ __all__ = [
     "as_points",
     "is_training_call",
     "mellowmax",
+    "moved",
     "size_factors",
     "unfairness_per_set",
 ]
