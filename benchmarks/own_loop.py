@@ -3,7 +3,7 @@
 import argparse
 import math
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -152,10 +152,11 @@ PARTS: dict[str, tuple[Callable[..., Result], list[dict[str, Any]]]] = {
 }
 
 
-def report(part: str, seeds: Iterable[int]) -> None:
+def report(part: str, seeds: Sequence[int]) -> None:
     run, settings = PARTS[part]
     for setting in settings:
-        results = pd.DataFrame([run(seed, **setting) for seed in seeds])
+        is_control = setting.get("max_gap") == 1  # a budget of 1 allows anything, and one seed shows that
+        results = pd.DataFrame([run(seed, **setting) for seed in seeds[: 1 if is_control else None]])
         print(part, setting, results.agg(["mean", "min", "max"]).round(3), sep="\n", flush=True)
 
 

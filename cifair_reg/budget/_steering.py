@@ -1,7 +1,7 @@
 """The rule that moves the penalty weight. Plain numbers in and out, so every rank gets the same.
 
 At each check the weight is multiplied by a power of the excess: the largest gap between two groups over what that pair
-is allowed, which is the budget less a standard error, since training rows flatter a model. Three things keep the
+is allowed, which is the budget less two standard errors, since training rows flatter a model. Three things keep the
 weight from winding up or swinging:
 
 - The rows in view were scored under earlier weights, so what the newer weight has yet to achieve is taken off.
@@ -25,9 +25,10 @@ _GAIN = 0.3
 _SMALLEST, _LARGE, _LARGEST = 0.1, 10.0, 40.0  # weights, for a task loss near 1
 _OF_CHANCE = 0.8  # a penalised model's training rows show less than chance would
 _HELD_OUT_REACH = 20.0  # held-out rows may multiply the weight by this in all, as more seldom helps
-_MOST_ROOM = 1.5  # standard errors: one for each doubling of a large weight
+_MARGIN, _MOST_ROOM = 2.0, 2.5  # standard errors; there is room for two more with each doubling of a large weight
 _FINE_GAP = 0.04  # a budget under this is raised to what the noisiest pair can show, for all pairs
 _LOGIT_VARIANCE = 16.0  # scores that vary more are no logits, and their loss grows with their variance
+_BITTEN = 0.7  # of the widest gap
 _AGREEING = 1.2  # an excess up to which the training rows call the model about fair
 UNKNOWN = -1.0  # not NaN, so that equal states compare equal
 
@@ -37,6 +38,7 @@ class Steering:
     level: float = 0.0  # the weight in units that suit the scores; 0 until they first exceed the budget
     lagging: float = 0.0  # the mean log level under which the rows in view were scored
     variance: float = 0.0  # the largest that the scores have had
+    widest_gap: float = 0.0
     floor: float = 0.0  # a level that held-out rows insist on
     highest_floor: float = 0.0
     excess: float = UNKNOWN
@@ -65,18 +67,20 @@ class Steering:
 
     @property
     def _largest_level(self) -> float:
-        """Scores that vary like logits may as well be a regression's, which needs a weight several times that."""
-        return _LARGEST * max(self._usual_level, self.variance / (2 * self._unit))
+        return _LARGEST * self._usual_level
 
     def check(self, budget: float, gaps: np.ndarray, errors: np.ndarray, variance: float, fresh_share: float) -> None:
         """Takes each pair's gap and standard error. `fresh_share` of their rows came since the last check."""
-        self.variance = max(self.variance, variance)
         if not (counted := measurable(budget, errors)).any():
             return
         gaps, errors = gaps[counted], errors[counted]
+        self.widest_gap = max(self.widest_gap, float(gaps.max()))
+        # Once the penalty bites, its noise can spread the scores. A weight that followed them would feed on itself.
+        bites = gaps.max() < _BITTEN * self.widest_gap
+        self.variance = max(self.variance, min(variance, 1) if bites else variance)
         chance = by_chance(len(gaps)) * errors
-        allowed = np.maximum(max(budget, min(chance.max(), _FINE_GAP)) - errors, _OF_CHANCE * chance)
-        room = min(math.log2(max(self.level / (_LARGE * self._usual_level), 1)), _MOST_ROOM) * errors
+        allowed = np.maximum(max(budget, min(chance.max(), _FINE_GAP)) - _MARGIN * errors, _OF_CHANCE * chance)
+        room = min(2 * math.log2(max(self.level / (_LARGE * self._usual_level), 1)), _MOST_ROOM) * errors
         self.excess, self.gap = float((gaps / (allowed + room)).max()), float(gaps.max())
         if self.level == 0:
             self.level = float(self.excess > 1)

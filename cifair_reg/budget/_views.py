@@ -19,7 +19,7 @@ def points_of(outputs: Tensor, multiclass: bool | None) -> Tensor:
         return logits
     # Outputs that all but agree differ only by noise, which the penalty would magnify. A little of what they share
     # drowns that, and is too little to hide the classes' logits behind.
-    return torch.cat([outputs, logits + _SHARED * outputs.mean(1, keepdim=True).tanh()], 1)
+    return torch.cat([outputs, logits + _SHARED * (outputs.mean(1, keepdim=True) / 2).tanh()], 1)
 
 
 def scores_of(points: Tensor, multiclass: bool | None) -> Tensor:
