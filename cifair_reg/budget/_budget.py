@@ -23,7 +23,15 @@ from ..measures import (
 )
 from ..penalty import InterventionalFairnessLoss, Memory, as_points, is_training_call
 from ..ranks import rows_of_all_ranks, running_group
-from ..weights import PropensityWeights, Rows, check_positions_not_labels, check_table, checked_batch, latest_of_each
+from ..weights import (
+    PropensityWeights,
+    Rows,
+    check_positions_not_labels,
+    check_table,
+    checked_batch,
+    latest_of_each,
+    taken,
+)
 from ._damping import Damping
 from ._steering import UNKNOWN, Steering
 from ._views import points_of, scores_of
@@ -123,7 +131,6 @@ class FairnessBudget(nn.Module):
             self._loss.recent = Memory(max(window, self._loss.memory), len(self.table))
             self._say("groups", small_groups_note(self._loss.table))
             self._say("budget", unmeasurable_note(self._loss.table, self.max_gap, self._recent.size))
-        seen, rows = checked_batch(seen, rows, len(self.table))
         result = self.penalty_weight, self._loss(self._damped(seen, rows), rows)
         self._clock.calls += 1
         if self._clock.calls >= self._clock.due:
@@ -170,8 +177,8 @@ class FairnessBudget(nn.Module):
         if fresh == seen:
             check_positions_not_labels(rows, len(self.table))
         variance, latest = _variance(seen_points[-fresh:]), latest_of_each(rows)
-        scores = scores_of(seen_points.index_select(0, latest), self.multiclass)
-        gaps, errors = coarse_gaps(scores, self._loss.table, rows.index_select(0, latest))
+        scores = scores_of(taken(seen_points, latest), self.multiclass)
+        gaps, errors = coarse_gaps(scores, self._loss.table, taken(rows, latest))
         self._steering.check(self.max_gap, gaps, errors, variance, fresh / len(rows))
         self._say_if_stuck()
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..penalty import moved, size_factors
-from ..weights import PropensityWeights
+from ..weights import PropensityWeights, Rows, checked_batch
 
 _MAX_INFLUENCE = 3.0  # times the mean
 
@@ -24,9 +24,10 @@ class Damping:
         shares = (_MAX_INFLUENCE * usual / influence).nan_to_num(1).amin(1).clamp_max(1).float()
         self._shares = shares[:, None] if shares.min() < 1 else None
 
-    def __call__(self, points: Tensor, rows: Tensor) -> Tensor:
+    def __call__(self, points: Tensor, rows: Rows) -> Tensor:
         if self._shares is None:
             return points
+        points, rows = checked_batch(points, rows, len(self._shares))
         self._shares = self._shares.to(points.device)
         shares = self._shares.index_select(0, moved(rows, points.device, torch.long))
         return torch.lerp(points.detach(), points, shares.to(points.dtype))

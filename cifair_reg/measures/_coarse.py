@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..weights import PropensityWeights
+from ..weights import PropensityWeights, taken
 
 _THRESHOLDS = 64
 _SAMPLE = 2048  # the rows that place the thresholds
@@ -17,9 +17,10 @@ def coarse_gaps(scores: Tensor, table: PropensityWeights, rows: Tensor) -> tuple
 
     `scores`, (rows, outputs) on the CPU, are those of distinct `rows`.
     """
-    weights, n_sets = table.normalised.index_select(0, rows).float(), table.weights.shape[1]
-    present = table.cells.index.index_select(0, rows).bincount(minlength=len(table.cells)) > 0
-    cells = (present.cumsum(0) - 1).index_select(0, table.cells.index.index_select(0, rows))
+    weights, n_sets = taken(table.normalised, rows).float(), table.weights.shape[1]
+    cells = taken(table.cells.index, rows)
+    present = cells.bincount(minlength=len(table.cells)) > 0
+    cells = taken(present.cumsum(0) - 1, cells)
     strata = (present.nonzero()[:, 0] // table.cells.n_groups).numpy()
     first, second = np.nonzero(np.triu(strata[:, None] == strata, 1))
 

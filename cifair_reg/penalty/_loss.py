@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from ..columns import notify
 from ..ranks import rank_and_size
-from ..weights import PropensityWeights, Rows, check_positions_not_labels, check_table, checked_batch, on_host
+from ..weights import PropensityWeights, Rows, check_positions_not_labels, check_table, checked_batch, on_host, taken
 from ._bandwidth import Bandwidth
 from ._features import FeatureKind
 from ._functional import as_points, size_factors, unfairness_of
@@ -108,8 +108,8 @@ class InterventionalFairnessLoss(nn.Module):
         sample = self._sample(joined, all_rows, torch.cat([points.new_ones(len(rows)), counted]))
         value = unfairness_of(joined, sample, self._setup, smoothing)
         fresh = recent.add(points, rows, ranks)
-        boost = recalled / (max(fresh, 1) if isinstance(fresh, int) else fresh.clamp_min(1))
-        return value + (value - value.detach()) * boost
+        boost = recalled / (max(fresh, 1) if isinstance(fresh, int) else fresh.clamp_min(1).to(value.dtype))
+        return torch.lerp(value.detach(), value, 1 + boost)  # the same value, with a larger gradient
 
     def _sample(self, points: Tensor, rows: Tensor, counted: Tensor | None = None) -> Sample:
         weights, cells, factors, _ = self._lookup
@@ -117,7 +117,7 @@ class InterventionalFairnessLoss(nn.Module):
             weights, cells, factors, _ = self._whole
             weights, factors = (part.to(points.dtype).to(points.device) for part in (weights, factors))
             self._lookup = Sample(weights, cells := cells.to(points.device), factors)
-        return Sample(weights.index_select(0, rows), cells.index_select(0, rows), factors, counted)
+        return Sample(taken(weights, rows), taken(cells, rows), factors, counted)
 
     def _check_first_batch(self, rows: Tensor) -> None:
         """Warns once if its rows look like labels, or are too few for the groups that count."""

@@ -8,8 +8,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from ..ranks import counts_of_ranks, rank_and_size
-from ..weights import on_host
-from ._sample import moved
+from ..weights import on_host, taken
 
 FORMAT_VERSION = 1
 _NEVER = -(2**62)
@@ -65,9 +64,10 @@ class Memory(nn.Module):
             if start + count <= self.size:  # slices are quicker
                 own = slice(start, start + count)
                 ahead = (self._begun.numpy()[own] - (seen - count)).astype(np.float32)
-                return self._points[own], self._rows[own], torch.from_numpy(np.maximum(ahead, 0) / count)
+                points, rows = (torch.from_numpy(part.numpy()[own]) for part in (self._points, self._rows))
+                return points, rows, torch.from_numpy(np.maximum(ahead, 0) / count)
         slots = (torch.arange(-count, 0, device=self.seen.device) + self.seen) % self.size
-        points, rows, begun = (part.index_select(0, slots) for part in (self._points, self._rows, self._begun))
+        points, rows, begun = (taken(part, slots) for part in (self._points, self._rows, self._begun))
         return points, rows, (begun - (self.seen - count)).float().clamp_min(0) / count
 
     def latest(self) -> tuple[Tensor, Tensor]:
@@ -78,15 +78,14 @@ class Memory(nn.Module):
         return points[whole], rows[whole]
 
     def add(self, points: Tensor, rows: Tensor, ranks: dist.ProcessGroup | None) -> Tensor | int:
-        """Keeps a batch, and returns how many rows it has on all ranks. One that is not finite is never recalled."""
-        self._prepare_for(points)
-        points, rows = points.detach().float(), moved(rows, points.device, torch.long)
+        """After `recall`, keeps a batch unless it is not finite, and returns how many rows it has on all ranks."""
+        points = points.detach().float()
         if ranks is None and on_host(points) and (start := int(self.seen) % self.size) + len(rows) <= self.size:
             own, batch = slice(start, start + len(rows)), points.numpy()
             if np.isfinite(batch).all():
                 self._points.numpy()[own], self._rows.numpy()[own] = batch, rows.numpy()
-                self._begun.numpy()[own] = int(self.seen)
-                self.seen += len(rows)
+                self._begun.numpy()[own] = seen = self.seen.numpy()
+                seen += len(rows)
                 return len(rows)
 
         counts = counts_of_ranks(ranks, len(rows), points.device)

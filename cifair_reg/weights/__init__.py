@@ -12,6 +12,7 @@ from ._checks import (
     checked_positions,
     latest_of_each,
     on_host,
+    taken,
 )
 from ._fitting import fit_weights
 from ._table import PropensityWeights, check_table
@@ -32,4 +33,5 @@ __all__ = [
     "fit_weights",
     "latest_of_each",
     "on_host",
+    "taken",
 ]

@@ -94,3 +94,10 @@ def latest_of_each(rows: Tensor) -> Tensor:
     latest = np.full(span, -1)
     np.maximum.at(latest, rows.numpy(), np.arange(len(rows)))
     return torch.from_numpy(latest[latest >= 0])
+
+
+def taken(values: Tensor, rows: Tensor) -> Tensor:
+    """`values[rows]`, without a gradient. For narrow rows numpy is several times as quick."""
+    if on_host(values) and on_host(rows):
+        return torch.from_numpy(values.numpy().take(rows.numpy(), 0))
+    return values.index_select(0, rows)
