@@ -155,7 +155,7 @@ PARTS: dict[str, tuple[Callable[..., Result], list[dict[str, Any]]]] = {
 def report(part: str, seeds: Sequence[int]) -> None:
     run, settings = PARTS[part]
     for setting in settings:
-        is_control = setting.get("max_gap") == 1  # a budget of 1 allows anything, and one seed shows that
+        is_control = setting.get("max_gap") == 1  # as good as no budget, so one seed will do
         results = pd.DataFrame([run(seed, **setting) for seed in seeds[: 1 if is_control else None]])
         print(part, setting, results.agg(["mean", "min", "max"]).round(3), sep="\n", flush=True)
 

@@ -17,7 +17,7 @@ train, val, test = random_split(WithRows(TensorDataset(x, y)), [0.6, 0.1, 0.3])
 cpdag, sets = graphs.identify(features.iloc[train.indices], scm.clusters, "A")
 table = fit_weights(features, sets, scm.sensitive, fit_rows=train.indices)
 
-for max_gap in (1.0, 0.1):  # a budget of 1 allows anything
+for max_gap in (1.0, 0.1):  # a budget of 1 is as good as none
     fairness = FairnessBudget(table, max_gap=max_gap)
     model = torch.nn.Sequential(torch.nn.Linear(x.shape[1], 32), torch.nn.ReLU(), torch.nn.Linear(32, 1))
     optimizer = torch.optim.AdamW(model.parameters(), lr=0.005)
