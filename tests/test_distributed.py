@@ -35,6 +35,8 @@ OPTIONS = {
     "fixed": {"bandwidth": 1.0, "debias": False},
     **{b: {"bandwidth": b} for b in ("median", "robust")},
 }
+SHARDS_ON_CPU = hasattr(torch.cpu.Stream, "record_event")
+needs_fsdp2 = pytest.mark.skipif(not SHARDS_ON_CPU, reason="this torch has no FSDP2 on CPUs")
 CUTS = {"unequal": 70, "groups absent": 150, "empty": 0}
 CASES = [(option, cut, outputs) for option in OPTIONS for cut in CUTS for outputs in (1, 3)]
 
@@ -175,7 +177,9 @@ def worker(rank, folder):
         _graph.learned = None  # rank 0 must share its graph
     found["lightning"] = [fitted(2, balanced) for balanced in (False, True)]
     found["simulating"] = simulating(2)
-    found["budgeted"] = {"ddp": budgeted(2), "own group": budgeted(2, alone=alone), "fsdp2": budgeted(2, sharded=True)}
+    found["budgeted"] = {"ddp": budgeted(2), "own group": budgeted(2, alone=alone)}
+    if SHARDS_ON_CPU:
+        found["budgeted"]["fsdp2"] = budgeted(2, sharded=True)
     torch.save(found, f"{folder}/{rank}.pt")
     dist.destroy_process_group()
 
@@ -244,7 +248,7 @@ def test_memory_and_steering_on_two_processes_match_one(ranks, outputs):
     torch.testing.assert_close(first, expected, rtol=2e-3, atol=1e-4)
 
 
-@pytest.mark.parametrize("way", ["ddp", "own group", "fsdp2"])
+@pytest.mark.parametrize("way", ["ddp", "own group", pytest.param("fsdp2", marks=needs_fsdp2)])
 def test_a_budget_under_lightning_on_two_processes_matches_one(ranks, way):
     expected = budgeted(1)
     assert ranks[0]["budgeted"][way]["weight"] == ranks[1]["budgeted"][way]["weight"] > 0.1
