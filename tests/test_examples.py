@@ -43,7 +43,7 @@ def accuracy_and_gap(*arguments, cwd):
 def test_accelerate_keeps_the_budget(tmp_path):
     pytest.importorskip("accelerate")
     accuracy, gap = accuracy_and_gap(ROOT / "examples" / "accelerate_loop.py", cwd=tmp_path)
-    assert (accuracy > 0.72, gap < 0.15) == (True, True)  # without the budget the gap is 0.45
+    assert (accuracy > 0.72, gap < 0.15) == (True, True)  # without the budget the gap is 0.37
 
 
 def test_the_monitor_sees_an_unfair_module(tmp_path):
