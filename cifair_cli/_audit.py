@@ -7,11 +7,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 import torch
 
-from cifair_reg import PropensityWeights
-from cifair_reg.columns import as_names, find_column, notify
+from cifair_reg.columns import Frame, as_frame, as_names, column_names, find_column, notify
 from cifair_reg.measures import Measured, check_budget, small_groups_note
 
 from . import runs
@@ -21,7 +19,7 @@ from .report import write_report
 
 
 def audit(
-    data: pd.DataFrame | str | os.PathLike[str],
+    data: Frame,
     *,
     prediction: str | Sequence[str],
     max_gap: float | None = None,
@@ -43,9 +41,10 @@ def audit(
 
 def _outcomes_in(data: Any, options: dict[str, Any], scores: list[Any]) -> list[Any]:
     """One set of options may serve a fit and its audit, so a target that the table lacks gets only a notice."""
-    if not isinstance(data, pd.DataFrame):
-        data = datamodules.reading.read_columns(data, file_format(options), lambda _: (), {})
-    found = {name: find_column(name, list(data.columns)) for name in as_names(options["target"])}
+    if isinstance(data, (str, os.PathLike)):
+        data = datamodules.reading.read_columns(data, file_format(options), datamodules.reading.ColumnKinds(only=()))
+    columns = list(file_format(options).columns or as_frame(data).columns)
+    found = {name: find_column(name, columns) for name in column_names(options["target"], "target")}
     for name in (name for name, column in found.items() if column is None):
         notify(f"The table has no target {name!r} to leave out. If it holds the outcome under another name, give that.")
     return [name for name, column in found.items() if column is not None and find_column(name, scores) is None]
@@ -67,15 +66,15 @@ def run_audit(
         scores, table = study.scores, study.table
         if note := small_groups_note(table):
             notify(note)
+    caveats = ["The scores are all the same, and a constant meets every budget."] * bool((scores == scores[0]).all())
     rows = torch.arange(len(table))
-    unweighted = PropensityWeights(torch.ones(len(table)), table.group, group_names=table.group_names)
-    adjusted, unadjusted = (Measured.of(one, rows, scores, scores) for one in (table, unweighted))
+    adjusted, unadjusted = (Measured.of(one, rows, scores, scores) for one in (table, table.unadjusted()))
     summary = {
         "format_version": runs.FORMAT_VERSION,
         "data": name_of(source),
         **runs.study_summary(study),
         "prediction": study.roles.prediction,
-        **runs.verdict_summary(adjusted.gap, max_gap),
+        **runs.verdict_summary(adjusted.gap, max_gap, caveats),
         **runs.measures_summary(adjusted),
         "unadjusted": runs.measures_summary(unadjusted),
         "notes": notes,

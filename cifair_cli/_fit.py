@@ -13,11 +13,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 import yaml
 
-from cifair_reg.columns import as_names, notify
-from cifair_reg.measures import check_budget, small_groups_note
+from cifair_reg.columns import Frame, as_names, listing, notify
+from cifair_reg.measures import Measured, beats_a_constant, check_budget, small_groups_note
 from cifair_reg.ranks import running_group
 
 from . import runs, training
@@ -57,7 +56,7 @@ class Request:
 
 
 def fit(
-    data: pd.DataFrame | str | os.PathLike[str] = "synthetic",
+    data: Frame = "synthetic",
     *,
     max_gap: float | None = None,
     penalty_weight: float | None = None,
@@ -73,7 +72,7 @@ def fit(
     """Trains the most accurate model whose decision gap is within `max_gap`, and writes a run folder.
 
     Args:
-        data: a DataFrame, a file, or "synthetic", "adult", "german" or "oulad".
+        data: a table as `Study` takes it, a file, or "synthetic", "adult", "german" or "oulad".
         max_gap: the budget, 0.1 unless `penalty_weight` or `preset` is given.
         penalty_weight: train with this weight in place of the search.
         preset: "paper" for the published method.
@@ -159,8 +158,8 @@ def _fingerprint(study: datamodules.Study, recorded: dict[str, Any], backbone: B
     digest = hashlib.sha256(
         json.dumps([recorded | {"trainer": trainer}, network, table.set_names], sort_keys=True).encode()
     )
-    for tensor in (encoded.inputs, encoded.labels, table.group, table.stratum):
-        digest.update(tensor.contiguous().numpy().data)
+    for tensor in (encoded.inputs, encoded.labels, table.group, table.stratum, table.sample_weight):
+        digest.update(b"" if tensor is None else tensor.contiguous().numpy().data)
     return digest.hexdigest()
 
 
@@ -199,7 +198,7 @@ def _write(
         "classes": target.classes,
         "seed": request.seed,
         "penalty_weight": chosen.penalty_weight,
-        **runs.verdict_summary(after.gap, request.max_gap),
+        **runs.verdict_summary(after.gap, request.max_gap, _caveats(study, before, after)),
         "test": runs.measures_summary(after),
         "unpenalised": runs.measures_summary(before),
         "search": [dataclasses.asdict(trial) for trial in trainings.trials],
@@ -211,3 +210,18 @@ def _write(
     (folder / "options.yaml").write_text(yaml.safe_dump(recorded, allow_unicode=True), encoding="utf-8")
     write_report(folder / "report.html", summary, study, {"Without the penalty": before, "Chosen model": after})
     runs.write_json(folder / "summary.json", summary)
+
+
+def _caveats(study: datamodules.Study, before: Measured, after: Measured) -> list[str]:
+    """What would make "Met" mislead, if it stood alone."""
+    labels, caveats = study.encoded.labels[after.rows], []
+    if not beats_a_constant(before.scores, labels):
+        caveats.append(
+            "But even without the penalty the model predicts no better than a constant, which meets every budget. "
+            "Check the target, the columns and the notes."
+        )
+    elif not beats_a_constant(after.scores, labels):
+        caveats.append("But this model predicts no better than a constant, which meets every budget.")
+    if leaks := [name for name in study.giveaways if name in study.encoded.encoder.names]:
+        caveats.append(f"Mind that {listing(leaks)} gives the target away.")
+    return caveats

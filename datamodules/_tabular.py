@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import lightning
@@ -12,7 +11,7 @@ from torch import Tensor
 
 import graphs
 from cifair_reg import GroupBalancedBatchSampler, PropensityWeights
-from cifair_reg.columns import as_names
+from cifair_reg.columns import Frame, as_names
 
 from ._batches import Batches, check_batch_size
 from ._forwarding import Of, showing_options_of
@@ -28,7 +27,7 @@ class TabularDataModule(lightning.LightningDataModule):
     """A `Study` as batches of `(inputs, target, rows)`.
 
     Args:
-        data: a `Study`; or a DataFrame or a file, with `target`, `sensitive` and any other options of `Study`.
+        data: a `Study`; or a table or a file, with `target`, `sensitive` and any other options of `Study`.
         batch_size: rows in the global batch, over all devices. By default 1,024, or more for many groups.
         balanced: draw small groups more often, and correct the task loss for it.
     """
@@ -49,7 +48,7 @@ class TabularDataModule(lightning.LightningDataModule):
     @showing_options_of(Study)
     def __init__(
         self,
-        data: str | Path | pd.DataFrame | Study,
+        data: Frame,
         target: str | Sequence[str] | None = None,
         sensitive: str | Sequence[str] = (),
         *,
@@ -80,7 +79,7 @@ class TabularDataModule(lightning.LightningDataModule):
         """With `balanced`, what to multiply each row's task loss by."""
         return None if (sampler := self._sampler()) is None else sampler.loss_weights
 
-    def encode(self, frame: pd.DataFrame) -> Tensor:
+    def encode(self, frame: Frame) -> Tensor:
         """The model's inputs for other rows."""
         return self._encoded.encode(frame)
 

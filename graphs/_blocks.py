@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import datetime
-import decimal
 import itertools
-import numbers
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
@@ -14,6 +11,7 @@ import pandas as pd
 
 from ._clusters import Clusters, ordered
 from ._errors import notify
+from ._frames import far_out, numbers_in
 
 TOLERANCE = 1e-7  # a direction with less of its variance left is taken as determined
 _MIN_LEVEL_ROWS = 5
@@ -30,17 +28,25 @@ class Column:
 
     def __init__(self, series: pd.Series) -> None:
         self.codes: np.ndarray | None = None
-        self.values = _as_numbers(series)
+        self.values = numbers_in(series)
         if self.values is None:
             self.codes = _level_codes(series)
             return
         missing = ~np.isfinite(self.values)
         known = self.values[~missing] if missing.any() else self.values
         low, high = (known.min(), known.max()) if len(known) else (0.0, 0.0)
-        self.flag_missing = _MIN_LEVEL_ROWS <= missing.sum() < len(missing)
+        flag_missing = bool(_MIN_LEVEL_ROWS <= missing.sum() < len(missing))
         if ((known == low) | (known == high)).all():
             self.codes = np.where(missing, 2, self.values > low).astype(np.int16)
         else:
+            self._flags, near = [missing] * flag_missing, ~missing
+            # Far-out numbers would drown the others in a correlation. They get features of their own, so none is lost.
+            for far in far_out(self.values):
+                near, own = near & ~far, self.values[far & ~missing]
+                self._flags.append(far)
+                if own.min() < own.max():
+                    self._flags.append(np.where(far & ~missing, (self.values - own.mean()) / own.std(), 0))
+                self.values, known = np.where(far, np.nan, self.values), self.values[near]
             self.mean, self.scale = known.mean(), known.std()
 
     def numbers(self, rows: slice) -> np.ndarray:
@@ -56,9 +62,9 @@ class Column:
     def extra_features(self, nonlinear: bool) -> list[Features]:
         if self.codes is not None or self.values is None:
             return []
-        values, extras = self.values, []
-        if self.flag_missing:
-            extras.append(lambda rows: ~np.isfinite(values[rows, None]))
+        extras: list[Features] = []
+        if self._flags:
+            extras.append(lambda rows: np.column_stack([flag[rows] for flag in self._flags]))
         if nonlinear:
             # Cosines of the rank: bounded, and as fine where rows are dense as where they are sparse.
             quantiles = np.quantile(self.numbers(slice(None)), np.linspace(0, 1, 101))
@@ -67,20 +73,10 @@ class Column:
         return extras
 
 
-def _as_numbers(series: pd.Series) -> np.ndarray | None:
-    if series.dtype == object:
-        if all(isinstance(value, datetime.date) for value in series.dropna()) and series.notna().any():
-            series = pd.to_datetime(series, utc=True)
-        elif all(isinstance(value, (numbers.Real, decimal.Decimal)) for value in series.dropna()):
-            series = pd.to_numeric(series)
-    if series.dtype.kind in "mM":
-        return (series - series.min()).dt.total_seconds().to_numpy(dtype=float, na_value=np.nan)
-    return series.to_numpy(dtype=float, na_value=np.nan) if series.dtype.kind in "biuf" else None
-
-
 def _level_codes(series: pd.Series) -> np.ndarray:
     """Levels are numbered by first row and pooled by count alone, so their names cannot matter."""
-    codes = pd.factorize(series, use_na_sentinel=False)[0]
+    cells = series.astype(object) if isinstance(series.dtype, pd.ArrowDtype) else series
+    codes = pd.factorize(cells, use_na_sentinel=False)[0]
     counts = np.bincount(codes)
     cut = np.sort(counts)[-_MAX_LEVELS - 1] if len(counts) > _MAX_LEVELS else 0
     kept = counts >= (max(_MIN_LEVEL_ROWS, cut + 1) if len(counts) > 2 else 1)
@@ -122,7 +118,8 @@ def _interactions(columns: list[Column], n_rows: int) -> list[Features]:
 class Moments:
     """The correlations of all features, and which of them belong to each cluster and each column.
 
-    `of_column` holds a column's plain features, and `extras_of_column` its flag for missing cells and its cosines.
+    `of_column` holds a column's plain features, and `extras_of_column` its flags for missing and far-out cells, and
+    its cosines.
     """
 
     correlation: np.ndarray

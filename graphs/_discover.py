@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
-import pandas as pd
 
 from ._adjustment import MAX_SETS, AdjustmentSet, adjustment_sets
 from ._arcs import Arcs, published_arcs, sound_arcs
@@ -18,6 +17,7 @@ from ._clusters import Clusters, ClusterSpec, as_names, cluster_by_column, parti
 from ._copies import merge_copies
 from ._cpdag import ClusterCPDAG, check_method
 from ._errors import Unidentifiable, joined, notify
+from ._frames import frame_of
 from ._independence import BLOCK_TESTS, CAUSAL_LEARN_TESTS, BlockTest, Test, causal_learn_test, perfect_test
 from ._knowledge import Constraints, Knowledge, constraints_of, refuse_cycle
 from ._orientation import known_arrows, orient, report_disputed
@@ -39,7 +39,7 @@ _METHODS = {"sound": _Method("linear", sound_arcs, 3), "paper": _Method("fisherz
 
 
 def discover(
-    frame: pd.DataFrame,
+    frame: Any,
     clusters: ClusterSpec | None = None,
     *,
     alpha: float = 0.01,
@@ -52,7 +52,8 @@ def discover(
     """Learns the cluster CPDAG of a table's columns with CLOC.
 
     Args:
-        frame: the features, of any types, without the target. Missing cells are fine.
+        frame: the features, of any types, without the target: a pandas or polars DataFrame, an Arrow table, or a 2-D
+            array with positions for names. Missing cells are fine.
         clusters: columns by cluster name. Any other column is a cluster of its own name.
         alpha: two clusters count as independent when the p-value is above it.
         method: "sound", or "paper" for the published rules.
@@ -66,8 +67,7 @@ def discover(
     test = test or _METHODS[method].test
     if test not in BLOCK_TESTS + CAUSAL_LEARN_TESTS:
         raise ValueError(f"Expected `test` to be one of {joined(BLOCK_TESTS + CAUSAL_LEARN_TESTS)}, but got {test!r}.")
-    if not isinstance(frame, pd.DataFrame):
-        raise TypeError(f"Expected a pandas DataFrame, but got {type(frame).__name__}.")
+    frame = frame_of(frame, _columns_in(clusters))
     if not 0 < alpha < 1 or len(frame) < 5 or frame.shape[1] == 0:
         raise ValueError(
             f"Expected `alpha` between 0 and 1, a column and 5 rows, but got {alpha} and shape {frame.shape}."
@@ -106,6 +106,10 @@ def discover(
         return tuple(column for part in allowed for column in original[part] if column not in merger.copies)
 
     return dataclasses.replace(cpdag, merged=copied, guests={name: guests_of(name) for name in copied})
+
+
+def _columns_in(clusters: ClusterSpec | None) -> list[str]:
+    return [column for members in (clusters or {}).values() for column in as_names(members)]
 
 
 def cpdag_of(
@@ -173,7 +177,7 @@ def _cloc(
 
 
 def identify(
-    source: pd.DataFrame | nx.DiGraph,
+    source: Any,
     clusters: ClusterSpec | None,
     sensitive: str,
     admissible: Sequence[str] = (),
@@ -192,6 +196,11 @@ def identify(
     Where the published method finds a set `Unidentifiable`, the marked clusters are split into single columns and the
     graph is learned again. The default method never needs that.
     """
+    for name in (sensitive, *as_names(admissible)):
+        if hasattr(name, "__array__") and np.ndim(name):
+            raise ValueError(f"Expected the name of a column or cluster, but got {len(name)} values. Pass its name.")
+    if not isinstance(source, nx.DiGraph):
+        source = frame_of(source, [*_columns_in(clusters), *as_names(sensitive), *as_names(admissible)])
     found = partition(source.nodes if isinstance(source, nx.DiGraph) else source.columns, clusters)
     refined = False
     while True:

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from cifair_reg import FairnessBudget, InterventionalFairnessLoss, PropensityWeights
-from cifair_reg.measures import check_budget
+from cifair_reg.columns import notify
+from cifair_reg.measures import beats_a_constant, check_budget, weighted_mean
 from cifair_reg.ranks import rank_and_size, running_group, sum_over_ranks
 from cifair_reg.weights import as_matrix
 
@@ -48,7 +49,7 @@ class FairModule(lightning.LightningModule):
         schedule: "cosine" takes the learning rate to 0 at the trainer's last step.
         penalty_options: for `InterventionalFairnessLoss`, or with `max_gap` for `FairnessBudget`.
         loss_weights: a factor per table row for the task loss, as `GroupBalancedBatchSampler` gives. By default the
-            data module's `loss_weights`, if it has any.
+            data module's `loss_weights`, if it has any. The table's sample weights multiply them.
         simulate: take half the penalty from the data module's `simulation`, where it has one. The backbone must then
             accept that module's encoded inputs.
     """
@@ -102,8 +103,8 @@ class FairModule(lightning.LightningModule):
         """Each row's task loss. Here and below, `outputs` are the backbone's, as (rows, outputs)."""
         raise NotImplementedError
 
-    def accuracy_of(self, outputs: Tensor, target: Tensor) -> dict[str, float]:
-        """The task's measures by name, for outputs on the CPU."""
+    def accuracy_of(self, outputs: Tensor, target: Tensor, weights: Tensor | None = None) -> dict[str, float]:
+        """The task's measures by name, for outputs on the CPU and any sample `weights`."""
         raise NotImplementedError
 
     def points_of(self, outputs: Tensor) -> Tensor:
@@ -128,6 +129,9 @@ class FairModule(lightning.LightningModule):
         self._splits = Splits(table, self.fairness_process_group)
         given = self._given_loss_weights
         self._loss_weights = from_datamodule(self.trainer, "loss_weights") if given is None else given
+        if table.sample_weight is not None:
+            factors = 1.0 if self._loss_weights is None else self._loss_weights.cpu()
+            self._loss_weights = table.sample_weight.float() * factors
         fit_table = (from_datamodule(self.trainer, "fit_table") if self._given_table is None else None) or table
         # A second `fit` on the same table goes on with the weight that the first reached.
         if self._penalty.module is None or (stage == "fit" and self._penalty.module.table is not fit_table):
@@ -266,12 +270,16 @@ class FairModule(lightning.LightningModule):
         for loader, ending, collected, rows in self._splits.take(trainer):
             width = int(collected[0, -1])
             outputs, target = collected[:, :width], collected[:, width:-1]
-            loss = float(self.losses_of(outputs, target).mean())
+            weights = table.sample_weight_of(rows)
+            loss = weighted_mean(self.losses_of(outputs, target), weights)
             unfairness = log_fairness(
                 self, stage, ending, table, self.points_of(outputs), self.scores_of(outputs), rows
             )
             objective = loss + self.hparams["penalty_weight"] * unfairness
-            log_values(self, stage, {"loss": loss, "objective": objective, **self.accuracy_of(outputs, target)}, ending)
+            accuracy = self.accuracy_of(outputs, target, weights)
+            log_values(self, stage, {"loss": loss, "objective": objective, **accuracy}, ending)
+            if stage == "test" and trainer.is_global_zero and not beats_a_constant(self.scores_of(outputs), target):
+                notify("On the test rows the model predicts no better than a constant, which meets every budget.")
 
             in_training = trainer.state.fn == "fit" and not trainer.sanity_checking
             if (budget := self.fairness_budget) is not None and in_training and loader == 0:

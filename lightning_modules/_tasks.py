@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from cifair_reg.columns import notify
-from cifair_reg.measures import centred, mean_auc, probabilities
+from cifair_reg.measures import centred, mean_auc, probabilities, weighted_mean
 from cifair_reg.weights import as_matrix
 
 from ._module import FairModule
@@ -55,13 +55,13 @@ class FairClassifier(FairModule):
         labels = _shaped_like(target, tuple(outputs.shape)).to(outputs.dtype)
         return functional.binary_cross_entropy_with_logits(outputs, labels, reduction="none").mean(1)
 
-    def accuracy_of(self, outputs: Tensor, target: Tensor) -> dict[str, float]:
+    def accuracy_of(self, outputs: Tensor, target: Tensor, weights: Tensor | None = None) -> dict[str, float]:
         """For several labels, the means over those in which both answers occur."""
         if self._multilabel:
-            each = [_accuracy(outputs[:, [label]], target[:, label]) for label in range(outputs.shape[1])]
+            each = [_accuracy(outputs[:, [label]], target[:, label], weights) for label in range(outputs.shape[1])]
             each = [one for one in each if not math.isnan(one["auc"])] or each
             return {name: sum(one[name] for one in each) / len(each) for name in each[0]}
-        return _accuracy(outputs, target)
+        return _accuracy(outputs, target, weights)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
@@ -72,10 +72,10 @@ class FairClassifier(FairModule):
         self._multilabel = checkpoint.get("cifair_multilabel", False)
 
 
-def _accuracy(logits: Tensor, target: Tensor) -> dict[str, float]:
+def _accuracy(logits: Tensor, target: Tensor, weights: Tensor | None = None) -> dict[str, float]:
     labels = target.flatten().long()
     scores = probabilities(logits) if logits.shape[1] > 1 else torch.cat([-logits, logits], 1)
-    return {"auc": mean_auc(scores, labels), "accuracy": float((scores.argmax(1) == labels).double().mean())}
+    return {"auc": mean_auc(scores, labels, weights), "accuracy": weighted_mean(scores.argmax(1) == labels, weights)}
 
 
 class FairRegressor(FairModule):
@@ -86,5 +86,5 @@ class FairRegressor(FairModule):
     def losses_of(self, outputs: Tensor, target: Tensor) -> Tensor:
         return (outputs - _shaped_like(target, tuple(outputs.shape))).square().mean(1)
 
-    def accuracy_of(self, outputs: Tensor, target: Tensor) -> dict[str, float]:
-        return {"rmse": float(self.losses_of(outputs, target).mean().sqrt())}
+    def accuracy_of(self, outputs: Tensor, target: Tensor, weights: Tensor | None = None) -> dict[str, float]:
+        return {"rmse": math.sqrt(weighted_mean(self.losses_of(outputs, target), weights))}

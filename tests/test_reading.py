@@ -1,4 +1,6 @@
 import gzip
+import io
+import re
 import zipfile
 
 import numpy as np
@@ -135,3 +137,87 @@ def test_a_stray_word_among_numbers_is_reported(read):
 def test_a_broken_file_is_refused_with_its_cause(read, content, message):
     with pytest.raises(ValueError, match=message):
         read(content)
+
+
+def arff(frame):
+    heading = (
+        "% a comment\n@RELATION 'the loans'\n\n@attribute sex {female, male}\n@attribute 'income' REAL\n"
+        "@attribute debt integer\n@attribute city string\n@attribute owner {yes,no}\n@attribute approved {yes,no}\n"
+        "@attribute day date 'yyyy-MM-dd'\n@DATA\n"
+    )
+    return heading + frame.assign(city="'" + frame["city"] + "'").to_csv(header=False, index=False, na_rep="?")
+
+
+def saved(method, **options):
+    getattr(CLEAN, method)(file := io.BytesIO(), **options)
+    return file.getvalue()
+
+
+FORMATS = {
+    "Feather": saved("to_feather"),
+    **{f"Stata {version}": saved("to_stata", write_index=False, version=version) for version in (114, 118)},
+    "JSON Lines": saved("to_json", orient="records", lines=True, date_format="iso"),
+    "JSON": saved("to_json", orient="records", date_format="iso", indent=2, force_ascii=False),
+    "ARFF": arff(CLEAN).encode(),
+    "ARFF from Windows": arff(CLEAN).replace("\n", "\r\n").encode("utf-16"),
+}
+
+
+@pytest.mark.parametrize("name", FORMATS)
+def test_typed_formats_give_the_clean_table_whole_and_say_when_they_are_cut_short(read, name):
+    assert_clean(read(gzip.compress(FORMATS[name])))
+    with pytest.raises(ValueError, match="cut short|Line"):
+        read(FORMATS[name][: len(FORMATS[name]) // 4 * 2 + 20])
+
+
+def test_sparse_arff_inner_records_and_stata_labels_are_read_for_what_they_mean(read):
+    sparse = "@relation r\n@attribute 'a b' {x,'y, z'}\n@attribute n numeric\n@data\n{1 3}\n{0 'y, z'}\n"
+    assert read(sparse).to_dict("list") == {"a b": ["x", "y, z"], "n": [3, 0]}
+    assert read('{"a": {"b": 1}, "c": 2}\n\n{"a": {"b": 3}, "c": "NA"}')["a.b"].tolist() == [1, 3]
+    labels = {"sex": {1: "male", 2: "female"}, "pay": {99: "refused"}}
+    pd.DataFrame({"sex": [1, 2, 1], "pay": [10, 99, 20]}).to_stata(file := io.BytesIO(), value_labels=labels)
+    assert read(file.getvalue())[["sex", "pay"]].to_numpy().tolist() == [["male", 10], ["female", 99], ["male", 20]]
+
+
+@pytest.mark.parametrize(
+    ("content", "name"),
+    [
+        (b"$FL2@(#) IBM SPSS\0", "SPSS"),
+        (b"HEADER RECORD*******LIBRARY", "SAS"),
+        (gzip.compress(b"X\n\0\0\0\x03\0"), "R data"),
+        (b"SQLite format 3\0", "database"),
+        (b"\x80\x04\x95", "pickle"),
+        (b"<html><table>", "HTML"),
+        (b'{"a": {"0": 1}, "b": {"0": 2}}', "not a record for each row"),
+    ],
+)
+def test_other_formats_are_named(read, content, name):
+    with pytest.raises(ValueError, match=name):
+        read(content)
+
+
+@pytest.mark.parametrize("columns", [list(CLEAN), ["income", "debt"], ["sex", "owner"]])
+def test_a_file_without_a_header_says_so_and_takes_names(read, columns):
+    clean, bare = read(csv(CLEAN[columns])), csv(CLEAN[columns], header=False)
+    with pytest.raises(ValueError, match=f"no header.*name its {len(columns)} columns"):
+        read(bare)
+    assert read(bare, columns=columns).equals(clean)
+    with pytest.warns(FairnessWarning, match="Skipped a title or header"):
+        assert read(csv(CLEAN[columns]), columns=columns).equals(clean)
+    with pytest.raises(ValueError, match=f"has {len(columns)} columns, but"):
+        read(bare, columns=columns[1:])
+
+
+@pytest.mark.parametrize("header", ["0,1,2", "sex,2019,2023", ",1,2"])
+def test_numbers_can_be_a_header(read, header):
+    assert len(read(csv(CLEAN[["sex", "income", "debt"]], header=header.split(",")))) == len(CLEAN)
+
+
+def test_the_longest_sheet_is_found_where_no_sizes_are_recorded(read):
+    with pd.ExcelWriter(sized := io.BytesIO()) as book:
+        pd.DataFrame({"Read me": ["Exported in March"]}).to_excel(book, sheet_name="Notes", index=False)
+        CLEAN.to_excel(book, sheet_name="Data", index=False)
+    with zipfile.ZipFile(sized) as old, zipfile.ZipFile(bare := io.BytesIO(), "w") as new:
+        for member in old.namelist():
+            new.writestr(member, re.sub(rb"<dimension [^>]*>", b"", old.read(member)))
+    assert_clean(read(bare.getvalue()))

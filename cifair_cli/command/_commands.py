@@ -9,6 +9,7 @@ from .._console import is_first_rank, printable
 from ._flags import in_flags
 
 OVER_BUDGET = 1
+_LISTS = {"target", "sensitive", "prediction", "drop", "id", "exogenous", "admissible", "categorical", "na_values"}
 
 
 def run(command: str, options: dict[str, Any]) -> int:
@@ -19,14 +20,15 @@ def _as_python(options: dict[str, Any]) -> dict[str, Any]:
     """Repeated flags, with their names between commas, as the lists that a Python caller gives."""
     from ..inputs import groups_in
 
-    found = dict(options)
-    for key in {"target", "sensitive", "prediction", "drop", "id", "exogenous", "admissible"} & set(options):
+    found = {key: value for key, value in options.items() if not (key == "na_values" and isinstance(value, dict))}
+    by_column = {key: value for key, value in options.items() if key not in found}  # a config file can give that
+    for key in _LISTS & set(found):
         groups = [[str(name).strip() for name in group if str(name).strip()] for group in groups_in(options[key])]
         found[key] = groups if key == "admissible" else [name for group in groups for name in group]
     if "positive" in options:
         uses = options["positive"]
         found["positive"] = [str(use) for use in (uses if isinstance(uses, list) else [uses])]
-    return {key: value for key, value in found.items() if value != []}
+    return {key: value for key, value in found.items() if value != []} | by_column
 
 
 def _fit(options: dict[str, Any]) -> int:
@@ -74,7 +76,9 @@ def _predict(options: dict[str, Any]) -> int:
     if out.is_dir() or (out.exists() and source.exists() and out.samefile(source)):
         raise ValueError(f"--out {out} is {'a folder' if out.is_dir() else 'the input'}. Name a new CSV file.")
     fitted = Run.load(options["run"])
-    predictions = fitted.predict(options["data"], ids=_as_python(options).get("id"), file_format=file_format(options))
+    given = _as_python(options)
+    reading = {"file_format": file_format(options), "na_values": given.get("na_values", ())}
+    predictions = fitted.predict(options["data"], ids=given.get("id"), **reading)
     write_csv(predictions, out)
     print(printable(f"Wrote {len(predictions):,} predictions to {out}"))
     return 0

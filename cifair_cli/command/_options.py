@@ -5,12 +5,13 @@ from __future__ import annotations
 import argparse
 import functools
 import re
+import sys
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any, NoReturn
 
 from jsonargparse import ArgumentParser, DefaultHelpFormatter
 
-_DATA = "a CSV, TSV, xlsx or Parquet file, or synthetic, adult, german or oulad"
+_DATA = "a table file (CSV, xlsx, Parquet and more), or synthetic, adult, german or oulad"
 
 
 class _Parser(ArgumentParser):
@@ -46,6 +47,8 @@ def _add_columns(parser: ArgumentParser) -> None:
     add("--drop", action=_Repeatable, metavar="COL,COL", help="columns to leave out")
     add("--id", action=_Repeatable, metavar="COL,COL", help="columns to leave out, but carry into predictions")
     add("--bin", action=_Repeatable, metavar="COL=EDGE,EDGE", help="make a numeric column discrete; repeatable")
+    add("--categorical", action=_Repeatable, metavar="COL,COL", help="columns whose numbers are codes")
+    add("--weight", metavar="COL", help="sample weights, as surveys have")
     add("--missing", choices=["error", "drop", "group"], help="for a missing sensitive value (default: error)")
     add("--positive", action=_Repeatable, metavar="CLASS", help="the class whose probability is predicted; repeatable")
 
@@ -70,6 +73,8 @@ def _add_file_format(parser: ArgumentParser) -> None:
     add("--decimal", metavar="MARK", help="'.' or ','")
     add("--date-order", choices=["dmy", "mdy"], help="for dates like 01/02/2024")
     add("--sheet", metavar="NAME", help="of a workbook")
+    add("--columns", metavar="NAME,NAME", help="for a file without a header")
+    add("--na-values", action=_Repeatable, metavar="V,V", help="values that mean unknown, such as -999")
 
 
 def _add_run(parser: ArgumentParser) -> None:
@@ -83,8 +88,8 @@ def _fit() -> _Parser:
     parser = _command("fit", "Train the most accurate model within a budget on the decision gap.")
     add = parser.add_argument
     add("data", nargs="?", default=argparse.SUPPRESS, metavar="DATA", help=f"{_DATA} (default: synthetic)")
-    add("--target", action=_Repeatable, metavar="COL", help="the column to predict; several for a regression")
-    add("--task", choices=["classification", "regression"], help="by default judged from the target")
+    add("--target", action=_Repeatable, metavar="COL", help="the column to predict; or several")
+    add("--task", choices=["classification", "multilabel", "regression"], help="by default judged from the target")
     add("--max-gap", type=float, metavar="GAP", help="the budget; 0.05 is 5 points between groups (default: 0.1)")
     add("--penalty-weight", type=float, metavar="L", help="train with this weight in place of the search")
     add("--preset", choices=["paper"], help="the published method, with its 1,000 epochs")
@@ -112,7 +117,7 @@ def _audit() -> _Parser:
         nargs="?",
         default=argparse.SUPPRESS,
         metavar="DATA",
-        help="a CSV, TSV, xlsx or Parquet file of features and scores",
+        help="a table file of features and scores",
     )
     add("--prediction", action=_Repeatable, metavar="COL", help="the column of scores; several for several outputs")
     add("--target", action=_Repeatable, metavar="COL", help="the true outcome, if the file has it; it is left out")
@@ -152,6 +157,16 @@ def flags() -> frozenset[str]:
     return frozenset(re.findall(r"(?m)^  (--[a-z-]+)", "".join(make().format_help() for make in _COMMANDS.values())))
 
 
+def _with_negatives_attached(arguments: list[str]) -> list[str]:
+    """argparse would take a value such as -999,-1 for a flag."""
+    joined: list[str] = []
+    for argument in arguments:
+        if joined and re.fullmatch("--[a-z-]+", joined[-1]) and re.match(r"-\.?\d", argument):
+            argument = f"{joined.pop()}={argument}"
+        joined.append(argument)
+    return joined
+
+
 def parse(arguments: list[str] | None) -> tuple[str, dict[str, Any]]:
     """The command's name, and the options that have a value."""
     parser = _command("", "Train and audit models that are fair under intervention, without knowing the full graph.")
@@ -163,7 +178,7 @@ def parse(arguments: list[str] | None) -> tuple[str, dict[str, Any]]:
     for name, make in _COMMANDS.items():
         command = make()
         commands.add_subcommand(name, command, help=command.description)
-    parsed = parser.parse_args(arguments)
+    parsed = parser.parse_args(_with_negatives_attached(sys.argv[1:] if arguments is None else arguments))
     options = parsed[parsed.subcommand].as_dict()
     options.pop("config", None)
     return parsed.subcommand, {key: value for key, value in options.items() if value is not None and value is not False}

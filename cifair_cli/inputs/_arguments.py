@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import graphs
-from cifair_reg.columns import as_names
+from cifair_reg.columns import as_names, column_names
 
 from .._siblings import datamodules
 
@@ -23,7 +23,7 @@ _COMMAND_ONLY = {
 def names_in(value: Any) -> list[Any]:
     """A list of names as it is, or a flag's text: names between commas, quoted as in CSV if they hold one."""
     if not isinstance(value, str):
-        return [] if value is None else as_names(value)
+        return [] if value is None else column_names(value, "column")
     return [part.strip() for part in next(csv.reader([value], skipinitialspace=True), []) if part.strip()]
 
 
@@ -63,6 +63,8 @@ def _numbers(edges: Iterable[Any]) -> list[float]:
 
 def file_format(options: Mapping[str, Any]) -> datamodules.FileFormat:
     stated = {key: options[key] for key in _FILE_FORMAT if options.get(key) is not None}
+    if "columns" in stated:
+        stated["columns"] = names_in(stated["columns"])
     return dataclasses.replace(options.get("file_format") or datamodules.FileFormat(), **stated)
 
 

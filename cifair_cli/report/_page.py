@@ -113,5 +113,7 @@ def _score_label(summary: Mapping[str, Any], output: int) -> str:
         return str(summary["prediction"][min(output, len(summary["prediction"]) - 1)])[:50]
     if summary["task"] == "regression":
         return f"Predicted {summary['target'][output]}"[:50]
+    if summary["task"] == "multilabel":
+        return f"Probability of {summary['target'][output]}"[:50]
     classes = summary["classes"] if summary["task"] == "binary" else [summary["classes"][output]]
     return f"Probability of {summary['target'][0]} {' or '.join(classes)}"[:50]

@@ -32,13 +32,13 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
     write_whole(path, json.dumps({"format_version": FORMAT_VERSION, **content}, indent=2, allow_nan=False).encode())
 
 
-def read_json(path: Path) -> dict[str, Any]:
+def read_json(path: Path, latest: int = FORMAT_VERSION) -> dict[str, Any]:
     try:
         content = json.loads(path.read_bytes())
     except ValueError:
         raise ValueError(f"{path} is damaged. Restore it, or fit again.") from None
-    if (found := content.get("format_version")) != FORMAT_VERSION:
-        raise ValueError(f"{path} has format version {found}, and this cifair-reg reads {FORMAT_VERSION}. Upgrade it.")
+    if (found := content.get("format_version")) not in range(1, latest + 1):
+        raise ValueError(f"{path} has format version {found}, and this cifair-reg reads up to {latest}. Upgrade it.")
     return content
 
 

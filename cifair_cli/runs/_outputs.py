@@ -10,14 +10,21 @@ import pandas as pd
 
 
 def predictions_of(outputs: np.ndarray, target: dict[str, Any]) -> pd.DataFrame:
-    """A probability, a label with a probability per class, or values in the target's units."""
+    """A probability for each target, a label with a probability per class, or values in the target's units."""
     outputs = outputs.astype(np.float64)
     if target["kind"] == "binary":
         return pd.DataFrame({"prediction": np.exp(-np.logaddexp(0, -outputs[:, 0]))})
     if target["kind"] == "multiclass":
         probabilities = np.exp(outputs - np.logaddexp.reduce(outputs, axis=1, keepdims=True))
         frame = pd.DataFrame(probabilities, columns=[f"probability_{label}" for label in target["classes"]])
-        frame.insert(0, "prediction", np.array(target["classes"], dtype=object)[outputs.argmax(1)])
+        frame.insert(0, "prediction", _labels(target)[outputs.argmax(1)])
         return frame
     names = [f"prediction_{name}" for name in target["columns"]] if len(target["columns"]) > 1 else ["prediction"]
+    if target["kind"] == "multilabel":
+        return pd.DataFrame(np.exp(-np.logaddexp(0, -outputs)), columns=names)
     return pd.DataFrame(outputs * target["scale"] + target["mean"], columns=names)
+
+
+def _labels(target: dict[str, Any]) -> np.ndarray:
+    texts, kind = np.array(target["classes"], dtype=object), target.get("label_type", "str")
+    return texts if kind == "str" else texts == "True" if kind == "bool" else texts.astype(kind)

@@ -15,7 +15,17 @@ import pandas as pd
 import torch
 from torch import nn
 
-from cifair_reg.columns import MAX_DEVIATIONS, Encoder, as_names, find_column, listing, notify
+from cifair_reg.columns import (
+    MAX_DEVIATIONS,
+    Encoder,
+    Frame,
+    as_frame,
+    as_names,
+    encoding,
+    find_column,
+    listing,
+    notify,
+)
 
 from .._siblings import datamodules
 from ..inputs import BUILT_IN, is_built_in
@@ -24,6 +34,7 @@ from ._files import read_json, write_json
 from ._folder import Work, building
 from ._network import Backbone, outputs_for, perceptron
 
+MODEL_VERSION = 2  # of model.json, whose encoding is that of a data module's state of the same version
 _VALUES_AT_ONCE = 2**25
 
 
@@ -32,7 +43,7 @@ def save_model(
 ) -> None:
     """Writes what `Run.load` reads. `network` holds the arguments of `perceptron`, or is None for a user's backbone."""
     encoded = study.encoded
-    coding = {key: value for key, value in encoded.state().items() if key != "format_version"}
+    coding = encoded.state() | {"format_version": MODEL_VERSION}
     dates = [name for name in encoded.encoder.names if pd.api.types.infer_dtype(study.frame[name]).startswith("date")]
     write_json(
         folder / "model.json", {**coding, "network": network, "outputs": encoded.n_outputs, "ids": ids, "dates": dates}
@@ -60,7 +71,8 @@ class Run:
         path = Path(path).expanduser()
         if not (path / "model.json").is_file():
             raise FileNotFoundError(f"{path} has no model.json. Give a folder that `cifair fit` finished writing.")
-        spec = read_json(path / "model.json")
+        spec = read_json(path / "model.json", MODEL_VERSION)
+        spec |= {"format_version": MODEL_VERSION, "encoder": Encoder.stored(spec["encoder"]).columns}
         if backbone is None and spec["network"] is None:
             raise ValueError(
                 f"{path} was fitted with its own backbone. In Python, pass that to Run.load as its backbone."
@@ -78,15 +90,20 @@ class Run:
 
     def predict(
         self,
-        data: pd.DataFrame | str | os.PathLike[str],
+        data: Frame,
         *,
         ids: Sequence[str] | None = None,
         file_format: datamodules.FileFormat | None = None,
+        na_values: Sequence[Any] = (),
     ) -> pd.DataFrame:
-        """Predictions for each row of `data`, with its index, after the `ids` columns (by default those of `fit`)."""
-        frame = data if isinstance(data, pd.DataFrame) else self._read(data, file_format)
+        """Predictions for each row of `data`, with its index, after the `ids` columns (by default those of `fit`).
+
+        `data` is a table or a file. `na_values` add to those of `fit`.
+        """
+        na_values = as_names(na_values)
+        frame = self._read(data, file_format, na_values) if isinstance(data, (str, os.PathLike)) else as_frame(data)
         names, resolved = self._encoder.names, datamodules.reading.resolved
-        features = frame[resolved(names, frame, "feature")].set_axis(names, axis=1)
+        features = datamodules.reading.without_values(datamodules.study.columns_named(frame, names), names, na_values)
         for name, column in features.items():
             if (
                 column.dtype.kind in "iufM"
@@ -117,15 +134,15 @@ class Run:
             raise ValueError(f"The id column {clash.pop()!r} has the name of a prediction column. Rename it.")
         return pd.concat([carried, predictions], axis=1).set_axis(frame.index)
 
-    def _read(self, source: Any, file_format: datamodules.FileFormat | None) -> pd.DataFrame:
+    def _read(self, source: Any, file_format: datamodules.FileFormat | None, na_values: list[Any]) -> pd.DataFrame:
         if is_built_in(source):
             return BUILT_IN[source](seed=self.summary["seed"]).frame
         levels = {
             c["name"]: c["levels"] + c["rare"] for c in self._encoder.columns if "levels" in c and "edges" not in c
         }
-        return datamodules.reading.read_columns(
-            source, file_format, lambda header: {find_column(name, header) for name in self._encoder.names}, levels
-        )
+        kinds = datamodules.reading.ColumnKinds(only=self._encoder.names, levels=levels, numbers=self._encoder.names)
+        everywhere = set.intersection(*(set(column.get("na_values", ())) for column in self._encoder.columns))
+        return datamodules.reading.read_columns(source, file_format, kinds, [*everywhere, *na_values])
 
     def export(self, folder: str | os.PathLike[str]) -> Path:
         """Writes `model.pt2` (torch.export), `model.json` and a `predict.py` that does not import this package."""
@@ -137,7 +154,10 @@ class Run:
         with building(folder, Work("export"), overwrite=False) as (partial, _):
             torch.export.save(program, partial / "model.pt2")
             write_json(partial / "model.json", self._spec)
-            for source, name in ((Encoder, "encoding.py"), (_outputs, "outputs.py")):
-                shutil.copyfile(inspect.getfile(source), partial / name)
+            compiled = shutil.ignore_patterns("__pycache__")
+            shutil.copytree(
+                Path(inspect.getfile(encoding)).parent, partial / "encoding", ignore=compiled, dirs_exist_ok=True
+            )
+            shutil.copyfile(inspect.getfile(_outputs), partial / "outputs.py")
             shutil.copyfile(Path(__file__).with_name("predict.py.txt"), partial / "predict.py")
         return folder

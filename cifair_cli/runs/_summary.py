@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 from cifair_reg import DecisionGap
@@ -35,7 +36,8 @@ def measures_summary(measured: Measured) -> dict[str, Any]:
     }
 
 
-def verdict_summary(gap: DecisionGap, budget: float | None) -> dict[str, Any]:
+def verdict_summary(gap: DecisionGap, budget: float | None, caveats: Sequence[str] = ()) -> dict[str, Any]:
+    """`caveats` are sentences that must never be parted from the verdict."""
     attained = gap.worst and {
         "groups": [gap.group_names[group] for group in gap.worst.groups],
         "stratum": gap.stratum_names[gap.worst.stratum],
@@ -45,7 +47,8 @@ def verdict_summary(gap: DecisionGap, budget: float | None) -> dict[str, Any]:
     return {
         "max_gap": budget,
         "verdict": None if budget is None else gap.verdict(budget),
-        "verdict_in_words": gap.in_words(budget),
+        "verdict_in_words": " ".join([gap.in_words(budget), *caveats]),
+        "caveats": list(caveats),
         "gap_attained_by": attained,
         "gap_per_set": list(gap.per_set),
     }

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from cifair_reg import decision_gap
-from cifair_reg.measures import Measured, among_large_groups, excess_over, points
+from cifair_reg.measures import Measured, among_large_groups, excess_over, points, weighted_mean
 
 from .._console import is_first_rank, say
 from .._siblings import datamodules
@@ -54,6 +54,7 @@ class Trainings:
     def restored(self, trial_name: str) -> Module:
         module = module_for(self.study, self.resolved.settings, backbone=self.backbone)
         checkpoint = torch.load(self.folder / trial_name / CHECKPOINT, map_location="cpu", weights_only=True)
+        module.on_load_checkpoint(checkpoint)
         module.load_state_dict(checkpoint["state_dict"])
         return module
 
@@ -61,12 +62,13 @@ class Trainings:
         study, encoded = self.study, self.study.encoded
         rows, table = study.splits[split], study.table if split == "test" else study.fit_table
         outputs, target = outputs_for(module, encoded.inputs[rows]), encoded.labels[rows].double()
+        weights = table.sample_weight_of(rows)
         if encoded.task == "regression":  # back to the target's units
             scale, mean = outputs.new_tensor(encoded.target.scale), outputs.new_tensor(encoded.target.mean)
             scores = outputs * scale + mean
-            accuracy = module.accuracy_of(scores, target * scale + mean)
+            accuracy = module.accuracy_of(scores, target * scale + mean, weights)
         else:
-            scores, accuracy = module.scores_of(outputs), {"auc": module.accuracy_of(outputs, target)["auc"]}
+            scores, accuracy = module.scores_of(outputs), {"auc": module.accuracy_of(outputs, target, weights)["auc"]}
         return Measured.of(table, rows, module.points_of(outputs), scores, accuracy)
 
     def _trial(self, weight: float, prior: float | None) -> Trial:
@@ -108,6 +110,6 @@ class Trainings:
             excess=max(excess_over(self.budget, one, validation.gap) for one in gaps),
             gap=among_large_groups(gap),
             unfairness=validation.unfairness,
-            train_loss=float(train_losses.mean()),
-            val_loss=float(val_losses.mean()),
+            train_loss=weighted_mean(train_losses, self.study.table.sample_weight_of(splits["train"])),
+            val_loss=weighted_mean(val_losses, self.study.table.sample_weight_of(splits["val"])),
         )

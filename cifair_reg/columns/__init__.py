@@ -5,12 +5,16 @@ from ._checks import (
     as_names,
     check_columns,
     check_discrete,
+    check_usable,
+    column_names,
     joint_values,
     nearest_name,
     no_such_column,
 )
 from ._dependence import wilks_test
-from ._encoding import (
+from ._frames import Frame, as_frame, is_usable, notify_of_codes
+from ._notices import FairnessWarning, listing, notify
+from .encoding import (
     MAX_DEVIATIONS,
     YES_NO,
     Encoder,
@@ -18,10 +22,12 @@ from ._encoding import (
     binned,
     find_column,
     is_numeric,
+    is_padded,
     level_keys,
+    padding_matters,
     text_key,
+    without,
 )
-from ._notices import FairnessWarning, listing, notify
 
 __all__ = [
     "MAX_DEVIATIONS",
@@ -29,19 +35,28 @@ __all__ = [
     "YES_NO",
     "Encoder",
     "FairnessWarning",
+    "Frame",
+    "as_frame",
     "as_names",
     "as_numbers",
     "binned",
     "check_columns",
     "check_discrete",
+    "check_usable",
+    "column_names",
     "find_column",
     "is_numeric",
+    "is_padded",
+    "is_usable",
     "joint_values",
     "level_keys",
     "listing",
     "nearest_name",
     "no_such_column",
     "notify",
+    "notify_of_codes",
+    "padding_matters",
     "text_key",
     "wilks_test",
+    "without",
 ]

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._encoding import is_numeric
+from ._frames import is_usable
 from ._notices import listing
+from .encoding import is_numeric
 
 MAX_VALUES = 100
 MAX_NUMERIC_VALUES = 20
@@ -19,6 +20,20 @@ MAX_NUMERIC_VALUES = 20
 def as_names(names: Any) -> list[Any]:
     """A list of column names, from one name or several."""
     return [names] if isinstance(names, str) or not isinstance(names, Iterable) else list(names)
+
+
+def column_names(names: Any, role: str) -> list[Any]:
+    """`as_names`, with an error for a column's values where its name belongs."""
+    found = as_names(names)
+    if len(found) > 4 and (not all(map(pd.api.types.is_hashable, found)) or _look_like_values(found)):
+        own = getattr(names, "name", None)
+        example = f"Pass {own!r}" if isinstance(own, str) and own else "Put them in the table, and pass its name"
+        raise ValueError(f"Expected the name of the {role}, but got {len(found)} values. {example}.")
+    return found
+
+
+def _look_like_values(items: list[Any]) -> bool:
+    return 2 * len(set(items)) < len(items) or any(isinstance(item, (float, np.floating)) for item in items)
 
 
 def nearest_name(name: object, known: Iterable[Any]) -> Any:
@@ -39,6 +54,16 @@ def check_columns(frame: pd.DataFrame, names: Iterable[Any]) -> None:
             raise no_such_column(name, frame.columns)
         if (frame.columns == name).sum() > 1:
             raise ValueError(f"Several columns are named {name!r}. Rename or drop all but one.")
+
+
+def check_usable(frame: pd.DataFrame, names: Iterable[Any]) -> None:
+    check_columns(frame, names := list(names))
+    for name in names:
+        if not is_usable(frame[name]):
+            raise ValueError(
+                f"Column {name!r} holds lists, records or the like, and cannot be used as it is. Spread it over "
+                "columns of one number or level each."
+            )
 
 
 def check_discrete(
@@ -75,7 +100,10 @@ def joint_values(frame: pd.DataFrame, names: Sequence[Any]) -> tuple[np.ndarray,
     """An id per row for its combination of values, in sorted order, and a readable name per id."""
     ids = np.zeros(len(frame), dtype=np.int64)
     for name in names:
-        codes, values = pd.factorize(frame[name], sort=True, use_na_sentinel=False)
+        try:
+            codes, values = pd.factorize(frame[name], sort=True, use_na_sentinel=False)
+        except TypeError:  # cells of mixed types have no order
+            codes, values = pd.factorize(frame[name].map(str), sort=True)
         ids = np.unique(ids * len(values) + codes, return_inverse=True)[1]
     first_rows = np.unique(ids, return_index=True)[1]
     labels = [[f"{name}={value}" for value in frame[name].iloc[first_rows]] for name in names]

@@ -4,7 +4,8 @@ from ._allowance import by_chance, check_budget, excess_over, measurable, sure_e
 from ._coarse import coarse_gaps
 from ._gap import decision_gap
 from ._measured import Measured, whole_split_unfairness
-from ._outputs import centred, mean_auc, probabilities
+from ._outputs import centred, mean_auc, probabilities, weighted_mean
+from ._skill import beats_a_constant
 from ._verdict import UNDECIDED, DecisionGap, GroupPair, among_large_groups, pair_in_words, points, small_groups_note
 
 __all__ = [
@@ -13,6 +14,7 @@ __all__ = [
     "GroupPair",
     "Measured",
     "among_large_groups",
+    "beats_a_constant",
     "by_chance",
     "centred",
     "check_budget",
@@ -27,5 +29,6 @@ __all__ = [
     "small_groups_note",
     "sure_excess",
     "unmeasurable_note",
+    "weighted_mean",
     "whole_split_unfairness",
 ]

@@ -14,11 +14,17 @@ def probabilities(logits: Tensor) -> Tensor:
     return logits.softmax(1) if logits.shape[1] > 1 else logits.sigmoid()
 
 
-def mean_auc(scores: Tensor, labels: Tensor) -> float:
+def mean_auc(scores: Tensor, labels: Tensor, weights: Tensor | None = None) -> float:
     """The mean of each class against the rest, over the classes that occur. `scores` has a column for every class."""
     from sklearn.metrics import roc_auc_score
 
-    classes = labels.unique().tolist()
+    classes = (labels if weights is None else labels[weights > 0]).unique().tolist()
     if len(classes) < 2 or not scores.isfinite().all():
         return math.nan
-    return float(sum(roc_auc_score(labels == label, scores[:, label]) for label in classes) / len(classes))
+    each = [roc_auc_score(labels == label, scores[:, label], sample_weight=weights) for label in classes]
+    return float(sum(each) / len(each))
+
+
+def weighted_mean(values: Tensor, weights: Tensor | None) -> float:
+    values = values.double()
+    return float(values.mean() if weights is None else (values * weights).sum() / weights.sum())

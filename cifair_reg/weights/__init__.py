@@ -10,11 +10,12 @@ from ._checks import (
     check_weights,
     checked_batch,
     checked_positions,
+    checked_sample_weight,
     latest_of_each,
     on_host,
     taken,
 )
-from ._fitting import fit_weights
+from ._fitting import fit_weights, sample_weights_in
 from ._table import PropensityWeights, check_table
 
 __all__ = [
@@ -30,8 +31,10 @@ __all__ = [
     "check_weights",
     "checked_batch",
     "checked_positions",
+    "checked_sample_weight",
     "fit_weights",
     "latest_of_each",
     "on_host",
+    "sample_weights_in",
     "taken",
 ]

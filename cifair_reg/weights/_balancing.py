@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ..columns import Encoder, as_names, check_columns, joint_values, wilks_test
+from ..columns import Encoder, Frame, as_names, check_columns, is_usable, joint_values, wilks_test
 from ._checks import Rows, as_positions
 from ._sets import AdjustmentSet, as_parents, checked_roles, factors_of
 from ._table import PropensityWeights, check_table
@@ -31,7 +31,7 @@ _TOLERANCE = 1e-6
 
 def balance_weights(
     table: PropensityWeights,
-    data: pd.DataFrame,
+    data: Frame,
     adjustment_sets: Sequence[AdjustmentSet] | None = None,
     sensitive: Sequence[Any] | None = None,
     admissible: Sequence[Any] = (),
@@ -76,7 +76,8 @@ def balance_weights(
 
     distinct = dict.fromkeys(factor for factors in sets for factor in factors)
     own = frame.iloc[chosen]
-    columns = _Columns(own, {name for _, parents in distinct for name in parents}, sensitive + admissible)
+    counted = np.ones(len(own)) if table.sample_weight is None else table.sample_weight.numpy()[chosen]
+    columns = _Columns(own, counted, {name for _, parents in distinct for name in parents}, sensitive + admissible)
     unaffected = {factor: columns.unaffected(joint_values(own, factor[0])[0], factor[1]) for factor in distinct}
     used = np.column_stack([np.all([unaffected[factor] for factor in factors], 0) for factors in sets])
     if not used.any():
@@ -92,22 +93,27 @@ def balance_weights(
 class _Columns:
     """The centred features of the parent columns, and of the narrowest others."""
 
-    def __init__(self, frame: pd.DataFrame, parents: set[Any], intervened: list[Any]) -> None:
-        others = [name for name, column in frame.items() if name not in intervened and _is_plain(column)]
+    def __init__(
+        self, frame: pd.DataFrame, sample_weight: np.ndarray, parents: set[Any], intervened: list[Any]
+    ) -> None:
+        self._shares = sample_weight / sample_weight.sum()
+        self._n_rows = round(1 / np.square(self._shares).sum())  # effective
+        others = [name for name, column in frame.items() if name not in intervened and is_usable(column)]
         check_columns(frame, others)
         everything = Encoder.fit(frame[[name for name in frame if name in parents or name in others]])
-        room, kept = _MAX_FEATURES if len(frame) >= MIN_ROWS_TO_TEST else 0, []
+        room, kept = _MAX_FEATURES if self._n_rows >= MIN_ROWS_TO_TEST else 0, []
         for column, width in sorted(zip(everything.columns, everything.widths, strict=True), key=lambda pair: pair[1]):
             room -= width
             if column["name"] in parents or room >= 0:
                 kept.append(column)
         encoder = Encoder(kept)
         self.features = encoder.transform(frame)
-        self.features -= self.features.mean(0, dtype=float).astype(np.float32)
+        chunks = np.array_split(np.arange(len(frame)), len(frame) // 32_768 + 1)
+        self.features -= np.sum([self._shares[rows] @ self.features[rows] for rows in chunks], 0).astype(np.float32)
         self._owner = np.repeat(np.arange(len(kept)), encoder.widths)
         self._index = {name: index for index, name in enumerate(encoder.names)}
-        chunks = (chunk.astype(float) for chunk in np.array_split(self.features, len(frame) // 32_768 + 1))
-        self._total = sum((chunk.T @ chunk for chunk in chunks), np.zeros((len(self._owner),) * 2)) / len(frame)
+        scaled = (self.features[rows] * np.sqrt(self._shares[rows, None]) for rows in chunks)
+        self._total = sum((chunk.T @ chunk for chunk in scaled), np.zeros((len(self._owner),) * 2))
         self._ranks = [
             int((np.linalg.eigvalsh(self._block(self._total, [index])) > _TOLERANCE).sum())
             for index in range(len(kept))
@@ -122,8 +128,9 @@ class _Columns:
         from scipy.sparse import csr_array
         from scipy.special import chdtrc
 
-        n_rows, counts = len(classes), np.bincount(classes)
-        shares = csr_array((1 / np.sqrt(counts * n_rows)[classes], (classes, np.arange(n_rows))), dtype=np.float32)
+        n_rows, counts = self._n_rows, np.bincount(classes, self._shares)
+        entries = self._shares / np.sqrt(counts)[classes], (classes, np.arange(len(classes)))
+        shares = csr_array(entries, dtype=np.float32)
         means = (shares @ self.features).astype(float)
         within = self._total - means.T @ means
         given = [self._index[name] for name in parents]
@@ -150,11 +157,6 @@ class _Columns:
     def _block(self, matrix: np.ndarray, columns: list[int]) -> np.ndarray:
         own = np.isin(self._owner, columns)
         return matrix[np.ix_(own, own)]
-
-
-def _is_plain(column: pd.Series) -> bool:
-    """False for a column of lists, arrays or the like."""
-    return column.dtype != object or all(map(pd.api.types.is_hashable, column))
 
 
 def _tilted(weights: np.ndarray, features: np.ndarray, used: np.ndarray) -> np.ndarray:

@@ -1,6 +1,9 @@
 """Checks on a batch. Those that read values run only where reading is free."""
 
+import contextlib
+
 import numpy as np
+import pandas as pd
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
@@ -11,7 +14,15 @@ Rows = Tensor | ArrayLike
 
 
 def as_tensor(values: Rows) -> Tensor:
-    return values if isinstance(values, Tensor) else torch.from_numpy(np.array(values))
+    if isinstance(values, Tensor):
+        return values
+    array = np.array(values)
+    if array.dtype.kind == "O":  # decimals, or pandas' nullable numbers
+        with contextlib.suppress(TypeError, ValueError):
+            array = np.where(pd.isna(array), np.nan, array).astype(float)
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"Expected numbers, but got values such as {array.ravel()[:1].tolist()}.")
+    return torch.from_numpy(array)
 
 
 def as_positions(rows: Rows, n_rows: int) -> Tensor:
@@ -64,6 +75,19 @@ def check_weights(weights: Tensor) -> None:
             f"Expected finite weights of at least 0, but got {int((~weights.isfinite()).sum())} NaN or infinite "
             f"and {int((weights < 0).sum())} negative."
         )
+
+
+def checked_sample_weight(values: Rows, n_rows: int) -> Tensor:
+    """In float64, with mean 1."""
+    weights = as_tensor(values).detach().cpu().double()
+    if weights.shape != (n_rows,):
+        raise ValueError(f"Expected a sample weight for each of {n_rows} rows, but got shape {tuple(weights.shape)}.")
+    if (bad := int((~(weights.isfinite() & (weights >= 0))).sum())) or not weights.any():
+        raise ValueError(
+            f"Expected sample weights of at least 0, and not all 0, but {bad or n_rows} of {n_rows} are "
+            f"{'missing, infinite or negative' if bad else '0'}. Correct those rows, or drop them."
+        )
+    return weights / weights.mean()
 
 
 def checked_batch(predictions: Tensor, rows: Rows, n_rows: int) -> tuple[Tensor, Tensor]:

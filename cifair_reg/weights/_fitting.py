@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from tqdm.auto import tqdm
 
-from ..columns import Encoder, joint_values, listing, notify
+from ..columns import Encoder, Frame, as_numbers, check_usable, joint_values, listing, notify, notify_of_codes
 from ._cells import MAX_CELLS
-from ._checks import Rows, as_positions
+from ._checks import Rows, as_positions, checked_sample_weight
 from ._propensity import Propensity, fit_propensity
 from ._sets import AdjustmentSet, Factor, as_parents, checked_roles, factors_of
 from ._table import PropensityWeights
@@ -21,11 +21,12 @@ _UNREACHABLE_SHARE = 0.05
 
 
 def fit_weights(
-    data: pd.DataFrame,
+    data: Frame,
     adjustment_sets: Sequence[AdjustmentSet],
     sensitive: Sequence[Any],
     admissible: Sequence[Any] = (),
     *,
+    weight: Any = None,
     fit_rows: Rows | None = None,
     clip: float | None = None,
     estimator: Any = None,
@@ -36,11 +37,12 @@ def fit_weights(
     The table remembers the sets and the columns, so `balance_weights` needs only the frame.
 
     Args:
-        data: the table. Rows are positions; its index is ignored.
+        data: a pandas or polars DataFrame, an Arrow table, or a 2-D array with positions for names. Rows are positions.
         adjustment_sets: each maps tuples of intervened columns to the columns their propensity is conditioned on.
             A plain list of columns conditions one joint propensity on them; `[[]]` adjusts for nothing.
         sensitive: discrete columns whose combinations are the groups.
         admissible: discrete columns whose combinations are the strata.
+        weight: a column of sample weights, as surveys have, or the weights themselves.
         fit_rows: positions, or a mask, of the rows to learn from. All rows get a weight.
         clip: caps each weight at this multiple of its group's mean weight. It trades bias for variance.
         estimator: a scikit-learn classifier to use in place of the built-in model. It is not cross-fitted.
@@ -55,6 +57,10 @@ def fit_weights(
     if len(rows) == 0:
         raise ValueError("Expected at least one row in fit_rows, but got none.")
 
+    sample_weight = None if weight is None else sample_weights_in(frame, weight)
+    if sample_weight is not None and not len(rows := rows[sample_weight[rows] > 0]):
+        raise ValueError("Expected a row with a sample weight above 0 in fit_rows, but got none.")
+
     group, group_names = joint_values(frame, sensitive)
     stratum, stratum_names = joint_values(frame, admissible)
     if len(group_names) * len(stratum_names) > MAX_CELLS:
@@ -66,8 +72,9 @@ def fit_weights(
         notify(f"No training row is in {listing((group_names[g] for g in unseen), separator='; ')}: left unadjusted.")
 
     distinct = list(dict.fromkeys(factor for factors in sets for factor in factors))
+    notify_of_codes(frame.iloc[rows], dict.fromkeys(name for _, parents in distinct for name in parents))
     fitted = {
-        factor: _fit_factor(frame, factor, rows, estimator, seed)
+        factor: _fit_factor(frame, factor, rows, estimator, seed, sample_weight)
         for factor in tqdm(distinct, "Fitting propensities", delay=2, leave=False, disable=None)
     }
     weights = np.empty((len(frame), len(sets)), dtype=np.float32)
@@ -85,16 +92,30 @@ def fit_weights(
         adjustment_sets=parents,
         sensitive=sensitive,
         admissible=admissible,
+        sample_weight=sample_weight,
     )
     _report_overlap(table, frame, fitted)
     return table
 
 
-def _fit_factor(frame: pd.DataFrame, factor: Factor, rows: np.ndarray, estimator: Any, seed: int) -> Propensity:
+def sample_weights_in(frame: pd.DataFrame, given: Any) -> np.ndarray:
+    """With mean 1, from a column's name or the weights themselves."""
+    if pd.api.types.is_scalar(given):
+        check_usable(frame, [given])
+        try:
+            given = as_numbers(frame[given])
+        except ValueError:
+            raise ValueError(f"Sample weights must be numbers, but {given!r} holds text. Name another.") from None
+    return checked_sample_weight(given, len(frame)).numpy()
+
+
+def _fit_factor(
+    frame: pd.DataFrame, factor: Factor, rows: np.ndarray, estimator: Any, seed: int, sample_weight: np.ndarray | None
+) -> Propensity:
     columns, parents = factor
     classes = joint_values(frame, columns)[0]
     features = Encoder.fit(frame[list(parents)].iloc[rows]).transform(frame)
-    return fit_propensity(features, classes, rows, seed, estimator)
+    return fit_propensity(features, classes, rows, seed, estimator, sample_weight)
 
 
 def _clipped(weights: np.ndarray, cells: np.ndarray, rows: np.ndarray, clip: float) -> np.ndarray:

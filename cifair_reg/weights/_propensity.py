@@ -33,26 +33,29 @@ class Propensity(NamedTuple):
 
 
 def fit_propensity(
-    features: np.ndarray, classes: np.ndarray, fit_rows: np.ndarray, seed: int, estimator: Any
+    features: np.ndarray,
+    classes: np.ndarray,
+    fit_rows: np.ndarray,
+    seed: int,
+    estimator: Any,
+    sample_weight: np.ndarray | None = None,
 ) -> Propensity:
     """Learns from `fit_rows` and scores all rows. A class that those rows lack gets its overall share."""
-    counts = np.bincount(classes[fit_rows], minlength=classes.max() + 1)
+    weight = np.ones(len(classes)) if sample_weight is None else sample_weight
+    counts = np.bincount(classes[fit_rows], weight[fit_rows], minlength=classes.max() + 1)
     seen = np.flatnonzero(counts)
     labels = np.searchsorted(seen, classes).clip(max=len(seen) - 1)
-    shares = counts[seen] / len(fit_rows)
+    shares = counts[seen] / counts.sum()
 
     chunks: Iterator[tuple[np.ndarray, np.ndarray]]
     combinations = _combinations(features, max(len(fit_rows) // (_ROWS_PER_COMBINATION * len(seen)), 1))
     if estimator is not None and features.size and len(seen) > 1:
-        from sklearn.base import clone
-
-        estimator = clone(estimator)
-        estimator.fit(features[fit_rows], labels[fit_rows])
+        estimator = _fitted_clone(estimator, features[fit_rows], labels[fit_rows], weight[fit_rows])
         chunks = ((rows, estimator.predict_proba(features[rows])) for rows in _chunks(len(labels)))
     elif combinations is None:
-        chunks = _cross_fitted(features, labels, fit_rows, shares, seed)
+        chunks = _cross_fitted(features, labels, fit_rows, shares, seed, weight)
     else:
-        chunks = _tabulated(combinations, labels, fit_rows, shares)
+        chunks = _tabulated(combinations, labels, fit_rows, shares, weight)
 
     own, unreachable = np.empty(len(classes)), np.zeros(len(counts))
     for rows, probabilities in chunks:
@@ -60,6 +63,17 @@ def fit_propensity(
         unreachable[seen] += (probabilities < _NEAR_ZERO * shares).sum(0) / len(classes)
     overall = np.bincount(classes) / len(classes)
     return Propensity(np.where(counts[classes] > 0, own.clip(_SMALLEST), overall[classes]), unreachable)
+
+
+def _fitted_clone(estimator: Any, features: np.ndarray, labels: np.ndarray, weight: np.ndarray) -> Any:
+    from sklearn.base import clone
+    from sklearn.utils.validation import has_fit_parameter
+
+    estimator, options = clone(estimator), {} if np.ptp(weight) == 0 else {"sample_weight": weight}
+    if options and not has_fit_parameter(estimator, "sample_weight"):
+        raise ValueError(f"{type(estimator).__name__} takes no sample weights. Choose another estimator, or none.")
+    estimator.fit(features, labels, **options)
+    return estimator
 
 
 def _chunks(n_rows: int) -> list[np.ndarray]:
@@ -78,17 +92,18 @@ def _combinations(features: np.ndarray, limit: int) -> np.ndarray | None:
 
 
 def _tabulated(
-    combinations: np.ndarray, labels: np.ndarray, fit_rows: np.ndarray, shares: np.ndarray
+    combinations: np.ndarray, labels: np.ndarray, fit_rows: np.ndarray, shares: np.ndarray, weight: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     counts = np.tile(shares, (combinations.max() + 1, 1))  # one imagined row, so that no probability is 0
-    np.add.at(counts, (combinations[fit_rows], labels[fit_rows]), 1)
+    one_row = max(weight[fit_rows].min(), weight[fit_rows].mean() / 20)  # so whole weights act as repeated rows
+    np.add.at(counts, (combinations[fit_rows], labels[fit_rows]), weight[fit_rows] / one_row)
     probabilities = counts / counts.sum(1, keepdims=True)
     for rows in _chunks(len(labels)):
         yield rows, probabilities[combinations[rows]]
 
 
 def _cross_fitted(
-    features: np.ndarray, labels: np.ndarray, fit_rows: np.ndarray, shares: np.ndarray, seed: int
+    features: np.ndarray, labels: np.ndarray, fit_rows: np.ndarray, shares: np.ndarray, seed: int, weight: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     rng = np.random.default_rng(seed)
     sample = rng.permutation(fit_rows)[:_MAX_FIT_ROWS]
@@ -97,7 +112,8 @@ def _cross_fitted(
     fold_of[sample] = np.arange(len(sample)) % _FOLDS
 
     with torch.inference_mode(False), torch.enable_grad(), torch.autocast("cpu", enabled=False):
-        folds = _Folds(torch.from_numpy(features[sample]), torch.from_numpy(labels[sample]), shares, rng)
+        counted = torch.from_numpy(weight[sample] / weight[sample].mean()).float()
+        folds = _Folds(torch.from_numpy(features[sample]), torch.from_numpy(labels[sample]), counted, shares, rng)
         folds.fit()
     for rows in _chunks(len(labels)):
         each = folds.probabilities(torch.from_numpy(features[rows]))
@@ -108,8 +124,10 @@ def _cross_fitted(
 class _Folds:
     """One model per fold, as batched tensors with the fold first. Row i is held out of fold i % _FOLDS."""
 
-    def __init__(self, inputs: Tensor, labels: Tensor, shares: np.ndarray, rng: np.random.Generator) -> None:
-        self.inputs, self.labels, self.rng = inputs, labels, rng
+    def __init__(
+        self, inputs: Tensor, labels: Tensor, weight: Tensor, shares: np.ndarray, rng: np.random.Generator
+    ) -> None:
+        self.inputs, self.labels, self.weight, self.rng = inputs, labels, weight, rng
         self.prior = torch.from_numpy(np.log(shares)).float()
         width, n_classes = inputs.shape[1], len(shares)
         self.linear = [self._drawn(0, width, n_classes), self._drawn(0, 1, n_classes)]
@@ -130,8 +148,9 @@ class _Folds:
         first, bias, last = self.network
         return torch.baddbmm(logits, functional.silu(torch.baddbmm(bias, inputs, first)), last)
 
-    def _losses(self, logits: Tensor, labels: Tensor) -> Tensor:
-        return -(logits + self.prior).mT.contiguous().log_softmax(1).gather(1, labels[:, None])
+    def _losses(self, logits: Tensor, rows: Tensor) -> Tensor:
+        own = (logits + self.prior).mT.contiguous().log_softmax(1).gather(1, self.labels[rows][:, None])
+        return -own * self.weight[rows][:, None]
 
     @torch.no_grad()
     def probabilities(self, inputs: Tensor) -> np.ndarray:
@@ -147,13 +166,13 @@ class _Folds:
         self._fit_network(training, held_out)
         # Where the parents say little and rows are few, held-out rows favour shrinking towards the overall shares.
         with torch.no_grad():
-            logits, labels = self._logits(self.inputs[held_out]), self.labels[held_out]
-            self.trust = min(np.linspace(0, 1.1, 23), key=lambda t: float(self._losses(t * logits, labels).mean()))
+            logits = self._logits(self.inputs[held_out])
+            self.trust = min(np.linspace(0, 1.1, 23), key=lambda t: float(self._losses(t * logits, held_out).mean()))
 
     def _fit_linear(self, training: Tensor) -> None:
         # All folds read one copy of the rows, through a mask, and rows come last so that the softmax vectorises.
         inputs, labels = self.inputs.T.contiguous(), self.labels.expand(_FOLDS, 1, -1)
-        mask = torch.zeros(_FOLDS, len(self.labels)).scatter_(1, training, 1)[:, None]
+        mask = torch.zeros(_FOLDS, len(self.labels)).scatter_(1, training, 1)[:, None] * self.weight
         optimiser = torch.optim.LBFGS(self.linear, max_iter=60, history_size=10, line_search_fn="strong_wolfe")
 
         def objective() -> Tensor:
@@ -171,13 +190,13 @@ class _Folds:
         """Keeps the running average of the parameters that does best on held-out rows: at worst, the linear model."""
         parameters = self.linear + self.network
         optimiser = torch.optim.Adam(parameters, lr=0.02, fused=True)
-        inputs, labels = self.inputs[held_out], self.labels[held_out]
+        inputs = self.inputs[held_out]
         average = [parameter.detach().clone() for parameter in parameters]
 
         @torch.no_grad()
         def held_out_loss(values: list[Tensor]) -> float:
             self.linear, self.network = values[:2], values[2:]
-            return float(self._losses(self._logits(inputs), labels).sum())
+            return float(self._losses(self._logits(inputs), held_out).sum())
 
         # The network must beat the linear model by more than luck would.
         best, best_loss, waited = [value.clone() for value in average], held_out_loss(average) - 3, 0
@@ -186,7 +205,7 @@ class _Folds:
             for draw in torch.from_numpy(self.rng.integers(training.shape[1], size=(_STEPS_PER_CHECK, _BATCH))):
                 rows = training[:, draw]
                 optimiser.zero_grad()
-                self._losses(self._logits(self.inputs[rows]), self.labels[rows]).mean().backward()
+                self._losses(self._logits(self.inputs[rows]), rows).mean().backward()
                 optimiser.step()
                 for mean, parameter in zip(average, parameters, strict=True):
                     mean.lerp_(parameter.detach(), 0.04)

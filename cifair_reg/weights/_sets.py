@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..columns import as_names, check_columns, check_discrete, listing
+from ..columns import Frame, as_frame, as_names, check_discrete, check_usable, column_names, listing
 
 AdjustmentSet = Mapping[Any, Sequence[Any]] | Sequence[Any]
 Factor = tuple[tuple[Any, ...], tuple[Any, ...]]  # intervened columns, and the columns they are conditioned on
@@ -15,14 +15,14 @@ Parents = dict[tuple[Any, ...], tuple[Any, ...]]  # an adjustment set as a mappi
 
 
 def checked_roles(
-    data: pd.DataFrame, sensitive: Sequence[Any], admissible: Sequence[Any]
+    data: Frame, sensitive: Sequence[Any], admissible: Sequence[Any]
 ) -> tuple[pd.DataFrame, list[Any], list[Any]]:
-    frame = data if isinstance(data, pd.DataFrame) else pd.DataFrame(data)
-    sensitive, admissible = as_names(sensitive), as_names(admissible)
+    frame = as_frame(data)
+    sensitive, admissible = column_names(sensitive, "sensitive column"), column_names(admissible, "admissible column")
     if not sensitive or len(frame) == 0:
         raise ValueError(f"Expected a sensitive column and some rows, but got {sensitive} and {len(frame)} rows.")
     intervened = sensitive + admissible
-    check_columns(frame, intervened)
+    check_usable(frame, intervened)
     if twice := {name for name in intervened if intervened.count(name) > 1}:
         raise ValueError(f"Name each sensitive or admissible column once, but got {listing(twice)} twice.")
     for name in intervened:
@@ -58,7 +58,7 @@ def _parents(adjustment_set: AdjustmentSet, intervened: list[Any]) -> Parents:
 
 def factors_of(frame: pd.DataFrame, sets: Sequence[Parents], intervened: Sequence[Any]) -> list[list[Factor]]:
     """Each set's factors in a canonical form, so that equal factors are fitted once."""
-    check_columns(frame, dict.fromkeys(name for one in sets for parents in one.values() for name in parents))
+    check_usable(frame, dict.fromkeys(name for one in sets for parents in one.values() for name in parents))
     return [
         [
             (tuple(name for name in intervened if name in columns), tuple(sorted(parents, key=str)))

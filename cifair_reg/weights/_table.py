@@ -14,17 +14,18 @@ from torch import Tensor
 
 from ..columns import as_names
 from ._cells import Cells
-from ._checks import Rows, as_positions, as_tensor, check_weights
+from ._checks import Rows, as_positions, as_tensor, check_weights, checked_sample_weight
 from ._sets import AdjustmentSet, as_parents
 
-FORMAT_VERSION = 2  # version 1 has no adjustment sets or columns
+FORMAT_VERSION = 3  # version 1 has no adjustment sets or columns, and version 2 nothing more about each row
 _DESCRIPTION = ("group_names", "stratum_names", "set_names", "adjustment_sets", "sensitive", "admissible")
+_OF_ROWS = ("sample_weight",)
 
 
 def _ids(name: str, values: Rows, n_rows: int) -> Tensor:
     try:
         ids = as_tensor(values).detach().cpu()
-    except TypeError:
+    except ValueError:
         raise ValueError(f"Expected integer {name} ids, but got text or objects. Use pandas.factorize.") from None
     if ids.shape != (n_rows,):
         raise ValueError(f"Expected one {name} id per row of weights, {n_rows}, but got shape {tuple(ids.shape)}.")
@@ -49,6 +50,8 @@ class PropensityWeights:
         set_names: a readable name per adjustment set.
         adjustment_sets, sensitive, admissible: what the weights were fitted for, as in `fit_weights`. They are kept as
             attributes, each set as a dict, for later steps such as `balance_weights`.
+        sample_weight: (rows,) how many people each row stands for, as in a survey. It multiplies `weights`, and is
+            kept as an attribute with mean 1: multiply each row's task loss by it.
     """
 
     def __init__(
@@ -63,6 +66,7 @@ class PropensityWeights:
         adjustment_sets: Sequence[AdjustmentSet] | None = None,
         sensitive: Sequence[Any] = (),
         admissible: Sequence[Any] = (),
+        sample_weight: Rows | None = None,
     ) -> None:
         matrix = as_tensor(weights).detach().cpu()
         if matrix.ndim not in (1, 2) or matrix.numel() == 0:
@@ -71,6 +75,9 @@ class PropensityWeights:
         self.weights = matrix.reshape(len(matrix), -1).to(dtype, copy=True).contiguous()
         check_weights(self.weights)
         n_rows, n_sets = self.weights.shape
+        self.sample_weight = None if sample_weight is None else checked_sample_weight(sample_weight, n_rows)
+        if self.sample_weight is not None:
+            self.weights = (self.weights * self.sample_weight[:, None]).to(dtype)
         self.group = _ids("group", group, n_rows)
         self.stratum = torch.zeros_like(self.group) if stratum is None else _ids("stratum", stratum, n_rows)
 
@@ -135,7 +142,7 @@ class PropensityWeights:
 
     def save(self, file: str | os.PathLike[str] | IO[bytes]) -> None:
         """Writes tensors and plain values only, with a format version."""
-        tensors = {"weights": self.weights, "group": self.group, "stratum": self.stratum}
+        tensors = {"weights": self.weights, "group": self.group, "stratum": self.stratum, **self._of_rows()}
         torch.save({"format_version": FORMAT_VERSION, **tensors, **_plain(self._description())}, file)
 
     @classmethod
@@ -147,11 +154,28 @@ class PropensityWeights:
                 f"Expected saved weights of format version 1 to {FORMAT_VERSION}, but got {version}. "
                 "If a newer cifair-reg wrote them, upgrade."
             )
-        return cls(**stored)
+        of_rows = {name: stored.pop(name, None) for name in _OF_ROWS}
+        vars(table := cls(**stored)).update(of_rows)
+        return table
 
     def reweighted(self, weights: Rows) -> PropensityWeights:
-        """A table of the same rows, groups and sets, with other weights."""
-        return PropensityWeights(weights, self.group, self.stratum, **self._description())
+        """A table of the same rows, groups and sets, with other weights. Those hold any sample weights already."""
+        vars(table := PropensityWeights(weights, self.group, self.stratum, **self._description())).update(
+            self._of_rows()
+        )
+        return table
+
+    def sample_weight_of(self, rows: Rows) -> Tensor | None:
+        return None if self.sample_weight is None else self.sample_weight[as_tensor(rows)]
+
+    def unadjusted(self) -> PropensityWeights:
+        """The groups as they are observed: no propensities and no strata, but the same sample weights."""
+        weights = torch.ones(len(self)) if self.sample_weight is None else self.sample_weight
+        vars(table := PropensityWeights(weights, self.group, group_names=self.group_names)).update(self._of_rows())
+        return table
+
+    def _of_rows(self) -> dict[str, Tensor | None]:
+        return {name: getattr(self, name) for name in _OF_ROWS}
 
     def _description(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _DESCRIPTION}

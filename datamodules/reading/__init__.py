@@ -1,5 +1,5 @@
 """Files as people save them."""
 
-from ._table import FileFormat, read_columns, read_table, resolved
+from ._table import ColumnKinds, FileFormat, as_levels, read_columns, read_table, resolved, without_values
 
-__all__ = ["FileFormat", "read_columns", "read_table", "resolved"]
+__all__ = ["ColumnKinds", "FileFormat", "as_levels", "read_columns", "read_table", "resolved", "without_values"]

@@ -16,11 +16,11 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cifair_reg.columns import YES_NO, listing, notify, text_key
+from cifair_reg.columns import YES_NO, is_padded, listing, notify, padding_matters, text_key
 
-_MISSING = {"", "?", "-", "--", "\u2013", "\u2014", ".", "na", "n/a", "n.a.", "missing", "(blank)"}
-_MISSING |= {"nan", "nat", "<na>", "null", "(null)", "\\n"}  # from programs
-_MISSING |= {"#n/a", "#na", "#null!", "#value!", "#div/0!", "#ref!", "#num!", "#name?"}  # from spreadsheets
+MISSING = {"", "?", "-", "--", "\u2013", "\u2014", ".", "na", "n/a", "n.a.", "missing", "(blank)"}
+MISSING |= {"nan", "nat", "<na>", "null", "(null)", "\\n"}  # from programs
+MISSING |= {"#n/a", "#na", "#null!", "#value!", "#div/0!", "#ref!", "#num!", "#name?"}  # from spreadsheets
 # As levels, these mean something.
 _MISSING_NUMBER = {"none", "nil", "unknown", "inf", "+inf", "-inf", "infinity", "-infinity"}
 
@@ -33,6 +33,7 @@ _NUMBERS = {
     ",": _NUMBER.format(group=f"[.{_SPACES}]", mark=","),
 }
 _CURRENCY = " ?(?:[$\u20ac\u00a3\u00a5\u20b9]|usd|eur|gbp|chf) ?"
+_SURELY_AN_AMOUNT = r"^[^a-zA-Z]*(\d[.,]\d|[$%\x{20ac}\x{a3}])[^a-zA-Z]*$|^\s*-\d+\s*$"
 _TIME = r"(?:[t ,]+\d{1,2}:\d{2}(?::\d{2}(?:\.\d+)?)? ?(?:am|pm)? ?(?:z|utc|[+-]\d{2}:?\d{2})?)?"
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\\.?"
 _PLAIN_DATE = rf"(?:\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d\d?[- ]{_MONTH}[- ,]+\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}}){_TIME}"
@@ -52,6 +53,8 @@ def typed(
     stated: Mapping[str, str | None],
     usual_decimal: str | None,
     known_levels: Mapping[str, Collection[str]],
+    known_numbers: Collection[str],
+    digits_are_codes: bool,
 ) -> dict[str, pd.Series]:
     """Each text column in its own type.
 
@@ -59,12 +62,15 @@ def typed(
         stated: the "decimal" and "date_order" that the user gave, if any.
         usual_decimal: the decimal mark that the file's format implies.
         known_levels: columns that must stay levels, with the keys of the levels they are known to have.
+        known_numbers: columns whose digits are amounts, however they are written.
+        digits_are_codes: the format could have stored numbers, and did not.
     """
     done: dict[str, pd.Series] = {}
     ambiguous: dict[str, _Readings] = {}
     evidence: dict[str, set[str]] = {"decimal": set(), "date_order": set()}
     for name, column in frame.items():
-        found = _levels(column, known_levels[name]) if name in known_levels else _read(column)
+        are_levels = name in known_levels or (name not in known_numbers and _are_codes(column, digits_are_codes))
+        found = _levels(column, known_levels.get(name, ())) if are_levels else _read(column)
         if not isinstance(found, _Readings):
             done[name] = found
         elif len(found.values) == 1:
@@ -90,16 +96,26 @@ def typed(
     return done
 
 
+def _are_codes(column: pd.Series, digits_are_codes: bool) -> bool:
+    """Amounts are not written as 00123. Spreadsheets guard such zeros with an apostrophe or a formula."""
+    cells, digits = pa.array(column), r"\d+" if digits_are_codes else r"0\d+"
+    if not pc.any(pc.match_substring_regex(cells, rf"""^\s*(="|')?{digits}"?\s*$""")).as_py():
+        return False
+    return not pc.any(pc.match_substring_regex(cells, _SURELY_AN_AMOUNT)).as_py()
+
+
 def _read(column: pd.Series) -> pd.Series | _Readings:
     if (quick := _plain_numbers(column)) is not None:
         return quick
     codes, distinct = pd.factorize(column.fillna(""))
     texts = pd.Series(distinct, dtype="string[pyarrow]").str.normalize("NFKC").str.strip().str.lower()
-    present = texts[~texts.isin(_MISSING | _MISSING_NUMBER)]
+    present = texts[~texts.isin(MISSING | _MISSING_NUMBER)]
     if present.empty:
         return _levels(column, ())
     is_answer = present.isin(list(YES_NO)).all() and not present.str.isdecimal().all()
     is_lone_letter = present.nunique() == 1 and len(present.iloc[0]) == 1  # may as well be a code: F for female
+    letters = set(present[present.isin(list("yntf"))])
+    is_answer &= len(letters) != 3 and letters not in ({"y", "t"}, {"n", "f"})  # F, N and T are three codes
     if is_answer and not is_lone_letter and not texts.isin(_MISSING_NUMBER).any():
         return _spread(present.map(lambda text: "yes" if YES_NO[text] else "no").astype(object), codes, column)
 
@@ -187,8 +203,10 @@ def _levels(column: pd.Series, known: Collection[str]) -> pd.Series:
     """Spellings that differ in case or spacing become the commonest of them."""
     codes, distinct = pd.factorize(column.fillna(""))
     texts = [" ".join(text.split()) for text in distinct.tolist()]
-    keys = [text_key(text) for text in texts]
-    missing = set(map(text_key, _MISSING)) - set(known)
+    texts = [re.sub(r"""^(?:="(\d+)"|'(\d+))$""", r"\1\2", text) for text in texts]
+    keep_zeros = padding_matters(texts)
+    keys = [text if keep_zeros and is_padded(text) else text_key(text) for text in texts]
+    missing = set(map(text_key, MISSING)) - set(known)
     others = [text for text, key in zip(texts, keys, strict=True) if key not in missing]
     if not known and len(others) > 2 and all(re.fullmatch("[A-Z]{2}", text) for text in others):
         missing = missing - {"na"}  # Namibia, or North America

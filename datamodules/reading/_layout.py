@@ -5,14 +5,16 @@ from __future__ import annotations
 import itertools
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 
 from cifair_reg.columns import listing, notify
 
+from ._header import is_data
 from ._sources import NumberedRows
 
 MAX_COLUMNS = 2000
@@ -24,16 +26,26 @@ def _filled(row: list[str]) -> list[int]:
     return [index for index, cell in enumerate(row) if cell.strip()]
 
 
-def table_of(rows: NumberedRows, path: Path, ragged: bool) -> pd.DataFrame:
-    """The cells as text under their headers. `ragged` says that rows end at their last value, as in a workbook."""
+def table_of(rows: NumberedRows, path: Path, ragged: bool, names: Sequence[str] = ()) -> pd.DataFrame:
+    """The cells as text under their headers. `ragged` says that rows end at their last value, as in a workbook.
+
+    `names` are for a file without a header.
+    """
     rows = ((line, row) for line, row in rows if row and (row[0].strip() or "".join(row).strip()))
     head = list(itertools.islice(rows, 100))
+    if names and head:
+        head = _under_names(head, list(names), path, ragged)
     if len(head) < 2:
         raise ValueError(f"{path} has no rows of data. It needs a header and at least one row below it.")
-    start = _header_position([row for _, row in head])
+    start = 0 if names else _header_position([row for _, row in head])
+    line, header = head[start]
+    if not names and is_data(header, [row for _, row in head[start + 1 :]]):
+        raise ValueError(
+            f"{path} seems to have no header: line {line} ({listing((cell[:20] for cell in header), 4)}) is like the "
+            f"rows below it. Add one, or name its {len(header)} columns with `FileFormat(columns=[NAME, NAME])`."
+        )
     if start:
-        notify(f"Took line {head[start][0]} of {path} as the header, and skipped the title above it.")
-    header = head[start][1]
+        notify(f"Took line {line} of {path} as the header, and skipped the title above it.")
     if len(header) > MAX_COLUMNS and _filled(header)[-1] >= MAX_COLUMNS:
         raise ValueError(f"{path} has {len(header):,} columns, and the limit is {MAX_COLUMNS:,}. Remove some.")
     below = [row for _, row in head[start + 1 :]]
@@ -50,6 +62,20 @@ def table_of(rows: NumberedRows, path: Path, ragged: bool) -> pd.DataFrame:
         raise ValueError(f"{path} has no rows of data below its header.")
     columns = [pd.Series(pd.arrays.ArrowStringArray(pa.chunked_array(parts))) for parts in chunks]
     return named_columns(header, columns, path)
+
+
+def _under_names(head: list[tuple[int, list[str]]], names: list[str], path: Path, ragged: bool) -> list[Any]:
+    """The first rows with `names` as their header, and without any title or header of their own."""
+    widths = [_filled(row)[-1] + 1 if ragged else len(row) for _, row in head]
+    usual = max(widths) if ragged else Counter(widths).most_common(1)[0][0]
+    if usual < len(names) or sum(_filled(row)[-1] >= len(names) for _, row in head) > len(head) / 2:
+        raise ValueError(f"{path} has {usual} columns, but `FileFormat(columns=...)` names {len(names)}. Name each.")
+    start = next((place for place, (_, row) in enumerate(head) if len(_filled(row)) > min(len(names) - 1, 1)), 0)
+    first, *below = (row for _, row in head[start:])
+    start += [cell.strip() for cell in first] == names or is_data(first, below) is False
+    if start:
+        notify(f"Skipped a title or header of {path}, up to line {head[start - 1][0]}, and used the names given.")
+    return [(0, names), *head[start:]]
 
 
 def _header_position(head: list[list[str]]) -> int:
@@ -103,7 +129,7 @@ def named_columns(header: list[str], columns: list[pd.Series], path: Path) -> pd
     for position, (text, column) in enumerate(zip(header, columns, strict=True)):
         name = " ".join(text.split())
         if not name or re.fullmatch(r"Unnamed: [\d.]+", name):
-            if not column.astype(str).str.strip().any():
+            if not column.dropna().map(str).astype(str).str.strip().any():
                 continue
             if not named:
                 notify(f"Skipped the unnamed first column of {path}, as a row index. Give it a header to keep it.")

@@ -16,10 +16,12 @@ import zlib
 from collections import Counter
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 from cifair_reg.columns import listing, notify
 
 MAX_CELL_CHARACTERS = 1_000_000
+_ROWS_COUNTED = 10_000
 NumberedRows = Iterator[tuple[int, list[str]]]
 
 _COMPRESSIONS: dict[bytes, Callable[[bytes], bytes]] = {
@@ -34,29 +36,53 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+FORMATS = "CSV, TSV, xlsx, Parquet, Feather, JSON Lines, ARFF or Stata"
+_OTHER_FORMATS = {
+    rb"\$FL[23]": "an SPSS file",
+    rb"\x00{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}": "a SAS file",
+    rb"RD[AX][23]\n|[ABX]\n\x00\x00\x00[\x02\x03]": "an R data file",
+    rb"SQLite format 3|.{8}DUCK|\x00\x01\x00\x00Standard (Jet|ACE)": "a database",
+    rb"\x89HDF": "an HDF5 file",
+    rb"MATLAB \d": "a MATLAB file",
+    rb"\x80[\x02-\x05]": "a pickle, which could run code if it were opened",
+    rb"\x93NUMPY": "a numpy file",
+    rb"ORC[\x00-\x08\x11]": "an ORC file",
+    rb"Obj\x01": "an Avro file",
+    rb"%PDF-": "a PDF",
+    rb"PK\x03\x04.{26}mimetype": "an OpenDocument file",
+    rb"(\xef\xbb\xbf)?\s*<(\?xml|(?i:!doctype|html|table))\b": "HTML or XML",
+    rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a|.{257}ustar[\x00 ]": "a zstd, 7z, rar or tar archive",
+}
 _SEPARATORS = "\t;|,"  # on a tie the earlier wins, since commas also occur inside numbers
 
 
 def unpacked(path: Path) -> bytes:
     """The file's content, whatever its ending says."""
     if not path.exists() or path.is_dir():
-        raise FileNotFoundError(f"There is no file {path}. Give the path of a CSV, TSV, xlsx or Parquet file.")
+        raise FileNotFoundError(f"There is no file {path}. Give the path of a {FORMATS} file.")
     raw = path.read_bytes()
     try:
         for magic, decompress in _COMPRESSIONS.items():
             if raw.startswith(magic):
                 raw = decompress(raw)
+        _refuse_other_formats(raw, path)
         if raw.startswith(b"PK\x03\x04") and not is_workbook(raw):
             archive = zipfile.ZipFile(io.BytesIO(raw))
             names = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
             if len(names) != 1:
                 raise ValueError(f"{path} holds {listing(names)}. Give one table, saved as CSV, xlsx or Parquet.")
-            raw = archive.read(names[0])
+            _refuse_other_formats(raw := archive.read(names[0]), path)
     except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
         raise ValueError(f"{path} is damaged or cut short ({error}). Save or download it again.") from None
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"{path} is an old or password-protected Excel file. Save it as plain xlsx or CSV.")
     return raw
+
+
+def _refuse_other_formats(raw: bytes, path: Path) -> None:
+    for magic, name in _OTHER_FORMATS.items():
+        if re.match(magic, raw[:512], re.DOTALL):
+            raise ValueError(f"{path} is {name}, and cannot be read. Save the table as {FORMATS}.")
 
 
 def is_workbook(raw: bytes) -> bool:
@@ -69,11 +95,20 @@ def workbook_rows(raw: bytes, path: Path, sheet: str | None) -> NumberedRows:
     book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
     if sheet is not None and sheet not in book.sheetnames:
         raise ValueError(f"{path} has no sheet {sheet!r}. Its sheets are {listing(book.sheetnames, 20)}.")
-    page = book[sheet] if sheet else max(book.worksheets, key=lambda one: one.max_row or 0)
+    pages = [book[sheet]] if sheet else book.worksheets
+    page = max(pages, key=_length) if len(pages) > 1 else pages[0]
     if sheet is None and len(book.sheetnames) > 1:
         notify(f"Read the longest sheet of {path}, {page.title!r}. Choose another with `FileFormat(sheet=...)`.")
     page.reset_dimensions()  # some writers record a wrong size
     return enumerate(([_cell_text(cell) for cell in row] for row in page.iter_rows(values_only=True)), 1)
+
+
+def _length(page: Any) -> tuple[int, int]:
+    """A recorded size can be absent, or count empty rows, so it only decides among very long sheets."""
+    recorded = page.max_row or 0
+    page.reset_dimensions()
+    rows = itertools.islice(page.iter_rows(values_only=True), _ROWS_COUNTED)
+    return sum(any(cell is not None for cell in row) for row in rows), recorded
 
 
 def _cell_text(value: object) -> str:
@@ -84,8 +119,12 @@ def _cell_text(value: object) -> str:
     return text + "0" if isinstance(value, float) and text[-4:-3] == "." and "e" not in text else text
 
 
-def text_rows(raw: bytes, path: Path, encoding: str | None, separator: str | None) -> tuple[NumberedRows, str]:
-    """The rows with their line numbers, and the separator."""
+def decoded(raw: bytes, path: Path, encoding: str | None) -> str:
+    raw, encoding = _decodable(raw, path, encoding)
+    return raw.decode(encoding)
+
+
+def _decodable(raw: bytes, path: Path, encoding: str | None) -> tuple[bytes, str]:
     if encoding is None:
         raw = _mended(raw, path)
         encoding = _encoding(raw, path)
@@ -95,11 +134,17 @@ def text_rows(raw: bytes, path: Path, encoding: str | None, separator: str | Non
         raise ValueError(
             f"{path} cannot be read as {encoding} ({error}). Name its encoding with `FileFormat(encoding=...)`."
         ) from None
+    return raw, encoding
+
+
+def text_rows(raw: bytes, path: Path, encoding: str | None, separator: str | None) -> tuple[NumberedRows, str]:
+    """The rows with their line numbers, and the separator."""
+    raw, encoding = _decodable(raw, path, encoding)
     stream = io.TextIOWrapper(io.BytesIO(raw), encoding, newline="")
     lines = (line.lstrip("\ufeff").rstrip("\x1a") for line in stream)
     head = list(itertools.islice(lines, 200))
     if any("\0" in line for line in head):
-        raise ValueError(f"{path} is not a text table. Give a CSV, TSV, xlsx or Parquet file.")
+        raise ValueError(f"{path} is not a text table. Give a {FORMATS} file.")
     if head and (declared := re.fullmatch(r'"?sep=(.)"?', head[0].rstrip("\r\n"), re.IGNORECASE)):
         separator, head[0] = separator or declared[1], "\n"
     separator = {"\\t": "\t", "tab": "\t"}.get(separator or "", separator)

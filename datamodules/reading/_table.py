@@ -2,34 +2,46 @@
 
 from __future__ import annotations
 
-import io
 import os
-from collections.abc import Callable, Collection, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
 import pandas as pd
-import pyarrow as pa
 
-from cifair_reg.columns import as_names, find_column, no_such_column
+from cifair_reg.columns import (
+    as_names,
+    check_usable,
+    column_names,
+    find_column,
+    is_numeric,
+    is_usable,
+    no_such_column,
+    without,
+)
 
 from ._cells import typed
-from ._layout import named_columns, table_of
+from ._layout import table_of
 from ._sources import is_workbook, text_rows, unpacked, workbook_rows
+from ._typed import typed_frame
 
 
 @dataclass(frozen=True, kw_only=True)
 class FileFormat:
-    """What a file cannot always say of itself. Anything left out is detected."""
+    """What a file cannot always say of itself. Anything left out is detected. `columns` name those of a file without a
+    header."""
 
     encoding: str | None = None
     separator: str | None = None
     decimal: Literal[".", ","] | None = None
     date_order: Literal["dmy", "mdy"] | None = None
     sheet: str | None = None
+    columns: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
+        if self.columns is not None:
+            object.__setattr__(self, "columns", tuple(map(str, as_names(self.columns))))
         if self.decimal not in (None, ".", ",") or self.date_order not in (None, "dmy", "mdy"):
             raise ValueError(
                 f"Expected `decimal` '.' or ',' and `date_order` 'dmy' or 'mdy', "
@@ -38,54 +50,109 @@ class FileFormat:
 
 
 def read_table(
-    path: str | os.PathLike[str], file_format: FileFormat | None = None, *, as_text: Iterable[str] = ()
+    path: str | os.PathLike[str],
+    file_format: FileFormat | None = None,
+    *,
+    as_text: Iterable[str] = (),
+    categorical: Iterable[str] = (),
+    na_values: Iterable[Any] = (),
 ) -> pd.DataFrame:
-    """Reads CSV, TSV, xlsx or Parquet, compressed or not, into numbers, dates and text levels.
+    """Reads a table into numbers, dates and text levels.
 
-    Whatever is skipped or guessed gives a `FairnessWarning`, and what can be read two ways raises `ValueError`.
-    The `as_text` columns, such as identifiers, stay exactly as written.
+    It may be CSV, TSV, xlsx, Parquet, Feather, JSON Lines, ARFF or Stata, compressed or not. Whatever is skipped or
+    guessed gives a `FairnessWarning`, and what can be read two ways raises `ValueError`.
+
+    Args:
+        as_text: columns, such as identifiers, that stay exactly as written.
+        categorical: columns whose numbers are codes. They become levels, as zero-padded numbers do by themselves.
+        na_values: values that mean "unknown", such as -999.
+
+    Example:
+        >>> import pathlib
+        >>> _ = pathlib.Path("pay.csv").write_text("zip;pay\\n01234;1.250,50\\n20095;-999\\n")
+        >>> read_table("pay.csv", na_values=[-999]).to_dict("list")
+        {'zip': ['01234', '20095'], 'pay': [1250.5, nan]}
     """
-    kept = as_names(as_text)
-    return read_columns(path, file_format, lambda names: set(names) - {find_column(name, names) for name in kept}, {})
+    kinds = ColumnKinds(as_text=as_names(as_text), levels=dict.fromkeys(as_names(categorical), ()))
+    frame = read_columns(path, file_format, kinds, as_names(na_values))
+    return as_levels(frame, resolved(list(kinds.levels), frame, "categorical column"))
+
+
+@dataclass(frozen=True, kw_only=True)
+class ColumnKinds:
+    """What a caller knows of a file's columns, by names in any spelling.
+
+    Attributes:
+        as_text: these stay as written. With `only`, so do all that it leaves out.
+        levels: these are levels, among them those with these keys.
+        numbers: these are amounts, even if written like codes.
+    """
+
+    as_text: Collection[Any] = ()
+    only: Collection[Any] | None = None
+    levels: Mapping[Any, Collection[str]] = field(default_factory=dict)
+    numbers: Collection[Any] = ()
 
 
 def read_columns(
-    path: str | os.PathLike[str],
-    file_format: FileFormat | None,
-    to_type: Callable[[list[str]], Collection[Any]],
-    known_levels: Mapping[str, Collection[str]],
+    path: str | os.PathLike[str], file_format: FileFormat | None, kinds: ColumnKinds, na_values: Collection[Any] = ()
 ) -> pd.DataFrame:
-    """`read_table`, typing only the columns that `to_type` picks from the header. Known levels stay levels."""
     path, form = Path(path).expanduser(), file_format or FileFormat()
     frame, usual_decimal = _cells(path, form)
     names = list(frame.columns)
-    wanted = to_type(names)
-    text = [name for name in names if name in wanted and pd.api.types.infer_dtype(frame[name]) == "string"]
-    levels = {find_column(name, names): keys for name, keys in known_levels.items()}
-    stated = {"decimal": form.decimal, "date_order": form.date_order}
-    read = typed(frame[text].astype("string[pyarrow]"), stated, usual_decimal, levels)
-    return pd.DataFrame({name: read.get(name, frame[name]) for name in names}, copy=False)
+
+    def spelled(given: Iterable[Any]) -> set[Any]:
+        return {find_column(name, names) for name in given}
+
+    wanted = spelled(names if kinds.only is None else kinds.only) - spelled(kinds.as_text)
+    text = [name for name in names if pd.api.types.infer_dtype(frame[name]) == "string"]
+    cells = frame[[name for name in text if name in wanted]].astype("string[pyarrow]")
+    read = typed(
+        without_values(cells, wanted, na_values),
+        {"decimal": form.decimal, "date_order": form.date_order},
+        usual_decimal,
+        {find_column(name, names): keys for name, keys in kinds.levels.items()},
+        spelled(kinds.numbers),
+        digits_are_codes=len(text) < len(names),  # a file of nothing but text has said nothing by that
+    )
+    frame = pd.DataFrame({name: read.get(name, frame[name]) for name in names}, copy=False)
+    return without_values(frame, wanted, na_values)
+
+
+def without_values(frame: pd.DataFrame, names: Collection[Any], na_values: Collection[Any]) -> pd.DataFrame:
+    """A copy in which `na_values` are missing in these columns."""
+    frame = frame.copy(deep=False)
+    for name in frame.columns if len(na_values) else ():
+        if name in names and is_usable(frame[name]):
+            frame[name] = without(frame[name], na_values).array
+    return frame
+
+
+def as_levels(frame: pd.DataFrame, names: Collection[Any]) -> pd.DataFrame:
+    """A copy in which these columns' numbers are levels."""
+    check_usable(frame, names)
+    frame = frame.copy(deep=False)
+    for name in (name for name in names if is_numeric(frame[name])):
+        frame[name] = frame[name].convert_dtypes().astype("category").array
+    return frame
 
 
 def _cells(path: Path, form: FileFormat) -> tuple[pd.DataFrame, str | None]:
-    """The untyped table, and the decimal mark that its format implies."""
+    """The table with its text still unread, and the decimal mark that its format implies."""
     raw = unpacked(path)
-    if raw.startswith(b"PAR1"):
-        try:
-            frame = pd.read_parquet(io.BytesIO(raw))
-        except (pa.ArrowException, OSError) as error:
-            raise ValueError(f"{path} is damaged or cut short ({error}). Save or download it again.") from None
-        frame = frame.reset_index(drop=not any(frame.index.names))
-        return named_columns([str(name) for name in frame.columns], [column for _, column in frame.items()], path), None
+    if (frame := typed_frame(raw, path, form.encoding)) is not None:
+        if form.columns and len(form.columns) != frame.shape[1]:
+            raise ValueError(f"{path} names its own {frame.shape[1]} columns. Leave out `FileFormat(columns=...)`.")
+        return frame.set_axis(list(form.columns or frame.columns), axis=1), None
     if is_workbook(raw):
-        return table_of(workbook_rows(raw, path, form.sheet), path, ragged=True), None
+        return table_of(workbook_rows(raw, path, form.sheet), path, True, form.columns or ()), None
     rows, separator = text_rows(raw, path, form.encoding, form.separator)
-    return table_of(rows, path, ragged=False), "." if separator == "," else None
+    return table_of(rows, path, False, form.columns or ()), "." if separator == "," else None
 
 
 def resolved(names: Any, frame: pd.DataFrame, role: str) -> list[Any]:
     """The frame's own spelling of each name."""
-    found, names = [], as_names(names)
+    found, names = [], column_names(names, role)
     # The command line splits at commas, also those within one name.
     whole = find_column(",".join(map(str, names)), list(frame.columns)) if len(names) > 1 else None
     for name in names if whole is None or names[0] in frame.columns else [whole]:

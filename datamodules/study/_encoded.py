@@ -11,13 +11,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from cifair_reg.columns import Encoder
+from cifair_reg.columns import Encoder, Frame, as_frame, check_usable
 
 from ..reading import resolved
 from ..simulation import Simulation
 from ._target import Target, Task
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # version 1 has no codes, `na_values`, label types or several labels
 
 
 class Source(Protocol):
@@ -39,12 +39,12 @@ class Encoded:
 
     @classmethod
     def from_state(cls, source: Source, state: dict[str, Any]) -> Encoded:
-        if state.get("format_version") != FORMAT_VERSION:
+        if state.get("format_version") not in range(1, FORMAT_VERSION + 1):
             raise ValueError(
-                f"Expected a data module state of format version {FORMAT_VERSION}, but got "
+                f"Expected a data module state of format version 1 to {FORMAT_VERSION}, but got "
                 f"{state.get('format_version')}. If a newer cifair-reg wrote it, upgrade."
             )
-        return cls(source, Encoder(state["encoder"]), Target(**state["target"]))
+        return cls(source, Encoder.stored(state["encoder"]), Target(**state["target"]))
 
     def state(self) -> dict[str, Any]:
         """The encoding as plain, versioned data."""
@@ -77,7 +77,7 @@ class Encoded:
 
     @cached_property
     def labels(self) -> Tensor:
-        """Class indices (rows,), or standardised targets (rows, outputs)."""
+        """Class indices (rows,); or several labels or standardised targets, (rows, outputs)."""
         return torch.from_numpy(self.target.transform(self.source.frame))
 
     @cached_property
@@ -88,8 +88,12 @@ class Encoded:
         """
         return self.source.simulated(self.inputs, self.encoder)
 
-    def encode(self, frame: pd.DataFrame) -> Tensor:
+    def encode(self, frame: Frame) -> Tensor:
         """The model's inputs for other rows."""
-        names = self.encoder.names
-        columns = frame[resolved(names, frame, "feature")].set_axis(names, axis=1)
-        return torch.from_numpy(self.encoder.transform(columns))
+        return torch.from_numpy(self.encoder.transform(columns_named(as_frame(frame), self.encoder.names)))
+
+
+def columns_named(frame: pd.DataFrame, names: list[Any]) -> pd.DataFrame:
+    """These features under these very names, however `frame` spells them."""
+    check_usable(frame, own := resolved(names, frame, "feature"))
+    return frame[own].set_axis(names, axis=1)

@@ -16,10 +16,12 @@ from cifair_reg.columns import (
     MAX_NUMERIC_VALUES,
     as_names,
     binned,
-    check_columns,
     check_discrete,
+    check_usable,
+    column_names,
     find_column,
     is_numeric,
+    is_usable,
     listing,
     notify,
 )
@@ -42,6 +44,8 @@ class Roles:
     sensitive_cluster: str
     admissible_clusters: list[str]
     bins: dict[Any, list[float]]
+    categorical: list[Any]
+    weight: Any
 
     @property
     def sensitive(self) -> list[Any]:
@@ -62,13 +66,14 @@ def assign_roles(
     clusters: Mapping[str, Sequence[Any]],
     unused: Sequence[Any],
     bins: Mapping[Any, Sequence[float]],
+    categorical: Sequence[Any],
+    weight: Any,
 ) -> Roles:
     """A sensitive or admissible cluster is given by its columns, or by the name of one of `clusters`."""
-    check_columns(frame, frame.columns)
     named = {name: resolved(columns, frame, f"column of cluster {name}") for name, columns in clusters.items()}
 
     def cluster_of(names: Any, role: str, default: str) -> str:
-        names = as_names(names)
+        names = column_names(names, f"{role} column")
         if not names:
             raise ValueError(f"Name at least one {role} column. The columns are {listing(frame.columns, 30)}.")
         if len(names) == 1 and names[0] in named and find_column(names[0], list(frame.columns)) is None:
@@ -90,7 +95,9 @@ def assign_roles(
         return name
 
     sensitive_cluster = cluster_of(sensitive, "sensitive", "sensitive")
-    admissible_clusters = [cluster_of(names, "admissible", "admissible") for names in as_names(admissible)]
+    admissible_clusters = [
+        cluster_of(names, "admissible", "admissible") for names in column_names(admissible, "admissible column")
+    ]
     if sensitive_cluster in admissible_clusters:
         raise ValueError(
             f"{listing(named[sensitive_cluster])} cannot be both sensitive and admissible. Choose one role."
@@ -100,8 +107,18 @@ def assign_roles(
         raise ValueError(f"Name a target column. The columns are {listing(frame.columns, 30)}.")
     scores = resolved(prediction, frame, "column of scores")
     left_out = resolved(unused, frame, "column to leave out")
+    weights = [] if weight is None else resolved(weight, frame, "column of sample weights")
+    if len(weights) > 1:
+        raise ValueError(f"Expected one column of sample weights, but got {listing(weights)}.")
+    coded = resolved(categorical, frame, "categorical column")
     other_roles: dict[Any, str] = {}
-    for role, columns in (("the target", targets), ("a score", scores), ("left out", left_out)):
+    left_out = [column for column in left_out if column not in weights]
+    for role, columns in {
+        "the target": targets,
+        "a score": scores,
+        "the weight": weights,
+        "left out": left_out,
+    }.items():
         for column in columns:
             if other_roles.setdefault(column, role) != role:
                 raise ValueError(f"Column {column!r} is {other_roles[column]}, but also {role}. Choose one role.")
@@ -112,18 +129,30 @@ def assign_roles(
             )
 
     clustered = {column for members in named.values() for column in members}
+    edges = {resolved(name, frame, "column to bin")[0]: _edges(name, values) for name, values in bins.items()}
+    check_usable(frame, [*targets, *scores, *weights, *clustered, *coded, *edges])
     features = [column for column in frame.columns if column not in other_roles]
-    if identifiers := [column for column in features if column not in clustered and _is_identifier(frame[column])]:
+    if nested := [column for column in features if not is_usable(frame[column])]:
+        notify(
+            f"Left out {listing(nested)}: lists, records and the like cannot be used as they are. Pass `drop=` to "
+            "confirm, or spread them over columns of one value each."
+        )
+    kept = {*clustered, *coded, *edges, *nested}
+    if identifiers := [column for column in features if column not in kept and _is_identifier(frame[column])]:
         notify(
             f"Left out {listing(identifiers)}: too many distinct values, as in an identifier or free text. "
             "Pass `drop=` to confirm, or name it in `clusters=` to keep it."
         )
-    edges = {resolved(name, frame, "column to bin")[0]: _edges(name, values) for name, values in bins.items()}
     for name in edges:
+        if name in coded:
+            raise ValueError(
+                f"Column {name!r} is both binned and categorical. Its bins are levels already: bin it only."
+            )
         if frame[name].dtype.kind in "mM" or not is_numeric(frame[name]):
             raise ValueError(f"Only numbers can be binned, but {name!r} holds {frame[name].dropna().iloc[0]!r}.")
-    features = [column for column in features if column not in identifiers]
-    return Roles(targets, scores, features, named, sensitive_cluster, list(dict.fromkeys(admissible_clusters)), edges)
+    features = [column for column in features if column not in identifiers + nested]
+    held_fixed, weight = list(dict.fromkeys(admissible_clusters)), next(iter(weights), None)
+    return Roles(targets, scores, features, named, sensitive_cluster, held_fixed, edges, coded, weight)
 
 
 def _edges(name: object, values: Any) -> list[float]:
@@ -145,13 +174,14 @@ def _is_identifier(column: pd.Series) -> bool:
 def usable_rows(frame: pd.DataFrame, roles: Roles, missing: Missing) -> pd.DataFrame:
     if missing not in ("error", "drop", "group"):
         raise ValueError(f"Expected `missing` to be 'error', 'drop' or 'group', but got {missing!r}.")
-    needed = roles.target + roles.prediction + (roles.sensitive + roles.admissible) * (missing == "drop")
-    absent = frame[needed].isna() | frame[needed].isin([np.inf, -np.inf])
+    kinds = dict.fromkeys(roles.target, "target") | dict.fromkeys(roles.prediction, "score")
+    kinds |= {} if roles.weight is None else {roles.weight: "sample weight"}
+    needed = [*kinds, *(roles.sensitive + roles.admissible) * (missing == "drop")]
+    absent = frame[needed].isna() | frame[needed].astype(object).isin([np.inf, -np.inf])
     counts = [f"{name!r} in {count}" for name, count in absent.sum().items() if count]
     if counts and missing == "error":
         raise ValueError(
-            f"The {'target' if absent[roles.target].any(axis=None) else 'score'} is missing: "
-            f"{listing(counts)} of {len(frame)} rows. "
+            f"The {kinds[absent.any().idxmax()]} is missing: {listing(counts)} of {len(frame)} rows. "
             "Drop those rows with `missing='drop'`."
         )
     if counts:

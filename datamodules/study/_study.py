@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -13,16 +13,29 @@ from torch import Tensor
 
 import graphs
 from cifair_reg import PropensityWeights, balance_weights, fit_weights
-from cifair_reg.columns import Encoder, as_names
+from cifair_reg.columns import (
+    Encoder,
+    Frame,
+    as_frame,
+    as_names,
+    check_columns,
+    check_usable,
+    column_names,
+    find_column,
+    listing,
+    notify,
+)
 from cifair_reg.ranks import running_group
+from cifair_reg.weights import sample_weights_in
 
-from ..reading import FileFormat, read_table, resolved
+from ..reading import ColumnKinds, FileFormat, as_levels, read_columns, resolved, without_values
 from ..simulation import Simulation, simulation_of
 from . import _graph
 from ._encoded import Encoded
 from ._roles import Missing, Roles, assign_roles, causal_columns, usable_rows
 from ._sharing import computed_once
 from ._splits import Splits, split_rows
+from ._suspects import giveaways, notify_of_meanings
 from ._target import Target, Task, scores_in
 
 if TYPE_CHECKING:
@@ -37,17 +50,21 @@ class Study:
     Each step runs once, when first needed. The encoder, the graph and the propensities learn from training rows only.
 
     Args:
-        data: a DataFrame, or the path of a file that `read_table` reads.
-        target: the column to predict, or several for a regression. None if nothing is to be trained.
+        data: a pandas or polars DataFrame, an Arrow table, a 2-D array with positions for names, or the path of a file
+            that `read_table` reads.
+        target: the column to predict, or several quantities or labels. None if nothing is to be trained.
         sensitive: the columns whose combinations are the groups. They form one cluster.
         admissible: clusters through which the sensitive columns may act; each is a column or a list of columns.
         clusters: columns by cluster name. Any other column is a cluster of its own.
         drop: columns to leave out.
         prediction: columns that hold some model's scores or decisions. They are no features, and give `scores`.
         bins: edges by column, to make a numeric column discrete. The model, too, sees only the bin.
+        categorical: columns whose numbers are codes, and so levels.
+        na_values: values that mean "unknown", such as -999: in every column, or as a list for each of some columns.
+        weight: a column of sample weights, as surveys have. It is not a feature.
         missing: for a missing sensitive or admissible value: "error", "drop" the row, or make it a "group".
             Under the last two, rows without a target are dropped.
-        task: "classification" or "regression"; by default judged from the target's values.
+        task: "classification", "multilabel" or "regression"; by default judged from the target's values.
         positive: the class or classes whose probability is predicted.
         sensitive_inputs: whether the model may read the sensitive columns.
         file_format: what `read_table` cannot detect.
@@ -60,7 +77,7 @@ class Study:
 
     def __init__(
         self,
-        data: str | Path | pd.DataFrame,
+        data: Frame,
         target: str | Sequence[str] | None,
         sensitive: str | Sequence[str],
         *,
@@ -69,6 +86,9 @@ class Study:
         drop: Sequence[str] = (),
         prediction: str | Sequence[str] = (),
         bins: Mapping[str, Sequence[float]] | None = None,
+        categorical: Sequence[str] = (),
+        na_values: Sequence[Any] | Mapping[str, Sequence[Any]] = (),
+        weight: str | None = None,
         missing: Missing = "error",
         task: Task | None = None,
         positive: str | Sequence[str] = (),
@@ -89,11 +109,12 @@ class Study:
         test_fraction: float = 0.2,
         seed: int = 0,
     ) -> None:
-        if task not in (None, "classification", "regression"):
-            raise ValueError(f"Expected `task` to be 'classification' or 'regression', but got {task!r}.")
+        if task not in (None, "classification", "multilabel", "regression"):
+            raise ValueError(f"Expected `task` to be 'classification', 'multilabel' or 'regression', but got {task!r}.")
         if seed < 0:
             raise ValueError(f"Expected `seed` to be at least 0, but got {seed}.")
         self.seed = seed
+        self._split_by = [] if split_by is None else column_names(split_by, "column to split by")
         self._data, self._file_format, self._missing = data, file_format, missing
         self._role_options: dict[str, Any] = {
             "target": target,
@@ -101,9 +122,12 @@ class Study:
             "sensitive": sensitive,
             "admissible": admissible,
             "clusters": clusters or {},
-            "unused": as_names(drop) + ([] if split_by is None else [split_by]),
+            "unused": [*column_names(drop, "column to leave out"), *self._split_by],
             "bins": bins or {},
+            "categorical": column_names(categorical, "categorical column"),
+            "weight": weight,
         }
+        self._na_values = na_values
         self._task, self._positive, self._sensitive_inputs = task, as_names(positive), sensitive_inputs
         self._knowledge, self._given_graph = knowledge, graph
         self._discovery: dict[str, Any] = {
@@ -115,7 +139,7 @@ class Study:
             "within_clusters": within_clusters,
         }
         self._clip, self._estimator = clip, estimator
-        self._split_by, self._fractions = split_by, (val_fraction, test_fraction)
+        self._fractions = val_fraction, test_fraction
         self._shared = False
 
     @property
@@ -151,7 +175,14 @@ class Study:
     @cached_property
     def splits(self) -> Splits:
         """Row positions under "train", "val" and "test"."""
-        return self._split(*self._fractions)
+        splits = self._split(*self._fractions)
+        notify_of_meanings(self.frame, self.roles, splits["train"])
+        return splits
+
+    @cached_property
+    def giveaways(self) -> list[str]:
+        """The features that, alone, all but tell the target. Often they were recorded after it."""
+        return giveaways(self.frame, self.roles, self.splits["train"])
 
     @property
     def cpdag(self) -> graphs.ClusterCPDAG:
@@ -165,6 +196,7 @@ class Study:
     def table(self) -> PropensityWeights:
         """The weights to measure with."""
         options = {
+            "weight": None if self.roles.weight is None else sample_weights_in(self.frame, self.roles.weight),
             "fit_rows": self.splits["train"],
             "clip": self._clip,
             "estimator": self._estimator,
@@ -185,6 +217,11 @@ class Study:
         """The rows as a network takes them: `inputs`, `labels`, `encode(frame)` for others, and any `simulation`."""
         encoder, columns, train = self._fit_encoder(), self.frame[self.roles.target], self.splits["train"]
         target = Target.fit(columns, train, self._task, self._positive) if self.roles.target else None
+        if leaks := [name for name in self.giveaways if name in encoder.names]:
+            notify(
+                f"{listing(leaks)} alone gives the target away. If it is known only after the outcome, the model is "
+                f"of no use: leave it out with `drop={[str(name) for name in leaks]!r}`."
+            )
         return Encoded(self, encoder, target)
 
     @cached_property
@@ -200,6 +237,8 @@ class Study:
 
     def simulated(self, inputs: Tensor, encoder: Encoder) -> Simulation | None:
         """What `encoded.simulation` holds, for any encoding of the rows."""
+        if self.roles.weight is not None:  # its equations would describe the sample, not the people behind it
+            return None
         train = self.splits["train"]
         return simulation_of(self.features, inputs, encoder, self.adjustment_sets, self.table, train, self.seed)
 
@@ -217,27 +256,53 @@ class Study:
             self._shared = running_group() is not None
 
     def _load(self) -> pd.DataFrame:
-        if isinstance(self._data, pd.DataFrame):
-            return self._data
-        return read_table(self._data, self._file_format, as_text=self._role_options["unused"])
+        if not isinstance(self._data, (str, os.PathLike)):
+            frame = as_frame(self._data)
+            names = self._file_format and self._file_format.columns
+            return frame.set_axis(list(names), axis=1) if names else frame
+        given = self._role_options
+        target, scores, weight = (
+            [] if given[role] is None else column_names(given[role], role)
+            for role in ("target", "prediction", "weight")
+        )
+        kinds = ColumnKinds(
+            as_text=[name for name in given["unused"] if name not in weight],
+            levels={name: () for name in given["categorical"] if find_column(name, target) is None},
+            numbers=[*given["bins"], *scores, *weight, *target * (self._task == "regression")],
+        )
+        everywhere = () if isinstance(self._na_values, Mapping) else as_names(self._na_values)
+        return read_columns(self._data, self._file_format, kinds, everywhere)
+
+    def _na_values_by_column(self, frame: pd.DataFrame) -> dict[Any, list[str]]:
+        given = self._na_values
+        if not isinstance(given, Mapping):
+            unused = resolved(self._role_options["unused"], frame, "column to leave out")
+            given = {name: given for name in frame.columns if name not in unused}
+        return {resolved([name], frame, "column")[0]: [str(v) for v in as_names(one)] for name, one in given.items()}
 
     @cached_property
     def _prepared(self) -> tuple[pd.DataFrame, Roles]:
         frame = self._load()
+        check_columns(frame, frame.columns)
+        for name, values in self._na_values_by_column(frame).items():
+            frame = without_values(frame, [name], values) if values else frame
         roles = assign_roles(frame, **self._role_options)
-        return usable_rows(frame, roles, self._missing), roles
+        return usable_rows(as_levels(frame, roles.categorical), roles, self._missing), roles
 
     def _split(self, val: float, test: float, rows: slice = slice(None)) -> Splits:
         frame = self.frame.iloc[rows]
         kinds = self.features[self.roles.sensitive].iloc[rows]
         if self.roles.target and frame[self.roles.target[0]].nunique() <= 20:
             kinds = pd.concat([frame[self.roles.target[:1]], kinds], axis=1)
-        units = None if self._split_by is None else frame[resolved(self._split_by, frame, "column to split by")[0]]
+        check_usable(frame, names := resolved(self._split_by, frame, "column to split by"))
+        units = frame[names[0]] if names else None
         return split_rows(kinds, units, val, test, self.seed)
 
     def _fit_encoder(self) -> Encoder:
         names = [name for name in self.roles.features if self._sensitive_inputs or name not in self.roles.sensitive]
-        encoder = Encoder.fit(self.frame[names].iloc[self.splits["train"]], self.roles.bins)
+        encoder = Encoder.fit(
+            self.frame[names].iloc[self.splits["train"]], self.roles.bins, self._na_values_by_column(self.frame)
+        )
         size = 4 * len(self.frame) * sum(encoder.widths)
         if not 0 < size <= _MAX_ENCODED_BYTES:
             raise ValueError(

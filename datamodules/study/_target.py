@@ -11,10 +11,11 @@ import pandas as pd
 
 from cifair_reg.columns import YES_NO, as_numbers, is_numeric, level_keys, listing, notify, text_key
 
-Task = Literal["classification", "regression"]
+Task = Literal["classification", "multilabel", "regression"]
 
 MAX_CLASSES = 100
 _MAX_NUMBERED_CLASSES = 10
+_LABEL_TYPES = {"integer": "int", "floating": "float", "mixed-integer-float": "float", "boolean": "bool"}
 _FAVOURABLE = {"good", "pass", "passed", "approved", "approve", "accepted", "accept", "hired", "admitted", "granted"}
 _FAVOURABLE |= {"positive", "success", "high"}
 
@@ -24,8 +25,10 @@ class Target:
     """Plain data that survives JSON.
 
     Attributes:
-        kind: "binary", "multiclass" or "regression".
-        classes: the labels in the order of the model's outputs; for "binary", those that count as positive.
+        kind: "binary", "multiclass", "multilabel" or "regression".
+        classes: the labels in the order of the model's outputs; for "binary", those that count as positive, and for
+            "multilabel" each column's positive one.
+        label_type: what takes a label back from text: "str", "int", "float" or "bool".
         mean, scale: what takes a regression's standardised outputs back to the target's units.
     """
 
@@ -34,6 +37,7 @@ class Target:
     classes: list[str] = field(default_factory=list)
     mean: list[float] = field(default_factory=list)
     scale: list[float] = field(default_factory=list)
+    label_type: str = "str"
 
     @classmethod
     def fit(cls, frame: pd.DataFrame, train_rows: np.ndarray, task: Task | None, positive: Sequence[str]) -> Target:
@@ -49,17 +53,23 @@ class Target:
             values = _numbers(frame)[train_rows]
             return cls(names, "regression", mean=values.mean(0).tolist(), scale=values.std(0).clip(1e-300).tolist())
         if len(names) > 1:
-            raise ValueError(f"Classification takes one target column, but got {listing(names)}. Fit one at a time.")
-        return cls(names, *_classes(column, positive))
+            return cls(names, "multilabel", [_yes_of(column, positive) for _, column in frame.items()])
+        if task == "multilabel":
+            _yes_of(column, positive)
+        kind = pd.api.types.infer_dtype(column.drop_duplicates().astype(object))
+        return cls(names, *_classes(column, positive), label_type=_LABEL_TYPES.get(kind, "str"))
 
     @property
     def outputs(self) -> int:
         return len(self.classes if self.kind == "multiclass" else self.columns)
 
     def transform(self, frame: pd.DataFrame) -> np.ndarray:
-        """Class indices as int64 (rows,), or standardised float32 (rows, outputs)."""
+        """Class indices as int64 (rows,); or as (rows, outputs), each label's 0 or 1, or standardised float32."""
         if self.kind == "regression":
             return ((_numbers(frame[self.columns]) - self.mean) / self.scale).astype(np.float32)
+        if self.kind == "multilabel":
+            pairs = zip(self.columns, self.classes, strict=True)
+            return np.column_stack([_class_indices(frame[name], "binary", [label]) for name, label in pairs])
         return _class_indices(frame[self.columns[0]], self.kind, self.classes)
 
 
@@ -76,10 +86,21 @@ def scores_in(frame: pd.DataFrame, positive: Sequence[str]) -> np.ndarray:
     return np.equal.outer(_class_indices(column, kind, classes), wanted).astype(float)
 
 
+def _yes_of(column: pd.Series, positive: Sequence[str]) -> str:
+    """One label's positive value. `positive` may name values of the other labels too."""
+    keys = level_keys(column)[1]
+    if len(keys) != 2:
+        raise ValueError(
+            f"Each label of a multi-label classification must be yes or no, but {column.name!r} has {len(keys)} "
+            "values. Fit it by itself."
+        )
+    return _classes(column, [label for label in positive if text_key(label) in keys])[1][0]
+
+
 def _classes(column: pd.Series, positive: Sequence[str]) -> tuple[str, list[str]]:
     """The `kind` and `classes` of a column of labels."""
-    distinct = column.drop_duplicates()
-    distinct = distinct.sort_values() if is_numeric(column) else sorted(distinct, key=text_key)
+    distinct = column.drop_duplicates().astype(object)
+    distinct = distinct.iloc[as_numbers(distinct).argsort()] if is_numeric(distinct) else sorted(distinct, key=text_key)
     labels = {text_key(value): str(value) for value in distinct}
     if not positive and len(labels) > MAX_CLASSES:
         raise ValueError(
@@ -105,13 +126,19 @@ def _numbers(frame: pd.DataFrame) -> np.ndarray:
         return np.column_stack([as_numbers(column) for _, column in frame.items()])
     except ValueError:
         raise ValueError(
-            f"Regression needs numbers, but {listing(frame.columns)} holds text. Predict it alone."
+            f"Regression needs numbers, but {listing(frame.columns)} holds text. Predict it alone, or if each "
+            "is yes or no, pass `task='multilabel'`."
         ) from None
 
 
 def _guess_task(frame: pd.DataFrame, positive: Sequence[str]) -> Task:
     column = frame.iloc[:, 0]
     if frame.shape[1] > 1:
+        if (frame.nunique() == 2).all():
+            notify(
+                f"The targets {listing(frame.columns)} are each yes or no, but were taken as quantities. For a "
+                "probability of each, pass `task='multilabel'`."
+            )
         return "regression"
     if positive or not is_numeric(column) or column.nunique() == 2:
         return "classification"
@@ -135,7 +162,7 @@ def _label(labels: dict[str, str], wanted: str, name: object) -> str:
 
 
 def _positive_label(labels: dict[str, str], column: pd.Series) -> str:
-    if is_numeric(column):
+    if is_numeric(column.drop_duplicates().astype(object)):
         return list(labels.values())[-1]
     if {YES_NO.get(key) for key in labels} == {0, 1}:
         return next(label for key, label in labels.items() if YES_NO[key])

@@ -1,0 +1,75 @@
+"""Any table as a pandas DataFrame, and what its columns can be used for."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from ._notices import listing, notify
+from .encoding import as_numbers, far_codes, is_numeric, plain
+
+Frame: TypeAlias = Any  # a pandas or polars DataFrame, an Arrow table, or a 2-D array with positions for names
+
+
+def as_frame(data: Frame) -> pd.DataFrame:
+    """`data` with `plain` columns. The caller's own table is never changed."""
+    frame = data if isinstance(data, pd.DataFrame) else _converted(data)
+    changed = {place: new for place, (_, old) in enumerate(frame.items()) if (new := plain(old)) is not old}
+    if changed:
+        frame = frame.copy(deep=False)
+        for place, column in changed.items():
+            frame.isetitem(place, column.array)
+    return frame
+
+
+def _converted(data: Any) -> pd.DataFrame:
+    import narwhals
+
+    found: Any = narwhals.from_native(data, pass_through=True)
+    if isinstance(found, (narwhals.DataFrame, narwhals.LazyFrame)):
+        return (found.collect() if isinstance(found, narwhals.LazyFrame) else found).to_pandas()
+    if hasattr(data, "schema") and hasattr(data, "to_pandas"):  # Arrow's record batches
+        return data.to_pandas()
+    if isinstance(data, np.ndarray) and data.ndim == 2 and data.dtype.kind in "US":  # numpy made its numbers text
+        return pd.DataFrame(data.astype(str)).apply(_numbers_if_all)
+    is_matrix = hasattr(data, "__array__") and len(getattr(data, "shape", ())) == 2
+    has_fields = isinstance(data, np.ndarray) and data.dtype.names
+    if is_matrix or has_fields or isinstance(data, (Mapping, list, tuple, pd.Series)):
+        return pd.DataFrame(np.asarray(data) if is_matrix else data).infer_objects()
+    kind = f"{type(data).__module__.partition('.')[0]}.{type(data).__name__}".removeprefix("builtins.")
+    shape = f" of shape {tuple(data.shape)}" if hasattr(data, "shape") else ""
+    way_out = " Make it dense with toarray()." * hasattr(data, "toarray")
+    way_out += " Read a file with datamodules.read_table." * (isinstance(data, str) or hasattr(data, "__fspath__"))
+    raise TypeError(
+        f"Expected a pandas or polars DataFrame, an Arrow table or a 2-D numpy array, but got {kind}{shape}.{way_out}"
+    )
+
+
+def _numbers_if_all(column: pd.Series) -> pd.Series:
+    numbers = pd.to_numeric(column, errors="coerce")
+    is_numbers = (numbers.notna() | column.isin(["", "nan"])).all() and not column.str.fullmatch(r"0\d+").any()
+    return numbers if is_numbers else column
+
+
+def is_usable(column: pd.Series) -> bool:
+    """False for a column of lists, records, arrays or complex numbers."""
+    if column.dtype != object:
+        return column.dtype.kind not in "cV"
+    return pd.api.types.infer_dtype(column) == "string" or all(map(pd.api.types.is_hashable, column))
+
+
+def notify_of_codes(frame: pd.DataFrame, names: Iterable[Any], fate: str = "flagged apart from them") -> None:
+    """A notice for each of these columns that holds far-out codes. `fate` is what becomes of those."""
+    for name in names:
+        if is_numeric(column := frame[name]):
+            values = as_numbers(column)
+            if codes := far_codes(values[~np.isnan(values)]):
+                as_written = (column.iloc[int(np.argmax(values == code))] for code in codes)
+                texts = [str(cell).removesuffix(".0").removesuffix(" 00:00:00") for cell in as_written]
+                notify(
+                    f'Column {name!r} repeats {listing(texts)}, far from its other values, like a code for "unknown". '
+                    f"Such cells are {fate}. To read them as missing, pass `na_values={texts!r}`."
+                )

@@ -1,0 +1,145 @@
+"""Columns of any type as a float matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ._cells import YES_NO, as_numbers, binned, is_numeric, level_keys, padding_matters, plain, text_key, without
+from ._far import bulk_of, far_codes
+
+MAX_LEVELS = 200  # the commonest levels of a column get a feature each; the others share the all-zero code
+MIN_LEVEL_ROWS = 3
+MAX_DEVIATIONS = 12.0  # so that one wild cell cannot swamp a network
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """Standardises numbers, flags missing ones and codes, and gives each common level and each bin a feature.
+
+    `columns` is plain data that survives JSON. Each has a name, and one of:
+
+    - `mean`, `scale`, `flag_missing`, and any far-out `codes`, which get a flag each;
+    - `levels` (which have a feature), `rare` (which were seen but have none), and `keep_zeros` if 01 is not 1.
+
+    Before that, any `na_values` become missing, and with `edges` numbers are replaced by the index of their bin.
+    """
+
+    columns: list[dict[str, Any]]
+
+    @classmethod
+    def fit(
+        cls,
+        frame: pd.DataFrame,
+        bins: Mapping[Any, Sequence[float]] | None = None,
+        na_values: Mapping[Any, Sequence[str]] | None = None,
+    ) -> Encoder:
+        """Features are ordered by name, so the order of the frame's columns does not matter."""
+        steps: dict[str, Mapping[Any, Sequence[Any]]] = {"na_values": na_values or {}, "edges": bins or {}}
+        starts = [
+            {"name": name} | {step: list(given[name]) for step, given in steps.items() if given.get(name)}
+            for name in sorted(frame, key=text_key)
+        ]
+        return cls([start | _fit_column(_values(frame, start), start.get("edges")) for start in starts])
+
+    @classmethod
+    def stored(cls, columns: list[dict[str, Any]]) -> Encoder:
+        """From any format version. Version 1 could note `edges` on a column whose raw numbers it then used."""
+        return cls([{k: v for k, v in one.items() if k != "edges" or "mean" not in one} for one in columns])
+
+    @property
+    def names(self) -> list[Any]:
+        return [column["name"] for column in self.columns]
+
+    @property
+    def widths(self) -> list[int]:
+        return [
+            len(c["levels"]) if "levels" in c else 1 + c["flag_missing"] + len(c.get("codes", ())) for c in self.columns
+        ]
+
+    def transform(self, frame: pd.DataFrame) -> np.ndarray:
+        """(rows, features) in float32. A missing number or a code becomes the mean, and an unknown level all zeros."""
+        features = np.zeros((len(frame), sum(self.widths)), dtype=np.float32)
+        start = 0
+        for column, width in zip(self.columns, self.widths, strict=True):
+            if "levels" in column:
+                codes, keys = _keys(frame, column)
+                places = pd.Index(column["levels"], dtype=object).get_indexer(pd.Index(keys, dtype=object))[codes]
+                features[np.flatnonzero(places >= 0), start + places[places >= 0]] = 1
+            else:
+                deviations, flags = _deviations(frame, column)
+                features[:, start] = deviations.clip(-MAX_DEVIATIONS, MAX_DEVIATIONS)
+                for place, flag in enumerate(flags, start + 1):
+                    features[:, place] = flag
+            start += width
+        return features
+
+    def unseen(self, frame: pd.DataFrame) -> dict[Any, Sequence[str]]:
+        """The levels in `frame` that training never saw, by column. Missing cells count if training had none."""
+        found = {}
+        for column in self.columns:
+            known = {*column.get("levels", ()), *column.get("rare", ())}
+            new = sorted(set(_keys(frame, column)[1]) - {"", *known}) if "levels" in column else []
+            was_missing = column.get("flag_missing") or "" in known
+            found[column["name"]] = new + ["missing"] * bool(not was_missing and _values(frame, column).isna().any())
+        return {name: levels for name, levels in found.items() if levels}
+
+    def cut_off(self, frame: pd.DataFrame) -> dict[Any, int]:
+        """How many numbers of each column `transform` cuts off, for the columns that have any."""
+        numeric = (column for column in self.columns if "mean" in column)
+        counts = {c["name"]: int((np.abs(_deviations(frame, c)[0]) > MAX_DEVIATIONS).sum()) for c in numeric}
+        return {name: count for name, count in counts.items() if count}
+
+
+def _values(frame: pd.DataFrame, column: dict[str, Any]) -> pd.Series:
+    """The one way from a frame to a column's cells, in fitting and ever after."""
+    cells = without(plain(frame[column["name"]]), column.get("na_values", ()))
+    return binned(cells, column["edges"]) if "edges" in column else cells
+
+
+def _keys(frame: pd.DataFrame, column: dict[str, Any]) -> tuple[np.ndarray, list[str]]:
+    return level_keys(_values(frame, column), column.get("keep_zeros", False))
+
+
+def _deviations(frame: pd.DataFrame, column: dict[str, Any]) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The standardised numbers, and the flags that follow them."""
+    values = as_numbers(_values(frame, column))
+    # A code such as 999.9 must be known again after a file has held it in float32.
+    coded = [np.isclose(values, code, rtol=2e-7, atol=0) for code in column.get("codes", ())]
+    real = ~np.any([np.isnan(values), *coded], axis=0)
+    deviations = np.where(real, (values - column["mean"]) / column["scale"], 0)
+    return deviations, [np.isnan(values)] * column["flag_missing"] + coded
+
+
+def _fit_column(column: pd.Series, edges: Sequence[float] | None) -> dict[str, Any]:
+    if edges is not None:
+        return {"levels": [""] * bool(column.isna().any()) + [str(k) for k in range(len(edges) + 1)], "rare": []}
+    if is_numeric(column):
+        return _fit_numbers(as_numbers(column))
+    keep_zeros = padding_matters(column.dropna().unique())
+    codes, keys = level_keys(column, keep_zeros)
+    if sorted(YES_NO.get(key, -1) for key in keys if key) == [0, 1]:
+        return _fit_numbers(as_numbers(column))
+    counts = np.bincount(codes, minlength=len(keys))
+    common = {keys[i] for i in np.argsort(-counts, kind="stable")[:MAX_LEVELS] if counts[i] >= MIN_LEVEL_ROWS}
+    return {"levels": sorted(common), "rare": sorted(set(keys) - common)} | ({"keep_zeros": True} if keep_zeros else {})
+
+
+def _fit_numbers(values: np.ndarray) -> dict[str, Any]:
+    known = values[~np.isnan(values)]
+    flags: dict[str, Any] = {"flag_missing": len(known) < len(values)}
+    if codes := far_codes(known):
+        known, flags["codes"] = known[~np.isin(known, codes)], codes
+    low, high = bulk_of(known)
+    known = known[(low <= known) & (known <= high)]
+    if len(known) == 0 or known.min() == known.max():
+        # Training taught nothing about other values, so they must not reach the model: a huge scale keeps them at 0.
+        return {"mean": float(known[:1].sum()), "scale": 1e300, **flags}
+    low, high = np.quantile(known, [0.005, 0.995])
+    if low < high:  # the very end of a long tail would flatten the rest too
+        known = known.clip(low - (high - low), high + (high - low))
+    return {"mean": float(known.mean()), "scale": float(known.std()), **flags}

@@ -1,0 +1,112 @@
+"""Formats that say what type each column has: Parquet, Feather, Stata, JSON Lines and ARFF."""
+
+from __future__ import annotations
+
+import io
+import json
+import re
+import struct
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import pandas as pd
+import pyarrow as pa
+
+from cifair_reg.columns import as_frame, notify
+
+from ._arff import arff_frame, is_arff
+from ._layout import named_columns
+from ._sources import decoded
+
+
+def typed_frame(raw: bytes, path: Path, encoding: str | None) -> pd.DataFrame | None:
+    """None if `raw` is in none of these formats."""
+    start = raw[:65_536].decode("latin-1").replace("\0", "").lstrip("\xef\xbb\xbf\xff\xfe \t\r\n")
+    if raw.startswith(b"PAR1"):
+        frame = _binary(_parquet, raw, path)
+    elif raw.startswith((b"ARROW1", b"FEA1", b"\xff\xff\xff\xff")):
+        frame = _binary(_feather, raw, path)
+    elif re.match(rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\x00", raw):
+        frame = _binary(_stata, raw, path)
+    elif re.match(r'(\[\s*)?\{\s*"', start):
+        frame = _records(decoded(raw, path, encoding), path)
+    elif is_arff(start):
+        frame = arff_frame(decoded(raw, path, encoding), path)
+    else:
+        return None
+    kept = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    frame = as_frame((frame.reset_index(kept) if kept else frame).reset_index(drop=True))
+    if frame.empty:
+        raise ValueError(f"{path} has no rows of data.")
+    return named_columns([str(name) for name in frame.columns], [column for _, column in frame.items()], path)
+
+
+def _binary(read: Callable[[io.BytesIO], pd.DataFrame], raw: bytes, path: Path) -> pd.DataFrame:
+    try:
+        return read(io.BytesIO(raw))
+    except (pa.ArrowException, OSError, ValueError, struct.error) as error:
+        raise ValueError(f"{path} is damaged or cut short ({error}). Save or download it again.") from None
+
+
+def _in_pandas(table: pa.Table) -> pd.DataFrame:
+    try:
+        return table.to_pandas(date_as_object=False)
+    except (TypeError, ValueError, NotImplementedError):  # pandas cannot read back all the type names that it writes
+        return table.to_pandas(date_as_object=False, ignore_metadata=True).filter(regex="^(?!__index_level_)")
+
+
+def _parquet(file: io.BytesIO) -> pd.DataFrame:
+    import pyarrow.parquet
+
+    return _in_pandas(pyarrow.parquet.read_table(file))
+
+
+def _feather(file: io.BytesIO) -> pd.DataFrame:
+    import pyarrow.feather
+
+    is_stream = file.getbuffer()[0] == 0xFF
+    with warnings.catch_warnings(action="ignore"):
+        return _in_pandas(pa.ipc.open_stream(file).read_all() if is_stream else pyarrow.feather.read_table(file))
+
+
+def _stata(file: io.BytesIO) -> pd.DataFrame:
+    """Value labels make a column levels, unless only some values have one, as with "refused" among amounts."""
+    frame = pd.read_stata(file, convert_categoricals=False)
+    try:
+        labelled = pd.read_stata(io.BytesIO(file.getvalue()), order_categoricals=False)
+    except ValueError:
+        notify("This Stata file repeats a value label, so its codes were read as numbers. See `categorical=`.")
+        return frame
+    for name, column in labelled.select_dtypes("category").items():
+        unlabelled = sum(not isinstance(level, str) for level in column.cat.categories)
+        if 2 * unlabelled < len(column.cat.categories):
+            frame[name] = column.cat.rename_categories(str) if unlabelled else column
+    return frame
+
+
+def _records(text: str, path: Path) -> pd.DataFrame:
+    """A record a line, or one list of them. The fields of an inner record become columns, named outer.inner."""
+    decoder, records, place = json.JSONDecoder(), [], 0
+    spaces = re.compile(r"[\s\ufeff]*")
+    while (start := spaces.match(text, place)) and start.end() < len(text):
+        try:
+            record, place = decoder.raw_decode(text, start.end())
+        except json.JSONDecodeError as error:
+            raise ValueError(
+                f"Line {error.lineno} of {path} is not JSON ({error.msg}). Correct or remove it."
+            ) from None
+        records += record if isinstance(record, list) else [record]
+    if len(records) == 1 and any(isinstance(value, (list, dict)) for value in records[0].values()):
+        is_table = not any(isinstance(value, (str, int, float)) for value in records[0].values())
+        records = [None] if is_table or "data" in records[0] else records
+    if not all(isinstance(record, dict) for record in records):
+        raise ValueError(f"{path} is JSON, but not a record for each row. Save it as JSON Lines, CSV or Parquet.")
+    frame = pd.json_normalize(records)
+    mixed = [name for name, column in frame.items() if _mixes_text_and_numbers(column)]
+    return frame.assign(**{name: frame[name].map(str, na_action="ignore") for name in mixed})
+
+
+def _mixes_text_and_numbers(column: pd.Series) -> bool:
+    kinds = set(map(type, column.dropna())) if column.dtype == object else set()
+    return str in kinds and len(kinds) > 1 and kinds <= {str, int, float, bool}

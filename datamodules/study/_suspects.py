@@ -1,0 +1,88 @@
+"""Columns that may not mean what they seem to: codes read as amounts, and the target in disguise."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from cifair_reg.columns import as_numbers, is_numeric, level_keys, listing, notify, notify_of_codes
+
+from ._roles import Roles
+
+_CODE_NAME = re.compile(
+    r"(?:^|[\W_])(?:zip|plz|post(?:al)?_?code|code|cd|type|category|id|fips|naics|sic|isco|puma|region|state|county|"
+    r"country|occupation|industry|branch)(?:[\W_]?code)?\d?$"
+)
+_ROWS, _MAX_LEVELS = 20_000, 64
+_GIVES_AWAY = 0.95  # of the target's variance
+
+
+def notify_of_meanings(frame: pd.DataFrame, roles: Roles, rows: np.ndarray) -> None:
+    """About far-out codes, and whole numbers that look like codes, in these rows."""
+    frame = frame.iloc[rows]
+    discrete = [*roles.bins, *roles.sensitive, *roles.admissible]
+    notify_of_codes(frame, [name for name in roles.features if name not in discrete])
+    notify_of_codes(frame, [*roles.bins, *roles.target, *roles.prediction], "taken as real amounts")
+    frame = frame.iloc[:: len(frame) // _ROWS + 1]
+    outcome = _indicators(frame[roles.target[0]])[:, 0] if roles.target else None
+    if names := [name for name in roles.features if name not in discrete and _looks_coded(frame[name], outcome)]:
+        notify(
+            f"The whole numbers in {listing(names)} look like codes, but were read as amounts. If they are codes, "
+            f"pass `categorical={[str(name) for name in names]!r}`."
+        )
+
+
+def _looks_coded(column: pd.Series, outcome: np.ndarray | None) -> bool:
+    """By its name; by a few scattered numbers of one length; or by an outcome that jumps from each to the next."""
+    if column.dtype.kind not in "iuf":
+        return False
+    known = ~np.isnan(values := as_numbers(column))
+    distinct, codes, counts = np.unique(values[known], return_inverse=True, return_counts=True)
+    if not 2 < len(distinct) <= known.sum() / 10 or (distinct % 1).any() or distinct[0] < 0:
+        return False
+    if _CODE_NAME.search(re.sub("(?<=[a-z])(?=[A-Z])", "_", str(column.name)).lower()):
+        return True
+    if len(distinct) < 5 or counts.max() > known.sum() / 2:
+        return False
+    is_scattered = np.ptp(distinct) > 10 * len(distinct) and (distinct % 5 > 0).mean() > 0.5
+    if is_scattered and distinct[0] >= 100 and distinct[-1] < 10 ** len(f"{distinct[0]:.0f}"):
+        return True
+    if outcome is None or (common := counts >= 10).sum() < 5:
+        return False
+    means = (np.bincount(codes, outcome[known]) / counts)[common]
+    noise = outcome[known].var() * (1 / counts[common]).mean()
+    return bool(means.var() > 3 * noise and np.square(np.diff(means)).mean() / 2 - noise > 0.6 * (means.var() - noise))
+
+
+def giveaways(frame: pd.DataFrame, roles: Roles, rows: np.ndarray) -> list[str]:
+    """The features from which, alone, a target can be told almost exactly in these rows."""
+    frame = frame.iloc[rows[:: len(rows) // _ROWS + 1]]
+    outcomes = [_indicators(frame[name]) for name in roles.target]
+    return [name for name in roles.features if any(_explained(frame[name], one) > _GIVES_AWAY for one in outcomes)]
+
+
+def _indicators(column: pd.Series) -> np.ndarray:
+    """(rows, k): a quantity's ranks, or an indicator for each of the commonest classes."""
+    if is_numeric(column) and column.nunique() > 10:
+        return pd.Series(as_numbers(column)).rank().to_numpy()[:, None]
+    codes = level_keys(column)[0]
+    return np.equal.outer(codes, np.argsort(-np.bincount(codes), kind="stable")[:20]).astype(float)
+
+
+def _explained(column: pd.Series, outcome: np.ndarray) -> float:
+    """The share of the outcome's variance that the other rows of each row's level, or its neighbours, explain."""
+    centred = outcome - outcome.mean(0)
+    if not (total := np.square(centred).sum()):
+        return 0.0
+    if is_numeric(column) and column.nunique() > _MAX_LEVELS:
+        # Rows are shuffled first: among ties, a table sorted by its target would have like neighbours.
+        shuffled = np.random.default_rng(0).permutation(len(column))
+        ordered = centred[shuffled][np.argsort(as_numbers(column)[shuffled], kind="stable")]
+        left = np.square(np.diff(ordered, axis=0)).sum() / 2
+        return float(1 - left / total) - 0.04 * (outcome.shape[1] == 1)  # a close proxy of a quantity is common
+    codes = pd.factorize(column, use_na_sentinel=False)[0]
+    sums = np.column_stack([np.bincount(codes, one) for one in centred.T])
+    others = (sums[codes] - centred) / (np.bincount(codes)[codes, None] - 1).clip(1)
+    return float(1 - np.square(centred - others).sum() / total)
