@@ -1,4 +1,4 @@
-"""The `cifair` command, and the same work from Python: `fit`, `audit` and `Run`."""
+"""The `cifair` command, and the same work from Python: `fit`, `repair`, `audit` and `Run`."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from ._audit import audit
     from ._fit import fit
+    from ._repair import repair
     from .runs import Run
 
-__all__ = ["Run", "audit", "fit"]
+__all__ = ["Run", "audit", "fit", "repair"]
 
 
 def __getattr__(name: str) -> Any:

@@ -12,10 +12,9 @@ import torch
 from cifair_reg.columns import Frame, as_frame, as_names, column_names, find_column, notify
 from cifair_reg.measures import Measured, check_budget, small_groups_note
 
-from . import runs
+from . import _results, runs
 from ._siblings import datamodules
 from .inputs import Wording, collected_notes, file_format, is_built_in, name_of, names_in, study_of, study_options
-from .report import write_report
 
 
 def audit(
@@ -81,8 +80,6 @@ def run_audit(
     }
     if out is not None:
         with runs.building(out, runs.Work("audit"), overwrite) as (partial, _):
-            study.cpdag.save(partial / "graph.json")
             panels = {"Unadjusted": unadjusted, "Under intervention": adjusted}
-            write_report(partial / "report.html", summary, study, panels)
-            runs.write_json(partial / "summary.json", summary)
+            _results.write_results(partial, study, summary, panels, None)
     return summary

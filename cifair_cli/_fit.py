@@ -7,27 +7,23 @@ import hashlib
 import json
 import math
 import os
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import yaml
-
-from cifair_reg.columns import Frame, as_names, listing, notify
-from cifair_reg.measures import Measured, beats_a_constant, check_budget, small_groups_note
+from cifair_reg.columns import Frame, as_names, notify
+from cifair_reg.measures import check_budget, small_groups_note
 from cifair_reg.ranks import running_group
 
-from . import runs, training
+from . import _results, runs, training
 from ._console import say
+from ._results import DEFAULT_MAX_GAP
 from ._siblings import datamodules
 from .inputs import Wording, collected_notes, name_of, names_in, study_of, study_options
-from .report import write_report
 from .runs import Backbone, Run
 from .training import Resolved, Trainings, Trial
 
-DEFAULT_MAX_GAP = 0.1
 _FOLDER_VARIABLE = "CIFAIR_RUN_FOLDER"  # how rank 0 tells the ranks it starts where the run is
 
 
@@ -74,7 +70,7 @@ def fit(
     Args:
         data: a table as `Study` takes it, a file, or "synthetic", "adult", "german" or "oulad".
         max_gap: the budget, 0.1 unless `penalty_weight` or `preset` is given.
-        penalty_weight: train with this weight in place of the search.
+        penalty_weight: train with this fixed weight in place of a budget.
         preset: "paper" for the published method.
         backbone: `backbone(n_features, n_outputs)` makes the network. By default, two hidden layers of 64 units.
         ids: columns to leave out of the model and carry into predictions.
@@ -100,10 +96,7 @@ def run_fit(source: Any, given: dict[str, Any], request: Request, recorded: dict
     options = {**training.preset_options(request.preset, request.seed), **study_options(given), "seed": request.seed}
     ids, batch_size, balanced = options.pop("id", []), options.pop("batch_size", None), options.pop("balanced", False)
     datamodules.check_batch_size(batch_size)
-    if 0 in (options.get("val_fraction"), options.get("test_fraction")):
-        raise ValueError(
-            "fit needs validation rows to choose a model and test rows to judge it. Use fractions above 0."
-        )
+    _results.check_fractions(options)
     study = study_of(source, options | {"drop": [*as_names(options.get("drop", ())), *ids]})
     recorded = recorded | ({} if request.max_gap is None else {"max_gap": request.max_gap})
 
@@ -133,14 +126,13 @@ def run_fit(source: Any, given: dict[str, Any], request: Request, recorded: dict
             say("Some weights rest on few rows, so the penalty also trains on simulated rows. Measures use real ones.")
         resolved = Resolved.of(settings, study, request.trainer or {}, batch_size, balanced)
         work = runs.Work(_fingerprint(study, recorded, request.backbone), dataclasses.asdict(resolved))
-        stem = re.sub(r"[^\w-]+", "_", name_of(source).partition(".")[0])[:60] or "table"
-        out = runs.next_free(Path("runs") / stem, work) if request.out is None else Path(request.out)
+        out = runs.next_free(_results.default_stem(source), work) if request.out is None else Path(request.out)
         with runs.building(out, work, request.overwrite) as (partial, begun):
             os.environ[_FOLDER_VARIABLE] = str(out.expanduser().resolve())
             ranks.meet()
             chosen = _choose(trainings := trainings_of(begun, partial), request)
             ranks.wait_for_all()  # all have read the results, so the folder may move
-            _write(partial, trainings, chosen, request, ids, recorded, notes)
+            _write(partial, trainings, chosen, request, ids, recorded, notes, wording)
     return out
 
 
@@ -164,9 +156,9 @@ def _fingerprint(study: datamodules.Study, recorded: dict[str, Any], backbone: B
 
 
 def _choose(trainings: Trainings, request: Request) -> Trial:
-    unpenalised = trainings.unpenalised()
     if request.max_gap is not None:
-        return training.within_budget(unpenalised, trainings.penalised)
+        return trainings.within_budget()
+    unpenalised = trainings.unpenalised()
     if request.penalty_weight is None:
         return training.from_published_grid(unpenalised, trainings.penalised)
     return trainings.penalised(request.penalty_weight) if request.penalty_weight else unpenalised
@@ -180,15 +172,22 @@ def _write(
     ids: list[str],
     recorded: dict[str, Any],
     notes: list[str],
+    wording: Wording,
 ) -> None:
     """The only place that reads the test split."""
-    study, target, module = trainings.study, trainings.study.encoded.target, trainings.restored(chosen.name)
-    before = trainings.measured(trainings.restored(trainings.trials[0].name), "test")
-    after = trainings.measured(module, "test")
+    study, target = trainings.study, trainings.study.encoded.target
+    plain, module = trainings.restored(trainings.trials[0].name), trainings.restored(chosen.name)
+    before, after = trainings.measured(plain, "test"), trainings.measured(module, "test")
+    for message in trainings.notes.get(chosen.name, ()):
+        notify(message)
     if request.max_gap is not None and chosen.excess > 1:
         notify("No penalty weight brought the gap within the budget on the training rows. This model came nearest.")
     if note := training.lost_skill_note(chosen, trainings.trials, target.kind == "regression"):
         notify(note)
+    stages = _results.blends(before, after)
+    if only_maps := chosen.name == trainings.trials[0].name + training.MAPPED:
+        stages = trainings.mapped_scores(plain, _results.budgets_up_to(before), "test")
+    caveats = _results.caveats(study, before, after, "even without the penalty the model predicts")
     summary = {
         "data": recorded["data"],
         **runs.study_summary(study),
@@ -198,30 +197,16 @@ def _write(
         "classes": target.classes,
         "seed": request.seed,
         "penalty_weight": chosen.penalty_weight,
-        **runs.verdict_summary(after.gap, request.max_gap, _caveats(study, before, after)),
+        "method": chosen.label,
+        **_results.reading_summary(study, study.encoded.encoder.names, chosen.is_mapped, wording),
+        **runs.verdict_summary(after.gap, request.max_gap, caveats),
         "test": runs.measures_summary(after),
         "unpenalised": runs.measures_summary(before),
         "search": [dataclasses.asdict(trial) for trial in trainings.trials],
+        "frontier": _results.frontier(after, stages, lambda scores: trainings.accuracy(scores, "test")),
+        "frontier_of": "maps" if only_maps else "blends",
         "notes": notes,
     }
     network = None if request.backbone else trainings.resolved.settings.network
     runs.save_model(folder, module.backbone, network, study, ids)
-    study.cpdag.save(folder / "graph.json")
-    (folder / "options.yaml").write_text(yaml.safe_dump(recorded, allow_unicode=True), encoding="utf-8")
-    write_report(folder / "report.html", summary, study, {"Without the penalty": before, "Chosen model": after})
-    runs.write_json(folder / "summary.json", summary)
-
-
-def _caveats(study: datamodules.Study, before: Measured, after: Measured) -> list[str]:
-    """What would make "Met" mislead, if it stood alone."""
-    labels, caveats = study.encoded.labels[after.rows], []
-    if not beats_a_constant(before.scores, labels):
-        caveats.append(
-            "But even without the penalty the model predicts no better than a constant, which meets every budget. "
-            "Check the target, the columns and the notes."
-        )
-    elif not beats_a_constant(after.scores, labels):
-        caveats.append("But this model predicts no better than a constant, which meets every budget.")
-    if leaks := [name for name in study.giveaways if name in study.encoded.encoder.names]:
-        caveats.append(f"Mind that {listing(leaks)} gives the target away.")
-    return caveats
+    _results.write_results(folder, study, summary, {"Without the penalty": before, "Chosen model": after}, recorded)

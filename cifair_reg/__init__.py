@@ -1,17 +1,23 @@
-"""Propensity weights, the interventional fairness penalty, and the measures that go with it."""
+"""Propensity weights, the interventional fairness penalty, repair of any scores, and the measures."""
 
+import importlib
 from typing import TYPE_CHECKING, Any
 
 from .budget import FairnessBudget
 from .columns import FairnessWarning
+from .layers import BinnedLinear
 from .measures import DecisionGap, GroupPair, decision_gap
 from .penalty import GroupBalancedBatchSampler, InterventionalFairnessLoss, WithRows, mellowmax, unfairness_per_set
+from .repair import Correction, Repair, fit_correction, fit_repair
 from .weights import PropensityWeights, balance_weights, fit_weights
 
 if TYPE_CHECKING:
+    from .estimators import RepairedClassifier, RepairedRegressor
     from .metrics import InterventionalDecisionGap, InterventionalUnfairness
 
 __all__ = [
+    "BinnedLinear",
+    "Correction",
     "DecisionGap",
     "FairnessBudget",
     "FairnessWarning",
@@ -21,9 +27,14 @@ __all__ = [
     "InterventionalFairnessLoss",
     "InterventionalUnfairness",
     "PropensityWeights",
+    "Repair",
+    "RepairedClassifier",
+    "RepairedRegressor",
     "WithRows",
     "balance_weights",
     "decision_gap",
+    "fit_correction",
+    "fit_repair",
     "fit_weights",
     "mellowmax",
     "unfairness_per_set",
@@ -33,9 +44,9 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from . import metrics
-
-    return getattr(metrics, name)
+    return getattr(
+        importlib.import_module(".estimators" if name.startswith("Repaired") else ".metrics", __name__), name
+    )
 
 
 def __dir__() -> list[str]:

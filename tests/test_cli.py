@@ -316,7 +316,7 @@ def test_two_nodes_replace_unfinished_work_and_write_one_run_with_the_model_of_o
     """Node 1 starts first, while the folder still holds the results of other work."""
     line = f"{LOANS} --penalty-weight 5 --trainer.max_epochs 5 --trainer.accelerator cpu"
     with monkeypatch.context() as patch:
-        patch.setattr("cifair_cli._fit.write_report", lambda *_: 1 / 0)
+        patch.setattr("cifair_cli._results.write_report", lambda *_: 1 / 0)
         cifair(f"{line} --seed 1 --out run", 2)
     with socket.create_server(("127.0.0.1", 0)) as free:
         meeting = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free.getsockname()[1])}

@@ -51,6 +51,8 @@ VARIANTS = {
     "full-width letters and digits": TEXT.replace("Basel", "\uff22asel", 1).replace(",25,", ",\uff12\uff15,").encode(),
     "full stop": TEXT.replace("female", "female.", 1).encode(),
     "stray byte": TEXT.encode().replace("ü".encode(), b"\xfc", 1),
+    "units": f"{HEADER}\n,CHF,%,,,,\n{BODY}".encode(),
+    "padding": TEXT.replace("Basel", "Basel\0\0").encode(),
     "totals": f"{TEXT}Total,1000,20,,,,\n".encode(),
     "gzip": gzip.compress(TEXT.encode()),
 }
@@ -158,6 +160,7 @@ FORMATS = {
     **{f"Stata {version}": saved("to_stata", write_index=False, version=version) for version in (114, 118)},
     "JSON Lines": saved("to_json", orient="records", lines=True, date_format="iso"),
     "JSON": saved("to_json", orient="records", date_format="iso", indent=2, force_ascii=False),
+    "JSON Lines with a comment": b"// March\n" + saved("to_json", orient="records", lines=True, date_format="iso"),
     "ARFF": arff(CLEAN).encode(),
     "ARFF from Windows": arff(CLEAN).replace("\n", "\r\n").encode("utf-16"),
 }

@@ -13,7 +13,7 @@ _LISTS = {"target", "sensitive", "prediction", "drop", "id", "exogenous", "admis
 
 
 def run(command: str, options: dict[str, Any]) -> int:
-    return {"fit": _fit, "audit": _audit, "predict": _predict, "export": _export}[command](options)
+    return {"fit": _fit, "repair": _repair, "audit": _audit, "predict": _predict, "export": _export}[command](options)
 
 
 def _as_python(options: dict[str, Any]) -> dict[str, Any]:
@@ -34,7 +34,7 @@ def _as_python(options: dict[str, Any]) -> dict[str, Any]:
 def _fit(options: dict[str, Any]) -> int:
     from .._fit import Request, run_fit
     from ..runs import Run
-    from ._text import fit_text
+    from ._text import run_text
 
     options = {"data": "synthetic", **options}
     recorded = {key: value for key, value in options.items() if key not in ("out", "overwrite")}
@@ -46,7 +46,22 @@ def _fit(options: dict[str, Any]) -> int:
     }
     folder = run_fit(given.pop("data"), given, Request(**own), recorded, in_flags)
     if is_first_rank():
-        print(printable(fit_text(Run.load(folder).summary, folder)))
+        print(printable(run_text(Run.load(folder).summary, folder)))
+    return 0
+
+
+def _repair(options: dict[str, Any]) -> int:
+    from .._repair import run_repair
+    from .._results import DEFAULT_MAX_GAP
+    from ..runs import Run
+    from ._text import run_text
+
+    given, recorded = _as_python(options), {k: v for k, v in options.items() if k not in ("out", "overwrite")}
+    if "data" not in given or "prediction" not in given:
+        raise ValueError("A repair needs a file and its column of scores: cifair repair DATA --prediction COL.")
+    source, out, overwrite = given.pop("data"), given.pop("out", None), given.pop("overwrite", False)
+    folder = run_repair(source, given, given.pop("max_gap", DEFAULT_MAX_GAP), out, overwrite, recorded, in_flags)
+    print(printable(run_text(Run.load(folder).summary, folder)))
     return 0
 
 

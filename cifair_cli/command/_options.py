@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 
 from jsonargparse import ArgumentParser, DefaultHelpFormatter
 
+_TASKS = ["classification", "multilabel", "regression"]
 _DATA = "a table file (CSV, xlsx, Parquet and more), or synthetic, adult, german or oulad"
 
 
@@ -84,27 +85,49 @@ def _add_run(parser: ArgumentParser) -> None:
     parser.add_argument("--config", action="config", metavar="FILE", help="a YAML file of these options")
 
 
+def _add_splits(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("the model and its rows").add_argument
+    add("--hide-sensitive", action="store_true", help="do not let the model read the sensitive columns")
+    add("--split-by", metavar="COL", help="keep rows with one value, such as a person's id, in one split")
+    add("--val-fraction", type=float, metavar="SHARE", help="(default: 0.1)")
+    add("--test-fraction", type=float, metavar="SHARE", help="(default: 0.2)")
+
+
 def _fit() -> _Parser:
     parser = _command("fit", "Train the most accurate model within a budget on the decision gap.")
     add = parser.add_argument
     add("data", nargs="?", default=argparse.SUPPRESS, metavar="DATA", help=f"{_DATA} (default: synthetic)")
     add("--target", action=_Repeatable, metavar="COL", help="the column to predict; or several")
-    add("--task", choices=["classification", "multilabel", "regression"], help="by default judged from the target")
+    add("--task", choices=_TASKS, help="by default judged from the target")
     add("--max-gap", type=float, metavar="GAP", help="the budget; 0.05 is 5 points between groups (default: 0.1)")
-    add("--penalty-weight", type=float, metavar="L", help="train with this weight in place of the search")
+    add("--penalty-weight", type=float, metavar="L", help="train with this weight in place of a budget")
     add("--preset", choices=["paper"], help="the published method, with its 1,000 epochs")
     _add_run(parser)
     _add_columns(parser)
+    _add_splits(parser)
     add = parser.add_argument_group("training").add_argument
-    add("--split-by", metavar="COL", help="keep rows with one value, such as a person's id, in one split")
-    add("--val-fraction", type=float, metavar="SHARE", help="(default: 0.1)")
-    add("--test-fraction", type=float, metavar="SHARE", help="(default: 0.2)")
     add("--batch-size", type=int, metavar="N", help="rows a step, over all devices (default: 1024 or more)")
     add("--balanced", action="store_true", help="draw small groups more often")
-    add("--hide-sensitive", action="store_true", help="do not let the model read the sensitive columns")
     add(
         "--trainer", type=dict[str, Any], metavar="JSON", help="any Lightning Trainer option, as in --trainer.devices 4"
     )
+    _add_file_format(parser)
+    return parser
+
+
+def _repair() -> _Parser:
+    parser = _command("repair", "Bring another model's scores within a budget. It must not have trained on these rows.")
+    add = parser.add_argument
+    add("data", nargs="?", default=argparse.SUPPRESS, metavar="DATA", help="a table file of features and scores")
+    add("--prediction", action=_Repeatable, metavar="COL", help="the column of scores; several for several outputs")
+    add(
+        "--target", action=_Repeatable, metavar="COL", help="the true outcome, if the file has it, to stay accurate for"
+    )
+    add("--task", choices=_TASKS, help="by default judged from the target")
+    add("--max-gap", type=float, metavar="GAP", help="the budget; 0.05 is 5 points between groups (default: 0.1)")
+    _add_run(parser)
+    _add_columns(parser)
+    _add_splits(parser)
     _add_file_format(parser)
     return parser
 
@@ -131,7 +154,7 @@ def _audit() -> _Parser:
 
 def _predict() -> _Parser:
     parser = _command("predict", "Write a run's predictions for a table, one line a row.")
-    parser.add_argument("run", metavar="RUN", help="a folder that `cifair fit` wrote")
+    parser.add_argument("run", metavar="RUN", help="a folder that fit or repair wrote")
     parser.add_argument("data", metavar="DATA", help=_DATA)
     parser.add_argument("--out", required=True, metavar="FILE", help="the CSV to write")
     parser.add_argument(
@@ -143,12 +166,12 @@ def _predict() -> _Parser:
 
 def _export() -> _Parser:
     parser = _command("export", "Write a folder that predicts with torch and pandas alone.")
-    parser.add_argument("run", metavar="RUN", help="a folder that `cifair fit` wrote")
+    parser.add_argument("run", metavar="RUN", help="a folder that fit or repair wrote")
     parser.add_argument("--out", required=True, metavar="DIR", help="the new folder")
     return parser
 
 
-_COMMANDS = {"fit": _fit, "predict": _predict, "audit": _audit, "export": _export}
+_COMMANDS = {"fit": _fit, "repair": _repair, "predict": _predict, "audit": _audit, "export": _export}
 
 
 @functools.cache

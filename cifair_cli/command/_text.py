@@ -31,9 +31,12 @@ def _text(summary: Mapping[str, Any], title: str, measures: Mapping[str, Any], e
     return "\n".join(["", title, *table, "", heading, *sets, "", summary["verdict_in_words"], "", ending])
 
 
-def fit_text(summary: Mapping[str, Any], folder: Path) -> str:
-    measures = {"Unpenalised": summary["unpenalised"], f"Penalty weight {summary['penalty_weight']:g}": summary["test"]}
-    ending = f"Run folder: {folder}\nReport: {folder / 'report.html'}\nCurves: tensorboard --logdir {folder / 'logs'}"
+def run_text(summary: Mapping[str, Any], folder: Path) -> str:
+    is_repair = "prediction" in summary
+    labels = ("Given scores", "Repaired") if is_repair else ("Unpenalised", summary["method"])
+    measures = dict(zip(labels, (summary["unpenalised"], summary["test"]), strict=True))
+    ending = f"{summary['model_in_words']}\n\nRun folder: {folder}\nReport: {folder / 'report.html'}"
+    ending += "" if is_repair else f"\nCurves: tensorboard --logdir {folder / 'logs'}"
     return _text(summary, f"On {summary['split_rows']['test']:,} test rows:", measures, ending)
 
 

@@ -13,21 +13,20 @@ from cifair_reg.measures import Measured
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#999999")
+_MEASURES = {"auc": "AUC (higher is better)", "rmse": "RMSE (lower is better)", "moved": "How far scores move (RMS)"}
 _QUANTILES = 1000
 
 
 def tradeoff(summary: Mapping[str, Any]) -> Figure:
+    measure = next(name for name in _MEASURES if name in summary["frontier"][0])
     figure = Figure(figsize=(8, 3.6), layout="constrained")
-    axes = figure.add_subplot(xlabel="Decision gap on training and validation rows, points")
-    regression = summary["task"] == "regression"
-    axes.set_ylabel("Validation RMSE (lower is better)" if regression else "Validation AUC (higher is better)")
-    trials = sorted(summary["search"], key=lambda trial: trial["penalty_weight"])
-    places = [(100 * trial["gap"], trial["error"] if regression else 1 - trial["error"]) for trial in trials]
-    axes.plot(*zip(*places, strict=True), "o-", color=_COLOURS[0], label="models, by penalty weight")
-    for trial, place in zip(trials, places, strict=True):
-        axes.annotate(f"{trial['penalty_weight']:g}", place, (10, 2 if regression else -8), textcoords="offset points")
-        if trial["penalty_weight"] == summary["penalty_weight"]:
-            axes.plot(*place, "*", markersize=17, color=_COLOURS[1], label="chosen")
+    axes = figure.add_subplot(xlabel="Decision gap on the test rows, points", ylabel=_MEASURES[measure])
+    places = [(100 * point["gap"], point[measure]) for point in summary["frontier"]]
+    others = "maps for other budgets" if summary["frontier_of"] == "maps" else "blends of the two"
+    axes.plot(*places[0], "o", markersize=9, color=_COLOURS[6], label="before", zorder=3)
+    chosen = summary["test"]["gap_large_groups"] * 100, summary["test"][measure]
+    axes.plot(*chosen, "*", markersize=17, color=_COLOURS[1], label="chosen", zorder=3)
+    axes.plot(*zip(*places, strict=True), ".-", color=_COLOURS[0], label=others)
     if summary["max_gap"] is not None:
         axes.axvline(100 * summary["max_gap"], color="#666666", linestyle="--", label="budget")
     axes.margins(0.08, 0.18)

@@ -66,7 +66,7 @@ def write_report(
         )
         parts = {
             "graph": _picture(study.graph_figure()),
-            "tradeoff": _picture(_figures.tradeoff(summary)) if "search" in summary else None,
+            "tradeoff": _picture(_figures.tradeoff(summary)) if summary.get("frontier") else None,
             "scores": _scores(summary, panels) if all(one.gap.worst for one in panels.values()) else None,
         }
     sizes = judged.table.effective_sizes(judged.rows).amin(2).flatten().numpy()

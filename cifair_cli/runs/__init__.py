@@ -2,13 +2,14 @@
 
 from ._files import FORMAT_VERSION, read_json, write_csv, write_json, write_whole
 from ._folder import Work, begun_by_first_rank, building, check_writable, next_free, partial_of
-from ._network import Backbone, outputs_for, perceptron
-from ._run import Run, save_model
+from ._network import Backbone, Mapped, outputs_for, perceptron
+from ._run import Run, save_model, save_repair
 from ._summary import measures_summary, study_summary, verdict_summary
 
 __all__ = [
     "FORMAT_VERSION",
     "Backbone",
+    "Mapped",
     "Run",
     "Work",
     "begun_by_first_rank",
@@ -21,6 +22,7 @@ __all__ = [
     "perceptron",
     "read_json",
     "save_model",
+    "save_repair",
     "study_summary",
     "verdict_summary",
     "write_csv",

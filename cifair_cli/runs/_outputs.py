@@ -10,7 +10,7 @@ import pandas as pd
 
 
 def predictions_of(outputs: np.ndarray, target: dict[str, Any]) -> pd.DataFrame:
-    """A probability for each target, a label with a probability per class, or values in the target's units."""
+    """A probability for each target, a label with a probability per class, quantities, or repaired scores."""
     outputs = outputs.astype(np.float64)
     if target["kind"] == "binary":
         return pd.DataFrame({"prediction": np.exp(-np.logaddexp(0, -outputs[:, 0]))})
@@ -22,9 +22,19 @@ def predictions_of(outputs: np.ndarray, target: dict[str, Any]) -> pd.DataFrame:
     names = [f"prediction_{name}" for name in target["columns"]] if len(target["columns"]) > 1 else ["prediction"]
     if target["kind"] == "multilabel":
         return pd.DataFrame(np.exp(-np.logaddexp(0, -outputs)), columns=names)
+    if target["kind"] == "scores":
+        return pd.DataFrame(outputs, columns=names)
     return pd.DataFrame(outputs * target["scale"] + target["mean"], columns=names)
 
 
 def _labels(target: dict[str, Any]) -> np.ndarray:
     texts, kind = np.array(target["classes"], dtype=object), target.get("label_type", "str")
     return texts if kind == "str" else texts == "True" if kind == "bool" else texts.astype(kind)
+
+
+def checked_scores(columns: list[np.ndarray], names: list[Any]) -> np.ndarray:
+    """The scores to repair, as (rows, outputs)."""
+    for name, values in zip(names, columns, strict=True):
+        if missing := int(np.isnan(values).sum()):
+            raise ValueError(f"The score {name!r} is missing in {missing} rows. Fill those, or leave them out.")
+    return np.column_stack(columns)

@@ -21,20 +21,22 @@ from cifair_reg.columns import (
     Frame,
     as_frame,
     as_names,
+    as_numbers,
     encoding,
     find_column,
     listing,
     notify,
 )
+from cifair_reg.repair import Repaired
 
 from .._siblings import datamodules
 from ..inputs import BUILT_IN, is_built_in
 from . import _outputs
 from ._files import read_json, write_json
 from ._folder import Work, building
-from ._network import Backbone, outputs_for, perceptron
+from ._network import Backbone, Mapped, outputs_for, perceptron
 
-MODEL_VERSION = 2  # of model.json, whose encoding is that of a data module's state of the same version
+MODEL_VERSION = 2  # version 1 has the encoding of a data module's version 1, and no cuts, maps or repairs
 _VALUES_AT_ONCE = 2**25
 
 
@@ -43,12 +45,35 @@ def save_model(
 ) -> None:
     """Writes what `Run.load` reads. `network` holds the arguments of `perceptron`, or is None for a user's backbone."""
     encoded = study.encoded
-    coding = encoded.state() | {"format_version": MODEL_VERSION}
-    dates = [name for name in encoded.encoder.names if pd.api.types.infer_dtype(study.frame[name]).startswith("date")]
-    write_json(
-        folder / "model.json", {**coding, "network": network, "outputs": encoded.n_outputs, "ids": ids, "dates": dates}
-    )
+    own = {"network": network, "mapped": isinstance(model, Mapped), "outputs": encoded.n_outputs}
+    _save(folder, model, encoded.state() | own, study, ids)
+
+
+def save_repair(folder: Path, model: Repaired, encoder: Encoder, study: datamodules.Study, ids: list[str]) -> None:
+    scores = study.roles.prediction
+    target = {"kind": "scores", "columns": scores}
+    _save(folder, model, {"encoder": encoder.columns, "target": target, "scores": scores}, study, ids)
+
+
+def _save(folder: Path, model: nn.Module, spec: dict[str, Any], study: datamodules.Study, ids: list[str]) -> None:
+    names = Encoder(spec["encoder"]).names
+    dates = [name for name in names if pd.api.types.infer_dtype(study.frame[name]).startswith("date")]
+    write_json(folder / "model.json", spec | {"format_version": MODEL_VERSION, "ids": ids, "dates": dates})
     torch.save(model.state_dict(), folder / "model.pt")
+
+
+def _untrained(path: Path, spec: dict[str, Any], backbone: Backbone | None) -> nn.Module:
+    if "scores" in spec:
+        return Repaired()
+    if backbone is None and spec["network"] is None:
+        raise ValueError(f"{path} was fitted with its own backbone. In Python, pass that to Run.load as its backbone.")
+    sizes = sum(Encoder(spec["encoder"]).widths), spec["outputs"]
+    with torch.random.fork_rng(devices=[]):
+        if backbone:
+            return backbone(*sizes)
+        network = perceptron(*sizes, **spec["network"])
+    gives_logits = spec["target"]["kind"] != "regression"
+    return Mapped(*network, Repaired(), gives_logits=gives_logits) if spec.get("mapped") else network
 
 
 class Run:
@@ -57,7 +82,8 @@ class Run:
     Attributes:
         path: the folder.
         summary: the content of its `summary.json`.
-        model: the chosen network, from encoded features to logits or standardised outputs.
+        model: the chosen network, from encoded features to logits or standardised outputs. For a repair it is
+            called as `model(scores, features)`.
     """
 
     def __init__(self, path: Path, spec: dict[str, Any], model: nn.Module) -> None:
@@ -70,16 +96,12 @@ class Run:
         """Nothing in the folder is run as code, so a run fitted with your own `backbone` needs that function again."""
         path = Path(path).expanduser()
         if not (path / "model.json").is_file():
-            raise FileNotFoundError(f"{path} has no model.json. Give a folder that `cifair fit` finished writing.")
+            raise FileNotFoundError(
+                f"{path} has no model.json. Give a folder that `cifair fit` or repair finished writing."
+            )
         spec = read_json(path / "model.json", MODEL_VERSION)
         spec |= {"format_version": MODEL_VERSION, "encoder": Encoder.stored(spec["encoder"]).columns}
-        if backbone is None and spec["network"] is None:
-            raise ValueError(
-                f"{path} was fitted with its own backbone. In Python, pass that to Run.load as its backbone."
-            )
-        sizes = sum(Encoder(spec["encoder"]).widths), spec["outputs"]
-        with torch.random.fork_rng(devices=[]):
-            model = backbone(*sizes) if backbone else perceptron(*sizes, **spec["network"])
+        model = _untrained(path, spec, backbone)
         try:
             model.load_state_dict(torch.load(path / "model.pt", map_location="cpu", weights_only=True))
         except (RuntimeError, EOFError, pickle.UnpicklingError):
@@ -121,11 +143,18 @@ class Run:
                 f"{listing(f'{count} in {name}' for name, count in cut.items())}. Check that the units are the same."
             )
 
-        step = max(_VALUES_AT_ONCE // sum(self._encoder.widths), 1)
-        chunks = (
-            self._encoder.transform(features.iloc[start : start + step]) for start in range(0, len(frame) or 1, step)
-        )
-        outputs = np.concatenate([outputs_for(self.model, torch.from_numpy(chunk)).numpy() for chunk in chunks])
+        scores, step = self._scores_in(frame), max(_VALUES_AT_ONCE // max(sum(self._encoder.widths), 512), 1)
+        chunks = []
+        for start in range(0, len(frame) or 1, step):
+            inputs = torch.from_numpy(self._encoder.transform(features.iloc[start : start + step]))
+            with torch.no_grad():
+                own = (
+                    outputs_for(self.model, inputs)
+                    if scores is None
+                    else self.model(scores[start : start + step], inputs)
+                )
+            chunks.append(own.numpy())
+        outputs = np.concatenate(chunks)
         predictions = _outputs.predictions_of(outputs, self._spec["target"])
 
         usual = [name for name in self._spec["ids"] if find_column(name, list(frame.columns)) is not None]
@@ -134,14 +163,22 @@ class Run:
             raise ValueError(f"The id column {clash.pop()!r} has the name of a prediction column. Rename it.")
         return pd.concat([carried, predictions], axis=1).set_axis(frame.index)
 
+    def _scores_in(self, frame: pd.DataFrame) -> torch.Tensor | None:
+        """For a repair, the scores to repair."""
+        if "scores" not in self._spec:
+            return None
+        names = datamodules.reading.resolved(self._spec["scores"], frame, "column of scores")
+        return torch.from_numpy(_outputs.checked_scores([as_numbers(frame[name]) for name in names], names))
+
     def _read(self, source: Any, file_format: datamodules.FileFormat | None, na_values: list[Any]) -> pd.DataFrame:
         if is_built_in(source):
             return BUILT_IN[source](seed=self.summary["seed"]).frame
         levels = {
             c["name"]: c["levels"] + c["rare"] for c in self._encoder.columns if "levels" in c and "edges" not in c
         }
-        kinds = datamodules.reading.ColumnKinds(only=self._encoder.names, levels=levels, numbers=self._encoder.names)
-        everywhere = set.intersection(*(set(column.get("na_values", ())) for column in self._encoder.columns))
+        read = [*self._encoder.names, *self._spec.get("scores", ())]
+        kinds = datamodules.reading.ColumnKinds(only=read, levels=levels, numbers=read)
+        everywhere = set.intersection(*(set(column.get("na_values", ())) for column in self._encoder.columns or [{}]))
         return datamodules.reading.read_columns(source, file_format, kinds, [*everywhere, *na_values])
 
     def export(self, folder: str | os.PathLike[str]) -> Path:
@@ -149,8 +186,11 @@ class Run:
         folder = Path(folder).expanduser()
         if folder.exists() and not (folder.is_dir() and not any(folder.iterdir())):
             raise FileExistsError(f"{folder} exists and is not empty. Export to a new folder.")
-        example = (torch.zeros(2, sum(self._encoder.widths)),)
-        program = torch.export.export(self.model, example, dynamic_shapes=({0: torch.export.Dim("rows")},))
+        example = [torch.zeros(2, sum(self._encoder.widths))]
+        if "scores" in self._spec:
+            example.insert(0, torch.zeros(2, len(self._spec["scores"]), dtype=torch.float64))
+        shapes = ({0: torch.export.Dim("rows")},) * len(example)
+        program = torch.export.export(self.model, tuple(example), dynamic_shapes=shapes)
         with building(folder, Work("export"), overwrite=False) as (partial, _):
             torch.export.save(program, partial / "model.pt2")
             write_json(partial / "model.json", self._spec)

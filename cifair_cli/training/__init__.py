@@ -1,6 +1,6 @@
 """How `fit` trains, and how it chooses among its models. The benchmarks train through this too."""
 
-from ._search import PUBLISHED_GRID, Trial, chosen_prior, from_published_grid, lost_skill_note, within_budget
+from ._search import MAPPED, PUBLISHED_GRID, Trial, chosen_prior, from_published_grid, lost_skill_note, within_budget
 from ._settings import (
     DEFAULT,
     PAPER,
@@ -18,6 +18,7 @@ from ._trainings import Trainings
 
 __all__ = [
     "DEFAULT",
+    "MAPPED",
     "PAPER",
     "PAPER_BATCH_SIZE",
     "PLACING",

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 from cifair_reg.measures import points
 
+STEERED, MAPPED = "budget", "+maps"  # in the names of trials
 PUBLISHED_GRID = range(2, 21, 2)
 _FIRST, _SMALLEST, _LARGEST = 8.0, 0.01, 200.0
 _MAX_TRAININGS = 5
@@ -33,6 +34,16 @@ class Trial:
     train_loss: float
     val_loss: float
 
+    @property
+    def is_mapped(self) -> bool:
+        return self.name.endswith(MAPPED)
+
+    @property
+    def label(self) -> str:
+        if self.name.startswith(STEERED):
+            return "Budgeted training" + " and maps" * self.is_mapped
+        return "Maps" if self.is_mapped else f"Penalty weight {self.penalty_weight:g}"
+
 
 def chosen_prior(
     priors: Sequence[float | None], losses_at: Callable[[float | None], tuple[float, float]]
@@ -49,10 +60,14 @@ def chosen_prior(
     return next(prior for prior, val_loss in tried.items() if val_loss <= 1.03 * min(tried.values()))
 
 
-def within_budget(unpenalised: Trial, train: Callable[[float], Trial]) -> Trial:
-    trials = [unpenalised]
+def within_budget(unpenalised: Trial, train: Callable[[float], Trial], *earlier: Trial) -> Trial:
+    trials = [unpenalised, *earlier]
     while len(trials) <= _MAX_TRAININGS and (weight := _next_weight(trials)) is not None:
         trials.append(train(weight))
+    return best_of(trials)
+
+
+def best_of(trials: Sequence[Trial]) -> Trial:
     if fair := [trial for trial in trials if trial.excess <= 1]:
         return min(fair, key=lambda trial: trial.error)
     # Very large weights hurt both measures, so of the models that come about as near, the most accurate one is kept.
@@ -94,7 +109,10 @@ def lost_skill_note(chosen: Trial, trials: Sequence[Trial], regression: bool) ->
 
     if skill(trials[0]) < _SOME_SKILL or skill(chosen) >= skill(trials[0]) / 3:
         return None
-    other = min((trial for trial in trials if skill(trial) >= skill(trials[0]) / 2), key=lambda trial: trial.excess)
+    other = min(
+        (trial for trial in trials if skill(trial) >= skill(trials[0]) / 2 and not trial.is_mapped),
+        key=lambda trial: trial.excess,
+    )
     way_out = (
         f"`penalty_weight={other.penalty_weight:g}` gave {accuracy_of(other, regression)} at a gap of "
         f"{points(other.gap)} points"

@@ -21,6 +21,7 @@ class Settings:
         warmup_share: of the steps, over which the penalty weight rises from 0.
         epochs: if not given, 30 of them but from 600 to 2,000 steps, and at least 3.
         rows_per_set: in a penalised model's batch. The worst of many noisy sets drives a model to a constant.
+        steers: try maps and one training under the budget, before any search over fixed weights.
     """
 
     network: dict[str, Any]
@@ -29,10 +30,11 @@ class Settings:
     warmup_share: float = 0.0
     epochs: int | None = None
     rows_per_set: int = 0
+    steers: bool = False
 
 
 DEFAULT = Settings(
-    network={"hidden": [64, 64], "activation": "silu"},
+    network={"hidden": [64, 64], "activation": "silu", "binned": True},
     module={
         "learning_rate": 1e-2,
         "schedule": "cosine",
@@ -43,6 +45,7 @@ DEFAULT = Settings(
     priors=(5, 25, 100),
     warmup_share=0.2,
     rows_per_set=256,
+    steers=True,
 )
 PAPER = Settings(
     network={"hidden": [32], "activation": "relu"},

@@ -20,6 +20,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from tqdm.auto import tqdm
 
+from cifair_reg import BinnedLinear
 from cifair_reg.columns import listing, nearest_name
 from cifair_reg.ranks import rank_and_size, running_group
 from lightning_modules import FairClassifier, FairRegressor
@@ -127,18 +128,22 @@ def module_for(
     steps: int = 0,
     prior: float | None = None,
     backbone: Backbone | None = None,
+    max_gap: float | None = None,
 ) -> Module:
-    """An untrained model, the same for the same study."""
+    """An untrained model, the same for the same study. With `max_gap`, its weight steers itself."""
     sizes = study.encoded.n_features, study.encoded.n_outputs
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(study.seed)
         network = backbone(*sizes) if backbone else perceptron(*sizes, **settings.network)
-    options = {**settings.module, "warmup_steps": int(settings.warmup_share * steps)}
+    if steps and not backbone and isinstance(first := next(network.children()), BinnedLinear):  # else it will load them
+        first.cut_for(*(values[study.splits["train"]] for values in (study.encoded.inputs, study.encoded.labels)))
+    fixed: dict[str, Any] = {"penalty_weight": float(weight), "warmup_steps": int(settings.warmup_share * steps)}
+    options = settings.module | (fixed if max_gap is None else {"max_gap": max_gap})
     options["penalty_options"] = {**options["penalty_options"], "seed": study.seed}
     if prior is not None:
         options["weight_decay"] = prior / len(study.splits["train"])
     task = FairRegressor if study.encoded.task == "regression" else FairClassifier
-    return task(network, penalty_weight=float(weight), **options)
+    return task(network, **options)
 
 
 @_quiet_lightning()
@@ -173,7 +178,7 @@ def train(
         )
         trainer = lightning.Trainer(
             logger=TensorBoardLogger(folder.parent, name="", version=folder.name, default_hp_metric=False),
-            callbacks=[saver, _Progress(f"Penalty weight {module.hparams['penalty_weight']:g}")],
+            callbacks=[saver, _Progress(folder.name.replace("_", " ").capitalize())],
             plugins=[_WholeCheckpoints()],
             **arguments,
         )

@@ -4,22 +4,27 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from cifair_reg import decision_gap
-from cifair_reg.measures import Measured, among_large_groups, excess_over, points, weighted_mean
+from cifair_reg.measures import Measured, accuracy_on, among_large_groups, excess_over, points, weighted_mean
+from cifair_reg.repair import MARGIN, Repaired, fitted_maps, maps_suffice
 
 from .._console import is_first_rank, say
 from .._siblings import datamodules
-from ..runs import Backbone, outputs_for, read_json, write_json
-from ._search import Trial, accuracy_of, chosen_prior
+from ..runs import Backbone, Mapped, outputs_for, read_json, write_json
+from ._search import MAPPED, STEERED, Trial, accuracy_of, best_of, chosen_prior, within_budget
 from ._settings import Resolved
-from ._trainer import CHECKPOINT, Module, module_for, train
+from ._trainer import CHECKPOINT, Module, Ranks, module_for, train
+
+_STEERED_SHARE = 0.9  # of the budget: steering ends about on its aim, and the model must end under the budget
 
 
 @dataclass
@@ -33,6 +38,7 @@ class Trainings:
     budget: float
     trainer_options: dict[str, Any]
     trials: list[Trial] = field(default_factory=list)
+    notes: dict[str, list[str]] = field(default_factory=dict)  # of the maps, by trial
     _prior: float | None = None
 
     def unpenalised(self) -> Trial:
@@ -51,42 +57,100 @@ class Trainings:
         self.trials.append(self._trial(weight, self._prior))
         return self.trials[-1]
 
+    @property
+    def can_map(self) -> bool:
+        """Maps read the groups. A user's backbone stays the whole model, and class probabilities must add up."""
+        reads_groups = set(self.study.sensitive) <= set(self.study.encoded.encoder.names)
+        return reads_groups and self.backbone is None and self.study.encoded.target.kind != "multiclass"
+
+    def within_budget(self) -> Trial:
+        """The cheap ways first, and the search over fixed weights only if none of them keeps the budget."""
+        plain = self.unpenalised()
+        if plain.excess > 1 and self.resolved.settings.steers:
+            if self.can_map and self._mapped(plain).excess <= 1 and maps_suffice(self.study.table):
+                return self.trials[-1]
+            self.trials.append(steered := self._trial(None, self._prior))
+            if self.can_map and steered.excess > 1:
+                self._mapped(steered)
+        if all(trial.excess > 1 for trial in self.trials):
+            within_budget(plain, self.penalised, *(one for one in self.trials[1:] if not one.is_mapped))
+        return best_of(self.trials)
+
     def restored(self, trial_name: str) -> Module:
-        module = module_for(self.study, self.resolved.settings, backbone=self.backbone)
-        checkpoint = torch.load(self.folder / trial_name / CHECKPOINT, map_location="cpu", weights_only=True)
+        """Maps are fitted anew, as they always come out the same."""
+        module, trained = (
+            module_for(self.study, self.resolved.settings, backbone=self.backbone),
+            trial_name.removesuffix(MAPPED),
+        )
+        checkpoint = torch.load(self.folder / trained / CHECKPOINT, map_location="cpu", weights_only=True)
         module.on_load_checkpoint(checkpoint)
         module.load_state_dict(checkpoint["state_dict"])
+        if trained != trial_name:
+            module.backbone, self.notes[trial_name] = self._with_maps(module, self.budget)
         return module
 
-    def measured(self, module: Module, split: str) -> Measured:
-        study, encoded = self.study, self.study.encoded
-        rows, table = study.splits[split], study.table if split == "test" else study.fit_table
-        outputs, target = outputs_for(module, encoded.inputs[rows]), encoded.labels[rows].double()
-        weights = table.sample_weight_of(rows)
-        if encoded.task == "regression":  # back to the target's units
-            scale, mean = outputs.new_tensor(encoded.target.scale), outputs.new_tensor(encoded.target.mean)
-            scores = outputs * scale + mean
-            accuracy = module.accuracy_of(scores, target * scale + mean, weights)
-        else:
-            scores, accuracy = module.scores_of(outputs), {"auc": module.accuracy_of(outputs, target, weights)["auc"]}
-        return Measured.of(table, rows, module.points_of(outputs), scores, accuracy)
+    def _with_maps(self, module: Module, budget: float) -> tuple[Mapped, list[str]]:
+        study, encoded, rows = self.study, self.study.encoded, self.study.splits["train"]
+        scores = module.scores_of(outputs_for(module, encoded.inputs[rows]))
+        maps, notes = fitted_maps(scores, study.fit_table, budget, rows, MARGIN)
+        last = Repaired().with_maps(maps, study.table, encoded.encoder, encoded.inputs)
+        return Mapped(*module.backbone.children(), last, gives_logits=encoded.task != "regression"), notes
 
-    def _trial(self, weight: float, prior: float | None) -> Trial:
+    def mapped_scores(self, module: Module, budgets: list[float], split: str) -> Iterator[Tensor]:
+        inputs = self.study.encoded.inputs[self.study.splits[split]]
+        return (self._scores(module, outputs_for(self._with_maps(module, budget)[0], inputs)) for budget in budgets)
+
+    def _scores(self, module: Module, outputs: Tensor) -> Tensor:
+        """Probabilities, or values in the target's units."""
+        target = self.study.encoded.target
+        if target.kind != "regression":
+            return module.scores_of(outputs)
+        return outputs * outputs.new_tensor(target.scale) + outputs.new_tensor(target.mean)
+
+    def accuracy(self, scores: Tensor, split: str) -> dict[str, float]:
+        rows = self.study.splits[split]
+        return accuracy_on(scores, self.study.encoded.truth[rows], self.study.table.sample_weight_of(rows))
+
+    def measured(self, module: Module, split: str) -> Measured:
+        study = self.study
+        rows, table = study.splits[split], study.table if split == "test" else study.fit_table
+        scores = self._scores(module, outputs := outputs_for(module, study.encoded.inputs[rows]))
+        return Measured.of(table, rows, module.points_of(outputs), scores, self.accuracy(scores, split))
+
+    def _trial(self, weight: float | None, prior: float | None) -> Trial:
+        """Without a weight, the budget steers it."""
         settings = self.resolved.settings
         more_decay = prior != settings.priors[0]
-        name = f"weight_{weight:g}" + (f"_prior_{prior:g}" if more_decay else "")
-        result, trainer = self.folder / name / "result.json", None
-        if not result.exists():
-            schedule = self.resolved.penalised if weight else self.resolved.unpenalised
-            module = module_for(self.study, settings, weight, schedule.steps, prior, self.backbone)
-            trainer = train(module, self.study, schedule, self.trainer_options, self.folder / name)
+        name = (STEERED if weight is None else f"weight_{weight:g}") + (f"_prior_{prior:g}" if more_decay else "")
+
+        def trained() -> float:
+            schedule = self.resolved.unpenalised if weight == 0 else self.resolved.penalised
+            budget = _STEERED_SHARE * self.budget if weight is None else None
+            module = module_for(self.study, settings, weight or 0, schedule.steps, prior, self.backbone, budget)
+            train(module, self.study, schedule, self.trainer_options, self.folder / name)
+            steered = module.fairness_budget
+            return (weight or 0) if steered is None else float(f"{steered.penalty_weight:.3g}")
+
+        return self._recorded(name, self.folder / name / "result.json", trained, " (more weight decay)" * more_decay)
+
+    def _mapped(self, trial: Trial) -> Trial:
+        result = self.folder / trial.name / "maps.json"
+        self.trials.append(self._recorded(trial.name + MAPPED, result, lambda: trial.penalty_weight, ""))
+        return self.trials[-1]
+
+    def _recorded(self, name: str, result: Path, work: Callable[[], float], remarks: str) -> Trial:
+        """`work` returns the penalty weight."""
+        is_done = result.exists()
+        Ranks.wait_for_all()  # so that all have looked before rank 0 writes
+        if not is_done:
+            weight = work()
             if is_first_rank():
                 write_json(result, {"trial": dataclasses.asdict(self._judged(name, weight))})
-            trainer.strategy.barrier()
+            Ranks.wait_for_all()
         trial = Trial(**read_json(result)["trial"])
         accuracy = accuracy_of(trial, self.study.encoded.task == "regression")
-        remarks = " (more weight decay)" * more_decay + " (finished earlier)" * (trainer is None)
-        say(f"Penalty weight {weight:<5g} validation {accuracy}, gap {points(trial.gap)} points{remarks}")
+        remarks += " (finished earlier)" * is_done
+        say(f"{trial.label + ':':<20} validation {accuracy}, gap {points(trial.gap)} points{remarks}")
         return trial
 
     def _judged(self, name: str, weight: float) -> Trial:

@@ -5,7 +5,7 @@ from ._coarse import coarse_gaps
 from ._gap import decision_gap
 from ._measured import Measured, whole_split_unfairness
 from ._outputs import centred, mean_auc, probabilities, weighted_mean
-from ._skill import beats_a_constant
+from ._skill import accuracy_on, aligned, beats_a_constant
 from ._verdict import UNDECIDED, DecisionGap, GroupPair, among_large_groups, pair_in_words, points, small_groups_note
 
 __all__ = [
@@ -13,6 +13,8 @@ __all__ = [
     "DecisionGap",
     "GroupPair",
     "Measured",
+    "accuracy_on",
+    "aligned",
     "among_large_groups",
     "beats_a_constant",
     "by_chance",

@@ -6,12 +6,47 @@ import math
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 
 from ..weights import as_matrix
+from ._outputs import mean_auc, weighted_mean
 
 _SURE = 2.0  # standard errors
 _LEAST_CORRELATION = 0.03  # an AUC of about 0.52
+
+
+def accuracy_on(scores: Tensor, target: Tensor, weights: Tensor | None = None) -> dict[str, float]:
+    """The RMSE for a target of floats, and otherwise the mean AUC over the labels or classes that occur."""
+    truth = as_matrix(target)
+    if truth.is_floating_point():
+        return {"rmse": weighted_mean((scores - truth).square().mean(1), weights) ** 0.5}
+    if truth.shape[1] < scores.shape[1]:
+        return {"auc": mean_auc(scores, truth[:, 0], weights)}
+    each = [mean_auc(torch.stack([-s, s], 1), t, weights) for s, t in zip(scores.T, truth.T, strict=True)]
+    each = [auc for auc in each if not math.isnan(auc)] or each
+    return {"auc": sum(each) / len(each)}
+
+
+def aligned(target: Tensor, scores: Tensor) -> Tensor | None:
+    """The target as another model's scores mean it, or None if their columns cannot be its.
+
+    A score may run against its target, as a risk does against repayment, and classes may come in any order.
+    """
+    from scipy.optimize import linear_sum_assignment
+
+    truth, ranks = as_matrix(target), torch.from_numpy(pd.DataFrame(scores.numpy()).rank().to_numpy(copy=True))
+    ranks -= ranks.mean(0)
+    if truth.is_floating_point():
+        return truth if truth.shape == scores.shape else None
+    if truth.shape == scores.shape and truth.max() <= 1:
+        # Only a sure reversal counts, or scores without skill would gain from the luck of either sign.
+        agreement = (ranks * truth).sum(0) / (ranks.square().sum(0) * truth.double().var(0)).sqrt()
+        return torch.where(agreement < -3, 1 - truth, truth)
+    if truth.shape[1] > 1 or int(truth.max()) + 1 != scores.shape[1]:
+        return None
+    members = torch.eye(scores.shape[1], dtype=ranks.dtype)[truth[:, 0]]
+    return torch.from_numpy(linear_sum_assignment(members.T @ ranks, maximize=True)[1])[truth]
 
 
 def beats_a_constant(scores: Tensor, target: Tensor) -> bool:

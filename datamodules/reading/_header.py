@@ -31,3 +31,11 @@ def is_data(first: list[str], below: list[list[str]]) -> bool | None:
     counts_up = len(first) > 2 and first[1:] in ([str(k + start) for k in range(len(first) - 1)] for start in (0, 1, 2))
     words = sum(cell not in MISSING and not _NUMBER_OR_DATE.fullmatch(cell) for cell in first)
     return True if like > unlike and 2 * unlike <= words and not counts_up else None
+
+
+def is_units(row: list[str], below: list[list[str]]) -> bool:
+    """Whether the row under a header holds units or descriptions: no number, but words or dashes above numbers."""
+    words = sum(is_data([cell], [one[place : place + 1] for one in below]) is False for place, cell in enumerate(row))
+    seen = any(is_data([cell], [one[place : place + 1] for one in below]) for place, cell in enumerate(row))
+    only_dashes = all(cell.strip() in ("", "-") for cell in row)
+    return len(below) > 5 and (words > 1 or only_dashes) and not seen

@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from cifair_reg.columns import listing, notify
 
-from ._header import is_data
+from ._header import is_data, is_units
 from ._sources import NumberedRows
 
 MAX_COLUMNS = 2000
@@ -48,6 +48,8 @@ def table_of(rows: NumberedRows, path: Path, ragged: bool, names: Sequence[str] 
         notify(f"Took line {line} of {path} as the header, and skipped the title above it.")
     if len(header) > MAX_COLUMNS and _filled(header)[-1] >= MAX_COLUMNS:
         raise ValueError(f"{path} has {len(header):,} columns, and the limit is {MAX_COLUMNS:,}. Remove some.")
+    if len(head) > start + 1 and is_units(head[start + 1][1], [row for _, row in head[start + 2 :]]):
+        notify(f"Skipped line {head.pop(start + 1)[0]} of {path}, as units or descriptions of the columns.")
     below = [row for _, row in head[start + 1 :]]
     if len(below) > 2 and all(len(row) == len(header) + 1 and row[0].isdecimal() and row[-1] for row in below):
         header = ["", *header] if len({row[0] for row in below}) == len(below) else header  # R's row names

@@ -143,8 +143,10 @@ def text_rows(raw: bytes, path: Path, encoding: str | None, separator: str | Non
     stream = io.TextIOWrapper(io.BytesIO(raw), encoding, newline="")
     lines = (line.lstrip("\ufeff").rstrip("\x1a") for line in stream)
     head = list(itertools.islice(lines, 200))
-    if any("\0" in line for line in head):
+    if any("\0" in line and re.search("[\x01-\x08]|^\0+$", line) for line in head):
         raise ValueError(f"{path} is not a text table. Give a {FORMATS} file.")
+    head = [line.replace("\0", "") for line in head]  # fixed-width exports pad text with it
+    lines = (line.replace("\0", "") for line in lines)
     if head and (declared := re.fullmatch(r'"?sep=(.)"?', head[0].rstrip("\r\n"), re.IGNORECASE)):
         separator, head[0] = separator or declared[1], "\n"
     separator = {"\\t": "\t", "tab": "\t"}.get(separator or "", separator)

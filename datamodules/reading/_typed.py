@@ -19,6 +19,8 @@ from ._arff import arff_frame, is_arff
 from ._layout import named_columns
 from ._sources import decoded
 
+_BETWEEN_RECORDS = r"(?:[\s\ufeff]|(?:#|//|[`]{3})[^\n]*\n?)*+"  # comments, and the fences of Markdown
+
 
 def typed_frame(raw: bytes, path: Path, encoding: str | None) -> pd.DataFrame | None:
     """None if `raw` is in none of these formats."""
@@ -29,7 +31,7 @@ def typed_frame(raw: bytes, path: Path, encoding: str | None) -> pd.DataFrame | 
         frame = _binary(_feather, raw, path)
     elif re.match(rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\x00", raw):
         frame = _binary(_stata, raw, path)
-    elif re.match(r'(\[\s*)?\{\s*"', start):
+    elif re.match(_BETWEEN_RECORDS + r'(\[\s*)?\{\s*"', start):
         frame = _records(decoded(raw, path, encoding), path)
     elif is_arff(start):
         frame = arff_frame(decoded(raw, path, encoding), path)
@@ -88,7 +90,7 @@ def _stata(file: io.BytesIO) -> pd.DataFrame:
 def _records(text: str, path: Path) -> pd.DataFrame:
     """A record a line, or one list of them. The fields of an inner record become columns, named outer.inner."""
     decoder, records, place = json.JSONDecoder(), [], 0
-    spaces = re.compile(r"[\s\ufeff]*")
+    spaces = re.compile(_BETWEEN_RECORDS)
     while (start := spaces.match(text, place)) and start.end() < len(text):
         try:
             record, place = decoder.raw_decode(text, start.end())

@@ -81,6 +81,14 @@ class Encoded:
         return torch.from_numpy(self.target.transform(self.source.frame))
 
     @cached_property
+    def truth(self) -> Tensor:
+        """`labels`, but with quantities in their own units."""
+        if self.target.kind != "regression":
+            return self.labels
+        values = self.labels.double()
+        return values * values.new_tensor(self.target.scale) + values.new_tensor(self.target.mean)
+
+    @cached_property
     def simulation(self) -> Simulation | None:
         """Training rows redrawn under each intervention, for a second estimate of the penalty.
 

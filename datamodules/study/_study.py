@@ -25,6 +25,7 @@ from cifair_reg.columns import (
     listing,
     notify,
 )
+from cifair_reg.measures import aligned
 from cifair_reg.ranks import running_group
 from cifair_reg.weights import sample_weights_in
 
@@ -171,6 +172,15 @@ class Study:
         if not self.roles.prediction:
             raise ValueError("Name a column of scores with `prediction=`.")
         return torch.from_numpy(scores_in(self.frame[self.roles.prediction], self._positive))
+
+    @cached_property
+    def outcomes(self) -> Tensor | None:
+        """The target as `scores` mean it: quantities, or the index of each row's class among their columns."""
+        if not self.roles.target:
+            return None
+        if (found := aligned(self.encoded.truth, self.scores)) is None:
+            notify(f"The columns of scores do not match the target {listing(self.roles.target)}, so it is not used.")
+        return found
 
     @cached_property
     def splits(self) -> Splits:

@@ -1,0 +1,5 @@
+"""Repair as scikit-learn estimators. They stand apart because importing scikit-learn is slow."""
+
+from ._tasks import RepairedClassifier, RepairedRegressor
+
+__all__ = ["RepairedClassifier", "RepairedRegressor"]

@@ -1,0 +1,155 @@
+"""A small network that adds a correction to frozen scores, trained with the budget."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from tqdm.auto import tqdm
+
+from ..budget import FairnessBudget
+from ..measures import centred
+from ..weights import PropensityWeights, Rows, as_matrix, as_tensor, check_table
+from ._fitting import are_classes, are_probabilities, checked_scores
+from ._stored import Stored
+from ._task import Task
+
+_VALUES, _PROBABILITIES, _CLASSES = range(3)
+_HIDDEN, _STEPS, _BATCH, _LEARNING_RATE, _PRIOR = 64, 1200, 1024, 1e-2, 10
+_NEAREST_TO_SURE = 1e-7
+
+
+class Correction(Stored):
+    """What `fit_correction` returns. Call it as `correction(scores, inputs)`, for scores in their own shape and units.
+
+    `Correction()` is empty, for `load_state_dict`.
+    """
+
+    kind: Tensor
+    mean: Tensor
+    scale: Tensor
+
+    def __init__(self) -> None:
+        super().__init__(["kind"], ["mean", "scale"])
+        self.network = nn.Sequential()
+
+    @classmethod
+    def untrained(cls, scores: Tensor, n_features: int) -> Correction:
+        correction = cls()
+        correction.kind = torch.tensor(_CLASSES if are_classes(scores) else int(are_probabilities(scores)))
+        linked = correction._linked(scores)
+        correction.mean, spread = linked.mean(0), linked.std(0, correction=0)
+        correction.scale = torch.where(spread > 0, spread, 1)
+        correction._build(n_features + scores.shape[1], scores.shape[1])
+        return correction
+
+    def _build(self, width: int, outputs: int) -> None:
+        last = nn.Linear(_HIDDEN, outputs)
+        nn.init.zeros_(last.weight)
+        nn.init.zeros_(last.bias)
+        self.network = nn.Sequential(nn.Linear(width, _HIDDEN), nn.SiLU(), nn.Linear(_HIDDEN, _HIDDEN), nn.SiLU(), last)
+
+    def _load_from_state_dict(self, *arguments: Any, **named: Any) -> None:
+        state, prefix = arguments[:2]
+        if (first := state.get(f"{prefix}network.0.weight")) is not None:
+            with torch.random.fork_rng(devices=[]):
+                self._build(first.shape[1], len(state[f"{prefix}mean"]))
+        super()._load_from_state_dict(*arguments, **named)
+
+    def _linked(self, scores: Tensor) -> Tensor:
+        """Probabilities as logits."""
+        inner = scores.clamp(_NEAREST_TO_SURE, 1 - _NEAREST_TO_SURE)
+        logits = torch.where(self.kind == _CLASSES, centred(inner.log()), inner.logit())
+        return torch.where(self.kind == _VALUES, scores, logits)
+
+    def standardised(self, scores: Tensor) -> Tensor:
+        return (self._linked(scores) - self.mean) / self.scale
+
+    def shift(self, standardised: Tensor, inputs: Tensor) -> Tensor:
+        both = torch.cat([inputs, standardised.clamp(-12, 12).to(inputs.dtype)], 1)
+        return self.network(both.to(next(self.network.parameters()).dtype))
+
+    def forward(self, scores: Rows, inputs: Rows) -> Tensor:
+        given = as_tensor(scores)
+        start = self.standardised(as_matrix(given).to(self.mean.dtype))
+        linked = (start + self.shift(start, as_tensor(inputs))) * self.scale + self.mean
+        shares = torch.where(self.kind == _CLASSES, linked.softmax(1), linked.sigmoid())
+        result = torch.where(self.kind == _VALUES, linked, shares).view(given.shape)
+        return result.float() if given.dtype == torch.float32 else result
+
+
+def fit_correction(
+    scores: Rows,
+    inputs: Rows,
+    table: PropensityWeights,
+    max_gap: float = 0.05,
+    *,
+    target: Rows | None = None,
+    rows: Rows | None = None,
+    seed: int = 0,
+) -> Correction:
+    """A network that corrects scores from `inputs`, for where maps may not be used or cannot do the job.
+
+    It needs no group at prediction time, can tell apart tied scores, and keeps class probabilities adding up to 1.
+    Unlike maps, it can reorder a group. It aims at the budget as `FairnessBudget` does, on the CPU.
+
+    Args:
+        scores: (n,) or (n, outputs) numbers or probabilities. Their model should not have trained on these rows.
+        inputs: (n, features), standardised, such as a study's `encoded.inputs`.
+        target: integer class indices, or numbers, to stay accurate for. Without one it stays close to `scores`.
+        rows: (n,) positions in the table; by default all of it, in order.
+
+    Example:
+        >>> from cifair_reg import PropensityWeights, decision_gap
+        >>> group, merit = torch.arange(2000) % 2, torch.linspace(-2, 2, 2000)
+        >>> scores, table = merit + group, PropensityWeights(torch.ones(2000), group)
+        >>> correction = fit_correction(scores, merit[:, None], table, max_gap=0.1)
+        >>> decision_gap(correction(scores, merit[:, None]), table).value < 0.1
+        True
+    """
+    check_table(table)
+    values, rows = checked_scores(scores, table, rows)
+    features = as_tensor(inputs).detach().cpu().float()
+    if features.ndim != 2 or len(features) != len(values) or not features.isfinite().all():
+        raise ValueError(f"Expected finite inputs of shape ({len(values)}, features), but got {tuple(features.shape)}.")
+    with torch.random.fork_rng(devices=[]), torch.inference_mode(False), torch.enable_grad():
+        torch.manual_seed(seed)
+        correction = Correction.untrained(values, features.shape[1])
+        start = correction.standardised(values).float()
+        own = table.reweighted(torch.zeros_like(table.weights).index_copy_(0, rows, table.weights[rows]))
+        fairness = FairnessBudget(own, max_gap, multiclass=bool(correction.kind == _CLASSES), seed=seed)
+        _train(correction, start, features, _task_for(correction, values, start, target), fairness, rows, seed)
+    return correction.eval().requires_grad_(False)
+
+
+def _task_for(correction: Correction, scores: Tensor, start: Tensor, target: Rows | None) -> Task:
+    if target is not None and (task := Task.for_target(start, as_tensor(target))) is not None:
+        return task
+    if correction.kind == _VALUES:
+        return Task(torch.eye(start.shape[1]), torch.zeros(start.shape[1]), start, "values")
+    kind = "classes" if correction.kind == _CLASSES else "labels"
+    return Task(correction.scale.diag().float(), correction.mean.float(), scores.float(), kind)
+
+
+def _train(
+    correction: Correction, start: Tensor, inputs: Tensor, task: Task, fairness: FairnessBudget, rows: Tensor, seed: int
+) -> None:
+    rng, size = np.random.default_rng(seed), min(_BATCH, len(rows))
+    steps = min(_STEPS, max(len(rows) // 4, 100))
+    counted = fairness.table.sample_weight_of(rows)
+    # The budget reads the size of the task's loss from the spread of the outputs, so those get the task's units.
+    scale = correction.scale.float() if correction.kind == _CLASSES else task.slopes.norm(dim=1).clamp(0.3, 4)
+    offset = correction.mean.float() * (correction.kind == _CLASSES)
+    optimizer = torch.optim.Adam(correction.parameters(), _LEARNING_RATE, weight_decay=_PRIOR / max(len(rows), 1000))
+    schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: math.cos(math.pi / 2 * step / steps) ** 2)
+    for _ in tqdm(range(steps), "Correcting network", delay=2, leave=False, disable=None):
+        batch = torch.from_numpy(rng.choice(len(rows), size, replace=False))
+        outputs = start[batch] + correction.shift(start[batch], inputs[batch])
+        losses = task.losses(outputs, batch) * (1 if counted is None else counted[batch].float())
+        optimizer.zero_grad()
+        (losses.mean() + fairness(outputs * scale + offset, rows[batch])).backward()
+        optimizer.step()
+        schedule.step()

@@ -1,0 +1,107 @@
+"""A budget as an order among the groups' scores.
+
+Each group's scores are cut into rungs. If a threshold turns down g's rung k, and so a share F of g, the budget asks
+that it turn down F - budget of h too, under every adjustment set. So some rung of h must come out no higher than that
+rung of g. Together with each group's own order, that is all there is to obey. A cycle through two rungs of one group
+would merge them, and so marks a budget that no rising maps can reach.
+"""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from ._isotonic import isotonic, rising_order
+from ._maps import Knots
+
+_STRICTNESS = 0.02  # of the way to the pooled score of the same rank, so that no two rungs of a group come out equal
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True)
+class Ladder:
+    """One group's scores.
+
+    Attributes:
+        tops: each rung's highest score.
+        below: (sets, rungs) the group's share up to there, under each set.
+        is_point: whether the rung holds one value only.
+        mass: the rows that move with each top.
+        variance: (sets,) a bound on that of a share.
+        step: (sets,) the largest share of one row.
+    """
+
+    tops: np.ndarray
+    below: np.ndarray
+    is_point: np.ndarray
+    mass: np.ndarray
+    variance: np.ndarray
+    step: np.ndarray
+
+    @classmethod
+    def of(cls, scores: np.ndarray, weights: np.ndarray, counted: np.ndarray, rungs: int) -> Ladder:
+        """`weights` are (rows, sets), and `counted` is what each row's move costs."""
+        order = np.argsort(scores)
+        scores, counted, shares = scores[order], counted[order], weights[order] / weights.sum(0, dtype=float)
+        ends = np.flatnonzero(np.append(np.diff(scores) > 0, True))  # of each distinct score
+        chosen = np.arange(len(ends))
+        if len(ends) > rungs:
+            # A value that passes a step gets a rung to itself, so that no tie or heavy row hides inside a rung.
+            heaviest = shares.max(1).cumsum()[ends]
+            chosen = np.searchsorted(heaviest, np.arange(1, rungs) / rungs * heaviest[-1])
+            heavy = chosen[np.diff(heaviest, prepend=0)[chosen] > heaviest[-1] / rungs / 2]
+            tails = 2 ** np.arange(int(np.log2(len(ends) / rungs)) + 1) - 1
+            chosen = np.unique(np.concatenate([chosen, (heavy - 1).clip(0), tails, len(ends) - 1 - tails]))
+        tops, starts = scores[ends[chosen]], np.append(0, ends[chosen[:-1]] + 1)
+        rung = np.repeat(np.arange(len(tops)), np.diff(ends[chosen], prepend=-1))
+        downward = counted * (tops[rung] - scores) / np.diff(tops, prepend=-np.inf)[rung]
+        mass = np.add.reduceat(counted - downward, starts) + np.append(np.add.reduceat(downward, starts)[1:], 0)
+        below = np.add.reduceat(shares, starts).cumsum(0).T
+        return cls(tops, below, np.diff(chosen, prepend=-1) == 1, mass, np.square(shares).sum(0) / 4, shares.max(0))
+
+
+class Order:
+    """What rising maps must obey, given each pair's allowance under each set as (groups, groups, sets)."""
+
+    def __init__(self, ladders: list[Ladder], allowed: np.ndarray) -> None:
+        from scipy.sparse import csr_array
+        from scipy.sparse.csgraph import connected_components
+
+        self._ladders = ladders
+        self._starts = starts = np.cumsum([0] + [len(one.tops) for one in ladders])
+        own = np.setdiff1d(np.arange(starts[-1]), starts)
+        edges = [np.stack([own, own - 1])]
+        for (g, one), (h, other) in itertools.permutations(enumerate(ladders), 2):
+            wanted = one.below - allowed[g, h, :, None] - _ROUNDING
+            found = np.max([np.searchsorted(*pair) for pair in zip(other.below, wanted, strict=True)], 0)
+            needed = np.where(wanted.max(0) > 0, found, -1)
+            rungs = np.flatnonzero(np.diff(needed, prepend=-1) > 0)
+            # A rung of many values begins to be turned down just above the one before it.
+            edges.append(np.stack([starts[g] + rungs - ~one.is_point[rungs], starts[h] + needed[rungs]]))
+        tails, heads = np.concatenate(edges, 1).astype(np.int32)
+        graph = csr_array((np.ones(len(tails)), (tails, heads)), shape=(starts[-1], starts[-1]))
+        count, self._tied = connected_components(graph, connection="strong")
+        self.is_possible = not (self._tied[own] == self._tied[own - 1]).any()
+        pairs = np.unique(self._tied[tails].astype(np.int64) * count + self._tied[heads])
+        self._edges = np.stack(np.divmod(pairs[pairs // count != pairs % count], count))
+
+    def nearest(self) -> list[Knots]:
+        """Each group's map, with the least squared movement."""
+        tops, mass = (np.concatenate([getattr(one, name) for one in self._ladders]) for name in ("tops", "mass"))
+        weights = np.bincount(self._tied, mass)
+        given = np.bincount(self._tied, mass * tops) / weights
+        values = isotonic(given, weights, self._edges)
+        ranks = np.bincount(self._tied, np.concatenate([one.below.mean(0) for one in self._ladders]))
+        order = rising_order(values, ranks / np.bincount(self._tied), self._edges)
+
+        distinct, which = np.unique(tops, return_inverse=True)
+        pooled = np.interp(_middles(weights[order]), _middles(np.bincount(which, mass)), distinct)
+        values[order] = np.maximum.accumulate(values[order] + _STRICTNESS * (pooled - values[order]))
+        after = np.split(values[self._tied].clip(distinct[0], distinct[-1]), self._starts[1:-1])
+        return [(ladder.tops, own) for ladder, own in zip(self._ladders, after, strict=True)]
+
+
+def _middles(masses: np.ndarray) -> np.ndarray:
+    return masses.cumsum() - masses / 2

@@ -1,0 +1,102 @@
+"""A rising, piecewise linear map of the scores for each group in each stratum."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..columns import notify
+from ..weights import Rows, as_matrix, as_tensor, on_host
+from ._stored import Stored
+
+Knots = tuple[np.ndarray, np.ndarray]  # rising scores, and what they become
+Place = tuple[int, int, int]  # a stratum's position among the ids, a group's, and an output
+
+
+class Repair(Stored):
+    """What `fit_repair` returns. Call it as `repair(scores, group, stratum)`, with the ids of its table.
+
+    Beyond its last knots a map goes on with slope 1. A group or stratum that it does not know keeps its scores.
+    `Repair()` is empty, for `load_state_dict`.
+    """
+
+    group_ids: Tensor
+    stratum_ids: Tensor
+    ends: Tensor
+    before: Tensor
+    after: Tensor
+    gap_bound: Tensor
+
+    def __init__(self) -> None:
+        super().__init__(("group_ids", "stratum_ids", "ends"), ("before", "after", "gap_bound"))
+
+    @classmethod
+    def of(
+        cls, group_ids: Tensor, stratum_ids: Tensor, outputs: int, knots: Mapping[Place, Knots], bound: float
+    ) -> Repair:
+        repair, counts = cls(), torch.zeros(len(stratum_ids), len(group_ids), outputs, dtype=torch.long)
+        for place, (before, _) in knots.items():
+            counts[place] = len(before)
+        repair.group_ids, repair.stratum_ids = group_ids.clone(), stratum_ids.clone()
+        repair.ends = counts.flatten().cumsum(0).view_as(counts)
+        repair.before, repair.after = (
+            torch.from_numpy(np.concatenate([*(knots[place][side] for place in sorted(knots)), [0.0]]))
+            for side in (0, 1)
+        )
+        repair.gap_bound = torch.tensor(bound, dtype=torch.float64)
+        return repair
+
+    @property
+    def gap(self) -> float:
+        """A bound on the repaired gap in the fitted rows. It is over the budget if that was out of reach."""
+        return float(self.gap_bound)
+
+    @property
+    def changes_nothing(self) -> bool:
+        return len(self.before) <= 1
+
+    def extra_repr(self) -> str:
+        return f"groups={len(self.group_ids)}, strata={len(self.stratum_ids)}, knots={max(len(self.before) - 1, 0)}"
+
+    def forward(self, scores: Rows, group: Rows, stratum: Rows | None = None) -> Tensor:
+        """The repaired scores, in the shape of `scores`: (rows,) or (rows, outputs)."""
+        given = as_tensor(scores)
+        values = as_matrix(given).to(self.before.device, self.before.dtype)
+        if self.ends.ndim != 3 or values.shape[1] != self.ends.shape[2]:
+            raise ValueError(f"Expected as many outputs as the repair was fitted to, but got {values.shape[1]}.")
+        if stratum is None and len(self.stratum_ids) > 1:
+            raise ValueError(f"This repair has {len(self.stratum_ids)} strata. Pass each row's stratum too.")
+        stratum = self.stratum_ids.expand(values.shape[0]) if stratum is None else stratum
+        (row, known_stratum), (column, known_group) = (
+            _places(own, as_tensor(ids).to(own.device), values)
+            for own, ids in ((self.stratum_ids, stratum), (self.group_ids, group))
+        )
+        known = known_stratum & known_group
+        if on_host(known) and not known.all():
+            notify(f"{int((~known).sum())} rows are in a group or stratum that the repair never saw: left unrepaired.")
+
+        starts = torch.cat([self.ends.new_zeros(1), self.ends.flatten()[:-1]]).view_as(self.ends)
+        first, last = starts[row, column], self.ends[row, column] - 1
+        low, high = first, last.maximum(first)
+        for _ in range(min(len(self.before), 2**14).bit_length()):  # to the last knot that is not above the score
+            middle = (low + high + 1) // 2
+            is_above = self.before[middle] > values
+            low, high = torch.where(is_above, low, middle), torch.where(is_above, (middle - 1).maximum(low), high)
+        beyond, following = values - self.before[low], (low + 1).minimum(last.maximum(first))
+        inside = (beyond >= 0) & (following > low)
+        run = torch.where(inside, self.before[following] - self.before[low], 1)
+        between = torch.lerp(self.after[low], self.after[following], torch.where(inside, beyond, 0) / run)
+        mapped = torch.where(inside, between, self.after[low] + beyond)
+        result = torch.where(known[:, None] & (last >= first), mapped, values).view(given.shape)
+        return result.to(given.device, given.dtype if given.dtype == torch.float32 else result.dtype)
+
+
+def _places(own: Tensor, ids: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+    """Where each id is among `own`, and whether it is there at all."""
+    if ids.shape != values.shape[:1]:
+        raise ValueError(f"Expected a group and stratum id for each of {len(values)} rows, but got {tuple(ids.shape)}.")
+    places = torch.searchsorted(own, ids.long().contiguous()).clamp_max(len(own) - 1)
+    return places, own[places] == ids
