@@ -120,16 +120,18 @@ class Resolved:
         rows = len(study.splits["train"])
         max_epochs, max_steps = (trainer_options.get(limit) or -1 for limit in ("max_epochs", "max_steps"))
 
-        def schedule(wanted: int) -> Schedule:
+        def schedule(wanted: int, least_steps: int) -> Schedule:
             # With a number of epochs given, larger batches would mean fewer steps.
             enlarged = 0 if trainer_options.get("max_epochs") else rows_per_step(rows, wanted)
             size = batch_size or max(study.usual_batch_size, enlarged)
             per_epoch = math.ceil(rows / size)
-            usual = math.ceil(min(max(30 * per_epoch, 600), max(2000, 3 * per_epoch)) / per_epoch)
+            usual = math.ceil(min(max(30 * per_epoch, least_steps), max(2000, 3 * per_epoch)) / per_epoch)
             given = (limit for limit in (max_epochs * per_epoch, max_steps) if limit > 0)
             return Schedule(size, min(given, default=(settings.epochs or usual) * per_epoch), balanced)
 
-        return cls(settings, schedule(0), schedule(settings.rows_per_set * len(study.adjustment_sets)))
+        # Undoing the groups' effect without reading them takes longer to learn.
+        steps = 600 if set(study.sensitive) <= set(study.encoded.encoder.names) else 1200
+        return cls(settings, schedule(0, 600), schedule(settings.rows_per_set * len(study.adjustment_sets), steps))
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> Resolved:

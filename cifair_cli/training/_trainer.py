@@ -138,7 +138,7 @@ def module_for(
     if steps and not backbone and isinstance(first := next(network.children()), BinnedLinear):  # else it will load them
         first.cut_for(*(values[study.splits["train"]] for values in (study.encoded.inputs, study.encoded.labels)))
     fixed: dict[str, Any] = {"penalty_weight": float(weight), "warmup_steps": int(settings.warmup_share * steps)}
-    options = settings.module | (fixed if max_gap is None else {"max_gap": max_gap})
+    options: dict[str, Any] = settings.module | (fixed if max_gap is None else {"max_gap": max_gap})
     options["penalty_options"] = {**options["penalty_options"], "seed": study.seed}
     if prior is not None:
         options["weight_decay"] = prior / len(study.splits["train"])

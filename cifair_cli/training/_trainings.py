@@ -24,8 +24,6 @@ from ._search import MAPPED, STEERED, Trial, accuracy_of, best_of, chosen_prior,
 from ._settings import Resolved
 from ._trainer import CHECKPOINT, Module, Ranks, module_for, train
 
-_STEERED_SHARE = 0.9  # of the budget: steering ends about on its aim, and the model must end under the budget
-
 
 @dataclass
 class Trainings:
@@ -64,16 +62,20 @@ class Trainings:
         return reads_groups and self.backbone is None and self.study.encoded.target.kind != "multiclass"
 
     def within_budget(self) -> Trial:
-        """The cheap ways first, and the search over fixed weights only if none of them keeps the budget."""
-        plain = self.unpenalised()
-        if plain.excess > 1 and self.resolved.settings.steers:
-            if self.can_map and self._mapped(plain).excess <= 1 and maps_suffice(self.study.table):
-                return self.trials[-1]
-            self.trials.append(steered := self._trial(None, self._prior))
-            if self.can_map and steered.excess > 1:
-                self._mapped(steered)
+        """The cheap ways first, and the search over fixed weights only where it can do better."""
+        plain, settings = self.unpenalised(), self.resolved.settings
+        if plain.excess <= 1 or not settings.steers:
+            return within_budget(plain, self.penalised)
+        if self.can_map and self._mapped(plain).excess <= 1 and maps_suffice(self.study.table):
+            return self.trials[-1]
+        if settings.module["simulate"] and self.study.encoded.simulation is not None:
+            within_budget(plain, self.penalised)  # steering sees only the noisy weights, and would cost accuracy
+            return best_of(self.trials)
+        self.trials.append(steered := self._trial(None, self._prior))
+        if self.can_map and steered.excess > 1:
+            self._mapped(steered)
         if all(trial.excess > 1 for trial in self.trials):
-            within_budget(plain, self.penalised, *(one for one in self.trials[1:] if not one.is_mapped))
+            within_budget(plain, self.penalised, *[steered] * (steered.penalty_weight > 0))
         return best_of(self.trials)
 
     def restored(self, trial_name: str) -> Module:
@@ -125,7 +127,7 @@ class Trainings:
 
         def trained() -> float:
             schedule = self.resolved.unpenalised if weight == 0 else self.resolved.penalised
-            budget = _STEERED_SHARE * self.budget if weight is None else None
+            budget = self.budget if weight is None else None
             module = module_for(self.study, settings, weight or 0, schedule.steps, prior, self.backbone, budget)
             train(module, self.study, schedule, self.trainer_options, self.folder / name)
             steered = module.fairness_budget

@@ -13,10 +13,10 @@ import torch
 from sklearn.base import BaseEstimator, MetaEstimatorMixin
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
-from ..columns import Encoder, as_frame, as_names, binned, check_usable, column_names, is_usable, notify
+from ..columns import Encoder, as_frame, as_names, binned, check_columns, check_usable, column_names, is_usable, notify
 from ..measures import check_budget
 from ..repair import Method, Repaired, Repairs, assembled, best_of
-from ..weights import PropensityWeights, balance_weights, fit_weights
+from ..weights import PropensityWeights, balance_weights, checked_sample_weight, fit_weights
 from ._scoring import Scorer
 
 _HELD_OUT = 0.15  # of the rows, to choose between maps and the network
@@ -64,7 +64,9 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
                 f"Expected a target for each of 2 or more rows, but got {len(y)} for {len(frame)} samples."
             )
         target, sensitive = self._target(y), column_names(self.sensitive, "sensitive column")
-        check_usable(frame, [*sensitive, *as_names(self.admissible), *(self.bins or {})])
+        check_columns(frame, named := [*sensitive, *as_names(self.admissible), *(self.bins or {})])
+        if sample_weight is not None:
+            checked_sample_weight(sample_weight, len(frame))
         self.n_features_in_, self._columns = frame.shape[1], list(frame.columns)
         if all(isinstance(name, str) for name in self._columns):
             self.feature_names_in_ = np.array(self._columns, dtype=object)
@@ -73,6 +75,7 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
         self._scorer = Scorer(self.estimator, self._columns, hidden, getattr(self, "classes_", None))
         scores = torch.from_numpy(self._scorer.fit(X, y, self.cv, sample_weight, groups, self._seed))
         self.estimator_ = self._scorer.estimator
+        check_usable(frame, named)
         features = frame.copy(deep=False)
         for name, edges in (self.bins or {}).items():
             features[name] = binned(frame[name], sorted(as_names(edges))).array
@@ -118,7 +121,7 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
                     "features as input."
                 )
             frame = frame.set_axis(self._columns, axis=1)
-        check_usable(frame, [*self._scorer.columns, *self._encoder.names])
+        check_columns(frame, [*self._scorer.columns, *self._encoder.names])
         scores, inputs = self._scorer.scores(X, list(frame.columns)), self._encoder.transform(frame)
         with torch.no_grad():
             return self._repaired(torch.from_numpy(scores), torch.from_numpy(inputs)).numpy()

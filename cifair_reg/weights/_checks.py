@@ -84,8 +84,8 @@ def checked_sample_weight(values: Rows, n_rows: int) -> Tensor:
         raise ValueError(f"Expected a sample weight for each of {n_rows} rows, but got shape {tuple(weights.shape)}.")
     if (bad := int((~(weights.isfinite() & (weights >= 0))).sum())) or not weights.any():
         raise ValueError(
-            f"Expected sample weights of at least 0, and not all 0, but {bad or n_rows} of {n_rows} are "
-            f"{'missing, infinite or negative' if bad else '0'}. Correct those rows, or drop them."
+            f"Expected sample weights of at least 0, and not all zero, but {bad or n_rows} of {n_rows} are "
+            f"{'missing, infinite or negative' if bad else 'zero'}. Correct those rows, or drop them."
         )
     return weights / weights.mean()
 
