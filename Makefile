@@ -7,7 +7,7 @@ OLDEST ?= .venv-oldest
 .PHONY: demo test test-oldest lint lock
 
 demo: $(VENV)/installed
-	$(BIN)/cifair fit
+	$(BIN)/cifair fit loans --hide-sensitive --max-gap 0.1 --prove
 
 test: $(VENV)/installed
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile

@@ -13,6 +13,7 @@ from cifair_reg.columns import Frame, as_frame, as_names, column_names, find_col
 from cifair_reg.measures import Measured, check_budget, small_groups_note
 
 from . import _results, runs
+from ._review import CutOff, Review, notify_of_repeats
 from ._siblings import datamodules
 from .inputs import Wording, collected_notes, file_format, is_built_in, name_of, names_in, study_of, study_options
 
@@ -58,28 +59,30 @@ def run_audit(
     if out is not None:
         runs.check_writable(out, overwrite)
     options = {key: value for key, value in study_options(given).items() if key not in ("batch_size", "balanced")}
-    unused = as_names(options.get("drop", ()))
-    unused += [name for key in ("target", "id", "ids") for name in names_in(options.pop(key, None))]
+    cut_off, targets = CutOff.taken_from(options), names_in(options.pop("target", None))
+    ids = [name for key in ("id", "ids") for name in names_in(options.pop(key, None))]
+    unused = [*as_names(options.get("drop", ())), *targets, *ids]
     with collected_notes(wording) as notes:
         study = study_of(source, options | {"target": None, "drop": unused, "val_fraction": 0, "test_fraction": 0})
-        scores, table = study.scores, study.table
+        scores, table, truth = study.scores, study.table, study.outcomes_in(targets)
         if note := small_groups_note(table):
             notify(note)
-    caveats = ["The scores are all the same, and a constant meets every budget."] * bool((scores == scores[0]).all())
+        notify_of_repeats(study, ids)
     rows = torch.arange(len(table))
     adjusted, unadjusted = (Measured.of(one, rows, scores, scores) for one in (table, table.unadjusted()))
+    review = Review.of({"Unadjusted": unadjusted, "Under intervention": adjusted}, truth, cut_off, max_gap)
     summary = {
         "format_version": runs.FORMAT_VERSION,
         "data": name_of(source),
         **runs.study_summary(study),
         "prediction": study.roles.prediction,
-        **runs.verdict_summary(adjusted.gap, max_gap, caveats),
+        **runs.verdict_summary(adjusted.gap, max_gap, _results.caveats(study, truth, adjusted, adjusted)),
         **runs.measures_summary(adjusted),
         "unadjusted": runs.measures_summary(unadjusted),
+        **review.summary(),
         "notes": notes,
     }
     if out is not None:
         with runs.building(out, runs.Work("audit"), overwrite) as (partial, _):
-            panels = {"Unadjusted": unadjusted, "Under intervention": adjusted}
-            _results.write_results(partial, study, summary, panels, None)
+            _results.write_results(partial, study, summary, review, None)
     return summary

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from cifair_reg import provable_budget
 from cifair_reg.columns import Frame, as_names, notify
 from cifair_reg.measures import check_budget, small_groups_note
 from cifair_reg.ranks import running_group
@@ -19,9 +20,10 @@ from cifair_reg.ranks import running_group
 from . import _results, runs, training
 from ._console import say
 from ._results import DEFAULT_MAX_GAP
+from ._review import CutOff, Review, aim_for, notify_of_repeats
 from ._siblings import datamodules
 from .inputs import Wording, collected_notes, name_of, names_in, study_of, study_options
-from .runs import Backbone, Run
+from .runs import Backbone, Run, outputs_for
 from .training import Resolved, Trainings, Trial
 
 _FOLDER_VARIABLE = "CIFAIR_RUN_FOLDER"  # how rank 0 tells the ranks it starts where the run is
@@ -39,9 +41,13 @@ class Request:
     trainer: dict[str, Any] | None = None
     out: str | os.PathLike[str] | None = None
     overwrite: bool = False
+    prove: bool = False
+    threshold: float | None = None
+    top: float | None = None
 
     def __post_init__(self) -> None:
         check_budget(self.max_gap)
+        self.cut_off = CutOff(self.threshold, self.top)
         training.check_trainer_options(self.trainer or {})
         if self.max_gap is not None and self.penalty_weight is not None:
             raise ValueError("Give `max_gap` or `penalty_weight`, not both: the budget is what chooses the weight.")
@@ -49,6 +55,8 @@ class Request:
             raise ValueError(f"Expected a penalty weight of at least 0, but got {self.penalty_weight}.")
         if self.max_gap is None and self.penalty_weight is None and self.preset is None:
             self.max_gap = DEFAULT_MAX_GAP
+        if self.prove and self.max_gap is None:
+            raise ValueError("`prove=True` needs a budget to prove. Give `max_gap`, and no `penalty_weight`.")
 
 
 def fit(
@@ -56,6 +64,9 @@ def fit(
     *,
     max_gap: float | None = None,
     penalty_weight: float | None = None,
+    prove: bool = False,
+    threshold: float | None = None,
+    top: float | None = None,
     preset: str | None = None,
     backbone: Backbone | None = None,
     ids: Sequence[str] = (),
@@ -68,9 +79,11 @@ def fit(
     """Trains the most accurate model whose decision gap is within `max_gap`, and writes a run folder.
 
     Args:
-        data: a table as `Study` takes it, a file, or "synthetic", "adult", "german" or "oulad".
+        data: a table as `Study` takes it, a file, or "loans", "synthetic", "adult", "german" or "oulad".
         max_gap: the budget, 0.1 unless `penalty_weight` or `preset` is given.
         penalty_weight: train with this fixed weight in place of a budget.
+        prove: aim so low that the test rows should show "met".
+        threshold, top: the cut-off for the report's selection rates, as in `selection_rates`.
         preset: "paper" for the published method.
         backbone: `backbone(n_features, n_outputs)` makes the network. By default, two hidden layers of 64 units.
         ids: columns to leave out of the model and carry into predictions.
@@ -81,9 +94,10 @@ def fit(
 
     Under DDP every rank must make this call, and every rank gets the run.
     """
-    request = Request(max_gap, penalty_weight, preset, backbone, seed, trainer, out, overwrite)
+    request = Request(max_gap, penalty_weight, preset, backbone, seed, trainer, out, overwrite, prove, threshold, top)
     data_options["id"] = [*as_names(ids), *names_in(data_options.get("id"))]
     own = {"data": name_of(data), "penalty_weight": penalty_weight, "preset": preset, "seed": seed, "trainer": trainer}
+    own |= {"prove": prove or None, "threshold": threshold, "top": top}
     recorded = {key: value for key, value in own.items() if value is not None} | data_options
     folder = run_fit(data, data_options, request, json.loads(json.dumps(recorded, default=repr)), str)
     training.Ranks.wait_for_all()
@@ -102,6 +116,8 @@ def run_fit(source: Any, given: dict[str, Any], request: Request, recorded: dict
 
     def trainings_of(work: runs.Work, partial: Path) -> Trainings:
         resolved, budget = Resolved.from_dict(work.settings), request.max_gap or DEFAULT_MAX_GAP
+        if request.prove:
+            budget = provable_budget(study.table, study.splits["test"]).aim_for(budget) or budget
         return Trainings(study, resolved, request.backbone, partial / "logs", budget, request.trainer or {})
 
     if request.out is None and running_group() is not None:
@@ -122,6 +138,8 @@ def run_fit(source: Any, given: dict[str, Any], request: Request, recorded: dict
         _announce(study)
         if note := small_groups_note(study.table):
             notify(note)
+        notify_of_repeats(study, ids)
+        aim_for(study, request.max_gap, request.prove)
         if settings.module["simulate"] and request.penalty_weight != 0 and study.encoded.simulation is not None:
             say("Some weights rest on few rows, so the penalty also trains on simulated rows. Measures use real ones.")
         resolved = Resolved.of(settings, study, request.trainer or {}, batch_size, balanced)
@@ -178,16 +196,18 @@ def _write(
     study, target = trainings.study, trainings.study.encoded.target
     plain, module = trainings.restored(trainings.trials[0].name), trainings.restored(chosen.name)
     before, after = trainings.measured(plain, "test"), trainings.measured(module, "test")
-    for message in trainings.notes.get(chosen.name, ()):
+    for message in trainings.notes.get(chosen.name, ()) if trainings.budget == request.max_gap else ():
         notify(message)
-    if request.max_gap is not None and chosen.excess > 1:
+    if request.max_gap is not None and chosen.excess > 1 and trainings.budget == request.max_gap:
         notify("No penalty weight brought the gap within the budget on the training rows. This model came nearest.")
     if note := training.lost_skill_note(chosen, trainings.trials, target.kind == "regression"):
         notify(note)
     stages = _results.blends(before, after)
     if only_maps := chosen.name == trainings.trials[0].name + training.MAPPED:
         stages = trainings.mapped_scores(plain, _results.budgets_up_to(before), "test")
-    caveats = _results.caveats(study, before, after, "even without the penalty the model predicts")
+    caveats = _results.caveats(study, study.encoded.truth, before, after)
+    panels = {"Without the penalty": before, "Chosen model": after}
+    review = Review.of(panels, study.encoded.truth, request.cut_off, request.max_gap)
     summary = {
         "data": recorded["data"],
         **runs.study_summary(study),
@@ -205,8 +225,12 @@ def _write(
         "search": [dataclasses.asdict(trial) for trial in trainings.trials],
         "frontier": _results.frontier(after, stages, lambda scores: trainings.accuracy(scores, "test")),
         "frontier_of": "maps" if only_maps else "blends",
+        "aim": request.max_gap and trainings.budget,
+        "provable_budget": provable_budget(study.table, after.rows).budget,
+        "true_gap": study.true_gap(lambda frame: module.scores_of(outputs_for(module, study.encoded.encode(frame)))),
+        **review.summary(),
         "notes": notes,
     }
     network = None if request.backbone else trainings.resolved.settings.network
     runs.save_model(folder, module.backbone, network, study, ids)
-    _results.write_results(folder, study, summary, {"Without the penalty": before, "Chosen model": after}, recorded)
+    _results.write_results(folder, study, summary, review, recorded)

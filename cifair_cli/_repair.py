@@ -17,6 +17,7 @@ from cifair_reg.repair import MARGIN, Repairs, assembled, best_of, fitted_maps
 
 from . import _results, runs
 from ._console import say
+from ._review import CutOff, Review, aim_for, notify_of_repeats
 from ._siblings import datamodules
 from .inputs import Wording, collected_notes, is_built_in, name_of, names_in, study_of, study_options
 from .runs import Run
@@ -35,7 +36,7 @@ def repair(
     """Brings a table's column of scores within `max_gap`, by maps or a correcting network, and writes a run folder.
 
     The scores must come from rows that their model was not trained on. `data_options` are the command's other flags,
-    such as `sensitive`, `target` and `hide_sensitive`, and the options of `datamodules.Study`.
+    such as `sensitive`, `target`, `hide_sensitive`, `prove` and `top`, and the options of `datamodules.Study`.
     """
     given = data_options | {"prediction": prediction, "id": [*as_names(ids), *names_in(data_options.get("id"))]}
     recorded = json.loads(json.dumps({"data": name_of(data), **given}, default=repr))
@@ -52,7 +53,7 @@ def run_repair(
     out = runs.next_free(_results.default_stem(source), work) if out is None else Path(out)
     runs.check_writable(out, overwrite)
     _results.check_fractions(options)
-    ids = options.pop("id", [])
+    ids, prove, cut_off = options.pop("id", []), options.pop("prove", False), CutOff.taken_from(options)
     with collected_notes(wording) as notes:
         study = study_of(source, {"target": None} | options | {"drop": [*as_names(options.get("drop", ())), *ids]})
         if not all(is_numeric(study.frame[name]) for name in study.roles.prediction):
@@ -61,7 +62,8 @@ def run_repair(
         say(f"{len(scores):,} rows. Learning the graph and the weights.")
         if note := small_groups_note(study.table):
             notify(note)
-        shared = study.fit_table, train, study.splits["val"], max_gap, study.seed
+        notify_of_repeats(study, ids)
+        shared = study.fit_table, train, study.splits["val"], (aim := aim_for(study, max_gap, prove)), study.seed
         reads_groups = set(study.sensitive) <= set(encoded.encoder.names)
         candidates = Repairs(scores, encoded.inputs, study.outcomes, *shared).candidates("auto", reads_groups)
         for one in candidates:
@@ -78,6 +80,7 @@ def run_repair(
                 for gap in _results.budgets_up_to(before)
             )
             stages = (maps(scores[test], table.group[test], table.stratum[test]) for maps, _ in each)
+        review = Review.of({"Given scores": before, "Repaired": after}, study.outcomes, cut_off, max_gap)
         summary = {
             "data": name_of(source),
             **runs.study_summary(study),
@@ -87,18 +90,19 @@ def run_repair(
             "seed": study.seed,
             "method": best.name.capitalize(),
             **_results.reading_summary(study, encoder.names, best.maps is not None, wording),
-            **runs.verdict_summary(after.gap, max_gap, _results.caveats(study, before, after, "the scores predict")),
+            **runs.verdict_summary(after.gap, max_gap, _results.caveats(study, study.outcomes, before, after)),
             "test": runs.measures_summary(after),
             "unpenalised": runs.measures_summary(before),
             "search": [{key: getattr(one, key) for key in ("name", "error", "excess", "gap")} for one in candidates],
             "frontier": _results.frontier(after, stages, lambda one: _accuracy(study, one)),
             "frontier_of": "maps" if best.name == "maps" else "blends",
+            "aim": aim,
+            **review.summary(),
             "notes": notes,
         }
     with runs.building(out, work, overwrite) as (partial, _):
         runs.save_repair(partial, model, encoder, study, ids)
-        panels = {"Given scores": before, "Repaired": after}
-        _results.write_results(partial, study, summary, panels, recorded | {"max_gap": max_gap})
+        _results.write_results(partial, study, summary, review, recorded | {"max_gap": max_gap})
     return out
 
 

@@ -16,6 +16,7 @@ from cifair_reg.columns import listing
 from cifair_reg.measures import Measured, among_large_groups, beats_a_constant
 
 from . import runs
+from ._review import Review
 from ._siblings import datamodules
 from .inputs import Wording, name_of
 from .report import write_report
@@ -50,12 +51,15 @@ def budgets_up_to(before: Measured) -> list[float]:
     return [1, *(max(among_large_groups(before.gap), 0.02) * share for share in (0.8, 0.6, 0.45, 0.3, 0.2, 0.1, 0.05))]
 
 
-def caveats(study: datamodules.Study, before: Measured, after: Measured, useless: str) -> list[str]:
-    """What would make "Met" mislead, if it stood alone. `useless` begins the sentence for scores without skill."""
-    truth, found = study.outcomes if study.roles.prediction else study.encoded.labels, []
-    if truth is None:
+def caveats(study: datamodules.Study, truth: Tensor | None, before: Measured, after: Measured) -> list[str]:
+    """What would make "Met" mislead, if it stood alone."""
+    if truth is None or truth.isnan().any():
         is_constant = bool((after.scores == after.scores[0]).all())
         return ["But the scores are all the same, and a constant meets every budget."] * is_constant
+    useless, found = (
+        "the scores predict" if study.roles.prediction else "even without the penalty the model predicts",
+        [],
+    )
     if not beats_a_constant(before.scores, truth[after.rows]):
         found.append(f"But {useless} no better than a constant, which meets every budget. Check the columns and notes.")
     elif not beats_a_constant(after.scores, truth[after.rows]):
@@ -80,10 +84,11 @@ def reading_summary(study: datamodules.Study, columns: list[Any], has_maps: bool
 
 
 def write_results(
-    folder: Path, study: datamodules.Study, summary: dict[str, Any], panels: dict[str, Measured], recorded: Any
+    folder: Path, study: datamodules.Study, summary: dict[str, Any], review: Review, recorded: Any
 ) -> None:
     study.cpdag.save(folder / "graph.json")
     if recorded is not None:
         (folder / "options.yaml").write_text(yaml.safe_dump(recorded, allow_unicode=True), encoding="utf-8")
-    write_report(folder / "report.html", summary, study, panels)
+    runs.write_csv(review.rates, folder / "rates.csv")
+    write_report(folder / "report.html", summary, study, review.panels, review.hidden)
     runs.write_json(folder / "summary.json", summary)

@@ -6,7 +6,16 @@ from typing import TYPE_CHECKING, Any
 from .budget import FairnessBudget
 from .columns import FairnessWarning
 from .layers import BinnedLinear
-from .measures import DecisionGap, GroupPair, decision_gap
+from .measures import (
+    DecisionGap,
+    GroupPair,
+    HiddenConfounding,
+    Provable,
+    decision_gap,
+    hidden_confounding,
+    provable_budget,
+    selection_rates,
+)
 from .penalty import GroupBalancedBatchSampler, InterventionalFairnessLoss, WithRows, mellowmax, unfairness_per_set
 from .repair import Correction, Repair, fit_correction, fit_repair
 from .weights import PropensityWeights, balance_weights, fit_weights
@@ -23,10 +32,12 @@ __all__ = [
     "FairnessWarning",
     "GroupBalancedBatchSampler",
     "GroupPair",
+    "HiddenConfounding",
     "InterventionalDecisionGap",
     "InterventionalFairnessLoss",
     "InterventionalUnfairness",
     "PropensityWeights",
+    "Provable",
     "Repair",
     "RepairedClassifier",
     "RepairedRegressor",
@@ -36,7 +47,10 @@ __all__ = [
     "fit_correction",
     "fit_repair",
     "fit_weights",
+    "hidden_confounding",
     "mellowmax",
+    "provable_budget",
+    "selection_rates",
     "unfairness_per_set",
 ]
 

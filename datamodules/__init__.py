@@ -10,7 +10,7 @@ from . import builtin as builtin
 from . import reading as reading
 from . import study as study
 from ._batches import check_batch_size as check_batch_size
-from .builtin import SCM
+from .builtin import SCM, loans
 from .reading import FileFormat, read_table
 from .study import Study
 
@@ -27,6 +27,7 @@ __all__ = [
     "Study",
     "SyntheticDataModule",
     "TabularDataModule",
+    "loans",
     "read_table",
 ]
 

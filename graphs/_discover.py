@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -16,10 +17,11 @@ from ._blocks import Column, moments_of
 from ._clusters import Clusters, ClusterSpec, as_names, cluster_by_column, partition
 from ._copies import merge_copies
 from ._cpdag import ClusterCPDAG, check_method
-from ._errors import Unidentifiable, joined, notify
+from ._errors import GraphWarning, Unidentifiable, joined, notify
 from ._frames import frame_of
 from ._independence import BLOCK_TESTS, CAUSAL_LEARN_TESTS, BlockTest, Test, causal_learn_test, perfect_test
 from ._knowledge import Constraints, Knowledge, constraints_of, refuse_cycle
+from ._missed import with_missed_causes
 from ._orientation import known_arrows, orient, report_disputed
 from ._repair import lost_edges
 from ._skeleton import Search
@@ -189,12 +191,26 @@ def identify(
     max_tests: int = MAX_TESTS,
     max_sets: int = MAX_SETS,
     within_clusters: bool = True,
+    check_causes: bool = True,
+    ids: Any = None,
 ) -> tuple[ClusterCPDAG, list[AdjustmentSet]]:
     """The graph and its adjustment sets in one call, from a table or, with perfect tests, a DAG over columns.
 
     Unlike `discover`, it searches `within_clusters` by default, since each edge left undirected can double the sets.
     Where the published method finds a set `Unidentifiable`, the marked clusters are split into single columns and the
     graph is learned again. The default method never needs that.
+
+    Args:
+        check_causes: on a table, also look for causes of the sensitive and admissible clusters that the independence
+            tests miss, such as a U-shape, with boosted trees on held-out rows. "paper" never does this.
+        ids: a person's id for each row, if people have several. That check then holds out whole people.
+
+    Example:
+        >>> from datamodules import loans
+        >>> known = Knowledge(tiers=[["age", "region"], ["married"]])
+        >>> cpdag, sets = identify(loans(10_000).drop(columns="repaid"), None, "married", knowledge=known)
+        >>> sets
+        [{('married',): ('age', 'region')}]
     """
     for name in (sensitive, *as_names(admissible)):
         if hasattr(name, "__array__") and np.ndim(name):
@@ -209,6 +225,10 @@ def identify(
             cpdag = cpdag_of(source, found, allow_cycles=refined, **shared)
         else:
             cpdag = discover(source, found, alpha=alpha, test=test, max_tests=max_tests, **shared)
+            if check_causes and method == "sound":
+                return _checked(
+                    source, cpdag, [sensitive, *as_names(admissible)], constraints_of(knowledge, found), max_sets, ids
+                )
         try:
             return cpdag, adjustment_sets(cpdag, sensitive, admissible, max_sets=max_sets)
         except Unidentifiable:
@@ -227,6 +247,25 @@ def identify(
                 {name: members for name, members in found.items() if name not in split},
             )
             refined = True
+
+
+def _checked(
+    frame: Any, cpdag: ClusterCPDAG, names: list[str], constraints: Constraints, max_sets: int, ids: Any
+) -> tuple[ClusterCPDAG, list[AdjustmentSet]]:
+    """The sets that missed causes add do not count towards `max_sets`."""
+
+    listed = adjustment_sets(cpdag, names[0], names[1:], max_sets=max_sets)
+
+    def sets_of(graph: ClusterCPDAG) -> list[AdjustmentSet]:
+        if graph is cpdag:
+            return listed
+        with warnings.catch_warnings(action="ignore", category=GraphWarning):  # all were given above
+            return adjustment_sets(
+                graph, names[0], names[1:], max_sets=max_sets << len(graph.undirected - cpdag.undirected)
+            )
+
+    graph = with_missed_causes(frame, cpdag, names, sets_of, constraints, ids)
+    return graph, sets_of(graph)
 
 
 def _in_columns(knowledge: Knowledge, clusters: Clusters, split: list[str]) -> Knowledge:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from pathlib import Path
 from typing import Any
 
@@ -39,11 +40,7 @@ def _fit(options: dict[str, Any]) -> int:
     options = {"data": "synthetic", **options}
     recorded = {key: value for key, value in options.items() if key not in ("out", "overwrite")}
     given = _as_python(options)
-    own = {
-        key: given.pop(key)
-        for key in ("max_gap", "penalty_weight", "preset", "seed", "trainer", "out", "overwrite")
-        if key in given
-    }
+    own = {field.name: given.pop(field.name) for field in dataclasses.fields(Request) if field.name in given}
     folder = run_fit(given.pop("data"), given, Request(**own), recorded, in_flags)
     if is_first_rank():
         print(printable(run_text(Run.load(folder).summary, folder)))

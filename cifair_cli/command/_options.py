@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 from jsonargparse import ArgumentParser, DefaultHelpFormatter
 
 _TASKS = ["classification", "multilabel", "regression"]
-_DATA = "a table file (CSV, xlsx, Parquet and more), or synthetic, adult, german or oulad"
+_DATA = "a table file (CSV, xlsx, Parquet and more), or loans, synthetic, adult, german or oulad"
 
 
 class _Parser(ArgumentParser):
@@ -47,6 +47,7 @@ def _add_columns(parser: ArgumentParser) -> None:
     add("--cluster", action=_Repeatable, metavar="NAME=COL,COL", help="columns that belong together; repeatable")
     add("--drop", action=_Repeatable, metavar="COL,COL", help="columns to leave out")
     add("--id", action=_Repeatable, metavar="COL,COL", help="columns to leave out, but carry into predictions")
+    add("--split-by", metavar="COL", help="a person's id: their rows stay in one split, and count once")
     add("--bin", action=_Repeatable, metavar="COL=EDGE,EDGE", help="make a numeric column discrete; repeatable")
     add("--categorical", action=_Repeatable, metavar="COL,COL", help="columns whose numbers are codes")
     add("--weight", metavar="COL", help="sample weights, as surveys have")
@@ -79,6 +80,9 @@ def _add_file_format(parser: ArgumentParser) -> None:
 
 
 def _add_run(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("the cut-off for the report's selection rates (default: the median)").add_argument
+    add("--threshold", type=float, metavar="T", help="select scores of T or more")
+    add("--top", type=float, metavar="SHARE", help="select this share, as in 0.2")
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="fixes every random choice (default: 0)")
     parser.add_argument("--out", metavar="DIR", help="the folder to write (default: a new one under runs/)")
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier run in that folder")
@@ -88,7 +92,7 @@ def _add_run(parser: ArgumentParser) -> None:
 def _add_splits(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("the model and its rows").add_argument
     add("--hide-sensitive", action="store_true", help="do not let the model read the sensitive columns")
-    add("--split-by", metavar="COL", help="keep rows with one value, such as a person's id, in one split")
+    add("--prove", action="store_true", help="aim so low that the test rows should show 'met'")
     add("--val-fraction", type=float, metavar="SHARE", help="(default: 0.1)")
     add("--test-fraction", type=float, metavar="SHARE", help="(default: 0.2)")
 
@@ -143,7 +147,7 @@ def _audit() -> _Parser:
         help="a table file of features and scores",
     )
     add("--prediction", action=_Repeatable, metavar="COL", help="the column of scores; several for several outputs")
-    add("--target", action=_Repeatable, metavar="COL", help="the true outcome, if the file has it; it is left out")
+    add("--target", action=_Repeatable, metavar="COL", help="the true outcome, if the file has it, for error rates")
     add("--max-gap", type=float, metavar="GAP", help="the budget; 0.05 is 5 points between groups")
     add("--strict", action="store_true", help="also exit with 1 when there are too few rows to tell")
     _add_run(parser)

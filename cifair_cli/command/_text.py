@@ -28,7 +28,24 @@ def _text(summary: Mapping[str, Any], title: str, measures: Mapping[str, Any], e
         )
     spread = f"; the gap runs from {points(min(gaps))} to {points(max(gaps))} points over them" * (len(names) > 1)
     heading = f"{len(names)} adjustment set{'s' * (len(names) > 1)}{spread}:"
-    return "\n".join(["", title, *table, "", heading, *sets, "", summary["verdict_in_words"], "", ending])
+    if summary.get("true_gap") is not None:
+        measured = points(summary["test"]["gap"])
+        table.append(
+            f"The data is invented, so the true gap is known: {points(summary['true_gap'])}, measured as {measured}."
+        )
+    verdict = [summary["verdict_in_words"], summary["hidden_confounding"]["in_words"]]
+    return "\n".join(["", title, *table, "", heading, *sets, "", *_lowest_ratios(summary), "", *verdict, "", ending])
+
+
+def _lowest_ratios(summary: Mapping[str, Any]) -> list[str]:
+    lines = [line for line in summary["rates"] if line["model"] == summary["rates"][-1]["model"]]
+    found = [f"Selecting {summary['cut_off']['in_words']}, the lowest ratio to the highest selection rate is"]
+    for key, view in (("ratio", "as observed"), ("intervened_ratio", "under intervention")):
+        lowest = min(((line[key], line["group"]) for line in lines if line[key] is not None), default=None)
+        found.append(
+            f"  {lowest[0]:.2f} {view}, for [{lowest[1]}]" if lowest else f"  unknown {view}: none is selected"
+        )
+    return found
 
 
 def run_text(summary: Mapping[str, Any], folder: Path) -> str:

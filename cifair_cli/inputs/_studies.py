@@ -8,6 +8,7 @@ from typing import Any
 from .._siblings import datamodules
 
 BUILT_IN = {
+    "loans": datamodules.builtin.Loans,
     "synthetic": datamodules.builtin.Synthetic,
     "adult": datamodules.builtin.Adult,
     "german": datamodules.builtin.German,
@@ -16,7 +17,7 @@ BUILT_IN = {
 
 
 def is_built_in(source: object) -> bool:
-    return isinstance(source, str) and source in BUILT_IN
+    return isinstance(source, str) and source in BUILT_IN and not (source == "loans" and Path(source).is_file())
 
 
 def name_of(source: object) -> str:

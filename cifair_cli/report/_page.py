@@ -12,14 +12,15 @@ from typing import Any
 
 import jinja2
 import matplotlib
-import numpy as np
 from matplotlib.figure import Figure
 
+from cifair_reg import HiddenConfounding
 from cifair_reg.measures import Measured, pair_in_words, points
 
 from .._siblings import datamodules
 from ..runs import measures_summary
 from . import _figures
+from ._rates import rate_tables
 
 _STYLE: Any = {
     "text.parse_math": False,  # a dollar sign in a user's label is not mathematics
@@ -56,7 +57,11 @@ def _picture(figure: Figure) -> str:
 
 
 def write_report(
-    path: Path, summary: Mapping[str, Any], study: datamodules.Study, panels: Mapping[str, Measured]
+    path: Path,
+    summary: Mapping[str, Any],
+    study: datamodules.Study,
+    panels: Mapping[str, Measured],
+    hidden: HiddenConfounding,
 ) -> None:
     """`panels` holds what is compared, with the one that the verdict is about last."""
     judged = list(panels.values())[-1]
@@ -66,6 +71,7 @@ def write_report(
         )
         parts = {
             "graph": _picture(study.graph_figure()),
+            "hidden": _picture(hidden.figure()),
             "tradeoff": _picture(_figures.tradeoff(summary)) if summary.get("frontier") else None,
             "scores": _scores(summary, panels) if all(one.gap.worst for one in panels.values()) else None,
         }
@@ -81,6 +87,7 @@ def write_report(
     page = environment.get_template("report.html").render(
         summary=summary,
         measures=measure_lines({label: measures_summary(one) for label, one in panels.items()}),
+        rates=rate_tables(summary),
         measured_rows=len(judged.rows),
         groups=sorted(groups, key=lambda line: line["measured"])[:_LINES_SHOWN],
         **parts,
@@ -89,23 +96,18 @@ def write_report(
 
 
 def _scores(summary: Mapping[str, Any], panels: Mapping[str, Measured]) -> dict[str, Any]:
-    """The chart of distributions, and the selection rates at each model's median score."""
+    """The chart of distributions, and where each gap is attained."""
     judged = list(panels.values())[-1]
     output = summary["gap_attained_by"]["output"]
     samples = {label: _figures.group_samples(one, output) for label, one in panels.items()}
     names = {group: judged.table.group_names[group] for group in _figures.shown_groups(panels)}
-    cuts = {label: float(np.median(one.scores[:, output].numpy())) for label, one in panels.items()}
-    rates = {
-        name: [(samples[label][group] > cut).mean() if group in samples[label] else None for label, cut in cuts.items()]
-        for group, name in names.items()
-    }
     places = {
         label: f"{pair_in_words(one.gap, worst)}, weighted for {one.table.set_names[worst.adjustment_set]}"
         for label, one in panels.items()
         if (worst := one.gap.worst) and one.table is judged.table
     }
     picture = _picture(_figures.distributions(samples, names, _score_label(summary, output)))
-    return {"picture": picture, "cuts": cuts, "rates": rates, "places": places}
+    return {"picture": picture, "shown": len(names), "places": places}
 
 
 def _score_label(summary: Mapping[str, Any], output: int) -> str:

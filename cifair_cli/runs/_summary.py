@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from cifair_reg import DecisionGap
-from cifair_reg.measures import Measured, among_large_groups
+from cifair_reg.measures import UNDECIDED, Measured, among_large_groups
 
 from .._siblings import datamodules
 
@@ -38,6 +38,7 @@ def measures_summary(measured: Measured) -> dict[str, Any]:
 
 def verdict_summary(gap: DecisionGap, budget: float | None, caveats: Sequence[str] = ()) -> dict[str, Any]:
     """`caveats` are sentences that must never be parted from the verdict."""
+    lean, rows = gap.outlook(budget) if budget and gap.verdict(budget) == UNDECIDED else (None, None)
     attained = gap.worst and {
         "groups": [gap.group_names[group] for group in gap.worst.groups],
         "stratum": gap.stratum_names[gap.worst.stratum],
@@ -51,4 +52,14 @@ def verdict_summary(gap: DecisionGap, budget: float | None, caveats: Sequence[st
         "caveats": list(caveats),
         "gap_attained_by": attained,
         "gap_per_set": list(gap.per_set),
+        "gap_by_chance": gap.by_chance,
+        "leans": lean,
+        "rows_needed": rows,
+        "failing_sets": None if budget is None else gap.failing_sets(budget),
+        "unbalanced": gap.unbalanced,
+        "small_groups": [
+            {"group": gap.group_names[group], "stratum": gap.stratum_names[stratum], "rows": count}
+            for (stratum, group), count in gap.small.items()
+        ],
+        "verdict_without_small_groups": None if budget is None else gap.without_small_groups().verdict(budget),
     }

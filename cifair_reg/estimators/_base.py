@@ -52,7 +52,7 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
         raise NotImplementedError
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
-        """`groups` holds an id for each row, such as a person's, to keep in one fold."""
+        """`groups` holds an id for each row, such as a person's, to keep in one fold and count once."""
         check_budget(self.max_gap)
         frame, X = _checked(X)
         if y is None:
@@ -86,7 +86,9 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
             return self
 
         sets = [[]] if self.adjustment_sets is None else self.adjustment_sets
-        self.table_ = fit_weights(features, sets, sensitive, self.admissible, weight=sample_weight, seed=self._seed)
+        self.table_ = fit_weights(
+            features, sets, sensitive, self.admissible, weight=sample_weight, ids=groups, seed=self._seed
+        )
         read = [name for name, column in frame.items() if name not in hidden and is_usable(column)]
         encoder = Encoder.fit(frame[read], {name: sorted(as_names(edges)) for name, edges in (self.bins or {}).items()})
         self._repair(scores, target, balance_weights(self.table_, features), encoder, frame)

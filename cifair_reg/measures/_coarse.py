@@ -30,7 +30,12 @@ def coarse_gaps(scores: Tensor, table: PropensityWeights, rows: Tensor) -> tuple
 
     totals, gaps = sums(weights, cells, len(strata)), np.zeros((len(first), n_sets), np.float32)
     with np.errstate(all="ignore"):  # a group without weight gets no finite error, and so no say
-        variances = sums(weights * weights, cells, len(strata)) / (4 * totals**2)
+        squares = (
+            sums(weights * weights, cells, len(strata))
+            if table.people is None
+            else table.squares(weights, rows)[present].numpy()
+        )
+        variances = squares / (4 * totals**2)
         for column in scores.T.contiguous():
             sample = np.sort(column.numpy()[:: len(column) // _SAMPLE + 1])
             cuts = torch.from_numpy(sample[np.arange(1, _THRESHOLDS) * len(sample) // _THRESHOLDS])

@@ -9,7 +9,8 @@ at most (1 - confidence) / 2 in large samples:
 - The observed gap is the largest of many, so the lower end subtracts from each of the P distances the Kolmogorov
   critical value s sqrt(log(2 P / error) / 2).
 
-The weights and the adjustment sets are taken as known.
+With several rows a person, V is what it would be if each person's rows always fell on one side of a threshold. The
+weights and the adjustment sets are taken as known.
 """
 
 from __future__ import annotations
@@ -18,19 +19,20 @@ import itertools
 import math
 from collections.abc import Iterator
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..weights import PropensityWeights, Rows, as_tensor, check_positions_not_labels, check_table, checked_batch
-from ._verdict import DecisionGap, GroupPair
+from ._verdict import TOO_SMALL, DecisionGap, GroupPair, extremes_of
 
 _VALUES_AT_ONCE = 2**23
 
 
 def decision_gap(
-    predictions: Rows, table: PropensityWeights, rows: Rows | None = None, *, confidence: float = 0.95
+    predictions: Rows, table: PropensityWeights, rows: Rows | None = None, *, confidence: float = 0.95, ids: Any = None
 ) -> DecisionGap:
     """The gap over every threshold, stratum, adjustment set and output.
 
@@ -38,6 +40,7 @@ def decision_gap(
         predictions: (n,) or (n, outputs) scores. For several classes pass probabilities, not logits.
         table: the weights.
         rows: (n,) positions in the table; by default all of it, in order.
+        ids: (n,) a person's id, if people have several rows; by default any that the table has.
     """
     check_table(table)
     if not 0 < confidence < 1:
@@ -50,6 +53,7 @@ def decision_gap(
         raise ValueError(f"Expected predictions without NaN, but got {int(scores.isnan().any(1).sum())} rows with one.")
 
     check_positions_not_labels(positions, len(table))
+    table = table if ids is None else table.with_ids(ids, positions)
     found = list(_comparisons(scores, table, positions))
     error = (1 - confidence) / 2
     above = NormalDist().inv_cdf(1 - error)
@@ -58,20 +62,15 @@ def decision_gap(
         GroupPair(value, max(value - below * noise, 0.0), min(value + above * noise, 1.0), noise, *where)
         for value, noise, where in found
     )
-    per_set = [0.0] * len(table.set_names)
-    for pair in pairs:
-        per_set[pair.adjustment_set] = max(per_set[pair.adjustment_set], pair.value)
     return DecisionGap(
-        value=max(per_set),
-        low=max((pair.low for pair in pairs), default=0.0),
-        high=max((pair.high for pair in pairs), default=1.0),
-        worst=max(pairs, key=lambda pair: pair.value, default=None),
-        per_set=tuple(per_set),
-        pairs=pairs,
+        **extremes_of(pairs, len(table.set_names)),
         unmeasured=_unmeasured(table, positions),
         confidence=confidence,
         group_names=table.group_names,
         stratum_names=table.stratum_names,
+        unbalanced=table.unbalanced,
+        small=_small(table, positions),
+        rows=len(positions),
     )
 
 
@@ -81,11 +80,27 @@ def _unmeasured(table: PropensityWeights, rows: Tensor) -> tuple[tuple[int, int]
     return tuple(itertools.compress(cells.ids, absent.tolist()))
 
 
+def _small(table: PropensityWeights, rows: Tensor) -> dict[tuple[int, int], int]:
+    cells = table.cells
+    is_small = (table.effective_sizes(rows).amin(2).flatten() < TOO_SMALL) & (cells.counts() > 0)
+    counts = cells.index[rows].bincount(minlength=len(cells)).tolist()
+    return dict(itertools.compress(zip(cells.ids, counts, strict=True), is_small.tolist()))
+
+
+def _repetition(table: PropensityWeights, rows: Tensor) -> dict[tuple[int, int], np.ndarray]:
+    """By stratum and group, and for each set, how many times larger people's several rows make a variance."""
+    if table.people is None:
+        return {}
+    weights = table.normalised[rows].double()
+    factors = (table.squares(weights, rows) / table.cells.sums(weights.square(), rows)).nan_to_num(1)
+    return dict(zip(table.cells.ids, factors.numpy(), strict=True))
+
+
 def _comparisons(
     scores: Tensor, table: PropensityWeights, rows: Tensor
 ) -> Iterator[tuple[float, float, tuple[tuple[int, int], int, int, int]]]:
     """Each pair's distance, standard error and place. One sort serves all sets; the loops keep memory linear."""
-    strata = table.stratum[rows]
+    strata, repetition = table.stratum[rows], _repetition(table, rows)
     for stratum, output in itertools.product(strata.unique().tolist(), range(scores.shape[1])):
         ordered, order = scores[strata == stratum, output].sort()
         members = rows[strata == stratum][order]
@@ -95,6 +110,8 @@ def _comparisons(
         names = ids.tolist()
         for index in range(len(table.set_names)):
             excess, variance = _largest_excess(table.weights[members, index].double(), groups, steps, len(ids))
+            if repetition:
+                variance = variance * [repetition[stratum, name][index] for name in names]
             for g, h in itertools.combinations(np.flatnonzero(np.isfinite(variance)), 2):
                 below, ahead = (g, h) if excess[g, h] >= excess[h, g] else (h, g)
                 value = min(float(excess[below, ahead]), 1.0)

@@ -71,6 +71,7 @@ def fitted_maps(
     usable = np.flatnonzero(weights.any(1) & (counted > 0))
     by_cell = usable[np.argsort(own[usable].astype(np.int16), kind="stable")]
     members = np.split(by_cell, np.bincount(own[usable], minlength=len(cells)).cumsum()[:-1])
+    sizes = table.effective_sizes(rows).numpy()
     knots: dict[Place, Knots] = {}
     causes: dict[str, float] = {}
     for stratum, output in sorted((strata[id_], output) for id_, output in unfair):
@@ -80,7 +81,7 @@ def fitted_maps(
         column = values[:, output].numpy()
         if len(ladders := [Ladder.of(column[one], weights[one], counted[one], rungs) for one in present.values()]) < 2:
             continue
-        order, allowed, cause = _reachable(ladders, max_gap, margin)
+        order, allowed, cause = _reachable(ladders, sizes[stratum, list(present)], max_gap, margin)
         bound, causes[cause] = max(bound, allowed), max(causes.get(cause, 0), allowed)
         for group, (before, after) in zip(present, order.nearest(), strict=True):
             knots[stratum, group, output] = before, after = _anchored(before, after, column)
@@ -124,12 +125,12 @@ def are_classes(scores: Tensor) -> bool:
     return scores.shape[1] > 1 and are_probabilities(scores) and bool((scores.sum(1) - 1).abs().max() < 0.02)
 
 
-def _reachable(ladders: list[Ladder], budget: float, margin: float) -> tuple[Order, float, str]:
+def _reachable(ladders: list[Ladder], sizes: np.ndarray, budget: float, margin: float) -> tuple[Order, float, str]:
     """The order for the budget or the least loosening of it, the largest gap that it allows, and what held it back.
 
     Noise alone can make sets conflict, so the noisy pairs are loosened first, and only then all.
     """
-    variances, steps = (np.stack([getattr(one, name) for one in ladders]) for name in ("variance", "step"))
+    variances, steps = 1 / (4 * sizes), np.stack([one.step for one in ladders])
     errors, others = np.sqrt(variances[:, None] + variances), ~np.eye(len(ladders), dtype=bool)
     aims = np.maximum(np.maximum(budget - margin * errors, budget / 2), (steps[:, None] + steps) / 2)
 

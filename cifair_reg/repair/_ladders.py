@@ -29,7 +29,6 @@ class Ladder:
         below: (sets, rungs) the group's share up to there, under each set.
         is_point: whether the rung holds one value only.
         mass: the rows that move with each top.
-        variance: (sets,) a bound on that of a share.
         step: (sets,) the largest share of one row.
     """
 
@@ -37,7 +36,6 @@ class Ladder:
     below: np.ndarray
     is_point: np.ndarray
     mass: np.ndarray
-    variance: np.ndarray
     step: np.ndarray
 
     @classmethod
@@ -59,7 +57,7 @@ class Ladder:
         downward = counted * (tops[rung] - scores) / np.diff(tops, prepend=-np.inf)[rung]
         mass = np.add.reduceat(counted - downward, starts) + np.append(np.add.reduceat(downward, starts)[1:], 0)
         below = np.add.reduceat(shares, starts).cumsum(0).T
-        return cls(tops, below, np.diff(chosen, prepend=-1) == 1, mass, np.square(shares).sum(0) / 4, shares.max(0))
+        return cls(tops, below, np.diff(chosen, prepend=-1) == 1, mass, shares.max(0))
 
 
 class Order:

@@ -13,6 +13,7 @@ from ._checks import (
     checked_sample_weight,
     latest_of_each,
     on_host,
+    person_numbers,
     taken,
 )
 from ._fitting import fit_weights, sample_weights_in
@@ -35,6 +36,7 @@ __all__ = [
     "fit_weights",
     "latest_of_each",
     "on_host",
+    "person_numbers",
     "sample_weights_in",
     "taken",
 ]

@@ -1,6 +1,7 @@
 """Checks on a batch. Those that read values run only where reading is free."""
 
 import contextlib
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -88,6 +89,15 @@ def checked_sample_weight(values: Rows, n_rows: int) -> Tensor:
             f"{'missing, infinite or negative' if bad else 'zero'}. Correct those rows, or drop them."
         )
     return weights / weights.mean()
+
+
+def person_numbers(ids: Any, n_rows: int) -> Tensor:
+    """Ids of any type as numbers from 0. A row without an id is a person of its own."""
+    cells = pd.Series(np.asarray(ids.cpu() if isinstance(ids, Tensor) else ids).ravel())
+    if len(cells) != n_rows:
+        raise ValueError(f"Expected an id for each of {n_rows} rows, but got {len(cells)}.")
+    codes = pd.factorize(cells.astype("string").str.strip().replace("", None) if cells.dtype.kind == "O" else cells)[0]
+    return torch.from_numpy(pd.factorize(np.where(codes < 0, -1 - np.arange(n_rows), codes))[0]).long()
 
 
 def checked_batch(predictions: Tensor, rows: Rows, n_rows: int) -> tuple[Tensor, Tensor]:

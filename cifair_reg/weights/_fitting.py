@@ -7,17 +7,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from tqdm.auto import tqdm
 
-from ..columns import Encoder, Frame, as_numbers, check_usable, joint_values, listing, notify, notify_of_codes
+from ..columns import Frame, as_numbers, check_usable, joint_values, listing, notify, notify_of_codes
 from ._cells import MAX_CELLS
-from ._checks import Rows, as_positions, checked_sample_weight
-from ._propensity import Propensity, fit_propensity
+from ._checks import Rows, as_positions, checked_sample_weight, person_numbers
+from ._factors import Factors
+from ._propensity import FitRows, Propensity
 from ._sets import AdjustmentSet, Factor, as_parents, checked_roles, factors_of
 from ._table import PropensityWeights
 
 _LOW_EFFECTIVE_SHARE = 0.1
 _UNREACHABLE_SHARE = 0.05
+_WAYS_TO_BALANCE = "Loosen any `clip=`, bin or merge those columns, or rule out false causes with background knowledge."
 
 
 def fit_weights(
@@ -27,6 +28,7 @@ def fit_weights(
     admissible: Sequence[Any] = (),
     *,
     weight: Any = None,
+    ids: Any = None,
     fit_rows: Rows | None = None,
     clip: float | None = None,
     estimator: Any = None,
@@ -34,7 +36,8 @@ def fit_weights(
 ) -> PropensityWeights:
     """Weighs each row by one over the product of its propensities, under each adjustment set.
 
-    The table remembers the sets and the columns, so `balance_weights` needs only the frame.
+    The table remembers the sets and the columns, so `balance_weights` needs only the frame. If the weights
+    surely leave a set's columns unbalanced, a notice says so, and no verdict from them is "met".
 
     Args:
         data: a pandas or polars DataFrame, an Arrow table, or a 2-D array with positions for names. Rows are positions.
@@ -43,6 +46,7 @@ def fit_weights(
         sensitive: discrete columns whose combinations are the groups.
         admissible: discrete columns whose combinations are the strata.
         weight: a column of sample weights, as surveys have, or the weights themselves.
+        ids: a column of people's ids, or the ids themselves, if people have several rows. Intervals then count people.
         fit_rows: positions, or a mask, of the rows to learn from. All rows get a weight.
         clip: caps each weight at this multiple of its group's mean weight. It trades bias for variance.
         estimator: a scikit-learn classifier to use in place of the built-in model. It is not cross-fitted.
@@ -73,13 +77,13 @@ def fit_weights(
 
     distinct = list(dict.fromkeys(factor for factors in sets for factor in factors))
     notify_of_codes(frame.iloc[rows], dict.fromkeys(name for _, parents in distinct for name in parents))
-    fitted = {
-        factor: _fit_factor(frame, factor, rows, estimator, seed, sample_weight)
-        for factor in tqdm(distinct, "Fitting propensities", delay=2, leave=False, disable=None)
-    }
+    counted = np.ones(len(frame)) if sample_weight is None else sample_weight
+    people = np.arange(len(frame)) if ids is None else person_numbers(_column_or_values(frame, ids), len(frame)).numpy()
+    factors = Factors(frame, distinct, FitRows(rows, counted, people, seed), estimator)
+    fitted = factors.fitted()
     weights = np.empty((len(frame), len(sets)), dtype=np.float32)
-    for index, factors in enumerate(sets):
-        column = 1 / np.prod([fitted[factor].own for factor in factors], axis=0)
+    for index, own in enumerate(sets):
+        column = 1 / np.prod([fitted[factor].own for factor in own], axis=0)
         weights[:, index] = column if clip is None else _clipped(column, stratum * len(group_names) + group, rows, clip)
 
     table = PropensityWeights(
@@ -88,34 +92,42 @@ def fit_weights(
         stratum,
         group_names=group_names,
         stratum_names=stratum_names,
-        set_names=[_in_words(factors) for factors in sets],
+        set_names=[_in_words(own) for own in sets],
         adjustment_sets=parents,
         sensitive=sensitive,
         admissible=admissible,
         sample_weight=sample_weight,
+        ids=None if ids is None else people,
     )
+    examples = frame[sensitive].iloc[np.unique(group, return_index=True)[1]]
+    table.group_values = dict(
+        enumerate(map(list, zip(*(map(str, cells) for _, cells in examples.items()), strict=True)))
+    )
+    weighing = {factor: one.own for factor, one in fitted.items()}
+    if clip is not None:
+        weighing = {f: 1 / _clipped(1 / own, joint_values(frame, f[0])[0], rows, clip) for f, own in weighing.items()}
+    if unbalanced := factors.unbalanced(weighing):
+        table.unbalanced = unbalanced
+        notify(f"The weights do not balance their columns: {unbalanced}. No verdict will be 'met'. {_WAYS_TO_BALANCE}")
     _report_overlap(table, frame, fitted)
     return table
 
 
 def sample_weights_in(frame: pd.DataFrame, given: Any) -> np.ndarray:
     """With mean 1, from a column's name or the weights themselves."""
-    if pd.api.types.is_scalar(given):
-        check_usable(frame, [given])
+    if isinstance(given := _column_or_values(frame, given), pd.Series):
         try:
-            given = as_numbers(frame[given])
+            given = as_numbers(given)
         except ValueError:
-            raise ValueError(f"Sample weights must be numbers, but {given!r} holds text. Name another.") from None
+            raise ValueError(f"Sample weights must be numbers, but {given.name!r} holds text. Name another.") from None
     return checked_sample_weight(given, len(frame)).numpy()
 
 
-def _fit_factor(
-    frame: pd.DataFrame, factor: Factor, rows: np.ndarray, estimator: Any, seed: int, sample_weight: np.ndarray | None
-) -> Propensity:
-    columns, parents = factor
-    classes = joint_values(frame, columns)[0]
-    features = Encoder.fit(frame[list(parents)].iloc[rows]).transform(frame)
-    return fit_propensity(features, classes, rows, seed, estimator, sample_weight)
+def _column_or_values(frame: pd.DataFrame, given: Any) -> Any:
+    if not pd.api.types.is_scalar(given):
+        return given
+    check_usable(frame, [given])
+    return frame[given]
 
 
 def _clipped(weights: np.ndarray, cells: np.ndarray, rows: np.ndarray, clip: float) -> np.ndarray:
@@ -133,7 +145,8 @@ def _in_words(factors: list[Factor]) -> str:
 def _report_overlap(table: PropensityWeights, frame: pd.DataFrame, fitted: dict[Factor, Propensity]) -> None:
     """One warning if weights rest on a few rows, or if a group has no rows at all for some parent values."""
     lines = table.summary()
-    shares = lines["effective_size"] / lines["rows"]
+    unadjusted = table.reweighted(table.unadjusted().weights.expand_as(table.weights)).summary()
+    shares = (lines["effective_size"] / unadjusted["effective_size"]).fillna(1)
     worst = lines.iloc[int(shares.argmin())]
     factor = max(fitted, key=lambda one: fitted[one].unreachable.max())
     unreachable = fitted[factor].unreachable

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -32,34 +33,45 @@ class Propensity(NamedTuple):
     unreachable: np.ndarray
 
 
-def fit_propensity(
-    features: np.ndarray,
-    classes: np.ndarray,
-    fit_rows: np.ndarray,
-    seed: int,
-    estimator: Any,
-    sample_weight: np.ndarray | None = None,
-) -> Propensity:
-    """Learns from `fit_rows` and scores all rows. A class that those rows lack gets its overall share."""
-    weight = np.ones(len(classes)) if sample_weight is None else sample_weight
+class FitRows(NamedTuple):
+    """The positions to learn from; each of all rows' sample weight and person; and the seed of the folds."""
+
+    positions: np.ndarray
+    sample_weight: np.ndarray
+    people: np.ndarray
+    seed: int
+
+
+def propensity_of(probabilities: np.ndarray, classes: np.ndarray) -> Propensity:
+    unreachable = (probabilities < _NEAR_ZERO * np.bincount(classes) / len(classes)).mean(0)
+    return Propensity(probabilities[np.arange(len(classes)), classes].astype(float).clip(_SMALLEST), unreachable)
+
+
+def is_tabulated(features: np.ndarray, classes: np.ndarray, rows: FitRows) -> bool:
+    return _combinations(features, classes, rows) is not None
+
+
+def fit_propensity(features: np.ndarray, classes: np.ndarray, rows: FitRows, estimator: Any) -> Propensity:
+    """Scores all rows. A class that the rows to learn from lack gets its overall share."""
+    fit_rows, weight = rows.positions, rows.sample_weight
     counts = np.bincount(classes[fit_rows], weight[fit_rows], minlength=classes.max() + 1)
     seen = np.flatnonzero(counts)
     labels = np.searchsorted(seen, classes).clip(max=len(seen) - 1)
     shares = counts[seen] / counts.sum()
 
     chunks: Iterator[tuple[np.ndarray, np.ndarray]]
-    combinations = _combinations(features, max(len(fit_rows) // (_ROWS_PER_COMBINATION * len(seen)), 1))
+    combinations = _combinations(features, classes, rows)
     if estimator is not None and features.size and len(seen) > 1:
         estimator = _fitted_clone(estimator, features[fit_rows], labels[fit_rows], weight[fit_rows])
-        chunks = ((rows, estimator.predict_proba(features[rows])) for rows in _chunks(len(labels)))
+        chunks = ((part, estimator.predict_proba(features[part])) for part in _chunks(len(labels)))
     elif combinations is None:
-        chunks = _cross_fitted(features, labels, fit_rows, shares, seed, weight)
+        chunks = _cross_fitted(features, labels, shares, rows)
     else:
         chunks = _tabulated(combinations, labels, fit_rows, shares, weight)
 
     own, unreachable = np.empty(len(classes)), np.zeros(len(counts))
-    for rows, probabilities in chunks:
-        own[rows] = probabilities[np.arange(len(rows)), labels[rows]]
+    for part, probabilities in chunks:
+        own[part] = probabilities[np.arange(len(part)), labels[part]]
         unreachable[seen] += (probabilities < _NEAR_ZERO * shares).sum(0) / len(classes)
     overall = np.bincount(classes) / len(classes)
     return Propensity(np.where(counts[classes] > 0, own.clip(_SMALLEST), overall[classes]), unreachable)
@@ -80,8 +92,10 @@ def _chunks(n_rows: int) -> list[np.ndarray]:
     return np.array_split(np.arange(n_rows), n_rows // 32_768 + 1)
 
 
-def _combinations(features: np.ndarray, limit: int) -> np.ndarray | None:
-    """An id per distinct row, or None if there are more than `limit`."""
+def _combinations(features: np.ndarray, classes: np.ndarray, rows: FitRows) -> np.ndarray | None:
+    """An id per distinct row, or None if there are too many for a frequency table."""
+    people, seen = (int(np.count_nonzero(np.bincount(values[rows.positions]))) for values in (rows.people, classes))
+    limit = max(people // (_ROWS_PER_COMBINATION * seen), 1)
     ids = np.zeros(len(features), dtype=np.int64)
     for column in features.T:
         values, codes = np.unique(column, return_inverse=True)
@@ -103,13 +117,18 @@ def _tabulated(
 
 
 def _cross_fitted(
-    features: np.ndarray, labels: np.ndarray, fit_rows: np.ndarray, shares: np.ndarray, seed: int, weight: np.ndarray
+    features: np.ndarray, labels: np.ndarray, shares: np.ndarray, fit_rows: FitRows
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    rng = np.random.default_rng(seed)
-    sample = rng.permutation(fit_rows)[:_MAX_FIT_ROWS]
+    rng, weight = np.random.default_rng(fit_rows.seed), fit_rows.sample_weight
+    sample = rng.permutation(fit_rows.positions)[:_MAX_FIT_ROWS]
     sample = sample[np.argsort(labels[sample], kind="stable")]  # dealt out in turn, so every fold holds every class
     fold_of = np.full(len(labels), -1)
     fold_of[sample] = np.arange(len(sample)) % _FOLDS
+    if _FOLDS**2 <= len(np.unique(people := fit_rows.people[sample])) < len(sample):
+        # A model that saw a person's other rows would know the group. So people are dealt out, and folds cut level.
+        turns = pd.factorize(people)[0] % _FOLDS
+        fold_of[sample], members = turns, [sample[turns == fold] for fold in range(_FOLDS)]
+        sample = np.column_stack([rng.permutation(one)[: min(map(len, members))] for one in members]).ravel()
 
     with torch.inference_mode(False), torch.enable_grad(), torch.autocast("cpu", enabled=False):
         counted = torch.from_numpy(weight[sample] / weight[sample].mean()).float()

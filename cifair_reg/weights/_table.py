@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import os
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -14,12 +15,12 @@ from torch import Tensor
 
 from ..columns import as_names
 from ._cells import Cells
-from ._checks import Rows, as_positions, as_tensor, check_weights, checked_sample_weight
+from ._checks import Rows, as_positions, as_tensor, check_weights, checked_sample_weight, person_numbers
 from ._sets import AdjustmentSet, as_parents
 
-FORMAT_VERSION = 3  # version 1 has no adjustment sets or columns, and version 2 nothing more about each row
+FORMAT_VERSION = 3  # version 1 has no adjustment sets or columns, and version 2 nothing of _ATTACHED
 _DESCRIPTION = ("group_names", "stratum_names", "set_names", "adjustment_sets", "sensitive", "admissible")
-_OF_ROWS = ("sample_weight",)
+_ATTACHED = ("sample_weight", "people", "group_values", "unbalanced")
 
 
 def _ids(name: str, values: Rows, n_rows: int) -> Tensor:
@@ -52,6 +53,7 @@ class PropensityWeights:
             attributes, each set as a dict, for later steps such as `balance_weights`.
         sample_weight: (rows,) how many people each row stands for, as in a survey. It multiplies `weights`, and is
             kept as an attribute with mean 1: multiply each row's task loss by it.
+        ids: (rows,) a person's id, if people have several rows. Effective sizes and intervals then count people.
     """
 
     def __init__(
@@ -67,6 +69,7 @@ class PropensityWeights:
         sensitive: Sequence[Any] = (),
         admissible: Sequence[Any] = (),
         sample_weight: Rows | None = None,
+        ids: Any = None,
     ) -> None:
         matrix = as_tensor(weights).detach().cpu()
         if matrix.ndim not in (1, 2) or matrix.numel() == 0:
@@ -80,6 +83,11 @@ class PropensityWeights:
             self.weights = (self.weights * self.sample_weight[:, None]).to(dtype)
         self.group = _ids("group", group, n_rows)
         self.stratum = torch.zeros_like(self.group) if stratum is None else _ids("stratum", stratum, n_rows)
+
+        self.people = None if ids is None else person_numbers(ids, n_rows)
+        # `fit_weights` fills these: each group's value of each sensitive column, and what its weights fail to balance.
+        self.group_values: dict[int, list[str]] | None = None
+        self.unbalanced: str | None = None
 
         self.cells = Cells(self.group, self.stratum)
         self.group_names = _names("group", self.cells.group_ids, group_names)
@@ -101,7 +109,10 @@ class PropensityWeights:
         return f"PropensityWeights(rows={len(self)}, sets={sets}, groups={groups}, strata={strata})"
 
     def effective_sizes(self, rows: Rows | None = None) -> Tensor:
-        """Kish's (sum w)^2 / sum w^2 over `rows` or the whole table: (strata, groups, sets), in order of id."""
+        """Kish's (sum w)^2 / sum w^2 over `rows` or the whole table: (strata, groups, sets), in order of id.
+
+        With ids, each w is the sum of one person's weights.
+        """
         return self._whole_sizes.clone() if rows is None else self._sizes_of(as_positions(rows, len(self)))
 
     @cached_property
@@ -110,8 +121,18 @@ class PropensityWeights:
 
     def _sizes_of(self, rows: Tensor | slice) -> Tensor:
         weights, cells = self.normalised[rows].double(), self.cells
-        sizes = cells.sums(weights, rows).square() / cells.sums(weights.square(), rows)
+        sizes = cells.sums(weights, rows).square() / self.squares(weights, rows)
         return sizes.nan_to_num(0).view(cells.n_strata, cells.n_groups, -1).float()
+
+    def squares(self, weights: Tensor, rows: Tensor | slice) -> Tensor:
+        """(cells, k) sums of the squared (len(rows), k) `weights`, after adding up those of each person in a cell."""
+        if self.people is None:
+            return self.cells.sums(weights.square(), rows)
+        units, which = (self.people[rows] * len(self.cells) + self.cells.index[rows]).unique(return_inverse=True)
+        sums = weights.new_zeros(len(units), weights.shape[1]).index_add_(0, which, weights)
+        return weights.new_zeros(len(self.cells), weights.shape[1]).index_add_(
+            0, units % len(self.cells), sums.square()
+        )
 
     def for_training(self, rows: Rows | None = None) -> PropensityWeights:
         """A copy to train on: no weight outside `rows`, and none above a cap.
@@ -142,7 +163,7 @@ class PropensityWeights:
 
     def save(self, file: str | os.PathLike[str] | IO[bytes]) -> None:
         """Writes tensors and plain values only, with a format version."""
-        tensors = {"weights": self.weights, "group": self.group, "stratum": self.stratum, **self._of_rows()}
+        tensors = {"weights": self.weights, "group": self.group, "stratum": self.stratum, **self._attached()}
         torch.save({"format_version": FORMAT_VERSION, **tensors, **_plain(self._description())}, file)
 
     @classmethod
@@ -154,15 +175,22 @@ class PropensityWeights:
                 f"Expected saved weights of format version 1 to {FORMAT_VERSION}, but got {version}. "
                 "If a newer cifair-reg wrote them, upgrade."
             )
-        of_rows = {name: stored.pop(name, None) for name in _OF_ROWS}
-        vars(table := cls(**stored)).update(of_rows)
+        attached = {name: stored.pop(name, None) for name in _ATTACHED}
+        vars(table := cls(**stored)).update(attached)
         return table
 
     def reweighted(self, weights: Rows) -> PropensityWeights:
         """A table of the same rows, groups and sets, with other weights. Those hold any sample weights already."""
         vars(table := PropensityWeights(weights, self.group, self.stratum, **self._description())).update(
-            self._of_rows()
+            self._attached()
         )
+        return table
+
+    def with_ids(self, ids: Any, rows: Tensor) -> PropensityWeights:
+        """A view in which these rows belong to these people."""
+        people = torch.arange(len(self)) + len(rows)
+        vars(table := copy.copy(self)).pop("_whole_sizes", None)
+        table.people = people.index_copy_(0, rows, person_numbers(ids, len(rows)))
         return table
 
     def sample_weight_of(self, rows: Rows) -> Tensor | None:
@@ -171,11 +199,12 @@ class PropensityWeights:
     def unadjusted(self) -> PropensityWeights:
         """The groups as they are observed: no propensities and no strata, but the same sample weights."""
         weights = torch.ones(len(self)) if self.sample_weight is None else self.sample_weight
-        vars(table := PropensityWeights(weights, self.group, group_names=self.group_names)).update(self._of_rows())
+        vars(table := PropensityWeights(weights, self.group, group_names=self.group_names)).update(self._attached())
+        table.sensitive, table.unbalanced = self.sensitive, None
         return table
 
-    def _of_rows(self) -> dict[str, Tensor | None]:
-        return {name: getattr(self, name) for name in _OF_ROWS}
+    def _attached(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _ATTACHED}
 
     def _description(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _DESCRIPTION}

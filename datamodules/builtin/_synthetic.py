@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import Any
+
+import pandas as pd
 
 from ..study import Study
 from ._defaults import overridden
@@ -41,3 +44,18 @@ class Synthetic(Study):
         defaults = {"target": scm.targets, "sensitive": scm.sensitive, "admissible": scm.admissible}
         options = overridden({**defaults, "clusters": scm.clusters}, options)
         super().__init__(scm.sample(rows, seed=seed), seed=seed, **options)
+
+    def interventions(self) -> list[list[pd.DataFrame]] | None:
+        sensitive, admissible = self.sensitive, self.admissible
+        own = {*self.scm.sensitive, *(column for cluster in self.scm.admissible for column in cluster)}
+        if not own >= {*sensitive, *admissible} or self.roles.bins or len(sensitive + admissible) > 6:
+            return None
+        return [
+            [
+                self.scm.sample(
+                    20_000, do=dict(zip(sensitive + admissible, group + stratum, strict=True)), seed=self.seed + 1
+                )
+                for group in itertools.product((0, 1), repeat=len(sensitive))
+            ]
+            for stratum in itertools.product((0, 1), repeat=len(admissible))
+        ]

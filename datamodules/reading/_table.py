@@ -119,6 +119,20 @@ def read_columns(
     return without_values(frame, wanted, na_values)
 
 
+def retyped(frame: pd.DataFrame, file_format: FileFormat | None) -> pd.DataFrame:
+    """Columns that were kept as text, read after all. If they can be read two ways they stay as they are."""
+    form, text = (
+        file_format or FileFormat(),
+        [n for n, cells in frame.items() if pd.api.types.infer_dtype(cells) == "string"],
+    )
+    try:
+        stated = {"decimal": form.decimal, "date_order": form.date_order}
+        read = typed(frame[text].astype("string[pyarrow]"), stated, None, {}, text, False)
+    except ValueError:
+        return frame
+    return pd.DataFrame({name: read.get(name, frame[name]) for name in frame})
+
+
 def without_values(frame: pd.DataFrame, names: Collection[Any], na_values: Collection[Any]) -> pd.DataFrame:
     """A copy in which `na_values` are missing in these columns."""
     frame = frame.copy(deep=False)

@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from cifair_reg.weights import person_numbers
+
 Splits = dict[str, np.ndarray]
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -16,10 +18,7 @@ def split_rows(kinds: pd.DataFrame, units: pd.Series | None, val: float, test: f
         raise ValueError(
             f"Expected `val_fraction` and `test_fraction` to leave rows for training, but got {val} and {test}."
         )
-    unit = np.arange(len(kinds))
-    if units is not None:
-        codes = pd.factorize(units.astype("string").str.strip().replace("", None))[0]
-        unit = pd.factorize(np.where(codes < 0, -1 - unit, codes))[0]  # a row without an id is a unit of its own
+    unit = np.arange(len(kinds)) if units is None else person_numbers(units, len(kinds)).numpy()
     first_rows = np.unique(unit, return_index=True)[1]
     keys = [pd.factorize(column)[0][first_rows] for _, column in kinds.items()]
     order = np.lexsort([np.random.default_rng(seed).random(len(first_rows)), *reversed(keys)])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 import graphs
-from cifair_reg import PropensityWeights, balance_weights, fit_weights
+from cifair_reg import PropensityWeights, balance_weights, decision_gap, fit_weights
 from cifair_reg.columns import (
     Encoder,
     Frame,
@@ -27,9 +27,9 @@ from cifair_reg.columns import (
 )
 from cifair_reg.measures import aligned
 from cifair_reg.ranks import running_group
-from cifair_reg.weights import sample_weights_in
+from cifair_reg.weights import person_numbers, sample_weights_in
 
-from ..reading import ColumnKinds, FileFormat, as_levels, read_columns, resolved, without_values
+from ..reading import ColumnKinds, FileFormat, as_levels, read_columns, resolved, retyped, without_values
 from ..simulation import Simulation, simulation_of
 from . import _graph
 from ._encoded import Encoded
@@ -37,7 +37,7 @@ from ._roles import Missing, Roles, assign_roles, causal_columns, usable_rows
 from ._sharing import computed_once
 from ._splits import Splits, split_rows
 from ._suspects import giveaways, notify_of_meanings
-from ._target import Target, Task, scores_in
+from ._target import Target, Task, outcomes_for, scores_in
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -73,7 +73,8 @@ class Study:
         graph: a known graph, in place of discovery: a `ClusterCPDAG`, a networkx DiGraph or a file.
         method: as in `graphs.identify`, like `test`, `alpha`, `max_tests`, `max_sets` and `within_clusters`.
         clip: as in `fit_weights`, like `estimator`.
-        split_by: a column, such as a person's id, whose rows stay in one split. It is not a feature.
+        split_by: a column, such as a person's id, whose rows stay in one split and count as one person in
+            intervals. It is not a feature.
     """
 
     def __init__(
@@ -161,6 +162,12 @@ class Study:
         """The columns of all admissible clusters."""
         return self.roles.admissible
 
+    @property
+    def ids(self) -> pd.Series | None:
+        """The column of `split_by`."""
+        check_usable(self.frame, names := resolved(self._split_by, self.frame, "column to split by"))
+        return self.frame[names[0]] if names else None
+
     @cached_property
     def features(self) -> pd.DataFrame:
         """The feature columns as the graph and the weights see them: binned, and with any group for missing values."""
@@ -180,6 +187,18 @@ class Study:
             return None
         if (found := aligned(self.encoded.truth, self.scores)) is None:
             notify(f"The columns of scores do not match the target {listing(self.roles.target)}, so it is not used.")
+        return found
+
+    def outcomes_in(self, names: Sequence[str]) -> Tensor | None:
+        """Like `outcomes`, from columns that were left out. They may have gaps, which become NaN."""
+        if not names:
+            return None
+        cells = retyped(self.frame[resolved(names, self.frame, "target")], self._file_format)
+        cells = without_values(
+            cells, cells.columns, () if isinstance(self._na_values, Mapping) else as_names(self._na_values)
+        )
+        if (found := outcomes_for(self.scores, cells, self._positive)) is None:
+            notify(f"The scores cannot be read as predictions of {listing(names)}, so no error rates are given.")
         return found
 
     @cached_property
@@ -207,6 +226,7 @@ class Study:
         """The weights to measure with."""
         options = {
             "weight": None if self.roles.weight is None else sample_weights_in(self.frame, self.roles.weight),
+            "ids": self.ids,
             "fit_rows": self.splits["train"],
             "clip": self._clip,
             "estimator": self._estimator,
@@ -251,6 +271,19 @@ class Study:
             return None
         train = self.splits["train"]
         return simulation_of(self.features, inputs, encoder, self.adjustment_sets, self.table, train, self.seed)
+
+    def interventions(self) -> list[list[pd.DataFrame]] | None:
+        """For invented data, whose causes are known: the same people put in each group, for each stratum."""
+        return None
+
+    def true_gap(self, scores_of: Callable[[pd.DataFrame], Tensor]) -> float | None:
+        """The decision gap under the true interventions, where those are known."""
+        gaps = []
+        for frames in self.interventions() or ():
+            group = torch.arange(len(frames)).repeat_interleave(len(frames[0]))
+            table = PropensityWeights(torch.ones(len(group)), group)
+            gaps.append(decision_gap(torch.cat([scores_of(frame) for frame in frames]), table).value)
+        return max(gaps, default=None)
 
     def graph_figure(self) -> Figure:
         owners = graphs.cluster_by_column(self.cpdag.clusters)
@@ -304,9 +337,7 @@ class Study:
         kinds = self.features[self.roles.sensitive].iloc[rows]
         if self.roles.target and frame[self.roles.target[0]].nunique() <= 20:
             kinds = pd.concat([frame[self.roles.target[:1]], kinds], axis=1)
-        check_usable(frame, names := resolved(self._split_by, frame, "column to split by"))
-        units = frame[names[0]] if names else None
-        return split_rows(kinds, units, val, test, self.seed)
+        return split_rows(kinds, None if self.ids is None else self.ids.iloc[rows], val, test, self.seed)
 
     def _fit_encoder(self) -> Encoder:
         names = [name for name in self.roles.features if self._sensitive_inputs or name not in self.roles.sensitive]
@@ -326,5 +357,6 @@ class Study:
     def _identified(self) -> _graph.Identified:
         rows = self.features.iloc[self.splits["train"]]
         if self._given_graph is None:
-            return _graph.learned(rows, self.roles, self._knowledge, **self._discovery)
+            ids = None if self.ids is None else person_numbers(self.ids, len(self.ids)).numpy()[self.splits["train"]]
+            return _graph.learned(rows, self.roles, self._knowledge, ids=ids, **self._discovery)
         return _graph.given(self._given_graph, self.roles, self._discovery["max_sets"])

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+import torch
+from torch import Tensor
 
-from cifair_reg.columns import YES_NO, as_numbers, is_numeric, level_keys, listing, notify, text_key
+from cifair_reg.columns import YES_NO, as_numbers, is_numeric, is_usable, level_keys, listing, notify, text_key
+from cifair_reg.measures import aligned
 
 Task = Literal["classification", "multilabel", "regression"]
 
@@ -84,6 +88,27 @@ def scores_in(frame: pd.DataFrame, positive: Sequence[str]) -> np.ndarray:
     kind, classes = _classes(column, positive)
     wanted = [1] if kind == "binary" else range(len(classes))
     return np.equal.outer(_class_indices(column, kind, classes), wanted).astype(float)
+
+
+def outcomes_for(scores: Tensor, frame: pd.DataFrame, positive: Sequence[str]) -> Tensor | None:
+    """The targets in `frame` as the scores mean them, with NaN where one is missing. None if they cannot be theirs."""
+    known = frame.notna().all(axis=1).to_numpy(copy=True)
+    if not all(is_usable(column) for _, column in frame.items()):
+        return None
+    tries: list[tuple[Task, Sequence[str]]] = [("classification", positive), ("classification", ()), ("regression", ())]
+    for task, wanted in tries:
+        try:
+            with warnings.catch_warnings(action="ignore"):  # the scores say which class is meant
+                target = Target.fit(frame[known], np.arange(known.sum()), task, wanted)
+        except ValueError:
+            continue
+        values = torch.from_numpy(_numbers(frame[known]) if task == "regression" else target.transform(frame[known]))
+        if (truth := aligned(values, scores[known])) is not None:
+            found = torch.full((len(frame), truth.shape[1]), torch.nan, dtype=torch.float64)
+            return (
+                truth if known.all() else found.index_copy_(0, torch.from_numpy(np.flatnonzero(known)), truth.double())
+            )
+    return None
 
 
 def _yes_of(column: pd.Series, positive: Sequence[str]) -> str:

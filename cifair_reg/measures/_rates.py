@@ -1,0 +1,174 @@
+"""At one cut-off: each group's selection rate and its ratio to the highest, its errors, and its calibration."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from ..weights import PropensityWeights, Rows, as_matrix, as_tensor, check_table, checked_batch
+from ._outlook import UPPER
+
+
+def check_cut_off(threshold: float | None, top: float | None) -> None:
+    if threshold is not None and top is not None:
+        raise ValueError("Give `threshold` or `top`, not both.")
+    if threshold is not None and not math.isfinite(threshold):
+        raise ValueError(f"Expected a finite `threshold`, but got {threshold}.")
+    if top is not None and not 0 < top < 1:
+        raise ValueError(f"Expected `top` between 0 and 1, as in 0.2 for the highest fifth, but got {top}.")
+
+
+def selection_rates(
+    predictions: Rows,
+    table: PropensityWeights,
+    rows: Rows | None = None,
+    *,
+    threshold: float | None = None,
+    top: float | None = None,
+    target: Rows | None = None,
+) -> pd.DataFrame:
+    """A line for each output and each group, and for each value of each sensitive column if there are several.
+
+    `rate` is the share selected and `ratio` that over the highest of its kind; each has `_low` and `_high`, a 95%
+    interval. The same columns after `intervened_` are under intervention, for the `adjustment_set` with the lowest
+    ratio. There every line has the overall mix of strata and of the other sensitive columns.
+
+    Args:
+        threshold: scores at or above it are selected.
+        top: the share to select, as nearly as ties allow. By default a half: those above the pooled median.
+        target: the truth for these rows, NaN where unknown. It adds `mean_score` and `mean_outcome`; for classes
+            `false_positive_rate`, `false_negative_rate` and `calibration_error`, and for quantities `rmse`.
+
+    Example:
+        >>> table = PropensityWeights(torch.ones(8), [0, 0, 0, 0, 1, 1, 1, 1], group_names={0: "a", 1: "b"})
+        >>> selection_rates([1, 2, 3, 9, 4, 7, 8, 9], table, threshold=5)[["group", "rate", "ratio"]].round(2)
+          group  rate  ratio
+        0     a  0.25   0.33
+        1     b  0.75   1.00
+    """
+    check_table(table)
+    check_cut_off(threshold, top)
+    scores, rows = checked_batch(as_tensor(predictions), torch.arange(len(table)) if rows is None else rows, len(table))
+    scores, rows, observed = scores.detach().cpu().double(), rows.cpu(), table.unadjusted()
+    if len(scores) == 0 or scores.isnan().any():
+        raise ValueError(f"Expected some predictions, without NaN, but got {int(scores.isnan().sum())} with one.")
+    truth, counted = _truth(target, scores), observed.weights[rows, 0].double().numpy()
+    groups, lines = table.cells.group[rows].numpy(), []
+    for output, column in enumerate(scores.T.numpy()):
+        cut = _cut(column, counted, top or 0.5) if threshold is None else threshold
+        selected = torch.from_numpy(column >= cut)
+        rates, sizes = _cell_rates(table, rows, selected)
+        for by, names, labels, others in _kinds(table):
+            of_row = labels[groups]
+            merged = PropensityWeights(np.append(counted, np.zeros(len(names))), np.append(of_row, range(len(names))))
+            if table.people is not None:
+                merged = merged.with_ids(table.people[rows], torch.arange(len(rows)))
+            seen = _compared(*_cell_rates(merged, torch.arange(len(rows)), selected))
+            forced = _compared(*_mixed(table, rates, sizes, labels, others))
+            worst = int(np.nan_to_num(forced["ratio"], nan=1).min(0).argmin())
+            for label, name in enumerate(names):
+                own = of_row == label
+                line = {"output": output, "threshold": cut, "by": by, "group": name, "rows": int(own.sum())}
+                line |= {"selected": int(selected[own].sum())} | {key: values[label, 0] for key, values in seen.items()}
+                line |= {f"intervened_{key}": values[label, worst] for key, values in forced.items()}
+                line["adjustment_set"] = table.set_names[worst]
+                lines.append(line | ({} if truth is None else _errors(column, cut, truth[:, output], counted * own)))
+    return pd.DataFrame(lines)
+
+
+def _truth(target: Rows | None, scores: Tensor) -> np.ndarray | None:
+    if target is None:
+        return None
+    truth = as_matrix(as_tensor(target)).detach().cpu().double().numpy()
+    if truth.shape == (len(scores), 1) and scores.shape[1] > 1:
+        truth = np.where(np.isnan(truth), np.nan, truth == np.arange(scores.shape[1]))
+    if truth.shape != scores.shape:
+        raise ValueError(f"Expected a target of shape {tuple(scores.shape)}, but got {truth.shape}.")
+    return truth
+
+
+def _cut(scores: np.ndarray, counted: np.ndarray, top: float) -> float:
+    """The lowest score that is selected. If scores differ at all, some are not."""
+    distinct, which = np.unique(scores, return_inverse=True)
+    shares = np.bincount(which, counted)[::-1].cumsum()[: max(len(distinct) - 1, 1)] / counted.sum()
+    return float(distinct[::-1][np.abs(shares - top).round(12).argmin()])
+
+
+def _kinds(table: PropensityWeights) -> Iterator[tuple[str, list[str], np.ndarray, np.ndarray]]:
+    """What lines are by, their names, each group's line, and a number for its values of the other columns."""
+    ids = table.cells.group_ids.tolist()
+    if table.group_values is not None and len(table.sensitive) > 1:
+        values = [table.group_values[id_] for id_ in ids]
+        for place, column in enumerate(table.sensitive):
+            labels, names = pd.factorize(pd.Series([one[place] for one in values]))
+            others = pd.factorize(pd.Series([repr(one[:place] + one[place + 1 :]) for one in values]))[0]
+            yield str(column), [f"{column}={name}" for name in names], labels, others
+    by = ", ".join(map(str, table.sensitive)) or "group"
+    yield by, [table.group_names[id_] for id_ in ids], np.arange(len(ids)), np.zeros(len(ids), int)
+
+
+def _cell_rates(table: PropensityWeights, rows: Tensor, selected: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    """Rates and effective sizes, as (cells, sets)."""
+    weights = table.weights[rows].double()
+    rates = table.cells.sums(weights * selected[:, None], rows) / table.cells.sums(weights, rows)
+    return rates.numpy(), table.effective_sizes(rows).flatten(0, 1).double().numpy()
+
+
+def _mixed(
+    table: PropensityWeights, rates: np.ndarray, sizes: np.ndarray, labels: np.ndarray, others: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each line's rate and effective size, as a mix of its cells that have rows."""
+    cells = table.cells
+    people = np.bincount(cells.index, table.sample_weight, len(cells)).reshape(cells.n_strata, cells.n_groups)
+    mix = (people.sum(1)[:, None] * np.bincount(others, people.sum(0))[others]).reshape(-1, 1) * (sizes > 0)
+    members = np.equal.outer(np.arange(labels.max() + 1), np.tile(labels, cells.n_strata)).astype(float)
+    with np.errstate(all="ignore"):
+        totals = members @ mix
+        return members @ (mix * np.nan_to_num(rates)) / totals, totals**2 / (members @ (mix**2 / sizes.clip(1e-300)))
+
+
+def _compared(rates: np.ndarray, sizes: np.ndarray) -> dict[str, np.ndarray]:
+    """Wilson's interval for each rate, and from those one for its ratio to the highest (Donner and Zou, 2012)."""
+    with np.errstate(all="ignore"):
+        extra = UPPER**2 / sizes
+        reach = np.sqrt(extra * rates * (1 - rates).clip(0) + extra**2 / 4)
+        low, high = ((rates + extra / 2 + sign * reach) / (1 + extra) for sign in (-1, 1))
+        best = np.nan_to_num(rates, nan=-1).argmax(0)[None]
+        top, top_low, top_high = (np.take_along_axis(values, best, 0) for values in (rates, low, high))
+
+        def end(own: np.ndarray, other: np.ndarray, sign: int) -> np.ndarray:
+            a, b, c = other * (2 * top - other), rates * top, own * (2 * rates - own)
+            root = np.sqrt((b * b - a * c).clip(0))
+            found = np.nan_to_num(c / (b + root)) if sign < 0 else (b + root) / a
+            return np.where(np.isnan(ratio), np.nan, np.where(np.arange(len(rates))[:, None] == best, 1, found))
+
+        ratio = rates / top
+        ratios = {"ratio": ratio, "ratio_low": end(low, top_high, -1).clip(0), "ratio_high": end(high, top_low, 1)}
+    return {"rate": rates, "rate_low": low.clip(0), "rate_high": high.clip(max=1), **ratios}
+
+
+def _errors(scores: np.ndarray, cut: float, truth: np.ndarray, counted: np.ndarray) -> dict[str, Any]:
+    known = ~np.isnan(truth)
+    is_label, are_shares = np.isin(truth[known], (0, 1)).all(), scores.min() >= 0 and scores.max() <= 1
+    scores, truth, counted = (values[known & (counted > 0)] for values in (scores, truth, counted))
+
+    def mean(values: np.ndarray, among: Any = slice(None)) -> float:
+        return float(np.average(values[among], weights=counted[among])) if counted[among].size else math.nan
+
+    found = {"mean_score": mean(scores), "mean_outcome": mean(truth)}
+    if not is_label:
+        return found | {"rmse": mean((scores - truth) ** 2) ** 0.5}
+    found |= {
+        "false_positive_rate": mean(scores >= cut, truth == 0),
+        "false_negative_rate": mean(scores < cut, truth == 1),
+    }
+    if are_shares and len(scores):
+        tenths = np.minimum(10 * scores, 9).astype(int)
+        found["calibration_error"] = np.abs(np.bincount(tenths, counted * (scores - truth))).sum() / counted.sum()
+    return found

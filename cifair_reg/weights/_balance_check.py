@@ -1,0 +1,101 @@
+"""Whether fitted weights do their job: weighted, each class must look like everyone in the columns adjusted for.
+
+The classes are compared in the share of rows that simple rules select: one column above a quartile or between two, or a
+pair of columns together. Boosted trees, on held-out rows, look for any other rule.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping, Sequence
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_ROWS, _MAX_PAIRED, _ROWS_FOR_TREES, _CLASSES_FOR_TREES = 30_000, 16, 1000, 4
+_LEVEL, _LIKELY = 0.002, 2.5
+_MATTERS = 0.015  # between a class's rate and everyone's; between two classes that is about twice as much
+
+
+class Imbalance(NamedTuple):
+    size: float
+    columns: tuple[Any, ...]
+    class_: int
+
+
+class BalanceCheck:
+    """For many factors at once. `blocks` holds each column's features for all rows."""
+
+    def __init__(self, blocks: Mapping[Any, np.ndarray], sample_weight: np.ndarray, people: np.ndarray) -> None:
+        self._rows = slice(None, None, len(people) // _ROWS + 1)
+        self._blocks = {name: block[self._rows] for name, block in blocks.items()}
+        self._counted, self._people = sample_weight[self._rows], np.unique(people[self._rows], return_inverse=True)[1]
+        self._rules: dict[tuple[Any, ...], np.ndarray] = {}
+
+    def _rules_of(self, names: tuple[Any, ...]) -> np.ndarray:
+        """(rows, rules). A column's first rule parts it most evenly."""
+        if names not in self._rules:
+            if len(names) == 2:
+                one, other = (self._rules_of((name,))[:, :1] for name in names)
+                rules = np.hstack([one ^ other, one & other])
+            else:
+                rules = np.column_stack([rule for feature in self._blocks[names[0]].T for rule in _cuts(feature)])
+                rules = rules[:, np.argsort(np.abs(rules.mean(0) - 0.5).round(1), kind="stable")]
+            self._rules[names] = rules
+        return self._rules[names]
+
+    def by_rules(self, parents: Sequence[Any], classes: np.ndarray, own: np.ndarray, among: int) -> Imbalance | None:
+        """The largest sure difference, if any. `own` are the propensities, and `among` factors share the level.
+
+        With `among=0` a difference need only be likely.
+        """
+        usable = [name for name in parents if self._blocks[name].shape[1]]
+        kinds = [*((name,) for name in usable), *itertools.combinations(usable[:_MAX_PAIRED], 2)]
+        if not kinds:
+            return None
+        blocks = [self._rules_of(kind) for kind in kinds]
+        owners = [kind for kind, block in zip(kinds, blocks, strict=True) for _ in range(block.shape[1])]
+        return self._largest(np.hstack(blocks), owners, classes[self._rows], own[self._rows], slice(None), among)
+
+    def by_trees(self, parents: Sequence[Any], classes: np.ndarray, own: np.ndarray) -> Imbalance | None:
+        classes, own, train = classes[self._rows], own[self._rows], self._people % 2 == 0
+        features = np.hstack([np.empty((len(own), 0)), *(self._blocks[name] for name in parents)])
+        if min(train.sum(), (~train).sum()) < _ROWS_FOR_TREES / 2 or features.shape[1] < 2:
+            return None
+        from sklearn.ensemble import HistGradientBoostingRegressor
+
+        sizes = {"max_iter": 30, "max_bins": 32, "max_leaf_nodes": 16, "min_samples_leaf": 30, "max_features": 0.5}
+        trees, rules = HistGradientBoostingRegressor(**sizes, early_stopping=False, random_state=0), []
+        for class_ in np.argsort(-np.bincount(classes))[: min(_CLASSES_FOR_TREES, max(classes.max(), 1))]:
+            weighted = (classes == class_) / own.clip((classes == class_).mean() / 10)  # its mean is 1 everywhere
+            guess = trees.fit(features[train], weighted[train], self._counted[train]).predict(features[~train])
+            rules.append(guess > np.median(guess))
+        return self._largest(np.column_stack(rules), [tuple(parents)] * len(rules), classes, own, ~train, 1)
+
+    def _largest(
+        self, rules: np.ndarray, owners: list[Any], classes: np.ndarray, own: np.ndarray, rows: Any, among: int
+    ) -> Imbalance | None:
+        from scipy.sparse import csr_array
+
+        counted, classes, people = self._counted[rows], classes[rows], self._people[rows]
+        weights = counted / own[rows]
+        shares = weights / np.bincount(classes, weights).clip(1e-300)[classes]
+        by_class = csr_array((shares.astype(np.float32), (classes, np.arange(len(classes)))))
+        values = rules.astype(np.float32)
+        differences = np.abs(by_class @ values - (counted / counted.sum()).astype(np.float32) @ values)
+        errors = np.sqrt(csr_array((shares, (classes, people))).power(2).sum(1)).reshape(-1, 1) / 2
+        sure = -NormalDist().inv_cdf(_LEVEL / 2 / differences.size / among) if among else _LIKELY
+        differences *= (errors > 0) & (differences > sure * errors)
+        class_, rule = np.unravel_index(differences.argmax(), differences.shape)
+        return Imbalance(float(differences.max()), owners[rule], int(class_)) if differences.max() > _MATTERS else None
+
+
+def _cuts(feature: np.ndarray) -> list[np.ndarray]:
+    if ((feature == feature.min()) | (feature == feature.max())).all():
+        return [feature > feature.min()]
+    tenth, low, lower, middle, upper, high, ninth = np.quantile(feature, [0.1, 0.25, 0.4, 0.5, 0.6, 0.75, 0.9])
+    above = [feature > cut for cut in (middle, tenth, low, high, ninth)]
+    return above + [
+        (feature > a) & (feature <= b) for a, b in ((low, high), (lower, upper), (low, middle), (middle, high))
+    ]

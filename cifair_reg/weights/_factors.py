@@ -1,0 +1,67 @@
+"""The propensities of all distinct factors of the adjustment sets, with the work that they can share done once."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from tqdm.auto import tqdm
+
+from ..columns import Encoder, joint_values, listing
+from ._balance_check import BalanceCheck, Imbalance
+from ._linear import SharedLogistic
+from ._propensity import FitRows, Propensity, fit_propensity, is_tabulated, propensity_of
+from ._sets import Factor
+
+_FEW = 8  # with more factors, a network is trained only where a logistic model leaves its columns unbalanced
+
+
+@dataclass
+class Factors:
+    frame: pd.DataFrame
+    distinct: Sequence[Factor]
+    rows: FitRows
+    estimator: Any
+
+    def __post_init__(self) -> None:
+        names = list(dict.fromkeys(name for _, parents in self.distinct for name in parents))
+        encoder = Encoder.fit(self.frame[names].iloc[self.rows.positions])
+        self._blocks = {one["name"]: Encoder([one]).transform(self.frame) for one in encoder.columns}
+        self._classes = {columns: joint_values(self.frame, columns) for columns in dict(self.distinct)}
+        self._check = BalanceCheck(self._blocks, self.rows.sample_weight, self.rows.people)
+        self._logistic: dict[tuple[Any, ...], SharedLogistic] = {}
+
+    def fitted(self) -> dict[Factor, Propensity]:
+        bar = tqdm(self.distinct, "Fitting propensities", delay=2, leave=False, disable=None)
+        return {factor: self._fitted(*factor) for factor in bar}
+
+    def _fitted(self, columns: tuple[Any, ...], parents: tuple[Any, ...]) -> Propensity:
+        classes, rows = self._classes[columns][0], self.rows
+        blocks = (block for name, block in self._blocks.items() if name in parents)
+        features = np.hstack([np.empty((len(classes), 0), np.float32), *blocks])
+        if len(self.distinct) > _FEW and self.estimator is None and not is_tabulated(features, classes, rows):
+            if columns not in self._logistic:
+                self._logistic[columns] = SharedLogistic(self._blocks, classes, rows.positions, rows.sample_weight)
+            if (probabilities := self._logistic[columns].probabilities(parents)) is not None:
+                simple = propensity_of(probabilities, classes)
+                if self._check.by_rules(parents, classes, simple.own, among=0) is None:
+                    return simple
+        return fit_propensity(features, classes, rows, self.estimator)
+
+    def unbalanced(self, weighing: dict[Factor, np.ndarray]) -> str | None:
+        """In words, the largest difference that these propensities surely leave in their own columns."""
+        widest = max(weighing, key=lambda factor: len(factor[1]))
+        checks = [
+            (columns, self._check.by_rules(parents, self._classes[columns][0], own, len(weighing)))
+            for (columns, parents), own in weighing.items()
+        ]
+        checks.append((widest[0], self._check.by_trees(widest[1], self._classes[widest[0]][0], weighing[widest])))
+        found: list[tuple[Imbalance, Any]] = [(one, columns) for columns, one in checks if one is not None]
+        if not found:
+            return None
+        worst, columns = max(found, key=lambda pair: pair[0].size)
+        name, where = self._classes[columns][1][worst.class_], listing(worst.columns)
+        return f"weighted, [{name}] still differs from everyone by {100 * worst.size:.0f} points in {where}"
