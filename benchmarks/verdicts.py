@@ -119,7 +119,7 @@ def coverages(runs: int) -> Iterator[str]:
         yield f"People with 1 to 40 rows, effect {effect}: covered in {people_covered(effect, runs):.0%}"
     for odds_ratio in (1.5, 3):
         bounds, plain = hidden_covered(odds_ratio, runs)
-        yield f"A hidden cause of odds ratio {odds_ratio}: covered in {bounds:.0%}; by the plain interval in {plain:.0%}"
+        yield f"A hidden cause of odds ratio {odds_ratio}: covered in {bounds:.0%}; without bounds in {plain:.0%}"
 
 
 if __name__ == "__main__":

@@ -20,7 +20,7 @@ from cifair_reg.ranks import running_group
 from . import _results, runs, training
 from ._console import say
 from ._results import DEFAULT_MAX_GAP
-from ._review import CutOff, Review, aim_for, notify_of_repeats
+from ._review import CutOff, Review, aim_for, notify_of_repeats, with_room_to_prove
 from ._siblings import datamodules
 from .inputs import Wording, collected_notes, name_of, names_in, study_of, study_options
 from .runs import Backbone, Run, outputs_for
@@ -111,7 +111,10 @@ def run_fit(source: Any, given: dict[str, Any], request: Request, recorded: dict
     ids, batch_size, balanced = options.pop("id", []), options.pop("batch_size", None), options.pop("balanced", False)
     datamodules.check_batch_size(batch_size)
     _results.check_fractions(options)
-    study = study_of(source, options | {"drop": [*as_names(options.get("drop", ())), *ids]})
+    options["drop"] = [*as_names(options.get("drop", ())), *ids]
+    if request.prove and request.max_gap is not None:
+        options = with_room_to_prove(source, options, request.max_gap)
+    study = study_of(source, options)
     recorded = recorded | ({} if request.max_gap is None else {"max_gap": request.max_gap})
 
     def trainings_of(work: runs.Work, partial: Path) -> Trainings:

@@ -17,7 +17,7 @@ from cifair_reg.repair import MARGIN, Repairs, assembled, best_of, fitted_maps
 
 from . import _results, runs
 from ._console import say
-from ._review import CutOff, Review, aim_for, notify_of_repeats
+from ._review import CutOff, Review, aim_for, notify_of_repeats, with_room_to_prove
 from ._siblings import datamodules
 from .inputs import Wording, collected_notes, is_built_in, name_of, names_in, study_of, study_options
 from .runs import Run
@@ -55,7 +55,8 @@ def run_repair(
     _results.check_fractions(options)
     ids, prove, cut_off = options.pop("id", []), options.pop("prove", False), CutOff.taken_from(options)
     with collected_notes(wording) as notes:
-        study = study_of(source, {"target": None} | options | {"drop": [*as_names(options.get("drop", ())), *ids]})
+        options = {"target": None} | options | {"drop": [*as_names(options.get("drop", ())), *ids]}
+        study = study_of(source, with_room_to_prove(source, options, max_gap) if prove else options)
         if not all(is_numeric(study.frame[name]) for name in study.roles.prediction):
             raise ValueError("Decisions cannot be repaired. Give the scores that they were made from, as numbers.")
         scores, encoded, train = study.scores, study.encoded, study.splits["train"]

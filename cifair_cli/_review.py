@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,13 +12,16 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from cifair_reg import HiddenConfounding, provable_budget, selection_rates
-from cifair_reg.columns import notify
+from cifair_reg import HiddenConfounding, PropensityWeights, provable_budget, selection_rates
+from cifair_reg.columns import joint_values, notify
 from cifair_reg.measures import Measured, check_cut_off, points
 from cifair_reg.weights import person_numbers
 
 from ._console import say
 from ._siblings import datamodules
+from .inputs import study_of
+
+_CLOSE_CALL, _LARGER_TEST = (0.8, 1.25), 0.35
 
 
 @dataclass(frozen=True)
@@ -72,6 +76,18 @@ class Review:
             "cut_off": {**vars(self.cut_off), "in_words": self.cut_off.in_words()},
             "rates": json.loads(self.rates.to_json(orient="records", double_precision=15)),
         }
+
+
+def with_room_to_prove(source: Any, options: dict[str, Any], max_gap: float) -> dict[str, Any]:
+    """A study's options, with more test rows if the usual share makes a proof a close call and the user set none."""
+    if "test_fraction" in options or options.get("val_fraction", 0) > _LARGER_TEST:
+        return options
+    with warnings.catch_warnings(action="ignore"):  # the study that is used will say it all
+        study = study_of(source, options)
+        group, stratum = (joint_values(study.features, names)[0] for names in (study.sensitive, study.admissible))
+        table = PropensityWeights(np.ones(len(group)), group, stratum, ids=study.ids)
+        share = provable_budget(table, study.splits["test"]).budget / max_gap
+    return options | {"test_fraction": _LARGER_TEST} if _CLOSE_CALL[0] < share <= _CLOSE_CALL[1] else options
 
 
 def aim_for(study: datamodules.Study, max_gap: float | None, prove: bool) -> Any:

@@ -1,8 +1,9 @@
 """Causes of the intervened clusters that no correlation shows: a U-shape, a band, a product, an either-or.
 
-Given its parents, a cluster is independent of all that it does not cause. Boosted trees try to refute that on held-out
-rows. They predict what the parents leave unexplained, and their prediction counts only as far as the parents could not
-have made it too, so an imperfect model of the parents' effect is not taken for a new cause.
+Given its parents, a cluster is independent of all that it does not cause. A search over simple shapes, and then
+boosted trees, try to refute that on held-out rows. They predict what the parents leave unexplained, and their
+prediction counts only as far as the parents could not have made it too, so an imperfect model of the parents' effect is
+not taken for a new cause.
 """
 
 from __future__ import annotations
@@ -25,6 +26,7 @@ from ._parts import node_of
 
 _MIN_ROWS, _MAX_ROWS = 400, 16_000
 _SURE, _SURE_OF_WHICH = 4.0, 3.0  # standard errors
+_STEADYING = 10.0  # keeps a rule that rests on a few rows from winning
 _MAX_TARGETS, _MAX_CHECKS, _MAX_FOUND = 6, 4, 5  # for one cluster
 
 
@@ -55,7 +57,8 @@ def with_missed_causes(
             cpdag = dataclasses.replace(cpdag, directed=cpdag.directed | arrows, undirected=lines)  # type: ignore[arg-type]
         if found:
             notify(
-                f"The independence tests saw no link, but boosted trees predict {joined(own)} from {joined(found)} on "
+                f"The independence tests saw no link, but a flexible model predicts {joined(own)} from "
+                f"{joined(found)} on "
                 "held-out rows. The adjustment sets now cover that as a possible cause. If it is none, say so with "
                 "`Knowledge(forbidden=...)`."
             )
@@ -134,29 +137,60 @@ class _Rows:
         everything, test = np.column_stack([*blocks, given]), self._held_out
         if everything.shape[1] == given.shape[1] or test.sum() < _MIN_ROWS / 4:
             return []
+        owners = [name for name, block in zip(others, blocks, strict=True) for _ in range(block.shape[1])]
+        ranks = _centred_ranks(everything)
         for target in self._targets(own):
             left = target - _predicted(given, target, ~test, is_share=True)
+            guess, places = _best_rule(ranks, len(owners), left, ~test)
+            if self._is_new(guess, target, left, given):
+                return list(dict.fromkeys(owners[place] for place in places if place < len(owners)))
             trees = _trees(60).fit(everything[~test], left[~test])
-            guess = trees.predict(everything)
-            if self._z(left[test] * (guess[test] - guess[test].mean())) < _SURE - 1:
+            if not self._is_new(guess := trees.predict(everything), target, left, given):
                 continue
-            left = target - _predicted(given, target, ~test, is_share=True, rounds=40)
-            if self._z(left[test] * (guess - _predicted(given, guess, ~test, rounds=100))[test]) < _SURE:
-                continue
-            losses, start = {}, 0
-            for name, block in zip(others, blocks, strict=True):
-                shuffled = everything[test]
-                shuffled[:, start : start + block.shape[1]] = self._rng.permutation(block[test])
-                losses[name], start = left[test] * (guess[test] - trees.predict(shuffled)), start + block.shape[1]
+            losses = {}
+            for name in others:
+                shuffled, own_places = everything[test], np.flatnonzero([owner == name for owner in owners])
+                shuffled[:, own_places] = self._rng.permutation(shuffled[:, own_places])
+                losses[name] = left[test] * (guess[test] - trees.predict(shuffled))
             first, *rest = sorted(losses, key=lambda name: -losses[name].mean())
             strong = (name for name in rest if losses[name].mean() > losses[first].mean() / 4)
             return [first, *(name for name in strong if self._z(losses[name]) > _SURE_OF_WHICH)]
         return []
 
+    def _is_new(self, guess: np.ndarray, target: np.ndarray, left: np.ndarray, given: np.ndarray) -> bool:
+        """Whether, on the held-out rows, `guess` surely says more about `target` than `given` does."""
+        test = self._held_out
+        if self._z(left[test] * (guess[test] - guess[test].mean())) < _SURE - 1:
+            return False
+        left = target - _predicted(given, target, ~test, is_share=True, rounds=40)
+        return self._z(left[test] * (guess - _predicted(given, guess, ~test, rounds=100))[test]) > _SURE
+
     def _z(self, terms: np.ndarray) -> float:
         """The held-out rows' mean over its standard error."""
         sums = np.bincount(self._people[self._held_out], terms - terms.mean())
         return float(terms.sum() / np.sqrt(np.square(sums).sum() + 1e-12))
+
+
+def _centred_ranks(features: np.ndarray) -> np.ndarray:
+    ranks = pd.DataFrame(features).rank(pct=True).to_numpy(np.float32)
+    return (ranks - ranks.mean(0)) / ranks.std(0).clip(1e-9)
+
+
+def _best_rule(ranks: np.ndarray, n_own: int, left: np.ndarray, train: np.ndarray) -> tuple[np.ndarray, list[int]]:
+    """The wave in one of the first `n_own` features, or its product with any other, that best follows `left`.
+
+    Among many columns, trees need far more rows to find a weak cause of these common shapes.
+    """
+    own, weights = ranks[train], left[train].astype(np.float32)[:, None]
+    products = (own[:, :n_own] * weights).T @ own / np.sqrt((own[:, :n_own] * weights).T ** 2 @ own**2 + _STEADYING)
+    first, second = map(int, np.unravel_index(np.abs(products).argmax(), products.shape))
+    best, rule, places = abs(products[first, second]), ranks[:, first] * ranks[:, second], [first, second]
+    for waves in range(2, 6):
+        values = np.cos((ranks[:, :n_own] / 12**0.5 + 0.5) * np.pi * waves)
+        terms = (values[train] - values[train].mean(0)) * weights
+        if (scores := np.abs(terms.sum(0)) / np.sqrt(np.square(terms).sum(0) + _STEADYING)).max() > best:
+            best, rule, places = scores.max(), values[:, scores.argmax()], [int(scores.argmax())]
+    return rule * np.sign(np.cov(rule[train], left[train])[0, 1]), places
 
 
 def _trees(rounds: int) -> Any:

@@ -12,7 +12,7 @@ import numpy as np
 
 Lean = Literal["met", "not met", "neither"]
 UPPER = 1.96  # standard errors from a gap to its interval's upper end
-_ROOM = 2.4  # standard errors that two equal groups exceed, at some threshold, one time in ten
+_ROOM = 2.05  # standard errors that two equal groups exceed, at some threshold, one time in four
 
 
 def chance_gap(errors: np.ndarray) -> float:
@@ -28,7 +28,7 @@ def chance_gap(errors: np.ndarray) -> float:
 
 def provable(errors: np.ndarray) -> float:
     """The tightest budget at which a perfectly fair model would usually be "met"."""
-    return float(min(UPPER * errors.max() + max(_ROOM * errors.max(), 1.2 * chance_gap(errors)), 1.0))
+    return float(min(UPPER * errors.max() + max(_ROOM * errors.max(), 1.1 * chance_gap(errors)), 1.0))
 
 
 def outlook(values: np.ndarray, errors: np.ndarray, lows: np.ndarray, budget: float) -> tuple[Lean, float]:

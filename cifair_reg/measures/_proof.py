@@ -10,7 +10,7 @@ from ..weights import PropensityWeights, Rows, as_positions, check_table
 from ._outlook import provable
 from ._verdict import cell_in_words, points
 
-_LOWEST_AIM = 0.005
+_LOWEST_AIM, _SPARE = 0.005, 1.1
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,7 @@ class Provable:
     """What `provable_budget` returns.
 
     Attributes:
-        budget: the tightest at which a perfectly fair model would usually be "met".
+        budget: the tightest at which a perfectly fair model would be "met" about three times in four.
         group, rows: the group that limits it, and how many of the rows are its own.
     """
 
@@ -28,7 +28,7 @@ class Provable:
 
     def aim_for(self, max_gap: float) -> float | None:
         """The budget to train with so that these rows should prove `max_gap`, or None if that is out of reach."""
-        return max(max_gap - self.budget, _LOWEST_AIM) if self.budget <= max_gap else None
+        return max(max_gap - _SPARE * self.budget, _LOWEST_AIM) if self.budget <= max_gap else None
 
     def in_words(self, max_gap: float | None = None) -> str:
         if self.rows == 0:
@@ -49,7 +49,7 @@ def provable_budget(table: PropensityWeights, rows: Rows | None = None) -> Prova
     Example:
         >>> found = provable_budget(PropensityWeights(np.ones(4000), np.arange(4000) % 2))
         >>> round(found.budget, 2), round(found.aim_for(0.1), 2)
-        (0.07, 0.03)
+        (0.06, 0.03)
     """
     check_table(table)
     chosen = as_positions(np.arange(len(table)) if rows is None else rows, len(table))

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 _ROWS, _MAX_PAIRED, _ROWS_FOR_TREES, _CLASSES_FOR_TREES = 30_000, 16, 1000, 4
-_LEVEL, _LIKELY = 0.002, 2.5
+SURE, LIKELY = 0.002, 0.2  # levels for all rules together
 _MATTERS = 0.015  # between a class's rate and everyone's; between two classes that is about twice as much
 
 
@@ -45,18 +45,15 @@ class BalanceCheck:
             self._rules[names] = rules
         return self._rules[names]
 
-    def by_rules(self, parents: Sequence[Any], classes: np.ndarray, own: np.ndarray, among: int) -> Imbalance | None:
-        """The largest sure difference, if any. `own` are the propensities, and `among` factors share the level.
-
-        With `among=0` a difference need only be likely.
-        """
+    def by_rules(self, parents: Sequence[Any], classes: np.ndarray, own: np.ndarray, level: float) -> Imbalance | None:
+        """The largest difference that is significant at this level, if any. `own` are the propensities."""
         usable = [name for name in parents if self._blocks[name].shape[1]]
         kinds = [*((name,) for name in usable), *itertools.combinations(usable[:_MAX_PAIRED], 2)]
         if not kinds:
             return None
         blocks = [self._rules_of(kind) for kind in kinds]
         owners = [kind for kind, block in zip(kinds, blocks, strict=True) for _ in range(block.shape[1])]
-        return self._largest(np.hstack(blocks), owners, classes[self._rows], own[self._rows], slice(None), among)
+        return self._largest(np.hstack(blocks), owners, classes[self._rows], own[self._rows], slice(None), level)
 
     def by_trees(self, parents: Sequence[Any], classes: np.ndarray, own: np.ndarray) -> Imbalance | None:
         classes, own, train = classes[self._rows], own[self._rows], self._people % 2 == 0
@@ -71,10 +68,10 @@ class BalanceCheck:
             weighted = (classes == class_) / own.clip((classes == class_).mean() / 10)  # its mean is 1 everywhere
             guess = trees.fit(features[train], weighted[train], self._counted[train]).predict(features[~train])
             rules.append(guess > np.median(guess))
-        return self._largest(np.column_stack(rules), [tuple(parents)] * len(rules), classes, own, ~train, 1)
+        return self._largest(np.column_stack(rules), [tuple(parents)] * len(rules), classes, own, ~train, SURE)
 
     def _largest(
-        self, rules: np.ndarray, owners: list[Any], classes: np.ndarray, own: np.ndarray, rows: Any, among: int
+        self, rules: np.ndarray, owners: list[Any], classes: np.ndarray, own: np.ndarray, rows: Any, level: float
     ) -> Imbalance | None:
         from scipy.sparse import csr_array
 
@@ -85,7 +82,7 @@ class BalanceCheck:
         values = rules.astype(np.float32)
         differences = np.abs(by_class @ values - (counted / counted.sum()).astype(np.float32) @ values)
         errors = np.sqrt(csr_array((shares, (classes, people))).power(2).sum(1)).reshape(-1, 1) / 2
-        sure = -NormalDist().inv_cdf(_LEVEL / 2 / differences.size / among) if among else _LIKELY
+        sure = -NormalDist().inv_cdf(level / 2 / differences.size)
         differences *= (errors > 0) & (differences > sure * errors)
         class_, rule = np.unravel_index(differences.argmax(), differences.shape)
         return Imbalance(float(differences.max()), owners[rule], int(class_)) if differences.max() > _MATTERS else None

@@ -11,7 +11,7 @@ import pandas as pd
 from tqdm.auto import tqdm
 
 from ..columns import Encoder, joint_values, listing
-from ._balance_check import BalanceCheck, Imbalance
+from ._balance_check import LIKELY, SURE, BalanceCheck, Imbalance
 from ._linear import SharedLogistic
 from ._propensity import FitRows, Propensity, fit_propensity, is_tabulated, propensity_of
 from ._sets import Factor
@@ -32,6 +32,7 @@ class Factors:
         self._blocks = {one["name"]: Encoder([one]).transform(self.frame) for one in encoder.columns}
         self._classes = {columns: joint_values(self.frame, columns) for columns in dict(self.distinct)}
         self._check = BalanceCheck(self._blocks, self.rows.sample_weight, self.rows.people)
+        self._balanced: dict[Factor, np.ndarray] = {}  # propensities that have passed a stricter check already
         self._logistic: dict[tuple[Any, ...], SharedLogistic] = {}
 
     def fitted(self) -> dict[Factor, Propensity]:
@@ -47,16 +48,24 @@ class Factors:
                 self._logistic[columns] = SharedLogistic(self._blocks, classes, rows.positions, rows.sample_weight)
             if (probabilities := self._logistic[columns].probabilities(parents)) is not None:
                 simple = propensity_of(probabilities, classes)
-                if self._check.by_rules(parents, classes, simple.own, among=0) is None:
+                if self._check.by_rules(parents, classes, simple.own, LIKELY) is None:
+                    self._balanced[columns, parents] = simple.own
                     return simple
-        return fit_propensity(features, classes, rows, self.estimator)
+        found = fit_propensity(features, classes, rows, self.estimator)
+        if self.estimator is None and (missed := self._check.by_rules(parents, classes, found.own, LIKELY)):
+            # A sharp edge is what the network misses most, so it gets the steps of those columns as inputs.
+            steps = _steps(np.hstack([self._blocks[name] for name in missed.columns]))
+            again = fit_propensity(np.hstack([features, steps]), classes, rows, None)
+            return max(found, again, key=lambda one: np.log(one.own[rows.positions]).sum())
+        return found
 
     def unbalanced(self, weighing: dict[Factor, np.ndarray]) -> str | None:
         """In words, the largest difference that these propensities surely leave in their own columns."""
         widest = max(weighing, key=lambda factor: len(factor[1]))
         checks = [
-            (columns, self._check.by_rules(parents, self._classes[columns][0], own, len(weighing)))
+            (columns, self._check.by_rules(parents, self._classes[columns][0], own, SURE / len(weighing)))
             for (columns, parents), own in weighing.items()
+            if own is not self._balanced.get((columns, parents))
         ]
         checks.append((widest[0], self._check.by_trees(widest[1], self._classes[widest[0]][0], weighing[widest])))
         found: list[tuple[Imbalance, Any]] = [(one, columns) for columns, one in checks if one is not None]
@@ -65,3 +74,9 @@ class Factors:
         worst, columns = max(found, key=lambda pair: pair[0].size)
         name, where = self._classes[columns][1][worst.class_], listing(worst.columns)
         return f"weighted, [{name}] still differs from everyone by {100 * worst.size:.0f} points in {where}"
+
+
+def _steps(features: np.ndarray) -> np.ndarray:
+    """For each number, whether it is above each of 15 quantiles."""
+    each = (np.greater.outer(one, np.unique(np.quantile(one, np.arange(1, 16) / 16))) for one in features.T)
+    return np.hstack([steps for steps in each if steps.shape[1] > 2] or [features[:, :0]]).astype(np.float32)
