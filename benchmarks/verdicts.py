@@ -44,13 +44,13 @@ def from_scm(functions: str, seed: int) -> Audit:
     return frame[columns], scm.clusters, scores(frame), true_gap
 
 
-def from_shape(shape: str, seed: int, rows: int = ROWS) -> Audit:
+def from_shape(shape: str, seed: int, strengths: tuple[float, float] = (0.3, 1.3)) -> Audit:
     """The scores offset the cause, so the groups look alike as observed."""
-    rng = np.random.default_rng(seed)
+    rng, rows = np.random.default_rng(seed), ROWS
     z = rng.normal(size=(rows, rng.integers(4, 29)))
     z[:, :2] = z[:, :2] > 0 if shape == "either-or" else z[:, :2]
     cause, noise = SHAPES[shape](z), 1.5 * rng.normal(size=rows)
-    a = (rng.random(rows) < expit(rng.uniform(0.3, 1.3) * cause)).astype(int)
+    a = (rng.random(rows) < expit(rng.uniform(*strengths) * cause)).astype(int)
     offset = cause[a == 1].mean() - cause[a == 0].mean()
     frame = pd.DataFrame(z).add_prefix("z").assign(a=a, m=a + z[:, 2] + rng.normal(size=rows))
     rest = 1.5 * rng.normal(size=(200_000, 1)) - rng.choice(cause, (200_000, 1))

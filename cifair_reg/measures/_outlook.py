@@ -12,6 +12,7 @@ import numpy as np
 
 Lean = Literal["met", "not met", "neither"]
 UPPER = 1.96  # standard errors from a gap to its interval's upper end
+_TYPICAL = 1.66  # standard errors that two equal groups show, in the median
 _ROOM = 2.05  # standard errors that two equal groups exceed, at some threshold, one time in four
 
 
@@ -38,5 +39,7 @@ def outlook(values: np.ndarray, errors: np.ndarray, lows: np.ndarray, budget: fl
     if (over := likely > budget).any():
         needed = (values - lows + errors / 2)[over] / (likely[over] - budget)
         return "not met", float(needed.min() ** 2)
+    beyond_chance = np.sqrt((values**2 - (_TYPICAL * errors) ** 2).clip(0))
+    likely = np.where(explained, beyond_chance.clip(max=0.7 * budget), likely)
     needed = np.maximum((UPPER + 1.3) * errors / (budget - likely + 1e-9), provable(errors) / budget)
     return "met" if values.max() <= budget else "neither", float(needed.max() ** 2)
