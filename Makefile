@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 TORCH := $(shell grep '^torch==' requirements.lock)
 OLDEST ?= .venv-oldest
 
-.PHONY: demo test test-oldest lint lock
+.PHONY: demo test test-oldest lint docs benchmarks lock
 
 demo: $(VENV)/installed
 	$(BIN)/cifair fit loans --hide-sensitive --max-gap 0.1 --prove
@@ -24,6 +24,13 @@ lint: $(VENV)/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/installed
+	$(BIN)/mkdocs build --strict --quiet
+
+benchmarks: $(VENV)/installed
+	$(BIN)/pip install --quiet --constraint requirements.lock --no-build-isolation --editable '.[peers]'
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.headline
 
 # torch goes first, so that the build your package index offers for this version is the one that others find.
 $(VENV)/installed: requirements.lock pyproject.toml

@@ -10,6 +10,7 @@ import torch
 from fairret.loss import NormLoss
 from fairret.statistic import PositiveRate
 from geomloss import SamplesLoss
+from torch import Tensor
 from torch.profiler import profile
 
 from cifair_reg import FairnessBudget, InterventionalFairnessLoss, PropensityWeights
@@ -46,19 +47,30 @@ def allocated_megabytes(step: Step) -> float:
     return (in_numpy + sum(max(event.self_cpu_memory_usage, 0) for event in trace.events())) / 2**20
 
 
-def measure(n_rows: int, sets: int, groups: int, outputs: int, rounds: int) -> str:
+def _steps(n_rows: int, sets: int, groups: int, outputs: int) -> tuple[Tensor, PropensityWeights, Step, Step]:
     scores = torch.randn(n_rows, outputs, requires_grad=True)
     group, rows = torch.arange(n_rows) % groups, torch.randperm(n_rows)
     table = PropensityWeights(torch.rand(n_rows, sets) + 0.5, group)
-    ours, fairret, mmd = InterventionalFairnessLoss(table), NormLoss(PositiveRate()), SamplesLoss("gaussian", blur=1)
+    ours, fairret = InterventionalFairnessLoss(table), NormLoss(PositiveRate())
     one_hot = torch.nn.functional.one_hot(group).float()
-    members = [(group == g).nonzero()[:, 0] for g in range(groups)]
 
     def our_step() -> None:
         ours(scores, rows).backward()
 
     def fairret_step() -> None:  # fairret takes one output
         fairret(scores[:, :1] if outputs > 1 else scores, one_hot).backward()
+
+    return scores, table, our_step, fairret_step
+
+
+def beside_fairret(n_rows: int, sets: int) -> list[float]:
+    return milliseconds(list(_steps(n_rows, sets, 8, 1)[2:]), 200)
+
+
+def measure(n_rows: int, sets: int, groups: int, outputs: int, rounds: int) -> str:
+    scores, table, our_step, fairret_step = _steps(n_rows, sets, groups, outputs)
+    mmd = SamplesLoss("gaussian", blur=1)
+    members = [(table.group == g).nonzero()[:, 0] for g in range(groups)]
 
     def geomloss_step() -> None:
         for weights, (g, h) in itertools.product(table.weights.T, itertools.combinations(members, 2)):

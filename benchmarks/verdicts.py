@@ -1,12 +1,10 @@
 """How often is the verdict right? Audits with learned graphs and fitted weights, against the true interventions."""
 
-import argparse
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 from scipy.special import expit, ndtr
 from sklearn.linear_model import LinearRegression
 
@@ -60,7 +58,7 @@ def from_shape(shape: str, seed: int, strengths: tuple[float, float] = (0.3, 1.3
 def audited(family: str, seed: int) -> dict[str, object]:
     warnings.simplefilter("ignore")
     frame, clusters, scores, truth = from_shape(family, seed) if family in SHAPES else from_scm(family, seed)
-    line: dict[str, object] = {"family": family}
+    line: dict[str, object] = {}
     for name, check in (("unchecked ", False), ("", True)):
         sets = graphs.identify(frame, clusters, "A", check_causes=check, max_sets=4096)[1]
         if check is False or len(sets) != line["unchecked sets"]:
@@ -72,12 +70,6 @@ def audited(family: str, seed: int) -> dict[str, object]:
         "not met": gap.verdict(0.1) == "not met",
         "unbalanced": bool(gap.unbalanced),
     }
-
-
-def audits(seeds: range, workers: int = 2) -> pd.DataFrame:
-    lines = pd.DataFrame(Parallel(workers)(delayed(audited)(family, seed) for seed in seeds for family in FAMILIES))
-    counts = pd.concat([lines, lines.assign(family="all")]).assign(audits=1)
-    return counts.groupby("family", sort=False).sum()
 
 
 def people_covered(effect: float, runs: int) -> float:
@@ -112,18 +104,3 @@ def hidden_covered(odds_ratio: float, runs: int) -> tuple[float, float]:
         )
         covered.append([found.bounds(ratio)[0] <= truth <= found.bounds(ratio)[1] for ratio in (odds_ratio, 1)])
     return tuple(np.mean(covered, 0))
-
-
-def coverages(runs: int) -> Iterator[str]:
-    for effect in (0, 0.5):
-        yield f"People with 1 to 40 rows, effect {effect}: covered in {people_covered(effect, runs):.0%}"
-    for odds_ratio in (1.5, 3):
-        bounds, plain = hidden_covered(odds_ratio, runs)
-        yield f"A hidden cause of odds ratio {odds_ratio}: covered in {bounds:.0%}; without bounds in {plain:.0%}"
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs=2, default=[100, 140], help="those under 100 were used for tuning")
-    warnings.simplefilter("ignore")
-    print(*coverages(200), audits(range(*parser.parse_args().seeds)).to_string(), sep="\n")

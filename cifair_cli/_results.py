@@ -71,14 +71,15 @@ def caveats(study: datamodules.Study, truth: Tensor | None, before: Measured, af
 
 def reading_summary(study: datamodules.Study, columns: list[Any], has_maps: bool, wording: Wording) -> dict[str, Any]:
     """Whether the model, which reads these `columns`, treats groups differently."""
-    names, subject = listing(study.sensitive), "This repair" if study.roles.prediction else "This model"
+    names = f"the sensitive column{'s' * (len(study.sensitive) > 1)} ({listing(study.sensitive)})"
+    subject = "This repair" if study.roles.prediction else "This model"
     if reads := bool(set(study.sensitive) & set(columns)):
         words = (
             f"{subject} reads {names}{' and adjusts scores by group' * has_maps}. Rules on lending and hiring often "
             "forbid that; `hide_sensitive=True` does without."
         )
     else:
-        words = f"{subject} does not read {names}, which new rows therefore need not hold."
+        words = f"{subject} does not read {names}, and predicts without."
         words += " Whether the given scores' own model did is not known here." * bool(study.roles.prediction)
     return {"reads_sensitive": reads, "adjusts_by_group": has_maps, "model_in_words": wording(words)}
 

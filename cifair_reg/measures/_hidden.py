@@ -108,8 +108,8 @@ class HiddenConfounding:
         if self.odds_ratio is None:
             low, high = self.bounds(1.2)
             return (
-                "An unmeasured cause that shifted the odds of belonging to a group by 1.2 times would widen the "
-                f"interval to {100 * low:.1f} to {100 * high:.1f} points. {measured}"
+                "An unmeasured cause that shifted the odds of belonging to a group by 1.2 times would leave the "
+                f"gap between {100 * low:.1f} and {100 * high:.1f} points. {measured}"
             )
         return (
             "To overturn this verdict, an unmeasured cause would have to shift the odds of belonging to a group by "

@@ -42,4 +42,4 @@ def outlook(values: np.ndarray, errors: np.ndarray, lows: np.ndarray, budget: fl
     beyond_chance = np.sqrt((values**2 - (_TYPICAL * errors) ** 2).clip(0))
     likely = np.where(explained, beyond_chance.clip(max=0.7 * budget), likely)
     needed = np.maximum((UPPER + 1.3) * errors / (budget - likely + 1e-9), provable(errors) / budget)
-    return "met" if values.max() <= budget else "neither", float(needed.max() ** 2)
+    return "met" if (values + errors / 2).max() <= budget else "neither", float(needed.max() ** 2)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
@@ -28,10 +29,9 @@ class PublicStudy(Study):
         defaults = {"knowledge": graphs.Knowledge(exogenous=self._DEFAULTS["sensitive"]), **self._DEFAULTS}
         super().__init__(self._FILES[0].path, **overridden(defaults, options))
 
-    def fetch(self) -> None:
-        """Downloads any file that is not at hand."""
-        for file in self._FILES:
-            file.fetch()
+    def fetch(self) -> list[Path]:
+        """Downloads any file that is not at hand, and returns where all are."""
+        return [file.fetch() for file in self._FILES]
 
 
 class Adult(PublicStudy):

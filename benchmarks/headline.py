@@ -1,0 +1,180 @@
+"""Measures every table of docs/benchmarks.md, and writes each between its markers: `make benchmarks`."""
+
+import argparse
+import functools
+import re
+import tempfile
+import time
+import timeit
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from joblib import Parallel, delayed
+
+from cifair_reg import PropensityWeights, decision_gap, fit_repair
+
+from . import against, commands, own_loop, peers, penalty_speed, verdicts
+
+PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
+Jobs = Mapping[str, tuple[Callable[..., Any], dict[str, Any], Iterable[int]]]  # a line's function, options and seeds
+
+
+def _quietly(function: Callable[..., Any], **options: Any) -> Any:
+    torch.set_num_threads(1)
+    with warnings.catch_warnings(action="ignore"):
+        return function(**options)
+
+
+def _measured(jobs: Jobs) -> dict[str, pd.DataFrame]:
+    calls = [
+        (label, function, options | {"seed": seed})
+        for label, (function, options, seeds) in jobs.items()
+        for seed in seeds
+    ]
+    results = Parallel(2, batch_size=1)(delayed(_quietly)(function, **options) for _, function, options in calls)
+    found: dict[str, list[Any]] = {label: [] for label in jobs}
+    for (label, *_), result in zip(calls, results, strict=True):
+        found[label] += result if isinstance(result, list) else [result]
+    return {label: pd.DataFrame(lines) for label, lines in found.items()}
+
+
+def _table(first: str, lines: Mapping[str, Mapping[str, str]]) -> str:
+    names = list(next(iter(lines.values())))
+    rows = [[first, *names], ["---"] * (len(names) + 1), *([label, *line.values()] for label, line in lines.items())]
+    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+
+
+def _means(first: str, results: Mapping[str, pd.DataFrame]) -> str:
+    """Gaps and differences are in points, with the worst run beside the mean."""
+
+    def cell(name: str, values: pd.Series) -> str:
+        if values.isna().all():
+            return "-"
+        if not re.search("gap|difference", name.lower()):
+            return f"{values.mean():.3f}"
+        return f"{100 * values.mean():.1f}" + f" (worst {100 * values.max():.1f})" * (len(values) > 1)
+
+    return _table(
+        first,
+        {
+            label: {name[0].upper() + name[1:]: cell(name, own) for name, own in runs.items() if name != "weight"}
+            for label, runs in results.items()
+        },
+    )
+
+
+def adult() -> str:
+    jobs: Jobs = {
+        f"`{command}{' --hide-sensitive' * hide}`": (commands.on_adult, {"command": command, "hide": hide}, range(3))
+        for hide in (True, False)
+        for command in ("fit", "repair")
+    }
+    loop: Jobs = {
+        "No budget": (own_loop.adult, {"max_gap": 1, "batch_size": 256}, [0]),
+        "10 points": (own_loop.adult, {"max_gap": 0.1, "batch_size": 32}, range(3)),
+        "5 points": (own_loop.adult, {"max_gap": 0.05, "batch_size": 32}, range(3)),
+    }
+    results = _measured({**jobs, **loop})
+    tables = (
+        _means(first, {label: results[label] for label in own})
+        for first, own in (("Your own loop, with a budget of", loop), ("All columns, 5 points", jobs))
+    )
+    return "\n\n".join(tables)
+
+
+def simulations() -> str:
+    seeds = range(20, 28)  # those under 20, and from 100, were used for tuning
+    jobs: Jobs = {
+        "`fit`": (commands.on_scm, {"command": "fit"}, seeds),
+        "`repair` of least-squares scores": (commands.on_scm, {"command": "repair"}, seeds),
+        "Your own loop, in batches of 64": (own_loop.linear, {}, seeds),
+        "The same, with an admissible cluster": (own_loop.linear, {"admissible": True}, seeds[:4]),
+    }
+    return _means("Budget of 10 points", _measured(jobs))
+
+
+def libraries() -> str:
+    jobs: Jobs = {
+        "Adult, by sex": (peers.on_adult, {}, range(3)),
+        "Simulated, with causes of the groups": (peers.on_confounded, {}, range(5)),
+    }
+    return "\n\n".join(
+        _means(label, {name: own.drop(columns="Method") for name, own in runs.groupby("Method", sort=False)})
+        for label, runs in _measured(jobs).items()
+    )
+
+
+def audits() -> str:
+    results = _measured({name: (verdicts.audited, {"family": name}, range(100, 135)) for name in verdicts.FAMILIES})
+    results["All"] = pd.concat(results.values())
+    names = {
+        "true gap above": "True gap above the interval",
+        "false met": 'False "met"',
+        "unchecked false met": "The same without the check",
+    }
+    lines = {
+        label[0].upper() + label[1:]: {"Audits": str(len(runs))}
+        | {title: str(runs[name].sum()) for name, title in names.items()}
+        | {"Sets that the check adds": f"{runs['sets'].sum() / runs['unchecked sets'].sum() - 1:.0%}"}
+        for label, runs in results.items()
+    }
+    return _table("Causes of the groups", lines)
+
+
+def promises() -> str:
+    proofs = _measured({name: (commands.proof, {"data": name.lower()}, range(10)) for name in ("Adult", "OULAD")})
+    lines = {}
+    for name, runs in proofs.items():
+        result = f"{runs['Met'].sum()} of {len(runs)} runs, for {runs['AUC lost'].max():.3f} of AUC at most"
+        lines[f'`--max-gap 0.1 --prove` ends on "met" on {name}'] = result
+    covered = np.mean([_quietly(verdicts.people_covered, effect=effect, runs=100) for effect in (0, 0.5)])
+    lines["With 1 to 40 rows a person, the interval holds the true gap"] = f"{covered:.1%} of 200 runs"
+    bounds, plain = np.mean([_quietly(verdicts.hidden_covered, odds_ratio=ratio, runs=100) for ratio in (1.5, 3)], 0)
+    lines["The bounds at a hidden cause's strength hold it"] = (
+        f"{bounds:.1%} of 200 runs; the plain interval, {plain:.0%}"
+    )
+    return _table("Claim", {claim: {"Result": result} for claim, result in lines.items()})
+
+
+def speed() -> str:
+    lines = {}
+    for sets in (4, 64):
+        ours, theirs = penalty_speed.beside_fairret(4096, sets)
+        lines[f"The penalty and its gradient: 4,096 rows, 8 groups, {sets} sets"] = (
+            f"{ours:.1f} ms; fairret's, without sets, {theirs:.1f} ms"
+        )
+    for rows in (100_000, 1_000_000):
+        group = torch.arange(rows) % 4
+        scores, table = torch.randn(rows) + group / 4, PropensityWeights(torch.ones(rows), group)
+        calls = (functools.partial(function, scores, table) for function in (fit_repair, decision_gap))
+        ours, theirs = (min(timeit.repeat(call, number=1, repeat=3)) for call in calls)
+        lines[f"`fit_repair` on {rows:,} rows"] = f"{ours:.2f} s; measuring their gap, {theirs:.2f} s"
+    with tempfile.TemporaryDirectory() as folder:
+        runs = {
+            "`cifair fit adult`": ["fit", "adult"],
+            "`cifair audit`: 7,000 rows, 50 columns, 128 sets": against.many_sets(Path(folder)),
+        }
+        lines |= {label: f"{against.timed(against.ROOT, arguments)[0]:.0f} s" for label, arguments in runs.items()}
+    return _table("What", {label: {"Time": result} for label, result in lines.items()})
+
+
+PARTS = {part.__name__: part for part in (adult, simulations, libraries, audits, promises, speed)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}; by default all")
+    for name in parser.parse_args().parts or PARTS:
+        start, table = time.perf_counter(), _quietly(PARTS[name])
+        before, marker, rest = PAGE.read_text(encoding="utf-8").partition(f"<!-- {name} -->")
+        PAGE.write_text(f"{before}{marker}\n\n{table}\n\n{rest[rest.index('<!-- end -->') :]}", encoding="utf-8")
+        print(f"{table}\n{name}: {time.perf_counter() - start:.0f} s\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()
