@@ -1,4 +1,4 @@
-"""`cifair fit`, search included, as a user runs it: time and peak memory on large CSV files and on Adult."""
+"""`cifair fit`, search included, as a user runs it: time and peak memory on large CSV files."""
 
 import os
 import subprocess
@@ -27,7 +27,6 @@ def main() -> None:
     flags += [f"--cluster={name}={','.join(columns)}" for name, columns in scm.clusters.items()]
     with tempfile.TemporaryDirectory() as name:
         folder, seconds = Path(name), []
-        run("Adult", folder / "adult", "adult")
         for rows in (100_000, 1_000_000):
             scm.sample(rows).to_csv(folder / "table.csv", index=False, float_format="%.6f")
             seconds.append(run(f"{rows:,} rows, 30 columns", folder / str(rows), str(folder / "table.csv"), *flags))

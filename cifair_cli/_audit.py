@@ -32,6 +32,12 @@ def audit(
     `data_options` are the command's other flags, such as `sensitive` and `exogenous`, and the options of
     `datamodules.Study`. All other columns take part in the graph, so name the true outcome, if the table has it, as
     `target`.
+
+    Examples:
+        >>> from datamodules import loans
+        >>> table = loans(3000).drop(columns="repaid")
+        >>> audit(table, prediction="household_income", sensitive="married", max_gap=0.1)["verdict"]
+        'not met'
     """
     if data_options.get("target") is not None and not is_built_in(data):
         data_options["target"] = _outcomes_in(data, data_options, as_names(prediction))

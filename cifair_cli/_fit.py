@@ -93,6 +93,13 @@ def fit(
             the options of `datamodules.TabularDataModule`, such as `knowledge`.
 
     Under DDP every rank must make this call, and every rank gets the run.
+
+    Examples:
+        >>> from datamodules import loans
+        >>> quickly = {"max_gap": 0.9, "trainer": {"max_epochs": 10}}
+        >>> run = fit(loans(1000), target="repaid", sensitive="married", hide_sensitive=True, **quickly)
+        >>> run.summary["verdict"], list(run.predict(loans(5).drop(columns="married")))
+        ('met', ['prediction'])
     """
     request = Request(max_gap, penalty_weight, preset, backbone, seed, trainer, out, overwrite, prove, threshold, top)
     data_options["id"] = [*as_names(ids), *names_in(data_options.get("id"))]

@@ -37,6 +37,12 @@ def repair(
 
     The scores must come from rows that their model was not trained on. `data_options` are the command's other flags,
     such as `sensitive`, `target`, `hide_sensitive`, `prove` and `top`, and the options of `datamodules.Study`.
+
+    Examples:
+        >>> from datamodules import loans
+        >>> run = repair(loans(2000).drop(columns="repaid"), prediction="household_income", sensitive="married")
+        >>> run.summary["test"]["gap"] < run.summary["unpenalised"]["gap"] / 2
+        True
     """
     given = data_options | {"prediction": prediction, "id": [*as_names(ids), *names_in(data_options.get("id"))]}
     recorded = json.loads(json.dumps({"data": name_of(data), **given}, default=repr))

@@ -30,6 +30,12 @@ class TabularDataModule(lightning.LightningDataModule):
         data: a `Study`; or a table or a file, with `target`, `sensitive` and any other options of `Study`.
         batch_size: rows in the global batch, over all devices. By default 1,024, or more for many groups.
         balanced: draw small groups more often, and correct the task loss for it.
+
+    Examples:
+        >>> from datamodules import loans
+        >>> data = TabularDataModule(loans(1000), target="repaid", sensitive="married", batch_size=100)
+        >>> [tuple(part.shape) for part in next(iter(data.train_dataloader()))]
+        [(100, 10), (100,), (100,)]
     """
 
     frame = Of[pd.DataFrame]("study")

@@ -38,6 +38,10 @@ def adjustment_sets(
     Raises:
         LimitExceeded: if there are more than `max_sets`.
         Unidentifiable: only for the published method; see `identify`.
+
+    Examples:
+        >>> adjustment_sets(ClusterCPDAG(directed=[("age", "married")], undirected=[("married", "city")]), "married")
+        [{('married',): ('age',)}, {('married',): ('age', 'city')}]
     """
     names = [sensitive, *as_names(admissible)]
     if not isinstance(sensitive, str) and isinstance(sensitive, (list, tuple, set)):

@@ -64,6 +64,11 @@ def discover(
         max_tests: `LimitExceeded` is raised before a round of tests that could pass this many.
         within_clusters: also search among single columns, to direct more of the edges between clusters. It takes a few
             times as long, and assumes that the columns of a cluster have no cycle either. "paper" never does this.
+
+    Examples:
+        >>> from datamodules import loans
+        >>> sorted(discover(loans(5000)[["age", "region", "married"]]).directed)
+        [('age', 'married'), ('region', 'married')]
     """
     check_method(method)
     test = test or _METHODS[method].test
@@ -205,7 +210,7 @@ def identify(
             tests miss, such as a U-shape, with boosted trees on held-out rows. "paper" never does this.
         ids: a person's id for each row, if people have several. That check then holds out whole people.
 
-    Example:
+    Examples:
         >>> from datamodules import loans
         >>> known = Knowledge(tiers=[["age", "region"], ["married"]])
         >>> cpdag, sets = identify(loans(10_000).drop(columns="repaid"), None, "married", knowledge=known)

@@ -35,23 +35,7 @@ _USUAL_WEIGHT = 10.0
 class FairModule(lightning.LightningModule):
     """Minimises a task loss plus the weighted fairness penalty, on batches `(inputs, target, rows)`.
 
-    Args:
-        backbone: maps inputs (a tensor, tuple or dict) to (rows,) or (rows, outputs).
-        table: the weights that `rows` index. By default the data module's `table`, and for the penalty its
-            `fit_table` if it has one.
-        max_gap: a budget on the decision gap. The weight then steers itself, as in `FairnessBudget`, which observes the
-            first validation loader.
-        penalty_weight: a fixed weight, in place of a budget.
-        warmup_steps: the penalty weight rises from 0 over this many steps.
-        learning_rate: of AdamW, like `weight_decay`. Override `configure_optimizers` for another optimiser.
-        decoupled_weight_decay: False makes the decay an L2 term of the loss, whose strength does not drift with the
-            size of the penalty's gradients.
-        schedule: "cosine" takes the learning rate to 0 at the trainer's last step.
-        penalty_options: for `InterventionalFairnessLoss`, or with `max_gap` for `FairnessBudget`.
-        loss_weights: a factor per table row for the task loss, as `GroupBalancedBatchSampler` gives. By default the
-            data module's `loss_weights`, if it has any. The table's sample weights multiply them.
-        simulate: take half the penalty from the data module's `simulation`, where it has one. The backbone must then
-            accept that module's encoded inputs.
+    `FairClassifier` describes the options.
     """
 
     _ACCURACY: ClassVar[str]

@@ -25,7 +25,36 @@ def _shaped_like(target: Tensor, shape: tuple[int, ...]) -> Tensor:
 class FairClassifier(FairModule):
     """The backbone gives one logit for two classes, or a logit per class, and targets are class indices.
 
-    A target with a 0 or 1 for each of several logits makes each a label of its own.
+    A target with a 0 or 1 for each of several logits makes each a label of its own. It minimises cross-entropy plus the
+    weighted fairness penalty, on batches `(inputs, target, rows)`.
+
+    Args:
+        backbone: maps inputs (a tensor, tuple or dict) to (rows,) or (rows, outputs).
+        table: the weights that `rows` index. By default the data module's `table`, and for the penalty its
+            `fit_table` if it has one.
+        max_gap: a budget on the decision gap. The weight then steers itself, as in `FairnessBudget`, which observes the
+            first validation loader.
+        penalty_weight: a fixed weight, in place of a budget.
+        warmup_steps: the penalty weight rises from 0 over this many steps.
+        learning_rate: of AdamW, like `weight_decay`. Override `configure_optimizers` for another optimiser.
+        decoupled_weight_decay: False makes the decay an L2 term of the loss, whose strength does not drift with the
+            size of the penalty's gradients.
+        schedule: "cosine" takes the learning rate to 0 at the trainer's last step.
+        penalty_options: for `InterventionalFairnessLoss`, or with `max_gap` for `FairnessBudget`.
+        loss_weights: a factor per table row for the task loss, as `GroupBalancedBatchSampler` gives. By default the
+            data module's `loss_weights`, if it has any. The table's sample weights multiply them.
+        simulate: take half the penalty from the data module's `simulation`, where it has one. The backbone must then
+            accept that module's encoded inputs.
+
+    Examples:
+        >>> import lightning
+        >>> from datamodules import TabularDataModule, loans
+        >>> data = TabularDataModule(loans(1000), target="repaid", sensitive="married")
+        >>> module = FairClassifier(torch.nn.Linear(data.n_features, 1), max_gap=0.1)
+        >>> trainer = lightning.Trainer(max_epochs=1, devices=1, enable_progress_bar=False, enable_model_summary=False)
+        >>> trainer.fit(module, data)
+        >>> "val/gap" in trainer.callback_metrics
+        True
     """
 
     _ACCURACY = "auc"
@@ -79,7 +108,10 @@ def _accuracy(logits: Tensor, target: Tensor, weights: Tensor | None = None) -> 
 
 
 class FairRegressor(FairModule):
-    """The backbone gives one or more outputs, trained by mean squared error. Standardise the targets first."""
+    """The backbone gives one or more outputs, trained by mean squared error. Standardise the targets first.
+
+    The options are those of `FairClassifier`.
+    """
 
     _ACCURACY = "rmse"
 

@@ -97,7 +97,7 @@ def simulated_rows_follow_the_network():
 
 
 def the_docs_run_with_the_model_on_a_device():
-    for page in ("README.md", "docs/budget.md", "docs/penalty.md"):
+    for page in ("docs/budget.md", "docs/penalty.md"):
         assert run_blocks(blocks(ROOT / page, "python"), device=DEVICE)["out"].device == DEVICE
 
 

@@ -1,15 +1,17 @@
+import doctest
+import importlib
 import re
 import shlex
+import sys
 
 import pytest
 import torch
-from sklearn.metrics import roc_auc_score
 from torch.utils.data import TensorDataset
 
 from cifair_cli.command import parse
-from cifair_reg import decision_gap
 
 from .conftest import ROOT, applicants, python
+from .surface import PACKAGES
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -67,7 +69,6 @@ def run_blocks(sources, rows=2000, device="cpu"):
     """Runs them in order, given the names that a reader is assumed to have, and returns all names."""
     torch.manual_seed(0)
     frame = applicants(rows).assign(race=lambda f: f.index % 3 == 0)
-    frame.to_csv("loans.csv", index=False)
     x = torch.tensor(frame.assign(male=frame["sex"] == "male")[["income", "debt", "male"]].to_numpy(float)).float()
     x, y = (x - x.mean(0)) / x.std(0), torch.tensor((frame[["approved"]] == "yes").to_numpy()).float()
     model = torch.nn.Linear(3, 1).to(device)
@@ -78,26 +79,43 @@ def run_blocks(sources, rows=2000, device="cpu"):
     return names
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
-def test_the_python_in_the_docs_runs(page, tmp_path, monkeypatch):
+OWN_NAMES = ("budget.md", "penalty.md", "graphs.md")  # these say that they use the reader's frame and model
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES[1:] if blocks(page, "python")], ids=lambda page: page.name)
+def test_the_python_in_the_docs_runs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    assigned = {name for block in blocks(page, "python") for name in re.findall(r"(?m)^(\w+) = ", block)}
-    assert assigned <= set(run_blocks(blocks(page, "python")))
+    sources, names = blocks(page, "python"), {}
+    if page.name in OWN_NAMES:
+        names = run_blocks(sources)
+    else:
+        exec("\n".join(sources), names)
+    assert {name for block in sources for name in re.findall(r"(?m)^(\w+) = ", block)} <= set(names)
+    if page.name == "tutorial.md":
+        printed = capsys.readouterr().out
+        assert "['married given age, region']" in printed
+        assert re.search(r"years_employed: groups differ by [23]\d%, and marriage causes [012]%", printed)
+        assert re.search(r"Met: .*\n.*overturn.*\nThe true gap is [0-6]\.", printed)
 
 
-def test_the_readmes_loop_closes_the_gap_that_it_leaves_without_the_penalty(tmp_path, monkeypatch):
+def test_the_readmes_block_needs_nothing_else_and_closes_the_gap(capsys):
+    (source,) = blocks(ROOT / "README.md", "python")
+    exec(source, {})
+    before, after = map(int, re.findall(r"(\d+) points", capsys.readouterr().out))
+    assert (before > 20, after < 9) == (True, True)
+
+
+ENTRIES = {
+    name: getattr(package, name) for package in map(importlib.import_module, PACKAGES) for name in package.__all__
+}
+
+
+@pytest.mark.parametrize("name", [name for name, entry in ENTRIES.items() if ">>>" in (entry.__doc__ or "")])
+def test_the_example_in_a_docstring_gives_what_it_shows(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (loop,) = blocks(ROOT / "README.md", "python")
-
-    def gap_and_auc(source):
-        names = run_blocks([source], rows=20_000)
-        x, y = names["dataset"].tensors
-        scores = names["model"](x).detach()
-        return decision_gap(scores, names["table"]).value, roc_auc_score(y, scores)
-
-    (gap, auc), (plain_gap, _) = gap_and_auc(loop), gap_and_auc(loop.replace("+ fairness", "+ 0 * fairness"))
-    assert gap < plain_gap / 2
-    assert auc > 0.7
+    names = dict(vars(sys.modules[ENTRIES[name].__module__]))
+    example, complaints = doctest.DocTestParser().get_doctest(ENTRIES[name].__doc__, names, name, None, 0), []
+    assert doctest.DocTestRunner().run(example, out=complaints.append).failed == 0, "".join(complaints)
 
 
 def test_the_commands_in_the_docs_parse_and_their_links_lead_somewhere():
@@ -105,6 +123,7 @@ def test_the_commands_in_the_docs_parse_and_their_links_lead_somewhere():
     commands = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("cifair ")]
     assert {parse(command)[0] for command in commands if "--config" not in command} == {
         "fit",
+        "repair",
         "predict",
         "audit",
         "export",

@@ -2,13 +2,14 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 import torch
 
 import cifair_cli
 import graphs
-from cifair_reg import PropensityWeights
+from cifair_reg import PropensityWeights, Repair
 
-from .conftest import ROOT
+from .conftest import ROOT, python
 from .test_lightning import prepared, trainer
 
 V1 = ROOT / "tests" / "stored" / "v1"
@@ -38,3 +39,28 @@ def test_a_version_1_checkpoint_resumes_with_its_encoder():
     trainer(max_epochs=1).fit(module, data, ckpt_path=V1 / "module.ckpt", weights_only=True)
     with torch.no_grad():
         np.testing.assert_allclose(module(data.encode(ROWS))[:, 0], ROWS["logit"], rtol=1e-4)
+
+
+V2 = V1.with_name("v2")
+
+
+@pytest.mark.parametrize("kind", ["fit", "repair"])
+def test_a_run_with_a_model_of_version_2_predicts_what_it_did(kind):
+    """The fit has cuts, a code, `na_values` and maps; the repair has a correcting network."""
+    found = cifair_cli.Run.load(V2 / kind).predict(V2 / "rows.csv")["prediction"]
+    np.testing.assert_allclose(found, pd.read_csv(V2 / "rows.csv")[kind], rtol=1e-4)
+
+
+def test_maps_of_version_1_and_weights_of_version_3_load():
+    rows = pd.read_csv(V2 / "rows.csv")
+    np.testing.assert_allclose(Repair.load(V1 / "maps.pt")(rows["score"], rows["sex"] == "male"), rows["maps"])
+    table = PropensityWeights.load(V1.with_name("v3") / "weights.pt")
+    assert (table.people[:4].tolist(), table.group_values[1]) == ([0, 0, 1, 1], ["female", "yes"])
+    np.testing.assert_allclose(table.sample_weight[:2], [2 / 3, 4 / 3])
+
+
+def test_a_version_1_run_exports_what_it_predicted(tmp_path):
+    """Its binned column was read as a number, and must stay so."""
+    served = cifair_cli.Run.load(V1).export(tmp_path / "served")
+    python(served / "predict.py", V1 / "rows.csv", "p.csv", cwd=tmp_path)
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "p.csv")["prediction"], ROWS["expected"], rtol=1e-5)

@@ -54,9 +54,6 @@ class _Clock:
 class FairnessBudget(nn.Module):
     """The term to add to a loss so that the decision gap stays within `max_gap`. Its weight steers itself.
 
-        fairness = FairnessBudget(table, max_gap=0.1)
-        loss = criterion(out, y) + fairness(out, rows)
-
     The task's loss should be a mean over the batch. Calls in eval mode or without gradients change nothing. Under DDP
     every rank must make each call, `observe` too, and all then hold the same state.
 
@@ -67,6 +64,14 @@ class FairnessBudget(nn.Module):
             each by itself, which is safe for any task. Saying which is quicker, and can keep more accuracy.
         memory: rows that join each batch; by default 2,048 and 64 more a group, but at most half the table.
         options: for `InterventionalFairnessLoss`, such as `process_group`. The bandwidth is "robust" unless given.
+
+    Examples:
+        >>> table = PropensityWeights(torch.ones(1000), torch.arange(1000) % 2)
+        >>> fairness, out = FairnessBudget(table, max_gap=0.1), (torch.randn(1000) + table.group).requires_grad_()
+        >>> for rows in torch.randperm(1000).split(50):
+        ...     loss = out[rows].square().mean() + fairness(out[rows], rows)
+        >>> fairness.penalty_weight > 0
+        True
     """
 
     def __init__(

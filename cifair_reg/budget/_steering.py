@@ -61,9 +61,14 @@ class Steering:
         return max(min(self.variance, 1), self.variance / _LOGIT_VARIANCE, 1e-30)
 
     @property
+    def _level_of_one(self) -> float:
+        """The level at which the weight is 1, unless the scores hardly vary."""
+        return min(1 / self._unit, 20)
+
+    @property
     def _usual_level(self) -> float:
         """What large weights are in units of. Probabilities vary little, though their loss is near 1."""
-        return min(1 / self._unit, 20) if self._unit < 1 else min(self._unit, 8)
+        return self._level_of_one if self._unit < 1 else min(self._unit, 8)
 
     @property
     def _largest_level(self) -> float:
@@ -96,7 +101,7 @@ class Steering:
         overrules = is_sure and self.excess <= _AGREEING
         self.held_out_gap = gap if overrules else UNKNOWN
         if overrules:
-            least = min(1 / self._unit, 20)  # a weight of 1
+            least = self._level_of_one
             self.highest_floor = self.highest_floor or _HELD_OUT_REACH * max(self.level, least)
             self.floor = min(max(self.level * min(max(gap / budget, 1.5), 3), least), self.highest_floor)
             self._move_to(self.floor)

@@ -36,7 +36,7 @@ class RepairedClassifier(ClassifierMixin, RepairedEstimator):
         method_: "given scores" if those kept the budget, "maps", "network", or "network and maps".
         table_: the weights of the rows that `fit` got.
 
-    Example:
+    Examples:
         >>> from sklearn.linear_model import LogisticRegression
         >>> rng = np.random.default_rng(0)
         >>> sex = rng.integers(2, size=4000)
@@ -67,7 +67,7 @@ class RepairedClassifier(ClassifierMixin, RepairedEstimator):
 class RepairedRegressor(RegressorMixin, RepairedEstimator):
     """`RepairedClassifier` for a regressor, with the same options. It may have several outputs.
 
-    Example:
+    Examples:
         >>> from sklearn.linear_model import Ridge
         >>> X = np.column_stack([np.arange(2000) % 2, np.linspace(0, 1, 2000)])
         >>> pay = RepairedRegressor(Ridge(), sensitive=[0]).fit(X, X.sum(1)).predict(X)

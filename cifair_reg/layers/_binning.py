@@ -19,7 +19,7 @@ class BinnedLinear(nn.Linear):
 
     `load_state_dict` restores the cuts, however many the layer had before.
 
-    Example:
+    Examples:
         >>> inputs = torch.linspace(-2, 2, 1000)[:, None]
         >>> layer = BinnedLinear.fit(inputs, (inputs[:, 0].abs() < 0.1).long(), 64)
         >>> [round(cut, 1) for cut in layer.cuts.tolist()], tuple(layer(inputs).shape)

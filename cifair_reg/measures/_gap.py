@@ -41,6 +41,12 @@ def decision_gap(
         table: the weights.
         rows: (n,) positions in the table; by default all of it, in order.
         ids: (n,) a person's id, if people have several rows; by default any that the table has.
+
+    Examples:
+        >>> table = PropensityWeights(torch.ones(1000), torch.arange(1000) % 2)
+        >>> gap = decision_gap(torch.linspace(0, 1, 1000) + 0.3 * table.group, table)
+        >>> round(gap.value, 2), gap.verdict(0.1)
+        (0.3, 'not met')
     """
     check_table(table)
     if not 0 < confidence < 1:

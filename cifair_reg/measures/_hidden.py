@@ -149,7 +149,7 @@ def hidden_confounding(
 ) -> HiddenConfounding:
     """Bounds on the gap if a cause of the groups is missing from the table. The arguments are `decision_gap`'s.
 
-    Example:
+    Examples:
         >>> table = PropensityWeights(torch.ones(20_000), torch.arange(20_000) % 2)
         >>> found = hidden_confounding(torch.arange(20_000.0), table, max_gap=0.1)
         >>> round(found.odds_ratio, 2), round(found.bounds(2)[1], 2)

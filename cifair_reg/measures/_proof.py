@@ -46,7 +46,7 @@ class Provable:
 def provable_budget(table: PropensityWeights, rows: Rows | None = None) -> Provable:
     """From the effective sizes of the groups in these test `rows` alone.
 
-    Example:
+    Examples:
         >>> found = provable_budget(PropensityWeights(np.ones(4000), np.arange(4000) % 2))
         >>> round(found.budget, 2), round(found.aim_for(0.1), 2)
         (0.06, 0.03)

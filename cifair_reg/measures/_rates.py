@@ -45,7 +45,7 @@ def selection_rates(
         target: the truth for these rows, NaN where unknown. It adds `mean_score` and `mean_outcome`; for classes
             `false_positive_rate`, `false_negative_rate` and `calibration_error`, and for quantities `rmse`.
 
-    Example:
+    Examples:
         >>> table = PropensityWeights(torch.ones(8), [0, 0, 0, 0, 1, 1, 1, 1], group_names={0: "a", 1: "b"})
         >>> selection_rates([1, 2, 3, 9, 4, 7, 8, 9], table, threshold=5)[["group", "rate", "ratio"]].round(2)
           group  rate  ratio

@@ -24,6 +24,10 @@ class WithRows(Dataset[Any]):
 
     Args:
         key: for items that are dicts, as Hugging Face's are. They keep their shape and gain this key.
+
+    Examples:
+        >>> WithRows([("x0", "y0"), ("x1", "y1")])[1]
+        ('x1', 'y1', 1)
     """
 
     def __init__(self, dataset: Any, *, key: str | None = None) -> None:

@@ -41,6 +41,12 @@ class InterventionalFairnessLoss(nn.Module):
             count less. The gradient is scaled up as if they had one too, so small batches work. A call in
             eval mode or without gradients neither uses nor changes it.
         sync: treat the batches of all ranks of `process_group` as one. Every rank must then make each call.
+
+    Examples:
+        >>> table = PropensityWeights(torch.ones(1000), torch.arange(1000) % 2)
+        >>> penalty, scores = InterventionalFairnessLoss(table), torch.linspace(0, 1, 1000)
+        >>> [bool(penalty(scores + shift * table.group, torch.arange(1000)) > 0.01) for shift in (0, 0.5)]
+        [False, True]
     """
 
     def __init__(

@@ -102,7 +102,7 @@ def fit_correction(
         target: integer class indices, or numbers, to stay accurate for. Without one it stays close to `scores`.
         rows: (n,) positions in the table; by default all of it, in order.
 
-    Example:
+    Examples:
         >>> from cifair_reg import PropensityWeights, decision_gap
         >>> group, merit = torch.arange(2000) % 2, torch.linspace(-2, 2, 2000)
         >>> scores, table = merit + group, PropensityWeights(torch.ones(2000), group)

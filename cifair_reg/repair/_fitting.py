@@ -36,7 +36,7 @@ def fit_repair(
         margin: aim this many standard errors under the budget, but at no less than half of it, so that new rows are
             likelier to keep it.
 
-    Example:
+    Examples:
         >>> from cifair_reg import PropensityWeights, decision_gap
         >>> group = torch.arange(2000) % 2
         >>> scores, table = torch.linspace(0, 1, 2000) + group / 2, PropensityWeights(torch.ones(2000), group)

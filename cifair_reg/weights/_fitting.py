@@ -51,6 +51,11 @@ def fit_weights(
         clip: caps each weight at this multiple of its group's mean weight. It trades bias for variance.
         estimator: a scikit-learn classifier to use in place of the built-in model. It is not cross-fitted.
         seed: fixes the folds and the model's start.
+
+    Examples:
+        >>> from datamodules import loans
+        >>> fit_weights(loans(2000), [["region"], []], "married")
+        PropensityWeights(rows=2000, sets=2, groups=2, strata=1)
     """
     frame, sensitive, admissible = checked_roles(data, sensitive, admissible)
     if clip is not None and not clip >= 1:

@@ -23,7 +23,7 @@ def loans(rows: int = 40_000, *, married: bool | None = None, seed: int = 0) -> 
     Args:
         married: set it by force for everyone. One seed gives the same people either way.
 
-    Example:
+    Examples:
         >>> as_is, forced = loans(1000), loans(1000, married=True)
         >>> [as_is[name].equals(forced[name]) for name in ("years_employed", "household_income")]
         [True, False]

@@ -67,7 +67,7 @@ def read_table(
         categorical: columns whose numbers are codes. They become levels, as zero-padded numbers do by themselves.
         na_values: values that mean "unknown", such as -999.
 
-    Example:
+    Examples:
         >>> import pathlib
         >>> _ = pathlib.Path("pay.csv").write_text("zip;pay\\n01234;1.250,50\\n20095;-999\\n")
         >>> read_table("pay.csv", na_values=[-999]).to_dict("list")

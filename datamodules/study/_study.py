@@ -75,6 +75,12 @@ class Study:
         clip: as in `fit_weights`, like `estimator`.
         split_by: a column, such as a person's id, whose rows stay in one split and count as one person in
             intervals. It is not a feature.
+
+    Examples:
+        >>> from datamodules import loans
+        >>> study = Study(loans(1000), target="repaid", sensitive="married")
+        >>> {name: len(rows) for name, rows in study.splits.items()}
+        {'train': 700, 'val': 100, 'test': 200}
     """
 
     def __init__(

@@ -1,0 +1,35 @@
+"""What the site has beyond this folder: the README as its first page, linked source files, and the API reference."""
+
+import ast
+import re
+from pathlib import Path
+from typing import Any
+
+from mkdocs.structure.files import File, Files
+
+ROOT = Path(__file__).parents[1]
+PACKAGES = ("cifair_reg", "graphs", "datamodules", "lightning_modules", "cifair_cli")
+_OUTSIDE = re.compile(r"\]\(\.\./([^)#]+)\)")
+
+
+def _reference(package: str) -> str:
+    module = ast.parse((ROOT / package / "__init__.py").read_text(encoding="utf-8"))
+    (names,) = (node.value for node in module.body if isinstance(node, ast.Assign))
+    entries = (f"::: {package}.{name}" for name in sorted(ast.literal_eval(names), key=str.casefold))
+    return "\n\n".join([f"# {package}", (ast.get_docstring(module) or "").partition("\n")[0], *entries])
+
+
+def on_files(files: Files, config: Any) -> Files:
+    pages = {f"api/{package}.md": _reference(package) for package in PACKAGES}
+    pages["index.md"] = re.sub(r'(?<=[("])docs/', "", (ROOT / "README.md").read_text(encoding="utf-8"))
+    pages["index.md"] = pages["index.md"].replace("](LICENSE)", "](../LICENSE)")
+    texts = [pages["index.md"], *(page.read_text(encoding="utf-8") for page in (ROOT / "docs").glob("*.md"))]
+    for name in {name for text in texts for name in _OUTSIDE.findall(text)}:
+        pages[f"{name}.txt"] = (ROOT / name).read_text(encoding="utf-8")
+    for name, text in pages.items():
+        files.append(File.generated(config, name, content=text))
+    return files
+
+
+def on_page_markdown(markdown: str, **_: Any) -> str:
+    return _OUTSIDE.sub(r"](\1.txt)", markdown)
