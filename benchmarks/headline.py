@@ -1,7 +1,9 @@
 """Measures every table of docs/benchmarks.md, and writes each between its markers: `make benchmarks`."""
 
 import argparse
+import contextlib
 import functools
+import io
 import re
 import tempfile
 import time
@@ -26,7 +28,7 @@ Jobs = Mapping[str, tuple[Callable[..., Any], dict[str, Any], Iterable[int]]]  #
 
 def _quietly(function: Callable[..., Any], **options: Any) -> Any:
     torch.set_num_threads(1)
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings(action="ignore"), contextlib.redirect_stderr(io.StringIO()):
         return function(**options)
 
 

@@ -31,5 +31,5 @@ def on_files(files: Files, config: Any) -> Files:
     return files
 
 
-def on_page_markdown(markdown: str, **_: Any) -> str:
-    return _OUTSIDE.sub(r"](\1.txt)", markdown)
+def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
+    return markdown if "/" in page.file.src_uri else _OUTSIDE.sub(r"](\1.txt)", markdown)

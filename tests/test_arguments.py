@@ -3,6 +3,7 @@
 import json
 import shlex
 
+import numpy as np
 import pytest
 
 import cifair_cli
@@ -35,7 +36,7 @@ PLAIN = {
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    frame = applicants().assign(who=lambda f: f.index % 7, score=lambda f: f["income"] - 30 * f.index)
+    frame = applicants().assign(who=lambda f: f.index, score=lambda f: f["income"] - 30 * f.index)
     frame.to_csv("t.csv", index=False, sep=";", decimal=",")
     return tmp_path
 
@@ -76,6 +77,7 @@ def test_an_audit_takes_the_options_of_a_fit_even_if_the_table_lacks_its_target(
         ({"forbid": ("a", "b")}, {"knowledge": Knowledge(forbidden=[("a", "b")])}),
         ({"forbid": ["a,b", ("c", "d")]}, {"knowledge": Knowledge(forbidden=[("a", "b"), ("c", "d")])}),
         ({"bin": "a=1,2", "bins": {"b": [3]}}, {"bins": {"a": [1, 2], "b": [3]}}),
+        ({"bin": {"a": np.arange(0.5, 6)}}, {"bins": {"a": [0.5, 1.5, 2.5, 3.5, 4.5, 5.5]}}),
         ({"exogenous": None, "hide_sensitive": False, "rows": 5}, {"rows": 5}),
     ],
 )

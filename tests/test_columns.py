@@ -380,3 +380,9 @@ def test_a_row_is_encoded_the_same_in_training_in_predict_and_in_an_export(seed,
     ):
         np.testing.assert_allclose(found["prediction"], expected, rtol=1e-5)
     np.testing.assert_allclose(run.predict("one.csv")["prediction"], expected[7:8], rtol=1e-5)
+
+
+def test_many_names_of_any_type_are_not_taken_for_values():
+    frame = pd.DataFrame(Z[:100].repeat(4, 1) > 0, columns=np.arange(12) / 2).assign(sex=SEX[:100])
+    study = Study(frame, None, "sex", admissible=[[name] for name in frame.columns[:5]], drop=frame.columns[5:11])
+    assert (study.admissible, len(study.roles.features)) == ([0, 0.5, 1, 1.5, 2], 7)

@@ -119,6 +119,13 @@ def test_scores_that_are_mostly_zero_stay_tied_across_groups():
     assert decision_gap(repaired, plain(group)).value <= 0.03
 
 
+def test_a_tie_between_groups_survives_rounding():
+    group = np.arange(1000) % 2
+    scores = torch.tensor(np.array([0.1, 0.3, 0.7, 0.9])[np.arange(1000) % 4])
+    repair = fit_repair(scores, plain(group))
+    assert decision_gap(repair(scores.float().double(), group), plain(group)).value < 1e-9
+
+
 def test_tiny_and_unknown_groups_do_not_spoil_the_large_ones():
     group = np.repeat([0, 1, 2, 3, 4], [3000, 3000, 8, 1, 5])
     scores, table = torch.tensor(np.random.default_rng(0).normal(size=len(group)) + group), plain(group)

@@ -106,7 +106,7 @@ def write_page(name: str, results: pd.DataFrame, folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     parts = [
         f"# {EXPERIMENTS[name].title}",
-        f"Written by `python -m benchmarks {name}`. [How to read it](../benchmarks.md#method).",
+        f"Written by `python -m benchmarks {name}`. [How to read it](../paper.md#method).",
     ]
     if results["points"].map(len).max() > 1:
         plots.curves(results).savefig(folder / f"{name}.png", dpi=80)

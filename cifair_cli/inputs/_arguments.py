@@ -48,9 +48,10 @@ def _assignments(value: Any, example: str) -> dict[Any, list[Any]]:
     for use in _uses(value):
         name, _, rest = str(use).partition("=")
         for key, members in use.items() if isinstance(use, Mapping) else [(name.strip(), rest)]:
-            if key == "" or not names_in(members):
+            values = names_in(members if isinstance(members, str) or members is None else as_names(members))
+            if key == "" or not values:
                 raise ValueError(f"Expected the form {example}, but got {use!r}.")
-            found[key] = found.get(key, []) + names_in(members)
+            found[key] = found.get(key, []) + values
     return found
 
 

@@ -25,15 +25,17 @@ def as_names(names: Any) -> list[Any]:
 def column_names(names: Any, role: str) -> list[Any]:
     """`as_names`, with an error for a column's values where its name belongs."""
     found = as_names(names)
-    if len(found) > 4 and (not all(map(pd.api.types.is_hashable, found)) or _look_like_values(found)):
+    is_column = hasattr(names, "__array__") and not isinstance(names, pd.Index)
+    if len(found) > (4 if is_column else 50) and _look_like_values(found, is_column):
         own = getattr(names, "name", None)
         example = f"Pass {own!r}" if isinstance(own, str) and own else "Put them in the table, and pass its name"
         raise ValueError(f"Expected the name of the {role}, but got {len(found)} values. {example}.")
     return found
 
 
-def _look_like_values(items: list[Any]) -> bool:
-    return 2 * len(set(items)) < len(items) or any(isinstance(item, (float, np.floating)) for item in items)
+def _look_like_values(items: list[Any], is_column: bool) -> bool:
+    are_amounts = is_column and any(isinstance(item, (float, np.floating)) for item in items)
+    return are_amounts or 2 * len(set(map(str, items))) < len(items)
 
 
 def nearest_name(name: object, known: Iterable[Any]) -> Any:

@@ -17,7 +17,8 @@ from ._isotonic import isotonic, rising_order
 from ._maps import Knots
 
 _STRICTNESS = 0.02  # of the way to the pooled score of the same rank, so that no two rungs of a group come out equal
-_ROUNDING = 1e-9
+_ROUNDING = 1e-9  # of a share
+_ROUNDED = 1e-5  # of a score, by a network in float32
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,15 @@ class Ladder:
         below = np.add.reduceat(shares, starts).cumsum(0).T
         return cls(tops, below, np.diff(chosen, prepend=-1) == 1, mass, shares.max(0))
 
+    def knots(self, after: np.ndarray) -> Knots:
+        """The map is flat around a score that many rows share, so that rounding cannot undo a tie between groups."""
+        is_tie = self.is_point & (np.diff(self.below, prepend=0) > 1.5 * self.step[:, None]).any(0)
+        room = np.diff(self.tops, prepend=-np.inf, append=np.inf)
+        reach = np.minimum(_ROUNDED * np.abs(self.tops), np.minimum(room[:-1], room[1:]) / 3)
+        is_tie &= self.tops + reach > self.tops
+        before = np.concatenate([self.tops - is_tie * reach, (self.tops + reach)[is_tie]])
+        return np.sort(before), np.concatenate([after, after[is_tie]])[np.argsort(before)]
+
 
 class Order:
     """What rising maps must obey, given each pair's allowance under each set as (groups, groups, sets)."""
@@ -98,7 +108,7 @@ class Order:
         pooled = np.interp(_middles(weights[order]), _middles(np.bincount(which, mass)), distinct)
         values[order] = np.maximum.accumulate(values[order] + _STRICTNESS * (pooled - values[order]))
         after = np.split(values[self._tied].clip(distinct[0], distinct[-1]), self._starts[1:-1])
-        return [(ladder.tops, own) for ladder, own in zip(self._ladders, after, strict=True)]
+        return [ladder.knots(own) for ladder, own in zip(self._ladders, after, strict=True)]
 
 
 def _middles(masses: np.ndarray) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -16,12 +15,10 @@ from cifair_reg import PropensityWeights, balance_weights, decision_gap, fit_wei
 from cifair_reg.columns import (
     Encoder,
     Frame,
-    as_frame,
     as_names,
     check_columns,
     check_usable,
     column_names,
-    find_column,
     listing,
     notify,
 )
@@ -29,12 +26,13 @@ from cifair_reg.measures import aligned
 from cifair_reg.ranks import running_group
 from cifair_reg.weights import person_numbers, sample_weights_in
 
-from ..reading import ColumnKinds, FileFormat, as_levels, read_columns, resolved, retyped, without_values
+from ..reading import FileFormat, as_levels, resolved, without_values
 from ..simulation import Simulation, simulation_of
 from . import _graph
 from ._encoded import Encoded
 from ._roles import Missing, Roles, assign_roles, causal_columns, usable_rows
 from ._sharing import computed_once
+from ._source import Source
 from ._splits import Splits, split_rows
 from ._suspects import giveaways, notify_of_meanings
 from ._target import Target, Task, outcomes_for, scores_in
@@ -123,7 +121,7 @@ class Study:
             raise ValueError(f"Expected `seed` to be at least 0, but got {seed}.")
         self.seed = seed
         self._split_by = [] if split_by is None else column_names(split_by, "column to split by")
-        self._data, self._file_format, self._missing = data, file_format, missing
+        self._source, self._missing = Source(data, file_format, na_values), missing
         self._role_options: dict[str, Any] = {
             "target": target,
             "prediction": prediction,
@@ -135,7 +133,6 @@ class Study:
             "categorical": column_names(categorical, "categorical column"),
             "weight": weight,
         }
-        self._na_values = na_values
         self._task, self._positive, self._sensitive_inputs = task, as_names(positive), sensitive_inputs
         self._knowledge, self._given_graph = knowledge, graph
         self._discovery: dict[str, Any] = {
@@ -199,10 +196,7 @@ class Study:
         """Like `outcomes`, from columns that were left out. They may have gaps, which become NaN."""
         if not names:
             return None
-        cells = retyped(self.frame[resolved(names, self.frame, "target")], self._file_format)
-        cells = without_values(
-            cells, cells.columns, () if isinstance(self._na_values, Mapping) else as_names(self._na_values)
-        )
+        cells = self._source.read_after_all(self.frame[resolved(names, self.frame, "target")])
         if (found := outcomes_for(self.scores, cells, self._positive)) is None:
             notify(f"The scores cannot be read as predictions of {listing(names)}, so no error rates are given.")
         return found
@@ -305,35 +299,13 @@ class Study:
             self._shared = running_group() is not None
 
     def _load(self) -> pd.DataFrame:
-        if not isinstance(self._data, (str, os.PathLike)):
-            frame = as_frame(self._data)
-            names = self._file_format and self._file_format.columns
-            return frame.set_axis(list(names), axis=1) if names else frame
-        given = self._role_options
-        target, scores, weight = (
-            [] if given[role] is None else column_names(given[role], role)
-            for role in ("target", "prediction", "weight")
-        )
-        kinds = ColumnKinds(
-            as_text=[name for name in given["unused"] if name not in weight],
-            levels={name: () for name in given["categorical"] if find_column(name, target) is None},
-            numbers=[*given["bins"], *scores, *weight, *target * (self._task == "regression")],
-        )
-        everywhere = () if isinstance(self._na_values, Mapping) else as_names(self._na_values)
-        return read_columns(self._data, self._file_format, kinds, everywhere)
-
-    def _na_values_by_column(self, frame: pd.DataFrame) -> dict[Any, list[str]]:
-        given = self._na_values
-        if not isinstance(given, Mapping):
-            unused = resolved(self._role_options["unused"], frame, "column to leave out")
-            given = {name: given for name in frame.columns if name not in unused}
-        return {resolved([name], frame, "column")[0]: [str(v) for v in as_names(one)] for name, one in given.items()}
+        return self._source.loaded(self._role_options, self._task)
 
     @cached_property
     def _prepared(self) -> tuple[pd.DataFrame, Roles]:
         frame = self._load()
         check_columns(frame, frame.columns)
-        for name, values in self._na_values_by_column(frame).items():
+        for name, values in self._source.na_values_by_column(frame, self._role_options["unused"]).items():
             frame = without_values(frame, [name], values) if values else frame
         roles = assign_roles(frame, **self._role_options)
         return usable_rows(as_levels(frame, roles.categorical), roles, self._missing), roles
@@ -347,9 +319,8 @@ class Study:
 
     def _fit_encoder(self) -> Encoder:
         names = [name for name in self.roles.features if self._sensitive_inputs or name not in self.roles.sensitive]
-        encoder = Encoder.fit(
-            self.frame[names].iloc[self.splits["train"]], self.roles.bins, self._na_values_by_column(self.frame)
-        )
+        na_values = self._source.na_values_by_column(self.frame, self._role_options["unused"])
+        encoder = Encoder.fit(self.frame[names].iloc[self.splits["train"]], self.roles.bins, na_values)
         size = 4 * len(self.frame) * sum(encoder.widths)
         if not 0 < size <= _MAX_ENCODED_BYTES:
             raise ValueError(

@@ -1,0 +1,53 @@
+"""A study's table as it was given: a frame or a file, and which of its values mean "unknown"."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from cifair_reg.columns import Frame, as_frame, as_names, column_names, find_column
+
+from ..reading import ColumnKinds, FileFormat, read_columns, resolved, retyped, without_values
+from ._target import Task
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    data: Frame
+    file_format: FileFormat | None
+    na_values: Sequence[Any] | Mapping[str, Sequence[Any]]
+
+    @property
+    def _everywhere(self) -> list[Any]:
+        return [] if isinstance(self.na_values, Mapping) else as_names(self.na_values)
+
+    def loaded(self, roles: Mapping[str, Any], task: Task | None) -> pd.DataFrame:
+        """`roles`, the options of `assign_roles`, say how a file's columns are meant."""
+        if not isinstance(self.data, (str, os.PathLike)):
+            frame, names = as_frame(self.data), self.file_format and self.file_format.columns
+            return frame.set_axis(list(names), axis=1) if names else frame
+        target, scores, weight = (
+            [] if roles[role] is None else column_names(roles[role], role)
+            for role in ("target", "prediction", "weight")
+        )
+        kinds = ColumnKinds(
+            as_text=[name for name in roles["unused"] if name not in weight],
+            levels={name: () for name in roles["categorical"] if find_column(name, target) is None},
+            numbers=[*roles["bins"], *scores, *weight, *target * (task == "regression")],
+        )
+        return read_columns(self.data, self.file_format, kinds, self._everywhere)
+
+    def read_after_all(self, columns: pd.DataFrame) -> pd.DataFrame:
+        """Columns that were left out, and so kept as written."""
+        return without_values(retyped(columns, self.file_format), columns.columns, self._everywhere)
+
+    def na_values_by_column(self, frame: pd.DataFrame, unused: Sequence[Any]) -> dict[Any, list[str]]:
+        given = self.na_values
+        if not isinstance(given, Mapping):
+            left_out = resolved(unused, frame, "column to leave out")
+            given = {name: self._everywhere for name in frame.columns if name not in left_out}
+        return {resolved([name], frame, "column")[0]: list(map(str, as_names(one))) for name, one in given.items()}
