@@ -112,7 +112,7 @@ def libraries() -> str:
 
 
 def audits() -> str:
-    results = _measured({name: (verdicts.audited, {"family": name}, range(100, 135)) for name in verdicts.FAMILIES})
+    results = _measured({name: (verdicts.audited, {"family": name}, range(200, 235)) for name in verdicts.FAMILIES})
     results["All"] = pd.concat(results.values())
     names = {
         "true gap above": "True gap above the interval",

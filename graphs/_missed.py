@@ -48,7 +48,7 @@ def with_missed_causes(
         found: list[str] = []
         while len(found) < _MAX_FOUND:
             checks = _checks(cpdag, node, [one[own] for one in sets_of(cpdag)], allowed, found)
-            each = (rows.causes(own, *(_columns(cpdag, names) for names in check)) for check in checks)
+            each = (_confirmed(rows, cpdag, own, *check) for check in checks)
             if not (new := next(filter(None, each), [])[: _MAX_FOUND - len(found)]):
                 break
             found += new
@@ -69,10 +69,20 @@ def _columns(cpdag: ClusterCPDAG, names: Iterable[str]) -> dict[str, tuple[str, 
     return {name: cpdag.clusters[name] for name in ordered(names)}
 
 
+def _confirmed(
+    rows: _Rows, cpdag: ClusterCPDAG, own: Sequence[str], conditions: list[set[str]], others: set[str]
+) -> list[str]:
+    """Those of `others` that predict `own` given each of the `conditions`."""
+    found = ordered(others)
+    for given in conditions:
+        found = found and rows.causes(own, _columns(cpdag, given), _columns(cpdag, found))
+    return found
+
+
 def _checks(
     cpdag: ClusterCPDAG, node: str, listed: list[tuple[str, ...]], allowed: set[str], found: list[str]
-) -> Iterator[tuple[set[str], set[str]]]:
-    """Clusters to condition on, and those that the graph calls unrelated given them.
+) -> Iterator[tuple[list[set[str]], set[str]]]:
+    """Sets of clusters to condition on, and the clusters that the graph calls unrelated given at least one of those.
 
     A missed cause shows under any set that calls it unrelated, so a set that would test nothing new is passed over.
     """
@@ -83,16 +93,25 @@ def _checks(
     untested = allowed - neighbours - nx.descendants(arrows, node) - {node}
     parent_sets = [parents for columns in listed if (parents := {owner[c] for c in columns} - {node}) >= set(found)]
     unrelated = [untested - nx.descendants(nx.restricted_view(either, parents, []), node) for parents in parent_sets]
+    candidates, conditioned = set(untested), set[str]()
     for _ in range(_MAX_CHECKS):
-        best = max(range(len(unrelated)), key=lambda index: len(unrelated[index] & untested), default=None)
-        if best is None or not unrelated[best] & untested:
+        # Of equally useful sets the largest is taken, as a cause may act only together with a known one.
+        worth = [(len(own & untested), len(parents)) for own, parents in zip(unrelated, parent_sets, strict=True)]
+        if not worth or max(worth)[0] == 0:
             break
-        yield parent_sets[best], unrelated[best]
-        untested -= unrelated[best]
-    # What may be an effect under every set must at least say nothing given all that borders on the cluster.
+        best = worth.index(max(worth))
+        yield [parent_sets[best]], unrelated[best]
+        untested, conditioned = untested - unrelated[best], conditioned | parent_sets[best]
+
+    # All else must say nothing given all that borders on the cluster.
     blanket = neighbours.union(*(either.pred[child] for child in either.succ[node])) - {node}
-    if untested - blanket:
-        yield blanket, untested - blanket
+    unconditioned = neighbours - conditioned - set(arrows.succ[node])
+    if (candidates if unconditioned else untested) - blanket:
+        yield [blanket], candidates - blanket
+    # A cluster beside one of its effects is that effect's cause or effect: unrelated either without it, or given it.
+    for other in ordered(untested & blanket)[:_MAX_CHECKS] if parent_sets else ():
+        partners = candidates - untested - blanket
+        yield [max(parent_sets, key=len), blanket - {other}], {other} | partners
 
 
 class _Rows:

@@ -59,6 +59,14 @@ def test_trees_find_a_shape_of_three_columns_and_knowledge_is_never_overruled():
     assert set(only["a",]) >= set("pqr")
 
 
+@pytest.mark.parametrize(("shape", "seed"), [("U-shape", 121), ("product", 121), ("product", 125), ("either-or", 116)])
+def test_a_cause_is_found_beside_an_effect_or_as_the_partner_of_a_neighbour(shape, seed):
+    """In these samples the linear tests join one of the causes to the groups, or to their effect, by chance."""
+    frame, clusters, *_ = from_shape(shape, seed)
+    causes = {"z0"} if shape == "U-shape" else {"z0", "z1"}
+    assert any(causes <= set(one["a",]) for one in graphs.identify(frame, clusters, "A")[1])
+
+
 def test_an_admissible_clusters_missed_cause_is_found_and_a_parents_child_is_not_taken_for_one():
     rng = np.random.default_rng(1)
     z, u = rng.normal(size=(2, 6000))
