@@ -51,7 +51,8 @@ def set_counts(degrees: Iterable[int], seeds: Iterable[int], rows: int) -> pd.Da
         scm = SCM.random(10, degree=degree, seed=seed)
         frame = scm.sample(rows).drop(columns="y")
         for method, options in _CLOC.items():
-            lines.append((degree, method, len(graphs.identify(frame, scm.clusters, "A", max_sets=4096, **options)[1])))
+            sets = graphs.identify(frame, scm.clusters, "A", max_sets=4096, check_causes=False, **options)[1]
+            lines.append((degree, method, len(sets)))
     counts = pd.DataFrame(lines, columns=["degree", "method", "sets"]).groupby(["degree", "method"], sort=False)
     return counts["sets"].agg(["median", "mean", "max"])
 

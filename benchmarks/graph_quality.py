@@ -57,7 +57,9 @@ def from_scm(
             causes = [(f"hidden {name}", column) for name, members in scm.clusters.items() for column in members]
             source = SCM(nx.compose(scm.dag, nx.DiGraph(causes)), scm.clusters, functions=functions, seed=seed)
         frame = source.sample(4000, seed=seed)[list(scm.dag)]
-        return scm.dag, graphs.identify(frame, scm.clusters, "A", test=test, max_sets=10_000, **options)[1]
+        return scm.dag, graphs.identify(
+            frame, scm.clusters, "A", test=test, max_sets=10_000, check_causes=False, **options
+        )[1]
 
     return _quality(map(query, seeds))
 
@@ -78,7 +80,9 @@ def false_causes(name: str, rows: int, clustered: bool, **options: Any) -> tuple
     sensitive, clusters = data.roles.sensitive_cluster, data.roles.clusters
     samples = (data.features.sample(rows, random_state=seed) for seed in range(20))
     given = clusters if clustered else {sensitive: clusters[sensitive]}
-    found = [graphs.identify(sample, given, sensitive, max_sets=1024, **options) for sample in samples]
+    found = [
+        graphs.identify(sample, given, sensitive, max_sets=1024, check_causes=False, **options) for sample in samples
+    ]
     right = {tuple(clusters[sensitive]): ()}
     return sum(bool(cpdag.parents(sensitive)) for cpdag, _ in found), sum(right not in sets for _, sets in found)
 

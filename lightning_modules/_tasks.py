@@ -34,7 +34,7 @@ class FairClassifier(FairModule):
             `fit_table` if it has one.
         max_gap: a budget on the decision gap. The weight then steers itself, as in `FairnessBudget`, which observes the
             first validation loader.
-        penalty_weight: a fixed weight, in place of a budget.
+        penalty_weight: a fixed weight, by default 10, in place of a budget.
         warmup_steps: the penalty weight rises from 0 over this many steps.
         learning_rate: of AdamW, like `weight_decay`. Override `configure_optimizers` for another optimiser.
         decoupled_weight_decay: False makes the decay an L2 term of the loss, whose strength does not drift with the

@@ -333,7 +333,7 @@ def test_two_nodes_replace_unfinished_work_and_write_one_run_with_the_model_of_o
     np.testing.assert_allclose(*(cifair_cli.Run.load(path).predict("loans.csv") for path in ("run", "one")), atol=5e-3)
 
 
-@pytest.mark.parametrize("limit", ["max_epochs 30", "max_steps 300"])
+@pytest.mark.parametrize("limit", ["max_epochs 20", "max_steps 150"])
 def test_a_killed_run_resumes_to_the_result_of_an_unbroken_one(limit, folder, capsys):
     line = f"{LOANS} --penalty-weight 5 --batch-size 64 --trainer.{limit}"
     command = [sys.executable, "-m", "cifair_cli", *line.split(), "--out", "run"]

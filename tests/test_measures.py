@@ -1,3 +1,8 @@
+import numpy as np
+import pandas as pd
+import torch
+from scipy.special import expit
+from cifair_reg import decision_gap, fit_weights
 import itertools
 import math
 import re
@@ -7,7 +12,6 @@ import pytest
 import torch
 from scipy.stats import ks_2samp
 
-from benchmarks.budget import coverage_of
 from cifair_reg import (
     InterventionalDecisionGap,
     InterventionalFairnessLoss,
@@ -80,6 +84,22 @@ def test_a_groups_quantiles_are_those_of_its_rows_repeated_by_weight():
     repeated = np.sort(scores[group == 1, 0].repeat(weights[group == 1]))
     np.testing.assert_array_equal(measured.quantiles(0, 1, 0, len(repeated)), repeated)
     assert measured.quantiles(0, 2, 0, 10) is None
+
+
+def coverage_of(effect, confounding, groups, rows, runs:
+    """The score is z + noise + effect * a, and z drives a. The weights are fitted, so their error counts too."""
+    true_gap = float(2 * torch.special.ndtr(torch.tensor(effect / 2**0.5 / 2)) - 1)
+    covered = 0
+    for seed in range(runs):
+        rng = np.random.default_rng(seed)
+        z = rng.integers(-2, 3, rows) / 2**0.5 if effect == 0 else rng.normal(size=rows)
+        a = rng.random(rows) < expit(confounding * z)
+        frame = pd.DataFrame({"z": z, "a": a * (groups // 2) + rng.integers(groups // 2, size=rows)})
+        gap = decision_gap(
+            z + rng.normal(size=rows) + effect * a, fit_weights(frame, [["z"] * bool(confounding)], ["a"])
+        )
+        covered += gap.low <= true_gap <= gap.high
+    return covered / runs
 
 
 @pytest.mark.parametrize(("effect", "confounding", "groups"), [(0, 0, 8), (0.5, 0, 2), (0, 1.5, 2)])

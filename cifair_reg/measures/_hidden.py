@@ -1,8 +1,8 @@
 """How strong a cause that nobody measured would have to be to overturn a verdict.
 
-In the marginal sensitivity model (Tan, 2006) such a cause multiplies each row's odds of its own group by at most the
+In the marginal sensitivity model such a cause multiplies each row's odds of its own group by at most the
 odds ratio, up or down. A group's rate at a threshold is then highest when all rows on one side take their largest
-weight and all others their smallest (Zhao, Small and Bhattacharya, 2019). Each pair's interval is widened by what that
+weight and all others their smallest. Each pair's interval is widened by what that
 adds, so at an odds ratio of 1 the bounds are the gap's own.
 """
 

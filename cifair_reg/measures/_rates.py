@@ -134,7 +134,7 @@ def _mixed(
 
 
 def _compared(rates: np.ndarray, sizes: np.ndarray) -> dict[str, np.ndarray]:
-    """Wilson's interval for each rate, and from those one for its ratio to the highest (Donner and Zou, 2012)."""
+    """Wilson's interval for each rate, and one for its ratio to the highest, by recovering variances from those."""
     with np.errstate(all="ignore"):
         extra = UPPER**2 / sizes
         reach = np.sqrt(extra * rates * (1 - rates).clip(0) + extra**2 / 4)

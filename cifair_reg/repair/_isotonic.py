@@ -13,8 +13,8 @@ _FLOW, _UNLIMITED = 2**20, 2**30  # scipy's flows are 32-bit integers
 def isotonic(values: np.ndarray, weights: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """The nearest values that obey `edges`, of shape (2, count). The weighted mean is kept.
 
-    Each part of the graph is cut in two at its mean, by a minimum cut, until none gains by that (Maxwell and
-    Muckstadt, 1985). One flow serves all parts of a round.
+    Each part of the graph is cut in two at its mean, by a minimum cut, until none gains by that. One flow
+    serves all parts of a round.
     """
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import breadth_first_order, maximum_flow
