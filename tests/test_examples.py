@@ -3,6 +3,7 @@ import importlib
 import re
 import shlex
 import sys
+import warnings
 
 import pytest
 import torch
@@ -100,7 +101,8 @@ def test_the_python_in_the_docs_runs(page, tmp_path, monkeypatch, capsys):
 
 def test_the_readmes_block_needs_nothing_else_and_closes_the_gap(capsys):
     (source,) = blocks(ROOT / "README.md", "python")
-    exec(source, {})
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        exec(source, {})
     before, after = map(int, re.findall(r"(\d+) points", capsys.readouterr().out))
     assert (before > 20, after < 9) == (True, True)
 

@@ -1,15 +1,12 @@
-import numpy as np
-import pandas as pd
-import torch
-from scipy.special import expit
-from cifair_reg import decision_gap, fit_weights
 import itertools
 import math
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
+from scipy.special import expit
 from scipy.stats import ks_2samp
 
 from cifair_reg import (
@@ -18,6 +15,7 @@ from cifair_reg import (
     InterventionalUnfairness,
     PropensityWeights,
     decision_gap,
+    fit_weights,
 )
 from cifair_reg.measures import Measured
 
@@ -86,7 +84,7 @@ def test_a_groups_quantiles_are_those_of_its_rows_repeated_by_weight():
     assert measured.quantiles(0, 2, 0, 10) is None
 
 
-def coverage_of(effect, confounding, groups, rows, runs:
+def coverage_of(effect, confounding, groups, rows, runs):
     """The score is z + noise + effect * a, and z drives a. The weights are fitted, so their error counts too."""
     true_gap = float(2 * torch.special.ndtr(torch.tensor(effect / 2**0.5 / 2)) - 1)
     covered = 0
