@@ -33,10 +33,10 @@ def _in_pandas(data: Any) -> pd.DataFrame:
         return data
     if isinstance(data, np.ndarray) and (data.ndim == 2 or data.dtype.names):
         return pd.DataFrame(data).infer_objects()
+    if type(data).__name__ == "RecordBatch":  # Arrow's, which narwhals does not take
+        return data.to_pandas()
     if isinstance(table := narwhals.from_native(data, pass_through=True), (narwhals.DataFrame, narwhals.LazyFrame)):
         return table.lazy().collect().to_pandas()
-    if hasattr(data, "schema") and hasattr(data, "to_pandas"):
-        return data.to_pandas()
     raise TypeError(
         "Expected a pandas DataFrame, a polars one, an Arrow table or a 2-D numpy array, but got "
         f"{type(data).__name__}."

@@ -175,8 +175,12 @@ ARROW = {
     "dictionary": pa.array(LEVELS).dictionary_encode(),
     "binary": pa.array([level.encode() for level in LEVELS]),
 }
+ROWS_OR_NULL = pa.array(np.arange(N), mask=SOME)
 TYPES = {
-    **{f"Arrow {name}": pd.Series(pd.arrays.ArrowExtensionArray(cells)) for name, cells in ARROW.items()},
+    **{
+        f"Arrow {name}": pd.Series(pd.arrays.ArrowExtensionArray(cells.take(ROWS_OR_NULL)))
+        for name, cells in ARROW.items()
+    },
     "nullable": pd.Series(STEPS, dtype="Int16"),
     "sparse": pd.Series(STEPS).astype(pd.SparseDtype(float)),
     "period": pd.Series(DAYS.to_period("D")),
@@ -194,7 +198,9 @@ NESTED = {
 
 @pytest.mark.parametrize("name", TYPES)
 def test_every_type_of_column_is_read_as_what_it_is(name):
-    frame = table(TYPES[name].mask(SOME)).assign(a=Z[:, 0] + Z[:, 1] > 0, nothing=None)
+    frame = table(TYPES[name] if name.startswith("Arrow") else TYPES[name].mask(SOME)).assign(
+        a=Z[:, 0] + Z[:, 1] > 0, nothing=None
+    )
     sources = [frame]
     if name.startswith("Arrow") or name in ("nullable", "period"):
         frame.to_parquet("t.parquet")

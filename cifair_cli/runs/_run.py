@@ -189,7 +189,7 @@ class Run:
         example = [torch.zeros(2, sum(self._encoder.widths))]
         if "scores" in self._spec:
             example.insert(0, torch.zeros(2, len(self._spec["scores"]), dtype=torch.float64))
-        shapes = ({0: torch.export.Dim("rows")},) * len(example)
+        shapes = ({0: torch.export.Dim("rows", max=2**31)},) * len(example)  # older torch needs a limit to slice
         program = torch.export.export(self.model, tuple(example), dynamic_shapes=shapes)
         with building(folder, Work("export"), overwrite=False) as (partial, _):
             torch.export.save(program, partial / "model.pt2")

@@ -28,11 +28,11 @@ def as_frame(data: Frame) -> pd.DataFrame:
 def _converted(data: Any) -> pd.DataFrame:
     import narwhals
 
+    if type(data).__name__ == "RecordBatch":  # Arrow's, which narwhals does not take
+        return data.to_pandas()
     found: Any = narwhals.from_native(data, pass_through=True)
     if isinstance(found, (narwhals.DataFrame, narwhals.LazyFrame)):
         return (found.collect() if isinstance(found, narwhals.LazyFrame) else found).to_pandas()
-    if hasattr(data, "schema") and hasattr(data, "to_pandas"):  # Arrow's record batches
-        return data.to_pandas()
     if isinstance(data, np.ndarray) and data.ndim == 2 and data.dtype.kind in "US":  # numpy made its numbers text
         return pd.DataFrame(data.astype(str)).apply(_numbers_if_all)
     is_matrix = hasattr(data, "__array__") and len(getattr(data, "shape", ())) == 2
