@@ -20,7 +20,7 @@ from cifair_reg.ranks import running_group
 from . import _results, runs, training
 from ._console import say
 from ._results import DEFAULT_MAX_GAP
-from ._review import CutOff, Review, aim_for, notify_of_repeats, with_room_to_prove
+from ._review import CutOff, Review, aim_for, announce_aim, notify_of_repeats, with_room_to_prove
 from ._siblings import datamodules
 from .inputs import Wording, collected_notes, name_of, names_in, study_of, study_options
 from .runs import Backbone, Run, outputs_for
@@ -125,9 +125,10 @@ def run_fit(source: Any, given: dict[str, Any], request: Request, recorded: dict
     recorded = recorded | ({} if request.max_gap is None else {"max_gap": request.max_gap})
 
     def trainings_of(work: runs.Work, partial: Path) -> Trainings:
-        resolved, budget = Resolved.from_dict(work.settings), request.max_gap or DEFAULT_MAX_GAP
-        if request.prove:
-            budget = provable_budget(study.table, study.splits["test"]).aim_for(budget) or budget
+        resolved, budget = (
+            Resolved.from_dict(work.settings),
+            aim_for(study, request.max_gap or DEFAULT_MAX_GAP, request.prove),
+        )
         return Trainings(study, resolved, request.backbone, partial / "logs", budget, request.trainer or {})
 
     if request.out is None and running_group() is not None:
@@ -149,7 +150,7 @@ def run_fit(source: Any, given: dict[str, Any], request: Request, recorded: dict
         if note := small_groups_note(study.table):
             notify(note)
         notify_of_repeats(study, ids)
-        aim_for(study, request.max_gap, request.prove)
+        announce_aim(study, request.max_gap, request.prove)
         if settings.module["simulate"] and request.penalty_weight != 0 and study.encoded.simulation is not None:
             say("Some weights rest on few rows, so the penalty also trains on simulated rows. Measures use real ones.")
         resolved = Resolved.of(settings, study, request.trainer or {}, batch_size, balanced)
@@ -206,10 +207,12 @@ def _write(
     study, target = trainings.study, trainings.study.encoded.target
     plain, module = trainings.restored(trainings.trials[0].name), trainings.restored(chosen.name)
     before, after = trainings.measured(plain, "test"), trainings.measured(module, "test")
-    for message in trainings.notes.get(chosen.name, ()) if trainings.budget == request.max_gap else ():
+    for message in trainings.notes.get(chosen.name, ()):
         notify(message)
-    if request.max_gap is not None and chosen.excess > 1 and trainings.budget == request.max_gap:
-        notify("No penalty weight brought the gap within the budget on the training rows. This model came nearest.")
+    if request.max_gap is not None and chosen.excess > 1:
+        notify(
+            f"No model reached a gap of {100 * trainings.budget:.3g} points on the training rows. This came nearest."
+        )
     if note := training.lost_skill_note(chosen, trainings.trials, target.kind == "regression"):
         notify(note)
     stages = _results.blends(before, after)

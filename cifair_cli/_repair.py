@@ -17,7 +17,7 @@ from cifair_reg.repair import MARGIN, Repairs, assembled, best_of, fitted_maps
 
 from . import _results, runs
 from ._console import say
-from ._review import CutOff, Review, aim_for, notify_of_repeats, with_room_to_prove
+from ._review import CutOff, Review, aim_for, announce_aim, notify_of_repeats, with_room_to_prove
 from ._siblings import datamodules
 from .inputs import Wording, collected_notes, is_built_in, name_of, names_in, study_of, study_options
 from .runs import Run
@@ -70,12 +70,14 @@ def run_repair(
         if note := small_groups_note(study.table):
             notify(note)
         notify_of_repeats(study, ids)
+        announce_aim(study, max_gap, prove)
         shared = study.fit_table, train, study.splits["val"], (aim := aim_for(study, max_gap, prove)), study.seed
-        reads_groups = set(study.sensitive) <= set(encoded.encoder.names)
-        candidates = Repairs(scores, encoded.inputs, study.outcomes, *shared).candidates("auto", reads_groups)
+        candidates = Repairs(scores, encoded.inputs, study.outcomes, *shared).candidates(
+            "auto", encoded.reads(study.sensitive)
+        )
         for one in candidates:
             say(f"{one.name.capitalize() + ':':<18} validation error {one.error:.4g}, gap {points(one.gap)} points")
-        model, encoder = assembled(best := best_of(candidates), study.table, encoded.encoder, encoded.inputs)
+        model, encoder = assembled(best := best_of(candidates, aim), study.table, encoded.encoder, encoded.inputs)
 
         test, table = torch.from_numpy(study.splits["test"]), study.table
         repaired = model(scores[test], torch.from_numpy(encoder.transform(study.frame.iloc[test.numpy()])))

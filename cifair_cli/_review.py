@@ -90,18 +90,20 @@ def with_room_to_prove(source: Any, options: dict[str, Any], max_gap: float) -> 
     return options | {"test_fraction": _LARGER_TEST} if _CLOSE_CALL[0] < share <= _CLOSE_CALL[1] else options
 
 
-def aim_for(study: datamodules.Study, max_gap: float | None, prove: bool) -> Any:
-    """Says what the test rows could prove, and returns the budget to train with."""
+def aim_for(study: datamodules.Study, max_gap: float, prove: bool) -> float:
+    """The budget to train with."""
+    return (prove and provable_budget(study.table, study.splits["test"]).aim_for(max_gap)) or max_gap
+
+
+def announce_aim(study: datamodules.Study, max_gap: float | None, prove: bool) -> None:
+    """Says what the test rows could prove."""
     found = provable_budget(study.table, study.splits["test"])
-    aim = found.aim_for(max_gap) if prove and max_gap is not None else max_gap
-    if aim is None and max_gap is not None:
+    if not prove or max_gap is None:
+        say(found.in_words(max_gap))
+    elif (aim := found.aim_for(max_gap)) is None:
         notify(f"`prove=True` is out of reach, so the aim is the budget itself. {found.in_words(max_gap)}")
-        return max_gap
-    say(
-        found.in_words(max_gap)
-        + (f" Aiming at {points(aim)}, to prove {100 * max_gap:g}." if prove and aim and max_gap else "")
-    )
-    return aim
+    else:
+        say(f"{found.in_words(max_gap)} Aiming at {points(aim)}, to prove {100 * max_gap:g}.")
 
 
 def notify_of_repeats(study: datamodules.Study, ids: list[Any]) -> None:

@@ -191,6 +191,8 @@ class Run:
             example.insert(0, torch.zeros(2, len(self._spec["scores"]), dtype=torch.float64))
         shapes = ({0: torch.export.Dim("rows", max=2**31)},) * len(example)  # older torch needs a limit to slice
         program = torch.export.export(self.model, tuple(example), dynamic_shapes=shapes)
+        for node in program.graph.nodes:
+            node.meta.pop("stack_trace", None)  # it would carry the user's paths to wherever the export goes
         with building(folder, Work("export"), overwrite=False) as (partial, _):
             torch.export.save(program, partial / "model.pt2")
             write_json(partial / "model.json", self._spec)

@@ -11,7 +11,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from cifair_reg.measures import points
+from cifair_reg.measures import best_by_excess, points
 
 STEERED, MAPPED = "budget", "+maps"  # in the names of trials
 PUBLISHED_GRID = range(2, 21, 2)
@@ -68,11 +68,7 @@ def within_budget(unpenalised: Trial, train: Callable[[float], Trial], *earlier:
 
 
 def best_of(trials: Sequence[Trial]) -> Trial:
-    if fair := [trial for trial in trials if trial.excess <= 1]:
-        return min(fair, key=lambda trial: trial.error)
-    # Very large weights hurt both measures, so of the models that come about as near, the most accurate one is kept.
-    nearest = min(trial.excess for trial in trials)
-    return min((trial for trial in trials if trial.excess <= 1.1 * nearest), key=lambda trial: trial.error)
+    return trials[best_by_excess([trial.excess for trial in trials], [trial.error for trial in trials])]
 
 
 def _next_weight(trials: Sequence[Trial]) -> float | None:

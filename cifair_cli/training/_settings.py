@@ -130,7 +130,7 @@ class Resolved:
             return Schedule(size, min(given, default=(settings.epochs or usual) * per_epoch), balanced)
 
         # Undoing the groups' effect without reading them takes longer to learn.
-        steps = 600 if set(study.sensitive) <= set(study.encoded.encoder.names) else 1200
+        steps = 600 if study.encoded.reads(study.sensitive) else 1200
         return cls(settings, schedule(0, 600), schedule(settings.rows_per_set * len(study.adjustment_sets), steps))
 
     @classmethod

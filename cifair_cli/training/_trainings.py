@@ -58,8 +58,8 @@ class Trainings:
     @property
     def can_map(self) -> bool:
         """Maps read the groups. A user's backbone stays the whole model, and class probabilities must add up."""
-        reads_groups = set(self.study.sensitive) <= set(self.study.encoded.encoder.names)
-        return reads_groups and self.backbone is None and self.study.encoded.target.kind != "multiclass"
+        encoded = self.study.encoded
+        return encoded.reads(self.study.sensitive) and self.backbone is None and encoded.target.kind != "multiclass"
 
     def within_budget(self) -> Trial:
         """The cheap ways first, and the search over fixed weights only where it can do better."""

@@ -107,7 +107,7 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
         )
         val, train = np.split(order, [max(int(_HELD_OUT * len(order)), 1)])
         repairs = Repairs(scores, inputs, target, table, train, val, self.max_gap, self._seed)
-        best = best_of(repairs.candidates(self.method, not self.hide_sensitive))
+        best = best_of(repairs.candidates(self.method, not self.hide_sensitive), repairs.max_gap)
         if best.name == "maps":  # those need no validation rows, so all can shape them
             best = dataclasses.replace(repairs, train=order).mapped(best.name, scores)
         self.method_ = best.name

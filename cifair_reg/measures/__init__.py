@@ -1,6 +1,6 @@
 """What a model's scores show: the gap with its interval and verdict, unfairness, and accuracy."""
 
-from ._allowance import by_chance, check_budget, excess_over, measurable, sure_excess, unmeasurable_note
+from ._allowance import best_by_excess, by_chance, check_budget, excess_over, measurable, sure_excess, unmeasurable_note
 from ._coarse import coarse_gaps
 from ._gap import decision_gap
 from ._hidden import HiddenConfounding, hidden_confounding
@@ -14,7 +14,6 @@ from ._verdict import (
     DecisionGap,
     GroupPair,
     among_large_groups,
-    cell_in_words,
     pair_in_words,
     points,
     small_groups_note,
@@ -31,8 +30,8 @@ __all__ = [
     "aligned",
     "among_large_groups",
     "beats_a_constant",
+    "best_by_excess",
     "by_chance",
-    "cell_in_words",
     "centred",
     "check_budget",
     "check_cut_off",

@@ -11,6 +11,7 @@ Pairs too small to say anything are left to the verdict.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -61,3 +62,12 @@ def excess_over(budget: float, seen: DecisionGap, held_out: DecisionGap) -> floa
     gaps, errors = (values[measurable(budget, errors)] for values in (gaps, errors))
     ratios = gaps / np.maximum(budget - errors / 2, by_chance(len(gaps)) * errors)
     return max(float(ratios.max(initial=0)), sure_excess(budget, held_out))
+
+
+def best_by_excess(excesses: Sequence[float], errors: Sequence[float]) -> int:
+    """The position of the most accurate model within the budget, or else of those that come about as near as any.
+
+    Very large penalty weights hurt both measures, so the very nearest is often no better a choice than the next.
+    """
+    limit = 1 if min(excesses) <= 1 else 1.1 * min(excesses)
+    return min((place for place, excess in enumerate(excesses) if excess <= limit), key=errors.__getitem__)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..columns import Encoder, FairnessWarning, notify
-from ..measures import accuracy_on, among_large_groups, decision_gap, excess_over
+from ..measures import accuracy_on, among_large_groups, best_by_excess, decision_gap, excess_over
 from ..weights import PropensityWeights
 from ._correction import Correction, fit_correction
 from ._fitting import are_classes, fitted_maps
@@ -103,15 +103,17 @@ class Repairs:
         return Candidate(name, error, excess, among_large_groups(seen), correction, maps, list(notes))
 
 
-def best_of(candidates: Sequence[Candidate]) -> Candidate:
+def best_of(candidates: Sequence[Candidate], max_gap: float) -> Candidate:
     """Its notices are given now. A network must earn its place, since maps keep each group's order."""
-    nearest = min(one.excess for one in candidates)
-    near = [one for one in candidates if one.excess <= (1 if nearest <= 1 else 1.1 * nearest)]
-    best = min(near, key=lambda one: one.error * (1 if one.correction else _WORTH_A_NETWORK))
+    errors = [one.error * (1 if one.correction else _WORTH_A_NETWORK) for one in candidates]
+    best = candidates[best_by_excess([one.excess for one in candidates], errors)]
     for note in best.notes:
         notify(note)
     if best.excess > 1:
-        notify("No repair brought the gap within the budget on the rows that it was fitted to. This one came nearest.")
+        notify(
+            f"No repair reached a gap of {100 * max_gap:.3g} points on the rows that it was fitted to. This came "
+            f"nearest."
+        )
     return best
 
 

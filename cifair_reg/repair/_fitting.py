@@ -95,7 +95,7 @@ def fitted_maps(
     notes = _small_groups(table, rows) if knots else []
     if repair.gap > max_gap + 1e-6:
         notes.append(
-            f"Rising maps cannot reach a gap of {100 * max_gap:g} points here, only {points(repair.gap)}: "
+            f"Rising maps cannot reach a gap of {100 * max_gap:.3g} points here, only {points(repair.gap)}: "
             f"{_CAUSES[max(causes, key=causes.__getitem__, default='rows')]}"
         )
     return repair, notes

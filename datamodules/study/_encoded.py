@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any, Protocol
@@ -95,6 +96,10 @@ class Encoded:
         None where the weights suffice, or linear and logistic equations do not suit the table.
         """
         return self.source.simulated(self.inputs, self.encoder)
+
+    def reads(self, columns: Iterable[Any]) -> bool:
+        """Whether all of them are among the model's inputs."""
+        return set(columns) <= set(self.encoder.names)
 
     def encode(self, frame: Frame) -> Tensor:
         """The model's inputs for other rows."""
