@@ -4,13 +4,16 @@ BIN := $(VENV)/bin
 TORCH := $(shell grep '^torch==' requirements.lock)
 OLDEST ?= .venv-oldest
 
-.PHONY: demo test test-oldest lint docs benchmarks lock
+.PHONY: demo test test-slow test-oldest lint docs benchmarks lock
 
 demo: $(VENV)/installed
 	$(BIN)/cifair fit loans --hide-sensitive --max-gap 0.1 --prove
 
 test: $(VENV)/installed
-	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile -m "not slow"
+
+test-slow: $(VENV)/installed
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 -m slow
 
 # Every dependency at its lower bound. Not part of CI: that torch is a download of some gigabytes.
 test-oldest:

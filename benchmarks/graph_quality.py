@@ -73,16 +73,14 @@ def from_categories(seeds: Iterable[int], **options: Any) -> tuple[float, float]
     )
 
 
-def false_causes(name: str, rows: int, clustered: bool, **options: Any) -> tuple[int, int]:
+def false_causes(name: str, rows: int, clustered: bool) -> tuple[int, int]:
     """Of 20 samples of a public table: how many claim a cause of the sensitive columns, and how many then lack the
     right, empty set."""
     data = PUBLIC[name]()
     sensitive, clusters = data.roles.sensitive_cluster, data.roles.clusters
     samples = (data.features.sample(rows, random_state=seed) for seed in range(20))
     given = clusters if clustered else {sensitive: clusters[sensitive]}
-    found = [
-        graphs.identify(sample, given, sensitive, max_sets=1024, check_causes=False, **options) for sample in samples
-    ]
+    found = [graphs.identify(sample, given, sensitive, max_sets=1024, check_causes=False) for sample in samples]
     right = {tuple(clusters[sensitive]): ()}
     return sum(bool(cpdag.parents(sensitive)) for cpdag, _ in found), sum(right not in sets for _, sets in found)
 
@@ -108,13 +106,13 @@ def _data_lines() -> Iterator[list[object]]:
     )
     sources["categorical", "linear"] = partial(from_categories, range(40))
     for names, measure in sources.items():
-        yield [*names, *("{:.0%}, {:.1f}".format(*measure(within_clusters=within)) for within in (False, True))]
+        yield [*names, *("{:.0%} ({:.1f} sets)".format(*measure(within_clusters=within)) for within in (False, True))]
 
 
 def _public_lines() -> Iterator[list[object]]:
     for name, rows in (("adult", 2000), ("adult", 8000), ("adult", 30_000), ("german", 800), ("oulad", 20_000)):
         for clustered in (True, False)[: 1 + (name == "adult")]:
-            counts = ("{}, {}".format(*false_causes(name, rows, clustered, within_clusters=w)) for w in (False, True))
+            counts = false_causes(name, rows, clustered)
             yield [name, rows, "the paper's" if clustered else "only the sensitive one", *counts]
 
 
@@ -133,7 +131,7 @@ _PARTS = {
         _perfect_lines,
     ),
     "data": (["Data", "Test", "Whole clusters", "Within clusters"], _data_lines),
-    "public": (["Data", "Rows", "Clusters", "Whole clusters", "Within clusters"], _public_lines),
+    "public": (["Data", "Rows", "Clusters", "Claim a cause", "Lack the right set"], _public_lines),
 }
 
 

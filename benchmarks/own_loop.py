@@ -140,14 +140,7 @@ def text(seed: int, max_gap: float, name: str = "sentence-transformers/all-MiniL
 
 
 PARTS: dict[str, tuple[Callable[..., Result], list[dict[str, Any]]]] = {
-    "adult": (
-        adult,
-        [{"max_gap": gap, "batch_size": size} for gap, size in ((1, 256), (0.1, 32), (0.1, 256), (0.05, 32))],
-    ),
-    "linear": (
-        linear,
-        [{}, {"sgd": True}, {"constant_rate": True}, {"admissible": True}, {"admissible": True, "cluster_size": 2}],
-    ),
+    "linear": (linear, [{"sgd": True}, {"constant_rate": True}]),
     "text": (text, [{"max_gap": 0.1}, {"max_gap": 1}]),
 }
 

@@ -15,11 +15,9 @@ from torch.profiler import profile
 
 from cifair_reg import FairnessBudget, InterventionalFairnessLoss, PropensityWeights
 
-# rows, sets, groups, outputs
+# Rows, sets, groups and outputs. `benchmarks.headline` times 4 and 64 sets on 4,096 rows.
 CASES = [
     (256, 4, 8, 1),
-    (4096, 4, 8, 1),
-    (4096, 64, 8, 1),
     (4096, 256, 8, 1),
     (16384, 64, 8, 1),
     (65536, 64, 8, 1),

@@ -1,6 +1,5 @@
+import gc
 import os
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -10,23 +9,22 @@ import torch
 
 ROOT = Path(__file__).parents[1]
 torch.set_num_threads(1)
+gc.set_threshold(50_000)
 
 needs_data = pytest.mark.skipif(not os.environ.get("CIFAIR_DATA"), reason="CIFAIR_DATA does not name the public data")
+without_charts = pytest.mark.usefixtures("blank_charts")
 QUIET = {"enable_progress_bar": False, "enable_model_summary": False, "accelerator": "cpu"}
 
 
-def environment(*first_paths):
-    paths = os.pathsep.join(map(str, [*first_paths, ROOT]))
-    return {**os.environ, "PYTHONPATH": paths, "OMP_NUM_THREADS": "1", "CIFAIR_DEBUG": ""}
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection walks all that torch and Lightning imported
 
 
-def python(*arguments, cwd, status=0, first_paths=()):
-    command = [sys.executable, *map(str, arguments)]
-    result = subprocess.run(
-        command, cwd=cwd, env=environment(*first_paths), capture_output=True, text=True, timeout=400
-    )
-    assert result.returncode == status, result.stderr[-3000:]
-    return result
+@pytest.fixture
+def blank_charts(monkeypatch):
+    """Charts are built but not rendered, which is a third of a small run's time. For tests about something else."""
+    monkeypatch.setattr("cifair_cli.report._page._picture", lambda _: "data:,")
+    monkeypatch.setattr("lightning_modules._module.log_graph", lambda _: None)
 
 
 def tensors(data):

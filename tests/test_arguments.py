@@ -12,8 +12,9 @@ from cifair_cli.inputs import study_options
 from cifair_reg import FairnessWarning
 from graphs import Knowledge
 
-from .conftest import applicants
+from .conftest import applicants, without_charts
 
+pytestmark = without_charts
 FLAGS = (
     "t.csv --target approved --sensitive sex,debt --bin debt=10,20 --cluster home=city,owner --exogenous sex,debt "
     "--tier home --tier income --require sex,income --id who --whole-clusters --separator ';' --decimal ,"

@@ -1,3 +1,5 @@
+import functools
+import itertools
 import math
 
 import networkx as nx
@@ -13,8 +15,8 @@ from benchmarks.experiments import ifair, settings, summaries
 from benchmarks.experiments.catalogue import EXPERIMENTS, METHODS
 from benchmarks.experiments.problem import GAP, PROBE, Problem
 from benchmarks.experiments.results import at_equal_gap, chosen, error_at
-from benchmarks.experiments.running import jobs_of
 from benchmarks.graph_comparison import compare, hamming_distance, set_counts
+from cifair_cli import training
 from cifair_reg import InterventionalFairnessLoss
 from datamodules import SCM
 from graphs import ClusterCPDAG
@@ -34,7 +36,7 @@ def judged():
     with pytest.MonkeyPatch.context() as patch:
         patch.setitem(settings.SCMS, "small", small_scm)
         problem = Problem("small", 1, settings.Protocol("short", rows=3000, hidden=(16,), steps=200))
-    return problem, lambda method: [problem.judge(*model) for model in METHODS[method](problem)]
+    return problem, functools.cache(lambda method: [problem.judge(*model) for model in METHODS[method](problem)])
 
 
 def test_each_choice_of_columns_does_its_job(judged):
@@ -113,24 +115,35 @@ def test_summaries_of_known_curves():
     assert summaries.against_reranking(results).splitlines()[2].endswith("| +0.125 ± 0.000 (2) | - (0) | - (0) |")
 
 
+@pytest.fixture(scope="module")
+def raw(tmp_path_factory):
+    return tmp_path_factory.mktemp("raw")
+
+
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[needs_data] * ("adult" in EXPERIMENTS[name].settings)) for name in EXPERIMENTS]
 )
-def test_a_tiny_run_writes_its_page_and_is_not_repeated(name, tmp_path):
-    arguments = [name, "--protocol=tiny", "--workers=1", f"--raw={tmp_path}/raw", f"--pages={tmp_path}"]
-    main(arguments)
-    written = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.json")}
-    main(arguments)
-    assert {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.json")} == written
+def test_a_tiny_run_writes_its_page_and_repeats_nothing(name, raw, tmp_path):
+    """The experiments share their results, as they do in a real run."""
+    earlier = {path: path.stat().st_mtime_ns for path in raw.rglob("*.json")}
+    main([name, "--protocol=tiny", "--workers=1", f"--raw={raw}", f"--pages={tmp_path}"])
+    assert {path: path.stat().st_mtime_ns for path in earlier} == earlier
     assert all(f"| {method} | " in (tmp_path / f"{name}.md").read_text() for method in EXPERIMENTS[name].methods)
 
 
-@pytest.mark.parametrize("protocol", ["short", "full"])
-def test_the_closest_rivals_meet_on_scms_of_their_own(protocol):
-    seeds = {name: {seed for *_, seed in jobs_of(one, protocol, None)} for name, one in EXPERIMENTS.items()}
-    own = seeds.pop("closest-rivals")
-    assert len(own) >= 20
-    assert own.isdisjoint(set().union(*seeds.values()))
+@pytest.mark.parametrize(("method", "limit"), [("e-IFair", {"epochs": 2}), ("default", {"steps": 11})])
+def test_the_plain_steps_give_the_parameters_that_lightning_does(method, limit, monkeypatch):
+    def outputs():
+        problem = Problem("linear-5", 0, settings.Protocol("short", rows=1500, hidden=(8,), true_rows=40, **limit))
+        _, model = list(itertools.islice(METHODS[method](problem), 2))[1]
+        return model(problem.inputs, problem.groups)
+
+    def under_lightning(module, study, schedule):
+        training.train(module, study, schedule, {"max_steps": schedule.steps, "accelerator": "cpu"})
+
+    plain = outputs()
+    monkeypatch.setattr("benchmarks.experiments.problem.train", under_lightning)
+    assert plain.equal(outputs())
 
 
 def test_the_distance_counts_missing_extra_reversed_and_undirected_edges_once_each():

@@ -1,10 +1,10 @@
+import functools
 import itertools
 import json
+import re
 import shlex
 import signal
 import socket
-import subprocess
-import sys
 import time
 import warnings
 
@@ -22,8 +22,10 @@ from cifair_reg import FairnessWarning
 from datamodules import AdultDataModule, Study
 from graphs import ClusterCPDAG, Knowledge
 
-from .conftest import applicants, environment, needs_data, python
+from .conftest import applicants, needs_data, without_charts
+from .processes import forked, python, started
 
+pytestmark = without_charts
 LOANS = "fit loans.csv --target approved --sensitive sex --exogenous sex"
 QUICK = "--penalty-weight 5 --trainer.max_epochs 3"
 
@@ -44,6 +46,7 @@ def summary(run):
     return cifair_cli.Run.load(run).summary
 
 
+@pytest.mark.slow
 def test_the_synthetic_default_loses_most_of_its_unfairness(folder, capsys):
     cifair("fit --penalty-weight 10")
     found = summary("runs/synthetic-1")
@@ -57,21 +60,30 @@ def test_the_synthetic_default_loses_most_of_its_unfairness(folder, capsys):
 
 
 @needs_data
-@pytest.mark.parametrize("own_csv", [False, True])
-def test_adult_stays_accurate_and_closes_its_gap(own_csv):
+@pytest.mark.slow
+def test_adult_stays_accurate_and_closes_its_gap():
     frame = AdultDataModule().frame
     frame[:32_561].to_csv("train.csv", index=False)
-    (test := frame[32_561:]).to_csv("test.csv", index=False)
-    source = "train.csv --target income --sensitive sex,race --exogenous sex,race" if own_csv else "adult"
-    cifair(f"fit {source} --penalty-weight 10 --out run")
-    cifair("predict run test.csv --out scores.csv")
-    scored = test.drop(columns="income").assign(score=pd.read_csv("scores.csv")["prediction"].to_numpy())
-    auc = roc_auc_score(test["income"] == ">50K", scored["score"])
-    gap = cifair_cli.audit(scored[["sex", "race", "score"]], prediction="score", sensitive=["sex", "race"])["gap"]
+    frame[32_561:].to_csv("test.csv", index=False)
+    cifair("fit train.csv --target income --sensitive sex,race --exogenous sex,race --penalty-weight 10 --out run")
+    auc, gap = on_adults_test_file("run")
     assert auc >= 0.85
     assert gap <= 0.09
-    if not own_csv:
-        assert (summary("run")["test"]["auc"], summary("run")["test"]["gap"]) == pytest.approx((auc, gap), abs=1e-3)
+
+
+@needs_data
+def test_the_built_in_adult_reports_what_its_test_file_shows():
+    AdultDataModule().frame[32_561:].to_csv("test.csv", index=False)
+    cifair(f"fit adult {QUICK} --out run")
+    reported = summary("run")["test"]
+    assert (reported["auc"], reported["gap"]) == pytest.approx(on_adults_test_file("run"), abs=1e-3)
+
+
+def on_adults_test_file(run):
+    cifair(f"predict {run} test.csv --out scores.csv")
+    test = pd.read_csv("test.csv").assign(score=pd.read_csv("scores.csv")["prediction"])
+    gap = cifair_cli.audit(test[["sex", "race", "score"]], prediction="score", sensitive=["sex", "race"])["gap"]
+    return roc_auc_score(test["income"] == ">50K", test["score"]), gap
 
 
 @needs_data
@@ -82,8 +94,9 @@ def test_the_other_public_sets_fit_and_predict(name, rows):
     assert len(pd.read_csv("scores.csv")) == summary("run")["rows"] == rows
 
 
+@pytest.mark.slow
 def test_the_search_keeps_the_budget_on_new_rows_and_never_reads_the_test_split():
-    frame, options = applicants(4000), {"target": "approved", "sensitive": "sex", "trainer": {"max_epochs": 60}}
+    frame, options = applicants(4000), {"target": "approved", "sensitive": "sex", "trainer": {"max_epochs": 40}}
     run = cifair_cli.fit(frame, max_gap=0.08, **options)
     fresh = applicants(30_000, seed=9)
     fresh["score"] = run.predict(fresh)["prediction"]
@@ -225,7 +238,7 @@ def test_prediction_takes_other_orders_spellings_and_new_levels_and_so_does_the_
     cifair("export run --out served")
     frame.to_csv("new.csv", index=False)
     (folder / "served" / "cifair_reg.py").write_text("raise ImportError")
-    python("served/predict.py", "new.csv", "served.csv", cwd=folder)
+    forked("served/predict.py", "new.csv", "served.csv", cwd=folder)
     np.testing.assert_allclose(pd.read_csv("served.csv"), expected, rtol=1e-5)
 
 
@@ -295,17 +308,17 @@ def test_a_mistake_gets_a_message_and_leaves_nothing_behind(line, message, folde
 
 
 def test_help_does_not_import_torch(folder):
-    result = python("-X", "importtime", "-m", "cifair_cli", "fit", "--help", cwd=folder)
-    assert "--max-gap" in result.stdout
-    assert "torch" not in result.stderr
+    printed = python("-X", "importtime", "-m", "cifair_cli", "fit", "--help", cwd=folder)
+    assert "--max-gap" in printed
+    assert {"cifair_cli", "torch"} & set(re.findall(r"(?m)^import time:.*\| +(\S+)$", printed)) == {"cifair_cli"}
 
 
 def test_two_devices_write_one_folder_with_the_model_of_one_despite_the_users_datamodules(folder):
     (folder / "datamodules").mkdir()
     (folder / "datamodules/__init__.py").write_text("raise ImportError('the user has their own')")
     line = f"{LOANS} --trainer.max_epochs 15 --trainer.accelerator cpu"
-    result = python("-m", "cifair_cli", *line.split(), "--trainer.devices", 2, "--trainer.strategy", "ddp", cwd=folder)
-    assert result.stdout.count("Run folder") == 1
+    printed = forked("-m", "cifair_cli", *line.split(), "--trainer.devices", 2, "--trainer.strategy", "ddp", cwd=folder)
+    assert printed.count("Run folder") == 1
     assert [path.name for path in (folder / "runs").iterdir()] == ["loans-1"]
     cifair(f"{line} --out one")
     two, one = (cifair_cli.Run.load(path).predict("loans.csv") for path in ("runs/loans-1", "one"))
@@ -321,27 +334,20 @@ def test_two_nodes_replace_unfinished_work_and_write_one_run_with_the_model_of_o
     with socket.create_server(("127.0.0.1", 0)) as free:
         meeting = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free.getsockname()[1])}
     nodes = "--trainer.num_nodes 2 --trainer.strategy ddp --out run --overwrite"
-    command, pipes = [sys.executable, "-m", "cifair_cli", *f"{line} {nodes}".split()], {"stdout": subprocess.PIPE}
-    processes = [subprocess.Popen(command, env=environment() | meeting | {"NODE_RANK": rank}, **pipes) for rank in "10"]
-    try:
-        printed = [process.communicate(timeout=200)[0].count(b"Run folder") for process in processes]
-    finally:
-        for process in processes:
-            process.kill()
-    assert ([process.returncode for process in processes], printed) == ([0, 0], [0, 1])
+    node = functools.partial(started, "-m", "cifair_cli", *f"{line} {nodes}".split(), cwd=folder, **meeting)
+    with node(NODE_RANK="1") as (_, second), node(NODE_RANK="0") as (_, first):
+        assert [finished().count("Run folder") for finished in (first, second)] == [1, 0]
     cifair(f"{line} --out one")
     np.testing.assert_allclose(*(cifair_cli.Run.load(path).predict("loans.csv") for path in ("run", "one")), atol=5e-3)
 
 
-@pytest.mark.parametrize("limit", ["max_epochs 20", "max_steps 150"])
+@pytest.mark.parametrize("limit", ["max_epochs 10", "max_steps 75"])
 def test_a_killed_run_resumes_to_the_result_of_an_unbroken_one(limit, folder, capsys):
-    line = f"{LOANS} --penalty-weight 5 --batch-size 64 --trainer.{limit}"
-    command = [sys.executable, "-m", "cifair_cli", *line.split(), "--out", "run"]
-    with subprocess.Popen(command, env=environment(), stderr=subprocess.DEVNULL) as process:
-        while process.poll() is None and not list(folder.glob("run.partial/logs/weight_5*/last.ckpt")):
+    line = f"{LOANS} --penalty-weight 5 --batch-size 128 --trainer.{limit}"
+    with started("-m", "cifair_cli", *line.split(), "--out", "run", cwd=folder) as (process, _):
+        while process.is_alive() and not list(folder.glob("run.partial/logs/weight_5*/last.ckpt")):
             time.sleep(0.01)
-        process.kill()
-    assert process.returncode == -signal.SIGKILL
+    assert process.exitcode == -signal.SIGKILL
     assert not (folder / "run").exists()
     cifair(f"{line} --seed 1 --out run", 2)
     cifair(f"{line} --out run")

@@ -11,9 +11,11 @@ import cifair_cli
 from cifair_reg import FairnessWarning
 from datamodules import Study
 
-from .conftest import applicants, python
+from .conftest import applicants, without_charts
+from .processes import forked
 from .test_cli import cifair
 
+pytestmark = without_charts
 ROLES = {"target": "approved", "sensitive": "sex", "exogenous": "sex"}
 
 
@@ -44,7 +46,7 @@ def test_a_repair_is_an_ordinary_run_that_needs_only_the_score_and_the_group(fol
     gaps = [point["gap"] for point in summary["frontier"]]
     assert (gaps[0], min(gaps) < 0.08, len(set(gaps)) > 5) == (summary["unpenalised"]["gap"], True, True)
     cifair("export run --out served")
-    python("served/predict.py", "new.csv", "served.csv", cwd=folder)
+    forked("served/predict.py", "new.csv", "served.csv", cwd=folder)
     np.testing.assert_allclose(pd.read_csv("served.csv")["prediction"], found)
     cifair("repair --config run/options.yaml --out again")
     assert (folder / "run/model.pt").read_bytes() == (folder / "again/model.pt").read_bytes()

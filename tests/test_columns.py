@@ -22,7 +22,7 @@ from cifair_reg import FairnessWarning, balance_weights, decision_gap, fit_weigh
 from cifair_reg.columns import Encoder
 from datamodules import Study
 
-from .conftest import applicants
+from .conftest import applicants, without_charts
 
 N = 3000
 RNG = np.random.default_rng(0)
@@ -197,6 +197,7 @@ NESTED = {
 
 
 @pytest.mark.parametrize("name", TYPES)
+@without_charts
 def test_every_type_of_column_is_read_as_what_it_is(name):
     frame = table(TYPES[name] if name.startswith("Arrow") else TYPES[name].mask(SOME)).assign(
         a=Z[:, 0] + Z[:, 1] > 0, nothing=None
@@ -242,6 +243,7 @@ KINDS = {
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@without_charts
 def test_other_frames_give_what_pandas_gives_at_every_entry_point(kind):
     frame = applicants()
     other, (sex, income, y) = KINDS[kind](frame), (0, 1, 5) if kind == "numpy" else ("sex", "income", "approved")
@@ -280,6 +282,7 @@ def test_values_in_place_of_a_name_and_other_things_in_place_of_a_table_say_what
 
 
 @pytest.mark.parametrize("labels", [[0, 5, 10], [0.5, 1.0, 2.5], ["01", "02", "10"], pd.Categorical([3, 2, 10])])
+@without_charts
 def test_predicted_labels_keep_the_targets_type(labels):
     frame = table(Z[:, 0], pd.Series(labels).iloc[np.digitize(Z[:, 0], [-0.5, 0.5])].array)[:300]
     found = cifair_cli.fit(frame, target="y", task="classification", **QUICK).predict(frame)["prediction"]
@@ -366,6 +369,7 @@ def test_rows_in_different_bins_or_common_levels_never_get_the_same_inputs(seed)
 
 
 @pytest.mark.parametrize("seed", range(3))
+@without_charts
 def test_a_row_is_encoded_the_same_in_training_in_predict_and_in_an_export(seed, folder, monkeypatch):
     frame, bins = random_table(np.random.default_rng(seed))
     options = {"target": "y", "sensitive": "sex", "bins": bins, "na_values": [-7]}

@@ -4,7 +4,8 @@ import re
 import pytest
 import torch.utils.backend_registration
 
-from .conftest import ROOT, python
+from .conftest import ROOT
+from .processes import forked
 
 CHECKS = re.findall(r"(?m)^    (\w+),$", (ROOT / "tests" / "on_strict_device.py").read_text().partition("CHECKS = ")[2])
 pytestmark = pytest.mark.skipif(
@@ -15,7 +16,7 @@ pytestmark = pytest.mark.skipif(
 
 @pytest.fixture(scope="module")
 def results(tmp_path_factory):
-    printed = python("-m", "tests.on_strict_device", cwd=tmp_path_factory.mktemp("device")).stdout
+    printed = forked("-m", "tests.on_strict_device", cwd=tmp_path_factory.mktemp("device"))
     return json.loads(printed.splitlines()[-1])
 
 

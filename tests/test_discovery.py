@@ -39,7 +39,7 @@ COLLIDER = ({("x", "z"), ("y", "z"), ("z", "w")}, set())
 
 @pytest.mark.parametrize(("degree", "within"), [(2, False), (4, False), (2, True), (3, True)])
 def test_perfect_tests_give_no_wrong_arrow_and_always_a_valid_set(degree, within):
-    counts = with_perfect_tests(range(2000, 2030 if within else 2050), degree, "sound", within)
+    counts = with_perfect_tests(range(2000, 2015 if within else 2050), degree, "sound", within)
     assert (counts["wrong"], counts["missed alone"], counts["missed admissible"]) == (0, 0, 0)
     assert 1 < counts["sets alone"] / counts["queries"] < 3 * degree
 

@@ -26,6 +26,7 @@ from datamodules.study import _graph
 from lightning_modules import FairClassifier, FairnessMonitor, FairRegressor, OrderedPredictions
 
 from .conftest import QUIET, applicants, tensors
+from .processes import FORKS
 from .test_budget import TABLE, X, Y
 from .test_penalty import problem
 from .test_simulation import fit, known
@@ -187,7 +188,7 @@ def worker(rank, folder):
 @pytest.fixture(scope="module")
 def ranks(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
-    torch.multiprocessing.spawn(worker, (folder,), nprocs=2)
+    torch.multiprocessing.start_processes(worker, (folder,), nprocs=2, start_method=FORKS.get_start_method())
     return [torch.load(folder / f"{rank}.pt", weights_only=True) for rank in range(2)]
 
 

@@ -11,48 +11,52 @@ from torch.utils.data import TensorDataset
 
 from cifair_cli.command import parse
 
-from .conftest import ROOT, applicants, python
+from .conftest import ROOT, applicants
+from .processes import forked
 from .surface import PACKAGES
 
+EXAMPLES = ROOT / "examples"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def printed_gaps(name, folder, *arguments):
-    return [
-        float(gap)
-        for gap in re.findall(r"gap ([\d.]+)", python(ROOT / "examples" / name, *arguments, cwd=folder).stdout)
-    ]
+def gaps_in(printed):
+    return [float(gap) for gap in re.findall(r"gap ([\d.]+)", printed)]
 
 
 def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
+@pytest.mark.slow
 def test_the_torch_loop_closes_the_gap(tmp_path):
-    before, after = printed_gaps("torch_loop.py", tmp_path)
+    before, after = gaps_in(forked(EXAMPLES / "torch_loop.py", cwd=tmp_path))
     assert (before > 0.7, after < 0.25) == (True, True)  # on 6,000 test rows in 8 confounded groups
 
 
+@pytest.mark.slow
 def test_lightning_on_two_devices_reports_once(tmp_path):
-    (gap,) = printed_gaps("lightning_devices.py", tmp_path)
+    (gap,) = gaps_in(forked(EXAMPLES / "lightning_devices.py", cwd=tmp_path))
     assert gap < 0.3
 
 
 def accuracy_and_gap(*arguments, cwd):
-    (found,) = re.findall(r"accuracy (.+), gap (.+)", python(*arguments, cwd=cwd).stdout)
+    (found,) = re.findall(r"accuracy (.+), gap (.+)", forked(*arguments, cwd=cwd))
     return map(float, found)
 
 
+@pytest.mark.slow
 def test_accelerate_keeps_the_budget(tmp_path):
     pytest.importorskip("accelerate")
-    accuracy, gap = accuracy_and_gap(ROOT / "examples" / "accelerate_loop.py", cwd=tmp_path)
+    accuracy, gap = accuracy_and_gap(EXAMPLES / "accelerate_loop.py", cwd=tmp_path)
     assert (accuracy > 0.72, gap < 0.15) == (True, True)  # without the budget the gap is 0.37
 
 
+@pytest.mark.slow
 def test_the_monitor_sees_an_unfair_module(tmp_path):
-    assert printed_gaps("monitor_existing.py", tmp_path)[0] > 0.5
+    assert gaps_in(forked(EXAMPLES / "monitor_existing.py", cwd=tmp_path))[0] > 0.5
 
 
+@pytest.mark.slow
 def test_hugging_faces_trainer_keeps_the_budget(tmp_path):
     """A tiny encoder made here stands in for the pretrained one, so the test needs no download."""
     transformers = pytest.importorskip("transformers")
@@ -62,7 +66,7 @@ def test_hugging_faces_trainer_keeps_the_budget(tmp_path):
     sizes |= {"hidden_dropout_prob": 0, "attention_probs_dropout_prob": 0}
     torch.manual_seed(0)
     transformers.BertModel(transformers.BertConfig(vocab_size=len(words), **sizes)).save_pretrained(tmp_path)
-    accuracy, gap = accuracy_and_gap(ROOT / "examples" / "text_encoder.py", tmp_path, 0.005, cwd=tmp_path)
+    accuracy, gap = accuracy_and_gap(EXAMPLES / "text_encoder.py", tmp_path, 0.005, cwd=tmp_path)
     assert (accuracy > 0.68, gap < 0.25) == (True, True)  # without the budget the gap is 0.55
 
 

@@ -2,12 +2,14 @@
 
 import inspect
 import pickle
+import re
 
 import pytest
 
 from datamodules import Study, SyntheticDataModule, TabularDataModule
 
-from .conftest import ROOT, applicants, python
+from .conftest import ROOT, applicants
+from .processes import forked, python
 from .surface import surface
 
 RELEASED = (ROOT / "tests" / "released.txt").read_text().splitlines()
@@ -33,27 +35,30 @@ def test_a_data_module_lists_its_studys_options_and_survives_spawning():
         assert pickle.loads(pickle.dumps(data)).state_dict() == data.state_dict()
 
 
+WITHOUT_LIGHTNING = {
+    "import cifair_reg, torch": "sklearn scipy torchmetrics lightning graphs datamodules",
+    "table = cifair_reg.PropensityWeights([1.0] * 8, [0, 1] * 4);"
+    "cifair_reg.InterventionalFairnessLoss(table)(torch.arange(8.0), range(8))": "sklearn scipy",
+    "from datamodules import Study, read_table; Study(read_table('t.csv'), None, 'sex').fit_table": "lightning",
+    "import cifair_cli; cifair_cli.audit('t.csv', prediction='debt', sensitive='sex')": "lightning pytorch_lightning",
+}
+
+
 @pytest.mark.parametrize(
-    ("code", "absent"),
+    ("run", "steps"),
     [
-        ("import cifair_reg", "sklearn scipy torchmetrics lightning graphs datamodules"),
-        (
-            "import cifair_reg, torch; table = cifair_reg.PropensityWeights([1.0] * 8, [0, 1] * 4);"
-            "cifair_reg.InterventionalFairnessLoss(table)(torch.arange(8.0), range(8))",
-            "sklearn scipy",
-        ),
-        ("import graphs", "torch"),
-        ("import lightning_modules", "graphs datamodules"),
-        (
-            "from datamodules import Study, read_table; Study(read_table('t.csv'), None, 'sex').fit_table",
-            "lightning pytorch_lightning",
-        ),
-        ("import cifair_cli; cifair_cli.audit('t.csv', prediction='debt', sensitive='sex')", "lightning"),
+        (python, {"import graphs": "torch"}),
+        (python, WITHOUT_LIGHTNING),
+        (forked, {"import lightning_modules": "graphs datamodules"}),
     ],
-    ids=["cifair_reg", "the loss", "graphs", "lightning_modules", "Study", "audit"],
+    ids=["graphs", "cifair_reg to audit", "lightning_modules"],
 )
-def test_a_package_loads_only_what_it_uses(code, absent, tmp_path):
+def test_a_package_loads_only_what_it_uses(run, steps, tmp_path):
+    """`steps` are lines of code, each with the modules that must be absent after it."""
     applicants().to_csv(tmp_path / "t.csv", index=False)
-    loaded = python("-c", f"{code}; import sys; print(*sys.modules)", cwd=tmp_path).stdout.split()
-    assert "numpy" in loaded
-    assert set(loaded) & set(absent.split()) == set()
+    (tmp_path / "steps.py").write_text(
+        "\n".join(f"{code}; import sys; print('loaded', *sys.modules)" for code in steps)
+    )
+    lines = re.findall(r"(?m)^loaded (.*)", run("steps.py", cwd=tmp_path))
+    for line, absent in zip(lines, steps.values(), strict=True):
+        assert set(line.split()) & {"numpy", *absent.split()} == {"numpy"}

@@ -10,8 +10,9 @@ import torch
 import cifair_cli
 from cifair_cli.training import DEFAULT, Resolved, _settings, _trainings
 
-from .conftest import ROOT, applicants
+from .conftest import ROOT, applicants, without_charts
 
+pytestmark = without_charts
 STORED = ROOT / "tests" / "stored"
 OPTIONS = {"target": "approved", "sensitive": "sex", "penalty_weight": 5, "trainer": {"max_steps": 12}}
 

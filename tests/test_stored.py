@@ -1,5 +1,8 @@
 """What earlier releases wrote must keep loading. Never regenerate these files: add a folder for each new version."""
 
+import json
+import shutil
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,8 +11,10 @@ import torch
 import cifair_cli
 import graphs
 from cifair_reg import PropensityWeights, Repair
+from datamodules import TabularDataModule
 
-from .conftest import ROOT, python
+from .conftest import ROOT, applicants
+from .processes import forked
 from .test_lightning import prepared, trainer
 
 V1 = ROOT / "tests" / "stored" / "v1"
@@ -62,5 +67,23 @@ def test_maps_of_version_1_and_weights_of_version_3_load():
 def test_a_version_1_run_exports_what_it_predicted(tmp_path):
     """Its binned column was read as a number, and must stay so."""
     served = cifair_cli.Run.load(V1).export(tmp_path / "served")
-    python(served / "predict.py", V1 / "rows.csv", "p.csv", cwd=tmp_path)
+    forked(served / "predict.py", V1 / "rows.csv", "p.csv", cwd=tmp_path)
     np.testing.assert_allclose(pd.read_csv(tmp_path / "p.csv")["prediction"], ROWS["expected"], rtol=1e-5)
+    assert b"site-packages" not in (served / "model.pt2").read_bytes()
+
+
+@pytest.mark.skipif(torch.__version__ < "2.13", reason="torch does not load programs that a later torch exported")
+@pytest.mark.parametrize(("version", "column"), [(V1, "expected"), (V2, "fit")], ids=["1", "2"])
+def test_an_export_predicts_what_its_run_did(version, column, tmp_path):
+    shutil.unpack_archive(version / "export.zip", tmp_path / "served")
+    forked("served/predict.py", version / "rows.csv", "p.csv", cwd=tmp_path)
+    found, stored = pd.read_csv(tmp_path / "p.csv"), pd.read_csv(version / "rows.csv")
+    np.testing.assert_allclose(found["prediction"], stored[column], rtol=1e-4)
+
+
+def test_a_data_modules_state_of_version_2_encodes_as_its_run_does():
+    frame = pd.read_csv(V2 / "rows.csv")
+    data = TabularDataModule(applicants(), "approved", "sex")
+    data.load_state_dict(json.loads((V2 / "data_module.json").read_bytes()))
+    found = cifair_cli.Run.load(V2 / "fit").model(data.encode(frame)).detach().sigmoid()[:, 0]
+    np.testing.assert_allclose(found, frame["fit"], rtol=1e-4)

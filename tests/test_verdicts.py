@@ -25,7 +25,7 @@ from cifair_reg import (
 from cifair_reg.measures import coarse_gaps
 from cifair_reg.weights import _factors
 
-from .conftest import applicants
+from .conftest import applicants, without_charts
 
 
 @pytest.fixture(autouse=True)
@@ -191,6 +191,7 @@ def test_the_odds_ratio_is_where_the_bounds_cross_the_budget(shift):
     assert found.measured_odds_ratio == pytest.approx(3, rel=0.06)
 
 
+@without_charts
 def test_prove_aims_lower_and_says_when_it_is_out_of_reach(capsys):
     options = {
         "target": "approved",

@@ -62,7 +62,6 @@ class Experiment(NamedTuple):
     methods: Sequence[str]
     seeds: int = 5
     long: str | None = None  # a protocol to run beside the short one
-    first_seed: int = 0
 
 
 def _grid(prefix: str, sizes: Sequence[int], kinds: Sequence[str] = ("linear", "nonlinear")) -> list[str]:
@@ -73,13 +72,6 @@ _ALL = [*_PAPERS_TABLE, *_ALTERNATIVES]
 _LEARNERS = ["e-IFair", "l-IFair", "paper", "weights only"]
 EXPERIMENTS = {
     "synthetic": Experiment("Linear and nonlinear SCMs", _grid("", (5, 10, 15)), _ALL, 10),
-    "closest-rivals": Experiment(
-        "The two closest rivals, on more SCMs",
-        _grid("", (5, 10, 15)),
-        ["e-IFair", "default", "re-ranking"],
-        40,
-        first_seed=7000,  # apart from the seeds of tuning, and of the other experiments
-    ),
     "real": Experiment("Adult, German and OULAD", ["adult", "german", "oulad"], _ALL, 10),
     "small-gaps": Experiment(
         "Adult, trained for four times as long", ["adult"], ["re-ranking", "weights only", "default"], long="longer"

@@ -24,13 +24,13 @@ from cifair_cli.training import (
     chosen_prior,
     module_for,
     rows_per_step,
-    train,
 )
 from cifair_reg import InterventionalFairnessLoss, PropensityWeights, decision_gap, fit_weights, unfairness_per_set
 from datamodules import Study
 
 from ..truth import interventions, kolmogorov_gap
 from .settings import REFERENCE_EDGES, Protocol, study_for
+from .stepping import train
 
 Penalty = Callable[[nn.Module, Tensor, Tensor], Tensor]  # of the network, its outputs and their rows
 Predictor = Callable[[Tensor, Tensor], Tensor]  # from inputs and groups to (rows, 1) scores
@@ -171,7 +171,7 @@ class Problem:
         if penalty is not None:
             module.penalty_of = functools.partial(penalty, module.backbone)
         module.extra = extra
-        train(module, study, Schedule(size, steps), {"max_steps": steps, "accelerator": "cpu"})
+        train(module, study, Schedule(size, steps))
         return module.requires_grad_(False)
 
     def sweep(self, model_at: Callable[[float], Predictor], strengths: Sequence[float]) -> Models:

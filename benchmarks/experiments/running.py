@@ -32,8 +32,7 @@ def jobs_of(experiment: Experiment, protocol: str, seeds: int | None) -> list[Jo
     protocols = [protocol, experiment.long] if experiment.long and protocol == "short" else [protocol]
     count = seeds or {"tiny": 1, "full": 20}.get(protocol, experiment.seeds)
     settings = experiment.settings[:1] if protocol == "tiny" else experiment.settings
-    drawn = range(experiment.first_seed, experiment.first_seed + count)
-    return [(one, setting, seed) for seed in drawn for setting in settings for one in protocols]
+    return [(one, setting, seed) for seed in range(count) for setting in settings for one in protocols]
 
 
 def run_job(folder: Path, job: Job, methods: Iterable[str]) -> None:

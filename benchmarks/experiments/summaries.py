@@ -1,4 +1,4 @@
-"""The tables that set experiments side by side. The command prints them, and docs/benchmarks.md holds them."""
+"""The tables that set experiments side by side. The command prints them, and docs/paper.md holds them."""
 
 from __future__ import annotations
 
@@ -106,8 +106,7 @@ def against_reranking(results: pd.DataFrame) -> str:
 
 
 SUMMARIES = {
-    "synthetic": (savings, beside_the_paper),
-    "closest-rivals": (savings, against_epsilon),
+    "synthetic": (savings, against_epsilon, beside_the_paper),
     "real": (against_reranking,),
     "small-gaps": (against_reranking,),
 }
