@@ -70,9 +70,9 @@ def against_epsilon(results: pd.DataFrame) -> str:
             lowest = runs[mask].assign(gap=lambda own: [min(p["gap"] for p in points) for points in own["points"]])
             stuck = lowest[lowest["gap"] > GAP]["method"].value_counts()
             leads = pairs[:, 2] - pairs[:, 1]
-            counts = f"{stuck.get('default', 0)} / {stuck.get('e-IFair', 0)}"
-            lines.append([name, len(pairs), lead(pairs), (leads < 0).sum(), f"{leads.min():+.3f}", counts])
-    header = ["Default's lead", "SCMs lost", "Worst", f"Never reach a gap of {GAP:.2f}: ours / theirs"]
+            counts = (stuck.get(method, 0) for method in ("default", "e-IFair"))
+            lines.append([name, len(pairs), lead(pairs), (leads < 0).sum(), f"{leads.min():+.3f}", *counts])
+    header = ["Default's lead", "SCMs lost", "Worst", f"Never reach a gap of {GAP:.2f}: ours", "Theirs"]
     return markdown(["Linear SCMs", "Number", *header], lines)
 
 
