@@ -210,6 +210,15 @@ def test_prove_aims_lower_and_says_when_it_is_out_of_reach(capsys):
         cifair_cli.fit(applicants(), penalty_weight=1, **options)
 
 
+@without_charts
+def test_a_model_that_misses_the_lower_aim_of_a_proof_says_so():
+    frame = applicants(9000)[["sex", "income", "approved"]]  # any score of income alone has a wide gap
+    options = {"exogenous": "sex", "sensitive_inputs": False, "trainer": {"max_steps": 1}}
+    found = cifair_cli.fit(frame, target="approved", sensitive="sex", max_gap=0.1, prove=True, **options).summary
+    assert found["aim"] < 0.1
+    assert any(f"No model reached a gap of {100 * found['aim']:.3g} points" in note for note in found["notes"])
+
+
 def test_the_loans_meet_their_budget_and_show_their_true_gap():
     with warnings.catch_warnings(action="error", category=FairnessWarning):
         found = cifair_cli.fit("loans", prove=True, trainer={"max_steps": 60}).summary
