@@ -110,8 +110,8 @@ def test_summaries_of_known_curves():
         ]
     )
     assert "| linear-5 | 0.50 ± 0.00 | - | - | **-25%** | - | - | - | - | 20% | - |" in summaries.savings(results)
-    assert "| Less, with more sets | 1 | - | 1 | -0.250 | 0 / 0 |" in summaries.against_epsilon(results)
-    assert "| All | 2 | -0.100 ± 0.150 | 1 | -0.250 | 0 / 1 |" in summaries.against_epsilon(results)
+    assert "| Less, with more sets | 1 | - | 1 | -0.250 | 0 | 0 |" in summaries.against_epsilon(results)
+    assert "| All | 2 | -0.100 ± 0.150 | 1 | -0.250 | 0 | 1 |" in summaries.against_epsilon(results)
     assert summaries.against_reranking(results).splitlines()[2].endswith("| +0.125 ± 0.000 (2) | - (0) | - (0) |")
 
 
