@@ -13,7 +13,7 @@ test: $(VENV)/installed
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile -m "not slow"
 
 test-slow: $(VENV)/installed
-	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 -m slow
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal -m slow
 
 # Every dependency at its lower bound. Not part of CI: that torch is a download of some gigabytes.
 test-oldest:
@@ -38,8 +38,8 @@ benchmarks: $(VENV)/installed
 # torch goes first, so that the build your package index offers for this version is the one that others find.
 $(VENV)/installed: requirements.lock pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --constraint requirements.lock $(TORCH)
-	$(BIN)/pip install --quiet --requirement requirements.lock
+	$(BIN)/pip install --quiet $(PIP_FLAGS) --constraint requirements.lock $(TORCH)
+	$(BIN)/pip install --quiet $(PIP_FLAGS) --requirement requirements.lock
 	$(BIN)/pip install --quiet --no-deps --no-build-isolation --editable .
 	touch $@
 

@@ -13,6 +13,7 @@ gc.set_threshold(50_000)
 
 needs_data = pytest.mark.skipif(not os.environ.get("CIFAIR_DATA"), reason="CIFAIR_DATA does not name the public data")
 without_charts = pytest.mark.usefixtures("blank_charts")
+briefly_trained = pytest.mark.usefixtures("few_steps")
 QUIET = {"enable_progress_bar": False, "enable_model_summary": False, "accelerator": "cpu"}
 
 
@@ -25,6 +26,14 @@ def blank_charts(monkeypatch):
     """Charts are built but not rendered, which is a third of a small run's time. For tests about something else."""
     monkeypatch.setattr("cifair_cli.report._page._picture", lambda _: "data:,")
     monkeypatch.setattr("lightning_modules._module.log_graph", lambda _: None)
+
+
+@pytest.fixture
+def few_steps(monkeypatch):
+    """The networks behind the weights and a repair stop early. For tests that do not judge how well they fit."""
+    monkeypatch.setattr("cifair_reg.weights._propensity._STEPS", 10)
+    monkeypatch.setattr("cifair_reg.weights._propensity._STEPS_PER_CHECK", 10)
+    monkeypatch.setattr("cifair_reg.repair._correction._STEPS", 100)
 
 
 def tensors(data):

@@ -21,7 +21,7 @@ from cifair_reg import InterventionalFairnessLoss
 from datamodules import SCM
 from graphs import ClusterCPDAG
 
-from .conftest import needs_data
+from .conftest import briefly_trained, needs_data
 
 
 def small_scm(seed):
@@ -46,6 +46,7 @@ def test_each_choice_of_columns_does_its_job(judged):
     assert full.error < unaware.error < oracle.error < 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["e-IFair", "paper", "weights only", "default"])
 def test_each_causal_penalty_closes_most_of_the_true_gap(judged, method):
     (full,), points = judged[1]("Full"), judged[1](method)
@@ -120,6 +121,8 @@ def raw(tmp_path_factory):
     return tmp_path_factory.mktemp("raw")
 
 
+@pytest.mark.slow
+@briefly_trained
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[needs_data] * ("adult" in EXPERIMENTS[name].settings)) for name in EXPERIMENTS]
 )
@@ -131,6 +134,8 @@ def test_a_tiny_run_writes_its_page_and_repeats_nothing(name, raw, tmp_path):
     assert all(f"| {method} | " in (tmp_path / f"{name}.md").read_text() for method in EXPERIMENTS[name].methods)
 
 
+@pytest.mark.slow
+@briefly_trained
 @pytest.mark.parametrize(("method", "limit"), [("e-IFair", {"epochs": 2}), ("default", {"steps": 11})])
 def test_the_plain_steps_give_the_parameters_that_lightning_does(method, limit, monkeypatch):
     def outputs():
@@ -172,6 +177,8 @@ def test_the_graph_comparison_tells_the_methods_apart_where_only_columns_show_a_
     assert set_counts([2], range(3), 4000)["median"].tolist() == [2, 2, 1]
 
 
+@pytest.mark.slow
+@briefly_trained
 def test_an_experiment_trains_the_very_model_that_fit_does(tmp_path, monkeypatch):
     monkeypatch.setitem(settings.SCMS, "small", small_scm)
     problem = Problem("small", 1, settings.Protocol("short", rows=3000, steps=40))

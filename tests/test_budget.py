@@ -101,6 +101,7 @@ def test_under_confounding_it_is_the_true_interventional_gap_that_is_kept():
     assert 0.03 < kolmogorov_gap([model(data.encode(one)).detach().numpy() for one in samples]) < 0.12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -123,6 +124,7 @@ def labels(out, y):
     return functional.binary_cross_entropy_with_logits(out, (y > torch.tensor([-1, 0, 1])).float())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("task", "outputs", "multiclass"),
     [

@@ -313,6 +313,7 @@ def test_help_does_not_import_torch(folder):
     assert {"cifair_cli", "torch"} & set(re.findall(r"(?m)^import time:.*\| +(\S+)$", printed)) == {"cifair_cli"}
 
 
+@pytest.mark.slow
 def test_two_devices_write_one_folder_with_the_model_of_one_despite_the_users_datamodules(folder):
     (folder / "datamodules").mkdir()
     (folder / "datamodules/__init__.py").write_text("raise ImportError('the user has their own')")
@@ -325,6 +326,7 @@ def test_two_devices_write_one_folder_with_the_model_of_one_despite_the_users_da
     np.testing.assert_allclose(two, one, atol=5e-3)
 
 
+@pytest.mark.slow
 def test_two_nodes_replace_unfinished_work_and_write_one_run_with_the_model_of_one(folder, monkeypatch):
     """Node 1 starts first, while the folder still holds the results of other work."""
     line = f"{LOANS} --penalty-weight 5 --trainer.max_epochs 5 --trainer.accelerator cpu"
@@ -341,6 +343,7 @@ def test_two_nodes_replace_unfinished_work_and_write_one_run_with_the_model_of_o
     np.testing.assert_allclose(*(cifair_cli.Run.load(path).predict("loans.csv") for path in ("run", "one")), atol=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", ["max_epochs 10", "max_steps 75"])
 def test_a_killed_run_resumes_to_the_result_of_an_unbroken_one(limit, folder, capsys):
     line = f"{LOANS} --penalty-weight 5 --batch-size 128 --trainer.{limit}"

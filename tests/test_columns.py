@@ -22,7 +22,7 @@ from cifair_reg import FairnessWarning, balance_weights, decision_gap, fit_weigh
 from cifair_reg.columns import Encoder
 from datamodules import Study
 
-from .conftest import applicants, without_charts
+from .conftest import applicants, briefly_trained, without_charts
 
 N = 3000
 RNG = np.random.default_rng(0)
@@ -196,6 +196,7 @@ NESTED = {
 }
 
 
+@briefly_trained
 @pytest.mark.parametrize("name", TYPES)
 @without_charts
 def test_every_type_of_column_is_read_as_what_it_is(name):
@@ -242,6 +243,7 @@ KINDS = {
 }
 
 
+@briefly_trained
 @pytest.mark.parametrize("kind", KINDS)
 @without_charts
 def test_other_frames_give_what_pandas_gives_at_every_entry_point(kind):

@@ -69,6 +69,7 @@ def test_a_saved_graph_keeps_its_sets(frame, tmp_path):
     assert graphs.adjustment_sets(graphs.ClusterCPDAG.load(file), "a") == sets[1:]
 
 
+@pytest.mark.slow
 @needs_data
 def test_adults_false_causes_never_displace_the_right_set():
     claimed, hidden = false_causes("adult", 8000, clustered=True)

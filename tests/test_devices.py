@@ -20,6 +20,7 @@ def results(tmp_path_factory):
     return json.loads(printed.splitlines()[-1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("check", CHECKS)
 def test_on_a_strict_device(results, check):
     assert results[check] is None, results[check]

@@ -37,6 +37,7 @@ def unshielded_colliders(dag):
 COLLIDER = ({("x", "z"), ("y", "z"), ("z", "w")}, set())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("degree", "within"), [(2, False), (4, False), (2, True), (3, True)])
 def test_perfect_tests_give_no_wrong_arrow_and_always_a_valid_set(degree, within):
     counts = with_perfect_tests(range(2000, 2015 if within else 2050), degree, "sound", within)
@@ -62,6 +63,7 @@ def test_single_columns_give_causal_learns_cpdag_and_exactly_its_parent_sets(see
         assert {frozenset(one[node,]) for one in graphs.adjustment_sets(graph, node)} == members
 
 
+@pytest.mark.slow
 def test_linear_scms_usually_give_a_valid_set_among_few():
     share, sets = from_scm(range(30), "linear", "linear")
     assert share >= 0.85

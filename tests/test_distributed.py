@@ -31,6 +31,8 @@ from .test_budget import TABLE, X, Y
 from .test_penalty import problem
 from .test_simulation import fit, known
 
+pytestmark = pytest.mark.slow
+
 OPTIONS = {
     "default": {},
     "fixed": {"bandwidth": 1.0, "debias": False},

@@ -17,7 +17,7 @@ from sklearn.utils import estimator_checks
 
 from cifair_reg import FairnessWarning, RepairedClassifier, RepairedRegressor
 
-from .conftest import applicants
+from .conftest import applicants, briefly_trained
 
 TREES = {"n_estimators": 30, "num_leaves": 8, "verbose": -1, "n_jobs": 1}
 
@@ -92,6 +92,7 @@ CANNOT_APPLY = {
 }
 
 
+@briefly_trained
 @pytest.mark.skipif(not hasattr(estimator_checks, "estimator_checks_generator"), reason="needs scikit-learn 1.6")
 @pytest.mark.parametrize("kind", [RepairedClassifier, RepairedRegressor])
 def test_scikit_learns_estimator_checks(kind):

@@ -34,6 +34,7 @@ def events_of(logger):
     return EventAccumulator(logger.log_dir, {"histograms": 0}).Reload()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("task", "target", "outputs"),
     [

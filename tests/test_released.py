@@ -44,6 +44,7 @@ WITHOUT_LIGHTNING = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("run", "steps"),
     [

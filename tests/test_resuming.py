@@ -27,6 +27,7 @@ def files_in(folder):
     return {path.relative_to(folder): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("out", ["runs/table-1", None])
 def test_an_unfinished_run_goes_on_with_its_own_settings_when_the_defaults_change(out, folder, monkeypatch, capsys):
     frame = applicants(3000)
@@ -48,6 +49,7 @@ def test_an_unfinished_run_goes_on_with_its_own_settings_when_the_defaults_chang
     assert cifair_cli.fit(frame, out="new", **OPTIONS).model[0].out_features == 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("more", "kept"),
     [

@@ -38,6 +38,7 @@ def fit(module, data, **options):
     return module
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("name", GRAPHS)
 def test_simulated_rows_are_distributed_as_under_the_true_interventions(name, seed):
@@ -70,6 +71,7 @@ def test_the_penalty_is_the_true_unfairness_and_nothing_for_an_unaffected_column
     assert data.simulation.penalty(lambda rows: rows[:, z2], 0) < 1e-8
 
 
+@pytest.mark.slow
 def test_the_simulated_gap_is_the_true_one_and_tightens_the_search(tmp_path, monkeypatch):
     data = known("mediated admissible")
     x = data.study.encoded.encoder.names.index("x")
