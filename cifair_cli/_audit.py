@@ -9,13 +9,24 @@ from typing import Any
 
 import torch
 
+from cifair_reg import Budget
 from cifair_reg.columns import Frame, as_frame, as_names, column_names, find_column, notify
-from cifair_reg.measures import Measured, check_budget, small_groups_note
+from cifair_reg.measures import Measured, compared_rows, small_groups_note
 
 from . import _results, runs
-from ._review import CutOff, Review, notify_of_repeats
+from ._review import Review, notify_of_repeats
 from ._siblings import datamodules
-from .inputs import Wording, collected_notes, file_format, is_built_in, name_of, names_in, study_of, study_options
+from .inputs import (
+    Terms,
+    Wording,
+    collected_notes,
+    file_format,
+    is_built_in,
+    name_of,
+    names_in,
+    study_of,
+    study_options,
+)
 
 
 def audit(
@@ -23,13 +34,14 @@ def audit(
     *,
     prediction: str | Sequence[str],
     max_gap: float | None = None,
+    budget: Budget | None = None,
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     **data_options: Any,
 ) -> dict[str, Any]:
     """Measures a table's column of scores, and returns what `summary.json` holds. With `out`, also writes the report.
 
-    `data_options` are the command's other flags, such as `sensitive` and `exogenous`, and the options of
+    `data_options` are the command's other flags, such as `sensitive`, `exogenous` and `min_ratio`, and the options of
     `datamodules.Study`. All other columns take part in the graph, so name the true outcome, if the table has it, as
     `target`.
 
@@ -41,8 +53,8 @@ def audit(
     """
     if data_options.get("target") is not None and not is_built_in(data):
         data_options["target"] = _outcomes_in(data, data_options, as_names(prediction))
-    given = data_options | {"prediction": prediction}
-    return run_audit(data, given, max_gap, None if out is None else Path(out), overwrite, str)
+    given = data_options | {"prediction": prediction, "max_gap": max_gap, "budget": budget}
+    return run_audit(data, given, None if out is None else Path(out), overwrite, str)
 
 
 def _outcomes_in(data: Any, options: dict[str, Any], scores: list[Any]) -> list[Any]:
@@ -57,32 +69,36 @@ def _outcomes_in(data: Any, options: dict[str, Any], scores: list[Any]) -> list[
 
 
 def run_audit(
-    source: Any, given: dict[str, Any], max_gap: float | None, out: Path | None, overwrite: bool, wording: Wording
+    source: Any, given: dict[str, Any], out: Path | None, overwrite: bool, wording: Wording
 ) -> dict[str, Any]:
-    check_budget(max_gap)
     if is_built_in(source):
         raise ValueError(f"The built-in {source} data has no scores. Audit a file that holds features and scores.")
     if out is not None:
         runs.check_writable(out, overwrite)
     options = {key: value for key, value in study_options(given).items() if key not in ("batch_size", "balanced")}
-    cut_off, targets = CutOff.taken_from(options), names_in(options.pop("target", None))
+    terms, targets = Terms.taken_from(options), names_in(options.pop("target", None))
     ids = [name for key in ("id", "ids") for name in names_in(options.pop(key, None))]
     unused = [*as_names(options.get("drop", ())), *targets, *ids]
     with collected_notes(wording) as notes:
         study = study_of(source, options | {"target": None, "drop": unused, "val_fraction": 0, "test_fraction": 0})
-        scores, table, truth = study.scores, study.table, study.outcomes_in(targets)
+        scores, truth = study.scores, study.outcomes_in(targets)
+        if terms.budget is not None:
+            compared_rows(terms.budget, truth, len(scores))  # for its check of the outcomes, before the slow steps
+        table = study.table
         if note := small_groups_note(table):
             notify(note)
         notify_of_repeats(study, ids)
     rows = torch.arange(len(table))
-    adjusted, unadjusted = (Measured.of(one, rows, scores, scores) for one in (table, table.unadjusted()))
-    review = Review.of({"Unadjusted": unadjusted, "Under intervention": adjusted}, truth, cut_off, max_gap)
+    adjusted, unadjusted = (
+        Measured.of(one, rows, scores, scores, budget=terms.budget, target=truth) for one in (table, table.unadjusted())
+    )
+    review = Review.of({"Unadjusted": unadjusted, "Under intervention": adjusted}, truth, terms)
     summary = {
         "format_version": runs.FORMAT_VERSION,
         "data": name_of(source),
         **runs.study_summary(study),
         "prediction": study.roles.prediction,
-        **runs.verdict_summary(adjusted.gap, max_gap, _results.caveats(study, truth, adjusted, adjusted)),
+        **runs.verdict_summary(review.judged, _results.caveats(study, truth, adjusted, adjusted)),
         **runs.measures_summary(adjusted),
         "unadjusted": runs.measures_summary(unadjusted),
         **review.summary(),

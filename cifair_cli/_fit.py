@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import hashlib
 import json
 import math
@@ -12,17 +13,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from cifair_reg import provable_budget
+from cifair_reg import Budget
 from cifair_reg.columns import Frame, as_names, notify
-from cifair_reg.measures import check_budget, small_groups_note
+from cifair_reg.measures import small_groups_note
 from cifair_reg.ranks import running_group
+from cifair_reg.repair import notify_of_choice
 
 from . import _results, runs, training
 from ._console import say
 from ._results import DEFAULT_MAX_GAP
-from ._review import CutOff, Review, aim_for, announce_aim, notify_of_repeats, with_room_to_prove
+from ._review import Review, announce_aim, notify_of_repeats, provable_on, truth_for, with_room_to_prove
 from ._siblings import datamodules
-from .inputs import Wording, collected_notes, name_of, names_in, study_of, study_options
+from .inputs import TERMS, Terms, Wording, collected_notes, name_of, names_in, study_of, study_options
 from .runs import Backbone, Run, outputs_for
 from .training import Resolved, Trainings, Trial
 
@@ -33,7 +35,6 @@ _FOLDER_VARIABLE = "CIFAIR_RUN_FOLDER"  # how rank 0 tells the ranks it starts w
 class Request:
     """The arguments of `fit` that are not about the data."""
 
-    max_gap: float | None = None
     penalty_weight: float | None = None
     preset: str | None = None
     backbone: Backbone | None = None
@@ -42,20 +43,21 @@ class Request:
     out: str | os.PathLike[str] | None = None
     overwrite: bool = False
     prove: bool = False
-    threshold: float | None = None
-    top: float | None = None
+    stated: dict[str, Any] = dataclasses.field(default_factory=dict)  # the options that state a budget
 
     def __post_init__(self) -> None:
-        check_budget(self.max_gap)
-        self.cut_off = CutOff(self.threshold, self.top)
+        usual_gap = DEFAULT_MAX_GAP if self.penalty_weight is None and self.preset is None else None
+        self.terms = Terms.taken_from(dict(self.stated), usual_gap)
+        self.budget = self.terms.budget
         training.check_trainer_options(self.trainer or {})
-        if self.max_gap is not None and self.penalty_weight is not None:
-            raise ValueError("Give `max_gap` or `penalty_weight`, not both: the budget is what chooses the weight.")
+        if self.budget is not None and self.penalty_weight is not None:
+            limit = "`min_ratio`" if self.budget.is_ratio else "`max_gap`"
+            raise ValueError(f"Give {limit} or `penalty_weight`, not both: the budget is what chooses the weight.")
+        if self.budget is not None and not self.budget.is_plain and self.preset is not None:
+            raise ValueError("The published method evens out everyone's scores at every threshold. Leave out `preset`.")
         if self.penalty_weight is not None and not 0 <= self.penalty_weight < math.inf:
             raise ValueError(f"Expected a penalty weight of at least 0, but got {self.penalty_weight}.")
-        if self.max_gap is None and self.penalty_weight is None and self.preset is None:
-            self.max_gap = DEFAULT_MAX_GAP
-        if self.prove and self.max_gap is None:
+        if self.prove and self.budget is None:
             raise ValueError("`prove=True` needs a budget to prove. Give `max_gap`, and no `penalty_weight`.")
 
 
@@ -63,6 +65,10 @@ def fit(
     data: Frame = "synthetic",
     *,
     max_gap: float | None = None,
+    min_ratio: float | None = None,
+    only_at_cut_off: bool = False,
+    equal: str | None = None,
+    budget: Budget | None = None,
     penalty_weight: float | None = None,
     prove: bool = False,
     threshold: float | None = None,
@@ -76,11 +82,15 @@ def fit(
     overwrite: bool = False,
     **data_options: Any,
 ) -> Run:
-    """Trains the most accurate model whose decision gap is within `max_gap`, and writes a run folder.
+    """Trains the most accurate model that keeps a budget, and writes a run folder.
 
     Args:
         data: a table as `Study` takes it, a file, or "loans", "synthetic", "adult", "german" or "oulad".
         max_gap: the budget, 0.1 unless `penalty_weight` or `preset` is given.
+        min_ratio: in place of `max_gap`, the lowest selection rate over the highest, at `threshold` or `top`.
+        only_at_cut_off: `max_gap` holds at `threshold` or `top` alone.
+        equal: "selection", "opportunity" or "odds", as in `Budget`.
+        budget: a `Budget`, in place of the four above.
         penalty_weight: train with this fixed weight in place of a budget.
         prove: aim so low that the test rows should show "met".
         threshold, top: the cut-off for the report's selection rates, as in `selection_rates`.
@@ -101,7 +111,8 @@ def fit(
         >>> run.summary["verdict"], list(run.predict(loans(5).drop(columns="married")))
         ('met', ['prediction'])
     """
-    request = Request(max_gap, penalty_weight, preset, backbone, seed, trainer, out, overwrite, prove, threshold, top)
+    stated = dict(zip(TERMS, (max_gap, min_ratio, only_at_cut_off, equal, threshold, top, budget), strict=True))
+    request = Request(penalty_weight, preset, backbone, seed, trainer, out, overwrite, prove, stated)
     data_options["id"] = [*as_names(ids), *names_in(data_options.get("id"))]
     own = {"data": name_of(data), "penalty_weight": penalty_weight, "preset": preset, "seed": seed, "trainer": trainer}
     own |= {"prove": prove or None, "threshold": threshold, "top": top}
@@ -119,17 +130,16 @@ def run_fit(source: Any, given: dict[str, Any], request: Request, recorded: dict
     datamodules.check_batch_size(batch_size)
     _results.check_fractions(options)
     options["drop"] = [*as_names(options.get("drop", ())), *ids]
-    if request.prove and request.max_gap is not None:
-        options = with_room_to_prove(source, options, request.max_gap)
+    if request.prove and request.budget is not None:
+        options = with_room_to_prove(source, options, request.budget)
     study = study_of(source, options)
-    recorded = recorded | ({} if request.max_gap is None else {"max_gap": request.max_gap})
+    recorded = recorded | request.terms.as_options()
 
     def trainings_of(work: runs.Work, partial: Path) -> Trainings:
-        resolved, budget = (
-            Resolved.from_dict(work.settings),
-            aim_for(study, request.max_gap or DEFAULT_MAX_GAP, request.prove),
-        )
-        return Trainings(study, resolved, request.backbone, partial / "logs", budget, request.trainer or {})
+        resolved, budget = Resolved.from_dict(work.settings), request.budget or Budget(max_gap=DEFAULT_MAX_GAP)
+        provable = functools.partial(provable_on, study, budget)
+        own = request.backbone, partial / "logs", budget, request.prove, provable, request.trainer or {}
+        return Trainings(study, resolved, *own)
 
     if request.out is None and running_group() is not None:
         raise ValueError("In a running process group, give `out`, so that all ranks agree on the folder.")
@@ -137,7 +147,7 @@ def run_fit(source: Any, given: dict[str, Any], request: Request, recorded: dict
     if not ranks.is_first:
         if not (name := request.out or os.environ.get(_FOLDER_VARIABLE)):
             raise ValueError("With ranks started from outside, as by torchrun, give `out`: a folder all can reach.")
-        _announce(study)  # a mistake in the options stops every rank, not only the first
+        _announce(study, request.budget)  # a mistake in the options stops every rank, not only the first
         ranks.meet()  # until now the folder may hold other work
         _choose(trainings_of(runs.begun_by_first_rank(out := Path(name)), runs.partial_of(out)), request)
         ranks.wait_for_all()
@@ -146,12 +156,13 @@ def run_fit(source: Any, given: dict[str, Any], request: Request, recorded: dict
     if request.out is not None:
         runs.check_writable(Path(request.out), request.overwrite)  # before the slow steps, not after
     with collected_notes(wording) as notes:
-        _announce(study)
+        _announce(study, request.budget)
         if note := small_groups_note(study.table):
             notify(note)
         notify_of_repeats(study, ids)
-        announce_aim(study, request.max_gap, request.prove)
-        if settings.module["simulate"] and request.penalty_weight != 0 and study.encoded.simulation is not None:
+        if request.budget is None or not request.budget.has_cut_off:  # else it takes a model to tell who is selected
+            announce_aim(provable_on(study, request.budget), request.budget, request.prove)
+        if request.penalty_weight != 0 and training.simulates(settings, study, request.budget):
             say("Some weights rest on few rows, so the penalty also trains on simulated rows. Measures use real ones.")
         resolved = Resolved.of(settings, study, request.trainer or {}, batch_size, balanced)
         work = runs.Work(_fingerprint(study, recorded, request.backbone), dataclasses.asdict(resolved))
@@ -165,9 +176,12 @@ def run_fit(source: Any, given: dict[str, Any], request: Request, recorded: dict
     return out
 
 
-def _announce(study: datamodules.Study) -> None:
+def _announce(study: datamodules.Study, budget: Budget | None) -> None:
     """Takes the cheap steps, so that a mistake in the options shows at once."""
     rows, encoded = len(study.frame), study.encoded
+    truth_for(study, budget)
+    if budget is not None and budget.threshold is not None:
+        training.in_output_units(budget, encoded.target)
     say(f"{rows:,} rows, {encoded.n_features} encoded features, {encoded.task}. Learning the graph and the weights.")
 
 
@@ -185,9 +199,11 @@ def _fingerprint(study: datamodules.Study, recorded: dict[str, Any], backbone: B
 
 
 def _choose(trainings: Trainings, request: Request) -> Trial:
-    if request.max_gap is not None:
-        return trainings.within_budget()
     unpenalised = trainings.unpenalised()
+    if request.budget is not None:
+        if request.budget.has_cut_off:
+            announce_aim(trainings.provable, request.budget, request.prove)
+        return trainings.within_budget(unpenalised)
     if request.penalty_weight is None:
         return training.from_published_grid(unpenalised, trainings.penalised)
     return trainings.penalised(request.penalty_weight) if request.penalty_weight else unpenalised
@@ -206,13 +222,9 @@ def _write(
     """The only place that reads the test split."""
     study, target = trainings.study, trainings.study.encoded.target
     plain, module = trainings.restored(trainings.trials[0].name), trainings.restored(chosen.name)
-    before, after = trainings.measured(plain, "test"), trainings.measured(module, "test")
-    for message in trainings.notes.get(chosen.name, ()):
-        notify(message)
-    if request.max_gap is not None and chosen.excess > 1:
-        notify(
-            f"No model reached a gap of {100 * trainings.budget:.3g} points on the training rows. This came nearest."
-        )
+    before, after = (trainings.measured(one, "test", request.budget) for one in (plain, module))
+    if request.budget is not None:
+        notify_of_choice(chosen, trainings.notes.get(chosen.name, ()), trainings.aim, "model")
     if note := training.lost_skill_note(chosen, trainings.trials, target.kind == "regression"):
         notify(note)
     stages = _results.blends(before, after)
@@ -220,7 +232,7 @@ def _write(
         stages = trainings.mapped_scores(plain, _results.budgets_up_to(before), "test")
     caveats = _results.caveats(study, study.encoded.truth, before, after)
     panels = {"Without the penalty": before, "Chosen model": after}
-    review = Review.of(panels, study.encoded.truth, request.cut_off, request.max_gap)
+    review = Review.of(panels, study.encoded.truth, request.terms)
     summary = {
         "data": recorded["data"],
         **runs.study_summary(study),
@@ -231,19 +243,21 @@ def _write(
         "seed": request.seed,
         "penalty_weight": chosen.penalty_weight,
         "method": chosen.label,
-        **_results.reading_summary(study, study.encoded.encoder.names, chosen.is_mapped, wording),
-        **runs.verdict_summary(after.gap, request.max_gap, caveats),
+        **_results.reading_summary(study, study.encoded.encoder.names, chosen.is_mapped, request.budget, wording),
+        **runs.verdict_summary(review.judged, caveats),
         "test": runs.measures_summary(after),
         "unpenalised": runs.measures_summary(before),
         "search": [dataclasses.asdict(trial) for trial in trainings.trials],
-        "frontier": _results.frontier(after, stages, lambda scores: trainings.accuracy(scores, "test")),
+        "frontier": _results.frontier(
+            after, stages, lambda scores: trainings.accuracy(scores, "test"), study.encoded.truth
+        ),
         "frontier_of": "maps" if only_maps else "blends",
-        "aim": request.max_gap and trainings.budget,
-        "provable_budget": provable_budget(study.table, after.rows).budget,
+        "aim": request.budget and (trainings.aim.min_ratio or trainings.aim.max_gap),
+        "provable_budget": trainings.provable.budget,
         "true_gap": study.true_gap(lambda frame: module.scores_of(outputs_for(module, study.encoded.encode(frame)))),
         **review.summary(),
         "notes": notes,
     }
     network = None if request.backbone else trainings.resolved.settings.network
-    runs.save_model(folder, module.backbone, network, study, ids)
+    runs.save_model(folder, module.backbone, network, study, ids, after)
     _results.write_results(folder, study, summary, review, recorded)

@@ -11,15 +11,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from cifair_reg import Budget
 from cifair_reg.columns import Frame, as_names, is_numeric, notify
-from cifair_reg.measures import Measured, accuracy_on, check_budget, points, small_groups_note
-from cifair_reg.repair import MARGIN, Repairs, assembled, best_of, fitted_maps
+from cifair_reg.measures import Measured, accuracy_on, aim_to_prove, distance_in_words, small_groups_note
+from cifair_reg.repair import Repairs, assembled
 
 from . import _results, runs
 from ._console import say
-from ._review import CutOff, Review, aim_for, announce_aim, notify_of_repeats, with_room_to_prove
+from ._review import Review, announce_aim, notify_of_repeats, provable_on, truth_for, with_room_to_prove
 from ._siblings import datamodules
-from .inputs import Wording, collected_notes, is_built_in, name_of, names_in, study_of, study_options
+from .inputs import Terms, Wording, collected_notes, is_built_in, name_of, names_in, study_of, study_options
 from .runs import Run
 
 
@@ -28,15 +29,17 @@ def repair(
     *,
     prediction: str | Sequence[str],
     max_gap: float = _results.DEFAULT_MAX_GAP,
+    budget: Budget | None = None,
     ids: Sequence[str] = (),
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     **data_options: Any,
 ) -> Run:
-    """Brings a table's column of scores within `max_gap`, by maps or a correcting network, and writes a run folder.
+    """Brings a table's column of scores within a budget, by maps or a correcting network, and writes a run folder.
 
     The scores must come from rows that their model was not trained on. `data_options` are the command's other flags,
-    such as `sensitive`, `target`, `hide_sensitive`, `prove` and `top`, and the options of `datamodules.Study`.
+    such as `sensitive`, `target`, `hide_sensitive`, `prove`, `min_ratio` and `top`, and the options of
+    `datamodules.Study`.
 
     Examples:
         >>> from datamodules import loans
@@ -46,50 +49,55 @@ def repair(
     """
     given = data_options | {"prediction": prediction, "id": [*as_names(ids), *names_in(data_options.get("id"))]}
     recorded = json.loads(json.dumps({"data": name_of(data), **given}, default=repr))
-    return Run.load(run_repair(data, given, max_gap, out, overwrite, recorded, str))
+    return Run.load(run_repair(data, given | {"max_gap": max_gap, "budget": budget}, out, overwrite, recorded, str))
 
 
-def run_repair(
-    source: Any, given: dict[str, Any], max_gap: float, out: Any, overwrite: bool, recorded: Any, wording: Wording
-) -> Path:
-    check_budget(max_gap)
+def run_repair(source: Any, given: dict[str, Any], out: Any, overwrite: bool, recorded: Any, wording: Wording) -> Path:
     if is_built_in(source):
         raise ValueError(f"The built-in {source} data has no scores. Repair a file that holds features and scores.")
     work, options = runs.Work("repair"), study_options(given)
+    terms = Terms.taken_from(options, _results.DEFAULT_MAX_GAP)
+    budget = terms.budget
+    assert budget is not None
     out = runs.next_free(_results.default_stem(source), work) if out is None else Path(out)
     runs.check_writable(out, overwrite)
     _results.check_fractions(options)
-    ids, prove, cut_off = options.pop("id", []), options.pop("prove", False), CutOff.taken_from(options)
+    ids, prove = options.pop("id", []), options.pop("prove", False)
     with collected_notes(wording) as notes:
         options = {"target": None} | options | {"drop": [*as_names(options.get("drop", ())), *ids]}
-        study = study_of(source, with_room_to_prove(source, options, max_gap) if prove else options)
+        study = study_of(source, with_room_to_prove(source, options, budget) if prove else options)
         if not all(is_numeric(study.frame[name]) for name in study.roles.prediction):
             raise ValueError("Decisions cannot be repaired. Give the scores that they were made from, as numbers.")
         scores, encoded, train = study.scores, study.encoded, study.splits["train"]
+        truth = truth_for(study, budget)
         say(f"{len(scores):,} rows. Learning the graph and the weights.")
         if note := small_groups_note(study.table):
             notify(note)
         notify_of_repeats(study, ids)
-        announce_aim(study, max_gap, prove)
-        shared = study.fit_table, train, study.splits["val"], (aim := aim_for(study, max_gap, prove)), study.seed
-        candidates = Repairs(scores, encoded.inputs, study.outcomes, *shared).candidates(
-            "auto", encoded.reads(study.sensitive)
-        )
+        provable = provable_on(study, budget)
+        announce_aim(provable, budget, prove)
+        aim = aim_to_prove(provable, budget) if prove else budget
+        repairs = Repairs(scores, encoded.inputs, truth, study.fit_table, train, study.splits["val"], aim, study.seed)
+        candidates = repairs.candidates("auto", encoded.reads(study.sensitive))
         for one in candidates:
-            say(f"{one.name.capitalize() + ':':<18} validation error {one.error:.4g}, gap {points(one.gap)} points")
-        model, encoder = assembled(best := best_of(candidates, aim), study.table, encoded.encoder, encoded.inputs)
+            say(
+                f"{one.name.capitalize() + ':':<18} validation error {one.error:.4g}, {distance_in_words(aim, one.gap)}"
+            )
+        best = repairs.chosen(candidates)
+        model, encoder = assembled(best, study.table, encoded.encoder, encoded.inputs)
 
         test, table = torch.from_numpy(study.splits["test"]), study.table
         repaired = model(scores[test], torch.from_numpy(encoder.transform(study.frame.iloc[test.numpy()])))
-        before, after = (Measured.of(table, test, one, one, _accuracy(study, one)) for one in (scores[test], repaired))
+        target = None if truth is None else truth[test]
+        before, after = (
+            Measured.of(table, test, one, one, _accuracy(study, one), budget, target)
+            for one in (scores[test], repaired)
+        )
         stages = _results.blends(before, after)
         if best.name == "maps":
-            each = (
-                fitted_maps(scores[train], study.fit_table, gap, train, MARGIN)
-                for gap in _results.budgets_up_to(before)
-            )
-            stages = (maps(scores[test], table.group[test], table.stratum[test]) for maps, _ in each)
-        review = Review.of({"Given scores": before, "Repaired": after}, study.outcomes, cut_off, max_gap)
+            each = (repairs.maps_for(scores, other)[0] for other in _results.budgets_up_to(before))
+            stages = (maps(scores[test], table.group[test], table.stratum[test]) for maps in each)
+        review = Review.of({"Given scores": before, "Repaired": after}, truth, terms)
         summary = {
             "data": name_of(source),
             **runs.study_summary(study),
@@ -98,20 +106,20 @@ def run_repair(
             "target": study.roles.target,
             "seed": study.seed,
             "method": best.name.capitalize(),
-            **_results.reading_summary(study, encoder.names, best.maps is not None, wording),
-            **runs.verdict_summary(after.gap, max_gap, _results.caveats(study, study.outcomes, before, after)),
+            **_results.reading_summary(study, encoder.names, best.maps is not None, budget, wording),
+            **runs.verdict_summary(review.judged, _results.caveats(study, truth, before, after)),
             "test": runs.measures_summary(after),
             "unpenalised": runs.measures_summary(before),
             "search": [{key: getattr(one, key) for key in ("name", "error", "excess", "gap")} for one in candidates],
-            "frontier": _results.frontier(after, stages, lambda one: _accuracy(study, one)),
+            "frontier": _results.frontier(after, stages, lambda one: _accuracy(study, one), truth),
             "frontier_of": "maps" if best.name == "maps" else "blends",
-            "aim": aim,
+            "aim": aim.min_ratio or aim.max_gap,
             **review.summary(),
             "notes": notes,
         }
     with runs.building(out, work, overwrite) as (partial, _):
-        runs.save_repair(partial, model, encoder, study, ids)
-        _results.write_results(partial, study, summary, review, recorded | {"max_gap": max_gap})
+        runs.save_repair(partial, model, encoder, study, ids, after)
+        _results.write_results(partial, study, summary, review, recorded | terms.as_options())
     return out
 
 

@@ -11,9 +11,9 @@ from typing import Any
 import yaml
 from torch import Tensor
 
-from cifair_reg import decision_gap
+from cifair_reg import Budget, decision_gap
 from cifair_reg.columns import listing
-from cifair_reg.measures import Measured, among_large_groups, beats_a_constant
+from cifair_reg.measures import ANY_GAP, Measured, beats_a_constant, cut_off_in_words, large_groups_of
 
 from . import runs
 from ._review import Review
@@ -22,6 +22,7 @@ from .inputs import Wording, name_of
 from .report import write_report
 
 DEFAULT_MAX_GAP = 0.1
+_SHARES_OF_THE_GAP = (0.8, 0.6, 0.45, 0.3, 0.2, 0.1, 0.05)
 Accuracy = Callable[[Tensor], dict[str, float]]
 
 
@@ -34,10 +35,13 @@ def check_fractions(options: dict[str, Any]) -> None:
         raise ValueError("Validation rows choose the model, and test rows judge it. Use fractions above 0.")
 
 
-def frontier(after: Measured, stages: Iterable[Tensor], accuracy: Accuracy) -> list[dict[str, float]]:
-    """The gap and accuracy of each of these scores, for the rows of `after`."""
+def frontier(
+    after: Measured, stages: Iterable[Tensor], accuracy: Accuracy, truth: Tensor | None
+) -> list[dict[str, float]]:
+    """The gap, in the budget's terms, and accuracy of each of these scores, for the rows of `after`."""
+    terms: dict[str, Any] = {"budget": after.judged.budget, "target": None if truth is None else truth[after.rows]}
     found = [
-        {"gap": among_large_groups(decision_gap(scores, after.table, after.rows)), **accuracy(scores)}
+        {"gap": large_groups_of(decision_gap(scores, after.table, after.rows, **terms)).value, **accuracy(scores)}
         for scores in stages
     ]
     return [point for point in found if all(map(math.isfinite, point.values()))]
@@ -47,8 +51,9 @@ def blends(before: Measured, after: Measured) -> Iterable[Tensor]:
     return (before.scores.lerp(after.scores, share) for share in (0, 0.2, 0.4, 0.6, 0.8, 0.9, 1))
 
 
-def budgets_up_to(before: Measured) -> list[float]:
-    return [1, *(max(among_large_groups(before.gap), 0.02) * share for share in (0.8, 0.6, 0.45, 0.3, 0.2, 0.1, 0.05))]
+def budgets_up_to(before: Measured) -> list[Budget]:
+    widest, terms = max(large_groups_of(before.judged).value, 0.02), before.judged.budget or ANY_GAP
+    return [terms.with_limit(limit) for limit in (1, *(widest * share for share in _SHARES_OF_THE_GAP))]
 
 
 def caveats(study: datamodules.Study, truth: Tensor | None, before: Measured, after: Measured) -> list[str]:
@@ -69,7 +74,9 @@ def caveats(study: datamodules.Study, truth: Tensor | None, before: Measured, af
     return found
 
 
-def reading_summary(study: datamodules.Study, columns: list[Any], has_maps: bool, wording: Wording) -> dict[str, Any]:
+def reading_summary(
+    study: datamodules.Study, columns: list[Any], has_maps: bool, budget: Budget | None, wording: Wording
+) -> dict[str, Any]:
     """Whether the model, which reads these `columns`, treats groups differently."""
     names = f"the sensitive column{'s' * (len(study.sensitive) > 1)} ({listing(study.sensitive)})"
     subject = "This repair" if study.roles.prediction else "This model"
@@ -81,6 +88,11 @@ def reading_summary(study: datamodules.Study, columns: list[Any], has_maps: bool
     else:
         words = f"{subject} does not read {names}, and predicts without."
         words += " Whether the given scores' own model did is not known here." * bool(study.roles.prediction)
+    if budget is not None and budget.has_cut_off:
+        words += (
+            f" It is made fair only when selecting {cut_off_in_words(budget.threshold, budget.top)}: act on the column "
+            "'decision' of its predictions."
+        )
     return {"reads_sensitive": reads, "adjusts_by_group": has_maps, "model_in_words": wording(words)}
 
 

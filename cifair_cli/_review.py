@@ -12,34 +12,32 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from cifair_reg import HiddenConfounding, PropensityWeights, provable_budget, selection_rates
+from cifair_reg import (
+    Budget,
+    DecisionGap,
+    HiddenConfounding,
+    PropensityWeights,
+    Provable,
+    provable_budget,
+    selection_rates,
+)
 from cifair_reg.columns import joint_values, notify
-from cifair_reg.measures import Measured, check_cut_off, points
+from cifair_reg.measures import (
+    Measured,
+    aim_to_prove,
+    compared_rows,
+    cut_off_in_words,
+    distance_in_words,
+    is_close_call,
+    with_ratio_remark,
+)
 from cifair_reg.weights import person_numbers
 
 from ._console import say
 from ._siblings import datamodules
-from .inputs import study_of
+from .inputs import Terms, study_of
 
-_CLOSE_CALL, _LARGER_TEST = (0.8, 1.25), 0.35
-
-
-@dataclass(frozen=True)
-class CutOff:
-    threshold: float | None = None
-    top: float | None = None
-
-    def __post_init__(self) -> None:
-        check_cut_off(self.threshold, self.top)
-
-    @classmethod
-    def taken_from(cls, options: dict[str, Any]) -> CutOff:
-        return cls(options.pop("threshold", None), options.pop("top", None))
-
-    def in_words(self) -> str:
-        if self.threshold is not None:
-            return f"scores of {self.threshold:g} or more"
-        return "scores above the median" if self.top is None else f"the top {100 * self.top:g}% of scores"
+_LARGER_TEST = 0.35
 
 
 @dataclass(frozen=True)
@@ -47,38 +45,65 @@ class Review:
     """`panels` holds what is compared, with the one that the verdict is about last."""
 
     panels: Mapping[str, Measured]
-    cut_off: CutOff
+    terms: Terms
+    judged: DecisionGap
     rates: pd.DataFrame
     hidden: HiddenConfounding
 
     @classmethod
-    def of(cls, panels: Mapping[str, Measured], truth: Tensor | None, cut_off: CutOff, max_gap: float | None) -> Review:
+    def of(cls, panels: Mapping[str, Measured], truth: Tensor | None, terms: Terms) -> Review:
         """`truth` is for all rows of the table. A panel without adjustment gets no rates of its own."""
         judged = list(panels.values())[-1]
         target = None if truth is None else truth[judged.rows]
         each = {
-            label: selection_rates(one.scores, one.table, one.rows, target=target, **vars(cut_off))
+            label: selection_rates(
+                one.scores, one.table, one.rows, target=target, threshold=terms.threshold, top=terms.top
+            )
             for label, one in panels.items()
             if one.table is judged.table
         }
         rates = pd.concat(each, names=["model"]).reset_index(0).reset_index(drop=True)
-        hidden = HiddenConfounding(judged.scores.double(), judged.table, judged.rows, judged.gap, max_gap)
-        return cls(panels, cut_off, rates, hidden)
+        gap, budget, measured = judged.judged, terms.budget, (judged.scores, judged.table, judged.rows)
+        if budget is not None and not budget.has_cut_off and (terms.threshold, terms.top) != (None, None):
+            gap = with_ratio_remark(gap, *measured, terms.threshold, terms.top)
+        return cls(panels, terms, gap, rates, HiddenConfounding(*measured, gap, None, target))
 
     def summary(self) -> dict[str, Any]:
-        hidden = self.hidden
+        hidden, threshold, top = self.hidden, self.terms.threshold, self.terms.top
         return {
             "hidden_confounding": {
                 "odds_ratio": hidden.odds_ratio,
                 "measured_odds_ratio": hidden.measured_odds_ratio,
                 "in_words": hidden.in_words(),
             },
-            "cut_off": {**vars(self.cut_off), "in_words": self.cut_off.in_words()},
+            "cut_off": {"threshold": threshold, "top": top, "in_words": cut_off_in_words(threshold, top)},
             "rates": json.loads(self.rates.to_json(orient="records", double_precision=15)),
         }
 
 
-def with_room_to_prove(source: Any, options: dict[str, Any], max_gap: float) -> dict[str, Any]:
+def truth_for(study: datamodules.Study, budget: Budget | None) -> Tensor | None:
+    """The outcomes of all rows, as the scores mean them. They are checked, if the budget needs them."""
+    truth = study.outcomes if study.roles.prediction else study.encoded.truth
+    if budget is not None:
+        compared_rows(budget, truth, len(study.frame))
+    return truth
+
+
+def provable_on(
+    study: datamodules.Study,
+    budget: Budget | None,
+    scores: Tensor | None = None,
+    table: PropensityWeights | None = None,
+) -> Provable:
+    """`scores` are some model's for the test rows. A repair has the given ones."""
+    test = study.splits["test"]
+    truth = None if budget is None or budget.equal == "selection" else truth_for(study, budget)
+    scores = study.scores[test] if study.roles.prediction else scores
+    target = None if truth is None else truth[test]
+    return provable_budget(table or study.table, test, budget=budget, target=target, predictions=scores)
+
+
+def with_room_to_prove(source: Any, options: dict[str, Any], budget: Budget) -> dict[str, Any]:
     """A study's options, with more test rows if the usual share makes a proof a close call and the user set none."""
     if "test_fraction" in options or options.get("val_fraction", 0) > _LARGER_TEST:
         return options
@@ -86,24 +111,20 @@ def with_room_to_prove(source: Any, options: dict[str, Any], max_gap: float) -> 
         study = study_of(source, options)
         group, stratum = (joint_values(study.features, names)[0] for names in (study.sensitive, study.admissible))
         table = PropensityWeights(np.ones(len(group)), group, stratum, ids=study.ids)
-        share = provable_budget(table, study.splits["test"]).budget / max_gap
-    return options | {"test_fraction": _LARGER_TEST} if _CLOSE_CALL[0] < share <= _CLOSE_CALL[1] else options
+        found = provable_on(study, budget, table=table)
+    return options | {"test_fraction": _LARGER_TEST} if is_close_call(found, budget) else options
 
 
-def aim_for(study: datamodules.Study, max_gap: float, prove: bool) -> float:
-    """The budget to train with."""
-    return (prove and provable_budget(study.table, study.splits["test"]).aim_for(max_gap)) or max_gap
-
-
-def announce_aim(study: datamodules.Study, max_gap: float | None, prove: bool) -> None:
+def announce_aim(found: Provable, budget: Budget | None, prove: bool) -> None:
     """Says what the test rows could prove."""
-    found = provable_budget(study.table, study.splits["test"])
-    if not prove or max_gap is None:
-        say(found.in_words(max_gap))
-    elif (aim := found.aim_for(max_gap)) is None:
-        notify(f"`prove=True` is out of reach, so the aim is the budget itself. {found.in_words(max_gap)}")
+    words = found.in_words(None if budget is None else budget.limit)
+    if not prove or budget is None:
+        say(words)
+    elif found.aim_for(budget.limit) is None:
+        notify(f"`prove=True` is out of reach, so the aim is the budget itself. {words}")
     else:
-        say(f"{found.in_words(max_gap)} Aiming at {points(aim)}, to prove {100 * max_gap:g}.")
+        aim = distance_in_words(budget, aim_to_prove(found, budget).limit)
+        say(f"{words} Aiming at {aim}, to prove {budget.in_words()}.")
 
 
 def notify_of_repeats(study: datamodules.Study, ids: list[Any]) -> None:

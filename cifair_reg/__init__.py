@@ -7,6 +7,7 @@ from .budget import FairnessBudget
 from .columns import FairnessWarning
 from .layers import BinnedLinear
 from .measures import (
+    Budget,
     DecisionGap,
     GroupPair,
     HiddenConfounding,
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "BinnedLinear",
+    "Budget",
     "Correction",
     "DecisionGap",
     "FairnessBudget",

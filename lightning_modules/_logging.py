@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -10,19 +11,27 @@ import lightning
 import torch
 from torch import Tensor
 
-from cifair_reg import PropensityWeights
-from cifair_reg.measures import Measured
+from cifair_reg import Budget, FairnessBudget, PropensityWeights
+from cifair_reg.measures import Measured, budgeted_figures
 
 from ._calling import from_datamodule, group_of
 
 _MAX_CHARTS = 64  # of one kind; more would bury the dashboard
-_DASHBOARD = {  # lists of regular expressions for tags
-    "Fairness": {
-        "Decision gap and budget": ["Multiline", ["val/gap(/|$)", "budget/gap$", "budget/max_gap$"]],
-        "Penalty weight": ["Multiline", ["budget/penalty_weight$", "train_step/penalty_weight$"]],
-        "Validation AUC or RMSE": ["Multiline", ["val/(auc|rmse)(/|$)"]],
+
+
+def _dashboard(budget: Budget | None) -> dict[str, Any]:
+    """Each chart has a list of regular expressions for tags."""
+    title, tags = "Decision gap and budget", ["val/gap(/|$)", "budget/gap$", "budget/max_gap$"]
+    if budget is not None and budget.is_ratio:
+        title, tags = "Ratio and budget", ["val/ratio(/|$)", "budget/ratio$", "budget/min_ratio$"]
+    elif budget is not None and not budget.is_plain:
+        tags[0] = "val/budgeted_gap(/|$)"
+    charts = {
+        title: tags,
+        "Penalty weight": ["budget/penalty_weight$", "train_step/penalty_weight$"],
+        "Validation AUC or RMSE": ["val/(auc|rmse)(/|$)"],
     }
-}
+    return {"Fairness": {name: ["Multiline", own] for name, own in charts.items()}}
 
 
 def tag(index: int, name: str) -> str:
@@ -56,7 +65,7 @@ def log_values(
 ) -> None:
     for name, value in values.items():
         on_device = torch.as_tensor(value, dtype=torch.float32).to(module.device)
-        shown = name in ("auc", "rmse", "gap")
+        shown = name in ("auc", "rmse", "gap", "ratio", "budgeted_gap")
         module.log(
             f"{stage}/{name}{ending}",
             on_device,
@@ -65,6 +74,16 @@ def log_values(
             sync_dist_group=group_of(module),
             add_dataloader_idx=False,
         )
+
+
+def budget_values(fairness: FairnessBudget) -> dict[str, float]:
+    """Where the steering stands, in the budget's own terms."""
+    budget, values = fairness.budget, {"penalty_weight": fairness.penalty_weight}
+    if budget.is_ratio:
+        values |= {"min_ratio": 1 - budget.limit, "ratio": 1 - fairness.gap}
+    else:
+        values |= {"max_gap": budget.limit, "gap": fairness.gap}
+    return {name: value for name, value in values.items() if not math.isnan(value)}
 
 
 def log_fairness(
@@ -76,18 +95,21 @@ def log_fairness(
     scores: Tensor,
     rows: Tensor,
     steps_ago: int = 0,
+    budget: Budget | None = None,
+    target: Tensor | None = None,
 ) -> float:
     """Logs a whole split's measures, and returns its unfairness.
 
     `points` are what the penalty sees, and `scores` what a decision would put a threshold on.
     """
     if not points.isfinite().all():  # a diverged model is for the trainer's own checks to stop
-        log_values(module, stage, {"unfairness": torch.nan, "gap": torch.nan}, ending)
+        own = [] if budget is None or budget.is_plain else ["ratio" if budget.is_ratio else "budgeted_gap"]
+        log_values(module, stage, dict.fromkeys(["unfairness", "gap", *own], torch.nan), ending)
         return torch.nan
-    measured = Measured.of(table, rows, points, scores)
+    measured = Measured.of(table, rows, points, scores, budget=budget, target=target)
     gap = measured.gap
     headline = {"unfairness": measured.unfairness, "gap": gap.value, "gap_low": gap.low, "gap_high": gap.high}
-    log_values(module, stage, headline, ending)
+    log_values(module, stage, headline | budgeted_figures(measured.judged), ending)
     if not module.trainer.sanity_checking:
         _log_details(module.trainer, stage, ending, measured, _step(module.trainer) - steps_ago)
     return measured.unfairness
@@ -115,7 +137,9 @@ def log_graph(trainer: lightning.Trainer) -> None:
             writer.add_figure("graph", figure(), trainer.global_step, close=False)
 
 
-def log_settings(trainer: lightning.Trainer, settings: Mapping[str, Any], compared: Iterable[str]) -> None:
+def log_settings(
+    trainer: lightning.Trainer, settings: Mapping[str, Any], compared: Iterable[str], budget: Budget | None
+) -> None:
     """TensorBoard's hparams page then sets each run's settings beside its `compared` scalars."""
     from torch.utils.tensorboard.summary import hparams
 
@@ -124,7 +148,7 @@ def log_settings(trainer: lightning.Trainer, settings: Mapping[str, Any], compar
         if not _is_tensorboard(logger):
             logger.log_hyperparams(plain)
     for writer in _writers(trainer):
-        writer.add_custom_scalars(_DASHBOARD)  # this also opens a writer again that an earlier stage closed
+        writer.add_custom_scalars(_dashboard(budget))  # this also opens a writer again that an earlier stage closed
         # Written directly, since the logger's own method would first plot a made-up value for each scalar.
         for summary in hparams(plain, dict.fromkeys(compared, 0.0)):
             writer.file_writer.add_summary(summary)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from typing import Any, ClassVar, Literal
 
@@ -9,9 +10,9 @@ import lightning
 import torch
 from torch import Tensor, nn
 
-from cifair_reg import FairnessBudget, InterventionalFairnessLoss, PropensityWeights
+from cifair_reg import Budget, FairnessBudget, InterventionalFairnessLoss, PropensityWeights
 from cifair_reg.columns import notify
-from cifair_reg.measures import beats_a_constant, check_budget, weighted_mean
+from cifair_reg.measures import any_budget_of, beats_a_constant, weighted_mean
 from cifair_reg.ranks import rank_and_size, running_group, sum_over_ranks
 from cifair_reg.weights import as_matrix
 
@@ -24,7 +25,7 @@ from ._calling import (
     table_for,
     unpacked,
 )
-from ._logging import log_fairness, log_graph, log_settings, log_values
+from ._logging import budget_values, log_fairness, log_graph, log_settings, log_values
 from ._splits import Splits
 from ._state import HeldPenalty, plain
 
@@ -46,6 +47,7 @@ class FairModule(lightning.LightningModule):
         table: PropensityWeights | None = None,
         *,
         max_gap: float | None = None,
+        budget: Budget | dict[str, Any] | None = None,
         penalty_weight: float = _USUAL_WEIGHT,
         warmup_steps: int = 0,
         learning_rate: float = 1e-3,
@@ -62,10 +64,17 @@ class FairModule(lightning.LightningModule):
                 "Expected penalty_weight and warmup_steps of at least 0 and a 'constant' or 'cosine' schedule, "
                 f"but got {penalty_weight}, {warmup_steps} and {schedule!r}."
             )
-        check_budget(max_gap)
-        if max_gap is not None and (penalty_weight != _USUAL_WEIGHT or warmup_steps):
+        self.budget = any_budget_of(max_gap, Budget(**budget) if isinstance(budget, dict) else budget)
+        if self.budget is not None and self.budget.equal != "selection" and self._ACCURACY != "auc":
+            raise ValueError(
+                f"`equal={self.budget.equal!r}` needs an outcome of yes or no. For a regression, use "
+                "`equal='selection'`."
+            )
+        if self.budget is not None and (penalty_weight != _USUAL_WEIGHT or warmup_steps):
             raise ValueError("A budget chooses the weight and its start. Give `max_gap` or `penalty_weight`, not both.")
-        self.save_hyperparameters(ignore=["backbone", "table", "loss_weights", "penalty_options"], logger=False)
+        self.save_hyperparameters(
+            ignore=["backbone", "table", "loss_weights", "penalty_options", "budget"], logger=False
+        )
         self.backbone = backbone
         self._given_table, self._given_loss_weights = table, loss_weights
         self._penalty_options = dict(penalty_options or {})
@@ -73,14 +82,17 @@ class FairModule(lightning.LightningModule):
         self.hparams["penalty_options"] = plain(
             {k: v for k, v in self._penalty_options.items() if k != "process_group"}
         )
+        if budget is not None and self.budget is not None:
+            self.hparams["budget"] = dataclasses.asdict(self.budget)
         self.hparams.update(plain(dict(self.hparams)))
         self.fairness_process_group = self._penalty_options.get("process_group")
         self._epoch_totals: Tensor | float = 0.0
         self._penalty = HeldPenalty()
+        self._batch_target: Tensor | None = None
 
     @property
     def fairness_budget(self) -> FairnessBudget | None:
-        """With `max_gap`, once training has been set up: its `penalty_weight` and `gap` say where it stands."""
+        """With a budget, once training has been set up: its `penalty_weight` and `gap` say where it stands."""
         return self._penalty.module if isinstance(self._penalty.module, FairnessBudget) else None
 
     def losses_of(self, outputs: Tensor, target: Tensor) -> Tensor:
@@ -119,10 +131,10 @@ class FairModule(lightning.LightningModule):
         fit_table = (from_datamodule(self.trainer, "fit_table") if self._given_table is None else None) or table
         # A second `fit` on the same table goes on with the weight that the first reached.
         if self._penalty.module is None or (stage == "fit" and self._penalty.module.table is not fit_table):
-            if (max_gap := self.hparams["max_gap"]) is None:
+            if self.budget is None:
                 self._penalty.module = InterventionalFairnessLoss(fit_table, **self._penalty_options)
             else:
-                self._penalty.module = FairnessBudget(fit_table, max_gap, **self._penalty_options)
+                self._penalty.module = FairnessBudget(fit_table, budget=self.budget, **self._penalty_options)
             self._penalty.restore()
 
     def configure_optimizers(self) -> Any:
@@ -147,7 +159,8 @@ class FairModule(lightning.LightningModule):
         if self._loss_weights is not None:
             self._loss_weights = self._loss_weights.to(self.device)
         settings = {name: value for name, value in self.hparams.items() if not name.startswith("_")}
-        log_settings(self.trainer, settings, [f"val/{name}" for name in (self._ACCURACY, "unfairness", "gap")])
+        compared = [f"val/{name}" for name in (self._ACCURACY, "unfairness", "gap")]
+        log_settings(self.trainer, settings, compared, self.budget)
         log_graph(self.trainer)
 
     def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
@@ -166,6 +179,7 @@ class FairModule(lightning.LightningModule):
 
         weight = self._current_weight()
         remembers = self.fairness_budget is not None or self._penalty_options.get("memory")
+        self._batch_target = target  # a subclass's `penalty_of` takes none
         penalty = self.penalty_of(outputs if weight or remembers else outputs.detach(), rows)
         self._epoch_totals = self._epoch_totals + torch.stack([loss, penalty, torch.ones_like(loss)]).detach()
         # Lightning's own logging costs as much as a small model's step, so it is used only on steps that are written.
@@ -177,12 +191,14 @@ class FairModule(lightning.LightningModule):
 
     def penalty_of(self, outputs: Tensor, rows: Tensor) -> Tensor:
         """A training batch's penalty, before its weight."""
-        simulates = self.hparams["simulate"] and self._current_weight()
+        simulates = (
+            self.hparams["simulate"] and self._current_weight() and (self.budget is None or self.budget.is_plain)
+        )
         if (budget := self.fairness_budget) is None:
             assert self._penalty.module is not None
             penalty = self._penalty.module(self.points_of(outputs), rows)
         else:
-            penalty = budget.weight_and_penalty(self._for_budget(budget, outputs), rows)[1]
+            penalty = budget.weight_and_penalty(self._for_budget(budget, outputs), rows, self._batch_target)[1]
         if not simulates or (simulation := simulation_for(self.trainer)) is None:
             return penalty
 
@@ -198,8 +214,15 @@ class FairModule(lightning.LightningModule):
         return (penalty + simulation.penalty(simulated_points, self.global_step, **options)) / 2
 
     def _for_budget(self, budget: FairnessBudget, outputs: Tensor) -> Tensor:
+        if budget.budget.has_cut_off:
+            budget.multiclass = False
+            return self._deciding_scores(outputs)
         budget.multiclass = self._is_multiclass()
         return self.points_of(outputs)
+
+    def _deciding_scores(self, outputs: Tensor) -> Tensor:
+        """What a cut-off is put on. Of two classes' probabilities, that is the second."""
+        return self.scores_of(outputs)[:, int(self._is_multiclass() and outputs.shape[1] == 2) :]
 
     def _is_multiclass(self) -> bool:
         return False
@@ -224,8 +247,11 @@ class FairModule(lightning.LightningModule):
 
     def _log_budget(self) -> None:
         if (budget := self.fairness_budget) is not None:
-            gap = {} if math.isnan(budget.gap) else {"gap": budget.gap}
-            log_values(self, "budget", {"penalty_weight": budget.penalty_weight, "max_gap": budget.max_gap, **gap})
+            log_values(self, "budget", budget_values(budget))
+
+    def on_train_end(self) -> None:
+        if (budget := self.fairness_budget) is not None and self.trainer.is_global_zero:
+            budget.notify_if_unmet()
 
     def validation_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
         inputs, target, rows = unpacked(batch)
@@ -256,9 +282,8 @@ class FairModule(lightning.LightningModule):
             outputs, target = collected[:, :width], collected[:, width:-1]
             weights = table.sample_weight_of(rows)
             loss = weighted_mean(self.losses_of(outputs, target), weights)
-            unfairness = log_fairness(
-                self, stage, ending, table, self.points_of(outputs), self.scores_of(outputs), rows
-            )
+            views = self.points_of(outputs), self.scores_of(outputs)
+            unfairness = log_fairness(self, stage, ending, table, *views, rows, budget=self.budget, target=target)
             objective = loss + self.hparams["penalty_weight"] * unfairness
             accuracy = self.accuracy_of(outputs, target, weights)
             log_values(self, stage, {"loss": loss, "objective": objective, **accuracy}, ending)
@@ -269,7 +294,7 @@ class FairModule(lightning.LightningModule):
             if (budget := self.fairness_budget) is not None and in_training and loader == 0:
                 rank, size = rank_and_size(self.fairness_process_group)  # all hold the split, so each brings a share
                 share = self._for_budget(budget, outputs[rank::size].float()).to(self.device)
-                budget.observe(share, rows[rank::size])
+                budget.observe(share, rows[rank::size], target[rank::size])
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
         """Probabilities for a classifier, and the outputs for a regressor: (rows,) or (rows, outputs)."""

@@ -10,9 +10,10 @@ import torch
 from lightning.pytorch.utilities.seed import isolate_rng
 from torch import Tensor
 
-from cifair_reg import PropensityWeights
+from cifair_reg import Budget, PropensityWeights
 from cifair_reg.columns import notify
-from cifair_reg.measures import centred, probabilities
+from cifair_reg.measures import centred, checked_outcomes, probabilities
+from cifair_reg.weights import as_matrix
 
 from ._calling import in_eval_mode, outputs_of, table_for
 from ._logging import log_fairness, log_graph
@@ -29,6 +30,8 @@ class FairnessMonitor(lightning.Callback):
             `test_batches` does the same for testing.
         predict: `predict(module, batch)` gives the predictions. By default the module is called on `batch[0]`.
         multiclass: the predictions are one logit per class.
+        budget: also log what this `Budget` limits. Its threshold is put on the predictions, or with `multiclass` on
+            their softmax. For equal opportunity or odds, a batch's second part is the target.
     """
 
     def __init__(
@@ -39,8 +42,10 @@ class FairnessMonitor(lightning.Callback):
         test_batches: Iterable[Any] | None = None,
         predict: Callable[[lightning.LightningModule, Any], Tensor] | None = None,
         multiclass: bool = False,
+        budget: Budget | None = None,
     ) -> None:
         self._table, self._predict, self._multiclass = table, predict, multiclass
+        self._budget = budget
         given = {"val": val_batches, "test": test_batches}
         # An iterator would be spent after the first pass.
         self._own_batches = {stage: list(one) if isinstance(one, Iterator) else one for stage, one in given.items()}
@@ -82,8 +87,11 @@ class FairnessMonitor(lightning.Callback):
                     batch = trainer.strategy.batch_to_device(trainer.precision_plugin.convert_input(batch))
                     self._update(module, 0, batch)
         for _, ending, points, rows in self._splits.take(trainer, None if own is None else 1):
+            target = None
+            if self._budget is not None and self._budget.equal != "selection":
+                points, target = points[:, :-1], points[:, -1]
             views = (centred(points), probabilities(points)) if self._multiclass else (points, points)
-            log_fairness(module, stage, ending, self._splits.table, *views, rows, steps_ago)
+            log_fairness(module, stage, ending, self._splits.table, *views, rows, steps_ago, self._budget, target)
 
     def _update(self, module: lightning.LightningModule, loader: int, batch: Any) -> None:
         # In a batch of (inputs, target), class labels would pass for rows.
@@ -94,6 +102,9 @@ class FairnessMonitor(lightning.Callback):
             )
         with module.trainer.precision_plugin.forward_context():
             predictions = self._predict(module, batch) if self._predict else outputs_of(module, batch[0])
+        if self._budget is not None and self._budget.equal != "selection":  # the outcomes travel as one more output
+            outcomes = checked_outcomes(self._budget, batch[1], len(predictions), gaps=False)
+            predictions = torch.cat([as_matrix(predictions), outcomes[:, None].to(predictions)], 1)
         self._splits.update(loader, predictions, batch[-1])
 
 

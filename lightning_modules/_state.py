@@ -18,12 +18,19 @@ class HeldPenalty:
     def state(self) -> dict[str, Any] | None:
         if self.module is None or not (state := self.module.state_dict()):
             return self.saved
-        return {"table_rows": len(self.module.table), "state": dict(state)}
+        return {"table_rows": len(self.module.table), "measure": self._measure(), "state": dict(state)}
+
+    def _measure(self) -> str | None:
+        """What a budget limits, whatever the limit. None for the decision gap."""
+        if not isinstance(self.module, FairnessBudget) or self.module.budget.is_plain:
+            return None
+        return repr(self.module.budget.with_limit(0.5))
 
     def restore(self) -> None:
-        """On another table the rows mean other people, so it begins anew."""
+        """On another table the rows mean other people, and another kind of budget steers otherwise. It begins anew."""
         if self.module is not None and self.saved is not None:
             same_kind = set(self.saved["state"]) == set(self.module.state_dict())
+            same_kind &= self.saved.get("measure") == self._measure()
             if same_kind and self.saved["table_rows"] == len(self.module.table):
                 self.module.load_state_dict(self.saved["state"])
             self.saved = None

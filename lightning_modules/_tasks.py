@@ -34,17 +34,19 @@ class FairClassifier(FairModule):
             `fit_table` if it has one.
         max_gap: a budget on the decision gap. The weight then steers itself, as in `FairnessBudget`, which observes the
             first validation loader.
+        budget: in place of `max_gap`, a `Budget`, or its fields as a dict. A threshold is put on the probabilities, or
+            on a regressor's outputs.
         penalty_weight: a fixed weight, by default 10, in place of a budget.
         warmup_steps: the penalty weight rises from 0 over this many steps.
         learning_rate: of AdamW, like `weight_decay`. Override `configure_optimizers` for another optimiser.
         decoupled_weight_decay: False makes the decay an L2 term of the loss, whose strength does not drift with the
             size of the penalty's gradients.
         schedule: "cosine" takes the learning rate to 0 at the trainer's last step.
-        penalty_options: for `InterventionalFairnessLoss`, or with `max_gap` for `FairnessBudget`.
+        penalty_options: for `InterventionalFairnessLoss`, or with a budget for `FairnessBudget`.
         loss_weights: a factor per table row for the task loss, as `GroupBalancedBatchSampler` gives. By default the
             data module's `loss_weights`, if it has any. The table's sample weights multiply them.
         simulate: take half the penalty from the data module's `simulation`, where it has one. The backbone must then
-            accept that module's encoded inputs.
+            accept that module's encoded inputs. It does not apply at a cut-off or by outcome.
 
     Examples:
         >>> import lightning

@@ -3,7 +3,6 @@ import math
 import warnings
 
 import numpy as np
-import pandas as pd
 import pytest
 import torch
 from scipy.stats import ks_2samp
@@ -13,7 +12,6 @@ from torch.nn import functional
 
 from benchmarks.truth import interventions, kolmogorov_gap
 from cifair_reg import FairnessBudget, FairnessWarning, InterventionalFairnessLoss, PropensityWeights, decision_gap
-from cifair_reg.measures import coarse_gaps
 from datamodules import SyntheticDataModule
 
 from .conftest import ROOT
@@ -281,17 +279,6 @@ def test_a_compiled_step_is_not_compiled_again_as_the_weight_moves():
     assert fed(step, X[:, 1]) is step
     assert fairness.penalty_weight == fed(FairnessBudget(TABLE, 0.1), 2 * X[:, 1]).penalty_weight > 1
     assert len(graphs) == 1
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_the_coarse_gaps_are_the_exact_ones_nearly(seed):
-    y, table, rows = problem(rows=6000, strata=2, outputs=2, seed=seed)
-    y = y.round(decimals=seed)
-    pairs = pd.DataFrame(decision_gap(y, table).pairs).assign(groups=lambda f: f["groups"].map(sorted).map(tuple))
-    exact = pairs.groupby(["stratum", "groups", "adjustment_set"])[["value", "standard_error"]].max()
-    gaps, errors = coarse_gaps(y, table, rows)
-    np.testing.assert_allclose(gaps, exact["value"], atol=0.02)
-    np.testing.assert_allclose(errors, exact["standard_error"], rtol=0.05)
 
 
 @pytest.mark.parametrize(

@@ -22,7 +22,6 @@ from cifair_reg import (
     hidden_confounding,
     provable_budget,
 )
-from cifair_reg.measures import coarse_gaps
 from cifair_reg.weights import _factors
 
 from .conftest import applicants, without_charts
@@ -117,8 +116,6 @@ def test_copies_of_each_person_give_the_interval_of_the_people():
     table = plain(group[person], ids=names)
     for gap in (decision_gap(scores[person], plain(group[person]), ids=names), decision_gap(scores[person], table)):
         assert (gap.value, gap.low, gap.high) == pytest.approx((expected.value, expected.low, expected.high))
-    steered_by = coarse_gaps(torch.tensor(scores[person]).float()[:, None], table, torch.arange(2800))[1]
-    np.testing.assert_allclose(steered_by, [pair.standard_error for pair in expected.pairs], rtol=1e-4)
 
 
 @pytest.mark.parametrize("effect", [0, 0.5])

@@ -34,6 +34,7 @@ def _as_python(options: dict[str, Any]) -> dict[str, Any]:
 
 def _fit(options: dict[str, Any]) -> int:
     from .._fit import Request, run_fit
+    from ..inputs import TERMS
     from ..runs import Run
     from ._text import run_text
 
@@ -41,7 +42,8 @@ def _fit(options: dict[str, Any]) -> int:
     recorded = {key: value for key, value in options.items() if key not in ("out", "overwrite")}
     given = _as_python(options)
     own = {field.name: given.pop(field.name) for field in dataclasses.fields(Request) if field.name in given}
-    folder = run_fit(given.pop("data"), given, Request(**own), recorded, in_flags)
+    stated = {name: given.pop(name) for name in TERMS if name in given}
+    folder = run_fit(given.pop("data"), given, Request(**own, stated=stated), recorded, in_flags)
     if is_first_rank():
         print(printable(run_text(Run.load(folder).summary, folder)))
     return 0
@@ -49,7 +51,6 @@ def _fit(options: dict[str, Any]) -> int:
 
 def _repair(options: dict[str, Any]) -> int:
     from .._repair import run_repair
-    from .._results import DEFAULT_MAX_GAP
     from ..runs import Run
     from ._text import run_text
 
@@ -57,7 +58,7 @@ def _repair(options: dict[str, Any]) -> int:
     if "data" not in given or "prediction" not in given:
         raise ValueError("A repair needs a file and its column of scores: cifair repair DATA --prediction COL.")
     source, out, overwrite = given.pop("data"), given.pop("out", None), given.pop("overwrite", False)
-    folder = run_repair(source, given, given.pop("max_gap", DEFAULT_MAX_GAP), out, overwrite, recorded, in_flags)
+    folder = run_repair(source, given, out, overwrite, recorded, in_flags)
     print(printable(run_text(Run.load(folder).summary, folder)))
     return 0
 
@@ -74,15 +75,15 @@ def _audit(options: dict[str, Any]) -> int:
         raise ValueError("An audit needs a file and its column of scores: cifair audit DATA --prediction COL.")
     failing = ("not met", UNDECIDED) if given.pop("strict", False) else ("not met",)
     out = Path(given.pop("out", None) or next_free(Path("runs") / "audit", Work("audit")))
-    source, budget, overwrite = given.pop("data"), given.pop("max_gap", None), given.pop("overwrite", False)
-    summary = run_audit(source, given, budget, out, overwrite, in_flags)
+    source, overwrite = given.pop("data"), given.pop("overwrite", False)
+    summary = run_audit(source, given, out, overwrite, in_flags)
     print(printable(audit_text(summary, out)))
     return OVER_BUDGET if summary["verdict"] in failing else 0
 
 
 def _predict(options: dict[str, Any]) -> int:
     from ..inputs import file_format
-    from ..runs import Run, write_csv
+    from ..runs import Run, terms_in, write_csv
 
     out, source = Path(options["out"]).expanduser(), Path(options["data"]).expanduser()
     if out.is_dir() or (out.exists() and source.exists() and out.samefile(source)):
@@ -93,6 +94,9 @@ def _predict(options: dict[str, Any]) -> int:
     predictions = fitted.predict(options["data"], ids=given.get("id"), **reading)
     write_csv(predictions, out)
     print(printable(f"Wrote {len(predictions):,} predictions to {out}"))
+    if terms_in(fitted.summary).has_cut_off:
+        where = fitted.summary["cut_off"]["in_words"]
+        print(f"The model is fair only when selecting {where}, so act on its decisions.")
     return 0
 
 

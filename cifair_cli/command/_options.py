@@ -12,6 +12,7 @@ from typing import Any, NoReturn
 from jsonargparse import ArgumentParser, DefaultHelpFormatter
 
 _TASKS = ["classification", "multilabel", "regression"]
+_EQUAL = ["selection", "opportunity", "odds"]
 _DATA = "a table file (CSV, xlsx, Parquet and more), or loans, synthetic, adult, german or oulad"
 
 
@@ -79,10 +80,19 @@ def _add_file_format(parser: ArgumentParser) -> None:
     add("--na-values", action=_Repeatable, metavar="V,V", help="values that mean unknown, such as -999")
 
 
-def _add_run(parser: ArgumentParser) -> None:
-    add = parser.add_argument_group("the cut-off for the report's selection rates (default: the median)").add_argument
-    add("--threshold", type=float, metavar="T", help="select scores of T or more")
-    add("--top", type=float, metavar="SHARE", help="select this share, as in 0.2")
+def _add_run(parser: ArgumentParser, usual_gap: str = " (default: 0.1)") -> None:
+    add = parser.add_argument_group("the budget and the cut-off").add_argument
+    add("--max-gap", type=float, metavar="GAP", help=f"the budget; 0.05 is 5 points between groups{usual_gap}")
+    add(
+        "--min-ratio",
+        type=float,
+        metavar="R",
+        help="in its place, the lowest selection rate over the highest, as in 0.8",
+    )
+    add("--threshold", type=float, metavar="T", help="the cut-off: select scores of T or more")
+    add("--top", type=float, metavar="SHARE", help="or select this share, as in 0.2 (default, for the report: 0.5)")
+    add("--only-at-cut-off", action="store_true", help="--max-gap holds at the cut-off alone, not at every threshold")
+    add("--equal", choices=_EQUAL, help="compare everyone (default), those with a positive outcome, or each outcome")
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="fixes every random choice (default: 0)")
     parser.add_argument("--out", metavar="DIR", help="the folder to write (default: a new one under runs/)")
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier run in that folder")
@@ -98,12 +108,11 @@ def _add_splits(parser: ArgumentParser) -> None:
 
 
 def _fit() -> _Parser:
-    parser = _command("fit", "Train the most accurate model within a budget on the decision gap.")
+    parser = _command("fit", "Train the most accurate model that keeps a budget.")
     add = parser.add_argument
     add("data", nargs="?", default=argparse.SUPPRESS, metavar="DATA", help=f"{_DATA} (default: synthetic)")
     add("--target", action=_Repeatable, metavar="COL", help="the column to predict; or several")
     add("--task", choices=_TASKS, help="by default judged from the target")
-    add("--max-gap", type=float, metavar="GAP", help="the budget; 0.05 is 5 points between groups (default: 0.1)")
     add("--penalty-weight", type=float, metavar="L", help="train with this weight in place of a budget")
     add("--preset", choices=["paper"], help="the published method, with its 1,000 epochs")
     _add_run(parser)
@@ -128,7 +137,6 @@ def _repair() -> _Parser:
         "--target", action=_Repeatable, metavar="COL", help="the true outcome, if the file has it, to stay accurate for"
     )
     add("--task", choices=_TASKS, help="by default judged from the target")
-    add("--max-gap", type=float, metavar="GAP", help="the budget; 0.05 is 5 points between groups (default: 0.1)")
     _add_run(parser)
     _add_columns(parser)
     _add_splits(parser)
@@ -137,7 +145,7 @@ def _repair() -> _Parser:
 
 
 def _audit() -> _Parser:
-    parser = _command("audit", "Measure the scores of any model. Exits with 1 if they clearly exceed --max-gap.")
+    parser = _command("audit", "Measure the scores of any model. Exits with 1 if they are clearly beyond the budget.")
     add = parser.add_argument
     add(
         "data",
@@ -148,9 +156,8 @@ def _audit() -> _Parser:
     )
     add("--prediction", action=_Repeatable, metavar="COL", help="the column of scores; several for several outputs")
     add("--target", action=_Repeatable, metavar="COL", help="the true outcome, if the file has it, for error rates")
-    add("--max-gap", type=float, metavar="GAP", help="the budget; 0.05 is 5 points between groups")
     add("--strict", action="store_true", help="also exit with 1 when there are too few rows to tell")
-    _add_run(parser)
+    _add_run(parser, usual_gap="")
     _add_columns(parser)
     _add_file_format(parser)
     return parser

@@ -6,19 +6,23 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from cifair_reg.measures import points
+from cifair_reg.measures import figure_in_words, interval_in_words, points
 
 from ..report import measure_lines
+from ..runs import terms_in
 
 _SETS_SHOWN = 8
 
 
 def _text(summary: Mapping[str, Any], title: str, measures: Mapping[str, Any], ending: str) -> str:
-    lines = measure_lines(measures)
+    terms = terms_in(summary)
+    lines, noun = measure_lines(measures, terms), "ratio" if terms.is_ratio else "gap"
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     table = ["  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip() for line in lines]
     names, gaps = summary["adjustment_sets_in_words"], summary["gap_per_set"]
-    sets = [f"  {name} (gap {points(gap)})" for name, gap in zip(names[:_SETS_SHOWN], gaps, strict=False)]
+    sets = [
+        f"  {name} ({noun} {figure_in_words(terms, gap)})" for name, gap in zip(names[:_SETS_SHOWN], gaps, strict=False)
+    ]
     if len(names) > _SETS_SHOWN:
         sets.append(f"  and {len(names) - _SETS_SHOWN} more in the report")
     if len(names) > 1 and not summary["admissible"]:
@@ -26,12 +30,14 @@ def _text(summary: Mapping[str, Any], title: str, measures: Mapping[str, Any], e
             f"If nothing causes the sensitive columns, --exogenous {','.join(map(str, summary['sensitive']))} "
             "leaves one."
         )
-    spread = f"; the gap runs from {points(min(gaps))} to {points(max(gaps))} points over them" * (len(names) > 1)
+    ends = interval_in_words(terms, min(gaps), max(gaps)) + " points" * (not terms.is_ratio)
+    spread = f"; the {noun} runs from {ends} over them" * (len(names) > 1)
     heading = f"{len(names)} adjustment set{'s' * (len(names) > 1)}{spread}:"
     if summary.get("true_gap") is not None:
         measured = points(summary["test"]["gap"])
         table.append(
-            f"The data is invented, so the true gap is known: {points(summary['true_gap'])}, measured as {measured}."
+            f"The data is invented, so the true {'gap' if terms.is_plain else 'gap at any threshold'} is known: "
+            f"{points(summary['true_gap'])}, measured as {measured}."
         )
     verdict = [summary["verdict_in_words"], summary["hidden_confounding"]["in_words"]]
     return "\n".join(["", title, *table, "", heading, *sets, "", *_lowest_ratios(summary), "", *verdict, "", ending])

@@ -3,9 +3,12 @@
 from ._arguments import file_format, groups_in, names_in, study_options
 from ._notes import Wording, collected_notes
 from ._studies import BUILT_IN, is_built_in, name_of, study_of
+from ._terms import TERMS, Terms
 
 __all__ = [
     "BUILT_IN",
+    "TERMS",
+    "Terms",
     "Wording",
     "collected_notes",
     "file_format",

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from cifair_reg.measures import Measured
+from cifair_reg import Budget
+from cifair_reg.measures import Measured, axis_label, large_groups_of, on_an_axis
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#999999")
@@ -17,20 +18,20 @@ _MEASURES = {"auc": "AUC (higher is better)", "rmse": "RMSE (lower is better)", 
 _QUANTILES = 1000
 
 
-def tradeoff(summary: Mapping[str, Any]) -> Figure:
+def tradeoff(summary: Mapping[str, Any], terms: Budget, judged: Measured) -> Figure:
     measure = next(name for name in _MEASURES if name in summary["frontier"][0])
     figure = Figure(figsize=(8, 3.6), layout="constrained")
-    axes = figure.add_subplot(xlabel="Decision gap on the test rows, points", ylabel=_MEASURES[measure])
-    places = [(100 * point["gap"], point[measure]) for point in summary["frontier"]]
+    axes = figure.add_subplot(xlabel=f"{axis_label(terms)}, on the test rows", ylabel=_MEASURES[measure])
+    places = [(on_an_axis(terms, point["gap"]), point[measure]) for point in summary["frontier"]]
     others = "maps for other budgets" if summary["frontier_of"] == "maps" else "blends of the two"
     axes.plot(*places[0], "o", markersize=9, color=_COLOURS[6], label="before", zorder=3)
-    chosen = summary["test"]["gap_large_groups"] * 100, summary["test"][measure]
+    chosen = on_an_axis(terms, large_groups_of(judged.judged).value), summary["test"][measure]
     axes.plot(*chosen, "*", markersize=17, color=_COLOURS[1], label="chosen", zorder=3)
     axes.plot(*zip(*places, strict=True), ".-", color=_COLOURS[0], label=others)
-    if summary["max_gap"] is not None:
-        axes.axvline(100 * summary["max_gap"], color="#666666", linestyle="--", label="budget")
+    if summary["budget"] is not None:
+        axes.axvline(on_an_axis(terms, terms.limit), color="#666666", linestyle="--", label="budget")
     axes.margins(0.08, 0.18)
-    axes.set_xlim(left=0)
+    axes.set(xlim=(None, 1) if terms.is_ratio else (0, None))
     axes.legend(frameon=False)
     return figure
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+import functools
 import io
 import re
 import warnings
@@ -14,11 +15,11 @@ import jinja2
 import matplotlib
 from matplotlib.figure import Figure
 
-from cifair_reg import HiddenConfounding
-from cifair_reg.measures import Measured, pair_in_words, points
+from cifair_reg import Budget, HiddenConfounding
+from cifair_reg.measures import Measured, axis_label, figure_in_words, interval_in_words, pair_in_words, points
 
 from .._siblings import datamodules
-from ..runs import measures_summary
+from ..runs import measures_summary, terms_in
 from . import _figures
 from ._rates import rate_tables
 
@@ -32,12 +33,13 @@ _STYLE: Any = {
 _LINES_SHOWN = 200
 
 
-def measure_lines(measures: Mapping[str, Mapping[str, Any]]) -> list[list[str]]:
+def measure_lines(measures: Mapping[str, Mapping[str, Any]], terms: Budget) -> list[list[str]]:
     """A header and a line per model, for the terminal and the report alike."""
     first = next(iter(measures.values()))
     accuracy = [name for name in ("auc", "rmse") if name in first]
     noisy = any(one["gap_large_groups"] < one["gap"] for one in measures.values())
     header = ["", *map(str.upper, accuracy), "Unfairness", "Decision gap, points (95%)", *["Large groups only"] * noisy]
+    header += [f"{axis_label(terms)} (95%)"] * (not terms.is_plain)
     return [header] + [
         [
             label,
@@ -45,9 +47,18 @@ def measure_lines(measures: Mapping[str, Mapping[str, Any]]) -> list[list[str]]:
             f"{one['unfairness']:.4f}",
             f"{points(one['gap'])} ({points(one['gap_low'])} to {points(one['gap_high'])})",
             *[points(one["gap_large_groups"])] * noisy,
+            *_budgeted_cell(one),
         ]
         for label, one in measures.items()
     ]
+
+
+def _budgeted_cell(measures: Mapping[str, Any]) -> list[str]:
+    if "ratio" in measures:
+        return ["{ratio:.2f} ({ratio_low:.2f} to {ratio_high:.2f})".format_map(measures)]
+    if "budgeted_gap" not in measures:
+        return []
+    return ["{} ({} to {})".format(*(points(measures[f"budgeted_gap{end}"]) for end in ("", "_low", "_high")))]
 
 
 def _picture(figure: Figure) -> str:
@@ -64,7 +75,7 @@ def write_report(
     hidden: HiddenConfounding,
 ) -> None:
     """`panels` holds what is compared, with the one that the verdict is about last."""
-    judged = list(panels.values())[-1]
+    judged, terms = list(panels.values())[-1], terms_in(summary)
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings(
             "ignore", message="Glyph .* missing|constrained_layout not applied|Matplotlib currently"
@@ -72,7 +83,7 @@ def write_report(
         parts = {
             "graph": _picture(study.graph_figure()),
             "hidden": _picture(hidden.figure()),
-            "tradeoff": _picture(_figures.tradeoff(summary)) if summary.get("frontier") else None,
+            "tradeoff": _picture(_figures.tradeoff(summary, terms, judged)) if summary.get("frontier") else None,
             "scores": _scores(summary, panels) if all(one.gap.worst for one in panels.values()) else None,
         }
     sizes = judged.table.effective_sizes(judged.rows).amin(2).flatten().numpy()
@@ -83,10 +94,12 @@ def write_report(
         autoescape=True,
         undefined=jinja2.StrictUndefined,
     )
-    environment.filters["points"] = points
+    environment.filters["figure"] = functools.partial(figure_in_words, terms)
     page = environment.get_template("report.html").render(
         summary=summary,
-        measures=measure_lines({label: measures_summary(one) for label, one in panels.items()}),
+        measures=measure_lines({label: measures_summary(one) for label, one in panels.items()}, terms),
+        terms=terms,
+        over_sets=interval_in_words(terms, min(summary["gap_per_set"]), max(summary["gap_per_set"])),
         rates=rate_tables(summary),
         measured_rows=len(judged.rows),
         groups=sorted(groups, key=lambda line: line["measured"])[:_LINES_SHOWN],
@@ -98,7 +111,7 @@ def write_report(
 def _scores(summary: Mapping[str, Any], panels: Mapping[str, Measured]) -> dict[str, Any]:
     """The chart of distributions, and where each gap is attained."""
     judged = list(panels.values())[-1]
-    output = summary["gap_attained_by"]["output"]
+    output = judged.gap.worst.output if judged.gap.worst else 0
     samples = {label: _figures.group_samples(one, output) for label, one in panels.items()}
     names = {group: judged.table.group_names[group] for group in _figures.shown_groups(panels)}
     places = {

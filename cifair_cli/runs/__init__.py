@@ -4,7 +4,7 @@ from ._files import FORMAT_VERSION, read_json, write_csv, write_json, write_whol
 from ._folder import Work, begun_by_first_rank, building, check_writable, next_free, partial_of
 from ._network import Backbone, Mapped, outputs_for, perceptron
 from ._run import Run, save_model, save_repair
-from ._summary import measures_summary, study_summary, verdict_summary
+from ._summary import measures_summary, study_summary, terms_in, verdict_summary
 
 __all__ = [
     "FORMAT_VERSION",
@@ -24,6 +24,7 @@ __all__ = [
     "save_model",
     "save_repair",
     "study_summary",
+    "terms_in",
     "verdict_summary",
     "write_csv",
     "write_json",

@@ -10,6 +10,16 @@ import pandas as pd
 
 
 def predictions_of(outputs: np.ndarray, target: dict[str, Any]) -> pd.DataFrame:
+    """The scores; and for a model that is fair at one cut-off, a decision of 1 or 0 for each score that has one."""
+    frame = _scores_of(outputs, target)
+    thresholds = target.get("thresholds", [])
+    for name, threshold in zip(frame.columns[len(frame.columns) - len(thresholds) :], thresholds, strict=True):
+        _, underscore, rest = name.partition("_")
+        frame[f"decision{underscore}{rest}"] = (frame[name] >= threshold).astype(int)
+    return frame
+
+
+def _scores_of(outputs: np.ndarray, target: dict[str, Any]) -> pd.DataFrame:
     """A probability for each target, a label with a probability per class, quantities, or repaired scores."""
     outputs = outputs.astype(np.float64)
     if target["kind"] == "binary":

@@ -27,6 +27,7 @@ from cifair_reg.columns import (
     listing,
     notify,
 )
+from cifair_reg.measures import Measured, deciding_outputs
 from cifair_reg.repair import Repaired
 
 from .._siblings import datamodules
@@ -36,26 +37,40 @@ from ._files import read_json, write_json
 from ._folder import Work, building
 from ._network import Backbone, Mapped, outputs_for, perceptron
 
-MODEL_VERSION = 2  # version 1 has the encoding of a data module's version 1, and no cuts, maps or repairs
+# Version 1 has the encoding of a data module's version 1, and no cuts, maps or repairs. Version 2 has no thresholds.
+MODEL_VERSION = 3
 _VALUES_AT_ONCE = 2**25
 
 
 def save_model(
-    folder: Path, model: nn.Module, network: dict[str, Any] | None, study: datamodules.Study, ids: list[str]
+    folder: Path,
+    model: nn.Module,
+    network: dict[str, Any] | None,
+    study: datamodules.Study,
+    ids: list[str],
+    judged: Measured,
 ) -> None:
     """Writes what `Run.load` reads. `network` holds the arguments of `perceptron`, or is None for a user's backbone."""
     encoded = study.encoded
     own = {"network": network, "mapped": isinstance(model, Mapped), "outputs": encoded.n_outputs}
-    _save(folder, model, encoded.state() | own, study, ids)
+    _save(folder, model, encoded.state() | own, study, ids, judged)
 
 
-def save_repair(folder: Path, model: Repaired, encoder: Encoder, study: datamodules.Study, ids: list[str]) -> None:
+def save_repair(
+    folder: Path, model: Repaired, encoder: Encoder, study: datamodules.Study, ids: list[str], judged: Measured
+) -> None:
     scores = study.roles.prediction
     target = {"kind": "scores", "columns": scores}
-    _save(folder, model, {"encoder": encoder.columns, "target": target, "scores": scores}, study, ids)
+    _save(folder, model, {"encoder": encoder.columns, "target": target, "scores": scores}, study, ids, judged)
 
 
-def _save(folder: Path, model: nn.Module, spec: dict[str, Any], study: datamodules.Study, ids: list[str]) -> None:
+def _save(
+    folder: Path, model: nn.Module, spec: dict[str, Any], study: datamodules.Study, ids: list[str], judged: Measured
+) -> None:
+    """Decisions are taken at the thresholds that the model was `judged` at."""
+    if judged.judged.thresholds:
+        thresholds = [judged.judged.thresholds[output] for output in deciding_outputs(judged.scores)]
+        spec = spec | {"target": spec["target"] | {"thresholds": thresholds}}
     names = Encoder(spec["encoder"]).names
     dates = [name for name in names if pd.api.types.infer_dtype(study.frame[name]).startswith("date")]
     write_json(folder / "model.json", spec | {"format_version": MODEL_VERSION, "ids": ids, "dates": dates})
@@ -120,7 +135,8 @@ class Run:
     ) -> pd.DataFrame:
         """Predictions for each row of `data`, with its index, after the `ids` columns (by default those of `fit`).
 
-        `data` is a table or a file. `na_values` add to those of `fit`.
+        `data` is a table or a file. `na_values` add to those of `fit`. A run whose budget has a cut-off also gives its
+        `decision`, 1 or 0.
         """
         na_values = as_names(na_values)
         frame = self._read(data, file_format, na_values) if isinstance(data, (str, os.PathLike)) else as_frame(data)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from cifair_reg import DecisionGap
-from cifair_reg.measures import UNDECIDED, Measured, among_large_groups
+from cifair_reg import Budget, DecisionGap
+from cifair_reg.measures import ANY_GAP, UNDECIDED, Measured, budgeted_figures, large_groups_of
 
 from .._siblings import datamodules
 
@@ -32,12 +33,19 @@ def measures_summary(measured: Measured) -> dict[str, Any]:
         "gap_low": gap.low,
         "gap_high": gap.high,
         "gap_min_over_sets": min(gap.per_set),
-        "gap_large_groups": among_large_groups(gap),
+        "gap_large_groups": large_groups_of(gap).value,
+        **budgeted_figures(measured.judged),
     }
 
 
-def verdict_summary(gap: DecisionGap, budget: float | None, caveats: Sequence[str] = ()) -> dict[str, Any]:
+def terms_in(summary: Mapping[str, Any]) -> Budget:
+    """What its verdict measures."""
+    return Budget(**summary["budget"]) if summary.get("budget") else ANY_GAP
+
+
+def verdict_summary(gap: DecisionGap, caveats: Sequence[str] = ()) -> dict[str, Any]:
     """`caveats` are sentences that must never be parted from the verdict."""
+    budget = gap.budget
     lean, rows = gap.outlook(budget) if budget and gap.verdict(budget) == UNDECIDED else (None, None)
     attained = gap.worst and {
         "groups": [gap.group_names[group] for group in gap.worst.groups],
@@ -46,7 +54,8 @@ def verdict_summary(gap: DecisionGap, budget: float | None, caveats: Sequence[st
         "output": gap.worst.output,
     }
     return {
-        "max_gap": budget,
+        "max_gap": None if budget is None else budget.max_gap,
+        "budget": None if budget is None else dataclasses.asdict(budget),
         "verdict": None if budget is None else gap.verdict(budget),
         "verdict_in_words": " ".join([gap.in_words(budget), *caveats]),
         "caveats": list(caveats),

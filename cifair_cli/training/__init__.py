@@ -12,8 +12,9 @@ from ._settings import (
     propensity_network,
     rows_per_step,
     settings_of,
+    simulates,
 )
-from ._trainer import PLACING, Ranks, check_trainer_options, module_for, train
+from ._trainer import PLACING, Ranks, check_trainer_options, in_output_units, module_for, train
 from ._trainings import Trainings
 
 __all__ = [
@@ -32,12 +33,14 @@ __all__ = [
     "check_trainer_options",
     "chosen_prior",
     "from_published_grid",
+    "in_output_units",
     "lost_skill_note",
     "module_for",
     "preset_options",
     "propensity_network",
     "rows_per_step",
     "settings_of",
+    "simulates",
     "train",
     "within_budget",
 ]

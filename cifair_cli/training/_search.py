@@ -1,8 +1,7 @@
-"""Choosing among models: the weight decay, and the most accurate model whose decision gap is within the budget.
+"""A fit's own searches: for the weight decay, and for a fixed penalty weight that keeps the budget.
 
-The gap is measured on training and validation rows, since it needs no labels, and judged by `excess_over`. Noisy
-weights widen its allowance, so where there are simulated rows, their gap must pass too. The excess falls about as the
-square root of the penalty weight, which lets a few secant steps in log-log space find where it is 1.
+The excess over the budget falls about as the square root of the penalty weight, which lets a few secant steps in
+log-log space find where it is 1.
 """
 
 from __future__ import annotations
@@ -11,7 +10,8 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from cifair_reg.measures import best_by_excess, points
+from cifair_reg.measures import points
+from cifair_reg.repair import best_of
 
 STEERED, MAPPED = "budget", "+maps"  # in the names of trials
 PUBLISHED_GRID = range(2, 21, 2)
@@ -37,6 +37,10 @@ class Trial:
     @property
     def is_mapped(self) -> bool:
         return self.name.endswith(MAPPED)
+
+    @property
+    def is_trained_for_fairness(self) -> bool:
+        return self.penalty_weight > 0 or self.name.startswith(STEERED)
 
     @property
     def label(self) -> str:
@@ -65,10 +69,6 @@ def within_budget(unpenalised: Trial, train: Callable[[float], Trial], *earlier:
     while len(trials) <= _MAX_TRAININGS and (weight := _next_weight(trials)) is not None:
         trials.append(train(weight))
     return best_of(trials)
-
-
-def best_of(trials: Sequence[Trial]) -> Trial:
-    return trials[best_by_excess([trial.excess for trial in trials], [trial.error for trial in trials])]
 
 
 def _next_weight(trials: Sequence[Trial]) -> float | None:

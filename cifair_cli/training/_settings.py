@@ -7,6 +7,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from cifair_reg import Budget
+
 from .._siblings import datamodules
 
 
@@ -63,6 +65,12 @@ def settings_of(preset: str | None) -> Settings:
     if preset not in (None, "paper"):
         raise ValueError(f"Expected `preset` to be 'paper' or left out, but got {preset!r}.")
     return PAPER if preset else DEFAULT
+
+
+def simulates(settings: Settings, study: datamodules.Study, budget: Budget | None) -> bool:
+    """Whether the penalty also trains on simulated rows. Those have no outcomes, and no use at a cut-off."""
+    suits = settings.module["simulate"] and (budget is None or budget.is_plain)
+    return bool(suits and study.encoded.simulation is not None)
 
 
 def propensity_network(seed: int) -> Any:

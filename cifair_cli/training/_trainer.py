@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import copy
+import dataclasses
 import inspect
 import io
 import logging
@@ -20,7 +21,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from tqdm.auto import tqdm
 
-from cifair_reg import BinnedLinear
+from cifair_reg import BinnedLinear, Budget
 from cifair_reg.columns import listing, nearest_name
 from cifair_reg.ranks import rank_and_size, running_group
 from lightning_modules import FairClassifier, FairRegressor
@@ -121,6 +122,15 @@ class _Idle(lightning.LightningModule):
         pass
 
 
+def in_output_units(budget: Budget, target: Any) -> Budget:
+    """A regression's network predicts the standardised target, so a threshold is standardised too."""
+    if budget.threshold is None or target.kind != "regression":
+        return budget
+    if len(target.columns) > 1:
+        raise ValueError("One `threshold` cannot serve several targets, each in its own units. Use `top`.")
+    return dataclasses.replace(budget, threshold=(budget.threshold - target.mean[0]) / target.scale[0])
+
+
 def module_for(
     study: datamodules.Study,
     settings: Settings,
@@ -128,9 +138,9 @@ def module_for(
     steps: int = 0,
     prior: float | None = None,
     backbone: Backbone | None = None,
-    max_gap: float | None = None,
+    budget: Budget | None = None,
 ) -> Module:
-    """An untrained model, the same for the same study. With `max_gap`, its weight steers itself."""
+    """An untrained model, the same for the same study. With a budget, its weight steers itself."""
     sizes = study.encoded.n_features, study.encoded.n_outputs
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(study.seed)
@@ -138,7 +148,9 @@ def module_for(
     if steps and not backbone and isinstance(first := next(network.children()), BinnedLinear):  # else it will load them
         first.cut_for(*(values[study.splits["train"]] for values in (study.encoded.inputs, study.encoded.labels)))
     fixed: dict[str, Any] = {"penalty_weight": float(weight), "warmup_steps": int(settings.warmup_share * steps)}
-    options: dict[str, Any] = settings.module | (fixed if max_gap is None else {"max_gap": max_gap})
+    options: dict[str, Any] = settings.module | (
+        fixed if budget is None else {"budget": in_output_units(budget, study.encoded.target)}
+    )
     options["penalty_options"] = {**options["penalty_options"], "seed": study.seed}
     if prior is not None:
         options["weight_decay"] = prior / len(study.splits["train"])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -13,16 +14,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cifair_reg import decision_gap
-from cifair_reg.measures import Measured, accuracy_on, among_large_groups, excess_over, points, weighted_mean
-from cifair_reg.repair import MARGIN, Repaired, fitted_maps, maps_suffice
+from cifair_reg import Budget, Provable
+from cifair_reg.measures import Measured, accuracy_on, aim_to_prove, distance_in_words, weighted_mean
+from cifair_reg.repair import Repaired, best_of, fitted_maps, judged, maps_margin, tried_in_turn
 
 from .._console import is_first_rank, say
 from .._siblings import datamodules
 from ..runs import Backbone, Mapped, outputs_for, read_json, write_json
-from ._search import MAPPED, STEERED, Trial, accuracy_of, best_of, chosen_prior, within_budget
-from ._settings import Resolved
-from ._trainer import CHECKPOINT, Module, Ranks, module_for, train
+from ._search import MAPPED, STEERED, Trial, accuracy_of, chosen_prior, within_budget
+from ._settings import Resolved, simulates
+from ._trainer import CHECKPOINT, Module, Ranks, in_output_units, module_for, train
 
 
 @dataclass
@@ -33,11 +34,26 @@ class Trainings:
     resolved: Resolved
     backbone: Backbone | None
     folder: Path
-    budget: float
+    budget: Budget
+    proves: bool
+    provable_given: Callable[[Tensor | None], Provable]  # from any scores for the test rows
     trainer_options: dict[str, Any]
     trials: list[Trial] = field(default_factory=list)
     notes: dict[str, list[str]] = field(default_factory=dict)  # of the maps, by trial
     _prior: float | None = None
+
+    @functools.cached_property
+    def provable(self) -> Provable:
+        """At a cut-off it depends on how many are selected, so it is known only after the first training."""
+        if not self.budget.has_cut_off:
+            return self.provable_given(None)
+        first, inputs = self.restored("weight_0"), self.study.encoded.inputs[self.study.splits["test"]]
+        return self.provable_given(self._scores(first, outputs_for(first, inputs)))
+
+    @functools.cached_property
+    def aim(self) -> Budget:
+        """The budget to train with."""
+        return aim_to_prove(self.provable, self.budget) if self.proves else self.budget
 
     def unpenalised(self) -> Trial:
         """Also settles the strength of the prior, which the penalised models then share."""
@@ -61,22 +77,23 @@ class Trainings:
         encoded = self.study.encoded
         return encoded.reads(self.study.sensitive) and self.backbone is None and encoded.target.kind != "multiclass"
 
-    def within_budget(self) -> Trial:
+    def within_budget(self, plain: Trial) -> Trial:
         """The cheap ways first, and the search over fixed weights only where it can do better."""
-        plain, settings = self.unpenalised(), self.resolved.settings
-        if plain.excess <= 1 or not settings.steers:
+        settings = self.resolved.settings
+        if not settings.steers:
             return within_budget(plain, self.penalised)
-        if self.can_map and self._mapped(plain).excess <= 1 and maps_suffice(self.study.table):
-            return self.trials[-1]
-        if settings.module["simulate"] and self.study.encoded.simulation is not None:
-            within_budget(plain, self.penalised)  # steering sees only the noisy weights, and would cost accuracy
-            return best_of(self.trials)
-        self.trials.append(steered := self._trial(None, self._prior))
-        if self.can_map and steered.excess > 1:
-            self._mapped(steered)
-        if all(trial.excess > 1 for trial in self.trials):
-            within_budget(plain, self.penalised, *[steered] * (steered.penalty_weight > 0))
+        # Steering would see only the noisy weights, and cost accuracy.
+        searches = plain.excess > 1 and simulates(settings, self.study, self.budget)
+        trained = functools.partial(within_budget, plain, self.penalised) if searches else self._steered
+        tried = tried_in_turn(plain, self._mapped if self.can_map else None, trained, self.study.table, self.budget)
+        if self.budget.is_plain and not searches and all(trial.excess > 1 for trial in tried):
+            steered = [trial for trial in tried if trial.penalty_weight > 0 and not trial.is_mapped]
+            within_budget(plain, self.penalised, *steered)
         return best_of(self.trials)
+
+    def _steered(self) -> Trial:
+        self.trials.append(self._trial(None, self._prior))
+        return self.trials[-1]
 
     def restored(self, trial_name: str) -> Module:
         """Maps are fitted anew, as they always come out the same."""
@@ -88,17 +105,18 @@ class Trainings:
         module.on_load_checkpoint(checkpoint)
         module.load_state_dict(checkpoint["state_dict"])
         if trained != trial_name:
-            module.backbone, self.notes[trial_name] = self._with_maps(module, self.budget)
+            module.backbone, self.notes[trial_name] = self._with_maps(module, self.aim)
         return module
 
-    def _with_maps(self, module: Module, budget: float) -> tuple[Mapped, list[str]]:
+    def _with_maps(self, module: Module, budget: Budget) -> tuple[Mapped, list[str]]:
         study, encoded, rows = self.study, self.study.encoded, self.study.splits["train"]
         scores = module.scores_of(outputs_for(module, encoded.inputs[rows]))
-        maps, notes = fitted_maps(scores, study.fit_table, budget, rows, MARGIN)
+        budget = in_output_units(budget, encoded.target)
+        maps, notes = fitted_maps(scores, study.fit_table, budget, rows, maps_margin(budget), encoded.truth[rows])
         last = Repaired().with_maps(maps, study.table, encoded.encoder, encoded.inputs)
         return Mapped(*module.backbone.children(), last, gives_logits=encoded.task != "regression"), notes
 
-    def mapped_scores(self, module: Module, budgets: list[float], split: str) -> Iterator[Tensor]:
+    def mapped_scores(self, module: Module, budgets: list[Budget], split: str) -> Iterator[Tensor]:
         inputs = self.study.encoded.inputs[self.study.splits[split]]
         return (self._scores(module, outputs_for(self._with_maps(module, budget)[0], inputs)) for budget in budgets)
 
@@ -113,11 +131,12 @@ class Trainings:
         rows = self.study.splits[split]
         return accuracy_on(scores, self.study.encoded.truth[rows], self.study.table.sample_weight_of(rows))
 
-    def measured(self, module: Module, split: str) -> Measured:
+    def measured(self, module: Module, split: str, budget: Budget | None = None) -> Measured:
         study = self.study
         rows, table = study.splits[split], study.table if split == "test" else study.fit_table
         scores = self._scores(module, outputs := outputs_for(module, study.encoded.inputs[rows]))
-        return Measured.of(table, rows, module.points_of(outputs), scores, self.accuracy(scores, split))
+        accuracy = self.accuracy(scores, split)
+        return Measured.of(table, rows, module.points_of(outputs), scores, accuracy, budget, study.encoded.truth[rows])
 
     def _trial(self, weight: float | None, prior: float | None) -> Trial:
         """Without a weight, the budget steers it."""
@@ -127,7 +146,7 @@ class Trainings:
 
         def trained() -> float:
             schedule = self.resolved.unpenalised if weight == 0 else self.resolved.penalised
-            budget = self.budget if weight is None else None
+            budget = self.aim if weight is None else None
             module = module_for(self.study, settings, weight or 0, schedule.steps, prior, self.backbone, budget)
             train(module, self.study, schedule, self.trainer_options, self.folder / name)
             steered = module.fairness_budget
@@ -152,30 +171,30 @@ class Trainings:
         trial = Trial(**read_json(result)["trial"])
         accuracy = accuracy_of(trial, self.study.encoded.task == "regression")
         remarks += " (finished earlier)" * is_done
-        say(f"{trial.label + ':':<20} validation {accuracy}, gap {points(trial.gap)} points{remarks}")
+        say(f"{trial.label + ':':<20} validation {accuracy}, {distance_in_words(self.budget, trial.gap)}{remarks}")
         return trial
 
     def _judged(self, name: str, weight: float) -> Trial:
         module, splits, encoded = self.restored(name), self.study.splits, self.study.encoded
         seen = np.concatenate([splits["train"], splits["val"]])
-        outputs = outputs_for(module, encoded.inputs)[seen]
-        if not outputs.isfinite().all():
+        outputs = outputs_for(module, encoded.inputs)
+        if not outputs[seen].isfinite().all():
             raise ValueError(f"Training diverged at penalty weight {weight:g}. Try a smaller one, or full precision.")
-        losses = module.losses_of(outputs, encoded.labels[seen])
+        losses = module.losses_of(outputs[seen], encoded.labels[seen])
         train_losses, val_losses = losses.tensor_split([len(splits["train"])])
-        validation = self.measured(module, "val")
-        gap = decision_gap(module.scores_of(outputs), self.study.fit_table, seen)
-        gaps = [gap]
-        if self.resolved.settings.module["simulate"] and encoded.simulation is not None:
-            gaps += encoded.simulation.gaps(lambda rows: module.scores_of(outputs_for(module, rows)))
-        error = validation.accuracy.get("rmse", 1 - validation.accuracy.get("auc", 0))
+        simulated = []
+        if simulates(self.resolved.settings, self.study, self.budget) and encoded.simulation is not None:
+            # Noisy weights widen what is allowed, so the simulated rows must pass too.
+            simulated = list(encoded.simulation.gaps(lambda rows: module.scores_of(outputs_for(module, rows))))
+        given = self._scores(module, outputs), encoded.truth, self.study.fit_table
+        error, excess, gap = judged(*given, self.aim, seen, splits["val"], simulated)
         return Trial(
             name=name,
             penalty_weight=float(weight),
             error=error if math.isfinite(error) else 0.5,  # one class only: AUC says nothing
-            excess=max(excess_over(self.budget, one, validation.gap) for one in gaps),
-            gap=among_large_groups(gap),
-            unfairness=validation.unfairness,
+            excess=excess,
+            gap=gap,
+            unfairness=self.measured(module, "val").unfairness,
             train_loss=weighted_mean(train_losses, self.study.table.sample_weight_of(splits["train"])),
             val_loss=weighted_mean(val_losses, self.study.table.sample_weight_of(splits["val"])),
         )

@@ -14,8 +14,8 @@ from sklearn.base import BaseEstimator, MetaEstimatorMixin
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
 from ..columns import Encoder, as_frame, as_names, binned, check_columns, check_usable, column_names, is_usable, notify
-from ..measures import check_budget
-from ..repair import Method, Repaired, Repairs, assembled, best_of
+from ..measures import Budget, budget_of, compared_rows, thresholds_for
+from ..repair import USUAL_GAP, Method, Repaired, Repairs, assembled
 from ..weights import PropensityWeights, balance_weights, checked_sample_weight, fit_weights
 from ._scoring import Scorer
 
@@ -28,8 +28,9 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
         estimator: Any,
         sensitive: Any,
         adjustment_sets: Sequence[Any] | None = None,
-        max_gap: float = 0.05,
+        max_gap: float = USUAL_GAP,
         *,
+        budget: Budget | None = None,
         admissible: Any = (),
         bins: Mapping[Any, Sequence[float]] | None = None,
         hide_sensitive: bool = False,
@@ -41,6 +42,7 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
         self.sensitive = sensitive
         self.adjustment_sets = adjustment_sets
         self.max_gap = max_gap
+        self.budget = budget
         self.admissible = admissible
         self.bins = bins
         self.hide_sensitive = hide_sensitive
@@ -48,12 +50,17 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
         self.cv = cv
         self.random_state = random_state
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A default `max_gap` is told from a given one by its identity, which pickling loses."""
+        state = {"budget": None, "thresholds_": None} | state if "method_" in state else {"budget": None} | state
+        super().__setstate__(state | ({"max_gap": USUAL_GAP} if state["max_gap"] == USUAL_GAP else {}))
+
     def _target(self, y: np.ndarray) -> torch.Tensor:
         raise NotImplementedError
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """`groups` holds an id for each row, such as a person's, to keep in one fold and count once."""
-        check_budget(self.max_gap)
+        budget = budget_of(self.max_gap, self.budget, USUAL_GAP)
         frame, X = _checked(X)
         if y is None:
             raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
@@ -64,6 +71,7 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
                 f"Expected a target for each of 2 or more rows, but got {len(y)} for {len(frame)} samples."
             )
         target, sensitive = self._target(y), column_names(self.sensitive, "sensitive column")
+        compared_rows(budget, target, len(target))  # for its check of the target
         check_columns(frame, named := [*sensitive, *as_names(self.admissible), *(self.bins or {})])
         if sample_weight is not None:
             checked_sample_weight(sample_weight, len(frame))
@@ -83,6 +91,8 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
         if not sensitive:
             notify("All rows are in one group, so there is nothing to repair. Check the sensitive columns.")
             self.method_, self._repaired, self._encoder = "given scores", Repaired(), Encoder([])
+            everyone = PropensityWeights(np.ones(len(y)), np.zeros(len(y)), sample_weight=sample_weight)
+            self.thresholds_ = _thresholds(budget, scores, everyone)
             return self
 
         sets = [[]] if self.adjustment_sets is None else self.adjustment_sets
@@ -91,7 +101,7 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
         )
         read = [name for name, column in frame.items() if name not in hidden and is_usable(column)]
         encoder = Encoder.fit(frame[read], {name: sorted(as_names(edges)) for name, edges in (self.bins or {}).items()})
-        self._repair(scores, target, balance_weights(self.table_, features), encoder, frame)
+        self._repair(scores, target, balance_weights(self.table_, features), budget, encoder, frame)
         return self
 
     @property
@@ -99,19 +109,27 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
         return int(self.random_state) if isinstance(self.random_state, numbers.Integral) else 0
 
     def _repair(
-        self, scores: torch.Tensor, target: torch.Tensor, table: PropensityWeights, encoder: Encoder, frame: Any
+        self,
+        scores: torch.Tensor,
+        target: torch.Tensor,
+        table: PropensityWeights,
+        budget: Budget,
+        encoder: Encoder,
+        frame: Any,
     ) -> None:
         inputs, order = (
             torch.from_numpy(encoder.transform(frame)),
             np.random.default_rng(self._seed).permutation(len(frame)),
         )
         val, train = np.split(order, [max(int(_HELD_OUT * len(order)), 1)])
-        repairs = Repairs(scores, inputs, target, table, train, val, self.max_gap, self._seed)
-        best = best_of(repairs.candidates(self.method, not self.hide_sensitive), repairs.max_gap)
+        repairs = Repairs(scores, inputs, target, table, train, val, budget, self._seed)
+        candidates = repairs.candidates(self.method, not self.hide_sensitive)
+        best = repairs.chosen(candidates)
         if best.name == "maps":  # those need no validation rows, so all can shape them
-            best = dataclasses.replace(repairs, train=order).mapped(best.name, scores)
+            best = dataclasses.replace(repairs, train=order).mapped(candidates[0])
         self.method_ = best.name
         self._repaired, self._encoder = assembled(best, table, encoder, inputs)
+        self.thresholds_ = _thresholds(budget, best.repaired(scores, inputs, table), table)
 
     def _scores(self, X: Any) -> np.ndarray:
         check_is_fitted(self, "method_")
@@ -140,6 +158,10 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
 
     def _several_outputs(self, inner: Any) -> bool:
         return False
+
+
+def _thresholds(budget: Budget, scores: torch.Tensor, table: PropensityWeights) -> np.ndarray | None:
+    return np.array(thresholds_for(budget, scores, table, torch.arange(len(table)))) if budget.has_cut_off else None
 
 
 def _checked(X: Any) -> tuple[pd.DataFrame, Any]:

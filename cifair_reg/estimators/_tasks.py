@@ -25,6 +25,8 @@ class RepairedClassifier(ClassifierMixin, RepairedEstimator):
         sensitive: names of columns of `X`, or positions in an array, whose combinations are the groups.
         adjustment_sets: as `graphs.identify` lists them. By default `[[]]`: nothing causes the sensitive columns.
         max_gap: the budget; 0.05 is 5 points between groups' selection rates, at any threshold.
+        budget: in place of `max_gap`, a `Budget`. With a cut-off, `predict` decides there, and the probabilities are
+            fair only there.
         admissible: columns through which the sensitive ones may act.
         bins: edges by column, to make a numeric sensitive or admissible column discrete.
         hide_sensitive: neither the estimator nor the repair reads the sensitive columns, so predicting needs none.
@@ -34,6 +36,7 @@ class RepairedClassifier(ClassifierMixin, RepairedEstimator):
     Attributes:
         estimator_: the fitted estimator.
         method_: "given scores" if those kept the budget, "maps", "network", or "network and maps".
+        thresholds_: for a budget at a cut-off, each output's threshold; for a top share, as in the rows of `fit`.
         table_: the weights of the rows that `fit` got.
 
     Examples:
@@ -60,8 +63,10 @@ class RepairedClassifier(ClassifierMixin, RepairedEstimator):
         return np.column_stack([1 - scores, scores]) if scores.shape[1] == 1 else scores
 
     def predict(self, X: Any) -> np.ndarray:
-        likeliest = self.predict_proba(X).argmax(1)
-        return self.classes_[likeliest]
+        shares = self.predict_proba(X)
+        if self.thresholds_ is not None and len(self.classes_) == 2:
+            return self.classes_[(shares[:, 1] >= self.thresholds_[0]).astype(int)]
+        return self.classes_[shares.argmax(1)]
 
 
 class RepairedRegressor(RegressorMixin, RepairedEstimator):

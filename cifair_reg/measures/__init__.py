@@ -1,54 +1,95 @@
-"""What a model's scores show: the gap with its interval and verdict, unfairness, and accuracy."""
+"""What a budget means, and what a model's scores show: the gap with its interval and verdict, and accuracy."""
 
-from ._allowance import best_by_excess, by_chance, check_budget, excess_over, measurable, sure_excess, unmeasurable_note
-from ._coarse import coarse_gaps
-from ._gap import decision_gap
+from ._budget import (
+    TOO_SMALL,
+    UNDECIDED,
+    Budget,
+    Equal,
+    any_budget_of,
+    budget_of,
+    check_cut_off,
+    cut_off_in_words,
+    distance_in_words,
+    noise_of,
+    points,
+    with_a_say,
+)
+from ._cut_off import are_classes, are_probabilities, at_or_above, cut_for, deciding_outputs, thresholds_for
+from ._gap import decision_gap, with_ratio_remark
 from ._hidden import HiddenConfounding, hidden_confounding
+from ._judging import TRAINING_MARGIN, excess_over, is_surely_over
 from ._measured import Measured, whole_split_unfairness
+from ._outcomes import checked_outcomes, compared_outcomes, compared_rows
 from ._outputs import centred, mean_auc, probabilities, weighted_mean
-from ._proof import Provable, provable_budget
-from ._rates import check_cut_off, selection_rates
+from ._proof import Provable, aim_to_prove, is_close_call, provable_budget
+from ._rates import selection_rates
 from ._skill import accuracy_on, aligned, beats_a_constant
 from ._verdict import (
-    UNDECIDED,
+    ANY_GAP,
     DecisionGap,
     GroupPair,
-    among_large_groups,
+    axis_label,
+    budgeted_figures,
+    figure_in_words,
+    interval_in_words,
+    large_groups_of,
+    on_an_axis,
     pair_in_words,
-    points,
     small_groups_note,
 )
 
 __all__ = [
+    "ANY_GAP",
+    "TOO_SMALL",
+    "TRAINING_MARGIN",
     "UNDECIDED",
+    "Budget",
     "DecisionGap",
+    "Equal",
     "GroupPair",
     "HiddenConfounding",
     "Measured",
     "Provable",
     "accuracy_on",
+    "aim_to_prove",
     "aligned",
-    "among_large_groups",
+    "any_budget_of",
+    "are_classes",
+    "are_probabilities",
+    "at_or_above",
+    "axis_label",
     "beats_a_constant",
-    "best_by_excess",
-    "by_chance",
+    "budget_of",
+    "budgeted_figures",
     "centred",
-    "check_budget",
     "check_cut_off",
-    "coarse_gaps",
+    "checked_outcomes",
+    "compared_outcomes",
+    "compared_rows",
+    "cut_for",
+    "cut_off_in_words",
+    "deciding_outputs",
     "decision_gap",
+    "distance_in_words",
     "excess_over",
+    "figure_in_words",
     "hidden_confounding",
+    "interval_in_words",
+    "is_close_call",
+    "is_surely_over",
+    "large_groups_of",
     "mean_auc",
-    "measurable",
+    "noise_of",
+    "on_an_axis",
     "pair_in_words",
     "points",
     "probabilities",
     "provable_budget",
     "selection_rates",
     "small_groups_note",
-    "sure_excess",
-    "unmeasurable_note",
+    "thresholds_for",
     "weighted_mean",
     "whole_split_unfairness",
+    "with_a_say",
+    "with_ratio_remark",
 ]

@@ -15,9 +15,11 @@ import numpy as np
 import torch
 
 from ..weights import PropensityWeights, Rows, as_tensor, checked_batch
-from ._allowance import check_budget
+from ._budget import UNDECIDED, Budget, any_budget_of
+from ._cut_off import at_or_above
 from ._gap import decision_gap
-from ._verdict import UNDECIDED, DecisionGap
+from ._outcomes import compared_rows
+from ._verdict import DecisionGap, axis_label, interval_in_words, on_an_axis, terms_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -43,8 +45,10 @@ class HiddenConfounding:
         rows: torch.Tensor,
         gap: DecisionGap,
         max_gap: float | None,
+        target: Rows | None = None,
     ) -> None:
-        self.gap, self.max_gap = gap, max_gap
+        self.gap, self.max_gap, self._terms = gap, max_gap, terms_of(gap)
+        self._budget = gap.budget or any_budget_of(max_gap, None)
         cells, own = table.cells, table.cells.index[rows]
         counted = torch.ones(len(rows), 1).double() if table.sample_weight is None else table.sample_weight[rows, None]
         # Scaled so that each group stands for everyone, a weight is 1 plus the odds against the row's own group.
@@ -56,34 +60,45 @@ class HiddenConfounding:
         shifts = ((weights / counted - 1).clamp_min(1e-9) / against).log().abs()[counted[:, 0] > 0]
         self.measured_odds_ratio = min(math.exp(np.quantile(shifts.numpy(), 0.9, axis=0).max()), _LARGEST)
 
-        count = int(np.clip(_VALUES // max(len(gap.pairs), 1), *_THRESHOLDS))
-        sums = []
-        for column in scores.T.contiguous():
-            cuts = torch.from_numpy(np.quantile(column.numpy(), np.arange(1, count) / count, method="lower"))
-            places = own * count + torch.bucketize(column, cuts)
-            sums.append(parts.new_zeros(len(cells) * count, parts.shape[1]).index_add_(0, places, parts))
-        # (fixed or free part, outputs, cells, sets, thresholds)
+        compared = compared_rows(self._terms, target, len(rows))
+        if self._terms.has_cut_off:
+            count, levels = 2, at_or_above(scores, list(gap.thresholds)).long().T
+        else:
+            count = int(np.clip(_VALUES // max(len(gap.pairs), 1), *_THRESHOLDS))
+            levels = torch.stack([_levels(column, count) for column in scores.double().T.contiguous()])
+        sums = [
+            parts.new_zeros(len(cells) * count, parts.shape[1]).index_add_(0, (own * count + level)[mask], parts[mask])
+            for mask in compared.values()
+            for level in levels
+        ]
+        # (fixed or free part, outcomes times outputs, cells, sets, thresholds)
         self._below = (
             torch.stack(sums).view(len(sums), len(cells), count, 2, -1).cumsum(2).permute(3, 0, 1, 4, 2).numpy()
         )
-        place = {ids: index for index, ids in enumerate(cells.ids)}
-        self._pairs = [
-            tuple(np.array([(p.output, place[p.stratum, p.groups[side]], p.adjustment_set) for p in gap.pairs]).T)
+        cell = {ids: index for index, ids in enumerate(cells.ids)}
+        first = {outcome: index * len(levels) for index, outcome in enumerate(compared)}
+        places = [
+            [(first[p.outcome] + p.output, cell[p.stratum, p.groups[side]], p.adjustment_set) for p in gap.pairs]
             for side in (0, 1)
         ]
+        self._pairs = [tuple(np.array(side).T) for side in places]
         self._lows, self._highs = np.array([(pair.low, pair.high) for pair in gap.pairs]).reshape(-1, 2).T
         self._plain = self._distances(1) if gap.pairs else None
-        self.odds_ratio = None if max_gap is None or gap.verdict(max_gap) == UNDECIDED else self._overturning(max_gap)
+        self.odds_ratio = None
+        if self._budget is not None and gap.verdict(self._budget) != UNDECIDED:
+            self.odds_ratio = self._overturning(self._budget)
 
     def _distances(self, odds_ratio: float) -> tuple[np.ndarray, np.ndarray]:
         """Each pair's least and greatest distance, without sampling error."""
         fixed, free = self._below
         light, heavy = fixed + free / odds_ratio, fixed + free * odds_ratio
-        least = light / (light + heavy[..., -1:] - heavy).clip(1e-300)
-        most = heavy / (heavy + light[..., -1:] - light).clip(1e-300)
-        g, h = self._pairs
-        nearest = np.maximum(least[g] - most[h], least[h] - most[g]).max(1)
-        return nearest, np.maximum(most[g] - least[h], most[h] - least[g]).max(1)
+        # The last level turns everyone down, and tells nothing.
+        most = 1 - (light / (light + heavy[..., -1:] - heavy).clip(1e-300))[..., :-1]
+        least = 1 - (heavy / (heavy + light[..., -1:] - light).clip(1e-300))[..., :-1]
+        (g, h), distance = self._pairs, self._terms.distance
+        nearest = np.maximum(distance(least[g], most[h]), distance(least[h], most[g])).max(1)
+        furthest = np.maximum(distance(most[g], least[h]), distance(most[h], least[g])).max(1)
+        return nearest.clip(0), furthest
 
     def bounds(self, odds_ratio: float) -> tuple[float, float]:
         """The gap's interval, if an unmeasured cause may be this strong."""
@@ -94,11 +109,11 @@ class HiddenConfounding:
         nearer, further = np.subtract(self._distances(odds_ratio), self._plain)
         return max(float((self._lows + nearer).max()), 0.0), min(float((self._highs + further).max()), 1.0)
 
-    def _overturning(self, budget: float) -> float:
-        is_met, low, high = self.gap.verdict(budget) == "met", 1.0, _LARGEST
+    def _overturning(self, budget: Budget) -> float:
+        verdict, low, high = self.gap.verdict(budget), 1.0, _LARGEST
         for _ in range(13):
-            least, most = self.bounds(middle := math.sqrt(low * high))
-            low, high = (middle, high) if (most <= budget if is_met else least > budget) else (low, middle)
+            middle = math.sqrt(low * high)
+            low, high = (middle, high) if budget.verdict(*self.bounds(middle)) == verdict else (low, middle)
         return high
 
     def in_words(self) -> str:
@@ -106,10 +121,11 @@ class HiddenConfounding:
         if self.measured_odds_ratio > 1.01:
             measured = f"The measured causes shift those odds by up to {self.measured_odds_ratio:.3g} times."
         if self.odds_ratio is None:
-            low, high = self.bounds(1.2)
+            ends = interval_in_words(self._terms, *self.bounds(1.2)).replace(" to ", " and ")
+            where = f"ratio between {ends}" if self._terms.is_ratio else f"gap between {ends} points"
             return (
                 "An unmeasured cause that shifted the odds of belonging to a group by 1.2 times would leave the "
-                f"gap between {100 * low:.1f} and {100 * high:.1f} points. {measured}"
+                f"{where}. {measured}"
             )
         return (
             "To overturn this verdict, an unmeasured cause would have to shift the odds of belonging to a group by "
@@ -124,12 +140,12 @@ class HiddenConfounding:
             2.0, min(1.15 * max(self.odds_ratio or 1, self.measured_odds_ratio), 5), 1.15 * (self.odds_ratio or 1)
         )
         ratios = np.geomspace(1, end, 20)
-        lows, highs = 100 * np.array([self.bounds(ratio) for ratio in ratios]).T
+        lows, highs = on_an_axis(self._terms, np.array([self.bounds(ratio) for ratio in ratios]).T)
         figure = Figure(figsize=(8, 3.4), layout="constrained")
-        axes = figure.add_subplot(xlabel="Odds ratio of an unmeasured cause", ylabel="Decision gap, points")
-        axes.fill_between(ratios, lows, highs, color="#0072b2", alpha=0.25, linewidth=0, label="where the gap could be")
-        if self.max_gap is not None:
-            axes.axhline(100 * self.max_gap, color="#666666", linestyle="--", label="budget")
+        axes = figure.add_subplot(xlabel="Odds ratio of an unmeasured cause", ylabel=axis_label(self._terms))
+        axes.fill_between(ratios, lows, highs, color="#0072b2", alpha=0.25, linewidth=0, label="where it could be")
+        if self._budget is not None:
+            axes.axhline(on_an_axis(self._terms, self._budget.limit), color="#666666", linestyle="--", label="budget")
         if self.odds_ratio is not None:
             axes.axvline(self.odds_ratio, color="#d55e00", label="verdict overturned")
         if 1.01 < self.measured_odds_ratio < end:
@@ -139,6 +155,11 @@ class HiddenConfounding:
         return figure
 
 
+def _levels(column: torch.Tensor, count: int) -> torch.Tensor:
+    cuts = np.quantile(column.numpy(), np.arange(1, count) / count, method="lower")
+    return torch.bucketize(column, torch.from_numpy(cuts))
+
+
 def hidden_confounding(
     predictions: Rows,
     table: PropensityWeights,
@@ -146,6 +167,8 @@ def hidden_confounding(
     *,
     max_gap: float | None = None,
     ids: Any = None,
+    budget: Budget | None = None,
+    target: Rows | None = None,
 ) -> HiddenConfounding:
     """Bounds on the gap if a cause of the groups is missing from the table. The arguments are `decision_gap`'s.
 
@@ -155,9 +178,8 @@ def hidden_confounding(
         >>> round(found.odds_ratio, 2), round(found.bounds(2)[1], 2)
         (1.19, 0.35)
     """
-    check_budget(max_gap)
-    gap = decision_gap(predictions, table, rows, ids=ids)
+    gap = decision_gap(predictions, table, rows, ids=ids, budget=any_budget_of(max_gap, budget), target=target)
     scores, positions = checked_batch(
         as_tensor(predictions), torch.arange(len(table)) if rows is None else rows, len(table)
     )
-    return HiddenConfounding(scores.detach().cpu().double(), table, positions.cpu(), gap, max_gap)
+    return HiddenConfounding(scores.detach().cpu(), table, positions.cpu(), gap, max_gap, target)

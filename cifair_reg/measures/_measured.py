@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..penalty import InterventionalFairnessLoss
 from ..weights import PropensityWeights, Rows, as_tensor
+from ._budget import Budget
 from ._gap import decision_gap
 from ._verdict import DecisionGap
 
@@ -24,13 +25,17 @@ def whole_split_unfairness(predictions: Tensor, table: PropensityWeights, rows: 
 
 @dataclass(frozen=True)
 class Measured:
-    """`scores`, (rows, outputs) on the CPU, are what a threshold would be put on, for the table's `rows`."""
+    """`scores`, (rows, outputs) on the CPU, are what a threshold would be put on, for the table's `rows`.
+
+    `gap` is everyone's at every threshold, and `judged` is in the terms of any budget.
+    """
 
     table: PropensityWeights
     rows: Tensor
     scores: Tensor
     unfairness_per_set: list[float]
     gap: DecisionGap
+    judged: DecisionGap
     accuracy: dict[str, float]
 
     @classmethod
@@ -41,11 +46,15 @@ class Measured:
         points: Tensor,
         scores: Tensor,
         accuracy: dict[str, float] | None = None,
+        budget: Budget | None = None,
+        target: Tensor | None = None,
     ) -> Measured:
-        """`points` are what the penalty sees."""
+        """`points` are what the penalty sees, and `target` holds the outcomes of these rows."""
         rows = as_tensor(rows)
         per_set = whole_split_unfairness(points, table, rows).tolist()
-        return cls(table, rows, scores, per_set, decision_gap(scores, table, rows), accuracy or {})
+        judged = decision_gap(scores, table, rows, budget=budget, target=target)
+        gap = judged if budget is None or budget.is_plain else decision_gap(scores, table, rows)
+        return cls(table, rows, scores, per_set, gap, judged, accuracy or {})
 
     @property
     def unfairness(self) -> float:

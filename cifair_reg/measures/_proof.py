@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
+import torch
 
-from ..weights import PropensityWeights, Rows, as_positions, check_table
-from ._outlook import provable
-from ._verdict import cell_in_words, points
+from ..weights import PropensityWeights, Rows, as_matrix, as_positions, as_tensor, check_table
+from ._budget import Budget, budget_of, noise_of
+from ._cut_off import at_or_above, deciding_outputs, thresholds_for
+from ._outcomes import compared_rows
+from ._verdict import ANY_GAP, cell_in_words, figure_in_words
 
 _LOWEST_AIM, _SPARE = 0.005, 1.1
+_CLOSE_CALL = (0.8, 1.25)
 
 
 @dataclass(frozen=True)
@@ -18,13 +22,15 @@ class Provable:
     """What `provable_budget` returns.
 
     Attributes:
-        budget: the tightest at which a perfectly fair model would be "met" about three times in four.
+        budget: the tightest at which a perfectly fair model would be "met" about three times in four. For a ratio it
+            is 1 minus the ratio, and so are the limits that the methods take and give.
         group, rows: the group that limits it, and how many of the rows are its own.
     """
 
     budget: float
     group: str
     rows: int
+    terms: Budget = field(default=ANY_GAP, repr=False)
 
     def aim_for(self, max_gap: float) -> float | None:
         """The budget to train with so that these rows should prove `max_gap`, or None if that is out of reach."""
@@ -33,18 +39,45 @@ class Provable:
     def in_words(self, max_gap: float | None = None) -> str:
         if self.rows == 0:
             return f"The test rows can prove no budget, as none of them is in {self.group}."
-        words = f"The tightest budget that the test rows could prove is about {points(self.budget)} points."
+        tightest = figure_in_words(self.terms, self.budget)
+        tightest = f"a ratio of {tightest}" if self.terms.is_ratio else f"{tightest} points"
+        words = f"The tightest budget that the test rows could prove is about {tightest}."
         if max_gap is None or self.budget <= max_gap:
             return words
         needed = int(float(f"{1.05 * self.rows * (self.budget / max_gap) ** 2:.2g}"))
+        wanted = 1 - max_gap if self.terms.is_ratio else 100 * max_gap
         return (
-            f"{words} Proving {100 * max_gap:g} would take about {needed:,} test rows of {self.group} in place of "
+            f"{words} Proving {wanted:g} would take about {needed:,} test rows of {self.group} in place of "
             f"{self.rows:,}, and other groups in proportion."
         )
 
 
-def provable_budget(table: PropensityWeights, rows: Rows | None = None) -> Provable:
+def is_close_call(found: Provable, budget: Budget) -> bool:
+    """Whether more test rows would decide if the budget can be proved."""
+    return _CLOSE_CALL[0] < found.budget / budget.limit <= _CLOSE_CALL[1]
+
+
+def aim_to_prove(found: Provable, budget: Budget) -> Budget:
+    """The budget to train with; or the budget itself, if a proof is out of reach."""
+    aim = found.aim_for(budget.limit)
+    return budget if aim is None else budget.with_limit(aim)
+
+
+def provable_budget(
+    table: PropensityWeights,
+    rows: Rows | None = None,
+    *,
+    budget: Budget | None = None,
+    target: Rows | None = None,
+    predictions: Rows | None = None,
+) -> Provable:
     """From the effective sizes of the groups in these test `rows` alone.
+
+    Args:
+        budget: says what is measured. Its limit plays no part.
+        target: the outcomes of these rows, for equal opportunity or odds.
+        predictions: any model's scores for these rows, to tell what share a cut-off selects. Without them that is
+            taken to be the budget's `top`, or one half.
 
     Examples:
         >>> found = provable_budget(PropensityWeights(np.ones(4000), np.arange(4000) % 2))
@@ -53,10 +86,18 @@ def provable_budget(table: PropensityWeights, rows: Rows | None = None) -> Prova
     """
     check_table(table)
     chosen = as_positions(np.arange(len(table)) if rows is None else rows, len(table))
-    cells, sizes = table.cells, table.effective_sizes(chosen).amin(2).numpy()
-    sizes = np.where(cells.counts().view(sizes.shape).numpy() > 0, sizes.clip(1e-9), np.nan)
-    first, second = np.triu_indices(cells.n_groups, 1)
-    errors = np.sqrt(1 / sizes[:, first] + 1 / sizes[:, second]).ravel() / 2
-    smallest = int(np.nanargmin(sizes))
-    budget = provable(errors[errors > 0]) if (errors > 0).any() else 1.0
-    return Provable(budget, cell_in_words(table, *cells.ids[smallest]), int((cells.index[chosen] == smallest).sum()))
+    terms, cells = ANY_GAP if budget is None else budget_of(None, budget), table.cells
+    selected = torch.full((len(chosen), 1), terms.top or 0.5)
+    if predictions is not None and terms.has_cut_off:
+        scores = as_matrix(as_tensor(predictions)).detach().cpu()
+        selected = at_or_above(scores, thresholds_for(terms, scores, table, chosen))[:, deciding_outputs(scores)]
+    occurring, pairs = (cells.counts() > 0).numpy(), cells.pairs()
+    pairs, errors, smallest = pairs[:, occurring[pairs].all(0)], [], np.where(occurring, np.inf, np.nan)
+    for mask in compared_rows(terms, target, len(chosen)).values():
+        sizes = table.effective_sizes(chosen[mask]).amin(2).flatten().double().numpy().clip(1e-9)
+        smallest = np.minimum(smallest, sizes)
+        rates = selected[mask].double().mean(0).nan_to_num(0.5).numpy()
+        errors.append(np.max([terms.standard_error(rate, sizes[pairs]) for rate in rates], 0))
+    tightest = noise_of(terms).provable(np.concatenate(errors)) if pairs.size else 1.0
+    cell = int(np.nanargmin(smallest))
+    return Provable(tightest, cell_in_words(table, *cells.ids[cell]), int((cells.index[chosen] == cell).sum()), terms)

@@ -12,16 +12,9 @@ import torch
 from torch import Tensor
 
 from ..weights import PropensityWeights, Rows, as_matrix, as_tensor, check_table, checked_batch
+from ._budget import check_cut_off
+from ._cut_off import at_or_above, cell_rates, cut_for, ratio_ends, wilson
 from ._outlook import UPPER
-
-
-def check_cut_off(threshold: float | None, top: float | None) -> None:
-    if threshold is not None and top is not None:
-        raise ValueError("Give `threshold` or `top`, not both.")
-    if threshold is not None and not math.isfinite(threshold):
-        raise ValueError(f"Expected a finite `threshold`, but got {threshold}.")
-    if top is not None and not 0 < top < 1:
-        raise ValueError(f"Expected `top` between 0 and 1, as in 0.2 for the highest fifth, but got {top}.")
 
 
 def selection_rates(
@@ -55,21 +48,22 @@ def selection_rates(
     check_table(table)
     check_cut_off(threshold, top)
     scores, rows = checked_batch(as_tensor(predictions), torch.arange(len(table)) if rows is None else rows, len(table))
-    scores, rows, observed = scores.detach().cpu().double(), rows.cpu(), table.unadjusted()
+    given = scores.detach().cpu()
+    scores, rows, observed = given.double(), rows.cpu(), table.unadjusted()
     if len(scores) == 0 or scores.isnan().any():
         raise ValueError(f"Expected some predictions, without NaN, but got {int(scores.isnan().sum())} with one.")
     truth, counted = _truth(target, scores), observed.weights[rows, 0].double().numpy()
     groups, lines = table.cells.group[rows].numpy(), []
     for output, column in enumerate(scores.T.numpy()):
-        cut = _cut(column, counted, top or 0.5) if threshold is None else threshold
-        selected = torch.from_numpy(column >= cut)
-        rates, sizes = _cell_rates(table, rows, selected)
+        cut = cut_for(column, counted, top or 0.5) if threshold is None else threshold
+        selected = at_or_above(given[:, output], [cut])
+        rates, sizes = cell_rates(table, rows, selected)
         for by, names, labels, others in _kinds(table):
             of_row = labels[groups]
             merged = PropensityWeights(np.append(counted, np.zeros(len(names))), np.append(of_row, range(len(names))))
             if table.people is not None:
                 merged = merged.with_ids(table.people[rows], torch.arange(len(rows)))
-            seen = _compared(*_cell_rates(merged, torch.arange(len(rows)), selected))
+            seen = _compared(*cell_rates(merged, torch.arange(len(rows)), selected))
             forced = _compared(*_mixed(table, rates, sizes, labels, others))
             worst = int(np.nan_to_num(forced["ratio"], nan=1).min(0).argmin())
             for label, name in enumerate(names):
@@ -78,7 +72,9 @@ def selection_rates(
                 line |= {"selected": int(selected[own].sum())} | {key: values[label, 0] for key, values in seen.items()}
                 line |= {f"intervened_{key}": values[label, worst] for key, values in forced.items()}
                 line["adjustment_set"] = table.set_names[worst]
-                lines.append(line | ({} if truth is None else _errors(column, cut, truth[:, output], counted * own)))
+                if truth is not None:
+                    line |= _errors(column, selected.numpy(), truth[:, output], counted * own)
+                lines.append(line)
     return pd.DataFrame(lines)
 
 
@@ -93,13 +89,6 @@ def _truth(target: Rows | None, scores: Tensor) -> np.ndarray | None:
     return truth
 
 
-def _cut(scores: np.ndarray, counted: np.ndarray, top: float) -> float:
-    """The lowest score that is selected. If scores differ at all, some are not."""
-    distinct, which = np.unique(scores, return_inverse=True)
-    shares = np.bincount(which, counted)[::-1].cumsum()[: max(len(distinct) - 1, 1)] / counted.sum()
-    return float(distinct[::-1][np.abs(shares - top).round(12).argmin()])
-
-
 def _kinds(table: PropensityWeights) -> Iterator[tuple[str, list[str], np.ndarray, np.ndarray]]:
     """What lines are by, their names, each group's line, and a number for its values of the other columns."""
     ids = table.cells.group_ids.tolist()
@@ -111,13 +100,6 @@ def _kinds(table: PropensityWeights) -> Iterator[tuple[str, list[str], np.ndarra
             yield str(column), [f"{column}={name}" for name in names], labels, others
     by = ", ".join(map(str, table.sensitive)) or "group"
     yield by, [table.group_names[id_] for id_ in ids], np.arange(len(ids)), np.zeros(len(ids), int)
-
-
-def _cell_rates(table: PropensityWeights, rows: Tensor, selected: Tensor) -> tuple[np.ndarray, np.ndarray]:
-    """Rates and effective sizes, as (cells, sets)."""
-    weights = table.weights[rows].double()
-    rates = table.cells.sums(weights * selected[:, None], rows) / table.cells.sums(weights, rows)
-    return rates.numpy(), table.effective_sizes(rows).flatten(0, 1).double().numpy()
 
 
 def _mixed(
@@ -134,29 +116,24 @@ def _mixed(
 
 
 def _compared(rates: np.ndarray, sizes: np.ndarray) -> dict[str, np.ndarray]:
-    """Wilson's interval for each rate, and one for its ratio to the highest, by recovering variances from those."""
+    """The interval of each rate, and of its ratio to the highest."""
+    _, low, high = each = wilson(rates, sizes, UPPER)
+    best = np.nan_to_num(rates, nan=-1).argmax(0)[None]
+    top, top_low, top_high = (np.take_along_axis(values, best, 0) for values in each)
     with np.errstate(all="ignore"):
-        extra = UPPER**2 / sizes
-        reach = np.sqrt(extra * rates * (1 - rates).clip(0) + extra**2 / 4)
-        low, high = ((rates + extra / 2 + sign * reach) / (1 + extra) for sign in (-1, 1))
-        best = np.nan_to_num(rates, nan=-1).argmax(0)[None]
-        top, top_low, top_high = (np.take_along_axis(values, best, 0) for values in (rates, low, high))
-
-        def end(own: np.ndarray, other: np.ndarray, sign: int) -> np.ndarray:
-            a, b, c = other * (2 * top - other), rates * top, own * (2 * rates - own)
-            root = np.sqrt((b * b - a * c).clip(0))
-            found = np.nan_to_num(c / (b + root)) if sign < 0 else (b + root) / a
-            return np.where(np.isnan(ratio), np.nan, np.where(np.arange(len(rates))[:, None] == best, 1, found))
-
         ratio = rates / top
-        ratios = {"ratio": ratio, "ratio_low": end(low, top_high, -1).clip(0), "ratio_high": end(high, top_low, 1)}
-    return {"rate": rates, "rate_low": low.clip(0), "rate_high": high.clip(max=1), **ratios}
+    is_best = np.arange(len(rates))[:, None] == best
+    least, most = (
+        np.where(np.isnan(ratio), np.nan, np.where(is_best, 1, end))
+        for end in ratio_ends(each, (top, top_low, top_high))
+    )
+    return {"rate": rates, "rate_low": low, "rate_high": high, "ratio": ratio, "ratio_low": least, "ratio_high": most}
 
 
-def _errors(scores: np.ndarray, cut: float, truth: np.ndarray, counted: np.ndarray) -> dict[str, Any]:
+def _errors(scores: np.ndarray, selected: np.ndarray, truth: np.ndarray, counted: np.ndarray) -> dict[str, Any]:
     known = ~np.isnan(truth)
     is_label, are_shares = np.isin(truth[known], (0, 1)).all(), scores.min() >= 0 and scores.max() <= 1
-    scores, truth, counted = (values[known & (counted > 0)] for values in (scores, truth, counted))
+    scores, selected, truth, counted = (values[known & (counted > 0)] for values in (scores, selected, truth, counted))
 
     def mean(values: np.ndarray, among: Any = slice(None)) -> float:
         return float(np.average(values[among], weights=counted[among])) if counted[among].size else math.nan
@@ -165,8 +142,8 @@ def _errors(scores: np.ndarray, cut: float, truth: np.ndarray, counted: np.ndarr
     if not is_label:
         return found | {"rmse": mean((scores - truth) ** 2) ** 0.5}
     found |= {
-        "false_positive_rate": mean(scores >= cut, truth == 0),
-        "false_negative_rate": mean(scores < cut, truth == 1),
+        "false_positive_rate": mean(selected, truth == 0),
+        "false_negative_rate": mean(~selected, truth == 1),
     }
     if are_shares and len(scores):
         tenths = np.minimum(10 * scores, 9).astype(int)

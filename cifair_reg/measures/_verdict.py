@@ -5,21 +5,18 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Final, Literal
+from typing import Any
 
 import numpy as np
 
 from ..columns import listing
 from ..penalty import HALF_COUNTED
 from ..weights import PropensityWeights
-from ._outlook import Lean, chance_gap, outlook
+from ._budget import UNDECIDED, Budget, Verdict, noise_of, points, scope_in_words
+from ._outlook import Lean
 
-Verdict = Literal["met", "not met", "too few rows to tell"]
-UNDECIDED: Final = "too few rows to tell"
-
-# Beyond this standard error (two groups of about 80 rows, or one of 40) a pair's gap is mostly noise.
-NOISY = 0.08
-TOO_SMALL = 40  # effective rows
+ANY_GAP = Budget(max_gap=1)  # what is measured without a budget
+_BY_OUTCOME = {"selection": "", "opportunity": " among positives", "odds": " by outcome"}
 
 
 @dataclass(frozen=True)
@@ -27,7 +24,8 @@ class GroupPair:
     """The distance between two groups of one stratum, under one adjustment set, on one output.
 
     `groups` and `stratum` are the table's ids; the first group is selected more often where the distance is attained.
-    `standard_error` bounds that of the difference in selection rates at one threshold.
+    `standard_error` bounds that of the difference in selection rates at one threshold. `outcome` is that of the people
+    compared, under equal opportunity or odds.
     """
 
     value: float
@@ -38,11 +36,16 @@ class GroupPair:
     stratum: int
     adjustment_set: int
     output: int
+    outcome: int | None = None
 
 
 @dataclass(frozen=True)
 class DecisionGap:
     """The largest difference in selection rate between two groups, whatever the threshold.
+
+    Measured for a `Budget`, it is in that budget's terms. For a ratio, every figure is 1 minus the ratio, so that
+    smaller is still fairer; `ratio` has the ratio itself. The methods take the budget that it was measured for, unless
+    given another limit, as a number or as a `Budget`.
 
     Attributes:
         value, low, high: the gap, and the ends of its confidence interval.
@@ -53,6 +56,9 @@ class DecisionGap:
             and its interval say nothing of them.
         unbalanced: in words, what the weights fail to balance, if anything. The verdict is then never "met".
         small: the number of measured rows by (stratum, group), for those with under 40 effective ones.
+        budget: the one that it was measured for, if any.
+        thresholds: at a cut-off, the threshold on each output.
+        remarks: sentences that `in_words` adds to the verdict.
     """
 
     value: float
@@ -68,31 +74,40 @@ class DecisionGap:
     unbalanced: str | None = field(default=None, repr=False)
     small: Mapping[tuple[int, int], int] = field(default_factory=dict, repr=False, compare=False)
     rows: int = field(default=0, repr=False, compare=False)
+    budget: Budget | None = field(default=None, repr=False)
+    thresholds: tuple[float, ...] = field(default=(), repr=False)
+    remarks: tuple[str, ...] = field(default=(), repr=False, compare=False)
 
     def __float__(self) -> float:
         return self.value
 
-    def verdict(self, budget: float) -> Verdict:
+    @property
+    def ratio(self) -> float:
+        """The lowest selection rate over the highest. Its interval runs from 1 - `high` to 1 - `low`."""
+        if not terms_of(self).is_ratio:
+            raise AttributeError("This is a difference. For a ratio, measure with a Budget that has `min_ratio`.")
+        return 1 - self.value
+
+    def verdict(self, budget: float | Budget | None = None) -> Verdict:
         """Whether the whole interval is within the budget, beyond it, or neither. "Met" needs every group measured."""
-        if self.high <= budget and not self.unmeasured and not self.unbalanced:
-            return "met"
-        return "not met" if self.low > budget else UNDECIDED
+        found = self._stated(budget).verdict(self.low, self.high)
+        return UNDECIDED if found == "met" and (self.unmeasured or self.unbalanced) else found
 
     @property
     def by_chance(self) -> float:
         """The gap that a perfectly fair model would typically show in these rows."""
         noisiest: dict[object, float] = {}
         for pair in self.pairs:
-            key = frozenset(pair.groups), pair.stratum, pair.output
+            key = frozenset(pair.groups), pair.stratum, pair.output, pair.outcome
             noisiest[key] = max(noisiest.get(key, 0), pair.standard_error)
-        return chance_gap(np.array(list(noisiest.values()))) if noisiest else 1.0
+        return noise_of(terms_of(self)).by_chance(np.array(list(noisiest.values()))) if noisiest else 1.0
 
-    def outlook(self, budget: float) -> tuple[Lean, int]:
+    def outlook(self, budget: float | Budget | None = None) -> tuple[Lean, int]:
         """Which way the evidence leans ("met", "not met" or "neither"), and about how many rows would settle it."""
         if not self.pairs:
             return "neither", 0
         values, errors, lows = np.array([(pair.value, pair.standard_error, pair.low) for pair in self.pairs]).T
-        lean, times = outlook(values, errors, lows, budget)
+        lean, times = noise_of(terms_of(self)).outlook(values, errors, lows, self._stated(budget).limit)
         return lean, int(float(f"{min(max(times, 1.2), 1e6) * self.rows:.2g}"))
 
     def without_small_groups(self) -> DecisionGap:
@@ -100,37 +115,65 @@ class DecisionGap:
         pairs = [pair for pair in self.pairs if not any((pair.stratum, g) in self.small for g in pair.groups)]
         return dataclasses.replace(self, **extremes_of(pairs, len(self.per_set)), unmeasured=(), small={})
 
-    def failing_sets(self, budget: float) -> list[int]:
+    def failing_sets(self, budget: float | Budget | None = None) -> list[int]:
         """The adjustment sets under which the gap is surely over the budget."""
-        return sorted({pair.adjustment_set for pair in self.pairs if pair.low > budget})
+        stated = self._stated(budget)
+        return sorted({pair.adjustment_set for pair in self.pairs if stated.verdict(pair.low, pair.high) == "not met"})
 
-    def in_words(self, budget: float | None = None) -> str:
+    def in_words(self, budget: float | Budget | None = None) -> str:
         """The gap and the groups that attain it, with the verdict if there is a budget."""
         if self.worst is None:
             return "Too few rows to tell: no two groups have rows to compare."
-        found = f"the decision gap is {_with_interval(self)}, between {pair_in_words(self, self.worst)}"
+        terms = terms_of(self)
+        found = f"{_measure_in_words(terms)} is {_with_interval(self)}, between {pair_in_words(self, self.worst)}"
         if self.unmeasured:
             absent = (cell_in_words(self, *cell) for cell in self.unmeasured)
             found += f"; there are no rows to measure {listing(absent, 3)}"
-        if budget is None:
+        if budget is None and self.budget is None:
             return f"Whatever the threshold, {found}.{_about_small_groups(self, None)}"
-        allowed, verdict = f"the budget of {100 * budget:g} points", self.verdict(budget)
-        if verdict == "met":
-            return f"Met: {found}, within {allowed}."
-        if verdict == "not met":
-            clearest = max(self.pairs, key=lambda pair: pair.low)
-            return (
-                f"Not met: selection rates of {pair_in_words(self, clearest)} differ by {points(clearest.value)} "
-                f"points, and by at least {points(clearest.low)} allowing for sampling error, against {allowed}."
-                f"{_about_sets(self, budget)}"
-            )
-        if self.unbalanced:
-            return f"Cannot tell whether {allowed} is met: {found}, but the weights are at fault: {self.unbalanced}."
-        vaguest = max(self.pairs, key=lambda pair: pair.high)
-        if set(vaguest.groups) != set(self.worst.groups):
-            found += f"; the upper end comes from {pair_in_words(self, vaguest)}"
-        help_ = _about_outlook(self, budget) + _about_small_groups(self, budget)
-        return f"Too few rows to tell whether {allowed} is met: {found}.{help_}"
+        only_there = ["This says nothing of other cut-offs, where the scores may be unfair."] * terms.has_cut_off
+        return " ".join([_verdict_in_words(self, self._stated(budget), found), *self.remarks, *only_there])
+
+    def _stated(self, budget: float | Budget | None) -> Budget:
+        terms = terms_of(self)
+        if budget is None:
+            if self.budget is None:
+                raise ValueError("A verdict needs a budget. Pass one, such as 0.05 for 5 points.")
+            return self.budget
+        if not isinstance(budget, Budget):
+            return terms.with_limit(min(max(round(1 - budget, 12) if terms.is_ratio else budget, 1e-15), 1))
+        if budget.with_limit(0.5) != terms.with_limit(0.5):
+            raise ValueError(f"This gap was not measured in the terms of {budget}. Pass that to decision_gap.")
+        return budget
+
+
+def terms_of(gap: DecisionGap) -> Budget:
+    """What it measures."""
+    return gap.budget or ANY_GAP
+
+
+def _verdict_in_words(gap: DecisionGap, budget: Budget, found: str) -> str:
+    limit = f"{budget.min_ratio:g}" if budget.is_ratio else f"{100 * budget.limit:g} points"
+    allowed, verdict = f"the budget of {limit}", gap.verdict(budget)
+    if verdict == "met":
+        return f"Met: {found}, within {allowed}."
+    if verdict == "not met":
+        clearest = max(gap.pairs, key=lambda pair: pair.low)
+        apart = f"differ by {points(clearest.value)} points, and by at least {points(clearest.low)}"
+        if budget.is_ratio:
+            apart = f"have a ratio of {1 - clearest.value:.2f}, and of at most {1 - clearest.low:.2f}"
+        return (
+            f"Not met:{scope_in_words(budget)}{',' * (not budget.is_plain)} selection rates of "
+            f"{pair_in_words(gap, clearest)} {apart} allowing for sampling error, against {allowed}."
+            f"{_about_sets(gap, budget)}"
+        )
+    if gap.unbalanced:
+        return f"Cannot tell whether {allowed} is met: {found}, but the weights are at fault: {gap.unbalanced}."
+    vaguest = max(gap.pairs, key=lambda pair: pair.high)
+    if gap.worst and set(vaguest.groups) != set(gap.worst.groups):
+        found += f"; the {'lower' if budget.is_ratio else 'upper'} end comes from {pair_in_words(gap, vaguest)}"
+    help_ = _about_outlook(gap, budget) + _about_small_groups(gap, budget)
+    return f"Too few rows to tell whether {allowed} is met: {found}.{help_}"
 
 
 def extremes_of(pairs: Sequence[GroupPair], n_sets: int) -> dict[str, Any]:
@@ -148,20 +191,54 @@ def extremes_of(pairs: Sequence[GroupPair], n_sets: int) -> dict[str, Any]:
     }
 
 
+def _measure_in_words(budget: Budget) -> str:
+    return f"the {'ratio of selection rates' if budget.is_ratio else 'decision gap'}{scope_in_words(budget)}"
+
+
+def figure_in_words(budget: Budget, distance: float) -> str:
+    """Points of a gap, or the ratio."""
+    return f"{1 - distance:.2f}" if budget.is_ratio else points(distance)
+
+
+def budgeted_figures(gap: DecisionGap) -> dict[str, float]:
+    """What its budget limits, by name, for logs and summaries. There is none if that is the plain decision gap."""
+    if terms_of(gap).is_ratio:
+        return {"ratio": gap.ratio, "ratio_low": 1 - gap.high, "ratio_high": 1 - gap.low}
+    figures = {"budgeted_gap": gap.value, "budgeted_gap_low": gap.low, "budgeted_gap_high": gap.high}
+    return {} if terms_of(gap).is_plain else figures
+
+
+def on_an_axis(budget: Budget, distance: Any) -> Any:
+    return 1 - distance if budget.is_ratio else 100 * distance
+
+
+def axis_label(budget: Budget) -> str:
+    if budget.is_ratio:
+        return f"Ratio at the cut-off{_BY_OUTCOME[budget.equal]}"
+    return f"{'Gap at the cut-off' if budget.has_cut_off else 'Decision gap'}{_BY_OUTCOME[budget.equal]}, points"
+
+
+def interval_in_words(budget: Budget, low: float, high: float) -> str:
+    return " to ".join(figure_in_words(budget, end) for end in ((high, low) if budget.is_ratio else (low, high)))
+
+
 def _with_interval(gap: DecisionGap) -> str:
-    return f"{points(gap.value)} points ({100 * gap.confidence:g}% interval {points(gap.low)} to {points(gap.high)})"
+    terms = terms_of(gap)
+    value = figure_in_words(terms, gap.value) + " points" * (not terms.is_ratio)
+    return f"{value} ({100 * gap.confidence:g}% interval {interval_in_words(terms, gap.low, gap.high)})"
 
 
-def _about_sets(gap: DecisionGap, budget: float) -> str:
+def _about_sets(gap: DecisionGap, budget: Budget) -> str:
     failing, count = len(gap.failing_sets(budget)), len(gap.per_set)
     if failing == count:
         return f" That holds under every one of the {count} adjustment sets." * (count > 1)
     return f" That is sure under only {failing} of the {count} adjustment sets, so knowing the graph could change it."
 
 
-def _about_outlook(gap: DecisionGap, budget: float) -> str:
+def _about_outlook(gap: DecisionGap, budget: Budget) -> str:
     lean, rows = gap.outlook(budget)
-    words = f" A perfectly fair model would show about {points(gap.by_chance)} by chance. The evidence leans "
+    chance = figure_in_words(budget, gap.by_chance)
+    words = f" A perfectly fair model would show about {chance} by chance. The evidence leans "
     words += "neither way" if lean == "neither" else f'towards "{lean}"'
     if gap.unmeasured:
         return words + "."
@@ -170,7 +247,7 @@ def _about_outlook(gap: DecisionGap, budget: float) -> str:
     return words + f"; about {rows:,} rows, in place of {gap.rows:,}, would settle it."
 
 
-def _about_small_groups(gap: DecisionGap, budget: float | None) -> str:
+def _about_small_groups(gap: DecisionGap, budget: Budget | None) -> str:
     if not gap.small:
         return ""
     names = (f"{cell_in_words(gap, *cell)} with {rows} row{'s' * (rows != 1)}" for cell, rows in gap.small.items())
@@ -178,20 +255,21 @@ def _about_small_groups(gap: DecisionGap, budget: float | None) -> str:
     if rest.worst is None:
         return words
     verdict = "" if budget is None else f": {rest.verdict(budget)}"
-    return f"{words} Among the rest the gap is {_with_interval(rest)}{verdict}."
+    return (
+        f"{words} Among the rest the {'ratio' if terms_of(gap).is_ratio else 'gap'} is {_with_interval(rest)}{verdict}."
+    )
 
 
-def among_large_groups(gap: DecisionGap) -> float:
-    return max((pair.value for pair in gap.pairs if pair.standard_error <= NOISY), default=gap.value)
-
-
-def points(share: float) -> str:
-    return f"{100 * share:.1f}"
+def large_groups_of(gap: DecisionGap) -> DecisionGap:
+    """The part that shapes a model. Groups too small to measure are left to the verdict, unless there are no others."""
+    rest = gap.without_small_groups()
+    return rest if rest.pairs else gap
 
 
 def pair_in_words(gap: DecisionGap, pair: GroupPair) -> str:
     first, second = (gap.group_names.get(group, group) for group in pair.groups)
-    return f"[{first}] and [{second}]{_where(gap, pair.stratum)}"
+    among = f" with outcome {pair.outcome}" if terms_of(gap).equal == "odds" else ""
+    return f"[{first}] and [{second}]{_where(gap, pair.stratum)}{among}"
 
 
 def cell_in_words(named: DecisionGap | PropensityWeights, stratum: int, group: int) -> str:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchmetrics import Metric
 from torchmetrics.utilities import dim_zero_cat
 
-from ..measures import DecisionGap, decision_gap, whole_split_unfairness
+from ..measures import Budget, DecisionGap, checked_outcomes, decision_gap, whole_split_unfairness
 from ..weights import PropensityWeights, Rows, check_positions_not_labels, check_table, checked_batch, latest_of_each
 
 
@@ -76,7 +76,22 @@ class InterventionalUnfairness(SplitScores):
 
 
 class InterventionalDecisionGap(SplitScores):
-    """`decision_gap` on a whole split. `compute()` gives its value, and `details()` its interval and place."""
+    """`decision_gap` on a whole split. `compute()` gives its value, and `details()` its interval and place.
+
+    With a `budget` it measures in that budget's terms; for a ratio, the value is 1 minus the ratio. Equal opportunity
+    and equal odds need `update(predictions, rows, target)`.
+    """
+
+    def __init__(self, table: PropensityWeights, *, budget: Budget | None = None, **kwargs: Any) -> None:
+        super().__init__(table, **kwargs)
+        self.budget = budget
+
+    def update(self, predictions: Tensor, rows: Rows, target: Rows | None = None) -> None:
+        if self.budget is not None and self.budget.equal != "selection":  # the outcomes travel as one more output
+            predictions, rows = checked_batch(predictions, rows, len(self.table))
+            outcomes = checked_outcomes(self.budget, target, len(rows)).to(predictions.device)
+            predictions = torch.cat([predictions, outcomes[:, None].to(predictions.dtype)], 1)
+        super().update(predictions, rows)
 
     def compute(self) -> Tensor:
         return torch.tensor(self._gap(*self._collected()).value, device=self.device)
@@ -86,4 +101,8 @@ class InterventionalDecisionGap(SplitScores):
         return self._gap(*self.gathered())
 
     def _gap(self, predictions: Tensor, rows: Tensor) -> DecisionGap:
-        return decision_gap(predictions, self.table, rows)
+        target = None
+        if self.budget is not None and self.budget.equal != "selection":
+            target = predictions[:, -1].masked_fill(predictions[:, -1] < 0, torch.nan)
+            predictions = predictions[:, : max(predictions.shape[1] - 1, 1)]
+        return decision_gap(predictions, self.table, rows, budget=self.budget, target=target)

@@ -19,7 +19,10 @@ _ROWS_AT_ONCE = 65_536
 
 
 def direct_unfairness(points: Tensor, sample: Sample, setup: Setup) -> Tensor:
-    weights, cells, factors, counted = sample
+    weights, cells, factors, counted, earlier, gain = sample
+    if earlier is not None:
+        same = points.detach() + (points - points.detach()) * gain  # the same value, with another gradient
+        points = torch.cat([same.to(points.dtype), earlier])
     weights = weights if counted is None else weights * counted[:, None]
     ranks, shape = setup.ranks(), (setup.n_strata, setup.n_groups, weights.shape[1])
     with _without_autocast(points.device.type):

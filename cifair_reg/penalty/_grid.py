@@ -55,6 +55,9 @@ class _OnGrid(torch.autograd.Function):
         sample, setup, smoothing, ctx.directly = arguments
         ranks = ctx.ranks = setup.ranks()
         scores, weights, cells = points.numpy(force=True)[:, 0], sample.weights, sample.cells.numpy()
+        ctx.count, ctx.gain = len(scores), sample.gain
+        if sample.earlier is not None:
+            scores = np.concatenate([scores, sample.earlier.numpy()[:, 0]])
         counted = np.ones_like(scores) if sample.counted is None else sample.counted.numpy()
         if sample.counted is not None:
             weights = from_numpy(weights.numpy() * counted[:, None])
@@ -79,7 +82,8 @@ class _OnGrid(torch.autograd.Function):
         with np.errstate(all="ignore"):
             for pullback in ctx.pullbacks:
                 slopes = pullback(slopes)
-        return from_numpy(slopes[:, None]), None
+            gain = ctx.gain.numpy() if isinstance(ctx.gain, Tensor) else ctx.gain
+            return from_numpy(slopes[: ctx.count, None] * gain), None
 
 
 def _summed(values: Any, ranks: _Ranks) -> Any:

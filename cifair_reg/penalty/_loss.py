@@ -99,31 +99,34 @@ class InterventionalFairnessLoss(nn.Module):
         points = as_points(predictions)
         rows = moved(rows, points.device, torch.long)
         if self.memory and is_training_call(self, predictions):
-            return self._with_memory(points, rows, smoothing)
+            return unfairness_of(points, self._with_memory(points, rows), self._setup, smoothing)
         return unfairness_of(points, self._sample(points, rows), self._setup, smoothing)
 
-    def _with_memory(self, points: Tensor, rows: Tensor, smoothing: tuple[float, bool] | None) -> Tensor:
+    def _with_memory(self, points: Tensor, rows: Tensor) -> Sample:
         recent, ranks = self.recent, self._setup.ranks()
         assert recent is not None
-        old_points, old_rows, counted = recent.recall(min(self.memory, recent.size), points)
+        recent.prepare_for(points)
+        earlier, old_rows, counted = recent.recall(self.memory)
         recalled = float(counted.numpy().sum()) if on_host(counted) else counted.sum()
         if ranks is not None:  # all hold the same memory, and each brings its share
             own = slice(rank_and_size(ranks)[0], None, rank_and_size(ranks)[1])
-            old_points, old_rows, counted = old_points[own], old_rows[own], counted[own]
-        joined, all_rows = torch.cat([points, old_points]), torch.cat([rows, old_rows])
-        sample = self._sample(joined, all_rows, torch.cat([points.new_ones(len(rows)), counted]))
-        value = unfairness_of(joined, sample, self._setup, smoothing)
+            earlier, old_rows, counted = earlier[own], old_rows[own], counted[own]
+        earlier, all_rows = earlier.clone(), torch.cat([rows, old_rows])
+        counted = torch.cat([points.new_ones(len(rows)), counted])
         fresh = recent.add(points, rows, ranks)
-        boost = recalled / (max(fresh, 1) if isinstance(fresh, int) else fresh.clamp_min(1).to(value.dtype))
-        return torch.lerp(value.detach(), value, 1 + boost)  # the same value, with a larger gradient
+        if recent.draws.numel():
+            counted = counted * recent.shares_of(all_rows)
+        gain = 1 + recalled / (max(fresh, 1) if isinstance(fresh, int) else fresh.clamp_min(1).float())
+        return Sample(*self._sample(points, all_rows)[:3], counted, earlier, gain)
 
-    def _sample(self, points: Tensor, rows: Tensor, counted: Tensor | None = None) -> Sample:
-        weights, cells, factors, _ = self._lookup
+    def _sample(self, points: Tensor, rows: Tensor) -> Sample:
+        weights, cells, factors = self._lookup[:3]
         if weights.device != points.device or weights.dtype != points.dtype or factors.dtype != points.dtype:
-            weights, cells, factors, _ = self._whole
+            weights, cells, factors = self._whole[:3]
             weights, factors = (part.to(points.dtype).to(points.device) for part in (weights, factors))
-            self._lookup = Sample(weights, cells := cells.to(points.device), factors)
-        return Sample(taken(weights, rows), taken(cells, rows), factors, counted)
+            cells = cells.to(points.device)
+            self._lookup = Sample(weights, cells, factors)
+        return Sample(taken(weights, rows), taken(cells, rows), factors)
 
     def _check_first_batch(self, rows: Tensor) -> None:
         """Warns once if its rows look like labels, or are too few for the groups that count."""

@@ -10,7 +10,8 @@ from torch import Tensor, nn
 from ..ranks import counts_of_ranks, rank_and_size
 from ..weights import on_host, taken
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # version 1 has no padding and no draws
+_SAVED_OUTPUTS = 32  # up to so many, a saved state has one size
 _NEVER = -(2**62)
 
 
@@ -23,12 +24,22 @@ class Memory(nn.Module):
 
     Counts stay on the device, so nothing waits for it. These are no buffers: a parent's `.to(dtype)` would round them,
     and DDP would broadcast them at every step.
+
+    With `counts_draws`, `draws` holds how often each of the table's rows has come.
     """
 
-    def __init__(self, size: int, table_rows: int) -> None:
+    def __init__(self, size: int, table_rows: int, counts_draws: bool = False) -> None:
         super().__init__()
         self.size, self._table_rows = size, table_rows
         self._allocate(0, torch.device("cpu"))
+        self.usual_draws = 1.0
+        with torch.inference_mode(False):
+            self.draws = torch.zeros(table_rows * counts_draws, dtype=torch.float32, device="cpu")
+
+    @property
+    def outputs(self) -> int:
+        """0 before the first batch."""
+        return self._points.shape[1]
 
     def _allocate(self, outputs: int, device: torch.device) -> None:
         # One slot more takes what a batch larger than the ring cannot keep.
@@ -39,8 +50,9 @@ class Memory(nn.Module):
             self._begun = torch.full_like(self._rows, _NEVER)  # how many rows had come before each one's batch
             self.seen = torch.zeros((), dtype=torch.long, device=device)
 
-    def _prepare_for(self, points: Tensor) -> None:
-        if len(self._points) == 0:
+    def prepare_for(self, points: Tensor) -> None:
+        """Takes their width and device."""
+        if self.outputs == 0:
             self._allocate(points.shape[1], points.device)
         if points.shape[1] != self._points.shape[1]:
             raise ValueError(
@@ -50,14 +62,11 @@ class Memory(nn.Module):
         if self._points.device != points.device:
             parts = self._points, self._rows, self._begun, self.seen
             self._points, self._rows, self._begun, self.seen = (part.to(points.device) for part in parts)
+        if self.draws.device != points.device:
+            self.draws = self.draws.to(points.device)
 
-    def recall(self, count: int, like: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
-        """`count` predictions and rows, oldest first, and how much each counts.
-
-        `like` gives their width and device, which are otherwise those of the last batch.
-        """
-        if like is not None:
-            self._prepare_for(like)
+    def recall(self, count: int) -> tuple[Tensor, Tensor, Tensor]:
+        """`count` predictions and rows, oldest first, and how much each counts. The next `add` may overwrite them."""
         if on_host(self.seen):
             seen = int(self.seen)
             start = (seen - count) % self.size
@@ -70,15 +79,29 @@ class Memory(nn.Module):
         points, rows, begun = (taken(part, slots) for part in (self._points, self._rows, self._begun))
         return points, rows, (begun - (self.seen - count)).float().clamp_min(0) / count
 
-    def latest(self) -> tuple[Tensor, Tensor]:
-        """All that is kept, oldest first, on the CPU. Unlike the rest, this waits for the device."""
-        points, rows, counted = (part.cpu() for part in self.recall(self.size))
-        if not (whole := counted > 0).any():  # one batch overflowed the ring, or none was finite
-            points, rows, whole = self._points.cpu(), self._rows.cpu(), self._begun.cpu() >= 0
-        return points[whole], rows[whole]
+    def shares_of(self, rows: Tensor) -> Tensor:
+        """One over how often each of these rows has come, in units that keep it near 1."""
+        return self.usual_draws / taken(self.draws, rows).clamp_min(1)
+
+    def recounted(self, rows: np.ndarray) -> tuple[np.ndarray, int]:
+        """`shares_of` the latest rows, whose mean is 1 from now on; and how many distinct rows have come in all."""
+        draws = self.draws.cpu().numpy()
+        shares = 1 / draws[rows].clip(1).astype(float)
+        self.usual_draws = 1 / float(shares.mean())
+        return shares * self.usual_draws, int(np.count_nonzero(draws > 0))
+
+    def latest(self, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The kept predictions among the last `count`, their rows, and a number for each one's batch.
+
+        Unlike the rest, this waits for the device.
+        """
+        slots = (np.arange(-min(count, self.size), 0) + int(self.seen)) % self.size
+        begun = self._begun.cpu().numpy()[slots]
+        slots = slots[begun >= 0]
+        return self._points.cpu().numpy()[slots], self._rows.cpu().numpy()[slots], begun[begun >= 0]
 
     def add(self, points: Tensor, rows: Tensor, ranks: dist.ProcessGroup | None) -> Tensor | int:
-        """After `recall`, keeps a batch unless it is not finite, and returns how many rows it has on all ranks."""
+        """After `prepare_for`, keeps a batch unless it is not finite, and returns how many rows it has on all ranks."""
         points = points.detach().float()
         if ranks is None and on_host(points) and (start := int(self.seen) % self.size) + len(rows) <= self.size:
             own, batch = slice(start, start + len(rows)), points.numpy()
@@ -86,6 +109,8 @@ class Memory(nn.Module):
                 self._points.numpy()[own], self._rows.numpy()[own] = batch, rows.numpy()
                 self._begun.numpy()[own] = seen = self.seen.numpy()
                 seen += len(rows)
+                if self.draws.numel():
+                    np.add.at(self.draws.numpy(), rows.numpy(), np.float32(1))
                 return len(rows)
 
         counts = counts_of_ranks(ranks, len(rows), points.device)
@@ -103,28 +128,45 @@ class Memory(nn.Module):
         self._rows = torch.where(written, fresh[:, 0] - 1, self._rows)
         self._begun = torch.where(written, begun, self._begun)
         self.seen = self.seen + counts.sum()
+        if self.draws.numel():
+            self.draws.index_add_(0, self._rows, written.float())
         return counts.sum()
 
     def get_extra_state(self) -> Tensor:
-        """One tensor of int32, which any checkpoint format can hold: a header, then rows, ages and bits."""
+        """One tensor of int32, which any checkpoint format can hold: a header, rows, ages, bits and draws.
+
+        It is padded to the size that it will have after training, since some formats load into a new module's state.
+        """
         seen = int(self.seen)
-        header = [FORMAT_VERSION, self._table_rows, self.size, self._points.shape[1], *divmod(seen, 2**31)]
+        header = [FORMAT_VERSION, self._table_rows, self.size, self.outputs, *divmod(seen, 2**31)]
         ages = (seen - self._begun.cpu()).clamp_max(2**31 - 1)
-        bits = self._points.cpu().view(torch.int32).flatten()
-        return torch.cat([torch.tensor(header, device="cpu"), self._rows.cpu(), ages, bits]).int()
+        parts = [torch.tensor(header, device="cpu"), self._rows.cpu(), ages]
+        state = torch.cat([*parts, self._points.cpu().view(torch.int32).flatten()]).int()
+        length = len(header) + (self.size + 1) * (2 + max(self.outputs, _SAVED_OUTPUTS))
+        return torch.cat([state, state.new_zeros(length - len(state)), self.draws.cpu().int()])
 
     def set_extra_state(self, state: Tensor) -> None:
         version, table_rows, size, outputs, high, low = state[:6].tolist()
-        if version != FORMAT_VERSION:
-            raise ValueError(f"Expected a memory of format version {FORMAT_VERSION}, but got {version}. Upgrade.")
+        if version not in range(1, FORMAT_VERSION + 1):
+            raise ValueError(f"Expected a memory of format version 1 to {FORMAT_VERSION}, but got {version}. Upgrade.")
         if table_rows != self._table_rows:
             raise ValueError(
                 f"This state was saved for a table of {table_rows} rows, but the table has {self._table_rows}. "
-                "Use the same table, or begin without the state."
+                "Use the same table and kind of budget, or begin without the state."
             )
-        self.size, slots = size, size + 1 if outputs else 0
+        state, seen = state[6:].cpu(), high * 2**31 + low
+        self._allocate(outputs, torch.device("cpu"))
         with torch.inference_mode(False):
-            rows, ages, bits = state[6:].cpu().split([slots, slots, slots * outputs])
-            self.seen = torch.tensor(high * 2**31 + low, device="cpu")
-            self._rows, self._begun = rows.long(), self.seen - ages.long()
-            self._points = bits.clone().view(torch.float32).view(slots, outputs)
+            draws = state[(size + 1) * (2 + max(outputs, _SAVED_OUTPUTS)) :].float()
+            has_draws = version > 1 and len(draws) == len(self.draws)
+            self.draws = draws if has_draws else torch.zeros_like(self.draws, device="cpu")
+            if not outputs:
+                return
+            rows, ages, bits = state[: (size + 1) * (2 + outputs)].tensor_split([size + 1, 2 * (size + 1)])
+            # The saved ring may have another size.
+            latest = torch.arange(seen - min(size, self.size), seen, device="cpu")
+            own, saved = latest % self.size, latest % size
+            self.seen += seen
+            self._rows[own], self._begun[own] = rows[saved].long(), seen - ages[saved].long()
+            self._begun[own[ages[saved] == 2**31 - 1]] = _NEVER
+            self._points[own] = bits.view(-1, outputs)[saved].view(torch.float32)

@@ -49,12 +49,16 @@ class Sample(NamedTuple):
         weights, cells: (rows, sets) and (rows,).
         factors: how much each cell counts; it broadcasts to (strata, groups, sets).
         counted: (rows,) how much each row counts, from 0 to 1, in the bandwidth too. By default all count 1.
+        earlier: (rows, outputs) predictions without a gradient. They follow the batch's in all of the above.
+        gain: what the gradient of the batch's predictions is multiplied by: a number, or (batch, 1).
     """
 
     weights: Tensor
     cells: Tensor
     factors: Tensor
     counted: Tensor | None = None
+    earlier: Tensor | None = None
+    gain: Tensor | float = 1.0
 
 
 def moved(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:

@@ -1,24 +1,27 @@
 """Making any model's scores keep a budget: monotone maps, a correcting network, and the choice between them."""
 
-from ._choosing import MARGIN, Candidate, Method, Repairs, assembled, best_of, maps_suffice
+from ._choosing import Candidate, Method, Repairs, assembled
 from ._correction import Correction, fit_correction
-from ._fitting import are_classes, fit_repair, fitted_maps
+from ._fitting import USUAL_GAP, fit_repair, fitted_maps
 from ._maps import Repair
 from ._repaired import Repaired
+from ._trying import best_of, judged, maps_margin, notify_of_choice, tried_in_turn
 
 __all__ = [
-    "MARGIN",
+    "USUAL_GAP",
     "Candidate",
     "Correction",
     "Method",
     "Repair",
     "Repaired",
     "Repairs",
-    "are_classes",
     "assembled",
     "best_of",
     "fit_correction",
     "fit_repair",
     "fitted_maps",
-    "maps_suffice",
+    "judged",
+    "maps_margin",
+    "notify_of_choice",
+    "tried_in_turn",
 ]

@@ -12,17 +12,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..columns import Encoder, FairnessWarning, notify
-from ..measures import accuracy_on, among_large_groups, best_by_excess, decision_gap, excess_over
+from ..columns import Encoder, FairnessWarning
+from ..measures import Budget, are_classes
 from ..weights import PropensityWeights
 from ._correction import Correction, fit_correction
-from ._fitting import are_classes, fitted_maps
+from ._fitting import fitted_maps
 from ._maps import Repair
 from ._repaired import Repaired
+from ._trying import best_of, judged, maps_margin, notify_of_choice, tried_in_turn
 
 Method = Literal["auto", "maps", "network"]
-MARGIN = 2.0  # the standard errors by which maps aim low, since new rows will judge them
-_WORTH_A_NETWORK = 0.99  # of the maps' error
 
 
 @dataclass(frozen=True)
@@ -37,10 +36,14 @@ class Candidate:
     maps: Repair | None = None
     notes: list[str] = field(default_factory=list)
 
+    @property
+    def is_trained_for_fairness(self) -> bool:
+        return self.correction is not None
 
-def maps_suffice(table: PropensityWeights) -> bool:
-    """With nothing to adjust for, moving each group's thresholds is the most accurate way to any gap."""
-    return table.adjustment_sets is not None and not any(any(one.values()) for one in table.adjustment_sets)
+    def repaired(self, scores: Tensor, inputs: Tensor, table: PropensityWeights) -> Tensor:
+        """For all of the table's rows."""
+        scores = scores if self.correction is None else self.correction(scores, inputs)
+        return scores if self.maps is None else self.maps(scores, table.group, table.stratum)
 
 
 @dataclass(frozen=True)
@@ -53,7 +56,7 @@ class Repairs:
     table: PropensityWeights
     train: np.ndarray
     val: np.ndarray
-    max_gap: float
+    budget: Budget
     seed: int = 0
 
     def candidates(self, method: Method, reads_groups: bool) -> list[Candidate]:
@@ -63,27 +66,39 @@ class Repairs:
         can_map = reads_groups and not (self.scores.shape[1] > 2 and are_classes(self.scores))
         if method == "maps" and not can_map:
             raise ValueError("Maps must read the sensitive columns, and cannot repair several classes. Use 'auto'.")
-        found = [self._judged("given scores", self.scores)]
-        if found[0].excess <= 1:
-            return found
-        if can_map and method != "network":
-            found.append(self.mapped("maps", self.scores))
-            if method == "maps" or (found[-1].excess <= 1 and maps_suffice(self.table)):
-                return found
+        mapped = self.mapped if can_map and method != "network" else None
+        trained = None if method == "maps" else self._trained
+        return tried_in_turn(self._judged("given scores", self.scores), mapped, trained, self.table, self.budget)
+
+    def chosen(self, candidates: Sequence[Candidate]) -> Candidate:
+        """Its notices are given now."""
+        best = best_of(candidates)
+        notify_of_choice(best, best.notes, self.budget, "repair")
+        return best
+
+    def mapped(self, start: Candidate) -> Candidate:
+        """Maps of the given scores, or of those that a candidate's network has corrected."""
+        network = start.correction
+        scores = start.repaired(self.scores, self.inputs, self.table)
+        maps, notes = self.maps_for(scores, self.budget)
+        name = "maps" if network is None else "network and maps"
+        return self._judged(name, maps(scores, self.table.group, self.table.stratum), network, maps, notes)
+
+    def maps_for(self, scores: Tensor, budget: Budget) -> tuple[Repair, list[str]]:
+        return fitted_maps(scores[self.train], self.table, budget, self.train, maps_margin(budget), self._outcomes)
+
+    @property
+    def _outcomes(self) -> Tensor | None:
+        return None if self.target is None else self.target[self.train]
+
+    def _trained(self) -> Candidate:
+        rows = self.train
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", FairnessWarning)
-            scores, inputs, rows = self.scores[self.train], self.inputs[self.train], self.train
-            target = None if self.target is None else self.target[rows]
-            network = fit_correction(scores, inputs, self.table, self.max_gap, target=target, rows=rows, seed=self.seed)
-        corrected, notes = network(self.scores, self.inputs), [str(one.message) for one in caught]
-        found.append(self._judged("network", corrected, network, None, notes))
-        if can_map and method == "auto" and found[-1].excess > 1:
-            found.append(self.mapped("network and maps", corrected, network))
-        return found
-
-    def mapped(self, name: str, scores: Tensor, correction: Correction | None = None) -> Candidate:
-        maps, notes = fitted_maps(scores[self.train], self.table, self.max_gap, self.train, MARGIN)
-        return self._judged(name, maps(scores, self.table.group, self.table.stratum), correction, maps, notes)
+            given = self.scores[rows], self.inputs[rows], self.table
+            network = fit_correction(*given, budget=self.budget, target=self._outcomes, rows=rows, seed=self.seed)
+        notes = [str(one.message) for one in caught]
+        return self._judged("network", network(self.scores, self.inputs), network, None, notes)
 
     def _judged(
         self,
@@ -93,28 +108,10 @@ class Repairs:
         maps: Repair | None = None,
         notes: Sequence[str] = (),
     ) -> Candidate:
-        seen, held_out = (decision_gap(scores[rows], self.table, rows) for rows in (self.train, self.val))
-        error = float((scores - self.scores)[self.val].square().mean().sqrt())
-        if self.target is not None:
-            found = accuracy_on(scores[self.val], self.target[self.val], self.table.sample_weight_of(self.val))
-            own = found.get("rmse", 1 - found.get("auc", math.nan))
-            error = own if math.isfinite(own) else error
-        excess = excess_over(self.max_gap, seen, held_out)
-        return Candidate(name, error, excess, among_large_groups(seen), correction, maps, list(notes))
-
-
-def best_of(candidates: Sequence[Candidate], max_gap: float) -> Candidate:
-    """Its notices are given now. A network must earn its place, since maps keep each group's order."""
-    errors = [one.error * (1 if one.correction else _WORTH_A_NETWORK) for one in candidates]
-    best = candidates[best_by_excess([one.excess for one in candidates], errors)]
-    for note in best.notes:
-        notify(note)
-    if best.excess > 1:
-        notify(
-            f"No repair reached a gap of {100 * max_gap:.3g} points on the rows that it was fitted to. This came "
-            f"nearest."
-        )
-    return best
+        error, excess, gap = judged(scores, self.target, self.table, self.budget, self.train, self.val)
+        if not math.isfinite(error):
+            error = float((scores - self.scores)[self.val].square().mean().sqrt())
+        return Candidate(name, error, excess, gap, correction, maps, list(notes))
 
 
 def assembled(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from typing import Any
 
@@ -11,9 +12,9 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from ..budget import FairnessBudget
-from ..measures import centred
+from ..measures import Budget, are_classes, are_probabilities, budget_of, centred, compared_rows
 from ..weights import PropensityWeights, Rows, as_matrix, as_tensor, check_table
-from ._fitting import are_classes, are_probabilities, checked_scores
+from ._fitting import USUAL_GAP, checked_scores
 from ._stored import Stored
 from ._task import Task
 
@@ -85,11 +86,12 @@ def fit_correction(
     scores: Rows,
     inputs: Rows,
     table: PropensityWeights,
-    max_gap: float = 0.05,
+    max_gap: float = USUAL_GAP,
     *,
     target: Rows | None = None,
     rows: Rows | None = None,
     seed: int = 0,
+    budget: Budget | None = None,
 ) -> Correction:
     """A network that corrects scores from `inputs`, for where maps may not be used or cannot do the job.
 
@@ -101,6 +103,7 @@ def fit_correction(
         inputs: (n, features), standardised, such as a study's `encoded.inputs`.
         target: integer class indices, or numbers, to stay accurate for. Without one it stays close to `scores`.
         rows: (n,) positions in the table; by default all of it, in order.
+        budget: in place of `max_gap`. Equal opportunity and equal odds need the `target`.
 
     Examples:
         >>> from cifair_reg import PropensityWeights, decision_gap
@@ -112,16 +115,19 @@ def fit_correction(
     """
     check_table(table)
     values, rows = checked_scores(scores, table, rows)
+    budget = budget_of(max_gap, budget, USUAL_GAP)
+    compared_rows(budget, target, len(rows))  # for its check of the target
     features = as_tensor(inputs).detach().cpu().float()
     if features.ndim != 2 or len(features) != len(values) or not features.isfinite().all():
         raise ValueError(f"Expected finite inputs of shape ({len(values)}, features), but got {tuple(features.shape)}.")
     with torch.random.fork_rng(devices=[]), torch.inference_mode(False), torch.enable_grad():
-        torch.manual_seed(seed)
+        torch.default_generator.manual_seed(seed)
         correction = Correction.untrained(values, features.shape[1])
         start = correction.standardised(values).float()
         own = table.reweighted(torch.zeros_like(table.weights).index_copy_(0, rows, table.weights[rows]))
-        fairness = FairnessBudget(own, max_gap, multiclass=bool(correction.kind == _CLASSES), seed=seed)
-        _train(correction, start, features, _task_for(correction, values, start, target), fairness, rows, seed)
+        task = _task_for(correction, values, start, target)
+        outcomes = None if target is None else as_tensor(target)
+        _train(correction, start, features, task, _Term(correction, task, own, budget, rows, outcomes, seed), seed)
     return correction.eval().requires_grad_(False)
 
 
@@ -134,22 +140,44 @@ def _task_for(correction: Correction, scores: Tensor, start: Tensor, target: Row
     return Task(correction.scale.diag().float(), correction.mean.float(), scores.float(), kind)
 
 
-def _train(
-    correction: Correction, start: Tensor, inputs: Tensor, task: Task, fairness: FairnessBudget, rows: Tensor, seed: int
-) -> None:
-    rng, size = np.random.default_rng(seed), min(_BATCH, len(rows))
-    steps = min(_STEPS, max(len(rows) // 4, 100))
-    counted = fairness.table.sample_weight_of(rows)
-    # The budget reads the size of the task's loss from the spread of the outputs, so those get the task's units.
-    scale = correction.scale.float() if correction.kind == _CLASSES else task.slopes.norm(dim=1).clamp(0.3, 4)
-    offset = correction.mean.float() * (correction.kind == _CLASSES)
-    optimizer = torch.optim.Adam(correction.parameters(), _LEARNING_RATE, weight_decay=_PRIOR / max(len(rows), 1000))
+class _Term:
+    """The budget's term for standardised outputs, and each row's sample weight."""
+
+    def __init__(
+        self,
+        correction: Correction,
+        task: Task,
+        table: PropensityWeights,
+        budget: Budget,
+        rows: Tensor,
+        target: Tensor | None,
+        seed: int,
+    ) -> None:
+        is_classes = bool(correction.kind == _CLASSES)
+        # The budget reads the size of the task's loss from the spread of the outputs, so those get the task's units.
+        self._scale = correction.scale.float() if is_classes else task.slopes.norm(dim=1).clamp(0.3, 4)
+        self._offset = correction.mean.float() * is_classes
+        if budget.threshold is not None and not is_classes:  # and the threshold becomes 0
+            cut = correction.standardised(torch.full_like(correction.mean, budget.threshold)[None])[0]
+            self._offset, budget = -cut.float() * self._scale, dataclasses.replace(budget, threshold=0)
+        self._fairness = FairnessBudget(table, budget=budget, multiclass=is_classes, seed=seed)
+        self._rows, self._target, self.counted = rows, target, table.sample_weight_of(rows)
+
+    def __call__(self, outputs: Tensor, batch: Tensor) -> Tensor:
+        target = None if self._target is None else self._target[batch]
+        return self._fairness(outputs * self._scale + self._offset, self._rows[batch], target)
+
+
+def _train(correction: Correction, start: Tensor, inputs: Tensor, task: Task, term: _Term, seed: int) -> None:
+    rng, size = np.random.default_rng(seed), min(_BATCH, len(start))
+    steps, counted = min(_STEPS, max(len(start) // 4, 100)), term.counted
+    optimizer = torch.optim.Adam(correction.parameters(), _LEARNING_RATE, weight_decay=_PRIOR / max(len(start), 1000))
     schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: math.cos(math.pi / 2 * step / steps) ** 2)
     for _ in tqdm(range(steps), "Correcting network", delay=2, leave=False, disable=None):
-        batch = torch.from_numpy(rng.choice(len(rows), size, replace=False))
+        batch = torch.from_numpy(rng.choice(len(start), size, replace=False))
         outputs = start[batch] + correction.shift(start[batch], inputs[batch])
         losses = task.losses(outputs, batch) * (1 if counted is None else counted[batch].float())
         optimizer.zero_grad()
-        (losses.mean() + fairness(outputs * scale + offset, rows[batch])).backward()
+        (losses.mean() + term(outputs, batch)).backward()
         optimizer.step()
         schedule.step()

@@ -2,27 +2,44 @@
 
 from __future__ import annotations
 
-import itertools
-import math
+from collections.abc import Iterable
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..columns import listing, notify
-from ..measures import check_budget, decision_gap, points
+from ..measures import (
+    TOO_SMALL,
+    Budget,
+    are_classes,
+    are_probabilities,
+    budget_of,
+    compared_rows,
+    decision_gap,
+    distance_in_words,
+    noise_of,
+)
 from ..weights import PropensityWeights, Rows, as_tensor, check_table, checked_batch
 from ._ladders import Ladder, Order
 from ._maps import Knots, Place, Repair
+from ._thresholds import moved_thresholds
 
+USUAL_GAP = 0.05
 _RUNGS_A_BUDGET, _RUNGS, _MAX_EDGES = 24, (64, 1500), 30_000
-_NOISE = 2.5  # standard errors
 _BISECTIONS = 9
-_SMALL_GROUP = 50
 
 
 def fit_repair(
-    scores: Rows, table: PropensityWeights, max_gap: float = 0.05, *, rows: Rows | None = None, margin: float = 0.0
+    scores: Rows,
+    table: PropensityWeights,
+    max_gap: float = USUAL_GAP,
+    *,
+    rows: Rows | None = None,
+    margin: float = 0.0,
+    budget: Budget | None = None,
+    target: Rows | None = None,
 ) -> Repair:
     """Rising maps, one for each group in each stratum, that bring any scores within `max_gap` under every set.
 
@@ -35,6 +52,9 @@ def fit_repair(
         rows: (n,) positions in the table; by default all of it, in order.
         margin: aim this many standard errors under the budget, but at no less than half of it, so that new rows are
             likelier to keep it.
+        budget: in place of `max_gap`. At a cut-off, the maps give each group the threshold that keeps the budget with
+            the highest scores selected, and move only the scores near it.
+        target: (n,) true outcomes, for equal opportunity or odds. The maps do not read them.
 
     Examples:
         >>> from cifair_reg import PropensityWeights, decision_gap
@@ -47,64 +67,101 @@ def fit_repair(
     check_table(table)
     if (values := checked_scores(scores, table, rows)[0]).shape[1] > 2 and are_classes(values):
         raise ValueError("Maps would stop these class probabilities from adding up to 1. Use fit_correction.")
-    repair, notes = fitted_maps(scores, table, max_gap, rows, margin)
+    repair, notes = fitted_maps(scores, table, budget_of(max_gap, budget, USUAL_GAP), rows, margin, target)
     for note in notes:
         notify(note)
     return repair
 
 
 def fitted_maps(
-    scores: Rows, table: PropensityWeights, max_gap: float, rows: Rows | None, margin: float
+    scores: Rows, table: PropensityWeights, budget: Budget, rows: Rows | None, margin: float, target: Rows | None = None
 ) -> tuple[Repair, list[str]]:
     """`fit_repair`, and its notices."""
-    check_budget(math.nan if max_gap is None else max_gap)
     values, rows = checked_scores(scores, table, rows)
-    pairs, cells = decision_gap(values, table, rows).pairs, table.cells
-    strata = {id_: place for place, id_ in enumerate(cells.stratum_ids.tolist())}
-    unfair = {(pair.stratum, pair.output) for pair in pairs if pair.value > max_gap}
-    if mirrors := values.shape[1] == 2 and are_classes(values):
+    found, cells = decision_gap(values, table, rows, budget=budget, target=target), table.cells
+    unfair = {(pair.stratum, pair.output) for pair in found.pairs if pair.value > budget.limit}
+    if budget.has_cut_off:  # one stratum's threshold can move the top share of all
+        unfair = {(pair.stratum, pair.output) for pair in found.pairs if pair.output in {own for _, own in unfair}}
+    mirrors = values.shape[1] == 2 and are_classes(values)
+    if mirrors:
         unfair = {(stratum, 1) for stratum, _ in unfair}
-    bound = max((pair.value for pair in pairs if pair.value <= max_gap), default=0.0)
+    bound = max((pair.value for pair in found.pairs if pair.value <= budget.limit), default=0.0)
 
-    own, weights = cells.index[rows].numpy(), table.weights[rows].numpy()
-    counted = np.ones(len(rows)) if table.sample_weight is None else table.sample_weight[rows].numpy()
-    usable = np.flatnonzero(weights.any(1) & (counted > 0))
-    by_cell = usable[np.argsort(own[usable].astype(np.int16), kind="stable")]
-    members = np.split(by_cell, np.bincount(own[usable], minlength=len(cells)).cumsum()[:-1])
-    sizes = table.effective_sizes(rows).numpy()
+    groups = _Groups.of(table, rows, list(compared_rows(budget, target, len(rows)).values()))
     knots: dict[Place, Knots] = {}
     causes: dict[str, float] = {}
-    for stratum, output in sorted((strata[id_], output) for id_, output in unfair):
-        groups = enumerate(members[stratum * cells.n_groups : (stratum + 1) * cells.n_groups])
-        present = {group: one for group, one in groups if weights[one].any(0).all()}
-        rungs = int(np.clip(min(_RUNGS_A_BUDGET / max_gap, _MAX_EDGES / max(len(present), 1) ** 2), *_RUNGS))
+    for output in sorted({output for _, output in unfair}):
         column = values[:, output].numpy()
-        if len(ladders := [Ladder.of(column[one], weights[one], counted[one], rungs) for one in present.values()]) < 2:
-            continue
-        order, allowed, cause = _reachable(ladders, sizes[stratum, list(present)], max_gap, margin)
-        bound, causes[cause] = max(bound, allowed), max(causes.get(cause, 0), allowed)
-        for group, (before, after) in zip(present, order.nearest(), strict=True):
-            knots[stratum, group, output] = before, after = _anchored(before, after, column)
+        rungs: dict[int, tuple[Ladder, np.ndarray]] = {}
+        for stratum in (place for place, id_ in enumerate(cells.stratum_ids.tolist()) if (id_, output) in unfair):
+            ladders = groups.ladders(stratum, column, budget)
+            if len(ladders) < 2:
+                continue
+            cut = found.thresholds[output] if budget.has_cut_off else None
+            order, allowed, cause = _reachable(ladders, groups.sizes, budget, margin, cut)
+            bound, causes[cause] = max(bound, allowed), max(causes.get(cause, 0), allowed)
+            nearest = order.nearest(1e-6) if budget.has_cut_off else order.nearest()
+            rungs |= {cell: (ladders[cell], after) for cell, after in zip(ladders, nearest, strict=True)}
+        if budget.has_cut_off:
+            maps = moved_thresholds(rungs, column, groups.members, groups.counted, budget, found.thresholds[output])
+        else:
+            maps = {cell: _anchored(ladder.knots(after), column) for cell, (ladder, after) in rungs.items()}
+        for cell, (before, after) in maps.items():
+            knots[*divmod(cell, cells.n_groups), output] = before, after
             if mirrors:
-                knots[stratum, group, 0] = 1 - before[::-1], 1 - after[::-1]
+                knots[*divmod(cell, cells.n_groups), 0] = 1 - before[::-1], 1 - after[::-1]
 
     repair = Repair.of(cells.group_ids, cells.stratum_ids, values.shape[1], knots, bound)
-    if bound > max_gap:  # the bound can be loose where rows are heavy
+    if bound > budget.limit or not budget.is_plain:  # the bound can be loose where rows are heavy
         repaired = repair(values, table.group[rows], table.stratum[rows])
-        repair.gap_bound.fill_(decision_gap(repaired, table, rows).value)
-    notes = _small_groups(table, rows) if knots else []
-    if repair.gap > max_gap + 1e-6:
+        found = decision_gap(repaired, table, rows, budget=budget, target=target)
+        repair.gap_bound.fill_(found.value)
+    notes = _small_groups(found.small, table) if knots else []
+    if repair.gap > budget.limit + 1e-6:
         notes.append(
-            f"Rising maps cannot reach a gap of {100 * max_gap:.3g} points here, only {points(repair.gap)}: "
+            f"Rising maps cannot reach {budget.in_words()} here, only {distance_in_words(budget, repair.gap)}: "
             f"{_CAUSES[max(causes, key=causes.__getitem__, default='rows')]}"
         )
     return repair, notes
+
+
+@dataclass(frozen=True)
+class _Groups:
+    """The fitted rows by cell. Each compared outcome has its own column of weights for each set."""
+
+    members: list[np.ndarray]
+    weights: np.ndarray
+    counted: np.ndarray
+    sizes: np.ndarray  # (cells, columns)
+    n_groups: int
+
+    @classmethod
+    def of(cls, table: PropensityWeights, rows: Tensor, compared: list[Tensor]) -> _Groups:
+        own, weights = table.cells.index[rows].numpy(), table.weights[rows]
+        counted = np.ones(len(rows)) if table.sample_weight is None else table.sample_weight[rows].numpy()
+        usable = np.flatnonzero(weights.any(1).numpy() & (counted > 0))
+        by_cell = usable[np.argsort(own[usable].astype(np.int16), kind="stable")]
+        members = np.split(by_cell, np.bincount(own[usable], minlength=len(table.cells)).cumsum()[:-1])
+        columns = torch.cat([weights * mask[:, None] for mask in compared], 1)
+        sizes = torch.cat([table.effective_sizes(rows[mask]).flatten(0, 1) for mask in compared], 1)
+        return cls(members, columns.numpy(), counted, sizes.numpy(), table.cells.n_groups)
+
+    def ladders(self, stratum: int, scores: np.ndarray, budget: Budget) -> dict[int, Ladder]:
+        """By cell, for those with weight in every column."""
+        cells = range(stratum * self.n_groups, (stratum + 1) * self.n_groups)
+        present = {cell: self.members[cell] for cell in cells if (self.sizes[cell] > 0).all()}
+        wanted = _RUNGS[1] if budget.has_cut_off else _RUNGS_A_BUDGET / budget.limit
+        rungs = int(np.clip(min(wanted, _MAX_EDGES / max(len(present), 1) ** 2), *_RUNGS))
+        return {
+            cell: Ladder.of(scores[own], self.weights[own], self.counted[own], rungs) for cell, own in present.items()
+        }
 
 
 _CAUSES = {
     "rows": "single rows weigh too much in their groups. Merge small groups, or fit on more rows.",
     "ties": "too many scores are tied, as deciles are, and tied scores stay together. Repair finer scores.",
     "sets": "the adjustment sets conflict. Rule some out with background knowledge, or use a correcting network.",
+    "odds": "one map for each group cannot even out both outcomes' rates. Use a correcting network.",
 }
 
 
@@ -116,49 +173,53 @@ def checked_scores(scores: Rows, table: PropensityWeights, rows: Rows | None) ->
     return values.detach().cpu().double(), positions.cpu()
 
 
-def are_probabilities(scores: Tensor | np.ndarray) -> bool:
-    return bool(scores.min() >= 0 and scores.max() <= 1)
-
-
-def are_classes(scores: Tensor) -> bool:
-    """Whether each row's probabilities add up to 1, as far as a file's rounding shows."""
-    return scores.shape[1] > 1 and are_probabilities(scores) and bool((scores.sum(1) - 1).abs().max() < 0.02)
-
-
-def _reachable(ladders: list[Ladder], sizes: np.ndarray, budget: float, margin: float) -> tuple[Order, float, str]:
+def _reachable(
+    by_cell: dict[int, Ladder], sizes: np.ndarray, budget: Budget, margin: float, cut: float | None
+) -> tuple[Order, float, str]:
     """The order for the budget or the least loosening of it, the largest gap that it allows, and what held it back.
 
     Noise alone can make sets conflict, so the noisy pairs are loosened first, and only then all.
     """
-    variances, steps = 1 / (4 * sizes), np.stack([one.step for one in ladders])
-    errors, others = np.sqrt(variances[:, None] + variances), ~np.eye(len(ladders), dtype=bool)
-    aims = np.maximum(np.maximum(budget - margin * errors, budget / 2), (steps[:, None] + steps) / 2)
+    ladders, sizes = list(by_cell.values()), sizes[list(by_cell)]
+    steps, others = np.stack([one.step for one in ladders]), ~np.eye(len(ladders), dtype=bool)
+    selected = np.mean([one.selected_at(cut or 0) for one in ladders], 0)
+    errors = budget.standard_error(selected, np.stack(np.broadcast_arrays(sizes[:, None], sizes)))
+    aims = budget.aim(errors, margin=margin, exact=True)
+    if not budget.is_ratio:
+        aims = np.maximum(aims, (steps[:, None] + steps) / 2)
+    chance, limit = noise_of(budget).exceeded(0.1) * errors, budget.limit
 
     def allowed(slack: float) -> np.ndarray:
-        return np.maximum(np.maximum(aims, min(slack / budget, 1) * _NOISE * errors), slack - budget).clip(max=1)
+        return np.maximum(np.maximum(aims, min(slack / limit, 1) * chance), slack - limit).clip(max=1)
 
-    if (order := Order(ladders, allowed(0))).is_possible:
+    def is_possible(order: Order) -> bool:
+        return order.is_possible if cut is None else order.parts_near(cut)
+
+    order = Order(ladders, allowed(0), budget)
+    if is_possible(order):
         return order, float(allowed(0)[others].max()), "rows"
     low, high = 0.0, 1.0
     for _ in range(_BISECTIONS):  # on a square root, to be finer near the budget
         middle = (low + high) / 2
-        low, high = (low, middle) if Order(ladders, allowed(middle**2 * (1 + budget))).is_possible else (middle, high)
-    slack = high**2 * (1 + budget)
+        suffices = is_possible(Order(ladders, allowed(middle**2 * (1 + limit)), budget))
+        low, high = (low, middle) if suffices else (middle, high)
+    slack = high**2 * (1 + limit)
     heaviest = max((np.diff(one.below, prepend=0).max(1) - one.step).max() for one in ladders)
-    cause = "ties" if heaviest > budget / 2 else "sets" if variances.shape[1] > 1 and slack > budget else "rows"
-    return Order(ladders, allowed(slack)), float(allowed(slack)[others].max()), cause
+    conflict = "odds" if budget.equal == "odds" else "sets"
+    cause = "ties" if heaviest > limit / 2 else conflict if sizes.shape[1] > 1 and slack > limit else "rows"
+    return Order(ladders, allowed(slack), budget), float(allowed(slack)[others].max()), cause
 
 
-def _anchored(before: np.ndarray, after: np.ndarray, scores: np.ndarray) -> Knots:
+def _anchored(knots: Knots, scores: np.ndarray) -> Knots:
     """Probabilities beyond the fitted ones must stay between 0 and 1."""
+    before, after = knots
     if not are_probabilities(scores):
         return before, after
     first, last = [0.0] * bool(before[0] > 0), [1.0] * bool(before[-1] < 1)
     return np.concatenate([first, before, last]), np.concatenate([first, after, last])
 
 
-def _small_groups(table: PropensityWeights, rows: Tensor) -> list[str]:
-    is_small = (table.effective_sizes(rows).amin(2).flatten() < _SMALL_GROUP) & (table.cells.counts() > 0)
-    names = dict.fromkeys(table.group_names[group] for _, group in itertools.compress(table.cells.ids, is_small))
-    message = f"Under {_SMALL_GROUP} effective rows shape the maps of {listing(names, separator='; ')}, so new rows "
+def _small_groups(small: Iterable[tuple[int, int]], table: PropensityWeights) -> list[str]:
+    names = dict.fromkeys(table.group_names[group] for _, group in small)
+    message = f"Under {TOO_SMALL} effective rows shape the maps of {listing(names, separator='; ')}, so new rows "
     return [message + "of theirs can exceed the budget. A group without rows keeps its scores."] * bool(names)

@@ -3,7 +3,11 @@
 Each group's scores are cut into rungs. If a threshold turns down g's rung k, and so a share F of g, the budget asks
 that it turn down F - budget of h too, under every adjustment set. So some rung of h must come out no higher than that
 rung of g. Together with each group's own order, that is all there is to obey. A cycle through two rungs of one group
-would merge them, and so marks a budget that no rising maps can reach.
+would merge them, and so marks a budget that no rising maps can reach. A ratio asks for another share of h, and equal
+opportunity and odds count the shares within an outcome, as further sets.
+
+At a cut-off, the rungs that the nearest maps put above it are also the best choice of whom to select: among all choices
+that obey the order, theirs has the largest sum of scores over the cut-off.
 """
 
 from __future__ import annotations
@@ -13,6 +17,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..measures import Budget
 from ._isotonic import isotonic, rising_order
 from ._maps import Knots
 
@@ -60,6 +65,11 @@ class Ladder:
         below = np.add.reduceat(shares, starts).cumsum(0).T
         return cls(tops, below, np.diff(chosen, prepend=-1) == 1, mass, shares.max(0))
 
+    def selected_at(self, cut: float) -> np.ndarray:
+        """(sets,) about the share at or above it."""
+        turned_down = int(np.searchsorted(self.tops, cut))
+        return 1 - self.below[:, turned_down - 1] if turned_down else np.ones(len(self.below))
+
     def knots(self, after: np.ndarray) -> Knots:
         """The map is flat around a score that many rows share, so that rounding cannot undo a tie between groups."""
         is_tie = self.is_point & (np.diff(self.below, prepend=0) > 1.5 * self.step[:, None]).any(0)
@@ -73,7 +83,7 @@ class Ladder:
 class Order:
     """What rising maps must obey, given each pair's allowance under each set as (groups, groups, sets)."""
 
-    def __init__(self, ladders: list[Ladder], allowed: np.ndarray) -> None:
+    def __init__(self, ladders: list[Ladder], allowed: np.ndarray, budget: Budget) -> None:
         from scipy.sparse import csr_array
         from scipy.sparse.csgraph import connected_components
 
@@ -82,7 +92,7 @@ class Order:
         own = np.setdiff1d(np.arange(starts[-1]), starts)
         edges = [np.stack([own, own - 1])]
         for (g, one), (h, other) in itertools.permutations(enumerate(ladders), 2):
-            wanted = one.below - allowed[g, h, :, None] - _ROUNDING
+            wanted = 1 - budget.highest_beside((1 - one.below).clip(0), allowed[g, h, :, None]) - _ROUNDING
             found = np.max([np.searchsorted(*pair) for pair in zip(other.below, wanted, strict=True)], 0)
             needed = np.where(wanted.max(0) > 0, found, -1)
             rungs = np.flatnonzero(np.diff(needed, prepend=-1) > 0)
@@ -95,8 +105,21 @@ class Order:
         pairs = np.unique(self._tied[tails].astype(np.int64) * count + self._tied[heads])
         self._edges = np.stack(np.divmod(pairs[pairs // count != pairs % count], count))
 
-    def nearest(self) -> list[Knots]:
-        """Each group's map, with the least squared movement."""
+    def parts_near(self, cut: float) -> bool:
+        """Whether some choice that obeys the order selects from half to twice as many as this cut-off does.
+
+        Selecting nobody or everybody obeys any order, and is no repair.
+        """
+        tops, mass = (np.concatenate([getattr(one, name) for one in self._ladders]) for name in ("tops", "mass"))
+        wanted = mass[tops >= cut].sum() / mass.sum()
+        if not 0 < wanted < 1 or self.is_possible:
+            return True
+        which = np.unique(np.concatenate(self.nearest(1e-6)), return_inverse=True)[1]
+        shares = np.bincount(which, mass)[::-1].cumsum() / mass.sum()
+        return bool(((shares > wanted / 2) & (shares < 2 * wanted) & (1 - shares > (1 - wanted) / 2)).any())
+
+    def nearest(self, strictness: float = _STRICTNESS) -> list[np.ndarray]:
+        """What each group's rungs become, with the least squared movement."""
         tops, mass = (np.concatenate([getattr(one, name) for one in self._ladders]) for name in ("tops", "mass"))
         weights = np.bincount(self._tied, mass)
         given = np.bincount(self._tied, mass * tops) / weights
@@ -106,9 +129,8 @@ class Order:
 
         distinct, which = np.unique(tops, return_inverse=True)
         pooled = np.interp(_middles(weights[order]), _middles(np.bincount(which, mass)), distinct)
-        values[order] = np.maximum.accumulate(values[order] + _STRICTNESS * (pooled - values[order]))
-        after = np.split(values[self._tied].clip(distinct[0], distinct[-1]), self._starts[1:-1])
-        return [ladder.knots(own) for ladder, own in zip(self._ladders, after, strict=True)]
+        values[order] = np.maximum.accumulate(values[order] + strictness * (pooled - values[order]))
+        return np.split(values[self._tied].clip(distinct[0], distinct[-1]), self._starts[1:-1])
 
 
 def _middles(masses: np.ndarray) -> np.ndarray:

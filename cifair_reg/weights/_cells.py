@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numpy as np
 from torch import Tensor
 
 MAX_CELLS = 4096
@@ -32,6 +33,11 @@ class Cells:
 
     def counts(self) -> Tensor:
         return self.index.bincount(minlength=len(self))
+
+    def pairs(self) -> np.ndarray:
+        """(2, count): every two cells of one stratum."""
+        within = np.stack(np.triu_indices(self.n_groups, 1))
+        return (within[:, None] + self.n_groups * np.arange(self.n_strata)[:, None]).reshape(2, -1)
 
     def sums(self, values: Tensor, rows: Tensor | slice = slice(None)) -> Tensor:
         """(cells, k) sums of the (len(rows), k) `values` of these rows."""

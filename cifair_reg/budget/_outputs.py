@@ -10,10 +10,12 @@ from ..measures import centred
 _SHARED = 0.1  # in logits
 
 
-def points_of(outputs: Tensor, multiclass: bool | None) -> Tensor:
+def points_of(outputs: Tensor, multiclass: bool | None, at_cut_off: bool) -> Tensor:
     """Unless told, several outputs may be used each by itself or through a softmax, so both views are made fair."""
     if outputs.shape[1] == 1 or multiclass is False:
         return outputs
+    if at_cut_off:  # it is put on one view only
+        return outputs.softmax(1)[:, int(outputs.shape[1] == 2) :] if multiclass else outputs
     logits = centred(outputs)[:, 1:] if outputs.shape[1] == 2 else centred(outputs)  # of two, one mirrors the other
     if multiclass:
         return logits

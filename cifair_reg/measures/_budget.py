@@ -1,0 +1,212 @@
+"""A budget: what it measures, how noisy that is, what to aim at, and what counts as met.
+
+Every budget limits a *distance* between two groups' selection rates. For a gap that is their difference. For a ratio
+it is how far the ratio falls short of 1, so that four fifths is a limit of 0.2 and smaller is always fairer.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, Final, Literal
+
+import numpy as np
+
+from ._outlook import AT_A_CUT_OFF, AT_EVERY_THRESHOLD, Noise
+
+Equal = Literal["selection", "opportunity", "odds"]
+Verdict = Literal["met", "not met", "too few rows to tell"]
+UNDECIDED: Final = "too few rows to tell"
+TOO_SMALL = 40  # effective rows. With fewer, a group's rate is mostly noise.
+
+_AMONG = {"selection": "", "opportunity": " among those with a positive outcome", "odds": " within each outcome"}
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Budget:
+    """How far apart the groups' selection rates may be, under the worst adjustment set.
+
+    Pass it as `budget=` wherever `max_gap=` is taken, and to `decision_gap` for its interval and verdict.
+
+    Args:
+        max_gap: the largest difference; 0.05 is 5 points. Without a cut-off it holds at every threshold.
+        min_ratio: in place of `max_gap`, the lowest selection rate over the highest, such as 0.8. It needs a cut-off.
+        threshold: a cut-off that selects scores of this or more. It is in the units of the scores that you pass.
+        top: a cut-off that selects this share of all rows.
+        equal: whose rates are compared: everyone's ("selection"), those of people with a positive outcome
+            ("opportunity"), or those of each outcome apart ("odds"). The last two need the true outcomes to train
+            and to measure, but not to predict.
+
+    Examples:
+        >>> Budget(min_ratio=0.8, top=0.05).in_words()
+        'a ratio of at least 0.8 when selecting the top 5% of scores'
+    """
+
+    max_gap: float | None = None
+    min_ratio: float | None = None
+    threshold: float | None = None
+    top: float | None = None
+    equal: Equal = "selection"
+
+    def __post_init__(self) -> None:
+        for name in ("max_gap", "min_ratio", "threshold", "top"):
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, _number(name, value))
+        check_cut_off(self.threshold, self.top)
+        if self.equal not in _AMONG:
+            raise ValueError(f"Expected `equal` to be 'selection', 'opportunity' or 'odds', but got {self.equal!r}.")
+        if (self.max_gap is None) == (self.min_ratio is None):
+            raise ValueError("A budget has one limit. Give either `max_gap` or `min_ratio`.")
+        if self.max_gap is not None and not 0 < self.max_gap <= 1:
+            raise ValueError(
+                f"Expected `max_gap` above 0 and at most 1, as in 0.05 for 5 points, but got {self.max_gap}."
+            )
+        if self.min_ratio is not None and not 0 < self.min_ratio < 1:
+            raise ValueError(
+                f"Expected `min_ratio` between 0 and 1, as in 0.8 for four fifths, but got {self.min_ratio}."
+            )
+        if self.is_ratio and not self.has_cut_off:
+            raise ValueError(
+                "`min_ratio` needs a cut-off, since at the highest thresholds one person decides the ratio. "
+                "Add `threshold` or `top`."
+            )
+
+    def __repr__(self) -> str:
+        given = (f"{name}={value!r}" for name, value in vars(self).items() if value not in (None, "selection"))
+        return f"Budget({', '.join(given)})"
+
+    @property
+    def is_ratio(self) -> bool:
+        return self.min_ratio is not None
+
+    @property
+    def has_cut_off(self) -> bool:
+        return self.threshold is not None or self.top is not None
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is what a bare `max_gap` means: everyone's gap at every threshold."""
+        return not self.has_cut_off and self.equal == "selection"
+
+    @property
+    def limit(self) -> float:
+        """The largest distance allowed: `max_gap`, or 1 - `min_ratio`."""
+        return self.max_gap or round(1 - (self.min_ratio or 0), 12)
+
+    def with_limit(self, limit: float) -> Budget:
+        """The same measure, with another largest distance."""
+        if self.is_ratio:
+            return dataclasses.replace(self, min_ratio=max(1 - limit, 1e-9))
+        return dataclasses.replace(self, max_gap=limit)
+
+    def distance(self, rate: np.ndarray, other: np.ndarray) -> np.ndarray:
+        """How far one selection rate is ahead of another; negative if it is behind."""
+        return (rate - other) / np.maximum(rate, other).clip(1e-30) if self.is_ratio else rate - other
+
+    def highest_beside(self, rate: np.ndarray, distance: np.ndarray) -> np.ndarray:
+        """The rate that is this distance ahead of another."""
+        return rate / (1 - distance).clip(1e-30) if self.is_ratio else rate + distance
+
+    def standard_error(self, rates: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """Of the distance between two groups, whose rates and effective sizes are stacked along the first axis.
+
+        At every threshold it is that at the noisiest, a rate of one half. A group without rows makes it infinite.
+        """
+        # Half a row on either side keeps a rate of 0 or 1 from seeming certain.
+        rates = (rates * sizes + 0.5) / (sizes + 1) if self.has_cut_off else np.full_like(sizes, 0.5)
+        with np.errstate(divide="ignore"):
+            variances = rates * (1 - rates) / sizes
+        if not self.is_ratio:
+            return np.sqrt(variances.sum(0))
+        return rates.min(0) / rates.max(0) * np.sqrt((variances / rates**2).sum(0))
+
+    def aim(self, errors: np.ndarray, *, margin: float, exact: bool = False) -> np.ndarray:
+        """The distance to bring each comparison to, on rows that shape the model, from their standard errors.
+
+        Args:
+            errors: one for each comparison.
+            margin: standard errors to stay under the limit, since those rows flatter the model.
+            exact: whether any distance can be reached on those rows, as by maps. The aim then stops at half the limit.
+                Otherwise it stops at what a fair model would show by chance, or noise would flatten the model.
+        """
+        least = self.limit / 2 if exact else noise_of(self).largest_of(errors.size) * errors
+        return np.maximum(self.limit - margin * errors, least)
+
+    def verdict(self, low: float, high: float) -> Verdict:
+        """Whether a distance's whole interval is within the limit, beyond it, or neither."""
+        if high <= self.limit:
+            return "met"
+        return "not met" if low > self.limit else UNDECIDED
+
+    def in_words(self) -> str:
+        limit = (
+            f"a ratio of at least {self.min_ratio:g}" if self.is_ratio else f"a gap of {100 * self.limit:.3g} points"
+        )
+        return limit + scope_in_words(self)
+
+
+def _number(name: str, value: Any) -> float:
+    if isinstance(value, Budget):
+        raise ValueError(f"Expected a number for {name}, but got a Budget. Pass that by name, as budget=.")
+    if not (isinstance(value, Real) or hasattr(value, "__float__")):
+        raise ValueError(f"Expected a number for {name}, but got {value!r}.")
+    return float(value)
+
+
+def budget_of(max_gap: float | None, budget: Budget | None, usual: float | None = None) -> Budget:
+    """From the two ways to state one. `usual` is the very object that the caller's `max_gap` defaults to."""
+    if budget is None:
+        return Budget(max_gap=max_gap)
+    if not isinstance(budget, Budget):
+        raise ValueError(f"Expected a Budget, such as Budget(max_gap=0.05), but got {budget!r}.")
+    if max_gap is not None and max_gap is not usual:
+        raise ValueError("Give `max_gap` or a Budget, not both. The Budget holds its own limit.")
+    return budget
+
+
+def any_budget_of(max_gap: float | None, budget: Budget | None) -> Budget | None:
+    return None if max_gap is None and budget is None else budget_of(max_gap, budget)
+
+
+def check_cut_off(threshold: float | None, top: float | None) -> None:
+    if threshold is not None and top is not None:
+        raise ValueError("Give `threshold` or `top`, not both.")
+    if threshold is not None and not math.isfinite(threshold):
+        raise ValueError(f"Expected a finite `threshold`, but got {threshold}.")
+    if top is not None and not 0 < top < 1:
+        raise ValueError(f"Expected `top` between 0 and 1, as in 0.2 for the highest fifth, but got {top}.")
+
+
+def noise_of(budget: Budget) -> Noise:
+    return AT_A_CUT_OFF if budget.has_cut_off else AT_EVERY_THRESHOLD
+
+
+def with_a_say(sizes: np.ndarray) -> np.ndarray:
+    """A mask of the comparisons that shape a model, from the effective size of each one's smaller group.
+
+    Groups too small to measure are left to the verdict, unless there are no others.
+    """
+    large = sizes >= TOO_SMALL
+    return large if large.any() else sizes > 0
+
+
+def points(share: float) -> str:
+    return f"{100 * share:.1f}"
+
+
+def distance_in_words(budget: Budget, distance: float) -> str:
+    return f"a ratio of {max(1 - distance, 0):.2f}" if budget.is_ratio else f"a gap of {points(distance)} points"
+
+
+def cut_off_in_words(threshold: float | None, top: float | None) -> str:
+    if threshold is not None:
+        return f"scores of {threshold:g} or more"
+    return "scores above the median" if top is None else f"the top {100 * top:g}% of scores"
+
+
+def scope_in_words(budget: Budget) -> str:
+    """Who is compared and where, with a space before it. It is empty for a plain budget."""
+    where = f" when selecting {cut_off_in_words(budget.threshold, budget.top)}" if budget.has_cut_off else ""
+    return _AMONG[budget.equal] + where

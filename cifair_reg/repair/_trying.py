@@ -1,0 +1,110 @@
+"""The one way in which a fit and a repair try candidates, judge them and choose. No test row has a say."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol, TypeVar
+
+import numpy as np
+from torch import Tensor
+
+from ..columns import notify
+from ..measures import Budget, DecisionGap, accuracy_on, decision_gap, excess_over, large_groups_of
+from ..weights import PropensityWeights
+
+_WORTH_A_TRAINING = 0.99  # of the error of maps alone, which keep each group's order
+_ABOUT_AS_NEAR = 1.1
+
+
+class Judged(Protocol):
+    @property
+    def error(self) -> float: ...
+
+    @property
+    def excess(self) -> float: ...
+
+    @property
+    def is_trained_for_fairness(self) -> bool: ...
+
+
+AnyJudged = TypeVar("AnyJudged", bound=Judged)
+
+
+class Judgement(NamedTuple):
+    """`error` is 1 - AUC or the RMSE, and NaN if unknown. `excess` is at most 1 within the budget."""
+
+    error: float
+    excess: float
+    gap: float
+
+
+def judged(
+    scores: Tensor,
+    target: Tensor | None,
+    table: PropensityWeights,
+    budget: Budget,
+    seen: np.ndarray,
+    val: np.ndarray,
+    also: Sequence[DecisionGap] = (),
+) -> Judgement:
+    """`scores` and `target` have a row for each of the table's. Gaps from elsewhere must pass `also`."""
+    on_seen, held_out = (
+        decision_gap(scores[rows], table, rows, budget=budget, target=None if target is None else target[rows])
+        for rows in (seen, val)
+    )
+    accuracy = {} if target is None else accuracy_on(scores[val], target[val], table.sample_weight_of(val))
+    error = accuracy.get("rmse", 1 - accuracy.get("auc", math.nan))
+    excess = max(excess_over(budget, one, held_out) for one in (on_seen, *also))
+    return Judgement(error, excess, large_groups_of(on_seen).value)
+
+
+def maps_margin(budget: Budget) -> float:
+    """The standard errors by which maps aim low. On new rows, the worst of all thresholds runs higher than one does."""
+    return 0.0 if budget.has_cut_off else 2.0
+
+
+def tried_in_turn(
+    given: AnyJudged,
+    mapped: Callable[[AnyJudged], AnyJudged] | None,
+    trained: Callable[[], AnyJudged] | None,
+    table: PropensityWeights,
+    budget: Budget,
+) -> list[AnyJudged]:
+    """The given model, and then only as many as it takes: its maps, a training for the budget, and maps of that."""
+    found = [given]
+    if given.excess <= 1:
+        return found
+    if mapped is not None:
+        found.append(mapped(given))
+        if found[-1].excess <= 1 and _maps_suffice(table, budget):
+            return found
+    if trained is not None:
+        found.append(trained())
+        if mapped is not None and found[-1].excess > 1:
+            found.append(mapped(found[-1]))
+    return found
+
+
+def _maps_suffice(table: PropensityWeights, budget: Budget) -> bool:
+    """With one rate a group to even out, and nothing to adjust for, moving thresholds is the most accurate way."""
+    sets = table.adjustment_sets
+    return budget.equal != "odds" and sets is not None and not any(any(one.values()) for one in sets)
+
+
+def best_of(candidates: Sequence[AnyJudged]) -> AnyJudged:
+    """The most accurate within the budget, or else of those that come about as near as any.
+
+    Very large penalty weights hurt both measures, so the very nearest is often no better a choice than the next.
+    """
+    nearest = min(one.excess for one in candidates)
+    near = [one for one in candidates if one.excess <= (1 if nearest <= 1 else _ABOUT_AS_NEAR * nearest)]
+    return min(near, key=lambda one: one.error * (1 if one.is_trained_for_fairness else _WORTH_A_TRAINING))
+
+
+def notify_of_choice(chosen: Judged, notes: Sequence[str], budget: Budget, kind: str) -> None:
+    """`notes` are the chosen one's own, held back until now. `kind` is what it is called."""
+    for note in notes:
+        notify(note)
+    if chosen.excess > 1:
+        notify(f"No {kind} reached {budget.in_words()} on the rows that it was fitted to. This came nearest.")
