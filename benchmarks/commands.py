@@ -17,7 +17,7 @@ from .peers import whole_adult
 from .truth import interventions, kolmogorov_gap, unaffected_columns
 
 
-def _run(command: str, data: Any, **options: Any) -> cifair_cli.Run:
+def run_of(command: str, data: Any, **options: Any) -> cifair_cli.Run:
     with tempfile.TemporaryDirectory() as folder:
         return getattr(cifair_cli, command)(data, out=f"{folder}/run", **options)
 
@@ -30,9 +30,22 @@ def on_adult(command: str, hide: bool, seed: int) -> dict[str, float]:
         frame = frame.assign(score=cross_val_predict(trees, frame[read], frame["y"], method="predict_proba")[:, 1])
         test = test.assign(score=trees.fit(frame[read], frame["y"]).predict_proba(test[read])[:, 1])
         options["prediction"] = "score"
-    scores = _run(command, frame, max_gap=0.05, **options).predict(test)
+    scores = run_of(command, frame, max_gap=0.05, **options).predict(test)
     by_sex = [own.to_numpy() for _, own in scores.groupby(test["sex"], observed=True)]
     return {"AUC": roc_auc_score(test["y"], scores), "Gap": kolmogorov_gap(by_sex)}
+
+
+def at_a_ratio(seed: int) -> dict[str, object]:
+    """`fit --hide-sensitive --min-ratio 0.8 --top 0.05` on Adult, with its own decisions on `adult.test`."""
+    frame, test = whole_adult()
+    options = {"target": "y", "sensitive": "sex", "exogenous": "sex", "hide_sensitive": True, "seed": seed}
+    found = run_of("fit", frame, min_ratio=0.8, top=0.05, **options).predict(test)
+    rates = found["decision"].groupby(test["sex"], observed=True).mean()
+    return {
+        "AUC": roc_auc_score(test["y"], found["prediction"]),
+        "Ratio": rates.min() / rates.max(),
+        "Selected": found["decision"].mean(),
+    }
 
 
 def on_scm(command: str, seed: int) -> dict[str, float]:
@@ -49,7 +62,7 @@ def on_scm(command: str, seed: int) -> dict[str, float]:
         return float(np.sqrt(np.mean((predictions - fresh["y"]) ** 2)))
 
     options = {"target": "y", "sensitive": scm.sensitive, "clusters": scm.clusters, "max_gap": 0.1}
-    run = _run(command, scored(frame), **options, **({"prediction": "score"} if command == "repair" else {}))
+    run = run_of(command, scored(frame), **options, **({"prediction": "score"} if command == "repair" else {}))
     return {
         "true gap": kolmogorov_gap([run.predict(scored(one)).to_numpy() for one in interventions(scm, 20_000)[0]]),
         "RMSE": rmse(run.predict(scored(fresh))["prediction"]),
@@ -58,5 +71,5 @@ def on_scm(command: str, seed: int) -> dict[str, float]:
 
 
 def proof(data: str, seed: int) -> dict[str, float]:
-    found = _run("fit", data, max_gap=0.1, prove=True, seed=seed).summary
+    found = run_of("fit", data, max_gap=0.1, prove=True, seed=seed).summary
     return {"Met": found["verdict"] == "met", "AUC lost": found["unpenalised"]["auc"] - found["test"]["auc"]}

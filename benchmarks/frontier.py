@@ -4,6 +4,7 @@ import functools
 import itertools
 import math
 import os
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,12 +19,13 @@ from sklearn.preprocessing import quantile_transform
 from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits, mse_loss
 
-from cifair_reg import InterventionalFairnessLoss, PropensityWeights
+from cifair_reg import FairnessBudget, InterventionalFairnessLoss, PropensityWeights
 from datamodules.builtin import OULAD, Adult
 
+from .commands import run_of
 from .truth import kolmogorov_gap
 
-WEIGHTS = (0, 0.25, 0.5, 1, 2, 3.5, 6, 10, 20, 40, 80)
+WEIGHTS = (0, 0.4, 1, 2, 3.5, 6, 12, 30, 80)
 BUDGETS = (0.05, 0.1, 0.15)
 Term = Callable[[Tensor, Tensor], Tensor]
 Point = tuple[float, float]  # a gap, and the AUC or R²
@@ -138,7 +140,35 @@ def best_at(gap: float, grid: list[Point]) -> float:
     return float(max([*(accuracy for _, accuracy in within), *between]))
 
 
-@functools.cache
-def grid_of(table: str, seed: int) -> list[Point]:
-    problem = TABLES[table](seed)
-    return [trained(problem, fixed(problem, weight), seed) for weight in WEIGHTS]
+def _line(budget: float, point: Point, grid: list[Point], is_measurable: bool) -> dict[str, float]:
+    """A budget that the unpenalised model keeps cannot be missed from below."""
+    gap, accuracy = point
+    miss = abs(gap - min(budget, grid[0][0])) if is_measurable else math.nan
+    return {"budget": budget, "gap": gap, "accuracy": accuracy, "loss": best_at(gap, grid) - accuracy, "miss": miss}
+
+
+def steered(table: str, seed: int) -> list[dict[str, float]]:
+    """A line for each budget. One is measurable unless the training gives a notice that it is not."""
+    problem, lines = TABLES[table](seed), []
+    grid = [trained(problem, fixed(problem, weight), seed) for weight in WEIGHTS]
+    for budget in BUDGETS:
+        with warnings.catch_warnings(record=True) as notices:
+            warnings.simplefilter("always")
+            point = trained(problem, FairnessBudget(problem.table, budget), seed)
+        is_measurable = not any("under what these rows can measure" in str(one.message) for one in notices)
+        lines.append(_line(budget, point, grid, is_measurable))
+    return lines
+
+
+def by_the_command(seed: int) -> list[dict[str, float]]:
+    """`fit --hide-sensitive` on HMDA, whose training split is as large as the loop's, beside its own fixed weights."""
+    known, new = (mortgages(seed).iloc[rows] for rows in (slice(43_000), slice(43_000, None)))
+    options = {"target": "high_priced", "sensitive": "race", "exogenous": "race", "hide_sensitive": True, "seed": seed}
+
+    def point(**stated: float) -> Point:
+        scores = run_of("fit", known, **options, **stated).predict(new).to_numpy()
+        gap = kolmogorov_gap([scores[new["race"] == race] for race in ("Black", "White")])
+        return gap, roc_auc_score(new["high_priced"], scores)
+
+    grid = [point(penalty_weight=weight) for weight in (0, 2, 4, 10)]
+    return [_line(budget, point(max_gap=budget), grid, True) for budget in BUDGETS[:2]]

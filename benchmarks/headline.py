@@ -19,8 +19,9 @@ import torch
 from joblib import Parallel, delayed
 
 from cifair_reg import PropensityWeights, decision_gap, fit_repair
+from datamodules.builtin import Adult
 
-from . import against, commands, own_loop, peers, penalty_speed, verdicts
+from . import against, commands, frontier, own_loop, peers, penalty_speed, step_speed, verdicts
 
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 Jobs = Mapping[str, tuple[Callable[..., Any], dict[str, Any], Iterable[int]]]  # a line's function, options and seeds
@@ -57,6 +58,8 @@ def _means(first: str, results: Mapping[str, pd.DataFrame]) -> str:
     def cell(name: str, values: pd.Series) -> str:
         if values.isna().all():
             return "-"
+        if name == "Ratio":
+            return f"{values.mean():.2f} (worst {values.min():.2f})"
         if not re.search("gap|difference", name.lower()):
             return f"{values.mean():.3f}"
         return f"{100 * values.mean():.1f}" + f" (worst {100 * values.max():.1f})" * (len(values) > 1)
@@ -78,15 +81,35 @@ def adult() -> str:
     }
     loop: Jobs = {
         "No budget": (own_loop.adult, {"max_gap": 1, "batch_size": 256}, [0]),
+        "10 points, in batches of 256": (own_loop.adult, {"max_gap": 0.1, "batch_size": 256}, range(3)),
         "10 points": (own_loop.adult, {"max_gap": 0.1, "batch_size": 32}, range(3)),
         "5 points": (own_loop.adult, {"max_gap": 0.05, "batch_size": 32}, range(3)),
     }
-    results = _measured({**jobs, **loop})
-    tables = (
-        _means(first, {label: results[label] for label in own})
-        for first, own in (("Your own loop, with a budget of", loop), ("All columns, 5 points", jobs))
-    )
+    ratio: Jobs = {"`fit --hide-sensitive`": (commands.at_a_ratio, {}, range(3))}
+    results = _measured({**jobs, **loop, **ratio})
+    parts = {
+        "Your own loop, with a budget of": loop,
+        "All columns, 5 points": jobs,
+        "`--min-ratio 0.8 --top 0.05`": ratio,
+    }
+    tables = (_means(first, {label: results[label] for label in own}) for first, own in parts.items())
     return "\n\n".join(tables)
+
+
+def steering() -> str:
+    jobs: Jobs = {name: (frontier.steered, {"table": name}, range(3)) for name in frontier.TABLES}
+    results = _measured({"HMDA, by `fit --hide-sensitive`": (frontier.by_the_command, {}, range(3)), **jobs})
+    results["All"] = pd.concat(results.values())
+    lines = {
+        label: {
+            "AUC or R² at 5 points": f"{runs.query('budget == 0.05')['accuracy'].mean():.3f}" * (label != "All"),
+            "Behind the grid": f"{runs['loss'].mean():.3f} (worst {runs['loss'].max():.3f})",
+            "Points from the budget": f"{100 * runs['miss'].mean():.1f} (worst {100 * runs['miss'].max():.1f})",
+            "Not measurable": f"{runs['miss'].isna().sum()} of {len(runs)}",
+        }
+        for label, runs in results.items()
+    }
+    return _table("Table", lines)
 
 
 def simulations() -> str:
@@ -105,10 +128,11 @@ def libraries() -> str:
         "Adult, by sex": (peers.on_adult, {}, range(3)),
         "Simulated, with causes of the groups": (peers.on_confounded, {}, range(5)),
     }
-    return "\n\n".join(
-        _means(label, {name: own.drop(columns="Method") for name, own in runs.groupby("Method", sort=False)})
-        for label, runs in _measured(jobs).items()
-    )
+    tables = []
+    for label, runs in _measured(jobs).items():
+        lines = runs.set_index(["Budget", "Method"]).groupby(level=[0, 1], sort=False)
+        tables.append(_means(label, {": ".join(names): own for names, own in lines}))
+    return "\n\n".join(tables)
 
 
 def audits() -> str:
@@ -145,6 +169,10 @@ def promises() -> str:
 
 def speed() -> str:
     lines = {}
+    for batch in (32, 256):
+        times = step_speed.milliseconds(Adult(), batch)
+        each = "; ".join(f"{name[0].lower() + name[1:]} {time:.2f}" for name, time in times.items())
+        lines[f"A whole training step on Adult, in batches of {batch}, in ms"] = each
     for sets in (4, 64):
         ours, theirs = penalty_speed.beside_fairret(4096, sets)
         lines[f"The penalty and its gradient: 4,096 rows, 8 groups, {sets} sets"] = (
@@ -165,7 +193,7 @@ def speed() -> str:
     return _table("What", {label: {"Time": result} for label, result in lines.items()})
 
 
-PARTS = {part.__name__: part for part in (adult, simulations, libraries, audits, promises, speed)}
+PARTS = {part.__name__: part for part in (adult, steering, simulations, libraries, audits, promises, speed)}
 
 
 def main() -> None:

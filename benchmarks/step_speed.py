@@ -9,8 +9,7 @@ from fairret.statistic import PositiveRate
 from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits, one_hot
 
-import cifair_reg
-from cifair_reg import FairnessBudget
+from cifair_reg import Budget, FairnessBudget
 from datamodules import Study
 
 _ROWS_A_TURN = 8192
@@ -36,9 +35,10 @@ def _stepper(study: Study, term: Callable[[Tensor, Tensor], Tensor | int], batch
 def milliseconds(study: Study, batch: int, turns: int = 30) -> dict[str, float]:
     """The median time of a step. The terms take turns, so a busy spell of the machine hits them all."""
     fairret, groups = NormLoss(PositiveRate()), one_hot(study.table.group).float()
-    budgets = {"At every threshold": FairnessBudget(study.table, 0.05)}
-    if hasattr(cifair_reg, "Budget"):
-        budgets["At a cut-off"] = FairnessBudget(study.table, budget=cifair_reg.Budget(min_ratio=0.8, top=0.2))
+    budgets = {
+        "At every threshold": FairnessBudget(study.table, 0.05),
+        "At a cut-off": FairnessBudget(study.table, budget=Budget(min_ratio=0.8, top=0.2)),
+    }
     terms = {"No term": lambda out, rows: 0, "fairret": lambda out, rows: fairret(out, groups[rows]), **budgets}
     steppers = [_stepper(study, term, batch) for term in terms.values()]
     times = torch.tensor([[timeit.timeit(turn, number=1) for turn in steppers] for _ in range(turns)])

@@ -18,6 +18,7 @@ from ..measures import (
     distance_in_words,
     is_surely_over,
     large_groups_of,
+    limit_in_words,
     small_groups_note,
 )
 from ..penalty import as_points, is_training_call, moved
@@ -142,7 +143,9 @@ class FairnessBudget(nn.Module):
             self._hear()
             self._observed, self._heard_batches = [], 0
         weight = self.penalty_weight
-        penalty = self._loss(points, rows) if self._cut_off is None else self._at_cut_off(points, rows, is_training)
+        penalty = (
+            self._loss.forward(points, rows) if self._cut_off is None else self._at_cut_off(points, rows, is_training)
+        )
         if is_training:
             self._tick(points.shape[1])
         elif penalty.requires_grad:
@@ -254,7 +257,7 @@ class FairnessBudget(nn.Module):
             self._watch.say(
                 "overruled",
                 f"The observed rows show {distance_in_words(self.budget, self._held_out)}, surely beyond the budget "
-                f"of {self.budget.in_words()}, though the training rows do not. The model may have learned those by "
+                f"of {limit_in_words(self.budget)}, though the training rows do not. The model may have learned those by "
                 "heart, so the observed rows overrule them and raise the penalty weight. Fewer epochs or more "
                 "regularisation help too.",
             )

@@ -35,6 +35,7 @@ class Helm:
             self.steering = Steering.at_rest((1,))
             self._first = _FIRST_WEIGHT / cells.n_strata  # the penalty is a sum over them, and the task's loss a mean
         self.checks, self.distance, self.widest, self.weight = 0, UNKNOWN, 0.0, 0.0
+        self._people = 0
 
     @property
     def budget(self) -> Budget:
@@ -45,7 +46,7 @@ class Helm:
 
         Returns where the groups stand in view, and the tally of these rows alone.
         """
-        self.checks += 1
+        self.checks, self._people = self.checks + 1, people
         thresholds = self.view.thresholds(chunk)
         fresh = self.view.tally(chunk, thresholds)
         span = min(1 + _VIEW_SHARE * self.checks, max(_VIEW_ROWS / len(chunk.rows), 2))
@@ -68,6 +69,12 @@ class Helm:
         self.steering.variance = self.steering.variance or spread_of(chunk.scores) ** 2
         self.steering.overrule(over & overrules, over)
         self._set_weight()
+
+    def standing_at_best(self, everyone: bool) -> Standing:
+        """With the standard errors of a full tally: of the people who have come so far, or of all in the table."""
+        outcomes = 2 if self.budget.equal == "odds" else 1
+        people = self.view.is_weighed.sum() / outcomes if everyone else self._people
+        return self.view.standing(self.tally, min(2 * _VIEW_ROWS, people) / self.tally.all_rows)
 
     def aims(self, standing: Standing) -> np.ndarray:
         aims = np.ones_like(standing.errors)

@@ -40,7 +40,7 @@ class Steering:
 
     @property
     def weights(self) -> np.ndarray:
-        return self.unit * np.maximum(self.levels * np.exp(_LEAD * self.excesses), self.floors)
+        return self.unit * (self.levels * np.exp(_LEAD * self.excesses)).clip(self.floors, _LARGEST)
 
     @property
     def is_stuck(self) -> bool:

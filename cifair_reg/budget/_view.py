@@ -10,7 +10,6 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from ..measures import Budget, with_a_say
 from ..weights import PropensityWeights
@@ -87,11 +86,10 @@ class View:
 
     def tally(self, chunk: Chunk, thresholds: np.ndarray) -> Tally:
         cells, (found, _) = self.cells[chunk.rows], self.empty(chunk.scores.shape[1])
-        weights = torch.from_numpy(self.weights[chunk.rows] * chunk.shares[:, None].astype(float))
+        weights, sets = self.weights[chunk.rows] * chunk.shares[:, None], np.arange(self.weights.shape[1])
         for output, (column, own) in enumerate(zip(chunk.scores.T, thresholds.T, strict=True)):
-            places = torch.from_numpy(cells * self.levels + np.searchsorted(own, column, "right"))
-            sums = weights.new_zeros(len(found) * self.levels, weights.shape[1])
-            found[..., output] = sums.scatter_add_(0, places[:, None].expand_as(weights), weights).view(found.shape[:3])
+            places = (cells * self.levels + np.searchsorted(own, column, "right"))[:, None] * len(sets) + sets
+            found[..., output].flat = np.bincount(places.ravel(), weights.ravel(), found[..., output].size)
         return Tally(
             found, np.bincount(np.where(self.is_weighed[chunk.rows], cells, len(found)), minlength=len(found) + 1)
         )

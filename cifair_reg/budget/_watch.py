@@ -5,13 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from ..columns import notify
-from ..measures import are_probabilities, distance_in_words, noise_of
+from ..measures import are_probabilities, distance_in_words, limit_in_words, noise_of
 from ._helm import Helm
 from ._view import Chunk, Standing, Tally
 
 _IDLE_CALLS = 10
-_SETTLED = 40  # checks, by which the level has had time to reach any size
+_BEGUN, _SETTLED = 3, 40  # checks; by the second, the level has had time to reach any size
 _RECENT, _OFTEN = 20, 0.3  # checks, and a share of them
+_FAR = 1.5  # times the budget
 _COLLAPSED = 0.05  # of the largest variance that the scores have had
 _ORDER_CHECKS = 20
 
@@ -49,10 +50,11 @@ class Watch:
         self._latest = standing
         if helm.checks <= _ORDER_CHECKS:
             self._about_order(helm, chunk, batches)
-        if helm.checks in (_SETTLED // 4, _SETTLED):
+        if helm.checks in (_BEGUN, _SETTLED):
             self._about_units(helm, chunk)
-        if helm.checks == _SETTLED:
-            self._about_noise(helm, standing)
+        # How many a threshold selects is not known until the model has learned its task.
+        if helm.checks == _SETTLED or (helm.checks == _BEGUN and helm.budget.threshold is None):
+            self._about_noise(helm, helm.standing_at_best(everyone=helm.checks == _BEGUN))
         if helm.weight > 0:
             self._about_collapse(helm)
             self._about_swings(helm, fresh)
@@ -106,8 +108,8 @@ class Watch:
         if chance > helm.budget.limit:
             self.say(
                 "noise",
-                f"A budget of {helm.budget.in_words()} is under what these rows can measure: between the noisiest "
-                f"groups, even a fair model would show about {distance_in_words(helm.budget, chance)} by chance. The "
+                f"A budget of {limit_in_words(helm.budget)} is under what these rows can measure: between the noisiest "
+                f"groups, even a fair model would typically show {distance_in_words(helm.budget, chance)} by chance. The "
                 "weight does not chase what chance explains, so those groups may exceed the budget. More rows, or "
                 "fewer groups, would tighten this.",
             )
@@ -125,7 +127,7 @@ class Watch:
         if helm.checks <= _SETTLED:
             return
         latest = helm.view.standing(fresh)
-        self._far_share += (_is_surely_over(helm, latest) - self._far_share) / _RECENT
+        self._far_share += (_is_surely_over(helm, latest, _FAR) - self._far_share) / _RECENT
         if self._far_share > _OFTEN:
             self.say(
                 "over",
@@ -134,11 +136,11 @@ class Watch:
             )
 
 
-def _is_surely_over(helm: Helm, standing: Standing) -> bool:
+def _is_surely_over(helm: Helm, standing: Standing, times: float = 1) -> bool:
     distances, errors = np.abs(standing.distances[standing.has_say]), standing.errors[standing.has_say]
     surely = distances - noise_of(helm.budget).exceeded(0.05 / max(len(errors), 1)) * errors
-    return bool((surely > helm.budget.limit).any())
+    return bool((surely > times * helm.budget.limit).any())
 
 
 def _still(helm: Helm, distance: float) -> str:
-    return f"show {distance_in_words(helm.budget, distance)}, where the budget is {helm.budget.in_words()}."
+    return f"show {distance_in_words(helm.budget, distance)}, against a budget of {limit_in_words(helm.budget)}."

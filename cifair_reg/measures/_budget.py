@@ -116,6 +116,8 @@ class Budget:
         """
         # Half a row on either side keeps a rate of 0 or 1 from seeming certain.
         rates = (rates * sizes + 0.5) / (sizes + 1) if self.has_cut_off else np.full_like(sizes, 0.5)
+        if self.is_ratio:  # a lower rate that chance took far under the budget would seem more certain than it is
+            rates = np.maximum(rates, (1 - self.limit) * rates.max(0))
         with np.errstate(divide="ignore"):
             variances = rates * (1 - rates) / sizes
         if not self.is_ratio:
@@ -194,6 +196,10 @@ def with_a_say(sizes: np.ndarray) -> np.ndarray:
 
 def points(share: float) -> str:
     return f"{100 * share:.1f}"
+
+
+def limit_in_words(budget: Budget) -> str:
+    return f"{budget.min_ratio:g}" if budget.is_ratio else f"{100 * budget.limit:g} points"
 
 
 def distance_in_words(budget: Budget, distance: float) -> str:

@@ -12,7 +12,7 @@ import numpy as np
 from ..columns import listing
 from ..penalty import HALF_COUNTED
 from ..weights import PropensityWeights
-from ._budget import UNDECIDED, Budget, Verdict, noise_of, points, scope_in_words
+from ._budget import UNDECIDED, Budget, Verdict, limit_in_words, noise_of, points, scope_in_words
 from ._outlook import Lean
 
 ANY_GAP = Budget(max_gap=1)  # what is measured without a budget
@@ -153,8 +153,7 @@ def terms_of(gap: DecisionGap) -> Budget:
 
 
 def _verdict_in_words(gap: DecisionGap, budget: Budget, found: str) -> str:
-    limit = f"{budget.min_ratio:g}" if budget.is_ratio else f"{100 * budget.limit:g} points"
-    allowed, verdict = f"the budget of {limit}", gap.verdict(budget)
+    allowed, verdict = f"the budget of {limit_in_words(budget)}", gap.verdict(budget)
     if verdict == "met":
         return f"Met: {found}, within {allowed}."
     if verdict == "not met":

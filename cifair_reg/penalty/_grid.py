@@ -28,6 +28,7 @@ from ._sample import Sample, Setup
 
 _STEPS_PER_SCALE = 4
 _USUAL_KNOTS = 64  # on each side of 0
+_SMALL_PRODUCT = 2**17  # multiplications
 _Ranks = dist.ProcessGroup | None
 _Pullback = Callable[[np.ndarray], np.ndarray]  # from the gradient by a step's result to that by its input
 
@@ -66,7 +67,9 @@ class _OnGrid(torch.autograd.Function):
             scores, pullbacks = _in_bandwidths(scores, counted, setup.bandwidth == "robust", ranks)
             values, from_values = _on_knots(scores, weights, cells, sample.factors, setup, setup.basis(points), ranks)
             ctx.pullbacks = [from_values, *reversed(pullbacks)]
-            if smoothing is not None:
+            if smoothing is not None and len(values) == 1:
+                values = values.reshape(())
+            elif smoothing is not None:
                 value, slopes = mellowmax_with_slopes(values, *smoothing)
                 values = np.array(value, np.float32)
                 ctx.pullbacks.insert(0, slopes.__mul__)
@@ -136,19 +139,9 @@ def _on_knots(
     n_knots = len(coefficients) // 3
     bins = cells * n_knots + knots
 
-    # Sorted by bin, each sum is over a run of rows, which `embedding_bag` does in one pass and in a fixed order.
-    order = (bins.astype(np.uint16) if n_cells * n_knots <= 2**16 else bins).argsort(kind="stable")
-    counts = np.bincount(bins, minlength=n_cells * n_knots)
-    starts, ordered = counts.cumsum() - counts, offsets[order]
-    moments = _sums_of_runs(
-        weights,
-        np.concatenate([order] * 3),
-        np.concatenate([starts, starts + len(order), starts + 2 * len(order)]),
-        np.concatenate([np.ones_like(ordered), ordered, ordered * ordered]),
-    ).reshape(3, n_cells, n_knots, n_sets)
+    moments, squares = _moments(weights, offsets, bins, n_cells, n_knots)
     sums = _product(moments.transpose(1, 3, 2, 0).reshape(n_cells * n_sets, -1), coefficients)
     totals = np.ones(n_knots, np.float32) @ moments[0]
-    squares = _sums_of_runs(weights * weights, order, starts[::n_knots].copy())
     if ranks is not None:
         joined = _summed(np.column_stack([sums, totals.ravel(), squares.ravel()]), ranks)
         sums, totals, squares = joined[:, :-2], joined[:, -2], joined[:, -1]
@@ -163,16 +156,41 @@ def _on_knots(
         by_bin = by_moment.reshape(n_cells, n_sets, n_knots, 3).transpose(3, 0, 2, 1)[1:].reshape(2, -1, n_sets)
         own = np.ascontiguousarray(by_bin).take(bins, 1)
         own *= weights.numpy()
-        first, second = _product(
-            own.reshape(-1, n_sets), torch.ones(n_sets, dtype=torch.float32, device="cpu")
-        ).reshape(2, -1)
+        if n_sets > 1:
+            own = _product(own.reshape(-1, n_sets), torch.ones(n_sets, dtype=torch.float32, device="cpu"))
+        first, second = own.reshape(2, -1)
         return first + 2 * offsets * second
 
     return values, pullback
 
 
+def _moments(
+    weights: Tensor, offsets: np.ndarray, bins: np.ndarray, n_cells: int, n_knots: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The sums of w, w d and w d^2, as (3, cells, knots, sets); and those of w^2, as (cells, sets)."""
+    if weights.shape[1] == 1:
+        own = weights.numpy()[:, 0].astype(float)
+        moved = own * offsets
+        sums = [np.bincount(bins, part, n_cells * n_knots) for part in (own, moved, moved * offsets, own * own)]
+        found = np.array(sums, np.float32).reshape(4, n_cells, n_knots, 1)
+        return found[:3], found[3].sum(1)
+    # Sorted by bin, each sum is over a run of rows, which `embedding_bag` does in one pass and in a fixed order.
+    order = (bins.astype(np.uint16) if n_cells * n_knots <= 2**16 else bins).argsort(kind="stable")
+    counts = np.bincount(bins, minlength=n_cells * n_knots)
+    starts, ordered = counts.cumsum() - counts, offsets[order]
+    moments = _sums_of_runs(
+        weights,
+        np.concatenate([order] * 3),
+        np.concatenate([starts, starts + len(order), starts + 2 * len(order)]),
+        np.concatenate([np.ones_like(ordered), ordered, ordered * ordered]),
+    )
+    return moments.reshape(3, n_cells, n_knots, -1), _sums_of_runs(weights * weights, order, starts[::n_knots].copy())
+
+
 def _product(left: np.ndarray, right: Tensor) -> np.ndarray:
-    """By torch, so that numpy's own threads stay asleep; and with `out`, which autocast leaves alone."""
+    """Unless it is small, by torch, so that numpy's own threads stay asleep; with `out`, which autocast leaves alone."""
+    if right.ndim == 2 and left.size * right.shape[1] <= _SMALL_PRODUCT:
+        return left @ right.numpy()
     product = np.empty((len(left), *right.shape[1:]), np.float32)
     (torch.mm if right.ndim == 2 else torch.mv)(from_numpy(left), right, out=from_numpy(product))
     return product

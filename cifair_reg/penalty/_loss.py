@@ -103,21 +103,9 @@ class InterventionalFairnessLoss(nn.Module):
         return unfairness_of(points, self._sample(points, rows), self._setup, smoothing)
 
     def _with_memory(self, points: Tensor, rows: Tensor) -> Sample:
-        recent, ranks = self.recent, self._setup.ranks()
-        assert recent is not None
-        recent.prepare_for(points)
-        earlier, old_rows, counted = recent.recall(self.memory)
-        recalled = float(counted.numpy().sum()) if on_host(counted) else counted.sum()
-        if ranks is not None:  # all hold the same memory, and each brings its share
-            own = slice(rank_and_size(ranks)[0], None, rank_and_size(ranks)[1])
-            earlier, old_rows, counted = earlier[own], old_rows[own], counted[own]
-        earlier, all_rows = earlier.clone(), torch.cat([rows, old_rows])
-        counted = torch.cat([points.new_ones(len(rows)), counted])
-        fresh = recent.add(points, rows, ranks)
-        if recent.draws.numel():
-            counted = counted * recent.shares_of(all_rows)
-        gain = 1 + recalled / (max(fresh, 1) if isinstance(fresh, int) else fresh.clamp_min(1).float())
-        return Sample(*self._sample(points, all_rows)[:3], counted, earlier, gain)
+        assert self.recent is not None
+        joined = self.recent.joined(points, rows, self.memory, self._setup.ranks())
+        return Sample(*self._sample(points, joined.rows)[:3], joined.counted, joined.earlier, joined.gain)
 
     def _sample(self, points: Tensor, rows: Tensor) -> Sample:
         weights, cells, factors = self._lookup[:3]

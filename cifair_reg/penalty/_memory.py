@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 import torch.distributed as dist
-from torch import Tensor, nn
+from torch import Tensor, from_numpy, nn
 
 from ..ranks import counts_of_ranks, rank_and_size
 from ..weights import on_host, taken
@@ -13,6 +15,15 @@ from ..weights import on_host, taken
 FORMAT_VERSION = 2  # version 1 has no padding and no draws
 _SAVED_OUTPUTS = 32  # up to so many, a saved state has one size
 _NEVER = -(2**62)
+
+
+class Joined(NamedTuple):
+    """The batch's rows and then the earlier ones. The other fields are those of `Sample`."""
+
+    rows: Tensor
+    counted: Tensor
+    earlier: Tensor
+    gain: Tensor | float
 
 
 class Memory(nn.Module):
@@ -65,19 +76,39 @@ class Memory(nn.Module):
         if self.draws.device != points.device:
             self.draws = self.draws.to(points.device)
 
-    def recall(self, count: int) -> tuple[Tensor, Tensor, Tensor]:
-        """`count` predictions and rows, oldest first, and how much each counts. The next `add` may overwrite them."""
-        if on_host(self.seen):
-            seen = int(self.seen)
-            start = (seen - count) % self.size
-            if start + count <= self.size:  # slices are quicker
-                own = slice(start, start + count)
-                ahead = (self._begun.numpy()[own] - (seen - count)).astype(np.float32)
-                points, rows = (torch.from_numpy(part.numpy()[own]) for part in (self._points, self._rows))
-                return points, rows, torch.from_numpy(np.maximum(ahead, 0) / count)
+    def joined(self, points: Tensor, rows: Tensor, count: int, ranks: dist.ProcessGroup | None) -> Joined:
+        """A batch with the `count` rows before it, or with this rank's share of those. The batch is then kept."""
+        self.prepare_for(points)
+        if ranks is None and on_host(points):
+            return self._joined_on_host(points, rows, count)
         slots = (torch.arange(-count, 0, device=self.seen.device) + self.seen) % self.size
-        points, rows, begun = (taken(part, slots) for part in (self._points, self._rows, self._begun))
-        return points, rows, (begun - (self.seen - count)).float().clamp_min(0) / count
+        counted = (taken(self._begun, slots) - (self.seen - count)).float().clamp_min(0) / count
+        recalled = counted.sum()
+        if ranks is not None:  # all hold the same memory, and each brings its share
+            own = slice(rank_and_size(ranks)[0], None, rank_and_size(ranks)[1])
+            slots, counted = slots[own], counted[own]
+        earlier, all_rows = taken(self._points, slots), torch.cat([rows, taken(self._rows, slots)])
+        counted = torch.cat([points.new_ones(len(rows)), counted])
+        fresh = torch.as_tensor(self.add(points, rows, ranks)).clamp_min(1)
+        if self.draws.numel():
+            counted = counted * self.shares_of(all_rows)
+        return Joined(all_rows, counted, earlier, 1 + recalled / fresh.float())
+
+    def _joined_on_host(self, points: Tensor, rows: Tensor, count: int) -> Joined:
+        """The same in numpy, whose calls cost a fraction of torch's."""
+        seen, fresh = int(self.seen), len(rows)
+        start = (seen - count) % self.size
+        parts = slice(start, min(start + count, self.size)), slice(max(start + count - self.size, 0))
+        kept, kept_rows, begun = self._points.numpy(), self._rows.numpy(), self._begun.numpy()
+        earlier = np.concatenate([kept[parts[0]], kept[parts[1]]])
+        all_rows = np.concatenate([rows.numpy(), kept_rows[parts[0]], kept_rows[parts[1]]])
+        ahead = np.concatenate([np.full(fresh, seen), begun[parts[0]], begun[parts[1]]]) - (seen - count)
+        counted = np.maximum(ahead, 0).astype(np.float32) / count
+        gain = 1 + float(counted[fresh:].sum()) / max(fresh, 1)
+        self.add(points, rows, None)
+        if self.draws.numel():
+            counted *= self.usual_draws / np.maximum(self.draws.numpy().take(all_rows), 1)
+        return Joined(from_numpy(all_rows), from_numpy(counted).to(points.dtype), from_numpy(earlier), gain)
 
     def shares_of(self, rows: Tensor) -> Tensor:
         """One over how often each of these rows has come, in units that keep it near 1."""

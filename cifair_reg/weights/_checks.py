@@ -38,7 +38,7 @@ def as_positions(rows: Rows, n_rows: int) -> Tensor:
 
 def on_host(tensor: Tensor) -> bool:
     """Whether values can be read without waiting for a device or breaking a compiled graph."""
-    return not torch.compiler.is_compiling() and tensor.device.type == "cpu" and type(tensor) is Tensor
+    return not torch.compiler.is_compiling() and tensor.is_cpu and type(tensor) is Tensor
 
 
 def as_matrix(predictions: Tensor) -> Tensor:
@@ -61,7 +61,8 @@ def checked_positions(name: str, positions: Tensor, count: int, limit: int) -> T
         raise ValueError(f"Expected integer {name} indices, but got {positions.dtype}.")
     positions = positions.long()
     if count and on_host(positions):
-        low, high = (int(end) for end in positions.aminmax())
+        values = positions.numpy()
+        low, high = values.min(), values.max()
         if low < 0 or high >= limit:
             raise ValueError(f"Expected {name} indices from 0 to {limit - 1}, but got {low if low < 0 else high}.")
     return positions
