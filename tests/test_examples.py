@@ -7,13 +7,12 @@ import warnings
 
 import pytest
 import torch
-from torch.utils.data import TensorDataset
 
 from cifair_cli.command import parse
-
-from .conftest import ROOT, applicants
-from .processes import forked
-from .surface import PACKAGES
+from tests.helpers.marks import ROOT
+from tests.helpers.pages import blocks, run_blocks
+from tests.helpers.processes import forked
+from tests.helpers.surface import PACKAGES
 
 EXAMPLES = ROOT / "examples"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -21,10 +20,6 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 def gaps_in(printed):
     return [float(gap) for gap in re.findall(r"gap ([\d.]+)", printed)]
-
-
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
 @pytest.mark.slow
@@ -68,20 +63,6 @@ def test_hugging_faces_trainer_keeps_the_budget(tmp_path):
     transformers.BertModel(transformers.BertConfig(vocab_size=len(words), **sizes)).save_pretrained(tmp_path)
     accuracy, gap = accuracy_and_gap(EXAMPLES / "text_encoder.py", tmp_path, 0.005, cwd=tmp_path)
     assert (accuracy > 0.68, gap < 0.25) == (True, True)  # without the budget the gap is 0.55
-
-
-def run_blocks(sources, rows=2000, device="cpu"):
-    """Runs them in order, given the names that a reader is assumed to have, and returns all names."""
-    torch.manual_seed(0)
-    frame = applicants(rows).assign(race=lambda f: f.index % 3 == 0)
-    x = torch.tensor(frame.assign(male=frame["sex"] == "male")[["income", "debt", "male"]].to_numpy(float)).float()
-    x, y = (x - x.mean(0)) / x.std(0), torch.tensor((frame[["approved"]] == "yes").to_numpy()).float()
-    model = torch.nn.Linear(3, 1).to(device)
-    names = {"frame": frame.drop(columns="approved"), "dataset": TensorDataset(x, y), "model": model, "device": device}
-    names |= {"criterion": torch.nn.BCEWithLogitsLoss(), "optimizer": torch.optim.Adam(model.parameters(), 0.02)}
-    for source in sources:
-        exec(source, names)
-    return names
 
 
 OWN_NAMES = ("budget.md", "penalty.md", "graphs.md")  # these say that they use the reader's frame and model

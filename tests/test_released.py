@@ -7,10 +7,10 @@ import re
 import pytest
 
 from datamodules import Study, SyntheticDataModule, TabularDataModule
-
-from .conftest import ROOT, applicants
-from .processes import forked, python
-from .surface import surface
+from tests.helpers.marks import ROOT
+from tests.helpers.processes import forked, python
+from tests.helpers.surface import surface
+from tests.helpers.tables import applicants
 
 RELEASED = (ROOT / "tests" / "released.txt").read_text().splitlines()
 

@@ -12,10 +12,10 @@ import cifair_cli
 import graphs
 from cifair_reg import PropensityWeights, Repair
 from datamodules import TabularDataModule
-
-from .conftest import ROOT, applicants
-from .processes import forked
-from .test_lightning import prepared, trainer
+from tests.helpers.marks import ROOT
+from tests.helpers.processes import forked
+from tests.helpers.tables import applicants
+from tests.helpers.training import prepared, trainer
 
 V1 = ROOT / "tests" / "stored" / "v1"
 ROWS = pd.read_csv(V1 / "rows.csv")

@@ -257,8 +257,8 @@ class FairnessBudget(nn.Module):
             self._watch.say(
                 "overruled",
                 f"The observed rows show {distance_in_words(self.budget, self._held_out)}, surely beyond the budget "
-                f"of {limit_in_words(self.budget)}, though the training rows do not. The model may have learned those by "
-                "heart, so the observed rows overrule them and raise the penalty weight. Fewer epochs or more "
+                f"of {limit_in_words(self.budget)}, though the training rows do not. The model may have learned those "
+                "by heart, so the observed rows overrule them and raise the penalty weight. Fewer epochs or more "
                 "regularisation help too.",
             )
             self._watch.say_if_stuck(self._helm, self._held_out)

@@ -105,11 +105,11 @@ class Watch:
     def _about_noise(self, helm: Helm, standing: Standing) -> None:
         errors = standing.errors[standing.has_say]
         chance = min(noise_of(helm.budget).largest_of(len(errors)) * errors.max(), 1) if len(errors) else 1
-        if chance > helm.budget.limit:
+        if chance > helm.budget.limit and "order" not in self.said:
             self.say(
                 "noise",
                 f"A budget of {limit_in_words(helm.budget)} is under what these rows can measure: between the noisiest "
-                f"groups, even a fair model would typically show {distance_in_words(helm.budget, chance)} by chance. The "
+                f"groups, even a fair model would show {distance_in_words(helm.budget, chance)} by chance. The "
                 "weight does not chase what chance explains, so those groups may exceed the budget. More rows, or "
                 "fewer groups, would tighten this.",
             )

@@ -188,7 +188,7 @@ def _moments(
 
 
 def _product(left: np.ndarray, right: Tensor) -> np.ndarray:
-    """Unless it is small, by torch, so that numpy's own threads stay asleep; with `out`, which autocast leaves alone."""
+    """A large one goes to torch, so that numpy's threads stay asleep; with `out`, which autocast leaves alone."""
     if right.ndim == 2 and left.size * right.shape[1] <= _SMALL_PRODUCT:
         return left @ right.numpy()
     product = np.empty((len(left), *right.shape[1:]), np.float32)

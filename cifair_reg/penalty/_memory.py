@@ -160,7 +160,7 @@ class Memory(nn.Module):
         self._begun = torch.where(written, begun, self._begun)
         self.seen = self.seen + counts.sum()
         if self.draws.numel():
-            self.draws.index_add_(0, self._rows, written.float())
+            self.draws.index_put_((self._rows,), written.float(), accumulate=True)
         return counts.sum()
 
     def get_extra_state(self) -> Tensor:

@@ -1,0 +1,123 @@
+"""Budgets at a cut-off, as a ratio and by outcome, each judged by counting on fresh rows."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from sklearn.base import clone
+from sklearn.linear_model import LinearRegression, LogisticRegression
+
+from cifair_reg import (
+    Budget,
+    FairnessBudget,
+    InterventionalDecisionGap,
+    PropensityWeights,
+    RepairedClassifier,
+    RepairedRegressor,
+    decision_gap,
+    fit_repair,
+    hidden_confounding,
+)
+from tests.helpers.people import FAIR_AUC, FRESH, GROUP, KINDS, TABLE, X, Y, auc_of, counted, trained
+
+each_kind = pytest.mark.parametrize("budget", KINDS, ids=str)
+SCORES, FRESH_SCORES = ((x[:, 0] + x[:, 1] - 0.5).sigmoid() for x in (X, FRESH[0]))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"min_ratio": 0.8}, "needs a cut-off"),
+        ({"min_ratio": 80, "top": 0.1}, "between 0 and 1"),
+        ({"max_gap": 0.1, "min_ratio": 0.8, "top": 0.1}, "one limit"),
+        ({"max_gap": 0.1, "top": 0.1, "threshold": 0.5}, "not both"),
+        ({"max_gap": 0.1, "top": 5}, "between 0 and 1"),
+        ({"max_gap": 0.1, "equal": "chances"}, "'selection', 'opportunity' or 'odds'"),
+    ],
+)
+def test_a_budget_that_makes_no_sense_is_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        Budget(**options)
+
+
+def test_two_budgets_and_outcomes_that_are_missing_or_no_classes_are_refused():
+    odds = Budget(max_gap=0.1, equal="odds")
+    with pytest.raises(ValueError, match="not both"):
+        FairnessBudget(TABLE, 0.2, budget=odds)
+    with pytest.raises(ValueError, match="Give that as `target`"):
+        FairnessBudget(TABLE, budget=odds)(X[:9, 0], range(9))
+    with pytest.raises(ValueError, match="For a regression"):
+        RepairedRegressor(LinearRegression(), [2], budget=odds).fit(X.numpy(), Y.numpy())
+
+
+@each_kind
+def test_the_measure_is_what_counting_gives(budget):
+    found = decision_gap(SCORES, TABLE, budget=budget, target=Y > 0)
+    assert found.value == pytest.approx(counted(budget, SCORES, GROUP, Y > 0), abs=1e-3)
+    assert (found.verdict(), "other cut-offs" in found.in_words()) == ("not met", budget.has_cut_off)
+    metric = InterventionalDecisionGap(TABLE, budget=budget)
+    metric.update(SCORES, torch.arange(len(X)), Y[:, 0] > 0)
+    assert metric.details() == found
+    hidden = hidden_confounding(SCORES, TABLE, budget=budget, target=Y > 0)
+    assert hidden.bounds(1) == pytest.approx((found.low, found.high))
+    assert hidden.bounds(1.5)[0] < found.low
+
+
+@pytest.mark.parametrize(
+    ("budget", "true"), [(Budget(max_gap=0.1, threshold=1), 0.05), (Budget(min_ratio=0.8, threshold=1), 0.5)]
+)
+def test_the_interval_at_a_cut_off_holds_the_truth(budget, true):
+    rng, group = np.random.default_rng(0), np.arange(1500) % 3 == 0
+    table = PropensityWeights(rng.lognormal(0, 0.5, 1500), group)
+    runs = [decision_gap(rng.random(1500) < 0.1 - 0.05 * group, table, budget=budget) for _ in range(300)]
+    assert 0.93 <= np.mean([one.low <= true <= one.high for one in runs]) < 0.99
+
+
+def test_a_gap_that_is_met_names_a_ratio_that_is_not():
+    group = torch.arange(40_000) % 2
+    scores = torch.rand(40_000, generator=torch.Generator().manual_seed(0)) + 0.03 * group
+    words = decision_gap(
+        scores, PropensityWeights(torch.ones(40_000), group), budget=Budget(max_gap=0.1, top=0.05)
+    ).in_words()
+    assert (words.startswith("Met"), "surely under 0.8" in words) == (True, True)
+
+
+@each_kind
+def test_a_plain_loop_ends_near_it(budget):
+    fairness = FairnessBudget(TABLE, budget=budget)
+    model = trained(lambda out, rows: fairness(out.sigmoid(), rows, Y[rows] > 0), batch=128, epochs=10)[0]
+    scores = model(FRESH[0])[:, 0].sigmoid()
+    assert budget.limit / 4 < counted(budget, scores, FRESH[2], FRESH[1] > 0) < budget.limit + 0.035
+    assert auc_of(scores) > FAIR_AUC - 0.01
+
+
+@each_kind
+def test_maps_keep_it_in_their_rows_and_about_keep_it_in_others(budget):
+    maps = fit_repair(SCORES, TABLE, budget=budget, target=Y > 0)
+    assert 0.7 * budget.limit < counted(budget, maps(SCORES, GROUP), GROUP, Y > 0) <= budget.limit + 1e-3
+    scores = maps(FRESH_SCORES, FRESH[2])
+    assert (counted(budget, scores, FRESH[2], FRESH[1] > 0) < 1.4 * budget.limit, auc_of(scores) > FAIR_AUC) == (
+        True,
+        True,
+    )
+
+
+def test_maps_at_a_threshold_select_as_well_as_the_best_pair_of_thresholds():
+    maps = fit_repair(SCORES, TABLE, budget=Budget(max_gap=0.05, threshold=0.5))
+    found = (SCORES - 0.5)[maps(SCORES, GROUP) >= 0.5].sum()
+    first, second = ((SCORES[GROUP == one] - 0.5).sort(descending=True).values.cumsum(0) for one in (0, 1))
+    shares = [torch.arange(1, len(one) + 1) / len(one) for one in (first, second)]
+    best = (first[:, None] + second)[(shares[0][:, None] - shares[1]).abs() <= 0.05].max()
+    assert found == pytest.approx(best, rel=0.005)
+
+
+@pytest.mark.parametrize("budget", KINDS[:2], ids=str)
+def test_an_estimator_decides_at_the_cut_off(budget):
+    frame, new = (pd.DataFrame(x.numpy(), columns=["free", "moved", "group"]) for x in (X, FRESH[0]))
+    model = clone(RepairedClassifier(LogisticRegression(), "group", budget=budget)).fit(frame, Y[:, 0].numpy() > 0)
+    decisions = pickle.loads(pickle.dumps(model)).predict(new)
+    rates = [decisions[FRESH[2] == one].mean() for one in (0, 1)]
+    assert abs(budget.distance(*np.array(rates))) < 1.4 * budget.limit
+    assert decisions.mean() == pytest.approx(budget.top or 0.5, abs=0.03)

@@ -1,0 +1,139 @@
+"""Checks that `test_devices.py` runs in a process of their own. Each compares the device with the CPU."""
+
+import functools
+import io
+import json
+import traceback
+import warnings
+
+import pytest
+import torch
+
+import cifair_reg
+from cifair_reg import FairnessBudget, InterventionalFairnessLoss, PropensityWeights
+from cifair_reg.penalty import _features, _summing
+from datamodules import SyntheticDataModule
+from tests.helpers.batches import problem, value_and_gradient
+from tests.helpers.marks import ROOT
+from tests.helpers.pages import blocks, run_blocks
+from tests.helpers.strict_device import DEVICE, reads
+
+
+def close(found, expected, rtol=0.02):
+    for one, other in zip(found, expected, strict=True):
+        assert one.device == DEVICE
+        assert other.norm() > 0
+        assert (one.cpu() - other).norm() <= rtol * other.norm()
+
+
+def the_device_is_strict():
+    ones = torch.ones(2, device=DEVICE)
+    for mistake in (lambda: ones + torch.ones(2), ones.double, lambda: torch.ones(2)[ones.long()]):
+        with pytest.raises((RuntimeError, TypeError)):
+            mistake()
+    reads.clear()
+    assert (float(ones.sum()), ones.tolist(), len(reads)) == (2, [1, 1], 2)
+
+
+def the_loss_reads_nothing():
+    for outputs, bandwidth in ((1, None), (3, "robust"), (2, "median"), (1, 1.0)):
+        y, table, rows = problem(outputs=outputs, strata=2)
+        table = PropensityWeights(table.weights.double(), table.group, table.stratum)
+        loss = InterventionalFairnessLoss(table, bandwidth=bandwidth)
+        for own_rows in (rows, rows.to(DEVICE)):
+            reads.clear()
+            found = value_and_gradient(loss, y.to(DEVICE), own_rows)
+            assert reads == []
+            close(found, value_and_gradient(loss, y, rows))
+
+
+def many_cells_are_summed_alike():
+    values, cells = torch.randn(5000, 2), torch.randint(1000, (5000,))
+    close(
+        [_summing.sums_by_cell(values.to(DEVICE), cells.to(DEVICE), 1000)],
+        [_summing.sums_by_cell(values, cells, 1000)],
+        1e-5,
+    )
+
+
+def the_budget_reads_only_at_its_checks():
+    y, table, _ = problem(rows=20_000)
+    there, here, reading = FairnessBudget(table, 0.1), FairnessBudget(table, 0.1), []
+    for rows in torch.randperm(20_000).split(100)[:60]:
+        reads.clear()
+        found = value_and_gradient(there, y[rows].to(DEVICE), rows.to(DEVICE))
+        reading.append(bool(reads))
+        expected = value_and_gradient(here, y[rows], rows)
+    assert sum(reading) == 7  # one to learn the size of a batch, then one for each 1,000 rows
+    assert there.penalty_weight == here.penalty_weight > 1
+    close(found, expected, 0.03)
+    there.observe(y[:500].to(DEVICE), torch.arange(500).to(DEVICE))
+    torch.save(there.state_dict(), file := io.BytesIO())
+    here.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
+    close(value_and_gradient(there, y[rows].to(DEVICE), rows), value_and_gradient(here, y[rows], rows), 0.03)
+
+
+def a_cut_off_needs_no_reads_either():
+    y, table, _ = problem(rows=20_000)
+    budget = cifair_reg.Budget(min_ratio=0.8, top=0.3, equal="odds")
+    there, here, reading = FairnessBudget(table, budget=budget), FairnessBudget(table, budget=budget), []
+    for rows in torch.randperm(20_000).split(100)[:60]:
+        own_rows, target = rows.to(DEVICE), (rows % 2).to(DEVICE)
+        reads.clear()
+        found = value_and_gradient(functools.partial(there, target=target), y[rows].to(DEVICE), own_rows)
+        reading.append(bool(reads))
+        expected = value_and_gradient(functools.partial(here, target=rows % 2), y[rows], rows)
+    assert sum(reading) == 7
+    close(found, expected)
+
+
+def the_metrics_need_no_float64():
+    y, table, rows = problem(outputs=2)
+    gap = cifair_reg.InterventionalDecisionGap(table)
+    reads.clear()
+    gap.update(y.to(DEVICE), rows.to(DEVICE))
+    assert reads == []
+    assert gap.details() == cifair_reg.decision_gap(y.to(DEVICE), table) == cifair_reg.decision_gap(y, table)
+
+
+def the_compiled_draw_caches_nothing_on_the_device():
+    like, drawn = torch.ones(3, 1, device=DEVICE), []
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(_features, "_draw", lambda *key, draw=_features._draw: drawn.append(key[-1].type) or draw(*key))
+        parts = _features._opaque_draw._init_fn(like.cpu().to("meta"), (1.0,), 4, "paired", 123)
+    assert (drawn, {part.device.type for part in parts}) == (["cpu"], {"meta"})
+
+
+def simulated_rows_follow_the_network():
+    data = SyntheticDataModule(rows=4000)
+    network = torch.nn.Linear(data.n_features, 1)
+    expected = data.simulation.penalty(network, 0).detach()
+    close([data.simulation.penalty(network.to(DEVICE), 0).detach()], [expected])
+
+
+def the_docs_run_with_the_model_on_a_device():
+    for page in ("docs/budget.md", "docs/penalty.md"):
+        assert run_blocks(blocks(ROOT / page, "python"), device=DEVICE)["out"].device == DEVICE
+
+
+CHECKS = [
+    the_device_is_strict,
+    the_loss_reads_nothing,
+    many_cells_are_summed_alike,
+    the_budget_reads_only_at_its_checks,
+    a_cut_off_needs_no_reads_either,
+    the_metrics_need_no_float64,
+    the_compiled_draw_caches_nothing_on_the_device,
+    simulated_rows_follow_the_network,
+    the_docs_run_with_the_model_on_a_device,
+]
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    results = {}
+    for check in CHECKS:
+        try:
+            results[check.__name__] = check()
+        except (Exception, pytest.fail.Exception):
+            results[check.__name__] = traceback.format_exc()
+    print(json.dumps(results))
