@@ -85,7 +85,7 @@ def adult() -> str:
         "10 points": (own_loop.adult, {"max_gap": 0.1, "batch_size": 32}, range(3)),
         "5 points": (own_loop.adult, {"max_gap": 0.05, "batch_size": 32}, range(3)),
     }
-    ratio: Jobs = {"`fit --hide-sensitive`": (commands.at_a_ratio, {}, range(3))}
+    ratio: Jobs = {"`fit --hide-sensitive`, by its decisions": (commands.at_a_ratio, {}, range(3))}
     results = _measured({**jobs, **loop, **ratio})
     parts = {
         "Your own loop, with a budget of": loop,

@@ -92,13 +92,15 @@ def run_audit(
     adjusted, unadjusted = (
         Measured.of(one, rows, scores, scores, budget=terms.budget, target=truth) for one in (table, table.unadjusted())
     )
-    review = Review.of({"Unadjusted": unadjusted, "Under intervention": adjusted}, truth, terms)
+    review = Review.of(study, {"Unadjusted": unadjusted, "Under intervention": adjusted}, truth, terms)
     summary = {
         "format_version": runs.FORMAT_VERSION,
         "data": name_of(source),
         **runs.study_summary(study),
         "prediction": study.roles.prediction,
-        **runs.verdict_summary(review.judged, _results.caveats(study, truth, adjusted, adjusted)),
+        **runs.verdict_summary(
+            review.judged, _results.caveats(study, truth, adjusted, adjusted), review.about_pooling(wording)
+        ),
         **runs.measures_summary(adjusted),
         "unadjusted": runs.measures_summary(unadjusted),
         **review.summary(),

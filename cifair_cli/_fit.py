@@ -232,7 +232,7 @@ def _write(
         stages = trainings.mapped_scores(plain, _results.budgets_up_to(before), "test")
     caveats = _results.caveats(study, study.encoded.truth, before, after)
     panels = {"Without the penalty": before, "Chosen model": after}
-    review = Review.of(panels, study.encoded.truth, request.terms)
+    review = Review.of(study, panels, study.encoded.truth, request.terms)
     summary = {
         "data": recorded["data"],
         **runs.study_summary(study),
@@ -244,7 +244,7 @@ def _write(
         "penalty_weight": chosen.penalty_weight,
         "method": chosen.label,
         **_results.reading_summary(study, study.encoded.encoder.names, chosen.is_mapped, request.budget, wording),
-        **runs.verdict_summary(review.judged, caveats),
+        **runs.verdict_summary(review.judged, caveats, review.about_pooling(wording)),
         "test": runs.measures_summary(after),
         "unpenalised": runs.measures_summary(before),
         "search": [dataclasses.asdict(trial) for trial in trainings.trials],

@@ -97,7 +97,7 @@ def run_repair(source: Any, given: dict[str, Any], out: Any, overwrite: bool, re
         if best.name == "maps":
             each = (repairs.maps_for(scores, other)[0] for other in _results.budgets_up_to(before))
             stages = (maps(scores[test], table.group[test], table.stratum[test]) for maps in each)
-        review = Review.of({"Given scores": before, "Repaired": after}, truth, terms)
+        review = Review.of(study, {"Given scores": before, "Repaired": after}, truth, terms)
         summary = {
             "data": name_of(source),
             **runs.study_summary(study),
@@ -107,7 +107,9 @@ def run_repair(source: Any, given: dict[str, Any], out: Any, overwrite: bool, re
             "seed": study.seed,
             "method": best.name.capitalize(),
             **_results.reading_summary(study, encoder.names, best.maps is not None, budget, wording),
-            **runs.verdict_summary(review.judged, _results.caveats(study, truth, before, after)),
+            **runs.verdict_summary(
+                review.judged, _results.caveats(study, truth, before, after), review.about_pooling(wording)
+            ),
             "test": runs.measures_summary(after),
             "unpenalised": runs.measures_summary(before),
             "search": [{key: getattr(one, key) for key in ("name", "error", "excess", "gap")} for one in candidates],

@@ -18,11 +18,14 @@ from cifair_reg import (
     HiddenConfounding,
     PropensityWeights,
     Provable,
+    decision_gap,
+    explain_gap,
     provable_budget,
     selection_rates,
 )
 from cifair_reg.columns import joint_values, notify
 from cifair_reg.measures import (
+    UNDECIDED,
     Measured,
     aim_to_prove,
     compared_rows,
@@ -35,9 +38,10 @@ from cifair_reg.weights import person_numbers
 
 from ._console import say
 from ._siblings import datamodules
-from .inputs import Terms, study_of
+from .inputs import Terms, Wording, study_of
 
 _LARGER_TEST = 0.35
+_VAGUE = 0.2  # the width of an interval that, without a budget, decides nothing
 
 
 @dataclass(frozen=True)
@@ -49,24 +53,30 @@ class Review:
     judged: DecisionGap
     rates: pd.DataFrame
     hidden: HiddenConfounding
+    sources: pd.DataFrame
+    pooled: DecisionGap | None  # where strata are too small to decide
 
     @classmethod
-    def of(cls, panels: Mapping[str, Measured], truth: Tensor | None, terms: Terms) -> Review:
+    def of(cls, study: datamodules.Study, panels: Mapping[str, Measured], truth: Tensor | None, terms: Terms) -> Review:
         """`truth` is for all rows of the table. A panel without adjustment gets no rates of its own."""
         judged = list(panels.values())[-1]
         target = None if truth is None else truth[judged.rows]
-        each = {
-            label: selection_rates(
-                one.scores, one.table, one.rows, target=target, threshold=terms.threshold, top=terms.top
-            )
-            for label, one in panels.items()
-            if one.table is judged.table
-        }
-        rates = pd.concat(each, names=["model"]).reset_index(0).reset_index(drop=True)
+        own = {label: (one.scores, one.table) for label, one in panels.items() if one.table is judged.table}
+        cut_off: dict[str, Any] = {"rows": judged.rows, "threshold": terms.threshold, "top": terms.top}
+        rates = _by_model({label: selection_rates(*one, target=target, **cut_off) for label, one in own.items()})
+        sources = _by_model({label: explain_gap(*one, study.features, **cut_off) for label, one in own.items()})
         gap, budget, measured = judged.judged, terms.budget, (judged.scores, judged.table, judged.rows)
         if budget is not None and not budget.has_cut_off and (terms.threshold, terms.top) != (None, None):
             gap = with_ratio_remark(gap, *measured, terms.threshold, terms.top)
-        return cls(panels, terms, gap, rates, HiddenConfounding(*measured, gap, None, target))
+        hidden = HiddenConfounding(*measured, gap, None, target, study.features, study.is_exogenous)
+        return cls(panels, terms, gap, rates, hidden, sources, _pooled_instead(study, judged, target))
+
+    def about_pooling(self, wording: Wording) -> list[str]:
+        if self.pooled is None:
+            return []
+        words = self.pooled.in_words()
+        lead = "The strata are too small to decide. Pooled over them, as by `pooled=True`:"
+        return [f"{wording(lead)} {words[0].lower()}{words[1:]}"]
 
     def summary(self) -> dict[str, Any]:
         hidden, threshold, top = self.hidden, self.terms.threshold, self.terms.top
@@ -74,11 +84,34 @@ class Review:
             "hidden_confounding": {
                 "odds_ratio": hidden.odds_ratio,
                 "measured_odds_ratio": hidden.measured_odds_ratio,
+                "moves": {str(name): move for name, move in hidden.moves.items()},
+                "withstands": hidden.withstands,
                 "in_words": hidden.in_words(),
             },
+            "gap_sources": json.loads(
+                self.sources.astype({"name": str}).to_json(orient="records", double_precision=15)
+            ),
+            "pooled_gap": self.pooled and {key: getattr(self.pooled, key) for key in ("value", "low", "high")},
             "cut_off": {"threshold": threshold, "top": top, "in_words": cut_off_in_words(threshold, top)},
             "rates": json.loads(self.rates.to_json(orient="records", double_precision=15)),
         }
+
+
+def _by_model(frames: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    return pd.concat(frames, names=["model"]).reset_index(0).reset_index(drop=True)
+
+
+def _pooled_instead(study: datamodules.Study, judged: Measured, target: Tensor | None) -> DecisionGap | None:
+    gap = judged.judged
+    is_open = gap.verdict() == UNDECIDED if gap.budget else gap.high - gap.low > _VAGUE
+    if judged.table.cells.n_strata == 1 or not is_open or gap.unbalanced:
+        return None
+    try:
+        with warnings.catch_warnings(action="ignore"):  # its own words say what matters
+            table = study.pooled_table
+    except ValueError:  # there is nobody to compare
+        return None
+    return decision_gap(judged.scores, table, judged.rows, budget=gap.budget, target=target)
 
 
 def truth_for(study: datamodules.Study, budget: Budget | None) -> Tensor | None:
@@ -109,8 +142,10 @@ def with_room_to_prove(source: Any, options: dict[str, Any], budget: Budget) -> 
         return options
     with warnings.catch_warnings(action="ignore"):  # the study that is used will say it all
         study = study_of(source, options)
-        group, stratum = (joint_values(study.features, names)[0] for names in (study.sensitive, study.admissible))
-        table = PropensityWeights(np.ones(len(group)), group, stratum, ids=study.ids)
+        held = study.roles.discrete[len(study.sensitive) :]
+        group, stratum = (joint_values(study.features, names)[0] for names in (study.sensitive, held))
+        known = study.features[study.sensitive].notna().all(axis=1).to_numpy()
+        table = PropensityWeights(np.ones(len(group)), group, stratum, ids=study.ids, known=known)
         found = provable_on(study, budget, table=table)
     return options | {"test_fraction": _LARGER_TEST} if is_close_call(found, budget) else options
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING
 import networkx as nx
 import numpy as np
 
-from ._clusters import as_names
+from ._clusters import as_names, ordered
 from ._cpdag import ClusterCPDAG
 from ._errors import joined
 from ._parts import node_of, skeleton_of
@@ -17,6 +18,7 @@ from ._parts import node_of, skeleton_of
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_WIDEST = 6  # clusters in a row
 _FILLS = {
     "sensitive": "#f4a582",
     "admissible": "#a6dba0",
@@ -27,7 +29,7 @@ _FILLS = {
 
 
 def draw(cpdag: ClusterCPDAG, sensitive: str | None = None, admissible: Sequence[str] = ()) -> Figure:
-    """The clusters on a circle, with the sensitive one on top and its parents and possible parents marked.
+    """The clusters in rows, causes above their effects, with the sensitive one and its possible parents marked.
 
     Undirected edges are dashed. The figure belongs to no pyplot window: save it with `savefig`.
     """
@@ -41,18 +43,19 @@ def draw(cpdag: ClusterCPDAG, sensitive: str | None = None, admissible: Sequence
         roles[focus] = "sensitive"
     roles |= dict.fromkeys((node_of(cpdag, name) for name in as_names(admissible)), "admissible")
 
-    # On a circle no edge runs through a third cluster. Depth-first order keeps neighbours close.
-    skeleton = skeleton_of(cpdag)
-    order = list(dict.fromkeys([*nx.dfs_preorder_nodes(skeleton, focus), *nx.dfs_preorder_nodes(skeleton)]))
-    angles = np.pi / 2 - 2 * np.pi * np.arange(len(order)) / max(len(order), 1)
-    places = {name: (np.cos(angle), np.sin(angle)) for name, angle in zip(order, angles, strict=True)}
-
-    size = min(max(6.5, 0.9 * len(order)), 24)
-    figure = Figure(figsize=(size, 0.8 * size), layout="constrained")
-    axes = figure.add_subplot(xlim=(-1.3, 1.3), ylim=(-1.2, 1.2))
+    skeleton, layers = skeleton_of(cpdag), _layers(cpdag, focus)
+    places = {
+        name: (place - (len(layer) - 1) / 2, -depth)
+        for depth, layer in enumerate(layers)
+        for place, name in enumerate(layer)
+    }
+    width = max(map(len, layers), default=1)
+    figure = Figure(figsize=(max(6.5, 1.7 * width), min(1.0 + 1.1 * len(layers), 30)), layout="constrained")
+    reach = max(width / 2, 1.9)
+    axes = figure.add_subplot(xlim=(-reach, reach), ylim=(0.5 - max(len(layers), 1), 0.5))
     axes.set_axis_off()
     boxes = {}
-    for name in order:
+    for name in places:
         box = {"boxstyle": "round,pad=0.35", "facecolor": _FILLS[roles[name]], "edgecolor": "#555555"}
         label = _label(name, cpdag.clusters[name])
         text = axes.text(*places[name], label, ha="center", va="center", size=10, bbox=box, parse_math=False)
@@ -70,6 +73,7 @@ def draw(cpdag: ClusterCPDAG, sensitive: str | None = None, admissible: Sequence
             arrowstyle="-|>" if directed else "-",
             linestyle="-" if directed else "--",
             color="#222222" if focus in (a, b, None) else "#a0a0a0",
+            connectionstyle=f"arc3,rad={_bend(places, a, b)}",
             mutation_scale=13,
             zorder=2,
         )
@@ -82,6 +86,39 @@ def draw(cpdag: ClusterCPDAG, sensitive: str | None = None, admissible: Sequence
     if len(shown) > 1:
         figure.legend(handles=shown, loc="outside lower center", ncols=len(shown), frameon=False, fontsize=9)
     return figure
+
+
+def _layers(cpdag: ClusterCPDAG, focus: str | None) -> list[list[str]]:
+    """Every arrow points to a later layer. So does a dashed edge, away from `focus`, where that closes no cycle."""
+    dag, skeleton = nx.DiGraph(list(cpdag.directed)), skeleton_of(cpdag)
+    dag.add_nodes_from(cpdag.clusters)
+    for a, b in [] if focus is None else nx.bfs_edges(skeleton, focus, sort_neighbors=ordered):
+        if not nx.has_path(dag, b, a):
+            dag.add_edge(a, b)
+    layers: list[list[str]] = []
+    across: dict[str, float] = {}
+    for generation in nx.topological_generations(dag):
+        # Each goes under the middle of its causes, so that few edges cross.
+        names = sorted(ordered(generation), key=lambda name: np.mean([across[one] for one in dag.pred[name]] or [0]))
+        for part in np.array_split(np.arange(len(names)), math.ceil(len(names) / _WIDEST)):
+            layers.append([names[index] for index in part])
+            across |= {name: place - (len(part) - 1) / 2 for place, name in enumerate(layers[-1])}
+    return layers
+
+
+def _bend(places: dict[str, tuple[float, int]], a: str, b: str) -> float:
+    """An edge is curved if a straight one would run through another cluster."""
+    start, end = np.array(places[a]), np.array(places[b])
+    others = np.array([place for name, place in places.items() if name not in (a, b)]).reshape(-1, 2)
+    along = np.linspace(0, 1, 40)[:, None]
+
+    def clearance(bend: float) -> float:
+        # One unit across is about one and a half down.
+        control = (start + end) / 2 + bend * (end - start)[::-1] * [1 / 1.5, -1.5]
+        curve = (1 - along) ** 2 * start + 2 * along * (1 - along) * control + along**2 * end
+        return float(min((np.abs(curve[:, None] - others) / [0.42, 0.2]).max(2).min(initial=1), 1))
+
+    return max((0, 0.15, -0.15, 0.3, -0.3, 0.45, -0.45), key=clearance)
 
 
 def _label(name: str, columns: tuple[str, ...]) -> str:

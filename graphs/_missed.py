@@ -26,6 +26,7 @@ from ._parts import node_of
 
 _MIN_ROWS, _MAX_ROWS = 400, 16_000
 _SURE, _SURE_OF_WHICH = 4.0, 3.0  # standard errors
+_MANY_VALUES = 20
 _STEADYING = 10.0  # keeps a rule that rests on a few rows from winning
 _MAX_TARGETS, _MAX_CHECKS, _MAX_FOUND = 6, 4, 5  # for one cluster
 
@@ -136,10 +137,14 @@ class _Rows:
         return np.column_stack([np.empty((len(self._frame), 0)), *parts])
 
     def _targets(self, names: Sequence[str]) -> list[np.ndarray]:
-        """Indicators of the commonest values, but one of each column."""
-        found = []
+        """Indicators of the commonest values, but one of each column. A number with many has three ranges instead."""
+        found: list[tuple[int, np.ndarray]] = []
         for name in names:
             codes = pd.factorize(self._frame[name], use_na_sentinel=False)[0]
+            if codes.max() >= _MANY_VALUES and self._column(name).codes is None:
+                values = self._column(name).numbers(slice(None))
+                found += enumerate(values > edge for edge in np.quantile(values, [0.5, 0.8, 0.2]))
+                continue
             common = np.argsort(-np.bincount(codes), kind="stable")
             found += [
                 (rank, codes == code) for rank, code in enumerate(common[: max(len(common) - 1, 1)][:_MAX_TARGETS])

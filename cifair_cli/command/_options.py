@@ -13,6 +13,7 @@ from jsonargparse import ArgumentParser, DefaultHelpFormatter
 
 _TASKS = ["classification", "multilabel", "regression"]
 _EQUAL = ["selection", "opportunity", "odds"]
+_MISSING = ["error", "drop", "group", "keep"]
 _DATA = "a table file (CSV, xlsx, Parquet and more), or loans, synthetic, adult, german or oulad"
 
 
@@ -45,6 +46,7 @@ def _add_columns(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("columns").add_argument
     add("--sensitive", action=_Repeatable, metavar="COL,COL", help="columns whose combinations are the groups")
     add("--admissible", action=_Repeatable, metavar="COL,COL", help="a cluster they may fairly act through; repeatable")
+    add("--pooled", action="store_true", help="one like-for-like gap over all admissible values, also discrete ones")
     add("--cluster", action=_Repeatable, metavar="NAME=COL,COL", help="columns that belong together; repeatable")
     add("--drop", action=_Repeatable, metavar="COL,COL", help="columns to leave out")
     add("--id", action=_Repeatable, metavar="COL,COL", help="columns to leave out, but carry into predictions")
@@ -52,11 +54,16 @@ def _add_columns(parser: ArgumentParser) -> None:
     add("--bin", action=_Repeatable, metavar="COL=EDGE,EDGE", help="make a numeric column discrete; repeatable")
     add("--categorical", action=_Repeatable, metavar="COL,COL", help="columns whose numbers are codes")
     add("--weight", metavar="COL", help="sample weights, as surveys have")
-    add("--missing", choices=["error", "drop", "group"], help="for a missing sensitive value (default: error)")
+    add(
+        "--missing",
+        choices=_MISSING,
+        help="for a missing sensitive value; keep puts the row in no group (default: error)",
+    )
     add("--positive", action=_Repeatable, metavar="CLASS", help="the class whose probability is predicted; repeatable")
 
     add = parser.add_argument_group("the causal graph").add_argument
     add("--exogenous", action=_Repeatable, metavar="COL,COL", help="no other column causes these")
+    add("--admissible-first", action="store_true", help="only the groups and their causes come before the admissible")
     add("--tier", action=_Repeatable, metavar="COL,COL", help="repeat in causal order; nothing causes an earlier tier")
     add("--require", action=_Repeatable, metavar="CAUSE,EFFECT", help="an edge that exists; repeatable")
     add("--forbid", action=_Repeatable, metavar="CAUSE,EFFECT", help="an edge that does not; repeatable")

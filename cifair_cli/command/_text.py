@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from cifair_reg.measures import figure_in_words, interval_in_words, points
+from cifair_reg.measures import NO_GROUP, figure_in_words, interval_in_words, points
 
-from ..report import measure_lines
+from ..report import measure_lines, signed, sources_of
 from ..runs import terms_in
 
 _SETS_SHOWN = 8
@@ -30,6 +30,10 @@ def _text(summary: Mapping[str, Any], title: str, measures: Mapping[str, Any], e
             f"If nothing causes the sensitive columns, --exogenous {','.join(map(str, summary['sensitive']))} "
             "leaves one."
         )
+    if len(names) > 1 and summary["admissible"]:
+        sets.append(
+            "If only the groups and their causes come before the admissible columns, say so with --admissible-first."
+        )
     ends = interval_in_words(terms, min(gaps), max(gaps)) + " points" * (not terms.is_ratio)
     spread = f"; the {noun} runs from {ends} over them" * (len(names) > 1)
     heading = f"{len(names)} adjustment set{'s' * (len(names) > 1)}{spread}:"
@@ -40,18 +44,52 @@ def _text(summary: Mapping[str, Any], title: str, measures: Mapping[str, Any], e
             f"{points(summary['true_gap'])}, measured as {measured}."
         )
     verdict = [summary["verdict_in_words"], summary["hidden_confounding"]["in_words"]]
-    return "\n".join(["", title, *table, "", heading, *sets, "", *_lowest_ratios(summary), "", *verdict, "", ending])
+    return "\n".join(
+        [
+            "",
+            title,
+            *table,
+            "",
+            heading,
+            *sets,
+            "",
+            *_lowest_ratios(summary),
+            *_steps(summary),
+            "",
+            *verdict,
+            "",
+            ending,
+        ]
+    )
 
 
 def _lowest_ratios(summary: Mapping[str, Any]) -> list[str]:
     lines = [line for line in summary["rates"] if line["model"] == summary["rates"][-1]["model"]]
+    unknown, lines = (
+        [line for line in lines if line["group"] == NO_GROUP],
+        [line for line in lines if line["group"] != NO_GROUP],
+    )
     found = [f"Selecting {summary['cut_off']['in_words']}, the lowest ratio to the highest selection rate is"]
     for key, view in (("ratio", "as observed"), ("intervened_ratio", "under intervention")):
         lowest = min(((line[key], line["group"]) for line in lines if line[key] is not None), default=None)
         found.append(
             f"  {lowest[0]:.2f} {view}, for [{lowest[1]}]" if lowest else f"  unknown {view}: none is selected"
         )
+    for line in unknown[:1]:
+        if line["ratio"] is not None:
+            found.append(
+                f"The {line['rows']:,} rows without a group are selected at {line['ratio']:.2f} of the others' rate."
+            )
     return found
+
+
+def _steps(summary: Mapping[str, Any]) -> list[str]:
+    """Of the model that the verdict is about, where anything was adjusted for."""
+    own = list(sources_of(summary).values())[-1:]
+    if not own or len({line["difference"] for line in own[0]["steps"]}) == 1:
+        return []
+    lines = [f"  {signed(line)} {line['name']}" for line in own[0]["steps"]]
+    return [f"The difference there, {own[0]['groups']}, in points, is", *lines]
 
 
 def run_text(summary: Mapping[str, Any], folder: Path) -> str:

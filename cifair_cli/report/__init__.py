@@ -1,5 +1,6 @@
 """The page for a reviewer."""
 
 from ._page import measure_lines, write_report
+from ._sources import signed, sources_of
 
-__all__ = ["measure_lines", "write_report"]
+__all__ = ["measure_lines", "signed", "sources_of", "write_report"]

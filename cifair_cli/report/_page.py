@@ -22,6 +22,7 @@ from .._siblings import datamodules
 from ..runs import measures_summary, terms_in
 from . import _figures
 from ._rates import rate_tables
+from ._sources import sources_figure, sources_of
 
 _STYLE: Any = {
     "text.parse_math": False,  # a dollar sign in a user's label is not mathematics
@@ -38,15 +39,16 @@ def measure_lines(measures: Mapping[str, Mapping[str, Any]], terms: Budget) -> l
     first = next(iter(measures.values()))
     accuracy = [name for name in ("auc", "rmse") if name in first]
     noisy = any(one["gap_large_groups"] < one["gap"] for one in measures.values())
-    header = ["", *map(str.upper, accuracy), "Unfairness", "Decision gap, points (95%)", *["Large groups only"] * noisy]
+    header = ["", *map(str.upper, accuracy), "Unfairness", "Decision gap, points (95%)"]
+    header += ["With groups too small to measure"] * noisy
     header += [f"{axis_label(terms)} (95%)"] * (not terms.is_plain)
     return [header] + [
         [
             label,
             *("-" if one[name] is None else format(one[name], ".3f" if name == "auc" else ".4g") for name in accuracy),
             f"{one['unfairness']:.4f}",
-            f"{points(one['gap'])} ({points(one['gap_low'])} to {points(one['gap_high'])})",
-            *[points(one["gap_large_groups"])] * noisy,
+            _with_interval(one, "gap_large_groups" if noisy else "gap"),
+            *[_with_interval(one, "gap")] * noisy,
             *_budgeted_cell(one),
         ]
         for label, one in measures.items()
@@ -58,7 +60,11 @@ def _budgeted_cell(measures: Mapping[str, Any]) -> list[str]:
         return ["{ratio:.2f} ({ratio_low:.2f} to {ratio_high:.2f})".format_map(measures)]
     if "budgeted_gap" not in measures:
         return []
-    return ["{} ({} to {})".format(*(points(measures[f"budgeted_gap{end}"]) for end in ("", "_low", "_high")))]
+    return [_with_interval(measures, "budgeted_gap")]
+
+
+def _with_interval(measures: Mapping[str, Any], name: str) -> str:
+    return "{} ({} to {})".format(*(points(measures[name + end]) for end in ("", "_low", "_high")))
 
 
 def _picture(figure: Figure) -> str:
@@ -76,18 +82,20 @@ def write_report(
 ) -> None:
     """`panels` holds what is compared, with the one that the verdict is about last."""
     judged, terms = list(panels.values())[-1], terms_in(summary)
+    sources = sources_of(summary)
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings(
             "ignore", message="Glyph .* missing|constrained_layout not applied|Matplotlib currently"
         )
         parts = {
             "graph": _picture(study.graph_figure()),
-            "hidden": _picture(hidden.figure()),
+            "hidden": None if hidden.is_settled else _picture(hidden.figure()),
+            "sources_picture": _picture(sources_figure(sources)) if sources else None,
             "tradeoff": _picture(_figures.tradeoff(summary, terms, judged)) if summary.get("frontier") else None,
             "scores": _scores(summary, panels) if all(one.gap.worst for one in panels.values()) else None,
         }
     sizes = judged.table.effective_sizes(judged.rows).amin(2).flatten().numpy()
-    occurring = judged.table.cells.index.unique().numpy()
+    occurring = judged.table.cells.counts().numpy() > 0
     groups = [line | {"measured": size} for line, size in zip(summary["groups"], sizes[occurring], strict=True)]
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
@@ -95,10 +103,12 @@ def write_report(
         undefined=jinja2.StrictUndefined,
     )
     environment.filters["figure"] = functools.partial(figure_in_words, terms)
+    environment.globals["interval"] = functools.partial(interval_in_words, terms)
     page = environment.get_template("report.html").render(
         summary=summary,
         measures=measure_lines({label: measures_summary(one) for label, one in panels.items()}, terms),
         terms=terms,
+        sources=sources,
         over_sets=interval_in_words(terms, min(summary["gap_per_set"]), max(summary["gap_per_set"])),
         rates=rate_tables(summary),
         measured_rows=len(judged.rows),

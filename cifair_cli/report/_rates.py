@@ -49,7 +49,7 @@ def _rates(line: Line) -> list[tuple[str, str]]:
     """Each value, and its interval."""
     cells = []
     for key in ("rate", "ratio", "intervened_rate", "intervened_ratio"):
-        value, *ends = (line[key + end] for end in ("", "_low", "_high"))
+        value, *ends = (line.get(key + end) for end in ("", "_low", "_high"))
         form = ".1%" if key.endswith("rate") else ".2f"
         has_interval = None not in ends and ends[0] != ends[1]
         cells.append(

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from cifair_reg import Budget, DecisionGap
-from cifair_reg.measures import ANY_GAP, UNDECIDED, Measured, budgeted_figures, large_groups_of
+from cifair_reg.measures import ANY_GAP, UNDECIDED, Measured, budgeted_figures, failing_slices, large_groups_of
 
 from .._siblings import datamodules
 
@@ -20,12 +20,15 @@ def study_summary(study: datamodules.Study) -> dict[str, Any]:
         "adjustment_sets_in_words": study.table.set_names,
         "sensitive": study.sensitive,
         "admissible": study.admissible,
+        "pooled": study.table.pooled,
+        "rows_without_group": 0 if study.table.known is None else int((~study.table.known).sum()),
         "groups": study.table.summary().round(1).to_dict("records"),
     }
 
 
 def measures_summary(measured: Measured) -> dict[str, Any]:
     gap = measured.gap
+    large = large_groups_of(gap)
     return {
         **{name: value if math.isfinite(value) else None for name, value in measured.accuracy.items()},
         "unfairness": measured.unfairness,
@@ -33,7 +36,9 @@ def measures_summary(measured: Measured) -> dict[str, Any]:
         "gap_low": gap.low,
         "gap_high": gap.high,
         "gap_min_over_sets": min(gap.per_set),
-        "gap_large_groups": large_groups_of(gap).value,
+        "gap_large_groups": large.value,
+        "gap_large_groups_low": large.low,
+        "gap_large_groups_high": large.high,
         **budgeted_figures(measured.judged),
     }
 
@@ -43,8 +48,20 @@ def terms_in(summary: Mapping[str, Any]) -> Budget:
     return Budget(**summary["budget"]) if summary.get("budget") else ANY_GAP
 
 
-def verdict_summary(gap: DecisionGap, caveats: Sequence[str] = ()) -> dict[str, Any]:
-    """`caveats` are sentences that must never be parted from the verdict."""
+def _worst_of_each_slice(gap: DecisionGap) -> list[dict[str, Any]]:
+    """Its clearest pair. For a ratio, the figures are 1 minus the ratio."""
+    worst = dict.fromkeys(name for name, _ in gap.slices) | dict(
+        sorted(gap.slices, key=lambda one: (one[1].low, one[1].value))
+    )
+    return [
+        {"where": name, "gap": pair.value, "low": pair.low, "high": pair.high, "ahead": gap.group_names[pair.groups[0]]}
+        for name, pair in worst.items()
+        if pair is not None
+    ]
+
+
+def verdict_summary(gap: DecisionGap, caveats: Sequence[str] = (), hints: Sequence[str] = ()) -> dict[str, Any]:
+    """`caveats` are sentences that must never be parted from the verdict, and `hints` say what else to try."""
     budget = gap.budget
     lean, rows = gap.outlook(budget) if budget and gap.verdict(budget) == UNDECIDED else (None, None)
     attained = gap.worst and {
@@ -57,7 +74,7 @@ def verdict_summary(gap: DecisionGap, caveats: Sequence[str] = ()) -> dict[str, 
         "max_gap": None if budget is None else budget.max_gap,
         "budget": None if budget is None else dataclasses.asdict(budget),
         "verdict": None if budget is None else gap.verdict(budget),
-        "verdict_in_words": " ".join([gap.in_words(budget), *caveats]),
+        "verdict_in_words": " ".join([gap.in_words(budget), *caveats, *hints]),
         "caveats": list(caveats),
         "gap_attained_by": attained,
         "gap_per_set": list(gap.per_set),
@@ -66,6 +83,9 @@ def verdict_summary(gap: DecisionGap, caveats: Sequence[str] = ()) -> dict[str, 
         "rows_needed": rows,
         "failing_sets": None if budget is None else gap.failing_sets(budget),
         "unbalanced": gap.unbalanced,
+        "share_uncompared": gap.uncompared,
+        "slices": _worst_of_each_slice(gap),
+        "failing_slices": None if budget is None else list(failing_slices(gap, budget)),
         "small_groups": [
             {"group": gap.group_names[group], "stratum": gap.stratum_names[stratum], "rows": count}
             for (stratum, group), count in gap.small.items()

@@ -112,7 +112,9 @@ class Trainings:
         study, encoded, rows = self.study, self.study.encoded, self.study.splits["train"]
         scores = module.scores_of(outputs_for(module, encoded.inputs[rows]))
         budget = in_output_units(budget, encoded.target)
-        maps, notes = fitted_maps(scores, study.fit_table, budget, rows, maps_margin(budget), encoded.truth[rows])
+        maps, notes = fitted_maps(
+            scores, study.fit_table, budget, rows, maps_margin(budget, study.table), encoded.truth[rows]
+        )
         last = Repaired().with_maps(maps, study.table, encoded.encoder, encoded.inputs)
         return Mapped(*module.backbone.children(), last, gives_logits=encoded.task != "regression"), notes
 

@@ -35,6 +35,7 @@ FORMAT_VERSION = 2  # version 1 holds the level of another rule, and no tally
 _USUAL_GAP = 0.1
 _MAX_MEMORY = 8192
 _CHECK_ROWS, _CHECK_CALLS = (256, 2000), 4
+_MAX_SETS = 12  # with more, the penalty sees only those that were the worst at the last check
 _AGREEING = 0.2  # an excess up to which the training rows call the model about fair
 
 
@@ -92,7 +93,7 @@ class FairnessBudget(nn.Module):
         options = {"bandwidth": "robust", **options, "memory": memory or 1}
         self._loss = BudgetPenalty(table_to_train_on(table, self.budget), **options)
         self._sync = options.get("sync", True), options.get("process_group")
-        self._helm = Helm(View(self._loss.table, self.budget), outputs=0)
+        self._helm = Helm(View(self._loss.table, self.budget, len(table.set_names)), outputs=0)
         self._cut_off = CutOffTerm(self._helm.view) if self.budget.has_cut_off else None
         self._clock, self._watch = _Clock(), Watch()
         self._observed: list[tuple[Tensor, Tensor]] = []
@@ -228,6 +229,11 @@ class FairnessBudget(nn.Module):
         shares, people = recent.recounted(rows)
         chunk = Chunk(self._scores(torch.from_numpy(points)).numpy(), rows, shares)
         self._watch.checked(self._helm, chunk, batches, *self._helm.check(chunk, people))
+        self._focus()
+
+    def _focus(self) -> None:
+        if self._cut_off is None and len(self._loss.table.set_names) > _MAX_SETS:
+            self._loss.focus_on(self._helm.worst_sets(_MAX_SETS))
 
     def _hear(self) -> None:
         """Weighs all rows observed since the last training call, as if none had been weighed yet."""
@@ -281,4 +287,6 @@ class FairnessBudget(nn.Module):
             self._helm = Helm.from_state(view, numbers[6:])
             self._held_out, self._loss.recent.usual_draws = numbers[4:6].tolist()
         self._clock = _Clock(*map(int, numbers[1:4]))
+        if self._helm.checks and self._helm.outputs:
+            self._focus()
         self._observed, self._heard_batches = [], 0

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from ..measures import TRAINING_MARGIN, Budget, are_probabilities
+from ..measures import SLICE_MARGIN, TRAINING_MARGIN, Budget, are_probabilities
 from ._cut_off import Pull
 from ._steering import Steering
 from ._view import Chunk, Standing, Tally, View
@@ -78,8 +78,18 @@ class Helm:
 
     def aims(self, standing: Standing) -> np.ndarray:
         aims = np.ones_like(standing.errors)
-        aims[standing.has_say] = self.budget.aim(standing.errors[standing.has_say], margin=TRAINING_MARGIN)
+        for own, margin in (
+            (standing.is_whole, TRAINING_MARGIN),
+            (standing.has_say & ~standing.is_whole, SLICE_MARGIN),
+        ):
+            aims[own] = self.budget.aim(standing.errors[own], margin=margin)
         return aims
+
+    def worst_sets(self, count: int) -> np.ndarray:
+        """Those that are furthest beyond their aims in the tally."""
+        standing = self.view.standing(self.tally)
+        excesses = (standing.distances / self.aims(standing) * standing.has_say).max((0, 2), initial=0)
+        return np.sort(np.argsort(-excesses, kind="stable")[:count])
 
     def _excesses(self, standing: Standing) -> np.ndarray:
         aims = self.aims(standing)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..measures import Budget, with_a_say
+from ..measures import TOO_SMALL, Budget, with_a_say
 from ..weights import PropensityWeights
 
 _RANKS = 32
@@ -27,7 +27,8 @@ class Chunk(NamedTuple):
 
 
 class Standing(NamedTuple):
-    """Each is (pairs of cells, sets, outputs), but `has_say`, which marks the comparisons that steer.
+    """Each is (pairs of cells, sets, outputs). `has_say` marks the comparisons that steer, and `is_whole` those
+    of them that are of whole groups, and not of slices.
 
     At a cut-off a distance is negative where the pair's second cell is ahead.
     """
@@ -35,10 +36,11 @@ class Standing(NamedTuple):
     distances: np.ndarray
     errors: np.ndarray
     has_say: np.ndarray
+    is_whole: np.ndarray
 
     @property
     def largest(self) -> float:
-        return float(np.abs(self.distances[self.has_say]).max()) if self.has_say.any() else -1.0
+        return float(np.abs(self.distances[self.is_whole]).max()) if self.is_whole.any() else -1.0
 
 
 class Tally(NamedTuple):
@@ -54,10 +56,11 @@ class Tally(NamedTuple):
 
 
 class View:
-    """All about the table that a tally needs."""
+    """All about the table that a tally needs. Its sets from `n_whole` on are slices."""
 
-    def __init__(self, table: PropensityWeights, budget: Budget) -> None:
+    def __init__(self, table: PropensityWeights, budget: Budget, n_whole: int | None = None) -> None:
         self.table, self.budget = table, budget
+        self._is_whole = (np.arange(len(table.set_names)) < (n_whole or len(table.set_names)))[:, None]
         self.levels = 2 if budget.has_cut_off else _RANKS
         self.cells, self.weights = table.cells.index.numpy(), table.normalised.float().numpy()
         self.is_weighed = table.weights.any(1).numpy()
@@ -89,7 +92,8 @@ class View:
         weights, sets = self.weights[chunk.rows] * chunk.shares[:, None], np.arange(self.weights.shape[1])
         for output, (column, own) in enumerate(zip(chunk.scores.T, thresholds.T, strict=True)):
             places = (cells * self.levels + np.searchsorted(own, column, "right"))[:, None] * len(sets) + sets
-            found[..., output].flat = np.bincount(places.ravel(), weights.ravel(), found[..., output].size)
+            sums = np.bincount(places.ravel(), weights.ravel(), found[..., output].size)
+            found[..., output] = sums.reshape(found.shape[:3])
         return Tally(
             found, np.bincount(np.where(self.is_weighed[chunk.rows], cells, len(found)), minlength=len(found) + 1)
         )
@@ -105,4 +109,6 @@ class View:
         else:
             parts = np.array_split(self.pairs, self.pairs.shape[1] * rates[0].size // _VALUES_AT_ONCE + 1, axis=1)
             distances = np.concatenate([np.abs(rates[first] - rates[second]).max(1) for first, second in parts])
-        return Standing(distances, self.budget.standard_error(rates[self.pairs, 0], sizes), with_a_say(sizes.min(0)))
+        is_whole = with_a_say(sizes.min(0) * self._is_whole)
+        has_say = is_whole | (sizes.min(0) >= TOO_SMALL)
+        return Standing(distances, self.budget.standard_error(rates[self.pairs, 0], sizes), has_say, is_whole)

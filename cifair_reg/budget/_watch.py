@@ -81,12 +81,12 @@ class Watch:
     def _about_order(self, helm: Helm, chunk: Chunk, batches: np.ndarray) -> None:
         """Compares how often two rows of a batch share a group with how often two rows of the table do."""
         view, cells = helm.view, helm.view.table.cells
-        which = np.unique(batches, return_inverse=True)[1]
-        groups = cells.group.numpy()
-        counts = np.unique(which * cells.n_groups + groups[chunk.rows], return_counts=True)[1]
+        rows = chunk.rows[view.is_weighed[chunk.rows]]
+        which = np.unique(batches[view.is_weighed[chunk.rows]], return_inverse=True)[1]
+        counts = np.unique(which * cells.n_groups + cells.group.numpy()[rows], return_counts=True)[1]
         alike, pairs = (float((sizes * (sizes - 1)).sum()) for sizes in (counts, np.bincount(which)))
         unlike = 1 - np.square(view.group_shares).sum()
-        if unlike * min(len(chunk.rows), pairs) >= 40 and 1 - alike / pairs < unlike / 5:
+        if unlike * min(len(rows), pairs) >= 40 and 1 - alike / pairs < unlike / 5:
             self.say(
                 "order",
                 "The batches hold one group at a time, so the rows seem to be in order of group. The budget cannot "
@@ -103,7 +103,7 @@ class Watch:
             )
 
     def _about_noise(self, helm: Helm, standing: Standing) -> None:
-        errors = standing.errors[standing.has_say]
+        errors = standing.errors[standing.is_whole]
         chance = min(noise_of(helm.budget).largest_of(len(errors)) * errors.max(), 1) if len(errors) else 1
         if chance > helm.budget.limit and "order" not in self.said:
             self.say(

@@ -71,7 +71,7 @@ def check_usable(frame: pd.DataFrame, names: Iterable[Any]) -> None:
 def check_discrete(
     column: pd.Series,
     role: str,
-    if_missing: str = "Drop those rows, or make them a group with fillna",
+    if_missing: str = "Keep those rows with `missing='keep'`, drop them, or make them a group with fillna",
     if_continuous: str = "bin it with pandas.cut, or make it categorical",
 ) -> None:
     """A caller with options of its own for the last two cases names them there."""
@@ -83,14 +83,21 @@ def check_discrete(
         raise ValueError(
             f"The sensitive column {name!r} is constant, so there are no groups to compare. Choose another column."
         )
-    many_numbers = is_numeric(column) and count > MAX_NUMERIC_VALUES and not _is_coded(column)
-    if many_numbers or count > MAX_VALUES or (count > MAX_NUMERIC_VALUES and count > len(column) / 2):
+    if not is_discrete(column):
         way_out = (
             f"It looks continuous: {if_continuous}."
             if is_numeric(column)
             else "Merge its levels, or choose another column."
         )
         raise ValueError(f"The {role} column {name!r} must be discrete, but has {count} distinct values. {way_out}")
+
+
+def is_discrete(column: pd.Series) -> bool:
+    """Whether every row has a value, and the values are few enough to make groups or strata."""
+    count = column.nunique()
+    many_numbers = is_numeric(column) and count > MAX_NUMERIC_VALUES and not _is_coded(column)
+    too_many = many_numbers or count > MAX_VALUES or (count > MAX_NUMERIC_VALUES and count > len(column) / 2)
+    return not (too_many or column.isna().any())
 
 
 def _is_coded(column: pd.Series) -> bool:

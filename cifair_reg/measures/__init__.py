@@ -16,14 +16,16 @@ from ._budget import (
     with_a_say,
 )
 from ._cut_off import are_classes, are_probabilities, at_or_above, cut_for, deciding_outputs, thresholds_for
+from ._explaining import explain_gap
 from ._gap import decision_gap, with_ratio_remark
 from ._hidden import HiddenConfounding, hidden_confounding
-from ._judging import TRAINING_MARGIN, excess_over, is_surely_over
+from ._judging import SLICE_MARGIN, TRAINING_MARGIN, excess_over, is_surely_over, surely_at_least
 from ._measured import Measured, whole_split_unfairness
 from ._outcomes import checked_outcomes, compared_outcomes, compared_rows
 from ._outputs import centred, mean_auc, probabilities, weighted_mean
+from ._predictions import is_ordered, notify_of_no_order, ranks_of
 from ._proof import Provable, aim_to_prove, is_close_call, provable_budget
-from ._rates import selection_rates
+from ._rates import NO_GROUP, selection_rates
 from ._skill import accuracy_on, aligned, beats_a_constant
 from ._verdict import (
     ANY_GAP,
@@ -31,6 +33,7 @@ from ._verdict import (
     GroupPair,
     axis_label,
     budgeted_figures,
+    failing_slices,
     figure_in_words,
     interval_in_words,
     large_groups_of,
@@ -41,6 +44,8 @@ from ._verdict import (
 
 __all__ = [
     "ANY_GAP",
+    "NO_GROUP",
+    "SLICE_MARGIN",
     "TOO_SMALL",
     "TRAINING_MARGIN",
     "UNDECIDED",
@@ -73,22 +78,28 @@ __all__ = [
     "decision_gap",
     "distance_in_words",
     "excess_over",
+    "explain_gap",
+    "failing_slices",
     "figure_in_words",
     "hidden_confounding",
     "interval_in_words",
     "is_close_call",
+    "is_ordered",
     "is_surely_over",
     "large_groups_of",
     "limit_in_words",
     "mean_auc",
     "noise_of",
+    "notify_of_no_order",
     "on_an_axis",
     "pair_in_words",
     "points",
     "probabilities",
     "provable_budget",
+    "ranks_of",
     "selection_rates",
     "small_groups_note",
+    "surely_at_least",
     "thresholds_for",
     "weighted_mean",
     "whole_split_unfairness",

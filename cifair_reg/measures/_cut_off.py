@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..weights import PropensityWeights
-from ._budget import Budget
+from ._budget import TOO_SMALL, Budget
 
 Interval = tuple[np.ndarray, np.ndarray, np.ndarray]  # a value and its two ends
 
@@ -75,6 +75,34 @@ def cell_rates(table: PropensityWeights, rows: Tensor, selected: Tensor) -> tupl
     return rates.numpy(), torch.where(implied > 0, implied.minimum(sizes), sizes).numpy()
 
 
+def spanning(table: PropensityWeights, rows: Tensor, selected: Tensor) -> np.ndarray:
+    """(sets,) how many times larger the variance of a difference is, because one id has rows in several groups.
+
+    That matters where its rows go opposite ways, as when only one of a couple can be selected. It is the largest factor
+    over the pairs of sizeable groups and over the columns of `selected`, and at least 1.
+    """
+    from scipy.sparse import csr_array
+
+    factors = np.ones(len(table.set_names))
+    if table.people is None or len(rows) == 0:
+        return factors
+    people, cells = table.people[rows].numpy(), table.cells.index[rows].numpy()
+    if len(np.unique(people * len(table.cells) + cells)) == len(np.unique(people)):
+        return factors
+    pairs = table.cells.pairs()
+    first, second = pairs[:, (table.cells.counts(rows).numpy()[pairs] >= TOO_SMALL).all(0)]
+    weights = table.normalised[rows].double()
+    shares = (weights / table.cells.sums(weights, rows)[cells]).nan_to_num(0)
+    for column in selected.T.double()[..., None] if len(first) else ():
+        residuals = shares * (column - table.cells.sums(shares * column, rows)[cells])
+        for index, own in enumerate(residuals.T.numpy()):
+            by_person = csr_array((own, (people, cells)), shape=(people.max() + 1, len(table.cells)))
+            covariance = (by_person.T @ by_person).toarray()
+            apart = (covariance[first, first] + covariance[second, second]).clip(1e-300)
+            factors[index] = max(factors[index], (1 - 2 * covariance[first, second] / apart).max())
+    return factors
+
+
 def wilson(rates: np.ndarray, sizes: np.ndarray, reach: float) -> Interval:
     """`reach` is in standard errors, such as 1.96."""
     with np.errstate(all="ignore"):
@@ -103,7 +131,11 @@ def distance_ends(budget: Budget, ahead: Interval, behind: Interval) -> tuple[np
     if budget.is_ratio:
         least, most = ratio_ends(behind, ahead)
         return (1 - most).clip(0), 1 - np.minimum(least, 1 / most.clip(1e-300))
-    difference = ahead[0] - behind[0]
-    low = difference - np.hypot(ahead[0] - ahead[1], behind[2] - behind[0])
-    high = difference + np.hypot(ahead[2] - ahead[0], behind[0] - behind[1])
+    low, high = difference_ends(ahead, behind)
     return low.clip(0), np.maximum(high, -low).clip(max=1)
+
+
+def difference_ends(own: Interval, other: Interval) -> tuple[np.ndarray, np.ndarray]:
+    """Of the first rate minus the second."""
+    (rate, low, high), (base, base_low, base_high) = own, other
+    return rate - base - np.hypot(rate - low, base_high - base), rate - base + np.hypot(high - rate, base - base_low)

@@ -4,6 +4,9 @@ In the marginal sensitivity model such a cause multiplies each row's odds of its
 odds ratio, up or down. A group's rate at a threshold is then highest when all rows on one side take their largest
 weight and all others their smallest. Each pair's interval is widened by what that
 adds, so at an odds ratio of 1 the bounds are the gap's own.
+
+That bound assumes a cause that also decides the score. A real one rarely does, so the measured causes serve as a second
+yardstick: each is left out in turn, as if it were hidden.
 """
 
 from __future__ import annotations
@@ -14,12 +17,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
-from ..weights import PropensityWeights, Rows, as_tensor, checked_batch
-from ._budget import UNDECIDED, Budget, any_budget_of
+from ..columns import Frame, listing
+from ..weights import PropensityWeights, Rows
+from ._budget import UNDECIDED, Budget, any_budget_of, points
 from ._cut_off import at_or_above
+from ._explaining import moves_without_each_cause
 from ._gap import decision_gap
 from ._outcomes import compared_rows
-from ._verdict import DecisionGap, axis_label, interval_in_words, on_an_axis, terms_of
+from ._predictions import are_decisions, checked_predictions
+from ._verdict import DecisionGap, GroupPair, axis_label, interval_in_words, on_an_axis, terms_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -36,6 +42,9 @@ class HiddenConfounding:
         odds_ratio: the smallest that could overturn the verdict; None if there is none to overturn. It stops at 100.
         measured_odds_ratio: for comparison, how far the measured causes of the strongest set shift the odds, for nine
             rows in ten. It is 1 where nothing is adjusted for.
+        is_settled: whether knowledge rules out any hidden cause.
+        moves: by measured cause of the groups, how far the gap moves if it is left out. The strongest comes first.
+        withstands: whether the verdict would stand against a hidden cause as strong as that; None without either.
     """
 
     def __init__(
@@ -46,19 +55,28 @@ class HiddenConfounding:
         gap: DecisionGap,
         max_gap: float | None,
         target: Rows | None = None,
+        data: Frame | None = None,
+        exogenous: bool = False,
     ) -> None:
+        if are_decisions(scores) and gap.worst is not None and not terms_of(gap).has_cut_off:
+            scores = _worst_split(scores, table, rows, gap.worst)
+        self.is_settled = exogenous and not table.admissible
+        self.moves = {} if data is None else moves_without_each_cause(scores, table, data, rows, gap, target)
         self.gap, self.max_gap, self._terms = gap, max_gap, terms_of(gap)
         self._budget = gap.budget or any_budget_of(max_gap, None)
         cells, own = table.cells, table.cells.index[rows]
         counted = torch.ones(len(rows), 1).double() if table.sample_weight is None else table.sample_weight[rows, None]
+        counted = counted if table.known is None else counted * table.known[rows, None]
         # Scaled so that each group stands for everyone, a weight is 1 plus the odds against the row's own group.
         weights = table.normalised[rows].double()
         weights = (weights * counted.sum() / cells.sums(weights, rows)[own]).nan_to_num(0)
         parts = torch.cat([weights.minimum(counted), (weights - counted).clamp_min(0)], 1)
 
         against = (counted.sum() / cells.sums(counted, rows)[own] - 1).clamp_min(1e-9)
-        shifts = ((weights / counted - 1).clamp_min(1e-9) / against).log().abs()[counted[:, 0] > 0]
-        self.measured_odds_ratio = min(math.exp(np.quantile(shifts.numpy(), 0.9, axis=0).max()), _LARGEST)
+        shifts = ((weights / counted - 1).clamp_min(1e-9) / against).log().abs()[weights.any(1)]
+        self.measured_odds_ratio = min(
+            math.exp(np.quantile(shifts.numpy(), 0.9, axis=0).max() if len(shifts) else 0), _LARGEST
+        )
 
         compared = compared_rows(self._terms, target, len(rows))
         if self._terms.has_cut_off:
@@ -84,9 +102,12 @@ class HiddenConfounding:
         self._pairs = [tuple(np.array(side).T) for side in places]
         self._lows, self._highs = np.array([(pair.low, pair.high) for pair in gap.pairs]).reshape(-1, 2).T
         self._plain = self._distances(1) if gap.pairs else None
-        self.odds_ratio = None
+        self.odds_ratio, self.withstands = None, None
         if self._budget is not None and gap.verdict(self._budget) != UNDECIDED:
             self.odds_ratio = self._overturning(self._budget)
+            if self.moves:
+                move = max(self.moves.values())
+                self.withstands = self._budget.verdict(gap.low - move, gap.high + move) != UNDECIDED
 
     def _distances(self, odds_ratio: float) -> tuple[np.ndarray, np.ndarray]:
         """Each pair's least and greatest distance, without sampling error."""
@@ -117,9 +138,28 @@ class HiddenConfounding:
         return high
 
     def in_words(self) -> str:
+        if self.is_settled:
+            return "You declared that nothing causes the groups. If so, no hidden cause can change this result."
+        return " ".join([*self._about_moves(), self._about_bounds()])
+
+    def _about_moves(self) -> list[str]:
+        if not self.moves:
+            return []
+        each = (
+            f"{name} {f'{move:.2f}' if self._terms.is_ratio else points(move)}" for name, move in self.moves.items()
+        )
+        moved = "ratio by" if self._terms.is_ratio else "gap by this many points"
+        found = [f"Leaving out one measured cause moves the {moved}: {listing(each, 4)}."]
+        if self.withstands is not None:
+            could = "would not" if self.withstands else "could"
+            found.append(f"A hidden cause as strong as {next(iter(self.moves))} {could} overturn the verdict.")
+        return found
+
+    def _about_bounds(self) -> str:
         measured = "No measured cause was adjusted for."
         if self.measured_odds_ratio > 1.01:
-            measured = f"The measured causes shift those odds by up to {self.measured_odds_ratio:.3g} times."
+            factor = f"{self.measured_odds_ratio:.3g}"
+            measured = f"For nine rows in ten, the measured causes shift those odds by at most {factor} times."
         if self.odds_ratio is None:
             ends = interval_in_words(self._terms, *self.bounds(1.2)).replace(" to ", " and ")
             where = f"ratio between {ends}" if self._terms.is_ratio else f"gap between {ends} points"
@@ -128,8 +168,8 @@ class HiddenConfounding:
                 f"{where}. {measured}"
             )
         return (
-            "To overturn this verdict, an unmeasured cause would have to shift the odds of belonging to a group by "
-            f"{self.odds_ratio:.3g} times or more. {measured}"
+            "To overturn this verdict, an unmeasured cause that also decided the score would have to shift the odds of "
+            f"belonging to a group by {self.odds_ratio:.3g} times or more. {measured}"
         )
 
     def figure(self) -> Figure:
@@ -155,6 +195,17 @@ class HiddenConfounding:
         return figure
 
 
+def _worst_split(
+    decisions: torch.Tensor, table: PropensityWeights, rows: torch.Tensor, pair: GroupPair
+) -> torch.Tensor:
+    """Classes without an order as a yes or no: whether the pair's first group gets that class more often."""
+    weights = table.weights[rows, pair.adjustment_set].double() * (table.stratum[rows] == pair.stratum)
+    first, second = (weights * (table.group[rows] == group) for group in pair.groups)
+    return (
+        decisions.double() @ ((first / first.sum() - second / second.sum()) @ decisions.double() > 0).double()[:, None]
+    )
+
+
 def _levels(column: torch.Tensor, count: int) -> torch.Tensor:
     cuts = np.quantile(column.numpy(), np.arange(1, count) / count, method="lower")
     return torch.bucketize(column, torch.from_numpy(cuts))
@@ -169,8 +220,14 @@ def hidden_confounding(
     ids: Any = None,
     budget: Budget | None = None,
     target: Rows | None = None,
+    data: Frame | None = None,
+    exogenous: bool = False,
 ) -> HiddenConfounding:
-    """Bounds on the gap if a cause of the groups is missing from the table. The arguments are `decision_gap`'s.
+    """Bounds on the gap if a cause of the groups is missing from the table. Most arguments are `decision_gap`'s.
+
+    Args:
+        data: the frame that `table` was fitted to, to see how far the gap moves when each measured cause is left out.
+        exogenous: you know that nothing causes the groups. Without admissible columns, `in_words` then says only that.
 
     Examples:
         >>> table = PropensityWeights(torch.ones(20_000), torch.arange(20_000) % 2)
@@ -179,7 +236,5 @@ def hidden_confounding(
         (1.19, 0.35)
     """
     gap = decision_gap(predictions, table, rows, ids=ids, budget=any_budget_of(max_gap, budget), target=target)
-    scores, positions = checked_batch(
-        as_tensor(predictions), torch.arange(len(table)) if rows is None else rows, len(table)
-    )
-    return HiddenConfounding(scores.detach().cpu(), table, positions.cpu(), gap, max_gap, target)
+    scores, positions = checked_predictions(predictions, table, rows)
+    return HiddenConfounding(scores, table, positions, gap, max_gap, target, data, exogenous)

@@ -2,21 +2,35 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ._budget import Budget
-from ._verdict import DecisionGap, large_groups_of
+from ._verdict import DecisionGap, GroupPair, large_groups_of
 
 TRAINING_MARGIN = 0.5  # the standard errors by which a training aims low, and by which it may miss that aim
+SLICE_MARGIN = -1.0  # a slice need only not be surely beyond the budget
 
 
 def is_surely_over(held_out: DecisionGap) -> bool:
     """A model can learn its training rows' groups by heart. Other rows object only when they are sure."""
-    return held_out.without_small_groups().verdict() == "not met"
+    assert held_out.budget is not None
+    return surely_at_least(held_out) > held_out.budget.limit
+
+
+def surely_at_least(gap: DecisionGap) -> float:
+    """Among the groups that are large enough to measure, or in any slice."""
+    return max([gap.without_small_groups().low, *(pair.low for _, pair in gap.slices)])
 
 
 def excess_over(budget: Budget, seen: DecisionGap, held_out: DecisionGap) -> float:
     """The largest distance over what it is allowed: at most 1 if the model looks within the budget."""
-    values, errors = np.array([(one.value, one.standard_error) for one in large_groups_of(seen).pairs]).reshape(-1, 2).T
-    allowed = budget.aim(errors, margin=TRAINING_MARGIN) + TRAINING_MARGIN * errors
-    return max(float((values / allowed).max(initial=0)), held_out.without_small_groups().low / budget.limit)
+    overall = _excess(budget, large_groups_of(seen).pairs, TRAINING_MARGIN)
+    in_slices = _excess(budget, [pair for _, pair in seen.slices], SLICE_MARGIN)
+    return max(overall, in_slices, surely_at_least(held_out) / budget.limit)
+
+
+def _excess(budget: Budget, pairs: Sequence[GroupPair], margin: float) -> float:
+    values, errors = np.array([(one.value, one.standard_error) for one in pairs]).reshape(-1, 2).T
+    return float((values / (budget.aim(errors, margin=margin) + TRAINING_MARGIN * errors)).max(initial=0))

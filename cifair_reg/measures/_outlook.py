@@ -20,15 +20,26 @@ UPPER = 1.96  # standard errors from a gap to its interval's upper end
 class Noise:
     """How the distance between two equal groups scatters, in standard errors.
 
-    Over all thresholds it follows Kolmogorov's distribution, and at one it is the size of a normal variable.
+    Over all thresholds it follows Kolmogorov's distribution, and at one it is the size of a normal variable. In
+    between, and for classes without an order, it is about Kolmogorov's plus a `shift`.
     """
 
     is_maximum: bool
+    shift: float = 0.0
+
+    @classmethod
+    def of_values(cls, count: int) -> Noise:
+        """For scores with so many distinct values. The shift is Siegmund's, for a walk that is seen at few points."""
+        return cls(is_maximum=False) if count <= 2 else cls(is_maximum=True, shift=-1.165 / math.sqrt(count))
+
+    @classmethod
+    def of_classes(cls, count: int) -> Noise:
+        return cls(is_maximum=True, shift=0.8 * math.sqrt(count - 1) - 1.7)
 
     def exceeded(self, probability: float) -> float:
         """The distance that is exceeded this often."""
         if self.is_maximum:
-            return math.sqrt(2 * math.log(2 / probability))
+            return math.sqrt(2 * math.log(2 / probability)) + self.shift
         return -NormalDist().inv_cdf(probability / 2)
 
     def largest_of(self, count: int) -> float:
@@ -47,7 +58,7 @@ class Noise:
     def _tails(self, distances: np.ndarray) -> np.ndarray:
         if not self.is_maximum:
             return np.array([math.erfc(one / math.sqrt(2)) for one in distances])
-        squares = np.square(distances)
+        squares = np.square((distances - self.shift).clip(0))
         return np.where(squares > 1, 2 * np.exp(-squares / 2) - 2 * np.exp(-2 * squares), 1)
 
     def provable(self, errors: np.ndarray) -> float:
@@ -58,7 +69,9 @@ class Noise:
     def outlook(self, values: np.ndarray, errors: np.ndarray, lows: np.ndarray, limit: float) -> tuple[Lean, float]:
         """The lean, and how many times the rows would settle it that way, if the true gaps are what they seem."""
         explained = values <= errors * self.exceeded(0.05 / len(values))
-        likely = np.where(explained, 0, values - self.is_maximum * errors / 2)  # a maximum runs a little high
+        likely = np.where(
+            explained, 0, values - self.is_maximum * (0.5 + self.shift / 2) * errors
+        )  # a maximum runs a little high
         if (over := likely > limit).any():
             needed = (values - lows + errors / 2)[over] / (likely[over] - limit)
             return "not met", float(needed.min() ** 2)

@@ -100,4 +100,4 @@ def provable_budget(
         errors.append(np.max([terms.standard_error(rate, sizes[pairs]) for rate in rates], 0))
     tightest = noise_of(terms).provable(np.concatenate(errors)) if pairs.size else 1.0
     cell = int(np.nanargmin(smallest))
-    return Provable(tightest, cell_in_words(table, *cells.ids[cell]), int((cells.index[chosen] == cell).sum()), terms)
+    return Provable(tightest, cell_in_words(table, *cells.ids[cell]), int(cells.counts(chosen)[cell]), terms)

@@ -11,10 +11,14 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..weights import PropensityWeights, Rows, as_matrix, as_tensor, check_table, checked_batch
+from ..weights import PropensityWeights, Rows, as_matrix, as_tensor, check_table
 from ._budget import check_cut_off
-from ._cut_off import at_or_above, cell_rates, cut_for, ratio_ends, wilson
-from ._outlook import UPPER
+from ._cut_off import at_or_above, cell_rates, cut_for, ratio_ends, spanning, wilson
+from ._outlook import AT_A_CUT_OFF, UPPER
+from ._predictions import checked_predictions
+
+NO_GROUP = "(no group)"
+_FIGURES = ("rate", "rate_low", "rate_high", "ratio", "ratio_low", "ratio_high")
 
 
 def selection_rates(
@@ -30,7 +34,8 @@ def selection_rates(
 
     `rate` is the share selected and `ratio` that over the highest of its kind; each has `_low` and `_high`, a 95%
     interval. The same columns after `intervened_` are under intervention, for the `adjustment_set` with the lowest
-    ratio. There every line has the overall mix of strata and of the other sensitive columns.
+    ratio. There every line has the overall mix of strata and of the other sensitive columns. Rows without a group
+    get a last line, "(no group)", whose ratio is to all rows that have one.
 
     Args:
         threshold: scores at or above it are selected.
@@ -47,27 +52,29 @@ def selection_rates(
     """
     check_table(table)
     check_cut_off(threshold, top)
-    scores, rows = checked_batch(as_tensor(predictions), torch.arange(len(table)) if rows is None else rows, len(table))
-    given = scores.detach().cpu()
-    scores, rows, observed = given.double(), rows.cpu(), table.unadjusted()
-    if len(scores) == 0 or scores.isnan().any():
-        raise ValueError(f"Expected some predictions, without NaN, but got {int(scores.isnan().sum())} with one.")
+    given, rows = checked_predictions(predictions, table, rows)
+    scores, observed = given.double(), table.unadjusted()
+    if len(scores) == 0:
+        raise ValueError("Expected some predictions, but got none.")
+    everyone = np.ones(len(rows)) if table.sample_weight is None else table.sample_weight[rows].numpy()
+    known = np.ones(len(rows), bool) if table.known is None else table.known[rows].numpy()
     truth, counted = _truth(target, scores), observed.weights[rows, 0].double().numpy()
     groups, lines = table.cells.group[rows].numpy(), []
     for output, column in enumerate(scores.T.numpy()):
-        cut = cut_for(column, counted, top or 0.5) if threshold is None else threshold
+        cut = cut_for(column, everyone, top or 0.5) if threshold is None else threshold
         selected = at_or_above(given[:, output], [cut])
         rates, sizes = cell_rates(table, rows, selected)
+        opposed = spanning(table, rows, selected[:, None]).max()
         for by, names, labels, others in _kinds(table):
             of_row = labels[groups]
             merged = PropensityWeights(np.append(counted, np.zeros(len(names))), np.append(of_row, range(len(names))))
             if table.people is not None:
                 merged = merged.with_ids(table.people[rows], torch.arange(len(rows)))
-            seen = _compared(*cell_rates(merged, torch.arange(len(rows)), selected))
-            forced = _compared(*_mixed(table, rates, sizes, labels, others))
+            seen = _compared(*cell_rates(merged, torch.arange(len(rows)), selected), opposed)
+            forced = _compared(*_mixed(table, rates, sizes, labels, others), opposed)
             worst = int(np.nan_to_num(forced["ratio"], nan=1).min(0).argmin())
             for label, name in enumerate(names):
-                own = of_row == label
+                own = (of_row == label) & known
                 line = {"output": output, "threshold": cut, "by": by, "group": name, "rows": int(own.sum())}
                 line |= {"selected": int(selected[own].sum())} | {key: values[label, 0] for key, values in seen.items()}
                 line |= {f"intervened_{key}": values[label, worst] for key, values in forced.items()}
@@ -75,7 +82,25 @@ def selection_rates(
                 if truth is not None:
                     line |= _errors(column, selected.numpy(), truth[:, output], counted * own)
                 lines.append(line)
+        if not known.all():
+            line = {"output": output, "threshold": cut, "by": "group on record", "group": NO_GROUP}
+            line |= _of_the_unknown(table, rows, selected, known, everyone)
+            if truth is not None:
+                line |= _errors(column, selected.numpy(), truth[:, output], everyone * ~known)
+            lines.append(line)
     return pd.DataFrame(lines)
+
+
+def _of_the_unknown(
+    table: PropensityWeights, rows: Tensor, selected: Tensor, known: np.ndarray, counted: np.ndarray
+) -> dict[str, Any]:
+    """Their line. Its ratio is to all rows that have a group, and so can be over 1."""
+    people = None if table.people is None else table.people[rows]
+    rates, sizes = cell_rates(PropensityWeights(counted, known, ids=people), torch.arange(len(rows)), selected)
+    own, others = (wilson(rates[side, 0], sizes[side, 0], UPPER) for side in (0, -1))
+    figures = [*own, own[0] / others[0].clip(1e-300), *ratio_ends(own, others)]
+    counts = {"rows": int((~known).sum()), "selected": int(selected[~known].sum())}
+    return counts | dict(zip(_FIGURES, map(float, figures), strict=True))
 
 
 def _truth(target: Rows | None, scores: Tensor) -> np.ndarray | None:
@@ -115,19 +140,24 @@ def _mixed(
         return members @ (mix * np.nan_to_num(rates)) / totals, totals**2 / (members @ (mix**2 / sizes.clip(1e-300)))
 
 
-def _compared(rates: np.ndarray, sizes: np.ndarray) -> dict[str, np.ndarray]:
-    """The interval of each rate, and of its ratio to the highest."""
-    _, low, high = each = wilson(rates, sizes, UPPER)
-    best = np.nan_to_num(rates, nan=-1).argmax(0)[None]
-    top, top_low, top_high = (np.take_along_axis(values, best, 0) for values in each)
+def _compared(rates: np.ndarray, sizes: np.ndarray, opposed: float) -> dict[str, np.ndarray]:
+    """The interval of each rate, and of its ratio to the highest.
+
+    Which group is truly the highest is not known, so each end is the least of the ratios to all others. A ratio can
+    seem low against any of them by chance, so the upper end allows for all pairs. `opposed` is from `spanning`.
+    """
+    count = len(rates)
+    reaches = UPPER, AT_A_CUT_OFF.exceeded(0.05 / max(count * (count - 1) / 2, 1))
+    ends = []
+    for end, reach in enumerate(reaches):
+        each = wilson(rates, sizes / opposed, reach)
+        against = ratio_ends(*(tuple(np.expand_dims(part, axis) for part in each) for axis in (1, 0)))[end]  # type: ignore[arg-type]
+        counts = ~np.eye(count, dtype=bool)[..., None] & (sizes > 0)
+        ends.append(np.where(counts, against, 1).min(1).clip(max=1))
     with np.errstate(all="ignore"):
-        ratio = rates / top
-    is_best = np.arange(len(rates))[:, None] == best
-    least, most = (
-        np.where(np.isnan(ratio), np.nan, np.where(is_best, 1, end))
-        for end in ratio_ends(each, (top, top_low, top_high))
-    )
-    return {"rate": rates, "rate_low": low, "rate_high": high, "ratio": ratio, "ratio_low": least, "ratio_high": most}
+        ratio = rates / np.nan_to_num(rates).max(0)
+    least, most = (np.where(np.isnan(ratio), np.nan, end) for end in ends)
+    return dict(zip(_FIGURES, [*wilson(rates, sizes, UPPER), ratio, np.minimum(least, ratio), most], strict=True))
 
 
 def _errors(scores: np.ndarray, selected: np.ndarray, truth: np.ndarray, counted: np.ndarray) -> dict[str, Any]:

@@ -12,10 +12,11 @@ import numpy as np
 from ..columns import listing
 from ..penalty import HALF_COUNTED
 from ..weights import PropensityWeights
-from ._budget import UNDECIDED, Budget, Verdict, limit_in_words, noise_of, points, scope_in_words
-from ._outlook import Lean
+from ._budget import UNDECIDED, Budget, Verdict, limit_in_words, points, scope_in_words
+from ._outlook import AT_EVERY_THRESHOLD, Lean, Noise
 
 ANY_GAP = Budget(max_gap=1)  # what is measured without a budget
+_MOST_UNCOMPARED = 0.1  # with a larger share of rows left out, nothing is "met"
 _BY_OUTCOME = {"selection": "", "opportunity": " among positives", "odds": " by outcome"}
 
 
@@ -54,11 +55,15 @@ class DecisionGap:
         pairs: every comparison that was made.
         unmeasured: the (stratum, group) ids that occur in the table but have no weight in the measured rows. The gap
             and its interval say nothing of them.
-        unbalanced: in words, what the weights fail to balance, if anything. The verdict is then never "met".
+        unbalanced: in words, what the weights fail to balance, if anything. The verdict is then never "met", and the
+            interval is wider by all that the imbalance could explain.
         small: the number of measured rows by (stratum, group), for those with under 40 effective ones.
         budget: the one that it was measured for, if any.
         thresholds: at a cut-off, the threshold on each output.
         remarks: sentences that `in_words` adds to the verdict.
+        slices: for a pooled table, the comparisons within parts of the admissible columns' range, each with the part's
+            name. If one is surely beyond the budget, the verdict is never "met".
+        uncompared: for a pooled table, the share of rows that had no counterparts in some group.
     """
 
     value: float
@@ -77,6 +82,9 @@ class DecisionGap:
     budget: Budget | None = field(default=None, repr=False)
     thresholds: tuple[float, ...] = field(default=(), repr=False)
     remarks: tuple[str, ...] = field(default=(), repr=False, compare=False)
+    slices: tuple[tuple[str, GroupPair], ...] = field(default=(), repr=False)
+    uncompared: float = field(default=0.0, repr=False)
+    noise: Noise = field(default=AT_EVERY_THRESHOLD, repr=False, compare=False)
 
     def __float__(self) -> float:
         return self.value
@@ -90,8 +98,12 @@ class DecisionGap:
 
     def verdict(self, budget: float | Budget | None = None) -> Verdict:
         """Whether the whole interval is within the budget, beyond it, or neither. "Met" needs every group measured."""
-        found = self._stated(budget).verdict(self.low, self.high)
-        return UNDECIDED if found == "met" and (self.unmeasured or self.unbalanced) else found
+        stated = self._stated(budget)
+        found = stated.verdict(self.low, self.high)
+        is_partial = self.unmeasured or self.uncompared > _MOST_UNCOMPARED
+        return (
+            UNDECIDED if found == "met" and (is_partial or self.unbalanced or failing_slices(self, stated)) else found
+        )
 
     @property
     def by_chance(self) -> float:
@@ -100,14 +112,14 @@ class DecisionGap:
         for pair in self.pairs:
             key = frozenset(pair.groups), pair.stratum, pair.output, pair.outcome
             noisiest[key] = max(noisiest.get(key, 0), pair.standard_error)
-        return noise_of(terms_of(self)).by_chance(np.array(list(noisiest.values()))) if noisiest else 1.0
+        return self.noise.by_chance(np.array(list(noisiest.values()))) if noisiest else 1.0
 
     def outlook(self, budget: float | Budget | None = None) -> tuple[Lean, int]:
         """Which way the evidence leans ("met", "not met" or "neither"), and about how many rows would settle it."""
         if not self.pairs:
             return "neither", 0
         values, errors, lows = np.array([(pair.value, pair.standard_error, pair.low) for pair in self.pairs]).T
-        lean, times = noise_of(terms_of(self)).outlook(values, errors, lows, self._stated(budget).limit)
+        lean, times = self.noise.outlook(values, errors, lows, self._stated(budget).limit)
         return lean, int(float(f"{min(max(times, 1.2), 1e6) * self.rows:.2g}"))
 
     def without_small_groups(self) -> DecisionGap:
@@ -125,12 +137,12 @@ class DecisionGap:
         if self.worst is None:
             return "Too few rows to tell: no two groups have rows to compare."
         terms = terms_of(self)
-        found = f"{_measure_in_words(terms)} is {_with_interval(self)}, between {pair_in_words(self, self.worst)}"
+        found = _headline(self)
         if self.unmeasured:
             absent = (cell_in_words(self, *cell) for cell in self.unmeasured)
             found += f"; there are no rows to measure {listing(absent, 3)}"
         if budget is None and self.budget is None:
-            return f"Whatever the threshold, {found}.{_about_small_groups(self, None)}"
+            return " ".join([f"Whatever the threshold, {found}.{_about_small_groups(self, None)}", *self.remarks])
         only_there = ["This says nothing of other cut-offs, where the scores may be unfair."] * terms.has_cut_off
         return " ".join([_verdict_in_words(self, self._stated(budget), found), *self.remarks, *only_there])
 
@@ -152,24 +164,62 @@ def terms_of(gap: DecisionGap) -> Budget:
     return gap.budget or ANY_GAP
 
 
+def failing_slices(gap: DecisionGap, budget: Budget) -> dict[str, GroupPair]:
+    """Those that are surely beyond the budget, each with its clearest pair. The clearest slice comes first."""
+    found: dict[str, GroupPair] = {}
+    for name, pair in sorted(gap.slices, key=lambda item: -item[1].low):
+        if pair.low > budget.limit:
+            found.setdefault(name, pair)
+    return found
+
+
+def _headline(gap: DecisionGap) -> str:
+    """It never comes from a handful of rows."""
+    measure, large = _measure_in_words(terms_of(gap)), gap.without_small_groups()
+    if large.worst is None:
+        return f"no two groups have enough rows to measure {measure}"
+    if large.worst == gap.worst:
+        return f"{measure} is {_with_interval(gap)}, between {pair_in_words(gap, large.worst)}"
+    found = f"{measure} is {_with_interval(large)}, between {pair_in_words(gap, large.worst)}"
+    return f"among the groups that are large enough to measure, {found}"
+
+
+def _apart(budget: Budget, pair: GroupPair) -> str:
+    if budget.is_ratio:
+        return f"have a ratio of {1 - pair.value:.2f}, and of at most {1 - pair.low:.2f} allowing for sampling error"
+    return f"differ by {points(pair.value)} points, and by at least {points(pair.low)} allowing for sampling error"
+
+
+def _about_slices(gap: DecisionGap, budget: Budget) -> str:
+    failing = failing_slices(gap, budget)
+    if not failing:
+        return ""
+    (name, pair), *others = failing.items()
+    also = f" It is surely over the budget also where {listing((name for name, _ in others), 3, '; ')}."
+    return f" Where {name}, selection rates of {pair_in_words(gap, pair)} {_apart(budget, pair)}.{also * bool(others)}"
+
+
 def _verdict_in_words(gap: DecisionGap, budget: Budget, found: str) -> str:
     allowed, verdict = f"the budget of {limit_in_words(budget)}", gap.verdict(budget)
     if verdict == "met":
         return f"Met: {found}, within {allowed}."
     if verdict == "not met":
         clearest = max(gap.pairs, key=lambda pair: pair.low)
-        apart = f"differ by {points(clearest.value)} points, and by at least {points(clearest.low)}"
-        if budget.is_ratio:
-            apart = f"have a ratio of {1 - clearest.value:.2f}, and of at most {1 - clearest.low:.2f}"
         return (
             f"Not met:{scope_in_words(budget)}{',' * (not budget.is_plain)} selection rates of "
-            f"{pair_in_words(gap, clearest)} {apart} allowing for sampling error, against {allowed}."
-            f"{_about_sets(gap, budget)}"
+            f"{pair_in_words(gap, clearest)} {_apart(budget, clearest)}, against {allowed}.{_about_sets(gap, budget)}"
+        )
+    if failing_slices(gap, budget):
+        where = _about_slices(gap, budget)
+        return f"Cannot call {allowed} met, as part of the table is surely beyond it.{where} Over all rows, {found}."
+    if gap.uncompared > _MOST_UNCOMPARED and not gap.unbalanced:
+        return (
+            f"Cannot tell whether {allowed} is met, as too many rows could not be compared. Among the others, {found}."
         )
     if gap.unbalanced:
         return f"Cannot tell whether {allowed} is met: {found}, but the weights are at fault: {gap.unbalanced}."
     vaguest = max(gap.pairs, key=lambda pair: pair.high)
-    if gap.worst and set(vaguest.groups) != set(gap.worst.groups):
+    if gap.worst and set(vaguest.groups) != set(gap.worst.groups) and gap.without_small_groups().worst == gap.worst:
         found += f"; the {'lower' if budget.is_ratio else 'upper'} end comes from {pair_in_words(gap, vaguest)}"
     help_ = _about_outlook(gap, budget) + _about_small_groups(gap, budget)
     return f"Too few rows to tell whether {allowed} is met: {found}.{help_}"

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..columns import Encoder, FairnessWarning
 from ..measures import Budget, are_classes
-from ..weights import PropensityWeights
+from ..weights import PropensityWeights, cell_columns
 from ._correction import Correction, fit_correction
 from ._fitting import fitted_maps
 from ._maps import Repair
@@ -85,7 +85,9 @@ class Repairs:
         return self._judged(name, maps(scores, self.table.group, self.table.stratum), network, maps, notes)
 
     def maps_for(self, scores: Tensor, budget: Budget) -> tuple[Repair, list[str]]:
-        return fitted_maps(scores[self.train], self.table, budget, self.train, maps_margin(budget), self._outcomes)
+        return fitted_maps(
+            scores[self.train], self.table, budget, self.train, maps_margin(budget, self.table), self._outcomes
+        )
 
     @property
     def _outcomes(self) -> Tensor | None:
@@ -120,7 +122,7 @@ def assembled(
     """One module, and the encoder of just the columns that it reads."""
     repaired = Repaired(candidate.correction)
     if candidate.correction is None:
-        is_read = [candidate.maps is not None and name in table.sensitive + table.admissible for name in encoder.names]
+        is_read = [candidate.maps is not None and name in cell_columns(table) for name in encoder.names]
         inputs = inputs[:, torch.from_numpy(np.repeat(is_read, encoder.widths))]
         encoder = Encoder([column for column, read in zip(encoder.columns, is_read, strict=True) if read])
     return (repaired if candidate.maps is None else repaired.with_maps(candidate.maps, table, encoder, inputs)), encoder

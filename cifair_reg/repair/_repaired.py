@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..columns import Encoder
-from ..weights import PropensityWeights
+from ..weights import PropensityWeights, cell_columns
 from ._correction import Correction
 from ._maps import Repair
 from ._stored import Stored
@@ -29,7 +29,7 @@ class Repaired(Stored):
 
     def with_maps(self, maps: Repair, table: PropensityWeights, encoder: Encoder, inputs: Tensor) -> Repaired:
         """`inputs` are the table's rows under `encoder`. Groups so rare that they are encoded alike stay unknown."""
-        owners = np.repeat([name in table.sensitive + table.admissible for name in encoder.names], encoder.widths)
+        owners = np.repeat([name in cell_columns(table) for name in encoder.names], encoder.widths)
         self.maps, self.columns = maps, torch.from_numpy(np.flatnonzero(owners))
         self.direction = torch.from_numpy(np.random.default_rng(0).normal(size=len(self.columns)))
         keys, cells = self._keys_of(inputs).numpy(), table.cells.index.numpy()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from statistics import NormalDist
 from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -59,9 +60,13 @@ def judged(
     return Judgement(error, excess, large_groups_of(on_seen).value)
 
 
-def maps_margin(budget: Budget) -> float:
-    """The standard errors by which maps aim low. On new rows, the worst of all thresholds runs higher than one does."""
-    return 0.0 if budget.has_cut_off else 2.0
+def maps_margin(budget: Budget, table: PropensityWeights) -> float:
+    """The standard errors by which maps aim low, since on new rows the worst of many comparisons runs high.
+
+    At a cut-off it is the median of the largest of as many normal errors as there are pairs. For one pair that is 0.
+    """
+    pairs = max(table.cells.pairs().shape[1], 1) * (2 if budget.equal == "odds" else 1)
+    return NormalDist().inv_cdf(0.5 ** (1 / pairs)) if budget.has_cut_off else 2.0
 
 
 def tried_in_turn(

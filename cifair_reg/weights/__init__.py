@@ -1,6 +1,7 @@
 """The table of weights, fitting its propensities, and balancing it."""
 
 from ._balancing import MIN_ROWS_TO_TEST, balance_weights
+from ._calibration import Calibration, Features
 from ._checks import (
     Rows,
     as_matrix,
@@ -17,16 +18,20 @@ from ._checks import (
     taken,
 )
 from ._fitting import fit_weights, sample_weights_in
-from ._table import PropensityWeights, check_table
+from ._pooling import of_the_groups, pools
+from ._table import PropensityWeights, cell_columns, check_table, sliced_table
 
 __all__ = [
     "MIN_ROWS_TO_TEST",
+    "Calibration",
+    "Features",
     "PropensityWeights",
     "Rows",
     "as_matrix",
     "as_positions",
     "as_tensor",
     "balance_weights",
+    "cell_columns",
     "check_positions_not_labels",
     "check_table",
     "check_weights",
@@ -35,8 +40,11 @@ __all__ = [
     "checked_sample_weight",
     "fit_weights",
     "latest_of_each",
+    "of_the_groups",
     "on_host",
     "person_numbers",
+    "pools",
     "sample_weights_in",
+    "sliced_table",
     "taken",
 ]

@@ -41,7 +41,7 @@ def balance_weights(
     """A copy of `table` to train on, in which the groups no longer differ by chance in unaffected columns.
 
     An effect too weak to show in `rows` is balanced away like noise, so measure with the original table. The copy is
-    capped as by `for_training`.
+    capped as by `for_training`. Pooled weights, and those of a table with rows without a group, are only capped.
 
     Args:
         table: from `fit_weights`.
@@ -67,6 +67,8 @@ def balance_weights(
         )
     weighed = table.weights.any(1)
     table = table.for_training(weighed)
+    if table.pooled or table.known is not None:  # their groups stand for others than the rows that are weighed
+        return table
     chosen = np.arange(len(table)) if rows is None else np.unique(as_positions(rows, len(table)).numpy())
     chosen = chosen[weighed.numpy()[chosen]]
     sizes = table.effective_sizes(chosen).flatten(0, 1)

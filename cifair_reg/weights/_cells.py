@@ -12,11 +12,15 @@ class Cells:
     """Groups, strata and cells numbered from 0 without holes, in order of id.
 
     Attributes:
-        group, stratum, index: each row's number of each. A cell's is `stratum * n_groups + group`.
+        group, stratum, index: each row's number of each. A cell's is `stratum * n_groups + group`. A row without a
+            group has no weight, and is numbered like the first group.
         ids: the (stratum id, group id) of every cell, whether or not it has rows.
     """
 
-    def __init__(self, group: Tensor, stratum: Tensor) -> None:
+    def __init__(self, group: Tensor, stratum: Tensor, known: Tensor | None = None) -> None:
+        self._known = known
+        if known is not None:
+            group = group.where(known, group[known].min())
         self.group_ids, self.group = group.unique(return_inverse=True)
         self.stratum_ids, self.stratum = stratum.unique(return_inverse=True)
         self.n_strata, self.n_groups = len(self.stratum_ids), len(self.group_ids)
@@ -31,8 +35,9 @@ class Cells:
     def __len__(self) -> int:
         return self.n_strata * self.n_groups
 
-    def counts(self) -> Tensor:
-        return self.index.bincount(minlength=len(self))
+    def counts(self, rows: Tensor | slice = slice(None)) -> Tensor:
+        index = self.index[rows] if self._known is None else self.index[rows][self._known[rows]]
+        return index.bincount(minlength=len(self))
 
     def pairs(self) -> np.ndarray:
         """(2, count): every two cells of one stratum."""

@@ -59,8 +59,8 @@ class Factors:
             return max(found, again, key=lambda one: np.log(one.own[rows.positions]).sum())
         return found
 
-    def unbalanced(self, weighing: dict[Factor, np.ndarray]) -> str | None:
-        """In words, the largest difference that these propensities surely leave in their own columns."""
+    def unbalanced(self, weighing: dict[Factor, np.ndarray]) -> dict[str, float]:
+        """The largest difference that these propensities surely leave in their own columns: its size, by its words."""
         widest = max(weighing, key=lambda factor: len(factor[1]))
         checks = [
             (columns, self._check.by_rules(parents, self._classes[columns][0], own, SURE / len(weighing)))
@@ -70,10 +70,12 @@ class Factors:
         checks.append((widest[0], self._check.by_trees(widest[1], self._classes[widest[0]][0], weighing[widest])))
         found: list[tuple[Imbalance, Any]] = [(one, columns) for columns, one in checks if one is not None]
         if not found:
-            return None
+            return {}
         worst, columns = max(found, key=lambda pair: pair[0].size)
         name, where = self._classes[columns][1][worst.class_], listing(worst.columns)
-        return f"weighted, [{name}] still differs from everyone by {100 * worst.size:.0f} points in {where}"
+        return {
+            f"weighted, [{name}] still differs from everyone by {100 * worst.size:.0f} points in {where}": worst.size
+        }
 
 
 def _steps(features: np.ndarray) -> np.ndarray:

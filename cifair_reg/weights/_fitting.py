@@ -3,21 +3,31 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+import torch
+from tqdm.auto import tqdm
 
-from ..columns import Frame, as_numbers, check_usable, joint_values, listing, notify, notify_of_codes
+from ..columns import Frame, as_numbers, check_discrete, check_usable, joint_values, listing, notify, notify_of_codes
 from ._cells import MAX_CELLS
 from ._checks import Rows, as_positions, checked_sample_weight, person_numbers
 from ._factors import Factors
+from ._pooling import Pooling, of_the_groups, pools
 from ._propensity import FitRows, Propensity
-from ._sets import AdjustmentSet, Factor, as_parents, checked_roles, factors_of
+from ._sets import AdjustmentSet, Factor, Parents, as_parents, checked_roles, factors_of
+from ._slices import slices_of, who_differs
 from ._table import PropensityWeights
+from ._unknown import standing_for_all
 
 _LOW_EFFECTIVE_SHARE = 0.1
 _UNREACHABLE_SHARE = 0.05
+_WORTH_A_NOTICE = 0.01  # a share of the rows
+_WAYS_TO_POOL = (
+    "Make such columns admissible too, or drop them. If only the groups and their causes come before the admissible "
+    "columns, say so with `admissible_first=True`."
+)
 _WAYS_TO_BALANCE = "Loosen any `clip=`, bin or merge those columns, or rule out false causes with background knowledge."
 
 
@@ -27,6 +37,8 @@ def fit_weights(
     sensitive: Sequence[Any],
     admissible: Sequence[Any] = (),
     *,
+    pooled: bool | None = None,
+    missing: Literal["error", "keep"] = "error",
     weight: Any = None,
     ids: Any = None,
     fit_rows: Rows | None = None,
@@ -44,7 +56,11 @@ def fit_weights(
         adjustment_sets: each maps tuples of intervened columns to the columns their propensity is conditioned on.
             A plain list of columns conditions one joint propensity on them; `[[]]` adjusts for nothing.
         sensitive: discrete columns whose combinations are the groups.
-        admissible: discrete columns whose combinations are the strata.
+        admissible: columns that are held fixed, so that like is compared with like.
+        pooled: True gives one comparison over all admissible values, of any type. False compares within each
+            combination of them, a stratum. By default they are pooled if they have missing cells or too many values.
+        missing: "keep" lets rows lack a group. They get no weight, and the others are weighted to stand for all, which
+            assumes that the other columns of `data` explain whose group is on record.
         weight: a column of sample weights, as surveys have, or the weights themselves.
         ids: a column of people's ids, or the ids themselves, if people have several rows. Intervals then count people.
         fit_rows: positions, or a mask, of the rows to learn from. All rows get a weight.
@@ -61,35 +77,47 @@ def fit_weights(
     if clip is not None and not clip >= 1:
         raise ValueError(f"Expected `clip` to be a multiple of the mean weight, 1 or more, but got {clip}.")
     parents = as_parents(adjustment_sets, sensitive + admissible)
-    sets = factors_of(frame, parents, sensitive + admissible)
-    rows = np.arange(len(frame)) if fit_rows is None else np.unique(as_positions(fit_rows, len(frame)).numpy())
-    if len(rows) == 0:
-        raise ValueError("Expected at least one row in fit_rows, but got none.")
+    known = _known_rows(frame, sensitive, missing)
+    pooled = pools(frame[known], sensitive, admissible, pooled)
+    held = [] if pooled else admissible
+    for name in held:
+        check_discrete(frame[name], "admissible", "Pool them with `pooled=True`", "pool it with `pooled=True`")
+    set_names = [_in_words(own) for own in factors_of(frame, parents, sensitive + admissible)]
+    sets = factors_of(
+        frame, [of_the_groups(one, sensitive) for one in parents] if pooled else parents, sensitive + held
+    )
 
     sample_weight = None if weight is None else sample_weights_in(frame, weight)
-    if sample_weight is not None and not len(rows := rows[sample_weight[rows] > 0]):
-        raise ValueError("Expected a row with a sample weight above 0 in fit_rows, but got none.")
+    counted = np.ones(len(frame)) if sample_weight is None else sample_weight
+    people = np.arange(len(frame)) if ids is None else person_numbers(_column_or_values(frame, ids), len(frame)).numpy()
+    rows = FitRows(_rows_to_learn_from(fit_rows, counted, known), counted, people, seed)
+    if not known.all():
+        unused = [*sensitive, *(name for name in (weight, ids) if pd.api.types.is_scalar(name))]
+        rows = standing_for_all(frame.drop(columns=unused, errors="ignore"), known, rows)
+        frame = frame.copy(deep=False)
+        for name in sensitive:  # any group will do for a row without weight
+            frame[name] = frame[name].iloc[np.where(known, np.arange(len(frame)), known.argmax())].array
 
     group, group_names = joint_values(frame, sensitive)
-    stratum, stratum_names = joint_values(frame, admissible)
+    stratum, stratum_names = joint_values(frame, held)
     if len(group_names) * len(stratum_names) > MAX_CELLS:
         raise ValueError(
-            f"The columns {listing(sensitive + admissible)} give {len(group_names)} groups in {len(stratum_names)} "
+            f"The columns {listing(sensitive + held)} give {len(group_names)} groups in {len(stratum_names)} "
             f"strata, and the limit on their product is {MAX_CELLS}. Bin or merge their values."
         )
-    if unseen := sorted(set(group_names) - set(np.unique(group[rows]).tolist())):
+    if unseen := sorted(set(group_names) - set(np.unique(group[rows.positions]).tolist())):
         notify(f"No training row is in {listing((group_names[g] for g in unseen), separator='; ')}: left unadjusted.")
 
     distinct = list(dict.fromkeys(factor for factors in sets for factor in factors))
-    notify_of_codes(frame.iloc[rows], dict.fromkeys(name for _, parents in distinct for name in parents))
-    counted = np.ones(len(frame)) if sample_weight is None else sample_weight
-    people = np.arange(len(frame)) if ids is None else person_numbers(_column_or_values(frame, ids), len(frame)).numpy()
-    factors = Factors(frame, distinct, FitRows(rows, counted, people, seed), estimator)
+    notify_of_codes(frame.iloc[rows.positions], dict.fromkeys(name for _, causes in distinct for name in causes))
+    factors = Factors(frame, distinct, rows, estimator)
     fitted = factors.fitted()
-    weights = np.empty((len(frame), len(sets)), dtype=np.float32)
-    for index, own in enumerate(sets):
-        column = 1 / np.prod([fitted[factor].own for factor in own], axis=0)
-        weights[:, index] = column if clip is None else _clipped(column, stratum * len(group_names) + group, rows, clip)
+    pooling = Pooling(frame, sensitive, admissible, group, rows) if pooled else None
+    weights, cells = np.empty((len(frame), len(sets)), dtype=np.float32), stratum * len(group_names) + group
+    for index in tqdm(_neighbours_in_turn(parents), "Weighing", delay=2, leave=False, disable=None):
+        column = rows.sample_weight / np.prod([fitted[factor].own for factor in sets[index]], axis=0)
+        column = (column if pooling is None else pooling.weights(parents[index], column)) / counted.clip(1e-300)
+        weights[:, index] = column if clip is None else _clipped(column, cells, rows.positions, clip)
 
     table = PropensityWeights(
         weights,
@@ -97,25 +125,83 @@ def fit_weights(
         stratum,
         group_names=group_names,
         stratum_names=stratum_names,
-        set_names=[_in_words(own) for own in sets],
+        set_names=set_names,
         adjustment_sets=parents,
         sensitive=sensitive,
         admissible=admissible,
         sample_weight=sample_weight,
         ids=None if ids is None else people,
+        known=None if known.all() else known,
     )
     examples = frame[sensitive].iloc[np.unique(group, return_index=True)[1]]
     table.group_values = dict(
         enumerate(map(list, zip(*(map(str, cells) for _, cells in examples.items()), strict=True)))
     )
-    weighing = {factor: one.own for factor, one in fitted.items()}
-    if clip is not None:
-        weighing = {f: 1 / _clipped(1 / own, joint_values(frame, f[0])[0], rows, clip) for f, own in weighing.items()}
-    if unbalanced := factors.unbalanced(weighing):
-        table.unbalanced = unbalanced
-        notify(f"The weights do not balance their columns: {unbalanced}. No verdict will be 'met'. {_WAYS_TO_BALANCE}")
+    if pooling is not None:
+        _describe_pooling(table, pooling, clip is not None)
+    else:
+        weighing = {factor: one.own for factor, one in fitted.items()}
+        if clip is not None:
+            weighing = {
+                factor: 1 / _clipped(1 / own, joint_values(frame, factor[0])[0], rows.positions, clip)
+                for factor, own in weighing.items()
+            }
+        _record_faults(table, factors.unbalanced(weighing))
     _report_overlap(table, frame, fitted)
     return table
+
+
+def _known_rows(frame: pd.DataFrame, sensitive: list[Any], missing: str) -> np.ndarray:
+    """A mask of the rows that have a group."""
+    if missing not in ("error", "keep"):
+        raise ValueError(f"Expected `missing` to be 'error' or 'keep', but got {missing!r}.")
+    known = frame[sensitive].notna().all(axis=1).to_numpy() | (missing == "error")
+    if not known.any():
+        raise ValueError(f"No row has a value in {listing(sensitive)}, so there are no groups. Choose another column.")
+    for name in sensitive:
+        check_discrete(frame[name][known], "sensitive")
+    return known
+
+
+def _rows_to_learn_from(fit_rows: Rows | None, counted: np.ndarray, known: np.ndarray) -> np.ndarray:
+    rows = np.arange(len(counted)) if fit_rows is None else np.unique(as_positions(fit_rows, len(counted)).numpy())
+    if len(rows) == 0:
+        raise ValueError("Expected at least one row in fit_rows, but got none.")
+    if not (counted * known)[rows].any():
+        raise ValueError("Expected a row with a group and a sample weight above 0 in fit_rows, but got none.")
+    return rows[counted[rows] > 0]
+
+
+def _neighbours_in_turn(sets: list[Parents]) -> list[int]:
+    """An order of the sets in which each mostly differs from the one before by a column or two."""
+    return sorted(range(len(sets)), key=lambda index: [sorted(map(str, own)) for own in sets[index].values()])
+
+
+def _record_faults(table: PropensityWeights, faults: dict[str, float]) -> None:
+    if not faults:
+        return
+    worst = sorted(faults, key=lambda words: -faults[words])
+    table.unbalanced, table.imbalance = listing(worst, 3, "; "), faults[worst[0]]
+    ways_out = _WAYS_TO_POOL if table.pooled else _WAYS_TO_BALANCE
+    notify(f"The weights do not balance their columns: {table.unbalanced}. No verdict will be 'met'. {ways_out}")
+
+
+def _describe_pooling(table: PropensityWeights, pooling: Pooling, is_clipped: bool) -> None:
+    frame, left_out = pooling.frame, ~pooling.comparable
+    table.pooled = True
+    slices = slices_of(frame, pooling.admissible, pooling.rows.positions)
+    table.slices = {name: torch.from_numpy(mask.copy()) for name, mask in slices.items()}
+    if left_out.any():
+        words = (
+            f"{left_out.sum():,} of {len(frame):,} rows could not be compared, as some group has hardly anyone with "
+            f"such admissible values; {who_differs(frame, pooling.admissible, left_out)}."
+        )
+        table.uncompared = float(left_out.mean()), words
+        if left_out.mean() >= _WORTH_A_NOTICE:
+            notify(f"{words} The gap and the budget say nothing of them.")
+    if is_clipped:
+        pooling.check(table.weights[:, 0].double().numpy(), pooling.admissible, by_trees=False)
+    _record_faults(table, pooling.faults)
 
 
 def sample_weights_in(frame: pd.DataFrame, given: Any) -> np.ndarray:

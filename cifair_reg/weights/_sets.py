@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..columns import Frame, as_frame, as_names, check_discrete, check_usable, column_names, listing
+from ..columns import Frame, as_frame, as_names, check_usable, column_names, listing
 
 AdjustmentSet = Mapping[Any, Sequence[Any]] | Sequence[Any]
 Factor = tuple[tuple[Any, ...], tuple[Any, ...]]  # intervened columns, and the columns they are conditioned on
@@ -25,8 +25,6 @@ def checked_roles(
     check_usable(frame, intervened)
     if twice := {name for name in intervened if intervened.count(name) > 1}:
         raise ValueError(f"Name each sensitive or admissible column once, but got {listing(twice)} twice.")
-    for name in intervened:
-        check_discrete(frame[name], "sensitive" if name in sensitive else "admissible")
     return frame, sensitive, admissible
 
 

@@ -18,9 +18,11 @@ from ._cells import Cells
 from ._checks import Rows, as_positions, as_tensor, check_weights, checked_sample_weight, person_numbers
 from ._sets import AdjustmentSet, as_parents
 
-FORMAT_VERSION = 3  # version 1 has no adjustment sets or columns, and version 2 nothing of _ATTACHED
+# Version 1 has no adjustment sets or columns, version 2 nothing of _ATTACHED, and version 3 only its first four.
+FORMAT_VERSION = 4
 _DESCRIPTION = ("group_names", "stratum_names", "set_names", "adjustment_sets", "sensitive", "admissible")
-_ATTACHED = ("sample_weight", "people", "group_values", "unbalanced")
+_ATTACHED = ("sample_weight", "people", "group_values", "unbalanced", "imbalance", "pooled", "slices", "uncompared")
+_SETS_A_SLICE = 3
 
 
 def _ids(name: str, values: Rows, n_rows: int) -> Tensor:
@@ -33,6 +35,13 @@ def _ids(name: str, values: Rows, n_rows: int) -> Tensor:
     if ids.is_floating_point() and not bool((ids.isfinite() & (ids == ids.round())).all()):
         raise ValueError(f"Expected integer {name} ids, but got fractions or NaN. Bin a continuous column first.")
     return ids.to(torch.long, copy=True)
+
+
+def _mask(values: Rows, n_rows: int) -> Tensor:
+    mask = as_tensor(values).cpu()
+    if mask.dtype != torch.bool or mask.shape != (n_rows,) or not mask.any():
+        raise ValueError(f"Expected `known` to be a mask of {n_rows} rows, with some that are true.")
+    return mask.clone()
 
 
 def _names(kind: str, ids: Tensor, given: Mapping[int, str] | None) -> dict[int, str]:
@@ -54,6 +63,11 @@ class PropensityWeights:
         sample_weight: (rows,) how many people each row stands for, as in a survey. It multiplies `weights`, and is
             kept as an attribute with mean 1: multiply each row's task loss by it.
         ids: (rows,) a person's id, if people have several rows. Effective sizes and intervals then count people.
+        known: (rows,) a mask of the rows whose group is on record. The others get group -1 and no weight.
+
+    Attributes:
+        pooled: whether the weights are for one like-for-like comparison over all admissible values, without strata.
+        unbalanced: in words, what the weights fail to balance, if anything.
     """
 
     def __init__(
@@ -70,6 +84,7 @@ class PropensityWeights:
         admissible: Sequence[Any] = (),
         sample_weight: Rows | None = None,
         ids: Any = None,
+        known: Rows | None = None,
     ) -> None:
         matrix = as_tensor(weights).detach().cpu()
         if matrix.ndim not in (1, 2) or matrix.numel() == 0:
@@ -82,14 +97,21 @@ class PropensityWeights:
         if self.sample_weight is not None:
             self.weights = (self.weights * self.sample_weight[:, None]).to(dtype)
         self.group = _ids("group", group, n_rows)
+        self.known = None if known is None else _mask(known, n_rows)
+        if self.known is not None:
+            self.weights[~self.known], self.group[~self.known] = 0, -1
         self.stratum = torch.zeros_like(self.group) if stratum is None else _ids("stratum", stratum, n_rows)
 
         self.people = None if ids is None else person_numbers(ids, n_rows)
-        # `fit_weights` fills these: each group's value of each sensitive column, and what its weights fail to balance.
-        self.group_values: dict[int, list[str]] | None = None
+        # `fit_weights` fills these.
+        self.group_values: dict[int, list[str]] | None = None  # each group's value of each sensitive column
         self.unbalanced: str | None = None
+        self.imbalance: float | None = None  # the size of that, as a share of a group
+        self.pooled = False
+        self.slices: dict[str, Tensor] = {}  # masks of the rows in parts of the admissible columns' range
+        self.uncompared: tuple[float, str] | None = None  # the share of rows without counterparts, and who they are
 
-        self.cells = Cells(self.group, self.stratum)
+        self.cells = Cells(self.group, self.stratum, self.known)
         self.group_names = _names("group", self.cells.group_ids, group_names)
         self.stratum_names = _names("stratum", self.cells.stratum_ids, stratum_names)
         self.set_names = [f"set {m}" for m in range(n_sets)] if set_names is None else [str(n) for n in set_names]
@@ -145,7 +167,7 @@ class PropensityWeights:
         if rows is not None:
             kept = torch.zeros_like(kept).index_fill_(0, as_positions(rows, len(self)), 1)
         weights, cells = self.weights * kept, self.cells
-        counts = cells.sums(kept).clamp_min(1)
+        counts = cells.sums(kept if self.known is None else kept * self.known[:, None]).clamp_min(1)
         caps = cells.sums(weights.double()) / counts * (counts.sqrt() / 2).clamp_min(3)
         return self.reweighted(weights.minimum(caps.to(weights)[cells.index]))
 
@@ -163,7 +185,8 @@ class PropensityWeights:
 
     def save(self, file: str | os.PathLike[str] | IO[bytes]) -> None:
         """Writes tensors and plain values only, with a format version."""
-        tensors = {"weights": self.weights, "group": self.group, "stratum": self.stratum, **self._attached()}
+        tensors = {"weights": self.weights, "group": self.group, "stratum": self.stratum, "known": self.known}
+        tensors |= self._attached()
         torch.save({"format_version": FORMAT_VERSION, **tensors, **_plain(self._description())}, file)
 
     @classmethod
@@ -175,21 +198,23 @@ class PropensityWeights:
                 f"Expected saved weights of format version 1 to {FORMAT_VERSION}, but got {version}. "
                 "If a newer cifair-reg wrote them, upgrade."
             )
-        attached = {name: stored.pop(name, None) for name in _ATTACHED}
-        vars(table := cls(**stored)).update(attached)
+        attached = {name: stored.pop(name) for name in _ATTACHED if name in stored}
+        table = cls(**stored)
+        vars(table).update(attached)
         return table
 
     def reweighted(self, weights: Rows) -> PropensityWeights:
         """A table of the same rows, groups and sets, with other weights. Those hold any sample weights already."""
-        vars(table := PropensityWeights(weights, self.group, self.stratum, **self._description())).update(
-            self._attached()
-        )
+        table = PropensityWeights(weights, self.group, self.stratum, known=self.known, **self._description())
+        vars(table).update(self._attached())
         return table
 
     def with_ids(self, ids: Any, rows: Tensor) -> PropensityWeights:
         """A view in which these rows belong to these people."""
+        table = copy.copy(self)
+        for cached in ("_whole_sizes", "_sliced"):
+            vars(table).pop(cached, None)
         people = torch.arange(len(self)) + len(rows)
-        vars(table := copy.copy(self)).pop("_whole_sizes", None)
         table.people = people.index_copy_(0, rows, person_numbers(ids, len(rows)))
         return table
 
@@ -199,8 +224,21 @@ class PropensityWeights:
     def unadjusted(self) -> PropensityWeights:
         """The groups as they are observed: no propensities and no strata, but the same sample weights."""
         weights = torch.ones(len(self)) if self.sample_weight is None else self.sample_weight
-        vars(table := PropensityWeights(weights, self.group, group_names=self.group_names)).update(self._attached())
-        table.sensitive, table.unbalanced = self.sensitive, None
+        table = PropensityWeights(weights, self.group, group_names=self.group_names, known=self.known)
+        table.sample_weight, table.people = self.sample_weight, self.people
+        table.sensitive, table.group_values = self.sensitive, self.group_values
+        return table
+
+    @cached_property
+    def _sliced(self) -> PropensityWeights | None:
+        """See `sliced_table`."""
+        if not self.slices:
+            return None
+        sets = self.weights[:, _most_different(self.normalised, _SETS_A_SLICE)]
+        weights = torch.cat([sets * mask[:, None] for mask in self.slices.values()], 1)
+        names = [name for name in self.slices for _ in range(sets.shape[1])]
+        table = PropensityWeights(weights, self.group, group_names=self.group_names, set_names=names, known=self.known)
+        table.sample_weight, table.people = self.sample_weight, self.people
         return table
 
     def _attached(self) -> dict[str, Any]:
@@ -211,10 +249,30 @@ class PropensityWeights:
 
     @cached_property
     def normalised(self) -> Tensor:
-        """The weights with mean 1 in each cell, so that their squares fit float32 whatever their scale."""
+        """The weights with mean 1 in each cell, zeros aside, so that their squares fit float32 whatever their scale."""
         weights, cells = self.weights.double(), self.cells
-        means = cells.sums(weights) / cells.counts()[:, None]
+        means = cells.sums(weights) / cells.sums((weights > 0).double()).clamp_min(1)
         return (weights / means.clamp_min(1e-300)[cells.index]).to(self.weights.dtype)
+
+
+def sliced_table(table: PropensityWeights) -> PropensityWeights | None:
+    """For a pooled table, one whose "sets" are its slices, each under the few adjustment sets that differ most."""
+    return table._sliced  # noqa: SLF001
+
+
+def cell_columns(table: PropensityWeights) -> list[Any]:
+    """The columns whose values tell a row's group and stratum."""
+    return table.sensitive + ([] if table.pooled else table.admissible)
+
+
+def _most_different(weights: Tensor, count: int) -> list[int]:
+    """The first column, and then each time the one that is furthest from all chosen so far."""
+    weights, chosen = weights[:: len(weights) // 20_000 + 1], [0]
+    distances = torch.full((weights.shape[1],), torch.inf, dtype=weights.dtype)
+    while len(chosen) < min(count, weights.shape[1]):
+        distances = distances.minimum((weights - weights[:, chosen[-1], None]).abs().sum(0))
+        chosen.append(int(distances.argmax()))
+    return chosen
 
 
 def _plain(value: Any) -> Any:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+import itertools
 import os
 from collections.abc import Sequence
 from typing import Any, TypeAlias
@@ -15,9 +17,11 @@ from cifair_reg.columns import find_column, listing, no_such_column, notify
 from ._roles import Roles
 
 GraphSource: TypeAlias = graphs.ClusterCPDAG | nx.DiGraph | str | os.PathLike
-Identified = tuple[graphs.ClusterCPDAG, list[dict[tuple[str, ...], tuple[str, ...]]]]
+Sets = list[dict[tuple[str, ...], tuple[str, ...]]]
+Identified = tuple[graphs.ClusterCPDAG, Sets]
 
 _TESTS_FOR_A_PICTURE = 50_000
+_MAX_POOLED_SETS = 1024  # in place of the default limit: a pooled set needs no model of its own
 
 
 def _all_clusters(roles: Roles) -> dict[str, tuple[str, ...]]:
@@ -33,25 +37,62 @@ def _spelled(name: str, roles: Roles, subject: str) -> str:
     return found
 
 
-def learned(frame: pd.DataFrame, roles: Roles, knowledge: graphs.Knowledge | None, **options: Any) -> Identified:
+def _as_spelled(knowledge: graphs.Knowledge | None, roles: Roles) -> graphs.Knowledge:
     def spelled(names: Sequence[str]) -> list[str]:
         return [_spelled(name, roles, "feature named in the knowledge,") for name in names]
 
     knowledge = knowledge or graphs.Knowledge()
-    knowledge = graphs.Knowledge(
+    return graphs.Knowledge(
         exogenous=spelled(knowledge.exogenous),
         **{kind: [spelled(names) for names in getattr(knowledge, kind)] for kind in ("tiers", "required", "forbidden")},
     )
+
+
+def is_exogenous(roles: Roles, knowledge: graphs.Knowledge | None) -> bool:
     clusters, sensitive = _all_clusters(roles), roles.sensitive_cluster
+    forbidden = graphs.constraints_of(_as_spelled(knowledge, roles), clusters).forbidden
+    return knowledge is not None and all((other, sensitive) in forbidden for other in clusters if other != sensitive)
+
+
+def learned(
+    frame: pd.DataFrame, roles: Roles, knowledge: graphs.Knowledge | None, admissible_first: bool, **options: Any
+) -> Identified:
+    knowledge, clusters, sensitive = _as_spelled(knowledge, roles), _all_clusters(roles), roles.sensitive_cluster
     forbidden = graphs.constraints_of(knowledge, clusters).forbidden
     intervened = [sensitive, *roles.admissible_clusters]
+    if admissible_first:
+        later = [name for name in clusters if name not in intervened and (name, sensitive) in forbidden]
+        more = itertools.product(later, roles.admissible_clusters)
+        knowledge = dataclasses.replace(knowledge, forbidden=[*knowledge.forbidden, *more])
+        graph, sets = _identified(frame, roles, knowledge, [sensitive], options)
+        return graph, _with_admissible_first(sets, roles)
+    if roles.pooled and options["max_sets"] == graphs.MAX_SETS:
+        options["max_sets"] = _MAX_POOLED_SETS
+    return _identified(frame, roles, knowledge, intervened, options)
+
+
+def _with_admissible_first(sets: Sets, roles: Roles) -> Sets:
+    """From the groups' own sets: one propensity for the groups and the admissible columns, given the groups' causes."""
+    columns = (*roles.sensitive, *roles.admissible)
+    each = (tuple(name for causes in one.values() for name in causes if name not in columns) for one in sets)
+    return [{columns: causes} for causes in dict.fromkeys(each)]
+
+
+def _identified(
+    frame: pd.DataFrame, roles: Roles, knowledge: graphs.Knowledge, intervened: list[str], options: dict[str, Any]
+) -> Identified:
+    clusters, sensitive = _all_clusters(roles), roles.sensitive_cluster
+    forbidden = graphs.constraints_of(knowledge, clusters).forbidden
     # Where knowledge already rules out every cause, the graph is only a picture, and must not hold up the work.
     settled = all((other, name) in forbidden for name in intervened for other in clusters if other != name)
     if settled:
         options["max_tests"] = min(options["max_tests"], _TESTS_FOR_A_PICTURE)
     try:
         return graphs.identify(frame, roles.clusters, sensitive, intervened[1:], knowledge=knowledge, **options)
-    except graphs.LimitExceeded:
+    except graphs.LimitExceeded as error:
+        if not settled and len(intervened) > 1:
+            way_out = "If only the groups and their causes come before the admissible columns: `admissible_first=True`."
+            raise graphs.LimitExceeded(f"{error} {way_out}") from None
         if not settled:
             raise
     notify(
@@ -61,7 +102,7 @@ def learned(frame: pd.DataFrame, roles: Roles, knowledge: graphs.Knowledge | Non
     return cpdag, graphs.adjustment_sets(cpdag, sensitive, intervened[1:])
 
 
-def given(source: GraphSource, roles: Roles, max_sets: int) -> Identified:
+def given(source: GraphSource, roles: Roles, max_sets: int, admissible_first: bool) -> Identified:
     """A graph over this table's clusters or columns, or a saved one that has the sensitive and admissible clusters."""
     graph = graphs.ClusterCPDAG.load(source) if isinstance(source, (str, os.PathLike)) else source
     if isinstance(graph, graphs.ClusterCPDAG) and all(columns == (name,) for name, columns in graph.clusters.items()):
@@ -79,6 +120,8 @@ def given(source: GraphSource, roles: Roles, max_sets: int) -> Identified:
             raise ValueError(f"The graph has no cluster of exactly {listing(roles.clusters[name])}. Give one that has.")
         names.append(by_columns[frozenset(roles.clusters[name])])
     _report_absent(set(roles.features) - columns)
+    if admissible_first:
+        return graph, _with_admissible_first(graphs.adjustment_sets(graph, names[0], max_sets=max_sets), roles)
     return graph, graphs.adjustment_sets(graph, names[0], names[1:], max_sets=max_sets)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 import math
 import re
@@ -25,10 +26,11 @@ from cifair_reg.columns import (
     listing,
     notify,
 )
+from cifair_reg.weights import pools
 
 from ..reading import resolved
 
-Missing = Literal["error", "drop", "group"]
+Missing = Literal["error", "drop", "group", "keep"]
 MIN_ROWS = 20
 _ID_NAME = re.compile(r"(?i:^(id|index|key|uuid|row)$|^id[ _.-]|[ _.-](id|key)$)|[a-z](Id|ID)$")
 
@@ -46,6 +48,7 @@ class Roles:
     bins: dict[Any, list[float]]
     categorical: list[Any]
     weight: Any
+    pooled: bool = False
 
     @property
     def sensitive(self) -> list[Any]:
@@ -54,6 +57,11 @@ class Roles:
     @property
     def admissible(self) -> list[Any]:
         return [column for name in self.admissible_clusters for column in self.clusters[name]]
+
+    @property
+    def discrete(self) -> list[Any]:
+        """The columns whose values make the groups and the strata."""
+        return self.sensitive + ([] if self.pooled else self.admissible)
 
 
 def assign_roles(
@@ -171,12 +179,20 @@ def _is_identifier(column: pd.Series) -> bool:
     return counts_rows or bool(_ID_NAME.search(str(column.name)))
 
 
+def with_pooling(frame: pd.DataFrame, roles: Roles, missing: Missing, pooled: bool | None) -> Roles:
+    """Unless it was asked for or refused, admissible columns are pooled where they cannot make strata."""
+    names = roles.sensitive + roles.admissible
+    columns = pd.DataFrame({name: _as_seen(frame, name, roles, missing) for name in names})
+    columns = columns.dropna(subset=names if missing == "drop" else roles.sensitive)
+    return dataclasses.replace(roles, pooled=pools(columns, roles.sensitive, roles.admissible, pooled))
+
+
 def usable_rows(frame: pd.DataFrame, roles: Roles, missing: Missing) -> pd.DataFrame:
-    if missing not in ("error", "drop", "group"):
-        raise ValueError(f"Expected `missing` to be 'error', 'drop' or 'group', but got {missing!r}.")
+    if missing not in ("error", "drop", "group", "keep"):
+        raise ValueError(f"Expected `missing` to be 'error', 'drop', 'group' or 'keep', but got {missing!r}.")
     kinds = dict.fromkeys(roles.target, "target") | dict.fromkeys(roles.prediction, "score")
     kinds |= {} if roles.weight is None else {roles.weight: "sample weight"}
-    needed = [*kinds, *(roles.sensitive + roles.admissible) * (missing == "drop")]
+    needed = [*kinds, *roles.discrete * (missing == "drop")]
     absent = frame[needed].isna() | frame[needed].astype(object).isin([np.inf, -np.inf])
     counts = [f"{name!r} in {count}" for name, count in absent.sum().items() if count]
     if counts and missing == "error":
@@ -194,27 +210,29 @@ def usable_rows(frame: pd.DataFrame, roles: Roles, missing: Missing) -> pd.DataF
 
 def causal_columns(frame: pd.DataFrame, roles: Roles, missing: Missing) -> pd.DataFrame:
     """The features as the graph and the weights see them: binned, and with checked sensitive and admissible values."""
-    columns = {name: frame[name] for name in roles.features}
-    for name, edges in roles.bins.items():
-        texts = [f"{edge:.10g}" for edge in edges]
-        labels = [
-            f"up to {texts[0]}",
-            *(f"over {a} up to {b}" for a, b in itertools.pairwise(texts)),
-            f"over {texts[-1]}",
-        ]
-        if name in columns:
-            columns[name] = binned(frame[name], edges).cat.rename_categories(labels)
-    for name in roles.sensitive + roles.admissible:
-        column = columns[name].rename(name)
-        if missing == "group" and column.isna().any():
-            column = columns[name] = column.astype(str).where(column.notna(), "(missing)")
+    columns = {name: _as_seen(frame, name, roles, missing) for name in roles.features}
+    for name in roles.discrete:
+        column, is_sensitive = columns[name], name in roles.sensitive
         bins = f"`bins={{{name!r}: [EDGE, EDGE]}}`"
         check_discrete(
-            column,
-            "sensitive" if name in roles.sensitive else "admissible",
-            if_missing="Drop those rows with `missing='drop'`, or make them a group with `missing='group'`",
+            column.dropna() if missing == "keep" and is_sensitive else column,
+            "sensitive" if is_sensitive else "admissible",
+            if_missing="Drop those rows with `missing='drop'`, or make them a group with `missing='group'`"
+            + ", or let them count in no group with `missing='keep'`" * is_sensitive,
             if_continuous=f"bin it with {bins}",
         )
         if is_numeric(column) and column.nunique() > MAX_NUMERIC_VALUES:
             notify(f"Took each of the {column.nunique()} values of {name!r} as a group. To bin them, pass {bins}.")
     return pd.DataFrame(columns, copy=False)
+
+
+def _as_seen(frame: pd.DataFrame, name: Any, roles: Roles, missing: Missing) -> pd.Series:
+    column = frame[name]
+    if name in roles.bins:
+        texts = [f"{edge:.10g}" for edge in roles.bins[name]]
+        between = (f"over {a} up to {b}" for a, b in itertools.pairwise(texts))
+        labels = [f"up to {texts[0]}", *between, f"over {texts[-1]}"]
+        column = binned(column, roles.bins[name]).cat.rename_categories(labels).rename(name)
+    if missing == "group" and name in roles.discrete and column.isna().any():
+        return column.astype(str).where(column.notna(), "(missing)")
+    return column

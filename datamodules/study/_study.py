@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
@@ -30,7 +31,7 @@ from ..reading import FileFormat, as_levels, resolved, without_values
 from ..simulation import Simulation, simulation_of
 from . import _graph
 from ._encoded import Encoded
-from ._roles import Missing, Roles, assign_roles, causal_columns, usable_rows
+from ._roles import Missing, Roles, assign_roles, causal_columns, usable_rows, with_pooling
 from ._sharing import computed_once
 from ._source import Source
 from ._splits import Splits, split_rows
@@ -54,6 +55,8 @@ class Study:
         target: the column to predict, or several quantities or labels. None if nothing is to be trained.
         sensitive: the columns whose combinations are the groups. They form one cluster.
         admissible: clusters through which the sensitive columns may act; each is a column or a list of columns.
+        pooled: as in `fit_weights`: one like-for-like comparison over all admissible values, in place of strata.
+        admissible_first: only the groups and their causes come before the admissible columns.
         clusters: columns by cluster name. Any other column is a cluster of its own.
         drop: columns to leave out.
         prediction: columns that hold some model's scores or decisions. They are no features, and give `scores`.
@@ -61,8 +64,9 @@ class Study:
         categorical: columns whose numbers are codes, and so levels.
         na_values: values that mean "unknown", such as -999: in every column, or as a list for each of some columns.
         weight: a column of sample weights, as surveys have. It is not a feature.
-        missing: for a missing sensitive or admissible value: "error", "drop" the row, or make it a "group".
-            Under the last two, rows without a target are dropped.
+        missing: for a missing sensitive or admissible value: "error", "drop" the row, make it a "group", or
+            "keep" the row in no group; the model then does not read the sensitive columns. Under all but "error", rows
+            without a target are dropped. Pooled admissible columns may have missing cells in any case.
         task: "classification", "multilabel" or "regression"; by default judged from the target's values.
         positive: the class or classes whose probability is predicted.
         sensitive_inputs: whether the model may read the sensitive columns.
@@ -88,6 +92,8 @@ class Study:
         sensitive: str | Sequence[str],
         *,
         admissible: Sequence[str | Sequence[str]] = (),
+        pooled: bool | None = None,
+        admissible_first: bool = False,
         clusters: Mapping[str, Sequence[str]] | None = None,
         drop: Sequence[str] = (),
         prediction: str | Sequence[str] = (),
@@ -135,6 +141,7 @@ class Study:
         }
         self._task, self._positive, self._sensitive_inputs = task, as_names(positive), sensitive_inputs
         self._knowledge, self._given_graph = knowledge, graph
+        self._pooled, self._admissible_first = pooled, admissible_first
         self._discovery: dict[str, Any] = {
             "method": method,
             "test": test,
@@ -224,7 +231,17 @@ class Study:
     @cached_property
     def table(self) -> PropensityWeights:
         """The weights to measure with."""
-        options = {
+        return self._weights(self.roles.pooled)
+
+    @cached_property
+    def pooled_table(self) -> PropensityWeights:
+        """`table` with the admissible columns pooled, also where they make strata."""
+        return self.table if self.roles.pooled or not self.admissible else self._weights(pooled=True)
+
+    def _weights(self, pooled: bool) -> PropensityWeights:
+        options: dict[str, Any] = {
+            "pooled": pooled,
+            "missing": "keep" if self._missing == "keep" else "error",
             "weight": None if self.roles.weight is None else sample_weights_in(self.frame, self.roles.weight),
             "ids": self.ids,
             "fit_rows": self.splits["train"],
@@ -232,7 +249,19 @@ class Study:
             "estimator": self._estimator,
             "seed": self.seed,
         }
-        return fit_weights(self.features, self.adjustment_sets, self.sensitive, self.admissible, **options)
+        frame = self.features
+        if not self._has_group.all():  # the scores and the outcome, too, can tell whose group is on record
+            frame = pd.concat([frame, self.frame[self.roles.prediction + self.roles.target]], axis=1)
+        return fit_weights(frame, self.adjustment_sets, self.sensitive, self.admissible, **options)
+
+    @property
+    def is_exogenous(self) -> bool:
+        """Whether the knowledge says that nothing causes the groups."""
+        return self._given_graph is None and _graph.is_exogenous(self.roles, self._knowledge)
+
+    @property
+    def _has_group(self) -> np.ndarray:
+        return self.features[self.sensitive].notna().all(axis=1).to_numpy()
 
     @cached_property
     def fit_table(self) -> PropensityWeights:
@@ -257,7 +286,7 @@ class Study:
     @cached_property
     def usual_batch_size(self) -> int:
         """Enough for the penalty: 64 rows for each group in each stratum, from 1,024 to 8,192."""
-        cells = len(self.features[self.sensitive + self.admissible].drop_duplicates())
+        cells = len(self.features[self.roles.discrete].drop_duplicates())
         return min(max(64 * cells, 1024), 8192)
 
     def encoded_as(self, state: dict[str, Any]) -> Encoded:
@@ -268,6 +297,8 @@ class Study:
     def simulated(self, inputs: Tensor, encoder: Encoder) -> Simulation | None:
         """What `encoded.simulation` holds, for any encoding of the rows."""
         if self.roles.weight is not None:  # its equations would describe the sample, not the people behind it
+            return None
+        if self.roles.pooled or not self._has_group.all():
             return None
         train = self.splits["train"]
         return simulation_of(self.features, inputs, encoder, self.adjustment_sets, self.table, train, self.seed)
@@ -308,7 +339,12 @@ class Study:
         for name, values in self._source.na_values_by_column(frame, self._role_options["unused"]).items():
             frame = without_values(frame, [name], values) if values else frame
         roles = assign_roles(frame, **self._role_options)
-        return usable_rows(as_levels(frame, roles.categorical), roles, self._missing), roles
+        if not roles.admissible and (self._pooled or self._admissible_first):
+            option = "`pooled=True`" if self._pooled else "`admissible_first=True`"
+            raise ValueError(f"{option} is about admissible columns. Name some with `admissible=`.")
+        frame = as_levels(frame, roles.categorical)
+        roles = with_pooling(frame, roles, self._missing, self._pooled)
+        return usable_rows(frame, roles, self._missing), roles
 
     def _split(self, val: float, test: float, rows: slice = slice(None)) -> Splits:
         frame = self.frame.iloc[rows]
@@ -318,7 +354,13 @@ class Study:
         return split_rows(kinds, None if self.ids is None else self.ids.iloc[rows], val, test, self.seed)
 
     def _fit_encoder(self) -> Encoder:
-        names = [name for name in self.roles.features if self._sensitive_inputs or name not in self.roles.sensitive]
+        reads_groups = self._sensitive_inputs and self._has_group.all()
+        if self._sensitive_inputs and not reads_groups:
+            notify(
+                f"The model does not read {listing(self.sensitive)}, or it could treat the rows without a group in a "
+                "way that no measure would show."
+            )
+        names = [name for name in self.roles.features if reads_groups or name not in self.roles.sensitive]
         na_values = self._source.na_values_by_column(self.frame, self._role_options["unused"])
         encoder = Encoder.fit(self.frame[names].iloc[self.splits["train"]], self.roles.bins, na_values)
         size = 4 * len(self.frame) * sum(encoder.widths)
@@ -332,8 +374,9 @@ class Study:
 
     @cached_property
     def _identified(self) -> _graph.Identified:
-        rows = self.features.iloc[self.splits["train"]]
-        if self._given_graph is None:
-            ids = None if self.ids is None else person_numbers(self.ids, len(self.ids)).numpy()[self.splits["train"]]
-            return _graph.learned(rows, self.roles, self._knowledge, ids=ids, **self._discovery)
-        return _graph.given(self._given_graph, self.roles, self._discovery["max_sets"])
+        if self._given_graph is not None:
+            return _graph.given(self._given_graph, self.roles, self._discovery["max_sets"], self._admissible_first)
+        rows = self.splits["train"][self._has_group[self.splits["train"]]]
+        ids = None if self.ids is None else person_numbers(self.ids, len(self.ids)).numpy()[rows]
+        given = self.features.iloc[rows], self.roles, self._knowledge, self._admissible_first
+        return _graph.learned(*given, ids=ids, **self._discovery)

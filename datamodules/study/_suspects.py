@@ -22,7 +22,7 @@ _GIVES_AWAY = 0.95  # of the target's variance
 def notify_of_meanings(frame: pd.DataFrame, roles: Roles, rows: np.ndarray) -> None:
     """About far-out codes, and whole numbers that look like codes, in these rows."""
     frame = frame.iloc[rows]
-    discrete = [*roles.bins, *roles.sensitive, *roles.admissible]
+    discrete = [*roles.bins, *roles.discrete]
     notify_of_codes(frame, [name for name in roles.features if name not in discrete])
     notify_of_codes(frame, [*roles.bins, *roles.target, *roles.prediction], "taken as real amounts")
     frame = frame.iloc[:: len(frame) // _ROWS + 1]

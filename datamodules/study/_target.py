@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from cifair_reg.columns import YES_NO, as_numbers, is_numeric, is_usable, level_keys, listing, notify, text_key
-from cifair_reg.measures import aligned
+from cifair_reg.measures import aligned, is_ordered, notify_of_no_order, ranks_of
 
 Task = Literal["classification", "multilabel", "regression"]
 
@@ -78,14 +78,28 @@ class Target:
 
 
 def scores_in(frame: pd.DataFrame, positive: Sequence[str]) -> np.ndarray:
-    """(rows, outputs) in float64: numbers as they are, and decisions given as text as an indicator per class."""
-    if not (texts := [name for name, column in frame.items() if not is_numeric(column)]):
-        return _numbers(frame)
+    """(rows, outputs) in float64: numbers as they are, grades by their order, and other text as indicators."""
+    if (
+        frame.shape[1] == 1
+        and is_ordered(frame.iloc[:, 0])
+        and not positive
+        and not is_numeric(frame.iloc[:, 0].astype(object))
+    ):
+        return ranks_of(frame.iloc[:, 0])[:, None]
+    texts = [name for name, column in frame.items() if not is_numeric(column)]
+    if not texts:
+        # A score of 0.7 in float32 is 0.69999999 in float64, and a threshold of 0.7 would turn it down.
+        narrow = [
+            name for name, column in frame.items() if str(column.dtype).lower().startswith(("float32", "float16"))
+        ]
+        return _numbers(frame.astype(dict.fromkeys(narrow, str)).astype(dict.fromkeys(narrow, float)))
     if frame.shape[1] > 1:
         raise ValueError(f"Several columns of scores must all hold numbers, but {texts[0]!r} does not. Name it alone.")
     if (column := frame[texts[0]]).nunique() < 2:
         raise ValueError(f"The decisions in {column.name!r} are all the same. Check that it is the right column.")
     kind, classes = _classes(column, positive)
+    if kind != "binary":
+        notify_of_no_order(classes)
     wanted = [1] if kind == "binary" else range(len(classes))
     return np.equal.outer(_class_indices(column, kind, classes), wanted).astype(float)
 

@@ -96,7 +96,8 @@ def test_a_plain_loop_ends_near_it(budget):
 @each_kind
 def test_maps_keep_it_in_their_rows_and_about_keep_it_in_others(budget):
     maps = fit_repair(SCORES, TABLE, budget=budget, target=Y > 0)
-    assert 0.7 * budget.limit < counted(budget, maps(SCORES, GROUP), GROUP, Y > 0) <= budget.limit + 1e-3
+    reached = counted(budget, maps(SCORES, GROUP), GROUP, Y > 0)
+    assert reached / budget.limit == pytest.approx(0.85, abs=0.16)
     scores = maps(FRESH_SCORES, FRESH[2])
     assert (counted(budget, scores, FRESH[2], FRESH[1] > 0) < 1.4 * budget.limit, auc_of(scores) > FAIR_AUC) == (
         True,

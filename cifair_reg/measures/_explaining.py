@@ -1,0 +1,176 @@
+"""Where a gap comes from, and how much it owes to each measured cause. Both weigh the groups anew, by calibration."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from ..columns import Frame, as_frame, check_columns, is_usable
+from ..weights import Calibration, Features, PropensityWeights, Rows, check_table, of_the_groups
+from ._budget import TOO_SMALL, Budget
+from ._cut_off import at_or_above, cell_rates, difference_ends, spanning, thresholds_for, wilson
+from ._outcomes import compared_rows
+from ._outlook import UPPER
+from ._pairs import Question, pairs_of
+from ._predictions import checked_predictions
+from ._verdict import DecisionGap, large_groups_of, terms_of
+
+_MAX_COLUMNS, _MAX_ROWS = 30, 60_000
+_COLUMNS = ["part", "name", "difference", "low", "high", "group", "other_group"]
+
+
+def explain_gap(
+    predictions: Rows,
+    table: PropensityWeights,
+    data: Frame,
+    rows: Rows | None = None,
+    *,
+    threshold: float | None = None,
+    top: float | None = None,
+) -> pd.DataFrame:
+    """The signed difference in selection rate between the two groups that differ most at a cut-off, taken apart.
+
+    Each line has the `difference` between `group` and `other_group`, with a 95% interval from `low` to `high`. Its
+    `part` says what it is:
+
+    - "step": as observed, then after the groups' causes, then like for like if there are admissible columns.
+    - "column": what is left of the last step if the groups are also made alike in the named column. Those that leave
+      least come first. This describes the scores. It does not prove that the column causes the gap.
+    - "order": like for like if, besides the groups and their causes, nothing or only the named column came before the
+      admissible ones. It shows how much the answer depends on that order.
+
+    Args:
+        data: the frame that `table` was fitted to. Leave out the true outcome, unless you want it among the columns.
+        threshold, top: the cut-off, as in `selection_rates`.
+
+    Examples:
+        >>> from cifair_reg import fit_weights
+        >>> from datamodules import loans
+        >>> frame = loans(5000)[["age", "married", "household_income"]]
+        >>> found = explain_gap(frame["household_income"], fit_weights(frame, [["age"]], "married"), frame)
+        >>> found["name"].tolist()
+        ['as observed', "after the groups' causes", 'household_income']
+    """
+    check_table(table)
+    scores, positions = checked_predictions(predictions, table, rows)
+    budget = Budget(max_gap=1, threshold=threshold, top=0.5 if threshold is None and top is None else top)
+    thresholds = thresholds_for(budget, scores, table, positions)
+    question = Question(scores, positions, budget, thresholds, compared_rows(budget, None, len(scores)), 0.025)
+    # The clearest pair, so that a handful of rows is not what gets explained.
+    pairs = pairs_of(question, table)[0]
+    if not pairs:
+        return pd.DataFrame(columns=_COLUMNS)
+    clearest = max(pairs, key=lambda one: (one.low, -one.standard_error))
+    same = (one for one in pairs if (set(one.groups), one.stratum) == (set(clearest.groups), clearest.stratum))
+    pair = max(same, key=lambda one: one.value)
+    side = np.select([table.group[positions].numpy() == one for one in pair.groups], [0, 1], -1)
+    again = _Reweighing(table, data, positions, side)
+    selected, causes = at_or_above(scores, thresholds)[:, pair.output], _causes(table, pair.adjustment_set)
+    held = list(dict.fromkeys([*table.admissible, *causes]))
+
+    last = _mixed_over_strata(table, positions, pair.adjustment_set)
+    after_causes = again.weights(again.counted, causes) if table.admissible else last
+    lines = [("step", "as observed", again.counted), ("step", "after the groups' causes", after_causes)]
+    lines += [("step", "like for like", last)] * bool(table.admissible)
+    others = again.most_unlike([name for name in again.names if name not in table.sensitive + held], last)
+    lines += [("column", name, again.weights(last, [name, *held])) for name in others]
+    if table.pooled:
+        lines.append(("order", "nothing", again.weights(after_causes, held)))
+        lines += [("order", name, again.weights(after_causes, held, [name])) for name in others]
+
+    people = None if table.people is None else table.people[positions]
+    names = [table.group_names[one] for one in pair.groups]
+    figures = _differences(np.column_stack([weights for *_, weights in lines]), side, people, selected)
+    found = pd.DataFrame(
+        [(*line[:2], *own, *names) for line, own in zip(lines, figures, strict=True)], columns=_COLUMNS
+    )
+    carrying = found[found["part"] == "column"].sort_values("difference", kind="stable")
+    return pd.concat([found[found["part"] == "step"], carrying, found[found["part"] == "order"]], ignore_index=True)
+
+
+def moves_without_each_cause(
+    scores: Tensor, table: PropensityWeights, data: Frame, rows: Tensor, gap: DecisionGap, target: Rows | None
+) -> dict[Any, float]:
+    """By cause of the groups under the worst set: how far any pair's distance moves if that cause is left out."""
+    worst, terms = large_groups_of(gap).worst, terms_of(gap)
+    causes = [] if worst is None else _causes(table, worst.adjustment_set)
+    if worst is None or not causes:
+        return {}
+    cells = table.cells.index[rows].numpy()
+    known = np.ones(len(rows), bool) if table.known is None else table.known[rows].numpy()
+    again = _Reweighing(table, data, rows, np.where(known & (np.bincount(cells)[cells] >= TOO_SMALL), cells, -1))
+    held = table.admissible if table.pooled else []
+    causes = again.most_unlike([name for name in causes if name not in table.admissible], again.counted)
+    each = [
+        again.weights(again.counted, [*held, *(name for name in causes if name != left)]) for left in (None, *causes)
+    ]
+    weights = torch.from_numpy(np.column_stack(each) * (again.group >= 0)[:, None])
+
+    column = scores[:, worst.output]
+    cuts = [gap.thresholds[worst.output]] if terms.has_cut_off else np.quantile(column.double(), np.arange(1, 20) / 20)
+    moves = np.zeros(len(causes))
+    for mask in compared_rows(terms, target, len(rows)).values():
+        totals = table.cells.sums(weights[mask], rows[mask])
+        for cut in cuts:
+            rates = table.cells.sums(weights[mask] * (column[mask, None] >= cut), rows[mask]) / totals
+            distances = np.nan_to_num(terms.distance(*rates.numpy()[table.cells.pairs()]))
+            moves = np.maximum(moves, np.abs(distances[:, 1:] - distances[:, :1]).max(0))
+    return dict(sorted(zip(causes, moves.tolist(), strict=True), key=lambda item: -item[1]))
+
+
+class _Reweighing:
+    """The measured rows, and weights that make their groups alike in chosen columns. Group -1 is not weighed."""
+
+    def __init__(self, table: PropensityWeights, data: Frame, rows: Tensor, group: np.ndarray) -> None:
+        frame = as_frame(data)
+        if len(frame) != len(table):
+            raise ValueError(f"Expected the {len(table)} rows that the table was fitted to, but got {len(frame)}.")
+        causes = (name for index in range(len(table.set_names)) for name in _causes(table, index))
+        check_columns(frame, dict.fromkeys([*table.admissible, *causes]))
+        self.names, self.group = [name for name, column in frame.items() if is_usable(column)], group
+        self.counted = np.ones(len(rows)) if table.sample_weight is None else table.sample_weight[rows].numpy()
+        has_weight = table.weights[rows].any(1).numpy() | (group < 0)
+        learned_from = np.arange(0, len(rows), len(rows) // _MAX_ROWS + 1)
+        self._features = Features(frame.iloc[rows.numpy()], learned_from)
+        self._calibration = Calibration(self._features, group, self.counted * has_weight, learned_from)
+
+    def weights(self, base: np.ndarray, shared: list[Any], kept: list[Any] | None = None) -> np.ndarray:
+        return self._calibration.tilted(base, shared, kept or ()).weights
+
+    def most_unlike(self, names: list[Any], weights: np.ndarray) -> list[Any]:
+        """At most `_MAX_COLUMNS`: those in whose features the groups differ most under these weights."""
+
+        def unlikeness(name: Any) -> float:
+            features = self._features.of((name,))
+            means = [
+                weights[own] @ features[own] / max(weights[own].sum(), 1e-300) for own in self._calibration.members
+            ]
+            return float(np.ptp(means, axis=0).max(initial=0)) if means else 0.0
+
+        return names if len(names) <= _MAX_COLUMNS else sorted(names, key=unlikeness, reverse=True)[:_MAX_COLUMNS]
+
+
+def _causes(table: PropensityWeights, index: int) -> list[Any]:
+    parents = {} if table.adjustment_sets is None else of_the_groups(table.adjustment_sets[index], table.sensitive)
+    return list(dict.fromkeys(name for causes in parents.values() for name in causes if name not in table.sensitive))
+
+
+def _mixed_over_strata(table: PropensityWeights, rows: Tensor, index: int) -> np.ndarray:
+    """One set's weights, with each stratum at its overall share in every group."""
+    weights, cells = table.normalised[rows, index, None].double(), table.cells
+    shares = torch.bincount(cells.stratum, table.sample_weight).double()[cells.stratum[rows]]
+    return (weights[:, 0] / cells.sums(weights, rows)[cells.index[rows], 0].clamp_min(1e-300) * shares).numpy()
+
+
+def _differences(weights: np.ndarray, side: np.ndarray, people: Tensor | None, selected: Tensor) -> np.ndarray:
+    """(columns of weights, 3): side 0's rate minus side 1's, and the ends of its interval."""
+    two = PropensityWeights(weights * (side >= 0)[:, None], side.clip(0), ids=people)
+    everyone = torch.arange(len(side))
+    rates, sizes = cell_rates(two, everyone, selected)
+    sizes = sizes / spanning(two, everyone, selected[:, None])
+    ends = difference_ends(wilson(rates[0], sizes[0], UPPER), wilson(rates[1], sizes[1], UPPER))
+    return np.column_stack([rates[0] - rates[1], *ends])

@@ -1,0 +1,210 @@
+"""Every comparison of two groups, each with its interval.
+
+Each end errs with probability at most `error` in large samples:
+
+- The true gap is attained by one pair at one threshold, so the upper end needs no correction for multiplicity.
+- The observed gap is the largest of many, so the lower end allows for all pairs, sets and thresholds.
+
+Scores with many values use Kolmogorov's distribution for that, and a standard error that bounds the one at any
+threshold. With several rows a person, it is what it would be if each person's rows always fell on one side. At a
+cut-off, and at each threshold of scores with few values, the intervals are those of `_cut_off.py`. Classes without an
+order are compared by their worst split, whose gap is the total variation distance.
+
+The weights and the adjustment sets are taken as known.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..weights import PropensityWeights
+from ._budget import Budget
+from ._cut_off import at_or_above, cell_rates, deciding_outputs, distance_ends, spanning, wilson
+from ._outlook import AT_A_CUT_OFF, AT_EVERY_THRESHOLD, Noise
+from ._predictions import are_decisions
+from ._verdict import GroupPair
+
+_VALUES_AT_ONCE = 2**23
+_FEW_VALUES = 16  # with more, Kolmogorov's bound is the tighter one
+
+
+class Question(NamedTuple):
+    """`compared` has a mask for each set of rows that is compared apart. `thresholds` are those of any cut-off."""
+
+    scores: Tensor
+    rows: Tensor
+    budget: Budget
+    thresholds: list[float]
+    compared: dict[int | None, Tensor]
+    error: float
+
+
+def pairs_of(question: Question, table: PropensityWeights) -> tuple[list[GroupPair], Noise]:
+    """With the way in which their distances scatter by chance."""
+    scores = question.scores
+    if question.budget.has_cut_off:
+        selected = at_or_above(scores, question.thresholds)
+        return _at_steps(
+            question, table, {own: selected[:, own, None] for own in deciding_outputs(scores)}
+        ), AT_A_CUT_OFF
+    if are_decisions(scores):
+        return _at_any_split(question, table), Noise.of_classes(scores.shape[1])
+    if len(scores) and all(len(column[:1000].unique()) <= _FEW_VALUES for column in scores.T):
+        distinct = [column.unique() for column in scores.T]
+        count = max(map(len, distinct))
+        if count <= _FEW_VALUES:
+            steps = {own: scores[:, own, None] >= values[len(values) > 1 :] for own, values in enumerate(distinct)}
+            at_one = question._replace(budget=dataclasses.replace(question.budget, threshold=0))
+            return _at_steps(at_one, table, steps), Noise.of_values(count)
+    return _at_every_threshold(question, table), AT_EVERY_THRESHOLD
+
+
+def _at_steps(question: Question, table: PropensityWeights, steps: dict[int, Tensor]) -> list[GroupPair]:
+    """`steps` holds, by output, who is selected at each threshold: (rows, thresholds)."""
+    budget, cells, found = question.budget, table.cells.pairs(), []
+    for (outcome, mask), (output, selected) in itertools.product(question.compared.items(), steps.items()):
+        rows, selected = question.rows[mask], selected[mask]
+        each = [cell_rates(table, rows, column) for column in selected.T]
+        rates, sizes = (np.stack(part, 2)[cells] for part in zip(*each, strict=True))  # (2, pairs, sets, thresholds)
+        sizes = sizes / spanning(table, rows, selected)[:, None]
+        which, index = np.nonzero((sizes[..., 0] > 0).all(0))
+        found.append((outcome, output, cells[:, which], index, rates[:, which, index], sizes[:, which, index]))
+
+    # Either group of any pair could seem ahead, but only the one that truly is can be missed from above.
+    count = max(sum(rates[0].size for *_, rates, _ in found), 1)
+    reaches = AT_A_CUT_OFF.exceeded(2 * question.error / count), AT_A_CUT_OFF.exceeded(2 * question.error)
+    pairs: list[GroupPair] = []
+    for outcome, output, own, index, rates, sizes in found:
+        is_ahead = rates[0] >= rates[1]
+        rates, sizes = (np.where(is_ahead, part, part[::-1]) for part in (rates, sizes))
+        values = budget.distance(*rates)
+        lows, highs = (
+            distance_ends(budget, wilson(rates[0], sizes[0], reach), wilson(rates[1], sizes[1], reach))[end]
+            for end, reach in enumerate(reaches)
+        )
+        numbers = np.stack([values, lows, highs, budget.standard_error(rates, sizes)]).max(2)
+        own = np.where(is_ahead[np.arange(len(values)), values.argmax(1)], own, own[::-1])
+        pairs += _named(table, numbers, own, index, output, outcome)
+    return pairs
+
+
+def _at_any_split(question: Question, table: PropensityWeights) -> list[GroupPair]:
+    cells, classes = table.cells.pairs(), question.scores.shape[1]
+    pairs: list[GroupPair] = []
+    count = cells.shape[1] * len(table.set_names) * len(question.compared) * (2.0 ** (classes - 1) - 1)
+    below, above = (AT_A_CUT_OFF.exceeded(2 * question.error / own) for own in (max(count, 1), 1))
+    for outcome, mask in question.compared.items():
+        rows, selected = question.rows[mask], question.scores[mask] > 0
+        each = [cell_rates(table, rows, column) for column in selected.T]
+        rates, sizes = (np.stack(part, 2)[cells] for part in zip(*each, strict=True))
+        sizes = np.minimum(np.median(sizes, 3), table.effective_sizes(rows).flatten(0, 1).numpy()[cells])
+        which, index = np.nonzero((sizes > 0).all(0))
+        values = np.abs(rates[0] - rates[1])[which, index].sum(1) / 2
+        errors = np.sqrt((0.25 / sizes[:, which, index]).sum(0) * spanning(table, rows, selected)[index])
+        numbers = np.stack([values, values - below * errors, values + above * errors, errors]).clip(0, 1)
+        pairs += _named(table, numbers, cells[:, which], index, 0, outcome)
+    return pairs
+
+
+def _named(
+    table: PropensityWeights, numbers: np.ndarray, cells: np.ndarray, sets: np.ndarray, output: int, outcome: int | None
+) -> Iterator[GroupPair]:
+    for (value, low, high, noise), ahead, behind, index in zip(numbers.T.tolist(), *cells, sets.tolist(), strict=True):
+        (stratum, first), (_, second) = table.cells.ids[ahead], table.cells.ids[behind]
+        yield GroupPair(value, low, high, noise, (first, second), stratum, index, output, outcome)
+
+
+def _at_every_threshold(question: Question, table: PropensityWeights) -> list[GroupPair]:
+    masks = question.compared
+    if table.known is not None:
+        masks = {outcome: mask & table.known[question.rows] for outcome, mask in masks.items()}
+    found = [
+        (value, noise, (*where, outcome))
+        for outcome, mask in masks.items()
+        for value, noise, where in _comparisons(question.scores[mask].double(), table, question.rows[mask])
+    ]
+    above = AT_A_CUT_OFF.exceeded(2 * question.error)
+    below = AT_EVERY_THRESHOLD.exceeded(question.error / max(len(found), 1))
+    return [
+        GroupPair(value, max(value - below * noise, 0.0), min(value + above * noise, 1.0), noise, *where)
+        for value, noise, where in found
+    ]
+
+
+def _repetition(table: PropensityWeights, rows: Tensor) -> dict[tuple[int, int], np.ndarray]:
+    """By stratum and group, and for each set, how many times larger people's several rows make a variance."""
+    if table.people is None:
+        return {}
+    weights = table.normalised[rows].double()
+    factors = (table.squares(weights, rows) / table.cells.sums(weights.square(), rows)).nan_to_num(1)
+    return dict(zip(table.cells.ids, factors.numpy(), strict=True))
+
+
+def _comparisons(
+    scores: Tensor, table: PropensityWeights, rows: Tensor
+) -> Iterator[tuple[float, float, tuple[tuple[int, int], int, int, int]]]:
+    """Each pair's distance, standard error and place. One sort serves all sets; the loops keep memory linear."""
+    strata, repetition = table.stratum[rows], _repetition(table, rows)
+    opposed = np.ones(len(table.set_names))
+    if repetition and len(rows):
+        cuts = torch.from_numpy(np.quantile(scores.numpy(), [0.1, 0.3, 0.5, 0.7, 0.9], 0, method="lower"))
+        opposed = spanning(table, rows, (scores[:, None] > cuts).flatten(1))
+    for stratum, output in itertools.product(strata.unique().tolist(), range(scores.shape[1])):
+        ordered, order = scores[strata == stratum, output].sort()
+        members = rows[strata == stratum][order]
+        # A threshold cannot part tied scores.
+        steps = ordered.unique_consecutive(return_inverse=True)[1]
+        ids, groups = table.group[members].unique(return_inverse=True)
+        names = ids.tolist()
+        for index in range(len(table.set_names)):
+            excess, variance = _largest_excess(table.weights[members, index].double(), groups, steps, len(ids))
+            if repetition:
+                variance = variance * [repetition[stratum, name][index] * opposed[index] for name in names]
+            for g, h in itertools.combinations(np.flatnonzero(np.isfinite(variance)), 2):
+                below, ahead = (g, h) if excess[g, h] >= excess[h, g] else (h, g)
+                value = min(float(excess[below, ahead]), 1.0)
+                yield (
+                    value,
+                    math.sqrt(variance[g] + variance[h]),
+                    ((names[ahead], names[below]), stratum, index, output),
+                )
+
+
+def _largest_excess(weights: Tensor, groups: Tensor, steps: Tensor, n_groups: int) -> tuple[np.ndarray, np.ndarray]:
+    """The maximum of F_g - F_h for all groups g and h, and each group's V (NaN for a group without weight).
+
+    F_g - F_h peaks at one of g's own scores, so each row is compared with every group once.
+    """
+    totals = weights.new_zeros(n_groups).index_add_(0, groups, weights)
+    shares = (weights / totals[groups]).nan_to_num(0)
+    last_of_tie = (steps.bincount().cumsum(0) - 1)[steps]
+
+    by_group = groups.argsort(stable=True)
+
+    def running(values: Tensor) -> tuple[Tensor, Tensor]:
+        """Each row's running sum within its group, and the group's total."""
+        sums = weights.new_zeros(n_groups).index_add_(0, groups, values)
+        overall = torch.empty_like(values).index_copy_(0, by_group, values[by_group].cumsum(0))
+        return overall - (sums.cumsum(0) - sums)[groups], sums
+
+    own, _ = running(shares)
+    squares_below, squares = running(shares.square())
+    sandwich = squares_below * (1 - own).square() + (squares[groups] - squares_below) * own.square()
+    # The floor is the variance at a rate of one half, which a small sample can miss by luck.
+    variance = (squares / 4).scatter_reduce(0, groups, sandwich, "amax").masked_fill(totals == 0, math.nan)
+
+    columns = []
+    for others in torch.arange(n_groups).split(max(_VALUES_AT_ONCE // len(groups), 1)):
+        excess = own - ((groups == others[:, None]) * shares).cumsum(1)[:, last_of_tie]
+        columns.append(
+            excess.new_zeros(len(others), n_groups).scatter_reduce(1, groups.expand_as(excess), excess, "amax")
+        )
+    return torch.cat(columns).T.numpy(), variance.numpy()
