@@ -14,7 +14,7 @@ from torch import Tensor
 from cifair_reg import Budget
 from cifair_reg.columns import Frame, as_names, is_numeric, notify
 from cifair_reg.measures import Measured, accuracy_on, aim_to_prove, distance_in_words, small_groups_note
-from cifair_reg.repair import Repairs, assembled
+from cifair_reg.repair import Method, Repairs, assembled, notify_if_memorised
 
 from . import _results, runs
 from ._console import say
@@ -39,7 +39,7 @@ def repair(
 
     The scores must come from rows that their model was not trained on. `data_options` are the command's other flags,
     such as `sensitive`, `target`, `hide_sensitive`, `prove`, `min_ratio` and `top`, and the options of
-    `datamodules.Study`.
+    `datamodules.Study`. `method` may be "maps" or "network", to choose the kind of repair.
 
     Examples:
         >>> from datamodules import loans
@@ -63,6 +63,8 @@ def run_repair(source: Any, given: dict[str, Any], out: Any, overwrite: bool, re
     runs.check_writable(out, overwrite)
     _results.check_fractions(options)
     ids, prove = options.pop("id", []), options.pop("prove", False)
+    # A study's `method` is "sound" or "paper", and stays among its options.
+    method: Method = "auto" if options.get("method", "sound") in ("sound", "paper") else options.pop("method")
     with collected_notes(wording) as notes:
         options = {"target": None} | options | {"drop": [*as_names(options.get("drop", ())), *ids]}
         study = study_of(source, with_room_to_prove(source, options, budget) if prove else options)
@@ -74,11 +76,12 @@ def run_repair(source: Any, given: dict[str, Any], out: Any, overwrite: bool, re
         if note := small_groups_note(study.table):
             notify(note)
         notify_of_repeats(study, ids)
+        notify_if_memorised(scores, encoded.inputs, truth)
         provable = provable_on(study, budget)
         announce_aim(provable, budget, prove)
         aim = aim_to_prove(provable, budget) if prove else budget
         repairs = Repairs(scores, encoded.inputs, truth, study.fit_table, train, study.splits["val"], aim, study.seed)
-        candidates = repairs.candidates("auto", encoded.reads(study.sensitive))
+        candidates = repairs.candidates(method, encoded.reads(study.sensitive))
         for one in candidates:
             say(
                 f"{one.name.capitalize() + ':':<18} validation error {one.error:.4g}, {distance_in_words(aim, one.gap)}"

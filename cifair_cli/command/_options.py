@@ -144,6 +144,7 @@ def _repair() -> _Parser:
         "--target", action=_Repeatable, metavar="COL", help="the true outcome, if the file has it, to stay accurate for"
     )
     add("--task", choices=_TASKS, help="by default judged from the target")
+    add("--method", choices=["auto", "maps", "network"], help="the kind of repair (default: the most accurate)")
     _add_run(parser)
     _add_columns(parser)
     _add_splits(parser)

@@ -87,6 +87,18 @@ def _quiet_lightning() -> Iterator[None]:
                 logger.setLevel(level)
 
 
+@contextlib.contextmanager
+def _seeded(seed: int, device: torch.device) -> Iterator[None]:
+    """Seeds the CPU's generator and that of a CUDA device, and restores them afterwards."""
+    gpus = [device] if device.type == "cuda" else []
+    with torch.random.fork_rng(devices=gpus):
+        torch.default_generator.manual_seed(seed)
+        for gpu in gpus:
+            with torch.cuda.device(gpu):
+                torch.cuda.manual_seed(seed)
+        yield
+
+
 class Ranks:
     """The processes that a run's trainer options ask for, whether Lightning or something else starts them."""
 
@@ -143,7 +155,7 @@ def module_for(
     """An untrained model, the same for the same study. With a budget, its weight steers itself."""
     sizes = study.encoded.n_features, study.encoded.n_outputs
     with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(study.seed)
+        torch.default_generator.manual_seed(study.seed)
         network = backbone(*sizes) if backbone else perceptron(*sizes, **settings.network)
     if steps and not backbone and isinstance(first := next(network.children()), BinnedLinear):  # else it will load them
         first.cut_for(*(values[study.splits["train"]] for values in (study.encoded.inputs, study.encoded.labels)))
@@ -197,8 +209,7 @@ def train(
     data = datamodules.TabularDataModule(study, batch_size=schedule.batch_size, balanced=schedule.balanced)
     resume_from = folder / CHECKPOINT if folder is not None and (folder / CHECKPOINT).exists() else None
     try:
-        with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(study.seed)  # for a backbone with dropout
+        with _seeded(study.seed, trainer.strategy.root_device):  # for a backbone with dropout
             trainer.fit(module, datamodule=data, ckpt_path=resume_from, weights_only=True)
     except SystemExit:
         if trainer.interrupted:  # Lightning turns Ctrl-C into an exit

@@ -12,6 +12,7 @@ from ._checks import (
     nearest_name,
     no_such_column,
 )
+from ._copies import copies_in
 from ._dependence import wilks_test
 from ._frames import Frame, as_frame, is_usable, notify_of_codes
 from ._notices import FairnessWarning, listing, notify
@@ -45,6 +46,7 @@ __all__ = [
     "check_discrete",
     "check_usable",
     "column_names",
+    "copies_in",
     "find_column",
     "is_discrete",
     "is_numeric",

@@ -2,27 +2,42 @@
 
 from __future__ import annotations
 
-import dataclasses
 import numbers
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
 import torch
+from sklearn import get_config
 from sklearn.base import BaseEstimator, MetaEstimatorMixin
+from sklearn.utils import check_random_state
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
-from ..columns import Encoder, as_frame, as_names, binned, check_columns, check_usable, column_names, is_usable, notify
-from ..measures import Budget, budget_of, compared_rows, thresholds_for
-from ..repair import USUAL_GAP, Method, Repaired, Repairs, assembled
-from ..weights import PropensityWeights, balance_weights, checked_sample_weight, fit_weights
-from ._scoring import Scorer
-
-_HELD_OUT = 0.15  # of the rows, to choose between maps and the network
+from ..columns import (
+    Encoder,
+    as_frame,
+    as_names,
+    binned,
+    check_columns,
+    check_usable,
+    column_names,
+    copies_in,
+    is_usable,
+    joint_values,
+    notify,
+)
+from ..measures import Budget, DecisionGap, budget_of, compared_rows, decision_gap, is_surely_over, thresholds_for
+from ..repair import USUAL_GAP, Method, Repaired, Repairs, assembled, notify_if_memorised
+from ..weights import PropensityWeights, balance_weights, checked_sample_weight, fit_weights, notify_of_hiding
+from ._inner import Columns, plain_parameters, scores_of
+from ._scoring import Scoring, Shipped
 
 
 class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
+    gap_: DecisionGap | None
+
     def __init__(
         self,
         estimator: Any,
@@ -32,11 +47,13 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
         *,
         budget: Budget | None = None,
         admissible: Any = (),
+        pooled: bool | None = None,
+        missing: Literal["error", "keep"] = "error",
         bins: Mapping[Any, Sequence[float]] | None = None,
         hide_sensitive: bool = False,
         method: Method = "auto",
         cv: Any = 5,
-        random_state: int | None = 0,
+        random_state: int | np.random.RandomState | None = 0,
     ) -> None:
         self.estimator = estimator
         self.sensitive = sensitive
@@ -44,6 +61,8 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
         self.max_gap = max_gap
         self.budget = budget
         self.admissible = admissible
+        self.pooled = pooled
+        self.missing = missing
         self.bins = bins
         self.hide_sensitive = hide_sensitive
         self.method = method
@@ -51,15 +70,31 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
         self.random_state = random_state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A default `max_gap` is told from a given one by its identity, which pickling loses."""
-        state = {"budget": None, "thresholds_": None} | state if "method_" in state else {"budget": None} | state
+        """Fills in what earlier releases lack. A default `max_gap` is told by its identity, which pickling loses."""
+        state = {"budget": None, "pooled": None, "missing": "error"} | state
+        if "_scorer" in state:
+            state |= {"_read": Columns.just(state.pop("_scorer").columns), "thresholds_": None}
         super().__setstate__(state | ({"max_gap": USUAL_GAP} if state["max_gap"] == USUAL_GAP else {}))
 
     def _target(self, y: np.ndarray) -> torch.Tensor:
         raise NotImplementedError
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
-        """`groups` holds an id for each row, such as a person's, to keep in one fold and count once."""
+    def _fitted(self, X: Any) -> None:
+        """Called at the end of `fit`, with `X` as the estimator gets it."""
+
+    def get_metadata_routing(self) -> MetadataRouter:
+        mapping = MethodMapping().add(caller="fit", callee="fit")
+        return (
+            MetadataRouter(owner=type(self).__name__)
+            .add_self_request(self)
+            .add(estimator=self.estimator, method_mapping=mapping)
+        )
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, **fit_params: Any) -> Self:
+        """`groups` holds an id for each row, such as a person's, to keep in one fold and count once.
+
+        `fit_params` go to the estimator's `fit`, by metadata routing if that is enabled.
+        """
         budget = budget_of(self.max_gap, self.budget, USUAL_GAP)
         frame, X = _checked(X)
         if y is None:
@@ -75,63 +110,92 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
         check_columns(frame, named := [*sensitive, *as_names(self.admissible), *(self.bins or {})])
         if sample_weight is not None:
             checked_sample_weight(sample_weight, len(frame))
+        check_usable(frame, named)
+        for name in ("feature_names_in_", "table_"):
+            if hasattr(self, name):
+                delattr(self, name)
         self.n_features_in_, self._columns = frame.shape[1], list(frame.columns)
         if all(isinstance(name, str) for name in self._columns):
             self.feature_names_in_ = np.array(self._columns, dtype=object)
 
-        hidden = sensitive * self.hide_sensitive
-        self._scorer = Scorer(self.estimator, self._columns, hidden, getattr(self, "classes_", None))
-        scores = torch.from_numpy(self._scorer.fit(X, y, self.cv, sample_weight, groups, self._seed))
-        self.estimator_ = self._scorer.estimator
-        check_usable(frame, named)
-        features = frame.copy(deep=False)
-        for name, edges in (self.bins or {}).items():
-            features[name] = binned(frame[name], sorted(as_names(edges))).array
-        sensitive = [name for name in sensitive if features[name].nunique(dropna=False) > 1]
-        if not sensitive:
-            notify("All rows are in one group, so there is nothing to repair. Check the sensitive columns.")
-            self.method_, self._repaired, self._encoder = "given scores", Repaired(), Encoder([])
-            everyone = PropensityWeights(np.ones(len(y)), np.zeros(len(y)), sample_weight=sample_weight)
-            self.thresholds_ = _thresholds(budget, scores, everyone)
-            return self
+        features, seed = frame.copy(deep=False), self._seed()
+        for name, edges in self._edges.items():
+            features[name] = binned(frame[name], edges).array
+        hidden = sensitive if self.hide_sensitive or self._must_hide(frame, sensitive) else []
+        self._read = Columns(self.estimator, frame, X, hidden)
+        parameters = self._parameters(sample_weight, groups, fit_params)
+        people = copies_in(frame, pd.DataFrame(y.reshape(len(y), -1))) if groups is None else groups
+        X, classes = self._read.of(X, self._columns), getattr(self, "classes_", None)
+        group = joint_values(features, sensitive)[0]
+        shipped = Scoring(self.estimator, X, y, classes, group, people, parameters, seed).shipped(self.cv)
+        self.estimator_ = shipped.estimator
 
-        sets = [[]] if self.adjustment_sets is None else self.adjustment_sets
-        self.table_ = fit_weights(
-            features, sets, sensitive, self.admissible, weight=sample_weight, ids=groups, seed=self._seed
-        )
-        read = [name for name, column in frame.items() if name not in hidden and is_usable(column)]
-        encoder = Encoder.fit(frame[read], {name: sorted(as_names(edges)) for name, edges in (self.bins or {}).items()})
-        self._repair(scores, target, balance_weights(self.table_, features), budget, encoder, frame)
+        sensitive = [name for name in sensitive if features[name].nunique(dropna=False) > 1]
+        if sensitive:
+            sets = [[]] if self.adjustment_sets is None else self.adjustment_sets
+            options: dict[str, Any] = {
+                "pooled": self.pooled,
+                "missing": self.missing,
+                "weight": sample_weight,
+                "ids": people,
+            }
+            self.table_ = fit_weights(features, sets, sensitive, self.admissible, **options, seed=seed)
+            read = [name for name, column in frame.items() if name not in hidden and is_usable(column)]
+            encoder = Encoder.fit(frame[read], self._edges)
+            table = balance_weights(self.table_, features, rows=shipped.train)
+            inputs = torch.from_numpy(encoder.transform(frame))
+            repairs = Repairs(
+                torch.from_numpy(shipped.scores), inputs, target, table, shipped.train, shipped.held_out, budget, seed
+            )
+            self._repair(repairs, shipped, encoder, reads_groups=not hidden)
+        else:
+            notify("All rows are in one group, so there is nothing to repair. Check the sensitive columns.")
+            self.method_, self.gap_, self._repaired, self._encoder = "given scores", None, Repaired(), Encoder([])
+            everyone = PropensityWeights(np.ones(len(y)), np.zeros(len(y)), sample_weight=sample_weight)
+            self.thresholds_ = _thresholds(budget, torch.from_numpy(shipped.scores), everyone, np.arange(len(y)))
+        self._fitted(X)
         return self
 
     @property
+    def _edges(self) -> dict[Any, list[float]]:
+        return {name: sorted(as_names(edges)) for name, edges in (self.bins or {}).items()}
+
     def _seed(self) -> int:
-        return int(self.random_state) if isinstance(self.random_state, numbers.Integral) else 0
+        """None draws a new one each time, without a global generator."""
+        if isinstance(self.random_state, numbers.Integral):
+            return int(self.random_state)
+        generator = np.random.RandomState() if self.random_state is None else check_random_state(self.random_state)
+        return int(generator.randint(2**31 - 1))
 
-    def _repair(
-        self,
-        scores: torch.Tensor,
-        target: torch.Tensor,
-        table: PropensityWeights,
-        budget: Budget,
-        encoder: Encoder,
-        frame: Any,
-    ) -> None:
-        inputs, order = (
-            torch.from_numpy(encoder.transform(frame)),
-            np.random.default_rng(self._seed).permutation(len(frame)),
-        )
-        val, train = np.split(order, [max(int(_HELD_OUT * len(order)), 1)])
-        repairs = Repairs(scores, inputs, target, table, train, val, budget, self._seed)
-        candidates = repairs.candidates(self.method, not self.hide_sensitive)
-        best = repairs.chosen(candidates)
-        if best.name == "maps":  # those need no validation rows, so all can shape them
-            best = dataclasses.replace(repairs, train=order).mapped(candidates[0])
-        self.method_ = best.name
-        self._repaired, self._encoder = assembled(best, table, encoder, inputs)
-        self.thresholds_ = _thresholds(budget, best.repaired(scores, inputs, table), table)
+    def _must_hide(self, frame: pd.DataFrame, sensitive: list[Any]) -> bool:
+        if self.missing != "keep" or not frame[sensitive].isna().any(axis=None):
+            return False
+        notify_of_hiding(sensitive)
+        return True
 
-    def _scores(self, X: Any) -> np.ndarray:
+    def _parameters(self, sample_weight: Any, groups: Any, others: dict[str, Any]) -> dict[str, Any]:
+        """Those of the estimator's `fit`."""
+        if not get_config()["enable_metadata_routing"]:
+            return plain_parameters(self.estimator, sample_weight, groups) | others
+        given = {"sample_weight": sample_weight, "groups": groups} | others
+        routed = process_routing(self, "fit", **{name: value for name, value in given.items() if value is not None})
+        return dict(routed.estimator.fit)
+
+    def _repair(self, repairs: Repairs, shipped: Shipped, encoder: Encoder, reads_groups: bool) -> None:
+        scores, inputs, budget, rows = repairs.scores, repairs.inputs, repairs.budget, shipped.held_out
+        if shipped.is_unchecked:
+            notify_if_memorised(scores, inputs, repairs.target)
+        best = repairs.chosen(repairs.candidates(self.method, reads_groups))
+        self.method_, repaired = best.name, best.repaired(scores, inputs, repairs.table)
+        self._repaired, self._encoder = assembled(best, repairs.table, encoder, inputs)
+        self.thresholds_ = _thresholds(budget, repaired, repairs.table, np.union1d(shipped.train, rows))
+        assert repairs.target is not None
+        self.gap_ = decision_gap(repaired[rows], self.table_, rows, budget=budget, target=repairs.target[rows])
+        if is_surely_over(self.gap_):
+            notify(f"No repair holds on the {len(rows):,} rows that were held out. {self.gap_.in_words()}")
+
+    def _own_inputs(self, X: Any) -> tuple[pd.DataFrame, Any]:
+        """As a frame, and as the estimator gets it."""
         check_is_fitted(self, "method_")
         frame, X = _checked(X)
         if not hasattr(self, "feature_names_in_") or isinstance(X, np.ndarray):
@@ -141,8 +205,12 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
                     "features as input."
                 )
             frame = frame.set_axis(self._columns, axis=1)
-        check_columns(frame, [*self._scorer.columns, *self._encoder.names])
-        scores, inputs = self._scorer.scores(X, list(frame.columns)), self._encoder.transform(frame)
+        check_columns(frame, [*self._read.needed, *self._encoder.names])
+        return frame, self._read.of(X, list(frame.columns))
+
+    def _scores(self, X: Any) -> np.ndarray:
+        frame, X = self._own_inputs(X)
+        scores, inputs = scores_of(self.estimator_, X, getattr(self, "classes_", None)), self._encoder.transform(frame)
         with torch.no_grad():
             return self._repaired(torch.from_numpy(scores), torch.from_numpy(inputs)).numpy()
 
@@ -160,8 +228,8 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
         return False
 
 
-def _thresholds(budget: Budget, scores: torch.Tensor, table: PropensityWeights) -> np.ndarray | None:
-    return np.array(thresholds_for(budget, scores, table, torch.arange(len(table)))) if budget.has_cut_off else None
+def _thresholds(budget: Budget, scores: torch.Tensor, table: PropensityWeights, rows: np.ndarray) -> np.ndarray | None:
+    return np.array(thresholds_for(budget, scores[rows], table, torch.from_numpy(rows))) if budget.has_cut_off else None
 
 
 def _checked(X: Any) -> tuple[pd.DataFrame, Any]:

@@ -1,126 +1,190 @@
-"""An estimator's scores for rows that it was not trained on."""
+"""The estimator that ships, and scores to fit its repair to.
+
+A repair holds only if it is fitted to scores that are distributed, group by group, as the shipped model's are on new
+rows. There are three sources, and each can mislead:
+
+- the model's scores for its own training rows, if it overfits them, as a forest does;
+- out-of-fold scores of its clones, if those differ from it, as two shallow trees do;
+- one clone's scores for its own fold, if that clone ships. They are exactly right, but few.
+
+The folds show how far off each source is, and the best one is taken.
+"""
 
 from __future__ import annotations
 
 import copy
+import itertools
+import math
 import numbers
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn.base import clone
-from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GroupKFold, KFold, StratifiedKFold, check_cv
-from sklearn.pipeline import Pipeline
-from sklearn.utils import _safe_indexing
-from sklearn.utils.validation import check_is_fitted
 
-from ..columns import listing, notify
+from ..columns import notify
+from ..weights import person_numbers
+from ._inner import is_fitted, scores_of, trained
 
+_HELD_OUT, _LEAST_ROWS = 0.15, 50
 _OVERFITS = 0.9  # a training error under this share of the held-out one
+_SIZEABLE = 100  # rows of a group
+_GOLDEN = (5**0.5 - 1) / 2
 
 
-class Scorer:
-    """Scores are (rows, outputs): predictions, or probabilities. Of two classes only the second counts."""
+class Shipped(NamedTuple):
+    """`scores` has a row for each of `X`. The repair learns from the rows `train`, and is judged on `held_out`."""
 
-    def __init__(self, estimator: Any, names: list[Any], hidden: list[Any], classes: np.ndarray | None) -> None:
-        if classes is not None and not (hasattr(estimator, "predict_proba") or hasattr(estimator, "decision_function")):
-            raise ValueError(f"{type(estimator).__name__} gives no scores. Wrap it in CalibratedClassifierCV.")
-        self.estimator, self._names, self._classes = estimator, names, classes
-        self.columns = [name for name in names if name not in hidden]
-        try:
-            check_is_fitted(estimator)
-        except NotFittedError:
-            self._is_fitted = False
-            return
-        self._is_fitted, own = True, list(getattr(estimator, "feature_names_in_", ()))
-        if own and set(own) <= set(names):
-            self.columns = own
-        if read := [name for name in hidden if name in self.columns]:
-            raise ValueError(f"The fitted estimator reads {listing(read)}. Train it without, or do not hide them.")
-        if classes is not None and not np.array_equal(classes, estimator.classes_):
-            raise ValueError(f"The estimator knows the classes {estimator.classes_}, but y holds {classes}.")
+    estimator: Any
+    scores: np.ndarray
+    train: np.ndarray
+    held_out: np.ndarray
+    is_unchecked: bool = False  # nothing has shown that the rows are new to a fitted estimator
 
-    def fit(self, X: Any, y: np.ndarray, cv: Any, weights: Any, groups: Any, seed: int) -> np.ndarray:
-        """Fits the estimator unless it is fitted, and returns a score for each row as if that row were new."""
-        X, weights = self._own(X, self._names), None if weights is None else np.asarray(weights)
-        is_prefit = (isinstance(cv, str) and cv == "prefit") or type(self.estimator).__name__ == "FrozenEstimator"
-        if is_prefit and not self._is_fitted:
+
+class _Fold(NamedTuple):
+    model: Any
+    scores: np.ndarray
+    train: np.ndarray
+    test: np.ndarray
+
+
+@dataclass
+class Scoring:
+    """`group` numbers each row's group, and `people` any ids. `parameters` are for the estimator's `fit`."""
+
+    estimator: Any
+    X: Any
+    y: np.ndarray
+    classes: np.ndarray | None
+    group: np.ndarray
+    people: Any
+    parameters: dict[str, Any]
+    seed: int
+
+    def shipped(self, cv: Any) -> Shipped:
+        train, held_out = self._split()
+        if is_fitted(self.estimator):
+            return self._as_it_is(cv, train, held_out)
+        if isinstance(cv, str) and cv == "prefit":
             raise ValueError("With cv='prefit' the estimator must be fitted. Cloning, as GridSearchCV does, undoes it.")
-        everyone = np.arange(len(y))
-        self.estimator = copy.deepcopy(self.estimator) if self._is_fitted else self._trained(X, y, weights, everyone)
-        own = self._scores(self.estimator, X)
-        if is_prefit:
-            return own
+        model = trained(self.estimator, self.X, self.y, train, self.parameters)
+        own, folds = scores_of(model, self.X, self.classes), list(self._folds(cv, train))
+        scores, error = self._best_scores(own, folds, train)
+        # Fewer rows leave a repair off by about this much more.
+        smallest = min(len(np.unique(self._people[own])) for own in self._members(train))
+        if error > 0.8 * (math.sqrt(len(train) / len(folds[0].test)) - 1) / math.sqrt(smallest):
+            return Shipped(folds[0].model, folds[0].scores, folds[0].test, held_out)
+        scores[held_out] = own[held_out]
+        return Shipped(model, scores, train, held_out)
 
-        scores = np.full_like(own, np.nan)
-        for index, (train, test) in enumerate(self._folds(cv, y, groups, seed).split(X, y, groups)):
-            fold = self._scores(self._trained(X, y, weights, train), X)
-            if self._is_fitted and index == 0:
-                seen, unseen = (self._error(fold[rows], y[rows]) for rows in (train, test))
-                if seen > _OVERFITS * unseen or self._error(own, y) > (seen + unseen) / 2:
-                    return own
-                notify(
-                    "The fitted estimator seems to have trained on these rows, so the repair goes by out-of-fold "
-                    "scores of its clones. If the rows are new to it, pass cv='prefit'."
-                )
-            scores[test] = self._on_its_scale(fold[test], fold[train], own[train])
-        if np.isnan(scores).any():
+    def _as_it_is(self, cv: Any, train: np.ndarray, held_out: np.ndarray) -> Shipped:
+        if self.classes is not None and not np.array_equal(self.classes, self.estimator.classes_):
+            raise ValueError(f"The estimator knows the classes {self.estimator.classes_}, but y holds {self.classes}.")
+        model, everyone = copy.deepcopy(self.estimator), np.arange(len(self.y))
+        own = scores_of(model, self.X, self.classes)
+        if isinstance(cv, str) and cv == "prefit":
+            return Shipped(model, own, train, held_out, is_unchecked=True)
+        folds = self._folds(cv, everyone)
+        try:
+            first = next(folds)
+        except Exception as error:  # such as a model that stops early, and needs its validation rows
+            notify(
+                f"A clone of the fitted estimator could not be trained ({error}), so these rows are taken to be new to "
+                "it. If they are, say so with cv='prefit'."
+            )
+            return Shipped(model, own, train, held_out, is_unchecked=True)
+        seen, unseen = (self._error(first.scores, rows) for rows in (first.train, first.test))
+        if seen > _OVERFITS * unseen or self._error(own, everyone) > (seen + unseen) / 2:
+            return Shipped(model, own, train, held_out)
+        notify(
+            "The fitted estimator seems to have trained on these rows, so its clones stand in for it, and `gap_` is "
+            "not measured on rows that are new to it. Such rows are safer. If these are new, pass cv='prefit'."
+        )
+        return Shipped(model, self._best_scores(own, [first, *folds], everyone)[0], train, held_out)
+
+    def _best_scores(self, own: np.ndarray, folds: list[_Fold], rows: np.ndarray) -> tuple[np.ndarray, float]:
+        """The model's own or the out-of-fold ones, with how far off a group's distribution of them is likely to be."""
+        twins = [self._on_its_scale(fold.scores, fold.train, own) for fold in folds]
+        out_of_fold, in_fold = np.full_like(own, np.nan), own.copy()
+        for index, fold in enumerate(folds):
+            out_of_fold[fold.test], in_fold[fold.test] = twins[index][fold.test], twins[index - 1][fold.test]
+        if np.isnan(out_of_fold[rows]).any():
             raise ValueError("Expected cv to hold out every row once, as KFold does, and scores without NaN.")
-        return scores
+        overfitting, unlikeness = (self._distance(in_fold, other, rows) for other in (out_of_fold, own))
+        return (own.copy(), overfitting) if overfitting <= unlikeness else (out_of_fold, unlikeness)
 
-    def _on_its_scale(self, scores: np.ndarray, fold: np.ndarray, own: np.ndarray) -> np.ndarray:
-        """A fold's `scores` as the estimator would give them, going by both one's scores for rows that both trained on.
+    def _on_its_scale(self, scores: np.ndarray, rows: np.ndarray, own: np.ndarray) -> np.ndarray:
+        """A fold's `scores` as the estimator would give them, going by the `rows` that both trained on.
 
         A model with more rows or rounds is bolder, and maps made for the folds would then be off in its tails.
         """
-        if self._classes is not None and len(self._classes) > 2:
+        if self.classes is not None and len(self.classes) > 2:
             return scores
         moved = []
-        for values, theirs, ours in zip(scores.T, np.sort(fold, 0).T, np.sort(own, 0).T, strict=True):
+        for values, theirs, ours in zip(scores.T, np.sort(scores[rows], 0).T, np.sort(own[rows], 0).T, strict=True):
             distinct, first, counts = np.unique(theirs, return_index=True, return_counts=True)
             shifted = values + np.interp(values, distinct, ours[first + counts // 2] - distinct)
             is_coarse = len(distinct) < len(theirs) / 10  # as a small tree's are: they share no scale with another's
-            moved.append(values if is_coarse else shifted if self._classes is None else shifted.clip(0, 1))
+            moved.append(values if is_coarse else shifted if self.classes is None else shifted.clip(0, 1))
         return np.column_stack(moved)
 
-    def scores(self, X: Any, names: list[Any]) -> np.ndarray:
-        return self._scores(self.estimator, self._own(X, names))
+    def _distance(self, first: np.ndarray, second: np.ndarray, rows: np.ndarray) -> float:
+        """The largest Kolmogorov distance between two scorings of one group's rows."""
+        found = 0.0
+        for members, output in itertools.product(self._members(rows), range(first.shape[1])):
+            one, other = np.sort(first[members, output]), np.sort(second[members, output])
+            both = np.concatenate([one, other])
+            found = max(
+                found, np.abs(one.searchsorted(both, "right") - other.searchsorted(both, "right")).max() / len(one)
+            )
+        return found
 
-    def _own(self, X: Any, names: list[Any]) -> Any:
-        return X if names == self.columns else _safe_indexing(X, [names.index(name) for name in self.columns], axis=1)
+    def _members(self, rows: np.ndarray) -> list[np.ndarray]:
+        sizeable = np.flatnonzero(np.bincount(self.group[rows]) >= _SIZEABLE)
+        return [rows[self.group[rows] == one] for one in sizeable] or [rows]
 
-    def _folds(self, cv: Any, y: np.ndarray, groups: Any, seed: int) -> Any:
+    @property
+    def _people(self) -> np.ndarray:
+        return np.arange(len(self.y)) if self.people is None else person_numbers(self.people, len(self.y)).numpy()
+
+    def _split(self) -> tuple[np.ndarray, np.ndarray]:
+        """Holds out whole people, evenly over the groups and classes, but never the first person of a class."""
+        people = self._people
+        first = np.unique(people, return_index=True)[1]
+        if len(first) < _LEAST_ROWS:
+            return np.arange(len(self.y)), np.arange(len(self.y))
+        classes = np.zeros(len(self.y)) if self.classes is None else np.searchsorted(self.classes, self.y)
+        order = np.lexsort([np.random.default_rng(self.seed).random(len(first)), self.group[first], classes[first]])
+        is_held = np.empty(len(first), bool)
+        is_held[order] = np.arange(len(first)) * _GOLDEN % 1 >= 1 - _HELD_OUT
+        is_held[people[np.unique(classes, return_index=True)[1]]] = False
+        return np.flatnonzero(~is_held[people]), np.flatnonzero(is_held[people])
+
+    def _folds(self, cv: Any, rows: np.ndarray) -> Iterator[_Fold]:
+        """The splitter sees all of `X`, as its user expects. Each fold is then cut to `rows`."""
+        for parts in self._splitter(cv).split(self.X, self.y, self.people):
+            train, test = (np.intersect1d(part, rows) for part in parts)
+            if len(test):
+                model = trained(self.estimator, self.X, self.y, train, self.parameters)
+                yield _Fold(model, scores_of(model, self.X, self.classes), train, test)
+
+    def _splitter(self, cv: Any) -> Any:
         if not isinstance(cv, numbers.Integral):
-            return check_cv(cv, y, classifier=self._classes is not None)
-        if groups is not None:
+            return check_cv(cv, self.y, classifier=self.classes is not None)
+        if self.people is not None:
             return GroupKFold(cv)
-        stratifies = self._classes is not None and np.unique(y, return_counts=True)[1].min() >= int(cv)
-        return (StratifiedKFold if stratifies else KFold)(min(int(cv), len(y)), shuffle=True, random_state=seed)
+        stratifies = self.classes is not None and np.unique(self.y, return_counts=True)[1].min() >= int(cv)
+        kind = StratifiedKFold if stratifies else KFold
+        return kind(min(int(cv), len(self.y)), shuffle=True, random_state=self.seed)
 
-    def _trained(self, X: Any, y: np.ndarray, weights: np.ndarray | None, rows: np.ndarray) -> Any:
-        model = last = clone(self.estimator)
-        steps = []
-        while isinstance(last, Pipeline):
-            name, last = last.steps[-1]
-            steps.append(name)
-        options = {} if weights is None else {"__".join([*steps, "sample_weight"]): weights[rows]}
-        model.fit(_safe_indexing(X, rows), y[rows], **options)
-        return model
+    def _error(self, scores: np.ndarray, rows: np.ndarray) -> float:
+        truth = self.y.reshape(len(self.y), -1) if self.classes is None else np.equal.outer(self.y, self.classes)
+        return float(np.square(scores - truth[:, -scores.shape[1] :])[rows].mean())
 
-    def _scores(self, model: Any, X: Any) -> np.ndarray:
-        from scipy.special import softmax
 
-        if self._classes is None:
-            return np.array(found := model.predict(X), dtype=float).reshape(len(found), -1)
-        if hasattr(model, "predict_proba"):
-            known = np.asarray(model.predict_proba(X), dtype=float)
-        else:
-            margins = np.asarray(model.decision_function(X), dtype=float)
-            known = softmax(margins if margins.ndim == 2 else np.column_stack([0 * margins, margins]), axis=1)
-        shares = np.zeros((len(known), len(self._classes)))  # a fold may lack a rare class
-        shares[:, np.searchsorted(self._classes, model.classes_)] = known
-        return shares[:, 1:] if len(self._classes) == 2 else shares
+class Scorer:
+    """What estimators pickled before `Columns` existed hold in its place. It is only ever unpickled."""
 
-    def _error(self, scores: np.ndarray, y: np.ndarray) -> float:
-        truth = y.reshape(len(y), -1) if self._classes is None else np.equal.outer(y, self._classes)
-        return float(np.square(scores - truth[:, -scores.shape[1] :]).mean())
+    columns: list[Any]

@@ -17,7 +17,6 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -32,7 +31,7 @@ from ._outlook import AT_A_CUT_OFF, AT_EVERY_THRESHOLD, Noise
 from ._predictions import are_decisions
 from ._verdict import GroupPair
 
-_VALUES_AT_ONCE = 2**23
+_VALUES_AT_ONCE = 2**21
 _FEW_VALUES = 16  # with more, Kolmogorov's bound is the tighter one
 
 
@@ -158,53 +157,58 @@ def _comparisons(
         cuts = torch.from_numpy(np.quantile(scores.numpy(), [0.1, 0.3, 0.5, 0.7, 0.9], 0, method="lower"))
         opposed = spanning(table, rows, (scores[:, None] > cuts).flatten(1))
     for stratum, output in itertools.product(strata.unique().tolist(), range(scores.shape[1])):
-        ordered, order = scores[strata == stratum, output].sort()
-        members = rows[strata == stratum][order]
-        # A threshold cannot part tied scores.
-        steps = ordered.unique_consecutive(return_inverse=True)[1]
-        ids, groups = table.group[members].unique(return_inverse=True)
-        names = ids.tolist()
-        for index in range(len(table.set_names)):
-            excess, variance = _largest_excess(table.weights[members, index].double(), groups, steps, len(ids))
+        own = scores[strata == stratum, output].numpy()
+        order = np.argsort(own, kind="stable")
+        members = rows[strata == stratum].numpy()[order]
+        names, groups = np.unique(table.group.numpy()[members], return_inverse=True)
+        ordering, count = _Ordering.of(own[order], groups), len(table.set_names)
+        first, second = np.triu_indices(len(names), 1)
+        for sets in np.array_split(np.arange(count), min(count * len(own) // _VALUES_AT_ONCE + 1, count)):
+            weights = table.weights.numpy()[members[ordering.by_group], sets[0] : sets[-1] + 1]
+            excess, variance = _largest_excess(weights.astype(float), ordering)
             if repetition:
-                variance = variance * [repetition[stratum, name][index] * opposed[index] for name in names]
-            for g, h in itertools.combinations(np.flatnonzero(np.isfinite(variance)), 2):
-                below, ahead = (g, h) if excess[g, h] >= excess[h, g] else (h, g)
-                value = min(float(excess[below, ahead]), 1.0)
-                yield (
-                    value,
-                    math.sqrt(variance[g] + variance[h]),
-                    ((names[ahead], names[below]), stratum, index, output),
-                )
+                variance *= np.array([repetition[stratum, name][sets] for name in names.tolist()]) * opposed[sets]
+            is_below = excess[first, second] >= excess[second, first]
+            values = np.maximum(excess[first, second], excess[second, first]).clip(0, 1)
+            errors = np.sqrt(variance[first] + variance[second])
+            for place, pair in zip(*np.nonzero(np.isfinite(errors.T)), strict=True):
+                two = int(names[first[pair]]), int(names[second[pair]])
+                where = two[::-1] if is_below[pair, place] else two, stratum, int(sets[place]), output
+                yield float(values[pair, place]), float(errors[pair, place]), where
 
 
-def _largest_excess(weights: Tensor, groups: Tensor, steps: Tensor, n_groups: int) -> tuple[np.ndarray, np.ndarray]:
-    """The maximum of F_g - F_h for all groups g and h, and each group's V (NaN for a group without weight).
+class _Ordering(NamedTuple):
+    """Rows in order of score, and the same rows by group and then by score."""
 
-    F_g - F_h peaks at one of g's own scores, so each row is compared with every group once.
+    groups: np.ndarray
+    by_group: np.ndarray
+    starts: np.ndarray  # of each group in `by_group`, and the end of the last
+    last_of_tie: np.ndarray  # for the rows of `by_group`. A threshold cannot part tied scores.
+
+    @classmethod
+    def of(cls, ordered: np.ndarray, groups: np.ndarray) -> _Ordering:
+        by_group = np.argsort(groups.astype(np.int16), kind="stable")
+        last_of_tie = np.searchsorted(ordered, ordered, "right") - 1
+        return cls(groups, by_group, np.append(0, np.bincount(groups).cumsum()), last_of_tie[by_group])
+
+
+def _largest_excess(weights: np.ndarray, ordering: _Ordering) -> tuple[np.ndarray, np.ndarray]:
+    """The maximum of F_g - F_h, as (groups, groups, sets); and the largest variance of each F, or NaN without weight.
+
+    F_g - F_h peaks at one of g's own scores, so each row is compared with every group once. `weights` are by group.
     """
-    totals = weights.new_zeros(n_groups).index_add_(0, groups, weights)
-    shares = (weights / totals[groups]).nan_to_num(0)
-    last_of_tie = (steps.bincount().cumsum(0) - 1)[steps]
-
-    by_group = groups.argsort(stable=True)
-
-    def running(values: Tensor) -> tuple[Tensor, Tensor]:
-        """Each row's running sum within its group, and the group's total."""
-        sums = weights.new_zeros(n_groups).index_add_(0, groups, values)
-        overall = torch.empty_like(values).index_copy_(0, by_group, values[by_group].cumsum(0))
-        return overall - (sums.cumsum(0) - sums)[groups], sums
-
-    own, _ = running(shares)
-    squares_below, squares = running(shares.square())
-    sandwich = squares_below * (1 - own).square() + (squares[groups] - squares_below) * own.square()
-    # The floor is the variance at a rate of one half, which a small sample can miss by luck.
-    variance = (squares / 4).scatter_reduce(0, groups, sandwich, "amax").masked_fill(totals == 0, math.nan)
-
-    columns = []
-    for others in torch.arange(n_groups).split(max(_VALUES_AT_ONCE // len(groups), 1)):
-        excess = own - ((groups == others[:, None]) * shares).cumsum(1)[:, last_of_tie]
-        columns.append(
-            excess.new_zeros(len(others), n_groups).scatter_reduce(1, groups.expand_as(excess), excess, "amax")
-        )
-    return torch.cat(columns).T.numpy(), variance.numpy()
+    below, variances = [], []
+    for own in np.split(weights, ordering.starts[1:-1]):
+        totals = own.sum(0)
+        shares = own / totals.clip(1e-300)
+        rates, squares = shares.cumsum(0), np.square(shares).cumsum(0)
+        sandwich = squares * np.square(1 - rates) + (squares[-1] - squares) * np.square(rates)
+        # The floor is the variance at a rate of one half, which a small sample can miss by luck.
+        variances.append(np.where(totals > 0, np.maximum(sandwich.max(0), squares[-1] / 4), np.nan))
+        below.append(rates)
+    own_rates, excess = np.concatenate(below), []
+    for group, rates in enumerate(below):
+        counts = (ordering.groups == group).cumsum()[ordering.last_of_tie]
+        differences = own_rates - np.concatenate([0 * rates[:1], rates]).take(counts, 0)
+        excess.append([part.max(0) for part in np.split(differences, ordering.starts[1:-1])])
+    return np.array(excess).swapaxes(0, 1), np.array(variances)

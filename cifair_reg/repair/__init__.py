@@ -4,6 +4,7 @@ from ._choosing import Candidate, Method, Repairs, assembled
 from ._correction import Correction, fit_correction
 from ._fitting import USUAL_GAP, fit_repair, fitted_maps
 from ._maps import Repair
+from ._memorised import notify_if_memorised
 from ._repaired import Repaired
 from ._trying import best_of, judged, maps_margin, notify_of_choice, tried_in_turn
 
@@ -22,6 +23,7 @@ __all__ = [
     "fitted_maps",
     "judged",
     "maps_margin",
+    "notify_if_memorised",
     "notify_of_choice",
     "tried_in_turn",
 ]

@@ -11,7 +11,7 @@ import numpy as np
 from torch import Tensor
 
 from ..columns import notify
-from ..measures import Budget, DecisionGap, accuracy_on, decision_gap, excess_over, large_groups_of
+from ..measures import Budget, DecisionGap, accuracy_on, decision_gap, distance_in_words, excess_over, large_groups_of
 from ..weights import PropensityWeights
 
 _WORTH_A_TRAINING = 0.99  # of the error of maps alone, which keep each group's order
@@ -24,6 +24,9 @@ class Judged(Protocol):
 
     @property
     def excess(self) -> float: ...
+
+    @property
+    def gap(self) -> float: ...
 
     @property
     def is_trained_for_fairness(self) -> bool: ...
@@ -94,7 +97,8 @@ def tried_in_turn(
 def _maps_suffice(table: PropensityWeights, budget: Budget) -> bool:
     """With one rate a group to even out, and nothing to adjust for, moving thresholds is the most accurate way."""
     sets = table.adjustment_sets
-    return budget.equal != "odds" and sets is not None and not any(any(one.values()) for one in sets)
+    is_plain = sets is not None and not table.pooled and not any(any(one.values()) for one in sets)
+    return is_plain and budget.equal != "odds"
 
 
 def best_of(candidates: Sequence[AnyJudged]) -> AnyJudged:
@@ -112,4 +116,5 @@ def notify_of_choice(chosen: Judged, notes: Sequence[str], budget: Budget, kind:
     for note in notes:
         notify(note)
     if chosen.excess > 1:
-        notify(f"No {kind} reached {budget.in_words()} on the rows that it was fitted to. This came nearest.")
+        reached = distance_in_words(budget, chosen.gap)
+        notify(f"No {kind} reached {budget.in_words()}. This came nearest, with {reached} in the rows that shaped it.")

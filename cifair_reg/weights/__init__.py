@@ -20,6 +20,7 @@ from ._checks import (
 from ._fitting import fit_weights, sample_weights_in
 from ._pooling import of_the_groups, pools
 from ._table import PropensityWeights, cell_columns, check_table, sliced_table
+from ._unknown import notify_of_hiding
 
 __all__ = [
     "MIN_ROWS_TO_TEST",
@@ -40,6 +41,7 @@ __all__ = [
     "checked_sample_weight",
     "fit_weights",
     "latest_of_each",
+    "notify_of_hiding",
     "of_the_groups",
     "on_host",
     "person_numbers",

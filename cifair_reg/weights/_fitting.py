@@ -254,4 +254,7 @@ def _report_overlap(table: PropensityWeights, frame: pd.DataFrame, fitted: dict[
             f" {name} almost never occurs with the values of {listing(factor[1])} that {unreachable.max():.0%} of rows "
             "have, and no weighting can stand in for those rows."
         )
-    notify(f"{message} Rule out false causes with background knowledge, or cap the weights with `clip=20`.")
+    message += " Rule out false causes with background knowledge, or cap the weights with `clip=20`."
+    notify(
+        message + " One comparison over all strata, `pooled=True`, needs far less overlap." * (table.cells.n_strata > 1)
+    )

@@ -28,7 +28,7 @@ from ._sets import Parents
 _RARELY = 0.02  # of a group's overall share. Where a group is rarer than this, nobody is compared.
 _LEAST_COMPARED = 0.02
 _SIZEABLE, _ROWS_FOR_OVERLAP = 100, 40_000
-_COLLAPSED, _MISSED = 0.2, 0.05  # of the effective size under plain controls; and a difference in a feature's mean
+_COLLAPSED, _MISSED = 0.2, 0.03  # of the effective size under plain controls; and a difference in a feature's mean
 
 
 def pools(frame: pd.DataFrame, sensitive: Sequence[Any], admissible: Sequence[Any], pooled: bool | None) -> bool:

@@ -40,7 +40,7 @@ def _ids(name: str, values: Rows, n_rows: int) -> Tensor:
 def _mask(values: Rows, n_rows: int) -> Tensor:
     mask = as_tensor(values).cpu()
     if mask.dtype != torch.bool or mask.shape != (n_rows,) or not mask.any():
-        raise ValueError(f"Expected `known` to be a mask of {n_rows} rows, with some that are true.")
+        raise ValueError(f"Expected known to be a mask of {n_rows} rows, with some that are true.")
     return mask.clone()
 
 

@@ -2,14 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
-from ..columns import Encoder, is_usable, notify
+from ..columns import Encoder, is_usable, listing, notify
 from ._propensity import FitRows, fit_propensity
 
 _MAX_FEATURES = 300
 _HARDLY_EVER = 0.02  # a chance of being on record
+
+
+def notify_of_hiding(sensitive: Sequence[Any]) -> None:
+    notify(
+        f"The model does not read {listing(sensitive)}, or it could treat the rows without a group in a way that no "
+        "measure would show."
+    )
 
 
 def standing_for_all(others: pd.DataFrame, known: np.ndarray, rows: FitRows) -> FitRows:

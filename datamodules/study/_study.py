@@ -20,12 +20,13 @@ from cifair_reg.columns import (
     check_columns,
     check_usable,
     column_names,
+    copies_in,
     listing,
     notify,
 )
 from cifair_reg.measures import aligned
 from cifair_reg.ranks import running_group
-from cifair_reg.weights import person_numbers, sample_weights_in
+from cifair_reg.weights import notify_of_hiding, person_numbers, sample_weights_in
 
 from ..reading import FileFormat, as_levels, resolved, without_values
 from ..simulation import Simulation, simulation_of
@@ -172,11 +173,14 @@ class Study:
         """The columns of all admissible clusters."""
         return self.roles.admissible
 
-    @property
+    @cached_property
     def ids(self) -> pd.Series | None:
-        """The column of `split_by`."""
+        """The column of `split_by`. Without one, numbers that any copied rows share."""
         check_usable(self.frame, names := resolved(self._split_by, self.frame, "column to split by"))
-        return self.frame[names[0]] if names else None
+        if names:
+            return self.frame[names[0]]
+        copies = copies_in(self.frame[self.roles.features], self.frame[self.roles.target])
+        return None if copies is None else pd.Series(copies)
 
     @cached_property
     def features(self) -> pd.DataFrame:
@@ -356,10 +360,7 @@ class Study:
     def _fit_encoder(self) -> Encoder:
         reads_groups = self._sensitive_inputs and self._has_group.all()
         if self._sensitive_inputs and not reads_groups:
-            notify(
-                f"The model does not read {listing(self.sensitive)}, or it could treat the rows without a group in a "
-                "way that no measure would show."
-            )
+            notify_of_hiding(self.sensitive)
         names = [name for name in self.roles.features if reads_groups or name not in self.roles.sensitive]
         na_values = self._source.na_values_by_column(self.frame, self._role_options["unused"])
         encoder = Encoder.fit(self.frame[names].iloc[self.splits["train"]], self.roles.bins, na_values)

@@ -77,8 +77,8 @@ def test_one_mistake_and_one_note_reach_each_user_in_their_own_terms(tmp_path, m
     frame.assign(sex=frame["sex"].mask(frame.index < 30)).to_csv("t.csv", index=False)
     line, options = "audit t.csv --prediction income --sensitive sex", {"prediction": "income", "sensitive": "sex"}
     assert main(line.split()) == 2
-    assert "with --missing drop, or make them a group with --missing group." in capsys.readouterr().err
-    with pytest.raises(ValueError, match="with `missing='drop'`, or make them a group with `missing='group'`."):
+    assert "with --missing drop, or make them a group with --missing group, or" in capsys.readouterr().err
+    with pytest.raises(ValueError, match="with `missing='drop'`, or make them a group with `missing='group'`, or"):
         cifair_cli.audit("t.csv", **options)
 
     assert main(f"{line} --missing drop --out command".split()) == 0

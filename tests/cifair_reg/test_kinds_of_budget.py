@@ -97,7 +97,7 @@ def test_a_plain_loop_ends_near_it(budget):
 def test_maps_keep_it_in_their_rows_and_about_keep_it_in_others(budget):
     maps = fit_repair(SCORES, TABLE, budget=budget, target=Y > 0)
     reached = counted(budget, maps(SCORES, GROUP), GROUP, Y > 0)
-    assert reached / budget.limit == pytest.approx(0.85, abs=0.16)
+    assert 0.7 < reached / budget.limit <= 1.01
     scores = maps(FRESH_SCORES, FRESH[2])
     assert (counted(budget, scores, FRESH[2], FRESH[1] > 0) < 1.4 * budget.limit, auc_of(scores) > FAIR_AUC) == (
         True,
@@ -107,11 +107,11 @@ def test_maps_keep_it_in_their_rows_and_about_keep_it_in_others(budget):
 
 def test_maps_at_a_threshold_select_as_well_as_the_best_pair_of_thresholds():
     maps = fit_repair(SCORES, TABLE, budget=Budget(max_gap=0.05, threshold=0.5))
-    found = (SCORES - 0.5)[maps(SCORES, GROUP) >= 0.5].sum()
-    first, second = ((SCORES[GROUP == one] - 0.5).sort(descending=True).values.cumsum(0) for one in (0, 1))
+    found = float((SCORES - 0.5)[maps(SCORES, GROUP) >= 0.5].sum())
+    first, second = ((SCORES[GROUP.eq(one)] - 0.5).sort(descending=True).values.cumsum(0) for one in (0, 1))
     shares = [torch.arange(1, len(one) + 1) / len(one) for one in (first, second)]
     best = (first[:, None] + second)[(shares[0][:, None] - shares[1]).abs() <= 0.05].max()
-    assert found == pytest.approx(best, rel=0.005)
+    assert found == pytest.approx(float(best), rel=0.005)
 
 
 @pytest.mark.parametrize("budget", KINDS[:2], ids=str)

@@ -33,7 +33,7 @@ def test_whole_weights_give_the_gap_and_the_penalty_of_repeated_rows(parents, es
     plain = fit_weights(repeated, [parents], "a", estimator=estimator)
     gap, expected = decision_gap(frame["x"], weighted), decision_gap(repeated["x"], plain)
     assert gap.value == pytest.approx(expected.value, abs=tolerance)
-    assert gap.high - gap.value > 1.5 * (expected.high - expected.value)  # repeating a row tells nothing new
+    assert gap.worst.standard_error > 1.5 * expected.worst.standard_error  # repeating a row tells nothing new
 
     def penalty(rows, table):
         loss = InterventionalFairnessLoss(table, bandwidth=1.0, debias=False)

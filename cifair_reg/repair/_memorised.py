@@ -1,0 +1,49 @@
+"""Scores that are too good to be true, as those of a model's own training rows are."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..columns import notify
+from ..measures import accuracy_on
+from ..weights import as_matrix
+
+_ROWS, _LEAST_ROWS = 20_000, 400
+_VERY_GOOD = 0.1  # an error: 1 - AUC, or the share of variance that is left
+_TOO_GOOD = 0.4  # of the error of boosted trees on rows that are new to them
+
+
+def notify_if_memorised(scores: Tensor, inputs: Tensor, target: Tensor | None) -> None:
+    """Goes by the first output of a regression, or by all classes."""
+    if target is None or len(scores) < _LEAST_ROWS or inputs.shape[1] == 0 or target.double().isnan().any():
+        return
+    from sklearn.ensemble import HistGradientBoostingRegressor
+
+    learns, judges = np.array_split(np.random.default_rng(0).permutation(len(scores))[:_ROWS], 2)
+    truth = as_matrix(target)[:, 0]
+    if truth.is_floating_point():
+        own = scores[:, :1]
+    else:
+        own, truth = scores[:, -1:] if as_matrix(target).shape[1] == 1 else scores[:, :1], (truth == truth.max()).long()
+
+    def error(guesses: Tensor) -> float:
+        found = accuracy_on(guesses, truth[judges])
+        return 1 - found["auc"] if "auc" in found else found["rmse"] ** 2 / float(truth.var())
+
+    given = error(own[judges])
+    if not given < _VERY_GOOD:
+        return
+    trees = HistGradientBoostingRegressor(max_iter=60, max_leaf_nodes=16, early_stopping=False, random_state=0)
+    fresh = error(
+        torch.from_numpy(trees.fit(inputs[learns].numpy(), truth[learns].numpy()).predict(inputs[judges].numpy()))[
+            :, None
+        ]
+    )
+    if given < _TOO_GOOD * fresh and fresh - given > 0.03:
+        notify(
+            "The scores predict the target far better than boosted trees can from the other columns. If their model "
+            "trained on these rows, the repair and its measured gap will not hold on new ones: give scores for rows "
+            "that the model has not seen."
+        )
