@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import functools
 import io
+import itertools
 import re
 import tempfile
 import time
@@ -21,7 +22,19 @@ from joblib import Parallel, delayed
 from cifair_reg import PropensityWeights, decision_gap, fit_repair
 from datamodules.builtin import Adult
 
-from . import against, commands, frontier, own_loop, peers, penalty_speed, step_speed, verdicts
+from . import (
+    against,
+    commands,
+    coverage,
+    frontier,
+    like_for_like,
+    models,
+    own_loop,
+    peers,
+    penalty_speed,
+    step_speed,
+    verdicts,
+)
 
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 Jobs = Mapping[str, tuple[Callable[..., Any], dict[str, Any], Iterable[int]]]  # a line's function, options and seeds
@@ -52,6 +65,10 @@ def _table(first: str, lines: Mapping[str, Mapping[str, str]]) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
 
+def _mean_and_worst(shares: pd.Series) -> str:
+    return f"{100 * shares.mean():.1f}" + f" (worst {100 * shares.max():.1f})" * (len(shares) > 1)
+
+
 def _means(first: str, results: Mapping[str, pd.DataFrame]) -> str:
     """Gaps and differences are in points, with the worst run beside the mean."""
 
@@ -62,7 +79,7 @@ def _means(first: str, results: Mapping[str, pd.DataFrame]) -> str:
             return f"{values.mean():.2f} (worst {values.min():.2f})"
         if not re.search("gap|difference", name.lower()):
             return f"{values.mean():.3f}"
-        return f"{100 * values.mean():.1f}" + f" (worst {100 * values.max():.1f})" * (len(values) > 1)
+        return _mean_and_worst(values)
 
     return _table(
         first,
@@ -104,7 +121,7 @@ def steering() -> str:
         label: {
             "AUC or R² at 5 points": f"{runs.query('budget == 0.05')['accuracy'].mean():.3f}" * (label != "All"),
             "Behind the grid": f"{runs['loss'].mean():.3f} (worst {runs['loss'].max():.3f})",
-            "Points from the budget": f"{100 * runs['miss'].mean():.1f} (worst {100 * runs['miss'].max():.1f})",
+            "Points from the budget": _mean_and_worst(runs["miss"]),
             "Not measurable": f"{runs['miss'].isna().sum()} of {len(runs)}",
         }
         for label, runs in results.items()
@@ -133,6 +150,81 @@ def libraries() -> str:
         lines = runs.set_index(["Budget", "Method"]).groupby(level=[0, 1], sort=False)
         tables.append(_means(label, {": ".join(names): own for names, own in lines}))
     return "\n\n".join(tables)
+
+
+def pooled() -> str:
+    runs = _measured({"": (like_for_like.measured, {}, range(42))})[""]
+    lines = {
+        name: {
+            "True gap": f"{100 * own['true'].mean():.1f}" * (name != "All"),
+            "Error": _mean_and_worst(own["error"]),
+            "Error of plain controls": _mean_and_worst(own["plain error"]),
+            "Interval holds the truth": f"{own['covered'].sum()} of {len(own)}",
+            'False "met"': str(own["false met"].sum()),
+        }
+        for name, own in [*runs.groupby("score", sort=False), ("All", runs)]
+    }
+    trainings = {
+        name: (like_for_like.trained, {"total": name != "Like for like"}, range(6))
+        for name in ("Like for like", "The total effect")
+    }
+    hmda: Jobs = {"`fit`, given `ltv,dti`": (like_for_like.on_hmda, {}, range(3))}
+    tables = (
+        _table("Score", lines),
+        _means("Trained at 5 points on", _measured(trainings)),
+        _means("HMDA at 10 points", _measured(hmda)),
+    )
+    return "\n\n".join(tables)
+
+
+def intervals() -> str:
+    jobs: dict[str, Any] = {}
+    for (row, values), (column, design) in itertools.product(enumerate((2, 5, 10, None)), enumerate(coverage.DESIGNS)):
+        groups = (2, 4, 8, 16)[(row + column) % 4]
+        options = {"values": values, "groups": groups, "design": design}
+        jobs[f"{values or 'Many'} values, {groups} groups, {design}"] = coverage.covered, options, [len(jobs)]
+    lines = {
+        label: {name: f"{own.mean():.1%}" for name, own in runs.items()} for label, runs in _measured(jobs).items()
+    }
+    false = sum(_quietly(coverage.false_met_for_grades, levels=levels, seed=levels) for levels in range(3, 21))
+    words = (
+        f"On two plain proportions the interval is at most {coverage.width_beside_the_textbooks():.2f} times as wide "
+        f'as the textbook\'s. Grades of 3 to 20 levels with shuffled names got a false "met" in {false} of 540 audits.'
+    )
+    return f"{_table('The 95% interval holds the truth', lines)}\n\n{words}"
+
+
+def unrecorded() -> str:
+    jobs: Jobs = {
+        f"{how}, `--missing {missing}`": (
+            coverage.with_hidden_groups,
+            {"missing": missing, "at_random": how == "At random"},
+            range(3),
+        )
+        for how in ("At random", "Depending on other columns")
+        for missing in ("keep", "drop")
+    }
+    return _means("Half of the groups hidden", _measured(jobs))
+
+
+def estimators() -> str:
+    cases = list(itertools.product(models.MODELS, ("Adult", "HMDA", "OULAD"), (False, True)))
+    jobs: Jobs = {
+        str(case): (models.repaired, dict(zip(("model", "data", "hide"), case, strict=True)), range(3))
+        for case in cases
+    }
+    runs = pd.concat([own.assign(model=case[0]) for case, own in zip(cases, _measured(jobs).values(), strict=True)])
+    lines = {
+        name: {
+            "Gap": _mean_and_worst(own["gap"]),
+            "Surely beyond": f"{own['beyond'].sum()} of {len(own)}",
+            "Without a notice": str(own["in silence"].sum()),
+            "AUC": f"{own['AUC'].mean():.3f}; alone {own['AUC alone'].mean():.3f}",
+            "Seconds": f"{own['seconds'].mean():.1f}; alone {own['seconds alone'].mean():.2f}",
+        }
+        for name, own in [*runs.groupby("model", sort=False), ("All", runs)]
+    }
+    return _table("Model", lines)
 
 
 def audits() -> str:
@@ -184,6 +276,10 @@ def speed() -> str:
         calls = (functools.partial(function, scores, table) for function in (fit_repair, decision_gap))
         ours, theirs = (min(timeit.repeat(call, number=1, repeat=3)) for call in calls)
         lines[f"`fit_repair` on {rows:,} rows"] = f"{ours:.2f} s; measuring their gap, {theirs:.2f} s"
+    for rows in (20_000, 200_000):
+        seconds, megabytes = like_for_like.growth(rows)
+        lines[f"Pooled weights and their gap: {rows:,} rows, 16 sets"] = f"{seconds:.1f} s; {megabytes:.0f} MB"
+    lines |= {f"`cifair fit` on `adult.data`. {label}": time for label, time in like_for_like.on_adult().items()}
     with tempfile.TemporaryDirectory() as folder:
         runs = {
             "`cifair fit adult`": ["fit", "adult"],
@@ -193,7 +289,8 @@ def speed() -> str:
     return _table("What", {label: {"Time": result} for label, result in lines.items()})
 
 
-PARTS = {part.__name__: part for part in (adult, steering, simulations, libraries, audits, promises, speed)}
+_ALL = adult, steering, simulations, libraries, pooled, estimators, unrecorded, intervals, audits, promises, speed
+PARTS = {part.__name__: part for part in _ALL}
 
 
 def main() -> None:

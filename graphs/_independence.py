@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import networkx as nx
 import numpy as np
@@ -19,6 +20,7 @@ from ._errors import joined
 Given = frozenset[str]
 Test = Callable[[str, str, Given], float]
 
+_BINS = 5
 BLOCK_TESTS = ("linear", "nonlinear")
 CAUSAL_LEARN_TESTS = ("fisherz", "chisq", "gsq", "kci", "fastkci", "rcit")
 
@@ -83,8 +85,22 @@ def _rao(log_lambda: float, p: int, q: int, free: int) -> float:
     return float(fdtrc(p * q, denominator, statistic))
 
 
+@contextlib.contextmanager
+def _seeded() -> Iterator[None]:
+    """causal-learn draws from numpy's global generator, so that is seeded, and then put back as it was."""
+    state = np.random.get_state()  # noqa: NPY002
+    np.random.seed(0)  # noqa: NPY002
+    try:
+        yield
+    finally:
+        np.random.set_state(state)  # noqa: NPY002
+
+
 def causal_learn_test(name: str, columns: dict[str, Column], clusters: Clusters) -> Test:
-    """The smallest p-value over pairs of columns, uncorrected, as published. Levels are read as their codes."""
+    """The smallest p-value over pairs of columns, uncorrected, as published. Levels are read as their codes.
+
+    The tests for levels get a number with many values in bins. Those that draw random numbers always draw the same.
+    """
     from causallearn.utils.cit import CIT
 
     kept: list[np.ndarray] = []
@@ -92,6 +108,8 @@ def causal_learn_test(name: str, columns: dict[str, Column], clusters: Clusters)
     for cluster, members in clusters.items():
         for member in ordered(members):
             values = columns[member].numbers(slice(None))
+            if name in ("chisq", "gsq") and columns[member].codes is None and len(np.unique(values)) > 2 * _BINS:
+                values = np.digitize(values, np.quantile(values, np.arange(1, _BINS) / _BINS), right=True).astype(float)
             # A constant or collinear column adds nothing, and makes the correlation matrix singular.
             block = np.column_stack([*(kept[index] for index in places[cluster]), values])
             if np.linalg.matrix_rank(block - block.mean(0), tol=(TOLERANCE * len(values)) ** 0.5) == block.shape[1]:
@@ -103,7 +121,8 @@ def causal_learn_test(name: str, columns: dict[str, Column], clusters: Clusters)
         rest = sorted(index for cluster in given for index in places[cluster])
         pairs = itertools.product(places[x], places[y])
         try:
-            return float(np.nan_to_num(np.min([test(a, b, rest) for a, b in pairs if test], initial=1.0)))
+            with _seeded() if name in ("rcit", "fastkci", "kci") else contextlib.nullcontext():
+                return float(np.nan_to_num(np.min([test(a, b, rest) for a, b in pairs if test], initial=1.0)))
         except ValueError as error:
             raise ValueError(
                 f"The {name} test failed on clusters {joined([x, y, *ordered(given)])}: {error} Use `test='linear'`."

@@ -21,7 +21,7 @@ from cifair_reg.columns import (
     Frame,
     as_frame,
     as_names,
-    as_numbers,
+    as_scores,
     encoding,
     find_column,
     listing,
@@ -184,7 +184,7 @@ class Run:
         if "scores" not in self._spec:
             return None
         names = datamodules.reading.resolved(self._spec["scores"], frame, "column of scores")
-        return torch.from_numpy(_outputs.checked_scores([as_numbers(frame[name]) for name in names], names))
+        return torch.from_numpy(_outputs.checked_scores([as_scores(frame[name]) for name in names], names))
 
     def _read(self, source: Any, file_format: datamodules.FileFormat | None, na_values: list[Any]) -> pd.DataFrame:
         if is_built_in(source):
@@ -211,7 +211,7 @@ class Run:
             node.meta.pop("stack_trace", None)  # it would carry the user's paths to wherever the export goes
         with building(folder, Work("export"), overwrite=False) as (partial, _):
             torch.export.save(program, partial / "model.pt2")
-            write_json(partial / "model.json", self._spec)
+            write_json(partial / "model.json", self._spec | {"torch_version": str(torch.__version__)})
             compiled = shutil.ignore_patterns("__pycache__")
             shutil.copytree(
                 Path(inspect.getfile(encoding)).parent, partial / "encoding", ignore=compiled, dirs_exist_ok=True

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ._notices import listing, notify
-from .encoding import as_numbers, far_codes, is_numeric, plain
+from .encoding import as_numbers, exact_integers, far_codes, is_numeric, plain
 
 Frame: TypeAlias = Any  # a pandas or polars DataFrame, an Arrow table, or a 2-D array with positions for names
 
@@ -32,7 +32,11 @@ def _converted(data: Any) -> pd.DataFrame:
         return data.to_pandas()
     found: Any = narwhals.from_native(data, pass_through=True)
     if isinstance(found, (narwhals.DataFrame, narwhals.LazyFrame)):
-        return (found.collect() if isinstance(found, narwhals.LazyFrame) else found).to_pandas()
+        whole = found.collect() if isinstance(found, narwhals.LazyFrame) else found
+        frame = whole.to_pandas()
+        for name in (name for name, kind in whole.schema.items() if kind.is_integer() and name in frame):
+            frame[name] = exact_integers(frame[name], whole[name].to_list)
+        return frame
     if isinstance(data, np.ndarray) and data.ndim == 2 and data.dtype.kind in "US":  # numpy made its numbers text
         return pd.DataFrame(data.astype(str)).apply(_numbers_if_all)
     is_matrix = hasattr(data, "__array__") and len(getattr(data, "shape", ())) == 2

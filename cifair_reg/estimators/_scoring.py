@@ -1,20 +1,18 @@
 """The estimator that ships, and scores to fit its repair to.
 
 A repair holds only if it is fitted to scores that are distributed, group by group, as the shipped model's are on new
-rows. There are three sources, and each can mislead:
+rows. There are two sources, and each can mislead:
 
 - the model's scores for its own training rows, if it overfits them, as a forest does;
-- out-of-fold scores of its clones, if those differ from it, as two shallow trees do;
-- one clone's scores for its own fold, if that clone ships. They are exactly right, but few.
+- out-of-fold scores of its clones, if those differ from it, as two shallow trees do.
 
-The folds show how far off each source is, and the best one is taken.
+The folds show how far off each source is, and the better one is taken. Rows that nothing was fitted to then judge it.
 """
 
 from __future__ import annotations
 
 import copy
 import itertools
-import math
 import numbers
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -44,7 +42,6 @@ class Shipped(NamedTuple):
 
 
 class _Fold(NamedTuple):
-    model: Any
     scores: np.ndarray
     train: np.ndarray
     test: np.ndarray
@@ -71,11 +68,7 @@ class Scoring:
             raise ValueError("With cv='prefit' the estimator must be fitted. Cloning, as GridSearchCV does, undoes it.")
         model = trained(self.estimator, self.X, self.y, train, self.parameters)
         own, folds = scores_of(model, self.X, self.classes), list(self._folds(cv, train))
-        scores, error = self._best_scores(own, folds, train)
-        # Fewer rows leave a repair off by about this much more.
-        smallest = min(len(np.unique(self._people[own])) for own in self._members(train))
-        if error > 0.8 * (math.sqrt(len(train) / len(folds[0].test)) - 1) / math.sqrt(smallest):
-            return Shipped(folds[0].model, folds[0].scores, folds[0].test, held_out)
+        scores = self._best_scores(own, folds, train)
         scores[held_out] = own[held_out]
         return Shipped(model, scores, train, held_out)
 
@@ -102,10 +95,10 @@ class Scoring:
             "The fitted estimator seems to have trained on these rows, so its clones stand in for it, and `gap_` is "
             "not measured on rows that are new to it. Such rows are safer. If these are new, pass cv='prefit'."
         )
-        return Shipped(model, self._best_scores(own, [first, *folds], everyone)[0], train, held_out)
+        return Shipped(model, self._best_scores(own, [first, *folds], everyone), train, held_out)
 
-    def _best_scores(self, own: np.ndarray, folds: list[_Fold], rows: np.ndarray) -> tuple[np.ndarray, float]:
-        """The model's own or the out-of-fold ones, with how far off a group's distribution of them is likely to be."""
+    def _best_scores(self, own: np.ndarray, folds: list[_Fold], rows: np.ndarray) -> np.ndarray:
+        """The model's own or the out-of-fold ones."""
         twins = [self._on_its_scale(fold.scores, fold.train, own) for fold in folds]
         out_of_fold, in_fold = np.full_like(own, np.nan), own.copy()
         for index, fold in enumerate(folds):
@@ -113,7 +106,7 @@ class Scoring:
         if np.isnan(out_of_fold[rows]).any():
             raise ValueError("Expected cv to hold out every row once, as KFold does, and scores without NaN.")
         overfitting, unlikeness = (self._distance(in_fold, other, rows) for other in (out_of_fold, own))
-        return (own.copy(), overfitting) if overfitting <= unlikeness else (out_of_fold, unlikeness)
+        return own.copy() if overfitting <= unlikeness else out_of_fold
 
     def _on_its_scale(self, scores: np.ndarray, rows: np.ndarray, own: np.ndarray) -> np.ndarray:
         """A fold's `scores` as the estimator would give them, going by the `rows` that both trained on.
@@ -168,7 +161,7 @@ class Scoring:
             train, test = (np.intersect1d(part, rows) for part in parts)
             if len(test):
                 model = trained(self.estimator, self.X, self.y, train, self.parameters)
-                yield _Fold(model, scores_of(model, self.X, self.classes), train, test)
+                yield _Fold(scores_of(model, self.X, self.classes), train, test)
 
     def _splitter(self, cv: Any) -> Any:
         if not isinstance(cv, numbers.Integral):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import warnings
 from collections.abc import Sequence
@@ -13,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..columns import Encoder, FairnessWarning
-from ..measures import Budget, are_classes
+from ..measures import TRAINING_MARGIN, Budget, are_classes, decision_gap, large_groups_of
 from ..weights import PropensityWeights, cell_columns
 from ._correction import Correction, fit_correction
 from ._fitting import fitted_maps
@@ -67,8 +68,11 @@ class Repairs:
         if method == "maps" and not can_map:
             raise ValueError("Maps must read the sensitive columns, and cannot repair several classes. Use 'auto'.")
         mapped = self.mapped if can_map and method != "network" else None
-        trained = None if method == "maps" else self._trained
-        return tried_in_turn(self._judged("given scores", self.scores), mapped, trained, self.table, self.budget)
+        trained = None if method == "maps" else functools.partial(self._trained, self._aim())
+        found = tried_in_turn(self._judged("given scores", self.scores), mapped, trained, self.table, self.budget)
+        if trained is not None and all(one.excess > 1 for one in found):
+            found.append(self._trained(self.budget.with_limit(self._aim().limit / 2)))
+        return found
 
     def chosen(self, candidates: Sequence[Candidate]) -> Candidate:
         """Its notices are given now."""
@@ -93,13 +97,21 @@ class Repairs:
     def _outcomes(self) -> Tensor | None:
         return None if self.target is None else self.target[self.train]
 
-    def _trained(self) -> Candidate:
+    def _aim(self) -> Budget:
+        """A network, too, learns the accidents of its rows, so it aims as far under the budget as maps do."""
+        gap = decision_gap(self.scores[self.train], self.table, self.train, budget=self.budget, target=self._outcomes)
+        typical = np.median([pair.standard_error for pair in large_groups_of(gap).pairs] or [0])
+        margin = max(maps_margin(self.budget, self.table) - TRAINING_MARGIN, 0)
+        return self.budget.with_limit(float(self.budget.aim(np.array(typical), margin=margin, exact=True)))
+
+    def _trained(self, aim: Budget) -> Candidate:
         rows = self.train
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", FairnessWarning)
             given = self.scores[rows], self.inputs[rows], self.table
-            network = fit_correction(*given, budget=self.budget, target=self._outcomes, rows=rows, seed=self.seed)
-        notes = [str(one.message) for one in caught]
+            network = fit_correction(*given, budget=aim, target=self._outcomes, rows=rows, seed=self.seed)
+        # Its notices about the aim would speak of a budget that the user never stated. It is judged below.
+        notes = [str(one.message) for one in caught if aim == self.budget or "udget of" not in str(one.message)]
         return self._judged("network", network(self.scores, self.inputs), network, None, notes)
 
     def _judged(

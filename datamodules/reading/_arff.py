@@ -1,4 +1,7 @@
-"""Weka's and OpenML's ARFF. scipy's reader refuses text attributes and quoted names, which such files often have."""
+"""Weka's and OpenML's ARFF.
+
+scipy's reader refuses text attributes and quoted names, which such files often have, and liac-arff refuses dates.
+"""
 
 from __future__ import annotations
 
@@ -7,10 +10,21 @@ from pathlib import Path
 
 import pandas as pd
 
+from cifair_reg.columns import exact_integers
+
+from ._years import full_year
+
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _ATTRIBUTE = re.compile(rf"@attribute\s+({_QUOTED}|[^\s{{]+)\s*(.+)", re.IGNORECASE)
 _CELL = re.compile(rf"\s*({_QUOTED}|[^,]*?)\s*,")
 _SPARSE_CELL = re.compile(rf"(\d+)\s+({_QUOTED}|[^,}}]+)")
+_SPACED_CELL = re.compile(rf"{_QUOTED}|[^\s,]+")
+_COMMENT = re.compile(rf"""((?<![^\s,{{])(?:{_QUOTED}))|(?<=[\s'"}}])%.*""")  # or a quoted cell, which may hold one
+_WEIGHT = re.compile(r"[,\s}]\s*\{\s*[\d.eE+-]+\s*\}$")
+_ESCAPES = {"n": "\n", "t": "\t", "r": "\r"}
+# Java's date patterns. Longer ones come first.
+_DATE_FIELDS = {"yyyy": "%Y", "yy": "%y", "MMMM": "%B", "MMM": "%b", "MM?": "%m", "dd?": "%d", "HH?": "%H", "hh?": "%I"}
+_DATE_FIELDS |= {"mm?": "%M", "ss?": "%S", "S+": "%f", "a": "%p", "EEEE": "%A", "E+": "%a", "Z|X+": "%z", "z+": "%Z"}
 
 
 def is_arff(start: str) -> bool:
@@ -19,13 +33,31 @@ def is_arff(start: str) -> bool:
 
 def _lines(text: str) -> list[tuple[int, str]]:
     stripped = enumerate((line.strip("\ufeff \t") for line in re.split(r"\r\n?|\n", text)), 1)
-    return [(number, line) for number, line in stripped if line and not line.startswith("%")]
+    kept = ((number, line) for number, line in stripped if line and not line.startswith("%"))
+    return [(number, _COMMENT.sub(r"\1", line).rstrip() if "%" in line else line) for number, line in kept]
 
 
 def _unquoted(cell: str) -> str | None:
     if len(cell) > 1 and cell[0] == cell[-1] and cell[0] in "'\"":
-        return re.sub(r"\\(.)", r"\1", cell[1:-1])
+        return re.sub(r"\\(u[0-9a-fA-F]{4}|.)", _unescaped, cell[1:-1])
     return None if cell in ("?", "") else cell
+
+
+def _unescaped(found: re.Match[str]) -> str:
+    return chr(int(found[1][1:], 16)) if len(found[1]) > 1 else _ESCAPES.get(found[1], found[1])
+
+
+def _dates(cells: pd.Series, pattern: str) -> pd.Series:
+    def field(found: re.Match[str]) -> str:
+        if found[0].startswith("'"):
+            return found[0].strip("'")
+        return next((code for letters, code in _DATE_FIELDS.items() if re.fullmatch(letters, found[0])), found[0])
+
+    form = re.sub(r"'[^']*'|([a-zA-Z])\1*", field, pattern)
+    dates = pd.to_datetime(cells, format=form, utc=True).dt.tz_convert(None)
+    if "%y" not in form:
+        return dates
+    return pd.to_datetime(dates.map(lambda day: day.replace(year=full_year(day.year % 100)), na_action="ignore"))
 
 
 def _cells(line: str) -> list[str | None]:
@@ -41,23 +73,38 @@ def arff_frame(text: str, path: Path) -> pd.DataFrame:
     zeros = [_cells(kind.strip("{} "))[0] if kind.startswith("{") else "0" for _, kind in attributes]
     rows = []
     for number, line in lines[start + 1 :]:
+        if _WEIGHT.search(line):
+            raise ValueError(
+                f"Line {number} of {path} ends in a row's weight, which cannot be read. Make the weights an attribute, "
+                "and name it with `weight=`."
+            )
         if line.startswith("{"):
             given = {int(place): _unquoted(cell.strip()) for place, cell in _SPARSE_CELL.findall(line)}
             rows.append([given.get(place, zero) for place, zero in enumerate(zeros)])
-        elif len(cells := _cells(line)) == len(attributes):
-            rows.append(cells)
-        else:
+            continue
+        cells = _cells(line)
+        if len(cells) == 1 < len(attributes):  # parted by tabs or spaces
+            cells = [_unquoted(cell) for cell in _SPACED_CELL.findall(line)]
+        if len(cells) != len(attributes):
             raise ValueError(
                 f"Line {number} of {path} has {len(cells)} cells, but this ARFF file declares {len(attributes)} "
-                "attributes. Correct that line; a row's weight must be an attribute too."
+                "attributes. Correct that line."
             )
+        rows.append(cells)
     frame = pd.DataFrame(rows, columns=range(len(attributes)), dtype=object)
     for place, (name, kind) in enumerate(attributes):
         if kind.lower().startswith(("numeric", "real", "integer")):
             try:
-                frame[place] = pd.to_numeric(frame[place])
+                frame[place] = exact_integers(pd.to_numeric(frame[place]), frame[place].tolist)
             except ValueError as error:
                 raise ValueError(f"{path} declares {name} numeric, but: {error}. Write ? for a missing one.") from None
+        elif kind.lower().startswith("date") and (pattern := _unquoted(kind[4:].strip())):
+            try:
+                frame[place] = _dates(frame[place], pattern)
+            except ValueError:
+                raise ValueError(
+                    f"{path} declares {name} as dates like {pattern}, but holds others. Correct one."
+                ) from None
         elif kind.startswith("{"):
             frame[place] = frame[place].astype("category")
     return frame.set_axis([_unquoted(name) for name, _ in attributes], axis=1)

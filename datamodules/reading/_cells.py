@@ -18,6 +18,8 @@ import pyarrow.compute as pc
 
 from cifair_reg.columns import YES_NO, is_padded, listing, notify, padding_matters, text_key
 
+from ._years import with_full_years
+
 MISSING = {"", "?", "-", "--", "\u2013", "\u2014", ".", "na", "n/a", "n.a.", "missing", "(blank)"}
 MISSING |= {"nan", "nat", "<na>", "null", "(null)", "\\n"}  # from programs
 MISSING |= {"#n/a", "#na", "#null!", "#value!", "#div/0!", "#ref!", "#num!", "#name?"}  # from spreadsheets
@@ -186,9 +188,9 @@ def _dates(texts: pd.Series) -> _Readings | None:
     local = texts.str.fullmatch(_LOCAL_DATE).astype(bool)
     if not (local | texts.str.fullmatch(_PLAIN_DATE)).all():
         return None
-    readings = {}
+    readings, full = {}, with_full_years(texts)
     for order, swap in (("dmy", r"\2/\1/"), ("mdy", r"\1/\2/")):
-        month_first = texts.str.replace(r"^(\d\d?)[-/.](\d\d?)[-/.]", swap, regex=True).str.upper()
+        month_first = full.str.replace(r"^(\d\d?)[-/.](\d\d?)[-/.]", swap, regex=True).str.upper()
         dotted = order == "mdy" and texts[local].str.contains(r"^\d+\.").any()  # only day-first countries write dots
         if not dotted and all(int(text.split("/")[0]) <= 12 for text in month_first[local]):
             dates = pd.to_datetime(month_first, format="mixed", errors="coerce", utc=True)

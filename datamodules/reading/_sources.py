@@ -26,7 +26,7 @@ NumberedRows = Iterator[tuple[int, list[str]]]
 
 _COMPRESSIONS: dict[bytes, Callable[[bytes], bytes]] = {
     b"\x1f\x8b": gzip.decompress,
-    b"BZh91AY": bz2.decompress,
+    **{b"BZh%d1AY" % level: bz2.decompress for level in range(1, 10)},
     b"\xfd7zXZ": lzma.decompress,
 }
 _BYTE_ORDER_MARKS = {
@@ -53,6 +53,7 @@ _OTHER_FORMATS = {
     rb"(\xef\xbb\xbf)?\s*<(\?xml|(?i:!doctype|html|table))\b": "HTML or XML",
     rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a|.{257}ustar[\x00 ]": "a zstd, 7z, rar or tar archive",
 }
+_BARE_FORMULA = rb'<c (?:(?!t="str")[^>])*><f(?:[^>]*/>|[^>]*>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>'
 _SEPARATORS = "\t;|,"  # on a tie the earlier wins, since commas also occur inside numbers
 
 
@@ -99,8 +100,29 @@ def workbook_rows(raw: bytes, path: Path, sheet: str | None) -> NumberedRows:
     page = max(pages, key=_length) if len(pages) > 1 else pages[0]
     if sheet is None and len(book.sheetnames) > 1:
         notify(f"Read the longest sheet of {path}, {page.title!r}. Choose another with `FileFormat(sheet=...)`.")
+    _notify_of_bare_formulas(raw, path, page.title)
     page.reset_dimensions()  # some writers record a wrong size
     return enumerate(([_cell_text(cell) for cell in row] for row in page.iter_rows(values_only=True)), 1)
+
+
+def _notify_of_bare_formulas(raw: bytes, path: Path, title: str) -> None:
+    """Programs write formulas without their values, which only a spreadsheet works out."""
+    import openpyxl
+
+    archive = zipfile.ZipFile(io.BytesIO(raw))
+    sheets = (archive.read(name) for name in archive.namelist() if name.startswith("xl/worksheets/"))
+    if not any(re.search(_BARE_FORMULA, sheet) for sheet in sheets):
+        return
+    pages = [openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=own)[title] for own in (False, True)]
+    for page in pages:
+        page.reset_dimensions()
+    cells = zip(*(itertools.chain.from_iterable(page.iter_rows()) for page in pages), strict=False)
+    bare = [written.coordinate for written, value in cells if written.data_type == "f" and value.value is None]
+    if bare:
+        notify(
+            f"{path} holds formulas whose values were never worked out, in {listing(bare, 3)}. They were read as "
+            "missing. Open the file in a spreadsheet and save it again."
+        )
 
 
 def _length(page: Any) -> tuple[int, int]:

@@ -13,7 +13,7 @@ from pathlib import Path
 import pandas as pd
 import pyarrow as pa
 
-from cifair_reg.columns import as_frame, notify
+from cifair_reg.columns import as_frame, exact_integers, notify
 
 from ._arff import arff_frame, is_arff
 from ._layout import named_columns
@@ -53,9 +53,13 @@ def _binary(read: Callable[[io.BytesIO], pd.DataFrame], raw: bytes, path: Path) 
 
 def _in_pandas(table: pa.Table) -> pd.DataFrame:
     try:
-        return table.to_pandas(date_as_object=False)
+        frame = table.to_pandas(date_as_object=False)
     except (TypeError, ValueError, NotImplementedError):  # pandas cannot read back all the type names that it writes
-        return table.to_pandas(date_as_object=False, ignore_metadata=True).filter(regex="^(?!__index_level_)")
+        frame = table.to_pandas(date_as_object=False, ignore_metadata=True).filter(regex="^(?!__index_level_)")
+    for name in (field.name for field in table.schema if pa.types.is_integer(field.type)):
+        if list(frame.columns).count(name) == 1:
+            frame[name] = exact_integers(frame[name], table[name].to_pylist)
+    return frame
 
 
 def _parquet(file: io.BytesIO) -> pd.DataFrame:
@@ -105,6 +109,8 @@ def _records(text: str, path: Path) -> pd.DataFrame:
     if not all(isinstance(record, dict) for record in records):
         raise ValueError(f"{path} is JSON, but not a record for each row. Save it as JSON Lines, CSV or Parquet.")
     frame = pd.json_normalize(records)
+    for name in frame.columns.intersection(list({key for record in records for key in record})):
+        frame[name] = exact_integers(frame[name], lambda name=name: [one.get(name) for one in records])  # type: ignore[misc]
     mixed = [name for name, column in frame.items() if _mixes_text_and_numbers(column)]
     return frame.assign(**{name: frame[name].map(str, na_action="ignore") for name in mixed})
 

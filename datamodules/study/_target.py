@@ -12,7 +12,17 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from cifair_reg.columns import YES_NO, as_numbers, is_numeric, is_usable, level_keys, listing, notify, text_key
+from cifair_reg.columns import (
+    YES_NO,
+    as_numbers,
+    as_scores,
+    is_numeric,
+    is_usable,
+    level_keys,
+    listing,
+    notify,
+    text_key,
+)
 from cifair_reg.measures import aligned, is_ordered, notify_of_no_order, ranks_of
 
 Task = Literal["classification", "multilabel", "regression"]
@@ -88,11 +98,7 @@ def scores_in(frame: pd.DataFrame, positive: Sequence[str]) -> np.ndarray:
         return ranks_of(frame.iloc[:, 0])[:, None]
     texts = [name for name, column in frame.items() if not is_numeric(column)]
     if not texts:
-        # A score of 0.7 in float32 is 0.69999999 in float64, and a threshold of 0.7 would turn it down.
-        narrow = [
-            name for name, column in frame.items() if str(column.dtype).lower().startswith(("float32", "float16"))
-        ]
-        return _numbers(frame.astype(dict.fromkeys(narrow, str)).astype(dict.fromkeys(narrow, float)))
+        return np.column_stack([as_scores(column) for _, column in frame.items()])
     if frame.shape[1] > 1:
         raise ValueError(f"Several columns of scores must all hold numbers, but {texts[0]!r} does not. Name it alone.")
     if (column := frame[texts[0]]).nunique() < 2:

@@ -8,7 +8,7 @@ import math
 import numbers
 import re
 import unicodedata
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -104,7 +104,7 @@ def plain(column: pd.Series) -> pd.Series:
     dtype = column.dtype
     if isinstance(dtype, pd.ArrowDtype):
         cells = column.array.__arrow_array__().to_pandas(date_as_object=False)
-        column = cells.set_axis(column.index).rename(column.name)
+        column = exact_integers(cells.set_axis(column.index).rename(column.name), column.tolist)
     elif isinstance(dtype, pd.SparseDtype):
         column = column.sparse.to_dense()
     elif isinstance(dtype, pd.PeriodDtype):
@@ -112,6 +112,25 @@ def plain(column: pd.Series) -> pd.Series:
     if column.dtype.kind in "OS" and pd.api.types.infer_dtype(column) == "bytes":
         return column.map(lambda cell: bytes(cell).decode("utf-8", "backslashreplace"), na_action="ignore")
     return column
+
+
+def as_scores(column: pd.Series) -> np.ndarray:
+    """`as_numbers`, but 0.7 in float32 becomes 0.7 and not 0.69999999, which a threshold of 0.7 would turn down."""
+    column = plain(column)
+    if column.dtype.kind != "f" or column.dtype.itemsize >= 8:
+        return as_numbers(column)
+    distinct, which = np.unique(column.to_numpy(f"f{column.dtype.itemsize}", na_value=np.nan), return_inverse=True)
+    return distinct.astype(str).astype(float)[which]
+
+
+def exact_integers(column: pd.Series, values: Callable[[], list[Any]]) -> pd.Series:
+    """A missing cell turns whole numbers into floats, which merge long ids. `values` gives the cells as they were."""
+    if column.dtype.kind != "f" or not column.abs().max() >= 2**53:
+        return column
+    cells = [None if pd.isna(cell) else str(cell) for cell in values()]
+    if not all(cell is None or cell.lstrip("-").isdecimal() for cell in cells):
+        return column
+    return pd.Series(pd.array([cell and int(cell) for cell in cells]), column.index, name=column.name)
 
 
 def without(column: pd.Series, na_values: Collection[Any]) -> pd.Series:

@@ -1,0 +1,32 @@
+"""Years written with two digits. They follow one fixed rule, so that a file reads the same on any day."""
+
+from __future__ import annotations
+
+import re
+
+import pandas as pd
+
+from cifair_reg.columns import notify
+
+_PIVOT = 30  # as in Excel
+_SHORT_YEAR = re.compile(r"^(\d\d?[-/.]\d\d?[-/.]|\d\d?[- ][a-z]+\.?[- ,]+)(\d\d)(?![\d:])")
+
+
+def full_year(short: int) -> int:
+    return short + (2000 if short < _PIVOT else 1900)
+
+
+def with_full_years(dates: pd.Series) -> pd.Series:
+    """For dates as text in lower case, with the year last."""
+    found = [one for one in map(_SHORT_YEAR.match, dates) if one]
+    if not found:
+        return dates
+    earlier = [one for one in found if int(one[2]) >= _PIVOT]
+    if earlier:
+        notify(
+            f"Years with two digits were read as 19{_PIVOT} to 20{_PIVOT - 1}, so {earlier[0][0]!r} is in "
+            f"{full_year(int(earlier[0][2]))}. If that is wrong, save the years with four digits."
+        )
+    return dates.map(lambda text: _SHORT_YEAR.sub(lambda one: f"{one[1]}{full_year(int(one[2]))}", text)).astype(
+        dates.dtype
+    )
