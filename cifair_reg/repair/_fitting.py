@@ -97,6 +97,15 @@ def fitted_maps(
             ladders = groups.ladders(stratum, column, budget)
             if len(ladders) < 2:
                 continue
+            is_fine = len(np.unique(column)) > len(column) / 10
+            if (
+                margin > 0
+                and is_fine
+                and are_probabilities(column)
+                and not budget.has_cut_off
+                and len(table.set_names) == 1
+            ):
+                ladders = {cell: ladder.strict_where_sure(column.mean()) for cell, ladder in ladders.items()}
             cut = found.thresholds[output] if budget.has_cut_off else None
             order, allowed, cause = _reachable(ladders, groups.sizes, budget, margin, cut)
             bound, causes[cause] = max(bound, allowed), max(causes.get(cause, 0), allowed)

@@ -12,6 +12,7 @@ that obey the order, theirs has the largest sum of scores over the cut-off.
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 from dataclasses import dataclass
 
@@ -22,6 +23,7 @@ from ._isotonic import isotonic, rising_order
 from ._maps import Knots
 
 _STRICTNESS = 0.02  # of the way to the pooled score of the same rank, so that no two rungs of a group come out equal
+_SURE, _PART = 0.1, 0.3
 _ROUNDING = 1e-9  # of a share
 _ROUNDED = 1e-5  # of a score, by a network in float32
 
@@ -36,6 +38,7 @@ class Ladder:
         is_point: whether the rung holds one value only.
         mass: the rows that move with each top.
         step: (sets,) the largest share of one row.
+        ends: the shares of the group between which its scores are not all but sure.
     """
 
     tops: np.ndarray
@@ -43,6 +46,7 @@ class Ladder:
     is_point: np.ndarray
     mass: np.ndarray
     step: np.ndarray
+    ends: tuple[float, float] = (0, 1)
 
     @classmethod
     def of(cls, scores: np.ndarray, weights: np.ndarray, counted: np.ndarray, rungs: int) -> Ladder:
@@ -64,6 +68,13 @@ class Ladder:
         mass = np.add.reduceat(counted - downward, starts) + np.append(np.add.reduceat(downward, starts)[1:], 0)
         below = np.add.reduceat(shares, starts).cumsum(0).T
         return cls(tops, below, np.diff(chosen, prepend=-1) == 1, mass, shares.max(0))
+
+    def strict_where_sure(self, mean: float) -> Ladder:
+        """For probabilities with this mean. Those near 0 or 1 differ most between two fits of a model, and evening them
+        out costs next to no accuracy. So the groups get only part of their allowance there.
+        """
+        low, high = np.interp([_SURE * mean, 1 - _SURE * (1 - mean)], self.tops, self.below.mean(0), left=0, right=1)
+        return dataclasses.replace(self, ends=(low, high))
 
     def selected_at(self, cut: float) -> np.ndarray:
         """(sets,) about the share at or above it."""
@@ -92,7 +103,7 @@ class Order:
         own = np.setdiff1d(np.arange(starts[-1]), starts)
         edges = [np.stack([own, own - 1])]
         for (g, one), (h, other) in itertools.permutations(enumerate(ladders), 2):
-            wanted = 1 - budget.highest_beside((1 - one.below).clip(0), allowed[g, h, :, None]) - _ROUNDING
+            wanted = 1 - budget.highest_beside((1 - one.below).clip(0), _by_rung(allowed[g, h], one, other)) - _ROUNDING
             found = np.max([np.searchsorted(*pair) for pair in zip(other.below, wanted, strict=True)], 0)
             needed = np.where(wanted.max(0) > 0, found, -1)
             rungs = np.flatnonzero(np.diff(needed, prepend=-1) > 0)
@@ -131,6 +142,14 @@ class Order:
         pooled = np.interp(_middles(weights[order]), _middles(np.bincount(which, mass)), distinct)
         values[order] = np.maximum.accumulate(values[order] + strictness * (pooled - values[order]))
         return np.split(values[self._tied].clip(distinct[0], distinct[-1]), self._starts[1:-1])
+
+
+def _by_rung(allowed: np.ndarray, one: Ladder, other: Ladder) -> np.ndarray:
+    """(sets, rungs of `one`) from each set's allowance."""
+    share = one.below.mean(0)
+    is_sure = (share < min(one.ends[0], other.ends[0])) | (share > max(one.ends[1], other.ends[1]) + _ROUNDING)
+    least = np.minimum(np.maximum(_PART * allowed, one.step + other.step), allowed)
+    return np.where(is_sure, least[:, None], allowed[:, None])
 
 
 def _middles(masses: np.ndarray) -> np.ndarray:
