@@ -1,13 +1,19 @@
+import bz2
 import gzip
 import io
+import json
 import re
 import zipfile
 
 import numpy as np
+import openpyxl
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from cifair_reg import FairnessWarning
+from cifair_reg.columns import as_frame
 from datamodules import FileFormat, read_table
 from tests.helpers.tables import applicants
 
@@ -223,3 +229,60 @@ def test_the_longest_sheet_is_found_where_no_sizes_are_recorded(read):
         for member in old.namelist():
             new.writestr(member, re.sub(rb"<dimension [^>]*>", b"", old.read(member)))
     assert_clean(read(bare.getvalue()))
+
+
+ARFF_START = "@relation r\n@attribute x numeric\n"
+
+
+@pytest.mark.parametrize(
+    ("rest", "expected"),
+    [
+        ("@attribute t string\n@data\n1,'a\\tb'\n2,'5 % \\u00e9'\n", ["a b", "5 % \u00e9"]),
+        ("@attribute t {f,m} % sex\n@data\n1,f\n2,m % checked\n", ["f", "m"]),
+        ("@attribute t {f,'m m'}\n@data\n1\tf\n2 'm m'\n", ["f", "m m"]),
+        ("@attribute t date 'MM.dd.yyyy'\n@data\n1,03.01.2020\n2,?\n", [pd.Timestamp("2020-03-01"), pd.NaT]),
+        ("@attribute t date yyyyMMdd\n@data\n1,20200103\n", [pd.Timestamp("2020-01-03")]),
+        ("@attribute t date \"dd/MM/yy'T'HH:mm\"\n@data\n1,03/01/55T14:05\n", [pd.Timestamp("1955-01-03 14:05")]),
+    ],
+)
+def test_arff_escapes_comments_tabs_and_dates_are_read_as_declared(read, rest, expected):
+    assert read(ARFF_START + rest)["t"].tolist() == expected
+
+
+@pytest.mark.parametrize("line", ["1,m,{5}", "{0 1,1 m},{0.5}"])
+def test_a_rows_weight_in_arff_is_named(read, line):
+    with pytest.raises(ValueError, match="row's weight"):
+        read(f"{ARFF_START}@attribute t {{f,m}}\n@data\n{line}\n")
+
+
+@pytest.mark.parametrize("form", ["1/31/{}", "31-Jan-{}", "31.01.{} 10:30"])
+def test_years_with_two_digits_follow_one_rule(read, form):
+    with pytest.warns(FairnessWarning, match="1930 to 2029"):
+        found = read("x,born\n" + "".join(f"1,{form.format(year)}\n" for year in ("55", "30", "29", "05")))
+    assert found["born"].dt.year.tolist() == [1955, 1930, 2029, 2005]
+
+
+def test_bzip2_of_any_level_is_read(read):
+    assert all(read(bz2.compress(b"x,y\n1,2\n", level))["y"].tolist() == [2] for level in (1, 6, 9))
+
+
+def test_formulas_without_values_are_named(read):
+    book, file = openpyxl.Workbook(), io.BytesIO()
+    for row in (["x", "twice"], [1, "=2*A2"], [2, "=2*A3"]):
+        book.active.append(row)
+    book.save(file)
+    with pytest.warns(FairnessWarning, match="formulas whose values were never worked out, in B2, B3"):
+        read(file.getvalue())
+
+
+def test_long_ids_beside_a_missing_one_stay_apart(read):
+    ids, file = [2**60 + 1, 2**60 + 2, None], io.BytesIO()
+    pq.write_table(table := pa.table({"id": ids, "x": [1, 2, 3]}), file)
+    lines = "".join(json.dumps(row) + "\n" for row in table.to_pylist())
+    arff_text = f"@relation r\n@attribute id integer\n@attribute x real\n@data\n{ids[0]},1\n{ids[1]},2\n?,3\n"
+    frames = [
+        *map(read, (file.getvalue(), lines, arff_text)),
+        as_frame(table),
+        as_frame(table.to_pandas(types_mapper=pd.ArrowDtype)),
+    ]
+    assert [frame["id"].dropna().tolist() for frame in frames] == [ids[:2]] * 5

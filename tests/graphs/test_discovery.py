@@ -257,3 +257,28 @@ def test_the_tests_and_the_model_read_a_column_alike(kind):
     theirs = np.hstack([ones, Encoder.fit(column.to_frame()).transform(column.to_frame())])
     ranks = [np.linalg.matrix_rank(one, 1e-3) for one in (ours, theirs, np.hstack([ours, theirs]))]
     assert ranks[0] == ranks[1] == ranks[2] > 1
+
+
+@pytest.mark.parametrize("test", ["chisq", "gsq"])
+def test_a_test_for_levels_keeps_the_edge_to_a_continuous_column(test):
+    rng = np.random.default_rng(0)
+    income = rng.normal(size=2000)
+    frame = pd.DataFrame(
+        {"income": income, "married": 2 * income + rng.logistic(size=2000) > 0, "free": rng.normal(size=2000)}
+    )
+    assert graphs.discover(frame, test=test).undirected == {frozenset({"income", "married"})}
+
+
+def test_a_test_that_draws_random_numbers_gives_one_graph_and_leaves_the_global_generator_alone():
+    z = np.random.default_rng(0).normal(size=(300, 4))
+    z[:, 1:] += 0.18 * z[:, :-1]
+    before = np.random.get_state()[1:3]  # noqa: NPY002
+    assert len({graphs.discover(z, test="rcit").to_json() for _ in range(4)}) == 1
+    np.testing.assert_equal(np.random.get_state()[1:3], before)  # noqa: NPY002
+
+
+def test_the_drawing_has_every_cause_above_its_effects():
+    arrows = [("a", "b"), ("b", "c"), ("a", "c"), ("d", "c")]
+    (axes,) = graphs.draw(graphs.ClusterCPDAG(directed=arrows, undirected=[("b", "e")]), "b").axes
+    heights = {text.get_text(): text.get_position()[1] for text in axes.texts}
+    assert all(heights[cause] > heights[effect] for cause, effect in arrows)
