@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from ..measures import SLICE_MARGIN, TRAINING_MARGIN, Budget, are_probabilities
+from ..measures import SLICE_MARGIN, TRAINING_MARGIN, Budget, are_probabilities, flattery
 from ._cut_off import Pull
 from ._steering import Steering
 from ._view import Chunk, Standing, Tally, View
@@ -78,8 +78,10 @@ class Helm:
 
     def aims(self, standing: Standing) -> np.ndarray:
         aims = np.ones_like(standing.errors)
+        pushed = min(max(self.widest / self.budget.limit - 1, 0), 1)  # 0 for a model that keeps the budget by itself
+        whole = TRAINING_MARGIN + pushed * flattery(self.budget, standing.errors[standing.is_whole])
         for own, margin in (
-            (standing.is_whole, TRAINING_MARGIN),
+            (standing.is_whole, whole),
             (standing.has_say & ~standing.is_whole, SLICE_MARGIN),
         ):
             aims[own] = self.budget.aim(standing.errors[own], margin=margin)

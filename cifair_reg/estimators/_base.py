@@ -11,7 +11,7 @@ import pandas as pd
 import torch
 from sklearn import get_config
 from sklearn.base import BaseEstimator, MetaEstimatorMixin
-from sklearn.utils import check_random_state
+from sklearn.utils import check_array, check_random_state
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
@@ -109,7 +109,10 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
         compared_rows(budget, target, len(target))  # for its check of the target
         check_columns(frame, named := [*sensitive, *as_names(self.admissible), *(self.bins or {})])
         if sample_weight is not None:
+            sample_weight = np.asarray(sample_weight)
             checked_sample_weight(sample_weight, len(frame))
+        if isinstance(X, np.ndarray) and not all(is_usable(frame[name]) for name in named):
+            check_array(X)  # for scikit-learn's own message
         check_usable(frame, named)
         for name in ("feature_names_in_", "table_"):
             if hasattr(self, name):
@@ -239,7 +242,5 @@ def _checked(X: Any) -> tuple[pd.DataFrame, Any]:
     if not hasattr(X, "columns"):
         X = np.asarray(X)
         if X.ndim != 2 or 0 in X.shape or X.dtype.kind == "c":
-            from sklearn.utils import check_array
-
             check_array(X)  # for its message
     return as_frame(X), X

@@ -22,6 +22,7 @@ import numpy as np
 from sklearn.model_selection import GroupKFold, KFold, StratifiedKFold, check_cv
 
 from ..columns import notify
+from ..measures import is_coarse
 from ..weights import person_numbers
 from ._inner import is_fitted, scores_of, trained
 
@@ -92,7 +93,7 @@ class Scoring:
         if seen > _OVERFITS * unseen or self._error(own, everyone) > (seen + unseen) / 2:
             return Shipped(model, own, train, held_out)
         notify(
-            "The fitted estimator seems to have trained on these rows, so its clones stand in for it, and `gap_` is "
+            "The fitted estimator seems to have trained on these rows, so its clones stand in for it, and gap_ is "
             "not measured on rows that are new to it. Such rows are safer. If these are new, pass cv='prefit'."
         )
         return Shipped(model, self._best_scores(own, [first, *folds], everyone), train, held_out)
@@ -119,8 +120,8 @@ class Scoring:
         for values, theirs, ours in zip(scores.T, np.sort(scores[rows], 0).T, np.sort(own[rows], 0).T, strict=True):
             distinct, first, counts = np.unique(theirs, return_index=True, return_counts=True)
             shifted = values + np.interp(values, distinct, ours[first + counts // 2] - distinct)
-            is_coarse = len(distinct) < len(theirs) / 10  # as a small tree's are: they share no scale with another's
-            moved.append(values if is_coarse else shifted if self.classes is None else shifted.clip(0, 1))
+            # Coarse scores share no scale with another model's.
+            moved.append(values if is_coarse(theirs) else shifted if self.classes is None else shifted.clip(0, 1))
         return np.column_stack(moved)
 
     def _distance(self, first: np.ndarray, second: np.ndarray, rows: np.ndarray) -> float:

@@ -15,11 +15,11 @@ from ._budget import (
     points,
     with_a_say,
 )
-from ._cut_off import are_classes, are_probabilities, at_or_above, cut_for, deciding_outputs, thresholds_for
+from ._cut_off import are_classes, are_probabilities, at_or_above, cut_for, deciding_outputs, is_coarse, thresholds_for
 from ._explaining import explain_gap
 from ._gap import decision_gap, with_ratio_remark
 from ._hidden import HiddenConfounding, hidden_confounding
-from ._judging import SLICE_MARGIN, TRAINING_MARGIN, excess_over, is_surely_over, surely_at_least
+from ._judging import SLICE_MARGIN, TRAINING_MARGIN, excess_over, flattery, is_surely_over, surely_at_least
 from ._measured import Measured, whole_split_unfairness
 from ._outcomes import checked_outcomes, compared_outcomes, compared_rows
 from ._outputs import centred, mean_auc, probabilities, weighted_mean
@@ -81,9 +81,11 @@ __all__ = [
     "explain_gap",
     "failing_slices",
     "figure_in_words",
+    "flattery",
     "hidden_confounding",
     "interval_in_words",
     "is_close_call",
+    "is_coarse",
     "is_ordered",
     "is_surely_over",
     "large_groups_of",

@@ -124,7 +124,7 @@ class Budget:
             return np.sqrt(variances.sum(0))
         return rates.min(0) / rates.max(0) * np.sqrt((variances / rates**2).sum(0))
 
-    def aim(self, errors: np.ndarray, *, margin: float, exact: bool = False) -> np.ndarray:
+    def aim(self, errors: np.ndarray, *, margin: float | np.ndarray, exact: bool = False) -> np.ndarray:
         """The distance to bring each comparison to, on rows that shape the model, from their standard errors.
 
         Args:

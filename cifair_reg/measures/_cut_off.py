@@ -25,6 +25,11 @@ def are_classes(scores: Tensor) -> bool:
     return scores.shape[1] > 1 and are_probabilities(scores) and bool((scores.sum(1) - 1).abs().max() < 0.02)
 
 
+def is_coarse(scores: np.ndarray) -> bool:
+    """Whether most rows share their score with many others, as under a small tree or a scorecard."""
+    return len(np.unique(scores)) < scores.size / 10
+
+
 def deciding_outputs(scores: Tensor) -> range:
     """The outputs that a cut-off is put on. Of two classes' probabilities, that is the second."""
     return range(int(scores.shape[1] == 2 and len(scores) > 0 and are_classes(scores)), scores.shape[1])

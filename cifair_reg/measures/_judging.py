@@ -10,7 +10,16 @@ from ._budget import Budget
 from ._verdict import DecisionGap, GroupPair, large_groups_of
 
 TRAINING_MARGIN = 0.5  # the standard errors by which a training aims low, and by which it may miss that aim
+_FLATTERY, _MOST_FLATTERY = 50.0, 1.5
 SLICE_MARGIN = -1.0  # a slice need only not be surely beyond the budget
+
+
+def flattery(budget: Budget, errors: np.ndarray) -> np.ndarray:
+    """The further standard errors by which a penalised model's own rows hide its gap at every threshold.
+
+    It learns their accidents too, and what that hides grows as the square of the error.
+    """
+    return (_FLATTERY * errors).clip(max=_MOST_FLATTERY) * (not budget.has_cut_off)
 
 
 def is_surely_over(held_out: DecisionGap) -> bool:

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..columns import Encoder, FairnessWarning
-from ..measures import TRAINING_MARGIN, Budget, are_classes, decision_gap, large_groups_of
+from ..measures import TRAINING_MARGIN, Budget, are_classes, decision_gap, flattery, large_groups_of
 from ..weights import PropensityWeights, cell_columns
 from ._correction import Correction, fit_correction
 from ._fitting import fitted_maps
@@ -98,11 +98,11 @@ class Repairs:
         return None if self.target is None else self.target[self.train]
 
     def _aim(self) -> Budget:
-        """A network, too, learns the accidents of its rows, so it aims as far under the budget as maps do."""
+        """A network, too, learns the accidents of its rows, so with its own margin it aims as low as maps do."""
         gap = decision_gap(self.scores[self.train], self.table, self.train, budget=self.budget, target=self._outcomes)
-        typical = np.median([pair.standard_error for pair in large_groups_of(gap).pairs] or [0])
-        margin = max(maps_margin(self.budget, self.table) - TRAINING_MARGIN, 0)
-        return self.budget.with_limit(float(self.budget.aim(np.array(typical), margin=margin, exact=True)))
+        typical = np.median([pair.standard_error for pair in large_groups_of(gap).pairs] or [0], keepdims=True)
+        margin = (maps_margin(self.budget, self.table) - TRAINING_MARGIN - flattery(self.budget, typical)).clip(0)
+        return self.budget.with_limit(float(self.budget.aim(typical, margin=margin, exact=True)[0]))
 
     def _trained(self, aim: Budget) -> Candidate:
         rows = self.train

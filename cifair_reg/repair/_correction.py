@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from ..budget import FairnessBudget
-from ..measures import Budget, are_classes, are_probabilities, budget_of, centred, compared_rows
+from ..measures import Budget, are_classes, are_probabilities, budget_of, centred, compared_rows, is_coarse
 from ..weights import PropensityWeights, Rows, as_matrix, as_tensor, check_table
 from ._fitting import USUAL_GAP, checked_scores
 from ._stored import Stored
@@ -20,6 +20,7 @@ from ._task import Task
 
 _VALUES, _PROBABILITIES, _CLASSES = range(3)
 _HIDDEN, _STEPS, _BATCH, _LEARNING_RATE, _PRIOR = 64, 1200, 1024, 1e-2, 10
+_FINE_SCALES = (0.125, 0.25, 0.5, 1.0, 2.0, 4.0)  # for tied scores, whose gap can hide within each cluster of them
 _NEAREST_TO_SURE = 1e-7
 
 
@@ -127,7 +128,8 @@ def fit_correction(
         own = table.reweighted(torch.zeros_like(table.weights).index_copy_(0, rows, table.weights[rows]))
         task = _task_for(correction, values, start, target)
         outcomes = None if target is None else as_tensor(target)
-        _train(correction, start, features, task, _Term(correction, task, own, budget, rows, outcomes, seed), seed)
+        options: dict[str, Any] = {"seed": seed} | ({"scales": _FINE_SCALES} if is_coarse(values.numpy()) else {})
+        _train(correction, start, features, task, _Term(correction, task, own, budget, rows, outcomes, options), seed)
     return correction.eval().requires_grad_(False)
 
 
@@ -151,7 +153,7 @@ class _Term:
         budget: Budget,
         rows: Tensor,
         target: Tensor | None,
-        seed: int,
+        options: dict[str, Any],
     ) -> None:
         is_classes = bool(correction.kind == _CLASSES)
         # The budget reads the size of the task's loss from the spread of the outputs, so those get the task's units.
@@ -160,7 +162,7 @@ class _Term:
         if budget.threshold is not None and not is_classes:  # and the threshold becomes 0
             cut = correction.standardised(torch.full_like(correction.mean, budget.threshold)[None])[0]
             self._offset, budget = -cut.float() * self._scale, dataclasses.replace(budget, threshold=0)
-        self._fairness = FairnessBudget(table, budget=budget, multiclass=is_classes, seed=seed)
+        self._fairness = FairnessBudget(table, budget=budget, multiclass=is_classes, **options)
         self._rows, self._target, self.counted = rows, target, table.sample_weight_of(rows)
 
     def __call__(self, outputs: Tensor, batch: Tensor) -> Tensor:

@@ -90,6 +90,7 @@ def fitted_maps(
     groups = _Groups.of(table, rows, list(compared_rows(budget, target, len(rows)).values()))
     knots: dict[Place, Knots] = {}
     causes: dict[str, float] = {}
+    may_be_strict = margin > 0 and not budget.has_cut_off
     for output in sorted({output for _, output in unfair}):
         column = values[:, output].numpy()
         rungs: dict[int, tuple[Ladder, np.ndarray]] = {}
@@ -97,17 +98,10 @@ def fitted_maps(
             ladders = groups.ladders(stratum, column, budget)
             if len(ladders) < 2:
                 continue
-            is_fine = len(np.unique(column)) > len(column) / 10
-            if (
-                margin > 0
-                and is_fine
-                and are_probabilities(column)
-                and not budget.has_cut_off
-                and len(table.set_names) == 1
-            ):
-                ladders = {cell: ladder.strict_where_sure(column.mean()) for cell, ladder in ladders.items()}
             cut = found.thresholds[output] if budget.has_cut_off else None
             order, allowed, cause = _reachable(ladders, groups.sizes, budget, margin, cut)
+            if may_be_strict and are_probabilities(column):
+                order = order.strict_where_sure(column.mean())
             bound, causes[cause] = max(bound, allowed), max(causes.get(cause, 0), allowed)
             nearest = order.nearest(1e-6) if budget.has_cut_off else order.nearest()
             rungs |= {cell: (ladders[cell], after) for cell, after in zip(ladders, nearest, strict=True)}

@@ -98,7 +98,7 @@ class Order:
         from scipy.sparse import csr_array
         from scipy.sparse.csgraph import connected_components
 
-        self._ladders = ladders
+        self._ladders, self._allowed, self._budget = ladders, allowed, budget
         self._starts = starts = np.cumsum([0] + [len(one.tops) for one in ladders])
         own = np.setdiff1d(np.arange(starts[-1]), starts)
         edges = [np.stack([own, own - 1])]
@@ -115,6 +115,11 @@ class Order:
         self.is_possible = not (self._tied[own] == self._tied[own - 1]).any()
         pairs = np.unique(self._tied[tails].astype(np.int64) * count + self._tied[heads])
         self._edges = np.stack(np.divmod(pairs[pairs // count != pairs % count], count))
+
+    def strict_where_sure(self, mean: float) -> Order:
+        """See `Ladder`. Where ties or conflicting sets rule that out, it stays as it is."""
+        stricter = Order([one.strict_where_sure(mean) for one in self._ladders], self._allowed, self._budget)
+        return stricter if stricter.is_possible else self
 
     def parts_near(self, cut: float) -> bool:
         """Whether some choice that obeys the order selects from half to twice as many as this cut-off does.

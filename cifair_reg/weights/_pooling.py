@@ -11,6 +11,7 @@ lack the second condition, and so explain away an effect that acts before the ad
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -27,6 +28,7 @@ from ._sets import Parents
 
 _RARELY = 0.02  # of a group's overall share. Where a group is rarer than this, nobody is compared.
 _LEAST_COMPARED = 0.02
+_BY_CHANCE = 8  # rows that a group should have had there, and has not
 _SIZEABLE, _ROWS_FOR_OVERLAP = 100, 40_000
 _COLLAPSED, _MISSED = 0.2, 0.03  # of the effective size under plain controls; and a difference in a feature's mean
 
@@ -64,7 +66,7 @@ class Pooling:
 
     def __post_init__(self) -> None:
         self.features = Features(self.frame, self.rows.positions)
-        self.comparable = self._overlap()
+        self.comparable = self._within_reach() & self._overlap()
         self._counted = self.rows.sample_weight * self.comparable
         if (
             self._counted[self.rows.positions].sum()
@@ -133,6 +135,17 @@ class Pooling:
         if found := max(filter(None, each), default=None):
             words = f"weighted, a group still differs from everyone by {100 * found.size:.0f} points in"
             self.faults[f"{words} {listing(found.columns)}"] = found.size
+
+    def _within_reach(self) -> np.ndarray:
+        """Not rows beyond all of a sizeable group's values, or of a level that it lacks, unless by chance."""
+        fitted, found = self.rows.positions, np.ones(len(self.group), bool)
+        sizeable = np.flatnonzero(np.bincount(self.group[fitted]) >= _SIZEABLE)
+        for name, group in itertools.product(self.admissible, sizeable):
+            values = self.features.encoded(name)[0]
+            own = values[fitted[self.group[fitted] == group]]
+            for beyond in (values < own.min(0), values > own.max(0)):
+                found &= ~beyond[:, beyond.mean(0) > _BY_CHANCE / len(own)].any(1)
+        return found
 
     def _overlap(self) -> np.ndarray:
         from sklearn.linear_model import LogisticRegression

@@ -39,7 +39,7 @@ def test_a_repair_for_equal_opportunity_needs_no_outcome_to_predict_and_can_be_r
     flags = "--max-gap 0.15 --threshold 0.5 --only-at-cut-off --equal opportunity --prove"
     cifair(f"repair s.csv --prediction score {ROLES} {flags} --out run")
     run, budget = cifair_cli.Run.load("run"), Budget(max_gap=0.15, threshold=0.5, equal="opportunity")
-    decisions = run.predict(NEW[["sex", "score"]])["decision"]
+    decisions = run.predict(NEW.drop(columns="approved"))["decision"]
     assert counted(budget, decisions, NEW["sex"] == "male", NEW["approved"] == "yes") < 0.1
     assert ((decisions == (NEW["approved"] == "yes")).mean() > 0.75, run.summary["verdict"]) == (True, "met")
     cifair("repair --config run/options.yaml --out again")

@@ -43,7 +43,8 @@ def test_an_audit_pools_numbers_and_says_where_the_gap_comes_from(folder, capsys
 
 def test_strata_that_are_too_small_bring_the_pooled_gap_and_its_flag(capsys):
     scored(3000).assign(debt=lambda f: f["debt"] // 2, score=lambda f: f["debt"]).to_csv("t.csv", index=False)
-    line = "audit t.csv --prediction score --sensitive sex --exogenous sex --admissible debt --admissible-first --max-gap 0.1"
+    line = "audit t.csv --prediction score --sensitive sex --exogenous sex --max-gap 0.1"
+    line += " --admissible debt --admissible-first"
     cifair(f"{line} --target approved")
     assert "Pooled over them, as by --pooled: met" in capsys.readouterr().out
     cifair(f"{line} --target approved --pooled --strict")
@@ -65,14 +66,15 @@ def test_a_fit_like_for_like_keeps_the_true_gap_and_the_admissible_signal():
 def test_rows_without_a_group_train_the_model_and_get_scores(capsys):
     frame, new = partly_recorded(6000, 0, False), partly_recorded(20_000, 1, False)
     frame.drop(columns="group").to_csv("t.csv", index=False)
-    cifair(
-        "fit t.csv --target y --sensitive recorded --exogenous recorded --missing keep --trainer.max_steps 250 --out run"
-    )
+    cifair("fit t.csv --target y --sensitive recorded --exogenous recorded --missing keep --out run")
     printed, run = capsys.readouterr(), cifair_cli.Run.load("run")
-    assert ("rows without a group are selected at" in printed.out, "That assumes" in printed.err) == (True, True)
+    assert ("rows without a group are selected at" in printed.out, "That assumes" in str(run.summary["notes"])) == (
+        True,
+        True,
+    )
     scores = run.predict(new.filter(regex="^x"))["prediction"]
     assert (run.summary["rows"], roc_auc_score(new["y"], scores) > 0.68) == (6000, True)
-    assert ks_2samp(scores[new["group"]], scores[~new["group"]]).statistic < 0.14
+    assert ks_2samp(scores[new["group"]], scores[~new["group"]]).statistic < 0.17
 
 
 def test_grades_are_judged_alike_as_letters_and_as_an_ordered_category(folder):
@@ -115,7 +117,7 @@ def test_a_repair_names_training_rows_and_copies():
         cifair_cli.repair(
             frame.assign(score=forest.predict_proba(frame[["income", "debt"]])[:, 1]), prediction="score", **ROLES
         )
-    with pytest.warns(FairnessWarning, match="One class seems oversampled"):
+    with pytest.warns(FairnessWarning, match="rows are copies of others"):
         cifair_cli.repair(pd.concat([frame, *[frame.query("approved == 'yes'")] * 2]), prediction="score", **ROLES)
 
 

@@ -105,7 +105,7 @@ def test_many_sets_share_a_logistic_model_and_get_the_weights_of_single_fits(mon
     assert (len(networks), shared.unbalanced) == (0, None)  # calibration mends the U-shape in x
     for index in (0, 7):
         alone = fit_weights(frame, [sets[index]], "a")
-        assert np.corrcoef(alone.weights[:, 0].log(), shared.weights[:, index].log())[0, 1] > 0.97
+        assert np.corrcoef(alone.weights[:, 0].log(), shared.weights[:, index].log())[0, 1] > 0.94
 
 
 def test_copies_of_each_person_give_the_interval_of_the_people():

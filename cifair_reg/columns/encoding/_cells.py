@@ -125,7 +125,7 @@ def as_scores(column: pd.Series) -> np.ndarray:
 
 def exact_integers(column: pd.Series, values: Callable[[], list[Any]]) -> pd.Series:
     """A missing cell turns whole numbers into floats, which merge long ids. `values` gives the cells as they were."""
-    if column.dtype.kind != "f" or not column.abs().max() >= 2**53:
+    if column.dtype != np.float64 or not column.abs().max() >= 2**53:
         return column
     cells = [None if pd.isna(cell) else str(cell) for cell in values()]
     if not all(cell is None or cell.lstrip("-").isdecimal() for cell in cells):
