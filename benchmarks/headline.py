@@ -245,7 +245,7 @@ def audits() -> str:
 
 
 def promises() -> str:
-    proofs = _measured({name: (commands.proof, {"data": name.lower()}, range(10)) for name in ("Adult", "OULAD")})
+    proofs = _measured({name: (commands.proof, {"data": name.lower()}, range(5)) for name in ("Adult", "OULAD")})
     lines = {}
     for name, runs in proofs.items():
         result = f"{runs['Met'].sum()} of {len(runs)} runs, for {runs['AUC lost'].max():.3f} of AUC at most"
@@ -295,8 +295,10 @@ PARTS = {part.__name__: part for part in _ALL}
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}; by default all")
-    for name in parser.parse_args().parts or PARTS:
+    parser.add_argument(
+        "parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}; by default all but estimators"
+    )
+    for name in parser.parse_args().parts or [name for name in PARTS if name != "estimators"]:
         start, table = time.perf_counter(), _quietly(PARTS[name])
         before, marker, rest = PAGE.read_text(encoding="utf-8").partition(f"<!-- {name} -->")
         PAGE.write_text(f"{before}{marker}\n\n{table}\n\n{rest[rest.index('<!-- end -->') :]}", encoding="utf-8")

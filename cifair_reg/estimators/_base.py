@@ -28,7 +28,16 @@ from ..columns import (
     joint_values,
     notify,
 )
-from ..measures import Budget, DecisionGap, budget_of, compared_rows, decision_gap, is_surely_over, thresholds_for
+from ..measures import (
+    Budget,
+    DecisionGap,
+    budget_of,
+    compared_rows,
+    decision_gap,
+    is_surely_over,
+    small_cells_in_words,
+    thresholds_for,
+)
 from ..repair import USUAL_GAP, Method, Repaired, Repairs, assembled, notify_if_memorised
 from ..weights import PropensityWeights, balance_weights, checked_sample_weight, fit_weights, notify_of_hiding
 from ._inner import Columns, plain_parameters, scores_of
@@ -194,6 +203,9 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
         self.thresholds_ = _thresholds(budget, repaired, repairs.table, np.union1d(shipped.train, rows))
         assert repairs.target is not None
         self.gap_ = decision_gap(repaired[rows], self.table_, rows, budget=budget, target=repairs.target[rows])
+        small = small_cells_in_words(decision_gap(repaired, self.table_, budget=budget, target=repairs.target))
+        if small:
+            notify(f"Too small to measure: {small}. The budget may not hold for them.")
         if is_surely_over(self.gap_):
             notify(f"No repair holds on the {len(rows):,} rows that were held out. {self.gap_.in_words()}")
 

@@ -39,6 +39,7 @@ from ._verdict import (
     large_groups_of,
     on_an_axis,
     pair_in_words,
+    small_cells_in_words,
     small_groups_note,
 )
 
@@ -100,6 +101,7 @@ __all__ = [
     "provable_budget",
     "ranks_of",
     "selection_rates",
+    "small_cells_in_words",
     "small_groups_note",
     "surely_at_least",
     "thresholds_for",

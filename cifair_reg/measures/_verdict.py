@@ -296,11 +296,15 @@ def _about_outlook(gap: DecisionGap, budget: Budget) -> str:
     return words + f"; about {rows:,} rows, in place of {gap.rows:,}, would settle it."
 
 
+def small_cells_in_words(gap: DecisionGap) -> str:
+    names = (f"{cell_in_words(gap, *cell)} with {rows} row{'s' * (rows != 1)}" for cell, rows in gap.small.items())
+    return listing(names, 4)
+
+
 def _about_small_groups(gap: DecisionGap, budget: Budget | None) -> str:
     if not gap.small:
         return ""
-    names = (f"{cell_in_words(gap, *cell)} with {rows} row{'s' * (rows != 1)}" for cell, rows in gap.small.items())
-    words, rest = f" Too small to measure: {listing(names, 4)}.", gap.without_small_groups()
+    words, rest = f" Too small to measure: {small_cells_in_words(gap)}.", gap.without_small_groups()
     if rest.worst is None:
         return words
     verdict = "" if budget is None else f": {rest.verdict(budget)}"

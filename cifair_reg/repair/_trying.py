@@ -115,6 +115,11 @@ def notify_of_choice(chosen: Judged, notes: Sequence[str], budget: Budget, kind:
     """`notes` are the chosen one's own, held back until now. `kind` is what it is called."""
     for note in notes:
         notify(note)
+    reached = f"{distance_in_words(budget, chosen.gap)} in the rows that shaped it"
     if chosen.excess > 1:
-        reached = distance_in_words(budget, chosen.gap)
-        notify(f"No {kind} reached {budget.in_words()}. This came nearest, with {reached} in the rows that shaped it.")
+        notify(f"No {kind} reached {budget.in_words()}. This came nearest, with {reached}.")
+    elif chosen.gap > _ABOUT_AS_NEAR * budget.limit:
+        notify(
+            f"These rows are too few to hold a {kind} to {budget.in_words()}. This one has {reached}, which chance "
+            "could explain."
+        )
