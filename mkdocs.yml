@@ -28,7 +28,8 @@ plugins:
 nav:
   - index.md
   - tutorial.md
-  - Guides: [budget.md, lightning.md, repair.md, command.md, verdict.md, data.md, graphs.md, penalty.md]
+  - lender.md
+  - Guides: [choosing.md, like-for-like.md, budget.md, lightning.md, repair.md, command.md, verdict.md, data.md, graphs.md, penalty.md]
   - Evidence: [benchmarks.md, measurements.md, paper.md]
   - Reference:
       - glossary.md

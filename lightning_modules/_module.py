@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from typing import Any, ClassVar, Literal
+import warnings
+from typing import Any, ClassVar, Literal, Self
 
 import lightning
 import torch
@@ -31,6 +32,7 @@ from ._state import HeldPenalty, plain
 
 FORMAT_VERSION = 1
 _USUAL_WEIGHT = 10.0
+_BUDGET_WINS = "The budget chooses the penalty weight"
 
 
 class FairModule(lightning.LightningModule):
@@ -72,6 +74,8 @@ class FairModule(lightning.LightningModule):
             )
         if self.budget is not None and (penalty_weight != _USUAL_WEIGHT or warmup_steps):
             raise ValueError("A budget chooses the weight and its start. Give `max_gap` or `penalty_weight`, not both.")
+        if self.budget is not None and penalty_weight is not _USUAL_WEIGHT:
+            notify(f"{_BUDGET_WINS}, so `penalty_weight={penalty_weight:g}` is ignored. Leave it out.")
         self.save_hyperparameters(
             ignore=["backbone", "table", "loss_weights", "penalty_options", "budget"], logger=False
         )
@@ -89,6 +93,14 @@ class FairModule(lightning.LightningModule):
         self._epoch_totals: Tensor | float = 0.0
         self._penalty = HeldPenalty()
         self._batch_target: Tensor | None = None
+
+    @classmethod
+    def load_from_checkpoint(cls, *arguments: Any, **options: Any) -> Self:
+        """Pass the `backbone` again."""
+        with warnings.catch_warnings():
+            if "penalty_weight" not in options:  # a checkpoint records the default, which nobody asked for
+                warnings.filterwarnings("ignore", _BUDGET_WINS)
+            return super().load_from_checkpoint(*arguments, **options)
 
     @property
     def fairness_budget(self) -> FairnessBudget | None:

@@ -77,6 +77,12 @@ def test_the_python_in_the_docs_runs(page, tmp_path, monkeypatch, capsys):
     else:
         exec("\n".join(sources), names)
     assert {name for block in sources for name in re.findall(r"(?m)^(\w+) = ", block)} <= set(names)
+    if page.name == "lender.md":
+        assert re.findall(r"(?m)^(Met|Not met|Cannot|Too few)", capsys.readouterr().out) == [
+            "Not met",
+            "Not met",
+            "Met",
+        ]
     if page.name == "tutorial.md":
         printed = capsys.readouterr().out
         assert "['married given age, region']" in printed

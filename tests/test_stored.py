@@ -1,5 +1,7 @@
 """What earlier releases wrote must keep loading. Never regenerate these files: add a folder for each new version."""
 
+import gzip
+import io
 import json
 import shutil
 
@@ -10,7 +12,7 @@ import torch
 
 import cifair_cli
 import graphs
-from cifair_reg import PropensityWeights, Repair
+from cifair_reg import Budget, Correction, FairnessBudget, PropensityWeights, Repair
 from datamodules import TabularDataModule
 from tests.helpers.marks import ROOT
 from tests.helpers.processes import forked
@@ -87,3 +89,57 @@ def test_a_data_modules_state_of_version_2_encodes_as_its_run_does():
     data.load_state_dict(json.loads((V2 / "data_module.json").read_bytes()))
     found = cifair_cli.Run.load(V2 / "fit").model(data.encode(frame)).detach().sigmoid()[:, 0]
     np.testing.assert_allclose(found, frame["fit"], rtol=1e-4)
+
+
+V3 = V1.with_name("v3")
+
+
+def test_a_checkpoint_with_a_budget_of_version_1_goes_on_with_its_weight():
+    module, data = prepared(frame=applicants(2000), max_gap=0.05)
+    trainer(max_epochs=3).fit(module, data, ckpt_path=V1 / "budgeted.ckpt", weights_only=True)
+    assert module.fairness_budget.penalty_weight == pytest.approx(10.2039, rel=1e-3)
+    trainer(max_epochs=5).fit(module, data, ckpt_path=V1 / "budgeted.ckpt", weights_only=True)
+    assert module.fairness_budget.penalty_weight > 10.2039 / 3
+
+
+def test_a_correction_of_version_1_gives_what_it_did():
+    scores = torch.tensor([-1.0, 0.0, 2.0])
+    np.testing.assert_allclose(
+        Correction.load(V1 / "correction.pt")(scores, scores[:, None] / 2).detach(),
+        [-0.42243, 0.2994, 1.74752],
+        rtol=1e-4,
+    )
+
+
+def test_a_data_modules_state_of_version_1_encodes_as_its_checkpoint_does():
+    data, checkpoint = (
+        TabularDataModule(applicants(), "approved", "sex"),
+        torch.load(V1 / "module.ckpt", weights_only=True),
+    )
+    data.load_state_dict(json.loads((V1 / "data_module.json").read_bytes()))
+    logits = torch.nn.functional.linear(data.encode(ROWS), *checkpoint["state_dict"].values())
+    np.testing.assert_allclose(logits[:, 0], ROWS["logit"], rtol=1e-4)
+
+
+def test_a_run_with_a_model_of_version_3_and_its_export_decide_as_they_did(tmp_path):
+    stored = pd.read_csv(V3 / "rows.csv")
+    found = [cifair_cli.Run.load(V3 / "repair").predict(V3 / "rows.csv")]
+    if torch.__version__ >= "2.13":
+        shutil.unpack_archive(V3 / "export.zip", tmp_path / "served")
+        forked("served/predict.py", V3 / "rows.csv", "p.csv", cwd=tmp_path)
+        found.append(pd.read_csv(tmp_path / "p.csv"))
+    for one in found:
+        np.testing.assert_allclose(one, stored[["prediction", "decision"]], rtol=1e-4)
+
+
+def test_weights_of_version_4_load_with_their_slices_and_unknown_rows():
+    table = PropensityWeights.load(V1.with_name("v4") / "weights.pt")
+    assert (table.pooled, len(table.slices), table.group[:3].tolist()) == (True, 3, [-1, -1, -1])
+
+
+def test_a_budget_of_version_2_goes_on():
+    state = torch.load(io.BytesIO(gzip.decompress((V2 / "budget.pt.gz").read_bytes())), weights_only=True)
+    table = PropensityWeights(torch.ones(600), torch.arange(600) % 2)
+    fairness = FairnessBudget(table, budget=Budget(min_ratio=0.8, top=0.3))
+    fairness.load_state_dict(state)
+    assert (fairness.penalty_weight, fairness.gap) == pytest.approx((0.1575, 0.6938), rel=1e-3)

@@ -64,6 +64,7 @@ def _repair(options: dict[str, Any]) -> int:
 
 
 def _audit(options: dict[str, Any]) -> int:
+    from cifair_reg.columns import notify
     from cifair_reg.measures import UNDECIDED
 
     from .._audit import run_audit
@@ -73,7 +74,10 @@ def _audit(options: dict[str, Any]) -> int:
     given = _as_python(options)
     if "data" not in given or "prediction" not in given:
         raise ValueError("An audit needs a file and its column of scores: cifair audit DATA --prediction COL.")
-    failing = ("not met", UNDECIDED) if given.pop("strict", False) else ("not met",)
+    is_strict = given.pop("strict", False)
+    failing = ("not met", UNDECIDED) if is_strict else ("not met",)
+    if is_strict and "max_gap" not in given and "min_ratio" not in given:
+        notify("Without --max-gap or --min-ratio there is no verdict, so --strict cannot fail.")
     out = Path(given.pop("out", None) or next_free(Path("runs") / "audit", Work("audit")))
     source, overwrite = given.pop("data"), given.pop("overwrite", False)
     summary = run_audit(source, given, out, overwrite, in_flags)

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import graphs
-from cifair_reg.columns import as_names, column_names
+from cifair_reg.columns import as_names, column_names, notify
 
 from .._siblings import datamodules
 
@@ -78,6 +78,8 @@ def study_options(options: Mapping[str, Any]) -> dict[str, Any]:
         found["file_format"] = file_format(options)
     for flag, opposite in _OPPOSITES.items():
         if found.pop(flag, False):
+            if found.get(opposite):
+                notify(f"{flag}=True and {opposite}=True contradict each other. {flag} wins; leave out the other.")
             found[opposite] = False
 
     edges = _assignments(found.pop("bin", None), "`bin={'COL': [EDGE, EDGE]}`")
@@ -85,6 +87,10 @@ def study_options(options: Mapping[str, Any]) -> dict[str, Any]:
         "bins": {name: _numbers(values) for name, values in edges.items()},
         "clusters": _assignments(found.pop("cluster", None), "`cluster={'NAME': [COL, COL]}`"),
     }
+    for key, more in mappings.items():
+        earlier = found.get(key) or {}
+        for name in (name for name in more if name in earlier and list(as_names(earlier[name])) != more[name]):
+            notify(f"{name!r} is given differently as {key[:-1]} and as {key}. {key[:-1]} wins; leave out the other.")
     found |= {key: {**(found.get(key) or {}), **more} for key, more in mappings.items() if more}
 
     facts: dict[str, Any] = {

@@ -19,6 +19,7 @@ from ..measures import (
     compared_rows,
     decision_gap,
     distance_in_words,
+    failing_slices,
     noise_of,
 )
 from ..weights import PropensityWeights, Rows, as_tensor, check_table, checked_batch
@@ -115,11 +116,17 @@ def fitted_maps(
                 knots[*divmod(cell, cells.n_groups), 0] = 1 - before[::-1], 1 - after[::-1]
 
     repair = Repair.of(cells.group_ids, cells.stratum_ids, values.shape[1], knots, bound)
-    if bound > budget.limit or not budget.is_plain:  # the bound can be loose where rows are heavy
+    if bound > budget.limit or not budget.is_plain or table.pooled:  # the bound can be loose where rows are heavy
         repaired = repair(values, table.group[rows], table.stratum[rows])
         found = decision_gap(repaired, table, rows, budget=budget, target=target)
         repair.gap_bound.fill_(found.value)
     notes = _small_groups(found.small, table) if knots else []
+    failing = failing_slices(found, budget)
+    if failing:
+        notes.append(
+            f"One map for each group leaves the scores surely beyond the budget where {listing(failing, 3, '; ')}. "
+            "Use a correcting network."
+        )
     if repair.gap > budget.limit + 1e-6:
         notes.append(
             f"Rising maps cannot reach {budget.in_words()} here, only {distance_in_words(budget, repair.gap)}: "

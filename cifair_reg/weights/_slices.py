@@ -29,11 +29,18 @@ def who_differs(frame: pd.DataFrame, admissible: Sequence[Any], chosen: np.ndarr
         values = as_numbers(frame[name])
         for edge in np.nanquantile(np.append(values[chosen], np.nanmedian(values)), [0.1, 0.5, 0.9], method="nearest"):
             parts += [
-                (f"{name} is {edge:.4g} or more", values >= edge),
-                (f"{name} is up to {edge:.4g}", values <= edge),
+                (f"{name} is {_written(edge)} or more", values >= edge),
+                (f"{name} is up to {_written(edge)}", values <= edge),
             ]
     name, mask = max(parts, key=lambda part: part[1][chosen].mean() - part[1][~chosen].mean())
     return f"in {mask[chosen].mean():.0%} of them {name}"
+
+
+def _written(value: Any) -> str:
+    if not isinstance(value, (float, np.floating)):
+        return str(value)
+    value = float(value)
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
 
 
 def _is_amount(column: pd.Series) -> bool:
@@ -55,7 +62,7 @@ def _parts(column: pd.Series, rows: np.ndarray) -> Iterator[tuple[str, np.ndarra
     below = (counts * ~np.isnan(distinct)).cumsum() / max(np.isfinite(values[rows]).sum(), 1)
     low, high = (int(np.abs(below - share).argmin()) for share in (1 / 3, 2 / 3))
     shown = [column.iloc[rows[first[edge]]] for edge in (low, high)]
-    lower, upper = (f"{edge:.4g}" if isinstance(edge, (float, np.floating)) else str(edge) for edge in shown)
+    lower, upper = map(_written, shown)
     yield f"{name} is up to {lower}", values <= distinct[low]
     yield f"{name} is over {lower} and up to {upper}", (values > distinct[low]) & (values <= distinct[high])
     yield f"{name} is over {upper}", values > distinct[high]

@@ -65,6 +65,12 @@ def learned(
         more = itertools.product(later, roles.admissible_clusters)
         knowledge = dataclasses.replace(knowledge, forbidden=[*knowledge.forbidden, *more])
         graph, sets = _identified(frame, roles, knowledge, [sensitive], options)
+        for cause, effect in sorted(graphs.constraints_of(knowledge, clusters).required, key=str):
+            if effect in roles.admissible_clusters and cause not in intervened:
+                notify(
+                    f"The knowledge has {cause} cause {effect}. `admissible_first=True` wins, so that counts only "
+                    "where it causes the groups too."
+                )
         return graph, _with_admissible_first(sets, roles)
     if roles.pooled and options["max_sets"] == graphs.MAX_SETS:
         options["max_sets"] = _MAX_POOLED_SETS

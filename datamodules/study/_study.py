@@ -376,6 +376,8 @@ class Study:
     @cached_property
     def _identified(self) -> _graph.Identified:
         if self._given_graph is not None:
+            if self._knowledge is not None:
+                notify("Both `graph=` and knowledge about it are given. The graph wins, and the knowledge is not used.")
             return _graph.given(self._given_graph, self.roles, self._discovery["max_sets"], self._admissible_first)
         rows = self.splits["train"][self._has_group[self.splits["train"]]]
         ids = None if self.ids is None else person_numbers(self.ids, len(self.ids)).numpy()[rows]

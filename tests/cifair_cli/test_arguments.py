@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import cifair_cli
+import graphs
 from cifair_cli._main import main
 from cifair_cli.inputs import study_options
 from cifair_reg import FairnessWarning
@@ -89,3 +90,14 @@ def test_the_forms_of_an_option_and_its_two_names_add_up(given, expected):
 def test_what_only_a_command_can_do_says_how_to_do_it_in_python():
     with pytest.raises(TypeError, match="'verdict' is 'met'"):
         cifair_cli.audit(applicants(), prediction="income", sensitive="sex", strict=True)
+
+
+def test_options_that_contradict_each_other_say_which_one_won():
+    with pytest.warns(FairnessWarning, match="hide_sensitive wins"):
+        assert study_options({"hide_sensitive": True, "sensitive_inputs": True}) == {"sensitive_inputs": False}
+    with pytest.warns(FairnessWarning, match="bin wins"):
+        assert study_options({"bin": {"debt": [9]}, "bins": {"debt": [5]}}) == {"bins": {"debt": [9]}}
+    given = {"graph": graphs.ClusterCPDAG(directed=[("debt", "sex")]), "exogenous": "sex"}
+    with pytest.warns(FairnessWarning, match="The graph wins"):
+        found = cifair_cli.audit(applicants(), prediction="income", sensitive="sex", **given)
+    assert found["adjustment_sets_in_words"] == ["sex given debt"]

@@ -1,6 +1,7 @@
 """The budget under Lightning, and the modules and the monitor beside the rest of Lightning."""
 
 import re
+import warnings
 
 import lightning
 import numpy as np
@@ -64,6 +65,8 @@ def test_one_hot_targets_and_a_weight_beside_a_budget_are_named():
         FairClassifier(nn.Linear(3, 2)).losses_of(X[:, :2], nn.functional.one_hot(GROUP))
     with pytest.raises(ValueError, match="not both"):
         FairClassifier(nn.Linear(3, 1), max_gap=0.1, penalty_weight=3)
+    with pytest.warns(FairnessWarning, match="budget chooses the penalty weight.*ignored"):
+        FairClassifier(nn.Linear(3, 1), max_gap=0.1, penalty_weight=10)
 
 
 def test_the_validation_split_overrules_training_rows_that_look_fair():
@@ -235,5 +238,9 @@ def test_a_module_keeps_and_logs_a_budget_in_its_own_terms(budget, tmp_path):
     logged = events_of(logger).Scalars("val/ratio" if budget.is_ratio else "val/budgeted_gap")[-1].value
     assert logged == pytest.approx(1 - expected if budget.is_ratio else expected, abs=0.005)
     one.save_checkpoint(tmp_path / "last.ckpt")
-    loaded = FairClassifier.load_from_checkpoint(tmp_path / "last.ckpt", backbone=nn.Linear(3, 1), weights_only=True)
+    with warnings.catch_warnings(action="error", category=FairnessWarning):
+        loaded = FairClassifier.load_from_checkpoint(
+            tmp_path / "last.ckpt", backbone=nn.Linear(3, 1), weights_only=True
+        )
+    assert loaded.budget == budget
     assert torch.equal(loaded(X), module(X))
