@@ -29,7 +29,8 @@ def sources_of(summary: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
         )
         last = steps[-1]
         # Where no gap is surely left, or a column takes little of it away, there is nothing to describe.
-        carrying = [line for line in columns if last["low"] > 0 and line["difference"] < 0.85 * last["difference"]]
+        is_left = last["low"] > 0 or last["high"] < 0
+        carrying = [line for line in columns if is_left and line["difference"] / last["difference"] < 0.85]
         found[model] = {
             "groups": f"[{last['group']}] minus [{last['other_group']}]",
             "steps": steps,

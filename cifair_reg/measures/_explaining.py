@@ -67,9 +67,11 @@ def explain_gap(
     clearest = max(pairs, key=lambda one: (one.low, -one.standard_error))
     same = (one for one in pairs if (set(one.groups), one.stratum) == (set(clearest.groups), clearest.stratum))
     pair = max(same, key=lambda one: one.value)
-    side = np.select([table.group[positions].numpy() == one for one in pair.groups], [0, 1], -1)
-    again = _Reweighing(table, data, positions, side)
     selected, causes = at_or_above(scores, thresholds)[:, pair.output], _causes(table, pair.adjustment_set)
+    group = table.group[positions].numpy()
+    two = sorted(pair.groups, key=lambda one: -selected.numpy()[group == one].mean())  # the first is ahead as observed
+    side = np.select([group == one for one in two], [0, 1], -1)
+    again = _Reweighing(table, data, positions, side)
     held = list(dict.fromkeys([*table.admissible, *causes]))
 
     last = _mixed_over_strata(table, positions, pair.adjustment_set)
@@ -83,13 +85,14 @@ def explain_gap(
         lines += [("order", name, again.weights(after_causes, held, [name])) for name in others]
 
     people = None if table.people is None else table.people[positions]
-    names = [table.group_names[one] for one in pair.groups]
+    names = [table.group_names[one] for one in two]
     figures = _differences(np.column_stack([weights for *_, weights in lines]), side, people, selected)
     found = pd.DataFrame(
         [(*line[:2], *own, *names) for line, own in zip(lines, figures, strict=True)], columns=_COLUMNS
     )
-    carrying = found[found["part"] == "column"].sort_values("difference", kind="stable")
-    return pd.concat([found[found["part"] == "step"], carrying, found[found["part"] == "order"]], ignore_index=True)
+    steps, columns, orders = (found[found["part"] == part] for part in ("step", "column", "order"))
+    carrying = columns.sort_values("difference", kind="stable", ascending=bool(steps["difference"].iloc[-1] >= 0))
+    return pd.concat([steps, carrying, orders], ignore_index=True)
 
 
 def moves_without_each_cause(

@@ -61,6 +61,7 @@ class HiddenConfounding:
         if are_decisions(scores) and gap.worst is not None and not terms_of(gap).has_cut_off:
             scores = _worst_split(scores, table, rows, gap.worst)
         self.is_settled = exogenous and not table.admissible
+        self._adjusted_for = "causes and admissible columns" if table.admissible else "causes"
         self.moves = {} if data is None else moves_without_each_cause(scores, table, data, rows, gap, target)
         self.gap, self.max_gap, self._terms = gap, max_gap, terms_of(gap)
         self._budget = gap.budget or any_budget_of(max_gap, None)
@@ -158,8 +159,11 @@ class HiddenConfounding:
     def _about_bounds(self) -> str:
         measured = "No measured cause was adjusted for."
         if self.measured_odds_ratio > 1.01:
-            factor = f"{self.measured_odds_ratio:.3g}"
-            measured = f"For nine rows in ten, the measured causes shift those odds by at most {factor} times."
+            factor = f"at most {self.measured_odds_ratio:.3g}"
+            rows = "For nine rows in ten"
+            if self.measured_odds_ratio >= _LARGEST:
+                rows, factor = "For one row in ten", f"over {_LARGEST:g}"
+            measured = f"{rows}, the measured {self._adjusted_for} shift those odds by {factor} times."
         if self.odds_ratio is None:
             ends = interval_in_words(self._terms, *self.bounds(1.2)).replace(" to ", " and ")
             where = f"ratio between {ends}" if self._terms.is_ratio else f"gap between {ends} points"

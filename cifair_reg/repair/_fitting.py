@@ -127,7 +127,7 @@ def fitted_maps(
             f"One map for each group leaves the scores surely beyond the budget where {listing(failing, 3, '; ')}. "
             "Use a correcting network."
         )
-    if repair.gap > budget.limit + 1e-6:
+    if repair.gap > budget.limit and distance_in_words(budget, repair.gap) != distance_in_words(budget, budget.limit):
         notes.append(
             f"Rising maps cannot reach {budget.in_words()} here, only {distance_in_words(budget, repair.gap)}: "
             f"{_CAUSES[max(causes, key=causes.__getitem__, default='rows')]}"
