@@ -114,8 +114,9 @@ def adult() -> str:
 
 
 def steering() -> str:
-    jobs: Jobs = {name: (frontier.steered, {"table": name}, range(3)) for name in frontier.TABLES}
-    results = _measured({"HMDA, by `fit --hide-sensitive`": (frontier.by_the_command, {}, range(3)), **jobs})
+    seeds = range(3, 6)  # those under 3, and from 100, were seen in tuning
+    jobs: Jobs = {name: (frontier.steered, {"table": name}, seeds) for name in frontier.TABLES}
+    results = _measured({"HMDA, by `fit --hide-sensitive`": (frontier.by_the_command, {}, seeds), **jobs})
     results["All"] = pd.concat(results.values())
     lines = {
         label: {

@@ -228,7 +228,7 @@ class FairnessBudget(nn.Module):
             check_positions_not_labels(torch.from_numpy(rows % len(self.table)), len(self.table))
         shares, people = recent.recounted(rows)
         chunk = Chunk(self._scores(torch.from_numpy(points)).numpy(), rows, shares)
-        self._watch.checked(self._helm, chunk, batches, *self._helm.check(chunk, people))
+        self._watch.checked(self._helm, chunk, batches, *self._helm.check(chunk, people, recent.usual_draws))
         self._focus()
 
     def _focus(self) -> None:

@@ -14,6 +14,7 @@ from ._view import Chunk, Standing, Tally, View
 UNKNOWN = -1.0  # not NaN, so that equal states compare equal
 _FIRST_WEIGHT, _FIRST_MULTIPLIER = 0.5, 0.03  # those of a level of 1, for a task loss near 1
 _VIEW_SHARE, _VIEW_ROWS = 1 / 6, 16_384  # the tally holds this share of all checks, up to so many rows
+_BY_HEART = (20, 100)  # epochs, over which a model comes to learn the accidents of its rows
 _BITTEN = 0.7  # of the widest distance
 _SAVED_VALUES, _SAVED_OUTPUTS = 2**16, 32
 _OTHER_KIND = (
@@ -35,18 +36,19 @@ class Helm:
             self.steering = Steering.at_rest((1,))
             self._first = _FIRST_WEIGHT / cells.n_strata  # the penalty is a sum over them, and the task's loss a mean
         self.checks, self.distance, self.widest, self.weight = 0, UNKNOWN, 0.0, 0.0
-        self._people = 0
+        self._people, self._draws = 0, 0.0
 
     @property
     def budget(self) -> Budget:
         return self.view.budget
 
-    def check(self, chunk: Chunk, people: int) -> tuple[Standing, Tally]:
-        """Takes the rows since the last check, and how many distinct ones have come in all.
+    def check(self, chunk: Chunk, people: int, draws: float) -> tuple[Standing, Tally]:
+        """Takes the rows since the last check, how many distinct ones have come in all, and how often each has.
 
         Returns where the groups stand in view, and the tally of these rows alone.
         """
-        self.checks, self._people = self.checks + 1, people
+        self.checks += 1
+        self._people, self._draws = people, draws
         thresholds = self.view.thresholds(chunk)
         fresh = self.view.tally(chunk, thresholds)
         span = min(1 + _VIEW_SHARE * self.checks, max(_VIEW_ROWS / len(chunk.rows), 2))
@@ -79,7 +81,8 @@ class Helm:
     def aims(self, standing: Standing) -> np.ndarray:
         aims = np.ones_like(standing.errors)
         pushed = min(max(self.widest / self.budget.limit - 1, 0), 1)  # 0 for a model that keeps the budget by itself
-        whole = TRAINING_MARGIN + pushed * flattery(self.budget, standing.errors[standing.is_whole])
+        repeated = float(np.interp(self._draws, _BY_HEART, (0, 1)))
+        whole = TRAINING_MARGIN + pushed * repeated * flattery(self.budget, standing.errors[standing.is_whole])
         for own, margin in (
             (standing.is_whole, whole),
             (standing.has_say & ~standing.is_whole, SLICE_MARGIN),
@@ -88,9 +91,11 @@ class Helm:
         return aims
 
     def worst_sets(self, count: int) -> np.ndarray:
-        """Those that are furthest beyond their aims in the tally."""
+        """Those that are furthest apart in the tally, allowing for their noise."""
         standing = self.view.standing(self.tally)
-        excesses = (standing.distances / self.aims(standing) * standing.has_say).max((0, 2), initial=0)
+        excesses = (standing.distances / (self.budget.limit + standing.errors) * standing.has_say).max(
+            (0, 2), initial=0
+        )
         return np.sort(np.argsort(-excesses, kind="stable")[:count])
 
     def _excesses(self, standing: Standing) -> np.ndarray:
