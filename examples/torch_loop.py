@@ -32,4 +32,5 @@ for max_gap in (1.0, 0.1):  # a budget of 1 is as good as none
         schedule.step()
         fairness.observe(model(x[val.indices]), val.indices)
     gap = decision_gap(model(x[test.indices]), table, test.indices)
-    print(f"budget {max_gap}: weight {fairness.penalty_weight:.1f}, test gap {gap.value:.2f}, at least {gap.low:.2f}")
+    rmse = (model(x[test.indices]) - y[test.indices]).square().mean().sqrt() / y.std()
+    print(f"budget {max_gap}: weight {fairness.penalty_weight:.1f}, relative RMSE {rmse:.2f}, test gap {gap.value:.2f}")

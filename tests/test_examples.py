@@ -5,8 +5,10 @@ import shlex
 import sys
 import warnings
 
+import numpy as np
 import pytest
 import torch
+from sklearn.metrics import roc_auc_score
 
 from cifair_cli.command import parse
 from tests.helpers.marks import ROOT
@@ -24,14 +26,16 @@ def gaps_in(printed):
 
 @pytest.mark.slow
 def test_the_torch_loop_closes_the_gap(tmp_path):
-    before, after = gaps_in(forked(EXAMPLES / "torch_loop.py", cwd=tmp_path))
-    assert (before > 0.7, after < 0.25) == (True, True)  # on 6,000 test rows in 8 confounded groups
+    printed = forked(EXAMPLES / "torch_loop.py", cwd=tmp_path)
+    (before, after), rmse = gaps_in(printed), float(re.findall(r"RMSE ([\d.]+)", printed)[1])
+    assert (before > 0.7, after < 0.13, rmse < 0.97) == (True, True, True)  # a constant has a relative RMSE of 1
 
 
 @pytest.mark.slow
 def test_lightning_on_two_devices_reports_once(tmp_path):
-    (gap,) = gaps_in(forked(EXAMPLES / "lightning_devices.py", cwd=tmp_path))
-    assert gap < 0.3
+    (found,) = re.findall(r"RMSE (.+), gap (.+), from (.+) to", forked(EXAMPLES / "lightning_devices.py", cwd=tmp_path))
+    rmse, gap, low = map(float, found)
+    assert (rmse < 0.95, gap < 0.17, low < 0.1) == (True, True, True)  # 8 confounded groups make the gap noisy
 
 
 def accuracy_and_gap(*arguments, cwd):
@@ -43,7 +47,7 @@ def accuracy_and_gap(*arguments, cwd):
 def test_accelerate_keeps_the_budget(tmp_path):
     pytest.importorskip("accelerate")
     accuracy, gap = accuracy_and_gap(EXAMPLES / "accelerate_loop.py", cwd=tmp_path)
-    assert (accuracy > 0.72, gap < 0.15) == (True, True)  # without the budget the gap is 0.37
+    assert (accuracy > 0.72, gap < 0.12) == (True, True)  # without the budget the gap is 0.37
 
 
 @pytest.mark.slow
@@ -61,8 +65,8 @@ def test_hugging_faces_trainer_keeps_the_budget(tmp_path):
     sizes |= {"hidden_dropout_prob": 0, "attention_probs_dropout_prob": 0}
     torch.manual_seed(0)
     transformers.BertModel(transformers.BertConfig(vocab_size=len(words), **sizes)).save_pretrained(tmp_path)
-    accuracy, gap = accuracy_and_gap(EXAMPLES / "text_encoder.py", tmp_path, 0.005, cwd=tmp_path)
-    assert (accuracy > 0.68, gap < 0.25) == (True, True)  # without the budget the gap is 0.55
+    accuracy, gap = accuracy_and_gap(EXAMPLES / "text_encoder.py", tmp_path, 0.001, cwd=tmp_path)
+    assert (accuracy > 0.76, gap < 0.18) == (True, True)  # without the budget the gap is 0.55
 
 
 OWN_NAMES = ("budget.md", "penalty.md", "graphs.md")  # these say that they use the reader's frame and model
@@ -83,7 +87,9 @@ def test_the_python_in_the_docs_runs(page, tmp_path, monkeypatch, capsys):
             "Not met",
             "Met",
         ]
+        assert np.corrcoef(names["repaired"], names["scores"][names["second"]])[0, 1] > 0.95
     if page.name == "tutorial.md":
+        assert roc_auc_score(names["study"].encoded.labels[names["test"]], names["scores"]) > 0.74
         printed = capsys.readouterr().out
         assert "['married given age, region']" in printed
         assert re.search(r"years_employed: groups differ by [23]\d%, and marriage causes [012]%", printed)
@@ -95,7 +101,7 @@ def test_the_readmes_block_needs_nothing_else_and_closes_the_gap(capsys):
     with warnings.catch_warnings(action="error", category=UserWarning):
         exec(source, {})
     before, after = map(int, re.findall(r"(\d+) points", capsys.readouterr().out))
-    assert (before > 20, after < 9) == (True, True)
+    assert (before > 20, 1 < after < 9) == (True, True)
 
 
 ENTRIES = {

@@ -19,6 +19,7 @@ ROLES = "--target approved --sensitive sex --exogenous sex"
 NEW = scored(20_000, 1)
 
 
+@pytest.mark.slow
 def test_a_fit_at_a_ratio_writes_its_decisions_and_so_does_its_export(folder, capsys):
     applicants(5000).to_csv("t.csv", index=False)
     NEW.to_csv("new.csv", index=False)

@@ -6,6 +6,7 @@ import pytest
 import torch
 from scipy.special import softmax
 from scipy.stats import ks_2samp
+from sklearn.metrics import roc_auc_score
 
 import cifair_cli
 from cifair_reg import FairnessWarning
@@ -32,6 +33,7 @@ def test_a_repair_is_an_ordinary_run_that_needs_only_the_score_and_the_group(fol
     found, summary = pd.read_csv("p.csv")["prediction"], cifair_cli.Run.load("run").summary
     assert (gap_of(found, new) < 0.05, summary["method"], summary["reads_sensitive"]) == (True, "Maps", True)
     assert found.mean() == pytest.approx(new["score"].mean(), abs=0.005)
+    assert found.corr(new["score"]) > 0.9
     gaps = [point["gap"] for point in summary["frontier"]]
     assert (gaps[0], min(gaps) < 0.08, len(set(gaps)) > 5) == (summary["unpenalised"]["gap"], True, True)
     cifair("export run --out served")
@@ -63,7 +65,7 @@ def test_class_probabilities_in_any_order_are_repaired_together():
     run = cifair_cli.repair(frame, prediction=["mid", "high", "low"], max_gap=0.15, **ROLES)
     np.testing.assert_allclose((found := run.predict(frame)).sum(axis=1), 1)
     assert max(gap_of(column, frame) for _, column in found.items()) < 0.17
-    assert run.summary["unpenalised"]["auc"] > 0.8
+    assert (run.summary["unpenalised"]["auc"] > 0.8, run.summary["test"]["auc"] > 0.72) == (True, True)
 
 
 def test_fair_scores_come_back_as_they_are_and_decisions_are_refused():
@@ -80,6 +82,7 @@ def test_fit_trains_once_where_maps_suffice_and_its_model_holds_them():
     run = cifair_cli.fit(frame, max_gap=0.1, **options)
     assert [trial["name"] for trial in run.summary["search"]] == ["weight_0", "weight_0+maps"]
     found = run.predict(new)["prediction"]
+    assert roc_auc_score(new["approved"], found) > 0.78
     assert max(gap_of(part, new) for _, part in found.groupby(new["owner"])) < 0.1
     inputs = Study(frame, "approved", "sex").encoded.encode(new)
     for model in (run.model, torch.export.load(run.export("served") / "model.pt2").module()):
@@ -91,5 +94,6 @@ def test_fit_trains_once_where_maps_suffice_and_its_model_holds_them():
 def test_fit_without_the_sensitive_column_trains_with_the_budget_and_says_what_it_is():
     run = cifair_cli.fit(applicants(4000), max_gap=0.1, hide_sensitive=True, trainer={"max_steps": 250}, **ROLES)
     new = applicants(20_000, 1)
-    assert gap_of(run.predict(new.drop(columns="sex"))["prediction"], new) < 0.11
+    found = run.predict(new.drop(columns="sex"))["prediction"]
+    assert (gap_of(found, new) < 0.11, roc_auc_score(new["approved"], found) > 0.75) == (True, True)
     assert (run.summary["method"], run.summary["reads_sensitive"]) == ("Budgeted training", False)

@@ -50,6 +50,7 @@ def test_strata_that_are_too_small_bring_the_pooled_gap_and_its_flag(capsys):
     cifair(f"{line} --target approved --pooled --strict")
 
 
+@pytest.mark.slow
 def test_a_fit_like_for_like_keeps_the_true_gap_and_the_admissible_signal():
     frame, new = WORLD.sample(8000, 0), WORLD.sample(10_000, 1)
     options = {
@@ -63,6 +64,7 @@ def test_a_fit_like_for_like_keeps_the_true_gap_and_the_admissible_signal():
     assert roc_auc_score(new["y"], run.predict(new)["prediction"]) > 0.91
 
 
+@pytest.mark.slow
 def test_rows_without_a_group_train_the_model_and_get_scores(capsys):
     frame, new = partly_recorded(6000, 0, False), partly_recorded(20_000, 1, False)
     frame.drop(columns="group").to_csv("t.csv", index=False)

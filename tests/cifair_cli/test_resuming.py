@@ -12,15 +12,9 @@ from cifair_cli.training import DEFAULT, Resolved, _settings, _trainings
 from tests.helpers.marks import ROOT, without_charts
 from tests.helpers.tables import applicants
 
-pytestmark = without_charts
+pytestmark = [without_charts, pytest.mark.usefixtures("folder")]
 STORED = ROOT / "tests" / "stored"
 OPTIONS = {"target": "approved", "sensitive": "sex", "penalty_weight": 5, "trainer": {"max_steps": 12}}
-
-
-@pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    return tmp_path
 
 
 def files_in(folder):

@@ -53,7 +53,8 @@ def test_a_regressor_works_on_polars_with_sample_weights():
 
     model = make_pipeline(StandardScaler(), LGBMRegressor(**TREES))
     repaired = RepairedRegressor(model, "male").fit(of(X), X["income"] - 90 * X["debt"], 1 + X.index % 3)
-    assert gap_of(repaired.predict(of(NEW))) < 0.06
+    scores = repaired.predict(of(NEW))
+    assert (gap_of(scores) < 0.06, np.corrcoef(scores, NEW["income"] - 90 * NEW["debt"])[0, 1] > 0.9) == (True, True)
 
 
 def test_a_fitted_model_is_kept_and_rows_that_it_learned_by_heart_are_noticed():
@@ -68,6 +69,7 @@ def test_a_fitted_model_is_kept_and_rows_that_it_learned_by_heart_are_noticed():
     for repaired in (on_seen, on_new):
         scores = repaired.predict_proba(NEW)[:, 1]
         assert gap_of(scores) < 0.12 < 0.25 < gap_of(own)
+        assert roc_auc_score(NEW_Y, scores) > 0.76
         assert (np.diff(scores[women][own[women].argsort()]) >= -1e-12).all()
 
 
@@ -92,6 +94,7 @@ CANNOT_APPLY = {
 }
 
 
+@pytest.mark.slow
 @briefly_trained
 @pytest.mark.skipif(not hasattr(estimator_checks, "estimator_checks_generator"), reason="needs scikit-learn 1.6")
 @pytest.mark.parametrize("kind", [RepairedClassifier, RepairedRegressor])

@@ -85,6 +85,7 @@ def test_a_gap_that_is_met_names_a_ratio_that_is_not():
 
 
 @each_kind
+@pytest.mark.slow
 def test_a_plain_loop_ends_near_it(budget):
     fairness = FairnessBudget(TABLE, budget=budget)
     model = trained(lambda out, rows: fairness(out.sigmoid(), rows, Y[rows] > 0), batch=128, epochs=10)[0]

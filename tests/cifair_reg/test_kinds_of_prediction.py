@@ -142,6 +142,7 @@ def test_the_known_rows_stand_for_all():
     assert decision_gap(scores, table).value == pytest.approx(expected, abs=0.025)
 
 
+@pytest.mark.slow
 def test_a_repair_with_unknown_groups_is_fair_to_all_people():
     frame, new = (coverage.partly_recorded(rows, seed, at_random=False) for seed, rows in enumerate((8000, 20_000)))
     model = RepairedClassifier(LogisticRegression(), "recorded", max_gap=0.1, missing="keep")

@@ -100,6 +100,7 @@ def test_maps_keep_a_budget_like_for_like(budget):
     assert np.corrcoef(scores, pd.concat(fresh)["before"])[0, 1] > 0.9
 
 
+@pytest.mark.slow
 def test_one_training_keeps_the_true_gap_and_the_thirds_and_beats_the_total_effect():
     own, total = (like_for_like.trained(50, total) for total in (False, True))
     assert (own["True gap"] < 0.065, own["Gap in the worst third"] < 0.11) == (True, True)

@@ -117,6 +117,7 @@ def test_scores_that_are_mostly_zero_stay_tied_across_groups():
     with warnings.catch_warnings(action="error"):
         repaired = fit_repair(scores, plain(group), 0.03)(scores, group)
     assert decision_gap(repaired, plain(group)).value <= 0.03
+    assert np.corrcoef(scores, repaired)[0, 1] > 0.8
 
 
 def test_a_tie_between_groups_survives_rounding():
@@ -124,6 +125,7 @@ def test_a_tie_between_groups_survives_rounding():
     scores = torch.tensor(np.array([0.1, 0.3, 0.7, 0.9])[np.arange(1000) % 4])
     repair = fit_repair(scores, plain(group))
     assert decision_gap(repair(scores.float().double(), group), plain(group)).value < 1e-9
+    assert len(repair(scores, group).unique()) == 2
 
 
 def test_tiny_and_unknown_groups_do_not_spoil_the_large_ones():

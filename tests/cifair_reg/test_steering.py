@@ -53,6 +53,7 @@ def test_the_tally_shows_what_the_exact_measure_does(budget):
     assert found == pytest.approx(decision_gap(scores, table, budget=budget).value, abs=0.015)
 
 
+@pytest.mark.slow
 def test_a_rare_outcome_in_a_small_group_is_not_flattened():
     own = frontier.invented(7, 0.1, (0.91, 0.09), 1.2)
     gap, auc = frontier.trained(own, FairnessBudget(own.table, 0.05), 7, epochs=6)
@@ -103,6 +104,7 @@ def test_a_collapse_and_an_end_far_over_the_budget_are_named():
         fed(fairness, X[:, 1] / 100)
 
 
+@pytest.mark.slow
 def test_a_constant_learning_rate_ends_near_the_budget():
     x, y, group = (torch.cat(parts) for parts in zip((X, Y, GROUP), FRESH, strict=True))
     own = frontier.Problem(x, (y[:, 0] > 0).float(), group, len(X))

@@ -199,6 +199,7 @@ def test_prove_aims_lower_and_says_when_it_is_out_of_reach(capsys):
     }
     proved = cifair_cli.fit(applicants(9000), max_gap=0.1, **options).summary
     assert (proved["verdict"], proved["aim"] < 0.04, proved["split_rows"]["test"]) == ("met", True, 3150)
+    assert proved["test"]["auc"] > 0.78
     assert "tightest budget that the test rows could prove" in capsys.readouterr().err
     short = cifair_cli.fit(applicants(1000), max_gap=0.1, **options).summary
     assert short["aim"] == 0.1
@@ -220,6 +221,7 @@ def test_the_loans_meet_their_budget_and_show_their_true_gap():
     with warnings.catch_warnings(action="error", category=FairnessWarning):
         found = cifair_cli.fit("loans", prove=True, trainer={"max_steps": 60}).summary
     assert found["adjustment_sets_in_words"] == ["married given age, region"]
+    assert found["test"]["auc"] > 0.75
     assert (found["verdict"], found["test"]["gap_low"] <= found["true_gap"] <= found["test"]["gap_high"]) == (
         "met",
         True,

@@ -85,6 +85,7 @@ def test_columns_with_few_values_are_not_taken_for_copies():
         assert RepairedClassifier(LogisticRegression(), "sex", max_gap=0.9).fit(X.round(), Y).table_.people is None
 
 
+@pytest.mark.slow
 def test_people_stay_out_of_the_rows_that_choose_the_repair():
     rng = np.random.default_rng(0)
 
@@ -94,7 +95,9 @@ def test_people_stay_out_of_the_rows_that_choose_the_repair():
     people = np.arange(800).repeat(8)
     repeated = widened(X[:800]).iloc[people].assign(c=lambda f: f["c"] + rng.normal(0, 0.05, 6400))
     model = RepairedClassifier(LogisticRegression(), "sex", [["noise0"]], 0.1).fit(repeated, Y[people], groups=people)
-    assert (model.gap_.rows % 8, roc_auc_score(NEW_Y, model.predict_proba(widened(NEW))[:, 1]) > 0.81) == (0, True)
+    scores = model.predict_proba(widened(NEW))[:, 1]
+    assert (model.gap_.rows % 8, roc_auc_score(NEW_Y, scores) > 0.81) == (0, True)
+    assert ks_2samp(scores[NEW["sex"] == 0], scores[NEW["sex"] == 1], method="asymp").statistic < 0.15
 
 
 @recent
