@@ -161,12 +161,12 @@ def steered(table: str, seed: int) -> list[dict[str, float]]:
 
 
 def by_the_command(seed: int) -> list[dict[str, float]]:
-    """`fit --hide-sensitive` on HMDA, whose training split is as large as the loop's, beside its own fixed weights."""
-    known, new = (mortgages(seed).iloc[rows] for rows in (slice(43_000), slice(43_000, None)))
+    """`fit --hide-sensitive` on HMDA, on the same rows as the loop, beside its own fixed weights."""
+    known, new = (mortgages(seed).iloc[rows] for rows in (slice(30_000), slice(30_000, None)))
     options = {"target": "high_priced", "sensitive": "race", "exogenous": "race", "hide_sensitive": True, "seed": seed}
 
     def point(**stated: float) -> Point:
-        scores = run_of("fit", known, **options, **stated).predict(new).to_numpy()
+        scores = run_of("fit", known, **options, test_fraction=0.02, **stated).predict(new).to_numpy()
         gap = kolmogorov_gap([scores[new["race"] == race] for race in ("Black", "White")])
         return gap, roc_auc_score(new["high_priced"], scores)
 
