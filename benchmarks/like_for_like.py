@@ -179,7 +179,7 @@ def on_adult() -> dict[str, str]:
         whole_adult()[0].to_csv(f"{folder}/adult.csv", index=False)
         for label, flags in runs.items():
             seconds, found = timed(ROOT, ["fit", f"{folder}/adult.csv", *roles, *flags])
-            lines[label] = f"{seconds:.0f} s; {found['adjustment_sets']} sets; AUC {found['test']['auc']:.3f}"
+            lines[label] = f"{seconds:.0f} s; sets: {found['adjustment_sets']}; AUC {found['test']['auc']:.3f}"
     return lines
 
 

@@ -16,6 +16,7 @@ from ..measures import (
     checked_outcomes,
     decision_gap,
     distance_in_words,
+    failing_slices,
     is_surely_over,
     large_groups_of,
     limit_in_words,
@@ -260,9 +261,11 @@ class FairnessBudget(nn.Module):
         self._helm.hear(Chunk(scores.numpy(), own.numpy(), np.ones(len(own))), overrules)
         self._held_out = large_groups_of(found).value if overrules else UNKNOWN
         if overrules:
+            shown = max([self._held_out, *(pair.value for pair in failing_slices(found, self.budget).values())])
+            where = " in a slice of the admissible columns" * (shown > self._held_out)
             self._watch.say(
                 "overruled",
-                f"The observed rows show {distance_in_words(self.budget, self._held_out)}, surely beyond the budget "
+                f"The observed rows show {distance_in_words(self.budget, shown)}{where}, surely beyond the budget "
                 f"of {limit_in_words(self.budget)}, though the training rows do not. The model may have learned those "
                 "by heart, so the observed rows overrule them and raise the penalty weight. Fewer epochs or more "
                 "regularisation help too.",

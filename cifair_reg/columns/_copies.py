@@ -30,6 +30,9 @@ def copies_in(features: pd.DataFrame, target: pd.DataFrame) -> np.ndarray | None
                 "or weight each row by one over its number of copies."
             )
             return numbers
+    # People can be alike in many columns of few values, as in a census, but hardly in one of very many.
+    if 2 * max(len(np.unique(column[repeats])) for column in columns) < len(np.unique(numbers[repeats])):
+        return None
     rng = np.random.default_rng(0)
     shuffled = _numbered([rng.permutation(column) for column in columns], len(features))
     if len(shuffled) - shuffled.max() - 1 > _BY_CHANCE * repeats.sum():

@@ -6,8 +6,10 @@ import pytest
 import torch
 
 import graphs
+from benchmarks.peers import whole_adult
 from cifair_reg import PropensityWeights, balance_weights, fit_weights
 from datamodules import Study, TabularDataModule
+from tests.helpers.marks import needs_data
 from tests.helpers.tables import applicants
 
 
@@ -93,3 +95,9 @@ def test_weights_remember_their_sets_through_copies_and_files(names):
     assert not torch.allclose(told.weights, table.for_training().weights, rtol=0.01)
     with pytest.raises(ValueError, match="Pass adjustment_sets"):
         balance_weights(told, frame)
+
+
+@needs_data
+def test_the_people_of_a_census_who_happen_to_be_alike_are_no_copies():
+    frame = whole_adult()[0]
+    assert (frame.duplicated().mean() > 0.1, Study(frame, "y", "sex").ids) == (True, None)
