@@ -66,6 +66,7 @@ def test_maps_of_version_1_and_weights_of_version_3_load():
     np.testing.assert_allclose(table.sample_weight[:2], [2 / 3, 4 / 3])
 
 
+@pytest.mark.slow
 def test_a_version_1_run_exports_what_it_predicted(tmp_path):
     """Its binned column was read as a number, and must stay so."""
     served = cifair_cli.Run.load(V1).export(tmp_path / "served")

@@ -214,6 +214,7 @@ def test_several_classes_or_outputs_get_a_column_each(target, columns):
         assert 400 < summary("run")["test"]["rmse"] < 600
 
 
+@pytest.mark.slow
 def test_prediction_takes_other_orders_spellings_and_new_levels_and_so_does_the_export(folder):
     cifair(f"{LOANS} {QUICK} --out run")
     run, frame = cifair_cli.Run.load("run"), applicants(50, seed=3).set_axis(range(50, 0, -1))

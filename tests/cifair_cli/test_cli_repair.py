@@ -56,6 +56,7 @@ def test_a_repair_that_hides_the_group_and_has_no_target_stays_close_to_the_scor
     assert program(torch.rand(3, 1).double(), torch.zeros(3, 6)).shape == (3, 1)
 
 
+@pytest.mark.slow
 def test_class_probabilities_in_any_order_are_repaired_together():
     frame = applicants(3000)
     logits = np.outer(frame["income"] - 3450, [0, 1, -1]) / 400 + np.outer(frame["debt"] - 20, [0, 0, 0.1])

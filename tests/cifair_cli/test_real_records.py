@@ -97,6 +97,7 @@ def test_float32_scores_at_the_threshold_are_selected():
     assert sum(line["selected"] for line in found["rates"]) == (frame["score"] > 0.65).sum()
 
 
+@pytest.mark.slow
 def test_a_repair_takes_its_kind_and_brings_deciles_within_the_budget():
     def deciles(frame):
         return frame.assign(score=(10 * frame["score"]).astype(int))

@@ -57,6 +57,7 @@ def test_a_regressor_works_on_polars_with_sample_weights():
     assert (gap_of(scores) < 0.06, np.corrcoef(scores, NEW["income"] - 90 * NEW["debt"])[0, 1] > 0.9) == (True, True)
 
 
+@pytest.mark.slow
 def test_a_fitted_model_is_kept_and_rows_that_it_learned_by_heart_are_noticed():
     forest = encoded(RandomForestClassifier(30, min_samples_leaf=2, random_state=0)).fit(X[:2500], Y[:2500])
     with pytest.warns(FairnessWarning, match="seems to have trained on these rows"):

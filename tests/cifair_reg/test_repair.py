@@ -141,6 +141,7 @@ def test_tiny_and_unknown_groups_do_not_spoil_the_large_ones():
         assert repair([0.25], [9]).tolist() == [0.25]
 
 
+@pytest.mark.slow
 def test_two_class_probabilities_keep_their_sum_and_more_are_sent_to_the_network():
     group = np.arange(3000) % 2
     logits = np.random.default_rng(0).normal(size=(3000, 3)) + np.outer(group, [1, 0, 0])
