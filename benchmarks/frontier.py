@@ -84,6 +84,24 @@ def hmda(seed: int) -> Problem:
     return Problem(torch.tensor(x.to_numpy(float)).float(), y.float(), black, 30_000)
 
 
+def usual_prices(seed: int) -> Problem:
+    """Five of HMDA's columns, the race among them, and the outcome that nine loans in ten have."""
+    whole = hmda(seed)
+    numbers = whole.x[:, [2, 3, 6, 7]]  # amount, ltv, income and dti
+    return Problem(torch.column_stack([numbers, whole.group]), 1 - whole.y, whole.group, whole.known)
+
+
+def exams(seed: int) -> Problem:
+    """Nine in ten pass. A group of 6% is far behind in two of five columns, and the model reads the group."""
+    rng, rows = np.random.default_rng(seed), 112_000
+    group = rng.random(rows) < 0.06
+    x = rng.normal(size=(rows, 4)) - group[:, None] * [1.8, 1.1, 0, 0]
+    merit = x @ [0.65, 0.4, 0.05, 0]
+    intercept = brentq(lambda shift: expit(merit + shift).mean() - 0.9, -30, 30)
+    y, x = rng.random(rows) < expit(merit + intercept), np.column_stack([(x - x.mean(0)) / x.std(0), group])
+    return Problem(torch.tensor(x).float(), torch.tensor(y).float(), torch.tensor(group).long(), 12_000)
+
+
 def public(seed: int, kind: type) -> Problem:
     study = kind(seed=seed, sensitive_inputs=False)
     order = np.concatenate([study.splits[name] for name in ("train", "val", "test")])
@@ -98,6 +116,7 @@ def _invented(rate: float | None, shares: tuple[float, ...], signal: float) -> C
 
 TABLES: dict[str, Callable[[int], Problem]] = {
     "HMDA": hmda,
+    "HMDA, five columns with the race, outcome 90%": usual_prices,
     "Adult": functools.partial(public, kind=Adult),
     "OULAD": functools.partial(public, kind=OULAD),
     "Outcome 2%, group 10%, strong": _invented(0.02, (0.9, 0.1), 2),
@@ -106,6 +125,7 @@ TABLES: dict[str, Callable[[int], Problem]] = {
     "Outcome 10%, group 10% of three, weak": _invented(0.1, (0.6, 0.3, 0.1), 0.8),
     "Outcome 50%, group 3%, weak": _invented(0.5, (0.97, 0.03), 0.8),
     "Outcome 50%, group 50%, strong": _invented(0.5, (0.5, 0.5), 3),
+    "Outcome 90%, five columns with the group of 6%": exams,
     "Regression, group 10%, weak": _invented(None, (0.9, 0.1), 0.5),
     "Regression, group 30%, strong": _invented(None, (0.7, 0.3), 2),
 }

@@ -27,6 +27,7 @@ from . import (
     commands,
     coverage,
     frontier,
+    habits,
     like_for_like,
     models,
     own_loop,
@@ -128,6 +129,26 @@ def steering() -> str:
         for label, runs in results.items()
     }
     return _table("Table", lines)
+
+
+def shipping() -> str:
+    seeds = range(3, 6)  # those under 3, and from 100, were seen in tuning
+    results = _measured({name: (habits.beside_fixed_weights, {"name": name}, seeds) for name in habits.HABITS})
+    results["All"] = pd.concat(results.values())
+    lines = {}
+    for label, runs in results.items():
+        gap, cut_off, ratio = (runs.loc[runs["kind"] == kind, "distance"] for kind in habits.KINDS)
+        beyond, behind = runs[runs["surely beyond"]], runs["behind"].dropna()
+        lines[label] = {
+            "Gap": _mean_and_worst(gap),
+            "At a cut-off": _mean_and_worst(cut_off),
+            "Ratio": f"{1 - ratio.mean():.2f} (worst {1 - ratio.max():.2f})",
+            "Near or within": f"{runs['is near'].sum()} of {len(runs)}",
+            "Surely beyond; in silence": f"{len(beyond)}; {(~beyond['notice']).sum()}",
+            "Notices": str(runs["notice"].sum()),
+            "Behind the grid": f"{behind.mean():.3f} in {len(behind)}" if len(behind) else "-",
+        }
+    return _table("Habit", lines)
 
 
 def simulations() -> str:
@@ -290,7 +311,8 @@ def speed() -> str:
     return _table("What", {label: {"Time": result} for label, result in lines.items()})
 
 
-_ALL = adult, steering, simulations, libraries, pooled, estimators, unrecorded, intervals, audits, promises, speed
+_TRAININGS = adult, shipping, steering, simulations, libraries, pooled, estimators, unrecorded
+_ALL = *_TRAININGS, intervals, audits, promises, speed
 PARTS = {part.__name__: part for part in _ALL}
 
 

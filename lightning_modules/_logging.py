@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import re
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -11,24 +10,26 @@ import lightning
 import torch
 from torch import Tensor
 
-from cifair_reg import Budget, FairnessBudget, PropensityWeights
-from cifair_reg.measures import Measured, budgeted_figures
+from cifair_reg import Budget, DecisionGap, PropensityWeights
+from cifair_reg.budget import HeldOut
+from cifair_reg.columns import notify
+from cifair_reg.measures import ANY_GAP, UNDECIDED, Measured, figures_by_name
 
 from ._calling import from_datamodule, group_of
 
 _MAX_CHARTS = 64  # of one kind; more would bury the dashboard
+_VERDICTS = {"met": 1, UNDECIDED: 0, "not met": -1}
 
 
 def _dashboard(budget: Budget | None) -> dict[str, Any]:
     """Each chart has a list of regular expressions for tags."""
-    title, tags = "Decision gap and budget", ["val/gap(/|$)", "budget/gap$", "budget/max_gap$"]
-    if budget is not None and budget.is_ratio:
-        title, tags = "Ratio and budget", ["val/ratio(/|$)", "budget/ratio$", "budget/min_ratio$"]
-    elif budget is not None and not budget.is_plain:
-        tags[0] = "val/budgeted_gap(/|$)"
+    (name,) = figures_by_name(budget or ANY_GAP, 0)
+    title, limit = ("Ratio", "min_ratio") if name == "ratio" else ("Gap", "max_gap")
     charts = {
-        title: tags,
-        "Penalty weight": ["budget/penalty_weight$", "train_step/penalty_weight$"],
+        f"{title} and budget": [f"val/{name}(/|$)", f"train/{name}$", f"budget/{limit}$"],
+        "Over the budget, on validation rows": ["val/over_budget(/|$)"],
+        "Gap with its sign": ["val/signed_gap(/|$)", "train/signed_gap$"],
+        "Penalty weight": ["budget/(penalty|simulated)_weight$", "train_step/penalty_weight$"],
         "Validation AUC or RMSE": ["val/(auc|rmse)(/|$)"],
     }
     return {"Fairness": {name: ["Multiline", own] for name, own in charts.items()}}
@@ -65,7 +66,7 @@ def log_values(
 ) -> None:
     for name, value in values.items():
         on_device = torch.as_tensor(value, dtype=torch.float32).to(module.device)
-        shown = name in ("auc", "rmse", "gap", "ratio", "budgeted_gap")
+        shown = stage != "train" and name in ("auc", "rmse", "gap", "ratio", "budgeted_gap")
         module.log(
             f"{stage}/{name}{ending}",
             on_device,
@@ -74,16 +75,6 @@ def log_values(
             sync_dist_group=group_of(module),
             add_dataloader_idx=False,
         )
-
-
-def budget_values(fairness: FairnessBudget) -> dict[str, float]:
-    """Where the steering stands, in the budget's own terms."""
-    budget, values = fairness.budget, {"penalty_weight": fairness.penalty_weight}
-    if budget.is_ratio:
-        values |= {"min_ratio": 1 - budget.limit, "ratio": 1 - fairness.gap}
-    else:
-        values |= {"max_gap": budget.limit, "gap": fairness.gap}
-    return {name: value for name, value in values.items() if not math.isnan(value)}
 
 
 def log_fairness(
@@ -97,22 +88,37 @@ def log_fairness(
     steps_ago: int = 0,
     budget: Budget | None = None,
     target: Tensor | None = None,
-) -> float:
-    """Logs a whole split's measures, and returns its unfairness.
+) -> Measured | None:
+    """Logs a whole split's measures, and returns them, unless the model has diverged.
 
     `points` are what the penalty sees, and `scores` what a decision would put a threshold on.
     """
-    if not points.isfinite().all():  # a diverged model is for the trainer's own checks to stop
-        own = [] if budget is None or budget.is_plain else ["ratio" if budget.is_ratio else "budgeted_gap"]
-        log_values(module, stage, dict.fromkeys(["unfairness", "gap", *own], torch.nan), ending)
-        return torch.nan
+    if not points.isfinite().all():  # that is for the trainer's own checks to stop
+        names = ["unfairness", "gap", *figures_by_name(budget or ANY_GAP, 0)]
+        log_values(module, stage, dict.fromkeys(names, torch.nan), ending)
+        return None
     measured = Measured.of(table, rows, points, scores, budget=budget, target=target)
-    gap = measured.gap
-    headline = {"unfairness": measured.unfairness, "gap": gap.value, "gap_low": gap.low, "gap_high": gap.high}
-    log_values(module, stage, headline | budgeted_figures(measured.judged), ending)
+    gap, judged, step = measured.gap, measured.judged, _step(module.trainer) - steps_ago
+    headline = {"unfairness": measured.unfairness, **figures_by_name(ANY_GAP, gap.value, gap.low, gap.high)}
+    if budget is not None:
+        headline = HeldOut.of(judged).scalars(budget) | headline
+    log_values(module, stage, headline, ending)
+    if stage == "test" and budget is not None:
+        _give_verdict(module, ending, judged, step)
     if not module.trainer.sanity_checking:
-        _log_details(module.trainer, stage, ending, measured, _step(module.trainer) - steps_ago)
-    return measured.unfairness
+        _log_details(module.trainer, stage, ending, measured, step)
+    return measured
+
+
+def _give_verdict(module: lightning.LightningModule, ending: str, gap: DecisionGap, step: int) -> None:
+    verdict, words = gap.verdict(), gap.in_words()
+    log_values(module, "test", {"verdict": _VERDICTS[verdict]}, ending)
+    for writer in _writers(module.trainer):  # indented, so that the users' labels are not read as Markdown
+        writer.add_text(f"test/verdict{ending}", "    " + " ".join(words.split()), step)
+    if verdict == "not met" and module.trainer.is_global_zero:
+        notify(f"The model misses its budget on the test rows. {words}")
+    elif module.trainer.test_loop.verbose:
+        module.print(words)
 
 
 def _log_details(trainer: lightning.Trainer, stage: str, ending: str, measured: Measured, step: int) -> None:

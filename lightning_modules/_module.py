@@ -12,11 +12,13 @@ import torch
 from torch import Tensor, nn
 
 from cifair_reg import Budget, FairnessBudget, InterventionalFairnessLoss, PropensityWeights
+from cifair_reg.budget import HeldOut
 from cifair_reg.columns import notify
-from cifair_reg.measures import any_budget_of, beats_a_constant, weighted_mean
+from cifair_reg.measures import Measured, any_budget_of, beats_a_constant, weighted_mean
 from cifair_reg.ranks import rank_and_size, running_group, sum_over_ranks
 from cifair_reg.weights import as_matrix
 
+from ._budgets import ModuleBudget, SimulatedBudget
 from ._calling import (
     from_datamodule,
     in_eval_mode,
@@ -26,7 +28,7 @@ from ._calling import (
     table_for,
     unpacked,
 )
-from ._logging import budget_values, log_fairness, log_graph, log_settings, log_values
+from ._logging import log_fairness, log_graph, log_settings, log_values
 from ._splits import Splits
 from ._state import HeldPenalty, plain
 
@@ -104,8 +106,12 @@ class FairModule(lightning.LightningModule):
 
     @property
     def fairness_budget(self) -> FairnessBudget | None:
-        """With a budget, once training has been set up: its `penalty_weight` and `gap` say where it stands."""
-        return self._penalty.module if isinstance(self._penalty.module, FairnessBudget) else None
+        """With a budget, once training has been set up: its `scalars()` say where it stands."""
+        return self._budget
+
+    @property
+    def _budget(self) -> ModuleBudget | None:
+        return self._penalty.module if isinstance(self._penalty.module, ModuleBudget) else None
 
     def losses_of(self, outputs: Tensor, target: Tensor) -> Tensor:
         """Each row's task loss. Here and below, `outputs` are the backbone's, as (rows, outputs)."""
@@ -146,14 +152,20 @@ class FairModule(lightning.LightningModule):
             if self.budget is None:
                 self._penalty.module = InterventionalFairnessLoss(fit_table, **self._penalty_options)
             else:
-                self._penalty.module = FairnessBudget(fit_table, budget=self.budget, **self._penalty_options)
-            self._penalty.restore()
+                self._penalty.module = ModuleBudget(fit_table, self.budget, **self._penalty_options)
+            self._penalty.simulated = None
+        if stage == "fit" and self.budget is not None and self._penalty.simulated is None:
+            simulation = self._simulation()
+            if simulation is not None:
+                self._penalty.simulated = SimulatedBudget(simulation.table, self.budget, **self._penalty_options)
+        self._penalty.restore()
 
     def configure_optimizers(self) -> Any:
         settings = self.hparams
         adam = torch.optim.AdamW if settings["decoupled_weight_decay"] else torch.optim.Adam
         # In true float16 the square of a gradient under 0.01 rounds to 0, and so would Adam's usual epsilon.
-        eps = 1e-2 if any(parameter.dtype == torch.float16 for parameter in self.parameters()) else 1e-8
+        trained = (parameter for parameter in self.parameters() if parameter.requires_grad)
+        eps = 1e-2 if any(parameter.dtype == torch.float16 for parameter in trained) else 1e-8
         optimizer = adam(self.parameters(), settings["learning_rate"], eps=eps, weight_decay=settings["weight_decay"])
         if settings["schedule"] == "constant":
             return optimizer
@@ -190,7 +202,7 @@ class FairModule(lightning.LightningModule):
         loss = losses.sum() * (rank_and_size(group)[1] / count.clamp_min(1))
 
         weight = self._current_weight()
-        remembers = self.fairness_budget is not None or self._penalty_options.get("memory")
+        remembers = self._budget is not None or self._penalty_options.get("memory")
         self._batch_target = target  # a subclass's `penalty_of` takes none
         penalty = self.penalty_of(outputs if weight or remembers else outputs.detach(), rows)
         self._epoch_totals = self._epoch_totals + torch.stack([loss, penalty, torch.ones_like(loss)]).detach()
@@ -199,31 +211,37 @@ class FairModule(lightning.LightningModule):
         if every and (self.global_step + 1) % every == 0:
             values: dict[str, Any] = {"loss": loss.detach(), "penalty": penalty.detach(), "penalty_weight": weight}
             log_values(self, "train_step", values)
+        if (simulated := self._penalty.simulated) is not None:
+            inputs, positions = self._simulation().batch(self.global_step)
+            loss = loss + simulated(self._for_budget(simulated, self._simulated_outputs(inputs, outputs)), positions)
         return loss + weight * penalty
 
     def penalty_of(self, outputs: Tensor, rows: Tensor) -> Tensor:
         """A training batch's penalty, before its weight."""
-        simulates = (
-            self.hparams["simulate"] and self._current_weight() and (self.budget is None or self.budget.is_plain)
-        )
-        if (budget := self.fairness_budget) is None:
-            assert self._penalty.module is not None
-            penalty = self._penalty.module(self.points_of(outputs), rows)
-        else:
-            penalty = budget.weight_and_penalty(self._for_budget(budget, outputs), rows, self._batch_target)[1]
-        if not simulates or (simulation := simulation_for(self.trainer)) is None:
+        if (budget := self._budget) is not None:
+            return budget.weight_and_penalty(self._for_budget(budget, outputs), rows, self._batch_target)[1]
+        assert self._penalty.module is not None
+        penalty = self._penalty.module(self.points_of(outputs), rows)
+        if not self._current_weight() or (simulation := self._simulation()) is None:
             return penalty
 
         def simulated_points(inputs: Tensor) -> Tensor:
-            # Dropout would unpair the rows, and batch normalisation must not learn its statistics from them.
-            with in_eval_mode(self.backbone):
-                simulated = self._outputs(inputs.type(self.dtype).to(self.device))
-            keep_eval_mode_in_backward(self.backbone, simulated, outputs)
-            return self.points_of(simulated)
+            return self.points_of(self._simulated_outputs(inputs, outputs))
 
-        options = {key: value for key, value in self._penalty_options.items() if key not in ("memory", "multiclass")}
-        options = ({} if budget is None else {"bandwidth": "robust"}) | options
+        options = {key: value for key, value in self._penalty_options.items() if key != "memory"}
         return (penalty + simulation.penalty(simulated_points, self.global_step, **options)) / 2
+
+    def _simulation(self) -> Any:
+        """Simulated rows have no outcomes, and no use at a cut-off."""
+        simulates = self.hparams["simulate"] and (self.budget is None or self.budget.is_plain)
+        return simulation_for(self.trainer) if simulates else None
+
+    def _simulated_outputs(self, inputs: Tensor, batch_outputs: Tensor) -> Tensor:
+        # Dropout would unpair the rows, and batch normalisation must not learn its statistics from them.
+        with in_eval_mode(self.backbone):
+            outputs = self._outputs(inputs.type(self.dtype).to(self.device))
+        keep_eval_mode_in_backward(self.backbone, outputs, batch_outputs)
+        return outputs
 
     def _for_budget(self, budget: FairnessBudget, outputs: Tensor) -> Tensor:
         if budget.budget.has_cut_off:
@@ -240,8 +258,8 @@ class FairModule(lightning.LightningModule):
         return False
 
     def _current_weight(self) -> float:
-        if (budget := self.fairness_budget) is not None:
-            return budget.penalty_weight
+        if self._budget is not None:
+            return self._budget.penalty_weight
         warmup = self.hparams["warmup_steps"]
         return self.hparams["penalty_weight"] * (min(self.global_step / warmup, 1.0) if warmup else 1.0)
 
@@ -258,12 +276,16 @@ class FairModule(lightning.LightningModule):
         self._epoch_totals = 0.0
 
     def _log_budget(self) -> None:
-        if (budget := self.fairness_budget) is not None:
-            log_values(self, "budget", budget_values(budget))
+        values = {} if self._budget is None else self._budget.training_scalars()
+        if self._penalty.simulated is not None:
+            values["budget/simulated_weight"] = self._penalty.simulated.penalty_weight
+        for tag, value in values.items():
+            stage, name = tag.split("/")
+            log_values(self, stage, {name: value})
 
     def on_train_end(self) -> None:
-        if (budget := self.fairness_budget) is not None and self.trainer.is_global_zero:
-            budget.notify_if_unmet()
+        if self._budget is not None and self.trainer.is_global_zero:
+            self._budget.notify_of_shipped_model(self.trainer.checkpoint_callback)
 
     def validation_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
         inputs, target, rows = unpacked(batch)
@@ -295,18 +317,22 @@ class FairModule(lightning.LightningModule):
             weights = table.sample_weight_of(rows)
             loss = weighted_mean(self.losses_of(outputs, target), weights)
             views = self.points_of(outputs), self.scores_of(outputs)
-            unfairness = log_fairness(self, stage, ending, table, *views, rows, budget=self.budget, target=target)
-            objective = loss + self.hparams["penalty_weight"] * unfairness
+            measured = log_fairness(self, stage, ending, table, *views, rows, budget=self.budget, target=target)
             accuracy = self.accuracy_of(outputs, target, weights)
-            log_values(self, stage, {"loss": loss, "objective": objective, **accuracy}, ending)
+            log_values(self, stage, {"loss": loss, "objective": self._ranking(loss, measured), **accuracy}, ending)
             if stage == "test" and trainer.is_global_zero and not beats_a_constant(self.scores_of(outputs), target):
                 notify("On the test rows the model predicts no better than a constant, which meets every budget.")
 
             in_training = trainer.state.fn == "fit" and not trainer.sanity_checking
-            if (budget := self.fairness_budget) is not None and in_training and loader == 0:
-                rank, size = rank_and_size(self.fairness_process_group)  # all hold the split, so each brings a share
-                share = self._for_budget(budget, outputs[rank::size].float()).to(self.device)
-                budget.observe(share, rows[rank::size], target[rank::size])
+            if self._budget is not None and in_training and loader == 0:
+                self._budget.validated(measured and measured.judged, rows, trainer.checkpoint_callback)
+
+    def _ranking(self, loss: float, measured: Measured | None) -> float:
+        if measured is None:
+            return math.nan
+        if self.budget is None:
+            return loss + self.hparams["penalty_weight"] * measured.unfairness
+        return HeldOut.of(measured.judged).ranked(loss).objective
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
         """Probabilities for a classifier, and the outputs for a regressor: (rows,) or (rows, outputs)."""

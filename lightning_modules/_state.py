@@ -7,33 +7,52 @@ from typing import Any
 
 from cifair_reg import FairnessBudget, InterventionalFairnessLoss
 
+from ._budgets import ModuleBudget, SimulatedBudget
+
 
 @dataclass
 class HeldPenalty:
     """Keeps the penalty out of the module's tree: it exists only after `setup`, so no `state_dict` may depend on it."""
 
-    module: InterventionalFairnessLoss | FairnessBudget | None = None
+    module: InterventionalFairnessLoss | ModuleBudget | None = None
+    simulated: SimulatedBudget | None = None
     saved: dict[str, Any] | None = None  # a checkpoint's, until there is a penalty to take it
 
     def state(self) -> dict[str, Any] | None:
         if self.module is None or not (state := self.module.state_dict()):
             return self.saved
-        return {"table_rows": len(self.module.table), "measure": self._measure(), "state": dict(state)}
+        found = {"table_rows": len(self.module.table), "measure": self._measure(), "state": dict(state)}
+        if isinstance(self.module, ModuleBudget):
+            found["best_checkpoint"] = self.module.best_checkpoint()
+        if self.simulated is not None:
+            found["simulated"] = {"table_rows": len(self.simulated.table), "state": dict(self.simulated.state_dict())}
+        return found
 
     def _measure(self) -> str | None:
         """What a budget limits, whatever the limit. None for the decision gap."""
-        if not isinstance(self.module, FairnessBudget) or self.module.budget.is_plain:
+        if not isinstance(self.module, ModuleBudget) or self.module.budget.is_plain:
             return None
         return repr(self.module.budget.with_limit(0.5))
 
     def restore(self) -> None:
         """On another table the rows mean other people, and another kind of budget steers otherwise. It begins anew."""
-        if self.module is not None and self.saved is not None:
-            same_kind = set(self.saved["state"]) == set(self.module.state_dict())
-            same_kind &= self.saved.get("measure") == self._measure()
-            if same_kind and self.saved["table_rows"] == len(self.module.table):
-                self.module.load_state_dict(self.saved["state"])
-            self.saved = None
+        if self.module is None or self.saved is None:
+            return
+        saved, self.saved = self.saved, None
+        if saved.get("measure") != self._measure() or not _loads(self.module, saved):
+            return
+        if isinstance(self.module, ModuleBudget) and "best_checkpoint" in saved:
+            self.module.load_best_checkpoint(saved["best_checkpoint"])
+        if self.simulated is not None and "simulated" in saved:
+            _loads(self.simulated, saved["simulated"])
+
+
+def _loads(module: InterventionalFairnessLoss | FairnessBudget, saved: dict[str, Any]) -> bool:
+    """Loads a state that suits the module. Both kinds keep their format version under a key of their own."""
+    suits = saved["table_rows"] == len(module.table) and not module.state_dict().keys().isdisjoint(saved["state"])
+    if suits:
+        module.load_state_dict(saved["state"])
+    return suits
 
 
 def plain(value: Any) -> Any:

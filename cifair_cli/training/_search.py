@@ -1,4 +1,4 @@
-"""A fit's own searches: for the weight decay, and for a fixed penalty weight that keeps the budget.
+"""A fit's own searches: for the weight decay, and under the published method for a fixed weight that keeps a budget.
 
 The excess over the budget falls about as the square root of the penalty weight, which lets a few secant steps in
 log-log space find where it is 1.
@@ -64,8 +64,8 @@ def chosen_prior(
     return next(prior for prior, val_loss in tried.items() if val_loss <= 1.03 * min(tried.values()))
 
 
-def within_budget(unpenalised: Trial, train: Callable[[float], Trial], *earlier: Trial) -> Trial:
-    trials = [unpenalised, *earlier]
+def within_budget(unpenalised: Trial, train: Callable[[float], Trial]) -> Trial:
+    trials = [unpenalised]
     while len(trials) <= _MAX_TRAININGS and (weight := _next_weight(trials)) is not None:
         trials.append(train(weight))
     return best_of(trials)

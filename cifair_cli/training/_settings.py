@@ -23,7 +23,7 @@ class Settings:
         warmup_share: of the steps, over which the penalty weight rises from 0.
         epochs: if not given, 30 of them but from 600 to 2,000 steps, and at least 3.
         rows_per_set: in a penalised model's batch. The worst of many noisy sets drives a model to a constant.
-        steers: try maps and one training under the budget, before any search over fixed weights.
+        steers: try maps and one training under the budget, in place of a search over fixed weights.
     """
 
     network: dict[str, Any]

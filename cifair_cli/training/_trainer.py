@@ -22,6 +22,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from tqdm.auto import tqdm
 
 from cifair_reg import BinnedLinear, Budget
+from cifair_reg.budget import BudgetWarning
 from cifair_reg.columns import listing, nearest_name
 from cifair_reg.ranks import rank_and_size, running_group
 from lightning_modules import FairClassifier, FairRegressor
@@ -78,6 +79,7 @@ def _quiet_lightning() -> Iterator[None]:
     levels = [logger.level for logger in loggers]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="lightning")
+        warnings.filterwarnings("ignore", category=BudgetWarning)  # `fit` judges its models by itself
         try:
             for logger in loggers:
                 logger.setLevel(logging.ERROR)

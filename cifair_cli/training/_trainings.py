@@ -78,17 +78,10 @@ class Trainings:
         return encoded.reads(self.study.sensitive) and self.backbone is None and encoded.target.kind != "multiclass"
 
     def within_budget(self, plain: Trial) -> Trial:
-        """The cheap ways first, and the search over fixed weights only where it can do better."""
-        settings = self.resolved.settings
-        if not settings.steers:
+        """The cheap ways first. The published method has no budget, so it searches over fixed weights."""
+        if not self.resolved.settings.steers:
             return within_budget(plain, self.penalised)
-        # Steering would see only the noisy weights, and cost accuracy.
-        searches = plain.excess > 1 and simulates(settings, self.study, self.budget)
-        trained = functools.partial(within_budget, plain, self.penalised) if searches else self._steered
-        tried = tried_in_turn(plain, self._mapped if self.can_map else None, trained, self.study.table, self.budget)
-        if self.budget.is_plain and not searches and all(trial.excess > 1 for trial in tried):
-            steered = [trial for trial in tried if trial.penalty_weight > 0 and not trial.is_mapped]
-            within_budget(plain, self.penalised, *steered)
+        tried_in_turn(plain, self._mapped if self.can_map else None, self._steered, self.study.table, self.budget)
         return best_of(self.trials)
 
     def _steered(self) -> Trial:
@@ -150,9 +143,10 @@ class Trainings:
             schedule = self.resolved.unpenalised if weight == 0 else self.resolved.penalised
             budget = self.aim if weight is None else None
             module = module_for(self.study, settings, weight or 0, schedule.steps, prior, self.backbone, budget)
-            train(module, self.study, schedule, self.trainer_options, self.folder / name)
-            steered = module.fairness_budget
-            return (weight or 0) if steered is None else float(f"{steered.penalty_weight:.3g}")
+            logged = train(module, self.study, schedule, self.trainer_options, self.folder / name).callback_metrics
+            if module.fairness_budget is None:
+                return weight or 0
+            return float(f"{module.fairness_budget.penalty_weight + logged.get('budget/simulated_weight', 0):.3g}")
 
         return self._recorded(name, self.folder / name / "result.json", trained, " (more weight decay)" * more_decay)
 

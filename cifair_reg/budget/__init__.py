@@ -1,5 +1,12 @@
-"""A budget on the decision gap, as a term of the loss."""
+"""A budget on the decision gap, as a term of the loss.
+
+A training call adds its batch to `_histograms.py`. From those, `_term.py` takes the penalty and its gradient, with the
+`_features.py` of this kind of budget. Every few calls `_comparisons.py` measures the gap in them, and `_steering.py`
+moves the weight. `_held_out.py` corrects the aim and ranks models. `_budget.py` puts these steps together.
+"""
 
 from ._budget import FairnessBudget
+from ._held_out import HeldOut
+from ._notices import BudgetWarning
 
-__all__ = ["FairnessBudget"]
+__all__ = ["BudgetWarning", "FairnessBudget", "HeldOut"]

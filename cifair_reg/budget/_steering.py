@@ -1,12 +1,12 @@
 """The rule that moves the penalty weight. Plain numbers in and out, so every rank gets the same.
 
-At each check a level grows or shrinks in proportion to itself and to the excess over the aim, so it finds its size
-whatever that is. The pace slows as training goes on: a short training gets there soon, and a long one settles. The
-weight runs a little ahead of the level, because the rows in view were scored some time ago.
+The force on the model is about the weight times the gap. A model that rests under some force will rest at the aim once
+the weight is that force over the aim. So the tally counts each batch by the level that it was trained at, and a check
+sets the level to the tally's mean force over the aim. The gap keeps its sign in that mean. If too large a weight makes
+it swing from one group to the other, the swings cancel and the weight falls.
 
-A useful weight depends on the size of the task's loss, which is not seen here. The variance of the scores stands in for
-it, as the unit of the level. While the scores hardly vary, as in an untrained model, the weight is small, so the model
-learns its task first. If the penalty shrinks them, the weight falls with them, and they recover.
+The level is the weight in units of the task's loss, for which the variance of the scores stands in. So while the
+scores hardly vary, as in an untrained model, the weight is small.
 """
 
 from __future__ import annotations
@@ -15,49 +15,113 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_PACE, _HEAD_START, _SLOWEST = 3.0, 6, 0.02  # the pace is _PACE / (checks + _HEAD_START)
-_LEAD = 0.8
-_LARGEST = 400.0  # times the level's first step
+from ..measures import SLICE_MARGIN, TRAINING_MARGIN, Budget, flattery
+from ._arrays import single
+from ._comparisons import Distances
+
+_GROUP_ROWS = 1000  # the tally should hold this many of the smallest group's rows
+_FIRST_SPAN = (3, 20)  # checks, between which it does so from the start
+_LENGTHENING = 1 / 4  # then it spans this share of all checks more,
+_TALLY_ROWS = 24_000  # until it has those rows, and at least so many in all
+_GROWTH = (0.5, 1.35)  # of the level, at one check. A quicker rise keeps a young model from learning its task.
+_MAX_FORCE = 8.0  # a few times what a task loss near 1 resists with. More does not hurry a slow model, and harms it.
+_LEAD_OVER_TASK = 2.0  # until the penalty's gradient is this many times the task's, the loss is not near 1
 _LOGIT_VARIANCE = 16.0  # scores that vary more are no logits, and their loss grows with their variance
+_NARROWED = 0.7  # of the widest gap
+_BY_HEART = (20, 100)  # epochs, over which a model comes to learn the accidents of its rows
 
 
 @dataclass
 class Steering:
-    """Each array has one entry for the paper's penalty, and at a cut-off one for each ordered comparison."""
+    """What the rule knows between two checks.
 
-    levels: np.ndarray
-    excesses: np.ndarray  # the latest, from -1 to 1
-    floors: np.ndarray  # levels that held-out rows insist on
+    Attributes:
+        level: 1 at rest, where the weight is 0.
+        loss_scale: how many times larger than usual the task's loss has proved to be.
+        rows: those of the tally, had each counted alike.
+        gap, widest: the tally's latest gap with its sign, and the largest that it has been.
+        correction: by how much held-out rows have lowered the aim.
+        checks_at_limit: how many in a row have asked for more than the largest force.
+    """
+
+    level: float = 1.0
     variance: float = 0.0
-
-    @classmethod
-    def at_rest(cls, shape: tuple[int, ...]) -> Steering:
-        return cls(np.zeros(shape), np.zeros(shape), np.zeros(shape))
+    loss_scale: float = 1.0
+    rows: float = 0.0
+    has_gap: bool = False
+    gap: float = 0.0
+    widest: float = 0.0
+    aim: float = 0.0
+    correction: float = 0.0
+    checks: int = 0
+    checks_at_limit: int = 0
 
     @property
     def unit(self) -> float:
         return max(min(self.variance, 1), self.variance / _LOGIT_VARIANCE)
 
     @property
-    def weights(self) -> np.ndarray:
-        return self.unit * (self.levels * np.exp(_LEAD * self.excesses)).clip(self.floors, _LARGEST)
+    def weight(self) -> float:
+        return self.unit * (self.level - 1)
 
     @property
-    def is_stuck(self) -> bool:
-        """At the limit, and still over the aim."""
-        return bool(((self.levels >= _LARGEST) & (self.excesses > 0) | (self.floors >= _LARGEST)).any())
+    def has_narrowed(self) -> bool:
+        return abs(self.gap) < _NARROWED * self.widest
 
-    def check(self, excesses: np.ndarray, variance: float, checks: int, bites: bool = False) -> None:
-        """An excess is about the factor, as a logarithm, by which a level seems too small."""
-        if bites:  # the penalty's noise can then spread the scores, and a weight that followed would feed on itself
+    def check(self, budget: Budget, distances: Distances, fresh_rows: int, tally_rows: float, epochs: float) -> float:
+        """Moves the level, and returns the factor that fades the tally and puts it in units of the new level."""
+        self.checks += 1
+        first_span = min(max(_GROUP_ROWS / (distances.smallest_share * fresh_rows), _FIRST_SPAN[0]), _FIRST_SPAN[1])
+        if self.rows == 0 and self.level == 1:  # as if it had been at rest for a whole span
+            self.rows = first_span * fresh_rows
+        rows = self.rows + fresh_rows
+
+        growth = 1.0
+        self.has_gap = distances.widest is not None
+        if distances.widest is not None:
+            self.gap = single(distances.widest)
+            self.widest = max(self.widest, abs(self.gap))
+            excess = float((np.abs(distances.signed) / self._aims(budget, distances, epochs)).max())
+            growth = max(excess * tally_rows / rows, _GROWTH[0], 1 / self.level)
+            self._grow(min(growth, _GROWTH[1]))
+
+        longest = max(full_tally_rows(distances) / fresh_rows, 2 * _FIRST_SPAN[0])
+        kept = 1 - 1 / min(first_span + _LENGTHENING * self.checks, longest)
+        self.rows = single(kept * rows)
+        return kept / growth  # growth that was refused is forgotten, and does not wind up
+
+    def follow_variance(self, variance: float) -> None:
+        if self.has_narrowed:  # the penalty's noise can spread the scores, and a weight that followed would feed on it
             variance = min(variance, max(self.variance, _LOGIT_VARIANCE))
-        self.variance += (variance - self.variance) / min(checks, 4)
-        self.excesses = excesses.clip(-1, 1)
-        growth = np.exp(max(_PACE / (checks + _HEAD_START), _SLOWEST) * self.excesses)
-        # The 1 lets a level leave 0, and come back to it.
-        self.levels = ((self.levels + 1) * growth - 1).clip(self.floors, _LARGEST)
+        self.variance = single(self.variance + (variance - self.variance) / 4 if self.variance else variance)
 
-    def overrule(self, raised: np.ndarray, held: np.ndarray) -> None:
-        """Held-out rows double some levels and keep others from falling. Saying so again changes nothing."""
-        doubled = np.minimum(2 * (self.levels + 1), _LARGEST)
-        self.floors = np.where(raised, doubled, self.levels * (held & (self.floors > 0)))
+    def follow_gradients(self, task: float, penalty: float) -> None:
+        """Takes their sizes while the level was at its limit."""
+        if 0 < penalty < _LEAD_OVER_TASK * task < np.inf:
+            self.loss_scale = single(self.loss_scale * min(_LEAD_OVER_TASK * task / penalty, _GROWTH[1] ** 2))
+
+    def correct(self, flattery: float) -> None:
+        """Takes by how much the training rows understate the gap. Half counts, as a moving model's gap scatters."""
+        self.correction = single((self.correction + flattery) / 2)
+
+    def _grow(self, growth: float) -> None:
+        limit = self.loss_scale * _MAX_FORCE / max(abs(self.gap), 1e-3)
+        self.checks_at_limit = self.checks_at_limit + 1 if growth > 1 and self.level * growth > limit else 0
+        self.level = single(min(self.level * growth, limit))
+
+    def _aims(self, budget: Budget, distances: Distances, epochs: float) -> np.ndarray:
+        """Under the limit, since a model looks fairer on its own rows; but never under what chance would show."""
+        errors, is_whole = distances.errors, distances.is_whole
+        pushed = min(max(self.widest / budget.limit - 1, 0), 1)  # 0 for a model that keeps the budget by itself
+        repeated = float(np.interp(epochs, _BY_HEART, (0, 1)))
+        whole = errors[is_whole]
+        margin = TRAINING_MARGIN + np.maximum(pushed * repeated * flattery(budget, whole), self.correction / whole)
+        aims = np.ones_like(errors)
+        aims[is_whole] = budget.aim(whole, margin=margin)
+        aims[~is_whole] = budget.aim(errors[~is_whole], margin=SLICE_MARGIN)
+        self.aim = single(aims[is_whole].min())
+        return aims
+
+
+def full_tally_rows(distances: Distances) -> float:
+    return max(_TALLY_ROWS, _GROUP_ROWS / distances.smallest_share)

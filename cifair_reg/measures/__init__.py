@@ -22,6 +22,7 @@ from ._hidden import HiddenConfounding, hidden_confounding
 from ._judging import SLICE_MARGIN, TRAINING_MARGIN, excess_over, flattery, is_surely_over, surely_at_least
 from ._measured import Measured, whole_split_unfairness
 from ._outcomes import checked_outcomes, compared_outcomes, compared_rows
+from ._outlook import AT_A_CUT_OFF
 from ._outputs import centred, mean_auc, probabilities, weighted_mean
 from ._predictions import is_ordered, notify_of_no_order, ranks_of
 from ._proof import Provable, aim_to_prove, is_close_call, provable_budget
@@ -35,6 +36,7 @@ from ._verdict import (
     budgeted_figures,
     failing_slices,
     figure_in_words,
+    figures_by_name,
     interval_in_words,
     large_groups_of,
     on_an_axis,
@@ -45,6 +47,7 @@ from ._verdict import (
 
 __all__ = [
     "ANY_GAP",
+    "AT_A_CUT_OFF",
     "NO_GROUP",
     "SLICE_MARGIN",
     "TOO_SMALL",
@@ -82,6 +85,7 @@ __all__ = [
     "explain_gap",
     "failing_slices",
     "figure_in_words",
+    "figures_by_name",
     "flattery",
     "hidden_confounding",
     "interval_in_words",

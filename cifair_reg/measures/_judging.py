@@ -9,7 +9,8 @@ import numpy as np
 from ._budget import Budget
 from ._verdict import DecisionGap, GroupPair, large_groups_of
 
-TRAINING_MARGIN = 0.5  # the standard errors by which a training aims low, and by which it may miss that aim
+TRAINING_MARGIN = 0.75  # the standard errors by which a training aims low
+_LEEWAY = 0.5  # and by which a model may exceed an aim that is as much under the limit, or what chance would show
 _FLATTERY, _MOST_FLATTERY = 50.0, 1.5
 SLICE_MARGIN = -1.0  # a slice need only not be surely beyond the budget
 
@@ -35,11 +36,11 @@ def surely_at_least(gap: DecisionGap) -> float:
 
 def excess_over(budget: Budget, seen: DecisionGap, held_out: DecisionGap) -> float:
     """The largest distance over what it is allowed: at most 1 if the model looks within the budget."""
-    overall = _excess(budget, large_groups_of(seen).pairs, TRAINING_MARGIN)
+    overall = _excess(budget, large_groups_of(seen).pairs, _LEEWAY)
     in_slices = _excess(budget, [pair for _, pair in seen.slices], SLICE_MARGIN)
     return max(overall, in_slices, surely_at_least(held_out) / budget.limit)
 
 
 def _excess(budget: Budget, pairs: Sequence[GroupPair], margin: float) -> float:
     values, errors = np.array([(one.value, one.standard_error) for one in pairs]).reshape(-1, 2).T
-    return float((values / (budget.aim(errors, margin=margin) + TRAINING_MARGIN * errors)).max(initial=0))
+    return float((values / (budget.aim(errors, margin=margin) + _LEEWAY * errors)).max(initial=0))

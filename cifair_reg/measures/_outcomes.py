@@ -13,10 +13,12 @@ from ..weights import Rows, as_tensor, on_host
 from ._budget import Budget
 
 
-def checked_outcomes(budget: Budget, target: Rows | None, count: int, *, gaps: bool = True) -> Tensor:
+def checked_outcomes(
+    budget: Budget, target: Rows | None, count: int, *, gaps: bool = True, reads: bool = True
+) -> Tensor:
     """(count,) outcomes of 0 or 1, with -1 for NaN if `gaps` are allowed.
 
-    Their values are checked only where reading them is free.
+    Unless it `reads`, their values are checked only where that does not wait for a device.
     """
     if target is None:
         raise ValueError(f"`equal={budget.equal!r}` compares people by their true outcome. Give that as `target`.")
@@ -28,7 +30,7 @@ def checked_outcomes(budget: Budget, target: Rows | None, count: int, *, gaps: b
         )
     values = values.flatten()
     outcomes = values.nan_to_num(-1).long() if values.is_floating_point() else values.long()
-    if on_host(values) and not ((values == 0) | (values == 1) | (values.isnan() & gaps)).all():
+    if (reads or on_host(values)) and not ((values == 0) | (values == 1) | (values.isnan() & gaps)).all():
         raise ValueError(
             f"`equal={budget.equal!r}` needs an outcome of yes or no, as 1 or 0, but the target holds other values. "
             "For a regression or more than two classes, use `equal='selection'`."

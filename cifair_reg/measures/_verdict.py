@@ -251,10 +251,16 @@ def figure_in_words(budget: Budget, distance: float) -> str:
 
 def budgeted_figures(gap: DecisionGap) -> dict[str, float]:
     """What its budget limits, by name, for logs and summaries. There is none if that is the plain decision gap."""
-    if terms_of(gap).is_ratio:
-        return {"ratio": gap.ratio, "ratio_low": 1 - gap.high, "ratio_high": 1 - gap.low}
-    figures = {"budgeted_gap": gap.value, "budgeted_gap_low": gap.low, "budgeted_gap_high": gap.high}
-    return {} if terms_of(gap).is_plain else figures
+    return {} if terms_of(gap).is_plain else figures_by_name(terms_of(gap), gap.value, gap.low, gap.high)
+
+
+def figures_by_name(budget: Budget, distance: float, *ends: float) -> dict[str, float]:
+    """A distance, and any lower and upper end of it, as logs and summaries name them."""
+    if budget.is_ratio:
+        name, figures = "ratio", [1 - one for one in (distance, *reversed(ends))]
+    else:
+        name, figures = "gap" if budget.is_plain else "budgeted_gap", [distance, *ends]
+    return dict(zip((name, f"{name}_low", f"{name}_high"), figures, strict=False))
 
 
 def on_an_axis(budget: Budget, distance: Any) -> Any:

@@ -25,7 +25,7 @@ def direct_unfairness(points: Tensor, sample: Sample, setup: Setup) -> Tensor:
         points = torch.cat([same.to(points.dtype), earlier])
     weights = weights if counted is None else weights * counted[:, None]
     ranks, shape = setup.ranks(), (setup.n_strata, setup.n_groups, weights.shape[1])
-    with _without_autocast(points.device.type):
+    with without_autocast(points.device.type):
         points = in_bandwidths(points, setup.bandwidth, ranks, counted)
         sums = _feature_sums(points, weights, cells, shape[0] * shape[1], setup.basis(points))
         totals, squares = (sums_by_cell(values, cells, len(sums)) for values in (weights, weights * weights))
@@ -35,7 +35,7 @@ def direct_unfairness(points: Tensor, sample: Sample, setup: Setup) -> Tensor:
         )
 
 
-def _without_autocast(device_type: str) -> contextlib.AbstractContextManager[object]:
+def without_autocast(device_type: str) -> contextlib.AbstractContextManager[object]:
     if device_type != "meta" and torch.is_autocast_enabled(device_type):
         return torch.autocast(device_type, enabled=False)
     return contextlib.nullcontext()
@@ -59,7 +59,8 @@ def _blockwise_sums(points: Tensor, weights: Tensor, cells: Tensor, n_cells: int
     size = n_rows // (4 * n_cells) + 1
     n_blocks = n_rows // size + n_cells
 
-    counts = cells.new_zeros(n_cells).index_add(0, cells, torch.ones_like(cells))
+    # Counted in floats, since Apple's GPUs add no integers at an index before torch 2.9.
+    counts = sums_by_cell(torch.ones_like(weights[:, :1]), cells, n_cells)[:, 0].long()
     padding = -counts % size
     sorted_cells, order = cells.sort(stable=True)
     slots = torch.arange(n_rows, device=cells.device) + (padding.cumsum(0) - padding)[sorted_cells]

@@ -78,12 +78,11 @@ class _NoSecondDerivative(torch.autograd.Function):
         )
 
 
-def mellowmax_with_slopes(values: np.ndarray, temperature: float, relative: bool) -> tuple[float, np.ndarray]:
-    """The same value and gradient in numpy, for values of at least 0."""
-    largest = float(values.max())
-    if temperature == math.inf:
-        return largest, (values == largest) / np.float32(max((values == largest).sum(), 1))
-    width = (max(largest, 1e-12) if relative else 1) / temperature
-    excesses = np.expm1((values - largest) / width)
-    total = float(excesses.sum())
-    return largest + math.log1p(total / len(values)) * width, (excesses + 1) / (total + len(values))
+def mellowmax_with_slopes(values: Any, temperature: float, relative: bool) -> tuple[Any, Any]:
+    """The same value and gradient without autograd, for a numpy array or a tensor of values of at least 0."""
+    xp: Any = torch if isinstance(values, Tensor) else np
+    largest = values.max()
+    width = ((largest.clip(1e-12) if relative else xp.ones_like(largest)) / temperature).clip(1e-30)
+    excesses = xp.expm1((values - largest) / width)
+    total = excesses.sum()
+    return largest + xp.log1p(total / len(values)) * width, (excesses + 1) / (total + len(values))

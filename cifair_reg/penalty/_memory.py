@@ -12,7 +12,7 @@ from torch import Tensor, from_numpy, nn
 from ..ranks import counts_of_ranks, rank_and_size
 from ..weights import on_host, taken
 
-FORMAT_VERSION = 2  # version 1 has no padding and no draws
+FORMAT_VERSION = 2  # version 1 has no padding
 _SAVED_OUTPUTS = 32  # up to so many, a saved state has one size
 _NEVER = -(2**62)
 
@@ -35,17 +35,12 @@ class Memory(nn.Module):
 
     Counts stay on the device, so nothing waits for it. These are no buffers: a parent's `.to(dtype)` would round them,
     and DDP would broadcast them at every step.
-
-    With `counts_draws`, `draws` holds how often each of the table's rows has come.
     """
 
-    def __init__(self, size: int, table_rows: int, counts_draws: bool = False) -> None:
+    def __init__(self, size: int, table_rows: int) -> None:
         super().__init__()
         self.size, self._table_rows = size, table_rows
         self._allocate(0, torch.device("cpu"))
-        self.usual_draws = 1.0
-        with torch.inference_mode(False):
-            self.draws = torch.zeros(table_rows * counts_draws, dtype=torch.float32, device="cpu")
 
     @property
     def outputs(self) -> int:
@@ -61,7 +56,7 @@ class Memory(nn.Module):
             self._begun = torch.full_like(self._rows, _NEVER)  # how many rows had come before each one's batch
             self.seen = torch.zeros((), dtype=torch.long, device=device)
 
-    def prepare_for(self, points: Tensor) -> None:
+    def _prepare_for(self, points: Tensor) -> None:
         """Takes their width and device."""
         if self.outputs == 0:
             self._allocate(points.shape[1], points.device)
@@ -73,12 +68,10 @@ class Memory(nn.Module):
         if self._points.device != points.device:
             parts = self._points, self._rows, self._begun, self.seen
             self._points, self._rows, self._begun, self.seen = (part.to(points.device) for part in parts)
-        if self.draws.device != points.device:
-            self.draws = self.draws.to(points.device)
 
     def joined(self, points: Tensor, rows: Tensor, count: int, ranks: dist.ProcessGroup | None) -> Joined:
         """A batch with the `count` rows before it, or with this rank's share of those. The batch is then kept."""
-        self.prepare_for(points)
+        self._prepare_for(points)
         if ranks is None and on_host(points):
             return self._joined_on_host(points, rows, count)
         slots = (torch.arange(-count, 0, device=self.seen.device) + self.seen) % self.size
@@ -89,9 +82,7 @@ class Memory(nn.Module):
             slots, counted = slots[own], counted[own]
         earlier, all_rows = taken(self._points, slots), torch.cat([rows, taken(self._rows, slots)])
         counted = torch.cat([points.new_ones(len(rows)), counted])
-        fresh = torch.as_tensor(self.add(points, rows, ranks)).clamp_min(1)
-        if self.draws.numel():
-            counted = counted * self.shares_of(all_rows)
+        fresh = torch.as_tensor(self._add(points, rows, ranks)).clamp_min(1)
         return Joined(all_rows, counted, earlier, 1 + recalled / fresh.float())
 
     def _joined_on_host(self, points: Tensor, rows: Tensor, count: int) -> Joined:
@@ -105,34 +96,11 @@ class Memory(nn.Module):
         ahead = np.concatenate([np.full(fresh, seen), begun[parts[0]], begun[parts[1]]]) - (seen - count)
         counted = np.maximum(ahead, 0).astype(np.float32) / count
         gain = 1 + float(counted[fresh:].sum()) / max(fresh, 1)
-        self.add(points, rows, None)
-        if self.draws.numel():
-            counted *= self.usual_draws / np.maximum(self.draws.numpy().take(all_rows), 1)
+        self._add(points, rows, None)
         return Joined(from_numpy(all_rows), from_numpy(counted).to(points.dtype), from_numpy(earlier), gain)
 
-    def shares_of(self, rows: Tensor) -> Tensor:
-        """One over how often each of these rows has come, in units that keep it near 1."""
-        return self.usual_draws / taken(self.draws, rows).clamp_min(1)
-
-    def recounted(self, rows: np.ndarray) -> tuple[np.ndarray, int]:
-        """`shares_of` the latest rows, whose mean is 1 from now on; and how many distinct rows have come in all."""
-        draws = self.draws.cpu().numpy()
-        shares = 1 / draws[rows].clip(1).astype(float)
-        self.usual_draws = 1 / float(shares.mean())
-        return shares * self.usual_draws, int(np.count_nonzero(draws > 0))
-
-    def latest(self, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The kept predictions among the last `count`, their rows, and a number for each one's batch.
-
-        Unlike the rest, this waits for the device.
-        """
-        slots = (np.arange(-min(count, self.size), 0) + int(self.seen)) % self.size
-        begun = self._begun.cpu().numpy()[slots]
-        slots = slots[begun >= 0]
-        return self._points.cpu().numpy()[slots], self._rows.cpu().numpy()[slots], begun[begun >= 0]
-
-    def add(self, points: Tensor, rows: Tensor, ranks: dist.ProcessGroup | None) -> Tensor | int:
-        """After `prepare_for`, keeps a batch unless it is not finite, and returns how many rows it has on all ranks."""
+    def _add(self, points: Tensor, rows: Tensor, ranks: dist.ProcessGroup | None) -> Tensor | int:
+        """Keeps a batch unless it is not finite, and returns how many rows it has on all ranks."""
         points = points.detach().float()
         if ranks is None and on_host(points) and (start := int(self.seen) % self.size) + len(rows) <= self.size:
             own, batch = slice(start, start + len(rows)), points.numpy()
@@ -140,8 +108,6 @@ class Memory(nn.Module):
                 self._points.numpy()[own], self._rows.numpy()[own] = batch, rows.numpy()
                 self._begun.numpy()[own] = seen = self.seen.numpy()
                 seen += len(rows)
-                if self.draws.numel():
-                    np.add.at(self.draws.numpy(), rows.numpy(), np.float32(1))
                 return len(rows)
 
         counts = counts_of_ranks(ranks, len(rows), points.device)
@@ -159,12 +125,10 @@ class Memory(nn.Module):
         self._rows = torch.where(written, fresh[:, 0] - 1, self._rows)
         self._begun = torch.where(written, begun, self._begun)
         self.seen = self.seen + counts.sum()
-        if self.draws.numel():
-            self.draws.index_put_((self._rows,), written.float(), accumulate=True)
         return counts.sum()
 
     def get_extra_state(self) -> Tensor:
-        """One tensor of int32, which any checkpoint format can hold: a header, rows, ages, bits and draws.
+        """One tensor of int32, which any checkpoint format can hold: a header, rows, ages and bits.
 
         It is padded to the size that it will have after training, since some formats load into a new module's state.
         """
@@ -174,7 +138,7 @@ class Memory(nn.Module):
         parts = [torch.tensor(header, device="cpu"), self._rows.cpu(), ages]
         state = torch.cat([*parts, self._points.cpu().view(torch.int32).flatten()]).int()
         length = len(header) + (self.size + 1) * (2 + max(self.outputs, _SAVED_OUTPUTS))
-        return torch.cat([state, state.new_zeros(length - len(state)), self.draws.cpu().int()])
+        return torch.cat([state, state.new_zeros(length - len(state))])
 
     def set_extra_state(self, state: Tensor) -> None:
         version, table_rows, size, outputs, high, low = state[:6].tolist()
@@ -183,14 +147,11 @@ class Memory(nn.Module):
         if table_rows != self._table_rows:
             raise ValueError(
                 f"This state was saved for a table of {table_rows} rows, but the table has {self._table_rows}. "
-                "Use the same table and kind of budget, or begin without the state."
+                "Use the same table, or begin without the state."
             )
         state, seen = state[6:].cpu(), high * 2**31 + low
         self._allocate(outputs, torch.device("cpu"))
         with torch.inference_mode(False):
-            draws = state[(size + 1) * (2 + max(outputs, _SAVED_OUTPUTS)) :].float()
-            has_draws = version > 1 and len(draws) == len(self.draws)
-            self.draws = draws if has_draws else torch.zeros_like(self.draws, device="cpu")
             if not outputs:
                 return
             rows, ages, bits = state[: (size + 1) * (2 + outputs)].tensor_split([size + 1, 2 * (size + 1)])

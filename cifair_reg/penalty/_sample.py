@@ -20,14 +20,14 @@ class Setup(NamedTuple):
 
     n_strata: int
     n_groups: int
-    bandwidth: Bandwidth
-    scales: tuple[float, ...]
-    n_features: int
-    features: FeatureKind
-    debias: bool
-    seed: int
-    sync: bool
-    process_group: dist.ProcessGroup | None
+    bandwidth: Bandwidth = None
+    scales: tuple[float, ...] = SCALES
+    n_features: int = 128
+    features: FeatureKind = "paired"
+    debias: bool = True
+    seed: int = 0
+    sync: bool = True
+    process_group: dist.ProcessGroup | None = None
 
     def check(self) -> None:
         check_bandwidth(self.bandwidth)
@@ -50,7 +50,7 @@ class Sample(NamedTuple):
         factors: how much each cell counts; it broadcasts to (strata, groups, sets).
         counted: (rows,) how much each row counts, from 0 to 1, in the bandwidth too. By default all count 1.
         earlier: (rows, outputs) predictions without a gradient. They follow the batch's in all of the above.
-        gain: what the gradient of the batch's predictions is multiplied by: a number, or (batch, 1).
+        gain: what the gradient of the batch's predictions is multiplied by.
     """
 
     weights: Tensor

@@ -1,6 +1,7 @@
 """Working as one of several processes."""
 
 from ._collectives import (
+    batch_of_all_ranks,
     counts_of_ranks,
     mean_over_ranks,
     rank_and_size,
@@ -10,6 +11,7 @@ from ._collectives import (
 )
 
 __all__ = [
+    "batch_of_all_ranks",
     "counts_of_ranks",
     "mean_over_ranks",
     "rank_and_size",

@@ -73,9 +73,17 @@ def counts_of_ranks(ranks: dist.ProcessGroup | None, count: int, device: torch.d
 
 def rows_of_all_ranks(ranks: dist.ProcessGroup | None, rows: Tensor) -> Tensor:
     """Every rank's rows in rank order, without gradient. Ranks may hold any number of rows."""
+    return batch_of_all_ranks(ranks, rows)[0][0]
+
+
+def batch_of_all_ranks(ranks: dist.ProcessGroup | None, *parts: Tensor) -> tuple[list[Tensor], slice]:
+    """`rows_of_all_ranks` for each part of a batch, and where this rank's rows are among them."""
     if ranks is None:
-        return rows.detach()
-    rank, lengths = dist.get_rank(ranks), counts_of_ranks(ranks, len(rows), rows.device).tolist()
-    joined = rows.new_zeros(sum(lengths), *rows.shape[1:])
-    joined.narrow(0, sum(lengths[:rank]), len(rows)).copy_(rows.detach())
-    return _summed(joined, ranks)
+        return [part.detach() if part.requires_grad else part for part in parts], slice(None)
+    rank, lengths = dist.get_rank(ranks), counts_of_ranks(ranks, len(parts[0]), parts[0].device).tolist()
+    own, found = slice(sum(lengths[:rank]), sum(lengths[: rank + 1])), []
+    for part in parts:
+        joined = part.new_zeros(sum(lengths), *part.shape[1:])
+        joined[own] = part.detach()
+        found.append(_summed(joined, ranks))
+    return found, own

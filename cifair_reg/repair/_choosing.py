@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..budget import BudgetWarning
 from ..columns import Encoder, FairnessWarning
 from ..measures import TRAINING_MARGIN, Budget, are_classes, decision_gap, flattery, large_groups_of
 from ..weights import PropensityWeights, cell_columns
@@ -108,10 +109,11 @@ class Repairs:
         rows = self.train
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", FairnessWarning)
+            if aim != self.budget:  # it would speak of a budget that the user never stated. It is judged below.
+                warnings.simplefilter("ignore", BudgetWarning)
             given = self.scores[rows], self.inputs[rows], self.table
             network = fit_correction(*given, budget=aim, target=self._outcomes, rows=rows, seed=self.seed)
-        # Its notices about the aim would speak of a budget that the user never stated. It is judged below.
-        notes = [str(one.message) for one in caught if aim == self.budget or "udget of" not in str(one.message)]
+        notes = [str(one.message) for one in caught]
         return self._judged("network", network(self.scores, self.inputs), network, None, notes)
 
     def _judged(

@@ -15,7 +15,7 @@ from ..budget import FairnessBudget
 from ..measures import Budget, are_classes, are_probabilities, budget_of, centred, compared_rows, is_coarse
 from ..weights import PropensityWeights, Rows, as_matrix, as_tensor, check_table
 from ._fitting import USUAL_GAP, checked_scores
-from ._stored import Stored
+from ._stored import Stored, beside, returned_like
 from ._task import Task
 
 _VALUES, _PROBABILITIES, _CLASSES = range(3)
@@ -71,16 +71,16 @@ class Correction(Stored):
         return (self._linked(scores) - self.mean) / self.scale
 
     def shift(self, standardised: Tensor, inputs: Tensor) -> Tensor:
-        both = torch.cat([inputs, standardised.clamp(-12, 12).to(inputs.dtype)], 1)
-        return self.network(both.to(next(self.network.parameters()).dtype))
+        weight = next(self.network.parameters())
+        both = [part.to(weight.dtype).to(weight.device) for part in (inputs, standardised.clamp(-12, 12))]
+        return self.network(torch.cat(both, 1)).to(standardised.device)
 
     def forward(self, scores: Rows, inputs: Rows) -> Tensor:
         given = as_tensor(scores)
-        start = self.standardised(as_matrix(given).to(self.mean.dtype))
+        start = self.standardised(beside(as_matrix(given), self.mean))
         linked = (start + self.shift(start, as_tensor(inputs))) * self.scale + self.mean
         shares = torch.where(self.kind == _CLASSES, linked.softmax(1), linked.sigmoid())
-        result = torch.where(self.kind == _VALUES, linked, shares).view(given.shape)
-        return result.float() if given.dtype == torch.float32 else result
+        return returned_like(torch.where(self.kind == _VALUES, linked, shares), given)
 
 
 def fit_correction(

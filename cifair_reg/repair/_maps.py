@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..columns import notify
 from ..weights import Rows, as_matrix, as_tensor, on_host
-from ._stored import Stored
+from ._stored import Stored, beside, returned_like
 
 Knots = tuple[np.ndarray, np.ndarray]  # rising scores, and what they become
 Place = tuple[int, int, int]  # a stratum's position among the ids, a group's, and an output
@@ -64,7 +64,7 @@ class Repair(Stored):
     def forward(self, scores: Rows, group: Rows, stratum: Rows | None = None) -> Tensor:
         """The repaired scores, in the shape of `scores`: (rows,) or (rows, outputs)."""
         given = as_tensor(scores)
-        values = as_matrix(given).to(self.before.device, self.before.dtype)
+        values = beside(as_matrix(given), self.before)
         if self.ends.ndim != 3 or values.shape[1] != self.ends.shape[2]:
             raise ValueError(f"Expected as many outputs as the repair was fitted to, but got {values.shape[1]}.")
         if stratum is None and len(self.stratum_ids) > 1:
@@ -90,8 +90,7 @@ class Repair(Stored):
         run = torch.where(inside, self.before[following] - self.before[low], 1)
         between = torch.lerp(self.after[low], self.after[following], torch.where(inside, beyond, 0) / run)
         mapped = torch.where(inside, between, self.after[low] + beyond)
-        result = torch.where(known[:, None] & (last >= first), mapped, values).view(given.shape)
-        return result.to(given.device, given.dtype if given.dtype == torch.float32 else result.dtype)
+        return returned_like(torch.where(known[:, None] & (last >= first), mapped, values), given)
 
 
 def _places(own: Tensor, ids: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:

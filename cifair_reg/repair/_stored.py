@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import IO, Any, Self
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 FORMAT_VERSION = 1
 
@@ -30,6 +30,20 @@ class Stored(nn.Module):
         (module := cls()).load_state_dict(state)
         return module
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """For a device without float64, such as Apple's GPUs, the buffers stay on the CPU, and their work with them.
+
+        Rounding them instead would move scores across a cut-off.
+        """
+        try:
+            fn(torch.zeros(1, dtype=torch.float64, device="cpu"))
+        except TypeError:
+            own, self._buffers = self._buffers, {}
+            super()._apply(fn, recurse)
+            self._buffers = own
+            return self
+        return super()._apply(fn, recurse)
+
     def _load_from_state_dict(self, *arguments: Any, **named: Any) -> None:
         state, prefix = arguments[:2]
         if (version := int(state.get(f"{prefix}format_version", FORMAT_VERSION))) != FORMAT_VERSION:
@@ -38,3 +52,14 @@ class Stored(nn.Module):
             if prefix + name in state:
                 setattr(self, name, own.new_zeros(state[prefix + name].shape))
         super()._load_from_state_dict(*arguments, **named)
+
+
+def beside(values: Tensor, buffer: Tensor) -> Tensor:
+    """On its device first, which may be the only one of the two that has its dtype."""
+    return values.to(buffer.device).to(buffer.dtype)
+
+
+def returned_like(result: Tensor, given: Tensor) -> Tensor:
+    """In the shape and on the device of the given scores. It stays in float64 only where those could be."""
+    is_single = given.dtype == torch.float32 or (given.device != result.device and given.dtype != torch.float64)
+    return (result.float() if is_single else result).view(given.shape).to(given.device)

@@ -62,8 +62,8 @@ def checked_positions(name: str, positions: Tensor, count: int, limit: int) -> T
     positions = positions.long()
     if count and on_host(positions):
         values = positions.numpy()
-        low, high = values.min(), values.max()
-        if low < 0 or high >= limit:
+        if values.view(np.uint64).max() >= limit:  # a negative one is then huge
+            low, high = values.min(), values.max()
             raise ValueError(f"Expected {name} indices from 0 to {limit - 1}, but got {low if low < 0 else high}.")
     return positions
 

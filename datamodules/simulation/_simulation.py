@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -31,6 +32,30 @@ class Simulation:
         """`inputs` is (sets, cells, rows, features), and `factors` (strata, groups) says how much each cell counts."""
         self._inputs, self._cells, self._factors, self._seed = inputs, cells, factors, seed
 
+    @functools.cached_property
+    def table(self) -> PropensityWeights:
+        """For a `FairnessBudget` of their own. Groups with too few real rows behind them have no weight."""
+        n_sets, n_cells, n_rows, _ = self._inputs.shape
+        cells, n_groups = self._cells.repeat_interleave(n_rows).repeat(n_sets), self._factors.shape[1]
+        weights = torch.eye(n_sets).repeat_interleave(n_cells * n_rows, 0) * self._counts(cells)[:, None]
+        return PropensityWeights(weights, cells % n_groups, cells // n_groups)
+
+    def batch(self, step: int) -> tuple[Tensor, Tensor]:
+        """Encoded inputs, and their positions in `table`. All ranks, and a resumed run, get the same for one `step`."""
+        rows = self._positions(step).flatten()
+        return self._inputs.flatten(0, 2)[rows], rows
+
+    def _positions(self, step: int) -> Tensor:
+        """(sets, cells, rows): a few sets, and the same people in each cell."""
+        rng, (n_sets, n_cells, n_rows, _) = np.random.default_rng([self._seed, step]), self._inputs.shape
+        sets = torch.from_numpy(rng.permutation(n_sets)[:_STEP_SETS])
+        each = min(max(_STEP_ROWS // (len(sets) * n_cells), _STEP_ROWS_A_CELL), n_rows)
+        rows = torch.from_numpy(rng.choice(n_rows, each, replace=False))
+        return (sets[:, None, None] * n_cells + torch.arange(n_cells)[:, None]) * n_rows + rows
+
+    def _counts(self, cells: Tensor) -> Tensor:
+        return self._factors.flatten()[cells] >= 0.5
+
     def penalty(
         self,
         network: Callable[[Tensor], Tensor],
@@ -48,32 +73,30 @@ class Simulation:
             step: chooses the sample, so that all ranks, and a resumed run, take the same one.
             options: those of `InterventionalFairnessLoss`. Paired rows need no `debias`, and ranks no `sync`.
         """
-        rng, (n_sets, n_cells, n_rows, _) = np.random.default_rng([self._seed, step]), self._inputs.shape
-        sets = torch.from_numpy(rng.permutation(n_sets)[:_STEP_SETS])
-        each = min(max(_STEP_ROWS // (len(sets) * n_cells), _STEP_ROWS_A_CELL), n_rows)
-        rows = torch.from_numpy(rng.choice(n_rows, each, replace=False))
-        inputs = self._inputs[sets[:, None, None], torch.arange(n_cells)[:, None], rows].flatten(0, 2)
+        positions = self._positions(step)
+        n_sets, n_cells, each = positions.shape
+        inputs = self._inputs.flatten(0, 2)[positions.flatten()]
         parameter = next(network.parameters(), None) if isinstance(network, torch.nn.Module) else None
         outputs = network(inputs if parameter is None else inputs.to(parameter.device, parameter.dtype))
 
         n_strata, n_groups = self._factors.shape
         options.update(debias=False, sync=False)
-        cells = self._cells.repeat_interleave(each).repeat(len(sets))
+        cells = self._cells.repeat_interleave(each).repeat(n_sets)
         values = unfairness_per_set(
             outputs,
-            torch.eye(len(sets)).repeat_interleave(n_cells * each, 0),
+            torch.eye(n_sets).repeat_interleave(n_cells * each, 0),
             cells % n_groups,
             cells // n_groups,
             n_groups=n_groups,
             n_strata=n_strata,
-            group_factors=self._factors[..., None].expand(-1, -1, len(sets)),
+            group_factors=self._factors[..., None].expand(-1, -1, n_sets),
             **options,
         )
         return mellowmax(values, temperature, relative=relative_temperature)
 
     def gaps(self, scores_of: Callable[[Tensor], Tensor]) -> Iterator[DecisionGap]:
         """Each set's decision gap between the groups that count, if the equations are right."""
-        counted = self._factors.flatten()[self._cells] >= 0.5
+        counted = self._counts(self._cells)
         cells, n_groups = self._cells[counted].repeat_interleave(self._inputs.shape[2]), self._factors.shape[1]
         table = PropensityWeights(torch.ones(len(cells)), cells % n_groups, cells // n_groups)
         return (decision_gap(scores_of(rows[counted].flatten(0, 1)), table) for rows in self._inputs)

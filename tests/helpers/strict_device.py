@@ -45,6 +45,8 @@ def _run(operation, *args, **kwargs):
     name, tensors = operation.overloadpacket, [one for one in tree_leaves((args, kwargs)) if torch.is_tensor(one)]
     if name in _REFUSED:
         raise NotImplementedError(f"{name} {_REFUSED[name]}.")
+    if name in _UNORDERED and args[0].dtype == torch.int64:
+        raise NotImplementedError(f"{name} has no MPS kernel for int64 before torch 2.9.")
     mixed = any(not isinstance(one, OnDevice) and one.ndim for one in tensors)
     if mixed and name not in _COPIES and not (name in _CPU_INDICES and isinstance(args[0], OnDevice)):
         raise RuntimeError(f"{name} got tensors on two devices.")

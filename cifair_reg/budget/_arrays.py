@@ -1,0 +1,55 @@
+"""One arithmetic for numpy and torch. On the CPU it runs in numpy, whose calls cost a fraction of torch's."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..penalty import sums_by_cell
+
+Array = Any  # a numpy array on the CPU, and a tensor on any other device
+CPU = torch.device("cpu")
+
+
+def namespace(array: Array) -> Any:
+    return torch if isinstance(array, Tensor) else np
+
+
+def on(device: torch.device, array: Array) -> Array:
+    """From another device to the CPU, this waits for the device."""
+    if device == CPU:
+        return array.detach().cpu().numpy() if isinstance(array, Tensor) else array
+    with torch.inference_mode(False):
+        return (array if isinstance(array, Tensor) else torch.from_numpy(np.asarray(array))).detach().to(device)
+
+
+def taken(array: Array, places: Array) -> Array:
+    """`array[places]`, several times as quickly."""
+    return array[places] if isinstance(array, Tensor) else array.take(places, 0)
+
+
+def sums_at(places: Array, values: Array, count: int) -> Array:
+    """(count, columns) sums. Each row of `values` is added at each of its own (rows, k) `places`."""
+    columns = values.shape[1]
+    if isinstance(values, Tensor):
+        return sums_by_cell(values[:, None].expand(*places.shape, columns).flatten(0, 1), places.flatten(), count)
+    if places.shape[1] > 1:
+        places, values = places.reshape(-1, 1), values.repeat(places.shape[1], 0)
+    each = np.arange(columns)[:, None] + columns * places.T
+    return np.bincount(each.ravel(), values.T.ravel(), count * columns).astype(np.float32).reshape(count, columns)
+
+
+def count_in(counts: Array, places: Array) -> None:
+    """Adds 1 at each place."""
+    if isinstance(counts, Tensor):
+        counts.index_put_((places,), counts.new_ones(len(places)), accumulate=True)
+    else:
+        np.add.at(counts, places, np.float32(1))
+
+
+def single(number: float) -> float:
+    """Rounded as a saved state holds it, so that a resumed training is the same."""
+    return float(np.float32(number))

@@ -1,0 +1,100 @@
+"""Who is compared with whom, and how far apart they are in a histogram of scores."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from ..measures import TOO_SMALL, Budget, compared_outcomes, small_groups_note, with_a_say
+from ..penalty import size_factors
+from ..weights import PropensityWeights, sliced_table
+
+_VALUES_AT_ONCE = 2**22
+
+
+class Distances(NamedTuple):
+    """In the budget's terms, for the comparisons that have rows enough to steer by.
+
+    A distance is positive where the group with the higher id is ahead. `is_whole` is false for those within a slice.
+    """
+
+    signed: np.ndarray
+    errors: np.ndarray
+    is_whole: np.ndarray
+    smallest_share: float  # the effective size of the smallest group that is compared, for each row that comes
+
+    @property
+    def widest(self) -> float | None:
+        """Between whole groups, with its sign."""
+        whole = self.signed[self.is_whole]
+        return float(whole[np.abs(whole).argmax()]) if len(whole) else None
+
+
+class Comparisons:
+    """A table as a budget trains on it: capped, and with any slices as further sets.
+
+    A cell is a group in a stratum. For equal opportunity or odds, it is also of one outcome, and a row's cell is its
+    own plus its outcome times the table's number of cells.
+
+    Attributes:
+        weights: (rows, sets + 1). The last column is how many people a row stands for, whatever its group.
+        factors: (strata, groups, sets) how much each cell counts in the penalty.
+    """
+
+    def __init__(self, table: PropensityWeights, budget: Budget, debias: bool) -> None:
+        capped = table.for_training(table.weights.any(1))
+        self.small_groups = small_groups_note(capped)
+        sliced = sliced_table(capped)
+        tables = [capped] if sliced is None else [capped, sliced]
+        everyone = torch.ones(len(table)) if table.sample_weight is None else table.sample_weight
+        self.weights = torch.cat([*(one.normalised.float() for one in tables), everyone.float()[:, None]], 1)
+        self.cells = capped.cells.index
+        # Those that training may draw. Rows without weight are held out, unless they only lack a group.
+        is_drawn = table.weights.any(1) if table.known is None else table.weights.any(1) | ~table.known
+        self.rows = max(int(is_drawn.sum()), 1)
+        self._groups = table.cells.n_groups
+        self.group_shares = self.shares_of_groups(table.cells.sums(everyone[:, None]).numpy())
+
+        sizes = torch.cat([one.effective_sizes() for one in tables], 2)
+        self._sizes_a_row = sizes.flatten(0, 1).numpy() / self.rows
+        self._is_whole = np.arange(sizes.shape[2]) < len(table.set_names)
+
+        compared = (0,) if budget.equal == "selection" else compared_outcomes(budget)
+        self._outcomes = max(compared) + 1
+        factors = size_factors(sizes) if debias else torch.ones_like(sizes)
+        self.factors = torch.cat([factors * (outcome in compared) for outcome in range(self._outcomes)])
+        pairs = table.cells.pairs()
+        pairs = pairs[:, self._sizes_a_row[pairs].any(2).all(0)]
+        self.pairs = np.concatenate([pairs + outcome * len(table.cells) for outcome in compared], 1)
+
+    def distances(self, histogram: np.ndarray, edges: slice, budget: Budget, rows: float) -> Distances:
+        """From (cells, bins, outputs, sets + 1) weights, which are as precise as so many `rows`."""
+        below = histogram[..., :-1].cumsum(1, dtype=float)
+        totals = below[:, -1]
+        rates = 1 - below[:, :-1][:, edges] / totals[:, None].clip(1e-300)
+        by_outcome = totals.reshape(self._outcomes, -1, *totals.shape[1:])
+        sizes = self._sizes_a_row[:, None] * by_outcome / by_outcome.sum(0).clip(1e-300)
+        shares = sizes.reshape(totals.shape)[self.pairs]
+        sizes = rows * shares
+
+        step = _VALUES_AT_ONCE // rates[0].size + 1
+        parts = (self.pairs[:, start : start + step] for start in range(0, self.pairs.shape[1] + 1, step))
+        signed = np.concatenate([_furthest(budget.distance(rates[second], rates[first])) for first, second in parts])
+        errors = budget.standard_error(rates[self.pairs, 0], sizes)
+        smaller = sizes.min(0)
+        is_whole = with_a_say(smaller * self._is_whole)
+        steers = is_whole | (smaller >= TOO_SMALL)
+        smallest_share = shares.min(initial=1, where=with_a_say(self.rows * shares * self._is_whole))
+        return Distances(signed[steers], errors[steers], is_whole[steers], float(smallest_share))
+
+    def shares_of_groups(self, by_cell: np.ndarray) -> np.ndarray:
+        by_group = by_cell.reshape(-1, self._groups).sum(0)
+        return by_group / max(by_group.sum(), 1e-30)
+
+
+def _furthest(differences: np.ndarray) -> np.ndarray:
+    """From 0, along the second axis."""
+    highest, lowest = differences.max(1), differences.min(1)
+    return np.where(highest >= -lowest, highest, lowest)

@@ -1,0 +1,104 @@
+"""The features of a score. They are all that tells one kind of budget's penalty from another's.
+
+Scores are standardised and sorted into bins, so the features are a table with a line for each bin. The bins are even
+in tanh(score / 2): narrow in the bulk, and wide in the tails. The edge in the middle is at 0.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..measures import Budget
+from ..penalty import Setup
+from ._arrays import Array, namespace
+
+BINS = 64
+EDGES = 2 * np.arctanh(np.linspace(-1, 1, BINS + 1)[1:-1])
+_CENTRES = 2 * torch.linspace(-1, 1, 2 * BINS + 1, dtype=torch.float32, device="cpu")[1::2].atanh()
+
+_SQUASHED_SPREAD = 0.43  # of a normal score
+_NEGLIGIBLE = 1e-3
+_STEP_WIDTH = 0.25
+_FIRST_FORCE = 0.3  # on a selection rate, for each unit of the gap. The paper's features give that at a weight of 0.5.
+
+
+class Features(NamedTuple):
+    """The table, and what the penalty must know to use it.
+
+    Attributes:
+        values, slopes: (bins, features), and their derivatives by the standardised score.
+        movements: (count, bins) ways for all scores to move that must gain nothing, such as shrinking.
+        deciders: (count, bins) how much a row in each bin decides each of those.
+        edges: those between the bins at which the budget compares selection rates.
+        scale: a factor on the squared distance.
+        first_weight: a weight that just begins to matter, for a task loss near 1.
+        is_relative: whether the distance is divided by the first feature's mean, so that its pull goes by the ratio.
+    """
+
+    values: Tensor
+    slopes: Tensor
+    movements: Tensor
+    deciders: Tensor
+    edges: slice
+    scale: float
+    first_weight: float
+    is_relative: bool = False
+
+
+def bins_of(standardised: Array) -> Array:
+    xp = namespace(standardised)
+    from_middle = xp.floor(xp.tanh(standardised / 2) * (BINS / 2 - 1e-3))  # a tanh of 1 stays in the last bin
+    return xp.asarray(from_middle, dtype=xp.int64) + BINS // 2
+
+
+def features_for(budget: Budget, setup: Setup) -> Features:
+    if not budget.has_cut_off:
+        return _fourier_features(setup)
+    # At the usual limits of 0.05 and 0.8, these scales make the weight the force on a selection rate.
+    return _step_features(2.5 if budget.is_ratio else 10, budget.is_ratio)
+
+
+def _fourier_features(setup: Setup) -> Features:
+    """The paper's, for a budget at every threshold. Scores are measured from their mean."""
+    squashed = (_CENTRES[:, None] / 2).tanh()
+    basis = setup.basis(squashed)
+    angles = basis.angles(squashed / _SQUASHED_SPREAD)
+    rates = basis.frequency * (1 - squashed.square()) / (2 * _SQUASHED_SPREAD)
+    values, slopes = basis.amplitude * angles.cos(), -basis.amplitude * angles.sin() * rates
+    # Over these bins they span only about ten directions. Turned into those, they keep their distances and cost less.
+    _, sizes, directions = torch.linalg.svd(values, full_matrices=False)
+    turn = directions[sizes > _NEGLIGIBLE * sizes[0]].T
+    ones = torch.ones_like(_CENTRES)
+    return Features(
+        values=values @ turn,
+        slopes=slopes @ turn,
+        movements=torch.stack([ones, _CENTRES]),  # shifting and stretching
+        deciders=torch.stack([ones, _CENTRES.sign()]),
+        edges=slice(None),
+        scale=1.0,
+        first_weight=0.5,
+    )
+
+
+def _step_features(scale: float, is_relative: bool) -> Features:
+    """Whether a row is selected, and whether it is not. Scores are measured from the cut-off.
+
+    The slopes are those of a logistic step. Shifting gains nothing, so the task alone decides how many are selected.
+    """
+    selected = (_CENTRES > 0).float()
+    smooth = (_CENTRES / _STEP_WIDTH).sigmoid()
+    bump = smooth * (1 - smooth) / _STEP_WIDTH
+    return Features(
+        values=torch.stack([selected, 1 - selected], 1),
+        slopes=torch.stack([bump, -bump], 1),
+        movements=torch.ones_like(bump)[None],
+        deciders=bump[None],
+        edges=slice(BINS // 2 - 1, BINS // 2),
+        scale=scale,
+        first_weight=_FIRST_FORCE / (2 * scale),
+        is_relative=is_relative,
+    )

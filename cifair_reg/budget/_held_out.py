@@ -1,0 +1,88 @@
+"""What held-out rows say of a model: how far over the budget it is, and how it ranks."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..measures import AT_A_CUT_OFF, Budget, DecisionGap, figures_by_name, large_groups_of, noise_of, surely_at_least
+from ._arrays import single
+
+_BEYOND = 1000.0  # more than the asinh of any loss
+_USUAL_FLATTERY = 0.5  # of the limit
+_FALSE_ALARMS = 0.05
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """One measurement, in the budget's terms. Without `rows`, there has been none.
+
+    Attributes:
+        value, low, high: as in `DecisionGap`. The rest leave out groups that are too small to measure.
+        signed: the gap, positive where the group with the higher id is ahead.
+        over, error: how far it is over the budget, and the standard error of that. Where the rows are too few to
+            measure the budget, it counts from what a fair model would show by chance. A slice counts by its lower end.
+        likely: the gap that this suggests, since the largest of many comparisons runs high.
+        is_beyond, is_surely_beyond: whether a one-sided test finds it over, and whether its whole interval is.
+        objective: as last ranked.
+    """
+
+    rows: int = 0
+    value: float = 0.0
+    low: float = 0.0
+    high: float = 1.0
+    signed: float = 0.0
+    over: float = 1.0
+    error: float = 1.0
+    likely: float = 0.0
+    is_beyond: bool = False
+    is_surely_beyond: bool = False
+    objective: float = math.inf
+
+    @classmethod
+    def of(cls, found: DecisionGap) -> HeldOut:
+        budget, gap = found.budget, large_groups_of(found)
+        assert budget is not None
+        if gap.worst is None:
+            return cls(found.rows)
+        values, errors = np.array([(pair.value, pair.standard_error) for pair in gap.pairs]).T
+        overs = values - budget.aim(errors, margin=0)
+        over_in_slices = max((pair.low for _, pair in found.slices), default=-1) - budget.limit
+        by_selection = noise_of(budget).largest_of(len(values)) - noise_of(budget).largest_of(1)
+        reach = AT_A_CUT_OFF.exceeded(2 * _FALSE_ALARMS / len(values))
+        is_surely_beyond = surely_at_least(found) > budget.limit
+        ahead, behind = gap.worst.groups
+        return cls(
+            rows=found.rows,
+            value=single(found.value),
+            low=single(found.low),
+            high=single(found.high),
+            signed=single(math.copysign(gap.value, ahead - behind)),
+            over=single(max(overs.max(), over_in_slices)),
+            error=single(errors[overs.argmax()]),
+            likely=single(budget.limit + max((overs - by_selection * errors).max(), over_in_slices)),
+            is_beyond=is_surely_beyond or bool((overs > reach * errors).any()),
+            is_surely_beyond=is_surely_beyond,
+        )
+
+    @classmethod
+    def diverged(cls, rows: int) -> HeldOut:
+        return cls(rows, math.nan, math.nan, math.nan, math.nan, math.inf)
+
+    def ranked(self, loss: float) -> HeldOut:
+        """Within the budget, models rank by loss. Beyond it they rank by gap, and within an error of it by loss too."""
+        beyond = 0 if self.over <= 0 else _BEYOND * (1 + max(self.over - self.error, 0))
+        return dataclasses.replace(self, objective=math.inf if math.isnan(loss) else math.asinh(loss) + beyond)
+
+    def flattery(self, budget: Budget, training_gap: float) -> float:
+        """By how much the training rows understate the gap, shrunk towards 0 as far as noise could explain it."""
+        prior = (_USUAL_FLATTERY * budget.limit) ** 2
+        trust = prior / (prior + self.error**2)
+        return min(max(trust * (self.likely - training_gap), 0), budget.limit)
+
+    def scalars(self, budget: Budget) -> dict[str, float]:
+        figures = figures_by_name(budget, self.value, self.low, self.high)
+        return figures | {"signed_gap": self.signed, "over_budget": self.over}

@@ -1,0 +1,174 @@
+"""What a budget says when it cannot be kept, and why. Each thing is said once."""
+
+from __future__ import annotations
+
+import warnings
+
+import numpy as np
+
+from ..columns import FairnessWarning
+from ..measures import Budget, distance_in_words, limit_in_words, noise_of
+from ._comparisons import Distances
+from ._held_out import HeldOut
+from ._steering import Steering
+
+_IDLE_CALLS = 10
+_MISSED_ROWS, _MISSED_SHARE = 20, 0.1  # a group is missing if so many rows were due, and under this share came
+_SPREAD_OUT, _COLLAPSED = 0.25, 0.05  # a variance that no untrained model has, and a share of the largest
+_STUCK_CHECKS, _STUCK_EPOCHS = 40, 2  # longer than a learning rate's warm-up
+_MISSES = 3  # observations in a row
+
+_AT_LIMIT = (
+    "The penalty weight is at its limit. Check that the task's loss is a mean near 1, and not a sum or in large units, "
+    "and that the learning rate lets the model move."
+)
+
+
+class BudgetWarning(FairnessWarning):
+    """A budget is missed, or cannot be measured. A caller that judges the model by itself can leave these out."""
+
+
+class Notices:
+    def __init__(self) -> None:
+        self.said: set[str] = set()
+        self.is_silent = False
+        self._idle_calls = 0
+        self._largest_variance = 0.0
+        self._misses = 0
+        self._last_over = 0.0
+
+    def mute(self, *topics: str) -> None:
+        self.said.update(topics)
+
+    def say(self, topic: str, message: str | None, category: type[Warning] = FairnessWarning) -> None:
+        if message and topic not in self.said and not self.is_silent:
+            self.said.add(topic)
+            warnings.warn(message, category, stacklevel=3)
+
+    def call_without_gradient(self) -> None:
+        """Before any training call, in training mode and with gradients on."""
+        self._idle_calls += 1
+        if self._idle_calls >= _IDLE_CALLS:
+            self.say(
+                "no gradient",
+                "The scores given to the budget have no gradient, so it does nothing. Pass the model's logits or "
+                "probabilities, and not decisions or detached values. To only measure, call it under torch.no_grad().",
+            )
+
+    def backward_in_eval_mode(self, _: object) -> None:
+        self.say(
+            "eval mode",
+            "The budget is in eval mode while the model trains, so its weight does not move and the budget is not "
+            "kept. Call its train() method, as you do the model's.",
+        )
+
+    def gap_of_training_rows(self) -> None:
+        self.say(
+            "training gap",
+            "This is the gap in recent training batches, and the model's gap on new rows can be far wider. Give "
+            "held-out rows to observe(), or read scalars(), which names the two apart.",
+        )
+
+    def observed_training_rows(self) -> None:
+        self.say(
+            "trained",
+            "Most rows given to observe are positions that training has used. Give it held-out rows, and wrap the "
+            "whole data set in WithRows before splitting it.",
+        )
+
+    def about_order(self, shares: np.ndarray, due: np.ndarray, rows: float) -> None:
+        """Takes each group's share of the recent `rows`, and of the table."""
+        if ((due * rows >= _MISSED_ROWS) & (shares < _MISSED_SHARE * due)).any():
+            self.say(
+                "order",
+                "A group is missing from many batches in a row, so the rows seem to be in order of group. The budget "
+                "cannot compare groups that way. Shuffle the rows.",
+            )
+
+    def about_units(self, budget: Budget, are_probabilities: bool) -> None:
+        if budget.threshold is not None and 0 < budget.threshold < 1 and not are_probabilities:
+            self.say(
+                "units",
+                f"The threshold of {budget.threshold:g} is put on the scores as they are given, and those are no "
+                "probabilities. If they are logits and you mean a probability, give the budget their sigmoid.",
+            )
+
+    def about_noise(self, budget: Budget, at_best: Distances) -> None:
+        errors = at_best.errors[at_best.is_whole]
+        chance = min(noise_of(budget).largest_of(len(errors)) * errors.max(), 1) if len(errors) else 1
+        if chance > budget.limit and "order" not in self.said:
+            self.say(
+                "noise",
+                f"A budget of {limit_in_words(budget)} is under what these rows can measure: between the noisiest "
+                f"groups, even a fair model would show {distance_in_words(budget, chance)} by chance. The weight does "
+                "not chase what chance explains, so those groups may exceed the budget. More rows, or fewer groups, "
+                "would tighten this.",
+                BudgetWarning,
+            )
+
+    def about_steering(self, budget: Budget, steering: Steering, epochs: float) -> None:
+        self._largest_variance = max(self._largest_variance, steering.variance)
+        has_shrunk = steering.variance < _COLLAPSED * min(self._largest_variance, 1)
+        if has_shrunk and self._largest_variance > _SPREAD_OUT and steering.weight > 0:
+            self.say(
+                "collapse",
+                "Under the penalty the scores have collapsed to nearly a constant, which meets every budget. Check "
+                "the model's accuracy. A wider budget, a lower learning rate or larger batches may keep more of it.",
+            )
+        if steering.checks_at_limit >= _STUCK_CHECKS and epochs >= _STUCK_EPOCHS and not steering.has_narrowed:
+            still = _against(budget, steering.gap)
+            self.say("stuck", f"The training batches still show {still}. {_AT_LIMIT}", BudgetWarning)
+
+    def about_observations(self, budget: Budget, steering: Steering, held_out: HeldOut) -> None:
+        """For a loop that ranks no models, and so will ship a late one."""
+        is_improving = held_out.over < self._last_over - held_out.error
+        self._misses = self._misses + 1 if held_out.is_surely_beyond and not is_improving else 0
+        self._last_over = held_out.over
+        if self._misses >= _MISSES and "observations" not in self.said:
+            self.about_model("The last model", budget, held_out, cause_of_miss(budget, steering))
+
+    def about_model(self, subject: str, budget: Budget, held_out: HeldOut, advice: str) -> None:
+        if not held_out.is_beyond:
+            return
+        if abs(held_out.signed) >= budget.limit + held_out.over - 1e-6:
+            shown = f"they show {_against(budget, held_out.signed)}"
+        else:
+            in_slice = _against(budget, budget.limit + held_out.over)
+            shown = f"in a slice of the admissible columns, they show at best {in_slice}"
+        how = "surely" if held_out.is_surely_beyond else "probably"
+        message = f"{subject} is {how} beyond the budget on {held_out.rows:,} held-out rows: {shown}. {advice}"
+        self.say(subject, message, BudgetWarning)
+
+    def about_last_batches(self, budget: Budget, steering: Steering, tally: Distances, recent: Distances) -> None:
+        """The tally is the more precise. But it lags, and a gap that swings cancels in it."""
+        widest = np.abs(recent.signed).max(initial=0)
+        if _is_surely_over(budget, recent) or (_is_surely_over(budget, tally) and widest > budget.limit):
+            has_settled = not steering.checks_at_limit and not _is_surely_over(budget, tally)
+            swings = "The gap swings. Let the learning rate fall before you stop, or use larger batches."
+            self.say(
+                "ended",
+                f"Training has ended, and its last batches still show {_against(budget, widest)}. "
+                + (swings if has_settled else cause_of_miss(budget, steering)),
+                BudgetWarning,
+            )
+
+
+def cause_of_miss(budget: Budget, steering: Steering) -> str:
+    if steering.checks_at_limit:
+        return _AT_LIMIT
+    if not steering.has_gap or abs(steering.gap) > 1.25 * max(budget.limit, steering.aim):
+        return "The penalty weight was still rising. Train for longer, or take more steps."
+    return (
+        f"Recent training batches show {distance_in_words(budget, abs(steering.gap))}. So the model has learned those "
+        "rows by heart, or it differs from the one that they saw, as under dropout, averaged weights or a high "
+        "learning rate. Regularise it more, let the learning rate fall, or validate more often to choose among more."
+    )
+
+
+def _against(budget: Budget, gap: float) -> str:
+    return f"{distance_in_words(budget, abs(gap))}, against a budget of {limit_in_words(budget)}"
+
+
+def _is_surely_over(budget: Budget, distances: Distances) -> bool:
+    reach = noise_of(budget).exceeded(0.05 / max(len(distances.errors), 1))
+    return bool((np.abs(distances.signed) - reach * distances.errors > budget.limit).any())

@@ -1,0 +1,108 @@
+"""A budget's state, and how it is saved: as named tensors on the CPU, none of them in float64.
+
+torch's distributed checkpoint loads into a new module's state, which cannot know the number of outputs. So what is
+kept for each output is padded to a fixed number of them. With more, it is saved whole under further keys. That loader
+skips those, and the histograms then fill anew within a few thousand rows, under the weight that was reached.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._arrays import CPU, Array, on
+from ._held_out import HeldOut
+from ._histograms import Histograms
+from ._steering import Steering
+
+FORMAT_VERSION = 3  # `_migration.py` reads the earlier ones
+OTHER_KIND = (
+    "This state was saved for another table or kind of budget. Use the same rows, groups, adjustment sets and kind of "
+    "budget, or begin without the state."
+)
+_PARTS = ("progress", "steering", "held_out", "best", "histograms")
+_OUTPUT_AXES = {"centre": 0, "spread": 0, "top": 0, "recent": 2, "tally": 2}
+_MAX_OUTPUTS, _MAX_VALUES = 128, 2**19  # that the padding has room for, and in each histogram
+
+
+@dataclass
+class Progress:
+    """`calls` and `fresh_rows` count from the last check. `is_observed` until the next training call."""
+
+    outputs: int = 0
+    rows: int = 0
+    calls: int = 0
+    fresh_rows: int = 0
+    are_probabilities: bool = True
+    is_observed: bool = False
+
+
+@dataclass
+class State:
+    """`draws` says how often each of the table's rows has come. `best` is the observation that ranks first."""
+
+    has_cut_off: bool
+    histograms: Histograms
+    draws: Array
+    progress: Progress = field(default_factory=Progress)
+    steering: Steering = field(default_factory=Steering)
+    held_out: HeldOut = field(default_factory=HeldOut)
+    best: HeldOut = field(default_factory=HeldOut)
+
+    @property
+    def wide(self) -> Histograms:
+        """torch's `get_model_state_dict` looks each key up as an attribute."""
+        return self.histograms
+
+    def as_tensors(self) -> dict[str, Tensor]:
+        values = {"has_cut_off": self.has_cut_off, "draws": on(CPU, self.draws)}
+        for part in _PARTS:
+            values |= {f"{part}.{name}": on(CPU, value) for name, value in vars(getattr(self, part)).items()}
+        for name, axis in _OUTPUT_AXES.items():
+            whole = values[f"histograms.{name}"]
+            values[f"histograms.{name}"] = _resized(whole, axis, self._room)
+            if self.histograms.outputs > self._room:
+                values[f"wide.{name}"] = whole
+        return {name: _as_tensor(value) for name, value in values.items()}
+
+    def with_tensors(self, saved: Mapping[str, Tensor]) -> State:
+        """A state for the same table and kind of budget as this one."""
+        values: dict[str, Any] = {name: _from_tensor(tensor) for name, tensor in saved.items()}
+        own = self.as_tensors()
+        is_alike = all(saved[name].shape == own[name].shape for name in ("draws", "histograms.recent"))
+        if not is_alike or values["has_cut_off"] != self.has_cut_off:
+            raise ValueError(OTHER_KIND)
+        outputs = values["progress.outputs"]
+        is_whole = outputs <= self._room or "wide.recent" in values
+        for name, axis in _OUTPUT_AXES.items():
+            stored = values.get(f"wide.{name}", values[f"histograms.{name}"])
+            values[f"histograms.{name}"] = _resized(stored, axis, outputs if is_whole else 0)
+        parts = {}
+        for part in _PARTS:
+            like = getattr(self, part)
+            parts[part] = type(like)(**{name: values[f"{part}.{name}"] for name in vars(like)})
+        return dataclasses.replace(self, draws=values["draws"], **parts)
+
+    @property
+    def _room(self) -> int:
+        cells, bins, _, columns = self.histograms.recent.shape
+        return min(max(_MAX_VALUES // (cells * bins * columns), 1), _MAX_OUTPUTS)
+
+
+def _resized(array: np.ndarray, axis: int, outputs: int) -> np.ndarray:
+    kept = array.take(np.arange(min(outputs, array.shape[axis])), axis)
+    return np.pad(kept, [(0, outputs - size if own == axis else 0) for own, size in enumerate(kept.shape)])
+
+
+def _as_tensor(value: Any) -> Tensor:
+    return torch.tensor(value, dtype=torch.int64 if isinstance(value, int) else torch.float32, device=CPU)
+
+
+def _from_tensor(tensor: Tensor) -> Any:
+    return tensor.item() if tensor.ndim == 0 else tensor.cpu().float().numpy().copy()

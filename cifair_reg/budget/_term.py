@@ -1,0 +1,124 @@
+"""The penalty: the paper's squared distance between the groups' mean features, and its gradient.
+
+A row's gradient is that of its own features, times how far its cell's recent mean is from the barycenter. It is scaled
+up as if the earlier rows had a gradient too. Nothing here reads a value, so nothing waits for a device.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..penalty import barycenter_mmd, mellowmax_with_slopes
+from ._arrays import Array, namespace, on, taken
+from ._comparisons import Comparisons
+from ._features import BINS, Features
+from ._histograms import Batch, Histograms
+
+_MAX_INFLUENCE = 3.0  # in mean weights. In a small batch, the gradient of a heavier row could undo many steps.
+
+
+class Rows(NamedTuple):
+    """Of a batch. A row's share is how much it counts."""
+
+    positions: Array
+    outcomes: Array | None
+    shares: Array
+
+
+class _Lookup(NamedTuple):
+    """All that does not change in training, on the device of the scores."""
+
+    weights: Array
+    cells: Array
+    influence: Array
+    factors: Array
+    values: Array
+    slopes: Array
+    movements: Array
+    deciders: Array
+
+
+class Term:
+    def __init__(
+        self, comparisons: Comparisons, features: Features, memory: int, debias: bool, smoothing: tuple[float, bool]
+    ) -> None:
+        self.memory = memory
+        self._debias, self._smoothing, self._is_relative = debias, smoothing, features.is_relative
+        self._lookup = _Lookup(
+            weights=comparisons.weights,
+            cells=comparisons.cells,
+            influence=(_MAX_INFLUENCE / comparisons.weights[:, :-1].amax(1, keepdim=True)).clamp_max(1),
+            factors=pad(comparisons.factors * features.scale, (0, 1)),  # the last column is no set, and counts 0
+            values=features.values,
+            slopes=features.slopes,
+            movements=features.movements,
+            deciders=features.deciders,
+        )
+
+    def move_to(self, device: torch.device) -> None:
+        self._lookup = _Lookup(*(on(device, part) for part in self._lookup))
+
+    @np.errstate(all="ignore")
+    def __call__(
+        self, histograms: Histograms, rows: Rows, scores: Array, threshold: float | None
+    ) -> tuple[Array, Array]:
+        """Adds a batch to the histograms. Returns the penalty, and its derivative by each of the batch's scores."""
+        xp, lookup = namespace(scores), self._lookup
+        flaws = (0 * scores).sum(1)  # NaN in a row that is not finite, and otherwise 0
+        is_finite = flaws == 0
+        shares = rows.shares * is_finite
+        cells = taken(lookup.cells, rows.positions)
+        if rows.outcomes is not None:
+            cells = cells + rows.outcomes * (len(histograms.recent) // 2)
+        weights = taken(lookup.weights, rows.positions) * shares[:, None]
+        batch = Batch(xp.where(is_finite[:, None], scores, 0), cells, weights, shares)
+        places = histograms.add(batch, self.memory, threshold)
+
+        value, by_bin = self._penalty(histograms)
+        by_bin[..., -1] = self._against_movements(by_bin, histograms.recent)
+        gradient = taken(by_bin.reshape(-1, weights.shape[1]), places) @ weights[..., None]
+        gain = histograms.recent_rows / len(scores) * histograms.per_spread
+        # A flaw must show in the loss, where a gradient scaler looks for it.
+        return value + flaws.sum(), gradient[..., 0] * taken(lookup.influence, rows.positions) * gain
+
+    def _penalty(self, histograms: Histograms) -> tuple[Array, Array]:
+        """Summed over the outputs, under the worst set. And in each place, its derivative by a row of weight 1."""
+        xp, lookup, outputs = namespace(histograms.recent), self._lookup, histograms.outputs
+        strata, groups, columns = lookup.factors.shape
+        weights = histograms.recent.reshape(strata, groups, BINS, outputs * columns).mT
+        sums, totals = weights @ lookup.values, weights.sum(3)
+        squares, factors = histograms.squares.reshape(lookup.factors.shape), lookup.factors
+        if outputs > 1:
+            squares, factors = (xp.tile(part, (1, 1, outputs)) for part in (squares, factors))
+        if self._is_relative:  # one more selected row keeps the rate from 0
+            one_row = histograms.shares / histograms.recent_rows + 1e-30
+            factors = factors * ((totals.sum(1) + one_row) / (sums[..., 0].sum(1) + one_row))[:, None]
+        values, slopes, rates = barycenter_mmd(sums, totals, squares, factors, self._debias)
+        if outputs > 1:
+            values = values.reshape(outputs, columns).sum(0)
+        value = values[0]
+        if columns > 2:
+            value, parts = mellowmax_with_slopes(values, *self._smoothing)
+            rates = rates * xp.tile(parts, (outputs,))
+        return value, (lookup.slopes @ slopes.mT * rates[:, :, None]).reshape(histograms.recent.shape)
+
+    def _against_movements(self, by_bin: Array, recent: Array) -> Array:
+        """(bins, outputs) a derivative for everyone, which cancels any pull towards a movement of all scores."""
+        movements, deciders = self._lookup.movements, self._lookup.deciders
+        pulls = movements @ (by_bin * recent).sum((0, 3))
+        responses = (movements * deciders) @ recent[..., -1].sum(0)
+        return deciders.T @ (pulls / -(responses + 1e-10))
+
+
+def with_gradient(scores: Tensor, value: Array, gradient: Array) -> Tensor:
+    """The value, as a function of the scores that has this derivative."""
+    if isinstance(gradient, np.ndarray):
+        value, gradient = float(value), torch.from_numpy(gradient)
+    result = (scores * gradient).sum()
+    result.data.fill_(value)  # autograd needs no sum's value, and this is quicker than adding to it
+    return result

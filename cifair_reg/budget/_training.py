@@ -1,0 +1,236 @@
+"""A training call: the batch of all ranks joins the histograms, and every so often a check moves the weight."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..measures import Budget
+from ..penalty import Setup, without_autocast
+from ..ranks import batch_of_all_ranks, rank_and_size
+from ..weights import PropensityWeights, check_positions_not_labels
+from ._arrays import CPU, Array, count_in, on, single, taken
+from ._comparisons import Comparisons, Distances
+from ._features import features_for
+from ._gradients import GradientSizes
+from ._held_out import HeldOut
+from ._histograms import Histograms
+from ._migration import migrated_ring, migrated_steering
+from ._notices import BudgetWarning, Notices
+from ._outputs import logits_of
+from ._state import State
+from ._steering import full_tally_rows
+from ._term import Rows, Term, with_gradient
+
+_CHECKS_AN_EPOCH, _CHECK_ROWS, _CHECK_CALLS = 20, (256, 2000), 4
+_BEGUN, _SHUFFLED, _SETTLED = 3, 20, 40  # checks, by which each thing is known
+
+
+class Training:
+    def __init__(
+        self,
+        table: PropensityWeights,
+        budget: Budget,
+        setup: Setup,
+        memory: int,
+        smoothing: tuple[float, bool],
+        notices: Notices,
+    ) -> None:
+        self.budget, self._table, self._setup, self._notices = budget, table, setup, notices
+        self._comparisons = Comparisons(table, budget, setup.debias)
+        self._features = features_for(budget, setup)
+        self._term = Term(self._comparisons, self._features, memory, setup.debias, smoothing)
+        # The penalty is a sum over the strata, and the task's loss a mean.
+        self._first_weight = self._features.first_weight / len(self._comparisons.factors)
+        self._period = min(max(len(table) // _CHECKS_AN_EPOCH, _CHECK_ROWS[0]), _CHECK_ROWS[1])
+        self._gradients = GradientSizes()
+        self._device: torch.device | None = None
+        self.state = State(budget.has_cut_off, self._empty(outputs=0), np.zeros(len(table), np.float32))
+
+    @property
+    def weight(self) -> float:
+        return single(self._first_weight * self.state.steering.weight)
+
+    @property
+    def signed_gap(self) -> float | None:
+        is_known = self.state.steering.has_gap and "order" not in self._notices.said
+        return self.state.steering.gap if is_known else None
+
+    @property
+    def may_read(self) -> bool:
+        """Whether the next call will wait for the device anyway, if its batch is like the last ones."""
+        progress = self.state.progress
+        calls = progress.calls + 1
+        return progress.rows == 0 or self._is_due(calls, progress.fresh_rows * calls / max(progress.calls, 1))
+
+    def draws(self) -> np.ndarray:
+        return on(CPU, self.state.draws)
+
+    def watched(self, predictions: Tensor) -> Tensor:
+        return self._gradients.watched(predictions) if self.state.steering.checks_at_limit else predictions
+
+    def penalty(self, scores: Tensor, keys: Tensor, weight: float) -> Tensor:
+        """Times the `weight`. `keys` are rows, each plus any outcome times the table's length."""
+        state, progress = self.state, self.state.progress
+        (all_scores, all_keys), own = batch_of_all_ranks(self._setup.ranks(), scores, keys)
+        count, device = len(all_keys), scores.device
+        if count == 0:
+            return 0 * scores.sum()
+        is_due = self._is_due(progress.calls + 1, progress.fresh_rows + count)
+        if is_due or progress.rows == 0:
+            self._look_at(all_scores)
+        self._prepare_for(scores)
+
+        positions, outcomes = self._unpacked(on(device, all_keys))
+        count_in(state.draws, positions)
+        shares = 1 / taken(state.draws, positions)  # so that each person counts once, however often they are drawn
+        penalty = self._penalty(state.histograms, Rows(positions, outcomes, shares), all_scores, scores, own, weight)
+
+        progress.rows += count
+        progress.fresh_rows += count
+        progress.calls += 1
+        if is_due:
+            self._check(device)
+        return penalty
+
+    def penalty_alone(self, scores: Tensor, keys: Tensor, weight: float) -> Tensor:
+        """That of this batch by itself. It changes nothing."""
+        (all_scores, all_keys), own = batch_of_all_ranks(self._setup.ranks(), scores, keys)
+        device = scores.device
+        if len(all_keys) == 0:
+            return 0 * scores.sum()
+        self._move_to(device)
+        rows = Rows(*self._unpacked(on(device, all_keys)), on(device, torch.ones_like(all_keys).float()))
+        return self._penalty(self._empty(scores.shape[1]).on(device), rows, all_scores, scores, own, weight)
+
+    def _unpacked(self, keys: Array) -> tuple[Array, Array | None]:
+        if self.budget.equal == "selection":
+            return keys, None
+        return keys % len(self._table), keys // len(self._table)
+
+    def _penalty(
+        self, histograms: Histograms, rows: Rows, all_scores: Tensor, scores: Tensor, own: slice, weight: float
+    ) -> Tensor:
+        """`scores` are this rank's `own` among those of all ranks."""
+        threshold, ranks = self.budget.threshold, self._setup.ranks()
+        if self.state.progress.are_probabilities:  # they crowd near 0 and 1, where no bins could tell them apart
+            scores, all_scores = logits_of(scores), logits_of(all_scores)
+            threshold = None if threshold is None else float(logits_of(torch.tensor(threshold, device=CPU)))
+        values = on(scores.device, all_scores.float())
+        with without_autocast(scores.device.type):
+            value, gradient = self._term(histograms, rows, values, threshold)
+        size = 1 if ranks is None else rank_and_size(ranks)[1]  # DDP averages the ranks' gradients
+        return with_gradient(scores, weight * value, weight * size * gradient[own])
+
+    def _is_due(self, calls: int, rows: float) -> bool:
+        patience = 1 if self.state.steering.checks < _SETTLED else 2  # by then the weight moves slowly
+        return calls >= _CHECK_CALLS and rows >= patience * self._period
+
+    def _look_at(self, scores: Tensor) -> None:
+        """Reads a batch's values, which only the first call and a check may do."""
+        state = self.state
+        if state.progress.rows == 0:
+            self._notices.say("groups", self._comparisons.small_groups, BudgetWarning)
+        if state.progress.are_probabilities and bool(((scores < 0) | (scores > 1)).any()):
+            state.progress.are_probabilities = False
+            state.histograms = self._empty(outputs=0)
+            state.steering.variance = 0.0
+
+    def _prepare_for(self, scores: Tensor) -> None:
+        state, outputs = self.state, scores.shape[1]
+        if state.progress.outputs not in (0, outputs):
+            raise ValueError(
+                f"Expected {state.progress.outputs} outputs, as in earlier batches, but got {outputs}. "
+                "Give each model a budget of its own."
+            )
+        if state.histograms.outputs == 0:
+            state.progress.outputs = outputs
+            state.histograms = self._empty(outputs).on(scores.device)
+            state.steering.rows = 0.0
+        self._move_to(scores.device)
+
+    def _move_to(self, device: torch.device) -> None:
+        if device != self._device:
+            self._device = device
+            self._term.move_to(device)
+            self.state.histograms, self.state.draws = self.state.histograms.on(device), on(device, self.state.draws)
+
+    def _empty(self, outputs: int) -> Histograms:
+        strata, groups, sets = self._comparisons.factors.shape
+        return Histograms.empty(strata * groups, outputs, sets, self.budget.top)
+
+    def _check(self, device: torch.device) -> None:
+        progress, steering, histograms = self.state.progress, self.state.steering, self.state.histograms
+        draws = self.draws()
+        people = int(np.count_nonzero(draws))
+        epochs = progress.rows / people
+        if steering.checks_at_limit:
+            steering.follow_gradients(*self._gradients.taken(self._setup.ranks(), device))
+        distances = self._tally_distances(people)
+        histograms.fade_tally(
+            steering.check(self.budget, distances, progress.fresh_rows, histograms.tally_rows, epochs)
+        )
+        steering.follow_variance(float(np.square(on(CPU, histograms.spread), dtype=float).mean()))
+        if self.budget.top is not None:
+            histograms.follow_top(self.budget.top, progress.fresh_rows, device)
+        progress.calls = progress.fresh_rows = 0
+
+        if steering.checks == 1:
+            drawn = np.flatnonzero(draws)
+            check_positions_not_labels(torch.from_numpy(drawn.repeat(draws[drawn].astype(int))), len(draws))
+        self._notify(distances, people, epochs)
+
+    def _tally_distances(self, people: int) -> Distances:
+        histograms = self.state.histograms
+        rows = min(histograms.tally_rows, self.state.steering.rows + self.state.progress.fresh_rows)
+        # A fading sum is as precise as twice its rows, unless those are the same people again.
+        return self._distances(histograms.tally, min(2 * rows, people))
+
+    def _distances(self, histogram: Array, rows: float) -> Distances:
+        return self._comparisons.distances(on(CPU, histogram), self._features.edges, self.budget, rows)
+
+    def _notify(self, distances: Distances, people: int, epochs: float) -> None:
+        steering, histograms, notices = self.state.steering, self.state.histograms, self._notices
+        if steering.checks <= _SHUFFLED:
+            shares = self._comparisons.shares_of_groups(on(CPU, histograms.recent)[..., 0, -1].sum(1))
+            notices.about_order(shares, self._comparisons.group_shares, histograms.recent_rows)
+        if steering.checks >= _BEGUN:
+            notices.about_units(self.budget, self.state.progress.are_probabilities)
+        # How many a threshold selects is not known until the model has learned its task.
+        if steering.checks == _SETTLED or (steering.checks == _BEGUN and self.budget.threshold is None):
+            rows = people if steering.checks == _SETTLED else self._comparisons.rows
+            at_best = self._distances(histograms.tally, min(2 * full_tally_rows(distances), rows))
+            notices.about_noise(self.budget, at_best)
+        notices.about_steering(self.budget, steering, epochs)
+
+    def correct_aim(self, held_out: HeldOut) -> None:
+        state = self.state
+        state.progress.is_observed = False
+        if state.steering.has_gap:
+            state.steering.correct(held_out.flattery(self.budget, abs(state.steering.gap)))
+        if not state.best.rows:
+            self._notices.about_observations(self.budget, state.steering, held_out)
+
+    def notify_of_last_batches(self) -> None:
+        histograms, people = self.state.histograms, int(np.count_nonzero(self.draws()))
+        if histograms.outputs:
+            recent = self._distances(histograms.recent, min(histograms.recent_rows, people))
+            self._notices.about_last_batches(self.budget, self.state.steering, self._tally_distances(people), recent)
+
+    def load(self, tensors: Mapping[str, Tensor]) -> None:
+        self.state, self._device = self.state.with_tensors(tensors), None
+
+    def migrate(self, numbers: Tensor, ring: Tensor | None) -> None:
+        steering = migrated_steering(numbers, self.budget, self._comparisons, self._first_weight)
+        state = State(self.budget.has_cut_off, self._empty(outputs=0), np.zeros(len(self._table), np.float32))
+        self.state, self._device = state, None
+        if ring is not None:
+            points, keys, draws = migrated_ring(ring, len(self._table), self.budget, self._term.memory)
+            if points.shape[1] == 1 and len(keys):  # several outputs were kept in other units
+                self.penalty(torch.from_numpy(points), torch.from_numpy(keys), weight=0)
+            state.draws = np.maximum(draws, state.draws)
+            state.progress.rows = int(state.draws.sum())
+        state.steering = steering
