@@ -23,10 +23,18 @@ class FairTrainer(Trainer):
     def compute_loss(self, model: Any, inputs: Any, return_outputs: bool = False, **_: Any) -> Any:
         rows = inputs.pop("rows")
         outputs = model(**inputs)
-        if not model.training:
+        loss = outputs.loss
+        if model.training:
+            loss = loss + self.fairness(outputs.logits, rows)
+        elif self.is_in_train:
             self.fairness.observe(outputs.logits, rows)
-        loss = outputs.loss + self.fairness(outputs.logits, rows)
         return (loss, outputs) if return_outputs else loss
+
+    def evaluate(self, *arguments: Any, **options: Any) -> dict[str, float]:
+        metrics = super().evaluate(*arguments, **options)
+        if self.is_in_train:
+            metrics["eval_objective"] = self.fairness.objective(metrics["eval_loss"])
+        return metrics
 
 
 name = sys.argv[1] if len(sys.argv) > 1 else "sentence-transformers/all-MiniLM-L6-v2"
@@ -50,7 +58,11 @@ arguments = TrainingArguments(
     per_device_eval_batch_size=250,
     learning_rate=float(sys.argv[2]) if len(sys.argv) > 2 else 1e-4,
     eval_strategy="epoch",
-    save_strategy="no",
+    save_strategy="epoch",
+    save_total_limit=1,
+    load_best_model_at_end=True,
+    metric_for_best_model="objective",
+    greater_is_better=False,
 )
 model = AutoModelForSequenceClassification.from_pretrained(name, num_labels=2)
 fairness = FairnessBudget(table, max_gap=0.1, multiclass=True)
@@ -58,6 +70,7 @@ trainer = FairTrainer(
     fairness, model=model, args=arguments, train_dataset=train, eval_dataset=val, processing_class=tokenizer
 )
 trainer.train()
+fairness.notify_if_unmet()
 
 logits = trainer.predict(test).predictions
 gap = decision_gap(logits[:, 1] - logits[:, 0], table, test.indices)

@@ -1,5 +1,7 @@
 """A fairness budget in a plain torch loop."""
 
+import copy
+
 import torch
 from torch.utils.data import DataLoader, TensorDataset, random_split
 
@@ -22,6 +24,7 @@ for max_gap in (1.0, 0.1):  # a budget of 1 is as good as none
     model = torch.nn.Sequential(torch.nn.Linear(x.shape[1], 32), torch.nn.ReLU(), torch.nn.Linear(32, 1))
     optimizer = torch.optim.AdamW(model.parameters(), lr=0.005)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 6)
+    ranked = {}
     for _ in range(6):
         for inputs, target, rows in DataLoader(train, batch_size=64, shuffle=True):
             out = model(inputs)
@@ -30,7 +33,11 @@ for max_gap in (1.0, 0.1):  # a budget of 1 is as good as none
             loss.backward()
             optimizer.step()
         schedule.step()
-        fairness.observe(model(x[val.indices]), val.indices)
+        out = model(x[val.indices]).detach()
+        fairness.observe(out, val.indices)
+        ranked[fairness.objective(torch.nn.functional.mse_loss(out, y[val.indices]))] = copy.deepcopy(model)
+    fairness.notify_if_unmet()
+    model = ranked[min(ranked)]
     gap = decision_gap(model(x[test.indices]), table, test.indices)
     rmse = (model(x[test.indices]) - y[test.indices]).square().mean().sqrt() / y.std()
     print(f"budget {max_gap}: weight {fairness.penalty_weight:.1f}, relative RMSE {rmse:.2f}, test gap {gap.value:.2f}")

@@ -28,7 +28,8 @@ class ModuleBudget(FairnessBudget):
     def validated(self, gap: DecisionGap | None, rows: Tensor, saver: Any) -> None:
         """`saver` is the trainer's first checkpoint callback, if it has one."""
         self._follow(saver)
-        self._observe_gap(gap, rows)
+        self._training.check_held_out(rows)
+        self._observe_gap(gap, len(rows))
 
     def notify_of_shipped_model(self, saver: Any) -> None:
         self._follow(saver)

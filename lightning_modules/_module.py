@@ -325,7 +325,7 @@ class FairModule(lightning.LightningModule):
 
             in_training = trainer.state.fn == "fit" and not trainer.sanity_checking
             if self._budget is not None and in_training and loader == 0:
-                self._budget.validated(measured and measured.judged, rows, trainer.checkpoint_callback)
+                self._budget.validated(None if measured is None else measured.judged, rows, trainer.checkpoint_callback)
 
     def _ranking(self, loss: float, measured: Measured | None) -> float:
         if measured is None:

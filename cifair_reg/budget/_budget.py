@@ -7,7 +7,6 @@ import math
 from numbers import Integral
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -166,6 +165,7 @@ class FairnessBudget(nn.Module):
         scores, keys = self._batch(checked_batch(predictions, rows, len(self.table))[0].detach(), rows, target, True)
         scores, keys = (part.cpu() for part in batch_of_all_ranks(self._setup.ranks(), scores, keys)[0])
         if len(keys):
+            self._training.check_held_out(keys % len(self.table))
             self._observed.append((scores.clone(), keys.clone()))
             self._training.state.progress.is_observed, self._is_measured = True, False
 
@@ -223,16 +223,14 @@ class FairnessBudget(nn.Module):
             rows, outcomes = keys % len(self.table), keys // len(self.table)
             is_finite = bool(scores.isfinite().all())
             gap = decision_gap(scores, self.table, rows, budget=self.budget, target=outcomes) if is_finite else None
-            self._observe_gap(gap, rows)
+            self._observe_gap(gap, len(rows))
         return self._training.state.held_out
 
-    def _observe_gap(self, gap: DecisionGap | None, rows: Tensor) -> None:
+    def _observe_gap(self, gap: DecisionGap | None, rows: int) -> None:
         """Without a gap the model has diverged, which is for the caller's own checks to stop."""
         state = self._training.state
-        state.held_out = HeldOut.diverged(len(rows)) if gap is None else HeldOut.of(gap)
+        state.held_out = HeldOut.diverged(rows) if gap is None else HeldOut.of(gap)
         state.progress.is_observed, self._is_measured = True, True
-        if np.mean(self._training.draws()[rows.numpy()] > 0) > 0.5:
-            self._notices.observed_training_rows()
 
     def _training_scalars(self) -> dict[str, float]:
         budget, signed = self.budget, self._training.signed_gap

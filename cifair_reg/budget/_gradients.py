@@ -19,7 +19,8 @@ class GradientSizes:
         """The same values, for the penalty alone to use."""
         if predictions.is_leaf:  # its hooks would outlive the step
             return predictions
-        own, gradients = predictions.view_as(predictions), []
+        own = predictions.view_as(predictions)
+        gradients: list[Tensor] = []
 
         def add(total: Tensor) -> None:
             penalty = gradients.pop() if gradients else torch.zeros_like(total)

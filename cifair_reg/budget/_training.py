@@ -66,8 +66,10 @@ class Training:
         calls = progress.calls + 1
         return progress.rows == 0 or self._is_due(calls, progress.fresh_rows * calls / max(progress.calls, 1))
 
-    def draws(self) -> np.ndarray:
-        return on(CPU, self.state.draws)
+    def check_held_out(self, rows: Tensor) -> None:
+        draws = taken(self.state.draws, on(self._device or CPU, rows))
+        if np.mean(on(CPU, draws) > 0) > 0.5:
+            self._notices.observed_training_rows()
 
     def watched(self, predictions: Tensor) -> Tensor:
         return self._gradients.watched(predictions) if self.state.steering.checks_at_limit else predictions
@@ -116,7 +118,8 @@ class Training:
     ) -> Tensor:
         """`scores` are this rank's `own` among those of all ranks."""
         threshold, ranks = self.budget.threshold, self._setup.ranks()
-        if self.state.progress.are_probabilities:  # they crowd near 0 and 1, where no bins could tell them apart
+        progress = self.state.progress
+        if progress.outputs and progress.are_probabilities:  # they crowd near 0 and 1, where bins cannot part them
             scores, all_scores = logits_of(scores), logits_of(all_scores)
             threshold = None if threshold is None else float(logits_of(torch.tensor(threshold, device=CPU)))
         values = on(scores.device, all_scores.float())
@@ -164,7 +167,7 @@ class Training:
 
     def _check(self, device: torch.device) -> None:
         progress, steering, histograms = self.state.progress, self.state.steering, self.state.histograms
-        draws = self.draws()
+        draws = on(CPU, self.state.draws)
         people = int(np.count_nonzero(draws))
         epochs = progress.rows / people
         if steering.checks_at_limit:
@@ -215,7 +218,7 @@ class Training:
             self._notices.about_observations(self.budget, state.steering, held_out)
 
     def notify_of_last_batches(self) -> None:
-        histograms, people = self.state.histograms, int(np.count_nonzero(self.draws()))
+        histograms, people = self.state.histograms, int(np.count_nonzero(on(CPU, self.state.draws)))
         if histograms.outputs:
             recent = self._distances(histograms.recent, min(histograms.recent_rows, people))
             self._notices.about_last_batches(self.budget, self.state.steering, self._tally_distances(people), recent)

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 import torch
 import torch.distributed.checkpoint as dcp
+from cifair_reg.budget._view import Chunk, View
 from scipy.stats import ks_2samp
 from torch import nn
 
 from benchmarks import frontier
 from cifair_reg import Budget, FairnessBudget, FairnessWarning, PropensityWeights, decision_gap
 from cifair_reg.budget._steering import Steering
-from cifair_reg.budget._view import Chunk, View
 from tests.helpers.batches import problem, value_and_gradient
 from tests.helpers.people import FAIR_AUC, FRESH, GROUP, TABLE, X, Y, binary, fed, trained
 
