@@ -285,7 +285,7 @@ class FairModule(lightning.LightningModule):
 
     def on_train_end(self) -> None:
         if self._budget is not None and self.trainer.is_global_zero:
-            self._budget.notify_of_shipped_model(self.trainer.checkpoint_callback)
+            self._budget.notify_of_shipped_model(self.trainer.checkpoint_callbacks)
 
     def validation_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
         inputs, target, rows = unpacked(batch)
@@ -325,7 +325,9 @@ class FairModule(lightning.LightningModule):
 
             in_training = trainer.state.fn == "fit" and not trainer.sanity_checking
             if self._budget is not None and in_training and loader == 0:
-                self._budget.validated(None if measured is None else measured.judged, rows, trainer.checkpoint_callback)
+                self._budget.validated(
+                    None if measured is None else measured.judged, rows, trainer.checkpoint_callbacks
+                )
 
     def _ranking(self, loss: float, measured: Measured | None) -> float:
         if measured is None:

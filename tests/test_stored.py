@@ -4,11 +4,14 @@ import gzip
 import io
 import json
 import shutil
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
+import torch.distributed.checkpoint as dcp
+from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 
 import cifair_cli
 import graphs
@@ -144,3 +147,33 @@ def test_a_budget_of_version_2_goes_on():
     fairness = FairnessBudget(table, budget=Budget(min_ratio=0.8, top=0.3))
     fairness.load_state_dict(state)
     assert (fairness.penalty_weight, fairness.gap) == pytest.approx((0.1575, 0.6938), rel=1e-3)
+
+
+def test_a_checkpoint_with_a_budget_of_version_2_goes_on_with_its_weight(tmp_path):
+    (tmp_path / "b.ckpt").write_bytes(gzip.decompress((V2 / "budgeted.ckpt.gz").read_bytes()))
+    module, data = prepared(frame=applicants(2000), max_gap=0.05)
+    trainer(max_epochs=3).fit(module, data, ckpt_path=tmp_path / "b.ckpt", weights_only=True)
+    assert module.fairness_budget.penalty_weight == pytest.approx(10.9143, rel=1e-3)
+    trainer(max_epochs=5).fit(module, data, ckpt_path=tmp_path / "b.ckpt", weights_only=True)
+    assert module.fairness_budget.penalty_weight > 10.9143 / 3
+
+
+def test_a_distributed_checkpoint_of_a_budget_of_version_2_loads_once_converted(tmp_path):
+    state = torch.load(io.BytesIO(gzip.decompress((V2 / "budget.pt.gz").read_bytes())), weights_only=True)
+    with warnings.catch_warnings(action="ignore"):
+        dcp.save({"fairness": state}, checkpoint_id=tmp_path / "sharded", no_dist=True)
+        dcp_to_torch_save(tmp_path / "sharded", tmp_path / "whole.pt")
+    table = PropensityWeights(torch.ones(600), torch.arange(600) % 2)
+    fairness = FairnessBudget(table, budget=Budget(min_ratio=0.8, top=0.3))
+    fairness.load_state_dict(torch.load(tmp_path / "whole.pt", weights_only=True)["fairness"])
+    assert fairness.penalty_weight == pytest.approx(0.1575, rel=1e-3)
+
+
+def test_a_budget_of_version_3_goes_on():
+    state = torch.load(io.BytesIO(gzip.decompress((V3 / "budget.pt.gz").read_bytes())), weights_only=True)
+    table = PropensityWeights(torch.ones(900), torch.arange(900) % 2)
+    fairness = FairnessBudget(table, budget=Budget(min_ratio=0.8, top=0.3))
+    fairness.load_state_dict(state)
+    found = [fairness.scalars()[tag] for tag in ("budget/penalty_weight", "train/ratio", "val/ratio")]
+    assert found == pytest.approx([0.6659, 0.3387, 0.2676], rel=1e-3)
+    assert fairness(torch.zeros(1, requires_grad=True), [0]) > 0.01  # one row alone would cost nothing

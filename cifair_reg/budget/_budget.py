@@ -85,13 +85,14 @@ class FairnessBudget(nn.Module):
 
     @property
     def max_gap(self) -> float | None:
-        """The budget's. Setting it moves the budget in mid-training, and forgets which model ranked first."""
+        """The budget's. Setting it moves the budget in mid-training, and forgets what was observed."""
         return self.budget.max_gap
 
     @max_gap.setter
     def max_gap(self, value: float) -> None:
-        self.budget = self._training.budget = dataclasses.replace(self.budget, max_gap=value)
-        self._training.state.best, self._is_measured = HeldOut(), not self._observed
+        self.budget = self._training.state.budget = dataclasses.replace(self.budget, max_gap=value)
+        self._training.state.forget_observations()
+        self._observed, self._is_measured = [], True
 
     @property
     def penalty_weight(self) -> float:
@@ -179,6 +180,7 @@ class FairnessBudget(nn.Module):
         if not state.progress.is_observed:
             raise ValueError("The objective ranks a model by its held-out rows. Give those to observe() first.")
         state.held_out = self._held_out().ranked(float(val_loss))
+        self._observed = []  # the next rows are of another model, or another split
         if state.held_out.objective < state.best.objective:
             state.best = state.held_out
         return state.held_out.objective
@@ -190,11 +192,17 @@ class FairnessBudget(nn.Module):
         """
         best = self._training.state.best
         if best.rows:
-            self._notices.about_model("Even the model that ranks first", self.budget, best, self._cause_of_miss())
+            self._notify_of_chosen_model("The model that ranks first", best, self._cause_of_miss())
         else:
             self._notify_of_last_model()
 
+    def _notify_of_chosen_model(self, subject: str, chosen: HeldOut, advice: str) -> None:
+        self._training.notify_of_selection()
+        self._notices.about_model(subject, self.budget, chosen, advice)
+        self._notices.about_early_choice(subject, chosen, self._held_out(), self._cause_of_miss())
+
     def _notify_of_last_model(self, advice: str = "") -> None:
+        self._training.notify_of_selection()
         self._notices.about_model("The last model", self.budget, self._held_out(), self._cause_of_miss() + advice)
         if not self._training.state.progress.is_observed:
             self._training.notify_of_last_batches()
@@ -229,7 +237,10 @@ class FairnessBudget(nn.Module):
     def _observe_gap(self, gap: DecisionGap | None, rows: int) -> None:
         """Without a gap the model has diverged, which is for the caller's own checks to stop."""
         state = self._training.state
-        state.held_out = HeldOut.diverged(rows) if gap is None else HeldOut.of(gap)
+        held_out = HeldOut.diverged(rows) if gap is None else HeldOut.of(gap)
+        state.held_out = dataclasses.replace(held_out, is_penalised=self.penalty_weight > 0)
+        if gap is not None and gap.worst is None:
+            self._notices.nothing_to_compare()
         state.progress.is_observed, self._is_measured = True, True
 
     def _training_scalars(self) -> dict[str, float]:

@@ -27,6 +27,7 @@ class HeldOut:
             measure the budget, it counts from what a fair model would show by chance. A slice counts by its lower end.
         likely: the gap that this suggests, since the largest of many comparisons runs high.
         is_beyond, is_surely_beyond: whether a one-sided test finds it over, and whether its whole interval is.
+        is_penalised: whether the weight had left 0.
         objective: as last ranked.
     """
 
@@ -40,6 +41,7 @@ class HeldOut:
     likely: float = 0.0
     is_beyond: bool = False
     is_surely_beyond: bool = False
+    is_penalised: bool = False
     objective: float = math.inf
 
     @classmethod
@@ -47,7 +49,7 @@ class HeldOut:
         budget, gap = found.budget, large_groups_of(found)
         assert budget is not None
         if gap.worst is None:
-            return cls(found.rows)
+            return cls.unknown(found.rows)
         values, errors = np.array([(pair.value, pair.standard_error) for pair in gap.pairs]).T
         overs = values - budget.aim(errors, margin=0)
         over_in_slices = max((pair.low for _, pair in found.slices), default=-1) - budget.limit
@@ -69,19 +71,30 @@ class HeldOut:
         )
 
     @classmethod
+    def unknown(cls, rows: int) -> HeldOut:
+        """For rows that hold no two groups to compare."""
+        return cls(rows, value=math.nan, signed=math.nan, over=math.nan)
+
+    @classmethod
     def diverged(cls, rows: int) -> HeldOut:
-        return cls(rows, math.nan, math.nan, math.nan, math.nan, math.inf)
+        return dataclasses.replace(cls.unknown(rows), over=math.inf)
+
+    def under(self, limit: float) -> HeldOut:
+        """The same measurement, judged under another limit."""
+        is_beyond = self.low > limit
+        return dataclasses.replace(self, over=abs(self.signed) - limit, is_beyond=is_beyond, is_surely_beyond=is_beyond)
 
     def ranked(self, loss: float) -> HeldOut:
         """Within the budget, models rank by loss. Beyond it they rank by gap, and within an error of it by loss too."""
-        beyond = 0 if self.over <= 0 else _BEYOND * (1 + max(self.over - self.error, 0))
+        beyond = 0 if self.over <= 0 else _BEYOND * (1 + max(0, self.over - self.error))
         return dataclasses.replace(self, objective=math.inf if math.isnan(loss) else math.asinh(loss) + beyond)
 
     def flattery(self, budget: Budget, training_gap: float) -> float:
-        """By how much the training rows understate the gap, shrunk towards 0 as far as noise could explain it."""
+        """By how much the training rows understate the gap, with its sign, and less what noise could explain."""
         prior = (_USUAL_FLATTERY * budget.limit) ** 2
         trust = prior / (prior + self.error**2)
-        return min(max(trust * (self.likely - training_gap), 0), budget.limit)
+        size = min(max(trust * (self.likely - training_gap), 0), budget.limit)
+        return math.copysign(size, self.signed)
 
     def scalars(self, budget: Budget) -> dict[str, float]:
         figures = figures_by_name(budget, self.value, self.low, self.high)

@@ -16,11 +16,12 @@ _IDLE_CALLS = 10
 _MISSED_ROWS, _MISSED_SHARE = 20, 0.1  # a group is missing if so many rows were due, and under this share came
 _SPREAD_OUT, _COLLAPSED = 0.25, 0.05  # a variance that no untrained model has, and a share of the largest
 _STUCK_CHECKS, _STUCK_EPOCHS = 40, 2  # longer than a learning rate's warm-up
+_HARDLY_ANY = 1e-4  # of the recent rows, which is under one of them
 _MISSES = 3  # observations in a row
 
 _AT_LIMIT = (
-    "The penalty weight is at its limit. Check that the task's loss is a mean near 1, and not a sum or in large units, "
-    "and that the learning rate lets the model move."
+    "The penalty weight is at its limit. Check that the term is added to the loss, that the task's loss is a mean near "
+    "1 and not a sum or in large units, and that the learning rate lets the model move."
 )
 
 
@@ -75,6 +76,30 @@ class Notices:
             "Most rows given to observe are positions that training has used. Give it held-out rows, and wrap the "
             "whole data set in WithRows before splitting it.",
         )
+
+    def nothing_to_compare(self) -> None:
+        self.say(
+            "one group",
+            "The held-out rows hold no two groups to compare, so they cannot tell the model's gap, and models rank by "
+            "their loss alone. Hold out rows of every group.",
+        )
+
+    def about_selection(self, budget: Budget, share: float) -> None:
+        if share < _HARDLY_ANY or share > 1 - _HARDLY_ANY:
+            self.say(
+                "selection",
+                f"The threshold of {budget.threshold:g} selects {'nobody' if share < 0.5 else 'everyone'} in the last "
+                "batches, which meets every budget. Check that it is in the units of the scores that the budget gets.",
+            )
+
+    def about_early_choice(self, subject: str, chosen: HeldOut, last: HeldOut, cause: str) -> None:
+        if last.is_surely_beyond and not chosen.is_beyond and not chosen.is_penalised and last.is_penalised:
+            self.say(
+                "early",
+                f"{subject} is from before the penalty began, and may have learned little. The last model is beyond "
+                f"the budget. {cause}",
+                BudgetWarning,
+            )
 
     def about_order(self, shares: np.ndarray, due: np.ndarray, rows: float) -> None:
         """Takes each group's share of the recent `rows`, and of the table."""
@@ -143,7 +168,7 @@ class Notices:
         """The tally is the more precise. But it lags, and a gap that swings cancels in it."""
         widest = np.abs(recent.signed).max(initial=0)
         if _is_surely_over(budget, recent) or (_is_surely_over(budget, tally) and widest > budget.limit):
-            has_settled = not steering.checks_at_limit and not _is_surely_over(budget, tally)
+            has_settled = steering.weight > 0 and not steering.checks_at_limit and not _is_surely_over(budget, tally)
             swings = "The gap swings. Let the learning rate fall before you stop, or use larger batches."
             self.say(
                 "ended",
@@ -156,6 +181,8 @@ class Notices:
 def cause_of_miss(budget: Budget, steering: Steering) -> str:
     if steering.checks_at_limit:
         return _AT_LIMIT
+    if steering.checks == 0:
+        return "The budget has had too few training calls to steer. Call it at each step, with a gradient."
     if not steering.has_gap or abs(steering.gap) > 1.25 * max(budget.limit, steering.aim):
         return "The penalty weight was still rising. Train for longer, or take more steps."
     return (

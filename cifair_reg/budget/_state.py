@@ -16,6 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..measures import Budget
 from ._arrays import CPU, Array, on
 from ._held_out import HeldOut
 from ._histograms import Histograms
@@ -26,9 +27,10 @@ OTHER_KIND = (
     "This state was saved for another table or kind of budget. Use the same rows, groups, adjustment sets and kind of "
     "budget, or begin without the state."
 )
+_TERMS = ("limit", "is_ratio", "has_cut_off", "threshold", "top")
 _PARTS = ("progress", "steering", "held_out", "best", "histograms")
 _OUTPUT_AXES = {"centre": 0, "spread": 0, "top": 0, "recent": 2, "tally": 2}
-_MAX_OUTPUTS, _MAX_VALUES = 128, 2**19  # that the padding has room for, and in each histogram
+_MAX_OUTPUTS, _MAX_VALUES = 128, 2**20  # that the padding has room for, and in each histogram
 
 
 @dataclass
@@ -47,7 +49,7 @@ class Progress:
 class State:
     """`draws` says how often each of the table's rows has come. `best` is the observation that ranks first."""
 
-    has_cut_off: bool
+    budget: Budget
     histograms: Histograms
     draws: Array
     progress: Progress = field(default_factory=Progress)
@@ -61,7 +63,8 @@ class State:
         return self.histograms
 
     def as_tensors(self) -> dict[str, Tensor]:
-        values = {"has_cut_off": self.has_cut_off, "draws": on(CPU, self.draws)}
+        values = {"draws": on(CPU, self.draws)}
+        values |= {f"budget.{name}": float(getattr(self.budget, name) or 0) for name in _TERMS}
         for part in _PARTS:
             values |= {f"{part}.{name}": on(CPU, value) for name, value in vars(getattr(self, part)).items()}
         for name, axis in _OUTPUT_AXES.items():
@@ -76,7 +79,7 @@ class State:
         values: dict[str, Any] = {name: _from_tensor(tensor) for name, tensor in saved.items()}
         own = self.as_tensors()
         is_alike = all(saved[name].shape == own[name].shape for name in ("draws", "histograms.recent"))
-        if not is_alike or values["has_cut_off"] != self.has_cut_off:
+        if not is_alike or values["budget.has_cut_off"] != self.budget.has_cut_off:
             raise ValueError(OTHER_KIND)
         outputs = values["progress.outputs"]
         is_whole = outputs <= self._room or "wide.recent" in values
@@ -87,7 +90,15 @@ class State:
         for part in _PARTS:
             like = getattr(self, part)
             parts[part] = type(like)(**{name: values[f"{part}.{name}"] for name in vars(like)})
-        return dataclasses.replace(self, draws=values["draws"], **parts)
+        state = dataclasses.replace(self, draws=values["draws"], **parts)
+        if any(values[f"budget.{name}"] != own[f"budget.{name}"].item() for name in _TERMS):
+            state.forget_observations()
+        return state
+
+    def forget_observations(self) -> None:
+        """They were judged under another budget."""
+        self.held_out, self.best = HeldOut(), HeldOut()
+        self.progress.is_observed = False
 
     @property
     def _room(self) -> int:

@@ -40,7 +40,7 @@ class Steering:
         loss_scale: how many times larger than usual the task's loss has proved to be.
         rows: those of the tally, had each counted alike.
         gap, widest: the tally's latest gap with its sign, and the largest that it has been.
-        correction: by how much held-out rows have lowered the aim.
+        correction: by how much held-out rows have lowered the aim, with their gap's sign.
         checks_at_limit: how many in a row have asked for more than the largest force.
     """
 
@@ -101,8 +101,13 @@ class Steering:
             self.loss_scale = single(self.loss_scale * min(_LEAD_OVER_TASK * task / penalty, _GROWTH[1] ** 2))
 
     def correct(self, flattery: float) -> None:
-        """Takes by how much the training rows understate the gap. Half counts, as a moving model's gap scatters."""
-        self.correction = single((self.correction + flattery) / 2)
+        """Takes by how much the training rows understate the gap, with the gap's sign.
+
+        Half of it counts, since a moving model's gap scatters. A gap that has changed sides swings, and a lower aim
+        would make it swing more.
+        """
+        has_changed_sides = self.correction * flattery < 0
+        self.correction = 0.0 if has_changed_sides else single((self.correction + flattery) / 2)
 
     def _grow(self, growth: float) -> None:
         limit = self.loss_scale * _MAX_FORCE / max(abs(self.gap), 1e-3)
@@ -115,7 +120,7 @@ class Steering:
         pushed = min(max(self.widest / budget.limit - 1, 0), 1)  # 0 for a model that keeps the budget by itself
         repeated = float(np.interp(epochs, _BY_HEART, (0, 1)))
         whole = errors[is_whole]
-        margin = TRAINING_MARGIN + np.maximum(pushed * repeated * flattery(budget, whole), self.correction / whole)
+        margin = TRAINING_MARGIN + np.maximum(pushed * repeated * flattery(budget, whole), abs(self.correction) / whole)
         aims = np.ones_like(errors)
         aims[is_whole] = budget.aim(whole, margin=margin)
         aims[~is_whole] = budget.aim(errors[~is_whole], margin=SLICE_MARGIN)

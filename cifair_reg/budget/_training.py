@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
 
 import numpy as np
@@ -14,7 +15,7 @@ from ..ranks import batch_of_all_ranks, rank_and_size
 from ..weights import PropensityWeights, check_positions_not_labels
 from ._arrays import CPU, Array, count_in, on, single, taken
 from ._comparisons import Comparisons, Distances
-from ._features import features_for
+from ._features import BINS, features_for
 from ._gradients import GradientSizes
 from ._held_out import HeldOut
 from ._histograms import Histograms
@@ -39,7 +40,7 @@ class Training:
         smoothing: tuple[float, bool],
         notices: Notices,
     ) -> None:
-        self.budget, self._table, self._setup, self._notices = budget, table, setup, notices
+        self._table, self._setup, self._notices = table, setup, notices
         self._comparisons = Comparisons(table, budget, setup.debias)
         self._features = features_for(budget, setup)
         self._term = Term(self._comparisons, self._features, memory, setup.debias, smoothing)
@@ -48,7 +49,13 @@ class Training:
         self._period = min(max(len(table) // _CHECKS_AN_EPOCH, _CHECK_ROWS[0]), _CHECK_ROWS[1])
         self._gradients = GradientSizes()
         self._device: torch.device | None = None
-        self.state = State(budget.has_cut_off, self._empty(outputs=0), np.zeros(len(table), np.float32))
+        strata, groups, sets = self._comparisons.factors.shape
+        self._empty = functools.partial(Histograms.empty, cells=strata * groups, sets=sets, top=budget.top)
+        self.state = State(budget, self._empty(outputs=0), np.zeros(len(table), np.float32))
+
+    @property
+    def budget(self) -> Budget:
+        return self.state.budget
 
     @property
     def weight(self) -> float:
@@ -106,7 +113,7 @@ class Training:
             return 0 * scores.sum()
         self._move_to(device)
         rows = Rows(*self._unpacked(on(device, all_keys)), on(device, torch.ones_like(all_keys).float()))
-        return self._penalty(self._empty(scores.shape[1]).on(device), rows, all_scores, scores, own, weight)
+        return self._penalty(self._empty(outputs=scores.shape[1]).on(device), rows, all_scores, scores, own, weight)
 
     def _unpacked(self, keys: Array) -> tuple[Array, Array | None]:
         if self.budget.equal == "selection":
@@ -151,7 +158,7 @@ class Training:
             )
         if state.histograms.outputs == 0:
             state.progress.outputs = outputs
-            state.histograms = self._empty(outputs).on(scores.device)
+            state.histograms = self._empty(outputs=outputs).on(scores.device)
             state.steering.rows = 0.0
         self._move_to(scores.device)
 
@@ -160,10 +167,6 @@ class Training:
             self._device = device
             self._term.move_to(device)
             self.state.histograms, self.state.draws = self.state.histograms.on(device), on(device, self.state.draws)
-
-    def _empty(self, outputs: int) -> Histograms:
-        strata, groups, sets = self._comparisons.factors.shape
-        return Histograms.empty(strata * groups, outputs, sets, self.budget.top)
 
     def _check(self, device: torch.device) -> None:
         progress, steering, histograms = self.state.progress, self.state.steering, self.state.histograms
@@ -212,23 +215,33 @@ class Training:
     def correct_aim(self, held_out: HeldOut) -> None:
         state = self.state
         state.progress.is_observed = False
-        if state.steering.has_gap:
-            state.steering.correct(held_out.flattery(self.budget, abs(state.steering.gap)))
+        if state.steering.has_gap and state.histograms.outputs:
+            # A swing cancels in the tally, but the last batches show it as the held-out rows do. It is no flattery.
+            recent = self._recent_distances()
+            swing = (np.abs(recent.signed) - recent.errors)[recent.is_whole].max(initial=0)
+            state.steering.correct(held_out.flattery(self.budget, max(abs(state.steering.gap), swing)))
         if not state.best.rows:
             self._notices.about_observations(self.budget, state.steering, held_out)
 
+    def notify_of_selection(self) -> None:
+        if self.budget.threshold is not None and self.state.histograms.outputs:
+            by_bin = on(CPU, self.state.histograms.recent)[..., -1].sum((0, 2))
+            self._notices.about_selection(self.budget, by_bin[BINS // 2 :].sum() / by_bin.sum())
+
     def notify_of_last_batches(self) -> None:
-        histograms, people = self.state.histograms, int(np.count_nonzero(on(CPU, self.state.draws)))
-        if histograms.outputs:
-            recent = self._distances(histograms.recent, min(histograms.recent_rows, people))
-            self._notices.about_last_batches(self.budget, self.state.steering, self._tally_distances(people), recent)
+        if self.state.histograms.outputs:
+            tally = self._tally_distances(int(np.count_nonzero(on(CPU, self.state.draws))))
+            self._notices.about_last_batches(self.budget, self.state.steering, tally, self._recent_distances())
+
+    def _recent_distances(self) -> Distances:
+        return self._distances(self.state.histograms.recent, self.state.histograms.recent_rows)
 
     def load(self, tensors: Mapping[str, Tensor]) -> None:
         self.state, self._device = self.state.with_tensors(tensors), None
 
     def migrate(self, numbers: Tensor, ring: Tensor | None) -> None:
         steering = migrated_steering(numbers, self.budget, self._comparisons, self._first_weight)
-        state = State(self.budget.has_cut_off, self._empty(outputs=0), np.zeros(len(self._table), np.float32))
+        state = State(self.budget, self._empty(outputs=0), np.zeros(len(self._table), np.float32))
         self.state, self._device = state, None
         if ring is not None:
             points, keys, draws = migrated_ring(ring, len(self._table), self.budget, self._term.memory)

@@ -1,4 +1,5 @@
 import io
+import itertools
 import math
 import warnings
 
@@ -30,7 +31,7 @@ def test_one_training_ends_near_the_budget_and_keeps_its_accuracy(max_gap, optio
     assert (fairness.penalty_weight, math.isnan(fairness.gap)) == (0, True)
     scores = trained(fairness, **options)[0](FRESH[0])
     assert max_gap - 0.06 < gap_of(scores) < max_gap + 0.02
-    assert fairness.gap == pytest.approx(gap_of(scores), abs=0.05)
+    assert fairness.scalars()["train/gap"] == pytest.approx(gap_of(scores), abs=0.05)
     assert auc_of(scores) > FAIR_AUC
 
 
@@ -39,9 +40,10 @@ def test_under_confounding_it_is_the_true_interventional_gap_that_is_kept():
     torch.manual_seed(0)
     model, fairness = nn.Linear(data.n_features, 1), FairnessBudget(data.table, max_gap=0.1)
     optimizer, loader = torch.optim.Adam(model.parameters()), data.train_dataloader()
-    for epoch in range(8):
-        optimizer.param_groups[0]["lr"] = 0.01 * (1 - epoch / 8)
+    steps = itertools.count()
+    for _ in range(8):
         for x, y, rows in loader:
+            optimizer.param_groups[0]["lr"] = 0.01 * (1 - next(steps) / (8 * len(loader)))
             optimizer.zero_grad()
             (functional.mse_loss(out := model(x), y) + fairness(out, rows)).backward()
             optimizer.step()
@@ -103,7 +105,7 @@ def test_a_budget_that_the_rows_cannot_measure_is_named_and_flattens_nothing():
     with pytest.warns(FairnessWarning, match="0.1 points is under what these rows can measure") as caught:
         model, weights = trained(FairnessBudget(TABLE, max_gap=0.001), epochs=12)
     assert len(caught) == 1
-    assert weights.max() < 150  # its limit is 200
+    assert weights.max() < 150
     assert (gap_of(model(FRESH[0])) < 0.07, auc_of(model(FRESH[0])) > FAIR_AUC - 0.01) == (True, True)
 
 
@@ -112,25 +114,9 @@ def test_a_model_within_the_budget_is_left_alone_and_one_that_cannot_move_meets_
         warnings.simplefilter("error")
         assert fed(FairnessBudget(TABLE, 0.1), X[:, 0], epochs=3).penalty_weight < 0.11
     with pytest.warns(FairnessWarning, match="at its limit"):
-        assert fed(FairnessBudget(TABLE, 0.1), X[:, 1], epochs=4).penalty_weight == 200
-
-
-@pytest.mark.parametrize("batch", [2000, 30])
-def test_observed_rows_overrule_only_when_they_are_sure(batch):
-    def after_observing(scores, count):
-        fairness = fed(FairnessBudget(TABLE, 0.1), X[:, 0], epochs=3)
-        for rows in torch.arange(6000, 6000 + count).split(batch):
-            fairness.observe(scores[rows], rows)
-        return fed(fairness, X[:, 0])
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        assert after_observing(X[:, 0], 2000).penalty_weight < 0.11
-        assert after_observing(X[:, 0] + 0.35 * GROUP, 300).penalty_weight < 0.11
-    with pytest.warns(FairnessWarning, match="overrule"):
-        fairness = after_observing(X[:, 1], 2000)
-    assert 0.9 < fairness.penalty_weight < 1.2  # once, however many batches; and the training rows do not undo it
-    assert fairness.gap == pytest.approx(decision_gap(X[6000:, 1], TABLE, range(6000, 8000)).value)
+        limit = fed(FairnessBudget(TABLE, 0.1), X[:, 1], epochs=4).penalty_weight
+    assert fed(FairnessBudget(TABLE, 0.1), X[:, 1], epochs=8).penalty_weight == pytest.approx(limit, rel=0.1)
+    assert 1 < limit < 200
 
 
 def test_observing_rows_that_were_trained_on_is_noticed():
@@ -201,18 +187,28 @@ def test_scores_that_spread_under_the_penalty_do_not_raise_its_limit():
     assert fairness.penalty_weight <= 200
 
 
+@pytest.mark.parametrize("outputs", [1, 2])
+def test_the_term_is_the_plain_loss_of_each_output_to_within_its_bins(outputs):
+    y, table, rows = problem(rows=6000, strata=2, outputs=outputs, sets=3 if outputs == 1 else 1)
+    budget, loss = FairnessBudget(table, multiclass=False), InterventionalFairnessLoss(table, bandwidth="robust")
+    value, gradient = value_and_gradient(lambda *batch: budget.weight_and_penalty(*batch)[1], y, rows)
+    expected = value_and_gradient(lambda y, rows: sum(loss(own, rows) for own in y.T), y, rows)
+    assert float(value) == pytest.approx(float(expected[0]), rel=0.06)
+    assert (gradient - expected[1]).norm() < 0.25 * expected[1].norm()
+
+
 def test_a_row_of_huge_weight_counts_in_full_but_cannot_jolt_the_model():
-    table, rows = (
-        PropensityWeights(torch.ones(8000).index_fill(0, torch.tensor(7000), 20), GROUP),
-        torch.arange(7000, 7050),
-    )
-    budget = fed(FairnessBudget(table, 0.1, memory=2000), X[:, 1])
-    loss = fed(InterventionalFairnessLoss(table, memory=2000, bandwidth="robust"), X[:, 1])
-    (value, gradient), (plain_value, plain) = (
-        value_and_gradient(one, X[rows, 1], rows) for one in (lambda *batch: budget.weight_and_penalty(*batch)[1], loss)
-    )
-    torch.testing.assert_close((value, gradient[1:]), (plain_value, plain[1:]))
-    assert 0.05 < gradient[0] / plain[0] < 0.25
+    weights, rows = torch.ones(8000).index_fill(0, torch.tensor(7000), 20), torch.arange(7000, 7050)
+    scores = X[:, 1].index_fill(0, torch.tensor([7000, 7001]), 0.5)
+    group = GROUP.index_fill(0, torch.tensor([7000, 7001]), 1)
+
+    def value_and_slopes(weights):
+        budget = fed(FairnessBudget(PropensityWeights(weights, group), 0.1, memory=500), scores)
+        return value_and_gradient(lambda *batch: budget.weight_and_penalty(*batch)[1], scores[rows], rows)
+
+    value, gradient = value_and_slopes(weights)
+    assert 2 < gradient[0] / gradient[1] < 3.5
+    assert value < 0.9 * value_and_slopes(weights.clamp_max(3))[0]  # it pulls its group towards the other
 
 
 def test_a_compiled_step_is_not_compiled_again_as_the_weight_moves():

@@ -19,6 +19,7 @@ from cifair_reg import (
     InterventionalDecisionGap,
     InterventionalFairnessLoss,
     InterventionalUnfairness,
+    PropensityWeights,
     WithRows,
     decision_gap,
 )
@@ -27,7 +28,7 @@ from datamodules.study import _graph
 from lightning_modules import FairClassifier, FairnessMonitor, FairRegressor, OrderedPredictions
 from tests.helpers.batches import problem
 from tests.helpers.marks import QUIET
-from tests.helpers.people import TABLE, X, Y
+from tests.helpers.people import KINDS, TABLE, X, Y, binary, people
 from tests.helpers.processes import FORKS
 from tests.helpers.simulated import fit, known
 from tests.helpers.tables import applicants, tensors
@@ -109,7 +110,7 @@ def steered(outputs, budget, rank=None):
     model = torch.nn.Linear(3, outputs)
     wrapped = model if rank is None else torch.nn.parallel.DistributedDataParallel(model)
     fairness, optimizer, weights = FairnessBudget(TABLE, budget=budget), torch.optim.SGD(model.parameters(), 0.01), []
-    for step in range(120):
+    for step in range(300):
         batch = torch.randperm(6000)[: 30 + step % 17]
         rows = batch if rank is None else batch.flip(0).tensor_split([step % 23])[rank]
         out = wrapped(X[rows])
@@ -117,11 +118,33 @@ def steered(outputs, budget, rank=None):
         loss = (out - Y[rows] / 2).square().sum() * (1 if rank is None else 2) / len(batch)
         (loss + fairness(out, rows, Y[rows] > 0)).backward()
         optimizer.step()
-        if step == 90:
+        if step == 200:
             held_out = torch.arange(6000, 8000) if rank is None else torch.arange(6000, 8000).tensor_split([300])[rank]
             fairness.observe(X[held_out, 1:2].expand(-1, outputs), held_out, Y[held_out] > 0)
         weights.append(fairness.penalty_weight)
     return {"weights": torch.tensor(weights), "model": model.state_dict()}, dict(fairness.state_dict())
+
+
+KINDS_OF_BUDGET = [Budget(max_gap=0.05), *KINDS]
+
+
+def validated(budget, batch, rank=None):
+    """Global batches of one size, dealt out as a DistributedSampler does, with validation between them."""
+    torch.manual_seed(0)
+    (x, y, group), network, found = people(40_000), torch.nn.Linear(3, 1), []
+    model = network if rank is None else torch.nn.parallel.DistributedDataParallel(network)
+    fairness = FairnessBudget(PropensityWeights(torch.ones(40_000), group), budget=budget)
+    optimizer, own = torch.optim.Adam(model.parameters(), 0.03), slice(rank, None, None if rank is None else 2)
+    for step in range(1, 41 if batch > 256 else 161):
+        rows, val = torch.randperm(36_000)[:batch][own], torch.arange(36_000, 40_000)[own]
+        out = model(x[rows])
+        optimizer.zero_grad()
+        (binary(out, y[rows]) + fairness(out.sigmoid(), rows, y[rows] > 0)).backward()
+        optimizer.step()
+        if step % 20 == 0:
+            fairness.observe(network(x[val]).sigmoid(), val, y[val] > 0)
+            found.append(fairness.objective(0.5))
+    return {"model": network.state_dict(), "objectives": found, **fairness.scalars()}
 
 
 class Sharded(FairRegressor):
@@ -185,6 +208,9 @@ def worker(rank, folder):
 
     found["accelerate"] = prepared_by_accelerate(table)
     found["steered"] = {name: steered(*case, rank) for name, case in STEERED.items()}
+    found["validated"] = {
+        str((budget, batch)): validated(budget, batch, rank) for budget in KINDS_OF_BUDGET for batch in (256, 16_384)
+    }
 
     if rank == 1:
         _graph.learned = None  # rank 0 must share its graph
@@ -259,6 +285,15 @@ def test_memory_and_steering_on_two_processes_match_one(ranks, name):
     (first, first_state), (second, second_state) = (found["steered"][name] for found in ranks)
     torch.testing.assert_close((first, first_state), (second, second_state), rtol=0, atol=0)
     torch.testing.assert_close(first, expected, rtol=2e-3, atol=1e-4)
+
+
+@pytest.mark.parametrize("batch", [256, 16_384])
+@pytest.mark.parametrize("budget", KINDS_OF_BUDGET, ids=str)
+def test_every_kind_of_budget_with_validation_on_two_processes_matches_one(ranks, budget, batch):
+    expected = validated(budget, batch)
+    assert expected["budget/penalty_weight"] > 0.01
+    for found in ranks:
+        torch.testing.assert_close(found["validated"][str((budget, batch))], expected, rtol=1e-3, atol=1e-4)
 
 
 @pytest.mark.parametrize("way", ["ddp", "own group", pytest.param("fsdp2", marks=needs_fsdp2)])

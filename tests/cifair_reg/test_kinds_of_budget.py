@@ -20,7 +20,7 @@ from cifair_reg import (
     fit_repair,
     hidden_confounding,
 )
-from tests.helpers.people import FAIR_AUC, FRESH, GROUP, KINDS, TABLE, X, Y, auc_of, counted, trained
+from tests.helpers.people import FAIR_AUC, FRESH, GROUP, KINDS, TABLE, X, Y, auc_of, binary, counted, people, trained
 
 each_kind = pytest.mark.parametrize("budget", KINDS, ids=str)
 SCORES, FRESH_SCORES = ((x[:, 0] + x[:, 1] - 0.5).sigmoid() for x in (X, FRESH[0]))
@@ -87,8 +87,14 @@ def test_a_gap_that_is_met_names_a_ratio_that_is_not():
 @each_kind
 @pytest.mark.slow
 def test_a_plain_loop_ends_near_it(budget):
-    fairness = FairnessBudget(TABLE, budget=budget)
-    model = trained(lambda out, rows: fairness(out.sigmoid(), rows, Y[rows] > 0), batch=128, epochs=10)[0]
+    x, y, group = people(seed=2)  # to observe. The training rows happen to understate the ratio's distance by 0.06.
+    fairness = FairnessBudget(PropensityWeights(torch.ones(16_000), torch.cat([GROUP, group])), budget=budget)
+
+    def rank(model):
+        fairness.observe(model(x).sigmoid(), range(8000, 16_000), y > 0)
+        return fairness.objective(binary(model(x), y).detach())
+
+    model = trained(lambda out, rows: fairness(out.sigmoid(), rows, Y[rows] > 0), batch=128, epochs=10, rank=rank)[0]
     scores = model(FRESH[0])[:, 0].sigmoid()
     assert budget.limit / 4 < counted(budget, scores, FRESH[2], FRESH[1] > 0) < budget.limit + 0.035
     assert auc_of(scores) > FAIR_AUC - 0.01

@@ -1,4 +1,4 @@
-"""The rule by itself, against a stand-in for a model; and the habits of loops that it must cope with or name."""
+"""The rule, against a stand-in for a model; and the habits of loops that it must cope with or name."""
 
 import warnings
 
@@ -6,51 +6,82 @@ import numpy as np
 import pytest
 import torch
 import torch.distributed.checkpoint as dcp
-from cifair_reg.budget._view import Chunk, View
 from scipy.stats import ks_2samp
 from torch import nn
+from torch.distributed.checkpoint.state_dict import get_model_state_dict
 
-from benchmarks import frontier
+from benchmarks import frontier, habits
 from cifair_reg import Budget, FairnessBudget, FairnessWarning, PropensityWeights, decision_gap
-from cifair_reg.budget._steering import Steering
 from tests.helpers.batches import problem, value_and_gradient
 from tests.helpers.people import FAIR_AUC, FRESH, GROUP, TABLE, X, Y, binary, fed, trained
 
 
-def gaps_under_steering(needed, checks=120, lag=0.3):
-    """In units of the aim, for a model whose gap falls from 5 as one over the weight, and follows it with a lag."""
-    steering, gap, gaps = Steering.at_rest((1,)), 5.0, []
-    for check in range(1, checks + 1):
-        steering.check(np.log([gap]), 1.0, check)
-        gap += lag * (5 / (1 + 4 * steering.weights[0] / needed) - gap)
-        gaps.append(gap)
-    return np.array(gaps)
+def shifts_under_steering(shift_at, steps=480, lag=0.08):
+    """The weights and shifts of a model that moves one group's scores towards `shift_at(weight, step)`, with a lag."""
+    torch.manual_seed(0)
+    fairness, shift, found = FairnessBudget(TABLE, 0.1), shift_at(0, 0), []
+    for step in range(steps):
+        rows = torch.randint(len(X), (250,))
+        fairness((torch.randn(250) + shift * GROUP[rows]).requires_grad_(), rows)
+        shift += lag * (shift_at(fairness.penalty_weight, step) - shift)
+        found.append((fairness.penalty_weight, shift))
+    return np.array(found).T
 
 
-@pytest.mark.parametrize("needed", [3, 10, 30, 100])
-def test_the_rule_finds_a_weight_of_any_size_and_hardly_overshoots(needed):
-    gaps = gaps_under_steering(needed)
-    assert gaps[-20:] == pytest.approx(1, abs=0.15)
-    assert gaps.min() > 0.6
+@pytest.mark.parametrize("needed", [1.5, 5, 15])
+def test_the_rule_finds_a_weight_of_any_size_and_overshoots_by_under_half(needed):
+    aim = 0.225  # the shift that is a gap of 9 points
+    ratios = shifts_under_steering(lambda weight, _: 5 * aim / (1 + 4 * weight / needed))[1] / aim
+    assert ratios[-80:] == pytest.approx(1, abs=0.15)
+    assert ratios.min() > 0.5
 
 
 def test_the_rule_rests_within_the_aim_and_comes_back_to_rest():
-    steering = Steering.at_rest((1,))
-    levels = []
-    for check, excess in enumerate([-0.1] * 10 + [0.5] * 5 + [-0.5] * 30, 1):
-        steering.check(np.array([excess]), 1.0, check)
-        levels.append(steering.weights[0])
-    assert (max(levels[:10]), max(levels) > 0.3, levels[-1]) == (0, True, 0)
+    weights, _ = shifts_under_steering(lambda _, step: 1.0 * (40 < step < 80), steps=800, lag=1)
+    assert weights[:40].max() == 0
+    assert weights.max() > 0.3
+    assert weights[-1] == 0
+
+
+def test_a_gap_that_swings_from_side_to_side_does_not_raise_the_weight():
+    swinging, _ = shifts_under_steering(lambda _, step: 0.6 * np.sin(step / 3), lag=1)
+    steady, _ = shifts_under_steering(lambda _, step: 0.6 * abs(np.sin(step / 3)), lag=1)
+    assert swinging[-1] < 0.2
+    assert steady[-1] > 5
 
 
 @pytest.mark.parametrize(
     "budget", [Budget(max_gap=0.1), Budget(max_gap=0.1, top=0.2), Budget(min_ratio=0.8, threshold=1)]
 )
-def test_the_tally_shows_what_the_exact_measure_does(budget):
-    scores, table, rows = problem(rows=6000, strata=2)
-    view, chunk = View(table, budget), Chunk(scores.numpy(), rows.numpy(), np.ones(6000))
-    found = view.standing(view.tally(chunk, view.thresholds(chunk))).largest
-    assert found == pytest.approx(decision_gap(scores, table, budget=budget).value, abs=0.015)
+@pytest.mark.parametrize("order", ["any", "sorted"])
+def test_the_training_gap_is_what_the_exact_measure_gives_in_batches_of_any_size_and_order(budget, order):
+    scores, table, rows = problem(rows=12_000, strata=2)
+    rows = table.group.argsort() if order == "sorted" else rows
+    fairness = FairnessBudget(table, budget=budget)
+    for _ in range(24):
+        fairness(scores[rows].requires_grad_(), rows)
+    expected = decision_gap(scores, table, budget=budget).value
+    assert fairness.scalars()["train/signed_gap"] == pytest.approx(expected, abs=0.015)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", habits.KINDS)
+@pytest.mark.parametrize("name", ["Two epochs", "Averaged weights", "Batches of 16,384", "A summed loss"])
+def test_the_model_that_ranks_first_keeps_the_budget_on_new_rows(name, kind):
+    habit = habits.HABITS[name]
+    found = habits.chosen(habit, habit.people(7), habits.KINDS[kind], 7)
+    assert found["is near"]
+    assert not found["notice"]
+    assert found["AUC"] > (0.72 if name == "Two epochs" else 0.78)
+
+
+@pytest.mark.slow
+def test_a_small_group_that_the_model_reads_costs_no_more_than_a_fixed_weight():
+    own = frontier.exams(7)
+    grid = [frontier.trained(own, frontier.fixed(own, weight), 7) for weight in (2, 6, 12)]
+    gap, auc = frontier.trained(own, FairnessBudget(own.table, 0.05), 7)
+    assert gap < 0.09
+    assert auc > frontier.best_at(gap, grid) - 0.015
 
 
 @pytest.mark.slow
@@ -115,10 +146,37 @@ def test_a_constant_learning_rate_ends_near_the_budget():
 @pytest.mark.parametrize("budget", [Budget(max_gap=0.1), Budget(min_ratio=0.8, top=0.2)], ids=str)
 def test_torchs_distributed_checkpoint_resumes(budget, tmp_path):
     first, second = fed(FairnessBudget(TABLE, budget=budget), X[:, 1]), FairnessBudget(TABLE, budget=budget)
-    with warnings.catch_warnings(action="ignore"):
-        dcp.save({"fairness": first}, checkpoint_id=tmp_path, no_dist=True)
-        dcp.load({"fairness": second}, checkpoint_id=tmp_path, no_dist=True)
+    through_a_distributed_checkpoint(first, second, tmp_path)
     for rows in torch.arange(6000, 8000).split(200):
         expected, found = (value_and_gradient(one, X[rows, 1], rows) for one in (first, second))
         assert expected[1].norm() > 0
         torch.testing.assert_close(found, expected, rtol=0, atol=0)
+
+
+def through_a_distributed_checkpoint(first, second, folder):
+    with warnings.catch_warnings(action="ignore"):
+        dcp.save({"fairness": first}, checkpoint_id=folder, no_dist=True)
+        dcp.load({"fairness": second}, checkpoint_id=folder, no_dist=True)
+
+
+@pytest.mark.parametrize(("classes", "groups", "sets"), [(17, 2, 1), (7, 10, 16), (3, 8, 44), (300, 2, 1)])
+def test_any_number_of_outputs_resumes(classes, groups, sets, tmp_path):
+    scores, table, rows = problem(rows=4000, groups=groups, sets=sets, outputs=classes)
+    first, sharded, whole = (FairnessBudget(table) for _ in range(3))
+    for batch in rows.split(100):
+        first(scores[batch].requires_grad_(), batch)
+    through_a_distributed_checkpoint(first, sharded, tmp_path)
+    whole.load_state_dict(first.state_dict())
+    assert sharded.penalty_weight == first.penalty_weight > 0
+    expected, found, exact = (value_and_gradient(one, scores[:500], rows[:500]) for one in (first, sharded, whole))
+    torch.testing.assert_close(exact, expected, rtol=0, atol=0)
+    torch.testing.assert_close(found[0], expected[0], rtol=0.3 * (classes == 300), atol=0)
+
+
+def test_the_state_of_a_parent_module_holds_named_tensors_for_any_device():
+    parent = nn.ModuleDict({"fairness": fed(FairnessBudget(TABLE, 0.1), X[:, 1])})
+    state, other = get_model_state_dict(parent), nn.ModuleDict({"fairness": FairnessBudget(TABLE, 0.1)})
+    assert {tensor.dtype for tensor in state.values()} == {torch.float32, torch.int64}
+    assert state["fairness._training.state.steering.level"] > 1
+    other.load_state_dict(state)
+    assert other["fairness"].scalars() == parent["fairness"].scalars()

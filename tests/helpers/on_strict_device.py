@@ -87,6 +87,26 @@ def a_cut_off_needs_no_reads_either():
     close(found, expected)
 
 
+def smoothed_labels_are_refused_as_on_the_cpu():
+    y, table, rows = problem()
+    fairness = FairnessBudget(table, budget=cifair_reg.Budget(max_gap=0.1, equal="opportunity"))
+    with pytest.raises(ValueError, match="yes or no"):
+        fairness(y.to(DEVICE).requires_grad_(), rows.to(DEVICE), (0.05 + 0.9 * (rows % 2)).to(DEVICE))
+
+
+def states_and_repairs_move_to_it():
+    y, table, rows = problem(rows=800, sets=1)
+    there, here = FairnessBudget(table), FairnessBudget(table)
+    for _ in range(20):
+        value_and_gradient(here, y, rows)
+    there.load_state_dict({name: tensor.to(DEVICE) for name, tensor in here.state_dict().items()})
+    close(value_and_gradient(there.to(DEVICE), y.to(DEVICE), rows), value_and_gradient(here, y, rows))
+    for repair, given in ((cifair_reg.fit_repair(y, table), table.group), (cifair_reg.fit_correction(y, y, table), y)):
+        expected = repair(y, given)
+        close([repair(y.to(DEVICE), given.to(DEVICE))], [expected], 1e-6)
+        close([repair.to(DEVICE)(y.to(DEVICE), given.to(DEVICE))], [expected], 1e-6)
+
+
 def the_metrics_need_no_float64():
     y, table, rows = problem(outputs=2)
     gap = cifair_reg.InterventionalDecisionGap(table)
@@ -122,6 +142,8 @@ CHECKS = [
     many_cells_are_summed_alike,
     the_budget_reads_only_at_its_checks,
     a_cut_off_needs_no_reads_either,
+    smoothed_labels_are_refused_as_on_the_cpu,
+    states_and_repairs_move_to_it,
     the_metrics_need_no_float64,
     the_compiled_draw_caches_nothing_on_the_device,
     simulated_rows_follow_the_network,

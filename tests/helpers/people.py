@@ -1,5 +1,7 @@
 """A small problem to train on, and fresh rows to judge by."""
 
+import copy
+
 import numpy as np
 import torch
 from scipy.stats import ks_2samp
@@ -33,12 +35,15 @@ def binary(out, y):
     return functional.binary_cross_entropy_with_logits(out, (y > 0).float())
 
 
-def trained(fairness, batch=64, epochs=4, task=binary, outputs=1, accumulate=1, rate=0.01, view=lambda out: out):
-    """The model, and the weight at each step."""
+def trained(
+    fairness, batch=64, epochs=4, task=binary, outputs=1, accumulate=1, rate=0.01, view=lambda out: out, rank=None
+):
+    """The last model, or the epoch's that `rank` puts first; and the weight at each step."""
     torch.manual_seed(0)
     model, weights = nn.Sequential(nn.Linear(3, 16), nn.SiLU(), nn.Linear(16, outputs)), []
     optimizer = torch.optim.Adam(model.parameters(), rate)
     batches = [rows for _ in range(epochs) for rows in torch.randperm(len(X)).split(batch)]
+    ranked = {}
     for step, rows in enumerate(batches):
         out = view(model(X[rows]))
         ((task(out, Y[rows]) + fairness(out, rows)) / accumulate).backward()
@@ -47,7 +52,9 @@ def trained(fairness, batch=64, epochs=4, task=binary, outputs=1, accumulate=1, 
             optimizer.param_groups[0]["lr"] = rate * (1 - step / len(batches))
             optimizer.step()
             optimizer.zero_grad()
-    return model.requires_grad_(False), np.array(weights)
+        if rank and (step + 1) % (len(batches) // epochs) == 0:
+            ranked[rank(model)] = copy.deepcopy(model)
+    return (ranked[min(ranked)] if rank else model).requires_grad_(False), np.array(weights)
 
 
 def gap_of(scores):

@@ -18,7 +18,7 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 from torch.utils.data import DataLoader, Subset, TensorDataset
 
-from cifair_reg import FairnessWarning, WithRows, decision_gap
+from cifair_reg import Budget, FairnessWarning, WithRows, decision_gap
 from lightning_modules import FairClassifier, FairnessMonitor, FairRegressor
 from tests.helpers.marks import QUIET
 from tests.helpers.people import FAIR_AUC, FRESH, GROUP, KINDS, TABLE, X, Y, auc_of, counted, gap_of
@@ -69,14 +69,90 @@ def test_one_hot_targets_and_a_weight_beside_a_budget_are_named():
         FairClassifier(nn.Linear(3, 1), max_gap=0.1, penalty_weight=10)
 
 
-def test_the_validation_split_overrules_training_rows_that_look_fair():
+def test_the_validation_split_objects_to_training_rows_that_look_fair():
     x = torch.cat([X[:6000, :1], X[6000:, 1:2]])
     module, target = FairRegressor(nn.Linear(1, 1), TABLE, max_gap=0.1, learning_rate=0), Y / Y.std()
-    with pytest.warns(FairnessWarning, match="overrule"):
-        trainer().fit(module, loader(target, x=x), loader(target, range(6000, 8000), x))
+    with pytest.warns(FairnessWarning, match="last model is surely beyond.*by heart.*val/objective"):
+        trainer(max_epochs=4).fit(module, loader(target, x=x), loader(target, range(6000, 8000), x))
+    assert module.fairness_budget.scalars()["budget/aim"] < 0.04
     weight = module.fairness_budget.penalty_weight
     trainer().validate(module, loader(target, range(6000, 8000), x), verbose=False)
-    assert module.fairness_budget.penalty_weight == weight > 0
+    assert module.fairness_budget.penalty_weight == weight
+
+
+class Scripted(FairClassifier):
+    """Its first epoch is the most accurate and unfair, its second fair, and its third unfair again."""
+
+    def forward(self, x):
+        return 0 * self.backbone(x) + x[:, :1] + (1, 0, 0.4)[self.current_epoch] * x[:, 1:2] - 0.3
+
+
+@pytest.mark.parametrize("budget", [Budget(max_gap=0.1), KINDS[1]], ids=str)
+@pytest.mark.parametrize("resumes", [False, True])
+def test_the_objective_picks_the_checkpoint_within_the_budget_and_another_monitor_is_named(budget, resumes, tmp_path):
+    def best_by(monitor):
+        path, target = None, (Y > 0).long()
+        for epochs in (2, 3) if resumes else (3,):
+            saver = ModelCheckpoint(tmp_path / monitor, "{epoch}", monitor)
+            one = trainer(max_epochs=epochs, callbacks=[saver], enable_checkpointing=True)
+            loaders = loader(target, range(600)), loader(target, range(6000, 8000), batch_size=1000)
+            with warnings.catch_warnings(record=True, action="always") as said:
+                one.fit(Scripted(nn.Linear(3, 1), TABLE, budget=budget), *loaders, ckpt_path=path, weights_only=True)
+            one.save_checkpoint(path := tmp_path / "last.ckpt")
+        return saver.best_model_path[-6], [str(one.message) for one in said if "checkpoint by" in str(one.message)]
+
+    assert best_by("val/objective") == ("1", [])
+    epoch, (notice,) = best_by("val/loss")
+    distance = counted(budget, X[6000:, :2].sum(1), GROUP[6000:], Y[6000:])
+    assert epoch == "0"
+    assert (f"ratio of {1 - distance:.2f}" if budget.is_ratio else f"gap of {100 * distance:.1f}") in notice
+    assert "val/objective" in notice
+
+
+def test_testing_gives_the_verdict(capsys):
+    def tested(column):
+        network = nn.Linear(3, 1)
+        network.weight.data = torch.eye(3)[[column]]
+        return trainer().test(FairRegressor(network, TABLE, max_gap=0.1), loader(Y, batch_size=2000))[0]
+
+    assert tested(0)["test/verdict"] == 1
+    assert "Met: the decision gap" in capsys.readouterr().out
+    with pytest.warns(FairnessWarning, match="misses its budget on the test rows. Not met"):
+        found = tested(1)
+    assert found["test/verdict"] == -1
+    assert found["test/over_budget"] == pytest.approx(found["test/signed_gap"] - 0.1)
+
+
+def test_a_regression_with_a_threshold_hears_nothing_of_logits():
+    module = FairRegressor(nn.Linear(3, 1), TABLE, budget=Budget(max_gap=1, threshold=0.7))
+    with warnings.catch_warnings(action="error", category=FairnessWarning):
+        trainer(max_epochs=1).fit(module, loader(Y))
+    assert "train/budgeted_gap" in module.fairness_budget.scalars()
+
+
+def test_a_frozen_half_precision_base_leaves_the_heads_steps_alone():
+    network = nn.Sequential(nn.Linear(4, 4).half().requires_grad_(False), nn.Linear(4, 1))
+    optimizer, before = FairClassifier(network).configure_optimizers(), network[1].weight.detach().clone()
+    network[1].weight.grad = torch.full_like(before, 1e-4)
+    optimizer.step()
+    assert float((network[1].weight.detach() - before).abs().mean()) == pytest.approx(1e-3, rel=0.05)
+
+
+@pytest.mark.slow
+def test_simulated_rows_steer_a_weight_of_their_own_and_resume(tmp_path):
+    data = known("confounded")
+
+    def fit(callbacks=(), path=None):
+        torch.manual_seed(0)
+        module = FairRegressor(nn.Linear(data.n_features, 1), max_gap=0.05, learning_rate=0.03, simulate=True)
+        one = trainer(max_epochs=-1, max_steps=200, callbacks=list(callbacks), enable_checkpointing=bool(callbacks))
+        one.fit(module, data, ckpt_path=path, weights_only=True)
+        assert one.callback_metrics["budget/simulated_weight"] > 0.5
+        return module.requires_grad_(False)
+
+    whole = fit([ModelCheckpoint(tmp_path, "{step}", every_n_train_steps=77, save_top_k=-1)])
+    assert max(gap.value for gap in data.simulation.gaps(whole)) < 0.08
+    torch.testing.assert_close(fit(path=tmp_path / "step=77.ckpt").state_dict(), whole.state_dict(), rtol=0, atol=0)
 
 
 @pytest.mark.parametrize("options", [{"max_gap": 0.1}, {"penalty_options": {"memory": 300}}])
@@ -98,9 +174,9 @@ def test_the_dashboard_finds_its_curves_and_all_charts_share_their_steps(tmp_pat
     (category,) = Layout.FromString(events.Tensors("custom_scalars__config__")[0].tensor_proto.string_val[0]).category
     for pattern in (pattern for chart in category.chart for pattern in chart.multiline.tag):
         assert any(re.match(pattern, tag) for tag in events.Tags()["scalars"]), pattern
-    budget = module.fairness_budget
-    last = [events.Scalars(f"budget/{name}")[-1].value for name in ("penalty_weight", "gap", "max_gap")]
-    assert last == pytest.approx([budget.penalty_weight, budget.gap, 0.1])
+    scalars = module.fairness_budget.scalars()
+    assert {"budget/penalty_weight", "budget/gap", "budget/max_gap", "train/gap", "val/gap"} < set(scalars)
+    assert {tag: events.Scalars(tag)[-1].value for tag in scalars} == pytest.approx(scalars)
     charts = events.Scalars("val/gap"), events.Scalars("val_gap_per_set/0 sex given nothing")
     charts += (events.Histograms("val_interventional_scores/0 sex-female"),)
     assert [[event.step for event in chart] for chart in charts] == [[13, 27, 41]] * 3
