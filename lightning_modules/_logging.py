@@ -24,13 +24,14 @@ _VERDICTS = {"met": 1, UNDECIDED: 0, "not met": -1}
 def _dashboard(budget: Budget | None) -> dict[str, Any]:
     """Each chart has a list of regular expressions for tags."""
     (name,) = figures_by_name(budget or ANY_GAP, 0)
-    title, limit = ("Ratio", "min_ratio") if name == "ratio" else ("Gap", "max_gap")
+    title, limit = ("ratio", "min_ratio") if name == "ratio" else ("gap", "max_gap")
     charts = {
-        f"{title} and budget": [f"val/{name}(/|$)", f"train/{name}$", f"budget/{limit}$"],
-        "Over the budget, on validation rows": ["val/over_budget(/|$)"],
-        "Gap with its sign": ["val/signed_gap(/|$)", "train/signed_gap$"],
-        "Penalty weight": ["budget/(penalty|simulated)_weight$", "train_step/penalty_weight$"],
+        f"Validation {title} and budget": [f"val/{name}(/|$)", f"budget/{limit}$"],
+        "Over the budget, in validation": ["val/over_budget(/|$)"],
         "Validation AUC or RMSE": ["val/(auc|rmse)(/|$)"],
+        f"Training {title} and aim": [f"train/{name}$", "budget/aim$"],
+        "Both gaps with their sign": ["val/signed_gap(/|$)", "train/signed_gap$"],
+        "Penalty weight": ["budget/(penalty|simulated)_weight$", "train_step/penalty_weight$"],
     }
     return {"Fairness": {name: ["Multiline", own] for name, own in charts.items()}}
 

@@ -41,7 +41,7 @@ class FairnessBudget(nn.Module):
             each by itself, which is safe for any task. Saying which is quicker, and can keep more accuracy. A
             cut-off is put on each output by itself, unless this says that they are logits.
         memory: how many rows back the groups' mean features reach. By default 2,048 and 64 more a group, but at most
-            half the table.
+            half the table. At a cut-off they reach half as far.
         options: those of `InterventionalFairnessLoss`, such as `process_group`. The bandwidth is always "robust".
 
     Examples:

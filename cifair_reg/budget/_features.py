@@ -36,6 +36,7 @@ class Features(NamedTuple):
         edges: those between the bins at which the budget compares selection rates.
         scale: a factor on the squared distance.
         first_weight: a weight that just begins to matter, for a task loss near 1.
+        memory_share: of the budget's memory, over which their means are taken.
         is_relative: whether the distance is divided by the first feature's mean, so that its pull goes by the ratio.
     """
 
@@ -46,6 +47,7 @@ class Features(NamedTuple):
     edges: slice
     scale: float
     first_weight: float
+    memory_share: float = 1.0
     is_relative: bool = False
 
 
@@ -100,5 +102,6 @@ def _step_features(scale: float, is_relative: bool) -> Features:
         edges=slice(BINS // 2 - 1, BINS // 2),
         scale=scale,
         first_weight=_FIRST_FORCE / (2 * scale),
+        memory_share=0.5,  # a few rows near the cut-off move a rate quickly, so a longer lag makes it swing
         is_relative=is_relative,
     )

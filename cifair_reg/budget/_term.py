@@ -47,7 +47,7 @@ class Term:
     def __init__(
         self, comparisons: Comparisons, features: Features, memory: int, debias: bool, smoothing: tuple[float, bool]
     ) -> None:
-        self.memory = memory
+        self.memory = round(memory * features.memory_share)
         self._debias, self._smoothing, self._is_relative = debias, smoothing, features.is_relative
         self._lookup = _Lookup(
             weights=comparisons.weights,

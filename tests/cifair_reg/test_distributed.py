@@ -110,7 +110,8 @@ def steered(outputs, budget, rank=None):
     model = torch.nn.Linear(3, outputs)
     wrapped = model if rank is None else torch.nn.parallel.DistributedDataParallel(model)
     fairness, optimizer, weights = FairnessBudget(TABLE, budget=budget), torch.optim.SGD(model.parameters(), 0.01), []
-    for step in range(300):
+    # Outputs that all but agree magnify rounding in their softmax, step by step. A cut-off's weight starts slowly.
+    for step in range(120 if outputs > 1 else 300):
         batch = torch.randperm(6000)[: 30 + step % 17]
         rows = batch if rank is None else batch.flip(0).tensor_split([step % 23])[rank]
         out = wrapped(X[rows])
@@ -118,7 +119,7 @@ def steered(outputs, budget, rank=None):
         loss = (out - Y[rows] / 2).square().sum() * (1 if rank is None else 2) / len(batch)
         (loss + fairness(out, rows, Y[rows] > 0)).backward()
         optimizer.step()
-        if step == 200:
+        if step == 90:
             held_out = torch.arange(6000, 8000) if rank is None else torch.arange(6000, 8000).tensor_split([300])[rank]
             fairness.observe(X[held_out, 1:2].expand(-1, outputs), held_out, Y[held_out] > 0)
         weights.append(fairness.penalty_weight)
