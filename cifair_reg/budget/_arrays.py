@@ -26,11 +26,6 @@ def on(device: torch.device, array: Array) -> Array:
         return (array if isinstance(array, Tensor) else torch.from_numpy(np.asarray(array))).detach().to(device)
 
 
-def taken(array: Array, places: Array) -> Array:
-    """`array[places]`, several times as quickly."""
-    return array[places] if isinstance(array, Tensor) else array.take(places, 0)
-
-
 def sums_at(places: Array, values: Array, count: int) -> Array:
     """(count, columns) sums. Each row of `values` is added at each of its own (rows, k) `places`."""
     columns = values.shape[1]

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..measures import Budget, DecisionGap, budget_of, checked_outcomes, decision_gap, figures_by_name
+from ..measures import Budget, DecisionGap, budget_of, checked_outcomes, decision_gap, figures_by_name, measure_alike
 from ..penalty import Setup, as_points, check_temperature, is_training_call, moved
 from ..ranks import batch_of_all_ranks
 from ..weights import PropensityWeights, Rows, check_positions_not_labels, check_table, checked_batch, latest_of_each
@@ -66,7 +66,7 @@ class FairnessBudget(nn.Module):
     ) -> None:
         super().__init__()
         check_table(table)
-        self.budget = budget_of(max_gap, budget, _USUAL_GAP)
+        budget = budget_of(max_gap, budget, _USUAL_GAP)
         self.table, self.multiclass = table, multiclass
         if memory is None:
             memory = min(2048 + 64 * int(table.cells.counts().count_nonzero()), _MAX_MEMORY, len(table) // 2)
@@ -79,20 +79,31 @@ class FairnessBudget(nn.Module):
         self._notices = Notices()
         if self._setup.bandwidth != "robust":
             self._notices.say("bandwidth", "A budget always standardises scores robustly, so the bandwidth is ignored.")
-        self._training = Training(table, self.budget, self._setup, int(memory), smoothing, self._notices)
+        self._training = Training(table, budget, self._setup, int(memory), smoothing, self._notices)
         self._observed: list[tuple[Tensor, Tensor]] = []
         self._is_measured = True
 
     @property
+    def budget(self) -> Budget:
+        """Setting it moves the limit in mid-training, and forgets what was observed."""
+        return self._training.budget
+
+    @budget.setter
+    def budget(self, value: Budget) -> None:
+        if not measure_alike(value, self.budget):
+            raise ValueError(f"Only the limit of {self.budget} can change in training. For {value}, make a new term.")
+        self._training.state.budget = value
+        self._training.state.forget_observations()
+        self._observed, self._is_measured = [], True
+
+    @property
     def max_gap(self) -> float | None:
-        """The budget's. Setting it moves the budget in mid-training, and forgets what was observed."""
+        """The budget's. It can be set too."""
         return self.budget.max_gap
 
     @max_gap.setter
     def max_gap(self, value: float) -> None:
-        self.budget = self._training.state.budget = dataclasses.replace(self.budget, max_gap=value)
-        self._training.state.forget_observations()
-        self._observed, self._is_measured = [], True
+        self.budget = dataclasses.replace(self.budget, max_gap=value)
 
     @property
     def penalty_weight(self) -> float:
@@ -163,10 +174,10 @@ class FairnessBudget(nn.Module):
         show a wider gap than the training batches do, the aim is lowered. They then have a say in the model, so keep
         other rows for the verdict.
         """
-        scores, keys = self._batch(checked_batch(predictions, rows, len(self.table))[0].detach(), rows, target, True)
-        scores, keys = (part.cpu() for part in batch_of_all_ranks(self._setup.ranks(), scores, keys)[0])
+        scores, keys = self._batch(predictions, rows, target, reads=True)
+        scores, keys = (part.cpu() for part in batch_of_all_ranks(self._setup.ranks(), scores.detach(), keys)[0])
         if len(keys):
-            self._training.check_held_out(keys % len(self.table))
+            self._training.check_held_out(self._training.unpacked(keys)[0])
             self._observed.append((scores.clone(), keys.clone()))
             self._training.state.progress.is_observed, self._is_measured = True, False
 
@@ -224,11 +235,12 @@ class FairnessBudget(nn.Module):
         """Measured when it is asked for, since measuring after every observed batch would take quadratic time."""
         if not self._is_measured:
             scores, keys = (torch.cat(parts) for parts in zip(*self._observed, strict=True))
-            check_positions_not_labels(keys % len(self.table), len(self.table))
-            latest = latest_of_each(keys % len(self.table))
+            all_rows, _ = self._training.unpacked(keys)
+            check_positions_not_labels(all_rows, len(self.table))
+            latest = latest_of_each(all_rows)
             scores, keys = scores[latest], keys[latest]
             self._observed = [(scores, keys)]
-            rows, outcomes = keys % len(self.table), keys // len(self.table)
+            rows, outcomes = self._training.unpacked(keys)
             is_finite = bool(scores.isfinite().all())
             gap = decision_gap(scores, self.table, rows, budget=self.budget, target=outcomes) if is_finite else None
             self._observe_gap(gap, len(rows))

@@ -23,7 +23,6 @@ _CENTRES = 2 * torch.linspace(-1, 1, 2 * BINS + 1, dtype=torch.float32, device="
 _SQUASHED_SPREAD = 0.43  # of a normal score
 _NEGLIGIBLE = 1e-3
 _STEP_WIDTH = 0.25
-_FIRST_FORCE = 0.3  # on a selection rate, for each unit of the gap. The paper's features give that at a weight of 0.5.
 
 
 class Features(NamedTuple):
@@ -60,8 +59,11 @@ def bins_of(standardised: Array) -> Array:
 def features_for(budget: Budget, setup: Setup) -> Features:
     if not budget.has_cut_off:
         return _fourier_features(setup)
-    # At the usual limits of 0.05 and 0.8, these scales make the weight the force on a selection rate.
-    return _step_features(2.5 if budget.is_ratio else 10, budget.is_ratio)
+    # At the usual limits of 0.05 and 0.8, these scales make the weight the force on a selection rate. A ratio is never
+    # many times its limit, as a gap can be. So its weight grows more slowly, and must begin higher.
+    if budget.is_ratio:
+        return _step_features(scale=2.5, first_weight=0.2, is_relative=True)
+    return _step_features(scale=10, first_weight=0.015, is_relative=False)
 
 
 def _fourier_features(setup: Setup) -> Features:
@@ -86,7 +88,7 @@ def _fourier_features(setup: Setup) -> Features:
     )
 
 
-def _step_features(scale: float, is_relative: bool) -> Features:
+def _step_features(scale: float, first_weight: float, is_relative: bool) -> Features:
     """Whether a row is selected, and whether it is not. Scores are measured from the cut-off.
 
     The slopes are those of a logistic step. Shifting gains nothing, so the task alone decides how many are selected.
@@ -101,7 +103,7 @@ def _step_features(scale: float, is_relative: bool) -> Features:
         deciders=bump[None],
         edges=slice(BINS // 2 - 1, BINS // 2),
         scale=scale,
-        first_weight=_FIRST_FORCE / (2 * scale),
+        first_weight=first_weight,
         memory_share=0.5,  # a few rows near the cut-off move a rate quickly, so a longer lag makes it swing
         is_relative=is_relative,
     )

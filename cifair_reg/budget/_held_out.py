@@ -12,7 +12,6 @@ from ..measures import AT_A_CUT_OFF, Budget, DecisionGap, figures_by_name, large
 from ._arrays import single
 
 _BEYOND = 1000.0  # more than the asinh of any loss
-_USUAL_FLATTERY = 0.5  # of the limit
 _FALSE_ALARMS = 0.05
 
 
@@ -89,12 +88,9 @@ class HeldOut:
         beyond = 0 if self.over <= 0 else _BEYOND * (1 + max(0, self.over - self.error))
         return dataclasses.replace(self, objective=math.inf if math.isnan(loss) else math.asinh(loss) + beyond)
 
-    def flattery(self, budget: Budget, training_gap: float) -> float:
+    def flattery(self, training_gap: float) -> float:
         """By how much the training rows understate the gap, with its sign, and less what noise could explain."""
-        prior = (_USUAL_FLATTERY * budget.limit) ** 2
-        trust = prior / (prior + self.error**2)
-        size = min(max(trust * (self.likely - training_gap), 0), budget.limit)
-        return math.copysign(size, self.signed)
+        return math.copysign(max(self.likely - self.error - training_gap, 0), self.signed)
 
     def scalars(self, budget: Budget) -> dict[str, float]:
         figures = figures_by_name(budget, self.value, self.low, self.high)

@@ -120,9 +120,12 @@ class Steering:
         pushed = min(max(self.widest / budget.limit - 1, 0), 1)  # 0 for a model that keeps the budget by itself
         repeated = float(np.interp(epochs, _BY_HEART, (0, 1)))
         whole = errors[is_whole]
-        margin = TRAINING_MARGIN + np.maximum(pushed * repeated * flattery(budget, whole), abs(self.correction) / whole)
+        usual = budget.aim(whole, margin=TRAINING_MARGIN + pushed * repeated * flattery(budget, whole))
+        by_chance = budget.aim(whole, margin=np.inf)
+        room = usual - by_chance
         aims = np.ones_like(errors)
-        aims[is_whole] = budget.aim(whole, margin=margin)
+        # A small correction counts in full. A large one counts less, as the weight soars near what chance shows.
+        aims[is_whole] = by_chance + room**2 / (room + abs(self.correction) + 1e-12)
         aims[~is_whole] = budget.aim(errors[~is_whole], margin=SLICE_MARGIN)
         self.aim = single(aims[is_whole].min())
         return aims

@@ -14,7 +14,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..penalty import barycenter_mmd, mellowmax_with_slopes
-from ._arrays import Array, namespace, on, taken
+from ..weights import taken
+from ._arrays import Array, namespace, on
 from ._comparisons import Comparisons
 from ._features import BINS, Features
 from ._histograms import Batch, Histograms

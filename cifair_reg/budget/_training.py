@@ -12,8 +12,8 @@ from torch import Tensor
 from ..measures import Budget
 from ..penalty import Setup, without_autocast
 from ..ranks import batch_of_all_ranks, rank_and_size
-from ..weights import PropensityWeights, check_positions_not_labels
-from ._arrays import CPU, Array, count_in, on, single, taken
+from ..weights import PropensityWeights, check_positions_not_labels, taken
+from ._arrays import CPU, Array, count_in, on, single
 from ._comparisons import Comparisons, Distances
 from ._features import BINS, features_for
 from ._gradients import GradientSizes
@@ -93,7 +93,7 @@ class Training:
             self._look_at(all_scores)
         self._prepare_for(scores)
 
-        positions, outcomes = self._unpacked(on(device, all_keys))
+        positions, outcomes = self.unpacked(on(device, all_keys))
         count_in(state.draws, positions)
         shares = 1 / taken(state.draws, positions)  # so that each person counts once, however often they are drawn
         penalty = self._penalty(state.histograms, Rows(positions, outcomes, shares), all_scores, scores, own, weight)
@@ -112,10 +112,10 @@ class Training:
         if len(all_keys) == 0:
             return 0 * scores.sum()
         self._move_to(device)
-        rows = Rows(*self._unpacked(on(device, all_keys)), on(device, torch.ones_like(all_keys).float()))
+        rows = Rows(*self.unpacked(on(device, all_keys)), on(device, torch.ones_like(all_keys).float()))
         return self._penalty(self._empty(outputs=scores.shape[1]).on(device), rows, all_scores, scores, own, weight)
 
-    def _unpacked(self, keys: Array) -> tuple[Array, Array | None]:
+    def unpacked(self, keys: Array) -> tuple[Array, Array | None]:
         if self.budget.equal == "selection":
             return keys, None
         return keys % len(self._table), keys // len(self._table)
@@ -219,7 +219,7 @@ class Training:
             # A swing cancels in the tally, but the last batches show it as the held-out rows do. It is no flattery.
             recent = self._recent_distances()
             swing = (np.abs(recent.signed) - recent.errors)[recent.is_whole].max(initial=0)
-            state.steering.correct(held_out.flattery(self.budget, max(abs(state.steering.gap), swing)))
+            state.steering.correct(held_out.flattery(max(abs(state.steering.gap), swing)))
         if not state.best.rows:
             self._notices.about_observations(self.budget, state.steering, held_out)
 

@@ -168,6 +168,11 @@ def budget_of(max_gap: float | None, budget: Budget | None, usual: float | None 
     return budget
 
 
+def measure_alike(one: Budget, other: Budget) -> bool:
+    """Whether they differ at most in their limits."""
+    return one.with_limit(0.5) == other.with_limit(0.5)
+
+
 def any_budget_of(max_gap: float | None, budget: Budget | None) -> Budget | None:
     return None if max_gap is None and budget is None else budget_of(max_gap, budget)
 

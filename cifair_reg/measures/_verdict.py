@@ -12,7 +12,7 @@ import numpy as np
 from ..columns import listing
 from ..penalty import HALF_COUNTED
 from ..weights import PropensityWeights
-from ._budget import UNDECIDED, Budget, Verdict, limit_in_words, points, scope_in_words
+from ._budget import UNDECIDED, Budget, Verdict, limit_in_words, measure_alike, points, scope_in_words
 from ._outlook import AT_EVERY_THRESHOLD, Lean, Noise
 
 ANY_GAP = Budget(max_gap=1)  # what is measured without a budget
@@ -154,7 +154,7 @@ class DecisionGap:
             return self.budget
         if not isinstance(budget, Budget):
             return terms.with_limit(min(max(round(1 - budget, 12) if terms.is_ratio else budget, 1e-15), 1))
-        if budget.with_limit(0.5) != terms.with_limit(0.5):
+        if not measure_alike(budget, terms):
             raise ValueError(f"This gap was not measured in the terms of {budget}. Pass that to decision_gap.")
         return budget
 

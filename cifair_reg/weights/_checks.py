@@ -131,8 +131,10 @@ def latest_of_each(rows: Tensor) -> Tensor:
     return torch.from_numpy(latest[latest >= 0])
 
 
-def taken(values: Tensor, rows: Tensor) -> Tensor:
-    """`values[rows]`, without a gradient. For narrow rows numpy is several times as quick."""
+def taken(values: Any, rows: Any) -> Any:
+    """`values[rows]`, for arrays or for tensors without a gradient. For narrow rows numpy is several times as quick."""
+    if isinstance(values, np.ndarray):
+        return values.take(rows, 0)
     if on_host(values) and on_host(rows):
         return torch.from_numpy(values.numpy().take(rows.numpy(), 0))
-    return values.index_select(0, rows)
+    return values[rows]

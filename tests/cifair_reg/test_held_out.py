@@ -32,6 +32,15 @@ def test_any_model_within_the_budget_ranks_before_any_beyond_it(budget):
     assert ranked(fairness, fair / 0, 0.1) == ranked(fairness, fair, math.nan) == math.inf
 
 
+def test_a_new_limit_reaches_the_steering_and_a_new_kind_of_budget_is_refused():
+    fairness = FairnessBudget(TABLE, budget=Budget(min_ratio=0.01, top=0.5))
+    assert fed(fairness, UNFAIR).penalty_weight == 0
+    fairness.budget = Budget(min_ratio=0.9, top=0.5)
+    assert fed(fairness, UNFAIR).penalty_weight > 0
+    with pytest.raises(ValueError, match="Only the limit"):
+        fairness.budget = Budget(max_gap=0.1)
+
+
 def test_the_objective_needs_rows_of_this_model():
     fairness = FairnessBudget(TABLE, 0.1)
     ranked(fairness, FAIR, 0.5)
@@ -52,7 +61,8 @@ def test_a_wider_gap_in_observed_rows_lowers_the_aim_once_and_noise_does_not(bat
         alike, wider = after_observing(FAIR + 0.15 * GROUP), after_observing(UNFAIR)
     assert alike["budget/aim"] > 0.075
     assert alike["budget/penalty_weight"] < 0.11
-    assert wider["budget/aim"] == pytest.approx(0.04, abs=0.003)  # half of the limit lower
+    by_chance = 1.66 * math.sqrt(2 * 0.25 / 3000)  # the median of Kolmogorov's distribution, between 3,000 and 3,000
+    assert 1.2 * by_chance < wider["budget/aim"] < 0.043
     assert wider["budget/penalty_weight"] > 0.5
 
 

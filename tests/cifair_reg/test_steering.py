@@ -84,6 +84,26 @@ def test_a_small_group_that_the_model_reads_costs_no_more_than_a_fixed_weight():
     assert auc > frontier.best_at(gap, grid) - 0.015
 
 
+def test_a_linear_model_comes_near_a_ratio_in_a_short_training():
+    generator = torch.manual_seed(0)
+    group = torch.randint(2, (48_000,), generator=generator)
+    x = torch.randn(48_000, 2) + group[:, None] * torch.tensor([0.9, 0])
+    y = (x.sum(1) + torch.randn(48_000) > 0.5).float()
+    table, model = PropensityWeights(torch.ones(8000), group[:8000]), nn.Linear(2, 1)
+    fairness = FairnessBudget(table, budget=Budget(min_ratio=0.8, threshold=-1))
+    batches = torch.cat([torch.randperm(8000) for _ in range(12)]).split(256)
+    optimizer = torch.optim.Adam(model.parameters(), 0.03)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, len(batches))
+    for rows in batches:
+        out = model(x[rows])[:, 0]
+        optimizer.zero_grad()
+        (nn.functional.binary_cross_entropy_with_logits(out, y[rows]) + fairness(out, rows)).backward()
+        optimizer.step()
+        schedule.step()
+    selected = (model(x[8000:])[:, 0] >= -1).float()
+    assert selected[group[8000:] == 0].mean() / selected[group[8000:] == 1].mean() > 0.75
+
+
 @pytest.mark.slow
 def test_a_rare_outcome_in_a_small_group_is_not_flattened():
     own = frontier.invented(7, 0.1, (0.91, 0.09), 1.2)
