@@ -135,7 +135,7 @@ def test_a_stray_word_among_numbers_is_reported(read):
         (TEXT.replace("Basel", '"Basel', 1), "never closed"),
         ("a,a\n1,2\n3,4\n", "two different columns named 'a'"),
         ("a;b\n1.5;x\n2,5;y\n", "mixes decimal marks"),
-        (gzip.compress(TEXT.encode())[:200], "cut short"),
+        (gzip.compress(TEXT.encode(), mtime=0)[:200], "cut short"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), "not a text table"),
         (("x," * 2001 + "x\n") * 2, "limit is 2,000"),
     ],
@@ -192,7 +192,7 @@ def test_sparse_arff_inner_records_and_stata_labels_are_read_for_what_they_mean(
     [
         (b"$FL2@(#) IBM SPSS\0", "SPSS"),
         (b"HEADER RECORD*******LIBRARY", "SAS"),
-        (gzip.compress(b"X\n\0\0\0\x03\0"), "R data"),
+        (gzip.compress(b"X\n\0\0\0\x03\0", mtime=0), "R data"),
         (b"SQLite format 3\0", "database"),
         (b"\x80\x04\x95", "pickle"),
         (b"<html><table>", "HTML"),
