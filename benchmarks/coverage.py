@@ -5,7 +5,7 @@ import pandas as pd
 from scipy.special import expit, ndtr, ndtri
 from sklearn.metrics import roc_auc_score
 
-from cifair_reg import PropensityWeights, decision_gap, fit_weights, selection_rates
+from cifair_reg import Budget, PropensityWeights, decision_gap, fit_weights, selection_rates
 
 from .commands import run_of
 from .truth import kolmogorov_gap
@@ -57,6 +57,41 @@ def covered(values: int | None, groups: int, design: str, seed: int, runs: int =
             holds[name.capitalize()] = ((low <= true) & (true <= high)).mean()
         found.append(holds)
     return pd.DataFrame(found).mean().to_dict()
+
+
+CASES = ("a reference", "rare selections and tiny groups", "ties")
+
+
+def _case(rng: np.random.Generator, case: str, ratio: float) -> tuple[np.ndarray, np.ndarray, Budget]:
+    """Scores, groups and a budget. The last group's true rate is `ratio` times the first's, and none is lower."""
+    if case == "a reference":
+        sizes, rates = [1500] * 4, [0.3, 0.5, 0.3, 0.3 * ratio]
+        budget = Budget(min_ratio=0.8, threshold=1, reference=0)
+    elif case == "ties":  # of three grades, the upper two come nearest to the top 40%
+        sizes, rates = [1500] * 3, [0.55, 0.55, 0.55 * ratio]
+        budget = Budget(min_ratio=0.8, top=0.4)
+    else:
+        sizes, rates = [5000, *[10] * 6, *[50] * 6, 5000], [0.02] * 13 + [0.02 * ratio]
+        budget = Budget(min_ratio=0.8, threshold=1)
+    group = np.repeat(np.arange(len(sizes)), sizes)
+    draws = rng.random(len(group)) / np.array(rates)[group]
+    return (draws < 1) * 1.0 + (draws < 0.1), group, budget
+
+
+def verdicts_in(case: str, seed: int, runs: int = 1000) -> dict[str, float]:
+    """How often each verdict is wrong: for a fair model, for one just at a ratio of 0.8, and for one just under it."""
+    rng, found = np.random.default_rng(seed), {}
+    for title, ratio, wrong in (
+        ('A fair model is "not met"', 1, "not met"),
+        ('One at the budget is "not met"', 0.8, "not met"),
+        ('One just beyond it is "met"', 0.78, "met"),
+    ):
+        gaps = []
+        for _ in range(runs):
+            scores, group, budget = _case(rng, case, ratio)
+            gaps.append(decision_gap(scores, PropensityWeights(np.ones(len(group)), group), budget=budget))
+        found[title] = np.mean([gap.verdict() == wrong for gap in gaps])
+    return found | {"Its interval holds the truth": np.mean([gap.low <= 0.22 <= gap.high for gap in gaps])}
 
 
 def width_beside_the_textbooks() -> float:

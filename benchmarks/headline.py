@@ -33,6 +33,7 @@ from . import (
     own_loop,
     peers,
     penalty_speed,
+    questions,
     step_speed,
     verdicts,
 )
@@ -213,7 +214,32 @@ def intervals() -> str:
         f"On two plain proportions the interval is at most {coverage.width_beside_the_textbooks():.2f} times as wide "
         f'as the textbook\'s. Grades of 3 to 20 levels with shuffled names got a false "met" in {false} of 540 audits.'
     )
-    return f"{_table('The 95% interval holds the truth', lines)}\n\n{words}"
+    cases = _measured({f"With {case}": (coverage.verdicts_in, {"case": case}, [0]) for case in coverage.CASES})
+    wrong = {label: {name: f"{own.mean():.1%}" for name, own in runs.items()} for label, runs in cases.items()}
+    tables = _table("The 95% interval holds the truth", lines), _table("A ratio of 0.8, 1,000 runs each", wrong)
+    return "\n\n".join([*tables, words])
+
+
+def answers() -> str:
+    shapes = {"Single columns": (1, 2), "Single columns, denser": (1, 3), "Clusters of three": (3, 2)}
+    jobs: Jobs = {
+        label: (questions.answered, {"cluster_size": size, "degree": degree}, range(100, 130))
+        for label, (size, degree) in shapes.items()
+    }
+    results = _measured(jobs)
+    results["All"] = pd.concat(results.values())
+    lines = {
+        label: {
+            "Asked in": f"{(runs['questions'] > 0).sum()} of {len(runs)}",
+            "Overstated": _mean_and_worst(runs["before"].clip(lower=0)),
+            "After true answers": _mean_and_worst(runs["after"].clip(lower=0)),
+            "Understated by over 5, before and after": " and ".join(
+                str((runs[when] < -0.05).sum()) for when in ("before", "after")
+            ),
+        }
+        for label, runs in results.items()
+    }
+    return _table("48 columns", lines)
 
 
 def unrecorded() -> str:
@@ -312,7 +338,7 @@ def speed() -> str:
 
 
 _TRAININGS = adult, shipping, steering, simulations, libraries, pooled, estimators, unrecorded
-_ALL = *_TRAININGS, intervals, audits, promises, speed
+_ALL = *_TRAININGS, intervals, audits, answers, promises, speed
 PARTS = {part.__name__: part for part in _ALL}
 
 

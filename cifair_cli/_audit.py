@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,13 +10,15 @@ from typing import Any
 
 import torch
 
-from cifair_reg import Budget
-from cifair_reg.columns import Frame, as_frame, as_names, column_names, find_column, notify
-from cifair_reg.measures import Measured, compared_rows, small_groups_note
+from cifair_reg import Budget, PropensityWeights
+from cifair_reg.columns import Frame, as_frame, as_names, column_names, find_column, listing, notify
+from cifair_reg.measures import Measured, small_groups_note, weighs_probable_groups
 
 from . import _results, runs
+from ._outcomes import Given
 from ._review import Review, notify_of_repeats
 from ._siblings import datamodules
+from ._tables import reference_for
 from .inputs import (
     Terms,
     Wording,
@@ -41,7 +44,7 @@ def audit(
 ) -> dict[str, Any]:
     """Measures a table's column of scores, and returns what `summary.json` holds. With `out`, also writes the report.
 
-    `data_options` are the command's other flags, such as `sensitive`, `exogenous` and `min_ratio`, and the options of
+    `data_options` are the command's other flags, such as `sensitive`, `min_ratio` and `separately`, and the options of
     `datamodules.Study`. All other columns take part in the graph, so name the true outcome, if the table has it, as
     `target`.
 
@@ -78,35 +81,85 @@ def run_audit(
     options = {key: value for key, value in study_options(given).items() if key not in ("batch_size", "balanced")}
     terms, targets = Terms.taken_from(options), names_in(options.pop("target", None))
     ids = [name for key in ("id", "ids") for name in names_in(options.pop(key, None))]
-    unused = [*as_names(options.get("drop", ())), *targets, *ids]
+    separately = options.pop("separately", False)
+    options |= {"target": None, "outcome": targets, "drop": [*as_names(options.get("drop", ())), *ids]}
     with collected_notes(wording) as notes:
-        study = study_of(source, options | {"target": None, "drop": unused, "val_fraction": 0, "test_fraction": 0})
-        scores, truth = study.scores, study.outcomes_in(targets)
-        if terms.budget is not None:
-            compared_rows(terms.budget, truth, len(scores))  # for its check of the outcomes, before the slow steps
-        table = study.table
-        if note := small_groups_note(table):
+        if separately:
+            options["missing"] = _keeping_every_row(options.get("missing"))
+        study = study_of(source, options | {"val_fraction": 0, "test_fraction": 0})
+        meant = Given.of(study, terms)  # before the slow steps, for its checks
+        table = _with_any_probable_groups(study.table, study, ids)
+        if note := small_groups_note(table, is_trained=False):
             notify(note)
-        notify_of_repeats(study, ids)
-    rows = torch.arange(len(table))
-    adjusted, unadjusted = (
-        Measured.of(one, rows, scores, scores, budget=terms.budget, target=truth) for one in (table, table.unadjusted())
-    )
-    review = Review.of(study, {"Unadjusted": unadjusted, "Under intervention": adjusted}, truth, terms)
+        if table is study.table:
+            notify_of_repeats(study, ids)
+        adjusted, unadjusted = (_measured(study, one, meant) for one in (table, table.unadjusted()))
+        by_column, verdicts = None, {}
+        if separately:
+            by_column = _tables_by_column(study, table, ids)
+            for name, own in by_column.items():
+                verdicts[str(name)] = _verdict_by(name, own, adjusted, study, meant, wording)
+        panels = {"Unadjusted": unadjusted, "Under intervention": adjusted}
+        review = Review.of(study, panels, meant.outcomes, meant.terms, by_column)
+    caveats = _results.caveats(study, meant.truth, adjusted, adjusted)
+    failing = [name for name, own in verdicts.items() if own["verdict"] == "not met"]
+    if failing and review.judged.verdict() != "not met":
+        caveats.append(f"But by {listing(failing)} alone, the budget is not met.")
     summary = {
         "format_version": runs.FORMAT_VERSION,
         "data": name_of(source),
         **runs.study_summary(study),
         "prediction": study.roles.prediction,
-        **runs.verdict_summary(
-            review.judged, _results.caveats(study, truth, adjusted, adjusted), review.about_pooling(wording)
-        ),
+        **runs.verdict_summary(review.judged, wording, caveats, review.about_pooling(wording)),
         **runs.measures_summary(adjusted),
         "unadjusted": runs.measures_summary(unadjusted),
-        **review.summary(),
+        **({"separately": verdicts} if separately else {}),
+        **review.summary(wording),
         "notes": notes,
     }
     if out is not None:
         with runs.building(out, runs.Work("audit"), overwrite) as (partial, _):
             _results.write_results(partial, study, summary, review, None)
     return summary
+
+
+def _keeping_every_row(missing: str | None) -> str:
+    if missing == "drop":
+        notify("`separately=True` measures each column wherever it is on record, so `missing='keep'` is used.")
+    return "keep" if missing in (None, "drop") else str(missing)
+
+
+def _with_any_probable_groups(table: PropensityWeights, study: datamodules.Study, ids: list[Any]) -> PropensityWeights:
+    """The table with a column of ids as its people, if by those it weighs people by their probable group."""
+    if table.people is None and table.sample_weight is not None:
+        for name in datamodules.reading.resolved(ids, study.frame, "id column"):
+            with_people = table.with_ids(study.frame[name], torch.arange(len(table)))
+            if weighs_probable_groups(with_people):
+                return with_people
+    return table
+
+
+def _measured(study: datamodules.Study, table: PropensityWeights, meant: Given) -> Measured:
+    rows, scores, terms = torch.arange(len(table)), study.scores, meant.terms
+    return Measured.of(table, rows, scores, scores, None, terms.budget, meant.outcomes, terms.selection)
+
+
+def _tables_by_column(
+    study: datamodules.Study, table: PropensityWeights, ids: list[Any]
+) -> dict[Any, PropensityWeights]:
+    if len(study.sensitive) == 1:
+        return {study.sensitive[0]: table}
+    return {name: _with_any_probable_groups(study.table_by(name), study, ids) for name in study.sensitive}
+
+
+def _verdict_by(
+    column: Any, table: PropensityWeights, together: Measured, study: datamodules.Study, meant: Given, wording: Wording
+) -> dict[str, Any]:
+    """The summary of one sensitive column by itself."""
+    terms = meant.terms
+    if terms.budget is not None:
+        reference = reference_for(column, together.table, terms.reference)
+        terms = dataclasses.replace(terms, budget=dataclasses.replace(terms.budget, reference=reference))
+    measured = _measured(study, table, dataclasses.replace(meant, terms=terms))
+    rows = len(table) if table.known is None else int(table.known.sum())
+    return {"rows": rows, **runs.verdict_summary(measured.judged, wording), **runs.measures_summary(measured)}

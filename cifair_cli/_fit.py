@@ -15,14 +15,14 @@ from typing import Any
 
 from cifair_reg import Budget
 from cifair_reg.columns import Frame, as_names, notify
-from cifair_reg.measures import small_groups_note
+from cifair_reg.measures import reference_in, small_groups_note
 from cifair_reg.ranks import running_group
 from cifair_reg.repair import notify_of_choice
 
 from . import _results, runs, training
 from ._console import say
 from ._results import DEFAULT_MAX_GAP
-from ._review import Review, announce_aim, notify_of_repeats, provable_on, truth_for, with_room_to_prove
+from ._review import Review, announce_aim, notify_of_repeats, outcomes_to_fit, provable_on, with_room_to_prove
 from ._siblings import datamodules
 from .inputs import TERMS, Terms, Wording, collected_notes, name_of, names_in, study_of, study_options
 from .runs import Backbone, Run, outputs_for
@@ -73,6 +73,8 @@ def fit(
     prove: bool = False,
     threshold: float | None = None,
     top: float | None = None,
+    favourable: str | None = None,
+    reference: Any = None,
     preset: str | None = None,
     backbone: Backbone | None = None,
     ids: Sequence[str] = (),
@@ -90,7 +92,8 @@ def fit(
         min_ratio: in place of `max_gap`, the lowest selection rate over the highest, at `threshold` or `top`.
         only_at_cut_off: `max_gap` holds at `threshold` or `top` alone.
         equal: "selection", "opportunity" or "odds", as in `Budget`.
-        budget: a `Budget`, in place of the four above.
+        favourable, reference: as in `Budget`. With "low", the favourable outcome is the class that is not positive.
+        budget: a `Budget`, in place of those above.
         penalty_weight: train with this fixed weight in place of a budget.
         prove: aim so low that the test rows should show "met".
         threshold, top: the cut-off for the report's selection rates, as in `selection_rates`.
@@ -111,7 +114,8 @@ def fit(
         >>> run.summary["verdict"], list(run.predict(loans(5).drop(columns="married")))
         ('met', ['prediction'])
     """
-    stated = dict(zip(TERMS, (max_gap, min_ratio, only_at_cut_off, equal, threshold, top, budget), strict=True))
+    terms = max_gap, min_ratio, only_at_cut_off, equal, threshold, top, favourable, reference, budget
+    stated = dict(zip(TERMS, terms, strict=True))
     request = Request(penalty_weight, preset, backbone, seed, trainer, out, overwrite, prove, stated)
     data_options["id"] = [*as_names(ids), *names_in(data_options.get("id"))]
     own = {"data": name_of(data), "penalty_weight": penalty_weight, "preset": preset, "seed": seed, "trainer": trainer}
@@ -130,14 +134,14 @@ def run_fit(source: Any, given: dict[str, Any], request: Request, recorded: dict
     datamodules.check_batch_size(batch_size)
     _results.check_fractions(options)
     options["drop"] = [*as_names(options.get("drop", ())), *ids]
-    if request.prove and request.budget is not None:
-        options = with_room_to_prove(source, options, request.budget)
+    if request.prove:
+        options = with_room_to_prove(source, options, request.terms)
     study = study_of(source, options)
     recorded = recorded | request.terms.as_options()
 
     def trainings_of(work: runs.Work, partial: Path) -> Trainings:
         resolved, budget = Resolved.from_dict(work.settings), request.budget or Budget(max_gap=DEFAULT_MAX_GAP)
-        provable = functools.partial(provable_on, study, budget)
+        provable = functools.partial(provable_on, study, dataclasses.replace(request.terms, budget=budget))
         own = request.backbone, partial / "logs", budget, request.prove, provable, request.trainer or {}
         return Trainings(study, resolved, *own)
 
@@ -147,7 +151,7 @@ def run_fit(source: Any, given: dict[str, Any], request: Request, recorded: dict
     if not ranks.is_first:
         if not (name := request.out or os.environ.get(_FOLDER_VARIABLE)):
             raise ValueError("With ranks started from outside, as by torchrun, give `out`: a folder all can reach.")
-        _announce(study, request.budget)  # a mistake in the options stops every rank, not only the first
+        _announce(study, request.terms)  # a mistake in the options stops every rank, not only the first
         ranks.meet()  # until now the folder may hold other work
         _choose(trainings_of(runs.begun_by_first_rank(out := Path(name)), runs.partial_of(out)), request)
         ranks.wait_for_all()
@@ -156,12 +160,13 @@ def run_fit(source: Any, given: dict[str, Any], request: Request, recorded: dict
     if request.out is not None:
         runs.check_writable(Path(request.out), request.overwrite)  # before the slow steps, not after
     with collected_notes(wording) as notes:
-        _announce(study, request.budget)
+        _announce(study, request.terms)
         if note := small_groups_note(study.table):
             notify(note)
         notify_of_repeats(study, ids)
+        reference_in(study.table, request.terms.reference)  # for its check, before any training
         if request.budget is None or not request.budget.has_cut_off:  # else it takes a model to tell who is selected
-            announce_aim(provable_on(study, request.budget), request.budget, request.prove)
+            announce_aim(provable_on(study, request.terms), request.budget, request.prove)
         if request.penalty_weight != 0 and training.simulates(settings, study, request.budget):
             say("Some weights rest on few rows, so the penalty also trains on simulated rows. Measures use real ones.")
         resolved = Resolved.of(settings, study, request.trainer or {}, batch_size, balanced)
@@ -176,10 +181,10 @@ def run_fit(source: Any, given: dict[str, Any], request: Request, recorded: dict
     return out
 
 
-def _announce(study: datamodules.Study, budget: Budget | None) -> None:
+def _announce(study: datamodules.Study, terms: Terms) -> None:
     """Takes the cheap steps, so that a mistake in the options shows at once."""
-    rows, encoded = len(study.frame), study.encoded
-    truth_for(study, budget)
+    rows, encoded, budget = len(study.frame), study.encoded, terms.budget
+    outcomes_to_fit(study, terms)
     if budget is not None and budget.threshold is not None:
         training.in_output_units(budget, encoded.target)
     say(f"{rows:,} rows, {encoded.n_features} encoded features, {encoded.task}. Learning the graph and the weights.")
@@ -232,7 +237,8 @@ def _write(
         stages = trainings.mapped_scores(plain, _results.budgets_up_to(before), "test")
     caveats = _results.caveats(study, study.encoded.truth, before, after)
     panels = {"Without the penalty": before, "Chosen model": after}
-    review = Review.of(study, panels, study.encoded.truth, request.terms)
+    outcomes = outcomes_to_fit(study, request.terms)
+    review = Review.of(study, panels, outcomes, request.terms)
     summary = {
         "data": recorded["data"],
         **runs.study_summary(study),
@@ -243,19 +249,17 @@ def _write(
         "seed": request.seed,
         "penalty_weight": chosen.penalty_weight,
         "method": chosen.label,
-        **_results.reading_summary(study, study.encoded.encoder.names, chosen.is_mapped, request.budget, wording),
-        **runs.verdict_summary(review.judged, caveats, review.about_pooling(wording)),
+        **_results.reading_summary(study, study.encoded.encoder.names, chosen.is_mapped, review, wording),
+        **runs.verdict_summary(review.judged, wording, caveats, review.about_pooling(wording)),
         "test": runs.measures_summary(after),
         "unpenalised": runs.measures_summary(before),
         "search": [dataclasses.asdict(trial) for trial in trainings.trials],
-        "frontier": _results.frontier(
-            after, stages, lambda scores: trainings.accuracy(scores, "test"), study.encoded.truth
-        ),
+        "frontier": _results.frontier(after, stages, lambda scores: trainings.accuracy(scores, "test"), outcomes),
         "frontier_of": "maps" if only_maps else "blends",
         "aim": request.budget and (trainings.aim.min_ratio or trainings.aim.max_gap),
         "provable_budget": trainings.provable.budget,
         "true_gap": study.true_gap(lambda frame: module.scores_of(outputs_for(module, study.encoded.encode(frame)))),
-        **review.summary(),
+        **review.summary(wording),
         "notes": notes,
     }
     network = None if request.backbone else trainings.resolved.settings.network

@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
+import functools
 import json
 import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from cifair_reg import Budget
-from cifair_reg.columns import Frame, as_names, is_numeric, notify
+from cifair_reg.columns import Frame, as_names, as_scores, is_numeric, notify
 from cifair_reg.measures import Measured, accuracy_on, aim_to_prove, distance_in_words, small_groups_note
 from cifair_reg.repair import Method, Repairs, assembled, notify_if_memorised
 
 from . import _results, runs
 from ._console import say
-from ._review import Review, announce_aim, notify_of_repeats, provable_on, truth_for, with_room_to_prove
+from ._outcomes import Given
+from ._review import Review, announce_aim, notify_of_repeats, provable_on, with_room_to_prove
 from ._siblings import datamodules
 from .inputs import Terms, Wording, collected_notes, is_built_in, name_of, names_in, study_of, study_options
 from .runs import Run
@@ -67,20 +70,23 @@ def run_repair(source: Any, given: dict[str, Any], out: Any, overwrite: bool, re
     method: Method = "auto" if options.get("method", "sound") in ("sound", "paper") else options.pop("method")
     with collected_notes(wording) as notes:
         options = {"target": None} | options | {"drop": [*as_names(options.get("drop", ())), *ids]}
-        study = study_of(source, with_room_to_prove(source, options, budget) if prove else options)
-        if not all(is_numeric(study.frame[name]) for name in study.roles.prediction):
-            raise ValueError("Decisions cannot be repaired. Give the scores that they were made from, as numbers.")
+        study = study_of(source, with_room_to_prove(source, options, terms) if prove else options)
+        _check_scores(study)
         scores, encoded, train = study.scores, study.encoded, study.splits["train"]
-        truth = truth_for(study, budget)
+        meant = Given.of(study, terms)
+        truth, outcomes = meant.truth, meant.outcomes
+        accuracy = functools.partial(_accuracy, study, truth)
         say(f"{len(scores):,} rows. Learning the graph and the weights.")
         if note := small_groups_note(study.table):
             notify(note)
         notify_of_repeats(study, ids)
         notify_if_memorised(scores, encoded.inputs, truth)
-        provable = provable_on(study, budget)
+        provable = provable_on(study, terms)
         announce_aim(provable, budget, prove)
         aim = aim_to_prove(provable, budget) if prove else budget
-        repairs = Repairs(scores, encoded.inputs, truth, study.fit_table, train, study.splits["val"], aim, study.seed)
+        repairs = Repairs(
+            scores, encoded.inputs, truth, outcomes, study.fit_table, train, study.splits["val"], aim, study.seed
+        )
         candidates = repairs.candidates(method, encoded.reads(study.sensitive))
         for one in candidates:
             say(
@@ -91,16 +97,15 @@ def run_repair(source: Any, given: dict[str, Any], out: Any, overwrite: bool, re
 
         test, table = torch.from_numpy(study.splits["test"]), study.table
         repaired = model(scores[test], torch.from_numpy(encoder.transform(study.frame.iloc[test.numpy()])))
-        target = None if truth is None else truth[test]
+        target = None if outcomes is None else outcomes[test]
         before, after = (
-            Measured.of(table, test, one, one, _accuracy(study, one), budget, target)
-            for one in (scores[test], repaired)
+            Measured.of(table, test, one, one, accuracy(one), budget, target) for one in (scores[test], repaired)
         )
         stages = _results.blends(before, after)
         if best.name == "maps":
             each = (repairs.maps_for(scores, other)[0] for other in _results.budgets_up_to(before))
             stages = (maps(scores[test], table.group[test], table.stratum[test]) for maps in each)
-        review = Review.of(study, {"Given scores": before, "Repaired": after}, truth, terms)
+        review = Review.of(study, {"Given scores": before, "Repaired": after}, outcomes, terms)
         summary = {
             "data": name_of(source),
             **runs.study_summary(study),
@@ -109,17 +114,17 @@ def run_repair(source: Any, given: dict[str, Any], out: Any, overwrite: bool, re
             "target": study.roles.target,
             "seed": study.seed,
             "method": best.name.capitalize(),
-            **_results.reading_summary(study, encoder.names, best.maps is not None, budget, wording),
+            **_results.reading_summary(study, encoder.names, best.maps is not None, review, wording),
             **runs.verdict_summary(
-                review.judged, _results.caveats(study, truth, before, after), review.about_pooling(wording)
+                review.judged, wording, _results.caveats(study, truth, before, after), review.about_pooling(wording)
             ),
             "test": runs.measures_summary(after),
             "unpenalised": runs.measures_summary(before),
             "search": [{key: getattr(one, key) for key in ("name", "error", "excess", "gap")} for one in candidates],
-            "frontier": _results.frontier(after, stages, lambda one: _accuracy(study, one), truth),
+            "frontier": _results.frontier(after, stages, accuracy, outcomes),
             "frontier_of": "maps" if best.name == "maps" else "blends",
             "aim": aim.min_ratio or aim.max_gap,
-            **review.summary(),
+            **review.summary(wording),
             "notes": notes,
         }
     with runs.building(out, work, overwrite) as (partial, _):
@@ -128,9 +133,17 @@ def run_repair(source: Any, given: dict[str, Any], out: Any, overwrite: bool, re
     return out
 
 
-def _accuracy(study: datamodules.Study, scores: Tensor) -> dict[str, float]:
+def _check_scores(study: datamodules.Study) -> None:
+    """The repair will be given the columns as they are, so those must be the scores."""
+    columns = study.frame[study.roles.prediction]
+    are_numbers = all(is_numeric(column) for _, column in columns.items())
+    if not are_numbers or not np.array_equal(study.scores[:, 0], as_scores(columns.iloc[:, 0])):
+        raise ValueError("Decisions cannot be repaired. Give the scores that they were made from, as numbers.")
+
+
+def _accuracy(study: datamodules.Study, truth: Tensor | None, scores: Tensor) -> dict[str, float]:
     """On the test rows. Without a target, how far the scores moved."""
     rows = study.splits["test"]
-    if study.outcomes is None:
+    if truth is None:
         return {"moved": float((scores - study.scores[rows]).square().mean().sqrt())}
-    return accuracy_on(scores, study.outcomes[rows], study.table.sample_weight_of(rows))
+    return accuracy_on(scores, truth[rows], study.table.sample_weight_of(rows))

@@ -18,6 +18,7 @@ from cifair_reg.measures import ANY_GAP, Measured, beats_a_constant, cut_off_in_
 from . import runs
 from ._review import Review
 from ._siblings import datamodules
+from ._tables import to_publish
 from .inputs import Wording, name_of
 from .report import write_report
 
@@ -36,10 +37,13 @@ def check_fractions(options: dict[str, Any]) -> None:
 
 
 def frontier(
-    after: Measured, stages: Iterable[Tensor], accuracy: Accuracy, truth: Tensor | None
+    after: Measured, stages: Iterable[Tensor], accuracy: Accuracy, outcomes: Tensor | None
 ) -> list[dict[str, float]]:
     """The gap, in the budget's terms, and accuracy of each of these scores, for the rows of `after`."""
-    terms: dict[str, Any] = {"budget": after.judged.budget, "target": None if truth is None else truth[after.rows]}
+    terms: dict[str, Any] = {
+        "budget": after.judged.budget,
+        "target": None if outcomes is None else outcomes[after.rows],
+    }
     found = [
         {"gap": large_groups_of(decision_gap(scores, after.table, after.rows, **terms)).value, **accuracy(scores)}
         for scores in stages
@@ -75,7 +79,7 @@ def caveats(study: datamodules.Study, truth: Tensor | None, before: Measured, af
 
 
 def reading_summary(
-    study: datamodules.Study, columns: list[Any], has_maps: bool, budget: Budget | None, wording: Wording
+    study: datamodules.Study, columns: list[Any], has_maps: bool, review: Review, wording: Wording
 ) -> dict[str, Any]:
     """Whether the model, which reads these `columns`, treats groups differently."""
     names = f"the sensitive column{'s' * (len(study.sensitive) > 1)} ({listing(study.sensitive)})"
@@ -88,9 +92,9 @@ def reading_summary(
     else:
         words = f"{subject} does not read {names}, and predicts without."
         words += " Whether the given scores' own model did is not known here." * bool(study.roles.prediction)
-    if budget is not None and budget.has_cut_off:
+    if review.judged.selection is not None:
         words += (
-            f" It is made fair only when selecting {cut_off_in_words(budget.threshold, budget.top)}: act on the column "
+            f" It is made fair only when selecting {cut_off_in_words(review.selection)}: act on the column "
             "'decision' of its predictions."
         )
     return {"reads_sensitive": reads, "adjusts_by_group": has_maps, "model_in_words": wording(words)}
@@ -103,5 +107,7 @@ def write_results(
     if recorded is not None:
         (folder / "options.yaml").write_text(yaml.safe_dump(recorded, allow_unicode=True), encoding="utf-8")
     runs.write_csv(review.rates, folder / "rates.csv")
-    write_report(folder / "report.html", summary, study, review.panels, review.hidden)
+    if "separately" in summary:
+        runs.write_csv(to_publish(review.rates), folder / "selection.csv")
+    write_report(folder / "report.html", summary, study, review.panels)
     runs.write_json(folder / "summary.json", summary)

@@ -12,33 +12,33 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from cifair_reg import (
-    Budget,
-    DecisionGap,
-    HiddenConfounding,
-    PropensityWeights,
-    Provable,
-    decision_gap,
-    explain_gap,
-    provable_budget,
-    selection_rates,
-)
+from cifair_reg import Budget, DecisionGap, HiddenConfounding, PropensityWeights, Provable, explain_gap, provable_budget
 from cifair_reg.columns import joint_values, notify
 from cifair_reg.measures import (
     UNDECIDED,
     Measured,
+    Selection,
     aim_to_prove,
+    applied,
     compared_rows,
     cut_off_in_words,
     distance_in_words,
+    gap_under,
+    hidden_causes_in_brief,
     is_close_call,
+    large_groups_of,
+    misses_its_share,
+    question_in_words,
+    selected_in_words,
     with_ratio_remark,
 )
 from cifair_reg.weights import person_numbers
 
 from ._console import say
+from ._outcomes import Given
 from ._siblings import datamodules
-from .inputs import Terms, Wording, study_of
+from ._tables import rates_of
+from .inputs import Terms, Wording, favourable_outcomes, study_of
 
 _LARGER_TEST = 0.35
 _VAGUE = 0.2  # the width of an interval that, without a budget, decides nothing
@@ -48,8 +48,10 @@ _VAGUE = 0.2  # the width of an interval that, without a budget, decides nothing
 class Review:
     """`panels` holds what is compared, with the one that the verdict is about last."""
 
+    study: datamodules.Study
     panels: Mapping[str, Measured]
-    terms: Terms
+    selection: Selection  # as counted in the last panel
+    reference: Any
     judged: DecisionGap
     rates: pd.DataFrame
     hidden: HiddenConfounding
@@ -57,19 +59,35 @@ class Review:
     pooled: DecisionGap | None  # where strata are too small to decide
 
     @classmethod
-    def of(cls, study: datamodules.Study, panels: Mapping[str, Measured], truth: Tensor | None, terms: Terms) -> Review:
-        """`truth` is for all rows of the table. A panel without adjustment gets no rates of its own."""
-        judged = list(panels.values())[-1]
-        target = None if truth is None else truth[judged.rows]
-        own = {label: (one.scores, one.table) for label, one in panels.items() if one.table is judged.table}
-        cut_off: dict[str, Any] = {"rows": judged.rows, "threshold": terms.threshold, "top": terms.top}
-        rates = _by_model({label: selection_rates(*one, target=target, **cut_off) for label, one in own.items()})
-        sources = _by_model({label: explain_gap(*one, study.features, **cut_off) for label, one in own.items()})
+    def of(
+        cls,
+        study: datamodules.Study,
+        panels: Mapping[str, Measured],
+        outcomes: Tensor | None,
+        terms: Terms,
+        by_column: Mapping[Any, PropensityWeights] | None = None,
+    ) -> Review:
+        """`outcomes` are for all rows of the table. A panel without adjustment gets no rates of its own.
+
+        `by_column` has tables for single sensitive columns. By default those have one that some rows lack alone.
+        """
+        judged, stated = list(panels.values())[-1], terms.selection
+        target = None if outcomes is None else outcomes[judged.rows]
+        by_column = _tables_of_partly_known(study) if by_column is None else by_column
+        own = {label: one for label, one in panels.items() if one.table is judged.table}
+        rates = _by_model({label: rates_of(one, terms, target, by_column) for label, one in own.items()})
+        sources = _by_model({label: _sources_of(one, study, terms) for label, one in own.items()})
+
         gap, budget, measured = judged.judged, terms.budget, (judged.scores, judged.table, judged.rows)
-        if budget is not None and not budget.has_cut_off and (terms.threshold, terms.top) != (None, None):
-            gap = with_ratio_remark(gap, *measured, terms.threshold, terms.top)
+        selection, _ = applied(stated, *measured)
+        is_stated = stated.threshold is not None or stated.top is not None
+        if budget is not None and not budget.has_cut_off and is_stated:
+            gap = with_ratio_remark(gap, *measured, stated)
+        if stated.top is not None and misses_its_share(selection):
+            notify(selected_in_words(selection, len(judged.rows)))
         hidden = HiddenConfounding(*measured, gap, None, target, study.features, study.is_exogenous)
-        return cls(panels, terms, gap, rates, hidden, sources, _pooled_instead(study, judged, target))
+        pooled = _pooled_instead(study, judged, stated, target)
+        return cls(study, panels, selection, terms.reference, gap, rates, hidden, sources, pooled)
 
     def about_pooling(self, wording: Wording) -> list[str]:
         if self.pooled is None:
@@ -78,8 +96,8 @@ class Review:
         lead = "The strata are too small to decide. Pooled over them, as by `pooled=True`:"
         return [f"{wording(lead)} {words[0].lower()}{words[1:]}"]
 
-    def summary(self) -> dict[str, Any]:
-        hidden, threshold, top = self.hidden, self.terms.threshold, self.terms.top
+    def summary(self, wording: Wording) -> dict[str, Any]:
+        hidden = self.hidden
         return {
             "hidden_confounding": {
                 "odds_ratio": hidden.odds_ratio,
@@ -87,67 +105,119 @@ class Review:
                 "moves": {str(name): move for name, move in hidden.moves.items()},
                 "withstands": hidden.withstands,
                 "in_words": hidden.in_words(),
+                "in_brief": hidden_causes_in_brief(hidden),
             },
             "gap_sources": json.loads(
                 self.sources.astype({"name": str}).to_json(orient="records", double_precision=15)
             ),
             "pooled_gap": self.pooled and {key: getattr(self.pooled, key) for key in ("value", "low", "high")},
-            "cut_off": {"threshold": threshold, "top": top, "in_words": cut_off_in_words(threshold, top)},
+            "cut_off": self._cut_off(),
+            "reference": self.reference,
+            "questions": self._questions(wording),
             "rates": json.loads(self.rates.to_json(orient="records", double_precision=15)),
         }
+
+    def _cut_off(self) -> dict[str, Any]:
+        """Its counts are of the output that attains the gap."""
+        selection, worst = self.selection, large_groups_of(self.judged).worst
+        output = -1 if worst is None else worst.output
+        return {
+            "threshold": selection.threshold,
+            "top": selection.top,
+            "favourable": selection.favourable or "high",
+            "selected": selection.counts[output],
+            "share": selection.shares[output],
+            "in_words": cut_off_in_words(selection, output),
+            "selected_in_words": selected_in_words(selection, self.judged.rows, output),
+        }
+
+    def _questions(self, wording: Wording) -> list[dict[str, Any]]:
+        """For a ratio, the figures are 1 minus the ratio."""
+        owners = {column: name for name, columns in self.study.roles.clusters.items() for column in columns}
+        found = []
+        for one in [] if self.judged.budget is None else self.judged.questions():
+            causes = dict.fromkeys(owners.get(column, column) for column in one.columns)
+            edges = [[cause, owners[one.effect[0]]] for cause in causes]
+            found.append(
+                {
+                    "in_words": question_in_words(one.columns, one.effect),
+                    "columns": list(one.columns),
+                    "gap_if_yes": one.if_yes,
+                    "gap_if_no": one.if_no,
+                    "option_if_yes": " ".join(wording(f"`require={edge!r}`") for edge in edges),
+                    "option_if_no": " ".join(wording(f"`forbid={edge!r}`") for edge in edges),
+                }
+            )
+        return found
+
+
+def _tables_of_partly_known(study: datamodules.Study) -> dict[Any, PropensityWeights]:
+    """Where some row has one sensitive column on record and lacks another, a table for each column."""
+    is_missing = study.features[study.sensitive].isna()
+    if not (is_missing.any(axis=1) & ~is_missing.all(axis=1)).any():
+        return {}
+    return {column: study.table_by(column) for column in study.sensitive}
+
+
+def _sources_of(measured: Measured, study: datamodules.Study, terms: Terms) -> pd.DataFrame:
+    selection, _ = applied(terms.selection, measured.scores, measured.table, measured.rows)
+    # Decisions are cut between their 0 and 1, whatever was stated.
+    threshold, top = (selection.thresholds[0], None) if selection.classes else (selection.threshold, selection.top)
+    options = {"threshold": threshold, "top": top, "favourable": selection.favourable, "reference": terms.reference}
+    return explain_gap(measured.scores, measured.table, study.features, measured.rows, **options)
 
 
 def _by_model(frames: dict[str, pd.DataFrame]) -> pd.DataFrame:
     return pd.concat(frames, names=["model"]).reset_index(0).reset_index(drop=True)
 
 
-def _pooled_instead(study: datamodules.Study, judged: Measured, target: Tensor | None) -> DecisionGap | None:
+def _pooled_instead(
+    study: datamodules.Study, judged: Measured, selection: Selection, target: Tensor | None
+) -> DecisionGap | None:
     gap = judged.judged
     is_open = gap.verdict() == UNDECIDED if gap.budget else gap.high - gap.low > _VAGUE
-    if judged.table.cells.n_strata == 1 or not is_open or gap.unbalanced:
+    if judged.table.cells.n_strata == 1 or not is_open or gap.unbalanced or gap.doubts:
         return None
     try:
         with warnings.catch_warnings(action="ignore"):  # its own words say what matters
             table = study.pooled_table
     except ValueError:  # there is nobody to compare
         return None
-    return decision_gap(judged.scores, table, judged.rows, budget=gap.budget, target=target)
+    return gap_under(selection, judged.scores, table, judged.rows, gap.budget, target)
 
 
-def truth_for(study: datamodules.Study, budget: Budget | None) -> Tensor | None:
-    """The outcomes of all rows, as the scores mean them. They are checked, if the budget needs them."""
-    truth = study.outcomes if study.roles.prediction else study.encoded.truth
-    if budget is not None:
-        compared_rows(budget, truth, len(study.frame))
-    return truth
+def outcomes_to_fit(study: datamodules.Study, terms: Terms) -> Tensor:
+    """Those of all rows, with 1 for the favourable one. They are checked, if the budget needs them."""
+    outcomes = favourable_outcomes(study, terms.selection)
+    if terms.budget is not None:
+        compared_rows(terms.budget, outcomes, len(outcomes))
+    return outcomes
 
 
 def provable_on(
-    study: datamodules.Study,
-    budget: Budget | None,
-    scores: Tensor | None = None,
-    table: PropensityWeights | None = None,
+    study: datamodules.Study, terms: Terms, scores: Tensor | None = None, table: PropensityWeights | None = None
 ) -> Provable:
     """`scores` are some model's for the test rows. A repair has the given ones."""
-    test = study.splits["test"]
-    truth = None if budget is None or budget.equal == "selection" else truth_for(study, budget)
+    test, budget, target = study.splits["test"], terms.budget, None
+    if budget is not None and budget.equal != "selection":
+        outcomes = Given.of(study, terms).outcomes if study.roles.prediction else outcomes_to_fit(study, terms)
+        target = None if outcomes is None else outcomes[test]
     scores = study.scores[test] if study.roles.prediction else scores
-    target = None if truth is None else truth[test]
     return provable_budget(table or study.table, test, budget=budget, target=target, predictions=scores)
 
 
-def with_room_to_prove(source: Any, options: dict[str, Any], budget: Budget) -> dict[str, Any]:
+def with_room_to_prove(source: Any, options: dict[str, Any], terms: Terms) -> dict[str, Any]:
     """A study's options, with more test rows if the usual share makes a proof a close call and the user set none."""
-    if "test_fraction" in options or options.get("val_fraction", 0) > _LARGER_TEST:
+    if terms.budget is None or "test_fraction" in options or options.get("val_fraction", 0) > _LARGER_TEST:
         return options
     with warnings.catch_warnings(action="ignore"):  # the study that is used will say it all
         study = study_of(source, options)
         held = study.roles.discrete[len(study.sensitive) :]
-        group, stratum = (joint_values(study.features, names)[0] for names in (study.sensitive, held))
+        (group, names), (stratum, _) = joint_values(study.features, study.sensitive), joint_values(study.features, held)
         known = study.features[study.sensitive].notna().all(axis=1).to_numpy()
-        table = PropensityWeights(np.ones(len(group)), group, stratum, ids=study.ids, known=known)
-        found = provable_on(study, budget, table=table)
-    return options | {"test_fraction": _LARGER_TEST} if is_close_call(found, budget) else options
+        table = PropensityWeights(np.ones(len(group)), group, stratum, group_names=names, ids=study.ids, known=known)
+        found = provable_on(study, terms, table=table)
+    return options | {"test_fraction": _LARGER_TEST} if is_close_call(found, terms.budget) else options
 
 
 def announce_aim(found: Provable, budget: Budget | None, prove: bool) -> None:

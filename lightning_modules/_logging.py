@@ -13,7 +13,7 @@ from torch import Tensor
 from cifair_reg import Budget, DecisionGap, PropensityWeights
 from cifair_reg.budget import HeldOut
 from cifair_reg.columns import notify
-from cifair_reg.measures import ANY_GAP, UNDECIDED, Measured, figures_by_name
+from cifair_reg.measures import ANY_GAP, UNDECIDED, Measured, figures_by_name, large_groups_of
 
 from ._calling import from_datamodule, group_of
 
@@ -99,7 +99,7 @@ def log_fairness(
         log_values(module, stage, dict.fromkeys(names, torch.nan), ending)
         return None
     measured = Measured.of(table, rows, points, scores, budget=budget, target=target)
-    gap, judged, step = measured.gap, measured.judged, _step(module.trainer) - steps_ago
+    gap, judged, step = large_groups_of(measured.gap), measured.judged, _step(module.trainer) - steps_ago
     headline = {"unfairness": measured.unfairness, **figures_by_name(ANY_GAP, gap.value, gap.low, gap.high)}
     if budget is not None:
         headline = HeldOut.of(judged).scalars(budget) | headline
@@ -124,7 +124,7 @@ def _give_verdict(module: lightning.LightningModule, ending: str, gap: DecisionG
 
 def _log_details(trainer: lightning.Trainer, stage: str, ending: str, measured: Measured, step: int) -> None:
     """By set and by group; and for TensorBoard, each group's scores as they would be under intervention."""
-    table, gap, details = measured.table, measured.gap, {}
+    table, gap, details = measured.table, large_groups_of(measured.gap), {}
     for index, name in enumerate(table.set_names[:_MAX_CHARTS]):
         details[f"{stage}_unfairness_per_set/{tag(index, name)}{ending}"] = measured.unfairness_per_set[index]
         details[f"{stage}_gap_per_set/{tag(index, name)}{ending}"] = gap.per_set[index]

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from cifair_reg import Budget, FairnessBudget, InterventionalFairnessLoss, PropensityWeights
 from cifair_reg.budget import HeldOut
 from cifair_reg.columns import notify
-from cifair_reg.measures import Measured, any_budget_of, beats_a_constant, weighted_mean
+from cifair_reg.measures import Measured, any_budget_of, beats_a_constant, selection_of, weighted_mean
 from cifair_reg.ranks import rank_and_size, running_group, sum_over_ranks
 from cifair_reg.weights import as_matrix
 
@@ -203,7 +203,7 @@ class FairModule(lightning.LightningModule):
 
         weight = self._current_weight()
         remembers = self._budget is not None or self._penalty_options.get("memory")
-        self._batch_target = target  # a subclass's `penalty_of` takes none
+        self._batch_target = self._outcomes(target)  # a subclass's `penalty_of` takes none
         penalty = self.penalty_of(outputs if weight or remembers else outputs.detach(), rows)
         self._epoch_totals = self._epoch_totals + torch.stack([loss, penalty, torch.ones_like(loss)]).detach()
         # Lightning's own logging costs as much as a small model's step, so it is used only on steps that are written.
@@ -215,6 +215,12 @@ class FairModule(lightning.LightningModule):
             inputs, positions = self._simulation().batch(self.global_step)
             loss = loss + simulated(self._for_budget(simulated, self._simulated_outputs(inputs, outputs)), positions)
         return loss + weight * penalty
+
+    def _outcomes(self, target: Tensor) -> Tensor:
+        """For equal opportunity or odds, 1 for the favourable outcome. Where low scores are, that is label 0."""
+        if self.budget is None or self.budget.equal == "selection":
+            return target
+        return selection_of(self.budget).favourable_outcomes(target)
 
     def penalty_of(self, outputs: Tensor, rows: Tensor) -> Tensor:
         """A training batch's penalty, before its weight."""
@@ -317,7 +323,8 @@ class FairModule(lightning.LightningModule):
             weights = table.sample_weight_of(rows)
             loss = weighted_mean(self.losses_of(outputs, target), weights)
             views = self.points_of(outputs), self.scores_of(outputs)
-            measured = log_fairness(self, stage, ending, table, *views, rows, budget=self.budget, target=target)
+            outcomes = self._outcomes(target)
+            measured = log_fairness(self, stage, ending, table, *views, rows, budget=self.budget, target=outcomes)
             accuracy = self.accuracy_of(outputs, target, weights)
             log_values(self, stage, {"loss": loss, "objective": self._ranking(loss, measured), **accuracy}, ending)
             if stage == "test" and trainer.is_global_zero and not beats_a_constant(self.scores_of(outputs), target):

@@ -31,7 +31,8 @@ class FairnessMonitor(lightning.Callback):
         predict: `predict(module, batch)` gives the predictions. By default the module is called on `batch[0]`.
         multiclass: the predictions are one logit per class.
         budget: also log what this `Budget` limits. Its threshold is put on the predictions, or with `multiclass` on
-            their softmax. For equal opportunity or odds, a batch's second part is the target.
+            their softmax. For equal opportunity or odds, a batch's second part is the target, with 1 for the
+            favourable outcome.
     """
 
     def __init__(

@@ -136,6 +136,19 @@ def test_a_run_with_a_model_of_version_3_and_its_export_decide_as_they_did(tmp_p
         np.testing.assert_allclose(one, stored[["prediction", "decision"]], rtol=1e-4)
 
 
+def test_a_run_with_a_model_of_version_4_and_its_export_select_the_low_scores(tmp_path):
+    folder = V1.with_name("v4")
+    stored = pd.read_csv(folder / "rows.csv")
+    found = [cifair_cli.Run.load(folder / "repair").predict(folder / "rows.csv")]
+    if torch.__version__ >= "2.13":
+        shutil.unpack_archive(folder / "export.zip", tmp_path / "served")
+        forked("served/predict.py", folder / "rows.csv", "p.csv", cwd=tmp_path)
+        found.append(pd.read_csv(tmp_path / "p.csv"))
+    for one in found:
+        np.testing.assert_allclose(one, stored[["prediction", "decision"]], rtol=1e-4)
+        assert one["decision"].equals((one["prediction"] <= 0.3).astype(int))
+
+
 def test_weights_of_version_4_load_with_their_slices_and_unknown_rows():
     table = PropensityWeights.load(V1.with_name("v4") / "weights.pt")
     assert (table.pooled, len(table.slices), table.group[:3].tolist()) == (True, 3, [-1, -1, -1])
@@ -175,5 +188,5 @@ def test_a_budget_of_version_3_goes_on():
     fairness = FairnessBudget(table, budget=Budget(min_ratio=0.8, top=0.3))
     fairness.load_state_dict(state)
     found = [fairness.scalars()[tag] for tag in ("budget/penalty_weight", "train/ratio", "val/ratio")]
-    assert found == pytest.approx([2.0905, 0.3015, 0.2676], rel=1e-3)
+    assert found == pytest.approx([2.0785, 0.2978, 0.2676], rel=1e-3)
     assert fairness(torch.zeros(1, requires_grad=True), [0]) > 0.01  # one row alone would cost nothing

@@ -29,7 +29,16 @@ def _as_python(options: dict[str, Any]) -> dict[str, Any]:
     if "positive" in options:
         uses = options["positive"]
         found["positive"] = [str(use) for use in (uses if isinstance(uses, list) else [uses])]
+    if isinstance(options.get("reference"), list):
+        found["reference"] = _by_column(options["reference"])
     return {key: value for key, value in found.items() if value != []} | by_column
+
+
+def _by_column(uses: list[Any]) -> Any:
+    """Uses of COL=VALUE as a dict. Bare values stay as they are."""
+    parts = [str(use).partition("=") for use in uses]
+    by_column = {name.strip(): value.strip() for name, equals, value in parts if equals}
+    return by_column if len(by_column) == len(uses) else uses
 
 
 def _fit(options: dict[str, Any]) -> int:
@@ -82,7 +91,8 @@ def _audit(options: dict[str, Any]) -> int:
     source, overwrite = given.pop("data"), given.pop("overwrite", False)
     summary = run_audit(source, given, out, overwrite, in_flags)
     print(printable(audit_text(summary, out)))
-    return OVER_BUDGET if summary["verdict"] in failing else 0
+    verdicts = [one["verdict"] for one in (summary, *summary.get("separately", {}).values())]
+    return OVER_BUDGET if any(verdict in failing for verdict in verdicts) else 0
 
 
 def _predict(options: dict[str, Any]) -> int:

@@ -59,7 +59,12 @@ def _add_columns(parser: ArgumentParser) -> None:
         choices=_MISSING,
         help="for a missing sensitive value; keep puts the row in no group (default: error)",
     )
-    add("--positive", action=_Repeatable, metavar="CLASS", help="the class whose probability is predicted; repeatable")
+    add(
+        "--positive",
+        action=_Repeatable,
+        metavar="CLASS",
+        help="the outcome that is predicted, or decision that selects; repeatable",
+    )
 
     add = parser.add_argument_group("the causal graph").add_argument
     add("--exogenous", action=_Repeatable, metavar="COL,COL", help="no other column causes these")
@@ -96,8 +101,15 @@ def _add_run(parser: ArgumentParser, usual_gap: str = " (default: 0.1)") -> None
         metavar="R",
         help="in its place, the lowest selection rate over the highest, as in 0.8",
     )
-    add("--threshold", type=float, metavar="T", help="the cut-off: select scores of T or more")
+    add("--threshold", type=float, metavar="T", help="the cut-off: select scores of T or better")
     add("--top", type=float, metavar="SHARE", help="or select this share, as in 0.2 (default, for the report: 0.5)")
+    add("--favourable", choices=["high", "low"], help="which end of the scores people want (default: high)")
+    add(
+        "--reference",
+        action=_Repeatable,
+        metavar="COL=VALUE",
+        help="the group that no other may fall short of; one for each sensitive column",
+    )
     add("--only-at-cut-off", action="store_true", help="--max-gap holds at the cut-off alone, not at every threshold")
     add("--equal", choices=_EQUAL, help="compare everyone (default), those with a positive outcome, or each outcome")
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="fixes every random choice (default: 0)")
@@ -164,6 +176,7 @@ def _audit() -> _Parser:
     )
     add("--prediction", action=_Repeatable, metavar="COL", help="the column of scores; several for several outputs")
     add("--target", action=_Repeatable, metavar="COL", help="the true outcome, if the file has it, for error rates")
+    add("--separately", action="store_true", help="also a verdict for each sensitive column, wherever it is on record")
     add("--strict", action="store_true", help="also exit with 1 when there are too few rows to tell")
     _add_run(parser, usual_gap="")
     _add_columns(parser)

@@ -6,9 +6,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from cifair_reg.measures import NO_GROUP, figure_in_words, interval_in_words, points
+from cifair_reg import Budget
+from cifair_reg.measures import NO_GROUP, distance_in_words, figure_in_words, interval_in_words, points
 
-from ..report import measure_lines, signed, sources_of
+from ..report import measure_lines, rate_tables, signed, sources_of
 from ..runs import terms_in
 
 _SETS_SHOWN = 8
@@ -16,66 +17,86 @@ _SETS_SHOWN = 8
 
 def _text(summary: Mapping[str, Any], title: str, measures: Mapping[str, Any], ending: str) -> str:
     terms = terms_in(summary)
-    lines, noun = measure_lines(measures, terms), "ratio" if terms.is_ratio else "gap"
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    table = ["  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip() for line in lines]
-    names, gaps = summary["adjustment_sets_in_words"], summary["gap_per_set"]
-    sets = [
-        f"  {name} ({noun} {figure_in_words(terms, gap)})" for name, gap in zip(names[:_SETS_SHOWN], gaps, strict=False)
-    ]
-    if len(names) > _SETS_SHOWN:
-        sets.append(f"  and {len(names) - _SETS_SHOWN} more in the report")
-    if len(names) > 1 and not summary["admissible"]:
-        sets.append(
-            f"If nothing causes the sensitive columns, --exogenous {','.join(map(str, summary['sensitive']))} "
-            "leaves one."
-        )
-    if len(names) > 1 and summary["admissible"]:
-        sets.append(
-            "If only the groups and their causes come before the admissible columns, say so with --admissible-first."
-        )
-    ends = interval_in_words(terms, min(gaps), max(gaps)) + " points" * (not terms.is_ratio)
-    spread = f"; the {noun} runs from {ends} over them" * (len(names) > 1)
-    heading = f"{len(names)} adjustment set{'s' * (len(names) > 1)}{spread}:"
+    table = _aligned(measure_lines(measures, terms))
     if summary.get("true_gap") is not None:
         measured = points(summary["test"]["gap"])
         table.append(
             f"The data is invented, so the true {'gap' if terms.is_plain else 'gap at any threshold'} is known: "
             f"{points(summary['true_gap'])}, measured as {measured}."
         )
-    verdict = [summary["verdict_in_words"], summary["hidden_confounding"]["in_words"]]
-    return "\n".join(
-        [
-            "",
-            title,
-            *table,
-            "",
-            heading,
-            *sets,
-            "",
-            *_lowest_ratios(summary),
-            *_steps(summary),
-            "",
-            *verdict,
-            "",
-            ending,
-        ]
-    )
+    paragraphs = [
+        [title, *table],
+        _sets(summary, terms),
+        _questions(summary, terms),
+        _table_of_rates(summary) if "separately" in summary else [*_lowest_ratios(summary), *_steps(summary)],
+        *([f"By {name} alone: {own['verdict_in_words']}"] for name, own in summary.get("separately", {}).items()),
+        [summary["verdict_in_words"], summary["hidden_confounding"]["in_brief"]],
+        [ending],
+    ]
+    return "\n" + "\n\n".join("\n".join(lines) for lines in paragraphs if lines)
+
+
+def _aligned(lines: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return ["  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip() for line in lines]
+
+
+def _sets(summary: Mapping[str, Any], terms: Budget) -> list[str]:
+    names, gaps = summary["adjustment_sets_in_words"], summary["gap_per_set"]
+    if len(names) == 1:
+        return [f"1 adjustment set: {names[0]}"]
+    noun, unit = ("ratio", "") if terms.is_ratio else ("gap", " points")
+    spread = f"the {noun} runs from {interval_in_words(terms, min(gaps), max(gaps))}{unit} over them"
+    lines = [f"{len(names)} adjustment sets; {spread}:"]
+    lines += [f"  {name} ({noun} {figure_in_words(terms, gap)})" for name, gap in zip(names, gaps, strict=True)]
+    if len(names) > _SETS_SHOWN:
+        lines[1 + _SETS_SHOWN :] = [f"  and {len(names) - _SETS_SHOWN} more in the report"]
+    if summary["admissible"]:
+        way = "If only the groups and their causes come before the admissible columns, say so with --admissible-first."
+    else:
+        sensitive = ",".join(map(str, summary["sensitive"]))
+        way = f"If nothing causes the sensitive columns, --exogenous {sensitive} leaves one."
+    return [*lines, way]
+
+
+def _questions(summary: Mapping[str, Any], terms: Budget) -> list[str]:
+    lines = []
+    for one in summary["questions"]:
+        lines.append(f"Is it true that {one['in_words']}?")
+        for answer, key in (("If so", "yes"), ("If not", "no")):
+            lines.append(f"  {answer}, {distance_in_words(terms, one[f'gap_if_{key}'])}: {one[f'option_if_{key}']}")
+    return lines
+
+
+def _table_of_rates(summary: Mapping[str, Any]) -> list[str]:
+    rates, lines = rate_tables(summary), [["", "Rows", "Selected", "Rate", "Ratio"]]
+    for heading, section in list(rates["models"].values())[-1].items():
+        if heading:
+            lines.append([f"{heading}:", "", "", "", ""])
+        for line in section:
+            (rate, _), (ratio, _), *_ = line["cells"]
+            mark = " *" if line["under_budget"] else ""
+            lines.append([line["group"], f"{line['rows']:,}", f"{line['selected']:,}", rate, ratio + mark])
+    found = [f"As observed. {summary['cut_off']['selected_in_words']}", *_aligned(lines)]
+    return [*found, "* Further behind than the budget allows."] if rates["has_marks"] else found
 
 
 def _lowest_ratios(summary: Mapping[str, Any]) -> list[str]:
     lines = [line for line in summary["rates"] if line["model"] == summary["rates"][-1]["model"]]
-    unknown, lines = (
-        [line for line in lines if line["group"] == NO_GROUP],
-        [line for line in lines if line["group"] != NO_GROUP],
-    )
-    found = [f"Selecting {summary['cut_off']['in_words']}, the lowest ratio to the highest selection rate is"]
-    for key, view in (("ratio", "as observed"), ("intervened_ratio", "under intervention")):
-        lowest = min(((line[key], line["group"]) for line in lines if line[key] is not None), default=None)
+    measured = [line for line in lines if line["status"] == "measured"]
+    if not measured:
+        return []
+    base = "the reference's" if summary["reference"] else "the highest"
+    found = [f"Selecting {summary['cut_off']['in_words']}, the lowest ratio to {base} selection rate is"]
+    views = {"ratio": "as observed"}
+    if summary["basis"] != "as observed":
+        views["intervened_ratio"] = "under intervention"
+    for key, view in views.items():
+        lowest = min(((line[key], line["group"]) for line in measured if line[key] is not None), default=None)
         found.append(
             f"  {lowest[0]:.2f} {view}, for [{lowest[1]}]" if lowest else f"  unknown {view}: none is selected"
         )
-    for line in unknown[:1]:
+    for line in [line for line in lines if line["group"] == NO_GROUP][:1]:
         if line["ratio"] is not None:
             found.append(
                 f"The {line['rows']:,} rows without a group are selected at {line['ratio']:.2f} of the others' rate."
@@ -86,7 +107,7 @@ def _lowest_ratios(summary: Mapping[str, Any]) -> list[str]:
 def _steps(summary: Mapping[str, Any]) -> list[str]:
     """Of the model that the verdict is about, where anything was adjusted for."""
     own = list(sources_of(summary).values())[-1:]
-    if not own or len({line["difference"] for line in own[0]["steps"]}) == 1:
+    if not own or len(own[0]["steps"]) == 1:
         return []
     lines = [f"  {signed(line)} {line['name']}" for line in own[0]["steps"]]
     return [f"The difference there, {own[0]['groups']}, in points, is", *lines]
@@ -103,4 +124,6 @@ def run_text(summary: Mapping[str, Any], folder: Path) -> str:
 
 def audit_text(summary: Mapping[str, Any], folder: Path | None) -> str:
     measures = {"Unadjusted": summary["unadjusted"], "Under intervention": summary}
+    if summary["basis"] == "as observed":
+        measures = {"As observed": summary}
     return _text(summary, f"On {summary['rows']:,} rows:", measures, f"Report: {folder}/report.html")

@@ -2,7 +2,7 @@
 
 from ._arguments import file_format, groups_in, names_in, study_options
 from ._notes import Wording, collected_notes
-from ._studies import BUILT_IN, is_built_in, name_of, study_of
+from ._studies import BUILT_IN, favourable_outcomes, is_built_in, name_of, study_of
 from ._terms import TERMS, Terms
 
 __all__ = [
@@ -11,6 +11,7 @@ __all__ = [
     "Terms",
     "Wording",
     "collected_notes",
+    "favourable_outcomes",
     "file_format",
     "groups_in",
     "is_built_in",

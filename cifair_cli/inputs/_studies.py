@@ -5,6 +5,10 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
+from torch import Tensor
+
+from cifair_reg.measures import Selection
+
 from .._siblings import datamodules
 
 BUILT_IN = {
@@ -22,6 +26,12 @@ def is_built_in(source: object) -> bool:
 
 def name_of(source: object) -> str:
     return Path(source).name if isinstance(source, (str, Path)) else "table"
+
+
+def favourable_outcomes(study: datamodules.Study, selection: Selection) -> Tensor:
+    """The target that a model is fitted to. Labels of yes or no become 1 for the outcome that people want."""
+    has_labels = study.encoded.target.kind in ("binary", "multilabel")
+    return selection.favourable_outcomes(study.encoded.truth) if has_labels else study.encoded.truth
 
 
 def study_of(source: Any, options: dict[str, Any]) -> datamodules.Study:

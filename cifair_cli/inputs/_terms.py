@@ -7,46 +7,69 @@ from dataclasses import dataclass
 from typing import Any
 
 from cifair_reg import Budget
-from cifair_reg.measures import budget_of, check_cut_off
+from cifair_reg.measures import Selection, budget_of, plain_reference
 
-TERMS = ("max_gap", "min_ratio", "only_at_cut_off", "equal", "threshold", "top", "budget")
+TERMS = ("max_gap", "min_ratio", "only_at_cut_off", "equal", "threshold", "top", "favourable", "reference", "budget")
 
 
 @dataclass(frozen=True)
 class Terms:
-    """Any budget, and the cut-off for the report's selection rates. That is the budget's own, if it has one."""
+    """Any budget; and for the report's selection rates, the selection and any reference. A budget's own come first."""
 
-    budget: Budget | None = None
-    threshold: float | None = None
-    top: float | None = None
+    budget: Budget | None
+    selection: Selection
+    reference: Any = None
 
     @classmethod
     def taken_from(cls, options: dict[str, Any], usual_gap: float | None = None) -> Terms:
         """Removes its options. Without a limit among them, the limit is any `usual_gap`."""
-        max_gap, min_ratio, only_at_cut_off, equal, threshold, top, budget = (options.pop(key, None) for key in TERMS)
-        check_cut_off(threshold, top)
-        has_cut_off = threshold is not None or top is not None
-        if budget is not None:
-            budget = budget_of(max_gap, budget, usual_gap)
-            differs = has_cut_off and budget.has_cut_off and (threshold, top) != (budget.threshold, budget.top)
-            if min_ratio is not None or only_at_cut_off or equal is not None or differs:
-                raise ValueError("A Budget holds its own ratio, cut-off and `equal`. Give them there, not beside it.")
-            return cls(budget, budget.threshold, budget.top) if budget.has_cut_off else cls(budget, threshold, top)
-        if only_at_cut_off and not has_cut_off:
-            raise ValueError("`only_at_cut_off=True` needs a cut-off. Add `threshold` or `top`.")
-        if max_gap is None or max_gap is usual_gap:
-            max_gap = usual_gap if min_ratio is None else None
-        if max_gap is None and min_ratio is None:
-            if only_at_cut_off or equal not in (None, "selection"):
-                raise ValueError("`only_at_cut_off` and `equal` shape a budget. Give its `max_gap` or `min_ratio`.")
-            return cls(None, threshold, top)
-        cut_off = {"threshold": threshold, "top": top} if only_at_cut_off or min_ratio is not None else {}
-        return cls(Budget(max_gap=max_gap, min_ratio=min_ratio, equal=equal or "selection", **cut_off), threshold, top)
+        stated = {key: options.pop(key, None) for key in TERMS}
+        selection = Selection(stated["threshold"], stated["top"], stated["favourable"])
+        reference = plain_reference(stated["reference"])
+        if stated["budget"] is None:
+            return cls(_budget_from(stated, usual_gap), selection, reference)
+        budget = _checked_budget(stated, usual_gap)
+        if budget.has_cut_off:
+            selection = Selection(budget.threshold, budget.top)
+        return cls(budget, dataclasses.replace(selection, favourable=budget.favourable), budget.reference)
 
     def as_options(self) -> dict[str, Any]:
         """Those that state the same."""
         found: dict[str, Any] = {} if self.budget is None else dataclasses.asdict(self.budget)
         if self.budget is not None and self.budget.has_cut_off and not self.budget.is_ratio:
             found["only_at_cut_off"] = True
-        found |= {"threshold": self.threshold, "top": self.top}
+        found |= {name: getattr(self.selection, name) for name in ("threshold", "top", "favourable")}
+        found["reference"] = list(self.reference) if isinstance(self.reference, tuple) else self.reference
         return {key: value for key, value in found.items() if value not in (None, "selection")}
+
+
+def _checked_budget(stated: dict[str, Any], usual_gap: float | None) -> Budget:
+    """The Budget that was given whole. Any `favourable` and `reference` beside it fill in what it leaves open."""
+    budget = budget_of(stated["max_gap"], stated["budget"], usual_gap)
+    cut_off = stated["threshold"], stated["top"]
+    differs = cut_off != (None, None) and budget.has_cut_off and cut_off != (budget.threshold, budget.top)
+    if stated["min_ratio"] is not None or stated["only_at_cut_off"] or stated["equal"] is not None or differs:
+        raise ValueError("A Budget holds its own ratio, cut-off and `equal`. Give them there, not beside it.")
+    for name in ("favourable", "reference"):
+        if stated[name] is not None and getattr(budget, name) not in (None, plain_reference(stated[name])):
+            raise ValueError(f"The Budget holds its own {name}, and another is given beside it. Give it once.")
+        if stated[name] is not None:
+            budget = dataclasses.replace(budget, **{name: stated[name]})
+    return budget
+
+
+def _budget_from(stated: dict[str, Any], usual_gap: float | None) -> Budget | None:
+    max_gap, min_ratio, only_at_cut_off = stated["max_gap"], stated["min_ratio"], stated["only_at_cut_off"]
+    if only_at_cut_off and stated["threshold"] is None and stated["top"] is None:
+        raise ValueError("`only_at_cut_off=True` needs a cut-off. Add `threshold` or `top`.")
+    if max_gap is None or max_gap is usual_gap:
+        max_gap = usual_gap if min_ratio is None else None
+    if max_gap is None and min_ratio is None:
+        if only_at_cut_off or stated["equal"] not in (None, "selection"):
+            raise ValueError("`only_at_cut_off` and `equal` shape a budget. Give its `max_gap` or `min_ratio`.")
+        return None
+    kept = ["favourable", "reference"]
+    if only_at_cut_off or min_ratio is not None:
+        kept += ["threshold", "top"]
+    others = {name: stated[name] for name in kept}
+    return Budget(max_gap=max_gap, min_ratio=min_ratio, equal=stated["equal"] or "selection", **others)

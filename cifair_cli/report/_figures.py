@@ -38,7 +38,7 @@ def tradeoff(summary: Mapping[str, Any], terms: Budget, judged: Measured) -> Fig
 
 def group_samples(measured: Measured, output: int) -> dict[int, np.ndarray]:
     """Each group's scores under intervention, in the stratum and under the adjustment set that attain the gap."""
-    if (worst := measured.gap.worst) is None:
+    if (worst := large_groups_of(measured.gap).worst) is None:
         return {}
     found = {
         group: measured.quantiles(worst.stratum, group, output, _QUANTILES) for group in measured.table.group_names
@@ -49,14 +49,17 @@ def group_samples(measured: Measured, output: int) -> dict[int, np.ndarray]:
 def shown_groups(panels: Mapping[str, Measured]) -> list[int]:
     """The groups that attain a gap, then the largest, as far as the colours go."""
     table = next(iter(panels.values())).table
-    attaining = [group for one in panels.values() if one.gap.worst for group in one.gap.worst.groups]
+    pairs = [large_groups_of(one.gap).worst for one in panels.values()]
+    attaining = [group for pair in pairs if pair for group in pair.groups]
     largest = sorted(table.group_names, key=lambda group: -int((table.group == group).sum()))
     return sorted(list(dict.fromkeys(attaining + largest))[: len(_COLOURS)])
 
 
-def distributions(samples: Mapping[str, dict[int, np.ndarray]], names: Mapping[int, str], score_label: str) -> Figure:
+def distributions(
+    samples: Mapping[str, dict[int, np.ndarray]], names: Mapping[int, str], score_label: str, is_low: bool
+) -> Figure:
     """For each model, the named groups' score densities above their selection rates."""
-    figure = Figure(figsize=(9, 6.2), layout="constrained")
+    figure = Figure(figsize=(9, 6.2 if len(samples) > 1 else 5), layout="constrained")
     grid = figure.subplots(2, len(samples), sharex="col", sharey="row", squeeze=False)
     handles = {}
     for (title, by_group), (top, bottom) in zip(samples.items(), grid.T, strict=True):
@@ -67,7 +70,8 @@ def distributions(samples: Mapping[str, dict[int, np.ndarray]], names: Mapping[i
             if (scores := by_group.get(group)) is not None:
                 top.stairs(100 * np.histogram(scores, edges)[0] / len(scores), edges, color=colour, linewidth=1.5)
                 label = textwrap.fill(name, 42, max_lines=2, placeholder="...")
-                (handles[group, label],) = bottom.plot(cuts, 100 * (scores > cuts[:, None]).mean(1), color=colour)
+                selected = scores <= cuts[:, None] if is_low else scores >= cuts[:, None]
+                (handles[group, label],) = bottom.plot(cuts, 100 * selected.mean(1), color=colour)
         top.set_title(title)
         bottom.set_xlabel(score_label)
     grid[0, 0].set_ylabel("Share of the group, %")

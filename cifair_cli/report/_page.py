@@ -15,8 +15,16 @@ import jinja2
 import matplotlib
 from matplotlib.figure import Figure
 
-from cifair_reg import Budget, HiddenConfounding
-from cifair_reg.measures import Measured, axis_label, figure_in_words, interval_in_words, pair_in_words, points
+from cifair_reg import Budget
+from cifair_reg.measures import (
+    Measured,
+    axis_label,
+    figure_in_words,
+    interval_in_words,
+    large_groups_of,
+    pair_in_words,
+    points,
+)
 
 from .._siblings import datamodules
 from ..runs import measures_summary, terms_in
@@ -38,21 +46,16 @@ def measure_lines(measures: Mapping[str, Mapping[str, Any]], terms: Budget) -> l
     """A header and a line per model, for the terminal and the report alike."""
     first = next(iter(measures.values()))
     accuracy = [name for name in ("auc", "rmse") if name in first]
-    noisy = any(one["gap_large_groups"] < one["gap"] for one in measures.values())
-    header = ["", *map(str.upper, accuracy), "Unfairness", "Decision gap, points (95%)"]
-    header += ["With groups too small to measure"] * noisy
-    header += [f"{axis_label(terms)} (95%)"] * (not terms.is_plain)
-    return [header] + [
-        [
-            label,
-            *("-" if one[name] is None else format(one[name], ".3f" if name == "auc" else ".4g") for name in accuracy),
-            f"{one['unfairness']:.4f}",
-            _with_interval(one, "gap_large_groups" if noisy else "gap"),
-            *[_with_interval(one, "gap")] * noisy,
-            *_budgeted_cell(one),
+    header = ["", *map(str.upper, accuracy), "Decision gap, points (95%)"]
+    if not terms.is_plain:
+        header.append(f"{axis_label(terms)} (95%)")
+    lines = [header]
+    for label, one in measures.items():
+        cells = [
+            "-" if one[name] is None else format(one[name], ".3f" if name == "auc" else ".4g") for name in accuracy
         ]
-        for label, one in measures.items()
-    ]
+        lines.append([label, *cells, _with_interval(one, "gap"), *_budgeted_cell(one)])
+    return lines
 
 
 def _budgeted_cell(measures: Mapping[str, Any]) -> list[str]:
@@ -78,21 +81,21 @@ def write_report(
     summary: Mapping[str, Any],
     study: datamodules.Study,
     panels: Mapping[str, Measured],
-    hidden: HiddenConfounding,
 ) -> None:
     """`panels` holds what is compared, with the one that the verdict is about last."""
     judged, terms = list(panels.values())[-1], terms_in(summary)
-    sources = sources_of(summary)
+    is_adjusted, sources = summary["basis"] != "as observed", sources_of(summary)
+    if not is_adjusted and "method" not in summary:  # an audit's two panels would be the same
+        panels = {"As observed": judged}
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings(
             "ignore", message="Glyph .* missing|constrained_layout not applied|Matplotlib currently"
         )
         parts = {
             "graph": _picture(study.graph_figure()),
-            "hidden": None if hidden.is_settled else _picture(hidden.figure()),
             "sources_picture": _picture(sources_figure(sources)) if sources else None,
             "tradeoff": _picture(_figures.tradeoff(summary, terms, judged)) if summary.get("frontier") else None,
-            "scores": _scores(summary, panels) if all(one.gap.worst for one in panels.values()) else None,
+            "scores": _scores(summary, panels) if _has_distributions(panels) else None,
         }
     sizes = judged.table.effective_sizes(judged.rows).amin(2).flatten().numpy()
     occurring = judged.table.cells.counts().numpy() > 0
@@ -108,6 +111,7 @@ def write_report(
         summary=summary,
         measures=measure_lines({label: measures_summary(one) for label, one in panels.items()}, terms),
         terms=terms,
+        is_adjusted=is_adjusted,
         sources=sources,
         over_sets=interval_in_words(terms, min(summary["gap_per_set"]), max(summary["gap_per_set"])),
         rates=rate_tables(summary),
@@ -118,19 +122,30 @@ def write_report(
     path.write_text(page, encoding="utf-8", errors="replace")
 
 
+def _has_distributions(panels: Mapping[str, Measured]) -> bool:
+    """Scores of yes or no have none to draw."""
+    return all(one.gap.worst and len(one.scores.unique()) > 2 for one in panels.values())
+
+
 def _scores(summary: Mapping[str, Any], panels: Mapping[str, Measured]) -> dict[str, Any]:
     """The chart of distributions, and where each gap is attained."""
     judged = list(panels.values())[-1]
-    output = judged.gap.worst.output if judged.gap.worst else 0
+    attaining = large_groups_of(judged.gap).worst
+    output = attaining.output if attaining else 0
     samples = {label: _figures.group_samples(one, output) for label, one in panels.items()}
     names = {group: judged.table.group_names[group] for group in _figures.shown_groups(panels)}
     places = {
-        label: f"{pair_in_words(one.gap, worst)}, weighted for {one.table.set_names[worst.adjustment_set]}"
+        label: f"{pair_in_words(one.gap, worst)}{_weighting(one, worst.adjustment_set)}"
         for label, one in panels.items()
-        if (worst := one.gap.worst) and one.table is judged.table
+        if (worst := large_groups_of(one.gap).worst) and one.table is judged.table
     }
-    picture = _picture(_figures.distributions(samples, names, _score_label(summary, output)))
+    is_low = summary["cut_off"]["favourable"] == "low"
+    picture = _picture(_figures.distributions(samples, names, _score_label(summary, output), is_low))
     return {"picture": picture, "shown": len(names), "places": places}
+
+
+def _weighting(measured: Measured, adjustment_set: int) -> str:
+    return "" if measured.gap.basis == "as observed" else f", weighted for {measured.table.set_names[adjustment_set]}"
 
 
 def _score_label(summary: Mapping[str, Any], output: int) -> str:

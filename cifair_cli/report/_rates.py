@@ -14,6 +14,7 @@ _ERRORS = {
     "mean_score": "Mean score",
 }
 _IN_UNITS = ("rmse", "mean_score", "mean_outcome")
+_HEADINGS = {"measured": "", "too small": "Too small to measure", "not on record": "Not on record"}
 Line = Mapping[str, Any]
 
 
@@ -24,7 +25,7 @@ def rate_tables(summary: Mapping[str, Any]) -> dict[str, Any]:
     for line in summary["rates"]:
         if line["output"] == output:
             by_model.setdefault(line["model"], []).append(line)
-    judged = list(by_model.values())[-1]
+    judged, is_adjusted = list(by_model.values())[-1], summary["basis"] != "as observed"
     measures = {key: name for key, name in _ERRORS.items() if any(line.get(key) is not None for line in judged)}
     errors = [
         {
@@ -33,23 +34,33 @@ def rate_tables(summary: Mapping[str, Any]) -> dict[str, Any]:
             + [_number(versions[-1], "mean_outcome")],
         }
         for versions in zip(*by_model.values(), strict=True)
-        if measures
+        if measures and versions[-1]["status"] != "too small"
     ]
     return {
-        "models": {
-            model: [{**line, "cells": _rates(line)} for line in own[:_LINES_SHOWN]] for model, own in by_model.items()
-        },
+        "models": {model: _sections(own[:_LINES_SHOWN], is_adjusted) for model, own in by_model.items()},
+        "has_marks": any(line["under_budget"] for own in by_model.values() for line in own),
         "error_names": [*measures.values(), "Mean outcome"],
         "errors": errors[:_LINES_SHOWN],
         "is_whole": len(judged) <= _LINES_SHOWN and len(judged) * len(by_model) == len(summary["rates"]),
     }
 
 
-def _rates(line: Line) -> list[tuple[str, str]]:
-    """Each value, and its interval."""
+def _sections(lines: list[Line], is_adjusted: bool) -> dict[str, list[Line]]:
+    """By heading. Groups that are too small or not on record stand apart."""
+    keys = ("rate", "ratio", "intervened_rate", "intervened_ratio") if is_adjusted else ("rate", "ratio")
+    sections: dict[str, list[Line]] = {
+        heading: [{**line, "cells": _rates(line, keys)} for line in lines if line["status"] == status]
+        for status, heading in _HEADINGS.items()
+    }
+    return {heading: own for heading, own in sections.items() if own}
+
+
+def _rates(line: Line, keys: tuple[str, ...]) -> list[tuple[str, str]]:
+    """Each value, and its interval. A group that is too small gets only its observed rate."""
     cells = []
-    for key in ("rate", "ratio", "intervened_rate", "intervened_ratio"):
-        value, *ends = (line.get(key + end) for end in ("", "_low", "_high"))
+    for key in keys:
+        is_shown = key == "rate" or line["status"] != "too small"
+        value, *ends = (line.get(key + end) if is_shown else None for end in ("", "_low", "_high"))
         form = ".1%" if key.endswith("rate") else ".2f"
         has_interval = None not in ends and ends[0] != ends[1]
         cells.append(

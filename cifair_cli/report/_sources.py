@@ -20,7 +20,10 @@ def signed(line: Line) -> str:
 
 
 def sources_of(summary: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
-    """By model: its pair of groups, its steps, the columns that carry most of the rest, and the order's say."""
+    """By model: its pair of groups, its steps, the columns that carry most of the rest, and the order's say.
+
+    A model is left out if there is nothing to take apart.
+    """
     found = {}
     for model in dict.fromkeys(line["model"] for line in summary["gap_sources"]):
         own = [line for line in summary["gap_sources"] if line["model"] == model]
@@ -31,6 +34,10 @@ def sources_of(summary: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
         # Where no gap is surely left, or a column takes little of it away, there is nothing to describe.
         is_left = last["low"] > 0 or last["high"] < 0
         carrying = [line for line in columns if is_left and line["difference"] / last["difference"] < 0.85]
+        if summary["basis"] == "as observed":  # every step would be the same
+            steps = steps[:1]
+        if len(steps) == 1 and not carrying:
+            continue
         found[model] = {
             "groups": f"[{last['group']}] minus [{last['other_group']}]",
             "steps": steps,

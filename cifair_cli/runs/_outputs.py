@@ -9,13 +9,12 @@ import numpy as np
 import pandas as pd
 
 
-def predictions_of(outputs: np.ndarray, target: dict[str, Any]) -> pd.DataFrame:
-    """The scores; and for a model that is fair at one cut-off, a decision of 1 or 0 for each score that has one."""
+def predictions_of(outputs: np.ndarray, target: dict[str, Any], selection: Any) -> pd.DataFrame:
+    """The scores; and a decision of 1 or 0 for each of the last ones that the `Selection` has a threshold for."""
     frame = _scores_of(outputs, target)
-    thresholds = target.get("thresholds", [])
-    for name, threshold in zip(frame.columns[len(frame.columns) - len(thresholds) :], thresholds, strict=True):
+    for output, name in enumerate(frame.columns[len(frame.columns) - len(selection.thresholds) :]):
         _, underscore, rest = name.partition("_")
-        frame[f"decision{underscore}{rest}"] = (frame[name] >= threshold).astype(int)
+        frame[f"decision{underscore}{rest}"] = selection.selects(frame[name], output).astype(int)
     return frame
 
 

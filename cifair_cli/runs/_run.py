@@ -27,7 +27,7 @@ from cifair_reg.columns import (
     listing,
     notify,
 )
-from cifair_reg.measures import Measured, deciding_outputs
+from cifair_reg.measures import Measured, Selection, deciding_outputs
 from cifair_reg.repair import Repaired
 
 from .._siblings import datamodules
@@ -37,8 +37,9 @@ from ._files import read_json, write_json
 from ._folder import Work, building
 from ._network import Backbone, Mapped, outputs_for, perceptron
 
-# Version 1 has the encoding of a data module's version 1, and no cuts, maps or repairs. Version 2 has no thresholds.
-MODEL_VERSION = 3
+# Version 1 has the encoding of a data module's version 1, and no cuts, maps or repairs. Version 2 has no thresholds,
+# and in version 3 the high scores are always the selected ones.
+MODEL_VERSION = 4
 _VALUES_AT_ONCE = 2**25
 
 
@@ -68,9 +69,10 @@ def _save(
     folder: Path, model: nn.Module, spec: dict[str, Any], study: datamodules.Study, ids: list[str], judged: Measured
 ) -> None:
     """Decisions are taken at the thresholds that the model was `judged` at."""
-    if judged.judged.thresholds:
-        thresholds = [judged.judged.thresholds[output] for output in deciding_outputs(judged.scores)]
-        spec = spec | {"target": spec["target"] | {"thresholds": thresholds}}
+    selection = judged.judged.selection
+    if selection is not None:
+        thresholds = [selection.thresholds[output] for output in deciding_outputs(judged.scores)]
+        spec = spec | {"target": spec["target"] | {"thresholds": thresholds, "favourable": selection.favourable}}
     names = Encoder(spec["encoder"]).names
     dates = [name for name in names if pd.api.types.infer_dtype(study.frame[name]).startswith("date")]
     write_json(folder / "model.json", spec | {"format_version": MODEL_VERSION, "ids": ids, "dates": dates})
@@ -136,7 +138,7 @@ class Run:
         """Predictions for each row of `data`, with its index, after the `ids` columns (by default those of `fit`).
 
         `data` is a table or a file. `na_values` add to those of `fit`. A run whose budget has a cut-off also gives its
-        `decision`, 1 or 0.
+        `decision`: 1 for those who are selected, and otherwise 0.
         """
         na_values = as_names(na_values)
         frame = self._read(data, file_format, na_values) if isinstance(data, (str, os.PathLike)) else as_frame(data)
@@ -170,8 +172,9 @@ class Run:
                     else self.model(scores[start : start + step], inputs)
                 )
             chunks.append(own.numpy())
-        outputs = np.concatenate(chunks)
-        predictions = _outputs.predictions_of(outputs, self._spec["target"])
+        target = self._spec["target"]
+        selection = Selection(favourable=target.get("favourable"), thresholds=target.get("thresholds", ()))
+        predictions = _outputs.predictions_of(np.concatenate(chunks), target, selection)
 
         usual = [name for name in self._spec["ids"] if find_column(name, list(frame.columns)) is not None]
         carried = frame[resolved(usual if ids is None else as_names(ids), frame, "id column")].reset_index(drop=True)
@@ -217,5 +220,6 @@ class Run:
                 Path(inspect.getfile(encoding)).parent, partial / "encoding", ignore=compiled, dirs_exist_ok=True
             )
             shutil.copyfile(inspect.getfile(_outputs), partial / "outputs.py")
+            shutil.copyfile(inspect.getfile(Selection), partial / "selection.py")
             shutil.copyfile(Path(__file__).with_name("predict.py.txt"), partial / "predict.py")
         return folder

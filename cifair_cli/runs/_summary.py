@@ -8,9 +8,18 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from cifair_reg import Budget, DecisionGap
-from cifair_reg.measures import ANY_GAP, UNDECIDED, Measured, budgeted_figures, failing_slices, large_groups_of
+from cifair_reg.measures import (
+    ANY_GAP,
+    UNDECIDED,
+    Measured,
+    budgeted_figures,
+    failing_slices,
+    large_groups_of,
+    reasons_to_withhold,
+)
 
 from .._siblings import datamodules
+from ..inputs import Wording
 
 
 def study_summary(study: datamodules.Study) -> dict[str, Any]:
@@ -27,20 +36,21 @@ def study_summary(study: datamodules.Study) -> dict[str, Any]:
 
 
 def measures_summary(measured: Measured) -> dict[str, Any]:
-    gap = measured.gap
-    large = large_groups_of(gap)
+    """Every figure is that of the groups that are large enough to measure, but for `gap_all_groups`."""
+    gap = large_groups_of(measured.gap)
     return {
         **{name: value if math.isfinite(value) else None for name, value in measured.accuracy.items()},
         "unfairness": measured.unfairness,
-        "gap": gap.value,
-        "gap_low": gap.low,
-        "gap_high": gap.high,
+        **_with_ends("gap", gap),
         "gap_min_over_sets": min(gap.per_set),
-        "gap_large_groups": large.value,
-        "gap_large_groups_low": large.low,
-        "gap_large_groups_high": large.high,
+        **_with_ends("gap_large_groups", gap),
+        **_with_ends("gap_all_groups", measured.gap),
         **budgeted_figures(measured.judged),
     }
+
+
+def _with_ends(name: str, gap: DecisionGap) -> dict[str, float]:
+    return {name: gap.value, f"{name}_low": gap.low, f"{name}_high": gap.high}
 
 
 def terms_in(summary: Mapping[str, Any]) -> Budget:
@@ -60,24 +70,30 @@ def _worst_of_each_slice(gap: DecisionGap) -> list[dict[str, Any]]:
     ]
 
 
-def verdict_summary(gap: DecisionGap, caveats: Sequence[str] = (), hints: Sequence[str] = ()) -> dict[str, Any]:
+def verdict_summary(
+    gap: DecisionGap, wording: Wording, caveats: Sequence[str] = (), hints: Sequence[str] = ()
+) -> dict[str, Any]:
     """`caveats` are sentences that must never be parted from the verdict, and `hints` say what else to try."""
-    budget = gap.budget
-    lean, rows = gap.outlook(budget) if budget and gap.verdict(budget) == UNDECIDED else (None, None)
-    attained = gap.worst and {
-        "groups": [gap.group_names[group] for group in gap.worst.groups],
-        "stratum": gap.stratum_names[gap.worst.stratum],
-        "adjustment_set": gap.worst.adjustment_set,
-        "output": gap.worst.output,
+    budget, large = gap.budget, large_groups_of(gap)
+    is_open = budget is not None and gap.verdict() == UNDECIDED and not gap.doubts
+    lean, rows = gap.outlook() if is_open else (None, None)
+    attained = large.worst and {
+        "groups": [gap.group_names[group] for group in large.worst.groups],
+        "stratum": gap.stratum_names[large.worst.stratum],
+        "adjustment_set": large.worst.adjustment_set,
+        "output": large.worst.output,
     }
     return {
         "max_gap": None if budget is None else budget.max_gap,
         "budget": None if budget is None else dataclasses.asdict(budget),
         "verdict": None if budget is None else gap.verdict(budget),
-        "verdict_in_words": " ".join([gap.in_words(budget), *caveats, *hints]),
+        "verdict_in_words": " ".join([wording(gap.in_words(budget)), *caveats, *hints]),
         "caveats": list(caveats),
+        "withheld": [] if budget is None else reasons_to_withhold(gap, budget),
+        "basis": gap.basis,
+        "observed_ratio": gap.observed,
         "gap_attained_by": attained,
-        "gap_per_set": list(gap.per_set),
+        "gap_per_set": list(large.per_set),
         "gap_by_chance": gap.by_chance,
         "leans": lean,
         "rows_needed": rows,

@@ -15,11 +15,12 @@ import torch
 from torch import Tensor
 
 from cifair_reg import Budget, Provable
-from cifair_reg.measures import Measured, accuracy_on, aim_to_prove, distance_in_words, weighted_mean
+from cifair_reg.measures import Measured, accuracy_on, aim_to_prove, distance_in_words, selection_of, weighted_mean
 from cifair_reg.repair import Repaired, best_of, fitted_maps, judged, maps_margin, tried_in_turn
 
 from .._console import is_first_rank, say
 from .._siblings import datamodules
+from ..inputs import favourable_outcomes
 from ..runs import Backbone, Mapped, outputs_for, read_json, write_json
 from ._search import MAPPED, STEERED, Trial, accuracy_of, chosen_prior, within_budget
 from ._settings import Resolved, simulates
@@ -54,6 +55,10 @@ class Trainings:
     def aim(self) -> Budget:
         """The budget to train with."""
         return aim_to_prove(self.provable, self.budget) if self.proves else self.budget
+
+    @functools.cached_property
+    def _outcomes(self) -> Tensor:
+        return favourable_outcomes(self.study, selection_of(self.budget))
 
     def unpenalised(self) -> Trial:
         """Also settles the strength of the prior, which the penalised models then share."""
@@ -106,7 +111,7 @@ class Trainings:
         scores = module.scores_of(outputs_for(module, encoded.inputs[rows]))
         budget = in_output_units(budget, encoded.target)
         maps, notes = fitted_maps(
-            scores, study.fit_table, budget, rows, maps_margin(budget, study.table), encoded.truth[rows]
+            scores, study.fit_table, budget, rows, maps_margin(budget, study.table), self._outcomes[rows]
         )
         last = Repaired().with_maps(maps, study.table, encoded.encoder, encoded.inputs)
         return Mapped(*module.backbone.children(), last, gives_logits=encoded.task != "regression"), notes
@@ -131,7 +136,8 @@ class Trainings:
         rows, table = study.splits[split], study.table if split == "test" else study.fit_table
         scores = self._scores(module, outputs := outputs_for(module, study.encoded.inputs[rows]))
         accuracy = self.accuracy(scores, split)
-        return Measured.of(table, rows, module.points_of(outputs), scores, accuracy, budget, study.encoded.truth[rows])
+        outcomes = self._outcomes[rows]
+        return Measured.of(table, rows, module.points_of(outputs), scores, accuracy, budget, outcomes)
 
     def _trial(self, weight: float | None, prior: float | None) -> Trial:
         """Without a weight, the budget steers it."""
@@ -182,7 +188,7 @@ class Trainings:
         if simulates(self.resolved.settings, self.study, self.budget) and encoded.simulation is not None:
             # Noisy weights widen what is allowed, so the simulated rows must pass too.
             simulated = list(encoded.simulation.gaps(lambda rows: module.scores_of(outputs_for(module, rows))))
-        given = self._scores(module, outputs), encoded.truth, self.study.fit_table
+        given = self._scores(module, outputs), encoded.truth, self._outcomes, self.study.fit_table
         error, excess, gap = judged(*given, self.aim, seen, splits["val"], simulated)
         return Trial(
             name=name,

@@ -143,7 +143,7 @@ class FairnessBudget(nn.Module):
     def forward(self, predictions: Tensor, rows: Rows, target: Rows | None = None) -> Tensor:
         """The weighted penalty of logits or other outputs, (batch,) or (batch, outputs), for these table positions.
 
-        Equal opportunity and equal odds also need the batch's `target`, of 0 or 1.
+        Equal opportunity and equal odds also need the batch's `target`: 1 for the favourable outcome, or else 0.
         """
         if torch.compiler.is_compiling():  # each new weight would mean a new graph
             return torch.compiler.disable(self.forward)(predictions, rows, target)

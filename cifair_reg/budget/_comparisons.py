@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ..measures import TOO_SMALL, Budget, compared_outcomes, small_groups_note, with_a_say
+from ..measures import TOO_SMALL, Budget, compared_outcomes, compared_pairs, reference_in, small_groups_note, with_a_say
 from ..penalty import size_factors
 from ..weights import PropensityWeights, sliced_table
 
@@ -17,7 +17,8 @@ _VALUES_AT_ONCE = 2**22
 class Distances(NamedTuple):
     """In the budget's terms, for the comparisons that have rows enough to steer by.
 
-    A distance is positive where the group with the higher id is ahead. `is_whole` is false for those within a slice.
+    A distance is positive where the group with the higher id is ahead. With a reference group, it is how far the other
+    falls short of that. `is_whole` is false for those within a slice.
     """
 
     signed: np.ndarray
@@ -65,7 +66,8 @@ class Comparisons:
         self._outcomes = max(compared) + 1
         factors = size_factors(sizes) if debias else torch.ones_like(sizes)
         self.factors = torch.cat([factors * (outcome in compared) for outcome in range(self._outcomes)])
-        pairs = table.cells.pairs()
+        self.reference = reference_in(table, budget.reference)
+        pairs = compared_pairs(table, self.reference)
         pairs = pairs[:, self._sizes_a_row[pairs].any(2).all(0)]
         self.pairs = np.concatenate([pairs + outcome * len(table.cells) for outcome in compared], 1)
 
@@ -81,7 +83,9 @@ class Comparisons:
 
         step = _VALUES_AT_ONCE // rates[0].size + 1
         parts = (self.pairs[:, start : start + step] for start in range(0, self.pairs.shape[1] + 1, step))
-        signed = np.concatenate([_furthest(budget.distance(rates[second], rates[first])) for first, second in parts])
+        signed = np.concatenate(
+            [self._furthest(budget.distance(rates[second], rates[first])) for first, second in parts]
+        )
         errors = budget.standard_error(rates[self.pairs, 0], sizes)
         smaller = sizes.min(0)
         is_whole = with_a_say(smaller * self._is_whole)
@@ -93,8 +97,9 @@ class Comparisons:
         by_group = by_cell.reshape(-1, self._groups).sum(0)
         return by_group / max(by_group.sum(), 1e-30)
 
-
-def _furthest(differences: np.ndarray) -> np.ndarray:
-    """From 0, along the second axis."""
-    highest, lowest = differences.max(1), differences.min(1)
-    return np.where(highest >= -lowest, highest, lowest)
+    def _furthest(self, differences: np.ndarray) -> np.ndarray:
+        """From 0, along the second axis. A reference group is the one that was subtracted."""
+        highest, lowest = differences.max(1), differences.min(1)
+        if self.reference is not None:
+            return (-lowest).clip(0)
+        return np.where(highest >= -lowest, highest, lowest)

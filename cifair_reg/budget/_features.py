@@ -23,6 +23,7 @@ _CENTRES = 2 * torch.linspace(-1, 1, 2 * BINS + 1, dtype=torch.float32, device="
 _SQUASHED_SPREAD = 0.43  # of a normal score
 _NEGLIGIBLE = 1e-3
 _STEP_WIDTH = 0.25
+_STAIR = 4  # bins
 
 
 class Features(NamedTuple):
@@ -58,12 +59,14 @@ def bins_of(standardised: Array) -> Array:
 
 def features_for(budget: Budget, setup: Setup) -> Features:
     if not budget.has_cut_off:
-        return _fourier_features(setup)
+        return _fourier_features(setup) if budget.reference is None else _staircase_features()
     # At the usual limits of 0.05 and 0.8, these scales make the weight the force on a selection rate. A ratio is never
     # many times its limit, as a gap can be. So its weight grows more slowly, and must begin higher.
-    if budget.is_ratio:
-        return _step_features(scale=2.5, first_weight=0.2, is_relative=True)
-    return _step_features(scale=10, first_weight=0.015, is_relative=False)
+    scale, first_weight = (2.5, 0.2) if budget.is_ratio else (10, 0.015)
+    features = _step_features(scale, first_weight, is_relative=budget.is_ratio)
+    if budget.reference is None:
+        return features
+    return features._replace(values=features.values[:, :1], slopes=features.slopes[:, :1])  # only selection counts
 
 
 def _fourier_features(setup: Setup) -> Features:
@@ -76,26 +79,41 @@ def _fourier_features(setup: Setup) -> Features:
     # Over these bins they span only about ten directions. Turned into those, they keep their distances and cost less.
     _, sizes, directions = torch.linalg.svd(values, full_matrices=False)
     turn = directions[sizes > _NEGLIGIBLE * sizes[0]].T
+    return _at_every_threshold(values @ turn, slopes @ turn, scale=1.0, first_weight=0.5)
+
+
+def _staircase_features() -> Features:
+    """Whether a row is selected at each of some thresholds. Unlike the paper's, these show which group is ahead."""
+    thresholds = torch.tensor(EDGES[_STAIR - 1 :: _STAIR], dtype=torch.float32, device="cpu")
+    selected, bump = _step_and_slope(_CENTRES[:, None] - thresholds)
+    return _at_every_threshold(selected, bump, scale=20 / len(thresholds), first_weight=0.015)
+
+
+def _at_every_threshold(values: Tensor, slopes: Tensor, scale: float, first_weight: float) -> Features:
     ones = torch.ones_like(_CENTRES)
     return Features(
-        values=values @ turn,
-        slopes=slopes @ turn,
+        values=values,
+        slopes=slopes,
         movements=torch.stack([ones, _CENTRES]),  # shifting and stretching
         deciders=torch.stack([ones, _CENTRES.sign()]),
         edges=slice(None),
-        scale=1.0,
-        first_weight=0.5,
+        scale=scale,
+        first_weight=first_weight,
     )
+
+
+def _step_and_slope(distances: Tensor) -> tuple[Tensor, Tensor]:
+    """A step at 0, with the slope of a logistic one."""
+    smooth = (distances / _STEP_WIDTH).sigmoid()
+    return (distances > 0).float(), smooth * (1 - smooth) / _STEP_WIDTH
 
 
 def _step_features(scale: float, first_weight: float, is_relative: bool) -> Features:
     """Whether a row is selected, and whether it is not. Scores are measured from the cut-off.
 
-    The slopes are those of a logistic step. Shifting gains nothing, so the task alone decides how many are selected.
+    Shifting gains nothing, so the task alone decides how many are selected.
     """
-    selected = (_CENTRES > 0).float()
-    smooth = (_CENTRES / _STEP_WIDTH).sigmoid()
-    bump = smooth * (1 - smooth) / _STEP_WIDTH
+    selected, bump = _step_and_slope(_CENTRES)
     return Features(
         values=torch.stack([selected, 1 - selected], 1),
         slopes=torch.stack([bump, -bump], 1),

@@ -20,8 +20,8 @@ class HeldOut:
     """One measurement, in the budget's terms. Without `rows`, there has been none.
 
     Attributes:
-        value, low, high: as in `DecisionGap`. The rest leave out groups that are too small to measure.
-        signed: the gap, positive where the group with the higher id is ahead.
+        value, low, high: as in `DecisionGap`. Like the rest, they leave out groups that are too small to measure.
+        signed: the gap, positive where the group with the higher id is ahead, or any reference group.
         over, error: how far it is over the budget, and the standard error of that. Where the rows are too few to
             measure the budget, it counts from what a fair model would show by chance. A slice counts by its lower end.
         likely: the gap that this suggests, since the largest of many comparisons runs high.
@@ -58,10 +58,10 @@ class HeldOut:
         ahead, behind = gap.worst.groups
         return cls(
             rows=found.rows,
-            value=single(found.value),
-            low=single(found.low),
-            high=single(found.high),
-            signed=single(math.copysign(gap.value, ahead - behind)),
+            value=single(gap.value),
+            low=single(gap.low),
+            high=single(gap.high),
+            signed=single(gap.value if ahead > behind or budget.reference is not None else -gap.value),
             over=single(max(overs.max(), over_in_slices)),
             error=single(errors[overs.argmax()]),
             likely=single(budget.limit + max((overs - by_selection * errors).max(), over_in_slices)),

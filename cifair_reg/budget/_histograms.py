@@ -16,6 +16,7 @@ from ._arrays import CPU, Array, namespace, on, single, sums_at
 from ._features import BINS, EDGES, bins_of
 
 _FADING = 4.0  # over `memory` rows, a row's count falls by e to this power
+_SELECTED_A_CELL, _MOST_KEPT = 100, 0.8
 _ROUNDING = 2.0**-21
 
 
@@ -41,6 +42,7 @@ class Histograms:
         squares: (cells, sets + 1) sums of the recent weights' squares.
         shares: the sum of the recent rows' shares.
         recent_rows, tally_rows: how many rows each holds, faded like them.
+        selected_share: for a ratio, that of the tally at the last check.
     """
 
     centre: Array
@@ -52,6 +54,7 @@ class Histograms:
     shares: Array
     recent_rows: float = 0.0
     tally_rows: float = 0.0
+    selected_share: float = 1.0
 
     @classmethod
     def empty(cls, cells: int, outputs: int, sets: int, top: float | None) -> Histograms:
@@ -82,7 +85,7 @@ class Histograms:
     def add(self, batch: Batch, memory: int, threshold: float | None) -> Array:
         """Returns each score's place among the cells, bins and outputs. Rows of one batch count alike, in any order."""
         scores, cells, weights, shares = batch
-        xp, kept = namespace(scores), math.exp(-_FADING * len(scores) / max(memory, 1))
+        xp, kept = namespace(scores), self._kept(len(scores), memory)
         self.shares = kept * self.shares + shares.sum()
         parts = shares / (self.shares + 1e-30)
         self.centre = self.centre + parts @ (scores - self.centre)
@@ -99,6 +102,22 @@ class Histograms:
         self.recent_rows = single(kept * self.recent_rows + len(scores))
         self.tally_rows = single(self.tally_rows + len(scores))
         return places
+
+    def _kept(self, rows: int, memory: int) -> float:
+        """The share of the recent sums that outlasts a batch.
+
+        A ratio among few selected rows is noisy, and that noise drives a model to select nobody. So the sums then reach
+        further back, but only by a few steps.
+        """
+        kept = math.exp(-_FADING * rows / max(memory, 1))
+        if self.selected_share == 1:
+            return kept
+        for_enough_selected = 1 - rows * self.selected_share / (_SELECTED_A_CELL * len(self.recent))
+        return max(kept, min(for_enough_selected, _MOST_KEPT))
+
+    def follow_selection(self) -> None:
+        by_bin = on(CPU, self.tally)[..., -1].sum((0, 2))
+        self.selected_share = single(by_bin[BINS // 2 :].sum() / max(by_bin.sum(), 1e-30))
 
     def fade_tally(self, kept: float) -> None:
         self.tally = kept * self.tally

@@ -65,6 +65,7 @@ class State:
     def as_tensors(self) -> dict[str, Tensor]:
         values = {"draws": on(CPU, self.draws)}
         values |= {f"budget.{name}": float(getattr(self.budget, name) or 0) for name in _TERMS}
+        values["direction"] = self.direction
         for part in _PARTS:
             values |= {f"{part}.{name}": on(CPU, value) for name, value in vars(getattr(self, part)).items()}
         for name, axis in _OUTPUT_AXES.items():
@@ -79,6 +80,7 @@ class State:
         values: dict[str, Any] = {name: _from_tensor(tensor) for name, tensor in saved.items()}
         own = self.as_tensors()
         is_alike = all(saved[name].shape == own[name].shape for name in ("draws", "histograms.recent"))
+        is_alike &= values["direction"] == self.direction
         if not is_alike or values["budget.has_cut_off"] != self.budget.has_cut_off:
             raise ValueError(OTHER_KIND)
         outputs = values["progress.outputs"]
@@ -91,7 +93,8 @@ class State:
             like = getattr(self, part)
             parts[part] = type(like)(**{name: values[f"{part}.{name}"] for name in vars(like)})
         state = dataclasses.replace(self, draws=values["draws"], **parts)
-        if any(values[f"budget.{name}"] != own[f"budget.{name}"].item() for name in _TERMS):
+        has_moved = any(values[f"budget.{name}"] != own[f"budget.{name}"].item() for name in _TERMS)
+        if has_moved:
             state.forget_observations()
         return state
 
@@ -99,6 +102,11 @@ class State:
         """They were judged under another budget."""
         self.held_out, self.best = HeldOut(), HeldOut()
         self.progress.is_observed = False
+
+    @property
+    def direction(self) -> int:
+        """Two bits: whether low scores are favourable, and whether there is a reference group."""
+        return (self.budget.favourable == "low") + 2 * (self.budget.reference is not None)
 
     @property
     def _room(self) -> int:

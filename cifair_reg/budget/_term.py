@@ -1,7 +1,8 @@
 """The penalty: the paper's squared distance between the groups' mean features, and its gradient.
 
 A row's gradient is that of its own features, times how far its cell's recent mean is from the barycenter. It is scaled
-up as if the earlier rows had a gradient too. Nothing here reads a value, so nothing waits for a device.
+up as if the earlier rows had a gradient too. Any reference group takes the barycenter's place, and only falling
+short of it counts. Nothing here reads a value, so nothing waits for a device.
 """
 
 from __future__ import annotations
@@ -50,6 +51,7 @@ class Term:
     ) -> None:
         self.memory = round(memory * features.memory_share)
         self._debias, self._smoothing, self._is_relative = debias, smoothing, features.is_relative
+        self._reference = comparisons.reference
         self._lookup = _Lookup(
             weights=comparisons.weights,
             cells=comparisons.cells,
@@ -99,7 +101,10 @@ class Term:
         if self._is_relative:  # one more selected row keeps the rate from 0
             one_row = histograms.shares / histograms.recent_rows + 1e-30
             factors = factors * ((totals.sum(1) + one_row) / (sums[..., 0].sum(1) + one_row))[:, None]
-        values, slopes, rates = barycenter_mmd(sums, totals, squares, factors, self._debias)
+        if self._reference is None:
+            values, slopes, rates = barycenter_mmd(sums, totals, squares, factors, self._debias)
+        else:
+            values, slopes, rates = _shortfall(sums, totals, factors, self._reference)
         if outputs > 1:
             values = values.reshape(outputs, columns).sum(0)
         value = values[0]
@@ -114,6 +119,19 @@ class Term:
         pulls = movements @ (by_bin * recent).sum((0, 3))
         responses = (movements * deciders) @ recent[..., -1].sum(0)
         return deciders.T @ (pulls / -(responses + 1e-10))
+
+
+def _shortfall(sums: Array, totals: Array, factors: Array, reference: int) -> tuple[Array, Array, Array]:
+    """Like `barycenter_mmd`, for the squared amounts by which the groups' mean features are under the reference's."""
+    is_present, own = totals > 0, slice(reference, reference + 1)
+    totals, counts = totals + ~is_present, is_present * factors
+    means = sums / totals[..., None]
+    shortfalls = (means[:, own] - means).clip(0)
+    pair_counts = 2 * counts * counts[:, own] / (counts + counts[:, own] + 1e-30)
+    slopes = -pair_counts[..., None] * shortfalls
+    values = -(slopes * shortfalls).sum((0, 1, 3))
+    slopes[:, reference] = -slopes.sum(1)
+    return values, slopes, 2 / totals
 
 
 def with_gradient(scores: Tensor, value: Array, gradient: Array) -> Tensor:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..measures import Budget
+from ..measures import Budget, selection_of
 from ..penalty import Setup, without_autocast
 from ..ranks import batch_of_all_ranks, rank_and_size
 from ..weights import PropensityWeights, check_positions_not_labels, taken
@@ -41,6 +41,7 @@ class Training:
         notices: Notices,
     ) -> None:
         self._table, self._setup, self._notices = table, setup, notices
+        self._selection = selection_of(budget)
         self._comparisons = Comparisons(table, budget, setup.debias)
         self._features = features_for(budget, setup)
         self._term = Term(self._comparisons, self._features, memory, setup.debias, smoothing)
@@ -129,6 +130,8 @@ class Training:
         if progress.outputs and progress.are_probabilities:  # they crowd near 0 and 1, where bins cannot part them
             scores, all_scores = logits_of(scores), logits_of(all_scores)
             threshold = None if threshold is None else float(logits_of(torch.tensor(threshold, device=CPU)))
+        scores, all_scores = self._selection.oriented(scores), self._selection.oriented(all_scores)
+        threshold = None if threshold is None else self._selection.oriented(threshold)
         values = on(scores.device, all_scores.float())
         with without_autocast(scores.device.type):
             value, gradient = self._term(histograms, rows, values, threshold)
@@ -180,6 +183,8 @@ class Training:
             steering.check(self.budget, distances, progress.fresh_rows, histograms.tally_rows, epochs)
         )
         steering.follow_variance(float(np.square(on(CPU, histograms.spread), dtype=float).mean()))
+        if self.budget.is_ratio:
+            histograms.follow_selection()
         if self.budget.top is not None:
             histograms.follow_top(self.budget.top, progress.fresh_rows, device)
         progress.calls = progress.fresh_rows = 0

@@ -12,6 +12,7 @@ from ._checks import (
     nearest_name,
     no_such_column,
 )
+from ._classes import MAX_CLASSES, Classes, class_indices, classes_among, classes_of, holds_numbers
 from ._copies import copies_in
 from ._dependence import wilks_test
 from ._frames import Frame, as_frame, is_usable, notify_of_codes
@@ -34,9 +35,11 @@ from .encoding import (
 )
 
 __all__ = [
+    "MAX_CLASSES",
     "MAX_DEVIATIONS",
     "MAX_NUMERIC_VALUES",
     "YES_NO",
+    "Classes",
     "Encoder",
     "FairnessWarning",
     "Frame",
@@ -48,10 +51,14 @@ __all__ = [
     "check_columns",
     "check_discrete",
     "check_usable",
+    "class_indices",
+    "classes_among",
+    "classes_of",
     "column_names",
     "copies_in",
     "exact_integers",
     "find_column",
+    "holds_numbers",
     "is_discrete",
     "is_numeric",
     "is_padded",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Self
@@ -31,12 +32,14 @@ from ..columns import (
 from ..measures import (
     Budget,
     DecisionGap,
+    applied,
     budget_of,
     compared_rows,
     decision_gap,
+    gap_under,
     is_surely_over,
+    selection_of,
     small_cells_in_words,
-    thresholds_for,
 )
 from ..repair import USUAL_GAP, Method, Repaired, Repairs, assembled, notify_if_memorised
 from ..weights import PropensityWeights, balance_weights, checked_sample_weight, fit_weights, notify_of_hiding
@@ -79,14 +82,20 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
         self.random_state = random_state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Fills in what earlier releases lack. A default `max_gap` is told by its identity, which pickling loses."""
-        state = {"budget": None, "pooled": None, "missing": "error"} | state
+        """Fills in what earlier releases lack."""
+        state = {"budget": None, "pooled": None, "missing": "error", "_favourable": None} | state
         if "_scorer" in state:
             state |= {"_read": Columns.just(state.pop("_scorer").columns), "thresholds_": None}
-        super().__setstate__(state | ({"max_gap": USUAL_GAP} if state["max_gap"] == USUAL_GAP else {}))
+        super().__setstate__(state)
 
-    def _target(self, y: np.ndarray) -> torch.Tensor:
+    def _target(self, y: np.ndarray, budget: Budget) -> tuple[torch.Tensor, torch.Tensor]:
+        """What the scores predict, and the same with 1 for a favourable outcome."""
         raise NotImplementedError
+
+    @property
+    def _scored_classes(self) -> np.ndarray | None:
+        """In the order of the scores. Of two, the positive one is last."""
+        return None
 
     def _fitted(self, X: Any) -> None:
         """Called at the end of `fit`, with `X` as the estimator gets it."""
@@ -104,7 +113,8 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
 
         `fit_params` go to the estimator's `fit`, by metadata routing if that is enabled.
         """
-        budget = budget_of(self.max_gap, self.budget, USUAL_GAP)
+        is_usual_gap = self.budget is not None and self.max_gap == USUAL_GAP
+        budget = budget_of(None if is_usual_gap else self.max_gap, self.budget)
         frame, X = _checked(X)
         if y is None:
             raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
@@ -114,7 +124,7 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
             raise ValueError(
                 f"Expected a target for each of 2 or more rows, but got {len(y)} for {len(frame)} samples."
             )
-        target, sensitive = self._target(y), column_names(self.sensitive, "sensitive column")
+        (target, outcomes), sensitive = self._target(y, budget), column_names(self.sensitive, "sensitive column")
         compared_rows(budget, target, len(target))  # for its check of the target
         check_columns(frame, named := [*sensitive, *as_names(self.admissible), *(self.bins or {})])
         if sample_weight is not None:
@@ -137,7 +147,7 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
         self._read = Columns(self.estimator, frame, X, hidden)
         parameters = self._parameters(sample_weight, groups, fit_params)
         people = copies_in(frame, pd.DataFrame(y.reshape(len(y), -1))) if groups is None else groups
-        X, classes = self._read.of(X, self._columns), getattr(self, "classes_", None)
+        X, classes = self._read.of(X, self._columns), self._scored_classes
         group = joint_values(features, sensitive)[0]
         shipped = Scoring(self.estimator, X, y, classes, group, people, parameters, seed).shipped(self.cv)
         self.estimator_ = shipped.estimator
@@ -151,20 +161,25 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
                 "weight": sample_weight,
                 "ids": people,
             }
+            if (
+                features[sensitive].isna().any(axis=None)
+            ):  # the scores and the outcome can tell whose group is on record
+                telling = np.column_stack([shipped.scores, target])
+                features = features.assign(**{f"(score or outcome {n})": own for n, own in enumerate(telling.T)})
             self.table_ = fit_weights(features, sets, sensitive, self.admissible, **options, seed=seed)
             read = [name for name, column in frame.items() if name not in hidden and is_usable(column)]
             encoder = Encoder.fit(frame[read], self._edges)
             table = balance_weights(self.table_, features, rows=shipped.train)
             inputs = torch.from_numpy(encoder.transform(frame))
-            repairs = Repairs(
-                torch.from_numpy(shipped.scores), inputs, target, table, shipped.train, shipped.held_out, budget, seed
-            )
+            scores = torch.from_numpy(shipped.scores)
+            repairs = Repairs(scores, inputs, target, outcomes, table, shipped.train, shipped.held_out, budget, seed)
             self._repair(repairs, shipped, encoder, reads_groups=not hidden)
         else:
             notify("All rows are in one group, so there is nothing to repair. Check the sensitive columns.")
             self.method_, self.gap_, self._repaired, self._encoder = "given scores", None, Repaired(), Encoder([])
             everyone = PropensityWeights(np.ones(len(y)), np.zeros(len(y)), sample_weight=sample_weight)
             self.thresholds_ = _thresholds(budget, torch.from_numpy(shipped.scores), everyone, np.arange(len(y)))
+        self._favourable = budget.favourable
         self._fitted(X)
         return self
 
@@ -201,13 +216,19 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
         self.method_, repaired = best.name, best.repaired(scores, inputs, repairs.table)
         self._repaired, self._encoder = assembled(best, repairs.table, encoder, inputs)
         self.thresholds_ = _thresholds(budget, repaired, repairs.table, np.union1d(shipped.train, rows))
-        assert repairs.target is not None
-        self.gap_ = decision_gap(repaired[rows], self.table_, rows, budget=budget, target=repairs.target[rows])
-        small = small_cells_in_words(decision_gap(repaired, self.table_, budget=budget, target=repairs.target))
+        assert repairs.outcomes is not None
+        selection = dataclasses.replace(selection_of(budget), thresholds=self._thresholds)
+        held_out = torch.from_numpy(rows)
+        self.gap_ = gap_under(selection, repaired[rows], self.table_, held_out, budget, repairs.outcomes[rows])
+        small = small_cells_in_words(decision_gap(repaired, self.table_, budget=budget, target=repairs.outcomes))
         if small:
             notify(f"Too small to measure: {small}. The budget may not hold for them.")
         if is_surely_over(self.gap_):
             notify(f"No repair holds on the {len(rows):,} rows that were held out. {self.gap_.in_words()}")
+
+    @property
+    def _thresholds(self) -> tuple[float, ...]:
+        return () if self.thresholds_ is None else tuple(self.thresholds_.tolist())
 
     def _own_inputs(self, X: Any) -> tuple[pd.DataFrame, Any]:
         """As a frame, and as the estimator gets it."""
@@ -225,7 +246,7 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
 
     def _scores(self, X: Any) -> np.ndarray:
         frame, X = self._own_inputs(X)
-        scores, inputs = scores_of(self.estimator_, X, getattr(self, "classes_", None)), self._encoder.transform(frame)
+        scores, inputs = scores_of(self.estimator_, X, self._scored_classes), self._encoder.transform(frame)
         with torch.no_grad():
             return self._repaired(torch.from_numpy(scores), torch.from_numpy(inputs)).numpy()
 
@@ -244,7 +265,10 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
 
 
 def _thresholds(budget: Budget, scores: torch.Tensor, table: PropensityWeights, rows: np.ndarray) -> np.ndarray | None:
-    return np.array(thresholds_for(budget, scores[rows], table, torch.from_numpy(rows))) if budget.has_cut_off else None
+    if not budget.has_cut_off:
+        return None
+    selection, _ = applied(selection_of(budget), scores[rows], table, torch.from_numpy(rows))
+    return np.array(selection.thresholds)
 
 
 def _checked(X: Any) -> tuple[pd.DataFrame, Any]:

@@ -87,8 +87,14 @@ def scores_of(model: Any, X: Any, classes: np.ndarray | None) -> np.ndarray:
     else:
         known = softmax(_margins_by_class(model, np.asarray(model.decision_function(X), dtype=float)), axis=1)
     shares = np.zeros((len(known), len(classes)))  # a fold may lack a rare class
-    shares[:, np.searchsorted(classes, model.classes_)] = known
+    shares[:, places_among(classes, model.classes_)] = known
     return shares[:, 1:] if len(classes) == 2 else shares
+
+
+def places_among(classes: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Of two classes the positive one comes last, so they need not be sorted."""
+    order = np.argsort(classes)
+    return order[np.searchsorted(classes, labels, sorter=order)]
 
 
 def _margins_by_class(model: Any, margins: np.ndarray) -> np.ndarray:

@@ -24,7 +24,7 @@ from sklearn.model_selection import GroupKFold, KFold, StratifiedKFold, check_cv
 from ..columns import notify
 from ..measures import is_coarse
 from ..weights import person_numbers
-from ._inner import is_fitted, scores_of, trained
+from ._inner import is_fitted, places_among, scores_of, trained
 
 _HELD_OUT, _LEAST_ROWS = 0.15, 50
 _OVERFITS = 0.9  # a training error under this share of the held-out one
@@ -74,7 +74,7 @@ class Scoring:
         return Shipped(model, scores, train, held_out)
 
     def _as_it_is(self, cv: Any, train: np.ndarray, held_out: np.ndarray) -> Shipped:
-        if self.classes is not None and not np.array_equal(self.classes, self.estimator.classes_):
+        if self.classes is not None and not np.array_equal(np.sort(self.classes), self.estimator.classes_):
             raise ValueError(f"The estimator knows the classes {self.estimator.classes_}, but y holds {self.classes}.")
         model, everyone = copy.deepcopy(self.estimator), np.arange(len(self.y))
         own = scores_of(model, self.X, self.classes)
@@ -149,7 +149,7 @@ class Scoring:
         first = np.unique(people, return_index=True)[1]
         if len(first) < _LEAST_ROWS:
             return np.arange(len(self.y)), np.arange(len(self.y))
-        classes = np.zeros(len(self.y)) if self.classes is None else np.searchsorted(self.classes, self.y)
+        classes = np.zeros(len(self.y)) if self.classes is None else places_among(self.classes, self.y)
         order = np.lexsort([np.random.default_rng(self.seed).random(len(first)), self.group[first], classes[first]])
         is_held = np.empty(len(first), bool)
         is_held[order] = np.arange(len(first)) * _GOLDEN % 1 >= 1 - _HELD_OUT

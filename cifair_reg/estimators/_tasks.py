@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 import torch
 from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.utils import _safe_indexing, check_array
@@ -12,8 +14,11 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
+from ..columns import classes_among, classes_of, listing, notify
+from ..measures import Budget, Selection, selection_of
+from ..repair import USUAL_GAP, Method
 from ._base import RepairedEstimator
-from ._inner import scores_of, threshold_of
+from ._inner import places_among, scores_of, threshold_of
 
 _ROWS_FOR_A_THRESHOLD = 5000
 
@@ -31,7 +36,10 @@ class RepairedClassifier(ClassifierMixin, RepairedEstimator):
         adjustment_sets: as `graphs.identify` lists them. By default `[[]]`: nothing causes the sensitive columns.
         max_gap: the budget; 0.05 is 5 points between groups' selection rates, at any threshold.
         budget: in place of `max_gap`, a `Budget`. With a cut-off, `predict` decides there, and the probabilities are
-            fair only there.
+            fair only there. Three or more classes take no cut-off, as `predict` gives the likeliest.
+        pos_label: of two classes, the one whose probability is the score that a budget speaks of. By default it is the
+            higher number, a yes, a word such as "hired", or else the last. The columns of `predict_proba` stay in the
+            order of `classes_`.
         admissible: columns through which the sensitive ones may act.
         pooled, missing: as in `fit_weights`. If some rows have no group, the sensitive columns are hidden.
         bins: edges by column, to make a numeric sensitive or admissible column discrete.
@@ -59,40 +67,102 @@ class RepairedClassifier(ClassifierMixin, RepairedEstimator):
     """
 
     _own_threshold: float | None = None
+    _is_positive_first = False
+    pos_label: Any = None
 
-    def _target(self, y: np.ndarray) -> torch.Tensor:
+    def __init__(
+        self,
+        estimator: Any,
+        sensitive: Any,
+        adjustment_sets: Sequence[Any] | None = None,
+        max_gap: float = USUAL_GAP,
+        *,
+        budget: Budget | None = None,
+        pos_label: Any = None,
+        admissible: Any = (),
+        pooled: bool | None = None,
+        missing: Literal["error", "keep"] = "error",
+        bins: Mapping[Any, Sequence[float]] | None = None,
+        hide_sensitive: bool = False,
+        method: Method = "auto",
+        cv: Any = 5,
+        random_state: int | np.random.RandomState | None = 0,
+    ) -> None:
+        super().__init__(
+            estimator,
+            sensitive,
+            adjustment_sets,
+            max_gap,
+            budget=budget,
+            admissible=admissible,
+            pooled=pooled,
+            missing=missing,
+            bins=bins,
+            hide_sensitive=hide_sensitive,
+            method=method,
+            cv=cv,
+            random_state=random_state,
+        )
+        self.pos_label = pos_label
+
+    def _target(self, y: np.ndarray, budget: Budget) -> tuple[torch.Tensor, torch.Tensor]:
         if not (hasattr(self.estimator, "predict_proba") or hasattr(self.estimator, "decision_function")):
             raise ValueError(f"{type(self.estimator).__name__} gives no scores. Wrap it in CalibratedClassifierCV.")
         check_classification_targets(y := column_or_1d(y))
-        self.classes_, indices = np.unique(y, return_inverse=True)
+        self.classes_ = np.unique(y)
         if len(self.classes_) < 2:
             raise ValueError("y holds only one class, so there is nothing to predict.")
-        return torch.from_numpy(indices).long()
+        if len(self.classes_) > 2 and (budget.has_cut_off or self.pos_label is not None):
+            raise ValueError(
+                f"Of {len(self.classes_)} classes, predict gives the likeliest, so a cut-off or a pos_label would say "
+                "nothing of its decisions. Merge the classes into selected and not, or use a budget without a cut-off."
+            )
+        self._is_positive_first = len(self.classes_) == 2 and self._positive_class(budget) == str(self.classes_[0])
+        target = torch.from_numpy(places_among(self._scored_classes, y)).long()
+        return target, selection_of(budget).favourable_outcomes(target) if len(self.classes_) == 2 else target
+
+    def _positive_class(self, budget: Budget) -> str:
+        column = pd.Series(self.classes_, name="y")
+        if self.pos_label is not None and not classes_among(column, [self.pos_label]):
+            raise ValueError(f"pos_label={self.pos_label!r} is not in y. Choose from {listing(self.classes_)}.")
+        classes = classes_of(column, [] if self.pos_label is None else [self.pos_label])
+        if classes.is_guess and not budget.is_plain:
+            notify(f"Took {classes.labels[0]!r} as the positive class. Choose the other with pos_label.")
+        return classes.labels[0]
+
+    @property
+    def _scored_classes(self) -> np.ndarray:
+        return self.classes_[::-1] if self._is_positive_first else self.classes_
 
     def predict_proba(self, X: Any) -> np.ndarray:
         scores = self._scores(X)
-        return np.column_stack([1 - scores, scores]) if scores.shape[1] == 1 else scores
+        if scores.shape[1] > 1:
+            return scores
+        return np.column_stack([scores, 1 - scores] if self._is_positive_first else [1 - scores, scores])
 
     def _fitted(self, X: Any) -> None:
-        self._own_threshold = None
-        if len(self.classes_) == 2:
+        self._own_threshold, classes = None, self._scored_classes
+        if len(classes) == 2:
             some = _safe_indexing(X, np.arange(0, X.shape[0], X.shape[0] // _ROWS_FOR_A_THRESHOLD + 1))
-            is_positive = np.asarray(self.estimator_.predict(some)) == self.classes_[1]
-            self._own_threshold = threshold_of(scores_of(self.estimator_, some, self.classes_)[:, 0], is_positive)
+            is_positive = np.asarray(self.estimator_.predict(some)) == classes[1]
+            self._own_threshold = threshold_of(scores_of(self.estimator_, some, classes)[:, 0], is_positive)
 
     @property
-    def _threshold(self) -> float | None:
-        """For two classes, unless it is one half."""
-        if self.thresholds_ is None or len(self.classes_) > 2:
-            return self._own_threshold
-        return float(self.thresholds_[0])
+    def _selection(self) -> Selection | None:
+        """For two classes, unless the likelier is predicted."""
+        if self.thresholds_ is not None and len(self.classes_) == 2:
+            return Selection(favourable=self._favourable, thresholds=self._thresholds)
+        return None if self._own_threshold is None else Selection(thresholds=(self._own_threshold,))
 
     def predict(self, X: Any) -> np.ndarray:
         check_is_fitted(self, "method_")
         if self.method_ == "given scores" and self.thresholds_ is None:
             return np.asarray(self.estimator_.predict(self._own_inputs(X)[1]))
-        shares = self.predict_proba(X)
-        return self.classes_[shares.argmax(1) if self._threshold is None else (shares[:, 1] >= self._threshold) * 1]
+        selection = self._selection
+        if selection is None:
+            return self.classes_[self.predict_proba(X).argmax(1)]
+        is_selected = selection.selects(self._scores(X)[:, 0])
+        return self._scored_classes[selection.favourable_outcomes(is_selected.astype(int))]
 
     @available_if(lambda self: hasattr(self.estimator, "decision_function"))
     def decision_function(self, X: Any) -> np.ndarray:
@@ -100,12 +170,13 @@ class RepairedClassifier(ClassifierMixin, RepairedEstimator):
         logs = np.log(self.predict_proba(X).clip(1e-300))
         if len(self.classes_) > 2:
             return logs
-        threshold = np.clip(0.5 if self._threshold is None else self._threshold, 1e-12, 1 - 1e-12)
-        return logs[:, 1] - logs[:, 0] - np.log(threshold / (1 - threshold))
+        threshold = np.clip(0.5 if self._selection is None else self._selection.thresholds[0], 1e-12, 1 - 1e-12)
+        offset = np.log(threshold / (1 - threshold))
+        return logs[:, 1] - logs[:, 0] + (offset if self._is_positive_first else -offset)
 
 
 class RepairedRegressor(RegressorMixin, RepairedEstimator):
-    """`RepairedClassifier` for a regressor, with the same options. It may have several outputs.
+    """`RepairedClassifier` for a regressor, with the same options but `pos_label`. It may have several outputs.
 
     Examples:
         >>> from sklearn.linear_model import Ridge
@@ -115,9 +186,10 @@ class RepairedRegressor(RegressorMixin, RepairedEstimator):
         True
     """
 
-    def _target(self, y: np.ndarray) -> torch.Tensor:
+    def _target(self, y: np.ndarray, budget: Budget) -> tuple[torch.Tensor, torch.Tensor]:
         self._is_flat = y.ndim == 1
-        return torch.from_numpy(check_array(y, ensure_2d=False, dtype=np.float64, copy=True, input_name="y"))
+        target = torch.from_numpy(check_array(y, ensure_2d=False, dtype=np.float64, copy=True, input_name="y"))
+        return target, target if budget.equal == "selection" else selection_of(budget).favourable_outcomes(target)
 
     def _several_outputs(self, inner: Any) -> bool:
         return bool(inner.target_tags.multi_output)

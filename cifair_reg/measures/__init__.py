@@ -7,41 +7,53 @@ from ._budget import (
     Equal,
     any_budget_of,
     budget_of,
-    check_cut_off,
-    cut_off_in_words,
-    distance_in_words,
-    limit_in_words,
+    depends_on_direction,
     measure_alike,
     noise_of,
-    points,
+    selection_of,
     with_a_say,
 )
-from ._cut_off import are_classes, are_probabilities, at_or_above, cut_for, deciding_outputs, is_coarse, thresholds_for
+from ._cut_off import applied, are_classes, are_probabilities, deciding_outputs, is_coarse, row_weights
+from ._doubts import runs_against, weighs_probable_groups
 from ._explaining import explain_gap
-from ._gap import decision_gap, with_ratio_remark
+from ._gap import decision_gap, gap_under, with_ratio_remark
 from ._hidden import HiddenConfounding, hidden_confounding
 from ._judging import SLICE_MARGIN, TRAINING_MARGIN, excess_over, flattery, is_surely_over, surely_at_least
 from ._measured import Measured, whole_split_unfairness
 from ._outcomes import checked_outcomes, compared_outcomes, compared_rows
 from ._outlook import AT_A_CUT_OFF
 from ._outputs import centred, mean_auc, probabilities, weighted_mean
-from ._predictions import is_ordered, notify_of_no_order, ranks_of
+from ._predictions import decisions_as_scores, is_ordered, ranks_of, with_classes
 from ._proof import Provable, aim_to_prove, is_close_call, provable_budget
-from ._rates import NO_GROUP, selection_rates
-from ._skill import accuracy_on, aligned, beats_a_constant
+from ._rates import NO_GROUP, rates_under, selection_rates
+from ._reference import compared_pairs, plain_reference, reference_in, values_of
+from ._selection import Favourable, Selection, lowest_of_top
+from ._skill import accuracy_on, as_predicted, beats_a_constant, matched
 from ._verdict import (
     ANY_GAP,
     DecisionGap,
     GroupPair,
-    axis_label,
     budgeted_figures,
     failing_slices,
-    figure_in_words,
     figures_by_name,
-    interval_in_words,
     large_groups_of,
+    reasons_to_withhold,
+)
+from ._wording import (
+    DOUBTS,
+    axis_label,
+    cut_off_in_words,
+    distance_in_words,
+    figure_in_words,
+    hidden_causes_in_brief,
+    interval_in_words,
+    limit_in_words,
+    misses_its_share,
     on_an_axis,
     pair_in_words,
+    points,
+    question_in_words,
+    selected_in_words,
     small_cells_in_words,
     small_groups_note,
 )
@@ -49,6 +61,7 @@ from ._verdict import (
 __all__ = [
     "ANY_GAP",
     "AT_A_CUT_OFF",
+    "DOUBTS",
     "NO_GROUP",
     "SLICE_MARGIN",
     "TOO_SMALL",
@@ -57,30 +70,33 @@ __all__ = [
     "Budget",
     "DecisionGap",
     "Equal",
+    "Favourable",
     "GroupPair",
     "HiddenConfounding",
     "Measured",
     "Provable",
+    "Selection",
     "accuracy_on",
     "aim_to_prove",
-    "aligned",
     "any_budget_of",
+    "applied",
     "are_classes",
     "are_probabilities",
-    "at_or_above",
+    "as_predicted",
     "axis_label",
     "beats_a_constant",
     "budget_of",
     "budgeted_figures",
     "centred",
-    "check_cut_off",
     "checked_outcomes",
     "compared_outcomes",
+    "compared_pairs",
     "compared_rows",
-    "cut_for",
     "cut_off_in_words",
     "deciding_outputs",
     "decision_gap",
+    "decisions_as_scores",
+    "depends_on_direction",
     "distance_in_words",
     "excess_over",
     "explain_gap",
@@ -88,6 +104,8 @@ __all__ = [
     "figure_in_words",
     "figures_by_name",
     "flattery",
+    "gap_under",
+    "hidden_causes_in_brief",
     "hidden_confounding",
     "interval_in_words",
     "is_close_call",
@@ -96,23 +114,36 @@ __all__ = [
     "is_surely_over",
     "large_groups_of",
     "limit_in_words",
+    "lowest_of_top",
+    "matched",
     "mean_auc",
     "measure_alike",
+    "misses_its_share",
     "noise_of",
-    "notify_of_no_order",
     "on_an_axis",
     "pair_in_words",
+    "plain_reference",
     "points",
     "probabilities",
     "provable_budget",
+    "question_in_words",
     "ranks_of",
+    "rates_under",
+    "reasons_to_withhold",
+    "reference_in",
+    "row_weights",
+    "runs_against",
+    "selected_in_words",
+    "selection_of",
     "selection_rates",
     "small_cells_in_words",
     "small_groups_note",
     "surely_at_least",
-    "thresholds_for",
+    "values_of",
+    "weighs_probable_groups",
     "weighted_mean",
     "whole_split_unfairness",
     "with_a_say",
+    "with_classes",
     "with_ratio_remark",
 ]

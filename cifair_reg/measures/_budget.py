@@ -7,21 +7,21 @@ it is how far the ratio falls short of 1, so that four fifths is a limit of 0.2 
 from __future__ import annotations
 
 import dataclasses
-import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any, Final, Literal
 
 import numpy as np
 
+from . import _wording
 from ._outlook import AT_A_CUT_OFF, AT_EVERY_THRESHOLD, Noise
+from ._reference import plain_reference
+from ._selection import Favourable, Selection
 
 Equal = Literal["selection", "opportunity", "odds"]
 Verdict = Literal["met", "not met", "too few rows to tell"]
 UNDECIDED: Final = "too few rows to tell"
 TOO_SMALL = 40  # effective rows. With fewer, a group's rate is mostly noise.
-
-_AMONG = {"selection": "", "opportunity": " among those with a positive outcome", "odds": " within each outcome"}
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -38,6 +38,12 @@ class Budget:
         equal: whose rates are compared: everyone's ("selection"), those of people with a positive outcome
             ("opportunity"), or those of each outcome apart ("odds"). The last two need the true outcomes to train
             and to measure, but not to predict.
+        favourable: which end of the scores people want. With "low", as for a risk, a threshold selects the scores at or
+            under it, and `top` the lowest. If you do not say, it is "high"; but where the scores then run against a
+            given `target`, a verdict that depends on the direction is withheld.
+        reference: a group that no other may fall short of. Being ahead of it is allowed. Name it by its value, such as
+            "White"; with several sensitive columns, by a dict of a value for each; or by its id, in a table without
+            columns.
 
     Examples:
         >>> Budget(min_ratio=0.8, top=0.05).in_words()
@@ -49,13 +55,16 @@ class Budget:
     threshold: float | None = None
     top: float | None = None
     equal: Equal = "selection"
+    favourable: Favourable | None = None
+    reference: Any = field(default=None, hash=False)
 
     def __post_init__(self) -> None:
         for name in ("max_gap", "min_ratio", "threshold", "top"):
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, _number(name, value))
-        check_cut_off(self.threshold, self.top)
-        if self.equal not in _AMONG:
+        object.__setattr__(self, "reference", plain_reference(self.reference))
+        selection_of(self)  # for its checks
+        if self.equal not in ("selection", "opportunity", "odds"):
             raise ValueError(f"Expected `equal` to be 'selection', 'opportunity' or 'odds', but got {self.equal!r}.")
         if (self.max_gap is None) == (self.min_ratio is None):
             raise ValueError("A budget has one limit. Give either `max_gap` or `min_ratio`.")
@@ -88,7 +97,7 @@ class Budget:
     @property
     def is_plain(self) -> bool:
         """Whether it is what a bare `max_gap` means: everyone's gap at every threshold."""
-        return not self.has_cut_off and self.equal == "selection"
+        return not self.has_cut_off and self.equal == "selection" and self.reference is None
 
     @property
     def limit(self) -> float:
@@ -143,10 +152,7 @@ class Budget:
         return "not met" if low > self.limit else UNDECIDED
 
     def in_words(self) -> str:
-        limit = (
-            f"a ratio of at least {self.min_ratio:g}" if self.is_ratio else f"a gap of {100 * self.limit:.3g} points"
-        )
-        return limit + scope_in_words(self)
+        return _wording.budget_in_words(self)
 
 
 def _number(name: str, value: Any) -> float:
@@ -170,20 +176,24 @@ def budget_of(max_gap: float | None, budget: Budget | None, usual: float | None 
 
 def measure_alike(one: Budget, other: Budget) -> bool:
     """Whether they differ at most in their limits."""
-    return one.with_limit(0.5) == other.with_limit(0.5)
+    return _measure_of(one) == _measure_of(other)
+
+
+def _measure_of(budget: Budget) -> Budget:
+    return dataclasses.replace(budget.with_limit(0.5), favourable=budget.favourable or "high")
 
 
 def any_budget_of(max_gap: float | None, budget: Budget | None) -> Budget | None:
     return None if max_gap is None and budget is None else budget_of(max_gap, budget)
 
 
-def check_cut_off(threshold: float | None, top: float | None) -> None:
-    if threshold is not None and top is not None:
-        raise ValueError("Give `threshold` or `top`, not both.")
-    if threshold is not None and not math.isfinite(threshold):
-        raise ValueError(f"Expected a finite `threshold`, but got {threshold}.")
-    if top is not None and not 0 < top < 1:
-        raise ValueError(f"Expected `top` between 0 and 1, as in 0.2 for the highest fifth, but got {top}.")
+def selection_of(budget: Budget) -> Selection:
+    return Selection(budget.threshold, budget.top, budget.favourable)
+
+
+def depends_on_direction(budget: Budget) -> bool:
+    """Whether its figure would change if the other end of the scores were the favourable one."""
+    return budget.is_ratio or budget.top is not None or budget.reference is not None or budget.equal == "opportunity"
 
 
 def noise_of(budget: Budget) -> Noise:
@@ -197,27 +207,3 @@ def with_a_say(sizes: np.ndarray) -> np.ndarray:
     """
     large = sizes >= TOO_SMALL
     return large if large.any() else sizes > 0
-
-
-def points(share: float) -> str:
-    return f"{100 * share:.1f}"
-
-
-def limit_in_words(budget: Budget) -> str:
-    return f"{budget.min_ratio:g}" if budget.is_ratio else f"{100 * budget.limit:g} points"
-
-
-def distance_in_words(budget: Budget, distance: float) -> str:
-    return f"a ratio of {max(1 - distance, 0):.2f}" if budget.is_ratio else f"a gap of {points(distance)} points"
-
-
-def cut_off_in_words(threshold: float | None, top: float | None) -> str:
-    if threshold is not None:
-        return f"scores of {threshold:g} or more"
-    return "scores above the median" if top is None else f"the top {100 * top:g}% of scores"
-
-
-def scope_in_words(budget: Budget) -> str:
-    """Who is compared and where, with a space before it. It is empty for a plain budget."""
-    where = f" when selecting {cut_off_in_words(budget.threshold, budget.top)}" if budget.has_cut_off else ""
-    return _AMONG[budget.equal] + where

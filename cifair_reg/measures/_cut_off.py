@@ -1,8 +1,4 @@
-"""Selection rates at one cut-off, and the interval of the distance between two.
-
-Each rate has Wilson's interval at its effective size. Those of a difference and of a ratio are put together from the
-two rates' own, by recovering a variance from each end (Newcombe, 1998; Donner and Zou, 2012).
-"""
+"""Selection rates at one cut-off, and their effective sizes."""
 
 from __future__ import annotations
 
@@ -11,9 +7,8 @@ import torch
 from torch import Tensor
 
 from ..weights import PropensityWeights
-from ._budget import TOO_SMALL, Budget
-
-Interval = tuple[np.ndarray, np.ndarray, np.ndarray]  # a value and its two ends
+from ._budget import TOO_SMALL
+from ._selection import Selection
 
 
 def are_probabilities(scores: Tensor | np.ndarray) -> bool:
@@ -35,34 +30,22 @@ def deciding_outputs(scores: Tensor) -> range:
     return range(int(scores.shape[1] == 2 and len(scores) > 0 and are_classes(scores)), scores.shape[1])
 
 
-def cut_for(scores: np.ndarray, counted: np.ndarray, top: float) -> float:
-    """The lowest score that is selected. If scores differ at all, some are not."""
-    distinct, which = np.unique(scores, return_inverse=True)
-    shares = np.bincount(which, counted)[::-1].cumsum()[: max(len(distinct) - 1, 1)] / counted.sum()
-    return float(distinct[::-1][np.abs(shares - top).round(12).argmin()])
+def row_weights(table: PropensityWeights, rows: Tensor) -> np.ndarray:
+    """How many people each row stands for."""
+    return np.ones(len(rows)) if table.sample_weight is None else table.sample_weight[rows].double().numpy()
 
 
-def thresholds_for(budget: Budget, scores: Tensor, table: PropensityWeights, rows: Tensor) -> list[float]:
-    """Each output's threshold under the budget's cut-off.
-
-    For a top share it lies midway between two scores, so that rounding cannot change a decision.
-    """
-    if budget.top is None or len(scores) == 0:
-        return [budget.threshold or 0.0] * scores.shape[1]
-    counted = np.ones(len(rows)) if table.sample_weight is None else table.sample_weight[rows].numpy()
-    found = []
-    for column in scores.double().T.numpy():
-        lowest = cut_for(column, counted, budget.top)
-        below = column[column < lowest]
-        middle = float(lowest / 2 + below.max() / 2) if len(below) else lowest
-        found.append(middle if np.isfinite(middle) and (below < middle).all() else lowest)
-    return found
+def applied(selection: Selection, scores: Tensor, table: PropensityWeights, rows: Tensor) -> tuple[Selection, Tensor]:
+    """The selection with its thresholds and its counts for these rows, and a (rows, outputs) mask of who it selects."""
+    values, weights = scores.double().numpy(), row_weights(table, rows)
+    selection = selection.fitted(values, weights)
+    selected = selected_by(selection, scores)
+    return selection.counted(values, selected.numpy(), weights), selected
 
 
-def at_or_above(scores: Tensor, thresholds: list[float]) -> Tensor:
-    """In the scores' own precision, in which a score of 0.7 equals a threshold of 0.7."""
+def selected_by(selection: Selection, scores: Tensor) -> Tensor:
     scores = scores if scores.is_floating_point() else scores.double()
-    return scores >= scores.new_tensor(thresholds)
+    return torch.stack([selection.selects(column, output) for output, column in enumerate(scores.T)], 1)
 
 
 def cell_rates(table: PropensityWeights, rows: Tensor, selected: Tensor) -> tuple[np.ndarray, np.ndarray]:
@@ -106,41 +89,3 @@ def spanning(table: PropensityWeights, rows: Tensor, selected: Tensor) -> np.nda
             apart = (covariance[first, first] + covariance[second, second]).clip(1e-300)
             factors[index] = max(factors[index], (1 - 2 * covariance[first, second] / apart).max())
     return factors
-
-
-def wilson(rates: np.ndarray, sizes: np.ndarray, reach: float) -> Interval:
-    """`reach` is in standard errors, such as 1.96."""
-    with np.errstate(all="ignore"):
-        extra = reach**2 / sizes
-        half = np.sqrt(extra * rates * (1 - rates).clip(0) + extra**2 / 4)
-        low, high = ((rates + extra / 2 + sign * half) / (1 + extra) for sign in (-1, 1))
-    return rates, low.clip(0), high.clip(max=1)
-
-
-def ratio_ends(own: Interval, other: Interval) -> tuple[np.ndarray, np.ndarray]:
-    """Of the first rate over the second."""
-    (rate, low, high), (base, base_low, base_high) = own, other
-
-    def terms(end: np.ndarray, base_end: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        a, b, c = base_end * (2 * base - base_end), rate * base, end * (2 * rate - end)
-        return a, b + np.sqrt((b * b - a * c).clip(0)), c
-
-    with np.errstate(all="ignore"):
-        _, root, c = terms(low, base_high)
-        a, upper_root, _ = terms(high, base_low)
-        return np.nan_to_num(c / root).clip(0), np.where(a > 0, upper_root / a, np.inf)
-
-
-def distance_ends(budget: Budget, ahead: Interval, behind: Interval) -> tuple[np.ndarray, np.ndarray]:
-    """Of the distance between two rates, whichever is truly the higher."""
-    if budget.is_ratio:
-        least, most = ratio_ends(behind, ahead)
-        return (1 - most).clip(0), 1 - np.minimum(least, 1 / most.clip(1e-300))
-    low, high = difference_ends(ahead, behind)
-    return low.clip(0), np.maximum(high, -low).clip(max=1)
-
-
-def difference_ends(own: Interval, other: Interval) -> tuple[np.ndarray, np.ndarray]:
-    """Of the first rate minus the second."""
-    (rate, low, high), (base, base_low, base_high) = own, other
-    return rate - base - np.hypot(rate - low, base_high - base), rate - base + np.hypot(high - rate, base - base_low)

@@ -11,12 +11,15 @@ from torch import Tensor
 
 from ..columns import Frame, as_frame, check_columns, is_usable
 from ..weights import Calibration, Features, PropensityWeights, Rows, check_table, of_the_groups
-from ._budget import TOO_SMALL, Budget
-from ._cut_off import at_or_above, cell_rates, difference_ends, spanning, thresholds_for, wilson
+from ._budget import TOO_SMALL, Budget, selection_of
+from ._cut_off import applied, cell_rates, spanning
+from ._intervals import difference_ends, rate_interval
 from ._outcomes import compared_rows
 from ._outlook import UPPER
 from ._pairs import Question, pairs_of
-from ._predictions import checked_predictions
+from ._predictions import checked_predictions, with_classes
+from ._reference import compared_pairs, reference_in
+from ._selection import USUAL_TOP, Favourable, Selection
 from ._verdict import DecisionGap, large_groups_of, terms_of
 
 _MAX_COLUMNS, _MAX_ROWS = 30, 60_000
@@ -31,6 +34,9 @@ def explain_gap(
     *,
     threshold: float | None = None,
     top: float | None = None,
+    favourable: Favourable | None = None,
+    reference: Any = None,
+    positive: Any = None,
 ) -> pd.DataFrame:
     """The signed difference in selection rate between the two groups that differ most at a cut-off, taken apart.
 
@@ -45,7 +51,7 @@ def explain_gap(
 
     Args:
         data: the frame that `table` was fitted to. Leave out the true outcome, unless you want it among the columns.
-        threshold, top: the cut-off, as in `selection_rates`.
+        threshold, top, favourable, reference, positive: as in `selection_rates`.
 
     Examples:
         >>> from cifair_reg import fit_weights
@@ -56,18 +62,21 @@ def explain_gap(
         ['as observed', "after the groups' causes", 'household_income']
     """
     check_table(table)
-    scores, positions = checked_predictions(predictions, table, rows)
-    budget = Budget(max_gap=1, threshold=threshold, top=0.5 if threshold is None and top is None else top)
-    thresholds = thresholds_for(budget, scores, table, positions)
-    question = Question(scores, positions, budget, thresholds, compared_rows(budget, None, len(scores)), 0.025)
-    # The clearest pair, so that a handful of rows is not what gets explained.
-    pairs = pairs_of(question, table)[0]
+    scores, positions, classes = checked_predictions(predictions, table, rows, positive)
+    selection = with_classes(Selection(threshold, top, favourable), classes)
+    _, all_selected = applied(selection, scores, table, positions)
+    budget = Budget(max_gap=1, top=USUAL_TOP)  # any budget at a cut-off, as only differences in rates are asked for
+    everyone, place = compared_rows(budget, None, len(scores)), reference_in(table, reference)
+    pairs = pairs_of(Question(scores, positions, budget, all_selected, everyone, 0.025, place), table)[0]
     if not pairs:
         return pd.DataFrame(columns=_COLUMNS)
-    clearest = max(pairs, key=lambda one: (one.low, -one.standard_error))
+    # The clearest pair of large groups, so that a handful of rows is not what gets explained.
+    sizes = dict(zip(table.cells.ids, table.effective_sizes(positions).amin(2).flatten().tolist(), strict=True))
+    large = [one for one in pairs if all(sizes[one.stratum, group] >= TOO_SMALL for group in one.groups)]
+    clearest = max(large or pairs, key=lambda one: (one.low, -one.standard_error))
     same = (one for one in pairs if (set(one.groups), one.stratum) == (set(clearest.groups), clearest.stratum))
     pair = max(same, key=lambda one: one.value)
-    selected, causes = at_or_above(scores, thresholds)[:, pair.output], _causes(table, pair.adjustment_set)
+    selected, causes = all_selected[:, pair.output], _causes(table, pair.adjustment_set)
     group = table.group[positions].numpy()
     two = sorted(pair.groups, key=lambda one: -selected.numpy()[group == one].mean())  # the first is ahead as observed
     side = np.select([group == one for one in two], [0, 1], -1)
@@ -113,14 +122,18 @@ def moves_without_each_cause(
     ]
     weights = torch.from_numpy(np.column_stack(each) * (again.group >= 0)[:, None])
 
-    column = scores[:, worst.output]
-    cuts = [gap.thresholds[worst.output]] if terms.has_cut_off else np.quantile(column.double(), np.arange(1, 20) / 20)
+    column, pairs = scores[:, worst.output], compared_pairs(table, reference_in(table, terms.reference))
+    if gap.selection is None:
+        column = selection_of(terms).oriented(column)
+        decisions = [column >= cut for cut in np.quantile(column.double(), np.arange(1, 20) / 20)]
+    else:
+        decisions = [gap.selection.selects(column, worst.output)]
     moves = np.zeros(len(causes))
     for mask in compared_rows(terms, target, len(rows)).values():
         totals = table.cells.sums(weights[mask], rows[mask])
-        for cut in cuts:
-            rates = table.cells.sums(weights[mask] * (column[mask, None] >= cut), rows[mask]) / totals
-            distances = np.nan_to_num(terms.distance(*rates.numpy()[table.cells.pairs()]))
+        for selected in decisions:
+            rates = table.cells.sums(weights[mask] * selected[mask, None], rows[mask]) / totals
+            distances = np.nan_to_num(terms.distance(*rates.numpy()[pairs]))
             moves = np.maximum(moves, np.abs(distances[:, 1:] - distances[:, :1]).max(0))
     return dict(sorted(zip(causes, moves.tolist(), strict=True), key=lambda item: -item[1]))
 
@@ -175,5 +188,5 @@ def _differences(weights: np.ndarray, side: np.ndarray, people: Tensor | None, s
     everyone = torch.arange(len(side))
     rates, sizes = cell_rates(two, everyone, selected)
     sizes = sizes / spanning(two, everyone, selected[:, None])
-    ends = difference_ends(wilson(rates[0], sizes[0], UPPER), wilson(rates[1], sizes[1], UPPER))
+    ends = difference_ends(*(rate_interval(rates[side], sizes[side], UPPER) for side in (0, 1)))
     return np.column_stack([rates[0] - rates[1], *ends])

@@ -10,14 +10,19 @@ import torch
 from torch import Tensor
 
 from ..weights import PropensityWeights, Rows, check_positions_not_labels, check_table, sliced_table
-from ._budget import TOO_SMALL, Budget, budget_of, cut_off_in_words
-from ._cut_off import at_or_above, deciding_outputs, thresholds_for
-from ._outcomes import compared_rows
+from . import _wording
+from ._budget import TOO_SMALL, Budget, budget_of, depends_on_direction, selection_of
+from ._cut_off import applied, deciding_outputs, row_weights
+from ._doubts import Doubt, has_selective_outcomes, runs_against, weighs_probable_groups
+from ._outcomes import compared_rows, known_outcomes
 from ._pairs import Question, pairs_of
-from ._predictions import checked_predictions
-from ._verdict import ANY_GAP, DecisionGap, GroupPair, extremes_of, pair_in_words
+from ._predictions import checked_predictions, with_classes
+from ._reference import compared_pairs, reference_in
+from ._selection import Selection
+from ._verdict import ANY_GAP, Basis, DecisionGap, GroupPair, extremes_of, large_groups_of
 
 _FOUR_FIFTHS = 0.8
+_WORTH_A_REMARK = 0.001  # a share of the rows
 _BIAS = 3  # times a known imbalance: two groups can be off in opposite ways, and the check sees only simple rules
 
 
@@ -30,6 +35,7 @@ def decision_gap(
     ids: Any = None,
     budget: Budget | None = None,
     target: Rows | None = None,
+    positive: Any = None,
 ) -> DecisionGap:
     """The gap over every threshold, stratum, adjustment set and output; or what a `budget` limits.
 
@@ -40,7 +46,10 @@ def decision_gap(
         rows: (n,) positions in the table; by default all of it, in order.
         ids: (n,) a person's id, if people have several rows; by default any that the table has.
         budget: measure in its terms: at its cut-off, as a ratio, or by outcome. The result remembers it.
-        target: (n,) true outcomes, for equal opportunity or odds. A row with NaN is compared with none.
+        target: (n,) true outcomes, with 1 for the favourable one, for equal opportunity or odds. A row with NaN is
+            compared with none. Under any budget they also show if the scores run the other way.
+        positive: the class or classes that count as selected, if the predictions are decisions: words, numbers or
+            booleans. Of two words it is by default a yes, or a word such as "hired", or else the last, with a notice.
 
     Examples:
         >>> table = PropensityWeights(torch.ones(1000), torch.arange(1000) % 2)
@@ -55,34 +64,87 @@ def decision_gap(
     if not 0 < confidence < 1:
         raise ValueError(f"Expected a confidence between 0 and 1, but got {confidence}.")
     terms = ANY_GAP if budget is None else budget_of(None, budget)
-    scores, positions = checked_predictions(predictions, table, rows)
+    scores, positions, classes = checked_predictions(predictions, table, rows, positive)
     check_positions_not_labels(positions, len(table))
     table = table if ids is None else table.with_ids(ids, positions)
-    thresholds = thresholds_for(terms, scores, table, positions) if terms.has_cut_off else []
-    compared = compared_rows(terms, target, len(scores))
-    gap = _measured(Question(scores, positions, terms, thresholds, compared, (1 - confidence) / 2), table, confidence)
-    gap = dataclasses.replace(gap, budget=budget)
-    if budget is None or not budget.has_cut_off:
-        return gap
-    return with_ratio_remark(gap, scores, table, positions, budget.threshold, budget.top)
+    selection = with_classes(selection_of(terms), classes, says_guess=not terms.is_plain)
+    return gap_under(selection, scores, table, positions, budget, target, confidence)
+
+
+def gap_under(
+    selection: Selection,
+    scores: Tensor,
+    table: PropensityWeights,
+    rows: Tensor,
+    budget: Budget | None,
+    target: Rows | None = None,
+    confidence: float = 0.95,
+) -> DecisionGap:
+    """`decision_gap` for checked scores. The selection is the budget's own, and may have thresholds or classes."""
+    terms = budget or ANY_GAP
+    selected = None
+    if terms.has_cut_off:
+        selection, selected = applied(selection, scores, table, rows)
+    compared, reference = compared_rows(terms, target, len(scores)), reference_in(table, terms.reference)
+    question = Question(scores, rows, terms, selected, compared, (1 - confidence) / 2, reference)
+    basis, observed = _basis_of(table, rows), None
+    if terms.is_ratio and basis != "as observed":
+        observed = large_groups_of(_measured(question, table.unadjusted(), confidence)).value
+    gap = dataclasses.replace(
+        _measured(question, table, confidence),
+        budget=budget,
+        thresholds=selection.thresholds,
+        selection=selection if terms.has_cut_off else None,
+        basis=basis,
+        observed=None if observed is None else 1 - observed,
+        doubts=_doubts(question, table, selection, target),
+    )
+    if "direction" in gap.doubts and terms.equal != "opportunity":  # there the favourable outcome is in doubt too
+        other = dataclasses.replace(terms, favourable="low")
+        reversed_ = gap_under(selection_of(other), scores, table, rows, other, target, confidence)
+        gap = dataclasses.replace(gap, low_if_reversed=reversed_.low)
+    return with_ratio_remark(gap, scores, table, rows, selection) if terms.has_cut_off else gap
 
 
 def with_ratio_remark(
-    gap: DecisionGap, scores: Tensor, table: PropensityWeights, rows: Tensor, threshold: float | None, top: float | None
+    gap: DecisionGap, scores: Tensor, table: PropensityWeights, rows: Tensor, selection: Selection
 ) -> DecisionGap:
-    """If the gap is met but the ratio at this cut-off is surely under four fifths, its verdict adds that."""
+    """If the gap is met but the ratio under this selection is surely under 0.8, its verdict adds that."""
     if gap.budget is None or gap.budget.is_ratio or gap.verdict() != "met":
         return gap
-    usual = Budget(min_ratio=_FOUR_FIFTHS, threshold=threshold, top=top)
-    found = decision_gap(scores, table, rows, confidence=gap.confidence, budget=usual)
+    cut_off: dict[str, Any] = {"threshold": selection.threshold, "top": selection.top}
+    usual = dataclasses.replace(gap.budget, max_gap=None, min_ratio=_FOUR_FIFTHS, equal="selection", **cut_off)
+    found = large_groups_of(gap_under(selection, scores, table, rows, usual, confidence=gap.confidence))
     if found.verdict() != "not met":
         return gap
-    clearest = max(found.pairs, key=lambda pair: pair.low)
-    remark = (
-        f"But when selecting {cut_off_in_words(threshold, top)}, the ratio of the selection rates of "
-        f"{pair_in_words(found, clearest)} is {1 - clearest.value:.2f}, and surely under {_FOUR_FIFTHS}."
-    )
-    return dataclasses.replace(gap, remarks=(*gap.remarks, remark))
+    return dataclasses.replace(gap, remarks=(*gap.remarks, _wording.low_ratio_remark(found, usual)))
+
+
+def _basis_of(table: PropensityWeights, rows: Tensor) -> Basis:
+    if table.admissible or table.cells.n_strata > 1:
+        return "like for like"
+    # As observed, a row's weight is its sample weight times a factor that is the same throughout its group.
+    weights, plain = table.normalised[rows].double(), torch.from_numpy(row_weights(table, rows))[:, None]
+    plain = plain * (weights > 0)
+    factors = table.cells.sums(weights, rows) / table.cells.sums(plain, rows).clamp_min(1e-300)
+    is_plain = torch.allclose(weights, plain * factors[table.cells.index[rows]], rtol=1e-3)
+    return "as observed" if is_plain else "adjusted"
+
+
+def _doubts(
+    question: Question, table: PropensityWeights, selection: Selection, target: Rows | None
+) -> tuple[Doubt, ...]:
+    scores, budget = question.scores, question.budget
+    found: list[Doubt] = []
+    if selection.favourable is None and depends_on_direction(budget) and runs_against(scores, target).any():
+        found.append("direction")
+    if budget.equal != "selection":
+        is_known = known_outcomes(budget, target, len(scores))
+        if has_selective_outcomes(scores, question.selected, is_known):
+            found.append("selective outcomes")
+    if weighs_probable_groups(table):
+        found.append("probable groups")
+    return tuple(found)
 
 
 def _measured(question: Question, table: PropensityWeights, confidence: float) -> DecisionGap:
@@ -91,12 +153,14 @@ def _measured(question: Question, table: PropensityWeights, confidence: float) -
     in_slices = (
         [] if sliced is None else [(sliced.set_names[one.adjustment_set], one) for one in pairs_of(question, sliced)[0]]
     )
-    if question.budget.has_cut_off:
-        selected = at_or_above(question.scores, question.thresholds)[:, deciding_outputs(question.scores)]
+    if question.selected is not None:
+        selected = question.selected[:, deciding_outputs(question.scores)]
         if (selected == selected[:1]).all():
-            remarks.append(f"But {'everyone' if selected.any() else 'nobody'} is selected at that cut-off.")
+            remarks.append(_wording.constant_decision_remark(bool(selected.any())))
     uncompared, who = table.uncompared or (0.0, "")
-    unmeasured, small = _thin_cells(table, [question.rows[mask] for mask in question.compared.values()])
+    if uncompared >= _WORTH_A_REMARK:
+        remarks.append(who)
+    unmeasured, small = _thin_cells(table, question)
     return DecisionGap(
         **extremes_of([_widened(pair, table, question.budget) for pair in pairs], len(table.set_names)),
         unmeasured=unmeasured,
@@ -106,11 +170,11 @@ def _measured(question: Question, table: PropensityWeights, confidence: float) -
         unbalanced=table.unbalanced,
         small=small,
         rows=len(question.rows),
-        thresholds=tuple(question.thresholds),
-        remarks=(*remarks, *[who] * (uncompared >= 0.001)),
+        remarks=tuple(remarks),
         slices=tuple((name, _widened(pair, table, question.budget)) for name, pair in in_slices),
         uncompared=uncompared,
         noise=noise,
+        adjustment_sets=table.adjustment_sets or (),
     )
 
 
@@ -123,13 +187,17 @@ def _widened(pair: GroupPair, table: PropensityWeights, budget: Budget) -> Group
 
 
 def _thin_cells(
-    table: PropensityWeights, parts: list[Tensor]
+    table: PropensityWeights, question: Question
 ) -> tuple[tuple[tuple[int, int], ...], dict[tuple[int, int], int]]:
-    """The cells that have no weight in one of these sets of rows; and those too small to measure, with their rows."""
-    cells = table.cells
+    """The cells that have no weight in some set of compared rows; and those too small to measure, with their rows."""
+    cells, parts = table.cells, [question.rows[mask] for mask in question.compared.values()]
     sizes = torch.stack([table.effective_sizes(rows).amin(2).flatten() for rows in parts]).amin(0)
     counts = torch.stack([cells.counts(rows) for rows in parts]).amin(0)
     occurring = cells.counts() > 0
-    absent = itertools.compress(cells.ids, (occurring & (sizes == 0)).tolist())
+    is_needed = occurring.clone()
+    if question.reference is not None:  # a stratum without the reference group compares nobody
+        references, others = compared_pairs(table, question.reference)
+        is_needed[references[occurring.numpy()[others]]] = True
+    absent = itertools.compress(cells.ids, (is_needed & (sizes == 0)).tolist())
     with_counts = zip(cells.ids, counts.tolist(), strict=True)
     return tuple(absent), dict(itertools.compress(with_counts, (occurring & (sizes < TOO_SMALL)).tolist()))

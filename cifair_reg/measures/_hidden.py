@@ -17,15 +17,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
-from ..columns import Frame, listing
+from ..columns import Frame
 from ..weights import PropensityWeights, Rows
-from ._budget import UNDECIDED, Budget, any_budget_of, points
-from ._cut_off import at_or_above
+from . import _wording
+from ._budget import UNDECIDED, Budget, any_budget_of, selection_of
+from ._cut_off import selected_by
 from ._explaining import moves_without_each_cause
 from ._gap import decision_gap
 from ._outcomes import compared_rows
 from ._predictions import are_decisions, checked_predictions
-from ._verdict import DecisionGap, GroupPair, axis_label, interval_in_words, on_an_axis, terms_of
+from ._verdict import DecisionGap, GroupPair, terms_of
+from ._wording import axis_label, on_an_axis
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -61,7 +63,6 @@ class HiddenConfounding:
         if are_decisions(scores) and gap.worst is not None and not terms_of(gap).has_cut_off:
             scores = _worst_split(scores, table, rows, gap.worst)
         self.is_settled = exogenous and not table.admissible
-        self._adjusted_for = "causes and admissible columns" if table.admissible else "causes"
         self.moves = {} if data is None else moves_without_each_cause(scores, table, data, rows, gap, target)
         self.gap, self.max_gap, self._terms = gap, max_gap, terms_of(gap)
         self._budget = gap.budget or any_budget_of(max_gap, None)
@@ -80,11 +81,12 @@ class HiddenConfounding:
         )
 
         compared = compared_rows(self._terms, target, len(rows))
-        if self._terms.has_cut_off:
-            count, levels = 2, at_or_above(scores, list(gap.thresholds)).long().T
+        if gap.selection is not None:
+            count, levels = 2, selected_by(gap.selection, scores).long().T
         else:
             count = int(np.clip(_VALUES // max(len(gap.pairs), 1), *_THRESHOLDS))
-            levels = torch.stack([_levels(column, count) for column in scores.double().T.contiguous()])
+            oriented = selection_of(self._terms).oriented(scores.double())
+            levels = torch.stack([_levels(column, count) for column in oriented.T.contiguous()])
         sums = [
             parts.new_zeros(len(cells) * count, parts.shape[1]).index_add_(0, (own * count + level)[mask], parts[mask])
             for mask in compared.values()
@@ -118,9 +120,10 @@ class HiddenConfounding:
         most = 1 - (light / (light + heavy[..., -1:] - heavy).clip(1e-300))[..., :-1]
         least = 1 - (heavy / (heavy + light[..., -1:] - light).clip(1e-300))[..., :-1]
         (g, h), distance = self._pairs, self._terms.distance
-        nearest = np.maximum(distance(least[g], most[h]), distance(least[h], most[g])).max(1)
-        furthest = np.maximum(distance(most[g], least[h]), distance(most[h], least[g])).max(1)
-        return nearest.clip(0), furthest
+        orders = [(g, h), (h, g)] if self._terms.reference is None else [(g, h)]
+        nearest = np.max([distance(least[ahead], most[behind]) for ahead, behind in orders], (0, 2))
+        furthest = np.max([distance(most[ahead], least[behind]) for ahead, behind in orders], (0, 2))
+        return nearest.clip(0), furthest.clip(0)
 
     def bounds(self, odds_ratio: float) -> tuple[float, float]:
         """The gap's interval, if an unmeasured cause may be this strong."""
@@ -139,42 +142,7 @@ class HiddenConfounding:
         return high
 
     def in_words(self) -> str:
-        if self.is_settled:
-            return "You declared that nothing causes the groups. If so, no hidden cause can change this result."
-        return " ".join([*self._about_moves(), self._about_bounds()])
-
-    def _about_moves(self) -> list[str]:
-        if not self.moves:
-            return []
-        each = (
-            f"{name} {f'{move:.2f}' if self._terms.is_ratio else points(move)}" for name, move in self.moves.items()
-        )
-        moved = "ratio by" if self._terms.is_ratio else "gap by this many points"
-        found = [f"Leaving out one measured cause moves the {moved}: {listing(each, 4)}."]
-        if self.withstands is not None:
-            could = "would not" if self.withstands else "could"
-            found.append(f"A hidden cause as strong as {next(iter(self.moves))} {could} overturn the verdict.")
-        return found
-
-    def _about_bounds(self) -> str:
-        measured = "No measured cause was adjusted for."
-        if self.measured_odds_ratio > 1.01:
-            factor = f"at most {self.measured_odds_ratio:.3g}"
-            rows = "For nine rows in ten"
-            if self.measured_odds_ratio >= _LARGEST:
-                rows, factor = "For one row in ten", f"over {_LARGEST:g}"
-            measured = f"{rows}, the measured {self._adjusted_for} shift those odds by {factor} times."
-        if self.odds_ratio is None:
-            ends = interval_in_words(self._terms, *self.bounds(1.2)).replace(" to ", " and ")
-            where = f"ratio between {ends}" if self._terms.is_ratio else f"gap between {ends} points"
-            return (
-                "An unmeasured cause that shifted the odds of belonging to a group by 1.2 times would leave the "
-                f"{where}. {measured}"
-            )
-        return (
-            "To overturn this verdict, an unmeasured cause that also decided the score would have to shift the odds of "
-            f"belonging to a group by {self.odds_ratio:.3g} times or more. {measured}"
-        )
+        return _wording.hidden_causes_in_words(self, self._terms, _LARGEST)
 
     def figure(self) -> Figure:
         """The bounds against the odds ratio."""
@@ -226,6 +194,7 @@ def hidden_confounding(
     target: Rows | None = None,
     data: Frame | None = None,
     exogenous: bool = False,
+    positive: Any = None,
 ) -> HiddenConfounding:
     """Bounds on the gap if a cause of the groups is missing from the table. Most arguments are `decision_gap`'s.
 
@@ -239,6 +208,7 @@ def hidden_confounding(
         >>> round(found.odds_ratio, 2), round(found.bounds(2)[1], 2)
         (1.19, 0.35)
     """
-    gap = decision_gap(predictions, table, rows, ids=ids, budget=any_budget_of(max_gap, budget), target=target)
-    scores, positions = checked_predictions(predictions, table, rows)
+    budget = any_budget_of(max_gap, budget)
+    gap = decision_gap(predictions, table, rows, ids=ids, budget=budget, target=target, positive=positive)
+    scores, positions, _ = checked_predictions(predictions, table, rows, positive)
     return HiddenConfounding(scores, table, positions, gap, max_gap, target, data, exogenous)

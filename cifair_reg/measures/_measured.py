@@ -9,9 +9,11 @@ from torch import Tensor
 
 from ..penalty import InterventionalFairnessLoss
 from ..weights import PropensityWeights, Rows, as_tensor
-from ._budget import Budget
-from ._gap import decision_gap
-from ._verdict import DecisionGap
+from ._budget import Budget, selection_of
+from ._gap import decision_gap, gap_under
+from ._predictions import checked_predictions
+from ._selection import Selection
+from ._verdict import DecisionGap, large_groups_of
 
 
 def whole_split_unfairness(predictions: Tensor, table: PropensityWeights, rows: Tensor) -> Tensor:
@@ -48,11 +50,16 @@ class Measured:
         accuracy: dict[str, float] | None = None,
         budget: Budget | None = None,
         target: Tensor | None = None,
+        selection: Selection | None = None,
     ) -> Measured:
-        """`points` are what the penalty sees, and `target` holds the outcomes of these rows."""
+        """`points` are what the penalty sees, `target` holds these rows' outcomes, and `selection` is the budget's."""
         rows = as_tensor(rows)
         per_set = whole_split_unfairness(points, table, rows).tolist()
-        judged = decision_gap(scores, table, rows, budget=budget, target=target)
+        if budget is None:
+            judged = decision_gap(scores, table, rows)
+        else:
+            values, positions, _ = checked_predictions(scores, table, rows)
+            judged = gap_under(selection or selection_of(budget), values, table, positions, budget, target)
         gap = judged if budget is None or budget.is_plain else decision_gap(scores, table, rows)
         return cls(table, rows, scores, per_set, gap, judged, accuracy or {})
 
@@ -65,10 +72,11 @@ class Measured:
 
         None if the group has no weight in these rows, or there is no gap.
         """
-        if self.gap.worst is None:
+        worst = large_groups_of(self.gap).worst
+        if worst is None:
             return None
         rows = self.rows[own := (self.table.group[self.rows] == group) & (self.table.stratum[self.rows] == stratum)]
-        weights = self.table.weights[rows, self.gap.worst.adjustment_set].double().numpy()
+        weights = self.table.weights[rows, worst.adjustment_set].double().numpy()
         if not weights.any():
             return None
         levels = (np.arange(count) + 0.5) / count

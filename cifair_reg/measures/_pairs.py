@@ -7,8 +7,10 @@ Each end errs with probability at most `error` in large samples:
 
 Scores with many values use Kolmogorov's distribution for that, and a standard error that bounds the one at any
 threshold. With several rows a person, it is what it would be if each person's rows always fell on one side. At a
-cut-off, and at each threshold of scores with few values, the intervals are those of `_cut_off.py`. Classes without an
+cut-off, and at each threshold of scores with few values, the intervals are those of `_intervals.py`. Classes without an
 order are compared by their worst split, whose gap is the total variation distance.
+
+With a reference group, each other group is compared with that alone, and only falling short of it counts.
 
 The weights and the adjustment sets are taken as known.
 """
@@ -25,10 +27,12 @@ import torch
 from torch import Tensor
 
 from ..weights import PropensityWeights
-from ._budget import Budget
-from ._cut_off import at_or_above, cell_rates, deciding_outputs, distance_ends, spanning, wilson
+from ._budget import Budget, selection_of
+from ._cut_off import cell_rates, deciding_outputs, spanning
+from ._intervals import distance_ends, normal_ends, rate_interval
 from ._outlook import AT_A_CUT_OFF, AT_EVERY_THRESHOLD, Noise
 from ._predictions import are_decisions
+from ._reference import compared_pairs
 from ._verdict import GroupPair
 
 _VALUES_AT_ONCE = 2**21
@@ -36,39 +40,46 @@ _FEW_VALUES = 16  # with more, Kolmogorov's bound is the tighter one
 
 
 class Question(NamedTuple):
-    """`compared` has a mask for each set of rows that is compared apart. `thresholds` are those of any cut-off."""
+    """What is to be measured.
+
+    Attributes:
+        selected: at a cut-off, a (rows, outputs) mask.
+        compared: a mask for each set of rows that is compared apart.
+        reference: any reference group's place among the groups.
+    """
 
     scores: Tensor
     rows: Tensor
     budget: Budget
-    thresholds: list[float]
+    selected: Tensor | None
     compared: dict[int | None, Tensor]
     error: float
+    reference: int | None = None
 
 
 def pairs_of(question: Question, table: PropensityWeights) -> tuple[list[GroupPair], Noise]:
     """With the way in which their distances scatter by chance."""
-    scores = question.scores
-    if question.budget.has_cut_off:
-        selected = at_or_above(scores, question.thresholds)
-        return _at_steps(
-            question, table, {own: selected[:, own, None] for own in deciding_outputs(scores)}
-        ), AT_A_CUT_OFF
-    if are_decisions(scores):
-        return _at_any_split(question, table), Noise.of_classes(scores.shape[1])
+    if question.selected is not None:
+        steps = {output: question.selected[:, output, None] for output in deciding_outputs(question.scores)}
+        return _at_steps(question, table, steps), AT_A_CUT_OFF
+    if are_decisions(question.scores):
+        return _at_any_split(question, table), Noise.of_classes(question.scores.shape[1])
+    scores = selection_of(question.budget).oriented(question.scores)
+    outputs = range(scores.shape[1]) if question.reference is None else deciding_outputs(question.scores)
     if len(scores) and all(len(column[:1000].unique()) <= _FEW_VALUES for column in scores.T):
         distinct = [column.unique() for column in scores.T]
         count = max(map(len, distinct))
         if count <= _FEW_VALUES:
-            steps = {own: scores[:, own, None] >= values[len(values) > 1 :] for own, values in enumerate(distinct)}
+            steps = {own: scores[:, own, None] >= distinct[own][len(distinct[own]) > 1 :] for own in outputs}
             at_one = question._replace(budget=dataclasses.replace(question.budget, threshold=0))
             return _at_steps(at_one, table, steps), Noise.of_values(count)
-    return _at_every_threshold(question, table), AT_EVERY_THRESHOLD
+    return _at_every_threshold(question._replace(scores=scores), table, outputs), AT_EVERY_THRESHOLD
 
 
 def _at_steps(question: Question, table: PropensityWeights, steps: dict[int, Tensor]) -> list[GroupPair]:
     """`steps` holds, by output, who is selected at each threshold: (rows, thresholds)."""
-    budget, cells, found = question.budget, table.cells.pairs(), []
+    budget, cells, found = question.budget, compared_pairs(table, question.reference), []
+    is_one_sided = question.reference is not None
     for (outcome, mask), (output, selected) in itertools.product(question.compared.items(), steps.items()):
         rows, selected = question.rows[mask], selected[mask]
         each = [cell_rates(table, rows, column) for column in selected.T]
@@ -82,21 +93,20 @@ def _at_steps(question: Question, table: PropensityWeights, steps: dict[int, Ten
     reaches = AT_A_CUT_OFF.exceeded(2 * question.error / count), AT_A_CUT_OFF.exceeded(2 * question.error)
     pairs: list[GroupPair] = []
     for outcome, output, own, index, rates, sizes in found:
-        is_ahead = rates[0] >= rates[1]
+        is_ahead = (rates[0] >= rates[1]) | is_one_sided
         rates, sizes = (np.where(is_ahead, part, part[::-1]) for part in (rates, sizes))
-        values = budget.distance(*rates)
-        lows, highs = (
-            distance_ends(budget, wilson(rates[0], sizes[0], reach), wilson(rates[1], sizes[1], reach))[end]
-            for end, reach in enumerate(reaches)
-        )
-        numbers = np.stack([values, lows, highs, budget.standard_error(rates, sizes)]).max(2)
+        values, ends = budget.distance(*rates), []
+        for end, reach in enumerate(reaches):
+            ahead, behind = (rate_interval(rates[side], sizes[side], reach) for side in (0, 1))
+            ends.append(distance_ends(ahead, behind, is_ratio=budget.is_ratio, is_one_sided=is_one_sided)[end])
+        numbers = np.stack([values.clip(0), *ends, budget.standard_error(rates, sizes)]).max(2)
         own = np.where(is_ahead[np.arange(len(values)), values.argmax(1)], own, own[::-1])
         pairs += _named(table, numbers, own, index, output, outcome)
     return pairs
 
 
 def _at_any_split(question: Question, table: PropensityWeights) -> list[GroupPair]:
-    cells, classes = table.cells.pairs(), question.scores.shape[1]
+    cells, classes = compared_pairs(table, question.reference), question.scores.shape[1]
     pairs: list[GroupPair] = []
     count = cells.shape[1] * len(table.set_names) * len(question.compared) * (2.0 ** (classes - 1) - 1)
     below, above = (AT_A_CUT_OFF.exceeded(2 * question.error / own) for own in (max(count, 1), 1))
@@ -108,7 +118,7 @@ def _at_any_split(question: Question, table: PropensityWeights) -> list[GroupPai
         which, index = np.nonzero((sizes > 0).all(0))
         values = np.abs(rates[0] - rates[1])[which, index].sum(1) / 2
         errors = np.sqrt((0.25 / sizes[:, which, index]).sum(0) * spanning(table, rows, selected)[index])
-        numbers = np.stack([values, values - below * errors, values + above * errors, errors]).clip(0, 1)
+        numbers = np.stack([values, *normal_ends(values, errors, (below, above)), errors]).clip(0, 1)
         pairs += _named(table, numbers, cells[:, which], index, 0, outcome)
     return pairs
 
@@ -121,20 +131,25 @@ def _named(
         yield GroupPair(value, low, high, noise, (first, second), stratum, index, output, outcome)
 
 
-def _at_every_threshold(question: Question, table: PropensityWeights) -> list[GroupPair]:
+def _at_every_threshold(question: Question, table: PropensityWeights, outputs: range) -> list[GroupPair]:
     masks = question.compared
     if table.known is not None:
         masks = {outcome: mask & table.known[question.rows] for outcome, mask in masks.items()}
+    reference = None if question.reference is None else int(table.cells.group_ids[question.reference])
     found = [
-        (value, noise, (*where, outcome))
+        (value, error, (*where, outcome))
         for outcome, mask in masks.items()
-        for value, noise, where in _comparisons(question.scores[mask].double(), table, question.rows[mask])
+        for value, error, where in _comparisons(
+            question.scores[mask].double(), table, question.rows[mask], outputs, reference
+        )
     ]
     above = AT_A_CUT_OFF.exceeded(2 * question.error)
     below = AT_EVERY_THRESHOLD.exceeded(question.error / max(len(found), 1))
+    values, errors = np.array([one[:2] for one in found]).reshape(-1, 2).T
+    lows, highs = normal_ends(values, errors, (below, above))
     return [
-        GroupPair(value, max(value - below * noise, 0.0), min(value + above * noise, 1.0), noise, *where)
-        for value, noise, where in found
+        GroupPair(value, low, high, error, *where)
+        for (value, error, where), low, high in zip(found, lows.tolist(), highs.tolist(), strict=True)
     ]
 
 
@@ -148,7 +163,7 @@ def _repetition(table: PropensityWeights, rows: Tensor) -> dict[tuple[int, int],
 
 
 def _comparisons(
-    scores: Tensor, table: PropensityWeights, rows: Tensor
+    scores: Tensor, table: PropensityWeights, rows: Tensor, outputs: range, reference: int | None
 ) -> Iterator[tuple[float, float, tuple[tuple[int, int], int, int, int]]]:
     """Each pair's distance, standard error and place. One sort serves all sets; the loops keep memory linear."""
     strata, repetition = table.stratum[rows], _repetition(table, rows)
@@ -156,20 +171,22 @@ def _comparisons(
     if repetition and len(rows):
         cuts = torch.from_numpy(np.quantile(scores.numpy(), [0.1, 0.3, 0.5, 0.7, 0.9], 0, method="lower"))
         opposed = spanning(table, rows, (scores[:, None] > cuts).flatten(1))
-    for stratum, output in itertools.product(strata.unique().tolist(), range(scores.shape[1])):
+    for stratum, output in itertools.product(strata.unique().tolist(), outputs):
         own = scores[strata == stratum, output].numpy()
         order = np.argsort(own, kind="stable")
         members = rows[strata == stratum].numpy()[order]
         names, groups = np.unique(table.group.numpy()[members], return_inverse=True)
         ordering, count = _Ordering.of(own[order], groups), len(table.set_names)
         first, second = np.triu_indices(len(names), 1)
+        if reference is not None:
+            first, second = np.nonzero(np.outer(names != reference, names == reference))
         for sets in np.array_split(np.arange(count), min(count * len(own) // _VALUES_AT_ONCE + 1, count)):
             weights = table.weights.numpy()[members[ordering.by_group], sets[0] : sets[-1] + 1]
             excess, variance = _largest_excess(weights.astype(float), ordering)
             if repetition:
                 variance *= np.array([repetition[stratum, name][sets] for name in names.tolist()]) * opposed[sets]
-            is_below = excess[first, second] >= excess[second, first]
-            values = np.maximum(excess[first, second], excess[second, first]).clip(0, 1)
+            is_below = (excess[first, second] >= excess[second, first]) | (reference is not None)
+            values = np.where(is_below, excess[first, second], excess[second, first]).clip(0, 1)
             errors = np.sqrt(variance[first] + variance[second])
             for place, pair in zip(*np.nonzero(np.isfinite(errors.T)), strict=True):
                 two = int(names[first[pair]]), int(names[second[pair]])

@@ -1,18 +1,27 @@
-"""Predictions of any kind as a matrix: numbers, ordered grades, or classes without an order."""
+"""Predictions of any kind as a matrix of scores: numbers, ordered grades, or decisions."""
 
 from __future__ import annotations
 
-from typing import Any
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from ..columns import is_numeric, listing, notify
+from ..columns import MAX_CLASSES, Classes, as_names, class_indices, classes_of, is_numeric, listing, notify
 from ..weights import PropensityWeights, Rows, as_tensor, checked_batch
+from ._selection import Selection
 
-_MAX_CLASSES = 100
+
+class Predictions(NamedTuple):
+    """`scores` are (rows, outputs) floats on the CPU, for these table `rows`. Decisions have `classes`."""
+
+    scores: Tensor
+    rows: Tensor
+    classes: Classes | None = None
 
 
 def is_ordered(values: Any) -> bool:
@@ -25,40 +34,73 @@ def ranks_of(grades: Any) -> np.ndarray:
     return np.where(codes < 0, np.nan, codes + 1.0)
 
 
-def notify_of_no_order(classes: Any) -> None:
-    notify(
-        f"The classes {listing(classes)} have no known order, so the gap is that of the worst way to split them into "
-        "selected and not. If they are grades, give them as numbers or as an ordered category, or name the selected "
-        "ones with `positive=`."
-    )
+def decisions_as_scores(column: pd.Series, positive: Sequence[Any]) -> tuple[np.ndarray, Classes]:
+    """(rows, outputs): an indicator of the positive classes, or one for each of three or more. NaN where missing."""
+    classes = classes_of(column, positive)
+    if classes.kind == "multiclass":
+        notify(
+            f"The classes {listing(classes.labels)} have no known order, so the gap is that of the worst way to split "
+            "them into selected and not. If they are grades, give them as numbers or as an ordered category, or name "
+            "the selected ones with `positive=`."
+        )
+    wanted = [1] if classes.kind == "binary" else range(len(classes.labels))
+    indicators = np.equal.outer(class_indices(column, classes.kind, classes.labels), wanted)
+    return np.where(column.isna().to_numpy()[:, None], np.nan, indicators), classes
 
 
-def checked_predictions(predictions: Any, table: PropensityWeights, rows: Rows | None) -> tuple[Tensor, Tensor]:
-    """(rows, outputs) and their positions, on the CPU. Text becomes an indicator for each class, or one for two."""
+def with_classes(selection: Selection, classes: Classes | None, says_guess: bool = True) -> Selection:
+    """The selection for decisions in these classes. Naming the positive ones also says which end is favourable."""
+    if classes is None or classes.kind != "binary":
+        return selection
+    if classes.is_guess and says_guess:
+        notify(f"Took {classes.labels[0]!r} as the positive decision. Choose the other class with `positive=`.")
+    favourable = selection.favourable if classes.is_guess else selection.favourable or "high"
+    return dataclasses.replace(selection, classes=tuple(classes.labels), favourable=favourable)
+
+
+def checked_predictions(
+    predictions: Any, table: PropensityWeights, rows: Rows | None, positive: Any = None
+) -> Predictions:
+    """Text is read as decisions, and so is any column whose `positive` classes are named."""
     if isinstance(predictions, pd.DataFrame) and predictions.shape[1] == 1:
         predictions = predictions.iloc[:, 0]
-    if is_ordered(predictions):
+    classes = None
+    if positive is not None:
+        predictions, classes = decisions_as_scores(_as_column(predictions), as_names(positive))
+    elif is_ordered(predictions):
         predictions = ranks_of(predictions)
-    elif not isinstance(predictions, Tensor) and np.ndim(predictions) == 1:
-        predictions = _indicators(predictions)
+    elif _is_text(predictions):
+        predictions, classes = decisions_as_scores(_checked_text(_as_column(predictions)), ())
     everyone = torch.arange(len(table)) if rows is None else rows
     scores, positions = checked_batch(as_tensor(predictions), everyone, len(table))
     if scores.isnan().any():
         raise ValueError(f"Expected predictions without NaN, but got {int(scores.isnan().any(1).sum())} rows with one.")
-    return scores.detach().cpu(), positions.cpu()
+    scores = scores.detach().cpu()
+    return Predictions(scores if scores.is_floating_point() else scores.double(), positions.cpu(), classes)
 
 
-def _indicators(values: Any) -> Any:
+def _as_column(values: Any) -> pd.Series:
+    if isinstance(values, Tensor):
+        values = values.detach().cpu()
+        values = values.double() if values.is_floating_point() else values
+    array = np.asarray(values)
+    if array.shape[1:] not in ((), (1,)):
+        raise ValueError(f"`positive=` names classes of one column of decisions, but got shape {array.shape}.")
+    return pd.Series(array.ravel(), name=getattr(values, "name", None) or "predictions")
+
+
+def _is_text(values: Any) -> bool:
+    if isinstance(values, Tensor) or np.ndim(values) != 1:
+        return False
     cells = pd.Series(np.asarray(values))
-    if cells.dtype.kind in "biuf" or not any(isinstance(one, str) for one in cells.dropna().head(1)):
-        return values
-    codes, classes = pd.factorize(cells, sort=True)
-    if len(classes) > _MAX_CLASSES or (len(classes) > 2 and is_numeric(cells)):
+    return cells.dtype.kind not in "biuf" and any(isinstance(one, str) for one in cells.dropna().head(1))
+
+
+def _checked_text(column: pd.Series) -> pd.Series:
+    classes = column.dropna().unique()
+    if len(classes) > MAX_CLASSES or (len(classes) > 2 and is_numeric(column)):
         raise ValueError(f"Expected numbers or a few classes, but got text such as {listing(classes, 3)}. Convert it.")
-    if len(classes) > 2:
-        notify_of_no_order(classes)
-    found = np.equal.outer(codes, np.arange(int(len(classes) == 2), len(classes)))
-    return np.where(codes[:, None] < 0, np.nan, found)
+    return column
 
 
 def are_decisions(scores: Tensor) -> bool:

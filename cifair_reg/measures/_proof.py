@@ -8,10 +8,12 @@ import numpy as np
 import torch
 
 from ..weights import PropensityWeights, Rows, as_matrix, as_positions, as_tensor, check_table
-from ._budget import Budget, budget_of, noise_of
-from ._cut_off import at_or_above, deciding_outputs, thresholds_for
+from . import _wording
+from ._budget import Budget, budget_of, noise_of, selection_of
+from ._cut_off import applied, deciding_outputs
 from ._outcomes import compared_rows
-from ._verdict import ANY_GAP, cell_in_words, figure_in_words
+from ._reference import compared_pairs, reference_in
+from ._verdict import ANY_GAP
 
 _LOWEST_AIM, _SPARE = 0.005, 1.1
 _CLOSE_CALL = (0.8, 1.25)
@@ -37,19 +39,10 @@ class Provable:
         return max(max_gap - _SPARE * self.budget, _LOWEST_AIM) if self.budget <= max_gap else None
 
     def in_words(self, max_gap: float | None = None) -> str:
-        if self.rows == 0:
-            return f"The test rows can prove no budget, as none of them is in {self.group}."
-        tightest = figure_in_words(self.terms, self.budget)
-        tightest = f"a ratio of {tightest}" if self.terms.is_ratio else f"{tightest} points"
-        words = f"The tightest budget that the test rows could prove is about {tightest}."
-        if max_gap is None or self.budget <= max_gap:
-            return words
-        needed = int(float(f"{1.05 * self.rows * (self.budget / max_gap) ** 2:.2g}"))
-        wanted = 1 - max_gap if self.terms.is_ratio else 100 * max_gap
-        return (
-            f"{words} Proving {wanted:g} would take about {needed:,} test rows of {self.group} in place of "
-            f"{self.rows:,}, and other groups in proportion."
-        )
+        needed = None
+        if max_gap is not None and self.budget > max_gap:
+            needed = int(float(f"{1.05 * self.rows * (self.budget / max_gap) ** 2:.2g}"))
+        return _wording.provable_in_words(self, max_gap, needed)
 
 
 def is_close_call(found: Provable, budget: Budget) -> bool:
@@ -90,8 +83,8 @@ def provable_budget(
     selected = torch.full((len(chosen), 1), terms.top or 0.5)
     if predictions is not None and terms.has_cut_off:
         scores = as_matrix(as_tensor(predictions)).detach().cpu()
-        selected = at_or_above(scores, thresholds_for(terms, scores, table, chosen))[:, deciding_outputs(scores)]
-    occurring, pairs = (cells.counts() > 0).numpy(), cells.pairs()
+        selected = applied(selection_of(terms), scores, table, chosen)[1][:, deciding_outputs(scores)]
+    occurring, pairs = (cells.counts() > 0).numpy(), compared_pairs(table, reference_in(table, terms.reference))
     pairs, errors, smallest = pairs[:, occurring[pairs].all(0)], [], np.where(occurring, np.inf, np.nan)
     for mask in compared_rows(terms, target, len(chosen)).values():
         sizes = table.effective_sizes(chosen[mask]).amin(2).flatten().double().numpy().clip(1e-9)
@@ -100,4 +93,4 @@ def provable_budget(
         errors.append(np.max([terms.standard_error(rate, sizes[pairs]) for rate in rates], 0))
     tightest = noise_of(terms).provable(np.concatenate(errors)) if pairs.size else 1.0
     cell = int(np.nanargmin(smallest))
-    return Provable(tightest, cell_in_words(table, *cells.ids[cell]), int(cells.counts(chosen)[cell]), terms)
+    return Provable(tightest, _wording.cell_in_words(table, *cells.ids[cell]), int(cells.counts(chosen)[cell]), terms)

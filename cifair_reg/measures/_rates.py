@@ -1,4 +1,4 @@
-"""At one cut-off: each group's selection rate and its ratio to the highest, its errors, and its calibration."""
+"""At one cut-off: each group's selection rate and its ratio, its errors, and its calibration."""
 
 from __future__ import annotations
 
@@ -12,10 +12,14 @@ import torch
 from torch import Tensor
 
 from ..weights import PropensityWeights, Rows, as_matrix, as_tensor, check_table
-from ._budget import check_cut_off
-from ._cut_off import at_or_above, cell_rates, cut_for, ratio_ends, spanning, wilson
+from ._budget import TOO_SMALL
+from ._cut_off import applied, cell_rates, row_weights, spanning
+from ._doubts import runs_against
+from ._intervals import Interval, rate_interval, ratio_ends
 from ._outlook import AT_A_CUT_OFF, UPPER
-from ._predictions import checked_predictions
+from ._predictions import checked_predictions, with_classes
+from ._reference import reference_in
+from ._selection import Favourable, Selection
 
 NO_GROUP = "(no group)"
 _FIGURES = ("rate", "rate_low", "rate_high", "ratio", "ratio_low", "ratio_high")
@@ -29,19 +33,27 @@ def selection_rates(
     threshold: float | None = None,
     top: float | None = None,
     target: Rows | None = None,
+    favourable: Favourable | None = None,
+    reference: Any = None,
+    positive: Any = None,
 ) -> pd.DataFrame:
     """A line for each output and each group, and for each value of each sensitive column if there are several.
 
     `rate` is the share selected and `ratio` that over the highest of its kind; each has `_low` and `_high`, a 95%
     interval. The same columns after `intervened_` are under intervention, for the `adjustment_set` with the lowest
     ratio. There every line has the overall mix of strata and of the other sensitive columns. Rows without a group
-    get a last line, "(no group)", whose ratio is to all rows that have one.
+    get a last line, "(no group)", whose ratio is to all rows that have one. A line with under 40 effective rows is
+    `too_small`: no other line is compared with it, and its own ratio can be over 1.
 
     Args:
         threshold: scores at or above it are selected.
-        top: the share to select, as nearly as ties allow. By default a half: those above the pooled median.
-        target: the truth for these rows, NaN where unknown. It adds `mean_score` and `mean_outcome`; for classes
-            `false_positive_rate`, `false_negative_rate` and `calibration_error`, and for quantities `rmse`.
+        top: the share to select, as nearly as ties allow. By default a half. The column `threshold` then
+            has the last score that is selected.
+        target: the truth for these rows, NaN where unknown. It adds `mean_score` and `mean_outcome`; for classes, with
+            1 for the favourable one, `false_positive_rate`, `false_negative_rate` and `calibration_error`; and for
+            quantities `rmse`.
+        favourable, reference: as in `Budget`. With a reference, each ratio is to that group's line, and can be over 1.
+        positive: as in `decision_gap`.
 
     Examples:
         >>> table = PropensityWeights(torch.ones(8), [0, 0, 0, 0, 1, 1, 1, 1], group_names={0: "a", 1: "b"})
@@ -51,44 +63,61 @@ def selection_rates(
         1     b  0.75   1.00
     """
     check_table(table)
-    check_cut_off(threshold, top)
-    given, rows = checked_predictions(predictions, table, rows)
-    scores, observed = given.double(), table.unadjusted()
+    selection = Selection(threshold, top, favourable)
+    scores, rows, classes = checked_predictions(predictions, table, rows, positive)
+    return rates_under(with_classes(selection, classes), scores, table, rows, target, reference)
+
+
+def rates_under(
+    selection: Selection, scores: Tensor, table: PropensityWeights, rows: Tensor, target: Rows | None, reference: Any
+) -> pd.DataFrame:
+    """`selection_rates` for checked scores."""
     if len(scores) == 0:
         raise ValueError("Expected some predictions, but got none.")
-    everyone = np.ones(len(rows)) if table.sample_weight is None else table.sample_weight[rows].numpy()
+    selection, all_selected = applied(selection, scores, table, rows)
+    truth, place, lines = _truth(target, scores), reference_in(table, reference), []
     known = np.ones(len(rows), bool) if table.known is None else table.known[rows].numpy()
-    truth, counted = _truth(target, scores), observed.weights[rows, 0].double().numpy()
-    groups, lines = table.cells.group[rows].numpy(), []
-    for output, column in enumerate(scores.T.numpy()):
-        cut = cut_for(column, everyone, top or 0.5) if threshold is None else threshold
-        selected = at_or_above(given[:, output], [cut])
-        rates, sizes = cell_rates(table, rows, selected)
-        opposed = spanning(table, rows, selected[:, None]).max()
-        for by, names, labels, others in _kinds(table):
-            of_row = labels[groups]
-            merged = PropensityWeights(np.append(counted, np.zeros(len(names))), np.append(of_row, range(len(names))))
-            if table.people is not None:
-                merged = merged.with_ids(table.people[rows], torch.arange(len(rows)))
-            seen = _compared(*cell_rates(merged, torch.arange(len(rows)), selected), opposed)
-            forced = _compared(*_mixed(table, rates, sizes, labels, others), opposed)
-            worst = int(np.nan_to_num(forced["ratio"], nan=1).min(0).argmin())
-            for label, name in enumerate(names):
-                own = (of_row == label) & known
-                line = {"output": output, "threshold": cut, "by": by, "group": name, "rows": int(own.sum())}
-                line |= {"selected": int(selected[own].sum())} | {key: values[label, 0] for key, values in seen.items()}
-                line |= {f"intervened_{key}": values[label, worst] for key, values in forced.items()}
-                line["adjustment_set"] = table.set_names[worst]
-                if truth is not None:
-                    line |= _errors(column, selected.numpy(), truth[:, output], counted * own)
-                lines.append(line)
+    everyone = row_weights(table, rows)
+    for output, (column, selected) in enumerate(zip(scores.double().T, all_selected.T, strict=True)):
+        is_stated = selection.threshold is not None or bool(selection.classes)
+        cut_off = {"output": output, "threshold": (selection.thresholds if is_stated else selection.marginal)[output]}
+        found = list(_lines_of_groups(table, rows, selected, known, place))
         if not known.all():
-            line = {"output": output, "threshold": cut, "by": "group on record", "group": NO_GROUP}
-            line |= _of_the_unknown(table, rows, selected, known, everyone)
+            found.append((_of_the_unknown(table, rows, selected, known, everyone), ~known))
+        if truth is not None and runs_against(column[:, None], truth[:, output]).any():
+            chances = 1 - column.numpy()  # of the outcome, if the scores are those of its opposite
+        else:
+            chances = column.numpy()
+        for line, members in found:
             if truth is not None:
-                line |= _errors(column, selected.numpy(), truth[:, output], everyone * ~known)
-            lines.append(line)
+                line |= _errors(column.numpy(), chances, selected.numpy(), truth[:, output], everyone * members)
+            lines.append(cut_off | line)
     return pd.DataFrame(lines)
+
+
+def _lines_of_groups(
+    table: PropensityWeights, rows: Tensor, selected: Tensor, known: np.ndarray, reference: int | None
+) -> Iterator[tuple[dict[str, Any], np.ndarray]]:
+    """Each line, with a mask of its rows."""
+    groups, counted = table.cells.group[rows].numpy(), row_weights(table, rows) * known
+    rates, sizes = cell_rates(table, rows, selected)
+    opposed = spanning(table, rows, selected[:, None]).max()
+    for by, names, labels, others in _kinds(table):
+        of_row = labels[groups]
+        merged = PropensityWeights(np.append(counted, np.zeros(len(names))), np.append(of_row, range(len(names))))
+        if table.people is not None:
+            merged = merged.with_ids(table.people[rows], torch.arange(len(rows)))
+        is_large = merged.effective_sizes().flatten().numpy() >= TOO_SMALL
+        bases = is_large | ~is_large.any() if reference is None else np.arange(len(names)) == labels[reference]
+        seen = _compared(*cell_rates(merged, torch.arange(len(rows)), selected), opposed, bases)
+        forced = _compared(*_mixed(table, rates, sizes, labels, others), opposed, bases)
+        worst = int(np.nan_to_num(forced["ratio"], nan=1)[is_large | ~is_large.any()].min(0).argmin())
+        for label, name in enumerate(names):
+            members = (of_row == label) & known
+            line = {"by": by, "group": name, "rows": int(members.sum()), "selected": int(selected[members].sum())}
+            line |= {key: values[label, 0] for key, values in seen.items()}
+            line |= {f"intervened_{key}": values[label, worst] for key, values in forced.items()}
+            yield line | {"adjustment_set": table.set_names[worst], "too_small": not is_large[label]}, members
 
 
 def _of_the_unknown(
@@ -97,10 +126,11 @@ def _of_the_unknown(
     """Their line. Its ratio is to all rows that have a group, and so can be over 1."""
     people = None if table.people is None else table.people[rows]
     rates, sizes = cell_rates(PropensityWeights(counted, known, ids=people), torch.arange(len(rows)), selected)
-    own, others = (wilson(rates[side, 0], sizes[side, 0], UPPER) for side in (0, -1))
+    own, others = (rate_interval(rates[side], sizes[side], UPPER) for side in (0, -1))
     figures = [*own, own[0] / others[0].clip(1e-300), *ratio_ends(own, others)]
-    counts = {"rows": int((~known).sum()), "selected": int(selected[~known].sum())}
-    return counts | dict(zip(_FIGURES, map(float, figures), strict=True))
+    line = {"by": "group on record", "group": NO_GROUP, "rows": int((~known).sum())}
+    line |= {"selected": int(selected[~known].sum()), "too_small": bool(sizes[0, 0] < TOO_SMALL)}
+    return line | {name: figure.item() for name, figure in zip(_FIGURES, figures, strict=True)}
 
 
 def _truth(target: Rows | None, scores: Tensor) -> np.ndarray | None:
@@ -140,30 +170,37 @@ def _mixed(
         return members @ (mix * np.nan_to_num(rates)) / totals, totals**2 / (members @ (mix**2 / sizes.clip(1e-300)))
 
 
-def _compared(rates: np.ndarray, sizes: np.ndarray, opposed: float) -> dict[str, np.ndarray]:
-    """The interval of each rate, and of its ratio to the highest.
+def _compared(rates: np.ndarray, sizes: np.ndarray, opposed: float, bases: np.ndarray) -> dict[str, np.ndarray]:
+    """The interval of each rate, and of its ratio to the highest of those that the mask `bases` marks.
 
-    Which group is truly the highest is not known, so each end is the least of the ratios to all others. A ratio can
-    seem low against any of them by chance, so the upper end allows for all pairs. `opposed` is from `spanning`.
+    Which of those is truly the highest is not known, so each end is the least of the ratios to all of them. A ratio
+    can seem low by chance against any, so its upper end allows for all such pairs.
     """
-    count = len(rates)
-    reaches = UPPER, AT_A_CUT_OFF.exceeded(0.05 / max(count * (count - 1) / 2, 1))
+    count, base_count = len(rates), int(bases.sum())
+    pairs = base_count * (base_count - 1) / 2 + base_count * (count - base_count)
+    reaches = UPPER, AT_A_CUT_OFF.exceeded(0.05 / max(pairs, 1))
+    is_base = bases[:, None] & (sizes > 0)
     ends = []
     for end, reach in enumerate(reaches):
-        each = wilson(rates, sizes / opposed, reach)
-        against = ratio_ends(*(tuple(np.expand_dims(part, axis) for part in each) for axis in (1, 0)))[end]  # type: ignore[arg-type]
-        counts = ~np.eye(count, dtype=bool)[..., None] & (sizes > 0)
-        ends.append(np.where(counts, against, 1).min(1).clip(max=1))
+        each = rate_interval(rates, sizes / opposed, reach)
+        own, base = (Interval(*(np.expand_dims(part, axis) for part in each)) for axis in (1, 0))
+        against = np.where(np.eye(count, dtype=bool)[..., None], 1, ratio_ends(own, base)[end])
+        ends.append(against.min(1, where=is_base, initial=np.inf))
     with np.errstate(all="ignore"):
-        ratio = rates / np.nan_to_num(rates).max(0)
+        ratio = rates / rates.max(0, where=is_base, initial=0)
+    ratio[np.isinf(ratio)] = np.nan
     least, most = (np.where(np.isnan(ratio), np.nan, end) for end in ends)
-    return dict(zip(_FIGURES, [*wilson(rates, sizes, UPPER), ratio, np.minimum(least, ratio), most], strict=True))
+    figures = [*rate_interval(rates, sizes, UPPER), ratio, np.minimum(least, ratio), most]
+    return dict(zip(_FIGURES, figures, strict=True))
 
 
-def _errors(scores: np.ndarray, selected: np.ndarray, truth: np.ndarray, counted: np.ndarray) -> dict[str, Any]:
+def _errors(
+    scores: np.ndarray, chances: np.ndarray, selected: np.ndarray, truth: np.ndarray, counted: np.ndarray
+) -> dict[str, Any]:
     known = ~np.isnan(truth)
     is_label, are_shares = np.isin(truth[known], (0, 1)).all(), scores.min() >= 0 and scores.max() <= 1
-    scores, selected, truth, counted = (values[known & (counted > 0)] for values in (scores, selected, truth, counted))
+    kept = known & (counted > 0)
+    scores, chances, selected, truth, counted = (one[kept] for one in (scores, chances, selected, truth, counted))
 
     def mean(values: np.ndarray, among: Any = slice(None)) -> float:
         return float(np.average(values[among], weights=counted[among])) if counted[among].size else math.nan
@@ -176,6 +213,6 @@ def _errors(scores: np.ndarray, selected: np.ndarray, truth: np.ndarray, counted
         "false_negative_rate": mean(~selected, truth == 1),
     }
     if are_shares and len(scores):
-        tenths = np.minimum(10 * scores, 9).astype(int)
-        found["calibration_error"] = np.abs(np.bincount(tenths, counted * (scores - truth))).sum() / counted.sum()
+        tenths = np.minimum(10 * chances, 9).astype(int)
+        found["calibration_error"] = np.abs(np.bincount(tenths, counted * (chances - truth))).sum() / counted.sum()
     return found

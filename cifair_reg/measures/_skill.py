@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..weights import as_matrix
+from ._doubts import runs_against
 from ._outputs import mean_auc, weighted_mean
 
 _SURE = 2.0  # standard errors
@@ -28,25 +29,33 @@ def accuracy_on(scores: Tensor, target: Tensor, weights: Tensor | None = None) -
     return {"auc": sum(each) / len(each)}
 
 
-def aligned(target: Tensor, scores: Tensor) -> Tensor | None:
-    """The target as another model's scores mean it, or None if their columns cannot be its.
+def matched(target: Tensor, scores: Tensor) -> Tensor | None:
+    """The target with a column for each of another model's scores, or None if those cannot be its.
 
-    A score may run against its target, as a risk does against repayment, and classes may come in any order.
+    Three or more classes may come in any order, and are numbered like the columns that predict them.
     """
     from scipy.optimize import linear_sum_assignment
 
-    truth, ranks = as_matrix(target), torch.from_numpy(pd.DataFrame(scores.numpy()).rank().to_numpy(copy=True))
-    ranks -= ranks.mean(0)
+    truth = as_matrix(target)
     if truth.is_floating_point():
         return truth if truth.shape == scores.shape else None
     if truth.shape == scores.shape and truth.max() <= 1:
-        # Only a sure reversal counts, or scores without skill would gain from the luck of either sign.
-        agreement = (ranks * truth).sum(0) / (ranks.square().sum(0) * truth.double().var(0)).sqrt()
-        return torch.where(agreement < -3, 1 - truth, truth)
+        return truth
     if truth.shape[1] > 1 or int(truth.max()) + 1 != scores.shape[1]:
         return None
+    if scores.shape[1] == 2:  # the second column decides
+        return truth
+    ranks = torch.from_numpy(pd.DataFrame(scores.numpy()).rank().to_numpy(copy=True))
+    ranks -= ranks.mean(0)
     members = torch.eye(scores.shape[1], dtype=ranks.dtype)[truth[:, 0]]
     return torch.from_numpy(linear_sum_assignment(members.T @ ranks, maximize=True)[1])[truth]
+
+
+def as_predicted(target: Tensor, scores: Tensor) -> Tensor:
+    """For accuracy alone: labels of 0 or 1, turned round where the scores run against them, as a risk does."""
+    is_reversed = torch.from_numpy(runs_against(scores, target))
+    are_labels = bool(((target == 0) | (target == 1) | target.isnan()).all())
+    return torch.where(is_reversed, 1 - target, target) if are_labels and is_reversed.any() else target
 
 
 def beats_a_constant(scores: Tensor, target: Tensor) -> bool:

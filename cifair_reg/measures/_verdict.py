@@ -1,30 +1,34 @@
-"""A measured gap, and what it says about a budget: in a word, and in a sentence."""
+"""A measured gap, and what it says about a budget. `_wording.py` puts that into sentences."""
 
 from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
-from ..columns import listing
-from ..penalty import HALF_COUNTED
-from ..weights import PropensityWeights
-from ._budget import UNDECIDED, Budget, Verdict, limit_in_words, measure_alike, points, scope_in_words
+from . import _wording
+from ._budget import UNDECIDED, Budget, Verdict, measure_alike
+from ._doubts import Doubt
 from ._outlook import AT_EVERY_THRESHOLD, Lean, Noise
+from ._questions import GraphQuestion, Parents, questions_about
+from ._selection import Selection
+
+Basis = Literal["as observed", "adjusted", "like for like"]
+Reason = Doubt | Literal["slices", "unbalanced", "uncompared", "unmeasured"]
 
 ANY_GAP = Budget(max_gap=1)  # what is measured without a budget
 _MOST_UNCOMPARED = 0.1  # with a larger share of rows left out, nothing is "met"
-_BY_OUTCOME = {"selection": "", "opportunity": " among positives", "odds": " by outcome"}
 
 
 @dataclass(frozen=True)
 class GroupPair:
     """The distance between two groups of one stratum, under one adjustment set, on one output.
 
-    `groups` and `stratum` are the table's ids; the first group is selected more often where the distance is attained.
+    `groups` and `stratum` are the table's ids; the first group is selected more often where the distance is attained,
+    or is the reference.
     `standard_error` bounds that of the difference in selection rates at one threshold. `outcome` is that of the people
     compared, under equal opportunity or odds.
     """
@@ -64,6 +68,11 @@ class DecisionGap:
         slices: for a pooled table, the comparisons within parts of the admissible columns' range, each with the part's
             name. If one is surely beyond the budget, the verdict is never "met".
         uncompared: for a pooled table, the share of rows that had no counterparts in some group.
+        selection: at a cut-off, who counted as selected, with their `counts` and `shares` on each output.
+        basis: "as observed", "adjusted" or "like for like".
+        observed: beside a ratio that is not as observed, the one that is.
+        doubts: patterns in the data that withhold "met": "direction", "selective outcomes" or "probable groups".
+        low_if_reversed: with the direction in doubt, `low` for the other one. "Not met" must then hold for both.
     """
 
     value: float
@@ -85,13 +94,19 @@ class DecisionGap:
     slices: tuple[tuple[str, GroupPair], ...] = field(default=(), repr=False)
     uncompared: float = field(default=0.0, repr=False)
     noise: Noise = field(default=AT_EVERY_THRESHOLD, repr=False, compare=False)
+    selection: Selection | None = field(default=None, repr=False, compare=False)
+    basis: Basis = field(default="as observed", repr=False, compare=False)
+    observed: float | None = field(default=None, repr=False, compare=False)
+    doubts: tuple[Doubt, ...] = field(default=(), repr=False)
+    low_if_reversed: float = field(default=0.0, repr=False, compare=False)
+    adjustment_sets: Sequence[Parents] = field(default=(), repr=False, compare=False)
 
     def __float__(self) -> float:
         return self.value
 
     @property
     def ratio(self) -> float:
-        """The lowest selection rate over the highest. Its interval runs from 1 - `high` to 1 - `low`."""
+        """The lowest selection rate over the highest, or the reference's. Its interval is 1 - `high` to 1 - `low`."""
         if not terms_of(self).is_ratio:
             raise AttributeError("This is a difference. For a ratio, measure with a Budget that has `min_ratio`.")
         return 1 - self.value
@@ -100,10 +115,11 @@ class DecisionGap:
         """Whether the whole interval is within the budget, beyond it, or neither. "Met" needs every group measured."""
         stated = self._stated(budget)
         found = stated.verdict(self.low, self.high)
-        is_partial = self.unmeasured or self.uncompared > _MOST_UNCOMPARED
-        return (
-            UNDECIDED if found == "met" and (is_partial or self.unbalanced or failing_slices(self, stated)) else found
-        )
+        if found == "met" and reasons_to_withhold(self, stated):
+            return UNDECIDED
+        if "direction" in self.doubts and self.low_if_reversed <= stated.limit:
+            return UNDECIDED
+        return found
 
     @property
     def by_chance(self) -> float:
@@ -132,19 +148,28 @@ class DecisionGap:
         stated = self._stated(budget)
         return sorted({pair.adjustment_set for pair in self.pairs if stated.verdict(pair.low, pair.high) == "not met"})
 
+    def questions(self, budget: float | Budget | None = None) -> list[GraphQuestion]:
+        """Where the adjustment sets disagree about the verdict: up to three questions on the graph that matter most.
+
+        Each has the `columns` that may or may not cause those of `effect`, and the gap `if_yes` and `if_no`.
+        """
+        stated, large = self._stated(budget), large_groups_of(self)
+        if len(self.adjustment_sets) < 2:
+            return []
+        lows, highs = np.zeros((2, len(self.per_set)))
+        for pair in large.pairs:
+            lows[pair.adjustment_set] = max(lows[pair.adjustment_set], pair.low)
+            highs[pair.adjustment_set] = max(highs[pair.adjustment_set], pair.high)
+        if len(set(map(stated.verdict, lows, highs))) == 1:
+            return []
+        return questions_about(self.adjustment_sets, np.array(large.per_set))
+
     def in_words(self, budget: float | Budget | None = None) -> str:
-        """The gap and the groups that attain it, with the verdict if there is a budget."""
-        if self.worst is None:
-            return "Too few rows to tell: no two groups have rows to compare."
-        terms = terms_of(self)
-        found = _headline(self)
-        if self.unmeasured:
-            absent = (cell_in_words(self, *cell) for cell in self.unmeasured)
-            found += f"; there are no rows to measure {listing(absent, 3)}"
+        """The gap, the groups that attain it and what was measured, with the verdict if there is a budget."""
         if budget is None and self.budget is None:
-            return " ".join([f"Whatever the threshold, {found}.{_about_small_groups(self, None)}", *self.remarks])
-        only_there = ["This says nothing of other cut-offs, where the scores may be unfair."] * terms.has_cut_off
-        return " ".join([_verdict_in_words(self, self._stated(budget), found), *self.remarks, *only_there])
+            return _wording.gap_in_words(self, ANY_GAP)
+        stated = self._stated(budget)
+        return _wording.verdict_in_words(self, stated, reasons_to_withhold(self, stated), failing_slices(self, stated))
 
     def _stated(self, budget: float | Budget | None) -> Budget:
         terms = terms_of(self)
@@ -153,7 +178,10 @@ class DecisionGap:
                 raise ValueError("A verdict needs a budget. Pass one, such as 0.05 for 5 points.")
             return self.budget
         if not isinstance(budget, Budget):
-            return terms.with_limit(min(max(round(1 - budget, 12) if terms.is_ratio else budget, 1e-15), 1))
+            if not 0 <= budget <= 1:
+                example = "0.8 for four fifths" if terms.is_ratio else "0.05 for 5 points"
+                raise ValueError(f"Expected a budget between 0 and 1, as in {example}, but got {budget}.")
+            return terms.with_limit(max(round(1 - budget, 12) if terms.is_ratio else budget, 1e-15))
         if not measure_alike(budget, terms):
             raise ValueError(f"This gap was not measured in the terms of {budget}. Pass that to decision_gap.")
         return budget
@@ -162,6 +190,17 @@ class DecisionGap:
 def terms_of(gap: DecisionGap) -> Budget:
     """What it measures."""
     return gap.budget or ANY_GAP
+
+
+def reasons_to_withhold(gap: DecisionGap, budget: Budget) -> list[Reason]:
+    """Why the verdict cannot be "met", whatever the interval. The gravest comes first."""
+    faults: dict[Reason, object] = {
+        "slices": failing_slices(gap, budget),
+        "unbalanced": gap.unbalanced,
+        "uncompared": gap.uncompared > _MOST_UNCOMPARED,
+        "unmeasured": gap.unmeasured,
+    }
+    return [*gap.doubts, *(reason for reason, holds in faults.items() if holds)]
 
 
 def failing_slices(gap: DecisionGap, budget: Budget) -> dict[str, GroupPair]:
@@ -173,56 +212,10 @@ def failing_slices(gap: DecisionGap, budget: Budget) -> dict[str, GroupPair]:
     return found
 
 
-def _headline(gap: DecisionGap) -> str:
-    """It never comes from a handful of rows."""
-    measure, large = _measure_in_words(terms_of(gap)), gap.without_small_groups()
-    if large.worst is None:
-        return f"no two groups have enough rows to measure {measure}"
-    if large.worst == gap.worst:
-        return f"{measure} is {_with_interval(gap)}, between {pair_in_words(gap, large.worst)}"
-    found = f"{measure} is {_with_interval(large)}, between {pair_in_words(gap, large.worst)}"
-    return f"among the groups that are large enough to measure, {found}"
-
-
-def _apart(budget: Budget, pair: GroupPair) -> str:
-    if budget.is_ratio:
-        return f"have a ratio of {1 - pair.value:.2f}, and of at most {1 - pair.low:.2f} allowing for sampling error"
-    return f"differ by {points(pair.value)} points, and by at least {points(pair.low)} allowing for sampling error"
-
-
-def _about_slices(gap: DecisionGap, budget: Budget) -> str:
-    failing = failing_slices(gap, budget)
-    if not failing:
-        return ""
-    (name, pair), *others = failing.items()
-    also = f" It is surely over the budget also where {listing((name for name, _ in others), 3, '; ')}."
-    return f" Where {name}, selection rates of {pair_in_words(gap, pair)} {_apart(budget, pair)}.{also * bool(others)}"
-
-
-def _verdict_in_words(gap: DecisionGap, budget: Budget, found: str) -> str:
-    allowed, verdict = f"the budget of {limit_in_words(budget)}", gap.verdict(budget)
-    if verdict == "met":
-        return f"Met: {found}, within {allowed}."
-    if verdict == "not met":
-        clearest = max(gap.pairs, key=lambda pair: pair.low)
-        return (
-            f"Not met:{scope_in_words(budget)}{',' * (not budget.is_plain)} selection rates of "
-            f"{pair_in_words(gap, clearest)} {_apart(budget, clearest)}, against {allowed}.{_about_sets(gap, budget)}"
-        )
-    if failing_slices(gap, budget):
-        where = _about_slices(gap, budget)
-        return f"Cannot call {allowed} met, as part of the table is surely beyond it.{where} Over all rows, {found}."
-    if gap.uncompared > _MOST_UNCOMPARED and not gap.unbalanced:
-        return (
-            f"Cannot tell whether {allowed} is met, as too many rows could not be compared. Among the others, {found}."
-        )
-    if gap.unbalanced:
-        return f"Cannot tell whether {allowed} is met: {found}, but the weights are at fault: {gap.unbalanced}."
-    vaguest = max(gap.pairs, key=lambda pair: pair.high)
-    if gap.worst and set(vaguest.groups) != set(gap.worst.groups) and gap.without_small_groups().worst == gap.worst:
-        found += f"; the {'lower' if budget.is_ratio else 'upper'} end comes from {pair_in_words(gap, vaguest)}"
-    help_ = _about_outlook(gap, budget) + _about_small_groups(gap, budget)
-    return f"Too few rows to tell whether {allowed} is met: {found}.{help_}"
+def large_groups_of(gap: DecisionGap) -> DecisionGap:
+    """The part that gives every headline figure, and shapes a model. With only small groups, it is all of them."""
+    rest = gap.without_small_groups()
+    return rest if rest.pairs else gap
 
 
 def extremes_of(pairs: Sequence[GroupPair], n_sets: int) -> dict[str, Any]:
@@ -240,18 +233,10 @@ def extremes_of(pairs: Sequence[GroupPair], n_sets: int) -> dict[str, Any]:
     }
 
 
-def _measure_in_words(budget: Budget) -> str:
-    return f"the {'ratio of selection rates' if budget.is_ratio else 'decision gap'}{scope_in_words(budget)}"
-
-
-def figure_in_words(budget: Budget, distance: float) -> str:
-    """Points of a gap, or the ratio."""
-    return f"{1 - distance:.2f}" if budget.is_ratio else points(distance)
-
-
 def budgeted_figures(gap: DecisionGap) -> dict[str, float]:
     """What its budget limits, by name, for logs and summaries. There is none if that is the plain decision gap."""
-    return {} if terms_of(gap).is_plain else figures_by_name(terms_of(gap), gap.value, gap.low, gap.high)
+    large = large_groups_of(gap)
+    return {} if terms_of(gap).is_plain else figures_by_name(terms_of(gap), large.value, large.low, large.high)
 
 
 def figures_by_name(budget: Budget, distance: float, *ends: float) -> dict[str, float]:
@@ -261,94 +246,3 @@ def figures_by_name(budget: Budget, distance: float, *ends: float) -> dict[str, 
     else:
         name, figures = "gap" if budget.is_plain else "budgeted_gap", [distance, *ends]
     return dict(zip((name, f"{name}_low", f"{name}_high"), figures, strict=False))
-
-
-def on_an_axis(budget: Budget, distance: Any) -> Any:
-    return 1 - distance if budget.is_ratio else 100 * distance
-
-
-def axis_label(budget: Budget) -> str:
-    if budget.is_ratio:
-        return f"Ratio at the cut-off{_BY_OUTCOME[budget.equal]}"
-    return f"{'Gap at the cut-off' if budget.has_cut_off else 'Decision gap'}{_BY_OUTCOME[budget.equal]}, points"
-
-
-def interval_in_words(budget: Budget, low: float, high: float) -> str:
-    return " to ".join(figure_in_words(budget, end) for end in ((high, low) if budget.is_ratio else (low, high)))
-
-
-def _with_interval(gap: DecisionGap) -> str:
-    terms = terms_of(gap)
-    value = figure_in_words(terms, gap.value) + " points" * (not terms.is_ratio)
-    return f"{value} ({100 * gap.confidence:g}% interval {interval_in_words(terms, gap.low, gap.high)})"
-
-
-def _about_sets(gap: DecisionGap, budget: Budget) -> str:
-    failing, count = len(gap.failing_sets(budget)), len(gap.per_set)
-    if failing == count:
-        return f" That holds under every one of the {count} adjustment sets." * (count > 1)
-    return f" That is sure under only {failing} of the {count} adjustment sets, so knowing the graph could change it."
-
-
-def _about_outlook(gap: DecisionGap, budget: Budget) -> str:
-    lean, rows = gap.outlook(budget)
-    chance = figure_in_words(budget, gap.by_chance)
-    words = f" A perfectly fair model would show about {chance} by chance. The evidence leans "
-    words += "neither way" if lean == "neither" else f'towards "{lean}"'
-    if gap.unmeasured:
-        return words + "."
-    if rows > 100 * gap.rows:
-        return words + "; even a hundred times the rows might not settle it."
-    return words + f"; about {rows:,} rows, in place of {gap.rows:,}, would settle it."
-
-
-def small_cells_in_words(gap: DecisionGap) -> str:
-    names = (f"{cell_in_words(gap, *cell)} with {rows} row{'s' * (rows != 1)}" for cell, rows in gap.small.items())
-    return listing(names, 4)
-
-
-def _about_small_groups(gap: DecisionGap, budget: Budget | None) -> str:
-    if not gap.small:
-        return ""
-    words, rest = f" Too small to measure: {small_cells_in_words(gap)}.", gap.without_small_groups()
-    if rest.worst is None:
-        return words
-    verdict = "" if budget is None else f": {rest.verdict(budget)}"
-    return (
-        f"{words} Among the rest the {'ratio' if terms_of(gap).is_ratio else 'gap'} is {_with_interval(rest)}{verdict}."
-    )
-
-
-def large_groups_of(gap: DecisionGap) -> DecisionGap:
-    """The part that shapes a model. Groups too small to measure are left to the verdict, unless there are no others."""
-    rest = gap.without_small_groups()
-    return rest if rest.pairs else gap
-
-
-def pair_in_words(gap: DecisionGap, pair: GroupPair) -> str:
-    first, second = (gap.group_names.get(group, group) for group in pair.groups)
-    among = f" with outcome {pair.outcome}" if terms_of(gap).equal == "odds" else ""
-    return f"[{first}] and [{second}]{_where(gap, pair.stratum)}{among}"
-
-
-def cell_in_words(named: DecisionGap | PropensityWeights, stratum: int, group: int) -> str:
-    return f"[{named.group_names.get(group, group)}{_where(named, stratum)}]"
-
-
-def _where(named: DecisionGap | PropensityWeights, stratum: int) -> str:
-    return f" where {named.stratum_names[stratum]}" if len(named.stratum_names) > 1 else ""
-
-
-def small_groups_note(table: PropensityWeights) -> str | None:
-    sizes, counts = table.effective_sizes().amin(2).flatten().tolist(), table.cells.counts().tolist()
-    names = [
-        f"{cell_in_words(table, *cell)} {size:.0f} of {rows} rows"
-        for size, rows, cell in sorted(zip(sizes, counts, table.cells.ids, strict=True))
-        if rows and size < HALF_COUNTED
-    ]
-    if not names:
-        return None
-    return (
-        f"Small effective sizes: {listing(names, separator='; ')}. The penalty holds these groups more loosely, "
-        "and their measured gaps are mostly noise."
-    )

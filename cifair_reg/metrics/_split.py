@@ -9,7 +9,7 @@ from torch import Tensor
 from torchmetrics import Metric
 from torchmetrics.utilities import dim_zero_cat
 
-from ..measures import Budget, DecisionGap, checked_outcomes, decision_gap, whole_split_unfairness
+from ..measures import Budget, DecisionGap, checked_outcomes, decision_gap, large_groups_of, whole_split_unfairness
 from ..weights import PropensityWeights, Rows, check_positions_not_labels, check_table, checked_batch, latest_of_each
 
 
@@ -76,7 +76,9 @@ class InterventionalUnfairness(SplitScores):
 
 
 class InterventionalDecisionGap(SplitScores):
-    """`decision_gap` on a whole split. `compute()` gives its value, and `details()` its interval and place.
+    """`decision_gap` on a whole split. `compute()` gives its value among the groups that are large enough to measure.
+
+    `details()` gives the whole result, with its interval and place.
 
     With a `budget` it measures in that budget's terms; for a ratio, the value is 1 minus the ratio. Equal opportunity
     and equal odds need `update(predictions, rows, target)`.
@@ -94,7 +96,7 @@ class InterventionalDecisionGap(SplitScores):
         super().update(predictions, rows)
 
     def compute(self) -> Tensor:
-        return torch.tensor(self._gap(*self._collected()).value, device=self.device)
+        return torch.tensor(large_groups_of(self._gap(*self._collected())).value, device=self.device)
 
     def details(self) -> DecisionGap:
         """Like `compute`, this must be called on every rank."""

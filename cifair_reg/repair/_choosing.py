@@ -50,11 +50,15 @@ class Candidate:
 
 @dataclass(frozen=True)
 class Repairs:
-    """`scores`, `inputs` and any `target` have a row for each of the table's. Only `train` and `val` are read."""
+    """The tensors have a row for each of the table's. Only `train` and `val` are read.
+
+    `target` is what the scores predict, and `outcomes` are 1 where it is favourable.
+    """
 
     scores: Tensor
     inputs: Tensor
     target: Tensor | None
+    outcomes: Tensor | None
     table: PropensityWeights
     train: np.ndarray
     val: np.ndarray
@@ -96,7 +100,7 @@ class Repairs:
 
     @property
     def _outcomes(self) -> Tensor | None:
-        return None if self.target is None else self.target[self.train]
+        return None if self.outcomes is None else self.outcomes[self.train]
 
     def _aim(self) -> Budget:
         """A network, too, learns the accidents of its rows, so with its own margin it aims as low as maps do."""
@@ -124,7 +128,7 @@ class Repairs:
         maps: Repair | None = None,
         notes: Sequence[str] = (),
     ) -> Candidate:
-        error, excess, gap = judged(scores, self.target, self.table, self.budget, self.train, self.val)
+        error, excess, gap = judged(scores, self.target, self.outcomes, self.table, self.budget, self.train, self.val)
         if not math.isfinite(error):
             error = float((scores - self.scores)[self.val].square().mean().sqrt())
         return Candidate(name, error, excess, gap, correction, maps, list(notes))

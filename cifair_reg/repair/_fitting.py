@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,6 +14,7 @@ from ..columns import listing, notify
 from ..measures import (
     TOO_SMALL,
     Budget,
+    DecisionGap,
     are_classes,
     are_probabilities,
     budget_of,
@@ -21,6 +23,8 @@ from ..measures import (
     distance_in_words,
     failing_slices,
     noise_of,
+    reference_in,
+    row_weights,
 )
 from ..weights import PropensityWeights, Rows, as_tensor, check_table, checked_batch
 from ._ladders import Ladder, Order
@@ -55,7 +59,8 @@ def fit_repair(
             likelier to keep it.
         budget: in place of `max_gap`. At a cut-off, the maps give each group the threshold that keeps the budget with
             the highest scores selected, and move only the scores near it.
-        target: (n,) true outcomes, for equal opportunity or odds. The maps do not read them.
+        target: (n,) true outcomes, with 1 for the favourable one, for equal opportunity or odds. The maps do not read
+            them.
 
     Examples:
         >>> from cifair_reg import PropensityWeights, decision_gap
@@ -91,26 +96,32 @@ def fitted_maps(
     groups = _Groups.of(table, rows, list(compared_rows(budget, target, len(rows)).values()))
     knots: dict[Place, Knots] = {}
     causes: dict[str, float] = {}
-    may_be_strict = margin > 0 and not budget.has_cut_off
+    may_be_strict, reference = margin > 0 and not budget.has_cut_off, reference_in(table, budget.reference)
     for output in sorted({output for _, output in unfair}):
-        column = values[:, output].numpy()
+        mirror = _Mirror.of(budget, values[:, output].numpy())
+        column = mirror(values[:, output].numpy())
+        cut = mirror(found.thresholds[output]) if budget.has_cut_off else None
         rungs: dict[int, tuple[Ladder, np.ndarray]] = {}
         for stratum in (place for place, id_ in enumerate(cells.stratum_ids.tolist()) if (id_, output) in unfair):
             ladders = groups.ladders(stratum, column, budget)
-            if len(ladders) < 2:
+            base = None if reference is None else stratum * cells.n_groups + reference
+            if base is not None and budget.top is None:  # only a fixed share must move the groups that are ahead
+                short = _cells_short(found, table, output)
+                ladders = {cell: ladder for cell, ladder in ladders.items() if cell == base or cell in short}
+            if len(ladders) < 2 or base not in (None, *ladders):
                 continue
-            cut = found.thresholds[output] if budget.has_cut_off else None
-            order, allowed, cause = _reachable(ladders, groups.sizes, budget, margin, cut)
+            order, allowed, cause = _reachable(ladders, groups.sizes, budget, margin, cut, base)
             if may_be_strict and are_probabilities(column):
                 order = order.strict_where_sure(column.mean())
             bound, causes[cause] = max(bound, allowed), max(causes.get(cause, 0), allowed)
             nearest = order.nearest(1e-6) if budget.has_cut_off else order.nearest()
             rungs |= {cell: (ladders[cell], after) for cell, after in zip(ladders, nearest, strict=True)}
-        if budget.has_cut_off:
-            maps = moved_thresholds(rungs, column, groups.members, groups.counted, budget, found.thresholds[output])
+        if cut is not None:
+            maps = moved_thresholds(rungs, column, groups.members, groups.counted, budget, cut)
         else:
             maps = {cell: _anchored(ladder.knots(after), column) for cell, (ladder, after) in rungs.items()}
-        for cell, (before, after) in maps.items():
+        for cell, own in maps.items():
+            before, after = mirror.knots(own)
             knots[*divmod(cell, cells.n_groups), output] = before, after
             if mirrors:
                 knots[*divmod(cell, cells.n_groups), 0] = 1 - before[::-1], 1 - after[::-1]
@@ -135,6 +146,32 @@ def fitted_maps(
     return repair, notes
 
 
+def _cells_short(gap: DecisionGap, table: PropensityWeights, output: int) -> set[int]:
+    """Those that fall short of the reference group by more than the gap's budget."""
+    assert gap.budget is not None
+    pairs = (pair for pair in gap.pairs if pair.output == output and pair.value > gap.budget.limit)
+    return {table.cells.ids.index((pair.stratum, pair.groups[1])) for pair in pairs}
+
+
+@dataclass(frozen=True)
+class _Mirror:
+    """Maps are fitted where high scores are favourable. Other scores are subtracted from `origin`, there and back."""
+
+    origin: float | None
+
+    @classmethod
+    def of(cls, budget: Budget, scores: np.ndarray) -> _Mirror:
+        """Probabilities stay probabilities."""
+        return cls(float(are_probabilities(scores)) if budget.favourable == "low" else None)
+
+    def __call__(self, scores: Any) -> Any:
+        return scores if self.origin is None else self.origin - scores
+
+    def knots(self, knots: Knots) -> Knots:
+        before, after = knots
+        return knots if self.origin is None else (self(before[::-1]), self(after[::-1]))
+
+
 @dataclass(frozen=True)
 class _Groups:
     """The fitted rows by cell. Each compared outcome has its own column of weights for each set."""
@@ -148,7 +185,7 @@ class _Groups:
     @classmethod
     def of(cls, table: PropensityWeights, rows: Tensor, compared: list[Tensor]) -> _Groups:
         own, weights = table.cells.index[rows].numpy(), table.weights[rows]
-        counted = np.ones(len(rows)) if table.sample_weight is None else table.sample_weight[rows].numpy()
+        counted = row_weights(table, rows)
         usable = np.flatnonzero(weights.any(1).numpy() & (counted > 0))
         by_cell = usable[np.argsort(own[usable].astype(np.int16), kind="stable")]
         members = np.split(by_cell, np.bincount(own[usable], minlength=len(table.cells)).cumsum()[:-1])
@@ -184,12 +221,14 @@ def checked_scores(scores: Rows, table: PropensityWeights, rows: Rows | None) ->
 
 
 def _reachable(
-    by_cell: dict[int, Ladder], sizes: np.ndarray, budget: Budget, margin: float, cut: float | None
+    by_cell: dict[int, Ladder], sizes: np.ndarray, budget: Budget, margin: float, cut: float | None, base: int | None
 ) -> tuple[Order, float, str]:
     """The order for the budget or the least loosening of it, the largest gap that it allows, and what held it back.
 
-    Noise alone can make sets conflict, so the noisy pairs are loosened first, and only then all.
+    Noise alone can make sets conflict, so the noisy pairs are loosened first, and only then all. `base` is the cell of
+    any reference group.
     """
+    reference = None if base is None else list(by_cell).index(base)
     ladders, sizes = list(by_cell.values()), sizes[list(by_cell)]
     steps, others = np.stack([one.step for one in ladders]), ~np.eye(len(ladders), dtype=bool)
     selected = np.mean([one.selected_at(cut or 0) for one in ladders], 0)
@@ -202,22 +241,25 @@ def _reachable(
     def allowed(slack: float) -> np.ndarray:
         return np.maximum(np.maximum(aims, min(slack / limit, 1) * chance), slack - limit).clip(max=1)
 
+    def order_with(slack: float) -> Order:
+        return Order(ladders, allowed(slack), budget, reference)
+
     def is_possible(order: Order) -> bool:
         return order.is_possible if cut is None else order.parts_near(cut)
 
-    order = Order(ladders, allowed(0), budget)
+    order = order_with(0)
     if is_possible(order):
         return order, float(allowed(0)[others].max()), "rows"
     low, high = 0.0, 1.0
     for _ in range(_BISECTIONS):  # on a square root, to be finer near the budget
         middle = (low + high) / 2
-        suffices = is_possible(Order(ladders, allowed(middle**2 * (1 + limit)), budget))
+        suffices = is_possible(order_with(middle**2 * (1 + limit)))
         low, high = (low, middle) if suffices else (middle, high)
     slack = high**2 * (1 + limit)
     heaviest = max((np.diff(one.below, prepend=0).max(1) - one.step).max() for one in ladders)
     conflict = "odds" if budget.equal == "odds" else "sets"
     cause = "ties" if heaviest > limit / 2 else conflict if sizes.shape[1] > 1 and slack > limit else "rows"
-    return Order(ladders, allowed(slack), budget), float(allowed(slack)[others].max()), cause
+    return order_with(slack), float(allowed(slack)[others].max()), cause
 
 
 def _anchored(knots: Knots, scores: np.ndarray) -> Knots:

@@ -92,17 +92,22 @@ class Ladder:
 
 
 class Order:
-    """What rising maps must obey, given each pair's allowance under each set as (groups, groups, sets)."""
+    """What rising maps must obey, given each pair's allowance under each set as (groups, groups, sets).
 
-    def __init__(self, ladders: list[Ladder], allowed: np.ndarray, budget: Budget) -> None:
+    With the place of a `reference` among the ladders, only that one must not be too far ahead of the others.
+    """
+
+    def __init__(self, ladders: list[Ladder], allowed: np.ndarray, budget: Budget, reference: int | None) -> None:
         from scipy.sparse import csr_array
         from scipy.sparse.csgraph import connected_components
 
-        self._ladders, self._allowed, self._budget = ladders, allowed, budget
+        self._ladders, self._allowed, self._budget, self._reference = ladders, allowed, budget, reference
         self._starts = starts = np.cumsum([0] + [len(one.tops) for one in ladders])
         own = np.setdiff1d(np.arange(starts[-1]), starts)
         edges = [np.stack([own, own - 1])]
         for (g, one), (h, other) in itertools.permutations(enumerate(ladders), 2):
+            if reference not in (None, h):
+                continue
             wanted = 1 - budget.highest_beside((1 - one.below).clip(0), _by_rung(allowed[g, h], one, other)) - _ROUNDING
             found = np.max([np.searchsorted(*pair) for pair in zip(other.below, wanted, strict=True)], 0)
             needed = np.where(wanted.max(0) > 0, found, -1)
@@ -118,7 +123,8 @@ class Order:
 
     def strict_where_sure(self, mean: float) -> Order:
         """See `Ladder`. Where ties or conflicting sets rule that out, it stays as it is."""
-        stricter = Order([one.strict_where_sure(mean) for one in self._ladders], self._allowed, self._budget)
+        ladders = [one.strict_where_sure(mean) for one in self._ladders]
+        stricter = Order(ladders, self._allowed, self._budget, self._reference)
         return stricter if stricter.is_possible else self
 
     def parts_near(self, cut: float) -> bool:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..measures import Budget, are_probabilities, cut_for
+from ..measures import Budget, are_probabilities, lowest_of_top
 from ._ladders import Ladder
 from ._maps import Knots
 
@@ -23,7 +23,7 @@ def moved_thresholds(
         everywhere = scores.copy()
         for cell, (ladder, after) in rungs.items():
             everywhere[members[cell]] = after[np.searchsorted(ladder.tops, scores[members[cell]])]
-        level = cut_for(everywhere, counted, budget.top)
+        level = lowest_of_top(everywhere, counted, budget.top)
     ends = (0.0, 1.0) if are_probabilities(scores) and 0 < cut < 1 else (-np.inf, np.inf)
     found = {}
     for cell, (ladder, after) in rungs.items():

@@ -11,7 +11,17 @@ import numpy as np
 from torch import Tensor
 
 from ..columns import notify
-from ..measures import Budget, DecisionGap, accuracy_on, decision_gap, distance_in_words, excess_over, large_groups_of
+from ..measures import (
+    Budget,
+    DecisionGap,
+    accuracy_on,
+    compared_pairs,
+    decision_gap,
+    distance_in_words,
+    excess_over,
+    large_groups_of,
+    reference_in,
+)
 from ..weights import PropensityWeights
 
 _WORTH_A_TRAINING = 0.99  # of the error of maps alone, which keep each group's order
@@ -46,15 +56,19 @@ class Judgement(NamedTuple):
 def judged(
     scores: Tensor,
     target: Tensor | None,
+    outcomes: Tensor | None,
     table: PropensityWeights,
     budget: Budget,
     seen: np.ndarray,
     val: np.ndarray,
     also: Sequence[DecisionGap] = (),
 ) -> Judgement:
-    """`scores` and `target` have a row for each of the table's. Gaps from elsewhere must pass `also`."""
+    """The tensors have a row for each of the table's. Gaps from elsewhere must pass `also`.
+
+    `target` is what the scores predict, and `outcomes` are 1 where it is favourable.
+    """
     on_seen, held_out = (
-        decision_gap(scores[rows], table, rows, budget=budget, target=None if target is None else target[rows])
+        decision_gap(scores[rows], table, rows, budget=budget, target=None if outcomes is None else outcomes[rows])
         for rows in (seen, val)
     )
     accuracy = {} if target is None else accuracy_on(scores[val], target[val], table.sample_weight_of(val))
@@ -68,7 +82,8 @@ def maps_margin(budget: Budget, table: PropensityWeights) -> float:
 
     At a cut-off it is the median of the largest of as many normal errors as there are pairs. For one pair that is 0.
     """
-    pairs = max(table.cells.pairs().shape[1], 1) * (2 if budget.equal == "odds" else 1)
+    pairs = compared_pairs(table, reference_in(table, budget.reference)).shape[1]
+    pairs = max(pairs, 1) * (2 if budget.equal == "odds" else 1)
     return NormalDist().inv_cdf(0.5 ** (1 / pairs)) if budget.has_cut_off else 2.0
 
 

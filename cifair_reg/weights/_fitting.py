@@ -19,7 +19,7 @@ from ._propensity import FitRows, Propensity
 from ._sets import AdjustmentSet, Factor, Parents, as_parents, checked_roles, factors_of
 from ._slices import slices_of, who_differs
 from ._table import PropensityWeights
-from ._unknown import standing_for_all
+from ._unknown import notify_of_unknown_levels, standing_for_all
 
 _LOW_EFFECTIVE_SHARE = 0.1
 _UNREACHABLE_SHARE = 0.05
@@ -92,7 +92,9 @@ def fit_weights(
     people = np.arange(len(frame)) if ids is None else person_numbers(_column_or_values(frame, ids), len(frame)).numpy()
     rows = FitRows(_rows_to_learn_from(fit_rows, counted, known), counted, people, seed)
     if not known.all():
-        unused = [*sensitive, *(name for name in (weight, ids) if pd.api.types.is_scalar(name))]
+        # A sensitive column that everyone has can tell who lacks the others.
+        incomplete = [name for name in sensitive if frame[name].isna().any()]
+        unused = [*incomplete, *(name for name in (weight, ids) if pd.api.types.is_scalar(name))]
         rows = standing_for_all(frame.drop(columns=unused, errors="ignore"), known, rows)
         frame = frame.copy(deep=False)
         for name in sensitive:  # any group will do for a row without weight
@@ -160,6 +162,7 @@ def _known_rows(frame: pd.DataFrame, sensitive: list[Any], missing: str) -> np.n
         raise ValueError(f"No row has a value in {listing(sensitive)}, so there are no groups. Choose another column.")
     for name in sensitive:
         check_discrete(frame[name][known], "sensitive")
+        notify_of_unknown_levels(frame[name])
     return known
 
 

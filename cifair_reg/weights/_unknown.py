@@ -2,17 +2,32 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..columns import Encoder, is_usable, listing, notify
+from ..columns import Encoder, is_usable, listing, notify, text_key
 from ._propensity import FitRows, fit_propensity
 
 _MAX_FEATURES = 300
 _HARDLY_EVER = 0.02  # a chance of being on record
+_NO_ANSWER = re.compile(
+    r"\?|n/?a|unknown|missing|undisclosed|unspecified|unreported|no (answer|response|data)|declined?( to .*)?|refused"
+    r"|prefers? not to .*|.*\bnot (known|available|provided|given|stated|specified|reported|recorded|disclosed)\b.*"
+)
+
+
+def notify_of_unknown_levels(column: pd.Series) -> None:
+    levels = [str(level) for level in column.dropna().unique()]
+    unknown = [level for level in levels if _NO_ANSWER.fullmatch(text_key(level).replace("_", " "))]
+    if unknown:
+        notify(
+            f"{listing(map(repr, unknown))} in {column.name!r} counts as a group of its own. If it means that the "
+            f"group is not on record, make those cells missing by `na_values={unknown!r}`, and pass `missing='keep'`."
+        )
 
 
 def notify_of_hiding(sensitive: Sequence[Any]) -> None:

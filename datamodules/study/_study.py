@@ -14,6 +14,7 @@ from torch import Tensor
 import graphs
 from cifair_reg import PropensityWeights, balance_weights, decision_gap, fit_weights
 from cifair_reg.columns import (
+    Classes,
     Encoder,
     Frame,
     as_names,
@@ -24,7 +25,7 @@ from cifair_reg.columns import (
     listing,
     notify,
 )
-from cifair_reg.measures import aligned
+from cifair_reg.measures import matched
 from cifair_reg.ranks import running_group
 from cifair_reg.weights import notify_of_hiding, person_numbers, sample_weights_in
 
@@ -37,7 +38,7 @@ from ._sharing import computed_once
 from ._source import Source
 from ._splits import Splits, split_rows
 from ._suspects import giveaways, notify_of_meanings
-from ._target import Target, Task, outcomes_for, scores_in
+from ._target import Target, Task, outcomes_for, scores_in, shared_out
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -61,6 +62,7 @@ class Study:
         clusters: columns by cluster name. Any other column is a cluster of its own.
         drop: columns to leave out.
         prediction: columns that hold some model's scores or decisions. They are no features, and give `scores`.
+        outcome: with `prediction` and no `target`, the columns of true outcomes. Unlike a target, they may have gaps.
         bins: edges by column, to make a numeric column discrete. The model, too, sees only the bin.
         categorical: columns whose numbers are codes, and so levels.
         na_values: values that mean "unknown", such as -999: in every column, or as a list for each of some columns.
@@ -69,7 +71,7 @@ class Study:
             "keep" the row in no group; the model then does not read the sensitive columns. Under all but "error", rows
             without a target are dropped. Pooled admissible columns may have missing cells in any case.
         task: "classification", "multilabel" or "regression"; by default judged from the target's values.
-        positive: the class or classes whose probability is predicted.
+        positive: the class or classes whose probability is predicted; and of decisions, those that count as selected.
         sensitive_inputs: whether the model may read the sensitive columns.
         file_format: what `read_table` cannot detect.
         knowledge: facts about the graph.
@@ -98,6 +100,7 @@ class Study:
         clusters: Mapping[str, Sequence[str]] | None = None,
         drop: Sequence[str] = (),
         prediction: str | Sequence[str] = (),
+        outcome: str | Sequence[str] = (),
         bins: Mapping[str, Sequence[float]] | None = None,
         categorical: Sequence[str] = (),
         na_values: Sequence[Any] | Mapping[str, Sequence[Any]] = (),
@@ -128,6 +131,7 @@ class Study:
             raise ValueError(f"Expected `seed` to be at least 0, but got {seed}.")
         self.seed = seed
         self._split_by = [] if split_by is None else column_names(split_by, "column to split by")
+        self._outcome = column_names(outcome, "target")
         self._source, self._missing = Source(data, file_format, na_values), missing
         self._role_options: dict[str, Any] = {
             "target": target,
@@ -135,7 +139,7 @@ class Study:
             "sensitive": sensitive,
             "admissible": admissible,
             "clusters": clusters or {},
-            "unused": [*column_names(drop, "column to leave out"), *self._split_by],
+            "unused": [*column_names(drop, "column to leave out"), *self._split_by, *self._outcome],
             "bins": bins or {},
             "categorical": column_names(categorical, "categorical column"),
             "weight": weight,
@@ -187,28 +191,53 @@ class Study:
         """The feature columns as the graph and the weights see them: binned, and with any group for missing values."""
         return causal_columns(self.frame, self.roles, self._missing)
 
-    @cached_property
+    @property
     def scores(self) -> Tensor:
-        """The `prediction` columns as (rows, outputs) in float64. Decisions in text become an indicator per class."""
+        """The `prediction` columns as (rows, outputs) in float64. Decisions become an indicator of their classes."""
+        return self._scores[0]
+
+    @property
+    def decision_classes(self) -> Classes | None:
+        """If the `scores` are decisions, the classes that they indicate."""
+        return self._scores[1]
+
+    @cached_property
+    def _scores(self) -> tuple[Tensor, Classes | None]:
         if not self.roles.prediction:
             raise ValueError("Name a column of scores with `prediction=`.")
-        return torch.from_numpy(scores_in(self.frame[self.roles.prediction], self._positive))
+        scores, classes = scores_in(self.frame[self.roles.prediction], self._positives[0])
+        return torch.from_numpy(scores), classes
+
+    @cached_property
+    def _positives(self) -> tuple[list[Any], list[Any]]:
+        """The positive classes of any decisions, and those of the target."""
+        if not self.roles.prediction or not self._positive:
+            return [], self._positive
+        return shared_out(self._positive, self.frame[self.roles.prediction], self._outcome_columns)
+
+    @cached_property
+    def _outcome_columns(self) -> pd.DataFrame:
+        return self._left_out(self._outcome) if self._outcome else self.frame[self.roles.target]
+
+    def _left_out(self, names: Sequence[str]) -> pd.DataFrame:
+        return self._source.read_after_all(self.frame[resolved(names, self.frame, "target")])
 
     @cached_property
     def outcomes(self) -> Tensor | None:
-        """The target as `scores` mean it: quantities, or the index of each row's class among their columns."""
+        """The target, or `outcome`: quantities, 1 for a positive class, or each class's place among the `scores`."""
         if not self.roles.target:
-            return None
-        if (found := aligned(self.encoded.truth, self.scores)) is None:
+            return self.outcomes_in(self._outcome)
+        if (found := matched(self.encoded.truth, self.scores)) is None:
             notify(f"The columns of scores do not match the target {listing(self.roles.target)}, so it is not used.")
         return found
 
     def outcomes_in(self, names: Sequence[str]) -> Tensor | None:
-        """Like `outcomes`, from columns that were left out. They may have gaps, which become NaN."""
+        """Like `outcomes`, from any columns that were left out. Gaps become NaN."""
         if not names:
             return None
-        cells = self._source.read_after_all(self.frame[resolved(names, self.frame, "target")])
-        if (found := outcomes_for(self.scores, cells, self._positive)) is None:
+        cells = self._left_out(names)
+        _, positive = shared_out(self._positive, self.frame[self.roles.prediction], cells)
+        if (found := outcomes_for(self.scores, cells, positive)) is None:
             notify(f"The scores cannot be read as predictions of {listing(names)}, so no error rates are given.")
         return found
 
@@ -235,14 +264,25 @@ class Study:
     @cached_property
     def table(self) -> PropensityWeights:
         """The weights to measure with."""
-        return self._weights(self.roles.pooled)
+        return self._weights(self.roles.pooled, self.sensitive, self.adjustment_sets)
 
     @cached_property
     def pooled_table(self) -> PropensityWeights:
         """`table` with the admissible columns pooled, also where they make strata."""
-        return self.table if self.roles.pooled or not self.admissible else self._weights(pooled=True)
+        if self.roles.pooled or not self.admissible:
+            return self.table
+        return self._weights(True, self.sensitive, self.adjustment_sets)
 
-    def _weights(self, pooled: bool) -> PropensityWeights:
+    def table_by(self, column: str) -> PropensityWeights:
+        """Like `table`, for the groups of one sensitive column, whatever the others hold or lack."""
+        others = set(self.sensitive) - {column}
+        sets = [
+            {tuple(name for name in columns if name not in others): causes for columns, causes in one.items()}
+            for one in self.adjustment_sets
+        ]
+        return self._weights(self.roles.pooled, [column], sets)
+
+    def _weights(self, pooled: bool, sensitive: list[str], sets: _graph.Sets) -> PropensityWeights:
         options: dict[str, Any] = {
             "pooled": pooled,
             "missing": "keep" if self._missing == "keep" else "error",
@@ -254,9 +294,16 @@ class Study:
             "seed": self.seed,
         }
         frame = self.features
-        if not self._has_group.all():  # the scores and the outcome, too, can tell whose group is on record
-            frame = pd.concat([frame, self.frame[self.roles.prediction + self.roles.target]], axis=1)
-        return fit_weights(frame, self.adjustment_sets, self.sensitive, self.admissible, **options)
+        if frame[sensitive].isna().any(axis=None):  # the scores and the outcome, too, can tell whose group is on record
+            frame = pd.concat([frame, self.frame[self.roles.prediction], self._outcome_columns], axis=1)
+            # Two columns that are mostly missing together would each give the other away.
+            frame = frame.drop(columns=[name for name in self._incomplete(sets) if name not in sensitive])
+        return fit_weights(frame, sets, sensitive, self.admissible, **options)
+
+    def _incomplete(self, sets: _graph.Sets) -> list[str]:
+        """The sensitive columns with missing cells, unless these sets need them."""
+        needed = {name for one in sets for causes in one.values() for name in causes}
+        return [name for name in self.sensitive if name not in needed and self.features[name].isna().any()]
 
     @property
     def is_exogenous(self) -> bool:
@@ -279,7 +326,7 @@ class Study:
     def encoded(self) -> Encoded:
         """The rows as a network takes them: `inputs`, `labels`, `encode(frame)` for others, and any `simulation`."""
         encoder, columns, train = self._fit_encoder(), self.frame[self.roles.target], self.splits["train"]
-        target = Target.fit(columns, train, self._task, self._positive) if self.roles.target else None
+        target = Target.fit(columns, train, self._task, self._positives[1]) if self.roles.target else None
         if leaks := [name for name in self.giveaways if name in encoder.names]:
             notify(
                 f"{listing(leaks)} alone gives the target away. If it is known only after the outcome, the model is "

@@ -13,25 +13,25 @@ import torch
 from torch import Tensor
 
 from cifair_reg.columns import (
-    YES_NO,
+    MAX_CLASSES,
+    Classes,
     as_numbers,
     as_scores,
+    class_indices,
+    classes_among,
+    classes_of,
     is_numeric,
     is_usable,
     level_keys,
     listing,
     notify,
-    text_key,
 )
-from cifair_reg.measures import aligned, is_ordered, notify_of_no_order, ranks_of
+from cifair_reg.measures import decisions_as_scores, is_ordered, matched, ranks_of
 
 Task = Literal["classification", "multilabel", "regression"]
 
-MAX_CLASSES = 100
 _MAX_NUMBERED_CLASSES = 10
 _LABEL_TYPES = {"integer": "int", "floating": "float", "mixed-integer-float": "float", "boolean": "bool"}
-_FAVOURABLE = {"good", "pass", "passed", "approved", "approve", "accepted", "accept", "hired", "admitted", "granted"}
-_FAVOURABLE |= {"positive", "success", "high"}
 
 
 @dataclass(frozen=True)
@@ -83,51 +83,73 @@ class Target:
             return ((_numbers(frame[self.columns]) - self.mean) / self.scale).astype(np.float32)
         if self.kind == "multilabel":
             pairs = zip(self.columns, self.classes, strict=True)
-            return np.column_stack([_class_indices(frame[name], "binary", [label]) for name, label in pairs])
-        return _class_indices(frame[self.columns[0]], self.kind, self.classes)
+            return np.column_stack([class_indices(frame[name], "binary", [label]) for name, label in pairs])
+        return class_indices(frame[self.columns[0]], self.kind, self.classes)
 
 
-def scores_in(frame: pd.DataFrame, positive: Sequence[str]) -> np.ndarray:
-    """(rows, outputs) in float64: numbers as they are, grades by their order, and other text as indicators."""
-    if (
-        frame.shape[1] == 1
-        and is_ordered(frame.iloc[:, 0])
-        and not positive
-        and not is_numeric(frame.iloc[:, 0].astype(object))
-    ):
-        return ranks_of(frame.iloc[:, 0])[:, None]
-    texts = [name for name, column in frame.items() if not is_numeric(column)]
-    if not texts:
-        return np.column_stack([as_scores(column) for _, column in frame.items()])
+def shared_out(positive: Sequence[Any], scores: pd.DataFrame, targets: pd.DataFrame) -> tuple[list[Any], list[Any]]:
+    """The positive classes of the decisions in `scores`, and those of the targets. Each must occur in one of them.
+
+    Whole numbers are decisions, unless a target holds the class and they look like scores for it, as deciles do.
+    """
+    outcomes = [column for _, column in targets.items() if is_usable(column)]
+    of_targets = [one for one in positive if any(classes_among(column, [one]) for column in outcomes)]
+    unclaimed = [one for one in positive if one not in of_targets]
+    column = scores.iloc[:, 0]
+    if scores.shape[1] > 1 or not _may_be_decisions(column):
+        if unclaimed and not outcomes:
+            notify(f"The scores are no classes and there is no target, so `positive={unclaimed[0]!r}` is not used.")
+        return [], list(positive)
+    values = list(column.unique())
+    is_like_a_target = len(values) == 2 or any(classes_among(one, values) == values for one in outcomes)
+    if unclaimed or is_like_a_target or not is_numeric(column.astype(object)):
+        return [one for one in positive if one in unclaimed or classes_among(column, [one])], of_targets
+    return [], of_targets
+
+
+def _may_be_decisions(column: pd.Series) -> bool:
+    if not is_numeric(column):
+        return True
+    return column.nunique() <= MAX_CLASSES and bool((as_numbers(column) % 1 == 0).all())
+
+
+def scores_in(frame: pd.DataFrame, positive: Sequence[Any]) -> tuple[np.ndarray, Classes | None]:
+    """(rows, outputs) in float64: numbers as they are, grades by their order, and decisions with their classes."""
+    column = frame.iloc[:, 0]
+    texts = [name for name, own in frame.items() if not is_numeric(own)]
+    if not positive and frame.shape[1] == 1 and is_ordered(column) and not is_numeric(column.astype(object)):
+        return ranks_of(column)[:, None], None
+    if not positive and not texts:
+        return np.column_stack([as_scores(own) for _, own in frame.items()]), None
     if frame.shape[1] > 1:
         raise ValueError(f"Several columns of scores must all hold numbers, but {texts[0]!r} does not. Name it alone.")
-    if (column := frame[texts[0]]).nunique() < 2:
+    if column.nunique() < 2:
         raise ValueError(f"The decisions in {column.name!r} are all the same. Check that it is the right column.")
-    kind, classes = _classes(column, positive)
-    if kind != "binary":
-        notify_of_no_order(classes)
-    wanted = [1] if kind == "binary" else range(len(classes))
-    return np.equal.outer(_class_indices(column, kind, classes), wanted).astype(float)
+    return decisions_as_scores(column, positive)
 
 
-def outcomes_for(scores: Tensor, frame: pd.DataFrame, positive: Sequence[str]) -> Tensor | None:
-    """The targets in `frame` as the scores mean them, with NaN where one is missing. None if they cannot be theirs."""
+def outcomes_for(scores: Tensor, frame: pd.DataFrame, positive: Sequence[Any]) -> Tensor | None:
+    """The targets in `frame`, with 1 for a positive class and NaN for a gap. None if the scores cannot be theirs."""
     known = frame.notna().all(axis=1).to_numpy(copy=True)
     if not all(is_usable(column) for _, column in frame.items()):
         return None
+    if positive and frame.shape[1] == 1 and classes_among(frame.iloc[:, 0], positive) != list(positive):
+        classes_of(frame.iloc[:, 0], positive)  # for its error
     tries: list[tuple[Task, Sequence[str]]] = [("classification", positive), ("classification", ()), ("regression", ())]
     for task, wanted in tries:
         try:
-            with warnings.catch_warnings(action="ignore"):  # the scores say which class is meant
+            with warnings.catch_warnings(action="ignore"):  # it would speak of a model's predictions
                 target = Target.fit(frame[known], np.arange(known.sum()), task, wanted)
         except ValueError:
             continue
         values = torch.from_numpy(_numbers(frame[known]) if task == "regression" else target.transform(frame[known]))
-        if (truth := aligned(values, scores[known])) is not None:
-            found = torch.full((len(frame), truth.shape[1]), torch.nan, dtype=torch.float64)
-            return (
-                truth if known.all() else found.index_copy_(0, torch.from_numpy(np.flatnonzero(known)), truth.double())
-            )
+        truth = matched(values, scores[known])
+        if truth is None:
+            continue
+        if target.kind == "binary" and classes_of(frame.iloc[:, 0], wanted).is_guess:
+            notify(f"Took {target.classes[0]!r} as the positive outcome. Choose the other class with `positive=`.")
+        found = torch.full((len(frame), truth.shape[1]), torch.nan, dtype=torch.float64)
+        return truth if known.all() else found.index_copy_(0, torch.from_numpy(np.flatnonzero(known)), truth.double())
     return None
 
 
@@ -139,31 +161,18 @@ def _yes_of(column: pd.Series, positive: Sequence[str]) -> str:
             f"Each label of a multi-label classification must be yes or no, but {column.name!r} has {len(keys)} "
             "values. Fit it by itself."
         )
-    return _classes(column, [label for label in positive if text_key(label) in keys])[1][0]
+    return _classes(column, classes_among(column, positive))[1][0]
 
 
 def _classes(column: pd.Series, positive: Sequence[str]) -> tuple[str, list[str]]:
-    """The `kind` and `classes` of a column of labels."""
-    distinct = column.drop_duplicates().astype(object)
-    distinct = distinct.iloc[as_numbers(distinct).argsort()] if is_numeric(distinct) else sorted(distinct, key=text_key)
-    labels = {text_key(value): str(value) for value in distinct}
-    if not positive and len(labels) > MAX_CLASSES:
-        raise ValueError(
-            f"Column {column.name!r} has {len(labels)} classes, and the limit is {MAX_CLASSES}. Merge classes, or name "
-            "the positive ones with `positive=`. A target that holds numbers takes `task='regression'`."
+    """The `kind` and `classes` of a target."""
+    kind, labels, is_guess = classes_of(column, positive)
+    if is_guess:
+        notify(
+            f"Predictions are the probability that {column.name} is {labels[0]!r}. Choose the other class with "
+            "`positive=`."
         )
-    if not positive and len(labels) > 2:
-        return "multiclass", list(labels.values())
-    chosen = [_label(labels, wanted, column.name) for wanted in positive] or [_positive_label(labels, column)]
-    if len(set(chosen)) >= len(labels):
-        raise ValueError(f"Every class of {column.name!r} would be positive. Leave one out of `positive=`.")
-    return "binary", chosen
-
-
-def _class_indices(column: pd.Series, kind: str, classes: list[str]) -> np.ndarray:
-    codes, keys = level_keys(column)
-    places = pd.Index([text_key(label) for label in classes]).get_indexer(keys)[codes]
-    return (places >= 0 if kind == "binary" else places).astype(np.int64)
+    return kind, labels
 
 
 def _numbers(frame: pd.DataFrame) -> np.ndarray:
@@ -194,23 +203,3 @@ def _guess_task(frame: pd.DataFrame, positive: Sequence[str]) -> Task:
         )
         return "classification"
     return "regression"
-
-
-def _label(labels: dict[str, str], wanted: str, name: object) -> str:
-    key = text_key(wanted)
-    same = [label for other, label in labels.items() if key == other or YES_NO.get(key, -1) == YES_NO.get(other)]
-    if not same:
-        raise ValueError(
-            f"The positive class {wanted!r} is not in {name!r}. Choose from {listing(labels.values(), 20)}."
-        )
-    return labels.get(key, same[0])
-
-
-def _positive_label(labels: dict[str, str], column: pd.Series) -> str:
-    if is_numeric(column.drop_duplicates().astype(object)):
-        return list(labels.values())[-1]
-    if {YES_NO.get(key) for key in labels} == {0, 1}:
-        return next(label for key, label in labels.items() if YES_NO[key])
-    label = labels[max(labels, key=lambda key: (key in _FAVOURABLE, key))]
-    notify(f"Predictions are the probability that {column.name} is {label!r}. Choose the other class with `positive=`.")
-    return label

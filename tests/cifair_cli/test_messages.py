@@ -43,6 +43,9 @@ def test_every_option_in_a_message_is_a_python_argument_and_has_a_flag():
         "bin",
         "cluster",
         "tier",
+        "require",
+        "forbid",
+        "separately",
         "hide_sensitive",
     }
     options = {option for text in messages() for option in re.findall(r"`[^`]+`", text)}

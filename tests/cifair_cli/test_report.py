@@ -36,7 +36,7 @@ def test_the_page_stands_alone_and_users_text_stays_text(run):
     page = (run.path / "report.html").read_text(encoding="utf-8")
     assert html.escape(MARKUP) in page
     assert "<script" not in page
-    assert re.findall(r"<\w+ [^>]*?(?:src|href)=(.{6})", page) == ['"data:'] * 5
+    assert re.findall(r"<\w+ [^>]*?(?:src|href)=(.{6})", page) == ['"data:'] * 4
 
 
 def test_written_cells_are_not_formulas(run):
@@ -56,4 +56,4 @@ def test_chromium_shows_the_verdict_first_and_draws_every_chart(run, tmp_path):
     found = json.loads(html.unescape(re.search(r"<body>(.*)</body>", shown.stdout.decode(), re.DOTALL)[1]))
     assert found["first"] == run.summary["verdict_in_words"]
     assert MARKUP in found["text"]
-    assert (found["drawn"], found["overflow"]) == ([True] * 5, False)
+    assert (found["drawn"], found["overflow"]) == ([True] * 4, False)

@@ -53,14 +53,25 @@ def test_rates_under_intervention_are_those_of_forced_samples():
     assert found.loc["sex=f", "intervened_rate"] > found.loc["sex=f", "rate"] + 0.04
 
 
-def test_the_intervals_are_wilsons_and_cover_the_true_ratio():
+@pytest.mark.parametrize(("selected", "rows"), [(0, 10), (1, 10), (19, 5000), (4990, 5000), (20, 80), (900, 2000)])
+def test_a_rates_interval_is_exact_at_small_counts_and_otherwise_wilsons(selected, rows):
+    chosen, table = (
+        np.tile(np.arange(rows) < selected, 2),
+        PropensityWeights(np.ones(2 * rows), np.repeat([0, 1], rows)),
+    )
+    line = selection_rates(chosen, table, threshold=1).iloc[0]
+    expected = binomtest(selected, rows).proportion_ci(
+        method="exact" if min(selected, rows - selected) < 20 else "wilson"
+    )
+    assert (line["rate_low"], line["rate_high"]) == pytest.approx(tuple(expected), abs=1e-4)
+
+
+def test_the_interval_of_a_ratio_covers_the_true_one():
     rng, group, covered = np.random.default_rng(0), np.repeat([0, 1], [80, 300]), []
     for _ in range(200):
         chosen = rng.random(380) < np.where(group, 0.5, 0.2)
         line = selection_rates(chosen, PropensityWeights(np.ones(380), group), threshold=1).iloc[0]
         covered.append(line["ratio_low"] <= 0.4 <= line["ratio_high"])
-    expected = binomtest(int(line["selected"]), 80).proportion_ci(method="wilson")
-    assert (line["rate_low"], line["rate_high"]) == pytest.approx(tuple(expected), abs=1e-4)
     assert 0.91 < np.mean(covered) < 0.99
 
 

@@ -1,0 +1,54 @@
+"""What given scores and their outcomes mean: which decision selects, and which outcome is the favourable one."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from cifair_reg.columns import notify
+from cifair_reg.measures import (
+    as_predicted,
+    compared_rows,
+    deciding_outputs,
+    runs_against,
+    with_classes,
+)
+
+from ._siblings import datamodules
+from .inputs import Terms
+
+
+@dataclass(frozen=True)
+class Given:
+    """For a study with scores: `truth` is what they predict, and `outcomes` are 1 where it is favourable."""
+
+    terms: Terms
+    truth: Tensor | None
+    outcomes: Tensor | None
+
+    @classmethod
+    def of(cls, study: datamodules.Study, terms: Terms) -> Given:
+        """The outcomes are checked, if the budget needs them."""
+        selection = with_classes(terms.selection, study.decision_classes)
+        terms, scores, named = dataclasses.replace(terms, selection=selection), study.scores, study.outcomes
+        if terms.budget is not None:
+            compared_rows(terms.budget, named, len(scores))
+        if named is None:
+            return cls(terms, None, None)
+        outcomes = named
+        if selection.favourable is not None:
+            outcomes = as_predicted(named, selection.oriented(scores[:, deciding_outputs(scores)]))
+            if not torch.allclose(outcomes, named, equal_nan=True):
+                notify(
+                    "The favourable scores go with the opposite of the positive outcome, so that opposite counts as "
+                    "the favourable outcome, in error rates, mean outcomes and equal opportunity."
+                )
+        elif runs_against(scores, named).any():
+            notify(
+                "The scores run against the outcome, yet the high ones count as selected. If people want low scores, "
+                "as with a risk, pass `favourable='low'`. If not, confirm it with `favourable='high'`."
+            )
+        return cls(terms, as_predicted(named, scores), outcomes)
