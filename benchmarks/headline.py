@@ -223,7 +223,7 @@ def intervals() -> str:
 def answers() -> str:
     shapes = {"Single columns": (1, 2), "Single columns, denser": (1, 3), "Clusters of three": (3, 2)}
     jobs: Jobs = {
-        label: (questions.answered, {"cluster_size": size, "degree": degree}, range(100, 130))
+        label: (questions.answered, {"cluster_size": size, "degree": degree}, range(200, 240))
         for label, (size, degree) in shapes.items()
     }
     results = _measured(jobs)

@@ -47,11 +47,12 @@ def group_samples(measured: Measured, output: int) -> dict[int, np.ndarray]:
 
 
 def shown_groups(panels: Mapping[str, Measured]) -> list[int]:
-    """The groups that attain a gap, then the largest, as far as the colours go."""
+    """The groups that attain a gap, then the largest that can be measured, as far as the colours go."""
     table = next(iter(panels.values())).table
     pairs = [large_groups_of(one.gap).worst for one in panels.values()]
     attaining = [group for pair in pairs if pair for group in pair.groups]
-    largest = sorted(table.group_names, key=lambda group: -int((table.group == group).sum()))
+    measured = {group for one in panels.values() for pair in large_groups_of(one.gap).pairs for group in pair.groups}
+    largest = sorted(measured, key=lambda group: -int((table.group == group).sum()))
     return sorted(list(dict.fromkeys(attaining + largest))[: len(_COLOURS)])
 
 

@@ -151,16 +151,19 @@ class DecisionGap:
     def questions(self, budget: float | Budget | None = None) -> list[GraphQuestion]:
         """Where the adjustment sets disagree about the verdict: up to three questions on the graph that matter most.
 
-        Each has the `columns` that may or may not cause those of `effect`, and the gap `if_yes` and `if_no`.
+        They also disagree if some lean clearly to one side of the budget, and some to the other. Each question has the
+        `columns` that may or may not cause those of `effect`, and the gap `if_yes` and `if_no`.
         """
         stated, large = self._stated(budget), large_groups_of(self)
-        if len(self.adjustment_sets) < 2:
+        if len(self.adjustment_sets) < 2 or large.worst is None:
             return []
         lows, highs = np.zeros((2, len(self.per_set)))
         for pair in large.pairs:
             lows[pair.adjustment_set] = max(lows[pair.adjustment_set], pair.low)
             highs[pair.adjustment_set] = max(highs[pair.adjustment_set], pair.high)
-        if len(set(map(stated.verdict, lows, highs))) == 1:
+        least = min(large.per_set)
+        lean_apart = least <= stated.limit < large.value and large.value - least > large.worst.standard_error
+        if len(set(map(stated.verdict, lows, highs))) == 1 and not lean_apart:
             return []
         return questions_about(self.adjustment_sets, np.array(large.per_set))
 

@@ -18,11 +18,6 @@ if TYPE_CHECKING:
 
 _AMONG = {"selection": "", "opportunity": " among those with a positive outcome", "odds": " within each outcome"}
 _BY_OUTCOME = {"selection": "", "opportunity": " among positives", "odds": " by outcome"}
-_BASES = {
-    "as observed": "as observed",
-    "adjusted": "adjusted, so that the groups are alike in their causes",
-    "like for like": "like for like, at the same admissible values",
-}
 DOUBTS = {
     "direction": (
         "the scores run against the outcome, and nobody has said which end of them people want. Say so with "
@@ -248,7 +243,7 @@ def _what_was_measured(gap: DecisionGap, terms: Budget) -> str:
     against = "every two groups"
     if terms.reference is not None:
         against = f"each group with [{gap.group_names[gap.worst.groups[0]]}], which it may exceed"
-    words = f"This compares {against}, {_BASES[gap.basis]}."
+    words = f"This compares {against}, {_basis_in_words(gap)}."
     if gap.observed is not None:
         words += f" As observed, the ratio is {gap.observed:.2f}."
     if gap.selection is not None:
@@ -259,6 +254,15 @@ def _what_was_measured(gap: DecisionGap, terms: Budget) -> str:
             f"{words} At each threshold, the {'lower' if terms.favourable == 'low' else 'higher'} scores are selected."
         )
     return words
+
+
+def _basis_in_words(gap: DecisionGap) -> str:
+    if gap.basis != "adjusted":
+        return gap.basis
+    if not gap.adjustment_sets:
+        return "adjusted by the table's weights"
+    has_causes = any(causes for one in gap.adjustment_sets for causes in one.values())
+    return "adjusted for the groups' causes" if has_causes else "adjusted to stand for the rows without a group too"
 
 
 def _not_met(gap: DecisionGap, budget: Budget) -> str:
