@@ -11,7 +11,7 @@ from typing import Any
 import torch
 
 from cifair_reg import Budget, PropensityWeights
-from cifair_reg.columns import Frame, as_frame, as_names, column_names, find_column, listing, notify
+from cifair_reg.columns import Frame, as_frame, as_names, column_names, find_column, is_usable, listing, notify
 from cifair_reg.measures import Measured, small_groups_note, weighs_probable_groups
 
 from . import _results, runs
@@ -88,7 +88,7 @@ def run_audit(
             options["missing"] = _keeping_every_row(options.get("missing"))
         study = study_of(source, options | {"val_fraction": 0, "test_fraction": 0})
         meant = Given.of(study, terms)  # before the slow steps, for its checks
-        table = _with_any_probable_groups(study.table, study, ids)
+        table = _with_any_probable_groups(study.table, study)
         if note := small_groups_note(table, is_trained=False):
             notify(note)
         if table is study.table:
@@ -96,11 +96,11 @@ def run_audit(
         adjusted, unadjusted = (_measured(study, one, meant) for one in (table, table.unadjusted()))
         by_column, verdicts = None, {}
         if separately:
-            by_column = _tables_by_column(study, table, ids)
+            by_column = _tables_by_column(study, table)
             for name, own in by_column.items():
                 verdicts[str(name)] = _verdict_by(name, own, adjusted, study, meant, wording)
         panels = {"Unadjusted": unadjusted, "Under intervention": adjusted}
-        review = Review.of(study, panels, meant.outcomes, meant.terms, by_column)
+        review = Review.of(study, panels, meant.outcomes, meant.terms, by_column if len(study.sensitive) > 1 else {})
     caveats = _results.caveats(study, meant.truth, adjusted, adjusted)
     failing = [name for name, own in verdicts.items() if own["verdict"] == "not met"]
     if failing and review.judged.verdict() != "not met":
@@ -129,10 +129,11 @@ def _keeping_every_row(missing: str | None) -> str:
     return "keep" if missing in (None, "drop") else str(missing)
 
 
-def _with_any_probable_groups(table: PropensityWeights, study: datamodules.Study, ids: list[Any]) -> PropensityWeights:
-    """The table with a column of ids as its people, if by those it weighs people by their probable group."""
+def _with_any_probable_groups(table: PropensityWeights, study: datamodules.Study) -> PropensityWeights:
+    """The table with a column that was left out as its ids, if by those it weighs people by their probable group."""
     if table.people is None and table.sample_weight is not None:
-        for name in datamodules.reading.resolved(ids, study.frame, "id column"):
+        used = {*study.roles.features, *study.roles.prediction, study.roles.weight}
+        for name in (name for name, column in study.frame.items() if name not in used and is_usable(column)):
             with_people = table.with_ids(study.frame[name], torch.arange(len(table)))
             if weighs_probable_groups(with_people):
                 return with_people
@@ -144,12 +145,10 @@ def _measured(study: datamodules.Study, table: PropensityWeights, meant: Given) 
     return Measured.of(table, rows, scores, scores, None, terms.budget, meant.outcomes, terms.selection)
 
 
-def _tables_by_column(
-    study: datamodules.Study, table: PropensityWeights, ids: list[Any]
-) -> dict[Any, PropensityWeights]:
+def _tables_by_column(study: datamodules.Study, table: PropensityWeights) -> dict[Any, PropensityWeights]:
     if len(study.sensitive) == 1:
         return {study.sensitive[0]: table}
-    return {name: _with_any_probable_groups(study.table_by(name), study, ids) for name in study.sensitive}
+    return {name: _with_any_probable_groups(study.table_by(name), study) for name in study.sensitive}
 
 
 def _verdict_by(

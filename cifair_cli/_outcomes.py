@@ -10,6 +10,7 @@ from torch import Tensor
 
 from cifair_reg.columns import notify
 from cifair_reg.measures import (
+    DOUBTS,
     as_predicted,
     compared_rows,
     deciding_outputs,
@@ -43,9 +44,11 @@ class Given:
             outcomes = as_predicted(named, selection.oriented(scores[:, deciding_outputs(scores)]))
             if not torch.allclose(outcomes, named, equal_nan=True):
                 notify(
-                    "The favourable scores go with the opposite of the positive outcome, so that opposite counts as "
-                    "the favourable outcome, in error rates, mean outcomes and equal opportunity."
+                    "The target's positive class, such as 1, counts as the bad outcome, since it goes with the "
+                    "unfavourable scores. Error rates, mean outcomes and equal opportunity go by the good one."
                 )
+        elif runs_against(scores, named).any() and selection.classes:
+            notify(f"Mind that {DOUBTS['decisions']}.")
         elif runs_against(scores, named).any():
             notify(
                 "The scores run against the outcome, yet the high ones count as selected. If people want low scores, "

@@ -108,6 +108,8 @@ def write_results(
         (folder / "options.yaml").write_text(yaml.safe_dump(recorded, allow_unicode=True), encoding="utf-8")
     runs.write_csv(review.rates, folder / "rates.csv")
     if "separately" in summary:
-        runs.write_csv(to_publish(review.rates), folder / "selection.csv")
+        runs.write_csv(
+            to_publish(review.rates, review.selection, study.roles.weight is not None), folder / "selection.csv"
+        )
     write_report(folder / "report.html", summary, study, review.panels)
     runs.write_json(folder / "summary.json", summary)

@@ -10,7 +10,7 @@ import pandas as pd
 from torch import Tensor
 
 from cifair_reg import Budget, PropensityWeights
-from cifair_reg.measures import NO_GROUP, Measured, rates_under, reference_in, values_of
+from cifair_reg.measures import NO_GROUP, Measured, Selection, rates_under, reference_in, values_of
 
 from .inputs import Terms
 
@@ -40,7 +40,8 @@ def rates_of(
     together = lines(measured.table, terms.reference)
     parts.append(together[~together["by"].isin([str(column) for column in by_column])])
     rates = pd.concat(parts).sort_values("output", kind="stable").reset_index(drop=True)
-    return rates.assign(under_budget=_under_budget(rates, terms.budget))
+    has_a_wanted_class = len(terms.selection.classes) < 2
+    return rates.assign(under_budget=_under_budget(rates, terms.budget) & has_a_wanted_class)
 
 
 def _under_budget(rates: pd.DataFrame, budget: Budget | None) -> pd.Series:
@@ -55,10 +56,13 @@ def _under_budget(rates: pd.DataFrame, budget: Budget | None) -> pd.Series:
     return is_under & (rates["status"] == MEASURED)
 
 
-def to_publish(rates: pd.DataFrame) -> pd.DataFrame:
+def to_publish(rates: pd.DataFrame, selection: Selection, is_weighted: bool) -> pd.DataFrame:
     """Counts, observed rates and ratios. Groups that are too small or not on record come last, and have no ratio."""
     order = rates["status"].map({MEASURED: 0, TOO_SMALL: 1, NOT_ON_RECORD: 2})
     table = rates.loc[order.sort_values(kind="stable").index]
     table = table.assign(rate=table["rate"].round(4), ratio=table["ratio"].where(table["status"] == MEASURED).round(4))
     columns = ["by", "group", "rows", "selected", "rate", "ratio", "under_budget", "status"]
-    return table[columns if table["output"].nunique() == 1 else ["output", *columns]]
+    if table["output"].nunique() > 1:
+        names = {output: classes[0] for output, classes in enumerate(selection.classes)}
+        table, columns = table.assign(output=table["output"].map(lambda own: names.get(own, own))), ["output", *columns]
+    return table[columns].rename(columns={"rate": "weighted_rate"} if is_weighted else {})

@@ -188,5 +188,5 @@ def test_a_budget_of_version_3_goes_on():
     fairness = FairnessBudget(table, budget=Budget(min_ratio=0.8, top=0.3))
     fairness.load_state_dict(state)
     found = [fairness.scalars()[tag] for tag in ("budget/penalty_weight", "train/ratio", "val/ratio")]
-    assert found == pytest.approx([2.0785, 0.2978, 0.2676], rel=1e-3)
+    assert found == pytest.approx([2.0905, 0.3015, 0.2676], rel=1e-3)
     assert fairness(torch.zeros(1, requires_grad=True), [0]) > 0.01  # one row alone would cost nothing

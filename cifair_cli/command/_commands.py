@@ -35,7 +35,9 @@ def _as_python(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _by_column(uses: list[Any]) -> Any:
-    """Uses of COL=VALUE as a dict. Bare values stay as they are."""
+    """Uses of COL=VALUE, which may have commas between them, as a dict. Bare values stay as they are."""
+    listed = [part for use in uses for part in str(use).split(",")]
+    uses = listed if all("=" in part for part in listed) else uses
     parts = [str(use).partition("=") for use in uses]
     by_column = {name.strip(): value.strip() for name, equals, value in parts if equals}
     return by_column if len(by_column) == len(uses) else uses

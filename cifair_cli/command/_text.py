@@ -24,12 +24,13 @@ def _text(summary: Mapping[str, Any], title: str, measures: Mapping[str, Any], e
             f"The data is invented, so the true {'gap' if terms.is_plain else 'gap at any threshold'} is known: "
             f"{points(summary['true_gap'])}, measured as {measured}."
         )
+    by_column = summary.get("separately", {}) if len(summary["sensitive"]) > 1 else {}
     paragraphs = [
         [title, *table],
         _sets(summary, terms),
         _questions(summary, terms),
         _table_of_rates(summary) if "separately" in summary else [*_lowest_ratios(summary), *_steps(summary)],
-        *([f"By {name} alone: {own['verdict_in_words']}"] for name, own in summary.get("separately", {}).items()),
+        *([f"By {name} alone: {own['verdict_in_words']}"] for name, own in by_column.items()),
         [summary["verdict_in_words"], summary["hidden_confounding"]["in_brief"]],
         [ending],
     ]
@@ -69,12 +70,16 @@ def _questions(summary: Mapping[str, Any], terms: Budget) -> list[str]:
 
 
 def _table_of_rates(summary: Mapping[str, Any]) -> list[str]:
-    rates, lines = rate_tables(summary), [["", "Rows", "Selected", "Rate", "Ratio"]]
+    rates, lines = (
+        rate_tables(summary),
+        [["", "Rows", "Selected", "Weighted rate" if summary["weighted"] else "Rate", "Ratio"]],
+    )
     for heading, section in list(rates["models"].values())[-1].items():
         if heading:
             lines.append([f"{heading}:", "", "", "", ""])
         for line in section:
             (rate, _), (ratio, _), *_ = line["cells"]
+            ratio = ratio if line["status"] == "measured" else "-"
             mark = " *" if line["under_budget"] else ""
             lines.append([line["group"], f"{line['rows']:,}", f"{line['selected']:,}", rate, ratio + mark])
     found = [f"As observed. {summary['cut_off']['selected_in_words']}", *_aligned(lines)]
@@ -84,7 +89,7 @@ def _table_of_rates(summary: Mapping[str, Any]) -> list[str]:
 def _lowest_ratios(summary: Mapping[str, Any]) -> list[str]:
     lines = [line for line in summary["rates"] if line["model"] == summary["rates"][-1]["model"]]
     measured = [line for line in lines if line["status"] == "measured"]
-    if not measured:
+    if not summary.get("test", summary)["has_large_groups"]:
         return []
     base = "the reference's" if summary["reference"] else "the highest"
     found = [f"Selecting {summary['cut_off']['in_words']}, the lowest ratio to {base} selection rate is"]

@@ -54,7 +54,10 @@ def measure_lines(measures: Mapping[str, Mapping[str, Any]], terms: Budget) -> l
         cells = [
             "-" if one[name] is None else format(one[name], ".3f" if name == "auc" else ".4g") for name in accuracy
         ]
-        lines.append([label, *cells, _with_interval(one, "gap"), *_budgeted_cell(one)])
+        figures = [_with_interval(one, "gap"), *_budgeted_cell(one)]
+        if not one["has_large_groups"]:
+            figures[-1] = "too few rows"
+        lines.append([label, *cells, *figures])
     return lines
 
 

@@ -36,10 +36,11 @@ def rate_tables(summary: Mapping[str, Any]) -> dict[str, Any]:
         for versions in zip(*by_model.values(), strict=True)
         if measures and versions[-1]["status"] != "too small"
     ]
+    is_turned = summary["cut_off"]["favourable"] == "low" and "false_positive_rate" in measures
     return {
         "models": {model: _sections(own[:_LINES_SHOWN], is_adjusted) for model, own in by_model.items()},
         "has_marks": any(line["under_budget"] for own in by_model.values() for line in own),
-        "error_names": [*measures.values(), "Mean outcome"],
+        "error_names": [*measures.values(), "Mean good outcome" if is_turned else "Mean outcome"],
         "errors": errors[:_LINES_SHOWN],
         "is_whole": len(judged) <= _LINES_SHOWN and len(judged) * len(by_model) == len(summary["rates"]),
     }

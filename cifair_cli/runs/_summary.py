@@ -29,6 +29,7 @@ def study_summary(study: datamodules.Study) -> dict[str, Any]:
         "adjustment_sets_in_words": study.table.set_names,
         "sensitive": study.sensitive,
         "admissible": study.admissible,
+        "weighted": study.roles.weight is not None,
         "pooled": study.table.pooled,
         "rows_without_group": 0 if study.table.known is None else int((~study.table.known).sum()),
         "groups": study.table.summary().round(1).to_dict("records"),
@@ -40,6 +41,7 @@ def measures_summary(measured: Measured) -> dict[str, Any]:
     gap = large_groups_of(measured.gap)
     return {
         **{name: value if math.isfinite(value) else None for name, value in measured.accuracy.items()},
+        "has_large_groups": measured.judged.without_small_groups().worst is not None,
         "unfairness": measured.unfairness,
         **_with_ends("gap", gap),
         "gap_min_over_sets": min(gap.per_set),
@@ -75,8 +77,9 @@ def verdict_summary(
 ) -> dict[str, Any]:
     """`caveats` are sentences that must never be parted from the verdict, and `hints` say what else to try."""
     budget, large = gap.budget, large_groups_of(gap)
-    is_open = budget is not None and gap.verdict() == UNDECIDED and not gap.doubts
-    lean, rows = gap.outlook() if is_open else (None, None)
+    measured = large if gap.small else gap
+    is_open = budget is not None and gap.verdict() == measured.verdict() == UNDECIDED and not gap.doubts
+    lean, rows = measured.outlook() if is_open else (None, None)
     attained = large.worst and {
         "groups": [gap.group_names[group] for group in large.worst.groups],
         "stratum": gap.stratum_names[large.worst.stratum],
@@ -94,7 +97,7 @@ def verdict_summary(
         "observed_ratio": gap.observed,
         "gap_attained_by": attained,
         "gap_per_set": list(large.per_set),
-        "gap_by_chance": gap.by_chance,
+        "gap_by_chance": measured.by_chance,
         "leans": lean,
         "rows_needed": rows,
         "failing_sets": None if budget is None else gap.failing_sets(budget),

@@ -42,7 +42,7 @@ class Histograms:
         squares: (cells, sets + 1) sums of the recent weights' squares.
         shares: the sum of the recent rows' shares.
         recent_rows, tally_rows: how many rows each holds, faded like them.
-        selected_share: for a ratio, that of the tally at the last check.
+        selected_share: for a ratio at a threshold, that of the tally at the last check.
     """
 
     centre: Array

@@ -50,6 +50,8 @@ class State:
     """`draws` says how often each of the table's rows has come. `best` is the observation that ranks first."""
 
     budget: Budget
+    is_low: bool
+    reference: int  # its place among the groups, or -1
     histograms: Histograms
     draws: Array
     progress: Progress = field(default_factory=Progress)
@@ -65,7 +67,7 @@ class State:
     def as_tensors(self) -> dict[str, Tensor]:
         values = {"draws": on(CPU, self.draws)}
         values |= {f"budget.{name}": float(getattr(self.budget, name) or 0) for name in _TERMS}
-        values["direction"] = self.direction
+        values |= {"is_low": self.is_low, "reference": self.reference}
         for part in _PARTS:
             values |= {f"{part}.{name}": on(CPU, value) for name, value in vars(getattr(self, part)).items()}
         for name, axis in _OUTPUT_AXES.items():
@@ -80,7 +82,7 @@ class State:
         values: dict[str, Any] = {name: _from_tensor(tensor) for name, tensor in saved.items()}
         own = self.as_tensors()
         is_alike = all(saved[name].shape == own[name].shape for name in ("draws", "histograms.recent"))
-        is_alike &= values["direction"] == self.direction
+        is_alike &= (values["is_low"], values["reference"]) == (self.is_low, self.reference)
         if not is_alike or values["budget.has_cut_off"] != self.budget.has_cut_off:
             raise ValueError(OTHER_KIND)
         outputs = values["progress.outputs"]
@@ -102,11 +104,6 @@ class State:
         """They were judged under another budget."""
         self.held_out, self.best = HeldOut(), HeldOut()
         self.progress.is_observed = False
-
-    @property
-    def direction(self) -> int:
-        """Two bits: whether low scores are favourable, and whether there is a reference group."""
-        return (self.budget.favourable == "low") + 2 * (self.budget.reference is not None)
 
     @property
     def _room(self) -> int:

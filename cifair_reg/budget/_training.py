@@ -52,7 +52,12 @@ class Training:
         self._device: torch.device | None = None
         strata, groups, sets = self._comparisons.factors.shape
         self._empty = functools.partial(Histograms.empty, cells=strata * groups, sets=sets, top=budget.top)
-        self.state = State(budget, self._empty(outputs=0), np.zeros(len(table), np.float32))
+        self.state = self._new_state(budget)
+
+    def _new_state(self, budget: Budget) -> State:
+        reference = -1 if self._comparisons.reference is None else self._comparisons.reference
+        draws = np.zeros(len(self._table), np.float32)
+        return State(budget, self._selection.is_low, reference, self._empty(outputs=0), draws)
 
     @property
     def budget(self) -> Budget:
@@ -183,7 +188,7 @@ class Training:
             steering.check(self.budget, distances, progress.fresh_rows, histograms.tally_rows, epochs)
         )
         steering.follow_variance(float(np.square(on(CPU, histograms.spread), dtype=float).mean()))
-        if self.budget.is_ratio:
+        if self.budget.is_ratio and self.budget.threshold is not None:
             histograms.follow_selection()
         if self.budget.top is not None:
             histograms.follow_top(self.budget.top, progress.fresh_rows, device)
@@ -246,7 +251,7 @@ class Training:
 
     def migrate(self, numbers: Tensor, ring: Tensor | None) -> None:
         steering = migrated_steering(numbers, self.budget, self._comparisons, self._first_weight)
-        state = State(self.budget, self._empty(outputs=0), np.zeros(len(self._table), np.float32))
+        state = self._new_state(self.budget)
         self.state, self._device = state, None
         if ring is not None:
             points, keys, draws = migrated_ring(ring, len(self._table), self.budget, self._term.memory)

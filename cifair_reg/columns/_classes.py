@@ -22,6 +22,7 @@ class Classes(NamedTuple):
     kind: Literal["binary", "multiclass"]
     labels: list[str]
     is_guess: bool = False
+    is_named: bool = False
 
 
 def classes_of(column: pd.Series, positive: Sequence[Any] = ()) -> Classes:
@@ -31,7 +32,7 @@ def classes_of(column: pd.Series, positive: Sequence[Any] = ()) -> Classes:
         chosen = list(dict.fromkeys(_label(labels, wanted, column.name) for wanted in positive))
         if len(chosen) == len(labels):
             raise ValueError(f"Every class of {column.name!r} would be positive. Leave one out of `positive=`.")
-        return Classes("binary", chosen)
+        return Classes("binary", chosen, is_named=True)
     if len(labels) > MAX_CLASSES:
         raise ValueError(
             f"Column {column.name!r} has {len(labels)} classes, and the limit is {MAX_CLASSES}. Merge classes, or name "

@@ -11,10 +11,11 @@ from torch import Tensor
 from ..weights import PropensityWeights, Rows, as_matrix, as_tensor
 from ._cut_off import deciding_outputs
 
-Doubt = Literal["direction", "selective outcomes", "probable groups"]
+Doubt = Literal["direction", "decisions", "outcome", "selective outcomes", "probable groups"]
 
 _SURE = 3.0  # standard errors
 _SELECTIVE = 0.2  # a correlation between having an outcome on record and being selected
+_UNLIKE = 0.1  # or, where few have one, by how much more often than everyone those are selected
 _SPLIT_IDS, _EQUAL_TOTALS, _ROUNDING = 0.05, 0.9, 0.025  # shares: of all ids, of those that are split, and of a total
 
 
@@ -36,13 +37,14 @@ def runs_against(scores: Tensor, target: Rows | None) -> np.ndarray:
 
 def has_selective_outcomes(scores: Tensor, selected: Tensor | None, is_known: Tensor) -> bool:
     """Whether outcomes are on record mostly for the selected, as a lender's are. Without a cut-off, for one end."""
-    if selected is None:
-        return abs(_correlation(_ranks(scores[:, -1].double().numpy()), is_known.numpy())) > _SELECTIVE
-    is_selected = selected[:, -1].numpy()
-    among_known = is_selected[is_known.numpy()]
-    if among_known.all() or not among_known.any():  # the others' rows may have been dropped
+    known = is_known.numpy()
+    if not known.any():
+        return False
+    # Without a cut-off, a row is selected at the share of thresholds that its rank says.
+    chances = _ranks(scores[:, -1].double().numpy()) / len(scores) if selected is None else selected[:, -1].numpy()
+    if selected is not None and np.ptp(1 * chances[known]) == 0:  # the others' rows may have been dropped
         return True
-    return abs(_correlation(is_selected, is_known.numpy())) > _SELECTIVE
+    return abs(_correlation(chances, known)) > _SELECTIVE or abs(chances[known].mean() - chances.mean()) > _UNLIKE
 
 
 def weighs_probable_groups(table: PropensityWeights) -> bool:

@@ -99,10 +99,10 @@ def gap_under(
         observed=None if observed is None else 1 - observed,
         doubts=_doubts(question, table, selection, target),
     )
-    if "direction" in gap.doubts and terms.equal != "opportunity":  # there the favourable outcome is in doubt too
-        other = dataclasses.replace(terms, favourable="low")
-        reversed_ = gap_under(selection_of(other), scores, table, rows, other, target, confidence)
-        gap = dataclasses.replace(gap, low_if_reversed=reversed_.low)
+    if "direction" in gap.doubts or "decisions" in gap.doubts:
+        gap = dataclasses.replace(gap, low_if_reversed=_low_if_reversed(selection, question, table, target))
+    elif selection.favourable is None and depends_on_direction(terms) and not _are_yes_or_no(scores):
+        gap = dataclasses.replace(gap, assumes_high=True)
     return with_ratio_remark(gap, scores, table, rows, selection) if terms.has_cut_off else gap
 
 
@@ -118,6 +118,18 @@ def with_ratio_remark(
     if found.verdict() != "not met":
         return gap
     return dataclasses.replace(gap, remarks=(*gap.remarks, _wording.low_ratio_remark(found, usual)))
+
+
+def _low_if_reversed(selection: Selection, question: Question, table: PropensityWeights, target: Rows | None) -> float:
+    if question.budget.equal == "opportunity":  # there the favourable outcome is in doubt too
+        return 0.0
+    budget = dataclasses.replace(question.budget, favourable="low")
+    selection = dataclasses.replace(selection, favourable="low", thresholds=())
+    return gap_under(selection, question.scores, table, question.rows, budget, target, 1 - 2 * question.error).low
+
+
+def _are_yes_or_no(scores: Tensor) -> bool:
+    return bool(((scores == 0) | (scores == 1)).all())
 
 
 def _basis_of(table: PropensityWeights, rows: Tensor) -> Basis:
@@ -137,7 +149,11 @@ def _doubts(
     scores, budget = question.scores, question.budget
     found: list[Doubt] = []
     if selection.favourable is None and depends_on_direction(budget) and runs_against(scores, target).any():
-        found.append("direction")
+        found.append("decisions" if selection.classes else "direction")
+    if selection.favourable is not None and budget.equal == "opportunity":
+        oriented = selection.oriented(scores[:, deciding_outputs(scores)])
+        if runs_against(oriented, target).any():
+            found.append("outcome")
     if budget.equal != "selection":
         is_known = known_outcomes(budget, target, len(scores))
         if has_selective_outcomes(scores, question.selected, is_known):

@@ -49,13 +49,18 @@ def decisions_as_scores(column: pd.Series, positive: Sequence[Any]) -> tuple[np.
 
 
 def with_classes(selection: Selection, classes: Classes | None, says_guess: bool = True) -> Selection:
-    """The selection for decisions in these classes. Naming the positive ones also says which end is favourable."""
-    if classes is None or classes.kind != "binary":
+    """The selection for decisions in these classes."""
+    if classes is None:
         return selection
+    if selection.is_low and (classes.is_named or classes.is_guess):
+        raise ValueError(
+            f"The decision {classes.labels[0]!r} counts as selected, and `favourable='low'` would turn that round. "
+            "Leave it out, and name the decision that people want with `positive=`."
+        )
     if classes.is_guess and says_guess:
         notify(f"Took {classes.labels[0]!r} as the positive decision. Choose the other class with `positive=`.")
-    favourable = selection.favourable if classes.is_guess else selection.favourable or "high"
-    return dataclasses.replace(selection, classes=tuple(classes.labels), favourable=favourable)
+    by_output = [tuple(classes.labels)] if classes.kind == "binary" else [(label,) for label in classes.labels]
+    return dataclasses.replace(selection, classes=tuple(by_output))
 
 
 def checked_predictions(

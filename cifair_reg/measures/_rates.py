@@ -109,6 +109,8 @@ def _lines_of_groups(
             merged = merged.with_ids(table.people[rows], torch.arange(len(rows)))
         is_large = merged.effective_sizes().flatten().numpy() >= TOO_SMALL
         bases = is_large | ~is_large.any() if reference is None else np.arange(len(names)) == labels[reference]
+        if is_large.any():  # so a reference that is too small gives no ratios
+            bases &= is_large
         seen = _compared(*cell_rates(merged, torch.arange(len(rows)), selected), opposed, bases)
         forced = _compared(*_mixed(table, rates, sizes, labels, others), opposed, bases)
         worst = int(np.nan_to_num(forced["ratio"], nan=1)[is_large | ~is_large.any()].min(0).argmin())

@@ -33,10 +33,9 @@ def reference_in(table: PropensityWeights, reference: Any) -> int | None:
     if not places:
         raise ValueError(f"No group is the `reference` {reference!r}. Choose from {listing(names.values(), 20, '; ')}.")
     if len(places) > 1:
-        example = values_of(table, list(names)[places[0]])
+        columns = listing(values_of(table, list(names)[places[0]]))
         raise ValueError(
-            f"The reference {reference!r} fits {len(places)} groups. Give a value for each sensitive column, as in "
-            f"`reference={example!r}`."
+            f"The reference {reference!r} fits {len(places)} groups. Give `reference` a value for each of {columns}."
         )
     return places[0]
 

@@ -23,7 +23,7 @@ class Selection:
     Attributes:
         threshold, top: the cut-off as it was stated, if it was.
         favourable: which end of the scores is selected. None if nobody has said, which counts as "high".
-        classes: if the scores are decisions, the classes that are written as 1.
+        classes: if the scores are decisions, the classes that each output writes as 1.
         thresholds: each output's, once `fitted` has placed them.
         marginal, counts, shares: once `counted`, each output's least favourable score that is selected, the number of
             rows selected, and their share by weight.
@@ -32,7 +32,7 @@ class Selection:
     threshold: float | None = None
     top: float | None = None
     favourable: Favourable | None = None
-    classes: tuple[str, ...] = ()
+    classes: tuple[tuple[str, ...], ...] = ()
     thresholds: tuple[float, ...] = ()
     marginal: tuple[float, ...] = ()
     counts: tuple[int, ...] = ()

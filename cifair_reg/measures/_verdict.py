@@ -71,8 +71,9 @@ class DecisionGap:
         selection: at a cut-off, who counted as selected, with their `counts` and `shares` on each output.
         basis: "as observed", "adjusted" or "like for like".
         observed: beside a ratio that is not as observed, the one that is.
-        doubts: patterns in the data that withhold "met": "direction", "selective outcomes" or "probable groups".
+        doubts: patterns in the data that withhold "met", such as "direction" or "probable groups".
         low_if_reversed: with the direction in doubt, `low` for the other one. "Not met" must then hold for both.
+        assumes_high: whether the figure rests on high scores being favourable, which nobody has said or disputed.
     """
 
     value: float
@@ -98,7 +99,8 @@ class DecisionGap:
     basis: Basis = field(default="as observed", repr=False, compare=False)
     observed: float | None = field(default=None, repr=False, compare=False)
     doubts: tuple[Doubt, ...] = field(default=(), repr=False)
-    low_if_reversed: float = field(default=0.0, repr=False, compare=False)
+    low_if_reversed: float | None = field(default=None, repr=False, compare=False)
+    assumes_high: bool = field(default=False, repr=False, compare=False)
     adjustment_sets: Sequence[Parents] = field(default=(), repr=False, compare=False)
 
     def __float__(self) -> float:
@@ -117,7 +119,7 @@ class DecisionGap:
         found = stated.verdict(self.low, self.high)
         if found == "met" and reasons_to_withhold(self, stated):
             return UNDECIDED
-        if "direction" in self.doubts and self.low_if_reversed <= stated.limit:
+        if self.low_if_reversed is not None and self.low_if_reversed <= stated.limit:
             return UNDECIDED
         return found
 

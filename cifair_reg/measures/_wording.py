@@ -23,6 +23,14 @@ DOUBTS = {
         "the scores run against the outcome, and nobody has said which end of them people want. Say so with "
         "`favourable='low'` or `favourable='high'`"
     ),
+    "decisions": (
+        "the decisions that count as selected go with the opposite of the positive outcome. Check `positive=`, which "
+        "can name a class of either column. If the decisions are right, say so with `favourable='high'`"
+    ),
+    "outcome": (
+        "the favourable scores go with a target of 0, yet those with a target of 1 are compared. Give a target that is "
+        "1 for the outcome that people want"
+    ),
     "selective outcomes": (
         "outcomes are on record mostly or only for those with favourable scores, so the errors among the others are "
         "unknown. Get outcomes for a sample of those too, or use `equal='selection'`"
@@ -90,18 +98,26 @@ def _reference_in_words(reference: Any) -> str:
     return "[" + ", ".join(map(str, reference if isinstance(reference, tuple) else [reference])) + "]"
 
 
-def _scope(budget: Budget, selection: Selection | None) -> str:
+def _scope(budget: Budget, gap: DecisionGap | None) -> str:
     """Who is compared and where, with a space before it. It is empty for a plain budget."""
     if not budget.has_cut_off:
         return _AMONG[budget.equal]
-    selection = selection or Selection(budget.threshold, budget.top, budget.favourable)
-    return f"{_AMONG[budget.equal]} when selecting {cut_off_in_words(selection)}"
+    if gap is None or gap.selection is None:
+        cut_off = cut_off_in_words(Selection(budget.threshold, budget.top, budget.favourable))
+    else:
+        cut_off = cut_off_in_words(gap.selection, _headline_output(gap))
+    return f"{_AMONG[budget.equal]} when selecting {cut_off}"
+
+
+def _headline_output(gap: DecisionGap) -> int:
+    worst = gap.without_small_groups().worst or gap.worst
+    return -1 if worst is None else worst.output
 
 
 def cut_off_in_words(selection: Selection, output: int = -1) -> str:
     """Who is selected. Where ties keep a top share from being just that, it gives the cut-off that was used."""
     if selection.classes:
-        decision = " or ".join(map(repr, selection.classes))
+        decision = " or ".join(map(repr, selection.classes[output]))
         return f"those whose decision is {'not ' if selection.is_low else ''}{decision}"
     if selection.threshold is not None:
         return _scores_from(selection, selection.threshold)
@@ -197,8 +213,8 @@ def verdict_in_words(
         found = f"Met: {_headline(gap, budget)}, within {_allowed(budget)}."
     elif verdict == "not met":
         found = _not_met(gap, budget) + _about_sets(gap, budget)
-        if "direction" in gap.doubts:
-            found += " It is also not met if low scores are the favourable ones."
+        if gap.low_if_reversed is not None:
+            found += " It is also not met if the other end is the favourable one."
     else:
         found = _undecided(gap, budget, reasons, failing_slices) + _about_questions(gap, budget)
         other_doubts = gap.doubts[1:]
@@ -218,10 +234,12 @@ def _cautions(doubts: Sequence[str]) -> list[str]:
 
 def _headline(gap: DecisionGap, terms: Budget) -> str:
     """The figure, which never comes from a handful of rows."""
-    noun = "ratio of selection rates" if terms.is_ratio else "decision gap"
-    measure, large = f"the {noun}{_scope(terms, gap.selection)}", gap.without_small_groups()
+    noun = "decision gap" if terms.reference is None else "shortfall from the reference"
+    noun = "ratio of selection rates" if terms.is_ratio else noun
+    measure, large = f"the {noun}{_scope(terms, gap)}", gap.without_small_groups()
     if large.worst is None:
-        found = f"no two groups have enough rows to measure {measure}"
+        lacking = "no two groups have" if terms.reference is None else "the reference group or all others lack"
+        found = f"{lacking} enough rows to measure {measure}"
     else:
         found = f"{measure} is {_with_interval(large, terms)}, between {pair_in_words(gap, large.worst)}"
         if gap.small:
@@ -242,17 +260,18 @@ def _what_was_measured(gap: DecisionGap, terms: Budget) -> str:
     assert gap.worst is not None
     against = "every two groups"
     if terms.reference is not None:
-        against = f"each group with [{gap.group_names[gap.worst.groups[0]]}], which it may exceed"
+        against = f"each group with [{gap.group_names[gap.worst.groups[0]]}]"
     words = f"This compares {against}, {_basis_in_words(gap)}."
+    if terms.reference is not None:
+        words += " Being ahead of that group is allowed."
     if gap.observed is not None:
         words += f" As observed, the ratio is {gap.observed:.2f}."
     if gap.selection is not None:
-        worst = gap.without_small_groups().worst or gap.worst
-        return f"{words} {selected_in_words(gap.selection, gap.rows, worst.output)}"
-    if not terms.is_plain:
-        return (
-            f"{words} At each threshold, the {'lower' if terms.favourable == 'low' else 'higher'} scores are selected."
-        )
+        words += f" {selected_in_words(gap.selection, gap.rows, _headline_output(gap))}"
+    elif not terms.is_plain:
+        words += f" At each threshold, the {'lower' if terms.favourable == 'low' else 'higher'} scores are selected."
+    if gap.assumes_high:
+        words += " If people want low scores, as with a risk, say so with `favourable='low'`."
     return words
 
 
@@ -280,7 +299,7 @@ def _not_met(gap: DecisionGap, budget: Budget) -> str:
             f"Not met: {_headline(gap, budget)}, against {_allowed(budget)}. The surest evidence is that "
             f"{_rates_of(gap, budget, clearest)}."
         )
-    scope = _scope(budget, gap.selection)
+    scope = _scope(budget, gap)
     return f"Not met:{scope and scope + ','} {_rates_of(gap, budget, clearest)}, against {_allowed(budget)}."
 
 
@@ -313,7 +332,10 @@ def _undecided(
         vaguest = max(large.pairs, key=lambda pair: pair.high)
         if set(vaguest.groups) != set(large.worst.groups):
             found += f"; the {'lower' if budget.is_ratio else 'upper'} end comes from {pair_in_words(gap, vaguest)}"
-    help_ = _about_outlook(gap, budget) + _about_small_groups(gap, budget, judges=True)
+    help_ = _about_small_groups(gap, budget, judges=True)
+    measured = gap if large.worst is None or not gap.small else large
+    if measured.verdict(budget) == gap.verdict(budget):  # otherwise only the small groups leave it open
+        help_ = _about_outlook(measured, budget) + help_
     return f"Too few rows to tell whether {allowed} is met: {found}.{help_}"
 
 
@@ -373,7 +395,7 @@ def constant_decision_remark(selects: bool) -> str:
 def low_ratio_remark(gap: DecisionGap, budget: Budget) -> str:
     clearest = max(gap.pairs, key=lambda pair: pair.low)
     return (
-        f"But{_scope(budget, gap.selection)}, the ratio of the selection rates of {pair_in_words(gap, clearest)} is "
+        f"But{_scope(budget, gap)}, the ratio of the selection rates of {pair_in_words(gap, clearest)} is "
         f"{1 - clearest.value:.2f}, and surely under {budget.min_ratio}."
     )
 

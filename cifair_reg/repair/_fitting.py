@@ -25,6 +25,7 @@ from ..measures import (
     noise_of,
     reference_in,
     row_weights,
+    selection_of,
 )
 from ..weights import PropensityWeights, Rows, as_tensor, check_table, checked_batch
 from ._ladders import Ladder, Order
@@ -162,7 +163,7 @@ class _Mirror:
     @classmethod
     def of(cls, budget: Budget, scores: np.ndarray) -> _Mirror:
         """Probabilities stay probabilities."""
-        return cls(float(are_probabilities(scores)) if budget.favourable == "low" else None)
+        return cls(float(are_probabilities(scores)) if selection_of(budget).is_low else None)
 
     def __call__(self, scores: Any) -> Any:
         return scores if self.origin is None else self.origin - scores

@@ -95,7 +95,7 @@ def fit_weights(
         # A sensitive column that everyone has can tell who lacks the others.
         incomplete = [name for name in sensitive if frame[name].isna().any()]
         unused = [*incomplete, *(name for name in (weight, ids) if pd.api.types.is_scalar(name))]
-        rows = standing_for_all(frame.drop(columns=unused, errors="ignore"), known, rows)
+        rows = standing_for_all(frame.drop(columns=unused, errors="ignore"), known, rows, incomplete)
         frame = frame.copy(deep=False)
         for name in sensitive:  # any group will do for a row without weight
             frame[name] = frame[name].iloc[np.where(known, np.arange(len(frame)), known.argmax())].array

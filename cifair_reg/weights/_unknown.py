@@ -37,7 +37,7 @@ def notify_of_hiding(sensitive: Sequence[Any]) -> None:
     )
 
 
-def standing_for_all(others: pd.DataFrame, known: np.ndarray, rows: FitRows) -> FitRows:
+def standing_for_all(others: pd.DataFrame, known: np.ndarray, rows: FitRows, lacking: Sequence[Any]) -> FitRows:
     """The known rows, with sample weights that do so. `others` are the columns that may explain who is known."""
     usable = [name for name, column in others.items() if is_usable(column)]
     everything = Encoder.fit(others[usable].iloc[rows.positions])
@@ -47,7 +47,8 @@ def standing_for_all(others: pd.DataFrame, known: np.ndarray, rows: FitRows) -> 
     own = fit_propensity(features, known.astype(int), rows, None).own
     chances = np.where(known, own, 1 - own)
     words = (
-        f"{(~known).sum():,} of {len(known):,} rows have no group on record, and count in none. The others are "
+        f"{(~known).sum():,} of {len(known):,} rows have no group on record, and count in none, as they lack "
+        f"{listing(lacking, separator=' or ')}. The others are "
         "weighted to stand for all. That assumes that, among people alike in the other columns, having a group on "
         "record does not depend on the group."
     )

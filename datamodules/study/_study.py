@@ -43,6 +43,7 @@ from ._target import Target, Task, outcomes_for, scores_in, shared_out
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_FEWEST_ROWS_FOR_A_GRAPH = 5
 _MAX_ENCODED_BYTES = 16 * 2**30
 
 
@@ -427,6 +428,11 @@ class Study:
                 notify("Both `graph=` and knowledge about it are given. The graph wins, and the knowledge is not used.")
             return _graph.given(self._given_graph, self.roles, self._discovery["max_sets"], self._admissible_first)
         rows = self.splits["train"][self._has_group[self.splits["train"]]]
+        if len(rows) < _FEWEST_ROWS_FOR_A_GRAPH and len(self.sensitive) > 1:
+            raise ValueError(
+                f"Only {len(rows)} rows have all of {listing(self.sensitive)} on record. Name one sensitive column "
+                "at a time."
+            )
         ids = None if self.ids is None else person_numbers(self.ids, len(self.ids)).numpy()[rows]
         given = self.features.iloc[rows], self.roles, self._knowledge, self._admissible_first
         return _graph.learned(*given, ids=ids, **self._discovery)

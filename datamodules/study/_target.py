@@ -166,7 +166,7 @@ def _yes_of(column: pd.Series, positive: Sequence[str]) -> str:
 
 def _classes(column: pd.Series, positive: Sequence[str]) -> tuple[str, list[str]]:
     """The `kind` and `classes` of a target."""
-    kind, labels, is_guess = classes_of(column, positive)
+    kind, labels, is_guess, _ = classes_of(column, positive)
     if is_guess:
         notify(
             f"Predictions are the probability that {column.name} is {labels[0]!r}. Choose the other class with "

@@ -84,6 +84,14 @@ def test_a_positive_class_goes_to_the_column_that_it_is_of_and_must_occur():
         cifair_cli.repair(frame.drop(columns="repaid"), positive=["1"], **options)
 
 
+def test_a_positive_class_that_turns_the_decisions_against_the_outcome_gets_no_met():
+    frame = FRAME[["g", "z"]].assign(approved=1 * (FRAME["risk"] < 0.15), defaulted=1 - FRAME["repaid"])
+    options = {"prediction": "approved", "target": "defaulted", "min_ratio": 0.7, "threshold": 0.5, **ROLES}
+    found = cifair_cli.audit(frame, positive=["0"], **options)
+    assert (found["verdict"], found["withheld"]) == ("too few rows to tell", ["decisions"])
+    assert cifair_cli.audit(frame, favourable="high", **options)["verdict"] == "not met"
+
+
 def test_a_top_share_that_ties_rule_out_gets_a_notice():
     frame = FRAME.assign(risk=np.digitize(FRAME["risk"], [0.25, 0.9]))
     found = cifair_cli.audit(frame, prediction="risk", min_ratio=0.8, top=0.5, drop=["repaid"], **ROLES)
@@ -157,9 +165,7 @@ def two_columns():
 def test_each_column_gets_a_verdict_wherever_it_is_on_record(folder, capsys):
     frame = two_columns()
     frame.to_csv("s.csv", index=False)
-    flags = (
-        "--sensitive sex,race --exogenous sex,race --min-ratio 0.8 --threshold 0 --reference sex=m --reference race=p"
-    )
+    flags = "--sensitive sex,race --exogenous sex,race --min-ratio 0.8 --threshold 0 --reference sex=m,race=p"
     cifair(f"audit s.csv --prediction score {flags} --separately --out run", 1)
     found = json.loads((folder / "run/summary.json").read_bytes())["separately"]
     assert {name: own["rows"] for name, own in found.items()} == {"sex": 8000, "race": frame["race"].count()}
@@ -212,7 +218,7 @@ def test_probable_groups_are_named_by_an_id_column():
     chance = np.random.default_rng(0).random(4000)
     copies = FRAME[["risk", "z"]].assign(person=FRAME.index)
     frame = pd.concat([copies.assign(g="a", w=chance), copies.assign(g="b", w=1 - chance)])
-    found = cifair_cli.audit(frame, prediction="risk", weight="w", id=["person"], max_gap=0.1, **ROLES)
+    found = cifair_cli.audit(frame, prediction="risk", weight="w", drop=["person"], max_gap=0.1, **ROLES)
     assert (found["verdict"], found["withheld"]) == ("too few rows to tell", ["probable groups"])
 
 

@@ -89,6 +89,14 @@ def test_outcomes_known_only_for_the_selected_withhold_met(budget, unknown):
     assert ("outcomes are on record mostly or only" in found.in_words()) == (unknown == "turned down")
 
 
+def test_outcomes_of_a_top_hundredth_withhold_met_at_every_threshold():
+    frame = borrowers(30_000)
+    target = frame["repaid"].where(frame["risk"] < frame["risk"].quantile(0.01))
+    budget = Budget(max_gap=0.9, equal="opportunity")
+    found = decision_gap(-frame["risk"], fit_weights(frame, [[]], "g"), budget=budget, target=target)
+    assert found.doubts == ("selective outcomes",)
+
+
 def test_rows_of_the_selected_alone_withhold_met_on_equal_opportunity():
     frame = borrowers().query("risk < 0.5")
     budget = Budget(max_gap=0.05, threshold=0.5, equal="opportunity")

@@ -24,7 +24,7 @@ def test_the_gap_is_the_one_sided_distance_from_the_reference(digits):
     scores = SCORES.round(digits)
     found = decision_gap(scores, TABLE, budget=Budget(max_gap=0.05, reference="a"))
     assert found.value == pytest.approx(shortfall(scores, GROUP))
-    assert "each group with [g=a], which it may exceed" in found.in_words()
+    assert "each group with [g=a]" in found.in_words()
     assert decision_gap(scores, TABLE, budget=Budget(max_gap=0.05, reference="b")).verdict() == "met"
 
 
@@ -60,6 +60,18 @@ def test_a_reference_of_several_columns_can_be_named_in_any_way(reference):
 def test_a_reference_that_names_no_single_group_is_an_error(reference, message):
     with pytest.raises(ValueError, match=message):
         FairnessBudget(fit_weights(TWO, [[]], ["race", "male"]), budget=Budget(max_gap=0.1, reference=reference))
+
+
+def test_a_state_for_another_reference_or_direction_is_refused():
+    state = FairnessBudget(TABLE, budget=Budget(max_gap=0.1, reference="a")).state_dict()
+    for other in ({"reference": "b"}, {"reference": "a", "favourable": "low"}):
+        with pytest.raises(ValueError, match="another table or kind of budget"):
+            FairnessBudget(TABLE, budget=Budget(max_gap=0.1, **other)).load_state_dict(state)
+
+
+def test_a_reference_that_is_too_small_gives_no_ratios():
+    table = fit_weights(FRAME.assign(g=GROUP.mask(FRAME.index < 15, "tiny")), [[]], "g")
+    assert selection_rates(SCORES, table, reference="tiny")["ratio"].isna().all()
 
 
 def test_a_stratum_without_the_reference_withholds_met():

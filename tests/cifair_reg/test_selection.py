@@ -135,6 +135,29 @@ def test_scores_against_the_outcome_withhold_a_verdict_that_depends_on_the_direc
     assert ("`favourable='low'`" in found.in_words()) == (verdict != "met")
 
 
+def test_a_direction_that_nobody_gave_is_said_to_be_assumed():
+    for favourable in (None, "high"):
+        budget = Budget(min_ratio=0.5, threshold=0.2, favourable=favourable)
+        words = decision_gap(FRAME["risk"], TABLE, budget=budget, target=1 - FRAME["repaid"]).in_words()
+        assert ("If people want low scores" in words) == (favourable is None)
+
+
+def test_equal_opportunity_among_the_unfavourable_outcome_is_not_met_in_silence():
+    budget = Budget(max_gap=0.5, threshold=0.3, equal="opportunity", favourable="low")
+    assert decision_gap(FRAME["risk"], TABLE, budget=budget, target=FRAME["repaid"]).verdict() == "met"
+    found = decision_gap(FRAME["risk"], TABLE, budget=budget, target=1 - FRAME["repaid"])
+    assert found.verdict() == "too few rows to tell"
+    assert "go with a target of 0" in found.in_words()
+
+
+def test_a_named_decision_cannot_be_turned_round_and_one_of_several_is_named():
+    budget = Budget(min_ratio=0.8, threshold=0.5)
+    with pytest.raises(ValueError, match="would turn that round"):
+        decision_gap(1 - HIRED, TABLE, budget=dataclasses.replace(budget, favourable="low"), positive=0)
+    decisions = np.where(FRAME["risk"] < 0.1, "fast", np.where(FRAME.index % 2, "slow", "wait"))
+    assert "whose decision is 'fast'" in decision_gap(decisions, TABLE, budget=budget).in_words()
+
+
 @pytest.mark.parametrize("limit", [5, -0.1, float("nan")])
 def test_a_limit_in_points_is_an_error(limit):
     with pytest.raises(ValueError, match="between 0 and 1"):
