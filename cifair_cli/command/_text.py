@@ -88,9 +88,10 @@ def _table_of_rates(summary: Mapping[str, Any]) -> list[str]:
 
 def _lowest_ratios(summary: Mapping[str, Any]) -> list[str]:
     lines = [line for line in summary["rates"] if line["model"] == summary["rates"][-1]["model"]]
-    measured = [line for line in lines if line["status"] == "measured"]
     if not summary.get("test", summary)["has_large_groups"]:
         return []
+    lines = [line for line in lines if line["output"] == summary["gap_attained_by"]["output"]]
+    measured = [line for line in lines if line["status"] == "measured"]
     base = "the reference's" if summary["reference"] else "the highest"
     found = [f"Selecting {summary['cut_off']['in_words']}, the lowest ratio to {base} selection rate is"]
     views = {"ratio": "as observed"}

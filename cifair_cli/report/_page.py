@@ -56,7 +56,7 @@ def measure_lines(measures: Mapping[str, Mapping[str, Any]], terms: Budget) -> l
         ]
         figures = [_with_interval(one, "gap"), *_budgeted_cell(one)]
         if not one["has_large_groups"]:
-            figures[-1] = "too few rows"
+            figures = ["too few rows"] * len(figures)
         lines.append([label, *cells, *figures])
     return lines
 

@@ -143,7 +143,7 @@ def selected_in_words(selection: Selection, rows: int, output: int = -1) -> str:
     by_weight = "" if abs(share * rows - count) < 0.5 else " by weight"
     how_many = f"{count:,} of {rows:,} rows ({100 * share:.3g}%{by_weight})"
     if selection.classes or selection.threshold is not None:
-        return f"Selecting {cut_off_in_words(selection)} takes {how_many}."
+        return f"Selecting {cut_off_in_words(selection, output)} takes {how_many}."
     words = f"Selecting {_scores_from(selection, selection.marginal[output])} takes {how_many}"
     if misses_its_share(selection, output):
         words += f", which is as near to {100 * (selection.top or USUAL_TOP):g}% as tied scores allow"

@@ -155,7 +155,8 @@ def test_a_named_decision_cannot_be_turned_round_and_one_of_several_is_named():
     with pytest.raises(ValueError, match="would turn that round"):
         decision_gap(1 - HIRED, TABLE, budget=dataclasses.replace(budget, favourable="low"), positive=0)
     decisions = np.where(FRAME["risk"] < 0.1, "fast", np.where(FRAME.index % 2, "slow", "wait"))
-    assert "whose decision is 'fast'" in decision_gap(decisions, TABLE, budget=budget).in_words()
+    words = decision_gap(decisions, TABLE, budget=budget).in_words()
+    assert f"whose decision is 'fast' takes {(decisions == 'fast').sum()} of" in words
 
 
 @pytest.mark.parametrize("limit", [5, -0.1, float("nan")])
