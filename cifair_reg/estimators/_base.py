@@ -149,7 +149,9 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
         people = copies_in(frame, pd.DataFrame(y.reshape(len(y), -1))) if groups is None else groups
         X, classes = self._read.of(X, self._columns), self._scored_classes
         group = joint_values(features, sensitive)[0]
-        shipped = Scoring(self.estimator, X, y, classes, group, people, parameters, seed).shipped(self.cv)
+        shipped = Scoring(self.estimator, X, y, outcomes.numpy(), classes, group, people, parameters, seed).shipped(
+            self.cv
+        )
         self.estimator_ = shipped.estimator
 
         sensitive = [name for name in sensitive if features[name].nunique(dropna=False) > 1]

@@ -24,7 +24,7 @@ from sklearn.model_selection import GroupKFold, KFold, StratifiedKFold, check_cv
 from ..columns import notify
 from ..measures import is_coarse
 from ..weights import person_numbers
-from ._inner import is_fitted, places_among, scores_of, trained
+from ._inner import is_fitted, scores_of, trained
 
 _HELD_OUT, _LEAST_ROWS = 0.15, 50
 _OVERFITS = 0.9  # a training error under this share of the held-out one
@@ -50,11 +50,15 @@ class _Fold(NamedTuple):
 
 @dataclass
 class Scoring:
-    """`group` numbers each row's group, and `people` any ids. `parameters` are for the estimator's `fit`."""
+    """`parameters` are for the estimator's `fit`.
+
+    `group` numbers each row's group, and `people` any ids. `outcomes` number its class by meaning, and not by name.
+    """
 
     estimator: Any
     X: Any
     y: np.ndarray
+    outcomes: np.ndarray
     classes: np.ndarray | None
     group: np.ndarray
     people: Any
@@ -149,7 +153,7 @@ class Scoring:
         first = np.unique(people, return_index=True)[1]
         if len(first) < _LEAST_ROWS:
             return np.arange(len(self.y)), np.arange(len(self.y))
-        classes = np.zeros(len(self.y)) if self.classes is None else places_among(self.classes, self.y)
+        classes = np.zeros(len(self.y)) if self.classes is None else self.outcomes
         order = np.lexsort([np.random.default_rng(self.seed).random(len(first)), self.group[first], classes[first]])
         is_held = np.empty(len(first), bool)
         is_held[order] = np.arange(len(first)) * _GOLDEN % 1 >= 1 - _HELD_OUT

@@ -119,7 +119,9 @@ class RepairedClassifier(ClassifierMixin, RepairedEstimator):
             )
         self._is_positive_first = len(self.classes_) == 2 and self._positive_class(budget) == str(self.classes_[0])
         target = torch.from_numpy(places_among(self._scored_classes, y)).long()
-        return target, selection_of(budget).favourable_outcomes(target) if len(self.classes_) == 2 else target
+        if len(self.classes_) > 2:  # none is favourable, so they are numbered as they first occur
+            return target, torch.from_numpy(pd.factorize(y)[0])
+        return target, selection_of(budget).favourable_outcomes(target)
 
     def _positive_class(self, budget: Budget) -> str:
         column = pd.Series(self.classes_, name="y")

@@ -100,6 +100,7 @@ STEERED = {
     "one output": (1, Budget(max_gap=0.05)),
     "three outputs": (3, Budget(max_gap=0.1)),
     "a ratio": (1, Budget(min_ratio=0.8, top=0.3)),
+    "low scores and a reference": (1, Budget(min_ratio=0.9, threshold=0, favourable="low", reference=0)),
     "equal odds": (1, Budget(max_gap=0.05, threshold=0, equal="odds")),
 }
 

@@ -212,12 +212,15 @@ def test_a_classifier_decides_alike_however_its_labels_are_written(terms):
 
     first, selected = fitted(1, 0)
     assert first.method_ == "maps"
-    for model, own in (fitted("hired", "rejected"), fitted("a", "b", pos_label="a"), fitted(0, 1, pos_label=0)):
+    others = (
+        fitted("hired", "rejected"),
+        fitted("a", "b", pos_label="a"),
+        fitted(0, 1, pos_label=0),
+        fitted(0, 1, "low"),
+    )
+    for model, own in others:
         np.testing.assert_array_equal(own, selected)
         assert figures(model.gap_) == pytest.approx(figures(first.gap_))
-    # Here the other class is the positive one, so other rows are held out.
-    _, own = fitted(0, 1, "low")
-    assert np.mean(own == selected) > 0.97
 
 
 def test_a_classifiers_verdict_is_about_its_own_decisions():

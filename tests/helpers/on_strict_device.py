@@ -73,9 +73,8 @@ def the_budget_reads_only_at_its_checks():
     close(value_and_gradient(there, y[rows].to(DEVICE), rows), value_and_gradient(here, y[rows], rows), 0.03)
 
 
-def a_cut_off_needs_no_reads_either():
+def _reads_only_at_checks(budget):
     y, table, _ = problem(rows=20_000)
-    budget = cifair_reg.Budget(min_ratio=0.8, top=0.3, equal="odds")
     there, here, reading = FairnessBudget(table, budget=budget), FairnessBudget(table, budget=budget), []
     for rows in torch.randperm(20_000).split(100)[:60]:
         own_rows, target = rows.to(DEVICE), (rows % 2).to(DEVICE)
@@ -85,6 +84,15 @@ def a_cut_off_needs_no_reads_either():
         expected = value_and_gradient(functools.partial(here, target=rows % 2), y[rows], rows)
     assert sum(reading) == 7
     close(found, expected)
+
+
+def a_cut_off_needs_no_reads_either():
+    _reads_only_at_checks(cifair_reg.Budget(min_ratio=0.8, top=0.3, equal="odds"))
+
+
+def a_reference_and_low_scores_need_none():
+    _reads_only_at_checks(cifair_reg.Budget(min_ratio=0.9, threshold=0, favourable="low", reference=0))
+    _reads_only_at_checks(cifair_reg.Budget(max_gap=0.05, reference=1))
 
 
 def smoothed_labels_are_refused_as_on_the_cpu():
@@ -142,6 +150,7 @@ CHECKS = [
     many_cells_are_summed_alike,
     the_budget_reads_only_at_its_checks,
     a_cut_off_needs_no_reads_either,
+    a_reference_and_low_scores_need_none,
     smoothed_labels_are_refused_as_on_the_cpu,
     states_and_repairs_move_to_it,
     the_metrics_need_no_float64,
