@@ -16,7 +16,7 @@ from ._arrays import CPU, Array, namespace, on, single, sums_at
 from ._features import BINS, EDGES, bins_of
 
 _FADING = 4.0  # over `memory` rows, a row's count falls by e to this power
-_SELECTED_A_CELL, _MOST_KEPT = 100, 0.8
+_SELECTED_A_CELL, _MOST_KEPT = 100, 0.9
 _ROUNDING = 2.0**-21
 
 
@@ -42,7 +42,7 @@ class Histograms:
         squares: (cells, sets + 1) sums of the recent weights' squares.
         shares: the sum of the recent rows' shares.
         recent_rows, tally_rows: how many rows each holds, faded like them.
-        selected_share: for a ratio at a threshold, that of the tally at the last check.
+        selected_share: at a threshold, that of the tally at the last check.
     """
 
     centre: Array
@@ -106,8 +106,8 @@ class Histograms:
     def _kept(self, rows: int, memory: int) -> float:
         """The share of the recent sums that outlasts a batch.
 
-        A ratio among few selected rows is noisy, and that noise drives a model to select nobody. So the sums then reach
-        further back, but only by a few steps.
+        Rates among few selected rows are noisy, and at a threshold that noise drives a model to select fewer still. So
+        the sums then reach further back, but by no more than about ten steps.
         """
         kept = math.exp(-_FADING * rows / max(memory, 1))
         if self.selected_share == 1:

@@ -188,7 +188,7 @@ class Training:
             steering.check(self.budget, distances, progress.fresh_rows, histograms.tally_rows, epochs)
         )
         steering.follow_variance(float(np.square(on(CPU, histograms.spread), dtype=float).mean()))
-        if self.budget.is_ratio and self.budget.threshold is not None:
+        if self.budget.threshold is not None:
             histograms.follow_selection()
         if self.budget.top is not None:
             histograms.follow_top(self.budget.top, progress.fresh_rows, device)
