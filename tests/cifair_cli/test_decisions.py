@@ -8,12 +8,12 @@ import pytest
 
 import cifair_cli
 from datamodules import Study
-from tests.cifair_reg.test_doubts import confounded
 from tests.helpers.command import cifair
-from tests.helpers.decisions import borrowers, rates, ratio
+from tests.helpers.decisions import borrowers, confounded, rates, ratio
+from tests.helpers.marks import without_charts
 from tests.helpers.processes import forked
 
-pytestmark = pytest.mark.usefixtures("blank_charts")
+pytestmark = without_charts
 FRAME = borrowers(4000)
 ROLES = {"sensitive": "g", "exogenous": "g"}
 HIRED = FRAME["risk"] <= 0.3

@@ -16,18 +16,9 @@ from cifair_reg import (
     fit_weights,
     selection_rates,
 )
-from tests.helpers.decisions import borrowers, ratio
+from tests.helpers.decisions import borrowers, confounded, ratio
 
 RATIO = Budget(min_ratio=0.8, threshold=0)
-
-
-def confounded(rows=8000):
-    """`cause` makes both the group and the score. `child` is an effect of the group, and `idle` of nothing."""
-    rng = np.random.default_rng(0)
-    cause, idle, noise = rng.normal(size=(3, rows))
-    group = cause + rng.logistic(size=rows) > 0
-    frame = pd.DataFrame({"g": group, "cause": cause, "idle": idle, "child": 0.2 * group + rng.normal(size=rows)})
-    return frame, cause + noise
 
 
 @pytest.mark.parametrize(

@@ -11,8 +11,10 @@ from torch import nn
 from torch.distributed.checkpoint.state_dict import get_model_state_dict
 
 from benchmarks import frontier, habits
-from cifair_reg import Budget, FairnessBudget, FairnessWarning, PropensityWeights, decision_gap
+from cifair_reg import Budget, FairnessBudget, FairnessWarning, PropensityWeights, decision_gap, fit_weights
+from datamodules.builtin import Adult
 from tests.helpers.batches import problem, value_and_gradient
+from tests.helpers.marks import needs_data
 from tests.helpers.people import FAIR_AUC, FRESH, GROUP, TABLE, X, Y, binary, fed, trained
 
 
@@ -82,6 +84,27 @@ def test_a_small_group_that_the_model_reads_costs_no_more_than_a_fixed_weight():
     gap, auc = frontier.trained(own, FairnessBudget(own.table, 0.05), 7)
     assert gap < 0.09
     assert auc > frontier.best_at(gap, grid) - 0.015
+
+
+@needs_data
+@pytest.mark.slow
+@pytest.mark.parametrize("budget", [Budget(min_ratio=0.8, threshold=0), Budget(max_gap=0.03, threshold=0)], ids=str)
+def test_small_groups_at_a_threshold_do_not_drive_the_share_selected_down(budget):
+    """Without a budget about 20% are selected. With too short a memory, 5% to 9% are."""
+    study = Adult(sensitive_inputs=False)
+    x, y, train = study.encoded.inputs, study.encoded.labels.float(), torch.tensor(study.splits["train"])
+    torch.manual_seed(0)
+    model = nn.Sequential(nn.Linear(x.shape[1], 64), nn.ReLU(), nn.Linear(64, 1))
+    fairness = FairnessBudget(fit_weights(study.features, [[]], study.sensitive), budget=budget)
+    optimizer = torch.optim.Adam(model.parameters())
+    batches = torch.cat([train[torch.randperm(len(train))] for _ in range(8)]).split(256)
+    for step, rows in enumerate(batches):
+        optimizer.param_groups[0]["lr"] = 3e-3 * (1 - step / len(batches))
+        out = model(x[rows])[:, 0]
+        optimizer.zero_grad()
+        (nn.functional.binary_cross_entropy_with_logits(out, y[rows]) + fairness(out, rows)).backward()
+        optimizer.step()
+    assert (model(x) >= 0).float().mean() > 0.15
 
 
 def test_a_linear_model_comes_near_a_ratio_in_a_short_training():

@@ -1,4 +1,4 @@
-"""Applicants with a risk score, and ratios counted by pandas."""
+"""Invented people with scores, and ratios counted by pandas."""
 
 import numpy as np
 import pandas as pd
@@ -21,3 +21,12 @@ def rates(selected, group):
 def ratio(selected, group, reference=None):
     found = rates(selected, group)
     return found.min() / (found.max() if reference is None else found[reference])
+
+
+def confounded(rows=8000):
+    """`cause` makes both the group and the score. `child` is an effect of the group, and `idle` of nothing."""
+    rng = np.random.default_rng(0)
+    cause, idle, noise = rng.normal(size=(3, rows))
+    group = cause + rng.logistic(size=rows) > 0
+    frame = pd.DataFrame({"g": group, "cause": cause, "idle": idle, "child": 0.2 * group + rng.normal(size=rows)})
+    return frame, cause + noise
