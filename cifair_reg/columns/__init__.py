@@ -12,7 +12,7 @@ from ._checks import (
     nearest_name,
     no_such_column,
 )
-from ._classes import MAX_CLASSES, Classes, class_indices, classes_among, classes_of, holds_numbers
+from ._classes import MAX_CLASSES, Classes, class_indices, classes_among, classes_of
 from ._copies import copies_in
 from ._dependence import wilks_test
 from ._frames import Frame, as_frame, is_usable, notify_of_codes
@@ -58,7 +58,6 @@ __all__ = [
     "copies_in",
     "exact_integers",
     "find_column",
-    "holds_numbers",
     "is_discrete",
     "is_numeric",
     "is_padded",

@@ -40,7 +40,7 @@ def classes_of(column: pd.Series, positive: Sequence[Any] = ()) -> Classes:
         )
     if len(labels) > 2:
         return Classes("multiclass", list(labels.values()))
-    if holds_numbers(column):
+    if _holds_numbers(column):
         return Classes("binary", list(labels.values())[-1:])
     if {YES_NO.get(key) for key in labels} == {0, 1}:
         return Classes("binary", [label for key, label in labels.items() if YES_NO[key]])
@@ -61,7 +61,7 @@ def classes_among(column: pd.Series, wanted: Sequence[Any]) -> list[Any]:
     return [one for one in wanted if _matches(labels, one)]
 
 
-def holds_numbers(column: pd.Series) -> bool:
+def _holds_numbers(column: pd.Series) -> bool:
     """Whether its values are numbers, even as a category."""
     return is_numeric(column.dropna().drop_duplicates().astype(object))
 

@@ -7,7 +7,6 @@ from ._budget import (
     Equal,
     any_budget_of,
     budget_of,
-    depends_on_direction,
     measure_alike,
     noise_of,
     selection_of,
@@ -27,7 +26,7 @@ from ._predictions import decisions_as_scores, is_ordered, ranks_of, with_classe
 from ._proof import Provable, aim_to_prove, is_close_call, provable_budget
 from ._rates import NO_GROUP, rates_under, selection_rates
 from ._reference import compared_pairs, plain_reference, reference_in, values_of
-from ._selection import Favourable, Selection, lowest_of_top
+from ._selection import Selection, lowest_of_top
 from ._skill import accuracy_on, as_predicted, beats_a_constant, matched
 from ._verdict import (
     ANY_GAP,
@@ -70,7 +69,6 @@ __all__ = [
     "Budget",
     "DecisionGap",
     "Equal",
-    "Favourable",
     "GroupPair",
     "HiddenConfounding",
     "Measured",
@@ -96,7 +94,6 @@ __all__ = [
     "deciding_outputs",
     "decision_gap",
     "decisions_as_scores",
-    "depends_on_direction",
     "distance_in_words",
     "excess_over",
     "explain_gap",

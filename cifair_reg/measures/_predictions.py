@@ -70,7 +70,7 @@ def checked_predictions(
     if isinstance(predictions, pd.DataFrame) and predictions.shape[1] == 1:
         predictions = predictions.iloc[:, 0]
     classes = None
-    if positive is not None:
+    if positive is not None and as_names(positive):
         predictions, classes = decisions_as_scores(_as_column(predictions), as_names(positive))
     elif is_ordered(predictions):
         predictions = ranks_of(predictions)
