@@ -51,7 +51,8 @@ def _under_budget(rates: pd.DataFrame, budget: Budget | None) -> pd.Series:
     if budget.min_ratio is not None:
         is_under = rates["ratio"].round(12) < budget.min_ratio
     else:
-        base = (rates["rate"] / rates["ratio"]).groupby([rates["output"], rates["by"]]).transform("max")
+        bases = (rates["rate"] / rates["ratio"]).where(rates["status"] == MEASURED)  # the others have another base
+        base = bases.groupby([rates["output"], rates["by"]]).transform("max")
         is_under = (base - rates["rate"]).round(12) > budget.limit
     return is_under & (rates["status"] == MEASURED)
 

@@ -92,7 +92,7 @@ def _lowest_ratios(summary: Mapping[str, Any]) -> list[str]:
         return []
     lines = [line for line in lines if line["output"] == summary["gap_attained_by"]["output"]]
     measured = [line for line in lines if line["status"] == "measured"]
-    base = "the reference's" if summary["reference"] else "the highest"
+    base = "the highest" if summary["reference"] is None else "the reference's"
     found = [f"Selecting {summary['cut_off']['in_words']}, the lowest ratio to {base} selection rate is"]
     views = {"ratio": "as observed"}
     if summary["basis"] != "as observed":

@@ -222,6 +222,31 @@ def test_probable_groups_are_named_by_an_id_column():
     assert (found["verdict"], found["withheld"]) == ("too few rows to tell", ["probable groups"])
 
 
+def test_a_balanced_column_in_a_survey_is_no_id_of_probable_groups():
+    frame = FRAME[["g", "z", "risk"]].assign(wave=FRAME.index % 2, w=np.random.default_rng(0).uniform(1, 3, 4000))
+    options = {"prediction": "risk", "weight": "w", "max_gap": 0.6, **ROLES}
+    found, without = (
+        cifair_cli.audit(frame, drop=["wave"], **options),
+        cifair_cli.audit(frame.drop(columns="wave"), **options),
+    )
+    assert found["verdict"] == "met"
+    assert found["gap_high"] == without["gap_high"]
+
+
+def test_marks_go_by_the_reference_even_if_it_is_0_and_some_rows_lack_a_group(folder):
+    rng = np.random.default_rng(0)
+    group = rng.integers(2, size=4000)
+    frame = pd.DataFrame({"g": group, "sex": rng.integers(2, size=4000), "score": rng.normal(size=4000) + group})
+    options = {"prediction": "score", "max_gap": 0.1, "threshold": 0}
+    cifair_cli.audit(frame, reference=0, out="run", **ROLES, **options)
+    assert "a rate with the reference group" in (folder / "run/report.html").read_text(encoding="utf-8")
+
+    both = {"sensitive": ["g", "sex"], "exogenous": ["g", "sex"], "reference": {"g": 0, "sex": 0}}
+    frame = frame.assign(g=frame["g"].mask(frame.index < 400), x=rng.random(4000))
+    found = cifair_cli.audit(frame, separately=True, **both, **options)
+    assert [line["group"] for line in found["rates"] if line["under_budget"]] == []
+
+
 def test_each_answer_to_a_question_gives_the_gap_that_was_promised(folder, capsys):
     frame, scores = confounded()
     frame[["g", "cause"]].assign(score=scores).to_csv("s.csv", index=False)
