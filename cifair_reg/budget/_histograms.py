@@ -20,6 +20,12 @@ _SELECTED_A_CELL, _MOST_KEPT = 100, 0.9
 _ROUNDING = 2.0**-21
 
 
+def share_selected(histogram: Array) -> float:
+    """Of all rows in it, those at or beyond the cut-off."""
+    by_bin = on(CPU, histogram)[..., -1].sum((0, 2))
+    return float(by_bin[BINS // 2 :].sum() / max(by_bin.sum(), 1e-30))
+
+
 class Batch(NamedTuple):
     """`shares` says how much each row counts, and `weights` are times that."""
 
@@ -116,8 +122,7 @@ class Histograms:
         return max(kept, min(for_enough_selected, _MOST_KEPT))
 
     def follow_selection(self) -> None:
-        by_bin = on(CPU, self.tally)[..., -1].sum((0, 2))
-        self.selected_share = single(by_bin[BINS // 2 :].sum() / max(by_bin.sum(), 1e-30))
+        self.selected_share = single(share_selected(self.tally))
 
     def fade_tally(self, kept: float) -> None:
         self.tally = kept * self.tally

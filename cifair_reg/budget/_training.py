@@ -15,10 +15,10 @@ from ..ranks import batch_of_all_ranks, rank_and_size
 from ..weights import PropensityWeights, check_positions_not_labels, taken
 from ._arrays import CPU, Array, count_in, on, single
 from ._comparisons import Comparisons, Distances
-from ._features import BINS, features_for
+from ._features import features_for
 from ._gradients import GradientSizes
 from ._held_out import HeldOut
-from ._histograms import Histograms
+from ._histograms import Histograms, share_selected
 from ._migration import migrated_ring, migrated_steering
 from ._notices import BudgetWarning, Notices
 from ._outputs import logits_of
@@ -235,8 +235,7 @@ class Training:
 
     def notify_of_selection(self) -> None:
         if self.budget.threshold is not None and self.state.histograms.outputs:
-            by_bin = on(CPU, self.state.histograms.recent)[..., -1].sum((0, 2))
-            self._notices.about_selection(self.budget, by_bin[BINS // 2 :].sum() / by_bin.sum())
+            self._notices.about_selection(self.budget, share_selected(self.state.histograms.recent))
 
     def notify_of_last_batches(self) -> None:
         if self.state.histograms.outputs:

@@ -163,9 +163,8 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
                 "weight": sample_weight,
                 "ids": people,
             }
-            if (
-                features[sensitive].isna().any(axis=None)
-            ):  # the scores and the outcome can tell whose group is on record
+            # The scores and the outcome can tell whose group is on record.
+            if features[sensitive].isna().any(axis=None):
                 telling = np.column_stack([shipped.scores, target])
                 features = features.assign(**{f"(score or outcome {n})": own for n, own in enumerate(telling.T)})
             self.table_ = fit_weights(features, sets, sensitive, self.admissible, **options, seed=seed)

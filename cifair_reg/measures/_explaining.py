@@ -12,7 +12,7 @@ from torch import Tensor
 from ..columns import Frame, as_frame, check_columns, is_usable
 from ..weights import Calibration, Features, PropensityWeights, Rows, check_table, of_the_groups
 from ._budget import TOO_SMALL, Budget, selection_of
-from ._cut_off import applied, cell_rates, spanning
+from ._cut_off import applied, cell_rates, row_weights, spanning
 from ._intervals import difference_ends, rate_interval
 from ._outcomes import compared_rows
 from ._outlook import UPPER
@@ -148,7 +148,7 @@ class _Reweighing:
         causes = (name for index in range(len(table.set_names)) for name in _causes(table, index))
         check_columns(frame, dict.fromkeys([*table.admissible, *causes]))
         self.names, self.group = [name for name, column in frame.items() if is_usable(column)], group
-        self.counted = np.ones(len(rows)) if table.sample_weight is None else table.sample_weight[rows].numpy()
+        self.counted = row_weights(table, rows)
         has_weight = table.weights[rows].any(1).numpy() | (group < 0)
         learned_from = np.arange(0, len(rows), len(rows) // _MAX_ROWS + 1)
         self._features = Features(frame.iloc[rows.numpy()], learned_from)

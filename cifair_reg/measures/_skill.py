@@ -52,7 +52,7 @@ def matched(target: Tensor, scores: Tensor) -> Tensor | None:
 
 
 def as_predicted(target: Tensor, scores: Tensor) -> Tensor:
-    """For accuracy alone: labels of 0 or 1, turned round where the scores run against them, as a risk does."""
+    """Labels of 0 or 1, turned round where the scores run against them, as a risk does."""
     is_reversed = torch.from_numpy(runs_against(scores, target))
     are_labels = bool(((target == 0) | (target == 1) | target.isnan()).all())
     return torch.where(is_reversed, 1 - target, target) if are_labels and is_reversed.any() else target
