@@ -142,7 +142,8 @@ def _with_any_probable_groups(table: PropensityWeights, study: datamodules.Study
 
 def _measured(study: datamodules.Study, table: PropensityWeights, meant: Given) -> Measured:
     rows, scores, terms = torch.arange(len(table)), study.scores, meant.terms
-    return Measured.of(table, rows, scores, scores, None, terms.budget, meant.outcomes, terms.selection)
+    measured = Measured.of(table, rows, scores, scores, None, terms.budget, meant.outcomes, terms.selection)
+    return terms.with_means(measured)
 
 
 def _tables_by_column(study: datamodules.Study, table: PropensityWeights) -> dict[Any, PropensityWeights]:
@@ -156,9 +157,9 @@ def _verdict_by(
 ) -> dict[str, Any]:
     """The summary of one sensitive column by itself."""
     terms = meant.terms
-    if terms.budget is not None:
-        reference = reference_for(column, together.table, terms.reference)
-        terms = dataclasses.replace(terms, budget=dataclasses.replace(terms.budget, reference=reference))
+    reference = reference_for(column, together.table, terms.reference)
+    budget = terms.budget and dataclasses.replace(terms.budget, reference=reference)
+    terms = dataclasses.replace(terms, budget=budget, reference=reference)
     measured = _measured(study, table, dataclasses.replace(meant, terms=terms))
     rows = len(table) if table.known is None else int(table.known.sum())
     return {"rows": rows, **runs.verdict_summary(measured.judged, wording), **runs.measures_summary(measured)}

@@ -13,9 +13,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from cifair_reg import Budget
 from cifair_reg.columns import Frame, as_names, notify
-from cifair_reg.measures import reference_in, small_groups_note
+from cifair_reg.measures import at_every_threshold, check_positive, limit_name, reference_in, small_groups_note
 from cifair_reg.ranks import running_group
 from cifair_reg.repair import notify_of_choice
 
@@ -51,7 +53,7 @@ class Request:
         self.budget = self.terms.budget
         training.check_trainer_options(self.trainer or {})
         if self.budget is not None and self.penalty_weight is not None:
-            limit = "`min_ratio`" if self.budget.is_ratio else "`max_gap`"
+            limit = f"`{limit_name(self.budget)}`"
             raise ValueError(f"Give {limit} or `penalty_weight`, not both: the budget is what chooses the weight.")
         if self.budget is not None and not self.budget.is_plain and self.preset is not None:
             raise ValueError("The published method evens out everyone's scores at every threshold. Leave out `preset`.")
@@ -66,6 +68,7 @@ def fit(
     *,
     max_gap: float | None = None,
     min_ratio: float | None = None,
+    max_mean_gap: float | None = None,
     only_at_cut_off: bool = False,
     equal: str | None = None,
     budget: Budget | None = None,
@@ -90,6 +93,7 @@ def fit(
         data: a table as `Study` takes it, a file, or "loans", "synthetic", "adult", "german" or "oulad".
         max_gap: the budget, 0.1 unless `penalty_weight` or `preset` is given.
         min_ratio: in place of `max_gap`, the lowest selection rate over the highest, at `threshold` or `top`.
+        max_mean_gap: in place of those, the largest difference in mean predictions, as a share.
         only_at_cut_off: `max_gap` holds at `threshold` or `top` alone.
         equal: "selection", "opportunity" or "odds", as in `Budget`.
         favourable, reference: as in `Budget`. With "low", the favourable outcome is the class that is not positive.
@@ -114,7 +118,7 @@ def fit(
         >>> run.summary["verdict"], list(run.predict(loans(5).drop(columns="married")))
         ('met', ['prediction'])
     """
-    terms = max_gap, min_ratio, only_at_cut_off, equal, threshold, top, favourable, reference, budget
+    terms = max_gap, min_ratio, max_mean_gap, only_at_cut_off, equal, threshold, top, favourable, reference, budget
     stated = dict(zip(TERMS, terms, strict=True))
     request = Request(penalty_weight, preset, backbone, seed, trainer, out, overwrite, prove, stated)
     data_options["id"] = [*as_names(ids), *names_in(data_options.get("id"))]
@@ -165,7 +169,9 @@ def run_fit(source: Any, given: dict[str, Any], request: Request, recorded: dict
             notify(note)
         notify_of_repeats(study, ids)
         reference_in(study.table, request.terms.reference)  # for its check, before any training
-        if request.budget is None or not request.budget.has_cut_off:  # else it takes a model to tell who is selected
+        if request.budget is not None and request.budget.is_mean and study.encoded.task == "regression":
+            check_positive(study.encoded.truth, study.table, torch.arange(len(study.table)))
+        if request.budget is None or at_every_threshold(request.budget):  # else that takes a model's scores
             announce_aim(provable_on(study, request.terms), request.budget, request.prove)
         if request.penalty_weight != 0 and training.simulates(settings, study, request.budget):
             say("Some weights rest on few rows, so the penalty also trains on simulated rows. Measures use real ones.")
@@ -206,7 +212,7 @@ def _fingerprint(study: datamodules.Study, recorded: dict[str, Any], backbone: B
 def _choose(trainings: Trainings, request: Request) -> Trial:
     unpenalised = trainings.unpenalised()
     if request.budget is not None:
-        if request.budget.has_cut_off:
+        if not at_every_threshold(request.budget):
             announce_aim(trainings.provable, request.budget, request.prove)
         return trainings.within_budget(unpenalised)
     if request.penalty_weight is None:
@@ -227,7 +233,9 @@ def _write(
     """The only place that reads the test split."""
     study, target = trainings.study, trainings.study.encoded.target
     plain, module = trainings.restored(trainings.trials[0].name), trainings.restored(chosen.name)
-    before, after = (trainings.measured(one, "test", request.budget) for one in (plain, module))
+    before, after = (
+        request.terms.with_means(trainings.measured(one, "test", request.budget)) for one in (plain, module)
+    )
     if request.budget is not None:
         notify_of_choice(chosen, trainings.notes.get(chosen.name, ()), trainings.aim, "model")
     if note := training.lost_skill_note(chosen, trainings.trials, target.kind == "regression"):
@@ -256,10 +264,11 @@ def _write(
         "search": [dataclasses.asdict(trial) for trial in trainings.trials],
         "frontier": _results.frontier(after, stages, lambda scores: trainings.accuracy(scores, "test"), outcomes),
         "frontier_of": "maps" if only_maps else "blends",
-        "aim": request.budget and (trainings.aim.min_ratio or trainings.aim.max_gap),
+        "aim": request.budget and getattr(trainings.aim, limit_name(trainings.aim)),
         "provable_budget": trainings.provable.budget,
         "true_gap": study.true_gap(lambda frame: module.scores_of(outputs_for(module, study.encoded.encode(frame)))),
         **review.summary(wording),
+        "changes": review.changes(trainings.scores(plain), trainings.scores(module)),
         "notes": notes,
     }
     network = None if request.backbone else trainings.resolved.settings.network

@@ -37,6 +37,8 @@ class Given:
         terms, scores, named = dataclasses.replace(terms, selection=selection), study.scores, study.outcomes
         if terms.budget is not None:
             compared_rows(terms.budget, named, len(scores))
+        if terms.budget is not None and terms.budget.is_mean and selection.classes:
+            raise ValueError("`max_mean_gap` compares amounts, but the predictions are decisions. Use `max_gap`.")
         if named is None:
             return cls(terms, None, None)
         outcomes = named

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import json
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +15,8 @@ from torch import Tensor
 
 from cifair_reg import Budget
 from cifair_reg.columns import Frame, as_names, as_scores, is_numeric, notify
-from cifair_reg.measures import Measured, accuracy_on, aim_to_prove, distance_in_words, small_groups_note
-from cifair_reg.repair import Method, Repairs, assembled, notify_if_memorised
+from cifair_reg.measures import Measured, accuracy_on, aim_to_prove, distance_in_words, limit_name, small_groups_note
+from cifair_reg.repair import Candidate, Method, Repairs, assembled, check_level_up, notify_if_memorised
 
 from . import _results, runs
 from ._console import say
@@ -25,6 +25,8 @@ from ._review import Review, announce_aim, notify_of_repeats, provable_on, with_
 from ._siblings import datamodules
 from .inputs import Terms, Wording, collected_notes, is_built_in, name_of, names_in, study_of, study_options
 from .runs import Run
+
+_SHIFT_FACTORS = (0, 1 / 3, 2 / 3, 1, 1.5, 2)
 
 
 def repair(
@@ -38,11 +40,11 @@ def repair(
     overwrite: bool = False,
     **data_options: Any,
 ) -> Run:
-    """Brings a table's column of scores within a budget, by maps or a correcting network, and writes a run folder.
+    """Brings a table's column of scores within a budget, by maps or a correction, and writes a run folder.
 
     The scores must come from rows that their model was not trained on. `data_options` are the command's other flags,
-    such as `sensitive`, `target`, `hide_sensitive`, `prove`, `min_ratio` and `top`, and the options of
-    `datamodules.Study`. `method` may be "maps" or "network", to choose the kind of repair.
+    such as `sensitive`, `target`, `hide_sensitive`, `level_up`, `max_mean_gap`, `min_ratio` and `top`, and the options
+    of `datamodules.Study`. `method` may be "maps" or "network", to choose the kind of repair.
 
     Examples:
         >>> from datamodules import loans
@@ -65,7 +67,7 @@ def run_repair(source: Any, given: dict[str, Any], out: Any, overwrite: bool, re
     out = runs.next_free(_results.default_stem(source), work) if out is None else Path(out)
     runs.check_writable(out, overwrite)
     _results.check_fractions(options)
-    ids, prove = options.pop("id", []), options.pop("prove", False)
+    ids, prove, level_up = options.pop("id", []), options.pop("prove", False), options.pop("level_up", False)
     # A study's `method` is "sound" or "paper", and stays among its options.
     method: Method = "auto" if options.get("method", "sound") in ("sound", "paper") else options.pop("method")
     with collected_notes(wording) as notes:
@@ -73,6 +75,8 @@ def run_repair(source: Any, given: dict[str, Any], out: Any, overwrite: bool, re
         study = study_of(source, with_room_to_prove(source, options, terms) if prove else options)
         _check_scores(study)
         scores, encoded, train = study.scores, study.encoded, study.splits["train"]
+        if level_up:
+            check_level_up(terms.selection, scores)
         meant = Given.of(study, terms)
         truth, outcomes = meant.truth, meant.outcomes
         accuracy = functools.partial(_accuracy, study, truth)
@@ -84,9 +88,8 @@ def run_repair(source: Any, given: dict[str, Any], out: Any, overwrite: bool, re
         provable = provable_on(study, terms)
         announce_aim(provable, budget, prove)
         aim = aim_to_prove(provable, budget) if prove else budget
-        repairs = Repairs(
-            scores, encoded.inputs, truth, outcomes, study.fit_table, train, study.splits["val"], aim, study.seed
-        )
+        columns = scores, encoded.inputs, truth, outcomes
+        repairs = Repairs(*columns, study.fit_table, train, study.splits["val"], aim, study.seed, level_up)
         candidates = repairs.candidates(method, encoded.reads(study.sensitive))
         for one in candidates:
             say(
@@ -96,15 +99,13 @@ def run_repair(source: Any, given: dict[str, Any], out: Any, overwrite: bool, re
         model, encoder = assembled(best, study.table, encoded.encoder, encoded.inputs)
 
         test, table = torch.from_numpy(study.splits["test"]), study.table
-        repaired = model(scores[test], torch.from_numpy(encoder.transform(study.frame.iloc[test.numpy()])))
+        repaired = model(scores, torch.from_numpy(encoder.transform(study.frame)))
         target = None if outcomes is None else outcomes[test]
         before, after = (
-            Measured.of(table, test, one, one, accuracy(one), budget, target) for one in (scores[test], repaired)
+            terms.with_means(Measured.of(table, test, one, one, accuracy(one), budget, target))
+            for one in (scores[test], repaired[test])
         )
-        stages = _results.blends(before, after)
-        if best.name == "maps":
-            each = (repairs.maps_for(scores, other)[0] for other in _results.budgets_up_to(before))
-            stages = (maps(scores[test], table.group[test], table.stratum[test]) for maps in each)
+        stage_kind, stages = _stages(repairs, best, before, after)
         review = Review.of(study, {"Given scores": before, "Repaired": after}, outcomes, terms)
         summary = {
             "data": name_of(source),
@@ -122,15 +123,28 @@ def run_repair(source: Any, given: dict[str, Any], out: Any, overwrite: bool, re
             "unpenalised": runs.measures_summary(before),
             "search": [{key: getattr(one, key) for key in ("name", "error", "excess", "gap")} for one in candidates],
             "frontier": _results.frontier(after, stages, accuracy, outcomes),
-            "frontier_of": "maps" if best.name == "maps" else "blends",
-            "aim": aim.min_ratio or aim.max_gap,
+            "frontier_of": stage_kind,
+            "aim": getattr(aim, limit_name(aim)),
+            "level_up": level_up,
             **review.summary(wording),
+            "changes": review.changes(scores, repaired),
             "notes": notes,
         }
     with runs.building(out, work, overwrite) as (partial, _):
         runs.save_repair(partial, model, encoder, study, ids, after)
         _results.write_results(partial, study, summary, review, recorded | terms.as_options())
     return out
+
+
+def _stages(repairs: Repairs, chosen: Candidate, before: Measured, after: Measured) -> tuple[str, Iterable[Tensor]]:
+    """Other repairs of the chosen kind, as the test rows' scores; and what those are called."""
+    rows, table = before.rows, repairs.table
+    if chosen.name == "maps":
+        each = (repairs.maps_for(repairs.scores, other)[0] for other in _results.budgets_up_to(before))
+        return "maps", (maps(before.scores, table.group[rows], table.stratum[rows]) for maps in each)
+    if chosen.shift is not None and chosen.maps is None:
+        return "shifts", (chosen.shift.times(factor)(before.scores, repairs.inputs[rows]) for factor in _SHIFT_FACTORS)
+    return "blends", _results.blends(before, after)
 
 
 def _check_scores(study: datamodules.Study) -> None:

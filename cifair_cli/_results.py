@@ -20,7 +20,7 @@ from ._review import Review
 from ._siblings import datamodules
 from ._tables import to_publish
 from .inputs import Wording, name_of
-from .report import write_report
+from .report import speaks_of_selection, write_report
 
 DEFAULT_MAX_GAP = 0.1
 _SHARES_OF_THE_GAP = (0.8, 0.6, 0.45, 0.3, 0.2, 0.1, 0.05)
@@ -91,6 +91,10 @@ def reading_summary(
         )
     else:
         words = f"{subject} does not read {names}, and predicts without."
+        if study.roles.prediction and columns:
+            words += (
+                " It uses the other columns as a proxy for the groups, which rules on lending and hiring may forbid."
+            )
         words += " Whether the given scores' own model did is not known here." * bool(study.roles.prediction)
     if review.judged.selection is not None:
         words += (
@@ -107,7 +111,7 @@ def write_results(
     if recorded is not None:
         (folder / "options.yaml").write_text(yaml.safe_dump(recorded, allow_unicode=True), encoding="utf-8")
     runs.write_csv(review.rates, folder / "rates.csv")
-    if "separately" in summary:
+    if "separately" in summary and speaks_of_selection(summary):
         runs.write_csv(
             to_publish(review.rates, review.selection, study.roles.weight is not None), folder / "selection.csv"
         )

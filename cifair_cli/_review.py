@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import json
 import warnings
 from collections.abc import Mapping
@@ -10,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 
 from cifair_reg import Budget, DecisionGap, HiddenConfounding, PropensityWeights, Provable, explain_gap, provable_budget
@@ -22,14 +24,19 @@ from cifair_reg.measures import (
     applied,
     compared_rows,
     cut_off_in_words,
+    deciding_outputs,
     distance_in_words,
     gap_under,
     hidden_causes_in_brief,
     is_close_call,
     large_groups_of,
+    mean_gap_remark,
     misses_its_share,
+    notify_of_cuts,
+    notify_of_large_loss,
     question_in_words,
     selected_in_words,
+    who_gains,
     with_ratio_remark,
 )
 from cifair_reg.weights import person_numbers
@@ -39,6 +46,7 @@ from ._outcomes import Given
 from ._siblings import datamodules
 from ._tables import rates_of
 from .inputs import Terms, Wording, favourable_outcomes, study_of
+from .runs import worst_of_each_slice
 
 _LARGER_TEST = 0.35
 _VAGUE = 0.2  # the width of an interval that, without a budget, decides nothing
@@ -55,7 +63,8 @@ class Review:
     judged: DecisionGap
     rates: pd.DataFrame
     hidden: HiddenConfounding
-    sources: pd.DataFrame
+    sources: pd.DataFrame  # in selection rates; there are none under a budget on means
+    mean_sources: pd.DataFrame  # for amounts
     pooled: DecisionGap | None  # where strata are too small to decide
 
     @classmethod
@@ -76,18 +85,24 @@ class Review:
         by_column = _tables_of_partly_known(study) if by_column is None else by_column
         own = {label: one for label, one in panels.items() if one.table is judged.table}
         rates = _by_model({label: rates_of(one, terms, target, by_column) for label, one in own.items()})
-        sources = _by_model({label: _sources_of(one, study, terms) for label, one in own.items()})
+        is_mean = terms.budget is not None and terms.budget.is_mean
+        sources = _by_model({label: _sources_of(one, study, terms) for label, one in own.items() if not is_mean})
+        mean_sources = _by_model(
+            {label: _mean_sources_of(one, study, terms) for label, one in own.items() if one.means}
+        )
 
         gap, budget, measured = judged.judged, terms.budget, (judged.scores, judged.table, judged.rows)
         selection, _ = applied(stated, *measured)
         is_stated = stated.threshold is not None or stated.top is not None
         if budget is not None and not budget.has_cut_off and is_stated:
             gap = with_ratio_remark(gap, *measured, stated)
+        if judged.means is not None and not is_mean:
+            gap = _with_amounts(gap, judged.means, is_stated)
         if stated.top is not None and misses_its_share(selection):
             notify(selected_in_words(selection, len(judged.rows)))
         hidden = HiddenConfounding(*measured, gap, None, target, study.features, study.is_exogenous)
         pooled = _pooled_instead(study, judged, stated, target)
-        return cls(study, panels, selection, terms.reference, gap, rates, hidden, sources, pooled)
+        return cls(study, panels, selection, terms.reference, gap, rates, hidden, sources, mean_sources, pooled)
 
     def about_pooling(self, wording: Wording) -> list[str]:
         if self.pooled is None:
@@ -97,7 +112,7 @@ class Review:
         return [f"{wording(lead)} {words[0].lower()}{words[1:]}"]
 
     def summary(self, wording: Wording) -> dict[str, Any]:
-        hidden = self.hidden
+        hidden, means = self.hidden, list(self.panels.values())[-1].means
         return {
             "hidden_confounding": {
                 "odds_ratio": hidden.odds_ratio,
@@ -107,14 +122,41 @@ class Review:
                 "in_words": hidden.in_words(),
                 "in_brief": hidden_causes_in_brief(hidden),
             },
-            "gap_sources": json.loads(
-                self.sources.astype({"name": str}).to_json(orient="records", double_precision=15)
-            ),
+            "gap_sources": _records(self.sources.astype({"name": str})),
+            "mean_sources": _records(self.mean_sources.astype({"name": str})),
+            "mean_slices": [] if means is None else worst_of_each_slice(means),
             "pooled_gap": self.pooled and {key: getattr(self.pooled, key) for key in ("value", "low", "high")},
             "cut_off": self._cut_off(),
             "reference": self.reference,
             "questions": self._questions(wording),
-            "rates": json.loads(self.rates.to_json(orient="records", double_precision=15)),
+            "rates": _records(self.rates),
+        }
+
+    def changes(self, before: Tensor, after: Tensor) -> dict[str, Any]:
+        """Who gains and who loses, from both models' scores for all rows. Any large loss gets its notice."""
+        first, study = next(iter(self.panels.values())), self.study
+        worst, is_repair = large_groups_of(first.judged).worst, bool(study.roles.prediction)
+        output = deciding_outputs(before)[-1] if worst is None else max(worst.output, deciding_outputs(before)[0])
+        cut_off: dict[str, Any] = {"threshold": self.selection.threshold, "top": self.selection.top}
+        if first.means is not None and is_repair:
+            notify_of_cuts(before, after, self.selection.favourable)
+        if first.means is None and cut_off == {"threshold": None, "top": None}:
+            # The cut-off stays where it takes half of the earlier scores, so nobody loses because another gains.
+            halving, _ = applied(
+                Selection(favourable=self.selection.favourable), before, study.table, torch.arange(len(before))
+            )
+            cut_off["threshold"] = halving.marginal[output]
+        compared = before[:, output], after[:, output], study.table, study.features
+        found = who_gains(*compared, **cut_off, favourable=self.selection.favourable)
+        notify_of_large_loss(found, is_repair)
+        totals = found.by_group.drop(columns="group")
+        return {
+            "of": "amounts" if found.selection is None else "decisions",
+            "output": output,
+            **{name: column.sum().item() for name, column in totals.items()},
+            "by_group": _records(found.by_group),
+            "segments": _records(found.segments),
+            "in_words": found.in_words(),
         }
 
     def _cut_off(self) -> dict[str, Any]:
@@ -167,7 +209,25 @@ def _sources_of(measured: Measured, study: datamodules.Study, terms: Terms) -> p
     return explain_gap(measured.scores, measured.table, study.features, measured.rows, **options)
 
 
+def _mean_sources_of(measured: Measured, study: datamodules.Study, terms: Terms) -> pd.DataFrame:
+    options: dict[str, Any] = {"favourable": terms.selection.favourable, "reference": terms.reference}
+    return explain_gap(measured.scores, measured.table, study.features, measured.rows, means=True, **options)
+
+
+def _with_amounts(gap: DecisionGap, means: DecisionGap, has_cut_off: bool) -> DecisionGap:
+    """A verdict on amounts under another kind of budget gives their mean gap too."""
+    worst = means.without_small_groups().worst
+    remarks = gap.remarks if worst is None else (mean_gap_remark(means, worst), *gap.remarks)
+    return dataclasses.replace(gap, remarks=remarks, are_amounts=not has_cut_off)
+
+
+def _records(frame: pd.DataFrame) -> list[dict[str, Any]]:
+    return json.loads(frame.to_json(orient="records", double_precision=15))
+
+
 def _by_model(frames: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    if not frames:
+        return pd.DataFrame(columns=["model", "name"])
     return pd.concat(frames, names=["model"]).reset_index(0).reset_index(drop=True)
 
 
@@ -203,6 +263,8 @@ def provable_on(
         outcomes = Given.of(study, terms).outcomes if study.roles.prediction else outcomes_to_fit(study, terms)
         target = None if outcomes is None else outcomes[test]
     scores = study.scores[test] if study.roles.prediction else scores
+    if scores is None and budget is not None and budget.is_mean:  # no model yet, and the target spreads more than any
+        scores = study.encoded.truth[test]
     return provable_budget(table or study.table, test, budget=budget, target=target, predictions=scores)
 
 

@@ -46,7 +46,7 @@ def rates_of(
 
 def _under_budget(rates: pd.DataFrame, budget: Budget | None) -> pd.Series:
     """Whether a measured line's observed rate is further behind than a budget on selection rates allows."""
-    if budget is None or budget.equal != "selection":
+    if budget is None or budget.is_mean or budget.equal != "selection":
         return pd.Series(False, rates.index)
     if budget.min_ratio is not None:
         is_under = rates["ratio"].round(12) < budget.min_ratio

@@ -17,6 +17,7 @@ from .measures import (
     hidden_confounding,
     provable_budget,
     selection_rates,
+    who_gains,
 )
 from .penalty import GroupBalancedBatchSampler, InterventionalFairnessLoss, WithRows, mellowmax, unfairness_per_set
 from .repair import Correction, Repair, fit_correction, fit_repair
@@ -56,6 +57,7 @@ __all__ = [
     "provable_budget",
     "selection_rates",
     "unfairness_per_set",
+    "who_gains",
 ]
 
 

@@ -49,6 +49,7 @@ class TabularDataModule(lightning.LightningDataModule):
     n_features = Of[int]("_encoded")
     n_outputs = Of[int]("_encoded")
     task = Of[Task]("_encoded")
+    target_coding = Of[Any]("_encoded")  # for a regression, its `mean` and `scale` undo the standardising
     simulation = Of[Simulation | None]("_encoded")
 
     @showing_options_of(Study)

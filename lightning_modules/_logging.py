@@ -13,7 +13,8 @@ from torch import Tensor
 from cifair_reg import Budget, DecisionGap, PropensityWeights
 from cifair_reg.budget import HeldOut
 from cifair_reg.columns import notify
-from cifair_reg.measures import ANY_GAP, UNDECIDED, Measured, figures_by_name, large_groups_of
+from cifair_reg.measures import ANY_GAP, UNDECIDED, Measured, figures_by_name, has_shares, large_groups_of, limit_name
+from cifair_reg.weights import without_columns
 
 from ._calling import from_datamodule, group_of
 
@@ -24,7 +25,7 @@ _VERDICTS = {"met": 1, UNDECIDED: 0, "not met": -1}
 def _dashboard(budget: Budget | None) -> dict[str, Any]:
     """Each chart has a list of regular expressions for tags."""
     (name,) = figures_by_name(budget or ANY_GAP, 0)
-    title, limit = ("ratio", "min_ratio") if name == "ratio" else ("gap", "max_gap")
+    title, limit = "ratio" if name == "ratio" else "gap", limit_name(budget or ANY_GAP)
     charts = {
         f"Validation {title} and budget": [f"val/{name}(/|$)", f"budget/{limit}$"],
         "Over the budget, in validation": ["val/over_budget(/|$)"],
@@ -67,7 +68,7 @@ def log_values(
 ) -> None:
     for name, value in values.items():
         on_device = torch.as_tensor(value, dtype=torch.float32).to(module.device)
-        shown = stage != "train" and name in ("auc", "rmse", "gap", "ratio", "budgeted_gap")
+        shown = stage != "train" and name in ("auc", "rmse", "gap", "ratio", "budgeted_gap", "mean_gap")
         module.log(
             f"{stage}/{name}{ending}",
             on_device,
@@ -94,11 +95,15 @@ def log_fairness(
 
     `points` are what the penalty sees, and `scores` what a decision would put a threshold on.
     """
-    if not points.isfinite().all():  # that is for the trainer's own checks to stop
+    has_diverged = not points.isfinite().all()  # that is for the trainer's own checks to stop
+    needs_shares = budget is not None and budget.is_mean and module.trainer.sanity_checking
+    if has_diverged or (needs_shares and not has_shares(scores, table, rows)):  # an untrained model's mean may be 0
         names = ["unfairness", "gap", *figures_by_name(budget or ANY_GAP, 0)]
         log_values(module, stage, dict.fromkeys(names, torch.nan), ending)
         return None
-    measured = Measured.of(table, rows, points, scores, budget=budget, target=target)
+    measured = Measured.of(
+        table if stage == "test" else without_columns(table), rows, points, scores, budget=budget, target=target
+    )
     gap, judged, step = large_groups_of(measured.gap), measured.judged, _step(module.trainer) - steps_ago
     headline = {"unfairness": measured.unfairness, **figures_by_name(ANY_GAP, gap.value, gap.low, gap.high)}
     if budget is not None:

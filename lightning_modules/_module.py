@@ -14,7 +14,14 @@ from torch import Tensor, nn
 from cifair_reg import Budget, FairnessBudget, InterventionalFairnessLoss, PropensityWeights
 from cifair_reg.budget import HeldOut
 from cifair_reg.columns import notify
-from cifair_reg.measures import Measured, any_budget_of, beats_a_constant, selection_of, weighted_mean
+from cifair_reg.measures import (
+    Measured,
+    any_budget_of,
+    at_every_threshold,
+    beats_a_constant,
+    selection_of,
+    weighted_mean,
+)
 from cifair_reg.ranks import rank_and_size, running_group, sum_over_ranks
 from cifair_reg.weights import as_matrix
 
@@ -250,15 +257,23 @@ class FairModule(lightning.LightningModule):
         return outputs
 
     def _for_budget(self, budget: FairnessBudget, outputs: Tensor) -> Tensor:
-        if budget.budget.has_cut_off:
+        if not at_every_threshold(budget.budget):
             budget.multiclass = False
             return self._deciding_scores(outputs)
         budget.multiclass = self._is_multiclass()
         return self.points_of(outputs)
 
     def _deciding_scores(self, outputs: Tensor) -> Tensor:
-        """What a cut-off is put on. Of two classes' probabilities, that is the second."""
-        return self.scores_of(outputs)[:, int(self._is_multiclass() and outputs.shape[1] == 2) :]
+        """What a cut-off is put on, or a mean taken of. Of two classes' probabilities, that is the second."""
+        return self._budgeted_scores(outputs)[:, int(self._is_multiclass() and outputs.shape[1] == 2) :]
+
+    def _budgeted_scores(self, outputs: Tensor) -> Tensor:
+        """A mean gap is a share, so it needs the target's own units where the data module has standardised it."""
+        scores = self.scores_of(outputs)
+        coding = from_datamodule(self.trainer, "target_coding") if self.budget and self.budget.is_mean else None
+        if coding is None or not coding.scale:
+            return scores
+        return scores * scores.new_tensor(coding.scale) + scores.new_tensor(coding.mean)
 
     def _is_multiclass(self) -> bool:
         return False
@@ -322,7 +337,7 @@ class FairModule(lightning.LightningModule):
             outputs, target = collected[:, :width], collected[:, width:-1]
             weights = table.sample_weight_of(rows)
             loss = weighted_mean(self.losses_of(outputs, target), weights)
-            views = self.points_of(outputs), self.scores_of(outputs)
+            views = self.points_of(outputs), self._budgeted_scores(outputs)
             outcomes = self._outcomes(target)
             measured = log_fairness(self, stage, ending, table, *views, rows, budget=self.budget, target=outcomes)
             accuracy = self.accuracy_of(outputs, target, weights)

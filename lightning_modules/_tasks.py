@@ -35,7 +35,8 @@ class FairClassifier(FairModule):
         max_gap: a budget on the decision gap. The weight then steers itself, as in `FairnessBudget`, which observes the
             first validation loader.
         budget: in place of `max_gap`, a `Budget`, or its fields as a dict. A threshold is put on the probabilities, or
-            on a regressor's outputs.
+            on a regressor's outputs. A mean gap is of the same, but in the target's own units if one of this library's
+            data modules has standardised it.
         penalty_weight: a fixed weight, by default 10, in place of a budget.
         warmup_steps: the penalty weight rises from 0 over this many steps.
         learning_rate: of AdamW, like `weight_decay`. Override `configure_optimizers` for another optimiser.

@@ -87,8 +87,8 @@ def _audit(options: dict[str, Any]) -> int:
         raise ValueError("An audit needs a file and its column of scores: cifair audit DATA --prediction COL.")
     is_strict = given.pop("strict", False)
     failing = ("not met", UNDECIDED) if is_strict else ("not met",)
-    if is_strict and "max_gap" not in given and "min_ratio" not in given:
-        notify("Without --max-gap or --min-ratio there is no verdict, so --strict cannot fail.")
+    if is_strict and not {"max_gap", "min_ratio", "max_mean_gap"} & set(given):
+        notify("Without --max-gap or another budget there is no verdict, so --strict cannot fail.")
     out = Path(given.pop("out", None) or next_free(Path("runs") / "audit", Work("audit")))
     source, overwrite = given.pop("data"), given.pop("overwrite", False)
     summary = run_audit(source, given, out, overwrite, in_flags)

@@ -101,6 +101,12 @@ def _add_run(parser: ArgumentParser, usual_gap: str = " (default: 0.1)") -> None
         metavar="R",
         help="in its place, the lowest selection rate over the highest, as in 0.8",
     )
+    add(
+        "--max-mean-gap",
+        type=float,
+        metavar="SHARE",
+        help="in its place, for amounts such as pay: 0.05 keeps the groups' means within 5%%",
+    )
     add("--threshold", type=float, metavar="T", help="the cut-off: select scores of T or better")
     add("--top", type=float, metavar="SHARE", help="or select this share, as in 0.2 (default, for the report: 0.5)")
     add("--favourable", choices=["high", "low"], help="which end of the scores people want (default: high)")
@@ -157,6 +163,7 @@ def _repair() -> _Parser:
     )
     add("--task", choices=_TASKS, help="by default judged from the target")
     add("--method", choices=["auto", "maps", "network"], help="the kind of repair (default: the most accurate)")
+    add("--level-up", action="store_true", help="nobody's score or decision gets worse")
     _add_run(parser)
     _add_columns(parser)
     _add_splits(parser)

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from cifair_reg import Budget
-from cifair_reg.measures import NO_GROUP, distance_in_words, figure_in_words, interval_in_words, points
+from cifair_reg.measures import NO_GROUP, distance_in_words, figure_in_words, interval_in_words, points, unit_of
 
-from ..report import measure_lines, rate_tables, signed, sources_of
+from ..report import amount_lines, measure_lines, rate_tables, signed, sources_of, speaks_of_selection
 from ..runs import terms_in
 
 _SETS_SHOWN = 8
@@ -29,12 +29,29 @@ def _text(summary: Mapping[str, Any], title: str, measures: Mapping[str, Any], e
         [title, *table],
         _sets(summary, terms),
         _questions(summary, terms),
-        _table_of_rates(summary) if "separately" in summary else [*_lowest_ratios(summary), *_steps(summary)],
+        _selection(summary),
+        _amounts(summary),
+        [summary["changes"]["in_words"]] if "changes" in summary else [],
         *([f"By {name} alone: {own['verdict_in_words']}"] for name, own in by_column.items()),
         [summary["verdict_in_words"], summary["hidden_confounding"]["in_brief"]],
         [ending],
     ]
     return "\n" + "\n\n".join("\n".join(lines) for lines in paragraphs if lines)
+
+
+def _selection(summary: Mapping[str, Any]) -> list[str]:
+    if not speaks_of_selection(summary):
+        return []
+    return _table_of_rates(summary) if "separately" in summary else [*_lowest_ratios(summary), *_steps(summary)]
+
+
+def _amounts(summary: Mapping[str, Any]) -> list[str]:
+    """Of the model that the verdict is about, where anything was adjusted for."""
+    found = amount_lines(summary)
+    if found is None or len(found["steps"]) == 1:
+        return []
+    lines = [[f"  {line['name']}", *(f"{value} ({ends})" for value, ends in line["cells"])] for line in found["steps"]]
+    return [f"The difference in means, {found['groups']}, is", *_aligned(lines)]
 
 
 def _aligned(lines: list[list[str]]) -> list[str]:
@@ -46,7 +63,7 @@ def _sets(summary: Mapping[str, Any], terms: Budget) -> list[str]:
     names, gaps = summary["adjustment_sets_in_words"], summary["gap_per_set"]
     if len(names) == 1:
         return [f"1 adjustment set: {names[0]}"]
-    noun, unit = ("ratio", "") if terms.is_ratio else ("gap", " points")
+    noun, unit = "ratio" if terms.is_ratio else "gap", unit_of(terms)
     spread = f"the {noun} runs from {interval_in_words(terms, min(gaps), max(gaps))}{unit} over them"
     lines = [f"{len(names)} adjustment sets; {spread}:"]
     lines += [f"  {name} ({noun} {figure_in_words(terms, gap)})" for name, gap in zip(names, gaps, strict=True)]
@@ -113,7 +130,7 @@ def _lowest_ratios(summary: Mapping[str, Any]) -> list[str]:
 def _steps(summary: Mapping[str, Any]) -> list[str]:
     """Of the model that the verdict is about, where anything was adjusted for."""
     own = list(sources_of(summary).values())[-1:]
-    if not own or len(own[0]["steps"]) == 1:
+    if not own or len(own[0]["steps"]) == 1 or terms_in(summary).is_mean:
         return []
     lines = [f"  {signed(line)} {line['name']}" for line in own[0]["steps"]]
     return [f"The difference there, {own[0]['groups']}, in points, is", *lines]

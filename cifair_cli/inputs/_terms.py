@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from cifair_reg import Budget
-from cifair_reg.measures import Selection, budget_of, plain_reference
+from cifair_reg.measures import Measured, Selection, budget_of, plain_reference
 
-TERMS = ("max_gap", "min_ratio", "only_at_cut_off", "equal", "threshold", "top", "favourable", "reference", "budget")
+_LIMITS = ("max_gap", "min_ratio", "max_mean_gap")
+TERMS = (*_LIMITS, "only_at_cut_off", "equal", "threshold", "top", "favourable", "reference", "budget")
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,9 @@ class Terms:
             selection = Selection(budget.threshold, budget.top)
         return cls(budget, dataclasses.replace(selection, favourable=budget.favourable), budget.reference)
 
+    def with_means(self, measured: Measured) -> Measured:
+        return measured.with_means(self.reference, self.selection.favourable)
+
     def as_options(self) -> dict[str, Any]:
         """Those that state the same."""
         found: dict[str, Any] = {} if self.budget is None else dataclasses.asdict(self.budget)
@@ -48,8 +52,9 @@ def _checked_budget(stated: dict[str, Any], usual_gap: float | None) -> Budget:
     budget = budget_of(stated["max_gap"], stated["budget"], usual_gap)
     cut_off = stated["threshold"], stated["top"]
     differs = cut_off != (None, None) and budget.has_cut_off and cut_off != (budget.threshold, budget.top)
-    if stated["min_ratio"] is not None or stated["only_at_cut_off"] or stated["equal"] is not None or differs:
-        raise ValueError("A Budget holds its own ratio, cut-off and `equal`. Give them there, not beside it.")
+    has_more = any(stated[name] is not None for name in ("min_ratio", "max_mean_gap", "equal"))
+    if has_more or stated["only_at_cut_off"] or differs:
+        raise ValueError("A Budget holds its own ratio, mean gap, cut-off and `equal`. Give them there, not beside it.")
     for name in ("favourable", "reference"):
         if stated[name] is not None and getattr(budget, name) not in (None, plain_reference(stated[name])):
             raise ValueError(f"The Budget holds its own {name}, and another is given beside it. Give it once.")
@@ -59,17 +64,17 @@ def _checked_budget(stated: dict[str, Any], usual_gap: float | None) -> Budget:
 
 
 def _budget_from(stated: dict[str, Any], usual_gap: float | None) -> Budget | None:
-    max_gap, min_ratio, only_at_cut_off = stated["max_gap"], stated["min_ratio"], stated["only_at_cut_off"]
+    limits, only_at_cut_off = {name: stated[name] for name in _LIMITS}, stated["only_at_cut_off"]
     if only_at_cut_off and stated["threshold"] is None and stated["top"] is None:
         raise ValueError("`only_at_cut_off=True` needs a cut-off. Add `threshold` or `top`.")
-    if max_gap is None or max_gap is usual_gap:
-        max_gap = usual_gap if min_ratio is None else None
-    if max_gap is None and min_ratio is None:
+    if limits["max_gap"] is None or limits["max_gap"] is usual_gap:
+        limits["max_gap"] = usual_gap if limits["min_ratio"] is None and limits["max_mean_gap"] is None else None
+    if all(limit is None for limit in limits.values()):
         if only_at_cut_off or stated["equal"] not in (None, "selection"):
             raise ValueError("`only_at_cut_off` and `equal` shape a budget. Give its `max_gap` or `min_ratio`.")
         return None
     kept = ["favourable", "reference"]
-    if only_at_cut_off or min_ratio is not None:
+    if only_at_cut_off or limits["min_ratio"] is not None:
         kept += ["threshold", "top"]
     others = {name: stated[name] for name in kept}
-    return Budget(max_gap=max_gap, min_ratio=min_ratio, equal=stated["equal"] or "selection", **others)
+    return Budget(**limits, equal=stated["equal"] or "selection", **others)

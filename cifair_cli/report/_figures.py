@@ -15,6 +15,7 @@ from cifair_reg.measures import Measured, axis_label, large_groups_of, on_an_axi
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#999999")
 _MEASURES = {"auc": "AUC (higher is better)", "rmse": "RMSE (lower is better)", "moved": "How far scores move (RMS)"}
+_OTHERS = {"maps": "maps for other budgets", "shifts": "smaller and larger shifts", "blends": "blends of the two"}
 _QUANTILES = 1000
 
 
@@ -23,7 +24,7 @@ def tradeoff(summary: Mapping[str, Any], terms: Budget, judged: Measured) -> Fig
     figure = Figure(figsize=(8, 3.6), layout="constrained")
     axes = figure.add_subplot(xlabel=f"{axis_label(terms)}, on the test rows", ylabel=_MEASURES[measure])
     places = [(on_an_axis(terms, point["gap"]), point[measure]) for point in summary["frontier"]]
-    others = "maps for other budgets" if summary["frontier_of"] == "maps" else "blends of the two"
+    others = _OTHERS[summary["frontier_of"]]
     axes.plot(*places[0], "o", markersize=9, color=_COLOURS[6], label="before", zorder=3)
     chosen = on_an_axis(terms, large_groups_of(judged.judged).value), summary["test"][measure]
     axes.plot(*chosen, "*", markersize=17, color=_COLOURS[1], label="chosen", zorder=3)
@@ -57,9 +58,9 @@ def shown_groups(panels: Mapping[str, Measured]) -> list[int]:
 
 
 def distributions(
-    samples: Mapping[str, dict[int, np.ndarray]], names: Mapping[int, str], score_label: str, is_low: bool
+    samples: Mapping[str, dict[int, np.ndarray]], names: Mapping[int, str], labels: tuple[str, str], is_low: bool
 ) -> Figure:
-    """For each model, the named groups' score densities above their selection rates."""
+    """For each model, the named groups' score densities above their selection rates. `labels` name both."""
     figure = Figure(figsize=(9, 6.2 if len(samples) > 1 else 5), layout="constrained")
     grid = figure.subplots(2, len(samples), sharex="col", sharey="row", squeeze=False)
     handles = {}
@@ -74,8 +75,8 @@ def distributions(
                 selected = scores <= cuts[:, None] if is_low else scores >= cuts[:, None]
                 (handles[group, label],) = bottom.plot(cuts, 100 * selected.mean(1), color=colour)
         top.set_title(title)
-        bottom.set_xlabel(score_label)
+        bottom.set_xlabel(labels[0])
     grid[0, 0].set_ylabel("Share of the group, %")
-    grid[1, 0].set_ylabel("Selected at this threshold, %")
+    grid[1, 0].set_ylabel(f"{labels[1]}, %")
     figure.legend(handles.values(), [label for _, label in handles], loc="outside lower center", ncols=2, frameon=False)
     return figure

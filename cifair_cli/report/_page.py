@@ -24,11 +24,14 @@ from cifair_reg.measures import (
     large_groups_of,
     pair_in_words,
     points,
+    unit_of,
 )
 
 from .._siblings import datamodules
 from ..runs import measures_summary, terms_in
 from . import _figures
+from ._amounts import amount_lines, in_units, speaks_of_selection
+from ._changes import changes_figure
 from ._rates import rate_tables
 from ._sources import sources_figure, sources_of
 
@@ -46,15 +49,21 @@ def measure_lines(measures: Mapping[str, Mapping[str, Any]], terms: Budget) -> l
     """A header and a line per model, for the terminal and the report alike."""
     first = next(iter(measures.values()))
     accuracy = [name for name in ("auc", "rmse") if name in first]
-    header = ["", *map(str.upper, accuracy), "Decision gap, points (95%)"]
-    if not terms.is_plain:
+    header, has_means = ["", *map(str.upper, accuracy)], all("mean_gap" in one for one in measures.values())
+    if not terms.is_mean:
+        header.append("Decision gap, points (95%)")
+    if not terms.is_plain and not terms.is_mean:
         header.append(f"{axis_label(terms)} (95%)")
+    if has_means:
+        header += ["Difference in means (95%)", "Mean gap, % (95%)"]
     lines = [header]
     for label, one in measures.items():
         cells = [
             "-" if one[name] is None else format(one[name], ".3f" if name == "auc" else ".4g") for name in accuracy
         ]
-        figures = [_with_interval(one, "gap"), *_budgeted_cell(one)]
+        figures = [] if terms.is_mean else [_with_interval(one, "gap"), *_budgeted_cell(one)]
+        if has_means:
+            figures += [_difference_cell(one), _with_interval(one, "mean_gap")]
         if not one["has_large_groups"]:
             figures = ["too few rows"] * len(figures)
         lines.append([label, *cells, *figures])
@@ -67,6 +76,11 @@ def _budgeted_cell(measures: Mapping[str, Any]) -> list[str]:
     if "budgeted_gap" not in measures:
         return []
     return [_with_interval(measures, "budgeted_gap")]
+
+
+def _difference_cell(measures: Mapping[str, Any]) -> str:
+    figures = [measures[f"mean_difference{end}"] for end in ("", "_low", "_high")]
+    return "-" if None in figures else "{} ({})".format(*in_units(*figures))
 
 
 def _with_interval(measures: Mapping[str, Any], name: str) -> str:
@@ -96,7 +110,8 @@ def write_report(
         )
         parts = {
             "graph": _picture(study.graph_figure()),
-            "sources_picture": _picture(sources_figure(sources)) if sources else None,
+            "sources_picture": _picture(sources_figure(sources, terms.is_mean)) if sources else None,
+            "changes_picture": _picture(changes_figure(summary["changes"])) if _has_changes(summary) else None,
             "tradeoff": _picture(_figures.tradeoff(summary, terms, judged)) if summary.get("frontier") else None,
             "scores": _scores(summary, panels) if _has_distributions(panels) else None,
         }
@@ -116,6 +131,9 @@ def write_report(
         terms=terms,
         is_adjusted=is_adjusted,
         sources=sources,
+        amounts=amount_lines(summary),
+        of_selection=speaks_of_selection(summary),
+        unit=unit_of(terms),
         over_sets=interval_in_words(terms, min(summary["gap_per_set"]), max(summary["gap_per_set"])),
         rates=rate_tables(summary),
         measured_rows=len(judged.rows),
@@ -123,6 +141,10 @@ def write_report(
         **parts,
     )
     path.write_text(page, encoding="utf-8", errors="replace")
+
+
+def _has_changes(summary: Mapping[str, Any]) -> bool:
+    return "changes" in summary and summary["changes"]["better"] + summary["changes"]["worse"] > 0
 
 
 def _has_distributions(panels: Mapping[str, Measured]) -> bool:
@@ -143,7 +165,10 @@ def _scores(summary: Mapping[str, Any], panels: Mapping[str, Measured]) -> dict[
         if (worst := large_groups_of(one.gap).worst) and one.table is judged.table
     }
     is_low = summary["cut_off"]["favourable"] == "low"
-    picture = _picture(_figures.distributions(samples, names, _score_label(summary, output), is_low))
+    share = (
+        "Selected at this threshold" if speaks_of_selection(summary) else f"With this or {'less' if is_low else 'more'}"
+    )
+    picture = _picture(_figures.distributions(samples, names, (_score_label(summary, output), share), is_low))
     return {"picture": picture, "shown": len(names), "places": places}
 
 

@@ -8,7 +8,10 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from cifair_reg.measures import points
+from cifair_reg.measures import amount_in_words, points
+
+from ..runs import terms_in
+from ._amounts import in_units
 
 Line = Mapping[str, Any]
 _COLUMNS_SHOWN = 3
@@ -16,6 +19,8 @@ _BLUE, _ORANGE, _GREY = "#0072b2", "#d55e00", "#888888"
 
 
 def signed(line: Line) -> str:
+    if "share" in line:
+        return "{} ({})".format(*in_units(line["difference"], line["low"], line["high"], "+"))
     return f"{100 * line['difference']:+.1f} ({100 * line['low']:+.1f} to {100 * line['high']:+.1f})"
 
 
@@ -24,9 +29,9 @@ def sources_of(summary: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
 
     A model is left out if there is nothing to take apart.
     """
-    found = {}
-    for model in dict.fromkeys(line["model"] for line in summary["gap_sources"]):
-        own = [line for line in summary["gap_sources"] if line["model"] == model]
+    found, lines = {}, summary["mean_sources" if terms_in(summary).is_mean else "gap_sources"]
+    for model in dict.fromkeys(line["model"] for line in lines):
+        own = [line for line in lines if line["model"] == model]
         steps, columns, orders = (
             [line for line in own if line["part"] == part] for part in ("step", "column", "order")
         )
@@ -57,14 +62,16 @@ def _order_in_words(orders: Sequence[Line]) -> str | None:
     if not others:
         return words
     furthest = max(others, key=lambda line: abs(line["difference"] - first["difference"]))
-    move = points(abs(furthest["difference"] - first["difference"]))
+    distance = abs(furthest["difference"] - first["difference"])
+    move = amount_in_words(distance) if "share" in first else f"{points(distance)} points"
     return (
-        f"{words} Putting any one other column before them too moves it by up to {move} points: with "
+        f"{words} Putting any one other column before them too moves it by up to {move}: with "
         f"{furthest['name']} it is {signed(furthest)}."
     )
 
 
-def sources_figure(sources: Mapping[str, Mapping[str, Any]]) -> Figure:
+def sources_figure(sources: Mapping[str, Mapping[str, Any]], of_means: bool) -> Figure:
+    scale = 1 if of_means else 100
     heights = [len(one["steps"]) + len(one["columns"]) + 1 for one in sources.values()]
     figure = Figure(figsize=(8, 0.7 + 0.42 * sum(heights)), layout="constrained")
     grid = figure.subplots(len(sources), 1, sharex=True, height_ratios=heights, squeeze=False)[:, 0]
@@ -73,11 +80,11 @@ def sources_figure(sources: Mapping[str, Mapping[str, Any]]) -> Figure:
         labels = [line["name"] for line in own["steps"]] + [f"also alike in {line['name']}" for line in own["columns"]]
         colours = [_BLUE] * (len(own["steps"]) - 1) + [_ORANGE] + [_GREY] * len(own["columns"])
         for place, (line, colour) in enumerate(zip(lines, colours, strict=True)):
-            axes.plot([100 * line["low"], 100 * line["high"]], [place] * 2, color=colour, linewidth=2)
-            axes.plot(100 * line["difference"], place, "o", color=colour)
+            axes.plot([scale * line["low"], scale * line["high"]], [place] * 2, color=colour, linewidth=2)
+            axes.plot(scale * line["difference"], place, "o", color=colour)
             axes.annotate(
-                f"{100 * line['difference']:+.1f}",
-                (100 * line["high"], place),
+                signed(line).partition(" ")[0],
+                (scale * line["high"], place),
                 (6, 0),
                 textcoords="offset points",
                 va="center",
@@ -89,5 +96,7 @@ def sources_figure(sources: Mapping[str, Mapping[str, Any]]) -> Figure:
         axes.set_title(
             textwrap.fill(f"{model}: {own['groups']}", 64, max_lines=2, placeholder="..."), loc="left", size=10
         )
-    grid[-1].set_xlabel("Difference in the share selected, points, with its 95% interval")
+    grid[-1].set_xlabel(
+        f"Difference in {'the means' if of_means else 'the share selected, points'}, with its 95% interval"
+    )
     return figure

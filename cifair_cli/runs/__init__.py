@@ -4,7 +4,7 @@ from ._files import FORMAT_VERSION, read_json, write_csv, write_json, write_whol
 from ._folder import Work, begun_by_first_rank, building, check_writable, next_free, partial_of
 from ._network import Backbone, Mapped, outputs_for, perceptron
 from ._run import Run, save_model, save_repair
-from ._summary import measures_summary, study_summary, terms_in, verdict_summary
+from ._summary import measures_summary, study_summary, terms_in, verdict_summary, worst_of_each_slice
 
 __all__ = [
     "FORMAT_VERSION",
@@ -26,6 +26,7 @@ __all__ = [
     "study_summary",
     "terms_in",
     "verdict_summary",
+    "worst_of_each_slice",
     "write_csv",
     "write_json",
     "write_whole",

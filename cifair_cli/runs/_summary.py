@@ -11,6 +11,7 @@ from cifair_reg import Budget, DecisionGap
 from cifair_reg.measures import (
     ANY_GAP,
     UNDECIDED,
+    Amounts,
     Measured,
     budgeted_figures,
     failing_slices,
@@ -48,7 +49,18 @@ def measures_summary(measured: Measured) -> dict[str, Any]:
         **_with_ends("gap_large_groups", gap),
         **_with_ends("gap_all_groups", measured.gap),
         **budgeted_figures(measured.judged),
+        **({} if measured.means is None else _mean_figures(large_groups_of(measured.means))),
     }
+
+
+def _mean_figures(gap: DecisionGap) -> dict[str, float | None]:
+    differences = _differences(None if gap.worst is None else gap.worst.amounts)
+    return {**_with_ends("mean_gap", gap), **{f"mean_{name}": value for name, value in differences.items()}}
+
+
+def _differences(amounts: Amounts | None) -> dict[str, float | None]:
+    figures = (None, None, None) if amounts is None else (amounts.difference, amounts.low, amounts.high)
+    return dict(zip(("difference", "difference_low", "difference_high"), figures, strict=True))
 
 
 def _with_ends(name: str, gap: DecisionGap) -> dict[str, float]:
@@ -60,13 +72,14 @@ def terms_in(summary: Mapping[str, Any]) -> Budget:
     return Budget(**summary["budget"]) if summary.get("budget") else ANY_GAP
 
 
-def _worst_of_each_slice(gap: DecisionGap) -> list[dict[str, Any]]:
+def worst_of_each_slice(gap: DecisionGap) -> list[dict[str, Any]]:
     """Its clearest pair. For a ratio, the figures are 1 minus the ratio."""
     worst = dict.fromkeys(name for name, _ in gap.slices) | dict(
         sorted(gap.slices, key=lambda one: (one[1].low, one[1].value))
     )
     return [
         {"where": name, "gap": pair.value, "low": pair.low, "high": pair.high, "ahead": gap.group_names[pair.groups[0]]}
+        | ({} if pair.amounts is None else {"behind": gap.group_names[pair.groups[1]], **_differences(pair.amounts)})
         for name, pair in worst.items()
         if pair is not None
     ]
@@ -103,7 +116,7 @@ def verdict_summary(
         "failing_sets": None if budget is None else gap.failing_sets(budget),
         "unbalanced": gap.unbalanced,
         "share_uncompared": gap.uncompared,
-        "slices": _worst_of_each_slice(gap),
+        "slices": worst_of_each_slice(gap),
         "failing_slices": None if budget is None else list(failing_slices(gap, budget)),
         "small_groups": [
             {"group": gap.group_names[group], "stratum": gap.stratum_names[stratum], "rows": count}

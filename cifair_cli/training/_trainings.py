@@ -15,8 +15,16 @@ import torch
 from torch import Tensor
 
 from cifair_reg import Budget, Provable
-from cifair_reg.measures import Measured, accuracy_on, aim_to_prove, distance_in_words, selection_of, weighted_mean
-from cifair_reg.repair import Repaired, best_of, fitted_maps, judged, maps_margin, tried_in_turn
+from cifair_reg.measures import (
+    Measured,
+    accuracy_on,
+    aim_to_prove,
+    at_every_threshold,
+    distance_in_words,
+    selection_of,
+    weighted_mean,
+)
+from cifair_reg.repair import Repaired, best_of, fitted_maps, for_standardised, judged, maps_margin, tried_in_turn
 
 from .._console import is_first_rank, say
 from .._siblings import datamodules
@@ -45,8 +53,8 @@ class Trainings:
 
     @functools.cached_property
     def provable(self) -> Provable:
-        """At a cut-off it depends on how many are selected, so it is known only after the first training."""
-        if not self.budget.has_cut_off:
+        """At a cut-off or for means it depends on the scores, so it is known only after the first training."""
+        if at_every_threshold(self.budget):
             return self.provable_given(None)
         first, inputs = self.restored("weight_0"), self.study.encoded.inputs[self.study.splits["test"]]
         return self.provable_given(self._scores(first, outputs_for(first, inputs)))
@@ -108,17 +116,24 @@ class Trainings:
 
     def _with_maps(self, module: Module, budget: Budget) -> tuple[Mapped, list[str]]:
         study, encoded, rows = self.study, self.study.encoded, self.study.splits["train"]
-        scores = module.scores_of(outputs_for(module, encoded.inputs[rows]))
+        outputs = outputs_for(module, encoded.inputs[rows])
+        scores = self._scores(module, outputs) if budget.is_mean else module.scores_of(outputs)
         budget = in_output_units(budget, encoded.target)
         maps, notes = fitted_maps(
             scores, study.fit_table, budget, rows, maps_margin(budget, study.table), self._outcomes[rows]
         )
+        if budget.is_mean and encoded.task == "regression":  # a share needed the target's own units
+            maps = for_standardised(maps, encoded.target.mean, encoded.target.scale)
         last = Repaired().with_maps(maps, study.table, encoded.encoder, encoded.inputs)
         return Mapped(*module.backbone.children(), last, gives_logits=encoded.task != "regression"), notes
 
     def mapped_scores(self, module: Module, budgets: list[Budget], split: str) -> Iterator[Tensor]:
         inputs = self.study.encoded.inputs[self.study.splits[split]]
         return (self._scores(module, outputs_for(self._with_maps(module, budget)[0], inputs)) for budget in budgets)
+
+    def scores(self, module: Module) -> Tensor:
+        """For all rows."""
+        return self._scores(module, outputs_for(module, self.study.encoded.inputs))
 
     def _scores(self, module: Module, outputs: Tensor) -> Tensor:
         """Probabilities, or values in the target's units."""

@@ -10,10 +10,28 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..measures import Budget, DecisionGap, budget_of, checked_outcomes, decision_gap, figures_by_name, measure_alike
+from ..measures import (
+    Budget,
+    DecisionGap,
+    at_every_threshold,
+    budget_of,
+    checked_outcomes,
+    decision_gap,
+    figures_by_name,
+    limit_name,
+    measure_alike,
+)
 from ..penalty import Setup, as_points, check_temperature, is_training_call, moved
 from ..ranks import batch_of_all_ranks
-from ..weights import PropensityWeights, Rows, check_positions_not_labels, check_table, checked_batch, latest_of_each
+from ..weights import (
+    PropensityWeights,
+    Rows,
+    check_positions_not_labels,
+    check_table,
+    checked_batch,
+    latest_of_each,
+    without_columns,
+)
 from ._held_out import HeldOut
 from ._migration import RING_KEY
 from ._notices import Notices, cause_of_miss
@@ -36,7 +54,8 @@ class FairnessBudget(nn.Module):
         table: from `fit_weights` or `balance_weights`. It is capped here, for training.
         max_gap: the budget; 0.05 is 5 points between groups' selection rates, at any threshold.
         budget: in place of `max_gap`, a `Budget`. Its `threshold` is put on the predictions as you pass them: give
-            probabilities for a threshold of 0.5, or logits for one of 0.
+            probabilities for a threshold of 0.5, or logits for one of 0. For a mean gap, give amounts in their own
+            units, as in `out * std + mean`.
         multiclass: whether several outputs are one logit per class. By default they are made fair both that way and
             each by itself, which is safe for any task. Saying which is quicker, and can keep more accuracy. A
             cut-off is put on each output by itself, unless this says that they are logits.
@@ -224,7 +243,7 @@ class FairnessBudget(nn.Module):
     def _batch(self, predictions: Tensor, rows: Rows, target: Rows | None, reads: bool) -> tuple[Tensor, Tensor]:
         """The scores that are made fair, and each one's row plus any outcome times the table's length."""
         outputs, rows = checked_batch(predictions, rows, len(self.table))
-        scores = scores_of(as_points(outputs), self.multiclass, self.budget.has_cut_off)
+        scores = scores_of(as_points(outputs), self.multiclass, not at_every_threshold(self.budget))
         keys = moved(rows, scores.device, torch.long)
         if self.budget.equal != "selection":
             outcomes = checked_outcomes(self.budget, target, len(rows), gaps=False, reads=reads)
@@ -242,7 +261,8 @@ class FairnessBudget(nn.Module):
             self._observed = [(scores, keys)]
             rows, outcomes = self._training.unpacked(keys)
             is_finite = bool(scores.isfinite().all())
-            gap = decision_gap(scores, self.table, rows, budget=self.budget, target=outcomes) if is_finite else None
+            table = without_columns(self.table)
+            gap = decision_gap(scores, table, rows, budget=self.budget, target=outcomes) if is_finite else None
             self._observe_gap(gap, len(rows))
         return self._training.state.held_out
 
@@ -257,8 +277,8 @@ class FairnessBudget(nn.Module):
 
     def _training_scalars(self) -> dict[str, float]:
         budget, signed = self.budget, self._training.signed_gap
-        name, limit_name = ("ratio", "min_ratio") if budget.is_ratio else ("gap", "max_gap")
-        found = {"budget/penalty_weight": self.penalty_weight, f"budget/{limit_name}": getattr(budget, limit_name)}
+        name, option = "ratio" if budget.is_ratio else "gap", limit_name(budget)
+        found = {"budget/penalty_weight": self.penalty_weight, f"budget/{option}": getattr(budget, option)}
         if signed is not None:
             ((own_name, figure),) = figures_by_name(budget, abs(signed)).items()
             (aim,) = figures_by_name(budget, self._training.state.steering.aim).values()

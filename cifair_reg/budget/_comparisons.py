@@ -25,6 +25,7 @@ class Distances(NamedTuple):
     errors: np.ndarray
     is_whole: np.ndarray
     smallest_share: float  # the effective size of the smallest group that is compared, for each row that comes
+    lowest_mean: float = 1.0  # under a budget on means. A share needs it to be positive.
 
     @property
     def widest(self) -> float | None:
@@ -71,27 +72,50 @@ class Comparisons:
         pairs = pairs[:, self._sizes_a_row[pairs].any(2).all(0)]
         self.pairs = np.concatenate([pairs + outcome * len(table.cells) for outcome in compared], 1)
 
-    def distances(self, histogram: np.ndarray, edges: slice, budget: Budget, rows: float) -> Distances:
-        """From (cells, bins, outputs, sets + 1) weights, which are as precise as so many `rows`."""
-        below = histogram[..., :-1].cumsum(1, dtype=float)
-        totals = below[:, -1]
-        rates = 1 - below[:, :-1][:, edges] / totals[:, None].clip(1e-300)
+    def distances(
+        self, histogram: np.ndarray, edges: slice, amounts: np.ndarray, budget: Budget, rows: float
+    ) -> Distances:
+        """From (cells, bins, outputs, sets + 1) weights, which are as precise as so many `rows`.
+
+        Rates are compared at the `edges`, and means are those of the (bins, outputs) `amounts`.
+        """
+        weights = histogram[..., :-1].astype(float)
+        totals = weights.sum(1)
+        weights /= totals[:, None].clip(1e-300)
         by_outcome = totals.reshape(self._outcomes, -1, *totals.shape[1:])
         sizes = self._sizes_a_row[:, None] * by_outcome / by_outcome.sum(0).clip(1e-300)
         shares = sizes.reshape(totals.shape)[self.pairs]
         sizes = rows * shares
 
-        step = _VALUES_AT_ONCE // rates[0].size + 1
-        parts = (self.pairs[:, start : start + step] for start in range(0, self.pairs.shape[1] + 1, step))
-        signed = np.concatenate(
-            [self._furthest(budget.distance(rates[second], rates[first])) for first, second in parts]
-        )
-        errors = budget.standard_error(rates[self.pairs, 0], sizes)
+        if budget.is_mean:
+            signed, errors, lowest_means = self._between_means(weights, amounts, budget, sizes)
+        else:
+            signed, errors = self._between_rates(1 - weights.cumsum(1)[:, :-1][:, edges], budget, sizes)
+            lowest_means = np.ones_like(errors)
         smaller = sizes.min(0)
         is_whole = with_a_say(smaller * self._is_whole)
         steers = is_whole | (smaller >= TOO_SMALL)
         smallest_share = shares.min(initial=1, where=with_a_say(self.rows * shares * self._is_whole))
-        return Distances(signed[steers], errors[steers], is_whole[steers], float(smallest_share))
+        lowest_mean = float(lowest_means.min(initial=np.inf, where=is_whole))
+        steers &= lowest_means > 0
+        return Distances(signed[steers], errors[steers], is_whole[steers], float(smallest_share), lowest_mean)
+
+    def _between_rates(self, rates: np.ndarray, budget: Budget, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        step = _VALUES_AT_ONCE // rates[0].size + 1
+        parts = (self.pairs[:, start : start + step] for start in range(0, self.pairs.shape[1] + 1, step))
+        signed = [self._furthest(budget.distance(rates[second], rates[first])) for first, second in parts]
+        return np.concatenate(signed), budget.standard_error(rates[self.pairs, 0], sizes)
+
+    def _between_means(
+        self, weights: np.ndarray, amounts: np.ndarray, budget: Budget, sizes: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The distances, their standard errors, and the lower of each two means."""
+        means = (weights * amounts[..., None]).sum(1)
+        variances = (weights * np.square(amounts[..., None] - means[:, None])).sum(1).clip(0)[self.pairs]
+        means = means[self.pairs]
+        distances = budget.distance(*means)
+        errors = np.sqrt((variances / sizes.clip(1e-30)).sum(0)) / means.max(0).clip(1e-30)
+        return -distances if self.reference is None else distances.clip(0), errors, means.min(0)
 
     def shares_of_groups(self, by_cell: np.ndarray) -> np.ndarray:
         by_group = by_cell.reshape(-1, self._groups).sum(0)

@@ -18,7 +18,7 @@ from ._arrays import Array, namespace
 
 BINS = 64
 EDGES = 2 * np.arctanh(np.linspace(-1, 1, BINS + 1)[1:-1])
-_CENTRES = 2 * torch.linspace(-1, 1, 2 * BINS + 1, dtype=torch.float32, device="cpu")[1::2].atanh()
+CENTRES = 2 * torch.linspace(-1, 1, 2 * BINS + 1, dtype=torch.float32, device="cpu")[1::2].atanh()
 
 _SQUASHED_SPREAD = 0.43  # of a normal score
 _NEGLIGIBLE = 1e-3
@@ -38,6 +38,7 @@ class Features(NamedTuple):
         first_weight: a weight that just begins to matter, for a task loss near 1.
         memory_share: of the budget's memory, over which their means are taken.
         is_relative: whether the distance is divided by the first feature's mean, so that its pull goes by the ratio.
+        is_linear: whether the feature is the score itself, whose mean the bins must then hold exactly.
     """
 
     values: Tensor
@@ -49,6 +50,7 @@ class Features(NamedTuple):
     first_weight: float
     memory_share: float = 1.0
     is_relative: bool = False
+    is_linear: bool = False
 
 
 def bins_of(standardised: Array) -> Array:
@@ -57,7 +59,15 @@ def bins_of(standardised: Array) -> Array:
     return xp.asarray(from_middle, dtype=xp.int64) + BINS // 2
 
 
+def centres_of(bins: Array) -> Array:
+    xp = namespace(bins)
+    squashed = xp.asarray(2 * bins + 1 - BINS, dtype=xp.float32) / BINS
+    return 2 * xp.atanh(squashed)
+
+
 def features_for(budget: Budget, setup: Setup) -> Features:
+    if budget.is_mean:
+        return _linear_features()
     if not budget.has_cut_off:
         return _fourier_features(setup) if budget.reference is None else _staircase_features()
     # At the usual limits of 0.05 and 0.8, these scales make the weight the force on a selection rate. A ratio is never
@@ -71,7 +81,7 @@ def features_for(budget: Budget, setup: Setup) -> Features:
 
 def _fourier_features(setup: Setup) -> Features:
     """The paper's, for a budget at every threshold. Scores are measured from their mean."""
-    squashed = (_CENTRES[:, None] / 2).tanh()
+    squashed = (CENTRES[:, None] / 2).tanh()
     basis = setup.basis(squashed)
     angles = basis.angles(squashed / _SQUASHED_SPREAD)
     rates = basis.frequency * (1 - squashed.square()) / (2 * _SQUASHED_SPREAD)
@@ -85,20 +95,36 @@ def _fourier_features(setup: Setup) -> Features:
 def _staircase_features() -> Features:
     """Whether a row is selected at each of some thresholds. Unlike the paper's, these show which group is ahead."""
     thresholds = torch.tensor(EDGES[_STAIR - 1 :: _STAIR], dtype=torch.float32, device="cpu")
-    selected, bump = _step_and_slope(_CENTRES[:, None] - thresholds)
+    selected, bump = _step_and_slope(CENTRES[:, None] - thresholds)
     return _at_every_threshold(selected, bump, scale=20 / len(thresholds), first_weight=0.015)
 
 
 def _at_every_threshold(values: Tensor, slopes: Tensor, scale: float, first_weight: float) -> Features:
-    ones = torch.ones_like(_CENTRES)
+    ones = torch.ones_like(CENTRES)
     return Features(
         values=values,
         slopes=slopes,
-        movements=torch.stack([ones, _CENTRES]),  # shifting and stretching
-        deciders=torch.stack([ones, _CENTRES.sign()]),
+        movements=torch.stack([ones, CENTRES]),  # shifting and stretching
+        deciders=torch.stack([ones, CENTRES.sign()]),
         edges=slice(None),
         scale=scale,
         first_weight=first_weight,
+    )
+
+
+def _linear_features() -> Features:
+    """The score itself, for a budget on means. Shifting all scores gains nothing."""
+    ones = torch.ones_like(CENTRES)
+    return Features(
+        values=CENTRES[:, None],
+        slopes=ones[:, None],
+        movements=ones[None],
+        deciders=ones[None],
+        edges=slice(0),
+        scale=1.0,
+        first_weight=0.3,
+        memory_share=0.5,
+        is_linear=True,
     )
 
 
@@ -113,7 +139,7 @@ def _step_features(scale: float, first_weight: float, is_relative: bool) -> Feat
 
     Shifting gains nothing, so the task alone decides how many are selected.
     """
-    selected, bump = _step_and_slope(_CENTRES)
+    selected, bump = _step_and_slope(CENTRES)
     return Features(
         values=torch.stack([selected, 1 - selected], 1),
         slopes=torch.stack([bump, -bump], 1),

@@ -13,7 +13,7 @@ import torch
 
 from ..penalty import NORMAL_SPREAD
 from ._arrays import CPU, Array, namespace, on, single, sums_at
-from ._features import BINS, EDGES, bins_of
+from ._features import BINS, EDGES, bins_of, centres_of
 
 _FADING = 4.0  # over `memory` rows, a row's count falls by e to this power
 _SELECTED_A_CELL, _MOST_KEPT = 100, 0.9
@@ -88,7 +88,7 @@ class Histograms:
         arrays = {name: on(device, value) for name, value in vars(self).items() if not isinstance(value, float)}
         return dataclasses.replace(self, **arrays)
 
-    def add(self, batch: Batch, memory: int, threshold: float | None) -> Array:
+    def add(self, batch: Batch, memory: int, threshold: float | None, keeps_means: bool) -> Array:
         """Returns each score's place among the cells, bins and outputs. Rows of one batch count alike, in any order."""
         scores, cells, weights, shares = batch
         xp, kept = namespace(scores), self._kept(len(scores), memory)
@@ -98,16 +98,27 @@ class Histograms:
         self.spread = self.spread + parts @ (abs(scores - self.centre) * NORMAL_SPREAD - self.spread)
 
         origin = self.centre + self.top * self.spread if threshold is None else threshold
-        places = cells[:, None] * BINS + bins_of((scores - origin) * self.per_spread)
+        standardised = (scores - origin) * self.per_spread
+        places = cells[:, None] * BINS + bins_of(standardised)
         if self.outputs > 1:
             places = places * self.outputs + xp.arange(self.outputs, device=places.device)
         fresh = sums_at(places, weights, math.prod(self.recent.shape[:3])).reshape(self.recent.shape)
+        if keeps_means:
+            fresh = fresh + self._to_mirrored_bins(standardised, places, weights)
         self.recent = kept * self.recent + fresh
         self.tally = self.tally + fresh
         self.squares = kept * kept * self.squares + sums_at(cells[:, None], weights * weights, len(self.squares))
         self.recent_rows = single(kept * self.recent_rows + len(scores))
         self.tally_rows = single(self.tally_rows + len(scores))
         return places
+
+    def _to_mirrored_bins(self, standardised: Array, places: Array, weights: Array) -> Array:
+        """Moves so much of each row's weight to the bin opposite that the bins' centres average to its very score."""
+        xp, count = namespace(standardised), math.prod(self.recent.shape[:3])
+        parts = (1 - standardised / centres_of(bins_of(standardised))) / 2
+        each = (sums_at(places[:, own, None], weights * parts[:, own, None], count) for own in range(self.outputs))
+        moved = sum(each, xp.zeros_like(self.recent).reshape(count, -1)).reshape(self.recent.shape)
+        return xp.flip(moved, (1,)) - moved
 
     def _kept(self, rows: int, memory: int) -> float:
         """The share of the recent sums that outlasts a batch.

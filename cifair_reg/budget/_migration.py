@@ -21,9 +21,9 @@ RING_KEY = "_loss.recent._extra_state"
 
 def migrated_steering(state: Tensor, budget: Budget, comparisons: Comparisons, first_weight: float) -> Steering:
     numbers = state.cpu().double().numpy()
+    if budget.is_mean or (numbers[0] == 1 and not budget.is_plain):
+        raise ValueError(OTHER_KIND)
     if numbers[0] == 1:
-        if not budget.is_plain:
-            raise ValueError(OTHER_KIND)
         weight, variance, gap = numbers[[4, 6, 11]]
         weight /= len(comparisons.factors)
         checks, widest = 20 * (weight > 0), gap

@@ -13,12 +13,12 @@ def logits_of(probabilities: Tensor) -> Tensor:
     return probabilities.logit(_NEAREST_TO_SURE)
 
 
-def scores_of(outputs: Tensor, multiclass: bool | None, at_cut_off: bool) -> Tensor:
+def scores_of(outputs: Tensor, multiclass: bool | None, has_units: bool) -> Tensor:
     """Unless told, several outputs may be used each by itself or through a softmax, so both are made fair.
 
-    A cut-off is in the units of only one of those.
+    A cut-off or a mean gap is in the units of only one of those.
     """
-    if outputs.shape[1] == 1 or multiclass is False or (multiclass is None and at_cut_off):
+    if outputs.shape[1] == 1 or multiclass is False or (multiclass is None and has_units):
         return outputs
     classes = outputs.softmax(1)
     if outputs.shape[1] == 2:  # one mirrors the other

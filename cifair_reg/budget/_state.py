@@ -27,7 +27,7 @@ OTHER_KIND = (
     "This state was saved for another table or kind of budget. Use the same rows, groups, adjustment sets and kind of "
     "budget, or begin without the state."
 )
-_TERMS = ("limit", "is_ratio", "has_cut_off", "threshold", "top")
+_TERMS = ("limit", "is_ratio", "is_mean", "has_cut_off", "threshold", "top")
 _PARTS = ("progress", "steering", "held_out", "best", "histograms")
 _OUTPUT_AXES = {"centre": 0, "spread": 0, "top": 0, "recent": 2, "tally": 2}
 _MAX_OUTPUTS, _MAX_VALUES = 128, 2**20  # that the padding has room for, and in each histogram
@@ -79,11 +79,12 @@ class State:
 
     def with_tensors(self, saved: Mapping[str, Tensor]) -> State:
         """A state for the same table and kind of budget as this one."""
-        values: dict[str, Any] = {name: _from_tensor(tensor) for name, tensor in saved.items()}
+        values: dict[str, Any] = {"budget.is_mean": 0} | {name: _from_tensor(tensor) for name, tensor in saved.items()}
         own = self.as_tensors()
         is_alike = all(saved[name].shape == own[name].shape for name in ("draws", "histograms.recent"))
         is_alike &= (values["is_low"], values["reference"]) == (self.is_low, self.reference)
-        if not is_alike or values["budget.has_cut_off"] != self.budget.has_cut_off:
+        is_alike &= all(values[f"budget.{name}"] == getattr(self.budget, name) for name in ("has_cut_off", "is_mean"))
+        if not is_alike:
             raise ValueError(OTHER_KIND)
         outputs = values["progress.outputs"]
         is_whole = outputs <= self._room or "wide.recent" in values

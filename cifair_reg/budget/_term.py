@@ -51,7 +51,7 @@ class Term:
     ) -> None:
         self.memory = round(memory * features.memory_share)
         self._debias, self._smoothing, self._is_relative = debias, smoothing, features.is_relative
-        self._reference = comparisons.reference
+        self._reference, self._is_linear = comparisons.reference, features.is_linear
         self._lookup = _Lookup(
             weights=comparisons.weights,
             cells=comparisons.cells,
@@ -80,7 +80,7 @@ class Term:
             cells = cells + rows.outcomes * (len(histograms.recent) // 2)
         weights = taken(lookup.weights, rows.positions) * shares[:, None]
         batch = Batch(xp.where(is_finite[:, None], scores, 0), cells, weights, shares)
-        places = histograms.add(batch, self.memory, threshold)
+        places = histograms.add(batch, self.memory, threshold, self._is_linear)
 
         value, by_bin = self._penalty(histograms)
         by_bin[..., -1] = self._against_movements(by_bin, histograms.recent)

@@ -9,25 +9,30 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..measures import Budget, selection_of
+from ..measures import Budget, NoShareError, no_share_in_words, selection_of
 from ..penalty import Setup, without_autocast
 from ..ranks import batch_of_all_ranks, rank_and_size
 from ..weights import PropensityWeights, check_positions_not_labels, taken
 from ._arrays import CPU, Array, count_in, on, single
 from ._comparisons import Comparisons, Distances
-from ._features import features_for
+from ._features import CENTRES, features_for
 from ._gradients import GradientSizes
 from ._held_out import HeldOut
 from ._histograms import Histograms, share_selected
 from ._migration import migrated_ring, migrated_steering
 from ._notices import BudgetWarning, Notices
 from ._outputs import logits_of
-from ._state import State
+from ._state import Progress, State
 from ._steering import full_tally_rows
 from ._term import Rows, Term, with_gradient
 
 _CHECKS_AN_EPOCH, _CHECK_ROWS, _CHECK_CALLS = 20, (256, 2000), 4
 _BEGUN, _SHUFFLED, _SETTLED = 3, 20, 40  # checks, by which each thing is known
+
+
+def _check_positive(distances: Distances) -> None:
+    if distances.lowest_mean <= 0:
+        raise NoShareError(no_share_in_words("that of a group in the training batches", distances.lowest_mean))
 
 
 class Training:
@@ -57,7 +62,8 @@ class Training:
     def _new_state(self, budget: Budget) -> State:
         reference = -1 if self._comparisons.reference is None else self._comparisons.reference
         draws = np.zeros(len(self._table), np.float32)
-        return State(budget, self._selection.is_low, reference, self._empty(outputs=0), draws)
+        progress = Progress(are_probabilities=not budget.is_mean)  # a mean is of the scores as they are
+        return State(budget, self._selection.is_low, reference, self._empty(outputs=0), draws, progress)
 
     @property
     def budget(self) -> Budget:
@@ -187,7 +193,10 @@ class Training:
         histograms.fade_tally(
             steering.check(self.budget, distances, progress.fresh_rows, histograms.tally_rows, epochs)
         )
-        steering.follow_variance(float(np.square(on(CPU, histograms.spread), dtype=float).mean()))
+        # Amounts come in their own units, which say nothing of the size of the task's loss.
+        steering.follow_variance(
+            1.0 if self.budget.is_mean else float(np.square(on(CPU, histograms.spread), dtype=float).mean())
+        )
         if self.budget.threshold is not None:
             histograms.follow_selection()
         if self.budget.top is not None:
@@ -206,17 +215,22 @@ class Training:
         return self._distances(histograms.tally, min(2 * rows, people))
 
     def _distances(self, histogram: Array, rows: float) -> Distances:
-        return self._comparisons.distances(on(CPU, histogram), self._features.edges, self.budget, rows)
+        centre, spread = on(CPU, self.state.histograms.centre), on(CPU, self.state.histograms.spread)
+        amounts = self._selection.oriented(centre + spread * CENTRES.double().numpy()[:, None])
+        return self._comparisons.distances(on(CPU, histogram), self._features.edges, amounts, self.budget, rows)
 
     def _notify(self, distances: Distances, people: int, epochs: float) -> None:
         steering, histograms, notices = self.state.steering, self.state.histograms, self._notices
         if steering.checks <= _SHUFFLED:
             shares = self._comparisons.shares_of_groups(on(CPU, histograms.recent)[..., 0, -1].sum(1))
             notices.about_order(shares, self._comparisons.group_shares, histograms.recent_rows)
+        if steering.checks >= _SHUFFLED:  # an untrained model's mean can have either sign
+            _check_positive(distances)
         if steering.checks >= _BEGUN:
             notices.about_units(self.budget, self.state.progress.are_probabilities)
-        # How many a threshold selects is not known until the model has learned its task.
-        if steering.checks == _SETTLED or (steering.checks == _BEGUN and self.budget.threshold is None):
+        # How many a threshold selects, or how amounts spread, is not known until the model has learned its task.
+        is_known_early = self.budget.threshold is None and not self.budget.is_mean
+        if steering.checks == _SETTLED or (steering.checks == _BEGUN and is_known_early):
             rows = people if steering.checks == _SETTLED else self._comparisons.rows
             at_best = self._distances(histograms.tally, min(2 * full_tally_rows(distances), rows))
             notices.about_noise(self.budget, at_best)
@@ -240,6 +254,7 @@ class Training:
     def notify_of_last_batches(self) -> None:
         if self.state.histograms.outputs:
             tally = self._tally_distances(int(np.count_nonzero(on(CPU, self.state.draws))))
+            _check_positive(tally)
             self._notices.about_last_batches(self.budget, self.state.steering, tally, self._recent_distances())
 
     def _recent_distances(self) -> Distances:

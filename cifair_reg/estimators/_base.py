@@ -31,24 +31,38 @@ from ..columns import (
 )
 from ..measures import (
     Budget,
+    Changes,
     DecisionGap,
     applied,
+    are_amounts,
     budget_of,
     compared_rows,
     decision_gap,
     gap_under,
     is_surely_over,
+    notify_of_cuts,
+    notify_of_large_loss,
     selection_of,
     small_cells_in_words,
+    who_gains,
 )
 from ..repair import USUAL_GAP, Method, Repaired, Repairs, assembled, notify_if_memorised
-from ..weights import PropensityWeights, balance_weights, checked_sample_weight, fit_weights, notify_of_hiding
-from ._inner import Columns, plain_parameters, scores_of
+from ..weights import (
+    PropensityWeights,
+    balance_weights,
+    checked_sample_weight,
+    fit_weights,
+    notify_of_hiding,
+    without_columns,
+)
+from ._arguments import accepted_arguments, offered_parameters
+from ._inner import Columns, scores_of, ways_to_hide
 from ._scoring import Scoring, Shipped
 
 
 class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
     gap_: DecisionGap | None
+    changes_: Changes | None
 
     def __init__(
         self,
@@ -63,6 +77,7 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
         missing: Literal["error", "keep"] = "error",
         bins: Mapping[Any, Sequence[float]] | None = None,
         hide_sensitive: bool = False,
+        level_up: bool = False,
         method: Method = "auto",
         cv: Any = 5,
         random_state: int | np.random.RandomState | None = 0,
@@ -77,15 +92,16 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
         self.missing = missing
         self.bins = bins
         self.hide_sensitive = hide_sensitive
+        self.level_up = level_up
         self.method = method
         self.cv = cv
         self.random_state = random_state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Fills in what earlier releases lack."""
-        state = {"budget": None, "pooled": None, "missing": "error", "_favourable": None} | state
+        state = {"budget": None, "pooled": None, "missing": "error", "level_up": False, "_favourable": None} | state
         if "_scorer" in state:
-            state |= {"_read": Columns.just(state.pop("_scorer").columns), "thresholds_": None}
+            state |= {"_read": Columns(state.pop("_scorer").columns), "thresholds_": None}
         super().__setstate__(state)
 
     def _target(self, y: np.ndarray, budget: Budget) -> tuple[torch.Tensor, torch.Tensor]:
@@ -144,8 +160,8 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
         for name, edges in self._edges.items():
             features[name] = binned(frame[name], edges).array
         hidden = sensitive if self.hide_sensitive or self._must_hide(frame, sensitive) else []
-        self._read = Columns(self.estimator, frame, X, hidden)
-        parameters = self._parameters(sample_weight, groups, fit_params)
+        ways, parts = ways_to_hide(self.estimator, frame, hidden), self._parameters(sample_weight, groups, fit_params)
+        self._read, parameters = accepted_arguments(self.estimator, X, y, self._columns, ways, *parts)
         people = copies_in(frame, pd.DataFrame(y.reshape(len(y), -1))) if groups is None else groups
         X, classes = self._read.of(X, self._columns), self._scored_classes
         group = joint_values(features, sensitive)[0]
@@ -173,8 +189,9 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
             table = balance_weights(self.table_, features, rows=shipped.train)
             inputs = torch.from_numpy(encoder.transform(frame))
             scores = torch.from_numpy(shipped.scores)
-            repairs = Repairs(scores, inputs, target, outcomes, table, shipped.train, shipped.held_out, budget, seed)
-            self._repair(repairs, shipped, encoder, reads_groups=not hidden)
+            rows = shipped.train, shipped.held_out
+            repairs = Repairs(scores, inputs, target, outcomes, table, *rows, budget, seed, self.level_up)
+            repaired = self._repair(repairs, shipped, encoder, reads_groups=not hidden)
         else:
             notify("All rows are in one group, so there is nothing to repair. Check the sensitive columns.")
             self.method_, self.gap_, self._repaired, self._encoder = "given scores", None, Repaired(), Encoder([])
@@ -182,7 +199,25 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
             self.thresholds_ = _thresholds(budget, torch.from_numpy(shipped.scores), everyone, np.arange(len(y)))
         self._favourable = budget.favourable
         self._fitted(X)
+        self.changes_ = self._changes(scores, repaired, frame, budget) if sensitive else None
         return self
+
+    def _changes(
+        self, before: torch.Tensor, after: torch.Tensor, frame: pd.DataFrame, budget: Budget
+    ) -> Changes | None:
+        """Any large loss gets its notice."""
+        if are_amounts(before, self.table_, torch.arange(len(before)), budget):
+            notify_of_cuts(before, after, budget.favourable)
+        if before.shape[1] > 1:
+            return None
+        threshold = None if budget.top is not None or budget.is_mean else self._threshold_of_decisions()
+        cut_off: dict[str, Any] = {"threshold": threshold, "top": budget.top, "favourable": budget.favourable}
+        changes = who_gains(before, after, self.table_, frame, **cut_off)
+        notify_of_large_loss(changes, is_repair=True)
+        return changes
+
+    def _threshold_of_decisions(self) -> float | None:
+        return self._thresholds[0] if self._thresholds else None
 
     @property
     def _edges(self) -> dict[Any, list[float]]:
@@ -201,15 +236,18 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
         notify_of_hiding(sensitive)
         return True
 
-    def _parameters(self, sample_weight: Any, groups: Any, others: dict[str, Any]) -> dict[str, Any]:
-        """Those of the estimator's `fit`."""
+    def _parameters(
+        self, sample_weight: Any, groups: Any, others: dict[str, Any]
+    ) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Those that the estimator's `fit` is offered, and those that it must take."""
         if not get_config()["enable_metadata_routing"]:
-            return plain_parameters(self.estimator, sample_weight, groups) | others
+            return offered_parameters(self.estimator, sample_weight, groups), others
         given = {"sample_weight": sample_weight, "groups": groups} | others
         routed = process_routing(self, "fit", **{name: value for name, value in given.items() if value is not None})
-        return dict(routed.estimator.fit)
+        return {}, dict(routed.estimator.fit)
 
-    def _repair(self, repairs: Repairs, shipped: Shipped, encoder: Encoder, reads_groups: bool) -> None:
+    def _repair(self, repairs: Repairs, shipped: Shipped, encoder: Encoder, reads_groups: bool) -> torch.Tensor:
+        """Returns the repaired scores."""
         scores, inputs, budget, rows = repairs.scores, repairs.inputs, repairs.budget, shipped.held_out
         if shipped.is_unchecked:
             notify_if_memorised(scores, inputs, repairs.target)
@@ -226,6 +264,8 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
             notify(f"Too small to measure: {small}. The budget may not hold for them.")
         if is_surely_over(self.gap_):
             notify(f"No repair holds on the {len(rows):,} rows that were held out. {self.gap_.in_words()}")
+        self.table_ = without_columns(self.table_)  # a pickled estimator holds none of the user's columns
+        return repaired
 
     @property
     def _thresholds(self) -> tuple[float, ...]:

@@ -3,22 +3,19 @@
 from __future__ import annotations
 
 import itertools
-import numbers
 from collections.abc import Iterator
 from typing import Any
 
+import narwhals as nw
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
-from sklearn.compose import ColumnTransformer
 from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import Pipeline
 from sklearn.utils import _safe_indexing
-from sklearn.utils.validation import check_is_fitted, has_fit_parameter
+from sklearn.utils.validation import check_is_fitted
 
-from ..columns import listing, notify
-
-_BY_POSITION = ("categorical_features", "cat_features", "monotonic_cst", "monotone_constraints", "interaction_cst")
+from ..columns import listing
 
 
 def is_fitted(estimator: Any) -> bool:
@@ -29,30 +26,26 @@ def is_fitted(estimator: Any) -> bool:
     return True
 
 
+def _is_frozen(part: Any) -> bool:
+    """Only a model that predicts counts. A frozen step before it, such as a pretrained encoder, stays as it is."""
+    return type(part).__name__ == "FrozenEstimator" and hasattr(part, "predict")
+
+
+def holds_frozen(estimator: Any) -> bool:
+    return any(map(_is_frozen, [estimator, *estimator.get_params().values()]))
+
+
 def thawed(estimator: Any) -> Any:
-    return estimator.estimator if type(estimator).__name__ == "FrozenEstimator" else estimator
+    """With each frozen model in it replaced by an unfitted clone, since a frozen one survives cloning."""
+    if _is_frozen(estimator):
+        return thawed(estimator.estimator)
+    frozen = {name: part for name, part in estimator.get_params().items() if _is_frozen(part)}
+    if not frozen:
+        return estimator
+    return clone(estimator).set_params(**{name: clone(thawed(part)) for name, part in frozen.items()})
 
 
-def plain_parameters(estimator: Any, sample_weight: Any, groups: Any) -> dict[str, Any]:
-    """Without metadata routing: these two under the names by which they reach the last step, and any search."""
-    found, path = {}, ""
-    for part in _nested(thawed(estimator)):
-        if isinstance(part, Pipeline):
-            path += f"{part.steps[-1][0]}__"
-        elif groups is not None and hasattr(part, "cv") and (_is_search(part) or has_fit_parameter(part, "groups")):
-            found[f"{path}groups"], groups = groups, None
-        if sample_weight is not None and not isinstance(part, Pipeline) and has_fit_parameter(part, "sample_weight"):
-            found[f"{path}sample_weight"], sample_weight = sample_weight, None
-    if sample_weight is not None and not is_fitted(estimator):
-        notify(f"{type(part).__name__} takes no sample weights, so only the repair uses them.")
-    return found
-
-
-def _is_search(estimator: Any) -> bool:
-    return hasattr(estimator, "refit") and hasattr(estimator, "scoring") and hasattr(estimator, "estimator")
-
-
-def _nested(estimator: Any) -> Iterator[Any]:
+def nested(estimator: Any) -> Iterator[Any]:
     """The estimator, and then each one that it hands its work to."""
     while estimator is not None:
         yield estimator
@@ -63,14 +56,16 @@ def _nested(estimator: Any) -> Iterator[Any]:
             estimator = next((one for one in inner if hasattr(one, "fit")), None)
 
 
-def trained(estimator: Any, X: Any, y: np.ndarray, rows: np.ndarray, parameters: dict[str, Any]) -> Any:
+def trained(
+    estimator: Any, X: Any, y: np.ndarray, rows: np.ndarray, parameters: dict[str, Any], thaws: bool = True
+) -> Any:
     """A clone, fitted to these rows. A parameter with a value for each row is cut to them."""
 
     def own(value: Any) -> Any:
         shape = (len(value),) if isinstance(value, list) else getattr(value, "shape", ())
         return _safe_indexing(value, rows) if shape[:1] == (len(y),) else value
 
-    model = clone(thawed(estimator))
+    model = clone(thawed(estimator) if thaws else estimator)
     model.fit(_safe_indexing(X, rows), y[rows], **{name: own(value) for name, value in parameters.items()})
     return model
 
@@ -84,6 +79,8 @@ def scores_of(model: Any, X: Any, classes: np.ndarray | None) -> np.ndarray:
         return found.reshape(len(found), -1)
     if hasattr(model, "predict_proba"):
         known = np.asarray(model.predict_proba(X), dtype=float)
+    elif not hasattr(model, "decision_function"):  # only a fitted model can tell, as a stack shows
+        raise ValueError(f"{type(model).__name__} gives no scores. Wrap it in CalibratedClassifierCV.")
     else:
         known = softmax(_margins_by_class(model, np.asarray(model.decision_function(X), dtype=float)), axis=1)
     shares = np.zeros((len(known), len(classes)))  # a fold may lack a rare class
@@ -100,7 +97,7 @@ def places_among(classes: np.ndarray, labels: np.ndarray) -> np.ndarray:
 def _margins_by_class(model: Any, margins: np.ndarray) -> np.ndarray:
     if margins.ndim == 1:
         return np.column_stack([0 * margins, margins])
-    if not any(vars(part).get("decision_function_shape") == "ovo" for part in _nested(model)):
+    if not any(vars(part).get("decision_function_shape") == "ovo" for part in nested(model)):
         return margins
     # One margin for each pair of classes: count the votes, and let the margins' sum decide only among equals.
     count = len(model.classes_)
@@ -118,51 +115,51 @@ def threshold_of(scores: np.ndarray, is_positive: np.ndarray) -> float | None:
 
 
 class Columns:
-    """Those that the estimator gets. A hidden one is left out, or made constant if that would shift a position."""
+    """The names in `order`, of which `needed` come from the user's rows and the others from the one row `constants`."""
 
-    def __init__(self, estimator: Any, frame: pd.DataFrame, X: Any, hidden: list[Any]) -> None:
-        self.order = self.needed = [name for name in frame.columns if name not in hidden]
-        self.constants = frame[[]].iloc[:1]
-        if is_fitted(estimator):
-            own = list(getattr(estimator, "feature_names_in_", ()))
-            self.order = self.needed = own if own and set(own) <= set(frame.columns) else self.needed
-            if read := [name for name in hidden if name in self.needed]:
-                raise ValueError(f"The fitted estimator reads {listing(read)}. Train it without, or do not hide them.")
-        elif hidden and _selects_by_position(estimator):
-            if not isinstance(X, (pd.DataFrame, np.ndarray)):
-                raise ValueError("The estimator picks columns by position, which hiding one would shift. Use names.")
-            notify(
-                f"The estimator picks columns by position, so {listing(hidden)} stays in its place, as a constant. "
-                "Positions are those of X as you pass it."
-            )
-            self.order, self.constants = list(frame.columns), frame[hidden].iloc[:1].copy()
-
-    @classmethod
-    def just(cls, names: list[Any]) -> Columns:
-        columns = cls.__new__(cls)
-        columns.order, columns.needed, columns.constants = names, names, pd.DataFrame()
-        return columns
+    def __init__(self, order: list[Any], constants: pd.DataFrame | None = None) -> None:
+        self.order, self.constants = order, pd.DataFrame() if constants is None else constants
+        self.needed = [name for name in order if name not in self.constants]
 
     def of(self, X: Any, names: list[Any]) -> Any:
         """`names` are those of the columns of `X`."""
         if self.constants.shape[1] == 0:
             return X if names == self.order else _safe_indexing(X, [names.index(name) for name in self.order], axis=1)
+        if not isinstance(X, (pd.DataFrame, np.ndarray)):
+            constants = (nw.lit(column.tolist()[0]).alias(name) for name, column in self.constants.items())
+            return nw.from_native(X).with_columns(*constants).select(self.order).to_native()
         frame = pd.DataFrame(X).set_axis(names, axis=1)[self.needed].copy(deep=False)
         for name, column in self.constants.items():
             frame[name] = column.repeat(len(frame)).array
         return frame[self.order].to_numpy(X.dtype) if isinstance(X, np.ndarray) else frame[self.order]
 
+    def within(self, parameter: Any, names: list[Any]) -> Any:
+        """A parameter of `fit`, in which further rows of `X`, such as those to stop early on, get these columns too."""
+        if names == self.needed:
+            return parameter
+        if type(parameter) in (list, tuple):
+            return type(parameter)(self.within(part, names) for part in parameter)
+        if hasattr(parameter, "columns") and set(self.needed) <= set(parameter.columns):
+            return self.of(parameter, list(parameter.columns))
+        if isinstance(parameter, np.ndarray) and parameter.shape[1:] in ((len(names),), (len(self.needed),)):
+            return self.of(parameter, names if parameter.shape[1] == len(names) else self.needed)
+        return parameter
 
-def _selects_by_position(estimator: Any) -> bool:
-    parameters = {"": estimator} | estimator.get_params()
-    picks = [own for one in parameters.values() if isinstance(one, ColumnTransformer) for *_, own in one.transformers]
-    picks += [value for name, value in parameters.items() if name.endswith(_BY_POSITION)]
-    return any(map(_holds_positions, picks))
 
+def ways_to_hide(estimator: Any, frame: pd.DataFrame, hidden: list[Any]) -> list[Columns]:
+    """The best comes first: a hidden column stays in its place as zeros, so that no position shifts.
 
-def _holds_positions(pick: Any) -> bool:
-    if isinstance(pick, slice):
-        return _holds_positions([pick.start, pick.stop])
-    if isinstance(pick, (list, tuple, set, range, np.ndarray)):
-        return any(map(_holds_positions, pick))
-    return isinstance(pick, (numbers.Integral, np.bool_))
+    An estimator that refuses zeros may take the column's first value, or else do without the column.
+    """
+    without = [name for name in frame.columns if name not in hidden]
+    if is_fitted(estimator) or holds_frozen(estimator):
+        own = list(getattr(estimator, "feature_names_in_", ()))
+        order = own if own and set(own) <= set(frame.columns) else without
+        read = [name for name in hidden if name in order]
+        if read:
+            raise ValueError(f"The fitted estimator reads {listing(read)}. Train it without, or do not hide them.")
+        return [Columns(order)]
+    if not hidden:
+        return [Columns(without)]
+    zeros, first = pd.DataFrame(0, range(1), hidden), frame[hidden].dropna().iloc[:1].copy()
+    return [Columns(list(frame.columns), zeros), Columns(list(frame.columns), first), Columns(without)]

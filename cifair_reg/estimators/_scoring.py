@@ -24,7 +24,7 @@ from sklearn.model_selection import GroupKFold, KFold, StratifiedKFold, check_cv
 from ..columns import notify
 from ..measures import is_coarse
 from ..weights import person_numbers
-from ._inner import is_fitted, scores_of, trained
+from ._inner import holds_frozen, is_fitted, scores_of, trained
 
 _HELD_OUT, _LEAST_ROWS = 0.15, 50
 _OVERFITS = 0.9  # a training error under this share of the held-out one
@@ -68,7 +68,10 @@ class Scoring:
     def shipped(self, cv: Any) -> Shipped:
         train, held_out = self._split()
         if is_fitted(self.estimator):
-            return self._as_it_is(cv, train, held_out)
+            return self._as_it_is(copy.deepcopy(self.estimator), cv, train, held_out)
+        if holds_frozen(self.estimator):  # only the wrapper is fitted, and the model within may have seen these rows
+            wrapper = trained(self.estimator, self.X, self.y, train, self.parameters, thaws=False)
+            return self._as_it_is(wrapper, cv, train, held_out)
         if isinstance(cv, str) and cv == "prefit":
             raise ValueError("With cv='prefit' the estimator must be fitted. Cloning, as GridSearchCV does, undoes it.")
         model = trained(self.estimator, self.X, self.y, train, self.parameters)
@@ -77,10 +80,10 @@ class Scoring:
         scores[held_out] = own[held_out]
         return Shipped(model, scores, train, held_out)
 
-    def _as_it_is(self, cv: Any, train: np.ndarray, held_out: np.ndarray) -> Shipped:
-        if self.classes is not None and not np.array_equal(np.sort(self.classes), self.estimator.classes_):
-            raise ValueError(f"The estimator knows the classes {self.estimator.classes_}, but y holds {self.classes}.")
-        model, everyone = copy.deepcopy(self.estimator), np.arange(len(self.y))
+    def _as_it_is(self, model: Any, cv: Any, train: np.ndarray, held_out: np.ndarray) -> Shipped:
+        if self.classes is not None and not np.array_equal(np.sort(self.classes), model.classes_):
+            raise ValueError(f"The estimator knows the classes {model.classes_}, but y holds {self.classes}.")
+        everyone = np.arange(len(self.y))
         own = scores_of(model, self.X, self.classes)
         if isinstance(cv, str) and cv == "prefit":
             return Shipped(model, own, train, held_out, is_unchecked=True)

@@ -44,12 +44,15 @@ class RepairedClassifier(ClassifierMixin, RepairedEstimator):
         pooled, missing: as in `fit_weights`. If some rows have no group, the sensitive columns are hidden.
         bins: edges by column, to make a numeric sensitive or admissible column discrete.
         hide_sensitive: neither the estimator nor the repair reads the sensitive columns, so predicting needs none.
-        method: "maps", "network", or "auto" for the more accurate on rows held out for that.
+        level_up: nobody's score or decision gets worse than the estimator's own.
+        method: "maps", "network", or "auto" for the most accurate on rows held out for that.
         cv: a number of folds, a splitter, or "prefit" to say that the rows are new to a fitted estimator.
 
     Attributes:
         estimator_: the fitted estimator.
-        method_: "given scores" if those kept the budget, "maps", "network", or "network and maps".
+        method_: "given scores" if those kept the budget; else "maps", "shift", "network", "shift and maps" or
+            "network and maps".
+        changes_: `who_gains` from the repair, in the rows of `fit`. It is None for several outputs.
         gap_: the `DecisionGap` of the repaired scores on the held-out rows, with its interval and verdict.
         thresholds_: for a budget at a cut-off, each output's threshold; for a top share, as in the rows of `fit`.
         table_: the weights of the rows that `fit` got.
@@ -84,6 +87,7 @@ class RepairedClassifier(ClassifierMixin, RepairedEstimator):
         missing: Literal["error", "keep"] = "error",
         bins: Mapping[Any, Sequence[float]] | None = None,
         hide_sensitive: bool = False,
+        level_up: bool = False,
         method: Method = "auto",
         cv: Any = 5,
         random_state: int | np.random.RandomState | None = 0,
@@ -99,6 +103,7 @@ class RepairedClassifier(ClassifierMixin, RepairedEstimator):
             missing=missing,
             bins=bins,
             hide_sensitive=hide_sensitive,
+            level_up=level_up,
             method=method,
             cv=cv,
             random_state=random_state,
@@ -106,8 +111,6 @@ class RepairedClassifier(ClassifierMixin, RepairedEstimator):
         self.pos_label = pos_label
 
     def _target(self, y: np.ndarray, budget: Budget) -> tuple[torch.Tensor, torch.Tensor]:
-        if not (hasattr(self.estimator, "predict_proba") or hasattr(self.estimator, "decision_function")):
-            raise ValueError(f"{type(self.estimator).__name__} gives no scores. Wrap it in CalibratedClassifierCV.")
         check_classification_targets(y := column_or_1d(y))
         self.classes_ = np.unique(y)
         if len(self.classes_) < 2:
@@ -156,6 +159,9 @@ class RepairedClassifier(ClassifierMixin, RepairedEstimator):
             return Selection(favourable=self._favourable, thresholds=self._thresholds)
         return None if self._own_threshold is None else Selection(thresholds=(self._own_threshold,))
 
+    def _threshold_of_decisions(self) -> float:
+        return 0.5 if self._selection is None else self._selection.thresholds[0]
+
     def predict(self, X: Any) -> np.ndarray:
         check_is_fitted(self, "method_")
         if self.method_ == "given scores" and self.thresholds_ is None:
@@ -172,7 +178,7 @@ class RepairedClassifier(ClassifierMixin, RepairedEstimator):
         logs = np.log(self.predict_proba(X).clip(1e-300))
         if len(self.classes_) > 2:
             return logs
-        threshold = np.clip(0.5 if self._selection is None else self._selection.thresholds[0], 1e-12, 1 - 1e-12)
+        threshold = np.clip(self._threshold_of_decisions(), 1e-12, 1 - 1e-12)
         offset = np.log(threshold / (1 - threshold))
         return logs[:, 1] - logs[:, 0] + (offset if self._is_positive_first else -offset)
 

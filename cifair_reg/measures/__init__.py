@@ -6,18 +6,22 @@ from ._budget import (
     Budget,
     Equal,
     any_budget_of,
+    at_every_threshold,
     budget_of,
+    limit_name,
     measure_alike,
     noise_of,
     selection_of,
     with_a_say,
 )
+from ._changes import Changes, notify_of_cuts, notify_of_large_loss, who_gains
 from ._cut_off import applied, are_classes, are_probabilities, deciding_outputs, is_coarse, row_weights
 from ._doubts import runs_against, weighs_probable_groups
 from ._explaining import explain_gap
-from ._gap import decision_gap, gap_under, with_ratio_remark
+from ._gap import corrected_for, decision_gap, gap_under, with_ratio_remark
 from ._hidden import HiddenConfounding, hidden_confounding
 from ._judging import SLICE_MARGIN, TRAINING_MARGIN, excess_over, flattery, is_surely_over, surely_at_least
+from ._means import NoShareError, are_amounts, check_positive, has_shares
 from ._measured import Measured, whole_split_unfairness
 from ._outcomes import checked_outcomes, compared_outcomes, compared_rows
 from ._outlook import AT_A_CUT_OFF
@@ -30,6 +34,8 @@ from ._selection import Selection, lowest_of_top
 from ._skill import accuracy_on, as_predicted, beats_a_constant, matched
 from ._verdict import (
     ANY_GAP,
+    ANY_MEAN_GAP,
+    Amounts,
     DecisionGap,
     GroupPair,
     budgeted_figures,
@@ -40,6 +46,7 @@ from ._verdict import (
 )
 from ._wording import (
     DOUBTS,
+    amount_in_words,
     axis_label,
     cut_off_in_words,
     distance_in_words,
@@ -47,7 +54,9 @@ from ._wording import (
     hidden_causes_in_brief,
     interval_in_words,
     limit_in_words,
+    mean_gap_remark,
     misses_its_share,
+    no_share_in_words,
     on_an_axis,
     pair_in_words,
     points,
@@ -55,10 +64,12 @@ from ._wording import (
     selected_in_words,
     small_cells_in_words,
     small_groups_note,
+    unit_of,
 )
 
 __all__ = [
     "ANY_GAP",
+    "ANY_MEAN_GAP",
     "AT_A_CUT_OFF",
     "DOUBTS",
     "NO_GROUP",
@@ -66,30 +77,38 @@ __all__ = [
     "TOO_SMALL",
     "TRAINING_MARGIN",
     "UNDECIDED",
+    "Amounts",
     "Budget",
+    "Changes",
     "DecisionGap",
     "Equal",
     "GroupPair",
     "HiddenConfounding",
     "Measured",
+    "NoShareError",
     "Provable",
     "Selection",
     "accuracy_on",
     "aim_to_prove",
+    "amount_in_words",
     "any_budget_of",
     "applied",
+    "are_amounts",
     "are_classes",
     "are_probabilities",
     "as_predicted",
+    "at_every_threshold",
     "axis_label",
     "beats_a_constant",
     "budget_of",
     "budgeted_figures",
     "centred",
+    "check_positive",
     "checked_outcomes",
     "compared_outcomes",
     "compared_pairs",
     "compared_rows",
+    "corrected_for",
     "cut_off_in_words",
     "deciding_outputs",
     "decision_gap",
@@ -102,6 +121,7 @@ __all__ = [
     "figures_by_name",
     "flattery",
     "gap_under",
+    "has_shares",
     "hidden_causes_in_brief",
     "hidden_confounding",
     "interval_in_words",
@@ -111,12 +131,17 @@ __all__ = [
     "is_surely_over",
     "large_groups_of",
     "limit_in_words",
+    "limit_name",
     "lowest_of_top",
     "matched",
     "mean_auc",
+    "mean_gap_remark",
     "measure_alike",
     "misses_its_share",
+    "no_share_in_words",
     "noise_of",
+    "notify_of_cuts",
+    "notify_of_large_loss",
     "on_an_axis",
     "pair_in_words",
     "plain_reference",
@@ -136,9 +161,11 @@ __all__ = [
     "small_cells_in_words",
     "small_groups_note",
     "surely_at_least",
+    "unit_of",
     "values_of",
     "weighs_probable_groups",
     "weighted_mean",
+    "who_gains",
     "whole_split_unfairness",
     "with_a_say",
     "with_classes",

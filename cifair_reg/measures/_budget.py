@@ -1,7 +1,8 @@
 """A budget: what it measures, how noisy that is, what to aim at, and what counts as met.
 
-Every budget limits a *distance* between two groups' selection rates. For a gap that is their difference. For a ratio
-it is how far the ratio falls short of 1, so that four fifths is a limit of 0.2 and smaller is always fairer.
+Every budget limits a *distance* between two groups. For a gap that is the difference of their selection rates. For a
+ratio it is how far the ratio falls short of 1, so that four fifths is a limit of 0.2 and smaller is always fairer. For
+a mean gap it is the difference of their mean scores, as a share.
 """
 
 from __future__ import annotations
@@ -26,13 +27,15 @@ TOO_SMALL = 40  # effective rows. With fewer, a group's rate is mostly noise.
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Budget:
-    """How far apart the groups' selection rates may be, under the worst adjustment set.
+    """How far apart the groups' selection rates or mean scores may be, under the worst adjustment set.
 
     Pass it as `budget=` wherever `max_gap=` is taken, and to `decision_gap` for its interval and verdict.
 
     Args:
         max_gap: the largest difference; 0.05 is 5 points. Without a cut-off it holds at every threshold.
         min_ratio: in place of `max_gap`, the lowest selection rate over the highest, such as 0.8. It needs a cut-off.
+        max_mean_gap: in place of those, for amounts such as pay: the largest difference in mean scores, as a share of
+            the higher mean or of the reference's. The means must be positive.
         threshold: a cut-off that selects scores of this or more. It is in the units of the scores that you pass.
         top: a cut-off that selects this share of all rows.
         equal: whose rates are compared: everyone's ("selection"), those of people with a positive outcome
@@ -52,6 +55,7 @@ class Budget:
 
     max_gap: float | None = None
     min_ratio: float | None = None
+    max_mean_gap: float | None = None
     threshold: float | None = None
     top: float | None = None
     equal: Equal = "selection"
@@ -59,15 +63,21 @@ class Budget:
     reference: Any = field(default=None, hash=False)
 
     def __post_init__(self) -> None:
-        for name in ("max_gap", "min_ratio", "threshold", "top"):
+        for name in ("max_gap", "min_ratio", "max_mean_gap", "threshold", "top"):
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, _number(name, value))
         object.__setattr__(self, "reference", plain_reference(self.reference))
         selection_of(self)  # for its checks
         if self.equal not in ("selection", "opportunity", "odds"):
             raise ValueError(f"Expected `equal` to be 'selection', 'opportunity' or 'odds', but got {self.equal!r}.")
-        if (self.max_gap is None) == (self.min_ratio is None):
-            raise ValueError("A budget has one limit. Give either `max_gap` or `min_ratio`.")
+        if [self.max_gap, self.min_ratio, self.max_mean_gap].count(None) != 2:
+            raise ValueError("A budget has one limit. Give either `max_gap` or `min_ratio`, or `max_mean_gap`.")
+        if self.max_mean_gap is not None and not 0 < self.max_mean_gap <= 1:
+            raise ValueError(
+                f"Expected `max_mean_gap` above 0 and at most 1, as in 0.05 for 5%, but got {self.max_mean_gap}."
+            )
+        if self.is_mean and (self.has_cut_off or self.equal != "selection"):
+            raise ValueError("`max_mean_gap` compares everyone's amounts. Leave out `threshold`, `top` and `equal`.")
         if self.max_gap is not None and not 0 < self.max_gap <= 1:
             raise ValueError(
                 f"Expected `max_gap` above 0 and at most 1, as in 0.05 for 5 points, but got {self.max_gap}."
@@ -91,28 +101,38 @@ class Budget:
         return self.min_ratio is not None
 
     @property
+    def is_mean(self) -> bool:
+        return self.max_mean_gap is not None
+
+    @property
     def has_cut_off(self) -> bool:
         return self.threshold is not None or self.top is not None
 
     @property
     def is_plain(self) -> bool:
         """Whether it is what a bare `max_gap` means: everyone's gap at every threshold."""
-        return not self.has_cut_off and self.equal == "selection" and self.reference is None
+        return at_every_threshold(self) and self.equal == "selection" and self.reference is None
 
     @property
     def limit(self) -> float:
-        """The largest distance allowed: `max_gap`, or 1 - `min_ratio`."""
-        return self.max_gap or round(1 - (self.min_ratio or 0), 12)
+        """The largest distance allowed: `max_gap`, `max_mean_gap`, or 1 - `min_ratio`."""
+        return self.max_gap or self.max_mean_gap or round(1 - (self.min_ratio or 0), 12)
 
     def with_limit(self, limit: float) -> Budget:
         """The same measure, with another largest distance."""
         if self.is_ratio:
             return dataclasses.replace(self, min_ratio=max(1 - limit, 1e-9))
+        if self.is_mean:
+            return dataclasses.replace(self, max_mean_gap=limit)
         return dataclasses.replace(self, max_gap=limit)
 
     def distance(self, rate: np.ndarray, other: np.ndarray) -> np.ndarray:
-        """How far one selection rate is ahead of another; negative if it is behind."""
-        return (rate - other) / np.maximum(rate, other).clip(1e-30) if self.is_ratio else rate - other
+        """How far one selection rate or mean is ahead of another; negative if it is behind. Any reference is first."""
+        if self.is_mean and self.reference is not None:
+            return selection_of(self).oriented(rate - other) / rate.clip(1e-30)
+        if self.is_ratio or self.is_mean:
+            return (rate - other) / np.maximum(rate, other).clip(1e-30)
+        return rate - other
 
     def highest_beside(self, rate: np.ndarray, distance: np.ndarray) -> np.ndarray:
         """The rate that is this distance ahead of another."""
@@ -196,8 +216,18 @@ def depends_on_direction(budget: Budget) -> bool:
     return budget.is_ratio or budget.top is not None or budget.reference is not None or budget.equal == "opportunity"
 
 
+def at_every_threshold(budget: Budget) -> bool:
+    """Otherwise each group has just one figure, a rate or a mean, whose noise depends on the scores."""
+    return not budget.has_cut_off and not budget.is_mean
+
+
+def limit_name(budget: Budget) -> str:
+    """That of the option which states its limit."""
+    return "min_ratio" if budget.is_ratio else "max_mean_gap" if budget.is_mean else "max_gap"
+
+
 def noise_of(budget: Budget) -> Noise:
-    return AT_A_CUT_OFF if budget.has_cut_off else AT_EVERY_THRESHOLD
+    return AT_EVERY_THRESHOLD if at_every_threshold(budget) else AT_A_CUT_OFF
 
 
 def with_a_say(sizes: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -13,17 +14,20 @@ from ..columns import Frame, as_frame, check_columns, is_usable
 from ..weights import Calibration, Features, PropensityWeights, Rows, check_table, of_the_groups
 from ._budget import TOO_SMALL, Budget, selection_of
 from ._cut_off import applied, cell_rates, row_weights, spanning
+from ._gap import corrected_for
 from ._intervals import difference_ends, rate_interval
+from ._means import cell_means, has_shares, signed_figures
 from ._outcomes import compared_rows
 from ._outlook import UPPER
 from ._pairs import Question, pairs_of
 from ._predictions import checked_predictions, with_classes
 from ._reference import compared_pairs, reference_in
 from ._selection import USUAL_TOP, Favourable, Selection
-from ._verdict import DecisionGap, large_groups_of, terms_of
+from ._verdict import ANY_MEAN_GAP, DecisionGap, large_groups_of, terms_of
 
 _MAX_COLUMNS, _MAX_ROWS = 30, 60_000
-_COLUMNS = ["part", "name", "difference", "low", "high", "group", "other_group"]
+_FIGURES = ["difference", "low", "high"]
+_COLUMNS = ["part", "name", *_FIGURES, "group", "other_group"]
 
 
 def explain_gap(
@@ -37,6 +41,7 @@ def explain_gap(
     favourable: Favourable | None = None,
     reference: Any = None,
     positive: Any = None,
+    means: bool = False,
 ) -> pd.DataFrame:
     """The signed difference in selection rate between the two groups that differ most at a cut-off, taken apart.
 
@@ -52,6 +57,8 @@ def explain_gap(
     Args:
         data: the frame that `table` was fitted to. Leave out the true outcome, unless you want it among the columns.
         threshold, top, favourable, reference, positive: as in `selection_rates`.
+        means: take apart the difference in mean scores instead, in their own units. If the means are surely positive,
+            `share`, `share_low` and `share_high` give it as a share of the higher one, or of the reference's.
 
     Examples:
         >>> from cifair_reg import fit_weights
@@ -66,6 +73,9 @@ def explain_gap(
     selection = with_classes(Selection(threshold, top, favourable), classes)
     _, all_selected = applied(selection, scores, table, positions)
     budget = Budget(max_gap=1, top=USUAL_TOP)  # any budget at a cut-off, as only differences in rates are asked for
+    if means:
+        budget = dataclasses.replace(ANY_MEAN_GAP, favourable=favourable, reference=reference)
+    table = corrected_for(scores, table, positions, budget)
     everyone, place = compared_rows(budget, None, len(scores)), reference_in(table, reference)
     pairs = pairs_of(Question(scores, positions, budget, all_selected, everyone, 0.025, place), table)[0]
     if not pairs:
@@ -76,15 +86,18 @@ def explain_gap(
     clearest = max(large or pairs, key=lambda one: (one.low, -one.standard_error))
     same = (one for one in pairs if (set(one.groups), one.stratum) == (set(clearest.groups), clearest.stratum))
     pair = max(same, key=lambda one: one.value)
-    selected, causes = all_selected[:, pair.output], _causes(table, pair.adjustment_set)
+    values, causes = (scores if means else all_selected)[:, pair.output], _causes(table, pair.adjustment_set)
     group = table.group[positions].numpy()
-    two = sorted(pair.groups, key=lambda one: -selected.numpy()[group == one].mean())  # the first is ahead as observed
+    two = sorted(pair.groups, key=lambda one: -values.double().numpy()[group == one].mean())  # ahead as observed
+    two = list(pair.groups) if means else two
     side = np.select([group == one for one in two], [0, 1], -1)
     again = _Reweighing(table, data, positions, side)
     held = list(dict.fromkeys([*table.admissible, *causes]))
 
     last = _mixed_over_strata(table, positions, pair.adjustment_set)
-    after_causes = again.weights(again.counted, causes) if table.admissible else last
+    after_causes = last
+    if table.admissible:
+        after_causes = again.weights(again.counted, causes) if causes else again.counted
     lines = [("step", "as observed", again.counted), ("step", "after the groups' causes", after_causes)]
     lines += [("step", "like for like", last)] * bool(table.admissible)
     others = again.most_unlike([name for name in again.names if name not in table.sensitive + held], last)
@@ -95,10 +108,20 @@ def explain_gap(
 
     people = None if table.people is None else table.people[positions]
     names = [table.group_names[one] for one in two]
-    figures = _differences(np.column_stack([weights for *_, weights in lines]), side, people, selected)
-    found = pd.DataFrame(
-        [(*line[:2], *own, *names) for line, own in zip(lines, figures, strict=True)], columns=_COLUMNS
-    )
+    weights = np.column_stack([weights for *_, weights in lines])
+    both = PropensityWeights(weights * (side >= 0)[:, None], side.clip(0), ids=people)
+    if means:
+        amounts = values.double().numpy()
+        each = [cell_means(both, torch.arange(len(both)), amounts, index, 0) for index in range(len(lines))]
+        if table.prognosis is not None:  # the last step is the verdict's own figure, with its narrower interval
+            own = cell_means(table, positions, amounts, pair.adjustment_set, pair.output)
+            each[1 + bool(table.admissible)] = own.of([table.cells.ids.index((pair.stratum, one)) for one in two])
+        figures = pd.DataFrame([signed_figures(one, of_the_first=reference is not None) for one in each])
+        figures = figures if has_shares(scores, table, positions) else figures[_FIGURES]
+    else:
+        figures = _differences(both, values)
+    found = pd.concat([pd.DataFrame([line[:2] for line in lines], columns=["part", "name"]), figures], axis=1)
+    found = found.assign(group=names[0], other_group=names[1])
     steps, columns, orders = (found[found["part"] == part] for part in ("step", "column", "order"))
     carrying = columns.sort_values("difference", kind="stable", ascending=bool(steps["difference"].iloc[-1] >= 0))
     return pd.concat([steps, carrying, orders], ignore_index=True)
@@ -123,7 +146,9 @@ def moves_without_each_cause(
     weights = torch.from_numpy(np.column_stack(each) * (again.group >= 0)[:, None])
 
     column, pairs = scores[:, worst.output], compared_pairs(table, reference_in(table, terms.reference))
-    if gap.selection is None:
+    if terms.is_mean:
+        decisions = [column]
+    elif gap.selection is None:
         column = selection_of(terms).oriented(column)
         decisions = [column >= cut for cut in np.quantile(column.double(), np.arange(1, 20) / 20)]
     else:
@@ -182,11 +207,10 @@ def _mixed_over_strata(table: PropensityWeights, rows: Tensor, index: int) -> np
     return (weights[:, 0] / cells.sums(weights, rows)[cells.index[rows], 0].clamp_min(1e-300) * shares).numpy()
 
 
-def _differences(weights: np.ndarray, side: np.ndarray, people: Tensor | None, selected: Tensor) -> np.ndarray:
-    """(columns of weights, 3): side 0's rate minus side 1's, and the ends of its interval."""
-    two = PropensityWeights(weights * (side >= 0)[:, None], side.clip(0), ids=people)
-    everyone = torch.arange(len(side))
+def _differences(two: PropensityWeights, selected: Tensor) -> pd.DataFrame:
+    """Under each set of weights: the first group's rate minus the second's, and the ends of its interval."""
+    everyone = torch.arange(len(two))
     rates, sizes = cell_rates(two, everyone, selected)
     sizes = sizes / spanning(two, everyone, selected[:, None])
     ends = difference_ends(*(rate_interval(rates[side], sizes[side], UPPER) for side in (0, 1)))
-    return np.column_stack([rates[0] - rates[1], *ends])
+    return pd.DataFrame(np.column_stack([rates[0] - rates[1], *ends]), columns=_FIGURES)

@@ -6,14 +6,16 @@ import dataclasses
 import itertools
 from typing import Any
 
+import pandas as pd
 import torch
 from torch import Tensor
 
-from ..weights import PropensityWeights, Rows, check_positions_not_labels, check_table, sliced_table
+from ..weights import PropensityWeights, Rows, check_positions_not_labels, check_table, corrected_table, sliced_table
 from . import _wording
 from ._budget import TOO_SMALL, Budget, budget_of, depends_on_direction, selection_of
 from ._cut_off import applied, deciding_outputs, row_weights
 from ._doubts import Doubt, has_selective_outcomes, runs_against, weighs_probable_groups
+from ._means import check_positive
 from ._outcomes import compared_rows, known_outcomes
 from ._pairs import Question, pairs_of
 from ._predictions import checked_predictions, with_classes
@@ -24,6 +26,7 @@ from ._verdict import ANY_GAP, Basis, DecisionGap, GroupPair, extremes_of, large
 _FOUR_FIFTHS = 0.8
 _WORTH_A_REMARK = 0.001  # a share of the rows
 _BIAS = 3  # times a known imbalance: two groups can be off in opposite ways, and the check sees only simple rules
+_SHIFT_A_SHARE = 2.5  # standard deviations that a normal mean moves, for each share of the rows that crosses its median
 
 
 def decision_gap(
@@ -45,7 +48,7 @@ def decision_gap(
         table: the weights.
         rows: (n,) positions in the table; by default all of it, in order.
         ids: (n,) a person's id, if people have several rows; by default any that the table has.
-        budget: measure in its terms: at its cut-off, as a ratio, or by outcome. The result remembers it.
+        budget: measure in its terms: at its cut-off, as a ratio, by outcome, or in means. The result remembers it.
         target: (n,) true outcomes, with 1 for the favourable one, for equal opportunity or odds. A row with NaN is
             compared with none. Under any budget they also show if the scores run the other way.
         positive: the class or classes that count as selected, if the predictions are decisions: words, numbers or
@@ -82,12 +85,15 @@ def gap_under(
 ) -> DecisionGap:
     """`decision_gap` for checked scores. The selection is the budget's own, and may have thresholds or classes."""
     terms = budget or ANY_GAP
+    if terms.is_mean:
+        check_positive(scores, table, rows)
+    basis, table = _basis_of(table, rows), corrected_for(scores, table, rows, terms)
     selected = None
     if terms.has_cut_off:
         selection, selected = applied(selection, scores, table, rows)
     compared, reference = compared_rows(terms, target, len(scores)), reference_in(table, terms.reference)
     question = Question(scores, rows, terms, selected, compared, (1 - confidence) / 2, reference)
-    basis, observed = _basis_of(table, rows), None
+    observed = None
     if terms.is_ratio and basis != "as observed":
         observed = large_groups_of(_measured(question, table.unadjusted(), confidence)).value
     gap = dataclasses.replace(
@@ -106,6 +112,18 @@ def gap_under(
     return with_ratio_remark(gap, scores, table, rows, selection) if terms.has_cut_off else gap
 
 
+def corrected_for(scores: Tensor, table: PropensityWeights, rows: Tensor, budget: Budget) -> PropensityWeights:
+    """The table to measure these scores with: corrected for what its weights leave, where that is needed and possible.
+
+    A mean always gains precision by it. Rates go by the scores' ranks, and by outcome they also need the outcome's own
+    imbalance, which is not predicted.
+    """
+    if table.set_columns is None or not (budget.is_mean or table.unbalanced) or budget.equal != "selection":
+        return table
+    values = scores.double().numpy()
+    return corrected_table(table, values if budget.is_mean else pd.DataFrame(values).rank().to_numpy(), rows.numpy())
+
+
 def with_ratio_remark(
     gap: DecisionGap, scores: Tensor, table: PropensityWeights, rows: Tensor, selection: Selection
 ) -> DecisionGap:
@@ -113,7 +131,9 @@ def with_ratio_remark(
     if gap.budget is None or gap.budget.is_ratio or gap.verdict() != "met":
         return gap
     cut_off: dict[str, Any] = {"threshold": selection.threshold, "top": selection.top}
-    usual = dataclasses.replace(gap.budget, max_gap=None, min_ratio=_FOUR_FIFTHS, equal="selection", **cut_off)
+    usual = dataclasses.replace(
+        gap.budget, max_gap=None, max_mean_gap=None, min_ratio=_FOUR_FIFTHS, equal="selection", **cut_off
+    )
     found = large_groups_of(gap_under(selection, scores, table, rows, usual, confidence=gap.confidence))
     if found.verdict() != "not met":
         return gap
@@ -178,7 +198,7 @@ def _measured(question: Question, table: PropensityWeights, confidence: float) -
         remarks.append(who)
     unmeasured, small = _thin_cells(table, question)
     return DecisionGap(
-        **extremes_of([_widened(pair, table, question.budget) for pair in pairs], len(table.set_names)),
+        **extremes_of([_widened(pair, table, question) for pair in pairs], len(table.set_names)),
         unmeasured=unmeasured,
         confidence=confidence,
         group_names=table.group_names,
@@ -187,19 +207,23 @@ def _measured(question: Question, table: PropensityWeights, confidence: float) -
         small=small,
         rows=len(question.rows),
         remarks=tuple(remarks),
-        slices=tuple((name, _widened(pair, table, question.budget)) for name, pair in in_slices),
+        slices=tuple((name, _widened(pair, table, question)) for name, pair in in_slices),
         uncompared=uncompared,
         noise=noise,
         adjustment_sets=table.adjustment_sets or (),
     )
 
 
-def _widened(pair: GroupPair, table: PropensityWeights, budget: Budget) -> GroupPair:
+def _widened(pair: GroupPair, table: PropensityWeights, question: Question) -> GroupPair:
     """By all that weights which are known to be at fault could explain. A ratio of small rates has no such bound."""
     if not table.unbalanced:
         return pair
-    bias = 1.0 if table.imbalance is None or budget.is_ratio else _BIAS * table.imbalance
-    return dataclasses.replace(pair, low=max(pair.low - bias, 0.0), high=min(pair.high + bias, 1.0))
+    bias = 1.0 if table.imbalance is None or question.budget.is_ratio else _BIAS * table.imbalance
+    if pair.amounts is not None:
+        in_units = bias * _SHIFT_A_SHARE * float(question.scores[:, pair.output].double().std(correction=0))
+        amounts = pair.amounts._replace(low=pair.amounts.low - in_units, high=pair.amounts.high + in_units)
+        pair, bias = dataclasses.replace(pair, amounts=amounts), in_units / max(amounts.first, 1e-30)
+    return dataclasses.replace(pair, low=max(pair.low - bias, 0.0), high=min(pair.high + bias, max(pair.high, 1.0)))
 
 
 def _thin_cells(

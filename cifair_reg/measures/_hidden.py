@@ -23,7 +23,7 @@ from . import _wording
 from ._budget import UNDECIDED, Budget, any_budget_of, selection_of
 from ._cut_off import selected_by
 from ._explaining import moves_without_each_cause
-from ._gap import decision_gap
+from ._gap import corrected_for, decision_gap
 from ._outcomes import compared_rows
 from ._predictions import are_decisions, checked_predictions
 from ._verdict import DecisionGap, GroupPair, terms_of
@@ -60,10 +60,11 @@ class HiddenConfounding:
         data: Frame | None = None,
         exogenous: bool = False,
     ) -> None:
+        given_table, table = table, corrected_for(scores, table, rows, terms_of(gap))
         if are_decisions(scores) and gap.worst is not None and not terms_of(gap).has_cut_off:
             scores = _worst_split(scores, table, rows, gap.worst)
         self.is_settled = exogenous and not table.admissible
-        self.moves = {} if data is None else moves_without_each_cause(scores, table, data, rows, gap, target)
+        self.moves = {} if data is None else moves_without_each_cause(scores, given_table, data, rows, gap, target)
         self.gap, self.max_gap, self._terms = gap, max_gap, terms_of(gap)
         self._budget = gap.budget or any_budget_of(max_gap, None)
         cells, own = table.cells, table.cells.index[rows]
@@ -87,15 +88,19 @@ class HiddenConfounding:
             count = int(np.clip(_VALUES // max(len(gap.pairs), 1), *_THRESHOLDS))
             oriented = selection_of(self._terms).oriented(scores.double())
             levels = torch.stack([_levels(column, count) for column in oriented.T.contiguous()])
-        sums = [
-            parts.new_zeros(len(cells) * count, parts.shape[1]).index_add_(0, (own * count + level)[mask], parts[mask])
-            for mask in compared.values()
-            for level in levels
-        ]
-        # (fixed or free part, outcomes times outputs, cells, sets, thresholds)
-        self._below = (
-            torch.stack(sums).view(len(sums), len(cells), count, 2, -1).cumsum(2).permute(3, 0, 1, 4, 2).numpy()
-        )
+
+        def below(values: torch.Tensor) -> np.ndarray:
+            """Weighted sums, as (fixed or free part, outcomes times outputs, cells, sets, thresholds)."""
+            empty = parts.new_zeros(len(cells) * count, parts.shape[1])
+            sums = [
+                empty.index_add(0, (own * count + level)[mask], (parts * column[:, None])[mask])
+                for mask in compared.values()
+                for level, column in zip(levels, values.T, strict=True)
+            ]
+            return torch.stack(sums).view(len(sums), len(cells), count, 2, -1).cumsum(2).permute(3, 0, 1, 4, 2).numpy()
+
+        self._below = below(torch.ones_like(scores))
+        self._amounts_below = below(scores) if self._terms.is_mean else None
         cell = {ids: index for index, ids in enumerate(cells.ids)}
         first = {outcome: index * len(levels) for index, outcome in enumerate(compared)}
         places = [
@@ -114,16 +119,32 @@ class HiddenConfounding:
 
     def _distances(self, odds_ratio: float) -> tuple[np.ndarray, np.ndarray]:
         """Each pair's least and greatest distance, without sampling error."""
-        fixed, free = self._below
-        light, heavy = fixed + free / odds_ratio, fixed + free * odds_ratio
-        # The last level turns everyone down, and tells nothing.
-        most = 1 - (light / (light + heavy[..., -1:] - heavy).clip(1e-300))[..., :-1]
-        least = 1 - (heavy / (heavy + light[..., -1:] - light).clip(1e-300))[..., :-1]
+        least, most = self._extremes(odds_ratio)
         (g, h), distance = self._pairs, self._terms.distance
         orders = [(g, h), (h, g)] if self._terms.reference is None else [(g, h)]
         nearest = np.max([distance(least[ahead], most[behind]) for ahead, behind in orders], (0, 2))
         furthest = np.max([distance(most[ahead], least[behind]) for ahead, behind in orders], (0, 2))
         return nearest.clip(0), furthest.clip(0)
+
+    def _extremes(self, odds_ratio: float) -> tuple[np.ndarray, np.ndarray]:
+        """Each cell's least and most favourable rate at each threshold, or its least and most favourable mean."""
+
+        def totals(sums: np.ndarray, odds: float) -> tuple[np.ndarray, np.ndarray]:
+            """The part up to each threshold and the whole, if the rows above it have these odds and the others not."""
+            lower, upper = sums[0] + sums[1] / odds, sums[0] + sums[1] * odds
+            return lower, lower + upper[..., -1:] - upper
+
+        found = []
+        for odds in (1 / odds_ratio, odds_ratio):
+            turned_down, everyone = totals(self._below, odds)
+            if self._amounts_below is None:  # the last level turns everyone down, and tells nothing
+                found.append(1 - (turned_down / everyone.clip(1e-300))[..., :-1])
+                continue
+            means = totals(self._amounts_below, odds)[1] / everyone.clip(1e-300)
+            is_highest = (odds > 1) != selection_of(self._terms).is_low
+            found.append(means.max(-1, keepdims=True) if is_highest else means.min(-1, keepdims=True))
+        is_turned = self._terms.is_mean and self._terms.reference is None and selection_of(self._terms).is_low
+        return (found[1], found[0]) if is_turned else (found[0], found[1])  # such a gap counts from the higher mean
 
     def bounds(self, odds_ratio: float) -> tuple[float, float]:
         """The gap's interval, if an unmeasured cause may be this strong."""

@@ -75,6 +75,25 @@ def distance_ends(ahead: Interval, behind: Interval, *, is_ratio: bool, is_one_s
     return low.clip(0), (high if is_one_sided else np.maximum(high, if_reversed)).clip(0, 1)
 
 
+def students_reach(tail: float, freedom: np.ndarray) -> np.ndarray:
+    """The reach that a t statistic exceeds with this probability."""
+    from scipy.special import stdtrit
+
+    return -stdtrit(freedom.clip(0.5), tail)
+
+
+def fieller_ends(base: np.ndarray, other: np.ndarray, variances: np.ndarray, reach: np.ndarray) -> Ends:
+    """The ends of the other mean over the base, from the variance of each and then their covariance.
+
+    They are infinite where the base is not surely positive.
+    """
+    of_base, of_other, shared = (reach**2 * variance for variance in variances)
+    a, b, c = base**2 - of_base, base * other - shared, other**2 - of_other
+    root, is_bounded = np.sqrt((b * b - a * c).clip(0)), (a > 0) & (base > 0)
+    with np.errstate(all="ignore"):
+        return np.where(is_bounded, (b - root) / a, -np.inf), np.where(is_bounded, (b + root) / a, np.inf)
+
+
 def normal_ends(values: np.ndarray, errors: np.ndarray, reaches: tuple[float, float]) -> Ends:
     """The ends of a largest distance, such as that over all thresholds, from a bound on its standard error."""
     return (values - reaches[0] * errors).clip(0, 1), (values + reaches[1] * errors).clip(0, 1)

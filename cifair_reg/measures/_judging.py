@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ._budget import Budget
+from ._budget import Budget, at_every_threshold
 from ._verdict import DecisionGap, GroupPair, large_groups_of
 
 TRAINING_MARGIN = 0.75  # the standard errors by which a training aims low
@@ -20,7 +20,7 @@ def flattery(budget: Budget, errors: np.ndarray) -> np.ndarray:
 
     It learns their accidents too, and what that hides grows as the square of the error.
     """
-    return (_FLATTERY * errors).clip(max=_MOST_FLATTERY) * (not budget.has_cut_off)
+    return (_FLATTERY * errors).clip(max=_MOST_FLATTERY) * at_every_threshold(budget)
 
 
 def is_surely_over(held_out: DecisionGap) -> bool:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import dataclasses
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -10,10 +12,11 @@ from torch import Tensor
 from ..penalty import InterventionalFairnessLoss
 from ..weights import PropensityWeights, Rows, as_tensor
 from ._budget import Budget, selection_of
-from ._gap import decision_gap, gap_under
+from ._gap import corrected_for, decision_gap, gap_under
+from ._means import are_amounts
 from ._predictions import checked_predictions
-from ._selection import Selection
-from ._verdict import DecisionGap, large_groups_of
+from ._selection import Favourable, Selection
+from ._verdict import ANY_GAP, ANY_MEAN_GAP, DecisionGap, large_groups_of
 
 
 def whole_split_unfairness(predictions: Tensor, table: PropensityWeights, rows: Tensor) -> Tensor:
@@ -29,7 +32,8 @@ def whole_split_unfairness(predictions: Tensor, table: PropensityWeights, rows: 
 class Measured:
     """`scores`, (rows, outputs) on the CPU, are what a threshold would be put on, for the table's `rows`.
 
-    `gap` is everyone's at every threshold, and `judged` is in the terms of any budget.
+    `gap` is everyone's at every threshold, and `judged` is in the terms of any budget. For amounts, `means` is the
+    mean gap.
     """
 
     table: PropensityWeights
@@ -39,6 +43,7 @@ class Measured:
     gap: DecisionGap
     judged: DecisionGap
     accuracy: dict[str, float]
+    means: DecisionGap | None = None
 
     @classmethod
     def of(
@@ -63,6 +68,16 @@ class Measured:
         gap = judged if budget is None or budget.is_plain else decision_gap(scores, table, rows)
         return cls(table, rows, scores, per_set, gap, judged, accuracy or {})
 
+    def with_means(self, reference: Any, favourable: Favourable | None) -> Measured:
+        """With the mean gap, if the scores are amounts."""
+        budget = self.judged.budget
+        if budget is not None and budget.is_mean:
+            return dataclasses.replace(self, means=self.judged)
+        if not are_amounts(self.scores, self.table, self.rows, budget):
+            return self
+        terms = dataclasses.replace(ANY_MEAN_GAP, reference=reference, favourable=favourable)
+        return dataclasses.replace(self, means=decision_gap(self.scores, self.table, self.rows, budget=terms))
+
     @property
     def unfairness(self) -> float:
         return max(self.unfairness_per_set)
@@ -76,7 +91,8 @@ class Measured:
         if worst is None:
             return None
         rows = self.rows[own := (self.table.group[self.rows] == group) & (self.table.stratum[self.rows] == stratum)]
-        weights = self.table.weights[rows, worst.adjustment_set].double().numpy()
+        table = corrected_for(self.scores, self.table, self.rows, ANY_GAP)
+        weights = table.weights[rows, worst.adjustment_set].double().numpy()
         if not weights.any():
             return None
         levels = (np.arange(count) + 0.5) / count

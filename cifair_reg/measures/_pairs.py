@@ -30,6 +30,7 @@ from ..weights import PropensityWeights
 from ._budget import Budget, selection_of
 from ._cut_off import cell_rates, deciding_outputs, spanning
 from ._intervals import distance_ends, normal_ends, rate_interval
+from ._means import mean_pairs
 from ._outlook import AT_A_CUT_OFF, AT_EVERY_THRESHOLD, Noise
 from ._predictions import are_decisions
 from ._reference import compared_pairs
@@ -59,6 +60,9 @@ class Question(NamedTuple):
 
 def pairs_of(question: Question, table: PropensityWeights) -> tuple[list[GroupPair], Noise]:
     """With the way in which their distances scatter by chance."""
+    if question.budget.is_mean:
+        given = question.scores, table, question.rows, question.budget
+        return mean_pairs(*given, question.error, question.reference), AT_A_CUT_OFF
     if question.selected is not None:
         steps = {output: question.selected[:, output, None] for output in deciding_outputs(question.scores)}
         return _at_steps(question, table, steps), AT_A_CUT_OFF

@@ -11,6 +11,7 @@ from ..weights import PropensityWeights, Rows, as_matrix, as_positions, as_tenso
 from . import _wording
 from ._budget import Budget, budget_of, noise_of, selection_of
 from ._cut_off import applied, deciding_outputs
+from ._gap import decision_gap
 from ._outcomes import compared_rows
 from ._reference import compared_pairs, reference_in
 from ._verdict import ANY_GAP
@@ -70,7 +71,7 @@ def provable_budget(
         budget: says what is measured. Its limit plays no part.
         target: the outcomes of these rows, for equal opportunity or odds.
         predictions: any model's scores for these rows, to tell what share a cut-off selects. Without them that is
-            taken to be the budget's `top`, or one half.
+            taken to be the budget's `top`, or one half. A mean gap needs them, or the true amounts, for their spread.
 
     Examples:
         >>> found = provable_budget(PropensityWeights(np.ones(4000), np.arange(4000) % 2))
@@ -91,6 +92,16 @@ def provable_budget(
         smallest = np.minimum(smallest, sizes)
         rates = selected[mask].double().mean(0).nan_to_num(0.5).numpy()
         errors.append(np.max([terms.standard_error(rate, sizes[pairs]) for rate in rates], 0))
+    if terms.is_mean:
+        errors = [_errors_of_means(predictions, table, chosen, terms)]
     tightest = noise_of(terms).provable(np.concatenate(errors)) if pairs.size else 1.0
     cell = int(np.nanargmin(smallest))
     return Provable(tightest, _wording.cell_in_words(table, *cells.ids[cell]), int(cells.counts(chosen)[cell]), terms)
+
+
+def _errors_of_means(predictions: Rows | None, table: PropensityWeights, rows: Rows, budget: Budget) -> np.ndarray:
+    if predictions is None:
+        raise ValueError("What a mean gap can prove depends on the spread of the amounts. Give some as predictions.")
+    gap = decision_gap(predictions, table, rows, budget=budget)
+    errors = [pair.standard_error for pair in gap.pairs]
+    return np.array(errors if errors and not gap.unmeasured else [1.0])

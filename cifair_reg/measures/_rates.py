@@ -15,11 +15,13 @@ from ..weights import PropensityWeights, Rows, as_matrix, as_tensor, check_table
 from ._budget import TOO_SMALL
 from ._cut_off import applied, cell_rates, row_weights, spanning
 from ._doubts import runs_against
+from ._gap import corrected_for
 from ._intervals import Interval, rate_interval, ratio_ends
 from ._outlook import AT_A_CUT_OFF, UPPER
 from ._predictions import checked_predictions, with_classes
 from ._reference import reference_in
 from ._selection import Favourable, Selection
+from ._verdict import ANY_GAP
 
 NO_GROUP = "(no group)"
 _FIGURES = ("rate", "rate_low", "rate_high", "ratio", "ratio_low", "ratio_high")
@@ -74,6 +76,7 @@ def rates_under(
     """`selection_rates` for checked scores."""
     if len(scores) == 0:
         raise ValueError("Expected some predictions, but got none.")
+    table = corrected_for(scores, table, rows, ANY_GAP)
     selection, all_selected = applied(selection, scores, table, rows)
     truth, place, lines = _truth(target, scores), reference_in(table, reference), []
     known = np.ones(len(rows), bool) if table.known is None else table.known[rows].numpy()

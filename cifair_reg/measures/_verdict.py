@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -20,7 +21,21 @@ Basis = Literal["as observed", "adjusted", "like for like"]
 Reason = Doubt | Literal["slices", "unbalanced", "uncompared", "unmeasured"]
 
 ANY_GAP = Budget(max_gap=1)  # what is measured without a budget
+ANY_MEAN_GAP = Budget(max_mean_gap=1)
 _MOST_UNCOMPARED = 0.1  # with a larger share of rows left out, nothing is "met"
+
+
+class Amounts(NamedTuple):
+    """Two groups' mean scores, and the ends of the interval of the first minus the second."""
+
+    first: float
+    second: float
+    low: float
+    high: float
+
+    @property
+    def difference(self) -> float:
+        return self.first - self.second
 
 
 @dataclass(frozen=True)
@@ -30,7 +45,8 @@ class GroupPair:
     `groups` and `stratum` are the table's ids; the first group is selected more often where the distance is attained,
     or is the reference.
     `standard_error` bounds that of the difference in selection rates at one threshold. `outcome` is that of the people
-    compared, under equal opportunity or odds.
+    compared, under equal opportunity or odds. For a mean gap, the first group is the reference or has the higher mean,
+    and `amounts` has the means `first` and `second`, and their `difference` with its ends `low` and `high`.
     """
 
     value: float
@@ -42,6 +58,7 @@ class GroupPair:
     adjustment_set: int
     output: int
     outcome: int | None = None
+    amounts: Amounts | None = None
 
 
 @dataclass(frozen=True)
@@ -49,8 +66,9 @@ class DecisionGap:
     """The largest difference in selection rate between two groups, whatever the threshold.
 
     Measured for a `Budget`, it is in that budget's terms. For a ratio, every figure is 1 minus the ratio, so that
-    smaller is still fairer; `ratio` has the ratio itself. The methods take the budget that it was measured for, unless
-    given another limit, as a number or as a `Budget`.
+    smaller is still fairer; `ratio` has the ratio itself. For a mean gap they are shares, and `mean_difference` is in
+    the scores' units. The methods take the budget that it was measured for, unless given another limit, as a number
+    or as a `Budget`.
 
     Attributes:
         value, low, high: the gap, and the ends of its confidence interval.
@@ -59,8 +77,8 @@ class DecisionGap:
         pairs: every comparison that was made.
         unmeasured: the (stratum, group) ids that occur in the table but have no weight in the measured rows. The gap
             and its interval say nothing of them.
-        unbalanced: in words, what the weights fail to balance, if anything. The verdict is then never "met", and the
-            interval is wider by all that the imbalance could explain.
+        unbalanced: in words, what the weights fail to balance, if that could not be corrected for. The verdict is then
+            never "met", and the interval is wider by what the imbalance could explain.
         small: the number of measured rows by (stratum, group), for those with under 40 effective ones.
         budget: the one that it was measured for, if any.
         thresholds: at a cut-off, the threshold on each output.
@@ -73,6 +91,7 @@ class DecisionGap:
         observed: beside a ratio that is not as observed, the one that is.
         doubts: patterns in the data that withhold "met", such as "direction" or "probable groups".
         low_if_reversed: with the direction in doubt, `low` for the other one. "Not met" must then hold for both.
+        are_amounts: whether the scores are known to be amounts, so that the words do not speak of selection.
         assumes_high: whether the figure rests on high scores being favourable, which nobody has said or disputed.
     """
 
@@ -102,6 +121,7 @@ class DecisionGap:
     low_if_reversed: float | None = field(default=None, repr=False, compare=False)
     assumes_high: bool = field(default=False, repr=False, compare=False)
     adjustment_sets: Sequence[Parents] = field(default=(), repr=False, compare=False)
+    are_amounts: bool = field(default=False, repr=False, compare=False)
 
     def __float__(self) -> float:
         return self.value
@@ -112,6 +132,13 @@ class DecisionGap:
         if not terms_of(self).is_ratio:
             raise AttributeError("This is a difference. For a ratio, measure with a Budget that has `min_ratio`.")
         return 1 - self.value
+
+    @property
+    def mean_difference(self) -> float:
+        """The worst pair's first mean minus its second. `worst.amounts` has both, and the interval."""
+        if not terms_of(self).is_mean:
+            raise AttributeError("This is about selection. For amounts, measure with a Budget that has `max_mean_gap`.")
+        return math.nan if self.worst is None or self.worst.amounts is None else self.worst.amounts.difference
 
     def verdict(self, budget: float | Budget | None = None) -> Verdict:
         """Whether the whole interval is within the budget, beyond it, or neither. "Met" needs every group measured."""
@@ -248,6 +275,8 @@ def figures_by_name(budget: Budget, distance: float, *ends: float) -> dict[str, 
     """A distance, and any lower and upper end of it, as logs and summaries name them."""
     if budget.is_ratio:
         name, figures = "ratio", [1 - one for one in (distance, *reversed(ends))]
+    elif budget.is_mean:
+        name, figures = "mean_gap", [distance, *ends]
     else:
         name, figures = "gap" if budget.is_plain else "budgeted_gap", [distance, *ends]
     return dict(zip((name, f"{name}_low", f"{name}_high"), figures, strict=False))

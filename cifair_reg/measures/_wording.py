@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +13,7 @@ from ._selection import USUAL_TOP, Selection
 
 if TYPE_CHECKING:
     from ._budget import Budget
+    from ._changes import Changes
     from ._hidden import HiddenConfounding
     from ._proof import Provable
     from ._verdict import DecisionGap, GroupPair, Reason
@@ -51,8 +53,20 @@ def points(share: float) -> str:
     return f"{100 * share:.1f}"
 
 
+def amount_in_words(amount: float, like: float | None = None, sign: str = "") -> str:
+    """To three digits of what it is `like`, by default itself. Whole units are never rounded away."""
+    size = abs(amount if like is None else like)
+    decimals = min(max(2 - math.floor(math.log10(size)), 0), 9) if size > 0 else 0
+    return f"{amount:{sign},.{decimals}f}"
+
+
+def unit_of(budget: Budget) -> str:
+    """What follows a figure."""
+    return "" if budget.is_ratio else "%" if budget.is_mean else " points"
+
+
 def figure_in_words(budget: Budget, distance: float) -> str:
-    """Points of a gap, or the ratio."""
+    """Points of a gap, per cent of a mean, or the ratio."""
     return f"{1 - distance:.2f}" if budget.is_ratio else points(distance)
 
 
@@ -61,11 +75,13 @@ def interval_in_words(budget: Budget, low: float, high: float) -> str:
 
 
 def distance_in_words(budget: Budget, distance: float) -> str:
+    if budget.is_mean:
+        return f"a mean gap of {points(distance)}%"
     return f"a ratio of {max(1 - distance, 0):.2f}" if budget.is_ratio else f"a gap of {points(distance)} points"
 
 
 def limit_in_words(budget: Budget) -> str:
-    return f"{budget.min_ratio:g}" if budget.is_ratio else f"{100 * budget.limit:g} points"
+    return f"{budget.min_ratio:g}" if budget.is_ratio else f"{100 * budget.limit:g}{unit_of(budget)}"
 
 
 def on_an_axis(budget: Budget, distance: Any) -> Any:
@@ -73,6 +89,8 @@ def on_an_axis(budget: Budget, distance: Any) -> Any:
 
 
 def axis_label(budget: Budget) -> str:
+    if budget.is_mean:
+        return "Mean gap, %" if budget.reference is None else "Mean gap to the reference, %"
     among = _BY_OUTCOME[budget.equal]
     if budget.reference is None:
         gap = "Gap at the cut-off" if budget.has_cut_off else "Decision gap"
@@ -87,6 +105,8 @@ def budget_in_words(budget: Budget) -> str:
     limit = (
         f"a ratio of at least {budget.min_ratio:g}" if budget.is_ratio else f"a gap of {100 * budget.limit:.3g} points"
     )
+    if budget.is_mean:
+        limit = f"a mean gap of {100 * budget.limit:.3g}%"
     if budget.reference is not None:
         limit += f" to the group {_reference_in_words(budget.reference)}"
     return limit + _scope(budget, None)
@@ -198,7 +218,8 @@ def gap_in_words(gap: DecisionGap, terms: Budget) -> str:
     """Without a budget."""
     if gap.worst is None:
         return _NOTHING_TO_COMPARE
-    found = f"Whatever the threshold, {_headline(gap, terms)}.{_about_small_groups(gap, terms, judges=False)}"
+    lead = "At whatever level" if gap.are_amounts else "Whatever the threshold"
+    found = f"{lead}, {_headline(gap, terms)}.{_about_small_groups(gap, terms, judges=False)}"
     return " ".join([found, *_cautions(gap.doubts), *gap.remarks, _what_was_measured(gap, terms)])
 
 
@@ -236,12 +257,15 @@ def _headline(gap: DecisionGap, terms: Budget) -> str:
     """The figure, which never comes from a handful of rows."""
     noun = "decision gap" if terms.reference is None else "shortfall from the reference"
     noun = "ratio of selection rates" if terms.is_ratio else noun
+    noun = "mean gap" if terms.is_mean else noun
     measure, large = f"the {noun}{_scope(terms, gap)}", gap.without_small_groups()
     if large.worst is None:
         lacking = "no two groups have" if terms.reference is None else "the reference group or all others lack"
         found = f"{lacking} enough rows to measure {measure}"
     else:
         found = f"{measure} is {_with_interval(large, terms)}, between {pair_in_words(gap, large.worst)}"
+        if large.worst.amounts is not None:
+            found += f": {means_in_words(gap, large.worst)}"
         if gap.small:
             found = f"among the groups that are large enough to measure, {found}"
     if gap.unmeasured:
@@ -250,10 +274,33 @@ def _headline(gap: DecisionGap, terms: Budget) -> str:
     return found
 
 
+def means_in_words(gap: DecisionGap, pair: GroupPair) -> str:
+    """In the scores' units, with the interval of the difference."""
+    assert pair.amounts is not None
+    first, second, low, high = pair.amounts
+    side, ends = ("under", (low, high)) if first >= second else ("over", (-high, -low))
+    like = max(abs(first - second), (high - low) / 2)
+    apart, least, most, base = (amount_in_words(one, like) for one in (abs(first - second), *ends, first))
+    names = [gap.group_names.get(group, group) for group in pair.groups]
+    return f"the mean of [{names[1]}] is {apart} ({least} to {most}) {side} that of [{names[0]}], which is {base}"
+
+
+def mean_gap_remark(gap: DecisionGap, pair: GroupPair) -> str:
+    """For a verdict on amounts under another kind of budget."""
+    ends = f"{points(pair.low)} to {points(pair.high)}"
+    return f"In their own units, {means_in_words(gap, pair)}: a mean gap of {points(pair.value)}% ({ends})."
+
+
+def no_share_in_words(whose: str, mean: float) -> str:
+    return (
+        f"`max_mean_gap` is a share of a mean, but {whose} is not surely positive: it is {amount_in_words(mean)}. "
+        "Give amounts in their own units, and not standardised, as logits or as changes; or use `max_gap`."
+    )
+
+
 def _with_interval(gap: DecisionGap, terms: Budget) -> str:
-    unit = "" if terms.is_ratio else " points"
     interval = f"{100 * gap.confidence:g}% interval {interval_in_words(terms, gap.low, gap.high)}"
-    return f"{figure_in_words(terms, gap.value)}{unit} ({interval})"
+    return f"{figure_in_words(terms, gap.value)}{unit_of(terms)} ({interval})"
 
 
 def _what_was_measured(gap: DecisionGap, terms: Budget) -> str:
@@ -262,13 +309,15 @@ def _what_was_measured(gap: DecisionGap, terms: Budget) -> str:
     if terms.reference is not None:
         against = f"each group with [{gap.group_names[gap.worst.groups[0]]}]"
     words = f"This compares {against}, {_basis_in_words(gap)}."
-    if terms.reference is not None:
+    if terms.reference is not None and terms.is_mean:
+        words += f" A {'lower' if terms.favourable == 'low' else 'higher'} mean than that group's is allowed."
+    elif terms.reference is not None:
         words += " Being ahead of that group is allowed."
     if gap.observed is not None:
         words += f" As observed, the ratio is {gap.observed:.2f}."
     if gap.selection is not None:
         words += f" {selected_in_words(gap.selection, gap.rows, _headline_output(gap))}"
-    elif not terms.is_plain:
+    elif not terms.is_plain and not terms.is_mean:
         words += f" At each threshold, the {'lower' if terms.favourable == 'low' else 'higher'} scores are selected."
     if gap.assumes_high:
         words += " If people want low scores, as with a risk, say so with `favourable='low'`."
@@ -300,14 +349,22 @@ def _not_met(gap: DecisionGap, budget: Budget) -> str:
             f"{_rates_of(gap, budget, clearest)}."
         )
     scope = _scope(budget, gap)
-    return f"Not met:{scope and scope + ','} {_rates_of(gap, budget, clearest)}, against {_allowed(budget)}."
+    words = f"Not met:{scope and scope + ','} {_rates_of(gap, budget, clearest)}, against {_allowed(budget)}."
+    return words if clearest.amounts is None else f"{words} In their own units, {means_in_words(gap, clearest)}."
 
 
 def _rates_of(gap: DecisionGap, budget: Budget, pair: GroupPair) -> str:
+    if budget.is_mean:
+        return (
+            f"the means of {pair_in_words(gap, pair)} differ by {points(pair.value)}%, and by at least "
+            f"{points(pair.low)}% allowing for sampling error"
+        )
     if budget.is_ratio:
         apart = f"have a ratio of {1 - pair.value:.2f}, and of at most {1 - pair.low:.2f}"
     else:
         apart = f"differ by {points(pair.value)} points, and by at least {points(pair.low)}"
+    if gap.are_amounts:
+        return f"the shares of {pair_in_words(gap, pair)} that reach some level {apart} allowing for sampling error"
     return f"selection rates of {pair_in_words(gap, pair)} {apart} allowing for sampling error"
 
 
@@ -368,7 +425,7 @@ def question_in_words(columns: Sequence[Any], effect: Sequence[Any]) -> str:
 
 def _about_outlook(gap: DecisionGap, budget: Budget) -> str:
     lean, rows = gap.outlook(budget)
-    chance = figure_in_words(budget, gap.by_chance)
+    chance = figure_in_words(budget, gap.by_chance) + ("%" if budget.is_mean else "")
     words = f" A perfectly fair model would show about {chance} by chance. The evidence leans "
     words += "neither way" if lean == "neither" else f'towards "{lean}"'
     if gap.unmeasured:
@@ -400,6 +457,52 @@ def low_ratio_remark(gap: DecisionGap, budget: Budget) -> str:
     )
 
 
+# Who gains and who loses
+
+
+def changes_in_words(changes: Changes) -> str:
+    totals = changes.by_group.drop(columns="group").sum()
+    rows, better, worse = (int(totals[name]) for name in ("rows", "better", "worse"))
+    if changes.selection is not None:
+        words = (
+            f"When selecting {cut_off_in_words(changes.selection)}, {better:,} of {rows:,} rows are newly selected, "
+            f"and {worse:,} no longer."
+        )
+    else:
+        up, down = ("lower", "higher") if changes.favourable == "low" else ("higher", "lower")
+        gain = f"{better:,} of {rows:,} amounts are {up}" + (f", by {_in_all(totals['gained'])}" if better else "")
+        loss = f"{worse:,} are {down}, by {_in_all(totals['lost'])}" if worse else f"none is {down}"
+        words = f"{gain}, and {loss}."
+    return f"{words} The largest loss is {segment_in_words(changes, 0)}." if len(changes.segments) else words
+
+
+def _in_all(total: float) -> str:
+    return f"{amount_in_words(total)} in all"
+
+
+def segment_in_words(changes: Changes, place: int) -> str:
+    line = changes.segments.iloc[place]
+    if changes.selection is None:
+        before, after = (amount_in_words(line[when], line["after"] - line["before"]) for when in ("before", "after"))
+        figures = f"a mean of {before} before, {after} after"
+    else:
+        figures = f"{line['before']:.1%} selected before, {line['after']:.1%} after"
+    return f"where {line['segment']} ({line['rows']:,} rows): {figures}"
+
+
+def cuts_in_words(count: int, rows: int, total: float, selection: Selection) -> str:
+    return (
+        f"The repair {'raises' if selection.is_low else 'lowers'} the amounts of {count:,} of {rows:,} rows, by "
+        f"{amount_in_words(total / count)} on average and {_in_all(total)}. With `level_up=True`, nobody's gets worse."
+    )
+
+
+def large_loss_in_words(changes: Changes, place: int, is_repair: bool) -> str:
+    words = f"Much of the cost of fairness falls on one segment, {segment_in_words(changes, place)}."
+    can_level_up = is_repair and changes.selection is not None and changes.selection.top is None
+    return f"{words} With `level_up=True`, nobody loses." if can_level_up else words
+
+
 # Proofs, and hidden causes
 
 
@@ -407,7 +510,7 @@ def provable_in_words(found: Provable, limit: float | None, needed_rows: int | N
     if found.rows == 0:
         return f"The test rows can prove no budget, as none of them is in {found.group}."
     tightest = figure_in_words(found.terms, found.budget)
-    tightest = f"a ratio of {tightest}" if found.terms.is_ratio else f"{tightest} points"
+    tightest = f"a ratio of {tightest}" if found.terms.is_ratio else f"{tightest}{unit_of(found.terms)}"
     words = f"The tightest budget that the test rows could prove is about {tightest}."
     if limit is None or needed_rows is None:
         return words
@@ -441,7 +544,7 @@ def hidden_causes_in_words(hidden: HiddenConfounding, terms: Budget, largest_odd
     sentences = []
     if hidden.moves:
         each = (f"{name} {f'{move:.2f}' if terms.is_ratio else points(move)}" for name, move in hidden.moves.items())
-        moved = "ratio by" if terms.is_ratio else "gap by this many points"
+        moved = "ratio by" if terms.is_ratio else f"gap by this many {'percentage ' if terms.is_mean else ''}points"
         sentences.append(f"Leaving out one measured cause moves the {moved}: {listing(each, 4)}.")
     if hidden.withstands is not None:
         could = "would not" if hidden.withstands else "could"
@@ -456,7 +559,7 @@ def _about_bounds(hidden: HiddenConfounding, terms: Budget) -> str:
             f"belonging to a group by {hidden.odds_ratio:.3g} times or more."
         )
     ends = interval_in_words(terms, *hidden.bounds(_SLIGHT_CAUSE)).replace(" to ", " and ")
-    where = f"ratio between {ends}" if terms.is_ratio else f"gap between {ends} points"
+    where = f"ratio between {ends}" if terms.is_ratio else f"gap between {ends}{unit_of(terms)}"
     return (
         f"An unmeasured cause that shifted the odds of belonging to a group by {_SLIGHT_CAUSE} times would leave the "
         f"{where}."

@@ -2,8 +2,8 @@
 
 from ._choosing import Candidate, Method, Repairs, assembled
 from ._correction import Correction, fit_correction
-from ._fitting import USUAL_GAP, fit_repair, fitted_maps
-from ._maps import Repair
+from ._fitting import USUAL_GAP, check_level_up, fit_repair, fitted_maps
+from ._maps import Repair, for_standardised
 from ._memorised import notify_if_memorised
 from ._repaired import Repaired
 from ._trying import best_of, judged, maps_margin, notify_of_choice, tried_in_turn
@@ -18,9 +18,11 @@ __all__ = [
     "Repairs",
     "assembled",
     "best_of",
+    "check_level_up",
     "fit_correction",
     "fit_repair",
     "fitted_maps",
+    "for_standardised",
     "judged",
     "maps_margin",
     "notify_if_memorised",

@@ -1,4 +1,4 @@
-"""Maps, the correcting network, or both: the most accurate that keeps the budget, judged on validation rows."""
+"""Maps, a correction, or both: the most accurate that keeps the budget, judged on validation rows."""
 
 from __future__ import annotations
 
@@ -15,12 +15,13 @@ from torch import Tensor
 
 from ..budget import BudgetWarning
 from ..columns import Encoder, FairnessWarning
-from ..measures import TRAINING_MARGIN, Budget, are_classes, decision_gap, flattery, large_groups_of
+from ..measures import TRAINING_MARGIN, Budget, are_classes, decision_gap, flattery, large_groups_of, selection_of
 from ..weights import PropensityWeights, cell_columns
-from ._correction import Correction, fit_correction
-from ._fitting import fitted_maps
+from ._correction import Correction, can_shift, shifting, trained_network
+from ._fitting import check_level_up, fitted_maps
 from ._maps import Repair
 from ._repaired import Repaired
+from ._shift import GroupShift
 from ._trying import best_of, judged, maps_margin, notify_of_choice, tried_in_turn
 
 Method = Literal["auto", "maps", "network"]
@@ -41,6 +42,12 @@ class Candidate:
     @property
     def is_trained_for_fairness(self) -> bool:
         return self.correction is not None
+
+    @property
+    def shift(self) -> GroupShift | None:
+        """Its shift by the groups' probabilities, if it has one."""
+        first = None if self.correction is None else self.correction.network[0]
+        return first if isinstance(first, GroupShift) else None
 
     def repaired(self, scores: Tensor, inputs: Tensor, table: PropensityWeights) -> Tensor:
         """For all of the table's rows."""
@@ -64,6 +71,7 @@ class Repairs:
     val: np.ndarray
     budget: Budget
     seed: int = 0
+    level_up: bool = False
 
     def candidates(self, method: Method, reads_groups: bool) -> list[Candidate]:
         """The given scores first, then only as many ways as it takes."""
@@ -73,10 +81,20 @@ class Repairs:
         if method == "maps" and not can_map:
             raise ValueError("Maps must read the sensitive columns, and cannot repair several classes. Use 'auto'.")
         mapped = self.mapped if can_map and method != "network" else None
-        trained = None if method == "maps" else functools.partial(self._trained, self._aim())
-        found = tried_in_turn(self._judged("given scores", self.scores), mapped, trained, self.table, self.budget)
-        if trained is not None and all(one.excess > 1 for one in found):
-            found.append(self._trained(self.budget.with_limit(self._aim().limit / 2)))
+        if self.level_up:
+            check_level_up(selection_of(self.budget), self.scores)
+        shifts = method == "auto" and can_shift(self.budget, self.scores)
+
+        def corrected(share_of_the_aim: float = 1.0) -> Candidate:
+            aim = self.budget if shifts else self._networks_aim
+            return self._corrected(
+                shifts, aim if share_of_the_aim == 1 else aim.with_limit(share_of_the_aim * aim.limit)
+            )
+
+        given = self._judged("given scores", self.scores)
+        found = tried_in_turn(given, mapped, None if method == "maps" else corrected, self.table, self.budget)
+        if method != "maps" and all(one.excess > 1 for one in found):
+            found.append(corrected(1 / 2))
         return found
 
     def chosen(self, candidates: Sequence[Candidate]) -> Candidate:
@@ -86,39 +104,39 @@ class Repairs:
         return best
 
     def mapped(self, start: Candidate) -> Candidate:
-        """Maps of the given scores, or of those that a candidate's network has corrected."""
-        network = start.correction
+        """Maps of the given scores, or of those that a candidate has corrected."""
         scores = start.repaired(self.scores, self.inputs, self.table)
         maps, notes = self.maps_for(scores, self.budget)
-        name = "maps" if network is None else "network and maps"
-        return self._judged(name, maps(scores, self.table.group, self.table.stratum), network, maps, notes)
+        name = "maps" if start.correction is None else f"{start.name} and maps"
+        return self._judged(name, maps(scores, self.table.group, self.table.stratum), start.correction, maps, notes)
 
     def maps_for(self, scores: Tensor, budget: Budget) -> tuple[Repair, list[str]]:
-        return fitted_maps(
-            scores[self.train], self.table, budget, self.train, maps_margin(budget, self.table), self._outcomes
-        )
+        margin = maps_margin(budget, self.table)
+        return fitted_maps(scores[self.train], self.table, budget, self.train, margin, self._outcomes, self.level_up)
 
     @property
     def _outcomes(self) -> Tensor | None:
         return None if self.outcomes is None else self.outcomes[self.train]
 
-    def _aim(self) -> Budget:
+    @functools.cached_property
+    def _networks_aim(self) -> Budget:
         """A network, too, learns the accidents of its rows, so with its own margin it aims as low as maps do."""
         gap = decision_gap(self.scores[self.train], self.table, self.train, budget=self.budget, target=self._outcomes)
         typical = np.median([pair.standard_error for pair in large_groups_of(gap).pairs] or [0], keepdims=True)
         margin = (maps_margin(self.budget, self.table) - TRAINING_MARGIN - flattery(self.budget, typical)).clip(0)
         return self.budget.with_limit(float(self.budget.aim(typical, margin=margin, exact=True)[0]))
 
-    def _trained(self, aim: Budget) -> Candidate:
-        rows = self.train
+    def _corrected(self, shifts: bool, aim: Budget) -> Candidate:
+        rows, fit = torch.from_numpy(self.train), shifting if shifts else trained_network
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", FairnessWarning)
-            if aim != self.budget:  # it would speak of a budget that the user never stated. It is judged below.
+            if shifts or aim != self.budget:  # it would speak of an aim that the user never stated. It is judged below.
                 warnings.simplefilter("ignore", BudgetWarning)
-            given = self.scores[rows], self.inputs[rows], self.table
-            network = fit_correction(*given, budget=aim, target=self._outcomes, rows=rows, seed=self.seed)
+            given = self.scores[rows].double(), self.inputs[rows], self.table, rows
+            correction = fit(*given, aim, self._outcomes, self.level_up, self.seed)
         notes = [str(one.message) for one in caught]
-        return self._judged("network", network(self.scores, self.inputs), network, None, notes)
+        name = "shift" if shifts else "network"
+        return self._judged(name, correction(self.scores, self.inputs), correction, None, notes)
 
     def _judged(
         self,

@@ -1,9 +1,10 @@
-"""A small network that adds a correction to frozen scores, trained with the budget."""
+"""A correction of frozen scores from the features: a shift, or a small network that is trained with the budget."""
 
 from __future__ import annotations
 
 import dataclasses
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -11,17 +12,45 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from ..budget import FairnessBudget
-from ..measures import Budget, are_classes, are_probabilities, budget_of, centred, compared_rows, is_coarse
+from ..budget import BudgetWarning, FairnessBudget
+from ..measures import (
+    Budget,
+    are_classes,
+    are_probabilities,
+    at_every_threshold,
+    budget_of,
+    centred,
+    check_positive,
+    compared_rows,
+    is_coarse,
+    notify_of_cuts,
+    selection_of,
+)
 from ..weights import PropensityWeights, Rows, as_matrix, as_tensor, check_table
-from ._fitting import USUAL_GAP, checked_scores
+from ._fitting import USUAL_GAP, check_level_up, checked_scores
+from ._shift import GroupShift, fitted_shift
 from ._stored import Stored, beside, returned_like
 from ._task import Task
+from ._trying import maps_margin
 
 _VALUES, _PROBABILITIES, _CLASSES = range(3)
 _HIDDEN, _STEPS, _BATCH, _LEARNING_RATE, _PRIOR = 64, 1200, 1024, 1e-2, 10
 _FINE_SCALES = (0.125, 0.25, 0.5, 1.0, 2.0, 4.0)  # for tied scores, whose gap can hide within each cluster of them
 _NEAREST_TO_SURE = 1e-7
+_SLIGHT_MISS = 0.1  # of the budget
+
+
+class _OneWay(Stored):
+    """The last layer of a network whose shifts must all have one `sign`. They begin near 0."""
+
+    sign: Tensor
+
+    def __init__(self, sign: int = 0) -> None:
+        super().__init__(["sign"])
+        self.sign = torch.tensor(sign)
+
+    def forward(self, shifts: Tensor) -> Tensor:
+        return self.sign.to(shifts.device) * nn.functional.softplus(shifts - 1, beta=4)
 
 
 class Correction(Stored):
@@ -29,6 +58,8 @@ class Correction(Stored):
 
     `Correction()` is empty, for `load_state_dict`.
     """
+
+    _FORMAT_VERSION = 2  # in version 1, `network` is always the three layers
 
     kind: Tensor
     mean: Tensor
@@ -59,6 +90,10 @@ class Correction(Stored):
         if (first := state.get(f"{prefix}network.0.weight")) is not None:
             with torch.random.fork_rng(devices=[]):
                 self._build(first.shape[1], len(state[f"{prefix}mean"]))
+        if any(key.startswith(prefix) and key.endswith(".sign") for key in state):
+            self.network.append(_OneWay())
+        if f"{prefix}network.0.knots" in state:
+            self.network = nn.Sequential(GroupShift())
         super()._load_from_state_dict(*arguments, **named)
 
     def _linked(self, scores: Tensor) -> Tensor:
@@ -77,10 +112,16 @@ class Correction(Stored):
 
     def forward(self, scores: Rows, inputs: Rows) -> Tensor:
         given = as_tensor(scores)
-        start = self.standardised(beside(as_matrix(given), self.mean))
+        values = beside(as_matrix(given), self.mean)
+        if isinstance(self.network[0], GroupShift):
+            return returned_like(self.network[0](values, as_tensor(inputs)), given)
+        start = self.standardised(values)
         linked = (start + self.shift(start, as_tensor(inputs))) * self.scale + self.mean
         shares = torch.where(self.kind == _CLASSES, linked.softmax(1), linked.sigmoid())
-        return returned_like(torch.where(self.kind == _VALUES, linked, shares), given)
+        corrected = torch.where(self.kind == _VALUES, linked, shares)
+        if isinstance(self.network[-1], _OneWay):  # or rounding could take a score the other way
+            corrected = torch.where((corrected - values) * self.network[-1].sign < 0, values, corrected)
+        return returned_like(corrected, given)
 
 
 def fit_correction(
@@ -93,18 +134,22 @@ def fit_correction(
     rows: Rows | None = None,
     seed: int = 0,
     budget: Budget | None = None,
+    level_up: bool = False,
 ) -> Correction:
-    """A network that corrects scores from `inputs`, for where maps may not be used or cannot do the job.
+    """Corrects scores from `inputs`, for where maps may not be used or cannot do the job.
 
-    It needs no group at prediction time, can tell apart tied scores, and keeps class probabilities adding up to 1.
-    Unlike maps, it can reorder a group. It aims at the budget as `FairnessBudget` does, on the CPU.
+    It needs no group at prediction time, and can tell apart tied scores. Unlike maps, it can reorder a group. At a
+    cut-off or for a mean gap, it shifts each score by the row's probability of each group. Otherwise, and for class
+    probabilities, it is a network that aims at the budget as `FairnessBudget` does, on the CPU.
 
     Args:
         scores: (n,) or (n, outputs) numbers or probabilities. Their model should not have trained on these rows.
         inputs: (n, features), standardised, such as a study's `encoded.inputs`.
-        target: integer class indices, or numbers, to stay accurate for. Without one it stays close to `scores`.
+        target: integer class indices, or numbers, for a network to stay accurate for. Otherwise the correction stays
+            close to `scores`.
         rows: (n,) positions in the table; by default all of it, in order.
         budget: in place of `max_gap`. Equal opportunity and equal odds need the `target`.
+        level_up: nobody's score gets worse.
 
     Examples:
         >>> from cifair_reg import PropensityWeights, decision_gap
@@ -117,13 +162,69 @@ def fit_correction(
     check_table(table)
     values, rows = checked_scores(scores, table, rows)
     budget = budget_of(max_gap, budget, USUAL_GAP)
-    compared_rows(budget, target, len(rows))  # for its check of the target
+    fit = shifting if can_shift(budget, values) else trained_network
+    correction = fit(values, inputs, table, rows, budget, target, level_up, seed)
+    if budget.is_mean:
+        notify_of_cuts(values, correction(values, inputs), budget.favourable)
+    return correction
+
+
+def can_shift(budget: Budget, scores: Tensor) -> bool:
+    return not at_every_threshold(budget) and not are_classes(scores)
+
+
+def _checked_inputs(values: Tensor, inputs: Rows, budget: Budget, target: Rows | None, level_up: bool) -> Tensor:
+    compared_rows(budget, target, len(values))  # for its check of the target
+    if level_up:
+        check_level_up(selection_of(budget), values)
     features = as_tensor(inputs).detach().cpu().float()
     if features.ndim != 2 or len(features) != len(values) or not features.isfinite().all():
         raise ValueError(f"Expected finite inputs of shape ({len(values)}, features), but got {tuple(features.shape)}.")
+    return features
+
+
+def shifting(
+    values: Tensor,
+    inputs: Rows,
+    table: PropensityWeights,
+    rows: Tensor,
+    budget: Budget,
+    target: Rows | None,
+    level_up: bool,
+    seed: int,
+) -> Correction:
+    """`fit_correction` by the groups' probabilities, for checked scores."""
+    features, margin = _checked_inputs(values, inputs, budget, target, level_up), maps_margin(budget, table)
+    shift, miss = fitted_shift(values, features, table, rows, budget, target, margin, level_up, seed)
+    if miss > _SLIGHT_MISS * budget.limit:
+        message = f"No shift by the groups' probabilities reaches {budget.in_words()} here. This one comes nearest."
+        warnings.warn(message, BudgetWarning, stacklevel=3)
+    correction = Correction()
+    correction.network.append(shift)
+    return correction.eval()
+
+
+def trained_network(
+    values: Tensor,
+    inputs: Rows,
+    table: PropensityWeights,
+    rows: Tensor,
+    budget: Budget,
+    target: Rows | None,
+    level_up: bool,
+    seed: int,
+) -> Correction:
+    """`fit_correction` by a network, for checked scores."""
+    features = _checked_inputs(values, inputs, budget, target, level_up)
+    if budget.is_mean:
+        check_positive(values, table, rows)
+    if level_up and are_classes(values):
+        raise ValueError("`level_up=True` needs the favourable class's probability alone. Leave out the other column.")
     with torch.random.fork_rng(devices=[]), torch.inference_mode(False), torch.enable_grad():
         torch.default_generator.manual_seed(seed)
         correction = Correction.untrained(values, features.shape[1])
+        if level_up:
+            correction.network.append(_OneWay(selection_of(budget).oriented(1)))
         start = correction.standardised(values).float()
         own = table.reweighted(torch.zeros_like(table.weights).index_copy_(0, rows, table.weights[rows]))
         task = _task_for(correction, values, start, target)
@@ -162,12 +263,16 @@ class _Term:
         if budget.threshold is not None and not is_classes:  # and the threshold becomes 0
             cut = correction.standardised(torch.full_like(correction.mean, budget.threshold)[None])[0]
             self._offset, budget = -cut.float() * self._scale, dataclasses.replace(budget, threshold=0)
+        self._is_probability = budget.is_mean and bool(correction.kind == _PROBABILITIES)
+        if budget.is_mean:  # a share needs the scores' own units
+            self._scale, self._offset = correction.scale.float(), correction.mean.float()
         self._fairness = FairnessBudget(table, budget=budget, multiclass=is_classes, **options)
         self._rows, self._target, self.counted = rows, target, table.sample_weight_of(rows)
 
     def __call__(self, outputs: Tensor, batch: Tensor) -> Tensor:
         target = None if self._target is None else self._target[batch]
-        return self._fairness(outputs * self._scale + self._offset, self._rows[batch], target)
+        scores = outputs * self._scale + self._offset
+        return self._fairness(scores.sigmoid() if self._is_probability else scores, self._rows[batch], target)
 
 
 def _train(correction: Correction, start: Tensor, inputs: Tensor, task: Task, term: _Term, seed: int) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -15,14 +16,17 @@ from ..measures import (
     TOO_SMALL,
     Budget,
     DecisionGap,
+    Selection,
     are_classes,
     are_probabilities,
     budget_of,
     compared_rows,
+    corrected_for,
     decision_gap,
     distance_in_words,
     failing_slices,
     noise_of,
+    notify_of_cuts,
     reference_in,
     row_weights,
     selection_of,
@@ -30,6 +34,7 @@ from ..measures import (
 from ..weights import PropensityWeights, Rows, as_tensor, check_table, checked_batch
 from ._ladders import Ladder, Order
 from ._maps import Knots, Place, Repair
+from ._percentages import percentage_maps
 from ._thresholds import moved_thresholds
 
 USUAL_GAP = 0.05
@@ -46,6 +51,7 @@ def fit_repair(
     margin: float = 0.0,
     budget: Budget | None = None,
     target: Rows | None = None,
+    level_up: bool = False,
 ) -> Repair:
     """Rising maps, one for each group in each stratum, that bring any scores within `max_gap` under every set.
 
@@ -59,9 +65,11 @@ def fit_repair(
         margin: aim this many standard errors under the budget, but at no less than half of it, so that new rows are
             likelier to keep it.
         budget: in place of `max_gap`. At a cut-off, the maps give each group the threshold that keeps the budget with
-            the highest scores selected, and move only the scores near it.
+            the highest scores selected, and move only the scores near it. For a mean gap, they change each group's
+            amounts by one percentage.
         target: (n,) true outcomes, with 1 for the favourable one, for equal opportunity or odds. The maps do not read
             them.
+        level_up: nobody's score gets worse. Each is then improved as little as the budget allows.
 
     Examples:
         >>> from cifair_reg import PropensityWeights, decision_gap
@@ -72,19 +80,46 @@ def fit_repair(
         [0.5, 0.05]
     """
     check_table(table)
-    if (values := checked_scores(scores, table, rows)[0]).shape[1] > 2 and are_classes(values):
+    values, positions = checked_scores(scores, table, rows)
+    if values.shape[1] > 2 and are_classes(values):
         raise ValueError("Maps would stop these class probabilities from adding up to 1. Use fit_correction.")
-    repair, notes = fitted_maps(scores, table, budget_of(max_gap, budget, USUAL_GAP), rows, margin, target)
+    budget = budget_of(max_gap, budget, USUAL_GAP)
+    repair, notes = fitted_maps(scores, table, budget, rows, margin, target, level_up)
     for note in notes:
         notify(note)
+    if budget.is_mean:
+        notify_of_cuts(values, repair(values, table.group[positions], table.stratum[positions]), budget.favourable)
     return repair
 
 
+def check_level_up(selection: Selection, scores: Tensor) -> None:
+    """Some repairs must take from one what they give to another."""
+    if selection.top is not None:
+        raise ValueError(
+            "`level_up=True` cannot hold for a fixed `top` share: whoever joins it displaces someone else. Give the "
+            "cut-off as a `threshold`, so that more can be selected."
+        )
+    if scores.shape[1] > 2 and are_classes(scores):
+        raise ValueError(
+            "`level_up=True` cannot hold for three or more classes: their probabilities add up to 1, and none is known "
+            "to be the favourable one. Repair the probability of the favourable classes alone."
+        )
+
+
 def fitted_maps(
-    scores: Rows, table: PropensityWeights, budget: Budget, rows: Rows | None, margin: float, target: Rows | None = None
+    scores: Rows,
+    table: PropensityWeights,
+    budget: Budget,
+    rows: Rows | None,
+    margin: float,
+    target: Rows | None = None,
+    level_up: bool = False,
 ) -> tuple[Repair, list[str]]:
     """`fit_repair`, and its notices."""
     values, rows = checked_scores(scores, table, rows)
+    if level_up:
+        check_level_up(selection_of(budget), values)
+    table = corrected_for(values, table, rows, budget)
     found, cells = decision_gap(values, table, rows, budget=budget, target=target), table.cells
     unfair = {(pair.stratum, pair.output) for pair in found.pairs if pair.value > budget.limit}
     if budget.has_cut_off:  # one stratum's threshold can move the top share of all
@@ -96,36 +131,19 @@ def fitted_maps(
 
     groups = _Groups.of(table, rows, list(compared_rows(budget, target, len(rows)).values()))
     knots: dict[Place, Knots] = {}
-    causes: dict[str, float] = {}
-    may_be_strict, reference = margin > 0 and not budget.has_cut_off, reference_in(table, budget.reference)
+    causes: dict[str, float] = {"sets": 0.0} if budget.is_mean else {}
     for output in sorted({output for _, output in unfair}):
-        mirror = _Mirror.of(budget, values[:, output].numpy())
-        column = mirror(values[:, output].numpy())
-        cut = mirror(found.thresholds[output]) if budget.has_cut_off else None
-        rungs: dict[int, tuple[Ladder, np.ndarray]] = {}
-        for stratum in (place for place, id_ in enumerate(cells.stratum_ids.tolist()) if (id_, output) in unfair):
-            ladders = groups.ladders(stratum, column, budget)
-            base = None if reference is None else stratum * cells.n_groups + reference
-            if base is not None and budget.top is None:  # only a fixed share must move the groups that are ahead
-                short = _cells_short(found, table, output)
-                ladders = {cell: ladder for cell, ladder in ladders.items() if cell == base or cell in short}
-            if len(ladders) < 2 or base not in (None, *ladders):
-                continue
-            order, allowed, cause = _reachable(ladders, groups.sizes, budget, margin, cut, base)
-            if may_be_strict and are_probabilities(column):
-                order = order.strict_where_sure(column.mean())
-            bound, causes[cause] = max(bound, allowed), max(causes.get(cause, 0), allowed)
-            nearest = order.nearest(1e-6) if budget.has_cut_off else order.nearest()
-            rungs |= {cell: (ladders[cell], after) for cell, after in zip(ladders, nearest, strict=True)}
-        if cut is not None:
-            maps = moved_thresholds(rungs, column, groups.members, groups.counted, budget, cut)
+        column = values[:, output].numpy()
+        if budget.is_mean:
+            maps = percentage_maps(column, output, found, table, rows, margin, level_up)
         else:
-            maps = {cell: _anchored(ladder.knots(after), column) for cell, (ladder, after) in rungs.items()}
-        for cell, own in maps.items():
-            before, after = mirror.knots(own)
+            strata = [place for place, id_ in enumerate(cells.stratum_ids.tolist()) if (id_, output) in unfair]
+            maps = _rising_maps(column, output, strata, found, table, groups, margin, level_up, causes)
+        for cell, (before, after) in maps.items():
             knots[*divmod(cell, cells.n_groups), output] = before, after
             if mirrors:
                 knots[*divmod(cell, cells.n_groups), 0] = 1 - before[::-1], 1 - after[::-1]
+    bound = max([bound, *causes.values()])
 
     repair = Repair.of(cells.group_ids, cells.stratum_ids, values.shape[1], knots, bound)
     if bound > budget.limit or not budget.is_plain or table.pooled:  # the bound can be loose where rows are heavy
@@ -145,6 +163,47 @@ def fitted_maps(
             f"{_CAUSES[max(causes, key=causes.__getitem__, default='rows')]}"
         )
     return repair, notes
+
+
+def _rising_maps(
+    scores: np.ndarray,
+    output: int,
+    strata: list[int],
+    gap: DecisionGap,
+    table: PropensityWeights,
+    groups: _Groups,
+    margin: float,
+    level_up: bool,
+    causes: dict[str, float],
+) -> dict[int, Knots]:
+    """By cell, for one output's scores. `causes` gains the largest gap that each obstacle leaves."""
+    budget = gap.budget
+    assert budget is not None
+    mirror, reference = _Mirror.of(budget, scores), reference_in(table, budget.reference)
+    scores, cut = mirror(scores), mirror(gap.thresholds[output]) if budget.has_cut_off else None
+    rungs: dict[int, tuple[Ladder, np.ndarray]] = {}
+    for stratum in strata:
+        ladders = groups.ladders(stratum, scores, budget)
+        base = None if reference is None else stratum * table.cells.n_groups + reference
+        if base is not None and budget.top is None:  # only a fixed share must move the groups that are ahead
+            short = _cells_short(gap, table, output)
+            ladders = {cell: ladder for cell, ladder in ladders.items() if cell == base or cell in short}
+        if len(ladders) < 2 or base not in (None, *ladders):
+            continue
+        order, allowed, cause = _reachable(ladders, groups.sizes, budget, margin, cut, base, level_up)
+        if margin > 0 and cut is None and are_probabilities(scores):
+            order = order.strict_where_sure(scores.mean())
+        causes[cause] = max(causes.get(cause, 0), allowed)
+        nearest = order.nearest if cut is None else functools.partial(order.nearest, 1e-6)
+        after = order.lowest_raise() if level_up else nearest()
+        rungs |= {cell: (ladders[cell], own) for cell, own in zip(ladders, after, strict=True)}
+    if cut is not None:
+        maps = moved_thresholds(rungs, scores, groups.members, groups.counted, budget, cut)
+    else:
+        maps = {cell: _anchored(ladder.knots(after), scores) for cell, (ladder, after) in rungs.items()}
+    if level_up:  # a map is flat around a tie, and so dips a little there
+        maps = {cell: (before, np.maximum(before, after)) for cell, (before, after) in maps.items()}
+    return {cell: mirror.knots(own) for cell, own in maps.items()}
 
 
 def _cells_short(gap: DecisionGap, table: PropensityWeights, output: int) -> set[int]:
@@ -222,7 +281,13 @@ def checked_scores(scores: Rows, table: PropensityWeights, rows: Rows | None) ->
 
 
 def _reachable(
-    by_cell: dict[int, Ladder], sizes: np.ndarray, budget: Budget, margin: float, cut: float | None, base: int | None
+    by_cell: dict[int, Ladder],
+    sizes: np.ndarray,
+    budget: Budget,
+    margin: float,
+    cut: float | None,
+    base: int | None,
+    level_up: bool,
 ) -> tuple[Order, float, str]:
     """The order for the budget or the least loosening of it, the largest gap that it allows, and what held it back.
 
@@ -246,7 +311,7 @@ def _reachable(
         return Order(ladders, allowed(slack), budget, reference)
 
     def is_possible(order: Order) -> bool:
-        return order.is_possible if cut is None else order.parts_near(cut)
+        return order.is_possible if cut is None else order.parts_near(cut, level_up)
 
     order = order_with(0)
     if is_possible(order):

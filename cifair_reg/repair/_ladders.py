@@ -127,7 +127,7 @@ class Order:
         stricter = Order(ladders, self._allowed, self._budget, self._reference)
         return stricter if stricter.is_possible else self
 
-    def parts_near(self, cut: float) -> bool:
+    def parts_near(self, cut: float, level_up: bool) -> bool:
         """Whether some choice that obeys the order selects from half to twice as many as this cut-off does.
 
         Selecting nobody or everybody obeys any order, and is no repair.
@@ -136,7 +136,9 @@ class Order:
         wanted = mass[tops >= cut].sum() / mass.sum()
         if not 0 < wanted < 1 or self.is_possible:
             return True
-        which = np.unique(np.concatenate(self.nearest(1e-6)), return_inverse=True)[1]
+        which = np.unique(np.concatenate(self.lowest_raise() if level_up else self.nearest(1e-6)), return_inverse=True)[
+            1
+        ]
         shares = np.bincount(which, mass)[::-1].cumsum() / mass.sum()
         return bool(((shares > wanted / 2) & (shares < 2 * wanted) & (1 - shares > (1 - wanted) / 2)).any())
 
@@ -153,6 +155,29 @@ class Order:
         pooled = np.interp(_middles(weights[order]), _middles(np.bincount(which, mass)), distinct)
         values[order] = np.maximum.accumulate(values[order] + strictness * (pooled - values[order]))
         return np.split(values[self._tied].clip(distinct[0], distinct[-1]), self._starts[1:-1])
+
+    def lowest_raise(self) -> list[np.ndarray]:
+        """What each group's rungs become if none may fall: each is as low as the order lets it be."""
+        given = np.full(self._tied.max() + 1, -np.inf)
+        np.maximum.at(given, self._tied, np.concatenate([one.tops for one in self._ladders]))
+        ranks = np.bincount(self._tied, np.concatenate([one.below.mean(0) for one in self._ladders]))
+        order = rising_order(given, ranks / np.bincount(self._tied), self._edges)
+        place = np.argsort(order)
+        edges = self._edges[:, np.argsort(place[self._edges[0]])].T.tolist()
+
+        def lifted(start: np.ndarray) -> np.ndarray:
+            found = start.tolist()
+            for upper, lower in edges:
+                found[upper] = max(found[upper], found[lower])
+            return np.array(found)
+
+        values = lifted(given)
+        # Rungs that were raised to one value are spread a little above it, so that each group keeps its order.
+        order = np.lexsort([place, values])
+        distinct, first = np.unique(values[order], return_index=True)
+        spread = np.interp(np.argsort(order), first, distinct)
+        raised = lifted(np.where(values > given, values + _STRICTNESS * (spread - values), values))
+        return np.split(raised[self._tied], self._starts[1:-1])
 
 
 def _by_rung(allowed: np.ndarray, one: Ladder, other: Ladder) -> np.ndarray:

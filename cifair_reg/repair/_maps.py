@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import copy
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import torch
@@ -90,7 +91,20 @@ class Repair(Stored):
         run = torch.where(inside, self.before[following] - self.before[low], 1)
         between = torch.lerp(self.after[low], self.after[following], torch.where(inside, beyond, 0) / run)
         mapped = torch.where(inside, between, self.after[low] + beyond)
+        # Maps that only raise scores, or only lower them, must not go the other way by rounding.
+        mapped = torch.where((self.after >= self.before).all(), mapped.maximum(values), mapped)
+        mapped = torch.where((self.after <= self.before).all(), mapped.minimum(values), mapped)
         return returned_like(torch.where(known[:, None] & (last >= first), mapped, values), given)
+
+
+def for_standardised(maps: Repair, means: Sequence[float], scales: Sequence[float]) -> Repair:
+    """The same maps, for each output less its mean and over its scale."""
+    counts = maps.ends.flatten().diff(prepend=maps.ends.new_zeros(1))
+    outputs = torch.arange(len(counts)).repeat_interleave(counts) % len(means)
+    mean, scale = (maps.before.new_tensor(own)[outputs] for own in (means, scales))
+    other = copy.deepcopy(maps)
+    other.before[:-1], other.after[:-1] = ((knots[:-1] - mean) / scale for knots in (maps.before, maps.after))
+    return other
 
 
 def _places(own: Tensor, ids: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:

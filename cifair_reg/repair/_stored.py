@@ -9,13 +9,13 @@ from typing import IO, Any, Self
 import torch
 from torch import Tensor, nn
 
-FORMAT_VERSION = 1
-
 
 class Stored(nn.Module):
+    _FORMAT_VERSION = 1
+
     def __init__(self, integers: Iterable[str] = (), floats: Iterable[str] = ()) -> None:
         super().__init__()
-        self.register_buffer("format_version", torch.tensor(FORMAT_VERSION))
+        self.register_buffer("format_version", torch.tensor(self._FORMAT_VERSION))
         for names, dtype in ((integers, torch.long), (floats, torch.float64)):
             for name in names:
                 self.register_buffer(name, torch.zeros(0, dtype=dtype))
@@ -46,8 +46,10 @@ class Stored(nn.Module):
 
     def _load_from_state_dict(self, *arguments: Any, **named: Any) -> None:
         state, prefix = arguments[:2]
-        if (version := int(state.get(f"{prefix}format_version", FORMAT_VERSION))) != FORMAT_VERSION:
-            raise ValueError(f"Expected a repair of format version {FORMAT_VERSION}, but got {version}. Upgrade.")
+        latest = self._FORMAT_VERSION
+        version = int(state.get(f"{prefix}format_version", latest))
+        if version not in range(1, latest + 1):
+            raise ValueError(f"Expected a repair of a format version up to {latest}, but got {version}. Upgrade.")
         for name, own in list(self.named_buffers(recurse=False)):
             if prefix + name in state:
                 setattr(self, name, own.new_zeros(state[prefix + name].shape))

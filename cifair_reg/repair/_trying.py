@@ -15,6 +15,7 @@ from ..measures import (
     Budget,
     DecisionGap,
     accuracy_on,
+    at_every_threshold,
     compared_pairs,
     decision_gap,
     distance_in_words,
@@ -80,11 +81,12 @@ def judged(
 def maps_margin(budget: Budget, table: PropensityWeights) -> float:
     """The standard errors by which maps aim low, since on new rows the worst of many comparisons runs high.
 
-    At a cut-off it is the median of the largest of as many normal errors as there are pairs. For one pair that is 0.
+    At a cut-off or for means, it is the median of the largest of as many normal errors as there are pairs. For one pair
+    that is 0.
     """
     pairs = compared_pairs(table, reference_in(table, budget.reference)).shape[1]
     pairs = max(pairs, 1) * (2 if budget.equal == "odds" else 1)
-    return NormalDist().inv_cdf(0.5 ** (1 / pairs)) if budget.has_cut_off else 2.0
+    return 2.0 if at_every_threshold(budget) else NormalDist().inv_cdf(0.5 ** (1 / pairs))
 
 
 def tried_in_turn(
@@ -110,10 +112,13 @@ def tried_in_turn(
 
 
 def _maps_suffice(table: PropensityWeights, budget: Budget) -> bool:
-    """With one rate a group to even out, and nothing to adjust for, moving thresholds is the most accurate way."""
+    """With one rate a group to even out, and nothing to adjust for, moving thresholds is the most accurate way.
+
+    For means, one percentage for each group is the repair that can be explained to those whom it changes.
+    """
     sets = table.adjustment_sets
     is_plain = sets is not None and not table.pooled and not any(any(one.values()) for one in sets)
-    return is_plain and budget.equal != "odds"
+    return budget.is_mean or (is_plain and budget.equal != "odds")
 
 
 def best_of(candidates: Sequence[AnyJudged]) -> AnyJudged:

@@ -19,7 +19,9 @@ from ._checks import (
 )
 from ._fitting import fit_weights, sample_weights_in
 from ._pooling import of_the_groups, pools
-from ._table import PropensityWeights, cell_columns, check_table, sliced_table
+from ._prognosis import corrected_table
+from ._slices import segments_of
+from ._table import PropensityWeights, cell_columns, check_table, sliced_table, without_columns
 from ._unknown import notify_of_hiding
 
 __all__ = [
@@ -39,6 +41,7 @@ __all__ = [
     "checked_batch",
     "checked_positions",
     "checked_sample_weight",
+    "corrected_table",
     "fit_weights",
     "latest_of_each",
     "notify_of_hiding",
@@ -47,6 +50,8 @@ __all__ = [
     "person_numbers",
     "pools",
     "sample_weights_in",
+    "segments_of",
     "sliced_table",
     "taken",
+    "without_columns",
 ]

@@ -142,6 +142,16 @@ class Calibration:
         return self._means[term]
 
 
+def calibrated(features: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The nearest weights, of the same total, under which these centred features have means near 0."""
+    if not weights.any():
+        return weights
+    slopes, _ = _solved(features, weights / weights.sum(), np.zeros(features.shape[1]))
+    logits = features @ slopes
+    tilted = weights * np.exp(logits - logits[weights > 0].max()).clip(max=1)
+    return tilted * weights.sum() / tilted.sum()
+
+
 def _solved(features: np.ndarray, shares: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, float]:
     """The slopes that bring the means of these centred features near 0, and the largest mean that is left."""
     log_shares, ridge = np.log(shares.clip(1e-300)), 1 / len(shares)

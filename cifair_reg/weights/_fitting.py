@@ -15,6 +15,7 @@ from ._cells import MAX_CELLS
 from ._checks import Rows, as_positions, checked_sample_weight, person_numbers
 from ._factors import Factors
 from ._pooling import Pooling, of_the_groups, pools
+from ._prognosis import CORRECTABLE, set_columns_of
 from ._propensity import FitRows, Propensity
 from ._sets import AdjustmentSet, Factor, Parents, as_parents, checked_roles, factors_of
 from ._slices import slices_of, who_differs
@@ -48,8 +49,9 @@ def fit_weights(
 ) -> PropensityWeights:
     """Weighs each row by one over the product of its propensities, under each adjustment set.
 
-    The table remembers the sets and the columns, so `balance_weights` needs only the frame. If the weights
-    surely leave a set's columns unbalanced, a notice says so, and no verdict from them is "met".
+    The table remembers the sets and the columns, so `balance_weights` needs only the frame. If the weights leave a
+    set's columns a little unbalanced, the measures correct for that. If they fail, a notice says so, and no verdict
+    from them is "met".
 
     Args:
         data: a pandas or polars DataFrame, an Arrow table, or a 2-D array with positions for names. Rows are positions.
@@ -140,8 +142,14 @@ def fit_weights(
         enumerate(map(list, zip(*(map(str, cells) for _, cells in examples.items()), strict=True)))
     )
     if pooling is not None:
+        if pooling.holds_fixed:
+            shared = [pooling.shared_under(one) for one in parents]
+            table.set_columns = set_columns_of(frame, shared, rows.sample_weight * pooling.comparable)
         _describe_pooling(table, pooling, clip is not None)
     else:
+        # With several factors, the groups may cause a factor's columns, and need not be alike in them.
+        if not held and all(len(one) == 1 for one in sets):
+            table.set_columns = set_columns_of(frame, [causes for ((_, causes),) in sets], rows.sample_weight)
         weighing = {factor: one.own for factor, one in fitted.items()}
         if clip is not None:
             weighing = {
@@ -185,6 +193,8 @@ def _record_faults(table: PropensityWeights, faults: dict[str, float]) -> None:
         return
     worst = sorted(faults, key=lambda words: -faults[words])
     table.unbalanced, table.imbalance = listing(worst, 3, "; "), faults[worst[0]]
+    if table.set_columns is not None and table.imbalance <= CORRECTABLE:
+        return
     ways_out = _WAYS_TO_POOL if table.pooled else _WAYS_TO_BALANCE
     notify(f"The weights do not balance their columns: {table.unbalanced}. No verdict will be 'met'. {ways_out}")
 

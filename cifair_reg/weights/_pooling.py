@@ -80,10 +80,20 @@ class Pooling:
         self._plain: dict[tuple[Any, ...], Tilted] = {}
         self._determining: list[list[Any]] = []
 
+    @property
+    def holds_fixed(self) -> bool:
+        """Whether the admissible columns could be held fixed apart from their other parents."""
+        return not self._determining
+
+    def shared_under(self, parents: Parents) -> list[Any]:
+        """The columns in which this set makes the groups alike."""
+        given = (name for causes in of_the_groups(parents, self.sensitive).values() for name in causes)
+        return list(dict.fromkeys([*self.admissible, *(name for name in given if name not in self.sensitive)]))
+
     def weights(self, parents: Parents, base: np.ndarray) -> np.ndarray:
         """From the inverse propensities of the groups under this set. Both include the sample weights."""
         given = dict.fromkeys(name for causes in of_the_groups(parents, self.sensitive).values() for name in causes)
-        shared = [*self.admissible, *(name for name in given if name not in self.sensitive + self.admissible)]
+        shared = self.shared_under(parents)
         others = dict.fromkeys(name for causes in parents.values() for name in causes)
         kept = [name for name in others if name not in self.sensitive + shared]
         key = tuple(sorted(given, key=str))

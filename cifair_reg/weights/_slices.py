@@ -28,12 +28,25 @@ def who_differs(frame: pd.DataFrame, admissible: Sequence[Any], chosen: np.ndarr
     for name in (name for name in admissible if _is_amount(frame[name])):
         values = as_numbers(frame[name])
         for edge in np.nanquantile(np.append(values[chosen], np.nanmedian(values)), [0.1, 0.5, 0.9], method="nearest"):
-            parts += [
-                (f"{name} is {_written(edge)} or more", values >= edge),
-                (f"{name} is up to {_written(edge)}", values <= edge),
-            ]
+            parts += _sides(name, values, edge)
     name, mask = max(parts, key=lambda part: part[1][chosen].mean() - part[1][~chosen].mean())
     return f"in {mask[chosen].mean():.0%} of them {name}"
+
+
+def segments_of(column: pd.Series) -> Iterator[tuple[str, np.ndarray]]:
+    """Masks by name: its common levels, or the thirds and the outer tenths of a number."""
+    yield from _parts(column, np.arange(len(column)))
+    if _is_amount(column) and column.dtype.kind in "iuf":
+        values = as_numbers(column)
+        for edge in np.nanquantile(values, [0.1, 0.9], method="nearest"):
+            yield from _sides(column.name, values, edge)
+
+
+def _sides(name: Any, values: np.ndarray, edge: float) -> list[tuple[str, np.ndarray]]:
+    return [
+        (f"{name} is {_written(edge)} or more", values >= edge),
+        (f"{name} is up to {_written(edge)}", values <= edge),
+    ]
 
 
 def _written(value: Any) -> str:
@@ -55,7 +68,7 @@ def _parts(column: pd.Series, rows: np.ndarray) -> Iterator[tuple[str, np.ndarra
         for code in np.argsort(-np.bincount(codes[rows]), kind="stable")[:50]:
             mask = (codes == code) & column.notna().to_numpy()
             if mask.any():
-                yield f"{name} is {column.iloc[int(mask.argmax())]}", mask
+                yield f"{name} is {_written(column.iloc[int(mask.argmax())])}", mask
         return
     values = as_numbers(column)
     distinct, first, counts = np.unique(values[rows], return_index=True, return_counts=True)

@@ -6,7 +6,7 @@ import copy
 import os
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,29 @@ FORMAT_VERSION = 4
 _DESCRIPTION = ("group_names", "stratum_names", "set_names", "adjustment_sets", "sensitive", "admissible")
 _ATTACHED = ("sample_weight", "people", "group_values", "unbalanced", "imbalance", "pooled", "slices", "uncompared")
 _SETS_A_SLICE = 3
+
+
+class SetColumns(NamedTuple):
+    """The columns in which each set should make the groups alike, and how much each row counts in that.
+
+    `model_of_set` gives each set's place among the `distinct` lists of columns.
+    """
+
+    frame: pd.DataFrame
+    distinct: list[tuple[Any, ...]]
+    model_of_set: np.ndarray
+    counted: np.ndarray
+
+
+class Prognosis(NamedTuple):
+    """What those columns predict of some scores, as (rows, models, outputs). See `_prognosis.py`."""
+
+    values: np.ndarray
+    model_of_set: np.ndarray
+    counted: np.ndarray
+
+    def of_set(self, index: int, output: int) -> np.ndarray:
+        return self.values[:, self.model_of_set[index], output]
 
 
 def _ids(name: str, values: Rows, n_rows: int) -> Tensor:
@@ -69,6 +92,10 @@ class PropensityWeights:
         pooled: whether the weights are for one like-for-like comparison over all admissible values, without strata.
         unbalanced: in words, what the weights fail to balance, if anything.
     """
+
+    # Neither is saved, since a saved table holds none of the user's columns.
+    set_columns: SetColumns | None = None
+    prognosis: Prognosis | None = None
 
     def __init__(
         self,
@@ -207,6 +234,7 @@ class PropensityWeights:
         """A table of the same rows, groups and sets, with other weights. Those hold any sample weights already."""
         table = PropensityWeights(weights, self.group, self.stratum, known=self.known, **self._description())
         vars(table).update(self._attached())
+        table.set_columns = self.set_columns
         return table
 
     def with_ids(self, ids: Any, rows: Tensor) -> PropensityWeights:
@@ -234,11 +262,15 @@ class PropensityWeights:
         """See `sliced_table`."""
         if not self.slices:
             return None
-        sets = self.weights[:, _most_different(self.normalised, _SETS_A_SLICE)]
+        chosen = _most_different(self.normalised, _SETS_A_SLICE)
+        sets = self.weights[:, chosen]
         weights = torch.cat([sets * mask[:, None] for mask in self.slices.values()], 1)
         names = [name for name in self.slices for _ in range(sets.shape[1])]
         table = PropensityWeights(weights, self.group, group_names=self.group_names, set_names=names, known=self.known)
         table.sample_weight, table.people = self.sample_weight, self.people
+        if self.prognosis is not None:
+            models = np.tile(self.prognosis.model_of_set[chosen], len(self.slices))
+            table.prognosis = self.prognosis._replace(model_of_set=models)
         return table
 
     def _attached(self) -> dict[str, Any]:
@@ -258,6 +290,13 @@ class PropensityWeights:
 def sliced_table(table: PropensityWeights) -> PropensityWeights | None:
     """For a pooled table, one whose "sets" are its slices, each under the few adjustment sets that differ most."""
     return table._sliced  # noqa: SLF001
+
+
+def without_columns(table: PropensityWeights) -> PropensityWeights:
+    """A view that measures as a saved copy does: quickly, and alike on every rank."""
+    view = copy.copy(table)
+    view.set_columns = None
+    return view
 
 
 def cell_columns(table: PropensityWeights) -> list[Any]:

@@ -1,0 +1,135 @@
+"""Who gains and who loses, when one model's scores take the place of another's."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from ..columns import Frame, as_frame, is_usable, notify
+from ..weights import PropensityWeights, Rows, check_table, segments_of
+from . import _wording
+from ._budget import TOO_SMALL
+from ._cut_off import applied
+from ._outlook import UPPER
+from ._predictions import checked_predictions
+from ._rates import NO_GROUP
+from ._selection import Favourable, Selection
+
+_SEGMENTS, _LEAST_SHARE = 3, 0.01  # that are listed; and of the rows, that each must have
+_LARGE_LOSS = 0.1  # of a segment's rows, who are no longer selected; or of its amounts
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True)
+class Changes:
+    """What `who_gains` returns. Every figure counts rows, whatever their sample weights.
+
+    Attributes:
+        by_group: each `group` with its `rows`, and how many are `better` and `worse` off. For amounts, `gained` and
+            `lost` are the totals of that.
+        segments: up to three parts of the table that lose most, each with its `rows`, its share selected or mean amount
+            `before` and `after`, and the `loss`: the fall in that share, or the change as a share of the mean.
+        selection: who is selected afterwards. It is None for amounts.
+        favourable: which end of the scores people want.
+    """
+
+    by_group: pd.DataFrame
+    segments: pd.DataFrame
+    selection: Selection | None
+    favourable: Favourable
+
+    def in_words(self) -> str:
+        return _wording.changes_in_words(self)
+
+
+def who_gains(
+    before: Rows,
+    after: Rows,
+    table: PropensityWeights,
+    data: Frame | None = None,
+    *,
+    threshold: float | None = None,
+    top: float | None = None,
+    favourable: Favourable | None = None,
+) -> Changes:
+    """How many are better and worse off in each group, and which segments of the table lose most.
+
+    With a cut-off it compares decisions, and otherwise the scores themselves, as amounts.
+
+    Args:
+        before, after: a score for each of the table's rows, such as the given and the repaired ones.
+        data: the same rows. A segment is a level, a third or an outer tenth of one of its columns.
+        threshold, top, favourable: as in `Budget`.
+
+    Examples:
+        >>> table = PropensityWeights(torch.ones(4), [0, 0, 1, 1])
+        >>> who_gains([50, 60, 70, 80], [55, 66, 70, 79], table).by_group[["better", "worse", "gained", "lost"]]
+           better  worse  gained  lost
+        0       2      0    11.0   0.0
+        1       0      1     0.0   1.0
+    """
+    check_table(table)
+    selection, everyone = Selection(threshold, top, favourable), torch.arange(len(table))
+    old, new = (checked_predictions(scores, table, None).scores for scores in (before, after))
+    if old.shape[1] > 1 or new.shape[1] > 1:
+        raise ValueError("Expected one score for each row, but got several outputs. Compare one at a time.")
+    counted = None
+    if threshold is not None or top is not None:
+        (_, old), (counted, new) = (applied(selection, scores, table, everyone) for scores in (old, new))
+    first, second = old[:, 0].double().numpy(), new[:, 0].double().numpy()
+    gains = selection.oriented(second - first) if counted is None else second - first
+    gains = np.where(np.abs(gains) > _ROUNDING * np.abs(first), gains, 0)
+
+    lines = pd.DataFrame({"rows": 1, "better": gains > 0, "worse": gains < 0})
+    if counted is None:
+        lines = lines.assign(gained=gains.clip(0), lost=(-gains).clip(0))
+    by_group = lines.groupby(table.group.numpy()).sum()
+    by_group.insert(0, "group", [table.group_names.get(group, NO_GROUP) for group in by_group.index])
+    segments = _losing_segments(_columns_of(data, table), first, second, gains, is_share=counted is None)
+    return Changes(by_group.reset_index(drop=True), segments, counted, favourable or "high")
+
+
+def _columns_of(data: Frame | None, table: PropensityWeights) -> pd.DataFrame:
+    if data is None:
+        return pd.DataFrame()
+    frame = as_frame(data)
+    if len(frame) != len(table):
+        raise ValueError(f"Expected the {len(table)} rows that the table was fitted to, but got {len(frame)}.")
+    return frame[[name for name, column in frame.items() if name not in table.sensitive and is_usable(column)]]
+
+
+def _losing_segments(
+    frame: pd.DataFrame, before: np.ndarray, after: np.ndarray, gains: np.ndarray, is_share: bool
+) -> pd.DataFrame:
+    """At most one of each column. They rank by the loss that is sure, so that a handful of rows does not lead."""
+    found = []
+    for _, column in frame.items() if (gains < 0).any() else ():
+        own = []
+        for name, mask in segments_of(column):
+            rows = int(mask.sum())
+            if not max(TOO_SMALL, _LEAST_SHARE * len(mask)) <= rows <= (1 - _LEAST_SHARE) * len(mask):
+                continue
+            losses = -gains[mask] / (np.abs(before[mask]).mean().clip(1e-300) if is_share else 1)
+            sure = losses.mean() - UPPER * losses.std() / np.sqrt(rows)
+            own.append((sure, name, rows, before[mask].mean(), after[mask].mean(), losses.mean()))
+        found += [line for line in sorted(own, reverse=True)[:1] if line[0] > 0]
+    lines = [line[1:] for line in sorted(found, reverse=True)[:_SEGMENTS]]
+    return pd.DataFrame(lines, columns=["segment", "rows", "before", "after", "loss"])
+
+
+def notify_of_cuts(before: Tensor, after: Tensor, favourable: Favourable | None) -> None:
+    """If a repair makes any of these (rows, outputs) amounts worse."""
+    selection = Selection(favourable=favourable)
+    losses = selection.oriented(before - after).double()
+    losses = losses.where(losses > _ROUNDING * before.abs(), 0)
+    if losses.any():
+        notify(_wording.cuts_in_words(int(losses.any(1).sum()), len(before), float(losses.sum()), selection))
+
+
+def notify_of_large_loss(changes: Changes, is_repair: bool) -> None:
+    if len(changes.segments) and changes.segments["loss"].max() >= _LARGE_LOSS:
+        notify(_wording.large_loss_in_words(changes, int(changes.segments["loss"].argmax()), is_repair))

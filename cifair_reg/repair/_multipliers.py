@@ -1,0 +1,244 @@
+"""The least shift of the scores that keeps a budget on one figure a group: a selection rate, or a mean.
+
+Each row's shift is a sum of given terms, such as its probability of each group, times multipliers. A step makes the
+groups' figures linear in the multipliers, and finds the least squared shift that keeps every comparison. Only the
+slopes are smoothed. The figures themselves are the hard ones, so the steps come to rest on the aim.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..measures import (
+    SLICE_MARGIN,
+    Budget,
+    DecisionGap,
+    GroupPair,
+    Selection,
+    are_probabilities,
+    large_groups_of,
+    selection_of,
+)
+from ..weights import PropensityWeights, sliced_table
+
+_STEPS, _DAMPING = 40, 0.5
+_LONGEST_STEP = 0.3  # a root mean square, in standard deviations of the scores or in their logarithm
+_COST_OF_A_MISS = 1e5  # for each squared unit, beside a squared shift. Only a budget that is out of reach pays it.
+_NEAR_THE_CUT_OFF = (0.1, 100)  # the share of the rows, and their least number, that give the slopes of the rates
+_STRETCHES = np.geomspace(0.9, 1.2, 30)  # to land between the steps that single rows make
+
+
+def grown(scores: Tensor, shifts: Tensor, is_probability: Tensor | bool) -> Tensor:
+    """Amounts times e to their shifts; or probabilities whose odds are. An amount that is not positive stays."""
+    growth = torch.expm1(shifts)
+    of_odds = scores * (1 - scores) * growth / (1 + scores * growth)
+    return scores + torch.where(torch.as_tensor(is_probability), of_odds, scores.clamp_min(0) * growth)
+
+
+class Response(NamedTuple):
+    """For each row: what it adds to its group's figure, the slope of that by its shift, and what its shift costs."""
+
+    values: np.ndarray
+    slopes: np.ndarray
+    costs: np.ndarray
+
+
+class Rule(Protocol):
+    """How one output's scores respond to shifts."""
+
+    @property
+    def unit(self) -> float:
+        """The size of a large shift."""
+
+    @property
+    def keeps_a_share(self) -> bool:
+        """Whether a shift that all rows share changes nothing."""
+
+    def __call__(self, shifts: np.ndarray) -> Response: ...
+
+
+@dataclass(frozen=True)
+class Decisions:
+    """Shifts are added to the scores. `selection` has no thresholds yet, and `counted` are the sample weights."""
+
+    scores: np.ndarray
+    counted: np.ndarray
+    selection: Selection
+    level_up: bool
+
+    @property
+    def unit(self) -> float:
+        return float(self.scores.std()) or 1.0
+
+    @property
+    def keeps_a_share(self) -> bool:
+        return self.selection.top is not None
+
+    def threshold(self, shifts: np.ndarray | float) -> float:
+        return self.selection.fitted((self.scores + shifts)[:, None], self.counted).thresholds[0]
+
+    def __call__(self, shifts: np.ndarray) -> Response:
+        threshold, oriented = self.threshold(shifts), self.selection.oriented
+        leads = oriented(self.scores + shifts - threshold)
+        is_safe = (oriented(self.scores - threshold) >= 0) & self.level_up
+        distances = np.abs(leads[~is_safe & (leads != 0)])
+        share = max(_NEAR_THE_CUT_OFF[0], _NEAR_THE_CUT_OFF[1] / max(len(distances), _NEAR_THE_CUT_OFF[1]))
+        width = np.quantile(distances, share) if len(distances) else self.unit
+        density = np.exp(-np.abs(leads) / width) / (2 * width) * ~is_safe
+        return Response(1.0 * ((leads >= 0) | is_safe), oriented(density), density * self.counted)
+
+
+@dataclass(frozen=True)
+class Amounts:
+    """Shifts are those of `grown`. With a `direction` of 1 or -1, only the shifts of that sign count."""
+
+    scores: np.ndarray
+    counted: np.ndarray
+    direction: int = 0
+    unit = 1.0
+    keeps_a_share = False
+
+    def __call__(self, shifts: np.ndarray) -> Response:
+        counts, is_probability = shifts * self.direction >= 0, are_probabilities(self.scores)
+        values = grown(torch.from_numpy(self.scores), torch.from_numpy(shifts * counts), is_probability).numpy()
+        slopes = (values * (1 - values) if is_probability else values.clip(0)) * counts
+        return Response(values, slopes, slopes**2 * self.counted)
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """Each asks that the figure `behind`, less `factors` times the one `ahead`, plus `allowances`, be at least 0.
+
+    A figure is a cell's weighted mean in one column of weights, and for amounts the logarithm of that. They are
+    numbered by cell and then by column.
+    """
+
+    members: list[np.ndarray]
+    shares: list[np.ndarray]  # for each cell, (columns, members)
+    ahead: np.ndarray
+    behind: np.ndarray
+    factors: np.ndarray
+    allowances: np.ndarray
+    is_logarithmic: bool
+
+    @classmethod
+    def of(
+        cls,
+        gap: DecisionGap,
+        output: int,
+        table: PropensityWeights,
+        rows: Tensor,
+        compared: dict[int | None, Tensor],
+        margin: float,
+        holds_slices: bool,
+    ) -> Constraints:
+        """From the comparisons of a measured `gap`, each aimed `margin` standard errors under the budget."""
+        budget, sliced = gap.budget, sliced_table(table) if holds_slices else None
+        assert budget is not None
+        sets = table.weights[rows] if sliced is None else torch.cat([table.weights[rows], sliced.weights[rows]], 1)
+        weights = torch.cat([sets * mask[:, None] for mask in compared.values()], 1).numpy()
+        cells = table.cells.index[rows].numpy()
+        members = [np.flatnonzero(cells == cell) for cell in range(len(table.cells))]
+        shares = [(weights[own] / weights[own].sum(0, dtype=float).clip(1e-300)).T for own in members]
+        cell_of = {ids: cell for cell, ids in enumerate(table.cells.ids)}
+
+        def figures_of(pair: GroupPair, first_set: int) -> list[int]:
+            column = list(compared).index(pair.outcome) * sets.shape[1] + first_set + pair.adjustment_set
+            return [cell_of[pair.stratum, group] * weights.shape[1] + column for group in pair.groups]
+
+        whole = [pair for pair in large_groups_of(gap).pairs if pair.output == output]
+        parts = [pair for _, pair in gap.slices if pair.output == output and sliced is not None]
+        places = [*(figures_of(pair, 0) for pair in whole), *(figures_of(pair, len(gap.per_set)) for pair in parts)]
+        ahead, behind = np.array(places, int).reshape(-1, 2).T
+        errors = [np.array([pair.standard_error for pair in pairs]) for pairs in (whole, parts)]
+        aims = np.append(budget.aim(errors[0], margin=margin, exact=True), budget.aim(errors[1], margin=SLICE_MARGIN))
+        return cls(members, shares, *_as_inequalities(budget, ahead, behind, aims), budget.is_mean)
+
+    def among(self, cells: np.ndarray) -> Constraints:
+        """Only those that compare these cells."""
+        own = np.isin(self.ahead // len(self.shares[0]), cells)
+        names = ("ahead", "behind", "factors", "allowances")
+        return dataclasses.replace(self, **{name: getattr(self, name)[own] for name in names})
+
+    def means_of(self, values: np.ndarray) -> np.ndarray:
+        """Each figure's weighted mean of these (rows,) or (rows, k) values."""
+        return np.concatenate([shares @ values[own] for own, shares in zip(self.members, self.shares, strict=True)])
+
+    def slack(self, values: np.ndarray) -> np.ndarray:
+        """Negative for each constraint that the rows' values break."""
+        means = self.means_of(values)
+        return self._combined(np.log(means.clip(1e-30)) if self.is_logarithmic else means) + self.allowances
+
+    def slopes(self, values: np.ndarray, row_slopes: np.ndarray) -> np.ndarray:
+        """(constraints, multipliers), from the (rows, multipliers) slopes of the rows' values."""
+        slopes = self.means_of(row_slopes)
+        if self.is_logarithmic:
+            slopes = slopes / self.means_of(values).clip(1e-30)[:, None]
+        return self._combined(slopes.T).T
+
+    def _combined(self, figures: np.ndarray) -> np.ndarray:
+        return figures[..., self.behind] - self.factors * figures[..., self.ahead]
+
+
+def _as_inequalities(
+    budget: Budget, ahead: np.ndarray, behind: np.ndarray, aims: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The fields of `Constraints`, from `ahead` to `allowances`."""
+    if budget.reference is None:
+        ahead, behind, aims = np.append(ahead, behind), np.append(behind, ahead), np.tile(aims, 2)
+    if budget.is_ratio:
+        return ahead, behind, 1 - aims, np.zeros_like(aims)
+    if not budget.is_mean:
+        return ahead, behind, np.ones_like(aims), aims
+    if budget.reference is not None and selection_of(budget).is_low:
+        return behind, ahead, np.ones_like(aims), np.log1p(aims)
+    return ahead, behind, np.ones_like(aims), -np.log((1 - aims).clip(1e-9))
+
+
+def least_multipliers(
+    terms: np.ndarray, rule: Rule, constraints: Constraints, sign: int = 0
+) -> tuple[np.ndarray, float]:
+    """For the (rows, k) terms. With a `sign` of 1 or -1, all have it. Also returns the largest miss that is left."""
+    multipliers = np.zeros(terms.shape[1])
+
+    def miss(candidate: np.ndarray) -> float:
+        return -constraints.slack(rule(terms @ candidate).values).min(initial=0)
+
+    if miss(multipliers) == 0:
+        return multipliers, 0.0
+    everywhere = terms.T @ terms / len(terms)
+    for _ in range(_STEPS):
+        values, slopes, costs = rule(terms @ multipliers)
+        costs = costs / max(costs.sum(), 1e-300)
+        moving = terms - costs @ terms if rule.keeps_a_share else terms
+        curvature = (moving.T * costs) @ moving + 1e-3 * everywhere + 1e-9 * np.eye(len(multipliers))
+        linear = constraints.slopes(values, moving * slopes[:, None])
+        needed = linear @ multipliers - constraints.slack(values)
+        step = _least_distance(curvature / rule.unit**2, linear, needed, sign) - multipliers
+        length = np.sqrt(step @ everywhere @ step) / rule.unit
+        multipliers = multipliers + step * min(_DAMPING, _LONGEST_STEP / max(length, 1e-300))
+    misses = [miss(stretch * multipliers) for stretch in _STRETCHES]
+    return _STRETCHES[np.argmin(misses)] * multipliers, min(misses)
+
+
+def _least_distance(curvature: np.ndarray, linear: np.ndarray, needed: np.ndarray, sign: int) -> np.ndarray:
+    """The x of the least x @ curvature @ x for which linear @ x >= needed, or misses that by the least.
+
+    That is a least distance problem, which non-negative least squares solves (Lawson and Hanson, 1974).
+    """
+    from scipy.optimize import nnls
+
+    whitening = np.linalg.inv(np.linalg.cholesky(curvature)).T
+    lines = np.column_stack([linear @ whitening, np.full(len(needed), _COST_OF_A_MISS**-0.5), needed])
+    if sign:
+        lines = np.vstack([lines, np.pad(sign * whitening, [(0, 0), (0, 2)])])
+    wanted = np.eye(lines.shape[1])[-1]
+    residual = lines.T @ nnls(lines.T, wanted, maxiter=30 * len(lines) + 100)[0] - wanted
+    found = whitening @ (-residual[:-2] / residual[-1])
+    return np.where(found * sign >= 0, found, 0)

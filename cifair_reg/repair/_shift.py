@@ -1,0 +1,224 @@
+"""A repair by the groups' probabilities, for a budget at a cut-off or on means.
+
+A group's figure is the mean over everyone of what a row adds to it, times the row's probability of that group, times
+its expected weight there. So the cheapest way to move the figures without reading the group is to shift each score by
+multiples of those products. The probabilities come from a logistic model on splines, and the expected weights from a
+ridge regression on the same.
+"""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..measures import (
+    Budget,
+    are_probabilities,
+    compared_rows,
+    corrected_for,
+    decision_gap,
+    row_weights,
+    selection_of,
+)
+from ..weights import PropensityWeights, Rows, sliced_table
+from ._multipliers import Amounts, Constraints, Decisions, grown, least_multipliers
+from ._stored import Stored, beside
+
+_QUANTILES = (0, 0.01, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99, 1)  # of the splines' knots
+_FOLDS, _MAX_ROWS = 3, 60_000
+_MAX_TERMS, _LEAST_SHARE = 16, 0.01  # for each group; and of the variation of its weights, that a term must carry
+_RIDGE = 1.0
+
+
+class GroupShift(Stored):
+    """`shift(scores, inputs)`, for (rows, outputs) scores. At a cut-off, only those whose decision changes are moved.
+
+    Attributes:
+        columns, knots: each spline rises from 0 to 1 as its column goes from one knot to the other. The scores are the
+            last columns, and a constant is the first spline.
+        logits, terms: (splines, groups) for the probabilities, and (splines, groups, outputs) for their multiples.
+        thresholds: each output's. There are none for amounts.
+        favourable, level_up, are_probabilities: 1 or -1 for the end that people want, and two flags.
+    """
+
+    columns: Tensor
+    knots: Tensor
+    logits: Tensor
+    terms: Tensor
+    thresholds: Tensor
+    favourable: Tensor
+    level_up: Tensor
+    are_probabilities: Tensor
+
+    def __init__(self) -> None:
+        flags = ("favourable", "level_up", "are_probabilities")
+        super().__init__(("columns", *flags), ("knots", "logits", "terms", "thresholds"))
+
+    def splines(self, scores: Tensor, inputs: Tensor) -> Tensor:
+        values = torch.cat([beside(inputs, self.knots), beside(scores, self.knots)], 1)[:, self.columns]
+        ramps = ((values - self.knots[0]) / (self.knots[1] - self.knots[0])).clamp(0, 1)
+        return torch.cat([torch.ones_like(scores[:, :1]), ramps], 1)
+
+    def forward(self, scores: Tensor, inputs: Tensor) -> Tensor:
+        splines = self.splines(scores, inputs)
+        multiples = (splines @ self.terms.flatten(1)).unflatten(1, self.terms.shape[1:])
+        shifts = ((splines @ self.logits).softmax(1)[..., None] * multiples).sum(1)
+        shifts = torch.where((self.level_up > 0) & (shifts * self.favourable < 0), 0, shifts)
+        if len(self.thresholds) == 0:
+            return grown(scores, shifts, self.are_probabilities > 0)
+        moved = torch.where(self.are_probabilities > 0, (scores + shifts).clamp(0, 1), scores + shifts)
+        before, after = ((one - self.thresholds) * self.favourable >= 0 for one in (scores, moved))
+        return torch.where(before == after, scores, moved)
+
+    def times(self, factor: float) -> GroupShift:
+        other = copy.deepcopy(self)
+        other.terms *= factor
+        return other
+
+
+class _Model(NamedTuple):
+    """(splines, groups) coefficients of the probabilities, and (splines, terms) ones of the expected weights."""
+
+    logits: np.ndarray
+    weights: np.ndarray
+
+
+def fitted_shift(
+    scores: Tensor,
+    inputs: Tensor,
+    table: PropensityWeights,
+    rows: Tensor,
+    budget: Budget,
+    target: Rows | None,
+    margin: float,
+    level_up: bool,
+    seed: int,
+) -> tuple[GroupShift, float]:
+    """For checked scores. Also returns by how much it misses its aim, as a difference in rates or about as a share."""
+    selection, table = selection_of(budget), corrected_for(scores, table, rows, budget)
+    target = None if budget.equal == "selection" else target
+    gap = decision_gap(scores, table, rows, budget=budget, target=target)
+    compared, counted = compared_rows(budget, target, len(rows)), row_weights(table, rows)
+
+    shift = GroupShift()
+    shift.favourable, shift.level_up = torch.tensor(selection.oriented(1)), torch.tensor(int(level_up))
+    shift.are_probabilities = torch.tensor(int(are_probabilities(scores)))
+    shift.thresholds = torch.tensor(gap.thresholds, dtype=torch.float64)
+    shift.columns, shift.knots = _knots_for(torch.cat([inputs.double(), scores], 1).numpy())
+    groups = _Groups(table, rows, compared, shift.splines(scores, inputs).numpy(), counted)
+    model, terms = groups.cross_fitted(seed)
+
+    shift.logits, misses = torch.from_numpy(model.logits), [0.0]
+    shift.terms = torch.zeros(*model.logits.shape, scores.shape[1], dtype=torch.float64)
+    for output, column in enumerate(scores.T.contiguous().numpy()):
+        decisions = Decisions(column, counted, selection, level_up)
+        rule = Amounts(column, counted, selection.oriented(int(level_up))) if budget.is_mean else decisions
+        constraints = Constraints.of(gap, output, table, rows, compared, margin, holds_slices=True)
+        multipliers, miss = least_multipliers(terms, rule, constraints)
+        by_group = model.weights * multipliers @ np.eye(model.logits.shape[1])[groups.owners]
+        if budget.has_cut_off:  # a top share's cut-off has moved, so all scores move back with it
+            by_group[0] += gap.thresholds[output] - decisions.threshold(terms @ multipliers)
+        shift.terms[..., output] = torch.from_numpy(by_group)
+        misses.append(miss)
+    return shift, max(misses)
+
+
+def _knots_for(values: np.ndarray) -> tuple[Tensor, Tensor]:
+    """The `columns` and `knots` of a `GroupShift`. They lie at quantiles, so the splines go by ranks."""
+    edges = [np.unique(np.quantile(column, _QUANTILES, method="nearest")) for column in values.T]
+    columns = np.repeat(np.arange(len(edges)), [len(own) - 1 for own in edges])
+    return torch.from_numpy(columns), torch.from_numpy(np.hstack([np.stack([own[:-1], own[1:]]) for own in edges]))
+
+
+class _Groups:
+    """What is to be predicted: each row's group, and its weights there.
+
+    Under equal opportunity or odds, the outcome is part of the group. Rows that are compared with nobody are a group of
+    their own, without weights. Sets, strata and slices each have a column of weights, and only the main directions of
+    those are predicted. `owners` gives the group of each such term.
+    """
+
+    def __init__(
+        self,
+        table: PropensityWeights,
+        rows: Tensor,
+        compared: dict[int | None, Tensor],
+        splines: np.ndarray,
+        counted: np.ndarray,
+    ) -> None:
+        self._splines, self._counted = splines, counted
+        self._people = np.arange(len(rows)) if table.people is None else table.people[rows].numpy()
+        sliced = sliced_table(table)
+        weights = (table.weights if sliced is None else torch.cat([table.weights, sliced.weights], 1))[rows].numpy()
+        weights = weights / counted.clip(1e-300)[:, None]
+        group, stratum = table.cells.group[rows].numpy(), table.cells.stratum[rows].numpy()
+        labels = np.full(len(rows), -1)
+        for place, mask in enumerate(compared.values()):
+            labels = np.where(mask.numpy() & weights.any(1), place * table.cells.n_groups + group, labels)
+        names, self._labels = np.unique(labels, return_inverse=True)
+        self._targets = []
+        for label, name in enumerate(names):
+            own = self._labels == label
+            self._targets.append(
+                _main_directions(weights[own], stratum[own])[:, : _MAX_TERMS * (name >= 0)] / own.mean()
+            )
+        self.owners = np.repeat(np.arange(len(names)), [one.shape[1] for one in self._targets])
+
+    def cross_fitted(self, seed: int) -> tuple[_Model, np.ndarray]:
+        """The model of all rows, and each row's terms out of fold. A model's own rows would flatter the shift."""
+        rng = np.random.default_rng(seed)
+        folds = (rng.permutation(self._people.max() + 1) % _FOLDS)[self._people]
+        is_sampled = rng.random(len(folds)) < _MAX_ROWS / len(folds)
+        terms = np.zeros((len(folds), len(self.owners)))
+        for fold in range(_FOLDS):
+            model, splines = self._fitted(is_sampled & (folds != fold)), self._splines[folds == fold]
+            probabilities = torch.from_numpy(splines @ model.logits).softmax(1).numpy()
+            terms[folds == fold] = probabilities[:, self.owners] * (splines @ model.weights)
+        return self._fitted(is_sampled), terms
+
+    def _fitted(self, is_learned: np.ndarray) -> _Model:
+        from sklearn.exceptions import ConvergenceWarning
+        from sklearn.linear_model import LogisticRegression
+
+        is_learned = is_learned & (self._counted > 0)
+        splines, labels = self._splines[is_learned, 1:], self._labels[is_learned]
+        logits = np.zeros((self._splines.shape[1], len(self._targets)))
+        present = np.unique(labels)
+        logits[0, np.setdiff1d(np.arange(len(self._targets)), present)] = -1e3
+        if len(present) > 1 and splines.shape[1]:
+            centre = splines.mean(0)
+            with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+                model = LogisticRegression(C=1 / _RIDGE, solver="newton-cg", tol=1e-4, max_iter=15)
+                model.fit((splines - centre).astype(np.float32), labels, self._counted[is_learned])
+            logits[:, present[-len(model.coef_) :]] = np.vstack(
+                [model.intercept_ - model.coef_ @ centre, model.coef_.T]
+            )
+
+        weights = []
+        for label, targets in enumerate(self._targets):
+            own = self._labels == label
+            weights.append(_ridge(self._splines[own & is_learned], targets[is_learned[own]]))
+        return _Model(logits, np.hstack(weights))
+
+
+def _main_directions(weights: np.ndarray, stratum: np.ndarray) -> np.ndarray:
+    """(rows, terms) that span most of one group's (rows, columns) weights in each stratum. The clearest come first."""
+    found = []
+    for one in np.unique(stratum):
+        own = weights * (stratum == one)[:, None]
+        own = own / np.sqrt(np.square(own).mean(0)).clip(1e-300)
+        sizes, directions = np.linalg.eigh(own.T @ own / len(own))
+        for rank, place in enumerate(np.flatnonzero(sizes > _LEAST_SHARE * max(sizes[-1], 1e-300))[::-1]):
+            found.append((rank, own @ directions[:, place] / np.sqrt(sizes[place])))
+    return np.column_stack([np.empty((len(weights), 0)), *(term for _, term in sorted(found, key=lambda one: one[0]))])
+
+
+def _ridge(splines: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """(splines, terms) coefficients. The first spline is the constant, which is not penalised."""
+    penalties = np.append(1e-9, np.full(splines.shape[1] - 1, 10 * _RIDGE))
+    return np.linalg.solve(splines.T @ splines + np.diag(penalties), splines.T @ targets)

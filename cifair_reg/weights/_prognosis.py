@@ -1,0 +1,144 @@
+"""Correcting for the imbalance that weights leave, as far as it bears on some scores.
+
+The scores are predicted from each set's columns, out of fold. That is their prognostic score. Each group's weights are
+then tilted until the group has everyone's distribution of it. As with any doubly robust estimator, what is left of the
+bias is the error of the weights times that of the prediction. The result is a table of weights like any other.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import weakref
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from ._calibration import Features, calibrated
+from ._table import Prognosis, PropensityWeights, SetColumns
+
+CORRECTABLE = 0.05  # the largest imbalance that is left to the prediction alone. Beyond it, the weights have failed.
+_MAX_MODELS = 16  # each takes about a second
+_FOLDS = 3
+_LEAST_ROWS, _MAX_ROWS = 40, 40_000  # of a group that is tilted; and to learn from
+_HINGES = (0.1, 0.3, 0.5, 0.7, 0.9)  # quantiles
+_REMEMBERED = 4
+_TREES = {"max_iter": 40, "learning_rate": 0.2, "max_leaf_nodes": 12, "min_samples_leaf": 30, "max_bins": 64}
+
+# A report measures the same scores in several ways.
+_recent: weakref.WeakKeyDictionary[PropensityWeights, dict[bytes, PropensityWeights]] = weakref.WeakKeyDictionary()
+
+
+def set_columns_of(frame: pd.DataFrame, by_set: Sequence[Sequence[Any]], counted: np.ndarray) -> SetColumns | None:
+    """None if nothing is adjusted for, or if the sets differ in too many ways."""
+    keys = [tuple(sorted(set(names), key=str)) for names in by_set]
+    distinct = list(dict.fromkeys(keys))
+    names = list(dict.fromkeys(name for key in distinct for name in key))
+    if not names or len(distinct) > _MAX_MODELS:
+        return None
+    return SetColumns(frame[names], distinct, np.array([distinct.index(key) for key in keys]), counted)
+
+
+def corrected_table(table: PropensityWeights, scores: np.ndarray, rows: np.ndarray) -> PropensityWeights:
+    """For the (rows, outputs) scores of these positions, and any like them. It is `table` if that has no columns."""
+    columns = table.set_columns
+    if columns is None or len(rows) < _LEAST_ROWS or len(columns.distinct) * scores.shape[1] > _MAX_MODELS:
+        return table
+    key = hashlib.sha256(scores.tobytes() + rows.tobytes()).digest()
+    recent = _recent.setdefault(table, {})
+    if key not in recent:
+        if len(recent) == _REMEMBERED:
+            del recent[next(iter(recent))]
+        recent[key] = _corrected(table, columns, scores, rows)
+    return recent[key]
+
+
+def _corrected(
+    table: PropensityWeights, columns: SetColumns, scores: np.ndarray, rows: np.ndarray
+) -> PropensityWeights:
+    counted = np.zeros(len(table))
+    counted[rows] = columns.counted[rows] * table.weights[rows].any(1).numpy()
+    scores, rows = scores[counted[rows] > 0], rows[counted[rows] > 0]
+    if len(rows) < _LEAST_ROWS:
+        return table
+    group = table.cells.group[rows].numpy()
+    features = Features(columns.frame.iloc[rows], np.arange(len(rows)))
+    people = None if table.people is None else table.people[rows].numpy()
+    values = np.zeros((len(table), len(columns.distinct), scores.shape[1]), np.float32)
+    for model, names in enumerate(columns.distinct):
+        for output, own in enumerate(scores.T):
+            values[rows, model, output] = _out_of_fold(features, names, own, group, people)
+
+    weights, moved = table.weights.numpy().copy(), 0.0
+    sizeable = [np.flatnonzero(group == one) for one in np.flatnonzero(np.bincount(group) >= _LEAST_ROWS)]
+    for model in range(len(columns.distinct)):
+        hinges = _centred_hinges(values[rows, model], counted[rows])
+        for members in sizeable:
+            orders = np.argsort(scores[members], 0)
+            for index in np.flatnonzero(columns.model_of_set == model):
+                before = weights[rows[members], index].astype(float)
+                after = calibrated(hinges[members], before)
+                weights[rows[members], index] = after
+                moved = max(moved, np.abs((after - before)[orders].cumsum(0)).max() / max(before.sum(), 1e-300))
+
+    found = table.reweighted(torch.from_numpy(weights))
+    found.set_columns, found.prognosis = None, Prognosis(values, columns.model_of_set, counted)
+    if (table.imbalance or 0) <= CORRECTABLE:
+        found.unbalanced, found.imbalance = None, None
+    else:  # the prediction is trusted to have found three quarters of what bears on the scores
+        found.imbalance = float(moved) / 3
+    return found
+
+
+def _out_of_fold(
+    features: Features, names: Sequence[Any], scores: np.ndarray, group: np.ndarray, people: np.ndarray | None
+) -> np.ndarray:
+    """Ridge regression on splines, plus boosted trees for what that misses. The groups' own effects are left out."""
+    from sklearn.ensemble import HistGradientBoostingRegressor
+
+    everyone = np.arange(len(scores))
+    splines = features.matrix([(name,) for name in names], everyone).astype(float)
+    if splines.shape[1] == 0 or np.ptp(scores) == 0:
+        return np.zeros(len(scores))
+    inputs = np.hstack([features.encoded(name)[0] for name in names])
+    target = (scores - scores.mean()) / scores.std()
+    turn = _turns(inputs, target, people)
+    linear, flexible, left = np.zeros((3, len(scores)))
+    for fold in range(_FOLDS):
+        is_held_out = turn % _FOLDS == fold
+        learns = np.flatnonzero(~is_held_out & (turn // _FOLDS % (len(scores) // _MAX_ROWS + 1) == 0))
+        if len(learns) == 0 or not is_held_out.any():
+            continue
+        within = _within_groups(splines[learns], group[learns])
+        slopes = np.linalg.solve(within.T @ within + np.eye(within.shape[1]), within.T @ target[learns])
+        guess = (splines - splines[learns].mean(0)) @ slopes
+        residuals = _within_groups((target - guess)[:, None], group)[:, 0]
+        trees = HistGradientBoostingRegressor(**_TREES, early_stopping=False, random_state=0)
+        trees.fit(inputs[learns], residuals[learns])
+        linear[is_held_out], left[is_held_out] = guess[is_held_out], residuals[is_held_out]
+        flexible[is_held_out] = trees.predict(inputs[is_held_out])
+    trust = np.clip(left @ flexible / (flexible @ flexible + 1e-300), 0, 1)  # with few rows, trees fit mostly noise
+    return linear + trust * flexible
+
+
+def _turns(inputs: np.ndarray, target: np.ndarray, people: np.ndarray | None) -> np.ndarray:
+    """Each row's turn in being dealt to the folds. It goes by the row's content, so the rows' order plays no part."""
+    content = inputs @ np.random.default_rng(0).normal(size=inputs.shape[1])
+    turn = np.empty(len(target), int)
+    turn[np.lexsort([np.abs(target).round(9), content.round(6)])] = np.arange(len(target))
+    if people is None:
+        return turn
+    return np.unique(pd.Series(turn).groupby(people).transform("min"), return_inverse=True)[1]
+
+
+def _within_groups(values: np.ndarray, group: np.ndarray) -> np.ndarray:
+    return values - pd.DataFrame(values).groupby(group).transform("mean").to_numpy()
+
+
+def _centred_hinges(values: np.ndarray, counted: np.ndarray) -> np.ndarray:
+    """Features of the (rows, outputs) prognostic scores, each with a mean of 0 among everyone."""
+    values = values / values.std(0).clip(1e-12)
+    hinges = np.hstack([values, *(np.abs(values - knot) for knot in np.quantile(values, _HINGES, axis=0))])
+    return (hinges - np.average(hinges, 0, counted)).astype(np.float32)
