@@ -28,9 +28,11 @@ from . import (
     coverage,
     frontier,
     habits,
+    least_harm,
     like_for_like,
     models,
     own_loop,
+    pay,
     peers,
     penalty_speed,
     questions,
@@ -200,6 +202,73 @@ def pooled() -> str:
     return "\n\n".join(tables)
 
 
+def amounts() -> str:
+    def with_reach(values: pd.Series, reaches: pd.Series) -> str:
+        return f"{values.mean():,.0f} ± {reaches.mean():,.0f}"
+
+    audits: Jobs = {f"{rows:,} staff": (pay.audited, {"rows": rows}, range(n)) for rows, n in ((20_000, 1), (2000, 10))}
+    census = {
+        label: {
+            "Like for like": with_reach(runs["ours"], runs["our reach"]),
+            "Least squares": with_reach(runs["theirs"], runs["their reach"]),
+            '"Not met" at 5%': f"{runs['not met'].sum()} of {len(runs)}",
+        }
+        for label, runs in _measured(audits).items()
+    }
+    repairs: Jobs = {f"`repair{' --level-up' * up}`": (pay.raised, {"level_up": up}, range(3)) for up in (False, True)}
+    repaired = {
+        label: {
+            "Mean gap, in %": _mean_and_worst(runs["gap"]),
+            "Surely beyond": f"{(runs['low'] > pay.BUDGET).sum()} of {len(runs)}",
+            "Earn less": f"{runs['earn less'].mean():.1%}",
+            "Payroll": f"{runs['payroll'].mean():+.1%}",
+        }
+        for label, runs in _measured(repairs).items()
+    }
+    simulations: Jobs = {f"{rows:,} rows": (pay.covered, {"rows": rows}, range(200)) for rows in (1000, 8000)}
+    invented = {
+        label: {
+            "True gap": f"{runs['truth'].mean():,.0f}",
+            "Our error": with_reach(runs["our error"], runs["our reach"]),
+            "Holds the truth": f"{runs['we hold it'].mean():.1%}",
+            "Error of least squares": with_reach(runs["their error"], runs["their reach"]),
+            "That holds it": f"{runs['they hold it'].mean():.1%}",
+        }
+        for label, runs in _measured(simulations).items()
+    }
+    tables = _table("Census", census), _table("On new staff", repaired), _table("Invented pay, 200 runs", invented)
+    return "\n\n".join(tables)
+
+
+def harm() -> str:
+    ways = {"No repair": None, "`repair --hide-sensitive`": False, "With `--level-up`": True}
+    loans: Jobs = {label: (least_harm.lender, {"level_up": up}, range(3)) for label, up in ways.items()}
+    lender = {
+        label: {
+            "Lowest ratio": f"{runs['ratio'].min():.2f}",
+            "Most who lose their approval": f"{runs['lose'].max():.1%}",
+            "Fewest intro-rate loans approved": f"{runs['intro'].min():.0%}",
+            "Lowest value": f"{runs['value'].min():.1f}",
+        }
+        for label, runs in _measured(loans).items()
+    }
+    contests: Jobs = {
+        f"{data}, {name}": (least_harm.beside_the_network, {"data": data, "budget": budget}, range(seeds))
+        for data, seeds in (("Adult", 3), ("Simulated", 5))
+        for name, budget in least_harm.BUDGETS.items()
+    }
+    compared = {
+        f"{label}: {way}": {
+            "True distance": _mean_and_worst(own["distance"]),
+            "Accuracy at the same distance": f"{own['accuracy'].mean():.3f}",
+            "Seconds": f"{own['seconds'].mean():.1f}",
+        }
+        for label, runs in _measured(contests).items()
+        for way, own in runs.groupby("way", sort=False)
+    }
+    return "\n\n".join([_table("HMDA, three seeds", lender), _table("Without the group", compared)])
+
+
 def intervals() -> str:
     jobs: dict[str, Any] = {}
     for (row, values), (column, design) in itertools.product(enumerate((2, 5, 10, None)), enumerate(coverage.DESIGNS)):
@@ -337,7 +406,7 @@ def speed() -> str:
     return _table("What", {label: {"Time": result} for label, result in lines.items()})
 
 
-_TRAININGS = adult, shipping, steering, simulations, libraries, pooled, estimators, unrecorded
+_TRAININGS = adult, shipping, steering, simulations, libraries, pooled, amounts, harm, estimators, unrecorded
 _ALL = *_TRAININGS, intervals, audits, answers, promises, speed
 PARTS = {part.__name__: part for part in _ALL}
 

@@ -56,12 +56,12 @@ class Contest:
     by_group: list[pd.DataFrame]
 
     @classmethod
-    def of(cls, frame: pd.DataFrame, seed: int, *rest: Any) -> Self:
+    def of(cls, frame: pd.DataFrame, seed: int, hide: bool, sensitive: list[str], *rest: Any) -> Self:
         X, y = frame.drop(columns="y"), frame["y"]
         first = np.random.default_rng(seed).random(len(frame)) < 0.7
-        return cls(
-            HistGradientBoostingClassifier(random_state=seed).fit(X[first], y[first]), X[~first], y[~first], *rest
-        )
+        read = X.columns.drop(sensitive) if hide else X.columns
+        trees = HistGradientBoostingClassifier(random_state=seed).fit(X.loc[first, read], y[first])
+        return cls(trees, X[~first], y[~first], sensitive, *rest)
 
     def scores(self, rows: pd.DataFrame) -> np.ndarray:
         return self.trees.predict_proba(rows)[:, 1]
@@ -150,14 +150,12 @@ class Contest:
         return [*self.at_every_threshold(), *itertools.chain.from_iterable(map(self.at_one_half, AT_ONE_HALF))]
 
 
-def on_adult(seed: int) -> list[dict[str, Any]]:
+def adult_contest(seed: int, hide: bool = False) -> Contest:
     frame, test = whole_adult()
-    return Contest.of(
-        frame, seed, ["sex"], [[]], test, [rows for _, rows in test.groupby("sex", observed=True)]
-    ).lines()
+    return Contest.of(frame, seed, hide, ["sex"], [[]], test, [rows for _, rows in test.groupby("sex", observed=True)])
 
 
-def on_confounded(seed: int) -> list[dict[str, Any]]:
+def confounded_contest(seed: int, hide: bool = False) -> Contest:
     """A linear SCM in which something causes the four groups. The target is whether its outcome is above 0."""
     scms = (SCM.random(8, cluster_size=2, seed=own) for own in itertools.count(100))
     confounded = (one for one in scms if {c for a in one.sensitive for c in one.dag.pred[a]} - set(one.sensitive))
@@ -165,4 +163,12 @@ def on_confounded(seed: int) -> list[dict[str, Any]]:
     frames = [scm.sample(30_000, seed=0), scm.sample(10_000, seed=1), *interventions(scm, 10_000)[0]]
     frame, test, *by_group = (one.assign(y=(one["y"] > 0).astype(int)) for one in frames)
     sets = graphs.identify(frame.drop(columns="y"), scm.clusters, "A")[1]
-    return Contest.of(frame, seed, scm.sensitive, sets, test, by_group).lines()
+    return Contest.of(frame, seed, hide, scm.sensitive, sets, test, by_group)
+
+
+def on_adult(seed: int) -> list[dict[str, Any]]:
+    return adult_contest(seed).lines()
+
+
+def on_confounded(seed: int) -> list[dict[str, Any]]:
+    return confounded_contest(seed).lines()

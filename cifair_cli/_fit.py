@@ -53,8 +53,8 @@ class Request:
         self.budget = self.terms.budget
         training.check_trainer_options(self.trainer or {})
         if self.budget is not None and self.penalty_weight is not None:
-            limit = f"`{limit_name(self.budget)}`"
-            raise ValueError(f"Give {limit} or `penalty_weight`, not both: the budget is what chooses the weight.")
+            limit = limit_name(self.budget)
+            raise ValueError(f"Give `{limit}` or `penalty_weight`, not both: the budget is what chooses the weight.")
         if self.budget is not None and not self.budget.is_plain and self.preset is not None:
             raise ValueError("The published method evens out everyone's scores at every threshold. Leave out `preset`.")
         if self.penalty_weight is not None and not 0 <= self.penalty_weight < math.inf:

@@ -115,6 +115,13 @@ def test_a_correction_of_version_1_gives_what_it_did():
     )
 
 
+@pytest.mark.parametrize("kind", ["shift", "network"])
+def test_a_correction_of_version_2_levels_up_as_it_did(kind):
+    stored = pd.read_csv(V2 / "corrected.csv")
+    found = Correction.load(V2 / f"{kind}.pt")(stored["score"], torch.tensor(stored[["proxy"]].to_numpy()).float())
+    np.testing.assert_allclose(found.detach(), stored[kind], rtol=1e-4)
+
+
 def test_a_data_modules_state_of_version_1_encodes_as_its_checkpoint_does():
     data, checkpoint = (
         TabularDataModule(applicants(), "approved", "sex"),

@@ -79,18 +79,19 @@ class Comparisons:
 
         Rates are compared at the `edges`, and means are those of the (bins, outputs) `amounts`.
         """
-        weights = histogram[..., :-1].astype(float)
-        totals = weights.sum(1)
-        weights /= totals[:, None].clip(1e-300)
+        below = histogram[..., :-1].cumsum(1, dtype=float)
+        totals = below[:, -1]
         by_outcome = totals.reshape(self._outcomes, -1, *totals.shape[1:])
         sizes = self._sizes_a_row[:, None] * by_outcome / by_outcome.sum(0).clip(1e-300)
         shares = sizes.reshape(totals.shape)[self.pairs]
         sizes = rows * shares
 
         if budget.is_mean:
+            weights = histogram[..., :-1] / totals[:, None].clip(1e-300)
             signed, errors, lowest_means = self._between_means(weights, amounts, budget, sizes)
         else:
-            signed, errors = self._between_rates(1 - weights.cumsum(1)[:, :-1][:, edges], budget, sizes)
+            rates = 1 - below[:, :-1][:, edges] / totals[:, None].clip(1e-300)
+            signed, errors = self._between_rates(rates, budget, sizes)
             lowest_means = np.ones_like(errors)
         smaller = sizes.min(0)
         is_whole = with_a_say(smaller * self._is_whole)

@@ -131,5 +131,6 @@ def notify_of_cuts(before: Tensor, after: Tensor, favourable: Favourable | None)
 
 
 def notify_of_large_loss(changes: Changes, is_repair: bool) -> None:
-    if len(changes.segments) and changes.segments["loss"].max() >= _LARGE_LOSS:
-        notify(_wording.large_loss_in_words(changes, int(changes.segments["loss"].argmax()), is_repair))
+    is_large = changes.segments["loss"] >= _LARGE_LOSS
+    if is_large.any():
+        notify(_wording.large_loss_in_words(changes, int(is_large.argmax()), is_repair))

@@ -118,7 +118,8 @@ def corrected_for(scores: Tensor, table: PropensityWeights, rows: Tensor, budget
     A mean always gains precision by it. Rates go by the scores' ranks, and by outcome they also need the outcome's own
     imbalance, which is not predicted.
     """
-    if table.set_columns is None or not (budget.is_mean or table.unbalanced) or budget.equal != "selection":
+    columns = table.set_columns
+    if columns is None or not (budget.is_mean or columns.are_unbalanced) or budget.equal != "selection":
         return table
     values = scores.double().numpy()
     return corrected_table(table, values if budget.is_mean else pd.DataFrame(values).rank().to_numpy(), rows.numpy())

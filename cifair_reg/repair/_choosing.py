@@ -130,7 +130,7 @@ class Repairs:
         rows, fit = torch.from_numpy(self.train), shifting if shifts else trained_network
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", FairnessWarning)
-            if shifts or aim != self.budget:  # it would speak of an aim that the user never stated. It is judged below.
+            if aim != self.budget:  # it would speak of an aim that the user never stated. It is judged below.
                 warnings.simplefilter("ignore", BudgetWarning)
             given = self.scores[rows].double(), self.inputs[rows], self.table, rows
             correction = fit(*given, aim, self._outcomes, self.level_up, self.seed)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,8 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from ..budget import BudgetWarning, FairnessBudget
+from ..budget import FairnessBudget
+from ..columns import notify
 from ..measures import (
     Budget,
     are_classes,
@@ -22,7 +22,11 @@ from ..measures import (
     centred,
     check_positive,
     compared_rows,
+    decision_gap,
+    distance_in_words,
     is_coarse,
+    is_surely_over,
+    large_groups_of,
     notify_of_cuts,
     selection_of,
 )
@@ -37,11 +41,13 @@ _VALUES, _PROBABILITIES, _CLASSES = range(3)
 _HIDDEN, _STEPS, _BATCH, _LEARNING_RATE, _PRIOR = 64, 1200, 1024, 1e-2, 10
 _FINE_SCALES = (0.125, 0.25, 0.5, 1.0, 2.0, 4.0)  # for tied scores, whose gap can hide within each cluster of them
 _NEAREST_TO_SURE = 1e-7
-_SLIGHT_MISS = 0.1  # of the budget
 
 
 class _OneWay(Stored):
-    """The last layer of a network whose shifts must all have one `sign`. They begin near 0."""
+    """The last layer of a network whose shifts must all have one `sign`.
+
+    A rectifier would lose its gradient while the penalty's weight is still 0, and the task holds all shifts at 0.
+    """
 
     sign: Tensor
 
@@ -50,7 +56,7 @@ class _OneWay(Stored):
         self.sign = torch.tensor(sign)
 
     def forward(self, shifts: Tensor) -> Tensor:
-        return self.sign.to(shifts.device) * nn.functional.softplus(shifts - 1, beta=4)
+        return self.sign.to(shifts.device) * torch.where(shifts < 0, -shifts, shifts)
 
 
 class Correction(Stored):
@@ -164,8 +170,13 @@ def fit_correction(
     budget = budget_of(max_gap, budget, USUAL_GAP)
     fit = shifting if can_shift(budget, values) else trained_network
     correction = fit(values, inputs, table, rows, budget, target, level_up, seed)
+    corrected, outcomes = correction(values, inputs), None if budget.equal == "selection" else target
+    gap = decision_gap(corrected, table, rows, budget=budget, target=outcomes)
+    if is_surely_over(gap):
+        reached = distance_in_words(budget, large_groups_of(gap).value)
+        notify(f"The correction does not reach {budget.in_words()}. In the rows that shaped it, it has {reached}.")
     if budget.is_mean:
-        notify_of_cuts(values, correction(values, inputs), budget.favourable)
+        notify_of_cuts(values, corrected, budget.favourable)
     return correction
 
 
@@ -195,12 +206,8 @@ def shifting(
 ) -> Correction:
     """`fit_correction` by the groups' probabilities, for checked scores."""
     features, margin = _checked_inputs(values, inputs, budget, target, level_up), maps_margin(budget, table)
-    shift, miss = fitted_shift(values, features, table, rows, budget, target, margin, level_up, seed)
-    if miss > _SLIGHT_MISS * budget.limit:
-        message = f"No shift by the groups' probabilities reaches {budget.in_words()} here. This one comes nearest."
-        warnings.warn(message, BudgetWarning, stacklevel=3)
     correction = Correction()
-    correction.network.append(shift)
+    correction.network.append(fitted_shift(values, features, table, rows, budget, target, margin, level_up, seed))
     return correction.eval()
 
 

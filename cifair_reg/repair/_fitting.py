@@ -155,7 +155,7 @@ def fitted_maps(
     if failing:
         notes.append(
             f"One map for each group leaves the scores surely beyond the budget where {listing(failing, 3, '; ')}. "
-            "Use a correcting network."
+            "Use a correction from the features."
         )
     if repair.gap > budget.limit and distance_in_words(budget, repair.gap) != distance_in_words(budget, budget.limit):
         notes.append(
@@ -267,8 +267,8 @@ class _Groups:
 _CAUSES = {
     "rows": "single rows weigh too much in their groups. Merge small groups, or fit on more rows.",
     "ties": "too many scores are tied, as deciles are, and tied scores stay together. Repair finer scores.",
-    "sets": "the adjustment sets conflict. Rule some out with background knowledge, or use a correcting network.",
-    "odds": "one map for each group cannot even out both outcomes' rates. Use a correcting network.",
+    "sets": "the adjustment sets conflict. Rule some out with background knowledge, or use a correction.",
+    "odds": "one map for each group cannot even out both outcomes' rates. Use a correction from the features.",
 }
 
 

@@ -131,6 +131,7 @@ class Constraints:
     def of(
         cls,
         gap: DecisionGap,
+        scores: np.ndarray,
         output: int,
         table: PropensityWeights,
         rows: Tensor,
@@ -138,7 +139,7 @@ class Constraints:
         margin: float,
         holds_slices: bool,
     ) -> Constraints:
-        """From the comparisons of a measured `gap`, each aimed `margin` standard errors under the budget."""
+        """From the measured `gap` of one output's scores. Each aim is `margin` standard errors under the budget."""
         budget, sliced = gap.budget, sliced_table(table) if holds_slices else None
         assert budget is not None
         sets = table.weights[rows] if sliced is None else torch.cat([table.weights[rows], sliced.weights[rows]], 1)
@@ -158,7 +159,17 @@ class Constraints:
         ahead, behind = np.array(places, int).reshape(-1, 2).T
         errors = [np.array([pair.standard_error for pair in pairs]) for pairs in (whole, parts)]
         aims = np.append(budget.aim(errors[0], margin=margin, exact=True), budget.aim(errors[1], margin=SLICE_MARGIN))
-        return cls(members, shares, *_as_inequalities(budget, ahead, behind, aims), budget.is_mean)
+        found = cls(members, shares, *_as_inequalities(budget, ahead, behind, aims), budget.is_mean)
+        if not budget.is_mean:
+            return found
+        # The measure also regresses on the prognostic score within each slice, which no weights express.
+        weighted = found.means_of(scores)
+        measured = weighted.copy()
+        for place, pair in zip(places, [*whole, *parts], strict=True):
+            assert pair.amounts is not None
+            measured[place] = pair.amounts.first, pair.amounts.second
+        offsets = np.log(measured.clip(1e-30)) - np.log(weighted.clip(1e-30))
+        return dataclasses.replace(found, allowances=found.allowances + offsets[found.behind] - offsets[found.ahead])
 
     def among(self, cells: np.ndarray) -> Constraints:
         """Only those that compare these cells."""
@@ -201,17 +212,15 @@ def _as_inequalities(
     return ahead, behind, np.ones_like(aims), -np.log((1 - aims).clip(1e-9))
 
 
-def least_multipliers(
-    terms: np.ndarray, rule: Rule, constraints: Constraints, sign: int = 0
-) -> tuple[np.ndarray, float]:
-    """For the (rows, k) terms. With a `sign` of 1 or -1, all have it. Also returns the largest miss that is left."""
+def least_multipliers(terms: np.ndarray, rule: Rule, constraints: Constraints, sign: int = 0) -> np.ndarray:
+    """For the (rows, k) terms. With a `sign` of 1 or -1, all have it."""
     multipliers = np.zeros(terms.shape[1])
 
     def miss(candidate: np.ndarray) -> float:
         return -constraints.slack(rule(terms @ candidate).values).min(initial=0)
 
     if miss(multipliers) == 0:
-        return multipliers, 0.0
+        return multipliers
     everywhere = terms.T @ terms / len(terms)
     for _ in range(_STEPS):
         values, slopes, costs = rule(terms @ multipliers)
@@ -223,8 +232,7 @@ def least_multipliers(
         step = _least_distance(curvature / rule.unit**2, linear, needed, sign) - multipliers
         length = np.sqrt(step @ everywhere @ step) / rule.unit
         multipliers = multipliers + step * min(_DAMPING, _LONGEST_STEP / max(length, 1e-300))
-    misses = [miss(stretch * multipliers) for stretch in _STRETCHES]
-    return _STRETCHES[np.argmin(misses)] * multipliers, min(misses)
+    return min((stretch * multipliers for stretch in _STRETCHES), key=miss)
 
 
 def _least_distance(curvature: np.ndarray, linear: np.ndarray, needed: np.ndarray, sign: int) -> np.ndarray:

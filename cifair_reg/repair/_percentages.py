@@ -32,7 +32,7 @@ def percentage_maps(
     budget = gap.budget
     assert budget is not None
     compared = compared_rows(budget, None, len(rows))
-    constraints = Constraints.of(gap, output, table, rows, compared, margin, holds_slices=False)
+    constraints = Constraints.of(gap, scores, output, table, rows, compared, margin, holds_slices=False)
     beyond = {pair.stratum for pair in gap.pairs if pair.output == output and pair.value > budget.limit}
     is_probability, cells = are_probabilities(scores), table.cells.index[rows].numpy()
     before = torch.from_numpy(_PROBABILITIES if is_probability else np.array([0, _FAR * scores.max()]))
@@ -40,7 +40,7 @@ def percentage_maps(
     found = {}
     for stratum in beyond:
         own = np.array([cell for cell, ids in enumerate(table.cells.ids) if ids[0] == stratum])
-        shifts, _ = least_multipliers(1.0 * np.equal.outer(cells, own), rule, constraints.among(own), sign)
+        shifts = least_multipliers(1.0 * np.equal.outer(cells, own), rule, constraints.among(own), sign)
         for cell, shift in zip(own.tolist(), shifts, strict=True):
             if abs(shift) > 1e-7:
                 found[cell] = before.numpy(), grown(before, torch.tensor(shift), is_probability).numpy()

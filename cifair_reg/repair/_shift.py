@@ -98,8 +98,8 @@ def fitted_shift(
     margin: float,
     level_up: bool,
     seed: int,
-) -> tuple[GroupShift, float]:
-    """For checked scores. Also returns by how much it misses its aim, as a difference in rates or about as a share."""
+) -> GroupShift:
+    """For checked scores. If the aim is out of reach, it comes as near as it can."""
     selection, table = selection_of(budget), corrected_for(scores, table, rows, budget)
     target = None if budget.equal == "selection" else target
     gap = decision_gap(scores, table, rows, budget=budget, target=target)
@@ -113,19 +113,18 @@ def fitted_shift(
     groups = _Groups(table, rows, compared, shift.splines(scores, inputs).numpy(), counted)
     model, terms = groups.cross_fitted(seed)
 
-    shift.logits, misses = torch.from_numpy(model.logits), [0.0]
+    shift.logits = torch.from_numpy(model.logits)
     shift.terms = torch.zeros(*model.logits.shape, scores.shape[1], dtype=torch.float64)
     for output, column in enumerate(scores.T.contiguous().numpy()):
         decisions = Decisions(column, counted, selection, level_up)
         rule = Amounts(column, counted, selection.oriented(int(level_up))) if budget.is_mean else decisions
-        constraints = Constraints.of(gap, output, table, rows, compared, margin, holds_slices=True)
-        multipliers, miss = least_multipliers(terms, rule, constraints)
+        constraints = Constraints.of(gap, column, output, table, rows, compared, margin, holds_slices=True)
+        multipliers = least_multipliers(terms, rule, constraints)
         by_group = model.weights * multipliers @ np.eye(model.logits.shape[1])[groups.owners]
         if budget.has_cut_off:  # a top share's cut-off has moved, so all scores move back with it
             by_group[0] += gap.thresholds[output] - decisions.threshold(terms @ multipliers)
         shift.terms[..., output] = torch.from_numpy(by_group)
-        misses.append(miss)
-    return shift, max(misses)
+    return shift
 
 
 def _knots_for(values: np.ndarray) -> tuple[Tensor, Tensor]:

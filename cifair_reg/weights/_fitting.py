@@ -193,8 +193,10 @@ def _record_faults(table: PropensityWeights, faults: dict[str, float]) -> None:
         return
     worst = sorted(faults, key=lambda words: -faults[words])
     table.unbalanced, table.imbalance = listing(worst, 3, "; "), faults[worst[0]]
-    if table.set_columns is not None and table.imbalance <= CORRECTABLE:
-        return
+    if table.set_columns is not None:
+        table.set_columns = table.set_columns._replace(are_unbalanced=True)
+        if table.imbalance <= CORRECTABLE:
+            return
     ways_out = _WAYS_TO_POOL if table.pooled else _WAYS_TO_BALANCE
     notify(f"The weights do not balance their columns: {table.unbalanced}. No verdict will be 'met'. {ways_out}")
 

@@ -28,13 +28,15 @@ _SETS_A_SLICE = 3
 class SetColumns(NamedTuple):
     """The columns in which each set should make the groups alike, and how much each row counts in that.
 
-    `model_of_set` gives each set's place among the `distinct` lists of columns.
+    `model_of_set` gives each set's place among the `distinct` lists of columns. `are_unbalanced` says that these very
+    weights were found to leave them so. All rows have a say in that, so a copy to train on does not inherit it.
     """
 
     frame: pd.DataFrame
     distinct: list[tuple[Any, ...]]
     model_of_set: np.ndarray
     counted: np.ndarray
+    are_unbalanced: bool = False
 
 
 class Prognosis(NamedTuple):
@@ -234,7 +236,7 @@ class PropensityWeights:
         """A table of the same rows, groups and sets, with other weights. Those hold any sample weights already."""
         table = PropensityWeights(weights, self.group, self.stratum, known=self.known, **self._description())
         vars(table).update(self._attached())
-        table.set_columns = self.set_columns
+        table.set_columns = self.set_columns and self.set_columns._replace(are_unbalanced=False)
         return table
 
     def with_ids(self, ids: Any, rows: Tensor) -> PropensityWeights:

@@ -47,9 +47,10 @@ def test_every_option_in_a_message_is_a_python_argument_and_has_a_flag():
         "forbid",
         "separately",
         "hide_sensitive",
+        "level_up",
     }
     options = {option for text in messages() for option in re.findall(r"`[^`]+`", text)}
-    options -= {"`cause -> effect`", "`one -- other`", "`cifair fit`", "`table`", "`FileFormat(1=1)`", "`1=`"}
+    options -= {"`cause -> effect`", "`one -- other`", "`cifair fit`", "`table`", "`FileFormat(1=1)`", "`1=`", "`1`"}
     assert len(options) > 30
     assert [one for one in options if re.match(r"`(?:\w+\()?(\w+)", one)[1] not in arguments] == []
     assert [one for one in options if not in_flags(one).startswith("--")] == []
