@@ -127,7 +127,7 @@ def steered(outputs, budget, rank=None):
     return {"weights": torch.tensor(weights), "model": model.state_dict()}, dict(fairness.state_dict())
 
 
-KINDS_OF_BUDGET = [Budget(max_gap=0.05), *KINDS]
+KINDS_OF_BUDGET = [Budget(max_gap=0.05), Budget(max_mean_gap=0.02), *KINDS]
 
 
 def validated(budget, batch, rank=None):

@@ -75,6 +75,7 @@ def the_budget_reads_only_at_its_checks():
 
 def _reads_only_at_checks(budget):
     y, table, _ = problem(rows=20_000)
+    y = y + 5 * budget.is_mean
     there, here, reading = FairnessBudget(table, budget=budget), FairnessBudget(table, budget=budget), []
     for rows in torch.randperm(20_000).split(100)[:60]:
         own_rows, target = rows.to(DEVICE), (rows % 2).to(DEVICE)
@@ -82,12 +83,16 @@ def _reads_only_at_checks(budget):
         found = value_and_gradient(functools.partial(there, target=target), y[rows].to(DEVICE), own_rows)
         reading.append(bool(reads))
         expected = value_and_gradient(functools.partial(here, target=rows % 2), y[rows], rows)
-    assert sum(reading) == 7
+    assert sum(reading) == 7 - budget.is_mean  # amounts need no first look, for whether they are probabilities
     close(found, expected)
 
 
 def a_cut_off_needs_no_reads_either():
     _reads_only_at_checks(cifair_reg.Budget(min_ratio=0.8, top=0.3, equal="odds"))
+
+
+def a_mean_needs_none():
+    _reads_only_at_checks(cifair_reg.Budget(max_mean_gap=0.02))
 
 
 def a_reference_and_low_scores_need_none():
@@ -109,7 +114,9 @@ def states_and_repairs_move_to_it():
         value_and_gradient(here, y, rows)
     there.load_state_dict({name: tensor.to(DEVICE) for name, tensor in here.state_dict().items()})
     close(value_and_gradient(there.to(DEVICE), y.to(DEVICE), rows), value_and_gradient(here, y, rows))
-    for repair, given in ((cifair_reg.fit_repair(y, table), table.group), (cifair_reg.fit_correction(y, y, table), y)):
+    budgets = cifair_reg.Budget(max_gap=0.05), cifair_reg.Budget(max_gap=0.05, threshold=0)
+    corrections = ((cifair_reg.fit_correction(y, y, table, budget=one, level_up=one.has_cut_off), y) for one in budgets)
+    for repair, given in ((cifair_reg.fit_repair(y, table), table.group), *corrections):
         expected = repair(y, given)
         close([repair(y.to(DEVICE), given.to(DEVICE))], [expected], 1e-6)
         close([repair.to(DEVICE)(y.to(DEVICE), given.to(DEVICE))], [expected], 1e-6)
@@ -150,6 +157,7 @@ CHECKS = [
     many_cells_are_summed_alike,
     the_budget_reads_only_at_its_checks,
     a_cut_off_needs_no_reads_either,
+    a_mean_needs_none,
     a_reference_and_low_scores_need_none,
     smoothed_labels_are_refused_as_on_the_cpu,
     states_and_repairs_move_to_it,

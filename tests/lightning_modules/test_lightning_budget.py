@@ -18,7 +18,10 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 from torch.utils.data import DataLoader, Subset, TensorDataset
 
+from benchmarks.pay import invented_pay
 from cifair_reg import Budget, FairnessWarning, WithRows, decision_gap
+from datamodules import TabularDataModule
+from graphs import Knowledge
 from lightning_modules import FairClassifier, FairnessMonitor, FairRegressor
 from tests.helpers.marks import QUIET
 from tests.helpers.people import FAIR_AUC, FRESH, GROUP, KINDS, TABLE, X, Y, auc_of, counted, gap_of
@@ -320,3 +323,18 @@ def test_a_module_keeps_and_logs_a_budget_in_its_own_terms(budget, tmp_path):
         )
     assert loaded.budget == budget
     assert torch.equal(loaded(X), module(X))
+
+
+def test_a_mean_budget_is_of_the_target_in_its_own_units():
+    torch.manual_seed(0)
+    knowledge, new = Knowledge(exogenous=["man"]), invented_pay(20_000, 1)[0]
+    data = TabularDataModule(invented_pay(6000, 0)[0], "pay", "man", knowledge=knowledge, batch_size=100)
+    module = FairRegressor(nn.Linear(data.n_features, 1), budget=Budget(max_mean_gap=0.1), learning_rate=0.02)
+    one = trainer(max_epochs=8)
+    one.fit(module, data)
+    (logged,) = one.test(module, data, verbose=False)
+    coding = data.target_coding
+    means = (module(data.encode(new)).detach()[:, 0] * coding.scale[0] + coding.mean[0]).numpy()
+    true = 1 - means[~new["man"]].mean() / means[new["man"]].mean()
+    assert 0.03 < true < 0.13
+    assert logged["test/mean_gap_low"] < true < logged["test/mean_gap_high"]
