@@ -15,7 +15,15 @@ from torch import Tensor
 
 from cifair_reg import Budget
 from cifair_reg.columns import Frame, as_names, as_scores, is_numeric, notify
-from cifair_reg.measures import Measured, accuracy_on, aim_to_prove, distance_in_words, limit_name, small_groups_note
+from cifair_reg.measures import (
+    Measured,
+    accuracy_on,
+    aim_to_prove,
+    distance_in_words,
+    limit_name,
+    selection_of,
+    small_groups_note,
+)
 from cifair_reg.repair import Candidate, Method, Repairs, assembled, check_level_up, notify_if_memorised
 
 from . import _results, runs
@@ -76,7 +84,7 @@ def run_repair(source: Any, given: dict[str, Any], out: Any, overwrite: bool, re
         _check_scores(study)
         scores, encoded, train = study.scores, study.encoded, study.splits["train"]
         if level_up:
-            check_level_up(terms.selection, scores)
+            check_level_up(selection_of(budget), scores)
         meant = Given.of(study, terms)
         truth, outcomes = meant.truth, meant.outcomes
         accuracy = functools.partial(_accuracy, study, truth)

@@ -95,7 +95,9 @@ def reading_summary(
             words += (
                 " It uses the other columns as a proxy for the groups, which rules on lending and hiring may forbid."
             )
-        words += " Whether the given scores' own model did is not known here." * bool(study.roles.prediction)
+        words += " Whether the given scores' own model read the groups is not known here." * bool(
+            study.roles.prediction
+        )
     if review.judged.selection is not None:
         words += (
             f" It is made fair only when selecting {cut_off_in_words(review.selection)}: act on the column "

@@ -25,6 +25,7 @@ from cifair_reg.measures import (
     compared_rows,
     cut_off_in_words,
     deciding_outputs,
+    decision_gap,
     distance_in_words,
     gap_under,
     hidden_causes_in_brief,
@@ -149,14 +150,17 @@ class Review:
         compared = before[:, output], after[:, output], study.table, study.features
         found = who_gains(*compared, **cut_off, favourable=self.selection.favourable)
         notify_of_large_loss(found, is_repair)
-        totals = found.by_group.drop(columns="group")
+        totals, words, budget = found.by_group.drop(columns="group"), found.in_words(), self.judged.budget
+        if is_repair and budget is not None and budget.is_mean:  # these may be the very amounts that are paid
+            left = large_groups_of(decision_gap(after, study.table, budget=budget)).value
+            words += f" That leaves all rows together with {distance_in_words(budget, left)}."
         return {
             "of": "amounts" if found.selection is None else "decisions",
             "output": output,
             **{name: column.sum().item() for name, column in totals.items()},
             "by_group": _records(found.by_group),
             "segments": _records(found.segments),
-            "in_words": found.in_words(),
+            "in_words": words,
         }
 
     def _cut_off(self) -> dict[str, Any]:

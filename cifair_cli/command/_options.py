@@ -105,7 +105,7 @@ def _add_run(parser: ArgumentParser, usual_gap: str = " (default: 0.1)") -> None
         "--max-mean-gap",
         type=float,
         metavar="SHARE",
-        help="in its place, for amounts such as pay: 0.05 keeps the groups' means within 5%%",
+        help="in its place, for amounts such as pay: 0.05 keeps the groups' means within a twentieth",
     )
     add("--threshold", type=float, metavar="T", help="the cut-off: select scores of T or better")
     add("--top", type=float, metavar="SHARE", help="or select this share, as in 0.2 (default, for the report: 0.5)")

@@ -57,7 +57,8 @@ def _order_in_words(orders: Sequence[Line]) -> str | None:
         return None
     first, *others = orders
     words = (
-        f"If only the groups and their causes come before the admissible columns, the difference is {signed(first)}."
+        "If only the groups and their causes come before the admissible columns, weights alone put the difference at "
+        f"{signed(first)}."
     )
     if not others:
         return words

@@ -153,7 +153,10 @@ def ways_to_hide(estimator: Any, frame: pd.DataFrame, hidden: list[Any]) -> list
     """
     without = [name for name in frame.columns if name not in hidden]
     if is_fitted(estimator) or holds_frozen(estimator):
-        own = list(getattr(estimator, "feature_names_in_", ()))
+        parts = [estimator, *filter(_is_frozen, estimator.get_params().values())]
+        if isinstance(estimator, Pipeline):  # its later steps get other columns
+            parts[1:] = [estimator.steps[0][1]]
+        own = next((list(part.feature_names_in_) for part in parts if hasattr(part, "feature_names_in_")), [])
         order = own if own and set(own) <= set(frame.columns) else without
         read = [name for name in hidden if name in order]
         if read:

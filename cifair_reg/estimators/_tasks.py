@@ -44,7 +44,7 @@ class RepairedClassifier(ClassifierMixin, RepairedEstimator):
         pooled, missing: as in `fit_weights`. If some rows have no group, the sensitive columns are hidden.
         bins: edges by column, to make a numeric sensitive or admissible column discrete.
         hide_sensitive: neither the estimator nor the repair reads the sensitive columns, so predicting needs none.
-        level_up: nobody's score or decision gets worse than the estimator's own.
+        level_up: nobody's score gets worse than the estimator's own, and so no decision at the budget's cut-off.
         method: "maps", "network", or "auto" for the most accurate on rows held out for that.
         cv: a number of folds, a splitter, or "prefit" to say that the rows are new to a fitted estimator.
 

@@ -131,6 +131,11 @@ def notify_of_cuts(before: Tensor, after: Tensor, favourable: Favourable | None)
 
 
 def notify_of_large_loss(changes: Changes, is_repair: bool) -> None:
+    """In one segment; and of a large change in how many are selected at all."""
+    totals = changes.by_group[["rows", "better", "worse"]].sum()
+    growth = (totals["better"] - totals["worse"]) / totals["rows"]
+    if changes.selection is not None and abs(growth) >= _LARGE_LOSS:
+        notify(_wording.share_moved_in_words(growth))
     is_large = changes.segments["loss"] >= _LARGE_LOSS
     if is_large.any():
         notify(_wording.large_loss_in_words(changes, int(is_large.argmax()), is_repair))

@@ -497,6 +497,13 @@ def cuts_in_words(count: int, rows: int, total: float, selection: Selection) -> 
     )
 
 
+def share_moved_in_words(growth: float) -> str:
+    return (
+        f"To keep the budget, the share selected {'rises' if growth > 0 else 'falls'} by {100 * abs(growth):.0f} "
+        "points overall. Check that you can act on that, and the accuracy. A `top` share holds it fixed."
+    )
+
+
 def large_loss_in_words(changes: Changes, place: int, is_repair: bool) -> str:
     words = f"Much of the cost of fairness falls on one segment, {segment_in_words(changes, place)}."
     can_level_up = is_repair and changes.selection is not None and changes.selection.top is None

@@ -85,16 +85,14 @@ class Repairs:
             check_level_up(selection_of(self.budget), self.scores)
         shifts = method == "auto" and can_shift(self.budget, self.scores)
 
-        def corrected(share_of_the_aim: float = 1.0) -> Candidate:
-            aim = self.budget if shifts else self._networks_aim
-            return self._corrected(
-                shifts, aim if share_of_the_aim == 1 else aim.with_limit(share_of_the_aim * aim.limit)
-            )
+        def corrected() -> Candidate:
+            return self._corrected(shifts, self.budget if shifts else self._networks_aim)
 
         given = self._judged("given scores", self.scores)
         found = tried_in_turn(given, mapped, None if method == "maps" else corrected, self.table, self.budget)
         if method != "maps" and all(one.excess > 1 for one in found):
-            found.append(corrected(1 / 2))
+            aim = self._networks_aim
+            found.append(self._corrected(False, aim if shifts else aim.with_limit(aim.limit / 2)))
         return found
 
     def chosen(self, candidates: Sequence[Candidate]) -> Candidate:

@@ -131,19 +131,21 @@ def fitted_maps(
 
     groups = _Groups.of(table, rows, list(compared_rows(budget, target, len(rows)).values()))
     knots: dict[Place, Knots] = {}
-    causes: dict[str, float] = {"sets": 0.0} if budget.is_mean else {}
+    obstacles = [(0.0, "sets" if budget.is_mean and len(table.set_names) > 1 else "rows")]
     for output in sorted({output for _, output in unfair}):
         column = values[:, output].numpy()
         if budget.is_mean:
             maps = percentage_maps(column, output, found, table, rows, margin, level_up)
         else:
             strata = [place for place, id_ in enumerate(cells.stratum_ids.tolist()) if (id_, output) in unfair]
-            maps = _rising_maps(column, output, strata, found, table, groups, margin, level_up, causes)
+            maps, own = _rising_maps(column, output, strata, found, table, groups, margin, level_up)
+            obstacles += own
         for cell, (before, after) in maps.items():
             knots[*divmod(cell, cells.n_groups), output] = before, after
             if mirrors:
                 knots[*divmod(cell, cells.n_groups), 0] = 1 - before[::-1], 1 - after[::-1]
-    bound = max([bound, *causes.values()])
+    left, cause = max(obstacles)
+    bound = max(bound, left)
 
     repair = Repair.of(cells.group_ids, cells.stratum_ids, values.shape[1], knots, bound)
     if bound > budget.limit or not budget.is_plain or table.pooled:  # the bound can be loose where rows are heavy
@@ -160,7 +162,7 @@ def fitted_maps(
     if repair.gap > budget.limit and distance_in_words(budget, repair.gap) != distance_in_words(budget, budget.limit):
         notes.append(
             f"Rising maps cannot reach {budget.in_words()} here, only {distance_in_words(budget, repair.gap)}: "
-            f"{_CAUSES[max(causes, key=causes.__getitem__, default='rows')]}"
+            f"{_CAUSES[cause]}"
         )
     return repair, notes
 
@@ -174,14 +176,14 @@ def _rising_maps(
     groups: _Groups,
     margin: float,
     level_up: bool,
-    causes: dict[str, float],
-) -> dict[int, Knots]:
-    """By cell, for one output's scores. `causes` gains the largest gap that each obstacle leaves."""
+) -> tuple[dict[int, Knots], list[tuple[float, str]]]:
+    """By cell, for one output's scores. Also returns, for each stratum, the gap that is left and its cause."""
     budget = gap.budget
     assert budget is not None
     mirror, reference = _Mirror.of(budget, scores), reference_in(table, budget.reference)
     scores, cut = mirror(scores), mirror(gap.thresholds[output]) if budget.has_cut_off else None
     rungs: dict[int, tuple[Ladder, np.ndarray]] = {}
+    obstacles = []
     for stratum in strata:
         ladders = groups.ladders(stratum, scores, budget)
         base = None if reference is None else stratum * table.cells.n_groups + reference
@@ -193,7 +195,7 @@ def _rising_maps(
         order, allowed, cause = _reachable(ladders, groups.sizes, budget, margin, cut, base, level_up)
         if margin > 0 and cut is None and are_probabilities(scores):
             order = order.strict_where_sure(scores.mean())
-        causes[cause] = max(causes.get(cause, 0), allowed)
+        obstacles.append((allowed, cause))
         nearest = order.nearest if cut is None else functools.partial(order.nearest, 1e-6)
         after = order.lowest_raise() if level_up else nearest()
         rungs |= {cell: (ladders[cell], own) for cell, own in zip(ladders, after, strict=True)}
@@ -203,7 +205,7 @@ def _rising_maps(
         maps = {cell: _anchored(ladder.knots(after), scores) for cell, (ladder, after) in rungs.items()}
     if level_up:  # a map is flat around a tie, and so dips a little there
         maps = {cell: (before, np.maximum(before, after)) for cell, (before, after) in maps.items()}
-    return {cell: mirror.knots(own) for cell, own in maps.items()}
+    return {cell: mirror.knots(own) for cell, own in maps.items()}, obstacles
 
 
 def _cells_short(gap: DecisionGap, table: PropensityWeights, output: int) -> set[int]:

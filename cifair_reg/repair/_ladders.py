@@ -136,9 +136,8 @@ class Order:
         wanted = mass[tops >= cut].sum() / mass.sum()
         if not 0 < wanted < 1 or self.is_possible:
             return True
-        which = np.unique(np.concatenate(self.lowest_raise() if level_up else self.nearest(1e-6)), return_inverse=True)[
-            1
-        ]
+        after = np.concatenate(self.lowest_raise() if level_up else self.nearest(1e-6))
+        _, which = np.unique(after, return_inverse=True)
         shares = np.bincount(which, mass)[::-1].cumsum() / mass.sum()
         return bool(((shares > wanted / 2) & (shares < 2 * wanted) & (1 - shares > (1 - wanted) / 2)).any())
 

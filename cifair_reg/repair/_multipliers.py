@@ -22,13 +22,12 @@ from ..measures import (
     GroupPair,
     Selection,
     are_probabilities,
-    large_groups_of,
     selection_of,
 )
 from ..weights import PropensityWeights, sliced_table
 
 _STEPS, _DAMPING = 40, 0.5
-_LONGEST_STEP = 0.3  # a root mean square, in standard deviations of the scores or in their logarithm
+_LONGEST_STEP = 0.3  # of a rule's unit and of the shift so far, as a root mean square
 _COST_OF_A_MISS = 1e5  # for each squared unit, beside a squared shift. Only a budget that is out of reach pays it.
 _NEAR_THE_CUT_OFF = (0.1, 100)  # the share of the rows, and their least number, that give the slopes of the rates
 _STRETCHES = np.geomspace(0.9, 1.2, 30)  # to land between the steps that single rows make
@@ -37,7 +36,8 @@ _STRETCHES = np.geomspace(0.9, 1.2, 30)  # to land between the steps that single
 def grown(scores: Tensor, shifts: Tensor, is_probability: Tensor | bool) -> Tensor:
     """Amounts times e to their shifts; or probabilities whose odds are. An amount that is not positive stays."""
     growth = torch.expm1(shifts)
-    of_odds = scores * (1 - scores) * growth / (1 + scores * growth)
+    inner = scores.clamp(0, 1)  # a new score may be no probability
+    of_odds = inner * (1 - inner) * growth / (1 + inner * growth)
     return scores + torch.where(torch.as_tensor(is_probability), of_odds, scores.clamp_min(0) * growth)
 
 
@@ -51,6 +51,10 @@ class Response(NamedTuple):
 
 class Rule(Protocol):
     """How one output's scores respond to shifts."""
+
+    @property
+    def counted(self) -> np.ndarray:
+        """The sample weights."""
 
     @property
     def unit(self) -> float:
@@ -137,10 +141,9 @@ class Constraints:
         rows: Tensor,
         compared: dict[int | None, Tensor],
         margin: float,
-        holds_slices: bool,
     ) -> Constraints:
         """From the measured `gap` of one output's scores. Each aim is `margin` standard errors under the budget."""
-        budget, sliced = gap.budget, sliced_table(table) if holds_slices else None
+        budget, sliced = gap.budget, sliced_table(table) if gap.slices else None
         assert budget is not None
         sets = table.weights[rows] if sliced is None else torch.cat([table.weights[rows], sliced.weights[rows]], 1)
         weights = torch.cat([sets * mask[:, None] for mask in compared.values()], 1).numpy()
@@ -153,8 +156,8 @@ class Constraints:
             column = list(compared).index(pair.outcome) * sets.shape[1] + first_set + pair.adjustment_set
             return [cell_of[pair.stratum, group] * weights.shape[1] + column for group in pair.groups]
 
-        whole = [pair for pair in large_groups_of(gap).pairs if pair.output == output]
-        parts = [pair for _, pair in gap.slices if pair.output == output and sliced is not None]
+        whole = [pair for pair in gap.pairs if pair.output == output]
+        parts = [pair for _, pair in gap.slices if pair.output == output]
         places = [*(figures_of(pair, 0) for pair in whole), *(figures_of(pair, len(gap.per_set)) for pair in parts)]
         ahead, behind = np.array(places, int).reshape(-1, 2).T
         errors = [np.array([pair.standard_error for pair in pairs]) for pairs in (whole, parts)]
@@ -222,16 +225,19 @@ def least_multipliers(terms: np.ndarray, rule: Rule, constraints: Constraints, s
     if miss(multipliers) == 0:
         return multipliers
     everywhere = terms.T @ terms / len(terms)
+    # Slopes count only as far as the terms explain them, and not by who happens to stand near the cut-off.
+    weighted = terms.T * rule.counted
+    projection = np.linalg.pinv(weighted @ terms, 1e-10, hermitian=True) @ weighted
     for _ in range(_STEPS):
         values, slopes, costs = rule(terms @ multipliers)
         costs = costs / max(costs.sum(), 1e-300)
         moving = terms - costs @ terms if rule.keeps_a_share else terms
         curvature = (moving.T * costs) @ moving + 1e-3 * everywhere + 1e-9 * np.eye(len(multipliers))
-        linear = constraints.slopes(values, moving * slopes[:, None])
+        linear = constraints.slopes(values, terms @ (projection @ (moving * slopes[:, None])))
         needed = linear @ multipliers - constraints.slack(values)
         step = _least_distance(curvature / rule.unit**2, linear, needed, sign) - multipliers
-        length = np.sqrt(step @ everywhere @ step) / rule.unit
-        multipliers = multipliers + step * min(_DAMPING, _LONGEST_STEP / max(length, 1e-300))
+        length, so_far = (np.sqrt(one @ everywhere @ one) for one in (step, multipliers))
+        multipliers = multipliers + step * min(_DAMPING, _LONGEST_STEP * (rule.unit + so_far) / max(length, 1e-300))
     return min((stretch * multipliers for stretch in _STRETCHES), key=miss)
 
 

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import dataclasses
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..measures import DecisionGap, are_probabilities, compared_rows, row_weights, selection_of
+from ..measures import DecisionGap, GroupPair, are_probabilities, compared_rows, row_weights, selection_of
 from ..weights import PropensityWeights
 from ._maps import Knots
 from ._multipliers import Amounts, Constraints, grown, least_multipliers
@@ -32,8 +34,10 @@ def percentage_maps(
     budget = gap.budget
     assert budget is not None
     compared = compared_rows(budget, None, len(rows))
-    constraints = Constraints.of(gap, scores, output, table, rows, compared, margin, holds_slices=False)
-    beyond = {pair.stratum for pair in gap.pairs if pair.output == output and pair.value > budget.limit}
+    pairs = [pair for pair in gap.pairs if not (level_up and _has_small_group_ahead(gap, pair))]
+    held = dataclasses.replace(gap, pairs=tuple(pairs), slices=())
+    constraints = Constraints.of(held, scores, output, table, rows, compared, margin)
+    beyond = {pair.stratum for pair in pairs if pair.output == output and pair.value > budget.limit}
     is_probability, cells = are_probabilities(scores), table.cells.index[rows].numpy()
     before = torch.from_numpy(_PROBABILITIES if is_probability else np.array([0, _FAR * scores.max()]))
     rule, sign = Amounts(scores, row_weights(table, rows)), selection_of(budget).oriented(int(level_up))
@@ -45,3 +49,11 @@ def percentage_maps(
             if abs(shift) > 1e-7:
                 found[cell] = before.numpy(), grown(before, torch.tensor(shift), is_probability).numpy()
     return found
+
+
+def _has_small_group_ahead(gap: DecisionGap, pair: GroupPair) -> bool:
+    """A large group is not raised to the mean of a few. A pair has the reference first, or else the higher mean."""
+    assert gap.budget is not None
+    is_reversed = gap.budget.reference is None and selection_of(gap.budget).is_low
+    ahead, behind = pair.groups[::-1] if is_reversed else pair.groups
+    return (pair.stratum, ahead) in gap.small and (pair.stratum, behind) not in gap.small

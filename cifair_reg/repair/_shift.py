@@ -22,6 +22,7 @@ from ..measures import (
     compared_rows,
     corrected_for,
     decision_gap,
+    large_groups_of,
     row_weights,
     selection_of,
 )
@@ -118,7 +119,7 @@ def fitted_shift(
     for output, column in enumerate(scores.T.contiguous().numpy()):
         decisions = Decisions(column, counted, selection, level_up)
         rule = Amounts(column, counted, selection.oriented(int(level_up))) if budget.is_mean else decisions
-        constraints = Constraints.of(gap, column, output, table, rows, compared, margin, holds_slices=True)
+        constraints = Constraints.of(large_groups_of(gap), column, output, table, rows, compared, margin)
         multipliers = least_multipliers(terms, rule, constraints)
         by_group = model.weights * multipliers @ np.eye(model.logits.shape[1])[groups.owners]
         if budget.has_cut_off:  # a top share's cut-off has moved, so all scores move back with it

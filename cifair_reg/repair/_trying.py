@@ -137,7 +137,8 @@ def notify_of_choice(chosen: Judged, notes: Sequence[str], budget: Budget, kind:
         notify(note)
     reached = f"{distance_in_words(budget, chosen.gap)} in the rows that shaped it"
     if chosen.excess > 1:
-        notify(f"No {kind} reached {budget.in_words()}. This came nearest, with {reached}.")
+        elsewhere = ", but more in held-out rows or in a slice" if chosen.gap <= budget.limit else ""
+        notify(f"No {kind} reached {budget.in_words()}. This came nearest, with {reached}{elsewhere}.")
     elif chosen.gap > _ABOUT_AS_NEAR * budget.limit:
         notify(
             f"These rows are too few to hold a {kind} to {budget.in_words()}. This one has {reached}, which chance "

@@ -145,3 +145,22 @@ def test_a_lower_price_is_a_gain():
     changes = who_gains(FRAME["score"], FRAME["score"] * (1 - 0.1 * FRAME["g"]), TABLE, favourable="low").by_group
     assert changes["better"].tolist() == [0, FRAME["g"].sum()]
     assert changes["gained"].sum() == pytest.approx(0.1 * FRAME["score"][FRAME["g"] == 1].sum())
+
+
+def one_weak_proxy(rows, seed):
+    """Three groups show only in `z`, which also makes most of the score."""
+    rng = np.random.default_rng(seed)
+    group, (z, other, noise) = rng.choice(3, rows, p=[0.5, 0.3, 0.2]), rng.normal(size=(3, rows))
+    z = z - np.array([0, 0.5, 1.2])[group]
+    score = expit(0.9 * z + 0.35 * other + 0.3 * noise + 0.35)
+    frame = pd.DataFrame({"g": group, "score": score, "y": (rng.random(rows) < score) * 1})
+    return frame, torch.tensor(np.column_stack([z, other])).float()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_with_one_weak_proxy_a_shift_neither_misses_nor_selects_nearly_everyone(seed):
+    (frame, x), (new, new_x) = one_weak_proxy(3000, seed), one_weak_proxy(30_000, 9)
+    budget = Budget(max_gap=0.05, threshold=0.5)
+    after = fit_correction(frame["score"], x, fit_weights(frame, [[]], "g"), budget=budget)(new["score"], new_x)
+    assert distance(budget, after, new) < 0.09
+    assert 0.35 < (after >= 0.5).double().mean() < 0.65

@@ -21,6 +21,7 @@ from cifair_reg import (
     PropensityWeights,
     decision_gap,
     explain_gap,
+    fit_correction,
     fit_repair,
     fit_weights,
 )
@@ -167,3 +168,18 @@ def test_a_training_ends_at_a_mean_budget_and_keeps_the_overall_mean(budget):
 def test_a_training_on_standardised_amounts_is_an_error():
     with pytest.raises(ValueError, match="positive"):
         trained_on_pay(FIVE, offset=STAFF["pay"].mean())
+
+
+@pytest.mark.filterwarnings("ignore:Under 40 effective", "ignore:Rising maps cannot")
+@pytest.mark.parametrize(("factor", "raised"), [(0.5, [False, True]), (2, [False, False])])
+def test_levelling_up_raises_a_tiny_group_but_nobody_to_its_mean(factor, raised):
+    is_few = np.arange(len(STAFF)) < 25
+    amounts, table = STAFF["pay"] * np.where(is_few, factor, 1), PropensityWeights(torch.ones(len(STAFF)), is_few)
+    after = fit_repair(amounts, table, budget=FIVE, level_up=True)(amounts, table.group).numpy()
+    assert (after > 1.001 * amounts).groupby(is_few).any().tolist() == raised
+
+
+def test_a_shift_that_levels_up_lowers_no_amount_beyond_those_that_it_was_fitted_to():
+    amounts, x = STAFF["pay"] / STAFF["pay"].max(), torch.tensor(STAFF[["hours"]].to_numpy() / 6 - 6).float()
+    shift = fit_correction(amounts, x, TABLE, budget=Budget(max_mean_gap=0.25), level_up=True)
+    assert (shift(5 * amounts, x).numpy() >= 5 * amounts).all()

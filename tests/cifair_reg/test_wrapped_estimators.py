@@ -79,3 +79,9 @@ def test_an_estimator_that_levels_up_turns_nobody_down_and_says_who_gains():
     model = RepairedClassifier(given, "sex", budget=budget, level_up=True, cv="prefit").fit(X, Y)
     assert (model.predict(NEW) >= given.predict(NEW)).all()
     assert model.changes_.by_group["better"].sum() == (model.predict(X) > given.predict(X)).sum() > 0
+
+
+def test_a_frozen_model_inside_a_wrapper_says_that_it_reads_a_hidden_column():
+    inner = FixedThresholdClassifier(FrozenEstimator(LogisticRegression().fit(*people(500, 2))))
+    with pytest.raises(ValueError, match="The fitted estimator reads sex"):
+        RepairedClassifier(inner, "sex", hide_sensitive=True).fit(X, Y)
