@@ -36,6 +36,7 @@ from . import (
     peers,
     penalty_speed,
     questions,
+    scale,
     step_speed,
     verdicts,
 )
@@ -376,6 +377,45 @@ def promises() -> str:
     return _table("Claim", {claim: {"Result": result} for claim, result in lines.items()})
 
 
+def large() -> str:
+    small, big = (scale.apart(scale.in_memory, rows) for rows in (100_000, 20_000_000))
+    lines = {
+        "20 million rows and two sets, from weighing to the 250th step": f"{big['bytes']:.0f} bytes a row at the peak",
+        "Weighing them": f"{big['seconds']:.0f} s",
+        "A step in batches of 256": f"{big['step']:.2f} ms; on 100,000 rows, {small['step']:.2f} ms",
+    }
+    times = scale.start_up()
+    for name in ("audit", "predict"):
+        ratio = times[name] / times["torch"]
+        lines[f"`cifair {name}` on 200 rows"] = f"{times[name]:.1f} s, or {ratio:.1f} times `import torch`"
+    runs = _measured({"": (scale.beside_all_rows, {}, range(3))})[""]
+    sampled = {
+        name: {
+            "Gap, learned from all rows": _mean_and_worst(own["all"]),
+            "From a sample": _mean_and_worst(own["sample"]),
+            "Difference": _mean_and_worst((own["all"] - own["sample"]).abs()),
+            "Half width of each interval": f"{100 * own['reach'].mean():.1f} and {100 * own['own reach'].mean():.1f}",
+            "The sample's holds the truth": f"{own['covered'].sum()} of {len(own)}",
+        }
+        for name, own in runs.groupby("pair", sort=False)
+    }
+    sizes = _table("What", {what: {"Result": result} for what, result in lines.items()})
+    return "\n\n".join([sizes, _table("3 million rows", sampled)])
+
+
+def shards() -> str:
+    lines = {}
+    for rows in (10_000_000, 100_000_000):
+        found = scale.from_shards(rows)
+        lines[f"{rows:,}"] = {
+            "Weighing and saving": f"{found['seconds']:.0f} s",
+            "Peak memory": f"{found['peak'] / 1e9:.1f} GB",
+            "File": f"{found['file'] / 1e9:.1f} GB",
+            "What each of two ranks adds of its own": f"{found['rank'] / 1e6:.0f} MB",
+        }
+    return _table("Rows", lines)
+
+
 def speed() -> str:
     lines = {}
     for batch in (32, 256):
@@ -407,7 +447,7 @@ def speed() -> str:
 
 
 _TRAININGS = adult, shipping, steering, simulations, libraries, pooled, amounts, harm, estimators, unrecorded
-_ALL = *_TRAININGS, intervals, audits, answers, promises, speed
+_ALL = *_TRAININGS, intervals, audits, answers, promises, speed, large, shards
 PARTS = {part.__name__: part for part in _ALL}
 
 

@@ -92,7 +92,7 @@ def run_audit(
         if note := small_groups_note(table, is_trained=False):
             notify(note)
         if table is study.table:
-            notify_of_repeats(study, ids)
+            notify_of_repeats(study, source, ids)
         adjusted, unadjusted = (_measured(study, one, meant) for one in (table, table.unadjusted()))
         by_column, verdicts = None, {}
         if separately:

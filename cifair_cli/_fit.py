@@ -167,7 +167,7 @@ def run_fit(source: Any, given: dict[str, Any], request: Request, recorded: dict
         _announce(study, request.terms)
         if note := small_groups_note(study.table):
             notify(note)
-        notify_of_repeats(study, ids)
+        notify_of_repeats(study, source, ids)
         reference_in(study.table, request.terms.reference)  # for its check, before any training
         if request.budget is not None and request.budget.is_mean and study.encoded.task == "regression":
             check_positive(study.encoded.truth, study.table, torch.arange(len(study.table)))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -11,12 +13,16 @@ from ._console import printable, say
 from .command import in_flags, parse, run
 
 FAILED, INTERRUPTED = 2, 130
+_OBJECTS_A_COLLECTION = 100_000
 
 
 def main(arguments: list[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # a level's name must not fail on a narrow terminal encoding
+    if arguments is None:  # this process is ours, and a fifth of its start would go on walking what it has imported
+        gc.set_threshold(_OBJECTS_A_COLLECTION)
+        atexit.register(gc.freeze)
     try:
         command, options = parse(arguments)
         with warnings.catch_warnings():
@@ -28,10 +34,16 @@ def main(arguments: list[str] | None = None) -> int:
     except Exception as error:
         if os.environ.get("CIFAIR_DEBUG"):
             raise
-        expected = isinstance(error, (ValueError, OSError))
-        message = in_flags(str(error)) if expected else f"{type(error).__name__}: {error} (CIFAIR_DEBUG=1 shows where)"
-        print(printable(f"cifair: error: {message}"), file=sys.stderr)
+        print(printable(f"cifair: error: {_in_words(error)}"), file=sys.stderr)
         return FAILED
+
+
+def _in_words(error: Exception) -> str:
+    if isinstance(error, (ValueError, OSError)):
+        return in_flags(str(error))
+    if isinstance(error, MemoryError) or "bad_alloc" in str(error) or "can't allocate memory" in str(error):
+        return in_flags(f"Memory ran out ({error}). Give fewer rows, or leave out columns with `drop=`.")
+    return f"{type(error).__name__}: {error} (CIFAIR_DEBUG=1 shows where)"
 
 
 def _show_note(message: Warning | str, *_: Any, **__: Any) -> None:

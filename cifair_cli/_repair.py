@@ -91,7 +91,7 @@ def run_repair(source: Any, given: dict[str, Any], out: Any, overwrite: bool, re
         say(f"{len(scores):,} rows. Learning the graph and the weights.")
         if note := small_groups_note(study.table):
             notify(note)
-        notify_of_repeats(study, ids)
+        notify_of_repeats(study, source, ids)
         notify_if_memorised(scores, encoded.inputs, truth)
         provable = provable_on(study, terms)
         announce_aim(provable, budget, prove)

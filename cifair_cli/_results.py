@@ -111,11 +111,10 @@ def write_results(
 ) -> None:
     study.cpdag.save(folder / "graph.json")
     if recorded is not None:
-        (folder / "options.yaml").write_text(yaml.safe_dump(recorded, allow_unicode=True), encoding="utf-8")
-    runs.write_csv(review.rates, folder / "rates.csv")
+        runs.write_whole(folder / "options.yaml", yaml.safe_dump(recorded, allow_unicode=True).encode())
+    runs.write_csv([review.rates], folder / "rates.csv")
     if "separately" in summary and speaks_of_selection(summary):
-        runs.write_csv(
-            to_publish(review.rates, review.selection, study.roles.weight is not None), folder / "selection.csv"
-        )
+        published = to_publish(review.rates, review.selection, study.roles.weight is not None)
+        runs.write_csv([published], folder / "selection.csv")
     write_report(folder / "report.html", summary, study, review.panels)
     runs.write_json(folder / "summary.json", summary)

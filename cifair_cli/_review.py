@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from cifair_reg import Budget, DecisionGap, HiddenConfounding, PropensityWeights, Provable, explain_gap, provable_budget
-from cifair_reg.columns import joint_values, notify
+from cifair_reg.columns import Shards, are_shards, joint_values, notify
 from cifair_reg.measures import (
     UNDECIDED,
     Measured,
@@ -46,7 +46,7 @@ from ._console import say
 from ._outcomes import Given
 from ._siblings import datamodules
 from ._tables import rates_of
-from .inputs import Terms, Wording, favourable_outcomes, study_of
+from .inputs import Terms, Wording, favourable_outcomes, is_built_in, study_of
 from .runs import worst_of_each_slice
 
 _LARGER_TEST = 0.35
@@ -298,12 +298,13 @@ def announce_aim(found: Provable, budget: Budget | None, prove: bool) -> None:
         say(f"{words} Aiming at {aim}, to prove {budget.in_words()}.")
 
 
-def notify_of_repeats(study: datamodules.Study, ids: list[Any]) -> None:
+def notify_of_repeats(study: datamodules.Study, source: Any, ids: list[Any]) -> None:
     """Unless the study knows its people already."""
     if study.ids is not None:
         return
     for name in datamodules.reading.resolved(ids, study.frame, "id column"):
-        people = person_numbers(study.frame[name], len(study.frame)).numpy()
+        column = Shards(source)[name] if are_shards(source) and not is_built_in(source) else study.frame[name]
+        people = person_numbers(column, len(column)).numpy()
         if (count := len(np.unique(people))) < len(people):
             notify(
                 f"The {len(people):,} rows hold only {count:,} values of {name!r}, but are taken as independent. If "

@@ -6,17 +6,27 @@ Names imported `as` themselves are for the command, not for users.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from . import builtin as builtin
 from . import reading as reading
-from . import study as study
-from ._batches import check_batch_size as check_batch_size
-from .builtin import SCM, loans
 from .reading import FileFormat, read_table
-from .study import Study
 
 if TYPE_CHECKING:
+    from . import builtin as builtin
+    from . import study as study
+    from ._batches import check_batch_size as check_batch_size
     from ._built_in import AdultDataModule, GermanDataModule, OULADDataModule, SyntheticDataModule
     from ._tabular import TabularDataModule
+    from .builtin import SCM, loans
+    from .study import Study
+
+# These are imported when they are asked for. Reading a file needs no graph, and only the data modules need Lightning.
+_HOMES = {
+    "SCM": ".builtin",
+    "loans": ".builtin",
+    "Study": ".study",
+    "check_batch_size": "._batches",
+    "TabularDataModule": "._tabular",
+    **{f"{name}DataModule": "._built_in" for name in ("Adult", "German", "OULAD", "Synthetic")},
+}
 
 __all__ = [
     "SCM",
@@ -33,12 +43,11 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    # Only the data modules need Lightning, so it is imported when one is asked for.
-    if name not in __all__:
+    if name in ("builtin", "study"):
+        return importlib.import_module(f".{name}", __name__)
+    if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(
-        importlib.import_module("._tabular" if name == "TabularDataModule" else "._built_in", __name__), name
-    )
+    return getattr(importlib.import_module(_HOMES[name], __name__), name)
 
 
 def __dir__() -> list[str]:

@@ -95,7 +95,16 @@ class ClusterCPDAG(Parts):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes versioned JSON."""
-        Path(path).write_text(self.to_json(), encoding="utf-8")
+        target = Path(path).resolve()
+        partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
+        try:
+            partial.write_text(self.to_json(), encoding="utf-8")
+            partial.replace(target)
+        except OSError as error:
+            partial.unlink(missing_ok=True)
+            raise type(error)(
+                f"Could not write {path}: {error.strerror}. Any earlier file there is as it was."
+            ) from None
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], clusters: ClusterSpec | None = None) -> ClusterCPDAG:

@@ -32,6 +32,14 @@ def test_the_torch_loop_closes_the_gap(tmp_path):
 
 
 @pytest.mark.slow
+def test_two_ranks_keep_the_budget_on_a_stream_of_shards(tmp_path):
+    (found,) = re.findall(r"AUC (.+), gap (.+)", forked(EXAMPLES / "stream_of_shards.py", cwd=tmp_path))
+    auc, gap = map(float, found)
+    assert auc > 0.72
+    assert gap < 0.07
+
+
+@pytest.mark.slow
 def test_lightning_on_two_devices_reports_once(tmp_path):
     (found,) = re.findall(r"RMSE (.+), gap (.+), from (.+) to", forked(EXAMPLES / "lightning_devices.py", cwd=tmp_path))
     rmse, gap, low = map(float, found)

@@ -12,6 +12,7 @@ import pytest
 import torch
 import torch.distributed.checkpoint as dcp
 from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
+from torch.utils._pytree import tree_map_only
 
 import cifair_cli
 import graphs
@@ -197,3 +198,33 @@ def test_a_budget_of_version_3_goes_on():
     found = [fairness.scalars()[tag] for tag in ("budget/penalty_weight", "train/ratio", "val/ratio")]
     assert found == pytest.approx([2.0905, 0.3015, 0.2676], rel=1e-3)
     assert fairness(torch.zeros(1, requires_grad=True), [0]) > 0.01  # one row alone would cost nothing
+
+
+def test_a_budget_of_version_4_goes_on():
+    saved = gzip.decompress((V1.with_name("v4") / "budget.pt.gz").read_bytes())
+    fairness = FairnessBudget(
+        PropensityWeights(torch.ones(900), torch.arange(900) % 2), budget=Budget(max_mean_gap=0.05)
+    )
+    fairness.load_state_dict(torch.load(io.BytesIO(saved), weights_only=True))
+    found = [fairness.scalars()[tag] for tag in ("budget/penalty_weight", "train/mean_gap")]
+    assert found == pytest.approx([1.9585, 0.1532], rel=1e-3)
+
+
+def test_weights_of_version_5_load_with_their_cells_and_the_error_of_their_sample():
+    table = PropensityWeights.load(V1.with_name("v5") / "weights.pt")
+    assert table.group[:5].tolist() == [1, 1, 1, 0, 0]
+    assert table.stratum[:5].tolist() == [1, 0, 0, 0, 2]
+    np.testing.assert_allclose(table.weights[:2, 0], [5.2369, 4.3098], rtol=1e-4)
+    assert table.unlearned[0] == pytest.approx(0.01329, rel=1e-3)
+
+
+@pytest.mark.parametrize("version", ["v1", "v2", "v3", "v4"])
+def test_earlier_weights_load_with_every_value_that_their_file_holds(version, tmp_path):
+    path = V1.with_name(version) / "weights.pt"
+    stored = torch.load(path, weights_only=True)
+    PropensityWeights.load(path).save(tmp_path / "again.pt")
+    for table in map(PropensityWeights.load, (path, tmp_path / "again.pt")):
+        for name in stored.keys() - {"format_version"}:
+            np.testing.assert_equal(
+                *(tree_map_only(torch.Tensor, torch.Tensor.numpy, one) for one in (getattr(table, name), stored[name]))
+            )

@@ -99,7 +99,7 @@ def _audit(options: dict[str, Any]) -> int:
 
 def _predict(options: dict[str, Any]) -> int:
     from ..inputs import file_format
-    from ..runs import Run, terms_in, write_csv
+    from ..runs import Run, terms_in, write_predictions
 
     out, source = Path(options["out"]).expanduser(), Path(options["data"]).expanduser()
     if out.is_dir() or (out.exists() and source.exists() and out.samefile(source)):
@@ -107,9 +107,8 @@ def _predict(options: dict[str, Any]) -> int:
     fitted = Run.load(options["run"])
     given = _as_python(options)
     reading = {"file_format": file_format(options), "na_values": given.get("na_values", ())}
-    predictions = fitted.predict(options["data"], ids=given.get("id"), **reading)
-    write_csv(predictions, out)
-    print(printable(f"Wrote {len(predictions):,} predictions to {out}"))
+    count = write_predictions(fitted, options["data"], out, ids=given.get("id"), **reading)
+    print(printable(f"Wrote {count:,} predictions to {out}"))
     if terms_in(fitted.summary).has_cut_off:
         where = fitted.summary["cut_off"]["in_words"]
         print(f"The model is fair only when selecting {where}, so act on its decisions.")

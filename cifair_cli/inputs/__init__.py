@@ -2,11 +2,10 @@
 
 from ._arguments import file_format, groups_in, names_in, study_options
 from ._notes import Wording, collected_notes
-from ._studies import BUILT_IN, favourable_outcomes, is_built_in, name_of, study_of
+from ._studies import favourable_outcomes, is_built_in, name_of, study_of
 from ._terms import TERMS, Terms
 
 __all__ = [
-    "BUILT_IN",
     "TERMS",
     "Terms",
     "Wording",

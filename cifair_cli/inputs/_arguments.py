@@ -7,7 +7,6 @@ import dataclasses
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import graphs
 from cifair_reg.columns import as_names, column_names, notify
 
 from .._siblings import datamodules
@@ -100,6 +99,8 @@ def study_options(options: Mapping[str, Any]) -> dict[str, Any]:
         "forbidden": _edges_in(found.pop("forbid", None)),
     }
     if any(facts.values()):
+        import graphs
+
         known = found.get("knowledge") or graphs.Knowledge()
         if known.tiers and facts["tiers"]:
             raise ValueError("Tiers are one order, so give them as `tier=` or within the knowledge, not both.")

@@ -9,22 +9,23 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from cifair_reg import FairnessWarning
-from graphs import GraphWarning
 
 Wording = Callable[[str], str]  # puts a message in its reader's terms: Python arguments or flags
-_NOTES = (FairnessWarning, GraphWarning)
 
 
 @contextlib.contextmanager
 def collected_notes(wording: Wording = str) -> Iterator[list[str]]:
     """Keeps this library's warnings for the report, whatever the caller's filters, and shows each once if allowed."""
+    from graphs import GraphWarning
+
+    ours = FairnessWarning, GraphWarning
     notes: list[str] = []
     show, filters = warnings.showwarning, list(warnings.filters)
 
     def keep(
         message: Warning | str, category: type[Warning], filename: str, lineno: int, *more: Any, **named: Any
     ) -> None:
-        if not issubclass(category, _NOTES):
+        if not issubclass(category, ours):
             show(message, category, filename, lineno, *more, **named)
         elif wording(str(message)) not in notes:
             notes.append(wording(str(message)))
@@ -36,7 +37,7 @@ def collected_notes(wording: Wording = str) -> Iterator[list[str]]:
                 warnings.warn_explicit(message, category, filename, lineno, modules.get(filename) or filename)
 
     with warnings.catch_warnings():
-        for category in _NOTES:
+        for category in ours:
             warnings.simplefilter("always", category)
         warnings.showwarning = keep
         yield notes

@@ -11,13 +11,7 @@ from cifair_reg.measures import Selection
 
 from .._siblings import datamodules
 
-BUILT_IN = {
-    "loans": datamodules.builtin.Loans,
-    "synthetic": datamodules.builtin.Synthetic,
-    "adult": datamodules.builtin.Adult,
-    "german": datamodules.builtin.German,
-    "oulad": datamodules.builtin.OULAD,
-}
+BUILT_IN = {"loans": "Loans", "synthetic": "Synthetic", "adult": "Adult", "german": "German", "oulad": "OULAD"}
 
 
 def is_built_in(source: object) -> bool:
@@ -36,6 +30,7 @@ def favourable_outcomes(study: datamodules.Study, selection: Selection) -> Tenso
 
 def study_of(source: Any, options: dict[str, Any]) -> datamodules.Study:
     if is_built_in(source):
-        return BUILT_IN[source](**options)
+        study: datamodules.Study = getattr(datamodules.builtin, BUILT_IN[source])(**options)
+        return study
     # With no names, the study's error lists the columns to choose from.
     return datamodules.Study(source, **{"target": [], "sensitive": [], **options})

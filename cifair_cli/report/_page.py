@@ -28,7 +28,7 @@ from cifair_reg.measures import (
 )
 
 from .._siblings import datamodules
-from ..runs import measures_summary, terms_in
+from ..runs import measures_summary, terms_in, write_whole
 from . import _figures
 from ._amounts import amount_lines, in_units, speaks_of_selection
 from ._changes import changes_figure
@@ -140,7 +140,7 @@ def write_report(
         groups=sorted(groups, key=lambda line: line["measured"])[:_LINES_SHOWN],
         **parts,
     )
-    path.write_text(page, encoding="utf-8", errors="replace")
+    write_whole(path, page.encode(errors="replace"))
 
 
 def _has_changes(summary: Mapping[str, Any]) -> bool:

@@ -1,12 +1,14 @@
 """Files that appear whole: versioned JSON, and CSV in which text stays text."""
 
 import json
-import os
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+
+from cifair_reg.columns import written_whole
 
 FORMAT_VERSION = 1
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
@@ -15,17 +17,8 @@ _NUMBER = re.compile(r"[+-]?\d+([.,]\d+)?")
 
 def write_whole(path: Path, content: bytes) -> None:
     """A reader finds the old file or the new one, never a part."""
-    if path.exists() and not path.is_file():  # a pipe or a device
-        path.write_bytes(content)
-        return
-    path = path.resolve()
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
-    try:
-        partial.write_bytes(content)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with written_whole(path) as stream:
+        stream.write(content)
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:
@@ -47,8 +40,15 @@ def _inert(value: object) -> object:
     return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value) else value
 
 
-def write_csv(frame: pd.DataFrame, path: Path) -> None:
-    columns = {
-        _inert(name): cells if cells.dtype.kind in "biufM" else cells.map(_inert) for name, cells in frame.items()
-    }
-    write_whole(path, pd.DataFrame(columns).to_csv(index=False).encode())
+def write_csv(frames: Iterable[pd.DataFrame], path: Path) -> int:
+    """One after another, under one header. Returns the number of rows."""
+    count = 0
+    with written_whole(path) as stream:
+        for place, frame in enumerate(frames):
+            columns = {
+                _inert(name): cells if cells.dtype.kind in "biufM" else cells.map(_inert)
+                for name, cells in frame.items()
+            }
+            stream.write(pd.DataFrame(columns).to_csv(index=False, header=place == 0).encode())
+            count += len(frame)
+    return count

@@ -13,8 +13,6 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
 from .._console import say
 from ._files import read_json, write_json
 
@@ -96,6 +94,8 @@ def _is_ours(folder: Path) -> bool:
 @contextlib.contextmanager
 def building(out: Path, work: Work, overwrite: bool) -> Iterator[tuple[Path, Work]]:
     """Yields the folder to work in, and the work as its first attempt began it."""
+    from filelock import FileLock, Timeout
+
     out, partial = out.expanduser().resolve(), partial_of(out)
     out.parent.mkdir(parents=True, exist_ok=True)
     lock = FileLock(out.with_name(f".{out.name}.lock"), timeout=0)

@@ -6,7 +6,8 @@ import inspect
 import os
 import pickle
 import shutil
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ import numpy as np
 import pandas as pd
 import torch
 from torch import nn
+from tqdm.auto import tqdm
 
 from cifair_reg.columns import (
     MAX_DEVIATIONS,
@@ -26,14 +28,15 @@ from cifair_reg.columns import (
     find_column,
     listing,
     notify,
+    written_whole,
 )
 from cifair_reg.measures import Measured, Selection, deciding_outputs
 from cifair_reg.repair import Repaired
 
 from .._siblings import datamodules
-from ..inputs import BUILT_IN, is_built_in
+from ..inputs import is_built_in, study_of
 from . import _outputs
-from ._files import read_json, write_json
+from ._files import read_json, write_csv, write_json
 from ._folder import Work, building
 from ._network import Backbone, Mapped, outputs_for, perceptron
 
@@ -76,7 +79,8 @@ def _save(
     names = Encoder(spec["encoder"]).names
     dates = [name for name in names if pd.api.types.infer_dtype(study.frame[name]).startswith("date")]
     write_json(folder / "model.json", spec | {"format_version": MODEL_VERSION, "ids": ids, "dates": dates})
-    torch.save(model.state_dict(), folder / "model.pt")
+    with written_whole(folder / "model.pt") as stream:
+        torch.save(model.state_dict(), stream)
 
 
 def _untrained(path: Path, spec: dict[str, Any], backbone: Backbone | None) -> nn.Module:
@@ -137,13 +141,41 @@ class Run:
     ) -> pd.DataFrame:
         """Predictions for each row of `data`, with its index, after the `ids` columns (by default those of `fit`).
 
-        `data` is a table or a file. `na_values` add to those of `fit`. A run whose budget has a cut-off also gives its
-        `decision`: 1 for those who are selected, and otherwise 0.
+        `data` is a table, a file or shards. `na_values` add to those of `fit`. A run whose budget has a cut-off also
+        gives its `decision`: 1 for those who are selected, and otherwise 0.
         """
-        na_values = as_names(na_values)
-        frame = self._read(data, file_format, na_values) if isinstance(data, (str, os.PathLike)) else as_frame(data)
-        names, resolved = self._encoder.names, datamodules.reading.resolved
-        features = datamodules.reading.without_values(datamodules.study.columns_named(frame, names), names, na_values)
+        return pd.concat(self._predictions(data, ids, file_format, na_values))
+
+    def _predictions(
+        self,
+        data: Frame,
+        ids: Sequence[str] | None,
+        file_format: datamodules.FileFormat | None,
+        na_values: Sequence[Any],
+    ) -> Iterator[pd.DataFrame]:
+        """Chunk by chunk. Notices come after the last, about all of them."""
+        na_values, names = as_names(na_values), self._encoder.names
+        is_path = isinstance(data, (str, os.PathLike))
+        unseen: dict[Any, dict[str, None]] = {}
+        cut: Counter[Any] = Counter()
+        for frame in self._read(data, ids, file_format, na_values) if is_path else [as_frame(data)]:
+            features = datamodules.reading.columns_named(frame, names)
+            features = datamodules.reading.without_values(features, names, na_values)
+            self._check_dates(features)
+            for name, levels in self._encoder.unseen(features).items():
+                unseen.setdefault(name, {}).update(dict.fromkeys(levels))
+            cut.update(self._encoder.cut_off(features))
+            yield self._predicted(frame, features, ids)
+        if unseen:
+            found = listing((f"{name} ({listing(levels, 3)})" for name, levels in unseen.items()), separator="; ")
+            notify(f"Values never seen in training were read as no known level, or as the mean: {found}.")
+        if cut:
+            notify(
+                f"Numbers over {MAX_DEVIATIONS:g} standard deviations from the training mean were cut off there: "
+                f"{listing(f'{count} in {name}' for name, count in cut.items())}. Check that the units are the same."
+            )
+
+    def _check_dates(self, features: pd.DataFrame) -> None:
         for name, column in features.items():
             if (
                 column.dtype.kind in "iufM"
@@ -152,15 +184,8 @@ class Run:
             ):
                 then, now = ("dates", "numbers") if name in self._spec["dates"] else ("no dates", "dates")
                 raise ValueError(f"Column {name!r} held {then} in training, but now holds {now}. Format it as it was.")
-        if unseen := self._encoder.unseen(features):
-            found = listing((f"{name} ({listing(levels, 3)})" for name, levels in unseen.items()), separator="; ")
-            notify(f"Values never seen in training were read as no known level, or as the mean: {found}.")
-        if cut := self._encoder.cut_off(features):
-            notify(
-                f"Numbers over {MAX_DEVIATIONS:g} standard deviations from the training mean were cut off there: "
-                f"{listing(f'{count} in {name}' for name, count in cut.items())}. Check that the units are the same."
-            )
 
+    def _predicted(self, frame: pd.DataFrame, features: pd.DataFrame, ids: Sequence[str] | None) -> pd.DataFrame:
         scores, step = self._scores_in(frame), max(_VALUES_AT_ONCE // max(sum(self._encoder.widths), 512), 1)
         chunks = []
         for start in range(0, len(frame) or 1, step):
@@ -177,7 +202,9 @@ class Run:
         predictions = _outputs.predictions_of(np.concatenate(chunks), target, selection)
 
         usual = [name for name in self._spec["ids"] if find_column(name, list(frame.columns)) is not None]
-        carried = frame[resolved(usual if ids is None else as_names(ids), frame, "id column")].reset_index(drop=True)
+        carried = frame[
+            datamodules.reading.resolved(usual if ids is None else as_names(ids), frame, "id column")
+        ].reset_index(drop=True)
         if clash := set(carried.columns) & set(predictions.columns):
             raise ValueError(f"The id column {clash.pop()!r} has the name of a prediction column. Rename it.")
         return pd.concat([carried, predictions], axis=1).set_axis(frame.index)
@@ -189,16 +216,19 @@ class Run:
         names = datamodules.reading.resolved(self._spec["scores"], frame, "column of scores")
         return torch.from_numpy(_outputs.checked_scores([as_scores(frame[name]) for name in names], names))
 
-    def _read(self, source: Any, file_format: datamodules.FileFormat | None, na_values: list[Any]) -> pd.DataFrame:
+    def _read(
+        self, source: Any, ids: Sequence[str] | None, file_format: datamodules.FileFormat | None, na_values: list[Any]
+    ) -> Iterator[pd.DataFrame]:
         if is_built_in(source):
-            return BUILT_IN[source](seed=self.summary["seed"]).frame
+            return iter([study_of(source, {"seed": self.summary["seed"]}).frame])
         levels = {
             c["name"]: c["levels"] + c["rare"] for c in self._encoder.columns if "levels" in c and "edges" not in c
         }
         read = [*self._encoder.names, *self._spec.get("scores", ())]
-        kinds = datamodules.reading.ColumnKinds(only=read, levels=levels, numbers=read)
+        carried = [name for name in (self._spec["ids"] if ids is None else as_names(ids)) if name not in read]
+        kinds = datamodules.reading.ColumnKinds(only=read, as_text=carried, levels=levels, numbers=read)
         everywhere = set.intersection(*(set(column.get("na_values", ())) for column in self._encoder.columns or [{}]))
-        return datamodules.reading.read_columns(source, file_format, kinds, [*everywhere, *na_values])
+        return datamodules.reading.read_chunks(source, file_format, kinds, [*everywhere, *na_values])
 
     def export(self, folder: str | os.PathLike[str]) -> Path:
         """Writes `model.pt2` (torch.export), `model.json` and a `predict.py` that does not import this package."""
@@ -223,3 +253,9 @@ class Run:
             shutil.copyfile(inspect.getfile(Selection), partial / "selection.py")
             shutil.copyfile(Path(__file__).with_name("predict.py.txt"), partial / "predict.py")
         return folder
+
+
+def write_predictions(run: Run, data: Frame, out: Path, **options: Any) -> int:
+    """What `run.predict` gives, as CSV, without holding all of it. Returns the number of rows."""
+    chunks = run._predictions(data, **options)  # noqa: SLF001
+    return write_csv(tqdm(chunks, "Predicting", unit=" chunks", delay=2, leave=False, disable=None), out)

@@ -20,7 +20,7 @@ def namespace(array: Array) -> Any:
 
 def on(device: torch.device, array: Array) -> Array:
     """From another device to the CPU, this waits for the device."""
-    if device == CPU:
+    if device == CPU or array is None:
         return array.detach().cpu().numpy() if isinstance(array, Tensor) else array
     with torch.inference_mode(False):
         return (array if isinstance(array, Tensor) else torch.from_numpy(np.asarray(array))).detach().to(device)
@@ -35,14 +35,6 @@ def sums_at(places: Array, values: Array, count: int) -> Array:
         places, values = places.reshape(-1, 1), values.repeat(places.shape[1], 0)
     each = np.arange(columns)[:, None] + columns * places.T
     return np.bincount(each.ravel(), values.T.ravel(), count * columns).astype(np.float32).reshape(count, columns)
-
-
-def count_in(counts: Array, places: Array) -> None:
-    """Adds 1 at each place."""
-    if isinstance(counts, Tensor):
-        counts.index_put_((places,), counts.new_ones(len(places)), accumulate=True)
-    else:
-        np.add.at(counts, places, np.float32(1))
 
 
 def single(number: float) -> float:

@@ -88,7 +88,7 @@ class FairnessBudget(nn.Module):
         budget = budget_of(max_gap, budget, _USUAL_GAP)
         self.table, self.multiclass = table, multiclass
         if memory is None:
-            memory = min(2048 + 64 * int(table.cells.counts().count_nonzero()), _MAX_MEMORY, len(table) // 2)
+            memory = min(2048 + 64 * int(table.cells.occurring.sum()), _MAX_MEMORY, len(table) // 2)
         if not isinstance(memory, (int, Integral)) or memory < 0:
             raise ValueError(f"Expected memory to be a whole number of rows, 0 or more, but got {memory!r}.")
         smoothing = options.pop("temperature", 10.0), options.pop("relative_temperature", True)
@@ -296,7 +296,7 @@ class FairnessBudget(nn.Module):
         version = int(saved[_VERSION_KEY][0])
         if version not in range(1, FORMAT_VERSION + 1):
             raise ValueError(f"Expected a budget of format version 1 to {FORMAT_VERSION}, but got {version}. Upgrade.")
-        if version < FORMAT_VERSION:
+        if version <= 2:
             self._training.migrate(saved[_VERSION_KEY], saved.get(RING_KEY))
         else:
             self._training.load({name.removeprefix(_STATE): tensor for name, tensor in saved.items()})

@@ -9,7 +9,7 @@ import torch
 
 from ..measures import TOO_SMALL, Budget, compared_outcomes, compared_pairs, reference_in, small_groups_note, with_a_say
 from ..penalty import size_factors
-from ..weights import PropensityWeights, sliced_table
+from ..weights import Lookup, PropensityWeights, blocks_of
 
 _VALUES_AT_ONCE = 2**22
 
@@ -34,6 +34,14 @@ class Distances(NamedTuple):
         return float(whole[np.abs(whole).argmax()]) if len(whole) else None
 
 
+def _drawn_and_people(block: PropensityWeights) -> tuple[int, np.ndarray]:
+    """How many rows training may draw, and how many people each cell stands for."""
+    is_drawn = block.weights.any(1)  # rows without weight are held out, unless they only lack a group
+    if block.known is not None:
+        is_drawn |= ~block.known
+    return int(is_drawn.sum()), np.bincount(block.cells.codes, block.sample_weight, len(block.cells))
+
+
 class Comparisons:
     """A table as a budget trains on it: capped, and with any slices as further sets.
 
@@ -41,25 +49,19 @@ class Comparisons:
     own plus its outcome times the table's number of cells.
 
     Attributes:
-        weights: (rows, sets + 1). The last column is how many people a row stands for, whatever its group.
+        rows: how many training may draw.
         factors: (strata, groups, sets) how much each cell counts in the penalty.
     """
 
     def __init__(self, table: PropensityWeights, budget: Budget, debias: bool) -> None:
-        capped = table.for_training(table.weights.any(1))
-        self.small_groups = small_groups_note(capped)
-        sliced = sliced_table(capped)
-        tables = [capped] if sliced is None else [capped, sliced]
-        everyone = torch.ones(len(table)) if table.sample_weight is None else table.sample_weight
-        self.weights = torch.cat([*(one.normalised.float() for one in tables), everyone.float()[:, None]], 1)
-        self.cells = capped.cells.index
-        # Those that training may draw. Rows without weight are held out, unless they only lack a group.
-        is_drawn = table.weights.any(1) if table.known is None else table.weights.any(1) | ~table.known
-        self.rows = max(int(is_drawn.sum()), 1)
+        self.lookup = Lookup(table, for_budget=True)
+        sizes = self.lookup.sizes
+        self.small_groups = small_groups_note(table, sizes=sizes[..., : len(table.set_names)])
+        drawn, people = zip(*map(_drawn_and_people, blocks_of(table)), strict=True)
+        self.rows = max(sum(drawn), 1)
         self._groups = table.cells.n_groups
-        self.group_shares = self.shares_of_groups(table.cells.sums(everyone[:, None]).numpy())
+        self.group_shares = self.shares_of_groups(np.sum(people, 0))
 
-        sizes = torch.cat([one.effective_sizes() for one in tables], 2)
         self._sizes_a_row = sizes.flatten(0, 1).numpy() / self.rows
         self._is_whole = np.arange(sizes.shape[2]) < len(table.set_names)
 

@@ -17,12 +17,13 @@ import torch
 from torch import Tensor
 
 from ..measures import Budget
-from ._arrays import CPU, Array, on
+from ._arrays import CPU, on
+from ._draws import Draws
 from ._held_out import HeldOut
 from ._histograms import Histograms
 from ._steering import Steering
 
-FORMAT_VERSION = 3  # `_migration.py` reads the earlier ones
+FORMAT_VERSION = 4  # version 3 counts draws in floats, and has no means. `_migration.py` reads the earlier ones.
 OTHER_KIND = (
     "This state was saved for another table or kind of budget. Use the same rows, groups, adjustment sets and kind of "
     "budget, or begin without the state."
@@ -53,7 +54,7 @@ class State:
     is_low: bool
     reference: int  # its place among the groups, or -1
     histograms: Histograms
-    draws: Array
+    draws: Draws
     progress: Progress = field(default_factory=Progress)
     steering: Steering = field(default_factory=Steering)
     held_out: HeldOut = field(default_factory=HeldOut)
@@ -65,7 +66,7 @@ class State:
         return self.histograms
 
     def as_tensors(self) -> dict[str, Tensor]:
-        values = {"draws": on(CPU, self.draws)}
+        values: dict[str, Any] = {}
         values |= {f"budget.{name}": float(getattr(self.budget, name) or 0) for name in _TERMS}
         values |= {"is_low": self.is_low, "reference": self.reference}
         for part in _PARTS:
@@ -75,11 +76,13 @@ class State:
             values[f"histograms.{name}"] = _resized(whole, axis, self._room)
             if self.histograms.outputs > self._room:
                 values[f"wide.{name}"] = whole
-        return {name: _as_tensor(value) for name, value in values.items()}
+        draws = torch.tensor(on(CPU, self.draws.codes), device=CPU)
+        return {"draws": draws} | {name: _as_tensor(value) for name, value in values.items()}
 
     def with_tensors(self, saved: Mapping[str, Tensor]) -> State:
         """A state for the same table and kind of budget as this one."""
-        values: dict[str, Any] = {"budget.is_mean": 0} | {name: _from_tensor(tensor) for name, tensor in saved.items()}
+        values: dict[str, Any] = {"budget.is_mean": 0}
+        values |= {name: _from_tensor(tensor) for name, tensor in saved.items() if name != "draws"}
         own = self.as_tensors()
         is_alike = all(saved[name].shape == own[name].shape for name in ("draws", "histograms.recent"))
         is_alike &= (values["is_low"], values["reference"]) == (self.is_low, self.reference)
@@ -95,7 +98,9 @@ class State:
         for part in _PARTS:
             like = getattr(self, part)
             parts[part] = type(like)(**{name: values[f"{part}.{name}"] for name in vars(like)})
-        state = dataclasses.replace(self, draws=values["draws"], **parts)
+        counts = saved["draws"].cpu()
+        draws = Draws.of(counts.float().numpy()) if counts.is_floating_point() else Draws(counts.byte().numpy().copy())
+        state = dataclasses.replace(self, draws=draws, **parts)
         has_moved = any(values[f"budget.{name}"] != own[f"budget.{name}"].item() for name in _TERMS)
         if has_moved:
             state.forget_observations()

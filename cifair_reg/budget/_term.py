@@ -27,17 +27,14 @@ _MAX_INFLUENCE = 3.0  # in mean weights. In a small batch, the gradient of a hea
 class Rows(NamedTuple):
     """Of a batch. A row's share is how much it counts."""
 
-    positions: Array
+    positions: Tensor
     outcomes: Array | None
     shares: Array
 
 
-class _Lookup(NamedTuple):
+class _Constants(NamedTuple):
     """All that does not change in training, on the device of the scores."""
 
-    weights: Array
-    cells: Array
-    influence: Array
     factors: Array
     values: Array
     slopes: Array
@@ -52,10 +49,8 @@ class Term:
         self.memory = round(memory * features.memory_share)
         self._debias, self._smoothing, self._is_relative = debias, smoothing, features.is_relative
         self._reference, self._is_linear = comparisons.reference, features.is_linear
-        self._lookup = _Lookup(
-            weights=comparisons.weights,
-            cells=comparisons.cells,
-            influence=(_MAX_INFLUENCE / comparisons.weights[:, :-1].amax(1, keepdim=True)).clamp_max(1),
+        self._lookup = comparisons.lookup
+        self._constants = _Constants(
             factors=pad(comparisons.factors * features.scale, (0, 1)),  # the last column is no set, and counts 0
             values=features.values,
             slopes=features.slopes,
@@ -64,21 +59,22 @@ class Term:
         )
 
     def move_to(self, device: torch.device) -> None:
-        self._lookup = _Lookup(*(on(device, part) for part in self._lookup))
+        self._constants = _Constants(*(on(device, part) for part in self._constants))
 
     @np.errstate(all="ignore")
     def __call__(
         self, histograms: Histograms, rows: Rows, scores: Array, threshold: float | None
     ) -> tuple[Array, Array]:
         """Adds a batch to the histograms. Returns the penalty, and its derivative by each of the batch's scores."""
-        xp, lookup = namespace(scores), self._lookup
+        xp, device = namespace(scores), rows.positions.device
+        weights, cells = (on(device, part) for part in self._lookup(rows.positions, torch.float32))
+        influence = (_MAX_INFLUENCE / xp.amax(weights[:, :-1], axis=1, keepdims=True)).clip(max=1)
         flaws = (0 * scores).sum(1)  # NaN in a row that is not finite, and otherwise 0
         is_finite = flaws == 0
         shares = rows.shares * is_finite
-        cells = taken(lookup.cells, rows.positions)
         if rows.outcomes is not None:
             cells = cells + rows.outcomes * (len(histograms.recent) // 2)
-        weights = taken(lookup.weights, rows.positions) * shares[:, None]
+        weights = weights * shares[:, None]
         batch = Batch(xp.where(is_finite[:, None], scores, 0), cells, weights, shares)
         places = histograms.add(batch, self.memory, threshold, self._is_linear)
 
@@ -87,15 +83,15 @@ class Term:
         gradient = taken(by_bin.reshape(-1, weights.shape[1]), places) @ weights[..., None]
         gain = histograms.recent_rows / len(scores) * histograms.per_spread
         # A flaw must show in the loss, where a gradient scaler looks for it.
-        return value + flaws.sum(), gradient[..., 0] * taken(lookup.influence, rows.positions) * gain
+        return value + flaws.sum(), gradient[..., 0] * influence * gain
 
     def _penalty(self, histograms: Histograms) -> tuple[Array, Array]:
         """Summed over the outputs, under the worst set. And in each place, its derivative by a row of weight 1."""
-        xp, lookup, outputs = namespace(histograms.recent), self._lookup, histograms.outputs
-        strata, groups, columns = lookup.factors.shape
+        xp, constants, outputs = namespace(histograms.recent), self._constants, histograms.outputs
+        strata, groups, columns = constants.factors.shape
         weights = histograms.recent.reshape(strata, groups, BINS, outputs * columns).mT
-        sums, totals = weights @ lookup.values, weights.sum(3)
-        squares, factors = histograms.squares.reshape(lookup.factors.shape), lookup.factors
+        sums, totals = weights @ constants.values, weights.sum(3)
+        squares, factors = histograms.squares.reshape(constants.factors.shape), constants.factors
         if outputs > 1:
             squares, factors = (xp.tile(part, (1, 1, outputs)) for part in (squares, factors))
         if self._is_relative:  # one more selected row keeps the rate from 0
@@ -111,11 +107,11 @@ class Term:
         if columns > 2:
             value, parts = mellowmax_with_slopes(values, *self._smoothing)
             rates = rates * xp.tile(parts, (outputs,))
-        return value, (lookup.slopes @ slopes.mT * rates[:, :, None]).reshape(histograms.recent.shape)
+        return value, (constants.slopes @ slopes.mT * rates[:, :, None]).reshape(histograms.recent.shape)
 
     def _against_movements(self, by_bin: Array, recent: Array) -> Array:
         """(bins, outputs) a derivative for everyone, which cancels any pull towards a movement of all scores."""
-        movements, deciders = self._lookup.movements, self._lookup.deciders
+        movements, deciders = self._constants.movements, self._constants.deciders
         pulls = movements @ (by_bin * recent).sum((0, 3))
         responses = (movements * deciders) @ recent[..., -1].sum(0)
         return deciders.T @ (pulls / -(responses + 1e-10))

@@ -12,9 +12,10 @@ from torch import Tensor
 from ..measures import Budget, NoShareError, no_share_in_words, selection_of
 from ..penalty import Setup, without_autocast
 from ..ranks import batch_of_all_ranks, rank_and_size
-from ..weights import PropensityWeights, check_positions_not_labels, taken
-from ._arrays import CPU, Array, count_in, on, single
+from ..weights import MAX_LABEL, PropensityWeights, check_positions_not_labels
+from ._arrays import CPU, Array, on, single
 from ._comparisons import Comparisons, Distances
+from ._draws import Draws
 from ._features import CENTRES, features_for
 from ._gradients import GradientSizes
 from ._held_out import HeldOut
@@ -61,7 +62,7 @@ class Training:
 
     def _new_state(self, budget: Budget) -> State:
         reference = -1 if self._comparisons.reference is None else self._comparisons.reference
-        draws = np.zeros(len(self._table), np.float32)
+        draws = Draws(np.zeros(len(self._table), np.uint8))
         progress = Progress(are_probabilities=not budget.is_mean)  # a mean is of the scores as they are
         return State(budget, self._selection.is_low, reference, self._empty(outputs=0), draws, progress)
 
@@ -86,8 +87,7 @@ class Training:
         return progress.rows == 0 or self._is_due(calls, progress.fresh_rows * calls / max(progress.calls, 1))
 
     def check_held_out(self, rows: Tensor) -> None:
-        draws = taken(self.state.draws, on(self._device or CPU, rows))
-        if np.mean(on(CPU, draws) > 0) > 0.5:
+        if np.mean(self.state.draws.counts_of(on(self._device or CPU, rows)) > 0) > 0.5:
             self._notices.observed_training_rows()
 
     def watched(self, predictions: Tensor) -> Tensor:
@@ -105,10 +105,10 @@ class Training:
             self._look_at(all_scores)
         self._prepare_for(scores)
 
-        positions, outcomes = self.unpacked(on(device, all_keys))
-        count_in(state.draws, positions)
-        shares = 1 / taken(state.draws, positions)  # so that each person counts once, however often they are drawn
-        penalty = self._penalty(state.histograms, Rows(positions, outcomes, shares), all_scores, scores, own, weight)
+        positions, outcomes = self.unpacked(all_keys)
+        draws = state.draws.add(on(device, positions), progress.rows)
+        rows = Rows(positions, on(device, outcomes), 1 / draws)  # each person counts once, however often they are drawn
+        penalty = self._penalty(state.histograms, rows, all_scores, scores, own, weight)
 
         progress.rows += count
         progress.fresh_rows += count
@@ -124,10 +124,11 @@ class Training:
         if len(all_keys) == 0:
             return 0 * scores.sum()
         self._move_to(device)
-        rows = Rows(*self.unpacked(on(device, all_keys)), on(device, torch.ones_like(all_keys).float()))
+        positions, outcomes = self.unpacked(all_keys)
+        rows = Rows(positions, on(device, outcomes), on(device, torch.ones_like(all_keys).float()))
         return self._penalty(self._empty(outputs=scores.shape[1]).on(device), rows, all_scores, scores, own, weight)
 
-    def unpacked(self, keys: Array) -> tuple[Array, Array | None]:
+    def unpacked(self, keys: Tensor) -> tuple[Tensor, Tensor | None]:
         if self.budget.equal == "selection":
             return keys, None
         return keys % len(self._table), keys // len(self._table)
@@ -180,12 +181,12 @@ class Training:
         if device != self._device:
             self._device = device
             self._term.move_to(device)
-            self.state.histograms, self.state.draws = self.state.histograms.on(device), on(device, self.state.draws)
+            self.state.histograms = self.state.histograms.on(device)
+            self.state.draws.move_to(device)
 
     def _check(self, device: torch.device) -> None:
         progress, steering, histograms = self.state.progress, self.state.steering, self.state.histograms
-        draws = on(CPU, self.state.draws)
-        people = int(np.count_nonzero(draws))
+        people = self.state.draws.people
         epochs = progress.rows / people
         if steering.checks_at_limit:
             steering.follow_gradients(*self._gradients.taken(self._setup.ranks(), device))
@@ -204,9 +205,14 @@ class Training:
         progress.calls = progress.fresh_rows = 0
 
         if steering.checks == 1:
-            drawn = np.flatnonzero(draws)
-            check_positions_not_labels(torch.from_numpy(drawn.repeat(draws[drawn].astype(int))), len(draws))
+            self._check_rows_are_no_labels(device)
         self._notify(distances, people, epochs)
+
+    def _check_rows_are_no_labels(self, device: torch.device) -> None:
+        first = np.arange(min(MAX_LABEL, len(self._table)))
+        counts = self.state.draws.counts_of(on(device, first)).astype(int)
+        if np.count_nonzero(counts) == self.state.draws.people:
+            check_positions_not_labels(torch.from_numpy(first.repeat(counts)), len(self._table))
 
     def _tally_distances(self, people: int) -> Distances:
         histograms = self.state.histograms
@@ -253,7 +259,7 @@ class Training:
 
     def notify_of_last_batches(self) -> None:
         if self.state.histograms.outputs:
-            tally = self._tally_distances(int(np.count_nonzero(on(CPU, self.state.draws))))
+            tally = self._tally_distances(self.state.draws.people)
             _check_positive(tally)
             self._notices.about_last_batches(self.budget, self.state.steering, tally, self._recent_distances())
 
@@ -271,6 +277,6 @@ class Training:
             points, keys, draws = migrated_ring(ring, len(self._table), self.budget, self._term.memory)
             if points.shape[1] == 1 and len(keys):  # several outputs were kept in other units
                 self.penalty(torch.from_numpy(points), torch.from_numpy(keys), weight=0)
-            state.draws = np.maximum(draws, state.draws)
-            state.progress.rows = int(state.draws.sum())
+            draws = np.maximum(draws, state.draws.counts_of(np.arange(len(draws))))
+            state.draws, state.progress.rows, self._device = Draws.of(draws), int(draws.sum()), None
         state.steering = steering

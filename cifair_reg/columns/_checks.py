@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._frames import is_usable
+from ._frames import Frame, is_usable
 from ._notices import listing
 from .encoding import is_numeric
 
@@ -50,7 +50,7 @@ def no_such_column(name: object, columns: Collection[Any], role: str = "column")
     return ValueError(f"The {role} {name!r} is not in the table. {hint}")
 
 
-def check_columns(frame: pd.DataFrame, names: Iterable[Any]) -> None:
+def check_columns(frame: Frame, names: Iterable[Any]) -> None:
     for name in names:
         if name not in frame.columns:
             raise no_such_column(name, frame.columns)
@@ -94,6 +94,8 @@ def check_discrete(
 
 def is_discrete(column: pd.Series) -> bool:
     """Whether every row has a value, and the values are few enough to make groups or strata."""
+    if column.iloc[:10_000].nunique() > MAX_VALUES:  # counting all of a long column's values takes much memory
+        return False
     count = column.nunique()
     many_numbers = is_numeric(column) and count > MAX_NUMERIC_VALUES and not _is_coded(column)
     too_many = many_numbers or count > MAX_VALUES or (count > MAX_NUMERIC_VALUES and count > len(column) / 2)
@@ -113,7 +115,7 @@ def joint_values(frame: pd.DataFrame, names: Sequence[Any]) -> tuple[np.ndarray,
             codes, values = pd.factorize(frame[name], sort=True, use_na_sentinel=False)
         except TypeError:  # cells of mixed types have no order
             codes, values = pd.factorize(frame[name].map(str), sort=True)
-        ids = np.unique(ids * len(values) + codes, return_inverse=True)[1]
-    first_rows = np.unique(ids, return_index=True)[1]
+        ids = pd.factorize(ids * len(values) + codes, sort=True)[0]
+    first_rows = pd.Series(ids).drop_duplicates().sort_values().index
     labels = [[f"{name}={value}" for value in frame[name].iloc[first_rows]] for name in names]
     return ids, {id_: ", ".join(column[id_] for column in labels) or "all rows" for id_ in range(len(first_rows))}

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..columns import thinned
 from ..weights import as_matrix
 
 _ROWS, _LEAVES, _MAX_CUTS = 50_000, 32, 512
@@ -65,8 +66,8 @@ def _useful_cuts(inputs: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
     """Columns and cuts, from a small tree on each number. A straight effect gets none, and so adds no noise."""
     from sklearn.tree import DecisionTreeRegressor
 
-    every = len(inputs) // _ROWS + 1
-    x, y = inputs[::every].detach().cpu().float(), target[::every].detach().cpu()
+    rows = torch.from_numpy(thinned(len(inputs), _ROWS).rows)
+    x, y = inputs[rows].detach().cpu().float(), target[rows].detach().cpu()
     numbers = [place for place, column in enumerate(x.T.numpy()) if len(np.unique(column[:4096])) > 2]
     residuals = _residuals(x, y).numpy() if numbers else np.zeros((1, 1))
     least, found = _SURE * residuals.var(0).mean() / len(x) + 1e-12, []

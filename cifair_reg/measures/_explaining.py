@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..columns import Frame, as_frame, check_columns, is_usable
+from ..columns import Frame, as_frame, check_columns, is_usable, thinned
 from ..weights import Calibration, Features, PropensityWeights, Rows, check_table, of_the_groups
 from ._budget import TOO_SMALL, Budget, selection_of
 from ._cut_off import applied, cell_rates, row_weights, spanning
@@ -175,7 +175,7 @@ class _Reweighing:
         self.names, self.group = [name for name, column in frame.items() if is_usable(column)], group
         self.counted = row_weights(table, rows)
         has_weight = table.weights[rows].any(1).numpy() | (group < 0)
-        learned_from = np.arange(0, len(rows), len(rows) // _MAX_ROWS + 1)
+        learned_from = thinned(len(rows), _MAX_ROWS).rows
         self._features = Features(frame.iloc[rows.numpy()], learned_from)
         self._calibration = Calibration(self._features, group, self.counted * has_weight, learned_from)
 
@@ -188,7 +188,8 @@ class _Reweighing:
         def unlikeness(name: Any) -> float:
             features = self._features.of((name,))
             means = [
-                weights[own] @ features[own] / max(weights[own].sum(), 1e-300) for own in self._calibration.members
+                weights[own] @ features[own] / max(weights[own].sum(), 1e-300)
+                for own in self._calibration.fitted_members
             ]
             return float(np.ptp(means, axis=0).max(initial=0)) if means else 0.0
 

@@ -4,13 +4,24 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
+import math
 from typing import Any
 
 import pandas as pd
 import torch
 from torch import Tensor
 
-from ..weights import PropensityWeights, Rows, check_positions_not_labels, check_table, corrected_table, sliced_table
+from ..weights import (
+    PropensityWeights,
+    Rows,
+    check_positions_not_labels,
+    check_table,
+    corrected_table,
+    part_of,
+    sample_of,
+    slice_sets,
+    sliced_table,
+)
 from . import _wording
 from ._budget import TOO_SMALL, Budget, budget_of, depends_on_direction, selection_of
 from ._cut_off import applied, deciding_outputs, row_weights
@@ -21,7 +32,7 @@ from ._pairs import Question, pairs_of
 from ._predictions import checked_predictions, with_classes
 from ._reference import compared_pairs, reference_in
 from ._selection import Selection
-from ._verdict import ANY_GAP, Basis, DecisionGap, GroupPair, extremes_of, large_groups_of
+from ._verdict import ANY_GAP, Amounts, Basis, DecisionGap, GroupPair, extremes_of, large_groups_of
 
 _FOUR_FIFTHS = 0.8
 _WORTH_A_REMARK = 0.001  # a share of the rows
@@ -87,7 +98,8 @@ def gap_under(
     terms = budget or ANY_GAP
     if terms.is_mean:
         check_positive(scores, table, rows)
-    basis, table = _basis_of(table, rows), corrected_for(scores, table, rows, terms)
+    whole, basis = table, _basis_of(part_of(table, rows))
+    table, rows = part_of(corrected_for(scores, table, rows, terms), rows), torch.arange(len(rows))
     selected = None
     if terms.has_cut_off:
         selection, selected = applied(selection, scores, table, rows)
@@ -95,15 +107,15 @@ def gap_under(
     question = Question(scores, rows, terms, selected, compared, (1 - confidence) / 2, reference)
     observed = None
     if terms.is_ratio and basis != "as observed":
-        observed = large_groups_of(_measured(question, table.unadjusted(), confidence)).value
+        observed = large_groups_of(_measured(question, table.unadjusted(), confidence, [])).value
     gap = dataclasses.replace(
-        _measured(question, table, confidence),
+        _measured(question, table, confidence, slice_sets(whole)),
         budget=budget,
         thresholds=selection.thresholds,
         selection=selection if terms.has_cut_off else None,
         basis=basis,
         observed=None if observed is None else 1 - observed,
-        doubts=_doubts(question, table, selection, target),
+        doubts=_doubts(question, whole, selection, target),
     )
     if "direction" in gap.doubts or "decisions" in gap.doubts:
         gap = dataclasses.replace(gap, low_if_reversed=_low_if_reversed(selection, question, table, target))
@@ -153,10 +165,11 @@ def _are_yes_or_no(scores: Tensor) -> bool:
     return bool(((scores == 0) | (scores == 1)).all())
 
 
-def _basis_of(table: PropensityWeights, rows: Tensor) -> Basis:
+def _basis_of(table: PropensityWeights) -> Basis:
     if table.admissible or table.cells.n_strata > 1:
         return "like for like"
     # As observed, a row's weight is its sample weight times a factor that is the same throughout its group.
+    rows = torch.arange(len(table))
     weights, plain = table.normalised[rows].double(), torch.from_numpy(row_weights(table, rows))[:, None]
     plain = plain * (weights > 0)
     factors = table.cells.sums(weights, rows) / table.cells.sums(plain, rows).clamp_min(1e-300)
@@ -179,14 +192,15 @@ def _doubts(
         is_known = known_outcomes(budget, target, len(scores))
         if has_selective_outcomes(scores, question.selected, is_known):
             found.append("selective outcomes")
-    if weighs_probable_groups(table):
+    if table.people is not None and weighs_probable_groups(sample_of(table)):
         found.append("probable groups")
     return tuple(found)
 
 
-def _measured(question: Question, table: PropensityWeights, confidence: float) -> DecisionGap:
+def _measured(question: Question, table: PropensityWeights, confidence: float, sets: list[int]) -> DecisionGap:
+    """Any slices are measured under these `sets`."""
     pairs, noise = pairs_of(question, table)
-    sliced, remarks = sliced_table(table), []
+    sliced, remarks = sliced_table(table, sets), []
     in_slices = (
         [] if sliced is None else [(sliced.set_names[one.adjustment_set], one) for one in pairs_of(question, sliced)[0]]
     )
@@ -198,8 +212,13 @@ def _measured(question: Question, table: PropensityWeights, confidence: float) -
     if uncompared >= _WORTH_A_REMARK:
         remarks.append(who)
     unmeasured, small = _thin_cells(table, question)
+    counts = table.cells.counts().tolist()
+
+    def widened(pair: GroupPair) -> GroupPair:
+        return _widened(_with_error_of_sample(pair, table, counts), table, question)
+
     return DecisionGap(
-        **extremes_of([_widened(pair, table, question) for pair in pairs], len(table.set_names)),
+        **extremes_of([widened(pair) for pair in pairs], len(table.set_names)),
         unmeasured=unmeasured,
         confidence=confidence,
         group_names=table.group_names,
@@ -208,11 +227,28 @@ def _measured(question: Question, table: PropensityWeights, confidence: float) -
         small=small,
         rows=len(question.rows),
         remarks=tuple(remarks),
-        slices=tuple((name, _widened(pair, table, question)) for name, pair in in_slices),
+        slices=tuple((name, widened(pair)) for name, pair in in_slices),
         uncompared=uncompared,
         noise=noise,
         adjustment_sets=table.adjustment_sets or (),
     )
+
+
+def _with_error_of_sample(pair: GroupPair, table: PropensityWeights, counts: list[int]) -> GroupPair:
+    """Weights that were learned from a sample are at worst as noisy as a measure on that sample would be."""
+    if table.unlearned is None:
+        return pair
+    cells = [table.cells.ids.index((pair.stratum, group)) for group in pair.groups]
+    factor = math.sqrt(1 + sum(table.unlearned[cell] for cell in cells) / sum(1 / counts[cell] for cell in cells))
+
+    def ends(value: float, low: float, high: float) -> tuple[float, float]:
+        return value - factor * (value - low), value + factor * (high - value)
+
+    amounts = pair.amounts
+    if amounts is not None:
+        amounts = Amounts(amounts.first, amounts.second, *ends(amounts.difference, amounts.low, amounts.high))
+    low, high = ends(pair.value, pair.low, pair.high)
+    return dataclasses.replace(pair, low=max(low, 0.0), high=min(high, max(pair.high, 1.0)), amounts=amounts)
 
 
 def _widened(pair: GroupPair, table: PropensityWeights, question: Question) -> GroupPair:
@@ -234,7 +270,7 @@ def _thin_cells(
     cells, parts = table.cells, [question.rows[mask] for mask in question.compared.values()]
     sizes = torch.stack([table.effective_sizes(rows).amin(2).flatten() for rows in parts]).amin(0)
     counts = torch.stack([cells.counts(rows) for rows in parts]).amin(0)
-    occurring = cells.counts() > 0
+    occurring = cells.occurring
     is_needed = occurring.clone()
     if question.reference is not None:  # a stratum without the reference group compares nobody
         references, others = compared_pairs(table, question.reference)

@@ -9,9 +9,10 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from ..weights import PropensityWeights
+from ..weights import PropensityWeights, part_of
 from . import _wording
 from ._budget import TOO_SMALL, Budget, at_every_threshold, selection_of
 from ._cut_off import are_probabilities, deciding_outputs
@@ -179,7 +180,7 @@ def check_positive(scores: Tensor, table: PropensityWeights, rows: Tensor) -> No
         return
     if not scores.isfinite().all():
         raise ValueError("Expected finite amounts, since a mean is taken, but some are infinite.")
-    observed = table.unadjusted()
+    observed, rows = part_of(table, rows).unadjusted(), torch.arange(len(rows))
     for output in deciding_outputs(scores):
         means = cell_means(observed, rows, scores[:, output].double().numpy(), 0, output)
         errors = UPPER * np.sqrt(means.covariance.diagonal())

@@ -6,6 +6,8 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from torch import Tensor
+
 from ..columns import listing
 from ..penalty import HALF_COUNTED
 from ..weights import PropensityWeights
@@ -196,11 +198,12 @@ def _counted(count: int, noun: str) -> str:
     return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
-def small_groups_note(table: PropensityWeights, is_trained: bool = True) -> str | None:
-    sizes, counts = table.effective_sizes().amin(2).flatten().tolist(), table.cells.counts().tolist()
+def small_groups_note(table: PropensityWeights, is_trained: bool = True, sizes: Tensor | None = None) -> str | None:
+    """By default, `sizes` are the table's own effective ones."""
+    least = (table.effective_sizes() if sizes is None else sizes).amin(2).flatten().tolist()
     names = [
         f"{cell_in_words(table, *cell)} {size:.0f} of {rows} rows"
-        for size, rows, cell in sorted(zip(sizes, counts, table.cells.ids, strict=True))
+        for size, rows, cell in sorted(zip(least, table.cells.counts().tolist(), table.cells.ids, strict=True))
         if rows and size < HALF_COUNTED
     ]
     if not names:

@@ -10,6 +10,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from ..columns import thinned
 from ..ranks import mean_over_ranks, rows_of_all_ranks
 
 Bandwidth = float | Literal["robust", "median"] | None
@@ -58,7 +59,7 @@ def _standardised(predictions: Tensor, ranks: dist.ProcessGroup | None, counted:
 def _median_distance(points: Tensor) -> Tensor:
     if len(points) < 2:
         return points.new_ones(())
-    points = points[:: -(-len(points) // _MEDIAN_ROWS)].contiguous()
+    points = points[torch.from_numpy(thinned(len(points), _MEDIAN_ROWS).rows)]
     if points.is_cpu or points.is_cuda:
         distances = torch.pdist(points)
     else:  # pdist has no kernel for MPS

@@ -34,7 +34,7 @@ class WithRows(Dataset[Any]):
         if isinstance(dataset, IterableDataset) or not hasattr(dataset, "__len__"):
             raise TypeError(
                 f"Expected a data set with positions and a length, but got {type(dataset).__name__}. "
-                "For a stream, put weights and groups in the batch and call unfairness_per_set."
+                "A stream needs no wrapper: give each item its position in the table."
             )
         if _is_selection(dataset):
             notify(
@@ -100,7 +100,7 @@ class GroupBalancedBatchSampler(Sampler[list[int]]):
         chosen = np.arange(len(table)) if rows is None else as_positions(rows, len(table)).numpy()
         if len(chosen) == 0:
             raise ValueError("Expected at least one row to sample from, but got none.")
-        _, cells, sizes = np.unique(table.cells.index.numpy()[chosen], return_inverse=True, return_counts=True)
+        _, cells, sizes = np.unique(table.cells.codes.numpy()[chosen], return_inverse=True, return_counts=True)
         self._members = np.split(chosen[np.argsort(cells, kind="stable")], sizes.cumsum()[:-1])
         self._batch_size = min(batch_size, len(chosen))
         self._length = math.ceil(len(chosen) / self._batch_size)

@@ -11,7 +11,15 @@ from torch import Tensor, nn
 
 from ..columns import notify
 from ..ranks import rank_and_size
-from ..weights import PropensityWeights, Rows, check_positions_not_labels, check_table, checked_batch, on_host, taken
+from ..weights import (
+    Lookup,
+    PropensityWeights,
+    Rows,
+    check_positions_not_labels,
+    check_table,
+    checked_batch,
+    on_host,
+)
 from ._bandwidth import Bandwidth
 from ._features import FeatureKind
 from ._functional import as_points, size_factors, unfairness_of
@@ -76,11 +84,9 @@ class InterventionalFairnessLoss(nn.Module):
         self._setup = Setup(*shape, bandwidth, scales, n_features, features, debias, seed, sync, process_group)
         self._setup.check()
         # Not buffers: a parent's .to(dtype) would round them, and DDP would broadcast them at every step.
-        sizes = table.effective_sizes()
-        self._whole = Sample(
-            table.normalised, table.cells.index, size_factors(sizes) if debias else torch.ones_like(sizes)
-        )
-        self._lookup = self._whole
+        self._lookup = Lookup(table)
+        self._exact_factors = size_factors(self._lookup.sizes) if debias else torch.ones_like(self._lookup.sizes)
+        self._factors = self._exact_factors
         self.recent = Memory(self.memory, len(table)) if memory else None
         self._first_batch_checked = False
 
@@ -108,13 +114,9 @@ class InterventionalFairnessLoss(nn.Module):
         return Sample(*self._sample(points, joined.rows)[:3], joined.counted, joined.earlier, joined.gain)
 
     def _sample(self, points: Tensor, rows: Tensor) -> Sample:
-        weights, cells, factors = self._lookup[:3]
-        if weights.device != points.device or weights.dtype != points.dtype or factors.dtype != points.dtype:
-            weights, cells, factors = self._whole[:3]
-            weights, factors = (part.to(points.dtype).to(points.device) for part in (weights, factors))
-            cells = cells.to(points.device)
-            self._lookup = Sample(weights, cells, factors)
-        return Sample(taken(weights, rows), taken(cells, rows), factors)
+        if self._factors.device != points.device or self._factors.dtype != points.dtype:
+            self._factors = self._exact_factors.to(points.dtype).to(points.device)
+        return Sample(*self._lookup(rows, points.dtype), self._factors)
 
     def _check_first_batch(self, rows: Tensor) -> None:
         """Warns once if its rows look like labels, or are too few for the groups that count."""
@@ -125,10 +127,10 @@ class InterventionalFairnessLoss(nn.Module):
             return
         ranks = rank_and_size(self._setup.process_group)[1] if self._setup.sync else 1
         counted = size_factors(self.table.effective_sizes()).amax(2).flatten() >= 0.5
-        cells = self.table.cells.index
+        cells = self.table.cells
         # Rows on a device are not read; a shuffled batch's expected counts stand in for them.
-        sample = cells[rows] if on_host(rows) else cells
-        counts = sample.bincount(minlength=len(counted))[counted] * (len(rows) * ranks / max(len(sample), 1))
+        sample = cells.counts(rows if on_host(rows) else None)
+        counts = sample[counted] * (len(rows) * ranks / sample.sum().clamp_min(1))
         if len(rows) and len(counts) and (counts < _FEW_ROWS).float().mean() >= 0.25:
             notify(
                 f"In a batch of {len(rows) * ranks} rows, {int((counts < _FEW_ROWS).sum())} of {len(counts)} groups "

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..columns import notify
+from ..columns import dealt, notify, thinned
 from ..measures import accuracy_on
 from ..weights import as_matrix
 
@@ -21,7 +20,8 @@ def notify_if_memorised(scores: Tensor, inputs: Tensor, target: Tensor | None) -
         return
     from sklearn.ensemble import HistGradientBoostingRegressor
 
-    learns, judges = np.array_split(np.random.default_rng(0).permutation(len(scores))[:_ROWS], 2)
+    rows = thinned(len(scores), _ROWS).rows
+    learns, judges = (rows[dealt(rows, 2) == half] for half in (0, 1))
     truth = as_matrix(target)[:, 0]
     if truth.is_floating_point():
         own = scores[:, :1]

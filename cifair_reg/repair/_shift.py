@@ -9,13 +9,13 @@ ridge regression on the same.
 from __future__ import annotations
 
 import copy
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..columns import dealt, thinned
 from ..measures import (
     Budget,
     are_probabilities,
@@ -26,7 +26,7 @@ from ..measures import (
     row_weights,
     selection_of,
 )
-from ..weights import PropensityWeights, Rows, sliced_table
+from ..weights import PropensityWeights, Rows, fit_logistic, sliced_table
 from ._multipliers import Amounts, Constraints, Decisions, grown, least_multipliers
 from ._stored import Stored, beside
 
@@ -171,9 +171,9 @@ class _Groups:
 
     def cross_fitted(self, seed: int) -> tuple[_Model, np.ndarray]:
         """The model of all rows, and each row's terms out of fold. A model's own rows would flatter the shift."""
-        rng = np.random.default_rng(seed)
-        folds = (rng.permutation(self._people.max() + 1) % _FOLDS)[self._people]
-        is_sampled = rng.random(len(folds)) < _MAX_ROWS / len(folds)
+        folds = dealt(self._people, _FOLDS, kinds=self._labels, seed=seed)
+        is_sampled = np.zeros(len(folds), bool)
+        is_sampled[thinned(len(folds), _MAX_ROWS, people=self._people, seed=seed).rows] = True
         terms = np.zeros((len(folds), len(self.owners)))
         for fold in range(_FOLDS):
             model, splines = self._fitted(is_sampled & (folds != fold)), self._splines[folds == fold]
@@ -182,23 +182,9 @@ class _Groups:
         return self._fitted(is_sampled), terms
 
     def _fitted(self, is_learned: np.ndarray) -> _Model:
-        from sklearn.exceptions import ConvergenceWarning
-        from sklearn.linear_model import LogisticRegression
-
         is_learned = is_learned & (self._counted > 0)
-        splines, labels = self._splines[is_learned, 1:], self._labels[is_learned]
-        logits = np.zeros((self._splines.shape[1], len(self._targets)))
-        present = np.unique(labels)
-        logits[0, np.setdiff1d(np.arange(len(self._targets)), present)] = -1e3
-        if len(present) > 1 and splines.shape[1]:
-            centre = splines.mean(0)
-            with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-                model = LogisticRegression(C=1 / _RIDGE, solver="newton-cg", tol=1e-4, max_iter=15)
-                model.fit((splines - centre).astype(np.float32), labels, self._counted[is_learned])
-            logits[:, present[-len(model.coef_) :]] = np.vstack(
-                [model.intercept_ - model.coef_ @ centre, model.coef_.T]
-            )
-
+        given = self._splines[is_learned, 1:], self._labels[is_learned], self._counted[is_learned]
+        logits = fit_logistic(*given, len(self._targets), _RIDGE)
         weights = []
         for label, targets in enumerate(self._targets):
             own = self._labels == label

@@ -9,6 +9,8 @@ from typing import IO, Any, Self
 import torch
 from torch import Tensor, nn
 
+from ..columns import written_whole
+
 
 class Stored(nn.Module):
     _FORMAT_VERSION = 1
@@ -22,7 +24,8 @@ class Stored(nn.Module):
 
     def save(self, file: str | os.PathLike[str] | IO[bytes]) -> None:
         """Writes `state_dict()`: tensors only, with a format version."""
-        torch.save(self.state_dict(), file)
+        with written_whole(file) as stream:
+            torch.save(self.state_dict(), stream)
 
     @classmethod
     def load(cls, file: str | os.PathLike[str] | IO[bytes]) -> Self:

@@ -1,8 +1,9 @@
 """The table of weights, fitting its propensities, and balancing it."""
 
 from ._balancing import MIN_ROWS_TO_TEST, balance_weights
-from ._calibration import Calibration, Features
+from ._calibration import Calibration
 from ._checks import (
+    MAX_LABEL,
     Rows,
     as_matrix,
     as_positions,
@@ -17,23 +18,40 @@ from ._checks import (
     person_numbers,
     taken,
 )
+from ._features import Features
 from ._fitting import fit_weights, sample_weights_in
-from ._pooling import of_the_groups, pools
+from ._grouping import pools
+from ._logistic import fit_logistic, logistic_probabilities
+from ._lookup import Lookup
+from ._pooling import of_the_groups
 from ._prognosis import corrected_table
 from ._slices import segments_of
-from ._table import PropensityWeights, cell_columns, check_table, sliced_table, without_columns
+from ._table import (
+    PropensityWeights,
+    blocks_of,
+    cell_columns,
+    check_table,
+    part_of,
+    sample_of,
+    slice_sets,
+    sliced_table,
+    without_columns,
+)
 from ._unknown import notify_of_hiding
 
 __all__ = [
+    "MAX_LABEL",
     "MIN_ROWS_TO_TEST",
     "Calibration",
     "Features",
+    "Lookup",
     "PropensityWeights",
     "Rows",
     "as_matrix",
     "as_positions",
     "as_tensor",
     "balance_weights",
+    "blocks_of",
     "cell_columns",
     "check_positions_not_labels",
     "check_table",
@@ -42,15 +60,20 @@ __all__ = [
     "checked_positions",
     "checked_sample_weight",
     "corrected_table",
+    "fit_logistic",
     "fit_weights",
     "latest_of_each",
+    "logistic_probabilities",
     "notify_of_hiding",
     "of_the_groups",
     "on_host",
+    "part_of",
     "person_numbers",
     "pools",
+    "sample_of",
     "sample_weights_in",
     "segments_of",
+    "slice_sets",
     "sliced_table",
     "taken",
     "without_columns",

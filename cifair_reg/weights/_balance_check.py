@@ -7,11 +7,14 @@ pair of columns together. Boosted trees, on held-out rows, look for any other ru
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from ..columns import dealt, thinned
+from ._features import Features
 
 _ROWS, _MAX_PAIRED, _ROWS_FOR_TREES, _CLASSES_FOR_TREES = 30_000, 16, 1000, 4
 SURE, LIKELY = 0.002, 0.2  # levels for all rules together
@@ -25,13 +28,17 @@ class Imbalance(NamedTuple):
 
 
 class BalanceCheck:
-    """For many factors at once. `blocks` holds each column's features for all rows."""
+    """For many factors at once, in a bounded sample of these `rows`. Arrays have an entry for all rows in memory."""
 
-    def __init__(self, blocks: Mapping[Any, np.ndarray], sample_weight: np.ndarray, people: np.ndarray) -> None:
-        self._rows = slice(None, None, len(people) // _ROWS + 1)
-        self._blocks = {name: block[self._rows] for name, block in blocks.items()}
+    def __init__(self, features: Features, rows: np.ndarray, sample_weight: np.ndarray, people: np.ndarray) -> None:
+        # Another seed than that of the rows in memory, whose lots are all small.
+        self._rows = rows[thinned(len(rows), _ROWS, people=people[rows], seed=1_000).rows]
+        self._features = features
         self._counted, self._people = sample_weight[self._rows], np.unique(people[self._rows], return_inverse=True)[1]
         self._rules: dict[tuple[Any, ...], np.ndarray] = {}
+
+    def _block(self, name: Any) -> np.ndarray:
+        return self._features.encoded(name)[self._rows]
 
     def _rules_of(self, names: tuple[Any, ...]) -> np.ndarray:
         """(rows, rules). A column's first rule parts it most evenly."""
@@ -40,14 +47,14 @@ class BalanceCheck:
                 one, other = (self._rules_of((name,))[:, :1] for name in names)
                 rules = np.hstack([one ^ other, one & other])
             else:
-                rules = np.column_stack([rule for feature in self._blocks[names[0]].T for rule in _cuts(feature)])
+                rules = np.column_stack([rule for feature in self._block(names[0]).T for rule in _cuts(feature)])
                 rules = rules[:, np.argsort(np.abs(rules.mean(0) - 0.5).round(1), kind="stable")]
             self._rules[names] = rules
         return self._rules[names]
 
     def by_rules(self, parents: Sequence[Any], classes: np.ndarray, own: np.ndarray, level: float) -> Imbalance | None:
         """The largest difference that is significant at this level, if any. `own` are the propensities."""
-        usable = [name for name in parents if self._blocks[name].shape[1]]
+        usable = [name for name in parents if self._features.encoded(name).shape[1]]
         kinds = [*((name,) for name in usable), *itertools.combinations(usable[:_MAX_PAIRED], 2)]
         if not kinds:
             return None
@@ -56,8 +63,8 @@ class BalanceCheck:
         return self._largest(np.hstack(blocks), owners, classes[self._rows], own[self._rows], slice(None), level)
 
     def by_trees(self, parents: Sequence[Any], classes: np.ndarray, own: np.ndarray) -> Imbalance | None:
-        classes, own, train = classes[self._rows], own[self._rows], self._people % 2 == 0
-        features = np.hstack([np.empty((len(own), 0)), *(self._blocks[name] for name in parents)])
+        classes, own, train = classes[self._rows], own[self._rows], dealt(self._people, 2) == 0
+        features = self._features.inputs(parents)[self._rows]
         if min(train.sum(), (~train).sum()) < _ROWS_FOR_TREES / 2 or features.shape[1] < 2:
             return None
         from sklearn.ensemble import HistGradientBoostingRegressor

@@ -16,10 +16,23 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ..columns import Encoder, Frame, as_names, check_columns, is_usable, joint_values, wilks_test
-from ._checks import Rows, as_positions
-from ._sets import AdjustmentSet, as_parents, checked_roles, factors_of
-from ._table import PropensityWeights, check_table
+from ..columns import (
+    SAMPLE_ROWS,
+    Encoder,
+    Frame,
+    as_names,
+    check_columns,
+    check_usable,
+    is_usable,
+    joint_values,
+    rows_of,
+    thinned,
+    wilks_test,
+)
+from ._calibration import calibrated
+from ._checks import Rows, as_mask
+from ._sets import AdjustmentSet, as_parents, causes_in, checked_roles, factors_of
+from ._table import PropensityWeights, check_table, with_weights
 
 _COLUMN_LEVEL, _JOINT_LEVEL = 0.01, 0.05
 _MAX_FEATURES = 200
@@ -59,7 +72,9 @@ def balance_weights(
     if sensitive is None:
         sensitive, admissible = table.sensitive, as_names(admissible) or table.admissible
     frame, sensitive, admissible = checked_roles(data, sensitive, admissible)
-    sets = factors_of(frame, as_parents(adjustment_sets, sensitive + admissible), sensitive + admissible)
+    parents = as_parents(adjustment_sets, sensitive + admissible)
+    check_columns(frame, causes_in(parents))
+    sets = factors_of(parents, sensitive + admissible)
     if (len(frame), len(sets)) != table.weights.shape:
         raise ValueError(
             f"Expected the {len(table)} rows and {table.weights.shape[1]} adjustment sets that the table was fitted "
@@ -69,27 +84,33 @@ def balance_weights(
     table = table.for_training(weighed)
     if table.pooled or table.known is not None:  # their groups stand for others than the rows that are weighed
         return table
-    chosen = np.arange(len(table)) if rows is None else np.unique(as_positions(rows, len(table)).numpy())
-    chosen = chosen[weighed.numpy()[chosen]]
-    sizes = table.effective_sizes(chosen).flatten(0, 1)
+    is_chosen = weighed if rows is None else weighed & as_mask(rows, len(table))
+    sizes = (table if rows is None else with_weights(table, table.weights * is_chosen[:, None])).effective_sizes()
+    sizes = sizes.flatten(0, 1)
     noisy_cells = ((sizes > 1) & (sizes < _PRECISE_ENOUGH)).any(1).nonzero()[:, 0].tolist()
     if not noisy_cells:
         return table
 
     distinct = dict.fromkeys(factor for factors in sets for factor in factors)
-    own = frame.iloc[chosen]
-    counted = np.ones(len(own)) if table.sample_weight is None else table.sample_weight.numpy()[chosen]
-    columns = _Columns(own, counted, {name for _, parents in distinct for name in parents}, sensitive + admissible)
+    check_columns(frame, frame.columns)
+    codes = table.cells.codes.numpy()
+    chosen, stands_for = thinned(len(table), SAMPLE_ROWS, groups=codes, among=is_chosen.numpy())
+    own = rows_of(frame, chosen, list(frame.columns))
+    check_usable(own, [*sensitive, *admissible, *causes_in(parents)])
+    counted = stands_for if table.sample_weight is None else stands_for * table.sample_weight.numpy()[chosen]
+    columns = _Columns(own, counted, set(causes_in(parents)), sensitive + admissible)
     unaffected = {factor: columns.unaffected(joint_values(own, factor[0])[0], factor[1]) for factor in distinct}
     used = np.column_stack([np.all([unaffected[factor] for factor in factors], 0) for factors in sets])
     if not used.any():
         return table
 
-    weights, cells = table.weights.numpy().copy(), table.cells.index.numpy()[chosen]
+    weights = table.weights.numpy()  # the capped copy's
     for cell in noisy_cells:
-        members = np.flatnonzero(cells == cell)
-        weights[chosen[members]] = _tilted(weights[chosen[members]], columns.features[members], used)
-    return table.reweighted(torch.from_numpy(weights)).for_training(weighed)
+        members = np.flatnonzero((codes[chosen] == cell) & (stands_for == 1))
+        for index, is_used in enumerate(used.T):
+            features = columns.features[np.ix_(members, is_used)]
+            weights[chosen[members], index] = _balanced(weights[chosen[members], index].astype(float), features)
+    return with_weights(table, torch.from_numpy(weights)).for_training(weighed)
 
 
 class _Columns:
@@ -161,43 +182,15 @@ class _Columns:
         return matrix[np.ix_(own, own)]
 
 
-def _tilted(weights: np.ndarray, features: np.ndarray, used: np.ndarray) -> np.ndarray:
-    """One group's (rows, sets) weights times exp(features @ slopes), which brings its means of `used` features near 0.
+def _balanced(weights: np.ndarray, features: np.ndarray) -> np.ndarray:
+    """One group's weights under one set, calibrated under a ridge that grows with the features per effective row.
 
-    The slopes minimise the log of the tilted weights' sum, plus a ridge that grows with the features per
-    effective row. Each set's total weight stays.
+    They go only as far as keeps half the effective size. A group whose rows cannot reach the overall means would
+    otherwise rest on its most extreme row, and stop counting.
     """
-    from scipy.optimize import minimize
-
-    totals = weights.sum(0, dtype=float)
-    shares = weights / np.where(totals > 0, totals, 1)
-    features, used = features[:, used.any(1)].astype(float), used[used.any(1)]
-    ridge = _RIDGE * used.sum(0) * np.square(shares).sum(0)
-    log_shares = np.log(shares.clip(1e-300))
-
-    def tilt(slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        logits = log_shares + features @ slopes
-        largest = logits.max(0)
-        tilted = np.exp(logits - largest)
-        return tilted / tilted.sum(0), largest + np.log(tilted.sum(0))
-
-    def objective(flat: np.ndarray) -> tuple[float, np.ndarray]:
-        slopes = flat.reshape(used.shape) * used
-        tilted, log_totals = tilt(slopes)
-        gradient = (features.T @ tilted + ridge * slopes) * used
-        return log_totals.sum() + (ridge * slopes**2).sum() / 2, gradient.ravel()
-
-    found = minimize(
-        objective, np.zeros(used.size), jac=True, method="L-BFGS-B", options={"maxiter": 100, "gtol": 1e-3}
-    )
-    change = tilt(found.x.reshape(used.shape) * used)[0] * (weights > 0) - shares
-    return (shares + _affordable_part(shares, change) * change) * totals
-
-
-def _affordable_part(shares: np.ndarray, change: np.ndarray) -> np.ndarray:
-    """The largest t up to 1 at which shares + t * change keeps half the effective size, for each set.
-
-    A group whose rows cannot reach the overall means would otherwise rest on its most extreme row, and stop counting.
-    """
-    a, b, c = (change * change).sum(0), (shares * change).sum(0), (shares * shares).sum(0)
-    return np.minimum((np.sqrt(b * b + a * c) - b) / a.clip(1e-300), 1)
+    if not weights.any() or features.shape[1] == 0:
+        return weights
+    ridge = _RIDGE * features.shape[1] * np.square(weights / weights.sum()).sum()
+    change = calibrated(features, weights, ridge) - weights
+    a, b, c = change @ change, weights @ change, weights @ weights
+    return weights + min((np.sqrt(b * b + a * c) - b) / max(a, 1e-300), 1) * change

@@ -2,8 +2,13 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
+import torch
 from torch import Tensor
+
+from ..columns import spans
 
 MAX_CELLS = 4096
 
@@ -12,32 +17,61 @@ class Cells:
     """Groups, strata and cells numbered from 0 without holes, in order of id.
 
     Attributes:
-        group, stratum, index: each row's number of each. A cell's is `stratum * n_groups + group`. A row without a
-            group has no weight, and is numbered like the first group.
+        codes: each row's cell in int16: `stratum * n_groups + group`. A row without a group has no weight, and is
+            numbered like the first group.
+        index, group, stratum: each row's number of each, in int64. They take 8 bytes a row from their first use.
         ids: the (stratum id, group id) of every cell, whether or not it has rows.
     """
 
-    def __init__(self, group: Tensor, stratum: Tensor, known: Tensor | None = None) -> None:
-        self._known = known
-        if known is not None:
-            group = group.where(known, group[known].min())
-        self.group_ids, self.group = group.unique(return_inverse=True)
-        self.stratum_ids, self.stratum = stratum.unique(return_inverse=True)
-        self.n_strata, self.n_groups = len(self.stratum_ids), len(self.group_ids)
-        if len(self) > MAX_CELLS:
+    def __init__(self, codes: Tensor, group_ids: Tensor, stratum_ids: Tensor, known: Tensor | None = None) -> None:
+        self.codes, self.group_ids, self.stratum_ids, self._known = codes, group_ids, stratum_ids, known
+        self.n_strata, self.n_groups = len(stratum_ids), len(group_ids)
+        self.ids = [(s, g) for s in stratum_ids.tolist() for g in group_ids.tolist()]
+
+    @classmethod
+    def of(cls, group: Tensor, stratum: Tensor | None, known: Tensor | None) -> Cells:
+        """From each row's ids."""
+        group_ids = _distinct(group if known is None else group[known])
+        stratum_ids = torch.zeros(1, dtype=torch.long) if stratum is None else _distinct(stratum)
+        if len(group_ids) * len(stratum_ids) > MAX_CELLS:
             raise ValueError(
-                f"Expected at most {MAX_CELLS} groups times strata, but got {self.n_groups} groups in "
-                f"{self.n_strata} strata. Bin or merge the values of the sensitive and admissible columns."
+                f"Expected at most {MAX_CELLS} groups times strata, but got {len(group_ids)} groups in "
+                f"{len(stratum_ids)} strata. Bin or merge the values of the sensitive and admissible columns."
             )
-        self.index = self.stratum * self.n_groups + self.group
-        self.ids = [(s, g) for s in self.stratum_ids.tolist() for g in self.group_ids.tolist()]
+        codes = torch.empty(len(group), dtype=torch.int16)
+        for span in spans(len(group)):
+            codes[span] = torch.searchsorted(group_ids, group[span].long().contiguous())
+            if known is not None:
+                codes[span] *= known[span]
+            if stratum is not None:
+                codes[span] += len(group_ids) * torch.searchsorted(stratum_ids, stratum[span].long().contiguous())
+        return cls(codes, group_ids, stratum_ids, known)
 
     def __len__(self) -> int:
         return self.n_strata * self.n_groups
 
-    def counts(self, rows: Tensor | slice = slice(None)) -> Tensor:
-        index = self.index[rows] if self._known is None else self.index[rows][self._known[rows]]
-        return index.bincount(minlength=len(self))
+    @cached_property
+    def index(self) -> Tensor:
+        return self.codes.long()
+
+    @cached_property
+    def group(self) -> Tensor:
+        return (self.codes % self.n_groups).long()
+
+    @cached_property
+    def stratum(self) -> Tensor:
+        return (self.codes // self.n_groups).long()
+
+    @cached_property
+    def occurring(self) -> Tensor:
+        """A mask of the cells that have rows in the whole table, also for a part of it."""
+        return self.counts() > 0
+
+    def counts(self, rows: Tensor | slice | None = None) -> Tensor:
+        if rows is None:
+            return sum((self.counts(span) for span in spans(len(self.codes))), torch.zeros(len(self), dtype=torch.long))
+        codes = self.codes[rows] if self._known is None else self.codes[rows][self._known[rows]]
+        return codes.bincount(minlength=len(self))
 
     def pairs(self) -> np.ndarray:
         """(2, count): every two cells of one stratum."""
@@ -46,4 +80,8 @@ class Cells:
 
     def sums(self, values: Tensor, rows: Tensor | slice = slice(None)) -> Tensor:
         """(cells, k) sums of the (len(rows), k) `values` of these rows."""
-        return values.new_zeros(len(self), values.shape[1]).index_add_(0, self.index[rows], values)
+        return values.new_zeros(len(self), values.shape[1]).index_add_(0, self.codes[rows].long(), values)
+
+
+def _distinct(ids: Tensor) -> Tensor:
+    return torch.cat([ids[span].long().unique() for span in spans(len(ids))]).unique()

@@ -12,12 +12,13 @@ from torch import Tensor
 from ..columns import notify
 
 Rows = Tensor | ArrayLike
+MAX_LABEL = 1000  # no larger position is taken for a class label
 
 
 def as_tensor(values: Rows) -> Tensor:
     if isinstance(values, Tensor):
         return values
-    array = np.array(values)
+    array = np.arange(values.start, values.stop, values.step) if isinstance(values, range) else np.array(values)
     if array.dtype.kind == "O":  # decimals, or pandas' nullable numbers
         with contextlib.suppress(TypeError, ValueError):
             array = np.where(pd.isna(array), np.nan, array).astype(float)
@@ -34,6 +35,14 @@ def as_positions(rows: Rows, n_rows: int) -> Tensor:
             raise ValueError(f"Expected a mask of shape ({n_rows},), but got {tuple(chosen.shape)}.")
         return chosen.nonzero()[:, 0]
     return checked_positions("row", chosen, chosen.numel(), n_rows)
+
+
+def as_mask(rows: Rows, n_rows: int) -> Tensor:
+    """A boolean mask on the CPU, from positions or a mask."""
+    chosen = as_tensor(rows).cpu()
+    if chosen.dtype == torch.bool and chosen.shape == (n_rows,):
+        return chosen
+    return torch.zeros(n_rows, dtype=torch.bool).index_fill_(0, as_positions(chosen, n_rows), True)
 
 
 def on_host(tensor: Tensor) -> bool:
@@ -111,7 +120,7 @@ def check_positions_not_labels(rows: Tensor, n_rows: int) -> None:
     """Warns if `rows`, on the CPU, are a few small numbers over and over. All would then seem to be in a few groups."""
     if (
         len(rows) >= 8
-        and int(rows.max()) < min(n_rows / 10, 1000)
+        and int(rows.max()) < min(n_rows / 10, MAX_LABEL)
         and 2 * (distinct := len(rows.unique())) <= len(rows)
     ):
         notify(

@@ -10,18 +10,28 @@ import pandas as pd
 import torch
 from tqdm.auto import tqdm
 
-from ..columns import Frame, as_numbers, check_discrete, check_usable, joint_values, listing, notify, notify_of_codes
-from ._cells import MAX_CELLS
-from ._checks import Rows, as_positions, checked_sample_weight, person_numbers
-from ._factors import Factors
-from ._pooling import Pooling, of_the_groups, pools
+from ..columns import (
+    CHUNK_ROWS,
+    Frame,
+    Source,
+    as_numbers,
+    check_columns,
+    check_memory,
+    check_usable,
+    chunks_of,
+    listing,
+    notify,
+)
+from ._checks import Rows, as_mask, check_weights, checked_sample_weight, person_numbers
+from ._grouping import Grouping, check_sensitive, check_strata, pools
 from ._prognosis import CORRECTABLE, set_columns_of
-from ._propensity import FitRows, Propensity
-from ._sets import AdjustmentSet, Factor, Parents, as_parents, checked_roles, factors_of
-from ._slices import slices_of, who_differs
-from ._table import PropensityWeights
-from ._unknown import notify_of_unknown_levels, standing_for_all
+from ._sets import AdjustmentSet, Factor, as_parents, causes_in, checked_roles, factors_of
+from ._slices import who_differs
+from ._table import PropensityWeights, assembled_table, with_weights
+from ._weigher import Sample, Weighed, Weigher
 
+_VALUES_A_CHUNK = 2**23
+_BYTES_A_ROW, _BYTES_FOR_IDS, _BYTES_FOR_WEIGHTS = 14, 40, 24  # at the peak, beside 4 for each set
 _LOW_EFFECTIVE_SHARE = 0.1
 _UNREACHABLE_SHARE = 0.05
 _WORTH_A_NOTICE = 0.01  # a share of the rows
@@ -51,10 +61,11 @@ def fit_weights(
 
     The table remembers the sets and the columns, so `balance_weights` needs only the frame. If the weights leave a
     set's columns a little unbalanced, the measures correct for that. If they fail, a notice says so, and no verdict
-    from them is "met".
+    from them is "met". The models learn from at most about 200,000 rows, and the rest are weighed in chunks.
 
     Args:
-        data: a pandas or polars DataFrame, an Arrow table, or a 2-D array with positions for names. Rows are positions.
+        data: a pandas or polars DataFrame, an Arrow table, or a 2-D array with positions for names; or the path of a
+            Parquet file, or of a folder or pattern of them, which may be larger than memory. Rows are positions.
         adjustment_sets: each maps tuples of intervened columns to the columns their propensity is conditioned on.
             A plain list of columns conditions one joint propensity on them; `[[]]` adjusts for nothing.
         sensitive: discrete columns whose combinations are the groups.
@@ -68,124 +79,128 @@ def fit_weights(
         fit_rows: positions, or a mask, of the rows to learn from. All rows get a weight.
         clip: caps each weight at this multiple of its group's mean weight. It trades bias for variance.
         estimator: a scikit-learn classifier to use in place of the built-in model. It is not cross-fitted.
-        seed: fixes the folds and the model's start.
+        seed: fixes the sample, the folds and the model's start.
 
     Examples:
         >>> from datamodules import loans
         >>> fit_weights(loans(2000), [["region"], []], "married")
         PropensityWeights(rows=2000, sets=2, groups=2, strata=1)
     """
-    frame, sensitive, admissible = checked_roles(data, sensitive, admissible)
+    source, sensitive, admissible = checked_roles(data, sensitive, admissible)
     if clip is not None and not clip >= 1:
         raise ValueError(f"Expected `clip` to be a multiple of the mean weight, 1 or more, but got {clip}.")
     parents = as_parents(adjustment_sets, sensitive + admissible)
-    known = _known_rows(frame, sensitive, missing)
-    pooled = pools(frame[known], sensitive, admissible, pooled)
-    held = [] if pooled else admissible
-    for name in held:
-        check_discrete(frame[name], "admissible", "Pool them with `pooled=True`", "pool it with `pooled=True`")
-    set_names = [_in_words(own) for own in factors_of(frame, parents, sensitive + admissible)]
-    sets = factors_of(
-        frame, [of_the_groups(one, sensitive) for one in parents] if pooled else parents, sensitive + held
+    check_columns(source, causes_in(parents))
+    each = (
+        4 * len(parents) + _BYTES_A_ROW + _BYTES_FOR_IDS * (ids is not None) + _BYTES_FOR_WEIGHTS * (weight is not None)
     )
+    check_memory(
+        (each + 3 * len(admissible)) * len(source),
+        f"Weighing {len(source):,} rows under {len(parents)} adjustment sets",
+        "Rule out sets with background knowledge, give fewer rows, or give Parquet files in place of a frame.",
+    )
+    check_sensitive(source, sensitive, missing)
+    pooled = pools(source, sensitive, admissible, pooled)
+    held = [] if pooled else admissible
+    check_strata(source, held)
+    grouping = Grouping.of(source, sensitive, held)
 
-    sample_weight = None if weight is None else sample_weights_in(frame, weight)
-    counted = np.ones(len(frame)) if sample_weight is None else sample_weight
-    people = np.arange(len(frame)) if ids is None else person_numbers(_column_or_values(frame, ids), len(frame)).numpy()
-    rows = FitRows(_rows_to_learn_from(fit_rows, counted, known), counted, people, seed)
-    if not known.all():
-        # A sensitive column that everyone has can tell who lacks the others.
-        incomplete = [name for name in sensitive if frame[name].isna().any()]
-        unused = [*incomplete, *(name for name in (weight, ids) if pd.api.types.is_scalar(name))]
-        rows = standing_for_all(frame.drop(columns=unused, errors="ignore"), known, rows, incomplete)
-        frame = frame.copy(deep=False)
-        for name in sensitive:  # any group will do for a row without weight
-            frame[name] = frame[name].iloc[np.where(known, np.arange(len(frame)), known.argmax())].array
-
-    group, group_names = joint_values(frame, sensitive)
-    stratum, stratum_names = joint_values(frame, held)
-    if len(group_names) * len(stratum_names) > MAX_CELLS:
-        raise ValueError(
-            f"The columns {listing(sensitive + held)} give {len(group_names)} groups in {len(stratum_names)} "
-            f"strata, and the limit on their product is {MAX_CELLS}. Bin or merge their values."
-        )
-    if unseen := sorted(set(group_names) - set(np.unique(group[rows.positions]).tolist())):
-        notify(f"No training row is in {listing((group_names[g] for g in unseen), separator='; ')}: left unadjusted.")
-
-    distinct = list(dict.fromkeys(factor for factors in sets for factor in factors))
-    notify_of_codes(frame.iloc[rows.positions], dict.fromkeys(name for _, causes in distinct for name in causes))
-    factors = Factors(frame, distinct, rows, estimator)
-    fitted = factors.fitted()
-    pooling = Pooling(frame, sensitive, admissible, group, rows) if pooled else None
-    weights, cells = np.empty((len(frame), len(sets)), dtype=np.float32), stratum * len(group_names) + group
-    for index in tqdm(_neighbours_in_turn(parents), "Weighing", delay=2, leave=False, disable=None):
-        column = rows.sample_weight / np.prod([fitted[factor].own for factor in sets[index]], axis=0)
-        column = (column if pooling is None else pooling.weights(parents[index], column)) / counted.clip(1e-300)
-        weights[:, index] = column if clip is None else _clipped(column, cells, rows.positions, clip)
-
-    table = PropensityWeights(
-        weights,
-        group,
-        stratum,
-        group_names=group_names,
-        stratum_names=stratum_names,
-        set_names=set_names,
-        adjustment_sets=parents,
+    sample_weight = None if weight is None else sample_weights_in(source, weight)
+    people = None if ids is None else person_numbers(_column_or_values(source, ids), len(source)).numpy()
+    others = []
+    if grouping.known is not None:  # a sensitive column that everyone has can tell who lacks the others
+        unused = [name for name in sensitive if source[name].isna().any()]
+        unused += [name for name in (weight, ids) if pd.api.types.is_scalar(name)]
+        others = [name for name in source.columns if name not in unused]
+    weigher = Weigher(
+        source=source,
+        grouping=grouping,
+        sample=Sample.of(grouping, _rows_to_learn_from(fit_rows, sample_weight, grouping), people, seed),
+        parents=parents,
         sensitive=sensitive,
         admissible=admissible,
+        pooled=pooled,
+        others=others,
         sample_weight=sample_weight,
-        ids=None if ids is None else people,
-        known=None if known.all() else known,
+        people=people,
+        clip=clip,
+        estimator=estimator,
+        seed=seed,
     )
-    examples = frame[sensitive].iloc[np.unique(group, return_index=True)[1]]
-    table.group_values = dict(
-        enumerate(map(list, zip(*(map(str, cells) for _, cells in examples.items()), strict=True)))
-    )
-    if pooling is not None:
-        if pooling.holds_fixed:
-            shared = [pooling.shared_under(one) for one in parents]
-            table.set_columns = set_columns_of(frame, shared, rows.sample_weight * pooling.comparable)
-        _describe_pooling(table, pooling, clip is not None)
-    else:
-        # With several factors, the groups may cause a factor's columns, and need not be alike in them.
-        if not held and all(len(one) == 1 for one in sets):
-            table.set_columns = set_columns_of(frame, [causes for ((_, causes),) in sets], rows.sample_weight)
-        weighing = {factor: one.own for factor, one in fitted.items()}
-        if clip is not None:
-            weighing = {
-                factor: 1 / _clipped(1 / own, joint_values(frame, factor[0])[0], rows.positions, clip)
-                for factor, own in weighing.items()
-            }
-        _record_faults(table, factors.unbalanced(weighing))
-    _report_overlap(table, frame, fitted)
+    table = _table_of(weigher, _all_weighed(weigher))
+    check_weights(table.weights)
+    _record_faults(table, weigher.faults())
+    _report_overlap(table, weigher)
     return table
 
 
-def _known_rows(frame: pd.DataFrame, sensitive: list[Any], missing: str) -> np.ndarray:
-    """A mask of the rows that have a group."""
-    if missing not in ("error", "keep"):
-        raise ValueError(f"Expected `missing` to be 'error' or 'keep', but got {missing!r}.")
-    known = frame[sensitive].notna().all(axis=1).to_numpy() | (missing == "error")
-    if not known.any():
-        raise ValueError(f"No row has a value in {listing(sensitive)}, so there are no groups. Choose another column.")
-    for name in sensitive:
-        check_discrete(frame[name][known], "sensitive")
-        notify_of_unknown_levels(frame[name])
-    return known
-
-
-def _rows_to_learn_from(fit_rows: Rows | None, counted: np.ndarray, known: np.ndarray) -> np.ndarray:
-    rows = np.arange(len(counted)) if fit_rows is None else np.unique(as_positions(fit_rows, len(counted)).numpy())
-    if len(rows) == 0:
+def _rows_to_learn_from(fit_rows: Rows | None, sample_weight: np.ndarray | None, grouping: Grouping) -> np.ndarray:
+    count = len(grouping.cells.codes)
+    is_fitted = np.ones(count, bool) if fit_rows is None else as_mask(fit_rows, count).numpy()
+    if not is_fitted.any():
         raise ValueError("Expected at least one row in fit_rows, but got none.")
-    if not (counted * known)[rows].any():
+    if sample_weight is not None:
+        is_fitted = is_fitted & (sample_weight > 0)
+    if not (is_fitted if grouping.known is None else is_fitted & grouping.known).any():
         raise ValueError("Expected a row with a group and a sample weight above 0 in fit_rows, but got none.")
-    return rows[counted[rows] > 0]
+    return is_fitted
 
 
-def _neighbours_in_turn(sets: list[Parents]) -> list[int]:
-    """An order of the sets in which each mostly differs from the one before by a column or two."""
-    return sorted(range(len(sets)), key=lambda index: [sorted(map(str, own)) for own in sets[index].values()])
+def _all_weighed(weigher: Weigher) -> Weighed:
+    """The sample's rows keep the weights that they have, which may be out of fold."""
+    count, sample, in_sample = len(weigher.source), weigher.sample.rows, weigher.in_sample
+    found = Weighed(
+        np.empty((count, in_sample.weights.shape[1]), np.float32),
+        np.empty(count, np.float32),
+        np.empty(count, bool),
+        {name: np.empty(count, bool) for name in in_sample.slices},
+    )
+
+    def store(rows: np.ndarray | slice, weighed: Weighed) -> None:
+        found.weights[rows], found.counted[rows], found.comparable[rows] = weighed[:3]
+        for name, mask in weighed.slices.items():
+            found.slices[name][rows] = mask
+
+    if len(sample) < count:
+        width = weigher.features.width + len(weigher.factors.fitted) + len(weigher.parents)
+        chunks = chunks_of(weigher.source, weigher.names, min(max(_VALUES_A_CHUNK // width, 4096), CHUNK_ROWS))
+        with tqdm(
+            desc="Weighing", total=count, unit=" rows", unit_scale=True, delay=2, leave=False, disable=None
+        ) as bar:
+            for span, frame in chunks:
+                store(span, weigher.weighed(frame, np.arange(span.start, span.stop)))
+                bar.update(len(frame))
+    store(sample, in_sample)
+    return found
+
+
+def _table_of(weigher: Weigher, weighed: Weighed) -> PropensityWeights:
+    grouping, source, intervened = weigher.grouping, weigher.source, weigher.sensitive + weigher.admissible
+
+    def tensor(array: np.ndarray | None) -> torch.Tensor | None:
+        return None if array is None else torch.from_numpy(array)
+
+    table = assembled_table(
+        torch.from_numpy(weighed.weights),
+        grouping.cells,
+        tensor(grouping.known),
+        group_names=grouping.group_names,
+        stratum_names=grouping.stratum_names,
+        set_names=[_in_words(own) for own in factors_of(weigher.parents, intervened)],
+        adjustment_sets=weigher.parents,
+        sensitive=weigher.sensitive,
+        admissible=weigher.admissible,
+    )
+    table.sample_weight, table.people = tensor(weigher.sample_weight), tensor(weigher.people)
+    table.group_values, table.pooled, table.unlearned = grouping.group_values, weigher.pooled, weigher.unlearned()
+    table.slices = {name: torch.from_numpy(mask) for name, mask in weighed.slices.items()}
+    shared = weigher.shared_columns()
+    if shared is not None and isinstance(source, pd.DataFrame):
+        table.set_columns = set_columns_of(source, shared, weighed.counted)
+    left_out = len(table) - int(np.count_nonzero(weighed.comparable))
+    if left_out:
+        _record_uncompared(table, weigher, left_out)
+    return table
 
 
 def _record_faults(table: PropensityWeights, faults: dict[str, float]) -> None:
@@ -201,25 +216,19 @@ def _record_faults(table: PropensityWeights, faults: dict[str, float]) -> None:
     notify(f"The weights do not balance their columns: {table.unbalanced}. No verdict will be 'met'. {ways_out}")
 
 
-def _describe_pooling(table: PropensityWeights, pooling: Pooling, is_clipped: bool) -> None:
-    frame, left_out = pooling.frame, ~pooling.comparable
-    table.pooled = True
-    slices = slices_of(frame, pooling.admissible, pooling.rows.positions)
-    table.slices = {name: torch.from_numpy(mask.copy()) for name, mask in slices.items()}
-    if left_out.any():
-        words = (
-            f"{left_out.sum():,} of {len(frame):,} rows could not be compared, as some group has hardly anyone with "
-            f"such admissible values; {who_differs(frame, pooling.admissible, left_out)}."
-        )
-        table.uncompared = float(left_out.mean()), words
-        if left_out.mean() >= _WORTH_A_NOTICE:
-            notify(f"{words} The gap and the budget say nothing of them.")
-    if is_clipped:
-        pooling.check(table.weights[:, 0].double().numpy(), pooling.admissible, by_trees=False)
-    _record_faults(table, pooling.faults)
+def _record_uncompared(table: PropensityWeights, weigher: Weigher, count: int) -> None:
+    left_out = ~weigher.in_sample.comparable
+    who = f"; {who_differs(weigher.frame, weigher.admissible, left_out)}" if left_out.any() else ""
+    words = (
+        f"{count:,} of {len(table):,} rows could not be compared, as some group has hardly anyone with such admissible "
+        f"values{who}."
+    )
+    table.uncompared = count / len(table), words
+    if count >= _WORTH_A_NOTICE * len(table):
+        notify(f"{words} The gap and the budget say nothing of them.")
 
 
-def sample_weights_in(frame: pd.DataFrame, given: Any) -> np.ndarray:
+def sample_weights_in(frame: Source, given: Any) -> np.ndarray:
     """With mean 1, from a column's name or the weights themselves."""
     if isinstance(given := _column_or_values(frame, given), pd.Series):
         try:
@@ -229,16 +238,13 @@ def sample_weights_in(frame: pd.DataFrame, given: Any) -> np.ndarray:
     return checked_sample_weight(given, len(frame)).numpy()
 
 
-def _column_or_values(frame: pd.DataFrame, given: Any) -> Any:
+def _column_or_values(frame: Source, given: Any) -> Any:
     if not pd.api.types.is_scalar(given):
         return given
-    check_usable(frame, [given])
-    return frame[given]
-
-
-def _clipped(weights: np.ndarray, cells: np.ndarray, rows: np.ndarray, clip: float) -> np.ndarray:
-    means = pd.Series(weights[rows]).groupby(cells[rows]).mean()
-    return np.minimum(weights, clip * means.reindex(cells, fill_value=np.inf).to_numpy())
+    check_columns(frame, [given])
+    column = frame[given]
+    check_usable(column.to_frame(), [given])
+    return column
 
 
 def _in_words(factors: list[Factor]) -> str:
@@ -248,10 +254,12 @@ def _in_words(factors: list[Factor]) -> str:
     return "; ".join(f"{joined(columns)} given {joined(parents)}" for columns, parents in factors)
 
 
-def _report_overlap(table: PropensityWeights, frame: pd.DataFrame, fitted: dict[Factor, Propensity]) -> None:
+def _report_overlap(table: PropensityWeights, weigher: Weigher) -> None:
     """One warning if weights rest on a few rows, or if a group has no rows at all for some parent values."""
-    lines = table.summary()
-    unadjusted = table.reweighted(table.unadjusted().weights.expand_as(table.weights)).summary()
+    lines, fitted = table.summary(), weigher.factors.fitted
+    observed = torch.ones(1).expand(len(table)) if table.sample_weight is None else table.sample_weight
+    observed = observed if table.known is None else observed * table.known
+    unadjusted = with_weights(table, observed[:, None]).summary()
     shares = (lines["effective_size"] / unadjusted["effective_size"]).fillna(1)
     worst = lines.iloc[int(shares.argmin())]
     factor = max(fitted, key=lambda one: fitted[one].unreachable.max())
@@ -264,7 +272,7 @@ def _report_overlap(table: PropensityWeights, frame: pd.DataFrame, fitted: dict[
         f"of {worst['rows']} rows."
     )
     if unreachable.max() >= _UNREACHABLE_SHARE:
-        name = joint_values(frame, factor[0])[1][int(unreachable.argmax())]
+        name = weigher.factors.class_name(factor[0], int(unreachable.argmax()))
         message += (
             f" {name} almost never occurs with the values of {listing(factor[1])} that {unreachable.max():.0%} of rows "
             "have, and no weighting can stand in for those rows."

@@ -11,7 +11,6 @@ lack the second condition, and so explain away an effect that acts before the ad
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -19,27 +18,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..columns import is_discrete, listing
+from ..columns import listing, thinned
 from ._balance_check import SURE, BalanceCheck, Imbalance
-from ._calibration import Calibration, Features, Tilted, terms_of
-from ._cells import MAX_CELLS
+from ._calibration import Calibration, Tilt, Tilted
+from ._features import Features, terms_of
+from ._logistic import fit_logistic, logistic_probabilities
 from ._propensity import FitRows
 from ._sets import Parents
+from ._slices import slices_of
 
 _RARELY = 0.02  # of a group's overall share. Where a group is rarer than this, nobody is compared.
 _LEAST_COMPARED = 0.02
 _BY_CHANCE = 8  # rows that a group should have had there, and has not
-_SIZEABLE, _ROWS_FOR_OVERLAP = 100, 40_000
+_SIZEABLE, _ROWS_FOR_OVERLAP, _RIDGE = 100, 40_000, 0.5
 _COLLAPSED, _MISSED = 0.2, 0.03  # of the effective size under plain controls; and a difference in a feature's mean
-
-
-def pools(frame: pd.DataFrame, sensitive: Sequence[Any], admissible: Sequence[Any], pooled: bool | None) -> bool:
-    """As asked; or, if not asked, where the admissible columns cannot make strata."""
-    if pooled is not None or not admissible:
-        return bool(pooled and admissible)
-    if not all(is_discrete(frame[name]) for name in admissible):
-        return True
-    return len(frame[list(sensitive)].drop_duplicates()) * len(frame[list(admissible)].drop_duplicates()) > MAX_CELLS
 
 
 def of_the_groups(parents: Parents, sensitive: Sequence[Any]) -> Parents:
@@ -54,10 +46,12 @@ class Pooling:
 
     Attributes:
         comparable: a mask of the rows whose admissible values occur in every sizeable group.
+        tilts: what was learned for each set that has been fitted.
         faults: what the weights fail to do, in words, each with the size of the difference that is left.
     """
 
     frame: pd.DataFrame
+    features: Features
     sensitive: list[Any]
     admissible: list[Any]
     group: np.ndarray
@@ -65,8 +59,11 @@ class Pooling:
     faults: dict[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self.features = Features(self.frame, self.rows.positions)
-        self.comparable = self._within_reach() & self._overlap()
+        self._reach = {name: self._reach_of(name) for name in self.admissible}
+        self._overlap = self._overlap_model()
+        self.comparable = self.compares(self.features)
+        self.slices = slices_of(self.frame, self.admissible, self.rows.positions)
+        self.tilts: list[Tilt] = []
         self._counted = self.rows.sample_weight * self.comparable
         if (
             self._counted[self.rows.positions].sum()
@@ -90,13 +87,17 @@ class Pooling:
         given = (name for causes in of_the_groups(parents, self.sensitive).values() for name in causes)
         return list(dict.fromkeys([*self.admissible, *(name for name in given if name not in self.sensitive)]))
 
-    def weights(self, parents: Parents, base: np.ndarray) -> np.ndarray:
-        """From the inverse propensities of the groups under this set. Both include the sample weights."""
-        given = dict.fromkeys(name for causes in of_the_groups(parents, self.sensitive).values() for name in causes)
+    def fitted(self, parents: Parents, base: np.ndarray) -> np.ndarray:
+        """The next set's weights, from the groups' inverse propensities under it. Both include the sample weights."""
+        found = self._tilted(parents, base)
+        self.tilts.append(found.tilt)
+        return found.weights
+
+    def _tilted(self, parents: Parents, base: np.ndarray) -> Tilted:
         shared = self.shared_under(parents)
         others = dict.fromkeys(name for causes in parents.values() for name in causes)
         kept = [name for name in others if name not in self.sensitive + shared]
-        key = tuple(sorted(given, key=str))
+        key = tuple(of_the_groups(parents, self.sensitive).items())
         if key not in self._plain:
             self._plain[key] = self._calibration.tilted(base, shared)
             self.check(self._plain[key].weights, shared, by_trees=len(self._plain) == 1)
@@ -104,14 +105,14 @@ class Pooling:
             for culprits in self._determining:
                 kept = [name for name in kept if name not in culprits] if set(culprits) <= set(kept) else kept
             if not kept:
-                return self._plain[key].weights
-            found = self._calibration.tilted(base, shared, kept)
+                return self._plain[key]
+            found = self._calibration.tilted(base, shared, kept, self._plain[key].tilt)
             if not self._fails(found, self._plain[key]):
-                return found.weights
+                return found
             self._blame(base, shared, kept, self._plain[key])
 
     def _fails(self, found: Tilted, plain: Tilted) -> bool:
-        sizeable = [members for members in self._calibration.members if len(members) >= _SIZEABLE]
+        sizeable = [members for members in self._calibration.fitted_members if len(members) >= _SIZEABLE]
         collapses = any(_size(found.weights[own]) < _COLLAPSED * _size(plain.weights[own]) for own in sizeable)
         return collapses or found.missed > plain.missed + _MISSED
 
@@ -120,56 +121,65 @@ class Pooling:
         culprits = list(kept)
         for name in kept:
             fewer = [other for other in culprits if other != name]
-            if fewer and self._fails(self._calibration.tilted(base, shared, fewer), plain):
+            if fewer and self._fails(self._calibration.tilted(base, shared, fewer, plain.tilt), plain):
                 culprits = fewer
         self._determining.append(culprits)
-        rows = self.rows.positions[:: len(self.rows.positions) // _ROWS_FOR_OVERLAP + 1]
+        rows = self._fewer_rows()
         inputs = np.column_stack([np.ones(len(rows)), self.features.matrix(terms_of(culprits), rows)])
         column = max(self.admissible, key=lambda name: _explained(self.features.of((name,))[rows], inputs))
         moved = max(
-            _largest_difference(self.features.encoded(name)[0][own], base[own], plain.weights[own])
+            _largest_difference(self.features.encoded(name)[own], base[own], plain.weights[own])
             for name in culprits
-            for own in self._calibration.members
-            if len(own) >= min(_SIZEABLE, max(map(len, self._calibration.members)))
+            for own in self._calibration.fitted_members
+            if len(own) >= min(_SIZEABLE, max(map(len, self._calibration.fitted_members)))
         )
         self.faults[
             f"{column} is nearly a function of {listing(culprits)}, so it cannot be held fixed apart from them"
         ] = moved
 
     def check(self, weights: np.ndarray, shared: list[Any], by_trees: bool) -> None:
-        compared = np.flatnonzero(self._counted > 0)
-        blocks = {name: self.features.encoded(name)[0][compared] for name in shared}
-        check = BalanceCheck(blocks, self._counted[compared], self.rows.people[compared])
-        given = shared, self.group[compared], self._counted[compared] / weights[compared].clip(1e-300)
+        check = BalanceCheck(self.features, np.flatnonzero(self._counted), self._counted, self.rows.people)
+        given = shared, self.group.astype(int), self._counted / weights.astype(float).clip(1e-300)
         each: list[Imbalance | None] = [check.by_rules(*given, SURE), check.by_trees(*given) if by_trees else None]
         if found := max(filter(None, each), default=None):
             words = f"weighted, a group still differs from everyone by {100 * found.size:.0f} points in"
             self.faults[f"{words} {listing(found.columns)}"] = found.size
 
-    def _within_reach(self) -> np.ndarray:
-        """Not rows beyond all of a sizeable group's values, or of a level that it lacks, unless by chance."""
-        fitted, found = self.rows.positions, np.ones(len(self.group), bool)
-        sizeable = np.flatnonzero(np.bincount(self.group[fitted]) >= _SIZEABLE)
-        for name, group in itertools.product(self.admissible, sizeable):
-            values = self.features.encoded(name)[0]
-            own = values[fitted[self.group[fitted] == group]]
-            for beyond in (values < own.min(0), values > own.max(0)):
-                found &= ~beyond[:, beyond.mean(0) > _BY_CHANCE / len(own)].any(1)
+    def compares(self, features: Features) -> np.ndarray:
+        """`comparable`, for any rows."""
+        found = np.ones(len(features), bool)
+        for name, (lowest, highest) in self._reach.items():
+            found &= ((lowest <= features.encoded(name)) & (features.encoded(name) <= highest)).all(1)
+        if self._overlap is not None:
+            coefficients, least = self._overlap
+            inputs = features.matrix(terms_of(self.admissible), np.arange(len(features)))
+            found &= (logistic_probabilities(coefficients, inputs) >= least).all(1)
         return found
 
-    def _overlap(self) -> np.ndarray:
-        from sklearn.linear_model import LogisticRegression
+    def _reach_of(self, name: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The range of each feature. It ends where a sizeable group's values do, unless they may by chance."""
+        values, group = self.features.encoded(name)[self.rows.positions], self.group[self.rows.positions]
+        lowest, highest = np.full((2, values.shape[1]), [[-np.inf], [np.inf]])
+        for one in np.flatnonzero(np.bincount(group) >= _SIZEABLE):
+            own = values[group == one]
+            low, high, by_chance = own.min(0), own.max(0), _BY_CHANCE / len(own)
+            lowest = np.maximum(lowest, np.where((values < low).mean(0) > by_chance, low, -np.inf))
+            highest = np.minimum(highest, np.where((values > high).mean(0) > by_chance, high, np.inf))
+        return lowest, highest
 
-        rows = self.rows.positions[:: len(self.rows.positions) // _ROWS_FOR_OVERLAP + 1]
+    def _overlap_model(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """A logistic model of the sizeable groups, and the least probability that each must have."""
+        rows = self._fewer_rows()
         rows = rows[np.bincount(self.group[rows])[self.group[rows]] >= _SIZEABLE]
-        features = self.features.matrix(terms_of(self.admissible), np.arange(len(self.group)))
-        counts = np.unique(self.group[rows], return_counts=True)[1]
+        features = self.features.matrix(terms_of(self.admissible), rows)
+        _, labels, counts = np.unique(self.group[rows], return_inverse=True, return_counts=True)
         if len(counts) < 2 or features.shape[1] == 0:
-            return np.ones(len(self.group), bool)
-        model = LogisticRegression(C=3, solver="newton-cg", tol=1e-5).fit(
-            features[rows].astype(float), self.group[rows]
-        )
-        return (model.predict_proba(features) >= _RARELY * counts / counts.sum()).all(1)
+            return None
+        coefficients = fit_logistic(features, labels, np.ones(len(rows)), len(counts), _RIDGE)
+        return coefficients, _RARELY * counts / counts.sum()
+
+    def _fewer_rows(self) -> np.ndarray:
+        return self.rows.positions[thinned(len(self.rows.positions), _ROWS_FOR_OVERLAP, seed=1_001).rows]
 
 
 def _size(weights: np.ndarray) -> float:

@@ -16,7 +16,8 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ._calibration import Features, calibrated
+from ._calibration import calibrated
+from ._features import Features
 from ._table import Prognosis, PropensityWeights, SetColumns
 
 CORRECTABLE = 0.05  # the largest imbalance that is left to the prediction alone. Beyond it, the weights have failed.
@@ -102,7 +103,7 @@ def _out_of_fold(
     splines = features.matrix([(name,) for name in names], everyone).astype(float)
     if splines.shape[1] == 0 or np.ptp(scores) == 0:
         return np.zeros(len(scores))
-    inputs = np.hstack([features.encoded(name)[0] for name in names])
+    inputs = np.hstack([features.encoded(name) for name in names])
     target = (scores - scores.mean()) / scores.std()
     turn = _turns(inputs, target, people)
     linear, flexible, left = np.zeros((3, len(scores)))

@@ -1,40 +1,42 @@
-"""The probability of each row's class given its parent columns.
+"""The probability of each row's class given its parent columns, by the simplest model that balances those columns.
 
-Few distinct parent values: a smoothed frequency table, which assumes nothing. Otherwise: a multinomial logistic model
-plus a small network for what that misses. Five copies train side by side, and each row is scored by the copy that did
-not see it.
+The ladder is the same for every factor, and no factor's model depends on another's:
+
+1. With few distinct parent values, a smoothed frequency table, which assumes nothing.
+2. A logistic model, and then the same with its weights calibrated. With few rows for its slopes it is cross-fitted
+   instead: each row is scored by a copy that did not see it.
+3. That model plus a network, cross-fitted.
+4. The same with steps among its inputs, since a sharp edge is what a network misses most.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import torch
-from torch import Tensor
-from torch.nn import functional
 
-_FOLDS = 5
+from ..columns import dealt, spans, text_key, thinned
+from ._balance_check import LIKELY, BalanceCheck
+from ._calibration import Calibration
+from ._features import Features
+from ._logistic import fit_logistic, logistic_probabilities
+from ._network import FOLDS, Networks
+
 _ROWS_PER_COMBINATION = 20  # per class, on average, for a frequency table
-_MAX_FIT_ROWS = 40_000
-_HIDDEN = 48
-_STEPS, _STEPS_PER_CHECK, _PATIENCE, _BATCH = 1500, 50, 3, 256
+_ROWS_A_SLOPE, _RIDGE = 15, 0.5
+_ROWS_TO_CALIBRATE = 300  # in a class
+_ROWS_FOR_A_NETWORK = 40_000
 _SMALLEST = 1e-6
 _NEAR_ZERO = 0.01  # of a class's overall share
 
-
-class Propensity(NamedTuple):
-    """`own` is each row's probability of its own class. `unreachable` is, per class, the share of rows whose parent
-    values practically never occur with that class."""
-
-    own: np.ndarray
-    unreachable: np.ndarray
+Model = Callable[[np.ndarray], np.ndarray]  # from encoded parents to (rows, classes) probabilities
 
 
 class FitRows(NamedTuple):
-    """The positions to learn from; each of all rows' sample weight and person; and the seed of the folds."""
+    """Of the rows in memory: the positions to learn from; how much each row counts, and its person; and a seed."""
 
     positions: np.ndarray
     sample_weight: np.ndarray
@@ -42,196 +44,195 @@ class FitRows(NamedTuple):
     seed: int
 
 
-def propensity_of(probabilities: np.ndarray, classes: np.ndarray) -> Propensity:
-    unreachable = (probabilities < _NEAR_ZERO * np.bincount(classes) / len(classes)).mean(0)
-    return Propensity(probabilities[np.arange(len(classes)), classes].astype(float).clip(_SMALLEST), unreachable)
+class Propensity(NamedTuple):
+    """A fitted model.
+
+    Attributes:
+        own: for each row in memory, the probability of its own class.
+        unreachable: for each class, the share of the rows whose parent values practically never occur with it.
+        predict: `own` for other rows, from their features and classes.
+        is_balanced: whether its columns were found balanced in the rows that it learned from.
+    """
+
+    own: np.ndarray
+    unreachable: np.ndarray
+    predict: Callable[[Features, np.ndarray], np.ndarray]
+    is_balanced: bool = False
 
 
-def is_tabulated(features: np.ndarray, classes: np.ndarray, rows: FitRows) -> bool:
-    return _combinations(features, classes, rows) is not None
+@dataclass
+class Ladder:
+    """For one column of `classes`. A class that the rows to learn from lack gets its overall share."""
 
+    features: Features
+    classes: np.ndarray
+    rows: FitRows
+    check: BalanceCheck
+    estimator: Any = None
 
-def fit_propensity(features: np.ndarray, classes: np.ndarray, rows: FitRows, estimator: Any) -> Propensity:
-    """Scores all rows. A class that the rows to learn from lack gets its overall share."""
-    fit_rows, weight = rows.positions, rows.sample_weight
-    counts = np.bincount(classes[fit_rows], weight[fit_rows], minlength=classes.max() + 1)
-    seen = np.flatnonzero(counts)
-    labels = np.searchsorted(seen, classes).clip(max=len(seen) - 1)
-    shares = counts[seen] / counts.sum()
+    def __post_init__(self) -> None:
+        fitted, weight = self.rows.positions, self.rows.sample_weight
+        counts = np.bincount(self.classes[fitted], weight[fitted], minlength=self.classes.max() + 1)
+        self._is_seen, self._shares = counts > 0, counts[counts > 0] / counts.sum()
+        self._label_of = (self._is_seen.cumsum() - 1).clip(0)
+        self._labels = self._label_of[self.classes]
+        self._overall = (np.bincount(self.classes) / len(self.classes)).clip(_SMALLEST)
 
-    chunks: Iterator[tuple[np.ndarray, np.ndarray]]
-    combinations = _combinations(features, classes, rows)
-    if estimator is not None and features.size and len(seen) > 1:
-        estimator = _fitted_clone(estimator, features[fit_rows], labels[fit_rows], weight[fit_rows])
-        chunks = ((part, estimator.predict_proba(features[part])) for part in _chunks(len(labels)))
-    elif combinations is None:
-        chunks = _cross_fitted(features, labels, shares, rows)
-    else:
-        chunks = _tabulated(combinations, labels, fit_rows, shares, weight)
+    def fitted(self, parents: Sequence[Any]) -> Propensity:
+        parents = sorted(parents, key=text_key)
+        inputs = self.features.inputs(parents)
+        if self.estimator is not None and inputs.size and len(self._shares) > 1:
+            return self._propensity(parents, self._users_model(inputs), inputs)
+        table = self._frequency_table(inputs)
+        if table is not None:
+            return self._propensity(parents, table, inputs)
+        for quick in self._quick_fits(parents, inputs):
+            if self.check.by_rules(parents, self.classes, quick.own, LIKELY) is None:
+                return quick._replace(is_balanced=True)
+        smooth = self._network(parents, inputs)
+        missed = self.check.by_rules(parents, self.classes, smooth.own, LIKELY)
+        if missed is None:
+            return smooth._replace(is_balanced=True)
+        stepped = self._network(parents, inputs, self._steps_of(missed.columns))
+        return max(smooth, stepped, key=lambda one: np.log(one.own[self.rows.positions]).sum())
 
-    own, unreachable = np.empty(len(classes)), np.zeros(len(counts))
-    for part, probabilities in chunks:
-        own[part] = probabilities[np.arange(len(part)), labels[part]]
-        unreachable[seen] += (probabilities < _NEAR_ZERO * shares).sum(0) / len(classes)
-    overall = np.bincount(classes) / len(classes)
-    return Propensity(np.where(counts[classes] > 0, own.clip(_SMALLEST), overall[classes]), unreachable)
+    def _propensity(self, parents: Sequence[Any], model: Model, inputs: np.ndarray) -> Propensity:
+        def predict(features: Features, classes: np.ndarray) -> np.ndarray:
+            return self._own(model(features.inputs(parents)), classes)
 
+        return Propensity(*self._in_memory(lambda span: model(inputs[span])), predict)
 
-def _fitted_clone(estimator: Any, features: np.ndarray, labels: np.ndarray, weight: np.ndarray) -> Any:
-    from sklearn.base import clone
-    from sklearn.utils.validation import has_fit_parameter
+    def _in_memory(self, probabilities_of: Callable[[slice], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """`own` and `unreachable`."""
+        own, unreachable = np.empty(len(self.classes)), np.zeros(len(self._is_seen))
+        counted = self.rows.sample_weight / self.rows.sample_weight.sum()
+        for span in spans(len(own), 2**15):
+            probabilities = probabilities_of(span)
+            own[span] = self._own(probabilities, self.classes[span])
+            unreachable[self._is_seen] += counted[span] @ (probabilities < _NEAR_ZERO * self._shares)
+        return own, unreachable
 
-    estimator, options = clone(estimator), {} if np.ptp(weight) == 0 else {"sample_weight": weight}
-    if options and not has_fit_parameter(estimator, "sample_weight"):
-        raise ValueError(f"{type(estimator).__name__} takes no sample weights. Choose another estimator, or none.")
-    estimator.fit(features, labels, **options)
-    return estimator
+    def _own(self, probabilities: np.ndarray, classes: np.ndarray) -> np.ndarray:
+        own = probabilities[np.arange(len(classes)), self._label_of[classes]].astype(float).clip(_SMALLEST)
+        return np.where(self._is_seen[classes], own, self._overall[classes])
 
+    def _users_model(self, inputs: np.ndarray) -> Model:
+        from sklearn.base import clone
+        from sklearn.utils.validation import has_fit_parameter
 
-def _chunks(n_rows: int) -> list[np.ndarray]:
-    return np.array_split(np.arange(n_rows), n_rows // 32_768 + 1)
+        fitted = self.rows.positions
+        estimator, weight = clone(self.estimator), self.rows.sample_weight[fitted]
+        options = {} if np.ptp(weight) == 0 else {"sample_weight": weight / weight.mean()}
+        if options and not has_fit_parameter(estimator, "sample_weight"):
+            raise ValueError(f"{type(estimator).__name__} takes no sample weights. Choose another estimator, or none.")
+        estimator.fit(inputs[fitted], self._labels[fitted], **options)
+        return lambda others: np.asarray(estimator.predict_proba(others))
 
-
-def _combinations(features: np.ndarray, classes: np.ndarray, rows: FitRows) -> np.ndarray | None:
-    """An id per distinct row, or None if there are too many for a frequency table."""
-    people, seen = (int(np.count_nonzero(np.bincount(values[rows.positions]))) for values in (rows.people, classes))
-    limit = max(people // (_ROWS_PER_COMBINATION * seen), 1)
-    ids = np.zeros(len(features), dtype=np.int64)
-    for column in features.T:
-        values, codes = np.unique(column, return_inverse=True)
-        distinct, ids = np.unique(ids * len(values) + codes, return_inverse=True)
-        if len(distinct) > limit:
+    def _frequency_table(self, inputs: np.ndarray) -> Model | None:
+        """None if the rows have too many distinct inputs. New inputs get the overall shares."""
+        fitted, weight = self.rows.positions, self.rows.sample_weight[self.rows.positions]
+        keys, combination = np.unique(_hashed(inputs[fitted]), return_inverse=True)
+        people = len(np.unique(self.rows.people[fitted]))
+        if len(keys) > max(people // (_ROWS_PER_COMBINATION * len(self._shares)), 1) and len(self._shares) > 1:
             return None
-    return ids
+        counts = np.tile(self._shares, (len(keys) + 1, 1))  # one imagined row, so that no probability is 0
+        one_row = max(weight.min(), weight.mean() / 20)  # so whole weights act as repeated rows
+        np.add.at(counts, (combination, self._labels[fitted]), weight / one_row)
+        probabilities = counts / counts.sum(1, keepdims=True)
 
+        def model(others: np.ndarray) -> np.ndarray:
+            own = _hashed(others)
+            places = np.searchsorted(keys, own).clip(max=len(keys) - 1)
+            return probabilities[np.where(keys[places] == own, places, -1)]
 
-def _tabulated(
-    combinations: np.ndarray, labels: np.ndarray, fit_rows: np.ndarray, shares: np.ndarray, weight: np.ndarray
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    counts = np.tile(shares, (combinations.max() + 1, 1))  # one imagined row, so that no probability is 0
-    one_row = max(weight[fit_rows].min(), weight[fit_rows].mean() / 20)  # so whole weights act as repeated rows
-    np.add.at(counts, (combinations[fit_rows], labels[fit_rows]), weight[fit_rows] / one_row)
-    probabilities = counts / counts.sum(1, keepdims=True)
-    for rows in _chunks(len(labels)):
-        yield rows, probabilities[combinations[rows]]
+        return model
 
-
-def _cross_fitted(
-    features: np.ndarray, labels: np.ndarray, shares: np.ndarray, fit_rows: FitRows
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    rng, weight = np.random.default_rng(fit_rows.seed), fit_rows.sample_weight
-    sample = rng.permutation(fit_rows.positions)[:_MAX_FIT_ROWS]
-    sample = sample[np.argsort(labels[sample], kind="stable")]  # dealt out in turn, so every fold holds every class
-    fold_of = np.full(len(labels), -1)
-    fold_of[sample] = np.arange(len(sample)) % _FOLDS
-    if _FOLDS**2 <= len(np.unique(people := fit_rows.people[sample])) < len(sample):
-        # A model that saw a person's other rows would know the group. So people are dealt out, and folds cut level.
-        turns = pd.factorize(people)[0] % _FOLDS
-        fold_of[sample], members = turns, [sample[turns == fold] for fold in range(_FOLDS)]
-        sample = np.column_stack([rng.permutation(one)[: min(map(len, members))] for one in members]).ravel()
-
-    with torch.inference_mode(False), torch.enable_grad(), torch.autocast("cpu", enabled=False):
-        counted = torch.from_numpy(weight[sample] / weight[sample].mean()).float()
-        folds = _Folds(torch.from_numpy(features[sample]), torch.from_numpy(labels[sample]), counted, shares, rng)
-        folds.fit()
-    for rows in _chunks(len(labels)):
-        each = folds.probabilities(torch.from_numpy(features[rows]))
-        own_fold = each[fold_of[rows], np.arange(len(rows))]
-        yield rows, np.where(fold_of[rows, None] >= 0, own_fold, each.mean(0))
-
-
-class _Folds:
-    """One model per fold, as batched tensors with the fold first. Row i is held out of fold i % _FOLDS."""
-
-    def __init__(
-        self, inputs: Tensor, labels: Tensor, weight: Tensor, shares: np.ndarray, rng: np.random.Generator
-    ) -> None:
-        self.inputs, self.labels, self.weight, self.rng = inputs, labels, weight, rng
-        self.prior = torch.from_numpy(np.log(shares)).float()
-        width, n_classes = inputs.shape[1], len(shares)
-        self.linear = [self._drawn(0, width, n_classes), self._drawn(0, 1, n_classes)]
-        energy = max(float(inputs.square().sum(1).mean()), 1e-6)
-        self.network = [
-            self._drawn(2 / energy**0.5, width, _HIDDEN),
-            self._drawn(1.5, 1, _HIDDEN),
-            self._drawn(0, _HIDDEN, n_classes),
-        ]
-        self.trust = 1.0
-
-    def _drawn(self, scale: float, *shape: int) -> Tensor:
-        return torch.from_numpy(self.rng.normal(0, scale, (_FOLDS, *shape))).float().requires_grad_()
-
-    def _logits(self, inputs: Tensor) -> Tensor:
-        """(folds, rows, classes), relative to the classes' overall shares."""
-        logits = torch.baddbmm(self.linear[1], inputs, self.linear[0])
-        first, bias, last = self.network
-        return torch.baddbmm(logits, functional.silu(torch.baddbmm(bias, inputs, first)), last)
-
-    def _losses(self, logits: Tensor, rows: Tensor) -> Tensor:
-        own = (logits + self.prior).mT.contiguous().log_softmax(1).gather(1, self.labels[rows][:, None])
-        return -own * self.weight[rows][:, None]
-
-    @torch.no_grad()
-    def probabilities(self, inputs: Tensor) -> np.ndarray:
-        return (self.trust * self._logits(inputs.expand(_FOLDS, -1, -1)) + self.prior).float().softmax(2).numpy()
-
-    def fit(self) -> None:
-        count = len(self.labels) // _FOLDS
-        if count < 2:
+    def _quick_fits(self, parents: Sequence[Any], inputs: np.ndarray) -> Iterator[Propensity]:
+        fitted, weight, count = self.rows.positions, self.rows.sample_weight, len(self._shares)
+        if len(np.unique(self.rows.people[fitted])) < _ROWS_A_SLOPE * (inputs.shape[1] + 1) * count:
+            yield self._network(parents, inputs, is_linear=True)
             return
-        held_out = torch.arange(count * _FOLDS).view(count, _FOLDS).T
-        training = torch.stack([torch.cat([held_out[:k], held_out[k + 1 :]]).flatten() for k in range(_FOLDS)])
-        self._fit_linear(training)
-        self._fit_network(training, held_out)
-        # Where the parents say little and rows are few, held-out rows favour shrinking towards the overall shares.
-        with torch.no_grad():
-            logits = self._logits(self.inputs[held_out])
-            self.trust = min(np.linspace(0, 1.1, 23), key=lambda t: float(self._losses(t * logits, held_out).mean()))
+        coefficients = fit_logistic(inputs[fitted], self._labels[fitted], weight[fitted], count, _RIDGE)
+        simple = self._propensity(parents, lambda others: logistic_probabilities(coefficients, others), inputs)
+        yield simple
 
-    def _fit_linear(self, training: Tensor) -> None:
-        # All folds read one copy of the rows, through a mask, and rows come last so that the softmax vectorises.
-        inputs, labels = self.inputs.T.contiguous(), self.labels.expand(_FOLDS, 1, -1)
-        mask = torch.zeros(_FOLDS, len(self.labels)).scatter_(1, training, 1)[:, None] * self.weight
-        optimiser = torch.optim.LBFGS(self.linear, max_iter=60, history_size=10, line_search_fn="strong_wolfe")
+        is_large = np.bincount(self.classes[fitted], minlength=len(self._is_seen)) >= _ROWS_TO_CALIBRATE
+        calibration = Calibration(self.features, np.where(is_large[self.classes], self.classes, -1), weight, fitted)
+        tilted = calibration.tilted(weight / simple.own, parents)
+        # Weights that rest on a few rows would pass any check, by their noise.
+        before, after = (self._effective_sizes(own) for own in (weight / simple.own, tilted.weights))
+        tilt = tilted.tilt.without(np.flatnonzero(after < before / 4))
 
-        def objective() -> Tensor:
-            optimiser.zero_grad()
-            ridge = 0.1 * sum(parameter.square().sum() for parameter in self.linear)
-            slopes, intercepts = self.linear
-            logits = (slopes.mT.flatten(0, 1) @ inputs).unflatten(0, (_FOLDS, -1)) + (intercepts + self.prior).mT
-            loss = (ridge - (logits.log_softmax(1).gather(1, labels) * mask).sum()) / training.shape[1]
-            loss.backward()
-            return loss.detach()
+        def predict(features: Features, classes: np.ndarray) -> np.ndarray:
+            return simple.predict(features, classes) / tilt.factors(features, classes)
 
-        optimiser.step(objective)
+        yield Propensity(simple.own / tilt.factors(self.features, self.classes), simple.unreachable, predict)
 
-    def _fit_network(self, training: Tensor, held_out: Tensor) -> None:
-        """Keeps the running average of the parameters that does best on held-out rows: at worst, the linear model."""
-        parameters = self.linear + self.network
-        optimiser = torch.optim.Adam(parameters, lr=0.02, fused=True)
-        inputs = self.inputs[held_out]
-        average = [parameter.detach().clone() for parameter in parameters]
+    def _effective_sizes(self, weights: np.ndarray) -> np.ndarray:
+        classes, weights = self.classes[self.rows.positions], weights[self.rows.positions]
+        return np.bincount(classes, weights) ** 2 / np.bincount(classes, weights**2).clip(1e-300)
 
-        @torch.no_grad()
-        def held_out_loss(values: list[Tensor]) -> float:
-            self.linear, self.network = values[:2], values[2:]
-            return float(self._losses(self._logits(inputs), held_out).sum())
+    def _steps_of(self, names: Sequence[Any]) -> Callable[[Features], list[np.ndarray]]:
+        """For each number among these columns, whether it is above each of 15 quantiles."""
+        learned = self.features.inputs(names)[self.rows.positions]
+        edges = [np.unique(np.quantile(column, np.arange(1, 16) / 16)) for column in learned.T]
 
-        # The network must beat the linear model by more than luck would.
-        best, best_loss, waited = [value.clone() for value in average], held_out_loss(average) - 3, 0
-        for _ in range(_STEPS // _STEPS_PER_CHECK):
-            self.linear, self.network = parameters[:2], parameters[2:]
-            for draw in torch.from_numpy(self.rng.integers(training.shape[1], size=(_STEPS_PER_CHECK, _BATCH))):
-                rows = training[:, draw]
-                optimiser.zero_grad()
-                self._losses(self._logits(self.inputs[rows]), rows).mean().backward()
-                optimiser.step()
-                for mean, parameter in zip(average, parameters, strict=True):
-                    mean.lerp_(parameter.detach(), 0.04)
-            loss = held_out_loss(average)
-            waited = 0 if loss < best_loss - 1 else waited + 1
-            if loss < best_loss:
-                best, best_loss = [value.clone() for value in average], loss
-            if waited >= _PATIENCE:
-                break
-        self.linear, self.network = best[:2], best[2:]
+        def steps(features: Features) -> list[np.ndarray]:
+            each = zip(features.inputs(names).T, edges, strict=True)
+            return [np.greater.outer(column, own) for column, own in each if len(own) > 2]
+
+        return steps
+
+    def _network(
+        self,
+        parents: Sequence[Any],
+        inputs: np.ndarray,
+        more: Callable[[Features], list[np.ndarray]] = lambda _: [],
+        is_linear: bool = False,
+    ) -> Propensity:
+        inputs = np.hstack([inputs, *more(self.features)], dtype=np.float32)
+        networks, fold_of = self._cross_fitted(inputs, is_linear)
+
+        def out_of_fold(span: slice) -> np.ndarray:
+            each, folds = networks.probabilities(torch.from_numpy(inputs[span])), fold_of[span]
+            return np.where(folds[:, None] >= 0, each[folds, np.arange(len(folds))], each.mean(0))
+
+        def predict(features: Features, classes: np.ndarray) -> np.ndarray:
+            others = torch.from_numpy(np.hstack([features.inputs(parents), *more(features)], dtype=np.float32))
+            return self._own(np.vstack([networks.probabilities(one).mean(0) for one in others.split(2**12)]), classes)
+
+        return Propensity(*self._in_memory(out_of_fold), predict)
+
+    def _cross_fitted(self, inputs: np.ndarray, is_linear: bool) -> tuple[Networks, np.ndarray]:
+        """Also each row's fold, or -1 if no copy has seen it."""
+        fitted, seed = self.rows.positions, self.rows.seed
+        labels, people = self._labels[fitted], self.rows.people[fitted]
+        if len(np.unique(people)) < FOLDS**2:
+            people = np.arange(len(fitted))
+        kept, stands_for = thinned(len(fitted), _ROWS_FOR_A_NETWORK, groups=labels, people=people, seed=seed + 2)
+        # A model that saw a person's other rows would know the group, so people are dealt out.
+        fold_of, rng = np.full(len(inputs), -1), np.random.default_rng(seed)
+        fold_of[fitted[kept]] = folds = dealt(people[kept], FOLDS, kinds=labels[kept], seed=seed)
+        members = [rng.permutation(np.flatnonzero(folds == fold)) for fold in range(FOLDS)]
+        order = np.column_stack([own[: min(map(len, members))] for own in members]).ravel()
+        sample = fitted[kept[order]]
+        weight = self.rows.sample_weight[sample] * stands_for[order]
+
+        with torch.inference_mode(False), torch.enable_grad(), torch.autocast("cpu", enabled=False):
+            counted = torch.from_numpy(weight * len(weight) / max(weight.sum(), 1e-300)).float()
+            given = torch.from_numpy(inputs[sample]), torch.from_numpy(self._labels[sample]), counted
+            networks = Networks(*given, self._shares, rng)
+            networks.fit(is_linear)
+        return networks, fold_of
+
+
+def _hashed(inputs: np.ndarray) -> np.ndarray:
+    """64 bits for each row of float32, which equal rows share."""
+    factors = np.random.default_rng(0).integers(2**63, size=inputs.shape[1], dtype=np.uint64) * np.uint64(
+        2
+    ) + np.uint64(1)
+    found = np.zeros(len(inputs), np.uint64)
+    for span in spans(len(inputs), 2**13):
+        bits = (inputs[span] + np.float32(0)).view(np.uint32).astype(np.uint64)
+        found[span] = (bits ^ (bits >> np.uint64(23))) @ factors
+    return found

@@ -5,9 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import pandas as pd
-
-from ..columns import Frame, as_frame, as_names, check_usable, column_names, listing
+from ..columns import Frame, Source, as_names, as_source, check_columns, column_names, listing
 
 AdjustmentSet = Mapping[Any, Sequence[Any]] | Sequence[Any]
 Factor = tuple[tuple[Any, ...], tuple[Any, ...]]  # intervened columns, and the columns they are conditioned on
@@ -16,13 +14,13 @@ Parents = dict[tuple[Any, ...], tuple[Any, ...]]  # an adjustment set as a mappi
 
 def checked_roles(
     data: Frame, sensitive: Sequence[Any], admissible: Sequence[Any]
-) -> tuple[pd.DataFrame, list[Any], list[Any]]:
-    frame = as_frame(data)
+) -> tuple[Source, list[Any], list[Any]]:
+    frame = as_source(data)
     sensitive, admissible = column_names(sensitive, "sensitive column"), column_names(admissible, "admissible column")
     if not sensitive or len(frame) == 0:
         raise ValueError(f"Expected a sensitive column and some rows, but got {sensitive} and {len(frame)} rows.")
     intervened = sensitive + admissible
-    check_usable(frame, intervened)
+    check_columns(frame, intervened)
     if twice := {name for name in intervened if intervened.count(name) > 1}:
         raise ValueError(f"Name each sensitive or admissible column once, but got {listing(twice)} twice.")
     return frame, sensitive, admissible
@@ -54,9 +52,8 @@ def _parents(adjustment_set: AdjustmentSet, intervened: list[Any]) -> Parents:
     return found
 
 
-def factors_of(frame: pd.DataFrame, sets: Sequence[Parents], intervened: Sequence[Any]) -> list[list[Factor]]:
+def factors_of(sets: Sequence[Parents], intervened: Sequence[Any]) -> list[list[Factor]]:
     """Each set's factors in a canonical form, so that equal factors are fitted once."""
-    check_usable(frame, dict.fromkeys(name for one in sets for parents in one.values() for name in parents))
     return [
         [
             (tuple(name for name in intervened if name in columns), tuple(sorted(parents, key=str)))
@@ -64,3 +61,8 @@ def factors_of(frame: pd.DataFrame, sets: Sequence[Parents], intervened: Sequenc
         ]
         for one in sets
     ]
+
+
+def causes_in(sets: Sequence[Parents]) -> list[Any]:
+    """Each column that any of them conditions on."""
+    return list(dict.fromkeys(name for one in sets for parents in one.values() for name in parents))

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,20 +12,24 @@ import pandas as pd
 from ..columns import as_numbers, is_numeric, level_keys
 
 _LEAST_SHARE = 0.1
-_MAX_SLICES = 36
+_MAX_SLICES, _MAX_LEVELS = 36, 50
+Rule = Callable[[pd.Series], np.ndarray]  # a mask of the cells that it holds for
 
 
-def slices_of(frame: pd.DataFrame, admissible: Sequence[Any], rows: np.ndarray) -> dict[str, np.ndarray]:
-    """A mask by name: the thirds of each number, and each common level. `rows` settle the edges and the shares."""
-    found = {name: mask for column in admissible for name, mask in _parts(frame[column], rows)}
-    sizeable = [(name, mask) for name, mask in found.items() if _LEAST_SHARE <= mask[rows].mean() <= 1 - _LEAST_SHARE]
-    return dict(sizeable[:_MAX_SLICES])
+def slices_of(frame: pd.DataFrame, admissible: Sequence[Any], rows: np.ndarray) -> dict[str, Callable[..., np.ndarray]]:
+    """By name, what gives any frame's mask: of the thirds of each number, and of each common level in these rows."""
+    found: dict[str, Callable[..., np.ndarray]] = {}
+    for name in admissible:
+        column = frame[name].iloc[rows]
+        for words, rule in _parts(column, _is_amount(column)):
+            if _LEAST_SHARE <= rule(column).mean() <= 1 - _LEAST_SHARE and len(found) < _MAX_SLICES:
+                found[words] = lambda other, name=name, rule=rule: rule(other[name])
+    return found
 
 
 def who_differs(frame: pd.DataFrame, admissible: Sequence[Any], chosen: np.ndarray) -> str:
     """In words, the level or the end of a range that best tells these rows from the others."""
-    everyone = np.arange(len(frame))
-    parts = [part for name in admissible for part in _parts(frame[name], everyone)]
+    parts = [part for name in admissible for part in _masks(frame[name], chosen)]
     for name in (name for name in admissible if _is_amount(frame[name])):
         values = as_numbers(frame[name])
         for edge in np.nanquantile(np.append(values[chosen], np.nanmedian(values)), [0.1, 0.5, 0.9], method="nearest"):
@@ -35,7 +40,7 @@ def who_differs(frame: pd.DataFrame, admissible: Sequence[Any], chosen: np.ndarr
 
 def segments_of(column: pd.Series) -> Iterator[tuple[str, np.ndarray]]:
     """Masks by name: its common levels, or the thirds and the outer tenths of a number."""
-    yield from _parts(column, np.arange(len(column)))
+    yield from _masks(column, slice(None))
     if _is_amount(column) and column.dtype.kind in "iuf":
         values = as_numbers(column)
         for edge in np.nanquantile(values, [0.1, 0.9], method="nearest"):
@@ -60,22 +65,36 @@ def _is_amount(column: pd.Series) -> bool:
     return is_numeric(column) and column.nunique() > 3
 
 
-def _parts(column: pd.Series, rows: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
-    name = column.name
-    yield f"{name} is missing", column.isna().to_numpy()
-    if not _is_amount(column):
-        codes = level_keys(column)[0]
-        for code in np.argsort(-np.bincount(codes[rows]), kind="stable")[:50]:
-            mask = (codes == code) & column.notna().to_numpy()
-            if mask.any():
-                yield f"{name} is {_written(column.iloc[int(mask.argmax())])}", mask
+def _masks(column: pd.Series, rows: np.ndarray | slice) -> Iterator[tuple[str, np.ndarray]]:
+    """Of all of the column, for the parts that these rows have."""
+    own = column if _is_amount(column) else column.iloc[rows].astype(object)
+    return ((words, rule(column)) for words, rule in _parts(own, _is_amount(column)))
+
+
+def _parts(column: pd.Series, is_amount: bool) -> Iterator[tuple[str, Rule]]:
+    """In words and as a rule: a missing cell, and the thirds of a number or else the commonest levels."""
+    name, known = column.name, column.dropna()
+    yield f"{name} is missing", lambda cells: cells.isna().to_numpy()
+    if not is_amount:
+        codes, keys = level_keys(known)
+        for code in np.argsort(-np.bincount(codes), kind="stable")[:_MAX_LEVELS]:
+            yield f"{name} is {_written(known.iloc[int(np.argmax(codes == code))])}", partial(_is_level, keys[code])
         return
     values = as_numbers(column)
-    distinct, first, counts = np.unique(values[rows], return_index=True, return_counts=True)
-    below = (counts * ~np.isnan(distinct)).cumsum() / max(np.isfinite(values[rows]).sum(), 1)
+    distinct, first, counts = np.unique(values, return_index=True, return_counts=True)
+    below = (counts * ~np.isnan(distinct)).cumsum() / max(np.isfinite(values).sum(), 1)
     low, high = (int(np.abs(below - share).argmin()) for share in (1 / 3, 2 / 3))
-    shown = [column.iloc[rows[first[edge]]] for edge in (low, high)]
-    lower, upper = map(_written, shown)
-    yield f"{name} is up to {lower}", values <= distinct[low]
-    yield f"{name} is over {lower} and up to {upper}", (values > distinct[low]) & (values <= distinct[high])
-    yield f"{name} is over {upper}", values > distinct[high]
+    lower, upper = (_written(column.iloc[first[edge]]) for edge in (low, high))
+    yield f"{name} is up to {lower}", partial(_is_between, -np.inf, distinct[low])
+    yield f"{name} is over {lower} and up to {upper}", partial(_is_between, distinct[low], distinct[high])
+    yield f"{name} is over {upper}", partial(_is_between, distinct[high], np.inf)
+
+
+def _is_level(key: str, cells: pd.Series) -> np.ndarray:
+    codes, keys = level_keys(cells)
+    return np.equal(keys, key)[codes] & cells.notna().to_numpy()
+
+
+def _is_between(low: float, high: float, cells: pd.Series) -> np.ndarray:
+    values = as_numbers(cells)
+    return (low < values) & (values <= high)

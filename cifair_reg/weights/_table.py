@@ -1,10 +1,11 @@
 """The table of weights that the loss and the measures look rows up in."""
 
+# ruff: noqa: SLF001  (the functions at the end belong to the class)
 from __future__ import annotations
 
 import copy
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import IO, Any, NamedTuple
 
@@ -13,15 +14,26 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..columns import as_names
+from ..columns import SAMPLE_ROWS, as_names, spans, thinned
+from . import _storing
 from ._cells import Cells
-from ._checks import Rows, as_positions, as_tensor, check_weights, checked_sample_weight, person_numbers
+from ._checks import Rows, as_mask, as_positions, as_tensor, check_weights, checked_sample_weight, person_numbers
 from ._sets import AdjustmentSet, as_parents
 
-# Version 1 has no adjustment sets or columns, version 2 nothing of _ATTACHED, and version 3 only its first four.
-FORMAT_VERSION = 4
 _DESCRIPTION = ("group_names", "stratum_names", "set_names", "adjustment_sets", "sensitive", "admissible")
-_ATTACHED = ("sample_weight", "people", "group_values", "unbalanced", "imbalance", "pooled", "slices", "uncompared")
+_ATTACHED = (
+    "sample_weight",
+    "people",
+    "group_values",
+    "unbalanced",
+    "imbalance",
+    "pooled",
+    "slices",
+    "uncompared",
+    "unlearned",
+)
+_VALUES_A_BLOCK, _BLOCKS_OF_PEOPLE = 2**19, 32
+_ROWS_TO_COMPARE_SETS = 20_000
 _SETS_A_SLICE = 3
 
 
@@ -59,7 +71,7 @@ def _ids(name: str, values: Rows, n_rows: int) -> Tensor:
         raise ValueError(f"Expected one {name} id per row of weights, {n_rows}, but got shape {tuple(ids.shape)}.")
     if ids.is_floating_point() and not bool((ids.isfinite() & (ids == ids.round())).all()):
         raise ValueError(f"Expected integer {name} ids, but got fractions or NaN. Bin a continuous column first.")
-    return ids.to(torch.long, copy=True)
+    return ids
 
 
 def _mask(values: Rows, n_rows: int) -> Tensor:
@@ -95,9 +107,13 @@ class PropensityWeights:
         unbalanced: in words, what the weights fail to balance, if anything.
     """
 
+    sample_weight: Tensor | None
+    people: Tensor | None
     # Neither is saved, since a saved table holds none of the user's columns.
     set_columns: SetColumns | None = None
     prognosis: Prognosis | None = None
+    # If the weights were learned from a sample: for each cell, 1 over its rows there, less 1 over all that it offered.
+    unlearned: list[float] | None = None
 
     def __init__(
         self,
@@ -119,19 +135,36 @@ class PropensityWeights:
         if matrix.ndim not in (1, 2) or matrix.numel() == 0:
             raise ValueError(f"Expected weights of shape (rows, sets), but got {tuple(matrix.shape)}.")
         dtype = torch.float64 if matrix.dtype == torch.float64 else torch.float32
-        self.weights = matrix.reshape(len(matrix), -1).to(dtype, copy=True).contiguous()
-        check_weights(self.weights)
-        n_rows, n_sets = self.weights.shape
-        self.sample_weight = None if sample_weight is None else checked_sample_weight(sample_weight, n_rows)
-        if self.sample_weight is not None:
-            self.weights = (self.weights * self.sample_weight[:, None]).to(dtype)
-        self.group = _ids("group", group, n_rows)
-        self.known = None if known is None else _mask(known, n_rows)
-        if self.known is not None:
-            self.weights[~self.known], self.group[~self.known] = 0, -1
-        self.stratum = torch.zeros_like(self.group) if stratum is None else _ids("stratum", stratum, n_rows)
+        matrix = matrix.reshape(len(matrix), -1).to(dtype, copy=True).contiguous()
+        check_weights(matrix)
+        n_rows = len(matrix)
+        counted = None if sample_weight is None else checked_sample_weight(sample_weight, n_rows)
+        if counted is not None:
+            matrix = (matrix * counted[:, None]).to(dtype)
+        group_ids, mask = _ids("group", group, n_rows), None if known is None else _mask(known, n_rows)
+        if mask is not None:
+            matrix[~mask] = 0
+        cells = Cells.of(group_ids, None if stratum is None else _ids("stratum", stratum, n_rows), mask)
+        self._assemble(
+            matrix, cells, mask, group_names, stratum_names, set_names, adjustment_sets, sensitive, admissible
+        )
+        self.sample_weight, self.people = counted, None if ids is None else person_numbers(ids, n_rows)
 
-        self.people = None if ids is None else person_numbers(ids, n_rows)
+    def _assemble(
+        self,
+        weights: Tensor,
+        cells: Cells,
+        known: Tensor | None,
+        group_names: Mapping[int, str] | None = None,
+        stratum_names: Mapping[int, str] | None = None,
+        set_names: Sequence[str] | None = None,
+        adjustment_sets: Sequence[AdjustmentSet] | None = None,
+        sensitive: Sequence[Any] = (),
+        admissible: Sequence[Any] = (),
+    ) -> None:
+        self.weights, self.cells, self.known = weights, cells, known
+        self.sample_weight, self.people = None, None
+        n_sets = weights.shape[1]
         # `fit_weights` fills these.
         self.group_values: dict[int, list[str]] | None = None  # each group's value of each sensitive column
         self.unbalanced: str | None = None
@@ -140,7 +173,6 @@ class PropensityWeights:
         self.slices: dict[str, Tensor] = {}  # masks of the rows in parts of the admissible columns' range
         self.uncompared: tuple[float, str] | None = None  # the share of rows without counterparts, and who they are
 
-        self.cells = Cells(self.group, self.stratum, self.known)
         self.group_names = _names("group", self.cells.group_ids, group_names)
         self.stratum_names = _names("stratum", self.cells.stratum_ids, stratum_names)
         self.set_names = [f"set {m}" for m in range(n_sets)] if set_names is None else [str(n) for n in set_names]
@@ -151,6 +183,16 @@ class PropensityWeights:
         self.adjustment_sets = None if adjustment_sets is None else as_parents(adjustment_sets, intervened)
         if self.adjustment_sets is not None and len(self.adjustment_sets) != n_sets:
             raise ValueError(f"Expected {n_sets} adjustment sets, but got {len(self.adjustment_sets)}.")
+
+    @cached_property
+    def group(self) -> Tensor:
+        """Each row's id. Like `stratum` and `normalised`, it is made on first use."""
+        ids = self.cells.group_ids[(self.cells.codes % self.cells.n_groups).long()]
+        return ids if self.known is None else ids.masked_fill_(~self.known, -1)
+
+    @cached_property
+    def stratum(self) -> Tensor:
+        return self.cells.stratum_ids[(self.cells.codes // self.cells.n_groups).long()]
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -164,22 +206,25 @@ class PropensityWeights:
 
         With ids, each w is the sum of one person's weights.
         """
-        return self._whole_sizes.clone() if rows is None else self._sizes_of(as_positions(rows, len(self)))
+        return (self if rows is None else part_of(self, as_positions(rows, len(self))))._sizes.clone()
 
     @cached_property
-    def _whole_sizes(self) -> Tensor:
-        return self._sizes_of(slice(None))
+    def _sizes(self) -> Tensor:
+        def sums_and_squares(block: PropensityWeights) -> Tensor:
+            weights = block.weights / self._means[block.cells.index]
+            return torch.stack([block.cells.sums(weights), block.squares(weights, slice(None))])
 
-    def _sizes_of(self, rows: Tensor | slice) -> Tensor:
-        weights, cells = self.normalised[rows].double(), self.cells
-        sizes = cells.sums(weights, rows).square() / self.squares(weights, rows)
-        return sizes.nan_to_num(0).view(cells.n_strata, cells.n_groups, -1).float()
+        return sizes_from(self, sums_and_squares)
+
+    @cached_property
+    def _means(self) -> Tensor:
+        return cell_means(self, lambda block: block.weights.double())
 
     def squares(self, weights: Tensor, rows: Tensor | slice) -> Tensor:
         """(cells, k) sums of the squared (len(rows), k) `weights`, after adding up those of each person in a cell."""
         if self.people is None:
             return self.cells.sums(weights.square(), rows)
-        units, which = (self.people[rows] * len(self.cells) + self.cells.index[rows]).unique(return_inverse=True)
+        units, which = (self.people[rows] * len(self.cells) + self.cells.codes[rows]).unique(return_inverse=True)
         sums = weights.new_zeros(len(units), weights.shape[1]).index_add_(0, which, weights)
         return weights.new_zeros(len(self.cells), weights.shape[1]).index_add_(
             0, units % len(self.cells), sums.square()
@@ -192,13 +237,13 @@ class PropensityWeights:
         sqrt(n) / 2 times the mean weight of a group of n rows (at least 3 times), prevents that, and its bias fades as
         n grows. Measure with the original table.
         """
-        kept = torch.ones(len(self), 1, dtype=self.weights.dtype)
+        kept = torch.ones(len(self), dtype=torch.bool)
         if rows is not None:
-            kept = torch.zeros_like(kept).index_fill_(0, as_positions(rows, len(self)), 1)
-        weights, cells = self.weights * kept, self.cells
-        counts = cells.sums(kept if self.known is None else kept * self.known[:, None]).clamp_min(1)
-        caps = cells.sums(weights.double()) / counts * (counts.sqrt() / 2).clamp_min(3)
-        return self.reweighted(weights.minimum(caps.to(weights)[cells.index]))
+            kept = as_mask(rows, len(self))
+        caps, weights = training_caps(self, kept).to(self.weights), torch.empty_like(self.weights)
+        for span in spans(len(self)):
+            weights[span] = (self.weights[span] * kept[span, None]).minimum(caps[self.cells.codes[span].long()])
+        return with_weights(self, weights)
 
     def summary(self) -> pd.DataFrame:
         """One line per group and stratum that occurs: its rows, and its smallest effective size over the sets."""
@@ -213,37 +258,35 @@ class PropensityWeights:
         return lines[lines["rows"] > 0].reset_index(drop=True)
 
     def save(self, file: str | os.PathLike[str] | IO[bytes]) -> None:
-        """Writes tensors and plain values only, with a format version."""
-        tensors = {"weights": self.weights, "group": self.group, "stratum": self.stratum, "known": self.known}
-        tensors |= self._attached()
-        torch.save({"format_version": FORMAT_VERSION, **tensors, **_plain(self._description())}, file)
+        """Writes tensors and plain values only, with a format version. If that fails, any earlier file stays."""
+        cells = {"cells": self.cells.codes, "group_ids": self.cells.group_ids, "stratum_ids": self.cells.stratum_ids}
+        others = {name: getattr(self, name) for name in ("weights", "known", *_DESCRIPTION, *_ATTACHED)}
+        _storing.save(cells | others, file)
 
     @classmethod
     def load(cls, file: str | os.PathLike[str] | IO[bytes]) -> PropensityWeights:
-        stored: Any = torch.load(file, map_location="cpu", weights_only=True)
-        version = stored.pop("format_version", None) if isinstance(stored, dict) else None
-        if version not in range(1, FORMAT_VERSION + 1):
-            raise ValueError(
-                f"Expected saved weights of format version 1 to {FORMAT_VERSION}, but got {version}. "
-                "If a newer cifair-reg wrote them, upgrade."
-            )
+        """From a path it is memory-mapped, so processes share it. Replace that file only by `save` or a rename."""
+        stored = _storing.load(file)
         attached = {name: stored.pop(name) for name in _ATTACHED if name in stored}
-        table = cls(**stored)
+        weights, known = stored.pop("weights"), stored.pop("known", None)
+        if "cells" in stored:
+            cells = Cells(stored.pop("cells"), stored.pop("group_ids"), stored.pop("stratum_ids"), known)
+        else:
+            cells = Cells.of(stored.pop("group"), stored.pop("stratum"), known)
+        check_weights(weights)
+        table = cls.__new__(cls)
+        table._assemble(weights, cells, known, **stored)
         vars(table).update(attached)
         return table
 
     def reweighted(self, weights: Rows) -> PropensityWeights:
         """A table of the same rows, groups and sets, with other weights. Those hold any sample weights already."""
-        table = PropensityWeights(weights, self.group, self.stratum, known=self.known, **self._description())
-        vars(table).update(self._attached())
-        table.set_columns = self.set_columns and self.set_columns._replace(are_unbalanced=False)
-        return table
+        other = PropensityWeights(weights, self.cells.codes, known=self.known, set_names=self.set_names)
+        return with_weights(self, other.weights)
 
     def with_ids(self, ids: Any, rows: Tensor) -> PropensityWeights:
         """A view in which these rows belong to these people."""
-        table = copy.copy(self)
-        for cached in ("_whole_sizes", "_sliced"):
-            vars(table).pop(cached, None)
+        table = _view_of(self)
         people = torch.arange(len(self)) + len(rows)
         table.people = people.index_copy_(0, rows, person_numbers(ids, len(rows)))
         return table
@@ -254,51 +297,159 @@ class PropensityWeights:
     def unadjusted(self) -> PropensityWeights:
         """The groups as they are observed: no propensities and no strata, but the same sample weights."""
         weights = torch.ones(len(self)) if self.sample_weight is None else self.sample_weight
-        table = PropensityWeights(weights, self.group, group_names=self.group_names, known=self.known)
+        cells = Cells(self.cells.codes % self.cells.n_groups, self.cells.group_ids, torch.zeros(1).long(), self.known)
+        weights = weights if self.known is None else weights * self.known
+        table = assembled_table(weights[:, None], cells, self.known, group_names=self.group_names)
         table.sample_weight, table.people = self.sample_weight, self.people
         table.sensitive, table.group_values = self.sensitive, self.group_values
         return table
 
     @cached_property
-    def _sliced(self) -> PropensityWeights | None:
-        """See `sliced_table`."""
-        if not self.slices:
-            return None
-        chosen = _most_different(self.normalised, _SETS_A_SLICE)
-        sets = self.weights[:, chosen]
-        weights = torch.cat([sets * mask[:, None] for mask in self.slices.values()], 1)
-        names = [name for name in self.slices for _ in range(sets.shape[1])]
-        table = PropensityWeights(weights, self.group, group_names=self.group_names, set_names=names, known=self.known)
-        table.sample_weight, table.people = self.sample_weight, self.people
-        if self.prognosis is not None:
-            models = np.tile(self.prognosis.model_of_set[chosen], len(self.slices))
-            table.prognosis = self.prognosis._replace(model_of_set=models)
-        return table
-
-    def _attached(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in _ATTACHED}
-
-    def _description(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in _DESCRIPTION}
-
-    @cached_property
     def normalised(self) -> Tensor:
         """The weights with mean 1 in each cell, zeros aside, so that their squares fit float32 whatever their scale."""
-        weights, cells = self.weights.double(), self.cells
-        means = cells.sums(weights) / cells.sums((weights > 0).double()).clamp_min(1)
-        return (weights / means.clamp_min(1e-300)[cells.index]).to(self.weights.dtype)
+        return (self.weights / self._means[self.cells.index]).to(self.weights.dtype)
+
+    @cached_property
+    def _sample(self) -> PropensityWeights:
+        people = None if self.people is None else self.people.numpy()
+        return part_of(self, torch.from_numpy(thinned(len(self), SAMPLE_ROWS, people=people).rows))
+
+    @cached_property
+    def _slice_sets(self) -> list[int]:
+        if not self.slices:
+            return []
+        rows = torch.from_numpy(thinned(len(self), _ROWS_TO_COMPARE_SETS).rows)
+        return _most_different(self.weights[rows] / self._means[self.cells.codes[rows].long()], _SETS_A_SLICE)
+
+    @cached_property
+    def _without_columns(self) -> PropensityWeights:
+        view = copy.copy(self)
+        view.set_columns = None
+        return view
 
 
-def sliced_table(table: PropensityWeights) -> PropensityWeights | None:
-    """For a pooled table, one whose "sets" are its slices, each under the few adjustment sets that differ most."""
-    return table._sliced  # noqa: SLF001
+# What follows is for the other folders. As methods, users could come to rest on them.
+
+
+def assembled_table(weights: Tensor, cells: Cells, known: Tensor | None, **description: Any) -> PropensityWeights:
+    """From arrays that are known to be sound, without a copy."""
+    table = PropensityWeights.__new__(PropensityWeights)
+    table._assemble(weights, cells, known, **description)
+    return table
+
+
+def _view_of(table: PropensityWeights) -> PropensityWeights:
+    """It shares the arrays, and has worked nothing out from them yet."""
+    view = copy.copy(table)
+    for name, member in vars(PropensityWeights).items():
+        if isinstance(member, cached_property):
+            vars(view).pop(name, None)
+    return view
+
+
+def with_weights(table: PropensityWeights, weights: Tensor) -> PropensityWeights:
+    """`reweighted`, without a check or a copy."""
+    view = _view_of(table)
+    view.weights, view.prognosis = weights, None
+    view.set_columns = table.set_columns and table.set_columns._replace(are_unbalanced=False)
+    return view
+
+
+def part_of(table: PropensityWeights, rows: Tensor | slice) -> PropensityWeights:
+    """A table of only these rows, with all of the cells. Measuring it costs the same however large the whole is."""
+    part, cells = _view_of(table), table.cells
+    for name in ("weights", "known", "sample_weight", "people"):
+        values = getattr(table, name)
+        setattr(part, name, None if values is None else values[rows])
+    part.cells = Cells(cells.codes[rows], cells.group_ids, cells.stratum_ids, part.known)
+    part.cells.occurring = cells.occurring
+    part.slices, part.set_columns = {name: mask[rows] for name, mask in table.slices.items()}, None
+    if table.prognosis is not None:
+        own = rows if isinstance(rows, slice) else rows.numpy()
+        values, counted = table.prognosis.values[own], table.prognosis.counted[own]
+        part.prognosis = table.prognosis._replace(values=values, counted=counted)
+    return part
+
+
+def sample_of(table: PropensityWeights) -> PropensityWeights:
+    """A bounded part that keeps whole people."""
+    return table._sample
+
+
+def blocks_of(table: PropensityWeights) -> Iterator[PropensityWeights]:
+    """Small parts that together hold each row once, and split no person."""
+    size = max(_VALUES_A_BLOCK // (table.weights.shape[1] + _SETS_A_SLICE * len(table.slices)), 4096)
+    if len(table) <= size:
+        return iter([part_of(table, slice(None))])
+    if table.people is None:
+        return (part_of(table, span) for span in spans(len(table), size))
+    count = min(len(table) // size + 1, _BLOCKS_OF_PEOPLE)
+    block = torch.cat([(table.people[span] % count).byte() for span in spans(len(table))])
+    return (part_of(table, (block == one).nonzero()[:, 0]) for one in range(count))
+
+
+def cell_means(table: PropensityWeights, values_of: Callable[[PropensityWeights], Tensor]) -> Tensor:
+    """The (cells, k) means, zeros aside, of the values that each block has in float64. None is 0."""
+
+    def sums_and_counts(block: PropensityWeights) -> Tensor:
+        values = values_of(block)
+        return torch.stack([block.cells.sums(values), block.cells.sums((values > 0).double())])
+
+    sums, counts = sum(map(sums_and_counts, blocks_of(table)), torch.zeros(2, 1, 1))
+    return (sums / counts.clamp_min(1)).clamp_min(1e-300)
+
+
+def own_means(table: PropensityWeights) -> Tensor:
+    """What `normalised` divides each cell's weights by."""
+    return table._means
+
+
+def sizes_from(table: PropensityWeights, sums_and_squares: Callable[[PropensityWeights], Tensor]) -> Tensor:
+    """(strata, groups, k) effective sizes, from each block's (2, cells, k) sums of weights and of their squares."""
+    sums, squares = sum(map(sums_and_squares, blocks_of(table)), torch.zeros(2, 1, 1))
+    return (sums.square() / squares).nan_to_num(0).view(table.cells.n_strata, table.cells.n_groups, -1).float()
+
+
+def training_caps(table: PropensityWeights, kept: Tensor | None) -> Tensor:
+    """(cells, sets), as in `for_training`. `kept` is a mask of rows; by default those that have weight."""
+    sums, counts = torch.zeros(1, 1, dtype=torch.float64), torch.zeros(1, 1, dtype=torch.float64)
+    for span in spans(len(table)):
+        is_kept = table.weights[span].any(1) if kept is None else kept[span]
+        counted = (is_kept if table.known is None else is_kept & table.known[span]).double()[:, None]
+        sums = sums + table.cells.sums(table.weights[span] * counted, span)
+        counts = counts + table.cells.sums(counted, span)
+    return sums / counts.clamp_min(1) * (counts.sqrt() / 2).clamp_min(3)
+
+
+def slice_sets(table: PropensityWeights) -> list[int]:
+    """The few adjustment sets that differ most, under which any slices are checked."""
+    return table._slice_sets
+
+
+def with_slices(weights: Tensor, table: PropensityWeights, rows: Tensor | slice) -> Tensor:
+    """(rows, slices times sets): these rows' weights within each slice, and 0 outside it."""
+    masks = torch.stack([mask[rows] for mask in table.slices.values()], 1)
+    return (masks[:, :, None] * weights[:, None]).flatten(1)
+
+
+def sliced_table(table: PropensityWeights, sets: list[int] | None = None) -> PropensityWeights | None:
+    """For a pooled table, one whose "sets" are its slices, each under these sets; by default its `slice_sets`."""
+    if not table.slices:
+        return None
+    sets = slice_sets(table) if sets is None else sets
+    weights = with_slices(table.weights[:, sets], table, slice(None))
+    names = [name for name in table.slices for _ in sets]
+    sliced = assembled_table(weights, table.cells, table.known, group_names=table.group_names, set_names=names)
+    sliced.sample_weight, sliced.people = table.sample_weight, table.people
+    if table.prognosis is not None:
+        models = np.tile(table.prognosis.model_of_set[sets], len(table.slices))
+        sliced.prognosis = table.prognosis._replace(model_of_set=models)
+    return sliced
 
 
 def without_columns(table: PropensityWeights) -> PropensityWeights:
     """A view that measures as a saved copy does: quickly, and alike on every rank."""
-    view = copy.copy(table)
-    view.set_columns = None
-    return view
+    return table if table.set_columns is None else table._without_columns
 
 
 def cell_columns(table: PropensityWeights) -> list[Any]:
@@ -308,22 +459,12 @@ def cell_columns(table: PropensityWeights) -> list[Any]:
 
 def _most_different(weights: Tensor, count: int) -> list[int]:
     """The first column, and then each time the one that is furthest from all chosen so far."""
-    weights, chosen = weights[:: len(weights) // 20_000 + 1], [0]
+    chosen = [0]
     distances = torch.full((weights.shape[1],), torch.inf, dtype=weights.dtype)
     while len(chosen) < min(count, weights.shape[1]):
         distances = distances.minimum((weights - weights[:, chosen[-1], None]).abs().sum(0))
         chosen.append(int(distances.argmax()))
     return chosen
-
-
-def _plain(value: Any) -> Any:
-    """What `weights_only` can load. A column name of any other type is saved as its text."""
-    if isinstance(value, dict):
-        return {_plain(key): _plain(item) for key, item in value.items()}
-    if isinstance(value, (list, tuple)):
-        return (list if isinstance(value, list) else tuple)(map(_plain, value))
-    value = value.item() if isinstance(value, np.generic) else value
-    return value if value is None or type(value) in (str, int, float, bool) else str(value)
 
 
 def check_table(table: object) -> None:

@@ -10,7 +10,9 @@ import numpy as np
 import pandas as pd
 
 from ..columns import Encoder, is_usable, listing, notify, text_key
-from ._propensity import FitRows, fit_propensity
+from ._balance_check import BalanceCheck
+from ._features import Features
+from ._propensity import FitRows, Ladder
 
 _MAX_FEATURES = 300
 _HARDLY_EVER = 0.02  # a chance of being on record
@@ -37,24 +39,43 @@ def notify_of_hiding(sensitive: Sequence[Any]) -> None:
     )
 
 
-def standing_for_all(others: pd.DataFrame, known: np.ndarray, rows: FitRows, lacking: Sequence[Any]) -> FitRows:
-    """The known rows, with sample weights that do so. `others` are the columns that may explain who is known."""
-    usable = [name for name, column in others.items() if is_usable(column)]
-    everything = Encoder.fit(others[usable].iloc[rows.positions])
-    by_width = np.argsort(everything.widths, kind="stable")
-    narrowest = by_width[np.cumsum(np.array(everything.widths)[by_width]) <= _MAX_FEATURES]
-    features = Encoder([everything.columns[index] for index in narrowest]).transform(others)
-    own = fit_propensity(features, known.astype(int), rows, None).own
-    chances = np.where(known, own, 1 - own)
-    words = (
-        f"{(~known).sum():,} of {len(known):,} rows have no group on record, and count in none, as they lack "
-        f"{listing(lacking, separator=' or ')}. The others are "
-        "weighted to stand for all. That assumes that, among people alike in the other columns, having a group on "
-        "record does not depend on the group."
-    )
-    unlike_any = (chances < _HARDLY_EVER).mean()
-    if unlike_any >= 0.01:
-        words += f" For {unlike_any:.0%} of rows, hardly anyone like them has one, so the gap says little of those."
-    notify(words)
-    counted = rows.sample_weight * known / chances.clip(_HARDLY_EVER / 2)
-    return rows._replace(positions=rows.positions[known[rows.positions]], sample_weight=counted)
+class Recording:
+    """Each row's chance of having a group on record, from the `others` columns of the rows in memory.
+
+    Attributes:
+        known_rows: those that have one, with sample weights by which they stand for all.
+    """
+
+    def __init__(self, others: pd.DataFrame, known: np.ndarray, rows: FitRows) -> None:
+        self._features = Features(others, rows.positions)
+        usable = sorted((name for name, column in others.items() if is_usable(column)), key=text_key)
+        widths = np.array(Encoder.fit(others[usable].iloc[rows.positions]).widths, int)
+        by_width = np.argsort(widths, kind="stable")
+        narrowest = [usable[index] for index in by_width[np.cumsum(widths[by_width]) <= _MAX_FEATURES]]
+        check = BalanceCheck(self._features, rows.positions, rows.sample_weight, rows.people)
+        self._model = Ladder(self._features, known.astype(int), rows, check).fitted(narrowest)
+        chances = np.where(known, self._model.own, 1 - self._model.own)
+        self._unlike_any = np.average(chances < _HARDLY_EVER, weights=rows.sample_weight)
+        counted = rows.sample_weight * _inverse(chances, known)
+        self.known_rows = rows._replace(positions=rows.positions[known[rows.positions]], sample_weight=counted)
+
+    def factors(self, others: pd.DataFrame, known: np.ndarray) -> np.ndarray:
+        """For the sample weights of any rows."""
+        return _inverse(self._model.predict(self._features.of_others(others), known.astype(int)), known)
+
+    def notify(self, known: np.ndarray, lacking: Sequence[Any]) -> None:
+        """`known` is the mask of all rows."""
+        words = (
+            f"{len(known) - np.count_nonzero(known):,} of {len(known):,} rows have no group on record, and count in "
+            f"none, as they lack {listing(lacking, separator=' or ')}. The others are weighted to stand for all. That "
+            "assumes that, among people alike in the other columns, having a group on record does not depend on the "
+            "group."
+        )
+        if self._unlike_any >= 0.01:
+            words += f" For {self._unlike_any:.0%} of rows, hardly anyone like them has one, "
+            words += "so the gap says little of those."
+        notify(words)
+
+
+def _inverse(chances: np.ndarray, known: np.ndarray) -> np.ndarray:
+    return known / chances.clip(_HARDLY_EVER / 2)

@@ -1,11 +1,24 @@
 """Files as people save them."""
 
-from ._table import ColumnKinds, FileFormat, as_levels, read_columns, read_table, resolved, retyped, without_values
+from ._table import (
+    ColumnKinds,
+    FileFormat,
+    as_levels,
+    columns_named,
+    read_chunks,
+    read_columns,
+    read_table,
+    resolved,
+    retyped,
+    without_values,
+)
 
 __all__ = [
     "ColumnKinds",
     "FileFormat",
     "as_levels",
+    "columns_named",
+    "read_chunks",
     "read_columns",
     "read_table",
     "resolved",

@@ -18,10 +18,11 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from cifair_reg.columns import listing, notify
+from cifair_reg.columns import check_memory, listing, notify
 
 MAX_CELL_CHARACTERS = 1_000_000
 _ROWS_COUNTED = 10_000
+_COPIES_OF_A_FILE = 4  # the least that reading any format holds at once
 NumberedRows = Iterator[tuple[int, list[str]]]
 
 _COMPRESSIONS: dict[bytes, Callable[[bytes], bytes]] = {
@@ -61,6 +62,9 @@ def unpacked(path: Path) -> bytes:
     """The file's content, whatever its ending says."""
     if not path.exists() or path.is_dir():
         raise FileNotFoundError(f"There is no file {path}. Give the path of a {FORMATS} file.")
+    if path.is_file():
+        way_out = "Give fewer rows, or save it as Parquet, which fit_weights and predict read in chunks."
+        check_memory(_COPIES_OF_A_FILE * path.stat().st_size, f"Reading {path}", way_out)
     raw = path.read_bytes()
     try:
         for magic, decompress in _COMPRESSIONS.items():

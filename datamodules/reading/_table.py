@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 
 from cifair_reg.columns import (
+    Shards,
+    are_shards,
     as_names,
     check_usable,
+    chunks_of,
     column_names,
     find_column,
     is_numeric,
+    is_parquet,
     is_usable,
     no_such_column,
     without,
@@ -25,6 +30,9 @@ from ._cells import typed
 from ._layout import table_of
 from ._sources import is_workbook, text_rows, unpacked, workbook_rows
 from ._typed import typed_frame
+
+_COPIES_IN_A_STUDY = 4  # the least that working on a whole table holds at once
+_LONG_FILE = 2**22  # bytes
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,8 +67,9 @@ def read_table(
 ) -> pd.DataFrame:
     """Reads a table into numbers, dates and text levels.
 
-    It may be CSV, TSV, xlsx, Parquet, Feather, JSON Lines, ARFF or Stata, compressed or not. Whatever is skipped or
-    guessed gives a `FairnessWarning`, and what can be read two ways raises `ValueError`.
+    It may be CSV, TSV, xlsx, Parquet, Feather, JSON Lines, ARFF or Stata, compressed or not; or a folder or
+    pattern of Parquet files, in the order of their paths. Whatever is skipped or guessed gives a `FairnessWarning`, and
+    what can be read two ways raises `ValueError`.
 
     Args:
         as_text: columns, such as identifiers, that stay exactly as written.
@@ -84,12 +93,14 @@ class ColumnKinds:
 
     Attributes:
         as_text: these stay as written. With `only`, so do all that it leaves out.
+        skipped: of shards, these are not read, and come out empty. With `only`, just those and `as_text` are read.
         levels: these are levels, among them those with these keys.
         numbers: these are amounts, even if written like codes.
     """
 
     as_text: Collection[Any] = ()
     only: Collection[Any] | None = None
+    skipped: Collection[Any] = ()
     levels: Mapping[Any, Collection[str]] = field(default_factory=dict)
     numbers: Collection[Any] = ()
 
@@ -98,7 +109,53 @@ def read_columns(
     path: str | os.PathLike[str], file_format: FileFormat | None, kinds: ColumnKinds, na_values: Collection[Any] = ()
 ) -> pd.DataFrame:
     path, form = Path(path).expanduser(), file_format or FileFormat()
-    frame, usual_decimal = _cells(path, form)
+    if not are_shards(path):
+        return _as_meant(*_cells(path, form), form, kinds, na_values)
+    shards = _shards_at(path, form)
+    frame = _as_meant(shards.read(_needed(shards, kinds), _COPIES_IN_A_STUDY), None, form, kinds, na_values)
+    for name in {find_column(name, list(shards.columns)) for name in kinds.skipped} - {None}:
+        frame[name] = pd.Categorical.from_codes(np.full(len(frame), -1, np.int8), [])
+    return frame
+
+
+def read_chunks(
+    path: str | os.PathLike[str], file_format: FileFormat | None, kinds: ColumnKinds, na_values: Collection[Any] = ()
+) -> Iterator[pd.DataFrame]:
+    """Like `read_columns`, but Parquet comes a chunk at a time. The rows' index runs on from chunk to chunk."""
+    path, form = Path(path).expanduser(), file_format or FileFormat()
+    if not are_shards(path) and (form.columns or not _is_long_parquet(path)):
+        yield read_columns(path, form, kinds, na_values)
+        return
+    shards = _shards_at(path, form)
+    for span, chunk in chunks_of(shards, _needed(shards, kinds)):
+        yield _as_meant(chunk, None, form, kinds, na_values).set_axis(range(span.start, span.stop))
+
+
+def _is_long_parquet(path: Path) -> bool:
+    return path.is_file() and is_parquet(path) and path.stat().st_size > _LONG_FILE
+
+
+def _shards_at(path: Path, form: FileFormat) -> Shards:
+    if form.columns:
+        raise ValueError(f"The files of {path} name their own columns. Leave out `FileFormat(columns=...)`.")
+    return Shards(path)
+
+
+def _needed(shards: Shards, kinds: ColumnKinds) -> list[str]:
+    """If one is not there, all are read, so that the error can list them."""
+    names = list(shards.columns)
+    if kinds.only is None:
+        skipped = {find_column(name, names) for name in kinds.skipped}
+        return [name for name in names if name not in skipped]
+    if any(find_column(name, names) is None for name in kinds.only):
+        return names
+    wanted = {find_column(name, names) for name in (*kinds.only, *kinds.as_text)}
+    return [name for name in names if name in wanted]
+
+
+def _as_meant(
+    frame: pd.DataFrame, usual_decimal: str | None, form: FileFormat, kinds: ColumnKinds, na_values: Collection[Any]
+) -> pd.DataFrame:
     names = list(frame.columns)
 
     def spelled(given: Iterable[Any]) -> set[Any]:
@@ -162,6 +219,13 @@ def _cells(path: Path, form: FileFormat) -> tuple[pd.DataFrame, str | None]:
         return table_of(workbook_rows(raw, path, form.sheet), path, True, form.columns or ()), None
     rows, separator = text_rows(raw, path, form.encoding, form.separator)
     return table_of(rows, path, False, form.columns or ()), "." if separator == "," else None
+
+
+def columns_named(frame: pd.DataFrame, names: list[Any]) -> pd.DataFrame:
+    """These features under these very names, however `frame` spells them."""
+    own = resolved(names, frame, "feature")
+    check_usable(frame, own)
+    return frame[own].set_axis(names, axis=1)
 
 
 def resolved(names: Any, frame: pd.DataFrame, role: str) -> list[Any]:

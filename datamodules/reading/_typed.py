@@ -13,7 +13,7 @@ from pathlib import Path
 import pandas as pd
 import pyarrow as pa
 
-from cifair_reg.columns import as_frame, exact_integers, notify
+from cifair_reg.columns import as_frame, exact_integers, in_pandas, notify
 
 from ._arff import arff_frame, is_arff
 from ._layout import named_columns
@@ -51,21 +51,10 @@ def _binary(read: Callable[[io.BytesIO], pd.DataFrame], raw: bytes, path: Path) 
         raise ValueError(f"{path} is damaged or cut short ({error}). Save or download it again.") from None
 
 
-def _in_pandas(table: pa.Table) -> pd.DataFrame:
-    try:
-        frame = table.to_pandas(date_as_object=False)
-    except (TypeError, ValueError, NotImplementedError):  # pandas cannot read back all the type names that it writes
-        frame = table.to_pandas(date_as_object=False, ignore_metadata=True).filter(regex="^(?!__index_level_)")
-    for name in (field.name for field in table.schema if pa.types.is_integer(field.type)):
-        if list(frame.columns).count(name) == 1:
-            frame[name] = exact_integers(frame[name], table[name].to_pylist)
-    return frame
-
-
 def _parquet(file: io.BytesIO) -> pd.DataFrame:
     import pyarrow.parquet
 
-    return _in_pandas(pyarrow.parquet.read_table(file))
+    return in_pandas(pyarrow.parquet.read_table(file))
 
 
 def _feather(file: io.BytesIO) -> pd.DataFrame:
@@ -73,7 +62,7 @@ def _feather(file: io.BytesIO) -> pd.DataFrame:
 
     is_stream = file.getbuffer()[0] == 0xFF
     with warnings.catch_warnings(action="ignore"):
-        return _in_pandas(pa.ipc.open_stream(file).read_all() if is_stream else pyarrow.feather.read_table(file))
+        return in_pandas(pa.ipc.open_stream(file).read_all() if is_stream else pyarrow.feather.read_table(file))
 
 
 def _stata(file: io.BytesIO) -> pd.DataFrame:

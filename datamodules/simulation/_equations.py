@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from cifair_reg.columns import wilks_test
+from cifair_reg.weights import fit_logistic, logistic_probabilities
 
 _TOLERANCE = 1e-6
 _PREDICTS = 2.3  # a normal score: the 1% level
 _FEW_VALUES = 6
 _SPIKE = 0.1  # a share of the rows at one value
 _MISFIT_ERRORS = 4
+_RIDGE = 0.1
 
 
 class Regressors:
@@ -87,23 +85,20 @@ class Equation:
     def __init__(self, values: np.ndarray, design: np.ndarray) -> None:
         self._levels, classes = np.unique(values, axis=0, return_inverse=True)
         self._discrete = 1 < len(self._levels) <= max(_FEW_VALUES, values.shape[1] + 1)
-        self._model: Any
         if self._discrete:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", ConvergenceWarning)  # a poor fit shows in `misfit`
-                self._model = LogisticRegression(C=10, max_iter=60).fit(_padded(design), classes.ravel())
-            self._residuals = values - self._model.predict_proba(_padded(design)) @ self._levels
+            self._coefficients = fit_logistic(design, classes.ravel(), np.ones(len(design)), len(self._levels), _RIDGE)
+            self._residuals = values - logistic_probabilities(self._coefficients, design) @ self._levels
         else:
-            self._model = LinearRegression().fit(_padded(design), values)
-            self._residuals = values - self._model.predict(_padded(design))
+            self._coefficients = np.linalg.lstsq(_with_constant(design), values, rcond=_TOLERANCE)[0]
+            self._residuals = values - _with_constant(design) @ self._coefficients
 
     def drawn(self, design: np.ndarray, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Values for a design that holds several copies of `rows`. All copies of a row share their noise."""
-        copies = (len(design) // len(rows), 1)
+        copies, predicted = (len(design) // len(rows), 1), _with_constant(design) @ self._coefficients
         if not self._discrete:
-            return self._model.predict(_padded(design)) + np.tile(self._residuals[rows], copies)
+            return predicted + np.tile(self._residuals[rows], copies)
         luck = np.tile(rng.gumbel(size=(len(rows), len(self._levels))), copies)
-        return self._levels[(np.log(self._model.predict_proba(_padded(design)).clip(1e-300)) + luck).argmax(1)]
+        return self._levels[(predicted + luck).argmax(1)]
 
     def misfit(self, design: np.ndarray, groups: np.ndarray) -> float:
         """How far, beyond doubt, some group's residuals differ from all rows' in their slope on `design` or spread.
@@ -121,6 +116,5 @@ class Equation:
         return float(worst)
 
 
-def _padded(design: np.ndarray) -> np.ndarray:
-    """scikit-learn wants at least one feature."""
-    return design if design.shape[1] else np.zeros((len(design), 1))
+def _with_constant(design: np.ndarray) -> np.ndarray:
+    return np.column_stack([np.ones(len(design)), design])

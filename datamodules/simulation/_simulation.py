@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from cifair_reg import DecisionGap, PropensityWeights, decision_gap, mellowmax, unfairness_per_set
-from cifair_reg.columns import Encoder
+from cifair_reg.columns import Encoder, thinned
 from cifair_reg.penalty import size_factors
 from cifair_reg.weights import MIN_ROWS_TO_TEST
 
@@ -113,7 +113,7 @@ def simulation_of(
 ) -> Simulation | None:
     """None if the weights suffice, the equations do not suit, or the table is too small or too wide to check them."""
     sizes, rng = table.effective_sizes(train), np.random.default_rng(seed)
-    fit_rows = rng.permutation(train)[:_MAX_FIT_ROWS]
+    fit_rows = rng.permutation(train[thinned(len(train), _MAX_FIT_ROWS, seed=seed).rows])
     cells, examples = np.unique(table.cells.index.numpy()[fit_rows], return_index=True)
     n_rows = min(_ROWS, _MAX_NUMBERS // (len(sets) * len(cells) * inputs.shape[1]))
     too_wide = len(sets) > _MAX_SETS or len(cells) > _MAX_CELLS or inputs.shape[1] > _MAX_FEATURES or n_rows < _MIN_ROWS

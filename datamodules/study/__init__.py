@@ -1,8 +1,8 @@
 """A table with its roles, splits, graph and weights."""
 
-from ._encoded import Encoded, columns_named
+from ._encoded import Encoded
 from ._splits import Splits
 from ._study import Study
 from ._target import Target, Task
 
-__all__ = ["Encoded", "Splits", "Study", "Target", "Task", "columns_named"]
+__all__ = ["Encoded", "Splits", "Study", "Target", "Task"]

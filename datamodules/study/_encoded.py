@@ -12,9 +12,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from cifair_reg.columns import Encoder, Frame, as_frame, check_usable
+from cifair_reg.columns import Encoder, Frame, as_frame
 
-from ..reading import resolved
+from ..reading import columns_named
 from ..simulation import Simulation
 from ._target import Target, Task
 
@@ -104,9 +104,3 @@ class Encoded:
     def encode(self, frame: Frame) -> Tensor:
         """The model's inputs for other rows."""
         return torch.from_numpy(self.encoder.transform(columns_named(as_frame(frame), self.encoder.names)))
-
-
-def columns_named(frame: pd.DataFrame, names: list[Any]) -> pd.DataFrame:
-    """These features under these very names, however `frame` spells them."""
-    check_usable(frame, own := resolved(names, frame, "feature"))
-    return frame[own].set_axis(names, axis=1)

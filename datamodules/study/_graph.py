@@ -9,10 +9,11 @@ from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import networkx as nx
+import numpy as np
 import pandas as pd
 
 import graphs
-from cifair_reg.columns import find_column, listing, no_such_column, notify
+from cifair_reg.columns import SAMPLE_ROWS, find_column, joint_values, listing, no_such_column, notify, thinned
 
 from ._roles import Roles
 
@@ -52,6 +53,16 @@ def is_exogenous(roles: Roles, knowledge: graphs.Knowledge | None) -> bool:
     clusters, sensitive = _all_clusters(roles), roles.sensitive_cluster
     forbidden = graphs.constraints_of(_as_spelled(knowledge, roles), clusters).forbidden
     return knowledge is not None and all((other, sensitive) in forbidden for other in clusters if other != sensitive)
+
+
+def rows_to_learn_from(sensitive: pd.DataFrame, people: np.ndarray | None, seed: int) -> np.ndarray:
+    """A bounded sample, and a twentieth as many more of the small groups' rows.
+
+    Sampling all groups alike would be selection on the group, which links its causes to one another.
+    """
+    count, groups = len(sensitive), joint_values(sensitive, list(sensitive.columns))[0]
+    everyone = thinned(count, SAMPLE_ROWS, people=people, seed=seed)
+    return np.union1d(everyone.rows, thinned(count, SAMPLE_ROWS // 20, groups=groups, people=people, seed=seed).rows)
 
 
 def learned(

@@ -20,6 +20,7 @@ class Source:
     data: Frame
     file_format: FileFormat | None
     na_values: Sequence[Any] | Mapping[str, Sequence[Any]]
+    skipped: Sequence[Any] = ()  # of shards
 
     @property
     def _everywhere(self) -> list[Any]:
@@ -36,6 +37,7 @@ class Source:
         )
         kinds = ColumnKinds(
             as_text=[name for name in roles["unused"] if name not in weight],
+            skipped=self.skipped,
             levels={name: () for name in roles["categorical"] if find_column(name, target) is None},
             numbers=[*roles["bins"], *scores, *weight, *target * (task == "regression")],
         )

@@ -19,6 +19,7 @@ from cifair_reg.columns import (
     Frame,
     as_names,
     check_columns,
+    check_memory,
     check_usable,
     column_names,
     copies_in,
@@ -44,7 +45,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _FEWEST_ROWS_FOR_A_GRAPH = 5
-_MAX_ENCODED_BYTES = 16 * 2**30
 
 
 class Study:
@@ -54,14 +54,14 @@ class Study:
 
     Args:
         data: a pandas or polars DataFrame, an Arrow table, a 2-D array with positions for names, or the path of a file
-            that `read_table` reads.
+            or of shards that `read_table` reads.
         target: the column to predict, or several quantities or labels. None if nothing is to be trained.
         sensitive: the columns whose combinations are the groups. They form one cluster.
         admissible: clusters through which the sensitive columns may act; each is a column or a list of columns.
         pooled: as in `fit_weights`: one like-for-like comparison over all admissible values, in place of strata.
         admissible_first: only the groups and their causes come before the admissible columns.
         clusters: columns by cluster name. Any other column is a cluster of its own.
-        drop: columns to leave out.
+        drop: columns to leave out. From shards they are not read, and stay empty in `frame`.
         prediction: columns that hold some model's scores or decisions. They are no features, and give `scores`.
         outcome: with `prediction` and no `target`, the columns of true outcomes. Unlike a target, they may have gaps.
         bins: edges by column, to make a numeric column discrete. The model, too, sees only the bin.
@@ -133,14 +133,17 @@ class Study:
         self.seed = seed
         self._split_by = [] if split_by is None else column_names(split_by, "column to split by")
         self._outcome = column_names(outcome, "target")
-        self._source, self._missing = Source(data, file_format, na_values), missing
+        dropped = column_names(drop, "column to leave out")
+        # With sample weights, any column that is left out may be the ids that show what those weights mean.
+        skipped = [name for name in dropped if weight is None and name not in self._split_by + self._outcome]
+        self._source, self._missing = Source(data, file_format, na_values, skipped), missing
         self._role_options: dict[str, Any] = {
             "target": target,
             "prediction": prediction,
             "sensitive": sensitive,
             "admissible": admissible,
             "clusters": clusters or {},
-            "unused": [*column_names(drop, "column to leave out"), *self._split_by, *self._outcome],
+            "unused": [*dropped, *self._split_by, *self._outcome],
             "bins": bins or {},
             "categorical": column_names(categorical, "categorical column"),
             "weight": weight,
@@ -412,13 +415,13 @@ class Study:
         names = [name for name in self.roles.features if reads_groups or name not in self.roles.sensitive]
         na_values = self._source.na_values_by_column(self.frame, self._role_options["unused"])
         encoder = Encoder.fit(self.frame[names].iloc[self.splits["train"]], self.roles.bins, na_values)
-        size = 4 * len(self.frame) * sum(encoder.widths)
-        if not 0 < size <= _MAX_ENCODED_BYTES:
-            raise ValueError(
-                f"Expected at least one feature and at most {_MAX_ENCODED_BYTES >> 30} GB of them, but "
-                f"{len(self.frame):,} rows have {sum(encoder.widths):,} features. Change which columns are "
-                "dropped, or sample the rows."
-            )
+        if not sum(encoder.widths):
+            raise ValueError("Expected at least one feature, but there is none. Change which columns are dropped.")
+        check_memory(
+            4 * len(self.frame) * sum(encoder.widths),
+            f"Encoding {len(self.frame):,} rows as {sum(encoder.widths):,} features",
+            "Drop columns with many levels, or sample the rows.",
+        )
         return encoder
 
     @cached_property
@@ -434,5 +437,6 @@ class Study:
                 "at a time."
             )
         ids = None if self.ids is None else person_numbers(self.ids, len(self.ids)).numpy()[rows]
-        given = self.features.iloc[rows], self.roles, self._knowledge, self._admissible_first
-        return _graph.learned(*given, ids=ids, **self._discovery)
+        kept = _graph.rows_to_learn_from(self.features[self.sensitive].iloc[rows], ids, self.seed)
+        given = self.features.iloc[rows[kept]], self.roles, self._knowledge, self._admissible_first
+        return _graph.learned(*given, ids=None if ids is None else ids[kept], **self._discovery)

@@ -7,7 +7,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from cifair_reg.columns import as_numbers, is_numeric, level_keys, listing, notify, notify_of_codes
+from cifair_reg.columns import as_numbers, is_numeric, level_keys, listing, notify, notify_of_codes, thinned
 
 from ._roles import Roles
 
@@ -25,7 +25,7 @@ def notify_of_meanings(frame: pd.DataFrame, roles: Roles, rows: np.ndarray) -> N
     discrete = [*roles.bins, *roles.discrete]
     notify_of_codes(frame, [name for name in roles.features if name not in discrete])
     notify_of_codes(frame, [*roles.bins, *roles.target, *roles.prediction], "taken as real amounts")
-    frame = frame.iloc[:: len(frame) // _ROWS + 1]
+    frame = frame.iloc[thinned(len(frame), _ROWS).rows]
     outcome = _indicators(frame[roles.target[0]])[:, 0] if roles.target else None
     if names := [name for name in roles.features if name not in discrete and _looks_coded(frame[name], outcome)]:
         notify(
@@ -58,7 +58,7 @@ def _looks_coded(column: pd.Series, outcome: np.ndarray | None) -> bool:
 
 def giveaways(frame: pd.DataFrame, roles: Roles, rows: np.ndarray) -> list[str]:
     """The features from which, alone, a target can be told almost exactly in these rows."""
-    frame = frame.iloc[rows[:: len(rows) // _ROWS + 1]]
+    frame = frame.iloc[rows[thinned(len(rows), _ROWS).rows]]
     outcomes = [_indicators(frame[name]) for name in roles.target]
     return [name for name in roles.features if any(_explained(frame[name], one) > _GIVES_AWAY for one in outcomes)]
 

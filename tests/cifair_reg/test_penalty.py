@@ -205,9 +205,9 @@ def test_no_value_is_read_from_a_device(outputs):
     y, table, rows = problem(outputs=outputs)
     loss = InterventionalFairnessLoss(table)
     assert value_and_gradient(loss, y.to("meta"), rows.to("meta"))[1].shape == y.shape
-    moved = loss._lookup[0]
+    moved = loss._lookup._ready[0]
     loss(y.to("meta"), rows)
-    assert loss._lookup[0] is moved
+    assert loss._lookup._ready[0] is moved
 
 
 def test_a_first_call_in_inference_mode_does_not_spoil_training():

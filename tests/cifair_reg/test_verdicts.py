@@ -22,7 +22,7 @@ from cifair_reg import (
     hidden_confounding,
     provable_budget,
 )
-from cifair_reg.weights import _factors
+from cifair_reg.weights import _propensity
 from tests.helpers.marks import without_charts
 from tests.helpers.tables import applicants
 
@@ -95,17 +95,17 @@ def test_weights_that_do_not_balance_their_columns_never_give_met(cause, estimat
     assert "weights are at fault" in gap.in_words(0.1)
 
 
-def test_many_sets_share_a_logistic_model_and_get_the_weights_of_single_fits(monkeypatch):
+def test_a_set_gets_the_same_weights_alone_as_among_many_and_needs_no_network(monkeypatch):
     rng = np.random.default_rng(0)
     frame = pd.DataFrame(rng.normal(size=(5000, 9)), columns=list("pqrstuvwx"))
     frame["a"] = rng.logistic(size=5000) < frame["p"] - frame["q"] / 2 + 1.5 * frame["x"].abs() - 1
-    sets, networks, fit = [["p", name] for name in "qrstuvwx"] + [["q"]], [], _factors.fit_propensity
-    monkeypatch.setattr(_factors, "fit_propensity", lambda *given: networks.append(1) or fit(*given))
+    sets, networks, fit = [["p", name] for name in "qrstuvwx"] + [["q"]], [], _propensity.Networks.fit
+    monkeypatch.setattr(_propensity.Networks, "fit", lambda *given: networks.append(1) or fit(*given))
     shared = fit_weights(frame, sets, "a")
     assert (len(networks), shared.unbalanced) == (0, None)  # calibration mends the U-shape in x
     for index in (0, 7):
         alone = fit_weights(frame, [sets[index]], "a")
-        assert np.corrcoef(alone.weights[:, 0].log(), shared.weights[:, index].log())[0, 1] > 0.94
+        assert torch.equal(alone.weights[:, 0], shared.weights[:, index])
 
 
 def test_copies_of_each_person_give_the_interval_of_the_people():

@@ -1,0 +1,54 @@
+"""How often each of the table's rows has come, in a byte a row.
+
+Counts up to 127 are exact. Each code above that stands for 8% more than the last, and a row moves up to it with the
+chance that keeps the count right on average (Morris, 1978). The chance goes by the call's number, so all ranks agree.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+
+from ..weights import taken
+from ._arrays import CPU, Array, namespace, on
+
+_COUNTS = np.append(np.arange(127), np.ceil(127 * 1.08 ** np.arange(129))).astype(np.float32)
+_STEPS = np.diff(_COUNTS, append=_COUNTS[-1])
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+class Draws:
+    def __init__(self, codes: np.ndarray) -> None:
+        self.codes: Array = codes
+        self._people: Array = np.int64(np.count_nonzero(codes))
+        self._counts: Array = _COUNTS
+        self._steps: Array = _STEPS
+
+    @classmethod
+    def of(cls, counts: np.ndarray) -> Draws:
+        return cls((np.searchsorted(_COUNTS, counts, side="right") - 1).astype(np.uint8))
+
+    @property
+    def people(self) -> int:
+        """How many rows have come at all. This waits for the device."""
+        return int(self._people)
+
+    def counts_of(self, rows: Array) -> np.ndarray:
+        return _COUNTS[on(CPU, taken(self.codes, rows))]
+
+    def move_to(self, device: torch.device) -> None:
+        parts = self.codes, self._people, self._counts, self._steps
+        self.codes, self._people, self._counts, self._steps = (on(device, part) for part in parts)
+
+    def add(self, rows: Array, earlier: int) -> Array:
+        """Returns each row's count, this batch included. `earlier` is how many rows have come before it."""
+        xp = namespace(rows)
+        rising = np.sort(rows) if xp is np else rows.sort().values
+        repeats = xp.searchsorted(rising, rows, side="right") - xp.searchsorted(rising, rows)
+        before = xp.asarray(taken(self.codes, rows), dtype=xp.int64)
+        counts = self._counts[before] + xp.asarray(repeats, dtype=xp.float32)
+        chance = min(earlier // len(rows) * _GOLDEN % 1, 0.999)
+        after = xp.searchsorted(self._counts, counts + chance * self._steps[before], side="right") - 1
+        self.codes[rows] = xp.asarray(after, dtype=xp.uint8)
+        self._people = self._people + xp.asarray(((before == 0) / repeats).sum() + 0.5, dtype=xp.int64)
+        return counts

@@ -1,0 +1,79 @@
+"""Thinning rows and dealing them into folds, by lot. A stride would see only one group where the groups alternate."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+SAMPLE_ROWS = 200_000  # the most that a graph or a propensity is learned from
+CHUNK_ROWS = 2**18
+_LEAST_PEOPLE = 1000  # if a sample of whole people would hold fewer, it takes single rows
+
+
+class Thinned(NamedTuple):
+    """The positions that were kept, in order, and how many rows each stands for."""
+
+    rows: np.ndarray
+    stands_for: np.ndarray
+
+
+def spans(count: int, size: int = CHUNK_ROWS) -> Iterator[slice]:
+    return (slice(start, min(start + size, count)) for start in range(0, count, size))
+
+
+def lots(keys: np.ndarray, seed: int = 0) -> np.ndarray:
+    """A uniform number in [0, 1) for each integer key and this seed, by SplitMix64 (Steele et al., 2014)."""
+    mixed = (keys.astype(np.uint64) + np.uint64((seed * 2**40 + 1) % 2**64)) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        mixed = (mixed ^ (mixed >> np.uint64(shift))) * np.uint64(factor)
+    return (mixed >> np.uint64(11)) * 2.0**-53
+
+
+def thinned(
+    count: int,
+    limit: int,
+    *,
+    groups: np.ndarray | None = None,
+    people: np.ndarray | None = None,
+    among: np.ndarray | None = None,
+    seed: int = 0,
+) -> Thinned:
+    """About `limit` of `count` rows, or all if they are no more. It needs no memory for the rows that it leaves.
+
+    Args:
+        groups: each row's number. All groups are cut to one size, so the small ones stay whole.
+        people: each row's number. A person's rows in a group stay or go together.
+        among: a mask of the rows to choose from.
+    """
+
+    def candidates() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for span in spans(count):
+            rows = np.arange(span.start, span.stop) if among is None else span.start + np.flatnonzero(among[span])
+            yield rows, np.zeros(len(rows), int) if groups is None else groups[rows]
+
+    sizes = np.zeros(1 if groups is None else int(groups.max(initial=0)) + 1)
+    for _, own in candidates():
+        sizes += np.bincount(own, minlength=len(sizes))
+    chances = np.minimum(_common_size(sizes, limit) / sizes.clip(1), 1)
+    if people is not None and (people.max(initial=0) + 1) * limit < _LEAST_PEOPLE * count:
+        people = None
+    kept = [rows[lots(rows if people is None else people[rows], seed) < chances[own]] for rows, own in candidates()]
+    rows = np.concatenate([np.empty(0, int), *kept])
+    return Thinned(rows, 1 / chances[np.zeros_like(rows) if groups is None else groups[rows]])
+
+
+def _common_size(sizes: np.ndarray, limit: int) -> float:
+    """The size to which the larger groups must be cut, for all to add up to the limit."""
+    if sizes.sum() <= limit:
+        return np.inf
+    rising = np.sort(sizes)
+    return float(((limit - rising.cumsum() + rising) / np.arange(len(sizes), 0, -1)).max())
+
+
+def dealt(people: np.ndarray, folds: int, *, kinds: np.ndarray | None = None, seed: int = 0) -> np.ndarray:
+    """Each row's fold, from its person's number. People are dealt out in turn, so all folds get all `kinds`."""
+    distinct, first_rows, person = np.unique(people, return_index=True, return_inverse=True)
+    keys = [lots(distinct, seed + 1)] if kinds is None else [lots(distinct, seed + 1), kinds[first_rows]]
+    return np.argsort(np.lexsort(keys))[person] % folds

@@ -1,0 +1,250 @@
+"""Parquet files as one table, read by column and by chunk. Rows come in the order of the files' paths."""
+
+from __future__ import annotations
+
+import contextlib
+import glob
+import itertools
+import os
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, TypeAlias
+from urllib.parse import unquote
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from ._checks import no_such_column
+from ._frames import Frame, as_frame
+from ._limits import check_memory
+from ._notices import listing, notify
+from ._sampling import CHUNK_ROWS, spans
+from .encoding import exact_integers
+
+_ENDINGS = (".parquet", ".parq", ".pq")
+_PATTERN = re.compile(r"[*?[]")
+_NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
+
+
+def are_shards(path: object) -> bool:
+    """Whether it names a folder, or is a pattern such as `logs/*.parquet`."""
+    if not isinstance(path, (str, os.PathLike)):
+        return False
+    place = Path(path).expanduser()
+    return place.is_dir() or (not place.exists() and _PATTERN.search(str(place)) is not None)
+
+
+class Shards:
+    """A folder, a pattern or one file. Folders named `column=value` give columns too.
+
+    Like a DataFrame, it has a length and `columns`, and gives a column by name. The files need agree only in the
+    columns that are read, and may differ there as whole numbers and floats do.
+    """
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        import pyarrow.parquet
+
+        self.path = Path(path).expanduser()
+        self._base, self._files = _files_at(self.path)
+        self._schemas, self._rows = [], 0
+        for file in self._files:
+            with _reading(file):
+                metadata = pyarrow.parquet.read_metadata(file)
+            self._schemas.append(metadata.schema.to_arrow_schema())
+            self._rows += metadata.num_rows
+        if self._rows == 0:
+            raise ValueError(f"{self.path} has no rows of data.")
+        self._partitions = [_partition_of(file, self._base) for file in self._files]
+        stored = (name for schema in self._schemas for name in schema.names if not name.startswith("__index_level_"))
+        self.columns = pd.Index(
+            dict.fromkeys([*stored, *itertools.chain.from_iterable(self._partitions)]), dtype=object
+        )
+
+    def __len__(self) -> int:
+        return self._rows
+
+    def __getitem__(self, name: str) -> pd.Series:
+        """Text comes as categories, which take far less room."""
+        parts = [table[name] for table in self._tables([name], CHUNK_ROWS, encodes=True)]
+        return in_pandas(pa.table({name: pa.chunked_array([chunk for one in parts for chunk in one.chunks])}))[name]
+
+    def chunks(self, names: Sequence[str], size: int) -> Iterator[pd.DataFrame]:
+        return map(in_pandas, self._tables(names, size))
+
+    def take(self, rows: np.ndarray, names: Sequence[str]) -> pd.DataFrame:
+        """`rows` are positions in rising order."""
+        tables = zip(spans(len(self)), self._tables(names, CHUNK_ROWS), strict=True)
+        parts = [table.take(rows[within(rows, span)] - span.start) for span, table in tables]
+        return in_pandas(pa.concat_tables(parts))
+
+    def read(self, names: Sequence[str], copies: float) -> pd.DataFrame:
+        """All rows, unless so many `copies` of them would not fit in memory."""
+        tables = self._tables(names, CHUNK_ROWS)
+        first = next(tables)
+        check_memory(
+            copies * first.nbytes / len(first) * len(self),
+            f"Working on all {len(self):,} rows of {self.path}",
+            "Leave out columns with `drop=`, or name fewer files. fit_weights and predict take any number of rows.",
+        )
+        return in_pandas(pa.concat_tables([first, *tables]))
+
+    def _tables(self, names: Sequence[str], size: int, encodes: bool = False) -> Iterator[pa.Table]:
+        """Of `size` rows each, but for the last."""
+        waiting, count = [], 0
+        for batch in self._batches(names, size):
+            if encodes and pa.types.is_large_string(batch.schema[0].type):
+                batch = pa.record_batch([batch[0].dictionary_encode()], batch.schema.names)
+            waiting.append(batch)
+            count += len(batch)
+            if count >= size:
+                table = pa.Table.from_batches(waiting)
+                yield table.slice(0, size)
+                waiting, count = table.slice(size).to_batches(), count - size
+        if count:
+            yield pa.Table.from_batches(waiting)
+
+    def _batches(self, names: Sequence[str], size: int) -> Iterator[pa.RecordBatch]:
+        import pyarrow.dataset as ds
+
+        schema = pa.schema([(name, self._type_of(name)) for name in names])
+        from_folders = [field for field in schema if any(field.name not in own.names for own in self._schemas)]
+        dataset = ds.dataset(
+            [file.as_posix() for file in self._files],
+            schema,
+            ds.ParquetFileFormat(default_fragment_scan_options=ds.ParquetFragmentScanOptions(pre_buffer=False)),
+            partitioning=ds.HivePartitioning(pa.schema(from_folders)),
+            partition_base_dir=self._base.as_posix(),
+        )
+        for fragment in dataset.get_fragments():
+            with _reading(fragment.path):
+                for part in fragment.split_by_row_group():  # or the scanner would read far ahead
+                    yield from part.to_batches(schema, batch_size=size, use_threads=False)
+
+    def _type_of(self, name: str) -> pa.DataType:
+        """The one that holds every file's values."""
+        if name not in self.columns:
+            raise no_such_column(name, self.columns)
+        in_folders = _type_of_partition([own[name] for own in self._partitions if name in own])
+        files: dict[pa.DataType | None, list[Path]] = {}
+        for file, schema, partition in zip(self._files, self._schemas, self._partitions, strict=True):
+            if schema.names.count(name) > 1:
+                raise ValueError(f"Several columns of {file} are named {name!r}. Rename or drop all but one.")
+            kind = schema.field(name).type if name in schema.names else in_folders if name in partition else None
+            files.setdefault(kind, []).append(file)
+        if None in files:
+            raise ValueError(f"Column {name!r} is missing from {self._listed(files[None])}. Add it there, or drop it.")
+        kinds: list[Any] = list(files)
+        if len(kinds) == 1 and pa.types.is_dictionary(kinds[0]) and kinds[0].ordered:
+            return kinds[0]
+        try:
+            schemas = [pa.schema([(name, _widened(kind))]) for kind in kinds]
+            return pa.unify_schemas(schemas, promote_options="permissive")[0].type
+        except pa.ArrowException:
+            each = "; ".join(f"{kind} in {self._listed(own)}" for kind, own in files.items())
+            raise ValueError(f"The shards disagree on the type of {name!r}: {each}. Save them alike.") from None
+
+    def _listed(self, files: list[Path]) -> str:
+        return listing((str(file.relative_to(self._base)) for file in files), 3)
+
+
+Source: TypeAlias = pd.DataFrame | Shards
+
+
+def as_source(data: Frame) -> Source:
+    return Shards(data) if isinstance(data, (str, os.PathLike)) else as_frame(data)
+
+
+def chunks_of(source: Source, names: Sequence[Any], size: int = CHUNK_ROWS) -> Iterator[tuple[slice, pd.DataFrame]]:
+    """Each span of rows, with these columns of it."""
+    each = list(spans(len(source), size))
+    if not names:
+        return ((span, pd.DataFrame(index=range(span.stop - span.start))) for span in each)
+    if isinstance(source, Shards):
+        return zip(each, source.chunks(names, size), strict=True)
+    return ((span, source.iloc[span][list(names)]) for span in each)
+
+
+def rows_of(source: Source, rows: np.ndarray, names: Sequence[Any]) -> pd.DataFrame:
+    """`rows` are positions in rising order."""
+    if isinstance(source, Shards) and names:
+        return source.take(rows, names)
+    return pd.DataFrame({name: source[name].iloc[rows].array for name in names}, pd.RangeIndex(len(rows)))
+
+
+def distinct_rows(source: Source, names: Sequence[Any]) -> pd.DataFrame:
+    """The combinations of these columns that occur without a missing cell."""
+    parts = [chunk.drop_duplicates().dropna() for _, chunk in chunks_of(source, names)]
+    return pd.concat([part for part in parts if len(part)] or parts, ignore_index=True).drop_duplicates()
+
+
+def within(rows: np.ndarray, span: slice) -> slice:
+    """The part of these rising positions that lies in the span."""
+    return slice(*np.searchsorted(rows, [span.start, span.stop]))
+
+
+def in_pandas(table: pa.Table) -> pd.DataFrame:
+    try:
+        frame = table.to_pandas(date_as_object=False)
+    except (TypeError, ValueError, NotImplementedError):  # pandas cannot read back all the type names that it writes
+        frame = table.to_pandas(date_as_object=False, ignore_metadata=True).filter(regex="^(?!__index_level_)")
+    for name in (field.name for field in table.schema if pa.types.is_integer(field.type)):
+        if list(frame.columns).count(name) == 1:
+            frame[name] = exact_integers(frame[name], table[name].to_pylist)
+    return as_frame(frame)
+
+
+def _files_at(path: Path) -> tuple[Path, list[Path]]:
+    """The folder that they lie under, and the files. As in Spark, names that begin with _ or . are no data."""
+    if path.exists():
+        base, matches = path if path.is_dir() else path.parent, [path]
+    else:
+        base = Path(*itertools.takewhile(lambda part: not _PATTERN.search(part), path.parts))
+        matches = list(map(Path, glob.glob(str(path), recursive=True)))  # noqa: PTH207
+    found = {file for match in matches for file in (match.rglob("*") if match.is_dir() else [match]) if file.is_file()}
+    visible = [file for file in sorted(found, key=Path.as_posix) if file == path or not _is_hidden(file, base)]
+    files = [file for file in visible if is_parquet(file)]
+    if not files:
+        raise FileNotFoundError(
+            f"There is no Parquet file in {path}. Only those can be read together or in chunks. Name one file of "
+            "another kind to the command, or read it with datamodules.read_table."
+        )
+    if len(files) < len(visible):
+        notify(f"Left out {listing(sorted(set(map(str, visible)) - set(map(str, files))), 3)}: not Parquet.")
+    return base, files
+
+
+def _is_hidden(file: Path, base: Path) -> bool:
+    return any(part.startswith(("_", ".")) and "=" not in part for part in file.relative_to(base).parts)
+
+
+def is_parquet(file: Path) -> bool:
+    with file.open("rb") as stream:
+        return file.suffix.lower() in _ENDINGS or stream.read(4) == b"PAR1"
+
+
+def _partition_of(file: Path, base: Path) -> dict[str, str]:
+    pairs = (unquote(part).partition("=") for part in file.parent.relative_to(base).parts)
+    return {name: value for name, equals, value in pairs if equals}
+
+
+def _type_of_partition(values: list[str]) -> pa.DataType:
+    are_whole = all(re.fullmatch(r"0|-?[1-9]\d{0,17}", value) for value in values if value != _NO_VALUE)
+    return pa.int64() if are_whole else pa.large_string()
+
+
+def _widened(kind: pa.DataType) -> pa.DataType:
+    """Each file has its own categories, so those are read as their values."""
+    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+    return pa.large_string() if pa.types.is_string(kind) else kind
+
+
+@contextlib.contextmanager
+def _reading(file: str | Path) -> Iterator[None]:
+    try:
+        yield
+    except MemoryError:
+        raise
+    except (pa.ArrowException, OSError) as error:
+        raise ValueError(f"{file} is damaged or cut short ({error}). Save or download it again.") from None

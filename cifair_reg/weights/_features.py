@@ -1,0 +1,116 @@
+"""A frame's columns as the models of the weights see them. Scales are learned once, and then serve any rows.
+
+For calibration, a number has its normal score and five hinges of that; a level, a missing cell and a value that many
+rows share each have an indicator. Columns that are matched jointly also have the products of pairs.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..columns import Encoder
+
+Term = tuple[Any, ...]  # a column, or a pair of columns
+
+_HINGES = np.array([-1.3, -0.6, 0, 0.6, 1.3], np.float32)
+_FEW_VALUES, _SHARED = 8, 0.1  # up to so many values each get an indicator, as does any with this share of the rows
+_MAX_PAIRED = 12
+
+
+class _Values(NamedTuple):
+    """A number's distinct values, and the share of the rows that has each."""
+
+    distinct: np.ndarray
+    shares: np.ndarray
+
+
+class Features:
+    """Each term's features for all of a frame's rows, made once. They are scaled on `rows`."""
+
+    def __init__(self, frame: pd.DataFrame, rows: np.ndarray) -> None:
+        self._frame, self._rows = frame, rows
+        self._encoded: dict[Any, np.ndarray] = {}
+        self._made: dict[Term, np.ndarray] = {}
+        self._encoders: dict[Any, Encoder] = {}
+        self._values: dict[Any, _Values] = {}
+        self._leads: dict[Any, tuple[int, float]] = {}
+
+    def __len__(self) -> int:
+        return len(self._frame)
+
+    @property
+    def width(self) -> int:
+        """Of all that has been made so far."""
+        return sum(block.shape[1] for made in (self._encoded, self._made) for block in made.values())
+
+    def of_others(self, frame: pd.DataFrame) -> Features:
+        """On the same scales, for terms that have been made here."""
+        others = Features(frame, np.empty(0, int))
+        vars(others).update(_encoders=self._encoders, _values=self._values, _leads=self._leads)
+        return others
+
+    def encoded(self, name: Any) -> np.ndarray:
+        """The column as a network sees it."""
+        if name not in self._encoded:
+            if name not in self._encoders:
+                self._encoders[name] = Encoder.fit(self._frame[[name]].iloc[self._rows])
+            self._encoded[name] = self._encoders[name].transform(self._frame)
+        return self._encoded[name]
+
+    def inputs(self, names: Sequence[Any]) -> np.ndarray:
+        return np.hstack([np.empty((len(self), 0), np.float32), *map(self.encoded, names)])
+
+    def of(self, term: Term) -> np.ndarray:
+        if term not in self._made:
+            made = self._of_column(term[0]) if len(term) == 1 else self._lead(term[0]) * self._lead(term[1])
+            self._made[term] = np.ascontiguousarray(made, np.float32)
+        return self._made[term]
+
+    def matrix(self, terms: Sequence[Term], rows: np.ndarray) -> np.ndarray:
+        return np.hstack([np.empty((len(rows), 0), np.float32), *(self.of(term).take(rows, 0) for term in terms)])
+
+    def _is_number(self, name: Any) -> bool:
+        return "mean" in self._encoders[name].columns[0]
+
+    def _lead(self, name: Any) -> np.ndarray:
+        """The one feature that enters products: a number's first, or the commonest level, centred."""
+        own = self.of((name,))
+        if own.shape[1] == 0:
+            return np.zeros((len(own), 1))
+        if name not in self._leads:
+            means = own[self._rows].mean(0)
+            place = 0 if self._is_number(name) else int(means.argmax())
+            self._leads[name] = place, means[place]
+        place, mean = self._leads[name]
+        return own[:, place, None] - mean
+
+    def _of_column(self, name: Any) -> np.ndarray:
+        from scipy.special import ndtri
+
+        block = self.encoded(name)
+        if not self._is_number(name):
+            return block
+        values, flags = block[:, 0], block[:, 1:]
+        is_real = flags.sum(1) == 0
+        if name not in self._values:
+            distinct, counts = np.unique(values[self._rows][is_real[self._rows]], return_counts=True)
+            self._values[name] = _Values(distinct, counts / counts.sum())
+        distinct, shares = self._values[name]
+        if len(distinct) < 2:
+            return flags
+        scores = np.interp(values, distinct, ndtri(shares.cumsum() - shares / 2).clip(-3, 3))[:, None]
+        if len(distinct) <= _FEW_VALUES:
+            finer = values[:, None] == distinct[1:-1]
+        else:
+            finer = np.hstack([(scores - _HINGES).clip(0), values[:, None] == distinct[shares >= _SHARED]])
+        return np.hstack([np.hstack([scores, finer]) * is_real[:, None], flags])
+
+
+def terms_of(names: Sequence[Any]) -> list[Term]:
+    """For columns that are matched jointly."""
+    return [*((name,) for name in names), *itertools.combinations(names[:_MAX_PAIRED], 2)]

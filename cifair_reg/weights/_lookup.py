@@ -1,0 +1,72 @@
+"""The weights of a batch's rows, as a penalty needs them. Those of a large table are worked out batch by batch."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ._checks import taken
+from ._table import PropensityWeights, cell_means, own_means, sizes_from, slice_sets, training_caps, with_slices
+
+# With up to so many weights, a table is kept ready on the device. For a larger one, each batch waits for the host.
+_READY_ON_THE_CPU, _READY_ON_A_DEVICE = 2**19, 2**26
+
+
+class Lookup:
+    """For the loss, it gives the table's `normalised` weights.
+
+    For a budget they are capped. Any slices then follow as further sets, and a last column says how many people each
+    row stands for.
+
+    Attributes:
+        sizes: the (strata, groups, sets) effective sizes of those weights.
+    """
+
+    def __init__(self, table: PropensityWeights, for_budget: bool = False) -> None:
+        self._table = table
+        self._caps = training_caps(table, None) if for_budget else None
+        self._slice_sets = slice_sets(table) if for_budget else []
+        self._ready: tuple[Tensor, Tensor] | None = None
+        if for_budget:
+            self._means = cell_means(table, lambda block: self._raw(block, slice(None))[0])
+            self.sizes = sizes_from(table, self._sums_and_squares)
+        else:
+            self._means, self.sizes = own_means(table), table.effective_sizes()
+        self._values = len(table) * self._means.shape[1]
+        if self._values <= _READY_ON_THE_CPU:
+            self._ready = self._worked_out(slice(None), table.weights.dtype)
+
+    def __call__(self, rows: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        """The weights and the cells, on the rows' device."""
+        if self._values > (_READY_ON_THE_CPU if rows.is_cpu else _READY_ON_A_DEVICE):
+            weights, cells = self._worked_out(rows.cpu(), dtype)
+            return weights.to(rows.device), cells.to(rows.device)
+        if self._ready is None or self._ready[0].device != rows.device or self._ready[0].dtype != dtype:
+            with torch.inference_mode(False):
+                weights, cells = self._worked_out(slice(None), dtype)
+                self._ready = weights.to(rows.device), cells.to(rows.device)
+        return taken(self._ready[0], rows), taken(self._ready[1], rows)
+
+    def _worked_out(self, rows: Tensor | slice, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        weights, cells = self._raw(self._table, rows)
+        weights = weights / self._means[cells]
+        if self._caps is not None:
+            counted = self._table.sample_weight
+            weights = torch.cat(
+                [weights, weights.new_ones(len(cells), 1) if counted is None else counted[rows, None]], 1
+            )
+        return weights.to(dtype), cells
+
+    def _raw(self, table: PropensityWeights, rows: Tensor | slice) -> tuple[Tensor, Tensor]:
+        """In float64, and not yet normalised."""
+        weights, cells = table.weights[rows].double(), table.cells.codes[rows].long()
+        if self._caps is not None:
+            weights = weights.minimum(self._caps[cells])
+        if self._slice_sets:
+            weights = torch.cat([weights, with_slices(weights[:, self._slice_sets], table, rows)], 1)
+        return weights, cells
+
+    def _sums_and_squares(self, block: PropensityWeights) -> Tensor:
+        weights, cells = self._raw(block, slice(None))
+        weights = weights / self._means[cells]
+        return torch.stack([block.cells.sums(weights), block.squares(weights, slice(None))])

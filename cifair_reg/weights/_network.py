@@ -1,0 +1,120 @@
+"""A logistic model plus a small network for what that misses. Five copies train side by side, each without one fold."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+from torch.optim.adam import adam
+
+from ._logistic import fit_logistic
+
+FOLDS = 5
+_HIDDEN, _RIDGE = 48, 0.2
+_STEPS, _STEPS_PER_CHECK, _PATIENCE, _BATCH = 1500, 50, 3, 256
+_ADAM: dict[str, Any] = {
+    "lr": 0.02,
+    "beta1": 0.9,
+    "beta2": 0.999,
+    "eps": 1e-8,
+    "weight_decay": 0,
+    "amsgrad": False,
+    "maximize": False,
+    "fused": True,
+}
+
+
+class Networks:
+    """One model per fold, as batched tensors with the fold first. Row i is held out of fold i % FOLDS."""
+
+    def __init__(
+        self, inputs: Tensor, labels: Tensor, weight: Tensor, shares: np.ndarray, rng: np.random.Generator
+    ) -> None:
+        self.inputs, self.labels, self.weight, self.rng = inputs, labels, weight, rng
+        self.prior = torch.from_numpy(np.log(shares)).float()
+        width, n_classes = inputs.shape[1], len(shares)
+        self.linear = [self._drawn(0, width, n_classes), self._drawn(0, 1, n_classes)]
+        energy = max(float(inputs.square().sum()) / max(len(inputs), 1), 1e-6)
+        self.network = [
+            self._drawn(2 / energy**0.5, width, _HIDDEN),
+            self._drawn(1.5, 1, _HIDDEN),
+            self._drawn(0, _HIDDEN, n_classes),
+        ]
+        self.trust = 1.0
+
+    def _drawn(self, scale: float, *shape: int) -> Tensor:
+        return torch.from_numpy(self.rng.normal(0, scale, (FOLDS, *shape))).float().requires_grad_()
+
+    def _logits(self, inputs: Tensor) -> Tensor:
+        """(folds, rows, classes), relative to the classes' overall shares."""
+        logits = torch.baddbmm(self.linear[1], inputs, self.linear[0])
+        first, bias, last = self.network
+        return torch.baddbmm(logits, functional.silu(torch.baddbmm(bias, inputs, first)), last)
+
+    def _losses(self, logits: Tensor, rows: Tensor) -> Tensor:
+        own = (logits + self.prior).mT.contiguous().log_softmax(1).gather(1, self.labels[rows][:, None])
+        return -own * self.weight[rows][:, None]
+
+    @torch.no_grad()
+    def probabilities(self, inputs: Tensor) -> np.ndarray:
+        return (self.trust * self._logits(inputs.expand(FOLDS, -1, -1)) + self.prior).float().softmax(2).numpy()
+
+    def fit(self, is_linear: bool) -> None:
+        """If `is_linear`, the network stays at 0."""
+        count = len(self.labels) // FOLDS
+        if count < 2:
+            return
+        held_out = torch.arange(count * FOLDS).view(count, FOLDS).T
+        training = torch.stack([torch.cat([held_out[:k], held_out[k + 1 :]]).flatten() for k in range(FOLDS)])
+        self._fit_linear(training)
+        if not is_linear:
+            self._fit_network(training, held_out)
+        # Where the parents say little and rows are few, held-out rows favour shrinking towards the overall shares.
+        with torch.no_grad():
+            logits = self._logits(self.inputs[held_out])
+            self.trust = min(np.linspace(0, 1.1, 23), key=lambda t: float(self._losses(t * logits, held_out).mean()))
+
+    @torch.no_grad()
+    def _fit_linear(self, training: Tensor) -> None:
+        slopes, intercepts = self.linear
+        for fold, rows in enumerate(training):
+            inputs, labels, weight = (part[rows].numpy() for part in (self.inputs, self.labels, self.weight))
+            found = torch.from_numpy(fit_logistic(inputs, labels, weight, len(self.prior), _RIDGE)).float()
+            # A class that this fold's rows lack keeps a small probability.
+            slopes[fold], intercepts[fold] = found[1:], torch.where(found[0] > -999, found[0] - self.prior, -3)
+
+    def _fit_network(self, training: Tensor, held_out: Tensor) -> None:
+        """Keeps the running average of the parameters that does best on held-out rows: at worst, the linear model."""
+        parameters = self.linear + self.network
+        # Making a `torch.optim.Adam` would import the compiler, which takes longer than a small table's whole fit.
+        means, squares = ([torch.zeros_like(parameter) for parameter in parameters] for _ in range(2))
+        steps = [torch.zeros(()) for _ in parameters]
+        inputs = self.inputs[held_out]
+        average = [parameter.detach().clone() for parameter in parameters]
+
+        @torch.no_grad()
+        def held_out_loss(values: list[Tensor]) -> float:
+            self.linear, self.network = values[:2], values[2:]
+            return float(self._losses(self._logits(inputs), held_out).sum())
+
+        # The network must beat the linear model by more than luck would.
+        best, best_loss, waited = [value.clone() for value in average], held_out_loss(average) - 3, 0
+        for _ in range(_STEPS // _STEPS_PER_CHECK):
+            self.linear, self.network = parameters[:2], parameters[2:]
+            for draw in torch.from_numpy(self.rng.integers(training.shape[1], size=(_STEPS_PER_CHECK, _BATCH))):
+                rows = training[:, draw]
+                gradients = torch.autograd.grad(self._losses(self._logits(self.inputs[rows]), rows).mean(), parameters)
+                with torch.no_grad():
+                    adam(parameters, [one.contiguous() for one in gradients], means, squares, [], steps, **_ADAM)
+                for mean, parameter in zip(average, parameters, strict=True):
+                    mean.lerp_(parameter.detach(), 0.04)
+            loss = held_out_loss(average)
+            waited = 0 if loss < best_loss - 1 else waited + 1
+            if loss < best_loss:
+                best, best_loss = [value.clone() for value in average], loss
+            if waited >= _PATIENCE:
+                break
+        self.linear, self.network = best[:2], best[2:]

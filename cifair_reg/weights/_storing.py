@@ -1,0 +1,51 @@
+"""A table's file: tensors and plain values, which `weights_only` can load and the system can map into memory."""
+
+from __future__ import annotations
+
+import os
+import pickle
+import zipfile
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import torch
+
+from ..columns import written_whole
+
+# Version 1 has no adjustment sets or columns; 2 no sample weights or people; and 3 no slices or unknown groups. Up to
+# version 4, each row has a group and a stratum in place of a cell.
+FORMAT_VERSION = 5
+
+
+def save(fields: dict[str, Any], file: str | os.PathLike[str] | IO[bytes]) -> None:
+    with written_whole(file) as stream:
+        torch.save({"format_version": FORMAT_VERSION, **_plain(fields)}, stream)
+
+
+def load(file: str | os.PathLike[str] | IO[bytes]) -> dict[str, Any]:
+    """From a path, the tensors stay on the disk, and all processes share the pages that are read."""
+    source = Path(file).expanduser() if isinstance(file, (str, os.PathLike)) else file
+    maps = isinstance(source, Path) and source.is_file() and zipfile.is_zipfile(source)
+    try:
+        stored: Any = torch.load(source, map_location="cpu", weights_only=True, mmap=maps)
+    except (RuntimeError, EOFError, pickle.UnpicklingError) as error:
+        cause = str(error).partition(".")[0] or "it is empty"
+        raise ValueError(f"{file} cannot be read as a table of weights ({cause}). Save it again.") from None
+    version = stored.pop("format_version", None) if isinstance(stored, dict) else None
+    if version not in range(1, FORMAT_VERSION + 1):
+        raise ValueError(
+            f"Expected saved weights of format version 1 to {FORMAT_VERSION}, but got {version}. "
+            "If a newer cifair-reg wrote them, upgrade."
+        )
+    return dict(stored)
+
+
+def _plain(value: Any) -> Any:
+    """A column name of a type that cannot be loaded is saved as its text."""
+    if isinstance(value, dict):
+        return {_plain(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, (list, tuple)):
+        return (list if isinstance(value, list) else tuple)(map(_plain, value))
+    value = value.item() if isinstance(value, np.generic) else value
+    return value if value is None or type(value) in (str, int, float, bool, torch.Tensor) else str(value)

@@ -1,0 +1,108 @@
+"""Parquet shards are the table that pandas reads from them."""
+
+import resource
+import signal
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import cifair_cli
+from cifair_reg import FairnessWarning, PropensityWeights, fit_weights
+from datamodules import Study, read_table
+from tests.helpers.command import cifair
+from tests.helpers.marks import without_charts
+from tests.helpers.processes import python
+from tests.helpers.tables import scored
+
+pytestmark = [pytest.mark.usefixtures("folder"), without_charts]
+FRAME = scored(3000).assign(customer=[f"c{row}" for row in range(3000)])
+
+
+def write(folder, change=lambda part, place: part):
+    (folder / "shards").mkdir()
+    for place in range(12):
+        change(FRAME[250 * place : 250 * (place + 1)], place).to_parquet(folder / "shards" / f"part-{place}.parquet")
+    (folder / "shards" / "_SUCCESS").touch()
+
+
+@pytest.mark.parametrize("path", ["shards", "shards/*.parquet", "by", "by/**/*.parquet"])
+def test_a_folder_or_pattern_gets_the_weights_of_the_frame(path, folder):
+    write(folder)
+    FRAME.to_parquet("by", partition_cols=["city", "sex"], index=False)
+    frame = pd.read_parquet(path.partition("/")[0])
+    options = {"adjustment_sets": [["income", "city"], []], "sensitive": "sex", "ids": "customer", "weight": "score"}
+    found, expected = fit_weights(path, **options), fit_weights(frame, **options)
+    torch.testing.assert_close(found.weights, expected.weights)
+    assert [found.group_names[group] for group in found.group.tolist()] == [f"sex={sex}" for sex in frame["sex"]]
+    assert read_table(path)["customer"].tolist() == frame["customer"].tolist()
+
+
+def test_shards_may_differ_in_width_and_categories_and_in_columns_that_are_not_read(folder):
+    def change(part, place):
+        kinds = {"debt": ["int8", "int64", "float64"][place % 3], "sex": ["category", "str"][place % 2]}
+        return part.astype(kinds).assign(notes=[1, "text"][place % 2])
+
+    write(folder, change)
+    assert len(fit_weights("shards", [["debt"]], "sex")) == 3000
+    assert len(Study("shards", "approved", "sex", drop=["notes", "customer"]).frame) == 3000
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (lambda part: part.drop(columns="debt"), "'debt' is missing from part-7.parquet"),
+        (lambda part: part.astype({"debt": str}), r"type of 'debt'.*string in part-7.parquet"),
+    ],
+)
+def test_a_shard_that_disagrees_is_named(change, words, folder):
+    write(folder, lambda part, place: change(part) if place == 7 else part)
+    with pytest.raises(ValueError, match=words):
+        fit_weights("shards", [["debt"]], "sex")
+    with pytest.raises(ValueError, match=words):
+        cifair_cli.audit("shards", prediction="score", sensitive="sex")
+
+
+def test_a_damaged_shard_and_a_stray_file_are_named(folder):
+    write(folder)
+    (folder / "shards" / "more.csv").write_text("sex\nmale\n")
+    with pytest.warns(FairnessWarning, match="more.csv: not Parquet"):
+        fit_weights("shards", [[]], "sex")
+    (folder / "shards" / "part-3.parquet").write_bytes(b"PAR1")
+    with pytest.raises(ValueError, match=r"part-3\.parquet is damaged"):
+        read_table("shards/part-*")
+
+
+def test_predict_works_through_shards_in_chunks_and_imports_no_graph(folder, monkeypatch):
+    write(folder)
+    roles = "--prediction score --target approved --sensitive sex --exogenous sex --id customer --method maps"
+    cifair(f"repair shards {roles} --out run")
+    expected = cifair_cli.Run.load("run").predict(pd.read_parquet("shards"))
+    monkeypatch.setattr("cifair_reg.columns._shards.chunks_of.__defaults__", (700,))
+    cifair("predict run shards --out scores.csv")
+    found = pd.read_csv("scores.csv")
+    assert found["customer"].tolist() == expected["customer"].tolist()
+    np.testing.assert_allclose(found["prediction"], expected["prediction"])
+
+    imported = python("-X", "importtime", "-m", "cifair_cli", "predict", "run", "shards", "--out", "p.csv", cwd=folder)
+    modules = {line.rpartition("|")[2].strip() for line in imported.splitlines()}
+    assert not modules & {"networkx", "sklearn", "scipy", "matplotlib", "lightning", "torch._dynamo"}
+
+
+def test_a_failed_write_names_its_file_and_leaves_the_earlier_one(folder):
+    PropensityWeights(torch.ones(4), [0, 0, 1, 1]).save("weights.pt")
+    large, limits = (
+        PropensityWeights(torch.ones(100_000), torch.arange(100_000) % 2),
+        resource.getrlimit(resource.RLIMIT_FSIZE),
+    )
+    handler = signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, limits[1]))
+    try:
+        with pytest.raises(OSError, match=r"Could not write weights\.pt: File too large"):
+            large.save("weights.pt")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        signal.signal(signal.SIGXFSZ, handler)
+    assert len(PropensityWeights.load("weights.pt")) == 4
+    assert [path.name for path in folder.iterdir()] == ["weights.pt"]
