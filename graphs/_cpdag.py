@@ -96,6 +96,9 @@ class ClusterCPDAG(Parts):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes versioned JSON."""
         target = Path(path).resolve()
+        if target.exists() and not target.is_file():  # a pipe or a device
+            target.write_text(self.to_json(), encoding="utf-8")
+            return
         partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
         try:
             partial.write_text(self.to_json(), encoding="utf-8")

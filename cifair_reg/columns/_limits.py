@@ -6,6 +6,7 @@ import contextlib
 import math
 import os
 import re
+import shutil
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -67,6 +68,8 @@ def written_whole(file: str | os.PathLike[str] | IO[bytes]) -> Iterator[IO[bytes
         with partial.open("wb") as stream:
             yield stream
         if not is_special:
+            if path.exists():
+                shutil.copymode(path, partial)
             partial.replace(path.resolve())
     except (OSError, RuntimeError) as error:
         cause = error if isinstance(error, OSError) else error.__context__  # torch.save hides it behind its own

@@ -7,6 +7,7 @@ import glob
 import itertools
 import os
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -25,6 +26,12 @@ from .encoding import exact_integers
 
 _ENDINGS = (".parquet", ".parq", ".pq")
 _PATTERN = re.compile(r"[*?[]")
+_WHOLE = r"-?(0|[1-9]\d{0,17})"
+_PARTITION_TYPES = {
+    _WHOLE: pa.int64(),
+    _WHOLE + r"(\.\d+)?": pa.float64(),
+    r"\d{4}-(0\d|1[0-2])-[0-3]\d([ T]\d\d:\d\d:\d\d(\.\d+)?)?": pa.timestamp("ns"),
+}
 _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 
 
@@ -47,13 +54,15 @@ class Shards:
         import pyarrow.parquet
 
         self.path = Path(path).expanduser()
-        self._base, self._files = _files_at(self.path)
-        self._schemas, self._rows = [], 0
-        for file in self._files:
-            with _reading(file):
+        self._base, files = _files_at(self.path)
+        self._files, self._schemas, self._rows = [], [], 0
+        for file in files:
+            with _reading(file, "is damaged or cut short", "Save or download it again."):
                 metadata = pyarrow.parquet.read_metadata(file)
-            self._schemas.append(metadata.schema.to_arrow_schema())
-            self._rows += metadata.num_rows
+            if metadata.num_rows:
+                self._files.append(file)
+                self._schemas.append(_schema_of(metadata))
+                self._rows += metadata.num_rows
         if self._rows == 0:
             raise ValueError(f"{self.path} has no rows of data.")
         self._partitions = [_partition_of(file, self._base) for file in self._files]
@@ -69,6 +78,9 @@ class Shards:
         """Text comes as categories, which take far less room."""
         parts = [table[name] for table in self._tables([name], CHUNK_ROWS, encodes=True)]
         return in_pandas(pa.table({name: pa.chunked_array([chunk for one in parts for chunk in one.chunks])}))[name]
+
+    def holds_text(self, name: str) -> bool:
+        return bool(pa.types.is_large_string(self._type_of(name)))
 
     def chunks(self, names: Sequence[str], size: int) -> Iterator[pd.DataFrame]:
         return map(in_pandas, self._tables(names, size))
@@ -118,7 +130,11 @@ class Shards:
             partition_base_dir=self._base.as_posix(),
         )
         for fragment in dataset.get_fragments():
-            with _reading(fragment.path):
+            with _reading(
+                fragment.path,
+                f"is damaged, or its values of {listing(names)} do not fit the other shards' types",
+                "Save it again.",
+            ):
                 for part in fragment.split_by_row_group():  # or the scanner would read far ahead
                     yield from part.to_batches(schema, batch_size=size, use_threads=False)
 
@@ -135,7 +151,9 @@ class Shards:
             files.setdefault(kind, []).append(file)
         if None in files:
             raise ValueError(f"Column {name!r} is missing from {self._listed(files[None])}. Add it there, or drop it.")
-        kinds: list[Any] = list(files)
+        kinds: list[Any] = [kind for kind in files if kind != pa.null()] or [pa.float64()]
+        if len({getattr(kind, "tz", None) for kind in kinds} - {None}) > 1:
+            kinds = [pa.timestamp(kind.unit, "UTC") if getattr(kind, "tz", None) else kind for kind in kinds]
         if len(kinds) == 1 and pa.types.is_dictionary(kinds[0]) and kinds[0].ordered:
             return kinds[0]
         try:
@@ -200,9 +218,13 @@ def _files_at(path: Path) -> tuple[Path, list[Path]]:
     if path.exists():
         base, matches = path if path.is_dir() else path.parent, [path]
     else:
-        base = Path(*itertools.takewhile(lambda part: not _PATTERN.search(part), path.parts))
-        matches = list(map(Path, glob.glob(str(path), recursive=True)))  # noqa: PTH207
-    found = {file for match in matches for file in (match.rglob("*") if match.is_dir() else [match]) if file.is_file()}
+        base = next(parent for parent in path.parents if parent.is_dir())
+        matches = [base / one for one in glob.glob(str(path.relative_to(base)), root_dir=base, recursive=True)]  # noqa: PTH207
+    if not matches:
+        raise FileNotFoundError(f"There is no file or folder {path}. Check the path.")
+    if (base / "_delta_log").exists():
+        raise ValueError(f"{base} is a Delta table, whose files also hold deleted rows. Export it as plain Parquet.")
+    found = {file for match in matches for file in _files_under(match)}
     visible = [file for file in sorted(found, key=Path.as_posix) if file == path or not _is_hidden(file, base)]
     files = [file for file in visible if is_parquet(file)]
     if not files:
@@ -213,6 +235,13 @@ def _files_at(path: Path) -> tuple[Path, list[Path]]:
     if len(files) < len(visible):
         notify(f"Left out {listing(sorted(set(map(str, visible)) - set(map(str, files))), 3)}: not Parquet.")
     return base, files
+
+
+def _files_under(path: Path) -> list[Path]:
+    """Links are followed. One that leads nowhere stays, to give an error."""
+    if not path.is_dir():
+        return [path]
+    return [Path(folder, name) for folder, _, names in os.walk(path, followlinks=True) for name in names]
 
 
 def _is_hidden(file: Path, base: Path) -> bool:
@@ -230,21 +259,33 @@ def _partition_of(file: Path, base: Path) -> dict[str, str]:
 
 
 def _type_of_partition(values: list[str]) -> pa.DataType:
-    are_whole = all(re.fullmatch(r"0|-?[1-9]\d{0,17}", value) for value in values if value != _NO_VALUE)
-    return pa.int64() if are_whole else pa.large_string()
+    known = set(values) - {_NO_VALUE}
+    fitting = (kind for form, kind in _PARTITION_TYPES.items() if all(re.fullmatch(form, value) for value in known))
+    return next(fitting, pa.large_string())
 
 
 def _widened(kind: pa.DataType) -> pa.DataType:
     """Each file has its own categories, so those are read as their values."""
     kind = kind.value_type if pa.types.is_dictionary(kind) else kind
-    return pa.large_string() if pa.types.is_string(kind) else kind
+    return pa.large_string() if pa.types.is_string(kind) or pa.types.is_string_view(kind) else kind
+
+
+def _schema_of(metadata: Any) -> pa.Schema:
+    """A column of floats that are all missing has no type of its own. That is how pandas saves any empty column."""
+    missing: Counter[str] = Counter()
+    for group in map(metadata.row_group, range(metadata.num_row_groups)):
+        for column in map(group.column, range(group.num_columns)):
+            if column.physical_type == "DOUBLE" and column.is_stats_set:
+                missing[column.path_in_schema] += column.statistics.null_count or 0
+    fields = metadata.schema.to_arrow_schema()
+    return pa.schema([one.with_type(pa.null()) if missing[one.name] == metadata.num_rows else one for one in fields])
 
 
 @contextlib.contextmanager
-def _reading(file: str | Path) -> Iterator[None]:
+def _reading(file: str | Path, cause: str, way_out: str) -> Iterator[None]:
     try:
         yield
     except MemoryError:
         raise
     except (pa.ArrowException, OSError) as error:
-        raise ValueError(f"{file} is damaged or cut short ({error}). Save or download it again.") from None
+        raise ValueError(f"{file} {cause} ({error}). {way_out}") from None

@@ -52,15 +52,17 @@ class BalanceCheck:
             self._rules[names] = rules
         return self._rules[names]
 
-    def by_rules(self, parents: Sequence[Any], classes: np.ndarray, own: np.ndarray, level: float) -> Imbalance | None:
-        """The largest difference that is significant at this level, if any. `own` are the propensities."""
+    def by_rules(
+        self, parents: Sequence[Any], classes: np.ndarray, own: np.ndarray, level: float, least: float = _MATTERS
+    ) -> Imbalance | None:
+        """The largest difference over `least` that is significant at this level. `own` are the propensities."""
         usable = [name for name in parents if self._features.encoded(name).shape[1]]
         kinds = [*((name,) for name in usable), *itertools.combinations(usable[:_MAX_PAIRED], 2)]
         if not kinds:
             return None
         blocks = [self._rules_of(kind) for kind in kinds]
         owners = [kind for kind, block in zip(kinds, blocks, strict=True) for _ in range(block.shape[1])]
-        return self._largest(np.hstack(blocks), owners, classes[self._rows], own[self._rows], slice(None), level)
+        return self._largest(np.hstack(blocks), owners, classes[self._rows], own[self._rows], slice(None), level, least)
 
     def by_trees(self, parents: Sequence[Any], classes: np.ndarray, own: np.ndarray) -> Imbalance | None:
         classes, own, train = classes[self._rows], own[self._rows], dealt(self._people, 2) == 0
@@ -75,10 +77,19 @@ class BalanceCheck:
             weighted = (classes == class_) / own.clip((classes == class_).mean() / 10)  # its mean is 1 everywhere
             guess = trees.fit(features[train], weighted[train], self._counted[train]).predict(features[~train])
             rules.append(guess > np.median(guess))
-        return self._largest(np.column_stack(rules), [tuple(parents)] * len(rules), classes, own, ~train, SURE)
+        return self._largest(
+            np.column_stack(rules), [tuple(parents)] * len(rules), classes, own, ~train, SURE, _MATTERS
+        )
 
     def _largest(
-        self, rules: np.ndarray, owners: list[Any], classes: np.ndarray, own: np.ndarray, rows: Any, level: float
+        self,
+        rules: np.ndarray,
+        owners: list[Any],
+        classes: np.ndarray,
+        own: np.ndarray,
+        rows: Any,
+        level: float,
+        least: float,
     ) -> Imbalance | None:
         from scipy.sparse import csr_array
 
@@ -92,7 +103,7 @@ class BalanceCheck:
         sure = -NormalDist().inv_cdf(level / 2 / differences.size)
         differences *= (errors > 0) & (differences > sure * errors)
         class_, rule = np.unravel_index(differences.argmax(), differences.shape)
-        return Imbalance(float(differences.max()), owners[rule], int(class_)) if differences.max() > _MATTERS else None
+        return Imbalance(float(differences.max()), owners[rule], int(class_)) if differences.max() > least else None
 
 
 def _cuts(feature: np.ndarray) -> list[np.ndarray]:

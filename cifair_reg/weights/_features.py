@@ -62,6 +62,11 @@ class Features:
             self._encoded[name] = self._encoders[name].transform(self._frame)
         return self._encoded[name]
 
+    def share_without_level(self, name: Any) -> float:
+        """Of the rows that it is scaled on: those whose level is too rare for a feature of its own."""
+        block = self.encoded(name)
+        return 0.0 if self._is_number(name) else 1 - float(block[self._rows].any(1).mean())
+
     def inputs(self, names: Sequence[Any]) -> np.ndarray:
         return np.hstack([np.empty((len(self), 0), np.float32), *map(self.encoded, names)])
 

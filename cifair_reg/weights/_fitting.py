@@ -12,6 +12,7 @@ from tqdm.auto import tqdm
 
 from ..columns import (
     CHUNK_ROWS,
+    SAMPLE_ROWS,
     Frame,
     Source,
     as_numbers,
@@ -31,6 +32,7 @@ from ._table import PropensityWeights, assembled_table, with_weights
 from ._weigher import Sample, Weighed, Weigher
 
 _VALUES_A_CHUNK = 2**23
+_BYTES_A_SAMPLED_ROW = 2000  # with the chunks, and what the libraries for fitting take
 _BYTES_A_ROW, _BYTES_FOR_IDS, _BYTES_FOR_WEIGHTS = 14, 40, 24  # at the peak, beside 4 for each set
 _LOW_EFFECTIVE_SHARE = 0.1
 _UNREACHABLE_SHARE = 0.05
@@ -91,14 +93,7 @@ def fit_weights(
         raise ValueError(f"Expected `clip` to be a multiple of the mean weight, 1 or more, but got {clip}.")
     parents = as_parents(adjustment_sets, sensitive + admissible)
     check_columns(source, causes_in(parents))
-    each = (
-        4 * len(parents) + _BYTES_A_ROW + _BYTES_FOR_IDS * (ids is not None) + _BYTES_FOR_WEIGHTS * (weight is not None)
-    )
-    check_memory(
-        (each + 3 * len(admissible)) * len(source),
-        f"Weighing {len(source):,} rows under {len(parents)} adjustment sets",
-        "Rule out sets with background knowledge, give fewer rows, or give Parquet files in place of a frame.",
-    )
+    _check_room(len(source), len(parents), len(admissible), ids is not None, weight is not None)
     check_sensitive(source, sensitive, missing)
     pooled = pools(source, sensitive, admissible, pooled)
     held = [] if pooled else admissible
@@ -115,7 +110,7 @@ def fit_weights(
     weigher = Weigher(
         source=source,
         grouping=grouping,
-        sample=Sample.of(grouping, _rows_to_learn_from(fit_rows, sample_weight, grouping), people, seed),
+        sample=Sample.of(grouping, _fitted_mask(fit_rows, sample_weight, grouping), people, seed),
         parents=parents,
         sensitive=sensitive,
         admissible=admissible,
@@ -134,7 +129,16 @@ def fit_weights(
     return table
 
 
-def _rows_to_learn_from(fit_rows: Rows | None, sample_weight: np.ndarray | None, grouping: Grouping) -> np.ndarray:
+def _check_room(rows: int, sets: int, admissible: int, has_ids: bool, has_weights: bool) -> None:
+    each = _BYTES_A_ROW + 4 * sets + 3 * admissible + _BYTES_FOR_IDS * has_ids + _BYTES_FOR_WEIGHTS * has_weights
+    check_memory(
+        each * rows + _BYTES_A_SAMPLED_ROW * min(rows, SAMPLE_ROWS),
+        f"Weighing {rows:,} rows at {each} bytes each, and learning from a sample of them,",
+        "Give fewer rows or adjustment sets. Parquet files, in place of a frame, need not fit in memory themselves.",
+    )
+
+
+def _fitted_mask(fit_rows: Rows | None, sample_weight: np.ndarray | None, grouping: Grouping) -> np.ndarray:
     count = len(grouping.cells.codes)
     is_fitted = np.ones(count, bool) if fit_rows is None else as_mask(fit_rows, count).numpy()
     if not is_fitted.any():

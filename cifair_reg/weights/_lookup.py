@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ._checks import taken
-from ._table import PropensityWeights, cell_means, own_means, sizes_from, slice_sets, training_caps, with_slices
+from ._table import PropensityWeights, means_by_cell, own_means, sizes_from, slice_sets, training_caps, with_slices
 
 # With up to so many weights, a table is kept ready on the device. For a larger one, each batch waits for the host.
 _READY_ON_THE_CPU, _READY_ON_A_DEVICE = 2**19, 2**26
@@ -28,8 +28,10 @@ class Lookup:
         self._slice_sets = slice_sets(table) if for_budget else []
         self._ready: tuple[Tensor, Tensor] | None = None
         if for_budget:
-            self._means = cell_means(table, lambda block: self._raw(block, slice(None))[0])
-            self.sizes = sizes_from(table, self._sums_and_squares)
+            self._means = means_by_cell(table, lambda block: self._raw(block, slice(None))[0])
+            self.sizes = sizes_from(
+                table, lambda block: self._raw(block, slice(None))[0] / self._means[block.cells.index]
+            )
         else:
             self._means, self.sizes = own_means(table), table.effective_sizes()
         self._values = len(table) * self._means.shape[1]
@@ -65,8 +67,3 @@ class Lookup:
         if self._slice_sets:
             weights = torch.cat([weights, with_slices(weights[:, self._slice_sets], table, rows)], 1)
         return weights, cells
-
-    def _sums_and_squares(self, block: PropensityWeights) -> Tensor:
-        weights, cells = self._raw(block, slice(None))
-        weights = weights / self._means[cells]
-        return torch.stack([block.cells.sums(weights), block.squares(weights, slice(None))])

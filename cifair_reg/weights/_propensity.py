@@ -29,6 +29,7 @@ _ROWS_PER_COMBINATION = 20  # per class, on average, for a frequency table
 _ROWS_A_SLOPE, _RIDGE = 15, 0.5
 _ROWS_TO_CALIBRATE = 300  # in a class
 _ROWS_FOR_A_NETWORK = 40_000
+_WORTH_A_STEP = 0.005  # an imbalance, as a share of a class, for which the next model is tried
 _SMALLEST = 1e-6
 _NEAR_ZERO = 0.01  # of a class's overall share
 
@@ -52,12 +53,14 @@ class Propensity(NamedTuple):
         unreachable: for each class, the share of the rows whose parent values practically never occur with it.
         predict: `own` for other rows, from their features and classes.
         is_balanced: whether its columns were found balanced in the rows that it learned from.
+        learned_share: of the rows that it was offered, those that it learned from.
     """
 
     own: np.ndarray
     unreachable: np.ndarray
     predict: Callable[[Features, np.ndarray], np.ndarray]
     is_balanced: bool = False
+    learned_share: float = 1.0
 
 
 @dataclass
@@ -87,10 +90,10 @@ class Ladder:
         if table is not None:
             return self._propensity(parents, table, inputs)
         for quick in self._quick_fits(parents, inputs):
-            if self.check.by_rules(parents, self.classes, quick.own, LIKELY) is None:
+            if self.check.by_rules(parents, self.classes, quick.own, LIKELY, _WORTH_A_STEP) is None:
                 return quick._replace(is_balanced=True)
         smooth = self._network(parents, inputs)
-        missed = self.check.by_rules(parents, self.classes, smooth.own, LIKELY)
+        missed = self.check.by_rules(parents, self.classes, smooth.own, LIKELY, _WORTH_A_STEP)
         if missed is None:
             return smooth._replace(is_balanced=True)
         stepped = self._network(parents, inputs, self._steps_of(missed.columns))
@@ -201,7 +204,9 @@ class Ladder:
             others = torch.from_numpy(np.hstack([features.inputs(parents), *more(features)], dtype=np.float32))
             return self._own(np.vstack([networks.probabilities(one).mean(0) for one in others.split(2**12)]), classes)
 
-        return Propensity(*self._in_memory(out_of_fold), predict)
+        return Propensity(
+            *self._in_memory(out_of_fold), predict, learned_share=(fold_of[self.rows.positions] >= 0).mean()
+        )
 
     def _cross_fitted(self, inputs: np.ndarray, is_linear: bool) -> tuple[Networks, np.ndarray]:
         """Also each row's fold, or -1 if no copy has seen it."""

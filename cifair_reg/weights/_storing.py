@@ -33,6 +33,10 @@ def load(file: str | os.PathLike[str] | IO[bytes]) -> dict[str, Any]:
         cause = str(error).partition(".")[0] or "it is empty"
         raise ValueError(f"{file} cannot be read as a table of weights ({cause}). Save it again.") from None
     version = stored.pop("format_version", None) if isinstance(stored, dict) else None
+    if version is None:
+        raise ValueError(
+            f"{file} has no format version, so it is no table of weights. Give the file that a table saved."
+        )
     if version not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
             f"Expected saved weights of format version 1 to {FORMAT_VERSION}, but got {version}. "

@@ -112,7 +112,7 @@ class PropensityWeights:
     # Neither is saved, since a saved table holds none of the user's columns.
     set_columns: SetColumns | None = None
     prognosis: Prognosis | None = None
-    # If the weights were learned from a sample: for each cell, 1 over its rows there, less 1 over all that it offered.
+    # If the weights were learned from a sample: for each cell, what that adds to 1 over its rows in a variance.
     unlearned: list[float] | None = None
 
     def __init__(
@@ -210,15 +210,11 @@ class PropensityWeights:
 
     @cached_property
     def _sizes(self) -> Tensor:
-        def sums_and_squares(block: PropensityWeights) -> Tensor:
-            weights = block.weights / self._means[block.cells.index]
-            return torch.stack([block.cells.sums(weights), block.squares(weights, slice(None))])
-
-        return sizes_from(self, sums_and_squares)
+        return sizes_from(self, lambda block: block.weights / self._means[block.cells.index])
 
     @cached_property
     def _means(self) -> Tensor:
-        return cell_means(self, lambda block: block.weights.double())
+        return means_by_cell(self, lambda block: block.weights.double())
 
     def squares(self, weights: Tensor, rows: Tensor | slice) -> Tensor:
         """(cells, k) sums of the squared (len(rows), k) `weights`, after adding up those of each person in a cell."""
@@ -274,8 +270,7 @@ class PropensityWeights:
         else:
             cells = Cells.of(stored.pop("group"), stored.pop("stratum"), known)
         check_weights(weights)
-        table = cls.__new__(cls)
-        table._assemble(weights, cells, known, **stored)
+        table = assembled_table(weights, cells, known, **stored)
         vars(table).update(attached)
         return table
 
@@ -388,7 +383,7 @@ def blocks_of(table: PropensityWeights) -> Iterator[PropensityWeights]:
     return (part_of(table, (block == one).nonzero()[:, 0]) for one in range(count))
 
 
-def cell_means(table: PropensityWeights, values_of: Callable[[PropensityWeights], Tensor]) -> Tensor:
+def means_by_cell(table: PropensityWeights, values_of: Callable[[PropensityWeights], Tensor]) -> Tensor:
     """The (cells, k) means, zeros aside, of the values that each block has in float64. None is 0."""
 
     def sums_and_counts(block: PropensityWeights) -> Tensor:
@@ -404,8 +399,13 @@ def own_means(table: PropensityWeights) -> Tensor:
     return table._means
 
 
-def sizes_from(table: PropensityWeights, sums_and_squares: Callable[[PropensityWeights], Tensor]) -> Tensor:
-    """(strata, groups, k) effective sizes, from each block's (2, cells, k) sums of weights and of their squares."""
+def sizes_from(table: PropensityWeights, weights_of: Callable[[PropensityWeights], Tensor]) -> Tensor:
+    """The (strata, groups, k) effective sizes of the weights that each block has."""
+
+    def sums_and_squares(block: PropensityWeights) -> Tensor:
+        weights = weights_of(block)
+        return torch.stack([block.cells.sums(weights), block.squares(weights, slice(None))])
+
     sums, squares = sum(map(sums_and_squares, blocks_of(table)), torch.zeros(2, 1, 1))
     return (sums.square() / squares).nan_to_num(0).view(table.cells.n_strata, table.cells.n_groups, -1).float()
 

@@ -19,6 +19,8 @@ from ._propensity import FitRows
 from ._sets import Factor, Parents, causes_in, factors_of
 from ._unknown import Recording
 
+_WORTH_A_NOTICE = 0.2  # a share of the rows
+
 
 class Sample(NamedTuple):
     """The rows that are held in memory: their positions in rising order, and how many rows each stands for."""
@@ -86,6 +88,7 @@ class Weigher:
         )
         places = self.grouping.example_of[self.cells]
         self.factors = Factors(self.features, self.grouping.examples, places, distinct, self.rows, self.estimator)
+        self._notify_of_merged_levels(given)
         self.pooling: Pooling | None = None
         if self.pooled:
             self.pooling = Pooling(self.frame, self.features, self.sensitive, self.admissible, self.cells, self.rows)
@@ -176,11 +179,20 @@ class Weigher:
 
     def unlearned(self) -> list[float] | None:
         """See `PropensityWeights`."""
-        fitted, count = self.rows.positions, len(self.grouping.cells)
-        if not self.names or (self.sample.stands_for[fitted] == 1).all():
-            return None
-        taken, offered = (np.bincount(self.cells[fitted], own, count) for own in (None, self.sample.stands_for[fitted]))
-        return (1 / taken.clip(1) - 1 / offered.clip(1)).tolist()
+        cells, share = self.grouping.cells, min(one.learned_share for one in self.factors.fitted.values())
+        taken = share * np.bincount(self.cells[self.rows.positions], minlength=len(cells))
+        # An interval takes the weights as known, which overstates the noise. That covers learning from half the rows.
+        excess = (1 / taken.clip(1) - 2 / cells.counts().numpy().clip(1)).clip(0)
+        return excess.tolist() if self.features.width and excess.any() else None
+
+    def _notify_of_merged_levels(self, names: Sequence[Any]) -> None:
+        for name in names:
+            share = self.features.share_without_level(name)
+            if share >= _WORTH_A_NOTICE:
+                notify(
+                    f"{name!r} has too many levels to tell apart. The weights take those of {share:.0%} of the rows as "
+                    "one, and do not adjust for differences among them. Merge its levels, or give it as numbers."
+                )
 
 
 def _product(propensities: dict[Factor, np.ndarray], factors: list[Factor]) -> np.ndarray:

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from cifair_reg.columns import (
+    YES_NO,
     Shards,
     are_shards,
     as_names,
@@ -23,6 +24,7 @@ from cifair_reg.columns import (
     is_parquet,
     is_usable,
     no_such_column,
+    text_key,
     without,
 )
 
@@ -123,12 +125,32 @@ def read_chunks(
 ) -> Iterator[pd.DataFrame]:
     """Like `read_columns`, but Parquet comes a chunk at a time. The rows' index runs on from chunk to chunk."""
     path, form = Path(path).expanduser(), file_format or FileFormat()
-    if not are_shards(path) and (form.columns or not _is_long_parquet(path)):
-        yield read_columns(path, form, kinds, na_values)
+    is_long = are_shards(path) or (not form.columns and _is_long_parquet(path))
+    shards = _shards_at(path, form) if is_long else None
+    if shards is None or _holds_numbers_as_text(shards, kinds):
+        yield _with_whole_numbers(read_columns(path, form, kinds, na_values), kinds)
         return
-    shards = _shards_at(path, form)
     for span, chunk in chunks_of(shards, _needed(shards, kinds)):
-        yield _as_meant(chunk, None, form, kinds, na_values).set_axis(range(span.start, span.stop))
+        frame = _as_meant(chunk, None, form, kinds, na_values).set_axis(range(span.start, span.stop))
+        yield _with_whole_numbers(frame, kinds)
+
+
+def _holds_numbers_as_text(shards: Shards, kinds: ColumnKinds) -> bool:
+    """How those are written can be told only from all of them."""
+    names = (find_column(name, list(shards.columns)) for name in kinds.numbers if name not in kinds.levels)
+    return any(name is not None and shards.holds_text(name) and not _is_yes_or_no(shards, name) for name in names)
+
+
+def _is_yes_or_no(shards: Shards, name: str) -> bool:
+    return all(text_key(value) in YES_NO for value in next(shards.chunks([name], 1000))[name].dropna().unique())
+
+
+def _with_whole_numbers(frame: pd.DataFrame, kinds: ColumnKinds) -> pd.DataFrame:
+    """One missing id must not turn the others into floats."""
+    for name in {find_column(name, list(frame.columns)) for name in kinds.as_text} - {None}:
+        if frame[name].dtype.kind == "f" and frame[name].hasnans:
+            frame[name] = frame[name].convert_dtypes()
+    return frame
 
 
 def _is_long_parquet(path: Path) -> bool:

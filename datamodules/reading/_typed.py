@@ -13,12 +13,13 @@ from pathlib import Path
 import pandas as pd
 import pyarrow as pa
 
-from cifair_reg.columns import as_frame, exact_integers, in_pandas, notify
+from cifair_reg.columns import as_frame, check_memory, exact_integers, in_pandas, notify
 
 from ._arff import arff_frame, is_arff
 from ._layout import named_columns
 from ._sources import decoded
 
+_BYTES_A_CELL = 16  # in Arrow and in pandas
 _BETWEEN_RECORDS = r"(?:[\s\ufeff]|(?:#|//|[`]{3})[^\n]*\n?)*+"  # comments, and the fences of Markdown
 
 
@@ -47,6 +48,8 @@ def typed_frame(raw: bytes, path: Path, encoding: str | None) -> pd.DataFrame | 
 def _binary(read: Callable[[io.BytesIO], pd.DataFrame], raw: bytes, path: Path) -> pd.DataFrame:
     try:
         return read(io.BytesIO(raw))
+    except MemoryError:
+        raise
     except (pa.ArrowException, OSError, ValueError, struct.error) as error:
         raise ValueError(f"{path} is damaged or cut short ({error}). Save or download it again.") from None
 
@@ -54,6 +57,11 @@ def _binary(read: Callable[[io.BytesIO], pd.DataFrame], raw: bytes, path: Path) 
 def _parquet(file: io.BytesIO) -> pd.DataFrame:
     import pyarrow.parquet
 
+    metadata = pyarrow.parquet.read_metadata(file)
+    way_out = "Give fewer rows. fit_weights and predict read Parquet in chunks."
+    check_memory(
+        _BYTES_A_CELL * metadata.num_rows * metadata.num_columns, f"Reading {metadata.num_rows:,} rows", way_out
+    )
     return in_pandas(pyarrow.parquet.read_table(file))
 
 

@@ -55,7 +55,7 @@ def is_exogenous(roles: Roles, knowledge: graphs.Knowledge | None) -> bool:
     return knowledge is not None and all((other, sensitive) in forbidden for other in clusters if other != sensitive)
 
 
-def rows_to_learn_from(sensitive: pd.DataFrame, people: np.ndarray | None, seed: int) -> np.ndarray:
+def sampled_rows(sensitive: pd.DataFrame, people: np.ndarray | None, seed: int) -> np.ndarray:
     """A bounded sample, and a twentieth as many more of the small groups' rows.
 
     Sampling all groups alike would be selection on the group, which links its causes to one another.

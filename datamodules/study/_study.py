@@ -437,6 +437,6 @@ class Study:
                 "at a time."
             )
         ids = None if self.ids is None else person_numbers(self.ids, len(self.ids)).numpy()[rows]
-        kept = _graph.rows_to_learn_from(self.features[self.sensitive].iloc[rows], ids, self.seed)
+        kept = _graph.sampled_rows(self.features[self.sensitive].iloc[rows], ids, self.seed)
         given = self.features.iloc[rows[kept]], self.roles, self._knowledge, self._admissible_first
         return _graph.learned(*given, ids=None if ids is None else ids[kept], **self._discovery)

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import cifair_cli
-from cifair_reg import FairnessWarning, PropensityWeights, fit_weights
+from cifair_reg import FairnessWarning, PropensityWeights, decision_gap, fit_weights
 from datamodules import Study, read_table
 from tests.helpers.command import cifair
 from tests.helpers.marks import without_charts
@@ -106,3 +106,26 @@ def test_a_failed_write_names_its_file_and_leaves_the_earlier_one(folder):
         signal.signal(signal.SIGXFSZ, handler)
     assert len(PropensityWeights.load("weights.pt")) == 4
     assert [path.name for path in folder.iterdir()] == ["weights.pt"]
+
+
+def test_a_partition_by_day_is_a_date_and_as_too_many_levels_it_gets_a_notice():
+    rng = np.random.default_rng(0)
+    day = rng.integers(400, size=6000)
+    frame = pd.DataFrame({"g": rng.random(6000) < 0.2 + day / 700, "score": day + 20 * rng.normal(size=6000)})
+    frame["day"] = (pd.Timestamp("2023") + pd.to_timedelta(day, "D")).astype(str)
+    frame.to_parquet("days", partition_cols=["day"], index=False)
+    assert decision_gap(pd.read_parquet("days")["score"], fit_weights("days", [["day"]], "g")).value < 0.04
+    with pytest.warns(FairnessWarning, match="'day' has too many levels"):
+        fit_weights(frame, [["day"]], "g")
+
+
+def test_links_are_followed_and_empty_files_and_columns_have_no_say(folder):
+    write(folder, lambda part, place: part.assign(city=np.nan) if place == 2 else part)
+    pd.DataFrame().to_parquet("shards/empty.parquet")
+    (folder / "odd [1]").mkdir()
+    (folder / "odd [1]" / "link").symlink_to(folder / "shards")
+    for path in ("odd [1]", "odd [1]/*/*.parquet"):
+        assert read_table(path)["city"].count() == 2750
+    (folder / "shards" / "_delta_log").mkdir()
+    with pytest.raises(ValueError, match="Delta table"):
+        read_table("shards")

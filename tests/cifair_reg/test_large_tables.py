@@ -182,5 +182,12 @@ def test_a_loaded_table_survives_being_saved_over(tmp_path):
 
 def test_work_that_cannot_fit_is_refused_with_its_size(monkeypatch):
     monkeypatch.setattr("cifair_reg.columns._limits.free_memory", lambda: 1e6)
-    with pytest.raises(MemoryError, match=r"100,000 rows .* needs about 2 MB .* only 1 MB is free\. Rule out"):
+    with pytest.raises(MemoryError, match=r"100,000 rows .* needs about 202 MB .* only 1 MB is free\. Give fewer"):
         fit_weights(people(100_000), [["z"]], "g")
+
+
+def test_a_few_fit_rows_widen_the_interval_as_a_sample_does():
+    frame = people(150_000).query("g < 2")
+    few, most = (fit_weights(frame, [["z", "town"]], "g", fit_rows=range(count)) for count in (2000, 100_000))
+    assert decision_gap(frame["z"], few).low == 0
+    assert decision_gap(frame["z"], few).high > 4 * decision_gap(frame["z"], most).high
