@@ -28,7 +28,7 @@ plugins:
 nav:
   - index.md
   - tutorial.md
-  - lender.md
+  - Walk-throughs: [fine-tuning.md, lender.md, pay.md]
   - Guides: [choosing.md, like-for-like.md, budget.md, lightning.md, repair.md, command.md, verdict.md, data.md, large.md, graphs.md, penalty.md]
   - Evidence: [benchmarks.md, measurements.md, paper.md]
   - Reference:

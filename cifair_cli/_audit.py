@@ -89,7 +89,8 @@ def run_audit(
         study = study_of(source, options | {"val_fraction": 0, "test_fraction": 0})
         meant = Given.of(study, terms)  # before the slow steps, for its checks
         table = _with_any_probable_groups(study.table, study)
-        if note := small_groups_note(table, is_trained=False):
+        note = small_groups_note(table, is_trained=False)
+        if note:
             notify(note)
         if table is study.table:
             notify_of_repeats(study, source, ids)

@@ -153,11 +153,13 @@ def run_fit(source: Any, given: dict[str, Any], request: Request, recorded: dict
         raise ValueError("In a running process group, give `out`, so that all ranks agree on the folder.")
     ranks = training.Ranks(request.trainer or {})
     if not ranks.is_first:
-        if not (name := request.out or os.environ.get(_FOLDER_VARIABLE)):
+        name = request.out or os.environ.get(_FOLDER_VARIABLE)
+        if not name:
             raise ValueError("With ranks started from outside, as by torchrun, give `out`: a folder all can reach.")
         _announce(study, request.terms)  # a mistake in the options stops every rank, not only the first
         ranks.meet()  # until now the folder may hold other work
-        _choose(trainings_of(runs.begun_by_first_rank(out := Path(name)), runs.partial_of(out)), request)
+        out = Path(name)
+        _choose(trainings_of(runs.begun_by_first_rank(out), runs.partial_of(out)), request)
         ranks.wait_for_all()
         return out
 
@@ -165,7 +167,8 @@ def run_fit(source: Any, given: dict[str, Any], request: Request, recorded: dict
         runs.check_writable(Path(request.out), request.overwrite)  # before the slow steps, not after
     with collected_notes(wording) as notes:
         _announce(study, request.terms)
-        if note := small_groups_note(study.table):
+        note = small_groups_note(study.table)
+        if note:
             notify(note)
         notify_of_repeats(study, source, ids)
         reference_in(study.table, request.terms.reference)  # for its check, before any training
@@ -181,7 +184,8 @@ def run_fit(source: Any, given: dict[str, Any], request: Request, recorded: dict
         with runs.building(out, work, request.overwrite) as (partial, begun):
             os.environ[_FOLDER_VARIABLE] = str(out.expanduser().resolve())
             ranks.meet()
-            chosen = _choose(trainings := trainings_of(begun, partial), request)
+            trainings = trainings_of(begun, partial)
+            chosen = _choose(trainings, request)
             ranks.wait_for_all()  # all have read the results, so the folder may move
             _write(partial, trainings, chosen, request, ids, recorded, notes, wording)
     return out
@@ -238,10 +242,12 @@ def _write(
     )
     if request.budget is not None:
         notify_of_choice(chosen, trainings.notes.get(chosen.name, ()), trainings.aim, "model")
-    if note := training.lost_skill_note(chosen, trainings.trials, target.kind == "regression"):
+    note = training.lost_skill_note(chosen, trainings.trials, target.kind == "regression")
+    if note:
         notify(note)
     stages = _results.blends(before, after)
-    if only_maps := chosen.name == trainings.trials[0].name + training.MAPPED:
+    only_maps = chosen.name == trainings.trials[0].name + training.MAPPED
+    if only_maps:
         stages = trainings.mapped_scores(plain, _results.budgets_up_to(before), "test")
     caveats = _results.caveats(study, study.encoded.truth, before, after)
     panels = {"Without the penalty": before, "Chosen model": after}

@@ -89,7 +89,8 @@ def run_repair(source: Any, given: dict[str, Any], out: Any, overwrite: bool, re
         truth, outcomes = meant.truth, meant.outcomes
         accuracy = functools.partial(_accuracy, study, truth)
         say(f"{len(scores):,} rows. Learning the graph and the weights.")
-        if note := small_groups_note(study.table):
+        note = small_groups_note(study.table)
+        if note:
             notify(note)
         notify_of_repeats(study, source, ids)
         notify_if_memorised(scores, encoded.inputs, truth)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from cifair_reg import Budget, decision_gap
 from cifair_reg.columns import listing
-from cifair_reg.measures import ANY_GAP, Measured, beats_a_constant, cut_off_in_words, large_groups_of
+from cifair_reg.measures import ANY_GAP, Default, Measured, beats_a_constant, cut_off_in_words, large_groups_of
 
 from . import runs
 from ._review import Review
@@ -22,7 +22,7 @@ from ._tables import to_publish
 from .inputs import Wording, name_of
 from .report import speaks_of_selection, write_report
 
-DEFAULT_MAX_GAP = 0.1
+DEFAULT_MAX_GAP = Default(0.1)
 _SHARES_OF_THE_GAP = (0.8, 0.6, 0.45, 0.3, 0.2, 0.1, 0.05)
 Accuracy = Callable[[Tensor], dict[str, float]]
 
@@ -64,7 +64,7 @@ def caveats(study: datamodules.Study, truth: Tensor | None, before: Measured, af
     """What would make "Met" mislead, if it stood alone."""
     if truth is None or truth.isnan().any():
         is_constant = bool((after.scores == after.scores[0]).all())
-        return ["But the scores are all the same, and a constant meets every budget."] * is_constant
+        return ["But the scores are all the same, and a constant meets every budget."] if is_constant else []
     useless, found = (
         "the scores predict" if study.roles.prediction else "even without the penalty the model predicts",
         [],
@@ -73,7 +73,8 @@ def caveats(study: datamodules.Study, truth: Tensor | None, before: Measured, af
         found.append(f"But {useless} no better than a constant, which meets every budget. Check the columns and notes.")
     elif not beats_a_constant(after.scores, truth[after.rows]):
         found.append("But this model predicts no better than a constant, which meets every budget.")
-    if leaks := [name for name in study.giveaways if name in study.encoded.encoder.names]:
+    leaks = [name for name in study.giveaways if name in study.encoded.encoder.names]
+    if leaks:
         found.append(f"Mind that {listing(leaks)} gives the target away.")
     return found
 
@@ -82,11 +83,13 @@ def reading_summary(
     study: datamodules.Study, columns: list[Any], has_maps: bool, review: Review, wording: Wording
 ) -> dict[str, Any]:
     """Whether the model, which reads these `columns`, treats groups differently."""
-    names = f"the sensitive column{'s' * (len(study.sensitive) > 1)} ({listing(study.sensitive)})"
+    names = f"the sensitive column{'s' if len(study.sensitive) > 1 else ''} ({listing(study.sensitive)})"
     subject = "This repair" if study.roles.prediction else "This model"
-    if reads := bool(set(study.sensitive) & set(columns)):
+    reads = bool(set(study.sensitive) & set(columns))
+    if reads:
+        adjusts = " and adjusts scores by group" if has_maps else ""
         words = (
-            f"{subject} reads {names}{' and adjusts scores by group' * has_maps}. Rules on lending and hiring often "
+            f"{subject} reads {names}{adjusts}. Rules on lending and hiring often "
             "forbid that; `hide_sensitive=True` does without."
         )
     else:
@@ -95,9 +98,8 @@ def reading_summary(
             words += (
                 " It uses the other columns as a proxy for the groups, which rules on lending and hiring may forbid."
             )
-        words += " Whether the given scores' own model read the groups is not known here." * bool(
-            study.roles.prediction
-        )
+        if study.roles.prediction:
+            words += " Whether the given scores' own model read the groups is not known here."
     if review.judged.selection is not None:
         words += (
             f" It is made fair only when selecting {cut_off_in_words(review.selection)}: act on the column "

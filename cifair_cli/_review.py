@@ -305,7 +305,8 @@ def notify_of_repeats(study: datamodules.Study, source: Any, ids: list[Any]) -> 
     for name in datamodules.reading.resolved(ids, study.frame, "id column"):
         column = Shards(source)[name] if are_shards(source) and not is_built_in(source) else study.frame[name]
         people = person_numbers(column, len(column)).numpy()
-        if (count := len(np.unique(people))) < len(people):
+        count = len(np.unique(people))
+        if count < len(people):
             notify(
                 f"The {len(people):,} rows hold only {count:,} values of {name!r}, but are taken as independent. If "
                 f"people repeat, the interval is too narrow: pass `split_by={name!r}`."

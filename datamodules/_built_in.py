@@ -42,5 +42,6 @@ class SyntheticDataModule(TabularDataModule):
 
     @showing_options_of(Synthetic)
     def __init__(self, *, batch_size: int | None = None, balanced: bool = False, **options: Any) -> None:
-        super().__init__(study := Synthetic(**options), batch_size=batch_size, balanced=balanced)
+        study = Synthetic(**options)
+        super().__init__(study, batch_size=batch_size, balanced=balanced)
         self.scm = study.scm

@@ -33,7 +33,8 @@ def showing_options_of(study: type) -> Callable[[_Init], _Init]:
         *own, rest = inspect.signature(init, eval_str=True).parameters.values()
         theirs = inspect.signature(study, eval_str=True).parameters.values()
         shown = [*own, *(one for one in theirs if one.kind == one.KEYWORD_ONLY)]
-        init.__signature__ = inspect.Signature(shown + [rest] * any(one.kind == one.VAR_KEYWORD for one in theirs))
+        takes_more = any(one.kind == one.VAR_KEYWORD for one in theirs)
+        init.__signature__ = inspect.Signature([*shown, rest] if takes_more else shown)
         init.__annotations__ = {one.name: one.annotation for one in shown[1:]}
         return init
 

@@ -67,8 +67,9 @@ class TabularDataModule(lightning.LightningDataModule):
         check_batch_size(batch_size)
         if not isinstance(data, Study):
             data = Study(data, () if target is None else target, sensitive, **options)
-        elif given := [*["target"] * (target is not None), *["sensitive"] * bool(as_names(sensitive)), *options]:
-            raise TypeError(f"A Study has its own options. Give `{given[0]}=` to the Study instead.")
+        elif target is not None or as_names(sensitive) or options:
+            given = "target" if target is not None else "sensitive" if as_names(sensitive) else next(iter(options))
+            raise TypeError(f"A Study has its own options. Give `{given}=` to the Study instead.")
         self.study = data
         self._batch_size, self._balanced = batch_size, balanced
         self._restored: Encoded | None = None
@@ -84,7 +85,8 @@ class TabularDataModule(lightning.LightningDataModule):
     @property
     def loss_weights(self) -> Tensor | None:
         """With `balanced`, what to multiply each row's task loss by."""
-        return None if (sampler := self._sampler()) is None else sampler.loss_weights
+        sampler = self._sampler()
+        return None if sampler is None else sampler.loss_weights
 
     def encode(self, frame: Frame) -> Tensor:
         """The model's inputs for other rows."""

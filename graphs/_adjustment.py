@@ -142,8 +142,9 @@ def _report_inferred_causes(cpdag: ClusterCPDAG, sensitive: str, causes: list[st
         if cpdag.dense
         else "so every set adjusts for that. If it is really an effect, this hides unfairness."
     )
+    verb = "causes" if len(causes) == 1 else "cause"
     notify(
-        f"The data alone says that {joined(causes)} cause{'s' * (len(causes) == 1)} {joined(columns)}, {consequence} "
+        f"The data alone says that {joined(causes)} {verb} {joined(columns)}, {consequence} "
         f"If nothing causes the sensitive columns, say so with `Knowledge(exogenous={list(columns)!r})`."
     )
 

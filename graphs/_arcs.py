@@ -60,7 +60,8 @@ def sound_arcs(search: Search) -> Arcs:
 
 def _smallest_separators(search: Search, x: str, y: str, pools: list[list[str]], largest: int) -> set[Given]:
     for size in range(largest + 1):
-        if found := {given for given in subsets(pools, size) if search.separated(x, y, given)}:
+        found = {given for given in subsets(pools, size) if search.separated(x, y, given)}
+        if found:
             return found
     return set()
 
@@ -87,7 +88,8 @@ def published_arcs(search: Search) -> Arcs:
             kinds[x, z, y] = "never" if search.separated(x, y, given | {z}) else "cond"
             # A mark names a cluster that holds a child of the collider, so it is a neighbour of z.
             neighbours = set(search.graph[z]) - {x, y} - given
-            if marks := frozenset(w for w in neighbours if not search.separated(x, y, given | {w})):
+            marks = frozenset(w for w in neighbours if not search.separated(x, y, given | {w}))
+            if marks:
                 connections[x, z, y] = marks
     return Arcs(kinds, connections, _separation_marks(search, kinds))
 

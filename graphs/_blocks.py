@@ -39,7 +39,7 @@ class Column:
         if ((known == low) | (known == high)).all():
             self.codes = np.where(missing, 2, self.values > low).astype(np.int16)
         else:
-            self._flags, near = [missing] * flag_missing, ~missing
+            self._flags, near = [missing] if flag_missing else [], ~missing
             # Far-out numbers would drown the others in a correlation. They get features of their own, so none is lost.
             for far in far_out(self.values):
                 near, own = near & ~far, self.values[far & ~missing]

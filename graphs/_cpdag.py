@@ -56,7 +56,8 @@ class ClusterCPDAG(Parts):
         named = _by_name(clusters)
         columns = {column for members in named.values() for column in members}
         nodes = {node for edge in (*arrows, *lines) for node in edge} - set(named)
-        if inside := ordered(nodes & columns):
+        inside = ordered(nodes & columns)
+        if inside:
             raise ValueError(
                 f"An edge names the column {inside[0]!r}. Name its cluster, {owners_of(named)[inside[0]]!r}."
             )
@@ -67,13 +68,15 @@ class ClusterCPDAG(Parts):
                 raise ValueError(f"The edge {edge} is both directed and undirected. Keep one.")
         merged, guests = _by_name(merged), _by_name(guests)
         for name, members in (*merged.items(), *guests.items()):
-            if strangers := set(members) - columns:
+            strangers = set(members) - columns
+            if strangers:
                 raise ValueError(f"The merged cluster {name!r} names {strangers.pop()!r}, which is in no cluster.")
 
         from_data = frozenset(_pair(edge) for edge in inferred) & arrows
         super().__init__(found, arrows, lines, {}, {}, {}, method, merged, guests, from_data, bool(dense))
         self.arcs = {self._triple(key): kind for key, kind in (arcs or {}).items()}
-        if wrong := set(self.arcs.values()) - {"marg", "cond", "never"}:
+        wrong = set(self.arcs.values()) - {"marg", "cond", "never"}
+        if wrong:
             raise ValueError(f"Expected each arc to be 'marg', 'cond' or 'never', but got {wrong.pop()!r}.")
         self.connection_marks, self.separation_marks = (
             {

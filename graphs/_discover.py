@@ -162,13 +162,16 @@ def _cloc(
         arrows, disputed = orient(
             search.graph, known_arrows(search.graph, constraints), arcs.kinds, arcs.connection_marks
         )
-        if not repairs_left or not (lost := lost_edges(search, arrows)):
+        lost = lost_edges(search, arrows) if repairs_left else None
+        if not lost:
             break
         search.graph.add_edges_from(lost)
     report_disputed(disputed)
     finest = search
-    if inside is not None and method == "sound" and (columns := inside.search(search.graph, arrows, alpha, max_tests)):
-        finest, arrows = columns, inside.more_arrows(columns, search.graph, arrows, arcs.kinds, disputed)
+    if inside is not None and method == "sound":
+        columns = inside.search(search.graph, arrows, alpha, max_tests)
+        if columns:
+            finest, arrows = columns, inside.more_arrows(columns, search.graph, arrows, arcs.kinds, disputed)
     mean_degree = 2 * finest.graph.number_of_edges() / max(len(finest.names), 1)
     return ClusterCPDAG(
         clusters,

@@ -57,7 +57,8 @@ def to_json(cpdag: Parts) -> str:
 
 def from_json(text: str, source: str) -> dict[str, Any]:
     stored = json.loads(text)
-    if (version := dict(stored).get("format_version")) != FORMAT_VERSION:
+    version = dict(stored).get("format_version")
+    if version != FORMAT_VERSION:
         raise ValueError(
             f"Expected {source} to have format_version {FORMAT_VERSION}, but got {version}. "
             "If a newer cifair-reg wrote it, upgrade."
@@ -103,7 +104,8 @@ def from_networkx(graph: nx.DiGraph, clusters: ClusterSpec | None) -> dict[str, 
     graph = graph.to_directed(as_view=True) if not graph.is_directed() else graph
     between = [(a, b) for a, b in graph.edges() if owners[a] != owners[b]]
     arrows = {(owners[a], owners[b]) for a, b in between if not graph.has_edge(b, a)}
-    if cyclic := edges_on_cycles(arrows):
+    cyclic = edges_on_cycles(arrows)
+    if cyclic:
         names = ordered({node for edge in cyclic for node in edge})
         notify(f"The clusters {joined(names)} lie on a cycle, so its edges are left undirected. Split one to break it.")
     directed = arrows - cyclic

@@ -35,7 +35,8 @@ def _in_pandas(data: Any) -> pd.DataFrame:
         return pd.DataFrame(data).infer_objects()
     if type(data).__name__ == "RecordBatch":  # Arrow's, which narwhals does not take
         return data.to_pandas()
-    if isinstance(table := narwhals.from_native(data, pass_through=True), (narwhals.DataFrame, narwhals.LazyFrame)):
+    table = narwhals.from_native(data, pass_through=True)
+    if isinstance(table, (narwhals.DataFrame, narwhals.LazyFrame)):
         return table.lazy().collect().to_pandas()
     raise TypeError(
         "Expected a pandas DataFrame, a polars one, an Arrow table or a 2-D numpy array, but got "
@@ -55,7 +56,8 @@ def numbers_in(series: pd.Series) -> np.ndarray | None:
         series = series.array.__arrow_array__().to_pandas()
     if isinstance(series.dtype, pd.PeriodDtype):
         series = series.dt.to_timestamp()
-    if series.dtype == object and len(cells := series.dropna()):
+    if series.dtype == object and series.notna().any():
+        cells = series.dropna()
         if all(isinstance(cell, datetime.date) for cell in cells):
             series = series.map(lambda cell: pd.Timestamp(cell).timestamp(), na_action="ignore").astype(float)
         elif all(isinstance(cell, (datetime.time, datetime.timedelta)) for cell in cells):
@@ -73,7 +75,8 @@ def far_out(values: np.ndarray) -> list[np.ndarray]:
     for sign in (1, -1):
         inner = (len(ordered) - 1) // 3
         outer = ordered[max(len(ordered) // 2 - 1, inner + 1) :]
-        if len(outer) > 1 and (stretches := np.diff(outer) > _FAR * (outer[:-1] - ordered[inner])).any():
+        stretches = np.diff(outer) > _FAR * (outer[:-1] - ordered[inner]) if len(outer) > 1 else np.zeros(0, bool)
+        if stretches.any():
             masks.append(sign * values > outer[stretches.argmax()])
             ordered = ordered[ordered <= outer[stretches.argmax()]]
         ordered = -ordered[::-1]

@@ -67,7 +67,8 @@ def constraints_of(knowledge: Knowledge | None, clusters: Clusters) -> Constrain
     def whole_clusters(names: Sequence[str], fact: str) -> list[str]:
         found = ordered({cluster_of(name) for name in names})
         for cluster in found:
-            if cluster not in names and (rest := [column for column in clusters[cluster] if column not in names]):
+            rest = [column for column in clusters[cluster] if column not in names]
+            if cluster not in names and rest:
                 raise ValueError(
                     f"Only part of cluster {cluster!r} is {fact}, and knowledge holds for whole clusters. "
                     f"Name {joined(rest)} too, or split the cluster."
@@ -85,7 +86,8 @@ def constraints_of(knowledge: Knowledge | None, clusters: Clusters) -> Constrain
     forbidden |= set(itertools.product(clusters, whole_clusters(knowledge.exogenous, "exogenous")))
     tiers = [whole_clusters(tier, "in one tier") for tier in knowledge.tiers]
     order = [pair for early, late in itertools.combinations(tiers, 2) for pair in itertools.product(early, late)]
-    if twice := [early for early, late in order if early == late]:
+    twice = [early for early, late in order if early == late]
+    if twice:
         raise ValueError(f"The knowledge forms a cycle: {twice[0]!r} is in two tiers. Keep it in one.")
     forbidden |= {(late, early) for early, late in order}
     between = (frozenset((a, b) for a, b in edges if a != b) for edges in (required, forbidden))

@@ -50,7 +50,8 @@ def with_missed_causes(
         while len(found) < _MAX_FOUND:
             checks = _checks(cpdag, node, [one[own] for one in sets_of(cpdag)], allowed, found)
             each = (_confirmed(rows, cpdag, own, *check) for check in checks)
-            if not (new := next(filter(None, each), [])[: _MAX_FOUND - len(found)]):
+            new = next(filter(None, each), [])[: _MAX_FOUND - len(found)]
+            if not new:
                 break
             found += new
             arrows = {(cause, node) for cause in new if (name, cause) in constraints.forbidden}
@@ -92,7 +93,8 @@ def _checks(
     either = nx.compose(arrows, nx.Graph(list(cpdag.undirected)).to_directed())
     neighbours, owner = set(nx.all_neighbors(either, node)), cluster_by_column(cpdag.clusters)
     untested = allowed - neighbours - nx.descendants(arrows, node) - {node}
-    parent_sets = [parents for columns in listed if (parents := {owner[c] for c in columns} - {node}) >= set(found)]
+    listed_clusters = ({owner[column] for column in columns} - {node} for columns in listed)
+    parent_sets = [parents for parents in listed_clusters if parents >= set(found)]
     unrelated = [untested - nx.descendants(nx.restricted_view(either, parents, []), node) for parents in parent_sets]
     candidates, conditioned = set(untested), set[str]()
     for _ in range(_MAX_CHECKS):
@@ -169,7 +171,8 @@ class _Rows:
             if self._is_new(guess, target, left, given):
                 return list(dict.fromkeys(owners[place] for place in places if place < len(owners)))
             trees = _trees(60).fit(everything[~test], left[~test])
-            if not self._is_new(guess := trees.predict(everything), target, left, given):
+            guess = trees.predict(everything)
+            if not self._is_new(guess, target, left, given):
                 continue
             losses = {}
             for name in others:
@@ -212,7 +215,8 @@ def _best_rule(ranks: np.ndarray, n_own: int, left: np.ndarray, train: np.ndarra
     for waves in range(2, 6):
         values = np.cos((ranks[:, :n_own] / 12**0.5 + 0.5) * np.pi * waves)
         terms = (values[train] - values[train].mean(0)) * weights
-        if (scores := np.abs(terms.sum(0)) / np.sqrt(np.square(terms).sum(0) + _STEADYING)).max() > best:
+        scores = np.abs(terms.sum(0)) / np.sqrt(np.square(terms).sum(0) + _STEADYING)
+        if scores.max() > best:
             best, rule, places = scores.max(), values[:, scores.argmax()], [int(scores.argmax())]
     return rule * np.sign(np.cov(rule[train], left[train])[0, 1]), places
 

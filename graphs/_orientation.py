@@ -57,8 +57,8 @@ def report_disputed(disputed: set[Edge]) -> None:
         edges = sorted({joined(ordered(edge), " - ") for edge in disputed})
         notify(
             f"The tests gave conflicting arrows or a cycle, so these edges stay undirected: {joined(edges[:8])}"
-            f"{' and more' * (len(edges) > 8)}. Few rows, a hidden cause or clusters that cause each other can do "
-            "this; background knowledge settles it."
+            f"{' and more' if len(edges) > 8 else ''}. Few rows, a hidden cause or clusters that cause each other can "
+            "do this; background knowledge settles it."
         )
 
 

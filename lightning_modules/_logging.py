@@ -136,7 +136,8 @@ def _log_details(trainer: lightning.Trainer, stage: str, ending: str, measured: 
     sizes, writers = table.effective_sizes(measured.rows).amin(2).flatten().tolist(), _writers(trainer)
     for (stratum, group, name), size in zip(_cell_tags(table), sizes, strict=False):
         details[f"{stage}_effective_size/{name}{ending}"] = size
-        if writers and gap.worst and (sample := measured.quantiles(stratum, group, gap.worst.output, 200)) is not None:
+        sample = measured.quantiles(stratum, group, gap.worst.output, 200) if writers and gap.worst else None
+        if sample is not None:
             for writer in writers:
                 writer.add_histogram(f"{stage}_interventional_scores/{name}{ending}", sample, step, bins=30)
     for logger in trainer.loggers:
@@ -144,7 +145,8 @@ def _log_details(trainer: lightning.Trainer, stage: str, ending: str, measured: 
 
 
 def log_graph(trainer: lightning.Trainer) -> None:
-    if (figure := from_datamodule(trainer, "graph_figure")) is not None:
+    figure = from_datamodule(trainer, "graph_figure")
+    if figure is not None:
         for writer in _writers(trainer):
             writer.add_figure("graph", figure(), trainer.global_step, close=False)
 

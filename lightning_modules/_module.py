@@ -15,6 +15,7 @@ from cifair_reg import Budget, FairnessBudget, InterventionalFairnessLoss, Prope
 from cifair_reg.budget import HeldOut
 from cifair_reg.columns import notify
 from cifair_reg.measures import (
+    Default,
     Measured,
     any_budget_of,
     at_every_threshold,
@@ -40,7 +41,7 @@ from ._splits import Splits
 from ._state import HeldPenalty, plain
 
 FORMAT_VERSION = 1
-_USUAL_WEIGHT = 10.0
+_USUAL_WEIGHT = Default(10.0)
 _BUDGET_WINS = "The budget chooses the penalty weight"
 
 
@@ -83,8 +84,10 @@ class FairModule(lightning.LightningModule):
             )
         if self.budget is not None and (penalty_weight != _USUAL_WEIGHT or warmup_steps):
             raise ValueError("A budget chooses the weight and its start. Give `max_gap` or `penalty_weight`, not both.")
-        if self.budget is not None and penalty_weight is not _USUAL_WEIGHT:
+        if self.budget is not None and not isinstance(penalty_weight, Default):
             notify(f"{_BUDGET_WINS}, so `penalty_weight={penalty_weight:g}` is ignored. Leave it out.")
+        if isinstance(penalty_weight, Default):  # a checkpoint holds plain values only
+            penalty_weight = float(penalty_weight)
         self.save_hyperparameters(
             ignore=["backbone", "table", "loss_weights", "penalty_options", "budget"], logger=False
         )
@@ -218,7 +221,8 @@ class FairModule(lightning.LightningModule):
         if every and (self.global_step + 1) % every == 0:
             values: dict[str, Any] = {"loss": loss.detach(), "penalty": penalty.detach(), "penalty_weight": weight}
             log_values(self, "train_step", values)
-        if (simulated := self._penalty.simulated) is not None:
+        simulated = self._penalty.simulated
+        if simulated is not None:
             inputs, positions = self._simulation().batch(self.global_step)
             loss = loss + simulated(self._for_budget(simulated, self._simulated_outputs(inputs, outputs)), positions)
         return loss + weight * penalty
@@ -231,11 +235,13 @@ class FairModule(lightning.LightningModule):
 
     def penalty_of(self, outputs: Tensor, rows: Tensor) -> Tensor:
         """A training batch's penalty, before its weight."""
-        if (budget := self._budget) is not None:
+        budget = self._budget
+        if budget is not None:
             return budget.weight_and_penalty(self._for_budget(budget, outputs), rows, self._batch_target)[1]
         assert self._penalty.module is not None
         penalty = self._penalty.module(self.points_of(outputs), rows)
-        if not self._current_weight() or (simulation := self._simulation()) is None:
+        simulation = self._simulation() if self._current_weight() else None
+        if simulation is None:
             return penalty
 
         def simulated_points(inputs: Tensor) -> Tensor:
@@ -365,11 +371,13 @@ class FairModule(lightning.LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["cifair_format_version"] = FORMAT_VERSION
-        if (state := self._penalty.state()) is not None:
+        state = self._penalty.state()
+        if state is not None:
             checkpoint["cifair_penalty"] = state
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if (version := checkpoint.get("cifair_format_version", FORMAT_VERSION)) != FORMAT_VERSION:
+        version = checkpoint.get("cifair_format_version", FORMAT_VERSION)
+        if version != FORMAT_VERSION:
             raise ValueError(f"Expected a checkpoint of format version {FORMAT_VERSION}, but got {version}. Upgrade.")
         self._penalty.saved = checkpoint.get("cifair_penalty")
         self._penalty.restore()

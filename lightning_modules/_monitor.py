@@ -82,7 +82,8 @@ class FairnessMonitor(lightning.Callback):
     def _measure(
         self, trainer: lightning.Trainer, module: lightning.LightningModule, stage: str, steps_ago: int = 0
     ) -> None:
-        if (own := self._own_batches[stage]) is not None:
+        own = self._own_batches[stage]
+        if own is not None:
             with isolate_rng():  # even a loader that does not shuffle draws a seed
                 for batch in _share_of(own, trainer.global_rank, trainer.world_size):
                     batch = trainer.strategy.batch_to_device(trainer.precision_plugin.convert_input(batch))

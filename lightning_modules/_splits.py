@@ -29,7 +29,7 @@ class Splits:
             predictions, rows = self._of(loader).to(trainer.strategy.root_device).gathered()
             del self._by_loader[loader]
             if len(rows):
-                yield loader, f"/dataloader_idx_{loader}" * (n_loaders > 1), predictions, rows
+                yield loader, f"/dataloader_idx_{loader}" if n_loaders > 1 else "", predictions, rows
 
     def _of(self, loader: int) -> SplitScores:
         if loader not in self._by_loader:

@@ -19,7 +19,8 @@ class HeldPenalty:
     saved: dict[str, Any] | None = None  # a checkpoint's, until there is a penalty to take it
 
     def state(self) -> dict[str, Any] | None:
-        if self.module is None or not (state := self.module.state_dict()):
+        state = {} if self.module is None else self.module.state_dict()
+        if self.module is None or not state:
             return self.saved
         found = {"table_rows": len(self.module.table), "measure": self._measure(), "state": dict(state)}
         if isinstance(self.module, ModuleBudget):

@@ -28,7 +28,9 @@ def gaps_in(printed):
 def test_the_torch_loop_closes_the_gap(tmp_path):
     printed = forked(EXAMPLES / "torch_loop.py", cwd=tmp_path)
     (before, after), rmse = gaps_in(printed), float(re.findall(r"RMSE ([\d.]+)", printed)[1])
-    assert (before > 0.7, after < 0.13, rmse < 0.97) == (True, True, True)  # a constant has a relative RMSE of 1
+    assert before > 0.7
+    assert after < 0.13
+    assert rmse < 0.97  # a constant has a relative RMSE of 1
 
 
 @pytest.mark.slow
@@ -43,7 +45,9 @@ def test_two_ranks_keep_the_budget_on_a_stream_of_shards(tmp_path):
 def test_lightning_on_two_devices_reports_once(tmp_path):
     (found,) = re.findall(r"RMSE (.+), gap (.+), from (.+) to", forked(EXAMPLES / "lightning_devices.py", cwd=tmp_path))
     rmse, gap, low = map(float, found)
-    assert (rmse < 0.95, gap < 0.17, low < 0.1) == (True, True, True)  # 8 confounded groups make the gap noisy
+    assert rmse < 0.95
+    assert gap < 0.17
+    assert low < 0.1  # 8 confounded groups make the gap noisy
 
 
 def accuracy_and_gap(*arguments, cwd):
@@ -55,7 +59,8 @@ def accuracy_and_gap(*arguments, cwd):
 def test_accelerate_keeps_the_budget(tmp_path):
     pytest.importorskip("accelerate")
     accuracy, gap = accuracy_and_gap(EXAMPLES / "accelerate_loop.py", cwd=tmp_path)
-    assert (accuracy > 0.72, gap < 0.12) == (True, True)  # without the budget the gap is 0.37
+    assert accuracy > 0.72
+    assert gap < 0.12  # without the budget the gap is 0.37
 
 
 @pytest.mark.slow
@@ -74,7 +79,8 @@ def test_hugging_faces_trainer_keeps_the_budget(tmp_path):
     torch.manual_seed(0)
     transformers.BertModel(transformers.BertConfig(vocab_size=len(words), **sizes)).save_pretrained(tmp_path)
     accuracy, gap = accuracy_and_gap(EXAMPLES / "text_encoder.py", tmp_path, 0.001, cwd=tmp_path)
-    assert (accuracy > 0.76, gap < 0.18) == (True, True)  # without the budget the gap is 0.55
+    assert accuracy > 0.76
+    assert gap < 0.18  # without the budget the gap is 0.55
 
 
 OWN_NAMES = ("budget.md", "penalty.md", "graphs.md")  # these say that they use the reader's frame and model
@@ -96,6 +102,10 @@ def test_the_python_in_the_docs_runs(page, tmp_path, monkeypatch, capsys):
             "Met",
         ]
         assert np.corrcoef(names["repaired"], names["scores"][names["second"]])[0, 1] > 0.95
+    if page.name == "pay.md":
+        assert names["found"]["verdict"] == "not met"
+        assert names["found"]["mean_gap_low"] < 1 - np.exp(-0.1) < names["found"]["mean_gap_high"]
+        assert names["run"].summary["method"] == "Maps"
     if page.name == "tutorial.md":
         assert roc_auc_score(names["study"].encoded.labels[names["test"]], names["scores"]) > 0.74
         printed = capsys.readouterr().out
@@ -104,12 +114,29 @@ def test_the_python_in_the_docs_runs(page, tmp_path, monkeypatch, capsys):
         assert re.search(r"Met: .*\n.*overturn.*\nThe true gap is [0-6]\.", printed)
 
 
+def test_the_walk_through_of_fine_tuning_quotes_its_example():
+    lines = {line.strip() for line in (EXAMPLES / "text_encoder.py").read_text(encoding="utf-8").splitlines()}
+    quoted = {line.strip() for block in blocks(ROOT / "docs" / "fine-tuning.md", "py") for line in block.splitlines()}
+    assert len(quoted) > 10
+    assert quoted <= lines
+
+
+@pytest.mark.slow
+def test_the_readmes_lightning_block_gives_a_verdict_on_two_devices(tmp_path):
+    _, source = blocks(ROOT / "README.md", "python")
+    (tmp_path / "main.py").write_text(source.replace('devices="auto"', "devices=2"), encoding="utf-8")
+    assert re.search(r"Met:|Too few rows", forked(tmp_path / "main.py", cwd=tmp_path))
+    assert list(tmp_path.glob("lightning_logs/*/events.*"))
+
+
 def test_the_readmes_block_needs_nothing_else_and_closes_the_gap(capsys):
-    (source,) = blocks(ROOT / "README.md", "python")
+    source, _ = blocks(ROOT / "README.md", "python")
     with warnings.catch_warnings(action="error", category=UserWarning):
+        exec(source.replace("max_gap=0.05", "max_gap=1"), {})
         exec(source, {})
     before, after = map(int, re.findall(r"(\d+) points", capsys.readouterr().out))
-    assert (before > 20, 1 < after < 9) == (True, True)
+    assert before > 20
+    assert 1 < after < 9
 
 
 ENTRIES = {

@@ -159,7 +159,9 @@ def test_a_run_with_a_model_of_version_4_and_its_export_select_the_low_scores(tm
 
 def test_weights_of_version_4_load_with_their_slices_and_unknown_rows():
     table = PropensityWeights.load(V1.with_name("v4") / "weights.pt")
-    assert (table.pooled, len(table.slices), table.group[:3].tolist()) == (True, 3, [-1, -1, -1])
+    assert table.pooled
+    assert len(table.slices) == 3
+    assert table.group[:3].tolist() == [-1, -1, -1]
 
 
 def test_a_budget_of_version_2_goes_on():

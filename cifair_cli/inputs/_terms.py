@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from cifair_reg import Budget
-from cifair_reg.measures import Measured, Selection, budget_of, plain_reference
+from cifair_reg.measures import Default, Measured, Selection, budget_of, plain_reference
 
 _LIMITS = ("max_gap", "min_ratio", "max_mean_gap")
 TERMS = (*_LIMITS, "only_at_cut_off", "equal", "threshold", "top", "favourable", "reference", "budget")
@@ -29,7 +29,7 @@ class Terms:
         reference = plain_reference(stated["reference"])
         if stated["budget"] is None:
             return cls(_budget_from(stated, usual_gap), selection, reference)
-        budget = _checked_budget(stated, usual_gap)
+        budget = _checked_budget(stated)
         if budget.has_cut_off:
             selection = Selection(budget.threshold, budget.top)
         return cls(budget, dataclasses.replace(selection, favourable=budget.favourable), budget.reference)
@@ -47,9 +47,9 @@ class Terms:
         return {key: value for key, value in found.items() if value not in (None, "selection")}
 
 
-def _checked_budget(stated: dict[str, Any], usual_gap: float | None) -> Budget:
+def _checked_budget(stated: dict[str, Any]) -> Budget:
     """The Budget that was given whole. Any `favourable` and `reference` beside it fill in what it leaves open."""
-    budget = budget_of(stated["max_gap"], stated["budget"], usual_gap)
+    budget = budget_of(stated["max_gap"], stated["budget"])
     cut_off = stated["threshold"], stated["top"]
     differs = cut_off != (None, None) and budget.has_cut_off and cut_off != (budget.threshold, budget.top)
     has_more = any(stated[name] is not None for name in ("min_ratio", "max_mean_gap", "equal"))
@@ -67,7 +67,7 @@ def _budget_from(stated: dict[str, Any], usual_gap: float | None) -> Budget | No
     limits, only_at_cut_off = {name: stated[name] for name in _LIMITS}, stated["only_at_cut_off"]
     if only_at_cut_off and stated["threshold"] is None and stated["top"] is None:
         raise ValueError("`only_at_cut_off=True` needs a cut-off. Add `threshold` or `top`.")
-    if limits["max_gap"] is None or limits["max_gap"] is usual_gap:
+    if limits["max_gap"] is None or isinstance(limits["max_gap"], Default):
         limits["max_gap"] = usual_gap if limits["min_ratio"] is None and limits["max_mean_gap"] is None else None
     if all(limit is None for limit in limits.values()):
         if only_at_cut_off or stated["equal"] not in (None, "selection"):

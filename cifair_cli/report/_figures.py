@@ -39,7 +39,8 @@ def tradeoff(summary: Mapping[str, Any], terms: Budget, judged: Measured) -> Fig
 
 def group_samples(measured: Measured, output: int) -> dict[int, np.ndarray]:
     """Each group's scores under intervention, in the stratum and under the adjustment set that attain the gap."""
-    if (worst := large_groups_of(measured.gap).worst) is None:
+    worst = large_groups_of(measured.gap).worst
+    if worst is None:
         return {}
     found = {
         group: measured.quantiles(worst.stratum, group, output, _QUANTILES) for group in measured.table.group_names
@@ -69,7 +70,8 @@ def distributions(
         margin = 0.02 * (high - low) or max(0.5, abs(low) * 1e-6)
         edges, cuts = np.linspace(low - margin, high + margin, 25), np.linspace(low - margin, high + margin, 300)
         for colour, (group, name) in zip(_COLOURS, names.items(), strict=False):
-            if (scores := by_group.get(group)) is not None:
+            scores = by_group.get(group)
+            if scores is not None:
                 top.stairs(100 * np.histogram(scores, edges)[0] / len(scores), edges, color=colour, linewidth=1.5)
                 label = textwrap.fill(name, 42, max_lines=2, placeholder="...")
                 selected = scores <= cuts[:, None] if is_low else scores >= cuts[:, None]

@@ -88,7 +88,8 @@ def _with_interval(measures: Mapping[str, Any], name: str) -> str:
 
 
 def _picture(figure: Figure) -> str:
-    figure.savefig(buffer := io.BytesIO(), format="svg", metadata={"Date": None})
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="svg", metadata={"Date": None})
     drawing = re.sub(rb"[\x00-\x08\x0b\x0c\x0e-\x1f]", b"?", buffer.getvalue())  # which XML forbids
     return "data:image/svg+xml;base64," + base64.b64encode(drawing).decode()
 
@@ -159,11 +160,11 @@ def _scores(summary: Mapping[str, Any], panels: Mapping[str, Measured]) -> dict[
     output = attaining.output if attaining else 0
     samples = {label: _figures.group_samples(one, output) for label, one in panels.items()}
     names = {group: judged.table.group_names[group] for group in _figures.shown_groups(panels)}
-    places = {
-        label: f"{pair_in_words(one.gap, worst)}{_weighting(one, worst.adjustment_set)}"
-        for label, one in panels.items()
-        if (worst := large_groups_of(one.gap).worst) and one.table is judged.table
-    }
+    places = {}
+    for label, one in panels.items():
+        worst = large_groups_of(one.gap).worst
+        if worst and one.table is judged.table:
+            places[label] = f"{pair_in_words(one.gap, worst)}{_weighting(one, worst.adjustment_set)}"
     is_low = summary["cut_off"]["favourable"] == "low"
     share = (
         "Selected at this threshold" if speaks_of_selection(summary) else f"With this or {'less' if is_low else 'more'}"

@@ -30,7 +30,8 @@ def read_json(path: Path, latest: int = FORMAT_VERSION) -> dict[str, Any]:
         content = json.loads(path.read_bytes())
     except ValueError:
         raise ValueError(f"{path} is damaged. Restore it, or fit again.") from None
-    if (found := content.get("format_version")) not in range(1, latest + 1):
+    found = content.get("format_version")
+    if found not in range(1, latest + 1):
         raise ValueError(f"{path} has format version {found}, and this cifair-reg reads up to {latest}. Upgrade it.")
     return content
 

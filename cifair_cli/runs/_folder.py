@@ -41,7 +41,8 @@ def _begun(partial: Path) -> Work | None:
 
 
 def _holds(partial: Path, work: Work) -> bool:
-    return (begun := _begun(partial)) is not None and begun.fingerprint == work.fingerprint
+    begun = _begun(partial)
+    return begun is not None and begun.fingerprint == work.fingerprint
 
 
 def _lacks_settings(partial: Path) -> bool:
@@ -61,7 +62,8 @@ def next_free(stem: Path, work: Work) -> Path:
     """STEM-1, STEM-2, ...: the first that is unused, or holds this very work unfinished."""
     unfinished = (out for out in _numbered(stem) if not out.exists())
     passed = list(itertools.takewhile(lambda out: partial_of(out).exists(), unfinished))
-    if same := [out for out in passed if _holds(partial_of(out), work)]:
+    same = [out for out in passed if _holds(partial_of(out), work)]
+    if same:
         return same[0]
     for partial in filter(_lacks_settings, map(partial_of, passed)):
         _say_anew(partial, partial)
@@ -69,7 +71,8 @@ def next_free(stem: Path, work: Work) -> Path:
 
 
 def begun_by_first_rank(out: Path) -> Work:
-    if (work := _begun(partial_of(out))) is None:
+    work = _begun(partial_of(out))
+    if work is None:
         raise FileNotFoundError(f"This rank cannot see {partial_of(out)}. Put `out` where all nodes can reach it.")
     return work
 

@@ -44,6 +44,7 @@ def _labels(target: dict[str, Any]) -> np.ndarray:
 def checked_scores(columns: list[np.ndarray], names: list[Any]) -> np.ndarray:
     """The scores to repair, as (rows, outputs)."""
     for name, values in zip(names, columns, strict=True):
-        if missing := int(np.isnan(values).sum()):
+        missing = int(np.isnan(values).sum())
+        if missing:
             raise ValueError(f"The score {name!r} is missing in {missing} rows. Fill those, or leave them out.")
     return np.column_stack(columns)

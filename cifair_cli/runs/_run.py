@@ -205,7 +205,8 @@ class Run:
         carried = frame[
             datamodules.reading.resolved(usual if ids is None else as_names(ids), frame, "id column")
         ].reset_index(drop=True)
-        if clash := set(carried.columns) & set(predictions.columns):
+        clash = set(carried.columns) & set(predictions.columns)
+        if clash:
             raise ValueError(f"The id column {clash.pop()!r} has the name of a prediction column. Rename it.")
         return pd.concat([carried, predictions], axis=1).set_axis(frame.index)
 

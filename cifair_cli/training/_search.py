@@ -45,7 +45,7 @@ class Trial:
     @property
     def label(self) -> str:
         if self.name.startswith(STEERED):
-            return "Budgeted training" + " and maps" * self.is_mapped
+            return "Budgeted training and maps" if self.is_mapped else "Budgeted training"
         return "Maps" if self.is_mapped else f"Penalty weight {self.penalty_weight:g}"
 
 

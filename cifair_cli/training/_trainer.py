@@ -68,7 +68,8 @@ class _WholeCheckpoints(TorchCheckpointIO):
     """Lightning's own save goes through the system's temporary folder, and a kill can cut the copy from there."""
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        torch.save(checkpoint, buffer := io.BytesIO())
+        buffer = io.BytesIO()
+        torch.save(checkpoint, buffer)
         write_whole(Path(path), buffer.getvalue())
 
 
@@ -159,7 +160,8 @@ def module_for(
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(study.seed)
         network = backbone(*sizes) if backbone else perceptron(*sizes, **settings.network)
-    if steps and not backbone and isinstance(first := next(network.children()), BinnedLinear):  # else it will load them
+    first = None if backbone else next(network.children())
+    if steps and isinstance(first, BinnedLinear):  # without steps, it will load its cuts
         first.cut_for(*(values[study.splits["train"]] for values in (study.encoded.inputs, study.encoded.labels)))
     fixed: dict[str, Any] = {"penalty_weight": float(weight), "warmup_steps": int(settings.warmup_share * steps)}
     options: dict[str, Any] = settings.module | (

@@ -149,7 +149,8 @@ class Trainings:
     def measured(self, module: Module, split: str, budget: Budget | None = None) -> Measured:
         study = self.study
         rows, table = study.splits[split], study.table if split == "test" else study.fit_table
-        scores = self._scores(module, outputs := outputs_for(module, study.encoded.inputs[rows]))
+        outputs = outputs_for(module, study.encoded.inputs[rows])
+        scores = self._scores(module, outputs)
         accuracy = self.accuracy(scores, split)
         outcomes = self._outcomes[rows]
         return Measured.of(table, rows, module.points_of(outputs), scores, accuracy, budget, outcomes)
@@ -169,7 +170,8 @@ class Trainings:
                 return weight or 0
             return float(f"{module.fairness_budget.penalty_weight + logged.get('budget/simulated_weight', 0):.3g}")
 
-        return self._recorded(name, self.folder / name / "result.json", trained, " (more weight decay)" * more_decay)
+        remark = " (more weight decay)" if more_decay else ""
+        return self._recorded(name, self.folder / name / "result.json", trained, remark)
 
     def _mapped(self, trial: Trial) -> Trial:
         result = self.folder / trial.name / "maps.json"
@@ -187,7 +189,8 @@ class Trainings:
             Ranks.wait_for_all()
         trial = Trial(**read_json(result)["trial"])
         accuracy = accuracy_of(trial, self.study.encoded.task == "regression")
-        remarks += " (finished earlier)" * is_done
+        if is_done:
+            remarks += " (finished earlier)"
         say(f"{trial.label + ':':<20} validation {accuracy}, {distance_in_words(self.budget, trial.gap)}{remarks}")
         return trial
 

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from ..measures import (
     Budget,
     DecisionGap,
+    Default,
     at_every_threshold,
     budget_of,
     checked_outcomes,
@@ -39,7 +40,7 @@ from ._outputs import scores_of
 from ._state import FORMAT_VERSION
 from ._training import Training
 
-_USUAL_GAP = 0.1
+_USUAL_GAP = Default(0.1)
 _MAX_MEMORY = 8192
 _VERSION_KEY, _STATE = "_extra_state", "_training.state."
 
@@ -85,7 +86,7 @@ class FairnessBudget(nn.Module):
     ) -> None:
         super().__init__()
         check_table(table)
-        budget = budget_of(max_gap, budget, _USUAL_GAP)
+        budget = budget_of(max_gap, budget)
         self.table, self.multiclass = table, multiclass
         if memory is None:
             memory = min(2048 + 64 * int(table.cells.occurring.sum()), _MAX_MEMORY, len(table) // 2)
@@ -136,9 +137,11 @@ class FairnessBudget(nn.Module):
         If none were observed, it is that of recent training batches, with a notice that this is not the model's gap.
         It is NaN before those. For a verdict, call `decision_gap` on rows that played no part.
         """
-        if (held_out := self._held_out()).rows:
+        held_out = self._held_out()
+        if held_out.rows:
             return abs(held_out.signed)
-        if (gap := self._training.signed_gap) is None:
+        gap = self._training.signed_gap
+        if gap is None:
             return math.nan
         self._notices.gap_of_training_rows()
         return abs(gap)
@@ -150,7 +153,8 @@ class FairnessBudget(nn.Module):
         rows were observed, are the model's own.
         """
         found = self._training_scalars()
-        if (held_out := self._held_out()).rows:
+        held_out = self._held_out()
+        if held_out.rows:
             found |= {f"val/{name}": value for name, value in held_out.scalars(self.budget).items()}
         if math.isfinite(held_out.objective):
             found["val/objective"] = held_out.objective

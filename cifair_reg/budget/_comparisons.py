@@ -7,7 +7,15 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ..measures import TOO_SMALL, Budget, compared_outcomes, compared_pairs, reference_in, small_groups_note, with_a_say
+from ..measures import (
+    TOO_SMALL,
+    Budget,
+    are_measurable,
+    compared_outcomes,
+    compared_pairs,
+    reference_in,
+    small_groups_note,
+)
 from ..penalty import size_factors
 from ..weights import Lookup, PropensityWeights, blocks_of
 
@@ -96,9 +104,9 @@ class Comparisons:
             signed, errors = self._between_rates(rates, budget, sizes)
             lowest_means = np.ones_like(errors)
         smaller = sizes.min(0)
-        is_whole = with_a_say(smaller * self._is_whole)
+        is_whole = are_measurable(smaller * self._is_whole)
         steers = is_whole | (smaller >= TOO_SMALL)
-        smallest_share = shares.min(initial=1, where=with_a_say(self.rows * shares * self._is_whole))
+        smallest_share = shares.min(initial=1, where=are_measurable(self.rows * shares * self._is_whole))
         lowest_mean = float(lowest_means.min(initial=np.inf, where=is_whole))
         steers &= lowest_means > 0
         return Distances(signed[steers], errors[steers], is_whole[steers], float(smallest_share), lowest_mean)

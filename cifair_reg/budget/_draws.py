@@ -12,7 +12,8 @@ import torch
 from ..weights import taken
 from ._arrays import CPU, Array, namespace, on
 
-_COUNTS = np.append(np.arange(127), np.ceil(127 * 1.08 ** np.arange(129))).astype(np.float32)
+_EXACT = 127
+_COUNTS = np.append(np.arange(_EXACT), np.ceil(_EXACT * 1.08 ** np.arange(129))).astype(np.float32)
 _STEPS = np.diff(_COUNTS, append=_COUNTS[-1])
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -44,6 +45,12 @@ class Draws:
         """Returns each row's count, this batch included. `earlier` is how many rows have come before it."""
         xp = namespace(rows)
         rising = np.sort(rows) if xp is np else rows.sort().values
+        if xp is np and (rising[1:] != rising[:-1]).all():  # the usual batch needs a third of the work
+            before = self.codes.take(rows)
+            if before.max() < _EXACT:
+                self.codes[rows] = before + 1
+                self._people += len(rows) - np.count_nonzero(before)
+                return before + np.float32(1)
         repeats = xp.searchsorted(rising, rows, side="right") - xp.searchsorted(rising, rows)
         before = xp.asarray(taken(self.codes, rows), dtype=xp.int64)
         counts = self._counts[before] + xp.asarray(repeats, dtype=xp.float32)

@@ -88,7 +88,7 @@ class HeldOut:
         beyond = 0 if self.over <= 0 else _BEYOND * (1 + max(0, self.over - self.error))
         return dataclasses.replace(self, objective=math.inf if math.isnan(loss) else math.asinh(loss) + beyond)
 
-    def flattery(self, training_gap: float) -> float:
+    def optimism(self, training_gap: float) -> float:
         """By how much the training rows understate the gap, with its sign, and less what noise could explain."""
         return math.copysign(max(self.likely - self.error - training_gap, 0), self.signed)
 

@@ -26,7 +26,7 @@ def migrated_steering(state: Tensor, budget: Budget, comparisons: Comparisons, f
     if numbers[0] == 1:
         weight, variance, gap = numbers[[4, 6, 11]]
         weight /= len(comparisons.factors)
-        checks, widest = 20 * (weight > 0), gap
+        checks, widest = 20 if weight > 0 else 0, gap
     else:
         checks, gap, widest, variance = numbers[7:11]
         weight = _weight_of_version_2(int(numbers[6]), numbers[11:], budget, comparisons)

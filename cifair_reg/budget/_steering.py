@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..measures import SLICE_MARGIN, TRAINING_MARGIN, Budget, flattery
+from ..measures import SLICE_MARGIN, TRAINING_MARGIN, Budget, optimism
 from ._arrays import single
 from ._comparisons import Distances
 
@@ -28,7 +28,7 @@ _MAX_FORCE = 8.0  # a few times what a task loss near 1 resists with. More does 
 _LEAD_OVER_TASK = 2.0  # until the penalty's gradient is this many times the task's, the loss is not near 1
 _LOGIT_VARIANCE = 16.0  # scores that vary more are no logits, and their loss grows with their variance
 _NARROWED = 0.7  # of the widest gap
-_BY_HEART = (20, 100)  # epochs, over which a model comes to learn the accidents of its rows
+_OVERFITTING_EPOCHS = (20, 100)  # epochs, over which a model comes to learn the accidents of its rows
 
 
 @dataclass
@@ -100,14 +100,14 @@ class Steering:
         if 0 < penalty < _LEAD_OVER_TASK * task < np.inf:
             self.loss_scale = single(self.loss_scale * min(_LEAD_OVER_TASK * task / penalty, _GROWTH[1] ** 2))
 
-    def correct(self, flattery: float) -> None:
+    def correct(self, optimism: float) -> None:
         """Takes by how much the training rows understate the gap, with the gap's sign.
 
         Half of it counts, since a moving model's gap scatters. A gap that has changed sides swings, and a lower aim
         would make it swing more.
         """
-        has_changed_sides = self.correction * flattery < 0
-        self.correction = 0.0 if has_changed_sides else single((self.correction + flattery) / 2)
+        has_changed_sides = self.correction * optimism < 0
+        self.correction = 0.0 if has_changed_sides else single((self.correction + optimism) / 2)
 
     def _grow(self, growth: float) -> None:
         limit = self.loss_scale * _MAX_FORCE / max(abs(self.gap), 1e-3)
@@ -118,9 +118,9 @@ class Steering:
         """Under the limit, since a model looks fairer on its own rows; but never under what chance would show."""
         errors, is_whole = distances.errors, distances.is_whole
         pushed = min(max(self.widest / budget.limit - 1, 0), 1)  # 0 for a model that keeps the budget by itself
-        repeated = float(np.interp(epochs, _BY_HEART, (0, 1)))
+        repeated = float(np.interp(epochs, _OVERFITTING_EPOCHS, (0, 1)))
         whole = errors[is_whole]
-        usual = budget.aim(whole, margin=TRAINING_MARGIN + pushed * repeated * flattery(budget, whole))
+        usual = budget.aim(whole, margin=TRAINING_MARGIN + pushed * repeated * optimism(budget, whole))
         by_chance = budget.aim(whole, margin=np.inf)
         room = usual - by_chance
         aims = np.ones_like(errors)

@@ -68,7 +68,8 @@ class Term:
         """Adds a batch to the histograms. Returns the penalty, and its derivative by each of the batch's scores."""
         xp, device = namespace(scores), rows.positions.device
         weights, cells = (on(device, part) for part in self._lookup(rows.positions, torch.float32))
-        influence = (_MAX_INFLUENCE / xp.amax(weights[:, :-1], axis=1, keepdims=True)).clip(max=1)
+        heaviest = weights[:, :1] if weights.shape[1] == 2 else xp.amax(weights[:, :-1], axis=1, keepdims=True)
+        influence = xp.minimum(_MAX_INFLUENCE / heaviest, xp.ones_like(heaviest))
         flaws = (0 * scores).sum(1)  # NaN in a row that is not finite, and otherwise 0
         is_finite = flaws == 0
         shares = rows.shares * is_finite

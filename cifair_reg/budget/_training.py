@@ -246,10 +246,10 @@ class Training:
         state = self.state
         state.progress.is_observed = False
         if state.steering.has_gap and state.histograms.outputs:
-            # A swing cancels in the tally, but the last batches show it as the held-out rows do. It is no flattery.
+            # A swing cancels in the tally, but the last batches show it as held-out rows do. It is no overfitting.
             recent = self._recent_distances()
             swing = (np.abs(recent.signed) - recent.errors)[recent.is_whole].max(initial=0)
-            state.steering.correct(held_out.flattery(max(abs(state.steering.gap), swing)))
+            state.steering.correct(held_out.optimism(max(abs(state.steering.gap), swing)))
         if not state.best.rows:
             self._notices.about_observations(self.budget, state.steering, held_out)
 

@@ -59,7 +59,8 @@ def check_columns(frame: Frame, names: Iterable[Any]) -> None:
 
 
 def check_usable(frame: pd.DataFrame, names: Iterable[Any]) -> None:
-    check_columns(frame, names := list(names))
+    names = list(names)
+    check_columns(frame, names)
     for name in names:
         if not is_usable(frame[name]):
             raise ValueError(

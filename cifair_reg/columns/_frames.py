@@ -17,7 +17,8 @@ Frame: TypeAlias = Any  # a pandas or polars DataFrame, an Arrow table, or a 2-D
 def as_frame(data: Frame) -> pd.DataFrame:
     """`data` with `plain` columns. The caller's own table is never changed."""
     frame = data if isinstance(data, pd.DataFrame) else _converted(data)
-    changed = {place: new for place, (_, old) in enumerate(frame.items()) if (new := plain(old)) is not old}
+    pairs = ((column, plain(column)) for _, column in frame.items())
+    changed = {place: new for place, (old, new) in enumerate(pairs) if new is not old}
     if changed:
         frame = frame.copy(deep=False)
         for place, column in changed.items():
@@ -45,8 +46,9 @@ def _converted(data: Any) -> pd.DataFrame:
         return pd.DataFrame(np.asarray(data) if is_matrix else data).infer_objects()
     kind = f"{type(data).__module__.partition('.')[0]}.{type(data).__name__}".removeprefix("builtins.")
     shape = f" of shape {tuple(data.shape)}" if hasattr(data, "shape") else ""
-    way_out = " Make it dense with toarray()." * hasattr(data, "toarray")
-    way_out += " Read a file with datamodules.read_table." * (isinstance(data, str) or hasattr(data, "__fspath__"))
+    way_out = " Make it dense with toarray()." if hasattr(data, "toarray") else ""
+    if isinstance(data, str) or hasattr(data, "__fspath__"):
+        way_out = " Read a file with datamodules.read_table."
     raise TypeError(
         f"Expected a pandas or polars DataFrame, an Arrow table or a 2-D numpy array, but got {kind}{shape}.{way_out}"
     )
@@ -68,9 +70,11 @@ def is_usable(column: pd.Series) -> bool:
 def notify_of_codes(frame: pd.DataFrame, names: Iterable[Any], fate: str = "flagged apart from them") -> None:
     """A notice for each of these columns that holds far-out codes. `fate` is what becomes of those."""
     for name in names:
-        if is_numeric(column := frame[name]):
+        column = frame[name]
+        if is_numeric(column):
             values = as_numbers(column)
-            if codes := far_codes(values[~np.isnan(values)]):
+            codes = far_codes(values[~np.isnan(values)])
+            if codes:
                 as_written = (column.iloc[int(np.argmax(values == code))] for code in codes)
                 texts = [str(cell).removesuffix(".0").removesuffix(" 00:00:00") for cell in as_written]
                 notify(

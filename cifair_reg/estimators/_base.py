@@ -59,6 +59,8 @@ from ._arguments import accepted_arguments, offered_parameters
 from ._inner import Columns, scores_of, ways_to_hide
 from ._scoring import Scoring, Shipped
 
+PLAIN_GAP = float(USUAL_GAP)  # scikit-learn wants defaults of the plain types
+
 
 class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
     gap_: DecisionGap | None
@@ -69,7 +71,7 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
         estimator: Any,
         sensitive: Any,
         adjustment_sets: Sequence[Any] | None = None,
-        max_gap: float = USUAL_GAP,
+        max_gap: float = PLAIN_GAP,
         *,
         budget: Budget | None = None,
         admissible: Any = (),
@@ -129,7 +131,7 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
 
         `fit_params` go to the estimator's `fit`, by metadata routing if that is enabled.
         """
-        is_usual_gap = self.budget is not None and self.max_gap == USUAL_GAP
+        is_usual_gap = self.budget is not None and self.max_gap == PLAIN_GAP
         budget = budget_of(None if is_usual_gap else self.max_gap, self.budget)
         frame, X = _checked(X)
         if y is None:
@@ -142,7 +144,8 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
             )
         (target, outcomes), sensitive = self._target(y, budget), column_names(self.sensitive, "sensitive column")
         compared_rows(budget, target, len(target))  # for its check of the target
-        check_columns(frame, named := [*sensitive, *as_names(self.admissible), *(self.bins or {})])
+        named = [*sensitive, *as_names(self.admissible), *(self.bins or {})]
+        check_columns(frame, named)
         if sample_weight is not None:
             sample_weight = np.asarray(sample_weight)
             checked_sample_weight(sample_weight, len(frame))

@@ -16,8 +16,8 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d
 
 from ..columns import classes_among, classes_of, listing, notify
 from ..measures import Budget, Selection, selection_of
-from ..repair import USUAL_GAP, Method
-from ._base import RepairedEstimator
+from ..repair import Method
+from ._base import PLAIN_GAP, RepairedEstimator
 from ._inner import places_among, scores_of, threshold_of
 
 _ROWS_FOR_A_THRESHOLD = 5000
@@ -78,7 +78,7 @@ class RepairedClassifier(ClassifierMixin, RepairedEstimator):
         estimator: Any,
         sensitive: Any,
         adjustment_sets: Sequence[Any] | None = None,
-        max_gap: float = USUAL_GAP,
+        max_gap: float = PLAIN_GAP,
         *,
         budget: Budget | None = None,
         pos_label: Any = None,
@@ -111,7 +111,8 @@ class RepairedClassifier(ClassifierMixin, RepairedEstimator):
         self.pos_label = pos_label
 
     def _target(self, y: np.ndarray, budget: Budget) -> tuple[torch.Tensor, torch.Tensor]:
-        check_classification_targets(y := column_or_1d(y))
+        y = column_or_1d(y)
+        check_classification_targets(y)
         self.classes_ = np.unique(y)
         if len(self.classes_) < 2:
             raise ValueError("y holds only one class, so there is nothing to predict.")

@@ -57,7 +57,8 @@ class BinnedLinear(nn.Linear):
 
     def _load_from_state_dict(self, *arguments: Any, **named: Any) -> None:
         state, prefix = arguments[:2]
-        if (count := len(state.get(f"{prefix}cuts", self.cuts))) != len(self.cuts):
+        count = len(state.get(f"{prefix}cuts", self.cuts))
+        if count != len(self.cuts):
             self._resize(count)
         super()._load_from_state_dict(*arguments, **named)
 

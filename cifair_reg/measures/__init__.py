@@ -4,15 +4,16 @@ from ._budget import (
     TOO_SMALL,
     UNDECIDED,
     Budget,
+    Default,
     Equal,
     any_budget_of,
+    are_measurable,
     at_every_threshold,
     budget_of,
     limit_name,
     measure_alike,
     noise_of,
     selection_of,
-    with_a_say,
 )
 from ._changes import Changes, notify_of_cuts, notify_of_large_loss, who_gains
 from ._cut_off import applied, are_classes, are_probabilities, deciding_outputs, is_coarse, row_weights
@@ -20,7 +21,7 @@ from ._doubts import runs_against, weighs_probable_groups
 from ._explaining import explain_gap
 from ._gap import corrected_for, decision_gap, gap_under, with_ratio_remark
 from ._hidden import HiddenConfounding, hidden_confounding
-from ._judging import SLICE_MARGIN, TRAINING_MARGIN, excess_over, flattery, is_surely_over, surely_at_least
+from ._judging import SLICE_MARGIN, TRAINING_MARGIN, excess_over, is_surely_over, optimism, surely_at_least
 from ._means import NoShareError, are_amounts, check_positive, has_shares
 from ._measured import Measured, whole_split_unfairness
 from ._outcomes import checked_outcomes, compared_outcomes, compared_rows
@@ -81,6 +82,7 @@ __all__ = [
     "Budget",
     "Changes",
     "DecisionGap",
+    "Default",
     "Equal",
     "GroupPair",
     "HiddenConfounding",
@@ -95,6 +97,7 @@ __all__ = [
     "applied",
     "are_amounts",
     "are_classes",
+    "are_measurable",
     "are_probabilities",
     "as_predicted",
     "at_every_threshold",
@@ -119,7 +122,6 @@ __all__ = [
     "failing_slices",
     "figure_in_words",
     "figures_by_name",
-    "flattery",
     "gap_under",
     "has_shares",
     "hidden_causes_in_brief",
@@ -143,6 +145,7 @@ __all__ = [
     "notify_of_cuts",
     "notify_of_large_loss",
     "on_an_axis",
+    "optimism",
     "pair_in_words",
     "plain_reference",
     "points",
@@ -167,7 +170,6 @@ __all__ = [
     "weighted_mean",
     "who_gains",
     "whole_split_unfairness",
-    "with_a_say",
     "with_classes",
     "with_ratio_remark",
 ]

@@ -64,7 +64,8 @@ class Budget:
 
     def __post_init__(self) -> None:
         for name in ("max_gap", "min_ratio", "max_mean_gap", "threshold", "top"):
-            if (value := getattr(self, name)) is not None:
+            value = getattr(self, name)
+            if value is not None:
                 object.__setattr__(self, name, _number(name, value))
         object.__setattr__(self, "reference", plain_reference(self.reference))
         selection_of(self)  # for its checks
@@ -183,13 +184,17 @@ def _number(name: str, value: Any) -> float:
     return float(value)
 
 
-def budget_of(max_gap: float | None, budget: Budget | None, usual: float | None = None) -> Budget:
-    """From the two ways to state one. `usual` is the very object that the caller's `max_gap` defaults to."""
+class Default(float):
+    """An argument's default value, which gives way to a `Budget` where the same number from the caller is an error."""
+
+
+def budget_of(max_gap: float | None, budget: Budget | None) -> Budget:
+    """From the two ways to state one."""
     if budget is None:
         return Budget(max_gap=max_gap)
     if not isinstance(budget, Budget):
         raise ValueError(f"Expected a Budget, such as Budget(max_gap=0.05), but got {budget!r}.")
-    if max_gap is not None and max_gap is not usual:
+    if max_gap is not None and not isinstance(max_gap, Default):
         raise ValueError("Give `max_gap` or a Budget, not both. The Budget holds its own limit.")
     return budget
 
@@ -230,7 +235,7 @@ def noise_of(budget: Budget) -> Noise:
     return AT_EVERY_THRESHOLD if at_every_threshold(budget) else AT_A_CUT_OFF
 
 
-def with_a_say(sizes: np.ndarray) -> np.ndarray:
+def are_measurable(sizes: np.ndarray) -> np.ndarray:
     """A mask of the comparisons that shape a model, from the effective size of each one's smaller group.
 
     Groups too small to measure are left to the verdict, unless there are no others.

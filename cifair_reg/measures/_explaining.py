@@ -99,7 +99,8 @@ def explain_gap(
     if table.admissible:
         after_causes = again.weights(again.counted, causes) if causes else again.counted
     lines = [("step", "as observed", again.counted), ("step", "after the groups' causes", after_causes)]
-    lines += [("step", "like for like", last)] * bool(table.admissible)
+    if table.admissible:
+        lines.append(("step", "like for like", last))
     others = again.most_unlike([name for name in again.names if name not in table.sensitive + held], last)
     lines += [("column", name, again.weights(last, [name, *held])) for name in others]
     if table.pooled:

@@ -11,16 +11,18 @@ from ._verdict import DecisionGap, GroupPair, large_groups_of
 
 TRAINING_MARGIN = 0.75  # the standard errors by which a training aims low
 _LEEWAY = 0.5  # and by which a model may exceed an aim that is as much under the limit, or what chance would show
-_FLATTERY, _MOST_FLATTERY = 50.0, 1.5
+_OPTIMISM, _MOST_OPTIMISM = 50.0, 1.5
 SLICE_MARGIN = -1.0  # a slice need only not be surely beyond the budget
 
 
-def flattery(budget: Budget, errors: np.ndarray) -> np.ndarray:
+def optimism(budget: Budget, errors: np.ndarray) -> np.ndarray:
     """The further standard errors by which a penalised model's own rows hide its gap at every threshold.
 
     It learns their accidents too, and what that hides grows as the square of the error.
     """
-    return (_FLATTERY * errors).clip(max=_MOST_FLATTERY) * at_every_threshold(budget)
+    if not at_every_threshold(budget):
+        return np.zeros_like(errors)
+    return (_OPTIMISM * errors).clip(max=_MOST_OPTIMISM)
 
 
 def is_surely_over(held_out: DecisionGap) -> bool:
@@ -36,9 +38,13 @@ def surely_at_least(gap: DecisionGap) -> float:
 
 def excess_over(budget: Budget, seen: DecisionGap, held_out: DecisionGap) -> float:
     """The largest distance over what it is allowed: at most 1 if the model looks within the budget."""
-    overall = _excess(budget, large_groups_of(seen).pairs, _LEEWAY)
+    pairs, sure = large_groups_of(seen).pairs, surely_at_least(held_out) / budget.limit
+    if budget.is_mean:
+        # A repair of means lands on the limit, and is then corrected anew. One percentage for a whole group is not
+        # given up for that, or for what chance would show in some slice.
+        return max(_excess(budget, pairs, 0), surely_at_least(seen) / budget.limit, sure)
     in_slices = _excess(budget, [pair for _, pair in seen.slices], SLICE_MARGIN)
-    return max(overall, in_slices, surely_at_least(held_out) / budget.limit)
+    return max(_excess(budget, pairs, _LEEWAY), in_slices, sure)
 
 
 def _excess(budget: Budget, pairs: Sequence[GroupPair], margin: float) -> float:

@@ -72,7 +72,8 @@ class Noise:
         likely = np.where(
             explained, 0, values - self.is_maximum * (0.5 + self.shift / 2) * errors
         )  # a maximum runs a little high
-        if (over := likely > limit).any():
+        over = likely > limit
+        if over.any():
             needed = (values - lows + errors / 2)[over] / (likely[over] - limit)
             return "not met", float(needed.min() ** 2)
         beyond_chance = np.sqrt((values**2 - (self.largest_of(1) * errors) ** 2).clip(0))

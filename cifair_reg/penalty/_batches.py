@@ -123,7 +123,8 @@ class GroupBalancedBatchSampler(Sampler[list[int]]):
 
     def __iter__(self) -> Iterator[list[int]]:
         rank, size = rank_and_size(self._process_group)
-        if dealt := _ranks_dealt_to():
+        dealt = _ranks_dealt_to()
+        if dealt:
             return self._parts(range(dealt), dealt)
         return self._parts([rank], size)
 

@@ -32,7 +32,7 @@ def check_features(scales: Sequence[float], n_features: int, kind: str) -> None:
     step = 2 if kind == "paired" else 1
     if n_features < step * len(scales) or n_features % step:
         raise ValueError(
-            f"Expected n_features to be {'even and ' * (step - 1)}at least {step * len(scales)} "
+            f"Expected n_features to be {'even and ' if step == 2 else ''}at least {step * len(scales)} "
             f"for {len(scales)} scales, but got {n_features}."
         )
 

@@ -91,7 +91,8 @@ class _OnGrid(torch.autograd.Function):
 
 def _summed(values: Any, ranks: _Ranks) -> Any:
     if ranks is not None:
-        dist.all_reduce(from_numpy(values := np.array(values)), group=ranks)
+        values = np.array(values)
+        dist.all_reduce(from_numpy(values), group=ranks)
     return values
 
 

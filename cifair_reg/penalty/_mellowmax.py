@@ -41,7 +41,8 @@ class _Mellowmax(torch.autograd.Function):
 
     @staticmethod
     def forward(values: Tensor, temperature: float, relative: bool) -> Tensor:
-        width = _width(largest := values.amax(), temperature, relative)
+        largest = values.amax()
+        width = _width(largest, temperature, relative)
         return largest + ((values - largest) / width).expm1().mean().log1p() * width
 
     @staticmethod

@@ -102,9 +102,10 @@ class Memory(nn.Module):
     def _add(self, points: Tensor, rows: Tensor, ranks: dist.ProcessGroup | None) -> Tensor | int:
         """Keeps a batch unless it is not finite, and returns how many rows it has on all ranks."""
         points = points.detach().float()
-        if ranks is None and on_host(points) and (start := int(self.seen) % self.size) + len(rows) <= self.size:
+        if ranks is None and on_host(points):
+            start = int(self.seen) % self.size
             own, batch = slice(start, start + len(rows)), points.numpy()
-            if np.isfinite(batch).all():
+            if own.stop <= self.size and np.isfinite(batch).all():
                 self._points.numpy()[own], self._rows.numpy()[own] = batch, rows.numpy()
                 self._begun.numpy()[own] = seen = self.seen.numpy()
                 seen += len(rows)

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..budget import BudgetWarning
 from ..columns import Encoder, FairnessWarning
-from ..measures import TRAINING_MARGIN, Budget, are_classes, decision_gap, flattery, large_groups_of, selection_of
+from ..measures import TRAINING_MARGIN, Budget, are_classes, decision_gap, large_groups_of, optimism, selection_of
 from ..weights import PropensityWeights, cell_columns
 from ._correction import Correction, can_shift, shifting, trained_network
 from ._fitting import check_level_up, fitted_maps
@@ -121,7 +121,7 @@ class Repairs:
         """A network, too, learns the accidents of its rows, so with its own margin it aims as low as maps do."""
         gap = decision_gap(self.scores[self.train], self.table, self.train, budget=self.budget, target=self._outcomes)
         typical = np.median([pair.standard_error for pair in large_groups_of(gap).pairs] or [0], keepdims=True)
-        margin = (maps_margin(self.budget, self.table) - TRAINING_MARGIN - flattery(self.budget, typical)).clip(0)
+        margin = (maps_margin(self.budget, self.table) - TRAINING_MARGIN - optimism(self.budget, typical)).clip(0)
         return self.budget.with_limit(float(self.budget.aim(typical, margin=margin, exact=True)[0]))
 
     def _corrected(self, shifts: bool, aim: Budget) -> Candidate:

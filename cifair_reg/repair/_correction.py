@@ -93,7 +93,8 @@ class Correction(Stored):
 
     def _load_from_state_dict(self, *arguments: Any, **named: Any) -> None:
         state, prefix = arguments[:2]
-        if (first := state.get(f"{prefix}network.0.weight")) is not None:
+        first = state.get(f"{prefix}network.0.weight")
+        if first is not None:
             with torch.random.fork_rng(devices=[]):
                 self._build(first.shape[1], len(state[f"{prefix}mean"]))
         if any(key.startswith(prefix) and key.endswith(".sign") for key in state):
@@ -167,7 +168,7 @@ def fit_correction(
     """
     check_table(table)
     values, rows = checked_scores(scores, table, rows)
-    budget = budget_of(max_gap, budget, USUAL_GAP)
+    budget = budget_of(max_gap, budget)
     fit = shifting if can_shift(budget, values) else trained_network
     correction = fit(values, inputs, table, rows, budget, target, level_up, seed)
     corrected, outcomes = correction(values, inputs), None if budget.equal == "selection" else target
@@ -242,7 +243,8 @@ def trained_network(
 
 
 def _task_for(correction: Correction, scores: Tensor, start: Tensor, target: Rows | None) -> Task:
-    if target is not None and (task := Task.for_target(start, as_tensor(target))) is not None:
+    task = None if target is None else Task.for_target(start, as_tensor(target))
+    if task is not None:
         return task
     if correction.kind == _VALUES:
         return Task(torch.eye(start.shape[1]), torch.zeros(start.shape[1]), start, "values")
@@ -266,7 +268,7 @@ class _Term:
         is_classes = bool(correction.kind == _CLASSES)
         # The budget reads the size of the task's loss from the spread of the outputs, so those get the task's units.
         self._scale = correction.scale.float() if is_classes else task.slopes.norm(dim=1).clamp(0.3, 4)
-        self._offset = correction.mean.float() * is_classes
+        self._offset = correction.mean.float() if is_classes else torch.zeros_like(self._scale)
         if budget.threshold is not None and not is_classes:  # and the threshold becomes 0
             cut = correction.standardised(torch.full_like(correction.mean, budget.threshold)[None])[0]
             self._offset, budget = -cut.float() * self._scale, dataclasses.replace(budget, threshold=0)

@@ -16,6 +16,7 @@ from ..measures import (
     TOO_SMALL,
     Budget,
     DecisionGap,
+    Default,
     Selection,
     are_classes,
     are_probabilities,
@@ -37,7 +38,7 @@ from ._maps import Knots, Place, Repair
 from ._percentages import percentage_maps
 from ._thresholds import moved_thresholds
 
-USUAL_GAP = 0.05
+USUAL_GAP = Default(0.05)
 _RUNGS_A_BUDGET, _RUNGS, _MAX_EDGES = 24, (64, 1500), 30_000
 _BISECTIONS = 9
 
@@ -83,7 +84,7 @@ def fit_repair(
     values, positions = checked_scores(scores, table, rows)
     if values.shape[1] > 2 and are_classes(values):
         raise ValueError("Maps would stop these class probabilities from adding up to 1. Use fit_correction.")
-    budget = budget_of(max_gap, budget, USUAL_GAP)
+    budget = budget_of(max_gap, budget)
     repair, notes = fitted_maps(scores, table, budget, rows, margin, target, level_up)
     for note in notes:
         notify(note)
@@ -335,11 +336,12 @@ def _anchored(knots: Knots, scores: np.ndarray) -> Knots:
     before, after = knots
     if not are_probabilities(scores):
         return before, after
-    first, last = [0.0] * bool(before[0] > 0), [1.0] * bool(before[-1] < 1)
+    first = [0.0] if before[0] > 0 else []
+    last = [1.0] if before[-1] < 1 else []
     return np.concatenate([first, before, last]), np.concatenate([first, after, last])
 
 
 def _small_groups(small: Iterable[tuple[int, int]], table: PropensityWeights) -> list[str]:
     names = dict.fromkeys(table.group_names[group] for _, group in small)
     message = f"Under {TOO_SMALL} effective rows shape the maps of {listing(names, separator='; ')}, so new rows "
-    return [message + "of theirs can exceed the budget. A group without rows keeps its scores."] * bool(names)
+    return [message + "of theirs can exceed the budget. A group without rows keeps its scores."] if names else []

@@ -50,7 +50,8 @@ def rising_order(values: np.ndarray, ties: np.ndarray, edges: np.ndarray) -> np.
     keys = list(zip(values.tolist(), ties.tolist(), range(len(values)), strict=True))
     ready, order = sorted(key for key, count in zip(keys, waiting, strict=True) if not count), []
     while ready:
-        order.append(node := heapq.heappop(ready)[2])
+        node = heapq.heappop(ready)[2]
+        order.append(node)
         for other in above[node].tolist():
             waiting[other] -= 1
             if not waiting[other]:

@@ -164,9 +164,8 @@ class _Groups:
         self._targets = []
         for label, name in enumerate(names):
             own = self._labels == label
-            self._targets.append(
-                _main_directions(weights[own], stratum[own])[:, : _MAX_TERMS * (name >= 0)] / own.mean()
-            )
+            count = _MAX_TERMS if name >= 0 else 0
+            self._targets.append(_main_directions(weights[own], stratum[own])[:, :count] / own.mean())
         self.owners = np.repeat(np.arange(len(names)), [one.shape[1] for one in self._targets])
 
     def cross_fitted(self, seed: int) -> tuple[_Model, np.ndarray]:

@@ -30,7 +30,8 @@ class Stored(nn.Module):
     @classmethod
     def load(cls, file: str | os.PathLike[str] | IO[bytes]) -> Self:
         state: Any = torch.load(file, map_location="cpu", weights_only=True)
-        (module := cls()).load_state_dict(state)
+        module = cls()
+        module.load_state_dict(state)
         return module
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:

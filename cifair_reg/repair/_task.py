@@ -43,7 +43,8 @@ class Task:
 
         def objective() -> Tensor:
             optimiser.zero_grad()
-            (loss := task.losses(scores, slice(None)).mean() + 1e-5 * slopes.square().sum()).backward()
+            loss = task.losses(scores, slice(None)).mean() + 1e-5 * slopes.square().sum()
+            loss.backward()
             return loss.detach()
 
         with torch.enable_grad():

@@ -93,7 +93,8 @@ def checked_sample_weight(values: Rows, n_rows: int) -> Tensor:
     weights = as_tensor(values).detach().cpu().double()
     if weights.shape != (n_rows,):
         raise ValueError(f"Expected a sample weight for each of {n_rows} rows, but got shape {tuple(weights.shape)}.")
-    if (bad := int((~(weights.isfinite() & (weights >= 0))).sum())) or not weights.any():
+    bad = int((~(weights.isfinite() & (weights >= 0))).sum())
+    if bad or not weights.any():
         raise ValueError(
             f"Expected sample weights of at least 0, and not all zero, but {bad or n_rows} of {n_rows} are "
             f"{'missing, infinite or negative' if bad else 'zero'}. Correct those rows, or drop them."
@@ -118,11 +119,10 @@ def checked_batch(predictions: Tensor, rows: Rows, n_rows: int) -> tuple[Tensor,
 
 def check_positions_not_labels(rows: Tensor, n_rows: int) -> None:
     """Warns if `rows`, on the CPU, are a few small numbers over and over. All would then seem to be in a few groups."""
-    if (
-        len(rows) >= 8
-        and int(rows.max()) < min(n_rows / 10, MAX_LABEL)
-        and 2 * (distinct := len(rows.unique())) <= len(rows)
-    ):
+    if len(rows) < 8 or int(rows.max()) >= min(n_rows / 10, MAX_LABEL):
+        return
+    distinct = len(rows.unique())
+    if 2 * distinct <= len(rows):
         notify(
             f"The {len(rows)} row positions hold only {distinct} values, all under {int(rows.max()) + 1}, like class "
             "labels. If so, the result means nothing: pass each prediction's position in the table, as WithRows gives "
@@ -132,7 +132,8 @@ def check_positions_not_labels(rows: Tensor, n_rows: int) -> None:
 
 def latest_of_each(rows: Tensor) -> Tensor:
     """Where each distinct row occurs last, in order of row. `rows` are on the CPU."""
-    if len(rows) == 0 or (span := int(rows.max()) + 1) > 50 * len(rows):
+    span = int(rows.max()) + 1 if len(rows) else 0
+    if span > 50 * len(rows):
         distinct, rows = rows.unique(return_inverse=True)
         span = len(distinct)
     latest = np.full(span, -1)

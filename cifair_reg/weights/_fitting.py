@@ -130,7 +130,9 @@ def fit_weights(
 
 
 def _check_room(rows: int, sets: int, admissible: int, has_ids: bool, has_weights: bool) -> None:
-    each = _BYTES_A_ROW + 4 * sets + 3 * admissible + _BYTES_FOR_IDS * has_ids + _BYTES_FOR_WEIGHTS * has_weights
+    each = _BYTES_A_ROW + 4 * sets + 3 * admissible
+    each += _BYTES_FOR_IDS if has_ids else 0
+    each += _BYTES_FOR_WEIGHTS if has_weights else 0
     check_memory(
         each * rows + _BYTES_A_SAMPLED_ROW * min(rows, SAMPLE_ROWS),
         f"Weighing {rows:,} rows at {each} bytes each, and learning from a sample of them,",
@@ -234,7 +236,8 @@ def _record_uncompared(table: PropensityWeights, weigher: Weigher, count: int) -
 
 def sample_weights_in(frame: Source, given: Any) -> np.ndarray:
     """With mean 1, from a column's name or the weights themselves."""
-    if isinstance(given := _column_or_values(frame, given), pd.Series):
+    given = _column_or_values(frame, given)
+    if isinstance(given, pd.Series):
         try:
             given = as_numbers(given)
         except ValueError:
@@ -282,6 +285,6 @@ def _report_overlap(table: PropensityWeights, weigher: Weigher) -> None:
             "have, and no weighting can stand in for those rows."
         )
     message += " Rule out false causes with background knowledge, or cap the weights with `clip=20`."
-    notify(
-        message + " One comparison over all strata, `pooled=True`, needs far less overlap." * (table.cells.n_strata > 1)
-    )
+    if table.cells.n_strata > 1:
+        message += " One comparison over all strata, `pooled=True`, needs far less overlap."
+    notify(message)

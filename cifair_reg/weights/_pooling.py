@@ -141,7 +141,8 @@ class Pooling:
         check = BalanceCheck(self.features, np.flatnonzero(self._counted), self._counted, self.rows.people)
         given = shared, self.group.astype(int), self._counted / weights.astype(float).clip(1e-300)
         each: list[Imbalance | None] = [check.by_rules(*given, SURE), check.by_trees(*given) if by_trees else None]
-        if found := max(filter(None, each), default=None):
+        found = max(filter(None, each), default=None)
+        if found:
             words = f"weighted, a group still differs from everyone by {100 * found.size:.0f} points in"
             self.faults[f"{words} {listing(found.columns)}"] = found.size
 

@@ -53,14 +53,14 @@ class Propensity(NamedTuple):
         unreachable: for each class, the share of the rows whose parent values practically never occur with it.
         predict: `own` for other rows, from their features and classes.
         is_balanced: whether its columns were found balanced in the rows that it learned from.
-        learned_share: of the rows that it was offered, those that it learned from.
+        learned_from: the positions of those rows, if it did not take all that it was offered.
     """
 
     own: np.ndarray
     unreachable: np.ndarray
     predict: Callable[[Features, np.ndarray], np.ndarray]
     is_balanced: bool = False
-    learned_share: float = 1.0
+    learned_from: np.ndarray | None = None
 
 
 @dataclass
@@ -204,9 +204,7 @@ class Ladder:
             others = torch.from_numpy(np.hstack([features.inputs(parents), *more(features)], dtype=np.float32))
             return self._own(np.vstack([networks.probabilities(one).mean(0) for one in others.split(2**12)]), classes)
 
-        return Propensity(
-            *self._in_memory(out_of_fold), predict, learned_share=(fold_of[self.rows.positions] >= 0).mean()
-        )
+        return Propensity(*self._in_memory(out_of_fold), predict, learned_from=np.flatnonzero(fold_of >= 0))
 
     def _cross_fitted(self, inputs: np.ndarray, is_linear: bool) -> tuple[Networks, np.ndarray]:
         """Also each row's fold, or -1 if no copy has seen it."""

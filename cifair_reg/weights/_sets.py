@@ -21,7 +21,8 @@ def checked_roles(
         raise ValueError(f"Expected a sensitive column and some rows, but got {sensitive} and {len(frame)} rows.")
     intervened = sensitive + admissible
     check_columns(frame, intervened)
-    if twice := {name for name in intervened if intervened.count(name) > 1}:
+    twice = {name for name in intervened if intervened.count(name) > 1}
+    if twice:
         raise ValueError(f"Name each sensitive or admissible column once, but got {listing(twice)} twice.")
     return frame, sensitive, admissible
 
@@ -47,7 +48,8 @@ def _parents(adjustment_set: AdjustmentSet, intervened: list[Any]) -> Parents:
         )
     found = {tuple(as_names(key)): tuple(dict.fromkeys(as_names(parents))) for key, parents in mapping.items()}
     for columns, parents in found.items():
-        if own := set(columns) & set(parents):
+        own = set(columns) & set(parents)
+        if own:
             raise ValueError(f"An adjustment set conditions {listing(own)} on itself. Remove it from that set.")
     return found
 

@@ -73,9 +73,10 @@ class Weigher:
 
     def __post_init__(self) -> None:
         given = causes_in(self.parents)
-        self.names = list(dict.fromkeys([*given, *self.admissible * self.pooled, *self.others]))
+        needed = [*given, *self.admissible] if self.pooled else given
+        self.names = list(dict.fromkeys([*needed, *self.others]))
         self.frame = rows_of(self.source, self.sample.rows, self.names)
-        check_usable(self.frame, [*given, *self.admissible * self.pooled])
+        check_usable(self.frame, needed)
         self.cells = self.grouping.cells.codes.numpy()[self.sample.rows]
         self.rows = self._rows_to_learn_from()
         self.features = Features(self.frame, self.rows.positions)
@@ -179,8 +180,9 @@ class Weigher:
 
     def unlearned(self) -> list[float] | None:
         """See `PropensityWeights`."""
-        cells, share = self.grouping.cells, min(one.learned_share for one in self.factors.fitted.values())
-        taken = share * np.bincount(self.cells[self.rows.positions], minlength=len(cells))
+        cells, each = self.grouping.cells, (one.learned_from for one in self.factors.fitted.values())
+        samples = [self.rows.positions, *(rows for rows in each if rows is not None)]
+        taken = np.min([np.bincount(self.cells[rows], minlength=len(cells)) for rows in samples], 0)
         # An interval takes the weights as known, which overstates the noise. That covers learning from half the rows.
         excess = (1 / taken.clip(1) - 2 / cells.counts().numpy().clip(1)).clip(0)
         return excess.tolist() if self.features.width and excess.any() else None

@@ -22,7 +22,8 @@ def overridden(defaults: dict[str, Any], options: dict[str, Any]) -> dict[str, A
     for name, members in defaults.get("clusters", {}).items():
         keys = {text_key(member) for member in members}
         taken = unused.union(*(group for group in claimed if group != keys))
-        if (rest := [m for m in members if text_key(m) not in taken]) and keys not in claimed[len(groups) - len(own) :]:
+        rest = [m for m in members if text_key(m) not in taken]
+        if rest and keys not in claimed[len(groups) - len(own) :]:
             kept[name] = rest
     merged["clusters"] = kept | dict(own)
 

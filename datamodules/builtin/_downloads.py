@@ -21,7 +21,8 @@ class PublicFile:
     addresses: tuple[str, ...]
 
     def fetch(self) -> Path:
-        if folder := os.environ.get("CIFAIR_DATA"):
+        folder = os.environ.get("CIFAIR_DATA")
+        if folder:
             local = Path(folder).expanduser() / self.path
             if not self._is_at(local):
                 problem = "is not the published file (its checksum differs)" if local.exists() else "does not exist"

@@ -61,7 +61,8 @@ class Loans(Study):
 
     def __init__(self, *, rows: int = 40_000, seed: int = 0, **options: Any) -> None:
         options = overridden({"target": "repaid", "sensitive": ["married"]}, options)
-        super().__init__(frame := loans(rows, seed=seed), seed=seed, **options)
+        frame = loans(rows, seed=seed)
+        super().__init__(frame, seed=seed, **options)
         if "knowledge" not in options:
             features = [name for name in frame if name in self.roles.features]
             tiers = [[name for name in features if name in tier] for tier in (("age", "region"), ("married",))]

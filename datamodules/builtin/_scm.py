@@ -124,7 +124,7 @@ class SCM:
             dag,
             {name: [columns[v] for v in np.flatnonzero(owner == c)] for c, name in names.items()},
             binary=[name for name in names.values() if rng.random() < 0.5],
-            admissible=["D"] * admissible,
+            admissible=["D"] if admissible else [],
             functions=functions,
             outputs=outputs,
             seed=seed,
@@ -132,7 +132,8 @@ class SCM:
 
     def sample(self, rows: int, *, do: Mapping[str, float] | None = None, seed: int = 0) -> pd.DataFrame:
         """Features and outcomes, with the columns in `do` set by force. One seed gives one noise, whatever `do` is."""
-        if unknown := set(do or {}) - set(self.dag):
+        unknown = set(do or {}) - set(self.dag)
+        if unknown:
             raise ValueError(f"Cannot intervene on {sorted(unknown)}. The columns are {list(self.dag)}.")
         frame = self._raw(rows, do or {}, np.random.default_rng([seed, 2]))
         frame[self.targets] = (frame[self.targets] - self._mean) / self._scale

@@ -68,7 +68,8 @@ def _cells(line: str) -> list[str | None]:
 def arff_frame(text: str, path: Path) -> pd.DataFrame:
     lines = _lines(text)
     start = next((index for index, (_, line) in enumerate(lines) if line.lower() == "@data"), len(lines))
-    attributes = [found.groups() for _, line in lines[:start] if (found := _ATTRIBUTE.match(line))]
+    matches = (_ATTRIBUTE.match(line) for _, line in lines[:start])
+    attributes = [found.groups() for found in matches if found]
     # A sparse row leaves out its zeros, and a nominal attribute's zero is its first level.
     zeros = [_cells(kind.strip("{} "))[0] if kind.startswith("{") else "0" for _, kind in attributes]
     rows = []
@@ -98,7 +99,8 @@ def arff_frame(text: str, path: Path) -> pd.DataFrame:
                 frame[place] = exact_integers(pd.to_numeric(frame[place]), frame[place].tolist)
             except ValueError as error:
                 raise ValueError(f"{path} declares {name} numeric, but: {error}. Write ? for a missing one.") from None
-        elif kind.lower().startswith("date") and (pattern := _unquoted(kind[4:].strip())):
+        elif kind.lower().startswith("date") and _unquoted(kind[4:].strip()):
+            pattern = str(_unquoted(kind[4:].strip()))
             try:
                 frame[place] = _dates(frame[place], pattern)
             except ValueError:

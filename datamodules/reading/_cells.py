@@ -107,7 +107,8 @@ def _are_codes(column: pd.Series, digits_are_codes: bool) -> bool:
 
 
 def _read(column: pd.Series) -> pd.Series | _Readings:
-    if (quick := _plain_numbers(column)) is not None:
+    quick = _plain_numbers(column)
+    if quick is not None:
         return quick
     codes, distinct = pd.factorize(column.fillna(""))
     texts = pd.Series(distinct, dtype="string[pyarrow]").str.normalize("NFKC").str.strip().str.lower()
@@ -196,9 +197,12 @@ def _dates(texts: pd.Series) -> _Readings | None:
             dates = pd.to_datetime(month_first, format="mixed", errors="coerce", utc=True)
             if dates.notna().mean() > 0.95:
                 readings[order] = dates.dt.tz_convert(None)
-    if readings and (invalid := texts[next(iter(readings.values())).isna()]).size:
+    if not readings:
+        return None
+    invalid = texts[next(iter(readings.values())).isna()]
+    if invalid.size:
         notify(f"These are not dates, and were read as missing: {listing(invalid)}.")
-    return _Readings("date_order", readings, next(iter(texts[local]), "")) if readings else None
+    return _Readings("date_order", readings, next(iter(texts[local]), ""))
 
 
 def _levels(column: pd.Series, known: Collection[str]) -> pd.Series:

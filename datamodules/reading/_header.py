@@ -14,7 +14,8 @@ _NUMBER_OR_DATE = re.compile(r"[-+($\u20ac\u00a3 ]*[.,]?\d[\d.,:/' +-]*(?:[et][\
 def is_data(first: list[str], below: list[list[str]]) -> bool | None:
     """False if a word stands above numbers, True if the row is like those below, and None if nothing says."""
     first = [cell.strip().casefold() for cell in first]
-    below = [cells for row in below if (cells := [cell.strip().casefold() for cell in row]) != first]
+    below = [[cell.strip().casefold() for cell in row] for row in below]
+    below = [row for row in below if row != first]
     like = unlike = 0
     for place, cell in enumerate(first):
         cells = [row[place] for row in below if place < len(row) and row[place] not in MISSING]
@@ -24,9 +25,9 @@ def is_data(first: list[str], below: list[list[str]]) -> bool | None:
             if not _NUMBER_OR_DATE.fullmatch(cell):
                 return False
             like += 1
-        elif text_key(cell) in (levels := set(map(text_key, cells))):
+        elif text_key(cell) in map(text_key, cells):
             like += 1
-        elif 5 * len(levels) <= len(cells):
+        elif 5 * len(set(map(text_key, cells))) <= len(cells):
             unlike += 1
     counts_up = len(first) > 2 and first[1:] in ([str(k + start) for k in range(len(first) - 1)] for start in (0, 1, 2))
     words = sum(cell not in MISSING and not _NUMBER_OR_DATE.fullmatch(cell) for cell in first)

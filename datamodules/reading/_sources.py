@@ -76,7 +76,8 @@ def unpacked(path: Path) -> bytes:
             names = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
             if len(names) != 1:
                 raise ValueError(f"{path} holds {listing(names)}. Give one table, saved as CSV, xlsx or Parquet.")
-            _refuse_other_formats(raw := archive.read(names[0]), path)
+            raw = archive.read(names[0])
+            _refuse_other_formats(raw, path)
     except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
         raise ValueError(f"{path} is damaged or cut short ({error}). Save or download it again.") from None
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
@@ -173,7 +174,8 @@ def text_rows(raw: bytes, path: Path, encoding: str | None, separator: str | Non
         raise ValueError(f"{path} is not a text table. Give a {FORMATS} file.")
     head = [line.replace("\0", "") for line in head]  # fixed-width exports pad text with it
     lines = (line.replace("\0", "") for line in lines)
-    if head and (declared := re.fullmatch(r'"?sep=(.)"?', head[0].rstrip("\r\n"), re.IGNORECASE)):
+    declared = re.fullmatch(r'"?sep=(.)"?', head[0].rstrip("\r\n"), re.IGNORECASE) if head else None
+    if declared:
         separator, head[0] = separator or declared[1], "\n"
     separator = {"\\t": "\t", "tab": "\t"}.get(separator or "", separator)
     if separator is not None and len(separator) != 1:

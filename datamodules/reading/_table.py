@@ -233,7 +233,8 @@ def as_levels(frame: pd.DataFrame, names: Collection[Any]) -> pd.DataFrame:
 def _cells(path: Path, form: FileFormat) -> tuple[pd.DataFrame, str | None]:
     """The table with its text still unread, and the decimal mark that its format implies."""
     raw = unpacked(path)
-    if (frame := typed_frame(raw, path, form.encoding)) is not None:
+    frame = typed_frame(raw, path, form.encoding)
+    if frame is not None:
         if form.columns and len(form.columns) != frame.shape[1]:
             raise ValueError(f"{path} names its own {frame.shape[1]} columns. Leave out `FileFormat(columns=...)`.")
         return frame.set_axis(list(form.columns or frame.columns), axis=1), None
@@ -256,7 +257,8 @@ def resolved(names: Any, frame: pd.DataFrame, role: str) -> list[Any]:
     # The command line splits at commas, also those within one name.
     whole = find_column(",".join(map(str, names)), list(frame.columns)) if len(names) > 1 else None
     for name in names if whole is None or names[0] in frame.columns else [whole]:
-        if (column := find_column(name, list(frame.columns))) is None:
+        column = find_column(name, list(frame.columns))
+        if column is None:
             raise no_such_column(name, frame.columns, role)
         found.append(column)
     return list(dict.fromkeys(found))

@@ -58,7 +58,8 @@ class Simulator:
         self, parents: Mapping[Cluster, Sequence[str]], rows: np.ndarray, examples: np.ndarray, seed: int
     ) -> np.ndarray | None:
         """(examples, rows, features): `rows` with each example's intervened values. None if the equations misfit."""
-        if (order := self._order(parents)) is None:
+        order = self._order(parents)
+        if order is None:
             return None
         own, forced = np.tile(rows, len(examples)), np.repeat(examples, len(rows))
         drawn = {name: values[own if name in self._free else forced] for name, values in self._blocks.items()}
@@ -108,7 +109,8 @@ class Simulator:
         return np.hstack(singles + [self._levels[cluster] for cluster in clusters if len(cluster) > 1])
 
     def _equation(self, name: Hashable, predictors: list[Hashable]) -> Equation:
-        if (key := (name, *predictors)) not in self._equations:
+        key = (name, *predictors)
+        if key not in self._equations:
             self._equations[key] = Equation(self._blocks[name], self._regressors.design(self._blocks, predictors))
         return self._equations[key]
 

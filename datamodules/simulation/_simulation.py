@@ -125,7 +125,8 @@ def simulation_of(
     if not simulator.suits_its_columns():
         return None
     each_set = (simulator.intervened(parents, np.arange(n_rows), examples, seed) for parents in sets)
-    if not (fitting := [rows for rows in each_set if rows is not None]):
+    fitting = [rows for rows in each_set if rows is not None]
+    if not fitting:
         return None
     behind = np.zeros(sizes.shape[0] * sizes.shape[1], np.float32)
     behind[cells] = simulator.rows_behind(examples)

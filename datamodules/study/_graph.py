@@ -33,7 +33,8 @@ def _all_clusters(roles: Roles) -> dict[str, tuple[str, ...]]:
 
 def _spelled(name: str, roles: Roles, subject: str) -> str:
     known = list(dict.fromkeys([*roles.features, *roles.clusters]))
-    if (found := find_column(name, known)) is None:
+    found = find_column(name, known)
+    if found is None:
         raise no_such_column(name, known, subject)
     return found
 
@@ -145,7 +146,8 @@ def given(source: GraphSource, roles: Roles, max_sets: int, admissible_first: bo
 def _over_clusters(graph: nx.DiGraph, roles: Roles) -> graphs.ClusterCPDAG:
     # A user's DAG often includes the target. It is no feature, and may go as long as it causes none.
     targets = [node for node in graph if find_column(node, roles.target) is not None]
-    if causes := [node for node in targets if set(graph[node]) - set(targets)]:
+    causes = [node for node in targets if set(graph[node]) - set(targets)]
+    if causes:
         raise ValueError(f"In the graph the target {causes[0]!r} causes a feature. Drop that feature, or the edge.")
     names = {node: _spelled(node, roles, "feature named in the graph,") for node in graph if node not in targets}
     features = nx.relabel_nodes(graph.subgraph(names), names)

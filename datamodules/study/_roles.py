@@ -91,13 +91,14 @@ def assign_roles(
             if set(members) == set(columns):
                 named[name] = columns
                 return name
-            if shared := [column for column in members if column in columns]:
+            shared = [column for column in members if column in columns]
+            if shared:
                 raise ValueError(
                     f"The {role} columns form a cluster of their own, but {shared[0]!r} is also in {name!r}. "
                     "Keep it in one."
                 )
         taken = {*named, *frame.columns}
-        free = (name for count in itertools.count() if (name := default + "_" * count) not in taken)
+        free = (name for name in (default + "_" * count for count in itertools.count()) if name not in taken)
         name = columns[0] if len(columns) == 1 and columns[0] not in named else next(free)
         named[name] = columns
         return name
@@ -131,7 +132,8 @@ def assign_roles(
             if other_roles.setdefault(column, role) != role:
                 raise ValueError(f"Column {column!r} is {other_roles[column]}, but also {role}. Choose one role.")
     for name, members in named.items():
-        if clash := [column for column in members if column in other_roles]:
+        clash = [column for column in members if column in other_roles]
+        if clash:
             raise ValueError(
                 f"Column {clash[0]!r} is {other_roles[clash[0]]}, but also in the cluster {name!r}. Choose one role."
             )
@@ -140,13 +142,15 @@ def assign_roles(
     edges = {resolved(name, frame, "column to bin")[0]: _edges(name, values) for name, values in bins.items()}
     check_usable(frame, [*targets, *scores, *weights, *clustered, *coded, *edges])
     features = [column for column in frame.columns if column not in other_roles]
-    if nested := [column for column in features if not is_usable(frame[column])]:
+    nested = [column for column in features if not is_usable(frame[column])]
+    if nested:
         notify(
             f"Left out {listing(nested)}: lists, records and the like cannot be used as they are. Pass `drop=` to "
             "confirm, or spread them over columns of one value each."
         )
     kept = {*clustered, *coded, *edges, *nested}
-    if identifiers := [column for column in features if column not in kept and _is_identifier(frame[column])]:
+    identifiers = [column for column in features if column not in kept and _is_identifier(frame[column])]
+    if identifiers:
         notify(
             f"Left out {listing(identifiers)}: too many distinct values, as in an identifier or free text. "
             "Pass `drop=` to confirm, or name it in `clusters=` to keep it."
@@ -173,7 +177,8 @@ def _edges(name: object, values: Any) -> list[float]:
 def _is_identifier(column: pd.Series) -> bool:
     if not is_numeric(column):
         return column.nunique() > max(column.count() / 2, MIN_ROWS)
-    if column.dtype.kind not in "iu" or (count := column.nunique()) < max(0.05 * len(column), MIN_ROWS):
+    count = column.nunique() if column.dtype.kind in "iu" else 0
+    if count < max(0.05 * len(column), MIN_ROWS):
         return False
     counts_rows = count > 0.95 * len(column) and int(column.max()) - int(column.min()) < len(column)
     return counts_rows or bool(_ID_NAME.search(str(column.name)))
@@ -192,7 +197,7 @@ def usable_rows(frame: pd.DataFrame, roles: Roles, missing: Missing) -> pd.DataF
         raise ValueError(f"Expected `missing` to be 'error', 'drop', 'group' or 'keep', but got {missing!r}.")
     kinds = dict.fromkeys(roles.target, "target") | dict.fromkeys(roles.prediction, "score")
     kinds |= {} if roles.weight is None else {roles.weight: "sample weight"}
-    needed = [*kinds, *roles.discrete * (missing == "drop")]
+    needed = [*kinds, *roles.discrete] if missing == "drop" else list(kinds)
     absent = frame[needed].isna() | frame[needed].astype(object).isin([np.inf, -np.inf])
     counts = [f"{name!r} in {count}" for name, count in absent.sum().items() if count]
     if counts and missing == "error":
@@ -214,11 +219,13 @@ def causal_columns(frame: pd.DataFrame, roles: Roles, missing: Missing) -> pd.Da
     for name in roles.discrete:
         column, is_sensitive = columns[name], name in roles.sensitive
         bins = f"`bins={{{name!r}: [EDGE, EDGE]}}`"
+        if_missing = "Drop those rows with `missing='drop'`, or make them a group with `missing='group'`"
+        if is_sensitive:
+            if_missing += ", or let them count in no group with `missing='keep'`"
         check_discrete(
             column.dropna() if missing == "keep" and is_sensitive else column,
             "sensitive" if is_sensitive else "admissible",
-            if_missing="Drop those rows with `missing='drop'`, or make them a group with `missing='group'`"
-            + ", or let them count in no group with `missing='keep'`" * is_sensitive,
+            if_missing=if_missing,
             if_continuous=f"bin it with {bins}",
         )
         if is_numeric(column) and column.nunique() > MAX_NUMERIC_VALUES:

@@ -34,7 +34,8 @@ def computed_once(compute: Callable[[], Fitted], device: torch.device) -> Fitted
         _from_rank_zero(b"", device)
         raise
     _from_rank_zero(graph.to_json().encode(), device)
-    table.save(buffer := io.BytesIO())
+    buffer = io.BytesIO()
+    table.save(buffer)
     _from_rank_zero(buffer.getvalue(), device)
     return fitted
 

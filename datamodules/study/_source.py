@@ -39,7 +39,7 @@ class Source:
             as_text=[name for name in roles["unused"] if name not in weight],
             skipped=self.skipped,
             levels={name: () for name in roles["categorical"] if find_column(name, target) is None},
-            numbers=[*roles["bins"], *scores, *weight, *target * (task == "regression")],
+            numbers=[*roles["bins"], *scores, *weight, *(target if task == "regression" else [])],
         )
         return read_columns(self.data, self.file_format, kinds, self._everywhere)
 

@@ -184,7 +184,8 @@ class Study:
     @cached_property
     def ids(self) -> pd.Series | None:
         """The column of `split_by`. Without one, numbers that any copied rows share."""
-        check_usable(self.frame, names := resolved(self._split_by, self.frame, "column to split by"))
+        names = resolved(self._split_by, self.frame, "column to split by")
+        check_usable(self.frame, names)
         if names:
             return self.frame[names[0]]
         copies = copies_in(self.frame[self.roles.features], self.frame[self.roles.target])
@@ -231,7 +232,8 @@ class Study:
         """The target, or `outcome`: quantities, 1 for a positive class, or each class's place among the `scores`."""
         if not self.roles.target:
             return self.outcomes_in(self._outcome)
-        if (found := matched(self.encoded.truth, self.scores)) is None:
+        found = matched(self.encoded.truth, self.scores)
+        if found is None:
             notify(f"The columns of scores do not match the target {listing(self.roles.target)}, so it is not used.")
         return found
 
@@ -241,7 +243,8 @@ class Study:
             return None
         cells = self._left_out(names)
         _, positive = shared_out(self._positive, self.frame[self.roles.prediction], cells)
-        if (found := outcomes_for(self.scores, cells, positive)) is None:
+        found = outcomes_for(self.scores, cells, positive)
+        if found is None:
             notify(f"The scores cannot be read as predictions of {listing(names)}, so no error rates are given.")
         return found
 
@@ -331,7 +334,8 @@ class Study:
         """The rows as a network takes them: `inputs`, `labels`, `encode(frame)` for others, and any `simulation`."""
         encoder, columns, train = self._fit_encoder(), self.frame[self.roles.target], self.splits["train"]
         target = Target.fit(columns, train, self._task, self._positives[1]) if self.roles.target else None
-        if leaks := [name for name in self.giveaways if name in encoder.names]:
+        leaks = [name for name in self.giveaways if name in encoder.names]
+        if leaks:
             notify(
                 f"{listing(leaks)} alone gives the target away. If it is known only after the outcome, the model is "
                 f"of no use: leave it out with `drop={[str(name) for name in leaks]!r}`."

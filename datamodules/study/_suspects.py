@@ -27,7 +27,8 @@ def notify_of_meanings(frame: pd.DataFrame, roles: Roles, rows: np.ndarray) -> N
     notify_of_codes(frame, [*roles.bins, *roles.target, *roles.prediction], "taken as real amounts")
     frame = frame.iloc[thinned(len(frame), _ROWS).rows]
     outcome = _indicators(frame[roles.target[0]])[:, 0] if roles.target else None
-    if names := [name for name in roles.features if name not in discrete and _looks_coded(frame[name], outcome)]:
+    names = [name for name in roles.features if name not in discrete and _looks_coded(frame[name], outcome)]
+    if names:
         notify(
             f"The whole numbers in {listing(names)} look like codes, but were read as amounts. If they are codes, "
             f"pass `categorical={[str(name) for name in names]!r}`."
@@ -38,7 +39,8 @@ def _looks_coded(column: pd.Series, outcome: np.ndarray | None) -> bool:
     """By its name; by a few scattered numbers of one length; or by an outcome that jumps from each to the next."""
     if column.dtype.kind not in "iuf":
         return False
-    known = ~np.isnan(values := as_numbers(column))
+    values = as_numbers(column)
+    known = ~np.isnan(values)
     distinct, codes, counts = np.unique(values[known], return_inverse=True, return_counts=True)
     if not 2 < len(distinct) <= known.sum() / 10 or (distinct % 1).any() or distinct[0] < 0:
         return False
@@ -49,7 +51,8 @@ def _looks_coded(column: pd.Series, outcome: np.ndarray | None) -> bool:
     is_scattered = np.ptp(distinct) > 10 * len(distinct) and (distinct % 5 > 0).mean() > 0.5
     if is_scattered and distinct[0] >= 100 and distinct[-1] < 10 ** len(f"{distinct[0]:.0f}"):
         return True
-    if outcome is None or (common := counts >= 10).sum() < 5:
+    common = counts >= 10
+    if outcome is None or common.sum() < 5:
         return False
     means = (np.bincount(codes, outcome[known]) / counts)[common]
     noise = outcome[known].var() * (1 / counts[common]).mean()
@@ -74,7 +77,8 @@ def _indicators(column: pd.Series) -> np.ndarray:
 def _explained(column: pd.Series, outcome: np.ndarray) -> float:
     """The share of the outcome's variance that the other rows of each row's level, or its neighbours, explain."""
     centred = outcome - outcome.mean(0)
-    if not (total := np.square(centred).sum()):
+    total = np.square(centred).sum()
+    if not total:
         return 0.0
     if is_numeric(column) and column.nunique() > _MAX_LEVELS:
         # Rows are shuffled first: among ties, a table sorted by its target would have like neighbours.

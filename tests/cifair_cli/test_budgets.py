@@ -28,7 +28,8 @@ def test_a_fit_at_a_ratio_writes_its_decisions_and_so_does_its_export(folder, ca
     cifair("predict run new.csv --out p.csv")
     found = pd.read_csv("p.csv")
     rates = found["decision"].groupby(NEW["sex"]).mean()
-    assert (rates.min() / rates.max() > 0.74, 0.27 < rates.mean() < 0.33) == (True, True)
+    assert rates.min() / rates.max() > 0.74
+    assert 0.27 < rates.mean() < 0.33
     assert roc_auc_score(NEW["approved"], found["prediction"]) > 0.75
     cifair("export run --out served")
     forked("served/predict.py", "new.csv", "served.csv", cwd=folder)
@@ -42,7 +43,8 @@ def test_a_repair_for_equal_opportunity_needs_no_outcome_to_predict_and_can_be_r
     run, budget = cifair_cli.Run.load("run"), Budget(max_gap=0.15, threshold=0.5, equal="opportunity")
     decisions = run.predict(NEW.drop(columns="approved"))["decision"]
     assert counted(budget, decisions, NEW["sex"] == "male", NEW["approved"] == "yes") < 0.1
-    assert ((decisions == (NEW["approved"] == "yes")).mean() > 0.75, run.summary["verdict"]) == (True, "met")
+    assert (decisions == (NEW["approved"] == "yes")).mean() > 0.75
+    assert run.summary["verdict"] == "met"
     cifair("repair --config run/options.yaml --out again")
     assert (folder / "run/model.pt").read_bytes() == (folder / "again/model.pt").read_bytes()
 

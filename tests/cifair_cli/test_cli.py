@@ -269,7 +269,9 @@ def test_an_audit_adjusts_for_a_confounder_and_fails_only_a_clear_excess(folder,
     audit = "audit s.csv --sensitive a --tier z --tier a"
     cifair(f"{audit} --prediction fair --target unfair --max-gap 0.1 --out fair")
     found = json.loads((folder / "fair/summary.json").read_text())
-    assert (found["verdict"], found["gap"] < 0.04, found["unadjusted"]["gap"] > 0.2) == ("met", True, True)
+    assert found["verdict"] == "met"
+    assert found["gap"] < 0.04
+    assert found["unadjusted"]["gap"] > 0.2
     cifair(f"{audit} --prediction unfair --drop fair --max-gap 0.1", 1)
     assert "Not met: selection rates of [a=yes] and [a=no]" in capsys.readouterr().out
     cifair(f"{audit} --prediction unfair --drop fair")

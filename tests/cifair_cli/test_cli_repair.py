@@ -31,11 +31,15 @@ def test_a_repair_is_an_ordinary_run_that_needs_only_the_score_and_the_group(fol
     assert "reads the sensitive column (sex) and adjusts scores by group" in capsys.readouterr().out
     cifair("predict run new.csv --out p.csv")
     found, summary = pd.read_csv("p.csv")["prediction"], cifair_cli.Run.load("run").summary
-    assert (gap_of(found, new) < 0.05, summary["method"], summary["reads_sensitive"]) == (True, "Maps", True)
+    assert gap_of(found, new) < 0.05
+    assert summary["method"] == "Maps"
+    assert summary["reads_sensitive"]
     assert found.mean() == pytest.approx(new["score"].mean(), abs=0.005)
     assert found.corr(new["score"]) > 0.9
     gaps = [point["gap"] for point in summary["frontier"]]
-    assert (gaps[0], min(gaps) < 0.08, len(set(gaps)) > 5) == (summary["unpenalised"]["gap"], True, True)
+    assert gaps[0] == summary["unpenalised"]["gap"]
+    assert min(gaps) < 0.08
+    assert len(set(gaps)) > 5
     cifair("export run --out served")
     forked("served/predict.py", "new.csv", "served.csv", cwd=folder)
     np.testing.assert_allclose(pd.read_csv("served.csv")["prediction"], found)
@@ -50,7 +54,8 @@ def test_a_repair_that_hides_the_group_and_has_no_target_stays_close_to_the_scor
         scored(4000).drop(columns="approved"), prediction="score", hide_sensitive=True, **ROLES | {"target": None}
     )
     found = run.predict((new := scored(20_000, 1)).drop(columns="sex"))["prediction"]
-    assert (gap_of(found, new) < 0.11, found.corr(new["score"]) > 0.75) == (True, True)
+    assert gap_of(found, new) < 0.11
+    assert found.corr(new["score"]) > 0.75
     assert "does not read the sensitive column (sex)" in (run.path / "report.html").read_text()
     program = torch.export.load(run.export("served") / "model.pt2").module()
     assert program(torch.rand(3, 1).double(), torch.zeros(3, 6)).shape == (3, 1)
@@ -66,7 +71,8 @@ def test_class_probabilities_in_any_order_are_repaired_together():
     run = cifair_cli.repair(frame, prediction=["mid", "high", "low"], max_gap=0.15, **ROLES)
     np.testing.assert_allclose((found := run.predict(frame)).sum(axis=1), 1)
     assert max(gap_of(column, frame) for _, column in found.items()) < 0.17
-    assert (run.summary["unpenalised"]["auc"] > 0.8, run.summary["test"]["auc"] > 0.72) == (True, True)
+    assert run.summary["unpenalised"]["auc"] > 0.8
+    assert run.summary["test"]["auc"] > 0.72
 
 
 def test_fair_scores_come_back_as_they_are_and_decisions_are_refused():
@@ -96,5 +102,7 @@ def test_fit_without_the_sensitive_column_trains_with_the_budget_and_says_what_i
     run = cifair_cli.fit(applicants(4000), max_gap=0.1, hide_sensitive=True, trainer={"max_steps": 250}, **ROLES)
     new = applicants(20_000, 1)
     found = run.predict(new.drop(columns="sex"))["prediction"]
-    assert (gap_of(found, new) < 0.11, roc_auc_score(new["approved"], found) > 0.75) == (True, True)
-    assert (run.summary["method"], run.summary["reads_sensitive"]) == ("Budgeted training", False)
+    assert gap_of(found, new) < 0.11
+    assert roc_auc_score(new["approved"], found) > 0.75
+    assert run.summary["method"] == "Budgeted training"
+    assert not (run.summary["reads_sensitive"])

@@ -32,13 +32,13 @@ def test_an_audit_pools_numbers_and_says_where_the_gap_comes_from(folder, capsys
     )
     found, page = json.loads((folder / "r/summary.json").read_bytes()), (folder / "r/report.html").read_text()
     steps = [line["difference"] for line in found["gap_sources"] if line["part"] == "step"]
-    assert (found["verdict"], found["pooled"], found["adjustment_sets_in_words"]) == (
-        "met",
-        True,
-        ["group, a0, a1 given cause"],
-    )
-    assert (abs(steps[0]) > abs(steps[1]) > 0.1, abs(steps[2]) < 0.03) == (True, True)
-    assert ("How much the order of causes matters" in page, "like for like" in capsys.readouterr().out) == (True, True)
+    assert found["verdict"] == "met"
+    assert found["pooled"]
+    assert found["adjustment_sets_in_words"] == ["group, a0, a1 given cause"]
+    assert abs(steps[0]) > abs(steps[1]) > 0.1
+    assert abs(steps[2]) < 0.03
+    assert "How much the order of causes matters" in page
+    assert "like for like" in capsys.readouterr().out
 
 
 def test_strata_that_are_too_small_bring_the_pooled_gap_and_its_flag(capsys):
@@ -70,12 +70,11 @@ def test_rows_without_a_group_train_the_model_and_get_scores(capsys):
     frame.drop(columns="group").to_csv("t.csv", index=False)
     cifair("fit t.csv --target y --sensitive recorded --exogenous recorded --missing keep --out run")
     printed, run = capsys.readouterr(), cifair_cli.Run.load("run")
-    assert ("rows without a group are selected at" in printed.out, "That assumes" in str(run.summary["notes"])) == (
-        True,
-        True,
-    )
+    assert "rows without a group are selected at" in printed.out
+    assert "That assumes" in str(run.summary["notes"])
     scores = run.predict(new.filter(regex="^x"))["prediction"]
-    assert (run.summary["rows"], roc_auc_score(new["y"], scores) > 0.68) == (6000, True)
+    assert run.summary["rows"] == 6000
+    assert roc_auc_score(new["y"], scores) > 0.68
     assert ks_2samp(scores[new["group"]], scores[~new["group"]]).statistic < 0.17
 
 

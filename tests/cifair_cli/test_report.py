@@ -56,4 +56,5 @@ def test_chromium_shows_the_verdict_first_and_draws_every_chart(run, tmp_path):
     found = json.loads(html.unescape(re.search(r"<body>(.*)</body>", shown.stdout.decode(), re.DOTALL)[1]))
     assert found["first"] == run.summary["verdict_in_words"]
     assert MARKUP in found["text"]
-    assert (found["drawn"], found["overflow"]) == ([True] * 4, False)
+    assert found["drawn"] == [True] * 4
+    assert not (found["overflow"])

@@ -28,7 +28,8 @@ from tests.helpers.people import FAIR_AUC, FRESH, GROUP, TABLE, X, auc_of, fed, 
 )
 def test_one_training_ends_near_the_budget_and_keeps_its_accuracy(max_gap, options):
     fairness = FairnessBudget(TABLE, max_gap=max_gap)
-    assert (fairness.penalty_weight, math.isnan(fairness.gap)) == (0, True)
+    assert fairness.penalty_weight == 0
+    assert math.isnan(fairness.gap)
     scores = trained(fairness, **options)[0](FRESH[0])
     assert max_gap - 0.06 < gap_of(scores) < max_gap + 0.02
     assert fairness.scalars()["train/gap"] == pytest.approx(gap_of(scores), abs=0.05)
@@ -63,7 +64,8 @@ def test_under_confounding_it_is_the_true_interventional_gap_that_is_kept():
 )
 def test_the_weight_follows_the_units_of_the_outputs(options):
     scores = trained(FairnessBudget(TABLE, max_gap=0.1), epochs=8, **options)[0](FRESH[0])
-    assert (gap_of(scores) < 0.14, auc_of(scores) > FAIR_AUC - 0.01) == (True, True)
+    assert gap_of(scores) < 0.14
+    assert auc_of(scores) > FAIR_AUC - 0.01
 
 
 def classes(out, y):
@@ -89,7 +91,8 @@ def labels(out, y):
 def test_several_classes_or_labels_need_no_centring(task, outputs, multiclass):
     out = trained(FairnessBudget(TABLE, 0.1, multiclass=multiclass), task=task, outputs=outputs, epochs=6)[0](FRESH[0])
     scores = out.softmax(1) if task is classes else out
-    assert (gap_of(scores) < 0.125, auc_of(scores[:, -1]) > FAIR_AUC - 0.01) == (True, True)
+    assert gap_of(scores) < 0.125
+    assert auc_of(scores[:, -1]) > FAIR_AUC - 0.01
 
 
 def test_noise_that_softmax_ignores_hides_nothing():
@@ -106,7 +109,8 @@ def test_a_budget_that_the_rows_cannot_measure_is_named_and_flattens_nothing():
         model, weights = trained(FairnessBudget(TABLE, max_gap=0.001), epochs=12)
     assert len(caught) == 1
     assert weights.max() < 150
-    assert (gap_of(model(FRESH[0])) < 0.07, auc_of(model(FRESH[0])) > FAIR_AUC - 0.01) == (True, True)
+    assert gap_of(model(FRESH[0])) < 0.07
+    assert auc_of(model(FRESH[0])) > FAIR_AUC - 0.01
 
 
 def test_a_model_within_the_budget_is_left_alone_and_one_that_cannot_move_meets_a_limit():

@@ -43,7 +43,9 @@ def encoded(model):
 def test_a_classifier_keeps_the_budget_on_new_rows_with_its_own_labels(model):
     repaired = RepairedClassifier(model, sensitive=["sex"], adjustment_sets=[[]], max_gap=0.05).fit(X, Y)
     scores = pickle.loads(pickle.dumps(repaired)).predict_proba(NEW.iloc[:, ::-1])[:, 1]
-    assert (repaired.method_, gap_of(scores) < 0.06, roc_auc_score(NEW_Y, scores) > 0.81) == ("maps", True, True)
+    assert repaired.method_ == "maps"
+    assert gap_of(scores) < 0.06
+    assert roc_auc_score(NEW_Y, scores) > 0.81
     assert set(repaired.predict(NEW)) == {"yes", "no"}
 
 
@@ -54,7 +56,8 @@ def test_a_regressor_works_on_polars_with_sample_weights():
     model = make_pipeline(StandardScaler(), LGBMRegressor(**TREES))
     repaired = RepairedRegressor(model, "male").fit(of(X), X["income"] - 90 * X["debt"], 1 + X.index % 3)
     scores = repaired.predict(of(NEW))
-    assert (gap_of(scores) < 0.06, np.corrcoef(scores, NEW["income"] - 90 * NEW["debt"])[0, 1] > 0.9) == (True, True)
+    assert gap_of(scores) < 0.06
+    assert np.corrcoef(scores, NEW["income"] - 90 * NEW["debt"])[0, 1] > 0.9
 
 
 @pytest.mark.slow
@@ -77,7 +80,9 @@ def test_a_fitted_model_is_kept_and_rows_that_it_learned_by_heart_are_noticed():
 def test_a_model_that_hides_the_sensitive_column_predicts_without_it():
     repaired = RepairedClassifier(LGBMClassifier(**TREES), "sex", max_gap=0.1, hide_sensitive=True, cv=2).fit(X, Y)
     scores = repaired.predict_proba(NEW.drop(columns="sex"))[:, 1]
-    assert (repaired.method_, gap_of(scores) < 0.11, roc_auc_score(NEW_Y, scores) > 0.76) == ("network", True, True)
+    assert repaired.method_ == "network"
+    assert gap_of(scores) < 0.11
+    assert roc_auc_score(NEW_Y, scores) > 0.76
 
 
 def test_it_works_inside_a_pipeline_and_a_grid_search():

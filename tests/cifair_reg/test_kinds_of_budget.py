@@ -81,7 +81,8 @@ def test_a_gap_that_is_met_names_a_ratio_that_is_not():
     words = decision_gap(
         scores, PropensityWeights(torch.ones(40_000), group), budget=Budget(max_gap=0.1, top=0.05)
     ).in_words()
-    assert (words.startswith("Met"), "surely under 0.8" in words) == (True, True)
+    assert words.startswith("Met")
+    assert "surely under 0.8" in words
 
 
 @each_kind
@@ -106,10 +107,8 @@ def test_maps_keep_it_in_their_rows_and_about_keep_it_in_others(budget):
     reached = counted(budget, maps(SCORES, GROUP), GROUP, Y > 0)
     assert 0.7 < reached / budget.limit <= 1.01
     scores = maps(FRESH_SCORES, FRESH[2])
-    assert (counted(budget, scores, FRESH[2], FRESH[1] > 0) < 1.4 * budget.limit, auc_of(scores) > FAIR_AUC) == (
-        True,
-        True,
-    )
+    assert counted(budget, scores, FRESH[2], FRESH[1] > 0) < 1.4 * budget.limit
+    assert auc_of(scores) > FAIR_AUC
 
 
 def test_maps_at_a_threshold_select_as_well_as_the_best_pair_of_thresholds():

@@ -36,7 +36,8 @@ CANCELLING = SCORES["Kind at one end, harsh at the other"]
 @pytest.mark.parametrize("name", SCORES)
 def test_the_pooled_gap_is_the_true_one(name):
     gap, true = decision_gap(SCORES[name](FRAME), TABLE), WORLD.true_gap(SCORES[name])
-    assert (gap.value, gap.low <= true <= gap.high) == (pytest.approx(true, abs=0.035), True)
+    assert gap.value == pytest.approx(true, abs=0.035)
+    assert gap.low <= true <= gap.high
 
 
 def test_plain_controls_hide_a_mediator_and_invent_a_gap_at_a_collider():
@@ -47,7 +48,8 @@ def test_plain_controls_hide_a_mediator_and_invent_a_gap_at_a_collider():
 
 def test_scores_that_cancel_are_not_met_and_the_slice_is_named():
     gap = decision_gap(CANCELLING(FRAME), TABLE)
-    assert (gap.high < 0.1, gap.verdict(0.1) == "met") == (True, False)
+    assert gap.high < 0.1
+    assert gap.verdict(0.1) != "met"
     assert "Where a0 is" in gap.in_words(0.1)
     assert decision_gap(FRAME["free"], TABLE).verdict(0.06) == "met"
 
@@ -86,7 +88,8 @@ def test_an_admissible_column_that_others_determine_is_named_and_gives_no_verdic
 def test_a_pooled_table_is_saved_whole():
     TABLE.save(file := io.BytesIO())
     loaded = PropensityWeights.load(io.BytesIO(file.getvalue()))
-    assert (loaded.pooled, len(loaded.slices) > 10) == (True, True)
+    assert loaded.pooled
+    assert len(loaded.slices) > 10
     assert decision_gap(CANCELLING(FRAME), loaded) == decision_gap(CANCELLING(FRAME), TABLE)
 
 
@@ -103,7 +106,8 @@ def test_maps_keep_a_budget_like_for_like(budget):
 @pytest.mark.slow
 def test_one_training_keeps_the_true_gap_and_the_thirds_and_beats_the_total_effect():
     own, total = (like_for_like.trained(50, total) for total in (False, True))
-    assert (own["True gap"] < 0.065, own["Gap in the worst third"] < 0.11) == (True, True)
+    assert own["True gap"] < 0.065
+    assert own["Gap in the worst third"] < 0.11
     assert own["AUC"] > total["AUC"] + 0.03
 
 
@@ -117,7 +121,8 @@ def test_training_holds_slices_that_would_cancel():
         ((model(x[rows])[:, 0] - x[rows].sum(1)).square().mean() + fairness(model(x[rows]), rows)).backward()
         optimizer.step()
     free, cancelling = model.weight[0].tolist()
-    assert (free > 0.9, cancelling < 0.55) == (True, True)
+    assert free > 0.9
+    assert cancelling < 0.55
 
 
 def test_with_many_sets_training_finds_the_worst_and_resumes_alike():
@@ -141,7 +146,8 @@ def test_the_gap_is_taken_apart_as_counting_and_the_truth_have_it():
     assert found["step", "as observed"] == pytest.approx(observed)
     assert found["step", "like for like"] == pytest.approx(true, abs=0.03)
     assert observed > found["step", "after the groups' causes"] > found["step", "like for like"]
-    assert (found["column"].index[0], abs(found["column", "after"]) < 0.01) == ("after", True)
+    assert found["column"].index[0] == "after"
+    assert abs(found["column", "after"]) < 0.01
     orders = explain_gap(FRAME["before"], TABLE, FEATURES).query("part == 'order'").set_index("name")["difference"]
     assert orders["before"] > orders["nothing"] + 0.08
 
@@ -151,4 +157,5 @@ def test_an_estimator_leaves_alone_what_admissible_columns_explain():
     y = rng.random(len(X)) < expit(2 * X["a0"] + X["free"])
     with warnings.catch_warnings(action="error", category=FairnessWarning):
         model = RepairedClassifier(LogisticRegression(), "group", admissible=["a0"]).fit(X, y)
-    assert (model.method_, roc_auc_score(y, model.predict_proba(X)[:, 1]) > 0.88) == ("given scores", True)
+    assert model.method_ == "given scores"
+    assert roc_auc_score(y, model.predict_proba(X)[:, 1]) > 0.88

@@ -67,7 +67,9 @@ def test_a_group_that_was_not_measured_keeps_the_verdict_from_being_met(absence)
     rows = torch.arange(10_000 if absence == "rows" else 15_000)
     table, noise = PropensityWeights(weights, group, group_names={7: "rare"}), torch.randn(len(rows))
     gap = decision_gap(noise, table, rows, confidence=0.9)
-    assert (gap.high < 0.1, gap.unmeasured, gap.verdict(0.1)) == (True, ((0, 7),), "too few rows to tell")
+    assert gap.high < 0.1
+    assert gap.unmeasured == ((0, 7),)
+    assert gap.verdict(0.1) == "too few rows to tell"
     assert re.fullmatch(r"Too few rows to tell .*90% interval.*no rows to measure \[rare\].*", gap.in_words(0.1))
     unfair = decision_gap(noise + (group[rows] == 1), table, rows)
     assert unfair.verdict(0.1) == "not met"

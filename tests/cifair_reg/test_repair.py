@@ -66,7 +66,8 @@ def test_two_shifted_normals_move_no_more_than_a_shift_that_reaches_the_budget()
     needed = (1 - 2 * float(torch.special.ndtri(torch.tensor(0.55)))) / 2
     assert 0.7 * needed < float((repair(scores, group) - scores).square().mean().sqrt()) < needed
     far = repair(torch.tensor([-1e6, -50, 50, 1e6]), [0] * 4)
-    assert (far.dtype, bool((far.diff() > 0).all())) == (torch.float32, True)
+    assert far.dtype == torch.float32
+    assert bool((far.diff() > 0).all())
 
 
 def test_scores_within_the_budget_are_untouched_stratum_by_stratum():
@@ -74,7 +75,8 @@ def test_scores_within_the_budget_are_untouched_stratum_by_stratum():
     group, stratum = rng.integers(2, size=(2, 8000))
     scores = torch.tensor(rng.normal(size=8000) + group * np.where(stratum, 1, 0.05))
     changed = (fit_repair(scores, plain(group, stratum), 0.08)(scores, group, stratum) != scores).numpy()
-    assert (changed[stratum == 0].any(), changed[stratum == 1].mean() > 0.9) == (False, True)
+    assert not (changed[stratum == 0].any())
+    assert changed[stratum == 1].mean() > 0.9
 
 
 def confounded(rows, seed, force=None):

@@ -131,7 +131,8 @@ def test_a_linear_model_comes_near_a_ratio_in_a_short_training():
 def test_a_rare_outcome_in_a_small_group_is_not_flattened():
     own = frontier.invented(7, 0.1, (0.91, 0.09), 1.2)
     gap, auc = frontier.trained(own, FairnessBudget(own.table, 0.05), 7, epochs=6)
-    assert (0.02 < gap < 0.085, auc > 0.66) == (True, True)
+    assert 0.02 < gap < 0.085
+    assert auc > 0.66
 
 
 def test_the_budget_holds_for_the_tables_people_under_a_class_balanced_sampler():
@@ -153,7 +154,8 @@ def test_the_budget_holds_for_the_tables_people_under_a_class_balanced_sampler()
         optimizer.step()
     scores = model(new)[:, 0].detach()
     found = ks_2samp(scores[new_group == 0], scores[new_group == 1], method="asymp")
-    assert (0.06 < found.statistic < 0.13, found.statistic_sign) == (True, 1)  # not turned against the other group
+    assert 0.06 < found.statistic < 0.13
+    assert found.statistic_sign == 1  # not turned against the other group
 
 
 def test_decisions_eval_mode_and_sorted_rows_are_named_but_validation_is_not():
@@ -183,7 +185,8 @@ def test_a_constant_learning_rate_ends_near_the_budget():
     x, y, group = (torch.cat(parts) for parts in zip((X, Y, GROUP), FRESH, strict=True))
     own = frontier.Problem(x, (y[:, 0] > 0).float(), group, len(X))
     gap, auc = frontier.trained(own, FairnessBudget(TABLE, 0.1), 0, falls=False)
-    assert (gap < 0.15, auc > FAIR_AUC - 0.01) == (True, True)
+    assert gap < 0.15
+    assert auc > FAIR_AUC - 0.01
 
 
 @pytest.mark.parametrize("budget", [Budget(max_gap=0.1), Budget(min_ratio=0.8, top=0.2)], ids=str)

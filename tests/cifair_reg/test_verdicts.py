@@ -40,7 +40,8 @@ def plain(group, **options):
 def test_a_cause_that_no_correlation_shows_is_found_and_its_unfairness_with_it(shape):
     frame, _, scores, truth = from_shape(shape, 4, (1.2, 1.2))
     found = cifair_cli.audit(frame.assign(score=scores), prediction="score", sensitive="a", max_gap=0.1)
-    assert (found["verdict"], found["unadjusted"]["gap_high"] < 0.1) == ("not met", True)
+    assert found["verdict"] == "not met"
+    assert found["unadjusted"]["gap_high"] < 0.1
     assert found["gap_low"] <= truth <= found["gap_high"]
     assert any("possible cause" in note for note in found["notes"])
     assert "sure under only" in found["verdict_in_words"]
@@ -91,7 +92,8 @@ def test_weights_that_do_not_balance_their_columns_never_give_met(cause, estimat
     frame = {"p": z[0], "q": z[1], "a": rng.logistic(size=16_000) < cause(z)}
     with pytest.warns(FairnessWarning, match="do not balance"):
         gap = decision_gap(rng.normal(size=16_000), fit_weights(frame, [["p", "q"]], "a", estimator=estimator))
-    assert (gap.value < 0.05, gap.verdict(0.9)) == (True, "too few rows to tell")
+    assert gap.value < 0.05
+    assert gap.verdict(0.9) == "too few rows to tell"
     assert "weights are at fault" in gap.in_words(0.1)
 
 
@@ -128,7 +130,8 @@ def test_repeats_in_an_id_get_a_notice_and_split_by_widens_the_interval():
     frame = pd.DataFrame({"who": person, "a": rng.integers(2, size=300)[person], "s": rng.normal(size=300)[person]})
     options = {"prediction": "s", "sensitive": "a", "id": "who", "max_gap": 0.02}
     by_row, by_person = cifair_cli.audit(frame, **options), cifair_cli.audit(frame, split_by="who", **options)
-    assert (by_row["verdict"], "`split_by='who'`" in by_row["notes"][0]) == ("not met", True)
+    assert by_row["verdict"] == "not met"
+    assert "`split_by='who'`" in by_row["notes"][0]
     assert (by_person["gap_low"], by_person["notes"]) == (0, [])
 
 
@@ -172,7 +175,8 @@ def test_not_met_says_when_it_holds_under_every_set():
 
 def test_the_bounds_at_a_hidden_causes_strength_hold_the_true_gap_where_the_interval_does_not():
     bounds, interval = hidden_covered(2, 20)
-    assert (bounds, interval < 0.5) == (1, True)
+    assert bounds == 1
+    assert interval < 0.5
 
 
 @pytest.mark.parametrize("shift", [0, 0.8])
@@ -198,7 +202,9 @@ def test_prove_aims_lower_and_says_when_it_is_out_of_reach(capsys):
         "prove": True,
     }
     proved = cifair_cli.fit(applicants(9000), max_gap=0.1, **options).summary
-    assert (proved["verdict"], proved["aim"] < 0.04, proved["split_rows"]["test"]) == ("met", True, 3150)
+    assert proved["verdict"] == "met"
+    assert proved["aim"] < 0.04
+    assert proved["split_rows"]["test"] == 3150
     assert proved["test"]["auc"] > 0.78
     assert "tightest budget that the test rows could prove" in capsys.readouterr().err
     short = cifair_cli.fit(applicants(1000), max_gap=0.1, **options).summary
@@ -222,7 +228,5 @@ def test_the_loans_meet_their_budget_and_show_their_true_gap():
         found = cifair_cli.fit("loans", prove=True, trainer={"max_steps": 60}).summary
     assert found["adjustment_sets_in_words"] == ["married given age, region"]
     assert found["test"]["auc"] > 0.75
-    assert (found["verdict"], found["test"]["gap_low"] <= found["true_gap"] <= found["test"]["gap_high"]) == (
-        "met",
-        True,
-    )
+    assert found["verdict"] == "met"
+    assert found["test"]["gap_low"] <= found["true_gap"] <= found["test"]["gap_high"]

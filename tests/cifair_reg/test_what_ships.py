@@ -47,7 +47,8 @@ def assert_fair_and_useful(model, gap=0.08, auc=0.78):
 def test_a_shallow_tree_reaches_the_budget_and_keeps_its_measurement():
     model = RepairedClassifier(DecisionTreeClassifier(max_depth=3, random_state=0), "sex").fit(X, Y)
     assert_fair_and_useful(model)
-    assert (model.gap_.rows, model.gap_.low < 0.05 < model.gap_.high) == (pytest.approx(600, abs=2), True)
+    assert model.gap_.rows == pytest.approx(600, abs=2)
+    assert model.gap_.low < 0.05 < model.gap_.high
     assert model.estimator_.tree_.n_node_samples[0] == len(X) - model.gap_.rows
 
 
@@ -96,7 +97,8 @@ def test_people_stay_out_of_the_rows_that_choose_the_repair():
     repeated = widened(X[:800]).iloc[people].assign(c=lambda f: f["c"] + rng.normal(0, 0.05, 6400))
     model = RepairedClassifier(LogisticRegression(), "sex", [["noise0"]], 0.1).fit(repeated, Y[people], groups=people)
     scores = model.predict_proba(widened(NEW))[:, 1]
-    assert (model.gap_.rows % 8, roc_auc_score(NEW_Y, scores) > 0.81) == (0, True)
+    assert (model.gap_.rows % 8) == (0)
+    assert roc_auc_score(NEW_Y, scores) > 0.81
     assert ks_2samp(scores[NEW["sex"] == 0], scores[NEW["sex"] == 1], method="asymp").statistic < 0.15
 
 
@@ -164,5 +166,8 @@ def test_random_state_works_as_in_scikit_learn_and_no_global_generator_is_touche
     before = np.random.get_state()[1].tolist(), np.random.get_state()[2], torch.get_rng_state().tolist()  # noqa: NPY002
     with mock.patch("torch.cuda.manual_seed_all") as seeded:
         first, same, other, fresh = map(scores, [*map(np.random.RandomState, (1, 1, 2)), None])
-    assert (first == same, first == other, first == fresh, seeded.called) == (True, False, False, False)
+    assert first == same
+    assert first != other
+    assert first != fresh
+    assert not (seeded.called)
     assert before == (np.random.get_state()[1].tolist(), np.random.get_state()[2], torch.get_rng_state().tolist())  # noqa: NPY002

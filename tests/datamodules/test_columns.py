@@ -86,7 +86,8 @@ def test_far_out_codes_are_named_and_cost_no_more_than_empty_cells(name):
 def test_a_date_for_never_and_cells_in_other_units_do_not_flatten_their_column():
     days = pd.Series(pd.Timestamp("2020-01-01") + pd.to_timedelta((100 * Z[:, 0]).round(), unit="D"))
     auc, notes = auc_and_notes(table(days.mask(SOME, pd.Timestamp("1900-01-01"))))
-    assert (auc > 0.8, "repeats 1900-01-01," in notes) == (True, True)
+    assert auc > 0.8
+    assert "repeats 1900-01-01," in notes
     in_cents = Encoder.fit(frame := table((50 + Z[:, 0]) * np.where(SOME, 100, 1))[["x"]]).transform(frame)
     assert in_cents[~SOME].std() == pytest.approx(1, abs=0.01)
 
@@ -219,7 +220,8 @@ def test_a_column_of_lists_or_records_is_left_out_by_name(name):
     sources = [frame] + ([] if name == "complex" else [frame.to_parquet("t.parquet") or "t.parquet"])
     for source in sources:
         auc, notes = auc_and_notes(source)
-        assert (auc, "Left out tags" in notes) == (auc_and_notes(table(Z[:, 0]))[0], True)
+        assert auc == auc_and_notes(table(Z[:, 0]))[0]
+        assert "Left out tags" in notes
     with pytest.warns(graphs.GraphWarning, match="Left out tags"):
         assert "tags" not in graphs.identify(frame, None, "sex")[0].clusters
     assert len(balance_weights(fit_weights(frame, [[]], "sex"), frame)) == N

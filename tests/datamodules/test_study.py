@@ -100,4 +100,5 @@ def test_weights_remember_their_sets_through_copies_and_files(names):
 @needs_data
 def test_the_people_of_a_census_who_happen_to_be_alike_are_no_copies():
     frame = whole_adult()[0]
-    assert (frame.duplicated().mean() > 0.1, Study(frame, "y", "sex").ids) == (True, None)
+    assert frame.duplicated().mean() > 0.1
+    assert (Study(frame, "y", "sex").ids) is None

@@ -97,7 +97,8 @@ def test_graphs_are_equal_only_if_their_sets_are(frame):
 )
 def test_a_graph_comes_back_whole(frame, rebuilt, copies):
     cpdag = graphs.discover(frame.assign(twin=frame["m3"]) if copies else frame)
-    assert (bool(cpdag.doubted), bool(cpdag.merged)) == (True, copies)
+    assert bool(cpdag.doubted)
+    assert bool(cpdag.merged) == copies
     assert rebuilt(cpdag) == cpdag
     for name in ["a", *["twin"] * copies]:
         assert graphs.adjustment_sets(rebuilt(cpdag), name) == graphs.adjustment_sets(cpdag, name)

@@ -56,7 +56,8 @@ def test_a_module_keeps_its_budget_and_predicts_alike_from_its_checkpoint(task, 
     one.save_checkpoint(tmp_path / "last.ckpt")
     loaded = task.load_from_checkpoint(tmp_path / "last.ckpt", backbone=nn.Linear(3, outputs), weights_only=True)
     scores = loaded.predict_step((FRESH[0],)).detach().view(-1, outputs)
-    assert (gap_of(scores) < 0.13, auc_of(scores[:, -1]) > FAIR_AUC - 0.01) == (True, True)
+    assert gap_of(scores) < 0.13
+    assert auc_of(scores[:, -1]) > FAIR_AUC - 0.01
     if outputs == 2:
         torch.testing.assert_close(scores, module(FRESH[0]).sigmoid())
         expected = roc_auc_score(target[6000:], module(X[6000:]).detach())
@@ -306,13 +307,8 @@ def test_a_module_keeps_and_logs_a_budget_in_its_own_terms(budget, tmp_path):
     one = trainer(max_epochs=5, logger=logger)
     one.fit(module, loader(target, shuffle=True), loader(target, range(6000, 8000), batch_size=1000))
     scores = module(FRESH[0]).detach().sigmoid()
-    assert (
-        counted(budget, scores, FRESH[2], FRESH[1] > 0) < budget.limit + 0.05,
-        auc_of(scores) > FAIR_AUC - 0.01,
-    ) == (
-        True,
-        True,
-    )
+    assert counted(budget, scores, FRESH[2], FRESH[1] > 0) < budget.limit + 0.05
+    assert auc_of(scores) > FAIR_AUC - 0.01
     expected = counted(budget, module(X[6000:]).detach().sigmoid(), GROUP[6000:], target[6000:])
     logged = events_of(logger).Scalars("val/ratio" if budget.is_ratio else "val/budgeted_gap")[-1].value
     assert logged == pytest.approx(1 - expected if budget.is_ratio else expected, abs=0.005)

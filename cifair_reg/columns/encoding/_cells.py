@@ -32,7 +32,8 @@ def find_column(name: object, columns: Sequence[Any]) -> Any:
     if name in columns:
         return name
     for key in (text_key, lambda text: re.sub(r"[ _-]", "", text_key(text))):
-        if len(matches := [column for column in columns if key(column) == key(name)]) == 1:
+        matches = [column for column in columns if key(column) == key(name)]
+        if len(matches) == 1:
             return matches[0]
     return None
 
@@ -54,7 +55,8 @@ def level_keys(column: pd.Series, keep_zeros: bool = False) -> tuple[np.ndarray,
     """Each row's position in a sorted list of level keys. Missing cells have the key ''."""
     codes, values = pd.factorize(column)
     keys = [value.strip() if keep_zeros and is_padded(value) else text_key(value) for value in values]
-    keys += [""] * bool((codes < 0).any())
+    if (codes < 0).any():
+        keys.append("")
     levels = sorted(set(keys))
     place = {key: index for index, key in enumerate(levels)}
     return np.array([place[key] for key in keys], dtype=np.int64)[codes], levels

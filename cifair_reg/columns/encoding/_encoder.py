@@ -85,7 +85,9 @@ class Encoder:
             known = {*column.get("levels", ()), *column.get("rare", ())}
             new = sorted(set(_keys(frame, column)[1]) - {"", *known}) if "levels" in column else []
             was_missing = column.get("flag_missing") or "" in known
-            found[column["name"]] = new + ["missing"] * bool(not was_missing and _values(frame, column).isna().any())
+            if not was_missing and _values(frame, column).isna().any():
+                new.append("missing")
+            found[column["name"]] = new
         return {name: levels for name, levels in found.items() if levels}
 
     def cut_off(self, frame: pd.DataFrame) -> dict[Any, int]:
@@ -112,12 +114,13 @@ def _deviations(frame: pd.DataFrame, column: dict[str, Any]) -> tuple[np.ndarray
     coded = [np.isclose(values, code, rtol=2e-7, atol=0) for code in column.get("codes", ())]
     real = ~np.any([np.isnan(values), *coded], axis=0)
     deviations = np.where(real, (values - column["mean"]) / column["scale"], 0)
-    return deviations, [np.isnan(values)] * column["flag_missing"] + coded
+    return deviations, [np.isnan(values), *coded] if column["flag_missing"] else coded
 
 
 def _fit_column(column: pd.Series, edges: Sequence[float] | None) -> dict[str, Any]:
     if edges is not None:
-        return {"levels": [""] * bool(column.isna().any()) + [str(k) for k in range(len(edges) + 1)], "rare": []}
+        bins = [str(k) for k in range(len(edges) + 1)]
+        return {"levels": ["", *bins] if column.isna().any() else bins, "rare": []}
     if is_numeric(column):
         return _fit_numbers(as_numbers(column))
     keep_zeros = padding_matters(column.dropna().unique())
@@ -132,7 +135,8 @@ def _fit_column(column: pd.Series, edges: Sequence[float] | None) -> dict[str, A
 def _fit_numbers(values: np.ndarray) -> dict[str, Any]:
     known = values[~np.isnan(values)]
     flags: dict[str, Any] = {"flag_missing": len(known) < len(values)}
-    if codes := far_codes(known):
+    codes = far_codes(known)
+    if codes:
         known, flags["codes"] = known[~np.isin(known, codes)], codes
     low, high = bulk_of(known)
     known = known[(low <= known) & (known <= high)]
