@@ -394,7 +394,7 @@ def large() -> str:
             "Gap, learned from all rows": _mean_and_worst(own["all"]),
             "From a sample": _mean_and_worst(own["sample"]),
             "Difference": _mean_and_worst((own["all"] - own["sample"]).abs()),
-            "Half width of each one's interval": f"{100 * own['reach'].mean():.1f} and {100 * own['own reach'].mean():.1f}",
+            "Half width of the intervals": f"{100 * own['reach'].mean():.1f} and {100 * own['own reach'].mean():.1f}",
             "The sample's holds the truth": f"{own['covered'].sum()} of {len(own)}",
         }
         for name, own in runs.groupby("pair", sort=False)

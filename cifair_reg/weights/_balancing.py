@@ -31,8 +31,9 @@ from ..columns import (
 )
 from ._calibration import calibrated
 from ._checks import Rows, as_mask
+from ._parts import with_weights
 from ._sets import AdjustmentSet, as_parents, causes_in, checked_roles, factors_of
-from ._table import PropensityWeights, check_table, with_weights
+from ._table import PropensityWeights, check_table
 
 _COLUMN_LEVEL, _JOINT_LEVEL = 0.01, 0.05
 _MAX_FEATURES = 200

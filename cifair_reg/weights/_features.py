@@ -20,13 +20,28 @@ Term = tuple[Any, ...]  # a column, or a pair of columns
 _HINGES = np.array([-1.3, -0.6, 0, 0.6, 1.3], np.float32)
 _FEW_VALUES, _SHARED = 8, 0.1  # up to so many values each get an indicator, as does any with this share of the rows
 _MAX_PAIRED = 12
+_SCORE_STEP = 0.02
 
 
 class _Values(NamedTuple):
-    """A number's distinct values, and the share of the rows that has each."""
+    """Some of a number's values with their normal scores, to interpolate between; and those that get an indicator."""
 
-    distinct: np.ndarray
-    shares: np.ndarray
+    knots: np.ndarray
+    scores: np.ndarray
+    indicated: np.ndarray
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> _Values:
+        from scipy.special import ndtri
+
+        distinct, counts = np.unique(values, return_counts=True)
+        shares = counts / counts.sum()
+        scores = ndtri(shares.cumsum() - shares / 2).clip(-3, 3)
+        indicated = distinct[1:-1] if len(distinct) <= _FEW_VALUES else distinct[shares >= _SHARED]
+        # The values on both sides of each small step in the score, so that ties keep theirs exactly.
+        is_step = np.diff(np.floor(scores / _SCORE_STEP), prepend=-np.inf, append=np.inf) != 0
+        is_knot = is_step[:-1] | is_step[1:] | (len(distinct) <= _FEW_VALUES)
+        return cls(distinct[is_knot], scores[is_knot], indicated)
 
 
 class Features:
@@ -95,25 +110,20 @@ class Features:
         return own[:, place, None] - mean
 
     def _of_column(self, name: Any) -> np.ndarray:
-        from scipy.special import ndtri
-
         block = self.encoded(name)
         if not self._is_number(name):
             return block
         values, flags = block[:, 0], block[:, 1:]
         is_real = flags.sum(1) == 0
         if name not in self._values:
-            distinct, counts = np.unique(values[self._rows][is_real[self._rows]], return_counts=True)
-            self._values[name] = _Values(distinct, counts / counts.sum())
-        distinct, shares = self._values[name]
-        if len(distinct) < 2:
+            self._values[name] = _Values.of(values[self._rows][is_real[self._rows]])
+        knots, known_scores, indicated = self._values[name]
+        if len(knots) < 2:
             return flags
-        scores = np.interp(values, distinct, ndtri(shares.cumsum() - shares / 2).clip(-3, 3))[:, None]
-        if len(distinct) <= _FEW_VALUES:
-            finer = values[:, None] == distinct[1:-1]
-        else:
-            finer = np.hstack([(scores - _HINGES).clip(0), values[:, None] == distinct[shares >= _SHARED]])
-        return np.hstack([np.hstack([scores, finer]) * is_real[:, None], flags])
+        scores = np.interp(values, knots, known_scores).astype(np.float32)
+        hinges = [] if len(knots) <= _FEW_VALUES else [(scores - hinge).clip(0) for hinge in _HINGES]
+        own = np.stack([scores, *hinges, *(values == one for one in indicated)])
+        return np.vstack([own * is_real, flags.T]).T
 
 
 def terms_of(names: Sequence[Any]) -> list[Term]:

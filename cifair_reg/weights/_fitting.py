@@ -25,10 +25,11 @@ from ..columns import (
 )
 from ._checks import Rows, as_mask, check_weights, checked_sample_weight, person_numbers
 from ._grouping import Grouping, check_sensitive, check_strata, pools
+from ._parts import with_weights
 from ._prognosis import CORRECTABLE, set_columns_of
 from ._sets import AdjustmentSet, Factor, as_parents, causes_in, checked_roles, factors_of
 from ._slices import who_differs
-from ._table import PropensityWeights, assembled_table, with_weights
+from ._table import PropensityWeights, assembled_table
 from ._weigher import Sample, Weighed, Weigher
 
 _VALUES_A_CHUNK = 2**23

@@ -51,6 +51,6 @@ def fit_logistic(
 
 def logistic_probabilities(coefficients: np.ndarray, features: np.ndarray) -> np.ndarray:
     """(rows, classes)."""
-    logits = coefficients[1:].T.astype(np.float32) @ features.T + coefficients[0, :, None]
+    logits = coefficients[1:].T.astype(np.float32) @ features.T + coefficients[0, :, None].astype(np.float32)
     odds = np.exp(logits - logits.max(0))
     return (odds / odds.sum(0)).T

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from ._checks import taken
-from ._table import PropensityWeights, means_by_cell, own_means, sizes_from, slice_sets, training_caps, with_slices
+from ._parts import means_by_cell, sizes_from, training_caps, with_slices
+from ._table import PropensityWeights, own_means, slice_sets
 
 # With up to so many weights, a table is kept ready on the device. For a larger one, each batch waits for the host.
 _READY_ON_THE_CPU, _READY_ON_A_DEVICE = 2**19, 2**26

@@ -5,7 +5,7 @@ from __future__ import annotations
 
 import copy
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import IO, Any, NamedTuple
 
@@ -18,6 +18,7 @@ from ..columns import SAMPLE_ROWS, as_names, spans, thinned
 from . import _storing
 from ._cells import Cells
 from ._checks import Rows, as_mask, as_positions, as_tensor, check_weights, checked_sample_weight, person_numbers
+from ._parts import SETS_A_SLICE, means_by_cell, part_of, sizes_from, training_caps, view_of, with_slices, with_weights
 from ._sets import AdjustmentSet, as_parents
 
 _DESCRIPTION = ("group_names", "stratum_names", "set_names", "adjustment_sets", "sensitive", "admissible")
@@ -32,9 +33,7 @@ _ATTACHED = (
     "uncompared",
     "unlearned",
 )
-_VALUES_A_BLOCK, _BLOCKS_OF_PEOPLE = 2**19, 32
 _ROWS_TO_COMPARE_SETS = 20_000
-_SETS_A_SLICE = 3
 
 
 class SetColumns(NamedTuple):
@@ -281,7 +280,7 @@ class PropensityWeights:
 
     def with_ids(self, ids: Any, rows: Tensor) -> PropensityWeights:
         """A view in which these rows belong to these people."""
-        table = _view_of(self)
+        table = view_of(self)
         people = torch.arange(len(self)) + len(rows)
         table.people = people.index_copy_(0, rows, person_numbers(ids, len(rows)))
         return table
@@ -314,7 +313,7 @@ class PropensityWeights:
         if not self.slices:
             return []
         rows = torch.from_numpy(thinned(len(self), _ROWS_TO_COMPARE_SETS).rows)
-        return _most_different(self.weights[rows] / self._means[self.cells.codes[rows].long()], _SETS_A_SLICE)
+        return _most_different(self.weights[rows] / self._means[self.cells.codes[rows].long()], SETS_A_SLICE)
 
     @cached_property
     def _without_columns(self) -> PropensityWeights:
@@ -333,65 +332,9 @@ def assembled_table(weights: Tensor, cells: Cells, known: Tensor | None, **descr
     return table
 
 
-def _view_of(table: PropensityWeights) -> PropensityWeights:
-    """It shares the arrays, and has worked nothing out from them yet."""
-    view = copy.copy(table)
-    for name, member in vars(PropensityWeights).items():
-        if isinstance(member, cached_property):
-            vars(view).pop(name, None)
-    return view
-
-
-def with_weights(table: PropensityWeights, weights: Tensor) -> PropensityWeights:
-    """`reweighted`, without a check or a copy."""
-    view = _view_of(table)
-    view.weights, view.prognosis = weights, None
-    view.set_columns = table.set_columns and table.set_columns._replace(are_unbalanced=False)
-    return view
-
-
-def part_of(table: PropensityWeights, rows: Tensor | slice) -> PropensityWeights:
-    """A table of only these rows, with all of the cells. Measuring it costs the same however large the whole is."""
-    part, cells = _view_of(table), table.cells
-    for name in ("weights", "known", "sample_weight", "people"):
-        values = getattr(table, name)
-        setattr(part, name, None if values is None else values[rows])
-    part.cells = Cells(cells.codes[rows], cells.group_ids, cells.stratum_ids, part.known)
-    part.cells.occurring = cells.occurring
-    part.slices, part.set_columns = {name: mask[rows] for name, mask in table.slices.items()}, None
-    if table.prognosis is not None:
-        own = rows if isinstance(rows, slice) else rows.numpy()
-        values, counted = table.prognosis.values[own], table.prognosis.counted[own]
-        part.prognosis = table.prognosis._replace(values=values, counted=counted)
-    return part
-
-
 def sample_of(table: PropensityWeights) -> PropensityWeights:
     """A bounded part that keeps whole people."""
     return table._sample
-
-
-def blocks_of(table: PropensityWeights) -> Iterator[PropensityWeights]:
-    """Small parts that together hold each row once, and split no person."""
-    size = max(_VALUES_A_BLOCK // (table.weights.shape[1] + _SETS_A_SLICE * len(table.slices)), 4096)
-    if len(table) <= size:
-        return iter([part_of(table, slice(None))])
-    if table.people is None:
-        return (part_of(table, span) for span in spans(len(table), size))
-    count = min(len(table) // size + 1, _BLOCKS_OF_PEOPLE)
-    block = torch.cat([(table.people[span] % count).byte() for span in spans(len(table))])
-    return (part_of(table, (block == one).nonzero()[:, 0]) for one in range(count))
-
-
-def means_by_cell(table: PropensityWeights, values_of: Callable[[PropensityWeights], Tensor]) -> Tensor:
-    """The (cells, k) means, zeros aside, of the values that each block has in float64. None is 0."""
-
-    def sums_and_counts(block: PropensityWeights) -> Tensor:
-        values = values_of(block)
-        return torch.stack([block.cells.sums(values), block.cells.sums((values > 0).double())])
-
-    sums, counts = sum(map(sums_and_counts, blocks_of(table)), torch.zeros(2, 1, 1))
-    return (sums / counts.clamp_min(1)).clamp_min(1e-300)
 
 
 def own_means(table: PropensityWeights) -> Tensor:
@@ -399,37 +342,9 @@ def own_means(table: PropensityWeights) -> Tensor:
     return table._means
 
 
-def sizes_from(table: PropensityWeights, weights_of: Callable[[PropensityWeights], Tensor]) -> Tensor:
-    """The (strata, groups, k) effective sizes of the weights that each block has."""
-
-    def sums_and_squares(block: PropensityWeights) -> Tensor:
-        weights = weights_of(block)
-        return torch.stack([block.cells.sums(weights), block.squares(weights, slice(None))])
-
-    sums, squares = sum(map(sums_and_squares, blocks_of(table)), torch.zeros(2, 1, 1))
-    return (sums.square() / squares).nan_to_num(0).view(table.cells.n_strata, table.cells.n_groups, -1).float()
-
-
-def training_caps(table: PropensityWeights, kept: Tensor | None) -> Tensor:
-    """(cells, sets), as in `for_training`. `kept` is a mask of rows; by default those that have weight."""
-    sums, counts = torch.zeros(1, 1, dtype=torch.float64), torch.zeros(1, 1, dtype=torch.float64)
-    for span in spans(len(table)):
-        is_kept = table.weights[span].any(1) if kept is None else kept[span]
-        counted = (is_kept if table.known is None else is_kept & table.known[span]).double()[:, None]
-        sums = sums + table.cells.sums(table.weights[span] * counted, span)
-        counts = counts + table.cells.sums(counted, span)
-    return sums / counts.clamp_min(1) * (counts.sqrt() / 2).clamp_min(3)
-
-
 def slice_sets(table: PropensityWeights) -> list[int]:
     """The few adjustment sets that differ most, under which any slices are checked."""
     return table._slice_sets
-
-
-def with_slices(weights: Tensor, table: PropensityWeights, rows: Tensor | slice) -> Tensor:
-    """(rows, slices times sets): these rows' weights within each slice, and 0 outside it."""
-    masks = torch.stack([mask[rows] for mask in table.slices.values()], 1)
-    return (masks[:, :, None] * weights[:, None]).flatten(1)
 
 
 def sliced_table(table: PropensityWeights, sets: list[int] | None = None) -> PropensityWeights | None:

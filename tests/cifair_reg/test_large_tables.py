@@ -164,7 +164,7 @@ def test_weights_worked_out_by_the_batch_train_as_those_kept_ready(monkeypatch):
 
 
 def test_effective_sizes_from_blocks_are_those_of_all_people(monkeypatch):
-    monkeypatch.setattr("cifair_reg.weights._table._VALUES_A_BLOCK", 1)
+    monkeypatch.setattr("cifair_reg.weights._parts._VALUES_A_BLOCK", 1)
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"w": rng.lognormal(size=30_000), "g": rng.integers(2, size=30_000)})
     frame["id"] = rng.integers(5000, size=30_000)
