@@ -14,7 +14,8 @@ _OUTSIDE = re.compile(r"\]\(\.\./([^)#]+)\)")
 
 def _reference(package: str) -> str:
     module = ast.parse((ROOT / package / "__init__.py").read_text(encoding="utf-8"))
-    (names,) = (node.value for node in module.body if isinstance(node, ast.Assign))
+    assignments = (node for node in module.body if isinstance(node, ast.Assign))
+    (names,) = (node.value for node in assignments if ast.unparse(node.targets[0]) == "__all__")
     entries = (f"::: {package}.{name}" for name in sorted(ast.literal_eval(names), key=str.casefold))
     return "\n\n".join([f"# {package}", (ast.get_docstring(module) or "").partition("\n")[0], *entries])
 

@@ -1,8 +1,4 @@
-"""A fit's own searches: for the weight decay, and under the published method for a fixed weight that keeps a budget.
-
-The excess over the budget falls about as the square root of the penalty weight, which lets a few secant steps in
-log-log space find where it is 1.
-"""
+"""A fit's own searches: for the weight decay, and under the published method for a fixed weight that keeps a budget."""
 
 from __future__ import annotations
 
@@ -13,11 +9,13 @@ from dataclasses import dataclass
 from cifair_reg.measures import points
 from cifair_reg.repair import best_of
 
-STEERED, MAPPED = "budget", "+maps"  # in the names of trials
+STEERED = "budget"  # begins the name of a trial under a budget
+MAPPED = "+maps"  # ends that of one with maps
 PUBLISHED_GRID = range(2, 21, 2)
-_FIRST, _SMALLEST, _LARGEST = 8.0, 0.01, 200.0
+_FIRST_WEIGHT = 8.0  # about the middle of the published grid
+_BRACKET_FACTOR = 4  # which about halves the gap
 _MAX_TRAININGS = 5
-_CLOSE_ENOUGH = 0.9
+_CLOSE_ENOUGH = 0.9  # of the budget
 _SOME_SKILL = 0.2  # an AUC of 0.6; below it, validation rows often cannot tell a model from chance
 
 
@@ -65,35 +63,29 @@ def chosen_prior(
 
 
 def within_budget(unpenalised: Trial, train: Callable[[float], Trial]) -> Trial:
-    trials = [unpenalised]
-    while len(trials) <= _MAX_TRAININGS and (weight := _next_weight(trials)) is not None:
+    """Brackets the least weight that keeps the budget, and then bisects the bracket on a logarithmic scale."""
+    if unpenalised.excess <= 1:
+        return unpenalised
+    trials, weight = [unpenalised], _FIRST_WEIGHT
+    too_small, enough = 0.0, math.inf
+    for _ in range(_MAX_TRAININGS):
         trials.append(train(weight))
+        if _CLOSE_ENOUGH <= trials[-1].excess <= 1:
+            break
+        if trials[-1].excess > 1:
+            too_small = weight
+        else:
+            enough = weight
+        weight = float(f"{_between(too_small, enough):.3g}")
     return best_of(trials)
 
 
-def _next_weight(trials: Sequence[Trial]) -> float | None:
-    fair = min((t for t in trials if t.excess <= 1), key=lambda t: t.penalty_weight, default=None)
-    if fair is not None and (fair.penalty_weight == 0 or fair.excess >= _CLOSE_ENOUGH):
-        return None
-    penalised = sorted((t for t in trials if t.penalty_weight > 0), key=lambda t: t.penalty_weight)
-    if not penalised:
-        return _FIRST
-    aim = (1 + _CLOSE_ENOUGH) / 2
-    if fair is None:
-        last = penalised[-1]
-        if len(penalised) > 2 and last.excess > 0.97 * min(t.excess for t in penalised[:-1]):
-            return None
-        weight = min(last.penalty_weight * min(max((last.excess / aim) ** 2.5, 1.6), 4), _LARGEST)
-    elif fair is penalised[0]:
-        weight = max(fair.penalty_weight * min(max((fair.excess / aim) ** 2, 0.1), 0.6), _SMALLEST)
-    else:
-        unfair = penalised[penalised.index(fair) - 1]
-        if fair.penalty_weight < 1.3 * unfair.penalty_weight:
-            return None
-        share = math.log(unfair.excess / aim) / math.log(unfair.excess / max(fair.excess, 1e-3))
-        weight = unfair.penalty_weight * (fair.penalty_weight / unfair.penalty_weight) ** min(max(share, 0.25), 0.75)
-    weight = float(f"{weight:.3g}")
-    return None if any(t.penalty_weight == weight for t in trials) else weight
+def _between(too_small: float, enough: float) -> float:
+    if enough == math.inf:
+        return too_small * _BRACKET_FACTOR
+    if too_small == 0:
+        return enough / _BRACKET_FACTOR
+    return math.sqrt(too_small * enough)
 
 
 def lost_skill_note(chosen: Trial, trials: Sequence[Trial], regression: bool) -> str | None:

@@ -42,7 +42,8 @@ from ._training import Training
 
 _USUAL_GAP = Default(0.1)
 _MAX_MEMORY = 8192
-_VERSION_KEY, _STATE = "_extra_state", "_training.state."
+_VERSION_KEY = "_extra_state"
+_STATE = "_training.state."
 
 
 class FairnessBudget(nn.Module):
@@ -118,7 +119,7 @@ class FairnessBudget(nn.Module):
 
     @property
     def max_gap(self) -> float | None:
-        """The budget's. It can be set too."""
+        """The budget's `max_gap`. It can be set too."""
         return self.budget.max_gap
 
     @max_gap.setter
@@ -132,7 +133,7 @@ class FairnessBudget(nn.Module):
 
     @property
     def gap(self) -> float:
-        """That of the rows last observed, among groups large enough to measure. For a ratio, it is 1 minus that.
+        """The gap in the rows last observed, among groups large enough to measure. For a ratio, 1 minus the ratio.
 
         If none were observed, it is that of recent training batches, with a notice that this is not the model's gap.
         It is NaN before those. For a verdict, call `decision_gap` on rows that played no part.
@@ -188,21 +189,24 @@ class FairnessBudget(nn.Module):
         if training.state.progress.is_observed:
             training.correct_aim(self._held_out())
             self._observed = []
-        return training.penalty(*self._batch(training.watched(predictions), rows, target, training.may_read), weight)
+        scores, keys = self._batch(training.watched(predictions), rows, target, reads=training.may_read)
+        return training.penalty(scores, keys, weight)
 
     def observe(self, predictions: Tensor, rows: Rows, target: Rows | None = None) -> None:
         """Takes predictions for rows that the model has not trained on: a whole split, or batch by batch.
 
         Give it those of the model that would ship: in eval mode, and with averaged weights if you use them. Where they
-        show a wider gap than the training batches do, the aim is lowered. They then have a say in the model, so keep
+        show a wider gap than the training batches do, the aim is lowered. They then influence the model, so keep
         other rows for the verdict.
         """
         scores, keys = self._batch(predictions, rows, target, reads=True)
-        scores, keys = (part.cpu() for part in batch_of_all_ranks(self._setup.ranks(), scores.detach(), keys)[0])
+        gathered, _ = batch_of_all_ranks(self._setup.ranks(), scores.detach(), keys)
+        scores, keys = (part.cpu() for part in gathered)
         if len(keys):
             self._training.check_held_out(self._training.unpacked(keys)[0])
             self._observed.append((scores.clone(), keys.clone()))
-            self._training.state.progress.is_observed, self._is_measured = True, False
+            self._training.state.progress.is_observed = True
+            self._is_measured = False
 
     def objective(self, val_loss: float | Tensor) -> float:
         """After `observe`: a number to minimise over epochs. Any model within the budget ranks before any beyond it.
@@ -245,7 +249,10 @@ class FairnessBudget(nn.Module):
         return cause_of_miss(self.budget, self._training.state.steering)
 
     def _batch(self, predictions: Tensor, rows: Rows, target: Rows | None, reads: bool) -> tuple[Tensor, Tensor]:
-        """The scores that are made fair, and each one's row plus any outcome times the table's length."""
+        """The scores that are made fair, and a key for each: its row, plus any outcome times the table's length.
+
+        `reads` allows checks that wait for the device.
+        """
         outputs, rows = checked_batch(predictions, rows, len(self.table))
         scores = scores_of(as_points(outputs), self.multiclass, not at_every_threshold(self.budget))
         keys = moved(rows, scores.device, torch.long)
@@ -277,11 +284,13 @@ class FairnessBudget(nn.Module):
         state.held_out = dataclasses.replace(held_out, is_penalised=self.penalty_weight > 0)
         if gap is not None and gap.worst is None:
             self._notices.nothing_to_compare()
-        state.progress.is_observed, self._is_measured = True, True
+        state.progress.is_observed = True
+        self._is_measured = True
 
     def _training_scalars(self) -> dict[str, float]:
         budget, signed = self.budget, self._training.signed_gap
-        name, option = "ratio" if budget.is_ratio else "gap", limit_name(budget)
+        name = "ratio" if budget.is_ratio else "gap"
+        option = limit_name(budget)
         found = {"budget/penalty_weight": self.penalty_weight, f"budget/{option}": getattr(budget, option)}
         if signed is not None:
             ((own_name, figure),) = figures_by_name(budget, abs(signed)).items()

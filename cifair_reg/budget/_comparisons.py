@@ -126,14 +126,15 @@ class Comparisons:
         means = means[self.pairs]
         distances = budget.distance(*means)
         errors = np.sqrt((variances / sizes.clip(1e-30)).sum(0)) / means.max(0).clip(1e-30)
-        return -distances if self.reference is None else distances.clip(0), errors, means.min(0)
+        signed = -distances if self.reference is None else distances.clip(0)
+        return signed, errors, means.min(0)
 
     def shares_of_groups(self, by_cell: np.ndarray) -> np.ndarray:
         by_group = by_cell.reshape(-1, self._groups).sum(0)
         return by_group / max(by_group.sum(), 1e-30)
 
     def _furthest(self, differences: np.ndarray) -> np.ndarray:
-        """From 0, along the second axis. A reference group is the one that was subtracted."""
+        """The difference furthest from 0 along the second axis; or the largest shortfall from a reference group."""
         highest, lowest = differences.max(1), differences.min(1)
         if self.reference is not None:
             return (-lowest).clip(0)

@@ -21,9 +21,9 @@ EDGES = 2 * np.arctanh(np.linspace(-1, 1, BINS + 1)[1:-1])
 CENTRES = 2 * torch.linspace(-1, 1, 2 * BINS + 1, dtype=torch.float32, device="cpu")[1::2].atanh()
 
 _SQUASHED_SPREAD = 0.43  # of a normal score
-_NEGLIGIBLE = 1e-3
-_STEP_WIDTH = 0.25
-_STAIR = 4  # bins
+_NEGLIGIBLE = 1e-3  # of the largest singular value
+_STEP_WIDTH = 0.25  # in spreads: that of the sigmoid which gives a step its surrogate gradient
+_STAIR = 4  # bins between two thresholds
 
 
 class Features(NamedTuple):

@@ -12,7 +12,7 @@ from ..measures import AT_A_CUT_OFF, Budget, DecisionGap, figures_by_name, large
 from ._arrays import single
 
 _BEYOND = 1000.0  # more than the asinh of any loss
-_FALSE_ALARMS = 0.05
+_FALSE_ALARMS = 0.05  # the level of the test for `is_beyond`
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class HeldOut:
         values, errors = np.array([(pair.value, pair.standard_error) for pair in gap.pairs]).T
         overs = values - budget.aim(errors, margin=0)
         over_in_slices = max((pair.low for _, pair in found.slices), default=-1) - budget.limit
-        by_selection = noise_of(budget).largest_of(len(values)) - noise_of(budget).largest_of(1)
+        selection_bias = noise_of(budget).largest_of(len(values)) - noise_of(budget).largest_of(1)
         reach = AT_A_CUT_OFF.exceeded(2 * _FALSE_ALARMS / len(values))
         is_surely_beyond = surely_at_least(found) > budget.limit
         ahead, behind = gap.worst.groups
@@ -64,7 +64,7 @@ class HeldOut:
             signed=single(gap.value if ahead > behind or budget.reference is not None else -gap.value),
             over=single(max(overs.max(), over_in_slices)),
             error=single(errors[overs.argmax()]),
-            likely=single(budget.limit + max((overs - by_selection * errors).max(), over_in_slices)),
+            likely=single(budget.limit + max((overs - selection_bias * errors).max(), over_in_slices)),
             is_beyond=is_surely_beyond or bool((overs > reach * errors).any()),
             is_surely_beyond=is_surely_beyond,
         )

@@ -1,4 +1,4 @@
-"""All that a budget keeps of its training batches: sums that fade. So a batch may have any size."""
+"""All that a budget keeps of its training batches: exponentially decaying sums. So a batch may have any size."""
 
 from __future__ import annotations
 
@@ -16,8 +16,9 @@ from ._arrays import CPU, Array, namespace, on, single, sums_at
 from ._features import BINS, EDGES, bins_of, centres_of
 
 _FADING = 4.0  # over `memory` rows, a row's count falls by e to this power
-_SELECTED_A_CELL, _MOST_KEPT = 100, 0.9
-_ROUNDING = 2.0**-21
+_SELECTED_PER_CELL = 100  # selected rows that the recent sums should hold, for a steady rate
+_MAX_DECAY_FACTOR = 0.9  # a memory of about ten steps
+_ROUNDING = 2.0**-21  # four units in float32's last place
 
 
 def share_selected(histogram: Array) -> float:
@@ -27,7 +28,7 @@ def share_selected(histogram: Array) -> float:
 
 
 class Batch(NamedTuple):
-    """`shares` says how much each row counts, and `weights` are times that."""
+    """`shares` says how much each row counts. The `weights` have been multiplied by it."""
 
     scores: Array  # (rows, outputs)
     cells: Array
@@ -91,7 +92,8 @@ class Histograms:
     def add(self, batch: Batch, memory: int, threshold: float | None, keeps_means: bool) -> Array:
         """Returns each score's place among the cells, bins and outputs. Rows of one batch count alike, in any order."""
         scores, cells, weights, shares = batch
-        xp, kept = namespace(scores), self._kept(len(scores), memory)
+        xp = namespace(scores)
+        kept = self._kept(len(scores), memory)
         self.shares = kept * self.shares + shares.sum()
         parts = shares / (self.shares + 1e-30)
         self.centre = self.centre + parts @ (scores - self.centre)
@@ -129,8 +131,8 @@ class Histograms:
         kept = math.exp(-_FADING * rows / max(memory, 1))
         if self.selected_share == 1:
             return kept
-        for_enough_selected = 1 - rows * self.selected_share / (_SELECTED_A_CELL * len(self.recent))
-        return max(kept, min(for_enough_selected, _MOST_KEPT))
+        for_enough_selected = 1 - rows * self.selected_share / (_SELECTED_PER_CELL * len(self.recent))
+        return max(kept, min(for_enough_selected, _MAX_DECAY_FACTOR))
 
     def follow_selection(self) -> None:
         self.selected_share = single(share_selected(self.tally))

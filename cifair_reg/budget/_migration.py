@@ -26,7 +26,8 @@ def migrated_steering(state: Tensor, budget: Budget, comparisons: Comparisons, f
     if numbers[0] == 1:
         weight, variance, gap = numbers[[4, 6, 11]]
         weight /= len(comparisons.factors)
-        checks, widest = 20 if weight > 0 else 0, gap
+        checks = 20 if weight > 0 else 0
+        widest = gap
     else:
         checks, gap, widest, variance = numbers[7:11]
         weight = _weight_of_version_2(int(numbers[6]), numbers[11:], budget, comparisons)
@@ -60,7 +61,8 @@ def _weight_of_version_2(outputs: int, arrays: np.ndarray, budget: Budget, compa
 
 def migrated_ring(ring: Tensor, table_rows: int, budget: Budget, memory: int) -> tuple[np.ndarray, ...]:
     """The latest scores, their rows plus their outcomes times `table_rows`, and how often each row has come."""
-    numbers, copies = ring.cpu().numpy(), 1 if budget.equal == "selection" else 2
+    numbers = ring.cpu().numpy()
+    copies = 1 if budget.equal == "selection" else 2
     _, saved_rows, size, outputs = numbers[:4].tolist()
     if saved_rows != copies * table_rows:
         raise ValueError(OTHER_KIND)

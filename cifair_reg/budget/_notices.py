@@ -12,10 +12,13 @@ from ._comparisons import Distances
 from ._held_out import HeldOut
 from ._steering import Steering
 
-_IDLE_CALLS = 10
-_MISSED_ROWS, _MISSED_SHARE = 20, 0.1  # a group is missing if so many rows were due, and under this share came
-_SPREAD_OUT, _COLLAPSED = 0.25, 0.05  # a variance that no untrained model has, and a share of the largest
-_STUCK_CHECKS, _STUCK_EPOCHS = 40, 2  # longer than a learning rate's warm-up
+_IDLE_CALLS = 10  # without a gradient
+_MISSED_ROWS = 20  # a group is missing from the batches if so many of its rows were due,
+_MISSED_SHARE = 0.1  # and under this share of those came
+_TRAINED_VARIANCE = 0.25  # of the scores. No untrained model has as much.
+_COLLAPSED = 0.05  # of the largest variance so far
+_STUCK_CHECKS = 40  # at the weight's limit. With the epochs, that outlasts a learning rate's warm-up.
+_STUCK_EPOCHS = 2
 _HARDLY_ANY = 1e-4  # of the recent rows, which is under one of them
 _MISSES = 3  # observations in a row
 
@@ -134,7 +137,7 @@ class Notices:
     def about_steering(self, budget: Budget, steering: Steering, epochs: float) -> None:
         self._largest_variance = max(self._largest_variance, steering.variance)
         has_shrunk = steering.variance < _COLLAPSED * min(self._largest_variance, 1)
-        if has_shrunk and self._largest_variance > _SPREAD_OUT and steering.weight > 0:
+        if has_shrunk and self._largest_variance > _TRAINED_VARIANCE and steering.weight > 0:
             self.say(
                 "collapse",
                 "Under the penalty the scores have collapsed to nearly a constant, which meets every budget. Check "

@@ -31,7 +31,8 @@ OTHER_KIND = (
 _TERMS = ("limit", "is_ratio", "is_mean", "has_cut_off", "threshold", "top")
 _PARTS = ("progress", "steering", "held_out", "best", "histograms")
 _OUTPUT_AXES = {"centre": 0, "spread": 0, "top": 0, "recent": 2, "tally": 2}
-_MAX_OUTPUTS, _MAX_VALUES = 128, 2**20  # that the padding has room for, and in each histogram
+_MAX_OUTPUTS = 128  # that the padding has room for
+_MAX_VALUES = 2**20  # in each padded histogram
 
 
 @dataclass

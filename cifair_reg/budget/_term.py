@@ -25,7 +25,7 @@ _MAX_INFLUENCE = 3.0  # in mean weights. In a small batch, the gradient of a hea
 
 
 class Rows(NamedTuple):
-    """Of a batch. A row's share is how much it counts."""
+    """The rows of a batch. A row's share is how much it counts."""
 
     positions: Tensor
     outcomes: Array | None
@@ -43,6 +43,8 @@ class _Constants(NamedTuple):
 
 
 class Term:
+    """The penalty of a `FairnessBudget`, before it is weighted."""
+
     def __init__(
         self, comparisons: Comparisons, features: Features, memory: int, debias: bool, smoothing: tuple[float, bool]
     ) -> None:
@@ -70,8 +72,8 @@ class Term:
         weights, cells = (on(device, part) for part in self._lookup(rows.positions, torch.float32))
         heaviest = weights[:, :1] if weights.shape[1] == 2 else xp.amax(weights[:, :-1], axis=1, keepdims=True)
         influence = xp.minimum(_MAX_INFLUENCE / heaviest, xp.ones_like(heaviest))
-        flaws = (0 * scores).sum(1)  # NaN in a row that is not finite, and otherwise 0
-        is_finite = flaws == 0
+        nan_or_zero = (0 * scores).sum(1)
+        is_finite = nan_or_zero == 0
         shares = rows.shares * is_finite
         if rows.outcomes is not None:
             cells = cells + rows.outcomes * (len(histograms.recent) // 2)
@@ -83,11 +85,14 @@ class Term:
         by_bin[..., -1] = self._against_movements(by_bin, histograms.recent)
         gradient = taken(by_bin.reshape(-1, weights.shape[1]), places) @ weights[..., None]
         gain = histograms.recent_rows / len(scores) * histograms.per_spread
-        # A flaw must show in the loss, where a gradient scaler looks for it.
-        return value + flaws.sum(), gradient[..., 0] * influence * gain
+        # A score that is not finite must show in the loss, where a gradient scaler looks for it.
+        return value + nan_or_zero.sum(), gradient[..., 0] * influence * gain
 
     def _penalty(self, histograms: Histograms) -> tuple[Array, Array]:
-        """Summed over the outputs, under the worst set. And in each place, its derivative by a row of weight 1."""
+        """The penalty, summed over the outputs and under the worst set; and its derivative by a score of weight 1.
+
+        The derivative has the shape of the histograms.
+        """
         xp, constants, outputs = namespace(histograms.recent), self._constants, histograms.outputs
         strata, groups, columns = constants.factors.shape
         weights = histograms.recent.reshape(strata, groups, BINS, outputs * columns).mT
@@ -111,7 +116,7 @@ class Term:
         return value, (constants.slopes @ slopes.mT * rates[:, :, None]).reshape(histograms.recent.shape)
 
     def _against_movements(self, by_bin: Array, recent: Array) -> Array:
-        """(bins, outputs) a derivative for everyone, which cancels any pull towards a movement of all scores."""
+        """A (bins, outputs) derivative for all rows. It projects out the part that would shift or shrink all scores."""
         movements, deciders = self._constants.movements, self._constants.deciders
         pulls = movements @ (by_bin * recent).sum((0, 3))
         responses = (movements * deciders) @ recent[..., -1].sum(0)

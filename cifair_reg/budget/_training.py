@@ -27,8 +27,14 @@ from ._state import Progress, State
 from ._steering import full_tally_rows
 from ._term import Rows, Term, with_gradient
 
-_CHECKS_AN_EPOCH, _CHECK_ROWS, _CHECK_CALLS = 20, (256, 2000), 4
-_BEGUN, _SHUFFLED, _SETTLED = 3, 20, 40  # checks, by which each thing is known
+_CHECKS_PER_EPOCH = 20
+_ROWS_PER_CHECK = (256, 2000)  # at least, and at most
+_MIN_CALLS_PER_CHECK = 4
+
+# Numbers of checks
+_BEGUN = 3  # by then the units of the scores are known
+_SHUFFLED = 20  # about an epoch, in which rows in order of group would show
+_SETTLED = 40  # by then the weight moves slowly
 
 
 def _check_positive(distances: Distances) -> None:
@@ -37,6 +43,8 @@ def _check_positive(distances: Distances) -> None:
 
 
 class Training:
+    """The state of a `FairnessBudget` in training, and the steps that change it."""
+
     def __init__(
         self,
         table: PropensityWeights,
@@ -53,7 +61,7 @@ class Training:
         self._term = Term(self._comparisons, self._features, memory, setup.debias, smoothing)
         # The penalty is a sum over the strata, and the task's loss a mean.
         self._first_weight = self._features.first_weight / len(self._comparisons.factors)
-        self._period = min(max(len(table) // _CHECKS_AN_EPOCH, _CHECK_ROWS[0]), _CHECK_ROWS[1])
+        self._period = int(np.clip(len(table) // _CHECKS_PER_EPOCH, *_ROWS_PER_CHECK))
         self._gradients = GradientSizes()
         self._device: torch.device | None = None
         strata, groups, sets = self._comparisons.factors.shape
@@ -94,7 +102,7 @@ class Training:
         return self._gradients.watched(predictions) if self.state.steering.checks_at_limit else predictions
 
     def penalty(self, scores: Tensor, keys: Tensor, weight: float) -> Tensor:
-        """Times the `weight`. `keys` are rows, each plus any outcome times the table's length."""
+        """Adds a batch to the state, and returns the weighted penalty. `unpacked` explains the `keys`."""
         state, progress = self.state, self.state.progress
         (all_scores, all_keys), own = batch_of_all_ranks(self._setup.ranks(), scores, keys)
         count, device = len(all_keys), scores.device
@@ -118,7 +126,7 @@ class Training:
         return penalty
 
     def penalty_alone(self, scores: Tensor, keys: Tensor, weight: float) -> Tensor:
-        """That of this batch by itself. It changes nothing."""
+        """The weighted penalty of this batch by itself. It leaves the state as it is."""
         (all_scores, all_keys), own = batch_of_all_ranks(self._setup.ranks(), scores, keys)
         device = scores.device
         if len(all_keys) == 0:
@@ -129,6 +137,7 @@ class Training:
         return self._penalty(self._empty(outputs=scores.shape[1]).on(device), rows, all_scores, scores, own, weight)
 
     def unpacked(self, keys: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The rows and any outcomes. A key is the row plus the outcome times the table's length."""
         if self.budget.equal == "selection":
             return keys, None
         return keys % len(self._table), keys // len(self._table)
@@ -151,8 +160,8 @@ class Training:
         return with_gradient(scores, weight * value, weight * size * gradient[own])
 
     def _is_due(self, calls: int, rows: float) -> bool:
-        patience = 1 if self.state.steering.checks < _SETTLED else 2  # by then the weight moves slowly
-        return calls >= _CHECK_CALLS and rows >= patience * self._period
+        period = self._period if self.state.steering.checks < _SETTLED else 2 * self._period
+        return calls >= _MIN_CALLS_PER_CHECK and rows >= period
 
     def _look_at(self, scores: Tensor) -> None:
         """Reads a batch's values, which only the first call and a check may do."""
@@ -191,13 +200,11 @@ class Training:
         if steering.checks_at_limit:
             steering.follow_gradients(*self._gradients.taken(self._setup.ranks(), device))
         distances = self._tally_distances(people)
-        histograms.fade_tally(
-            steering.check(self.budget, distances, progress.fresh_rows, histograms.tally_rows, epochs)
-        )
+        decay = steering.check(self.budget, distances, progress.fresh_rows, histograms.tally_rows, epochs)
+        histograms.fade_tally(decay)
         # Amounts come in their own units, which say nothing of the size of the task's loss.
-        steering.follow_variance(
-            1.0 if self.budget.is_mean else float(np.square(on(CPU, histograms.spread), dtype=float).mean())
-        )
+        variance = 1.0 if self.budget.is_mean else float(np.square(on(CPU, histograms.spread), dtype=float).mean())
+        steering.follow_variance(variance)
         if self.budget.threshold is not None:
             histograms.follow_selection()
         if self.budget.top is not None:
@@ -278,5 +285,7 @@ class Training:
             if points.shape[1] == 1 and len(keys):  # several outputs were kept in other units
                 self.penalty(torch.from_numpy(points), torch.from_numpy(keys), weight=0)
             draws = np.maximum(draws, state.draws.counts_of(np.arange(len(draws))))
-            state.draws, state.progress.rows, self._device = Draws.of(draws), int(draws.sum()), None
+            state.draws = Draws.of(draws)
+            state.progress.rows = int(draws.sum())
+            self._device = None
         state.steering = steering

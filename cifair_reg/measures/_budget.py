@@ -222,13 +222,15 @@ def depends_on_direction(budget: Budget) -> bool:
 
 
 def at_every_threshold(budget: Budget) -> bool:
-    """Otherwise each group has just one figure, a rate or a mean, whose noise depends on the scores."""
+    """Whether it limits the gap at every threshold. Otherwise each group has just one figure: a rate or a mean."""
     return not budget.has_cut_off and not budget.is_mean
 
 
 def limit_name(budget: Budget) -> str:
-    """That of the option which states its limit."""
-    return "min_ratio" if budget.is_ratio else "max_mean_gap" if budget.is_mean else "max_gap"
+    """The name of the option that states its limit."""
+    if budget.is_ratio:
+        return "min_ratio"
+    return "max_mean_gap" if budget.is_mean else "max_gap"
 
 
 def noise_of(budget: Budget) -> Noise:

@@ -19,7 +19,8 @@ from ._predictions import checked_predictions
 from ._rates import NO_GROUP
 from ._selection import Favourable, Selection
 
-_SEGMENTS, _LEAST_SHARE = 3, 0.01  # that are listed; and of the rows, that each must have
+_SEGMENTS = 3  # that are listed
+_LEAST_SHARE = 0.01  # of the rows, that a segment must have
 _LARGE_LOSS = 0.1  # of a segment's rows, who are no longer selected; or of its amounts
 _ROUNDING = 1e-9
 
@@ -79,7 +80,8 @@ def who_gains(
         raise ValueError("Expected one score for each row, but got several outputs. Compare one at a time.")
     counted = None
     if threshold is not None or top is not None:
-        (_, old), (counted, new) = (applied(selection, scores, table, everyone) for scores in (old, new))
+        _, old = applied(selection, old, table, everyone)
+        counted, new = applied(selection, new, table, everyone)
     first, second = old[:, 0].double().numpy(), new[:, 0].double().numpy()
     gains = selection.oriented(second - first) if counted is None else second - first
     gains = np.where(np.abs(gains) > _ROUNDING * np.abs(first), gains, 0)
@@ -107,7 +109,8 @@ def _losing_segments(
 ) -> pd.DataFrame:
     """At most one of each column. They rank by the loss that is sure, so that a handful of rows does not lead."""
     found = []
-    for _, column in frame.items() if (gains < 0).any() else ():
+    names = frame.columns if (gains < 0).any() else []
+    for _, column in frame[names].items():
         own = []
         for name, mask in segments_of(column):
             rows = int(mask.sum())

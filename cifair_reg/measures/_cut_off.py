@@ -27,7 +27,8 @@ def is_coarse(scores: np.ndarray) -> bool:
 
 def deciding_outputs(scores: Tensor) -> range:
     """The outputs that a cut-off is put on. Of two classes' probabilities, that is the second."""
-    return range(int(scores.shape[1] == 2 and len(scores) > 0 and are_classes(scores)), scores.shape[1])
+    are_two_classes = scores.shape[1] == 2 and len(scores) > 0 and are_classes(scores)
+    return range(1 if are_two_classes else 0, scores.shape[1])
 
 
 def row_weights(table: PropensityWeights, rows: Tensor) -> np.ndarray:
@@ -79,9 +80,11 @@ def spanning(table: PropensityWeights, rows: Tensor, selected: Tensor) -> np.nda
         return factors
     pairs = table.cells.pairs()
     first, second = pairs[:, (table.cells.counts(rows).numpy()[pairs] >= TOO_SMALL).all(0)]
+    if len(first) == 0:
+        return factors
     weights = table.normalised[rows].double()
     shares = (weights / table.cells.sums(weights, rows)[cells]).nan_to_num(0)
-    for column in selected.T.double()[..., None] if len(first) else ():
+    for column in selected.T.double()[..., None]:
         residuals = shares * (column - table.cells.sums(shares * column, rows)[cells])
         for index, own in enumerate(residuals.T.numpy()):
             by_person = csr_array((own, (people, cells)), shape=(people.max() + 1, len(table.cells)))

@@ -16,7 +16,9 @@ Doubt = Literal["direction", "decisions", "outcome", "selective outcomes", "prob
 _SURE = 3.0  # standard errors
 _SELECTIVE = 0.2  # a correlation between having an outcome on record and being selected
 _UNLIKE = 0.1  # or, where few have one, by how much more often than everyone those are selected
-_SPLIT_IDS, _EQUAL_TOTALS, _ROUNDING = 0.05, 0.9, 0.025  # shares: of all ids, of those that are split, and of a total
+_SPLIT_IDS = 0.05  # the share of ids that must have rows in several groups,
+_EQUAL_TOTALS = 0.9  # and the share of those whose weights must have the same total,
+_ROUNDING = 0.025  # to within this share of it
 
 
 def runs_against(scores: Tensor, target: Rows | None) -> np.ndarray:

@@ -25,7 +25,8 @@ from ._reference import compared_pairs, reference_in
 from ._selection import USUAL_TOP, Favourable, Selection
 from ._verdict import ANY_MEAN_GAP, DecisionGap, large_groups_of, terms_of
 
-_MAX_COLUMNS, _MAX_ROWS = 30, 60_000
+_MAX_COLUMNS = 30  # that are tried one by one
+_MAX_ROWS = 60_000  # to learn their weights from
 _FIGURES = ["difference", "low", "high"]
 _COLUMNS = ["part", "name", *_FIGURES, "group", "other_group"]
 
@@ -86,10 +87,12 @@ def explain_gap(
     clearest = max(large or pairs, key=lambda one: (one.low, -one.standard_error))
     same = (one for one in pairs if (set(one.groups), one.stratum) == (set(clearest.groups), clearest.stratum))
     pair = max(same, key=lambda one: one.value)
-    values, causes = (scores if means else all_selected)[:, pair.output], _causes(table, pair.adjustment_set)
+    values = (scores if means else all_selected)[:, pair.output]
+    causes = _causes(table, pair.adjustment_set)
     group = table.group[positions].numpy()
-    two = sorted(pair.groups, key=lambda one: -values.double().numpy()[group == one].mean())  # ahead as observed
-    two = list(pair.groups) if means else two
+    two = list(pair.groups)
+    if not means:  # the one that is ahead as observed comes first
+        two.sort(key=lambda one: -values.double().numpy()[group == one].mean())
     side = np.select([group == one for one in two], [0, 1], -1)
     again = _Reweighing(table, data, positions, side)
     held = list(dict.fromkeys([*table.admissible, *causes]))
@@ -116,7 +119,8 @@ def explain_gap(
         each = [cell_means(both, torch.arange(len(both)), amounts, index, 0) for index in range(len(lines))]
         if table.prognosis is not None:  # the last step is the verdict's own figure, with its narrower interval
             own = cell_means(table, positions, amounts, pair.adjustment_set, pair.output)
-            each[1 + bool(table.admissible)] = own.of([table.cells.ids.index((pair.stratum, one)) for one in two])
+            last_step = 2 if table.admissible else 1
+            each[last_step] = own.of([table.cells.ids.index((pair.stratum, one)) for one in two])
         figures = pd.DataFrame([signed_figures(one, of_the_first=reference is not None) for one in each])
         figures = figures if has_shares(scores, table, positions) else figures[_FIGURES]
     else:

@@ -98,8 +98,10 @@ def gap_under(
     terms = budget or ANY_GAP
     if terms.is_mean:
         check_positive(scores, table, rows)
-    whole, basis = table, _basis_of(part_of(table, rows))
-    table, rows = part_of(corrected_for(scores, table, rows, terms), rows), torch.arange(len(rows))
+    whole = table
+    basis = _basis_of(part_of(whole, rows))
+    table = part_of(corrected_for(scores, whole, rows, terms), rows)
+    rows = torch.arange(len(rows))  # from here on, positions in that part
     selected = None
     if terms.has_cut_off:
         selection, selected = applied(selection, scores, table, rows)
@@ -200,10 +202,11 @@ def _doubts(
 def _measured(question: Question, table: PropensityWeights, confidence: float, sets: list[int]) -> DecisionGap:
     """Any slices are measured under these `sets`."""
     pairs, noise = pairs_of(question, table)
-    sliced, remarks = sliced_table(table, sets), []
-    in_slices = (
-        [] if sliced is None else [(sliced.set_names[one.adjustment_set], one) for one in pairs_of(question, sliced)[0]]
-    )
+    sliced = sliced_table(table, sets)
+    in_slices = []
+    if sliced is not None:
+        in_slices = [(sliced.set_names[one.adjustment_set], one) for one in pairs_of(question, sliced)[0]]
+    remarks = []
     if question.selected is not None:
         selected = question.selected[:, deciding_outputs(question.scores)]
         if (selected == selected[:1]).all():
@@ -259,7 +262,8 @@ def _widened(pair: GroupPair, table: PropensityWeights, question: Question) -> G
     if pair.amounts is not None:
         in_units = bias * _SHIFT_A_SHARE * float(question.scores[:, pair.output].double().std(correction=0))
         amounts = pair.amounts._replace(low=pair.amounts.low - in_units, high=pair.amounts.high + in_units)
-        pair, bias = dataclasses.replace(pair, amounts=amounts), in_units / max(amounts.first, 1e-30)
+        pair = dataclasses.replace(pair, amounts=amounts)
+        bias = in_units / max(amounts.first, 1e-30)
     return dataclasses.replace(pair, low=max(pair.low - bias, 0.0), high=min(pair.high + bias, max(pair.high, 1.0)))
 
 

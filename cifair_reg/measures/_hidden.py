@@ -32,8 +32,9 @@ from ._wording import axis_label, on_an_axis
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_THRESHOLDS, _VALUES = (16, 256), 2**22
-_LARGEST = 100.0
+_THRESHOLDS = (16, 256)  # at least, and at most
+_VALUES_AT_ONCE = 2**22
+_LARGEST = 100.0  # odds ratio
 
 
 class HiddenConfounding:
@@ -60,32 +61,43 @@ class HiddenConfounding:
         data: Frame | None = None,
         exogenous: bool = False,
     ) -> None:
-        given_table, table = table, corrected_for(scores, table, rows, terms_of(gap))
-        if are_decisions(scores) and gap.worst is not None and not terms_of(gap).has_cut_off:
-            scores = _worst_split(scores, table, rows, gap.worst)
-        self.is_settled = exogenous and not table.admissible
-        self.moves = {} if data is None else moves_without_each_cause(scores, given_table, data, rows, gap, target)
-        self.gap, self.max_gap, self._terms = gap, max_gap, terms_of(gap)
+        self.gap, self.max_gap = gap, max_gap
+        self._terms = terms_of(gap)
         self._budget = gap.budget or any_budget_of(max_gap, None)
-        cells, own = table.cells, table.cells.index[rows]
-        counted = torch.ones(len(rows), 1).double() if table.sample_weight is None else table.sample_weight[rows, None]
-        counted = counted if table.known is None else counted * table.known[rows, None]
-        # Scaled so that each group stands for everyone, a weight is 1 plus the odds against the row's own group.
-        weights = table.normalised[rows].double()
-        weights = (weights * counted.sum() / cells.sums(weights, rows)[own]).nan_to_num(0)
-        parts = torch.cat([weights.minimum(counted), (weights - counted).clamp_min(0)], 1)
+        corrected = corrected_for(scores, table, rows, self._terms)
+        if are_decisions(scores) and gap.worst is not None and not self._terms.has_cut_off:
+            scores = _worst_split(scores, corrected, rows, gap.worst)
+        self.is_settled = exogenous and not table.admissible
+        self.moves = {} if data is None else moves_without_each_cause(scores, table, data, rows, gap, target)
 
-        against = (counted.sum() / cells.sums(counted, rows)[own] - 1).clamp_min(1e-9)
-        shifts = ((weights / counted - 1).clamp_min(1e-9) / against).log().abs()[weights.any(1)]
-        self.measured_odds_ratio = min(
-            math.exp(np.quantile(shifts.numpy(), 0.9, axis=0).max() if len(shifts) else 0), _LARGEST
-        )
+        weights, counted = _inverse_propensities(corrected, rows)
+        self.measured_odds_ratio = _measured_odds_ratio(corrected, rows, weights, counted)
+        fixed_and_free = torch.cat([weights.minimum(counted), (weights - counted).clamp_min(0)], 1)
+        self._sum_by_threshold(scores, corrected, rows, fixed_and_free, compared_rows(self._terms, target, len(rows)))
+        self._lows, self._highs = np.array([(pair.low, pair.high) for pair in gap.pairs]).reshape(-1, 2).T
+        self._plain = self._distances(1) if gap.pairs else None
 
-        compared = compared_rows(self._terms, target, len(rows))
+        self.odds_ratio, self.withstands = None, None
+        if self._budget is not None and gap.verdict(self._budget) != UNDECIDED:
+            self.odds_ratio = self._overturning(self._budget)
+            if self.moves:
+                move = max(self.moves.values())
+                self.withstands = self._budget.verdict(gap.low - move, gap.high + move) != UNDECIDED
+
+    def _sum_by_threshold(
+        self,
+        scores: torch.Tensor,
+        table: PropensityWeights,
+        rows: torch.Tensor,
+        parts: torch.Tensor,
+        compared: dict[int | None, torch.Tensor],
+    ) -> None:
+        """Adds up both `parts` of the weights below each threshold, and notes where each pair's sums lie."""
+        gap, cells = self.gap, table.cells
         if gap.selection is not None:
             count, levels = 2, selected_by(gap.selection, scores).long().T
         else:
-            count = int(np.clip(_VALUES // max(len(gap.pairs), 1), *_THRESHOLDS))
+            count = int(np.clip(_VALUES_AT_ONCE // max(len(gap.pairs), 1), *_THRESHOLDS))
             oriented = selection_of(self._terms).oriented(scores.double())
             levels = torch.stack([_levels(column, count) for column in oriented.T.contiguous()])
 
@@ -93,7 +105,7 @@ class HiddenConfounding:
             """Weighted sums, as (fixed or free part, outcomes times outputs, cells, sets, thresholds)."""
             empty = parts.new_zeros(len(cells) * count, parts.shape[1])
             sums = [
-                empty.index_add(0, (own * count + level)[mask], (parts * column[:, None])[mask])
+                empty.index_add(0, (cells.index[rows] * count + level)[mask], (parts * column[:, None])[mask])
                 for mask in compared.values()
                 for level, column in zip(levels, values.T, strict=True)
             ]
@@ -108,14 +120,6 @@ class HiddenConfounding:
             for side in (0, 1)
         ]
         self._pairs = [tuple(np.array(side).T) for side in places]
-        self._lows, self._highs = np.array([(pair.low, pair.high) for pair in gap.pairs]).reshape(-1, 2).T
-        self._plain = self._distances(1) if gap.pairs else None
-        self.odds_ratio, self.withstands = None, None
-        if self._budget is not None and gap.verdict(self._budget) != UNDECIDED:
-            self.odds_ratio = self._overturning(self._budget)
-            if self.moves:
-                move = max(self.moves.values())
-                self.withstands = self._budget.verdict(gap.low - move, gap.high + move) != UNDECIDED
 
     def _distances(self, odds_ratio: float) -> tuple[np.ndarray, np.ndarray]:
         """Each pair's least and greatest distance, without sampling error."""
@@ -169,9 +173,7 @@ class HiddenConfounding:
         """The bounds against the odds ratio."""
         from matplotlib.figure import Figure
 
-        end = max(
-            2.0, min(1.15 * max(self.odds_ratio or 1, self.measured_odds_ratio), 5), 1.15 * (self.odds_ratio or 1)
-        )
+        end = max(2.0, 1.15 * (self.odds_ratio or 1), min(1.15 * self.measured_odds_ratio, 5))
         ratios = np.geomspace(1, end, 20)
         lows, highs = on_an_axis(self._terms, np.array([self.bounds(ratio) for ratio in ratios]).T)
         figure = Figure(figsize=(8, 3.4), layout="constrained")
@@ -188,15 +190,39 @@ class HiddenConfounding:
         return figure
 
 
+def _inverse_propensities(table: PropensityWeights, rows: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+    """(rows, sets) weights under which each group stands for everyone, and the (rows, 1) sample weights.
+
+    The ratio of the two is 1 plus the odds against the row's own group.
+    """
+    counted = torch.ones(len(rows), 1).double() if table.sample_weight is None else table.sample_weight[rows, None]
+    if table.known is not None:
+        counted = counted * table.known[rows, None]
+    weights = table.normalised[rows].double()
+    totals = table.cells.sums(weights, rows)[table.cells.index[rows]]
+    return (weights * counted.sum() / totals).nan_to_num(0), counted
+
+
+def _measured_odds_ratio(
+    table: PropensityWeights, rows: torch.Tensor, weights: torch.Tensor, counted: torch.Tensor
+) -> float:
+    """How far the strongest set's causes move the odds from their overall value, for nine rows in ten."""
+    overall_odds = counted.sum() / table.cells.sums(counted, rows)[table.cells.index[rows]] - 1
+    own_odds = weights / counted - 1
+    shifts = (own_odds.clamp_min(1e-9) / overall_odds.clamp_min(1e-9)).log().abs()[weights.any(1)]
+    if len(shifts) == 0:
+        return 1.0
+    return min(math.exp(np.quantile(shifts.numpy(), 0.9, axis=0).max()), _LARGEST)
+
+
 def _worst_split(
     decisions: torch.Tensor, table: PropensityWeights, rows: torch.Tensor, pair: GroupPair
 ) -> torch.Tensor:
     """Classes without an order as a yes or no: whether the pair's first group gets that class more often."""
     weights = table.weights[rows, pair.adjustment_set].double() * (table.stratum[rows] == pair.stratum)
     first, second = (weights * (table.group[rows] == group) for group in pair.groups)
-    return (
-        decisions.double() @ ((first / first.sum() - second / second.sum()) @ decisions.double() > 0).double()[:, None]
-    )
+    is_more_common = (first / first.sum() - second / second.sum()) @ decisions.double() > 0
+    return decisions.double() @ is_more_common.double()[:, None]
 
 
 def _levels(column: torch.Tensor, count: int) -> torch.Tensor:

@@ -14,14 +14,14 @@ from torch import Tensor
 
 from ..weights import PropensityWeights, part_of
 from . import _wording
-from ._budget import TOO_SMALL, Budget, at_every_threshold, selection_of
+from ._budget import TOO_SMALL, Budget, are_measurable, at_every_threshold, selection_of
 from ._cut_off import are_probabilities, deciding_outputs
 from ._intervals import fieller_ends, students_reach
 from ._outlook import UPPER
 from ._reference import compared_pairs
 from ._verdict import Amounts, GroupPair
 
-_FEW_VALUES = 16
+_FEW_VALUES = 16  # scores with no more are grades, not amounts
 
 
 class NoShareError(ValueError):
@@ -121,7 +121,8 @@ def _compared(means: CellMeans, cells: np.ndarray, budget: Budget, error_below: 
         return ends if budget.reference is None else np.sort(selection_of(budget).oriented(ends), 0)
 
     values = np.where(base > 0, budget.distance(base, other), 0).clip(0)
-    lows, (least, highs) = shortfall_ends(error_below)[0], shortfall_ends(error)
+    lows, _ = shortfall_ends(error_below)
+    least, highs = shortfall_ends(error)
     if budget.reference is None:  # either may truly be the higher
         highs = np.maximum(highs, 1 - 1 / (1 - least).clip(1e-300))
     highs = np.where(np.isfinite(highs), highs.clip(0), np.maximum(values, 1))
@@ -185,7 +186,8 @@ def check_positive(scores: Tensor, table: PropensityWeights, rows: Tensor) -> No
         means = cell_means(observed, rows, scores[:, output].double().numpy(), 0, output)
         errors = UPPER * np.sqrt(means.covariance.diagonal())
         is_large = means.sizes >= TOO_SMALL
-        is_doubtful = means.values <= errors if is_large.any() else means.values <= 0
-        for cell in np.flatnonzero(is_doubtful & (is_large if is_large.any() else means.sizes > 0)):
+        is_doubtful = are_measurable(means.sizes) & (means.values <= np.where(is_large, errors, 0))
+        if is_doubtful.any():
+            cell = int(is_doubtful.argmax())
             group = _wording.cell_in_words(observed, *observed.cells.ids[cell])
             raise NoShareError(_wording.no_share_in_words(f"that of {group}", means.values[cell]))

@@ -14,6 +14,7 @@ import numpy as np
 
 Lean = Literal["met", "not met", "neither"]
 UPPER = 1.96  # standard errors from a gap to its interval's upper end
+_POWER = 1.3  # the normal quantile for a power of 90%
 
 
 @dataclass(frozen=True)
@@ -69,17 +70,17 @@ class Noise:
     def outlook(self, values: np.ndarray, errors: np.ndarray, lows: np.ndarray, limit: float) -> tuple[Lean, float]:
         """The lean, and how many times the rows would settle it that way, if the true gaps are what they seem."""
         explained = values <= errors * self.exceeded(0.05 / len(values))
-        likely = np.where(
-            explained, 0, values - self.is_maximum * (0.5 + self.shift / 2) * errors
-        )  # a maximum runs a little high
+        bias = 0.5 + self.shift / 2 if self.is_maximum else 0  # in standard errors: a maximum runs a little high
+        likely = np.where(explained, 0, values - bias * errors)
         over = likely > limit
         if over.any():
             needed = (values - lows + errors / 2)[over] / (likely[over] - limit)
             return "not met", float(needed.min() ** 2)
         beyond_chance = np.sqrt((values**2 - (self.largest_of(1) * errors) ** 2).clip(0))
         likely = np.where(explained, beyond_chance.clip(max=0.7 * limit), likely)
-        needed = np.maximum((UPPER + 1.3) * errors / (limit - likely + 1e-9), self.provable(errors) / limit)
-        return "met" if (values + errors / 2).max() <= limit else "neither", float(needed.max() ** 2)
+        needed = np.maximum((UPPER + _POWER) * errors / (limit - likely + 1e-9), self.provable(errors) / limit)
+        lean: Lean = "met" if (values + errors / 2).max() <= limit else "neither"
+        return lean, float(needed.max() ** 2)
 
 
 AT_EVERY_THRESHOLD, AT_A_CUT_OFF = Noise(is_maximum=True), Noise(is_maximum=False)

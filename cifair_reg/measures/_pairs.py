@@ -74,7 +74,9 @@ def pairs_of(question: Question, table: PropensityWeights) -> tuple[list[GroupPa
         distinct = [column.unique() for column in scores.T]
         count = max(map(len, distinct))
         if count <= _FEW_VALUES:
-            steps = {own: scores[:, own, None] >= distinct[own][len(distinct[own]) > 1 :] for own in outputs}
+            # The lowest value selects everyone, so it is a threshold only if there is no other.
+            thresholds = [values[1:] if len(values) > 1 else values for values in distinct]
+            steps = {own: scores[:, own, None] >= thresholds[own] for own in outputs}
             at_one = question._replace(budget=dataclasses.replace(question.budget, threshold=0))
             return _at_steps(at_one, table, steps), Noise.of_values(count)
     return _at_every_threshold(question._replace(scores=scores), table, outputs), AT_EVERY_THRESHOLD
@@ -82,7 +84,9 @@ def pairs_of(question: Question, table: PropensityWeights) -> tuple[list[GroupPa
 
 def _at_steps(question: Question, table: PropensityWeights, steps: dict[int, Tensor]) -> list[GroupPair]:
     """`steps` holds, by output, who is selected at each threshold: (rows, thresholds)."""
-    budget, cells, found = question.budget, compared_pairs(table, question.reference), []
+    budget = question.budget
+    cells = compared_pairs(table, question.reference)
+    found = []
     is_one_sided = question.reference is not None
     for (outcome, mask), (output, selected) in itertools.product(question.compared.items(), steps.items()):
         rows, selected = question.rows[mask], selected[mask]

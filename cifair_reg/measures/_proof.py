@@ -16,8 +16,9 @@ from ._outcomes import compared_rows
 from ._reference import compared_pairs, reference_in
 from ._verdict import ANY_GAP
 
-_LOWEST_AIM, _SPARE = 0.005, 1.1
-_CLOSE_CALL = (0.8, 1.25)
+_LOWEST_AIM = 0.005
+_SPARE = 1.1  # times the provable budget is left between the aim and the limit
+_CLOSE_CALL = (0.8, 1.25)  # the provable budget over the limit
 
 
 @dataclass(frozen=True)
@@ -80,13 +81,17 @@ def provable_budget(
     """
     check_table(table)
     chosen = as_positions(np.arange(len(table)) if rows is None else rows, len(table))
-    terms, cells = ANY_GAP if budget is None else budget_of(None, budget), table.cells
+    terms = ANY_GAP if budget is None else budget_of(None, budget)
+    cells = table.cells
     selected = torch.full((len(chosen), 1), terms.top or 0.5)
     if predictions is not None and terms.has_cut_off:
         scores = as_matrix(as_tensor(predictions)).detach().cpu()
         selected = applied(selection_of(terms), scores, table, chosen)[1][:, deciding_outputs(scores)]
-    occurring, pairs = (cells.counts() > 0).numpy(), compared_pairs(table, reference_in(table, terms.reference))
-    pairs, errors, smallest = pairs[:, occurring[pairs].all(0)], [], np.where(occurring, np.inf, np.nan)
+    occurring = (cells.counts() > 0).numpy()
+    pairs = compared_pairs(table, reference_in(table, terms.reference))
+    pairs = pairs[:, occurring[pairs].all(0)]
+    smallest = np.where(occurring, np.inf, np.nan)
+    errors = []
     for mask in compared_rows(terms, target, len(chosen)).values():
         sizes = table.effective_sizes(chosen[mask]).amin(2).flatten().double().numpy().clip(1e-9)
         smallest = np.minimum(smallest, sizes)

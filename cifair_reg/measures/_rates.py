@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..weights import PropensityWeights, Rows, as_matrix, as_tensor, check_table
 from ._budget import TOO_SMALL
-from ._cut_off import applied, cell_rates, row_weights, spanning
+from ._cut_off import applied, are_probabilities, cell_rates, row_weights, spanning
 from ._doubts import runs_against
 from ._gap import corrected_for
 from ._intervals import Interval, rate_interval, ratio_ends
@@ -78,7 +78,9 @@ def rates_under(
         raise ValueError("Expected some predictions, but got none.")
     table = corrected_for(scores, table, rows, ANY_GAP)
     selection, all_selected = applied(selection, scores, table, rows)
-    truth, place, lines = _truth(target, scores), reference_in(table, reference), []
+    truth = _truth(target, scores)
+    place = reference_in(table, reference)
+    lines = []
     known = np.ones(len(rows), bool) if table.known is None else table.known[rows].numpy()
     everyone = row_weights(table, rows)
     for output, (column, selected) in enumerate(zip(scores.double().T, all_selected.T, strict=True)):
@@ -111,12 +113,13 @@ def _lines_of_groups(
         if table.people is not None:
             merged = merged.with_ids(table.people[rows], torch.arange(len(rows)))
         is_large = merged.effective_sizes().flatten().numpy() >= TOO_SMALL
-        bases = is_large | ~is_large.any() if reference is None else np.arange(len(names)) == labels[reference]
-        if is_large.any():  # so a reference that is too small gives no ratios
-            bases &= is_large
+        is_measurable = is_large if is_large.any() else np.ones_like(is_large)
+        bases = is_measurable
+        if reference is not None:  # a reference that is too small gives no ratios
+            bases = is_measurable & (np.arange(len(names)) == labels[reference])
         seen = _compared(*cell_rates(merged, torch.arange(len(rows)), selected), opposed, bases)
         forced = _compared(*_mixed(table, rates, sizes, labels, others), opposed, bases)
-        worst = int(np.nan_to_num(forced["ratio"], nan=1)[is_large | ~is_large.any()].min(0).argmin())
+        worst = int(np.nan_to_num(forced["ratio"], nan=1)[is_measurable].min(0).argmin())
         for label, name in enumerate(names):
             members = (of_row == label) & known
             line = {"by": by, "group": name, "rows": int(members.sum()), "selected": int(selected[members].sum())}
@@ -203,7 +206,8 @@ def _errors(
     scores: np.ndarray, chances: np.ndarray, selected: np.ndarray, truth: np.ndarray, counted: np.ndarray
 ) -> dict[str, Any]:
     known = ~np.isnan(truth)
-    is_label, are_shares = np.isin(truth[known], (0, 1)).all(), scores.min() >= 0 and scores.max() <= 1
+    is_label = np.isin(truth[known], (0, 1)).all()
+    are_shares = are_probabilities(scores)
     kept = known & (counted > 0)
     scores, chances, selected, truth, counted = (one[kept] for one in (scores, chances, selected, truth, counted))
 

@@ -64,7 +64,9 @@ def amount_in_words(amount: float, like: float | None = None, sign: str = "") ->
 
 def unit_of(budget: Budget) -> str:
     """What follows a figure."""
-    return "" if budget.is_ratio else "%" if budget.is_mean else " points"
+    if budget.is_ratio:
+        return ""
+    return "%" if budget.is_mean else " points"
 
 
 def figure_in_words(budget: Budget, distance: float) -> str:
@@ -104,11 +106,12 @@ def axis_label(budget: Budget) -> str:
 
 
 def budget_in_words(budget: Budget) -> str:
-    limit = (
-        f"a ratio of at least {budget.min_ratio:g}" if budget.is_ratio else f"a gap of {100 * budget.limit:.3g} points"
-    )
-    if budget.is_mean:
+    if budget.is_ratio:
+        limit = f"a ratio of at least {budget.min_ratio:g}"
+    elif budget.is_mean:
         limit = f"a mean gap of {100 * budget.limit:.3g}%"
+    else:
+        limit = f"a gap of {100 * budget.limit:.3g} points"
     if budget.reference is not None:
         limit += f" to the group {_reference_in_words(budget.reference)}"
     return limit + _scope(budget, None)
@@ -258,9 +261,12 @@ def _cautions(doubts: Sequence[str]) -> list[str]:
 
 def _headline(gap: DecisionGap, terms: Budget) -> str:
     """The figure, which never comes from a handful of rows."""
-    noun = "decision gap" if terms.reference is None else "shortfall from the reference"
-    noun = "ratio of selection rates" if terms.is_ratio else noun
-    noun = "mean gap" if terms.is_mean else noun
+    if terms.is_mean:
+        noun = "mean gap"
+    elif terms.is_ratio:
+        noun = "ratio of selection rates"
+    else:
+        noun = "decision gap" if terms.reference is None else "shortfall from the reference"
     measure, large = f"the {noun}{_scope(terms, gap)}", gap.without_small_groups()
     if large.worst is None:
         lacking = "no two groups have" if terms.reference is None else "the reference group or all others lack"
@@ -352,7 +358,8 @@ def _not_met(gap: DecisionGap, budget: Budget) -> str:
             f"{_rates_of(gap, budget, clearest)}."
         )
     scope = _scope(budget, gap)
-    words = f"Not met:{scope and scope + ','} {_rates_of(gap, budget, clearest)}, against {_allowed(budget)}."
+    where = f"{scope}," if scope else ""
+    words = f"Not met:{where} {_rates_of(gap, budget, clearest)}, against {_allowed(budget)}."
     return words if clearest.amounts is None else f"{words} In their own units, {means_in_words(gap, clearest)}."
 
 

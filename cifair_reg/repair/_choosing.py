@@ -125,7 +125,8 @@ class Repairs:
         return self.budget.with_limit(float(self.budget.aim(typical, margin=margin, exact=True)[0]))
 
     def _corrected(self, shifts: bool, aim: Budget) -> Candidate:
-        rows, fit = torch.from_numpy(self.train), shifting if shifts else trained_network
+        rows = torch.from_numpy(self.train)
+        fit = shifting if shifts else trained_network
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", FairnessWarning)
             if aim != self.budget:  # it would speak of an aim that the user never stated. It is judged below.

@@ -38,7 +38,11 @@ from ._task import Task
 from ._trying import maps_margin
 
 _VALUES, _PROBABILITIES, _CLASSES = range(3)
-_HIDDEN, _STEPS, _BATCH, _LEARNING_RATE, _PRIOR = 64, 1200, 1024, 1e-2, 10
+_HIDDEN = 64
+_STEPS = 1200
+_BATCH = 1024
+_LEARNING_RATE = 1e-2
+_PRIOR = 10  # the strength of an L2 penalty on the summed loss
 _FINE_SCALES = (0.125, 0.25, 0.5, 1.0, 2.0, 4.0)  # for tied scores, whose gap can hide within each cluster of them
 _NEAREST_TO_SURE = 1e-7
 
@@ -78,7 +82,8 @@ class Correction(Stored):
     @classmethod
     def untrained(cls, scores: Tensor, n_features: int) -> Correction:
         correction = cls()
-        correction.kind = torch.tensor(_CLASSES if are_classes(scores) else int(are_probabilities(scores)))
+        kind = _PROBABILITIES if are_probabilities(scores) else _VALUES
+        correction.kind = torch.tensor(_CLASSES if are_classes(scores) else kind)
         linked = correction._linked(scores)
         correction.mean, spread = linked.mean(0), linked.std(0, correction=0)
         correction.scale = torch.where(spread > 0, spread, 1)
@@ -171,7 +176,8 @@ def fit_correction(
     budget = budget_of(max_gap, budget)
     fit = shifting if can_shift(budget, values) else trained_network
     correction = fit(values, inputs, table, rows, budget, target, level_up, seed)
-    corrected, outcomes = correction(values, inputs), None if budget.equal == "selection" else target
+    corrected = correction(values, inputs)
+    outcomes = None if budget.equal == "selection" else target
     gap = decision_gap(corrected, table, rows, budget=budget, target=outcomes)
     if is_surely_over(gap):
         reached = distance_in_words(budget, large_groups_of(gap).value)
@@ -206,7 +212,8 @@ def shifting(
     seed: int,
 ) -> Correction:
     """`fit_correction` by the groups' probabilities, for checked scores."""
-    features, margin = _checked_inputs(values, inputs, budget, target, level_up), maps_margin(budget, table)
+    features = _checked_inputs(values, inputs, budget, target, level_up)
+    margin = maps_margin(budget, table)
     correction = Correction()
     correction.network.append(fitted_shift(values, features, table, rows, budget, target, margin, level_up, seed))
     return correction.eval()
@@ -271,12 +278,14 @@ class _Term:
         self._offset = correction.mean.float() if is_classes else torch.zeros_like(self._scale)
         if budget.threshold is not None and not is_classes:  # and the threshold becomes 0
             cut = correction.standardised(torch.full_like(correction.mean, budget.threshold)[None])[0]
-            self._offset, budget = -cut.float() * self._scale, dataclasses.replace(budget, threshold=0)
+            self._offset = -cut.float() * self._scale
+            budget = dataclasses.replace(budget, threshold=0)
         self._is_probability = budget.is_mean and bool(correction.kind == _PROBABILITIES)
         if budget.is_mean:  # a share needs the scores' own units
             self._scale, self._offset = correction.scale.float(), correction.mean.float()
         self._fairness = FairnessBudget(table, budget=budget, multiclass=is_classes, **options)
-        self._rows, self._target, self.counted = rows, target, table.sample_weight_of(rows)
+        self._rows, self._target = rows, target
+        self.counted = table.sample_weight_of(rows)
 
     def __call__(self, outputs: Tensor, batch: Tensor) -> Tensor:
         target = None if self._target is None else self._target[batch]
@@ -286,13 +295,13 @@ class _Term:
 
 def _train(correction: Correction, start: Tensor, inputs: Tensor, task: Task, term: _Term, seed: int) -> None:
     rng, size = np.random.default_rng(seed), min(_BATCH, len(start))
-    steps, counted = min(_STEPS, max(len(start) // 4, 100)), term.counted
+    steps = min(_STEPS, max(len(start) // 4, 100))
     optimizer = torch.optim.Adam(correction.parameters(), _LEARNING_RATE, weight_decay=_PRIOR / max(len(start), 1000))
     schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: math.cos(math.pi / 2 * step / steps) ** 2)
     for _ in tqdm(range(steps), "Correcting network", delay=2, leave=False, disable=None):
         batch = torch.from_numpy(rng.choice(len(start), size, replace=False))
         outputs = start[batch] + correction.shift(start[batch], inputs[batch])
-        losses = task.losses(outputs, batch) * (1 if counted is None else counted[batch].float())
+        losses = task.losses(outputs, batch) * (1 if term.counted is None else term.counted[batch].float())
         optimizer.zero_grad()
         (losses.mean() + term(outputs, batch)).backward()
         optimizer.step()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -39,7 +38,9 @@ from ._percentages import percentage_maps
 from ._thresholds import moved_thresholds
 
 USUAL_GAP = Default(0.05)
-_RUNGS_A_BUDGET, _RUNGS, _MAX_EDGES = 24, (64, 1500), 30_000
+_RUNGS_A_BUDGET = 24  # so that one bin holds a small part of the allowed gap
+_RUNGS = (64, 1500)  # for each group, at least and at most
+_MAX_EDGES = 30_000  # in the partial order, which bounds the time
 _BISECTIONS = 9
 
 
@@ -121,10 +122,12 @@ def fitted_maps(
     if level_up:
         check_level_up(selection_of(budget), values)
     table = corrected_for(values, table, rows, budget)
-    found, cells = decision_gap(values, table, rows, budget=budget, target=target), table.cells
+    cells = table.cells
+    found = decision_gap(values, table, rows, budget=budget, target=target)
     unfair = {(pair.stratum, pair.output) for pair in found.pairs if pair.value > budget.limit}
     if budget.has_cut_off:  # one stratum's threshold can move the top share of all
-        unfair = {(pair.stratum, pair.output) for pair in found.pairs if pair.output in {own for _, own in unfair}}
+        unfair_outputs = {output for _, output in unfair}
+        unfair = {(pair.stratum, pair.output) for pair in found.pairs if pair.output in unfair_outputs}
     mirrors = values.shape[1] == 2 and are_classes(values)
     if mirrors:
         unfair = {(stratum, 1) for stratum, _ in unfair}
@@ -181,8 +184,10 @@ def _rising_maps(
     """By cell, for one output's scores. Also returns, for each stratum, the gap that is left and its cause."""
     budget = gap.budget
     assert budget is not None
-    mirror, reference = _Mirror.of(budget, scores), reference_in(table, budget.reference)
-    scores, cut = mirror(scores), mirror(gap.thresholds[output]) if budget.has_cut_off else None
+    reference = reference_in(table, budget.reference)
+    mirror = _Mirror.of(budget, scores)
+    scores = mirror(scores)
+    cut = mirror(gap.thresholds[output]) if budget.has_cut_off else None
     rungs: dict[int, tuple[Ladder, np.ndarray]] = {}
     obstacles = []
     for stratum in strata:
@@ -197,8 +202,7 @@ def _rising_maps(
         if margin > 0 and cut is None and are_probabilities(scores):
             order = order.strict_where_sure(scores.mean())
         obstacles.append((allowed, cause))
-        nearest = order.nearest if cut is None else functools.partial(order.nearest, 1e-6)
-        after = order.lowest_raise() if level_up else nearest()
+        after = order.solved(level_up, at_a_cut_off=cut is not None)
         rungs |= {cell: (ladders[cell], own) for cell, own in zip(ladders, after, strict=True)}
     if cut is not None:
         maps = moved_thresholds(rungs, scores, groups.members, groups.counted, budget, cut)
@@ -305,7 +309,8 @@ def _reachable(
     aims = budget.aim(errors, margin=margin, exact=True)
     if not budget.is_ratio:
         aims = np.maximum(aims, (steps[:, None] + steps) / 2)
-    chance, limit = noise_of(budget).exceeded(0.1) * errors, budget.limit
+    limit = budget.limit
+    chance = noise_of(budget).exceeded(0.1) * errors
 
     def allowed(slack: float) -> np.ndarray:
         return np.maximum(np.maximum(aims, min(slack / limit, 1) * chance), slack - limit).clip(max=1)
@@ -326,8 +331,12 @@ def _reachable(
         low, high = (low, middle) if suffices else (middle, high)
     slack = high**2 * (1 + limit)
     heaviest = max((np.diff(one.below, prepend=0).max(1) - one.step).max() for one in ladders)
-    conflict = "odds" if budget.equal == "odds" else "sets"
-    cause = "ties" if heaviest > limit / 2 else conflict if sizes.shape[1] > 1 and slack > limit else "rows"
+    if heaviest > limit / 2:
+        cause = "ties"
+    elif sizes.shape[1] > 1 and slack > limit:
+        cause = "odds" if budget.equal == "odds" else "sets"
+    else:
+        cause = "rows"
     return order_with(slack), float(allowed(slack)[others].max()), cause
 
 
@@ -343,5 +352,9 @@ def _anchored(knots: Knots, scores: np.ndarray) -> Knots:
 
 def _small_groups(small: Iterable[tuple[int, int]], table: PropensityWeights) -> list[str]:
     names = dict.fromkeys(table.group_names[group] for _, group in small)
-    message = f"Under {TOO_SMALL} effective rows shape the maps of {listing(names, separator='; ')}, so new rows "
-    return [message + "of theirs can exceed the budget. A group without rows keeps its scores."] if names else []
+    if not names:
+        return []
+    return [
+        f"Under {TOO_SMALL} effective rows shape the maps of {listing(names, separator='; ')}, so new rows of theirs "
+        "can exceed the budget. A group without rows keeps its scores."
+    ]

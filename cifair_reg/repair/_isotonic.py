@@ -7,7 +7,8 @@ import heapq
 import numpy as np
 
 _ROUNDS = 40
-_FLOW, _UNLIMITED = 2**20, 2**30  # scipy's flows are 32-bit integers
+_FLOW = 2**20  # the total capacity of a part. scipy's flows are 32-bit integers.
+_UNLIMITED = 2**30
 
 
 def isotonic(values: np.ndarray, weights: np.ndarray, edges: np.ndarray) -> np.ndarray:
@@ -20,7 +21,8 @@ def isotonic(values: np.ndarray, weights: np.ndarray, edges: np.ndarray) -> np.n
     from scipy.sparse.csgraph import breadth_first_order, maximum_flow
 
     count = len(values)
-    part, nodes, source, sink = np.zeros(count, np.int64), np.arange(count), count, count + 1
+    nodes, source, sink = np.arange(count), count, count + 1
+    part = np.zeros(count, np.int64)
     for _ in range(_ROUNDS):
         pull = weights * (_means(values, weights, part) - values)
         capacity = np.round(_FLOW * pull / np.bincount(part, np.abs(pull)).clip(1e-300)[part])
@@ -43,12 +45,13 @@ def _means(values: np.ndarray, weights: np.ndarray, part: np.ndarray) -> np.ndar
 
 
 def rising_order(values: np.ndarray, ties: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """The nodes by `values` and then `ties`, as far as `edges` allow. Those form no cycle."""
+    """A topological order of the acyclic `edges`, which otherwise goes by `values` and then by `ties`."""
     waiting = np.bincount(edges[0], minlength=len(values)).tolist()
     by_head = edges[0][np.argsort(edges[1], kind="stable")]
     above = np.split(by_head, np.bincount(edges[1], minlength=len(values)).cumsum()[:-1])
     keys = list(zip(values.tolist(), ties.tolist(), range(len(values)), strict=True))
-    ready, order = sorted(key for key, count in zip(keys, waiting, strict=True) if not count), []
+    ready = sorted(key for key, count in zip(keys, waiting, strict=True) if not count)
+    order = []
     while ready:
         node = heapq.heappop(ready)[2]
         order.append(node)

@@ -24,8 +24,8 @@ from ._maps import Knots
 
 _STRICTNESS = 0.02  # of the way to the pooled score of the same rank, so that no two rungs of a group come out equal
 _SURE, _PART = 0.1, 0.3
-_ROUNDING = 1e-9  # of a share
-_ROUNDED = 1e-5  # of a score, by a network in float32
+_SHARE_ROUNDING = 1e-9
+_SCORE_ROUNDING = 1e-5  # relative, in a network in float32
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ class Ladder:
         """The map is flat around a score that many rows share, so that rounding cannot undo a tie between groups."""
         is_tie = self.is_point & (np.diff(self.below, prepend=0) > 1.5 * self.step[:, None]).any(0)
         room = np.diff(self.tops, prepend=-np.inf, append=np.inf)
-        reach = np.minimum(_ROUNDED * np.abs(self.tops), np.minimum(room[:-1], room[1:]) / 3)
+        reach = np.minimum(_SCORE_ROUNDING * np.abs(self.tops), np.minimum(room[:-1], room[1:]) / 3)
         is_tie &= self.tops + reach > self.tops
         before = np.concatenate([self.tops - is_tie * reach, (self.tops + reach)[is_tie]])
         return np.sort(before), np.concatenate([after, after[is_tie]])[np.argsort(before)]
@@ -108,7 +108,11 @@ class Order:
         for (g, one), (h, other) in itertools.permutations(enumerate(ladders), 2):
             if reference not in (None, h):
                 continue
-            wanted = 1 - budget.highest_beside((1 - one.below).clip(0), _by_rung(allowed[g, h], one, other)) - _ROUNDING
+            wanted = (
+                1
+                - budget.highest_beside((1 - one.below).clip(0), _by_rung(allowed[g, h], one, other))
+                - _SHARE_ROUNDING
+            )
             found = np.max([np.searchsorted(*pair) for pair in zip(other.below, wanted, strict=True)], 0)
             needed = np.where(wanted.max(0) > 0, found, -1)
             rungs = np.flatnonzero(np.diff(needed, prepend=-1) > 0)
@@ -136,13 +140,18 @@ class Order:
         wanted = mass[tops >= cut].sum() / mass.sum()
         if not 0 < wanted < 1 or self.is_possible:
             return True
-        after = np.concatenate(self.lowest_raise() if level_up else self.nearest(1e-6))
+        after = np.concatenate(self.solved(level_up, at_a_cut_off=True))
         _, which = np.unique(after, return_inverse=True)
         shares = np.bincount(which, mass)[::-1].cumsum() / mass.sum()
         return bool(((shares > wanted / 2) & (shares < 2 * wanted) & (1 - shares > (1 - wanted) / 2)).any())
 
-    def nearest(self, strictness: float = _STRICTNESS) -> list[np.ndarray]:
-        """What each group's rungs become, with the least squared movement."""
+    def solved(self, level_up: bool, at_a_cut_off: bool) -> list[np.ndarray]:
+        """What each group's rungs become. At a cut-off only their order is used, so they need hardly be parted."""
+        if level_up:
+            return self._least_raise()
+        return self._least_squares(1e-6 if at_a_cut_off else _STRICTNESS)
+
+    def _least_squares(self, strictness: float) -> list[np.ndarray]:
         tops, mass = (np.concatenate([getattr(one, name) for one in self._ladders]) for name in ("tops", "mass"))
         weights = np.bincount(self._tied, mass)
         given = np.bincount(self._tied, mass * tops) / weights
@@ -155,8 +164,8 @@ class Order:
         values[order] = np.maximum.accumulate(values[order] + strictness * (pooled - values[order]))
         return np.split(values[self._tied].clip(distinct[0], distinct[-1]), self._starts[1:-1])
 
-    def lowest_raise(self) -> list[np.ndarray]:
-        """What each group's rungs become if none may fall: each is as low as the order lets it be."""
+    def _least_raise(self) -> list[np.ndarray]:
+        """No rung may fall, and each is as low as the order lets it be."""
         given = np.full(self._tied.max() + 1, -np.inf)
         np.maximum.at(given, self._tied, np.concatenate([one.tops for one in self._ladders]))
         ranks = np.bincount(self._tied, np.concatenate([one.below.mean(0) for one in self._ladders]))
@@ -182,7 +191,7 @@ class Order:
 def _by_rung(allowed: np.ndarray, one: Ladder, other: Ladder) -> np.ndarray:
     """(sets, rungs of `one`) from each set's allowance."""
     share = one.below.mean(0)
-    is_sure = (share < min(one.ends[0], other.ends[0])) | (share > max(one.ends[1], other.ends[1]) + _ROUNDING)
+    is_sure = (share < min(one.ends[0], other.ends[0])) | (share > max(one.ends[1], other.ends[1]) + _SHARE_ROUNDING)
     least = np.minimum(np.maximum(_PART * allowed, one.step + other.step), allowed)
     return np.where(is_sure, least[:, None], allowed[:, None])
 

@@ -9,9 +9,11 @@ from ..columns import dealt, notify, thinned
 from ..measures import accuracy_on
 from ..weights import as_matrix
 
-_ROWS, _LEAST_ROWS = 20_000, 400
+_MAX_ROWS = 20_000
+_LEAST_ROWS = 400
 _VERY_GOOD = 0.1  # an error: 1 - AUC, or the share of variance that is left
 _TOO_GOOD = 0.4  # of the error of boosted trees on rows that are new to them
+_LEAST_LEAD = 0.03  # in the error. Trees on a few rows can be that far behind an honest model.
 
 
 def notify_if_memorised(scores: Tensor, inputs: Tensor, target: Tensor | None) -> None:
@@ -20,13 +22,14 @@ def notify_if_memorised(scores: Tensor, inputs: Tensor, target: Tensor | None) -
         return
     from sklearn.ensemble import HistGradientBoostingRegressor
 
-    rows = thinned(len(scores), _ROWS).rows
+    rows = thinned(len(scores), _MAX_ROWS).rows
     learns, judges = (rows[dealt(rows, 2) == half] for half in (0, 1))
     truth = as_matrix(target)[:, 0]
     if truth.is_floating_point():
         own = scores[:, :1]
     else:
-        own, truth = scores[:, -1:] if as_matrix(target).shape[1] == 1 else scores[:, :1], (truth == truth.max()).long()
+        own = scores[:, -1:] if as_matrix(target).shape[1] == 1 else scores[:, :1]
+        truth = (truth == truth.max()).long()
 
     def error(guesses: Tensor) -> float:
         found = accuracy_on(guesses, truth[judges])
@@ -36,12 +39,9 @@ def notify_if_memorised(scores: Tensor, inputs: Tensor, target: Tensor | None) -
     if not given < _VERY_GOOD:
         return
     trees = HistGradientBoostingRegressor(max_iter=60, max_leaf_nodes=16, early_stopping=False, random_state=0)
-    fresh = error(
-        torch.from_numpy(trees.fit(inputs[learns].numpy(), truth[learns].numpy()).predict(inputs[judges].numpy()))[
-            :, None
-        ]
-    )
-    if given < _TOO_GOOD * fresh and fresh - given > 0.03:
+    trees.fit(inputs[learns].numpy(), truth[learns].numpy())
+    fresh = error(torch.from_numpy(trees.predict(inputs[judges].numpy()))[:, None])
+    if given < _TOO_GOOD * fresh and fresh - given > _LEAST_LEAD:
         notify(
             "The scores predict the target far better than boosted trees can from the other columns. If their model "
             "trained on these rows, the repair and its measured gap will not hold on new ones: give scores for rows "

@@ -26,10 +26,12 @@ from ..measures import (
 )
 from ..weights import PropensityWeights, sliced_table
 
-_STEPS, _DAMPING = 40, 0.5
+_STEPS = 40
+_DAMPING = 0.5
 _LONGEST_STEP = 0.3  # of a rule's unit and of the shift so far, as a root mean square
 _COST_OF_A_MISS = 1e5  # for each squared unit, beside a squared shift. Only a budget that is out of reach pays it.
-_NEAR_THE_CUT_OFF = (0.1, 100)  # the share of the rows, and their least number, that give the slopes of the rates
+_BANDWIDTH_SHARE = 0.1  # of the rows lie within the bandwidth of the density at the cut-off,
+_BANDWIDTH_ROWS = 100  # and at least so many
 _STRETCHES = np.geomspace(0.9, 1.2, 30)  # to land between the steps that single rows make
 
 
@@ -92,7 +94,7 @@ class Decisions:
         leads = oriented(self.scores + shifts - threshold)
         is_safe = (oriented(self.scores - threshold) >= 0) & self.level_up
         distances = np.abs(leads[~is_safe & (leads != 0)])
-        share = max(_NEAR_THE_CUT_OFF[0], _NEAR_THE_CUT_OFF[1] / max(len(distances), _NEAR_THE_CUT_OFF[1]))
+        share = max(_BANDWIDTH_SHARE, _BANDWIDTH_ROWS / max(len(distances), _BANDWIDTH_ROWS))
         width = np.quantile(distances, share) if len(distances) else self.unit
         density = np.exp(-np.abs(leads) / width) / (2 * width) * ~is_safe
         return Response(1.0 * ((leads >= 0) | is_safe), oriented(density), density * self.counted)
@@ -109,7 +111,8 @@ class Amounts:
     keeps_a_share = False
 
     def __call__(self, shifts: np.ndarray) -> Response:
-        counts, is_probability = shifts * self.direction >= 0, are_probabilities(self.scores)
+        counts = shifts * self.direction >= 0
+        is_probability = are_probabilities(self.scores)
         values = grown(torch.from_numpy(self.scores), torch.from_numpy(shifts * counts), is_probability).numpy()
         slopes = (values * (1 - values) if is_probability else values.clip(0)) * counts
         return Response(values, slopes, slopes**2 * self.counted)
@@ -143,8 +146,9 @@ class Constraints:
         margin: float,
     ) -> Constraints:
         """From the measured `gap` of one output's scores. Each aim is `margin` standard errors under the budget."""
-        budget, sliced = gap.budget, sliced_table(table) if gap.slices else None
+        budget = gap.budget
         assert budget is not None
+        sliced = sliced_table(table) if gap.slices else None
         sets = table.weights[rows] if sliced is None else torch.cat([table.weights[rows], sliced.weights[rows]], 1)
         weights = torch.cat([sets * mask[:, None] for mask in compared.values()], 1).numpy()
         cells = table.cells.index[rows].numpy()

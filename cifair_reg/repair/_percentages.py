@@ -40,7 +40,8 @@ def percentage_maps(
     beyond = {pair.stratum for pair in pairs if pair.output == output and pair.value > budget.limit}
     is_probability, cells = are_probabilities(scores), table.cells.index[rows].numpy()
     before = torch.from_numpy(_PROBABILITIES if is_probability else np.array([0, _FAR * scores.max()]))
-    rule, sign = Amounts(scores, row_weights(table, rows)), selection_of(budget).oriented(int(level_up))
+    rule = Amounts(scores, row_weights(table, rows))
+    sign = selection_of(budget).oriented(1) if level_up else 0
     found = {}
     for stratum in beyond:
         own = np.array([cell for cell, ids in enumerate(table.cells.ids) if ids[0] == stratum])

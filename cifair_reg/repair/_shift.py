@@ -31,8 +31,10 @@ from ._multipliers import Amounts, Constraints, Decisions, grown, least_multipli
 from ._stored import Stored, beside
 
 _QUANTILES = (0, 0.01, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99, 1)  # of the splines' knots
-_FOLDS, _MAX_ROWS = 3, 60_000
-_MAX_TERMS, _LEAST_SHARE = 16, 0.01  # for each group; and of the variation of its weights, that a term must carry
+_FOLDS = 3
+_MAX_ROWS = 60_000  # to learn from
+_MAX_TERMS = 16  # principal components of a group's weights
+_LEAST_SHARE = 0.01  # of the first component's variance, that another must have
 _RIDGE = 1.0
 
 
@@ -101,7 +103,8 @@ def fitted_shift(
     seed: int,
 ) -> GroupShift:
     """For checked scores. If the aim is out of reach, it comes as near as it can."""
-    selection, table = selection_of(budget), corrected_for(scores, table, rows, budget)
+    selection = selection_of(budget)
+    table = corrected_for(scores, table, rows, budget)
     target = None if budget.equal == "selection" else target
     gap = decision_gap(scores, table, rows, budget=budget, target=target)
     compared, counted = compared_rows(budget, target, len(rows)), row_weights(table, rows)

@@ -61,7 +61,7 @@ class Stored(nn.Module):
 
 
 def beside(values: Tensor, buffer: Tensor) -> Tensor:
-    """On its device first, which may be the only one of the two that has its dtype."""
+    """The values on the buffer's device and in its dtype. The device comes first, as their own may lack the dtype."""
     return values.to(buffer.device).to(buffer.dtype)
 
 
