@@ -20,7 +20,8 @@ from ._parts import node_of, triple
 from ._separation import completed
 
 MAX_SETS = 256
-AdjustmentSet = dict[tuple[str, ...], tuple[str, ...]]
+_PARENT_SETS_PER_SET = 100  # many parent sets can give the same adjustment set, so their number is limited too
+AdjustmentSet = dict[tuple[str, ...], tuple[str, ...]]  # an intervened cluster's columns -> those it is adjusted for
 _Parents = dict[str, list[str]]
 
 
@@ -68,15 +69,18 @@ def adjustment_sets(
             if any(effect == nodes[0] for _, effect in cpdag.doubted):
                 doubted = _as_effects(cpdag, parents, nodes[0])
                 fallbacks |= {tuple(one.items()): one for one in as_sets(cpdag, names, doubted)}
-            if len(found) > max_sets or count > 100 * max_sets:
-                raise LimitExceeded(_refusal(cpdag, nodes, max_sets))
+            if len(found) > max_sets or count > _PARENT_SETS_PER_SET * max_sets:
+                raise LimitExceeded(_too_many_sets_message(cpdag, nodes, max_sets))
         if found:
             break
     return sorted((found | fallbacks).values(), key=lambda one: (sum(map(len, one.values())), str(one).casefold()))
 
 
 def _parent_sets(cpdag: ClusterCPDAG, nodes: list[str], respect_arcs: bool) -> Iterator[_Parents]:
-    """Directs one edge at a time and abandons a choice as soon as it fails, so impossible subsets are never visited."""
+    """Yields the parents of `nodes` under each possible orientation of their undirected edges.
+
+    It directs one edge at a time and abandons a choice as soon as it fails, so impossible subsets are never visited.
+    """
     edges = sorted((tuple(ordered(edge)) for edge in cpdag.undirected if edge & set(nodes)), key=str)
     dag = nx.DiGraph(list(cpdag.directed))
     dag.add_nodes_from(cpdag.clusters)
@@ -106,8 +110,8 @@ def _parent_sets(cpdag: ClusterCPDAG, nodes: list[str], respect_arcs: bool) -> I
 def _as_effects(cpdag: ClusterCPDAG, parents: _Parents, sensitive: str) -> _Parents:
     """The parents if the sensitive cluster has only the causes that knowledge gives it, and causes the others."""
     known = [name for name in parents[sensitive] if (name, sensitive) in cpdag.directed - cpdag.doubted]
-    turned = set(parents[sensitive]) - set(known)
-    others = {node: ordered([*own, sensitive]) if node in turned else own for node, own in parents.items()}
+    reversed_causes = set(parents[sensitive]) - set(known)
+    others = {node: ordered([*own, sensitive]) if node in reversed_causes else own for node, own in parents.items()}
     return others | {sensitive: known}
 
 
@@ -122,8 +126,8 @@ def _own_columns(cpdag: ClusterCPDAG, name: str) -> tuple[str, ...]:
 def _one_propensity_each(cpdag: ClusterCPDAG, names: list[str], parents: _Parents) -> Iterator[AdjustmentSet]:
     options = []
     for name in names:
-        node, own = node_of(cpdag, name), _own_columns(cpdag, name)
-        causes = _columns(cpdag, parents[node])
+        own = _own_columns(cpdag, name)
+        causes = _columns(cpdag, parents[node_of(cpdag, name)])
         # Columns that came into this cluster beside a copy may be causes or effects of its own: try both.
         guests = cpdag.guests.get(name)
         options.append([(own, causes), (own, causes + guests)] if guests else [(own, causes)])
@@ -149,7 +153,7 @@ def _report_inferred_causes(cpdag: ClusterCPDAG, sensitive: str, causes: list[st
     )
 
 
-def _refusal(cpdag: ClusterCPDAG, nodes: list[str], max_sets: int) -> str:
+def _too_many_sets_message(cpdag: ClusterCPDAG, nodes: list[str], max_sets: int) -> str:
     node = max(nodes, key=lambda name: len(cpdag.siblings(name)))
     return (
         f"The graph allows more than `max_sets={max_sets}` adjustment sets, because the edges between {node!r} and "

@@ -18,10 +18,10 @@ from typing import NamedTuple
 from ._clusters import ordered
 from ._independence import Given
 from ._parts import Triple, triple
-from ._skeleton import Search, progress, subsets
+from ._skeleton import SkeletonSearch, progress, subsets
 
-_MAX_POOL = 14  # beyond this many neighbours, a collider is not worth proving, and the triple stays open
-_MAX_MARKED_PATH = 6
+_MAX_CANDIDATES = 14  # beyond this many possible parents, a collider is not worth proving, and the triple stays open
+_MAX_MARKED_PATH = 6  # clusters on the longest path that can get a separation mark
 
 Marks = dict[Triple, frozenset[str]]
 
@@ -32,33 +32,39 @@ class Arcs(NamedTuple):
     separation_marks: Marks
 
 
-def _unshielded(search: Search) -> list[tuple[str, str, list[str]]]:
+def _unshielded(search: SkeletonSearch) -> list[tuple[str, str, list[str]]]:
     """Pairs that are not adjacent, with the clusters between them."""
     graph = search.graph
     apart = [(x, y, ordered(set(graph[x]) & set(graph[y]))) for x, y in search.pairs() if not graph.has_edge(x, y)]
     return [(x, y, middles) for x, y, middles in apart if middles]
 
 
-def sound_arcs(search: Search) -> Arcs:
+def sound_arcs(search: SkeletonSearch) -> Arcs:
+    """The arcs by the two default rules above. They need no marks."""
     kinds = {}
     pairs = _unshielded(search)
     # An equal share of the remaining tests for each pair keeps the result independent of their order.
-    longest = min(_MAX_POOL, (search.tests_left // max(len(pairs), 1)).bit_length() - 2)
+    tests_per_pair = search.tests_left // max(len(pairs), 1)
+    max_candidates = min(_MAX_CANDIDATES, tests_per_pair.bit_length() - 2)  # k at each of two ends: 2**(k + 1) subsets
     for x, y, middles in progress(pairs, "Looking for colliders"):
-        pools = search.pools(x, y)
-        exhaustive = max(map(len, pools)) <= longest
-        smallest = _smallest_separators(search, x, y, pools, _MAX_POOL if exhaustive else 2)
+        pools = search.possible_parents(x, y)
+        exhaustive = max(map(len, pools)) <= max_candidates
+        smallest = _smallest_separators(search, x, y, pools, _MAX_CANDIDATES if exhaustive else 2)
         # Where knowledge alone removed the edge, the data may know no separating set, and then says nothing.
-        for z in middles if smallest else ():
+        if not smallest:
+            continue
+        for z in middles:
             if all(z in given for given in smallest):
                 kinds[x, z, y] = "marg"
-            # One false rejection would invent a collider, so the level is shared among all pairs.
-            elif exhaustive and not any(search.separated(x, y, s, len(pairs)) for s in _sets_with(z, smallest, pools)):
-                kinds[x, z, y] = "cond"
+            elif exhaustive:
+                # One false rejection would invent a collider, so alpha is divided among all pairs.
+                with_z = _sets_with(z, smallest, pools)
+                if not any(search.separated(x, y, given, n_comparisons=len(pairs)) for given in with_z):
+                    kinds[x, z, y] = "cond"
     return Arcs(kinds, {}, {})
 
 
-def _smallest_separators(search: Search, x: str, y: str, pools: list[list[str]], largest: int) -> set[Given]:
+def _smallest_separators(search: SkeletonSearch, x: str, y: str, pools: list[list[str]], largest: int) -> set[Given]:
     for size in range(largest + 1):
         found = {given for given in subsets(pools, size) if search.separated(x, y, given)}
         if found:
@@ -74,7 +80,7 @@ def _sets_with(z: str, smallest: set[Given], pools: list[list[str]]) -> Iterator
         yield from (given | {z} for given in subsets(rests, size))
 
 
-def published_arcs(search: Search) -> Arcs:
+def published_arcs(search: SkeletonSearch) -> Arcs:
     """CLOC's arcs and marks (Anand et al., 2025), from the first separating set of each pair."""
     kinds, connections = {}, {}
     for x, y, middles in progress(_unshielded(search), "Finding arcs and marks"):
@@ -94,7 +100,7 @@ def published_arcs(search: Search) -> Arcs:
     return Arcs(kinds, connections, _separation_marks(search, kinds))
 
 
-def _separation_marks(search: Search, kinds: dict[Triple, str]) -> Marks:
+def _separation_marks(search: SkeletonSearch, kinds: dict[Triple, str]) -> Marks:
     """Marks the shortest paths whose arcs all connect but whose ends are separated all the same."""
     marks: Marks = {}
     connecting = [key for key, kind in kinds.items() if kind != "never"]
@@ -108,14 +114,14 @@ def _separation_marks(search: Search, kinds: dict[Triple, str]) -> Marks:
         }
         if len(longer) > search.tests_left:
             break
-        paths = {path for path in longer if not _cut(search, kinds, path)}
+        paths = {path for path in longer if not _ends_are_separated(search, kinds, path)}
         for path in longer - paths:
             key = triple(*path[-3:])
             marks[key] = marks.get(key, frozenset()) | {path[0]}
     return marks
 
 
-def _cut(search: Search, kinds: dict[Triple, str], path: tuple[str, ...]) -> bool:
+def _ends_are_separated(search: SkeletonSearch, kinds: dict[Triple, str], path: tuple[str, ...]) -> bool:
     """Whether the ends are independent given a set that leaves every arc of the path open."""
     x, y = ordered((path[0], path[-1]))
     if (x, y) not in search.separators:

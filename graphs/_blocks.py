@@ -11,14 +11,15 @@ import pandas as pd
 
 from ._clusters import Clusters, ordered
 from ._errors import notify
-from ._frames import far_out, numbers_in
+from ._frames import numbers_in, outlier_masks
 
 TOLERANCE = 1e-7  # a direction with less of its variance left is taken as determined
-_MIN_LEVEL_ROWS = 5
-_MAX_LEVELS = 50
-_MAX_JOINT_LEVELS, _ROWS_PER_JOINT_LEVEL = 36, 100
-_WAVES = 5
-_VALUES_AT_ONCE = 2**23
+_MIN_LEVEL_ROWS = 5  # a rarer level gets no feature of its own
+_MAX_LEVELS = 50  # only the commonest levels of a column get a feature
+_MAX_INTERACTIONS = 36  # a cluster with more combinations of levels, or pairs of numbers, gets no features for them
+_ROWS_PER_JOINT_LEVEL = 100  # the rows that a table needs for each combination of levels
+_N_COSINES = 5  # basis functions for each numeric column in the nonlinear test
+_VALUES_PER_CHUNK = 2**23  # rows times features held in memory at once
 
 Features = Callable[[slice], np.ndarray]
 
@@ -39,15 +40,20 @@ class Column:
         if ((known == low) | (known == high)).all():
             self.codes = np.where(missing, 2, self.values > low).astype(np.int16)
         else:
-            self._flags, near = [missing] if flag_missing else [], ~missing
-            # Far-out numbers would drown the others in a correlation. They get features of their own, so none is lost.
-            for far in far_out(self.values):
-                near, own = near & ~far, self.values[far & ~missing]
-                self._flags.append(far)
-                if own.min() < own.max():
-                    self._flags.append(np.where(far & ~missing, (self.values - own.mean()) / own.std(), 0))
-                self.values, known = np.where(far, np.nan, self.values), self.values[near]
-            self.mean, self.scale = known.mean(), known.std()
+            self._flags = [missing] if flag_missing else []
+            is_inlier = ~missing
+            # Outliers would drown the other numbers in a correlation. They get features of their own, so none is lost.
+            for is_outlier in outlier_masks(self.values):
+                self._flags.append(is_outlier)
+                outliers = self.values[is_outlier & ~missing]
+                if outliers.min() < outliers.max():
+                    standardised = (self.values - outliers.mean()) / outliers.std()
+                    self._flags.append(np.where(is_outlier & ~missing, standardised, 0))
+                is_inlier = is_inlier & ~is_outlier
+                known = self.values[is_inlier]
+                self.values = np.where(is_outlier, np.nan, self.values)
+            self.mean = known.mean()
+            self.scale = known.std()
 
     def numbers(self, rows: slice) -> np.ndarray:
         if self.codes is not None or self.values is None:
@@ -68,13 +74,14 @@ class Column:
         if nonlinear:
             # Cosines of the rank: bounded, and as fine where rows are dense as where they are sparse.
             quantiles = np.quantile(self.numbers(slice(None)), np.linspace(0, 1, 101))
-            angles, waves = np.linspace(0, np.pi, 101), np.arange(1, _WAVES + 1)
-            extras.append(lambda rows: np.cos(np.interp(self.numbers(rows), quantiles, angles)[:, None] * waves))
+            angles = np.linspace(0, np.pi, 101)
+            orders = np.arange(1, _N_COSINES + 1)
+            extras.append(lambda rows: np.cos(np.interp(self.numbers(rows), quantiles, angles)[:, None] * orders))
         return extras
 
 
 def _level_codes(series: pd.Series) -> np.ndarray:
-    """Levels are numbered by first row and pooled by count alone, so their names cannot matter."""
+    """Each row's level code, or -1 for a rare level. Codes go by first row and count alone, so names cannot matter."""
     cells = series.astype(object) if isinstance(series.dtype, pd.ArrowDtype) else series
     codes = pd.factorize(cells, use_na_sentinel=False)[0]
     counts = np.bincount(codes)
@@ -102,12 +109,12 @@ def _interactions(columns: list[Column], n_rows: int) -> list[Features]:
         for codes in discrete:
             joint = pd.factorize(joint * (_MAX_LEVELS + 2) + codes + 1)[0]
         counts = np.bincount(joint)
-        if len(counts) <= min(_MAX_JOINT_LEVELS, n_rows // _ROWS_PER_JOINT_LEVEL):
+        if len(counts) <= min(_MAX_INTERACTIONS, n_rows // _ROWS_PER_JOINT_LEVEL):
             common = np.flatnonzero(counts >= _MIN_LEVEL_ROWS)
             small = joint.astype(np.int8)
             found.append(lambda rows: small[rows, None] == common)
     pairs = list(itertools.combinations([column for column in columns if column.codes is None], 2))
-    if 0 < len(pairs) <= _MAX_JOINT_LEVELS:
+    if 0 < len(pairs) <= _MAX_INTERACTIONS:
         found.append(
             lambda rows: np.column_stack([np.tanh(a.numbers(rows)) * np.tanh(b.numbers(rows)) for a, b in pairs])
         )
@@ -118,8 +125,10 @@ def _interactions(columns: list[Column], n_rows: int) -> list[Features]:
 class Moments:
     """The correlations of all features, and which of them belong to each cluster and each column.
 
-    `of_column` holds a column's plain features, and `extras_of_column` its flags for missing and far-out cells, and
-    its cosines.
+    Attributes:
+        of_cluster: the positions in `correlation` of all of a cluster's features, interactions included.
+        of_column: those of a column's number, or of its levels' indicators.
+        extras_of_column: those of its flags for missing cells and outliers, and of its cosines.
     """
 
     correlation: np.ndarray
@@ -155,31 +164,34 @@ def whitener(covariance: np.ndarray) -> np.ndarray:
 
 
 def moments_of(columns: dict[str, Column], clusters: Clusters, n_rows: int, nonlinear: bool) -> Moments:
-    """The one pass over the rows that all tests share. It holds one chunk of features at a time."""
+    """Computes the features' correlations in the one pass over the rows that all tests share, a chunk at a time."""
     parts: list[Features] = []
     width = 0
 
     def add(features: Features) -> np.ndarray:
         nonlocal width
         parts.append(features)
-        start, width = width, width + features(slice(1)).shape[1]
+        start = width
+        width += features(slice(1)).shape[1]
         return np.arange(start, width)
 
     of_cluster, of_column, extras = {}, {}, {}
     for name, members in clusters.items():
-        start, own = width, [columns[member] for member in ordered(members)]
+        start = width
+        own = [columns[member] for member in ordered(members)]
         for member, column in zip(ordered(members), own, strict=True):
             of_column[member] = add(column.main_features())
             first_extra = width
             for extra in column.extra_features(nonlinear):
                 add(extra)
             extras[member] = np.arange(first_extra, width)
-        for extra in _interactions(own, n_rows) if nonlinear else ():
-            add(extra)
+        if nonlinear:
+            for extra in _interactions(own, n_rows):
+                add(extra)
         of_cluster[name] = np.arange(start, width)
 
     sums, products = np.zeros(width), np.zeros((width, width))
-    step = max(_VALUES_AT_ONCE // max(width, 1), 256)
+    step = max(_VALUES_PER_CHUNK // max(width, 1), 256)
     for start in range(0, n_rows, step):
         chunk = np.concatenate([part(slice(start, start + step)).T for part in parts], dtype=float)
         sums += chunk.sum(1)

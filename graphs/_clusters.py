@@ -16,7 +16,7 @@ def as_names(names: Any) -> tuple[str, ...]:
 
 
 def ordered(names: Iterable[str]) -> list[str]:
-    """The one order used throughout, so that results do not depend on the order of the input."""
+    """Sorts names in the one order used throughout, so that results do not depend on the order of the input."""
     return sorted(names, key=lambda name: (str(name).casefold(), str(name)))
 
 

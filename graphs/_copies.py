@@ -15,17 +15,19 @@ from ._errors import joined, notify
 
 class Merger(NamedTuple):
     names: dict[str, str]  # each cluster's name once copies are merged
-    copies: frozenset[str]
+    copies: frozenset[str]  # the columns that other clusters determine
 
 
 def merge_copies(moments: Moments, clusters: Clusters) -> Merger:
+    """Merges clusters that hold copies or linear combinations of one another's columns, with a notice for each."""
     own = {
         name: np.concatenate([moments.of_column[column] for column in members]) for name, members in clusters.items()
     }
     # With few rows, columns span each other by chance, and only a pair of clusters can be judged.
     enough_rows = 2 * sum(map(len, own.values())) < moments.n_rows
     candidates = [list(clusters)] if enough_rows else [list(pair) for pair in itertools.combinations(clusters, 2)]
-    links, copies = nx.Graph(), set()
+    links = nx.Graph()
+    copies = set()
     for names in candidates:
         for column, tied in _determined(moments, clusters, {name: own[name] for name in names}).items():
             copies.add(column)
@@ -50,7 +52,8 @@ def _determined(moments: Moments, clusters: Clusters, own: dict[str, np.ndarray]
     gram = moments.whitened(own)[0]
     if len(gram) == 0 or np.linalg.eigvalsh(gram)[0] > TOLERANCE:
         return {}
-    correlation, found = moments.correlation, {}
+    correlation = moments.correlation
+    found = {}
     owners = np.repeat(np.arange(len(own)), [len(one) for one in own.values()])
     for index, name in enumerate(own):
         others = features[owners != index]
@@ -58,8 +61,10 @@ def _determined(moments: Moments, clusters: Clusters, own: dict[str, np.ndarray]
         for column in clusters[name]:
             target = moments.of_column[column]
             slopes = inverse @ correlation[np.ix_(others, target)]
-            left = np.diag(correlation[np.ix_(target, target)] - correlation[np.ix_(target, others)] @ slopes)
+            residual_variance = np.diag(
+                correlation[np.ix_(target, target)] - correlation[np.ix_(target, others)] @ slopes
+            )
             used = set(owners[owners != index][(np.abs(slopes) > 1e-4).any(1)])
-            if used and left.max() < 10 * TOLERANCE:
+            if used and residual_variance.max() < 10 * TOLERANCE:
                 found[column] = [name, *(other for i, other in enumerate(own) if i in used)]
     return found

@@ -13,10 +13,10 @@ import networkx as nx
 from . import _formats
 from ._clusters import Clusters, ClusterSpec, Edge, as_names, ordered, owners_of, partition
 from ._knowledge import refuse_cycle
-from ._parts import Parts, Triple, node_of, triple
+from ._parts import GraphFields, Triple, node_of, triple
 
 
-class ClusterCPDAG(Parts):
+class ClusterCPDAG(GraphFields):
     """The cluster DAGs that fit what is known: arrows that all share, and edges on which they differ.
 
     Args:
@@ -68,9 +68,9 @@ class ClusterCPDAG(Parts):
                 raise ValueError(f"The edge {edge} is both directed and undirected. Keep one.")
         merged, guests = _by_name(merged), _by_name(guests)
         for name, members in (*merged.items(), *guests.items()):
-            strangers = set(members) - columns
-            if strangers:
-                raise ValueError(f"The merged cluster {name!r} names {strangers.pop()!r}, which is in no cluster.")
+            unknown = set(members) - columns
+            if unknown:
+                raise ValueError(f"The merged cluster {name!r} names {unknown.pop()!r}, which is in no cluster.")
 
         from_data = frozenset(_pair(edge) for edge in inferred) & arrows
         super().__init__(found, arrows, lines, {}, {}, {}, method, merged, guests, from_data, bool(dense))
@@ -78,13 +78,8 @@ class ClusterCPDAG(Parts):
         wrong = set(self.arcs.values()) - {"marg", "cond", "never"}
         if wrong:
             raise ValueError(f"Expected each arc to be 'marg', 'cond' or 'never', but got {wrong.pop()!r}.")
-        self.connection_marks, self.separation_marks = (
-            {
-                self._triple(key): frozenset(node_of(self, name) for name in as_names(names))
-                for key, names in (marks or {}).items()
-            }
-            for marks in (connection_marks, separation_marks)
-        )
+        self.connection_marks = self._marks(connection_marks)
+        self.separation_marks = self._marks(separation_marks)
 
     def parents(self, cluster: str) -> list[str]:
         """The clusters with an arrow into `cluster`."""
@@ -121,12 +116,12 @@ class ClusterCPDAG(Parts):
         return cls.from_networkx(_formats.from_edge_lines(text, str(path)), clusters)
 
     def to_json(self) -> str:
-        """What `save` writes."""
+        """The graph as versioned JSON, as `save` writes it."""
         return _formats.to_json(self)
 
     @classmethod
     def from_json(cls, text: str, source: str = "The text") -> ClusterCPDAG:
-        """`source` names the text in errors."""
+        """Reads what `to_json` wrote. `source` names the text in errors."""
         try:
             return cls(**_formats.from_json(text, source))
         except (json.JSONDecodeError, KeyError, TypeError) as error:
@@ -134,12 +129,15 @@ class ClusterCPDAG(Parts):
             raise ValueError(f"{source} is not a saved graph ({problem}). Save it again.") from None
 
     def to_networkx(self) -> nx.DiGraph:
-        """An undirected edge becomes two opposed ones. Nodes carry `columns`, and `from_networkx` restores all."""
+        """The graph as a DiGraph, in which an undirected edge becomes two opposed ones.
+
+        Nodes carry `columns`, and `from_networkx` restores everything.
+        """
         return _formats.to_networkx(self)
 
     @classmethod
     def from_networkx(cls, graph: nx.DiGraph, clusters: ClusterSpec | None = None) -> ClusterCPDAG:
-        """From a graph over columns or clusters. Two opposed arrows are an undirected edge.
+        """Converts a networkx graph over columns or clusters. Two opposed arrows are an undirected edge.
 
         An arrow is taken as known, unless `to_networkx` marked it `inferred`.
         """
@@ -151,11 +149,17 @@ class ClusterCPDAG(Parts):
 
     @classmethod
     def from_causallearn(cls, graph: Any, clusters: ClusterSpec | None = None) -> ClusterCPDAG:
-        """From a CPDAG as a `GeneralGraph`, or the result of `pc`."""
+        """Converts causal-learn's CPDAG: a `GeneralGraph`, or the result of `pc`."""
         return cls.from_networkx(_formats.from_causallearn(graph, with_arcs=not clusters), clusters)
 
     def to_dot(self) -> str:
         return _formats.to_dot(self)
+
+    def _marks(self, marks: Mapping[Triple, Iterable[str]] | None) -> dict[Triple, frozenset[str]]:
+        return {
+            self._triple(key): frozenset(node_of(self, name) for name in as_names(names))
+            for key, names in (marks or {}).items()
+        }
 
     def _triple(self, key: Triple) -> Triple:
         end, middle, other_end = key

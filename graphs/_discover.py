@@ -21,23 +21,26 @@ from ._errors import GraphWarning, Unidentifiable, joined, notify
 from ._frames import frame_of
 from ._independence import BLOCK_TESTS, CAUSAL_LEARN_TESTS, BlockTest, Test, causal_learn_test, perfect_test
 from ._knowledge import Constraints, Knowledge, constraints_of, refuse_cycle
+from ._lost_edges import lost_edges
 from ._missed import with_missed_causes
 from ._orientation import known_arrows, orient, report_disputed
-from ._repair import lost_edges
-from ._skeleton import Search
+from ._skeleton import SkeletonSearch
 from ._within import ColumnSearch
 
 MAX_TESTS = 1_000_000
-_FEW_NEIGHBOURS = 3  # a graph of a few nodes can be mostly joined and still simple
+_MAX_SPARSE_DEGREE = 3  # up to this mean degree no graph is dense: a small one can have most edges and still be simple
 
 
 class _Method(NamedTuple):
     test: str
-    arcs: Callable[[Search], Arcs]
-    repairs: int  # rounds of restoring lost edges
+    arcs: Callable[[SkeletonSearch], Arcs]
+    max_restorations: int  # rounds of restoring lost edges
 
 
-_METHODS = {"sound": _Method("linear", sound_arcs, 3), "paper": _Method("fisherz", published_arcs, 0)}
+_METHODS = {
+    "sound": _Method(test="linear", arcs=sound_arcs, max_restorations=3),
+    "paper": _Method(test="fisherz", arcs=published_arcs, max_restorations=0),
+}
 
 
 def discover(
@@ -100,11 +103,11 @@ def discover(
             return BlockTest(moments, {name: moments.of_columns(members) for name, members in pieces.items()})
         return causal_learn_test(test, columns, pieces)
 
-    inside = None
+    column_search = None
     if within_clusters:  # collinear columns would hide each other's edges
         whole = [name for name, members in merged.items() if moments.are_collinear(members)]
-        inside = ColumnSearch(merged, test_of, whole)
-    cpdag = _cloc(merged, p_value, alpha, merged_constraints, method, max_tests, inside)
+        column_search = ColumnSearch(merged, test_of, whole)
+    cpdag = _cloc(merged, p_value, alpha, merged_constraints, method, max_tests, column_search)
     copied = {name: original[name] for names in parts.values() if len(names) > 1 for name in names}
 
     def guests_of(name: str) -> tuple[str, ...]:
@@ -142,8 +145,10 @@ def cpdag_of(
         owner = cluster_by_column(found)
         between = nx.DiGraph([(owner[a], owner[b]) for a, b in dag.edges if owner[a] != owner[b]])
         refuse_cycle(between, "The clusters form a cycle: {}. Merge or split them, or pass allow_cycles=True.")
-    inside = ColumnSearch(found, functools.partial(perfect_test, dag)) if within_clusters else None
-    cpdag = _cloc(found, perfect_test(dag, found), 0.5, constraints_of(knowledge, found), method, MAX_TESTS, inside)
+    column_search = ColumnSearch(found, functools.partial(perfect_test, dag)) if within_clusters else None
+    cpdag = _cloc(
+        found, perfect_test(dag, found), 0.5, constraints_of(knowledge, found), method, MAX_TESTS, column_search
+    )
     return dataclasses.replace(cpdag, inferred=frozenset(), dense=False)  # perfect tests leave no doubt
 
 
@@ -154,24 +159,25 @@ def _cloc(
     constraints: Constraints,
     method: str,
     max_tests: int,
-    inside: ColumnSearch | None,
+    column_search: ColumnSearch | None,
 ) -> ClusterCPDAG:
-    search = Search(clusters, test, alpha, constraints, max_tests)
-    for repairs_left in range(_METHODS[method].repairs, -1, -1):
+    """Runs CLOC (Anand et al., 2025): the skeleton, then each triple's arc, then the arrows."""
+    search = SkeletonSearch(clusters, test, alpha, constraints, max_tests)
+    for restorations_left in range(_METHODS[method].max_restorations, -1, -1):
         arcs = _METHODS[method].arcs(search)
-        arrows, disputed = orient(
-            search.graph, known_arrows(search.graph, constraints), arcs.kinds, arcs.connection_marks
-        )
-        lost = lost_edges(search, arrows) if repairs_left else None
+        known = known_arrows(search.graph, constraints)
+        arrows, disputed = orient(search.graph, known, arcs.kinds, arcs.connection_marks)
+        lost = lost_edges(search, arrows) if restorations_left else None
         if not lost:
             break
         search.graph.add_edges_from(lost)
     report_disputed(disputed)
     finest = search
-    if inside is not None and method == "sound":
-        columns = inside.search(search.graph, arrows, alpha, max_tests)
+    if column_search is not None and method == "sound":
+        columns = column_search.search(search.graph, arrows, alpha, max_tests)
         if columns:
-            finest, arrows = columns, inside.more_arrows(columns, search.graph, arrows, arcs.kinds, disputed)
+            finest = columns
+            arrows = column_search.more_arrows(columns, search.graph, arrows, arcs.kinds, disputed)
     mean_degree = 2 * finest.graph.number_of_edges() / max(len(finest.names), 1)
     return ClusterCPDAG(
         clusters,
@@ -182,7 +188,7 @@ def _cloc(
         separation_marks=arcs.separation_marks,
         method=method,
         inferred=arrows - known_arrows(search.graph, constraints),
-        dense=method == "sound" and finest.mostly_joined and mean_degree > _FEW_NEIGHBOURS,
+        dense=method == "sound" and finest.is_dense and mean_degree > _MAX_SPARSE_DEGREE,
     )
 
 
@@ -234,9 +240,8 @@ def identify(
         else:
             cpdag = discover(source, found, alpha=alpha, test=test, max_tests=max_tests, **shared)
             if check_causes and method == "sound":
-                return _checked(
-                    source, cpdag, [sensitive, *as_names(admissible)], constraints_of(knowledge, found), max_sets, ids
-                )
+                intervened = [sensitive, *as_names(admissible)]
+                return _add_missed_causes(source, cpdag, intervened, constraints_of(knowledge, found), max_sets, ids)
         try:
             return cpdag, adjustment_sets(cpdag, sensitive, admissible, max_sets=max_sets)
         except Unidentifiable:
@@ -257,20 +262,21 @@ def identify(
             refined = True
 
 
-def _checked(
+def _add_missed_causes(
     frame: Any, cpdag: ClusterCPDAG, names: list[str], constraints: Constraints, max_sets: int, ids: Any
 ) -> tuple[ClusterCPDAG, list[AdjustmentSet]]:
-    """The sets that missed causes add do not count towards `max_sets`."""
+    """Adds the causes that the independence tests missed, and returns the graph with its adjustment sets.
 
+    `names` are the sensitive cluster and then the admissible ones. Added sets do not count towards `max_sets`.
+    """
     listed = adjustment_sets(cpdag, names[0], names[1:], max_sets=max_sets)
 
     def sets_of(graph: ClusterCPDAG) -> list[AdjustmentSet]:
         if graph is cpdag:
             return listed
+        added_edges = len(graph.undirected - cpdag.undirected)  # each can double the sets
         with warnings.catch_warnings(action="ignore", category=GraphWarning):  # all were given above
-            return adjustment_sets(
-                graph, names[0], names[1:], max_sets=max_sets << len(graph.undirected - cpdag.undirected)
-            )
+            return adjustment_sets(graph, names[0], names[1:], max_sets=max_sets * 2**added_edges)
 
     graph = with_missed_causes(frame, cpdag, names, sets_of, constraints, ids)
     return graph, sets_of(graph)

@@ -18,7 +18,7 @@ from ._parts import node_of, skeleton_of
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_WIDEST = 6  # clusters in a row
+_MAX_CLUSTERS_PER_ROW = 6
 _FILLS = {
     "sensitive": "#f4a582",
     "admissible": "#a6dba0",
@@ -43,7 +43,7 @@ def draw(cpdag: ClusterCPDAG, sensitive: str | None = None, admissible: Sequence
         roles[focus] = "sensitive"
     roles |= dict.fromkeys((node_of(cpdag, name) for name in as_names(admissible)), "admissible")
 
-    skeleton, layers = skeleton_of(cpdag), _layers(cpdag, focus)
+    layers = _layers(cpdag, focus)
     places = {
         name: (place - (len(layer) - 1) / 2, -depth)
         for depth, layer in enumerate(layers)
@@ -62,8 +62,9 @@ def draw(cpdag: ClusterCPDAG, sensitive: str | None = None, admissible: Sequence
         boxes[name] = text.get_bbox_patch()
     figure.draw_without_rendering()  # gives the boxes their sizes, at which the arrows stop
 
-    for a, b in skeleton.edges:
-        a, b = (b, a) if (b, a) in cpdag.directed else (a, b)
+    for a, b in skeleton_of(cpdag).edges:
+        if (b, a) in cpdag.directed:
+            a, b = b, a
         directed = (a, b) in cpdag.directed
         arrow = FancyArrowPatch(
             places[a],
@@ -89,25 +90,29 @@ def draw(cpdag: ClusterCPDAG, sensitive: str | None = None, admissible: Sequence
 
 
 def _layers(cpdag: ClusterCPDAG, focus: str | None) -> list[list[str]]:
-    """Every arrow points to a later layer. So does a dashed edge, away from `focus`, where that closes no cycle."""
-    dag, skeleton = nx.DiGraph(list(cpdag.directed)), skeleton_of(cpdag)
+    """The clusters in rows, such that every arrow points to a later row.
+
+    A dashed edge is laid out as an arrow away from `focus`, where that closes no cycle.
+    """
+    dag = nx.DiGraph(list(cpdag.directed))
     dag.add_nodes_from(cpdag.clusters)
-    for a, b in [] if focus is None else nx.bfs_edges(skeleton, focus, sort_neighbors=ordered):
-        if not nx.has_path(dag, b, a):
-            dag.add_edge(a, b)
+    if focus is not None:
+        for a, b in nx.bfs_edges(skeleton_of(cpdag), focus, sort_neighbors=ordered):
+            if not nx.has_path(dag, b, a):
+                dag.add_edge(a, b)
     layers: list[list[str]] = []
     across: dict[str, float] = {}
     for generation in nx.topological_generations(dag):
         # Each goes under the middle of its causes, so that few edges cross.
         names = sorted(ordered(generation), key=lambda name: np.mean([across[one] for one in dag.pred[name]] or [0]))
-        for part in np.array_split(np.arange(len(names)), math.ceil(len(names) / _WIDEST)):
+        for part in np.array_split(np.arange(len(names)), math.ceil(len(names) / _MAX_CLUSTERS_PER_ROW)):
             layers.append([names[index] for index in part])
             across |= {name: place - (len(part) - 1) / 2 for place, name in enumerate(layers[-1])}
     return layers
 
 
 def _bend(places: dict[str, tuple[float, int]], a: str, b: str) -> float:
-    """An edge is curved if a straight one would run through another cluster."""
+    """The curvature of an edge: 0, unless a straight one would run through another cluster."""
     start, end = np.array(places[a]), np.array(places[b])
     others = np.array([place for name, place in places.items() if name not in (a, b)]).reshape(-1, 2)
     along = np.linspace(0, 1, 40)[:, None]

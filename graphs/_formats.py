@@ -1,6 +1,6 @@
 """A cluster CPDAG as JSON, lines of edges, networkx, causal-learn and DOT.
 
-Writers take its parts. Readers give a networkx graph, or the arguments of its constructor.
+Writers take its fields. Readers give a networkx graph, or the arguments of its constructor.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ import networkx as nx
 from ._clusters import ClusterSpec, as_names, ordered, owners_of, partition
 from ._errors import joined, notify
 from ._orientation import edges_on_cycles
-from ._parts import Parts
+from ._parts import GraphFields
 
 FORMAT_VERSION = 1
 _MARKS = ("connection_marks", "separation_marks")
@@ -32,11 +32,11 @@ def read_text(path: Path) -> str:
         return raw.decode("cp1252", errors="replace")
 
 
-def _undirected(cpdag: Parts) -> list[list[str]]:
+def _undirected(cpdag: GraphFields) -> list[list[str]]:
     return sorted((ordered(edge) for edge in cpdag.undirected), key=str)
 
 
-def to_json(cpdag: Parts) -> str:
+def to_json(cpdag: GraphFields) -> str:
     # Mappings are written as pairs, since a column's name need not be text.
     stored = {
         "format_version": FORMAT_VERSION,
@@ -80,11 +80,13 @@ def from_edge_lines(text: str, source: str) -> nx.DiGraph:
         if len(parts) < 3 or not all(parts):
             raise ValueError(f"Expected `cause -> effect` or `one -- other` on line {number} of {source}: {line!r}.")
         for left, arrow, right in zip(parts[::2], parts[1::2], parts[2::2], strict=False):
-            graph.add_edges_from([(left, right)] if arrow == "->" else [(left, right), (right, left)])
+            graph.add_edge(left, right)
+            if arrow == "--":
+                graph.add_edge(right, left)
     return graph
 
 
-def to_networkx(cpdag: Parts) -> nx.DiGraph:
+def to_networkx(cpdag: GraphFields) -> nx.DiGraph:
     graph = nx.DiGraph(method=cpdag.method, dense=cpdag.dense)
     graph.graph.update({kind: dict(getattr(cpdag, kind)) for kind in ("arcs", *_MARKS, *_COPIES)})
     graph.add_nodes_from((name, {"columns": columns}) for name, columns in cpdag.clusters.items())
@@ -121,7 +123,7 @@ def from_networkx(graph: nx.DiGraph, clusters: ClusterSpec | None) -> dict[str, 
     return {"clusters": found, "directed": directed, "undirected": undirected, "inferred": directed - known, **extras}
 
 
-def to_causallearn(cpdag: Parts) -> Any:
+def to_causallearn(cpdag: GraphFields) -> Any:
     from causallearn.graph.Edge import Edge
     from causallearn.graph.Endpoint import Endpoint
     from causallearn.graph.GeneralGraph import GeneralGraph
@@ -156,7 +158,7 @@ def from_causallearn(graph: Any, with_arcs: bool) -> nx.DiGraph:
     return edges
 
 
-def to_dot(cpdag: Parts) -> str:
+def to_dot(cpdag: GraphFields) -> str:
     def quoted(text: object) -> str:
         return '"' + str(text).replace("\\", "\\\\").replace('"', '\\"').replace("\n", "\\n") + '"'
 

@@ -14,11 +14,11 @@ import pandas as pd
 
 from ._errors import joined, notify
 
-_FAR = 4  # in widths of the range of the numbers nearer the middle
+_OUTLIER_GAP = 4  # the gap that sets outliers apart, as a multiple of the range of the numbers nearer the middle
 
 
 def frame_of(data: Any, needed: Collection[str]) -> pd.DataFrame:
-    """Without its columns of lists or records, none of which may be `needed`."""
+    """Converts a table to pandas, and drops its columns of lists or records. It is an error if one is `needed`."""
     frame = _in_pandas(data)
     nested = [name for name, column in frame.items() if _is_nested(column)]
     for name in set(nested) & set(needed):
@@ -69,15 +69,18 @@ def numbers_in(series: pd.Series) -> np.ndarray | None:
     return series.to_numpy(dtype=float, na_value=np.nan) if series.dtype.kind in "biuf" else None
 
 
-def far_out(values: np.ndarray) -> list[np.ndarray]:
-    """For each end that has any, a mask of the numbers beyond a wide, empty stretch, such as a 9999 for "unknown"."""
-    masks, ordered = [], np.unique(values[np.isfinite(values)])
+def outlier_masks(values: np.ndarray) -> list[np.ndarray]:
+    """A mask for each tail that has outliers: numbers beyond a wide gap, such as a 9999 for "unknown"."""
+    masks = []
+    distinct = np.unique(values[np.isfinite(values)])
     for sign in (1, -1):
-        inner = (len(ordered) - 1) // 3
-        outer = ordered[max(len(ordered) // 2 - 1, inner + 1) :]
-        stretches = np.diff(outer) > _FAR * (outer[:-1] - ordered[inner]) if len(outer) > 1 else np.zeros(0, bool)
-        if stretches.any():
-            masks.append(sign * values > outer[stretches.argmax()])
-            ordered = ordered[ordered <= outer[stretches.argmax()]]
-        ordered = -ordered[::-1]
+        first_third = (len(distinct) - 1) // 3
+        tail = distinct[max(len(distinct) // 2 - 1, first_third + 1) :]
+        if len(tail) > 1:
+            is_gap = np.diff(tail) > _OUTLIER_GAP * (tail[:-1] - distinct[first_third])
+            if is_gap.any():
+                last_inlier = tail[is_gap.argmax()]
+                masks.append(sign * values > last_inlier)
+                distinct = distinct[distinct <= last_inlier]
+        distinct = -distinct[::-1]  # the lower tail becomes the upper one
     return masks

@@ -20,7 +20,7 @@ from ._errors import joined
 Given = frozenset[str]
 Test = Callable[[str, str, Given], float]
 
-_BINS = 5
+_BINS = 5  # quantile bins of a numeric column, for the tests that need levels
 BLOCK_TESTS = ("linear", "nonlinear")
 CAUSAL_LEARN_TESTS = ("fisherz", "chisq", "gsq", "kci", "fastkci", "rcit")
 
@@ -44,7 +44,7 @@ class BlockTest:
         return sorted(index for name in names for index in self._places[name])
 
     def _compute_log_determinant(self, names: Given) -> float:
-        """NaN where the blocks share a direction."""
+        """The log-determinant of these blocks' Gram matrix, or NaN if they are collinear."""
         indices = np.array(self._indices(names), dtype=int)
         if len(indices) == 0:
             return 0.0
@@ -53,41 +53,47 @@ class BlockTest:
         return math.nan if failed or min(pivots) ** 2 < TOLERANCE else 2 * sum(map(math.log, pivots))
 
     def __call__(self, x: str, y: str, given: Given) -> float:
-        log_det, with_x = self._log_determinant, given | {x}
+        log_det = self._log_determinant
+        with_x = given | {x}
         log_lambda = log_det(with_x | {y}) + log_det(given) - log_det(with_x) - log_det(given | {y})
         if math.isnan(log_lambda):
             return self._on_residuals(x, y, given)
-        free = self._n_rows - 1 - sum(len(self._places[name]) for name in given)
-        return _rao(log_lambda, len(self._places[x]), len(self._places[y]), free)
+        residual_df = self._n_rows - 1 - sum(len(self._places[name]) for name in given)
+        return _rao_p_value(log_lambda, len(self._places[x]), len(self._places[y]), residual_df)
 
     def _on_residuals(self, x: str, y: str, given: Given) -> float:
         """The same test with ranks counted anew, for blocks that overlap, as when columns go missing together."""
-        both, rest, split = self._places[x] + self._places[y], self._indices(given), len(self._places[x])
+        both = self._places[x] + self._places[y]
+        split = len(self._places[x])
+        rest = self._indices(given)
         explained = self._gram[np.ix_(both, rest)] @ whitener(self._gram[np.ix_(rest, rest)])
         residual = self._gram[np.ix_(both, both)] - explained @ explained.T
         cross = whitener(residual[:split, :split]).T @ residual[:split, split:] @ whitener(residual[split:, split:])
-        free = self._n_rows - 1 - explained.shape[1]
-        if free <= len(both):
+        residual_df = self._n_rows - 1 - explained.shape[1]
+        if residual_df <= len(both):
             return 0.0
         correlations = np.linalg.svd(cross, compute_uv=False).clip(max=1 - 1e-12)
-        return _rao(float(np.log1p(-(correlations**2)).sum()), cross.shape[0], cross.shape[1], free)
+        return _rao_p_value(float(np.log1p(-(correlations**2)).sum()), cross.shape[0], cross.shape[1], residual_df)
 
 
-def _rao(log_lambda: float, p: int, q: int, free: int) -> float:
-    """Rao's F approximation, exact when a block has at most two columns. Too few rows prove no independence."""
+def _rao_p_value(log_lambda: float, p: int, q: int, residual_df: int) -> float:
+    """The p-value of Wilks' lambda by Rao's F approximation, which is exact when a block has at most two columns.
+
+    `p` and `q` are the blocks' ranks. With too few degrees of freedom it is 0, as few rows prove no independence.
+    """
     if p == 0 or q == 0:
         return 1.0
-    if free <= p + q:
+    if residual_df <= p + q:
         return 0.0
     power = math.sqrt((p * p * q * q - 4) / (p * p + q * q - 5)) if p * p + q * q > 5 else 1.0
-    denominator = (free - (p + q + 1) / 2) * power - p * q / 2 + 1
+    denominator = (residual_df - (p + q + 1) / 2) * power - p * q / 2 + 1
     statistic = math.expm1(min(max(-log_lambda, 0) / power, 500)) * denominator / (p * q)
     return float(fdtrc(p * q, denominator, statistic))
 
 
 @contextlib.contextmanager
 def _seeded() -> Iterator[None]:
-    """causal-learn draws from numpy's global generator, so that is seeded, and then put back as it was."""
+    """Seeds numpy's global generator, from which causal-learn draws, and then puts it back as it was."""
     state = np.random.get_state()  # noqa: NPY002
     np.random.seed(0)  # noqa: NPY002
     try:
@@ -97,9 +103,9 @@ def _seeded() -> Iterator[None]:
 
 
 def causal_learn_test(name: str, columns: dict[str, Column], clusters: Clusters) -> Test:
-    """The smallest p-value over pairs of columns, uncorrected, as published. Levels are read as their codes.
+    """One of causal-learn's tests, between clusters: the smallest p-value over column pairs, uncorrected, as published.
 
-    The tests for levels get a number with many values in bins. Those that draw random numbers always draw the same.
+    Levels are read as their codes. "chisq" and "gsq" bin a number with many values. Randomised tests are seeded.
     """
     from causallearn.utils.cit import CIT
 
@@ -132,6 +138,8 @@ def causal_learn_test(name: str, columns: dict[str, Column], clusters: Clusters)
 
 
 def perfect_test(dag: nx.DiGraph, clusters: Clusters) -> Test:
+    """The oracle test: a p-value of 1 where the clusters are d-separated in `dag`, and otherwise 0."""
+
     def p_value(x: str, y: str, given: Given) -> float:
         rest = {column for name in given for column in clusters[name]}
         return float(nx.is_d_separator(dag, set(clusters[x]), set(clusters[y]), rest))

@@ -45,7 +45,7 @@ class Constraints(NamedTuple):
     forbidden: frozenset[Edge]
 
     def renamed(self, names: dict[str, str]) -> Constraints:
-        """For merged clusters: copies are one variable, so what is known of any member holds for all."""
+        """The constraints between merged clusters. Copies are one variable, so what is known of one holds for all."""
 
         def mapped(edges: frozenset[Edge]) -> frozenset[Edge]:
             return frozenset((names[a], names[b]) for a, b in edges if names[a] != names[b])
@@ -54,6 +54,7 @@ class Constraints(NamedTuple):
 
 
 def constraints_of(knowledge: Knowledge | None, clusters: Clusters) -> Constraints:
+    """Translates knowledge about columns or clusters into edges between clusters, and refuses contradictions."""
     knowledge = Knowledge() if knowledge is None else knowledge
     if not isinstance(knowledge, Knowledge):
         raise TypeError(f"Expected knowledge as graphs.Knowledge, but got {type(knowledge).__name__}.")

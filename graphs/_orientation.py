@@ -36,11 +36,11 @@ def orient(
     arcs: Mapping[Triple, str],
     connection_marks: Mapping[Triple, frozenset[str]],
 ) -> tuple[set[Edge], set[Edge]]:
-    """The arrows, and the edges that were disputed."""
-    arrows, disputed = set(known), set[Edge]()
+    """Applies the rules until nothing changes. Returns the arrows, and the edges left undirected by a conflict."""
+    arrows = set(known)
+    disputed: set[Edge] = set()
     proposed = {(end, z) for (x, z, y), kind in arcs.items() if kind == "cond" for end in (x, y)}  # R0
-    first_round = True
-    while proposed or first_round:
+    while True:
         proposed = {(a, b) for a, b in proposed if (b, a) not in known}
         disputed |= {(a, b) for a, b in proposed if (b, a) in proposed}
         arrows |= proposed - disputed
@@ -48,8 +48,9 @@ def orient(
         disputed |= cyclic | {(b, a) for a, b in cyclic}
         arrows -= cyclic
         settled = arrows | {(b, a) for a, b in arrows} | disputed
-        proposed, first_round = set(_consequences(skeleton, arrows, arcs, connection_marks)) - settled, False
-    return arrows, disputed
+        proposed = set(_consequences(skeleton, arrows, arcs, connection_marks)) - settled
+        if not proposed:
+            return arrows, disputed
 
 
 def report_disputed(disputed: set[Edge]) -> None:

@@ -1,4 +1,4 @@
-"""What a cluster CPDAG consists of. The class and its formats both build on this."""
+"""The fields of a cluster CPDAG. They stand apart so that `_cpdag` and `_formats` need not import each other."""
 
 from __future__ import annotations
 
@@ -13,14 +13,14 @@ Triple = tuple[str, str, str]
 
 
 def triple(end: str, middle: str, other_end: str) -> Triple:
-    """The one spelling of a triple that reads the same from both ends."""
+    """A triple with its ends in sorted order, so that it is the same key from either end."""
     first, last = ordered((end, other_end))
     return first, middle, last
 
 
 @dataclass
-class Parts:
-    """`ClusterCPDAG` describes these. Equality covers all that `adjustment_sets` reads."""
+class GraphFields:
+    """The fields of a `ClusterCPDAG`, which documents them. Equality covers all that `adjustment_sets` reads."""
 
     clusters: Clusters
     directed: frozenset[Edge]
@@ -33,13 +33,13 @@ class Parts:
     guests: Clusters = field(repr=False)
     inferred: frozenset[Edge] = field(repr=False, compare=False)  # these two change the sets only together
     dense: bool = field(repr=False, compare=False)
-    doubted: frozenset[Edge] = field(repr=False, init=False)
+    doubted: frozenset[Edge] = field(repr=False, init=False)  # the inferred arrows of a dense graph
 
     def __post_init__(self) -> None:
         self.doubted = self.inferred if self.dense else frozenset()
 
 
-def node_of(graph: Parts, name: str) -> str:
+def node_of(graph: GraphFields, name: str) -> str:
     """The cluster of this name, or the one it was merged into."""
     if name in graph.clusters:
         return name
@@ -51,7 +51,7 @@ def node_of(graph: Parts, name: str) -> str:
     raise unknown_name("A cluster name", name, graph.clusters)
 
 
-def skeleton_of(graph: Parts) -> nx.Graph:
+def skeleton_of(graph: GraphFields) -> nx.Graph:
     skeleton = nx.Graph()
     skeleton.add_nodes_from(graph.clusters)
     skeleton.add_edges_from(sorted((tuple(ordered(edge)) for edge in (*graph.directed, *graph.undirected)), key=str))

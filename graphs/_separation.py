@@ -26,11 +26,8 @@ def d_separated(cpdag: ClusterCPDAG, first: str, second: str, given: Iterable[st
     Possible descendants stand in for the true ones, which a CPDAG does not fix. A triple without an arc is read from
     its arrows, and blocks nothing while they leave it open. The time grows with the number of open paths.
     """
-    first, second, known = (
-        node_of(cpdag, first),
-        node_of(cpdag, second),
-        {node_of(cpdag, name) for name in as_names(given)},
-    )
+    first, second = node_of(cpdag, first), node_of(cpdag, second)
+    known = {node_of(cpdag, name) for name in as_names(given)}
     if first == second or {first, second} & known:
         raise ValueError(
             f"Expected two different clusters outside {joined(ordered(known))}, but got {first}, {second}."
@@ -64,7 +61,7 @@ def d_separated(cpdag: ClusterCPDAG, first: str, second: str, given: Iterable[st
 
 
 def completed(cpdag: ClusterCPDAG, intervened: str, parents: Iterable[str]) -> set[str]:
-    """Algorithm 1: the parents, plus the clusters that connection marks call for."""
+    """Completes a parent set with the clusters that connection marks call for (Algorithm 1)."""
     adjusted = _propagate(cpdag, intervened, set(parents), grow=True)
     return _propagate(cpdag, intervened, adjusted, grow=False)  # FinalCert
 

@@ -15,7 +15,7 @@ from ._independence import Given, Test
 from ._knowledge import Constraints
 
 
-class Search:
+class SkeletonSearch:
     """The skeleton, and the tests that found it. No result depends on the order of the clusters."""
 
     def __init__(
@@ -25,7 +25,9 @@ class Search:
         self.constraints = constraints
         self.graph = nx.complete_graph(self.names)
         self.separators: dict[Edge, Given] = {}
-        self._test, self._alpha, self._max_tests = test, alpha, max_tests
+        self._test = test
+        self._alpha = alpha
+        self._max_tests = max_tests
         self._results: dict[tuple[str, str, Given], float] = {}
         forbidden = constraints.forbidden
         self.graph.remove_edges_from([(a, b) for a, b in forbidden if (b, a) in forbidden])
@@ -36,21 +38,24 @@ class Search:
         return self._max_tests - len(self._results)
 
     @property
-    def mostly_joined(self) -> bool:
-        """If so, the few independences are likelier weak effects than structure, and arrows drawn from them unsafe."""
+    def is_dense(self) -> bool:
+        """Whether most pairs are adjacent.
+
+        The few independences are then likelier weak effects than structure, so arrows drawn from them are unsafe.
+        """
         return nx.density(self.graph) > 0.5
 
-    def separated(self, x: str, y: str, given: Given, among: int = 1) -> bool:
-        """Whether the test finds independence, at a level shared `among` this many tests."""
+    def separated(self, x: str, y: str, given: Given, n_comparisons: int = 1) -> bool:
+        """Whether the test finds independence, with a Bonferroni correction for `n_comparisons`."""
         key = (x, y, given)
         if key not in self._results:
             self._results[key] = self._test(x, y, given)
-        return self._results[key] > self._alpha / among
+        return self._results[key] > self._alpha / n_comparisons
 
     def pairs(self) -> Iterator[Edge]:
         return itertools.combinations(self.names, 2)
 
-    def pools(self, x: str, y: str) -> list[list[str]]:
+    def possible_parents(self, x: str, y: str) -> list[list[str]]:
         """Each end's possible parents. If the ends are not adjacent, the parents of one of them separate the two."""
         forbidden = self.constraints.forbidden
         return [[z for z in self.graph[end] if z not in (x, y) and (z, end) not in forbidden] for end in (x, y)]
@@ -59,7 +64,7 @@ class Search:
         required = self.constraints.required
         for size in itertools.count():
             pools = {
-                (x, y): self.pools(x, y)
+                (x, y): self.possible_parents(x, y)
                 for x, y in self.pairs()
                 if self.graph.has_edge(x, y) and not {(x, y), (y, x)} & required
             }
@@ -67,7 +72,7 @@ class Search:
             if planned == 0:
                 return
             if planned > self.tests_left:
-                raise LimitExceeded(self._refusal(planned))
+                raise LimitExceeded(self._too_many_tests_message(planned))
             for (x, y), pair in progress(pools.items(), f"Testing pairs of clusters given {size} others"):
                 for given in subsets(pair, size):
                     if self.separated(x, y, given):
@@ -75,7 +80,7 @@ class Search:
                         self.separators[x, y] = given
                         break
 
-    def _refusal(self, planned: int) -> str:
+    def _too_many_tests_message(self, planned: int) -> str:
         busiest = sorted(self.names, key=lambda name: -self.graph.degree(name))[:5]
         return (
             f"The graph is too dense to learn: the next round needs up to {planned:,} tests, and `max_tests` is "

@@ -24,20 +24,25 @@ from ._independence import Test
 from ._knowledge import Constraints
 from ._orientation import edges_on_cycles, orient
 from ._parts import Triple
-from ._skeleton import Search
+from ._skeleton import SkeletonSearch
 
 _MAX_TESTS = 100_000  # the cluster graph is valid without this step, which therefore must not hold up the work
 
 
 @dataclass(frozen=True)
 class ColumnSearch:
-    """`test_of` makes a test between any pieces of clusters. The clusters in `whole` are not taken apart."""
+    """The search for arrows among the single columns of clusters.
+
+    Attributes:
+        test_of: makes an independence test between any pieces of clusters.
+        whole: the clusters that are not taken apart.
+    """
 
     clusters: Clusters
     test_of: Callable[[Clusters], Test]
     whole: Collection[str] = ()
 
-    def search(self, skeleton: nx.Graph, arrows: set[Edge], alpha: float, max_tests: int) -> Search | None:
+    def search(self, skeleton: nx.Graph, arrows: set[Edge], alpha: float, max_tests: int) -> SkeletonSearch | None:
         """The skeleton over columns. None if there is nothing to take apart, or it needs too many tests."""
         pieces, owner = self._pieces()
         max_tests = min(max_tests, _MAX_TESTS)
@@ -49,17 +54,23 @@ class ColumnSearch:
             if owner[a] != owner[b] and (not skeleton.has_edge(owner[a], owner[b]) or (owner[b], owner[a]) in arrows)
         )
         try:
-            return Search(pieces, self.test_of(pieces), alpha, Constraints(frozenset(), forbidden), max_tests)
+            return SkeletonSearch(pieces, self.test_of(pieces), alpha, Constraints(frozenset(), forbidden), max_tests)
         except LimitExceeded:
             return None
 
     def more_arrows(
-        self, search: Search, skeleton: nx.Graph, arrows: set[Edge], arcs: Mapping[Triple, str], disputed: set[Edge]
+        self,
+        search: SkeletonSearch,
+        skeleton: nx.Graph,
+        arrows: set[Edge],
+        arcs: Mapping[Triple, str],
+        disputed: set[Edge],
     ) -> set[Edge]:
         """`arrows`, and those that the columns add. The `disputed` edges stay undirected."""
-        if len(arrows) == skeleton.number_of_edges() or search.mostly_joined:
+        if len(arrows) == skeleton.number_of_edges() or search.is_dense:
             return arrows
-        owner, column_arcs = self._pieces()[1], sound_arcs(search).kinds
+        _, owner = self._pieces()
+        column_arcs = sound_arcs(search).kinds
         non_colliders = {key: kind for key, kind in arcs.items() if kind == "marg"}
 
         grown = arrows
@@ -80,5 +91,6 @@ class ColumnSearch:
         for name, members in self.clusters.items():
             for piece in [members] if name in self.whole else [(column,) for column in members]:
                 first = ordered(piece)[0]
-                pieces[first], owner[first] = piece, name
+                pieces[first] = piece
+                owner[first] = name
         return pieces, owner

@@ -11,12 +11,12 @@ from __future__ import annotations
 import math
 
 from ._clusters import Edge
-from ._skeleton import Search, progress, subsets
+from ._skeleton import SkeletonSearch, progress, subsets
 
-_MAX_SIBLINGS = 10
+_MAX_SIBLINGS = 10  # every subset of a pair's undirected neighbours is tested, so a pair with more is skipped
 
 
-def lost_edges(search: Search, arrows: set[Edge]) -> list[Edge]:
+def lost_edges(search: SkeletonSearch, arrows: set[Edge]) -> list[Edge]:
     """The separated pairs that no choice of their parents separates."""
     graph = search.graph
     pairs = [pair for pair in search.separators if not graph.has_edge(*pair)]
