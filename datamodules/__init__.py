@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from .study import Study
 
 # These are imported when they are asked for. Reading a file needs no graph, and only the data modules need Lightning.
-_HOMES = {
+_LAZY_IMPORTS = {
     "SCM": ".builtin",
     "loans": ".builtin",
     "Study": ".study",
@@ -45,9 +45,9 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name in ("builtin", "study"):
         return importlib.import_module(f".{name}", __name__)
-    if name not in _HOMES:
+    if name not in _LAZY_IMPORTS:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(_HOMES[name], __name__), name)
+    return getattr(importlib.import_module(_LAZY_IMPORTS[name], __name__), name)
 
 
 def __dir__() -> list[str]:

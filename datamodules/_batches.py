@@ -39,48 +39,58 @@ class Batches:
         *,
         process_group: Any = None,
     ) -> None:
-        self._inputs, self._target, self._rows = inputs, target, rows
-        self._batch_size, self._seed, self._balanced = batch_size, seed, balanced
+        self._inputs = inputs
+        self._target = target
+        self._rows = rows
+        self._batch_size = batch_size
+        self._seed = seed
+        self._balanced = balanced
         self._process_group = process_group
-        self._epoch = self._done = 0
+        self._epoch = 0
+        self._batches_done = 0
         self._resumed = False
         # Under max_steps, Lightning resumes from an epoch's end with an empty epoch, and its count then runs ahead.
-        self._given_epoch: int | None = None
-        self._ahead = 0
+        self._trainer_epoch: int | None = None
+        self._epoch_offset = 0
 
     @property
     def sampler(self) -> Batches:
-        """Where Lightning looks for `set_epoch`."""
+        """This object itself, since Lightning calls `set_epoch` on a loader's `sampler`."""
         return self
 
     @property
     def dataset(self) -> np.ndarray:
-        """Lightning's tuner stops at its length."""
+        """The rows' positions. Lightning's batch size tuner stops at their number."""
         return self._rows
 
     def set_epoch(self, epoch: int) -> None:
-        self._given_epoch = epoch
+        self._trainer_epoch = epoch
         if not self._resumed:
-            self._epoch, self._done = epoch - self._ahead, 0
+            self._epoch = epoch - self._epoch_offset
+            self._batches_done = 0
 
     def state_dict(self) -> dict[str, int]:
-        return {"epoch": self._epoch, "done": self._done}
+        return {"epoch": self._epoch, "done": self._batches_done}
 
     def load_state_dict(self, state: dict[str, int]) -> None:
-        self._epoch, self._done, self._resumed = state["epoch"], state["done"], True
+        self._epoch = state["epoch"]
+        self._batches_done = state["done"]
+        self._resumed = True
 
     def __len__(self) -> int:
         return math.ceil(len(self._rows) / self._batch_size)
 
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        if self._done == len(self):
-            self._epoch, self._done = self._epoch + 1, 0
-        if self._resumed and self._given_epoch is not None:
-            self._ahead = max(self._given_epoch - self._epoch, 0)
-        start, self._resumed = self._done * self._resumed, False
+        if self._batches_done == len(self):
+            self._epoch += 1
+            self._batches_done = 0
+        if self._resumed and self._trainer_epoch is not None:
+            self._epoch_offset = max(self._trainer_epoch - self._epoch, 0)
+        start = self._batches_done if self._resumed else 0
+        self._resumed = False
         for index, positions in itertools.islice(enumerate(self._positions()), start, None):
             rows = torch.as_tensor(positions, dtype=torch.long)
-            self._done = index + 1
+            self._batches_done = index + 1
             yield self._inputs.index_select(0, rows), self._target.index_select(0, rows), rows
 
     def _positions(self) -> Iterable[np.ndarray | list[int]]:
@@ -88,10 +98,8 @@ class Batches:
             self._balanced.set_epoch(self._epoch)
             return self._balanced
         rank, size = rank_and_size(self._process_group)
-        rows = (
-            self._rows
-            if self._seed is None
-            else np.random.default_rng([self._seed, self._epoch]).permutation(self._rows)
-        )
+        rows = self._rows
+        if self._seed is not None:
+            rows = np.random.default_rng([self._seed, self._epoch]).permutation(rows)
         # Batches of nearly equal size: a short last one would give the penalty a noisy step.
         return [batch[rank::size].copy() for batch in np.array_split(rows, len(self))] if len(rows) else []

@@ -10,8 +10,8 @@ _Value = TypeVar("_Value")
 _Init = TypeVar("_Init", bound=Callable[..., None])
 
 
-class Of(Generic[_Value]):
-    """The attribute of the same name on the data module's `holder`."""
+class Forwarded(Generic[_Value]):
+    """A descriptor that reads and sets the attribute of the same name on the data module's `holder`."""
 
     def __init__(self, holder: str) -> None:
         self._holder = holder
@@ -19,11 +19,13 @@ class Of(Generic[_Value]):
     def __set_name__(self, owner: type, name: str) -> None:
         self._name = name
 
-    def __get__(self, view: object, owner: type | None = None) -> _Value:
-        return self if view is None else getattr(getattr(view, self._holder), self._name)  # type: ignore[return-value]
+    def __get__(self, instance: object, owner: type | None = None) -> _Value:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        return getattr(getattr(instance, self._holder), self._name)
 
-    def __set__(self, view: object, value: _Value) -> None:
-        setattr(getattr(view, self._holder), self._name, value)
+    def __set__(self, instance: object, value: _Value) -> None:
+        setattr(getattr(instance, self._holder), self._name, value)
 
 
 def showing_options_of(study: type) -> Callable[[_Init], _Init]:

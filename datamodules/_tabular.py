@@ -14,13 +14,15 @@ from cifair_reg import GroupBalancedBatchSampler, PropensityWeights
 from cifair_reg.columns import Frame, as_names
 
 from ._batches import Batches, check_batch_size
-from ._forwarding import Of, showing_options_of
+from ._forwarding import Forwarded, showing_options_of
 from .builtin import PublicStudy
 from .simulation import Simulation
 from .study import Encoded, Splits, Study, Task
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_MIN_EVAL_BATCH_SIZE = 8192
 
 
 class TabularDataModule(lightning.LightningDataModule):
@@ -38,19 +40,19 @@ class TabularDataModule(lightning.LightningDataModule):
         [(100, 10), (100,), (100,)]
     """
 
-    frame = Of[pd.DataFrame]("study")
-    sensitive = Of[list[str]]("study")
-    admissible = Of[list[str]]("study")
-    splits = Of[Splits]("study")
-    cpdag = Of[graphs.ClusterCPDAG]("study")
-    adjustment_sets = Of[list[dict[tuple[str, ...], tuple[str, ...]]]]("study")
-    table = Of[PropensityWeights]("study")
-    fit_table = Of[PropensityWeights]("study")
-    n_features = Of[int]("_encoded")
-    n_outputs = Of[int]("_encoded")
-    task = Of[Task]("_encoded")
-    target_coding = Of[Any]("_encoded")  # for a regression, its `mean` and `scale` undo the standardising
-    simulation = Of[Simulation | None]("_encoded")
+    frame = Forwarded[pd.DataFrame]("study")
+    sensitive = Forwarded[list[str]]("study")
+    admissible = Forwarded[list[str]]("study")
+    splits = Forwarded[Splits]("study")
+    cpdag = Forwarded[graphs.ClusterCPDAG]("study")
+    adjustment_sets = Forwarded[list[dict[tuple[str, ...], tuple[str, ...]]]]("study")
+    table = Forwarded[PropensityWeights]("study")
+    fit_table = Forwarded[PropensityWeights]("study")
+    n_features = Forwarded[int]("_encoded")
+    n_outputs = Forwarded[int]("_encoded")
+    task = Forwarded[Task]("_encoded")
+    target_coding = Forwarded[Any]("_encoded")  # for a regression, its `mean` and `scale` undo the standardising
+    simulation = Forwarded[Simulation | None]("_encoded")
 
     @showing_options_of(Study)
     def __init__(
@@ -67,11 +69,15 @@ class TabularDataModule(lightning.LightningDataModule):
         check_batch_size(batch_size)
         if not isinstance(data, Study):
             data = Study(data, () if target is None else target, sensitive, **options)
-        elif target is not None or as_names(sensitive) or options:
-            given = "target" if target is not None else "sensitive" if as_names(sensitive) else next(iter(options))
-            raise TypeError(f"A Study has its own options. Give `{given}=` to the Study instead.")
+        elif target is not None:
+            raise _belongs_to_the_study("target")
+        elif as_names(sensitive):
+            raise _belongs_to_the_study("sensitive")
+        elif options:
+            raise _belongs_to_the_study(next(iter(options)))
         self.study = data
-        self._batch_size, self._balanced = batch_size, balanced
+        self._batch_size = batch_size
+        self._balanced = balanced
         self._restored: Encoded | None = None
 
     @property
@@ -107,13 +113,13 @@ class TabularDataModule(lightning.LightningDataModule):
         return self._batches("train", self.batch_size, self.study.seed, self._sampler())
 
     def val_dataloader(self) -> Batches:
-        return self._batches("val", max(self.batch_size, 8192))
+        return self._batches("val", max(self.batch_size, _MIN_EVAL_BATCH_SIZE))
 
     def test_dataloader(self) -> Batches:
-        return self._batches("test", max(self.batch_size, 8192))
+        return self._batches("test", max(self.batch_size, _MIN_EVAL_BATCH_SIZE))
 
     def predict_dataloader(self) -> Batches:
-        return self._batches("test", max(self.batch_size, 8192))
+        return self._batches("test", max(self.batch_size, _MIN_EVAL_BATCH_SIZE))
 
     def state_dict(self) -> dict[str, Any]:
         """How columns are encoded, which gives a checkpoint's parameters their meaning. Nothing in it is per row."""
@@ -128,7 +134,7 @@ class TabularDataModule(lightning.LightningDataModule):
 
     @property
     def _process_group(self) -> Any:
-        """That of the module's penalty: its ranks divide each batch among them."""
+        """The process group of the module's penalty, whose ranks divide each batch among them."""
         return getattr(self.trainer and self.trainer.lightning_module, "fairness_process_group", None)
 
     def _sampler(self) -> GroupBalancedBatchSampler | None:
@@ -137,6 +143,12 @@ class TabularDataModule(lightning.LightningDataModule):
         options = {"rows": self.splits["train"], "seed": self.study.seed, "process_group": self._process_group}
         return GroupBalancedBatchSampler(self.table, self.batch_size, **options)
 
-    def _batches(self, split: str, size: int, *shuffling: Any) -> Batches:
-        tensors = self._encoded.inputs, self._encoded.labels
-        return Batches(*tensors, self.splits[split], size, *shuffling, process_group=self._process_group)
+    def _batches(
+        self, split: str, size: int, seed: int | None = None, sampler: GroupBalancedBatchSampler | None = None
+    ) -> Batches:
+        inputs, labels = self._encoded.inputs, self._encoded.labels
+        return Batches(inputs, labels, self.splits[split], size, seed, sampler, process_group=self._process_group)
+
+
+def _belongs_to_the_study(option: str) -> TypeError:
+    return TypeError(f"A Study has its own options. Give `{option}=` to the Study instead.")

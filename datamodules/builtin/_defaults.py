@@ -1,4 +1,4 @@
-"""A built-in data set's own options, giving way to the user's."""
+"""Merging a built-in data set's default options with the user's."""
 
 from __future__ import annotations
 
@@ -9,23 +9,27 @@ from cifair_reg.columns import as_names, text_key
 
 
 def overridden(defaults: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
-    """A column that the user gives a role leaves its default cluster. Knowledge adds up; None clears it."""
+    """The defaults, overridden by the user's options.
+
+    A column that the user gives a role leaves its default cluster. The user's knowledge is added to the default
+    knowledge, and `knowledge=None` clears it.
+    """
     merged = defaults | options
     if "target" in options and "positive" not in options:
         merged.pop("positive", None)
 
     unused = {text_key(name) for key in ("target", "drop") for name in as_names(merged.get(key, ()))}
-    own = options.get("clusters") or {}
-    groups = [merged["sensitive"], *as_names(merged.get("admissible", ())), *own.values()]
-    claimed = [{text_key(name) for name in as_names(group)} for group in groups]
+    user_clusters = options.get("clusters") or {}
+    user_keys = [_keys(members) for members in user_clusters.values()]
+    role_keys = [_keys(members) for members in (merged["sensitive"], *as_names(merged.get("admissible", ())))]
     kept = {}
     for name, members in defaults.get("clusters", {}).items():
-        keys = {text_key(member) for member in members}
-        taken = unused.union(*(group for group in claimed if group != keys))
-        rest = [m for m in members if text_key(m) not in taken]
-        if rest and keys not in claimed[len(groups) - len(own) :]:
+        keys = _keys(members)
+        taken = unused.union(*(other for other in role_keys + user_keys if other != keys))
+        rest = [member for member in members if text_key(member) not in taken]
+        if rest and keys not in user_keys:
             kept[name] = rest
-    merged["clusters"] = kept | dict(own)
+    merged["clusters"] = kept | dict(user_clusters)
 
     if defaults.get("knowledge") and merged["knowledge"]:
         roots = [name for name in defaults["knowledge"].exogenous if text_key(name) not in unused]
@@ -33,3 +37,7 @@ def overridden(defaults: dict[str, Any], options: dict[str, Any]) -> dict[str, A
         exogenous = [*roots, *(given.exogenous if given else ())]
         merged["knowledge"] = dataclasses.replace(merged["knowledge"], exogenous=exogenous)
     return merged
+
+
+def _keys(names: Any) -> set[str]:
+    return {text_key(name) for name in as_names(names)}

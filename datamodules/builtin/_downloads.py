@@ -14,7 +14,13 @@ _TIMEOUT_SECONDS = 30
 
 @dataclass(frozen=True)
 class PublicFile:
-    """`path` is its place under CIFAIR_DATA. An address may serve the file itself, or a zip archive that holds it."""
+    """A file of a public data set.
+
+    Attributes:
+        path: its place under CIFAIR_DATA, or in the cache.
+        checksums: the SHA-256 of each accepted version.
+        addresses: tried in turn. Each may serve the file itself, or a zip archive that holds it.
+    """
 
     path: str
     checksums: tuple[str, ...]
@@ -30,10 +36,11 @@ class PublicFile:
                     f"{local} {problem}. {self._advice(local)}, or unset CIFAIR_DATA to download it."
                 )
             return local
-        cached, failures = pooch.os_cache("cifair-reg") / self.path, []
+        cached = pooch.os_cache("cifair-reg") / self.path
         if self._is_at(cached):
             return cached
         cached.unlink(missing_ok=True)
+        failures = []
         for address in self.addresses:
             # pooch takes one checksum a file, so `_download` checks ours. It moves the file into place once whole.
             store = pooch.Pooch(cached.parent, "", {cached.name: None}, {cached.name: address})

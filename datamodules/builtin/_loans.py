@@ -29,7 +29,8 @@ def loans(rows: int = 40_000, *, married: bool | None = None, seed: int = 0) -> 
         [True, False]
     """
     rng = np.random.default_rng([seed, 3])
-    age, region = rng.integers(21, 66, rows), rng.choice(["city", "town", "country"], rows, p=[0.45, 0.35, 0.2])
+    age = rng.integers(21, 66, rows)
+    region = rng.choice(["city", "town", "country"], rows, p=[0.45, 0.35, 0.2])
     is_married = rng.random(rows) < expit(
         (age - 42) / 14 + 0.5 * (region == "town") + 0.9 * (region == "country") - 0.3
     )
@@ -38,9 +39,10 @@ def loans(rows: int = 40_000, *, married: bool | None = None, seed: int = 0) -> 
     years_employed = np.round((age - 18) * rng.beta(4, 3, rows), 1)
     income = 34_000 + 450 * years_employed + 13_000 * is_married + rng.normal(0, 8000, rows)
     owns_home = rng.random(rows) < expit((age - 48) / 12 + 1.1 * is_married)
-    debt, late_payments = rng.gamma(4, 2500, rows), rng.poisson(0.8, rows)
-    odds = (income - 50_000) / 12_000 + (years_employed - 14) / 14 + 0.4 * owns_home
-    odds += 1.3 - (debt - 10_000) / 6000 - 0.7 * late_payments
+    debt = rng.gamma(4, 2500, rows)
+    late_payments = rng.poisson(0.8, rows)
+    log_odds = (income - 50_000) / 12_000 + (years_employed - 14) / 14 + 0.4 * owns_home
+    log_odds += 1.3 - (debt - 10_000) / 6000 - 0.7 * late_payments
     return pd.DataFrame(
         {
             "age": age,
@@ -51,7 +53,7 @@ def loans(rows: int = 40_000, *, married: bool | None = None, seed: int = 0) -> 
             "owns_home": np.where(owns_home, "yes", "no"),
             "debt": debt.round(-1),
             "late_payments": late_payments,
-            "repaid": np.where(rng.random(rows) < expit(odds), "yes", "no"),
+            "repaid": np.where(rng.random(rows) < expit(log_odds), "yes", "no"),
         }
     )
 
@@ -67,7 +69,8 @@ class Loans(Study):
             features = [name for name in frame if name in self.roles.features]
             tiers = [[name for name in features if name in tier] for tier in (("age", "region"), ("married",))]
             later = [name for name in features if not any(name in tier for tier in tiers)]
-            self._knowledge = None if self.roles.clusters.keys() - features else graphs.Knowledge(tiers=[*tiers, later])
+            has_clusters = bool(self.roles.clusters.keys() - features)  # a tier cannot hold part of a cluster
+            self._knowledge = None if has_clusters else graphs.Knowledge(tiers=[*tiers, later])
 
     def interventions(self) -> list[list[pd.DataFrame]] | None:
         if self.sensitive != ["married"] or self.admissible:

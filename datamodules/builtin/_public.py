@@ -16,11 +16,15 @@ from ._defaults import overridden
 from ._downloads import PublicFile
 
 _UCI = "https://archive.ics.uci.edu"
-_ADULT_ARCHIVE, _OLD_UCI = f"{_UCI}/static/public/2/adult.zip", f"{_UCI}/ml/machine-learning-databases"
+_OLD_UCI = f"{_UCI}/ml/machine-learning-databases"
+_ADULT_ARCHIVE = f"{_UCI}/static/public/2/adult.zip"
 
 
 class PublicStudy(Study):
-    """Nothing causes the sensitive columns of these sets. Pass `knowledge=None` to learn the graph without that."""
+    """A study of a public data set, which is downloaded when first needed.
+
+    It takes as known that nothing causes the sensitive columns. Pass `knowledge=None` to learn the graph without that.
+    """
 
     _FILES: ClassVar[tuple[PublicFile, ...]]
     _DEFAULTS: ClassVar[dict[str, Any]]

@@ -92,9 +92,10 @@ class SCM:
         `admissible` makes a child of the sensitive cluster admissible. `cyclic` swaps two columns so that two other
         clusters cause each other.
         """
-        if n_clusters < 3 or cluster_size < 1 + cyclic or degree <= 0:
+        min_size = 2 if cyclic else 1
+        if n_clusters < 3 or cluster_size < min_size or degree <= 0:
             raise ValueError(
-                f"Expected at least 3 clusters of at least {1 + cyclic} columns and a positive degree, "
+                f"Expected at least 3 clusters of at least {min_size} columns and a positive degree, "
                 f"but got {n_clusters}, {cluster_size} and {degree}."
             )
         rng = np.random.default_rng([seed, 0])

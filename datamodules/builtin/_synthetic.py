@@ -13,7 +13,7 @@ from ._scm import SCM, Functions
 
 
 class Synthetic(Study):
-    """`SyntheticDataModule` describes the options. The others are those of `Study`."""
+    """A study of rows drawn from an `SCM`. `SyntheticDataModule` documents its options, beyond those of `Study`."""
 
     def __init__(
         self,

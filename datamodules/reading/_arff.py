@@ -32,6 +32,7 @@ def is_arff(start: str) -> bool:
 
 
 def _lines(text: str) -> list[tuple[int, str]]:
+    """The numbered lines, without blank ones and comments."""
     stripped = enumerate((line.strip("\ufeff \t") for line in re.split(r"\r\n?|\n", text)), 1)
     kept = ((number, line) for number, line in stripped if line and not line.startswith("%"))
     return [(number, _COMMENT.sub(r"\1", line).rstrip() if "%" in line else line) for number, line in kept]
@@ -48,6 +49,8 @@ def _unescaped(found: re.Match[str]) -> str:
 
 
 def _dates(cells: pd.Series, pattern: str) -> pd.Series:
+    """Parses dates by a pattern of Java's `SimpleDateFormat`."""
+
     def field(found: re.Match[str]) -> str:
         if found[0].startswith("'"):
             return found[0].strip("'")
@@ -84,7 +87,7 @@ def arff_frame(text: str, path: Path) -> pd.DataFrame:
             rows.append([given.get(place, zero) for place, zero in enumerate(zeros)])
             continue
         cells = _cells(line)
-        if len(cells) == 1 < len(attributes):  # parted by tabs or spaces
+        if len(cells) == 1 and len(attributes) > 1:  # separated by tabs or spaces
             cells = [_unquoted(cell) for cell in _SPACED_CELL.findall(line)]
         if len(cells) != len(attributes):
             raise ValueError(

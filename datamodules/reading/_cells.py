@@ -1,7 +1,7 @@
-"""From columns of text to numbers, dates and levels, as people write them.
+"""Type inference: parsing columns of text into numbers, dates and levels, as people write them.
 
-A column's own cells decide how it is read. Where they allow two readings, the other columns decide, and where those are
-silent too, the reader is asked.
+A column's own cells decide how it is parsed. Where they allow two readings, as 1,250 or 01/02/2020 do, the other
+columns decide. If those do not, an error asks the user for a `FileFormat`.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ from ._years import with_full_years
 MISSING = {"", "?", "-", "--", "\u2013", "\u2014", ".", "na", "n/a", "n.a.", "missing", "(blank)"}
 MISSING |= {"nan", "nat", "<na>", "null", "(null)", "\\n"}  # from programs
 MISSING |= {"#n/a", "#na", "#null!", "#value!", "#div/0!", "#ref!", "#num!", "#name?"}  # from spreadsheets
-# As levels, these mean something.
+# These are missing only among numbers or dates. In a column of levels, they are levels.
 _MISSING_NUMBER = {"none", "nil", "unknown", "inf", "+inf", "-inf", "infinity", "-infinity"}
 
 _SPACES = " '\u2019"
@@ -40,17 +40,25 @@ _TIME = r"(?:[t ,]+\d{1,2}:\d{2}(?::\d{2}(?:\.\d+)?)? ?(?:am|pm)? ?(?:z|utc|[+-]
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\\.?"
 _PLAIN_DATE = rf"(?:\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d\d?[- ]{_MONTH}[- ,]+\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}}){_TIME}"
 _LOCAL_DATE = rf"\d\d?[-/.]\d\d?[-/.](?:\d{{4}}|\d\d){_TIME}"
+_MAX_LEVEL_NUMBERS = 20  # a column with some text, and no more distinct numbers than this, is read as levels
+_MAX_TEXT_SHARE = 0.05  # so is a column with a larger share of cells that are not numbers
 
 
 class _Readings(NamedTuple):
-    """What a column could mean, by the value of the option that would choose it."""
+    """The ways in which a column can be parsed.
+
+    Attributes:
+        option: the field of `FileFormat` that chooses among them, "decimal" or "date_order".
+        values: the parsed column for each value of that field which fits its cells.
+        example: a cell to show in messages.
+    """
 
     option: str
     values: dict[str, pd.Series]
     example: str = ""
 
 
-def typed(
+def parse_columns(
     frame: pd.DataFrame,
     stated: Mapping[str, str | None],
     usual_decimal: str | None,
@@ -58,7 +66,7 @@ def typed(
     known_numbers: Collection[str],
     digits_are_codes: bool,
 ) -> dict[str, pd.Series]:
-    """Each text column in its own type.
+    """Parses each column of text into numbers, dates or levels.
 
     Args:
         stated: the "decimal" and "date_order" that the user gave, if any.
@@ -72,16 +80,19 @@ def typed(
     evidence: dict[str, set[str]] = {"decimal": set(), "date_order": set()}
     for name, column in frame.items():
         are_levels = name in known_levels or (name not in known_numbers and _are_codes(column, digits_are_codes))
-        found = _levels(column, known_levels.get(name, ())) if are_levels else _read(column)
+        found = _levels(column, known_levels.get(name, ())) if are_levels else _parse(column)
         if not isinstance(found, _Readings):
             done[name] = found
         elif len(found.values) == 1:
-            ((choice, done[name]),) = found.values.items()
+            choice = next(iter(found.values))
+            done[name] = found.values[choice]
             evidence[found.option].add(choice)
         else:
             ambiguous[name] = found
     for name, (option, values, example) in ambiguous.items():
-        chosen = stated[option] or (next(iter(evidence[option])) if len(evidence[option]) == 1 else None)
+        chosen = stated[option]
+        if chosen is None and len(evidence[option]) == 1:
+            chosen = next(iter(evidence[option]))
         if chosen is None and option == "decimal" and usual_decimal:
             chosen = usual_decimal
             if "," in example:
@@ -99,14 +110,15 @@ def typed(
 
 
 def _are_codes(column: pd.Series, digits_are_codes: bool) -> bool:
-    """Amounts are not written as 00123. Spreadsheets guard such zeros with an apostrophe or a formula."""
-    cells, digits = pa.array(column), r"\d+" if digits_are_codes else r"0\d+"
+    """Whether a column's digits are codes, not amounts, as 00123 is. Spreadsheets write that as '00123 or ="00123"."""
+    cells = pa.array(column)
+    digits = r"\d+" if digits_are_codes else r"0\d+"
     if not pc.any(pc.match_substring_regex(cells, rf"""^\s*(="|')?{digits}"?\s*$""")).as_py():
         return False
     return not pc.any(pc.match_substring_regex(cells, _SURELY_AN_AMOUNT)).as_py()
 
 
-def _read(column: pd.Series) -> pd.Series | _Readings:
+def _parse(column: pd.Series) -> pd.Series | _Readings:
     quick = _plain_numbers(column)
     if quick is not None:
         return quick
@@ -115,46 +127,56 @@ def _read(column: pd.Series) -> pd.Series | _Readings:
     present = texts[~texts.isin(MISSING | _MISSING_NUMBER)]
     if present.empty:
         return _levels(column, ())
-    is_answer = present.isin(list(YES_NO)).all() and not present.str.isdecimal().all()
-    is_lone_letter = present.nunique() == 1 and len(present.iloc[0]) == 1  # may as well be a code: F for female
-    letters = set(present[present.isin(list("yntf"))])
-    is_answer &= len(letters) != 3 and letters not in ({"y", "t"}, {"n", "f"})  # F, N and T are three codes
-    if is_answer and not is_lone_letter and not texts.isin(_MISSING_NUMBER).any():
-        return _spread(present.map(lambda text: "yes" if YES_NO[text] else "no").astype(object), codes, column)
+    if _are_yes_or_no(present) and not texts.isin(_MISSING_NUMBER).any():
+        return _per_row(present.map(lambda text: "yes" if YES_NO[text] else "no").astype(object), codes, column)
 
     found = _dates(present) or _numbers(present, np.bincount(codes), column.name)
     if found is None:
         return _levels(column, ())
-    spread = {choice: _spread(values, codes, column) for choice, values in found.values.items()}
-    first, *others = spread.values()
-    return first if others and first.equals(others[0]) else found._replace(values=spread)
+    per_row = {choice: _per_row(values, codes, column) for choice, values in found.values.items()}
+    first, *others = per_row.values()
+    if others and first.equals(others[0]):
+        return first
+    return found._replace(values=per_row)
 
 
-def _spread(values: pd.Series, codes: np.ndarray, like: pd.Series) -> pd.Series:
-    """From one value per distinct text to one per row."""
+def _are_yes_or_no(texts: pd.Series) -> bool:
+    if not texts.isin(list(YES_NO)).all() or texts.str.isdecimal().all():
+        return False
+    if texts.nunique() == 1 and len(texts.iloc[0]) == 1:  # a lone letter may as well be a code: F for female
+        return False
+    letters = set(texts[texts.isin(list("yntf"))])
+    return len(letters) != 3 and letters not in ({"y", "t"}, {"n", "f"})  # F, N and T are three codes
+
+
+def _per_row(values: pd.Series, codes: np.ndarray, like: pd.Series) -> pd.Series:
+    """Expands one value per distinct text to one per row."""
     rows = values.reindex(codes).set_axis(like.index)
-    return _whole(rows) if rows.dtype.kind == "f" else rows
+    return _downcast_to_int(rows) if rows.dtype.kind == "f" else rows
 
 
-def _whole(numbers: pd.Series) -> pd.Series:
+def _downcast_to_int(numbers: pd.Series) -> pd.Series:
     return numbers.astype(np.int64) if ((numbers % 1 == 0) & (numbers.abs() < 2**53)).all() else numbers
 
 
 def _plain_numbers(column: pd.Series) -> pd.Series | _Readings | None:
-    """The quick way, for numbers as programs write them."""
+    """The fast path, for numbers as programs write them. None if the column needs the full parser."""
     cells = pa.array(column)
     try:
         values = pc.cast(pc.if_else(pc.equal(cells, ""), None, cells), pa.float64()).to_numpy(zero_copy_only=False)
     except pa.ArrowInvalid:
         return None
-    numbers = _whole(pd.Series(np.where(np.isfinite(values), values, np.nan), index=column.index))
-    pointed = column[column.str.contains(".", regex=False).fillna(False)]
-    if pointed.empty:
+    numbers = _downcast_to_int(pd.Series(np.where(np.isfinite(values), values, np.nan), index=column.index))
+    with_point = column[column.str.contains(".", regex=False).fillna(False)]
+    if with_point.empty:
         return numbers
-    return None if pointed.head(1000).str.fullmatch(_NUMBERS[","]).all() else _Readings("decimal", {".": numbers})
+    if with_point.head(1000).str.fullmatch(_NUMBERS[","]).all():  # the points could separate thousands
+        return None
+    return _Readings("decimal", {".": numbers})
 
 
 def _numbers(texts: pd.Series, counts: np.ndarray, name: object) -> _Readings | None:
+    """Parses distinct texts as numbers, with each decimal mark that fits. `counts` are their numbers of rows."""
     cleaned = (
         texts.str.replace("\u2212", "-")
         .str.replace(_CURRENCY, "", regex=True)
@@ -165,16 +187,18 @@ def _numbers(texts: pd.Series, counts: np.ndarray, name: object) -> _Readings | 
     fits = {mark: cleaned.str.fullmatch(pattern).astype(bool) for mark, pattern in _NUMBERS.items()}
     numeric = fits["."] | fits[","]
     if not numeric.all():
-        strays = texts[~numeric]
-        if numeric.sum() <= 20 or counts[strays.index].sum() > 0.05 * counts[texts.index].sum():
+        non_numbers = texts[~numeric]
+        n_non_numbers = counts[non_numbers.index].sum()
+        if numeric.sum() <= _MAX_LEVEL_NUMBERS or n_non_numbers > _MAX_TEXT_SHARE * counts[texts.index].sum():
             return None
         notify(
-            f"Column {name!r} holds numbers, but {counts[strays.index].sum()} cells do not and were read as missing: "
-            f"{listing(repr(text[:30]) for text in strays)}."
+            f"Column {name!r} holds numbers, but {n_non_numbers} cells do not and were read as missing: "
+            f"{listing(repr(text[:30]) for text in non_numbers)}."
         )
     marks = [mark for mark in fits if fits[mark].equals(numeric)]
     if not marks:
-        point, comma = (texts[numeric & ~fits[other]].iloc[0] for other in ",.")
+        point = texts[numeric & ~fits[","]].iloc[0]
+        comma = texts[numeric & ~fits["."]].iloc[0]
         raise ValueError(f"Column {name!r} mixes decimal marks, as in {point!r} and {comma!r}. Use one of them.")
 
     def parsed(mark: str) -> pd.Series:
@@ -186,10 +210,12 @@ def _numbers(texts: pd.Series, counts: np.ndarray, name: object) -> _Readings | 
 
 
 def _dates(texts: pd.Series) -> _Readings | None:
+    """Parses distinct texts as dates, in each order of day and month that fits."""
     local = texts.str.fullmatch(_LOCAL_DATE).astype(bool)
     if not (local | texts.str.fullmatch(_PLAIN_DATE)).all():
         return None
-    readings, full = {}, with_full_years(texts)
+    readings = {}
+    full = with_full_years(texts)
     for order, swap in (("dmy", r"\2/\1/"), ("mdy", r"\1/\2/")):
         month_first = full.str.replace(r"^(\d\d?)[-/.](\d\d?)[-/.]", swap, regex=True).str.upper()
         dotted = order == "mdy" and texts[local].str.contains(r"^\d+\.").any()  # only day-first countries write dots
@@ -206,7 +232,7 @@ def _dates(texts: pd.Series) -> _Readings | None:
 
 
 def _levels(column: pd.Series, known: Collection[str]) -> pd.Series:
-    """Spellings that differ in case or spacing become the commonest of them."""
+    """The column as levels. Spellings that differ only in case or spacing become the commonest of them."""
     codes, distinct = pd.factorize(column.fillna(""))
     texts = [" ".join(text.split()) for text in distinct.tolist()]
     texts = [re.sub(r"""^(?:="(\d+)"|'(\d+))$""", r"\1\2", text) for text in texts]

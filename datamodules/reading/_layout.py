@@ -18,7 +18,7 @@ from ._header import is_data, is_units
 from ._sources import NumberedRows
 
 MAX_COLUMNS = 2000
-_ROWS_AT_ONCE = 20_000
+_ROWS_PER_CHUNK = 20_000
 _TOTALS = {"total", "totals", "grand total", "sum", "summe"}
 
 
@@ -49,21 +49,31 @@ def table_of(rows: NumberedRows, path: Path, ragged: bool, names: Sequence[str] 
     if len(header) > MAX_COLUMNS and _filled(header)[-1] >= MAX_COLUMNS:
         raise ValueError(f"{path} has {len(header):,} columns, and the limit is {MAX_COLUMNS:,}. Remove some.")
     if len(head) > start + 1 and is_units(head[start + 1][1], [row for _, row in head[start + 2 :]]):
-        notify(f"Skipped line {head.pop(start + 1)[0]} of {path}, as units or descriptions of the columns.")
+        units_line, _ = head.pop(start + 1)
+        notify(f"Skipped line {units_line} of {path}, as units or descriptions of the columns.")
     below = [row for _, row in head[start + 1 :]]
-    if len(below) > 2 and all(len(row) == len(header) + 1 and row[0].isdecimal() and row[-1] for row in below):
-        header = ["", *header] if len({row[0] for row in below}) == len(below) else header  # R's row names
+    if _have_row_names(below, header):
+        header = ["", *header]
     header = header[:MAX_COLUMNS]
 
     body = _body(itertools.chain(head[start + 1 :], rows), header, path, ragged)
     chunks: list[list[pa.Array]] = [[] for _ in header]
-    while batch := list(itertools.islice(body, _ROWS_AT_ONCE)):
+    while True:
+        batch = list(itertools.islice(body, _ROWS_PER_CHUNK))
+        if not batch:
+            break
         for parts, cells in zip(chunks, zip(*batch, strict=True), strict=True):
             parts.append(pa.array(cells, pa.large_string()))
     if not chunks[0]:
         raise ValueError(f"{path} has no rows of data below its header.")
     columns = [pd.Series(pd.arrays.ArrowStringArray(pa.chunked_array(parts))) for parts in chunks]
     return named_columns(header, columns, path)
+
+
+def _have_row_names(rows: list[list[str]], header: list[str]) -> bool:
+    """Whether each row begins with a number of its own that has no header, as R writes them."""
+    numbered = all(len(row) == len(header) + 1 and row[0].isdecimal() and row[-1] for row in rows)
+    return len(rows) > 2 and numbered and len({row[0] for row in rows}) == len(rows)
 
 
 def _under_names(head: list[tuple[int, list[str]]], names: list[str], path: Path, ragged: bool) -> list[Any]:
@@ -74,7 +84,8 @@ def _under_names(head: list[tuple[int, list[str]]], names: list[str], path: Path
         raise ValueError(f"{path} has {usual} columns, but `FileFormat(columns=...)` names {len(names)}. Name each.")
     start = next((place for place, (_, row) in enumerate(head) if len(_filled(row)) > min(len(names) - 1, 1)), 0)
     first, *below = (row for _, row in head[start:])
-    start += [cell.strip() for cell in first] == names or is_data(first, below) is False
+    if [cell.strip() for cell in first] == names or is_data(first, below) is False:
+        start += 1
     if start:
         notify(f"Skipped a title or header of {path}, up to line {head[start - 1][0]}, and used the names given.")
     return [(0, names), *head[start:]]
@@ -88,24 +99,32 @@ def _header_position(head: list[list[str]]) -> int:
     usual = Counter(map(len, head)).most_common(1)[0][0]
     for position, (row, indices) in enumerate(zip(head, filled, strict=True)):
         is_comment = row[0].startswith("#") and len(row) != usual
-        if not is_comment and len(indices) + (not row[0].strip()) > 2 * width / 3 and len(indices) >= min(width - 1, 2):
+        n_names = len(indices) if row[0].strip() else len(indices) + 1  # an index column has an empty header
+        if not is_comment and n_names > 2 * width / 3 and len(indices) >= min(width - 1, 2):
             return position
     return 0
 
 
 def _body(rows: NumberedRows, header: list[str], path: Path, ragged: bool) -> Iterator[list[str]]:
-    """Rows as wide as the header. Totals and single cells are notes if no row follows them, and otherwise rows."""
-    width, short, repeats = len(header), [], 0
-    notes: list[tuple[int, list[str]]] = []
+    """Yields the data rows, padded or cut to the header's width.
+
+    Totals and rows of a single cell are skipped as footnotes if no other row follows them.
+    """
+    width = len(header)
+    short = []
+    repeats = 0
+    footnotes: list[tuple[int, list[str]]] = []
     for line, row in rows:
         if row == header:
             repeats += 1
             continue
         is_total = row[0].strip(" :").casefold() in _TOTALS and len(_filled(row)) < width
-        if is_total or (width > 2 and not (len(row) > 1 and row[1].strip()) and _filled(row) == [0]):
-            notes.append((line, row))
+        has_second_cell = len(row) > 1 and row[1].strip()  # settles most rows without a look at every cell
+        is_single_cell = width > 2 and not has_second_cell and _filled(row) == [0]
+        if is_total or is_single_cell:
+            footnotes.append((line, row))
             continue
-        for number, cells in (*notes, (line, row)):
+        for number, cells in (*footnotes, (line, row)):
             if len(cells) > width and _filled(cells[width:]):
                 raise ValueError(
                     f"Line {number} of {path} has {len(cells)} cells, but the header has {width}. Quote cells "
@@ -115,18 +134,18 @@ def _body(rows: NumberedRows, header: list[str], path: Path, ragged: bool) -> It
             if len(cells) < width and not ragged and _filled(header[len(cells) :]):
                 short.append(number)
             yield cells if len(cells) == width else (cells + [""] * width)[:width]
-        notes = []
+        footnotes = []
     if short:
         notify(f"{len(short)} lines of {path} end early ({listing(short)}); their last cells were read as missing.")
-    if notes:
-        notify(
-            f"Skipped {len(notes)} lines below the table of {path}, from line {notes[0][0]}: {notes[0][1][0][:40]!r}."
-        )
+    if footnotes:
+        line, row = footnotes[0]
+        notify(f"Skipped {len(footnotes)} lines below the table of {path}, from line {line}: {row[0][:40]!r}.")
     if repeats:
         notify(f"Skipped {repeats} repeats of the header in {path}.")
 
 
 def named_columns(header: list[str], columns: list[pd.Series], path: Path) -> pd.DataFrame:
+    """A frame of the columns under their headers. It drops exact repeats, and an unnamed index or empty column."""
     named: dict[str, pd.Series] = {}
     for position, (text, column) in enumerate(zip(header, columns, strict=True)):
         name = " ".join(text.split())

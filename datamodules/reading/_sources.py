@@ -21,7 +21,7 @@ from typing import Any
 from cifair_reg.columns import check_memory, listing, notify
 
 MAX_CELL_CHARACTERS = 1_000_000
-_ROWS_COUNTED = 10_000
+_ROWS_COUNTED = 10_000  # in each sheet, to find a workbook's longest
 _COPIES_OF_A_FILE = 4  # the least that reading any format holds at once
 NumberedRows = Iterator[tuple[int, list[str]]]
 
@@ -54,12 +54,12 @@ _OTHER_FORMATS = {
     rb"(\xef\xbb\xbf)?\s*<(\?xml|(?i:!doctype|html|table))\b": "HTML or XML",
     rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a|.{257}ustar[\x00 ]": "a zstd, 7z, rar or tar archive",
 }
-_BARE_FORMULA = rb'<c (?:(?!t="str")[^>])*><f(?:[^>]*/>|[^>]*>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>'
+_UNCACHED_FORMULA = rb'<c (?:(?!t="str")[^>])*><f(?:[^>]*/>|[^>]*>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>'
 _SEPARATORS = "\t;|,"  # on a tie the earlier wins, since commas also occur inside numbers
 
 
-def unpacked(path: Path) -> bytes:
-    """The file's content, whatever its ending says."""
+def decompressed(path: Path) -> bytes:
+    """The file's bytes, decompressed. The format is told from the content, not from the file's extension."""
     if not path.exists() or path.is_dir():
         raise FileNotFoundError(f"There is no file {path}. Give the path of a {FORMATS} file.")
     if path.is_file():
@@ -79,10 +79,14 @@ def unpacked(path: Path) -> bytes:
             raw = archive.read(names[0])
             _refuse_other_formats(raw, path)
     except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
-        raise ValueError(f"{path} is damaged or cut short ({error}). Save or download it again.") from None
+        raise damaged_file(path, error) from None
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"{path} is an old or password-protected Excel file. Save it as plain xlsx or CSV.")
     return raw
+
+
+def damaged_file(path: Path, error: Exception) -> ValueError:
+    return ValueError(f"{path} is damaged or cut short ({error}). Save or download it again.")
 
 
 def _refuse_other_formats(raw: bytes, path: Path) -> None:
@@ -105,33 +109,36 @@ def workbook_rows(raw: bytes, path: Path, sheet: str | None) -> NumberedRows:
     page = max(pages, key=_length) if len(pages) > 1 else pages[0]
     if sheet is None and len(book.sheetnames) > 1:
         notify(f"Read the longest sheet of {path}, {page.title!r}. Choose another with `FileFormat(sheet=...)`.")
-    _notify_of_bare_formulas(raw, path, page.title)
+    _notify_of_uncached_formulas(raw, path, page.title)
     page.reset_dimensions()  # some writers record a wrong size
     return enumerate(([_cell_text(cell) for cell in row] for row in page.iter_rows(values_only=True)), 1)
 
 
-def _notify_of_bare_formulas(raw: bytes, path: Path, title: str) -> None:
-    """Programs write formulas without their values, which only a spreadsheet works out."""
+def _notify_of_uncached_formulas(raw: bytes, path: Path, title: str) -> None:
+    """Warns of formulas without a cached value. Programs write them so, and only a spreadsheet computes them."""
     import openpyxl
 
     archive = zipfile.ZipFile(io.BytesIO(raw))
     sheets = (archive.read(name) for name in archive.namelist() if name.startswith("xl/worksheets/"))
-    if not any(re.search(_BARE_FORMULA, sheet) for sheet in sheets):
+    if not any(re.search(_UNCACHED_FORMULA, sheet) for sheet in sheets):
         return
     pages = [openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=own)[title] for own in (False, True)]
     for page in pages:
         page.reset_dimensions()
     cells = zip(*(itertools.chain.from_iterable(page.iter_rows()) for page in pages), strict=False)
-    bare = [written.coordinate for written, value in cells if written.data_type == "f" and value.value is None]
-    if bare:
+    uncached = [written.coordinate for written, value in cells if written.data_type == "f" and value.value is None]
+    if uncached:
         notify(
-            f"{path} holds formulas whose values were never worked out, in {listing(bare, 3)}. They were read as "
+            f"{path} holds formulas whose values were never worked out, in {listing(uncached, 3)}. They were read as "
             "missing. Open the file in a spreadsheet and save it again."
         )
 
 
 def _length(page: Any) -> tuple[int, int]:
-    """A recorded size can be absent, or count empty rows, so it only decides among very long sheets."""
+    """A key to sort sheets by: the non-empty rows counted, and then the recorded size.
+
+    The recorded size can be absent, or count empty rows, so it only decides among very long sheets.
+    """
     recorded = page.max_row or 0
     page.reset_dimensions()
     rows = itertools.islice(page.iter_rows(values_only=True), _ROWS_COUNTED)
@@ -153,8 +160,8 @@ def decoded(raw: bytes, path: Path, encoding: str | None) -> str:
 
 def _decodable(raw: bytes, path: Path, encoding: str | None) -> tuple[bytes, str]:
     if encoding is None:
-        raw = _mended(raw, path)
-        encoding = _encoding(raw, path)
+        raw = _repaired_utf8(raw, path)
+        encoding = _detect_encoding(raw, path)
     try:
         raw.decode(encoding)
     except (LookupError, UnicodeError) as error:
@@ -176,16 +183,17 @@ def text_rows(raw: bytes, path: Path, encoding: str | None, separator: str | Non
     lines = (line.replace("\0", "") for line in lines)
     declared = re.fullmatch(r'"?sep=(.)"?', head[0].rstrip("\r\n"), re.IGNORECASE) if head else None
     if declared:
-        separator, head[0] = separator or declared[1], "\n"
+        separator = separator or declared[1]
+        head[0] = "\n"
     separator = {"\\t": "\t", "tab": "\t"}.get(separator or "", separator)
     if separator is not None and len(separator) != 1:
         raise ValueError(f"Expected a separator of one character, or 'tab', but got {separator!r}.")
     csv.field_size_limit(max(csv.field_size_limit(), MAX_CELL_CHARACTERS))
-    separator = separator or _separator(head)
-    return _parsed(itertools.chain(head, lines), separator, path), separator
+    separator = separator or _sniff_separator(head)
+    return _csv_rows(itertools.chain(head, lines), separator, path), separator
 
 
-def _parsed(lines: Iterator[str], separator: str, path: Path) -> NumberedRows:
+def _csv_rows(lines: Iterator[str], separator: str, path: Path) -> NumberedRows:
     # After a closed table the reader meets this line as a row of its own; an open quote swallows it.
     end = "\x03end\x03"
     reader = csv.reader(itertools.chain(lines, [end]), delimiter=separator, skipinitialspace=True)
@@ -205,7 +213,9 @@ def _parsed(lines: Iterator[str], separator: str, path: Path) -> NumberedRows:
         ) from None
 
 
-def _separator(head: list[str]) -> str:
+def _sniff_separator(head: list[str]) -> str:
+    """The separator that splits the most of these lines into the same number of cells."""
+
     def agreeing_rows(separator: str) -> int:
         try:
             rows = list(csv.reader(head, delimiter=separator, skipinitialspace=True))
@@ -216,14 +226,17 @@ def _separator(head: list[str]) -> str:
         return max(several.values(), default=0) if 4 * sum(several.values()) > widths.total() else 0
 
     best = max(_SEPARATORS, key=agreeing_rows)
-    return best if agreeing_rows(best) else " " if agreeing_rows(" ") == len(head) else ","
+    if agreeing_rows(best):
+        return best
+    return " " if agreeing_rows(" ") == len(head) else ","
 
 
-def _mended(raw: bytes, path: Path) -> bytes:
-    """UTF-8 into which a few Western bytes were pasted. Read as a code page, all its other accents would be garbled."""
+def _repaired_utf8(raw: bytes, path: Path) -> bytes:
+    """Repairs UTF-8 into which a few cp1252 bytes were pasted. Read as cp1252, its other accents would be garbled."""
     if raw.isascii() or b"\0" in raw[:4096]:
         return raw
-    text, stray = raw.decode("utf-8", "surrogateescape"), "[\udc80-\udcff]"
+    text = raw.decode("utf-8", "surrogateescape")
+    stray = "[\udc80-\udcff]"  # what that makes of a byte that is not UTF-8
     strays = len(re.findall(stray, text))
     if not strays or len(raw) - len(text) < 5 * strays:
         return raw
@@ -231,7 +244,7 @@ def _mended(raw: bytes, path: Path) -> bytes:
     return re.sub(stray, lambda byte: bytes([ord(byte[0]) - 0xDC00]).decode("cp1252", "replace"), text).encode()
 
 
-def _encoding(raw: bytes, path: Path) -> str:
+def _detect_encoding(raw: bytes, path: Path) -> str:
     for mark, name in _BYTE_ORDER_MARKS.items():
         if raw.startswith(mark):
             return name
@@ -254,7 +267,11 @@ def _encoding(raw: bytes, path: Path) -> str:
 
 
 def _legacy_encoding(raw: bytes) -> str:
-    """Western text has its accented letters one or two at a time. Detection is left to the rest: it needs much text."""
+    """Guesses the encoding of text that is not Unicode.
+
+    Accented letters that come one or two at a time mean cp1252. Only other text is left to charset_normalizer, which
+    needs much of it.
+    """
     import charset_normalizer
 
     runs = [len(run[0]) for run in itertools.islice(re.finditer(rb"[\x80-\xff]+", raw), 5000)]

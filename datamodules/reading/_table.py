@@ -28,19 +28,18 @@ from cifair_reg.columns import (
     without,
 )
 
-from ._cells import typed
+from ._cells import parse_columns
 from ._layout import table_of
-from ._sources import is_workbook, text_rows, unpacked, workbook_rows
-from ._typed import typed_frame
+from ._sources import decompressed, is_workbook, text_rows, workbook_rows
+from ._typed_formats import typed_frame
 
 _COPIES_IN_A_STUDY = 4  # the least that working on a whole table holds at once
-_LONG_FILE = 2**22  # bytes
+_MIN_CHUNKED_BYTES = 2**22  # `read_chunks` reads a smaller Parquet file whole
 
 
 @dataclass(frozen=True, kw_only=True)
 class FileFormat:
-    """What a file cannot always say of itself. Anything left out is detected. `columns` name those of a file without a
-    header."""
+    """How a file is written. Anything left out is detected. `columns` names the columns of a file without a header."""
 
     encoding: str | None = None
     separator: str | None = None
@@ -110,11 +109,14 @@ class ColumnKinds:
 def read_columns(
     path: str | os.PathLike[str], file_format: FileFormat | None, kinds: ColumnKinds, na_values: Collection[Any] = ()
 ) -> pd.DataFrame:
-    path, form = Path(path).expanduser(), file_format or FileFormat()
+    """Like `read_table`, for a caller that knows what kinds some columns are."""
+    path = Path(path).expanduser()
+    form = file_format or FileFormat()
     if not are_shards(path):
-        return _as_meant(*_cells(path, form), form, kinds, na_values)
+        cells, usual_decimal = _cells(path, form)
+        return _parse_text(cells, usual_decimal, form, kinds, na_values)
     shards = _shards_at(path, form)
-    frame = _as_meant(shards.read(_needed(shards, kinds), _COPIES_IN_A_STUDY), None, form, kinds, na_values)
+    frame = _parse_text(shards.read(_columns_to_read(shards, kinds), _COPIES_IN_A_STUDY), None, form, kinds, na_values)
     for name in {find_column(name, list(shards.columns)) for name in kinds.skipped} - {None}:
         frame[name] = pd.Categorical.from_codes(np.full(len(frame), -1, np.int8), [])
     return frame
@@ -124,19 +126,20 @@ def read_chunks(
     path: str | os.PathLike[str], file_format: FileFormat | None, kinds: ColumnKinds, na_values: Collection[Any] = ()
 ) -> Iterator[pd.DataFrame]:
     """Like `read_columns`, but Parquet comes a chunk at a time. The rows' index runs on from chunk to chunk."""
-    path, form = Path(path).expanduser(), file_format or FileFormat()
+    path = Path(path).expanduser()
+    form = file_format or FileFormat()
     is_long = are_shards(path) or (not form.columns and _is_long_parquet(path))
     shards = _shards_at(path, form) if is_long else None
     if shards is None or _holds_numbers_as_text(shards, kinds):
-        yield _with_whole_numbers(read_columns(path, form, kinds, na_values), kinds)
+        yield _with_nullable_ids(read_columns(path, form, kinds, na_values), kinds)
         return
-    for span, chunk in chunks_of(shards, _needed(shards, kinds)):
-        frame = _as_meant(chunk, None, form, kinds, na_values).set_axis(range(span.start, span.stop))
-        yield _with_whole_numbers(frame, kinds)
+    for span, chunk in chunks_of(shards, _columns_to_read(shards, kinds)):
+        frame = _parse_text(chunk, None, form, kinds, na_values).set_axis(range(span.start, span.stop))
+        yield _with_nullable_ids(frame, kinds)
 
 
 def _holds_numbers_as_text(shards: Shards, kinds: ColumnKinds) -> bool:
-    """How those are written can be told only from all of them."""
+    """Whether a column of amounts is stored as text. Its decimal mark can be told only from all its rows at once."""
     names = (find_column(name, list(shards.columns)) for name in kinds.numbers if name not in kinds.levels)
     return any(name is not None and shards.holds_text(name) and not _is_yes_or_no(shards, name) for name in names)
 
@@ -145,8 +148,8 @@ def _is_yes_or_no(shards: Shards, name: str) -> bool:
     return all(text_key(value) in YES_NO for value in next(shards.chunks([name], 1000))[name].dropna().unique())
 
 
-def _with_whole_numbers(frame: pd.DataFrame, kinds: ColumnKinds) -> pd.DataFrame:
-    """One missing id must not turn the others into floats."""
+def _with_nullable_ids(frame: pd.DataFrame, kinds: ColumnKinds) -> pd.DataFrame:
+    """Gives `as_text` columns nullable types, so that one missing id does not turn the others into floats."""
     for name in {find_column(name, list(frame.columns)) for name in kinds.as_text} - {None}:
         if frame[name].dtype.kind == "f" and frame[name].hasnans:
             frame[name] = frame[name].convert_dtypes()
@@ -154,7 +157,7 @@ def _with_whole_numbers(frame: pd.DataFrame, kinds: ColumnKinds) -> pd.DataFrame
 
 
 def _is_long_parquet(path: Path) -> bool:
-    return path.is_file() and is_parquet(path) and path.stat().st_size > _LONG_FILE
+    return path.is_file() and is_parquet(path) and path.stat().st_size > _MIN_CHUNKED_BYTES
 
 
 def _shards_at(path: Path, form: FileFormat) -> Shards:
@@ -163,8 +166,8 @@ def _shards_at(path: Path, form: FileFormat) -> Shards:
     return Shards(path)
 
 
-def _needed(shards: Shards, kinds: ColumnKinds) -> list[str]:
-    """If one is not there, all are read, so that the error can list them."""
+def _columns_to_read(shards: Shards, kinds: ColumnKinds) -> list[str]:
+    """The columns to read. If one that is asked for does not exist, all are read, so that the error can list them."""
     names = list(shards.columns)
     if kinds.only is None:
         skipped = {find_column(name, names) for name in kinds.skipped}
@@ -175,9 +178,10 @@ def _needed(shards: Shards, kinds: ColumnKinds) -> list[str]:
     return [name for name in names if name in wanted]
 
 
-def _as_meant(
+def _parse_text(
     frame: pd.DataFrame, usual_decimal: str | None, form: FileFormat, kinds: ColumnKinds, na_values: Collection[Any]
 ) -> pd.DataFrame:
+    """Parses the text columns that `kinds` does not keep as text, and makes `na_values` missing."""
     names = list(frame.columns)
 
     def spelled(given: Iterable[Any]) -> set[Any]:
@@ -186,27 +190,26 @@ def _as_meant(
     wanted = spelled(names if kinds.only is None else kinds.only) - spelled(kinds.as_text)
     text = [name for name in names if pd.api.types.infer_dtype(frame[name]) == "string"]
     cells = frame[[name for name in text if name in wanted]].astype("string[pyarrow]")
-    read = typed(
+    read = parse_columns(
         without_values(cells, wanted, na_values),
         {"decimal": form.decimal, "date_order": form.date_order},
         usual_decimal,
         {find_column(name, names): keys for name, keys in kinds.levels.items()},
         spelled(kinds.numbers),
-        digits_are_codes=len(text) < len(names),  # a file of nothing but text has said nothing by that
+        digits_are_codes=len(text) < len(names),  # where every column is text, digits as text are no sign of codes
     )
     frame = pd.DataFrame({name: read.get(name, frame[name]) for name in names}, copy=False)
     return without_values(frame, wanted, na_values)
 
 
 def retyped(frame: pd.DataFrame, file_format: FileFormat | None) -> pd.DataFrame:
-    """Columns that were kept as text, read after all. If they can be read two ways they stay as they are."""
-    form, text = (
-        file_format or FileFormat(),
-        [n for n, cells in frame.items() if pd.api.types.infer_dtype(cells) == "string"],
-    )
+    """Parses columns that were first kept as text. If any can be read two ways, all stay as they are."""
+    form = file_format or FileFormat()
+    stated = {"decimal": form.decimal, "date_order": form.date_order}
+    text = [name for name, cells in frame.items() if pd.api.types.infer_dtype(cells) == "string"]
     try:
-        stated = {"decimal": form.decimal, "date_order": form.date_order}
-        read = typed(frame[text].astype("string[pyarrow]"), stated, None, {}, text, False)
+        cells = frame[text].astype("string[pyarrow]")
+        read = parse_columns(cells, stated, None, known_levels={}, known_numbers=text, digits_are_codes=False)
     except ValueError:
         return frame
     return pd.DataFrame({name: read.get(name, frame[name]) for name in frame})
@@ -215,7 +218,9 @@ def retyped(frame: pd.DataFrame, file_format: FileFormat | None) -> pd.DataFrame
 def without_values(frame: pd.DataFrame, names: Collection[Any], na_values: Collection[Any]) -> pd.DataFrame:
     """A copy in which `na_values` are missing in these columns."""
     frame = frame.copy(deep=False)
-    for name in frame.columns if len(na_values) else ():
+    if not len(na_values):
+        return frame
+    for name in frame.columns:
         if name in names and is_usable(frame[name]):
             frame[name] = without(frame[name], na_values).array
     return frame
@@ -232,16 +237,18 @@ def as_levels(frame: pd.DataFrame, names: Collection[Any]) -> pd.DataFrame:
 
 def _cells(path: Path, form: FileFormat) -> tuple[pd.DataFrame, str | None]:
     """The table with its text still unread, and the decimal mark that its format implies."""
-    raw = unpacked(path)
+    raw = decompressed(path)
     frame = typed_frame(raw, path, form.encoding)
     if frame is not None:
         if form.columns and len(form.columns) != frame.shape[1]:
             raise ValueError(f"{path} names its own {frame.shape[1]} columns. Leave out `FileFormat(columns=...)`.")
         return frame.set_axis(list(form.columns or frame.columns), axis=1), None
     if is_workbook(raw):
-        return table_of(workbook_rows(raw, path, form.sheet), path, True, form.columns or ()), None
+        rows = workbook_rows(raw, path, form.sheet)
+        return table_of(rows, path, ragged=True, names=form.columns or ()), None
     rows, separator = text_rows(raw, path, form.encoding, form.separator)
-    return table_of(rows, path, False, form.columns or ()), "." if separator == "," else None
+    usual_decimal = "." if separator == "," else None
+    return table_of(rows, path, ragged=False, names=form.columns or ()), usual_decimal
 
 
 def columns_named(frame: pd.DataFrame, names: list[Any]) -> pd.DataFrame:
@@ -253,10 +260,13 @@ def columns_named(frame: pd.DataFrame, names: list[Any]) -> pd.DataFrame:
 
 def resolved(names: Any, frame: pd.DataFrame, role: str) -> list[Any]:
     """The frame's own spelling of each name."""
-    found, names = [], column_names(names, role)
+    names = column_names(names, role)
     # The command line splits at commas, also those within one name.
     whole = find_column(",".join(map(str, names)), list(frame.columns)) if len(names) > 1 else None
-    for name in names if whole is None or names[0] in frame.columns else [whole]:
+    if whole is not None and names[0] not in frame.columns:
+        names = [whole]
+    found = []
+    for name in names:
         column = find_column(name, list(frame.columns))
         if column is None:
             raise no_such_column(name, frame.columns, role)

@@ -17,7 +17,7 @@ def full_year(short: int) -> int:
 
 
 def with_full_years(dates: pd.Series) -> pd.Series:
-    """For dates as text in lower case, with the year last."""
+    """Expands two-digit years to four digits, in dates that are lower-case text with the year last."""
     found = [one for one in map(_SHORT_YEAR.match, dates) if one]
     if not found:
         return dates

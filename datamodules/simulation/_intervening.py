@@ -17,13 +17,19 @@ from cifair_reg.columns import joint_values
 from ._equations import Equation, Regressors, is_binary_or_continuous
 
 Cluster = tuple[str, ...]
-_MOVED, _SURE = 2.8, 4.0  # normal scores
-_MAX_MISFIT = 0.1
-_MAX_ORDERS = 120
+_Z_AFFECTED = 2.8  # a column is redrawn if its dependence on the changed ones has a higher z-score
+_Z_DEPENDENT = 4.0  # a higher z-score refutes an independence that the simulation relies on
+_MAX_MISFIT = 0.1  # of any equation, in the units of `Equation.misfit`
+_MAX_ORDERS = 120  # the orders of the intervened clusters that are tried: all, for up to five clusters
 
 
 class Simulator:
-    """`inputs` are the model's features by column, and `frame` holds the same rows' intervened `clusters`."""
+    """Fits an equation for each column, and redraws rows under interventions.
+
+    Args:
+        inputs: the model's features, by column.
+        frame: the same rows, with the columns of the intervened `clusters`.
+    """
 
     def __init__(self, inputs: Mapping[str, np.ndarray], frame: pd.DataFrame, clusters: Sequence[Cluster]) -> None:
         self._inputs = inputs
@@ -34,22 +40,23 @@ class Simulator:
         for cluster in clusters:
             # Each column acts by itself unless the data shows more, so a rare combination borrows from common ones.
             singles = {name: _indicators(frame, (name,)) for name in cluster}
-            main, joint = np.hstack(list(singles.values())), self._levels[cluster]
+            main = np.hstack(list(singles.values()))
+            joint = self._levels[cluster]
             self._blocks.update(singles.items())
             self._blocks[cluster] = joint - main @ np.linalg.lstsq(main, joint, rcond=1e-6)[0]
         self._regressors = Regressors(self._blocks)
         self._equations: dict[tuple[Hashable, ...], Equation] = {}
 
-    def suits_its_columns(self) -> bool:
-        """Whether only binary and continuous columns go with the intervened ones.
+    def can_redraw_columns(self) -> bool:
+        """Whether every column that depends on the intervened ones is binary or continuous.
 
         Others can pass the check of residuals, and still cost accuracy when redrawn: Adult's do.
         """
         others = [name for name in self._free if not is_binary_or_continuous(self._blocks[name])]
         intervened = [name for names in self._names.values() for name in names]
-        return not (self._regressors.dependence(others, intervened, []) > _SURE).any()
+        return not (self._regressors.dependence(others, intervened, []) > _Z_DEPENDENT).any()
 
-    def rows_behind(self, examples: np.ndarray) -> np.ndarray:
+    def effective_rows(self, examples: np.ndarray) -> np.ndarray:
         """How many rows the effect of each example's values rests on: for a single column, its group's size."""
         design = np.hstack([self._blocks[name] for cluster in self._names for name in cluster])
         return 1 / np.einsum("ij,jk,ik->i", design[examples], np.linalg.pinv(design.T @ design, 1e-9), design[examples])
@@ -57,33 +64,42 @@ class Simulator:
     def intervened(
         self, parents: Mapping[Cluster, Sequence[str]], rows: np.ndarray, examples: np.ndarray, seed: int
     ) -> np.ndarray | None:
-        """(examples, rows, features): `rows` with each example's intervened values. None if the equations misfit."""
+        """Redraws `rows` under the intervened values of each row in `examples`.
+
+        Returns (examples, rows, features), or None if the equations do not fit the data.
+        """
         order = self._order(parents)
         if order is None:
             return None
-        own, forced = np.tile(rows, len(examples)), np.repeat(examples, len(rows))
+        own = np.tile(rows, len(examples))
+        forced = np.repeat(examples, len(rows))
         drawn = {name: values[own if name in self._free else forced] for name, values in self._blocks.items()}
         known: list[Hashable] = list(parents[order[0]])
-        moved: list[Hashable] = []
+        changed: list[Hashable] = []
         rng = np.random.default_rng(seed)
         for stage, cluster in enumerate(order, 1):
-            known, moved = known + self._names[cluster], moved + self._names[cluster]
+            known += self._names[cluster]
+            changed += self._names[cluster]
             groups = self._groups_of(order[:stage])
-            due = [name for name in (parents[order[stage]] if stage < len(order) else self._free) if name not in known]
-            still = [name for name in known if name not in moved]
-            scores = dict(zip(due, self._regressors.dependence(due, moved, still).max(1), strict=True))
-            affected = sorted((name for name in due if scores[name] > _MOVED), key=lambda name: -scores[name])
-            for name in [name for name in due if name not in affected] + affected:
+            # Next come the parents of the next cluster, or after the last cluster all other columns.
+            upcoming = parents[order[stage]] if stage < len(order) else self._free
+            pending = [name for name in upcoming if name not in known]
+            unchanged = [name for name in known if name not in changed]
+            scores = dict(zip(pending, self._regressors.dependence(pending, changed, unchanged).max(1), strict=True))
+            affected = sorted((name for name in pending if scores[name] > _Z_AFFECTED), key=lambda name: -scores[name])
+            for name in [name for name in pending if name not in affected] + affected:
                 if not self._blocks[name].size:  # text whose levels are all too rare to be features
                     continue
-                predictors = self._regressors.predictors_of(name, known if name in affected else still)
+                predictors = self._regressors.predictors_of(name, known if name in affected else unchanged)
                 equation = self._equation(name, predictors)
                 earlier = self._regressors.design(self._blocks, [other for other in known if other in self._free])
                 if equation.misfit(earlier, groups) > _MAX_MISFIT:
                     return None
                 if name in affected:
                     drawn[name] = equation.drawn(self._regressors.design(drawn, predictors), rows, rng)
-                (moved if name in affected else still).append(name)
+                    changed.append(name)
+                else:
+                    unchanged.append(name)
                 known.append(name)
         columns = [drawn[name] if name in self._free else values[forced] for name, values in self._inputs.items()]
         return np.hstack(columns, dtype=np.float32).reshape(len(examples), len(rows), -1)
@@ -97,7 +113,7 @@ class Simulator:
                 if any(name in later for name in parents[cluster] for later in order[place:]):
                     return False
                 others = [name for name in before if name not in parents[cluster]]
-                if (self._regressors.dependence(cluster, others, parents[cluster]) > _SURE).any():
+                if (self._regressors.dependence(cluster, others, parents[cluster]) > _Z_DEPENDENT).any():
                     return False
                 before += [*parents[cluster], *cluster]
             return True

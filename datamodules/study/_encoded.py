@@ -21,8 +21,8 @@ from ._target import Target, Task
 FORMAT_VERSION = 2  # version 1 has no codes, `na_values`, label types or several labels
 
 
-class Source(Protocol):
-    """What is needed of the study."""
+class _StudyLike(Protocol):
+    """The part of `Study` that `Encoded` uses."""
 
     @property
     def frame(self) -> pd.DataFrame: ...
@@ -32,14 +32,14 @@ class Source(Protocol):
 
 @dataclass(eq=False)
 class Encoded:
-    """All that depends on how columns are encoded. Another encoding, such as a checkpoint's, is another object."""
+    """A study's inputs and labels under one encoding. Another encoding, such as a checkpoint's, is another object."""
 
-    source: Source = field(repr=False)
+    source: _StudyLike = field(repr=False)
     encoder: Encoder
     target_coding: Target | None
 
     @classmethod
-    def from_state(cls, source: Source, state: dict[str, Any]) -> Encoded:
+    def from_state(cls, source: _StudyLike, state: dict[str, Any]) -> Encoded:
         if state.get("format_version") not in range(1, FORMAT_VERSION + 1):
             raise ValueError(
                 f"Expected a data module state of format version 1 to {FORMAT_VERSION}, but got "
@@ -73,7 +73,7 @@ class Encoded:
 
     @cached_property
     def inputs(self) -> Tensor:
-        """(rows, features) in float32."""
+        """The encoded features of all rows, as (rows, features) in float32."""
         return self.encode(self.source.frame)
 
     @cached_property
@@ -98,7 +98,7 @@ class Encoded:
         return self.source.simulated(self.inputs, self.encoder)
 
     def reads(self, columns: Iterable[Any]) -> bool:
-        """Whether all of them are among the model's inputs."""
+        """Whether all of these columns are among the model's inputs."""
         return set(columns) <= set(self.encoder.names)
 
     def encode(self, frame: Frame) -> Tensor:

@@ -21,7 +21,7 @@ GraphSource: TypeAlias = graphs.ClusterCPDAG | nx.DiGraph | str | os.PathLike
 Sets = list[dict[tuple[str, ...], tuple[str, ...]]]
 Identified = tuple[graphs.ClusterCPDAG, Sets]
 
-_TESTS_FOR_A_PICTURE = 50_000
+_MAX_TESTS_FOR_DRAWING = 50_000  # the limit where knowledge fixes the adjustment set, so that the graph is only drawn
 _MAX_POOLED_SETS = 1024  # in place of the default limit: a pooled set needs no model of its own
 
 
@@ -40,6 +40,8 @@ def _spelled(name: str, roles: Roles, subject: str) -> str:
 
 
 def _as_spelled(knowledge: graphs.Knowledge | None, roles: Roles) -> graphs.Knowledge:
+    """The knowledge, with each name as the table spells it."""
+
     def spelled(names: Sequence[str]) -> list[str]:
         return [_spelled(name, roles, "feature named in the knowledge,") for name in names]
 
@@ -51,17 +53,19 @@ def _as_spelled(knowledge: graphs.Knowledge | None, roles: Roles) -> graphs.Know
 
 
 def is_exogenous(roles: Roles, knowledge: graphs.Knowledge | None) -> bool:
-    clusters, sensitive = _all_clusters(roles), roles.sensitive_cluster
+    clusters = _all_clusters(roles)
+    sensitive = roles.sensitive_cluster
     forbidden = graphs.constraints_of(_as_spelled(knowledge, roles), clusters).forbidden
     return knowledge is not None and all((other, sensitive) in forbidden for other in clusters if other != sensitive)
 
 
 def sampled_rows(sensitive: pd.DataFrame, people: np.ndarray | None, seed: int) -> np.ndarray:
-    """A bounded sample, and a twentieth as many more of the small groups' rows.
+    """The rows to learn the graph from: a bounded sample, and a twentieth as many more that favour the small groups.
 
     Sampling all groups alike would be selection on the group, which links its causes to one another.
     """
-    count, groups = len(sensitive), joint_values(sensitive, list(sensitive.columns))[0]
+    count = len(sensitive)
+    groups = joint_values(sensitive, list(sensitive.columns))[0]
     everyone = thinned(count, SAMPLE_ROWS, people=people, seed=seed)
     return np.union1d(everyone.rows, thinned(count, SAMPLE_ROWS // 20, groups=groups, people=people, seed=seed).rows)
 
@@ -69,7 +73,10 @@ def sampled_rows(sensitive: pd.DataFrame, people: np.ndarray | None, seed: int) 
 def learned(
     frame: pd.DataFrame, roles: Roles, knowledge: graphs.Knowledge | None, admissible_first: bool, **options: Any
 ) -> Identified:
-    knowledge, clusters, sensitive = _as_spelled(knowledge, roles), _all_clusters(roles), roles.sensitive_cluster
+    """Learns the graph from the rows, and returns it with its adjustment sets. `options` go to `graphs.identify`."""
+    knowledge = _as_spelled(knowledge, roles)
+    clusters = _all_clusters(roles)
+    sensitive = roles.sensitive_cluster
     forbidden = graphs.constraints_of(knowledge, clusters).forbidden
     intervened = [sensitive, *roles.admissible_clusters]
     if admissible_first:
@@ -90,7 +97,7 @@ def learned(
 
 
 def _with_admissible_first(sets: Sets, roles: Roles) -> Sets:
-    """From the groups' own sets: one propensity for the groups and the admissible columns, given the groups' causes."""
+    """Turns the groups' own sets into one propensity for the groups and admissible columns, on the groups' causes."""
     columns = (*roles.sensitive, *roles.admissible)
     each = (tuple(name for causes in one.values() for name in causes if name not in columns) for one in sets)
     return [{columns: causes} for causes in dict.fromkeys(each)]
@@ -99,20 +106,21 @@ def _with_admissible_first(sets: Sets, roles: Roles) -> Sets:
 def _identified(
     frame: pd.DataFrame, roles: Roles, knowledge: graphs.Knowledge, intervened: list[str], options: dict[str, Any]
 ) -> Identified:
-    clusters, sensitive = _all_clusters(roles), roles.sensitive_cluster
+    clusters = _all_clusters(roles)
+    sensitive = roles.sensitive_cluster
     forbidden = graphs.constraints_of(knowledge, clusters).forbidden
     # Where knowledge already rules out every cause, the graph is only a picture, and must not hold up the work.
     settled = all((other, name) in forbidden for name in intervened for other in clusters if other != name)
     if settled:
-        options["max_tests"] = min(options["max_tests"], _TESTS_FOR_A_PICTURE)
+        options["max_tests"] = min(options["max_tests"], _MAX_TESTS_FOR_DRAWING)
     try:
         return graphs.identify(frame, roles.clusters, sensitive, intervened[1:], knowledge=knowledge, **options)
     except graphs.LimitExceeded as error:
-        if not settled and len(intervened) > 1:
+        if not settled:
+            if len(intervened) == 1:
+                raise
             way_out = "If only the groups and their causes come before the admissible columns: `admissible_first=True`."
             raise graphs.LimitExceeded(f"{error} {way_out}") from None
-        if not settled:
-            raise
     notify(
         "The graph is too dense to learn quickly and is shown without edges. Your knowledge fixes the adjustment set."
     )
@@ -121,7 +129,10 @@ def _identified(
 
 
 def given(source: GraphSource, roles: Roles, max_sets: int, admissible_first: bool) -> Identified:
-    """A graph over this table's clusters or columns, or a saved one that has the sensitive and admissible clusters."""
+    """Takes the user's graph, and returns it with its adjustment sets.
+
+    It may be over this table's clusters or columns, or a saved one that has the sensitive and admissible clusters.
+    """
     graph = graphs.ClusterCPDAG.load(source) if isinstance(source, (str, os.PathLike)) else source
     if isinstance(graph, graphs.ClusterCPDAG) and all(columns == (name,) for name, columns in graph.clusters.items()):
         graph = graph.to_networkx()  # single columns, which the table's clusters then group

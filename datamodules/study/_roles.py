@@ -37,7 +37,7 @@ _ID_NAME = re.compile(r"(?i:^(id|index|key|uuid|row)$|^id[ _.-]|[ _.-](id|key)$)
 
 @dataclass(frozen=True)
 class Roles:
-    """Columns under the frame's own spelling. `clusters` includes the sensitive and admissible ones."""
+    """The columns in each role, as the frame spells them. `clusters` includes the sensitive and admissible ones."""
 
     target: list[Any]
     prediction: list[Any]
@@ -77,7 +77,10 @@ def assign_roles(
     categorical: Sequence[Any],
     weight: Any,
 ) -> Roles:
-    """A sensitive or admissible cluster is given by its columns, or by the name of one of `clusters`."""
+    """Finds each role's columns, refuses a column with two roles, and leaves out those that cannot be features.
+
+    A sensitive or admissible cluster is given by its columns, or by the name of one of `clusters`.
+    """
     named = {name: resolved(columns, frame, f"column of cluster {name}") for name, columns in clusters.items()}
 
     def cluster_of(names: Any, role: str, default: str) -> str:
@@ -163,8 +166,17 @@ def assign_roles(
         if frame[name].dtype.kind in "mM" or not is_numeric(frame[name]):
             raise ValueError(f"Only numbers can be binned, but {name!r} holds {frame[name].dropna().iloc[0]!r}.")
     features = [column for column in features if column not in identifiers + nested]
-    held_fixed, weight = list(dict.fromkeys(admissible_clusters)), next(iter(weights), None)
-    return Roles(targets, scores, features, named, sensitive_cluster, held_fixed, edges, coded, weight)
+    return Roles(
+        target=targets,
+        prediction=scores,
+        features=features,
+        clusters=named,
+        sensitive_cluster=sensitive_cluster,
+        admissible_clusters=list(dict.fromkeys(admissible_clusters)),
+        bins=edges,
+        categorical=coded,
+        weight=weights[0] if weights else None,
+    )
 
 
 def _edges(name: object, values: Any) -> list[float]:
@@ -180,23 +192,25 @@ def _is_identifier(column: pd.Series) -> bool:
     count = column.nunique() if column.dtype.kind in "iu" else 0
     if count < max(0.05 * len(column), MIN_ROWS):
         return False
-    counts_rows = count > 0.95 * len(column) and int(column.max()) - int(column.min()) < len(column)
-    return counts_rows or bool(_ID_NAME.search(str(column.name)))
+    is_row_number = count > 0.95 * len(column) and int(column.max()) - int(column.min()) < len(column)
+    return is_row_number or bool(_ID_NAME.search(str(column.name)))
 
 
 def with_pooling(frame: pd.DataFrame, roles: Roles, missing: Missing, pooled: bool | None) -> Roles:
-    """Unless it was asked for or refused, admissible columns are pooled where they cannot make strata."""
+    """The roles with `pooled` decided. By default, admissible columns are pooled where they cannot make strata."""
     names = roles.sensitive + roles.admissible
-    columns = pd.DataFrame({name: _as_seen(frame, name, roles, missing) for name in names})
+    columns = pd.DataFrame({name: _discretised(frame, name, roles, missing) for name in names})
     columns = columns.dropna(subset=names if missing == "drop" else roles.sensitive)
     return dataclasses.replace(roles, pooled=pools(columns, roles.sensitive, roles.admissible, pooled))
 
 
 def usable_rows(frame: pd.DataFrame, roles: Roles, missing: Missing) -> pd.DataFrame:
+    """The rows that have every value which `missing` requires. Under "error", a row that lacks one raises."""
     if missing not in ("error", "drop", "group", "keep"):
         raise ValueError(f"Expected `missing` to be 'error', 'drop', 'group' or 'keep', but got {missing!r}.")
     kinds = dict.fromkeys(roles.target, "target") | dict.fromkeys(roles.prediction, "score")
-    kinds |= {} if roles.weight is None else {roles.weight: "sample weight"}
+    if roles.weight is not None:
+        kinds[roles.weight] = "sample weight"
     needed = [*kinds, *roles.discrete] if missing == "drop" else list(kinds)
     absent = frame[needed].isna() | frame[needed].astype(object).isin([np.inf, -np.inf])
     counts = [f"{name!r} in {count}" for name, count in absent.sum().items() if count]
@@ -215,9 +229,10 @@ def usable_rows(frame: pd.DataFrame, roles: Roles, missing: Missing) -> pd.DataF
 
 def causal_columns(frame: pd.DataFrame, roles: Roles, missing: Missing) -> pd.DataFrame:
     """The features as the graph and the weights see them: binned, and with checked sensitive and admissible values."""
-    columns = {name: _as_seen(frame, name, roles, missing) for name in roles.features}
+    columns = {name: _discretised(frame, name, roles, missing) for name in roles.features}
     for name in roles.discrete:
-        column, is_sensitive = columns[name], name in roles.sensitive
+        column = columns[name]
+        is_sensitive = name in roles.sensitive
         bins = f"`bins={{{name!r}: [EDGE, EDGE]}}`"
         if_missing = "Drop those rows with `missing='drop'`, or make them a group with `missing='group'`"
         if is_sensitive:
@@ -233,7 +248,7 @@ def causal_columns(frame: pd.DataFrame, roles: Roles, missing: Missing) -> pd.Da
     return pd.DataFrame(columns, copy=False)
 
 
-def _as_seen(frame: pd.DataFrame, name: Any, roles: Roles, missing: Missing) -> pd.Series:
+def _discretised(frame: pd.DataFrame, name: Any, roles: Roles, missing: Missing) -> pd.Series:
     column = frame[name]
     if name in roles.bins:
         texts = [f"{edge:.10g}" for edge in roles.bins[name]]

@@ -22,24 +22,25 @@ def computed_once(compute: Callable[[], Fitted], device: torch.device) -> Fitted
     if size == 1:
         return compute()
     if rank > 0:
-        message = _from_rank_zero(b"", device)
+        message = _broadcast(b"", device)
         if not message:
             raise RuntimeError("Rank 0 could not prepare the graph and weights; its error says why.")
-        table = PropensityWeights.load(io.BytesIO(_from_rank_zero(b"", device)))
+        table = PropensityWeights.load(io.BytesIO(_broadcast(b"", device)))
         assert table.adjustment_sets is not None  # fit_weights made it
         return (graphs.ClusterCPDAG.from_json(message.decode()), table.adjustment_sets), table
     try:
-        (graph, _), table = fitted = compute()
+        (graph, sets), table = compute()
     except Exception:
-        _from_rank_zero(b"", device)
+        _broadcast(b"", device)
         raise
-    _from_rank_zero(graph.to_json().encode(), device)
+    _broadcast(graph.to_json().encode(), device)
     buffer = io.BytesIO()
     table.save(buffer)
-    _from_rank_zero(buffer.getvalue(), device)
-    return fitted
+    _broadcast(buffer.getvalue(), device)
+    return (graph, sets), table
 
 
-def _from_rank_zero(content: bytes, device: torch.device) -> bytes:
+def _broadcast(content: bytes, device: torch.device) -> bytes:
+    """Returns rank 0's `content` on every rank. The others must pass no bytes."""
     own = torch.frombuffer(bytearray(content), dtype=torch.uint8) if content else torch.zeros(0, dtype=torch.uint8)
     return rows_of_all_ranks(running_group(), own.to(device)).cpu().numpy().tobytes()

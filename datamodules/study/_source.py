@@ -20,16 +20,17 @@ class Source:
     data: Frame
     file_format: FileFormat | None
     na_values: Sequence[Any] | Mapping[str, Sequence[Any]]
-    skipped: Sequence[Any] = ()  # of shards
+    skipped: Sequence[Any] = ()  # the columns that are not read from shards
 
     @property
-    def _everywhere(self) -> list[Any]:
+    def _na_values_of_all_columns(self) -> list[Any]:
         return [] if isinstance(self.na_values, Mapping) else as_names(self.na_values)
 
     def loaded(self, roles: Mapping[str, Any], task: Task | None) -> pd.DataFrame:
-        """`roles`, the options of `assign_roles`, say how a file's columns are meant."""
+        """The table as a frame. `roles`, the options of `assign_roles`, say how to parse a file's columns."""
         if not isinstance(self.data, (str, os.PathLike)):
-            frame, names = as_frame(self.data), self.file_format and self.file_format.columns
+            frame = as_frame(self.data)
+            names = self.file_format.columns if self.file_format else None
             return frame.set_axis(list(names), axis=1) if names else frame
         target, scores, weight = (
             [] if roles[role] is None else column_names(roles[role], role)
@@ -41,15 +42,15 @@ class Source:
             levels={name: () for name in roles["categorical"] if find_column(name, target) is None},
             numbers=[*roles["bins"], *scores, *weight, *(target if task == "regression" else [])],
         )
-        return read_columns(self.data, self.file_format, kinds, self._everywhere)
+        return read_columns(self.data, self.file_format, kinds, self._na_values_of_all_columns)
 
-    def read_after_all(self, columns: pd.DataFrame) -> pd.DataFrame:
-        """Columns that were left out, and so kept as written."""
-        return without_values(retyped(columns, self.file_format), columns.columns, self._everywhere)
+    def parse_unused(self, columns: pd.DataFrame) -> pd.DataFrame:
+        """Parses columns that were left out of the features, and were therefore kept as text."""
+        return without_values(retyped(columns, self.file_format), columns.columns, self._na_values_of_all_columns)
 
     def na_values_by_column(self, frame: pd.DataFrame, unused: Sequence[Any]) -> dict[Any, list[str]]:
         given = self.na_values
         if not isinstance(given, Mapping):
             left_out = resolved(unused, frame, "column to leave out")
-            given = {name: self._everywhere for name in frame.columns if name not in left_out}
+            given = {name: self._na_values_of_all_columns for name in frame.columns if name not in left_out}
         return {resolved([name], frame, "column")[0]: list(map(str, as_names(one))) for name, one in given.items()}

@@ -6,11 +6,11 @@ import pandas as pd
 from cifair_reg.weights import person_numbers
 
 Splits = dict[str, np.ndarray]
-_GOLDEN = (5**0.5 - 1) / 2
+_GOLDEN_RATIO_CONJUGATE = (5**0.5 - 1) / 2
 
 
 def split_rows(kinds: pd.DataFrame, units: pd.Series | None, val: float, test: float, seed: int) -> Splits:
-    """Gives each split its share of every combination of `kinds`, and keeps the rows of one unit together.
+    """Splits the rows, stratified by every combination of `kinds`. The rows of one unit stay together.
 
     Nothing depends on how values are spelled: they are numbered by their first row.
     """
@@ -25,7 +25,7 @@ def split_rows(kinds: pd.DataFrame, units: pd.Series | None, val: float, test: f
 
     # Multiples of the golden ratio fill the unit interval evenly along any stretch, so even a tiny group is spread out.
     spread = np.empty(len(order))
-    spread[order] = np.arange(len(order)) * _GOLDEN % 1
+    spread[order] = np.arange(len(order)) * _GOLDEN_RATIO_CONJUGATE % 1
     rank = spread.argsort().argsort()[unit]
     part = np.digitize(rank, np.round(np.array([1 - val - test, 1 - test]) * len(order)))
     splits = {name: np.flatnonzero(part == index) for index, name in enumerate(("train", "val", "test"))}

@@ -33,18 +33,19 @@ from cifair_reg.weights import notify_of_hiding, person_numbers, sample_weights_
 from ..reading import FileFormat, as_levels, resolved, without_values
 from ..simulation import Simulation, simulation_of
 from . import _graph
+from ._data_checks import leaking_features, notify_of_likely_codes
 from ._encoded import Encoded
 from ._roles import Missing, Roles, assign_roles, causal_columns, usable_rows, with_pooling
 from ._sharing import computed_once
 from ._source import Source
 from ._splits import Splits, split_rows
-from ._suspects import giveaways, notify_of_meanings
-from ._target import Target, Task, outcomes_for, scores_in, shared_out
+from ._target import Target, Task, assign_positives, outcomes_for, scores_in
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_FEWEST_ROWS_FOR_A_GRAPH = 5
+_MIN_GRAPH_ROWS = 5  # the fewest that `graphs.discover` takes
+_MAX_STRATIFIED_CLASSES = 20  # the splits are stratified by a target with no more values
 
 
 class Study:
@@ -136,7 +137,8 @@ class Study:
         dropped = column_names(drop, "column to leave out")
         # With sample weights, any column that is left out may be the ids that show what those weights mean.
         skipped = [name for name in dropped if weight is None and name not in self._split_by + self._outcome]
-        self._source, self._missing = Source(data, file_format, na_values, skipped), missing
+        self._source = Source(data, file_format, na_values, skipped)
+        self._missing = missing
         self._role_options: dict[str, Any] = {
             "target": target,
             "prediction": prediction,
@@ -148,9 +150,13 @@ class Study:
             "categorical": column_names(categorical, "categorical column"),
             "weight": weight,
         }
-        self._task, self._positive, self._sensitive_inputs = task, as_names(positive), sensitive_inputs
-        self._knowledge, self._given_graph = knowledge, graph
-        self._pooled, self._admissible_first = pooled, admissible_first
+        self._task = task
+        self._positive = as_names(positive)
+        self._sensitive_inputs = sensitive_inputs
+        self._knowledge = knowledge
+        self._given_graph = graph
+        self._pooled = pooled
+        self._admissible_first = admissible_first
         self._discovery: dict[str, Any] = {
             "method": method,
             "test": test,
@@ -159,7 +165,8 @@ class Study:
             "max_sets": max_sets,
             "within_clusters": within_clusters,
         }
-        self._clip, self._estimator = clip, estimator
+        self._clip = clip
+        self._estimator = estimator
         self._fractions = val_fraction, test_fraction
         self._shared = False
 
@@ -183,7 +190,7 @@ class Study:
 
     @cached_property
     def ids(self) -> pd.Series | None:
-        """The column of `split_by`. Without one, numbers that any copied rows share."""
+        """Each row's person: the column of `split_by`, or without one, a number that duplicate rows share, if any."""
         names = resolved(self._split_by, self.frame, "column to split by")
         check_usable(self.frame, names)
         if names:
@@ -218,14 +225,14 @@ class Study:
         """The positive classes of any decisions, and those of the target."""
         if not self.roles.prediction or not self._positive:
             return [], self._positive
-        return shared_out(self._positive, self.frame[self.roles.prediction], self._outcome_columns)
+        return assign_positives(self._positive, self.frame[self.roles.prediction], self._outcome_columns)
 
     @cached_property
     def _outcome_columns(self) -> pd.DataFrame:
         return self._left_out(self._outcome) if self._outcome else self.frame[self.roles.target]
 
     def _left_out(self, names: Sequence[str]) -> pd.DataFrame:
-        return self._source.read_after_all(self.frame[resolved(names, self.frame, "target")])
+        return self._source.parse_unused(self.frame[resolved(names, self.frame, "target")])
 
     @cached_property
     def outcomes(self) -> Tensor | None:
@@ -242,7 +249,7 @@ class Study:
         if not names:
             return None
         cells = self._left_out(names)
-        _, positive = shared_out(self._positive, self.frame[self.roles.prediction], cells)
+        _, positive = assign_positives(self._positive, self.frame[self.roles.prediction], cells)
         found = outcomes_for(self.scores, cells, positive)
         if found is None:
             notify(f"The scores cannot be read as predictions of {listing(names)}, so no error rates are given.")
@@ -252,13 +259,13 @@ class Study:
     def splits(self) -> Splits:
         """Row positions under "train", "val" and "test"."""
         splits = self._split(*self._fractions)
-        notify_of_meanings(self.frame, self.roles, splits["train"])
+        notify_of_likely_codes(self.frame, self.roles, splits["train"])
         return splits
 
     @cached_property
     def giveaways(self) -> list[str]:
-        """The features that, alone, all but tell the target. Often they were recorded after it."""
-        return giveaways(self.frame, self.roles, self.splits["train"])
+        """The features that leak the target: each alone predicts it almost exactly. Often they were recorded later."""
+        return leaking_features(self.frame, self.roles, self.splits["train"])
 
     @property
     def cpdag(self) -> graphs.ClusterCPDAG:
@@ -332,7 +339,9 @@ class Study:
     @cached_property
     def encoded(self) -> Encoded:
         """The rows as a network takes them: `inputs`, `labels`, `encode(frame)` for others, and any `simulation`."""
-        encoder, columns, train = self._fit_encoder(), self.frame[self.roles.target], self.splits["train"]
+        encoder = self._fit_encoder()
+        columns = self.frame[self.roles.target]
+        train = self.splits["train"]
         target = Target.fit(columns, train, self._task, self._positives[1]) if self.roles.target else None
         leaks = [name for name in self.giveaways if name in encoder.names]
         if leaks:
@@ -344,13 +353,14 @@ class Study:
 
     @cached_property
     def usual_batch_size(self) -> int:
-        """Enough for the penalty: 64 rows for each group in each stratum, from 1,024 to 8,192."""
+        """The default batch size: for the penalty, 64 rows for each group in each stratum, from 1,024 to 8,192."""
         cells = len(self.features[self.roles.discrete].drop_duplicates())
         return min(max(64 * cells, 1024), 8192)
 
     def encoded_as(self, state: dict[str, Any]) -> Encoded:
         """The rows under a saved `encoded.state()`. If that is this study's own encoding, no work is repeated."""
-        saved, own = Encoded.from_state(self, state), vars(self).get("encoded")
+        saved = Encoded.from_state(self, state)
+        own = vars(self).get("encoded")  # only if it was computed already
         return own if own and (own.encoder, own.target_coding) == (saved.encoder, saved.target_coding) else saved
 
     def simulated(self, inputs: Tensor, encoder: Encoder) -> Simulation | None:
@@ -396,7 +406,8 @@ class Study:
         frame = self._load()
         check_columns(frame, frame.columns)
         for name, values in self._source.na_values_by_column(frame, self._role_options["unused"]).items():
-            frame = without_values(frame, [name], values) if values else frame
+            if values:
+                frame = without_values(frame, [name], values)
         roles = assign_roles(frame, **self._role_options)
         if not roles.admissible and (self._pooled or self._admissible_first):
             option = "`pooled=True`" if self._pooled else "`admissible_first=True`"
@@ -408,7 +419,7 @@ class Study:
     def _split(self, val: float, test: float, rows: slice = slice(None)) -> Splits:
         frame = self.frame.iloc[rows]
         kinds = self.features[self.roles.sensitive].iloc[rows]
-        if self.roles.target and frame[self.roles.target[0]].nunique() <= 20:
+        if self.roles.target and frame[self.roles.target[0]].nunique() <= _MAX_STRATIFIED_CLASSES:
             kinds = pd.concat([frame[self.roles.target[:1]], kinds], axis=1)
         return split_rows(kinds, None if self.ids is None else self.ids.iloc[rows], val, test, self.seed)
 
@@ -435,12 +446,18 @@ class Study:
                 notify("Both `graph=` and knowledge about it are given. The graph wins, and the knowledge is not used.")
             return _graph.given(self._given_graph, self.roles, self._discovery["max_sets"], self._admissible_first)
         rows = self.splits["train"][self._has_group[self.splits["train"]]]
-        if len(rows) < _FEWEST_ROWS_FOR_A_GRAPH and len(self.sensitive) > 1:
+        if len(rows) < _MIN_GRAPH_ROWS and len(self.sensitive) > 1:
             raise ValueError(
                 f"Only {len(rows)} rows have all of {listing(self.sensitive)} on record. Name one sensitive column "
                 "at a time."
             )
         ids = None if self.ids is None else person_numbers(self.ids, len(self.ids)).numpy()[rows]
         kept = _graph.sampled_rows(self.features[self.sensitive].iloc[rows], ids, self.seed)
-        given = self.features.iloc[rows[kept]], self.roles, self._knowledge, self._admissible_first
-        return _graph.learned(*given, ids=None if ids is None else ids[kept], **self._discovery)
+        return _graph.learned(
+            self.features.iloc[rows[kept]],
+            self.roles,
+            self._knowledge,
+            self._admissible_first,
+            ids=None if ids is None else ids[kept],
+            **self._discovery,
+        )

@@ -30,13 +30,13 @@ from cifair_reg.measures import decisions_as_scores, is_ordered, matched, ranks_
 
 Task = Literal["classification", "multilabel", "regression"]
 
-_MAX_NUMBERED_CLASSES = 10
+_MAX_NUMBERED_CLASSES = 10  # a target of more distinct whole numbers is taken as a quantity
 _LABEL_TYPES = {"integer": "int", "floating": "float", "mixed-integer-float": "float", "boolean": "bool"}
 
 
 @dataclass(frozen=True)
 class Target:
-    """Plain data that survives JSON.
+    """How the target is encoded, as plain data that survives JSON.
 
     Attributes:
         kind: "binary", "multiclass", "multilabel" or "regression".
@@ -55,7 +55,10 @@ class Target:
 
     @classmethod
     def fit(cls, frame: pd.DataFrame, train_rows: np.ndarray, task: Task | None, positive: Sequence[str]) -> Target:
-        """Classes come from all rows, since a test row's label must have an output. Units come from training rows."""
+        """Finds the task, the classes and the units.
+
+        Classes come from all rows, since a test row's label must have an output. Units come from training rows.
+        """
         names = list(frame.columns)
         for name in names:
             if frame[name].nunique() < 2:
@@ -67,9 +70,9 @@ class Target:
             values = _numbers(frame)[train_rows]
             return cls(names, "regression", mean=values.mean(0).tolist(), scale=values.std(0).clip(1e-300).tolist())
         if len(names) > 1:
-            return cls(names, "multilabel", [_yes_of(column, positive) for _, column in frame.items()])
+            return cls(names, "multilabel", [_positive_value(column, positive) for _, column in frame.items()])
         if task == "multilabel":
-            _yes_of(column, positive)
+            _positive_value(column, positive)  # for its error
         kind = pd.api.types.infer_dtype(column.drop_duplicates().astype(object))
         return cls(names, *_classes(column, positive), label_type=_LABEL_TYPES.get(kind, "str"))
 
@@ -87,8 +90,10 @@ class Target:
         return class_indices(frame[self.columns[0]], self.kind, self.classes)
 
 
-def shared_out(positive: Sequence[Any], scores: pd.DataFrame, targets: pd.DataFrame) -> tuple[list[Any], list[Any]]:
-    """The positive classes of the decisions in `scores`, and those of the targets. Each must occur in one of them.
+def assign_positives(
+    positive: Sequence[Any], scores: pd.DataFrame, targets: pd.DataFrame
+) -> tuple[list[Any], list[Any]]:
+    """Divides `positive` into the classes of the decisions in `scores` and of the targets. Each must occur in one.
 
     Whole numbers are decisions, unless a target holds the class and they look like scores for it, as deciles do.
     """
@@ -114,7 +119,10 @@ def _may_be_decisions(column: pd.Series) -> bool:
 
 
 def scores_in(frame: pd.DataFrame, positive: Sequence[Any]) -> tuple[np.ndarray, Classes | None]:
-    """(rows, outputs) in float64: numbers as they are, grades by their order, and decisions with their classes."""
+    """Reads columns of predictions as (rows, outputs) in float64, with their classes if they are decisions.
+
+    Numbers stay as they are, and ordered grades become their ranks.
+    """
     column = frame.iloc[:, 0]
     texts = [name for name, own in frame.items() if not is_numeric(own)]
     if not positive and frame.shape[1] == 1 and is_ordered(column) and not is_numeric(column.astype(object)):
@@ -148,12 +156,14 @@ def outcomes_for(scores: Tensor, frame: pd.DataFrame, positive: Sequence[Any]) -
             continue
         if target.kind == "binary" and classes_of(frame.iloc[:, 0], wanted).is_guess:
             notify(f"Took {target.classes[0]!r} as the positive outcome. Choose the other class with `positive=`.")
-        found = torch.full((len(frame), truth.shape[1]), torch.nan, dtype=torch.float64)
-        return truth if known.all() else found.index_copy_(0, torch.from_numpy(np.flatnonzero(known)), truth.double())
+        if known.all():
+            return truth
+        with_gaps = torch.full((len(frame), truth.shape[1]), torch.nan, dtype=torch.float64)
+        return with_gaps.index_copy_(0, torch.from_numpy(np.flatnonzero(known)), truth.double())
     return None
 
 
-def _yes_of(column: pd.Series, positive: Sequence[str]) -> str:
+def _positive_value(column: pd.Series, positive: Sequence[str]) -> str:
     """One label's positive value. `positive` may name values of the other labels too."""
     keys = level_keys(column)[1]
     if len(keys) != 2:

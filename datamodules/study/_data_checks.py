@@ -1,4 +1,4 @@
-"""Columns that may not mean what they seem to: codes read as amounts, and the target in disguise."""
+"""Checks for two mistakes in a table: category codes that were read as amounts, and features that leak the target."""
 
 from __future__ import annotations
 
@@ -15,17 +15,19 @@ _CODE_NAME = re.compile(
     r"(?:^|[\W_])(?:zip|plz|post(?:al)?_?code|code|cd|type|category|id|fips|naics|sic|isco|puma|region|state|county|"
     r"country|occupation|industry|branch)(?:[\W_]?code)?\d?$"
 )
-_ROWS, _MAX_LEVELS = 20_000, 64
-_GIVES_AWAY = 0.95  # of the target's variance
+_SAMPLE_ROWS = 20_000  # the checks look at about this many
+_MAX_LEVELS = 64  # a numeric feature with more values predicts a row from its neighbours, not from its level
+_LEAK_R_SQUARED = 0.95  # a feature that explains more of the target's variance leaks it
+_QUANTITY_MARGIN = 0.04  # more is asked where a number predicts a quantity, since close proxies are common there
 
 
-def notify_of_meanings(frame: pd.DataFrame, roles: Roles, rows: np.ndarray) -> None:
-    """About far-out codes, and whole numbers that look like codes, in these rows."""
+def notify_of_likely_codes(frame: pd.DataFrame, roles: Roles, rows: np.ndarray) -> None:
+    """Warns of outlying codes for "unknown", such as 9999, and of whole numbers that look like category codes."""
     frame = frame.iloc[rows]
     discrete = [*roles.bins, *roles.discrete]
     notify_of_codes(frame, [name for name in roles.features if name not in discrete])
     notify_of_codes(frame, [*roles.bins, *roles.target, *roles.prediction], "taken as real amounts")
-    frame = frame.iloc[thinned(len(frame), _ROWS).rows]
+    frame = frame.iloc[thinned(len(frame), _SAMPLE_ROWS).rows]
     outcome = _indicators(frame[roles.target[0]])[:, 0] if roles.target else None
     names = [name for name in roles.features if name not in discrete and _looks_coded(frame[name], outcome)]
     if names:
@@ -36,7 +38,10 @@ def notify_of_meanings(frame: pd.DataFrame, roles: Roles, rows: np.ndarray) -> N
 
 
 def _looks_coded(column: pd.Series, outcome: np.ndarray | None) -> bool:
-    """By its name; by a few scattered numbers of one length; or by an outcome that jumps from each to the next."""
+    """Whether a column's whole numbers look like category codes.
+
+    The signs are its name, a few scattered numbers of one length, or an outcome that jumps from each to the next.
+    """
     if column.dtype.kind not in "iuf":
         return False
     values = as_numbers(column)
@@ -56,25 +61,26 @@ def _looks_coded(column: pd.Series, outcome: np.ndarray | None) -> bool:
         return False
     means = (np.bincount(codes, outcome[known]) / counts)[common]
     noise = outcome[known].var() * (1 / counts[common]).mean()
-    return bool(means.var() > 3 * noise and np.square(np.diff(means)).mean() / 2 - noise > 0.6 * (means.var() - noise))
+    roughness = np.square(np.diff(means)).mean() / 2  # about the means' variance, if their order is arbitrary
+    return bool(means.var() > 3 * noise and roughness - noise > 0.6 * (means.var() - noise))
 
 
-def giveaways(frame: pd.DataFrame, roles: Roles, rows: np.ndarray) -> list[str]:
+def leaking_features(frame: pd.DataFrame, roles: Roles, rows: np.ndarray) -> list[str]:
     """The features from which, alone, a target can be told almost exactly in these rows."""
-    frame = frame.iloc[rows[thinned(len(rows), _ROWS).rows]]
+    frame = frame.iloc[rows[thinned(len(rows), _SAMPLE_ROWS).rows]]
     outcomes = [_indicators(frame[name]) for name in roles.target]
-    return [name for name in roles.features if any(_explained(frame[name], one) > _GIVES_AWAY for one in outcomes)]
+    return [name for name in roles.features if any(_r_squared(frame[name], one) > _LEAK_R_SQUARED for one in outcomes)]
 
 
 def _indicators(column: pd.Series) -> np.ndarray:
-    """(rows, k): a quantity's ranks, or an indicator for each of the commonest classes."""
+    """A target as (rows, k) numbers: a quantity's ranks, or an indicator for each of the commonest classes."""
     if is_numeric(column) and column.nunique() > 10:
         return pd.Series(as_numbers(column)).rank().to_numpy()[:, None]
     codes = level_keys(column)[0]
     return np.equal.outer(codes, np.argsort(-np.bincount(codes), kind="stable")[:20]).astype(float)
 
 
-def _explained(column: pd.Series, outcome: np.ndarray) -> float:
+def _r_squared(column: pd.Series, outcome: np.ndarray) -> float:
     """The share of the outcome's variance that the other rows of each row's level, or its neighbours, explain."""
     centred = outcome - outcome.mean(0)
     total = np.square(centred).sum()
@@ -84,8 +90,9 @@ def _explained(column: pd.Series, outcome: np.ndarray) -> float:
         # Rows are shuffled first: among ties, a table sorted by its target would have like neighbours.
         shuffled = np.random.default_rng(0).permutation(len(column))
         ordered = centred[shuffled][np.argsort(as_numbers(column)[shuffled], kind="stable")]
-        left = np.square(np.diff(ordered, axis=0)).sum() / 2
-        return float(1 - left / total) - 0.04 * (outcome.shape[1] == 1)  # a close proxy of a quantity is common
+        unexplained = np.square(np.diff(ordered, axis=0)).sum() / 2
+        margin = _QUANTITY_MARGIN if outcome.shape[1] == 1 else 0.0
+        return float(1 - unexplained / total) - margin
     codes = pd.factorize(column, use_na_sentinel=False)[0]
     sums = np.column_stack([np.bincount(codes, one) for one in centred.T])
     others = (sums[codes] - centred) / (np.bincount(codes)[codes, None] - 1).clip(1)

@@ -17,14 +17,14 @@ from cifair_reg.columns import as_frame, check_memory, exact_integers, in_pandas
 
 from ._arff import arff_frame, is_arff
 from ._layout import named_columns
-from ._sources import decoded
+from ._sources import damaged_file, decoded
 
-_BYTES_A_CELL = 16  # in Arrow and in pandas
+_BYTES_PER_CELL = 16  # in Arrow and in pandas
 _BETWEEN_RECORDS = r"(?:[\s\ufeff]|(?:#|//|[`]{3})[^\n]*\n?)*+"  # comments, and the fences of Markdown
 
 
 def typed_frame(raw: bytes, path: Path, encoding: str | None) -> pd.DataFrame | None:
-    """None if `raw` is in none of these formats."""
+    """Reads a file in one of these formats, told by its first bytes. None if it is in none of them."""
     start = raw[:65_536].decode("latin-1").replace("\0", "").lstrip("\xef\xbb\xbf\xff\xfe \t\r\n")
     if raw.startswith(b"PAR1"):
         frame = _binary(_parquet, raw, path)
@@ -51,7 +51,7 @@ def _binary(read: Callable[[io.BytesIO], pd.DataFrame], raw: bytes, path: Path) 
     except MemoryError:
         raise
     except (pa.ArrowException, OSError, ValueError, struct.error) as error:
-        raise ValueError(f"{path} is damaged or cut short ({error}). Save or download it again.") from None
+        raise damaged_file(path, error) from None
 
 
 def _parquet(file: io.BytesIO) -> pd.DataFrame:
@@ -60,7 +60,7 @@ def _parquet(file: io.BytesIO) -> pd.DataFrame:
     metadata = pyarrow.parquet.read_metadata(file)
     way_out = "Give fewer rows. fit_weights and predict read Parquet in chunks."
     check_memory(
-        _BYTES_A_CELL * metadata.num_rows * metadata.num_columns, f"Reading {metadata.num_rows:,} rows", way_out
+        _BYTES_PER_CELL * metadata.num_rows * metadata.num_columns, f"Reading {metadata.num_rows:,} rows", way_out
     )
     return in_pandas(pyarrow.parquet.read_table(file))
 
@@ -74,7 +74,7 @@ def _feather(file: io.BytesIO) -> pd.DataFrame:
 
 
 def _stata(file: io.BytesIO) -> pd.DataFrame:
-    """Value labels make a column levels, unless only some values have one, as with "refused" among amounts."""
+    """Reads Stata. Value labels make a column levels, unless only some values have one, as "refused" among amounts."""
     frame = pd.read_stata(file, convert_categoricals=False)
     try:
         labelled = pd.read_stata(io.BytesIO(file.getvalue()), order_categoricals=False)
@@ -89,27 +89,37 @@ def _stata(file: io.BytesIO) -> pd.DataFrame:
 
 
 def _records(text: str, path: Path) -> pd.DataFrame:
-    """A record a line, or one list of them. The fields of an inner record become columns, named outer.inner."""
-    decoder, records, place = json.JSONDecoder(), [], 0
-    spaces = re.compile(_BETWEEN_RECORDS)
-    while (start := spaces.match(text, place)) and start.end() < len(text):
+    """Reads JSON: a record a line, or one list of them. A nested record's fields become columns named outer.inner."""
+    decoder = json.JSONDecoder()
+    between_records = re.compile(_BETWEEN_RECORDS)
+    records = []
+    place = 0
+    while True:
+        gap = between_records.match(text, place)
+        if gap is None or gap.end() >= len(text):
+            break
         try:
-            record, place = decoder.raw_decode(text, start.end())
+            record, place = decoder.raw_decode(text, gap.end())
         except json.JSONDecodeError as error:
             raise ValueError(
                 f"Line {error.lineno} of {path} is not JSON ({error.msg}). Correct or remove it."
             ) from None
         records += record if isinstance(record, list) else [record]
-    if len(records) == 1 and any(isinstance(value, (list, dict)) for value in records[0].values()):
-        is_table = not any(isinstance(value, (str, int, float)) for value in records[0].values())
-        records = [None] if is_table or "data" in records[0] else records
-    if not all(isinstance(record, dict) for record in records):
+    is_whole_table = len(records) == 1 and _holds_a_table(records[0])
+    if is_whole_table or not all(isinstance(record, dict) for record in records):
         raise ValueError(f"{path} is JSON, but not a record for each row. Save it as JSON Lines, CSV or Parquet.")
     frame = pd.json_normalize(records)
     for name in frame.columns.intersection(list({key for record in records for key in record})):
         frame[name] = exact_integers(frame[name], lambda name=name: [one.get(name) for one in records])  # type: ignore[misc]
     mixed = [name for name, column in frame.items() if _mixes_text_and_numbers(column)]
     return frame.assign(**{name: frame[name].map(str, na_action="ignore") for name in mixed})
+
+
+def _holds_a_table(record: dict) -> bool:
+    """Whether a file's only record is no row but a whole table: by column, or with its rows under "data"."""
+    has_nested = any(isinstance(value, (list, dict)) for value in record.values())
+    has_scalars = any(isinstance(value, (str, int, float)) for value in record.values())
+    return has_nested and (not has_scalars or "data" in record)
 
 
 def _mixes_text_and_numbers(column: pd.Series) -> bool:
