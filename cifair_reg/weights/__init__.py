@@ -23,12 +23,12 @@ from ._fitting import fit_weights, sample_weights_in
 from ._grouping import pools
 from ._logistic import fit_logistic, logistic_probabilities
 from ._lookup import Lookup
+from ._nonresponse import notify_of_hiding
 from ._parts import blocks_of, part_of
 from ._pooling import of_the_groups
 from ._prognosis import corrected_table
 from ._slices import segments_of
 from ._table import PropensityWeights, cell_columns, check_table, sample_of, slice_sets, sliced_table, without_columns
-from ._unknown import notify_of_hiding
 
 __all__ = [
     "MAX_LABEL",

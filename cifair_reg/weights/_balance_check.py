@@ -16,9 +16,14 @@ import numpy as np
 from ..columns import dealt, thinned
 from ._features import Features
 
-_ROWS, _MAX_PAIRED, _ROWS_FOR_TREES, _CLASSES_FOR_TREES = 30_000, 16, 1000, 4
-SURE, LIKELY = 0.002, 0.2  # levels for all rules together
-_MATTERS = 0.015  # between a class's rate and everyone's; between two classes that is about twice as much
+_MAX_ROWS = 30_000
+_MAX_PAIRED = 16  # only this many columns are also checked in pairs
+_MIN_ROWS_FOR_TREES = 1000  # half to fit the trees, and half to test their rule
+_MAX_CLASSES_FOR_TREES = 4  # the largest classes each get a rule from the trees
+# Significance levels for all rules together, by Bonferroni's correction.
+STRICT_LEVEL = 0.002  # to report an imbalance
+LENIENT_LEVEL = 0.2  # to try a more flexible propensity model
+_MIN_IMBALANCE = 0.015  # between a class's rate and everyone's; between two classes that is about twice as much
 
 
 class Imbalance(NamedTuple):
@@ -28,20 +33,24 @@ class Imbalance(NamedTuple):
 
 
 class BalanceCheck:
-    """For many factors at once, in a bounded sample of these `rows`. Arrays have an entry for all rows in memory."""
+    """Tests the balance of any number of propensity models, on one bounded sample of `rows`.
+
+    The arrays that it is given have an entry for every row in memory, and not only for `rows`.
+    """
 
     def __init__(self, features: Features, rows: np.ndarray, sample_weight: np.ndarray, people: np.ndarray) -> None:
         # Another seed than that of the rows in memory, whose lots are all small.
-        self._rows = rows[thinned(len(rows), _ROWS, people=people[rows], seed=1_000).rows]
+        self._rows = rows[thinned(len(rows), _MAX_ROWS, people=people[rows], seed=1_000).rows]
         self._features = features
-        self._counted, self._people = sample_weight[self._rows], np.unique(people[self._rows], return_inverse=True)[1]
+        self._counted = sample_weight[self._rows]
+        self._people = np.unique(people[self._rows], return_inverse=True)[1]
         self._rules: dict[tuple[Any, ...], np.ndarray] = {}
 
     def _block(self, name: Any) -> np.ndarray:
         return self._features.encoded(name)[self._rows]
 
     def _rules_of(self, names: tuple[Any, ...]) -> np.ndarray:
-        """(rows, rules). A column's first rule parts it most evenly."""
+        """A (rows, rules) mask of whom each rule selects. A column's first rule splits the rows most evenly."""
         if names not in self._rules:
             if len(names) == 2:
                 one, other = (self._rules_of((name,))[:, :1] for name in names)
@@ -53,57 +62,77 @@ class BalanceCheck:
         return self._rules[names]
 
     def by_rules(
-        self, parents: Sequence[Any], classes: np.ndarray, own: np.ndarray, level: float, least: float = _MATTERS
+        self,
+        parents: Sequence[Any],
+        classes: np.ndarray,
+        propensity: np.ndarray,
+        level: float,
+        min_size: float = _MIN_IMBALANCE,
     ) -> Imbalance | None:
-        """The largest difference over `least` that is significant at this level. `own` are the propensities."""
+        """The largest imbalance in the simple rules that exceeds `min_size` and is significant at `level`."""
         usable = [name for name in parents if self._features.encoded(name).shape[1]]
         kinds = [*((name,) for name in usable), *itertools.combinations(usable[:_MAX_PAIRED], 2)]
         if not kinds:
             return None
         blocks = [self._rules_of(kind) for kind in kinds]
-        owners = [kind for kind, block in zip(kinds, blocks, strict=True) for _ in range(block.shape[1])]
-        return self._largest(np.hstack(blocks), owners, classes[self._rows], own[self._rows], slice(None), level, least)
+        rule_columns = [kind for kind, block in zip(kinds, blocks, strict=True) for _ in range(block.shape[1])]
+        return self._largest(
+            np.hstack(blocks), rule_columns, classes[self._rows], propensity[self._rows], slice(None), level, min_size
+        )
 
-    def by_trees(self, parents: Sequence[Any], classes: np.ndarray, own: np.ndarray) -> Imbalance | None:
-        classes, own, train = classes[self._rows], own[self._rows], dealt(self._people, 2) == 0
+    def by_trees(self, parents: Sequence[Any], classes: np.ndarray, propensity: np.ndarray) -> Imbalance | None:
+        """The largest imbalance in rules that boosted trees learn from half the people, tested on the other half."""
+        classes, propensity = classes[self._rows], propensity[self._rows]
+        train = dealt(self._people, 2) == 0
         features = self._features.inputs(parents)[self._rows]
-        if min(train.sum(), (~train).sum()) < _ROWS_FOR_TREES / 2 or features.shape[1] < 2:
+        if min(train.sum(), (~train).sum()) < _MIN_ROWS_FOR_TREES / 2 or features.shape[1] < 2:
             return None
         from sklearn.ensemble import HistGradientBoostingRegressor
 
         sizes = {"max_iter": 30, "max_bins": 32, "max_leaf_nodes": 16, "min_samples_leaf": 30, "max_features": 0.5}
-        trees, rules = HistGradientBoostingRegressor(**sizes, early_stopping=False, random_state=0), []
-        for class_ in np.argsort(-np.bincount(classes))[: min(_CLASSES_FOR_TREES, max(classes.max(), 1))]:
-            weighted = (classes == class_) / own.clip((classes == class_).mean() / 10)  # its mean is 1 everywhere
+        trees = HistGradientBoostingRegressor(**sizes, early_stopping=False, random_state=0)
+        n_rules = min(_MAX_CLASSES_FOR_TREES, max(classes.max(), 1))
+        rules = []
+        for class_ in np.argsort(-np.bincount(classes))[:n_rules]:
+            weighted = (classes == class_) / propensity.clip(
+                (classes == class_).mean() / 10
+            )  # its mean is 1 everywhere
             guess = trees.fit(features[train], weighted[train], self._counted[train]).predict(features[~train])
             rules.append(guess > np.median(guess))
         return self._largest(
-            np.column_stack(rules), [tuple(parents)] * len(rules), classes, own, ~train, SURE, _MATTERS
+            np.column_stack(rules),
+            [tuple(parents)] * len(rules),
+            classes,
+            propensity,
+            ~train,
+            STRICT_LEVEL,
+            _MIN_IMBALANCE,
         )
 
     def _largest(
         self,
         rules: np.ndarray,
-        owners: list[Any],
+        rule_columns: list[Any],
         classes: np.ndarray,
-        own: np.ndarray,
+        propensity: np.ndarray,
         rows: Any,
         level: float,
-        least: float,
+        min_size: float,
     ) -> Imbalance | None:
         from scipy.sparse import csr_array
 
         counted, classes, people = self._counted[rows], classes[rows], self._people[rows]
-        weights = counted / own[rows]
+        weights = counted / propensity[rows]
         shares = weights / np.bincount(classes, weights).clip(1e-300)[classes]
         by_class = csr_array((shares.astype(np.float32), (classes, np.arange(len(classes)))))
         values = rules.astype(np.float32)
         differences = np.abs(by_class @ values - (counted / counted.sum()).astype(np.float32) @ values)
         errors = np.sqrt(csr_array((shares, (classes, people))).power(2).sum(1)).reshape(-1, 1) / 2
-        sure = -NormalDist().inv_cdf(level / 2 / differences.size)
-        differences *= (errors > 0) & (differences > sure * errors)
+        critical_z = -NormalDist().inv_cdf(level / 2 / differences.size)
+        differences *= (errors > 0) & (differences > critical_z * errors)
         class_, rule = np.unravel_index(differences.argmax(), differences.shape)
-        return Imbalance(float(differences.max()), owners[rule], int(class_)) if differences.max() > least else None
+        largest = differences.max()
+        return Imbalance(float(largest), rule_columns[rule], int(class_)) if largest > min_size else None
 
 
 def _cuts(feature: np.ndarray) -> list[np.ndarray]:
@@ -111,6 +140,5 @@ def _cuts(feature: np.ndarray) -> list[np.ndarray]:
         return [feature > feature.min()]
     tenth, low, lower, middle, upper, high, ninth = np.quantile(feature, [0.1, 0.25, 0.4, 0.5, 0.6, 0.75, 0.9])
     above = [feature > cut for cut in (middle, tenth, low, high, ninth)]
-    return above + [
-        (feature > a) & (feature <= b) for a, b in ((low, high), (lower, upper), (low, middle), (middle, high))
-    ]
+    ranges = (low, high), (lower, upper), (low, middle), (middle, high)
+    return above + [(feature > start) & (feature <= end) for start, end in ranges]

@@ -35,12 +35,14 @@ from ._parts import with_weights
 from ._sets import AdjustmentSet, as_parents, causes_in, checked_roles, factors_of
 from ._table import PropensityWeights, check_table
 
-_COLUMN_LEVEL, _JOINT_LEVEL = 0.01, 0.05
+_COLUMN_LEVEL = 0.01  # of the test that one column is independent of the groups
+_JOINT_LEVEL = 0.05  # of the same test for all columns that passed alone
 _MAX_FEATURES = 200
 MIN_ROWS_TO_TEST = 2000  # with fewer, the tests pass effects that matter
-_PRECISE_ENOUGH = 10_000  # at this effective size a group's chance differences are a hundredth of a standard deviation
-_RIDGE = 1 / 16
-_TOLERANCE = 1e-6
+# At this effective size a group's chance differences are a hundredth of a standard deviation.
+_MAX_NOISY_SIZE = 10_000
+_RIDGE = 1 / 16  # times the features per effective row
+_TOLERANCE = 1e-6  # a smaller eigenvalue does not count towards a column's rank
 
 
 def balance_weights(
@@ -88,7 +90,7 @@ def balance_weights(
     is_chosen = weighed if rows is None else weighed & as_mask(rows, len(table))
     sizes = (table if rows is None else with_weights(table, table.weights * is_chosen[:, None])).effective_sizes()
     sizes = sizes.flatten(0, 1)
-    noisy_cells = ((sizes > 1) & (sizes < _PRECISE_ENOUGH)).any(1).nonzero()[:, 0].tolist()
+    noisy_cells = ((sizes > 1) & (sizes < _MAX_NOISY_SIZE)).any(1).nonzero()[:, 0].tolist()
     if not noisy_cells:
         return table
 
@@ -99,7 +101,7 @@ def balance_weights(
     own = rows_of(frame, chosen, list(frame.columns))
     check_usable(own, [*sensitive, *admissible, *causes_in(parents)])
     counted = stands_for if table.sample_weight is None else stands_for * table.sample_weight.numpy()[chosen]
-    columns = _Columns(own, counted, set(causes_in(parents)), sensitive + admissible)
+    columns = _Covariates(own, counted, set(causes_in(parents)), sensitive + admissible)
     unaffected = {factor: columns.unaffected(joint_values(own, factor[0])[0], factor[1]) for factor in distinct}
     used = np.column_stack([np.all([unaffected[factor] for factor in factors], 0) for factors in sets])
     if not used.any():
@@ -114,7 +116,7 @@ def balance_weights(
     return with_weights(table, torch.from_numpy(weights)).for_training(weighed)
 
 
-class _Columns:
+class _Covariates:
     """The centred features of the parent columns, and of the narrowest others."""
 
     def __init__(
@@ -125,7 +127,8 @@ class _Columns:
         others = [name for name, column in frame.items() if name not in intervened and is_usable(column)]
         check_columns(frame, others)
         everything = Encoder.fit(frame[[name for name in frame if name in parents or name in others]])
-        room, kept = _MAX_FEATURES if self._n_rows >= MIN_ROWS_TO_TEST else 0, []
+        room = _MAX_FEATURES if self._n_rows >= MIN_ROWS_TO_TEST else 0
+        kept = []
         for column, width in sorted(zip(everything.columns, everything.widths, strict=True), key=lambda pair: pair[1]):
             room -= width
             if column["name"] in parents or room >= 0:
@@ -152,7 +155,8 @@ class _Columns:
         from scipy.sparse import csr_array
         from scipy.special import chdtrc
 
-        n_rows, counts = self._n_rows, np.bincount(classes, self._shares)
+        n_rows = self._n_rows
+        counts = np.bincount(classes, self._shares)
         entries = self._shares / np.sqrt(counts)[classes], (classes, np.arange(len(classes)))
         shares = csr_array(entries, dtype=np.float32)
         means = (shares @ self.features).astype(float)
@@ -193,5 +197,7 @@ def _balanced(weights: np.ndarray, features: np.ndarray) -> np.ndarray:
         return weights
     ridge = _RIDGE * features.shape[1] * np.square(weights / weights.sum()).sum()
     change = calibrated(features, weights, ridge) - weights
+    # The total stays, so the effective size halves where |weights + step * change|^2 = 2 |weights|^2.
     a, b, c = change @ change, weights @ change, weights @ weights
-    return weights + min((np.sqrt(b * b + a * c) - b) / max(a, 1e-300), 1) * change
+    step = (np.sqrt(b * b + a * c) - b) / max(a, 1e-300)
+    return weights + min(step, 1) * change

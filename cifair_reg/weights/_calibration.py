@@ -14,11 +14,15 @@ import numpy as np
 
 from ._features import Features, Term, terms_of
 
-_STEPS, _CLOSE = 25, 0.02  # Newton stops when a step would gain less than this, in log likelihood
+_MAX_NEWTON_STEPS = 25
+_MIN_GAIN = 0.02  # Newton's method stops when a step would gain less than this, in log likelihood
 
 
 class _Solution(NamedTuple):
-    """One group's. A row beyond all that were learned from counts as the furthest, with the `highest` logit."""
+    """One group's tilt: a row's weight is multiplied by `scale * exp(features @ slopes - highest)`.
+
+    `highest` is the largest logit among the fitted rows. Those of other rows are clipped to it.
+    """
 
     slopes: np.ndarray
     highest: float
@@ -26,7 +30,7 @@ class _Solution(NamedTuple):
 
 
 class Tilt(NamedTuple):
-    """What a calibration has learned, by group."""
+    """The exponential tilt that a calibration has fitted for each group."""
 
     terms: list[Term]
     solutions: dict[int, _Solution]
@@ -45,7 +49,7 @@ class Tilt(NamedTuple):
 
 
 class Tilted(NamedTuple):
-    """`weights` has an entry for every row. `missed` is the largest difference that is left in a feature's mean."""
+    """Calibrated `weights` for every row. `missed` is the largest difference that is left in a feature's mean."""
 
     weights: np.ndarray
     missed: float
@@ -53,7 +57,7 @@ class Tilted(NamedTuple):
 
 
 class Calibration:
-    """For one table's groups.
+    """Calibrates the weights of each of a table's groups to the distribution of all rows.
 
     Args:
         group: each row's number. Rows of a negative one keep their weights.
@@ -78,25 +82,29 @@ class Calibration:
 
         It is quicker from the `start` that the same `shared` columns gave alone.
         """
-        everyones = terms_of(shared)
-        tilt = Tilt([*everyones, *((name,) for name in kept)], {})
-        wanted = np.concatenate([np.empty(0), *map(self._mean, everyones)])
-        weights, missed = base * (self._counted > 0), 0.0
+        shared_terms = terms_of(shared)
+        tilt = Tilt([*shared_terms, *((name,) for name in kept)], {})
+        wanted = np.concatenate([np.empty(0), *map(self._mean, shared_terms)])
+        weights = base * (self._counted > 0)
+        missed = 0.0
         for group, members in self._members.items():
-            features, fitted = self._features.matrix(tilt.terms, members), self._is_fitted[members]
+            features = self._features.matrix(tilt.terms, members)
+            fitted = self._is_fitted[members]
             if features.shape[1] == 0 or not base[members][fitted].any():
                 continue
-            shares, learned = base[members][fitted] / base[members][fitted].sum(), features[fitted]
+            shares = base[members][fitted] / base[members][fitted].sum()
+            learned = features[fitted]
             learned -= np.concatenate([wanted, shares @ learned[:, len(wanted) :]]).astype(np.float32)
             slopes = np.zeros(features.shape[1])
             if start is not None and group in start.solutions:
                 slopes[: len(wanted)] = start.solutions[group].slopes
-            slopes, left = _solved(learned, shares, slopes, 1 / len(shares))
+            slopes, left = _newton_slopes(learned, shares, slopes, 1 / len(shares))
             logits = (features @ slopes.astype(np.float32)).astype(float)
             factors = np.exp((logits - logits[fitted].max()).clip(-60, 0))
             tilt.solutions[group] = _Solution(slopes, logits[fitted].max(), 1 / (shares @ factors[fitted]))
             weights[members] = base[members] * factors * tilt.solutions[group].scale
-            missed = max(missed, left if fitted.sum() > 10 * len(slopes) else 0)  # fewer rows cannot be held to it
+            if fitted.sum() > 10 * len(slopes):  # fewer rows cannot be expected to reach the means
+                missed = max(missed, left)
         return Tilted(weights, missed, tilt)
 
     def _mean(self, term: Term) -> np.ndarray:
@@ -113,13 +121,17 @@ def calibrated(features: np.ndarray, weights: np.ndarray, ridge: float | None = 
     """
     if not weights.any():
         return weights
-    slopes, _ = _solved(features, weights / weights.sum(), np.zeros(features.shape[1]), ridge or 1 / len(weights))
+    slopes, _ = _newton_slopes(
+        features, weights / weights.sum(), np.zeros(features.shape[1]), ridge or 1 / len(weights)
+    )
     logits = features @ slopes
     tilted = weights * np.exp((logits - logits[weights > 0].max()).clip(max=0))
     return tilted * weights.sum() / tilted.sum()
 
 
-def _solved(features: np.ndarray, shares: np.ndarray, start: np.ndarray, ridge: float) -> tuple[np.ndarray, float]:
+def _newton_slopes(
+    features: np.ndarray, shares: np.ndarray, start: np.ndarray, ridge: float
+) -> tuple[np.ndarray, float]:
     """The slopes that bring the means of these centred features near 0, and the largest mean that is left."""
     log_shares = np.log(shares.clip(1e-300))
 
@@ -131,7 +143,7 @@ def _solved(features: np.ndarray, shares: np.ndarray, start: np.ndarray, ridge: 
     slopes = min(start, 0 * start, key=lambda one: objective(one)[0])
     value, tilted = objective(slopes)
     inverse, gain = None, np.inf
-    for _ in range(_STEPS):
+    for _ in range(_MAX_NEWTON_STEPS):
         means = (tilted @ features).astype(float)
         gradient = means + ridge * slopes
         # The curvature is the costly part, so it is kept for as long as steps with it make quick progress.
@@ -140,7 +152,7 @@ def _solved(features: np.ndarray, shares: np.ndarray, start: np.ndarray, ridge: 
             inverse = np.linalg.inv(scaled.T @ scaled - np.outer(means, means) + (ridge + 1e-6) * np.eye(len(slopes)))
         step = inverse @ gradient
         gain = gradient @ step
-        if gain * len(shares) < _CLOSE:
+        if gain * len(shares) < _MIN_GAIN:
             break
         for size in 0.5 ** np.arange(12):
             tried = objective(slopes - size * step)
@@ -148,5 +160,6 @@ def _solved(features: np.ndarray, shares: np.ndarray, start: np.ndarray, ridge: 
                 break
         else:
             break
-        slopes, (value, tilted) = slopes - size * step, tried
+        slopes = slopes - size * step
+        value, tilted = tried
     return slopes, float(np.abs(tilted @ features).max())

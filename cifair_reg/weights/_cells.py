@@ -30,7 +30,7 @@ class Cells:
 
     @classmethod
     def of(cls, group: Tensor, stratum: Tensor | None, known: Tensor | None) -> Cells:
-        """From each row's ids."""
+        """Numbers the cells, given each row's group id and stratum id."""
         group_ids = _distinct(group if known is None else group[known])
         stratum_ids = torch.zeros(1, dtype=torch.long) if stratum is None else _distinct(stratum)
         if len(group_ids) * len(stratum_ids) > MAX_CELLS:

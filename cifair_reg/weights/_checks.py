@@ -89,7 +89,7 @@ def check_weights(weights: Tensor) -> None:
 
 
 def checked_sample_weight(values: Rows, n_rows: int) -> Tensor:
-    """In float64, with mean 1."""
+    """Sample weights, checked and scaled to mean 1, in float64."""
     weights = as_tensor(values).detach().cpu().double()
     if weights.shape != (n_rows,):
         raise ValueError(f"Expected a sample weight for each of {n_rows} rows, but got shape {tuple(weights.shape)}.")
@@ -107,8 +107,11 @@ def person_numbers(ids: Any, n_rows: int) -> Tensor:
     cells = pd.Series(np.asarray(ids.cpu() if isinstance(ids, Tensor) else ids).ravel())
     if len(cells) != n_rows:
         raise ValueError(f"Expected an id for each of {n_rows} rows, but got {len(cells)}.")
-    codes = pd.factorize(cells.astype("string").str.strip().replace("", None) if cells.dtype.kind == "O" else cells)[0]
-    return torch.from_numpy(pd.factorize(np.where(codes < 0, -1 - np.arange(n_rows), codes))[0]).long()
+    if cells.dtype.kind == "O":
+        cells = cells.astype("string").str.strip().replace("", None)
+    codes = pd.factorize(cells)[0]
+    codes = np.where(codes < 0, -1 - np.arange(n_rows), codes)  # each missing id gets a code of its own
+    return torch.from_numpy(pd.factorize(codes)[0]).long()
 
 
 def checked_batch(predictions: Tensor, rows: Rows, n_rows: int) -> tuple[Tensor, Tensor]:

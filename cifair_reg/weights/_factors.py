@@ -10,14 +10,17 @@ import pandas as pd
 from tqdm.auto import tqdm
 
 from ..columns import joint_values, listing
-from ._balance_check import SURE, BalanceCheck, Imbalance
+from ._balance_check import STRICT_LEVEL, BalanceCheck, Imbalance
 from ._features import Features
-from ._propensity import FitRows, Ladder
+from ._propensity import FitRows, PropensityFitter
 from ._sets import Factor
 
 
 class Factors:
-    """`examples` has a row with each cell's sensitive and admissible values, and `cells` is each row's place in it."""
+    """The fitted propensity model of each distinct factor.
+
+    `examples` has a row with each cell's sensitive and admissible values, and `cells` is each row's place in it.
+    """
 
     def __init__(
         self,
@@ -31,12 +34,12 @@ class Factors:
         self._features, self._cells, self._rows = features, cells, rows
         self._classes = {columns: joint_values(examples, columns) for columns, _ in distinct}
         check = BalanceCheck(features, rows.positions, rows.sample_weight, rows.people)
-        ladders = {
-            columns: Ladder(features, class_of[cells], rows, check, estimator)
+        fitters = {
+            columns: PropensityFitter(features, class_of[cells], rows, check, estimator)
             for columns, (class_of, _) in self._classes.items()
         }
         bar = tqdm(distinct, "Fitting propensities", delay=2, leave=False, disable=None)
-        self.fitted = {(columns, parents): ladders[columns].fitted(parents) for columns, parents in bar}
+        self.fitted = {(columns, parents): fitters[columns].fitted(parents) for columns, parents in bar}
 
     def classes_of(self, columns: tuple[Any, ...], cells: np.ndarray) -> np.ndarray:
         return self._classes[columns][0][cells]
@@ -49,26 +52,27 @@ class Factors:
         each = self.fitted.items()
         return {factor: one.predict(features, self.classes_of(factor[0], cells)) for factor, one in each}
 
-    def unbalanced(self, weighing: dict[Factor, np.ndarray]) -> dict[str, float]:
-        """The largest difference that these propensities surely leave in their own columns: its size, by its words.
+    def unbalanced(self, propensities: dict[Factor, np.ndarray]) -> dict[str, float]:
+        """The largest significant imbalance that these propensities leave, as {description: size}; empty if none.
 
         All rows in memory are checked. Of the factors that were balanced in the fitted rows, only the widest is.
         """
         rows = self._rows
         check = BalanceCheck(self._features, np.flatnonzero(rows.sample_weight), rows.sample_weight, rows.people)
-        widest = max(weighing, key=lambda factor: len(factor[1]))
+        widest = max(propensities, key=lambda factor: len(factor[1]))
         found: list[tuple[Imbalance | None, tuple[Any, ...]]] = []
-        for factor, own in weighing.items():
-            (columns, parents), fitted = factor, self.fitted[factor]
-            given = parents, self.classes_of(columns, self._cells), own
-            if factor == widest or own is not fitted.own or not fitted.is_balanced:
-                found.append((check.by_rules(*given, SURE / len(weighing)), columns))
+        for factor, propensity in propensities.items():
+            columns, parents = factor
+            fitted = self.fitted[factor]
+            given = parents, self.classes_of(columns, self._cells), propensity
+            if factor == widest or propensity is not fitted.of_own_class or not fitted.is_balanced:
+                found.append((check.by_rules(*given, STRICT_LEVEL / len(propensities)), columns))
             if factor == widest:
                 found.append((check.by_trees(*given), columns))
-        sure = [(one, columns) for one, columns in found if one is not None]
-        if not sure:
+        significant = [(one, columns) for one, columns in found if one is not None]
+        if not significant:
             return {}
-        worst, columns = max(sure, key=lambda pair: pair[0].size)
+        worst, columns = max(significant, key=lambda pair: pair[0].size)
         name, where = self.class_name(columns, worst.class_), listing(worst.columns)
         return {
             f"weighted, [{name}] still differs from everyone by {100 * worst.size:.0f} points in {where}": worst.size

@@ -18,12 +18,13 @@ from ..columns import Encoder
 Term = tuple[Any, ...]  # a column, or a pair of columns
 
 _HINGES = np.array([-1.3, -0.6, 0, 0.6, 1.3], np.float32)
-_FEW_VALUES, _SHARED = 8, 0.1  # up to so many values each get an indicator, as does any with this share of the rows
-_MAX_PAIRED = 12
-_SCORE_STEP = 0.02
+_FEW_VALUES = 8  # a number with up to this many distinct values gets indicators for them, and no hinges
+_COMMON_SHARE = 0.1  # a value that this share of the rows have gets an indicator
+_MAX_PAIRED = 12  # only this many columns enter the products of pairs
+_SCORE_STEP = 0.02  # the spacing, in normal scores, of the knots that are kept
 
 
-class _Values(NamedTuple):
+class _NormalScores(NamedTuple):
     """Some of a number's values with their normal scores, to interpolate between; and those that get an indicator."""
 
     knots: np.ndarray
@@ -31,13 +32,13 @@ class _Values(NamedTuple):
     indicated: np.ndarray
 
     @classmethod
-    def of(cls, values: np.ndarray) -> _Values:
+    def of(cls, values: np.ndarray) -> _NormalScores:
         from scipy.special import ndtri
 
         distinct, counts = np.unique(values, return_counts=True)
         shares = counts / counts.sum()
         scores = ndtri(shares.cumsum() - shares / 2).clip(-3, 3)
-        indicated = distinct[1:-1] if len(distinct) <= _FEW_VALUES else distinct[shares >= _SHARED]
+        indicated = distinct[1:-1] if len(distinct) <= _FEW_VALUES else distinct[shares >= _COMMON_SHARE]
         # The values on both sides of each small step in the score, so that ties keep theirs exactly.
         is_step = np.diff(np.floor(scores / _SCORE_STEP), prepend=-np.inf, append=np.inf) != 0
         is_knot = is_step[:-1] | is_step[1:] | (len(distinct) <= _FEW_VALUES)
@@ -52,21 +53,23 @@ class Features:
         self._encoded: dict[Any, np.ndarray] = {}
         self._made: dict[Term, np.ndarray] = {}
         self._encoders: dict[Any, Encoder] = {}
-        self._values: dict[Any, _Values] = {}
-        self._leads: dict[Any, tuple[int, float]] = {}
+        self._values: dict[Any, _NormalScores] = {}
+        self._interaction_features: dict[Any, tuple[int, float]] = {}
 
     def __len__(self) -> int:
         return len(self._frame)
 
     @property
     def width(self) -> int:
-        """Of all that has been made so far."""
+        """The number of features that have been made so far."""
         return sum(block.shape[1] for made in (self._encoded, self._made) for block in made.values())
 
     def of_others(self, frame: pd.DataFrame) -> Features:
-        """On the same scales, for terms that have been made here."""
+        """The features of another frame, on the same scales. It serves only terms that have been made here."""
         others = Features(frame, np.empty(0, int))
-        vars(others).update(_encoders=self._encoders, _values=self._values, _leads=self._leads)
+        vars(others).update(
+            _encoders=self._encoders, _values=self._values, _interaction_features=self._interaction_features
+        )
         return others
 
     def encoded(self, name: Any) -> np.ndarray:
@@ -78,7 +81,7 @@ class Features:
         return self._encoded[name]
 
     def share_without_level(self, name: Any) -> float:
-        """Of the rows that it is scaled on: those whose level is too rare for a feature of its own."""
+        """The share of the fitted rows whose level is too rare for a feature of its own."""
         block = self.encoded(name)
         return 0.0 if self._is_number(name) else 1 - float(block[self._rows].any(1).mean())
 
@@ -87,7 +90,11 @@ class Features:
 
     def of(self, term: Term) -> np.ndarray:
         if term not in self._made:
-            made = self._of_column(term[0]) if len(term) == 1 else self._lead(term[0]) * self._lead(term[1])
+            made = (
+                self._of_column(term[0])
+                if len(term) == 1
+                else self._interaction_feature(term[0]) * self._interaction_feature(term[1])
+            )
             self._made[term] = np.ascontiguousarray(made, np.float32)
         return self._made[term]
 
@@ -97,16 +104,16 @@ class Features:
     def _is_number(self, name: Any) -> bool:
         return "mean" in self._encoders[name].columns[0]
 
-    def _lead(self, name: Any) -> np.ndarray:
+    def _interaction_feature(self, name: Any) -> np.ndarray:
         """The one feature that enters products: a number's first, or the commonest level, centred."""
         own = self.of((name,))
         if own.shape[1] == 0:
             return np.zeros((len(own), 1))
-        if name not in self._leads:
+        if name not in self._interaction_features:
             means = own[self._rows].mean(0)
             place = 0 if self._is_number(name) else int(means.argmax())
-            self._leads[name] = place, means[place]
-        place, mean = self._leads[name]
+            self._interaction_features[name] = place, means[place]
+        place, mean = self._interaction_features[name]
         return own[:, place, None] - mean
 
     def _of_column(self, name: Any) -> np.ndarray:
@@ -116,7 +123,7 @@ class Features:
         values, flags = block[:, 0], block[:, 1:]
         is_real = flags.sum(1) == 0
         if name not in self._values:
-            self._values[name] = _Values.of(values[self._rows][is_real[self._rows]])
+            self._values[name] = _NormalScores.of(values[self._rows][is_real[self._rows]])
         knots, known_scores, indicated = self._values[name]
         if len(knots) < 2:
             return flags
@@ -127,5 +134,5 @@ class Features:
 
 
 def terms_of(names: Sequence[Any]) -> list[Term]:
-    """For columns that are matched jointly."""
+    """The terms that match these columns jointly: each column, and their pairs."""
     return [*((name,) for name in names), *itertools.combinations(names[:_MAX_PAIRED], 2)]

@@ -26,23 +26,30 @@ from ..columns import (
 from ._checks import Rows, as_mask, check_weights, checked_sample_weight, person_numbers
 from ._grouping import Grouping, check_sensitive, check_strata, pools
 from ._parts import with_weights
-from ._prognosis import CORRECTABLE, set_columns_of
+from ._prognosis import MAX_CORRECTABLE, set_columns_of
 from ._sets import AdjustmentSet, Factor, as_parents, causes_in, checked_roles, factors_of
-from ._slices import who_differs
+from ._slices import distinguishing_condition
 from ._table import PropensityWeights, assembled_table
 from ._weigher import Sample, Weighed, Weigher
 
-_VALUES_A_CHUNK = 2**23
-_BYTES_A_SAMPLED_ROW = 2000  # with the chunks, and what the libraries for fitting take
-_BYTES_A_ROW, _BYTES_FOR_IDS, _BYTES_FOR_WEIGHTS = 14, 40, 24  # at the peak, beside 4 for each set
-_LOW_EFFECTIVE_SHARE = 0.1
-_UNREACHABLE_SHARE = 0.05
-_WORTH_A_NOTICE = 0.01  # a share of the rows
-_WAYS_TO_POOL = (
+_VALUES_PER_CHUNK = 2**23
+
+# Peak memory. Each row also takes 4 bytes for each adjustment set, and 3 for each admissible column.
+_BYTES_PER_SAMPLED_ROW = 2000  # with the chunks, and what the libraries for fitting take
+_BYTES_PER_ROW = 14
+_BYTES_FOR_IDS = 40  # more per row, if there are ids
+_BYTES_FOR_WEIGHTS = 24  # more per row, if there are sample weights
+
+_LOW_EFFECTIVE_SHARE = 0.1  # overlap is poor if weighting leaves a group less than this share of its effective size
+_UNREACHABLE_SHARE = 0.05  # it is also poor if a group almost never has the parent values of this share of the rows
+_UNCOMPARED_SHARE = 0.01  # this share of rows without counterparts in another group gets a notice
+_ADVICE_IF_POOLED = (
     "Make such columns admissible too, or drop them. If only the groups and their causes come before the admissible "
     "columns, say so with `admissible_first=True`."
 )
-_WAYS_TO_BALANCE = "Loosen any `clip=`, bin or merge those columns, or rule out false causes with background knowledge."
+_ADVICE_IF_STRATIFIED = (
+    "Loosen any `clip=`, bin or merge those columns, or rule out false causes with background knowledge."
+)
 
 
 def fit_weights(
@@ -94,7 +101,7 @@ def fit_weights(
         raise ValueError(f"Expected `clip` to be a multiple of the mean weight, 1 or more, but got {clip}.")
     parents = as_parents(adjustment_sets, sensitive + admissible)
     check_columns(source, causes_in(parents))
-    _check_room(len(source), len(parents), len(admissible), ids is not None, weight is not None)
+    _check_memory_for(len(source), len(parents), len(admissible), ids is not None, weight is not None)
     check_sensitive(source, sensitive, missing)
     pooled = pools(source, sensitive, admissible, pooled)
     held = [] if pooled else admissible
@@ -125,17 +132,17 @@ def fit_weights(
     )
     table = _table_of(weigher, _all_weighed(weigher))
     check_weights(table.weights)
-    _record_faults(table, weigher.faults())
+    _record_imbalances(table, weigher.imbalances())
     _report_overlap(table, weigher)
     return table
 
 
-def _check_room(rows: int, sets: int, admissible: int, has_ids: bool, has_weights: bool) -> None:
-    each = _BYTES_A_ROW + 4 * sets + 3 * admissible
+def _check_memory_for(rows: int, sets: int, admissible: int, has_ids: bool, has_weights: bool) -> None:
+    each = _BYTES_PER_ROW + 4 * sets + 3 * admissible
     each += _BYTES_FOR_IDS if has_ids else 0
     each += _BYTES_FOR_WEIGHTS if has_weights else 0
     check_memory(
-        each * rows + _BYTES_A_SAMPLED_ROW * min(rows, SAMPLE_ROWS),
+        each * rows + _BYTES_PER_SAMPLED_ROW * min(rows, SAMPLE_ROWS),
         f"Weighing {rows:,} rows at {each} bytes each, and learning from a sample of them,",
         "Give fewer rows or adjustment sets. Parquet files, in place of a frame, need not fit in memory themselves.",
     )
@@ -154,8 +161,9 @@ def _fitted_mask(fit_rows: Rows | None, sample_weight: np.ndarray | None, groupi
 
 
 def _all_weighed(weigher: Weigher) -> Weighed:
-    """The sample's rows keep the weights that they have, which may be out of fold."""
-    count, sample, in_sample = len(weigher.source), weigher.sample.rows, weigher.in_sample
+    """Weighs every row, in chunks. The sampled rows keep the weights from fitting, which may be out of fold."""
+    count = len(weigher.source)
+    sample, in_sample = weigher.sample.rows, weigher.in_sample
     found = Weighed(
         np.empty((count, in_sample.weights.shape[1]), np.float32),
         np.empty(count, np.float32),
@@ -164,13 +172,16 @@ def _all_weighed(weigher: Weigher) -> Weighed:
     )
 
     def store(rows: np.ndarray | slice, weighed: Weighed) -> None:
-        found.weights[rows], found.counted[rows], found.comparable[rows] = weighed[:3]
+        found.weights[rows] = weighed.weights
+        found.counted[rows] = weighed.counted
+        found.comparable[rows] = weighed.comparable
         for name, mask in weighed.slices.items():
             found.slices[name][rows] = mask
 
     if len(sample) < count:
         width = weigher.features.width + len(weigher.factors.fitted) + len(weigher.parents)
-        chunks = chunks_of(weigher.source, weigher.names, min(max(_VALUES_A_CHUNK // width, 4096), CHUNK_ROWS))
+        chunk_rows = min(max(_VALUES_PER_CHUNK // width, 4096), CHUNK_ROWS)
+        chunks = chunks_of(weigher.source, weigher.names, chunk_rows)
         with tqdm(
             desc="Weighing", total=count, unit=" rows", unit_scale=True, delay=2, leave=False, disable=None
         ) as bar:
@@ -182,7 +193,8 @@ def _all_weighed(weigher: Weigher) -> Weighed:
 
 
 def _table_of(weigher: Weigher, weighed: Weighed) -> PropensityWeights:
-    grouping, source, intervened = weigher.grouping, weigher.source, weigher.sensitive + weigher.admissible
+    grouping, source = weigher.grouping, weigher.source
+    intervened = weigher.sensitive + weigher.admissible
 
     def tensor(array: np.ndarray | None) -> torch.Tensor | None:
         return None if array is None else torch.from_numpy(array)
@@ -198,8 +210,11 @@ def _table_of(weigher: Weigher, weighed: Weighed) -> PropensityWeights:
         sensitive=weigher.sensitive,
         admissible=weigher.admissible,
     )
-    table.sample_weight, table.people = tensor(weigher.sample_weight), tensor(weigher.people)
-    table.group_values, table.pooled, table.unlearned = grouping.group_values, weigher.pooled, weigher.unlearned()
+    table.sample_weight = tensor(weigher.sample_weight)
+    table.people = tensor(weigher.people)
+    table.group_values = grouping.group_values
+    table.pooled = weigher.pooled
+    table.unlearned = weigher.unlearned()
     table.slices = {name: torch.from_numpy(mask) for name, mask in weighed.slices.items()}
     shared = weigher.shared_columns()
     if shared is not None and isinstance(source, pd.DataFrame):
@@ -210,33 +225,34 @@ def _table_of(weigher: Weigher, weighed: Weighed) -> PropensityWeights:
     return table
 
 
-def _record_faults(table: PropensityWeights, faults: dict[str, float]) -> None:
-    if not faults:
+def _record_imbalances(table: PropensityWeights, imbalances: dict[str, float]) -> None:
+    if not imbalances:
         return
-    worst = sorted(faults, key=lambda words: -faults[words])
-    table.unbalanced, table.imbalance = listing(worst, 3, "; "), faults[worst[0]]
+    worst = sorted(imbalances, key=lambda words: -imbalances[words])
+    table.unbalanced = listing(worst, 3, "; ")
+    table.imbalance = imbalances[worst[0]]
     if table.set_columns is not None:
         table.set_columns = table.set_columns._replace(are_unbalanced=True)
-        if table.imbalance <= CORRECTABLE:
+        if table.imbalance <= MAX_CORRECTABLE:
             return
-    ways_out = _WAYS_TO_POOL if table.pooled else _WAYS_TO_BALANCE
-    notify(f"The weights do not balance their columns: {table.unbalanced}. No verdict will be 'met'. {ways_out}")
+    advice = _ADVICE_IF_POOLED if table.pooled else _ADVICE_IF_STRATIFIED
+    notify(f"The weights do not balance their columns: {table.unbalanced}. No verdict will be 'met'. {advice}")
 
 
 def _record_uncompared(table: PropensityWeights, weigher: Weigher, count: int) -> None:
     left_out = ~weigher.in_sample.comparable
-    who = f"; {who_differs(weigher.frame, weigher.admissible, left_out)}" if left_out.any() else ""
+    who = f"; {distinguishing_condition(weigher.frame, weigher.admissible, left_out)}" if left_out.any() else ""
     words = (
         f"{count:,} of {len(table):,} rows could not be compared, as some group has hardly anyone with such admissible "
         f"values{who}."
     )
     table.uncompared = count / len(table), words
-    if count >= _WORTH_A_NOTICE * len(table):
+    if count >= _UNCOMPARED_SHARE * len(table):
         notify(f"{words} The gap and the budget say nothing of them.")
 
 
 def sample_weights_in(frame: Source, given: Any) -> np.ndarray:
-    """With mean 1, from a column's name or the weights themselves."""
+    """Sample weights with mean 1, from a column's name or the weights themselves."""
     given = _column_or_values(frame, given)
     if isinstance(given, pd.Series):
         try:
@@ -264,7 +280,8 @@ def _in_words(factors: list[Factor]) -> str:
 
 def _report_overlap(table: PropensityWeights, weigher: Weigher) -> None:
     """One warning if weights rest on a few rows, or if a group has no rows at all for some parent values."""
-    lines, fitted = table.summary(), weigher.factors.fitted
+    lines = table.summary()
+    fitted = weigher.factors.fitted
     observed = torch.ones(1).expand(len(table)) if table.sample_weight is None else table.sample_weight
     observed = observed if table.known is None else observed * table.known
     unadjusted = with_weights(table, observed[:, None]).summary()

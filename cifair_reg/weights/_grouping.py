@@ -12,12 +12,12 @@ import torch
 
 from ..columns import Source, check_discrete, check_usable, chunks_of, distinct_rows, is_discrete, joint_values, listing
 from ._cells import MAX_CELLS, Cells
-from ._unknown import notify_of_unknown_levels
+from ._nonresponse import notify_of_unknown_levels
 
 
 @dataclass(frozen=True)
 class Grouping:
-    """Cells are numbered as in `Cells`.
+    """Each row's cell, numbered as in `Cells`, with the values and names that the cells stand for.
 
     Attributes:
         examples: a row with the values of each cell that occurs.
@@ -35,7 +35,7 @@ class Grouping:
 
     @classmethod
     def of(cls, source: Source, sensitive: list[Any], held: list[Any]) -> Grouping:
-        """For checked columns. `held` are those that make strata."""
+        """Groups the rows by columns that have been checked. `held` are the admissible columns that make strata."""
         examples = distinct_rows(source, sensitive + held)
         if examples.empty:
             raise ValueError(
@@ -44,7 +44,8 @@ class Grouping:
         for name in sensitive:
             if examples[name].nunique() == 1:  # among the rows that have all of them
                 check_discrete(examples[name], "sensitive")
-        (group, group_names), (stratum, stratum_names) = (joint_values(examples, own) for own in (sensitive, held))
+        group, group_names = joint_values(examples, sensitive)
+        stratum, stratum_names = joint_values(examples, held)
         if len(group_names) * len(stratum_names) > MAX_CELLS:
             raise ValueError(
                 f"The columns {listing(sensitive + held)} give {len(group_names)} groups in {len(stratum_names)} "
@@ -54,7 +55,8 @@ class Grouping:
         example_of = np.zeros(len(group_names) * len(stratum_names), int)
         example_of[cell_of] = np.arange(len(examples))
 
-        codes, known = np.zeros(len(source), np.int16), np.ones(len(source), bool)
+        codes = np.zeros(len(source), np.int16)
+        known = np.ones(len(source), bool)
         for span, chunk in chunks_of(source, sensitive + held):
             known[span] = chunk[sensitive].notna().all(axis=1).to_numpy()
             codes[span][known[span]] = cell_of[_places_among(examples, chunk[known[span]])]
@@ -66,11 +68,12 @@ class Grouping:
         cells = Cells(torch.from_numpy(codes), *ids, None if mask is None else torch.from_numpy(mask))
         firsts = examples[sensitive].iloc[np.unique(group, return_index=True)[1]]
         values = zip(*(map(str, column) for _, column in firsts.items()), strict=True)
-        return cls(cells, examples, example_of, mask, group_names, stratum_names, dict(enumerate(map(list, values))))
+        group_values = dict(enumerate(map(list, values)))
+        return cls(cells, examples, example_of, mask, group_names, stratum_names, group_values)
 
 
 def _places_among(examples: pd.DataFrame, rows: pd.DataFrame) -> np.ndarray:
-    """Of an example that equals each row, or else 0."""
+    """For each row, the position of an example that equals it, or 0 if there is none."""
     if rows.empty:
         return np.zeros(0, int)
     ids = joint_values(pd.concat([examples, rows], ignore_index=True), list(examples.columns))[0]
@@ -96,7 +99,7 @@ def check_strata(source: Source, held: Sequence[Any]) -> None:
 
 
 def pools(source: Source, sensitive: Sequence[Any], admissible: Sequence[Any], pooled: bool | None) -> bool:
-    """As asked; or, if not asked, where the admissible columns cannot make strata."""
+    """Whether to pool over the admissible values: as `pooled` says, or by default if they cannot make strata."""
     if pooled is not None or not admissible:
         return bool(pooled and admissible)
     if not all(is_discrete(_usable(source, name)) for name in admissible):

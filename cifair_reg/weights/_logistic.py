@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-_STEPS, _CLOSE = 200, 1e-2  # it stops this many standard errors from the optimum
+_MAX_STEPS = 200
+_TOLERANCE = 1e-2  # it stops this many standard errors from the optimum
 
 
 def fit_logistic(
@@ -21,7 +22,8 @@ def fit_logistic(
     seen = np.flatnonzero(shares)
     centre = (weights @ features / len(labels)).astype(np.float32)
     design = np.vstack([np.ones(len(labels), np.float32), (features - centre).T.astype(np.float32)])
-    truth, prior = np.equal.outer(seen, labels), np.log(shares[seen, None]).astype(np.float32)
+    truth = np.equal.outer(seen, labels)
+    prior = np.log(shares[seen, None]).astype(np.float32)
 
     # In these coordinates the loss has about the same curvature every way, so few steps are needed.
     variances, axes = np.linalg.eigh(((design * weights) @ design.T).astype(float))
@@ -41,16 +43,17 @@ def fit_logistic(
         gradient = (odds / totals - truth) * weights @ design.T + penalties * slopes
         return loss + (penalties * slopes**2).sum() / 2, (gradient @ axes * scales).ravel()
 
-    options = {"maxiter": _STEPS, "gtol": _CLOSE, "ftol": 1e-8}
+    options = {"maxiter": _MAX_STEPS, "gtol": _TOLERANCE, "ftol": 1e-8}
     slopes = slopes_of(minimize(objective, np.zeros(scales.size), jac=True, method="L-BFGS-B", options=options).x)
     slopes[:, 0] += prior[:, 0] - slopes[:, 1:] @ centre
     found = np.zeros((len(design), classes))
-    found[0], found[:, seen] = -1e3, slopes.T
+    found[0] = -1e3  # the intercept of a class without rows
+    found[:, seen] = slopes.T
     return found
 
 
 def logistic_probabilities(coefficients: np.ndarray, features: np.ndarray) -> np.ndarray:
-    """(rows, classes)."""
+    """The (rows, classes) probabilities under coefficients from `fit_logistic`."""
     logits = coefficients[1:].T.astype(np.float32) @ features.T + coefficients[0, :, None].astype(np.float32)
     odds = np.exp(logits - logits.max(0))
     return (odds / odds.sum(0)).T

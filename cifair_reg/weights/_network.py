@@ -13,8 +13,12 @@ from torch.optim.adam import adam
 from ._logistic import fit_logistic
 
 FOLDS = 5
-_HIDDEN, _RIDGE = 48, 0.2
-_STEPS, _STEPS_PER_CHECK, _PATIENCE, _BATCH = 1500, 50, 3, 256
+_HIDDEN = 48  # units of the one hidden layer
+_RIDGE = 0.2  # of the logistic part
+_BATCH = 256
+_STEPS = 1500  # at most
+_STEPS_PER_CHECK = 50  # between evaluations on the held-out rows
+_PATIENCE = 3  # evaluations without progress before training stops
 _ADAM: dict[str, Any] = {
     "lr": 0.02,
     "beta1": 0.9,
@@ -36,16 +40,16 @@ class Networks:
         self.inputs, self.labels, self.weight, self.rng = inputs, labels, weight, rng
         self.prior = torch.from_numpy(np.log(shares)).float()
         width, n_classes = inputs.shape[1], len(shares)
-        self.linear = [self._drawn(0, width, n_classes), self._drawn(0, 1, n_classes)]
-        energy = max(float(inputs.square().sum()) / max(len(inputs), 1), 1e-6)
+        self.linear = [self._random_parameter(0, width, n_classes), self._random_parameter(0, 1, n_classes)]
+        mean_square_norm = max(float(inputs.square().sum()) / max(len(inputs), 1), 1e-6)
         self.network = [
-            self._drawn(2 / energy**0.5, width, _HIDDEN),
-            self._drawn(1.5, 1, _HIDDEN),
-            self._drawn(0, _HIDDEN, n_classes),
+            self._random_parameter(2 / mean_square_norm**0.5, width, _HIDDEN),
+            self._random_parameter(1.5, 1, _HIDDEN),
+            self._random_parameter(0, _HIDDEN, n_classes),
         ]
-        self.trust = 1.0
+        self.shrinkage = 1.0
 
-    def _drawn(self, scale: float, *shape: int) -> Tensor:
+    def _random_parameter(self, scale: float, *shape: int) -> Tensor:
         return torch.from_numpy(self.rng.normal(0, scale, (FOLDS, *shape))).float().requires_grad_()
 
     def _logits(self, inputs: Tensor) -> Tensor:
@@ -60,10 +64,10 @@ class Networks:
 
     @torch.no_grad()
     def probabilities(self, inputs: Tensor) -> np.ndarray:
-        return (self.trust * self._logits(inputs.expand(FOLDS, -1, -1)) + self.prior).float().softmax(2).numpy()
+        return (self.shrinkage * self._logits(inputs.expand(FOLDS, -1, -1)) + self.prior).float().softmax(2).numpy()
 
     def fit(self, is_linear: bool) -> None:
-        """If `is_linear`, the network stays at 0."""
+        """Fits the logistic part and then, unless `is_linear`, the network."""
         count = len(self.labels) // FOLDS
         if count < 2:
             return
@@ -75,7 +79,9 @@ class Networks:
         # Where the parents say little and rows are few, held-out rows favour shrinking towards the overall shares.
         with torch.no_grad():
             logits = self._logits(self.inputs[held_out])
-            self.trust = min(np.linspace(0, 1.1, 23), key=lambda t: float(self._losses(t * logits, held_out).mean()))
+            self.shrinkage = min(
+                np.linspace(0, 1.1, 23), key=lambda t: float(self._losses(t * logits, held_out).mean())
+            )
 
     @torch.no_grad()
     def _fit_linear(self, training: Tensor) -> None:
@@ -84,7 +90,8 @@ class Networks:
             inputs, labels, weight = (part[rows].numpy() for part in (self.inputs, self.labels, self.weight))
             found = torch.from_numpy(fit_logistic(inputs, labels, weight, len(self.prior), _RIDGE)).float()
             # A class that this fold's rows lack keeps a small probability.
-            slopes[fold], intercepts[fold] = found[1:], torch.where(found[0] > -999, found[0] - self.prior, -3)
+            intercepts[fold] = torch.where(found[0] > -999, found[0] - self.prior, -3)
+            slopes[fold] = found[1:]
 
     def _fit_network(self, training: Tensor, held_out: Tensor) -> None:
         """Keeps the running average of the parameters that does best on held-out rows: at worst, the linear model."""
@@ -100,8 +107,9 @@ class Networks:
             self.linear, self.network = values[:2], values[2:]
             return float(self._losses(self._logits(inputs), held_out).sum())
 
-        # The network must beat the linear model by more than luck would.
-        best, best_loss, waited = [value.clone() for value in average], held_out_loss(average) - 3, 0
+        best = [value.clone() for value in average]
+        best_loss = held_out_loss(average) - 3  # the network must beat the linear model by more than luck would
+        waited = 0
         for _ in range(_STEPS // _STEPS_PER_CHECK):
             self.linear, self.network = parameters[:2], parameters[2:]
             for draw in torch.from_numpy(self.rng.integers(training.shape[1], size=(_STEPS_PER_CHECK, _BATCH))):

@@ -16,12 +16,13 @@ from ._cells import Cells
 if TYPE_CHECKING:
     from ._table import PropensityWeights
 
-SETS_A_SLICE = 3
-_VALUES_A_BLOCK, _BLOCKS_OF_PEOPLE = 2**19, 32
+SETS_PER_SLICE = 3  # the adjustment sets under which each slice is checked
+_VALUES_PER_BLOCK = 2**19
+_MAX_BLOCKS_WITH_IDS = 32  # with ids, finding each block takes a pass over all rows
 
 
 def view_of(table: PropensityWeights) -> PropensityWeights:
-    """It shares the arrays, and has worked nothing out from them yet."""
+    """A shallow copy that shares the table's arrays, without its cached properties."""
     view = copy.copy(table)
     for name in vars(table):
         if isinstance(getattr(type(table), name, None), cached_property):
@@ -45,7 +46,8 @@ def part_of(table: PropensityWeights, rows: Tensor | slice) -> PropensityWeights
         setattr(part, name, None if values is None else values[rows])
     part.cells = Cells(cells.codes[rows], cells.group_ids, cells.stratum_ids, part.known)
     part.cells.occurring = cells.occurring
-    part.slices, part.set_columns = {name: mask[rows] for name, mask in table.slices.items()}, None
+    part.slices = {name: mask[rows] for name, mask in table.slices.items()}
+    part.set_columns = None
     if table.prognosis is not None:
         own = rows if isinstance(rows, slice) else rows.numpy()
         values, counted = table.prognosis.values[own], table.prognosis.counted[own]
@@ -55,18 +57,18 @@ def part_of(table: PropensityWeights, rows: Tensor | slice) -> PropensityWeights
 
 def blocks_of(table: PropensityWeights) -> Iterator[PropensityWeights]:
     """Small parts that together hold each row once, and split no person."""
-    size = max(_VALUES_A_BLOCK // (table.weights.shape[1] + SETS_A_SLICE * len(table.slices)), 4096)
+    size = max(_VALUES_PER_BLOCK // (table.weights.shape[1] + SETS_PER_SLICE * len(table.slices)), 4096)
     if len(table) <= size:
         return iter([part_of(table, slice(None))])
     if table.people is None:
         return (part_of(table, span) for span in spans(len(table), size))
-    count = min(len(table) // size + 1, _BLOCKS_OF_PEOPLE)
+    count = min(len(table) // size + 1, _MAX_BLOCKS_WITH_IDS)
     block = torch.cat([(table.people[span] % count).byte() for span in spans(len(table))])
     return (part_of(table, (block == one).nonzero()[:, 0]) for one in range(count))
 
 
 def means_by_cell(table: PropensityWeights, values_of: Callable[[PropensityWeights], Tensor]) -> Tensor:
-    """The (cells, k) means, zeros aside, of the values that each block has in float64. None is 0."""
+    """Each cell's (cells, k) means of the nonzero float64 values that `values_of` gives. They are never exactly 0."""
 
     def sums_and_counts(block: PropensityWeights) -> Tensor:
         values = values_of(block)
@@ -88,7 +90,7 @@ def sizes_from(table: PropensityWeights, weights_of: Callable[[PropensityWeights
 
 
 def training_caps(table: PropensityWeights, kept: Tensor | None) -> Tensor:
-    """(cells, sets), as in `for_training`. `kept` is a mask of rows; by default those that have weight."""
+    """The (cells, sets) caps of `for_training`. `kept` is a mask of rows; by default those that have weight."""
     sums, counts = torch.zeros(1, 1, dtype=torch.float64), torch.zeros(1, 1, dtype=torch.float64)
     for span in spans(len(table)):
         is_kept = table.weights[span].any(1) if kept is None else kept[span]

@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 
 from ..columns import listing, thinned
-from ._balance_check import SURE, BalanceCheck, Imbalance
+from ._balance_check import STRICT_LEVEL, BalanceCheck, Imbalance
 from ._calibration import Calibration, Tilt, Tilted
 from ._features import Features, terms_of
 from ._logistic import fit_logistic, logistic_probabilities
@@ -27,11 +27,17 @@ from ._propensity import FitRows
 from ._sets import Parents
 from ._slices import slices_of
 
-_RARELY = 0.02  # of a group's overall share. Where a group is rarer than this, nobody is compared.
-_LEAST_COMPARED = 0.02
-_BY_CHANCE = 8  # rows that a group should have had there, and has not
-_SIZEABLE, _ROWS_FOR_OVERLAP, _RIDGE = 100, 40_000, 0.5
-_COLLAPSED, _MISSED = 0.2, 0.03  # of the effective size under plain controls; and a difference in a feature's mean
+# Overlap: which rows can be compared.
+_MIN_GROUP_ROWS = 100  # smaller groups count neither in the overlap nor in whether a calibration fails
+_MIN_RELATIVE_PROPENSITY = 0.02  # of a group's overall share. Where a group is rarer than this, nobody is compared.
+_MAX_ABSENT_BY_CHANCE = 8  # a group's range limits the comparison if it should have had more rows than this beyond it
+_MIN_COMPARED_SHARE = 0.02  # it is an error if a smaller share of the rows can be compared
+_ROWS_FOR_OVERLAP = 40_000  # at most, to fit the logistic model of overlap
+_RIDGE = 0.5  # of that model
+
+# Beside plain controls, a calibration fails if it:
+_MIN_SIZE_RATIO = 0.2  # keeps less than this share of a group's effective size,
+_MAX_EXTRA_MISS = 0.03  # or misses a feature's mean by this much more.
 
 
 def of_the_groups(parents: Parents, sensitive: Sequence[Any]) -> Parents:
@@ -47,7 +53,7 @@ class Pooling:
     Attributes:
         comparable: a mask of the rows whose admissible values occur in every sizeable group.
         tilts: what was learned for each set that has been fitted.
-        faults: what the weights fail to do, in words, each with the size of the difference that is left.
+        imbalances: what the weights fail to do, in words, each with the size of the difference that is left.
     """
 
     frame: pd.DataFrame
@@ -56,19 +62,17 @@ class Pooling:
     admissible: list[Any]
     group: np.ndarray
     rows: FitRows
-    faults: dict[str, float] = field(default_factory=dict)
+    imbalances: dict[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self._reach = {name: self._reach_of(name) for name in self.admissible}
+        self._support = {name: self._common_support(name) for name in self.admissible}
         self._overlap = self._overlap_model()
         self.comparable = self.compares(self.features)
         self.slices = slices_of(self.frame, self.admissible, self.rows.positions)
         self.tilts: list[Tilt] = []
         self._counted = self.rows.sample_weight * self.comparable
-        if (
-            self._counted[self.rows.positions].sum()
-            < _LEAST_COMPARED * self.rows.sample_weight[self.rows.positions].sum()
-        ):
+        fitted = self.rows.positions
+        if self._counted[fitted].sum() < _MIN_COMPARED_SHARE * self.rows.sample_weight[fitted].sum():
             raise ValueError(
                 f"The admissible columns {listing(self.admissible)} all but tell each row's group, so there is hardly "
                 "anyone to compare like for like. Leave out those that stand in for the group."
@@ -102,54 +106,60 @@ class Pooling:
             self._plain[key] = self._calibration.tilted(base, shared)
             self.check(self._plain[key].weights, shared, by_trees=len(self._plain) == 1)
         while True:
-            for culprits in self._determining:
-                kept = [name for name in kept if name not in culprits] if set(culprits) <= set(kept) else kept
+            for determining in self._determining:
+                if set(determining) <= set(kept):
+                    kept = [name for name in kept if name not in determining]
             if not kept:
                 return self._plain[key]
             found = self._calibration.tilted(base, shared, kept, self._plain[key].tilt)
             if not self._fails(found, self._plain[key]):
                 return found
-            self._blame(base, shared, kept, self._plain[key])
+            self._find_determining_parents(base, shared, kept, self._plain[key])
 
     def _fails(self, found: Tilted, plain: Tilted) -> bool:
-        sizeable = [members for members in self._calibration.fitted_members if len(members) >= _SIZEABLE]
-        collapses = any(_size(found.weights[own]) < _COLLAPSED * _size(plain.weights[own]) for own in sizeable)
-        return collapses or found.missed > plain.missed + _MISSED
+        sizeable = [members for members in self._calibration.fitted_members if len(members) >= _MIN_GROUP_ROWS]
+        collapses = any(
+            _effective_size(found.weights[own]) < _MIN_SIZE_RATIO * _effective_size(plain.weights[own])
+            for own in sizeable
+        )
+        return collapses or found.missed > plain.missed + _MAX_EXTRA_MISS
 
-    def _blame(self, base: np.ndarray, shared: list[Any], kept: list[Any], plain: Tilted) -> None:
-        """Finds the fewest parents that make the weights fail. From now on they are let go wherever they all occur."""
-        culprits = list(kept)
+    def _find_determining_parents(self, base: np.ndarray, shared: list[Any], kept: list[Any], plain: Tilted) -> None:
+        """Records the fewest parents that make calibration fail. A set that has them all no longer keeps them fixed."""
+        determining = list(kept)
         for name in kept:
-            fewer = [other for other in culprits if other != name]
+            fewer = [other for other in determining if other != name]
             if fewer and self._fails(self._calibration.tilted(base, shared, fewer, plain.tilt), plain):
-                culprits = fewer
-        self._determining.append(culprits)
-        rows = self._fewer_rows()
-        inputs = np.column_stack([np.ones(len(rows)), self.features.matrix(terms_of(culprits), rows)])
-        column = max(self.admissible, key=lambda name: _explained(self.features.of((name,))[rows], inputs))
+                determining = fewer
+        self._determining.append(determining)
+        rows = self._sampled_rows()
+        inputs = np.column_stack([np.ones(len(rows)), self.features.matrix(terms_of(determining), rows)])
+        column = max(self.admissible, key=lambda name: _r_squared(self.features.of((name,))[rows], inputs))
         moved = max(
             _largest_difference(self.features.encoded(name)[own], base[own], plain.weights[own])
-            for name in culprits
+            for name in determining
             for own in self._calibration.fitted_members
-            if len(own) >= min(_SIZEABLE, max(map(len, self._calibration.fitted_members)))
+            if len(own) >= min(_MIN_GROUP_ROWS, max(map(len, self._calibration.fitted_members)))
         )
-        self.faults[
-            f"{column} is nearly a function of {listing(culprits)}, so it cannot be held fixed apart from them"
-        ] = moved
+        words = f"{column} is nearly a function of {listing(determining)}, so it cannot be held fixed apart from them"
+        self.imbalances[words] = moved
 
     def check(self, weights: np.ndarray, shared: list[Any], by_trees: bool) -> None:
         check = BalanceCheck(self.features, np.flatnonzero(self._counted), self._counted, self.rows.people)
         given = shared, self.group.astype(int), self._counted / weights.astype(float).clip(1e-300)
-        each: list[Imbalance | None] = [check.by_rules(*given, SURE), check.by_trees(*given) if by_trees else None]
+        each: list[Imbalance | None] = [
+            check.by_rules(*given, STRICT_LEVEL),
+            check.by_trees(*given) if by_trees else None,
+        ]
         found = max(filter(None, each), default=None)
         if found:
             words = f"weighted, a group still differs from everyone by {100 * found.size:.0f} points in"
-            self.faults[f"{words} {listing(found.columns)}"] = found.size
+            self.imbalances[f"{words} {listing(found.columns)}"] = found.size
 
     def compares(self, features: Features) -> np.ndarray:
-        """`comparable`, for any rows."""
+        """A mask of the rows, of any frame, whose admissible values occur in every sizeable group."""
         found = np.ones(len(features), bool)
-        for name, (lowest, highest) in self._reach.items():
+        for name, (lowest, highest) in self._support.items():
             found &= ((lowest <= features.encoded(name)) & (features.encoded(name) <= highest)).all(1)
         if self._overlap is not None:
             coefficients, least = self._overlap
@@ -157,43 +167,43 @@ class Pooling:
             found &= (logistic_probabilities(coefficients, inputs) >= least).all(1)
         return found
 
-    def _reach_of(self, name: Any) -> tuple[np.ndarray, np.ndarray]:
+    def _common_support(self, name: Any) -> tuple[np.ndarray, np.ndarray]:
         """The range of each feature. It ends where a sizeable group's values do, unless they may by chance."""
         values, group = self.features.encoded(name)[self.rows.positions], self.group[self.rows.positions]
         lowest, highest = np.full((2, values.shape[1]), [[-np.inf], [np.inf]])
-        for one in np.flatnonzero(np.bincount(group) >= _SIZEABLE):
+        for one in np.flatnonzero(np.bincount(group) >= _MIN_GROUP_ROWS):
             own = values[group == one]
-            low, high, by_chance = own.min(0), own.max(0), _BY_CHANCE / len(own)
+            low, high, by_chance = own.min(0), own.max(0), _MAX_ABSENT_BY_CHANCE / len(own)
             lowest = np.maximum(lowest, np.where((values < low).mean(0) > by_chance, low, -np.inf))
             highest = np.minimum(highest, np.where((values > high).mean(0) > by_chance, high, np.inf))
         return lowest, highest
 
     def _overlap_model(self) -> tuple[np.ndarray, np.ndarray] | None:
         """A logistic model of the sizeable groups, and the least probability that each must have."""
-        rows = self._fewer_rows()
-        rows = rows[np.bincount(self.group[rows])[self.group[rows]] >= _SIZEABLE]
+        rows = self._sampled_rows()
+        rows = rows[np.bincount(self.group[rows])[self.group[rows]] >= _MIN_GROUP_ROWS]
         features = self.features.matrix(terms_of(self.admissible), rows)
         _, labels, counts = np.unique(self.group[rows], return_inverse=True, return_counts=True)
         if len(counts) < 2 or features.shape[1] == 0:
             return None
         coefficients = fit_logistic(features, labels, np.ones(len(rows)), len(counts), _RIDGE)
-        return coefficients, _RARELY * counts / counts.sum()
+        return coefficients, _MIN_RELATIVE_PROPENSITY * counts / counts.sum()
 
-    def _fewer_rows(self) -> np.ndarray:
+    def _sampled_rows(self) -> np.ndarray:
         return self.rows.positions[thinned(len(self.rows.positions), _ROWS_FOR_OVERLAP, seed=1_001).rows]
 
 
-def _size(weights: np.ndarray) -> float:
+def _effective_size(weights: np.ndarray) -> float:
     return float(weights.sum() ** 2 / np.square(weights).sum())
 
 
-def _explained(outputs: np.ndarray, inputs: np.ndarray) -> float:
+def _r_squared(outputs: np.ndarray, inputs: np.ndarray) -> float:
     left = outputs - inputs @ np.linalg.lstsq(inputs, outputs, rcond=None)[0]
     return float(1 - np.square(left).sum() / max(len(outputs) * outputs.var(0).sum(), 1e-12))
 
 
 def _largest_difference(features: np.ndarray, first: np.ndarray, second: np.ndarray) -> float:
-    """In the share of rows above any feature's median, under two sets of weights."""
-    return float(
-        np.abs((first / first.sum() - second / second.sum()) @ (features > np.median(features, 0))).max(initial=0)
-    )
+    """The largest difference between two weightings in the share of rows above any feature's median."""
+    change = first / first.sum() - second / second.sum()
+    is_above = features > np.median(features, 0)
+    return float(np.abs(change @ is_above).max(initial=0))

@@ -20,20 +20,22 @@ from ._calibration import calibrated
 from ._features import Features
 from ._table import Prognosis, PropensityWeights, SetColumns
 
-CORRECTABLE = 0.05  # the largest imbalance that is left to the prediction alone. Beyond it, the weights have failed.
+# The largest imbalance that is left to the prediction alone. Beyond it, the weights have failed.
+MAX_CORRECTABLE = 0.05
 _MAX_MODELS = 16  # each takes about a second
 _FOLDS = 3
-_LEAST_ROWS, _MAX_ROWS = 40, 40_000  # of a group that is tilted; and to learn from
+_MIN_ROWS = 40  # a smaller group is not tilted
+_MAX_ROWS = 40_000  # to fit the prognostic score to
 _HINGES = (0.1, 0.3, 0.5, 0.7, 0.9)  # quantiles
-_REMEMBERED = 4
+_CACHE_SIZE = 4  # corrected copies of each table
 _TREES = {"max_iter": 40, "learning_rate": 0.2, "max_leaf_nodes": 12, "min_samples_leaf": 30, "max_bins": 64}
 
 # A report measures the same scores in several ways.
-_recent: weakref.WeakKeyDictionary[PropensityWeights, dict[bytes, PropensityWeights]] = weakref.WeakKeyDictionary()
+_cache: weakref.WeakKeyDictionary[PropensityWeights, dict[bytes, PropensityWeights]] = weakref.WeakKeyDictionary()
 
 
 def set_columns_of(frame: pd.DataFrame, by_set: Sequence[Sequence[Any]], counted: np.ndarray) -> SetColumns | None:
-    """None if nothing is adjusted for, or if the sets differ in too many ways."""
+    """The columns to predict scores from. None if nothing is adjusted for, or if the sets need too many models."""
     keys = [tuple(sorted(set(names), key=str)) for names in by_set]
     distinct = list(dict.fromkeys(keys))
     names = list(dict.fromkeys(name for key in distinct for name in key))
@@ -43,17 +45,17 @@ def set_columns_of(frame: pd.DataFrame, by_set: Sequence[Sequence[Any]], counted
 
 
 def corrected_table(table: PropensityWeights, scores: np.ndarray, rows: np.ndarray) -> PropensityWeights:
-    """For the (rows, outputs) scores of these positions, and any like them. It is `table` if that has no columns."""
+    """The table, corrected for the (rows, outputs) scores of these positions. Without `set_columns` it is unchanged."""
     columns = table.set_columns
-    if columns is None or len(rows) < _LEAST_ROWS or len(columns.distinct) * scores.shape[1] > _MAX_MODELS:
+    if columns is None or len(rows) < _MIN_ROWS or len(columns.distinct) * scores.shape[1] > _MAX_MODELS:
         return table
     key = hashlib.sha256(scores.tobytes() + rows.tobytes()).digest()
-    recent = _recent.setdefault(table, {})
-    if key not in recent:
-        if len(recent) == _REMEMBERED:
-            del recent[next(iter(recent))]
-        recent[key] = _corrected(table, columns, scores, rows)
-    return recent[key]
+    cached = _cache.setdefault(table, {})
+    if key not in cached:
+        if len(cached) == _CACHE_SIZE:
+            del cached[next(iter(cached))]
+        cached[key] = _corrected(table, columns, scores, rows)
+    return cached[key]
 
 
 def _corrected(
@@ -62,7 +64,7 @@ def _corrected(
     counted = np.zeros(len(table))
     counted[rows] = columns.counted[rows] * table.weights[rows].any(1).numpy()
     scores, rows = scores[counted[rows] > 0], rows[counted[rows] > 0]
-    if len(rows) < _LEAST_ROWS:
+    if len(rows) < _MIN_ROWS:
         return table
     group = table.cells.group[rows].numpy()
     features = Features(columns.frame.iloc[rows], np.arange(len(rows)))
@@ -72,8 +74,9 @@ def _corrected(
         for output, own in enumerate(scores.T):
             values[rows, model, output] = _out_of_fold(features, names, own, group, people)
 
-    weights, moved = table.weights.numpy().copy(), 0.0
-    sizeable = [np.flatnonzero(group == one) for one in np.flatnonzero(np.bincount(group) >= _LEAST_ROWS)]
+    weights = table.weights.numpy().copy()
+    moved = 0.0  # the largest Kolmogorov distance by which tilting moves a group's scores
+    sizeable = [np.flatnonzero(group == one) for one in np.flatnonzero(np.bincount(group) >= _MIN_ROWS)]
     for model in range(len(columns.distinct)):
         hinges = _centred_hinges(values[rows, model], counted[rows])
         for members in sizeable:
@@ -85,8 +88,9 @@ def _corrected(
                 moved = max(moved, np.abs((after - before)[orders].cumsum(0)).max() / max(before.sum(), 1e-300))
 
     found = table.reweighted(torch.from_numpy(weights))
-    found.set_columns, found.prognosis = None, Prognosis(values, columns.model_of_set, counted)
-    if (table.imbalance or 0) <= CORRECTABLE:
+    found.set_columns = None
+    found.prognosis = Prognosis(values, columns.model_of_set, counted)
+    if (table.imbalance or 0) <= MAX_CORRECTABLE:
         found.unbalanced, found.imbalance = None, None
     else:  # the prediction is trusted to have found three quarters of what bears on the scores
         found.imbalance = float(moved) / 3
@@ -105,33 +109,34 @@ def _out_of_fold(
         return np.zeros(len(scores))
     inputs = np.hstack([features.encoded(name) for name in names])
     target = (scores - scores.mean()) / scores.std()
-    turn = _turns(inputs, target, people)
+    rank = _fold_order(inputs, target, people)
     linear, flexible, left = np.zeros((3, len(scores)))
     for fold in range(_FOLDS):
-        is_held_out = turn % _FOLDS == fold
-        learns = np.flatnonzero(~is_held_out & (turn // _FOLDS % (len(scores) // _MAX_ROWS + 1) == 0))
-        if len(learns) == 0 or not is_held_out.any():
+        is_held_out = rank % _FOLDS == fold
+        stride = len(scores) // _MAX_ROWS + 1
+        train = np.flatnonzero(~is_held_out & (rank // _FOLDS % stride == 0))
+        if len(train) == 0 or not is_held_out.any():
             continue
-        within = _within_groups(splines[learns], group[learns])
-        slopes = np.linalg.solve(within.T @ within + np.eye(within.shape[1]), within.T @ target[learns])
-        guess = (splines - splines[learns].mean(0)) @ slopes
+        within = _within_groups(splines[train], group[train])
+        slopes = np.linalg.solve(within.T @ within + np.eye(within.shape[1]), within.T @ target[train])
+        guess = (splines - splines[train].mean(0)) @ slopes
         residuals = _within_groups((target - guess)[:, None], group)[:, 0]
         trees = HistGradientBoostingRegressor(**_TREES, early_stopping=False, random_state=0)
-        trees.fit(inputs[learns], residuals[learns])
+        trees.fit(inputs[train], residuals[train])
         linear[is_held_out], left[is_held_out] = guess[is_held_out], residuals[is_held_out]
         flexible[is_held_out] = trees.predict(inputs[is_held_out])
-    trust = np.clip(left @ flexible / (flexible @ flexible + 1e-300), 0, 1)  # with few rows, trees fit mostly noise
-    return linear + trust * flexible
+    shrinkage = np.clip(left @ flexible / (flexible @ flexible + 1e-300), 0, 1)  # with few rows, trees fit mostly noise
+    return linear + shrinkage * flexible
 
 
-def _turns(inputs: np.ndarray, target: np.ndarray, people: np.ndarray | None) -> np.ndarray:
-    """Each row's turn in being dealt to the folds. It goes by the row's content, so the rows' order plays no part."""
+def _fold_order(inputs: np.ndarray, target: np.ndarray, people: np.ndarray | None) -> np.ndarray:
+    """Each row's rank in the order that folds are assigned in. It depends on the row's values, not its position."""
     content = inputs @ np.random.default_rng(0).normal(size=inputs.shape[1])
-    turn = np.empty(len(target), int)
-    turn[np.lexsort([np.abs(target).round(9), content.round(6)])] = np.arange(len(target))
+    rank = np.empty(len(target), int)
+    rank[np.lexsort([np.abs(target).round(9), content.round(6)])] = np.arange(len(target))
     if people is None:
-        return turn
-    return np.unique(pd.Series(turn).groupby(people).transform("min"), return_inverse=True)[1]
+        return rank
+    return np.unique(pd.Series(rank).groupby(people).transform("min"), return_inverse=True)[1]
 
 
 def _within_groups(values: np.ndarray, group: np.ndarray) -> np.ndarray:

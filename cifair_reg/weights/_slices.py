@@ -11,23 +11,24 @@ import pandas as pd
 
 from ..columns import as_numbers, is_numeric, level_keys
 
-_LEAST_SHARE = 0.1
-_MAX_SLICES, _MAX_LEVELS = 36, 50
+_MIN_SHARE = 0.1  # of the rows, both inside a slice and outside it
+_MAX_SLICES = 36  # over all columns
+_MAX_LEVELS = 50  # the commonest levels of a column are considered
 Rule = Callable[[pd.Series], np.ndarray]  # a mask of the cells that it holds for
 
 
 def slices_of(frame: pd.DataFrame, admissible: Sequence[Any], rows: np.ndarray) -> dict[str, Callable[..., np.ndarray]]:
-    """By name, what gives any frame's mask: of the thirds of each number, and of each common level in these rows."""
+    """The slices by name, each as a function from a frame to a mask: a number's thirds, and the common levels."""
     found: dict[str, Callable[..., np.ndarray]] = {}
     for name in admissible:
         column = frame[name].iloc[rows]
         for words, rule in _parts(column, _is_amount(column)):
-            if _LEAST_SHARE <= rule(column).mean() <= 1 - _LEAST_SHARE and len(found) < _MAX_SLICES:
+            if _MIN_SHARE <= rule(column).mean() <= 1 - _MIN_SHARE and len(found) < _MAX_SLICES:
                 found[words] = lambda other, name=name, rule=rule: rule(other[name])
     return found
 
 
-def who_differs(frame: pd.DataFrame, admissible: Sequence[Any], chosen: np.ndarray) -> str:
+def distinguishing_condition(frame: pd.DataFrame, admissible: Sequence[Any], chosen: np.ndarray) -> str:
     """In words, the level or the end of a range that best tells these rows from the others."""
     parts = [part for name in admissible for part in _masks(frame[name], chosen)]
     for name in (name for name in admissible if _is_amount(frame[name])):
@@ -49,12 +50,12 @@ def segments_of(column: pd.Series) -> Iterator[tuple[str, np.ndarray]]:
 
 def _sides(name: Any, values: np.ndarray, edge: float) -> list[tuple[str, np.ndarray]]:
     return [
-        (f"{name} is {_written(edge)} or more", values >= edge),
-        (f"{name} is up to {_written(edge)}", values <= edge),
+        (f"{name} is {_formatted(edge)} or more", values >= edge),
+        (f"{name} is up to {_formatted(edge)}", values <= edge),
     ]
 
 
-def _written(value: Any) -> str:
+def _formatted(value: Any) -> str:
     if not isinstance(value, (float, np.floating)):
         return str(value)
     value = float(value)
@@ -66,7 +67,7 @@ def _is_amount(column: pd.Series) -> bool:
 
 
 def _masks(column: pd.Series, rows: np.ndarray | slice) -> Iterator[tuple[str, np.ndarray]]:
-    """Of all of the column, for the parts that these rows have."""
+    """Named masks over the whole column: for a number's thirds, or for the levels that occur in `rows`."""
     own = column if _is_amount(column) else column.iloc[rows].astype(object)
     return ((words, rule(column)) for words, rule in _parts(own, _is_amount(column)))
 
@@ -78,13 +79,14 @@ def _parts(column: pd.Series, is_amount: bool) -> Iterator[tuple[str, Rule]]:
     if not is_amount:
         codes, keys = level_keys(known)
         for code in np.argsort(-np.bincount(codes), kind="stable")[:_MAX_LEVELS]:
-            yield f"{name} is {_written(known.iloc[int(np.argmax(codes == code))])}", partial(_is_level, keys[code])
+            example = known.iloc[int(np.argmax(codes == code))]
+            yield f"{name} is {_formatted(example)}", partial(_is_level, keys[code])
         return
     values = as_numbers(column)
     distinct, first, counts = np.unique(values, return_index=True, return_counts=True)
     below = (counts * ~np.isnan(distinct)).cumsum() / max(np.isfinite(values).sum(), 1)
     low, high = (int(np.abs(below - share).argmin()) for share in (1 / 3, 2 / 3))
-    lower, upper = (_written(column.iloc[first[edge]]) for edge in (low, high))
+    lower, upper = (_formatted(column.iloc[first[edge]]) for edge in (low, high))
     yield f"{name} is up to {lower}", partial(_is_between, -np.inf, distinct[low])
     yield f"{name} is over {lower} and up to {upper}", partial(_is_between, distinct[low], distinct[high])
     yield f"{name} is over {upper}", partial(_is_between, distinct[high], np.inf)

@@ -18,7 +18,16 @@ from ..columns import SAMPLE_ROWS, as_names, spans, thinned
 from . import _storing
 from ._cells import Cells
 from ._checks import Rows, as_mask, as_positions, as_tensor, check_weights, checked_sample_weight, person_numbers
-from ._parts import SETS_A_SLICE, means_by_cell, part_of, sizes_from, training_caps, view_of, with_slices, with_weights
+from ._parts import (
+    SETS_PER_SLICE,
+    means_by_cell,
+    part_of,
+    sizes_from,
+    training_caps,
+    view_of,
+    with_slices,
+    with_weights,
+)
 from ._sets import AdjustmentSet, as_parents
 
 _DESCRIPTION = ("group_names", "stratum_names", "set_names", "adjustment_sets", "sensitive", "admissible")
@@ -40,7 +49,7 @@ class SetColumns(NamedTuple):
     """The columns in which each set should make the groups alike, and how much each row counts in that.
 
     `model_of_set` gives each set's place among the `distinct` lists of columns. `are_unbalanced` says that these very
-    weights were found to leave them so. All rows have a say in that, so a copy to train on does not inherit it.
+    weights were found to leave them unbalanced. That test uses all rows, so a copy to train on does not inherit it.
     """
 
     frame: pd.DataFrame
@@ -51,7 +60,7 @@ class SetColumns(NamedTuple):
 
 
 class Prognosis(NamedTuple):
-    """What those columns predict of some scores, as (rows, models, outputs). See `_prognosis.py`."""
+    """Prognostic scores: what each set's columns predict of some scores, as (rows, models, outputs)."""
 
     values: np.ndarray
     model_of_set: np.ndarray
@@ -111,7 +120,7 @@ class PropensityWeights:
     # Neither is saved, since a saved table holds none of the user's columns.
     set_columns: SetColumns | None = None
     prognosis: Prognosis | None = None
-    # If the weights were learned from a sample: for each cell, what that adds to 1 over its rows in a variance.
+    # If the weights were fitted to a sample of the rows: each cell's extra variance, to add to 1 / (its rows).
     unlearned: list[float] | None = None
 
     def __init__(
@@ -140,14 +149,16 @@ class PropensityWeights:
         counted = None if sample_weight is None else checked_sample_weight(sample_weight, n_rows)
         if counted is not None:
             matrix = (matrix * counted[:, None]).to(dtype)
-        group_ids, mask = _ids("group", group, n_rows), None if known is None else _mask(known, n_rows)
+        group_ids = _ids("group", group, n_rows)
+        mask = None if known is None else _mask(known, n_rows)
         if mask is not None:
             matrix[~mask] = 0
         cells = Cells.of(group_ids, None if stratum is None else _ids("stratum", stratum, n_rows), mask)
         self._assemble(
             matrix, cells, mask, group_names, stratum_names, set_names, adjustment_sets, sensitive, admissible
         )
-        self.sample_weight, self.people = counted, None if ids is None else person_numbers(ids, n_rows)
+        self.sample_weight = counted
+        self.people = None if ids is None else person_numbers(ids, n_rows)
 
     def _assemble(
         self,
@@ -205,7 +216,8 @@ class PropensityWeights:
 
         With ids, each w is the sum of one person's weights.
         """
-        return (self if rows is None else part_of(self, as_positions(rows, len(self))))._sizes.clone()
+        part = self if rows is None else part_of(self, as_positions(rows, len(self)))
+        return part._sizes.clone()
 
     @cached_property
     def _sizes(self) -> Tensor:
@@ -235,7 +247,8 @@ class PropensityWeights:
         kept = torch.ones(len(self), dtype=torch.bool)
         if rows is not None:
             kept = as_mask(rows, len(self))
-        caps, weights = training_caps(self, kept).to(self.weights), torch.empty_like(self.weights)
+        caps = training_caps(self, kept).to(self.weights)
+        weights = torch.empty_like(self.weights)
         for span in spans(len(self)):
             weights[span] = (self.weights[span] * kept[span, None]).minimum(caps[self.cells.codes[span].long()])
         return with_weights(self, weights)
@@ -313,7 +326,7 @@ class PropensityWeights:
         if not self.slices:
             return []
         rows = torch.from_numpy(thinned(len(self), _ROWS_TO_COMPARE_SETS).rows)
-        return _most_different(self.weights[rows] / self._means[self.cells.codes[rows].long()], SETS_A_SLICE)
+        return _most_different(self.weights[rows] / self._means[self.cells.codes[rows].long()], SETS_PER_SLICE)
 
     @cached_property
     def _without_columns(self) -> PropensityWeights:
@@ -322,11 +335,11 @@ class PropensityWeights:
         return view
 
 
-# What follows is for the other folders. As methods, users could come to rest on them.
+# These serve the library's other folders. They are functions so that they do not become public methods of the table.
 
 
 def assembled_table(weights: Tensor, cells: Cells, known: Tensor | None, **description: Any) -> PropensityWeights:
-    """From arrays that are known to be sound, without a copy."""
+    """A table of arrays that are known to be valid, made without checks or a copy."""
     table = PropensityWeights.__new__(PropensityWeights)
     table._assemble(weights, cells, known, **description)
     return table
@@ -337,7 +350,7 @@ def sample_of(table: PropensityWeights) -> PropensityWeights:
     return table._sample
 
 
-def own_means(table: PropensityWeights) -> Tensor:
+def cell_means(table: PropensityWeights) -> Tensor:
     """What `normalised` divides each cell's weights by."""
     return table._means
 

@@ -14,12 +14,12 @@ from ..columns import SAMPLE_ROWS, Source, check_usable, listing, notify, notify
 from ._factors import Factors
 from ._features import Features
 from ._grouping import Grouping
+from ._nonresponse import ResponseModel
 from ._pooling import Pooling, of_the_groups
 from ._propensity import FitRows
 from ._sets import Factor, Parents, causes_in, factors_of
-from ._unknown import Recording
 
-_WORTH_A_NOTICE = 0.2  # a share of the rows
+_MERGED_LEVELS_SHARE = 0.2  # a column gets a notice if this share of the rows have levels too rare to tell apart
 
 
 class Sample(NamedTuple):
@@ -45,7 +45,14 @@ class Sample(NamedTuple):
 
 
 class Weighed(NamedTuple):
-    """For some rows: (rows, sets) weights; how much each counts among the compared; and masks, for pooled weights."""
+    """The result of weighing some rows.
+
+    Attributes:
+        weights: (rows, sets).
+        counted: how much each row counts in the population that is compared; 0 if it is not `comparable`.
+        comparable: a mask of the rows whose admissible values occur in every sizeable group. Unless pooled, all.
+        slices: for pooled weights, a mask of each slice's rows.
+    """
 
     weights: np.ndarray
     counted: np.ndarray
@@ -55,7 +62,10 @@ class Weighed(NamedTuple):
 
 @dataclass
 class Weigher:
-    """`others` are the columns that may explain whose group is on record. Arrays have an entry for each of all rows."""
+    """Fits every model behind the weights to the `sample`, on construction. `weighed` then applies them to any rows.
+
+    `others` are the columns that may explain whose group is on record. `sample_weight` and `people` cover all rows.
+    """
 
     source: Source
     grouping: Grouping
@@ -100,11 +110,11 @@ class Weigher:
         people = rows if self.people is None else self.people[rows]
         counted = self._sample_weights(rows) * self.sample.stands_for
         found = FitRows(np.flatnonzero(self.sample.is_fitted), counted, people, self.seed)
-        self._recording = None
+        self._response = None
         if known is not None:
-            self._recording = Recording(self.frame[self.others], known[rows], found)
-            self._recording.notify(known, [name for name in self.sensitive if name not in self.others])
-            found = self._recording.known_rows
+            self._response = ResponseModel(self.frame[self.others], known[rows], found)
+            self._response.notify(known, [name for name in self.sensitive if name not in self.others])
+            found = self._response.known_rows
         names, groups = self.grouping.group_names, self.grouping.cells.n_groups
         unseen = sorted(set(names) - set(np.unique(self.cells[found.positions] % groups).tolist()))
         if unseen:
@@ -115,7 +125,8 @@ class Weigher:
         return np.ones(len(rows)) if self.sample_weight is None else self.sample_weight[rows]
 
     def _weighed_sample(self) -> Weighed:
-        counted, propensities = self.rows.sample_weight, {key: one.own for key, one in self.factors.fitted.items()}
+        counted = self.rows.sample_weight
+        propensities = {factor: model.of_own_class for factor, model in self.factors.fitted.items()}
         weights = np.empty((len(counted), len(self._sets)), np.float32)
         for index in tqdm(range(len(self._sets)), "Weighing", delay=2, leave=False, disable=None):
             column = counted / _product(propensities, self._sets[index])
@@ -130,11 +141,12 @@ class Weigher:
         return self._finished(self.frame, self.sample.rows, weights, counted / self.sample.stands_for, comparable)
 
     def weighed(self, frame: pd.DataFrame, rows: np.ndarray) -> Weighed:
-        """For any of the rows, given their positions and their columns."""
-        features, cells = self.features.of_others(frame), self.grouping.cells.codes.numpy()[rows]
+        """Weighs any of the rows, given their columns and their positions."""
+        features = self.features.of_others(frame)
+        cells = self.grouping.cells.codes.numpy()[rows]
         counted = self._sample_weights(rows)
-        if self._recording is not None and self.grouping.known is not None:
-            counted = counted * self._recording.factors(frame, self.grouping.known[rows])
+        if self._response is not None and self.grouping.known is not None:
+            counted = counted * self._response.factors(frame, self.grouping.known[rows])
         propensities = self.factors.predicted(features, self.grouping.example_of[cells])
         comparable = np.ones(len(rows), bool) if self.pooling is None else self.pooling.compares(features)
         weights = np.empty((len(rows), len(self._sets)), np.float32)
@@ -152,17 +164,17 @@ class Weigher:
         slices = {} if self.pooling is None else {name: holds(frame) for name, holds in self.pooling.slices.items()}
         return Weighed(weights, counted * comparable, comparable, slices)
 
-    def faults(self) -> dict[str, float]:
+    def imbalances(self) -> dict[str, float]:
         """What the weights fail to do, in words, each with the size of the difference that is left."""
         if self.pooling is not None:
             if self.clip is not None:
                 weights = self.in_sample.weights[:, 0] * self.sample.stands_for
                 self.pooling.check(weights, self.admissible, by_trees=False)
-            return self.pooling.faults
-        weighing = {factor: one.own for factor, one in self.factors.fitted.items()}
+            return self.pooling.imbalances
+        propensities = {factor: one.of_own_class for factor, one in self.factors.fitted.items()}
         if self.clip is not None:
-            weighing = {factor: self._clipped(factor, own, self.clip) for factor, own in weighing.items()}
-        return self.factors.unbalanced(weighing)
+            propensities = {factor: self._clipped(factor, own, self.clip) for factor, own in propensities.items()}
+        return self.factors.unbalanced(propensities)
 
     def _clipped(self, factor: Factor, own: np.ndarray, clip: float) -> np.ndarray:
         classes = self.factors.classes_of(factor[0], self.grouping.example_of[self.cells])
@@ -170,7 +182,7 @@ class Weigher:
         return np.maximum(own, 1 / caps[classes, 0])
 
     def shared_columns(self) -> Sequence[Sequence[Any]] | None:
-        """For each set, those in which it should make the groups alike. None if that cannot be said."""
+        """For each set, the columns in which it should make the groups alike. None if that cannot be said."""
         if self.pooling is not None:
             return [self.pooling.shared_under(one) for one in self.parents] if self.pooling.holds_fixed else None
         # With several factors, the groups may cause a factor's columns, and need not be alike in them.
@@ -179,9 +191,10 @@ class Weigher:
         return [causes for ((_, causes),) in self._sets]
 
     def unlearned(self) -> list[float] | None:
-        """See `PropensityWeights`."""
-        cells, each = self.grouping.cells, (one.learned_from for one in self.factors.fitted.values())
-        samples = [self.rows.positions, *(rows for rows in each if rows is not None)]
+        """Each cell's extra variance from fitting to a sample, as `PropensityWeights.unlearned` holds it."""
+        cells = self.grouping.cells
+        subsamples = (model.learned_from for model in self.factors.fitted.values())
+        samples = [self.rows.positions, *(rows for rows in subsamples if rows is not None)]
         taken = np.min([np.bincount(self.cells[rows], minlength=len(cells)) for rows in samples], 0)
         # An interval takes the weights as known, which overstates the noise. That covers learning from half the rows.
         excess = (1 / taken.clip(1) - 2 / cells.counts().numpy().clip(1)).clip(0)
@@ -190,7 +203,7 @@ class Weigher:
     def _notify_of_merged_levels(self, names: Sequence[Any]) -> None:
         for name in names:
             share = self.features.share_without_level(name)
-            if share >= _WORTH_A_NOTICE:
+            if share >= _MERGED_LEVELS_SHARE:
                 notify(
                     f"{name!r} has too many levels to tell apart. The weights take those of {share:.0%} of the rows as "
                     "one, and do not adjust for differences among them. Merge its levels, or give it as numbers."

@@ -159,12 +159,12 @@ def test_a_budget_and_a_loss_keep_a_byte_a_row_and_make_the_loaded_table_no_larg
 
 def test_weights_worked_out_by_the_batch_train_as_those_kept_ready(monkeypatch):
     ready = fed(FairnessBudget(TABLE, 0.1), X[:, 1])
-    monkeypatch.setattr("cifair_reg.weights._lookup._READY_ON_THE_CPU", 0)
+    monkeypatch.setattr("cifair_reg.weights._lookup._MAX_CACHED_ON_CPU", 0)
     assert fed(FairnessBudget(TABLE, 0.1), X[:, 1]).scalars() == ready.scalars()
 
 
 def test_effective_sizes_from_blocks_are_those_of_all_people(monkeypatch):
-    monkeypatch.setattr("cifair_reg.weights._parts._VALUES_A_BLOCK", 1)
+    monkeypatch.setattr("cifair_reg.weights._parts._VALUES_PER_BLOCK", 1)
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"w": rng.lognormal(size=30_000), "g": rng.integers(2, size=30_000)})
     frame["id"] = rng.integers(5000, size=30_000)

@@ -98,8 +98,8 @@ def test_only_fit_rows_are_learned_from_and_a_new_group_keeps_its_identity():
 
 
 def test_a_factor_shared_by_sets_is_fitted_once(monkeypatch):
-    calls, original = [], _propensity.Ladder.fitted
-    monkeypatch.setattr(_propensity.Ladder, "fitted", lambda *args: calls.append(1) or original(*args))
+    calls, original = [], _propensity.PropensityFitter.fitted
+    monkeypatch.setattr(_propensity.PropensityFitter, "fitted", lambda *args: calls.append(1) or original(*args))
     frame = confounded(300).assign(x=lambda f: f.index % 2)
     sets = [{("a",): ("z",), ("x",): parents} for parents in ((), ("a",), ("a", "z"), ("z", "a"))]
     assert fit_weights(frame, sets, ["a"], ["x"]).weights.shape == (300, 4)

@@ -12,10 +12,10 @@ import pandas as pd
 from ..columns import Encoder, is_usable, listing, notify, text_key
 from ._balance_check import BalanceCheck
 from ._features import Features
-from ._propensity import FitRows, Ladder
+from ._propensity import FitRows, PropensityFitter
 
 _MAX_FEATURES = 300
-_HARDLY_EVER = 0.02  # a chance of being on record
+_LOW_RESPONSE_RATE = 0.02  # rows with a lower chance of having a group on record are poorly represented by the others
 _NO_ANSWER = re.compile(
     r"\?|n/?a|unknown|missing|undisclosed|unspecified|unreported|no (answer|response|data)|declined?( to .*)?|refused"
     r"|prefers? not to .*|.*\bnot (known|available|provided|given|stated|specified|reported|recorded|disclosed)\b.*"
@@ -39,8 +39,8 @@ def notify_of_hiding(sensitive: Sequence[Any]) -> None:
     )
 
 
-class Recording:
-    """Each row's chance of having a group on record, from the `others` columns of the rows in memory.
+class ResponseModel:
+    """The response propensity: each row's chance of having a group on record, given the `others` columns.
 
     Attributes:
         known_rows: those that have one, with sample weights by which they stand for all.
@@ -53,29 +53,29 @@ class Recording:
         by_width = np.argsort(widths, kind="stable")
         narrowest = [usable[index] for index in by_width[np.cumsum(widths[by_width]) <= _MAX_FEATURES]]
         check = BalanceCheck(self._features, rows.positions, rows.sample_weight, rows.people)
-        self._model = Ladder(self._features, known.astype(int), rows, check).fitted(narrowest)
-        chances = np.where(known, self._model.own, 1 - self._model.own)
-        self._unlike_any = np.average(chances < _HARDLY_EVER, weights=rows.sample_weight)
+        self._model = PropensityFitter(self._features, known.astype(int), rows, check).fitted(narrowest)
+        chances = np.where(known, self._model.of_own_class, 1 - self._model.of_own_class)
+        self._share_unrepresented = np.average(chances < _LOW_RESPONSE_RATE, weights=rows.sample_weight)
         counted = rows.sample_weight * _inverse(chances, known)
         self.known_rows = rows._replace(positions=rows.positions[known[rows.positions]], sample_weight=counted)
 
     def factors(self, others: pd.DataFrame, known: np.ndarray) -> np.ndarray:
-        """For the sample weights of any rows."""
+        """What the sample weights of any rows are multiplied by: one over that chance, or 0 without a group."""
         return _inverse(self._model.predict(self._features.of_others(others), known.astype(int)), known)
 
     def notify(self, known: np.ndarray, lacking: Sequence[Any]) -> None:
-        """`known` is the mask of all rows."""
+        """Says how many rows lack a group, and what the weighting assumes. `known` is the mask over all rows."""
         words = (
             f"{len(known) - np.count_nonzero(known):,} of {len(known):,} rows have no group on record, and count in "
             f"none, as they lack {listing(lacking, separator=' or ')}. The others are weighted to stand for all. That "
             "assumes that, among people alike in the other columns, having a group on record does not depend on the "
             "group."
         )
-        if self._unlike_any >= 0.01:
-            words += f" For {self._unlike_any:.0%} of rows, hardly anyone like them has one, "
+        if self._share_unrepresented >= 0.01:
+            words += f" For {self._share_unrepresented:.0%} of rows, hardly anyone like them has one, "
             words += "so the gap says little of those."
         notify(words)
 
 
 def _inverse(chances: np.ndarray, known: np.ndarray) -> np.ndarray:
-    return known / chances.clip(_HARDLY_EVER / 2)
+    return known / chances.clip(_LOW_RESPONSE_RATE / 2)
