@@ -11,8 +11,10 @@ from torch import Tensor, nn
 from ..columns import thinned
 from ..weights import as_matrix
 
-_ROWS, _LEAVES, _MAX_CUTS = 50_000, 32, 512
-_SURE = 12.0  # a cut must explain this many times what one would by chance
+_MAX_ROWS = 50_000  # to fit the trees to
+_MAX_LEAVES = 32  # of each column's tree
+_MAX_CUTS = 512  # over all columns
+_MIN_GAIN_OVER_CHANCE = 12.0  # a cut must explain this many times what one would by chance
 
 
 class BinnedLinear(nn.Linear):
@@ -36,7 +38,10 @@ class BinnedLinear(nn.Linear):
 
     @classmethod
     def fit(cls, inputs: Tensor, target: Tensor, out_features: int) -> BinnedLinear:
-        """From training rows. `target` holds integer class indices, or numbers or labels as (rows, outputs)."""
+        """Makes a layer whose cuts are chosen from training rows.
+
+        `target` holds integer class indices, or numbers or labels as (rows, outputs).
+        """
         return cls(inputs.shape[1], out_features).cut_for(inputs, target)
 
     def cut_for(self, inputs: Tensor, target: Tensor) -> BinnedLinear:
@@ -67,13 +72,19 @@ def _useful_cuts(inputs: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
     """Columns and cuts, from a small tree on each number. A straight effect gets none, and so adds no noise."""
     from sklearn.tree import DecisionTreeRegressor
 
-    rows = torch.from_numpy(thinned(len(inputs), _ROWS).rows)
+    rows = torch.from_numpy(thinned(len(inputs), _MAX_ROWS).rows)
     x, y = inputs[rows].detach().cpu().float(), target[rows].detach().cpu()
     numbers = [place for place, column in enumerate(x.T.numpy()) if len(np.unique(column[:4096])) > 2]
     residuals = _residuals(x, y).numpy() if numbers else np.zeros((1, 1))
-    least, found = _SURE * residuals.var(0).mean() / len(x) + 1e-12, []
+    least = _MIN_GAIN_OVER_CHANCE * residuals.var(0).mean() / len(x) + 1e-12
+    found = []
     for place in numbers:
-        options = {"max_leaf_nodes": _LEAVES, "min_samples_leaf": 8, "min_impurity_decrease": least, "random_state": 0}
+        options = {
+            "max_leaf_nodes": _MAX_LEAVES,
+            "min_samples_leaf": 8,
+            "min_impurity_decrease": least,
+            "random_state": 0,
+        }
         tree = DecisionTreeRegressor(**options).fit(x[:, [place]].numpy(), residuals).tree_
         splits = np.flatnonzero(tree.children_left >= 0)
         found += [(order, place, float(tree.threshold[node])) for order, node in enumerate(splits)]
@@ -82,8 +93,12 @@ def _useful_cuts(inputs: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _residuals(x: Tensor, y: Tensor) -> Tensor:
-    """What a linear model leaves."""
+    """The residuals of a ridge regression. Class indices become indicators: of two classes, only the second's."""
     if not y.is_floating_point() and y.ndim == 1:
-        y = torch.eye(int(y.max()) + 1)[y.long()][:, int(y.max() == 1) :]
-    y, design = as_matrix(y).double(), torch.cat([x, torch.ones(len(x), 1)], 1).double()
+        n_classes = int(y.max()) + 1
+        y = torch.eye(n_classes)[y.long()]
+        if n_classes == 2:
+            y = y[:, 1:]
+    y = as_matrix(y).double()
+    design = torch.cat([x, torch.ones(len(x), 1)], 1).double()
     return y - design @ torch.linalg.solve(design.T @ design + torch.eye(design.shape[1]), design.T @ y)

@@ -34,9 +34,11 @@ class SplitScores(Metric):
         predictions, rows = checked_batch(predictions, rows, len(self.table))
         predictions = predictions.detach()
         if predictions.is_cpu or predictions.dtype == torch.float64:
-            bits, outputs = predictions.double().contiguous().view(torch.long), predictions.shape[1]
+            bits = predictions.double().contiguous().view(torch.long)
+            outputs = predictions.shape[1]
         else:
-            bits, outputs = predictions.float().contiguous().view(torch.int32).long(), -predictions.shape[1]
+            bits = predictions.float().contiguous().view(torch.int32).long()
+            outputs = -predictions.shape[1]
         rows = rows.to(bits.device)[:, None]
         self.records.append(torch.cat([torch.full_like(rows, outputs), rows, bits], 1).flatten())
 
@@ -64,7 +66,9 @@ class SplitScores(Metric):
         check_positions_not_labels(records[:, 1], len(self.table))
         records = records[latest_of_each(records[:, 1])]
         bits = records[:, 2:].contiguous()
-        return torch.where(records[:, :1] > 0, bits.view(torch.float64), bits.int().view(torch.float32)), records[:, 1]
+        is_float64 = records[:, :1] > 0
+        predictions = torch.where(is_float64, bits.view(torch.float64), bits.int().view(torch.float32))
+        return predictions, records[:, 1]
 
 
 class InterventionalUnfairness(SplitScores):
@@ -99,7 +103,7 @@ class InterventionalDecisionGap(SplitScores):
         return torch.tensor(large_groups_of(self._gap(*self._collected())).value, device=self.device)
 
     def details(self) -> DecisionGap:
-        """Like `compute`, this must be called on every rank."""
+        """The whole `DecisionGap`. Like `compute`, this must be called on every rank."""
         return self._gap(*self.gathered())
 
     def _gap(self, predictions: Tensor, rows: Tensor) -> DecisionGap:

@@ -31,11 +31,15 @@ def check_bandwidth(bandwidth: object) -> None:
 def in_bandwidths(
     predictions: Tensor, bandwidth: Bandwidth, ranks: dist.ProcessGroup | None, counted: Tensor | None
 ) -> Tensor:
-    """`counted` weighs the rows. For a median it only leaves out those that count 0."""
+    """The predictions, scaled so that the kernel's bandwidth is 1.
+
+    `counted` weighs the rows. For a median it only leaves out those that count 0.
+    """
     if bandwidth is None:
         return _standardised(predictions, ranks, counted)
     if bandwidth == "robust":
-        return _standardised(torch.tanh(_standardised(predictions, ranks, counted) / SQUASH_SPREADS), ranks, counted)
+        squashed = torch.tanh(_standardised(predictions, ranks, counted) / SQUASH_SPREADS)
+        return _standardised(squashed, ranks, counted)
     if bandwidth == "median":
         own = predictions if counted is None else predictions.detach()[counted > 0]
         return predictions / _median_distance(rows_of_all_ranks(ranks, own))
@@ -43,7 +47,7 @@ def in_bandwidths(
 
 
 def rounding_error(dtype: torch.dtype) -> float:
-    """A spread under this share of the mean is a constant output: it maps to 0 and gets no gradient."""
+    """The share of the mean under which a spread is only rounding. Such an output maps to 0 and gets no gradient."""
     return 2.0**-50 if dtype == torch.float64 else 2.0**-21
 
 

@@ -24,10 +24,12 @@ Array = TypeVar("Array", Tensor, np.ndarray)
 def barycenter_mmd(
     sums: Array, totals: Array, squares: Array, factors: Array, debias: bool
 ) -> tuple[Array, Array, Array]:
-    """From sums over (strata, groups, sets) of w * features, w and w^2, as tensors or as numpy arrays.
+    """The formula above, for tensors or numpy arrays.
 
-    Returns each set's value, and `slopes` and `rates` whose product is its derivative by `sums`. That is short because
-    the barycenter minimises the sum, and so contributes nothing.
+    For each (stratum, group, set), `sums` holds the sum of w * features, `totals` that of w, and `squares` that of w^2.
+
+    Returns each set's value, and `slopes` and `rates` whose product is its derivative by `sums`. The barycenter
+    minimises the sum, so it adds no term to the derivative.
     """
     dot: Any = torch.linalg.vecdot if isinstance(sums, Tensor) else np.vecdot
     present = totals > 0
@@ -52,7 +54,7 @@ def barycenter_mmd(
 
 
 class BarycenterMMD(torch.autograd.Function):
-    """Autograd's bookkeeping would cost more than the arithmetic, so the gradient is written out."""
+    """`barycenter_mmd` with its gradient written out: autograd's bookkeeping would cost more than the arithmetic."""
 
     @staticmethod
     def forward(ctx: Any, sums: Tensor, totals: Tensor, squares: Tensor, factors: Tensor, debias: bool) -> Tensor:

@@ -48,7 +48,8 @@ class WithRows(Dataset[Any]):
         return len(self.dataset)
 
     def __getitem__(self, index: int) -> Any:
-        item, row = self.dataset[index], int(index) % len(self)
+        item = self.dataset[index]
+        row = int(index) % len(self)
         if self.key is None:
             return (*item, row) if isinstance(item, (tuple, list)) else (item, row)
         if not isinstance(item, Mapping) or self.key in item:
@@ -108,7 +109,9 @@ class GroupBalancedBatchSampler(Sampler[list[int]]):
         self._quotas = _capped(wanted, sizes)
         self.loss_weights = torch.zeros(len(table))
         self.loss_weights[chosen] = torch.tensor(sizes / len(chosen) * self._batch_size / self._quotas).float()[cells]
-        self._seed, self._epoch, self._process_group = seed, 0, process_group
+        self._seed = seed
+        self._epoch = 0
+        self._process_group = process_group
 
     @property
     def sampler(self) -> GroupBalancedBatchSampler:
@@ -119,13 +122,13 @@ class GroupBalancedBatchSampler(Sampler[list[int]]):
         self._epoch = epoch
 
     def __len__(self) -> int:
-        return self._length * (_ranks_dealt_to() or 1)
+        return self._length * (_accelerate_shards() or 1)
 
     def __iter__(self) -> Iterator[list[int]]:
         rank, size = rank_and_size(self._process_group)
-        dealt = _ranks_dealt_to()
-        if dealt:
-            return self._parts(range(dealt), dealt)
+        shards = _accelerate_shards()
+        if shards:
+            return self._parts(range(shards), shards)
         return self._parts([rank], size)
 
     def _parts(self, ranks: Iterable[int], size: int) -> Iterator[list[int]]:
@@ -148,10 +151,11 @@ class GroupBalancedBatchSampler(Sampler[list[int]]):
             yield from (batch[rank::size].tolist() for rank in ranks)
 
 
-def _ranks_dealt_to() -> int | None:
-    """If the sampler's caller is Accelerate's shard, the number of ranks that it deals batches out to, in turn.
+def _accelerate_shards() -> int | None:
+    """The number of ranks, if the sampler's caller is Accelerate's `BatchSamplerShard`; otherwise None.
 
-    It must then be given every rank's part, or each would keep only a part of its part. It tells a sampler nothing.
+    That class hands batches to the ranks in turn, so it must be given every rank's part, or each rank would keep only a
+    part of its part. It does not tell the sampler that it wraps it, so the call stack is inspected.
     """
     caller = inspect.currentframe()
     for _ in range(2):

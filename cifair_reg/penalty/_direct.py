@@ -24,7 +24,8 @@ def direct_unfairness(points: Tensor, sample: Sample, setup: Setup) -> Tensor:
         same = points.detach() + (points - points.detach()) * gain  # the same value, with another gradient
         points = torch.cat([same.to(points.dtype), earlier])
     weights = weights if counted is None else weights * counted[:, None]
-    ranks, shape = setup.ranks(), (setup.n_strata, setup.n_groups, weights.shape[1])
+    ranks = setup.ranks()
+    shape = (setup.n_strata, setup.n_groups, weights.shape[1])
     with without_autocast(points.device.type):
         points = in_bandwidths(points, setup.bandwidth, ranks, counted)
         sums = _feature_sums(points, weights, cells, shape[0] * shape[1], setup.basis(points))

@@ -75,7 +75,7 @@ def unfairness_per_set(
 
 
 def as_points(predictions: Tensor) -> Tensor:
-    """(rows, outputs) in float32, unless in float64."""
+    """The predictions as (rows, outputs) in float32, unless they are in float64."""
     points = as_matrix(predictions)
     return points if points.dtype in (torch.float32, torch.float64) else points.float()
 

@@ -26,15 +26,18 @@ from ._features import FourierFeatures
 from ._mellowmax import mellowmax_with_slopes
 from ._sample import Sample, Setup
 
-_STEPS_PER_SCALE = 4
-_USUAL_KNOTS = 64  # on each side of 0
-_SMALL_PRODUCT = 2**17  # multiplications
+_STEPS_PER_SCALE = 4  # knots within the kernel's smallest scale
+_CACHED_KNOTS = 64  # on each side of 0, whose Taylor coefficients are cached
+_SMALL_PRODUCT = 2**17  # a matrix product of up to this many multiplications stays in numpy
 _Ranks = dist.ProcessGroup | None
 _Pullback = Callable[[np.ndarray], np.ndarray]  # from the gradient by a step's result to that by its input
 
 
 def suits_grid(points: Tensor, setup: Setup) -> bool:
-    """float64 asks for exact features. No value has a say, so all ranks take the same way."""
+    """Whether the grid can be used: for one float32 output on the CPU. float64 asks for exact features.
+
+    This does not depend on the values, so all ranks choose alike.
+    """
     one_output = points.shape[1] == 1 and points.dtype == torch.float32
     return one_output and setup.bandwidth in (None, "robust") and on_host(points)
 
@@ -46,7 +49,7 @@ def grid_unfairness(
     smoothing: tuple[float, bool] | None,
     directly: Callable[[Tensor], Tensor],
 ) -> Tensor:
-    """`directly` computes the same under autograd, for second derivatives."""
+    """The penalty by the grid. `directly` computes the same under autograd, for second derivatives."""
     return _OnGrid.apply(points, (sample, setup, smoothing, directly))
 
 
@@ -55,8 +58,10 @@ class _OnGrid(torch.autograd.Function):
     def forward(ctx: Any, points: Tensor, arguments: Any) -> Tensor:
         sample, setup, smoothing, ctx.directly = arguments
         ranks = ctx.ranks = setup.ranks()
-        scores, weights, cells = points.numpy(force=True)[:, 0], sample.weights, sample.cells.numpy()
-        ctx.count, ctx.gain = len(scores), sample.gain
+        scores = points.numpy(force=True)[:, 0]
+        weights, cells = sample.weights, sample.cells.numpy()
+        ctx.count = len(scores)
+        ctx.gain = sample.gain
         if sample.earlier is not None:
             scores = np.concatenate([scores, sample.earlier.numpy()[:, 0]])
         counted = np.ones_like(scores) if sample.counted is None else sample.counted.numpy()
@@ -135,7 +140,9 @@ def _on_knots(
     basis: FourierFeatures,
     ranks: _Ranks,
 ) -> tuple[np.ndarray, _Pullback]:
-    step, n_cells, n_sets = min(setup.scales) / _STEPS_PER_SCALE, setup.n_strata * setup.n_groups, weights.shape[1]
+    """Each set's value for scores in bandwidths, and the pullback from the gradient by those to that by the scores."""
+    step = min(setup.scales) / _STEPS_PER_SCALE
+    n_cells, n_sets = setup.n_strata * setup.n_groups, weights.shape[1]
     offsets, knots, coefficients = _nearest_knots(scores / step, basis, step)
     n_knots = len(coefficients) // 3
     bins = cells * n_knots + knots
@@ -176,9 +183,11 @@ def _moments(
         found = np.array(sums, np.float32).reshape(4, n_cells, n_knots, 1)
         return found[:3], found[3].sum(1)
     # Sorted by bin, each sum is over a run of rows, which `embedding_bag` does in one pass and in a fixed order.
-    order = (bins.astype(np.uint16) if n_cells * n_knots <= 2**16 else bins).argsort(kind="stable")
+    keys = bins.astype(np.uint16) if n_cells * n_knots <= 2**16 else bins
+    order = keys.argsort(kind="stable")
     counts = np.bincount(bins, minlength=n_cells * n_knots)
-    starts, ordered = counts.cumsum() - counts, offsets[order]
+    starts = counts.cumsum() - counts
+    ordered = offsets[order]
     moments = _sums_of_runs(
         weights,
         np.concatenate([order] * 3),
@@ -189,11 +198,12 @@ def _moments(
 
 
 def _product(left: np.ndarray, right: Tensor) -> np.ndarray:
-    """A large one goes to torch, so that numpy's threads stay asleep; with `out`, which autocast leaves alone."""
+    """`left @ right`. A large one goes to torch, so that numpy's threads stay asleep."""
     if right.ndim == 2 and left.size * right.shape[1] <= _SMALL_PRODUCT:
         return left @ right.numpy()
     product = np.empty((len(left), *right.shape[1:]), np.float32)
-    (torch.mm if right.ndim == 2 else torch.mv)(from_numpy(left), right, out=from_numpy(product))
+    multiply = torch.mm if right.ndim == 2 else torch.mv
+    multiply(from_numpy(left), right, out=from_numpy(product))  # with `out`, autocast leaves it alone
     return product
 
 
@@ -208,9 +218,9 @@ def _nearest_knots(scaled: np.ndarray, basis: FourierFeatures, step: float) -> t
     """Each row's offset from its knot and that knot's number, and the knots' coefficients."""
     nearest = np.rint(scaled)
     low, high = nearest.min(initial=0), nearest.max(initial=0)
-    if low >= -_USUAL_KNOTS and high <= _USUAL_KNOTS:
-        first, last = 3 * (int(low) + _USUAL_KNOTS), 3 * (int(high) + _USUAL_KNOTS + 1)
-        return scaled - nearest, (nearest - low).astype(np.int64), _usual_coefficients(basis, step)[first:last]
+    if low >= -_CACHED_KNOTS and high <= _CACHED_KNOTS:
+        first, last = 3 * (int(low) + _CACHED_KNOTS), 3 * (int(high) + _CACHED_KNOTS + 1)
+        return scaled - nearest, (nearest - low).astype(np.int64), _cached_coefficients(basis, step)[first:last]
     knots, numbers = np.unique(nearest, return_inverse=True)
     return scaled - nearest, numbers, _taylor_coefficients(basis, step, from_numpy(knots))
 
@@ -218,13 +228,14 @@ def _nearest_knots(scaled: np.ndarray, basis: FourierFeatures, step: float) -> t
 @torch.autocast("cpu", enabled=False)
 def _taylor_coefficients(features: FourierFeatures, step: float, knots: Tensor) -> Tensor:
     """(knots * 3, features): the terms of order 0, 1 and 2 at each knot, for offsets in steps."""
-    angles, rate = features.angles(knots.unsqueeze(1) * step), features.frequency * step
+    angles = features.angles(knots.unsqueeze(1) * step)
+    rate = features.frequency * step
     orders = [angles.cos(), -rate * angles.sin(), -0.5 * rate * rate * angles.cos()]
     return torch.stack(orders, 1).flatten(0, 1) * features.amplitude
 
 
 @functools.lru_cache(maxsize=16)
-def _usual_coefficients(features: FourierFeatures, step: float) -> Tensor:
-    """Cached by the identity of the features' tensors, which are themselves cached."""
+def _cached_coefficients(features: FourierFeatures, step: float) -> Tensor:
+    """The Taylor coefficients near 0, cached by the identity of the features' tensors, which are cached too."""
     with torch.inference_mode(False):
-        return _taylor_coefficients(features, step, torch.arange(-_USUAL_KNOTS, _USUAL_KNOTS + 1).to(features.phase))
+        return _taylor_coefficients(features, step, torch.arange(-_CACHED_KNOTS, _CACHED_KNOTS + 1).to(features.phase))

@@ -27,7 +27,7 @@ from ._mellowmax import check_temperature
 from ._memory import Memory
 from ._sample import SCALES, Sample, Setup, moved
 
-_FEW_ROWS = 4
+_FEW_ROWS = 4  # of a group in a batch; with fewer, the penalty can barely see it
 
 
 class InterventionalFairnessLoss(nn.Module):
@@ -80,7 +80,8 @@ class InterventionalFairnessLoss(nn.Module):
             raise ValueError(f"Expected memory to be a whole number of rows, 0 or more, but got {memory!r}.")
         self.table, self.memory = table, int(memory)
         self._smoothing = temperature, relative_temperature
-        shape, scales = (table.cells.n_strata, table.cells.n_groups), tuple(float(scale) for scale in scales)
+        shape = (table.cells.n_strata, table.cells.n_groups)
+        scales = tuple(float(scale) for scale in scales)
         self._setup = Setup(*shape, bandwidth, scales, n_features, features, debias, seed, sync, process_group)
         self._setup.check()
         # Not buffers: a parent's .to(dtype) would round them, and DDP would broadcast them at every step.
@@ -111,7 +112,8 @@ class InterventionalFairnessLoss(nn.Module):
     def _with_memory(self, points: Tensor, rows: Tensor) -> Sample:
         assert self.recent is not None
         joined = self.recent.joined(points, rows, self.memory, self._setup.ranks())
-        return Sample(*self._sample(points, joined.rows)[:3], joined.counted, joined.earlier, joined.gain)
+        sample = self._sample(points, joined.rows)
+        return Sample(sample.weights, sample.cells, sample.factors, joined.counted, joined.earlier, joined.gain)
 
     def _sample(self, points: Tensor, rows: Tensor) -> Sample:
         if self._factors.device != points.device or self._factors.dtype != points.dtype:

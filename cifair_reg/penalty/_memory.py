@@ -13,8 +13,8 @@ from ..ranks import counts_of_ranks, rank_and_size
 from ..weights import on_host, taken
 
 FORMAT_VERSION = 2  # version 1 has no padding
-_SAVED_OUTPUTS = 32  # up to so many, a saved state has one size
-_NEVER = -(2**62)
+_SAVED_OUTPUTS = 32  # a saved state is padded to this many outputs, so that its size is known before training
+_NEVER = -(2**62)  # in `_begun`, marks a slot that is empty, or whose batch was not finite
 
 
 class Joined(NamedTuple):
@@ -27,7 +27,7 @@ class Joined(NamedTuple):
 
 
 class Memory(nn.Module):
-    """A ring of detached predictions with their rows, the same on every rank.
+    """A ring buffer of detached predictions with their rows, the same on every rank.
 
     A row counts less as its batch ages, falling evenly to 0. If all counted alike, the penalty would go on pushing
     after the model had moved, and training would swing. Rows of one batch count alike, so it does not matter how it
@@ -44,7 +44,7 @@ class Memory(nn.Module):
 
     @property
     def outputs(self) -> int:
-        """0 before the first batch."""
+        """The number of outputs, which is 0 before the first batch."""
         return self._points.shape[1]
 
     def _allocate(self, outputs: int, device: torch.device) -> None:
@@ -57,7 +57,7 @@ class Memory(nn.Module):
             self.seen = torch.zeros((), dtype=torch.long, device=device)
 
     def _prepare_for(self, points: Tensor) -> None:
-        """Takes their width and device."""
+        """Allocates the buffer for these predictions' width, and moves it to their device."""
         if self.outputs == 0:
             self._allocate(points.shape[1], points.device)
         if points.shape[1] != self._points.shape[1]:
@@ -78,15 +78,17 @@ class Memory(nn.Module):
         counted = (taken(self._begun, slots) - (self.seen - count)).float().clamp_min(0) / count
         recalled = counted.sum()
         if ranks is not None:  # all hold the same memory, and each brings its share
-            own = slice(rank_and_size(ranks)[0], None, rank_and_size(ranks)[1])
+            rank, n_ranks = rank_and_size(ranks)
+            own = slice(rank, None, n_ranks)
             slots, counted = slots[own], counted[own]
-        earlier, all_rows = taken(self._points, slots), torch.cat([rows, taken(self._rows, slots)])
+        earlier = taken(self._points, slots)
+        all_rows = torch.cat([rows, taken(self._rows, slots)])
         counted = torch.cat([points.new_ones(len(rows)), counted])
         fresh = torch.as_tensor(self._add(points, rows, ranks)).clamp_min(1)
         return Joined(all_rows, counted, earlier, 1 + recalled / fresh.float())
 
     def _joined_on_host(self, points: Tensor, rows: Tensor, count: int) -> Joined:
-        """The same in numpy, whose calls cost a fraction of torch's."""
+        """`joined` in numpy, whose calls cost a fraction of torch's."""
         seen, fresh = int(self.seen), len(rows)
         start = (seen - count) % self.size
         parts = slice(start, min(start + count, self.size)), slice(max(start + count - self.size, 0))
@@ -104,15 +106,19 @@ class Memory(nn.Module):
         points = points.detach().float()
         if ranks is None and on_host(points):
             start = int(self.seen) % self.size
-            own, batch = slice(start, start + len(rows)), points.numpy()
+            own = slice(start, start + len(rows))
+            batch = points.numpy()
             if own.stop <= self.size and np.isfinite(batch).all():
-                self._points.numpy()[own], self._rows.numpy()[own] = batch, rows.numpy()
-                self._begun.numpy()[own] = seen = self.seen.numpy()
+                seen = self.seen.numpy()  # a view, so adding to it updates the tensor
+                self._points.numpy()[own] = batch
+                self._rows.numpy()[own] = rows.numpy()
+                self._begun.numpy()[own] = seen
                 seen += len(rows)
                 return len(rows)
 
         counts = counts_of_ranks(ranks, len(rows), points.device)
-        places = torch.arange(len(rows), device=points.device) + counts[: rank_and_size(ranks)[0] if ranks else 0].sum()
+        rank = rank_and_size(ranks)[0] if ranks else 0
+        places = torch.arange(len(rows), device=points.device) + counts[:rank].sum()
         slots = ((places + self.seen) % self.size).masked_fill(places >= self.size, self.size)
         # Integers pass through a sum with the other ranks' zeros unchanged, so floats travel as their bits.
         records = torch.cat([rows[:, None].int() + 1, points.contiguous().view(torch.int32)], 1)
@@ -120,7 +126,8 @@ class Memory(nn.Module):
         if ranks is not None:
             dist.all_reduce(fresh, group=ranks)
         fresh = fresh * (torch.arange(self.size + 1, device=points.device) < self.size)[:, None]
-        written, values = fresh[:, 0] > 0, fresh[:, 1:].contiguous().view(torch.float32)
+        written = fresh[:, 0] > 0
+        values = fresh[:, 1:].contiguous().view(torch.float32)
         begun = torch.where(values.isfinite().all(), self.seen, _NEVER)
         self._points = torch.where(written[:, None], values.nan_to_num(0, 0, 0), self._points)
         self._rows = torch.where(written, fresh[:, 0] - 1, self._rows)
@@ -150,7 +157,8 @@ class Memory(nn.Module):
                 f"This state was saved for a table of {table_rows} rows, but the table has {self._table_rows}. "
                 "Use the same table, or begin without the state."
             )
-        state, seen = state[6:].cpu(), high * 2**31 + low
+        state = state[6:].cpu()
+        seen = high * 2**31 + low
         self._allocate(outputs, torch.device("cpu"))
         with torch.inference_mode(False):
             if not outputs:
@@ -160,6 +168,7 @@ class Memory(nn.Module):
             latest = torch.arange(seen - min(size, self.size), seen, device="cpu")
             own, saved = latest % self.size, latest % size
             self.seen += seen
-            self._rows[own], self._begun[own] = rows[saved].long(), seen - ages[saved].long()
+            self._rows[own] = rows[saved].long()
+            self._begun[own] = seen - ages[saved].long()
             self._begun[own[ages[saved] == 2**31 - 1]] = _NEVER
             self._points[own] = bits.view(-1, outputs)[saved].view(torch.float32)

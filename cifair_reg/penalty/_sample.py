@@ -43,7 +43,7 @@ class Setup(NamedTuple):
 
 
 class Sample(NamedTuple):
-    """On the predictions' device. A cell is one group in one stratum.
+    """A batch's weights and cells, on the predictions' device. A cell is one group in one stratum.
 
     Attributes:
         weights, cells: (rows, sets) and (rows,).
@@ -62,7 +62,10 @@ class Sample(NamedTuple):
 
 
 def moved(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
-    """Cast first, since a device may lack float64. Only CUDA may skip the wait: MPS would read freed memory."""
+    """The tensor on this device and in this dtype.
+
+    It is cast first, since a device may lack float64. Only CUDA may copy without blocking: MPS would read freed memory.
+    """
     if tensor.device == device and tensor.dtype == dtype:
         return tensor
     return tensor.to(dtype).to(device, non_blocking=tensor.is_cpu and device.type == "cuda")

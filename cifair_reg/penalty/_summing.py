@@ -5,13 +5,14 @@ from torch import Tensor
 
 # On one CPU thread, torch 2.6 compiles `index_add` into an overwrite, and the penalty would be 0 in silence.
 _MISCOMPILES = torch.__version__ < "2.7"
-_MAX_INDICATORS = 2**22
+_MAX_INDICATORS = 2**22  # entries of the (cells, rows) indicator matrix that a device multiplies by
 
 
 def sums_by_cell(values: Tensor, cells: Tensor, n_cells: int) -> Tensor:
     """(n_cells, ...) sums of the rows of `values`."""
     if values.is_cpu:
-        return (_opaque_sums if _MISCOMPILES and torch.compiler.is_compiling() else _sums)(values, cells, n_cells)
+        add_up = _opaque_sums if _MISCOMPILES and torch.compiler.is_compiling() else _sums
+        return add_up(values, cells, n_cells)
     # On CUDA `index_add` sums in another order each time. A product, or the sort within `index_put`, does not.
     if len(values) * n_cells > _MAX_INDICATORS:
         return values.new_zeros(n_cells, *values.shape[1:]).index_put((cells,), values, accumulate=True)

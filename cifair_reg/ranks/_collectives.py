@@ -28,7 +28,7 @@ def _summed(tensor: Tensor, ranks: dist.ProcessGroup) -> Tensor:
 
 
 class _SumOverRanks(torch.autograd.Function):
-    """Every rank's loss depends on every rank's input, so the backward pass is a sum over ranks too.
+    """A differentiable all-reduce. Every rank's loss depends on every rank's input, so backward sums over ranks too.
 
     All ranks hold the same penalty. Each therefore gets its own rows' gradient times the number of ranks, and DDP's
     averaging turns those into the gradient of one process.
@@ -80,8 +80,10 @@ def batch_of_all_ranks(ranks: dist.ProcessGroup | None, *parts: Tensor) -> tuple
     """`rows_of_all_ranks` for each part of a batch, and where this rank's rows are among them."""
     if ranks is None:
         return [part.detach() if part.requires_grad else part for part in parts], slice(None)
-    rank, lengths = dist.get_rank(ranks), counts_of_ranks(ranks, len(parts[0]), parts[0].device).tolist()
-    own, found = slice(sum(lengths[:rank]), sum(lengths[: rank + 1])), []
+    rank = dist.get_rank(ranks)
+    lengths = counts_of_ranks(ranks, len(parts[0]), parts[0].device).tolist()
+    own = slice(sum(lengths[:rank]), sum(lengths[: rank + 1]))
+    found = []
     for part in parts:
         joined = part.new_zeros(sum(lengths), *part.shape[1:])
         joined[own] = part.detach()
