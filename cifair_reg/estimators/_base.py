@@ -55,11 +55,11 @@ from ..weights import (
     notify_of_hiding,
     without_columns,
 )
-from ._arguments import accepted_arguments, offered_parameters
-from ._inner import Columns, scores_of, ways_to_hide
-from ._scoring import Scoring, Shipped
+from ._fit_parameters import accepted_arguments, offered_parameters
+from ._inner import Columns, column_layouts, scores_of
+from ._scoring import CrossFitter, ScoredModel
 
-PLAIN_GAP = float(USUAL_GAP)  # scikit-learn wants defaults of the plain types
+DEFAULT_MAX_GAP = float(USUAL_GAP)  # scikit-learn wants defaults of the plain types
 
 
 class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
@@ -71,7 +71,7 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
         estimator: Any,
         sensitive: Any,
         adjustment_sets: Sequence[Any] | None = None,
-        max_gap: float = PLAIN_GAP,
+        max_gap: float = DEFAULT_MAX_GAP,
         *,
         budget: Budget | None = None,
         admissible: Any = (),
@@ -107,15 +107,15 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
         super().__setstate__(state)
 
     def _target(self, y: np.ndarray, budget: Budget) -> tuple[torch.Tensor, torch.Tensor]:
-        """What the scores predict, and the same with 1 for a favourable outcome."""
+        """The target as a tensor: as the scores predict it, and with 1 for a favourable outcome."""
         raise NotImplementedError
 
     @property
     def _scored_classes(self) -> np.ndarray | None:
-        """In the order of the scores. Of two, the positive one is last."""
+        """The classes in the order of the scores, or None for a regressor. Of two, the positive one is last."""
         return None
 
-    def _fitted(self, X: Any) -> None:
+    def _after_fit(self, X: Any) -> None:
         """Called at the end of `fit`, with `X` as the estimator gets it."""
 
     def get_metadata_routing(self) -> MetadataRouter:
@@ -127,22 +127,17 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
         )
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, **fit_params: Any) -> Self:
-        """`groups` holds an id for each row, such as a person's, to keep in one fold and count once.
+        """Fits the estimator, unless it is fitted already, and then its repair.
 
-        `fit_params` go to the estimator's `fit`, by metadata routing if that is enabled.
+        `groups` holds an id for each row, such as a person's, to keep in one fold and count once. `fit_params` go to
+        the estimator's `fit`, by metadata routing if that is enabled.
         """
-        is_usual_gap = self.budget is not None and self.max_gap == PLAIN_GAP
-        budget = budget_of(None if is_usual_gap else self.max_gap, self.budget)
+        is_default_gap = self.budget is not None and self.max_gap == DEFAULT_MAX_GAP
+        budget = budget_of(None if is_default_gap else self.max_gap, self.budget)
         frame, X = _checked(X)
-        if y is None:
-            raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
-        y = np.asarray(y)
-        y = column_or_1d(y, warn=True) if y.ndim == 2 and y.shape[1] == 1 else y
-        if len(y) != len(frame) or len(y) < 2:
-            raise ValueError(
-                f"Expected a target for each of 2 or more rows, but got {len(y)} for {len(frame)} samples."
-            )
-        (target, outcomes), sensitive = self._target(y, budget), column_names(self.sensitive, "sensitive column")
+        y = self._checked_y(y, len(frame))
+        target, outcomes = self._target(y, budget)
+        sensitive = column_names(self.sensitive, "sensitive column")
         compared_rows(budget, target, len(target))  # for its check of the target
         named = [*sensitive, *as_names(self.admissible), *(self.bins or {})]
         check_columns(frame, named)
@@ -152,26 +147,23 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
         if isinstance(X, np.ndarray) and not all(is_usable(frame[name]) for name in named):
             check_array(X)  # for scikit-learn's own message
         check_usable(frame, named)
-        for name in ("feature_names_in_", "table_"):
-            if hasattr(self, name):
-                delattr(self, name)
-        self.n_features_in_, self._columns = frame.shape[1], list(frame.columns)
-        if all(isinstance(name, str) for name in self._columns):
-            self.feature_names_in_ = np.array(self._columns, dtype=object)
+        self._reset_for(frame)
 
-        features, seed = frame.copy(deep=False), self._seed()
+        seed = self._seed()
+        features = frame.copy(deep=False)
         for name, edges in self._edges.items():
             features[name] = binned(frame[name], edges).array
         hidden = sensitive if self.hide_sensitive or self._must_hide(frame, sensitive) else []
-        ways, parts = ways_to_hide(self.estimator, frame, hidden), self._parameters(sample_weight, groups, fit_params)
-        self._read, parameters = accepted_arguments(self.estimator, X, y, self._columns, ways, *parts)
+        layouts = column_layouts(self.estimator, frame, hidden)
+        offered, required = self._parameters(sample_weight, groups, fit_params)
+        self._read, parameters = accepted_arguments(self.estimator, X, y, self._columns, layouts, offered, required)
         people = copies_in(frame, pd.DataFrame(y.reshape(len(y), -1))) if groups is None else groups
-        X, classes = self._read.of(X, self._columns), self._scored_classes
+        X = self._read.of(X, self._columns)
         group = joint_values(features, sensitive)[0]
-        shipped = Scoring(self.estimator, X, y, outcomes.numpy(), classes, group, people, parameters, seed).shipped(
-            self.cv
-        )
-        self.estimator_ = shipped.estimator
+        classes = self._scored_classes
+        fitter = CrossFitter(self.estimator, X, y, outcomes.numpy(), classes, group, people, parameters, seed)
+        scored = fitter.fit_and_score(self.cv)
+        self.estimator_ = scored.estimator
 
         sensitive = [name for name in sensitive if features[name].nunique(dropna=False) > 1]
         if sensitive:
@@ -184,31 +176,53 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
             }
             # The scores and the outcome can tell whose group is on record.
             if features[sensitive].isna().any(axis=None):
-                telling = np.column_stack([shipped.scores, target])
+                telling = np.column_stack([scored.scores, target])
                 features = features.assign(**{f"(score or outcome {n})": own for n, own in enumerate(telling.T)})
             self.table_ = fit_weights(features, sets, sensitive, self.admissible, **options, seed=seed)
             read = [name for name, column in frame.items() if name not in hidden and is_usable(column)]
             encoder = Encoder.fit(frame[read], self._edges)
-            table = balance_weights(self.table_, features, rows=shipped.train)
+            table = balance_weights(self.table_, features, rows=scored.train)
             inputs = torch.from_numpy(encoder.transform(frame))
-            scores = torch.from_numpy(shipped.scores)
-            rows = shipped.train, shipped.held_out
+            scores = torch.from_numpy(scored.scores)
+            rows = scored.train, scored.held_out
             repairs = Repairs(scores, inputs, target, outcomes, table, *rows, budget, seed, self.level_up)
-            repaired = self._repair(repairs, shipped, encoder, reads_groups=not hidden)
+            repaired = self._repair(repairs, scored, encoder, reads_groups=not hidden)
         else:
             notify("All rows are in one group, so there is nothing to repair. Check the sensitive columns.")
-            self.method_, self.gap_, self._repaired, self._encoder = "given scores", None, Repaired(), Encoder([])
+            self.method_ = "given scores"
+            self.gap_ = None
+            self._repaired, self._encoder = Repaired(), Encoder([])
             everyone = PropensityWeights(np.ones(len(y)), np.zeros(len(y)), sample_weight=sample_weight)
-            self.thresholds_ = _thresholds(budget, torch.from_numpy(shipped.scores), everyone, np.arange(len(y)))
+            self.thresholds_ = _thresholds(budget, torch.from_numpy(scored.scores), everyone, np.arange(len(y)))
         self._favourable = budget.favourable
-        self._fitted(X)
+        self._after_fit(X)
         self.changes_ = self._changes(scores, repaired, frame, budget) if sensitive else None
         return self
+
+    def _checked_y(self, y: Any, n_rows: int) -> np.ndarray:
+        if y is None:
+            raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
+        y = np.asarray(y)
+        if y.ndim == 2 and y.shape[1] == 1:
+            y = column_or_1d(y, warn=True)
+        if len(y) != n_rows or len(y) < 2:
+            raise ValueError(f"Expected a target for each of 2 or more rows, but got {len(y)} for {n_rows} samples.")
+        return y
+
+    def _reset_for(self, frame: pd.DataFrame) -> None:
+        """Records the columns of this fit, and removes the attributes of an earlier one that it may not set."""
+        for name in ("feature_names_in_", "table_"):
+            if hasattr(self, name):
+                delattr(self, name)
+        self.n_features_in_ = frame.shape[1]
+        self._columns = list(frame.columns)
+        if all(isinstance(name, str) for name in self._columns):
+            self.feature_names_in_ = np.array(self._columns, dtype=object)
 
     def _changes(
         self, before: torch.Tensor, after: torch.Tensor, frame: pd.DataFrame, budget: Budget
     ) -> Changes | None:
-        """Any large loss gets its notice."""
+        """Who gains and who loses from the repair, with a notice of any large loss. None for several outputs."""
         if are_amounts(before, self.table_, torch.arange(len(before)), budget):
             notify_of_cuts(before, after, budget.favourable)
         if before.shape[1] > 1:
@@ -227,7 +241,7 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
         return {name: sorted(as_names(edges)) for name, edges in (self.bins or {}).items()}
 
     def _seed(self) -> int:
-        """None draws a new one each time, without a global generator."""
+        """The seed of one fit. With `random_state=None` it is new each time, and no global generator is touched."""
         if isinstance(self.random_state, numbers.Integral):
             return int(self.random_state)
         generator = np.random.RandomState() if self.random_state is None else check_random_state(self.random_state)
@@ -242,22 +256,24 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
     def _parameters(
         self, sample_weight: Any, groups: Any, others: dict[str, Any]
     ) -> tuple[dict[str, Any], dict[str, Any]]:
-        """Those that the estimator's `fit` is offered, and those that it must take."""
+        """The parameters that the estimator's `fit` is offered, and those that it must take."""
         if not get_config()["enable_metadata_routing"]:
             return offered_parameters(self.estimator, sample_weight, groups), others
         given = {"sample_weight": sample_weight, "groups": groups} | others
         routed = process_routing(self, "fit", **{name: value for name, value in given.items() if value is not None})
         return {}, dict(routed.estimator.fit)
 
-    def _repair(self, repairs: Repairs, shipped: Shipped, encoder: Encoder, reads_groups: bool) -> torch.Tensor:
-        """Returns the repaired scores."""
-        scores, inputs, budget, rows = repairs.scores, repairs.inputs, repairs.budget, shipped.held_out
-        if shipped.is_unchecked:
+    def _repair(self, repairs: Repairs, scored: ScoredModel, encoder: Encoder, reads_groups: bool) -> torch.Tensor:
+        """Chooses a repair, measures it on the held-out rows, and returns the repaired scores of all rows."""
+        scores, inputs, budget = repairs.scores, repairs.inputs, repairs.budget
+        rows = scored.held_out
+        if scored.is_unchecked:
             notify_if_memorised(scores, inputs, repairs.target)
         best = repairs.chosen(repairs.candidates(self.method, reads_groups))
-        self.method_, repaired = best.name, best.repaired(scores, inputs, repairs.table)
+        self.method_ = best.name
+        repaired = best.repaired(scores, inputs, repairs.table)
         self._repaired, self._encoder = assembled(best, repairs.table, encoder, inputs)
-        self.thresholds_ = _thresholds(budget, repaired, repairs.table, np.union1d(shipped.train, rows))
+        self.thresholds_ = _thresholds(budget, repaired, repairs.table, np.union1d(scored.train, rows))
         assert repairs.outcomes is not None
         selection = dataclasses.replace(selection_of(budget), thresholds=self._thresholds)
         held_out = torch.from_numpy(rows)
@@ -274,8 +290,8 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
     def _thresholds(self) -> tuple[float, ...]:
         return () if self.thresholds_ is None else tuple(self.thresholds_.tolist())
 
-    def _own_inputs(self, X: Any) -> tuple[pd.DataFrame, Any]:
-        """As a frame, and as the estimator gets it."""
+    def _checked_inputs(self, X: Any) -> tuple[pd.DataFrame, Any]:
+        """New rows, checked against those of `fit`: as a frame, and as the estimator gets them."""
         check_is_fitted(self, "method_")
         frame, X = _checked(X)
         if not hasattr(self, "feature_names_in_") or isinstance(X, np.ndarray):
@@ -289,8 +305,9 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
         return frame, self._read.of(X, list(frame.columns))
 
     def _scores(self, X: Any) -> np.ndarray:
-        frame, X = self._own_inputs(X)
-        scores, inputs = scores_of(self.estimator_, X, self._scored_classes), self._encoder.transform(frame)
+        frame, X = self._checked_inputs(X)
+        scores = scores_of(self.estimator_, X, self._scored_classes)
+        inputs = self._encoder.transform(frame)
         with torch.no_grad():
             return self._repaired(torch.from_numpy(scores), torch.from_numpy(inputs)).numpy()
 
@@ -298,10 +315,8 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
         from sklearn.utils import get_tags
 
         tags, inner = super().__sklearn_tags__(), get_tags(self.estimator)
-        tags.input_tags.allow_nan, tags.target_tags.multi_output = (
-            inner.input_tags.allow_nan,
-            self._several_outputs(inner),
-        )
+        tags.input_tags.allow_nan = inner.input_tags.allow_nan
+        tags.target_tags.multi_output = self._several_outputs(inner)
         return tags
 
     def _several_outputs(self, inner: Any) -> bool:
@@ -316,7 +331,7 @@ def _thresholds(budget: Budget, scores: torch.Tensor, table: PropensityWeights, 
 
 
 def _checked(X: Any) -> tuple[pd.DataFrame, Any]:
-    """As a frame, and as the estimator gets it: a frame stays of its own kind, and all else becomes an array."""
+    """`X` as a frame, and as the estimator gets it: a frame stays of its own kind, and all else becomes an array."""
     if hasattr(X, "toarray"):
         raise TypeError("Sparse input is not supported. Pass the raw columns, and encode them inside the estimator.")
     if not hasattr(X, "columns"):

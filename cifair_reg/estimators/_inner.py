@@ -27,7 +27,7 @@ def is_fitted(estimator: Any) -> bool:
 
 
 def _is_frozen(part: Any) -> bool:
-    """Only a model that predicts counts. A frozen step before it, such as a pretrained encoder, stays as it is."""
+    """Whether it is a frozen model that predicts. A frozen step before it, such as a pretrained encoder, is not."""
     return type(part).__name__ == "FrozenEstimator" and hasattr(part, "predict")
 
 
@@ -35,14 +35,14 @@ def holds_frozen(estimator: Any) -> bool:
     return any(map(_is_frozen, [estimator, *estimator.get_params().values()]))
 
 
-def thawed(estimator: Any) -> Any:
-    """With each frozen model in it replaced by an unfitted clone, since a frozen one survives cloning."""
+def unfrozen(estimator: Any) -> Any:
+    """The estimator with each frozen model in it replaced by an unfitted clone, since a frozen one survives cloning."""
     if _is_frozen(estimator):
-        return thawed(estimator.estimator)
+        return unfrozen(estimator.estimator)
     frozen = {name: part for name, part in estimator.get_params().items() if _is_frozen(part)}
     if not frozen:
         return estimator
-    return clone(estimator).set_params(**{name: clone(thawed(part)) for name, part in frozen.items()})
+    return clone(estimator).set_params(**{name: clone(unfrozen(part)) for name, part in frozen.items()})
 
 
 def nested(estimator: Any) -> Iterator[Any]:
@@ -57,7 +57,7 @@ def nested(estimator: Any) -> Iterator[Any]:
 
 
 def trained(
-    estimator: Any, X: Any, y: np.ndarray, rows: np.ndarray, parameters: dict[str, Any], thaws: bool = True
+    estimator: Any, X: Any, y: np.ndarray, rows: np.ndarray, parameters: dict[str, Any], unfreeze: bool = True
 ) -> Any:
     """A clone, fitted to these rows. A parameter with a value for each row is cut to them."""
 
@@ -65,7 +65,7 @@ def trained(
         shape = (len(value),) if isinstance(value, list) else getattr(value, "shape", ())
         return _safe_indexing(value, rows) if shape[:1] == (len(y),) else value
 
-    model = clone(thawed(estimator) if thaws else estimator)
+    model = clone(unfrozen(estimator) if unfreeze else estimator)
     model.fit(_safe_indexing(X, rows), y[rows], **{name: own(value) for name, value in parameters.items()})
     return model
 
@@ -89,7 +89,7 @@ def scores_of(model: Any, X: Any, classes: np.ndarray | None) -> np.ndarray:
 
 
 def places_among(classes: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """Of two classes the positive one comes last, so they need not be sorted."""
+    """Each label's position in `classes`. Those need not be sorted, since of two the positive one comes last."""
     order = np.argsort(classes)
     return order[np.searchsorted(classes, labels, sorter=order)]
 
@@ -107,7 +107,7 @@ def _margins_by_class(model: Any, margins: np.ndarray) -> np.ndarray:
 
 
 def threshold_of(scores: np.ndarray, is_positive: np.ndarray) -> float | None:
-    """Where a classifier's own decisions part its scores, unless that is at one half or they follow no threshold."""
+    """The threshold that a classifier's own decisions follow. None if it is one half, or if they follow none."""
     highest_no, lowest_yes = scores[~is_positive].max(initial=0), scores[is_positive].min(initial=1)
     if highest_no <= 0.5 <= lowest_yes or highest_no >= lowest_yes:
         return None
@@ -115,14 +115,18 @@ def threshold_of(scores: np.ndarray, is_positive: np.ndarray) -> float | None:
 
 
 class Columns:
-    """The names in `order`, of which `needed` come from the user's rows and the others from the one row `constants`."""
+    """The columns that the estimator gets, in `order`. Pickled estimators hold this class.
+
+    `needed` come from the user's rows, and the others from the one row `constants`.
+    """
 
     def __init__(self, order: list[Any], constants: pd.DataFrame | None = None) -> None:
-        self.order, self.constants = order, pd.DataFrame() if constants is None else constants
+        self.order = order
+        self.constants = pd.DataFrame() if constants is None else constants
         self.needed = [name for name in order if name not in self.constants]
 
     def of(self, X: Any, names: list[Any]) -> Any:
-        """`names` are those of the columns of `X`."""
+        """`X`, whose columns have these `names`, as the estimator gets it."""
         if self.constants.shape[1] == 0:
             return X if names == self.order else _safe_indexing(X, [names.index(name) for name in self.order], axis=1)
         if not isinstance(X, (pd.DataFrame, np.ndarray)):
@@ -146,8 +150,10 @@ class Columns:
         return parameter
 
 
-def ways_to_hide(estimator: Any, frame: pd.DataFrame, hidden: list[Any]) -> list[Columns]:
-    """The best comes first: a hidden column stays in its place as zeros, so that no position shifts.
+def column_layouts(estimator: Any, frame: pd.DataFrame, hidden: list[Any]) -> list[Columns]:
+    """Ways to give the estimator its columns without the `hidden` ones, the best first.
+
+    The best keeps a hidden column in its place as zeros, so that no position shifts.
 
     An estimator that refuses zeros may take the column's first value, or else do without the column.
     """
@@ -164,5 +170,6 @@ def ways_to_hide(estimator: Any, frame: pd.DataFrame, hidden: list[Any]) -> list
         return [Columns(order)]
     if not hidden:
         return [Columns(without)]
-    zeros, first = pd.DataFrame(0, range(1), hidden), frame[hidden].dropna().iloc[:1].copy()
+    zeros = pd.DataFrame(0, range(1), hidden)
+    first = frame[hidden].dropna().iloc[:1].copy()
     return [Columns(list(frame.columns), zeros), Columns(list(frame.columns), first), Columns(without)]

@@ -1,6 +1,6 @@
-"""The estimator that ships, and scores to fit its repair to.
+"""Fitting the user's estimator, and choosing the scores to fit its repair to.
 
-A repair holds only if it is fitted to scores that are distributed, group by group, as the shipped model's are on new
+A repair holds only if it is fitted to scores that are distributed, group by group, as the final model's are on new
 rows. There are two sources, and each can mislead:
 
 - the model's scores for its own training rows, if it overfits them, as a forest does;
@@ -26,14 +26,15 @@ from ..measures import is_coarse
 from ..weights import person_numbers
 from ._inner import holds_frozen, is_fitted, scores_of, trained
 
-_HELD_OUT, _LEAST_ROWS = 0.15, 50
-_OVERFITS = 0.9  # a training error under this share of the held-out one
-_SIZEABLE = 100  # rows of a group
-_GOLDEN = (5**0.5 - 1) / 2
+_HELD_OUT_SHARE = 0.15
+_MIN_PEOPLE = 50  # with fewer, nobody is held out
+_OVERFIT_RATIO = 0.9  # a model overfits if its training error is under this share of its held-out error
+_MIN_GROUP_ROWS = 100  # the scores of smaller groups are not compared
+_GOLDEN_RATIO = (5**0.5 - 1) / 2  # its multiples, modulo 1, spread evenly over any run of consecutive people
 
 
-class Shipped(NamedTuple):
-    """`scores` has a row for each of `X`. The repair learns from the rows `train`, and is judged on `held_out`."""
+class ScoredModel(NamedTuple):
+    """The fitted estimator, with scores for every row of `X`. The repair is fitted on `train`, judged on `held_out`."""
 
     estimator: Any
     scores: np.ndarray
@@ -49,10 +50,14 @@ class _Fold(NamedTuple):
 
 
 @dataclass
-class Scoring:
-    """`parameters` are for the estimator's `fit`.
+class CrossFitter:
+    """Fits the estimator and its clones, and chooses between its own scores and their out-of-fold ones.
 
-    `group` numbers each row's group, and `people` any ids. `outcomes` number its class by meaning, and not by name.
+    Attributes:
+        outcomes: each row's class, numbered by meaning and not by name.
+        group: each row's group number.
+        people: each row's id, or None.
+        parameters: for the estimator's `fit`.
     """
 
     estimator: Any
@@ -65,28 +70,29 @@ class Scoring:
     parameters: dict[str, Any]
     seed: int
 
-    def shipped(self, cv: Any) -> Shipped:
+    def fit_and_score(self, cv: Any) -> ScoredModel:
         train, held_out = self._split()
         if is_fitted(self.estimator):
-            return self._as_it_is(copy.deepcopy(self.estimator), cv, train, held_out)
+            return self._score_prefit(copy.deepcopy(self.estimator), cv, train, held_out)
         if holds_frozen(self.estimator):  # only the wrapper is fitted, and the model within may have seen these rows
-            wrapper = trained(self.estimator, self.X, self.y, train, self.parameters, thaws=False)
-            return self._as_it_is(wrapper, cv, train, held_out)
+            wrapper = trained(self.estimator, self.X, self.y, train, self.parameters, unfreeze=False)
+            return self._score_prefit(wrapper, cv, train, held_out)
         if isinstance(cv, str) and cv == "prefit":
             raise ValueError("With cv='prefit' the estimator must be fitted. Cloning, as GridSearchCV does, undoes it.")
         model = trained(self.estimator, self.X, self.y, train, self.parameters)
-        own, folds = scores_of(model, self.X, self.classes), list(self._folds(cv, train))
+        own = scores_of(model, self.X, self.classes)
+        folds = list(self._folds(cv, train))
         scores = self._best_scores(own, folds, train)
         scores[held_out] = own[held_out]
-        return Shipped(model, scores, train, held_out)
+        return ScoredModel(model, scores, train, held_out)
 
-    def _as_it_is(self, model: Any, cv: Any, train: np.ndarray, held_out: np.ndarray) -> Shipped:
+    def _score_prefit(self, model: Any, cv: Any, train: np.ndarray, held_out: np.ndarray) -> ScoredModel:
         if self.classes is not None and not np.array_equal(np.sort(self.classes), model.classes_):
             raise ValueError(f"The estimator knows the classes {model.classes_}, but y holds {self.classes}.")
         everyone = np.arange(len(self.y))
         own = scores_of(model, self.X, self.classes)
         if isinstance(cv, str) and cv == "prefit":
-            return Shipped(model, own, train, held_out, is_unchecked=True)
+            return ScoredModel(model, own, train, held_out, is_unchecked=True)
         folds = self._folds(cv, everyone)
         try:
             first = next(folds)
@@ -95,28 +101,30 @@ class Scoring:
                 f"A clone of the fitted estimator could not be trained ({error}), so these rows are taken to be new to "
                 "it. If they are, say so with cv='prefit'."
             )
-            return Shipped(model, own, train, held_out, is_unchecked=True)
+            return ScoredModel(model, own, train, held_out, is_unchecked=True)
         seen, unseen = (self._error(first.scores, rows) for rows in (first.train, first.test))
-        if seen > _OVERFITS * unseen or self._error(own, everyone) > (seen + unseen) / 2:
-            return Shipped(model, own, train, held_out)
+        if seen > _OVERFIT_RATIO * unseen or self._error(own, everyone) > (seen + unseen) / 2:
+            return ScoredModel(model, own, train, held_out)
         notify(
             "The fitted estimator seems to have trained on these rows, so its clones stand in for it, and gap_ is "
             "not measured on rows that are new to it. Such rows are safer. If these are new, pass cv='prefit'."
         )
-        return Shipped(model, self._best_scores(own, [first, *folds], everyone), train, held_out)
+        return ScoredModel(model, self._best_scores(own, [first, *folds], everyone), train, held_out)
 
     def _best_scores(self, own: np.ndarray, folds: list[_Fold], rows: np.ndarray) -> np.ndarray:
-        """The model's own or the out-of-fold ones."""
-        twins = [self._on_its_scale(fold.scores, fold.train, own) for fold in folds]
+        """The model's `own` scores or the out-of-fold ones, whichever the folds show to be less far off."""
+        rescaled = [self._rescaled(fold.scores, fold.train, own) for fold in folds]
         out_of_fold, in_fold = np.full_like(own, np.nan), own.copy()
         for index, fold in enumerate(folds):
-            out_of_fold[fold.test], in_fold[fold.test] = twins[index][fold.test], twins[index - 1][fold.test]
+            out_of_fold[fold.test] = rescaled[index][fold.test]
+            in_fold[fold.test] = rescaled[index - 1][fold.test]  # by a clone that trained on these rows
         if np.isnan(out_of_fold[rows]).any():
             raise ValueError("Expected cv to hold out every row once, as KFold does, and scores without NaN.")
-        overfitting, unlikeness = (self._distance(in_fold, other, rows) for other in (out_of_fold, own))
-        return own.copy() if overfitting <= unlikeness else out_of_fold
+        overfitting = self._distance(in_fold, out_of_fold, rows)
+        clone_mismatch = self._distance(in_fold, own, rows)
+        return own.copy() if overfitting <= clone_mismatch else out_of_fold
 
-    def _on_its_scale(self, scores: np.ndarray, rows: np.ndarray, own: np.ndarray) -> np.ndarray:
+    def _rescaled(self, scores: np.ndarray, rows: np.ndarray, own: np.ndarray) -> np.ndarray:
         """A fold's `scores` as the estimator would give them, going by the `rows` that both trained on.
 
         A model with more rows or rounds is bolder, and maps made for the folds would then be off in its tails.
@@ -125,10 +133,12 @@ class Scoring:
             return scores
         moved = []
         for values, theirs, ours in zip(scores.T, np.sort(scores[rows], 0).T, np.sort(own[rows], 0).T, strict=True):
+            if is_coarse(theirs):  # coarse scores share no scale with another model's
+                moved.append(values)
+                continue
             distinct, first, counts = np.unique(theirs, return_index=True, return_counts=True)
             shifted = values + np.interp(values, distinct, ours[first + counts // 2] - distinct)
-            # Coarse scores share no scale with another model's.
-            moved.append(values if is_coarse(theirs) else shifted if self.classes is None else shifted.clip(0, 1))
+            moved.append(shifted if self.classes is None else shifted.clip(0, 1))
         return np.column_stack(moved)
 
     def _distance(self, first: np.ndarray, second: np.ndarray, rows: np.ndarray) -> float:
@@ -137,13 +147,12 @@ class Scoring:
         for members, output in itertools.product(self._members(rows), range(first.shape[1])):
             one, other = np.sort(first[members, output]), np.sort(second[members, output])
             both = np.concatenate([one, other])
-            found = max(
-                found, np.abs(one.searchsorted(both, "right") - other.searchsorted(both, "right")).max() / len(one)
-            )
+            differences = one.searchsorted(both, "right") - other.searchsorted(both, "right")
+            found = max(found, np.abs(differences).max() / len(one))
         return found
 
     def _members(self, rows: np.ndarray) -> list[np.ndarray]:
-        sizeable = np.flatnonzero(np.bincount(self.group[rows]) >= _SIZEABLE)
+        sizeable = np.flatnonzero(np.bincount(self.group[rows]) >= _MIN_GROUP_ROWS)
         return [rows[self.group[rows] == one] for one in sizeable] or [rows]
 
     @property
@@ -154,12 +163,12 @@ class Scoring:
         """Holds out whole people, evenly over the groups and classes, but never the first person of a class."""
         people = self._people
         first = np.unique(people, return_index=True)[1]
-        if len(first) < _LEAST_ROWS:
+        if len(first) < _MIN_PEOPLE:
             return np.arange(len(self.y)), np.arange(len(self.y))
         classes = np.zeros(len(self.y)) if self.classes is None else self.outcomes
         order = np.lexsort([np.random.default_rng(self.seed).random(len(first)), self.group[first], classes[first]])
         is_held = np.empty(len(first), bool)
-        is_held[order] = np.arange(len(first)) * _GOLDEN % 1 >= 1 - _HELD_OUT
+        is_held[order] = np.arange(len(first)) * _GOLDEN_RATIO % 1 >= 1 - _HELD_OUT_SHARE
         is_held[people[np.unique(classes, return_index=True)[1]]] = False
         return np.flatnonzero(~is_held[people]), np.flatnonzero(is_held[people])
 

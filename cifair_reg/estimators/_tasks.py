@@ -17,10 +17,10 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d
 from ..columns import classes_among, classes_of, listing, notify
 from ..measures import Budget, Selection, selection_of
 from ..repair import Method
-from ._base import PLAIN_GAP, RepairedEstimator
+from ._base import DEFAULT_MAX_GAP, RepairedEstimator
 from ._inner import places_among, scores_of, threshold_of
 
-_ROWS_FOR_A_THRESHOLD = 5000
+_ROWS_FOR_A_THRESHOLD = 5000  # at most, on which the estimator's own threshold is read from its decisions
 
 
 class RepairedClassifier(ClassifierMixin, RepairedEstimator):
@@ -78,7 +78,7 @@ class RepairedClassifier(ClassifierMixin, RepairedEstimator):
         estimator: Any,
         sensitive: Any,
         adjustment_sets: Sequence[Any] | None = None,
-        max_gap: float = PLAIN_GAP,
+        max_gap: float = DEFAULT_MAX_GAP,
         *,
         budget: Budget | None = None,
         pos_label: Any = None,
@@ -146,16 +146,18 @@ class RepairedClassifier(ClassifierMixin, RepairedEstimator):
             return scores
         return np.column_stack([scores, 1 - scores] if self._is_positive_first else [1 - scores, scores])
 
-    def _fitted(self, X: Any) -> None:
-        self._own_threshold, classes = None, self._scored_classes
+    def _after_fit(self, X: Any) -> None:
+        self._own_threshold = None
+        classes = self._scored_classes
         if len(classes) == 2:
-            some = _safe_indexing(X, np.arange(0, X.shape[0], X.shape[0] // _ROWS_FOR_A_THRESHOLD + 1))
+            stride = X.shape[0] // _ROWS_FOR_A_THRESHOLD + 1
+            some = _safe_indexing(X, np.arange(0, X.shape[0], stride))
             is_positive = np.asarray(self.estimator_.predict(some)) == classes[1]
             self._own_threshold = threshold_of(scores_of(self.estimator_, some, classes)[:, 0], is_positive)
 
     @property
     def _selection(self) -> Selection | None:
-        """For two classes, unless the likelier is predicted."""
+        """The threshold that `predict` decides at, or None where it gives the likeliest class."""
         if self.thresholds_ is not None and len(self.classes_) == 2:
             return Selection(favourable=self._favourable, thresholds=self._thresholds)
         return None if self._own_threshold is None else Selection(thresholds=(self._own_threshold,))
@@ -166,7 +168,7 @@ class RepairedClassifier(ClassifierMixin, RepairedEstimator):
     def predict(self, X: Any) -> np.ndarray:
         check_is_fitted(self, "method_")
         if self.method_ == "given scores" and self.thresholds_ is None:
-            return np.asarray(self.estimator_.predict(self._own_inputs(X)[1]))
+            return np.asarray(self.estimator_.predict(self._checked_inputs(X)[1]))
         selection = self._selection
         if selection is None:
             return self.classes_[self.predict_proba(X).argmax(1)]
