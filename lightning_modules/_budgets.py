@@ -1,4 +1,4 @@
-"""A module's budgets: on its batches, and on any simulated rows. And whether the checkpoint that ships keeps them."""
+"""A module's budgets, on its batches and on any simulated rows, and whether its best checkpoint keeps them."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ _OBJECTIVE = "val/objective"
 
 
 class ModuleBudget(FairnessBudget):
-    """It takes the module's own measurement of the validation split, and speaks of checkpoints."""
+    """A `FairnessBudget` that observes the module's own validation measures, and reports on its best checkpoint."""
 
     def __init__(self, table: PropensityWeights, budget: Budget, **options: Any) -> None:
         super().__init__(table, budget=budget, **options)
@@ -26,21 +26,21 @@ class ModuleBudget(FairnessBudget):
     def training_scalars(self) -> dict[str, float]:
         return self._training_scalars()
 
-    def validated(self, gap: DecisionGap | None, rows: Tensor, savers: Sequence[Any]) -> None:
-        """`savers` are the trainer's checkpoint callbacks."""
-        self._follow(_chooser(savers))
+    def validated(self, gap: DecisionGap | None, rows: Tensor, callbacks: Sequence[Any]) -> None:
+        """Observes the gap of a validation pass. `callbacks` are the trainer's checkpoint callbacks."""
+        self._track_best(_monitoring_callback(callbacks))
         self._training.check_held_out(rows)
         self._observe_gap(gap, len(rows))
 
-    def notify_of_shipped_model(self, savers: Sequence[Any]) -> None:
-        saver = _chooser(savers)
-        self._follow(saver)
-        monitor = getattr(saver, "monitor", None)
+    def notify_of_shipped_model(self, callbacks: Sequence[Any]) -> None:
+        callback = _monitoring_callback(callbacks)
+        self._track_best(callback)
+        monitor = getattr(callback, "monitor", None)
         advice = f"Choose with ModelCheckpoint(monitor={_OBJECTIVE!r}, mode='min'), which puts the budget first."
         if monitor is None or not self._best.rows:
             self._notify_of_last_model(f" {advice}")
             return
-        if monitor.startswith(_OBJECTIVE) and saver.mode == "min":
+        if monitor.startswith(_OBJECTIVE) and callback.mode == "min":
             advice = f"No checkpoint ranked better. {self._cause_of_miss()}"
         self._notify_of_chosen_model(f"The best checkpoint by {monitor}", self._best, advice)
 
@@ -52,21 +52,21 @@ class ModuleBudget(FairnessBudget):
         if saved["limit"] != self.budget.limit:  # Lightning keeps its best checkpoint all the same
             self._best = self._best.under(self.budget.limit)
 
-    def _follow(self, saver: Any) -> None:
-        """A checkpoint that has become the best since the last validation is the model that it measured."""
-        score = getattr(saver, "best_model_score", None)
-        key = [getattr(saver, "best_model_path", ""), None if score is None else float(score)]
+    def _track_best(self, callback: Any) -> None:
+        """If the best checkpoint has changed since the last validation, keeps that validation's measures for it."""
+        score = getattr(callback, "best_model_score", None)
+        key = [getattr(callback, "best_model_path", ""), None if score is None else float(score)]
         if key != self._best_key:
             self._best_key, self._best = key, self._held_out()
 
 
-def _chooser(savers: Sequence[Any]) -> Any:
-    """The first that monitors something. Others only keep the latest checkpoint."""
-    return next((saver for saver in savers if getattr(saver, "monitor", None)), None)
+def _monitoring_callback(callbacks: Sequence[Any]) -> Any:
+    """The first checkpoint callback that monitors a metric, or None. The others only keep the latest checkpoint."""
+    return next((callback for callback in callbacks if getattr(callback, "monitor", None)), None)
 
 
 class SimulatedBudget(FairnessBudget):
-    """It says nothing, since every reported figure is of real rows."""
+    """The budget on simulated rows. It gives no notices, since every reported figure is of real rows."""
 
     def __init__(self, table: PropensityWeights, budget: Budget, **options: Any) -> None:
         # Every rank has the same rows. They are the same people in each group, so they need no debiasing.

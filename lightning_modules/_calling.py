@@ -14,7 +14,7 @@ from cifair_reg import PropensityWeights
 
 
 def outputs_of(network: nn.Module, inputs: Any) -> Tensor:
-    """A tuple is passed as arguments and a dict as keywords, unless the network takes just one argument."""
+    """Calls the network. A tuple is passed as arguments and a dict as keywords, unless it takes just one argument."""
     if isinstance(inputs, Tensor) or _takes_whole(network, inputs):
         result = network(inputs)
     else:
@@ -37,7 +37,7 @@ def _takes_whole(network: nn.Module, inputs: Any) -> bool:
 
 @contextlib.contextmanager
 def in_eval_mode(network: nn.Module) -> Iterator[None]:
-    """Afterwards each part is as it was, so a frozen one stays frozen."""
+    """Puts the network in eval mode. Afterwards each part is as it was, so a frozen one stays frozen."""
     training = [part for part in network.modules() if part.training]
     try:
         for part in training:
@@ -49,7 +49,7 @@ def in_eval_mode(network: nn.Module) -> Iterator[None]:
 
 
 def keep_eval_mode_in_backward(network: nn.Module, later: Tensor, earlier: Tensor) -> None:
-    """For a pass in eval mode that gave `later`, after one in training mode that gave `earlier`.
+    """Restores eval mode during backward through the pass that gave `later`. `earlier` came from training mode.
 
     Gradient checkpointing repeats a pass during backward, and must do so in the same mode. Autograd goes back through
     all of the later pass before it reaches the earlier one.

@@ -23,9 +23,10 @@ _VERDICTS = {"met": 1, UNDECIDED: 0, "not met": -1}
 
 
 def _dashboard(budget: Budget | None) -> dict[str, Any]:
-    """Each chart has a list of regular expressions for tags."""
+    """TensorBoard's custom scalars layout. Each chart has a list of regular expressions for tags."""
     (name,) = figures_by_name(budget or ANY_GAP, 0)
-    title, limit = "ratio" if name == "ratio" else "gap", limit_name(budget or ANY_GAP)
+    title = "ratio" if name == "ratio" else "gap"
+    limit = limit_name(budget or ANY_GAP)
     charts = {
         f"Validation {title} and budget": [f"val/{name}(/|$)", f"budget/{limit}$"],
         "Over the budget, in validation": ["val/over_budget(/|$)"],
@@ -43,7 +44,7 @@ def tag(index: int, name: str) -> str:
 
 
 def _is_tensorboard(logger: object) -> bool:
-    """By name, since `pytorch_lightning` has a class of its own."""
+    """Checks the class by name, since `pytorch_lightning` has one of its own."""
     return any(kind.__name__ == "TensorBoardLogger" for kind in type(logger).__mro__)
 
 
@@ -53,7 +54,7 @@ def _writers(trainer: lightning.Trainer) -> list[Any]:
 
 
 def _step(trainer: lightning.Trainer) -> int:
-    """Where Lightning plots what `self.log` is given, which is not `global_step`."""
+    """The step at which Lightning plots what `self.log` is given, which is not `global_step`."""
     return trainer.fit_loop.epoch_loop._batches_that_stepped  # noqa: SLF001  (it has no public name)
 
 
@@ -64,13 +65,13 @@ def _cell_tags(table: PropensityWeights) -> Iterable[tuple[int, int, str]]:
 
 
 def log_values(
-    module: lightning.LightningModule, stage: str, values: Mapping[str, float | Tensor], ending: str = ""
+    module: lightning.LightningModule, stage: str, values: Mapping[str, float | Tensor], suffix: str = ""
 ) -> None:
     for name, value in values.items():
         on_device = torch.as_tensor(value, dtype=torch.float32).to(module.device)
         shown = stage != "train" and name in ("auc", "rmse", "gap", "ratio", "budgeted_gap", "mean_gap")
         module.log(
-            f"{stage}/{name}{ending}",
+            f"{stage}/{name}{suffix}",
             on_device,
             prog_bar=shown,
             sync_dist=True,
@@ -82,7 +83,7 @@ def log_values(
 def log_fairness(
     module: lightning.LightningModule,
     stage: str,
-    ending: str,
+    suffix: str,
     table: PropensityWeights,
     points: Tensor,
     scores: Tensor,
@@ -99,47 +100,51 @@ def log_fairness(
     needs_shares = budget is not None and budget.is_mean and module.trainer.sanity_checking
     if has_diverged or (needs_shares and not has_shares(scores, table, rows)):  # an untrained model's mean may be 0
         names = ["unfairness", "gap", *figures_by_name(budget or ANY_GAP, 0)]
-        log_values(module, stage, dict.fromkeys(names, torch.nan), ending)
+        log_values(module, stage, dict.fromkeys(names, torch.nan), suffix)
         return None
     measured = Measured.of(
         table if stage == "test" else without_columns(table), rows, points, scores, budget=budget, target=target
     )
-    gap, judged, step = large_groups_of(measured.gap), measured.judged, _step(module.trainer) - steps_ago
+    gap, judged = large_groups_of(measured.gap), measured.judged
+    step = _step(module.trainer) - steps_ago
     headline = {"unfairness": measured.unfairness, **figures_by_name(ANY_GAP, gap.value, gap.low, gap.high)}
     if budget is not None:
         headline = HeldOut.of(judged).scalars(budget) | headline
-    log_values(module, stage, headline, ending)
+    log_values(module, stage, headline, suffix)
     if stage == "test" and budget is not None:
-        _give_verdict(module, ending, judged, step)
+        _log_verdict(module, suffix, judged, step)
     if not module.trainer.sanity_checking:
-        _log_details(module.trainer, stage, ending, measured, step)
+        _log_details(module.trainer, stage, suffix, measured, step)
     return measured
 
 
-def _give_verdict(module: lightning.LightningModule, ending: str, gap: DecisionGap, step: int) -> None:
+def _log_verdict(module: lightning.LightningModule, suffix: str, gap: DecisionGap, step: int) -> None:
     verdict, words = gap.verdict(), gap.in_words()
-    log_values(module, "test", {"verdict": _VERDICTS[verdict]}, ending)
+    log_values(module, "test", {"verdict": _VERDICTS[verdict]}, suffix)
     for writer in _writers(module.trainer):  # indented, so that the users' labels are not read as Markdown
-        writer.add_text(f"test/verdict{ending}", "    " + " ".join(words.split()), step)
+        writer.add_text(f"test/verdict{suffix}", "    " + " ".join(words.split()), step)
     if verdict == "not met" and module.trainer.is_global_zero:
         notify(f"The model misses its budget on the test rows. {words}")
     elif module.trainer.test_loop.verbose:
         module.print(words)
 
 
-def _log_details(trainer: lightning.Trainer, stage: str, ending: str, measured: Measured, step: int) -> None:
-    """By set and by group; and for TensorBoard, each group's scores as they would be under intervention."""
-    table, gap, details = measured.table, large_groups_of(measured.gap), {}
+def _log_details(trainer: lightning.Trainer, stage: str, suffix: str, measured: Measured, step: int) -> None:
+    """Logs measures by set and by group, and for TensorBoard each group's scores under intervention."""
+    table = measured.table
+    gap = large_groups_of(measured.gap)
+    details = {}
     for index, name in enumerate(table.set_names[:_MAX_CHARTS]):
-        details[f"{stage}_unfairness_per_set/{tag(index, name)}{ending}"] = measured.unfairness_per_set[index]
-        details[f"{stage}_gap_per_set/{tag(index, name)}{ending}"] = gap.per_set[index]
-    sizes, writers = table.effective_sizes(measured.rows).amin(2).flatten().tolist(), _writers(trainer)
+        details[f"{stage}_unfairness_per_set/{tag(index, name)}{suffix}"] = measured.unfairness_per_set[index]
+        details[f"{stage}_gap_per_set/{tag(index, name)}{suffix}"] = gap.per_set[index]
+    sizes = table.effective_sizes(measured.rows).amin(2).flatten().tolist()
+    writers = _writers(trainer)
     for (stratum, group, name), size in zip(_cell_tags(table), sizes, strict=False):
-        details[f"{stage}_effective_size/{name}{ending}"] = size
+        details[f"{stage}_effective_size/{name}{suffix}"] = size
         sample = measured.quantiles(stratum, group, gap.worst.output, 200) if writers and gap.worst else None
         if sample is not None:
             for writer in writers:
-                writer.add_histogram(f"{stage}_interventional_scores/{name}{ending}", sample, step, bins=30)
+                writer.add_histogram(f"{stage}_interventional_scores/{name}{suffix}", sample, step, bins=30)
     for logger in trainer.loggers:
         logger.log_metrics(details, step=step)
 
@@ -154,7 +159,7 @@ def log_graph(trainer: lightning.Trainer) -> None:
 def log_settings(
     trainer: lightning.Trainer, settings: Mapping[str, Any], compared: Iterable[str], budget: Budget | None
 ) -> None:
-    """TensorBoard's hparams page then sets each run's settings beside its `compared` scalars."""
+    """Logs the hyperparameters. TensorBoard's hparams page sets them beside the `compared` scalars."""
     from torch.utils.tensorboard.summary import hparams
 
     plain = {name: value if isinstance(value, (int, float)) else str(value) for name, value in settings.items()}

@@ -11,7 +11,7 @@ import lightning
 import torch
 from torch import Tensor, nn
 
-from cifair_reg import Budget, FairnessBudget, InterventionalFairnessLoss, PropensityWeights
+from cifair_reg import Budget, FairnessBudget, FairnessWarning, InterventionalFairnessLoss, PropensityWeights
 from cifair_reg.budget import HeldOut
 from cifair_reg.columns import notify
 from cifair_reg.measures import (
@@ -41,8 +41,11 @@ from ._splits import Splits
 from ._state import HeldPenalty, plain
 
 FORMAT_VERSION = 1
-_USUAL_WEIGHT = Default(10.0)
-_BUDGET_WINS = "The budget chooses the penalty weight"
+_DEFAULT_PENALTY_WEIGHT = Default(10.0)
+
+
+class IgnoredWeightWarning(FairnessWarning):
+    """A `penalty_weight` was given beside a budget, which chooses the weight itself."""
 
 
 class FairModule(lightning.LightningModule):
@@ -60,7 +63,7 @@ class FairModule(lightning.LightningModule):
         *,
         max_gap: float | None = None,
         budget: Budget | dict[str, Any] | None = None,
-        penalty_weight: float = _USUAL_WEIGHT,
+        penalty_weight: float = _DEFAULT_PENALTY_WEIGHT,
         warmup_steps: int = 0,
         learning_rate: float = 1e-3,
         weight_decay: float = 0.01,
@@ -82,10 +85,15 @@ class FairModule(lightning.LightningModule):
                 f"`equal={self.budget.equal!r}` needs an outcome of yes or no. For a regression, use "
                 "`equal='selection'`."
             )
-        if self.budget is not None and (penalty_weight != _USUAL_WEIGHT or warmup_steps):
+        if self.budget is not None and (penalty_weight != _DEFAULT_PENALTY_WEIGHT or warmup_steps):
             raise ValueError("A budget chooses the weight and its start. Give `max_gap` or `penalty_weight`, not both.")
         if self.budget is not None and not isinstance(penalty_weight, Default):
-            notify(f"{_BUDGET_WINS}, so `penalty_weight={penalty_weight:g}` is ignored. Leave it out.")
+            warnings.warn(
+                f"The budget chooses the penalty weight, so `penalty_weight={penalty_weight:g}` is ignored. "
+                "Leave it out.",
+                IgnoredWeightWarning,
+                stacklevel=2,
+            )
         if isinstance(penalty_weight, Default):  # a checkpoint holds plain values only
             penalty_weight = float(penalty_weight)
         self.save_hyperparameters(
@@ -108,10 +116,10 @@ class FairModule(lightning.LightningModule):
 
     @classmethod
     def load_from_checkpoint(cls, *arguments: Any, **options: Any) -> Self:
-        """Pass the `backbone` again."""
+        """Loads the module as Lightning does. Pass the `backbone` again."""
         with warnings.catch_warnings():
             if "penalty_weight" not in options:  # a checkpoint records the default, which nobody asked for
-                warnings.filterwarnings("ignore", _BUDGET_WINS)
+                warnings.simplefilter("ignore", IgnoredWeightWarning)
             return super().load_from_checkpoint(*arguments, **options)
 
     @property
@@ -156,7 +164,9 @@ class FairModule(lightning.LightningModule):
         if table.sample_weight is not None:
             factors = 1.0 if self._loss_weights is None else self._loss_weights.cpu()
             self._loss_weights = table.sample_weight.float() * factors
-        fit_table = (from_datamodule(self.trainer, "fit_table") if self._given_table is None else None) or table
+        fit_table = table
+        if self._given_table is None:
+            fit_table = from_datamodule(self.trainer, "fit_table") or table
         # A second `fit` on the same table goes on with the weight that the first reached.
         if self._penalty.module is None or (stage == "fit" and self._penalty.module.table is not fit_table):
             if self.budget is None:
@@ -212,9 +222,9 @@ class FairModule(lightning.LightningModule):
         loss = losses.sum() * (rank_and_size(group)[1] / count.clamp_min(1))
 
         weight = self._current_weight()
-        remembers = self._budget is not None or self._penalty_options.get("memory")
+        has_memory = self._budget is not None or self._penalty_options.get("memory")
         self._batch_target = self._outcomes(target)  # a subclass's `penalty_of` takes none
-        penalty = self.penalty_of(outputs if weight or remembers else outputs.detach(), rows)
+        penalty = self.penalty_of(outputs if weight or has_memory else outputs.detach(), rows)
         self._epoch_totals = self._epoch_totals + torch.stack([loss, penalty, torch.ones_like(loss)]).detach()
         # Lightning's own logging costs as much as a small model's step, so it is used only on steps that are written.
         every = getattr(self.trainer, "log_every_n_steps", 0)
@@ -228,7 +238,7 @@ class FairModule(lightning.LightningModule):
         return loss + weight * penalty
 
     def _outcomes(self, target: Tensor) -> Tensor:
-        """For equal opportunity or odds, 1 for the favourable outcome. Where low scores are, that is label 0."""
+        """The target; for equal opportunity or odds, 1 if it is favourable. That is label 0 if low scores are."""
         if self.budget is None or self.budget.equal == "selection":
             return target
         return selection_of(self.budget).favourable_outcomes(target)
@@ -251,7 +261,7 @@ class FairModule(lightning.LightningModule):
         return (penalty + simulation.penalty(simulated_points, self.global_step, **options)) / 2
 
     def _simulation(self) -> Any:
-        """Simulated rows have no outcomes, and no use at a cut-off."""
+        """The simulation to train on, or None. Simulated rows have no outcomes, and no use at a cut-off."""
         simulates = self.hparams["simulate"] and (self.budget is None or self.budget.is_plain)
         return simulation_for(self.trainer) if simulates else None
 
@@ -271,10 +281,11 @@ class FairModule(lightning.LightningModule):
 
     def _deciding_scores(self, outputs: Tensor) -> Tensor:
         """What a cut-off is put on, or a mean taken of. Of two classes' probabilities, that is the second."""
-        return self._budgeted_scores(outputs)[:, int(self._is_multiclass() and outputs.shape[1] == 2) :]
+        scores = self._budgeted_scores(outputs)
+        return scores[:, 1:] if self._is_multiclass() and outputs.shape[1] == 2 else scores
 
     def _budgeted_scores(self, outputs: Tensor) -> Tensor:
-        """A mean gap is a share, so it needs the target's own units where the data module has standardised it."""
+        """The scores that the budget is on. A mean gap is a share, so any standardising of the target is undone."""
         scores = self.scores_of(outputs)
         coding = from_datamodule(self.trainer, "target_coding") if self.budget and self.budget.is_mean else None
         if coding is None or not coding.scale:
@@ -288,7 +299,8 @@ class FairModule(lightning.LightningModule):
         if self._budget is not None:
             return self._budget.penalty_weight
         warmup = self.hparams["warmup_steps"]
-        return self.hparams["penalty_weight"] * (min(self.global_step / warmup, 1.0) if warmup else 1.0)
+        share = min(self.global_step / warmup, 1.0) if warmup else 1.0
+        return self.hparams["penalty_weight"] * share
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
         every = getattr(self.trainer, "log_every_n_steps", 0)
@@ -327,7 +339,10 @@ class FairModule(lightning.LightningModule):
 
     def test_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
         # A subclass's own step need not take the index of a sole loader.
-        self.validation_step(batch, *((batch_idx, dataloader_idx) if dataloader_idx else ()))
+        if dataloader_idx:
+            self.validation_step(batch, batch_idx, dataloader_idx)
+        else:
+            self.validation_step(batch)
 
     def on_validation_epoch_end(self) -> None:
         self._log_splits("val")
@@ -336,18 +351,21 @@ class FairModule(lightning.LightningModule):
         self._log_splits("test")
 
     def _log_splits(self, stage: str) -> None:
-        """Every measure is taken on a loader's whole split, with each row once."""
+        """Logs every measure on each loader's whole split, with each row once."""
         table, trainer = self._splits.table, self.trainer
-        for loader, ending, collected, rows in self._splits.take(trainer):
+        for loader, suffix, collected, rows in self._splits.take(trainer):
             width = int(collected[0, -1])
             outputs, target = collected[:, :width], collected[:, width:-1]
             weights = table.sample_weight_of(rows)
             loss = weighted_mean(self.losses_of(outputs, target), weights)
-            views = self.points_of(outputs), self._budgeted_scores(outputs)
+            points, scores = self.points_of(outputs), self._budgeted_scores(outputs)
             outcomes = self._outcomes(target)
-            measured = log_fairness(self, stage, ending, table, *views, rows, budget=self.budget, target=outcomes)
+            measured = log_fairness(
+                self, stage, suffix, table, points, scores, rows, budget=self.budget, target=outcomes
+            )
             accuracy = self.accuracy_of(outputs, target, weights)
-            log_values(self, stage, {"loss": loss, "objective": self._ranking(loss, measured), **accuracy}, ending)
+            objective = self._validation_objective(loss, measured)
+            log_values(self, stage, {"loss": loss, "objective": objective, **accuracy}, suffix)
             if stage == "test" and trainer.is_global_zero and not beats_a_constant(self.scores_of(outputs), target):
                 notify("On the test rows the model predicts no better than a constant, which meets every budget.")
 
@@ -357,7 +375,7 @@ class FairModule(lightning.LightningModule):
                     None if measured is None else measured.judged, rows, trainer.checkpoint_callbacks
                 )
 
-    def _ranking(self, loss: float, measured: Measured | None) -> float:
+    def _validation_objective(self, loss: float, measured: Measured | None) -> float:
         if measured is None:
             return math.nan
         if self.budget is None:

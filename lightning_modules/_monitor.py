@@ -85,15 +85,15 @@ class FairnessMonitor(lightning.Callback):
         own = self._own_batches[stage]
         if own is not None:
             with isolate_rng():  # even a loader that does not shuffle draws a seed
-                for batch in _share_of(own, trainer.global_rank, trainer.world_size):
+                for batch in _batches_of_rank(own, trainer.global_rank, trainer.world_size):
                     batch = trainer.strategy.batch_to_device(trainer.precision_plugin.convert_input(batch))
                     self._update(module, 0, batch)
-        for _, ending, points, rows in self._splits.take(trainer, None if own is None else 1):
+        for _, suffix, points, rows in self._splits.take(trainer, None if own is None else 1):
             target = None
             if self._budget is not None and self._budget.equal != "selection":
                 points, target = points[:, :-1], points[:, -1]
             views = (centred(points), probabilities(points)) if self._multiclass else (points, points)
-            log_fairness(module, stage, ending, self._splits.table, *views, rows, steps_ago, self._budget, target)
+            log_fairness(module, stage, suffix, self._splits.table, *views, rows, steps_ago, self._budget, target)
 
     def _update(self, module: lightning.LightningModule, loader: int, batch: Any) -> None:
         # In a batch of (inputs, target), class labels would pass for rows.
@@ -114,8 +114,8 @@ def _validates(trainer: lightning.Trainer) -> bool:
     return trainer.enable_validation and any(trainer.num_val_batches)
 
 
-def _share_of(batches: Iterable[Any], rank: int, size: int) -> Iterator[Any]:
-    """Every rank holds the same batches, and takes its turn.
+def _batches_of_rank(batches: Iterable[Any], rank: int, size: int) -> Iterator[Any]:
+    """This rank's share of batches that every rank holds.
 
     A sharded model needs all ranks in each pass, so one that the last round does not reach repeats a batch.
     """

@@ -13,6 +13,8 @@ from cifair_reg.metrics import SplitScores
 
 
 class Splits:
+    """Collects the predictions of an epoch, apart for each loader."""
+
     def __init__(self, table: PropensityWeights, process_group: dist.ProcessGroup | None = None) -> None:
         self.table, self._process_group = table, process_group
         self._by_loader: dict[int, SplitScores] = {}
@@ -23,13 +25,14 @@ class Splits:
     def take(
         self, trainer: lightning.Trainer, n_loaders: int | None = None
     ) -> Iterator[tuple[int, str, Tensor, Tensor]]:
-        """Each loader's index and the ending of its tags, with all ranks' predictions and rows. It forgets them."""
+        """Yields each loader's index, the suffix of its tags, and all ranks' predictions and rows, and forgets them."""
         n_loaders = _count_loaders(trainer) if n_loaders is None else n_loaders
         for loader in range(n_loaders):
             predictions, rows = self._of(loader).to(trainer.strategy.root_device).gathered()
             del self._by_loader[loader]
             if len(rows):
-                yield loader, f"/dataloader_idx_{loader}" if n_loaders > 1 else "", predictions, rows
+                suffix = f"/dataloader_idx_{loader}" if n_loaders > 1 else ""
+                yield loader, suffix, predictions, rows
 
     def _of(self, loader: int) -> SplitScores:
         if loader not in self._by_loader:
@@ -38,7 +41,7 @@ class Splits:
 
 
 def _count_loaders(trainer: lightning.Trainer) -> int:
-    """Asked of the trainer, since a rank may get no batch from one."""
+    """The number of loaders. The trainer is asked, since a rank may get no batch from one."""
     if trainer.sanity_checking:
         return len(trainer.num_sanity_val_batches)
     return len(trainer.num_test_batches if trainer.testing else trainer.num_val_batches)

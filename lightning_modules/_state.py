@@ -36,24 +36,30 @@ class HeldPenalty:
         return repr(self.module.budget.with_limit(0.5))
 
     def restore(self) -> None:
-        """On another table the rows mean other people, and another kind of budget steers otherwise. It begins anew."""
+        """Loads any `saved` state into the penalty, once both exist.
+
+        A state for a table of another length, or for another kind of budget, is dropped, and the penalty begins anew.
+        """
         if self.module is None or self.saved is None:
             return
         saved, self.saved = self.saved, None
-        if saved.get("measure") != self._measure() or not _loads(self.module, saved):
+        if saved.get("measure") != self._measure() or not _load_if_compatible(self.module, saved):
             return
         if isinstance(self.module, ModuleBudget) and "best_checkpoint" in saved:
             self.module.load_best_checkpoint(saved["best_checkpoint"])
         if self.simulated is not None and "simulated" in saved:
-            _loads(self.simulated, saved["simulated"])
+            _load_if_compatible(self.simulated, saved["simulated"])
 
 
-def _loads(module: InterventionalFairnessLoss | FairnessBudget, saved: dict[str, Any]) -> bool:
-    """Loads a state that suits the module. Both kinds keep their format version under a key of their own."""
-    suits = saved["table_rows"] == len(module.table) and not module.state_dict().keys().isdisjoint(saved["state"])
-    if suits:
-        module.load_state_dict(saved["state"])
-    return suits
+def _load_if_compatible(module: InterventionalFairnessLoss | FairnessBudget, saved: dict[str, Any]) -> bool:
+    """Loads the state if it is for a table of this length and this kind of module, and returns whether it did."""
+    if saved["table_rows"] != len(module.table):
+        return False
+    # A loss and a budget keep their format versions under different keys.
+    if module.state_dict().keys().isdisjoint(saved["state"]):
+        return False
+    module.load_state_dict(saved["state"])
+    return True
 
 
 def plain(value: Any) -> Any:

@@ -61,7 +61,7 @@ class FairClassifier(FairModule):
     """
 
     _ACCURACY = "auc"
-    _multilabel = False  # the first target says
+    _multilabel = False  # set by the shape of the first target
 
     def points_of(self, outputs: Tensor) -> Tensor:
         return outputs if self._multilabel else centred(outputs)
@@ -81,14 +81,13 @@ class FairClassifier(FairModule):
                     "If the classes exclude each other, pass class indices: target.argmax(1)."
                 )
         if outputs.shape[1] > 1 and not self._multilabel:
-            return functional.cross_entropy(
-                outputs, _shaped_like(target, (len(outputs), 1))[:, 0].long(), reduction="none"
-            )
+            classes = _shaped_like(target, (len(outputs), 1))[:, 0].long()
+            return functional.cross_entropy(outputs, classes, reduction="none")
         labels = _shaped_like(target, tuple(outputs.shape)).to(outputs.dtype)
         return functional.binary_cross_entropy_with_logits(outputs, labels, reduction="none").mean(1)
 
     def accuracy_of(self, outputs: Tensor, target: Tensor, weights: Tensor | None = None) -> dict[str, float]:
-        """For several labels, the means over those in which both answers occur."""
+        """AUC and accuracy. For several labels, their means over the labels in which both answers occur."""
         if self._multilabel:
             each = [_accuracy(outputs[:, [label]], target[:, label], weights) for label in range(outputs.shape[1])]
             each = [one for one in each if not math.isnan(one["auc"])] or each
