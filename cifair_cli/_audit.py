@@ -15,7 +15,7 @@ from cifair_reg.columns import Frame, as_frame, as_names, column_names, find_col
 from cifair_reg.measures import Measured, small_groups_note, weighs_probable_groups
 
 from . import _results, runs
-from ._outcomes import Given
+from ._outcomes import Interpretation
 from ._review import Review, notify_of_repeats
 from ._siblings import datamodules
 from ._tables import reference_for
@@ -55,13 +55,16 @@ def audit(
         'not met'
     """
     if data_options.get("target") is not None and not is_built_in(data):
-        data_options["target"] = _outcomes_in(data, data_options, as_names(prediction))
+        data_options["target"] = _targets_in(data, data_options, as_names(prediction))
     given = data_options | {"prediction": prediction, "max_gap": max_gap, "budget": budget}
     return run_audit(data, given, None if out is None else Path(out), overwrite, str)
 
 
-def _outcomes_in(data: Any, options: dict[str, Any], scores: list[Any]) -> list[Any]:
-    """One set of options may serve a fit and its audit, so a target that the table lacks gets only a notice."""
+def _targets_in(data: Any, options: dict[str, Any], scores: list[Any]) -> list[Any]:
+    """The named targets that the table has, other than the scores.
+
+    One set of options may serve a fit and its audit, so a target that the table lacks gets only a notice.
+    """
     if isinstance(data, (str, os.PathLike)):
         data = datamodules.reading.read_columns(data, file_format(options), datamodules.reading.ColumnKinds(only=()))
     columns = list(file_format(options).columns or as_frame(data).columns)
@@ -79,30 +82,33 @@ def run_audit(
     if out is not None:
         runs.check_writable(out, overwrite)
     options = {key: value for key, value in study_options(given).items() if key not in ("batch_size", "balanced")}
-    terms, targets = Terms.taken_from(options), names_in(options.pop("target", None))
+    terms = Terms.taken_from(options)
+    targets = names_in(options.pop("target", None))
     ids = [name for key in ("id", "ids") for name in names_in(options.pop(key, None))]
     separately = options.pop("separately", False)
     options |= {"target": None, "outcome": targets, "drop": [*as_names(options.get("drop", ())), *ids]}
     with collected_notes(wording) as notes:
         if separately:
-            options["missing"] = _keeping_every_row(options.get("missing"))
+            options["missing"] = _missing_when_separate(options.get("missing"))
         study = study_of(source, options | {"val_fraction": 0, "test_fraction": 0})
-        meant = Given.of(study, terms)  # before the slow steps, for its checks
+        interpreted = Interpretation.of(study, terms)  # before the slow steps, for its checks
         table = _with_any_probable_groups(study.table, study)
         note = small_groups_note(table, is_trained=False)
         if note:
             notify(note)
         if table is study.table:
             notify_of_repeats(study, source, ids)
-        adjusted, unadjusted = (_measured(study, one, meant) for one in (table, table.unadjusted()))
+        adjusted, unadjusted = (_measured(study, one, interpreted) for one in (table, table.unadjusted()))
         by_column, verdicts = None, {}
         if separately:
             by_column = _tables_by_column(study, table)
             for name, own in by_column.items():
-                verdicts[str(name)] = _verdict_by(name, own, adjusted, study, meant, wording)
+                verdicts[str(name)] = _verdict_by(name, own, adjusted, study, interpreted, wording)
         panels = {"Unadjusted": unadjusted, "Under intervention": adjusted}
-        review = Review.of(study, panels, meant.outcomes, meant.terms, by_column if len(study.sensitive) > 1 else {})
-    caveats = _results.caveats(study, meant.truth, adjusted, adjusted)
+        review = Review.of(
+            study, panels, interpreted.outcomes, interpreted.terms, by_column if len(study.sensitive) > 1 else {}
+        )
+    caveats = _results.caveats(study, interpreted.truth, adjusted, adjusted)
     failing = [name for name, own in verdicts.items() if own["verdict"] == "not met"]
     if failing and review.judged.verdict() != "not met":
         caveats.append(f"But by {listing(failing)} alone, the budget is not met.")
@@ -111,7 +117,7 @@ def run_audit(
         "data": name_of(source),
         **runs.study_summary(study),
         "prediction": study.roles.prediction,
-        **runs.verdict_summary(review.judged, wording, caveats, review.about_pooling(wording)),
+        **runs.verdict_summary(review.judged, wording, caveats, review.pooling_hints(wording)),
         **runs.measures_summary(adjusted),
         "unadjusted": runs.measures_summary(unadjusted),
         **({"separately": verdicts} if separately else {}),
@@ -124,14 +130,14 @@ def run_audit(
     return summary
 
 
-def _keeping_every_row(missing: str | None) -> str:
+def _missing_when_separate(missing: str | None) -> str:
     if missing == "drop":
         notify("`separately=True` measures each column wherever it is on record, so `missing='keep'` is used.")
     return "keep" if missing in (None, "drop") else str(missing)
 
 
 def _with_any_probable_groups(table: PropensityWeights, study: datamodules.Study) -> PropensityWeights:
-    """The table with a column that was left out as its ids, if by those it weighs people by their probable group."""
+    """The table, with an unused column as its ids if that shows each person to have a row for each probable group."""
     if table.people is None and table.sample_weight is not None:
         used = {*study.roles.features, *study.roles.prediction, study.roles.weight}
         for name in (name for name, column in study.frame.items() if name not in used and is_usable(column)):
@@ -141,9 +147,9 @@ def _with_any_probable_groups(table: PropensityWeights, study: datamodules.Study
     return table
 
 
-def _measured(study: datamodules.Study, table: PropensityWeights, meant: Given) -> Measured:
-    rows, scores, terms = torch.arange(len(table)), study.scores, meant.terms
-    measured = Measured.of(table, rows, scores, scores, None, terms.budget, meant.outcomes, terms.selection)
+def _measured(study: datamodules.Study, table: PropensityWeights, interpreted: Interpretation) -> Measured:
+    rows, scores, terms = torch.arange(len(table)), study.scores, interpreted.terms
+    measured = Measured.of(table, rows, scores, scores, None, terms.budget, interpreted.outcomes, terms.selection)
     return terms.with_means(measured)
 
 
@@ -154,13 +160,18 @@ def _tables_by_column(study: datamodules.Study, table: PropensityWeights) -> dic
 
 
 def _verdict_by(
-    column: Any, table: PropensityWeights, together: Measured, study: datamodules.Study, meant: Given, wording: Wording
+    column: Any,
+    table: PropensityWeights,
+    together: Measured,
+    study: datamodules.Study,
+    interpreted: Interpretation,
+    wording: Wording,
 ) -> dict[str, Any]:
     """The summary of one sensitive column by itself."""
-    terms = meant.terms
+    terms = interpreted.terms
     reference = reference_for(column, together.table, terms.reference)
     budget = terms.budget and dataclasses.replace(terms.budget, reference=reference)
     terms = dataclasses.replace(terms, budget=budget, reference=reference)
-    measured = _measured(study, table, dataclasses.replace(meant, terms=terms))
+    measured = _measured(study, table, dataclasses.replace(interpreted, terms=terms))
     rows = len(table) if table.known is None else int(table.known.sum())
     return {"rows": rows, **runs.verdict_summary(measured.judged, wording), **runs.measures_summary(measured)}

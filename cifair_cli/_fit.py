@@ -24,9 +24,9 @@ from cifair_reg.repair import notify_of_choice
 from . import _results, runs, training
 from ._console import say
 from ._results import DEFAULT_MAX_GAP
-from ._review import Review, announce_aim, notify_of_repeats, outcomes_to_fit, provable_on, with_room_to_prove
+from ._review import Review, announce_aim, notify_of_repeats, outcomes_to_fit, provable_on, with_enough_test_rows
 from ._siblings import datamodules
-from .inputs import TERMS, Terms, Wording, collected_notes, name_of, names_in, study_of, study_options
+from .inputs import Terms, Wording, collected_notes, name_of, names_in, study_of, study_options
 from .runs import Backbone, Run, outputs_for
 from .training import Resolved, Trainings, Trial
 
@@ -48,8 +48,8 @@ class Request:
     stated: dict[str, Any] = dataclasses.field(default_factory=dict)  # the options that state a budget
 
     def __post_init__(self) -> None:
-        usual_gap = DEFAULT_MAX_GAP if self.penalty_weight is None and self.preset is None else None
-        self.terms = Terms.taken_from(dict(self.stated), usual_gap)
+        default_gap = DEFAULT_MAX_GAP if self.penalty_weight is None and self.preset is None else None
+        self.terms = Terms.taken_from(dict(self.stated), default_gap)
         self.budget = self.terms.budget
         training.check_trainer_options(self.trainer or {})
         if self.budget is not None and self.penalty_weight is not None:
@@ -118,8 +118,18 @@ def fit(
         >>> run.summary["verdict"], list(run.predict(loans(5).drop(columns="married")))
         ('met', ['prediction'])
     """
-    terms = max_gap, min_ratio, max_mean_gap, only_at_cut_off, equal, threshold, top, favourable, reference, budget
-    stated = dict(zip(TERMS, terms, strict=True))
+    stated = {
+        "max_gap": max_gap,
+        "min_ratio": min_ratio,
+        "max_mean_gap": max_mean_gap,
+        "only_at_cut_off": only_at_cut_off,
+        "equal": equal,
+        "threshold": threshold,
+        "top": top,
+        "favourable": favourable,
+        "reference": reference,
+        "budget": budget,
+    }
     request = Request(penalty_weight, preset, backbone, seed, trainer, out, overwrite, prove, stated)
     data_options["id"] = [*as_names(ids), *names_in(data_options.get("id"))]
     own = {"data": name_of(data), "penalty_weight": penalty_weight, "preset": preset, "seed": seed, "trainer": trainer}
@@ -131,20 +141,23 @@ def fit(
 
 
 def run_fit(source: Any, given: dict[str, Any], request: Request, recorded: dict[str, Any], wording: Wording) -> Path:
-    """`recorded` are the options as `options.yaml` will hold them."""
+    """Fits, writes the run and returns its folder. `recorded` are the options as `options.yaml` will hold them."""
     settings = training.settings_of(request.preset)
     options = {**training.preset_options(request.preset, request.seed), **study_options(given), "seed": request.seed}
-    ids, batch_size, balanced = options.pop("id", []), options.pop("batch_size", None), options.pop("balanced", False)
+    ids = options.pop("id", [])
+    batch_size = options.pop("batch_size", None)
+    balanced = options.pop("balanced", False)
     datamodules.check_batch_size(batch_size)
     _results.check_fractions(options)
     options["drop"] = [*as_names(options.get("drop", ())), *ids]
     if request.prove:
-        options = with_room_to_prove(source, options, request.terms)
+        options = with_enough_test_rows(source, options, request.terms)
     study = study_of(source, options)
     recorded = recorded | request.terms.as_options()
 
     def trainings_of(work: runs.Work, partial: Path) -> Trainings:
-        resolved, budget = Resolved.from_dict(work.settings), request.budget or Budget(max_gap=DEFAULT_MAX_GAP)
+        resolved = Resolved.from_dict(work.settings)
+        budget = request.budget or Budget(max_gap=DEFAULT_MAX_GAP)
         provable = functools.partial(provable_on, study, dataclasses.replace(request.terms, budget=budget))
         own = request.backbone, partial / "logs", budget, request.prove, provable, request.trainer or {}
         return Trainings(study, resolved, *own)
@@ -156,7 +169,7 @@ def run_fit(source: Any, given: dict[str, Any], request: Request, recorded: dict
         name = request.out or os.environ.get(_FOLDER_VARIABLE)
         if not name:
             raise ValueError("With ranks started from outside, as by torchrun, give `out`: a folder all can reach.")
-        _announce(study, request.terms)  # a mistake in the options stops every rank, not only the first
+        _check_and_announce(study, request.terms)  # a mistake in the options stops every rank, not only the first
         ranks.meet()  # until now the folder may hold other work
         out = Path(name)
         _choose(trainings_of(runs.begun_by_first_rank(out), runs.partial_of(out)), request)
@@ -166,7 +179,7 @@ def run_fit(source: Any, given: dict[str, Any], request: Request, recorded: dict
     if request.out is not None:
         runs.check_writable(Path(request.out), request.overwrite)  # before the slow steps, not after
     with collected_notes(wording) as notes:
-        _announce(study, request.terms)
+        _check_and_announce(study, request.terms)
         note = small_groups_note(study.table)
         if note:
             notify(note)
@@ -191,7 +204,7 @@ def run_fit(source: Any, given: dict[str, Any], request: Request, recorded: dict
     return out
 
 
-def _announce(study: datamodules.Study, terms: Terms) -> None:
+def _check_and_announce(study: datamodules.Study, terms: Terms) -> None:
     """Takes the cheap steps, so that a mistake in the options shows at once."""
     rows, encoded, budget = len(study.frame), study.encoded, terms.budget
     outcomes_to_fit(study, terms)
@@ -201,7 +214,7 @@ def _announce(study: datamodules.Study, terms: Terms) -> None:
 
 
 def _fingerprint(study: datamodules.Study, recorded: dict[str, Any], backbone: Backbone | None) -> str:
-    """Equal only for the same rows, weights and options. Where the work runs may change between attempts."""
+    """A hash of the rows, weights and options. Where the work runs is left out, as it may change between attempts."""
     trainer = {k: v for k, v in recorded.get("trainer", {}).items() if k not in training.PLACING}
     encoded, table = study.encoded, study.table
     network = backbone and repr(backbone(encoded.n_features, encoded.n_outputs))
@@ -234,11 +247,12 @@ def _write(
     notes: list[str],
     wording: Wording,
 ) -> None:
-    """The only place that reads the test split."""
+    """Measures the chosen model and writes the run. This is the only place that reads the test split."""
     study, target = trainings.study, trainings.study.encoded.target
-    plain, module = trainings.restored(trainings.trials[0].name), trainings.restored(chosen.name)
+    unpenalised = trainings.restored(trainings.trials[0].name)
+    module = trainings.restored(chosen.name)
     before, after = (
-        request.terms.with_means(trainings.measured(one, "test", request.budget)) for one in (plain, module)
+        request.terms.with_means(trainings.measured(one, "test", request.budget)) for one in (unpenalised, module)
     )
     if request.budget is not None:
         notify_of_choice(chosen, trainings.notes.get(chosen.name, ()), trainings.aim, "model")
@@ -248,7 +262,7 @@ def _write(
     stages = _results.blends(before, after)
     only_maps = chosen.name == trainings.trials[0].name + training.MAPPED
     if only_maps:
-        stages = trainings.mapped_scores(plain, _results.budgets_up_to(before), "test")
+        stages = trainings.mapped_scores(unpenalised, _results.budgets_up_to(before), "test")
     caveats = _results.caveats(study, study.encoded.truth, before, after)
     panels = {"Without the penalty": before, "Chosen model": after}
     outcomes = outcomes_to_fit(study, request.terms)
@@ -263,8 +277,8 @@ def _write(
         "seed": request.seed,
         "penalty_weight": chosen.penalty_weight,
         "method": chosen.label,
-        **_results.reading_summary(study, study.encoded.encoder.names, chosen.is_mapped, review, wording),
-        **runs.verdict_summary(review.judged, wording, caveats, review.about_pooling(wording)),
+        **_results.sensitive_inputs_summary(study, study.encoded.encoder.names, chosen.is_mapped, review, wording),
+        **runs.verdict_summary(review.judged, wording, caveats, review.pooling_hints(wording)),
         "test": runs.measures_summary(after),
         "unpenalised": runs.measures_summary(before),
         "search": [dataclasses.asdict(trial) for trial in trainings.trials],
@@ -274,7 +288,7 @@ def _write(
         "provable_budget": trainings.provable.budget,
         "true_gap": study.true_gap(lambda frame: module.scores_of(outputs_for(module, study.encoded.encode(frame)))),
         **review.summary(wording),
-        "changes": review.changes(trainings.scores(plain), trainings.scores(module)),
+        "changes": review.changes(trainings.scores(unpenalised), trainings.scores(module)),
         "notes": notes,
     }
     network = None if request.backbone else trainings.resolved.settings.network

@@ -23,18 +23,25 @@ from .inputs import Terms
 
 
 @dataclass(frozen=True)
-class Given:
-    """For a study with scores: `truth` is what they predict, and `outcomes` are 1 where it is favourable."""
+class Interpretation:
+    """How a study's given scores and its target are to be read.
+
+    Attributes:
+        terms: with a selection that knows the classes, if the scores are decisions.
+        truth: the target, as the scores predict it. None without a target.
+        outcomes: the target, with 1 where it is favourable. None without a target.
+    """
 
     terms: Terms
     truth: Tensor | None
     outcomes: Tensor | None
 
     @classmethod
-    def of(cls, study: datamodules.Study, terms: Terms) -> Given:
-        """The outcomes are checked, if the budget needs them."""
+    def of(cls, study: datamodules.Study, terms: Terms) -> Interpretation:
+        """Reads the study, and checks its outcomes if the budget needs them."""
         selection = with_classes(terms.selection, study.decision_classes)
-        terms, scores, named = dataclasses.replace(terms, selection=selection), study.scores, study.outcomes
+        terms = dataclasses.replace(terms, selection=selection)
+        scores, named = study.scores, study.outcomes
         if terms.budget is not None:
             compared_rows(terms.budget, named, len(scores))
         if terms.budget is not None and terms.budget.is_mean and selection.classes:

@@ -28,13 +28,13 @@ from cifair_reg.repair import Candidate, Method, Repairs, assembled, check_level
 
 from . import _results, runs
 from ._console import say
-from ._outcomes import Given
-from ._review import Review, announce_aim, notify_of_repeats, provable_on, with_room_to_prove
+from ._outcomes import Interpretation
+from ._review import Review, announce_aim, notify_of_repeats, provable_on, with_enough_test_rows
 from ._siblings import datamodules
 from .inputs import Terms, Wording, collected_notes, is_built_in, name_of, names_in, study_of, study_options
 from .runs import Run
 
-_SHIFT_FACTORS = (0, 1 / 3, 2 / 3, 1, 1.5, 2)
+_SHIFT_FACTORS = (0, 1 / 3, 2 / 3, 1, 1.5, 2)  # multiples of the chosen shift, for the report's trade-off curve
 
 
 def repair(
@@ -68,25 +68,30 @@ def repair(
 def run_repair(source: Any, given: dict[str, Any], out: Any, overwrite: bool, recorded: Any, wording: Wording) -> Path:
     if is_built_in(source):
         raise ValueError(f"The built-in {source} data has no scores. Repair a file that holds features and scores.")
-    work, options = runs.Work("repair"), study_options(given)
+    work = runs.Work("repair")
+    options = study_options(given)
     terms = Terms.taken_from(options, _results.DEFAULT_MAX_GAP)
     budget = terms.budget
     assert budget is not None
     out = runs.next_free(_results.default_stem(source), work) if out is None else Path(out)
     runs.check_writable(out, overwrite)
     _results.check_fractions(options)
-    ids, prove, level_up = options.pop("id", []), options.pop("prove", False), options.pop("level_up", False)
+    ids = options.pop("id", [])
+    prove = options.pop("prove", False)
+    level_up = options.pop("level_up", False)
     # A study's `method` is "sound" or "paper", and stays among its options.
-    method: Method = "auto" if options.get("method", "sound") in ("sound", "paper") else options.pop("method")
+    method: Method = "auto"
+    if options.get("method", "sound") not in ("sound", "paper"):
+        method = options.pop("method")
     with collected_notes(wording) as notes:
         options = {"target": None} | options | {"drop": [*as_names(options.get("drop", ())), *ids]}
-        study = study_of(source, with_room_to_prove(source, options, terms) if prove else options)
+        study = study_of(source, with_enough_test_rows(source, options, terms) if prove else options)
         _check_scores(study)
         scores, encoded, train = study.scores, study.encoded, study.splits["train"]
         if level_up:
             check_level_up(selection_of(budget), scores)
-        meant = Given.of(study, terms)
-        truth, outcomes = meant.truth, meant.outcomes
+        interpreted = Interpretation.of(study, terms)
+        truth, outcomes = interpreted.truth, interpreted.outcomes
         accuracy = functools.partial(_accuracy, study, truth)
         say(f"{len(scores):,} rows. Learning the graph and the weights.")
         note = small_groups_note(study.table)
@@ -107,7 +112,8 @@ def run_repair(source: Any, given: dict[str, Any], out: Any, overwrite: bool, re
         best = repairs.chosen(candidates)
         model, encoder = assembled(best, study.table, encoded.encoder, encoded.inputs)
 
-        test, table = torch.from_numpy(study.splits["test"]), study.table
+        table = study.table
+        test = torch.from_numpy(study.splits["test"])
         repaired = model(scores, torch.from_numpy(encoder.transform(study.frame)))
         target = None if outcomes is None else outcomes[test]
         before, after = (
@@ -124,9 +130,9 @@ def run_repair(source: Any, given: dict[str, Any], out: Any, overwrite: bool, re
             "target": study.roles.target,
             "seed": study.seed,
             "method": best.name.capitalize(),
-            **_results.reading_summary(study, encoder.names, best.maps is not None, review, wording),
+            **_results.sensitive_inputs_summary(study, encoder.names, best.maps is not None, review, wording),
             **runs.verdict_summary(
-                review.judged, wording, _results.caveats(study, truth, before, after), review.about_pooling(wording)
+                review.judged, wording, _results.caveats(study, truth, before, after), review.pooling_hints(wording)
             ),
             "test": runs.measures_summary(after),
             "unpenalised": runs.measures_summary(before),
@@ -146,7 +152,7 @@ def run_repair(source: Any, given: dict[str, Any], out: Any, overwrite: bool, re
 
 
 def _stages(repairs: Repairs, chosen: Candidate, before: Measured, after: Measured) -> tuple[str, Iterable[Tensor]]:
-    """Other repairs of the chosen kind, as the test rows' scores; and what those are called."""
+    """For the trade-off curve: the kind of the chosen repair, and the test rows' scores under others of that kind."""
     rows, table = before.rows, repairs.table
     if chosen.name == "maps":
         each = (repairs.maps_for(repairs.scores, other)[0] for other in _results.budgets_up_to(before))
@@ -157,7 +163,7 @@ def _stages(repairs: Repairs, chosen: Candidate, before: Measured, after: Measur
 
 
 def _check_scores(study: datamodules.Study) -> None:
-    """The repair will be given the columns as they are, so those must be the scores."""
+    """Refuses decisions in place of scores: the saved repair will be given the columns as they are."""
     columns = study.frame[study.roles.prediction]
     are_numbers = all(is_numeric(column) for _, column in columns.items())
     if not are_numbers or not np.array_equal(study.scores[:, 0], as_scores(columns.iloc[:, 0])):
@@ -165,7 +171,7 @@ def _check_scores(study: datamodules.Study) -> None:
 
 
 def _accuracy(study: datamodules.Study, truth: Tensor | None, scores: Tensor) -> dict[str, float]:
-    """On the test rows. Without a target, how far the scores moved."""
+    """The accuracy of these scores of the test rows; without a target, how far they moved from the given ones."""
     rows = study.splits["test"]
     if truth is None:
         return {"moved": float((scores - study.scores[rows]).square().mean().sqrt())}

@@ -18,12 +18,12 @@ from cifair_reg.measures import ANY_GAP, Default, Measured, beats_a_constant, cu
 from . import runs
 from ._review import Review
 from ._siblings import datamodules
-from ._tables import to_publish
+from ._tables import publishable_rates
 from .inputs import Wording, name_of
-from .report import speaks_of_selection, write_report
+from .report import reports_selection_rates, write_report
 
 DEFAULT_MAX_GAP = Default(0.1)
-_SHARES_OF_THE_GAP = (0.8, 0.6, 0.45, 0.3, 0.2, 0.1, 0.05)
+_SHARES_OF_THE_GAP = (0.8, 0.6, 0.45, 0.3, 0.2, 0.1, 0.05)  # the budgets on the report's trade-off curve
 Accuracy = Callable[[Tensor], dict[str, float]]
 
 
@@ -56,7 +56,8 @@ def blends(before: Measured, after: Measured) -> Iterable[Tensor]:
 
 
 def budgets_up_to(before: Measured) -> list[Budget]:
-    widest, terms = max(large_groups_of(before.judged).value, 0.02), before.judged.budget or ANY_GAP
+    widest = max(large_groups_of(before.judged).value, 0.02)
+    terms = before.judged.budget or ANY_GAP
     return [terms.with_limit(limit) for limit in (1, *(widest * share for share in _SHARES_OF_THE_GAP))]
 
 
@@ -65,12 +66,10 @@ def caveats(study: datamodules.Study, truth: Tensor | None, before: Measured, af
     if truth is None or truth.isnan().any():
         is_constant = bool((after.scores == after.scores[0]).all())
         return ["But the scores are all the same, and a constant meets every budget."] if is_constant else []
-    useless, found = (
-        "the scores predict" if study.roles.prediction else "even without the penalty the model predicts",
-        [],
-    )
+    found = []
     if not beats_a_constant(before.scores, truth[after.rows]):
-        found.append(f"But {useless} no better than a constant, which meets every budget. Check the columns and notes.")
+        subject = "the scores predict" if study.roles.prediction else "even without the penalty the model predicts"
+        found.append(f"But {subject} no better than a constant, which meets every budget. Check the columns and notes.")
     elif not beats_a_constant(after.scores, truth[after.rows]):
         found.append("But this model predicts no better than a constant, which meets every budget.")
     leaks = [name for name in study.giveaways if name in study.encoded.encoder.names]
@@ -79,7 +78,7 @@ def caveats(study: datamodules.Study, truth: Tensor | None, before: Measured, af
     return found
 
 
-def reading_summary(
+def sensitive_inputs_summary(
     study: datamodules.Study, columns: list[Any], has_maps: bool, review: Review, wording: Wording
 ) -> dict[str, Any]:
     """Whether the model, which reads these `columns`, treats groups differently."""
@@ -115,8 +114,8 @@ def write_results(
     if recorded is not None:
         runs.write_whole(folder / "options.yaml", yaml.safe_dump(recorded, allow_unicode=True).encode())
     runs.write_csv([review.rates], folder / "rates.csv")
-    if "separately" in summary and speaks_of_selection(summary):
-        published = to_publish(review.rates, review.selection, study.roles.weight is not None)
+    if "separately" in summary and reports_selection_rates(summary):
+        published = publishable_rates(review.rates, review.selection, study.roles.weight is not None)
         runs.write_csv([published], folder / "selection.csv")
     write_report(folder / "report.html", summary, study, review.panels)
     runs.write_json(folder / "summary.json", summary)

@@ -43,19 +43,22 @@ from cifair_reg.measures import (
 from cifair_reg.weights import person_numbers
 
 from ._console import say
-from ._outcomes import Given
+from ._outcomes import Interpretation
 from ._siblings import datamodules
 from ._tables import rates_of
 from .inputs import Terms, Wording, favourable_outcomes, is_built_in, study_of
 from .runs import worst_of_each_slice
 
-_LARGER_TEST = 0.35
-_VAGUE = 0.2  # the width of an interval that, without a budget, decides nothing
+_LARGER_TEST_FRACTION = 0.35  # for `prove`, where the default share of test rows is a close call
+_MAX_INTERVAL_WIDTH = 0.2  # without a budget, a wider interval counts as undecided
 
 
 @dataclass(frozen=True)
 class Review:
-    """`panels` holds what is compared, with the one that the verdict is about last."""
+    """The rates, the sources of the gap and the sensitivity to hidden causes that accompany a verdict.
+
+    `panels` holds the measured models by label, with the one that the verdict is about last.
+    """
 
     study: datamodules.Study
     panels: Mapping[str, Measured]
@@ -77,11 +80,13 @@ class Review:
         terms: Terms,
         by_column: Mapping[Any, PropensityWeights] | None = None,
     ) -> Review:
-        """`outcomes` are for all rows of the table. A panel without adjustment gets no rates of its own.
+        """Reviews the panels. One without adjustment gets no rates of its own.
 
-        `by_column` has tables for single sensitive columns. By default those have one that some rows lack alone.
+        `outcomes` are for all rows of the table. `by_column` has a table for each sensitive column by itself. By
+        default those are made only if some row has one sensitive column on record and lacks another.
         """
-        judged, stated = list(panels.values())[-1], terms.selection
+        judged = list(panels.values())[-1]
+        stated = terms.selection
         target = None if outcomes is None else outcomes[judged.rows]
         by_column = _tables_of_partly_known(study) if by_column is None else by_column
         own = {label: one for label, one in panels.items() if one.table is judged.table}
@@ -92,7 +97,8 @@ class Review:
             {label: _mean_sources_of(one, study, terms) for label, one in own.items() if one.means}
         )
 
-        gap, budget, measured = judged.judged, terms.budget, (judged.scores, judged.table, judged.rows)
+        gap, budget = judged.judged, terms.budget
+        measured = judged.scores, judged.table, judged.rows
         selection, _ = applied(stated, *measured)
         is_stated = stated.threshold is not None or stated.top is not None
         if budget is not None and not budget.has_cut_off and is_stated:
@@ -105,7 +111,7 @@ class Review:
         pooled = _pooled_instead(study, judged, stated, target)
         return cls(study, panels, selection, terms.reference, gap, rates, hidden, sources, mean_sources, pooled)
 
-    def about_pooling(self, wording: Wording) -> list[str]:
+    def pooling_hints(self, wording: Wording) -> list[str]:
         if self.pooled is None:
             return []
         words = self.pooled.in_words()
@@ -113,7 +119,8 @@ class Review:
         return [f"{wording(lead)} {words[0].lower()}{words[1:]}"]
 
     def summary(self, wording: Wording) -> dict[str, Any]:
-        hidden, means = self.hidden, list(self.panels.values())[-1].means
+        hidden = self.hidden
+        means = list(self.panels.values())[-1].means
         return {
             "hidden_confounding": {
                 "odds_ratio": hidden.odds_ratio,
@@ -135,9 +142,12 @@ class Review:
 
     def changes(self, before: Tensor, after: Tensor) -> dict[str, Any]:
         """Who gains and who loses, from both models' scores for all rows. Any large loss gets its notice."""
-        first, study = next(iter(self.panels.values())), self.study
-        worst, is_repair = large_groups_of(first.judged).worst, bool(study.roles.prediction)
-        output = deciding_outputs(before)[-1] if worst is None else max(worst.output, deciding_outputs(before)[0])
+        study = self.study
+        first = next(iter(self.panels.values()))
+        is_repair = bool(study.roles.prediction)
+        worst = large_groups_of(first.judged).worst
+        deciding = deciding_outputs(before)
+        output = deciding[-1] if worst is None else max(worst.output, deciding[0])
         cut_off: dict[str, Any] = {"threshold": self.selection.threshold, "top": self.selection.top}
         if first.means is not None and is_repair:
             notify_of_cuts(before, after, self.selection.favourable)
@@ -150,7 +160,9 @@ class Review:
         compared = before[:, output], after[:, output], study.table, study.features
         found = who_gains(*compared, **cut_off, favourable=self.selection.favourable)
         notify_of_large_loss(found, is_repair)
-        totals, words, budget = found.by_group.drop(columns="group"), found.in_words(), self.judged.budget
+        totals = found.by_group.drop(columns="group")
+        words = found.in_words()
+        budget = self.judged.budget
         if is_repair and budget is not None and budget.is_mean:  # these may be the very amounts that are paid
             left = large_groups_of(decision_gap(after, study.table, budget=budget)).value
             words += f" That leaves all rows together with {distance_in_words(budget, left)}."
@@ -164,7 +176,7 @@ class Review:
         }
 
     def _cut_off(self) -> dict[str, Any]:
-        """Its counts are of the output that attains the gap."""
+        """The summary of the cut-off. Its counts are of the output that attains the gap."""
         selection, worst = self.selection, large_groups_of(self.judged).worst
         output = -1 if worst is None else worst.output
         return {
@@ -178,7 +190,7 @@ class Review:
         }
 
     def _questions(self, wording: Wording) -> list[dict[str, Any]]:
-        """For a ratio, the figures are 1 minus the ratio."""
+        """The open edges that the verdict depends on, with the gap under each answer. For a ratio, 1 minus it."""
         owners = {column: name for name, columns in self.study.roles.clusters.items() for column in columns}
         found = []
         for one in [] if self.judged.budget is None else self.judged.questions():
@@ -219,7 +231,7 @@ def _mean_sources_of(measured: Measured, study: datamodules.Study, terms: Terms)
 
 
 def _with_amounts(gap: DecisionGap, means: DecisionGap, has_cut_off: bool) -> DecisionGap:
-    """A verdict on amounts under another kind of budget gives their mean gap too."""
+    """The gap with a remark on the mean gap, for amounts that are judged under another kind of budget."""
     worst = means.without_small_groups().worst
     remarks = gap.remarks if worst is None else (mean_gap_remark(means, worst), *gap.remarks)
     return dataclasses.replace(gap, remarks=remarks, are_amounts=not has_cut_off)
@@ -239,8 +251,8 @@ def _pooled_instead(
     study: datamodules.Study, judged: Measured, selection: Selection, target: Tensor | None
 ) -> DecisionGap | None:
     gap = judged.judged
-    is_open = gap.verdict() == UNDECIDED if gap.budget else gap.high - gap.low > _VAGUE
-    if judged.table.cells.n_strata == 1 or not is_open or gap.unbalanced or gap.doubts:
+    is_undecided = gap.verdict() == UNDECIDED if gap.budget else gap.high - gap.low > _MAX_INTERVAL_WIDTH
+    if judged.table.cells.n_strata == 1 or not is_undecided or gap.unbalanced or gap.doubts:
         return None
     try:
         with warnings.catch_warnings(action="ignore"):  # its own words say what matters
@@ -251,7 +263,7 @@ def _pooled_instead(
 
 
 def outcomes_to_fit(study: datamodules.Study, terms: Terms) -> Tensor:
-    """Those of all rows, with 1 for the favourable one. They are checked, if the budget needs them."""
+    """The outcomes of all rows, with 1 for the favourable one. They are checked, if the budget needs them."""
     outcomes = favourable_outcomes(study, terms.selection)
     if terms.budget is not None:
         compared_rows(terms.budget, outcomes, len(outcomes))
@@ -261,10 +273,11 @@ def outcomes_to_fit(study: datamodules.Study, terms: Terms) -> Tensor:
 def provable_on(
     study: datamodules.Study, terms: Terms, scores: Tensor | None = None, table: PropensityWeights | None = None
 ) -> Provable:
-    """`scores` are some model's for the test rows. A repair has the given ones."""
-    test, budget, target = study.splits["test"], terms.budget, None
+    """What the test rows could prove. `scores` are some model's for those rows; a repair uses the given ones."""
+    test, budget = study.splits["test"], terms.budget
+    target = None
     if budget is not None and budget.equal != "selection":
-        outcomes = Given.of(study, terms).outcomes if study.roles.prediction else outcomes_to_fit(study, terms)
+        outcomes = Interpretation.of(study, terms).outcomes if study.roles.prediction else outcomes_to_fit(study, terms)
         target = None if outcomes is None else outcomes[test]
     scores = study.scores[test] if study.roles.prediction else scores
     if scores is None and budget is not None and budget.is_mean:  # no model yet, and the target spreads more than any
@@ -272,18 +285,19 @@ def provable_on(
     return provable_budget(table or study.table, test, budget=budget, target=target, predictions=scores)
 
 
-def with_room_to_prove(source: Any, options: dict[str, Any], terms: Terms) -> dict[str, Any]:
+def with_enough_test_rows(source: Any, options: dict[str, Any], terms: Terms) -> dict[str, Any]:
     """A study's options, with more test rows if the usual share makes a proof a close call and the user set none."""
-    if terms.budget is None or "test_fraction" in options or options.get("val_fraction", 0) > _LARGER_TEST:
+    if terms.budget is None or "test_fraction" in options or options.get("val_fraction", 0) > _LARGER_TEST_FRACTION:
         return options
     with warnings.catch_warnings(action="ignore"):  # the study that is used will say it all
         study = study_of(source, options)
         held = study.roles.discrete[len(study.sensitive) :]
-        (group, names), (stratum, _) = joint_values(study.features, study.sensitive), joint_values(study.features, held)
+        group, names = joint_values(study.features, study.sensitive)
+        stratum, _ = joint_values(study.features, held)
         known = study.features[study.sensitive].notna().all(axis=1).to_numpy()
         table = PropensityWeights(np.ones(len(group)), group, stratum, group_names=names, ids=study.ids, known=known)
         found = provable_on(study, terms, table=table)
-    return options | {"test_fraction": _LARGER_TEST} if is_close_call(found, terms.budget) else options
+    return options | {"test_fraction": _LARGER_TEST_FRACTION} if is_close_call(found, terms.budget) else options
 
 
 def announce_aim(found: Provable, budget: Budget | None, prove: bool) -> None:
@@ -299,7 +313,7 @@ def announce_aim(found: Provable, budget: Budget | None, prove: bool) -> None:
 
 
 def notify_of_repeats(study: datamodules.Study, source: Any, ids: list[Any]) -> None:
-    """Unless the study knows its people already."""
+    """Warns if an id column has repeats, unless the study knows its people already."""
     if study.ids is not None:
         return
     for name in datamodules.reading.resolved(ids, study.frame, "id column"):

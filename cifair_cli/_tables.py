@@ -14,7 +14,10 @@ from cifair_reg.measures import NO_GROUP, Measured, Selection, rates_under, refe
 
 from .inputs import Terms
 
-MEASURED, TOO_SMALL, NOT_ON_RECORD = "measured", "too small", "not on record"
+# The `status` of a line of rates.
+MEASURED = "measured"
+TOO_SMALL = "too small"
+NOT_ON_RECORD = "not on record"
 
 
 def reference_for(column: Any, table: PropensityWeights, reference: Any) -> dict[Any, str] | None:
@@ -57,7 +60,7 @@ def _under_budget(rates: pd.DataFrame, budget: Budget | None) -> pd.Series:
     return is_under & (rates["status"] == MEASURED)
 
 
-def to_publish(rates: pd.DataFrame, selection: Selection, is_weighted: bool) -> pd.DataFrame:
+def publishable_rates(rates: pd.DataFrame, selection: Selection, is_weighted: bool) -> pd.DataFrame:
     """Counts, observed rates and ratios. Groups that are too small or not on record come last, and have no ratio."""
     order = rates["status"].map({MEASURED: 0, TOO_SMALL: 1, NOT_ON_RECORD: 2})
     table = rates.loc[order.sort_values(kind="stable").index]
@@ -65,5 +68,6 @@ def to_publish(rates: pd.DataFrame, selection: Selection, is_weighted: bool) -> 
     columns = ["by", "group", "rows", "selected", "rate", "ratio", "under_budget", "status"]
     if table["output"].nunique() > 1:
         names = {output: classes[0] for output, classes in enumerate(selection.classes)}
-        table, columns = table.assign(output=table["output"].map(lambda own: names.get(own, own))), ["output", *columns]
+        table = table.assign(output=table["output"].map(lambda output: names.get(output, output)))
+        columns = ["output", *columns]
     return table[columns].rename(columns={"rate": "weighted_rate"} if is_weighted else {})

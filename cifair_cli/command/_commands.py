@@ -65,10 +65,13 @@ def _repair(options: dict[str, Any]) -> int:
     from ..runs import Run
     from ._text import run_text
 
-    given, recorded = _as_python(options), {k: v for k, v in options.items() if k not in ("out", "overwrite")}
+    given = _as_python(options)
+    recorded = {key: value for key, value in options.items() if key not in ("out", "overwrite")}
     if "data" not in given or "prediction" not in given:
         raise ValueError("A repair needs a file and its column of scores: cifair repair DATA --prediction COL.")
-    source, out, overwrite = given.pop("data"), given.pop("out", None), given.pop("overwrite", False)
+    source = given.pop("data")
+    out = given.pop("out", None)
+    overwrite = given.pop("overwrite", False)
     folder = run_repair(source, given, out, overwrite, recorded, in_flags)
     print(printable(run_text(Run.load(folder).summary, folder)))
     return 0

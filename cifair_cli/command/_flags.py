@@ -29,7 +29,7 @@ def in_flags(message: str) -> str:
 
 
 def _flag(python: str) -> str | None:
-    """None for what is no option of the command."""
+    """The flag for an option that is written as Python, or None if the command has no such option."""
     python = re.sub(r"^(?:Knowledge|FileFormat)\((.*)\)$", r"\1", python, flags=re.DOTALL)
     name, _, value = python.partition("=")
     flag = "--" + _RENAMED.get(name, name).replace("_", "-")
@@ -53,5 +53,5 @@ def _text(value: ast.expr) -> str:
 
 
 def _in_quotes(text: str) -> str:
-    """Also where a shell needs none: a bare comma would be lost in a sentence."""
+    """The text in quotes, even where a shell needs none: a bare comma would be lost in a sentence."""
     return f"'{text}'" if shlex.quote(text) == text else shlex.quote(text)

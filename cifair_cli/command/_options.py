@@ -92,9 +92,9 @@ def _add_file_format(parser: ArgumentParser) -> None:
     add("--na-values", action=_Repeatable, metavar="V,V", help="values that mean unknown, such as -999")
 
 
-def _add_run(parser: ArgumentParser, usual_gap: str = " (default: 0.1)") -> None:
+def _add_run(parser: ArgumentParser, default_gap: str = " (default: 0.1)") -> None:
     add = parser.add_argument_group("the budget and the cut-off").add_argument
-    add("--max-gap", type=float, metavar="GAP", help=f"the budget; 0.05 is 5 points between groups{usual_gap}")
+    add("--max-gap", type=float, metavar="GAP", help=f"the budget; 0.05 is 5 points between groups{default_gap}")
     add(
         "--min-ratio",
         type=float,
@@ -185,7 +185,7 @@ def _audit() -> _Parser:
     add("--target", action=_Repeatable, metavar="COL", help="the true outcome, if the file has it, for error rates")
     add("--separately", action="store_true", help="also a verdict for each sensitive column, wherever it is on record")
     add("--strict", action="store_true", help="also exit with 1 when there are too few rows to tell")
-    _add_run(parser, usual_gap="")
+    _add_run(parser, default_gap="")
     _add_columns(parser)
     _add_file_format(parser)
     return parser
@@ -215,12 +215,12 @@ _COMMANDS = {"fit": _fit, "repair": _repair, "predict": _predict, "audit": _audi
 
 @functools.cache
 def flags() -> frozenset[str]:
-    """Those of all commands, as their help lists them."""
+    """The flags of all commands, as their help lists them."""
     return frozenset(re.findall(r"(?m)^  (--[a-z-]+)", "".join(make().format_help() for make in _COMMANDS.values())))
 
 
 def _with_negatives_attached(arguments: list[str]) -> list[str]:
-    """argparse would take a value such as -999,-1 for a flag."""
+    """Joins a value such as -999,-1 to its flag with "=", since argparse would take it for another flag."""
     joined: list[str] = []
     for argument in arguments:
         if joined and re.fullmatch("--[a-z-]+", joined[-1]) and re.match(r"-\.?\d", argument):

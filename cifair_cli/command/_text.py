@@ -9,7 +9,7 @@ from typing import Any
 from cifair_reg import Budget
 from cifair_reg.measures import NO_GROUP, distance_in_words, figure_in_words, interval_in_words, points, unit_of
 
-from ..report import amount_lines, measure_lines, rate_tables, signed, sources_of, speaks_of_selection
+from ..report import amount_lines, measure_lines, rate_tables, reports_selection_rates, signed, sources_of
 from ..runs import terms_in
 
 _SETS_SHOWN = 8
@@ -40,13 +40,13 @@ def _text(summary: Mapping[str, Any], title: str, measures: Mapping[str, Any], e
 
 
 def _selection(summary: Mapping[str, Any]) -> list[str]:
-    if not speaks_of_selection(summary):
+    if not reports_selection_rates(summary):
         return []
     return _table_of_rates(summary) if "separately" in summary else [*_lowest_ratios(summary), *_steps(summary)]
 
 
 def _amounts(summary: Mapping[str, Any]) -> list[str]:
-    """Of the model that the verdict is about, where anything was adjusted for."""
+    """The judged model's difference in means after each adjustment. Empty if nothing was adjusted for."""
     found = amount_lines(summary)
     if found is None or len(found["steps"]) == 1:
         return []
@@ -63,7 +63,8 @@ def _sets(summary: Mapping[str, Any], terms: Budget) -> list[str]:
     names, gaps = summary["adjustment_sets_in_words"], summary["gap_per_set"]
     if len(names) == 1:
         return [f"1 adjustment set: {names[0]}"]
-    noun, unit = "ratio" if terms.is_ratio else "gap", unit_of(terms)
+    noun = "ratio" if terms.is_ratio else "gap"
+    unit = unit_of(terms)
     spread = f"the {noun} runs from {interval_in_words(terms, min(gaps), max(gaps))}{unit} over them"
     lines = [f"{len(names)} adjustment sets; {spread}:"]
     lines += [f"  {name} ({noun} {figure_in_words(terms, gap)})" for name, gap in zip(names, gaps, strict=True)]
@@ -87,10 +88,8 @@ def _questions(summary: Mapping[str, Any], terms: Budget) -> list[str]:
 
 
 def _table_of_rates(summary: Mapping[str, Any]) -> list[str]:
-    rates, lines = (
-        rate_tables(summary),
-        [["", "Rows", "Selected", "Weighted rate" if summary["weighted"] else "Rate", "Ratio"]],
-    )
+    rates = rate_tables(summary)
+    lines = [["", "Rows", "Selected", "Weighted rate" if summary["weighted"] else "Rate", "Ratio"]]
     for heading, section in list(rates["models"].values())[-1].items():
         if heading:
             lines.append([f"{heading}:", "", "", "", ""])
@@ -119,16 +118,16 @@ def _lowest_ratios(summary: Mapping[str, Any]) -> list[str]:
         found.append(
             f"  {lowest[0]:.2f} {view}, for [{lowest[1]}]" if lowest else f"  unknown {view}: none is selected"
         )
-    for line in [line for line in lines if line["group"] == NO_GROUP][:1]:
-        if line["ratio"] is not None:
-            found.append(
-                f"The {line['rows']:,} rows without a group are selected at {line['ratio']:.2f} of the others' rate."
-            )
+    line = next((line for line in lines if line["group"] == NO_GROUP), None)
+    if line is not None and line["ratio"] is not None:
+        found.append(
+            f"The {line['rows']:,} rows without a group are selected at {line['ratio']:.2f} of the others' rate."
+        )
     return found
 
 
 def _steps(summary: Mapping[str, Any]) -> list[str]:
-    """Of the model that the verdict is about, where anything was adjusted for."""
+    """The judged model's difference in selection rates after each adjustment. Empty if nothing was adjusted for."""
     own = list(sources_of(summary).values())[-1:]
     if not own or len(own[0]["steps"]) == 1 or terms_in(summary).is_mean:
         return []
@@ -141,7 +140,8 @@ def run_text(summary: Mapping[str, Any], folder: Path) -> str:
     labels = ("Given scores", "Repaired") if is_repair else ("Unpenalised", summary["method"])
     measures = dict(zip(labels, (summary["unpenalised"], summary["test"]), strict=True))
     ending = f"{summary['model_in_words']}\n\nRun folder: {folder}\nReport: {folder / 'report.html'}"
-    ending += "" if is_repair else f"\nCurves: tensorboard --logdir {folder / 'logs'}"
+    if not is_repair:
+        ending += f"\nCurves: tensorboard --logdir {folder / 'logs'}"
     return _text(summary, f"On {summary['split_rows']['test']:,} test rows:", measures, ending)
 
 

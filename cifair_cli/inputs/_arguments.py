@@ -32,7 +32,9 @@ def groups_in(value: Any) -> list[list[Any]]:
 
 
 def _uses(value: Any) -> list[Any]:
-    return [] if value is None else [value] if isinstance(value, Mapping) else as_names(value)
+    if value is None:
+        return []
+    return [value] if isinstance(value, Mapping) else as_names(value)
 
 
 def _edges_in(value: Any) -> list[list[Any]]:
@@ -42,11 +44,12 @@ def _edges_in(value: Any) -> list[list[Any]]:
 
 
 def _assignments(value: Any, example: str) -> dict[Any, list[Any]]:
-    """From mappings, or a flag's NAME=VALUE,VALUE."""
+    """Values by name, from mappings or from a flag's NAME=VALUE,VALUE."""
     found: dict[Any, list[Any]] = {}
     for use in _uses(value):
         name, _, rest = str(use).partition("=")
-        for key, members in use.items() if isinstance(use, Mapping) else [(name.strip(), rest)]:
+        pairs = use.items() if isinstance(use, Mapping) else [(name.strip(), rest)]
+        for key, members in pairs:
             values = names_in(members if isinstance(members, str) or members is None else as_names(members))
             if key == "" or not values:
                 raise ValueError(f"Expected the form {example}, but got {use!r}.")
@@ -69,7 +72,10 @@ def file_format(options: Mapping[str, Any]) -> datamodules.FileFormat:
 
 
 def study_options(options: Mapping[str, Any]) -> dict[str, Any]:
-    """Only what the user gave, so that a built-in study keeps its own defaults. Both names of an option add up."""
+    """The options under `Study`'s names. What is given under both a flag's name and `Study`'s adds up.
+
+    They hold only what the user gave, so that a built-in study keeps its own defaults.
+    """
     for name in _COMMAND_ONLY.keys() & options.keys():
         raise TypeError(_COMMAND_ONLY[name])
     found = {key: value for key, value in options.items() if key not in _FILE_FORMAT}

@@ -15,20 +15,23 @@ TERMS = (*_LIMITS, "only_at_cut_off", "equal", "threshold", "top", "favourable",
 
 @dataclass(frozen=True)
 class Terms:
-    """Any budget; and for the report's selection rates, the selection and any reference. A budget's own come first."""
+    """What a run is measured by: any budget, and the selection and any reference group for the report's rates.
+
+    A budget's own cut-off and reference take precedence over those that are given beside it.
+    """
 
     budget: Budget | None
     selection: Selection
     reference: Any = None
 
     @classmethod
-    def taken_from(cls, options: dict[str, Any], usual_gap: float | None = None) -> Terms:
-        """Removes its options. Without a limit among them, the limit is any `usual_gap`."""
+    def taken_from(cls, options: dict[str, Any], default_gap: float | None = None) -> Terms:
+        """Pops the `TERMS` from `options`. Without a limit among them, the limit is any `default_gap`."""
         stated = {key: options.pop(key, None) for key in TERMS}
         selection = Selection(stated["threshold"], stated["top"], stated["favourable"])
         reference = plain_reference(stated["reference"])
         if stated["budget"] is None:
-            return cls(_budget_from(stated, usual_gap), selection, reference)
+            return cls(_budget_from(stated, default_gap), selection, reference)
         budget = _checked_budget(stated)
         if budget.has_cut_off:
             selection = Selection(budget.threshold, budget.top)
@@ -38,7 +41,7 @@ class Terms:
         return measured.with_means(self.reference, self.selection.favourable)
 
     def as_options(self) -> dict[str, Any]:
-        """Those that state the same."""
+        """The options from which `taken_from` would make these terms again."""
         found: dict[str, Any] = {} if self.budget is None else dataclasses.asdict(self.budget)
         if self.budget is not None and self.budget.has_cut_off and not self.budget.is_ratio:
             found["only_at_cut_off"] = True
@@ -63,12 +66,13 @@ def _checked_budget(stated: dict[str, Any]) -> Budget:
     return budget
 
 
-def _budget_from(stated: dict[str, Any], usual_gap: float | None) -> Budget | None:
-    limits, only_at_cut_off = {name: stated[name] for name in _LIMITS}, stated["only_at_cut_off"]
+def _budget_from(stated: dict[str, Any], default_gap: float | None) -> Budget | None:
+    limits = {name: stated[name] for name in _LIMITS}
+    only_at_cut_off = stated["only_at_cut_off"]
     if only_at_cut_off and stated["threshold"] is None and stated["top"] is None:
         raise ValueError("`only_at_cut_off=True` needs a cut-off. Add `threshold` or `top`.")
     if limits["max_gap"] is None or isinstance(limits["max_gap"], Default):
-        limits["max_gap"] = usual_gap if limits["min_ratio"] is None and limits["max_mean_gap"] is None else None
+        limits["max_gap"] = default_gap if limits["min_ratio"] is None and limits["max_mean_gap"] is None else None
     if all(limit is None for limit in limits.values()):
         if only_at_cut_off or stated["equal"] not in (None, "selection"):
             raise ValueError("`only_at_cut_off` and `equal` shape a budget. Give its `max_gap` or `min_ratio`.")

@@ -12,8 +12,8 @@ from ..runs import terms_in
 Line = Mapping[str, Any]
 
 
-def speaks_of_selection(summary: Mapping[str, Any]) -> bool:
-    """Under a budget on means, only a cut-off that was stated selects anyone."""
+def reports_selection_rates(summary: Mapping[str, Any]) -> bool:
+    """Whether selection rates are shown. Under a budget on means, they are only if a cut-off was stated."""
     is_stated = summary["cut_off"]["threshold"] is not None or summary["cut_off"]["top"] is not None
     return is_stated or not terms_in(summary).is_mean
 

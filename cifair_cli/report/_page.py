@@ -30,7 +30,7 @@ from cifair_reg.measures import (
 from .._siblings import datamodules
 from ..runs import measures_summary, terms_in, write_whole
 from . import _figures
-from ._amounts import amount_lines, in_units, speaks_of_selection
+from ._amounts import amount_lines, in_units, reports_selection_rates
 from ._changes import changes_figure
 from ._rates import rate_tables
 from ._sources import sources_figure, sources_of
@@ -49,7 +49,8 @@ def measure_lines(measures: Mapping[str, Mapping[str, Any]], terms: Budget) -> l
     """A header and a line per model, for the terminal and the report alike."""
     first = next(iter(measures.values()))
     accuracy = [name for name in ("auc", "rmse") if name in first]
-    header, has_means = ["", *map(str.upper, accuracy)], all("mean_gap" in one for one in measures.values())
+    has_means = all("mean_gap" in one for one in measures.values())
+    header = ["", *map(str.upper, accuracy)]
     if not terms.is_mean:
         header.append("Decision gap, points (95%)")
     if not terms.is_plain and not terms.is_mean:
@@ -58,9 +59,7 @@ def measure_lines(measures: Mapping[str, Mapping[str, Any]], terms: Budget) -> l
         header += ["Difference in means (95%)", "Mean gap, % (95%)"]
     lines = [header]
     for label, one in measures.items():
-        cells = [
-            "-" if one[name] is None else format(one[name], ".3f" if name == "auc" else ".4g") for name in accuracy
-        ]
+        cells = [_accuracy_cell(name, one[name]) for name in accuracy]
         figures = [] if terms.is_mean else [_with_interval(one, "gap"), *_budgeted_cell(one)]
         if has_means:
             figures += [_difference_cell(one), _with_interval(one, "mean_gap")]
@@ -68,6 +67,12 @@ def measure_lines(measures: Mapping[str, Mapping[str, Any]], terms: Budget) -> l
             figures = ["too few rows"] * len(figures)
         lines.append([label, *cells, *figures])
     return lines
+
+
+def _accuracy_cell(name: str, value: float | None) -> str:
+    if value is None:
+        return "-"
+    return f"{value:.3f}" if name == "auc" else f"{value:.4g}"
 
 
 def _budgeted_cell(measures: Mapping[str, Any]) -> list[str]:
@@ -100,9 +105,11 @@ def write_report(
     study: datamodules.Study,
     panels: Mapping[str, Measured],
 ) -> None:
-    """`panels` holds what is compared, with the one that the verdict is about last."""
-    judged, terms = list(panels.values())[-1], terms_in(summary)
-    is_adjusted, sources = summary["basis"] != "as observed", sources_of(summary)
+    """Writes the page. `panels` holds the measured models by label, with the one that the verdict is about last."""
+    judged = list(panels.values())[-1]
+    terms = terms_in(summary)
+    sources = sources_of(summary)
+    is_adjusted = summary["basis"] != "as observed"
     if not is_adjusted and "method" not in summary:  # an audit's two panels would be the same
         panels = {"As observed": judged}
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
@@ -133,7 +140,7 @@ def write_report(
         is_adjusted=is_adjusted,
         sources=sources,
         amounts=amount_lines(summary),
-        of_selection=speaks_of_selection(summary),
+        of_selection=reports_selection_rates(summary),
         unit=unit_of(terms),
         over_sets=interval_in_words(terms, min(summary["gap_per_set"]), max(summary["gap_per_set"])),
         rates=rate_tables(summary),
@@ -149,7 +156,7 @@ def _has_changes(summary: Mapping[str, Any]) -> bool:
 
 
 def _has_distributions(panels: Mapping[str, Measured]) -> bool:
-    """Scores of yes or no have none to draw."""
+    """Whether every panel has distributions to draw, which scores of yes or no have not."""
     return all(one.gap.worst and len(one.scores.unique()) > 2 for one in panels.values())
 
 
@@ -166,9 +173,10 @@ def _scores(summary: Mapping[str, Any], panels: Mapping[str, Measured]) -> dict[
         if worst and one.table is judged.table:
             places[label] = f"{pair_in_words(one.gap, worst)}{_weighting(one, worst.adjustment_set)}"
     is_low = summary["cut_off"]["favourable"] == "low"
-    share = (
-        "Selected at this threshold" if speaks_of_selection(summary) else f"With this or {'less' if is_low else 'more'}"
-    )
+    if reports_selection_rates(summary):
+        share = "Selected at this threshold"
+    else:
+        share = "With this or less" if is_low else "With this or more"
     picture = _picture(_figures.distributions(samples, names, (_score_label(summary, output), share), is_low))
     return {"picture": picture, "shown": len(names), "places": places}
 

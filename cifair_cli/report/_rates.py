@@ -25,7 +25,8 @@ def rate_tables(summary: Mapping[str, Any]) -> dict[str, Any]:
     for line in summary["rates"]:
         if line["output"] == output:
             by_model.setdefault(line["model"], []).append(line)
-    judged, is_adjusted = list(by_model.values())[-1], summary["basis"] != "as observed"
+    judged = list(by_model.values())[-1]
+    is_adjusted = summary["basis"] != "as observed"
     measures = {key: name for key, name in _ERRORS.items() if any(line.get(key) is not None for line in judged)}
     errors = [
         {
@@ -36,18 +37,18 @@ def rate_tables(summary: Mapping[str, Any]) -> dict[str, Any]:
         for versions in zip(*by_model.values(), strict=True)
         if measures and versions[-1]["status"] != "too small"
     ]
-    is_turned = summary["cut_off"]["favourable"] == "low" and "false_positive_rate" in measures
+    is_low_favourable = summary["cut_off"]["favourable"] == "low" and "false_positive_rate" in measures
     return {
         "models": {model: _sections(own[:_LINES_SHOWN], is_adjusted) for model, own in by_model.items()},
         "has_marks": any(line["under_budget"] for own in by_model.values() for line in own),
-        "error_names": [*measures.values(), "Mean good outcome" if is_turned else "Mean outcome"],
+        "error_names": [*measures.values(), "Mean good outcome" if is_low_favourable else "Mean outcome"],
         "errors": errors[:_LINES_SHOWN],
         "is_whole": len(judged) <= _LINES_SHOWN and len(judged) * len(by_model) == len(summary["rates"]),
     }
 
 
 def _sections(lines: list[Line], is_adjusted: bool) -> dict[str, list[Line]]:
-    """By heading. Groups that are too small or not on record stand apart."""
+    """The lines by heading. Groups that are too small or not on record stand apart."""
     keys = ("rate", "ratio", "intervened_rate", "intervened_ratio") if is_adjusted else ("rate", "ratio")
     sections: dict[str, list[Line]] = {
         heading: [{**line, "cells": _rates(line, keys)} for line in lines if line["status"] == status]
@@ -64,12 +65,8 @@ def _rates(line: Line, keys: tuple[str, ...]) -> list[tuple[str, str]]:
         value, *ends = (line.get(key + end) if is_shown else None for end in ("", "_low", "_high"))
         form = ".1%" if key.endswith("rate") else ".2f"
         has_interval = None not in ends and ends[0] != ends[1]
-        cells.append(
-            (
-                "-" if value is None else format(value, form),
-                " to ".join(format(end, form) for end in ends) if has_interval else "",
-            )
-        )
+        interval = " to ".join(format(end, form) for end in ends) if has_interval else ""
+        cells.append(("-" if value is None else format(value, form), interval))
     return cells
 
 

@@ -25,11 +25,12 @@ def signed(line: Line) -> str:
 
 
 def sources_of(summary: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
-    """By model: its pair of groups, its steps, the columns that carry most of the rest, and the order's say.
+    """By model: its pair of groups, its steps, the columns that carry most of the rest, and how the order matters.
 
     A model is left out if there is nothing to take apart.
     """
-    found, lines = {}, summary["mean_sources" if terms_in(summary).is_mean else "gap_sources"]
+    lines = summary["mean_sources" if terms_in(summary).is_mean else "gap_sources"]
+    found = {}
     for model in dict.fromkeys(line["model"] for line in lines):
         own = [line for line in lines if line["model"] == model]
         steps, columns, orders = (

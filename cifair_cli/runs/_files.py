@@ -16,7 +16,7 @@ _NUMBER = re.compile(r"[+-]?\d+([.,]\d+)?")
 
 
 def write_whole(path: Path, content: bytes) -> None:
-    """A reader finds the old file or the new one, never a part."""
+    """Writes atomically: a reader finds the old file or the new one, never a part."""
     with written_whole(path) as stream:
         stream.write(content)
 
@@ -36,18 +36,19 @@ def read_json(path: Path, latest: int = FORMAT_VERSION) -> dict[str, Any]:
     return content
 
 
-def _inert(value: object) -> object:
-    """A spreadsheet runs a cell that starts with =, +, - or @ unless an apostrophe comes first."""
-    return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value) else value
+def _escape_formula(value: object) -> object:
+    """Puts an apostrophe before text that starts with =, +, - or @, which a spreadsheet would otherwise run."""
+    is_formula = isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value)
+    return f"'{value}" if is_formula else value
 
 
 def write_csv(frames: Iterable[pd.DataFrame], path: Path) -> int:
-    """One after another, under one header. Returns the number of rows."""
+    """Writes the frames one after another, under one header. Returns the number of rows."""
     count = 0
     with written_whole(path) as stream:
         for place, frame in enumerate(frames):
             columns = {
-                _inert(name): cells if cells.dtype.kind in "biufM" else cells.map(_inert)
+                _escape_formula(name): cells if cells.dtype.kind in "biufM" else cells.map(_escape_formula)
                 for name, cells in frame.items()
             }
             stream.write(pd.DataFrame(columns).to_csv(index=False, header=place == 0).encode())

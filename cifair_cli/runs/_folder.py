@@ -17,12 +17,12 @@ from .._console import say
 from ._files import read_json, write_json
 
 _RECORD = "unfinished.json"
-_BARE_MARK = "fingerprint"  # in place of a record, it marks work whose settings were not stored
+_LEGACY_MARKER = "fingerprint"  # in place of a record, it marks work whose settings were not stored
 
 
 @dataclass(frozen=True)
 class Work:
-    """Attempts with one fingerprint are the same work. `settings` are what it needs to go on as it began."""
+    """A run's identity. Attempts with one fingerprint are the same work, and resume with its first `settings`."""
 
     fingerprint: str
     settings: dict[str, Any] = field(default_factory=dict)
@@ -33,23 +33,23 @@ def partial_of(out: Path) -> Path:
     return out.with_name(f"{out.name}.partial")
 
 
-def _begun(partial: Path) -> Work | None:
+def _recorded_work(partial: Path) -> Work | None:
     if not (partial / _RECORD).is_file():
         return None
     record = read_json(partial / _RECORD)
     return Work(record["fingerprint"], record["settings"])
 
 
-def _holds(partial: Path, work: Work) -> bool:
-    begun = _begun(partial)
+def _holds_same_work(partial: Path, work: Work) -> bool:
+    begun = _recorded_work(partial)
     return begun is not None and begun.fingerprint == work.fingerprint
 
 
 def _lacks_settings(partial: Path) -> bool:
-    return (partial / _BARE_MARK).is_file() and not (partial / _RECORD).exists()
+    return (partial / _LEGACY_MARKER).is_file() and not (partial / _RECORD).exists()
 
 
-def _say_anew(partial: Path, kept: Path) -> None:
+def _report_restart(partial: Path, kept: Path) -> None:
     place = "Its files are untouched" if kept == partial else f"Its files are now in {kept}"
     say(f"Beginning anew: the unfinished work in {partial} did not store its settings, so cannot go on. {place}.")
 
@@ -62,16 +62,16 @@ def next_free(stem: Path, work: Work) -> Path:
     """STEM-1, STEM-2, ...: the first that is unused, or holds this very work unfinished."""
     unfinished = (out for out in _numbered(stem) if not out.exists())
     passed = list(itertools.takewhile(lambda out: partial_of(out).exists(), unfinished))
-    same = [out for out in passed if _holds(partial_of(out), work)]
+    same = [out for out in passed if _holds_same_work(partial_of(out), work)]
     if same:
         return same[0]
     for partial in filter(_lacks_settings, map(partial_of, passed)):
-        _say_anew(partial, partial)
+        _report_restart(partial, partial)
     return next(out for out in _numbered(stem) if not out.exists() and out not in passed)
 
 
 def begun_by_first_rank(out: Path) -> Work:
-    work = _begun(partial_of(out))
+    work = _recorded_work(partial_of(out))
     if work is None:
         raise FileNotFoundError(f"This rank cannot see {partial_of(out)}. Put `out` where all nodes can reach it.")
     return work
@@ -81,13 +81,13 @@ def check_writable(out: Path, overwrite: bool) -> None:
     out = out.expanduser()
     if not out.exists() or (out.is_dir() and not any(out.iterdir())):
         return
-    if not _is_ours(out):
+    if not _is_run_folder(out):
         raise FileExistsError(f"{out} exists and is no run folder, so it will not be replaced. Choose another `out`.")
     if not overwrite:
         raise FileExistsError(f"{out} already holds a run. Choose another `out`, or replace it with `overwrite=True`.")
 
 
-def _is_ours(folder: Path) -> bool:
+def _is_run_folder(folder: Path) -> bool:
     try:
         return {"format_version", "adjustment_sets"} <= set(json.loads((folder / "summary.json").read_bytes()))
     except (OSError, ValueError, TypeError):
@@ -123,14 +123,14 @@ def building(out: Path, work: Work, overwrite: bool) -> Iterator[tuple[Path, Wor
 
 
 def _begin(partial: Path, work: Work, overwrite: bool) -> Work:
-    begun = _begun(partial)
+    begun = _recorded_work(partial)
     if begun is not None and begun.fingerprint == work.fingerprint:
         say(f"Resuming the unfinished work in {partial}, with the settings that it began with.")
         return begun
     if _lacks_settings(partial):
         kept = next(name for name in _numbered(partial.with_suffix(".earlier")) if not name.exists())
         partial.rename(kept)
-        _say_anew(partial, kept)
+        _report_restart(partial, kept)
     elif begun is not None and overwrite:
         shutil.rmtree(partial)
     elif partial.exists() and any(partial.iterdir()):

@@ -18,13 +18,11 @@ _ACTIVATIONS = {"silu": nn.SiLU, "relu": nn.ReLU}
 def perceptron(
     n_features: int, n_outputs: int, hidden: Sequence[int], activation: str, binned: bool = False
 ) -> nn.Sequential:
-    """If `binned`, its first layer has no cuts until it is given some, or loads them."""
+    """A multilayer perceptron. If `binned`, its first layer has no cuts until it is given some, or loads them."""
     layers: list[nn.Module] = []
     for size_in, size_out in itertools.pairwise([n_features, *hidden, n_outputs]):
-        layers += [
-            (BinnedLinear if binned and not layers else nn.Linear)(size_in, size_out),
-            _ACTIVATIONS[activation](),
-        ]
+        linear = BinnedLinear if binned and not layers else nn.Linear
+        layers += [linear(size_in, size_out), _ACTIVATIONS[activation]()]
     return nn.Sequential(*layers[:-1])
 
 

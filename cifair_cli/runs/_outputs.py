@@ -37,8 +37,11 @@ def _scores_of(outputs: np.ndarray, target: dict[str, Any]) -> pd.DataFrame:
 
 
 def _labels(target: dict[str, Any]) -> np.ndarray:
-    texts, kind = np.array(target["classes"], dtype=object), target.get("label_type", "str")
-    return texts if kind == "str" else texts == "True" if kind == "bool" else texts.astype(kind)
+    texts = np.array(target["classes"], dtype=object)
+    kind = target.get("label_type", "str")
+    if kind == "str":
+        return texts
+    return texts == "True" if kind == "bool" else texts.astype(kind)
 
 
 def checked_scores(columns: list[np.ndarray], names: list[Any]) -> np.ndarray:

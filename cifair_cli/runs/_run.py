@@ -71,7 +71,7 @@ def save_repair(
 def _save(
     folder: Path, model: nn.Module, spec: dict[str, Any], study: datamodules.Study, ids: list[str], judged: Measured
 ) -> None:
-    """Decisions are taken at the thresholds that the model was `judged` at."""
+    """Writes model.json and model.pt. Decisions will be taken at the thresholds that the model was `judged` at."""
     selection = judged.judged.selection
     if selection is not None:
         thresholds = [selection.thresholds[output] for output in deciding_outputs(judged.scores)]
@@ -153,8 +153,9 @@ class Run:
         file_format: datamodules.FileFormat | None,
         na_values: Sequence[Any],
     ) -> Iterator[pd.DataFrame]:
-        """Chunk by chunk. Notices come after the last, about all of them."""
-        na_values, names = as_names(na_values), self._encoder.names
+        """Yields the predictions chunk by chunk. Notices come after the last, about all of them."""
+        na_values = as_names(na_values)
+        names = self._encoder.names
         is_path = isinstance(data, (str, os.PathLike))
         unseen: dict[Any, dict[str, None]] = {}
         cut: Counter[Any] = Counter()
@@ -177,34 +178,31 @@ class Run:
 
     def _check_dates(self, features: pd.DataFrame) -> None:
         for name, column in features.items():
-            if (
-                column.dtype.kind in "iufM"
-                and column.notna().any()
-                and (column.dtype.kind == "M") != (name in self._spec["dates"])
-            ):
-                then, now = ("dates", "numbers") if name in self._spec["dates"] else ("no dates", "dates")
+            if column.dtype.kind not in "iufM" or not column.notna().any():
+                continue
+            held_dates = name in self._spec["dates"]
+            if (column.dtype.kind == "M") != held_dates:
+                then, now = ("dates", "numbers") if held_dates else ("no dates", "dates")
                 raise ValueError(f"Column {name!r} held {then} in training, but now holds {now}. Format it as it was.")
 
     def _predicted(self, frame: pd.DataFrame, features: pd.DataFrame, ids: Sequence[str] | None) -> pd.DataFrame:
-        scores, step = self._scores_in(frame), max(_VALUES_AT_ONCE // max(sum(self._encoder.widths), 512), 1)
+        scores = self._scores_in(frame)
+        width = max(sum(self._encoder.widths), 512)
+        step = max(_VALUES_AT_ONCE // width, 1)
         chunks = []
         for start in range(0, len(frame) or 1, step):
-            inputs = torch.from_numpy(self._encoder.transform(features.iloc[start : start + step]))
+            rows = slice(start, start + step)
+            inputs = torch.from_numpy(self._encoder.transform(features.iloc[rows]))
             with torch.no_grad():
-                own = (
-                    outputs_for(self.model, inputs)
-                    if scores is None
-                    else self.model(scores[start : start + step], inputs)
-                )
-            chunks.append(own.numpy())
+                outputs = outputs_for(self.model, inputs) if scores is None else self.model(scores[rows], inputs)
+            chunks.append(outputs.numpy())
         target = self._spec["target"]
         selection = Selection(favourable=target.get("favourable"), thresholds=target.get("thresholds", ()))
         predictions = _outputs.predictions_of(np.concatenate(chunks), target, selection)
 
         usual = [name for name in self._spec["ids"] if find_column(name, list(frame.columns)) is not None]
-        carried = frame[
-            datamodules.reading.resolved(usual if ids is None else as_names(ids), frame, "id column")
-        ].reset_index(drop=True)
+        id_columns = datamodules.reading.resolved(usual if ids is None else as_names(ids), frame, "id column")
+        carried = frame[id_columns].reset_index(drop=True)
         clash = set(carried.columns) & set(predictions.columns)
         if clash:
             raise ValueError(f"The id column {clash.pop()!r} has the name of a prediction column. Rename it.")

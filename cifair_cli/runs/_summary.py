@@ -38,16 +38,16 @@ def study_summary(study: datamodules.Study) -> dict[str, Any]:
 
 
 def measures_summary(measured: Measured) -> dict[str, Any]:
-    """Every figure is that of the groups that are large enough to measure, but for `gap_all_groups`."""
+    """A model's figures. All but `gap_all_groups` are of the groups that are large enough to measure."""
     gap = large_groups_of(measured.gap)
     return {
         **{name: value if math.isfinite(value) else None for name, value in measured.accuracy.items()},
         "has_large_groups": measured.judged.without_small_groups().worst is not None,
         "unfairness": measured.unfairness,
-        **_with_ends("gap", gap),
+        **_with_interval("gap", gap),
         "gap_min_over_sets": min(gap.per_set),
-        **_with_ends("gap_large_groups", gap),
-        **_with_ends("gap_all_groups", measured.gap),
+        **_with_interval("gap_large_groups", gap),
+        **_with_interval("gap_all_groups", measured.gap),
         **budgeted_figures(measured.judged),
         **({} if measured.means is None else _mean_figures(large_groups_of(measured.means))),
     }
@@ -55,7 +55,7 @@ def measures_summary(measured: Measured) -> dict[str, Any]:
 
 def _mean_figures(gap: DecisionGap) -> dict[str, float | None]:
     differences = _differences(None if gap.worst is None else gap.worst.amounts)
-    return {**_with_ends("mean_gap", gap), **{f"mean_{name}": value for name, value in differences.items()}}
+    return {**_with_interval("mean_gap", gap), **{f"mean_{name}": value for name, value in differences.items()}}
 
 
 def _differences(amounts: Amounts | None) -> dict[str, float | None]:
@@ -63,20 +63,19 @@ def _differences(amounts: Amounts | None) -> dict[str, float | None]:
     return dict(zip(("difference", "difference_low", "difference_high"), figures, strict=True))
 
 
-def _with_ends(name: str, gap: DecisionGap) -> dict[str, float]:
+def _with_interval(name: str, gap: DecisionGap) -> dict[str, float]:
     return {name: gap.value, f"{name}_low": gap.low, f"{name}_high": gap.high}
 
 
 def terms_in(summary: Mapping[str, Any]) -> Budget:
-    """What its verdict measures."""
+    """The budget that a summary's verdict is about; without one, the decision gap at any threshold."""
     return Budget(**summary["budget"]) if summary.get("budget") else ANY_GAP
 
 
 def worst_of_each_slice(gap: DecisionGap) -> list[dict[str, Any]]:
-    """Its clearest pair. For a ratio, the figures are 1 minus the ratio."""
-    worst = dict.fromkeys(name for name, _ in gap.slices) | dict(
-        sorted(gap.slices, key=lambda one: (one[1].low, one[1].value))
-    )
+    """For each slice, the pair of groups whose gap has the highest lower bound. For a ratio, 1 minus the ratio."""
+    rising = sorted(gap.slices, key=lambda one: (one[1].low, one[1].value))
+    worst = dict.fromkeys(name for name, _ in gap.slices) | dict(rising)  # in the slices' order; the last pair wins
     return [
         {"where": name, "gap": pair.value, "low": pair.low, "high": pair.high, "ahead": gap.group_names[pair.groups[0]]}
         | ({} if pair.amounts is None else {"behind": gap.group_names[pair.groups[1]], **_differences(pair.amounts)})
@@ -88,11 +87,11 @@ def worst_of_each_slice(gap: DecisionGap) -> list[dict[str, Any]]:
 def verdict_summary(
     gap: DecisionGap, wording: Wording, caveats: Sequence[str] = (), hints: Sequence[str] = ()
 ) -> dict[str, Any]:
-    """`caveats` are sentences that must never be parted from the verdict, and `hints` say what else to try."""
+    """The verdict and its grounds. `caveats` must never be parted from it, and `hints` say what else to try."""
     budget, large = gap.budget, large_groups_of(gap)
     measured = large if gap.small else gap
-    is_open = budget is not None and gap.verdict() == measured.verdict() == UNDECIDED and not gap.doubts
-    lean, rows = measured.outlook() if is_open else (None, None)
+    is_undecided = budget is not None and gap.verdict() == measured.verdict() == UNDECIDED and not gap.doubts
+    lean, rows = measured.outlook() if is_undecided else (None, None)
     attained = large.worst and {
         "groups": [gap.group_names[group] for group in large.worst.groups],
         "stratum": gap.stratum_names[large.worst.stratum],
