@@ -13,12 +13,12 @@ from ._checks import (
     no_such_column,
 )
 from ._classes import MAX_CLASSES, Classes, class_indices, classes_among, classes_of
-from ._copies import copies_in
 from ._dependence import wilks_test
+from ._duplicates import copies_in
 from ._frames import Frame, as_frame, is_usable, notify_of_codes
 from ._limits import check_memory, written_whole
 from ._notices import FairnessWarning, listing, notify
-from ._sampling import CHUNK_ROWS, SAMPLE_ROWS, dealt, lots, spans, thinned
+from ._sampling import CHUNK_ROWS, SAMPLE_ROWS, dealt, spans, thinned, uniform_hash
 from ._shards import (
     Shards,
     Source,
@@ -91,7 +91,6 @@ __all__ = [
     "joint_values",
     "level_keys",
     "listing",
-    "lots",
     "nearest_name",
     "no_such_column",
     "notify",
@@ -101,6 +100,7 @@ __all__ = [
     "spans",
     "text_key",
     "thinned",
+    "uniform_hash",
     "wilks_test",
     "within",
     "without",

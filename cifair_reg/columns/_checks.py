@@ -13,8 +13,8 @@ from ._frames import Frame, is_usable
 from ._notices import listing
 from .encoding import is_numeric
 
-MAX_VALUES = 100
-MAX_NUMERIC_VALUES = 20
+MAX_VALUES = 100  # a column with more distinct values cannot make groups or strata
+MAX_NUMERIC_VALUES = 20  # a numeric column with more is taken as continuous, unless it holds codes 0, 1, 2, ...
 
 
 def as_names(names: Any) -> list[Any]:
@@ -23,7 +23,7 @@ def as_names(names: Any) -> list[Any]:
 
 
 def column_names(names: Any, role: str) -> list[Any]:
-    """`as_names`, with an error for a column's values where its name belongs."""
+    """Like `as_names`, but raises if it seems to have been given a column's values in place of its name."""
     found = as_names(names)
     is_column = hasattr(names, "__array__") and not isinstance(names, pd.Index)
     if len(found) > (4 if is_column else 50) and _look_like_values(found, is_column):
@@ -39,7 +39,7 @@ def _look_like_values(items: list[Any], is_column: bool) -> bool:
 
 
 def nearest_name(name: object, known: Iterable[Any]) -> Any:
-    """The known name that `name` may be a slip for, or None."""
+    """The known name of which `name` may be a misspelling, or None."""
     by_text = {str(one).casefold(): one for one in known}
     return next((by_text[text] for text in difflib.get_close_matches(str(name).casefold(), by_text, n=1)), None)
 
@@ -75,8 +75,9 @@ def check_discrete(
     if_missing: str = "Keep those rows with `missing='keep'`, drop them, or make them a group with fillna",
     if_continuous: str = "bin it with pandas.cut, or make it categorical",
 ) -> None:
-    """A caller with options of its own for the last two cases names them there."""
-    name, missing = column.name, int(column.isna().sum())
+    """Raises unless the column can make groups or strata. `if_missing` and `if_continuous` are the errors' advice."""
+    name = column.name
+    missing = int(column.isna().sum())
     if missing:
         raise ValueError(f"The {role} column {name!r} is missing in {missing} of {len(column)} rows. {if_missing}.")
     count = column.nunique()
@@ -104,7 +105,7 @@ def is_discrete(column: pd.Series) -> bool:
 
 
 def _is_coded(column: pd.Series) -> bool:
-    """Integers that run from 0 or 1 without a hole are taken for group codes."""
+    """Whether the column holds group codes: integers that run from 0 or 1 without a hole."""
     return column.dtype.kind in "iu" and column.min() in (0, 1) and column.max() - column.min() < column.nunique()
 
 

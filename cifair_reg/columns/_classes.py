@@ -17,7 +17,13 @@ _FAVOURABLE |= {"positive", "success", "high"}
 
 
 class Classes(NamedTuple):
-    """For "binary", `labels` are the positive classes. `is_guess` if only their wording or order chose those."""
+    """The classes of a column of labels.
+
+    Attributes:
+        labels: all classes, or for "binary" only the positive ones.
+        is_guess: only their wording or order chose the positive class.
+        is_named: the user named the positive classes.
+    """
 
     kind: Literal["binary", "multiclass"]
     labels: list[str]
@@ -26,7 +32,10 @@ class Classes(NamedTuple):
 
 
 def classes_of(column: pd.Series, positive: Sequence[Any] = ()) -> Classes:
-    """Without `positive`, of two classes it is the higher number, the yes, a word such as "hired", or the last."""
+    """Finds a column's classes, and which are positive.
+
+    Without `positive`, the positive one of two is the higher number, the yes, a word such as "hired", or the last.
+    """
     labels = _labels_by_key(column)
     if positive:
         chosen = list(dict.fromkeys(_label(labels, wanted, column.name) for wanted in positive))
@@ -73,7 +82,7 @@ def _labels_by_key(column: pd.Series) -> dict[str, str]:
 
 
 def _matches(labels: dict[str, str], wanted: Any) -> list[str]:
-    """Any way of writing yes matches any other, and so for no."""
+    """The labels that `wanted` means. Any way of writing yes matches any other, and likewise for no."""
     key = text_key(wanted)
     if key in labels:
         return [labels[key]]

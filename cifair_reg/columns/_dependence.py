@@ -24,7 +24,8 @@ def wilks_test(
         blocks: each block's positions in those matrices.
         free_rows: the rows, less one for the mean and one for each feature that both matrices are conditioned on.
     """
-    widths, log_ratios = np.array([len(block) for block in blocks]), np.zeros(len(blocks))
+    widths = np.array([len(block) for block in blocks])
+    log_ratios = np.zeros(len(blocks))
     for width in np.unique(widths[widths > 0]):
         places = np.stack([block for block in blocks if len(block) == width])
         own = places[:, :, None], places[:, None, :]

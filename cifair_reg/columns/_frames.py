@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from ._notices import listing, notify
-from .encoding import as_numbers, exact_integers, far_codes, is_numeric, plain
+from .encoding import as_numbers, exact_integers, is_numeric, plain, sentinel_values
 
 Frame: TypeAlias = Any  # a pandas or polars DataFrame, an Arrow table, or a 2-D array with positions for names
 
 
 def as_frame(data: Frame) -> pd.DataFrame:
-    """`data` with `plain` columns. The caller's own table is never changed."""
+    """Any table as a pandas DataFrame, with each column's type made `plain`. The caller's table is never changed."""
     frame = data if isinstance(data, pd.DataFrame) else _converted(data)
     pairs = ((column, plain(column)) for _, column in frame.items())
     changed = {place: new for place, (old, new) in enumerate(pairs) if new is not old}
@@ -68,12 +68,12 @@ def is_usable(column: pd.Series) -> bool:
 
 
 def notify_of_codes(frame: pd.DataFrame, names: Iterable[Any], fate: str = "flagged apart from them") -> None:
-    """A notice for each of these columns that holds far-out codes. `fate` is what becomes of those."""
+    """Warns of outlying codes for "unknown", such as 9999, in these columns. `fate` says what becomes of such cells."""
     for name in names:
         column = frame[name]
         if is_numeric(column):
             values = as_numbers(column)
-            codes = far_codes(values[~np.isnan(values)])
+            codes = sentinel_values(values[~np.isnan(values)])
             if codes:
                 as_written = (column.iloc[int(np.argmax(values == code))] for code in codes)
                 texts = [str(cell).removesuffix(".0").removesuffix(" 00:00:00") for cell in as_written]

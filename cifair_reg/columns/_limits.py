@@ -19,8 +19,8 @@ class TooLargeError(MemoryError, ValueError):
     """The work would not fit in memory, and was not begun."""
 
 
-def _figure(file: str, label: str = "") -> float:
-    """The number that follows the label, or NaN."""
+def _read_number(file: str, label: str = "") -> float:
+    """The number that follows the label in a file, or NaN if either is absent."""
     with contextlib.suppress(OSError):
         found = re.search(rf"(?m)^{label}\s*(\d+)", Path(file).read_text(encoding="ascii", errors="replace"))
         if found:
@@ -29,22 +29,22 @@ def _figure(file: str, label: str = "") -> float:
 
 
 def free_memory() -> float:
-    """In bytes: the least that the machine, a container and `ulimit` leave. Where none of them says, it is infinite."""
+    """The free memory in bytes: the least that the machine, a container and `ulimit` leave, or infinity if unknown."""
 
     def used(label: str) -> float:
-        return 1024 * _figure("/proc/self/status", label)
+        return 1024 * _read_number("/proc/self/status", label)
 
-    room = [1024 * (_figure("/proc/meminfo", "MemAvailable:") + _figure("/proc/meminfo", "SwapFree:"))]
-    room += [_figure(file) - used("RssAnon:") for file in _CONTAINER_LIMITS]
-    room.append(_figure("/proc/self/limits", "Max address space") - used("VmSize:"))
-    room.append(_figure("/proc/self/limits", "Max data size") - used("VmData:"))
+    room = [1024 * (_read_number("/proc/meminfo", "MemAvailable:") + _read_number("/proc/meminfo", "SwapFree:"))]
+    room += [_read_number(file) - used("RssAnon:") for file in _CONTAINER_LIMITS]
+    room.append(_read_number("/proc/self/limits", "Max address space") - used("VmSize:"))
+    room.append(_read_number("/proc/self/limits", "Max data size") - used("VmData:"))
     if sys.platform != "win32" and math.isnan(room[0]):
         room.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     return min((one for one in room if not math.isnan(one)), default=math.inf)
 
 
 def check_memory(needed: float, work: str, way_out: str) -> None:
-    """`needed` is in bytes, and `work` begins a sentence."""
+    """Raises `TooLargeError` unless `needed` bytes are free. `work` begins its message, and `way_out` ends it."""
     free = free_memory()
     if needed > free:
         raise TooLargeError(f"{work} needs about {_size(needed)} of memory, but only {_size(free)} is free. {way_out}")
@@ -56,7 +56,7 @@ def _size(count: float) -> str:
 
 @contextlib.contextmanager
 def written_whole(file: str | os.PathLike[str] | IO[bytes]) -> Iterator[IO[bytes]]:
-    """A stream to write to. A reader of the path finds the old file or the new one, and never a part."""
+    """Opens a file for an atomic write: a reader of the path finds the old file or the new one, and never a part."""
     if not isinstance(file, (str, os.PathLike)):
         yield file
         return

@@ -1,4 +1,4 @@
-"""Thinning rows and dealing them into folds, by lot. A stride would see only one group where the groups alternate."""
+"""Random subsamples and folds, by a hash of each row or person. Every nth row would miss groups that alternate."""
 
 from __future__ import annotations
 
@@ -9,21 +9,22 @@ import numpy as np
 
 SAMPLE_ROWS = 200_000  # the most that a graph or a propensity is learned from
 CHUNK_ROWS = 2**18
-_LEAST_PEOPLE = 1000  # if a sample of whole people would hold fewer, it takes single rows
+_MIN_PEOPLE = 1000  # if a sample of whole people would hold fewer, it takes single rows
 
 
 class Thinned(NamedTuple):
-    """The positions that were kept, in order, and how many rows each stands for."""
+    """A subsample: the positions that were kept, in order, and how many rows each stands for."""
 
     rows: np.ndarray
     stands_for: np.ndarray
 
 
 def spans(count: int, size: int = CHUNK_ROWS) -> Iterator[slice]:
+    """Consecutive slices of at most `size` rows that cover `count` rows."""
     return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
 
-def lots(keys: np.ndarray, seed: int = 0) -> np.ndarray:
+def uniform_hash(keys: np.ndarray, seed: int = 0) -> np.ndarray:
     """A uniform number in [0, 1) for each integer key and this seed, by SplitMix64 (Steele et al., 2014)."""
     mixed = (keys.astype(np.uint64) + np.uint64((seed * 2**40 + 1) % 2**64)) * np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
@@ -40,28 +41,34 @@ def thinned(
     among: np.ndarray | None = None,
     seed: int = 0,
 ) -> Thinned:
-    """About `limit` of `count` rows, or all if they are no more. It needs no memory for the rows that it leaves.
+    """Samples about `limit` of `count` rows, or all if they are no more. It needs no memory for those that it leaves.
 
     Args:
-        groups: each row's number. All groups are cut to one size, so the small ones stay whole.
-        people: each row's number. A person's rows in a group stay or go together.
+        groups: each row's group number. All groups are cut to one size, so the small ones stay whole.
+        people: each row's person number. A person's rows in a group stay or go together.
         among: a mask of the rows to choose from.
     """
+
+    def group_of(rows: np.ndarray) -> np.ndarray:
+        return np.zeros(len(rows), int) if groups is None else groups[rows]
 
     def candidates() -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for span in spans(count):
             rows = np.arange(span.start, span.stop) if among is None else span.start + np.flatnonzero(among[span])
-            yield rows, np.zeros(len(rows), int) if groups is None else groups[rows]
+            yield rows, group_of(rows)
 
     sizes = np.zeros(1 if groups is None else int(groups.max(initial=0)) + 1)
     for _, own in candidates():
         sizes += np.bincount(own, minlength=len(sizes))
     chances = np.minimum(_common_size(sizes, limit) / sizes.clip(1), 1)
-    if people is not None and (people.max(initial=0) + 1) * limit < _LEAST_PEOPLE * count:
+    if people is not None and (people.max(initial=0) + 1) * limit < _MIN_PEOPLE * count:
         people = None
-    kept = [rows[lots(rows if people is None else people[rows], seed) < chances[own]] for rows, own in candidates()]
-    rows = np.concatenate([np.empty(0, int), *kept])
-    return Thinned(rows, 1 / chances[np.zeros_like(rows) if groups is None else groups[rows]])
+    kept = [np.empty(0, int)]
+    for rows, own in candidates():
+        draws = uniform_hash(rows if people is None else people[rows], seed)
+        kept.append(rows[draws < chances[own]])
+    rows = np.concatenate(kept)
+    return Thinned(rows, 1 / chances[group_of(rows)])
 
 
 def _common_size(sizes: np.ndarray, limit: int) -> float:
@@ -73,7 +80,9 @@ def _common_size(sizes: np.ndarray, limit: int) -> float:
 
 
 def dealt(people: np.ndarray, folds: int, *, kinds: np.ndarray | None = None, seed: int = 0) -> np.ndarray:
-    """Each row's fold, from its person's number. People are dealt out in turn, so all folds get all `kinds`."""
+    """Each row's fold. A person's rows share one, and the folds are stratified by `kinds`."""
     distinct, first_rows, person = np.unique(people, return_index=True, return_inverse=True)
-    keys = [lots(distinct, seed + 1)] if kinds is None else [lots(distinct, seed + 1), kinds[first_rows]]
+    keys = (
+        [uniform_hash(distinct, seed + 1)] if kinds is None else [uniform_hash(distinct, seed + 1), kinds[first_rows]]
+    )
     return np.argsort(np.lexsort(keys))[person] % folds

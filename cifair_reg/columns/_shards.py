@@ -26,10 +26,10 @@ from .encoding import exact_integers
 
 _ENDINGS = (".parquet", ".parq", ".pq")
 _PATTERN = re.compile(r"[*?[]")
-_WHOLE = r"-?(0|[1-9]\d{0,17})"
+_INTEGER = r"-?(0|[1-9]\d{0,17})"
 _PARTITION_TYPES = {
-    _WHOLE: pa.int64(),
-    _WHOLE + r"(\.\d+)?": pa.float64(),
+    _INTEGER: pa.int64(),
+    _INTEGER + r"(\.\d+)?": pa.float64(),
     r"\d{4}-(0\d|1[0-2])-[0-3]\d([ T]\d\d:\d\d:\d\d(\.\d+)?)?": pa.timestamp("ns"),
 }
 _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
@@ -44,7 +44,7 @@ def are_shards(path: object) -> bool:
 
 
 class Shards:
-    """A folder, a pattern or one file. Folders named `column=value` give columns too.
+    """Parquet files as one table: a folder, a pattern or one file. Folders named `column=value` give columns too.
 
     Like a DataFrame, it has a length and `columns`, and gives a column by name. The files need agree only in the
     columns that are read, and may differ there as whole numbers and floats do.
@@ -55,7 +55,9 @@ class Shards:
 
         self.path = Path(path).expanduser()
         self._base, files = _files_at(self.path)
-        self._files, self._schemas, self._rows = [], [], 0
+        self._files = []
+        self._schemas = []
+        self._rows = 0
         for file in files:
             with _reading(file, "is damaged or cut short", "Save or download it again."):
                 metadata = pyarrow.parquet.read_metadata(file)
@@ -75,8 +77,8 @@ class Shards:
         return self._rows
 
     def __getitem__(self, name: str) -> pd.Series:
-        """Text comes as categories, which take far less room."""
-        parts = [table[name] for table in self._tables([name], CHUNK_ROWS, encodes=True)]
+        """One whole column. Text comes as categories, which take far less room."""
+        parts = [table[name] for table in self._tables([name], CHUNK_ROWS, as_categories=True)]
         return in_pandas(pa.table({name: pa.chunked_array([chunk for one in parts for chunk in one.chunks])}))[name]
 
     def holds_text(self, name: str) -> bool:
@@ -86,7 +88,7 @@ class Shards:
         return map(in_pandas, self._tables(names, size))
 
     def take(self, rows: np.ndarray, names: Sequence[str]) -> pd.DataFrame:
-        """`rows` are positions in rising order."""
+        """These columns of the `rows`, which are positions in rising order."""
         tables = zip(spans(len(self)), self._tables(names, CHUNK_ROWS), strict=True)
         parts = [table.take(rows[within(rows, span)] - span.start) for span, table in tables]
         return in_pandas(pa.concat_tables(parts))
@@ -102,18 +104,20 @@ class Shards:
         )
         return in_pandas(pa.concat_tables([first, *tables]))
 
-    def _tables(self, names: Sequence[str], size: int, encodes: bool = False) -> Iterator[pa.Table]:
-        """Of `size` rows each, but for the last."""
-        waiting, count = [], 0
+    def _tables(self, names: Sequence[str], size: int, as_categories: bool = False) -> Iterator[pa.Table]:
+        """Yields these columns in tables of `size` rows each, but for the last."""
+        waiting = []
+        count = 0
         for batch in self._batches(names, size):
-            if encodes and pa.types.is_large_string(batch.schema[0].type):
+            if as_categories and pa.types.is_large_string(batch.schema[0].type):
                 batch = pa.record_batch([batch[0].dictionary_encode()], batch.schema.names)
             waiting.append(batch)
             count += len(batch)
             if count >= size:
                 table = pa.Table.from_batches(waiting)
                 yield table.slice(0, size)
-                waiting, count = table.slice(size).to_batches(), count - size
+                waiting = table.slice(size).to_batches()
+                count -= size
         if count:
             yield pa.Table.from_batches(waiting)
 
@@ -139,7 +143,7 @@ class Shards:
                     yield from part.to_batches(schema, batch_size=size, use_threads=False)
 
     def _type_of(self, name: str) -> pa.DataType:
-        """The one that holds every file's values."""
+        """The type that holds the column's values in every file."""
         if name not in self.columns:
             raise no_such_column(name, self.columns)
         in_folders = _type_of_partition([own[name] for own in self._partitions if name in own])
@@ -147,7 +151,12 @@ class Shards:
         for file, schema, partition in zip(self._files, self._schemas, self._partitions, strict=True):
             if schema.names.count(name) > 1:
                 raise ValueError(f"Several columns of {file} are named {name!r}. Rename or drop all but one.")
-            kind = schema.field(name).type if name in schema.names else in_folders if name in partition else None
+            if name in schema.names:
+                kind = schema.field(name).type
+            elif name in partition:
+                kind = in_folders
+            else:
+                kind = None
             files.setdefault(kind, []).append(file)
         if None in files:
             raise ValueError(f"Column {name!r} is missing from {self._listed(files[None])}. Add it there, or drop it.")
@@ -185,7 +194,7 @@ def chunks_of(source: Source, names: Sequence[Any], size: int = CHUNK_ROWS) -> I
 
 
 def rows_of(source: Source, rows: np.ndarray, names: Sequence[Any]) -> pd.DataFrame:
-    """`rows` are positions in rising order."""
+    """These columns of the `rows`, which are positions in rising order."""
     if isinstance(source, Shards) and names:
         return source.take(rows, names)
     return pd.DataFrame({name: source[name].iloc[rows].array for name in names}, pd.RangeIndex(len(rows)))
@@ -216,7 +225,8 @@ def in_pandas(table: pa.Table) -> pd.DataFrame:
 def _files_at(path: Path) -> tuple[Path, list[Path]]:
     """The folder that they lie under, and the files. As in Spark, names that begin with _ or . are no data."""
     if path.exists():
-        base, matches = path if path.is_dir() else path.parent, [path]
+        base = path if path.is_dir() else path.parent
+        matches = [path]
     else:
         base = next(parent for parent in path.parents if parent.is_dir())
         matches = [base / one for one in glob.glob(str(path.relative_to(base)), root_dir=base, recursive=True)]  # noqa: PTH207
@@ -238,7 +248,7 @@ def _files_at(path: Path) -> tuple[Path, list[Path]]:
 
 
 def _files_under(path: Path) -> list[Path]:
-    """Links are followed. One that leads nowhere stays, to give an error."""
+    """All files under a path. Links are followed, and one that leads nowhere is listed, to give an error later."""
     if not path.is_dir():
         return [path]
     return [Path(folder, name) for folder, _, names in os.walk(path, followlinks=True) for name in names]
@@ -265,13 +275,13 @@ def _type_of_partition(values: list[str]) -> pa.DataType:
 
 
 def _widened(kind: pa.DataType) -> pa.DataType:
-    """Each file has its own categories, so those are read as their values."""
+    """The type to read a column as: text as large strings, and categories, which differ by file, as their values."""
     kind = kind.value_type if pa.types.is_dictionary(kind) else kind
     return pa.large_string() if pa.types.is_string(kind) or pa.types.is_string_view(kind) else kind
 
 
 def _schema_of(metadata: Any) -> pa.Schema:
-    """A column of floats that are all missing has no type of its own. That is how pandas saves any empty column."""
+    """A file's schema, with the null type for floats that are all missing, since pandas saves any empty column so."""
     missing: Counter[str] = Counter()
     for group in map(metadata.row_group, range(metadata.num_row_groups)):
         for column in map(group.column, range(group.num_columns)):

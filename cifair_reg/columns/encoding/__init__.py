@@ -16,7 +16,7 @@ from ._cells import (
     without,
 )
 from ._encoder import MAX_DEVIATIONS, Encoder
-from ._far import far_codes
+from ._outliers import sentinel_values
 
 __all__ = [
     "MAX_DEVIATIONS",
@@ -26,13 +26,13 @@ __all__ = [
     "as_scores",
     "binned",
     "exact_integers",
-    "far_codes",
     "find_column",
     "is_numeric",
     "is_padded",
     "level_keys",
     "padding_matters",
     "plain",
+    "sentinel_values",
     "text_key",
     "without",
 ]

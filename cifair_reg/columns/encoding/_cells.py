@@ -19,7 +19,7 @@ _DURATION = re.compile(r"(-?\d+ days?,? \+?)?\d+:\d\d:\d\d(\.\d+)?|-?\d+ days?")
 
 
 def text_key(value: object) -> str:
-    """What is left of a name or level without its case, spacing, final full stop or way of writing a number."""
+    """The key by which names and levels are compared: without case, spacing, a final full stop or needless zeros."""
     text = " ".join(unicodedata.normalize("NFKC", str(value)).split()).casefold()
     whole, _, fraction = text.partition(".")
     if whole.removeprefix("-").isdecimal() and whole.isascii() and not fraction.strip("0") and len(whole) < 100:
@@ -39,6 +39,7 @@ def find_column(name: object, columns: Sequence[Any]) -> Any:
 
 
 def is_padded(value: object) -> bool:
+    """Whether it is text of digits with a leading zero, such as "011"."""
     return isinstance(value, str) and re.fullmatch(r"0\d+", value.strip()) is not None
 
 
@@ -52,7 +53,7 @@ def padding_matters(values: Collection[Any]) -> bool:
 
 
 def level_keys(column: pd.Series, keep_zeros: bool = False) -> tuple[np.ndarray, list[str]]:
-    """Each row's position in a sorted list of level keys. Missing cells have the key ''."""
+    """Each row's position in the sorted list of level keys, and that list. Missing cells have the key ''."""
     codes, values = pd.factorize(column)
     keys = [value.strip() if keep_zeros and is_padded(value) else text_key(value) for value in values]
     if (codes < 0).any():
@@ -126,7 +127,7 @@ def as_scores(column: pd.Series) -> np.ndarray:
 
 
 def exact_integers(column: pd.Series, values: Callable[[], list[Any]]) -> pd.Series:
-    """A missing cell turns whole numbers into floats, which merge long ids. `values` gives the cells as they were."""
+    """Restores long integers, such as ids, that a missing cell turned into floats. `values` gives the true cells."""
     if column.dtype != np.float64 or not column.abs().max() >= 2**53:
         return column
     cells = [None if pd.isna(cell) else str(cell) for cell in values()]

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from ._cells import YES_NO, as_numbers, binned, is_numeric, level_keys, padding_matters, plain, text_key, without
-from ._far import bulk_of, far_codes
+from ._outliers import inlier_range, sentinel_values
 
 MAX_LEVELS = 200  # the commonest levels of a column get a feature each; the others share the all-zero code
-MIN_LEVEL_ROWS = 3
+MIN_LEVEL_ROWS = 3  # a rarer level shares that code too
 MAX_DEVIATIONS = 12.0  # so that one wild cell cannot swamp a network
 
 
@@ -38,7 +38,7 @@ class Encoder:
         bins: Mapping[Any, Sequence[float]] | None = None,
         na_values: Mapping[Any, Sequence[str]] | None = None,
     ) -> Encoder:
-        """Features are ordered by name, so the order of the frame's columns does not matter."""
+        """Learns each column's encoding. Features are ordered by name, so the frame's column order does not matter."""
         steps: dict[str, Mapping[Any, Sequence[Any]]] = {"na_values": na_values or {}, "edges": bins or {}}
         starts = [
             {"name": name} | {step: list(given[name]) for step, given in steps.items() if given.get(name)}
@@ -48,7 +48,7 @@ class Encoder:
 
     @classmethod
     def stored(cls, columns: list[dict[str, Any]]) -> Encoder:
-        """From any format version. Version 1 could note `edges` on a column whose raw numbers it then used."""
+        """Restores an encoder of any format version. Version 1 could note `edges` on a column that it did not bin."""
         return cls([{k: v for k, v in one.items() if k != "edges" or "mean" not in one} for one in columns])
 
     @property
@@ -57,12 +57,11 @@ class Encoder:
 
     @property
     def widths(self) -> list[int]:
-        return [
-            len(c["levels"]) if "levels" in c else 1 + c["flag_missing"] + len(c.get("codes", ())) for c in self.columns
-        ]
+        """Each column's number of features."""
+        return [_width(column) for column in self.columns]
 
     def transform(self, frame: pd.DataFrame) -> np.ndarray:
-        """(rows, features) in float32. A missing number or a code becomes the mean, and an unknown level all zeros."""
+        """Encodes as (rows, features) in float32. A missing number or code becomes the mean, an unknown level zeros."""
         features = np.zeros((len(frame), sum(self.widths)), dtype=np.float32)
         start = 0
         for column, width in zip(self.columns, self.widths, strict=True):
@@ -97,8 +96,15 @@ class Encoder:
         return {name: count for name, count in counts.items() if count}
 
 
+def _width(column: dict[str, Any]) -> int:
+    if "levels" in column:
+        return len(column["levels"])
+    missing_flags = 1 if column["flag_missing"] else 0
+    return 1 + missing_flags + len(column.get("codes", ()))
+
+
 def _values(frame: pd.DataFrame, column: dict[str, Any]) -> pd.Series:
-    """The one way from a frame to a column's cells, in fitting and ever after."""
+    """A column's cells after its `na_values` and `edges` are applied. Fitting and transforming both start here."""
     cells = without(plain(frame[column["name"]]), column.get("na_values", ()))
     return binned(cells, column["edges"]) if "edges" in column else cells
 
@@ -114,7 +120,8 @@ def _deviations(frame: pd.DataFrame, column: dict[str, Any]) -> tuple[np.ndarray
     coded = [np.isclose(values, code, rtol=2e-7, atol=0) for code in column.get("codes", ())]
     real = ~np.any([np.isnan(values), *coded], axis=0)
     deviations = np.where(real, (values - column["mean"]) / column["scale"], 0)
-    return deviations, [np.isnan(values), *coded] if column["flag_missing"] else coded
+    flags = [np.isnan(values), *coded] if column["flag_missing"] else coded
+    return deviations, flags
 
 
 def _fit_column(column: pd.Series, edges: Sequence[float] | None) -> dict[str, Any]:
@@ -129,16 +136,20 @@ def _fit_column(column: pd.Series, edges: Sequence[float] | None) -> dict[str, A
         return _fit_numbers(as_numbers(column))
     counts = np.bincount(codes, minlength=len(keys))
     common = {keys[i] for i in np.argsort(-counts, kind="stable")[:MAX_LEVELS] if counts[i] >= MIN_LEVEL_ROWS}
-    return {"levels": sorted(common), "rare": sorted(set(keys) - common)} | ({"keep_zeros": True} if keep_zeros else {})
+    fitted: dict[str, Any] = {"levels": sorted(common), "rare": sorted(set(keys) - common)}
+    if keep_zeros:
+        fitted["keep_zeros"] = True
+    return fitted
 
 
 def _fit_numbers(values: np.ndarray) -> dict[str, Any]:
     known = values[~np.isnan(values)]
     flags: dict[str, Any] = {"flag_missing": len(known) < len(values)}
-    codes = far_codes(known)
+    codes = sentinel_values(known)
     if codes:
-        known, flags["codes"] = known[~np.isin(known, codes)], codes
-    low, high = bulk_of(known)
+        flags["codes"] = codes
+        known = known[~np.isin(known, codes)]
+    low, high = inlier_range(known)
     known = known[(low <= known) & (known <= high)]
     if len(known) == 0 or known.min() == known.max():
         # Training taught nothing about other values, so they must not reach the model: a huge scale keeps them at 0.
