@@ -21,6 +21,7 @@ from sklearn.svm import LinearSVC
 from sklearn.tree import DecisionTreeClassifier
 
 from cifair_reg import FairnessWarning, PropensityWeights, RepairedClassifier, decision_gap
+from cifair_reg.budget import BudgetWarning
 from cifair_reg.columns import Encoder
 from datamodules.builtin import OULAD
 
@@ -83,7 +84,7 @@ def repaired(model: str, data: str, hide: bool, seed: int) -> dict[str, Any]:
         else alone.decision_function(X[new][read])
     )
     gap = decision_gap(scores, PropensityWeights(np.ones(len(scores)), X["group"][new]))
-    is_said = any("No repair" in str(one.message) for one in notices)
+    is_said = any(issubclass(one.category, BudgetWarning) for one in notices)
     return {
         "gap": gap.value,
         "beyond": gap.low > BUDGET,

@@ -56,11 +56,6 @@ class Interpretation:
                     "The target's positive class, such as 1, counts as the bad outcome, since it goes with the "
                     "unfavourable scores. Error rates, mean outcomes and equal opportunity go by the good one."
                 )
-        elif runs_against(scores, named).any() and selection.classes:
-            notify(f"Mind that {DOUBTS['decisions']}.")
         elif runs_against(scores, named).any():
-            notify(
-                "The scores run against the outcome, yet the high ones count as selected. If people want low scores, "
-                "as with a risk, pass `favourable='low'`. If not, confirm it with `favourable='high'`."
-            )
+            notify(f"Mind that {DOUBTS['decisions' if selection.classes else 'direction']}.")
         return cls(terms, as_predicted(named, scores), outcomes)

@@ -22,6 +22,7 @@ from ._parts import GraphFields
 FORMAT_VERSION = 1
 _MARKS = ("connection_marks", "separation_marks")
 _COPIES = ("merged", "guests")
+_OTHER_ARROWS = re.compile(r"<-+>|\s<-+o?\s|\so-+[>o]?\s|\s-+o\s")  # reversed, or from a graph with hidden causes
 
 
 def read_text(path: Path) -> str:
@@ -76,12 +77,12 @@ def from_edge_lines(text: str, source: str) -> nx.DiGraph:
     for number, line in enumerate(text.splitlines(), 1):
         if not line.strip() or line.lstrip().startswith("#"):
             continue
-        parts = [part.strip() for part in re.split(r"(->|--)", line)]
-        if len(parts) < 3 or not all(parts):
+        parts = [part.strip() for part in re.split(r"(-+>|--+)", line)]
+        if len(parts) < 3 or not all(parts) or _OTHER_ARROWS.search(line):
             raise ValueError(f"Expected `cause -> effect` or `one -- other` on line {number} of {source}: {line!r}.")
         for left, arrow, right in zip(parts[::2], parts[1::2], parts[2::2], strict=False):
             graph.add_edge(left, right)
-            if arrow == "--":
+            if not arrow.endswith(">"):
                 graph.add_edge(right, left)
     return graph
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from cifair_reg.columns import written_whole
+from cifair_reg.columns import atomic_write
 
 FORMAT_VERSION = 1
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
@@ -17,7 +17,7 @@ _NUMBER = re.compile(r"[+-]?\d+([.,]\d+)?")
 
 def write_whole(path: Path, content: bytes) -> None:
     """Writes atomically: a reader finds the old file or the new one, never a part."""
-    with written_whole(path) as stream:
+    with atomic_write(path) as stream:
         stream.write(content)
 
 
@@ -45,7 +45,7 @@ def _escape_formula(value: object) -> object:
 def write_csv(frames: Iterable[pd.DataFrame], path: Path) -> int:
     """Writes the frames one after another, under one header. Returns the number of rows."""
     count = 0
-    with written_whole(path) as stream:
+    with atomic_write(path) as stream:
         for place, frame in enumerate(frames):
             columns = {
                 _escape_formula(name): cells if cells.dtype.kind in "biufM" else cells.map(_escape_formula)

@@ -24,11 +24,11 @@ from cifair_reg.columns import (
     as_frame,
     as_names,
     as_scores,
+    atomic_write,
     encoding,
     find_column,
     listing,
     notify,
-    written_whole,
 )
 from cifair_reg.measures import Measured, Selection, deciding_outputs
 from cifair_reg.repair import Repaired
@@ -79,7 +79,7 @@ def _save(
     names = Encoder(spec["encoder"]).names
     dates = [name for name in names if pd.api.types.infer_dtype(study.frame[name]).startswith("date")]
     write_json(folder / "model.json", spec | {"format_version": MODEL_VERSION, "ids": ids, "dates": dates})
-    with written_whole(folder / "model.pt") as stream:
+    with atomic_write(folder / "model.pt") as stream:
         torch.save(model.state_dict(), stream)
 
 

@@ -37,10 +37,6 @@ class Trial:
         return self.name.endswith(MAPPED)
 
     @property
-    def is_trained_for_fairness(self) -> bool:
-        return self.penalty_weight > 0 or self.name.startswith(STEERED)
-
-    @property
     def label(self) -> str:
         if self.name.startswith(STEERED):
             return "Budgeted training and maps" if self.is_mapped else "Budgeted training"

@@ -8,6 +8,6 @@ corrects the aim and ranks models. The other files serve these, and can be read 
 
 from ._budget import FairnessBudget
 from ._held_out import HeldOut
-from ._notices import BudgetWarning
+from ._notices import BudgetWarning, UnmeasurableBudgetWarning
 
-__all__ = ["BudgetWarning", "FairnessBudget", "HeldOut"]
+__all__ = ["BudgetWarning", "FairnessBudget", "HeldOut", "UnmeasurableBudgetWarning"]

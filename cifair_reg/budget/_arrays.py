@@ -37,6 +37,6 @@ def sums_at(places: Array, values: Array, count: int) -> Array:
     return np.bincount(each.ravel(), values.T.ravel(), count * columns).astype(np.float32).reshape(count, columns)
 
 
-def single(number: float) -> float:
+def rounded_to_float32(number: float) -> float:
     """Rounded as a saved state holds it, so that a resumed training is the same."""
     return float(np.float32(number))

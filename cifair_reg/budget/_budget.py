@@ -189,7 +189,7 @@ class FairnessBudget(nn.Module):
         if training.state.progress.is_observed:
             training.correct_aim(self._held_out())
             self._observed = []
-        scores, keys = self._batch(training.watched(predictions), rows, target, reads=training.may_read)
+        scores, keys = self._batch(training.with_hooks(predictions), rows, target, reads=training.may_read)
         return training.penalty(scores, keys, weight)
 
     def observe(self, predictions: Tensor, rows: Rows, target: Rows | None = None) -> None:

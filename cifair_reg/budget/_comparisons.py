@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from ..measures import (
-    TOO_SMALL,
+    MIN_EFFECTIVE_ROWS,
     Budget,
     are_measurable,
     compared_outcomes,
@@ -105,7 +105,7 @@ class Comparisons:
             lowest_means = np.ones_like(errors)
         smaller = sizes.min(0)
         is_whole = are_measurable(smaller * self._is_whole)
-        steers = is_whole | (smaller >= TOO_SMALL)
+        steers = is_whole | (smaller >= MIN_EFFECTIVE_ROWS)
         smallest_share = shares.min(initial=1, where=are_measurable(self.rows * shares * self._is_whole))
         lowest_mean = float(lowest_means.min(initial=np.inf, where=is_whole))
         steers &= lowest_means > 0

@@ -15,7 +15,7 @@ class GradientSizes:
     def __init__(self) -> None:
         self._sizes: Tensor | None = None
 
-    def watched(self, predictions: Tensor) -> Tensor:
+    def with_hooks(self, predictions: Tensor) -> Tensor:
         """The same values, for the penalty alone to use."""
         if predictions.is_leaf:  # its hooks would outlive the step
             return predictions

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..measures import AT_A_CUT_OFF, Budget, DecisionGap, figures_by_name, large_groups_of, noise_of, surely_at_least
-from ._arrays import single
+from ._arrays import rounded_to_float32
 
 _BEYOND = 1000.0  # more than the asinh of any loss
 _FALSE_ALARMS = 0.05  # the level of the test for `is_beyond`
@@ -52,19 +52,19 @@ class HeldOut:
         values, errors = np.array([(pair.value, pair.standard_error) for pair in gap.pairs]).T
         overs = values - budget.aim(errors, margin=0)
         over_in_slices = max((pair.low for _, pair in found.slices), default=-1) - budget.limit
-        selection_bias = noise_of(budget).largest_of(len(values)) - noise_of(budget).largest_of(1)
-        reach = AT_A_CUT_OFF.exceeded(2 * _FALSE_ALARMS / len(values))
+        selection_bias = noise_of(budget).median_maximum(len(values)) - noise_of(budget).median_maximum(1)
+        reach = AT_A_CUT_OFF.critical_value(2 * _FALSE_ALARMS / len(values))
         is_surely_beyond = surely_at_least(found) > budget.limit
         ahead, behind = gap.worst.groups
         return cls(
             rows=found.rows,
-            value=single(gap.value),
-            low=single(gap.low),
-            high=single(gap.high),
-            signed=single(gap.value if ahead > behind or budget.reference is not None else -gap.value),
-            over=single(max(overs.max(), over_in_slices)),
-            error=single(errors[overs.argmax()]),
-            likely=single(budget.limit + max((overs - selection_bias * errors).max(), over_in_slices)),
+            value=rounded_to_float32(gap.value),
+            low=rounded_to_float32(gap.low),
+            high=rounded_to_float32(gap.high),
+            signed=rounded_to_float32(gap.value if ahead > behind or budget.reference is not None else -gap.value),
+            over=rounded_to_float32(max(overs.max(), over_in_slices)),
+            error=rounded_to_float32(errors[overs.argmax()]),
+            likely=rounded_to_float32(budget.limit + max((overs - selection_bias * errors).max(), over_in_slices)),
             is_beyond=is_surely_beyond or bool((overs > reach * errors).any()),
             is_surely_beyond=is_surely_beyond,
         )

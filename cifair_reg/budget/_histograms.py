@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from ..penalty import NORMAL_SPREAD
-from ._arrays import CPU, Array, namespace, on, single, sums_at
+from ._arrays import CPU, Array, namespace, on, rounded_to_float32, sums_at
 from ._features import BINS, EDGES, bins_of, centres_of
 
 _FADING = 4.0  # over `memory` rows, a row's count falls by e to this power
@@ -110,8 +110,8 @@ class Histograms:
         self.recent = kept * self.recent + fresh
         self.tally = self.tally + fresh
         self.squares = kept * kept * self.squares + sums_at(cells[:, None], weights * weights, len(self.squares))
-        self.recent_rows = single(kept * self.recent_rows + len(scores))
-        self.tally_rows = single(self.tally_rows + len(scores))
+        self.recent_rows = rounded_to_float32(kept * self.recent_rows + len(scores))
+        self.tally_rows = rounded_to_float32(self.tally_rows + len(scores))
         return places
 
     def _to_mirrored_bins(self, standardised: Array, places: Array, weights: Array) -> Array:
@@ -135,11 +135,11 @@ class Histograms:
         return max(kept, min(for_enough_selected, _MAX_DECAY_FACTOR))
 
     def follow_selection(self) -> None:
-        self.selected_share = single(share_selected(self.tally))
+        self.selected_share = rounded_to_float32(share_selected(self.tally))
 
     def fade_tally(self, kept: float) -> None:
         self.tally = kept * self.tally
-        self.tally_rows = single(kept * self.tally_rows)
+        self.tally_rows = rounded_to_float32(kept * self.tally_rows)
 
     def follow_top(self, top: float, fresh_rows: int, device: torch.device) -> None:
         """Moves the cut-off towards where it selects this share, as far as the rows since the last move tell."""

@@ -11,7 +11,7 @@ import numpy as np
 from torch import Tensor
 
 from ..measures import Budget
-from ._arrays import single
+from ._arrays import rounded_to_float32
 from ._comparisons import Comparisons
 from ._state import OTHER_KIND
 from ._steering import Steering
@@ -32,12 +32,12 @@ def migrated_steering(state: Tensor, budget: Budget, comparisons: Comparisons, f
         checks, gap, widest, variance = numbers[7:11]
         weight = _weight_of_version_2(int(numbers[6]), numbers[11:], budget, comparisons)
     return Steering(
-        level=single(1 + weight / first_weight),
-        variance=single(variance),
+        level=rounded_to_float32(1 + weight / first_weight),
+        variance=rounded_to_float32(variance),
         has_gap=bool(gap >= 0),
-        gap=single(max(gap, 0)),
-        widest=single(max(widest, 0)),
-        aim=single(budget.limit),
+        gap=rounded_to_float32(max(gap, 0)),
+        widest=rounded_to_float32(max(widest, 0)),
+        aim=rounded_to_float32(budget.limit),
         checks=int(checks),
     )
 

@@ -32,6 +32,10 @@ class BudgetWarning(FairnessWarning):
     """A budget is missed, or cannot be measured. A caller that judges the model by itself can leave these out."""
 
 
+class UnmeasurableBudgetWarning(BudgetWarning):
+    """The training rows are too few to measure the budget."""
+
+
 class Notices:
     def __init__(self) -> None:
         self.said: set[str] = set()
@@ -123,7 +127,7 @@ class Notices:
 
     def about_noise(self, budget: Budget, at_best: Distances) -> None:
         errors = at_best.errors[at_best.is_whole]
-        chance = min(noise_of(budget).largest_of(len(errors)) * errors.max(), 1) if len(errors) else 1
+        chance = min(noise_of(budget).median_maximum(len(errors)) * errors.max(), 1) if len(errors) else 1
         if chance > budget.limit and "order" not in self.said:
             self.say(
                 "noise",
@@ -131,7 +135,7 @@ class Notices:
                 f"groups, even a fair model would show {distance_in_words(budget, chance)} by chance. The weight does "
                 "not chase what chance explains, so those groups may exceed the budget. More rows, or fewer groups, "
                 "would tighten this.",
-                BudgetWarning,
+                UnmeasurableBudgetWarning,
             )
 
     def about_steering(self, budget: Budget, steering: Steering, epochs: float) -> None:
@@ -200,5 +204,5 @@ def _against(budget: Budget, gap: float) -> str:
 
 
 def _is_surely_over(budget: Budget, distances: Distances) -> bool:
-    reach = noise_of(budget).exceeded(0.05 / max(len(distances.errors), 1))
+    reach = noise_of(budget).critical_value(0.05 / max(len(distances.errors), 1))
     return bool((np.abs(distances.signed) - reach * distances.errors > budget.limit).any())

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..measures import SLICE_MARGIN, TRAINING_MARGIN, Budget, optimism
-from ._arrays import single
+from ._arrays import rounded_to_float32
 from ._comparisons import Distances
 
 _GROUP_ROWS = 1000  # the tally should hold this many of the smallest group's rows
@@ -79,7 +79,7 @@ class Steering:
         growth = 1.0
         self.has_gap = distances.widest is not None
         if distances.widest is not None:
-            self.gap = single(distances.widest)
+            self.gap = rounded_to_float32(distances.widest)
             self.widest = max(self.widest, abs(self.gap))
             excess = float((np.abs(distances.signed) / self._aims(budget, distances, epochs)).max())
             growth = max(excess * tally_rows / rows, _GROWTH[0], 1 / self.level)
@@ -87,18 +87,22 @@ class Steering:
 
         longest = max(full_tally_rows(distances) / fresh_rows, 2 * _FIRST_SPAN[0])
         kept = 1 - 1 / min(first_span + _LENGTHENING * self.checks, longest)
-        self.rows = single(kept * rows)
+        self.rows = rounded_to_float32(kept * rows)
         return kept / growth  # growth that was refused is forgotten, and does not wind up
 
     def follow_variance(self, variance: float) -> None:
         if self.has_narrowed:  # the penalty's noise can spread the scores, and a weight that followed would feed on it
             variance = min(variance, max(self.variance, _LOGIT_VARIANCE))
-        self.variance = single(self.variance + (variance - self.variance) / 4 if self.variance else variance)
+        self.variance = rounded_to_float32(
+            self.variance + (variance - self.variance) / 4 if self.variance else variance
+        )
 
     def follow_gradients(self, task: float, penalty: float) -> None:
         """Takes their sizes while the level was at its limit."""
         if 0 < penalty < _LEAD_OVER_TASK * task < np.inf:
-            self.loss_scale = single(self.loss_scale * min(_LEAD_OVER_TASK * task / penalty, _GROWTH[1] ** 2))
+            self.loss_scale = rounded_to_float32(
+                self.loss_scale * min(_LEAD_OVER_TASK * task / penalty, _GROWTH[1] ** 2)
+            )
 
     def correct(self, optimism: float) -> None:
         """Takes by how much the training rows understate the gap, with the gap's sign.
@@ -107,12 +111,12 @@ class Steering:
         would make it swing more.
         """
         has_changed_sides = self.correction * optimism < 0
-        self.correction = 0.0 if has_changed_sides else single((self.correction + optimism) / 2)
+        self.correction = 0.0 if has_changed_sides else rounded_to_float32((self.correction + optimism) / 2)
 
     def _grow(self, growth: float) -> None:
         limit = self.loss_scale * _MAX_FORCE / max(abs(self.gap), 1e-3)
         self.checks_at_limit = self.checks_at_limit + 1 if growth > 1 and self.level * growth > limit else 0
-        self.level = single(min(self.level * growth, limit))
+        self.level = rounded_to_float32(min(self.level * growth, limit))
 
     def _aims(self, budget: Budget, distances: Distances, epochs: float) -> np.ndarray:
         """Under the limit, since a model looks fairer on its own rows; but never under what chance would show."""
@@ -127,7 +131,7 @@ class Steering:
         # A small correction counts in full. A large one counts less, as the weight soars near what chance shows.
         aims[is_whole] = by_chance + room**2 / (room + abs(self.correction) + 1e-12)
         aims[~is_whole] = budget.aim(errors[~is_whole], margin=SLICE_MARGIN)
-        self.aim = single(aims[is_whole].min())
+        self.aim = rounded_to_float32(aims[is_whole].min())
         return aims
 
 

@@ -13,7 +13,7 @@ from ..measures import Budget, NoShareError, no_share_in_words, selection_of
 from ..penalty import Setup, without_autocast
 from ..ranks import batch_of_all_ranks, rank_and_size
 from ..weights import MAX_LABEL, PropensityWeights, check_positions_not_labels
-from ._arrays import CPU, Array, on, single
+from ._arrays import CPU, Array, on, rounded_to_float32
 from ._comparisons import Comparisons, Distances
 from ._draws import Draws
 from ._features import CENTRES, features_for
@@ -32,7 +32,7 @@ _ROWS_PER_CHECK = (256, 2000)  # at least, and at most
 _MIN_CALLS_PER_CHECK = 4
 
 # Numbers of checks
-_BEGUN = 3  # by then the units of the scores are known
+_UNITS_KNOWN = 3  # by then the units of the scores are known
 _SHUFFLED = 20  # about an epoch, in which rows in order of group would show
 _SETTLED = 40  # by then the weight moves slowly
 
@@ -80,7 +80,7 @@ class Training:
 
     @property
     def weight(self) -> float:
-        return single(self._first_weight * self.state.steering.weight)
+        return rounded_to_float32(self._first_weight * self.state.steering.weight)
 
     @property
     def signed_gap(self) -> float | None:
@@ -98,8 +98,8 @@ class Training:
         if np.mean(self.state.draws.counts_of(on(self._device or CPU, rows)) > 0) > 0.5:
             self._notices.observed_training_rows()
 
-    def watched(self, predictions: Tensor) -> Tensor:
-        return self._gradients.watched(predictions) if self.state.steering.checks_at_limit else predictions
+    def with_hooks(self, predictions: Tensor) -> Tensor:
+        return self._gradients.with_hooks(predictions) if self.state.steering.checks_at_limit else predictions
 
     def penalty(self, scores: Tensor, keys: Tensor, weight: float) -> Tensor:
         """Adds a batch to the state, and returns the weighted penalty. `unpacked` explains the `keys`."""
@@ -239,11 +239,11 @@ class Training:
             notices.about_order(shares, self._comparisons.group_shares, histograms.recent_rows)
         if steering.checks >= _SHUFFLED:  # an untrained model's mean can have either sign
             _check_positive(distances)
-        if steering.checks >= _BEGUN:
+        if steering.checks >= _UNITS_KNOWN:
             notices.about_units(self.budget, self.state.progress.are_probabilities)
         # How many a threshold selects, or how amounts spread, is not known until the model has learned its task.
         is_known_early = self.budget.threshold is None and not self.budget.is_mean
-        if steering.checks == _SETTLED or (steering.checks == _BEGUN and is_known_early):
+        if steering.checks == _SETTLED or (steering.checks == _UNITS_KNOWN and is_known_early):
             rows = people if steering.checks == _SETTLED else self._comparisons.rows
             at_best = self._distances(histograms.tally, min(2 * full_tally_rows(distances), rows))
             notices.about_noise(self.budget, at_best)

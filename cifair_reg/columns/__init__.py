@@ -16,9 +16,9 @@ from ._classes import MAX_CLASSES, Classes, class_indices, classes_among, classe
 from ._dependence import wilks_test
 from ._duplicates import copies_in
 from ._frames import Frame, as_frame, is_usable, notify_of_codes
-from ._limits import check_memory, written_whole
-from ._notices import FairnessWarning, listing, notify
-from ._sampling import CHUNK_ROWS, SAMPLE_ROWS, dealt, spans, thinned, uniform_hash
+from ._limits import atomic_write, check_memory
+from ._notices import FairnessWarning, listing, notify, notify_of_guessed_class
+from ._sampling import CHUNK_ROWS, SAMPLE_ROWS, assign_folds, chunk_slices, subsample, uniform_hash
 from ._shards import (
     Shards,
     Source,
@@ -67,18 +67,20 @@ __all__ = [
     "as_numbers",
     "as_scores",
     "as_source",
+    "assign_folds",
+    "atomic_write",
     "binned",
     "check_columns",
     "check_discrete",
     "check_memory",
     "check_usable",
+    "chunk_slices",
     "chunks_of",
     "class_indices",
     "classes_among",
     "classes_of",
     "column_names",
     "copies_in",
-    "dealt",
     "distinct_rows",
     "exact_integers",
     "find_column",
@@ -95,14 +97,13 @@ __all__ = [
     "no_such_column",
     "notify",
     "notify_of_codes",
+    "notify_of_guessed_class",
     "padding_matters",
     "rows_of",
-    "spans",
+    "subsample",
     "text_key",
-    "thinned",
     "uniform_hash",
     "wilks_test",
     "within",
     "without",
-    "written_whole",
 ]

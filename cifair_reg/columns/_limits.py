@@ -55,7 +55,7 @@ def _size(count: float) -> str:
 
 
 @contextlib.contextmanager
-def written_whole(file: str | os.PathLike[str] | IO[bytes]) -> Iterator[IO[bytes]]:
+def atomic_write(file: str | os.PathLike[str] | IO[bytes]) -> Iterator[IO[bytes]]:
     """Opens a file for an atomic write: a reader of the path finds the old file or the new one, and never a part."""
     if not isinstance(file, (str, os.PathLike)):
         yield file

@@ -12,14 +12,14 @@ CHUNK_ROWS = 2**18
 _MIN_PEOPLE = 1000  # if a sample of whole people would hold fewer, it takes single rows
 
 
-class Thinned(NamedTuple):
+class Subsample(NamedTuple):
     """A subsample: the positions that were kept, in order, and how many rows each stands for."""
 
     rows: np.ndarray
     stands_for: np.ndarray
 
 
-def spans(count: int, size: int = CHUNK_ROWS) -> Iterator[slice]:
+def chunk_slices(count: int, size: int = CHUNK_ROWS) -> Iterator[slice]:
     """Consecutive slices of at most `size` rows that cover `count` rows."""
     return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
@@ -32,7 +32,7 @@ def uniform_hash(keys: np.ndarray, seed: int = 0) -> np.ndarray:
     return (mixed >> np.uint64(11)) * 2.0**-53
 
 
-def thinned(
+def subsample(
     count: int,
     limit: int,
     *,
@@ -40,7 +40,7 @@ def thinned(
     people: np.ndarray | None = None,
     among: np.ndarray | None = None,
     seed: int = 0,
-) -> Thinned:
+) -> Subsample:
     """Samples about `limit` of `count` rows, or all if they are no more. It needs no memory for those that it leaves.
 
     Args:
@@ -53,7 +53,7 @@ def thinned(
         return np.zeros(len(rows), int) if groups is None else groups[rows]
 
     def candidates() -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        for span in spans(count):
+        for span in chunk_slices(count):
             rows = np.arange(span.start, span.stop) if among is None else span.start + np.flatnonzero(among[span])
             yield rows, group_of(rows)
 
@@ -68,7 +68,7 @@ def thinned(
         draws = uniform_hash(rows if people is None else people[rows], seed)
         kept.append(rows[draws < chances[own]])
     rows = np.concatenate(kept)
-    return Thinned(rows, 1 / chances[group_of(rows)])
+    return Subsample(rows, 1 / chances[group_of(rows)])
 
 
 def _common_size(sizes: np.ndarray, limit: int) -> float:
@@ -79,7 +79,7 @@ def _common_size(sizes: np.ndarray, limit: int) -> float:
     return float(((limit - rising.cumsum() + rising) / np.arange(len(sizes), 0, -1)).max())
 
 
-def dealt(people: np.ndarray, folds: int, *, kinds: np.ndarray | None = None, seed: int = 0) -> np.ndarray:
+def assign_folds(people: np.ndarray, folds: int, *, kinds: np.ndarray | None = None, seed: int = 0) -> np.ndarray:
     """Each row's fold. A person's rows share one, and the folds are stratified by `kinds`."""
     distinct, first_rows, person = np.unique(people, return_index=True, return_inverse=True)
     keys = (

@@ -21,7 +21,7 @@ from ._checks import no_such_column
 from ._frames import Frame, as_frame
 from ._limits import check_memory
 from ._notices import listing, notify
-from ._sampling import CHUNK_ROWS, spans
+from ._sampling import CHUNK_ROWS, chunk_slices
 from .encoding import exact_integers
 
 _ENDINGS = (".parquet", ".parq", ".pq")
@@ -89,7 +89,7 @@ class Shards:
 
     def take(self, rows: np.ndarray, names: Sequence[str]) -> pd.DataFrame:
         """These columns of the `rows`, which are positions in rising order."""
-        tables = zip(spans(len(self)), self._tables(names, CHUNK_ROWS), strict=True)
+        tables = zip(chunk_slices(len(self)), self._tables(names, CHUNK_ROWS), strict=True)
         parts = [table.take(rows[within(rows, span)] - span.start) for span, table in tables]
         return in_pandas(pa.concat_tables(parts))
 
@@ -185,7 +185,7 @@ def as_source(data: Frame) -> Source:
 
 def chunks_of(source: Source, names: Sequence[Any], size: int = CHUNK_ROWS) -> Iterator[tuple[slice, pd.DataFrame]]:
     """Each span of rows, with these columns of it."""
-    each = list(spans(len(source), size))
+    each = list(chunk_slices(len(source), size))
     if not names:
         return ((span, pd.DataFrame(index=range(span.stop - span.start))) for span in each)
     if isinstance(source, Shards):

@@ -16,6 +16,7 @@ from sklearn.utils import check_array, check_random_state
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
+from ..budget import BudgetWarning
 from ..columns import (
     Encoder,
     as_frame,
@@ -282,7 +283,9 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
         if small:
             notify(f"Too small to measure: {small}. The budget may not hold for them.")
         if is_surely_over(self.gap_):
-            notify(f"No repair holds on the {len(rows):,} rows that were held out. {self.gap_.in_words()}")
+            notify(
+                f"No repair holds on the {len(rows):,} rows that were held out. {self.gap_.in_words()}", BudgetWarning
+            )
         self.table_ = without_columns(self.table_)  # a pickled estimator holds none of the user's columns
         return repaired
 

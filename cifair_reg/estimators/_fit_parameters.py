@@ -11,7 +11,7 @@ import numpy as np
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
-from ..columns import listing, notify, thinned
+from ..columns import listing, notify, subsample
 from ._inner import Columns, is_fitted, nested, trained, unfrozen
 
 _TRIAL_ROWS = 2000
@@ -64,7 +64,7 @@ def accepted_arguments(
     ]
     if len(choices) == 1:
         return choices[0]
-    rows = thinned(len(y), _TRIAL_ROWS).rows
+    rows = subsample(len(y), _TRIAL_ROWS).rows
     working = (one for one in choices if _can_be_fitted(estimator, one[0].of(X, names), y, rows, one[1]))
     columns, parameters = next(working, choices[0])
     if not is_fitted(estimator):

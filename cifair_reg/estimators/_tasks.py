@@ -14,7 +14,7 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
-from ..columns import classes_among, classes_of, listing, notify
+from ..columns import classes_among, classes_of, listing, notify_of_guessed_class
 from ..measures import Budget, Selection, selection_of
 from ..repair import Method
 from ._base import DEFAULT_MAX_GAP, RepairedEstimator
@@ -133,7 +133,7 @@ class RepairedClassifier(ClassifierMixin, RepairedEstimator):
             raise ValueError(f"pos_label={self.pos_label!r} is not in y. Choose from {listing(self.classes_)}.")
         classes = classes_of(column, [] if self.pos_label is None else [self.pos_label])
         if classes.is_guess and not budget.is_plain:
-            notify(f"Took {classes.labels[0]!r} as the positive class. Choose the other with pos_label.")
+            notify_of_guessed_class(classes.labels[0], "outcome", "pos_label")
         return classes.labels[0]
 
     @property

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..columns import thinned
+from ..columns import subsample
 from ..weights import as_matrix
 
 _MAX_ROWS = 50_000  # to fit the trees to
@@ -72,7 +72,7 @@ def _useful_cuts(inputs: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
     """Columns and cuts, from a small tree on each number. A straight effect gets none, and so adds no noise."""
     from sklearn.tree import DecisionTreeRegressor
 
-    rows = torch.from_numpy(thinned(len(inputs), _MAX_ROWS).rows)
+    rows = torch.from_numpy(subsample(len(inputs), _MAX_ROWS).rows)
     x, y = inputs[rows].detach().cpu().float(), target[rows].detach().cpu()
     numbers = [place for place, column in enumerate(x.T.numpy()) if len(np.unique(column[:4096])) > 2]
     residuals = _residuals(x, y).numpy() if numbers else np.zeros((1, 1))

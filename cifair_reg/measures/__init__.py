@@ -1,7 +1,7 @@
 """What a budget means, and what a model's scores show: the gap with its interval and verdict, and accuracy."""
 
 from ._budget import (
-    TOO_SMALL,
+    MIN_EFFECTIVE_ROWS,
     UNDECIDED,
     Budget,
     Default,
@@ -25,8 +25,8 @@ from ._judging import SLICE_MARGIN, TRAINING_MARGIN, excess_over, is_surely_over
 from ._means import NoShareError, are_amounts, check_positive, has_shares
 from ._measured import Measured, whole_split_unfairness
 from ._outcomes import checked_outcomes, compared_outcomes, compared_rows
-from ._outlook import AT_A_CUT_OFF
 from ._outputs import centred, mean_auc, probabilities, weighted_mean
+from ._power import AT_A_CUT_OFF
 from ._predictions import decisions_as_scores, is_ordered, ranks_of, with_classes
 from ._proof import Provable, aim_to_prove, is_close_call, provable_budget
 from ._rates import NO_GROUP, rates_under, selection_rates
@@ -73,9 +73,9 @@ __all__ = [
     "ANY_MEAN_GAP",
     "AT_A_CUT_OFF",
     "DOUBTS",
+    "MIN_EFFECTIVE_ROWS",
     "NO_GROUP",
     "SLICE_MARGIN",
-    "TOO_SMALL",
     "TRAINING_MARGIN",
     "UNDECIDED",
     "Amounts",

@@ -15,14 +15,14 @@ from typing import Any, Final, Literal
 import numpy as np
 
 from . import _wording
-from ._outlook import AT_A_CUT_OFF, AT_EVERY_THRESHOLD, Noise
+from ._power import AT_A_CUT_OFF, AT_EVERY_THRESHOLD, Noise
 from ._reference import plain_reference
 from ._selection import Favourable, Selection
 
 Equal = Literal["selection", "opportunity", "odds"]
 Verdict = Literal["met", "not met", "too few rows to tell"]
 UNDECIDED: Final = "too few rows to tell"
-TOO_SMALL = 40  # effective rows. With fewer, a group's rate is mostly noise.
+MIN_EFFECTIVE_ROWS = 40  # effective rows. With fewer, a group's rate is mostly noise.
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -163,7 +163,7 @@ class Budget:
             exact: whether any distance can be reached on those rows, as by maps. The aim then stops at half the limit.
                 Otherwise it stops at what a fair model would show by chance, or noise would flatten the model.
         """
-        least = self.limit / 2 if exact else noise_of(self).largest_of(errors.size) * errors
+        least = self.limit / 2 if exact else noise_of(self).median_maximum(errors.size) * errors
         return np.maximum(self.limit - margin * errors, least)
 
     def verdict(self, low: float, high: float) -> Verdict:
@@ -242,5 +242,5 @@ def are_measurable(sizes: np.ndarray) -> np.ndarray:
 
     Groups too small to measure are left to the verdict, unless there are no others.
     """
-    large = sizes >= TOO_SMALL
+    large = sizes >= MIN_EFFECTIVE_ROWS
     return large if large.any() else sizes > 0

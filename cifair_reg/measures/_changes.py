@@ -12,9 +12,9 @@ from torch import Tensor
 from ..columns import Frame, as_frame, is_usable, notify
 from ..weights import PropensityWeights, Rows, check_table, segments_of
 from . import _wording
-from ._budget import TOO_SMALL
+from ._budget import MIN_EFFECTIVE_ROWS
 from ._cut_off import applied
-from ._outlook import UPPER
+from ._power import Z_95
 from ._predictions import checked_predictions
 from ._rates import NO_GROUP
 from ._selection import Favourable, Selection
@@ -114,10 +114,10 @@ def _losing_segments(
         own = []
         for name, mask in segments_of(column):
             rows = int(mask.sum())
-            if not max(TOO_SMALL, _LEAST_SHARE * len(mask)) <= rows <= (1 - _LEAST_SHARE) * len(mask):
+            if not max(MIN_EFFECTIVE_ROWS, _LEAST_SHARE * len(mask)) <= rows <= (1 - _LEAST_SHARE) * len(mask):
                 continue
             losses = -gains[mask] / (np.abs(before[mask]).mean().clip(1e-300) if is_share else 1)
-            sure = losses.mean() - UPPER * losses.std() / np.sqrt(rows)
+            sure = losses.mean() - Z_95 * losses.std() / np.sqrt(rows)
             own.append((sure, name, rows, before[mask].mean(), after[mask].mean(), losses.mean()))
         found += [line for line in sorted(own, reverse=True)[:1] if line[0] > 0]
     lines = [line[1:] for line in sorted(found, reverse=True)[:_SEGMENTS]]

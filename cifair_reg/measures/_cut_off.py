@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..weights import PropensityWeights
-from ._budget import TOO_SMALL
+from ._budget import MIN_EFFECTIVE_ROWS
 from ._selection import Selection
 
 
@@ -64,8 +64,8 @@ def cell_rates(table: PropensityWeights, rows: Tensor, selected: Tensor) -> tupl
     return rates.numpy(), torch.where(implied > 0, implied.minimum(sizes), sizes).numpy()
 
 
-def spanning(table: PropensityWeights, rows: Tensor, selected: Tensor) -> np.ndarray:
-    """(sets,) how many times larger the variance of a difference is, because one id has rows in several groups.
+def design_effect(table: PropensityWeights, rows: Tensor, selected: Tensor) -> np.ndarray:
+    """(sets,) how many times larger the variance of a difference is because ids span several groups.
 
     That matters where its rows go opposite ways, as when only one of a couple can be selected. It is the largest factor
     over the pairs of sizeable groups and over the columns of `selected`, and at least 1.
@@ -79,7 +79,7 @@ def spanning(table: PropensityWeights, rows: Tensor, selected: Tensor) -> np.nda
     if len(np.unique(people * len(table.cells) + cells)) == len(np.unique(people)):
         return factors
     pairs = table.cells.pairs()
-    first, second = pairs[:, (table.cells.counts(rows).numpy()[pairs] >= TOO_SMALL).all(0)]
+    first, second = pairs[:, (table.cells.counts(rows).numpy()[pairs] >= MIN_EFFECTIVE_ROWS).all(0)]
     if len(first) == 0:
         return factors
     weights = table.normalised[rows].double()

@@ -10,16 +10,16 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..columns import Frame, as_frame, check_columns, is_usable, thinned
-from ..weights import Calibration, Features, PropensityWeights, Rows, check_table, of_the_groups
-from ._budget import TOO_SMALL, Budget, selection_of
-from ._cut_off import applied, cell_rates, row_weights, spanning
+from ..columns import Frame, as_frame, check_columns, is_usable, subsample
+from ..weights import Calibration, Features, PropensityWeights, Rows, check_table, group_factors
+from ._budget import MIN_EFFECTIVE_ROWS, Budget, selection_of
+from ._cut_off import applied, cell_rates, design_effect, row_weights
 from ._gap import corrected_for
 from ._intervals import difference_ends, rate_interval
 from ._means import cell_means, has_shares, signed_figures
 from ._outcomes import compared_rows
-from ._outlook import UPPER
 from ._pairs import Question, pairs_of
+from ._power import Z_95
 from ._predictions import checked_predictions, with_classes
 from ._reference import compared_pairs, reference_in
 from ._selection import USUAL_TOP, Favourable, Selection
@@ -83,7 +83,7 @@ def explain_gap(
         return pd.DataFrame(columns=_COLUMNS)
     # The clearest pair of large groups, so that a handful of rows is not what gets explained.
     sizes = dict(zip(table.cells.ids, table.effective_sizes(positions).amin(2).flatten().tolist(), strict=True))
-    large = [one for one in pairs if all(sizes[one.stratum, group] >= TOO_SMALL for group in one.groups)]
+    large = [one for one in pairs if all(sizes[one.stratum, group] >= MIN_EFFECTIVE_ROWS for group in one.groups)]
     clearest = max(large or pairs, key=lambda one: (one.low, -one.standard_error))
     same = (one for one in pairs if (set(one.groups), one.stratum) == (set(clearest.groups), clearest.stratum))
     pair = max(same, key=lambda one: one.value)
@@ -142,7 +142,9 @@ def moves_without_each_cause(
         return {}
     cells = table.cells.index[rows].numpy()
     known = np.ones(len(rows), bool) if table.known is None else table.known[rows].numpy()
-    again = _Reweighing(table, data, rows, np.where(known & (np.bincount(cells)[cells] >= TOO_SMALL), cells, -1))
+    again = _Reweighing(
+        table, data, rows, np.where(known & (np.bincount(cells)[cells] >= MIN_EFFECTIVE_ROWS), cells, -1)
+    )
     held = table.admissible if table.pooled else []
     causes = again.most_unlike([name for name in causes if name not in table.admissible], again.counted)
     each = [
@@ -180,7 +182,7 @@ class _Reweighing:
         self.names, self.group = [name for name, column in frame.items() if is_usable(column)], group
         self.counted = row_weights(table, rows)
         has_weight = table.weights[rows].any(1).numpy() | (group < 0)
-        learned_from = thinned(len(rows), _MAX_ROWS).rows
+        learned_from = subsample(len(rows), _MAX_ROWS).rows
         self._features = Features(frame.iloc[rows.numpy()], learned_from)
         self._calibration = Calibration(self._features, group, self.counted * has_weight, learned_from)
 
@@ -202,7 +204,7 @@ class _Reweighing:
 
 
 def _causes(table: PropensityWeights, index: int) -> list[Any]:
-    parents = {} if table.adjustment_sets is None else of_the_groups(table.adjustment_sets[index], table.sensitive)
+    parents = {} if table.adjustment_sets is None else group_factors(table.adjustment_sets[index], table.sensitive)
     return list(dict.fromkeys(name for causes in parents.values() for name in causes if name not in table.sensitive))
 
 
@@ -217,6 +219,6 @@ def _differences(two: PropensityWeights, selected: Tensor) -> pd.DataFrame:
     """Under each set of weights: the first group's rate minus the second's, and the ends of its interval."""
     everyone = torch.arange(len(two))
     rates, sizes = cell_rates(two, everyone, selected)
-    sizes = sizes / spanning(two, everyone, selected[:, None])
-    ends = difference_ends(*(rate_interval(rates[side], sizes[side], UPPER) for side in (0, 1)))
+    sizes = sizes / design_effect(two, everyone, selected[:, None])
+    ends = difference_ends(*(rate_interval(rates[side], sizes[side], Z_95) for side in (0, 1)))
     return pd.DataFrame(np.column_stack([rates[0] - rates[1], *ends]), columns=_FIGURES)

@@ -23,7 +23,7 @@ from ..weights import (
     sliced_table,
 )
 from . import _wording
-from ._budget import TOO_SMALL, Budget, budget_of, depends_on_direction, selection_of
+from ._budget import MIN_EFFECTIVE_ROWS, Budget, budget_of, depends_on_direction, selection_of
 from ._cut_off import applied, deciding_outputs, row_weights
 from ._doubts import Doubt, has_selective_outcomes, runs_against, weighs_probable_groups
 from ._means import check_positive
@@ -281,4 +281,4 @@ def _thin_cells(
         is_needed[references[occurring.numpy()[others]]] = True
     absent = itertools.compress(cells.ids, (is_needed & (sizes == 0)).tolist())
     with_counts = zip(cells.ids, counts.tolist(), strict=True)
-    return tuple(absent), dict(itertools.compress(with_counts, (occurring & (sizes < TOO_SMALL)).tolist()))
+    return tuple(absent), dict(itertools.compress(with_counts, (occurring & (sizes < MIN_EFFECTIVE_ROWS)).tolist()))

@@ -2,7 +2,7 @@
 
 A rate has Wilson's interval at its effective size, or at small counts Clopper and Pearson's exact one. Those of a
 difference and of a ratio are put together from the two rates' own, by recovering a variance from each end (Newcombe,
-1998; Donner and Zou, 2012). A `reach` is how far an end lies in standard errors, such as 1.96.
+1998; Donner and Zou, 2012). `critical` is a critical value, such as 1.96.
 """
 
 from __future__ import annotations
@@ -23,15 +23,15 @@ class Interval(NamedTuple):
     high: np.ndarray
 
 
-def rate_interval(rates: np.ndarray, sizes: np.ndarray, reach: float) -> Interval:
+def rate_interval(rates: np.ndarray, sizes: np.ndarray, critical: float) -> Interval:
     with np.errstate(all="ignore"):
-        extra = reach**2 / sizes
+        extra = critical**2 / sizes
         half = np.sqrt(extra * rates * (1 - rates).clip(0) + extra**2 / 4)
         low, high = ((rates + extra / 2 + sign * half) / (1 + extra) for sign in (-1, 1))
     selected, others = rates * sizes, (1 - rates) * sizes
     is_small = (np.minimum(selected, others) < _SMALL_COUNT - 1e-3) & (sizes > 0)
     if is_small.any():
-        tail = NormalDist().cdf(-reach)
+        tail = NormalDist().cdf(-critical)
         low[is_small] = _exact_lower_end(selected[is_small], others[is_small], tail)
         high[is_small] = 1 - _exact_lower_end(others[is_small], selected[is_small], tail)
     return Interval(rates, low.clip(0), high.clip(max=1))
@@ -75,25 +75,25 @@ def distance_ends(ahead: Interval, behind: Interval, *, is_ratio: bool, is_one_s
     return low.clip(0), (high if is_one_sided else np.maximum(high, if_reversed)).clip(0, 1)
 
 
-def students_reach(tail: float, freedom: np.ndarray) -> np.ndarray:
-    """The reach that a t statistic exceeds with this probability."""
+def t_critical_value(tail: float, freedom: np.ndarray) -> np.ndarray:
+    """The value that a t statistic exceeds with this probability."""
     from scipy.special import stdtrit
 
     return -stdtrit(freedom.clip(0.5), tail)
 
 
-def fieller_ends(base: np.ndarray, other: np.ndarray, variances: np.ndarray, reach: np.ndarray) -> Ends:
+def fieller_ends(base: np.ndarray, other: np.ndarray, variances: np.ndarray, critical: np.ndarray) -> Ends:
     """The ends of the other mean over the base, from the variance of each and then their covariance.
 
     They are infinite where the base is not surely positive.
     """
-    of_base, of_other, shared = (reach**2 * variance for variance in variances)
+    of_base, of_other, shared = (critical**2 * variance for variance in variances)
     a, b, c = base**2 - of_base, base * other - shared, other**2 - of_other
     root, is_bounded = np.sqrt((b * b - a * c).clip(0)), (a > 0) & (base > 0)
     with np.errstate(all="ignore"):
         return np.where(is_bounded, (b - root) / a, -np.inf), np.where(is_bounded, (b + root) / a, np.inf)
 
 
-def normal_ends(values: np.ndarray, errors: np.ndarray, reaches: tuple[float, float]) -> Ends:
+def normal_ends(values: np.ndarray, errors: np.ndarray, criticals: tuple[float, float]) -> Ends:
     """The ends of a largest distance, such as that over all thresholds, from a bound on its standard error."""
-    return (values - reaches[0] * errors).clip(0, 1), (values + reaches[1] * errors).clip(0, 1)
+    return (values - criticals[0] * errors).clip(0, 1), (values + criticals[1] * errors).clip(0, 1)

@@ -14,10 +14,10 @@ from torch import Tensor
 
 from ..weights import PropensityWeights, part_of
 from . import _wording
-from ._budget import TOO_SMALL, Budget, are_measurable, at_every_threshold, selection_of
+from ._budget import MIN_EFFECTIVE_ROWS, Budget, are_measurable, at_every_threshold, selection_of
 from ._cut_off import are_probabilities, deciding_outputs
-from ._intervals import fieller_ends, students_reach
-from ._outlook import UPPER
+from ._intervals import fieller_ends, t_critical_value
+from ._power import Z_95
 from ._reference import compared_pairs
 from ._verdict import Amounts, GroupPair
 
@@ -75,14 +75,14 @@ def cell_means(table: PropensityWeights, rows: Tensor, scores: np.ndarray, index
         prognosis -= everyone @ prognosis
         imbalance = by_cell(prognosis)
         centred = prognosis - imbalance[cells]
-        slopes = by_cell(centred * residuals) / by_cell(centred**2).clip(1e-12) * (sizes >= TOO_SMALL)
+        slopes = by_cell(centred * residuals) / by_cell(centred**2).clip(1e-12) * (sizes >= MIN_EFFECTIVE_ROWS)
         means, residuals = means - slopes * imbalance, residuals - slopes[cells] * centred
         shared = np.outer(slopes, slopes) * np.square(np.bincount(people, everyone * prognosis)).sum()
 
     covariance = products(residuals / np.sqrt((1 - squares).clip(1e-12))[cells])
     # A few rows can lie close together by luck, so their variance is taken to be at least everyone's.
     usual = np.average(residuals**2, weights=weights) if weights.any() else 0.0
-    lacking = (usual * squares - covariance.diagonal()).clip(0) * (sizes < TOO_SMALL)
+    lacking = (usual * squares - covariance.diagonal()).clip(0) * (sizes < MIN_EFFECTIVE_ROWS)
     return CellMeans(means, sizes, covariance + np.diag(lacking) + shared)
 
 
@@ -159,11 +159,11 @@ class _TwoMeans(NamedTuple):
 
     def difference_ends(self, tail: float) -> np.ndarray:
         error = np.sqrt((self.variances[0] + self.variances[1] - 2 * self.variances[2]).clip(0))
-        return self.base - self.other + np.array([[-1], [1]]) * students_reach(tail, self.freedom) * error
+        return self.base - self.other + np.array([[-1], [1]]) * t_critical_value(tail, self.freedom) * error
 
     def share_ends(self, tail: float) -> np.ndarray:
         """Of the difference over the base."""
-        least, most = fieller_ends(self.base, self.other, self.variances, students_reach(tail, self.freedom))
+        least, most = fieller_ends(self.base, self.other, self.variances, t_critical_value(tail, self.freedom))
         return np.stack([1 - most, 1 - least])
 
 
@@ -184,8 +184,8 @@ def check_positive(scores: Tensor, table: PropensityWeights, rows: Tensor) -> No
     observed, rows = part_of(table, rows).unadjusted(), torch.arange(len(rows))
     for output in deciding_outputs(scores):
         means = cell_means(observed, rows, scores[:, output].double().numpy(), 0, output)
-        errors = UPPER * np.sqrt(means.covariance.diagonal())
-        is_large = means.sizes >= TOO_SMALL
+        errors = Z_95 * np.sqrt(means.covariance.diagonal())
+        is_large = means.sizes >= MIN_EFFECTIVE_ROWS
         is_doubtful = are_measurable(means.sizes) & (means.values <= np.where(is_large, errors, 0))
         if is_doubtful.any():
             cell = int(is_doubtful.argmax())

@@ -28,10 +28,10 @@ from torch import Tensor
 
 from ..weights import PropensityWeights
 from ._budget import Budget, selection_of
-from ._cut_off import cell_rates, deciding_outputs, spanning
+from ._cut_off import cell_rates, deciding_outputs, design_effect
 from ._intervals import distance_ends, normal_ends, rate_interval
 from ._means import mean_pairs
-from ._outlook import AT_A_CUT_OFF, AT_EVERY_THRESHOLD, Noise
+from ._power import AT_A_CUT_OFF, AT_EVERY_THRESHOLD, Noise
 from ._predictions import are_decisions
 from ._reference import compared_pairs
 from ._verdict import GroupPair
@@ -92,20 +92,20 @@ def _at_steps(question: Question, table: PropensityWeights, steps: dict[int, Ten
         rows, selected = question.rows[mask], selected[mask]
         each = [cell_rates(table, rows, column) for column in selected.T]
         rates, sizes = (np.stack(part, 2)[cells] for part in zip(*each, strict=True))  # (2, pairs, sets, thresholds)
-        sizes = sizes / spanning(table, rows, selected)[:, None]
+        sizes = sizes / design_effect(table, rows, selected)[:, None]
         which, index = np.nonzero((sizes[..., 0] > 0).all(0))
         found.append((outcome, output, cells[:, which], index, rates[:, which, index], sizes[:, which, index]))
 
     # Either group of any pair could seem ahead, but only the one that truly is can be missed from above.
     count = max(sum(rates[0].size for *_, rates, _ in found), 1)
-    reaches = AT_A_CUT_OFF.exceeded(2 * question.error / count), AT_A_CUT_OFF.exceeded(2 * question.error)
+    criticals = AT_A_CUT_OFF.critical_value(2 * question.error / count), AT_A_CUT_OFF.critical_value(2 * question.error)
     pairs: list[GroupPair] = []
     for outcome, output, own, index, rates, sizes in found:
         is_ahead = (rates[0] >= rates[1]) | is_one_sided
         rates, sizes = (np.where(is_ahead, part, part[::-1]) for part in (rates, sizes))
         values, ends = budget.distance(*rates), []
-        for end, reach in enumerate(reaches):
-            ahead, behind = (rate_interval(rates[side], sizes[side], reach) for side in (0, 1))
+        for end, critical in enumerate(criticals):
+            ahead, behind = (rate_interval(rates[side], sizes[side], critical) for side in (0, 1))
             ends.append(distance_ends(ahead, behind, is_ratio=budget.is_ratio, is_one_sided=is_one_sided)[end])
         numbers = np.stack([values.clip(0), *ends, budget.standard_error(rates, sizes)]).max(2)
         own = np.where(is_ahead[np.arange(len(values)), values.argmax(1)], own, own[::-1])
@@ -117,7 +117,7 @@ def _at_any_split(question: Question, table: PropensityWeights) -> list[GroupPai
     cells, classes = compared_pairs(table, question.reference), question.scores.shape[1]
     pairs: list[GroupPair] = []
     count = cells.shape[1] * len(table.set_names) * len(question.compared) * (2.0 ** (classes - 1) - 1)
-    below, above = (AT_A_CUT_OFF.exceeded(2 * question.error / own) for own in (max(count, 1), 1))
+    below, above = (AT_A_CUT_OFF.critical_value(2 * question.error / own) for own in (max(count, 1), 1))
     for outcome, mask in question.compared.items():
         rows, selected = question.rows[mask], question.scores[mask] > 0
         each = [cell_rates(table, rows, column) for column in selected.T]
@@ -125,7 +125,7 @@ def _at_any_split(question: Question, table: PropensityWeights) -> list[GroupPai
         sizes = np.minimum(np.median(sizes, 3), table.effective_sizes(rows).flatten(0, 1).numpy()[cells])
         which, index = np.nonzero((sizes > 0).all(0))
         values = np.abs(rates[0] - rates[1])[which, index].sum(1) / 2
-        errors = np.sqrt((0.25 / sizes[:, which, index]).sum(0) * spanning(table, rows, selected)[index])
+        errors = np.sqrt((0.25 / sizes[:, which, index]).sum(0) * design_effect(table, rows, selected)[index])
         numbers = np.stack([values, *normal_ends(values, errors, (below, above)), errors]).clip(0, 1)
         pairs += _named(table, numbers, cells[:, which], index, 0, outcome)
     return pairs
@@ -151,8 +151,8 @@ def _at_every_threshold(question: Question, table: PropensityWeights, outputs: r
             question.scores[mask].double(), table, question.rows[mask], outputs, reference
         )
     ]
-    above = AT_A_CUT_OFF.exceeded(2 * question.error)
-    below = AT_EVERY_THRESHOLD.exceeded(question.error / max(len(found), 1))
+    above = AT_A_CUT_OFF.critical_value(2 * question.error)
+    below = AT_EVERY_THRESHOLD.critical_value(question.error / max(len(found), 1))
     values, errors = np.array([one[:2] for one in found]).reshape(-1, 2).T
     lows, highs = normal_ends(values, errors, (below, above))
     return [
@@ -175,10 +175,10 @@ def _comparisons(
 ) -> Iterator[tuple[float, float, tuple[tuple[int, int], int, int, int]]]:
     """Each pair's distance, standard error and place. One sort serves all sets; the loops keep memory linear."""
     strata, repetition = table.stratum[rows], _repetition(table, rows)
-    opposed = np.ones(len(table.set_names))
+    inflation = np.ones(len(table.set_names))
     if repetition and len(rows):
         cuts = torch.from_numpy(np.quantile(scores.numpy(), [0.1, 0.3, 0.5, 0.7, 0.9], 0, method="lower"))
-        opposed = spanning(table, rows, (scores[:, None] > cuts).flatten(1))
+        inflation = design_effect(table, rows, (scores[:, None] > cuts).flatten(1))
     for stratum, output in itertools.product(strata.unique().tolist(), outputs):
         own = scores[strata == stratum, output].numpy()
         order = np.argsort(own, kind="stable")
@@ -192,7 +192,7 @@ def _comparisons(
             weights = table.weights.numpy()[members[ordering.by_group], sets[0] : sets[-1] + 1]
             excess, variance = _largest_excess(weights.astype(float), ordering)
             if repetition:
-                variance *= np.array([repetition[stratum, name][sets] for name in names.tolist()]) * opposed[sets]
+                variance *= np.array([repetition[stratum, name][sets] for name in names.tolist()]) * inflation[sets]
             is_below = (excess[first, second] >= excess[second, first]) | (reference is not None)
             values = np.where(is_below, excess[first, second], excess[second, first]).clip(0, 1)
             errors = np.sqrt(variance[first] + variance[second])

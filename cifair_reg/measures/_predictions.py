@@ -11,7 +11,17 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..columns import MAX_CLASSES, Classes, as_names, class_indices, classes_of, is_numeric, listing, notify
+from ..columns import (
+    MAX_CLASSES,
+    Classes,
+    as_names,
+    class_indices,
+    classes_of,
+    is_numeric,
+    listing,
+    notify,
+    notify_of_guessed_class,
+)
 from ..weights import PropensityWeights, Rows, as_tensor, checked_batch
 from ._selection import Selection
 
@@ -58,7 +68,7 @@ def with_classes(selection: Selection, classes: Classes | None, says_guess: bool
             "Leave it out, and name the decision that people want with `positive=`."
         )
     if classes.is_guess and says_guess:
-        notify(f"Took {classes.labels[0]!r} as the positive decision. Choose the other class with `positive=`.")
+        notify_of_guessed_class(classes.labels[0], "decision")
     by_output = [tuple(classes.labels)] if classes.kind == "binary" else [(label,) for label in classes.labels]
     return dataclasses.replace(selection, classes=tuple(by_output))
 

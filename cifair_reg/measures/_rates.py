@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 
 from ..weights import PropensityWeights, Rows, as_matrix, as_tensor, check_table
-from ._budget import TOO_SMALL
-from ._cut_off import applied, are_probabilities, cell_rates, row_weights, spanning
+from ._budget import MIN_EFFECTIVE_ROWS
+from ._cut_off import applied, are_probabilities, cell_rates, design_effect, row_weights
 from ._doubts import runs_against
 from ._gap import corrected_for
 from ._intervals import Interval, rate_interval, ratio_ends
-from ._outlook import AT_A_CUT_OFF, UPPER
+from ._power import AT_A_CUT_OFF, Z_95
 from ._predictions import checked_predictions, with_classes
 from ._reference import reference_in
 from ._selection import Favourable, Selection
@@ -106,19 +106,19 @@ def _lines_of_groups(
     """Each line, with a mask of its rows."""
     groups, counted = table.cells.group[rows].numpy(), row_weights(table, rows) * known
     rates, sizes = cell_rates(table, rows, selected)
-    opposed = spanning(table, rows, selected[:, None]).max()
+    inflation = design_effect(table, rows, selected[:, None]).max()
     for by, names, labels, others in _kinds(table):
         of_row = labels[groups]
         merged = PropensityWeights(np.append(counted, np.zeros(len(names))), np.append(of_row, range(len(names))))
         if table.people is not None:
             merged = merged.with_ids(table.people[rows], torch.arange(len(rows)))
-        is_large = merged.effective_sizes().flatten().numpy() >= TOO_SMALL
+        is_large = merged.effective_sizes().flatten().numpy() >= MIN_EFFECTIVE_ROWS
         is_measurable = is_large if is_large.any() else np.ones_like(is_large)
         bases = is_measurable
         if reference is not None:  # a reference that is too small gives no ratios
             bases = is_measurable & (np.arange(len(names)) == labels[reference])
-        seen = _compared(*cell_rates(merged, torch.arange(len(rows)), selected), opposed, bases)
-        forced = _compared(*_mixed(table, rates, sizes, labels, others), opposed, bases)
+        seen = _compared(*cell_rates(merged, torch.arange(len(rows)), selected), inflation, bases)
+        forced = _compared(*_mixed(table, rates, sizes, labels, others), inflation, bases)
         worst = int(np.nan_to_num(forced["ratio"], nan=1)[is_measurable].min(0).argmin())
         for label, name in enumerate(names):
             members = (of_row == label) & known
@@ -134,10 +134,10 @@ def _of_the_unknown(
     """Their line. Its ratio is to all rows that have a group, and so can be over 1."""
     people = None if table.people is None else table.people[rows]
     rates, sizes = cell_rates(PropensityWeights(counted, known, ids=people), torch.arange(len(rows)), selected)
-    own, others = (rate_interval(rates[side], sizes[side], UPPER) for side in (0, -1))
+    own, others = (rate_interval(rates[side], sizes[side], Z_95) for side in (0, -1))
     figures = [*own, own[0] / others[0].clip(1e-300), *ratio_ends(own, others)]
     line = {"by": "group on record", "group": NO_GROUP, "rows": int((~known).sum())}
-    line |= {"selected": int(selected[~known].sum()), "too_small": bool(sizes[0, 0] < TOO_SMALL)}
+    line |= {"selected": int(selected[~known].sum()), "too_small": bool(sizes[0, 0] < MIN_EFFECTIVE_ROWS)}
     return line | {name: figure.item() for name, figure in zip(_FIGURES, figures, strict=True)}
 
 
@@ -178,7 +178,7 @@ def _mixed(
         return members @ (mix * np.nan_to_num(rates)) / totals, totals**2 / (members @ (mix**2 / sizes.clip(1e-300)))
 
 
-def _compared(rates: np.ndarray, sizes: np.ndarray, opposed: float, bases: np.ndarray) -> dict[str, np.ndarray]:
+def _compared(rates: np.ndarray, sizes: np.ndarray, inflation: float, bases: np.ndarray) -> dict[str, np.ndarray]:
     """The interval of each rate, and of its ratio to the highest of those that the mask `bases` marks.
 
     Which of those is truly the highest is not known, so each end is the least of the ratios to all of them. A ratio
@@ -186,11 +186,11 @@ def _compared(rates: np.ndarray, sizes: np.ndarray, opposed: float, bases: np.nd
     """
     count, base_count = len(rates), int(bases.sum())
     pairs = base_count * (base_count - 1) / 2 + base_count * (count - base_count)
-    reaches = UPPER, AT_A_CUT_OFF.exceeded(0.05 / max(pairs, 1))
+    criticals = Z_95, AT_A_CUT_OFF.critical_value(0.05 / max(pairs, 1))
     is_base = bases[:, None] & (sizes > 0)
     ends = []
-    for end, reach in enumerate(reaches):
-        each = rate_interval(rates, sizes / opposed, reach)
+    for end, critical in enumerate(criticals):
+        each = rate_interval(rates, sizes / inflation, critical)
         own, base = (Interval(*(np.expand_dims(part, axis) for part in each)) for axis in (1, 0))
         against = np.where(np.eye(count, dtype=bool)[..., None], 1, ratio_ends(own, base)[end])
         ends.append(against.min(1, where=is_base, initial=np.inf))
@@ -198,7 +198,7 @@ def _compared(rates: np.ndarray, sizes: np.ndarray, opposed: float, bases: np.nd
         ratio = rates / rates.max(0, where=is_base, initial=0)
     ratio[np.isinf(ratio)] = np.nan
     least, most = (np.where(np.isnan(ratio), np.nan, end) for end in ends)
-    figures = [*rate_interval(rates, sizes, UPPER), ratio, np.minimum(least, ratio), most]
+    figures = [*rate_interval(rates, sizes, Z_95), ratio, np.minimum(least, ratio), most]
     return dict(zip(_FIGURES, figures, strict=True))
 
 

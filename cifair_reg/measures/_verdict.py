@@ -13,7 +13,7 @@ import numpy as np
 from . import _wording
 from ._budget import UNDECIDED, Budget, Verdict, measure_alike
 from ._doubts import Doubt
-from ._outlook import AT_EVERY_THRESHOLD, Lean, Noise
+from ._power import AT_EVERY_THRESHOLD, Lean, Noise
 from ._questions import GraphQuestion, Parents, questions_about
 from ._selection import Selection
 

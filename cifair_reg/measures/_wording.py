@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 
 from ..columns import listing
-from ..penalty import HALF_COUNTED
+from ..penalty import HALF_FACTOR_SIZE
 from ..weights import PropensityWeights
 from ._selection import USUAL_TOP, Selection
 
@@ -207,7 +207,7 @@ def small_groups_note(table: PropensityWeights, is_trained: bool = True, sizes: 
     names = [
         f"{cell_in_words(table, *cell)} {size:.0f} of {rows} rows"
         for size, rows, cell in sorted(zip(least, table.cells.counts().tolist(), table.cells.ids, strict=True))
-        if rows and size < HALF_COUNTED
+        if rows and size < HALF_FACTOR_SIZE
     ]
     if not names:
         return None

@@ -4,14 +4,14 @@ from ._bandwidth import NORMAL_SPREAD
 from ._barycenter import barycenter_mmd
 from ._batches import GroupBalancedBatchSampler, WithRows
 from ._direct import without_autocast
-from ._functional import HALF_COUNTED, as_points, size_factors, unfairness_per_set
+from ._functional import HALF_FACTOR_SIZE, as_points, size_factors, unfairness_per_set
 from ._loss import InterventionalFairnessLoss, is_training_call
 from ._mellowmax import check_temperature, mellowmax, mellowmax_with_slopes
 from ._sample import Setup, moved
 from ._summing import sums_by_cell
 
 __all__ = [
-    "HALF_COUNTED",
+    "HALF_FACTOR_SIZE",
     "NORMAL_SPREAD",
     "GroupBalancedBatchSampler",
     "InterventionalFairnessLoss",

@@ -10,7 +10,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ..columns import thinned
+from ..columns import subsample
 from ..ranks import mean_over_ranks, rows_of_all_ranks
 
 Bandwidth = float | Literal["robust", "median"] | None
@@ -63,7 +63,7 @@ def _standardised(predictions: Tensor, ranks: dist.ProcessGroup | None, counted:
 def _median_distance(points: Tensor) -> Tensor:
     if len(points) < 2:
         return points.new_ones(())
-    points = points[torch.from_numpy(thinned(len(points), _MEDIAN_ROWS).rows)]
+    points = points[torch.from_numpy(subsample(len(points), _MEDIAN_ROWS).rows)]
     if points.is_cpu or points.is_cuda:
         distances = torch.pdist(points)
     else:  # pdist has no kernel for MPS

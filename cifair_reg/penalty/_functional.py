@@ -16,13 +16,13 @@ from ._grid import grid_unfairness, suits_grid
 from ._mellowmax import mellowmax
 from ._sample import SCALES, Sample, Setup, moved
 
-HALF_COUNTED = 100  # the effective size at which a group counts half as much as a very large one
+HALF_FACTOR_SIZE = 100  # the effective size at which a group counts half as much as a very large one
 
 
 def size_factors(effective_sizes: Tensor) -> Tensor:
     """How much each cell counts, from effective sizes of shape (strata, groups, sets). The largest counts 1."""
     squares = effective_sizes.square()
-    factors = squares / (squares + HALF_COUNTED**2)
+    factors = squares / (squares + HALF_FACTOR_SIZE**2)
     return factors / factors.amax((0, 1)).clamp_min(1e-30)
 
 

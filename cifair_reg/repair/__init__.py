@@ -1,12 +1,12 @@
 """Making any model's scores keep a budget: monotone maps, a correcting network, and the choice between them."""
 
+from ._candidates import best_of, judged, maps_margin, notify_of_choice, tried_in_turn
 from ._choosing import Candidate, Method, Repairs, assembled
 from ._correction import Correction, fit_correction
 from ._fitting import USUAL_GAP, check_level_up, fit_repair, fitted_maps
+from ._leakage import notify_if_memorised
 from ._maps import Repair, for_standardised
-from ._memorised import notify_if_memorised
 from ._repaired import Repaired
-from ._trying import best_of, judged, maps_margin, notify_of_choice, tried_in_turn
 
 __all__ = [
     "USUAL_GAP",

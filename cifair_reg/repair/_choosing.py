@@ -17,12 +17,12 @@ from ..budget import BudgetWarning
 from ..columns import Encoder, FairnessWarning
 from ..measures import TRAINING_MARGIN, Budget, are_classes, decision_gap, large_groups_of, optimism, selection_of
 from ..weights import PropensityWeights, cell_columns
+from ._candidates import best_of, judged, maps_margin, notify_of_choice, tried_in_turn
 from ._correction import Correction, can_shift, shifting, trained_network
 from ._fitting import check_level_up, fitted_maps
 from ._maps import Repair
 from ._repaired import Repaired
 from ._shift import GroupShift
-from ._trying import best_of, judged, maps_margin, notify_of_choice, tried_in_turn
 
 Method = Literal["auto", "maps", "network"]
 
@@ -38,10 +38,6 @@ class Candidate:
     correction: Correction | None = None
     maps: Repair | None = None
     notes: list[str] = field(default_factory=list)
-
-    @property
-    def is_trained_for_fairness(self) -> bool:
-        return self.correction is not None
 
     @property
     def shift(self) -> GroupShift | None:

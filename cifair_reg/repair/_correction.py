@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from ..budget import FairnessBudget
+from ..budget import BudgetWarning, FairnessBudget
 from ..columns import notify
 from ..measures import (
     Budget,
@@ -31,11 +31,11 @@ from ..measures import (
     selection_of,
 )
 from ..weights import PropensityWeights, Rows, as_matrix, as_tensor, check_table
+from ._candidates import maps_margin
 from ._fitting import USUAL_GAP, check_level_up, checked_scores
 from ._shift import GroupShift, fitted_shift
-from ._stored import Stored, beside, returned_like
+from ._stored import Stored, cast_like, returned_like
 from ._task import Task
-from ._trying import maps_margin
 
 _VALUES, _PROBABILITIES, _CLASSES = range(3)
 _HIDDEN = 64
@@ -124,7 +124,7 @@ class Correction(Stored):
 
     def forward(self, scores: Rows, inputs: Rows) -> Tensor:
         given = as_tensor(scores)
-        values = beside(as_matrix(given), self.mean)
+        values = cast_like(as_matrix(given), self.mean)
         if isinstance(self.network[0], GroupShift):
             return returned_like(self.network[0](values, as_tensor(inputs)), given)
         start = self.standardised(values)
@@ -181,7 +181,10 @@ def fit_correction(
     gap = decision_gap(corrected, table, rows, budget=budget, target=outcomes)
     if is_surely_over(gap):
         reached = distance_in_words(budget, large_groups_of(gap).value)
-        notify(f"The correction does not reach {budget.in_words()}. In the rows that shaped it, it has {reached}.")
+        notify(
+            f"The correction does not reach {budget.in_words()}. In the rows that shaped it, it has {reached}.",
+            BudgetWarning,
+        )
     if budget.is_mean:
         notify_of_cuts(values, corrected, budget.favourable)
     return correction

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..columns import listing, notify
 from ..measures import (
-    TOO_SMALL,
+    MIN_EFFECTIVE_ROWS,
     Budget,
     DecisionGap,
     Default,
@@ -32,14 +32,14 @@ from ..measures import (
     selection_of,
 )
 from ..weights import PropensityWeights, Rows, as_tensor, check_table, checked_batch
-from ._ladders import Ladder, Order
 from ._maps import Knots, Place, Repair
 from ._percentages import percentage_maps
+from ._quantiles import PartialOrder, QuantileBins
 from ._thresholds import moved_thresholds
 
 USUAL_GAP = Default(0.05)
-_RUNGS_A_BUDGET = 24  # so that one bin holds a small part of the allowed gap
-_RUNGS = (64, 1500)  # for each group, at least and at most
+_BINS_PER_BUDGET = 24  # so that one bin holds a small part of the allowed gap
+_BINS = (64, 1500)  # for each group, at least and at most
 _MAX_EDGES = 30_000  # in the partial order, which bounds the time
 _BISECTIONS = 9
 
@@ -185,29 +185,29 @@ def _rising_maps(
     budget = gap.budget
     assert budget is not None
     reference = reference_in(table, budget.reference)
-    mirror = _Mirror.of(budget, scores)
+    mirror = _Reflection.of(budget, scores)
     scores = mirror(scores)
     cut = mirror(gap.thresholds[output]) if budget.has_cut_off else None
-    rungs: dict[int, tuple[Ladder, np.ndarray]] = {}
+    bins: dict[int, tuple[QuantileBins, np.ndarray]] = {}
     obstacles = []
     for stratum in strata:
-        ladders = groups.ladders(stratum, scores, budget)
+        binned = groups.binned(stratum, scores, budget)
         base = None if reference is None else stratum * table.cells.n_groups + reference
         if base is not None and budget.top is None:  # only a fixed share must move the groups that are ahead
             short = _cells_short(gap, table, output)
-            ladders = {cell: ladder for cell, ladder in ladders.items() if cell == base or cell in short}
-        if len(ladders) < 2 or base not in (None, *ladders):
+            binned = {cell: group_bins for cell, group_bins in binned.items() if cell == base or cell in short}
+        if len(binned) < 2 or base not in (None, *binned):
             continue
-        order, allowed, cause = _reachable(ladders, groups.sizes, budget, margin, cut, base, level_up)
+        order, allowed, cause = _reachable(binned, groups.sizes, budget, margin, cut, base, level_up)
         if margin > 0 and cut is None and are_probabilities(scores):
             order = order.strict_where_sure(scores.mean())
         obstacles.append((allowed, cause))
         after = order.solved(level_up, at_a_cut_off=cut is not None)
-        rungs |= {cell: (ladders[cell], own) for cell, own in zip(ladders, after, strict=True)}
+        bins |= {cell: (binned[cell], own) for cell, own in zip(binned, after, strict=True)}
     if cut is not None:
-        maps = moved_thresholds(rungs, scores, groups.members, groups.counted, budget, cut)
+        maps = moved_thresholds(bins, scores, groups.members, groups.counted, budget, cut)
     else:
-        maps = {cell: _anchored(ladder.knots(after), scores) for cell, (ladder, after) in rungs.items()}
+        maps = {cell: _anchored(group_bins.knots(after), scores) for cell, (group_bins, after) in bins.items()}
     if level_up:  # a map is flat around a tie, and so dips a little there
         maps = {cell: (before, np.maximum(before, after)) for cell, (before, after) in maps.items()}
     return {cell: mirror.knots(own) for cell, own in maps.items()}, obstacles
@@ -221,13 +221,13 @@ def _cells_short(gap: DecisionGap, table: PropensityWeights, output: int) -> set
 
 
 @dataclass(frozen=True)
-class _Mirror:
+class _Reflection:
     """Maps are fitted where high scores are favourable. Other scores are subtracted from `origin`, there and back."""
 
     origin: float | None
 
     @classmethod
-    def of(cls, budget: Budget, scores: np.ndarray) -> _Mirror:
+    def of(cls, budget: Budget, scores: np.ndarray) -> _Reflection:
         """Probabilities stay probabilities."""
         return cls(float(are_probabilities(scores)) if selection_of(budget).is_low else None)
 
@@ -260,14 +260,15 @@ class _Groups:
         sizes = torch.cat([table.effective_sizes(rows[mask]).flatten(0, 1) for mask in compared], 1)
         return cls(members, columns.numpy(), counted, sizes.numpy(), table.cells.n_groups)
 
-    def ladders(self, stratum: int, scores: np.ndarray, budget: Budget) -> dict[int, Ladder]:
+    def binned(self, stratum: int, scores: np.ndarray, budget: Budget) -> dict[int, QuantileBins]:
         """By cell, for those with weight in every column."""
         cells = range(stratum * self.n_groups, (stratum + 1) * self.n_groups)
         present = {cell: self.members[cell] for cell in cells if (self.sizes[cell] > 0).all()}
-        wanted = _RUNGS[1] if budget.has_cut_off else _RUNGS_A_BUDGET / budget.limit
-        rungs = int(np.clip(min(wanted, _MAX_EDGES / max(len(present), 1) ** 2), *_RUNGS))
+        wanted = _BINS[1] if budget.has_cut_off else _BINS_PER_BUDGET / budget.limit
+        bins = int(np.clip(min(wanted, _MAX_EDGES / max(len(present), 1) ** 2), *_BINS))
         return {
-            cell: Ladder.of(scores[own], self.weights[own], self.counted[own], rungs) for cell, own in present.items()
+            cell: QuantileBins.of(scores[own], self.weights[own], self.counted[own], bins)
+            for cell, own in present.items()
         }
 
 
@@ -288,37 +289,37 @@ def checked_scores(scores: Rows, table: PropensityWeights, rows: Rows | None) ->
 
 
 def _reachable(
-    by_cell: dict[int, Ladder],
+    by_cell: dict[int, QuantileBins],
     sizes: np.ndarray,
     budget: Budget,
     margin: float,
     cut: float | None,
     base: int | None,
     level_up: bool,
-) -> tuple[Order, float, str]:
+) -> tuple[PartialOrder, float, str]:
     """The order for the budget or the least loosening of it, the largest gap that it allows, and what held it back.
 
     Noise alone can make sets conflict, so the noisy pairs are loosened first, and only then all. `base` is the cell of
     any reference group.
     """
     reference = None if base is None else list(by_cell).index(base)
-    ladders, sizes = list(by_cell.values()), sizes[list(by_cell)]
-    steps, others = np.stack([one.step for one in ladders]), ~np.eye(len(ladders), dtype=bool)
-    selected = np.mean([one.selected_at(cut or 0) for one in ladders], 0)
+    binned, sizes = list(by_cell.values()), sizes[list(by_cell)]
+    steps, others = np.stack([one.step for one in binned]), ~np.eye(len(binned), dtype=bool)
+    selected = np.mean([one.selected_at(cut or 0) for one in binned], 0)
     errors = budget.standard_error(selected, np.stack(np.broadcast_arrays(sizes[:, None], sizes)))
     aims = budget.aim(errors, margin=margin, exact=True)
     if not budget.is_ratio:
         aims = np.maximum(aims, (steps[:, None] + steps) / 2)
     limit = budget.limit
-    chance = noise_of(budget).exceeded(0.1) * errors
+    chance = noise_of(budget).critical_value(0.1) * errors
 
     def allowed(slack: float) -> np.ndarray:
         return np.maximum(np.maximum(aims, min(slack / limit, 1) * chance), slack - limit).clip(max=1)
 
-    def order_with(slack: float) -> Order:
-        return Order(ladders, allowed(slack), budget, reference)
+    def order_with(slack: float) -> PartialOrder:
+        return PartialOrder(binned, allowed(slack), budget, reference)
 
-    def is_possible(order: Order) -> bool:
+    def is_possible(order: PartialOrder) -> bool:
         return order.is_possible if cut is None else order.parts_near(cut, level_up)
 
     order = order_with(0)
@@ -330,7 +331,7 @@ def _reachable(
         suffices = is_possible(order_with(middle**2 * (1 + limit)))
         low, high = (low, middle) if suffices else (middle, high)
     slack = high**2 * (1 + limit)
-    heaviest = max((np.diff(one.below, prepend=0).max(1) - one.step).max() for one in ladders)
+    heaviest = max((np.diff(one.below, prepend=0).max(1) - one.step).max() for one in binned)
     if heaviest > limit / 2:
         cause = "ties"
     elif sizes.shape[1] > 1 and slack > limit:
@@ -355,6 +356,6 @@ def _small_groups(small: Iterable[tuple[int, int]], table: PropensityWeights) ->
     if not names:
         return []
     return [
-        f"Under {TOO_SMALL} effective rows shape the maps of {listing(names, separator='; ')}, so new rows of theirs "
-        "can exceed the budget. A group without rows keeps its scores."
+        f"Under {MIN_EFFECTIVE_ROWS} effective rows shape the maps of {listing(names, separator='; ')}, so new "
+        "rows of theirs can exceed the budget. A group without rows keeps its scores."
     ]

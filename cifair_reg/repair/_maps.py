@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..columns import notify
 from ..weights import Rows, as_matrix, as_tensor, on_host
-from ._stored import Stored, beside, returned_like
+from ._stored import Stored, cast_like, returned_like
 
 Knots = tuple[np.ndarray, np.ndarray]  # rising scores, and what they become
 Place = tuple[int, int, int]  # a stratum's position among the ids, a group's, and an output
@@ -65,7 +65,7 @@ class Repair(Stored):
     def forward(self, scores: Rows, group: Rows, stratum: Rows | None = None) -> Tensor:
         """The repaired scores, in the shape of `scores`: (rows,) or (rows, outputs)."""
         given = as_tensor(scores)
-        values = beside(as_matrix(given), self.before)
+        values = cast_like(as_matrix(given), self.before)
         if self.ends.ndim != 3 or values.shape[1] != self.ends.shape[2]:
             raise ValueError(f"Expected as many outputs as the repair was fitted to, but got {values.shape[1]}.")
         if stratum is None and len(self.stratum_ids) > 1:

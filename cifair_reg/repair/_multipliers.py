@@ -35,7 +35,7 @@ _BANDWIDTH_ROWS = 100  # and at least so many
 _STRETCHES = np.geomspace(0.9, 1.2, 30)  # to land between the steps that single rows make
 
 
-def grown(scores: Tensor, shifts: Tensor, is_probability: Tensor | bool) -> Tensor:
+def scaled(scores: Tensor, shifts: Tensor, is_probability: Tensor | bool) -> Tensor:
     """Amounts times e to their shifts; or probabilities whose odds are. An amount that is not positive stays."""
     growth = torch.expm1(shifts)
     inner = scores.clamp(0, 1)  # a new score may be no probability
@@ -102,7 +102,7 @@ class Decisions:
 
 @dataclass(frozen=True)
 class Amounts:
-    """Shifts are those of `grown`. With a `direction` of 1 or -1, only the shifts of that sign count."""
+    """Shifts are those of `scaled`. With a `direction` of 1 or -1, only the shifts of that sign count."""
 
     scores: np.ndarray
     counted: np.ndarray
@@ -113,7 +113,7 @@ class Amounts:
     def __call__(self, shifts: np.ndarray) -> Response:
         counts = shifts * self.direction >= 0
         is_probability = are_probabilities(self.scores)
-        values = grown(torch.from_numpy(self.scores), torch.from_numpy(shifts * counts), is_probability).numpy()
+        values = scaled(torch.from_numpy(self.scores), torch.from_numpy(shifts * counts), is_probability).numpy()
         slopes = (values * (1 - values) if is_probability else values.clip(0)) * counts
         return Response(values, slopes, slopes**2 * self.counted)
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..measures import DecisionGap, GroupPair, are_probabilities, compared_rows, row_weights, selection_of
 from ..weights import PropensityWeights
 from ._maps import Knots
-from ._multipliers import Amounts, Constraints, grown, least_multipliers
+from ._multipliers import Amounts, Constraints, least_multipliers, scaled
 
 _FAR = 1e6  # times the largest amount. Beyond its last knot, a map would add the same sum to all.
 _PROBABILITIES = np.concatenate([[0], 1 / (1 + np.exp(-np.linspace(-12, 12, 97))), [1]])
@@ -48,7 +48,7 @@ def percentage_maps(
         shifts = least_multipliers(1.0 * np.equal.outer(cells, own), rule, constraints.among(own), sign)
         for cell, shift in zip(own.tolist(), shifts, strict=True):
             if abs(shift) > 1e-7:
-                found[cell] = before.numpy(), grown(before, torch.tensor(shift), is_probability).numpy()
+                found[cell] = before.numpy(), scaled(before, torch.tensor(shift), is_probability).numpy()
     return found
 
 

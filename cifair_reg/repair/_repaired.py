@@ -10,7 +10,7 @@ from ..columns import Encoder
 from ..weights import PropensityWeights, cell_columns
 from ._correction import Correction
 from ._maps import Repair
-from ._stored import Stored, beside
+from ._stored import Stored, cast_like
 
 _UNKNOWN = -(2**62)
 
@@ -42,7 +42,7 @@ class Repaired(Stored):
 
     def _keys_of(self, inputs: Tensor) -> Tensor:
         """One number that tells apart the encodings of all groups and strata."""
-        return (beside(inputs[:, self.columns], self.direction) * self.direction).sum(1)
+        return (cast_like(inputs[:, self.columns], self.direction) * self.direction).sum(1)
 
     def forward(self, scores: Tensor, inputs: Tensor) -> Tensor:
         if len(self.correction.network):

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..columns import dealt, thinned
+from ..columns import assign_folds, subsample
 from ..measures import (
     Budget,
     are_probabilities,
@@ -27,8 +27,8 @@ from ..measures import (
     selection_of,
 )
 from ..weights import PropensityWeights, Rows, fit_logistic, sliced_table
-from ._multipliers import Amounts, Constraints, Decisions, grown, least_multipliers
-from ._stored import Stored, beside
+from ._multipliers import Amounts, Constraints, Decisions, least_multipliers, scaled
+from ._stored import Stored, cast_like
 
 _QUANTILES = (0, 0.01, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99, 1)  # of the splines' knots
 _FOLDS = 3
@@ -63,7 +63,7 @@ class GroupShift(Stored):
         super().__init__(("columns", *flags), ("knots", "logits", "terms", "thresholds"))
 
     def splines(self, scores: Tensor, inputs: Tensor) -> Tensor:
-        values = torch.cat([beside(inputs, self.knots), beside(scores, self.knots)], 1)[:, self.columns]
+        values = torch.cat([cast_like(inputs, self.knots), cast_like(scores, self.knots)], 1)[:, self.columns]
         ramps = ((values - self.knots[0]) / (self.knots[1] - self.knots[0])).clamp(0, 1)
         return torch.cat([torch.ones_like(scores[:, :1]), ramps], 1)
 
@@ -73,7 +73,7 @@ class GroupShift(Stored):
         shifts = ((splines @ self.logits).softmax(1)[..., None] * multiples).sum(1)
         shifts = torch.where((self.level_up > 0) & (shifts * self.favourable < 0), 0, shifts)
         if len(self.thresholds) == 0:
-            return grown(scores, shifts, self.are_probabilities > 0)
+            return scaled(scores, shifts, self.are_probabilities > 0)
         moved = torch.where(self.are_probabilities > 0, (scores + shifts).clamp(0, 1), scores + shifts)
         before, after = ((one - self.thresholds) * self.favourable >= 0 for one in (scores, moved))
         return torch.where(before == after, scores, moved)
@@ -173,9 +173,9 @@ class _Groups:
 
     def cross_fitted(self, seed: int) -> tuple[_Model, np.ndarray]:
         """The model of all rows, and each row's terms out of fold. A model's own rows would flatter the shift."""
-        folds = dealt(self._people, _FOLDS, kinds=self._labels, seed=seed)
+        folds = assign_folds(self._people, _FOLDS, kinds=self._labels, seed=seed)
         is_sampled = np.zeros(len(folds), bool)
-        is_sampled[thinned(len(folds), _MAX_ROWS, people=self._people, seed=seed).rows] = True
+        is_sampled[subsample(len(folds), _MAX_ROWS, people=self._people, seed=seed).rows] = True
         terms = np.zeros((len(folds), len(self.owners)))
         for fold in range(_FOLDS):
             model, splines = self._fitted(is_sampled & (folds != fold)), self._splines[folds == fold]

@@ -9,7 +9,7 @@ from typing import IO, Any, Self
 import torch
 from torch import Tensor, nn
 
-from ..columns import written_whole
+from ..columns import atomic_write
 
 
 class Stored(nn.Module):
@@ -24,7 +24,7 @@ class Stored(nn.Module):
 
     def save(self, file: str | os.PathLike[str] | IO[bytes]) -> None:
         """Writes `state_dict()`: tensors only, with a format version."""
-        with written_whole(file) as stream:
+        with atomic_write(file) as stream:
             torch.save(self.state_dict(), stream)
 
     @classmethod
@@ -60,7 +60,7 @@ class Stored(nn.Module):
         super()._load_from_state_dict(*arguments, **named)
 
 
-def beside(values: Tensor, buffer: Tensor) -> Tensor:
+def cast_like(values: Tensor, buffer: Tensor) -> Tensor:
     """The values on the buffer's device and in its dtype. The device comes first, as their own may lack the dtype."""
     return values.to(buffer.device).to(buffer.dtype)
 

@@ -5,29 +5,29 @@ from __future__ import annotations
 import numpy as np
 
 from ..measures import Budget, are_probabilities, lowest_of_top
-from ._ladders import Ladder
 from ._maps import Knots
+from ._quantiles import QuantileBins
 
 
 def moved_thresholds(
-    rungs: dict[int, tuple[Ladder, np.ndarray]],
+    bins: dict[int, tuple[QuantileBins, np.ndarray]],
     scores: np.ndarray,
     members: list[np.ndarray],
     counted: np.ndarray,
     budget: Budget,
     cut: float,
 ) -> dict[int, Knots]:
-    """By cell, from its ladder and what its rungs would become if the budget held at every threshold."""
+    """By cell, from its bins and what they would become if the budget held at every threshold."""
     level = cut
     if budget.top is not None:
         everywhere = scores.copy()
-        for cell, (ladder, after) in rungs.items():
-            everywhere[members[cell]] = after[np.searchsorted(ladder.tops, scores[members[cell]])]
+        for cell, (group_bins, after) in bins.items():
+            everywhere[members[cell]] = after[np.searchsorted(group_bins.tops, scores[members[cell]])]
         level = lowest_of_top(everywhere, counted, budget.top)
     ends = (0.0, 1.0) if are_probabilities(scores) and 0 < cut < 1 else (-np.inf, np.inf)
     found = {}
-    for cell, (ladder, after) in rungs.items():
-        own, turned_down = scores[members[cell]], ladder.tops[after < level]
+    for cell, (group_bins, after) in bins.items():
+        own, turned_down = scores[members[cell]], group_bins.tops[after < level]
         is_selected = own > turned_down[-1] if len(turned_down) else np.ones(len(own), bool)
         if (is_selected != (own >= cut)).any():
             found[cell] = _moving(_between(own[~is_selected], own[is_selected], cut), cut, *ends)

@@ -25,7 +25,7 @@ from ._logistic import fit_logistic, logistic_probabilities
 from ._lookup import Lookup
 from ._nonresponse import notify_of_hiding
 from ._parts import blocks_of, part_of
-from ._pooling import of_the_groups
+from ._pooling import group_factors
 from ._prognosis import corrected_table
 from ._slices import segments_of
 from ._table import PropensityWeights, cell_columns, check_table, sample_of, slice_sets, sliced_table, without_columns
@@ -53,10 +53,10 @@ __all__ = [
     "corrected_table",
     "fit_logistic",
     "fit_weights",
+    "group_factors",
     "latest_of_each",
     "logistic_probabilities",
     "notify_of_hiding",
-    "of_the_groups",
     "on_host",
     "part_of",
     "person_numbers",

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..columns import dealt, thinned
+from ..columns import assign_folds, subsample
 from ._features import Features
 
 _MAX_ROWS = 30_000
@@ -39,8 +39,8 @@ class BalanceCheck:
     """
 
     def __init__(self, features: Features, rows: np.ndarray, sample_weight: np.ndarray, people: np.ndarray) -> None:
-        # Another seed than that of the rows in memory, whose lots are all small.
-        self._rows = rows[thinned(len(rows), _MAX_ROWS, people=people[rows], seed=1_000).rows]
+        # Another seed than that of the rows in memory, whose hashes are all small.
+        self._rows = rows[subsample(len(rows), _MAX_ROWS, people=people[rows], seed=1_000).rows]
         self._features = features
         self._counted = sample_weight[self._rows]
         self._people = np.unique(people[self._rows], return_inverse=True)[1]
@@ -83,7 +83,7 @@ class BalanceCheck:
     def by_trees(self, parents: Sequence[Any], classes: np.ndarray, propensity: np.ndarray) -> Imbalance | None:
         """The largest imbalance in rules that boosted trees learn from half the people, tested on the other half."""
         classes, propensity = classes[self._rows], propensity[self._rows]
-        train = dealt(self._people, 2) == 0
+        train = assign_folds(self._people, 2) == 0
         features = self._features.inputs(parents)[self._rows]
         if min(train.sum(), (~train).sum()) < _MIN_ROWS_FOR_TREES / 2 or features.shape[1] < 2:
             return None

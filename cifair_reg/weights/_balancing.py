@@ -26,7 +26,7 @@ from ..columns import (
     is_usable,
     joint_values,
     rows_of,
-    thinned,
+    subsample,
     wilks_test,
 )
 from ._calibration import calibrated
@@ -97,7 +97,7 @@ def balance_weights(
     distinct = dict.fromkeys(factor for factors in sets for factor in factors)
     check_columns(frame, frame.columns)
     codes = table.cells.codes.numpy()
-    chosen, stands_for = thinned(len(table), SAMPLE_ROWS, groups=codes, among=is_chosen.numpy())
+    chosen, stands_for = subsample(len(table), SAMPLE_ROWS, groups=codes, among=is_chosen.numpy())
     own = rows_of(frame, chosen, list(frame.columns))
     check_usable(own, [*sensitive, *admissible, *causes_in(parents)])
     counted = stands_for if table.sample_weight is None else stands_for * table.sample_weight.numpy()[chosen]

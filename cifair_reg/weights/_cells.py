@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..columns import spans
+from ..columns import chunk_slices
 
 MAX_CELLS = 4096
 
@@ -39,7 +39,7 @@ class Cells:
                 f"{len(stratum_ids)} strata. Bin or merge the values of the sensitive and admissible columns."
             )
         codes = torch.empty(len(group), dtype=torch.int16)
-        for span in spans(len(group)):
+        for span in chunk_slices(len(group)):
             codes[span] = torch.searchsorted(group_ids, group[span].long().contiguous())
             if known is not None:
                 codes[span] *= known[span]
@@ -69,7 +69,9 @@ class Cells:
 
     def counts(self, rows: Tensor | slice | None = None) -> Tensor:
         if rows is None:
-            return sum((self.counts(span) for span in spans(len(self.codes))), torch.zeros(len(self), dtype=torch.long))
+            return sum(
+                (self.counts(span) for span in chunk_slices(len(self.codes))), torch.zeros(len(self), dtype=torch.long)
+            )
         codes = self.codes[rows] if self._known is None else self.codes[rows][self._known[rows]]
         return codes.bincount(minlength=len(self))
 
@@ -84,4 +86,4 @@ class Cells:
 
 
 def _distinct(ids: Tensor) -> Tensor:
-    return torch.cat([ids[span].long().unique() for span in spans(len(ids))]).unique()
+    return torch.cat([ids[span].long().unique() for span in chunk_slices(len(ids))]).unique()

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from ..columns import spans
+from ..columns import chunk_slices
 from ._cells import Cells
 
 if TYPE_CHECKING:
@@ -61,9 +61,9 @@ def blocks_of(table: PropensityWeights) -> Iterator[PropensityWeights]:
     if len(table) <= size:
         return iter([part_of(table, slice(None))])
     if table.people is None:
-        return (part_of(table, span) for span in spans(len(table), size))
+        return (part_of(table, span) for span in chunk_slices(len(table), size))
     count = min(len(table) // size + 1, _MAX_BLOCKS_WITH_IDS)
-    block = torch.cat([(table.people[span] % count).byte() for span in spans(len(table))])
+    block = torch.cat([(table.people[span] % count).byte() for span in chunk_slices(len(table))])
     return (part_of(table, (block == one).nonzero()[:, 0]) for one in range(count))
 
 
@@ -92,7 +92,7 @@ def sizes_from(table: PropensityWeights, weights_of: Callable[[PropensityWeights
 def training_caps(table: PropensityWeights, kept: Tensor | None) -> Tensor:
     """The (cells, sets) caps of `for_training`. `kept` is a mask of rows; by default those that have weight."""
     sums, counts = torch.zeros(1, 1, dtype=torch.float64), torch.zeros(1, 1, dtype=torch.float64)
-    for span in spans(len(table)):
+    for span in chunk_slices(len(table)):
         is_kept = table.weights[span].any(1) if kept is None else kept[span]
         counted = (is_kept if table.known is None else is_kept & table.known[span]).double()[:, None]
         sums = sums + table.cells.sums(table.weights[span] * counted, span)

@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..columns import listing, thinned
+from ..columns import listing, subsample
 from ._balance_check import STRICT_LEVEL, BalanceCheck, Imbalance
 from ._calibration import Calibration, Tilt, Tilted
 from ._features import Features, terms_of
@@ -40,7 +40,7 @@ _MIN_SIZE_RATIO = 0.2  # keeps less than this share of a group's effective size,
 _MAX_EXTRA_MISS = 0.03  # or misses a feature's mean by this much more.
 
 
-def of_the_groups(parents: Parents, sensitive: Sequence[Any]) -> Parents:
+def group_factors(parents: Parents, sensitive: Sequence[Any]) -> Parents:
     """The factors of a set that give the groups' own propensity."""
     own = {tuple(name for name in columns if name in sensitive): causes for columns, causes in parents.items()}
     return {columns: causes for columns, causes in own.items() if columns}
@@ -88,7 +88,7 @@ class Pooling:
 
     def shared_under(self, parents: Parents) -> list[Any]:
         """The columns in which this set makes the groups alike."""
-        given = (name for causes in of_the_groups(parents, self.sensitive).values() for name in causes)
+        given = (name for causes in group_factors(parents, self.sensitive).values() for name in causes)
         return list(dict.fromkeys([*self.admissible, *(name for name in given if name not in self.sensitive)]))
 
     def fitted(self, parents: Parents, base: np.ndarray) -> np.ndarray:
@@ -101,7 +101,7 @@ class Pooling:
         shared = self.shared_under(parents)
         others = dict.fromkeys(name for causes in parents.values() for name in causes)
         kept = [name for name in others if name not in self.sensitive + shared]
-        key = tuple(of_the_groups(parents, self.sensitive).items())
+        key = tuple(group_factors(parents, self.sensitive).items())
         if key not in self._plain:
             self._plain[key] = self._calibration.tilted(base, shared)
             self.check(self._plain[key].weights, shared, by_trees=len(self._plain) == 1)
@@ -190,7 +190,7 @@ class Pooling:
         return coefficients, _MIN_RELATIVE_PROPENSITY * counts / counts.sum()
 
     def _sampled_rows(self) -> np.ndarray:
-        return self.rows.positions[thinned(len(self.rows.positions), _ROWS_FOR_OVERLAP, seed=1_001).rows]
+        return self.rows.positions[subsample(len(self.rows.positions), _ROWS_FOR_OVERLAP, seed=1_001).rows]
 
 
 def _effective_size(weights: np.ndarray) -> float:

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ..columns import dealt, spans, text_key, thinned
+from ..columns import assign_folds, chunk_slices, subsample, text_key
 from ._balance_check import LENIENT_LEVEL, BalanceCheck
 from ._calibration import Calibration
 from ._features import Features
@@ -121,7 +121,7 @@ class PropensityFitter:
         own = np.empty(len(self.classes))
         unreachable = np.zeros(len(self._is_seen))
         counted = self.rows.sample_weight / self.rows.sample_weight.sum()
-        for span in spans(len(own), 2**15):
+        for span in chunk_slices(len(own), 2**15):
             probabilities = probabilities_of(span)
             own[span] = self._of_own_class(probabilities, self.classes[span])
             unreachable[self._is_seen] += counted[span] @ (probabilities < _NEAR_ZERO * self._shares)
@@ -229,9 +229,9 @@ class PropensityFitter:
         labels, people = self._labels[fitted], self.rows.people[fitted]
         if len(np.unique(people)) < FOLDS**2:
             people = np.arange(len(fitted))
-        kept, stands_for = thinned(len(fitted), _MAX_NETWORK_ROWS, groups=labels, people=people, seed=seed + 2)
+        kept, stands_for = subsample(len(fitted), _MAX_NETWORK_ROWS, groups=labels, people=people, seed=seed + 2)
         # A model that saw a person's other rows would know the group, so people are dealt out.
-        folds = dealt(people[kept], FOLDS, kinds=labels[kept], seed=seed)
+        folds = assign_folds(people[kept], FOLDS, kinds=labels[kept], seed=seed)
         fold_of = np.full(len(inputs), -1)
         fold_of[fitted[kept]] = folds
         rng = np.random.default_rng(seed)
@@ -253,7 +253,7 @@ def _hashed(inputs: np.ndarray) -> np.ndarray:
     draws = np.random.default_rng(0).integers(2**63, size=inputs.shape[1], dtype=np.uint64)
     factors = draws * np.uint64(2) + np.uint64(1)
     found = np.zeros(len(inputs), np.uint64)
-    for span in spans(len(inputs), 2**13):
+    for span in chunk_slices(len(inputs), 2**13):
         bits = (inputs[span] + np.float32(0)).view(np.uint32).astype(np.uint64)
         found[span] = (bits ^ (bits >> np.uint64(23))) @ factors
     return found

@@ -11,7 +11,7 @@ from typing import IO, Any
 import numpy as np
 import torch
 
-from ..columns import written_whole
+from ..columns import atomic_write
 
 # Version 1 has no adjustment sets or columns; 2 no sample weights or people; and 3 no slices or unknown groups. Up to
 # version 4, each row has a group and a stratum in place of a cell.
@@ -19,7 +19,7 @@ FORMAT_VERSION = 5
 
 
 def save(fields: dict[str, Any], file: str | os.PathLike[str] | IO[bytes]) -> None:
-    with written_whole(file) as stream:
+    with atomic_write(file) as stream:
         torch.save({"format_version": FORMAT_VERSION, **_plain(fields)}, stream)
 
 

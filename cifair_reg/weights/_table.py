@@ -14,7 +14,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..columns import SAMPLE_ROWS, as_names, spans, thinned
+from ..columns import SAMPLE_ROWS, as_names, chunk_slices, subsample
 from . import _storing
 from ._cells import Cells
 from ._checks import Rows, as_mask, as_positions, as_tensor, check_weights, checked_sample_weight, person_numbers
@@ -249,7 +249,7 @@ class PropensityWeights:
             kept = as_mask(rows, len(self))
         caps = training_caps(self, kept).to(self.weights)
         weights = torch.empty_like(self.weights)
-        for span in spans(len(self)):
+        for span in chunk_slices(len(self)):
             weights[span] = (self.weights[span] * kept[span, None]).minimum(caps[self.cells.codes[span].long()])
         return with_weights(self, weights)
 
@@ -319,13 +319,13 @@ class PropensityWeights:
     @cached_property
     def _sample(self) -> PropensityWeights:
         people = None if self.people is None else self.people.numpy()
-        return part_of(self, torch.from_numpy(thinned(len(self), SAMPLE_ROWS, people=people).rows))
+        return part_of(self, torch.from_numpy(subsample(len(self), SAMPLE_ROWS, people=people).rows))
 
     @cached_property
     def _slice_sets(self) -> list[int]:
         if not self.slices:
             return []
-        rows = torch.from_numpy(thinned(len(self), _ROWS_TO_COMPARE_SETS).rows)
+        rows = torch.from_numpy(subsample(len(self), _ROWS_TO_COMPARE_SETS).rows)
         return _most_different(self.weights[rows] / self._means[self.cells.codes[rows].long()], SETS_PER_SLICE)
 
     @cached_property

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 from tqdm.auto import tqdm
 
-from ..columns import SAMPLE_ROWS, Source, check_usable, listing, notify, notify_of_codes, rows_of, thinned
+from ..columns import SAMPLE_ROWS, Source, check_usable, listing, notify, notify_of_codes, rows_of, subsample
 from ._factors import Factors
 from ._features import Features
 from ._grouping import Grouping
 from ._nonresponse import ResponseModel
-from ._pooling import Pooling, of_the_groups
+from ._pooling import Pooling, group_factors
 from ._propensity import FitRows
 from ._sets import Factor, Parents, causes_in, factors_of
 
@@ -36,7 +36,7 @@ class Sample(NamedTuple):
         if grouping.known is not None:
             cells = np.where(grouping.known, cells, np.int16(len(grouping.cells)))
         fitted, others = (
-            thinned(len(cells), SAMPLE_ROWS, groups=cells, people=people, among=among, seed=seed)
+            subsample(len(cells), SAMPLE_ROWS, groups=cells, people=people, among=among, seed=seed)
             for among in (is_fitted, ~is_fitted)
         )
         rows, stands_for = (np.concatenate(parts) for parts in zip(fitted, others, strict=True))
@@ -91,7 +91,7 @@ class Weigher:
         self.rows = self._rows_to_learn_from()
         self.features = Features(self.frame, self.rows.positions)
 
-        own = [of_the_groups(one, self.sensitive) for one in self.parents] if self.pooled else self.parents
+        own = [group_factors(one, self.sensitive) for one in self.parents] if self.pooled else self.parents
         self._sets = factors_of(own, list(self.grouping.examples.columns))
         distinct = list(dict.fromkeys(factor for factors in self._sets for factor in factors))
         notify_of_codes(

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from cifair_reg import DecisionGap, PropensityWeights, decision_gap, mellowmax, unfairness_per_set
-from cifair_reg.columns import Encoder, thinned
+from cifair_reg.columns import Encoder, subsample
 from cifair_reg.penalty import size_factors
 from cifair_reg.weights import MIN_ROWS_TO_TEST
 
@@ -133,7 +133,7 @@ def simulation_of(
     """
     sizes = table.effective_sizes(train)
     rng = np.random.default_rng(seed)
-    fit_rows = rng.permutation(train[thinned(len(train), _MAX_FIT_ROWS, seed=seed).rows])
+    fit_rows = rng.permutation(train[subsample(len(train), _MAX_FIT_ROWS, seed=seed).rows])
     cells, examples = np.unique(table.cells.index.numpy()[fit_rows], return_index=True)
     n_rows = min(_MAX_ROWS, _MAX_VALUES // (len(sets) * len(cells) * inputs.shape[1]))
     too_wide = len(sets) > _MAX_SETS or len(cells) > _MAX_CELLS or inputs.shape[1] > _MAX_FEATURES or n_rows < _MIN_ROWS

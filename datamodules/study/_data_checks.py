@@ -7,7 +7,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from cifair_reg.columns import as_numbers, is_numeric, level_keys, listing, notify, notify_of_codes, thinned
+from cifair_reg.columns import as_numbers, is_numeric, level_keys, listing, notify, notify_of_codes, subsample
 
 from ._roles import Roles
 
@@ -27,7 +27,7 @@ def notify_of_likely_codes(frame: pd.DataFrame, roles: Roles, rows: np.ndarray) 
     discrete = [*roles.bins, *roles.discrete]
     notify_of_codes(frame, [name for name in roles.features if name not in discrete])
     notify_of_codes(frame, [*roles.bins, *roles.target, *roles.prediction], "taken as real amounts")
-    frame = frame.iloc[thinned(len(frame), _SAMPLE_ROWS).rows]
+    frame = frame.iloc[subsample(len(frame), _SAMPLE_ROWS).rows]
     outcome = _indicators(frame[roles.target[0]])[:, 0] if roles.target else None
     names = [name for name in roles.features if name not in discrete and _looks_coded(frame[name], outcome)]
     if names:
@@ -67,7 +67,7 @@ def _looks_coded(column: pd.Series, outcome: np.ndarray | None) -> bool:
 
 def leaking_features(frame: pd.DataFrame, roles: Roles, rows: np.ndarray) -> list[str]:
     """The features from which, alone, a target can be told almost exactly in these rows."""
-    frame = frame.iloc[rows[thinned(len(rows), _SAMPLE_ROWS).rows]]
+    frame = frame.iloc[rows[subsample(len(rows), _SAMPLE_ROWS).rows]]
     outcomes = [_indicators(frame[name]) for name in roles.target]
     return [name for name in roles.features if any(_r_squared(frame[name], one) > _LEAK_R_SQUARED for one in outcomes)]
 

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 import graphs
-from cifair_reg.columns import SAMPLE_ROWS, find_column, joint_values, listing, no_such_column, notify, thinned
+from cifair_reg.columns import SAMPLE_ROWS, find_column, joint_values, listing, no_such_column, notify, subsample
 
 from ._roles import Roles
 
@@ -66,8 +66,8 @@ def sampled_rows(sensitive: pd.DataFrame, people: np.ndarray | None, seed: int) 
     """
     count = len(sensitive)
     groups = joint_values(sensitive, list(sensitive.columns))[0]
-    everyone = thinned(count, SAMPLE_ROWS, people=people, seed=seed)
-    return np.union1d(everyone.rows, thinned(count, SAMPLE_ROWS // 20, groups=groups, people=people, seed=seed).rows)
+    everyone = subsample(count, SAMPLE_ROWS, people=people, seed=seed)
+    return np.union1d(everyone.rows, subsample(count, SAMPLE_ROWS // 20, groups=groups, people=people, seed=seed).rows)
 
 
 def learned(

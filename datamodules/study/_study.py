@@ -241,7 +241,7 @@ class Study:
             return self.outcomes_in(self._outcome)
         found = matched(self.encoded.truth, self.scores)
         if found is None:
-            notify(f"The columns of scores do not match the target {listing(self.roles.target)}, so it is not used.")
+            _notify_of_unmatched(self.roles.target)
         return found
 
     def outcomes_in(self, names: Sequence[str]) -> Tensor | None:
@@ -252,7 +252,7 @@ class Study:
         _, positive = assign_positives(self._positive, self.frame[self.roles.prediction], cells)
         found = outcomes_for(self.scores, cells, positive)
         if found is None:
-            notify(f"The scores cannot be read as predictions of {listing(names)}, so no error rates are given.")
+            _notify_of_unmatched(names)
         return found
 
     @cached_property
@@ -461,3 +461,7 @@ class Study:
             ids=None if ids is None else ids[kept],
             **self._discovery,
         )
+
+
+def _notify_of_unmatched(target: Sequence[str]) -> None:
+    notify(f"The scores cannot be read as predictions of {listing(target)}, so no error rates are given.")

@@ -25,6 +25,7 @@ from cifair_reg.columns import (
     level_keys,
     listing,
     notify,
+    notify_of_guessed_class,
 )
 from cifair_reg.measures import decisions_as_scores, is_ordered, matched, ranks_of
 
@@ -155,7 +156,7 @@ def outcomes_for(scores: Tensor, frame: pd.DataFrame, positive: Sequence[Any]) -
         if truth is None:
             continue
         if target.kind == "binary" and classes_of(frame.iloc[:, 0], wanted).is_guess:
-            notify(f"Took {target.classes[0]!r} as the positive outcome. Choose the other class with `positive=`.")
+            notify_of_guessed_class(target.classes[0], "outcome")
         if known.all():
             return truth
         with_gaps = torch.full((len(frame), truth.shape[1]), torch.nan, dtype=torch.float64)
@@ -178,10 +179,7 @@ def _classes(column: pd.Series, positive: Sequence[str]) -> tuple[str, list[str]
     """The `kind` and `classes` of a target."""
     kind, labels, is_guess, _ = classes_of(column, positive)
     if is_guess:
-        notify(
-            f"Predictions are the probability that {column.name} is {labels[0]!r}. Choose the other class with "
-            "`positive=`."
-        )
+        notify_of_guessed_class(labels[0], f"class of {column.name}, whose probability is predicted")
     return kind, labels
 
 

@@ -19,7 +19,7 @@ from cifair_reg import (
     fit_weights,
 )
 from cifair_reg.budget._draws import Draws
-from cifair_reg.columns import dealt, thinned
+from cifair_reg.columns import assign_folds, subsample
 from cifair_reg.weights import _weigher
 from tests.helpers.people import TABLE, X, fed
 
@@ -35,7 +35,7 @@ def people(rows, seed=0):
 
 def test_thinning_keeps_small_groups_and_whole_people_and_stands_for_all():
     group, person = np.where(np.arange(100_000) % 1000 < 4, 2, np.arange(100_000) // 4 % 2), np.arange(100_000) // 4
-    rows, stands_for = thinned(100_000, 8000, groups=group, people=person)
+    rows, stands_for = subsample(100_000, 8000, groups=group, people=person)
     assert len(rows) == pytest.approx(8000, rel=0.1)
     assert (group[rows] == 2).sum() == (group == 2).sum()
     assert set(np.bincount(person[rows])) == {0, 4}
@@ -45,8 +45,10 @@ def test_thinning_keeps_small_groups_and_whole_people_and_stands_for_all():
 @pytest.mark.parametrize("period", [2, 3, 4, 10])
 def test_no_period_in_the_rows_survives_thinning_or_dealing(period):
     kind = np.arange(60_000) % period
-    np.testing.assert_allclose(np.bincount(kind[thinned(60_000, 60_000 // period).rows]), 60_000 / period**2, rtol=0.15)
-    np.testing.assert_allclose(np.bincount(kind[dealt(np.arange(60_000), 2) == 0]), 30_000 / period, rtol=0.05)
+    np.testing.assert_allclose(
+        np.bincount(kind[subsample(60_000, 60_000 // period).rows]), 60_000 / period**2, rtol=0.15
+    )
+    np.testing.assert_allclose(np.bincount(kind[assign_folds(np.arange(60_000), 2) == 0]), 30_000 / period, rtol=0.05)
 
 
 def test_groups_in_alternate_rows_are_found_balanced():

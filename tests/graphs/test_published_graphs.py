@@ -93,6 +93,18 @@ def test_a_graph_survives_json_and_networkx_and_its_edges_causal_learn(tmp_path)
         ClusterCPDAG.load(tmp_path / "graph.json")
 
 
+def test_arrows_of_any_length_are_read_and_those_of_other_kinds_are_refused(tmp_path):
+    file = tmp_path / "edges.txt"
+    file.write_text("age --> sex -> pay\npay --- tax\nco-op -> pay\n")
+    found = ClusterCPDAG.load(file)
+    assert set(found.directed) == {("age", "sex"), ("sex", "pay"), ("co-op", "pay")}
+    assert set(found.undirected) == {frozenset(("pay", "tax"))}
+    for line in ("age <-> sex", "age <-- sex", "age o-> sex", "age o--o sex", "age --o sex"):
+        file.write_text(f"sex -> pay\n{line}\n")
+        with pytest.raises(ValueError, match="on line 2"):
+            ClusterCPDAG.load(file)
+
+
 def test_awkward_names_stay_text_in_dot_and_in_the_picture(tmp_path):
     import pydot
 

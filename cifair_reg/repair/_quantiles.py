@@ -1,12 +1,12 @@
 """A budget as an order among the groups' scores.
 
-Each group's scores are cut into rungs. If a threshold turns down g's rung k, and so a share F of g, the budget asks
-that it turn down F - budget of h too, under every adjustment set. So some rung of h must come out no higher than that
-rung of g. Together with each group's own order, that is all there is to obey. A cycle through two rungs of one group
-would merge them, and so marks a budget that no rising maps can reach. A ratio asks for another share of h, and equal
-opportunity and odds count the shares within an outcome, as further sets.
+Each group's scores are cut into bins at its quantiles. If a threshold turns down bin k of group g, and so a share F of
+g, the budget asks that it turn down F - budget of group h too, under every adjustment set. So some bin of h must come
+out no higher than that bin of g. Together with each group's own order, that is all there is to obey. A cycle through
+two bins of one group would merge them, and so marks a budget that no rising maps can reach. A ratio asks for another
+share of h, and equal opportunity and odds count the shares within an outcome, as further sets.
 
-At a cut-off, the rungs that the nearest maps put above it are also the best choice of whom to select: among all choices
+At a cut-off, the bins that the nearest maps put above it are also the best choice of whom to select: among all choices
 that obey the order, theirs has the largest sum of scores over the cut-off.
 """
 
@@ -22,20 +22,20 @@ from ..measures import Budget
 from ._isotonic import isotonic, rising_order
 from ._maps import Knots
 
-_STRICTNESS = 0.02  # of the way to the pooled score of the same rank, so that no two rungs of a group come out equal
+_STRICTNESS = 0.02  # of the way to the pooled score of the same rank, so that no two bins of a group come out equal
 _SURE, _PART = 0.1, 0.3
 _SHARE_ROUNDING = 1e-9
 _SCORE_ROUNDING = 1e-5  # relative, in a network in float32
 
 
 @dataclass(frozen=True)
-class Ladder:
-    """One group's scores.
+class QuantileBins:
+    """One group's weighted distribution of scores.
 
     Attributes:
-        tops: each rung's highest score.
-        below: (sets, rungs) the group's share up to there, under each set.
-        is_point: whether the rung holds one value only.
+        tops: each bin's highest score.
+        below: (sets, bins) the group's share up to there, under each set.
+        is_point: whether the bin holds one value only.
         mass: the rows that move with each top.
         step: (sets,) the largest share of one row.
         ends: the shares of the group between which its scores are not all but sure.
@@ -49,27 +49,27 @@ class Ladder:
     ends: tuple[float, float] = (0, 1)
 
     @classmethod
-    def of(cls, scores: np.ndarray, weights: np.ndarray, counted: np.ndarray, rungs: int) -> Ladder:
+    def of(cls, scores: np.ndarray, weights: np.ndarray, counted: np.ndarray, bins: int) -> QuantileBins:
         """`weights` are (rows, sets), and `counted` is what each row's move costs."""
         order = np.argsort(scores)
         scores, counted, shares = scores[order], counted[order], weights[order] / weights.sum(0, dtype=float)
         ends = np.flatnonzero(np.append(np.diff(scores) > 0, True))  # of each distinct score
         chosen = np.arange(len(ends))
-        if len(ends) > rungs:
-            # A value that passes a step gets a rung to itself, so that no tie or heavy row hides inside a rung.
+        if len(ends) > bins:
+            # A value that passes a step gets a bin to itself, so that no tie or heavy row hides inside a bin.
             heaviest = shares.max(1).cumsum()[ends]
-            chosen = np.searchsorted(heaviest, np.arange(1, rungs) / rungs * heaviest[-1])
-            heavy = chosen[np.diff(heaviest, prepend=0)[chosen] > heaviest[-1] / rungs / 2]
-            tails = 2 ** np.arange(int(np.log2(len(ends) / rungs)) + 1) - 1
+            chosen = np.searchsorted(heaviest, np.arange(1, bins) / bins * heaviest[-1])
+            heavy = chosen[np.diff(heaviest, prepend=0)[chosen] > heaviest[-1] / bins / 2]
+            tails = 2 ** np.arange(int(np.log2(len(ends) / bins)) + 1) - 1
             chosen = np.unique(np.concatenate([chosen, (heavy - 1).clip(0), tails, len(ends) - 1 - tails]))
         tops, starts = scores[ends[chosen]], np.append(0, ends[chosen[:-1]] + 1)
-        rung = np.repeat(np.arange(len(tops)), np.diff(ends[chosen], prepend=-1))
-        downward = counted * (tops[rung] - scores) / np.diff(tops, prepend=-np.inf)[rung]
+        bin_of_row = np.repeat(np.arange(len(tops)), np.diff(ends[chosen], prepend=-1))
+        downward = counted * (tops[bin_of_row] - scores) / np.diff(tops, prepend=-np.inf)[bin_of_row]
         mass = np.add.reduceat(counted - downward, starts) + np.append(np.add.reduceat(downward, starts)[1:], 0)
         below = np.add.reduceat(shares, starts).cumsum(0).T
         return cls(tops, below, np.diff(chosen, prepend=-1) == 1, mass, shares.max(0))
 
-    def strict_where_sure(self, mean: float) -> Ladder:
+    def strict_where_sure(self, mean: float) -> QuantileBins:
         """For probabilities with this mean. Those near 0 or 1 differ most between two fits of a model, and evening them
         out costs next to no accuracy. So the groups get only part of their allowance there.
         """
@@ -91,21 +91,21 @@ class Ladder:
         return np.sort(before), np.concatenate([after, after[is_tie]])[np.argsort(before)]
 
 
-class Order:
+class PartialOrder:
     """What rising maps must obey, given each pair's allowance under each set as (groups, groups, sets).
 
-    With the place of a `reference` among the ladders, only that one must not be too far ahead of the others.
+    With the place of a `reference` among the groups, only that one must not be too far ahead of the others.
     """
 
-    def __init__(self, ladders: list[Ladder], allowed: np.ndarray, budget: Budget, reference: int | None) -> None:
+    def __init__(self, binned: list[QuantileBins], allowed: np.ndarray, budget: Budget, reference: int | None) -> None:
         from scipy.sparse import csr_array
         from scipy.sparse.csgraph import connected_components
 
-        self._ladders, self._allowed, self._budget, self._reference = ladders, allowed, budget, reference
-        self._starts = starts = np.cumsum([0] + [len(one.tops) for one in ladders])
+        self._quantiles, self._allowed, self._budget, self._reference = binned, allowed, budget, reference
+        self._starts = starts = np.cumsum([0] + [len(one.tops) for one in binned])
         own = np.setdiff1d(np.arange(starts[-1]), starts)
         edges = [np.stack([own, own - 1])]
-        for (g, one), (h, other) in itertools.permutations(enumerate(ladders), 2):
+        for (g, one), (h, other) in itertools.permutations(enumerate(binned), 2):
             if reference not in (None, h):
                 continue
             wanted = (
@@ -115,9 +115,9 @@ class Order:
             )
             found = np.max([np.searchsorted(*pair) for pair in zip(other.below, wanted, strict=True)], 0)
             needed = np.where(wanted.max(0) > 0, found, -1)
-            rungs = np.flatnonzero(np.diff(needed, prepend=-1) > 0)
-            # A rung of many values begins to be turned down just above the one before it.
-            edges.append(np.stack([starts[g] + rungs - ~one.is_point[rungs], starts[h] + needed[rungs]]))
+            bins = np.flatnonzero(np.diff(needed, prepend=-1) > 0)
+            # A bin of many values begins to be turned down just above the one before it.
+            edges.append(np.stack([starts[g] + bins - ~one.is_point[bins], starts[h] + needed[bins]]))
         tails, heads = np.concatenate(edges, 1).astype(np.int32)
         graph = csr_array((np.ones(len(tails)), (tails, heads)), shape=(starts[-1], starts[-1]))
         count, self._tied = connected_components(graph, connection="strong")
@@ -125,10 +125,10 @@ class Order:
         pairs = np.unique(self._tied[tails].astype(np.int64) * count + self._tied[heads])
         self._edges = np.stack(np.divmod(pairs[pairs // count != pairs % count], count))
 
-    def strict_where_sure(self, mean: float) -> Order:
-        """See `Ladder`. Where ties or conflicting sets rule that out, it stays as it is."""
-        ladders = [one.strict_where_sure(mean) for one in self._ladders]
-        stricter = Order(ladders, self._allowed, self._budget, self._reference)
+    def strict_where_sure(self, mean: float) -> PartialOrder:
+        """See `QuantileBins`. Where ties or conflicting sets rule that out, it stays as it is."""
+        binned = [one.strict_where_sure(mean) for one in self._quantiles]
+        stricter = PartialOrder(binned, self._allowed, self._budget, self._reference)
         return stricter if stricter.is_possible else self
 
     def parts_near(self, cut: float, level_up: bool) -> bool:
@@ -136,7 +136,7 @@ class Order:
 
         Selecting nobody or everybody obeys any order, and is no repair.
         """
-        tops, mass = (np.concatenate([getattr(one, name) for one in self._ladders]) for name in ("tops", "mass"))
+        tops, mass = (np.concatenate([getattr(one, name) for one in self._quantiles]) for name in ("tops", "mass"))
         wanted = mass[tops >= cut].sum() / mass.sum()
         if not 0 < wanted < 1 or self.is_possible:
             return True
@@ -146,17 +146,17 @@ class Order:
         return bool(((shares > wanted / 2) & (shares < 2 * wanted) & (1 - shares > (1 - wanted) / 2)).any())
 
     def solved(self, level_up: bool, at_a_cut_off: bool) -> list[np.ndarray]:
-        """What each group's rungs become. At a cut-off only their order is used, so they need hardly be parted."""
+        """What each group's bins become. At a cut-off only their order is used, so they need hardly be parted."""
         if level_up:
             return self._least_raise()
         return self._least_squares(1e-6 if at_a_cut_off else _STRICTNESS)
 
     def _least_squares(self, strictness: float) -> list[np.ndarray]:
-        tops, mass = (np.concatenate([getattr(one, name) for one in self._ladders]) for name in ("tops", "mass"))
+        tops, mass = (np.concatenate([getattr(one, name) for one in self._quantiles]) for name in ("tops", "mass"))
         weights = np.bincount(self._tied, mass)
         given = np.bincount(self._tied, mass * tops) / weights
         values = isotonic(given, weights, self._edges)
-        ranks = np.bincount(self._tied, np.concatenate([one.below.mean(0) for one in self._ladders]))
+        ranks = np.bincount(self._tied, np.concatenate([one.below.mean(0) for one in self._quantiles]))
         order = rising_order(values, ranks / np.bincount(self._tied), self._edges)
 
         distinct, which = np.unique(tops, return_inverse=True)
@@ -165,10 +165,10 @@ class Order:
         return np.split(values[self._tied].clip(distinct[0], distinct[-1]), self._starts[1:-1])
 
     def _least_raise(self) -> list[np.ndarray]:
-        """No rung may fall, and each is as low as the order lets it be."""
+        """No bin may fall, and each is as low as the order lets it be."""
         given = np.full(self._tied.max() + 1, -np.inf)
-        np.maximum.at(given, self._tied, np.concatenate([one.tops for one in self._ladders]))
-        ranks = np.bincount(self._tied, np.concatenate([one.below.mean(0) for one in self._ladders]))
+        np.maximum.at(given, self._tied, np.concatenate([one.tops for one in self._quantiles]))
+        ranks = np.bincount(self._tied, np.concatenate([one.below.mean(0) for one in self._quantiles]))
         order = rising_order(given, ranks / np.bincount(self._tied), self._edges)
         place = np.argsort(order)
         edges = self._edges[:, np.argsort(place[self._edges[0]])].T.tolist()
@@ -180,7 +180,7 @@ class Order:
             return np.array(found)
 
         values = lifted(given)
-        # Rungs that were raised to one value are spread a little above it, so that each group keeps its order.
+        # Bins that were raised to one value are spread a little above it, so that each group keeps its order.
         order = np.lexsort([place, values])
         distinct, first = np.unique(values[order], return_index=True)
         spread = np.interp(np.argsort(order), first, distinct)
@@ -188,8 +188,8 @@ class Order:
         return np.split(raised[self._tied], self._starts[1:-1])
 
 
-def _by_rung(allowed: np.ndarray, one: Ladder, other: Ladder) -> np.ndarray:
-    """(sets, rungs of `one`) from each set's allowance."""
+def _by_rung(allowed: np.ndarray, one: QuantileBins, other: QuantileBins) -> np.ndarray:
+    """(sets, bins of `one`) from each set's allowance."""
     share = one.below.mean(0)
     is_sure = (share < min(one.ends[0], other.ends[0])) | (share > max(one.ends[1], other.ends[1]) + _SHARE_ROUNDING)
     least = np.minimum(np.maximum(_PART * allowed, one.step + other.step), allowed)

@@ -10,6 +10,7 @@ from typing import NamedTuple, Protocol, TypeVar
 import numpy as np
 from torch import Tensor
 
+from ..budget import BudgetWarning
 from ..columns import notify
 from ..measures import (
     Budget,
@@ -25,7 +26,6 @@ from ..measures import (
 )
 from ..weights import PropensityWeights
 
-_WORTH_A_TRAINING = 0.99  # of the error of maps alone, which keep each group's order
 _ABOUT_AS_NEAR = 1.1
 
 
@@ -38,9 +38,6 @@ class Judged(Protocol):
 
     @property
     def gap(self) -> float: ...
-
-    @property
-    def is_trained_for_fairness(self) -> bool: ...
 
 
 AnyJudged = TypeVar("AnyJudged", bound=Judged)
@@ -128,7 +125,7 @@ def best_of(candidates: Sequence[AnyJudged]) -> AnyJudged:
     """
     nearest = min(one.excess for one in candidates)
     near = [one for one in candidates if one.excess <= (1 if nearest <= 1 else _ABOUT_AS_NEAR * nearest)]
-    return min(near, key=lambda one: one.error * (1 if one.is_trained_for_fairness else _WORTH_A_TRAINING))
+    return min(near, key=lambda one: one.error)
 
 
 def notify_of_choice(chosen: Judged, notes: Sequence[str], budget: Budget, kind: str) -> None:
@@ -138,7 +135,7 @@ def notify_of_choice(chosen: Judged, notes: Sequence[str], budget: Budget, kind:
     reached = f"{distance_in_words(budget, chosen.gap)} in the rows that shaped it"
     if chosen.excess > 1:
         elsewhere = ", but more in held-out rows or in a slice" if chosen.gap <= budget.limit else ""
-        notify(f"No {kind} reached {budget.in_words()}. This came nearest, with {reached}{elsewhere}.")
+        notify(f"No {kind} reached {budget.in_words()}. This came nearest, with {reached}{elsewhere}.", BudgetWarning)
     elif chosen.gap > _ABOUT_AS_NEAR * budget.limit:
         notify(
             f"These rows are too few to hold a {kind} to {budget.in_words()}. This one has {reached}, which chance "

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..columns import dealt, notify, thinned
+from ..columns import assign_folds, notify, subsample
 from ..measures import accuracy_on
 from ..weights import as_matrix
 
@@ -22,8 +22,8 @@ def notify_if_memorised(scores: Tensor, inputs: Tensor, target: Tensor | None) -
         return
     from sklearn.ensemble import HistGradientBoostingRegressor
 
-    rows = thinned(len(scores), _MAX_ROWS).rows
-    learns, judges = (rows[dealt(rows, 2) == half] for half in (0, 1))
+    rows = subsample(len(scores), _MAX_ROWS).rows
+    learns, judges = (rows[assign_folds(rows, 2) == half] for half in (0, 1))
     truth = as_matrix(target)[:, 0]
     if truth.is_floating_point():
         own = scores[:, :1]

@@ -13,7 +13,7 @@ from typing import Literal
 import numpy as np
 
 Lean = Literal["met", "not met", "neither"]
-UPPER = 1.96  # standard errors from a gap to its interval's upper end
+Z_95 = 1.96  # standard errors from a gap to its interval's upper end
 _POWER = 1.3  # the normal quantile for a power of 90%
 
 
@@ -37,15 +37,15 @@ class Noise:
     def of_classes(cls, count: int) -> Noise:
         return cls(is_maximum=True, shift=0.8 * math.sqrt(count - 1) - 1.7)
 
-    def exceeded(self, probability: float) -> float:
+    def critical_value(self, probability: float) -> float:
         """The distance that is exceeded this often."""
         if self.is_maximum:
             return math.sqrt(2 * math.log(2 / probability)) + self.shift
         return -NormalDist().inv_cdf(probability / 2)
 
-    def largest_of(self, count: int) -> float:
+    def median_maximum(self, count: int) -> float:
         """The median of the largest of this many distances."""
-        return self.exceeded(1 - 0.5 ** (1 / max(count, 1)))
+        return self.critical_value(1 - 0.5 ** (1 / max(count, 1)))
 
     def by_chance(self, errors: np.ndarray) -> float:
         """The median of the largest distance, where the standard errors differ."""
@@ -64,21 +64,21 @@ class Noise:
 
     def provable(self, errors: np.ndarray) -> float:
         """The tightest limit at which a perfectly fair model would be "met" three times in four."""
-        room = max(self.exceeded(0.25) * errors.max(), 1.1 * self.by_chance(errors))
-        return float(min(UPPER * errors.max() + room, 1.0))
+        room = max(self.critical_value(0.25) * errors.max(), 1.1 * self.by_chance(errors))
+        return float(min(Z_95 * errors.max() + room, 1.0))
 
     def outlook(self, values: np.ndarray, errors: np.ndarray, lows: np.ndarray, limit: float) -> tuple[Lean, float]:
         """The lean, and how many times the rows would settle it that way, if the true gaps are what they seem."""
-        explained = values <= errors * self.exceeded(0.05 / len(values))
+        explained = values <= errors * self.critical_value(0.05 / len(values))
         bias = 0.5 + self.shift / 2 if self.is_maximum else 0  # in standard errors: a maximum runs a little high
         likely = np.where(explained, 0, values - bias * errors)
         over = likely > limit
         if over.any():
             needed = (values - lows + errors / 2)[over] / (likely[over] - limit)
             return "not met", float(needed.min() ** 2)
-        beyond_chance = np.sqrt((values**2 - (self.largest_of(1) * errors) ** 2).clip(0))
+        beyond_chance = np.sqrt((values**2 - (self.median_maximum(1) * errors) ** 2).clip(0))
         likely = np.where(explained, beyond_chance.clip(max=0.7 * limit), likely)
-        needed = np.maximum((UPPER + _POWER) * errors / (limit - likely + 1e-9), self.provable(errors) / limit)
+        needed = np.maximum((Z_95 + _POWER) * errors / (limit - likely + 1e-9), self.provable(errors) / limit)
         lean: Lean = "met" if (values + errors / 2).max() <= limit else "neither"
         return lean, float(needed.max() ** 2)
 
