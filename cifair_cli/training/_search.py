@@ -16,6 +16,8 @@ _FIRST_WEIGHT = 8.0  # about the middle of the published grid
 _BRACKET_FACTOR = 4  # which about halves the gap
 _MAX_TRAININGS = 5
 _CLOSE_ENOUGH = 0.9  # of the budget
+_OVERFITTING_SHARE = 0.05  # of the training loss, by which the validation loss must be higher,
+_LEAST_OVERFITTING = 0.01  # and by at least this, to be worth another training
 _SOME_SKILL = 0.2  # an AUC of 0.6; below it, validation rows often cannot tell a model from chance
 
 
@@ -51,11 +53,10 @@ def chosen_prior(
     for prior in priors:
         train_loss, val_loss = losses_at(prior)
         tried[prior] = val_loss
-        overfits = val_loss - train_loss > max(0.05 * train_loss, 0.01)
+        overfits = val_loss - train_loss > max(_OVERFITTING_SHARE * train_loss, _LEAST_OVERFITTING)
         if not overfits or val_loss > min(tried.values()):
             break
-    # A stronger prior can flatten a penalised model, so it must earn its place.
-    return next(prior for prior, val_loss in tried.items() if val_loss <= 1.03 * min(tried.values()))
+    return min(tried, key=tried.__getitem__)
 
 
 def within_budget(unpenalised: Trial, train: Callable[[float], Trial]) -> Trial:

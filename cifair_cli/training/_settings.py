@@ -11,6 +11,10 @@ from cifair_reg import Budget
 
 from .._siblings import datamodules
 
+_USUAL_EPOCHS = 30
+_USUAL_STEPS = (600, 2000)  # at least, and at most
+_LEAST_EPOCHS = 3
+
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
@@ -128,18 +132,17 @@ class Resolved:
         rows = len(study.splits["train"])
         max_epochs, max_steps = (trainer_options.get(limit) or -1 for limit in ("max_epochs", "max_steps"))
 
-        def schedule(wanted: int, least_steps: int) -> Schedule:
+        def schedule(wanted: int) -> Schedule:
             # With a number of epochs given, larger batches would mean fewer steps.
             enlarged = 0 if trainer_options.get("max_epochs") else rows_per_step(rows, wanted)
             size = batch_size or max(study.usual_batch_size, enlarged)
             per_epoch = math.ceil(rows / size)
-            usual = math.ceil(min(max(30 * per_epoch, least_steps), max(2000, 3 * per_epoch)) / per_epoch)
+            usual_steps = min(max(_USUAL_EPOCHS * per_epoch, _USUAL_STEPS[0]), _USUAL_STEPS[1])
+            usual = max(math.ceil(usual_steps / per_epoch), _LEAST_EPOCHS)
             given = (limit for limit in (max_epochs * per_epoch, max_steps) if limit > 0)
             return Schedule(size, min(given, default=(settings.epochs or usual) * per_epoch), balanced)
 
-        # Undoing the groups' effect without reading them takes longer to learn.
-        steps = 600 if study.encoded.reads(study.sensitive) else 1200
-        return cls(settings, schedule(0, 600), schedule(settings.rows_per_set * len(study.adjustment_sets), steps))
+        return cls(settings, schedule(0), schedule(settings.rows_per_set * len(study.adjustment_sets)))
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> Resolved:

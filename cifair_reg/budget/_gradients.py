@@ -10,7 +10,7 @@ from ..ranks import sum_over_ranks
 
 
 class GradientSizes:
-    """If the task's loss is not computed from the very tensor that the budget gets, its size is 0."""
+    """The task's size is 0 unless its loss is computed from the tensor that the budget gets, in any shape."""
 
     def __init__(self) -> None:
         self._sizes: Tensor | None = None
@@ -20,15 +20,17 @@ class GradientSizes:
         if predictions.is_leaf:  # its hooks would outlive the step
             return predictions
         own = predictions.view_as(predictions)
+        shape = predictions.shape
         gradients: list[Tensor] = []
 
         def add(total: Tensor) -> None:
+            total = total.reshape(shape)
             penalty = gradients.pop() if gradients else torch.zeros_like(total)
             sizes = torch.stack([total - penalty, penalty]).detach().float().abs().flatten(1).sum(1)
             self._sizes = sizes if self._sizes is None else self._sizes + sizes
 
         own.register_hook(gradients.append)
-        predictions.register_hook(add)
+        _before_reshaping(predictions).register_hook(add)
         return own
 
     def taken(self, ranks: dist.ProcessGroup | None, device: torch.device) -> list[float]:
@@ -36,3 +38,11 @@ class GradientSizes:
         sizes = torch.zeros(2, device=device) if self._sizes is None else self._sizes
         self._sizes = None
         return sum_over_ranks(ranks, sizes)[0].tolist()
+
+
+def _before_reshaping(predictions: Tensor) -> Tensor:
+    """For `out.squeeze()` and the like, `out`: the task's loss may use that, or another view of it."""
+    base = predictions._base  # noqa: SLF001
+    if base is None or base.is_leaf or base.numel() != predictions.numel():
+        return predictions
+    return base if base.is_contiguous() and predictions.is_contiguous() else predictions

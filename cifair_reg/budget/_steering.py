@@ -26,7 +26,6 @@ _TALLY_ROWS = 24_000  # until it has those rows, and at least so many in all
 _GROWTH = (0.5, 1.35)  # of the level, at one check. A quicker rise keeps a young model from learning its task.
 _MAX_FORCE = 8.0  # a few times what a task loss near 1 resists with. More does not hurry a slow model, and harms it.
 _LEAD_OVER_TASK = 2.0  # until the penalty's gradient is this many times the task's, the loss is not near 1
-_LOGIT_VARIANCE = 16.0  # scores that vary more are no logits, and their loss grows with their variance
 _NARROWED = 0.7  # of the widest gap
 _OVERFITTING_EPOCHS = (20, 100)  # epochs, over which a model comes to learn the accidents of its rows
 
@@ -57,12 +56,8 @@ class Steering:
     checks_at_limit: int = 0
 
     @property
-    def unit(self) -> float:
-        return max(min(self.variance, 1), self.variance / _LOGIT_VARIANCE)
-
-    @property
     def weight(self) -> float:
-        return self.unit * (self.level - 1)
+        return min(self.variance, 1) * (self.level - 1)
 
     @property
     def has_narrowed(self) -> bool:
@@ -91,8 +86,6 @@ class Steering:
         return kept / growth  # growth that was refused is forgotten, and does not wind up
 
     def follow_variance(self, variance: float) -> None:
-        if self.has_narrowed:  # the penalty's noise can spread the scores, and a weight that followed would feed on it
-            variance = min(variance, max(self.variance, _LOGIT_VARIANCE))
         self.variance = rounded_to_float32(
             self.variance + (variance - self.variance) / 4 if self.variance else variance
         )
@@ -107,11 +100,9 @@ class Steering:
     def correct(self, optimism: float) -> None:
         """Takes by how much the training rows understate the gap, with the gap's sign.
 
-        Half of it counts, since a moving model's gap scatters. A gap that has changed sides swings, and a lower aim
-        would make it swing more.
+        Half of it counts, since a moving model's gap scatters.
         """
-        has_changed_sides = self.correction * optimism < 0
-        self.correction = 0.0 if has_changed_sides else rounded_to_float32((self.correction + optimism) / 2)
+        self.correction = rounded_to_float32((self.correction + optimism) / 2)
 
     def _grow(self, growth: float) -> None:
         limit = self.loss_scale * _MAX_FORCE / max(abs(self.gap), 1e-3)

@@ -32,7 +32,6 @@ _LONGEST_STEP = 0.3  # of a rule's unit and of the shift so far, as a root mean 
 _COST_OF_A_MISS = 1e5  # for each squared unit, beside a squared shift. Only a budget that is out of reach pays it.
 _BANDWIDTH_SHARE = 0.1  # of the rows lie within the bandwidth of the density at the cut-off,
 _BANDWIDTH_ROWS = 100  # and at least so many
-_STRETCHES = np.geomspace(0.9, 1.2, 30)  # to land between the steps that single rows make
 
 
 def scaled(scores: Tensor, shifts: Tensor, is_probability: Tensor | bool) -> Tensor:
@@ -53,10 +52,6 @@ class Response(NamedTuple):
 
 class Rule(Protocol):
     """How one output's scores respond to shifts."""
-
-    @property
-    def counted(self) -> np.ndarray:
-        """The sample weights."""
 
     @property
     def unit(self) -> float:
@@ -222,27 +217,20 @@ def _as_inequalities(
 def least_multipliers(terms: np.ndarray, rule: Rule, constraints: Constraints, sign: int = 0) -> np.ndarray:
     """For the (rows, k) terms. With a `sign` of 1 or -1, all have it."""
     multipliers = np.zeros(terms.shape[1])
-
-    def miss(candidate: np.ndarray) -> float:
-        return -constraints.slack(rule(terms @ candidate).values).min(initial=0)
-
-    if miss(multipliers) == 0:
+    if (constraints.slack(rule(terms @ multipliers).values) >= 0).all():
         return multipliers
     everywhere = terms.T @ terms / len(terms)
-    # Slopes count only as far as the terms explain them, and not by who happens to stand near the cut-off.
-    weighted = terms.T * rule.counted
-    projection = np.linalg.pinv(weighted @ terms, 1e-10, hermitian=True) @ weighted
     for _ in range(_STEPS):
         values, slopes, costs = rule(terms @ multipliers)
         costs = costs / max(costs.sum(), 1e-300)
         moving = terms - costs @ terms if rule.keeps_a_share else terms
         curvature = (moving.T * costs) @ moving + 1e-3 * everywhere + 1e-9 * np.eye(len(multipliers))
-        linear = constraints.slopes(values, terms @ (projection @ (moving * slopes[:, None])))
+        linear = constraints.slopes(values, moving * slopes[:, None])
         needed = linear @ multipliers - constraints.slack(values)
         step = _least_distance(curvature / rule.unit**2, linear, needed, sign) - multipliers
         length, so_far = (np.sqrt(one @ everywhere @ one) for one in (step, multipliers))
         multipliers = multipliers + step * min(_DAMPING, _LONGEST_STEP * (rule.unit + so_far) / max(length, 1e-300))
-    return min((stretch * multipliers for stretch in _STRETCHES), key=miss)
+    return multipliers
 
 
 def _least_distance(curvature: np.ndarray, linear: np.ndarray, needed: np.ndarray, sign: int) -> np.ndarray:
