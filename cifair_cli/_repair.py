@@ -94,7 +94,7 @@ def run_repair(source: Any, given: dict[str, Any], out: Any, overwrite: bool, re
         truth, outcomes = interpreted.truth, interpreted.outcomes
         accuracy = functools.partial(_accuracy, study, truth)
         say(f"{len(scores):,} rows. Learning the graph and the weights.")
-        note = small_groups_note(study.table)
+        note = small_groups_note(study.table, is_trained=False)
         if note:
             notify(note)
         notify_of_repeats(study, source, ids)

@@ -34,6 +34,7 @@ class FairTrainer(Trainer):
         metrics = super().evaluate(*arguments, **options)
         if self.is_in_train:
             metrics["eval_objective"] = self.fairness.objective(metrics["eval_loss"])
+            self.log(self.fairness.scalars())  # the objective, the gaps and the weight
         return metrics
 
 

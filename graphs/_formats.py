@@ -22,7 +22,7 @@ from ._parts import GraphFields
 FORMAT_VERSION = 1
 _MARKS = ("connection_marks", "separation_marks")
 _COPIES = ("merged", "guests")
-_OTHER_ARROWS = re.compile(r"<-+>|\s<-+o?\s|\so-+[>o]?\s|\s-+o\s")  # reversed, or from a graph with hidden causes
+_OTHER_ARROWS = re.compile(r"<-+(?![\d.])|\so-+[>o]?\s|\s-+o\s")  # reversed, or from a graph with hidden causes
 
 
 def read_text(path: Path) -> str:

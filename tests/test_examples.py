@@ -69,7 +69,8 @@ def test_the_monitor_sees_an_unfair_module(tmp_path):
 
 
 @pytest.mark.slow
-def test_hugging_faces_trainer_keeps_the_budget(tmp_path):
+@pytest.mark.parametrize(("rate", "least_accuracy"), [(0.001, 0.76), (0.005, 0.72)])
+def test_hugging_faces_trainer_keeps_the_budget(rate, least_accuracy, tmp_path):
     """A tiny encoder made here stands in for the pretrained one, so the test needs no download."""
     transformers = pytest.importorskip("transformers")
     words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", "he", "she", *"123456789"]
@@ -78,9 +79,9 @@ def test_hugging_faces_trainer_keeps_the_budget(tmp_path):
     sizes |= {"hidden_dropout_prob": 0, "attention_probs_dropout_prob": 0}
     torch.manual_seed(0)
     transformers.BertModel(transformers.BertConfig(vocab_size=len(words), **sizes)).save_pretrained(tmp_path)
-    accuracy, gap = accuracy_and_gap(EXAMPLES / "text_encoder.py", tmp_path, 0.001, cwd=tmp_path)
-    assert accuracy > 0.76
-    assert gap < 0.18  # without the budget the gap is 0.55
+    accuracy, gap = accuracy_and_gap(EXAMPLES / "text_encoder.py", tmp_path, rate, cwd=tmp_path)
+    assert accuracy > least_accuracy
+    assert gap < 0.15  # without the budget the gap is 0.55
 
 
 OWN_NAMES = ("budget.md", "penalty.md", "graphs.md")  # these say that they use the reader's frame and model

@@ -81,6 +81,7 @@ def test_a_version_1_run_exports_what_it_predicted(tmp_path):
 
 @pytest.mark.skipif(torch.__version__ < "2.13", reason="torch does not load programs that a later torch exported")
 @pytest.mark.parametrize(("version", "column"), [(V1, "expected"), (V2, "fit")], ids=["1", "2"])
+@pytest.mark.slow
 def test_an_export_predicts_what_its_run_did(version, column, tmp_path):
     shutil.unpack_archive(version / "export.zip", tmp_path / "served")
     forked("served/predict.py", version / "rows.csv", "p.csv", cwd=tmp_path)

@@ -191,6 +191,8 @@ def cause_of_miss(budget: Budget, steering: Steering) -> str:
     if steering.checks == 0:
         return "The budget has had too few training calls to steer. Call it at each step, with a gradient."
     if not steering.has_gap or abs(steering.gap) > 1.25 * max(budget.limit, steering.aim):
+        if steering.loss_scale > 1:
+            return "The penalty weight was still rising to match a large task loss. Scale that to about 1."
         return "The penalty weight was still rising. Train for longer, or take more steps."
     return (
         f"Recent training batches show {distance_in_words(budget, abs(steering.gap))}. So the model has learned those "

@@ -20,14 +20,18 @@ from ._arrays import rounded_to_float32
 from ._comparisons import Distances
 
 _GROUP_ROWS = 1000  # the tally should hold this many of the smallest group's rows
-_FIRST_SPAN = (3, 20)  # checks, between which it does so from the start
-_LENGTHENING = 1 / 4  # then it spans this share of all checks more,
-_TALLY_ROWS = 24_000  # until it has those rows, and at least so many in all
+_FIRST_SPAN = (
+    3,
+    20,
+)  # checks that it spans at first, at least and at most. A shorter one chases a small group's noise.
+_LENGTHENING = 1 / 4  # checks that its span gains at each check, so that the weight settles
+_TALLY_ROWS = 24_000  # it stops lengthening when it has `_GROUP_ROWS`, and so many rows in all
 _GROWTH = (0.5, 1.35)  # of the level, at one check. A quicker rise keeps a young model from learning its task.
 _MAX_FORCE = 8.0  # a few times what a task loss near 1 resists with. More does not hurry a slow model, and harms it.
 _LEAD_OVER_TASK = 2.0  # until the penalty's gradient is this many times the task's, the loss is not near 1
+_LOGIT_VARIANCE = 16.0  # scores that vary more are amounts, whose squared error grows with their variance
 _NARROWED = 0.7  # of the widest gap
-_OVERFITTING_EPOCHS = (20, 100)  # epochs, over which a model comes to learn the accidents of its rows
+_OVERFITTING_EPOCHS = (20, 100)  # between these, the margin for optimism sets in. Any earlier, it only overshoots.
 
 
 @dataclass
@@ -56,8 +60,13 @@ class Steering:
     checks_at_limit: int = 0
 
     @property
+    def unit(self) -> float:
+        """A guess at the size of the task's loss. The gradients would take many epochs to find one of 1e9."""
+        return max(min(self.variance, 1), self.variance / _LOGIT_VARIANCE)
+
+    @property
     def weight(self) -> float:
-        return min(self.variance, 1) * (self.level - 1)
+        return self.unit * (self.level - 1)
 
     @property
     def has_narrowed(self) -> bool:
@@ -86,6 +95,8 @@ class Steering:
         return kept / growth  # growth that was refused is forgotten, and does not wind up
 
     def follow_variance(self, variance: float) -> None:
+        if self.has_narrowed:  # the penalty's noise can spread the scores, and a weight that followed would feed on it
+            variance = min(variance, max(self.variance, _LOGIT_VARIANCE))
         self.variance = rounded_to_float32(
             self.variance + (variance - self.variance) / 4 if self.variance else variance
         )
@@ -112,10 +123,11 @@ class Steering:
     def _aims(self, budget: Budget, distances: Distances, epochs: float) -> np.ndarray:
         """Under the limit, since a model looks fairer on its own rows; but never under what chance would show."""
         errors, is_whole = distances.errors, distances.is_whole
-        pushed = min(max(self.widest / budget.limit - 1, 0), 1)  # 0 for a model that keeps the budget by itself
+        # Only a penalty that has had work to do, on the same rows again and again, can fit their noise.
+        penalised = min(max(self.widest / budget.limit - 1, 0), 1)
         repeated = float(np.interp(epochs, _OVERFITTING_EPOCHS, (0, 1)))
         whole = errors[is_whole]
-        usual = budget.aim(whole, margin=TRAINING_MARGIN + pushed * repeated * optimism(budget, whole))
+        usual = budget.aim(whole, margin=TRAINING_MARGIN + penalised * repeated * optimism(budget, whole))
         by_chance = budget.aim(whole, margin=np.inf)
         room = usual - by_chance
         aims = np.ones_like(errors)

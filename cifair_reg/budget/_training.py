@@ -253,7 +253,7 @@ class Training:
         state = self.state
         state.progress.is_observed = False
         if state.steering.has_gap and state.histograms.outputs:
-            # A swing cancels in the tally, but the last batches show it as held-out rows do. It is no overfitting.
+            # A swing of the gap cancels in the tally. If the last batches show it too, it is not overfitting.
             recent = self._recent_distances()
             swing = (np.abs(recent.signed) - recent.errors)[recent.is_whole].max(initial=0)
             state.steering.correct(held_out.optimism(max(abs(state.steering.gap), swing)))

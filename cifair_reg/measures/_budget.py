@@ -22,7 +22,7 @@ from ._selection import Favourable, Selection
 Equal = Literal["selection", "opportunity", "odds"]
 Verdict = Literal["met", "not met", "too few rows to tell"]
 UNDECIDED: Final = "too few rows to tell"
-MIN_EFFECTIVE_ROWS = 40  # effective rows. With fewer, a group's rate is mostly noise.
+MIN_EFFECTIVE_ROWS = 40  # with fewer, a group's rate is mostly noise.
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

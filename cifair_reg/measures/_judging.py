@@ -9,10 +9,12 @@ import numpy as np
 from ._budget import Budget, at_every_threshold
 from ._verdict import DecisionGap, GroupPair, large_groups_of
 
-TRAINING_MARGIN = 0.75  # the standard errors by which a training aims low
-_LEEWAY = 0.5  # and by which a model may exceed an aim that is as much under the limit, or what chance would show
-_OPTIMISM, _MOST_OPTIMISM = 50.0, 1.5
+# In standard errors
+TRAINING_MARGIN = 0.75  # by which a training aims low. Without it, new rows end about a point over the budget.
 SLICE_MARGIN = -1.0  # a slice need only not be surely beyond the budget
+_LEEWAY = 0.5  # by which a candidate may exceed what chance would show, since training aims at just that
+_MOST_OPTIMISM = 1.5
+_OPTIMISM = 50.0  # times the error: at an error of 0.02 it is one more. Without it, small tables end over the budget.
 
 
 def optimism(budget: Budget, errors: np.ndarray) -> np.ndarray:
@@ -40,8 +42,8 @@ def excess_over(budget: Budget, seen: DecisionGap, held_out: DecisionGap) -> flo
     """The largest distance over what it is allowed: at most 1 if the model looks within the budget."""
     pairs, sure = large_groups_of(seen).pairs, surely_at_least(held_out) / budget.limit
     if budget.is_mean:
-        # A repair of means lands on the limit, and is then corrected anew. One percentage for a whole group is not
-        # given up for that, or for what chance would show in some slice.
+        # A repair of means lands just on the limit, and measuring it anew can put it slightly over. So it gets the
+        # leeway above the limit too, and only a slice that is surely beyond the budget rules it out.
         return max(_excess(budget, pairs, 0), surely_at_least(seen) / budget.limit, sure)
     in_slices = _excess(budget, [pair for _, pair in seen.slices], SLICE_MARGIN)
     return max(_excess(budget, pairs, _LEEWAY), in_slices, sure)

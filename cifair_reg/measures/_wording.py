@@ -451,8 +451,7 @@ def _about_small_groups(gap: DecisionGap, budget: Budget, judges: bool) -> str:
     words, rest = f" Too small to measure: {small_cells_in_words(gap)}.", gap.without_small_groups()
     if rest.worst is None or not judges:
         return words
-    noun = "ratio" if budget.is_ratio else "gap"
-    return f"{words} Among the rest the {noun} is {_with_interval(rest, budget)}: {rest.verdict(budget)}."
+    return f"{words} Among the rest, the verdict is: {rest.verdict(budget)}."
 
 
 def constant_decision_remark(selects: bool) -> str:
@@ -531,8 +530,9 @@ def provable_in_words(found: Provable, limit: float | None, needed_rows: int | N
     words = f"The tightest budget that the test rows could prove is about {tightest}."
     if limit is None or needed_rows is None:
         return words
+    stated = limit_in_words(found.terms.with_limit(limit))
     return (
-        f"{words} Proving {on_an_axis(found.terms, limit):g} would take about {needed_rows:,} test rows of "
+        f"{words} Proving {stated} would take about {needed_rows:,} test rows of "
         f"{found.group} in place of {found.rows:,}, and other groups in proportion."
     )
 

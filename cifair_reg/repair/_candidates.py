@@ -26,7 +26,7 @@ from ..measures import (
 )
 from ..weights import PropensityWeights
 
-_ABOUT_AS_NEAR = 1.1
+_ABOUT_AS_NEAR = 1.1  # times a distance
 
 
 class Judged(Protocol):

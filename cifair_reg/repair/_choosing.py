@@ -80,15 +80,11 @@ class Repairs:
         if self.level_up:
             check_level_up(selection_of(self.budget), self.scores)
         shifts = method == "auto" and can_shift(self.budget, self.scores)
-
-        def corrected() -> Candidate:
-            return self._corrected(shifts, self.budget if shifts else self._networks_aim)
-
+        corrected = None if method == "maps" else functools.partial(self._corrected, shifts)
         given = self._judged("given scores", self.scores)
-        found = tried_in_turn(given, mapped, None if method == "maps" else corrected, self.table, self.budget)
-        if method != "maps" and all(one.excess > 1 for one in found):
-            aim = self._networks_aim
-            found.append(self._corrected(False, aim if shifts else aim.with_limit(aim.limit / 2)))
+        found = tried_in_turn(given, mapped, corrected, self.table, self.budget)
+        if shifts and all(one.excess > 1 for one in found):
+            found.append(self._corrected(shifts=False))
         return found
 
     def chosen(self, candidates: Sequence[Candidate]) -> Candidate:
@@ -112,15 +108,15 @@ class Repairs:
     def _outcomes(self) -> Tensor | None:
         return None if self.outcomes is None else self.outcomes[self.train]
 
-    @functools.cached_property
     def _networks_aim(self) -> Budget:
-        """A network, too, learns the accidents of its rows, so with its own margin it aims as low as maps do."""
+        """A network overfits the gap as maps do. So its budget is lowered until it aims as low as they do."""
         gap = decision_gap(self.scores[self.train], self.table, self.train, budget=self.budget, target=self._outcomes)
         typical = np.median([pair.standard_error for pair in large_groups_of(gap).pairs] or [0], keepdims=True)
         margin = (maps_margin(self.budget, self.table) - TRAINING_MARGIN - optimism(self.budget, typical)).clip(0)
         return self.budget.with_limit(float(self.budget.aim(typical, margin=margin, exact=True)[0]))
 
-    def _corrected(self, shifts: bool, aim: Budget) -> Candidate:
+    def _corrected(self, shifts: bool) -> Candidate:
+        aim = self.budget if shifts else self._networks_aim()
         rows = torch.from_numpy(self.train)
         fit = shifting if shifts else trained_network
         with warnings.catch_warnings(record=True) as caught:

@@ -185,9 +185,9 @@ def _rising_maps(
     budget = gap.budget
     assert budget is not None
     reference = reference_in(table, budget.reference)
-    mirror = _Reflection.of(budget, scores)
-    scores = mirror(scores)
-    cut = mirror(gap.thresholds[output]) if budget.has_cut_off else None
+    reflect = _Reflection.of(budget, scores)
+    scores = reflect(scores)
+    cut = reflect(gap.thresholds[output]) if budget.has_cut_off else None
     bins: dict[int, tuple[QuantileBins, np.ndarray]] = {}
     obstacles = []
     for stratum in strata:
@@ -210,7 +210,7 @@ def _rising_maps(
         maps = {cell: _anchored(group_bins.knots(after), scores) for cell, (group_bins, after) in bins.items()}
     if level_up:  # a map is flat around a tie, and so dips a little there
         maps = {cell: (before, np.maximum(before, after)) for cell, (before, after) in maps.items()}
-    return {cell: mirror.knots(own) for cell, own in maps.items()}, obstacles
+    return {cell: reflect.knots(own) for cell, own in maps.items()}, obstacles
 
 
 def _cells_short(gap: DecisionGap, table: PropensityWeights, output: int) -> set[int]:

@@ -23,7 +23,8 @@ from ._isotonic import isotonic, rising_order
 from ._maps import Knots
 
 _STRICTNESS = 0.02  # of the way to the pooled score of the same rank, so that no two bins of a group come out equal
-_SURE, _PART = 0.1, 0.3
+_SURE = 0.1  # a probability is nearly sure within this share of the way from 0 or 1 to the mean
+_PART = 0.3  # of the allowance is left there
 _SHARE_ROUNDING = 1e-9
 _SCORE_ROUNDING = 1e-5  # relative, in a network in float32
 
@@ -70,8 +71,9 @@ class QuantileBins:
         return cls(tops, below, np.diff(chosen, prepend=-1) == 1, mass, shares.max(0))
 
     def strict_where_sure(self, mean: float) -> QuantileBins:
-        """For probabilities with this mean. Those near 0 or 1 differ most between two fits of a model, and evening them
-        out costs next to no accuracy. So the groups get only part of their allowance there.
+        """The same bins, with only part of the allowance where probabilities of this `mean` are near 0 or 1.
+
+        Those differ most between two fits of a model, and evening them out costs next to no accuracy.
         """
         low, high = np.interp([_SURE * mean, 1 - _SURE * (1 - mean)], self.tops, self.below.mean(0), left=0, right=1)
         return dataclasses.replace(self, ends=(low, high))
@@ -101,7 +103,7 @@ class PartialOrder:
         from scipy.sparse import csr_array
         from scipy.sparse.csgraph import connected_components
 
-        self._quantiles, self._allowed, self._budget, self._reference = binned, allowed, budget, reference
+        self._binned, self._allowed, self._budget, self._reference = binned, allowed, budget, reference
         self._starts = starts = np.cumsum([0] + [len(one.tops) for one in binned])
         own = np.setdiff1d(np.arange(starts[-1]), starts)
         edges = [np.stack([own, own - 1])]
@@ -110,7 +112,7 @@ class PartialOrder:
                 continue
             wanted = (
                 1
-                - budget.highest_beside((1 - one.below).clip(0), _by_rung(allowed[g, h], one, other))
+                - budget.highest_beside((1 - one.below).clip(0), _allowance_by_bin(allowed[g, h], one, other))
                 - _SHARE_ROUNDING
             )
             found = np.max([np.searchsorted(*pair) for pair in zip(other.below, wanted, strict=True)], 0)
@@ -127,7 +129,7 @@ class PartialOrder:
 
     def strict_where_sure(self, mean: float) -> PartialOrder:
         """See `QuantileBins`. Where ties or conflicting sets rule that out, it stays as it is."""
-        binned = [one.strict_where_sure(mean) for one in self._quantiles]
+        binned = [one.strict_where_sure(mean) for one in self._binned]
         stricter = PartialOrder(binned, self._allowed, self._budget, self._reference)
         return stricter if stricter.is_possible else self
 
@@ -136,7 +138,7 @@ class PartialOrder:
 
         Selecting nobody or everybody obeys any order, and is no repair.
         """
-        tops, mass = (np.concatenate([getattr(one, name) for one in self._quantiles]) for name in ("tops", "mass"))
+        tops, mass = (np.concatenate([getattr(one, name) for one in self._binned]) for name in ("tops", "mass"))
         wanted = mass[tops >= cut].sum() / mass.sum()
         if not 0 < wanted < 1 or self.is_possible:
             return True
@@ -152,11 +154,11 @@ class PartialOrder:
         return self._least_squares(1e-6 if at_a_cut_off else _STRICTNESS)
 
     def _least_squares(self, strictness: float) -> list[np.ndarray]:
-        tops, mass = (np.concatenate([getattr(one, name) for one in self._quantiles]) for name in ("tops", "mass"))
+        tops, mass = (np.concatenate([getattr(one, name) for one in self._binned]) for name in ("tops", "mass"))
         weights = np.bincount(self._tied, mass)
         given = np.bincount(self._tied, mass * tops) / weights
         values = isotonic(given, weights, self._edges)
-        ranks = np.bincount(self._tied, np.concatenate([one.below.mean(0) for one in self._quantiles]))
+        ranks = np.bincount(self._tied, np.concatenate([one.below.mean(0) for one in self._binned]))
         order = rising_order(values, ranks / np.bincount(self._tied), self._edges)
 
         distinct, which = np.unique(tops, return_inverse=True)
@@ -167,8 +169,8 @@ class PartialOrder:
     def _least_raise(self) -> list[np.ndarray]:
         """No bin may fall, and each is as low as the order lets it be."""
         given = np.full(self._tied.max() + 1, -np.inf)
-        np.maximum.at(given, self._tied, np.concatenate([one.tops for one in self._quantiles]))
-        ranks = np.bincount(self._tied, np.concatenate([one.below.mean(0) for one in self._quantiles]))
+        np.maximum.at(given, self._tied, np.concatenate([one.tops for one in self._binned]))
+        ranks = np.bincount(self._tied, np.concatenate([one.below.mean(0) for one in self._binned]))
         order = rising_order(given, ranks / np.bincount(self._tied), self._edges)
         place = np.argsort(order)
         edges = self._edges[:, np.argsort(place[self._edges[0]])].T.tolist()
@@ -188,7 +190,7 @@ class PartialOrder:
         return np.split(raised[self._tied], self._starts[1:-1])
 
 
-def _by_rung(allowed: np.ndarray, one: QuantileBins, other: QuantileBins) -> np.ndarray:
+def _allowance_by_bin(allowed: np.ndarray, one: QuantileBins, other: QuantileBins) -> np.ndarray:
     """(sets, bins of `one`) from each set's allowance."""
     share = one.below.mean(0)
     is_sure = (share < min(one.ends[0], other.ends[0])) | (share > max(one.ends[1], other.ends[1]) + _SHARE_ROUNDING)

@@ -75,7 +75,7 @@ def test_rows_without_a_group_train_the_model_and_get_scores(capsys):
     scores = run.predict(new.filter(regex="^x"))["prediction"]
     assert run.summary["rows"] == 6000
     assert roc_auc_score(new["y"], scores) > 0.68
-    assert ks_2samp(scores[new["group"]], scores[~new["group"]]).statistic < 0.17
+    assert ks_2samp(scores[new["group"]], scores[~new["group"]]).statistic < 0.12
 
 
 def test_grades_are_judged_alike_as_letters_and_as_an_ordered_category(folder):
@@ -123,6 +123,7 @@ def test_a_repair_names_training_rows_and_copies():
         cifair_cli.repair(pd.concat([frame, *[frame.query("approved == 'yes'")] * 2]), prediction="score", **ROLES)
 
 
+@pytest.mark.slow
 def test_an_export_explains_a_torch_that_cannot_load_it(folder):
     served = cifair_cli.repair(scored(2000), prediction="score", max_gap=0.9, **ROLES).export("served")
     spec = json.loads((served / "model.json").read_bytes())

@@ -1,5 +1,7 @@
 """Each tuned constant or special case that no other test needs. Every test here fails without the one that it names."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
@@ -9,12 +11,14 @@ from sklearn.linear_model import LogisticRegression
 from torch.nn.functional import mse_loss
 
 from benchmarks import models
-from cifair_cli.training import chosen_prior
+from cifair_cli.training import Resolved, chosen_prior, settings_of
 from cifair_reg import Budget, FairnessBudget, PropensityWeights, decision_gap, fit_repair, fit_weights
+from cifair_reg.budget import BudgetWarning
 from cifair_reg.measures import beats_a_constant, excess_over
 from cifair_reg.repair import Repairs
+from tests.helpers.batches import value_and_gradient
 from tests.helpers.marks import needs_data
-from tests.helpers.people import FRESH, TABLE, gap_of, trained
+from tests.helpers.people import FRESH, TABLE, X, fed, gap_of, trained
 
 
 def plain(group):
@@ -44,6 +48,45 @@ def test_a_large_loss_is_seen_though_the_budget_gets_the_outputs_in_another_shap
     options = {"task": lambda out, y: mse_loss(out, 10 * y), "epochs": 8, "rate": 0.03}
     model, _ = trained(lambda out, rows: fairness(out.squeeze(1), rows), **options)
     assert gap_of(model(FRESH[0])) < 0.13
+
+
+@pytest.mark.slow
+def test_prices_in_their_own_units_reach_the_budget_as_soon_as_others():
+    options = {"task": lambda out, y: mse_loss(out, 1e5 * y), "view": lambda out: 1e5 * out}
+    model, _ = trained(FairnessBudget(TABLE, 0.1), epochs=3, **options)
+    assert gap_of(model(FRESH[0])) < 0.13
+
+
+def test_a_weight_that_is_still_rising_to_a_large_loss_says_so():
+    fairness = FairnessBudget(TABLE, budget=Budget(max_mean_gap=0.01))
+    with pytest.warns(BudgetWarning, match="large task loss|in large units"):
+        trained(fairness, task=lambda out, y: mse_loss(out, 1e5 * (y + 9)), view=lambda out: 1e5 * (out + 9), epochs=3)
+        fairness.notify_if_unmet()
+
+
+def test_outputs_that_all_but_agree_do_not_magnify_the_gradient_by_a_thousand():
+    def gradient(apart):
+        outputs = X[:, :1] + apart * X[:, 1:2] * torch.tensor([1, -1])
+        fairness, rows = fed(FairnessBudget(TABLE, 0.1), outputs, range(2000)), torch.arange(2000, 2200)
+        return value_and_gradient(lambda *batch: fairness.weight_and_penalty(*batch)[1], outputs[rows], rows)[1].norm()
+
+    assert gradient(1e-4) < 5 * gradient(0.5)
+
+
+def test_under_many_sets_a_penalised_model_gets_larger_batches():
+    def batch_size(sets):
+        study = SimpleNamespace(splits={"train": range(8000)}, usual_batch_size=256, adjustment_sets=[{}] * sets)
+        return Resolved.of(settings_of(None), study, {}, None, balanced=False).penalised.batch_size
+
+    assert [batch_size(sets) for sets in (1, 8, 100)] == [1024, 2048, 4096]
+
+
+@pytest.mark.slow
+def test_the_network_of_a_repair_aims_two_standard_errors_low_as_its_maps_do():
+    rows = np.arange(7000), np.arange(7000, 8000)
+    repairs = Repairs(X[:, :2].sum(1, keepdim=True).double(), X, None, None, TABLE, *rows, Budget(max_gap=0.1))
+    error = 0.5 * np.sqrt(1 / 2450 + 1 / 4550)
+    assert repairs.candidates("network", reads_groups=True)[1].gap == pytest.approx(0.1 - 2 * error, abs=0.4 * error)
 
 
 def many_unlikely(rows, seed):

@@ -99,7 +99,7 @@ def test_arrows_of_any_length_are_read_and_those_of_other_kinds_are_refused(tmp_
     found = ClusterCPDAG.load(file)
     assert set(found.directed) == {("age", "sex"), ("sex", "pay"), ("co-op", "pay")}
     assert set(found.undirected) == {frozenset(("pay", "tax"))}
-    for line in ("age <-> sex", "age <-- sex", "age o-> sex", "age o--o sex", "age --o sex"):
+    for line in ("age <-> sex", "age <-- sex", "age<--sex", "age o-> sex", "age o--o sex", "age --o sex"):
         file.write_text(f"sex -> pay\n{line}\n")
         with pytest.raises(ValueError, match="on line 2"):
             ClusterCPDAG.load(file)
