@@ -54,6 +54,10 @@ class Rule(Protocol):
     """How one output's scores respond to shifts."""
 
     @property
+    def counted(self) -> np.ndarray:
+        """The sample weights."""
+
+    @property
     def unit(self) -> float:
         """The size of a large shift."""
 
@@ -220,12 +224,16 @@ def least_multipliers(terms: np.ndarray, rule: Rule, constraints: Constraints, s
     if (constraints.slack(rule(terms @ multipliers).values) >= 0).all():
         return multipliers
     everywhere = terms.T @ terms / len(terms)
+    # Slopes count only as far as the terms explain them, and not by who happens to stand near the cut-off.
+    # Otherwise, on few rows with weak proxies, a shift can come to select nearly nobody or everybody.
+    weighted = terms.T * rule.counted
+    projection = np.linalg.pinv(weighted @ terms, 1e-10, hermitian=True) @ weighted
     for _ in range(_STEPS):
         values, slopes, costs = rule(terms @ multipliers)
         costs = costs / max(costs.sum(), 1e-300)
         moving = terms - costs @ terms if rule.keeps_a_share else terms
         curvature = (moving.T * costs) @ moving + 1e-3 * everywhere + 1e-9 * np.eye(len(multipliers))
-        linear = constraints.slopes(values, moving * slopes[:, None])
+        linear = constraints.slopes(values, terms @ (projection @ (moving * slopes[:, None])))
         needed = linear @ multipliers - constraints.slack(values)
         step = _least_distance(curvature / rule.unit**2, linear, needed, sign) - multipliers
         length, so_far = (np.sqrt(one @ everywhere @ one) for one in (step, multipliers))

@@ -164,3 +164,13 @@ def test_with_one_weak_proxy_a_shift_neither_misses_nor_selects_nearly_everyone(
     after = fit_correction(frame["score"], x, fit_weights(frame, [[]], "g"), budget=budget)(new["score"], new_x)
     assert distance(budget, after, new) < 0.09
     assert 0.35 < (after >= 0.5).double().mean() < 0.65
+
+
+def test_on_few_rows_with_one_weak_proxy_the_share_selected_stays_near_a_half():
+    (new, new_x), budget, shares = one_weak_proxy(10_000, 9), Budget(max_gap=0.05, threshold=0.5), []
+    for seed in range(10, 35):
+        frame, x = one_weak_proxy(600, seed)
+        shift = fit_correction(frame["score"], x, fit_weights(frame, [[]], "g"), budget=budget)
+        shares.append(float((shift(new["score"], new_x) >= 0.5).double().mean()))
+    assert min(shares) > 0.35
+    assert max(shares) < 0.65
