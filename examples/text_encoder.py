@@ -21,7 +21,7 @@ class FairTrainer(Trainer):
         self.model_accepts_loss_kwargs = False  # so that Trainer averages the whole loss over accumulated batches
 
     def compute_loss(self, model: Any, inputs: Any, return_outputs: bool = False, **_: Any) -> Any:
-        rows = inputs.pop("rows")
+        rows = inputs.pop("rows")  # a KeyError here means that remove_unused_columns=False is missing
         outputs = model(**inputs)
         loss = outputs.loss
         if model.training:

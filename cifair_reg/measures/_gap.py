@@ -67,7 +67,8 @@ def decision_gap(
 
     Examples:
         >>> table = PropensityWeights(torch.ones(1000), torch.arange(1000) % 2)
-        >>> gap = decision_gap(scores := torch.linspace(0, 1, 1000) + 0.3 * table.group, table)
+        >>> scores = torch.linspace(0, 1, 1000) + 0.3 * table.group
+        >>> gap = decision_gap(scores, table)
         >>> round(gap.value, 2), gap.verdict(0.1)
         (0.3, 'not met')
         >>> found = decision_gap(scores, table, budget=Budget(min_ratio=0.8, top=0.5))

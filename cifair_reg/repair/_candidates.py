@@ -1,4 +1,4 @@
-"""The one way in which a fit and a repair try candidates, judge them and choose. No test row has a say."""
+"""The one way in which a fit and a repair try candidates, judge them and choose. No test row is read."""
 
 from __future__ import annotations
 
