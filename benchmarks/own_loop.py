@@ -1,13 +1,10 @@
 """`FairnessBudget` in a plain loop: one training a seed, with nothing tuned for the penalty."""
 
-import argparse
 import math
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
 from sklearn.linear_model import LinearRegression
 from sklearn.metrics import roc_auc_score
@@ -32,11 +29,10 @@ def train(
     rows: Tensor,
     batch_size: int,
     epochs: int = EPOCHS,
-    constant_rate: bool = False,
 ) -> None:
     """`predict` takes rows, and `task_loss` its outputs and those rows. The learning rate falls evenly to 0."""
     steps = epochs * math.ceil(len(rows) / batch_size)
-    schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: 1 if constant_rate else 1 - step / steps)
+    schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: 1 - step / steps)
     for _ in range(epochs):
         for batch in rows[torch.randperm(len(rows))].split(batch_size):
             out = predict(batch)
@@ -46,14 +42,12 @@ def train(
             schedule.step()
 
 
-def on_table(
-    study: Study, max_gap: float, batch_size: int, sgd: bool = False, **options: Any
-) -> tuple[nn.Module, float]:
+def on_table(study: Study, max_gap: float, batch_size: int, **options: Any) -> tuple[nn.Module, float]:
     """Two layers of 64 units on the study's plain weights, and the final penalty weight."""
     torch.manual_seed(study.seed)
     x, y = study.encoded.inputs, study.encoded.labels.float().view(-1, 1)
     model = nn.Sequential(nn.Linear(x.shape[1], 64), nn.ReLU(), nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 1))
-    optimizer = torch.optim.SGD(model.parameters(), 0.01, 0.9) if sgd else torch.optim.AdamW(model.parameters(), 2e-3)
+    optimizer = torch.optim.AdamW(model.parameters(), 2e-3)
     loss = mse_loss if study.encoded.task == "regression" else binary_cross_entropy_with_logits
     fairness, rows = FairnessBudget(study.table, max_gap=max_gap), torch.from_numpy(study.splits["train"])
     train(
@@ -91,21 +85,3 @@ def linear(seed: int, admissible: bool = False, cluster_size: int = 3, **options
     gap = max(kolmogorov_gap([model(encode(one)).numpy() for one in stratum]) for stratum in interventions(scm, 10_000))
     errors = {name: float(np.sqrt(np.mean((values - fresh["y"]) ** 2))) for name, values in predictions.items()}
     return {"true gap": gap, **errors, "weight": weight}
-
-
-def report(seeds: Sequence[int]) -> None:
-    for setting in ({"sgd": True}, {"constant_rate": True}):
-        results = pd.DataFrame([linear(seed, **setting) for seed in seeds])
-        print(setting, results.agg(["mean", "min", "max"]).round(3), sep="\n", flush=True)
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=5)
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore")
-    report(range(arguments.seeds))  # seeds from 100 were used for tuning
-
-
-if __name__ == "__main__":
-    main()

@@ -87,6 +87,7 @@ def test_hugging_faces_trainer_keeps_the_budget(rate, least_accuracy, tmp_path):
 OWN_NAMES = ("budget.md", "penalty.md", "graphs.md")  # these say that they use the reader's frame and model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES[1:] if blocks(page, "python")], ids=lambda page: page.name)
 def test_the_python_in_the_docs_runs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

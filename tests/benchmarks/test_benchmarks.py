@@ -80,6 +80,7 @@ def test_the_benchmarks_weights_only_is_the_librarys_loss(judged):
     assert problem.judge(*next(METHODS["weights only"](problem, [3]))).error == pytest.approx(ours.error, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_probes_close_in_on_the_compared_gap_and_are_never_chosen(judged):
     points = [point._asdict() for point in judged[1]("default")]
     grid, probes = ([abs(p["gap"] - GAP) for p in part] for part in (points[:-2], points[-2:]))

@@ -122,6 +122,7 @@ def test_a_repair_of_a_risk_is_that_of_its_negative_and_decides_as_it_was_judged
     assert_rates_are_those_of_predict(low, FRAME, target="repaid", prediction="risk")
 
 
+@pytest.mark.slow
 def test_a_fit_is_the_same_for_renamed_labels_and_decides_as_it_was_judged(folder):
     frame = FRAME.drop(columns="risk")
     options = {
