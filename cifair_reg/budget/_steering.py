@@ -20,10 +20,7 @@ from ._arrays import rounded_to_float32
 from ._comparisons import Distances
 
 _GROUP_ROWS = 1000  # the tally should hold this many of the smallest group's rows
-_FIRST_SPAN = (
-    3,
-    20,
-)  # checks that it spans at first, at least and at most. A shorter one chases a small group's noise.
+_FIRST_SPAN = (3, 20)  # least and most checks that it spans at first. Too few would chase a small group's noise.
 _LENGTHENING = 1 / 4  # checks that its span gains at each check, so that the weight settles
 _TALLY_ROWS = 24_000  # it stops lengthening when it has `_GROUP_ROWS`, and so many rows in all
 _GROWTH = (0.5, 1.35)  # of the level, at one check. A quicker rise keeps a young model from learning its task.

@@ -109,8 +109,8 @@ def _losing_segments(
 ) -> pd.DataFrame:
     """At most one of each column. They rank by the loss that is sure, so that a handful of rows does not lead."""
     found = []
-    names = frame.columns if (gains < 0).any() else []
-    for _, column in frame[names].items():
+    columns = frame.items() if (gains < 0).any() else ()
+    for _, column in columns:
         own = []
         for name, mask in segments_of(column):
             rows = int(mask.sum())

@@ -94,6 +94,7 @@ class HiddenConfounding:
     ) -> None:
         """Adds up both `parts` of the weights below each threshold, and notes where each pair's sums lie."""
         gap, cells = self.gap, table.cells
+        cell_of_row = cells.index[rows]
         if gap.selection is not None:
             count, levels = 2, selected_by(gap.selection, scores).long().T
         else:
@@ -105,7 +106,7 @@ class HiddenConfounding:
             """Weighted sums, as (fixed or free part, outcomes times outputs, cells, sets, thresholds)."""
             empty = parts.new_zeros(len(cells) * count, parts.shape[1])
             sums = [
-                empty.index_add(0, (cells.index[rows] * count + level)[mask], (parts * column[:, None])[mask])
+                empty.index_add(0, (cell_of_row * count + level)[mask], (parts * column[:, None])[mask])
                 for mask in compared.values()
                 for level, column in zip(levels, values.T, strict=True)
             ]
