@@ -16,7 +16,7 @@ from .inputs import Terms
 
 # The `status` of a line of rates.
 MEASURED = "measured"
-MIN_EFFECTIVE_ROWS = "too small"
+TOO_SMALL = "too small"
 NOT_ON_RECORD = "not on record"
 
 
@@ -33,9 +33,7 @@ def rates_of(
 
     def lines(table: PropensityWeights, reference: Any) -> pd.DataFrame:
         found = rates_under(terms.selection, measured.scores, table, measured.rows, outcomes, reference)
-        status = np.select(
-            [found["group"] == NO_GROUP, found["too_small"]], [NOT_ON_RECORD, MIN_EFFECTIVE_ROWS], MEASURED
-        )
+        status = np.select([found["group"] == NO_GROUP, found["too_small"]], [NOT_ON_RECORD, TOO_SMALL], MEASURED)
         return found.assign(status=status)
 
     parts = []
@@ -64,7 +62,7 @@ def _under_budget(rates: pd.DataFrame, budget: Budget | None) -> pd.Series:
 
 def publishable_rates(rates: pd.DataFrame, selection: Selection, is_weighted: bool) -> pd.DataFrame:
     """Counts, observed rates and ratios. Groups that are too small or not on record come last, and have no ratio."""
-    order = rates["status"].map({MEASURED: 0, MIN_EFFECTIVE_ROWS: 1, NOT_ON_RECORD: 2})
+    order = rates["status"].map({MEASURED: 0, TOO_SMALL: 1, NOT_ON_RECORD: 2})
     table = rates.loc[order.sort_values(kind="stable").index]
     table = table.assign(rate=table["rate"].round(4), ratio=table["ratio"].where(table["status"] == MEASURED).round(4))
     columns = ["by", "group", "rows", "selected", "rate", "ratio", "under_budget", "status"]

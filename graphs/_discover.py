@@ -146,9 +146,8 @@ def cpdag_of(
         between = nx.DiGraph([(owner[a], owner[b]) for a, b in dag.edges if owner[a] != owner[b]])
         refuse_cycle(between, "The clusters form a cycle: {}. Merge or split them, or pass allow_cycles=True.")
     column_search = ColumnSearch(found, functools.partial(perfect_test, dag)) if within_clusters else None
-    cpdag = _cloc(
-        found, perfect_test(dag, found), 0.5, constraints_of(knowledge, found), method, MAX_TESTS, column_search
-    )
+    constraints = constraints_of(knowledge, found)
+    cpdag = _cloc(found, perfect_test(dag, found), 0.5, constraints, method, MAX_TESTS, column_search)
     return dataclasses.replace(cpdag, inferred=frozenset(), dense=False)  # perfect tests leave no doubt
 
 

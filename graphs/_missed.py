@@ -212,10 +212,8 @@ class _HoldoutSample:
         if self._z_score(residual[test] * (prediction[test] - prediction[test].mean())) < _Z_ANY_CAUSE - 1:
             return False
         residual = target - _predicted(given, target, ~test, is_binary=True, rounds=40)
-        return (
-            self._z_score(residual[test] * (prediction - _predicted(given, prediction, ~test, rounds=100))[test])
-            > _Z_ANY_CAUSE
-        )
+        unexplained = prediction - _predicted(given, prediction, ~test, rounds=100)
+        return self._z_score(residual[test] * unexplained[test]) > _Z_ANY_CAUSE
 
     def _z_score(self, terms: np.ndarray) -> float:
         """The z-score of the held-out rows' mean, with a standard error that is clustered by person."""

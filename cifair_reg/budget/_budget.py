@@ -22,7 +22,7 @@ from ..measures import (
     limit_name,
     measure_alike,
 )
-from ..penalty import Setup, as_points, check_temperature, is_training_call, moved
+from ..penalty import Setup, as_points, check_temperature, is_training_call, to_device
 from ..ranks import batch_of_all_ranks
 from ..weights import (
     PropensityWeights,
@@ -255,7 +255,7 @@ class FairnessBudget(nn.Module):
         """
         outputs, rows = checked_batch(predictions, rows, len(self.table))
         scores = scores_of(as_points(outputs), self.multiclass, not at_every_threshold(self.budget))
-        keys = moved(rows, scores.device, torch.long)
+        keys = to_device(rows, scores.device, torch.long)
         if self.budget.equal != "selection":
             outcomes = checked_outcomes(self.budget, target, len(rows), gaps=False, reads=reads)
             keys = keys + len(self.table) * outcomes.to(scores.device)

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 import torch
 
-from ..weights import taken
+from ..weights import take_rows
 from ._arrays import CPU, Array, namespace, on
 
 _EXACT = 127
@@ -35,7 +35,7 @@ class Draws:
         return int(self._people)
 
     def counts_of(self, rows: Array) -> np.ndarray:
-        return _COUNTS[on(CPU, taken(self.codes, rows))]
+        return _COUNTS[on(CPU, take_rows(self.codes, rows))]
 
     def move_to(self, device: torch.device) -> None:
         parts = self.codes, self._people, self._counts, self._steps
@@ -52,7 +52,7 @@ class Draws:
                 self._people += len(rows) - np.count_nonzero(before)
                 return before + np.float32(1)
         repeats = xp.searchsorted(rising, rows, side="right") - xp.searchsorted(rising, rows)
-        before = xp.asarray(taken(self.codes, rows), dtype=xp.int64)
+        before = xp.asarray(take_rows(self.codes, rows), dtype=xp.int64)
         counts = self._counts[before] + xp.asarray(repeats, dtype=xp.float32)
         chance = min(earlier // len(rows) * _GOLDEN % 1, 0.999)
         after = xp.searchsorted(self._counts, counts + chance * self._steps[before], side="right") - 1

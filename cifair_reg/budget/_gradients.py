@@ -33,8 +33,8 @@ class GradientSizes:
         _before_reshaping(predictions).register_hook(add)
         return own
 
-    def taken(self, ranks: dist.ProcessGroup | None, device: torch.device) -> list[float]:
-        """The task's and the penalty's, on all ranks, since they were last taken."""
+    def pop(self, ranks: dist.ProcessGroup | None, device: torch.device) -> list[float]:
+        """Returns the summed sizes of the task's and the penalty's gradients on all ranks, and resets them."""
         sizes = torch.zeros(2, device=device) if self._sizes is None else self._sizes
         self._sizes = None
         return sum_over_ranks(ranks, sizes)[0].tolist()

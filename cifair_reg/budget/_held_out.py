@@ -53,7 +53,7 @@ class HeldOut:
         overs = values - budget.aim(errors, margin=0)
         over_in_slices = max((pair.low for _, pair in found.slices), default=-1) - budget.limit
         selection_bias = noise_of(budget).median_maximum(len(values)) - noise_of(budget).median_maximum(1)
-        reach = AT_A_CUT_OFF.critical_value(2 * _FALSE_ALARMS / len(values))
+        critical_z = AT_A_CUT_OFF.critical_value(2 * _FALSE_ALARMS / len(values))
         is_surely_beyond = surely_at_least(found) > budget.limit
         ahead, behind = gap.worst.groups
         return cls(
@@ -65,7 +65,7 @@ class HeldOut:
             over=rounded_to_float32(max(overs.max(), over_in_slices)),
             error=rounded_to_float32(errors[overs.argmax()]),
             likely=rounded_to_float32(budget.limit + max((overs - selection_bias * errors).max(), over_in_slices)),
-            is_beyond=is_surely_beyond or bool((overs > reach * errors).any()),
+            is_beyond=is_surely_beyond or bool((overs > critical_z * errors).any()),
             is_surely_beyond=is_surely_beyond,
         )
 

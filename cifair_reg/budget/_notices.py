@@ -206,5 +206,5 @@ def _against(budget: Budget, gap: float) -> str:
 
 
 def _is_surely_over(budget: Budget, distances: Distances) -> bool:
-    reach = noise_of(budget).critical_value(0.05 / max(len(distances.errors), 1))
-    return bool((np.abs(distances.signed) - reach * distances.errors > budget.limit).any())
+    critical_z = noise_of(budget).critical_value(0.05 / max(len(distances.errors), 1))
+    return bool((np.abs(distances.signed) - critical_z * distances.errors > budget.limit).any())

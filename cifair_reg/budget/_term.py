@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..penalty import barycenter_mmd, mellowmax_with_slopes
-from ..weights import taken
+from ..weights import take_rows
 from ._arrays import Array, namespace, on
 from ._comparisons import Comparisons
 from ._features import BINS, Features
@@ -83,7 +83,7 @@ class Term:
 
         value, by_bin = self._penalty(histograms)
         by_bin[..., -1] = self._against_movements(by_bin, histograms.recent)
-        gradient = taken(by_bin.reshape(-1, weights.shape[1]), places) @ weights[..., None]
+        gradient = take_rows(by_bin.reshape(-1, weights.shape[1]), places) @ weights[..., None]
         gain = histograms.recent_rows / len(scores) * histograms.per_spread
         # A score that is not finite must show in the loss, where a gradient scaler looks for it.
         return value + nan_or_zero.sum(), gradient[..., 0] * influence * gain

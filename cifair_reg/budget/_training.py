@@ -198,7 +198,7 @@ class Training:
         people = self.state.draws.people
         epochs = progress.rows / people
         if steering.checks_at_limit:
-            steering.follow_gradients(*self._gradients.taken(self._setup.ranks(), device))
+            steering.follow_gradients(*self._gradients.pop(self._setup.ranks(), device))
         distances = self._tally_distances(people)
         decay = steering.check(self.budget, distances, progress.fresh_rows, histograms.tally_rows, epochs)
         histograms.fade_tally(decay)

@@ -14,7 +14,7 @@ from ._checks import (
 )
 from ._classes import MAX_CLASSES, Classes, class_indices, classes_among, classes_of
 from ._dependence import wilks_test
-from ._duplicates import copies_in
+from ._duplicates import duplicate_ids
 from ._frames import Frame, as_frame, is_usable, notify_of_codes
 from ._limits import atomic_write, check_memory
 from ._notices import FairnessWarning, listing, notify, notify_of_guessed_class
@@ -43,9 +43,9 @@ from .encoding import (
     is_numeric,
     is_padded,
     level_keys,
+    mask_na_values,
     padding_matters,
     text_key,
-    without,
 )
 
 __all__ = [
@@ -80,8 +80,8 @@ __all__ = [
     "classes_among",
     "classes_of",
     "column_names",
-    "copies_in",
     "distinct_rows",
+    "duplicate_ids",
     "exact_integers",
     "find_column",
     "in_pandas",
@@ -93,6 +93,7 @@ __all__ = [
     "joint_values",
     "level_keys",
     "listing",
+    "mask_na_values",
     "nearest_name",
     "no_such_column",
     "notify",
@@ -105,5 +106,4 @@ __all__ = [
     "uniform_hash",
     "wilks_test",
     "within",
-    "without",
 ]

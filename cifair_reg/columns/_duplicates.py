@@ -14,7 +14,7 @@ _OVERSAMPLED_SHARE = 0.3  # a class seems oversampled if more of its rows than t
 _OVERSAMPLED_RATIO = 5  # and if its share of duplicates is over this many times another class's
 
 
-def copies_in(features: pd.DataFrame, target: pd.DataFrame) -> np.ndarray | None:
+def duplicate_ids(features: pd.DataFrame, target: pd.DataFrame) -> np.ndarray | None:
     """An id for each row, which its copies share. None if duplicates are few, or could have arisen by chance."""
     columns = [pd.factorize(cells)[0] for part in (features, target) for _, cells in part.items() if is_usable(cells)]
     ids = _row_ids(columns, len(features))

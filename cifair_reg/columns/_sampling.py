@@ -16,7 +16,7 @@ class Subsample(NamedTuple):
     """A subsample: the positions that were kept, in order, and how many rows each stands for."""
 
     rows: np.ndarray
-    stands_for: np.ndarray
+    design_weights: np.ndarray
 
 
 def chunk_slices(count: int, size: int = CHUNK_ROWS) -> Iterator[slice]:
@@ -82,7 +82,6 @@ def _common_size(sizes: np.ndarray, limit: int) -> float:
 def assign_folds(people: np.ndarray, folds: int, *, kinds: np.ndarray | None = None, seed: int = 0) -> np.ndarray:
     """Each row's fold. A person's rows share one, and the folds are stratified by `kinds`."""
     distinct, first_rows, person = np.unique(people, return_index=True, return_inverse=True)
-    keys = (
-        [uniform_hash(distinct, seed + 1)] if kinds is None else [uniform_hash(distinct, seed + 1), kinds[first_rows]]
-    )
+    draws = uniform_hash(distinct, seed + 1)
+    keys = [draws] if kinds is None else [draws, kinds[first_rows]]
     return np.argsort(np.lexsort(keys))[person] % folds

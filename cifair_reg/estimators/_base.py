@@ -25,7 +25,7 @@ from ..columns import (
     check_columns,
     check_usable,
     column_names,
-    copies_in,
+    duplicate_ids,
     is_usable,
     joint_values,
     notify,
@@ -158,7 +158,7 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
         layouts = column_layouts(self.estimator, frame, hidden)
         offered, required = self._parameters(sample_weight, groups, fit_params)
         self._read, parameters = accepted_arguments(self.estimator, X, y, self._columns, layouts, offered, required)
-        people = copies_in(frame, pd.DataFrame(y.reshape(len(y), -1))) if groups is None else groups
+        people = duplicate_ids(frame, pd.DataFrame(y.reshape(len(y), -1))) if groups is None else groups
         X = self._read.of(X, self._columns)
         group = joint_values(features, sensitive)[0]
         classes = self._scored_classes

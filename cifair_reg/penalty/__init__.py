@@ -7,7 +7,7 @@ from ._direct import without_autocast
 from ._functional import HALF_FACTOR_SIZE, as_points, size_factors, unfairness_per_set
 from ._loss import InterventionalFairnessLoss, is_training_call
 from ._mellowmax import check_temperature, mellowmax, mellowmax_with_slopes
-from ._sample import Setup, moved
+from ._sample import Setup, to_device
 from ._summing import sums_by_cell
 
 __all__ = [
@@ -23,9 +23,9 @@ __all__ = [
     "is_training_call",
     "mellowmax",
     "mellowmax_with_slopes",
-    "moved",
     "size_factors",
     "sums_by_cell",
+    "to_device",
     "unfairness_per_set",
     "without_autocast",
 ]

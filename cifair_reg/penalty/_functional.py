@@ -14,7 +14,7 @@ from ._direct import direct_unfairness
 from ._features import FeatureKind
 from ._grid import grid_unfairness, suits_grid
 from ._mellowmax import mellowmax
-from ._sample import SCALES, Sample, Setup, moved
+from ._sample import SCALES, Sample, Setup, to_device
 
 HALF_FACTOR_SIZE = 100  # the effective size at which a group counts half as much as a very large one
 
@@ -67,11 +67,13 @@ def unfairness_per_set(
     if validate_args:
         setup.check()
         _check_batch(len(points), weights, group, stratum, group_factors, n_groups, n_strata)
-    cells = moved(group, points.device, torch.long)
+    cells = to_device(group, points.device, torch.long)
     if stratum is not None:
-        cells = torch.add(cells, moved(stratum, points.device, torch.long), alpha=n_groups)
-    factors = points.new_ones(1) if group_factors is None else moved(group_factors, points.device, points.dtype)
-    return unfairness_of(points, Sample(moved(weights.detach(), points.device, points.dtype), cells, factors), setup)
+        cells = torch.add(cells, to_device(stratum, points.device, torch.long), alpha=n_groups)
+    factors = points.new_ones(1) if group_factors is None else to_device(group_factors, points.device, points.dtype)
+    return unfairness_of(
+        points, Sample(to_device(weights.detach(), points.device, points.dtype), cells, factors), setup
+    )
 
 
 def as_points(predictions: Tensor) -> Tensor:

@@ -25,7 +25,7 @@ from ._features import FeatureKind
 from ._functional import as_points, size_factors, unfairness_of
 from ._mellowmax import check_temperature
 from ._memory import Memory
-from ._sample import SCALES, Sample, Setup, moved
+from ._sample import SCALES, Sample, Setup, to_device
 
 _FEW_ROWS = 4  # of a group in a batch; with fewer, the penalty can barely see it
 
@@ -104,7 +104,7 @@ class InterventionalFairnessLoss(nn.Module):
         if not torch.compiler.is_compiling() and not self._first_batch_checked and predictions.requires_grad:
             self._check_first_batch(rows)
         points = as_points(predictions)
-        rows = moved(rows, points.device, torch.long)
+        rows = to_device(rows, points.device, torch.long)
         if self.memory and is_training_call(self, predictions):
             return unfairness_of(points, self._with_memory(points, rows), self._setup, smoothing)
         return unfairness_of(points, self._sample(points, rows), self._setup, smoothing)

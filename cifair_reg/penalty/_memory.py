@@ -10,7 +10,7 @@ import torch.distributed as dist
 from torch import Tensor, from_numpy, nn
 
 from ..ranks import counts_of_ranks, rank_and_size
-from ..weights import on_host, taken
+from ..weights import on_host, take_rows
 
 FORMAT_VERSION = 2  # version 1 has no padding
 _SAVED_OUTPUTS = 32  # a saved state is padded to this many outputs, so that its size is known before training
@@ -75,14 +75,14 @@ class Memory(nn.Module):
         if ranks is None and on_host(points):
             return self._joined_on_host(points, rows, count)
         slots = (torch.arange(-count, 0, device=self.seen.device) + self.seen) % self.size
-        counted = (taken(self._begun, slots) - (self.seen - count)).float().clamp_min(0) / count
+        counted = (take_rows(self._begun, slots) - (self.seen - count)).float().clamp_min(0) / count
         recalled = counted.sum()
         if ranks is not None:  # all hold the same memory, and each brings its share
             rank, n_ranks = rank_and_size(ranks)
             own = slice(rank, None, n_ranks)
             slots, counted = slots[own], counted[own]
-        earlier = taken(self._points, slots)
-        all_rows = torch.cat([rows, taken(self._rows, slots)])
+        earlier = take_rows(self._points, slots)
+        all_rows = torch.cat([rows, take_rows(self._rows, slots)])
         counted = torch.cat([points.new_ones(len(rows)), counted])
         fresh = torch.as_tensor(self._add(points, rows, ranks)).clamp_min(1)
         return Joined(all_rows, counted, earlier, 1 + recalled / fresh.float())

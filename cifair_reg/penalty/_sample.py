@@ -61,7 +61,7 @@ class Sample(NamedTuple):
     gain: Tensor | float = 1.0
 
 
-def moved(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+def to_device(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
     """The tensor on this device and in this dtype.
 
     It is cast first, since a device may lack float64. Only CUDA may copy without blocking: MPS would read freed memory.

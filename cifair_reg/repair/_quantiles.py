@@ -87,9 +87,9 @@ class QuantileBins:
         """The map is flat around a score that many rows share, so that rounding cannot undo a tie between groups."""
         is_tie = self.is_point & (np.diff(self.below, prepend=0) > 1.5 * self.step[:, None]).any(0)
         room = np.diff(self.tops, prepend=-np.inf, append=np.inf)
-        reach = np.minimum(_SCORE_ROUNDING * np.abs(self.tops), np.minimum(room[:-1], room[1:]) / 3)
-        is_tie &= self.tops + reach > self.tops
-        before = np.concatenate([self.tops - is_tie * reach, (self.tops + reach)[is_tie]])
+        half_width = np.minimum(_SCORE_ROUNDING * np.abs(self.tops), np.minimum(room[:-1], room[1:]) / 3)
+        is_tie &= self.tops + half_width > self.tops
+        before = np.concatenate([self.tops - is_tie * half_width, (self.tops + half_width)[is_tie]])
         return np.sort(before), np.concatenate([after, after[is_tie]])[np.argsort(before)]
 
 

@@ -44,8 +44,8 @@ def _between(lower: np.ndarray, higher: np.ndarray, cut: float) -> float:
 
 def _moving(threshold: float, cut: float, least: float, most: float) -> Knots:
     """Scores further from both than they are from each other stay as they are."""
-    reach = abs(threshold - cut)
-    low, high = max(min(threshold, cut) - reach, least), min(max(threshold, cut) + reach, most)
+    distance = abs(threshold - cut)
+    low, high = max(min(threshold, cut) - distance, least), min(max(threshold, cut) + distance, most)
     before, after = np.array([low, threshold, high]), np.array([low, cut, high])
     # A threshold can lie just outside the range of probabilities. The map then begins or ends at it.
     kept = np.array([low < threshold, True, threshold < high])

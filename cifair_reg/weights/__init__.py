@@ -16,7 +16,7 @@ from ._checks import (
     latest_of_each,
     on_host,
     person_numbers,
-    taken,
+    take_rows,
 )
 from ._features import Features
 from ._fitting import fit_weights, sample_weights_in
@@ -66,6 +66,6 @@ __all__ = [
     "segments_of",
     "slice_sets",
     "sliced_table",
-    "taken",
+    "take_rows",
     "without_columns",
 ]

@@ -94,20 +94,12 @@ class BalanceCheck:
         n_rules = min(_MAX_CLASSES_FOR_TREES, max(classes.max(), 1))
         rules = []
         for class_ in np.argsort(-np.bincount(classes))[:n_rules]:
-            weighted = (classes == class_) / propensity.clip(
-                (classes == class_).mean() / 10
-            )  # its mean is 1 everywhere
+            is_member = classes == class_
+            weighted = is_member / propensity.clip(is_member.mean() / 10)  # its mean is 1 everywhere
             guess = trees.fit(features[train], weighted[train], self._counted[train]).predict(features[~train])
             rules.append(guess > np.median(guess))
-        return self._largest(
-            np.column_stack(rules),
-            [tuple(parents)] * len(rules),
-            classes,
-            propensity,
-            ~train,
-            STRICT_LEVEL,
-            _MIN_IMBALANCE,
-        )
+        columns = [tuple(parents)] * len(rules)
+        return self._largest(np.column_stack(rules), columns, classes, propensity, ~train, STRICT_LEVEL, _MIN_IMBALANCE)
 
     def _largest(
         self,

@@ -97,10 +97,10 @@ def balance_weights(
     distinct = dict.fromkeys(factor for factors in sets for factor in factors)
     check_columns(frame, frame.columns)
     codes = table.cells.codes.numpy()
-    chosen, stands_for = subsample(len(table), SAMPLE_ROWS, groups=codes, among=is_chosen.numpy())
+    chosen, design_weights = subsample(len(table), SAMPLE_ROWS, groups=codes, among=is_chosen.numpy())
     own = rows_of(frame, chosen, list(frame.columns))
     check_usable(own, [*sensitive, *admissible, *causes_in(parents)])
-    counted = stands_for if table.sample_weight is None else stands_for * table.sample_weight.numpy()[chosen]
+    counted = design_weights if table.sample_weight is None else design_weights * table.sample_weight.numpy()[chosen]
     columns = _Covariates(own, counted, set(causes_in(parents)), sensitive + admissible)
     unaffected = {factor: columns.unaffected(joint_values(own, factor[0])[0], factor[1]) for factor in distinct}
     used = np.column_stack([np.all([unaffected[factor] for factor in factors], 0) for factors in sets])
@@ -109,7 +109,7 @@ def balance_weights(
 
     weights = table.weights.numpy()  # the capped copy's
     for cell in noisy_cells:
-        members = np.flatnonzero((codes[chosen] == cell) & (stands_for == 1))
+        members = np.flatnonzero((codes[chosen] == cell) & (design_weights == 1))
         for index, is_used in enumerate(used.T):
             features = columns.features[np.ix_(members, is_used)]
             weights[chosen[members], index] = _balanced(weights[chosen[members], index].astype(float), features)

@@ -121,9 +121,8 @@ def calibrated(features: np.ndarray, weights: np.ndarray, ridge: float | None = 
     """
     if not weights.any():
         return weights
-    slopes, _ = _newton_slopes(
-        features, weights / weights.sum(), np.zeros(features.shape[1]), ridge or 1 / len(weights)
-    )
+    start = np.zeros(features.shape[1])
+    slopes, _ = _newton_slopes(features, weights / weights.sum(), start, ridge or 1 / len(weights))
     logits = features @ slopes
     tilted = weights * np.exp((logits - logits[weights > 0].max()).clip(max=0))
     return tilted * weights.sum() / tilted.sum()

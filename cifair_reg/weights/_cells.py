@@ -69,9 +69,8 @@ class Cells:
 
     def counts(self, rows: Tensor | slice | None = None) -> Tensor:
         if rows is None:
-            return sum(
-                (self.counts(span) for span in chunk_slices(len(self.codes))), torch.zeros(len(self), dtype=torch.long)
-            )
+            by_chunk = map(self.counts, chunk_slices(len(self.codes)))
+            return sum(by_chunk, torch.zeros(len(self), dtype=torch.long))
         codes = self.codes[rows] if self._known is None else self.codes[rows][self._known[rows]]
         return codes.bincount(minlength=len(self))
 

@@ -144,7 +144,7 @@ def latest_of_each(rows: Tensor) -> Tensor:
     return torch.from_numpy(latest[latest >= 0])
 
 
-def taken(values: Any, rows: Any) -> Any:
+def take_rows(values: Any, rows: Any) -> Any:
     """`values[rows]`, for arrays or for tensors without a gradient. For narrow rows numpy is several times as quick."""
     if isinstance(values, np.ndarray):
         return values.take(rows, 0)

@@ -90,11 +90,10 @@ class Features:
 
     def of(self, term: Term) -> np.ndarray:
         if term not in self._made:
-            made = (
-                self._of_column(term[0])
-                if len(term) == 1
-                else self._interaction_feature(term[0]) * self._interaction_feature(term[1])
-            )
+            if len(term) == 1:
+                made = self._of_column(term[0])
+            else:
+                made = self._interaction_feature(term[0]) * self._interaction_feature(term[1])
             self._made[term] = np.ascontiguousarray(made, np.float32)
         return self._made[term]
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ._checks import taken
+from ._checks import take_rows
 from ._parts import means_by_cell, sizes_from, training_caps, with_slices
 from ._table import PropensityWeights, cell_means, slice_sets
 
@@ -49,7 +49,7 @@ class Lookup:
             with torch.inference_mode(False):
                 weights, cells = self._normalised(slice(None), dtype)
                 self._ready = weights.to(rows.device), cells.to(rows.device)
-        return taken(self._ready[0], rows), taken(self._ready[1], rows)
+        return take_rows(self._ready[0], rows), take_rows(self._ready[1], rows)
 
     def _normalised(self, rows: Tensor | slice, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         weights, cells = self._raw(self._table, rows)

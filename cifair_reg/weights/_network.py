@@ -79,9 +79,8 @@ class Networks:
         # Where the parents say little and rows are few, held-out rows favour shrinking towards the overall shares.
         with torch.no_grad():
             logits = self._logits(self.inputs[held_out])
-            self.shrinkage = min(
-                np.linspace(0, 1.1, 23), key=lambda t: float(self._losses(t * logits, held_out).mean())
-            )
+            factors = np.linspace(0, 1.1, 23)
+            self.shrinkage = min(factors, key=lambda factor: float(self._losses(factor * logits, held_out).mean()))
 
     @torch.no_grad()
     def _fit_linear(self, training: Tensor) -> None:

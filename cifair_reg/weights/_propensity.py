@@ -19,7 +19,7 @@ import numpy as np
 import torch
 
 from ..columns import assign_folds, chunk_slices, subsample, text_key
-from ._balance_check import LENIENT_LEVEL, BalanceCheck
+from ._balance_check import LENIENT_LEVEL, BalanceCheck, Imbalance
 from ._calibration import Calibration
 from ._features import Features
 from ._logistic import fit_logistic, logistic_probabilities
@@ -98,17 +98,17 @@ class PropensityFitter:
         if table is not None:
             return self._propensity(parents, table, inputs)
         for logistic in self._logistic_fits(parents, inputs):
-            if (
-                self.check.by_rules(parents, self.classes, logistic.of_own_class, LENIENT_LEVEL, _TOLERATED_IMBALANCE)
-                is None
-            ):
+            if self._imbalance(parents, logistic) is None:
                 return logistic._replace(is_balanced=True)
         smooth = self._network(parents, inputs)
-        missed = self.check.by_rules(parents, self.classes, smooth.of_own_class, LENIENT_LEVEL, _TOLERATED_IMBALANCE)
+        missed = self._imbalance(parents, smooth)
         if missed is None:
             return smooth._replace(is_balanced=True)
         stepped = self._network(parents, inputs, self._steps_of(missed.columns))
         return max(smooth, stepped, key=lambda one: np.log(one.of_own_class[self.rows.positions]).sum())
+
+    def _imbalance(self, parents: Sequence[Any], propensity: Propensity) -> Imbalance | None:
+        return self.check.by_rules(parents, self.classes, propensity.of_own_class, LENIENT_LEVEL, _TOLERATED_IMBALANCE)
 
     def _propensity(self, parents: Sequence[Any], model: Model, inputs: np.ndarray) -> Propensity:
         def predict(features: Features, classes: np.ndarray) -> np.ndarray:
@@ -217,9 +217,8 @@ class PropensityFitter:
 
         def predict(features: Features, classes: np.ndarray) -> np.ndarray:
             others = torch.from_numpy(np.hstack([features.inputs(parents), *more(features)], dtype=np.float32))
-            return self._of_own_class(
-                np.vstack([networks.probabilities(one).mean(0) for one in others.split(2**12)]), classes
-            )
+            probabilities = np.vstack([networks.probabilities(one).mean(0) for one in others.split(2**12)])
+            return self._of_own_class(probabilities, classes)
 
         return Propensity(*self._in_memory(out_of_fold), predict, learned_from=np.flatnonzero(fold_of >= 0))
 
@@ -229,7 +228,7 @@ class PropensityFitter:
         labels, people = self._labels[fitted], self.rows.people[fitted]
         if len(np.unique(people)) < FOLDS**2:
             people = np.arange(len(fitted))
-        kept, stands_for = subsample(len(fitted), _MAX_NETWORK_ROWS, groups=labels, people=people, seed=seed + 2)
+        kept, design_weights = subsample(len(fitted), _MAX_NETWORK_ROWS, groups=labels, people=people, seed=seed + 2)
         # A model that saw a person's other rows would know the group, so people are dealt out.
         folds = assign_folds(people[kept], FOLDS, kinds=labels[kept], seed=seed)
         fold_of = np.full(len(inputs), -1)
@@ -238,7 +237,7 @@ class PropensityFitter:
         members = [rng.permutation(np.flatnonzero(folds == fold)) for fold in range(FOLDS)]
         order = np.column_stack([own[: min(map(len, members))] for own in members]).ravel()
         sample = fitted[kept[order]]
-        weight = self.rows.sample_weight[sample] * stands_for[order]
+        weight = self.rows.sample_weight[sample] * design_weights[order]
 
         with torch.inference_mode(False), torch.enable_grad(), torch.autocast("cpu", enabled=False):
             counted = torch.from_numpy(weight * len(weight) / max(weight.sum(), 1e-300)).float()

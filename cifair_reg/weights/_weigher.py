@@ -26,7 +26,7 @@ class Sample(NamedTuple):
     """The rows that are held in memory: their positions in rising order, and how many rows each stands for."""
 
     rows: np.ndarray
-    stands_for: np.ndarray
+    design_weights: np.ndarray
     is_fitted: np.ndarray
 
     @classmethod
@@ -39,9 +39,9 @@ class Sample(NamedTuple):
             subsample(len(cells), SAMPLE_ROWS, groups=cells, people=people, among=among, seed=seed)
             for among in (is_fitted, ~is_fitted)
         )
-        rows, stands_for = (np.concatenate(parts) for parts in zip(fitted, others, strict=True))
+        rows, design_weights = (np.concatenate(parts) for parts in zip(fitted, others, strict=True))
         order = np.argsort(rows)
-        return cls(rows[order], stands_for[order], order < len(fitted.rows))
+        return cls(rows[order], design_weights[order], order < len(fitted.rows))
 
 
 class Weighed(NamedTuple):
@@ -108,7 +108,7 @@ class Weigher:
     def _rows_to_learn_from(self) -> FitRows:
         rows, known = self.sample.rows, self.grouping.known
         people = rows if self.people is None else self.people[rows]
-        counted = self._sample_weights(rows) * self.sample.stands_for
+        counted = self._sample_weights(rows) * self.sample.design_weights
         found = FitRows(np.flatnonzero(self.sample.is_fitted), counted, people, self.seed)
         self._response = None
         if known is not None:
@@ -132,13 +132,13 @@ class Weigher:
             column = counted / _product(propensities, self._sets[index])
             if self.pooling is not None:
                 column = self.pooling.fitted(self.parents[index], column)
-            weights[:, index] = column / self.sample.stands_for
+            weights[:, index] = column / self.sample.design_weights
         self._caps = None
         if self.clip is not None:
             unweighted = weights / self._sample_weights(self.sample.rows).clip(1e-300)[:, None]
             self._caps = caps_of(unweighted, self.cells, self.rows.positions, self.clip, len(self.grouping.cells))
         comparable = np.ones(len(counted), bool) if self.pooling is None else self.pooling.comparable
-        return self._finished(self.frame, self.sample.rows, weights, counted / self.sample.stands_for, comparable)
+        return self._finished(self.frame, self.sample.rows, weights, counted / self.sample.design_weights, comparable)
 
     def weighed(self, frame: pd.DataFrame, rows: np.ndarray) -> Weighed:
         """Weighs any of the rows, given their columns and their positions."""
@@ -168,7 +168,7 @@ class Weigher:
         """What the weights fail to do, in words, each with the size of the difference that is left."""
         if self.pooling is not None:
             if self.clip is not None:
-                weights = self.in_sample.weights[:, 0] * self.sample.stands_for
+                weights = self.in_sample.weights[:, 0] * self.sample.design_weights
                 self.pooling.check(weights, self.admissible, by_trees=False)
             return self.pooling.imbalances
         propensities = {factor: one.of_own_class for factor, one in self.factors.fitted.items()}

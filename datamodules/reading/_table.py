@@ -23,9 +23,9 @@ from cifair_reg.columns import (
     is_numeric,
     is_parquet,
     is_usable,
+    mask_na_values,
     no_such_column,
     text_key,
-    without,
 )
 
 from ._cells import parse_columns
@@ -222,7 +222,7 @@ def without_values(frame: pd.DataFrame, names: Collection[Any], na_values: Colle
         return frame
     for name in frame.columns:
         if name in names and is_usable(frame[name]):
-            frame[name] = without(frame[name], na_values).array
+            frame[name] = mask_na_values(frame[name], na_values).array
     return frame
 
 

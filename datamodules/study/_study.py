@@ -22,7 +22,7 @@ from cifair_reg.columns import (
     check_memory,
     check_usable,
     column_names,
-    copies_in,
+    duplicate_ids,
     listing,
     notify,
 )
@@ -195,7 +195,7 @@ class Study:
         check_usable(self.frame, names)
         if names:
             return self.frame[names[0]]
-        copies = copies_in(self.frame[self.roles.features], self.frame[self.roles.target])
+        copies = duplicate_ids(self.frame[self.roles.features], self.frame[self.roles.target])
         return None if copies is None else pd.Series(copies)
 
     @cached_property

@@ -10,10 +10,10 @@ from ._cells import (
     is_numeric,
     is_padded,
     level_keys,
+    mask_na_values,
     padding_matters,
     plain,
     text_key,
-    without,
 )
 from ._encoder import MAX_DEVIATIONS, Encoder
 from ._outliers import sentinel_values
@@ -30,9 +30,9 @@ __all__ = [
     "is_numeric",
     "is_padded",
     "level_keys",
+    "mask_na_values",
     "padding_matters",
     "plain",
     "sentinel_values",
     "text_key",
-    "without",
 ]

@@ -136,7 +136,7 @@ def exact_integers(column: pd.Series, values: Callable[[], list[Any]]) -> pd.Ser
     return pd.Series(pd.array([cell and int(cell) for cell in cells]), column.index, name=column.name)
 
 
-def without(column: pd.Series, na_values: Collection[Any]) -> pd.Series:
+def mask_na_values(column: pd.Series, na_values: Collection[Any]) -> pd.Series:
     """The column with these values missing. Numbers match by value, and text by its key."""
     if not len(na_values):
         return column

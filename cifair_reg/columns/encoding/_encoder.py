@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._cells import YES_NO, as_numbers, binned, is_numeric, level_keys, padding_matters, plain, text_key, without
+from ._cells import YES_NO, as_numbers, binned, is_numeric, level_keys, mask_na_values, padding_matters, plain, text_key
 from ._outliers import inlier_range, sentinel_values
 
 MAX_LEVELS = 200  # the commonest levels of a column get a feature each; the others share the all-zero code
@@ -105,7 +105,7 @@ def _width(column: dict[str, Any]) -> int:
 
 def _values(frame: pd.DataFrame, column: dict[str, Any]) -> pd.Series:
     """A column's cells after its `na_values` and `edges` are applied. Fitting and transforming both start here."""
-    cells = without(plain(frame[column["name"]]), column.get("na_values", ()))
+    cells = mask_na_values(plain(frame[column["name"]]), column.get("na_values", ()))
     return binned(cells, column["edges"]) if "edges" in column else cells
 
 
