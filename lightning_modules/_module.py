@@ -1,4 +1,4 @@
-"""What the classifier and the regressor share: the penalised step, whole-split evaluation and checkpoints."""
+"""The training that the classifier and the regressor share: the penalised step, the optimiser and checkpoints."""
 
 from __future__ import annotations
 
@@ -7,36 +7,30 @@ import math
 import warnings
 from typing import Any, ClassVar, Literal, Self
 
-import lightning
 import torch
 from torch import Tensor, nn
 
 from cifair_reg import Budget, FairnessBudget, FairnessWarning, InterventionalFairnessLoss, PropensityWeights
 from cifair_reg.budget import HeldOut
-from cifair_reg.columns import notify
 from cifair_reg.measures import (
     Default,
     Measured,
     any_budget_of,
     at_every_threshold,
-    beats_a_constant,
-    selection_of,
-    weighted_mean,
 )
 from cifair_reg.ranks import rank_and_size, running_group, sum_over_ranks
-from cifair_reg.weights import as_matrix
 
 from ._budgets import ModuleBudget, SimulatedBudget
 from ._calling import (
     from_datamodule,
     in_eval_mode,
     keep_eval_mode_in_backward,
-    outputs_of,
     simulation_for,
     table_for,
     unpacked,
 )
-from ._logging import log_fairness, log_graph, log_settings, log_values
+from ._evaluation import EvaluationModule
+from ._logging import log_graph, log_settings, log_values
 from ._splits import Splits
 from ._state import HeldPenalty, plain
 
@@ -48,7 +42,7 @@ class IgnoredWeightWarning(FairnessWarning):
     """A `penalty_weight` was given beside a budget, which chooses the weight itself."""
 
 
-class FairModule(lightning.LightningModule):
+class FairModule(EvaluationModule):
     """Minimises a task loss plus the weighted fairness penalty, on batches `(inputs, target, rows)`.
 
     `FairClassifier` describes the options.
@@ -130,29 +124,6 @@ class FairModule(lightning.LightningModule):
     @property
     def _budget(self) -> ModuleBudget | None:
         return self._penalty.module if isinstance(self._penalty.module, ModuleBudget) else None
-
-    def losses_of(self, outputs: Tensor, target: Tensor) -> Tensor:
-        """Each row's task loss. Here and below, `outputs` are the backbone's, as (rows, outputs)."""
-        raise NotImplementedError
-
-    def accuracy_of(self, outputs: Tensor, target: Tensor, weights: Tensor | None = None) -> dict[str, float]:
-        """The task's measures by name, for outputs on the CPU and any sample `weights`."""
-        raise NotImplementedError
-
-    def points_of(self, outputs: Tensor) -> Tensor:
-        """What the penalty sees."""
-        return outputs
-
-    def scores_of(self, outputs: Tensor) -> Tensor:
-        """What a user acts on."""
-        return outputs
-
-    def forward(self, inputs: Any) -> Tensor:
-        return outputs_of(self.backbone, inputs)
-
-    def _outputs(self, inputs: Any) -> Tensor:
-        outputs = as_matrix(self(inputs))
-        return outputs if outputs.dtype == torch.float64 else outputs.float()
 
     def setup(self, stage: str) -> None:
         if stage == "predict":
@@ -237,12 +208,6 @@ class FairModule(lightning.LightningModule):
             loss = loss + simulated(self._for_budget(simulated, self._simulated_outputs(inputs, outputs)), positions)
         return loss + weight * penalty
 
-    def _outcomes(self, target: Tensor) -> Tensor:
-        """The target; for equal opportunity or odds, 1 if it is favourable. That is label 0 if low scores are."""
-        if self.budget is None or self.budget.equal == "selection":
-            return target
-        return selection_of(self.budget).favourable_outcomes(target)
-
     def penalty_of(self, outputs: Tensor, rows: Tensor) -> Tensor:
         """A training batch's penalty, before its weight."""
         budget = self._budget
@@ -284,14 +249,6 @@ class FairModule(lightning.LightningModule):
         scores = self._budgeted_scores(outputs)
         return scores[:, 1:] if self._is_multiclass() and outputs.shape[1] == 2 else scores
 
-    def _budgeted_scores(self, outputs: Tensor) -> Tensor:
-        """The scores that the budget is on. A mean gap is a share, so any standardising of the target is undone."""
-        scores = self.scores_of(outputs)
-        coding = from_datamodule(self.trainer, "target_coding") if self.budget and self.budget.is_mean else None
-        if coding is None or not coding.scale:
-            return scores
-        return scores * scores.new_tensor(coding.scale) + scores.new_tensor(coding.mean)
-
     def _is_multiclass(self) -> bool:
         return False
 
@@ -326,66 +283,15 @@ class FairModule(lightning.LightningModule):
         if self._budget is not None and self.trainer.is_global_zero:
             self._budget.notify_of_shipped_model(self.trainer.checkpoint_callbacks)
 
-    def validation_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
-        inputs, target, rows = unpacked(batch)
-        self._collect(dataloader_idx, self._outputs(inputs), target, rows)
-
-    @torch.compiler.disable
-    def _collect(self, loader: int, outputs: Tensor, target: Tensor, rows: Tensor) -> None:
-        self.losses_of(outputs, target)  # for its check of the shapes
-        # The last column says how many are outputs, for a rank that gets no batch.
-        widths = torch.full_like(outputs[:, :1], outputs.shape[1])
-        self._splits.update(loader, torch.cat([outputs, as_matrix(target).to(outputs.dtype), widths], 1), rows)
-
-    def test_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
-        # A subclass's own step need not take the index of a sole loader.
-        if dataloader_idx:
-            self.validation_step(batch, batch_idx, dataloader_idx)
-        else:
-            self.validation_step(batch)
-
-    def on_validation_epoch_end(self) -> None:
-        self._log_splits("val")
-
-    def on_test_epoch_end(self) -> None:
-        self._log_splits("test")
-
-    def _log_splits(self, stage: str) -> None:
-        """Logs every measure on each loader's whole split, with each row once."""
-        table, trainer = self._splits.table, self.trainer
-        for loader, suffix, collected, rows in self._splits.take(trainer):
-            width = int(collected[0, -1])
-            outputs, target = collected[:, :width], collected[:, width:-1]
-            weights = table.sample_weight_of(rows)
-            loss = weighted_mean(self.losses_of(outputs, target), weights)
-            points, scores = self.points_of(outputs), self._budgeted_scores(outputs)
-            outcomes = self._outcomes(target)
-            measured = log_fairness(
-                self, stage, suffix, table, points, scores, rows, budget=self.budget, target=outcomes
-            )
-            accuracy = self.accuracy_of(outputs, target, weights)
-            objective = self._validation_objective(loss, measured)
-            log_values(self, stage, {"loss": loss, "objective": objective, **accuracy}, suffix)
-            if stage == "test" and trainer.is_global_zero and not beats_a_constant(self.scores_of(outputs), target):
-                notify("On the test rows the model predicts no better than a constant, which meets every budget.")
-
-            in_training = trainer.state.fn == "fit" and not trainer.sanity_checking
-            if self._budget is not None and in_training and loader == 0:
-                self._budget.validated(
-                    None if measured is None else measured.judged, rows, trainer.checkpoint_callbacks
-                )
-
-    def _validation_objective(self, loss: float, measured: Measured | None) -> float:
-        if measured is None:
-            return math.nan
+    def _validation_objective(self, loss: float, measured: Measured) -> float:
         if self.budget is None:
             return loss + self.hparams["penalty_weight"] * measured.unfairness
         return HeldOut.of(measured.judged).ranked(loss).objective
 
-    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
-        """Probabilities for a classifier, and the outputs for a regressor: (rows,) or (rows, outputs)."""
-        inputs = batch[0] if isinstance(batch, (tuple, list)) else batch
-        return self.scores_of(self._outputs(inputs)).squeeze(1)
+    def _on_validated(self, measured: Measured | None, rows: Tensor) -> None:
+        if self._budget is not None:
+            gap = None if measured is None else measured.judged
+            self._budget.validated(gap, rows, self.trainer.checkpoint_callbacks)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["cifair_format_version"] = FORMAT_VERSION

@@ -26,7 +26,6 @@ from cifair_reg.columns import (
     listing,
     notify,
 )
-from cifair_reg.measures import matched
 from cifair_reg.ranks import running_group
 from cifair_reg.weights import notify_of_hiding, person_numbers, sample_weights_in
 
@@ -36,10 +35,11 @@ from . import _graph
 from ._data_checks import leaking_features, notify_of_likely_codes
 from ._encoded import Encoded
 from ._roles import Missing, Roles, assign_roles, causal_columns, usable_rows, with_pooling
+from ._scores import GivenScores
 from ._sharing import computed_once
 from ._source import Source
 from ._splits import Splits, split_rows
-from ._target import Target, Task, assign_positives, outcomes_for, scores_in
+from ._target import Target, Task
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -206,54 +206,27 @@ class Study:
     @property
     def scores(self) -> Tensor:
         """The `prediction` columns as (rows, outputs) in float64. Decisions become an indicator of their classes."""
-        return self._scores[0]
+        return self._given_scores.scores
 
     @property
     def decision_classes(self) -> Classes | None:
         """If the `scores` are decisions, the classes that they indicate."""
-        return self._scores[1]
-
-    @cached_property
-    def _scores(self) -> tuple[Tensor, Classes | None]:
-        if not self.roles.prediction:
-            raise ValueError("Name a column of scores with `prediction=`.")
-        scores, classes = scores_in(self.frame[self.roles.prediction], self._positives[0])
-        return torch.from_numpy(scores), classes
-
-    @cached_property
-    def _positives(self) -> tuple[list[Any], list[Any]]:
-        """The positive classes of any decisions, and those of the target."""
-        if not self.roles.prediction or not self._positive:
-            return [], self._positive
-        return assign_positives(self._positive, self.frame[self.roles.prediction], self._outcome_columns)
-
-    @cached_property
-    def _outcome_columns(self) -> pd.DataFrame:
-        return self._left_out(self._outcome) if self._outcome else self.frame[self.roles.target]
-
-    def _left_out(self, names: Sequence[str]) -> pd.DataFrame:
-        return self._source.parse_unused(self.frame[resolved(names, self.frame, "target")])
+        return self._given_scores.scores_and_classes[1]
 
     @cached_property
     def outcomes(self) -> Tensor | None:
         """The target, or `outcome`: quantities, 1 for a positive class, or each class's place among the `scores`."""
         if not self.roles.target:
             return self.outcomes_in(self._outcome)
-        found = matched(self.encoded.truth, self.scores)
-        if found is None:
-            _notify_of_unmatched(self.roles.target)
-        return found
+        return self._given_scores.outcomes_of_target(self.encoded.truth)
 
     def outcomes_in(self, names: Sequence[str]) -> Tensor | None:
         """Like `outcomes`, from any columns that were left out. Gaps become NaN."""
-        if not names:
-            return None
-        cells = self._left_out(names)
-        _, positive = assign_positives(self._positive, self.frame[self.roles.prediction], cells)
-        found = outcomes_for(self.scores, cells, positive)
-        if found is None:
-            _notify_of_unmatched(names)
-        return found
+        return self._given_scores.outcomes_in(names)
+
+    @cached_property
+    def _given_scores(self) -> GivenScores:
+        return GivenScores(self.frame, self.roles, self._source, self._positive, self._outcome)
 
     @cached_property
     def splits(self) -> Splits:
@@ -309,7 +282,7 @@ class Study:
         }
         frame = self.features
         if frame[sensitive].isna().any(axis=None):  # the scores and the outcome, too, can tell whose group is on record
-            frame = pd.concat([frame, self.frame[self.roles.prediction], self._outcome_columns], axis=1)
+            frame = pd.concat([frame, self.frame[self.roles.prediction], self._given_scores.outcome_columns], axis=1)
             # Two columns that are mostly missing together would each give the other away.
             frame = frame.drop(columns=[name for name in self._incomplete(sets) if name not in sensitive])
         return fit_weights(frame, sets, sensitive, self.admissible, **options)
@@ -342,7 +315,7 @@ class Study:
         encoder = self._fit_encoder()
         columns = self.frame[self.roles.target]
         train = self.splits["train"]
-        target = Target.fit(columns, train, self._task, self._positives[1]) if self.roles.target else None
+        target = Target.fit(columns, train, self._task, self._given_scores.positives[1]) if self.roles.target else None
         leaks = [name for name in self.giveaways if name in encoder.names]
         if leaks:
             notify(
@@ -461,7 +434,3 @@ class Study:
             ids=None if ids is None else ids[kept],
             **self._discovery,
         )
-
-
-def _notify_of_unmatched(target: Sequence[str]) -> None:
-    notify(f"The scores cannot be read as predictions of {listing(target)}, so no error rates are given.")

@@ -1,33 +1,25 @@
-"""What is predicted: the task, the classes, and the target's units. Given scores are read alike."""
+"""What is predicted: the task, the classes, and the target's units."""
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-import torch
-from torch import Tensor
 
 from cifair_reg.columns import (
-    MAX_CLASSES,
-    Classes,
     as_numbers,
-    as_scores,
     class_indices,
     classes_among,
     classes_of,
     is_numeric,
-    is_usable,
     level_keys,
     listing,
     notify,
     notify_of_guessed_class,
 )
-from cifair_reg.measures import decisions_as_scores, is_ordered, matched, ranks_of
 
 Task = Literal["classification", "multilabel", "regression"]
 
@@ -68,7 +60,7 @@ class Target:
         if (task or _guess_task(frame, positive)) == "regression":
             if positive:
                 raise ValueError("`positive=` needs one target column and `task='classification'`. Leave one out.")
-            values = _numbers(frame)[train_rows]
+            values = numbers_in(frame)[train_rows]
             return cls(names, "regression", mean=values.mean(0).tolist(), scale=values.std(0).clip(1e-300).tolist())
         if len(names) > 1:
             return cls(names, "multilabel", [_positive_value(column, positive) for _, column in frame.items()])
@@ -84,84 +76,11 @@ class Target:
     def transform(self, frame: pd.DataFrame) -> np.ndarray:
         """Class indices as int64 (rows,); or as (rows, outputs), each label's 0 or 1, or standardised float32."""
         if self.kind == "regression":
-            return ((_numbers(frame[self.columns]) - self.mean) / self.scale).astype(np.float32)
+            return ((numbers_in(frame[self.columns]) - self.mean) / self.scale).astype(np.float32)
         if self.kind == "multilabel":
             pairs = zip(self.columns, self.classes, strict=True)
             return np.column_stack([class_indices(frame[name], "binary", [label]) for name, label in pairs])
         return class_indices(frame[self.columns[0]], self.kind, self.classes)
-
-
-def assign_positives(
-    positive: Sequence[Any], scores: pd.DataFrame, targets: pd.DataFrame
-) -> tuple[list[Any], list[Any]]:
-    """Divides `positive` into the classes of the decisions in `scores` and of the targets. Each must occur in one.
-
-    Whole numbers are decisions, unless a target holds the class and they look like scores for it, as deciles do.
-    """
-    outcomes = [column for _, column in targets.items() if is_usable(column)]
-    of_targets = [one for one in positive if any(classes_among(column, [one]) for column in outcomes)]
-    unclaimed = [one for one in positive if one not in of_targets]
-    column = scores.iloc[:, 0]
-    if scores.shape[1] > 1 or not _may_be_decisions(column):
-        if unclaimed and not outcomes:
-            notify(f"The scores are no classes and there is no target, so `positive={unclaimed[0]!r}` is not used.")
-        return [], list(positive)
-    values = list(column.unique())
-    is_like_a_target = len(values) == 2 or any(classes_among(one, values) == values for one in outcomes)
-    if unclaimed or is_like_a_target or not is_numeric(column.astype(object)):
-        return [one for one in positive if one in unclaimed or classes_among(column, [one])], of_targets
-    return [], of_targets
-
-
-def _may_be_decisions(column: pd.Series) -> bool:
-    if not is_numeric(column):
-        return True
-    return column.nunique() <= MAX_CLASSES and bool((as_numbers(column) % 1 == 0).all())
-
-
-def scores_in(frame: pd.DataFrame, positive: Sequence[Any]) -> tuple[np.ndarray, Classes | None]:
-    """Reads columns of predictions as (rows, outputs) in float64, with their classes if they are decisions.
-
-    Numbers stay as they are, and ordered grades become their ranks.
-    """
-    column = frame.iloc[:, 0]
-    texts = [name for name, own in frame.items() if not is_numeric(own)]
-    if not positive and frame.shape[1] == 1 and is_ordered(column) and not is_numeric(column.astype(object)):
-        return ranks_of(column)[:, None], None
-    if not positive and not texts:
-        return np.column_stack([as_scores(own) for _, own in frame.items()]), None
-    if frame.shape[1] > 1:
-        raise ValueError(f"Several columns of scores must all hold numbers, but {texts[0]!r} does not. Name it alone.")
-    if column.nunique() < 2:
-        raise ValueError(f"The decisions in {column.name!r} are all the same. Check that it is the right column.")
-    return decisions_as_scores(column, positive)
-
-
-def outcomes_for(scores: Tensor, frame: pd.DataFrame, positive: Sequence[Any]) -> Tensor | None:
-    """The targets in `frame`, with 1 for a positive class and NaN for a gap. None if the scores cannot be theirs."""
-    known = frame.notna().all(axis=1).to_numpy(copy=True)
-    if not all(is_usable(column) for _, column in frame.items()):
-        return None
-    if positive and frame.shape[1] == 1 and classes_among(frame.iloc[:, 0], positive) != list(positive):
-        classes_of(frame.iloc[:, 0], positive)  # for its error
-    tries: list[tuple[Task, Sequence[str]]] = [("classification", positive), ("classification", ()), ("regression", ())]
-    for task, wanted in tries:
-        try:
-            with warnings.catch_warnings(action="ignore"):  # it would speak of a model's predictions
-                target = Target.fit(frame[known], np.arange(known.sum()), task, wanted)
-        except ValueError:
-            continue
-        values = torch.from_numpy(_numbers(frame[known]) if task == "regression" else target.transform(frame[known]))
-        truth = matched(values, scores[known])
-        if truth is None:
-            continue
-        if target.kind == "binary" and classes_of(frame.iloc[:, 0], wanted).is_guess:
-            notify_of_guessed_class(target.classes[0], "outcome")
-        if known.all():
-            return truth
-        with_gaps = torch.full((len(frame), truth.shape[1]), torch.nan, dtype=torch.float64)
-        return with_gaps.index_copy_(0, torch.from_numpy(np.flatnonzero(known)), truth.double())
-    return None
 
 
 def _positive_value(column: pd.Series, positive: Sequence[str]) -> str:
@@ -183,7 +102,7 @@ def _classes(column: pd.Series, positive: Sequence[str]) -> tuple[str, list[str]
     return kind, labels
 
 
-def _numbers(frame: pd.DataFrame) -> np.ndarray:
+def numbers_in(frame: pd.DataFrame) -> np.ndarray:
     try:
         return np.column_stack([as_numbers(column) for _, column in frame.items()])
     except ValueError:
