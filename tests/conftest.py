@@ -1,14 +1,35 @@
 import gc
 
 import pytest
-import torch
 
-torch.set_num_threads(1)
 gc.set_threshold(50_000)
+IGNORED = [
+    "cifair_reg.FairnessWarning",
+    "graphs.GraphWarning",
+    "lightning.fabric.utilities.warnings.PossibleUserWarning",
+]
+
+
+def pytest_configure(config):
+    """These need torch and Lightning. The process that only hands out tests would spend ten seconds importing them."""
+    if not config.getoption("numprocesses"):
+        import torch
+
+        torch.set_num_threads(1)
+        for category in IGNORED:
+            config.addinivalue_line("filterwarnings", f"ignore::{category}")
 
 
 def pytest_collection_finish():
     gc.freeze()  # or each full collection walks all that torch and Lightning imported
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    """No test depends on which tests ran before it."""
+    import torch
+
+    torch.manual_seed(0)
 
 
 @pytest.fixture

@@ -146,6 +146,7 @@ ENTRIES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name, entry in ENTRIES.items() if ">>>" in (entry.__doc__ or "")])
 def test_the_example_in_a_docstring_gives_what_it_shows(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -18,8 +18,8 @@ import cifair_cli
 import graphs
 from cifair_reg import Budget, Correction, FairnessBudget, PropensityWeights, Repair
 from datamodules import TabularDataModule
+from tests.helpers.exports import run_export
 from tests.helpers.marks import ROOT
-from tests.helpers.processes import forked
 from tests.helpers.tables import applicants
 from tests.helpers.training import prepared, trainer
 
@@ -74,7 +74,7 @@ def test_maps_of_version_1_and_weights_of_version_3_load():
 def test_a_version_1_run_exports_what_it_predicted(tmp_path):
     """Its binned column was read as a number, and must stay so."""
     served = cifair_cli.Run.load(V1).export(tmp_path / "served")
-    forked(served / "predict.py", V1 / "rows.csv", "p.csv", cwd=tmp_path)
+    run_export(served, V1 / "rows.csv", tmp_path / "p.csv")
     np.testing.assert_allclose(pd.read_csv(tmp_path / "p.csv")["prediction"], ROWS["expected"], rtol=1e-5)
     assert b"site-packages" not in (served / "model.pt2").read_bytes()
 
@@ -84,7 +84,7 @@ def test_a_version_1_run_exports_what_it_predicted(tmp_path):
 @pytest.mark.slow
 def test_an_export_predicts_what_its_run_did(version, column, tmp_path):
     shutil.unpack_archive(version / "export.zip", tmp_path / "served")
-    forked("served/predict.py", version / "rows.csv", "p.csv", cwd=tmp_path)
+    run_export(tmp_path / "served", version / "rows.csv", tmp_path / "p.csv")
     found, stored = pd.read_csv(tmp_path / "p.csv"), pd.read_csv(version / "rows.csv")
     np.testing.assert_allclose(found["prediction"], stored[column], rtol=1e-4)
 
@@ -139,7 +139,7 @@ def test_a_run_with_a_model_of_version_3_and_its_export_decide_as_they_did(tmp_p
     found = [cifair_cli.Run.load(V3 / "repair").predict(V3 / "rows.csv")]
     if torch.__version__ >= "2.13":
         shutil.unpack_archive(V3 / "export.zip", tmp_path / "served")
-        forked("served/predict.py", V3 / "rows.csv", "p.csv", cwd=tmp_path)
+        run_export(tmp_path / "served", V3 / "rows.csv", tmp_path / "p.csv")
         found.append(pd.read_csv(tmp_path / "p.csv"))
     for one in found:
         np.testing.assert_allclose(one, stored[["prediction", "decision"]], rtol=1e-4)
@@ -151,7 +151,7 @@ def test_a_run_with_a_model_of_version_4_and_its_export_select_the_low_scores(tm
     found = [cifair_cli.Run.load(folder / "repair").predict(folder / "rows.csv")]
     if torch.__version__ >= "2.13":
         shutil.unpack_archive(folder / "export.zip", tmp_path / "served")
-        forked("served/predict.py", folder / "rows.csv", "p.csv", cwd=tmp_path)
+        run_export(tmp_path / "served", folder / "rows.csv", tmp_path / "p.csv")
         found.append(pd.read_csv(tmp_path / "p.csv"))
     for one in found:
         np.testing.assert_allclose(one, stored[["prediction", "decision"]], rtol=1e-4)

@@ -126,14 +126,9 @@ def write_report(
     sizes = judged.table.effective_sizes(judged.rows).amin(2).flatten().numpy()
     occurring = judged.table.cells.counts().numpy() > 0
     groups = [line | {"measured": size} for line, size in zip(summary["groups"], sizes[occurring], strict=True)]
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-    )
-    environment.filters["figure"] = functools.partial(figure_in_words, terms)
-    environment.globals["interval"] = functools.partial(interval_in_words, terms)
-    page = environment.get_template("report.html").render(
+    page = _template().render(
+        figure=functools.partial(figure_in_words, terms),
+        interval=functools.partial(interval_in_words, terms),
         summary=summary,
         measures=measure_lines({label: measures_summary(one) for label, one in panels.items()}, terms),
         terms=terms,
@@ -149,6 +144,13 @@ def write_report(
         **parts,
     )
     write_whole(path, page.encode(errors="replace"))
+
+
+@functools.cache
+def _template() -> jinja2.Template:
+    loader = jinja2.FileSystemLoader(Path(__file__).parent)
+    environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
+    return environment.get_template("report.html")
 
 
 def _has_changes(summary: Mapping[str, Any]) -> bool:

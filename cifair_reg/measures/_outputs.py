@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 from torch import Tensor
 
 
@@ -16,13 +17,24 @@ def probabilities(logits: Tensor) -> Tensor:
 
 def mean_auc(scores: Tensor, labels: Tensor, weights: Tensor | None = None) -> float:
     """The mean of each class against the rest, over the classes that occur. `scores` has a column for every class."""
-    from sklearn.metrics import roc_auc_score
-
     classes = (labels if weights is None else labels[weights > 0]).unique().tolist()
     if len(classes) < 2 or not scores.isfinite().all():
         return math.nan
-    each = [roc_auc_score(labels == label, scores[:, label], sample_weight=weights) for label in classes]
-    return float(sum(each) / len(each))
+    counted = np.ones(len(labels)) if weights is None else weights.double().numpy()
+    each = [_auc(scores[:, label].double().numpy(), (labels == label).numpy(), counted) for label in classes]
+    return sum(each) / len(each)
+
+
+def _auc(scores: np.ndarray, is_positive: np.ndarray, weights: np.ndarray) -> float:
+    """The chance that a positive row outscores a negative one, where a tie counts half.
+
+    scikit-learn's `roc_auc_score` is the same, but its checks take a tenth of a fit on a small table.
+    """
+    _, rank = np.unique(scores, return_inverse=True)
+    positives = np.bincount(rank, weights * is_positive)
+    negatives = np.bincount(rank, weights * ~is_positive)
+    negatives_below = negatives.cumsum() - negatives / 2
+    return float((positives * negatives_below).sum() / (positives.sum() * negatives.sum()))
 
 
 def weighted_mean(values: Tensor, weights: Tensor | None) -> float:

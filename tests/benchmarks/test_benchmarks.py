@@ -22,6 +22,8 @@ from datamodules import SCM
 from graphs import ClusterCPDAG
 from tests.helpers.marks import briefly_trained, needs_data
 
+pytestmark = pytest.mark.xdist_group("benchmarks")
+
 
 def small_scm(seed):
     """u -> A <- v confounds, A -> m mediates, and w is free."""

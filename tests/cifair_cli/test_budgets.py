@@ -9,9 +9,9 @@ from sklearn.metrics import roc_auc_score
 import cifair_cli
 from cifair_reg import Budget
 from tests.helpers.command import cifair
+from tests.helpers.exports import run_export
 from tests.helpers.marks import without_charts
 from tests.helpers.people import counted
-from tests.helpers.processes import forked
 from tests.helpers.tables import applicants, scored
 
 pytestmark = [without_charts, pytest.mark.usefixtures("folder")]
@@ -32,7 +32,7 @@ def test_a_fit_at_a_ratio_writes_its_decisions_and_so_does_its_export(folder, ca
     assert 0.27 < rates.mean() < 0.33
     assert roc_auc_score(NEW["approved"], found["prediction"]) > 0.75
     cifair("export run --out served")
-    forked("served/predict.py", "new.csv", "served.csv", cwd=folder)
+    run_export("served", "new.csv", "served.csv")
     assert pd.read_csv("served.csv")["decision"].equals(found["decision"])
 
 

@@ -66,6 +66,7 @@ def test_adult_stays_accurate_and_closes_its_gap():
     assert gap <= 0.09
 
 
+@pytest.mark.slow
 @needs_data
 def test_the_built_in_adult_reports_what_its_test_file_shows():
     AdultDataModule().frame[32_561:].to_csv("test.csv", index=False)
@@ -81,6 +82,7 @@ def on_adults_test_file(run):
     return roc_auc_score(test["income"] == ">50K", test["score"]), gap
 
 
+@pytest.mark.slow
 @needs_data
 @pytest.mark.parametrize(("name", "rows"), [("german", 1000), ("oulad", 32_593)])
 def test_the_other_public_sets_fit_and_predict(name, rows):
@@ -133,6 +135,7 @@ def test_a_budget_that_only_a_near_constant_meets_gets_a_note_with_the_next_best
     assert lost_skill_note(trials[2], trials, regression=False) is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("classes", [False, True])
 def test_a_target_that_only_the_group_predicts_is_reported_as_poorly_predicted(classes):
     frame = applicants(1500)[["sex", "income"]]

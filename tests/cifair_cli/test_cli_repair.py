@@ -12,8 +12,8 @@ import cifair_cli
 from cifair_reg import FairnessWarning
 from datamodules import Study
 from tests.helpers.command import cifair
+from tests.helpers.exports import run_export
 from tests.helpers.marks import without_charts
-from tests.helpers.processes import forked
 from tests.helpers.tables import applicants, scored
 
 pytestmark = [without_charts, pytest.mark.usefixtures("folder")]
@@ -41,7 +41,7 @@ def test_a_repair_is_an_ordinary_run_that_needs_only_the_score_and_the_group(fol
     assert min(gaps) < 0.08
     assert len(set(gaps)) > 5
     cifair("export run --out served")
-    forked("served/predict.py", "new.csv", "served.csv", cwd=folder)
+    run_export("served", "new.csv", "served.csv")
     np.testing.assert_allclose(pd.read_csv("served.csv")["prediction"], found)
     cifair("repair --config run/options.yaml --out again")
     assert (folder / "run/model.pt").read_bytes() == (folder / "again/model.pt").read_bytes()
@@ -49,6 +49,7 @@ def test_a_repair_is_an_ordinary_run_that_needs_only_the_score_and_the_group(fol
         cifair_cli.Run.load("run").predict(new.head(2).assign(score=[0.5, None]))
 
 
+@pytest.mark.slow
 def test_a_repair_that_hides_the_group_and_has_no_target_stays_close_to_the_scores():
     run = cifair_cli.repair(
         scored(4000).drop(columns="approved"), prediction="score", hide_sensitive=True, **ROLES | {"target": None}
@@ -98,6 +99,7 @@ def test_fit_trains_once_where_maps_suffice_and_its_model_holds_them():
         assert run.predict(new.head(3).assign(sex="other"))["prediction"].between(0, 1).all()
 
 
+@pytest.mark.slow
 def test_fit_without_the_sensitive_column_trains_with_the_budget_and_says_what_it_is():
     run = cifair_cli.fit(applicants(4000), max_gap=0.1, hide_sensitive=True, trainer={"max_steps": 250}, **ROLES)
     new = applicants(20_000, 1)

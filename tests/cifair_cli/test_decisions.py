@@ -10,8 +10,8 @@ import cifair_cli
 from datamodules import Study
 from tests.helpers.command import cifair
 from tests.helpers.decisions import borrowers, confounded, rates, ratio
+from tests.helpers.exports import run_export
 from tests.helpers.marks import without_charts
-from tests.helpers.processes import forked
 
 pytestmark = without_charts
 FRAME = borrowers(4000)
@@ -150,7 +150,7 @@ def test_a_run_for_low_scores_repeats_from_its_options_and_exports_its_decisions
     cifair(f"repair s.csv --prediction risk --target repaid {flags} --out run")
     cifair("repair --config run/options.yaml --out again")
     cifair("export again --out served")
-    forked("served/predict.py", "s.csv", "p.csv", cwd=folder)
+    run_export("served", "s.csv", "p.csv")
     assert pd.read_csv("p.csv")["decision"].equals(cifair_cli.Run.load("run").predict(FRAME)["decision"])
 
 

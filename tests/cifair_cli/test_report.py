@@ -12,6 +12,7 @@ import cifair_cli
 from cifair_cli._main import main
 from tests.helpers.tables import applicants
 
+pytestmark = pytest.mark.xdist_group("report")
 MARKUP = r"<img src=x onerror=alert(1)> $\frac$ 東"
 PROBE = """<iframe src="report.html" width="420" onload="
   const page = this.contentDocument;

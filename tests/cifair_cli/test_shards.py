@@ -74,6 +74,7 @@ def test_a_damaged_shard_and_a_stray_file_are_named(folder):
         read_table("shards/part-*")
 
 
+@pytest.mark.slow
 def test_predict_works_through_shards_in_chunks_and_imports_no_graph(folder, monkeypatch):
     write(folder)
     roles = "--prediction score --target approved --sensitive sex --exogenous sex --id customer --method maps"

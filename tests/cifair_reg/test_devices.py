@@ -23,6 +23,7 @@ def results(tmp_path_factory):
 
 
 @pytest.mark.slow
+@pytest.mark.xdist_group("device")
 @pytest.mark.parametrize("check", CHECKS)
 def test_on_a_strict_device(results, check):
     assert results[check] is None, results[check]

@@ -33,7 +33,7 @@ from tests.helpers.processes import FORKS
 from tests.helpers.simulated import fit, known
 from tests.helpers.tables import applicants, tensors
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("ranks")]
 
 OPTIONS = {
     "default": {},

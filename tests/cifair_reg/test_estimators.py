@@ -77,6 +77,7 @@ def test_a_fitted_model_is_kept_and_rows_that_it_learned_by_heart_are_noticed():
         assert (np.diff(scores[women][own[women].argsort()]) >= -1e-12).all()
 
 
+@pytest.mark.slow
 def test_a_model_that_hides_the_sensitive_column_predicts_without_it():
     repaired = RepairedClassifier(LGBMClassifier(**TREES), "sex", max_gap=0.1, hide_sensitive=True, cv=2).fit(X, Y)
     scores = repaired.predict_proba(NEW.drop(columns="sex"))[:, 1]

@@ -33,6 +33,7 @@ def test_decisions_get_the_interval_and_the_chance_level_of_two_proportions():
     assert (gap.verdict(0.01), decision_gap(np.where(calls, "yes", "no"), table)) == ("not met", gap)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [2, 5, "classes"])
 def test_the_chance_level_is_that_of_shuffling(kind):
     rng, table = np.random.default_rng(0), plain(np.arange(2000) % 2)
@@ -61,6 +62,7 @@ def test_grades_in_any_order_get_no_false_met(levels):
     assert coverage.false_met_for_grades(levels, seed=0, runs=10) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("values", "groups", "design"), [(2, 2, "confounded"), (5, 4, "sample weights"), (None, 2, "ids")]
 )

@@ -93,7 +93,7 @@ def test_a_shift_keeps_the_budget_under_the_true_propensities():
     assert true_ratio(TABLE) < 0.74
 
 
-@pytest.mark.parametrize("way", ["maps", "correction"])
+@pytest.mark.parametrize("way", ["maps", pytest.param("correction", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("budget", [*BUDGETS, Budget(max_gap=0.1), Budget(max_gap=0.1, favourable="low")], ids=str)
 def test_levelling_up_keeps_the_budget_and_no_score_gets_worse(budget, way):
     options = {"budget": budget, "level_up": True, **outcomes_for(budget)}

@@ -8,6 +8,7 @@ import pytest
 import torch
 from scipy.special import expit
 from scipy.stats import ks_2samp
+from sklearn.metrics import roc_auc_score
 
 from cifair_reg import (
     InterventionalDecisionGap,
@@ -17,7 +18,7 @@ from cifair_reg import (
     decision_gap,
     fit_weights,
 )
-from cifair_reg.measures import Measured
+from cifair_reg.measures import Measured, mean_auc
 from tests.helpers.batches import problem
 
 
@@ -119,3 +120,15 @@ def test_metrics_measure_the_whole_split_and_count_each_row_once():
     unfairness.reset()
     unfairness.update(0 * y, rows)
     assert unfairness.compute() < 1e-6
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("decimals", [0, 6])
+def test_the_auc_is_scikit_learns_with_ties_weights_and_an_absent_class(decimals, weighted):
+    rng = np.random.default_rng(0)
+    labels = rng.choice([0, 1, 3], 500, p=[0.7, 0.25, 0.05])
+    scores = (np.eye(4)[labels] + rng.normal(size=(500, 4))).round(decimals).astype(np.float32)
+    weights = rng.integers(0, 9, 500) if weighted else None
+    expected = np.mean([roc_auc_score(labels == one, scores[:, one], sample_weight=weights) for one in (0, 1, 3)])
+    found = mean_auc(torch.tensor(scores), torch.tensor(labels), torch.tensor(weights) if weighted else None)
+    assert found == pytest.approx(expected, abs=1e-12)

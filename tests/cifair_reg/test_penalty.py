@@ -186,9 +186,8 @@ def test_nan_predictions_reach_the_result():
     assert InterventionalFairnessLoss(table)(y.index_fill(0, rows[:1], math.nan), rows).isnan()
 
 
-@pytest.mark.parametrize(
-    ("outputs", "backend"), [pytest.param(1, "inductor", marks=pytest.mark.slow), (3, "aot_eager")]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("outputs", "backend"), [(1, "inductor"), (3, "aot_eager")])
 def test_the_loss_compiles_as_one_graph(outputs, backend):
     options = {"seed": 41, "bandwidth": "robust" if outputs > 1 else None}
     y, table, rows = problem(outputs=outputs, strata=2, sets=9)  # enough sets for vectorised sums

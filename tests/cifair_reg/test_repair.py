@@ -158,6 +158,7 @@ def test_two_class_probabilities_keep_their_sum_and_more_are_sent_to_the_network
     assert np.corrcoef(corrected[:, 0], three[:, 0])[0, 1] > 0.85
 
 
+@pytest.mark.slow
 def test_the_network_repairs_points_that_run_against_their_target_without_reading_the_group():
     rng = np.random.default_rng(0)
     a, merit = rng.integers(2, size=8000), rng.normal(size=8000)

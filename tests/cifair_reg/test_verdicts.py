@@ -36,6 +36,7 @@ def plain(group, **options):
     return PropensityWeights(np.ones(len(group)), group, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", SHAPES)
 def test_a_cause_that_no_correlation_shows_is_found_and_its_unfairness_with_it(shape):
     frame, _, scores, truth = from_shape(shape, 4, (1.2, 1.2))
@@ -192,6 +193,7 @@ def test_the_odds_ratio_is_where_the_bounds_cross_the_budget(shift):
     assert found.measured_odds_ratio == pytest.approx(3, rel=0.06)
 
 
+@pytest.mark.slow
 @without_charts
 def test_prove_aims_lower_and_says_when_it_is_out_of_reach(capsys):
     options = {
@@ -223,6 +225,7 @@ def test_a_model_that_misses_the_lower_aim_of_a_proof_says_so():
     assert any(f"No model reached a gap of {100 * found['aim']:.3g} points" in note for note in found["notes"])
 
 
+@pytest.mark.slow
 def test_the_loans_meet_their_budget_and_show_their_true_gap():
     with warnings.catch_warnings(action="error", category=FairnessWarning):
         found = cifair_cli.fit("loans", prove=True, trainer={"max_steps": 60}).summary

@@ -44,6 +44,7 @@ def assert_fair_and_useful(model, gap=0.08, auc=0.78):
     assert roc_auc_score(NEW_Y, scores) > auc
 
 
+@pytest.mark.slow
 def test_a_shallow_tree_reaches_the_budget_and_keeps_its_measurement():
     model = RepairedClassifier(DecisionTreeClassifier(max_depth=3, random_state=0), "sex").fit(X, Y)
     assert_fair_and_useful(model)
@@ -58,6 +59,7 @@ def test_a_repair_that_cannot_hold_says_so_with_its_figure():
         RepairedClassifier(stump, "sex", method="maps").fit(X, Y)
 
 
+@pytest.mark.slow
 @recent
 def test_a_frozen_forest_on_its_training_rows_is_repaired_as_an_unfrozen_one():
     with pytest.warns(FairnessWarning, match="seems to have trained on these rows"):

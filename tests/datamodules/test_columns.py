@@ -2,9 +2,7 @@
 
 import datetime
 import decimal
-import importlib.util
 import json
-import sys
 import warnings
 
 import numpy as np
@@ -21,6 +19,7 @@ import graphs
 from cifair_reg import FairnessWarning, balance_weights, decision_gap, fit_weights
 from cifair_reg.columns import Encoder
 from datamodules import Study
+from tests.helpers.exports import import_export
 from tests.helpers.marks import briefly_trained, without_charts
 from tests.helpers.tables import applicants
 
@@ -295,6 +294,7 @@ def test_predicted_labels_keep_the_targets_type(labels):
     }
 
 
+@without_charts
 def test_several_yes_or_no_targets_are_labels_on_request_and_never_silently_quantities():
     frame = table(Z[:, 0]).assign(late=np.where(Z[:, 0] + Z[:, 1] < -1, "yes", "no"))
     with pytest.warns(FairnessWarning, match="task='multilabel'"):
@@ -327,6 +327,7 @@ def test_a_column_that_gives_the_target_away_is_named(leak, target):
 
 
 @pytest.mark.parametrize("target", [Y, Z[:, 0]], ids=["classes", "quantity"])
+@without_charts
 def test_met_never_stands_alone_above_a_useless_model(target):
     options = {"target": "y", "sensitive": "sex", "exogenous": "sex", "max_gap": 0.99, "trainer": {"max_steps": 20}}
     useless, useful = (cifair_cli.fit(table(x, target), **options) for x in (Z[:, 2], Z[:, 0] + Z[:, 1]))
@@ -374,7 +375,7 @@ def test_rows_in_different_bins_or_common_levels_never_get_the_same_inputs(seed)
 
 @pytest.mark.parametrize("seed", range(3))
 @without_charts
-def test_a_row_is_encoded_the_same_in_training_in_predict_and_in_an_export(seed, folder, monkeypatch):
+def test_a_row_is_encoded_the_same_in_training_in_predict_and_in_an_export(seed, folder):
     frame, bins = random_table(np.random.default_rng(seed))
     options = {"target": "y", "sensitive": "sex", "bins": bins, "na_values": [-7]}
     run = cifair_cli.fit(frame, **QUICK | options)
@@ -383,14 +384,10 @@ def test_a_row_is_encoded_the_same_in_training_in_predict_and_in_an_export(seed,
     frame.to_parquet("t.parquet")
     frame[7:8].to_csv("one.csv", index=False)
 
-    monkeypatch.syspath_prepend(served := run.export("served"))
-    for name in [name for name in sys.modules if name.partition(".")[0] in ("encoding", "outputs")]:
-        monkeypatch.delitem(sys.modules, name)
-    spec = importlib.util.spec_from_file_location("served", served / "predict.py")
-    spec.loader.exec_module(export := importlib.util.module_from_spec(spec))
+    export = import_export(run.export("served"))
     for found in (
         *map(run.predict, (frame, "t.csv", "t.parquet")),
-        *map(export.predict, (frame, export.read("t.csv"))),
+        *map(export["predict"], (frame, export["read"]("t.csv"))),
     ):
         np.testing.assert_allclose(found["prediction"], expected, rtol=1e-5)
     np.testing.assert_allclose(run.predict("one.csv")["prediction"], expected[7:8], rtol=1e-5)

@@ -12,6 +12,7 @@ import cifair_cli
 from cifair_reg import InterventionalFairnessLoss, PropensityWeights, balance_weights, decision_gap, fit_weights
 from cifair_reg.weights import without_columns
 from datamodules import Study
+from tests.helpers.marks import without_charts
 
 
 def survey(rows=3000, seed=0):
@@ -56,6 +57,7 @@ def test_sizes_are_kishs_the_scale_is_of_no_account_and_copies_keep_the_weights(
         np.testing.assert_allclose(one.sample_weight, frame["w"] / frame["w"].mean())
 
 
+@pytest.mark.slow
 def test_the_interval_covers_the_populations_gap_where_the_samples_own_misses_it():
     covered = []
     for seed in range(60):
@@ -76,6 +78,7 @@ def test_balancing_keeps_a_difference_that_only_the_weights_show():
     assert decision_gap(frame["x"], balance_weights(table, frame)).value > 0.2
 
 
+@without_charts
 def test_fit_learns_and_judges_for_the_people_behind_the_rows(tmp_path):
     rng = np.random.default_rng(0)
     frame = survey().assign(y=lambda f: rng.logistic(size=len(f)) < f["x"] - 1.5)

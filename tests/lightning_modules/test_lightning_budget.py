@@ -296,6 +296,7 @@ def test_a_compiled_module_is_not_compiled_again_at_every_step(options):
     assert len(graphs) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("budget", KINDS[1:3], ids=str)
 def test_a_module_keeps_and_logs_a_budget_in_its_own_terms(budget, tmp_path):
     torch.manual_seed(0)
