@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import inspect
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import lightning
@@ -33,6 +33,14 @@ def _takes_whole(network: nn.Module, inputs: Any) -> bool:
     if others or first.kind in (first.VAR_POSITIONAL, first.VAR_KEYWORD):
         return False
     return set(inputs) != {first.name} if isinstance(inputs, Mapping) else len(inputs) > 1
+
+
+def accepted_by(function: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+    """As many of the first `arguments` as the function takes by position."""
+    kinds = [parameter.kind for parameter in inspect.signature(function).parameters.values()]
+    if inspect.Parameter.VAR_POSITIONAL in kinds:
+        return arguments
+    return arguments[: sum(kind <= inspect.Parameter.POSITIONAL_OR_KEYWORD for kind in kinds)]
 
 
 @contextlib.contextmanager

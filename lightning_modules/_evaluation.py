@@ -1,4 +1,4 @@
-"""The part of a module that does not train: predicting, and measuring whole validation and test splits."""
+"""The base of `FairModule`: what its outputs mean, predicting, and measuring whole validation and test splits."""
 
 from __future__ import annotations
 
@@ -14,13 +14,13 @@ from cifair_reg.columns import notify
 from cifair_reg.measures import Measured, beats_a_constant, selection_of, weighted_mean
 from cifair_reg.weights import as_matrix
 
-from ._calling import from_datamodule, outputs_of, unpacked
+from ._calling import accepted_by, from_datamodule, outputs_of, unpacked
 from ._logging import log_fairness, log_values
 from ._splits import Splits
 
 
 class EvaluationModule(lightning.LightningModule):
-    """Runs a backbone, and logs its accuracy and fairness on each split. `FairModule` adds training."""
+    """Runs a backbone, and logs its accuracy and fairness on each split. `FairModule` sets its attributes."""
 
     backbone: nn.Module
     budget: Budget | None
@@ -75,11 +75,9 @@ class EvaluationModule(lightning.LightningModule):
         self._splits.update(loader, torch.cat([outputs, as_matrix(target).to(outputs.dtype), widths], 1), rows)
 
     def test_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
-        # A subclass's own step need not take the index of a sole loader.
-        if dataloader_idx:
-            self.validation_step(batch, batch_idx, dataloader_idx)
-        else:
-            self.validation_step(batch)
+        # As in Lightning, a subclass's step may leave out the batch's index, and that of a sole loader.
+        arguments = batch, batch_idx, dataloader_idx
+        self.validation_step(*(arguments if dataloader_idx else accepted_by(self.validation_step, arguments)))
 
     def on_validation_epoch_end(self) -> None:
         self._log_splits("val")

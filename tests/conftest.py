@@ -26,10 +26,10 @@ def pytest_collection_finish():
 
 @pytest.fixture(autouse=True)
 def seeded():
-    """No test depends on which tests ran before it."""
+    """Seeds torch whatever ran before. A seed that made some test's data would repeat that data as noise."""
     import torch
 
-    torch.manual_seed(0)
+    torch.manual_seed(987_654)
 
 
 @pytest.fixture

@@ -20,6 +20,7 @@ from cifair_reg import Budget, Correction, FairnessBudget, PropensityWeights, Re
 from datamodules import TabularDataModule
 from tests.helpers.exports import run_export
 from tests.helpers.marks import ROOT
+from tests.helpers.processes import forked
 from tests.helpers.tables import applicants
 from tests.helpers.training import prepared, trainer
 
@@ -84,7 +85,7 @@ def test_a_version_1_run_exports_what_it_predicted(tmp_path):
 @pytest.mark.slow
 def test_an_export_predicts_what_its_run_did(version, column, tmp_path):
     shutil.unpack_archive(version / "export.zip", tmp_path / "served")
-    run_export(tmp_path / "served", version / "rows.csv", tmp_path / "p.csv")
+    forked("served/predict.py", version / "rows.csv", "p.csv", cwd=tmp_path)
     found, stored = pd.read_csv(tmp_path / "p.csv"), pd.read_csv(version / "rows.csv")
     np.testing.assert_allclose(found["prediction"], stored[column], rtol=1e-4)
 

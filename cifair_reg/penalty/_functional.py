@@ -71,9 +71,8 @@ def unfairness_per_set(
     if stratum is not None:
         cells = torch.add(cells, to_device(stratum, points.device, torch.long), alpha=n_groups)
     factors = points.new_ones(1) if group_factors is None else to_device(group_factors, points.device, points.dtype)
-    return unfairness_of(
-        points, Sample(to_device(weights.detach(), points.device, points.dtype), cells, factors), setup
-    )
+    sample = Sample(to_device(weights.detach(), points.device, points.dtype), cells, factors)
+    return unfairness_of(points, sample, setup)
 
 
 def as_points(predictions: Tensor) -> Tensor:

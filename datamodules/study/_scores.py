@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -34,42 +34,52 @@ from ._source import Source
 from ._target import Target, Task, numbers_in
 
 
+class Positives(NamedTuple):
+    """The classes that count as positive."""
+
+    of_decisions: list[Any]
+    of_targets: list[Any]
+
+
 @dataclass(eq=False)
 class GivenScores:
     """Reads a study's `prediction` columns and their outcomes, each when first needed.
 
     Attributes:
-        positive: the classes that the user named as positive, of the decisions and of the outcomes together.
-        outcome: columns of true outcomes that are not the study's target, if any.
+        named_positive: the classes that the user named as positive, of the decisions and of the outcomes together.
+        outcome_names: columns of true outcomes that are not the study's target, if any.
     """
 
     frame: pd.DataFrame
     roles: Roles
     source: Source
-    positive: list[Any]
-    outcome: list[Any]
+    named_positive: list[Any]
+    outcome_names: list[Any]
 
     @cached_property
-    def scores_and_classes(self) -> tuple[Tensor, Classes | None]:
+    def _scores_and_classes(self) -> tuple[Tensor, Classes | None]:
         if not self.roles.prediction:
             raise ValueError("Name a column of scores with `prediction=`.")
-        scores, classes = _scores_in(self.frame[self.roles.prediction], self.positives[0])
+        scores, classes = _scores_in(self.frame[self.roles.prediction], self.positives.of_decisions)
         return torch.from_numpy(scores), classes
 
     @property
     def scores(self) -> Tensor:
-        return self.scores_and_classes[0]
+        return self._scores_and_classes[0]
+
+    @property
+    def decision_classes(self) -> Classes | None:
+        return self._scores_and_classes[1]
 
     @cached_property
-    def positives(self) -> tuple[list[Any], list[Any]]:
-        """The positive classes of any decisions, and those of the target."""
-        if not self.roles.prediction or not self.positive:
-            return [], self.positive
-        return _assign_positives(self.positive, self.frame[self.roles.prediction], self.outcome_columns)
+    def positives(self) -> Positives:
+        if not self.roles.prediction or not self.named_positive:
+            return Positives([], self.named_positive)
+        return _assign_positives(self.named_positive, self.frame[self.roles.prediction], self.outcome_columns)
 
     @cached_property
     def outcome_columns(self) -> pd.DataFrame:
-        return self._unused(self.outcome) if self.outcome else self.frame[self.roles.target]
+        return self._unused(self.outcome_names) if self.outcome_names else self.frame[self.roles.target]
 
     def outcomes_of_target(self, truth: Tensor) -> Tensor | None:
         """The encoded target as the scores predict it. None, with a notice, if they cannot be its predictions."""
@@ -83,8 +93,8 @@ class GivenScores:
         if not names:
             return None
         cells = self._unused(names)
-        _, positive = _assign_positives(self.positive, self.frame[self.roles.prediction], cells)
-        found = _outcomes_for(self.scores, cells, positive)
+        positives = _assign_positives(self.named_positive, self.frame[self.roles.prediction], cells)
+        found = _outcomes_for(self.scores, cells, positives.of_targets)
         if found is None:
             _notify_of_unmatched(names)
         return found
@@ -93,9 +103,7 @@ class GivenScores:
         return self.source.parse_unused(self.frame[resolved(names, self.frame, "target")])
 
 
-def _assign_positives(
-    positive: Sequence[Any], scores: pd.DataFrame, targets: pd.DataFrame
-) -> tuple[list[Any], list[Any]]:
+def _assign_positives(positive: Sequence[Any], scores: pd.DataFrame, targets: pd.DataFrame) -> Positives:
     """Divides `positive` into the classes of the decisions in `scores` and of the targets. Each must occur in one.
 
     Whole numbers are decisions, unless a target holds the class and they look like scores for it, as deciles do.
@@ -107,12 +115,12 @@ def _assign_positives(
     if scores.shape[1] > 1 or not _may_be_decisions(column):
         if unclaimed and not outcomes:
             notify(f"The scores are no classes and there is no target, so `positive={unclaimed[0]!r}` is not used.")
-        return [], list(positive)
+        return Positives([], list(positive))
     values = list(column.unique())
     is_like_a_target = len(values) == 2 or any(classes_among(one, values) == values for one in outcomes)
     if unclaimed or is_like_a_target or not is_numeric(column.astype(object)):
-        return [one for one in positive if one in unclaimed or classes_among(column, [one])], of_targets
-    return [], of_targets
+        return Positives([one for one in positive if one in unclaimed or classes_among(column, [one])], of_targets)
+    return Positives([], of_targets)
 
 
 def _may_be_decisions(column: pd.Series) -> bool:

@@ -211,7 +211,7 @@ class Study:
     @property
     def decision_classes(self) -> Classes | None:
         """If the `scores` are decisions, the classes that they indicate."""
-        return self._given_scores.scores_and_classes[1]
+        return self._given_scores.decision_classes
 
     @cached_property
     def outcomes(self) -> Tensor | None:
@@ -315,7 +315,8 @@ class Study:
         encoder = self._fit_encoder()
         columns = self.frame[self.roles.target]
         train = self.splits["train"]
-        target = Target.fit(columns, train, self._task, self._given_scores.positives[1]) if self.roles.target else None
+        positive = self._given_scores.positives.of_targets
+        target = Target.fit(columns, train, self._task, positive) if self.roles.target else None
         leaks = [name for name in self.giveaways if name in encoder.names]
         if leaks:
             notify(

@@ -9,8 +9,8 @@ import pytest
 import cifair_cli
 from benchmarks import least_harm, pay
 from tests.helpers.command import cifair
-from tests.helpers.exports import run_export
 from tests.helpers.marks import needs_data
+from tests.helpers.processes import forked
 from tests.helpers.tables import scored
 
 STAFF = pay.invented_pay(4000, 0)[0]
@@ -61,7 +61,7 @@ def test_a_shift_is_on_its_frontier_and_its_export_decides_alike(tmp_path):
     fairer = [point for point in run.summary["frontier"] if point["gap"] < 1 - chosen["ratio"] - 1e-9]
     assert all(point["auc"] < chosen["auc"] for point in fairer)
     frame[:500].to_csv("new.csv", index=False)
-    run_export(run.export("served"), "new.csv", "p.csv")
+    forked(run.export("served") / "predict.py", "new.csv", "p.csv", cwd=tmp_path)
     np.testing.assert_allclose(pd.read_csv("p.csv"), run.predict("new.csv"), rtol=1e-5)
 
 

@@ -162,3 +162,19 @@ def test_the_modules_work_under_lightning_cli(tmp_path, monkeypatch):
     )
     assert "val/gap" in cli.trainer.callback_metrics
     assert torch.load(next(tmp_path.rglob("*.ckpt")), weights_only=True)["hyper_parameters"]["penalty_weight"] == 3
+
+
+@pytest.mark.parametrize(
+    "step",
+    [
+        lambda self, batch: self.step(batch),
+        lambda self, batch, **_: self.step(batch),
+        lambda self, batch, batch_idx: self.step(batch, batch_idx),
+        lambda self, batch, batch_idx, dataloader_idx=0: self.step(batch, batch_idx, dataloader_idx),
+        lambda self, *arguments: self.step(*arguments),
+    ],
+)
+def test_a_subclass_is_tested_whichever_arguments_its_validation_step_takes(step):
+    subclass = type("Own", (FairClassifier,), {"validation_step": step, "step": FairClassifier.validation_step})
+    found, expected = (trainer().test(*prepared(task=task), verbose=False) for task in (subclass, FairClassifier))
+    assert found == expected
