@@ -28,7 +28,7 @@ def mean_auc(scores: Tensor, labels: Tensor, weights: Tensor | None = None) -> f
 def _auc(scores: np.ndarray, is_positive: np.ndarray, weights: np.ndarray) -> float:
     """The chance that a positive row outscores a negative one, where a tie counts half.
 
-    scikit-learn's `roc_auc_score` is the same, but its checks take a tenth of a fit on a small table.
+    scikit-learn's `roc_auc_score` is the same, but its input checks are slow for a call at every epoch.
     """
     _, rank = np.unique(scores, return_inverse=True)
     positives = np.bincount(rank, weights * is_positive)

@@ -313,10 +313,10 @@ class Study:
     def encoded(self) -> Encoded:
         """The rows as a network takes them: `inputs`, `labels`, `encode(frame)` for others, and any `simulation`."""
         encoder = self._fit_encoder()
-        columns = self.frame[self.roles.target]
-        train = self.splits["train"]
-        positive = self._given_scores.positives.of_targets
-        target = Target.fit(columns, train, self._task, positive) if self.roles.target else None
+        target = None
+        if self.roles.target:
+            positive = self._given_scores.positives.of_targets
+            target = Target.fit(self.frame[self.roles.target], self.splits["train"], self._task, positive)
         leaks = [name for name in self.giveaways if name in encoder.names]
         if leaks:
             notify(
