@@ -16,7 +16,7 @@ from torch.utils._pytree import tree_map_only
 
 import cifair_cli
 import graphs
-from cifair_reg import Budget, Correction, FairnessBudget, PropensityWeights, Repair
+from cifair_reg import Budget, Correction, FairnessBudget, InterventionalFairnessLoss, PropensityWeights, Repair
 from datamodules import TabularDataModule
 from tests.helpers.exports import run_export
 from tests.helpers.marks import ROOT
@@ -232,3 +232,16 @@ def test_earlier_weights_load_with_every_value_that_their_file_holds(version, tm
             np.testing.assert_equal(
                 *(tree_map_only(torch.Tensor, torch.Tensor.numpy, one) for one in (getattr(table, name), stored[name]))
             )
+
+
+def test_a_checkpoint_with_a_budget_of_version_4_goes_on_with_its_weight(tmp_path):
+    (tmp_path / "b.ckpt").write_bytes(gzip.decompress((V1.with_name("v4") / "budgeted.ckpt.gz").read_bytes()))
+    module, data = prepared(frame=applicants(2000), max_gap=0.05)
+    trainer(max_epochs=3).fit(module, data, ckpt_path=tmp_path / "b.ckpt", weights_only=True)
+    assert module.fairness_budget.penalty_weight == pytest.approx(4.2699, rel=1e-3)
+
+
+def test_a_memory_of_version_2_goes_on():
+    loss = InterventionalFairnessLoss(PropensityWeights(torch.ones(600), torch.arange(600) % 2), memory=100)
+    loss.load_state_dict(torch.load(io.BytesIO(gzip.decompress((V2 / "memory.pt.gz").read_bytes())), weights_only=True))
+    assert loss(torch.zeros(1, requires_grad=True), [0]).item() == pytest.approx(0.065432, rel=1e-3)
