@@ -114,7 +114,7 @@ def beside_all_rows(seed: int, rows: int = 3_000_000) -> list[dict[str, Any]]:
     frame = people(rows, seed)
     scores = frame["age"] + 0.2 * frame["group"] + np.random.default_rng([seed, 1]).normal(size=rows)
     tables = [fit_weights(frame, SETS[1:], "group")]
-    with mock.patch("cifair_reg.weights._weigher.SAMPLE_ROWS", rows):
+    with mock.patch("cifair_reg.weights._roster.SAMPLE_ROWS", rows):
         tables.append(fit_weights(frame, SETS[1:], "group"))
     sampled, whole = (decision_gap(scores, one, budget=Budget(max_gap=0.05, threshold=0)).pairs for one in tables)
     lines = []

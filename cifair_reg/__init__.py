@@ -21,7 +21,7 @@ from .measures import (
 )
 from .penalty import GroupBalancedBatchSampler, InterventionalFairnessLoss, WithRows, mellowmax, unfairness_per_set
 from .repair import Correction, Repair, fit_correction, fit_repair
-from .weights import PropensityWeights, balance_weights, fit_weights
+from .weights import PropensityModel, PropensityWeights, balance_weights, fit_weights
 
 if TYPE_CHECKING:
     from .estimators import RepairedClassifier, RepairedRegressor
@@ -40,6 +40,7 @@ __all__ = [
     "InterventionalDecisionGap",
     "InterventionalFairnessLoss",
     "InterventionalUnfairness",
+    "PropensityModel",
     "PropensityWeights",
     "Provable",
     "Repair",
@@ -62,6 +63,8 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
+    if name == "huggingface":
+        return importlib.import_module(".huggingface", __name__)
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(

@@ -26,9 +26,11 @@ _Parents = dict[str, list[str]]
 
 
 def adjustment_sets(
-    cpdag: ClusterCPDAG, sensitive: str, admissible: Sequence[str] = (), *, max_sets: int = MAX_SETS
+    cpdag: ClusterCPDAG | nx.DiGraph, sensitive: str, admissible: Sequence[str] = (), *, max_sets: int = MAX_SETS
 ) -> list[AdjustmentSet]:
     """Every adjustment set that the graph allows, smallest first. If the graph is right, one of them is valid.
+
+    The graph may be a networkx DAG over columns, whose arrows are taken as known. That gives one set, the parents.
 
     Each set maps an intervened cluster's columns to the columns that its propensity is conditioned on. A graph with
     `method="paper"` gives the published form: one joint propensity, on parents completed by Algorithm 1.
@@ -43,7 +45,11 @@ def adjustment_sets(
     Examples:
         >>> adjustment_sets(ClusterCPDAG(directed=[("age", "married")], undirected=[("married", "city")]), "married")
         [{('married',): ('age',)}, {('married',): ('age', 'city')}]
+        >>> adjustment_sets(nx.DiGraph([("age", "married"), ("married", "income")]), "married")
+        [{('married',): ('age',)}]
     """
+    if isinstance(cpdag, nx.Graph):
+        cpdag = ClusterCPDAG.from_networkx(cpdag)
     names = [sensitive, *as_names(admissible)]
     if not isinstance(sensitive, str) and isinstance(sensitive, (list, tuple, set)):
         raise TypeError(

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from cifair_reg import Budget, DecisionGap, FairnessBudget, PropensityWeights
 from cifair_reg.budget import HeldOut
+from cifair_reg.weights import Weights
 
 _OBJECTIVE = "val/objective"
 
@@ -17,20 +18,23 @@ _OBJECTIVE = "val/objective"
 class ModuleBudget(FairnessBudget):
     """A `FairnessBudget` that observes the module's own validation measures, and reports on its best checkpoint."""
 
-    def __init__(self, table: PropensityWeights, budget: Budget, **options: Any) -> None:
+    def __init__(self, table: Weights, budget: Budget, knows_units: bool = False, **options: Any) -> None:
         super().__init__(table, budget=budget, **options)
-        self._notices.mute("units", "observations")  # the module knows its units, and which model ships
+        self._notices.mute("observations", *["units"] * knows_units)  # the trainer knows which model ships
         self._best_key: list[Any] = ["", None]
         self._best = HeldOut()
 
     def training_scalars(self) -> dict[str, float]:
         return self._training_scalars()
 
-    def validated(self, gap: DecisionGap | None, rows: Tensor, callbacks: Sequence[Any]) -> None:
+    def judged(self, gap: DecisionGap) -> HeldOut:
+        return self._training.judged(gap)
+
+    def validated(self, gap: DecisionGap | None, keys: Tensor, callbacks: Sequence[Any]) -> None:
         """Observes the gap of a validation pass. `callbacks` are the trainer's checkpoint callbacks."""
         self._track_best(_monitoring_callback(callbacks))
-        self._training.check_held_out(rows)
-        self._observe_gap(gap, len(rows))
+        self._training.check_held_out(keys)
+        self._observe_gap(gap, len(keys))
 
     def notify_of_shipped_model(self, callbacks: Sequence[Any]) -> None:
         callback = _monitoring_callback(callbacks)

@@ -1,4 +1,4 @@
-"""Calling a user's network, and finding the table that its rows refer to."""
+"""Calling a user's network, reading a batch, and finding the weights that its rows refer to."""
 
 from __future__ import annotations
 
@@ -10,16 +10,22 @@ from typing import Any
 import lightning
 from torch import Tensor, nn
 
-from cifair_reg import PropensityWeights
+from cifair_reg.columns import listing
+from cifair_reg.weights import Weights
+
+_TARGETS = ("y", "target", "label", "labels")
 
 
 def outputs_of(network: nn.Module, inputs: Any) -> Tensor:
     """Calls the network. A tuple is passed as arguments and a dict as keywords, unless it takes just one argument."""
     if isinstance(inputs, Tensor) or _takes_whole(network, inputs):
-        result = network(inputs)
-    else:
-        result = network(**inputs) if isinstance(inputs, Mapping) else network(*inputs)
-    outputs = getattr(result, "logits", result)  # as Hugging Face models return them
+        return as_outputs(network(inputs))
+    return as_outputs(network(**inputs) if isinstance(inputs, Mapping) else network(*inputs))
+
+
+def as_outputs(result: Any) -> Tensor:
+    """A network's result, or its logits, as Hugging Face models return them."""
+    outputs = result.get("logits", result) if isinstance(result, Mapping) else getattr(result, "logits", result)
     if not isinstance(outputs, Tensor) or outputs.ndim not in (1, 2):
         got = tuple(outputs.shape) if isinstance(outputs, Tensor) else type(outputs).__name__
         raise ValueError(f"Expected the network to return a tensor of shape (rows,) or (rows, outputs), but got {got}.")
@@ -68,13 +74,28 @@ def keep_eval_mode_in_backward(network: nn.Module, later: Tensor, earlier: Tenso
         earlier.register_hook(lambda _: modes.close())
 
 
-def unpacked(batch: Any) -> tuple[Any, Tensor, Tensor]:
-    if not isinstance(batch, Sequence) or len(batch) != 3:
+def unpacked(
+    batch: Any, key: str = "fairness", target: str | None = None, needs_target: bool = True
+) -> tuple[Any, Any, Any]:
+    """A batch's inputs, its target or None, and its rows' weights or positions."""
+    if isinstance(batch, Mapping):
+        target = target or next((name for name in _TARGETS if name in batch), None)
+        if key in batch and (target in batch or not (target or needs_target)):
+            inputs = {name: value for name, value in batch.items() if name not in (key, target)}
+            return next(iter(inputs.values())) if len(inputs) == 1 else inputs, batch.get(target), batch[key]
+        got = f"the keys {listing(map(repr, batch), 12)}"
+    elif isinstance(batch, Sequence) and len(batch) >= 2 + needs_target:
+        return batch[0], batch[1] if len(batch) > 2 else None, batch[-1]
+    else:
         got = f"{len(batch)} parts" if isinstance(batch, Sequence) else type(batch).__name__
-        raise ValueError(
-            f"Expected batches of (inputs, target, rows), but got {got}. cifair_reg.WithRows adds the rows."
-        )
-    return batch[0], batch[1], batch[2]
+    raise ValueError(
+        f"Expected batches of (inputs, target, rows), or dicts with the keys {key!r} and {target or 'y'!r}, but got "
+        f"{got}. The rows are the lines from PropensityModel.transform, or positions, as cifair_reg.WithRows adds."
+    )
+
+
+def without_keys(batch: Any, key: str) -> Any:
+    return {name: value for name, value in batch.items() if name != key} if isinstance(batch, Mapping) else batch[:-1]
 
 
 def from_datamodule(trainer: lightning.Trainer, name: str) -> Any:
@@ -90,11 +111,11 @@ def simulation_for(trainer: lightning.Trainer) -> Any:
     return datamodule.simulation
 
 
-def table_for(trainer: lightning.Trainer, given: PropensityWeights | None) -> PropensityWeights:
-    table = from_datamodule(trainer, "table") if given is None else given
-    if not isinstance(table, PropensityWeights):
-        raise ValueError("Expected a table of weights. Pass one, or use a data module that has a `table` attribute.")
-    return table
+def weights_for(trainer: lightning.Trainer, given: Weights | None) -> Weights:
+    weights = from_datamodule(trainer, "table") if given is None else given
+    if not isinstance(weights, Weights):
+        raise ValueError("Expected a PropensityModel or a table of weights. Pass one, or a data module with a `table`.")
+    return weights
 
 
 def group_of(module: lightning.LightningModule) -> Any:

@@ -13,13 +13,11 @@ from torch import Tensor
 from cifair_reg import Budget, DecisionGap, PropensityWeights
 from cifair_reg.budget import HeldOut
 from cifair_reg.columns import notify
-from cifair_reg.measures import ANY_GAP, UNDECIDED, Measured, figures_by_name, has_shares, large_groups_of, limit_name
-from cifair_reg.weights import without_columns
+from cifair_reg.measures import ANY_GAP, VERDICT_SIGNS, Measured, figures_by_name, large_groups_of, limit_name
 
 from ._calling import from_datamodule, group_of
 
 _MAX_CHARTS = 64  # of one kind; more would bury the dashboard
-_VERDICTS = {"met": 1, UNDECIDED: 0, "not met": -1}
 
 
 def _dashboard(budget: Budget | None) -> dict[str, Any]:
@@ -84,43 +82,26 @@ def log_fairness(
     module: lightning.LightningModule,
     stage: str,
     suffix: str,
-    table: PropensityWeights,
-    points: Tensor,
-    scores: Tensor,
-    rows: Tensor,
-    steps_ago: int = 0,
-    budget: Budget | None = None,
-    target: Tensor | None = None,
-) -> Measured | None:
-    """Logs a whole split's measures, and returns them, unless the model has diverged.
-
-    `points` are what the penalty sees, and `scores` what a decision would put a threshold on.
-    """
-    has_diverged = not points.isfinite().all()  # that is for the trainer's own checks to stop
-    needs_shares = budget is not None and budget.is_mean and module.trainer.sanity_checking
-    if has_diverged or (needs_shares and not has_shares(scores, table, rows)):  # an untrained model's mean may be 0
-        names = ["unfairness", "gap", *figures_by_name(budget or ANY_GAP, 0)]
-        log_values(module, stage, dict.fromkeys(names, torch.nan), suffix)
-        return None
-    measured = Measured.of(
-        table if stage == "test" else without_columns(table), rows, points, scores, budget=budget, target=target
-    )
+    measured: Measured,
+    held_out: HeldOut | None,
+    steps_ago: int,
+) -> None:
+    """Logs a whole split's measures. Under a budget, `held_out` is how they stand to it."""
     gap, judged = large_groups_of(measured.gap), measured.judged
     step = _step(module.trainer) - steps_ago
     headline = {"unfairness": measured.unfairness, **figures_by_name(ANY_GAP, gap.value, gap.low, gap.high)}
-    if budget is not None:
-        headline = HeldOut.of(judged).scalars(budget) | headline
+    if held_out is not None and judged.budget is not None:
+        headline = held_out.scalars(judged.budget) | headline
     log_values(module, stage, headline, suffix)
-    if stage == "test" and budget is not None:
+    if stage == "test" and held_out is not None:
         _log_verdict(module, suffix, judged, step)
     if not module.trainer.sanity_checking:
         _log_details(module.trainer, stage, suffix, measured, step)
-    return measured
 
 
 def _log_verdict(module: lightning.LightningModule, suffix: str, gap: DecisionGap, step: int) -> None:
     verdict, words = gap.verdict(), gap.in_words()
-    log_values(module, "test", {"verdict": _VERDICTS[verdict]}, suffix)
+    log_values(module, "test", {"verdict": VERDICT_SIGNS[verdict]}, suffix)
     for writer in _writers(module.trainer):  # indented, so that the users' labels are not read as Markdown
         writer.add_text(f"test/verdict{suffix}", "    " + " ".join(words.split()), step)
     if verdict == "not met" and module.trainer.is_global_zero:

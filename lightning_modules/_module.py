@@ -1,38 +1,35 @@
-"""The training that the classifier and the regressor share: the penalised step, the optimiser and checkpoints."""
+"""What the classifier and the regressor share: the penalised step, evaluation, the optimiser and checkpoints."""
+
+# ruff: noqa: SLF001  (the module drives its own Tracker, whose methods are private so as to stay out of the callbacks' surface)
 
 from __future__ import annotations
 
 import dataclasses
 import math
 import warnings
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Literal, Self
 
+import lightning
 import torch
 from torch import Tensor, nn
 
-from cifair_reg import Budget, FairnessBudget, FairnessWarning, InterventionalFairnessLoss, PropensityWeights
-from cifair_reg.budget import HeldOut
-from cifair_reg.measures import (
-    Default,
-    Measured,
-    any_budget_of,
-    at_every_threshold,
-)
+from cifair_reg import Budget, FairnessBudget, FairnessWarning
+from cifair_reg.measures import Default, any_budget_of, at_every_threshold, weighted_mean
 from cifair_reg.ranks import rank_and_size, running_group, sum_over_ranks
+from cifair_reg.weights import Weights, as_matrix, plain, reader_of
 
-from ._budgets import ModuleBudget, SimulatedBudget
+from ._budgets import ModuleBudget
 from ._calling import (
+    accepted_by,
     from_datamodule,
     in_eval_mode,
     keep_eval_mode_in_backward,
+    outputs_of,
     simulation_for,
-    table_for,
     unpacked,
 )
-from ._evaluation import EvaluationModule
-from ._logging import log_graph, log_settings, log_values
-from ._splits import Splits
-from ._state import HeldPenalty, plain
+from ._tracking import Tracker
 
 FORMAT_VERSION = 1
 _DEFAULT_PENALTY_WEIGHT = Default(10.0)
@@ -42,7 +39,7 @@ class IgnoredWeightWarning(FairnessWarning):
     """A `penalty_weight` was given beside a budget, which chooses the weight itself."""
 
 
-class FairModule(EvaluationModule):
+class FairModule(lightning.LightningModule):
     """Minimises a task loss plus the weighted fairness penalty, on batches `(inputs, target, rows)`.
 
     `FairClassifier` describes the options.
@@ -53,7 +50,7 @@ class FairModule(EvaluationModule):
     def __init__(
         self,
         backbone: nn.Module,
-        table: PropensityWeights | None = None,
+        table: Weights | None = None,
         *,
         max_gap: float | None = None,
         budget: Budget | dict[str, Any] | None = None,
@@ -64,7 +61,7 @@ class FairModule(EvaluationModule):
         decoupled_weight_decay: bool = True,
         schedule: Literal["constant", "cosine"] = "constant",
         penalty_options: dict[str, Any] | None = None,
-        loss_weights: Tensor | None = None,
+        loss_weights: Tensor | Callable[[Tensor], Tensor] | None = None,
         simulate: bool = False,
     ) -> None:
         super().__init__()
@@ -94,7 +91,7 @@ class FairModule(EvaluationModule):
             ignore=["backbone", "table", "loss_weights", "penalty_options", "budget"], logger=False
         )
         self.backbone = backbone
-        self._given_table, self._given_loss_weights = table, loss_weights
+        self._tracker, self._given_loss_weights = Tracker(table, self.budget), loss_weights
         self._penalty_options = dict(penalty_options or {})
         # Checkpoints must hold plain values to load safely, and a process group does not outlive its run.
         self.hparams["penalty_options"] = plain(
@@ -104,8 +101,6 @@ class FairModule(EvaluationModule):
             self.hparams["budget"] = dataclasses.asdict(self.budget)
         self.hparams.update(plain(dict(self.hparams)))
         self.fairness_process_group = self._penalty_options.get("process_group")
-        self._epoch_totals: Tensor | float = 0.0
-        self._penalty = HeldPenalty()
         self._batch_target: Tensor | None = None
 
     @classmethod
@@ -119,37 +114,49 @@ class FairModule(EvaluationModule):
     @property
     def fairness_budget(self) -> FairnessBudget | None:
         """With a budget, once training has been set up: its `scalars()` say where it stands."""
-        return self._budget
-
-    @property
-    def _budget(self) -> ModuleBudget | None:
-        return self._penalty.module if isinstance(self._penalty.module, ModuleBudget) else None
+        return self._tracker._penalty if isinstance(self._tracker._penalty, ModuleBudget) else None
 
     def setup(self, stage: str) -> None:
         if stage == "predict":
             return
-        table = table_for(self.trainer, self._given_table)
-        self._splits = Splits(table, self.fairness_process_group)
+        options = self._penalty_options | ({} if self.budget is None else {"knows_units": True})
+        self._tracker._set_up(self, options, self._simulation() if stage == "fit" and self.budget else None)
+        self._reader = reader_of(self._tracker._splits.weights)
         given = self._given_loss_weights
         self._loss_weights = from_datamodule(self.trainer, "loss_weights") if given is None else given
-        if table.sample_weight is not None:
-            factors = 1.0 if self._loss_weights is None else self._loss_weights.cpu()
-            self._loss_weights = table.sample_weight.float() * factors
-        fit_table = table
-        if self._given_table is None:
-            fit_table = from_datamodule(self.trainer, "fit_table") or table
-        # A second `fit` on the same table goes on with the weight that the first reached.
-        if self._penalty.module is None or (stage == "fit" and self._penalty.module.table is not fit_table):
-            if self.budget is None:
-                self._penalty.module = InterventionalFairnessLoss(fit_table, **self._penalty_options)
-            else:
-                self._penalty.module = ModuleBudget(fit_table, self.budget, **self._penalty_options)
-            self._penalty.simulated = None
-        if stage == "fit" and self.budget is not None and self._penalty.simulated is None:
-            simulation = self._simulation()
-            if simulation is not None:
-                self._penalty.simulated = SimulatedBudget(simulation.table, self.budget, **self._penalty_options)
-        self._penalty.restore()
+        if isinstance(self._loss_weights, Tensor) and self._reader.key_shape:
+            raise ValueError("A tensor of loss_weights goes by positions. Pass the sampler's loss_weights_of instead.")
+
+    def losses_of(self, outputs: Tensor, target: Tensor) -> Tensor:
+        """Each row's task loss. Here and below, `outputs` are the backbone's, as (rows, outputs)."""
+        raise NotImplementedError
+
+    def accuracy_of(self, outputs: Tensor, target: Tensor, weights: Tensor | None = None) -> dict[str, float]:
+        """The task's measures by name, for outputs on the CPU and any sample `weights`."""
+        raise NotImplementedError
+
+    def points_of(self, outputs: Tensor) -> Tensor:
+        """What the penalty sees."""
+        return outputs
+
+    def scores_of(self, outputs: Tensor) -> Tensor:
+        """What a user acts on."""
+        return outputs
+
+    def forward(self, inputs: Any) -> Tensor:
+        return outputs_of(self.backbone, inputs)
+
+    def _outputs(self, inputs: Any) -> Tensor:
+        outputs = as_matrix(self(inputs))
+        return outputs if outputs.dtype == torch.float64 else outputs.float()
+
+    def _budgeted_scores(self, outputs: Tensor) -> Tensor:
+        """The scores that the budget is on. A mean gap is a share, so any standardising of the target is undone."""
+        scores = self.scores_of(outputs)
+        coding = from_datamodule(self.trainer, "target_coding") if self.budget and self.budget.is_mean else None
+        if coding is None or not coding.scale:
+            return scores
+        return scores * scores.new_tensor(coding.scale) + scores.new_tensor(coding.mean)
 
     def configure_optimizers(self) -> Any:
         settings = self.hparams
@@ -171,12 +178,9 @@ class FairModule(EvaluationModule):
         return math.cos(math.pi / 2 * step / steps) ** 2
 
     def on_train_start(self) -> None:
-        if self._loss_weights is not None:
+        if isinstance(self._loss_weights, Tensor):
             self._loss_weights = self._loss_weights.to(self.device)
-        settings = {name: value for name, value in self.hparams.items() if not name.startswith("_")}
-        compared = [f"val/{name}" for name in (self._ACCURACY, "unfairness", "gap")]
-        log_settings(self.trainer, settings, compared, self.budget)
-        log_graph(self.trainer)
+        self._tracker._log_start(self, {}, [self._ACCURACY])
 
     def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
         inputs, target, rows = unpacked(batch)
@@ -184,25 +188,22 @@ class FairModule(EvaluationModule):
 
     @torch.compiler.disable  # it reads the step and the weight, and each new value would mean a new graph
     def _objective(self, outputs: Tensor, target: Tensor, rows: Tensor) -> Tensor:
-        losses = self.losses_of(outputs, target)
+        losses, rows = self.losses_of(outputs, target), self._reader.checked(rows, len(outputs))
         if self._loss_weights is not None:
-            losses = losses * self._loss_weights[rows]
+            losses = losses * (self._loss_weights(rows) if callable(self._loss_weights) else self._loss_weights[rows])
+        sample_weights = self._reader.sample_weights(rows)
+        losses = losses if sample_weights is None else losses * sample_weights
         # DDP averages over ranks. Scaled like this, that is the mean over the global batch, however it was divided.
         group = self.fairness_process_group
         (count,) = sum_over_ranks(running_group(True, group), losses.new_full((), len(losses)))
         loss = losses.sum() * (rank_and_size(group)[1] / count.clamp_min(1))
 
         weight = self._current_weight()
-        has_memory = self._budget is not None or self._penalty_options.get("memory")
-        self._batch_target = self._outcomes(target)  # a subclass's `penalty_of` takes none
+        has_memory = self.fairness_budget is not None or self._penalty_options.get("memory")
+        self._batch_target = self._tracker._outcomes(target)  # a subclass's `penalty_of` takes none
         penalty = self.penalty_of(outputs if weight or has_memory else outputs.detach(), rows)
-        self._epoch_totals = self._epoch_totals + torch.stack([loss, penalty, torch.ones_like(loss)]).detach()
-        # Lightning's own logging costs as much as a small model's step, so it is used only on steps that are written.
-        every = getattr(self.trainer, "log_every_n_steps", 0)
-        if every and (self.global_step + 1) % every == 0:
-            values: dict[str, Any] = {"loss": loss.detach(), "penalty": penalty.detach(), "penalty_weight": weight}
-            log_values(self, "train_step", values)
-        simulated = self._penalty.simulated
+        self._tracker._log_step(self, loss, penalty, weight)
+        simulated = self._tracker._simulated
         if simulated is not None:
             inputs, positions = self._simulation().batch(self.global_step)
             loss = loss + simulated(self._for_budget(simulated, self._simulated_outputs(inputs, outputs)), positions)
@@ -210,11 +211,11 @@ class FairModule(EvaluationModule):
 
     def penalty_of(self, outputs: Tensor, rows: Tensor) -> Tensor:
         """A training batch's penalty, before its weight."""
-        budget = self._budget
+        budget = self.fairness_budget
         if budget is not None:
             return budget.weight_and_penalty(self._for_budget(budget, outputs), rows, self._batch_target)[1]
-        assert self._penalty.module is not None
-        penalty = self._penalty.module(self.points_of(outputs), rows)
+        assert self._tracker._penalty is not None
+        penalty = self._tracker._penalty(self.points_of(outputs), rows)
         simulation = self._simulation() if self._current_weight() else None
         if simulation is None:
             return penalty
@@ -253,49 +254,63 @@ class FairModule(EvaluationModule):
         return False
 
     def _current_weight(self) -> float:
-        if self._budget is not None:
-            return self._budget.penalty_weight
+        if self.fairness_budget is not None:
+            return self.fairness_budget.penalty_weight
         warmup = self.hparams["warmup_steps"]
         share = min(self.global_step / warmup, 1.0) if warmup else 1.0
         return self.hparams["penalty_weight"] * share
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
-        every = getattr(self.trainer, "log_every_n_steps", 0)
-        if every and self.global_step % every == 0:
-            self._log_budget()
+        self._tracker.on_train_batch_end(self.trainer, self)
 
     def on_train_epoch_end(self) -> None:
-        if isinstance(self._epoch_totals, Tensor):
-            loss, penalty, steps = self._epoch_totals
-            log_values(self, "train", {"loss": loss / steps, "penalty": penalty / steps})
-            self._log_budget()
-        self._epoch_totals = 0.0
-
-    def _log_budget(self) -> None:
-        values = {} if self._budget is None else self._budget.training_scalars()
-        if self._penalty.simulated is not None:
-            values["budget/simulated_weight"] = self._penalty.simulated.penalty_weight
-        for tag, value in values.items():
-            stage, name = tag.split("/")
-            log_values(self, stage, {name: value})
+        self._tracker.on_train_epoch_end(self.trainer, self)
 
     def on_train_end(self) -> None:
-        if self._budget is not None and self.trainer.is_global_zero:
-            self._budget.notify_of_shipped_model(self.trainer.checkpoint_callbacks)
+        self._tracker.on_train_end(self.trainer, self)
 
-    def _validation_objective(self, loss: float, measured: Measured) -> float:
-        if self.budget is None:
-            return loss + self.hparams["penalty_weight"] * measured.unfairness
-        return HeldOut.of(measured.judged).ranked(loss).objective
+    def validation_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
+        inputs, target, rows = unpacked(batch)
+        self._collect(dataloader_idx, self._outputs(inputs), target, rows)
 
-    def _on_validated(self, measured: Measured | None, rows: Tensor) -> None:
-        if self._budget is not None:
-            gap = None if measured is None else measured.judged
-            self._budget.validated(gap, rows, self.trainer.checkpoint_callbacks)
+    @torch.compiler.disable
+    def _collect(self, loader: int, outputs: Tensor, target: Tensor, rows: Tensor) -> None:
+        self.losses_of(outputs, target)  # for its check of the shapes
+        self._tracker._splits.update(loader, outputs, rows, target)
+
+    def test_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
+        # As in Lightning, a subclass's step may leave out the batch's index, and that of a sole loader.
+        arguments = batch, batch_idx, dataloader_idx
+        self.validation_step(*(arguments if dataloader_idx else accepted_by(self.validation_step, arguments)))
+
+    def on_validation_epoch_end(self) -> None:
+        for split in self._tracker._splits.take(self.trainer):
+            outputs, target, weights = split.outputs, split.target, self._reader.sample_weights(split.keys)
+            assert target is not None
+            task = {
+                "loss": weighted_mean(self.losses_of(outputs, target), weights),
+                **self.accuracy_of(outputs, target, weights),
+            }
+            views = self.points_of(outputs), self._budgeted_scores(outputs), self._tracker._outcomes(target)
+            self._tracker._log_split(self, split, views, task, self.hparams["penalty_weight"])
+
+    on_test_epoch_end = on_validation_epoch_end
+
+    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
+        """Probabilities for a classifier, and the outputs for a regressor: (rows,) or (rows, outputs)."""
+        has_rows = isinstance(batch, Mapping) and "fairness" in batch
+        inputs = (
+            batch[0]
+            if isinstance(batch, (tuple, list))
+            else unpacked(batch, needs_target=False)[0]
+            if has_rows
+            else batch
+        )
+        return self.scores_of(self._outputs(inputs)).squeeze(1)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["cifair_format_version"] = FORMAT_VERSION
-        state = self._penalty.state()
+        state = self._tracker._state()
         if state is not None:
             checkpoint["cifair_penalty"] = state
 
@@ -303,5 +318,4 @@ class FairModule(EvaluationModule):
         version = checkpoint.get("cifair_format_version", FORMAT_VERSION)
         if version != FORMAT_VERSION:
             raise ValueError(f"Expected a checkpoint of format version {FORMAT_VERSION}, but got {version}. Upgrade.")
-        self._penalty.saved = checkpoint.get("cifair_penalty")
-        self._penalty.restore()
+        self._tracker._restore(checkpoint.get("cifair_penalty"))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from cifair_reg import PropensityWeights
 
-from ._calling import table_for
+from ._calling import weights_for
 from ._splits import Splits
 
 
@@ -28,7 +28,7 @@ class OrderedPredictions(lightning.Callback):
         self.rows: Tensor | None = None
 
     def on_predict_start(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
-        self._splits = Splits(table_for(trainer, self._table))
+        self._splits = Splits(weights_for(trainer, self._table))
         self.predictions = self.rows = None
 
     def on_predict_batch_end(self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, *_: Any, **__: Any) -> None:
@@ -37,5 +37,5 @@ class OrderedPredictions(lightning.Callback):
         self._splits.update(0, outputs, batch[-1])
 
     def on_predict_epoch_end(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
-        for _, _, predictions, rows in self._splits.take(trainer, 1):
-            self.predictions, self.rows = predictions.squeeze(1), rows
+        for split in self._splits.take(trainer, 1):
+            self.predictions, self.rows = split.outputs.squeeze(1), split.keys

@@ -5,12 +5,11 @@ from __future__ import annotations
 import math
 from typing import Any
 
-import torch
 from torch import Tensor
 from torch.nn import functional
 
 from cifair_reg.columns import notify
-from cifair_reg.measures import centred, mean_auc, probabilities, weighted_mean
+from cifair_reg.measures import centred, classifier_accuracy, probabilities, weighted_mean
 from cifair_reg.weights import as_matrix
 
 from ._module import FairModule
@@ -26,12 +25,13 @@ class FairClassifier(FairModule):
     """The backbone gives one logit for two classes, or a logit per class, and targets are class indices.
 
     A target with a 0 or 1 for each of several logits makes each a label of its own. It minimises cross-entropy plus the
-    weighted fairness penalty, on batches `(inputs, target, rows)`.
+    weighted fairness penalty, on batches `(inputs, target, rows)`. A dict batch has the rows under "fairness", the
+    target under "y", "target", "label" or "labels", and nothing else but the inputs.
 
     Args:
         backbone: maps inputs (a tensor, tuple or dict) to (rows,) or (rows, outputs).
-        table: the weights that `rows` index. By default the data module's `table`, and for the penalty its
-            `fit_table` if it has one.
+        table: a fitted `PropensityModel`, whose `transform` gives the `rows`; or `PropensityWeights`, in which they are
+            positions. By default the data module's `table`, and for the penalty its `fit_table` if it has one.
         max_gap: a budget on the decision gap. The weight then steers itself, as in `FairnessBudget`, which observes the
             first validation loader.
         budget: in place of `max_gap`, a `Budget`, or its fields as a dict. A threshold is put on the probabilities, or
@@ -44,8 +44,8 @@ class FairClassifier(FairModule):
             size of the penalty's gradients.
         schedule: "cosine" takes the learning rate to 0 at the trainer's last step.
         penalty_options: for `InterventionalFairnessLoss`, or with a budget for `FairnessBudget`.
-        loss_weights: a factor per table row for the task loss, as `GroupBalancedBatchSampler` gives. By default the
-            data module's `loss_weights`, if it has any. The table's sample weights multiply them.
+        loss_weights: factors for the task loss: a `GroupBalancedBatchSampler`'s `loss_weights` for positions, or else
+            its `loss_weights_of`. By default the data module's, if it has any. Any sample weights multiply them.
         simulate: take half the penalty from the data module's `simulation`, where it has one. The backbone must then
             accept that module's encoded inputs. It does not apply at a cut-off or by outcome.
 
@@ -88,11 +88,7 @@ class FairClassifier(FairModule):
 
     def accuracy_of(self, outputs: Tensor, target: Tensor, weights: Tensor | None = None) -> dict[str, float]:
         """AUC and accuracy. For several labels, their means over the labels in which both answers occur."""
-        if self._multilabel:
-            each = [_accuracy(outputs[:, [label]], target[:, label], weights) for label in range(outputs.shape[1])]
-            each = [one for one in each if not math.isnan(one["auc"])] or each
-            return {name: sum(one[name] for one in each) / len(each) for name in each[0]}
-        return _accuracy(outputs, target, weights)
+        return classifier_accuracy(outputs, target, weights)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
@@ -101,12 +97,6 @@ class FairClassifier(FairModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
         self._multilabel = checkpoint.get("cifair_multilabel", False)
-
-
-def _accuracy(logits: Tensor, target: Tensor, weights: Tensor | None = None) -> dict[str, float]:
-    labels = target.flatten().long()
-    scores = probabilities(logits) if logits.shape[1] > 1 else torch.cat([-logits, logits], 1)
-    return {"auc": mean_auc(scores, labels, weights), "accuracy": weighted_mean(scores.argmax(1) == labels, weights)}
 
 
 class FairRegressor(FairModule):

@@ -36,7 +36,7 @@ def seeded():
 def blank_charts(monkeypatch):
     """Charts are built but not rendered, which is a third of a small run's time. For tests about something else."""
     monkeypatch.setattr("cifair_cli.report._page._picture", lambda _: "data:,")
-    monkeypatch.setattr("lightning_modules._module.log_graph", lambda _: None)
+    monkeypatch.setattr("lightning_modules._tracking.log_graph", lambda _: None)
 
 
 @pytest.fixture

@@ -6,8 +6,15 @@ budget. Every few calls `_comparisons.py` measures the gap in them, and `_steeri
 corrects the aim and ranks models. The other files serve these, and can be read when needed.
 """
 
-from ._budget import FairnessBudget
+from ._budget import FairnessBudget, notify_of_last_model, scores_for
 from ._held_out import HeldOut
 from ._notices import BudgetWarning, UnmeasurableBudgetWarning
 
-__all__ = ["BudgetWarning", "FairnessBudget", "HeldOut", "UnmeasurableBudgetWarning"]
+__all__ = [
+    "BudgetWarning",
+    "FairnessBudget",
+    "HeldOut",
+    "UnmeasurableBudgetWarning",
+    "notify_of_last_model",
+    "scores_for",
+]

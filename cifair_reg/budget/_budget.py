@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+import zlib
 from numbers import Integral
 from typing import Any
 
@@ -23,25 +24,15 @@ from ..measures import (
     measure_alike,
 )
 from ..penalty import Setup, as_points, check_temperature, is_training_call, to_device
-from ..ranks import batch_of_all_ranks
-from ..weights import (
-    PropensityWeights,
-    Rows,
-    check_positions_not_labels,
-    check_table,
-    checked_batch,
-    latest_of_each,
-    without_columns,
-)
+from ..weights import Rows, Weights, as_matrix, checksum_of, reader_of, without_columns, without_padding
 from ._held_out import HeldOut
 from ._migration import RING_KEY
 from ._notices import Notices, cause_of_miss
 from ._outputs import scores_of
-from ._state import FORMAT_VERSION
-from ._training import Training
+from ._state import FORMAT_VERSION, OTHER_KIND, Header
+from ._training import Scored, Training
 
 _USUAL_GAP = Default(0.1)
-_MAX_MEMORY = 8192
 _VERSION_KEY = "_extra_state"
 _STATE = "_training.state."
 
@@ -53,7 +44,8 @@ class FairnessBudget(nn.Module):
     and all then hold the same state.
 
     Args:
-        table: from `fit_weights` or `balance_weights`. It is capped here, for training.
+        table: a fitted `PropensityModel`, whose `transform` gives each batch's `rows`; or `PropensityWeights`, in
+            which `rows` are positions. The weights are capped here, for training.
         max_gap: the budget; 0.05 is 5 points between groups' selection rates, at any threshold.
         budget: in place of `max_gap`, a `Budget`. Its `threshold` is put on the predictions as you pass them: give
             probabilities for a threshold of 0.5, or logits for one of 0. For a mean gap, give amounts in their own
@@ -62,10 +54,11 @@ class FairnessBudget(nn.Module):
             each by itself, which is safe for any task. Saying which is quicker, and can keep more accuracy. A
             cut-off is put on each output by itself, unless this says that they are logits.
         memory: how many rows back the groups' mean features reach. By default 2,048 and 64 more a group, but at most
-            half the table. At a cut-off they reach half as far.
+            half the fitted rows. At a cut-off they reach half as far.
         options: those of `InterventionalFairnessLoss`, such as `process_group`. The bandwidth is always "robust".
 
     Examples:
+        >>> from cifair_reg import PropensityWeights
         >>> table = PropensityWeights(torch.ones(9000), torch.arange(9000) % 2)
         >>> fairness, out = FairnessBudget(table, max_gap=0.1), (torch.randn(9000) + table.group).requires_grad_()
         >>> for rows in torch.randperm(8000).split(50):
@@ -77,7 +70,7 @@ class FairnessBudget(nn.Module):
 
     def __init__(
         self,
-        table: PropensityWeights,
+        table: Weights,
         max_gap: float = _USUAL_GAP,
         *,
         budget: Budget | None = None,
@@ -86,23 +79,24 @@ class FairnessBudget(nn.Module):
         **options: Any,
     ) -> None:
         super().__init__()
-        check_table(table)
+        self._reader = reader_of(table)
         budget = budget_of(max_gap, budget)
         self.table, self.multiclass = table, multiclass
-        if memory is None:
-            memory = min(2048 + 64 * int(table.cells.occurring.sum()), _MAX_MEMORY, len(table) // 2)
-        if not isinstance(memory, (int, Integral)) or memory < 0:
+        if memory is not None and (not isinstance(memory, (int, Integral)) or memory < 0):
             raise ValueError(f"Expected memory to be a whole number of rows, 0 or more, but got {memory!r}.")
         smoothing = options.pop("temperature", 10.0), options.pop("relative_temperature", True)
         check_temperature(smoothing[0])
-        self._setup = Setup(table.cells.n_strata, table.cells.n_groups, **{"bandwidth": "robust", **options})
+        cells = self._reader.layout.cells
+        self._setup = Setup(cells.n_strata, cells.n_groups, **{"bandwidth": "robust", **options})
         self._setup.check()
         self._notices = Notices()
         if self._setup.bandwidth != "robust":
             self._notices.say("bandwidth", "A budget always standardises scores robustly, so the bandwidth is ignored.")
-        self._training = Training(table, budget, self._setup, int(memory), smoothing, self._notices)
-        self._observed: list[tuple[Tensor, Tensor]] = []
+        self._training = Training(self._reader, budget, self._setup, memory and int(memory), smoothing, self._notices)
+        self._observed: list[Scored] = []
         self._is_measured = True
+        # Checksums of the rows last measured, and of those that ranked the best model of a state that was loaded.
+        self._held_out_rows = self._loaded_rows = 0
 
     @property
     def budget(self) -> Budget:
@@ -165,7 +159,9 @@ class FairnessBudget(nn.Module):
         return f"{self.budget}, penalty_weight={self.penalty_weight:.3g}"
 
     def forward(self, predictions: Tensor, rows: Rows, target: Rows | None = None) -> Tensor:
-        """The weighted penalty of logits or other outputs, (batch,) or (batch, outputs), for these table positions.
+        """The weighted penalty of logits or other outputs, (batch,) or (batch, outputs).
+
+        `rows` are the batch's lines from `PropensityModel.transform`, or its positions in the table.
 
         Equal opportunity and equal odds also need the batch's `target`: 1 for the favourable outcome, or else 0.
         """
@@ -180,7 +176,7 @@ class FairnessBudget(nn.Module):
     def _penalty(self, predictions: Tensor, rows: Rows, target: Rows | None, weight: float) -> Tensor:
         training = self._training
         if not is_training_call(self, predictions):
-            penalty = training.penalty_alone(*self._batch(predictions, rows, target, reads=False), weight)
+            penalty = training.penalty_alone(self._batch(predictions, rows, target, reads=False), weight)
             if penalty.requires_grad:
                 penalty.register_hook(self._notices.backward_in_eval_mode)
             elif self.training and torch.is_grad_enabled() and training.state.progress.rows == 0:
@@ -189,28 +185,26 @@ class FairnessBudget(nn.Module):
         if training.state.progress.is_observed:
             training.correct_aim(self._held_out())
             self._observed = []
-        scores, keys = self._batch(training.with_hooks(predictions), rows, target, reads=training.may_read)
-        return training.penalty(scores, keys, weight)
+        return training.penalty(self._batch(training.with_hooks(predictions), rows, target, training.may_read), weight)
 
     def observe(self, predictions: Tensor, rows: Rows, target: Rows | None = None) -> None:
         """Takes predictions for rows that the model has not trained on: a whole split, or batch by batch.
 
         Give it those of the model that would ship: in eval mode, and with averaged weights if you use them. Where they
         show a wider gap than the training batches do, the aim is lowered. They then influence the model, so keep
-        other rows for the verdict.
+        other rows for the verdict. Several scores for one row all count, and a sampler's padding does not.
         """
-        scores, keys = self._batch(predictions, rows, target, reads=True)
-        gathered, _ = batch_of_all_ranks(self._setup.ranks(), scores.detach(), keys)
-        scores, keys = (part.cpu() for part in gathered)
-        if len(keys):
-            self._training.check_held_out(self._training.unpacked(keys)[0])
-            self._observed.append((scores.clone(), keys.clone()))
+        batch, _ = self._batch(predictions, rows, target, reads=True).of_all_ranks(self._setup)
+        if len(batch.keys):
+            self._training.check_held_out(batch.keys)
+            self._observed.append(Scored(*(part.cpu().clone() for part in batch if part is not None)))
             self._training.state.progress.is_observed = True
             self._is_measured = False
 
     def objective(self, val_loss: float | Tensor) -> float:
         """After `observe`: a number to minimise over epochs. Any model within the budget ranks before any beyond it.
 
+        Groups that the observed rows lack count by their gap in the training batches, with a notice.
         Within the budget it is the asinh of the loss, which is about the loss if that is small. Beyond it, it is
         1,000 more, and grows with the gap.
         """
@@ -219,6 +213,9 @@ class FairnessBudget(nn.Module):
             raise ValueError("The objective ranks a model by its held-out rows. Give those to observe() first.")
         state.held_out = self._held_out().ranked(float(val_loss))
         self._observed = []  # the next rows are of another model, or another split
+        if self._loaded_rows not in (0, self._held_out_rows):  # models that other rows ranked are no rivals
+            state.best = HeldOut()
+        self._loaded_rows = 0
         if state.held_out.objective < state.best.objective:
             state.best = state.held_out
         return state.held_out.objective
@@ -248,39 +245,36 @@ class FairnessBudget(nn.Module):
     def _cause_of_miss(self) -> str:
         return cause_of_miss(self.budget, self._training.state.steering)
 
-    def _batch(self, predictions: Tensor, rows: Rows, target: Rows | None, reads: bool) -> tuple[Tensor, Tensor]:
-        """The scores that are made fair, and a key for each: its row, plus any outcome times the table's length.
-
-        `reads` allows checks that wait for the device.
-        """
-        outputs, rows = checked_batch(predictions, rows, len(self.table))
-        scores = scores_of(as_points(outputs), self.multiclass, not at_every_threshold(self.budget))
-        keys = to_device(rows, scores.device, torch.long)
+    def _batch(self, predictions: Tensor, rows: Rows, target: Rows | None, reads: bool) -> Scored:
+        """With the scores that are made fair. `reads` allows checks that wait for the device."""
+        outputs = as_matrix(predictions)
+        keys = self._reader.checked(rows, len(outputs), reads)
+        scores = scores_for(self, outputs)
+        outcomes = None
         if self.budget.equal != "selection":
-            outcomes = checked_outcomes(self.budget, target, len(rows), gaps=False, reads=reads)
-            keys = keys + len(self.table) * outcomes.to(scores.device)
-        return scores, keys
+            outcomes = checked_outcomes(self.budget, target, len(keys), gaps=False, reads=reads).to(scores.device)
+        return Scored(scores, to_device(keys, scores.device, keys.dtype), outcomes)
 
     def _held_out(self) -> HeldOut:
         """Measured when it is asked for, since measuring after every observed batch would take quadratic time."""
         if not self._is_measured:
-            scores, keys = (torch.cat(parts) for parts in zip(*self._observed, strict=True))
-            all_rows, _ = self._training.unpacked(keys)
-            check_positions_not_labels(all_rows, len(self.table))
-            latest = latest_of_each(all_rows)
-            scores, keys = scores[latest], keys[latest]
-            self._observed = [(scores, keys)]
-            rows, outcomes = self._training.unpacked(keys)
-            is_finite = bool(scores.isfinite().all())
-            table = without_columns(self.table)
-            gap = decision_gap(scores, table, rows, budget=self.budget, target=outcomes) if is_finite else None
+            fields = zip(*self._observed, strict=True)
+            scores, keys, outcomes = Scored(*(torch.cat(parts) for parts in fields if parts[0] is not None))
+            table, rows = self._reader.located(keys)
+            kept = without_padding(scores, rows)
+            scores, rows, target = scores[kept], rows[kept], None if outcomes is None else outcomes[kept]
+            identities = torch.stack([self._reader.ids(keys[kept]).long(), table.cells.codes[rows].long()])
+            self._held_out_rows = zlib.crc32(identities.numpy().tobytes()) >> 1
+            gap = None
+            if scores.isfinite().all():
+                gap = decision_gap(scores, without_columns(table), rows, budget=self.budget, target=target)
             self._observe_gap(gap, len(rows))
         return self._training.state.held_out
 
     def _observe_gap(self, gap: DecisionGap | None, rows: int) -> None:
         """Without a gap the model has diverged, which is for the caller's own checks to stop."""
         state = self._training.state
-        held_out = HeldOut.diverged(rows) if gap is None else HeldOut.of(gap)
+        held_out = HeldOut.diverged(rows) if gap is None else self._training.judged(gap)
         state.held_out = dataclasses.replace(held_out, is_penalised=self.penalty_weight > 0)
         if gap is not None and gap.worst is None:
             self._notices.nothing_to_compare()
@@ -302,18 +296,25 @@ class FairnessBudget(nn.Module):
     def get_extra_state(self) -> dict[str, Tensor]:
         self._held_out()
         tensors = {_STATE + name: tensor for name, tensor in self._training.state.as_tensors().items()}
-        return {_VERSION_KEY: torch.tensor([FORMAT_VERSION], device="cpu"), **tensors}
+        header = Header(FORMAT_VERSION, self._groups_checksum, self._loaded_rows or self._held_out_rows)
+        return {_VERSION_KEY: header.packed(), **tensors}
+
+    @property
+    def _groups_checksum(self) -> int:
+        return checksum_of(list(self._reader.layout.group_names.values()), self.budget.equal == "selection") % 2**24
 
     def set_extra_state(self, state: dict[str, Tensor] | Tensor) -> None:
         saved = {_VERSION_KEY: state} if isinstance(state, Tensor) else state
-        version = int(saved[_VERSION_KEY][0])
+        version, groups, held_out_rows = Header.of(saved[_VERSION_KEY])
         if version not in range(1, FORMAT_VERSION + 1):
             raise ValueError(f"Expected a budget of format version 1 to {FORMAT_VERSION}, but got {version}. Upgrade.")
+        if groups not in (0, self._groups_checksum):
+            raise ValueError(OTHER_KIND)
         if version <= 2:
             self._training.migrate(saved[_VERSION_KEY], saved.get(RING_KEY))
         else:
-            self._training.load({name.removeprefix(_STATE): tensor for name, tensor in saved.items()})
-        self._observed, self._is_measured = [], True
+            self._training.load({name.removeprefix(_STATE): tensor for name, tensor in saved.items()}, groups > 0)
+        self._observed, self._is_measured, self._loaded_rows = [], True, held_out_rows
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         """A key for each tensor, since some formats hold nothing but tensors."""
@@ -326,3 +327,13 @@ class FairnessBudget(nn.Module):
             self.set_extra_state(own)
         else:
             missing_keys.append(prefix + _VERSION_KEY)
+
+
+def scores_for(fairness: FairnessBudget, outputs: Tensor) -> Tensor:
+    """The (rows, scores) that a budget makes fair, from a model's outputs."""
+    return scores_of(as_points(outputs), fairness.multiclass, not at_every_threshold(fairness.budget))
+
+
+def notify_of_last_model(fairness: FairnessBudget, advice: str) -> None:
+    """Like `notify_if_unmet`, where the last model ships although models were ranked."""
+    fairness._notify_of_last_model(advice)  # noqa: SLF001  (it belongs to the class)

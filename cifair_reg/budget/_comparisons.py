@@ -10,14 +10,16 @@ import torch
 from ..measures import (
     MIN_EFFECTIVE_ROWS,
     Budget,
+    DecisionGap,
     are_measurable,
     compared_outcomes,
     compared_pairs,
+    large_groups_of,
     reference_in,
     small_groups_note,
 )
 from ..penalty import size_factors
-from ..weights import Lookup, PropensityWeights, blocks_of
+from ..weights import Reader
 
 _VALUES_AT_ONCE = 2**22
 
@@ -26,14 +28,20 @@ class Distances(NamedTuple):
     """In the budget's terms, for the comparisons that have rows enough to steer by.
 
     A distance is positive where the group with the higher id is ahead. With a reference group, it is how far the other
-    falls short of that. `is_whole` is false for those within a slice.
+    falls short of that. `is_whole` is false for those within a slice, and `pairs` has each one's place among
+    `Comparisons.pairs`.
     """
 
     signed: np.ndarray
     errors: np.ndarray
     is_whole: np.ndarray
+    pairs: np.ndarray
     smallest_share: float  # the effective size of the smallest group that is compared, for each row that comes
     lowest_mean: float = 1.0  # under a budget on means. A share needs it to be positive.
+
+    def among(self, pairs: np.ndarray) -> np.ndarray:
+        """A mask of those between the whole groups of these pairs."""
+        return self.is_whole & np.isin(self.pairs, pairs)
 
     @property
     def widest(self) -> float | None:
@@ -42,16 +50,8 @@ class Distances(NamedTuple):
         return float(whole[np.abs(whole).argmax()]) if len(whole) else None
 
 
-def _drawn_and_people(block: PropensityWeights) -> tuple[int, np.ndarray]:
-    """How many rows training may draw, and how many people each cell stands for."""
-    is_drawn = block.weights.any(1)  # rows without weight are held out, unless they only lack a group
-    if block.known is not None:
-        is_drawn |= ~block.known
-    return int(is_drawn.sum()), np.bincount(block.cells.codes, block.sample_weight, len(block.cells))
-
-
 class Comparisons:
-    """A table as a budget trains on it: capped, and with any slices as further sets.
+    """The weights as a budget trains on them: capped, and with any slices as further sets.
 
     A cell is a group in a stratum. For equal opportunity or odds, it is also of one outcome, and a row's cell is its
     own plus its outcome times the table's number of cells.
@@ -61,14 +61,14 @@ class Comparisons:
         factors: (strata, groups, sets) how much each cell counts in the penalty.
     """
 
-    def __init__(self, table: PropensityWeights, budget: Budget, debias: bool) -> None:
-        self.lookup = Lookup(table, for_budget=True)
-        sizes = self.lookup.sizes
-        self.small_groups = small_groups_note(table, sizes=sizes[..., : len(table.set_names)])
-        drawn, people = zip(*map(_drawn_and_people, blocks_of(table)), strict=True)
-        self.rows = max(sum(drawn), 1)
-        self._groups = table.cells.n_groups
-        self.group_shares = self.shares_of_groups(np.sum(people, 0))
+    def __init__(self, reader: Reader, budget: Budget, debias: bool) -> None:
+        self.lookup = reader.lookup(for_budget=True)
+        table, scaling = reader.layout, self.lookup.scaling
+        sizes = scaling.sizes
+        self.small_groups = small_groups_note(table, sizes=sizes[..., : len(table.set_names)], counts=scaling.counts)
+        self.rows = scaling.drawn
+        self._groups, self._cell_ids = table.cells.n_groups, table.cells.ids
+        self.group_shares = self.shares_of_groups(scaling.people)
 
         self._sizes_a_row = sizes.flatten(0, 1).numpy() / self.rows
         self._is_whole = np.arange(sizes.shape[2]) < len(table.set_names)
@@ -109,7 +109,20 @@ class Comparisons:
         smallest_share = shares.min(initial=1, where=are_measurable(self.rows * shares * self._is_whole))
         lowest_mean = float(lowest_means.min(initial=np.inf, where=is_whole))
         steers &= lowest_means > 0
-        return Distances(signed[steers], errors[steers], is_whole[steers], float(smallest_share), lowest_mean)
+        pairs = steers.nonzero()[0]
+        return Distances(signed[steers], errors[steers], is_whole[steers], pairs, float(smallest_share), lowest_mean)
+
+    def left_out_of(self, gap: DecisionGap) -> tuple[np.ndarray, list[tuple[int, int]]]:
+        """The places of the `pairs` that are large enough to steer by, but that this gap's figure does not cover.
+
+        Also the (stratum, group) ids of the cells that are the cause.
+        """
+        measured = {(pair.stratum, group) for pair in large_groups_of(gap).pairs for group in pair.groups}
+        is_measured = np.array([cell in measured for cell in self._cell_ids])
+        is_large = (self.rows * self._sizes_a_row[:, self._is_whole]).min(1) >= MIN_EFFECTIVE_ROWS
+        cells = self.pairs % len(self._cell_ids)
+        places = np.flatnonzero(is_large[cells].all(0) & ~is_measured[cells].all(0))
+        return places, [self._cell_ids[cell] for cell in np.unique(cells[:, places]) if not is_measured[cell]]
 
     def _between_rates(self, rates: np.ndarray, budget: Budget, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         step = _VALUES_AT_ONCE // rates[0].size + 1

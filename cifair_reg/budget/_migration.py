@@ -60,16 +60,17 @@ def _weight_of_version_2(outputs: int, arrays: np.ndarray, budget: Budget, compa
 
 
 def migrated_ring(ring: Tensor, table_rows: int, budget: Budget, memory: int) -> tuple[np.ndarray, ...]:
-    """The latest scores, their rows plus their outcomes times `table_rows`, and how often each row has come."""
+    """The latest scores, their rows, their outcomes, and how often each row has come. Nothing, for other rows."""
     numbers = ring.cpu().numpy()
     copies = 1 if budget.equal == "selection" else 2
     _, saved_rows, size, outputs = numbers[:4].tolist()
     if saved_rows != copies * table_rows:
-        raise ValueError(OTHER_KIND)
+        return ()
     slots = size + 1 if outputs else 0
     rows, ages, bits = np.split(numbers[6 : 6 + slots * (2 + outputs)], [slots, 2 * slots])
     is_recent = ages <= max(memory, ages.min(initial=2**31 - 2))
     draws = numbers[6 + (size + 1) * (2 + max(outputs, 32)) :]
     draws = draws.reshape(copies, -1).sum(0) if len(draws) else np.zeros(table_rows)
     scores = bits.view(np.float32).reshape(slots, outputs)
-    return scores[is_recent], rows[is_recent].astype(np.int64), draws.astype(np.float32)
+    outcomes, rows = np.divmod(rows[is_recent].astype(np.int64), table_rows)
+    return scores[is_recent], rows, outcomes, draws.astype(np.float32)

@@ -6,7 +6,7 @@ import warnings
 
 import numpy as np
 
-from ..columns import FairnessWarning
+from ..columns import FairnessWarning, listing
 from ..measures import Budget, distance_in_words, limit_in_words, noise_of
 from ._comparisons import Distances
 from ._held_out import HeldOut
@@ -80,8 +80,8 @@ class Notices:
     def observed_training_rows(self) -> None:
         self.say(
             "trained",
-            "Most rows given to observe are positions that training has used. Give it held-out rows, and wrap the "
-            "whole data set in WithRows before splitting it.",
+            "Most of the observed rows are rows or positions that training has used. Give held-out rows. If they come "
+            "from another file, let them carry their own weights from PropensityModel.transform.",
         )
 
     def nothing_to_compare(self) -> None:
@@ -89,6 +89,14 @@ class Notices:
             "one group",
             "The held-out rows hold no two groups to compare, so they cannot tell the model's gap, and models rank by "
             "their loss alone. Hold out rows of every group.",
+        )
+
+    def groups_left_out(self, names: list[str]) -> None:
+        self.say(
+            "left out",
+            f"The held-out rows have too few of {listing(names, separator='; ')} to measure. For those groups, models "
+            "rank by the gap in the training batches, which can understate it. Hold out more of their rows.",
+            BudgetWarning,
         )
 
     def about_selection(self, budget: Budget, share: float) -> None:
@@ -161,8 +169,12 @@ class Notices:
 
     def about_model(self, subject: str, budget: Budget, held_out: HeldOut, advice: str) -> None:
         if not held_out.is_beyond:
+            if held_out.over > held_out.error and abs(held_out.signed) <= budget.limit and "left out" in self.said:
+                in_training = _against(budget, budget.limit + held_out.over)
+                message = f"For the groups that the held-out rows lack, its training batches show {in_training}."
+                self.say(subject, f"{subject} is probably beyond the budget. {message} {advice}", BudgetWarning)
             return
-        if abs(held_out.signed) >= budget.limit + held_out.over - 1e-6:
+        if held_out.low > budget.limit or not held_out.is_surely_beyond:
             shown = f"they show {_against(budget, held_out.signed)}"
         else:
             in_slice = _against(budget, budget.limit + held_out.over)

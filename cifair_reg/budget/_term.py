@@ -25,9 +25,9 @@ _MAX_INFLUENCE = 3.0  # in mean weights. In a small batch, the gradient of a hea
 
 
 class Rows(NamedTuple):
-    """The rows of a batch. A row's share is how much it counts."""
+    """The rows of a batch, by the keys that a `Reader` takes. A row's share is how much it counts."""
 
-    positions: Tensor
+    keys: Tensor
     outcomes: Array | None
     shares: Array
 
@@ -68,8 +68,8 @@ class Term:
         self, histograms: Histograms, rows: Rows, scores: Array, threshold: float | None
     ) -> tuple[Array, Array]:
         """Adds a batch to the histograms. Returns the penalty, and its derivative by each of the batch's scores."""
-        xp, device = namespace(scores), rows.positions.device
-        weights, cells = (on(device, part) for part in self._lookup(rows.positions, torch.float32))
+        xp, device = namespace(scores), rows.keys.device
+        weights, cells = (on(device, part) for part in self._lookup(rows.keys, torch.float32))
         heaviest = weights[:, :1] if weights.shape[1] == 2 else xp.amax(weights[:, :-1], axis=1, keepdims=True)
         influence = xp.minimum(_MAX_INFLUENCE / heaviest, xp.ones_like(heaviest))
         nan_or_zero = (0 * scores).sum(1)

@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
+import math
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..measures import Budget, NoShareError, no_share_in_words, selection_of
+from ..measures import Budget, DecisionGap, NoShareError, cell_in_words, no_share_in_words, selection_of
 from ..penalty import Setup, without_autocast
 from ..ranks import batch_of_all_ranks, rank_and_size
-from ..weights import MAX_LABEL, PropensityWeights, check_positions_not_labels
+from ..weights import MAX_LABEL, Reader, check_positions_not_labels
 from ._arrays import CPU, Array, on, rounded_to_float32
 from ._comparisons import Comparisons, Distances
-from ._draws import Draws
+from ._draws import Draws, draws_for
 from ._features import CENTRES, features_for
 from ._gradients import GradientSizes
 from ._held_out import HeldOut
@@ -27,6 +30,7 @@ from ._state import Progress, State
 from ._steering import full_tally_rows
 from ._term import Rows, Term, with_gradient
 
+_MAX_MEMORY = 8192
 _CHECKS_PER_EPOCH = 20
 _ROWS_PER_CHECK = (256, 2000)  # at least, and at most
 _MIN_CALLS_PER_CHECK = 4
@@ -35,6 +39,19 @@ _MIN_CALLS_PER_CHECK = 4
 _UNITS_KNOWN = 3  # by then the units of the scores are known
 _SHUFFLED = 20  # about an epoch, in which rows in order of group would show
 _SETTLED = 40  # by then the weight moves slowly
+
+
+class Scored(NamedTuple):
+    """A batch: (rows, outputs) scores, the keys of their rows, and under equal opportunity or odds their outcomes."""
+
+    scores: Tensor
+    keys: Tensor
+    outcomes: Tensor | None = None
+
+    def of_all_ranks(self, setup: Setup) -> tuple[Scored, slice]:
+        """The global batch, without gradient, and where this rank's rows are in it."""
+        parts, own = batch_of_all_ranks(setup.ranks(), *(self if self.outcomes is not None else self[:2]))
+        return Scored(*parts), own
 
 
 def _check_positive(distances: Distances) -> None:
@@ -47,21 +64,24 @@ class Training:
 
     def __init__(
         self,
-        table: PropensityWeights,
+        reader: Reader,
         budget: Budget,
         setup: Setup,
-        memory: int,
+        memory: int | None,
         smoothing: tuple[float, bool],
         notices: Notices,
     ) -> None:
-        self._table, self._setup, self._notices = table, setup, notices
+        self._reader, self._setup, self._notices = reader, setup, notices
         self._selection = selection_of(budget)
-        self._comparisons = Comparisons(table, budget, setup.debias)
+        self._comparisons = Comparisons(reader, budget, setup.debias)
+        rows = self._comparisons.lookup.scaling.rows
+        if memory is None:
+            memory = min(2048 + 64 * int(reader.layout.cells.occurring.sum()), _MAX_MEMORY, rows // 2)
         self._features = features_for(budget, setup)
         self._term = Term(self._comparisons, self._features, memory, setup.debias, smoothing)
         # The penalty is a sum over the strata, and the task's loss a mean.
         self._first_weight = self._features.first_weight / len(self._comparisons.factors)
-        self._period = int(np.clip(len(table) // _CHECKS_PER_EPOCH, *_ROWS_PER_CHECK))
+        self._period = int(np.clip(rows // _CHECKS_PER_EPOCH, *_ROWS_PER_CHECK))
         self._gradients = GradientSizes()
         self._device: torch.device | None = None
         strata, groups, sets = self._comparisons.factors.shape
@@ -70,7 +90,7 @@ class Training:
 
     def _new_state(self, budget: Budget) -> State:
         reference = -1 if self._comparisons.reference is None else self._comparisons.reference
-        draws = Draws(np.zeros(len(self._table), np.uint8))
+        draws = draws_for(self._reader)
         progress = Progress(are_probabilities=not budget.is_mean)  # a mean is of the scores as they are
         return State(budget, self._selection.is_low, reference, self._empty(outputs=0), draws, progress)
 
@@ -94,28 +114,28 @@ class Training:
         calls = progress.calls + 1
         return progress.rows == 0 or self._is_due(calls, progress.fresh_rows * calls / max(progress.calls, 1))
 
-    def check_held_out(self, rows: Tensor) -> None:
-        if np.mean(self.state.draws.counts_of(on(self._device or CPU, rows)) > 0) > 0.5:
+    def check_held_out(self, keys: Tensor) -> None:
+        if np.mean(self.state.draws.counts_of(on(self._device or CPU, self._reader.ids(keys))) > 0) > 0.5:
             self._notices.observed_training_rows()
 
     def with_hooks(self, predictions: Tensor) -> Tensor:
         return self._gradients.with_hooks(predictions) if self.state.steering.checks_at_limit else predictions
 
-    def penalty(self, scores: Tensor, keys: Tensor, weight: float) -> Tensor:
-        """Adds a batch to the state, and returns the weighted penalty. `unpacked` explains the `keys`."""
-        state, progress = self.state, self.state.progress
-        (all_scores, all_keys), own = batch_of_all_ranks(self._setup.ranks(), scores, keys)
-        count, device = len(all_keys), scores.device
+    def penalty(self, batch: Scored, weight: float) -> Tensor:
+        """Adds a batch to the state, and returns the weighted penalty."""
+        state, progress, scores = self.state, self.state.progress, batch.scores
+        (all_scores, keys, outcomes), own = batch.of_all_ranks(self._setup)
+        count, device = len(keys), scores.device
         if count == 0:
             return 0 * scores.sum()
         is_due = self._is_due(progress.calls + 1, progress.fresh_rows + count)
         if is_due or progress.rows == 0:
             self._look_at(all_scores)
+            self._reader.checked(keys, count, reads=True)
         self._prepare_for(scores)
 
-        positions, outcomes = self.unpacked(all_keys)
-        draws = state.draws.add(on(device, positions), progress.rows)
-        rows = Rows(positions, on(device, outcomes), 1 / draws)  # each person counts once, however often they are drawn
+        draws = state.draws.add(self._reader.ids(on(device, keys)), progress.rows)
+        rows = Rows(keys, on(device, outcomes), 1 / draws)  # each person counts once, however often they are drawn
         penalty = self._penalty(state.histograms, rows, all_scores, scores, own, weight)
 
         progress.rows += count
@@ -125,22 +145,15 @@ class Training:
             self._check(device)
         return penalty
 
-    def penalty_alone(self, scores: Tensor, keys: Tensor, weight: float) -> Tensor:
+    def penalty_alone(self, batch: Scored, weight: float) -> Tensor:
         """The weighted penalty of this batch by itself. It leaves the state as it is."""
-        (all_scores, all_keys), own = batch_of_all_ranks(self._setup.ranks(), scores, keys)
-        device = scores.device
-        if len(all_keys) == 0:
+        (all_scores, keys, outcomes), own = batch.of_all_ranks(self._setup)
+        scores, device = batch.scores, batch.scores.device
+        if len(keys) == 0:
             return 0 * scores.sum()
         self._move_to(device)
-        positions, outcomes = self.unpacked(all_keys)
-        rows = Rows(positions, on(device, outcomes), on(device, torch.ones_like(all_keys).float()))
+        rows = Rows(keys, on(device, outcomes), on(device, torch.ones_like(all_scores[:, 0]).float()))
         return self._penalty(self._empty(outputs=scores.shape[1]).on(device), rows, all_scores, scores, own, weight)
-
-    def unpacked(self, keys: Tensor) -> tuple[Tensor, Tensor | None]:
-        """The rows and any outcomes. A key is the row plus the outcome times the table's length."""
-        if self.budget.equal == "selection":
-            return keys, None
-        return keys % len(self._table), keys // len(self._table)
 
     def _penalty(
         self, histograms: Histograms, rows: Rows, all_scores: Tensor, scores: Tensor, own: slice, weight: float
@@ -216,10 +229,10 @@ class Training:
         self._notify(distances, people, epochs)
 
     def _check_rows_are_no_labels(self, device: torch.device) -> None:
-        first = np.arange(min(MAX_LABEL, len(self._table)))
+        first = np.arange(min(MAX_LABEL, len(self._reader.layout)))
         counts = self.state.draws.counts_of(on(device, first)).astype(int)
         if np.count_nonzero(counts) == self.state.draws.people:
-            check_positions_not_labels(torch.from_numpy(first.repeat(counts)), len(self._table))
+            check_positions_not_labels(torch.from_numpy(first.repeat(counts)), len(self._reader.layout))
 
     def _tally_distances(self, people: int) -> Distances:
         histograms = self.state.histograms
@@ -249,6 +262,25 @@ class Training:
             notices.about_noise(self.budget, at_best)
         notices.about_steering(self.budget, steering, epochs)
 
+    def judged(self, gap: DecisionGap) -> HeldOut:
+        """What a held-out gap says of the model. The training batches speak for any groups that it leaves out."""
+        held_out = HeldOut.of(gap)
+        pairs, cells = self._comparisons.left_out_of(gap)
+        if gap.worst is None or not cells:
+            return held_out
+        self._notices.groups_left_out([cell_in_words(self._reader.layout, *cell) for cell in cells])
+        over = math.nan  # which does not rank as within the budget
+        if self.state.histograms.outputs:
+            tally, recent = self._tally_distances(self.state.draws.people), self._recent_distances()
+            # The tally is the more precise, but it lags, so the last batches count where they are sure.
+            overs = [
+                *(np.abs(tally.signed) - self.budget.aim(tally.errors, margin=0))[tally.among(pairs)],
+                *(np.abs(recent.signed) - 2 * recent.errors - self.budget.limit)[recent.among(pairs)],
+            ]
+            over = rounded_to_float32(max(overs, default=math.nan))
+        is_worse = over > held_out.over or (math.isnan(over) and held_out.over <= 0)
+        return dataclasses.replace(held_out, over=over) if is_worse else held_out
+
     def correct_aim(self, held_out: HeldOut) -> None:
         state = self.state
         state.progress.is_observed = False
@@ -273,17 +305,19 @@ class Training:
     def _recent_distances(self) -> Distances:
         return self._distances(self.state.histograms.recent, self.state.histograms.recent_rows)
 
-    def load(self, tensors: Mapping[str, Tensor]) -> None:
-        self.state, self._device = self.state.with_tensors(tensors), None
+    def load(self, tensors: Mapping[str, Tensor], has_same_groups: bool) -> None:
+        self.state, self._device = self.state.with_tensors(tensors, self._reader, has_same_groups), None
 
     def migrate(self, numbers: Tensor, ring: Tensor | None) -> None:
         steering = migrated_steering(numbers, self.budget, self._comparisons, self._first_weight)
         state = self._new_state(self.budget)
         self.state, self._device = state, None
-        if ring is not None:
-            points, keys, draws = migrated_ring(ring, len(self._table), self.budget, self._term.memory)
-            if points.shape[1] == 1 and len(keys):  # several outputs were kept in other units
-                self.penalty(torch.from_numpy(points), torch.from_numpy(keys), weight=0)
+        recent = () if ring is None else migrated_ring(ring, len(self._reader.layout), self.budget, self._term.memory)
+        if recent:
+            points, rows, outcomes = map(torch.from_numpy, recent[:3])
+            if points.shape[1] == 1 and len(rows):  # several outputs were kept in other units
+                self.penalty(Scored(points, rows, None if self.budget.equal == "selection" else outcomes), weight=0)
+            draws = recent[3]
             draws = np.maximum(draws, state.draws.counts_of(np.arange(len(draws))))
             state.draws = Draws.of(draws)
             state.progress.rows = int(draws.sum())

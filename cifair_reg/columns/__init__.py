@@ -18,6 +18,7 @@ from ._duplicates import duplicate_ids
 from ._frames import Frame, as_frame, is_usable, notify_of_codes
 from ._limits import atomic_write, check_memory
 from ._notices import FairnessWarning, listing, notify, notify_of_guessed_class
+from ._recoding import Recoding
 from ._sampling import CHUNK_ROWS, SAMPLE_ROWS, assign_folds, chunk_slices, subsample, uniform_hash
 from ._shards import (
     Shards,
@@ -59,6 +60,7 @@ __all__ = [
     "Encoder",
     "FairnessWarning",
     "Frame",
+    "Recoding",
     "Shards",
     "Source",
     "are_shards",

@@ -32,10 +32,11 @@ from ._proof import Provable, aim_to_prove, is_close_call, provable_budget
 from ._rates import NO_GROUP, rates_under, selection_rates
 from ._reference import compared_pairs, plain_reference, reference_in, values_of
 from ._selection import Selection, lowest_of_top
-from ._skill import accuracy_on, as_predicted, beats_a_constant, matched
+from ._skill import accuracy_of_any, accuracy_on, as_predicted, beats_a_constant, classifier_accuracy, matched
 from ._verdict import (
     ANY_GAP,
     ANY_MEAN_GAP,
+    VERDICT_SIGNS,
     Amounts,
     DecisionGap,
     GroupPair,
@@ -49,6 +50,7 @@ from ._wording import (
     DOUBTS,
     amount_in_words,
     axis_label,
+    cell_in_words,
     cut_off_in_words,
     distance_in_words,
     figure_in_words,
@@ -78,6 +80,7 @@ __all__ = [
     "SLICE_MARGIN",
     "TRAINING_MARGIN",
     "UNDECIDED",
+    "VERDICT_SIGNS",
     "Amounts",
     "Budget",
     "Changes",
@@ -90,6 +93,7 @@ __all__ = [
     "NoShareError",
     "Provable",
     "Selection",
+    "accuracy_of_any",
     "accuracy_on",
     "aim_to_prove",
     "amount_in_words",
@@ -105,9 +109,11 @@ __all__ = [
     "beats_a_constant",
     "budget_of",
     "budgeted_figures",
+    "cell_in_words",
     "centred",
     "check_positive",
     "checked_outcomes",
+    "classifier_accuracy",
     "compared_outcomes",
     "compared_pairs",
     "compared_rows",

@@ -9,8 +9,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..columns import Frame, as_frame, is_usable, notify
-from ..weights import PropensityWeights, Rows, check_table, segments_of
+from ..columns import Frame, is_usable, notify
+from ..weights import PropensityWeights, Rows, check_table, frame_of_table, segments_of
 from . import _wording
 from ._budget import MIN_EFFECTIVE_ROWS
 from ._cut_off import applied
@@ -98,9 +98,7 @@ def who_gains(
 def _columns_of(data: Frame | None, table: PropensityWeights) -> pd.DataFrame:
     if data is None:
         return pd.DataFrame()
-    frame = as_frame(data)
-    if len(frame) != len(table):
-        raise ValueError(f"Expected the {len(table)} rows that the table was fitted to, but got {len(frame)}.")
+    frame = frame_of_table(data, table)
     return frame[[name for name, column in frame.items() if name not in table.sensitive and is_usable(column)]]
 
 

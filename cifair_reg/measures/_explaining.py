@@ -10,8 +10,17 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..columns import Frame, as_frame, check_columns, is_usable, subsample
-from ..weights import Calibration, Features, PropensityWeights, Rows, check_table, group_factors
+from ..columns import Frame, check_columns, is_usable, subsample
+from ..weights import (
+    Calibration,
+    Features,
+    PropensityWeights,
+    Rows,
+    check_table,
+    frame_of_table,
+    group_factors,
+    with_repeats_as_people,
+)
 from ._budget import MIN_EFFECTIVE_ROWS, Budget, selection_of
 from ._cut_off import applied, cell_rates, design_effect, row_weights
 from ._gap import corrected_for
@@ -76,7 +85,7 @@ def explain_gap(
     budget = Budget(max_gap=1, top=USUAL_TOP)  # any budget at a cut-off, as only differences in rates are asked for
     if means:
         budget = dataclasses.replace(ANY_MEAN_GAP, favourable=favourable, reference=reference)
-    table = corrected_for(scores, table, positions, budget)
+    table = corrected_for(scores, with_repeats_as_people(table, positions), positions, budget)
     everyone, place = compared_rows(budget, None, len(scores)), reference_in(table, reference)
     pairs = pairs_of(Question(scores, positions, budget, all_selected, everyone, 0.025, place), table)[0]
     if not pairs:
@@ -174,9 +183,7 @@ class _Reweighing:
     """The measured rows, and weights that make their groups alike in chosen columns. Group -1 is not weighed."""
 
     def __init__(self, table: PropensityWeights, data: Frame, rows: Tensor, group: np.ndarray) -> None:
-        frame = as_frame(data)
-        if len(frame) != len(table):
-            raise ValueError(f"Expected the {len(table)} rows that the table was fitted to, but got {len(frame)}.")
+        frame = frame_of_table(data, table)
         causes = (name for index in range(len(table.set_names)) for name in _causes(table, index))
         check_columns(frame, dict.fromkeys([*table.admissible, *causes]))
         self.names, self.group = [name for name, column in frame.items() if is_usable(column)], group

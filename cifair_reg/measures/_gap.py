@@ -12,15 +12,18 @@ import torch
 from torch import Tensor
 
 from ..weights import (
+    PropensityModel,
     PropensityWeights,
     Rows,
     check_positions_not_labels,
+    check_same_index,
     check_table,
     corrected_table,
-    part_of,
+    reader_of,
     sample_of,
     slice_sets,
     sliced_table,
+    with_repeats_as_people,
 )
 from . import _wording
 from ._budget import MIN_EFFECTIVE_ROWS, Budget, budget_of, depends_on_direction, selection_of
@@ -42,7 +45,7 @@ _SHIFT_A_SHARE = 2.5  # standard deviations that a normal mean moves, for each s
 
 def decision_gap(
     predictions: Rows,
-    table: PropensityWeights,
+    table: PropensityWeights | PropensityModel,
     rows: Rows | None = None,
     *,
     confidence: float = 0.95,
@@ -56,8 +59,9 @@ def decision_gap(
     Args:
         predictions: (n,) or (n, outputs) scores. For several classes pass probabilities, not logits. An ordered
             pandas category counts by its order. For other text, the gap is that of the worst split of its classes.
-        table: the weights.
-        rows: (n,) positions in the table; by default all of it, in order.
+        table: the weights, as `PropensityModel.weigh` gives them; or the model itself.
+        rows: (n,) positions in the table; by default all of it, in order. With a model, the lines that its `transform`
+            gave these rows. Several scores for one row all count, as one person's.
         ids: (n,) a person's id, if people have several rows; by default any that the table has.
         budget: measure in its terms: at its cut-off, as a ratio, by outcome, or in means. The result remembers it.
         target: (n,) true outcomes, with 1 for the favourable one, for equal opportunity or odds. A row with NaN is
@@ -75,12 +79,18 @@ def decision_gap(
         >>> round(found.ratio, 2), found.verdict()
         (0.54, 'not met')
     """
+    if isinstance(table, PropensityModel) and rows is not None:
+        reader = reader_of(table)
+        table, rows = reader.located(reader.checked(rows, len(predictions), reads=True))  # type: ignore[arg-type]
     check_table(table)
+    assert isinstance(table, PropensityWeights)
     if not 0 < confidence < 1:
         raise ValueError(f"Expected a confidence between 0 and 1, but got {confidence}.")
     terms = ANY_GAP if budget is None else budget_of(None, budget)
     scores, positions, classes = checked_predictions(predictions, table, rows, positive)
     check_positions_not_labels(positions, len(table))
+    for role, values in (("target", target), ("ids", ids)):
+        check_same_index(values, table, None if rows is None else positions, role)
     table = table if ids is None else table.with_ids(ids, positions)
     selection = with_classes(selection_of(terms), classes, says_guess=not terms.is_plain)
     return gap_under(selection, scores, table, positions, budget, target, confidence)
@@ -99,9 +109,9 @@ def gap_under(
     terms = budget or ANY_GAP
     if terms.is_mean:
         check_positive(scores, table, rows)
-    whole = table
-    basis = _basis_of(part_of(whole, rows))
-    table = part_of(corrected_for(scores, whole, rows, terms), rows)
+    whole = with_repeats_as_people(table, rows)
+    basis = _basis_of(whole.take(rows))
+    table = corrected_for(scores, whole, rows, terms).take(rows)
     rows = torch.arange(len(rows))  # from here on, positions in that part
     selected = None
     if terms.has_cut_off:

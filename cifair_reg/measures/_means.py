@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..weights import PropensityWeights, part_of
+from ..weights import PropensityWeights
 from . import _wording
 from ._budget import MIN_EFFECTIVE_ROWS, Budget, are_measurable, at_every_threshold, selection_of
 from ._cut_off import are_probabilities, deciding_outputs
@@ -181,7 +181,7 @@ def check_positive(scores: Tensor, table: PropensityWeights, rows: Tensor) -> No
         return
     if not scores.isfinite().all():
         raise ValueError("Expected finite amounts, since a mean is taken, but some are infinite.")
-    observed, rows = part_of(table, rows).unadjusted(), torch.arange(len(rows))
+    observed, rows = table.take(rows).unadjusted(), torch.arange(len(rows))
     for output in deciding_outputs(scores):
         means = cell_means(observed, rows, scores[:, output].double().numpy(), 0, output)
         errors = Z_95 * np.sqrt(means.covariance.diagonal())

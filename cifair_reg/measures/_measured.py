@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from ..penalty import InterventionalFairnessLoss
-from ..weights import PropensityWeights, Rows, as_tensor, part_of
+from ..weights import PropensityWeights, Rows, as_tensor
 from ._budget import Budget, selection_of
 from ._gap import corrected_for, decision_gap, gap_under
 from ._means import are_amounts
@@ -90,7 +90,7 @@ class Measured:
         worst = large_groups_of(self.gap).worst
         if worst is None:
             return None
-        part = part_of(corrected_for(self.scores, self.table, self.rows, ANY_GAP), self.rows)
+        part = corrected_for(self.scores, self.table, self.rows, ANY_GAP).take(self.rows)
         own = (part.group == group) & (part.stratum == stratum)
         weights = part.weights[own, worst.adjustment_set].double().numpy()
         if not weights.any():

@@ -22,7 +22,7 @@ from ..columns import (
     notify,
     notify_of_guessed_class,
 )
-from ..weights import PropensityWeights, Rows, as_tensor, checked_batch
+from ..weights import PropensityWeights, Rows, as_tensor, check_same_index, checked_batch
 from ._selection import Selection
 
 
@@ -77,6 +77,7 @@ def checked_predictions(
     predictions: Any, table: PropensityWeights, rows: Rows | None, positive: Any = None
 ) -> Predictions:
     """Text is read as decisions, and so is any column whose `positive` classes are named."""
+    given = predictions
     if isinstance(predictions, pd.DataFrame) and predictions.shape[1] == 1:
         predictions = predictions.iloc[:, 0]
     classes = None
@@ -88,6 +89,7 @@ def checked_predictions(
         predictions, classes = decisions_as_scores(_checked_text(_as_column(predictions)), ())
     everyone = torch.arange(len(table)) if rows is None else rows
     scores, positions = checked_batch(as_tensor(predictions), everyone, len(table))
+    check_same_index(given, table, None if rows is None else positions, "predictions")
     if scores.isnan().any():
         raise ValueError(f"Expected predictions without NaN, but got {int(scores.isnan().any(1).sum())} rows with one.")
     scores = scores.detach().cpu()

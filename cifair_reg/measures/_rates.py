@@ -11,7 +11,15 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..weights import PropensityWeights, Rows, as_matrix, as_tensor, check_table
+from ..weights import (
+    PropensityWeights,
+    Rows,
+    as_matrix,
+    as_tensor,
+    check_same_index,
+    check_table,
+    with_repeats_as_people,
+)
 from ._budget import MIN_EFFECTIVE_ROWS
 from ._cut_off import applied, are_probabilities, cell_rates, design_effect, row_weights
 from ._doubts import runs_against
@@ -66,8 +74,9 @@ def selection_rates(
     """
     check_table(table)
     selection = Selection(threshold, top, favourable)
-    scores, rows, classes = checked_predictions(predictions, table, rows, positive)
-    return rates_under(with_classes(selection, classes), scores, table, rows, target, reference)
+    scores, positions, classes = checked_predictions(predictions, table, rows, positive)
+    check_same_index(target, table, None if rows is None else positions, "target")
+    return rates_under(with_classes(selection, classes), scores, table, positions, target, reference)
 
 
 def rates_under(
@@ -76,7 +85,7 @@ def rates_under(
     """`selection_rates` for checked scores."""
     if len(scores) == 0:
         raise ValueError("Expected some predictions, but got none.")
-    table = corrected_for(scores, table, rows, ANY_GAP)
+    table = corrected_for(scores, with_repeats_as_people(table, rows), rows, ANY_GAP)
     selection, all_selected = applied(selection, scores, table, rows)
     truth = _truth(target, scores)
     place = reference_in(table, reference)

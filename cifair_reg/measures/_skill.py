@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from ..weights import as_matrix
+from ._cut_off import are_probabilities
 from ._doubts import runs_against
-from ._outputs import mean_auc, weighted_mean
+from ._outputs import mean_auc, probabilities, weighted_mean
 
 _SURE = 2.0  # standard errors
 _LEAST_CORRELATION = 0.03  # an AUC of about 0.52
@@ -27,6 +28,29 @@ def accuracy_on(scores: Tensor, target: Tensor, weights: Tensor | None = None) -
     each = [mean_auc(torch.stack([-s, s], 1), t, weights) for s, t in zip(scores.T, truth.T, strict=True)]
     each = [auc for auc in each if not math.isnan(auc)] or each
     return {"auc": sum(each) / len(each)}
+
+
+def classifier_accuracy(logits: Tensor, target: Tensor, weights: Tensor | None = None) -> dict[str, float]:
+    """AUC and accuracy. With a target for each logit, their means over the labels in which both answers occur."""
+    if logits.shape[1] > 1 and target.shape == logits.shape:
+        each = [
+            classifier_accuracy(own[:, None], truth, weights) for own, truth in zip(logits.T, target.T, strict=True)
+        ]
+        each = [one for one in each if not math.isnan(one["auc"])] or each
+        return {name: sum(one[name] for one in each) / len(each) for name in each[0]}
+    labels = target.flatten().long()
+    scores = probabilities(logits) if logits.shape[1] > 1 else torch.cat([-logits, logits], 1)
+    return {"auc": mean_auc(scores, labels, weights), "accuracy": weighted_mean(scores.argmax(1) == labels, weights)}
+
+
+def accuracy_of_any(outputs: Tensor, target: Tensor | None, weights: Tensor | None) -> dict[str, float]:
+    """The measures of a task that is not known, by its (rows, k) target: those of a classifier, the RMSE, or none."""
+    if target is None or target.shape[1] not in (1, outputs.shape[1]):
+        return {}
+    classes = 2 if target.shape == outputs.shape else outputs.shape[1]
+    if torch.isin(target, torch.arange(classes, dtype=target.dtype)).all():
+        return classifier_accuracy(outputs.logit(1e-12) if are_probabilities(outputs) else outputs, target, weights)
+    return accuracy_on(outputs, target, weights) if target.shape == outputs.shape else {}
 
 
 def matched(target: Tensor, scores: Tensor) -> Tensor | None:

@@ -22,6 +22,7 @@ Reason = Doubt | Literal["slices", "unbalanced", "uncompared", "unmeasured"]
 
 ANY_GAP = Budget(max_gap=1)  # what is measured without a budget
 ANY_MEAN_GAP = Budget(max_mean_gap=1)
+VERDICT_SIGNS = {"met": 1, UNDECIDED: 0, "not met": -1}  # as logs have it
 _MOST_UNCOMPARED = 0.1  # with a larger share of rows left out, nothing is "met"
 
 

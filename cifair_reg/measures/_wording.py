@@ -201,12 +201,15 @@ def _counted(count: int, noun: str) -> str:
     return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
-def small_groups_note(table: PropensityWeights, is_trained: bool = True, sizes: Tensor | None = None) -> str | None:
-    """By default, `sizes` are the table's own effective ones."""
+def small_groups_note(
+    table: PropensityWeights, is_trained: bool = True, sizes: Tensor | None = None, counts: Tensor | None = None
+) -> str | None:
+    """By default, the effective `sizes` and each cell's `counts` of rows are the table's own."""
     least = (table.effective_sizes() if sizes is None else sizes).amin(2).flatten().tolist()
+    counts = table.cells.counts() if counts is None else counts
     names = [
         f"{cell_in_words(table, *cell)} {size:.0f} of {rows} rows"
-        for size, rows, cell in sorted(zip(least, table.cells.counts().tolist(), table.cells.ids, strict=True))
+        for size, rows, cell in sorted(zip(least, counts.tolist(), table.cells.ids, strict=True))
         if rows and size < HALF_FACTOR_SIZE
     ]
     if not names:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import torch
@@ -10,37 +11,41 @@ from torchmetrics import Metric
 from torchmetrics.utilities import dim_zero_cat
 
 from ..measures import Budget, DecisionGap, checked_outcomes, decision_gap, large_groups_of, whole_split_unfairness
-from ..weights import PropensityWeights, Rows, check_positions_not_labels, check_table, checked_batch, latest_of_each
+from ..weights import Rows, Weights, as_matrix, reader_of, without_padding
 
 
 class SplitScores(Metric):
-    """Collects a split's predictions. A row counts once, however often a padding sampler repeats it."""
+    """Collects a split's predictions. The repeats of a sampler that pads are dropped.
+
+    `table` is a fitted `PropensityModel`, whose `transform` gives each batch's `rows`; or `PropensityWeights`, in which
+    `rows` are positions.
+    """
 
     is_differentiable = False
     higher_is_better = False
     full_state_update = False
     records: list[Tensor]
 
-    def __init__(self, table: PropensityWeights, **kwargs: Any) -> None:
+    def __init__(self, table: Weights, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        check_table(table)
-        self.table = table
-        # A record is (outputs, row, *bits of the scores), laid end to end as int64. Integers survive a parent's
+        self.table, self._reader = table, reader_of(table)
+        self._key_width = math.prod(self._reader.key_shape)
+        # A record is (outputs, *key, *bits of the scores), laid end to end as int64. Integers survive a parent's
         # .to(dtype), and a flat state can be gathered from a rank that saw no batch and knows no width. The count of
         # outputs is negative for the bits of float32, which a device without float64 can give too.
         self.add_state("records", default=[], dist_reduce_fx="cat")
 
     def update(self, predictions: Tensor, rows: Rows) -> None:
-        predictions, rows = checked_batch(predictions, rows, len(self.table))
-        predictions = predictions.detach()
+        predictions = as_matrix(predictions).detach()
+        keys = self._reader.checked(rows, len(predictions)).reshape(len(predictions), self._key_width)
         if predictions.is_cpu or predictions.dtype == torch.float64:
             bits = predictions.double().contiguous().view(torch.long)
             outputs = predictions.shape[1]
         else:
             bits = predictions.float().contiguous().view(torch.int32).long()
             outputs = -predictions.shape[1]
-        rows = rows.to(bits.device)[:, None]
-        self.records.append(torch.cat([torch.full_like(rows, outputs), rows, bits], 1).flatten())
+        keys = keys.to(bits.device).long()
+        self.records.append(torch.cat([torch.full_like(keys[:, :1], outputs), keys, bits], 1).flatten())
 
     def sync(self, *args: Any, **kwargs: Any) -> None:
         if not self._is_synced and len(self.records) == 0:
@@ -51,32 +56,32 @@ class SplitScores(Metric):
         return self._collected()
 
     def gathered(self) -> tuple[Tensor, Tensor]:
-        """Predictions (n, outputs) and rows (n,) of all ranks, on the CPU and in order of row."""
+        """Predictions (n, outputs) and their `rows` of all ranks, on the CPU and in order of row."""
         with self.sync_context(dist_sync_fn=self.dist_sync_fn, should_sync=self.sync_on_compute):
             return self._collected()
 
     def _collected(self) -> tuple[Tensor, Tensor]:
         flat = dim_zero_cat(self.records).cpu() if len(self.records) else torch.zeros(0, dtype=torch.long)
         outputs = abs(int(flat[0])) if len(flat) else 1
-        if len(flat) % (outputs + 2) or (flat[:: outputs + 2].abs() != outputs).any():
+        width = 1 + self._key_width + outputs
+        if len(flat) % width or (flat[::width].abs() != outputs).any():
             raise ValueError(
                 f"Expected {outputs} outputs in every update, as in the first. Call reset() between models."
             )
-        records = flat.view(-1, outputs + 2)
-        check_positions_not_labels(records[:, 1], len(self.table))
-        records = records[latest_of_each(records[:, 1])]
-        bits = records[:, 2:].contiguous()
-        is_float64 = records[:, :1] > 0
-        predictions = torch.where(is_float64, bits.view(torch.float64), bits.int().view(torch.float32))
-        return predictions, records[:, 1]
+        counts, keys, bits = flat.view(-1, width).split([1, self._key_width, outputs], 1)
+        bits = bits.contiguous()
+        predictions = torch.where(counts > 0, bits.view(torch.float64), bits.int().view(torch.float32))
+        keys = self._reader.checked(keys.reshape(len(keys), *self._reader.key_shape), len(keys))
+        kept = without_padding(predictions, self._reader.located(keys)[1])
+        return predictions[kept], keys[kept]
 
 
 class InterventionalUnfairness(SplitScores):
     """The default penalty on a whole split, under the worst adjustment set. Call `update(predictions, rows)`."""
 
     def compute(self) -> Tensor:
-        predictions, rows = self._collected()
-        return whole_split_unfairness(predictions, self.table, rows).amax().to(self.device)
+        predictions, keys = self._collected()
+        return whole_split_unfairness(predictions, *self._reader.located(keys)).amax().to(self.device)
 
 
 class InterventionalDecisionGap(SplitScores):
@@ -88,14 +93,14 @@ class InterventionalDecisionGap(SplitScores):
     and equal odds need `update(predictions, rows, target)`.
     """
 
-    def __init__(self, table: PropensityWeights, *, budget: Budget | None = None, **kwargs: Any) -> None:
+    def __init__(self, table: Weights, *, budget: Budget | None = None, **kwargs: Any) -> None:
         super().__init__(table, **kwargs)
         self.budget = budget
 
     def update(self, predictions: Tensor, rows: Rows, target: Rows | None = None) -> None:
         if self.budget is not None and self.budget.equal != "selection":  # the outcomes travel as one more output
-            predictions, rows = checked_batch(predictions, rows, len(self.table))
-            outcomes = checked_outcomes(self.budget, target, len(rows)).to(predictions.device)
+            predictions = as_matrix(predictions)
+            outcomes = checked_outcomes(self.budget, target, len(predictions)).to(predictions.device)
             predictions = torch.cat([predictions, outcomes[:, None].to(predictions.dtype)], 1)
         super().update(predictions, rows)
 

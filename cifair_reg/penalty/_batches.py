@@ -14,7 +14,7 @@ from torch.utils.data import Dataset, IterableDataset, Sampler, Subset
 
 from ..columns import notify
 from ..ranks import rank_and_size
-from ..weights import PropensityWeights, Rows, as_positions, check_table
+from ..weights import PropensityWeights, Rows, as_positions, carried_cells, check_table
 
 
 class WithRows(Dataset[Any]):
@@ -34,7 +34,7 @@ class WithRows(Dataset[Any]):
         if isinstance(dataset, IterableDataset) or not hasattr(dataset, "__len__"):
             raise TypeError(
                 f"Expected a data set with positions and a length, but got {type(dataset).__name__}. "
-                "A stream needs no wrapper: give each item its position in the table."
+                "A stream needs no wrapper: let each item carry its line from PropensityModel.transform."
             )
         if _is_selection(dataset):
             notify(
@@ -72,11 +72,12 @@ def _is_selection(dataset: Any) -> bool:
 class GroupBalancedBatchSampler(Sampler[list[int]]):
     """Batches of table positions in which small groups appear more often.
 
-    Multiply each row's task loss by `loss_weights[rows]` before taking the mean, and its expectation is that of plain
-    shuffling. The penalty needs no correction, as it normalises within each group.
+    Multiply each row's task loss by `loss_weights[rows]`, or `loss_weights_of(batch["fairness"])`, before taking the
+    mean, and its expectation is that of plain shuffling. The penalty needs no correction, as it normalises within each
+    group.
 
     Args:
-        table: whose groups and strata are balanced.
+        table: the weights of the data set's rows, in its order. Their groups and strata are balanced.
         batch_size: rows in the global batch. Under DDP each rank gets its own part of the same batch, also
             after `accelerator.prepare`.
         rows: the training rows; by default all.
@@ -101,17 +102,23 @@ class GroupBalancedBatchSampler(Sampler[list[int]]):
         chosen = np.arange(len(table)) if rows is None else as_positions(rows, len(table)).numpy()
         if len(chosen) == 0:
             raise ValueError("Expected at least one row to sample from, but got none.")
-        _, cells, sizes = np.unique(table.cells.codes.numpy()[chosen], return_inverse=True, return_counts=True)
+        present, cells, sizes = np.unique(table.cells.codes.numpy()[chosen], return_inverse=True, return_counts=True)
         self._members = np.split(chosen[np.argsort(cells, kind="stable")], sizes.cumsum()[:-1])
         self._batch_size = min(batch_size, len(chosen))
         self._length = math.ceil(len(chosen) / self._batch_size)
         wanted = self._batch_size * (balance / len(sizes) + (1 - balance) * sizes / len(chosen))
         self._quotas = _capped(wanted, sizes)
-        self.loss_weights = torch.zeros(len(table))
-        self.loss_weights[chosen] = torch.tensor(sizes / len(chosen) * self._batch_size / self._quotas).float()[cells]
+        self._by_cell, self.loss_weights = torch.ones(len(table.cells)), torch.zeros(len(table))
+        self._by_cell[present.astype(int)] = torch.tensor(sizes / len(chosen) * self._batch_size / self._quotas).float()
+        self.loss_weights[chosen] = self._by_cell[present.astype(int)[cells]]
         self._seed = seed
         self._epoch = 0
         self._process_group = process_group
+
+    def loss_weights_of(self, carried: torch.Tensor) -> torch.Tensor:
+        """The `loss_weights` of a batch, from the lines that `PropensityModel.transform` gave its rows."""
+        self._by_cell = self._by_cell.to(carried.device)
+        return self._by_cell[carried_cells(carried)]
 
     @property
     def sampler(self) -> GroupBalancedBatchSampler:

@@ -1,4 +1,4 @@
-"""The penalty as a torch module over a table of weights."""
+"""The penalty as a torch module."""
 
 from __future__ import annotations
 
@@ -11,15 +11,7 @@ from torch import Tensor, nn
 
 from ..columns import notify
 from ..ranks import rank_and_size
-from ..weights import (
-    Lookup,
-    PropensityWeights,
-    Rows,
-    check_positions_not_labels,
-    check_table,
-    checked_batch,
-    on_host,
-)
+from ..weights import Rows, Weights, as_matrix, check_positions_not_labels, on_host, reader_of
 from ._bandwidth import Bandwidth
 from ._features import FeatureKind
 from ._functional import as_points, size_factors, unfairness_of
@@ -34,7 +26,8 @@ class InterventionalFairnessLoss(nn.Module):
     """How far apart the groups' interventional distributions of predictions are, under the worst adjustment set.
 
     Args:
-        table: the weights that `rows` index.
+        table: a fitted `PropensityModel`, whose `transform` gives each batch's `rows`; or `PropensityWeights`, in
+            which `rows` are positions.
         bandwidth: None standardises each output over the batch. "robust" then squashes the far ones and standardises
             again, so that a long tail cannot blur the rest. A number is a fixed bandwidth, and "median" the median
             distance between the batch's predictions.
@@ -51,6 +44,7 @@ class InterventionalFairnessLoss(nn.Module):
         sync: treat the batches of all ranks of `process_group` as one. Every rank must then make each call.
 
     Examples:
+        >>> from cifair_reg import PropensityWeights
         >>> table = PropensityWeights(torch.ones(1000), torch.arange(1000) % 2)
         >>> penalty, scores = InterventionalFairnessLoss(table), torch.linspace(0, 1, 1000)
         >>> [bool(penalty(scores + shift * table.group, torch.arange(1000)) > 0.01) for shift in (0, 0.5)]
@@ -59,7 +53,7 @@ class InterventionalFairnessLoss(nn.Module):
 
     def __init__(
         self,
-        table: PropensityWeights,
+        table: Weights,
         *,
         bandwidth: Bandwidth = None,
         scales: Sequence[float] = SCALES,
@@ -74,25 +68,26 @@ class InterventionalFairnessLoss(nn.Module):
         process_group: dist.ProcessGroup | None = None,
     ) -> None:
         super().__init__()
-        check_table(table)
+        self._reader = reader_of(table)
         check_temperature(temperature)
         if not isinstance(memory, (int, Integral)) or memory < 0:
             raise ValueError(f"Expected memory to be a whole number of rows, 0 or more, but got {memory!r}.")
         self.table, self.memory = table, int(memory)
         self._smoothing = temperature, relative_temperature
-        shape = (table.cells.n_strata, table.cells.n_groups)
+        shape = (self._reader.layout.cells.n_strata, self._reader.layout.cells.n_groups)
         scales = tuple(float(scale) for scale in scales)
         self._setup = Setup(*shape, bandwidth, scales, n_features, features, debias, seed, sync, process_group)
         self._setup.check()
         # Not buffers: a parent's .to(dtype) would round them, and DDP would broadcast them at every step.
-        self._lookup = Lookup(table)
-        self._exact_factors = size_factors(self._lookup.sizes) if debias else torch.ones_like(self._lookup.sizes)
+        self._lookup = self._reader.lookup()
+        sizes = self._lookup.scaling.sizes
+        self._exact_factors = size_factors(sizes) if debias else torch.ones_like(sizes)
         self._factors = self._exact_factors
-        self.recent = Memory(self.memory, len(table)) if memory else None
+        self.recent = Memory(self.memory, self._reader.checksum, self._reader.key_shape) if memory else None
         self._first_batch_checked = False
 
     def forward(self, predictions: Tensor, rows: Rows) -> Tensor:
-        """The penalty of `predictions`, (batch,) or (batch, outputs), made for these positions in the table."""
+        """The penalty of `predictions`, (batch,) or (batch, outputs), for rows with these weights or positions."""
         return self._value(predictions, rows, self._smoothing)
 
     def per_set(self, predictions: Tensor, rows: Rows) -> Tensor:
@@ -100,11 +95,12 @@ class InterventionalFairnessLoss(nn.Module):
         return self._value(predictions, rows, None)
 
     def _value(self, predictions: Tensor, rows: Rows, smoothing: tuple[float, bool] | None) -> Tensor:
-        predictions, rows = checked_batch(predictions, rows, len(self.table))
+        predictions = as_matrix(predictions)
+        rows = self._reader.checked(rows, len(predictions))
         if not torch.compiler.is_compiling() and not self._first_batch_checked and predictions.requires_grad:
             self._check_first_batch(rows)
         points = as_points(predictions)
-        rows = to_device(rows, points.device, torch.long)
+        rows = to_device(rows, points.device, rows.dtype)
         if self.memory and is_training_call(self, predictions):
             return unfairness_of(points, self._with_memory(points, rows), self._setup, smoothing)
         return unfairness_of(points, self._sample(points, rows), self._setup, smoothing)
@@ -124,14 +120,16 @@ class InterventionalFairnessLoss(nn.Module):
         """Warns once if its rows look like labels, or are too few for the groups that count."""
         self._first_batch_checked = True
         if on_host(rows):
-            check_positions_not_labels(rows, len(self.table))
+            check_positions_not_labels(self._reader.ids(rows), len(self._reader.layout))
         if self.memory:
             return
         ranks = rank_and_size(self._setup.process_group)[1] if self._setup.sync else 1
-        counted = size_factors(self.table.effective_sizes()).amax(2).flatten() >= 0.5
-        cells = self.table.cells
-        # Rows on a device are not read; a shuffled batch's expected counts stand in for them.
-        sample = cells.counts(rows if on_host(rows) else None)
+        scaling = self._lookup.scaling
+        counted = size_factors(scaling.sizes).amax(2).flatten() >= 0.5
+        sample = scaling.counts  # rows on a device are not read; a shuffled batch's expected counts stand in for them
+        if on_host(rows):
+            weights, cells = self._lookup(rows, torch.float32)
+            sample = cells[weights.any(1)].bincount(minlength=len(sample))
         counts = sample[counted] * (len(rows) * ranks / sample.sum().clamp_min(1))
         if len(rows) and len(counts) and (counts < _FEW_ROWS).float().mean() >= 0.25:
             notify(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from torch import Tensor, from_numpy, nn
 from ..ranks import counts_of_ranks, rank_and_size
 from ..weights import on_host, take_rows
 
-FORMAT_VERSION = 2  # version 1 has no padding
+FORMAT_VERSION = 2  # version 1 has no padding. For positions, the checksum in the header is the table's length.
 _SAVED_OUTPUTS = 32  # a saved state is padded to this many outputs, so that its size is known before training
 _NEVER = -(2**62)  # in `_begun`, marks a slot that is empty, or whose batch was not finite
 
@@ -37,9 +38,10 @@ class Memory(nn.Module):
     and DDP would broadcast them at every step.
     """
 
-    def __init__(self, size: int, table_rows: int) -> None:
+    def __init__(self, size: int, checksum: int, key_shape: tuple[int, ...]) -> None:
+        """`checksum` and `key_shape` are those of the `Reader` whose keys name the rows."""
         super().__init__()
-        self.size, self._table_rows = size, table_rows
+        self.size, self._checksum, self._key_shape = size, checksum, key_shape
         self._allocate(0, torch.device("cpu"))
 
     @property
@@ -52,8 +54,9 @@ class Memory(nn.Module):
         slots = self.size + 1 if outputs else 0
         with torch.inference_mode(False):
             self._points = torch.zeros(slots, outputs, dtype=torch.float32, device=device)
-            self._rows = torch.zeros(slots, dtype=torch.long, device=device)
-            self._begun = torch.full_like(self._rows, _NEVER)  # how many rows had come before each one's batch
+            self._rows = torch.zeros(slots, *self._key_shape, dtype=torch.int32, device=device)
+            # How many rows had come before each one's batch.
+            self._begun = torch.full((slots,), _NEVER, dtype=torch.long, device=device)
             self.seen = torch.zeros((), dtype=torch.long, device=device)
 
     def _prepare_for(self, points: Tensor) -> None:
@@ -121,16 +124,19 @@ class Memory(nn.Module):
         places = torch.arange(len(rows), device=points.device) + counts[:rank].sum()
         slots = ((places + self.seen) % self.size).masked_fill(places >= self.size, self.size)
         # Integers pass through a sum with the other ranks' zeros unchanged, so floats travel as their bits.
-        records = torch.cat([rows[:, None].int() + 1, points.contiguous().view(torch.int32)], 1)
+        keys = rows.int().reshape(len(rows), width := math.prod(self._key_shape))
+        records = torch.cat([torch.ones_like(keys[:, :1]), keys, points.contiguous().view(torch.int32)], 1)
         fresh = records.new_zeros(self.size + 1, records.shape[1]).index_copy(0, slots, records)
         if ranks is not None:
             dist.all_reduce(fresh, group=ranks)
         fresh = fresh * (torch.arange(self.size + 1, device=points.device) < self.size)[:, None]
         written = fresh[:, 0] > 0
-        values = fresh[:, 1:].contiguous().view(torch.float32)
+        values = fresh[:, 1 + width :].contiguous().view(torch.float32)
         begun = torch.where(values.isfinite().all(), self.seen, _NEVER)
         self._points = torch.where(written[:, None], values.nan_to_num(0, 0, 0), self._points)
-        self._rows = torch.where(written, fresh[:, 0] - 1, self._rows)
+        self._rows = torch.where(written[:, None], fresh[:, 1 : 1 + width], self._rows.view(-1, width)).view_as(
+            self._rows
+        )
         self._begun = torch.where(written, begun, self._begun)
         self.seen = self.seen + counts.sum()
         return counts.sum()
@@ -141,21 +147,21 @@ class Memory(nn.Module):
         It is padded to the size that it will have after training, since some formats load into a new module's state.
         """
         seen = int(self.seen)
-        header = [FORMAT_VERSION, self._table_rows, self.size, self.outputs, *divmod(seen, 2**31)]
+        header = [FORMAT_VERSION, self._checksum, self.size, self.outputs, *divmod(seen, 2**31)]
         ages = (seen - self._begun.cpu()).clamp_max(2**31 - 1)
-        parts = [torch.tensor(header, device="cpu"), self._rows.cpu(), ages]
+        parts = [torch.tensor(header, device="cpu"), self._rows.cpu().flatten(), ages]
         state = torch.cat([*parts, self._points.cpu().view(torch.int32).flatten()]).int()
-        length = len(header) + (self.size + 1) * (2 + max(self.outputs, _SAVED_OUTPUTS))
+        length = len(header) + (self.size + 1) * (1 + math.prod(self._key_shape) + max(self.outputs, _SAVED_OUTPUTS))
         return torch.cat([state, state.new_zeros(length - len(state))])
 
     def set_extra_state(self, state: Tensor) -> None:
-        version, table_rows, size, outputs, high, low = state[:6].tolist()
+        version, checksum, size, outputs, high, low = state[:6].tolist()
         if version not in range(1, FORMAT_VERSION + 1):
             raise ValueError(f"Expected a memory of format version 1 to {FORMAT_VERSION}, but got {version}. Upgrade.")
-        if table_rows != self._table_rows:
+        if checksum != self._checksum:
             raise ValueError(
-                f"This state was saved for a table of {table_rows} rows, but the table has {self._table_rows}. "
-                "Use the same table, or begin without the state."
+                "This state was saved for a table of another length, or for a model with other groups or adjustment "
+                "sets. Use the same weights, or begin without the state."
             )
         state = state[6:].cpu()
         seen = high * 2**31 + low
@@ -163,12 +169,13 @@ class Memory(nn.Module):
         with torch.inference_mode(False):
             if not outputs:
                 return
-            rows, ages, bits = state[: (size + 1) * (2 + outputs)].tensor_split([size + 1, 2 * (size + 1)])
+            lengths = [(size + 1) * each for each in (math.prod(self._key_shape), 1, outputs)]
+            rows, ages, bits = state[: sum(lengths)].split(lengths)
             # The saved ring may have another size.
             latest = torch.arange(seen - min(size, self.size), seen, device="cpu")
             own, saved = latest % self.size, latest % size
             self.seen += seen
-            self._rows[own] = rows[saved].long()
+            self._rows[own] = rows.view(-1, *self._key_shape)[saved]
             self._begun[own] = seen - ages[saved].long()
             self._begun[own[ages[saved] == 2**31 - 1]] = _NEVER
             self._points[own] = bits.view(-1, outputs)[saved].view(torch.float32)

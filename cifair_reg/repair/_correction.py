@@ -172,7 +172,7 @@ def fit_correction(
         True
     """
     check_table(table)
-    values, rows = checked_scores(scores, table, rows)
+    values, rows = checked_scores(scores, table, rows, inputs=inputs, target=target)
     budget = budget_of(max_gap, budget)
     fit = shifting if can_shift(budget, values) else trained_network
     correction = fit(values, inputs, table, rows, budget, target, level_up, seed)

@@ -31,7 +31,7 @@ from ..measures import (
     row_weights,
     selection_of,
 )
-from ..weights import PropensityWeights, Rows, as_tensor, check_table, checked_batch
+from ..weights import PropensityWeights, Rows, as_tensor, check_same_index, check_table, checked_batch
 from ._maps import Knots, Place, Repair
 from ._percentages import percentage_maps
 from ._quantiles import PartialOrder, QuantileBins
@@ -82,7 +82,7 @@ def fit_repair(
         [0.5, 0.05]
     """
     check_table(table)
-    values, positions = checked_scores(scores, table, rows)
+    values, positions = checked_scores(scores, table, rows, target=target)
     if values.shape[1] > 2 and are_classes(values):
         raise ValueError("Maps would stop these class probabilities from adding up to 1. Use fit_correction.")
     budget = budget_of(max_gap, budget)
@@ -280,9 +280,11 @@ _CAUSES = {
 }
 
 
-def checked_scores(scores: Rows, table: PropensityWeights, rows: Rows | None) -> tuple[Tensor, Tensor]:
-    """As (rows, outputs) in float64 on the CPU, with their positions."""
+def checked_scores(scores: Rows, table: PropensityWeights, rows: Rows | None, **others: Any) -> tuple[Tensor, Tensor]:
+    """As (rows, outputs) in float64 on the CPU, with their positions. The `others` must be of the same rows."""
     values, positions = checked_batch(as_tensor(scores), torch.arange(len(table)) if rows is None else rows, len(table))
+    for role, given in {"scores": scores, **others}.items():
+        check_same_index(given, table, None if rows is None else positions, role)
     if len(values) == 0 or not values.isfinite().all():
         raise ValueError(f"Expected some scores, all finite, but {int((~values.isfinite()).sum())} are not.")
     return values.detach().cpu().double(), positions.cpu()

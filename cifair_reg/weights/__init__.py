@@ -1,7 +1,13 @@
-"""The table of weights, fitting its propensities, and balancing it."""
+"""The model of the propensities, the table of weights that it gives, and the weights that rows carry.
 
+`_model.py` is the interface. `_fitting.py` learns a `_weigher.py`, and `_weighing.py` applies that to the rows of a
+`_roster.py`. The result is a `_table.py`, or the lines of `_carried.py`. A penalty reads either through `_readers.py`.
+"""
+
+from ._alignment import check_same_index, frame_of_table
 from ._balancing import MIN_ROWS_TO_TEST, balance_weights
 from ._calibration import Calibration
+from ._carried import carried_cells, checksum_of
 from ._checks import (
     MAX_LABEL,
     Rows,
@@ -13,59 +19,76 @@ from ._checks import (
     checked_batch,
     checked_positions,
     checked_sample_weight,
-    latest_of_each,
     on_host,
     person_numbers,
     take_rows,
+    without_padding,
 )
 from ._features import Features
-from ._fitting import fit_weights, sample_weights_in
 from ._grouping import pools
 from ._logistic import fit_logistic, logistic_probabilities
-from ._lookup import Lookup
+from ._model import PropensityModel, Weights, fit_weights, fitted_table, read_rows_with, reader_of
 from ._nonresponse import notify_of_hiding
-from ._parts import blocks_of, part_of
 from ._pooling import group_factors
 from ._prognosis import corrected_table
+from ._readers import Reader
 from ._slices import segments_of
-from ._table import PropensityWeights, cell_columns, check_table, sample_of, slice_sets, sliced_table, without_columns
+from ._storing import plain
+from ._table import (
+    PropensityWeights,
+    cell_columns,
+    check_table,
+    sample_of,
+    slice_sets,
+    sliced_table,
+    with_repeats_as_people,
+    without_columns,
+)
 
 __all__ = [
     "MAX_LABEL",
     "MIN_ROWS_TO_TEST",
     "Calibration",
     "Features",
-    "Lookup",
+    "PropensityModel",
     "PropensityWeights",
+    "Reader",
     "Rows",
+    "Weights",
     "as_matrix",
     "as_positions",
     "as_tensor",
     "balance_weights",
-    "blocks_of",
+    "carried_cells",
     "cell_columns",
     "check_positions_not_labels",
+    "check_same_index",
     "check_table",
     "check_weights",
     "checked_batch",
     "checked_positions",
     "checked_sample_weight",
+    "checksum_of",
     "corrected_table",
     "fit_logistic",
     "fit_weights",
+    "fitted_table",
+    "frame_of_table",
     "group_factors",
-    "latest_of_each",
     "logistic_probabilities",
     "notify_of_hiding",
     "on_host",
-    "part_of",
     "person_numbers",
+    "plain",
     "pools",
+    "read_rows_with",
+    "reader_of",
     "sample_of",
-    "sample_weights_in",
     "segments_of",
     "slice_sets",
     "sliced_table",
     "take_rows",
+    "with_repeats_as_people",
     "without_columns",
+    "without_padding",
 ]

@@ -29,11 +29,11 @@ from ..columns import (
     subsample,
     wilks_test,
 )
+from ._alignment import check_same_rows
 from ._calibration import calibrated
 from ._checks import Rows, as_mask
-from ._parts import with_weights
 from ._sets import AdjustmentSet, as_parents, causes_in, checked_roles, factors_of
-from ._table import PropensityWeights, check_table
+from ._table import PropensityWeights, check_table, with_weights
 
 _COLUMN_LEVEL = 0.01  # of the test that one column is independent of the groups
 _JOINT_LEVEL = 0.05  # of the same test for all columns that passed alone
@@ -83,6 +83,7 @@ def balance_weights(
             f"Expected the {len(table)} rows and {table.weights.shape[1]} adjustment sets that the table was fitted "
             f"to, but got {len(frame)} and {len(sets)}."
         )
+    check_same_rows(frame, table)
     weighed = table.weights.any(1)
     table = table.for_training(weighed)
     if table.pooled or table.known is not None:  # their groups stand for others than the rows that are weighed

@@ -18,7 +18,7 @@ _MAX_NEWTON_STEPS = 25
 _MIN_GAIN = 0.02  # Newton's method stops when a step would gain less than this, in log likelihood
 
 
-class _Solution(NamedTuple):
+class Solution(NamedTuple):
     """One group's tilt: a row's weight is multiplied by `scale * exp(features @ slopes - highest)`.
 
     `highest` is the largest logit among the fitted rows. Those of other rows are clipped to it.
@@ -33,7 +33,7 @@ class Tilt(NamedTuple):
     """The exponential tilt that a calibration has fitted for each group."""
 
     terms: list[Term]
-    solutions: dict[int, _Solution]
+    solutions: dict[int, Solution]
 
     def factors(self, features: Features, group: np.ndarray) -> np.ndarray:
         """What the weights of any rows are multiplied by."""
@@ -101,7 +101,7 @@ class Calibration:
             slopes, left = _newton_slopes(learned, shares, slopes, 1 / len(shares))
             logits = (features @ slopes.astype(np.float32)).astype(float)
             factors = np.exp((logits - logits[fitted].max()).clip(-60, 0))
-            tilt.solutions[group] = _Solution(slopes, logits[fitted].max(), 1 / (shares @ factors[fitted]))
+            tilt.solutions[group] = Solution(slopes, logits[fitted].max(), 1 / (shares @ factors[fitted]))
             weights[members] = base[members] * factors * tilt.solutions[group].scale
             if fitted.sum() > 10 * len(slopes):  # fewer rows cannot be expected to reach the means
                 missed = max(missed, left)

@@ -20,13 +20,24 @@ class Cells:
         codes: each row's cell in int16: `stratum * n_groups + group`. A row without a group has no weight, and is
             numbered like the first group.
         index, group, stratum: each row's number of each, in int64. They take 8 bytes a row from their first use.
+        occurring: a mask of the cells that have rows. For a part of a table, or for new rows, it is that of the whole
+            table or of the rows that were learned from, so a cell that is absent here is known to be unmeasured.
         ids: the (stratum id, group id) of every cell, whether or not it has rows.
     """
 
-    def __init__(self, codes: Tensor, group_ids: Tensor, stratum_ids: Tensor, known: Tensor | None = None) -> None:
+    def __init__(
+        self,
+        codes: Tensor,
+        group_ids: Tensor,
+        stratum_ids: Tensor,
+        known: Tensor | None = None,
+        occurring: Tensor | None = None,
+    ) -> None:
         self.codes, self.group_ids, self.stratum_ids, self._known = codes, group_ids, stratum_ids, known
         self.n_strata, self.n_groups = len(stratum_ids), len(group_ids)
         self.ids = [(s, g) for s in stratum_ids.tolist() for g in group_ids.tolist()]
+        if occurring is not None:
+            self.occurring = occurring
 
     @classmethod
     def of(cls, group: Tensor, stratum: Tensor | None, known: Tensor | None) -> Cells:
@@ -64,8 +75,11 @@ class Cells:
 
     @cached_property
     def occurring(self) -> Tensor:
-        """A mask of the cells that have rows in the whole table, also for a part of it."""
         return self.counts() > 0
+
+    def of_rows(self, codes: Tensor, known: Tensor | None) -> Cells:
+        """The same cells, for other rows."""
+        return Cells(codes, self.group_ids, self.stratum_ids, known, self.occurring)
 
     def counts(self, rows: Tensor | slice | None = None) -> Tensor:
         if rows is None:

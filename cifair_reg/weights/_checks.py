@@ -13,6 +13,7 @@ from ..columns import notify
 
 Rows = Tensor | ArrayLike
 MAX_LABEL = 1000  # no larger position is taken for a class label
+_ROUNDING = 1e-3  # of the scores' spread: a row's score moves a little with the batch that it is in
 
 
 def as_tensor(values: Rows) -> Tensor:
@@ -63,8 +64,10 @@ def as_matrix(predictions: Tensor) -> Tensor:
 def checked_positions(name: str, positions: Tensor, count: int, limit: int) -> Tensor:
     """`positions` as int64, given that there are `count` of them and each is below `limit`."""
     if positions.shape != (count,):
+        is_carried = name == "row" and positions.ndim == 2 and positions.shape[1] > 1
         raise ValueError(
             f"Expected one {name} index per prediction, but got shape {tuple(positions.shape)} for {count} predictions."
+            + " For weights from transform(), give the PropensityModel in place of the table." * is_carried
         )
     if count and (positions.is_floating_point() or positions.dtype == torch.bool):
         raise ValueError(f"Expected integer {name} indices, but got {positions.dtype}.")
@@ -114,6 +117,15 @@ def person_numbers(ids: Any, n_rows: int) -> Tensor:
     return torch.from_numpy(pd.factorize(codes)[0]).long()
 
 
+def person_hashes(ids: pd.Series) -> np.ndarray:
+    """64 bits for each row's id, which are the same in any frame. They are 0 where the id is missing."""
+    if ids.dtype.kind in "iuf":  # a missing cell turns whole numbers into floats
+        values = ids.to_numpy(float, na_value=np.nan)
+        return np.where(np.isnan(values), 0, pd.util.hash_array(values))
+    texts = ids.astype("string").str.strip().fillna("").to_numpy(object)
+    return np.where(texts == "", 0, pd.util.hash_array(texts))
+
+
 def checked_batch(predictions: Tensor, rows: Rows, n_rows: int) -> tuple[Tensor, Tensor]:
     """Predictions as (rows, outputs), and their positions in a table of `n_rows`."""
     matrix = as_matrix(predictions)
@@ -133,15 +145,20 @@ def check_positions_not_labels(rows: Tensor, n_rows: int) -> None:
         )
 
 
-def latest_of_each(rows: Tensor) -> Tensor:
-    """Where each distinct row occurs last, in order of row. `rows` are on the CPU."""
-    span = int(rows.max()) + 1 if len(rows) else 0
-    if span > 50 * len(rows):
-        distinct, rows = rows.unique(return_inverse=True)
-        span = len(distinct)
-    latest = np.full(span, -1)
-    np.maximum.at(latest, rows.numpy(), np.arange(len(rows)))
-    return torch.from_numpy(latest[latest >= 0])
+def without_padding(scores: Tensor, rows: Tensor) -> Tensor:
+    """Which of these (n, outputs) scores to measure, in order of row. Both are on the CPU.
+
+    A sampler that pads repeats rows together with their scores. So if each repeated row has the same scores every time,
+    to rounding, it is kept once. Otherwise rows have several scores of their own, and all are kept, since equal ones
+    may then be real, as decisions of yes or no are.
+    """
+    rising, order = rows.sort(stable=True)
+    is_repeat = torch.cat([rows.new_zeros(min(len(rows), 1), dtype=torch.bool), rising[1:] == rising[:-1]])
+    repeats = is_repeat.nonzero()[:, 0]
+    if len(repeats) == 0:
+        return order
+    differences = (scores[order[repeats]] - scores[order[repeats - 1]]).abs()
+    return order if (differences > _ROUNDING * scores.std(0)).any() else order[~is_repeat]
 
 
 def take_rows(values: Any, rows: Any) -> Any:

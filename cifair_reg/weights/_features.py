@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,7 +25,7 @@ _MAX_PAIRED = 12  # only this many columns enter the products of pairs
 _SCORE_STEP = 0.02  # the spacing, in normal scores, of the knots that are kept
 
 
-class _NormalScores(NamedTuple):
+class NormalScores(NamedTuple):
     """Some of a number's values with their normal scores, to interpolate between; and those that get an indicator."""
 
     knots: np.ndarray
@@ -32,7 +33,7 @@ class _NormalScores(NamedTuple):
     indicated: np.ndarray
 
     @classmethod
-    def of(cls, values: np.ndarray) -> _NormalScores:
+    def of(cls, values: np.ndarray) -> NormalScores:
         from scipy.special import ndtri
 
         distinct, counts = np.unique(values, return_counts=True)
@@ -45,45 +46,74 @@ class _NormalScores(NamedTuple):
         return cls(distinct[is_knot], scores[is_knot], indicated)
 
 
-class Features:
-    """Each term's features for all of a frame's rows, made once. They are scaled on `rows`."""
+@dataclass(frozen=True)
+class Scales:
+    """What has been learned of each column, by name. It fills as features are first asked for.
 
-    def __init__(self, frame: pd.DataFrame, rows: np.ndarray) -> None:
-        self._frame, self._rows = frame, rows
+    Attributes:
+        encoders: their lists of rare levels are left empty, since such levels may be names or ids.
+        unlisted: for a column of levels, the share of the rows whose level is too rare for a feature.
+        ranges: for a number, the least and greatest of its standardised values.
+        interactions: the place and the mean of the one feature that enters products.
+    """
+
+    encoders: dict[Any, Encoder] = field(default_factory=dict)
+    unlisted: dict[Any, float] = field(default_factory=dict)
+    ranges: dict[Any, tuple[float, float]] = field(default_factory=dict)
+    normal_scores: dict[Any, NormalScores] = field(default_factory=dict)
+    interactions: dict[Any, tuple[int, float]] = field(default_factory=dict)
+
+    @property
+    def width(self) -> int:
+        """The number of encoded features."""
+        return sum(sum(encoder.widths) for encoder in self.encoders.values())
+
+
+class Features:
+    """Each term's features for all of a frame's rows, made once.
+
+    Args:
+        rows: the positions that scales are learned from.
+        scales: in place of `rows`, scales that were learned on another frame. They serve the terms made there.
+        people: a hash of each row's person, if people have ids. It is 0 for a row without one.
+    """
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        rows: np.ndarray | None = None,
+        scales: Scales | None = None,
+        people: np.ndarray | None = None,
+    ) -> None:
+        self.frame, self.scales, self.people = frame, scales or Scales(), people
+        self._rows = np.empty(0, int) if rows is None else rows
         self._encoded: dict[Any, np.ndarray] = {}
         self._made: dict[Term, np.ndarray] = {}
-        self._encoders: dict[Any, Encoder] = {}
-        self._values: dict[Any, _NormalScores] = {}
-        self._interaction_features: dict[Any, tuple[int, float]] = {}
 
     def __len__(self) -> int:
-        return len(self._frame)
+        return len(self.frame)
 
     @property
     def width(self) -> int:
         """The number of features that have been made so far."""
         return sum(block.shape[1] for made in (self._encoded, self._made) for block in made.values())
 
-    def of_others(self, frame: pd.DataFrame) -> Features:
-        """The features of another frame, on the same scales. It serves only terms that have been made here."""
-        others = Features(frame, np.empty(0, int))
-        vars(others).update(
-            _encoders=self._encoders, _values=self._values, _interaction_features=self._interaction_features
-        )
-        return others
-
     def encoded(self, name: Any) -> np.ndarray:
         """The column as a network sees it."""
+        if name not in self.scales.encoders:
+            self._learn_scale(name)
         if name not in self._encoded:
-            if name not in self._encoders:
-                self._encoders[name] = Encoder.fit(self._frame[[name]].iloc[self._rows])
-            self._encoded[name] = self._encoders[name].transform(self._frame)
+            self._encoded[name] = self.scales.encoders[name].transform(self.frame)
         return self._encoded[name]
 
-    def share_without_level(self, name: Any) -> float:
-        """The share of the fitted rows whose level is too rare for a feature of its own."""
-        block = self.encoded(name)
-        return 0.0 if self._is_number(name) else 1 - float(block[self._rows].any(1).mean())
+    def _learn_scale(self, name: Any) -> None:
+        (column,) = Encoder.fit(self.frame[[name]].iloc[self._rows]).columns
+        self.scales.encoders[name] = Encoder([column | {"rare": []} if "levels" in column else column])
+        block = self.encoded(name)[self._rows]
+        if "levels" in column:
+            self.scales.unlisted[name] = 1 - float(block.any(1).mean())
+        else:
+            self.scales.ranges[name] = float(block[:, 0].min()), float(block[:, 0].max())
 
     def inputs(self, names: Sequence[Any]) -> np.ndarray:
         return np.hstack([np.empty((len(self), 0), np.float32), *map(self.encoded, names)])
@@ -101,18 +131,18 @@ class Features:
         return np.hstack([np.empty((len(rows), 0), np.float32), *(self.of(term).take(rows, 0) for term in terms)])
 
     def _is_number(self, name: Any) -> bool:
-        return "mean" in self._encoders[name].columns[0]
+        return name in self.scales.ranges
 
     def _interaction_feature(self, name: Any) -> np.ndarray:
         """The one feature that enters products: a number's first, or the commonest level, centred."""
         own = self.of((name,))
         if own.shape[1] == 0:
             return np.zeros((len(own), 1))
-        if name not in self._interaction_features:
+        if name not in self.scales.interactions:
             means = own[self._rows].mean(0)
             place = 0 if self._is_number(name) else int(means.argmax())
-            self._interaction_features[name] = place, means[place]
-        place, mean = self._interaction_features[name]
+            self.scales.interactions[name] = place, float(means[place])
+        place, mean = self.scales.interactions[name]
         return own[:, place, None] - mean
 
     def _of_column(self, name: Any) -> np.ndarray:
@@ -121,9 +151,9 @@ class Features:
             return block
         values, flags = block[:, 0], block[:, 1:]
         is_real = flags.sum(1) == 0
-        if name not in self._values:
-            self._values[name] = _NormalScores.of(values[self._rows][is_real[self._rows]])
-        knots, known_scores, indicated = self._values[name]
+        if name not in self.scales.normal_scores:
+            self.scales.normal_scores[name] = NormalScores.of(values[self._rows][is_real[self._rows]])
+        knots, known_scores, indicated = self.scales.normal_scores[name]
         if len(knots) < 2:
             return flags
         scores = np.interp(values, knots, known_scores).astype(np.float32)

@@ -1,85 +1,150 @@
-"""Each row's group and stratum, found chunk by chunk."""
+"""The groups and strata that a table has, and each row's place among them, found chunk by chunk."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import torch
 
-from ..columns import Source, check_discrete, check_usable, chunks_of, distinct_rows, is_discrete, joint_values, listing
-from ._cells import MAX_CELLS, Cells
+from ..columns import (
+    Source,
+    check_discrete,
+    check_usable,
+    distinct_rows,
+    is_discrete,
+    joint_values,
+    level_keys,
+    listing,
+    notify,
+    padding_matters,
+)
+from ._cells import MAX_CELLS
 from ._nonresponse import notify_of_unknown_levels
 
+Key = tuple[str, ...]  # a level's key for each of some columns
 
-@dataclass(frozen=True)
-class Grouping:
-    """Each row's cell, numbered as in `Cells`, with the values and names that the cells stand for.
+
+class Placed(NamedTuple):
+    """Each row's cell, numbered as in `Cells`; whether it has a group; and whether its cell was among those learned."""
+
+    codes: np.ndarray
+    known: np.ndarray
+    is_learned: np.ndarray
+
+
+class Grouping(NamedTuple):
+    """Groups and strata in the order of their values. Values match by key, so case, spacing and type do not matter.
 
     Attributes:
-        examples: a row with the values of each cell that occurs.
-        example_of: each cell's place among those.
-        known: a mask of the rows that have a group, unless all have one.
+        held: the admissible columns that make strata.
+        padded: the columns in which leading zeros tell levels apart.
+        groups, strata: the keys of each.
+        group_values, stratum_values: the same as they were written.
+        counts: each cell's number of rows.
     """
 
-    cells: Cells
-    examples: pd.DataFrame
-    example_of: np.ndarray
-    known: np.ndarray | None
-    group_names: dict[int, str]
-    stratum_names: dict[int, str]
-    group_values: dict[int, list[str]]
+    sensitive: list[Any]
+    held: list[Any]
+    padded: list[Any]
+    groups: list[Key]
+    strata: list[Key]
+    group_values: list[list[str]]
+    stratum_values: list[list[str]]
+    counts: np.ndarray
 
     @classmethod
     def of(cls, source: Source, sensitive: list[Any], held: list[Any]) -> Grouping:
-        """Groups the rows by columns that have been checked. `held` are the admissible columns that make strata."""
-        examples = distinct_rows(source, sensitive + held)
+        """Finds the groups and strata in columns that have been checked. All `counts` are left at 1."""
+        examples = distinct_rows(source, sensitive + held).reset_index(drop=True)
         if examples.empty:
             raise ValueError(
                 f"No row has a value in {listing(sensitive)}, so there are no groups. Choose another column."
             )
+        padded = [name for name in examples if padding_matters(examples[name].unique())]
+        for name in examples:
+            examples[name] = _spelled_alike(examples[name], name in padded)
         for name in sensitive:
             if examples[name].nunique() == 1:  # among the rows that have all of them
                 check_discrete(examples[name], "sensitive")
-        group, group_names = joint_values(examples, sensitive)
-        stratum, stratum_names = joint_values(examples, held)
-        if len(group_names) * len(stratum_names) > MAX_CELLS:
+        firsts = [np.unique(joint_values(examples, names)[0], return_index=True)[1] for names in (sensitive, held)]
+        groups, strata = examples[sensitive].iloc[firsts[0]], examples[held].iloc[firsts[1]]
+        if len(groups) * len(strata) > MAX_CELLS:
             raise ValueError(
-                f"The columns {listing(sensitive + held)} give {len(group_names)} groups in {len(stratum_names)} "
+                f"The columns {listing(sensitive + held)} give {len(groups)} groups in {len(strata)} "
                 f"strata, and the limit on their product is {MAX_CELLS}. Bin or merge their values."
             )
-        cell_of = stratum * len(group_names) + group
-        example_of = np.zeros(len(group_names) * len(stratum_names), int)
-        example_of[cell_of] = np.arange(len(examples))
+        keys = _combinations(groups, padded)[1], _combinations(strata, padded)[1]
+        return cls(sensitive, held, padded, *keys, _texts(groups), _texts(strata), np.ones(len(groups) * len(strata)))
 
-        codes = np.zeros(len(source), np.int16)
-        known = np.ones(len(source), bool)
-        for span, chunk in chunks_of(source, sensitive + held):
-            known[span] = chunk[sensitive].notna().all(axis=1).to_numpy()
-            codes[span][known[span]] = cell_of[_places_among(examples, chunk[known[span]])]
-            if held and not known[span].all():  # a row without a group keeps its stratum
-                places = _places_among(examples[held], chunk.loc[~known[span], held])
-                codes[span][~known[span]] = len(group_names) * stratum[places]
-        mask = None if known.all() else known
-        ids = torch.arange(len(group_names)), torch.arange(len(stratum_names))
-        cells = Cells(torch.from_numpy(codes), *ids, None if mask is None else torch.from_numpy(mask))
-        firsts = examples[sensitive].iloc[np.unique(group, return_index=True)[1]]
-        values = zip(*(map(str, column) for _, column in firsts.items()), strict=True)
-        group_values = dict(enumerate(map(list, values)))
-        return cls(cells, examples, example_of, mask, group_names, stratum_names, group_values)
+    @property
+    def group_names(self) -> dict[int, str]:
+        return {id_: _name(zip(self.sensitive, values, strict=True)) for id_, values in enumerate(self.group_values)}
+
+    @property
+    def stratum_names(self) -> dict[int, str]:
+        return {id_: _name(zip(self.held, values, strict=True)) for id_, values in enumerate(self.stratum_values)}
+
+    def placed(self, frame: pd.DataFrame) -> Placed:
+        """Finds these rows' cells. A group that is not among the `groups` is an error."""
+        known = frame[self.sensitive].notna().all(axis=1).to_numpy()
+        group, stratum = self._places(frame[self.sensitive], self.groups), self._places(frame[self.held], self.strata)
+        if (known & (group < 0)).any():
+            new = _texts(frame.loc[known & (group < 0), self.sensitive].drop_duplicates())
+            names = (_name(zip(self.sensitive, values, strict=True)) for values in new)
+            raise ValueError(
+                f"The weights were learned without the group {listing(names, 3, '; ')}. Their groups are "
+                f"{listing(self.group_names.values(), 12, '; ')}. Recode {listing(self.sensitive)}, drop those rows, "
+                "or fit the weights to rows that include them."
+            )
+        codes = (stratum.clip(0) * len(self.groups) + np.where(known, group, 0)).astype(np.int16)
+        return Placed(codes, known, ~known | ((stratum >= 0) & (self.counts[codes] > 0)))
+
+    def classes(self, columns: Sequence[Any]) -> tuple[np.ndarray, list[str]]:
+        """Each cell's number among the combinations of these columns that have rows, and a name for each of those."""
+        values = pd.DataFrame([group + own for own in self.stratum_values for group in self.group_values])
+        values = values.set_axis(pd.Index(self.sensitive + self.held, tupleize_cols=False), axis=1)
+        class_of = np.zeros(len(values), int)
+        class_of[self.counts > 0], names = joint_values(values[self.counts > 0].reset_index(drop=True), columns)
+        return class_of, list(names.values())
+
+    def _places(self, columns: pd.DataFrame, keys: list[Key]) -> np.ndarray:
+        """Each row's place among the keys, or -1."""
+        ids, found = _combinations(columns, self.padded)
+        place_of = {key: place for place, key in enumerate(keys)}
+        return np.array([place_of.get(key, -1) for key in found], int)[ids]
 
 
-def _places_among(examples: pd.DataFrame, rows: pd.DataFrame) -> np.ndarray:
-    """For each row, the position of an example that equals it, or 0 if there is none."""
-    if rows.empty:
-        return np.zeros(0, int)
-    ids = joint_values(pd.concat([examples, rows], ignore_index=True), list(examples.columns))[0]
-    places = np.zeros(ids.max() + 1, int)
-    places[ids[: len(examples)]] = np.arange(len(examples))
-    return places[ids[len(examples) :]]
+def _combinations(columns: pd.DataFrame, padded: list[Any]) -> tuple[np.ndarray, list[Key]]:
+    """Each row's number among the distinct combinations of levels, in order of appearance, and the keys of those."""
+    ids = np.zeros(len(columns), int)
+    combinations: list[Key] = [()]
+    for name, column in columns.items():
+        codes, keys = level_keys(column, name in padded)
+        ids, distinct = pd.factorize(ids * len(keys) + codes)
+        combinations = [(*combinations[one // len(keys)], keys[one % len(keys)]) for one in distinct]
+    return ids, combinations
+
+
+def _spelled_alike(column: pd.Series, keep_zeros: bool) -> pd.Series:
+    """The column with each level as it is first written."""
+    codes, keys = level_keys(column, keep_zeros)
+    if len(keys) == column.nunique():
+        return column
+    spelled = column.iloc[np.unique(codes, return_index=True)[1][codes]].set_axis(column.index)
+    merged = dict.fromkeys(f"{old!r} as {new!r}" for old, new in zip(column, spelled, strict=True) if old != new)
+    notify(f"In {column.name!r}, took {listing(merged)}: they differ only in how they are written.")
+    return spelled
+
+
+def _texts(columns: pd.DataFrame) -> list[list[str]]:
+    by_column = [list(map(str, column)) for _, column in columns.items()]
+    return [[texts[row] for texts in by_column] for row in range(len(columns))]
+
+
+def _name(values: Iterable[tuple[Any, str]]) -> str:
+    return ", ".join(f"{column}={value}" for column, value in values) or "all rows"
 
 
 def check_sensitive(source: Source, sensitive: Sequence[Any], missing: str) -> None:

@@ -62,9 +62,11 @@ class Networks:
         own = (logits + self.prior).mT.contiguous().log_softmax(1).gather(1, self.labels[rows][:, None])
         return -own * self.weight[rows][:, None]
 
-    @torch.no_grad()
-    def probabilities(self, inputs: Tensor) -> np.ndarray:
-        return (self.shrinkage * self._logits(inputs.expand(FOLDS, -1, -1)) + self.prior).float().softmax(2).numpy()
+    def arrays(self) -> list[np.ndarray]:
+        """The parameters for `network_probabilities`, with the shrinkage and the prior folded in."""
+        slopes, intercepts, first, bias, last = (one.detach().numpy() for one in self.linear + self.network)
+        shrinkage = np.float32(self.shrinkage)
+        return [shrinkage * slopes, shrinkage * intercepts + self.prior.numpy(), first, bias, shrinkage * last]
 
     def fit(self, is_linear: bool) -> None:
         """Fits the logistic part and then, unless `is_linear`, the network."""
@@ -125,3 +127,12 @@ class Networks:
             if waited >= _PATIENCE:
                 break
         self.linear, self.network = best[:2], best[2:]
+
+
+def network_probabilities(parameters: list[np.ndarray], fold: int, inputs: np.ndarray) -> np.ndarray:
+    """The (rows, classes) probabilities under the copy that did not train on this fold."""
+    slopes, intercepts, first, bias, last = (one[fold] for one in parameters)
+    halved = (inputs @ first + bias) / 2
+    logits = inputs @ slopes + intercepts + (halved * (1 + np.tanh(halved))) @ last  # that is SiLU
+    odds = np.exp(logits - logits.max(1, keepdims=True))
+    return odds / odds.sum(1, keepdims=True)

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..columns import Encoder, is_usable, listing, notify, text_key
 from ._balance_check import BalanceCheck
-from ._features import Features
-from ._propensity import FitRows, PropensityFitter
+from ._features import Features, Scales
+from ._propensity import FitRows, Propensity, PropensityFitter
 
 _MAX_FEATURES = 300
 _LOW_RESPONSE_RATE = 0.02  # rows with a lower chance of having a group on record are poorly represented by the others
@@ -39,29 +39,35 @@ def notify_of_hiding(sensitive: Sequence[Any]) -> None:
     )
 
 
-class ResponseModel:
-    """The response propensity: each row's chance of having a group on record, given the `others` columns.
+class ResponseModel(NamedTuple):
+    """The response propensity: each row's chance of having a group on record, given its other columns.
 
     Attributes:
-        known_rows: those that have one, with sample weights by which they stand for all.
+        unrepresented: the share of the rows that are like hardly anyone with a group on record.
     """
 
-    def __init__(self, others: pd.DataFrame, known: np.ndarray, rows: FitRows) -> None:
-        self._features = Features(others, rows.positions)
+    scales: Scales
+    propensity: Propensity
+    unrepresented: float
+
+    @classmethod
+    def fit(cls, others: pd.DataFrame, people: np.ndarray | None, known: np.ndarray, rows: FitRows) -> ResponseModel:
+        """Learns from the narrowest of the `others`. `people` are as in `Features`."""
+        features = Features(others, rows.positions, people=people)
         usable = sorted((name for name, column in others.items() if is_usable(column)), key=text_key)
         widths = np.array(Encoder.fit(others[usable].iloc[rows.positions]).widths, int)
         by_width = np.argsort(widths, kind="stable")
-        narrowest = [usable[index] for index in by_width[np.cumsum(widths[by_width]) <= _MAX_FEATURES]]
-        check = BalanceCheck(self._features, rows.positions, rows.sample_weight, rows.people)
-        self._model = PropensityFitter(self._features, known.astype(int), rows, check).fitted(narrowest)
-        chances = np.where(known, self._model.of_own_class, 1 - self._model.of_own_class)
-        self._share_unrepresented = np.average(chances < _LOW_RESPONSE_RATE, weights=rows.sample_weight)
-        counted = rows.sample_weight * _inverse(chances, known)
-        self.known_rows = rows._replace(positions=rows.positions[known[rows.positions]], sample_weight=counted)
+        fitting = by_width[np.cumsum(widths[by_width]) <= _MAX_FEATURES]
+        check = BalanceCheck(features, rows.positions, rows.sample_weight, rows.people)
+        fitter = PropensityFitter(features, known.astype(int), np.ones(2), rows, check)
+        fitted = fitter.fitted([usable[index] for index in fitting if widths[index]])
+        chances = np.where(known, fitted.of_own_class, 1 - fitted.of_own_class)
+        return cls(features.scales, fitted.model, np.average(chances < _LOW_RESPONSE_RATE, weights=rows.sample_weight))
 
-    def factors(self, others: pd.DataFrame, known: np.ndarray) -> np.ndarray:
+    def factors(self, frame: pd.DataFrame, people: np.ndarray | None, known: np.ndarray) -> np.ndarray:
         """What the sample weights of any rows are multiplied by: one over that chance, or 0 without a group."""
-        return _inverse(self._model.predict(self._features.of_others(others), known.astype(int)), known)
+        chances = self.propensity.of(Features(frame, scales=self.scales, people=people), known.astype(int))
+        return known / chances.clip(_LOW_RESPONSE_RATE / 2)
 
     def notify(self, known: np.ndarray, lacking: Sequence[Any]) -> None:
         """Says how many rows lack a group, and what the weighting assumes. `known` is the mask over all rows."""
@@ -71,11 +77,7 @@ class ResponseModel:
             "assumes that, among people alike in the other columns, having a group on record does not depend on the "
             "group."
         )
-        if self._share_unrepresented >= 0.01:
-            words += f" For {self._share_unrepresented:.0%} of rows, hardly anyone like them has one, "
+        if self.unrepresented >= 0.01:
+            words += f" For {self.unrepresented:.0%} of rows, hardly anyone like them has one, "
             words += "so the gap says little of those."
         notify(words)
-
-
-def _inverse(chances: np.ndarray, known: np.ndarray) -> np.ndarray:
-    return known / chances.clip(_LOW_RESPONSE_RATE / 2)

@@ -12,20 +12,19 @@ lack the second condition, and so explain away an effect that acts before the ad
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from ..columns import listing, subsample
-from ._balance_check import STRICT_LEVEL, BalanceCheck, Imbalance
+from ._balance_check import STRICT_LEVEL, BalanceCheck
 from ._calibration import Calibration, Tilt, Tilted
 from ._features import Features, terms_of
 from ._logistic import fit_logistic, logistic_probabilities
 from ._propensity import FitRows
 from ._sets import Parents
-from ._slices import slices_of
+from ._slices import Rule, slices_of
 
 # Overlap: which rows can be compared.
 _MIN_GROUP_ROWS = 100  # smaller groups count neither in the overlap nor in whether a calibration fails
@@ -46,31 +45,78 @@ def group_factors(parents: Parents, sensitive: Sequence[Any]) -> Parents:
     return {columns: causes for columns, causes in own.items() if columns}
 
 
-@dataclass
-class Pooling:
-    """One table's pooled weights, set by set.
+class Overlap(NamedTuple):
+    """The admissible values that occur in every sizeable group.
 
     Attributes:
-        comparable: a mask of the rows whose admissible values occur in every sizeable group.
-        tilts: what was learned for each set that has been fitted.
-        imbalances: what the weights fail to do, in words, each with the size of the difference that is left.
+        support: for each column, the lowest and the highest value of each of its features.
+        model: the coefficients of a logistic model of those groups, and the least probability that each must have.
     """
 
-    frame: pd.DataFrame
+    support: dict[Any, tuple[np.ndarray, np.ndarray]]
+    model: tuple[np.ndarray, np.ndarray] | None
+
+    def contains(self, features: Features) -> np.ndarray:
+        """A mask of the rows that can be compared."""
+        found = np.ones(len(features), bool)
+        for name, (lowest, highest) in self.support.items():
+            found &= ((lowest <= features.encoded(name)) & (features.encoded(name) <= highest)).all(1)
+        if self.model is not None:
+            coefficients, least = self.model
+            inputs = features.matrix(terms_of(list(self.support)), np.arange(len(features)))
+            found &= (logistic_probabilities(coefficients, inputs) >= least).all(1)
+        return found
+
+
+class Pooling(NamedTuple):
+    """What pooled weights need beside the groups' propensities.
+
+    Attributes:
+        tilts: for each set, the calibration.
+        shared: for each set, the columns in which it makes the groups alike.
+        inseparable: in words, each admissible column that could not be held fixed apart from its other parents, with
+            how far that moved them.
+    """
+
+    overlap: Overlap
+    slices: dict[str, Rule]
+    tilts: list[Tilt]
+    shared: list[list[Any]]
+    inseparable: dict[str, float]
+
+    def imbalances(
+        self, check: BalanceCheck, group: np.ndarray, weights: np.ndarray, counted: np.ndarray
+    ) -> dict[str, float]:
+        """What these (rows, sets) weights fail to do, in words, each with the size of the difference that is left."""
+        found = dict(self.inseparable)
+        for index, shared in enumerate(self.shared):
+            if self.shared.index(shared) < index:
+                continue
+            given = shared, group, counted / weights[:, index].astype(float).clip(1e-300)
+            each = check.by_rules(*given, STRICT_LEVEL), None if index else check.by_trees(*given)
+            worst = max(filter(None, each), default=None)
+            if worst:
+                words = f"weighted, a group still differs from everyone by {100 * worst.size:.0f} points in"
+                found[f"{words} {listing(worst.columns)}"] = worst.size
+        return found
+
+
+@dataclass
+class PoolingFitter:
+    """Fills its `pooling`, set by set."""
+
     features: Features
     sensitive: list[Any]
     admissible: list[Any]
     group: np.ndarray
     rows: FitRows
-    imbalances: dict[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self._support = {name: self._common_support(name) for name in self.admissible}
-        self._overlap = self._overlap_model()
-        self.comparable = self.compares(self.features)
-        self.slices = slices_of(self.frame, self.admissible, self.rows.positions)
-        self.tilts: list[Tilt] = []
-        self._counted = self.rows.sample_weight * self.comparable
+        overlap = Overlap({name: self._common_support(name) for name in self.admissible}, self._overlap_model())
+        self.pooling = Pooling(
+            overlap, slices_of(self.features.frame, self.admissible, self.rows.positions), [], [], {}
+        )
+        self._counted = self.rows.sample_weight * overlap.contains(self.features)
         fitted = self.rows.positions
         if self._counted[fitted].sum() < _MIN_COMPARED_SHARE * self.rows.sample_weight[fitted].sum():
             raise ValueError(
@@ -81,30 +127,21 @@ class Pooling:
         self._plain: dict[tuple[Any, ...], Tilted] = {}
         self._determining: list[list[Any]] = []
 
-    @property
-    def holds_fixed(self) -> bool:
-        """Whether the admissible columns could be held fixed apart from their other parents."""
-        return not self._determining
-
-    def shared_under(self, parents: Parents) -> list[Any]:
-        """The columns in which this set makes the groups alike."""
-        given = (name for causes in group_factors(parents, self.sensitive).values() for name in causes)
-        return list(dict.fromkeys([*self.admissible, *(name for name in given if name not in self.sensitive)]))
-
-    def fitted(self, parents: Parents, base: np.ndarray) -> np.ndarray:
+    def add_set(self, parents: Parents, base: np.ndarray) -> np.ndarray:
         """The next set's weights, from the groups' inverse propensities under it. Both include the sample weights."""
-        found = self._tilted(parents, base)
-        self.tilts.append(found.tilt)
+        given = (name for causes in group_factors(parents, self.sensitive).values() for name in causes)
+        shared = list(dict.fromkeys([*self.admissible, *(name for name in given if name not in self.sensitive)]))
+        found = self._tilted(parents, shared, base)
+        self.pooling.shared.append(shared)
+        self.pooling.tilts.append(found.tilt)
         return found.weights
 
-    def _tilted(self, parents: Parents, base: np.ndarray) -> Tilted:
-        shared = self.shared_under(parents)
+    def _tilted(self, parents: Parents, shared: list[Any], base: np.ndarray) -> Tilted:
         others = dict.fromkeys(name for causes in parents.values() for name in causes)
         kept = [name for name in others if name not in self.sensitive + shared]
         key = tuple(group_factors(parents, self.sensitive).items())
         if key not in self._plain:
             self._plain[key] = self._calibration.tilted(base, shared)
-            self.check(self._plain[key].weights, shared, by_trees=len(self._plain) == 1)
         while True:
             for determining in self._determining:
                 if set(determining) <= set(kept):
@@ -142,30 +179,7 @@ class Pooling:
             if len(own) >= min(_MIN_GROUP_ROWS, max(map(len, self._calibration.fitted_members)))
         )
         words = f"{column} is nearly a function of {listing(determining)}, so it cannot be held fixed apart from them"
-        self.imbalances[words] = moved
-
-    def check(self, weights: np.ndarray, shared: list[Any], by_trees: bool) -> None:
-        check = BalanceCheck(self.features, np.flatnonzero(self._counted), self._counted, self.rows.people)
-        given = shared, self.group.astype(int), self._counted / weights.astype(float).clip(1e-300)
-        each: list[Imbalance | None] = [
-            check.by_rules(*given, STRICT_LEVEL),
-            check.by_trees(*given) if by_trees else None,
-        ]
-        found = max(filter(None, each), default=None)
-        if found:
-            words = f"weighted, a group still differs from everyone by {100 * found.size:.0f} points in"
-            self.imbalances[f"{words} {listing(found.columns)}"] = found.size
-
-    def compares(self, features: Features) -> np.ndarray:
-        """A mask of the rows, of any frame, whose admissible values occur in every sizeable group."""
-        found = np.ones(len(features), bool)
-        for name, (lowest, highest) in self._support.items():
-            found &= ((lowest <= features.encoded(name)) & (features.encoded(name) <= highest)).all(1)
-        if self._overlap is not None:
-            coefficients, least = self._overlap
-            inputs = features.matrix(terms_of(self.admissible), np.arange(len(features)))
-            found &= (logistic_probabilities(coefficients, inputs) >= least).all(1)
-        return found
+        self.pooling.inseparable[words] = moved
 
     def _common_support(self, name: Any) -> tuple[np.ndarray, np.ndarray]:
         """The range of each feature. It ends where a sizeable group's values do, unless they may by chance."""

@@ -18,7 +18,7 @@ import torch
 
 from ._calibration import calibrated
 from ._features import Features
-from ._table import Prognosis, PropensityWeights, SetColumns
+from ._table import Prognosis, PropensityWeights, SetColumns, replaced
 
 # The largest imbalance that is left to the prediction alone. Beyond it, the weights have failed.
 MAX_CORRECTABLE = 0.05
@@ -87,14 +87,16 @@ def _corrected(
                 weights[rows[members], index] = after
                 moved = max(moved, np.abs((after - before)[orders].cumsum(0)).max() / max(before.sum(), 1e-300))
 
-    found = table.reweighted(torch.from_numpy(weights))
-    found.set_columns = None
-    found.prognosis = Prognosis(values, columns.model_of_set, counted)
-    if (table.imbalance or 0) <= MAX_CORRECTABLE:
-        found.unbalanced, found.imbalance = None, None
-    else:  # the prediction is trusted to have found three quarters of what bears on the scores
-        found.imbalance = float(moved) / 3
-    return found
+    has_failed = (table.imbalance or 0) > MAX_CORRECTABLE
+    return replaced(
+        table,
+        weights=torch.from_numpy(weights),
+        set_columns=None,
+        prognosis=Prognosis(values, columns.model_of_set, counted),
+        unbalanced=table.unbalanced if has_failed else None,
+        # The prediction is trusted to have found three quarters of what bears on the scores.
+        imbalance=float(moved) / 3 if has_failed else None,
+    )
 
 
 def _out_of_fold(

@@ -11,18 +11,28 @@ The models below are tried in order. The order is the same for every factor, and
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from ..columns import assign_folds, chunk_slices, subsample, text_key
+from ..columns import chunk_slices, subsample, text_key
 from ._balance_check import LENIENT_LEVEL, BalanceCheck, Imbalance
-from ._calibration import Calibration
+from ._calibration import Calibration, Tilt
+from ._classifiers import (
+    Classifier,
+    CrossFitted,
+    Folds,
+    FrequencyTable,
+    Logistic,
+    UsersClassifier,
+    row_hashes,
+    with_steps,
+)
 from ._features import Features
-from ._logistic import fit_logistic, logistic_probabilities
+from ._logistic import fit_logistic
 from ._network import FOLDS, Networks
 
 _ROWS_PER_COMBINATION = 20  # per class, on average, for a frequency table
@@ -33,8 +43,6 @@ _MAX_NETWORK_ROWS = 40_000
 _TOLERATED_IMBALANCE = 0.005  # as a share of a class. Beyond it, the next model is tried.
 _MIN_PROPENSITY = 1e-6
 _NEAR_ZERO = 0.01  # of a class's overall share
-
-Model = Callable[[np.ndarray], np.ndarray]  # from encoded parents to (rows, classes) probabilities
 
 
 class FitRows(NamedTuple):
@@ -53,85 +61,104 @@ class FitRows(NamedTuple):
 
 
 class Propensity(NamedTuple):
-    """A fitted model.
+    """A fitted model of P(class | parents).
 
     Attributes:
-        of_own_class: for each row in memory, the probability of its own class.
-        unreachable: for each class, the share of the rows whose parent values practically never occur with it.
-        predict: `of_own_class` for other rows, from their features and classes.
-        is_balanced: whether its columns were found balanced in the rows that it learned from.
-        learned_from: the positions of those rows, if it did not take all that it was offered.
+        label_of: each class's column among the classifier's probabilities, or -1 if it had no rows to learn from.
+        shares: each class's share of all rows, which is the propensity of a class without a column.
+        tilt: any calibration of the weights. The propensities are divided by it.
     """
 
+    parents: list[Any]
+    classifier: Classifier
+    label_of: np.ndarray
+    shares: np.ndarray
+    tilt: Tilt | None = None
+
+    def of(self, features: Features, classes: np.ndarray) -> np.ndarray:
+        """Each row's probability of its own class."""
+        own = np.concatenate([np.empty(0), *(own for _, _, own in self.by_chunk(features, classes))])
+        return own if self.tilt is None else own / self.tilt.factors(features, classes)
+
+    def by_chunk(self, features: Features, classes: np.ndarray) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+        """Each span of rows, with the classifier's probabilities of all classes, and those of the rows' own."""
+        inputs = features.inputs(self.parents)
+        for span in chunk_slices(len(classes), 2**14):
+            labels, people = self.label_of[classes[span]], None if features.people is None else features.people[span]
+            probabilities = self.classifier.probabilities(inputs[span], labels.clip(0), people)
+            own = probabilities[np.arange(len(labels)), labels].astype(float)
+            yield span, probabilities, np.where(labels >= 0, own, self.shares[classes[span]]).clip(_MIN_PROPENSITY)
+
+
+class Fitted(NamedTuple):
+    """A model, with what it gives for the rows in memory.
+
+    Attributes:
+        of_own_class: each row's propensity.
+        unreachable: for each class, the share of the rows whose parent values practically never occur with it.
+        learned_from: the positions of the rows that it learned from.
+        is_balanced: whether its columns were found balanced in the rows that it was offered.
+    """
+
+    model: Propensity
     of_own_class: np.ndarray
     unreachable: np.ndarray
-    predict: Callable[[Features, np.ndarray], np.ndarray]
+    learned_from: np.ndarray
     is_balanced: bool = False
-    learned_from: np.ndarray | None = None
 
 
 @dataclass
 class PropensityFitter:
-    """Fits the propensity of `classes` given any parents. A class without fitted rows gets its overall share."""
+    """Fits the propensity of `classes` given any parents. `overall` has each class's share of all rows."""
 
     features: Features
     classes: np.ndarray
+    overall: np.ndarray
     rows: FitRows
     check: BalanceCheck
     estimator: Any = None
 
     def __post_init__(self) -> None:
         fitted, weight = self.rows.positions, self.rows.sample_weight
-        counts = np.bincount(self.classes[fitted], weight[fitted], minlength=self.classes.max() + 1)
+        counts = np.bincount(self.classes[fitted], weight[fitted], minlength=len(self.overall))
         self._is_seen = counts > 0
         self._shares = counts[self._is_seen] / counts.sum()
-        self._label_of = (self._is_seen.cumsum() - 1).clip(0)
-        self._labels = self._label_of[self.classes]
-        self._overall = (np.bincount(self.classes) / len(self.classes)).clip(_MIN_PROPENSITY)
+        self._label_of = np.where(self._is_seen, self._is_seen.cumsum() - 1, -1)
+        self._labels = self._label_of[self.classes].clip(0)
 
-    def fitted(self, parents: Sequence[Any]) -> Propensity:
+    def fitted(self, parents: Sequence[Any]) -> Fitted:
         parents = sorted(parents, key=text_key)
         inputs = self.features.inputs(parents)
-        if self.estimator is not None and inputs.size and len(self._shares) > 1:
-            return self._propensity(parents, self._users_model(inputs), inputs)
+        if len(self._shares) == 1:
+            return self._applied(parents, FrequencyTable(np.empty(0, np.uint64), np.ones((1, 1))))
+        if self.estimator is not None and inputs.size:
+            return self._applied(parents, self._users_model(inputs))
         table = self._frequency_table(inputs)
         if table is not None:
-            return self._propensity(parents, table, inputs)
+            return self._applied(parents, table)
         for logistic in self._logistic_fits(parents, inputs):
             if self._imbalance(parents, logistic) is None:
                 return logistic._replace(is_balanced=True)
-        smooth = self._network(parents, inputs)
+        smooth = self._network(parents, inputs, [])
         missed = self._imbalance(parents, smooth)
         if missed is None:
             return smooth._replace(is_balanced=True)
-        stepped = self._network(parents, inputs, self._steps_of(missed.columns))
+        stepped = self._network(parents, inputs, self._steps_of(missed.columns, parents, inputs))
         return max(smooth, stepped, key=lambda one: np.log(one.of_own_class[self.rows.positions]).sum())
 
-    def _imbalance(self, parents: Sequence[Any], propensity: Propensity) -> Imbalance | None:
-        return self.check.by_rules(parents, self.classes, propensity.of_own_class, LENIENT_LEVEL, _TOLERATED_IMBALANCE)
+    def _imbalance(self, parents: Sequence[Any], fitted: Fitted) -> Imbalance | None:
+        return self.check.by_rules(parents, self.classes, fitted.of_own_class, LENIENT_LEVEL, _TOLERATED_IMBALANCE)
 
-    def _propensity(self, parents: Sequence[Any], model: Model, inputs: np.ndarray) -> Propensity:
-        def predict(features: Features, classes: np.ndarray) -> np.ndarray:
-            return self._of_own_class(model(features.inputs(parents)), classes)
-
-        return Propensity(*self._in_memory(lambda span: model(inputs[span])), predict)
-
-    def _in_memory(self, probabilities_of: Callable[[slice], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        """`Propensity.of_own_class` and `Propensity.unreachable`, from the probabilities of the rows in memory."""
-        own = np.empty(len(self.classes))
-        unreachable = np.zeros(len(self._is_seen))
+    def _applied(self, parents: list[Any], classifier: Classifier) -> Fitted:
+        model = Propensity(parents, classifier, self._label_of, self.overall)
+        own, unreachable = np.empty(len(self.classes)), np.zeros(len(self._is_seen))
         counted = self.rows.sample_weight / self.rows.sample_weight.sum()
-        for span in chunk_slices(len(own), 2**15):
-            probabilities = probabilities_of(span)
-            own[span] = self._of_own_class(probabilities, self.classes[span])
+        for span, probabilities, of_own_class in model.by_chunk(self.features, self.classes):
+            own[span] = of_own_class
             unreachable[self._is_seen] += counted[span] @ (probabilities < _NEAR_ZERO * self._shares)
-        return own, unreachable
+        return Fitted(model, own, unreachable, self.rows.positions)
 
-    def _of_own_class(self, probabilities: np.ndarray, classes: np.ndarray) -> np.ndarray:
-        own = probabilities[np.arange(len(classes)), self._label_of[classes]].astype(float).clip(_MIN_PROPENSITY)
-        return np.where(self._is_seen[classes], own, self._overall[classes])
-
-    def _users_model(self, inputs: np.ndarray) -> Model:
+    def _users_model(self, inputs: np.ndarray) -> UsersClassifier:
         from sklearn.base import clone
         from sklearn.utils.validation import has_fit_parameter
 
@@ -142,36 +169,29 @@ class PropensityFitter:
         if options and not has_fit_parameter(estimator, "sample_weight"):
             raise ValueError(f"{type(estimator).__name__} takes no sample weights. Choose another estimator, or none.")
         estimator.fit(inputs[fitted], self._labels[fitted], **options)
-        return lambda others: np.asarray(estimator.predict_proba(others))
+        return UsersClassifier(estimator)
 
-    def _frequency_table(self, inputs: np.ndarray) -> Model | None:
+    def _frequency_table(self, inputs: np.ndarray) -> FrequencyTable | None:
         """Smoothed class frequencies by input, or None if too many inputs differ. New ones get the overall shares."""
         fitted, weight = self.rows.positions, self.rows.sample_weight[self.rows.positions]
-        keys, combination = np.unique(_hashed(inputs[fitted]), return_inverse=True)
+        keys, combination = np.unique(row_hashes(inputs[fitted]), return_inverse=True)
         people = len(np.unique(self.rows.people[fitted]))
-        if len(keys) > max(people // (_ROWS_PER_COMBINATION * len(self._shares)), 1) and len(self._shares) > 1:
+        if len(keys) > max(people // (_ROWS_PER_COMBINATION * len(self._shares)), 1):
             return None
         counts = np.tile(self._shares, (len(keys) + 1, 1))  # one imagined row, so that no probability is 0
         one_row = max(weight.min(), weight.mean() / 20)  # so whole weights act as repeated rows
         np.add.at(counts, (combination, self._labels[fitted]), weight / one_row)
-        probabilities = counts / counts.sum(1, keepdims=True)
+        return FrequencyTable(keys, counts / counts.sum(1, keepdims=True))
 
-        def model(others: np.ndarray) -> np.ndarray:
-            own = _hashed(others)
-            places = np.searchsorted(keys, own).clip(max=len(keys) - 1)
-            return probabilities[np.where(keys[places] == own, places, -1)]
-
-        return model
-
-    def _logistic_fits(self, parents: Sequence[Any], inputs: np.ndarray) -> Iterator[Propensity]:
+    def _logistic_fits(self, parents: list[Any], inputs: np.ndarray) -> Iterator[Fitted]:
         """The logistic model and then its calibrated form; or, with few people, only a cross-fitted one."""
         fitted, weight = self.rows.positions, self.rows.sample_weight
         count = len(self._shares)
         if len(np.unique(self.rows.people[fitted])) < _MIN_PEOPLE_PER_COEFFICIENT * (inputs.shape[1] + 1) * count:
-            yield self._network(parents, inputs, is_linear=True)
+            yield self._network(parents, inputs, [], is_linear=True)
             return
         coefficients = fit_logistic(inputs[fitted], self._labels[fitted], weight[fitted], count, _RIDGE)
-        simple = self._propensity(parents, lambda others: logistic_probabilities(coefficients, others), inputs)
+        simple = self._applied(parents, Logistic(coefficients))
         yield simple
 
         is_large = np.bincount(self.classes[fitted], minlength=len(self._is_seen)) >= _ROWS_TO_CALIBRATE
@@ -180,79 +200,43 @@ class PropensityFitter:
         # Weights that rest on a few rows would pass any check, by their noise.
         before, after = (self._effective_sizes(own) for own in (weight / simple.of_own_class, tilted.weights))
         tilt = tilted.tilt.without(np.flatnonzero(after < before / 4))
-
-        def predict(features: Features, classes: np.ndarray) -> np.ndarray:
-            return simple.predict(features, classes) / tilt.factors(features, classes)
-
-        yield Propensity(simple.of_own_class / tilt.factors(self.features, self.classes), simple.unreachable, predict)
+        own = simple.of_own_class / tilt.factors(self.features, self.classes)
+        yield simple._replace(model=simple.model._replace(tilt=tilt), of_own_class=own)
 
     def _effective_sizes(self, weights: np.ndarray) -> np.ndarray:
         classes, weights = self.classes[self.rows.positions], weights[self.rows.positions]
         return np.bincount(classes, weights) ** 2 / np.bincount(classes, weights**2).clip(1e-300)
 
-    def _steps_of(self, names: Sequence[Any]) -> Callable[[Features], list[np.ndarray]]:
-        """For each number among these columns, whether it is above each of 15 quantiles."""
-        learned = self.features.inputs(names)[self.rows.positions]
-        edges = [np.unique(np.quantile(column, np.arange(1, 16) / 16)) for column in learned.T]
-
-        def steps(features: Features) -> list[np.ndarray]:
-            each = zip(features.inputs(names).T, edges, strict=True)
-            return [np.greater.outer(column, own) for column, own in each if len(own) > 2]
-
-        return steps
+    def _steps_of(self, names: Sequence[Any], parents: list[Any], inputs: np.ndarray) -> list[tuple[int, np.ndarray]]:
+        """The place among the inputs, and 15 quantiles, of each number among the columns with these names."""
+        owners = [name for name in parents for _ in range(self.features.encoded(name).shape[1])]
+        steps = [
+            (place, np.unique(np.quantile(inputs[self.rows.positions, place], np.arange(1, 16) / 16)))
+            for place, name in enumerate(owners)
+            if name in names
+        ]
+        return [(place, edges) for place, edges in steps if len(edges) > 2]
 
     def _network(
-        self,
-        parents: Sequence[Any],
-        inputs: np.ndarray,
-        more: Callable[[Features], list[np.ndarray]] = lambda _: [],
-        is_linear: bool = False,
-    ) -> Propensity:
-        inputs = np.hstack([inputs, *more(self.features)], dtype=np.float32)
-        networks, fold_of = self._cross_fitted(inputs, is_linear)
-
-        def out_of_fold(span: slice) -> np.ndarray:
-            each, folds = networks.probabilities(torch.from_numpy(inputs[span])), fold_of[span]
-            return np.where(folds[:, None] >= 0, each[folds, np.arange(len(folds))], each.mean(0))
-
-        def predict(features: Features, classes: np.ndarray) -> np.ndarray:
-            others = torch.from_numpy(np.hstack([features.inputs(parents), *more(features)], dtype=np.float32))
-            probabilities = np.vstack([networks.probabilities(one).mean(0) for one in others.split(2**12)])
-            return self._of_own_class(probabilities, classes)
-
-        return Propensity(*self._in_memory(out_of_fold), predict, learned_from=np.flatnonzero(fold_of >= 0))
-
-    def _cross_fitted(self, inputs: np.ndarray, is_linear: bool) -> tuple[Networks, np.ndarray]:
-        """The trained networks, and each row's fold, which is -1 if no copy has seen it."""
+        self, parents: list[Any], inputs: np.ndarray, steps: list[tuple[int, np.ndarray]], is_linear: bool = False
+    ) -> Fitted:
         fitted, seed = self.rows.positions, self.rows.seed
         labels, people = self._labels[fitted], self.rows.people[fitted]
         if len(np.unique(people)) < FOLDS**2:
             people = np.arange(len(fitted))
         kept, design_weights = subsample(len(fitted), _MAX_NETWORK_ROWS, groups=labels, people=people, seed=seed + 2)
-        # A model that saw a person's other rows would know the group, so people are dealt out.
-        folds = assign_folds(people[kept], FOLDS, kinds=labels[kept], seed=seed)
-        fold_of = np.full(len(inputs), -1)
-        fold_of[fitted[kept]] = folds
+        rows = fitted[kept]
+        hashes = None if self.features.people is None else self.features.people[rows]
+        folds, fold_of = Folds.dealt(inputs[rows], labels[kept], people[kept], hashes, seed)
         rng = np.random.default_rng(seed)
-        members = [rng.permutation(np.flatnonzero(folds == fold)) for fold in range(FOLDS)]
+        members = [rng.permutation(np.flatnonzero(fold_of == fold)) for fold in range(FOLDS)]
         order = np.column_stack([own[: min(map(len, members))] for own in members]).ravel()
-        sample = fitted[kept[order]]
+        sample = rows[order]
         weight = self.rows.sample_weight[sample] * design_weights[order]
 
         with torch.inference_mode(False), torch.enable_grad(), torch.autocast("cpu", enabled=False):
             counted = torch.from_numpy(weight * len(weight) / max(weight.sum(), 1e-300)).float()
-            given = torch.from_numpy(inputs[sample]), torch.from_numpy(self._labels[sample]), counted
+            given = torch.from_numpy(with_steps(inputs[sample], steps)), torch.from_numpy(self._labels[sample]), counted
             networks = Networks(*given, self._shares, rng)
             networks.fit(is_linear)
-        return networks, fold_of
-
-
-def _hashed(inputs: np.ndarray) -> np.ndarray:
-    """64 bits for each row of float32, which equal rows share."""
-    draws = np.random.default_rng(0).integers(2**63, size=inputs.shape[1], dtype=np.uint64)
-    factors = draws * np.uint64(2) + np.uint64(1)
-    found = np.zeros(len(inputs), np.uint64)
-    for span in chunk_slices(len(inputs), 2**13):
-        bits = (inputs[span] + np.float32(0)).view(np.uint32).astype(np.uint64)
-        found[span] = (bits ^ (bits >> np.uint64(23))) @ factors
-    return found
+        return self._applied(parents, CrossFitted(networks.arrays(), folds, steps))._replace(learned_from=rows)

@@ -17,14 +17,20 @@ def checked_roles(
 ) -> tuple[Source, list[Any], list[Any]]:
     frame = as_source(data)
     sensitive, admissible = column_names(sensitive, "sensitive column"), column_names(admissible, "admissible column")
-    if not sensitive or len(frame) == 0:
-        raise ValueError(f"Expected a sensitive column and some rows, but got {sensitive} and {len(frame)} rows.")
+    check_distinct(sensitive, admissible)
+    if len(frame) == 0:
+        raise ValueError("Expected some rows, but got none.")
+    check_columns(frame, sensitive + admissible)
+    return frame, sensitive, admissible
+
+
+def check_distinct(sensitive: list[Any], admissible: list[Any]) -> None:
+    if not sensitive:
+        raise ValueError("Expected a sensitive column, but got none.")
     intervened = sensitive + admissible
-    check_columns(frame, intervened)
     twice = {name for name in intervened if intervened.count(name) > 1}
     if twice:
         raise ValueError(f"Name each sensitive or admissible column once, but got {listing(twice)} twice.")
-    return frame, sensitive, admissible
 
 
 def as_parents(adjustment_sets: Sequence[AdjustmentSet], intervened: Sequence[Any]) -> list[Parents]:

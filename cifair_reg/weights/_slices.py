@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from functools import partial
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,17 +13,36 @@ from ..columns import as_numbers, is_numeric, level_keys
 _MIN_SHARE = 0.1  # of the rows, both inside a slice and outside it
 _MAX_SLICES = 36  # over all columns
 _MAX_LEVELS = 50  # the commonest levels of a column are considered
-Rule = Callable[[pd.Series], np.ndarray]  # a mask of the cells that it holds for
 
 
-def slices_of(frame: pd.DataFrame, admissible: Sequence[Any], rows: np.ndarray) -> dict[str, Callable[..., np.ndarray]]:
-    """The slices by name, each as a function from a frame to a mask: a number's thirds, and the common levels."""
-    found: dict[str, Callable[..., np.ndarray]] = {}
+class Rule(NamedTuple):
+    """Selects the rows whose column has this `level`, or is above the lower and up to the upper of these `bounds`.
+
+    With neither, it selects those in which the column is missing.
+    """
+
+    column: Any
+    level: str | None = None
+    bounds: tuple[float, float] | None = None
+
+    def holds(self, cells: pd.Series) -> np.ndarray:
+        if self.bounds is not None:
+            values = as_numbers(cells)
+            return (self.bounds[0] < values) & (values <= self.bounds[1])
+        if self.level is None:
+            return cells.isna().to_numpy()
+        codes, keys = level_keys(cells)
+        return np.equal(keys, self.level)[codes] & cells.notna().to_numpy()
+
+
+def slices_of(frame: pd.DataFrame, admissible: Sequence[Any], rows: np.ndarray) -> dict[str, Rule]:
+    """The slices by name: a number's thirds, and the common levels."""
+    found: dict[str, Rule] = {}
     for name in admissible:
         column = frame[name].iloc[rows]
         for words, rule in _parts(column, _is_amount(column)):
-            if _MIN_SHARE <= rule(column).mean() <= 1 - _MIN_SHARE and len(found) < _MAX_SLICES:
-                found[words] = lambda other, name=name, rule=rule: rule(other[name])
+            if _MIN_SHARE <= rule.holds(column).mean() <= 1 - _MIN_SHARE and len(found) < _MAX_SLICES:
+                found[words] = rule
     return found
 
 
@@ -69,34 +87,24 @@ def _is_amount(column: pd.Series) -> bool:
 def _masks(column: pd.Series, rows: np.ndarray | slice) -> Iterator[tuple[str, np.ndarray]]:
     """Named masks over the whole column: for a number's thirds, or for the levels that occur in `rows`."""
     own = column if _is_amount(column) else column.iloc[rows].astype(object)
-    return ((words, rule(column)) for words, rule in _parts(own, _is_amount(column)))
+    return ((words, rule.holds(column)) for words, rule in _parts(own, _is_amount(column)))
 
 
 def _parts(column: pd.Series, is_amount: bool) -> Iterator[tuple[str, Rule]]:
     """In words and as a rule: a missing cell, and the thirds of a number or else the commonest levels."""
     name, known = column.name, column.dropna()
-    yield f"{name} is missing", lambda cells: cells.isna().to_numpy()
+    yield f"{name} is missing", Rule(name)
     if not is_amount:
         codes, keys = level_keys(known)
         for code in np.argsort(-np.bincount(codes), kind="stable")[:_MAX_LEVELS]:
             example = known.iloc[int(np.argmax(codes == code))]
-            yield f"{name} is {_formatted(example)}", partial(_is_level, keys[code])
+            yield f"{name} is {_formatted(example)}", Rule(name, keys[code])
         return
     values = as_numbers(column)
     distinct, first, counts = np.unique(values, return_index=True, return_counts=True)
     below = (counts * ~np.isnan(distinct)).cumsum() / max(np.isfinite(values).sum(), 1)
     low, high = (int(np.abs(below - share).argmin()) for share in (1 / 3, 2 / 3))
     lower, upper = (_formatted(column.iloc[first[edge]]) for edge in (low, high))
-    yield f"{name} is up to {lower}", partial(_is_between, -np.inf, distinct[low])
-    yield f"{name} is over {lower} and up to {upper}", partial(_is_between, distinct[low], distinct[high])
-    yield f"{name} is over {upper}", partial(_is_between, distinct[high], np.inf)
-
-
-def _is_level(key: str, cells: pd.Series) -> np.ndarray:
-    codes, keys = level_keys(cells)
-    return np.equal(keys, key)[codes] & cells.notna().to_numpy()
-
-
-def _is_between(low: float, high: float, cells: pd.Series) -> np.ndarray:
-    values = as_numbers(cells)
-    return (low < values) & (values <= high)
+    yield f"{name} is up to {lower}", Rule(name, bounds=(-np.inf, distinct[low]))
+    yield f"{name} is over {lower} and up to {upper}", Rule(name, bounds=(distinct[low], distinct[high]))
+    yield f"{name} is over {upper}", Rule(name, bounds=(distinct[high], np.inf))

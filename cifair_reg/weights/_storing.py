@@ -14,13 +14,13 @@ import torch
 from ..columns import atomic_write
 
 # Version 1 has no adjustment sets or columns; 2 no sample weights or people; and 3 no slices or unknown groups. Up to
-# version 4, each row has a group and a stratum in place of a cell.
-FORMAT_VERSION = 5
+# version 4, each row has a group and a stratum in place of a cell. Up to 5, no group without rows counts as occurring.
+FORMAT_VERSION = 6
 
 
 def save(fields: dict[str, Any], file: str | os.PathLike[str] | IO[bytes]) -> None:
     with atomic_write(file) as stream:
-        torch.save({"format_version": FORMAT_VERSION, **_plain(fields)}, stream)
+        torch.save({"format_version": FORMAT_VERSION, **plain(fields)}, stream)
 
 
 def load(file: str | os.PathLike[str] | IO[bytes]) -> dict[str, Any]:
@@ -45,11 +45,11 @@ def load(file: str | os.PathLike[str] | IO[bytes]) -> dict[str, Any]:
     return dict(stored)
 
 
-def _plain(value: Any) -> Any:
-    """A column name of a type that cannot be loaded is saved as its text."""
+def plain(value: Any) -> Any:
+    """In types that `weights_only` loads: Python's own in place of numpy's, and anything unknown as its text."""
     if isinstance(value, dict):
-        return {_plain(key): _plain(item) for key, item in value.items()}
+        return {plain(key): plain(item) for key, item in value.items()}
     if isinstance(value, (list, tuple)):
-        return (list if isinstance(value, list) else tuple)(map(_plain, value))
-    value = value.item() if isinstance(value, np.generic) else value
-    return value if value is None or type(value) in (str, int, float, bool, torch.Tensor) else str(value)
+        return (list if isinstance(value, list) else tuple)(map(plain, value))
+    value = value.tolist() if isinstance(value, (np.generic, np.ndarray)) else value
+    return value if value is None or type(value) in (list, str, int, float, bool, torch.Tensor) else str(value)

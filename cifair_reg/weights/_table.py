@@ -3,9 +3,10 @@
 # ruff: noqa: SLF001  (the functions at the end belong to the class)
 from __future__ import annotations
 
-import copy
+import dataclasses
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import IO, Any, NamedTuple
 
@@ -14,34 +15,14 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..columns import SAMPLE_ROWS, as_names, chunk_slices, subsample
+from ..columns import SAMPLE_ROWS, as_names, chunk_slices, notify, subsample
 from . import _storing
 from ._cells import Cells
 from ._checks import Rows, as_mask, as_positions, as_tensor, check_weights, checked_sample_weight, person_numbers
-from ._parts import (
-    SETS_PER_SLICE,
-    means_by_cell,
-    part_of,
-    sizes_from,
-    training_caps,
-    view_of,
-    with_slices,
-    with_weights,
-)
-from ._sets import AdjustmentSet, as_parents
+from ._parts import SETS_PER_SLICE, means_by_cell, sizes_from, training_caps
+from ._sets import AdjustmentSet, Parents, as_parents
 
-_DESCRIPTION = ("group_names", "stratum_names", "set_names", "adjustment_sets", "sensitive", "admissible")
-_ATTACHED = (
-    "sample_weight",
-    "people",
-    "group_values",
-    "unbalanced",
-    "imbalance",
-    "pooled",
-    "slices",
-    "uncompared",
-    "unlearned",
-)
+_NOT_SAVED = ("cells", "index", "set_columns", "prognosis")  # a saved table holds none of the user's columns
 _ROWS_TO_COMPARE_SETS = 20_000
 
 
@@ -70,6 +51,17 @@ class Prognosis(NamedTuple):
         return self.values[:, self.model_of_set[index], output]
 
 
+def _checked_matrix(weights: Rows) -> Tensor:
+    """A copy as (rows, sets), in float32 unless they are in float64."""
+    matrix = as_tensor(weights).detach().cpu()
+    if matrix.ndim not in (1, 2) or matrix.numel() == 0:
+        raise ValueError(f"Expected weights of shape (rows, sets), but got {tuple(matrix.shape)}.")
+    dtype = torch.float64 if matrix.dtype == torch.float64 else torch.float32
+    matrix = matrix.reshape(len(matrix), -1).to(dtype, copy=True).contiguous()
+    check_weights(matrix)
+    return matrix
+
+
 def _ids(name: str, values: Rows, n_rows: int) -> Tensor:
     try:
         ids = as_tensor(values).detach().cpu()
@@ -93,8 +85,81 @@ def _names(kind: str, ids: Tensor, given: Mapping[int, str] | None) -> dict[int,
     return {id_: str((given or {}).get(id_, f"{kind} {id_}")) for id_ in ids.tolist()}
 
 
-class PropensityWeights:
-    """Each row's inverse propensity under each adjustment set, with its group and stratum.
+def _look_like_probabilities(weights: Tensor) -> bool:
+    """Whether they lie within 0 and 1 and vary. Weights that were scaled to add up to 1 are far smaller."""
+    if weights.max() > 1:
+        return False
+    return bool(weights.mean() > 0.1 and ((weights > 0) & (weights < weights.max())).float().mean() > 0.75)
+
+
+def _own_propensities(propensities: Rows, group: np.ndarray, labels: pd.Index) -> Tensor:
+    """Each row's probability of its own group, which is given by its place among the `labels`."""
+    given = as_tensor(propensities).detach().cpu().double()
+    if len(labels) == 2 and given.shape in ((len(group),), (len(group), 1)):
+        given = torch.column_stack([1 - given, given])
+    if given.shape != (len(group), len(labels)):
+        raise ValueError(
+            f"Expected propensities of shape {(len(group), len(labels))}, with a column for each of the groups "
+            f"{labels.tolist()} as predict_proba gives them, but got {tuple(given.shape)}."
+        )
+    if not ((given >= 0).all() and ((given.sum(1) - 1).abs() < 0.02).all()):
+        raise ValueError("Expected probabilities that add up to 1 in each row. Of logits, pass the softmax or sigmoid.")
+    own = given[range(len(group)), group]
+    if not own.all():
+        raise ValueError(
+            f"{int((own == 0).sum())} rows have a propensity of 0 for their own group, and so no finite weight. Check "
+            f"that the columns are in the order {labels.tolist()}, and use a classifier with smoother probabilities."
+        )
+    # Rows that are weighted by the right propensities stand for about all rows, in each group.
+    totals = np.bincount(group, 1 / own.numpy()) / len(group)
+    if np.abs(np.log(totals)).max() > np.log(1.5):
+        notify(
+            f"Weighted by these propensities, the groups {labels.tolist()} stand for {totals.round(2).tolist()} times "
+            "the rows, where each should stand for about 1. Check the order of the columns, and that the classifier "
+            "is calibrated and has no class weights."
+        )
+    return own
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Fields:
+    """All that a table holds. `PropensityWeights` describes the public ones.
+
+    Attributes:
+        index: the row labels of the pandas frame that was weighed, to check other frames and Series against.
+        group_values: each group's value of each sensitive column.
+        imbalance: the size of what is `unbalanced`, as a share of a group.
+        slices: masks of the rows in parts of the admissible columns' range.
+        uncompared: the share of rows without counterparts in another group, and who they are.
+        unlearned: each cell's extra variance from learning the weights on other rows, to add to 1 / (its rows).
+    """
+
+    weights: Tensor
+    cells: Cells
+    group_names: dict[int, str]
+    stratum_names: dict[int, str]
+    set_names: list[str]
+    known: Tensor | None = None
+    sample_weight: Tensor | None = None
+    people: Tensor | None = None
+    slices: dict[str, Tensor] = field(default_factory=dict)
+    adjustment_sets: list[Parents] | None = None
+    sensitive: list[Any] = field(default_factory=list)
+    admissible: list[Any] = field(default_factory=list)
+    group_values: dict[int, list[str]] | None = None
+    pooled: bool = False
+    unbalanced: str | None = None
+    imbalance: float | None = None
+    uncompared: tuple[float, str] | None = None
+    unlearned: list[float] | None = None
+    index: pd.Index | None = None
+    set_columns: SetColumns | None = None
+    prognosis: Prognosis | None = None
+
+
+@dataclass(frozen=True, eq=False, repr=False, init=False)
+class PropensityWeights(_Fields):
+    """Each row's inverse propensity under each adjustment set, with its group and stratum. It is immutable.
 
     Args:
         weights: (rows, sets) floats of at least 0. Their scale does not matter: every measure normalises them
@@ -115,14 +180,6 @@ class PropensityWeights:
         unbalanced: in words, what the weights fail to balance, if anything.
     """
 
-    sample_weight: Tensor | None
-    people: Tensor | None
-    # Neither is saved, since a saved table holds none of the user's columns.
-    set_columns: SetColumns | None = None
-    prognosis: Prognosis | None = None
-    # If the weights were fitted to a sample of the rows: each cell's extra variance, to add to 1 / (its rows).
-    unlearned: list[float] | None = None
-
     def __init__(
         self,
         weights: Rows,
@@ -139,60 +196,71 @@ class PropensityWeights:
         ids: Any = None,
         known: Rows | None = None,
     ) -> None:
-        matrix = as_tensor(weights).detach().cpu()
-        if matrix.ndim not in (1, 2) or matrix.numel() == 0:
-            raise ValueError(f"Expected weights of shape (rows, sets), but got {tuple(matrix.shape)}.")
-        dtype = torch.float64 if matrix.dtype == torch.float64 else torch.float32
-        matrix = matrix.reshape(len(matrix), -1).to(dtype, copy=True).contiguous()
-        check_weights(matrix)
-        n_rows = len(matrix)
+        matrix = _checked_matrix(weights)
+        if _look_like_probabilities(matrix):
+            notify(
+                "The weights all lie between 0 and 1, as propensities do. A weight is 1 over a propensity: to give "
+                "probabilities, use PropensityWeights.from_propensities. If these are rescaled weights, all is well."
+            )
+        n_rows, n_sets = matrix.shape
         counted = None if sample_weight is None else checked_sample_weight(sample_weight, n_rows)
         if counted is not None:
-            matrix = (matrix * counted[:, None]).to(dtype)
+            matrix = (matrix * counted[:, None]).to(matrix.dtype)
         group_ids = _ids("group", group, n_rows)
         mask = None if known is None else _mask(known, n_rows)
         if mask is not None:
             matrix[~mask] = 0
         cells = Cells.of(group_ids, None if stratum is None else _ids("stratum", stratum, n_rows), mask)
-        self._assemble(
-            matrix, cells, mask, group_names, stratum_names, set_names, adjustment_sets, sensitive, admissible
+        names = [f"set {m}" for m in range(n_sets)] if set_names is None else [str(name) for name in set_names]
+        if len(names) != n_sets:
+            raise ValueError(f"Expected {n_sets} set names, but got {len(names)}.")
+        sensitive, admissible = as_names(sensitive), as_names(admissible)
+        sets = None if adjustment_sets is None else as_parents(adjustment_sets, sensitive + admissible)
+        if sets is not None and len(sets) != n_sets:
+            raise ValueError(f"Expected {n_sets} adjustment sets, but got {len(sets)}.")
+        super().__init__(
+            matrix,
+            cells,
+            group_names=_names("group", cells.group_ids, group_names),
+            stratum_names=_names("stratum", cells.stratum_ids, stratum_names),
+            set_names=names,
+            known=mask,
+            sample_weight=counted,
+            people=None if ids is None else person_numbers(ids, n_rows),
+            adjustment_sets=sets,
+            sensitive=sensitive,
+            admissible=admissible,
+            index=group.index if isinstance(group, pd.Series) else None,
         )
-        self.sample_weight = counted
-        self.people = None if ids is None else person_numbers(ids, n_rows)
 
-    def _assemble(
-        self,
-        weights: Tensor,
-        cells: Cells,
-        known: Tensor | None,
-        group_names: Mapping[int, str] | None = None,
-        stratum_names: Mapping[int, str] | None = None,
-        set_names: Sequence[str] | None = None,
-        adjustment_sets: Sequence[AdjustmentSet] | None = None,
-        sensitive: Sequence[Any] = (),
-        admissible: Sequence[Any] = (),
-    ) -> None:
-        self.weights, self.cells, self.known = weights, cells, known
-        self.sample_weight, self.people = None, None
-        n_sets = weights.shape[1]
-        # `fit_weights` fills these.
-        self.group_values: dict[int, list[str]] | None = None  # each group's value of each sensitive column
-        self.unbalanced: str | None = None
-        self.imbalance: float | None = None  # the size of that, as a share of a group
-        self.pooled = False
-        self.slices: dict[str, Tensor] = {}  # masks of the rows in parts of the admissible columns' range
-        self.uncompared: tuple[float, str] | None = None  # the share of rows without counterparts, and who they are
+    @classmethod
+    def from_propensities(
+        cls, propensities: Rows, group: Any, *, sample_weight: Rows | None = None, ids: Any = None
+    ) -> PropensityWeights:
+        """Weighs each row by 1 / P(its group | its causes), from a classifier of your own.
 
-        self.group_names = _names("group", self.cells.group_ids, group_names)
-        self.stratum_names = _names("stratum", self.cells.stratum_ids, stratum_names)
-        self.set_names = [f"set {m}" for m in range(n_sets)] if set_names is None else [str(n) for n in set_names]
-        if len(self.set_names) != n_sets:
-            raise ValueError(f"Expected {n_sets} set names, but got {len(self.set_names)}.")
-        self.sensitive, self.admissible = as_names(sensitive), as_names(admissible)
-        intervened = self.sensitive + self.admissible
-        self.adjustment_sets = None if adjustment_sets is None else as_parents(adjustment_sets, intervened)
-        if self.adjustment_sets is not None and len(self.adjustment_sets) != n_sets:
-            raise ValueError(f"Expected {n_sets} adjustment sets, but got {len(self.adjustment_sets)}.")
+        Args:
+            propensities: (rows, groups) probabilities, with the groups in sorted order, as `predict_proba` gives them.
+                For two groups, the (rows,) probabilities of the second will do.
+            group: (rows,) each row's group, as numbers or text. The groups get the ids 0, 1, ... in sorted order.
+            sample_weight, ids: as in the constructor.
+
+        Examples:
+            >>> table = PropensityWeights.from_propensities([0.5, 0.5, 0.5, 0.5], ["f", "m", "m", "f"])
+            >>> table.weights[:, 0].tolist(), table.group_names
+            ([2.0, 2.0, 2.0, 2.0], {0: 'f', 1: 'm'})
+        """
+        values = np.asarray(group.cpu() if isinstance(group, Tensor) else group).ravel()
+        codes, labels = pd.factorize(pd.Series(values), sort=True)
+        if (codes < 0).any() or len(labels) < 2:
+            raise ValueError(
+                f"Expected a group for every row, and two groups or more, but {int((codes < 0).sum())} rows have none "
+                f"and the groups are {labels.tolist()}."
+            )
+        weights = 1 / _own_propensities(propensities, codes, labels)
+        numbered = pd.Series(codes, group.index) if isinstance(group, pd.Series) else codes
+        names = dict(enumerate(map(str, labels)))
+        return cls(weights, numbered, group_names=names, sample_weight=sample_weight, ids=ids)
 
     @cached_property
     def group(self) -> Tensor:
@@ -211,13 +279,30 @@ class PropensityWeights:
         strata, groups, sets = self.cells.n_strata, self.cells.n_groups, len(self.set_names)
         return f"PropensityWeights(rows={len(self)}, sets={sets}, groups={groups}, strata={strata})"
 
+    def take(self, rows: Rows | slice) -> PropensityWeights:
+        """The table of these rows, given as positions, a mask or a slice. It keeps all groups and strata."""
+        own = rows if isinstance(rows, slice) else as_positions(rows, len(self)).numpy()
+
+        def taken(values: Any) -> Any:
+            return None if values is None else values[own]
+
+        parts = {name: taken(getattr(self, name)) for name in ("weights", "known", "sample_weight", "people", "index")}
+        columns, prognosis = self.set_columns, self.prognosis
+        return replaced(
+            self,
+            **parts,
+            cells=self.cells.of_rows(self.cells.codes[own], parts["known"]),
+            slices={name: mask[own] for name, mask in self.slices.items()},
+            set_columns=columns and columns._replace(frame=columns.frame.iloc[own], counted=columns.counted[own]),
+            prognosis=prognosis and prognosis._replace(values=prognosis.values[own], counted=prognosis.counted[own]),
+        )
+
     def effective_sizes(self, rows: Rows | None = None) -> Tensor:
         """Kish's (sum w)^2 / sum w^2 over `rows` or the whole table: (strata, groups, sets), in order of id.
 
         With ids, each w is the sum of one person's weights.
         """
-        part = self if rows is None else part_of(self, as_positions(rows, len(self)))
-        return part._sizes.clone()
+        return (self if rows is None else self.take(rows))._sizes.clone()
 
     @cached_property
     def _sizes(self) -> Tensor:
@@ -267,36 +352,35 @@ class PropensityWeights:
 
     def save(self, file: str | os.PathLike[str] | IO[bytes]) -> None:
         """Writes tensors and plain values only, with a format version. If that fails, any earlier file stays."""
-        cells = {"cells": self.cells.codes, "group_ids": self.cells.group_ids, "stratum_ids": self.cells.stratum_ids}
-        others = {name: getattr(self, name) for name in ("weights", "known", *_DESCRIPTION, *_ATTACHED)}
-        _storing.save(cells | others, file)
+        cells = self.cells
+        fields = {name: value for name, value in fields_of(self).items() if name not in _NOT_SAVED}
+        numbering = {"group_ids": cells.group_ids, "stratum_ids": cells.stratum_ids, "occurring": cells.occurring}
+        _storing.save({"cells": cells.codes, **numbering, **fields}, file)
 
     @classmethod
     def load(cls, file: str | os.PathLike[str] | IO[bytes]) -> PropensityWeights:
         """From a path it is memory-mapped, so processes share it. Replace that file only by `save` or a rename."""
         stored = _storing.load(file)
-        attached = {name: stored.pop(name) for name in _ATTACHED if name in stored}
-        weights, known = stored.pop("weights"), stored.pop("known", None)
+        known = stored.get("known")
         if "cells" in stored:
-            cells = Cells(stored.pop("cells"), stored.pop("group_ids"), stored.pop("stratum_ids"), known)
+            numbering = stored.pop("cells"), stored.pop("group_ids"), stored.pop("stratum_ids")
+            cells = Cells(*numbering, known, stored.pop("occurring", None))
         else:
             cells = Cells.of(stored.pop("group"), stored.pop("stratum"), known)
-        check_weights(weights)
-        table = assembled_table(weights, cells, known, **stored)
-        vars(table).update(attached)
-        return table
+        check_weights(stored["weights"])
+        return table_of(cells=cells, **stored)
 
     def reweighted(self, weights: Rows) -> PropensityWeights:
         """A table of the same rows, groups and sets, with other weights. Those hold any sample weights already."""
-        other = PropensityWeights(weights, self.cells.codes, known=self.known, set_names=self.set_names)
-        return with_weights(self, other.weights)
+        matrix = _checked_matrix(weights)
+        if matrix.shape != self.weights.shape:
+            raise ValueError(f"Expected weights of shape {tuple(self.weights.shape)}, but got {tuple(matrix.shape)}.")
+        return with_weights(self, matrix if self.known is None else matrix * self.known[:, None])
 
     def with_ids(self, ids: Any, rows: Tensor) -> PropensityWeights:
         """A view in which these rows belong to these people."""
-        table = view_of(self)
         people = torch.arange(len(self)) + len(rows)
-        table.people = people.index_copy_(0, rows, person_numbers(ids, len(rows)))
-        return table
+        return replaced(self, people=people.index_copy_(0, rows, person_numbers(ids, len(rows))))
 
     def sample_weight_of(self, rows: Rows) -> Tensor | None:
         return None if self.sample_weight is None else self.sample_weight[as_tensor(rows)]
@@ -306,10 +390,9 @@ class PropensityWeights:
         weights = torch.ones(len(self)) if self.sample_weight is None else self.sample_weight
         cells = Cells(self.cells.codes % self.cells.n_groups, self.cells.group_ids, torch.zeros(1).long(), self.known)
         weights = weights if self.known is None else weights * self.known
-        table = assembled_table(weights[:, None], cells, self.known, group_names=self.group_names)
-        table.sample_weight, table.people = self.sample_weight, self.people
-        table.sensitive, table.group_values = self.sensitive, self.group_values
-        return table
+        kept = ("group_names", "group_values", "sensitive", "known", "sample_weight", "people", "index")
+        names = {"stratum_names": {0: "stratum 0"}, "set_names": ["set 0"]}
+        return table_of(weights=weights[:, None], cells=cells, **names, **{name: getattr(self, name) for name in kept})
 
     @cached_property
     def normalised(self) -> Tensor:
@@ -319,7 +402,7 @@ class PropensityWeights:
     @cached_property
     def _sample(self) -> PropensityWeights:
         people = None if self.people is None else self.people.numpy()
-        return part_of(self, torch.from_numpy(subsample(len(self), SAMPLE_ROWS, people=people).rows))
+        return self.take(subsample(len(self), SAMPLE_ROWS, people=people).rows)
 
     @cached_property
     def _slice_sets(self) -> list[int]:
@@ -330,19 +413,39 @@ class PropensityWeights:
 
     @cached_property
     def _without_columns(self) -> PropensityWeights:
-        view = copy.copy(self)
-        view.set_columns = None
-        return view
+        return replaced(self, set_columns=None, index=None)
 
 
 # These serve the library's other folders. They are functions so that they do not become public methods of the table.
 
 
-def assembled_table(weights: Tensor, cells: Cells, known: Tensor | None, **description: Any) -> PropensityWeights:
-    """A table of arrays that are known to be valid, made without checks or a copy."""
-    table = PropensityWeights.__new__(PropensityWeights)
-    table._assemble(weights, cells, known, **description)
+def table_of(**fields: Any) -> PropensityWeights:
+    """A table from `_Fields` that are known to be valid, made without checks or a copy."""
+    table = object.__new__(PropensityWeights)
+    _Fields.__init__(table, **fields)
     return table
+
+
+def fields_of(table: PropensityWeights) -> dict[str, Any]:
+    return {one.name: getattr(table, one.name) for one in dataclasses.fields(table)}
+
+
+def replaced(table: PropensityWeights, **changes: Any) -> PropensityWeights:
+    """A table that shares all fields but these."""
+    return table_of(**fields_of(table) | changes)
+
+
+def with_weights(table: PropensityWeights, weights: Tensor) -> PropensityWeights:
+    """`reweighted`, without a check or a copy."""
+    columns = table.set_columns and table.set_columns._replace(are_unbalanced=False)
+    return replaced(table, weights=weights, prognosis=None, set_columns=columns)
+
+
+def with_repeats_as_people(table: PropensityWeights, rows: Tensor) -> PropensityWeights:
+    """The table to measure these positions with: several scores for one row count as one person's."""
+    if table.people is not None or bool((rows[1:] > rows[:-1]).all()) or len(rows.unique()) == len(rows):
+        return table
+    return replaced(table, people=torch.arange(len(table)))
 
 
 def sample_of(table: PropensityWeights) -> PropensityWeights:
@@ -365,19 +468,22 @@ def sliced_table(table: PropensityWeights, sets: list[int] | None = None) -> Pro
     if not table.slices:
         return None
     sets = slice_sets(table) if sets is None else sets
-    weights = with_slices(table.weights[:, sets], table, slice(None))
-    names = [name for name in table.slices for _ in sets]
-    sliced = assembled_table(weights, table.cells, table.known, group_names=table.group_names, set_names=names)
-    sliced.sample_weight, sliced.people = table.sample_weight, table.people
-    if table.prognosis is not None:
-        models = np.tile(table.prognosis.model_of_set[sets], len(table.slices))
-        sliced.prognosis = table.prognosis._replace(model_of_set=models)
-    return sliced
+    masks = torch.stack(list(table.slices.values()), 1)
+    prognosis = table.prognosis
+    return replaced(
+        table,
+        weights=(masks[:, :, None] * table.weights[:, None, sets]).flatten(1),
+        set_names=[name for name in table.slices for _ in sets],
+        slices={},
+        adjustment_sets=None,
+        set_columns=None,
+        prognosis=prognosis and prognosis._replace(model_of_set=np.tile(prognosis.model_of_set[sets], masks.shape[1])),
+    )
 
 
 def without_columns(table: PropensityWeights) -> PropensityWeights:
     """A view that measures as a saved copy does: quickly, and alike on every rank."""
-    return table if table.set_columns is None else table._without_columns
+    return table if table.set_columns is None and table.index is None else table._without_columns
 
 
 def cell_columns(table: PropensityWeights) -> list[Any]:
@@ -397,4 +503,7 @@ def _most_different(weights: Tensor, count: int) -> list[int]:
 
 def check_table(table: object) -> None:
     if not isinstance(table, PropensityWeights):
-        raise TypeError(f"Expected PropensityWeights, such as fit_weights returns, but got {type(table).__name__}.")
+        raise TypeError(
+            f"Expected PropensityWeights, but got {type(table).__name__}. A PropensityModel gives them for any rows by "
+            "its weigh(frame), as fit_weights does."
+        )

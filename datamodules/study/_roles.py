@@ -15,8 +15,8 @@ import pandas as pd
 
 from cifair_reg.columns import (
     MAX_NUMERIC_VALUES,
+    Recoding,
     as_names,
-    binned,
     check_discrete,
     check_usable,
     column_names,
@@ -199,7 +199,7 @@ def _is_identifier(column: pd.Series) -> bool:
 def with_pooling(frame: pd.DataFrame, roles: Roles, missing: Missing, pooled: bool | None) -> Roles:
     """The roles with `pooled` decided. By default, admissible columns are pooled where they cannot make strata."""
     names = roles.sensitive + roles.admissible
-    columns = pd.DataFrame({name: _discretised(frame, name, roles, missing) for name in names})
+    columns = pd.DataFrame({name: recoding_of(name, roles, missing).applied(frame[name]) for name in names})
     columns = columns.dropna(subset=names if missing == "drop" else roles.sensitive)
     return dataclasses.replace(roles, pooled=pools(columns, roles.sensitive, roles.admissible, pooled))
 
@@ -229,7 +229,7 @@ def usable_rows(frame: pd.DataFrame, roles: Roles, missing: Missing) -> pd.DataF
 
 def causal_columns(frame: pd.DataFrame, roles: Roles, missing: Missing) -> pd.DataFrame:
     """The features as the graph and the weights see them: binned, and with checked sensitive and admissible values."""
-    columns = {name: _discretised(frame, name, roles, missing) for name in roles.features}
+    columns = {name: recoding_of(name, roles, missing).applied(frame[name]) for name in roles.features}
     for name in roles.discrete:
         column = columns[name]
         is_sensitive = name in roles.sensitive
@@ -248,13 +248,5 @@ def causal_columns(frame: pd.DataFrame, roles: Roles, missing: Missing) -> pd.Da
     return pd.DataFrame(columns, copy=False)
 
 
-def _discretised(frame: pd.DataFrame, name: Any, roles: Roles, missing: Missing) -> pd.Series:
-    column = frame[name]
-    if name in roles.bins:
-        texts = [f"{edge:.10g}" for edge in roles.bins[name]]
-        between = (f"over {a} up to {b}" for a, b in itertools.pairwise(texts))
-        labels = [f"up to {texts[0]}", *between, f"over {texts[-1]}"]
-        column = binned(column, roles.bins[name]).cat.rename_categories(labels).rename(name)
-    if missing == "group" and name in roles.discrete and column.isna().any():
-        return column.astype(str).where(column.notna(), "(missing)")
-    return column
+def recoding_of(name: Any, roles: Roles, missing: Missing, na_values: Sequence[str] = ()) -> Recoding:
+    return Recoding(list(na_values), roles.bins.get(name, []), missing == "group" and name in roles.discrete)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 import graphs
-from cifair_reg import PropensityWeights, balance_weights, decision_gap, fit_weights
+from cifair_reg import PropensityModel, PropensityWeights, balance_weights, decision_gap
 from cifair_reg.columns import (
     Classes,
     Encoder,
@@ -27,14 +27,14 @@ from cifair_reg.columns import (
     notify,
 )
 from cifair_reg.ranks import running_group
-from cifair_reg.weights import notify_of_hiding, person_numbers, sample_weights_in
+from cifair_reg.weights import fitted_table, notify_of_hiding, person_numbers, read_rows_with
 
 from ..reading import FileFormat, as_levels, resolved, without_values
 from ..simulation import Simulation, simulation_of
 from . import _graph
 from ._data_checks import leaking_features, notify_of_likely_codes
 from ._encoded import Encoded
-from ._roles import Missing, Roles, assign_roles, causal_columns, usable_rows, with_pooling
+from ._roles import Missing, Roles, assign_roles, causal_columns, recoding_of, usable_rows, with_pooling
 from ._scores import GivenScores
 from ._sharing import computed_once
 from ._source import Source
@@ -251,14 +251,29 @@ class Study:
     @cached_property
     def table(self) -> PropensityWeights:
         """The weights to measure with."""
-        return self._weights(self.roles.pooled, self.sensitive, self.adjustment_sets)
+        return self._fitted[1]
+
+    @property
+    def propensity_model(self) -> PropensityModel:
+        """The model behind `table`. It weighs any rows, and applies the bins and `na_values` itself."""
+        return self._fitted[0]
+
+    @cached_property
+    def _fitted(self) -> tuple[PropensityModel, PropensityWeights]:
+        model, table = self._weights(self.roles.pooled, self.sensitive, self.adjustment_sets)
+        na_values = self._source.na_values_by_column(self.frame, self._role_options["unused"])
+        names = [*self.roles.features, *self.roles.prediction, *self.roles.target]
+        recodings = {name: recoding_of(name, self.roles, self._missing, na_values.get(name, ())) for name in names}
+        ids = self.ids.name if self._split_by and self.ids is not None else None
+        read_rows_with(model, {name: one for name, one in recodings.items() if any(one)}, self.roles.weight, ids)
+        return model, table
 
     @cached_property
     def pooled_table(self) -> PropensityWeights:
         """`table` with the admissible columns pooled, also where they make strata."""
         if self.roles.pooled or not self.admissible:
             return self.table
-        return self._weights(True, self.sensitive, self.adjustment_sets)
+        return self._weights(True, self.sensitive, self.adjustment_sets)[1]
 
     def table_by(self, column: str) -> PropensityWeights:
         """Like `table`, for the groups of one sensitive column, whatever the others hold or lack."""
@@ -267,13 +282,15 @@ class Study:
             {tuple(name for name in columns if name not in others): causes for columns, causes in one.items()}
             for one in self.adjustment_sets
         ]
-        return self._weights(self.roles.pooled, [column], sets)
+        return self._weights(self.roles.pooled, [column], sets)[1]
 
-    def _weights(self, pooled: bool, sensitive: list[str], sets: _graph.Sets) -> PropensityWeights:
+    def _weights(
+        self, pooled: bool, sensitive: list[str], sets: _graph.Sets
+    ) -> tuple[PropensityModel, PropensityWeights]:
         options: dict[str, Any] = {
             "pooled": pooled,
             "missing": "keep" if self._missing == "keep" else "error",
-            "weight": None if self.roles.weight is None else sample_weights_in(self.frame, self.roles.weight),
+            "weight": None if self.roles.weight is None else self.frame[self.roles.weight],
             "ids": self.ids,
             "fit_rows": self.splits["train"],
             "clip": self._clip,
@@ -285,7 +302,8 @@ class Study:
             frame = pd.concat([frame, self.frame[self.roles.prediction], self._given_scores.outcome_columns], axis=1)
             # Two columns that are mostly missing together would each give the other away.
             frame = frame.drop(columns=[name for name in self._incomplete(sets) if name not in sensitive])
-        return fit_weights(frame, sets, sensitive, self.admissible, **options)
+        model = PropensityModel(sets, sensitive, self.admissible, **options)
+        return model, fitted_table(model, frame)
 
     def _incomplete(self, sets: _graph.Sets) -> list[str]:
         """The sensitive columns with missing cells, unless these sets need them."""

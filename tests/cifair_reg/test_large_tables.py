@@ -20,7 +20,7 @@ from cifair_reg import (
 )
 from cifair_reg.budget._draws import Draws
 from cifair_reg.columns import assign_folds, subsample
-from cifair_reg.weights import _weigher
+from cifair_reg.weights import _roster
 from tests.helpers.people import TABLE, X, fed
 
 
@@ -84,14 +84,14 @@ def test_a_row_that_is_weighed_in_a_chunk_gets_the_weight_that_it_would_in_memor
     if way == "unknown groups":
         frame["g"], options = frame["g"].mask(frame["other"] + frame["hours"] > 1), options | {"missing": "keep"}
     whole = fit_weights(frame, sensitive="g", fit_rows=range(3000), **options)
-    monkeypatch.setattr(_weigher, "SAMPLE_ROWS", 3000)
+    monkeypatch.setattr(_roster, "SAMPLE_ROWS", 3000)
     chunked = fit_weights(frame, sensitive="g", fit_rows=range(3000), **options)
     torch.testing.assert_close(chunked.weights, whole.weights, rtol=1e-3, atol=0)
     torch.testing.assert_close(chunked.slices, whole.slices)
 
 
 def test_a_table_from_a_sample_has_intervals_that_allow_for_it(monkeypatch):
-    monkeypatch.setattr(_weigher, "SAMPLE_ROWS", 3000)
+    monkeypatch.setattr(_roster, "SAMPLE_ROWS", 3000)
     frame, budget = people(100_000), Budget(max_gap=0.05, threshold=0)
     fair = frame["z"] + 0.2 * frame["other"]
     tables = [fit_weights(frame, [["z", "town"]], "g", seed=seed) for seed in range(8)]
@@ -161,7 +161,7 @@ def test_a_budget_and_a_loss_keep_a_byte_a_row_and_make_the_loaded_table_no_larg
 
 def test_weights_worked_out_by_the_batch_train_as_those_kept_ready(monkeypatch):
     ready = fed(FairnessBudget(TABLE, 0.1), X[:, 1])
-    monkeypatch.setattr("cifair_reg.weights._lookup._MAX_CACHED_ON_CPU", 0)
+    monkeypatch.setattr("cifair_reg.weights._readers._MAX_CACHED_ON_CPU", 0)
     assert fed(FairnessBudget(TABLE, 0.1), X[:, 1]).scalars() == ready.scalars()
 
 

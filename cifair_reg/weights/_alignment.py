@@ -1,0 +1,82 @@
+"""Checks that a Series or a frame is of the same rows as a table of weights, in the same order.
+
+Rows are matched by position and never moved. Labels that differ may mean a shuffle, but they may also mean that one
+side was renumbered, and only the caller knows which.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from ..columns import Frame, Source, as_frame, is_usable, joint_values, listing, notify, subsample
+from ._table import PropensityWeights
+
+_ROWS_TO_CHECK = 20_000
+_WAY_OUT = (
+    "Put it in the order of the frame that was weighed, as with .loc[frame.index], or weigh these very rows with "
+    "PropensityModel.weigh. If it is in that order already, pass its .to_numpy() or .reset_index(drop=True)."
+)
+
+
+def _is_numbering(index: pd.Index) -> bool:
+    return index.equals(pd.RangeIndex(len(index)))
+
+
+def _is_shuffled(index: pd.Index, labels: pd.Index) -> bool:
+    return index.dtype.kind in "iu" and index.sort_values().equals(labels.sort_values())
+
+
+def check_same_index(values: Any, table: PropensityWeights, rows: Tensor | None, role: str) -> None:
+    """Raises if a Series or frame has other labels than the table's `rows`, which are by default all of them."""
+    if not isinstance(values, (pd.Series, pd.DataFrame)) or len(values) != len(table if rows is None else rows):
+        return
+    positions = pd.RangeIndex(len(table)) if rows is None else pd.Index(rows.cpu().numpy())
+    labels = positions if table.index is None else table.index if rows is None else table.index[positions]
+    index = values.index
+    if index.equals(labels):
+        return
+    if _is_numbering(index):  # as that of any new Series is
+        is_in_doubt = table.index is not None and _is_shuffled(labels, index) and not labels.equals(positions)
+    elif index.equals(positions) or (table.index is None and not _is_shuffled(index, positions)):
+        is_in_doubt = False
+    elif table.index is not None and _is_numbering(table.index) and rows is None and index.is_monotonic_increasing:
+        is_in_doubt = True
+    else:
+        raise ValueError(f"The index of the {role} is not that of the rows that the weights belong to. {_WAY_OUT}")
+    if is_in_doubt:
+        notify(
+            f"The index of the {role} differs from that of the weighed frame, and one of them is 0, 1, 2 and so on. "
+            f"Rows were matched by position, which is wrong unless one was only renumbered. {_WAY_OUT}"
+        )
+
+
+def check_same_rows(frame: Source, table: PropensityWeights) -> None:
+    """Raises unless the frame's sensitive values tell the table's groups; or, without those, its index agrees."""
+    if not isinstance(frame, pd.DataFrame):
+        return
+    names = table.sensitive
+    if not names or not all(list(frame.columns).count(name) == 1 and is_usable(frame[name]) for name in names):
+        check_same_index(frame, table, None, "frame")
+        return
+    rows = subsample(len(frame), _ROWS_TO_CHECK).rows
+    values = joint_values(frame[names].iloc[rows].reset_index(drop=True), names)[0]
+    groups = table.take(rows).group.numpy()
+    if len(np.unique(values * (groups.max() + 2) + groups)) > values.max() + 1:
+        raise ValueError(
+            f"The frame's values of {listing(names)} are not the groups that the weights have in the same positions, "
+            "so its rows are other ones, or in another order. Give the frame that was weighed, or weigh this one with "
+            "PropensityModel.weigh."
+        )
+
+
+def frame_of_table(data: Frame, table: PropensityWeights) -> pd.DataFrame:
+    """The frame, checked to hold the rows that were weighed."""
+    frame = as_frame(data)
+    if len(frame) != len(table):
+        raise ValueError(f"Expected the {len(table)} rows that the table was fitted to, but got {len(frame)}.")
+    check_same_rows(frame, table)
+    return frame

@@ -1,0 +1,151 @@
+"""The rows that are to be weighed: each one's cell, sample weight and person. Other columns are read as needed."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+
+from ..columns import (
+    SAMPLE_ROWS,
+    Recoding,
+    Source,
+    as_numbers,
+    check_columns,
+    check_usable,
+    chunks_of,
+    rows_of,
+    subsample,
+)
+from ._cells import Cells
+from ._checks import as_tensor, checked_sample_weight, person_hashes, person_numbers
+from ._grouping import Grouping
+
+
+class Chunk(NamedTuple):
+    """Some rows in memory. The arrays are those of `Roster`, with no None for "all alike"."""
+
+    frame: pd.DataFrame
+    cells: np.ndarray
+    known: np.ndarray
+    is_learned: np.ndarray
+    sample_weight: np.ndarray
+    person_hashes: np.ndarray | None
+
+
+class Sample(NamedTuple):
+    """A bounded sample of a roster: rising positions, how many rows each stands for, and each one's person."""
+
+    rows: np.ndarray
+    design_weights: np.ndarray
+    people: np.ndarray
+    chunk: Chunk
+
+
+@dataclass(frozen=True)
+class Roster:
+    """A few bytes for each row of a frame or of Parquet files.
+
+    Attributes:
+        recodings: what is done to some columns as they are read.
+        codes, known, is_learned: as in `Placed`. A mask is None if it is true throughout.
+        sample_weight, weight_scale: any sample weights with mean 1, and the mean that they had.
+    """
+
+    source: Source
+    recodings: Mapping[Any, Recoding]
+    codes: np.ndarray
+    known: np.ndarray | None
+    is_learned: np.ndarray | None
+    sample_weight: np.ndarray | None
+    weight_scale: float
+    ids: pd.Series | None
+
+    @classmethod
+    def of(cls, source: Source, grouping: Grouping, weight: Any, ids: Any, recodings: Mapping[Any, Recoding]) -> Roster:
+        """`weight` and `ids` are each a column's name, the values themselves, or None."""
+        codes, (known, is_learned) = np.empty(len(source), np.int16), np.empty((2, len(source)), bool)
+        for span, frame in chunks_of(source, grouping.sensitive + grouping.held):
+            check_usable(frame, frame.columns)
+            codes[span], known[span], is_learned[span] = grouping.placed(_recoded(frame, recodings))
+        sample_weight, scale = None, 1.0
+        if weight is not None:
+            given = _as_numbers(_column_or_values(source, weight))
+            sample_weight, scale = checked_sample_weight(given, len(source)).numpy(), float(given.double().mean())
+        if ids is not None:
+            ids = _column_or_values(source, ids)
+            ids = pd.Series(np.asarray(ids.cpu() if isinstance(ids, torch.Tensor) else ids).ravel()).infer_objects()
+            if len(ids) != len(source):
+                raise ValueError(f"Expected an id for each of {len(source)} rows, but got {len(ids)}.")
+        masks = None if known.all() else known.copy(), None if is_learned.all() else is_learned.copy()
+        return cls(source, recodings, codes, *masks, sample_weight, scale, ids)
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    @cached_property
+    def people(self) -> np.ndarray | None:
+        return None if self.ids is None else person_numbers(self.ids, len(self)).numpy()
+
+    def cells(self, grouping: Grouping) -> Cells:
+        ids = torch.arange(len(grouping.groups)), torch.arange(len(grouping.strata))
+        known = None if self.known is None else torch.from_numpy(self.known)
+        return Cells(torch.from_numpy(self.codes), *ids, known, torch.from_numpy(grouping.counts > 0))
+
+    def sample(self, names: Sequence[Any], seed: int, among: np.ndarray | None = None) -> Sample:
+        """About `SAMPLE_ROWS` rows, of those in the mask `among`, with these columns. Small cells stay whole."""
+        kinds = self.codes if self.known is None else np.where(self.known, self.codes, self.codes.max() + np.int16(1))
+        rows, design_weights = subsample(
+            len(self), SAMPLE_ROWS, groups=kinds, people=self.people, among=among, seed=seed
+        )
+        chunk = self._chunk(rows_of(self.source, rows, names), rows)
+        return Sample(rows, design_weights, rows if self.people is None else self.people[rows], chunk)
+
+    def chunks(self, names: Sequence[Any], size: int) -> Iterator[tuple[slice, Chunk]]:
+        return ((span, self._chunk(frame, span)) for span, frame in chunks_of(self.source, names, size))
+
+    def recoded(self, frame: pd.DataFrame) -> pd.DataFrame:
+        return _recoded(frame, self.recodings)
+
+    def _chunk(self, frame: pd.DataFrame, rows: np.ndarray | slice) -> Chunk:
+        def mask(values: np.ndarray | None) -> np.ndarray:
+            return np.ones(len(frame), bool) if values is None else values[rows]
+
+        return Chunk(
+            self.recoded(frame),
+            self.codes[rows],
+            mask(self.known),
+            mask(self.is_learned),
+            np.ones(len(frame)) if self.sample_weight is None else self.sample_weight[rows],
+            None if self.ids is None else person_hashes(self.ids.iloc[rows]),
+        )
+
+
+def _recoded(frame: pd.DataFrame, recodings: Mapping[Any, Recoding]) -> pd.DataFrame:
+    if not recodings:
+        return frame
+    columns = {name: recodings.get(name, Recoding()).applied(column).array for name, column in frame.items()}
+    return pd.DataFrame(columns, frame.index, copy=False)
+
+
+def _as_numbers(weights: Any) -> torch.Tensor:
+    if not isinstance(weights, pd.Series):
+        return as_tensor(weights)
+    try:
+        return as_tensor(as_numbers(weights))
+    except ValueError:
+        raise ValueError(f"Sample weights must be numbers, but {weights.name!r} holds text. Name another.") from None
+
+
+def _column_or_values(frame: Source, given: Any) -> Any:
+    if not pd.api.types.is_scalar(given):
+        return given
+    check_columns(frame, [given])
+    column = frame[given]
+    check_usable(column.to_frame(), [given])
+    return column

@@ -1,0 +1,209 @@
+"""From fitted models and any rows to a table of weights, and the checks on that table."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from tqdm.auto import tqdm
+
+from ..columns import CHUNK_ROWS, check_usable, listing, notify
+from ._balance_check import BalanceCheck
+from ._checks import check_weights
+from ._factors import factor_imbalances
+from ._novelty import notify_of_novel_values
+from ._prognosis import MAX_CORRECTABLE, set_columns_of
+from ._roster import Roster
+from ._sets import Factor, factors_of
+from ._slices import distinguishing_condition
+from ._table import PropensityWeights, replaced, table_of, with_weights
+from ._weigher import Weighed, Weigher, caps_of
+
+_VALUES_PER_CHUNK = 2**23
+_LOW_EFFECTIVE_SHARE = 0.1  # overlap is poor if weighting leaves a group less than this share of its effective size
+_UNREACHABLE_SHARE = 0.05  # it is also poor if a group almost never has the parent values of this share of the rows
+_UNCOMPARED_SHARE = 0.01  # this share of rows without counterparts in another group gets a notice
+_ADVICE_IF_POOLED = (
+    "Make such columns admissible too, or drop them. If only the groups and their causes come before the admissible "
+    "columns, say so with `admissible_first=True`."
+)
+_ADVICE_IF_STRATIFIED = (
+    "Loosen any `clip=`, bin or merge those columns, or rule out false causes with background knowledge."
+)
+_ADVICE_IF_NEW = "These rows may differ from those that the model learned from. Fit it to rows like them."
+
+
+def table_for(weigher: Weigher, **rows: Any) -> PropensityWeights:
+    """A table of the weigher's groups, strata and sets. `rows` are its other fields."""
+    grouping = weigher.grouping
+    return table_of(
+        group_names=grouping.group_names,
+        stratum_names=grouping.stratum_names,
+        set_names=[_in_words(own) for own in factors_of(weigher.parents, grouping.sensitive + weigher.admissible)],
+        adjustment_sets=weigher.parents,
+        sensitive=grouping.sensitive,
+        admissible=weigher.admissible,
+        group_values=dict(enumerate(grouping.group_values)),
+        pooled=weigher.pooling is not None,
+        **rows,
+    )
+
+
+def uncompared_rows(count: int, total: int, who: str = "") -> tuple[float, str] | None:
+    """What `PropensityWeights.uncompared` holds."""
+    cause = "as some group has hardly anyone with such admissible values"
+    return (count / total, f"{count:,} of {total:,} rows could not be compared, {cause}{who}.") if count else None
+
+
+class Weighing:
+    """Weighs all rows of a roster, on construction. A bounded sample of them stays in memory, for the checks.
+
+    Attributes:
+        fingerprint: a hash of the sample, whatever its order. It tells the rows that were learned from.
+    """
+
+    def __init__(self, weigher: Weigher, roster: Roster, seed: int, fitted_fingerprint: int | None) -> None:
+        """Without a `fitted_fingerprint`, these are the rows that the weigher was just fitted to."""
+        self.weigher, self.roster = weigher, roster
+        self._sample = roster.sample(weigher.columns, seed)
+        chunk = self._sample.chunk
+        check_usable(chunk.frame, weigher.columns)
+        cells = pd.Series(chunk.cells, chunk.frame.index)
+        hashes = pd.util.hash_pandas_object(pd.concat([chunk.frame, cells], axis=1, ignore_index=True), index=False)
+        self.fingerprint = int(hashes.to_numpy().sum() >> np.uint64(1))
+        self.are_fitted_rows = fitted_fingerprint in (None, self.fingerprint)
+        self._features = weigher.features_of(chunk)
+        if not self.are_fitted_rows:
+            notify_of_novel_values(weigher, chunk, self._features)
+        self._in_sample, self._propensities = weigher.weighed(chunk, self._features)
+        self.weighed = self._in_sample if len(self._sample.rows) == len(roster) else self._in_chunks()
+        check_weights(torch.from_numpy(self.weighed.weights))
+
+    def _in_chunks(self) -> Weighed:
+        weigher, count = self.weigher, len(self.roster)
+        found = Weighed(
+            np.empty((count, len(weigher.sets)), np.float32),
+            np.empty(count, np.float32),
+            np.empty(count, bool),
+            {name: np.empty(count, bool) for name in self._in_sample.slices},
+        )
+        width = self._features.width + len(weigher.factors) + len(weigher.sets)
+        size = min(max(_VALUES_PER_CHUNK // width, 4096), CHUNK_ROWS)
+        with tqdm(
+            desc="Weighing", total=count, unit=" rows", unit_scale=True, delay=2, leave=False, disable=None
+        ) as bar:
+            for span, chunk in self.roster.chunks(weigher.columns, size):
+                own, _ = weigher.weighed(chunk, weigher.features_of(chunk))
+                found.weights[span], found.counted[span], found.comparable[span] = own[:3]
+                for name, mask in own.slices.items():
+                    found.slices[name][span] = mask
+                bar.update(len(chunk.frame))
+        return found
+
+    def checked_table(self) -> PropensityWeights:
+        """The table, with a notice of rows without a group or a counterpart, of imbalance and of poor overlap."""
+        weigher, roster, weighed = self.weigher, self.roster, self.weighed
+        frame = roster.source if isinstance(roster.source, pd.DataFrame) else None
+        arrays = {"known": roster.known, "sample_weight": roster.sample_weight, "people": roster.people}
+        shared, set_columns = weigher.shared_columns(), None
+        if shared is not None and frame is not None:
+            set_columns = set_columns_of(roster.recoded(frame[weigher.columns]), shared, weighed.counted)
+        if weigher.response is not None and roster.known is not None:
+            lacking = [name for name in weigher.grouping.sensitive if roster.source[name].isna().any()]
+            weigher.response.notify(roster.known, lacking)
+        table = table_for(
+            weigher,
+            weights=torch.from_numpy(weighed.weights),
+            cells=roster.cells(weigher.grouping),
+            **{name: None if array is None else torch.from_numpy(array) for name, array in arrays.items()},
+            slices={name: torch.from_numpy(mask) for name, mask in weighed.slices.items()},
+            uncompared=self._uncompared(),
+            unlearned=weigher.extra_variances(self.are_fitted_rows),
+            index=None if frame is None else frame.index,
+            set_columns=set_columns,
+        )
+        table = self._with_imbalances(table)
+        _report_overlap(table, weigher)
+        return table
+
+    def _uncompared(self) -> tuple[float, str] | None:
+        left_out, who = ~self._in_sample.comparable, ""
+        if self.weigher.pooling is not None and left_out.any() and not left_out.all():
+            who = f"; {distinguishing_condition(self._sample.chunk.frame, self.weigher.admissible, left_out)}"
+        found = uncompared_rows(
+            len(self.roster) - int(np.count_nonzero(self.weighed.comparable)), len(self.roster), who
+        )
+        if found and found[0] >= _UNCOMPARED_SHARE:
+            notify(f"{found[1]} The gap and the budget say nothing of them.")
+        return found
+
+    def _with_imbalances(self, table: PropensityWeights) -> PropensityWeights:
+        if not self._imbalances:
+            return table
+        worst = sorted(self._imbalances, key=lambda words: -self._imbalances[words])
+        words, size = listing(worst, 3, "; "), self._imbalances[worst[0]]
+        columns = table.set_columns and table.set_columns._replace(are_unbalanced=True)
+        if columns is None or size > MAX_CORRECTABLE:
+            advice = _ADVICE_IF_POOLED if table.pooled else _ADVICE_IF_STRATIFIED
+            advice = advice if self.are_fitted_rows else _ADVICE_IF_NEW
+            notify(f"The weights do not balance their columns: {words}. No verdict will be 'met'. {advice}")
+        return replaced(table, unbalanced=words, imbalance=size, set_columns=columns)
+
+    @cached_property
+    def _imbalances(self) -> dict[str, float]:
+        """What the weights fail to do in the sample, in words, each with the size of the difference that is left."""
+        weigher, sample, cells = self.weigher, self._sample, self._sample.chunk.cells.astype(int)
+        counted = self._in_sample.counted * sample.design_weights
+        if not counted.any():
+            return {}
+        check = BalanceCheck(self._features, np.flatnonzero(counted), counted, sample.people)
+        if weigher.pooling is not None:
+            return weigher.pooling.imbalances(check, cells, self._in_sample.weights, self._in_sample.counted)
+        propensities = dict(self._propensities)
+        if weigher.clip is not None:
+            for factor, own in propensities.items():
+                classes = weigher.factors[factor].class_of[cells]
+                caps = caps_of(1 / own[counted > 0], classes[counted > 0], weigher.clip, classes.max() + 1)
+                propensities[factor] = np.maximum(own, 1 / caps[classes, 0])
+        return factor_imbalances(weigher.factors, propensities, cells, check)
+
+
+def _in_words(factors: list[Factor]) -> str:
+    def joined(names: tuple[Any, ...]) -> str:
+        return ", ".join(map(str, names)) or "nothing"
+
+    return "; ".join(f"{joined(columns)} given {joined(parents)}" for columns, parents in factors)
+
+
+def _report_overlap(table: PropensityWeights, weigher: Weigher) -> None:
+    """One warning if weights rest on a few rows, or if a group has no rows at all for some parent values."""
+    lines = table.summary()
+    if lines.empty:
+        return
+    observed = torch.ones(1).expand(len(table)) if table.sample_weight is None else table.sample_weight
+    observed = observed if table.known is None else observed * table.known
+    unadjusted = with_weights(table, observed[:, None]).summary()
+    shares = (lines["effective_size"] / unadjusted["effective_size"]).fillna(1)
+    worst = lines.iloc[int(shares.argmin())]
+    factor, model = max(weigher.factors.items(), key=lambda item: item[1].unreachable.max())
+    unreachable = model.unreachable
+    if shares.min() >= _LOW_EFFECTIVE_SHARE and unreachable.max() < _UNREACHABLE_SHARE:
+        return
+    place = worst["group"] + (f" with {worst['stratum']}" if len(table.stratum_names) > 1 else "")
+    message = (
+        f"Poor overlap: the effective sample size of {place} falls to {worst['effective_size']:.0f} "
+        f"of {worst['rows']} rows."
+    )
+    if unreachable.max() >= _UNREACHABLE_SHARE:
+        name = model.class_names[int(unreachable.argmax())]
+        message += (
+            f" {name} almost never occurs with the values of {listing(factor[1])} that {unreachable.max():.0%} of rows "
+            "have, and no weighting can stand in for those rows."
+        )
+    message += " Rule out false causes with background knowledge, or cap the weights with `clip=20`."
+    if table.cells.n_strata > 1:
+        message += " One comparison over all strata, `pooled=True`, needs far less overlap."
+    notify(message)

@@ -1,0 +1,220 @@
+"""A budget for a module that knows nothing of it."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import os
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import lightning
+from torch import Tensor
+
+from cifair_reg import Budget, FairnessBudget, PropensityModel, PropensityWeights
+from cifair_reg.budget import scores_for
+from cifair_reg.columns import listing, notify
+from cifair_reg.measures import Default, accuracy_of_any, budget_of, centred
+from cifair_reg.weights import reader_of
+
+from ._budgets import ModuleBudget
+from ._calling import as_outputs, group_of, unpacked, without_keys
+from ._tracking import Tracker
+
+FORMAT_VERSION = 1
+_USUAL_GAP = Default(0.1)
+
+
+class FairnessCallback(Tracker):
+    """Trains any module within a budget, and logs what `FairClassifier` logs. The module is not edited.
+
+    It adds the budget's term to what `training_step` returns, and observes the first validation loader. Give
+    `val/objective` to `ModelCheckpoint`; `trainer.test` prints the verdict. Its state is kept in the checkpoint.
+
+    Args:
+        propensity: a fitted `PropensityModel`, or the path of a saved one. `PropensityWeights` serve batches that have
+            positions, and are by default the data module's `table`.
+        max_gap, budget, multiclass: as in `FairnessBudget`. The budget may also be a dict of its fields.
+        key: where a dict batch has the lines from `propensity.transform`. In a tuple they come last. The module's steps
+            get the batch without them, unless they need it whole.
+        output: the name of the submodule that gives the scores, if the steps do not call the module's `forward`.
+        scores: a function from that output to the scores that the budget is on, such as `torch.sigmoid`.
+        loss: the name under which the module logs its validation loss. Any metric to be minimised will do.
+        target: where a dict batch has the true outcomes, for the logged accuracy and for equal opportunity or odds. By
+            default "y", "target", "label" or "labels". In a tuple they come second.
+    """
+
+    def __init__(
+        self,
+        propensity: PropensityModel | PropensityWeights | str | os.PathLike[str] | None = None,
+        max_gap: float = _USUAL_GAP,
+        *,
+        budget: Budget | dict[str, Any] | None = None,
+        multiclass: bool | None = None,
+        key: str = "fairness",
+        output: str | None = None,
+        scores: Callable[[Any], Tensor] | None = None,
+        loss: str = "val_loss",
+        target: str | None = None,
+    ) -> None:
+        weights = PropensityModel.load(propensity) if isinstance(propensity, (str, os.PathLike)) else propensity
+        super().__init__(weights, budget_of(max_gap, Budget(**budget) if isinstance(budget, dict) else budget))
+        self._multiclass, self._key, self._output, self._scores = multiclass, key, output, scores
+        self._loss, self._target = loss, target
+        self._patches = contextlib.ExitStack()
+
+    @property
+    def fairness_budget(self) -> FairnessBudget | None:
+        """Once the trainer has set it up: its `scalars()` say where it stands."""
+        return self._penalty if isinstance(self._penalty, ModuleBudget) else None
+
+    def setup(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule, stage: str) -> None:
+        self.teardown()
+        if stage == "predict":
+            return
+        if stage == "fit" and not pl_module.automatic_optimization:
+            raise ValueError(_by_hand("optimises manually, so there is no loss to add the term to"))
+        self._set_up(pl_module, {"multiclass": self._multiclass, "process_group": group_of(pl_module)}, None)
+        self._takes_whole_batch: dict[str, bool] = {}
+        self._recorder: tuple[Any, Callable[..., Any], list[Any]] | None = None
+        hooks: dict[str, Any] = dict.fromkeys(("training_step", "validation_step", "test_step"), self._step)
+        hooks |= dict.fromkeys(("on_validation_epoch_end", "on_test_epoch_end"), self._epoch_end)
+        for name, hook in hooks.items():
+            self._patches.enter_context(_replaced(pl_module, name, _wrapped(hook, pl_module, name)))
+
+    def teardown(self, *_: Any, **__: Any) -> None:
+        self._patches.close()
+        self._recorder = None
+
+    on_exception = teardown
+
+    def on_train_start(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
+        self._log_start(pl_module, {"budget": self._budget}, ["auc", "rmse"])
+
+    def _step(
+        self, module: lightning.LightningModule, name: str, step: Callable[..., Any], batch: Any, *rest: Any
+    ) -> Any:
+        assert isinstance(self._penalty, ModuleBudget)
+        if isinstance(batch, Iterator):
+            raise ValueError(_by_hand("takes a dataloader_iter, so its batches cannot be seen"))
+        _, target, keys = unpacked(batch, self._key, self._target, needs_target=False)
+        result, outputs = self._run(module, name, step, batch, rest)
+        if name == "training_step" and result is None:  # the module skips this batch
+            return None
+        scores = self._scores_among(module, outputs)
+        if name != "training_step":
+            is_usable = isinstance(target, Tensor) and target.ndim in (1, 2) and len(target) == len(scores)
+            self._splits.update(rest[1] if len(rest) > 1 else 0, scores, keys, target if is_usable else None)
+            return result
+        loss = result if isinstance(result, Tensor) else result["loss"]
+        weight, penalty = self._penalty.weight_and_penalty(scores, keys, self._outcomes(target))
+        self._log_step(module, loss.reshape(()), penalty, weight)
+        loss = loss + weight * penalty
+        return loss if isinstance(result, Tensor) else {**result, "loss": loss}
+
+    def _run(self, module: Any, name: str, step: Callable[..., Any], batch: Any, rest: tuple) -> tuple[Any, list[Any]]:
+        """The step's result, and what the source of the scores returned within it."""
+        source, recording, outputs = self._recorder = self._recorder or _recorder(module, self._output)
+        try:
+            with _replaced(source, "forward", recording):
+                if name not in self._takes_whole_batch:
+                    try:
+                        result = step(without_keys(batch, self._key), *rest)
+                        self._takes_whole_batch[name] = False
+                        return result, outputs[:]
+                    except (ValueError, LookupError, AttributeError):  # as from `x, y, _ = batch`
+                        outputs.clear()
+                        self._takes_whole_batch[name] = True
+                return step(batch if self._takes_whole_batch[name] else without_keys(batch, self._key), *rest), outputs[
+                    :
+                ]
+        finally:
+            outputs.clear()
+
+    def _scores_among(self, module: lightning.LightningModule, outputs: list[Any]) -> Tensor:
+        source = "its forward" if self._output is None else repr(self._output)
+        if not outputs:
+            names = listing(repr(name) for name, _ in module.named_children())
+            raise ValueError(
+                f"The module's step did not call {source}. Name the source of the scores with output=, from {names}."
+            )
+        if len(outputs) > 1 and module.training:
+            notify(f"The module's step calls {source} several times. The budget is on the result of the first call.")
+        return as_outputs(outputs[0] if self._scores is None else self._scores(outputs[0]))
+
+    def _epoch_end(self, module: lightning.LightningModule, name: str, hook: Callable[[], None]) -> None:
+        """It follows the module's own hook, which may be where the loss is logged."""
+        assert isinstance(self._penalty, ModuleBudget)
+        hook()
+        for split in self._splits.take(module.trainer):
+            weights = reader_of(self._splits.weights).sample_weights(split.keys)
+            task = self._logged_loss(module.trainer, split.suffix) | accuracy_of_any(
+                split.outputs, split.target, weights
+            )
+            points = centred(split.outputs) if self._multiclass else split.outputs
+            scores = scores_for(self._penalty, split.outputs)
+            self._log_split(module, split, (points, scores, self._outcomes(split.target)), task)
+
+    def _logged_loss(self, trainer: lightning.Trainer, suffix: str) -> dict[str, float]:
+        logged = trainer.callback_metrics
+        name = self._loss.replace("val", "test") if trainer.testing else self._loss
+        loss = logged.get(name + suffix, logged.get(name))
+        if loss is not None:
+            return {"loss": float(trainer.strategy.reduce(loss.to(trainer.strategy.root_device, copy=True)))}
+        if trainer.state.fn != "fit":
+            return {}
+        raise ValueError(
+            f"Checkpoints are ranked by a validation loss, but the module logs no {name!r}. Name one that it does log "
+            f"with loss=: {listing(map(repr, logged), 12) or 'it logs nothing'}."
+        )
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"format_version": FORMAT_VERSION, "penalty": self._state()}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Takes `checkpoint["callbacks"]["FairnessCallback"]`. The weight goes on, also with new rows."""
+        if state_dict["format_version"] != FORMAT_VERSION:
+            raise ValueError(
+                f"Expected format version {FORMAT_VERSION}, but got {state_dict['format_version']}. Upgrade."
+            )
+        self._restore(state_dict["penalty"])
+
+
+def _by_hand(cause: str) -> str:
+    return (
+        f"FairnessCallback cannot serve this module, which {cause}. Write these two lines instead, and use "
+        "FairnessMonitor for the logs:\n"
+        "    self.fairness = cifair_reg.FairnessBudget(propensity, max_gap=0.05)  # in __init__\n"
+        '    loss = loss + self.fairness(scores, batch["fairness"])  # before the backward pass'
+    )
+
+
+def _wrapped(hook: Callable[..., Any], module: lightning.LightningModule, name: str) -> Callable[..., Any]:
+    """A function with the signature of the module's method, which Lightning reads."""
+    method = getattr(module, name)
+    return functools.wraps(method)(lambda *arguments: hook(module, name, method, *arguments))
+
+
+def _recorder(module: lightning.LightningModule, name: str | None) -> tuple[Any, Callable[..., Any], list[Any]]:
+    """The source of the scores, a `forward` for it that keeps each result, and the list that it keeps them in."""
+    source, outputs = module.get_submodule(name or ""), []
+    forward = source.forward
+
+    def recording(*arguments: Any, **named: Any) -> Any:
+        outputs.append(forward(*arguments, **named))
+        return outputs[-1]
+
+    return source, recording, outputs
+
+
+@contextlib.contextmanager
+def _replaced(owner: Any, name: str, function: Callable[..., Any]) -> Iterator[None]:
+    """Replaces a method of one object. Unlike a hook, that also sees a direct call of `forward`."""
+    before = vars(owner).get(name)
+    vars(owner)[name] = function
+    try:
+        yield
+    finally:
+        del vars(owner)[name]
+        if before is not None:
+            vars(owner)[name] = before
