@@ -24,6 +24,7 @@ from datamodules.builtin import Adult
 
 from . import (
     against,
+    carried,
     commands,
     coverage,
     frontier,
@@ -416,6 +417,37 @@ def shards() -> str:
     return _table("Rows", lines)
 
 
+def months() -> str:
+    runs = _measured({"": (carried.two_months, {}, range(10))})[""]
+    labels = {
+        "best": "The best checkpoint of the first month",
+        "with the state": "The widest in fine-tuning, with the budget's state",
+        "without": "The same without it",
+    }
+    gaps = {
+        label: {"True gap": _mean_and_worst(runs[name]), "Least": f"{100 * runs[name].min():.1f}"}
+        for name, label in labels.items()
+    }
+    jobs: Jobs = {
+        f"{learned:,} and {new:,}": (carried.coverage, {"learned": learned, "new": new, "samples": 2}, range(100))
+        for learned, new in ((20_000, 4000), (4000, 4000), (2000, 20_000))
+    }
+    held = {label: {name: f"{own.mean():.1%}" for name, own in runs.items()} for label, runs in _measured(jobs).items()}
+    return "\n\n".join([_table("Budget of 5 points", gaps), _table("Rows learned from, and new rows", held)])
+
+
+def streams() -> str:
+    lines = {}
+    for rows in (2_000_000, 10_000_000):
+        found = carried.stream(rows)
+        lines[f"{rows:,}"] = {
+            "One pass": f"{found['seconds']:.0f} s",
+            "A rank's peak memory": f"{found['peak'] / 1e6:.0f} MB",
+            "True gap": f"{100 * found['gap']:.1f}",
+        }
+    return _table("Rows", lines)
+
+
 def speed() -> str:
     lines = {}
     for batch in (32, 256):
@@ -447,7 +479,7 @@ def speed() -> str:
 
 
 _TRAININGS = adult, shipping, steering, simulations, libraries, pooled, amounts, harm, estimators, unrecorded
-_ALL = *_TRAININGS, intervals, audits, answers, promises, speed, large, shards
+_ALL = *_TRAININGS, intervals, audits, answers, promises, months, speed, large, shards, streams
 PARTS = {part.__name__: part for part in _ALL}
 
 

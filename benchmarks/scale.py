@@ -43,7 +43,7 @@ def apart(function: Callable[..., Any], *arguments: Any) -> Any:
         return pool.submit(function, *arguments).result()
 
 
-def _memory(label: str) -> int:
+def memory(label: str) -> int:
     found = re.search(rf"{label}:\s*(\d+)", Path("/proc/self/status").read_text(encoding="ascii"))
     assert found is not None
     return 1024 * int(found[1])
@@ -72,27 +72,27 @@ def in_memory(rows: int) -> dict[str, float]:
     _milliseconds_a_step(fit_weights(people(5000, 0), SETS, "group"), _network())  # for the imports
     frame = pd.concat([people(min(rows, _SHARD), seed) for seed in range(max(rows // _SHARD, 1))], ignore_index=True)
     Path("/proc/self/clear_refs").write_text("5", encoding="ascii")  # forgets the peak
-    before, start = _memory("VmRSS"), time.perf_counter()
+    before, start = memory("VmRSS"), time.perf_counter()
     table = fit_weights(frame, SETS, "group")
     seconds = time.perf_counter() - start
     step = _milliseconds_a_step(table, _network())
-    return {"seconds": seconds, "step": step, "bytes": (_memory("VmHWM") - before) / rows}
+    return {"seconds": seconds, "step": step, "bytes": (memory("VmHWM") - before) / rows}
 
 
 def _weighed_and_saved(folder: Path) -> dict[str, float]:
     start = time.perf_counter()
     fit_weights(folder / "shards", SETS, "group").save(folder / "weights.pt")
     seconds = time.perf_counter() - start
-    return {"seconds": seconds, "peak": _memory("VmHWM"), "file": (folder / "weights.pt").stat().st_size}
+    return {"seconds": seconds, "peak": memory("VmHWM"), "file": (folder / "weights.pt").stat().st_size}
 
 
 def _added_by_a_rank(rank: int, folder: Path) -> int:
     dist.init_process_group("gloo", f"file://{folder}/group", rank=rank, world_size=2)
     model = torch.nn.parallel.DistributedDataParallel(_network())
     torch.manual_seed(rank)
-    before = _memory("RssAnon")
+    before = memory("RssAnon")
     peak = [before]
-    model.register_forward_hook(lambda *_: peak.append(_memory("RssAnon")))
+    model.register_forward_hook(lambda *_: peak.append(memory("RssAnon")))
     _milliseconds_a_step(PropensityWeights.load(folder / "weights.pt"), model)
     dist.destroy_process_group()
     return max(peak) - before

@@ -62,7 +62,9 @@ class FairTrainer(Trainer):
     def _set_signature_columns_if_needed(self) -> None:
         """Keeps the weights' column from being removed as unused."""
         super()._set_signature_columns_if_needed()
-        self._signature_columns = list(dict.fromkeys([*(self._signature_columns or ()), self._key]))
+        columns: Any = self._signature_columns
+        if self._key not in columns:
+            columns.append(self._key)
 
     def _without_keys(self, inputs: Mapping[str, Any]) -> dict[str, Any]:
         return {name: value for name, value in inputs.items() if name != self._key}
@@ -105,7 +107,7 @@ class FairTrainer(Trainer):
             self._metric.update(scores_for(self.fairness, scores), keys, outcomes)
         return (loss, None, None) if prediction_loss_only else (loss, outputs, labels)
 
-    def evaluation_loop(self, *arguments: Any, metric_key_prefix: str = "eval", **options: Any) -> Any:  # type: ignore[override]
+    def evaluation_loop(self, *arguments: Any, metric_key_prefix: str = "eval", **options: Any) -> Any:
         fairness, budget = self.fairness, self.fairness.budget
         observes = self.is_in_train and metric_key_prefix == self._observed_prefix
         self._metric = (

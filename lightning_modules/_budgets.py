@@ -18,7 +18,7 @@ _OBJECTIVE = "val/objective"
 class ModuleBudget(FairnessBudget):
     """A `FairnessBudget` that observes the module's own validation measures, and reports on its best checkpoint."""
 
-    def __init__(self, table: Weights, budget: Budget, knows_units: bool = False, **options: Any) -> None:
+    def __init__(self, table: Weights, budget: Budget, knows_units: bool, **options: Any) -> None:
         super().__init__(table, budget=budget, **options)
         self._notices.mute("observations", *["units"] * knows_units)  # the trainer knows which model ships
         self._best_key: list[Any] = ["", None]

@@ -14,7 +14,7 @@ from torch import Tensor
 from cifair_reg import Budget, FairnessBudget, PropensityModel, PropensityWeights
 from cifair_reg.budget import scores_for
 from cifair_reg.columns import listing, notify
-from cifair_reg.measures import Default, accuracy_of_any, budget_of, centred
+from cifair_reg.measures import accuracy_of_any, any_budget_of, centred
 from cifair_reg.weights import reader_of
 
 from ._budgets import ModuleBudget
@@ -22,7 +22,6 @@ from ._calling import as_outputs, group_of, unpacked, without_keys
 from ._tracking import Tracker
 
 FORMAT_VERSION = 1
-_USUAL_GAP = Default(0.1)
 
 
 class FairnessCallback(Tracker):
@@ -44,10 +43,12 @@ class FairnessCallback(Tracker):
             default "y", "target", "label" or "labels". In a tuple they come second.
     """
 
+    _KNOWS_UNITS = False
+
     def __init__(
         self,
         propensity: PropensityModel | PropensityWeights | str | os.PathLike[str] | None = None,
-        max_gap: float = _USUAL_GAP,
+        max_gap: float | None = None,
         *,
         budget: Budget | dict[str, Any] | None = None,
         multiclass: bool | None = None,
@@ -58,7 +59,8 @@ class FairnessCallback(Tracker):
         target: str | None = None,
     ) -> None:
         weights = PropensityModel.load(propensity) if isinstance(propensity, (str, os.PathLike)) else propensity
-        super().__init__(weights, budget_of(max_gap, Budget(**budget) if isinstance(budget, dict) else budget))
+        budget = any_budget_of(max_gap, Budget(**budget) if isinstance(budget, dict) else budget)
+        super().__init__(weights, budget or Budget(max_gap=0.1))
         self._multiclass, self._key, self._output, self._scores = multiclass, key, output, scores
         self._loss, self._target = loss, target
         self._patches = contextlib.ExitStack()
@@ -161,7 +163,7 @@ class FairnessCallback(Tracker):
         loss = logged.get(name + suffix, logged.get(name))
         if loss is not None:
             return {"loss": float(trainer.strategy.reduce(loss.to(trainer.strategy.root_device, copy=True)))}
-        if trainer.state.fn != "fit":
+        if trainer.state.fn != "fit" or (suffix and trainer.sanity_checking):  # Lightning then keeps no such metrics
             return {}
         raise ValueError(
             f"Checkpoints are ranked by a validation loss, but the module logs no {name!r}. Name one that it does log "
@@ -192,7 +194,9 @@ def _by_hand(cause: str) -> str:
 def _wrapped(hook: Callable[..., Any], module: lightning.LightningModule, name: str) -> Callable[..., Any]:
     """A function with the signature of the module's method, which Lightning reads."""
     method = getattr(module, name)
-    return functools.wraps(method)(lambda *arguments: hook(module, name, method, *arguments))
+    return functools.wraps(getattr(method, "__wrapped__", method))(
+        lambda *arguments: hook(module, name, method, *arguments)
+    )
 
 
 def _recorder(module: lightning.LightningModule, name: str | None) -> tuple[Any, Callable[..., Any], list[Any]]:

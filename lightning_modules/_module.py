@@ -119,8 +119,9 @@ class FairModule(lightning.LightningModule):
     def setup(self, stage: str) -> None:
         if stage == "predict":
             return
-        options = self._penalty_options | ({} if self.budget is None else {"knows_units": True})
-        self._tracker._set_up(self, options, self._simulation() if stage == "fit" and self.budget else None)
+        self._tracker._set_up(
+            self, self._penalty_options, self._simulation() if stage == "fit" and self.budget else None
+        )
         self._reader = reader_of(self._tracker._splits.weights)
         given = self._given_loss_weights
         self._loss_weights = from_datamodule(self.trainer, "loss_weights") if given is None else given

@@ -50,7 +50,7 @@ class FairClassifier(FairModule):
             accept that module's encoded inputs. It does not apply at a cut-off or by outcome.
 
     Examples:
-        >>> import lightning
+        >>> import lightning, torch
         >>> from datamodules import TabularDataModule, loans
         >>> data = TabularDataModule(loans(1000), target="repaid", sensitive="married")
         >>> module = FairClassifier(torch.nn.Linear(data.n_features, 1), max_gap=0.1)

@@ -28,6 +28,8 @@ class Tracker(lightning.Callback):
     The penalty stays out of the module's tree: it exists only after `setup`, so no `state_dict` may depend on it.
     """
 
+    _KNOWS_UNITS = True  # of the scores that a threshold is put on
+
     def __init__(self, weights: Weights | None, budget: Budget | None) -> None:
         self._weights, self._budget = weights, budget
         self._penalty: InterventionalFairnessLoss | ModuleBudget | None = None
@@ -41,7 +43,7 @@ class Tracker(lightning.Callback):
         """With `options`, it makes the penalty too. On other weights than before, that goes on with its state."""
         trainer = module.trainer
         weights = weights_for(trainer, self._weights)
-        self._splits = Splits(weights, group_of(module))
+        self._splits = Splits(weights, None if options is None else group_of(module))
         if options is None:
             return
         if self._weights is None:
@@ -51,7 +53,7 @@ class Tracker(lightning.Callback):
             if self._budget is None:
                 self._penalty = InterventionalFairnessLoss(weights, **options)
             else:
-                self._penalty = ModuleBudget(weights, self._budget, **options)
+                self._penalty = ModuleBudget(weights, self._budget, self._KNOWS_UNITS, **options)
         if self._budget is not None and self._simulated is None and simulation is not None:
             self._simulated = SimulatedBudget(simulation.table, self._budget, **options)
         self._restore(self._saved)

@@ -107,8 +107,19 @@ class Notices:
                 "batches, which meets every budget. Check that it is in the units of the scores that the budget gets.",
             )
 
+    def about_narrow_miss(self, subject: str, budget: Budget, chosen: HeldOut, advice: str) -> None:
+        """For a chosen model that did not rank as within the budget, although no test finds it beyond."""
+        if chosen.is_beyond or not chosen.over > 0:
+            return
+        if abs(chosen.signed) > budget.limit:
+            shown = f"{chosen.rows:,} held-out rows show {_against(budget, chosen.signed)}, which chance could explain"
+        else:
+            shown = "for the groups that the held-out rows lack, the training batches show "
+            shown += _against(budget, budget.limit + chosen.over)
+        self.say(subject, f"{subject} was not found within the budget: {shown}. {advice}", BudgetWarning)
+
     def about_early_choice(self, subject: str, chosen: HeldOut, last: HeldOut, cause: str) -> None:
-        if last.is_surely_beyond and not chosen.is_beyond and not chosen.is_penalised and last.is_penalised:
+        if last.over > 0 and not chosen.is_beyond and not chosen.is_penalised and last.is_penalised:
             self.say(
                 "early",
                 f"{subject} is from before the penalty began, and may have learned little. The last model is beyond "
@@ -169,10 +180,6 @@ class Notices:
 
     def about_model(self, subject: str, budget: Budget, held_out: HeldOut, advice: str) -> None:
         if not held_out.is_beyond:
-            if held_out.over > held_out.error and abs(held_out.signed) <= budget.limit and "left out" in self.said:
-                in_training = _against(budget, budget.limit + held_out.over)
-                message = f"For the groups that the held-out rows lack, its training batches show {in_training}."
-                self.say(subject, f"{subject} is probably beyond the budget. {message} {advice}", BudgetWarning)
             return
         if held_out.low > budget.limit or not held_out.is_surely_beyond:
             shown = f"they show {_against(budget, held_out.signed)}"

@@ -121,9 +121,11 @@ def person_hashes(ids: pd.Series) -> np.ndarray:
     """64 bits for each row's id, which are the same in any frame. They are 0 where the id is missing."""
     if ids.dtype.kind in "iuf":  # a missing cell turns whole numbers into floats
         values = ids.to_numpy(float, na_value=np.nan)
-        return np.where(np.isnan(values), 0, pd.util.hash_array(values))
-    texts = ids.astype("string").str.strip().fillna("").to_numpy(object)
-    return np.where(texts == "", 0, pd.util.hash_array(texts))
+        is_missing = np.isnan(values)
+    else:
+        values = ids.astype("string").str.strip().fillna("").to_numpy(object)
+        is_missing = values == ""
+    return np.where(is_missing, 0, pd.util.hash_array(values) | np.uint64(2**63))
 
 
 def checked_batch(predictions: Tensor, rows: Rows, n_rows: int) -> tuple[Tensor, Tensor]:

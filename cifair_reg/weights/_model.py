@@ -172,8 +172,8 @@ class PropensityModel:
         options = self._options
         if options.estimator is not None:
             raise ValueError(
-                f"A model with `estimator={type(options.estimator).__name__}` cannot be saved, as that would take "
-                "pickle. Leave `estimator` out, or store what transform() or weigh() gives."
+                f"A model with an estimator of your own, here {type(options.estimator).__name__}, cannot be saved, as "
+                "that would take pickle. Fit it without one, or store what transform() or weigh() gives."
             )
         names = {name: _name_or_none(getattr(options, name)) for name in ("weight", "ids")}
         save_archive((options._replace(**names, fit_rows=None), self._fit), file, FORMAT_VERSION, _RECORDS)
@@ -239,7 +239,7 @@ def _given_or_column(given: Any, own: Any, was_given: bool, option: str) -> Any:
     """The `weight` or `ids` of new rows. `own` is the model's option, which `was_given` when it was fitted."""
     found = _name_or_none(own) if given is None else given
     if found is None and was_given:
-        raise ValueError(f"The model was fitted with values for `{option}=`. Pass those of these rows too.")
+        raise ValueError(f"The model was fitted with values for {option}=. Pass those of these rows too.")
     return found
 
 

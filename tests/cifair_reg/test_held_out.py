@@ -148,3 +148,12 @@ def test_an_untrained_winner_a_single_group_and_an_idle_threshold_are_named():
     assert math.isnan(fairness.scalars()["val/gap"])
     with pytest.warns(FairnessWarning, match="selects everyone"):
         fed(FairnessBudget(TABLE, budget=Budget(max_gap=0.1, threshold=0)), UNFAIR.sigmoid()).notify_if_unmet()
+
+
+def test_a_run_in_which_no_model_kept_the_budget_is_named_even_if_the_miss_is_narrow():
+    fairness, scores = fed(FairnessBudget(TABLE, 0.1), FAIR), FAIR + 0.3 * GROUP
+    limit = counted(fairness.budget, scores[VAL], GROUP[VAL], Y[VAL]) - 0.01
+    fairness.max_gap = limit
+    assert ranked(fairness, scores, 0.69) > 1000
+    with pytest.warns(FairnessWarning, match="ranks first was not found within the budget.*chance could explain"):
+        fairness.notify_if_unmet()
