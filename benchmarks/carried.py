@@ -62,7 +62,7 @@ def _network() -> nn.Module:
 class Unedited(lightning.LightningModule):
     def __init__(self) -> None:
         super().__init__()
-        self.network = _network()
+        self.network, self.rate = _network(), 3e-3
 
     def forward(self, x: Tensor) -> Tensor:
         return self.network(x)
@@ -74,7 +74,7 @@ class Unedited(lightning.LightningModule):
         self.log("val_loss", self.training_step(batch), batch_size=len(batch["y"]))
 
     def configure_optimizers(self) -> Any:
-        return torch.optim.Adam(self.parameters(), 3e-3)
+        return torch.optim.Adam(self.parameters(), self.rate)
 
 
 def _fitted(module: Unedited, callback: FairnessCallback, frames: list[pd.DataFrame], **options: Any) -> None:
@@ -99,9 +99,9 @@ def two_months(seed: int) -> dict[str, float]:
     found = {"best": _true_gap(module, forced)}
 
     frames = [_carrying(loans(rows, seed=10 * seed + 2 + part), propensity) for part, rows in enumerate((10_000, 4000))]
-    for name in ("with the state", "without"):
+    for name, module.rate in (("with the state", 3e-3), ("without", 3e-3), ("slowly", 1e-3)):
         callback, gaps = FairnessCallback(propensity, 0.05), []
-        if name == "with the state":
+        if name != "without":
             callback.load_state_dict(checkpoint["callbacks"]["FairnessCallback"])
 
         def watch(trainer: lightning.Trainer, *_: Any, gaps: list[float] = gaps) -> None:

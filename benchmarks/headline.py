@@ -422,7 +422,8 @@ def months() -> str:
     labels = {
         "best": "The best checkpoint of the first month",
         "with the state": "The widest in fine-tuning, with the budget's state",
-        "without": "The same without it",
+        "slowly": "The same at a third of the learning rate",
+        "without": "At the full rate, without the state",
     }
     gaps = {
         label: {"True gap": _mean_and_worst(runs[name]), "Least": f"{100 * runs[name].min():.1f}"}

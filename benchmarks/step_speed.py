@@ -42,7 +42,9 @@ def milliseconds(study: Study, batch: int, turns: int = 30) -> dict[str, float]:
     terms = {"No term": lambda out, rows: 0, "fairret": lambda out, rows: fairret(out, groups[rows]), **budgets}
     lines = torch.from_numpy(study.propensity_model.transform(study.frame))
     budgets["Carried"] = FairnessBudget(study.propensity_model, 0.05)
-    terms["At every threshold, by carried weights"] = lambda out, rows: budgets["Carried"](out, lines[rows])
+    terms["At every threshold, by carried weights"] = lambda out, rows: budgets["Carried"](
+        out, lines.index_select(0, rows)
+    )
     steppers = [_stepper(study, term, batch) for term in terms.values()]
     times = torch.tensor([[timeit.timeit(turn, number=1) for turn in steppers] for _ in range(turns)])
     assert all(one.penalty_weight > 0 for one in budgets.values())

@@ -63,7 +63,7 @@ class FairnessCallback(Tracker):
         super().__init__(weights, budget or Budget(max_gap=0.1))
         self._multiclass, self._key, self._output, self._scores = multiclass, key, output, scores
         self._loss, self._target = loss, target
-        self._patches = contextlib.ExitStack()
+        self._patches, self._is_in_hook = contextlib.ExitStack(), False
 
     @property
     def fairness_budget(self) -> FairnessBudget | None:
@@ -82,7 +82,23 @@ class FairnessCallback(Tracker):
         hooks: dict[str, Any] = dict.fromkeys(("training_step", "validation_step", "test_step"), self._step)
         hooks |= dict.fromkeys(("on_validation_epoch_end", "on_test_epoch_end"), self._epoch_end)
         for name, hook in hooks.items():
-            self._patches.enter_context(_replaced(pl_module, name, _wrapped(hook, pl_module, name)))
+            self._patches.enter_context(_replaced(pl_module, name, self._wrapped(hook, pl_module, name)))
+
+    def _wrapped(self, hook: Callable[..., Any], module: lightning.LightningModule, name: str) -> Callable[..., Any]:
+        """A function with the signature of the module's method, which Lightning reads."""
+        method = getattr(module, name)
+
+        @functools.wraps(getattr(method, "__wrapped__", method))
+        def wrapper(*arguments: Any, **named: Any) -> Any:
+            if self._is_in_hook:  # one of the module's steps calls another
+                return method(*arguments, **named)
+            self._is_in_hook = True
+            try:
+                return hook(module, name, method, *arguments)
+            finally:
+                self._is_in_hook = False
+
+        return wrapper
 
     def teardown(self, *_: Any, **__: Any) -> None:
         self._patches.close()
@@ -188,14 +204,6 @@ def _by_hand(cause: str) -> str:
         "FairnessMonitor for the logs:\n"
         "    self.fairness = cifair_reg.FairnessBudget(propensity, max_gap=0.05)  # in __init__\n"
         '    loss = loss + self.fairness(scores, batch["fairness"])  # before the backward pass'
-    )
-
-
-def _wrapped(hook: Callable[..., Any], module: lightning.LightningModule, name: str) -> Callable[..., Any]:
-    """A function with the signature of the module's method, which Lightning reads."""
-    method = getattr(module, name)
-    return functools.wraps(getattr(method, "__wrapped__", method))(
-        lambda *arguments: hook(module, name, method, *arguments)
     )
 
 

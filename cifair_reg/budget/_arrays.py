@@ -21,7 +21,9 @@ def namespace(array: Array) -> Any:
 def on(device: torch.device, array: Array) -> Array:
     """From another device to the CPU, this waits for the device."""
     if device == CPU or array is None:
-        return array.detach().cpu().numpy() if isinstance(array, Tensor) else array
+        if not isinstance(array, Tensor):
+            return array
+        return (array if array.is_cpu and not array.requires_grad else array.detach().cpu()).numpy()
     with torch.inference_mode(False):
         return (array if isinstance(array, Tensor) else torch.from_numpy(np.asarray(array))).detach().to(device)
 

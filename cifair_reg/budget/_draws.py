@@ -16,7 +16,7 @@ _EXACT = 127
 _COUNTS = np.append(np.arange(_EXACT), np.ceil(_EXACT * 1.08 ** np.arange(129))).astype(np.float32)
 _STEPS = np.diff(_COUNTS, append=_COUNTS[-1])
 _GOLDEN = (5**0.5 - 1) / 2
-_SLOTS = 2**20
+_SLOTS = 2**20  # a power of 2
 
 
 class Draws:
@@ -93,15 +93,17 @@ class SlottedDraws(Draws):
 
     def add(self, rows: Array, earlier: int) -> Array:
         slots, tags = _slots_and_tags(rows)
-        self.codes[slots] *= self._tags[slots] == tags
-        self._tags[slots] = tags
+        is_foreign = take_rows(self._tags, slots) != tags
+        if namespace(rows) is not np or np.count_nonzero(is_foreign):
+            self.codes[slots] *= ~is_foreign
+            self._tags[slots] = tags
         return super().add(slots, earlier)
 
 
 def _slots_and_tags(ids: Array) -> tuple[Array, Array]:
     xp = namespace(ids)
     ids = xp.asarray(ids, dtype=xp.int64)
-    return ids % _SLOTS, xp.asarray(ids // _SLOTS % 256, dtype=xp.uint8)
+    return ids & (_SLOTS - 1), xp.asarray(ids >> _SLOTS.bit_length() - 1, dtype=xp.uint8)
 
 
 def draws_for(reader: Reader, saved: np.ndarray | None = None) -> Draws:

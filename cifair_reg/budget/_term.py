@@ -68,8 +68,7 @@ class Term:
         self, histograms: Histograms, rows: Rows, scores: Array, threshold: float | None
     ) -> tuple[Array, Array]:
         """Adds a batch to the histograms. Returns the penalty, and its derivative by each of the batch's scores."""
-        xp, device = namespace(scores), rows.keys.device
-        weights, cells = (on(device, part) for part in self._lookup(rows.keys, torch.float32))
+        xp, (weights, cells) = namespace(scores), self._lookup.arrays(rows.keys)
         heaviest = weights[:, :1] if weights.shape[1] == 2 else xp.amax(weights[:, :-1], axis=1, keepdims=True)
         influence = xp.minimum(_MAX_INFLUENCE / heaviest, xp.ones_like(heaviest))
         nan_or_zero = (0 * scores).sum(1)

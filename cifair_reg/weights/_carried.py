@@ -99,13 +99,15 @@ class CarriedReader(Reader):
             )
         is_foreign = lines.shape[1] != self.width
         if not is_foreign and (on_host(lines) or reads):
-            is_foreign = bool((lines.cpu().numpy()[:, _CHECKSUM] != self.checksum).any())
+            is_foreign = bool(
+                np.count_nonzero((lines if lines.is_cpu else lines.cpu()).numpy()[:, _CHECKSUM] != self.checksum)
+            )
         if is_foreign:
             raise ValueError(
                 "These are not weights from this model's transform(). They may be another column, or be of a model "
                 "with other groups or adjustment sets. Transform the rows again."
             )
-        return lines.int()
+        return lines if lines.dtype == torch.int32 else lines.int()
 
     def _stacked(self, rows: Any) -> Tensor:
         """From an array, a frame's column of lines, or a list of lines. Collating lists gives a list of entries."""
@@ -119,15 +121,12 @@ class CarriedReader(Reader):
         return keys[:, _ROW]
 
     def raw(self, keys: Tensor) -> Raw:
-        floats = keys[:, _SAMPLE_WEIGHT : self._first_flags]
-        lines: Any
-        values: Any
-        cells: Any
-        if on_host(keys):
-            lines = keys.numpy()
-            values, cells = floats.numpy().view(np.float32), lines[:, _CELL].astype(np.int64)
+        lines: Any = keys.numpy() if on_host(keys) else keys
+        bits, cells = lines[:, _SAMPLE_WEIGHT : self._first_flags], lines[:, _CELL]
+        if isinstance(lines, Tensor):
+            values, cells = bits.contiguous().view(torch.float32), cells.long()
         else:
-            lines, values, cells = keys, floats.contiguous().view(torch.float32), carried_cells(keys)
+            values, cells = bits.view(np.float32), cells.astype(np.int64)
         slices = [self._flag(lines, len(_FLAGS) + place) for place in range(len(self.layout.slices))]
         return Raw(values[:, 1:], cells, values[:, :1], slices)
 

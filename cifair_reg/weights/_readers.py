@@ -78,21 +78,32 @@ class Lookup:
 
     def __init__(self, reader: Reader, for_budget: bool) -> None:
         self.reader, self.scaling = reader, reader.scaling(for_budget)
+        means, caps = self.scaling.means, self.scaling.caps
+        self._on_host = means.numpy(), None if caps is None else caps.numpy()
         self._on_device: tuple[Tensor, Tensor | None] | None = None
 
     def __call__(self, keys: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         """The (rows, columns) weights and the cells, on the keys' device."""
-        weights, cells, sample_weight, slices = self.reader.raw(keys)
-        means, caps = self._constants_for(weights)
-        weights = with_caps_and_slices(weights, cells, slices, caps, self.scaling.slice_sets) / means[cells]
-        if caps is not None:
-            weights = (torch if isinstance(weights, Tensor) else np).concatenate([weights, sample_weight], 1)
+        weights, cells = self._scaled(keys)
         return torch.as_tensor(weights, dtype=dtype, device=keys.device), torch.as_tensor(cells, device=keys.device)
 
+    def arrays(self, keys: Tensor) -> tuple[Array, Array]:
+        """The same in float32, and as numpy arrays if the keys are on the CPU."""
+        weights, cells = self._scaled(keys) if keys.is_cpu else self(keys, torch.float32)
+        return (np.asarray(weights, np.float32), np.asarray(cells)) if keys.is_cpu else (weights, cells)
+
+    def _scaled(self, keys: Tensor) -> tuple[Array, Array]:
+        weights, cells, sample_weight, slices = self.reader.raw(keys)
+        means, caps = self._constants_for(weights)
+        weights = with_caps_and_slices(weights, cells, slices, caps, self.scaling.slice_sets) / take_rows(means, cells)
+        if caps is not None:
+            weights = (torch if isinstance(weights, Tensor) else np).concatenate([weights, sample_weight], 1)
+        return weights, cells
+
     def _constants_for(self, weights: Array) -> tuple[Array, Array | None]:
-        means, caps = self.scaling.means, self.scaling.caps
         if isinstance(weights, np.ndarray):
-            return means.numpy(), None if caps is None else caps.numpy()
+            return self._on_host
+        means, caps = self.scaling.means, self.scaling.caps
         kept = self._on_device
         if kept is None or (kept[0].device, kept[0].dtype) != (weights.device, weights.dtype):
             means = means.clamp_min(torch.finfo(weights.dtype).tiny).to(weights.dtype).to(weights.device)
@@ -155,6 +166,10 @@ class _CachedLookup(Lookup):
                 weights, cells = self._all_rows(dtype)
                 self._ready = weights.to(keys.device), cells.to(keys.device)
         return take_rows(self._ready[0], keys), take_rows(self._ready[1], keys)
+
+    def arrays(self, keys: Tensor) -> tuple[Array, Array]:
+        weights, cells = self(keys, torch.float32)
+        return (weights.numpy(), cells.numpy()) if keys.is_cpu else (weights, cells)
 
     def _all_rows(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         return super().__call__(torch.arange(self.scaling.rows, device="cpu"), dtype)

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ._checks import take_rows
 from ._parts import blocks_of, means_by_cell, sizes_from, training_caps
 from ._table import PropensityWeights, cell_means, slice_sets
 
@@ -58,7 +59,7 @@ def with_caps_and_slices(
     """(rows, columns): the capped weights, and then those of the `sets` within each slice, which are 0 outside it."""
     xp: Any = torch if isinstance(weights, Tensor) else np
     if caps is not None:
-        weights = xp.minimum(weights, caps[cells])
+        weights = xp.minimum(weights, take_rows(caps, cells))
     if not sets:
         return weights
     within = xp.stack(slices, 1)[:, :, None] * xp.stack([weights[:, one] for one in sets], 1)[:, None]

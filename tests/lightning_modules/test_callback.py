@@ -69,6 +69,9 @@ class ReturnsADict(Own):
     def training_step(self, batch, batch_idx):
         return {"loss": self.loss(batch), "index": batch_idx}
 
+    def validation_step(self, batch):
+        self.log("val_loss", self.training_step(batch, batch_idx=0)["loss"], batch_size=1)
+
 
 class CallsItsNetwork(Own):
     def loss(self, batch):
