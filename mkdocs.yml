@@ -29,7 +29,7 @@ nav:
   - index.md
   - tutorial.md
   - Walk-throughs: [fine-tuning.md, lender.md, pay.md]
-  - Guides: [choosing.md, like-for-like.md, budget.md, lightning.md, repair.md, command.md, verdict.md, data.md, large.md, graphs.md, penalty.md]
+  - Guides: [choosing.md, like-for-like.md, weights.md, budget.md, lightning.md, repair.md, command.md, verdict.md, data.md, large.md, graphs.md, penalty.md]
   - Evidence: [benchmarks.md, measurements.md, paper.md]
   - Reference:
       - glossary.md

@@ -17,7 +17,8 @@ def _reference(package: str) -> str:
     assignments = (node for node in module.body if isinstance(node, ast.Assign))
     (names,) = (node.value for node in assignments if ast.unparse(node.targets[0]) == "__all__")
     entries = (f"::: {package}.{name}" for name in sorted(ast.literal_eval(names), key=str.casefold))
-    return "\n\n".join([f"# {package}", (ast.get_docstring(module) or "").partition("\n")[0], *entries])
+    extra = ["::: cifair_reg.huggingface.FairTrainer"] if package == "cifair_reg" else []
+    return "\n\n".join([f"# {package}", (ast.get_docstring(module) or "").partition("\n")[0], *entries, *extra])
 
 
 def on_files(files: Files, config: Any) -> Files:

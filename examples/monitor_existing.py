@@ -4,7 +4,7 @@ import lightning
 import torch
 from torch.utils.data import DataLoader, Subset, TensorDataset
 
-from cifair_reg import WithRows, fit_weights
+from cifair_reg import PropensityModel
 from datamodules import SCM
 from lightning_modules import FairnessMonitor
 
@@ -35,8 +35,9 @@ dataset = TensorDataset(*(torch.tensor(part.to_numpy()).float() for part in (fra
 train, val = range(3000), range(3000, 4000)
 
 causes = sorted({cause for column in scm.sensitive for cause in scm.dag.pred[column]} - set(scm.sensitive))
-table = fit_weights(frame, [causes], scm.sensitive, fit_rows=train)
-monitor = FairnessMonitor(table, val_batches=DataLoader(Subset(WithRows(dataset), val), batch_size=500))
+propensity = PropensityModel([causes], scm.sensitive).fit(frame.iloc[train])
+with_weights = TensorDataset(*dataset[val], torch.tensor(propensity.transform(frame.iloc[val])))
+monitor = FairnessMonitor(propensity, val_batches=DataLoader(with_weights, batch_size=500))
 
 trainer = lightning.Trainer(max_epochs=5, devices=1, callbacks=[monitor], enable_progress_bar=False)
 trainer.fit(Existing(frame.shape[1] - 1), *(DataLoader(Subset(dataset, rows), batch_size=250) for rows in (train, val)))

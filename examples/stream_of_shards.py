@@ -1,7 +1,4 @@
-"""Two ranks train on a stream of Parquet shards, and share one table of weights on the disk.
-
-Each row carries its position in the table. Nothing else about fairness has to travel with the stream.
-"""
+"""Two ranks train on a stream of Parquet shards, which have their weights as a column. No rank holds a table."""
 
 import itertools
 import os
@@ -17,10 +14,10 @@ from scipy.special import expit
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, IterableDataset
 
-from cifair_reg import PropensityWeights, fit_weights
+from cifair_reg import PropensityModel
 from lightning_modules import FairClassifier
 
-FOLDER, WEIGHTS = Path("applicants"), Path("weights.pt")
+FOLDER, PROPENSITY = Path("applicants"), Path("propensity.npz")
 FEATURES, SHARDS, ROWS = ["age", "income", "savings"], 12, 10_000
 
 
@@ -34,8 +31,7 @@ def write_shards() -> None:
         income += married
         repaid = rng.random(ROWS) < expit(income + savings + age / 2)
         frame = pd.DataFrame({"married": married, "age": age, "income": income, "savings": savings, "repaid": repaid})
-        # The table's rows come in the order of the files' paths.
-        frame.assign(position=shard * ROWS + np.arange(ROWS)).to_parquet(FOLDER / f"part-{shard:03}.parquet")
+        frame.to_parquet(FOLDER / f"part-{shard:03}.parquet")
 
 
 class Stream(IterableDataset[tuple[Tensor, Tensor, Tensor]]):
@@ -49,15 +45,19 @@ class Stream(IterableDataset[tuple[Tensor, Tensor, Tensor]]):
         for file in itertools.cycle(own) if self.repeats else own:
             frame = pd.read_parquet(file)
             x = torch.tensor(frame[FEATURES].to_numpy(), dtype=torch.float32)
-            y, positions = torch.tensor(frame["repaid"].to_numpy()).long(), torch.tensor(frame["position"].to_numpy())
+            y, weights = torch.tensor(frame["repaid"].to_numpy()).long(), torch.tensor(np.stack(frame["fairness"]))
             for batch in torch.randperm(len(frame)).split(self.batch_size):
-                yield x[batch], y[batch], positions[batch]
+                yield x[batch], y[batch], weights[batch]
 
 
 if __name__ == "__main__":
     if "LOCAL_RANK" not in os.environ:  # once, before Lightning starts the other rank
         write_shards()
-        fit_weights(FOLDER, [["age"]], "married", fit_rows=range(8 * ROWS)).save(WEIGHTS)
+        propensity = PropensityModel([["age"]], "married").fit(FOLDER / "part-00[0-7].parquet")
+        propensity.save(PROPENSITY)
+        for file in FOLDER.glob("*.parquet"):
+            frame = pd.read_parquet(file)
+            frame.assign(fairness=list(propensity.transform(frame))).to_parquet(file)
 
     lightning.seed_everything(0)
     files = sorted(FOLDER.glob("*.parquet"))
@@ -66,7 +66,7 @@ if __name__ == "__main__":
         for stream in (Stream(files[:8], 256, repeats=True), Stream(files[8:10], 2000), Stream(files[10:], 2000))
     )
     model = FairClassifier(
-        nn.Linear(len(FEATURES), 1), PropensityWeights.load(WEIGHTS), max_gap=0.05, learning_rate=0.01
+        nn.Linear(len(FEATURES), 1), PropensityModel.load(PROPENSITY), max_gap=0.05, learning_rate=0.01
     )
     trainer = lightning.Trainer(
         devices=2,

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import os
 from collections.abc import Callable, Iterator
@@ -19,6 +18,7 @@ from cifair_reg.weights import reader_of
 
 from ._budgets import ModuleBudget
 from ._calling import as_outputs, group_of, unpacked, without_keys
+from ._intercepting import Interception
 from ._tracking import Tracker
 
 FORMAT_VERSION = 1
@@ -63,7 +63,7 @@ class FairnessCallback(Tracker):
         super().__init__(weights, budget or Budget(max_gap=0.1))
         self._multiclass, self._key, self._output, self._scores = multiclass, key, output, scores
         self._loss, self._target = loss, target
-        self._patches, self._is_in_hook = contextlib.ExitStack(), False
+        self._interception: Interception | None = None
 
     @property
     def fairness_budget(self) -> FairnessBudget | None:
@@ -77,50 +77,31 @@ class FairnessCallback(Tracker):
         if stage == "fit" and not pl_module.automatic_optimization:
             raise ValueError(_by_hand("optimises manually, so there is no loss to add the term to"))
         self._set_up(pl_module, {"multiclass": self._multiclass, "process_group": group_of(pl_module)}, None)
-        self._takes_whole_batch: dict[str, bool] = {}
-        self._recorder: tuple[Any, Callable[..., Any], list[Any]] | None = None
-        hooks: dict[str, Any] = dict.fromkeys(("training_step", "validation_step", "test_step"), self._step)
-        hooks |= dict.fromkeys(("on_validation_epoch_end", "on_test_epoch_end"), self._epoch_end)
-        for name, hook in hooks.items():
-            self._patches.enter_context(_replaced(pl_module, name, self._wrapped(hook, pl_module, name)))
-
-    def _wrapped(self, hook: Callable[..., Any], module: lightning.LightningModule, name: str) -> Callable[..., Any]:
-        """A function with the signature of the module's method, which Lightning reads."""
-        method = getattr(module, name)
-
-        @functools.wraps(getattr(method, "__wrapped__", method))
-        def wrapper(*arguments: Any, **named: Any) -> Any:
-            if self._is_in_hook:  # one of the module's steps calls another
-                return method(*arguments, **named)
-            self._is_in_hook = True
-            try:
-                return hook(module, name, method, *arguments)
-            finally:
-                self._is_in_hook = False
-
-        return wrapper
+        step, epoch_end = (functools.partial(hook, pl_module) for hook in (self._step, self._epoch_end))
+        hooks = dict.fromkeys(("training_step", "validation_step", "test_step"), step)
+        hooks |= dict.fromkeys(("on_validation_epoch_end", "on_test_epoch_end"), epoch_end)
+        self._interception = Interception(pl_module, hooks, self._output)
 
     def teardown(self, *_: Any, **__: Any) -> None:
-        self._patches.close()
-        self._recorder = None
+        if self._interception is not None:
+            self._interception.close()
+        self._interception = None
 
     on_exception = teardown
 
     def on_train_start(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
         self._log_start(pl_module, {"budget": self._budget}, ["auc", "rmse"])
 
-    def _step(
-        self, module: lightning.LightningModule, name: str, step: Callable[..., Any], batch: Any, *rest: Any
-    ) -> Any:
-        assert isinstance(self._penalty, ModuleBudget)
+    def _step(self, module: lightning.LightningModule, step: Callable[..., Any], batch: Any, *rest: Any) -> Any:
+        assert isinstance(self._penalty, ModuleBudget) and self._interception is not None
         if isinstance(batch, Iterator):
             raise ValueError(_by_hand("takes a dataloader_iter, so its batches cannot be seen"))
         _, target, keys = unpacked(batch, self._key, self._target, needs_target=False)
-        result, outputs = self._run(module, name, step, batch, rest)
-        if name == "training_step" and result is None:  # the module skips this batch
+        result, outputs = self._interception.recorded(step, without_keys(batch, self._key), batch, *rest)
+        if module.trainer.training and result is None:  # the module skips this batch
             return None
         scores = self._scores_among(module, outputs)
-        if name != "training_step":
+        if not module.trainer.training:
             is_usable = isinstance(target, Tensor) and target.ndim in (1, 2) and len(target) == len(scores)
             self._splits.update(rest[1] if len(rest) > 1 else 0, scores, keys, target if is_usable else None)
             return result
@@ -130,25 +111,6 @@ class FairnessCallback(Tracker):
         loss = loss + weight * penalty
         return loss if isinstance(result, Tensor) else {**result, "loss": loss}
 
-    def _run(self, module: Any, name: str, step: Callable[..., Any], batch: Any, rest: tuple) -> tuple[Any, list[Any]]:
-        """The step's result, and what the source of the scores returned within it."""
-        source, recording, outputs = self._recorder = self._recorder or _recorder(module, self._output)
-        try:
-            with _replaced(source, "forward", recording):
-                if name not in self._takes_whole_batch:
-                    try:
-                        result = step(without_keys(batch, self._key), *rest)
-                        self._takes_whole_batch[name] = False
-                        return result, outputs[:]
-                    except (ValueError, LookupError, AttributeError):  # as from `x, y, _ = batch`
-                        outputs.clear()
-                        self._takes_whole_batch[name] = True
-                return step(batch if self._takes_whole_batch[name] else without_keys(batch, self._key), *rest), outputs[
-                    :
-                ]
-        finally:
-            outputs.clear()
-
     def _scores_among(self, module: lightning.LightningModule, outputs: list[Any]) -> Tensor:
         source = "its forward" if self._output is None else repr(self._output)
         if not outputs:
@@ -156,19 +118,18 @@ class FairnessCallback(Tracker):
             raise ValueError(
                 f"The module's step did not call {source}. Name the source of the scores with output=, from {names}."
             )
-        if len(outputs) > 1 and module.training:
+        if len(outputs) > 1 and module.trainer.training:
             notify(f"The module's step calls {source} several times. The budget is on the result of the first call.")
         return as_outputs(outputs[0] if self._scores is None else self._scores(outputs[0]))
 
-    def _epoch_end(self, module: lightning.LightningModule, name: str, hook: Callable[[], None]) -> None:
+    def _epoch_end(self, module: lightning.LightningModule, hook: Callable[[], None]) -> None:
         """It follows the module's own hook, which may be where the loss is logged."""
         assert isinstance(self._penalty, ModuleBudget)
         hook()
         for split in self._splits.take(module.trainer):
             weights = reader_of(self._splits.weights).sample_weights(split.keys)
-            task = self._logged_loss(module.trainer, split.suffix) | accuracy_of_any(
-                split.outputs, split.target, weights
-            )
+            task = self._logged_loss(module.trainer, split.suffix)
+            task |= accuracy_of_any(split.outputs, split.target, weights)
             points = centred(split.outputs) if self._multiclass else split.outputs
             scores = scores_for(self._penalty, split.outputs)
             self._log_split(module, split, (points, scores, self._outcomes(split.target)), task)
@@ -205,28 +166,3 @@ def _by_hand(cause: str) -> str:
         "    self.fairness = cifair_reg.FairnessBudget(propensity, max_gap=0.05)  # in __init__\n"
         '    loss = loss + self.fairness(scores, batch["fairness"])  # before the backward pass'
     )
-
-
-def _recorder(module: lightning.LightningModule, name: str | None) -> tuple[Any, Callable[..., Any], list[Any]]:
-    """The source of the scores, a `forward` for it that keeps each result, and the list that it keeps them in."""
-    source, outputs = module.get_submodule(name or ""), []
-    forward = source.forward
-
-    def recording(*arguments: Any, **named: Any) -> Any:
-        outputs.append(forward(*arguments, **named))
-        return outputs[-1]
-
-    return source, recording, outputs
-
-
-@contextlib.contextmanager
-def _replaced(owner: Any, name: str, function: Callable[..., Any]) -> Iterator[None]:
-    """Replaces a method of one object. Unlike a hook, that also sees a direct call of `forward`."""
-    before = vars(owner).get(name)
-    vars(owner)[name] = function
-    try:
-        yield
-    finally:
-        del vars(owner)[name]
-        if before is not None:
-            vars(owner)[name] = before

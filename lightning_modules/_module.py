@@ -1,7 +1,6 @@
 """What the classifier and the regressor share: the penalised step, evaluation, the optimiser and checkpoints."""
 
-# ruff: noqa: SLF001  (the module drives its own Tracker, whose methods are private so as to stay out of the callbacks' surface)
-
+# ruff: noqa: SLF001  (it drives its own Tracker, whose methods are private to stay out of the callbacks' surface)
 from __future__ import annotations
 
 import dataclasses
@@ -119,9 +118,8 @@ class FairModule(lightning.LightningModule):
     def setup(self, stage: str) -> None:
         if stage == "predict":
             return
-        self._tracker._set_up(
-            self, self._penalty_options, self._simulation() if stage == "fit" and self.budget else None
-        )
+        simulation = self._simulation() if stage == "fit" and self.budget else None
+        self._tracker._set_up(self, self._penalty_options, simulation)
         self._reader = reader_of(self._tracker._splits.weights)
         given = self._given_loss_weights
         self._loss_weights = from_datamodule(self.trainer, "loss_weights") if given is None else given
@@ -288,10 +286,8 @@ class FairModule(lightning.LightningModule):
         for split in self._tracker._splits.take(self.trainer):
             outputs, target, weights = split.outputs, split.target, self._reader.sample_weights(split.keys)
             assert target is not None
-            task = {
-                "loss": weighted_mean(self.losses_of(outputs, target), weights),
-                **self.accuracy_of(outputs, target, weights),
-            }
+            task = {"loss": weighted_mean(self.losses_of(outputs, target), weights)}
+            task |= self.accuracy_of(outputs, target, weights)
             views = self.points_of(outputs), self._budgeted_scores(outputs), self._tracker._outcomes(target)
             self._tracker._log_split(self, split, views, task, self.hparams["penalty_weight"])
 
@@ -299,14 +295,9 @@ class FairModule(lightning.LightningModule):
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
         """Probabilities for a classifier, and the outputs for a regressor: (rows,) or (rows, outputs)."""
-        has_rows = isinstance(batch, Mapping) and "fairness" in batch
-        inputs = (
-            batch[0]
-            if isinstance(batch, (tuple, list))
-            else unpacked(batch, needs_target=False)[0]
-            if has_rows
-            else batch
-        )
+        inputs = batch[0] if isinstance(batch, (tuple, list)) else batch
+        if isinstance(batch, Mapping) and "fairness" in batch:
+            inputs, _, _ = unpacked(batch, needs_target=False)
         return self.scores_of(self._outputs(inputs)).squeeze(1)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

@@ -60,7 +60,6 @@ class FairnessMonitor(Tracker):
             notify("This trainer does not validate, so FairnessMonitor has nothing to measure. Give it val_batches.")
 
     def on_train_epoch_end(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
-        super().on_train_epoch_end(trainer, pl_module)
         if not _validates(trainer) and self._own_batches["val"] is not None:
             with torch.no_grad(), in_eval_mode(pl_module):
                 self._measure(trainer, pl_module, "val", steps_ago=1)

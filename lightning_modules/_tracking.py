@@ -104,6 +104,8 @@ class Tracker(lightning.Callback):
         log_graph(module.trainer)
 
     def _log_step(self, module: lightning.LightningModule, loss: Tensor, penalty: Tensor, weight: float) -> None:
+        if self._stale is None:
+            self._stale = _hidden_from_checkpoints(module.trainer)
         self._epoch_totals = self._epoch_totals + torch.stack([loss, penalty, torch.ones_like(loss)]).detach()
         # Lightning's own logging costs as much as a small model's step, so it is used only on steps that are written.
         every = getattr(module.trainer, "log_every_n_steps", 0)
@@ -112,8 +114,6 @@ class Tracker(lightning.Callback):
             log_values(module, "train_step", values)
 
     def on_train_batch_end(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule, *_: Any) -> None:
-        if self._stale is None:
-            self._stale = _hidden_from_checkpoints(trainer)
         every = getattr(trainer, "log_every_n_steps", 0)
         if every and trainer.global_step % every == 0:
             self._log_budget(pl_module)
@@ -176,9 +176,8 @@ class Tracker(lightning.Callback):
             held_out = None if budget is None else judge(gap).ranked(loss)
             objective = loss + penalty_weight * measured.unfairness if held_out is None else held_out.objective
             log_fairness(module, stage, split.suffix, measured, held_out, steps_ago)
-        self._log_unless_logged(
-            module, stage, {**task, "objective": objective} if "loss" in task else task, split.suffix
-        )
+        ranking = {"objective": objective} if "loss" in task else {}
+        self._log_unless_logged(module, stage, {**task, **ranking}, split.suffix)
 
         has_task = trainer.testing and trainer.is_global_zero and bool(task.keys() - {"loss"})
         if has_task and split.target is not None and not beats_a_constant(split.outputs, split.target):
@@ -195,7 +194,7 @@ def _hidden_from_checkpoints(trainer: lightning.Trainer) -> dict[str, Tensor]:
     Such a checkpoint is saved before the model is validated, and would get the figure of an earlier model. Without the
     figure, Lightning waits for the next validation.
     """
-    callbacks: list[Any] = trainer.checkpoint_callbacks if trainer.enable_validation else []
+    callbacks: list[Any] = trainer.checkpoint_callbacks if getattr(trainer, "enable_validation", False) else []
     names = set()
     for callback in callbacks:
         if (getattr(callback, "monitor", None) or "").startswith("val/") and callback.every_n_epochs == 0:

@@ -234,7 +234,7 @@ class FairnessBudget(nn.Module):
     def _notify_of_chosen_model(self, subject: str, chosen: HeldOut, advice: str) -> None:
         self._training.notify_of_selection()
         self._notices.about_model(subject, self.budget, chosen, advice)
-        self._notices.about_narrow_miss(subject, self.budget, chosen, advice)
+        self._notices.about_narrow_miss(subject, self.budget, chosen, self._held_out(), advice)
         self._notices.about_early_choice(subject, chosen, self._held_out(), self._cause_of_miss())
 
     def _notify_of_last_model(self, advice: str = "") -> None:

@@ -107,9 +107,12 @@ class Notices:
                 "batches, which meets every budget. Check that it is in the units of the scores that the budget gets.",
             )
 
-    def about_narrow_miss(self, subject: str, budget: Budget, chosen: HeldOut, advice: str) -> None:
-        """For a chosen model that did not rank as within the budget, although no test finds it beyond."""
-        if chosen.is_beyond or not chosen.over > 0:
+    def about_narrow_miss(self, subject: str, budget: Budget, chosen: HeldOut, last: HeldOut, advice: str) -> None:
+        """For a chosen model that did not rank as within the budget, although no test finds it beyond.
+
+        The last model may be a standard error over. An earlier one may owe its place to having learned little.
+        """
+        if chosen.is_beyond or not chosen.over > (chosen.error if chosen == last else 0):
             return
         if abs(chosen.signed) > budget.limit:
             shown = f"{chosen.rows:,} held-out rows show {_against(budget, chosen.signed)}, which chance could explain"

@@ -154,6 +154,6 @@ def test_a_run_in_which_no_model_kept_the_budget_is_named_even_if_the_miss_is_na
     fairness, scores = fed(FairnessBudget(TABLE, 0.1), FAIR), FAIR + 0.3 * GROUP
     limit = counted(fairness.budget, scores[VAL], GROUP[VAL], Y[VAL]) - 0.01
     fairness.max_gap = limit
-    assert ranked(fairness, scores, 0.69) > 1000
+    assert 1000 < ranked(fairness, scores, 0.69) < ranked(fairness, UNFAIR, 0.4)
     with pytest.warns(FairnessWarning, match="ranks first was not found within the budget.*chance could explain"):
         fairness.notify_if_unmet()

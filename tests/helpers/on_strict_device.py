@@ -15,6 +15,7 @@ from cifair_reg.penalty import _features, _summing
 from datamodules import SyntheticDataModule
 from tests.helpers.batches import problem, value_and_gradient
 from tests.helpers.marks import ROOT
+from tests.helpers.months import inputs, month
 from tests.helpers.pages import blocks, run_blocks
 from tests.helpers.strict_device import DEVICE, reads
 
@@ -91,6 +92,27 @@ def a_cut_off_needs_no_reads_either():
     _reads_only_at_checks(cifair_reg.Budget(min_ratio=0.8, top=0.3, equal="odds"))
 
 
+def carried_weights_need_none():
+    frame = month(6000)
+    model = cifair_reg.PropensityModel([{"married": ["age"], "hours": ["married"]}], "married", "hours").fit(frame)
+    y, lines = inputs(frame)[:, 1], torch.from_numpy(model.transform(frame))
+    for make in (lambda: FairnessBudget(model, 0.05), lambda: InterventionalFairnessLoss(model, memory=300)):
+        there, here, reading = make(), make(), []
+        for rows in torch.randperm(5000).split(50)[:60]:
+            batch = y[rows].to(DEVICE), lines[rows].to(DEVICE)
+            reads.clear()
+            found = value_and_gradient(there, *batch)
+            reading.append(bool(reads))
+            expected = value_and_gradient(here, y[rows], lines[rows])
+        assert sum(reading) == (11 if isinstance(there, FairnessBudget) else 0)  # the first, and one for each 300 rows
+        close(found, expected, 0.03)
+    fairness, gap = FairnessBudget(model, 0.05), cifair_reg.InterventionalDecisionGap(model)
+    fairness(y[:100].to(DEVICE).requires_grad_(), lines[:100].to(DEVICE))
+    for take in (fairness.observe, gap.update):
+        take(y[5000:].to(DEVICE), lines[5000:].to(DEVICE))
+    assert fairness.gap == pytest.approx(gap.details().value)
+
+
 def a_mean_needs_none():
     _reads_only_at_checks(cifair_reg.Budget(max_mean_gap=0.02))
 
@@ -157,6 +179,7 @@ CHECKS = [
     many_cells_are_summed_alike,
     the_budget_reads_only_at_its_checks,
     a_cut_off_needs_no_reads_either,
+    carried_weights_need_none,
     a_mean_needs_none,
     a_reference_and_low_scores_need_none,
     smoothed_labels_are_refused_as_on_the_cpu,

@@ -184,12 +184,13 @@ def test_a_new_month_goes_on_with_the_weight(reference, tmp_path):
     )
 
 
+@pytest.mark.parametrize("steps", [1, 15])
 @pytest.mark.parametrize("edited", [False, True])
 @pytest.mark.parametrize(
     "when", [{"val_check_interval": 15, "check_val_every_n_epoch": None}, {}], ids=["steps", "epochs"]
 )
-def test_a_checkpoint_every_few_steps_has_the_objective_of_its_own_model(edited, when, tmp_path):
-    saver = ModelCheckpoint(tmp_path, monitor="val/objective", every_n_train_steps=15, save_top_k=-1)
+def test_a_checkpoint_every_few_steps_has_the_objective_of_its_own_model(edited, when, steps, tmp_path):
+    saver = ModelCheckpoint(tmp_path, monitor="val/objective", every_n_train_steps=steps, save_top_k=-1)
     module = FairClassifier(nn.Linear(3, 1), MODEL, max_gap=0.9, learning_rate=0.02) if edited else Own()
     callbacks = [saver, EarlyStopping("val/objective", check_on_train_epoch_end=True)]
     one = trainer(
@@ -299,10 +300,12 @@ from tests.lightning_modules.test_callback import CallsItsNetwork, Own
 
 def loader(frame, **options):
     frame = frame.assign(fairness=list(model.transform(frame))).sample(frac=1, random_state=0).query("savings < 2")
+    frame = frame.head(29_001)  # an odd number, for which the sampler pads
     rows = zip(inputs(frame), labels(frame), frame["fairness"])
     return DataLoader([dict(x=x, y=y, fairness=line) for x, y, line in rows], batch_size=128, **options), len(frame)
 
-frames = month(20_000), month(6003, 1), month(6000, 2)
+# On 6,000 rows a fair model reads 1.5 to 4 points, which is too coarse to choose within 2.5 points of the budget.
+frames = month(20_000), month(30_000, 1), month(6000, 2)
 model = PropensityModel([["age"]], "married").fit(frames[0])
 (train, _), (val, count), (test, _) = loader(frames[0], shuffle=True), loader(frames[1]), loader(frames[2])
 callback, best = FairnessCallback(model, 0.05), ModelCheckpoint(monitor="val/objective")
