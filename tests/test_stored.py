@@ -16,13 +16,25 @@ from torch.utils._pytree import tree_map_only
 
 import cifair_cli
 import graphs
-from cifair_reg import Budget, Correction, FairnessBudget, InterventionalFairnessLoss, PropensityWeights, Repair
+from cifair_reg import (
+    Budget,
+    Correction,
+    FairnessBudget,
+    InterventionalFairnessLoss,
+    PropensityModel,
+    PropensityWeights,
+    Repair,
+    decision_gap,
+)
 from datamodules import TabularDataModule
+from lightning_modules import FairnessCallback
 from tests.helpers.exports import run_export
 from tests.helpers.marks import ROOT
+from tests.helpers.months import month
 from tests.helpers.processes import forked
 from tests.helpers.tables import applicants
 from tests.helpers.training import prepared, trainer
+from tests.lightning_modules.test_callback import Own, loader
 
 V1 = ROOT / "tests" / "stored" / "v1"
 ROWS = pd.read_csv(V1 / "rows.csv")
@@ -234,6 +246,12 @@ def test_earlier_weights_load_with_every_value_that_their_file_holds(version, tm
             )
 
 
+def test_weights_of_version_6_load_with_the_error_of_having_learned_on_other_rows():
+    table = PropensityWeights.load(V1.with_name("v6") / "weights.pt")
+    assert (table.weights.shape, table.group_values[1]) == ((40, 1), ["yes"])
+    assert table.unlearned == pytest.approx([1 / 240, 1 / 260])
+
+
 def test_a_checkpoint_with_a_budget_of_version_4_goes_on_with_its_weight(tmp_path):
     (tmp_path / "b.ckpt").write_bytes(gzip.decompress((V1.with_name("v4") / "budgeted.ckpt.gz").read_bytes()))
     module, data = prepared(frame=applicants(2000), max_gap=0.05)
@@ -245,3 +263,38 @@ def test_a_memory_of_version_2_goes_on():
     loss = InterventionalFairnessLoss(PropensityWeights(torch.ones(600), torch.arange(600) % 2), memory=100)
     loss.load_state_dict(torch.load(io.BytesIO(gzip.decompress((V2 / "memory.pt.gz").read_bytes())), weights_only=True))
     assert loss(torch.zeros(1, requires_grad=True), [0]).item() == pytest.approx(0.065432, rel=1e-3)
+
+
+MODELS = V1 / "propensity"
+
+
+@pytest.mark.filterwarnings("ignore::cifair_reg.FairnessWarning")  # sixty rows are few
+@pytest.mark.parametrize("kind", ["table", "logistic", "network", "pooled", "response", "study"])
+def test_a_propensity_model_of_version_1_weighs_as_it_did(kind):
+    rows = pd.read_csv(MODELS / "rows.csv", float_precision="round_trip")
+    found = PropensityModel.load(MODELS / f"{kind}.npz").weigh(rows).weights
+    np.testing.assert_allclose(found, rows.filter(regex=rf"^{kind} \d"), rtol=1e-4)
+
+
+def test_carried_weights_of_version_1_give_the_gap_that_they_did():
+    rows = pd.read_csv(MODELS / "rows.csv")
+    lines = np.array(rows["fairness"].map(json.loads).tolist(), np.int32)
+    gap = decision_gap(rows["income"], PropensityModel.load(MODELS / "callback.npz"), lines)
+    assert gap.value == pytest.approx(0.18517, rel=1e-3)
+
+
+def test_a_callbacks_state_of_version_1_goes_on_with_its_weight(tmp_path):
+    (tmp_path / "c.ckpt").write_bytes(gzip.decompress((V1 / "callback.ckpt.gz").read_bytes()))
+    callback = FairnessCallback(MODELS / "callback.npz", 0.05)
+    batches = loader(month(400), model=PropensityModel.load(MODELS / "callback.npz"))
+    trainer(callbacks=[callback], max_epochs=2).fit(Own(), batches, ckpt_path=tmp_path / "c.ckpt", weights_only=True)
+    assert callback.fairness_budget.penalty_weight == pytest.approx(13.970, rel=1e-3)
+
+
+def test_a_budget_of_version_5_goes_on():
+    saved = gzip.decompress((V1.with_name("v5") / "budget.pt.gz").read_bytes())
+    table = PropensityWeights(torch.ones(900), torch.arange(900) % 2)
+    fairness = FairnessBudget(table, budget=Budget(max_gap=0.05, threshold=0))
+    fairness.load_state_dict(torch.load(io.BytesIO(saved), weights_only=True))
+    found = [fairness.scalars()[tag] for tag in ("budget/penalty_weight", "train/budgeted_gap", "val/objective")]
+    assert found == pytest.approx([0.28244, 0.30323, 1426.19], rel=1e-3)

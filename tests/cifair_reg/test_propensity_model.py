@@ -49,7 +49,7 @@ WAYS = {
 def rows_for(way, count, seed):
     frame = month(count, seed).assign(person=lambda own: "p" + (own.index // 2 + 10**6 * seed).astype(str))
     if way in ("a network", "people"):
-        chances = 0.2 + 0.6 * (np.sin(3 * frame["age"] + frame["savings"]) > 0)
+        chances = 0.2 + 0.6 * (frame["age"] * frame["savings"] > 0)
         frame["married"] = np.where(np.random.default_rng(seed + 50).random(count) < chances, "yes", "no")
     if way == "unknown groups":
         frame["married"] = frame["married"].mask(
