@@ -53,7 +53,8 @@ class FairTrainer(Trainer):
         sets = self.eval_dataset
         self._observed_prefix = f"eval_{next(iter(sets))}" if isinstance(sets, dict) else "eval"
         self._objective = f"{self._observed_prefix}_objective"
-        if self.args.eval_strategy != "no" and self.args.metric_for_best_model in (None, "loss", "objective"):
+        chosen_by = (self.args.metric_for_best_model or "loss").removeprefix("eval_")
+        if self.args.eval_strategy != "no" and chosen_by in ("loss", "objective"):
             self.args.metric_for_best_model = self._objective
         if self.args.metric_for_best_model == self._objective:
             self.args.greater_is_better = False

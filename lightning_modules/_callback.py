@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import functools
 import os
+import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import lightning
-from torch import Tensor
+from torch import Tensor, nn
 
 from cifair_reg import Budget, FairnessBudget, PropensityModel, PropensityWeights
 from cifair_reg.budget import scores_for
@@ -18,7 +19,7 @@ from cifair_reg.weights import reader_of
 
 from ._budgets import ModuleBudget
 from ._calling import as_outputs, group_of, unpacked, without_keys
-from ._intercepting import Interception
+from ._intercepting import Call, Interception, parameters_behind
 from ._tracking import Tracker
 
 FORMAT_VERSION = 1
@@ -64,6 +65,7 @@ class FairnessCallback(Tracker):
         self._multiclass, self._key, self._output, self._scores = multiclass, key, output, scores
         self._loss, self._target = loss, target
         self._interception: Interception | None = None
+        self._checked_steps: set[Any] = set()
 
     @property
     def fairness_budget(self) -> FairnessBudget | None:
@@ -97,30 +99,31 @@ class FairnessCallback(Tracker):
         if isinstance(batch, Iterator):
             raise ValueError(_by_hand("takes a dataloader_iter, so its batches cannot be seen"))
         _, target, keys = unpacked(batch, self._key, self._target, needs_target=False)
-        result, outputs = self._interception.recorded(step, without_keys(batch, self._key), batch, *rest)
+        result, calls = self._interception.recorded(step, without_keys(batch, self._key), batch, *rest)
         if module.trainer.training and result is None:  # the module skips this batch
             return None
-        scores = self._scores_among(module, outputs)
-        if not module.trainer.training:
+        scores = self._scores_among(module, calls)
+        loss = None if not module.trainer.training else result if isinstance(result, Tensor) else result["loss"]
+        if module.trainer.state.stage not in self._checked_steps:
+            self._checked_steps.add(module.trainer.state.stage)
+            _check_step(module, batch, calls, scores, loss)
+        if loss is None:
             is_usable = isinstance(target, Tensor) and target.ndim in (1, 2) and len(target) == len(scores)
             self._splits.update(rest[1] if len(rest) > 1 else 0, scores, keys, target if is_usable else None)
             return result
-        loss = result if isinstance(result, Tensor) else result["loss"]
         weight, penalty = self._penalty.weight_and_penalty(scores, keys, self._outcomes(target))
         self._log_step(module, loss.reshape(()), penalty, weight)
         loss = loss + weight * penalty
         return loss if isinstance(result, Tensor) else {**result, "loss": loss}
 
-    def _scores_among(self, module: lightning.LightningModule, outputs: list[Any]) -> Tensor:
+    def _scores_among(self, module: lightning.LightningModule, calls: list[Call]) -> Tensor:
         source = "its forward" if self._output is None else repr(self._output)
-        if not outputs:
+        if not calls:
             names = listing(repr(name) for name, _ in module.named_children())
             raise ValueError(
                 f"The module's step did not call {source}. Name the source of the scores with output=, from {names}."
             )
-        if len(outputs) > 1 and module.trainer.training:
-            notify(f"The module's step calls {source} several times. The budget is on the result of the first call.")
-        return as_outputs(outputs[0] if self._scores is None else self._scores(outputs[0]))
+        return as_outputs(calls[0].result if self._scores is None else self._scores(calls[0].result))
 
     def _epoch_end(self, module: lightning.LightningModule, hook: Callable[[], None]) -> None:
         """It follows the module's own hook, which may be where the loss is logged."""
@@ -136,7 +139,7 @@ class FairnessCallback(Tracker):
 
     def _logged_loss(self, trainer: lightning.Trainer, suffix: str) -> dict[str, float]:
         logged = trainer.callback_metrics
-        name = self._loss.replace("val", "test") if trainer.testing else self._loss
+        name = re.sub("val(id(ation)?)?", "test", self._loss, count=1) if trainer.testing else self._loss
         loss = logged.get(name + suffix, logged.get(name))
         if loss is not None:
             return {"loss": float(trainer.strategy.reduce(loss.to(trainer.strategy.root_device, copy=True)))}
@@ -157,6 +160,24 @@ class FairnessCallback(Tracker):
                 f"Expected format version {FORMAT_VERSION}, but got {state_dict['format_version']}. Upgrade."
             )
         self._restore(state_dict["penalty"])
+
+
+def _check_step(module: nn.Module, batch: Any, calls: list[Call], scores: Tensor, loss: Tensor | None) -> None:
+    """Checks, on a step's first batch, that the recorded scores are the model's final ones and in the batch's order."""
+    if calls[0].reorders(batch):
+        raise ValueError(_by_hand("reorders the rows of its batch, so that they would meet other rows' weights"))
+    if loss is None:
+        return
+    if len(calls) > 1:
+        notify("The module's step computes its scores several times. The budget is on the result of the first call.")
+    apart = parameters_behind(loss) - parameters_behind(scores)
+    names = [name for name, parameter in module.named_parameters() if parameter in apart]
+    if names:
+        notify(
+            f"The module's loss also depends on {listing(names, 3)}, which the scores under the budget do not. If "
+            "those shape the predictions, the budget and its verdict are about the wrong scores. Let forward return "
+            "the final ones, or name their source with output=."
+        )
 
 
 def _by_hand(cause: str) -> str:

@@ -5,22 +5,51 @@ from __future__ import annotations
 import contextlib
 import functools
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
-from torch import nn
+from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves
+
+
+class Call(NamedTuple):
+    arguments: Any
+    result: Any
+
+    def reorders(self, batch: Any) -> bool:
+        """Whether one of the arguments holds the rows of a tensor in the batch, but in another order."""
+        originals = _row_sums(dict(batch) if isinstance(batch, Mapping) else batch)
+        passed = [sums for sums in _row_sums(self.arguments) if not any(map(sums.equal, originals))]
+        return any(sums.sort().values.equal(other.sort().values) for sums in passed for other in originals)
+
+
+def _row_sums(nested: Any) -> list[Tensor]:
+    tensors = (part for part in tree_leaves(nested) if isinstance(part, Tensor) and part.ndim and part.numel())
+    return [part.detach().cpu().reshape(len(part), -1).double().nansum(1) for part in tensors if not part.is_sparse]
+
+
+def parameters_behind(tensor: Tensor) -> set[Tensor]:
+    """The leaves of the graph that computed it."""
+    waiting: list[Any] = [tensor.grad_fn]
+    seen: set[Any] = {None}
+    while waiting:
+        node = waiting.pop()
+        if node not in seen:
+            seen.add(node)
+            waiting += [earlier for earlier, _ in node.next_functions]
+    return {node.variable for node in seen if hasattr(node, "variable")}
 
 
 class Interception(contextlib.ExitStack):
     """Until it is closed, each named method of the module is called through its hook, as `hook(method, *arguments)`.
 
-    `output` names the submodule whose results `recorded` returns. The default is the module itself.
+    `output` names the submodule whose calls `recorded` returns. The default is the module itself.
     """
 
     def __init__(self, module: nn.Module, hooks: Mapping[str, Callable[..., Any]], output: str | None) -> None:
         super().__init__()
         self._module, self._output = module, output
         self._is_in_hook = False
-        self._results: list[Any] = []
+        self._calls: list[Call] = []
         self._takes_whole_batch: dict[Any, bool] = {}
         for name, hook in hooks.items():
             self.enter_context(_replaced(module, name, self._wrapped(getattr(module, name), hook)))
@@ -41,17 +70,18 @@ class Interception(contextlib.ExitStack):
     @functools.cached_property
     def _recording(self) -> tuple[nn.Module, Callable[..., Any]]:
         """The source of the scores, and a `forward` for it. A new one at each step would be compiled anew."""
-        source, results = self._module.get_submodule(self._output or ""), self._results
+        source, calls = self._module.get_submodule(self._output or ""), self._calls
         forward = source.forward
 
         def recording(*arguments: Any, **named: Any) -> Any:
-            results.append(forward(*arguments, **named))
-            return results[-1]
+            result = forward(*arguments, **named)
+            calls.append(Call((arguments, named), result))
+            return result
 
         return source, recording
 
-    def recorded(self, step: Callable[..., Any], bare: Any, whole: Any, *rest: Any) -> tuple[Any, list[Any]]:
-        """The step's result, and what the source returned within it.
+    def recorded(self, step: Callable[..., Any], bare: Any, whole: Any, *rest: Any) -> tuple[Any, list[Call]]:
+        """The step's result, and the source's calls within it.
 
         It gets the `bare` batch that it was written for, or the `whole` if its first call cannot unpack that.
         """
@@ -63,13 +93,13 @@ class Interception(contextlib.ExitStack):
             except (ValueError, LookupError, AttributeError) as error:
                 if step in self._takes_whole_batch:
                     raise
-                self._results.clear()
+                self._calls.clear()
                 try:
                     result, self._takes_whole_batch[step] = step(whole, *rest), True
                 except Exception as second:
                     raise error from second
-        results, self._results[:] = list(self._results), []
-        return result, results
+        calls, self._calls[:] = list(self._calls), []
+        return result, calls
 
 
 @contextlib.contextmanager

@@ -29,8 +29,6 @@ def as_frame(data: Frame) -> pd.DataFrame:
 def _converted(data: Any) -> pd.DataFrame:
     import narwhals
 
-    if type(data).__name__ == "RecordBatch":  # Arrow's, which narwhals does not take
-        return data.to_pandas()
     found: Any = narwhals.from_native(data, pass_through=True)
     if isinstance(found, (narwhals.DataFrame, narwhals.LazyFrame)):
         whole = found.collect() if isinstance(found, narwhals.LazyFrame) else found
@@ -38,6 +36,10 @@ def _converted(data: Any) -> pd.DataFrame:
         for name in (name for name, kind in whole.schema.items() if kind.is_integer() and name in frame):
             frame[name] = exact_integers(frame[name], whole[name].to_list)
         return frame
+    if hasattr(data, "to_pandas"):  # such as Arrow's RecordBatch, or a Hugging Face Dataset
+        return pd.DataFrame(data.to_pandas())
+    if isinstance(data, Mapping):  # pandas would take only the keys of one that is no dict
+        data = dict(data)
     if isinstance(data, np.ndarray) and data.ndim == 2 and data.dtype.kind in "US":  # numpy made its numbers text
         return pd.DataFrame(data.astype(str)).apply(_numbers_if_all)
     is_matrix = hasattr(data, "__array__") and len(getattr(data, "shape", ())) == 2

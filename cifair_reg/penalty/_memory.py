@@ -160,8 +160,8 @@ class Memory(nn.Module):
             raise ValueError(f"Expected a memory of format version 1 to {FORMAT_VERSION}, but got {version}. Upgrade.")
         if checksum != self._checksum:
             raise ValueError(
-                "This state was saved for a table of another length, or for a model with other groups or adjustment "
-                "sets. Use the same weights, or begin without the state."
+                "This state was saved for a table of another length, or for another PropensityModel. "
+                "Use the same weights, or begin without the state."
             )
         state = state[6:].cpu()
         seen = high * 2**31 + low

@@ -38,7 +38,15 @@ class BalanceCheck:
     The arrays that it is given have an entry for every row in memory, and not only for `rows`.
     """
 
-    def __init__(self, features: Features, rows: np.ndarray, sample_weight: np.ndarray, people: np.ndarray) -> None:
+    def __init__(
+        self,
+        features: Features,
+        rows: np.ndarray,
+        sample_weight: np.ndarray,
+        people: np.ndarray,
+        uses_trees: bool = True,
+    ) -> None:
+        self._uses_trees = uses_trees
         # Another seed than that of the rows in memory, whose hashes are all small.
         self._rows = rows[subsample(len(rows), _MAX_ROWS, people=people[rows], seed=1_000).rows]
         self._features = features
@@ -85,7 +93,7 @@ class BalanceCheck:
         classes, propensity = classes[self._rows], propensity[self._rows]
         train = assign_folds(self._people, 2) == 0
         features = self._features.inputs(parents)[self._rows]
-        if min(train.sum(), (~train).sum()) < _MIN_ROWS_FOR_TREES / 2 or features.shape[1] < 2:
+        if not self._uses_trees or min(train.sum(), (~train).sum()) < _MIN_ROWS_FOR_TREES / 2 or features.shape[1] < 2:
             return None
         from sklearn.ensemble import HistGradientBoostingRegressor
 

@@ -2,7 +2,7 @@
 
 A row's line is of int32, which no collation, file format or mixed precision rounds. Floats travel as their bits.
 
-    0  a checksum of the model's groups, strata, sets and slices, and of this layout's version
+    0  a checksum of the model's groups, strata, sets, slices and fitted rows, and of this layout's version
     1  the row's cell
     2  a number for the row: consecutive within one call of `transform`, from a start that depends on its rows
     3  a number for its person: a hash of the id, or else the row's number
@@ -28,9 +28,9 @@ from ._weighing import Weighing, uncompared_rows
 
 FORMAT_VERSION = 1
 _CHECKSUM, _CELL, _ROW, _PERSON, _SAMPLE_WEIGHT, _WEIGHTS = range(6)
-_FLAGS = ("has a group", "is comparable", "is of the frame that the model was fitted to")
+_FLAGS = ("has a group", "is comparable", "is of the fitted frame", "is of a frame that was left unbalanced")
 _BITS = 31
-_FEW_ROWS = 64  # so few may well agree in all columns that are weighed
+_MAX_UNBALANCED = 0.1  # share of the rows. Among many small frames, a few fail the check by chance.
 
 
 def checksum_of(*names: Any) -> int:
@@ -45,7 +45,7 @@ def carried_cells(lines: Tensor) -> Tensor:
 class CarriedReader(Reader):
     """Reads batches of carried weights. Its `layout` has the model's groups and sets, and no rows.
 
-    `variances` are `PropensityWeights.unlearned` for new rows and for the fitted ones.
+    `variances` are `PropensityWeights.unlearned` for new rows and for the fitted ones, whose hash is `fingerprint`.
     """
 
     def __init__(
@@ -53,10 +53,11 @@ class CarriedReader(Reader):
         layout: PropensityWeights,
         scalings: tuple[Scaling, Scaling],
         variances: tuple[list[float] | None, list[float] | None],
+        fingerprint: int,
     ) -> None:
         self.layout, self._scalings, self._variances = layout, scalings, variances
         names = layout.group_names, layout.stratum_names, layout.set_names, list(layout.slices)
-        self.checksum = checksum_of(FORMAT_VERSION, *names)
+        self.checksum = checksum_of(FORMAT_VERSION, fingerprint, *names)
         self._first_flags = _WEIGHTS + len(layout.set_names)
         self.width = self._first_flags + -(-(len(_FLAGS) + len(layout.slices)) // _BITS)
         self.key_shape = (self.width,)
@@ -73,7 +74,12 @@ class CarriedReader(Reader):
         floats = lines[:, _SAMPLE_WEIGHT : self._first_flags].view(np.float32)
         floats[:, 0], floats[:, 1:] = 1 if roster.sample_weight is None else roster.sample_weight, weighed.weights
         floats *= weight_scale
-        flags = [roster.known is None or roster.known, weighed.comparable, weighing.are_fitted_rows]
+        flags = [
+            roster.known is None or roster.known,
+            weighed.comparable,
+            weighing.are_fitted_rows,
+            weighing.fails_balance(),
+        ]
         for place, flag in enumerate([*flags, *weighed.slices.values()]):
             lines[:, self._first_flags + place // _BITS] |= np.asarray(flag, np.int32) << place % _BITS
         return lines
@@ -88,7 +94,8 @@ class CarriedReader(Reader):
         if lines.ndim != 2 or lines.shape[1] <= _WEIGHTS:
             raise ValueError(
                 f"With a PropensityModel, expected the lines that its transform() gave these rows, of shape "
-                f"{(count, self.width)}, but got {tuple(lines.shape)}. Positions need PropensityWeights instead."
+                f"{(count, self.width)}, but got {tuple(lines.shape)}. Add those lines to each batch; or, if these "
+                "are positions, give PropensityWeights in place of the model."
             )
         if len(lines) != count:
             raise ValueError(f"Expected a line of weights for each of {count} predictions, but got {len(lines)}.")
@@ -105,7 +112,7 @@ class CarriedReader(Reader):
         if is_foreign:
             raise ValueError(
                 "These are not weights from this model's transform(). They may be another column, or be of a model "
-                "with other groups or adjustment sets. Transform the rows again."
+                "that was fitted to other rows or adjustment sets. Transform the rows again."
             )
         return lines if lines.dtype == torch.int32 else lines.int()
 
@@ -144,7 +151,7 @@ class CarriedReader(Reader):
         _, firsts, positions = np.unique(identities.numpy(), return_index=True, return_inverse=True)
         lines = keys[firsts]
         weights, cells, _, slices = self.raw(lines)
-        known, comparable, is_fitted = (self._flag(lines, place) for place in range(len(_FLAGS)))
+        known, comparable, is_fitted, is_unbalanced = (self._flag(lines, place) for place in range(len(_FLAGS)))
         mask, sample_weight = None if known.all() else known, self.sample_weights(lines)
         distinct, people = lines[:, _PERSON].unique(return_inverse=True)
         table = replaced(
@@ -158,12 +165,14 @@ class CarriedReader(Reader):
             uncompared=uncompared_rows(int((~comparable).sum()), len(lines)),
             unlearned=self._variances[bool(is_fitted.all())],
         )
+        if is_unbalanced.sum() > _MAX_UNBALANCED * len(lines):
+            table = replaced(table, unbalanced="transform() found that they do not balance these rows", imbalance=None)
         return table, torch.from_numpy(positions)
 
 
 def _first_number(weighing: Weighing) -> int:
     """A hash of the rows, so that other rows get other numbers, and every rank gives the same rows the same ones."""
     source, codes = weighing.roster.source, weighing.roster.codes
-    frame = source if isinstance(source, pd.DataFrame) else pd.DataFrame(index=[0])
-    label, cells = frame.index[0], frame.iloc[0].tolist() if len(frame) < _FEW_ROWS else []
-    return checksum_of(weighing.fingerprint, zlib.crc32(codes.tobytes()), str(label), cells)
+    # Two frames may agree in all columns that are weighed, so their labels and other columns count too.
+    origin = list(source.iloc[[0, -1]].itertuples(name=None)) if isinstance(source, pd.DataFrame) else source.path
+    return checksum_of(weighing.fingerprint, zlib.crc32(codes.tobytes()), origin)

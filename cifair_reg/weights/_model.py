@@ -228,7 +228,8 @@ class PropensityModel:
             unbalanced=fit.unbalanced,
             imbalance=fit.imbalance,
         )
-        return CarriedReader(layout, fit.scalings, (weigher.extra_variances(False), weigher.extra_variances(True)))
+        variances = weigher.extra_variances(False), weigher.extra_variances(True)
+        return CarriedReader(layout, fit.scalings, variances, fit.fingerprint)
 
 
 def _name_or_none(given: Any) -> Any:

@@ -94,6 +94,8 @@ def _look_like_probabilities(weights: Tensor) -> bool:
 
 def _own_propensities(propensities: Rows, group: np.ndarray, labels: pd.Index) -> Tensor:
     """Each row's probability of its own group, which is given by its place among the `labels`."""
+    if isinstance(propensities, pd.DataFrame) and set(propensities.columns) == set(labels):
+        propensities = propensities[labels.tolist()]
     given = as_tensor(propensities).detach().cpu().double()
     if len(labels) == 2 and given.shape in ((len(group),), (len(group), 1)):
         given = torch.column_stack([1 - given, given])
@@ -241,7 +243,7 @@ class PropensityWeights(_Fields):
 
         Args:
             propensities: (rows, groups) probabilities, with the groups in sorted order, as `predict_proba` gives them.
-                For two groups, the (rows,) probabilities of the second will do.
+                A frame's columns may instead be named for the groups. Of two groups, the second's (rows,) will do.
             group: (rows,) each row's group, as numbers or text. The groups get the ids 0, 1, ... in sorted order.
             sample_weight, ids: as in the constructor.
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -140,26 +139,36 @@ class Weighing:
             notify(f"{found[1]} The gap and the budget say nothing of them.")
         return found
 
+    def fails_balance(self) -> bool:
+        """Whether the weights fail on new rows, with a notice. It is quick enough to ask of every small chunk."""
+        imbalances = {} if self.are_fitted_rows else self._imbalances(uses_trees=False)
+        has_failed = max(imbalances.values(), default=0) > MAX_CORRECTABLE
+        if has_failed:
+            self._notify_of_imbalance(imbalances)
+        return has_failed
+
     def _with_imbalances(self, table: PropensityWeights) -> PropensityWeights:
-        if not self._imbalances:
+        imbalances = self._imbalances(uses_trees=True)
+        if not imbalances:
             return table
-        worst = sorted(self._imbalances, key=lambda words: -self._imbalances[words])
-        words, size = listing(worst, 3, "; "), self._imbalances[worst[0]]
+        size = max(imbalances.values())
         columns = table.set_columns and table.set_columns._replace(are_unbalanced=True)
         if columns is None or size > MAX_CORRECTABLE:
-            advice = _ADVICE_IF_POOLED if table.pooled else _ADVICE_IF_STRATIFIED
-            advice = advice if self.are_fitted_rows else _ADVICE_IF_NEW
-            notify(f"The weights do not balance their columns: {words}. No verdict will be 'met'. {advice}")
-        return replaced(table, unbalanced=words, imbalance=size, set_columns=columns)
+            self._notify_of_imbalance(imbalances)
+        return replaced(table, unbalanced=_largest_in_words(imbalances), imbalance=size, set_columns=columns)
 
-    @cached_property
-    def _imbalances(self) -> dict[str, float]:
+    def _notify_of_imbalance(self, imbalances: dict[str, float]) -> None:
+        advice = _ADVICE_IF_STRATIFIED if self.weigher.pooling is None else _ADVICE_IF_POOLED
+        advice, words = advice if self.are_fitted_rows else _ADVICE_IF_NEW, _largest_in_words(imbalances)
+        notify(f"The weights do not balance their columns: {words}. No verdict will be 'met'. {advice}")
+
+    def _imbalances(self, uses_trees: bool) -> dict[str, float]:
         """What the weights fail to do in the sample, in words, each with the size of the difference that is left."""
         weigher, sample, cells = self.weigher, self._sample, self._sample.chunk.cells.astype(int)
         counted = self._in_sample.counted * sample.design_weights
         if not counted.any():
             return {}
-        check = BalanceCheck(self._features, np.flatnonzero(counted), counted, sample.people)
+        check = BalanceCheck(self._features, np.flatnonzero(counted), counted, sample.people, uses_trees)
         if weigher.pooling is not None:
             return weigher.pooling.imbalances(check, cells, self._in_sample.weights, self._in_sample.counted)
         propensities = dict(self._propensities)
@@ -169,6 +178,10 @@ class Weighing:
                 caps = caps_of(1 / own[counted > 0], classes[counted > 0], weigher.clip, classes.max() + 1)
                 propensities[factor] = np.maximum(own, 1 / caps[classes, 0])
         return factor_imbalances(weigher.factors, propensities, cells, check)
+
+
+def _largest_in_words(imbalances: dict[str, float]) -> str:
+    return listing(sorted(imbalances, key=lambda words: -imbalances[words]), 3, "; ")
 
 
 def _in_words(factors: list[Factor]) -> str:

@@ -131,7 +131,7 @@ def test_lines_survive_parquet_and_any_collation(tmp_path):
     [
         (LINES[:100].float(), "cast to torch.float32 has destroyed"),
         (LINES[:99], "each of 100 predictions, but got 99"),
-        (torch.arange(100), "Positions need PropensityWeights"),
+        (torch.arange(100), "positions, give PropensityWeights"),
         (PropensityModel([["age"]], "town").fit(FRAME).transform(FRAME[:100]), "not weights from this model"),
     ],
 )

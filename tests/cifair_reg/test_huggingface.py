@@ -109,3 +109,8 @@ def test_a_miss_and_a_missing_column_are_named(tmp_path):
     without = [{"x": item["x"], "labels": item["labels"]} for item in items(VAL)]
     with pytest.raises(ValueError, match="weights under 'fairness'"), warnings.catch_warnings(action="ignore"):
         made(tmp_path, None, {"train_dataset": without}).train()
+
+
+@pytest.mark.parametrize(("given", "used"), [("eval_loss", "eval_objective"), ("eval_f1", "eval_f1")])
+def test_the_objective_replaces_the_loss_and_no_other_metric(given, used, tmp_path):
+    assert made(tmp_path, metric_for_best_model=given).args.metric_for_best_model == used

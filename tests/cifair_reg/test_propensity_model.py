@@ -5,6 +5,7 @@ import io
 import pickle
 import warnings
 import zipfile
+from collections import UserDict
 
 import networkx as nx
 import numpy as np
@@ -191,6 +192,35 @@ def test_a_group_or_a_stratum_that_one_side_lacks_withholds_met(tmp_path):
         gaps = [decision_gap(frame["savings"], *own) for own in ([model.weigh(frame)], [model, model.transform(frame)])]
     assert [gap.uncompared for gap in gaps] == [(frame["town"] == "c").mean()] * 2
     assert [gap.verdict(0.2) == "met" for gap in gaps] == [False, False]
+
+
+def test_lines_of_a_cause_in_other_units_get_a_notice_and_no_verdict():
+    new = month(4000, 1)
+    assert decision_gap(new["savings"], MODEL, MODEL.transform(new)).verdict(0.2) == "met"
+    with pytest.warns(FairnessWarning, match="do not balance.*in age"):
+        lines = MODEL.transform(new.assign(age=new["age"] / 10))
+    assert decision_gap(new["savings"], MODEL, lines).verdict(0.2) == "too few rows to tell"
+
+
+def test_chunks_that_agree_in_all_weighed_columns_get_numbers_of_their_own(tmp_path):
+    frame = month(2000).sort_values("married")
+    model = PropensityModel([[]], "married").fit(frame)
+    chunks = [UserDict(frame[start : start + 100].to_dict("list")) for start in range(0, 2000, 100)]
+    for name in "ab":
+        frame[:100].to_parquet(tmp_path / f"{name}.parquet")
+    lines = np.concatenate([model.transform(chunk) for chunk in (*chunks, *tmp_path.iterdir())])
+    assert len(np.unique(lines, axis=0)) == 2200
+
+
+def test_lines_of_another_fit_are_refused():
+    new, other = month(300, 1), PropensityModel([["age", "town"]], "married").fit(month(300))
+    with pytest.raises(ValueError, match="fitted to other rows"):
+        decision_gap(new["savings"], MODEL, other.transform(new))
+
+
+def test_a_frame_of_propensities_is_read_by_its_column_names():
+    given = pd.DataFrame({"m": [0.75] * 4, "f": [0.25] * 4})
+    assert PropensityWeights.from_propensities(given, list("fmmm")).weights[0].item() == 4
 
 
 def test_weights_and_ids_given_as_values_are_asked_for_again():

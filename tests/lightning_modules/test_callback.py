@@ -214,6 +214,12 @@ def test_equal_opportunity_finds_the_target_and_a_second_loader_is_measured_apar
         )
 
 
+class Sorts(Own):
+    def loss(self, batch):
+        order = batch["x"][:, 0].argsort()
+        return task_loss(self(x=batch["x"][order]), batch["y"][order])
+
+
 class Manual(Own):
     automatic_optimization = False
 
@@ -222,6 +228,7 @@ class Manual(Own):
     ("kind", "options", "words"),
     [
         (Manual, {}, r"(?s)optimises manually.*FairnessBudget\(propensity.*loss = loss \+ self.fairness"),
+        (Sorts, {}, "reorders the rows"),
         (CallsItsNetwork, {}, "did not call its forward.*output=.*'net'"),
         (Own, {"loss": "val/loss"}, "logs no 'val/loss'.*'val_loss'"),
         (Own, {"key": "weights"}, "keys 'weights'.*got the keys 'x', 'y', 'fairness'"),
@@ -286,6 +293,24 @@ def test_a_step_that_calls_the_model_twice_is_named():
     twice = type("Twice", (Own,), {"training_step": lambda self, batch: self.loss(batch) + self.loss(batch)})
     with pytest.warns(FairnessWarning, match="several times"):
         fitted(twice(), max_steps=1)
+
+
+def test_a_step_that_adds_to_the_scores_is_named_and_weight_decay_is_not():
+    class Wide(Own):
+        def loss(self, batch):
+            return task_loss(self(batch["x"]) + self.wide(batch["x"])[:, 0], batch["y"])
+
+    class Decays(Own):
+        def loss(self, batch):
+            self.log("valid_loss", loss := super().loss(batch) + self.net.weight.square().sum(), batch_size=1)
+            return loss
+
+    (wide := Wide()).wide = nn.Linear(3, 1)
+    with pytest.warns(FairnessWarning, match="also depends on wide.weight, wide.bias,"):
+        fitted(wide, max_steps=1)
+    with warnings.catch_warnings(action="error", category=FairnessWarning):
+        one = fitted(Decays(), callback=FairnessCallback(MODEL, 0.9, loss="valid_loss"), max_steps=1)
+    assert "test/objective" in one.test(one.lightning_module, loader(TEST), verbose=False)[0]
 
 
 ON_TWO_RANKS = """
