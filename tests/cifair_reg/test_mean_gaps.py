@@ -126,6 +126,35 @@ def test_weights_that_fail_still_withhold_met():
     assert decision_gap(frame["fair"], table, budget=Budget(max_mean_gap=0.5)).verdict() == "too few rows to tell"
 
 
+def test_where_the_effect_varies_with_a_cause_the_interval_allows_for_which_people_were_sampled():
+    """The difference is 20 z on average over the rows, and there is hardly any other noise."""
+    rng = np.random.default_rng(0)
+    z, noise = rng.normal(size=(2, 4000))
+    frame = pd.DataFrame({"g": rng.random(4000) < expit(0.3 * z), "z": z})
+    pay = 200 + (10 + 20 * frame["g"]) * z + 0.1 * noise
+    amounts = decision_gap(pay, fit_weights(frame, [["z"]], "g"), budget=FIVE).worst.amounts
+    assert (amounts.high - amounts.low) / 2 == pytest.approx(1.96 * 20 / 4000**0.5, rel=0.15)
+
+
+def test_where_weights_fail_the_interval_allows_for_what_the_correction_misses():
+    """The score is fair. Its cause moves its mean, which is corrected for, and its spread, which is not."""
+    rng = np.random.default_rng(0)
+    z, w, noise = rng.normal(size=(3, 40_000))
+    frame = pd.DataFrame({"g": rng.random(40_000) < expit(1.5 * z + 0.4 * w), "z": z, "w": w})
+    table = fit_weights(frame, [["z", "w"]], "g", estimator=DummyClassifier())
+    gap = decision_gap(z + np.exp(0.7 * w) * noise, table, budget=Budget(max_gap=0.01))
+    assert gap.value > 3 * gap.worst.standard_error
+    assert gap.low == 0
+
+
+def test_a_repair_of_prices_brings_the_dearer_group_to_the_limit_over_the_reference():
+    group = np.arange(4000) % 2
+    prices = (100 + 20 * group) * np.random.default_rng(0).uniform(0.9, 1.1, 4000)
+    budget = Budget(max_mean_gap=0.05, favourable="low", reference=0)
+    repaired = fit_repair(prices, PropensityWeights(np.ones(4000), group), budget=budget)(prices, group).numpy()
+    assert repaired[group == 1].mean() / repaired[group == 0].mean() == pytest.approx(1.05, abs=0.002)
+
+
 def test_levelling_up_raises_the_group_behind_by_the_least_percentage_and_nobody_else():
     repair = fit_repair(STAFF["pay"], TABLE, budget=FIVE, level_up=True)
     growth = (repair(STAFF["pay"], TABLE.group).numpy() / STAFF["pay"]).groupby(STAFF["man"]).agg(["min", "max"])
