@@ -34,6 +34,7 @@ nav:
   - Reference:
       - glossary.md
       - method.md
+      - notices.md
       - api/cifair_reg.md
       - api/graphs.md
       - api/datamodules.md

@@ -53,7 +53,8 @@ COMMANDS = [
     "audit --prediction score --target y",
     "audit --prediction score --target y --max-gap 0.5 --top 0.1 --reference c",
     "audit --prediction score --target y --min-ratio 0.8 --top 0.3 --separately --sensitive town",
-    "audit --prediction score --target y --max-gap 0.3 --equal odds --threshold 0.5 --only-at-cut-off --admissible town",
+    "audit --prediction score --target y --max-gap 0.3 --equal odds --threshold 0.5 --only-at-cut-off"
+    " --admissible town",
     "audit --prediction pay --max-mean-gap 0.05 --admissible hours --admissible-first --reference a",
     "audit --prediction pay --max-gap 0.1",
     "repair --prediction score --target y --max-gap 0.1 --prove",

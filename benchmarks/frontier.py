@@ -20,7 +20,6 @@ from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits, mse_loss
 
 from cifair_reg import FairnessBudget, InterventionalFairnessLoss, PropensityWeights
-from cifair_reg.budget import UnmeasurableBudgetWarning
 from datamodules.builtin import OULAD, Adult
 
 from .commands import run_of
@@ -176,7 +175,7 @@ def steered(table: str, seed: int) -> list[dict[str, float]]:
         with warnings.catch_warnings(record=True) as notices:
             warnings.simplefilter("always")
             point = trained(problem, FairnessBudget(problem.table, budget), seed)
-        is_measurable = not any(issubclass(one.category, UnmeasurableBudgetWarning) for one in notices)
+        is_measurable = not any(getattr(one.message, "code", "") == "budget-unmeasurable" for one in notices)
         lines.append(_line(budget, point, grid, is_measurable))
     return lines
 

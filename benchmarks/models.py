@@ -21,8 +21,8 @@ from sklearn.svm import LinearSVC
 from sklearn.tree import DecisionTreeClassifier
 
 from cifair_reg import FairnessWarning, PropensityWeights, RepairedClassifier, decision_gap
-from cifair_reg.budget import BudgetWarning
 from cifair_reg.columns import Encoder
+from cifair_reg.diagnostics import BudgetWarning
 from datamodules.builtin import OULAD
 
 from .frontier import mortgages

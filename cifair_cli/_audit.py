@@ -11,25 +11,17 @@ from typing import Any
 import torch
 
 from cifair_reg import Budget, PropensityWeights
-from cifair_reg.columns import Frame, as_frame, as_names, column_names, find_column, is_usable, listing, notify
-from cifair_reg.measures import Measured, small_groups_note, weighs_probable_groups
+from cifair_reg.columns import Frame, as_frame, as_names, column_names, find_column, is_usable
+from cifair_reg.diagnostics import listing, notify, recorded
+from cifair_reg.measures import Measured, weighs_probable_groups
+from cifair_reg.repair import Result
 
 from . import _results, runs
-from ._outcomes import Interpretation
-from ._review import Review, notify_of_repeats
+from ._preparing import Interpretation, notify_of_repeats, notify_of_small_groups
+from ._review import Review
 from ._siblings import datamodules
 from ._tables import reference_for
-from .inputs import (
-    Terms,
-    Wording,
-    collected_notes,
-    file_format,
-    is_built_in,
-    name_of,
-    names_in,
-    study_of,
-    study_options,
-)
+from .inputs import Terms, Wording, file_format, is_built_in, name_of, names_in, study_of, study_options
 
 
 def audit(
@@ -70,7 +62,7 @@ def _targets_in(data: Any, options: dict[str, Any], scores: list[Any]) -> list[A
     columns = list(file_format(options).columns or as_frame(data).columns)
     found = {name: find_column(name, columns) for name in column_names(options["target"], "target")}
     for name in (name for name, column in found.items() if column is None):
-        notify(f"The table has no target {name!r} to leave out. If it holds the outcome under another name, give that.")
+        notify("target-not-found", target=name)
     return [name for name, column in found.items() if column is not None and find_column(name, scores) is None]
 
 
@@ -87,15 +79,13 @@ def run_audit(
     ids = [name for key in ("id", "ids") for name in names_in(options.pop(key, None))]
     separately = options.pop("separately", False)
     options |= {"target": None, "outcome": targets, "drop": [*as_names(options.get("drop", ())), *ids]}
-    with collected_notes(wording) as notes:
+    with recorded() as notes:
         if separately:
             options["missing"] = _missing_when_separate(options.get("missing"))
         study = study_of(source, options | {"val_fraction": 0, "test_fraction": 0})
         interpreted = Interpretation.of(study, terms)  # before the slow steps, for its checks
         table = _with_any_probable_groups(study.table, study)
-        note = small_groups_note(table, is_trained=False)
-        if note:
-            notify(note)
+        notify_of_small_groups(table)
         if table is study.table:
             notify_of_repeats(study, source, ids)
         adjusted, unadjusted = (_measured(study, one, interpreted) for one in (table, table.unadjusted()))
@@ -104,35 +94,23 @@ def run_audit(
             by_column = _tables_by_column(study, table)
             for name, own in by_column.items():
                 verdicts[str(name)] = _verdict_by(name, own, adjusted, study, interpreted, wording)
-        panels = {"Unadjusted": unadjusted, "Under intervention": adjusted}
-        review = Review.of(
-            study, panels, interpreted.outcomes, interpreted.terms, by_column if len(study.sensitive) > 1 else {}
-        )
-    caveats = _results.caveats(study, interpreted.truth, adjusted, adjusted)
-    failing = [name for name, own in verdicts.items() if own["verdict"] == "not met"]
-    if failing and review.judged.verdict() != "not met":
-        caveats.append(f"But by {listing(failing)} alone, the budget is not met.")
-    summary = {
-        "format_version": runs.FORMAT_VERSION,
-        "data": name_of(source),
-        **runs.study_summary(study),
-        "prediction": study.roles.prediction,
-        **runs.verdict_summary(review.judged, wording, caveats, review.pooling_hints(wording)),
-        **runs.measures_summary(adjusted),
-        "unadjusted": runs.measures_summary(unadjusted),
-        **({"separately": verdicts} if separately else {}),
-        **review.summary(wording),
-        "notes": notes,
-    }
+        labels, by_column = ("Unadjusted", "Under intervention"), by_column if len(study.sensitive) > 1 else {}
+        result = Result(adjusted, unadjusted)
+        review = Review.of(study, result, labels, interpreted.outcomes, interpreted.terms, by_column)
+        failing = [name for name, own in verdicts.items() if own["verdict"] == "not met"]
+        is_hidden = failing and review.judged.verdict() != "not met"
+        caveats = [f"But by {listing(failing)} alone, the budget is not met."] if is_hidden else []
+        summary = {"data": name_of(source)} | _results.summary_of(review, interpreted.truth, notes, wording, caveats)
+    summary |= {"separately": verdicts} if separately else {}
     if out is not None:
         with runs.building(out, runs.Work("audit"), overwrite) as (partial, _):
-            _results.write_results(partial, study, summary, review, None)
+            _results.write_results(partial, summary, review, None)
     return summary
 
 
 def _missing_when_separate(missing: str | None) -> str:
     if missing == "drop":
-        notify("`separately=True` measures each column wherever it is on record, so `missing='keep'` is used.")
+        notify("separately-keeps-missing")
     return "keep" if missing in (None, "drop") else str(missing)
 
 

@@ -8,27 +8,37 @@ import hashlib
 import json
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from cifair_reg import Budget
-from cifair_reg.columns import Frame, as_names, notify
-from cifair_reg.measures import at_every_threshold, check_positive, limit_name, reference_in, small_groups_note
+from cifair_reg.columns import Frame, as_names
+from cifair_reg.diagnostics import Diagnostic, emit, recorded
+from cifair_reg.measures import disparity_of, reference_in
 from cifair_reg.ranks import running_group
-from cifair_reg.repair import notify_of_choice
+from cifair_reg.repair import Candidate, Result, notify_of_choice
 
 from . import _results, runs, training
 from ._console import say
+from ._preparing import (
+    announce_aim,
+    notify_of_repeats,
+    notify_of_small_groups,
+    outcomes_to_fit,
+    provable_on,
+    with_enough_test_rows,
+)
 from ._results import DEFAULT_MAX_GAP
-from ._review import Review, announce_aim, notify_of_repeats, outcomes_to_fit, provable_on, with_enough_test_rows
+from ._review import Review
 from ._siblings import datamodules
-from .inputs import Terms, Wording, collected_notes, name_of, names_in, study_of, study_options
+from .inputs import Terms, Wording, name_of, names_in, study_of, study_options
 from .runs import Backbone, Run, outputs_for
-from .training import Resolved, Trainings, Trial
+from .training import Resolved, Trainings
 
 _FOLDER_VARIABLE = "CIFAIR_RUN_FOLDER"  # how rank 0 tells the ranks it starts where the run is
 
@@ -53,9 +63,9 @@ class Request:
         self.budget = self.terms.budget
         training.check_trainer_options(self.trainer or {})
         if self.budget is not None and self.penalty_weight is not None:
-            limit = limit_name(self.budget)
+            limit = disparity_of(self.budget).option
             raise ValueError(f"Give `{limit}` or `penalty_weight`, not both: the budget is what chooses the weight.")
-        if self.budget is not None and not self.budget.is_plain and self.preset is not None:
+        if self.preset is not None and not disparity_of(self.budget).uses_published_penalty:
             raise ValueError("The published method evens out everyone's scores at every threshold. Leave out `preset`.")
         if self.penalty_weight is not None and not 0 <= self.penalty_weight < math.inf:
             raise ValueError(f"Expected a penalty weight of at least 0, but got {self.penalty_weight}.")
@@ -134,14 +144,14 @@ def fit(
     data_options["id"] = [*as_names(ids), *names_in(data_options.get("id"))]
     own = {"data": name_of(data), "penalty_weight": penalty_weight, "preset": preset, "seed": seed, "trainer": trainer}
     own |= {"prove": prove or None, "threshold": threshold, "top": top}
-    recorded = {key: value for key, value in own.items() if value is not None} | data_options
-    folder = run_fit(data, data_options, request, json.loads(json.dumps(recorded, default=repr)), str)
+    as_given = {key: value for key, value in own.items() if value is not None} | data_options
+    folder = run_fit(data, data_options, request, json.loads(json.dumps(as_given, default=repr)), str)
     training.Ranks.wait_for_all()
     return Run.load(folder, backbone=backbone)
 
 
-def run_fit(source: Any, given: dict[str, Any], request: Request, recorded: dict[str, Any], wording: Wording) -> Path:
-    """Fits, writes the run and returns its folder. `recorded` are the options as `options.yaml` will hold them."""
+def run_fit(source: Any, given: dict[str, Any], request: Request, as_given: dict[str, Any], wording: Wording) -> Path:
+    """Fits, writes the run and returns its folder. `as_given` are the options as `options.yaml` will hold them."""
     settings = training.settings_of(request.preset)
     options = {**training.preset_options(request.preset, request.seed), **study_options(given), "seed": request.seed}
     ids = options.pop("id", [])
@@ -153,7 +163,7 @@ def run_fit(source: Any, given: dict[str, Any], request: Request, recorded: dict
     if request.prove:
         options = with_enough_test_rows(source, options, request.terms)
     study = study_of(source, options)
-    recorded = recorded | request.terms.as_options()
+    as_given = as_given | request.terms.as_options()
 
     def trainings_of(work: runs.Work, partial: Path) -> Trainings:
         resolved = Resolved.from_dict(work.settings)
@@ -178,21 +188,17 @@ def run_fit(source: Any, given: dict[str, Any], request: Request, recorded: dict
 
     if request.out is not None:
         runs.check_writable(Path(request.out), request.overwrite)  # before the slow steps, not after
-    with collected_notes(wording) as notes:
+    with recorded() as notes:
         _check_and_announce(study, request.terms)
-        note = small_groups_note(study.table)
-        if note:
-            notify(note)
+        notify_of_small_groups(study.table, "small-groups-to-train")
         notify_of_repeats(study, source, ids)
         reference_in(study.table, request.terms.reference)  # for its check, before any training
-        if request.budget is not None and request.budget.is_mean and study.encoded.task == "regression":
-            check_positive(study.encoded.truth, study.table, torch.arange(len(study.table)))
-        if request.budget is None or at_every_threshold(request.budget):  # else that takes a model's scores
-            announce_aim(provable_on(study, request.terms), request.budget, request.prove)
+        if study.encoded.task == "regression":
+            disparity_of(request.budget).check_scores(study.encoded.truth, study.table, torch.arange(len(study.table)))
         if request.penalty_weight != 0 and training.simulates(settings, study, request.budget):
             say("Some weights rest on few rows, so the penalty also trains on simulated rows. Measures use real ones.")
         resolved = Resolved.of(settings, study, request.trainer or {}, batch_size, balanced)
-        work = runs.Work(_fingerprint(study, recorded, request.backbone), dataclasses.asdict(resolved))
+        work = runs.Work(_fingerprint(study, as_given, request.backbone), dataclasses.asdict(resolved))
         out = runs.next_free(_results.default_stem(source), work) if request.out is None else Path(request.out)
         with runs.building(out, work, request.overwrite) as (partial, begun):
             os.environ[_FOLDER_VARIABLE] = str(out.expanduser().resolve())
@@ -200,7 +206,7 @@ def run_fit(source: Any, given: dict[str, Any], request: Request, recorded: dict
             trainings = trainings_of(begun, partial)
             chosen = _choose(trainings, request)
             ranks.wait_for_all()  # all have read the results, so the folder may move
-            _write(partial, trainings, chosen, request, ids, recorded, notes, wording)
+            _write(partial, trainings, chosen, request, ids, as_given, notes, wording)
     return out
 
 
@@ -213,24 +219,23 @@ def _check_and_announce(study: datamodules.Study, terms: Terms) -> None:
     say(f"{rows:,} rows, {encoded.n_features} encoded features, {encoded.task}. Learning the graph and the weights.")
 
 
-def _fingerprint(study: datamodules.Study, recorded: dict[str, Any], backbone: Backbone | None) -> str:
+def _fingerprint(study: datamodules.Study, as_given: dict[str, Any], backbone: Backbone | None) -> str:
     """A hash of the rows, weights and options. Where the work runs is left out, as it may change between attempts."""
-    trainer = {k: v for k, v in recorded.get("trainer", {}).items() if k not in training.PLACING}
+    trainer = {k: v for k, v in as_given.get("trainer", {}).items() if k not in training.PLACING}
     encoded, table = study.encoded, study.table
     network = backbone and repr(backbone(encoded.n_features, encoded.n_outputs))
     digest = hashlib.sha256(
-        json.dumps([recorded | {"trainer": trainer}, network, table.set_names], sort_keys=True).encode()
+        json.dumps([as_given | {"trainer": trainer}, network, table.set_names], sort_keys=True).encode()
     )
     for tensor in (encoded.inputs, encoded.labels, table.group, table.stratum, table.sample_weight):
         digest.update(b"" if tensor is None else tensor.contiguous().numpy().data)
     return digest.hexdigest()
 
 
-def _choose(trainings: Trainings, request: Request) -> Trial:
+def _choose(trainings: Trainings, request: Request) -> Candidate:
     unpenalised = trainings.unpenalised()
+    announce_aim(trainings.provable, request.budget, request.prove)
     if request.budget is not None:
-        if not at_every_threshold(request.budget):
-            announce_aim(trainings.provable, request.budget, request.prove)
         return trainings.within_budget(unpenalised)
     if request.penalty_weight is None:
         return training.from_published_grid(unpenalised, trainings.penalised)
@@ -240,11 +245,11 @@ def _choose(trainings: Trainings, request: Request) -> Trial:
 def _write(
     folder: Path,
     trainings: Trainings,
-    chosen: Trial,
+    chosen: Candidate,
     request: Request,
     ids: list[str],
-    recorded: dict[str, Any],
-    notes: list[str],
+    as_given: dict[str, Any],
+    notes: list[Diagnostic],
     wording: Wording,
 ) -> None:
     """Measures the chosen model and writes the run. This is the only place that reads the test split."""
@@ -255,42 +260,30 @@ def _write(
         request.terms.with_means(trainings.measured(one, "test", request.budget)) for one in (unpenalised, module)
     )
     if request.budget is not None:
-        notify_of_choice(chosen, trainings.notes.get(chosen.name, ()), trainings.aim, "model")
-    note = training.lost_skill_note(chosen, trainings.trials, target.kind == "regression")
-    if note:
-        notify(note)
-    stages = _results.blends(before, after)
+        notify_of_choice(chosen, trainings.aim, "model")
+    emit(training.lost_skill(chosen, trainings.trials, target.kind == "regression"))
+    stages: Iterable[Tensor] = _results.blends(before, after)
     only_maps = chosen.name == trainings.trials[0].name + training.MAPPED
     if only_maps:
         stages = trainings.mapped_scores(unpenalised, _results.budgets_up_to(before), "test")
-    caveats = _results.caveats(study, study.encoded.truth, before, after)
-    panels = {"Without the penalty": before, "Chosen model": after}
-    outcomes = outcomes_to_fit(study, request.terms)
-    review = Review.of(study, panels, outcomes, request.terms)
+    outcomes, scores = outcomes_to_fit(study, request.terms), (trainings.scores(unpenalised), trainings.scores(module))
+    result = Result(after, before, trainings.trials, chosen, scores)
+    review = Review.of(study, result, ("Without the penalty", "Chosen model"), outcomes, request.terms)
     summary = {
-        "data": recorded["data"],
-        **runs.study_summary(study),
-        "split_rows": {name: len(rows) for name, rows in study.splits.items()},
+        "data": as_given["data"],
         "task": target.kind,
         "target": target.columns,
         "classes": target.classes,
-        "seed": request.seed,
         "penalty_weight": chosen.penalty_weight,
-        "method": chosen.label,
-        **_results.sensitive_inputs_summary(study, study.encoded.encoder.names, chosen.is_mapped, review, wording),
-        **runs.verdict_summary(review.judged, wording, caveats, review.pooling_hints(wording)),
-        "test": runs.measures_summary(after),
-        "unpenalised": runs.measures_summary(before),
-        "search": [dataclasses.asdict(trial) for trial in trainings.trials],
+        "method": training.label_of(chosen),
         "frontier": _results.frontier(after, stages, lambda scores: trainings.accuracy(scores, "test"), outcomes),
         "frontier_of": "maps" if only_maps else "blends",
-        "aim": request.budget and getattr(trainings.aim, limit_name(trainings.aim)),
+        "aim": request.budget and getattr(trainings.aim, disparity_of(trainings.aim).option),
         "provable_budget": trainings.provable.budget,
         "true_gap": study.true_gap(lambda frame: module.scores_of(outputs_for(module, study.encoded.encode(frame)))),
-        **review.summary(wording),
-        "changes": review.changes(trainings.scores(unpenalised), trainings.scores(module)),
-        "notes": notes,
+        **_results.inputs_summary(review, study.encoded.encoder.names, wording),
+        **_results.summary_of(review, study.encoded.truth, notes, wording),
     }
     network = None if request.backbone else trainings.resolved.settings.network
     runs.save_model(folder, module.backbone, network, study, ids, after)
-    _results.write_results(folder, study, summary, review, recorded)
+    _results.write_results(folder, summary, review, as_given)

@@ -14,24 +14,24 @@ import torch
 from torch import Tensor
 
 from cifair_reg import Budget
-from cifair_reg.columns import Frame, as_names, as_scores, is_numeric, notify
-from cifair_reg.measures import (
-    Measured,
-    accuracy_on,
-    aim_to_prove,
-    distance_in_words,
-    limit_name,
-    selection_of,
-    small_groups_note,
-)
-from cifair_reg.repair import Candidate, Method, Repairs, assembled, check_level_up, notify_if_memorised
+from cifair_reg.columns import Frame, as_names, as_scores, is_numeric
+from cifair_reg.diagnostics import recorded, withheld
+from cifair_reg.measures import Measured, accuracy_on, aim_to_prove, disparity_of, selection_of
+from cifair_reg.repair import Candidate, Method, Repairs, Result, assembled, check_level_up, notify_if_memorised
 
 from . import _results, runs
 from ._console import say
-from ._outcomes import Interpretation
-from ._review import Review, announce_aim, notify_of_repeats, provable_on, with_enough_test_rows
+from ._preparing import (
+    Interpretation,
+    announce_aim,
+    notify_of_repeats,
+    notify_of_small_groups,
+    provable_on,
+    with_enough_test_rows,
+)
+from ._review import Review
 from ._siblings import datamodules
-from .inputs import Terms, Wording, collected_notes, is_built_in, name_of, names_in, study_of, study_options
+from .inputs import Terms, Wording, is_built_in, name_of, names_in, study_of, study_options
 from .runs import Run
 
 _SHIFT_FACTORS = (0, 1 / 3, 2 / 3, 1, 1.5, 2)  # multiples of the chosen shift, for the report's trade-off curve
@@ -61,11 +61,11 @@ def repair(
         True
     """
     given = data_options | {"prediction": prediction, "id": [*as_names(ids), *names_in(data_options.get("id"))]}
-    recorded = json.loads(json.dumps({"data": name_of(data), **given}, default=repr))
-    return Run.load(run_repair(data, given | {"max_gap": max_gap, "budget": budget}, out, overwrite, recorded, str))
+    stated = json.loads(json.dumps({"data": name_of(data), **given}, default=repr))
+    return Run.load(run_repair(data, given | {"max_gap": max_gap, "budget": budget}, out, overwrite, stated, str))
 
 
-def run_repair(source: Any, given: dict[str, Any], out: Any, overwrite: bool, recorded: Any, wording: Wording) -> Path:
+def run_repair(source: Any, given: dict[str, Any], out: Any, overwrite: bool, stated: Any, wording: Wording) -> Path:
     if is_built_in(source):
         raise ValueError(f"The built-in {source} data has no scores. Repair a file that holds features and scores.")
     work = runs.Work("repair")
@@ -83,7 +83,7 @@ def run_repair(source: Any, given: dict[str, Any], out: Any, overwrite: bool, re
     method: Method = "auto"
     if options.get("method", "sound") not in ("sound", "paper"):
         method = options.pop("method")
-    with collected_notes(wording) as notes:
+    with recorded() as notes:
         options = {"target": None} | options | {"drop": [*as_names(options.get("drop", ())), *ids]}
         study = study_of(source, with_enough_test_rows(source, options, terms) if prove else options)
         _check_scores(study)
@@ -94,9 +94,7 @@ def run_repair(source: Any, given: dict[str, Any], out: Any, overwrite: bool, re
         truth, outcomes = interpreted.truth, interpreted.outcomes
         accuracy = functools.partial(_accuracy, study, truth)
         say(f"{len(scores):,} rows. Learning the graph and the weights.")
-        note = small_groups_note(study.table, is_trained=False)
-        if note:
-            notify(note)
+        notify_of_small_groups(study.table)
         notify_of_repeats(study, source, ids)
         notify_if_memorised(scores, encoded.inputs, truth)
         provable = provable_on(study, terms)
@@ -106,9 +104,8 @@ def run_repair(source: Any, given: dict[str, Any], out: Any, overwrite: bool, re
         repairs = Repairs(*columns, study.fit_table, train, study.splits["val"], aim, study.seed, level_up)
         candidates = repairs.candidates(method, encoded.reads(study.sensitive))
         for one in candidates:
-            say(
-                f"{one.name.capitalize() + ':':<18} validation error {one.error:.4g}, {distance_in_words(aim, one.gap)}"
-            )
+            reached = disparity_of(aim).distance_in_words(one.gap)
+            say(f"{one.name.capitalize() + ':':<18} validation error {one.error:.4g}, {reached}")
         best = repairs.chosen(candidates)
         model, encoder = assembled(best, study.table, encoded.encoder, encoded.inputs)
 
@@ -121,33 +118,22 @@ def run_repair(source: Any, given: dict[str, Any], out: Any, overwrite: bool, re
             for one in (scores[test], repaired[test])
         )
         stage_kind, stages = _stages(repairs, best, before, after)
-        review = Review.of(study, {"Given scores": before, "Repaired": after}, outcomes, terms)
+        result = Result(after, before, candidates, best, (scores, repaired))
+        review = Review.of(study, result, ("Given scores", "Repaired"), outcomes, terms)
         summary = {
             "data": name_of(source),
-            **runs.study_summary(study),
-            "split_rows": {name: len(rows) for name, rows in study.splits.items()},
-            "prediction": study.roles.prediction,
             "target": study.roles.target,
-            "seed": study.seed,
             "method": best.name.capitalize(),
-            **_results.sensitive_inputs_summary(study, encoder.names, best.maps is not None, review, wording),
-            **runs.verdict_summary(
-                review.judged, wording, _results.caveats(study, truth, before, after), review.pooling_hints(wording)
-            ),
-            "test": runs.measures_summary(after),
-            "unpenalised": runs.measures_summary(before),
-            "search": [{key: getattr(one, key) for key in ("name", "error", "excess", "gap")} for one in candidates],
             "frontier": _results.frontier(after, stages, accuracy, outcomes),
             "frontier_of": stage_kind,
-            "aim": getattr(aim, limit_name(aim)),
+            "aim": getattr(aim, disparity_of(aim).option),
             "level_up": level_up,
-            **review.summary(wording),
-            "changes": review.changes(scores, repaired),
-            "notes": notes,
+            **_results.inputs_summary(review, encoder.names, wording),
+            **_results.summary_of(review, truth, notes, wording),
         }
     with runs.building(out, work, overwrite) as (partial, _):
         runs.save_repair(partial, model, encoder, study, ids, after)
-        _results.write_results(partial, study, summary, review, recorded | terms.as_options())
+        _results.write_results(partial, summary, review, stated | terms.as_options())
     return out
 
 
@@ -155,7 +141,8 @@ def _stages(repairs: Repairs, chosen: Candidate, before: Measured, after: Measur
     """For the trade-off curve: the kind of the chosen repair, and the test rows' scores under others of that kind."""
     rows, table = before.rows, repairs.table
     if chosen.name == "maps":
-        each = (repairs.maps_for(repairs.scores, other)[0] for other in _results.budgets_up_to(before))
+        with withheld():
+            each = [repairs.maps_for(repairs.scores, other) for other in _results.budgets_up_to(before)]
         return "maps", (maps(before.scores, table.group[rows], table.stratum[rows]) for maps in each)
     if chosen.shift is not None and chosen.maps is None:
         return "shifts", (chosen.shift.times(factor)(before.scores, repairs.inputs[rows]) for factor in _SHIFT_FACTORS)

@@ -1,10 +1,10 @@
-"""What a fit, a repair and an audit have in common: parts of the summary, and the folder's other files."""
+"""From the reviewed `Result` of a fit, a repair or an audit to its summary and its other files."""
 
 from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ import yaml
 from torch import Tensor
 
 from cifair_reg import Budget, decision_gap
-from cifair_reg.columns import listing
+from cifair_reg.diagnostics import Diagnostic, listing
 from cifair_reg.measures import ANY_GAP, Default, Measured, beats_a_constant, cut_off_in_words, large_groups_of
 
 from . import runs
@@ -61,7 +61,7 @@ def budgets_up_to(before: Measured) -> list[Budget]:
     return [terms.with_limit(limit) for limit in (1, *(widest * share for share in _SHARES_OF_THE_GAP))]
 
 
-def caveats(study: datamodules.Study, truth: Tensor | None, before: Measured, after: Measured) -> list[str]:
+def _caveats(study: datamodules.Study, truth: Tensor | None, before: Measured, after: Measured) -> list[str]:
     """What would make "Met" mislead, if it stood alone."""
     if truth is None or truth.isnan().any():
         is_constant = bool((after.scores == after.scores[0]).all())
@@ -78,10 +78,9 @@ def caveats(study: datamodules.Study, truth: Tensor | None, before: Measured, af
     return found
 
 
-def sensitive_inputs_summary(
-    study: datamodules.Study, columns: list[Any], has_maps: bool, review: Review, wording: Wording
-) -> dict[str, Any]:
+def inputs_summary(review: Review, columns: list[Any], wording: Wording) -> dict[str, Any]:
     """Whether the model, which reads these `columns`, treats groups differently."""
+    study, has_maps = review.study, review.result.chosen is not None and review.result.chosen.is_mapped
     names = f"the sensitive column{'s' if len(study.sensitive) > 1 else ''} ({listing(study.sensitive)})"
     subject = "This repair" if study.roles.prediction else "This model"
     reads = bool(set(study.sensitive) & set(columns))
@@ -107,9 +106,28 @@ def sensitive_inputs_summary(
     return {"reads_sensitive": reads, "adjusts_by_group": has_maps, "model_in_words": wording(words)}
 
 
-def write_results(
-    folder: Path, study: datamodules.Study, summary: dict[str, Any], review: Review, recorded: Any
-) -> None:
+def summary_of(
+    review: Review, truth: Tensor | None, notes: Sequence[Diagnostic], wording: Wording, caveats: Sequence[str] = ()
+) -> dict[str, Any]:
+    """What every summary.json holds. `truth` is the target of all rows, and `notes` are the findings being recorded."""
+    study, result = review.study, review.result
+    assert result.baseline is not None
+    before, after = runs.measures_summary(result.baseline), runs.measures_summary(result.final)
+    caveats = [*_caveats(study, truth, result.baseline, result.final), *caveats]
+    found = {"format_version": runs.FORMAT_VERSION, **runs.study_summary(study)}
+    found |= runs.verdict_summary(review.judged, wording, caveats, review.pooling_hints(wording))
+    found |= review.summary(wording) | ({"prediction": study.roles.prediction} if study.roles.prediction else {})
+    if result.chosen is None:
+        found |= {**after, "unadjusted": before}
+    else:
+        found |= {"test": after, "unpenalised": before, "changes": review.changes(), "seed": study.seed}
+        found |= {"search": [one.figures() for one in result.candidates]}
+        found |= {"split_rows": {name: len(rows) for name, rows in study.splits.items()}}
+    return found | {"notes": [wording(one.message) for one in notes], "note_codes": [one.code for one in notes]}
+
+
+def write_results(folder: Path, summary: dict[str, Any], review: Review, recorded: Any) -> None:
+    study = review.study
     study.cpdag.save(folder / "graph.json")
     if recorded is not None:
         runs.write_whole(folder / "options.yaml", yaml.safe_dump(recorded, allow_unicode=True).encode())

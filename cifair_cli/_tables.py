@@ -10,7 +10,7 @@ import pandas as pd
 from torch import Tensor
 
 from cifair_reg import Budget, PropensityWeights
-from cifair_reg.measures import NO_GROUP, Measured, Selection, rates_under, reference_in, values_of
+from cifair_reg.measures import NO_GROUP, Measured, Selection, disparity_of, rates_under, reference_in, values_of
 
 from .inputs import Terms
 
@@ -49,14 +49,12 @@ def rates_of(
 
 def _under_budget(rates: pd.DataFrame, budget: Budget | None) -> pd.Series:
     """Whether a measured line's observed rate is further behind than a budget on selection rates allows."""
-    if budget is None or budget.is_mean or budget.equal != "selection":
+    disparity = disparity_of(budget)
+    if budget is None or disparity.takes_amounts or budget.equal != "selection":
         return pd.Series(False, rates.index)
-    if budget.min_ratio is not None:
-        is_under = rates["ratio"].round(12) < budget.min_ratio
-    else:
-        bases = (rates["rate"] / rates["ratio"]).where(rates["status"] == MEASURED)  # the others have another base
-        base = bases.groupby([rates["output"], rates["by"]]).transform("max")
-        is_under = (base - rates["rate"]).round(12) > budget.limit
+    bases = (rates["rate"] / rates["ratio"]).where(rates["status"] == MEASURED)  # the others have another base
+    base = bases.groupby([rates["output"], rates["by"]]).transform("max")
+    is_under = disparity.distance(base.to_numpy(), rates["rate"].to_numpy()).round(12) > budget.limit
     return is_under & (rates["status"] == MEASURED)
 
 

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from .budget import FairnessBudget, HeldOut, notify_of_last_model, scores_for
-from .columns import atomic_write, listing, notify
+from .columns import atomic_write
+from .diagnostics import listing, notify
 from .measures import VERDICT_SIGNS, selection_of
 from .metrics import InterventionalDecisionGap
 
@@ -149,7 +150,7 @@ class FairTrainer(Trainer):
         if self.is_in_train:
             return figures
         if self.is_world_process_zero() and gap.verdict() == "not met":
-            notify(f"The model misses its budget on these rows. {gap.in_words()}")
+            notify("test-verdict-not-met", rows="these rows", verdict=gap.in_words())
         elif self.is_world_process_zero():
             print(gap.in_words())
         return figures | {"verdict": VERDICT_SIGNS[gap.verdict()]}
@@ -171,15 +172,12 @@ class FairTrainer(Trainer):
         if folder and Path(folder, STATE_FILE).exists():
             self.fairness.load_state_dict(torch.load(Path(folder, STATE_FILE), weights_only=True))
         elif folder:
-            notify(f"{folder} has no {STATE_FILE}, so the budget's weight begins at 0.")
+            notify("no-saved-budget", folder=folder, file=STATE_FILE)
         result = super().train(resume_from_checkpoint, *arguments, **options)
         if self.is_world_process_zero() and self._ships_by_objective:
             self.fairness.notify_if_unmet()
         elif self.is_world_process_zero() and not self.args.load_best_model_at_end:
-            notify_of_last_model(self.fairness, " With load_best_model_at_end=True, the budget comes first.")
+            notify_of_last_model(self.fairness, "load-best-model")
         elif self.is_world_process_zero():
-            notify(
-                f"The model was chosen by {self.args.metric_for_best_model}, which ignores the budget. Leave "
-                "metric_for_best_model out, and the objective chooses."
-            )
+            notify("best-model-ignores-budget", metric=self.args.metric_for_best_model)
         return result

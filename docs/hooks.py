@@ -1,4 +1,4 @@
-"""What the site has beyond this folder: the README as its first page, linked source files, and the API reference."""
+"""What the site has beyond this folder: the README as its first page, linked source files, the notices and the API."""
 
 import ast
 import re
@@ -7,8 +7,11 @@ from typing import Any
 
 from mkdocs.structure.files import File, Files
 
+from cifair_reg.diagnostics import SECTIONS
+
 ROOT = Path(__file__).parents[1]
 PACKAGES = ("cifair_reg", "graphs", "datamodules", "lightning_modules", "cifair_cli")
+_FIELD = re.compile(r"\{(\w+)[^{}]*\}")
 _OUTSIDE = re.compile(r"\]\(\.\./([^)#]+)\)")
 
 
@@ -19,6 +22,25 @@ def _reference(package: str) -> str:
     entries = (f"::: {package}.{name}" for name in sorted(ast.literal_eval(names), key=str.casefold))
     extra = ["::: cifair_reg.huggingface.FairTrainer"] if package == "cifair_reg" else []
     return "\n\n".join([f"# {package}", (ast.get_docstring(module) or "").partition("\n")[0], *entries, *extra])
+
+
+def _notices() -> str:
+    """The catalogue as tables, with each field's name in italics."""
+    parts = []
+    for title, (category, templates) in SECTIONS.items():
+        texts = {code: " ".join(text.split()).replace("_", r"\_") for code, text in templates.items()}
+        lines = (f"| `{code}` | {_in_italics(text)} |" for code, text in sorted(texts.items()))
+        parts += [
+            f"## {title}",
+            f"Each is a `{category.__name__}`.",
+            "\n".join(["| Code | Words |", "| --- | --- |", *lines]),
+        ]
+    return "\n\n".join(parts)
+
+
+def _in_italics(template: str) -> str:
+    in_code = re.sub(r"`[^`]*`", lambda match: _FIELD.sub("...", match[0]).replace("\\", ""), template)
+    return _FIELD.sub(r" *\1*", in_code)
 
 
 def on_files(files: Files, config: Any) -> Files:
@@ -34,4 +56,5 @@ def on_files(files: Files, config: Any) -> Files:
 
 
 def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
+    markdown = markdown.replace("<!-- catalogue -->", _notices())
     return markdown if "/" in page.file.src_uri else _OUTSIDE.sub(r"](\1.txt)", markdown)

@@ -13,9 +13,11 @@ from collections.abc import Iterator, Sequence
 
 import networkx as nx
 
+from cifair_reg.diagnostics import joined, notify
+
 from ._clusters import Edge, as_names, ordered
 from ._cpdag import ClusterCPDAG
-from ._errors import LimitExceeded, joined, notify
+from ._errors import LimitExceeded
 from ._parts import node_of, triple
 from ._separation import completed
 
@@ -147,16 +149,8 @@ def _joint_propensity(cpdag: ClusterCPDAG, names: list[str], parents: _Parents) 
 
 def _report_inferred_causes(cpdag: ClusterCPDAG, sensitive: str, causes: list[str]) -> None:
     columns = _own_columns(cpdag, sensitive)
-    consequence = (
-        "but the graph is too dense to be sure, so the sets also cover the reverse. That costs accuracy."
-        if cpdag.dense
-        else "so every set adjusts for that. If it is really an effect, this hides unfairness."
-    )
-    verb = "causes" if len(causes) == 1 else "cause"
-    notify(
-        f"The data alone says that {joined(causes)} {verb} {joined(columns)}, {consequence} "
-        f"If nothing causes the sensitive columns, say so with `Knowledge(exogenous={list(columns)!r})`."
-    )
+    code = "cause-inferred-in-dense-graph" if cpdag.dense else "cause-inferred"
+    notify(code, causes=causes, verb="causes" if len(causes) == 1 else "cause", columns=list(columns))
 
 
 def _too_many_sets_message(cpdag: ClusterCPDAG, nodes: list[str], max_sets: int) -> str:

@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from cifair_reg.diagnostics import notify
+
 from ._clusters import Clusters, ordered
-from ._errors import notify
 from ._frames import numbers_in, outlier_masks
 
 TOLERANCE = 1e-7  # a direction with less of its variance left is taken as determined
@@ -88,10 +89,7 @@ def _level_codes(series: pd.Series) -> np.ndarray:
     cut = np.sort(counts)[-_MAX_LEVELS - 1] if len(counts) > _MAX_LEVELS else 0
     kept = counts >= (max(_MIN_LEVEL_ROWS, cut + 1) if len(counts) > 2 else 1)
     if len(counts) > _MAX_LEVELS and counts[~kept].sum() > len(codes) / 2:
-        notify(
-            f"Column {series.name!r} has {len(counts)} levels in {len(codes)} rows, like an identifier or free text. "
-            f"Discovery sees only its {kept.sum()} commonest. Drop it, or merge its levels."
-        )
+        notify("too-many-levels-to-test", column=series.name, levels=len(counts), rows=len(codes), kept=kept.sum())
     return np.where(kept, kept.cumsum() - 1, -1).astype(np.int16)[codes]
 
 

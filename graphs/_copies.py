@@ -8,9 +8,10 @@ from typing import NamedTuple
 import networkx as nx
 import numpy as np
 
+from cifair_reg.diagnostics import notify
+
 from ._blocks import TOLERANCE, Moments
 from ._clusters import Clusters, ordered
-from ._errors import joined, notify
 
 
 class Merger(NamedTuple):
@@ -39,10 +40,7 @@ def merge_copies(moments: Moments, clusters: Clusters) -> Merger:
         kept = next((name for name in component if clusters[name] != (name,)), component[0])
         merged |= dict.fromkeys(component, kept)
         tied = [column for name in component for column in clusters[name] if column in copies]
-        notify(
-            f"Clusters {joined(component)} were merged into {kept!r}, because they hold copies or exact combinations "
-            f"of one another ({joined(tied)}). Drop the redundant columns to keep the clusters apart."
-        )
+        notify("clusters-merged", clusters=component, kept=kept, columns=tied)
     return Merger(merged, frozenset(copies))
 
 

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
+
+from cifair_reg.diagnostics import joined, notify, withheld
 
 from ._adjustment import MAX_SETS, AdjustmentSet, adjustment_sets
 from ._arcs import Arcs, published_arcs, sound_arcs
@@ -17,7 +18,7 @@ from ._blocks import Column, moments_of
 from ._clusters import Clusters, ClusterSpec, as_names, cluster_by_column, partition
 from ._copies import merge_copies
 from ._cpdag import ClusterCPDAG, check_method
-from ._errors import GraphWarning, Unidentifiable, joined, notify
+from ._errors import Unidentifiable
 from ._frames import frame_of
 from ._independence import BLOCK_TESTS, CAUSAL_LEARN_TESTS, BlockTest, Test, causal_learn_test, perfect_test
 from ._knowledge import Constraints, Knowledge, constraints_of, refuse_cycle
@@ -252,7 +253,7 @@ def identify(
                 return cpdag, adjustment_sets(cpdag, sensitive, admissible, max_sets=max_sets)
             marked = {name for marks in cpdag.connection_marks.values() for name in marks}
             split = [name for name in splittable if name in marked] or splittable
-            notify(f"A parent set was unidentifiable, so clusters {joined(split)} were split into their columns.")
+            notify("clusters-split", clusters=split)
             knowledge = knowledge and _in_columns(knowledge, found, split)
             found = partition(
                 (column for members in found.values() for column in members),
@@ -274,7 +275,7 @@ def _add_missed_causes(
         if graph is cpdag:
             return listed
         added_edges = len(graph.undirected - cpdag.undirected)  # each can double the sets
-        with warnings.catch_warnings(action="ignore", category=GraphWarning):  # all were given above
+        with withheld():  # all were given above
             return adjustment_sets(graph, names[0], names[1:], max_sets=max_sets * 2**added_edges)
 
     graph = with_missed_causes(frame, cpdag, names, sets_of, constraints, ids)

@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING
 import networkx as nx
 import numpy as np
 
+from cifair_reg.diagnostics import joined
+
 from ._clusters import as_names, ordered
 from ._cpdag import ClusterCPDAG
-from ._errors import joined
 from ._parts import node_of, skeleton_of
 
 if TYPE_CHECKING:

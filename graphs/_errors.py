@@ -1,12 +1,9 @@
-"""What the package raises and warns."""
+"""What the package raises."""
 
 import difflib
-import warnings
 from collections.abc import Iterable
 
-
-class GraphWarning(UserWarning):
-    """The work went on, but something in the data limits what the graph means."""
+from cifair_reg.diagnostics import joined
 
 
 class LimitExceeded(ValueError):
@@ -15,14 +12,6 @@ class LimitExceeded(ValueError):
 
 class Unidentifiable(ValueError):
     """The published completion algorithm cannot certify a parent set. `identify` then refines the clusters."""
-
-
-def notify(message: str) -> None:
-    warnings.warn(message, GraphWarning, stacklevel=3)
-
-
-def joined(names: Iterable[object], separator: str = ", ") -> str:
-    return separator.join(map(str, names))
 
 
 def unknown_name(subject: str, name: object, known: Iterable[object]) -> ValueError:

@@ -14,8 +14,9 @@ from typing import Any
 
 import networkx as nx
 
+from cifair_reg.diagnostics import joined, notify
+
 from ._clusters import ClusterSpec, as_names, ordered, owners_of, partition
-from ._errors import joined, notify
 from ._orientation import edges_on_cycles
 from ._parts import GraphFields
 
@@ -110,7 +111,7 @@ def from_networkx(graph: nx.DiGraph, clusters: ClusterSpec | None) -> dict[str, 
     cyclic = edges_on_cycles(arrows)
     if cyclic:
         names = ordered({node for edge in cyclic for node in edge})
-        notify(f"The clusters {joined(names)} lie on a cycle, so its edges are left undirected. Split one to break it.")
+        notify("cluster-cycle", clusters=names)
     directed = arrows - cyclic
     undirected = {frozenset((owners[a], owners[b])) for a, b in between} - {frozenset(edge) for edge in directed}
     certain = ((a, b) for a, b, inferred in graph.edges(data="inferred") if not inferred and not graph.has_edge(b, a))

@@ -12,7 +12,7 @@ import narwhals
 import numpy as np
 import pandas as pd
 
-from ._errors import joined, notify
+from cifair_reg.diagnostics import notify
 
 _OUTLIER_GAP = 4  # the gap that sets outliers apart, as a multiple of the range of the numbers nearer the middle
 
@@ -24,7 +24,7 @@ def frame_of(data: Any, needed: Collection[str]) -> pd.DataFrame:
     for name in set(nested) & set(needed):
         raise ValueError(f"Column {name!r} holds lists or records. Spread it over columns of one value each.")
     if nested:
-        notify(f"Left out {joined(nested)}: lists or records cannot be tested.")
+        notify("nested-columns-untested", columns=nested)
     return frame.drop(columns=nested) if nested else frame
 
 

@@ -13,9 +13,10 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf
 from scipy.special import fdtrc
 
+from cifair_reg.diagnostics import joined
+
 from ._blocks import TOLERANCE, Column, Moments, whitener
 from ._clusters import Clusters, ordered
-from ._errors import joined
 
 Given = frozenset[str]
 Test = Callable[[str, str, Given], float]

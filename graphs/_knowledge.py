@@ -9,8 +9,10 @@ from typing import NamedTuple
 
 import networkx as nx
 
+from cifair_reg.diagnostics import joined
+
 from ._clusters import Clusters, Edge, as_names, ordered, owners_of
-from ._errors import joined, unknown_name
+from ._errors import unknown_name
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -16,11 +16,12 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
+from cifair_reg.diagnostics import notify
+
 from ._adjustment import AdjustmentSet
 from ._blocks import Column
 from ._clusters import cluster_by_column, ordered
 from ._cpdag import ClusterCPDAG
-from ._errors import joined, notify
 from ._knowledge import Constraints
 from ._parts import node_of
 
@@ -64,11 +65,7 @@ def with_missed_causes(
             lines = [*cpdag.undirected, *((cause, node) for cause in new if (cause, node) not in arrows)]
             cpdag = dataclasses.replace(cpdag, directed=cpdag.directed | arrows, undirected=lines)  # type: ignore[arg-type]
         if found:
-            notify(
-                f"The independence tests saw no link, but a flexible model predicts {joined(own)} from "
-                f"{joined(found)} on held-out rows. The adjustment sets now cover that as a possible cause. "
-                "If it is none, say so with `Knowledge(forbidden=...)`."
-            )
+            notify("possible-cause-added", effect=own, causes=found)
     return cpdag
 
 

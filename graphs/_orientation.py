@@ -10,8 +10,9 @@ from collections.abc import Iterable, Iterator, Mapping
 
 import networkx as nx
 
+from cifair_reg.diagnostics import joined, notify
+
 from ._clusters import Edge, ordered
-from ._errors import joined, notify
 from ._knowledge import Constraints, refuse_cycle
 from ._parts import Triple
 
@@ -56,11 +57,7 @@ def orient(
 def report_disputed(disputed: set[Edge]) -> None:
     if disputed:
         edges = sorted({joined(ordered(edge), " - ") for edge in disputed})
-        notify(
-            f"The tests gave conflicting arrows or a cycle, so these edges stay undirected: {joined(edges[:8])}"
-            f"{' and more' if len(edges) > 8 else ''}. Few rows, a hidden cause or clusters that cause each other can "
-            "do this; background knowledge settles it."
-        )
+        notify("conflicting-arrows", edges=edges)
 
 
 def _consequences(

@@ -7,9 +7,11 @@ from collections.abc import Iterable, Iterator
 
 import networkx as nx
 
+from cifair_reg.diagnostics import joined
+
 from ._clusters import as_names, ordered
 from ._cpdag import ClusterCPDAG
-from ._errors import Unidentifiable, joined
+from ._errors import Unidentifiable
 from ._parts import node_of, skeleton_of, triple
 
 _NO_MARKS: frozenset[str] = frozenset()

@@ -9,8 +9,10 @@ from collections.abc import Iterable, Iterator
 import networkx as nx
 from tqdm.auto import tqdm
 
+from cifair_reg.diagnostics import joined
+
 from ._clusters import Edge, ordered
-from ._errors import LimitExceeded, joined
+from ._errors import LimitExceeded
 from ._independence import Given, Test
 from ._knowledge import Constraints
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from cifair_reg import Budget, DecisionGap, FairnessBudget, PropensityWeights
 from cifair_reg.budget import HeldOut
+from cifair_reg.diagnostics import Diagnostic
 from cifair_reg.weights import Weights
 
 _OBJECTIVE = "val/objective"
@@ -20,7 +21,8 @@ class ModuleBudget(FairnessBudget):
 
     def __init__(self, table: Weights, budget: Budget, knows_units: bool, **options: Any) -> None:
         super().__init__(table, budget=budget, **options)
-        self._notices.mute("observations", *["units"] * knows_units)  # the trainer knows which model ships
+        self._notices.knows_units = knows_units
+        self._notices.is_last_model_shipped = False  # the trainer knows which model ships
         self._best_key: list[Any] = ["", None]
         self._best = HeldOut()
 
@@ -40,13 +42,13 @@ class ModuleBudget(FairnessBudget):
         callback = _monitoring_callback(callbacks)
         self._track_best(callback)
         monitor = getattr(callback, "monitor", None)
-        advice = f"Choose with ModelCheckpoint(monitor={_OBJECTIVE!r}, mode='min'), which puts the budget first."
         if monitor is None or not self._best.rows:
-            self._notify_of_last_model(f" {advice}")
+            self._notify_of_last_model(Diagnostic("monitor-objective", cause=self._cause_of_miss()))
             return
+        advice = Diagnostic("monitor-objective", cause=None)
         if monitor.startswith(_OBJECTIVE) and callback.mode == "min":
-            advice = f"No checkpoint ranked better. {self._cause_of_miss()}"
-        self._notify_of_chosen_model(f"The best checkpoint by {monitor}", self._best, advice)
+            advice = Diagnostic("no-better-checkpoint", cause=self._cause_of_miss())
+        self._notify_of_chosen_model(Diagnostic("best-checkpoint", monitor=monitor), self._best, advice)
 
     def best_checkpoint(self) -> dict[str, Any]:
         return {"key": self._best_key, "limit": self.budget.limit, "held_out": dataclasses.asdict(self._best)}

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from cifair_reg import Budget, FairnessBudget, PropensityModel, PropensityWeights
 from cifair_reg.budget import scores_for
-from cifair_reg.columns import listing, notify
+from cifair_reg.diagnostics import listing, notify
 from cifair_reg.measures import accuracy_of_any, any_budget_of, centred
 from cifair_reg.weights import reader_of
 
@@ -169,15 +169,11 @@ def _check_step(module: nn.Module, batch: Any, calls: list[Call], scores: Tensor
     if loss is None:
         return
     if len(calls) > 1:
-        notify("The module's step computes its scores several times. The budget is on the result of the first call.")
+        notify("several-forward-calls")
     apart = parameters_behind(loss) - parameters_behind(scores)
     names = [name for name, parameter in module.named_parameters() if parameter in apart]
     if names:
-        notify(
-            f"The module's loss also depends on {listing(names, 3)}, which the scores under the budget do not. If "
-            "those shape the predictions, the budget and its verdict are about the wrong scores. Let forward return "
-            "the final ones, or name their source with output=."
-        )
+        notify("loss-bypasses-scores", parameters=names)
 
 
 def _by_hand(cause: str) -> str:

@@ -10,7 +10,7 @@ from typing import Any
 import lightning
 from torch import Tensor, nn
 
-from cifair_reg.columns import listing
+from cifair_reg.diagnostics import listing
 from cifair_reg.weights import Weights
 
 _TARGETS = ("y", "target", "label", "labels")

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from cifair_reg import Budget, DecisionGap, PropensityWeights
 from cifair_reg.budget import HeldOut
-from cifair_reg.columns import notify
-from cifair_reg.measures import ANY_GAP, VERDICT_SIGNS, Measured, figures_by_name, large_groups_of, limit_name
+from cifair_reg.diagnostics import notify
+from cifair_reg.measures import DISPARITIES, VERDICT_SIGNS, Measured, disparity_of, large_groups_of
 
 from ._calling import from_datamodule, group_of
 
@@ -22,9 +22,8 @@ _MAX_CHARTS = 64  # of one kind; more would bury the dashboard
 
 def _dashboard(budget: Budget | None) -> dict[str, Any]:
     """TensorBoard's custom scalars layout. Each chart has a list of regular expressions for tags."""
-    (name,) = figures_by_name(budget or ANY_GAP, 0)
-    title = "ratio" if name == "ratio" else "gap"
-    limit = limit_name(budget or ANY_GAP)
+    disparity = disparity_of(budget)
+    name, title, limit = disparity.name, disparity.noun, disparity.option
     charts = {
         f"Validation {title} and budget": [f"val/{name}(/|$)", f"budget/{limit}$"],
         "Over the budget, in validation": ["val/over_budget(/|$)"],
@@ -67,7 +66,7 @@ def log_values(
 ) -> None:
     for name, value in values.items():
         on_device = torch.as_tensor(value, dtype=torch.float32).to(module.device)
-        shown = stage != "train" and name in ("auc", "rmse", "gap", "ratio", "budgeted_gap", "mean_gap")
+        shown = stage != "train" and name in ("auc", "rmse", *(kind.name for kind in DISPARITIES), "gap")
         module.log(
             f"{stage}/{name}{suffix}",
             on_device,
@@ -89,7 +88,7 @@ def log_fairness(
     """Logs a whole split's measures. Under a budget, `held_out` is how they stand to it."""
     gap, judged = large_groups_of(measured.gap), measured.judged
     step = _step(module.trainer) - steps_ago
-    headline = {"unfairness": measured.unfairness, **figures_by_name(ANY_GAP, gap.value, gap.low, gap.high)}
+    headline = {"unfairness": measured.unfairness, **disparity_of(None).figures(gap.value, gap.low, gap.high)}
     if held_out is not None and judged.budget is not None:
         headline = held_out.scalars(judged.budget) | headline
     log_values(module, stage, headline, suffix)
@@ -105,7 +104,7 @@ def _log_verdict(module: lightning.LightningModule, suffix: str, gap: DecisionGa
     for writer in _writers(module.trainer):  # indented, so that the users' labels are not read as Markdown
         writer.add_text(f"test/verdict{suffix}", "    " + " ".join(words.split()), step)
     if verdict == "not met" and module.trainer.is_global_zero:
-        notify(f"The model misses its budget on the test rows. {words}")
+        notify("test-verdict-not-met", rows="the test rows", verdict=words)
     elif module.trainer.test_loop.verbose:
         module.print(words)
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Literal, Self
 
@@ -13,8 +12,9 @@ import lightning
 import torch
 from torch import Tensor, nn
 
-from cifair_reg import Budget, FairnessBudget, FairnessWarning
-from cifair_reg.measures import Default, any_budget_of, at_every_threshold, weighted_mean
+from cifair_reg import Budget, FairnessBudget
+from cifair_reg.diagnostics import notify, withheld
+from cifair_reg.measures import Default, any_budget_of, disparity_of, weighted_mean
 from cifair_reg.ranks import rank_and_size, running_group, sum_over_ranks
 from cifair_reg.weights import Weights, as_matrix, plain, reader_of
 
@@ -32,10 +32,6 @@ from ._tracking import Tracker
 
 FORMAT_VERSION = 1
 _DEFAULT_PENALTY_WEIGHT = Default(10.0)
-
-
-class IgnoredWeightWarning(FairnessWarning):
-    """A `penalty_weight` was given beside a budget, which chooses the weight itself."""
 
 
 class FairModule(lightning.LightningModule):
@@ -78,12 +74,7 @@ class FairModule(lightning.LightningModule):
         if self.budget is not None and (penalty_weight != _DEFAULT_PENALTY_WEIGHT or warmup_steps):
             raise ValueError("A budget chooses the weight and its start. Give `max_gap` or `penalty_weight`, not both.")
         if self.budget is not None and not isinstance(penalty_weight, Default):
-            warnings.warn(
-                f"The budget chooses the penalty weight, so `penalty_weight={penalty_weight:g}` is ignored. "
-                "Leave it out.",
-                IgnoredWeightWarning,
-                stacklevel=2,
-            )
+            notify("penalty-weight-ignored", weight=penalty_weight)
         if isinstance(penalty_weight, Default):  # a checkpoint holds plain values only
             penalty_weight = float(penalty_weight)
         self.save_hyperparameters(
@@ -105,9 +96,8 @@ class FairModule(lightning.LightningModule):
     @classmethod
     def load_from_checkpoint(cls, *arguments: Any, **options: Any) -> Self:
         """Loads the module as Lightning does. Pass the `backbone` again."""
-        with warnings.catch_warnings():
-            if "penalty_weight" not in options:  # a checkpoint records the default, which nobody asked for
-                warnings.simplefilter("ignore", IgnoredWeightWarning)
+        # A checkpoint records the default weight, which nobody asked for.
+        with withheld(None if "penalty_weight" in options else "penalty-weight-ignored"):
             return super().load_from_checkpoint(*arguments, **options)
 
     @property
@@ -152,7 +142,7 @@ class FairModule(lightning.LightningModule):
     def _budgeted_scores(self, outputs: Tensor) -> Tensor:
         """The scores that the budget is on. A mean gap is a share, so any standardising of the target is undone."""
         scores = self.scores_of(outputs)
-        coding = from_datamodule(self.trainer, "target_coding") if self.budget and self.budget.is_mean else None
+        coding = from_datamodule(self.trainer, "target_coding") if disparity_of(self.budget).takes_amounts else None
         if coding is None or not coding.scale:
             return scores
         return scores * scores.new_tensor(coding.scale) + scores.new_tensor(coding.mean)
@@ -227,7 +217,7 @@ class FairModule(lightning.LightningModule):
 
     def _simulation(self) -> Any:
         """The simulation to train on, or None. Simulated rows have no outcomes, and no use at a cut-off."""
-        simulates = self.hparams["simulate"] and (self.budget is None or self.budget.is_plain)
+        simulates = self.hparams["simulate"] and disparity_of(self.budget).uses_published_penalty
         return simulation_for(self.trainer) if simulates else None
 
     def _simulated_outputs(self, inputs: Tensor, batch_outputs: Tensor) -> Tensor:
@@ -238,7 +228,7 @@ class FairModule(lightning.LightningModule):
         return outputs
 
     def _for_budget(self, budget: FairnessBudget, outputs: Tensor) -> Tensor:
-        if not at_every_threshold(budget.budget):
+        if not disparity_of(budget.budget).is_rank_based:
             budget.multiclass = False
             return self._deciding_scores(outputs)
         budget.multiclass = self._is_multiclass()

@@ -11,7 +11,7 @@ from lightning.pytorch.utilities.seed import isolate_rng
 from torch import Tensor
 
 from cifair_reg import Budget
-from cifair_reg.columns import notify
+from cifair_reg.diagnostics import notify
 from cifair_reg.measures import centred, probabilities
 from cifair_reg.weights import Weights
 
@@ -57,7 +57,7 @@ class FairnessMonitor(Tracker):
     def on_train_start(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
         log_graph(trainer)
         if not _validates(trainer) and self._own_batches["val"] is None:
-            notify("This trainer does not validate, so FairnessMonitor has nothing to measure. Give it val_batches.")
+            notify("nothing-to-monitor")
 
     def on_train_epoch_end(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
         if not _validates(trainer) and self._own_batches["val"] is not None:

@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 from torch.nn import functional
 
-from cifair_reg.columns import notify
+from cifair_reg.diagnostics import notify
 from cifair_reg.measures import centred, classifier_accuracy, probabilities, weighted_mean
 from cifair_reg.weights import as_matrix
 
@@ -76,10 +76,7 @@ class FairClassifier(FairModule):
         if outputs.shape[1] > 1 and target.shape == outputs.shape and not self._multilabel:
             self._multilabel = True
             if len(target) >= 16 and bool((target.float().sum(1) - 1).abs().max() < 1e-3):
-                notify(
-                    "Each row's targets add up to 1, but a target of this shape is read as separate yes-or-no labels. "
-                    "If the classes exclude each other, pass class indices: target.argmax(1)."
-                )
+                notify("one-hot-target")
         if outputs.shape[1] > 1 and not self._multilabel:
             classes = _shaped_like(target, (len(outputs), 1))[:, 0].long()
             return functional.cross_entropy(outputs, classes, reduction="none")

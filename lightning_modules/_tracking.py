@@ -12,8 +12,8 @@ from torch import Tensor
 
 from cifair_reg import Budget, InterventionalFairnessLoss
 from cifair_reg.budget import HeldOut
-from cifair_reg.columns import notify
-from cifair_reg.measures import ANY_GAP, Measured, beats_a_constant, figures_by_name, has_shares, selection_of
+from cifair_reg.diagnostics import notify
+from cifair_reg.measures import Measured, beats_a_constant, disparity_of, selection_of
 from cifair_reg.weights import Weights, reader_of, without_columns
 
 from ._budgets import ModuleBudget, SimulatedBudget
@@ -71,7 +71,8 @@ class Tracker(lightning.Callback):
 
     def _kind(self) -> str | None:
         """What a budget limits, whatever the limit. None for the decision gap."""
-        return None if self._budget is None or self._budget.is_plain else repr(self._budget.with_limit(0.5))
+        disparity = disparity_of(self._budget)
+        return None if disparity.uses_published_penalty else repr(disparity.with_limit(0.5))
 
     def _restore(self, saved: dict[str, Any] | None) -> None:
         """Loads a state into the penalty, once there is one. A state of another kind of penalty is dropped."""
@@ -85,7 +86,7 @@ class Tracker(lightning.Callback):
             if self._simulated is not None and "simulated" in saved:
                 self._simulated.load_state_dict(saved["simulated"]["state"])
         except ValueError as error:
-            notify(f"The penalty begins anew, without the checkpoint's state. {error}")
+            notify("state-not-restored", error=error)
             return
         if isinstance(self._penalty, ModuleBudget) and "best_checkpoint" in saved:
             self._penalty.load_best_checkpoint(saved["best_checkpoint"])
@@ -163,10 +164,10 @@ class Tracker(lightning.Callback):
         stage, steered = "test" if trainer.testing else "val", self._penalty
         table, rows = reader_of(self._splits.weights).located(split.keys)
         has_diverged = not points.isfinite().all()  # that is for the trainer's own checks to stop
-        needs_shares = budget is not None and budget.is_mean and trainer.sanity_checking
+        disparity = disparity_of(budget)
         gap, objective = None, math.nan
-        if has_diverged or (needs_shares and not has_shares(scores, table, rows)):  # an untrained model's mean may be 0
-            names = ["unfairness", "gap", *figures_by_name(budget or ANY_GAP, 0)]
+        if has_diverged or (trainer.sanity_checking and not disparity.can_measure(scores, table, rows)):
+            names = ["unfairness", "gap", disparity.name]
             log_values(module, stage, dict.fromkeys(names, math.nan), split.suffix)
         else:
             table = table if trainer.testing else without_columns(table)
@@ -181,7 +182,7 @@ class Tracker(lightning.Callback):
 
         has_task = trainer.testing and trainer.is_global_zero and bool(task.keys() - {"loss"})
         if has_task and split.target is not None and not beats_a_constant(split.outputs, split.target):
-            notify("On the test rows the model predicts no better than a constant, which meets every budget.")
+            notify("no-better-than-constant")
         if trainer.state.fn == "fit" and not trainer.sanity_checking:
             self._stale = None
             if split.loader == 0 and isinstance(steered, ModuleBudget):

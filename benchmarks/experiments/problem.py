@@ -16,15 +16,7 @@ import torch
 from sklearn.metrics import roc_auc_score
 from torch import Tensor, nn
 
-from cifair_cli.training import (
-    DEFAULT,
-    PAPER_BATCH_SIZE,
-    Schedule,
-    Settings,
-    chosen_prior,
-    module_for,
-    rows_per_step,
-)
+from cifair_cli.training import DEFAULT, PAPER_BATCH_SIZE, Schedule, Settings, chosen_prior, module_for, rows_per_step
 from cifair_reg import InterventionalFairnessLoss, PropensityWeights, decision_gap, fit_weights, unfairness_per_set
 from datamodules import Study
 

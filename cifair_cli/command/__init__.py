@@ -3,5 +3,3 @@
 from ._commands import run
 from ._flags import in_flags
 from ._options import parse
-
-__all__ = ["in_flags", "parse", "run"]

@@ -78,8 +78,8 @@ def _repair(options: dict[str, Any]) -> int:
 
 
 def _audit(options: dict[str, Any]) -> int:
-    from cifair_reg.columns import notify
-    from cifair_reg.measures import UNDECIDED
+    from cifair_reg.diagnostics import notify
+    from cifair_reg.measures import LIMITS, UNDECIDED
 
     from .._audit import run_audit
     from ..runs import Work, next_free
@@ -90,8 +90,8 @@ def _audit(options: dict[str, Any]) -> int:
         raise ValueError("An audit needs a file and its column of scores: cifair audit DATA --prediction COL.")
     is_strict = given.pop("strict", False)
     failing = ("not met", UNDECIDED) if is_strict else ("not met",)
-    if is_strict and not {"max_gap", "min_ratio", "max_mean_gap"} & set(given):
-        notify("Without --max-gap or another budget there is no verdict, so --strict cannot fail.")
+    if is_strict and not set(LIMITS) & set(given):
+        notify("strict-without-budget")
     out = Path(given.pop("out", None) or next_free(Path("runs") / "audit", Work("audit")))
     source, overwrite = given.pop("data"), given.pop("overwrite", False)
     summary = run_audit(source, given, out, overwrite, in_flags)
@@ -101,18 +101,22 @@ def _audit(options: dict[str, Any]) -> int:
 
 
 def _predict(options: dict[str, Any]) -> int:
+    from tqdm.auto import tqdm
+
     from ..inputs import file_format
-    from ..runs import Run, terms_in, write_predictions
+    from ..runs import Predictor, Run, read_spec, write_csv
 
     out, source = Path(options["out"]).expanduser(), Path(options["data"]).expanduser()
     if out.is_dir() or (out.exists() and source.exists() and out.samefile(source)):
         raise ValueError(f"--out {out} is {'a folder' if out.is_dir() else 'the input'}. Name a new CSV file.")
     fitted = Run.load(options["run"])
     given = _as_python(options)
-    reading = {"file_format": file_format(options), "na_values": given.get("na_values", ())}
-    count = write_predictions(fitted, options["data"], out, ids=given.get("id"), **reading)
+    spec = read_spec(fitted.path)
+    predictor = Predictor(spec, fitted.model, fitted.summary.get("seed"))
+    chunks = predictor.chunks(options["data"], given.get("id"), file_format(options), given.get("na_values", ()))
+    count = write_csv(tqdm(chunks, "Predicting", unit=" chunks", delay=2, leave=False, disable=None), out)
     print(printable(f"Wrote {count:,} predictions to {out}"))
-    if terms_in(fitted.summary).has_cut_off:
+    if spec["target"].get("thresholds"):
         where = fitted.summary["cut_off"]["in_words"]
         print(f"The model is fair only when selecting {where}, so act on its decisions.")
     return 0

@@ -7,9 +7,18 @@ from pathlib import Path
 from typing import Any
 
 from cifair_reg import Budget
-from cifair_reg.measures import NO_GROUP, distance_in_words, figure_in_words, interval_in_words, points, unit_of
+from cifair_reg.diagnostics import points
+from cifair_reg.measures import NO_GROUP, disparity_of
 
-from ..report import amount_lines, measure_lines, rate_tables, reports_selection_rates, signed, sources_of
+from ..report import (
+    amount_lines,
+    is_about_amounts,
+    measure_lines,
+    rate_tables,
+    reports_selection_rates,
+    signed,
+    sources_of,
+)
 from ..runs import terms_in
 
 _SETS_SHOWN = 8
@@ -21,7 +30,7 @@ def _text(summary: Mapping[str, Any], title: str, measures: Mapping[str, Any], e
     if summary.get("true_gap") is not None:
         measured = points(summary["test"]["gap"])
         table.append(
-            f"The data is invented, so the true {'gap' if terms.is_plain else 'gap at any threshold'} is known: "
+            f"The data is invented, so the true decision gap is known: "
             f"{points(summary['true_gap'])}, measured as {measured}."
         )
     by_column = summary.get("separately", {}) if len(summary["sensitive"]) > 1 else {}
@@ -63,11 +72,12 @@ def _sets(summary: Mapping[str, Any], terms: Budget) -> list[str]:
     names, gaps = summary["adjustment_sets_in_words"], summary["gap_per_set"]
     if len(names) == 1:
         return [f"1 adjustment set: {names[0]}"]
-    noun = "ratio" if terms.is_ratio else "gap"
-    unit = unit_of(terms)
-    spread = f"the {noun} runs from {interval_in_words(terms, min(gaps), max(gaps))}{unit} over them"
+    noun, unit = disparity_of(terms).noun, disparity_of(terms).unit
+    spread = f"the {noun} runs from {disparity_of(terms).interval_in_words(min(gaps), max(gaps))}{unit} over them"
     lines = [f"{len(names)} adjustment sets; {spread}:"]
-    lines += [f"  {name} ({noun} {figure_in_words(terms, gap)})" for name, gap in zip(names, gaps, strict=True)]
+    lines += [
+        f"  {name} ({noun} {disparity_of(terms).figure_in_words(gap)})" for name, gap in zip(names, gaps, strict=True)
+    ]
     if len(names) > _SETS_SHOWN:
         lines[1 + _SETS_SHOWN :] = [f"  and {len(names) - _SETS_SHOWN} more in the report"]
     if summary["admissible"]:
@@ -83,7 +93,9 @@ def _questions(summary: Mapping[str, Any], terms: Budget) -> list[str]:
     for one in summary["questions"]:
         lines.append(f"Is it true that {one['in_words']}?")
         for answer, key in (("If so", "yes"), ("If not", "no")):
-            lines.append(f"  {answer}, {distance_in_words(terms, one[f'gap_if_{key}'])}: {one[f'option_if_{key}']}")
+            lines.append(
+                f"  {answer}, {disparity_of(terms).distance_in_words(one[f'gap_if_{key}'])}: {one[f'option_if_{key}']}"
+            )
     return lines
 
 
@@ -129,7 +141,7 @@ def _lowest_ratios(summary: Mapping[str, Any]) -> list[str]:
 def _steps(summary: Mapping[str, Any]) -> list[str]:
     """The judged model's difference in selection rates after each adjustment. Empty if nothing was adjusted for."""
     own = list(sources_of(summary).values())[-1:]
-    if not own or len(own[0]["steps"]) == 1 or terms_in(summary).is_mean:
+    if not own or len(own[0]["steps"]) == 1 or is_about_amounts(summary):
         return []
     lines = [f"  {signed(line)} {line['name']}" for line in own[0]["steps"]]
     return [f"The difference there, {own[0]['groups']}, in points, is", *lines]

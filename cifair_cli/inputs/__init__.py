@@ -1,21 +1,5 @@
 """From a source and options to a study, and the notes that preparing it gives."""
 
 from ._arguments import file_format, groups_in, names_in, study_options
-from ._notes import Wording, collected_notes
 from ._studies import favourable_outcomes, is_built_in, name_of, study_of
-from ._terms import TERMS, Terms
-
-__all__ = [
-    "TERMS",
-    "Terms",
-    "Wording",
-    "collected_notes",
-    "favourable_outcomes",
-    "file_format",
-    "groups_in",
-    "is_built_in",
-    "name_of",
-    "names_in",
-    "study_of",
-    "study_options",
-]
+from ._terms import TERMS, Terms, Wording

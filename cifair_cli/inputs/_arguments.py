@@ -7,7 +7,8 @@ import dataclasses
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from cifair_reg.columns import as_names, column_names, notify
+from cifair_reg.columns import as_names, column_names
+from cifair_reg.diagnostics import notify
 
 from .._siblings import datamodules
 
@@ -84,7 +85,7 @@ def study_options(options: Mapping[str, Any]) -> dict[str, Any]:
     for flag, opposite in _OPPOSITES.items():
         if found.pop(flag, False):
             if found.get(opposite):
-                notify(f"{flag}=True and {opposite}=True contradict each other. {flag} wins; leave out the other.")
+                notify("contradictory-options", option=flag, other=opposite)
             found[opposite] = False
 
     edges = _assignments(found.pop("bin", None), "`bin={'COL': [EDGE, EDGE]}`")
@@ -95,7 +96,7 @@ def study_options(options: Mapping[str, Any]) -> dict[str, Any]:
     for key, more in mappings.items():
         earlier = found.get(key) or {}
         for name in (name for name in more if name in earlier and list(as_names(earlier[name])) != more[name]):
-            notify(f"{name!r} is given differently as {key[:-1]} and as {key}. {key[:-1]} wins; leave out the other.")
+            notify("option-given-twice", name=name, option=key[:-1], other=key)
     found |= {key: {**(found.get(key) or {}), **more} for key, more in mappings.items() if more}
 
     facts: dict[str, Any] = {

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 from cifair_reg import Budget
-from cifair_reg.measures import Default, Measured, Selection, budget_of, plain_reference
+from cifair_reg.measures import LIMITS, Default, Measured, Selection, budget_of, plain_reference
 
-_LIMITS = ("max_gap", "min_ratio", "max_mean_gap")
-TERMS = (*_LIMITS, "only_at_cut_off", "equal", "threshold", "top", "favourable", "reference", "budget")
+TERMS = (*LIMITS, "only_at_cut_off", "equal", "threshold", "top", "favourable", "reference", "budget")
+Wording = Callable[[str], str]  # puts a message in its reader's terms: Python arguments or flags
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class Terms:
     def as_options(self) -> dict[str, Any]:
         """The options from which `taken_from` would make these terms again."""
         found: dict[str, Any] = {} if self.budget is None else dataclasses.asdict(self.budget)
-        if self.budget is not None and self.budget.has_cut_off and not self.budget.is_ratio:
+        if self.budget is not None and self.budget.has_cut_off and self.budget.max_gap is not None:
             found["only_at_cut_off"] = True
         found |= {name: getattr(self.selection, name) for name in ("threshold", "top", "favourable")}
         found["reference"] = list(self.reference) if isinstance(self.reference, tuple) else self.reference
@@ -55,7 +56,7 @@ def _checked_budget(stated: dict[str, Any]) -> Budget:
     budget = budget_of(stated["max_gap"], stated["budget"])
     cut_off = stated["threshold"], stated["top"]
     differs = cut_off != (None, None) and budget.has_cut_off and cut_off != (budget.threshold, budget.top)
-    has_more = any(stated[name] is not None for name in ("min_ratio", "max_mean_gap", "equal"))
+    has_more = any(stated[name] is not None for name in (*LIMITS, "equal") if name != "max_gap")
     if has_more or stated["only_at_cut_off"] or differs:
         raise ValueError("A Budget holds its own ratio, mean gap, cut-off and `equal`. Give them there, not beside it.")
     for name in ("favourable", "reference"):
@@ -67,12 +68,12 @@ def _checked_budget(stated: dict[str, Any]) -> Budget:
 
 
 def _budget_from(stated: dict[str, Any], default_gap: float | None) -> Budget | None:
-    limits = {name: stated[name] for name in _LIMITS}
+    limits = {name: stated[name] for name in LIMITS}
     only_at_cut_off = stated["only_at_cut_off"]
     if only_at_cut_off and stated["threshold"] is None and stated["top"] is None:
         raise ValueError("`only_at_cut_off=True` needs a cut-off. Add `threshold` or `top`.")
     if limits["max_gap"] is None or isinstance(limits["max_gap"], Default):
-        limits["max_gap"] = default_gap if limits["min_ratio"] is None and limits["max_mean_gap"] is None else None
+        limits["max_gap"] = default_gap if all(limits[name] is None for name in LIMITS if name != "max_gap") else None
     if all(limit is None for limit in limits.values()):
         if only_at_cut_off or stated["equal"] not in (None, "selection"):
             raise ValueError("`only_at_cut_off` and `equal` shape a budget. Give its `max_gap` or `min_ratio`.")

@@ -5,17 +5,23 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from cifair_reg.measures import amount_in_words, points
+from cifair_reg.diagnostics import amount_in_words, points
+from cifair_reg.measures import disparity_of
 
 from ..runs import terms_in
 
 Line = Mapping[str, Any]
 
 
+def is_about_amounts(summary: Mapping[str, Any]) -> bool:
+    """Whether the budget compares amounts. The page and the terminal then lead with those, and not with rates."""
+    return disparity_of(terms_in(summary)).takes_amounts
+
+
 def reports_selection_rates(summary: Mapping[str, Any]) -> bool:
     """Whether selection rates are shown. Under a budget on means, they are only if a cut-off was stated."""
     is_stated = summary["cut_off"]["threshold"] is not None or summary["cut_off"]["top"] is not None
-    return is_stated or not terms_in(summary).is_mean
+    return is_stated or not is_about_amounts(summary)
 
 
 def in_units(difference: float, low: float, high: float, sign: str = "") -> tuple[str, str]:

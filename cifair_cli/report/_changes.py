@@ -9,7 +9,7 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from cifair_reg.measures import amount_in_words
+from cifair_reg.diagnostics import amount_in_words
 
 Line = Mapping[str, Any]
 _GROUPS_SHOWN = 12

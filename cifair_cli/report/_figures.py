@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from cifair_reg import Budget
-from cifair_reg.measures import Measured, axis_label, large_groups_of, on_an_axis
+from cifair_reg.measures import Measured, disparity_of, large_groups_of
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#999999")
@@ -22,17 +22,18 @@ _QUANTILES = 1000
 def tradeoff(summary: Mapping[str, Any], terms: Budget, judged: Measured) -> Figure:
     measure = next(name for name in _MEASURES if name in summary["frontier"][0])
     figure = Figure(figsize=(8, 3.6), layout="constrained")
-    axes = figure.add_subplot(xlabel=f"{axis_label(terms)}, on the test rows", ylabel=_MEASURES[measure])
-    places = [(on_an_axis(terms, point["gap"]), point[measure]) for point in summary["frontier"]]
+    axes = figure.add_subplot(xlabel=f"{disparity_of(terms).axis_label}, on the test rows", ylabel=_MEASURES[measure])
+    places = [(disparity_of(terms).on_axis(point["gap"]), point[measure]) for point in summary["frontier"]]
     others = _OTHERS[summary["frontier_of"]]
     axes.plot(*places[0], "o", markersize=9, color=_COLOURS[6], label="before", zorder=3)
-    chosen = on_an_axis(terms, large_groups_of(judged.judged).value), summary["test"][measure]
+    chosen = disparity_of(terms).on_axis(large_groups_of(judged.judged).value), summary["test"][measure]
     axes.plot(*chosen, "*", markersize=17, color=_COLOURS[1], label="chosen", zorder=3)
     axes.plot(*zip(*places, strict=True), ".-", color=_COLOURS[0], label=others)
     if summary["budget"] is not None:
-        axes.axvline(on_an_axis(terms, terms.limit), color="#666666", linestyle="--", label="budget")
+        axes.axvline(disparity_of(terms).on_axis(terms.limit), color="#666666", linestyle="--", label="budget")
     axes.margins(0.08, 0.18)
-    axes.set(xlim=(None, 1) if terms.is_ratio else (0, None))
+    fairest = disparity_of(terms).on_axis(0)
+    axes.set(xlim=(None, fairest) if fairest else (0, None))
     axes.legend(frameon=False)
     return figure
 

@@ -16,21 +16,12 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from cifair_reg import Budget
-from cifair_reg.measures import (
-    Measured,
-    axis_label,
-    figure_in_words,
-    interval_in_words,
-    large_groups_of,
-    pair_in_words,
-    points,
-    unit_of,
-)
+from cifair_reg.measures import ANY_MEAN_GAP, Disparity, Measured, disparity_of, large_groups_of, pair_in_words
 
 from .._siblings import datamodules
 from ..runs import measures_summary, terms_in, write_whole
 from . import _figures
-from ._amounts import amount_lines, in_units, reports_selection_rates
+from ._amounts import amount_lines, in_units, is_about_amounts, reports_selection_rates
 from ._changes import changes_figure
 from ._rates import rate_tables
 from ._sources import sources_figure, sources_of
@@ -50,19 +41,17 @@ def measure_lines(measures: Mapping[str, Mapping[str, Any]], terms: Budget) -> l
     first = next(iter(measures.values()))
     accuracy = [name for name in ("auc", "rmse") if name in first]
     has_means = all("mean_gap" in one for one in measures.values())
-    header = ["", *map(str.upper, accuracy)]
-    if not terms.is_mean:
-        header.append("Decision gap, points (95%)")
-    if not terms.is_plain and not terms.is_mean:
-        header.append(f"{axis_label(terms)} (95%)")
+    # A budget on amounts has the columns of the means alone. Any other has the decision gap, and then its own figure.
+    shown = {one.name: one for one in map(disparity_of, (None, terms)) if not disparity_of(terms).takes_amounts}
+    header = ["", *map(str.upper, accuracy), *(f"{one.axis_label} (95%)" for one in shown.values())]
     if has_means:
         header += ["Difference in means (95%)", "Mean gap, % (95%)"]
     lines = [header]
     for label, one in measures.items():
         cells = [_accuracy_cell(name, one[name]) for name in accuracy]
-        figures = [] if terms.is_mean else [_with_interval(one, "gap"), *_budgeted_cell(one)]
+        figures = [_with_interval(one, disparity) for disparity in shown.values()]
         if has_means:
-            figures += [_difference_cell(one), _with_interval(one, "mean_gap")]
+            figures += [_difference_cell(one), _with_interval(one, disparity_of(ANY_MEAN_GAP))]
         if not one["has_large_groups"]:
             figures = ["too few rows"] * len(figures)
         lines.append([label, *cells, *figures])
@@ -75,21 +64,14 @@ def _accuracy_cell(name: str, value: float | None) -> str:
     return f"{value:.3f}" if name == "auc" else f"{value:.4g}"
 
 
-def _budgeted_cell(measures: Mapping[str, Any]) -> list[str]:
-    if "ratio" in measures:
-        return ["{ratio:.2f} ({ratio_low:.2f} to {ratio_high:.2f})".format_map(measures)]
-    if "budgeted_gap" not in measures:
-        return []
-    return [_with_interval(measures, "budgeted_gap")]
-
-
 def _difference_cell(measures: Mapping[str, Any]) -> str:
     figures = [measures[f"mean_difference{end}"] for end in ("", "_low", "_high")]
     return "-" if None in figures else "{} ({})".format(*in_units(*figures))
 
 
-def _with_interval(measures: Mapping[str, Any], name: str) -> str:
-    return "{} ({} to {})".format(*(points(measures[name + end]) for end in ("", "_low", "_high")))
+def _with_interval(measures: Mapping[str, Any], disparity: Disparity) -> str:
+    figures = (disparity.scale * measures[disparity.name + end] for end in ("", "_low", "_high"))
+    return "{} ({} to {})".format(*(f"{figure:.{disparity.digits}f}" for figure in figures))
 
 
 def _picture(figure: Figure) -> str:
@@ -118,7 +100,7 @@ def write_report(
         )
         parts = {
             "graph": _picture(study.graph_figure()),
-            "sources_picture": _picture(sources_figure(sources, terms.is_mean)) if sources else None,
+            "sources_picture": _picture(sources_figure(sources, is_about_amounts(summary))) if sources else None,
             "changes_picture": _picture(changes_figure(summary["changes"])) if _has_changes(summary) else None,
             "tradeoff": _picture(_figures.tradeoff(summary, terms, judged)) if summary.get("frontier") else None,
             "scores": _scores(summary, panels) if _has_distributions(panels) else None,
@@ -127,8 +109,9 @@ def write_report(
     occurring = judged.table.cells.counts().numpy() > 0
     groups = [line | {"measured": size} for line, size in zip(summary["groups"], sizes[occurring], strict=True)]
     page = _template().render(
-        figure=functools.partial(figure_in_words, terms),
-        interval=functools.partial(interval_in_words, terms),
+        disparity=disparity_of(terms),
+        heading=f"{disparity_of(terms).noun.capitalize()}, {disparity_of(terms).unit.strip()}".strip(", "),
+        of_amounts=is_about_amounts(summary),
         summary=summary,
         measures=measure_lines({label: measures_summary(one) for label, one in panels.items()}, terms),
         terms=terms,
@@ -136,8 +119,7 @@ def write_report(
         sources=sources,
         amounts=amount_lines(summary),
         of_selection=reports_selection_rates(summary),
-        unit=unit_of(terms),
-        over_sets=interval_in_words(terms, min(summary["gap_per_set"]), max(summary["gap_per_set"])),
+        over_sets=disparity_of(terms).interval_in_words(min(summary["gap_per_set"]), max(summary["gap_per_set"])),
         rates=rate_tables(summary),
         measured_rows=len(judged.rows),
         groups=sorted(groups, key=lambda line: line["measured"])[:_LINES_SHOWN],

@@ -8,10 +8,9 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from cifair_reg.measures import amount_in_words, points
+from cifair_reg.diagnostics import amount_in_words, points
 
-from ..runs import terms_in
-from ._amounts import in_units
+from ._amounts import in_units, is_about_amounts
 
 Line = Mapping[str, Any]
 _COLUMNS_SHOWN = 3
@@ -29,7 +28,7 @@ def sources_of(summary: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
 
     A model is left out if there is nothing to take apart.
     """
-    lines = summary["mean_sources" if terms_in(summary).is_mean else "gap_sources"]
+    lines = summary["mean_sources" if is_about_amounts(summary) else "gap_sources"]
     found = {}
     for model in dict.fromkeys(line["model"] for line in lines):
         own = [line for line in lines if line["model"] == model]

@@ -1,4 +1,4 @@
-"""A finished run's model: saving and loading it, predicting with it, and exporting it."""
+"""A finished run's model: saving, loading and exporting it."""
 
 from __future__ import annotations
 
@@ -6,44 +6,28 @@ import inspect
 import os
 import pickle
 import shutil
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import torch
 from torch import nn
-from tqdm.auto import tqdm
 
-from cifair_reg.columns import (
-    MAX_DEVIATIONS,
-    Encoder,
-    Frame,
-    as_frame,
-    as_names,
-    as_scores,
-    atomic_write,
-    encoding,
-    find_column,
-    listing,
-    notify,
-)
+from cifair_reg.columns import Encoder, Frame, atomic_write, encoding
 from cifair_reg.measures import Measured, Selection, deciding_outputs
 from cifair_reg.repair import Repaired
 
 from .._siblings import datamodules
-from ..inputs import is_built_in, study_of
 from . import _outputs
-from ._files import read_json, write_csv, write_json
+from ._files import read_json, write_json
 from ._folder import Work, building
-from ._network import Backbone, Mapped, outputs_for, perceptron
+from ._network import Backbone, Mapped, perceptron
+from ._predictor import Predictor
 
 # Version 1 has the encoding of a data module's version 1, and no cuts, maps or repairs. Version 2 has no thresholds,
 # and in version 3 the high scores are always the selected ones.
 MODEL_VERSION = 4
-_VALUES_AT_ONCE = 2**25
 
 
 def save_model(
@@ -83,6 +67,16 @@ def _save(
         torch.save(model.state_dict(), stream)
 
 
+def read_spec(path: Path) -> dict[str, Any]:
+    """Reads a run folder's model.json, of any format version, as the latest version."""
+    if not (path / "model.json").is_file():
+        raise FileNotFoundError(
+            f"{path} has no model.json. Give a folder that `cifair fit` or repair finished writing."
+        )
+    spec = read_json(path / "model.json", MODEL_VERSION)
+    return spec | {"format_version": MODEL_VERSION, "encoder": Encoder.stored(spec["encoder"]).columns}
+
+
 def _untrained(path: Path, spec: dict[str, Any], backbone: Backbone | None) -> nn.Module:
     if "scores" in spec:
         return Repaired()
@@ -116,12 +110,7 @@ class Run:
     def load(cls, path: str | os.PathLike[str], *, backbone: Backbone | None = None) -> Run:
         """Nothing in the folder is run as code, so a run fitted with your own `backbone` needs that function again."""
         path = Path(path).expanduser()
-        if not (path / "model.json").is_file():
-            raise FileNotFoundError(
-                f"{path} has no model.json. Give a folder that `cifair fit` or repair finished writing."
-            )
-        spec = read_json(path / "model.json", MODEL_VERSION)
-        spec |= {"format_version": MODEL_VERSION, "encoder": Encoder.stored(spec["encoder"]).columns}
+        spec = read_spec(path)
         model = _untrained(path, spec, backbone)
         try:
             model.load_state_dict(torch.load(path / "model.pt", map_location="cpu", weights_only=True))
@@ -144,90 +133,9 @@ class Run:
         `data` is a table, a file or shards. `na_values` add to those of `fit`. A run whose budget has a cut-off also
         gives its `decision`: 1 for those who are selected, and otherwise 0.
         """
-        return pd.concat(self._predictions(data, ids, file_format, na_values))
-
-    def _predictions(
-        self,
-        data: Frame,
-        ids: Sequence[str] | None,
-        file_format: datamodules.FileFormat | None,
-        na_values: Sequence[Any],
-    ) -> Iterator[pd.DataFrame]:
-        """Yields the predictions chunk by chunk. Notices come after the last, about all of them."""
-        na_values = as_names(na_values)
-        names = self._encoder.names
-        is_path = isinstance(data, (str, os.PathLike))
-        unseen: dict[Any, dict[str, None]] = {}
-        cut: Counter[Any] = Counter()
-        for frame in self._read(data, ids, file_format, na_values) if is_path else [as_frame(data)]:
-            features = datamodules.reading.columns_named(frame, names)
-            features = datamodules.reading.without_values(features, names, na_values)
-            self._check_dates(features)
-            for name, levels in self._encoder.unseen(features).items():
-                unseen.setdefault(name, {}).update(dict.fromkeys(levels))
-            cut.update(self._encoder.cut_off(features))
-            yield self._predicted(frame, features, ids)
-        if unseen:
-            found = listing((f"{name} ({listing(levels, 3)})" for name, levels in unseen.items()), separator="; ")
-            notify(f"Values never seen in training were read as no known level, or as the mean: {found}.")
-        if cut:
-            notify(
-                f"Numbers over {MAX_DEVIATIONS:g} standard deviations from the training mean were cut off there: "
-                f"{listing(f'{count} in {name}' for name, count in cut.items())}. Check that the units are the same."
-            )
-
-    def _check_dates(self, features: pd.DataFrame) -> None:
-        for name, column in features.items():
-            if column.dtype.kind not in "iufM" or not column.notna().any():
-                continue
-            held_dates = name in self._spec["dates"]
-            if (column.dtype.kind == "M") != held_dates:
-                then, now = ("dates", "numbers") if held_dates else ("no dates", "dates")
-                raise ValueError(f"Column {name!r} held {then} in training, but now holds {now}. Format it as it was.")
-
-    def _predicted(self, frame: pd.DataFrame, features: pd.DataFrame, ids: Sequence[str] | None) -> pd.DataFrame:
-        scores = self._scores_in(frame)
-        width = max(sum(self._encoder.widths), 512)
-        step = max(_VALUES_AT_ONCE // width, 1)
-        chunks = []
-        for start in range(0, len(frame) or 1, step):
-            rows = slice(start, start + step)
-            inputs = torch.from_numpy(self._encoder.transform(features.iloc[rows]))
-            with torch.no_grad():
-                outputs = outputs_for(self.model, inputs) if scores is None else self.model(scores[rows], inputs)
-            chunks.append(outputs.numpy())
-        target = self._spec["target"]
-        selection = Selection(favourable=target.get("favourable"), thresholds=target.get("thresholds", ()))
-        predictions = _outputs.predictions_of(np.concatenate(chunks), target, selection)
-
-        usual = [name for name in self._spec["ids"] if find_column(name, list(frame.columns)) is not None]
-        id_columns = datamodules.reading.resolved(usual if ids is None else as_names(ids), frame, "id column")
-        carried = frame[id_columns].reset_index(drop=True)
-        clash = set(carried.columns) & set(predictions.columns)
-        if clash:
-            raise ValueError(f"The id column {clash.pop()!r} has the name of a prediction column. Rename it.")
-        return pd.concat([carried, predictions], axis=1).set_axis(frame.index)
-
-    def _scores_in(self, frame: pd.DataFrame) -> torch.Tensor | None:
-        """For a repair, the scores to repair."""
-        if "scores" not in self._spec:
-            return None
-        names = datamodules.reading.resolved(self._spec["scores"], frame, "column of scores")
-        return torch.from_numpy(_outputs.checked_scores([as_scores(frame[name]) for name in names], names))
-
-    def _read(
-        self, source: Any, ids: Sequence[str] | None, file_format: datamodules.FileFormat | None, na_values: list[Any]
-    ) -> Iterator[pd.DataFrame]:
-        if is_built_in(source):
-            return iter([study_of(source, {"seed": self.summary["seed"]}).frame])
-        levels = {
-            c["name"]: c["levels"] + c["rare"] for c in self._encoder.columns if "levels" in c and "edges" not in c
-        }
-        read = [*self._encoder.names, *self._spec.get("scores", ())]
-        carried = [name for name in (self._spec["ids"] if ids is None else as_names(ids)) if name not in read]
-        kinds = datamodules.reading.ColumnKinds(only=read, as_text=carried, levels=levels, numbers=read)
-        everywhere = set.intersection(*(set(column.get("na_values", ())) for column in self._encoder.columns or [{}]))
-        return datamodules.reading.read_chunks(source, file_format, kinds, [*everywhere, *na_values])
+        return pd.concat(
+            Predictor(self._spec, self.model, self.summary.get("seed")).chunks(data, ids, file_format, na_values)
+        )
 
     def export(self, folder: str | os.PathLike[str]) -> Path:
         """Writes `model.pt2` (torch.export), `model.json` and a `predict.py` that does not import this package."""
@@ -252,9 +160,3 @@ class Run:
             shutil.copyfile(inspect.getfile(Selection), partial / "selection.py")
             shutil.copyfile(Path(__file__).with_name("predict.py.txt"), partial / "predict.py")
         return folder
-
-
-def write_predictions(run: Run, data: Frame, out: Path, **options: Any) -> int:
-    """What `run.predict` gives, as CSV, without holding all of it. Returns the number of rows."""
-    chunks = run._predictions(data, **options)  # noqa: SLF001
-    return write_csv(tqdm(chunks, "Predicting", unit=" chunks", delay=2, leave=False, disable=None), out)

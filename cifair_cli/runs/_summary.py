@@ -13,7 +13,7 @@ from cifair_reg.measures import (
     UNDECIDED,
     Amounts,
     Measured,
-    budgeted_figures,
+    disparity_of,
     failing_slices,
     large_groups_of,
     reasons_to_withhold,
@@ -39,7 +39,7 @@ def study_summary(study: datamodules.Study) -> dict[str, Any]:
 
 def measures_summary(measured: Measured) -> dict[str, Any]:
     """A model's figures. All but `gap_all_groups` are of the groups that are large enough to measure."""
-    gap = large_groups_of(measured.gap)
+    gap, judged = large_groups_of(measured.gap), large_groups_of(measured.judged)
     return {
         **{name: value if math.isfinite(value) else None for name, value in measured.accuracy.items()},
         "has_large_groups": measured.judged.without_small_groups().worst is not None,
@@ -48,7 +48,7 @@ def measures_summary(measured: Measured) -> dict[str, Any]:
         "gap_min_over_sets": min(gap.per_set),
         **_with_interval("gap_large_groups", gap),
         **_with_interval("gap_all_groups", measured.gap),
-        **budgeted_figures(measured.judged),
+        **disparity_of(judged.budget).figures(judged.value, judged.low, judged.high),
         **({} if measured.means is None else _mean_figures(large_groups_of(measured.means))),
     }
 

@@ -1,6 +1,6 @@
 """How `fit` trains, and how it chooses among its models. The benchmarks train through this too."""
 
-from ._search import MAPPED, PUBLISHED_GRID, Trial, chosen_prior, from_published_grid, lost_skill_note, within_budget
+from ._search import MAPPED, PUBLISHED_GRID, chosen_prior, from_published_grid, label_of, lost_skill, within_budget
 from ._settings import (
     DEFAULT,
     PAPER,
@@ -16,31 +16,3 @@ from ._settings import (
 )
 from ._trainer import PLACING, Ranks, check_trainer_options, in_output_units, module_for, train
 from ._trainings import Trainings
-
-__all__ = [
-    "DEFAULT",
-    "MAPPED",
-    "PAPER",
-    "PAPER_BATCH_SIZE",
-    "PLACING",
-    "PUBLISHED_GRID",
-    "Ranks",
-    "Resolved",
-    "Schedule",
-    "Settings",
-    "Trainings",
-    "Trial",
-    "check_trainer_options",
-    "chosen_prior",
-    "from_published_grid",
-    "in_output_units",
-    "lost_skill_note",
-    "module_for",
-    "preset_options",
-    "propensity_network",
-    "rows_per_step",
-    "settings_of",
-    "simulates",
-    "train",
-    "within_budget",
-]

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
-from cifair_reg.measures import points
-from cifair_reg.repair import best_of
+from cifair_reg.diagnostics import Diagnostic
+from cifair_reg.repair import Candidate, best_of
 
 STEERED = "budget"  # begins the name of a trial under a budget
 MAPPED = "+maps"  # ends that of one with maps
@@ -21,28 +20,10 @@ _LEAST_OVERFITTING = 0.01  # and by at least this, to be worth another training
 _SOME_SKILL = 0.2  # an AUC of 0.6; below it, validation rows often cannot tell a model from chance
 
 
-@dataclass(frozen=True)
-class Trial:
-    """One training, judged without the test split. `error` is the validation RMSE, or 1 - AUC."""
-
-    name: str
-    penalty_weight: float
-    error: float
-    excess: float
-    gap: float
-    unfairness: float
-    train_loss: float
-    val_loss: float
-
-    @property
-    def is_mapped(self) -> bool:
-        return self.name.endswith(MAPPED)
-
-    @property
-    def label(self) -> str:
-        if self.name.startswith(STEERED):
-            return "Budgeted training and maps" if self.is_mapped else "Budgeted training"
-        return "Maps" if self.is_mapped else f"Penalty weight {self.penalty_weight:g}"
+def label_of(trial: Candidate) -> str:
+    if trial.name.startswith(STEERED):
+        return "Budgeted training and maps" if trial.is_mapped else "Budgeted training"
+    return "Maps" if trial.is_mapped else f"Penalty weight {trial.penalty_weight:g}"
 
 
 def chosen_prior(
@@ -59,7 +40,7 @@ def chosen_prior(
     return min(tried, key=tried.__getitem__)
 
 
-def within_budget(unpenalised: Trial, train: Callable[[float], Trial]) -> Trial:
+def within_budget(unpenalised: Candidate, train: Callable[[float], Candidate]) -> Candidate:
     """Brackets the least weight that keeps the budget, and then bisects the bracket on a logarithmic scale."""
     if unpenalised.excess <= 1:
         return unpenalised
@@ -85,10 +66,10 @@ def _between(too_small: float, enough: float) -> float:
     return math.sqrt(too_small * enough)
 
 
-def lost_skill_note(chosen: Trial, trials: Sequence[Trial], regression: bool) -> str | None:
+def lost_skill(chosen: Candidate, trials: Sequence[Candidate], regression: bool) -> Diagnostic | None:
     """A constant meets every budget, so say if the model is most of the way to one. `trials[0]` is unpenalised."""
 
-    def skill(trial: Trial) -> float:
+    def skill(trial: Candidate) -> float:
         """0 for a constant and 1 for a perfect model. The loss of a regression is on standardised targets."""
         return math.sqrt(max(1 - trial.val_loss, 0)) if regression else 1 - 2 * trial.error
 
@@ -98,23 +79,18 @@ def lost_skill_note(chosen: Trial, trials: Sequence[Trial], regression: bool) ->
         (trial for trial in trials if skill(trial) >= skill(trials[0]) / 2 and not trial.is_mapped),
         key=lambda trial: trial.excess,
     )
-    way_out = (
-        f"`penalty_weight={other.penalty_weight:g}` gave {accuracy_of(other, regression)} at a gap of "
-        f"{points(other.gap)} points"
-        if other.penalty_weight
-        else "Try a smaller `penalty_weight`"
-    )
-    return (
-        f"The chosen model predicts poorly: validation {accuracy_of(chosen, regression)}, against "
-        f"{accuracy_of(trials[0], regression)} without the penalty. {way_out}. With many adjustment sets, "
-        "background knowledge such as `exogenous=` can help."
-    )
+    advice = Diagnostic("smaller-weight")
+    if other.penalty_weight:
+        figures = {"weight": other.penalty_weight, "accuracy": accuracy_of(other, regression), "gap": other.gap}
+        advice = Diagnostic("other-weight", **figures)
+    accuracy, unpenalised = (accuracy_of(one, regression) for one in (chosen, trials[0]))
+    return Diagnostic("model-predicts-poorly", accuracy=accuracy, unpenalised=unpenalised, advice=advice)
 
 
-def accuracy_of(trial: Trial, regression: bool) -> str:
+def accuracy_of(trial: Candidate, regression: bool) -> str:
     return f"RMSE {trial.error:.4g}" if regression else f"AUC {1 - trial.error:.3f}"
 
 
-def from_published_grid(unpenalised: Trial, train: Callable[[float], Trial]) -> Trial:
+def from_published_grid(unpenalised: Candidate, train: Callable[[float], Candidate]) -> Candidate:
     """The paper gives the grid but no rule, so this takes the smallest sum of validation error and unfairness."""
-    return min([unpenalised, *map(train, PUBLISHED_GRID)], key=lambda trial: trial.error + trial.unfairness)
+    return min([unpenalised, *map(train, PUBLISHED_GRID)], key=lambda trial: trial.error + (trial.unfairness or 0))

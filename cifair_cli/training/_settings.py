@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from cifair_reg import Budget
+from cifair_reg.measures import disparity_of
 
 from .._siblings import datamodules
 
@@ -73,7 +74,7 @@ def settings_of(preset: str | None) -> Settings:
 
 def simulates(settings: Settings, study: datamodules.Study, budget: Budget | None) -> bool:
     """Whether the penalty also trains on simulated rows. Those have no outcomes, and no use at a cut-off."""
-    suits = settings.module["simulate"] and (budget is None or budget.is_plain)
+    suits = settings.module["simulate"] and disparity_of(budget).uses_published_penalty
     return bool(suits and study.encoded.simulation is not None)
 
 

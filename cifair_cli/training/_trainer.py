@@ -22,8 +22,8 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from tqdm.auto import tqdm
 
 from cifair_reg import BinnedLinear, Budget
-from cifair_reg.budget import BudgetWarning
-from cifair_reg.columns import listing, nearest_name
+from cifair_reg.columns import nearest_name
+from cifair_reg.diagnostics import BudgetWarning, listing, withheld
 from cifair_reg.ranks import rank_and_size, running_group
 from lightning_modules import FairClassifier, FairRegressor
 
@@ -78,9 +78,8 @@ def _quiet_lightning() -> Iterator[None]:
     """Its banners and tips are about choices that `fit` has made for the user."""
     loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
     levels = [logger.level for logger in loggers]
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), withheld(BudgetWarning):  # `fit` judges its models by itself
         warnings.filterwarnings("ignore", module="lightning")
-        warnings.filterwarnings("ignore", category=BudgetWarning)  # `fit` judges its models by itself
         try:
             for logger in loggers:
                 logger.setLevel(logging.ERROR)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -15,24 +15,26 @@ import torch
 from torch import Tensor
 
 from cifair_reg import Budget, Provable
-from cifair_reg.measures import (
-    Measured,
-    accuracy_on,
-    aim_to_prove,
-    at_every_threshold,
-    distance_in_words,
-    selection_of,
-    weighted_mean,
+from cifair_reg.diagnostics import withheld
+from cifair_reg.measures import Measured, accuracy_on, aim_to_prove, disparity_of, selection_of, weighted_mean
+from cifair_reg.repair import (
+    Candidate,
+    Repaired,
+    best_of,
+    fitted_maps,
+    for_standardised,
+    judged,
+    maps_margin,
+    tried_in_turn,
 )
-from cifair_reg.repair import Repaired, best_of, fitted_maps, for_standardised, judged, maps_margin, tried_in_turn
 
 from .._console import is_first_rank, say
 from .._siblings import datamodules
 from ..inputs import favourable_outcomes
 from ..runs import Backbone, Mapped, outputs_for, read_json, write_json
-from ._search import MAPPED, STEERED, Trial, accuracy_of, chosen_prior, within_budget
+from ._search import MAPPED, STEERED, accuracy_of, chosen_prior, label_of, within_budget
 from ._settings import Resolved, simulates
-from ._trainer import CHECKPOINT, Module, Ranks, in_output_units, module_for, train
+from ._trainer import CHECKPOINT, Module, Ranks, module_for, train
 
 
 @dataclass
@@ -45,17 +47,14 @@ class Trainings:
     folder: Path
     budget: Budget
     proves: bool
-    provable_given: Callable[[Tensor | None], Provable]  # from any scores for the test rows
+    provable_given: Callable[[Tensor], Provable]  # from some model's scores for the test rows
     trainer_options: dict[str, Any]
-    trials: list[Trial] = field(default_factory=list)
-    notes: dict[str, list[str]] = field(default_factory=dict)  # of the maps, by trial
+    trials: list[Candidate] = field(default_factory=list)
     _prior: float | None = None
 
     @functools.cached_property
     def provable(self) -> Provable:
-        """At a cut-off or for means it depends on the scores, so it is known only after the first training."""
-        if at_every_threshold(self.budget):
-            return self.provable_given(None)
+        """What the test rows could prove, given the scores of the first training."""
         first, inputs = self.restored("weight_0"), self.study.encoded.inputs[self.study.splits["test"]]
         return self.provable_given(self._scores(first, outputs_for(first, inputs)))
 
@@ -68,9 +67,9 @@ class Trainings:
     def _outcomes(self) -> Tensor:
         return favourable_outcomes(self.study, selection_of(self.budget))
 
-    def unpenalised(self) -> Trial:
+    def unpenalised(self) -> Candidate:
         """Also settles the strength of the prior, which the penalised models then share."""
-        tried: dict[float | None, Trial] = {}
+        tried: dict[float | None, Candidate] = {}
 
         def losses_at(prior: float | None) -> tuple[float, float]:
             trial = tried[prior] = self._trial(0, prior)
@@ -80,7 +79,7 @@ class Trainings:
         self.trials.append(tried[self._prior])
         return self.trials[-1]
 
-    def penalised(self, weight: float) -> Trial:
+    def penalised(self, weight: float) -> Candidate:
         self.trials.append(self._trial(weight, self._prior))
         return self.trials[-1]
 
@@ -90,14 +89,14 @@ class Trainings:
         encoded = self.study.encoded
         return encoded.reads(self.study.sensitive) and self.backbone is None and encoded.target.kind != "multiclass"
 
-    def within_budget(self, plain: Trial) -> Trial:
+    def within_budget(self, plain: Candidate) -> Candidate:
         """The cheap ways first. The published method has no budget, so it searches over fixed weights."""
         if not self.resolved.settings.steers:
             return within_budget(plain, self.penalised)
         tried_in_turn(plain, self._mapped if self.can_map else None, self._steered, self.study.table, self.budget)
         return best_of(self.trials)
 
-    def _steered(self) -> Trial:
+    def _steered(self) -> Candidate:
         self.trials.append(self._trial(None, self._prior))
         return self.trials[-1]
 
@@ -111,25 +110,23 @@ class Trainings:
         module.on_load_checkpoint(checkpoint)
         module.load_state_dict(checkpoint["state_dict"])
         if trained != trial_name:
-            module.backbone, self.notes[trial_name] = self._with_maps(module, self.aim)
+            module.backbone = self._with_maps(module, self.aim)
         return module
 
-    def _with_maps(self, module: Module, budget: Budget) -> tuple[Mapped, list[str]]:
+    def _with_maps(self, module: Module, budget: Budget) -> Mapped:
         study, encoded, rows = self.study, self.study.encoded, self.study.splits["train"]
-        outputs = outputs_for(module, encoded.inputs[rows])
-        scores = self._scores(module, outputs) if budget.is_mean else module.scores_of(outputs)
-        budget = in_output_units(budget, encoded.target)
-        maps, notes = fitted_maps(
-            scores, study.fit_table, budget, rows, maps_margin(budget, study.table), self._outcomes[rows]
-        )
-        if budget.is_mean and encoded.task == "regression":  # a share needed the target's own units
+        scores = self._scores(module, outputs_for(module, encoded.inputs[rows]))
+        margin = maps_margin(budget, study.table)
+        maps = fitted_maps(scores, study.fit_table, budget, rows, margin, self._outcomes[rows])
+        if encoded.task == "regression":  # the network predicts the standardised target
             maps = for_standardised(maps, encoded.target.mean, encoded.target.scale)
         last = Repaired().with_maps(maps, study.table, encoded.encoder, encoded.inputs)
-        return Mapped(*module.backbone.children(), last, gives_logits=encoded.task != "regression"), notes
+        return Mapped(*module.backbone.children(), last, gives_logits=encoded.task != "regression")
 
-    def mapped_scores(self, module: Module, budgets: list[Budget], split: str) -> Iterator[Tensor]:
+    def mapped_scores(self, module: Module, budgets: list[Budget], split: str) -> list[Tensor]:
         inputs = self.study.encoded.inputs[self.study.splits[split]]
-        return (self._scores(module, outputs_for(self._with_maps(module, budget)[0], inputs)) for budget in budgets)
+        with withheld():
+            return [self._scores(module, outputs_for(self._with_maps(module, one), inputs)) for one in budgets]
 
     def scores(self, module: Module) -> Tensor:
         """For all rows."""
@@ -155,7 +152,7 @@ class Trainings:
         outcomes = self._outcomes[rows]
         return Measured.of(table, rows, module.points_of(outputs), scores, accuracy, budget, outcomes)
 
-    def _trial(self, weight: float | None, prior: float | None) -> Trial:
+    def _trial(self, weight: float | None, prior: float | None) -> Candidate:
         """Without a weight, the budget steers it."""
         settings = self.resolved.settings
         more_decay = prior != settings.priors[0]
@@ -173,29 +170,31 @@ class Trainings:
         remark = " (more weight decay)" if more_decay else ""
         return self._recorded(name, self.folder / name / "result.json", trained, remark)
 
-    def _mapped(self, trial: Trial) -> Trial:
+    def _mapped(self, trial: Candidate) -> Candidate:
         result = self.folder / trial.name / "maps.json"
         self.trials.append(self._recorded(trial.name + MAPPED, result, lambda: trial.penalty_weight, ""))
         return self.trials[-1]
 
-    def _recorded(self, name: str, result: Path, work: Callable[[], float], remarks: str) -> Trial:
+    def _recorded(self, name: str, result: Path, work: Callable[[], float], remarks: str) -> Candidate:
         """`work` returns the penalty weight."""
         is_done = result.exists()
         Ranks.wait_for_all()  # so that all have looked before rank 0 writes
         if not is_done:
             weight = work()
             if is_first_rank():
-                write_json(result, {"trial": dataclasses.asdict(self._judged(name, weight))})
+                write_json(result, {"trial": self._judged(name, weight).figures()})
             Ranks.wait_for_all()
-        trial = Trial(**read_json(result)["trial"])
+        trial = Candidate(**read_json(result)["trial"])
         accuracy = accuracy_of(trial, self.study.encoded.task == "regression")
         if is_done:
             remarks += " (finished earlier)"
-        say(f"{trial.label + ':':<20} validation {accuracy}, {distance_in_words(self.budget, trial.gap)}{remarks}")
+        reached = disparity_of(self.budget).distance_in_words(trial.gap)
+        say(f"{label_of(trial) + ':':<20} validation {accuracy}, {reached}{remarks}")
         return trial
 
-    def _judged(self, name: str, weight: float) -> Trial:
-        module, splits, encoded = self.restored(name), self.study.splits, self.study.encoded
+    def _judged(self, name: str, weight: float) -> Candidate:
+        with withheld():  # the chosen model is restored again, and its findings are emitted then
+            module, splits, encoded = self.restored(name), self.study.splits, self.study.encoded
         seen = np.concatenate([splits["train"], splits["val"]])
         outputs = outputs_for(module, encoded.inputs)
         if not outputs[seen].isfinite().all():
@@ -207,13 +206,11 @@ class Trainings:
             # Noisy weights widen what is allowed, so the simulated rows must pass too.
             simulated = list(encoded.simulation.gaps(lambda rows: module.scores_of(outputs_for(module, rows))))
         given = self._scores(module, outputs), encoded.truth, self._outcomes, self.study.fit_table
-        error, excess, gap = judged(*given, self.aim, seen, splits["val"], simulated)
-        return Trial(
-            name=name,
+        found = judged(name, *given, self.aim, seen, splits["val"], simulated)
+        return dataclasses.replace(
+            found,
             penalty_weight=float(weight),
-            error=error if math.isfinite(error) else 0.5,  # one class only: AUC says nothing
-            excess=excess,
-            gap=gap,
+            error=found.error if math.isfinite(found.error) else 0.5,  # one class only: AUC says nothing
             unfairness=self.measured(module, "val").unfairness,
             train_loss=weighted_mean(train_losses, self.study.table.sample_weight_of(splits["train"])),
             val_loss=weighted_mean(val_losses, self.study.table.sample_weight_of(splits["val"])),

@@ -8,13 +8,3 @@ corrects the aim and ranks models. The other files serve these, and can be read 
 
 from ._budget import FairnessBudget, notify_of_last_model, scores_for
 from ._held_out import HeldOut
-from ._notices import BudgetWarning, UnmeasurableBudgetWarning
-
-__all__ = [
-    "BudgetWarning",
-    "FairnessBudget",
-    "HeldOut",
-    "UnmeasurableBudgetWarning",
-    "notify_of_last_model",
-    "scores_for",
-]

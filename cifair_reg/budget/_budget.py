@@ -11,16 +11,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..diagnostics import Diagnostic
 from ..measures import (
     Budget,
     DecisionGap,
     Default,
-    at_every_threshold,
     budget_of,
     checked_outcomes,
     decision_gap,
-    figures_by_name,
-    limit_name,
+    disparity_of,
     measure_alike,
 )
 from ..penalty import Setup, as_points, check_temperature, is_training_call, to_device
@@ -91,7 +90,7 @@ class FairnessBudget(nn.Module):
         self._setup.check()
         self._notices = Notices()
         if self._setup.bandwidth != "robust":
-            self._notices.say("bandwidth", "A budget always standardises scores robustly, so the bandwidth is ignored.")
+            self._notices.once("bandwidth-ignored")
         self._training = Training(self._reader, budget, self._setup, memory and int(memory), smoothing, self._notices)
         self._observed: list[Scored] = []
         self._is_measured = True
@@ -138,7 +137,7 @@ class FairnessBudget(nn.Module):
         gap = self._training.signed_gap
         if gap is None:
             return math.nan
-        self._notices.gap_of_training_rows()
+        self._notices.once("gap-of-training-rows")
         return abs(gap)
 
     def scalars(self) -> dict[str, float]:
@@ -178,7 +177,7 @@ class FairnessBudget(nn.Module):
         if not is_training_call(self, predictions):
             penalty = training.penalty_alone(self._batch(predictions, rows, target, reads=False), weight)
             if penalty.requires_grad:
-                penalty.register_hook(self._notices.backward_in_eval_mode)
+                penalty.register_hook(lambda _: self._notices.once("eval-mode"))
             elif self.training and torch.is_grad_enabled() and training.state.progress.rows == 0:
                 self._notices.call_without_gradient()
             return penalty
@@ -227,23 +226,23 @@ class FairnessBudget(nn.Module):
         """
         best = self._training.state.best
         if best.rows:
-            self._notify_of_chosen_model("The model that ranks first", best, self._cause_of_miss())
+            self._notify_of_chosen_model(Diagnostic("first-ranked-model"), best, self._cause_of_miss())
         else:
-            self._notify_of_last_model()
+            self._notify_of_last_model(self._cause_of_miss())
 
-    def _notify_of_chosen_model(self, subject: str, chosen: HeldOut, advice: str) -> None:
+    def _notify_of_chosen_model(self, subject: Diagnostic, chosen: HeldOut, advice: Diagnostic) -> None:
         self._training.notify_of_selection()
         self._notices.about_model(subject, self.budget, chosen, advice)
         self._notices.about_narrow_miss(subject, self.budget, chosen, self._held_out(), advice)
         self._notices.about_early_choice(subject, chosen, self._held_out(), self._cause_of_miss())
 
-    def _notify_of_last_model(self, advice: str = "") -> None:
+    def _notify_of_last_model(self, advice: Diagnostic) -> None:
         self._training.notify_of_selection()
-        self._notices.about_model("The last model", self.budget, self._held_out(), self._cause_of_miss() + advice)
+        self._notices.about_model(Diagnostic("last-model"), self.budget, self._held_out(), advice)
         if not self._training.state.progress.is_observed:
             self._training.notify_of_last_batches()
 
-    def _cause_of_miss(self) -> str:
+    def _cause_of_miss(self) -> Diagnostic:
         return cause_of_miss(self.budget, self._training.state.steering)
 
     def _batch(self, predictions: Tensor, rows: Rows, target: Rows | None, reads: bool) -> Scored:
@@ -278,20 +277,18 @@ class FairnessBudget(nn.Module):
         held_out = HeldOut.diverged(rows) if gap is None else self._training.judged(gap)
         state.held_out = dataclasses.replace(held_out, is_penalised=self.penalty_weight > 0)
         if gap is not None and gap.worst is None:
-            self._notices.nothing_to_compare()
+            self._notices.once("one-held-out-group")
         state.progress.is_observed = True
         self._is_measured = True
 
     def _training_scalars(self) -> dict[str, float]:
-        budget, signed = self.budget, self._training.signed_gap
-        name = "ratio" if budget.is_ratio else "gap"
-        option = limit_name(budget)
-        found = {"budget/penalty_weight": self.penalty_weight, f"budget/{option}": getattr(budget, option)}
+        disparity, signed = disparity_of(self.budget), self._training.signed_gap
+        limit = getattr(self.budget, disparity.option)
+        found = {"budget/penalty_weight": self.penalty_weight, f"budget/{disparity.option}": limit}
         if signed is not None:
-            ((own_name, figure),) = figures_by_name(budget, abs(signed)).items()
-            (aim,) = figures_by_name(budget, self._training.state.steering.aim).values()
-            found |= {f"train/{own_name}": figure, "train/signed_gap": signed}
-            found |= {f"budget/{name}": figure, "budget/aim": aim}
+            figure, aim = disparity.figure(abs(signed)), disparity.figure(self._training.state.steering.aim)
+            found |= {f"train/{disparity.name}": figure, "train/signed_gap": signed}
+            found |= {f"budget/{disparity.noun}": figure, "budget/aim": aim}
         return found
 
     def get_extra_state(self) -> dict[str, Tensor]:
@@ -332,9 +329,9 @@ class FairnessBudget(nn.Module):
 
 def scores_for(fairness: FairnessBudget, outputs: Tensor) -> Tensor:
     """The (rows, scores) that a budget makes fair, from a model's outputs."""
-    return scores_of(as_points(outputs), fairness.multiclass, not at_every_threshold(fairness.budget))
+    return scores_of(as_points(outputs), fairness.multiclass, fairness._training.has_units)  # noqa: SLF001
 
 
 def notify_of_last_model(fairness: FairnessBudget, advice: str) -> None:
-    """Like `notify_if_unmet`, where the last model ships although models were ranked."""
-    fairness._notify_of_last_model(advice)  # noqa: SLF001  (it belongs to the class)
+    """Like `notify_if_unmet`, where the last model ships although models were ranked. `advice` is a clause's code."""
+    fairness._notify_of_last_model(Diagnostic(advice, cause=fairness._cause_of_miss()))  # noqa: SLF001

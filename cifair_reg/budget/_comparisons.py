@@ -14,14 +14,13 @@ from ..measures import (
     are_measurable,
     compared_outcomes,
     compared_pairs,
+    disparity_of,
     large_groups_of,
     reference_in,
-    small_groups_note,
+    small_groups,
 )
 from ..penalty import size_factors
 from ..weights import Reader
-
-_VALUES_AT_ONCE = 2**22
 
 
 class Distances(NamedTuple):
@@ -65,7 +64,7 @@ class Comparisons:
         self.lookup = reader.lookup(for_budget=True)
         table, scaling = reader.layout, self.lookup.scaling
         sizes = scaling.sizes
-        self.small_groups = small_groups_note(table, sizes=sizes[..., : len(table.set_names)], counts=scaling.counts)
+        self.small_groups = small_groups(table, sizes[..., : len(table.set_names)], scaling.counts)
         self.rows = scaling.drawn
         self._groups, self._cell_ids = table.cells.n_groups, table.cells.ids
         self.group_shares = self.shares_of_groups(scaling.people)
@@ -82,27 +81,19 @@ class Comparisons:
         pairs = pairs[:, self._sizes_a_row[pairs].any(2).all(0)]
         self.pairs = np.concatenate([pairs + outcome * len(table.cells) for outcome in compared], 1)
 
-    def distances(
-        self, histogram: np.ndarray, edges: slice, amounts: np.ndarray, budget: Budget, rows: float
-    ) -> Distances:
+    def distances(self, histogram: np.ndarray, amounts: np.ndarray, budget: Budget, rows: float) -> Distances:
         """From (cells, bins, outputs, sets + 1) weights, which are as precise as so many `rows`.
 
-        Rates are compared at the `edges`, and means are those of the (bins, outputs) `amounts`.
+        `amounts` has the (bins, outputs) score at each bin's centre.
         """
-        below = histogram[..., :-1].cumsum(1, dtype=float)
-        totals = below[:, -1]
+        counts = histogram[..., :-1]
+        totals = counts.sum(1, dtype=float)
         by_outcome = totals.reshape(self._outcomes, -1, *totals.shape[1:])
         sizes = self._sizes_a_row[:, None] * by_outcome / by_outcome.sum(0).clip(1e-300)
         shares = sizes.reshape(totals.shape)[self.pairs]
         sizes = rows * shares
 
-        if budget.is_mean:
-            weights = histogram[..., :-1] / totals[:, None].clip(1e-300)
-            signed, errors, lowest_means = self._between_means(weights, amounts, budget, sizes)
-        else:
-            rates = 1 - below[:, :-1][:, edges] / totals[:, None].clip(1e-300)
-            signed, errors = self._between_rates(rates, budget, sizes)
-            lowest_means = np.ones_like(errors)
+        signed, errors, lowest_means = disparity_of(budget).in_histograms(counts, amounts, self.pairs, sizes)
         smaller = sizes.min(0)
         is_whole = are_measurable(smaller * self._is_whole)
         steers = is_whole | (smaller >= MIN_EFFECTIVE_ROWS)
@@ -124,31 +115,6 @@ class Comparisons:
         places = np.flatnonzero(is_large[cells].all(0) & ~is_measured[cells].all(0))
         return places, [self._cell_ids[cell] for cell in np.unique(cells[:, places]) if not is_measured[cell]]
 
-    def _between_rates(self, rates: np.ndarray, budget: Budget, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        step = _VALUES_AT_ONCE // rates[0].size + 1
-        parts = (self.pairs[:, start : start + step] for start in range(0, self.pairs.shape[1] + 1, step))
-        signed = [self._furthest(budget.distance(rates[second], rates[first])) for first, second in parts]
-        return np.concatenate(signed), budget.standard_error(rates[self.pairs, 0], sizes)
-
-    def _between_means(
-        self, weights: np.ndarray, amounts: np.ndarray, budget: Budget, sizes: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The distances, their standard errors, and the lower of each two means."""
-        means = (weights * amounts[..., None]).sum(1)
-        variances = (weights * np.square(amounts[..., None] - means[:, None])).sum(1).clip(0)[self.pairs]
-        means = means[self.pairs]
-        distances = budget.distance(*means)
-        errors = np.sqrt((variances / sizes.clip(1e-30)).sum(0)) / means.max(0).clip(1e-30)
-        signed = -distances if self.reference is None else distances.clip(0)
-        return signed, errors, means.min(0)
-
     def shares_of_groups(self, by_cell: np.ndarray) -> np.ndarray:
         by_group = by_cell.reshape(-1, self._groups).sum(0)
         return by_group / max(by_group.sum(), 1e-30)
-
-    def _furthest(self, differences: np.ndarray) -> np.ndarray:
-        """The difference furthest from 0 along the second axis; or the largest shortfall from a reference group."""
-        highest, lowest = differences.max(1), differences.min(1)
-        if self.reference is not None:
-            return (-lowest).clip(0)
-        return np.where(highest >= -lowest, highest, lowest)

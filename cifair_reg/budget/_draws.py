@@ -9,8 +9,8 @@ from __future__ import annotations
 import numpy as np
 import torch
 
-from ..weights import Reader, take_rows
-from ._arrays import CPU, Array, namespace, on
+from ..penalty import CPU, namespace, on
+from ..weights import Array, Reader, take_rows
 
 _EXACT = 127
 _COUNTS = np.append(np.arange(_EXACT), np.ceil(_EXACT * 1.08 ** np.arange(129))).astype(np.float32)

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..measures import AT_A_CUT_OFF, Budget, DecisionGap, figures_by_name, large_groups_of, noise_of, surely_at_least
-from ._arrays import rounded_to_float32
+from ..measures import AT_A_CUT_OFF, Budget, DecisionGap, disparity_of, large_groups_of, surely_at_least
+from ..penalty import rounded_to_float32
 
 _BEYOND = 1000.0  # more than the asinh of any loss
 _FALSE_ALARMS = 0.05  # the level of the test for `is_beyond`
@@ -52,7 +52,9 @@ class HeldOut:
         values, errors = np.array([(pair.value, pair.standard_error) for pair in gap.pairs]).T
         overs = values - budget.aim(errors, margin=0)
         over_in_slices = max((pair.low for _, pair in found.slices), default=-1) - budget.limit
-        selection_bias = noise_of(budget).median_maximum(len(values)) - noise_of(budget).median_maximum(1)
+        selection_bias = disparity_of(budget).noise.median_maximum(len(values)) - disparity_of(
+            budget
+        ).noise.median_maximum(1)
         critical_z = AT_A_CUT_OFF.critical_value(2 * _FALSE_ALARMS / len(values))
         is_surely_beyond = surely_at_least(found) > budget.limit
         ahead, behind = gap.worst.groups
@@ -93,5 +95,5 @@ class HeldOut:
         return math.copysign(max(self.likely - self.error - training_gap, 0), self.signed)
 
     def scalars(self, budget: Budget) -> dict[str, float]:
-        figures = figures_by_name(budget, self.value, self.low, self.high)
+        figures = disparity_of(budget).figures(self.value, self.low, self.high)
         return figures | {"signed_gap": self.signed, "over_budget": self.over}

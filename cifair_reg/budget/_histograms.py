@@ -11,9 +11,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ..penalty import NORMAL_SPREAD
-from ._arrays import CPU, Array, namespace, on, rounded_to_float32, sums_at
-from ._features import BINS, EDGES, bins_of, centres_of
+from ..penalty import BINS, CPU, EDGES, NORMAL_SPREAD, bins_of, centres_of, namespace, on, rounded_to_float32, sums_at
+from ..weights import Array
 
 _FADING = 4.0  # over `memory` rows, a row's count falls by e to this power
 _SELECTED_PER_CELL = 100  # selected rows that the recent sums should hold, for a steady rate

@@ -11,7 +11,7 @@ import numpy as np
 from torch import Tensor
 
 from ..measures import Budget
-from ._arrays import rounded_to_float32
+from ..penalty import rounded_to_float32
 from ._comparisons import Comparisons
 from ._state import OTHER_KIND
 from ._steering import Steering

@@ -17,8 +17,8 @@ import torch
 from torch import Tensor
 
 from ..measures import Budget
+from ..penalty import CPU, on
 from ..weights import Reader
-from ._arrays import CPU, on
 from ._draws import Draws, draws_for
 from ._held_out import HeldOut
 from ._histograms import Histograms

@@ -15,8 +15,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..measures import SLICE_MARGIN, TRAINING_MARGIN, Budget, optimism
-from ._arrays import rounded_to_float32
+from ..measures import SLICE_MARGIN, TRAINING_MARGIN, Budget, disparity_of
+from ..penalty import rounded_to_float32
 from ._comparisons import Distances
 
 _GROUP_ROWS = 1000  # the tally should hold this many of the smallest group's rows
@@ -124,7 +124,9 @@ class Steering:
         penalised = min(max(self.widest / budget.limit - 1, 0), 1)
         repeated = float(np.interp(epochs, _OVERFITTING_EPOCHS, (0, 1)))
         whole = errors[is_whole]
-        usual = budget.aim(whole, margin=TRAINING_MARGIN + penalised * repeated * optimism(budget, whole))
+        usual = budget.aim(
+            whole, margin=TRAINING_MARGIN + penalised * repeated * disparity_of(budget).generalisation_margin(whole)
+        )
         by_chance = budget.aim(whole, margin=np.inf)
         room = usual - by_chance
         aims = np.ones_like(errors)

@@ -14,11 +14,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..penalty import barycenter_mmd, mellowmax_with_slopes
-from ..weights import take_rows
-from ._arrays import Array, namespace, on
+from ..penalty import BINS, FeatureTable, barycenter_mmd, mellowmax_with_slopes, namespace, on
+from ..weights import Array, take_rows
 from ._comparisons import Comparisons
-from ._features import BINS, Features
 from ._histograms import Batch, Histograms
 
 _MAX_INFLUENCE = 3.0  # in mean weights. In a small batch, the gradient of a heavier row could undo many steps.
@@ -38,26 +36,26 @@ class _Constants(NamedTuple):
     factors: Array
     values: Array
     slopes: Array
-    movements: Array
-    deciders: Array
+    directions: Array
+    moment_weights: Array
 
 
 class Term:
     """The penalty of a `FairnessBudget`, before it is weighted."""
 
     def __init__(
-        self, comparisons: Comparisons, features: Features, memory: int, debias: bool, smoothing: tuple[float, bool]
+        self, comparisons: Comparisons, features: FeatureTable, memory: int, debias: bool, smoothing: tuple[float, bool]
     ) -> None:
         self.memory = round(memory * features.memory_share)
         self._debias, self._smoothing, self._is_relative = debias, smoothing, features.is_relative
-        self._reference, self._is_linear = comparisons.reference, features.is_linear
+        self._reference, self._needs_exact_means = comparisons.reference, features.needs_exact_means
         self._lookup = comparisons.lookup
         self._constants = _Constants(
             factors=pad(comparisons.factors * features.scale, (0, 1)),  # the last column is no set, and counts 0
             values=features.values,
             slopes=features.slopes,
-            movements=features.movements,
-            deciders=features.deciders,
+            directions=features.directions,
+            moment_weights=features.moment_weights,
         )
 
     def move_to(self, device: torch.device) -> None:
@@ -78,10 +76,10 @@ class Term:
             cells = cells + rows.outcomes * (len(histograms.recent) // 2)
         weights = weights * shares[:, None]
         batch = Batch(xp.where(is_finite[:, None], scores, 0), cells, weights, shares)
-        places = histograms.add(batch, self.memory, threshold, self._is_linear)
+        places = histograms.add(batch, self.memory, threshold, self._needs_exact_means)
 
         value, by_bin = self._penalty(histograms)
-        by_bin[..., -1] = self._against_movements(by_bin, histograms.recent)
+        by_bin[..., -1] = self._projection(by_bin, histograms.recent)
         gradient = take_rows(by_bin.reshape(-1, weights.shape[1]), places) @ weights[..., None]
         gain = histograms.recent_rows / len(scores) * histograms.per_spread
         # A score that is not finite must show in the loss, where a gradient scaler looks for it.
@@ -114,12 +112,12 @@ class Term:
             rates = rates * xp.tile(parts, (outputs,))
         return value, (constants.slopes @ slopes.mT * rates[:, :, None]).reshape(histograms.recent.shape)
 
-    def _against_movements(self, by_bin: Array, recent: Array) -> Array:
+    def _projection(self, by_bin: Array, recent: Array) -> Array:
         """A (bins, outputs) derivative for all rows. It projects out the part that would shift or shrink all scores."""
-        movements, deciders = self._constants.movements, self._constants.deciders
-        pulls = movements @ (by_bin * recent).sum((0, 3))
-        responses = (movements * deciders) @ recent[..., -1].sum(0)
-        return deciders.T @ (pulls / -(responses + 1e-10))
+        directions, moment_weights = self._constants.directions, self._constants.moment_weights
+        pulls = directions @ (by_bin * recent).sum((0, 3))
+        responses = (directions * moment_weights) @ recent[..., -1].sum(0)
+        return moment_weights.T @ (pulls / -(responses + 1e-10))
 
 
 def _shortfall(sums: Array, totals: Array, factors: Array, reference: int) -> tuple[Array, Array, Array]:

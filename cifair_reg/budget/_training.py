@@ -12,19 +12,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..measures import Budget, DecisionGap, NoShareError, cell_in_words, no_share_in_words, selection_of
-from ..penalty import Setup, without_autocast
+from ..measures import Budget, DecisionGap, NoShareError, cell_in_words, disparity_of, selection_of
+from ..penalty import CENTRES, CPU, Setup, on, rounded_to_float32, without_autocast
 from ..ranks import batch_of_all_ranks, rank_and_size
-from ..weights import MAX_LABEL, Reader, check_positions_not_labels
-from ._arrays import CPU, Array, on, rounded_to_float32
+from ..weights import MAX_LABEL, Array, Reader, check_positions_not_labels
 from ._comparisons import Comparisons, Distances
 from ._draws import Draws, draws_for
-from ._features import CENTRES, features_for
 from ._gradients import GradientSizes
 from ._held_out import HeldOut
 from ._histograms import Histograms, share_selected
 from ._migration import migrated_ring, migrated_steering
-from ._notices import BudgetWarning, Notices
+from ._notices import Notices
 from ._outputs import logits_of
 from ._state import Progress, State
 from ._steering import full_tally_rows
@@ -56,7 +54,7 @@ class Scored(NamedTuple):
 
 def _check_positive(distances: Distances) -> None:
     if distances.lowest_mean <= 0:
-        raise NoShareError(no_share_in_words("that of a group in the training batches", distances.lowest_mean))
+        raise NoShareError.of("that of a group in the training batches", distances.lowest_mean)
 
 
 class Training:
@@ -77,7 +75,8 @@ class Training:
         rows = self._comparisons.lookup.scaling.rows
         if memory is None:
             memory = min(2048 + 64 * int(reader.layout.cells.occurring.sum()), _MAX_MEMORY, rows // 2)
-        self._features = features_for(budget, setup)
+        self._features = disparity_of(budget).features(setup)
+        self.has_units = not disparity_of(budget).is_rank_based
         self._term = Term(self._comparisons, self._features, memory, setup.debias, smoothing)
         # The penalty is a sum over the strata, and the task's loss a mean.
         self._first_weight = self._features.first_weight / len(self._comparisons.factors)
@@ -91,7 +90,7 @@ class Training:
     def _new_state(self, budget: Budget) -> State:
         reference = -1 if self._comparisons.reference is None else self._comparisons.reference
         draws = draws_for(self._reader)
-        progress = Progress(are_probabilities=not budget.is_mean)  # a mean is of the scores as they are
+        progress = Progress(are_probabilities=not self._features.needs_exact_means)  # amounts stay as they are
         return State(budget, self._selection.is_low, reference, self._empty(outputs=0), draws, progress)
 
     @property
@@ -104,7 +103,7 @@ class Training:
 
     @property
     def signed_gap(self) -> float | None:
-        is_known = self.state.steering.has_gap and "order" not in self._notices.said
+        is_known = self.state.steering.has_gap and not self._notices.are_rows_in_order
         return self.state.steering.gap if is_known else None
 
     @property
@@ -116,7 +115,7 @@ class Training:
 
     def check_held_out(self, keys: Tensor) -> None:
         if np.mean(self.state.draws.counts_of(on(self._device or CPU, self._reader.ids(keys))) > 0) > 0.5:
-            self._notices.observed_training_rows()
+            self._notices.once("observed-training-rows")
 
     def with_hooks(self, predictions: Tensor) -> Tensor:
         return self._gradients.with_hooks(predictions) if self.state.steering.checks_at_limit else predictions
@@ -179,8 +178,8 @@ class Training:
     def _look_at(self, scores: Tensor) -> None:
         """Reads a batch's values, which only the first call and a check may do."""
         state = self.state
-        if state.progress.rows == 0:
-            self._notices.say("groups", self._comparisons.small_groups, BudgetWarning)
+        if state.progress.rows == 0 and self._comparisons.small_groups:
+            self._notices.once("small-groups-to-train", groups=self._comparisons.small_groups)
         if state.progress.are_probabilities and bool(((scores < 0) | (scores > 1)).any()):
             state.progress.are_probabilities = False
             state.histograms = self._empty(outputs=0)
@@ -216,8 +215,8 @@ class Training:
         decay = steering.check(self.budget, distances, progress.fresh_rows, histograms.tally_rows, epochs)
         histograms.fade_tally(decay)
         # Amounts come in their own units, which say nothing of the size of the task's loss.
-        variance = 1.0 if self.budget.is_mean else float(np.square(on(CPU, histograms.spread), dtype=float).mean())
-        steering.follow_variance(variance)
+        variance = float(np.square(on(CPU, histograms.spread), dtype=float).mean())
+        steering.follow_variance(1.0 if self._features.needs_exact_means else variance)
         if self.budget.threshold is not None:
             histograms.follow_selection()
         if self.budget.top is not None:
@@ -243,7 +242,7 @@ class Training:
     def _distances(self, histogram: Array, rows: float) -> Distances:
         centre, spread = on(CPU, self.state.histograms.centre), on(CPU, self.state.histograms.spread)
         amounts = self._selection.oriented(centre + spread * CENTRES.double().numpy()[:, None])
-        return self._comparisons.distances(on(CPU, histogram), self._features.edges, amounts, self.budget, rows)
+        return self._comparisons.distances(on(CPU, histogram), amounts, self.budget, rows)
 
     def _notify(self, distances: Distances, people: int, epochs: float) -> None:
         steering, histograms, notices = self.state.steering, self.state.histograms, self._notices
@@ -255,7 +254,7 @@ class Training:
         if steering.checks >= _UNITS_KNOWN:
             notices.about_units(self.budget, self.state.progress.are_probabilities)
         # How many a threshold selects, or how amounts spread, is not known until the model has learned its task.
-        is_known_early = self.budget.threshold is None and not self.budget.is_mean
+        is_known_early = self.budget.threshold is None and not self._features.needs_exact_means
         if steering.checks == _SETTLED or (steering.checks == _UNITS_KNOWN and is_known_early):
             rows = people if steering.checks == _SETTLED else self._comparisons.rows
             at_best = self._distances(histograms.tally, min(2 * full_tally_rows(distances), rows))
@@ -268,7 +267,7 @@ class Training:
         pairs, cells = self._comparisons.left_out_of(gap)
         if gap.worst is None or not cells:
             return held_out
-        self._notices.groups_left_out([cell_in_words(self._reader.layout, *cell) for cell in cells])
+        self._notices.once("groups-not-held-out", groups=[cell_in_words(self._reader.layout, *cell) for cell in cells])
         over = math.nan  # which does not rank as within the budget
         if self.state.histograms.outputs:
             tally, recent = self._tally_distances(self.state.draws.people), self._recent_distances()

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..diagnostics import listing
 from ._frames import Frame, is_usable
-from ._notices import listing
 from .encoding import is_numeric
 
 MAX_VALUES = 100  # a column with more distinct values cannot make groups or strata

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ._notices import listing
+from ..diagnostics import listing
 from .encoding import YES_NO, as_numbers, is_numeric, level_keys, text_key
 
 MAX_CLASSES = 100

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from ..diagnostics import notify
 from ._frames import is_usable
-from ._notices import notify
 
 _MIN_DUPLICATE_SHARE = 0.05  # of the rows; fewer duplicates are ignored
 _MAX_CHANCE_SHARE = 0.02  # if shuffled columns give more than this share of the duplicates, they may be chance
@@ -21,16 +21,12 @@ def duplicate_ids(features: pd.DataFrame, target: pd.DataFrame) -> np.ndarray | 
     is_duplicate = pd.Series(ids).duplicated().to_numpy()
     if is_duplicate.mean() < _MIN_DUPLICATE_SHARE:
         return None
-    finding = f"{is_duplicate.sum():,} of {len(ids):,} rows are copies of others. Copies stay together and count once"
+    counts = {"copies": is_duplicate.sum(), "rows": len(ids)}
     if target.shape[1] == 1 and 1 < target.iloc[:, 0].nunique() <= 20:
         shares = pd.Series(is_duplicate).groupby(columns[-1]).mean()
         is_lopsided = shares.max() > max(_OVERSAMPLED_SHARE, _OVERSAMPLED_RATIO * shares.min())
         if is_lopsided and _has_fewer_distinct_rows(columns, shares):
-            notify(
-                f"{finding} in intervals. One class seems oversampled. The budget is for the rows as given, and may "
-                "not hold for the people behind them. To undo that, pass each row once and oversample inside the "
-                "model, or weight each row by one over its number of copies."
-            )
+            notify("oversampled-class", **counts)
             return ids
     # People can be alike in many columns of few values, as in a census, but hardly in one of very many.
     if 2 * max(len(np.unique(column[is_duplicate])) for column in columns) < len(np.unique(ids[is_duplicate])):
@@ -40,7 +36,7 @@ def duplicate_ids(features: pd.DataFrame, target: pd.DataFrame) -> np.ndarray | 
     chance_duplicates = len(shuffled) - shuffled.max() - 1
     if chance_duplicates > _MAX_CHANCE_SHARE * is_duplicate.sum():
         return None
-    notify(f"{finding} in intervals. The budget is for the rows as given; drop the copies if they are a mistake.")
+    notify("copied-rows", **counts)
     return ids
 
 

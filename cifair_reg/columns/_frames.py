@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from ._notices import listing, notify
+from ..diagnostics import notify
 from .encoding import as_numbers, exact_integers, is_numeric, plain, sentinel_values
 
 Frame: TypeAlias = Any  # a pandas or polars DataFrame, an Arrow table, or a 2-D array with positions for names
@@ -79,7 +79,4 @@ def notify_of_codes(frame: pd.DataFrame, names: Iterable[Any], fate: str = "flag
             if codes:
                 as_written = (column.iloc[int(np.argmax(values == code))] for code in codes)
                 texts = [str(cell).removesuffix(".0").removesuffix(" 00:00:00") for cell in as_written]
-                notify(
-                    f'Column {name!r} repeats {listing(texts)}, far from its other values, like a code for "unknown". '
-                    f"Such cells are {fate}. To read them as missing, pass `na_values={texts!r}`."
-                )
+                notify("sentinel-values", column=name, values=texts, fate=fate)

@@ -17,10 +17,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from ..diagnostics import listing, notify
 from ._checks import no_such_column
 from ._frames import Frame, as_frame
 from ._limits import check_memory
-from ._notices import listing, notify
 from ._sampling import CHUNK_ROWS, chunk_slices
 from .encoding import exact_integers
 
@@ -243,7 +243,7 @@ def _files_at(path: Path) -> tuple[Path, list[Path]]:
             "another kind to the command, or read it with datamodules.read_table."
         )
     if len(files) < len(visible):
-        notify(f"Left out {listing(sorted(set(map(str, visible)) - set(map(str, files))), 3)}: not Parquet.")
+        notify("non-parquet-skipped", files=sorted(set(map(str, visible)) - set(map(str, files))))
     return base, files
 
 

@@ -1,5 +1,3 @@
 """Repair as scikit-learn estimators. They stand apart because importing scikit-learn is slow."""
 
 from ._tasks import RepairedClassifier, RepairedRegressor
-
-__all__ = ["RepairedClassifier", "RepairedRegressor"]

@@ -16,7 +16,6 @@ from sklearn.utils import check_array, check_random_state
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
-from ..budget import BudgetWarning
 from ..columns import (
     Encoder,
     as_frame,
@@ -28,34 +27,27 @@ from ..columns import (
     duplicate_ids,
     is_usable,
     joint_values,
-    notify,
 )
+from ..diagnostics import notify
 from ..measures import (
     Budget,
     Changes,
     DecisionGap,
+    Measured,
+    Selection,
     applied,
     are_amounts,
     budget_of,
     compared_rows,
     decision_gap,
-    gap_under,
+    disparity_of,
     is_surely_over,
     notify_of_cuts,
-    notify_of_large_loss,
     selection_of,
     small_cells_in_words,
-    who_gains,
 )
-from ..repair import USUAL_GAP, Method, Repaired, Repairs, assembled, notify_if_memorised
-from ..weights import (
-    PropensityWeights,
-    balance_weights,
-    checked_sample_weight,
-    fit_weights,
-    notify_of_hiding,
-    without_columns,
-)
+from ..repair import USUAL_GAP, Method, Repaired, Repairs, Result, assembled, notify_if_memorised
+from ..weights import PropensityWeights, balance_weights, checked_sample_weight, fit_weights, without_columns
 from ._fit_parameters import accepted_arguments, offered_parameters
 from ._inner import Columns, column_layouts, scores_of
 from ._scoring import CrossFitter, ScoredModel
@@ -187,9 +179,9 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
             scores = torch.from_numpy(scored.scores)
             rows = scored.train, scored.held_out
             repairs = Repairs(scores, inputs, target, outcomes, table, *rows, budget, seed, self.level_up)
-            repaired = self._repair(repairs, scored, encoder, reads_groups=not hidden)
+            result = self._repair(repairs, scored, encoder, reads_groups=not hidden)
         else:
-            notify("All rows are in one group, so there is nothing to repair. Check the sensitive columns.")
+            notify("one-group-only")
             self.method_ = "given scores"
             self.gap_ = None
             self._repaired, self._encoder = Repaired(), Encoder([])
@@ -197,7 +189,7 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
             self.thresholds_ = _thresholds(budget, torch.from_numpy(scored.scores), everyone, np.arange(len(y)))
         self._favourable = budget.favourable
         self._after_fit(X)
-        self.changes_ = self._changes(scores, repaired, frame, budget) if sensitive else None
+        self.changes_ = self._changes(result, frame, budget) if sensitive else None
         return self
 
     def _checked_y(self, y: Any, n_rows: int) -> np.ndarray:
@@ -220,19 +212,16 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
         if all(isinstance(name, str) for name in self._columns):
             self.feature_names_in_ = np.array(self._columns, dtype=object)
 
-    def _changes(
-        self, before: torch.Tensor, after: torch.Tensor, frame: pd.DataFrame, budget: Budget
-    ) -> Changes | None:
+    def _changes(self, result: Result, frame: pd.DataFrame, budget: Budget) -> Changes | None:
         """Who gains and who loses from the repair, with a notice of any large loss. None for several outputs."""
+        before, after = result.scores
         if are_amounts(before, self.table_, torch.arange(len(before)), budget):
             notify_of_cuts(before, after, budget.favourable)
         if before.shape[1] > 1:
             return None
-        threshold = None if budget.top is not None or budget.is_mean else self._threshold_of_decisions()
-        cut_off: dict[str, Any] = {"threshold": threshold, "top": budget.top, "favourable": budget.favourable}
-        changes = who_gains(before, after, self.table_, frame, **cut_off)
-        notify_of_large_loss(changes, is_repair=True)
-        return changes
+        has_threshold = budget.top is None and not disparity_of(budget).takes_amounts
+        threshold = self._threshold_of_decisions() if has_threshold else None
+        return result.changes(frame, 0, Selection(threshold, budget.top, budget.favourable), is_repair=True)
 
     def _threshold_of_decisions(self) -> float | None:
         return self._thresholds[0] if self._thresholds else None
@@ -251,7 +240,7 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
     def _must_hide(self, frame: pd.DataFrame, sensitive: list[Any]) -> bool:
         if self.missing != "keep" or not frame[sensitive].isna().any(axis=None):
             return False
-        notify_of_hiding(sensitive)
+        notify("sensitive-columns-hidden", columns=sensitive)
         return True
 
     def _parameters(
@@ -264,30 +253,30 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
         routed = process_routing(self, "fit", **{name: value for name, value in given.items() if value is not None})
         return {}, dict(routed.estimator.fit)
 
-    def _repair(self, repairs: Repairs, scored: ScoredModel, encoder: Encoder, reads_groups: bool) -> torch.Tensor:
-        """Chooses a repair, measures it on the held-out rows, and returns the repaired scores of all rows."""
+    def _repair(self, repairs: Repairs, scored: ScoredModel, encoder: Encoder, reads_groups: bool) -> Result:
+        """Chooses a repair, and measures it on the held-out rows."""
         scores, inputs, budget = repairs.scores, repairs.inputs, repairs.budget
         rows = scored.held_out
         if scored.is_unchecked:
             notify_if_memorised(scores, inputs, repairs.target)
-        best = repairs.chosen(repairs.candidates(self.method, reads_groups))
+        candidates = repairs.candidates(self.method, reads_groups)
+        best = repairs.chosen(candidates)
         self.method_ = best.name
         repaired = best.repaired(scores, inputs, repairs.table)
         self._repaired, self._encoder = assembled(best, repairs.table, encoder, inputs)
         self.thresholds_ = _thresholds(budget, repaired, repairs.table, np.union1d(scored.train, rows))
         assert repairs.outcomes is not None
         selection = dataclasses.replace(selection_of(budget), thresholds=self._thresholds)
-        held_out = torch.from_numpy(rows)
-        self.gap_ = gap_under(selection, repaired[rows], self.table_, held_out, budget, repairs.outcomes[rows])
+        held_out, outcomes = repaired[rows], repairs.outcomes[rows]
+        final = Measured.of(self.table_, rows, held_out, held_out, None, budget, outcomes, selection)
+        self.gap_ = final.judged
         small = small_cells_in_words(decision_gap(repaired, self.table_, budget=budget, target=repairs.outcomes))
         if small:
-            notify(f"Too small to measure: {small}. The budget may not hold for them.")
+            notify("groups-too-small-to-repair", groups=small)
         if is_surely_over(self.gap_):
-            notify(
-                f"No repair holds on the {len(rows):,} rows that were held out. {self.gap_.in_words()}", BudgetWarning
-            )
+            notify("repair-over-budget", rows=len(rows), gap=self.gap_)
         self.table_ = without_columns(self.table_)  # a pickled estimator holds none of the user's columns
-        return repaired
+        return Result(final, None, candidates, best, (scores, repaired))
 
     @property
     def _thresholds(self) -> tuple[float, ...]:
@@ -327,7 +316,7 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
 
 
 def _thresholds(budget: Budget, scores: torch.Tensor, table: PropensityWeights, rows: np.ndarray) -> np.ndarray | None:
-    if not budget.has_cut_off:
+    if not selection_of(budget).is_stated:
         return None
     selection, _ = applied(selection_of(budget), scores[rows], table, torch.from_numpy(rows))
     return np.array(selection.thresholds)

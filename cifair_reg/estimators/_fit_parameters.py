@@ -11,14 +11,12 @@ import numpy as np
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
-from ..columns import listing, notify, subsample
+from ..columns import subsample
+from ..diagnostics import notify
 from ._inner import Columns, is_fitted, nested, trained, unfrozen
 
 _TRIAL_ROWS = 2000
-_NOTICE_IF_REFUSED = {
-    "sample_weight": "takes no sample weights, so only the repair uses them",
-    "groups": "takes no groups, so its own folds may part one person's rows",
-}
+_CODE_IF_REFUSED = {"sample_weight": "sample-weight-refused", "groups": "groups-refused"}
 
 
 def offered_parameters(estimator: Any, sample_weight: Any, groups: Any) -> dict[str, Any]:
@@ -71,13 +69,10 @@ def accepted_arguments(
         *_, last = nested(estimator)
         for name in offered.keys() - parameters.keys():
             refusing = last if isinstance(estimator, Pipeline) else estimator
-            notify(f"{type(refusing).__name__} {_NOTICE_IF_REFUSED[name.rpartition('__')[2]]}.")
+            notify(_CODE_IF_REFUSED[name.rpartition("__")[2]], estimator=type(refusing).__name__)
     left_out = [name for name in layouts[0].order if name not in columns.order]
     if left_out:
-        notify(
-            f"The estimator cannot be fitted with {listing(left_out)} as a constant, so it gets X without. Any columns "
-            "that it picks by position are counted among the others."
-        )
+        notify("hidden-columns-removed", columns=left_out)
     return columns, parameters
 
 

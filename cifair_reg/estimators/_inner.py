@@ -15,7 +15,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import _safe_indexing
 from sklearn.utils.validation import check_is_fitted
 
-from ..columns import listing
+from ..diagnostics import listing
 
 
 def is_fitted(estimator: Any) -> bool:

@@ -21,7 +21,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.model_selection import GroupKFold, KFold, StratifiedKFold, check_cv
 
-from ..columns import notify
+from ..diagnostics import notify
 from ..measures import is_coarse
 from ..weights import person_numbers
 from ._inner import holds_frozen, is_fitted, scores_of, trained
@@ -97,18 +97,12 @@ class CrossFitter:
         try:
             first = next(folds)
         except Exception as error:  # such as a model that stops early, and needs its validation rows
-            notify(
-                f"A clone of the fitted estimator could not be trained ({error}), so these rows are taken to be new to "
-                "it. If they are, say so with cv='prefit'."
-            )
+            notify("clone-failed", error=error)
             return ScoredModel(model, own, train, held_out, is_unchecked=True)
         seen, unseen = (self._error(first.scores, rows) for rows in (first.train, first.test))
         if seen > _OVERFIT_RATIO * unseen or self._error(own, everyone) > (seen + unseen) / 2:
             return ScoredModel(model, own, train, held_out)
-        notify(
-            "The fitted estimator seems to have trained on these rows, so its clones stand in for it, and gap_ is "
-            "not measured on rows that are new to it. Such rows are safer. If these are new, pass cv='prefit'."
-        )
+        notify("estimator-saw-these-rows")
         return ScoredModel(model, self._best_scores(own, [first, *folds], everyone), train, held_out)
 
     def _best_scores(self, own: np.ndarray, folds: list[_Fold], rows: np.ndarray) -> np.ndarray:

@@ -14,8 +14,9 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
-from ..columns import classes_among, classes_of, listing, notify_of_guessed_class
-from ..measures import Budget, Selection, selection_of
+from ..columns import classes_among, classes_of
+from ..diagnostics import listing, notify
+from ..measures import Budget, Selection, disparity_of, selection_of
 from ..repair import Method
 from ._base import DEFAULT_MAX_GAP, RepairedEstimator
 from ._inner import places_among, scores_of, threshold_of
@@ -116,7 +117,7 @@ class RepairedClassifier(ClassifierMixin, RepairedEstimator):
         self.classes_ = np.unique(y)
         if len(self.classes_) < 2:
             raise ValueError("y holds only one class, so there is nothing to predict.")
-        if len(self.classes_) > 2 and (budget.has_cut_off or self.pos_label is not None):
+        if len(self.classes_) > 2 and (selection_of(budget).is_stated or self.pos_label is not None):
             raise ValueError(
                 f"Of {len(self.classes_)} classes, predict gives the likeliest, so a cut-off or a pos_label would say "
                 "nothing of its decisions. Merge the classes into selected and not, or use a budget without a cut-off."
@@ -132,8 +133,8 @@ class RepairedClassifier(ClassifierMixin, RepairedEstimator):
         if self.pos_label is not None and not classes_among(column, [self.pos_label]):
             raise ValueError(f"pos_label={self.pos_label!r} is not in y. Choose from {listing(self.classes_)}.")
         classes = classes_of(column, [] if self.pos_label is None else [self.pos_label])
-        if classes.is_guess and not budget.is_plain:
-            notify_of_guessed_class(classes.labels[0], "outcome", "pos_label")
+        if classes.is_guess and disparity_of(budget).needs_positive_class:
+            notify("positive-class-guessed", label=classes.labels[0], role="outcome", option="pos_label")
         return classes.labels[0]
 
     @property

@@ -1,9 +1,4 @@
-"""A budget: what it measures, how noisy that is, what to aim at, and what counts as met.
-
-Every budget limits a *distance* between two groups. For a gap that is the difference of their selection rates. For a
-ratio it is how far the ratio falls short of 1, so that four fifths is a limit of 0.2 and smaller is always fairer. For
-a mean gap it is the difference of their mean scores, as a share.
-"""
+"""A budget: its fields, the `Disparity` that they state, the target to aim at, and what counts as met."""
 
 from __future__ import annotations
 
@@ -14,15 +9,18 @@ from typing import Any, Final, Literal
 
 import numpy as np
 
-from . import _wording
-from ._power import AT_A_CUT_OFF, AT_EVERY_THRESHOLD, Noise
-from ._reference import plain_reference
+from ._disparity import Disparity
+from ._ks_distance import KSDistance
+from ._mean_difference import MeanDifference
+from ._pairs import plain_reference
+from ._rate_disparities import RateDifference, RateRatio
 from ._selection import Favourable, Selection
 
 Equal = Literal["selection", "opportunity", "odds"]
 Verdict = Literal["met", "not met", "too few rows to tell"]
 UNDECIDED: Final = "too few rows to tell"
-MIN_EFFECTIVE_ROWS = 40  # with fewer, a group's rate is mostly noise.
+DISPARITIES = (KSDistance, RateDifference, RateRatio, MeanDifference)
+LIMITS = tuple(dict.fromkeys(kind.option for kind in DISPARITIES))  # the fields that state a limit
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -63,7 +61,7 @@ class Budget:
     reference: Any = field(default=None, hash=False)
 
     def __post_init__(self) -> None:
-        for name in ("max_gap", "min_ratio", "max_mean_gap", "threshold", "top"):
+        for name in (*LIMITS, "threshold", "top"):
             value = getattr(self, name)
             if value is not None:
                 object.__setattr__(self, name, _number(name, value))
@@ -71,27 +69,9 @@ class Budget:
         selection_of(self)  # for its checks
         if self.equal not in ("selection", "opportunity", "odds"):
             raise ValueError(f"Expected `equal` to be 'selection', 'opportunity' or 'odds', but got {self.equal!r}.")
-        if [self.max_gap, self.min_ratio, self.max_mean_gap].count(None) != 2:
+        if sum(getattr(self, name) is not None for name in LIMITS) != 1:
             raise ValueError("A budget has one limit. Give either `max_gap` or `min_ratio`, or `max_mean_gap`.")
-        if self.max_mean_gap is not None and not 0 < self.max_mean_gap <= 1:
-            raise ValueError(
-                f"Expected `max_mean_gap` above 0 and at most 1, as in 0.05 for 5%, but got {self.max_mean_gap}."
-            )
-        if self.is_mean and (self.has_cut_off or self.equal != "selection"):
-            raise ValueError("`max_mean_gap` compares everyone's amounts. Leave out `threshold`, `top` and `equal`.")
-        if self.max_gap is not None and not 0 < self.max_gap <= 1:
-            raise ValueError(
-                f"Expected `max_gap` above 0 and at most 1, as in 0.05 for 5 points, but got {self.max_gap}."
-            )
-        if self.min_ratio is not None and not 0 < self.min_ratio < 1:
-            raise ValueError(
-                f"Expected `min_ratio` between 0 and 1, as in 0.8 for four fifths, but got {self.min_ratio}."
-            )
-        if self.is_ratio and not self.has_cut_off:
-            raise ValueError(
-                "`min_ratio` needs a cut-off, since at the highest thresholds one person decides the ratio. "
-                "Add `threshold` or `top`."
-            )
+        disparity_of(self).check()
 
     def __repr__(self) -> str:
         given = (f"{name}={value!r}" for name, value in vars(self).items() if value not in (None, "selection"))
@@ -112,47 +92,31 @@ class Budget:
     @property
     def is_plain(self) -> bool:
         """Whether it is what a bare `max_gap` means: everyone's gap at every threshold."""
-        return at_every_threshold(self) and self.equal == "selection" and self.reference is None
+        return disparity_of(self).uses_published_penalty
 
     @property
     def limit(self) -> float:
         """The largest distance allowed: `max_gap`, `max_mean_gap`, or 1 - `min_ratio`."""
-        return self.max_gap or self.max_mean_gap or round(1 - (self.min_ratio or 0), 12)
+        return disparity_of(self).limit
 
     def with_limit(self, limit: float) -> Budget:
         """The same measure, with another largest distance."""
-        if self.is_ratio:
-            return dataclasses.replace(self, min_ratio=max(1 - limit, 1e-9))
-        if self.is_mean:
-            return dataclasses.replace(self, max_mean_gap=limit)
-        return dataclasses.replace(self, max_gap=limit)
+        return disparity_of(self).with_limit(limit)
 
     def distance(self, rate: np.ndarray, other: np.ndarray) -> np.ndarray:
         """How far one selection rate or mean is ahead of another; negative if it is behind. Any reference is first."""
-        if self.is_mean and self.reference is not None:
-            return selection_of(self).oriented(rate - other) / rate.clip(1e-30)
-        if self.is_ratio or self.is_mean:
-            return (rate - other) / np.maximum(rate, other).clip(1e-30)
-        return rate - other
+        return disparity_of(self).distance(rate, other)
 
     def highest_beside(self, rate: np.ndarray, distance: np.ndarray) -> np.ndarray:
         """The rate that is this distance ahead of another."""
-        return rate / (1 - distance).clip(1e-30) if self.is_ratio else rate + distance
+        return disparity_of(self).highest_beside(rate, distance)
 
     def standard_error(self, rates: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """Of the distance between two groups, whose rates and effective sizes are stacked along the first axis.
 
         At every threshold it is that at the noisiest, a rate of one half. A group without rows makes it infinite.
         """
-        # Half a row on either side keeps a rate of 0 or 1 from seeming certain.
-        rates = (rates * sizes + 0.5) / (sizes + 1) if self.has_cut_off else np.full_like(sizes, 0.5)
-        if self.is_ratio:  # a lower rate that chance took far under the budget would seem more certain than it is
-            rates = np.maximum(rates, (1 - self.limit) * rates.max(0))
-        with np.errstate(divide="ignore"):
-            variances = rates * (1 - rates) / sizes
-        if not self.is_ratio:
-            return np.sqrt(variances.sum(0))
-        return rates.min(0) / rates.max(0) * np.sqrt((variances / rates**2).sum(0))
+        return disparity_of(self).standard_error(rates, sizes)
 
     def aim(self, errors: np.ndarray, *, margin: float | np.ndarray, exact: bool = False) -> np.ndarray:
         """The distance to bring each comparison to, on rows that shape the model, from their standard errors.
@@ -163,7 +127,7 @@ class Budget:
             exact: whether any distance can be reached on those rows, as by maps. The aim then stops at half the limit.
                 Otherwise it stops at what a fair model would show by chance, or noise would flatten the model.
         """
-        least = self.limit / 2 if exact else noise_of(self).median_maximum(errors.size) * errors
+        least = self.limit / 2 if exact else disparity_of(self).noise.median_maximum(errors.size) * errors
         return np.maximum(self.limit - margin * errors, least)
 
     def verdict(self, low: float, high: float) -> Verdict:
@@ -173,7 +137,7 @@ class Budget:
         return "not met" if low > self.limit else UNDECIDED
 
     def in_words(self) -> str:
-        return _wording.budget_in_words(self)
+        return disparity_of(self).in_words()
 
 
 def _number(name: str, value: Any) -> float:
@@ -216,31 +180,11 @@ def selection_of(budget: Budget) -> Selection:
     return Selection(budget.threshold, budget.top, budget.favourable)
 
 
-def depends_on_direction(budget: Budget) -> bool:
-    """Whether its figure would change if the other end of the scores were the favourable one."""
-    return budget.is_ratio or budget.top is not None or budget.reference is not None or budget.equal == "opportunity"
+def disparity_of(budget: Budget | None) -> Disparity:
+    """The kind of distance that a budget limits. Without a budget it is the decision gap."""
+    budget = budget or ANY_GAP
+    return next(kind for kind in DISPARITIES if kind.serves(budget))(budget)
 
 
-def at_every_threshold(budget: Budget) -> bool:
-    """Whether it limits the gap at every threshold. Otherwise each group has just one figure: a rate or a mean."""
-    return not budget.has_cut_off and not budget.is_mean
-
-
-def limit_name(budget: Budget) -> str:
-    """The name of the option that states its limit."""
-    if budget.is_ratio:
-        return "min_ratio"
-    return "max_mean_gap" if budget.is_mean else "max_gap"
-
-
-def noise_of(budget: Budget) -> Noise:
-    return AT_EVERY_THRESHOLD if at_every_threshold(budget) else AT_A_CUT_OFF
-
-
-def are_measurable(sizes: np.ndarray) -> np.ndarray:
-    """A mask of the comparisons that shape a model, from the effective size of each one's smaller group.
-
-    Groups too small to measure are left to the verdict, unless there are no others.
-    """
-    large = sizes >= MIN_EFFECTIVE_ROWS
-    return large if large.any() else sizes > 0
+ANY_GAP = Budget(max_gap=1)  # what is measured without a budget
+ANY_MEAN_GAP = Budget(max_mean_gap=1)

@@ -9,11 +9,12 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..columns import Frame, is_usable, notify
+from ..columns import Frame, is_usable
+from ..diagnostics import Diagnostic, notify
 from ..weights import PropensityWeights, Rows, check_table, frame_of_table, segments_of
 from . import _wording
-from ._budget import MIN_EFFECTIVE_ROWS
 from ._cut_off import applied
+from ._pairs import MIN_EFFECTIVE_ROWS
 from ._power import Z_95
 from ._predictions import checked_predictions
 from ._rates import NO_GROUP
@@ -128,7 +129,8 @@ def notify_of_cuts(before: Tensor, after: Tensor, favourable: Favourable | None)
     losses = selection.oriented(before - after).double()
     losses = losses.where(losses > _ROUNDING * before.abs(), 0)
     if losses.any():
-        notify(_wording.cuts_in_words(int(losses.any(1).sum()), len(before), float(losses.sum()), selection))
+        count, total, verb = int(losses.any(1).sum()), float(losses.sum()), "raises" if selection.is_low else "lowers"
+        notify("amounts-cut", verb=verb, count=count, rows=len(before), mean=total / count, total=total)
 
 
 def notify_of_large_loss(changes: Changes, is_repair: bool) -> None:
@@ -136,7 +138,9 @@ def notify_of_large_loss(changes: Changes, is_repair: bool) -> None:
     totals = changes.by_group[["rows", "better", "worse"]].sum()
     growth = (totals["better"] - totals["worse"]) / totals["rows"]
     if changes.selection is not None and abs(growth) >= _LARGE_LOSS:
-        notify(_wording.share_moved_in_words(growth))
+        notify("share-selected-moves", verb="rises" if growth > 0 else "falls", change=abs(growth))
     is_large = changes.segments["loss"] >= _LARGE_LOSS
     if is_large.any():
-        notify(_wording.large_loss_in_words(changes, int(is_large.argmax()), is_repair))
+        can_level_up = is_repair and changes.selection is not None and changes.selection.top is None
+        segment = _wording.segment_in_words(changes, int(is_large.argmax()))
+        notify("loss-in-one-segment", segment=segment, advice=Diagnostic("level-up") if can_level_up else None)

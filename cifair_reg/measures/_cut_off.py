@@ -1,4 +1,4 @@
-"""Selection rates at one cut-off, and their effective sizes."""
+"""Who is selected at one cut-off: the groups' selection rates, their effective sizes, and the cut-off in words."""
 
 from __future__ import annotations
 
@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from ..weights import PropensityWeights
-from ._budget import MIN_EFFECTIVE_ROWS
-from ._selection import Selection
+from ._pairs import MIN_EFFECTIVE_ROWS
+from ._selection import USUAL_TOP, Selection
+
+_OFF_THE_SHARE = 0.05  # of a top share. A smaller miss needs no word on ties.
 
 
 def are_probabilities(scores: Tensor | np.ndarray) -> bool:
@@ -92,3 +94,39 @@ def design_effect(table: PropensityWeights, rows: Tensor, selected: Tensor) -> n
             apart = (covariance[first, first] + covariance[second, second]).clip(1e-300)
             factors[index] = max(factors[index], (1 - 2 * covariance[first, second] / apart).max())
     return factors
+
+
+def cut_off_in_words(selection: Selection, output: int = -1) -> str:
+    """Who is selected. Where ties keep a top share from being just that, it gives the cut-off that was used."""
+    if selection.classes:
+        decision = " or ".join(map(repr, selection.classes[output]))
+        return f"those whose decision is {'not ' if selection.is_low else ''}{decision}"
+    if selection.threshold is not None:
+        return _scores_from(selection, selection.threshold)
+    if misses_its_share(selection, output):
+        return _scores_from(selection, selection.marginal[output])
+    return f"the {'lowest' if selection.is_low else 'top'} {100 * (selection.top or USUAL_TOP):g}% of scores"
+
+
+def _scores_from(selection: Selection, score: float) -> str:
+    return f"scores of {score:g} or {'less' if selection.is_low else 'more'}"
+
+
+def misses_its_share(selection: Selection, output: int = -1) -> bool:
+    if selection.classes or selection.threshold is not None or not selection.shares:
+        return False
+    top = selection.top or USUAL_TOP
+    return abs(selection.shares[output] - top) > _OFF_THE_SHARE * min(top, 1 - top)
+
+
+def selected_in_words(selection: Selection, rows: int, output: int = -1) -> str:
+    """A sentence on how many of these `rows` a counted selection selects."""
+    count, share = selection.counts[output], selection.shares[output]
+    by_weight = "" if abs(share * rows - count) < 0.5 else " by weight"
+    how_many = f"{count:,} of {rows:,} rows ({100 * share:.3g}%{by_weight})"
+    if selection.classes or selection.threshold is not None:
+        return f"Selecting {cut_off_in_words(selection, output)} takes {how_many}."
+    words = f"Selecting {_scores_from(selection, selection.marginal[output])} takes {how_many}"
+    if misses_its_share(selection, output):
+        words += f", which is as near to {100 * (selection.top or USUAL_TOP):g}% as tied scores allow"
+    return f"{words}."

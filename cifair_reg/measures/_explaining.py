@@ -21,18 +21,17 @@ from ..weights import (
     group_factors,
     with_repeats_as_people,
 )
-from ._budget import MIN_EFFECTIVE_ROWS, Budget, selection_of
+from ._budget import ANY_MEAN_GAP, Budget, disparity_of
 from ._cut_off import applied, cell_rates, design_effect, row_weights
 from ._gap import corrected_for
 from ._intervals import difference_ends, rate_interval
-from ._means import cell_means, has_shares, signed_figures
+from ._mean_difference import cell_means, signed_figures
 from ._outcomes import compared_rows
-from ._pairs import Question, pairs_of
+from ._pairs import MIN_EFFECTIVE_ROWS, Estimand, compared_pairs, reference_in
 from ._power import Z_95
 from ._predictions import checked_predictions, with_classes
-from ._reference import compared_pairs, reference_in
 from ._selection import USUAL_TOP, Favourable, Selection
-from ._verdict import ANY_MEAN_GAP, DecisionGap, large_groups_of, terms_of
+from ._verdict import DecisionGap, large_groups_of, terms_of
 
 _MAX_COLUMNS = 30  # that are tried one by one
 _MAX_ROWS = 60_000  # to learn their weights from
@@ -87,7 +86,7 @@ def explain_gap(
         budget = dataclasses.replace(ANY_MEAN_GAP, favourable=favourable, reference=reference)
     table = corrected_for(scores, with_repeats_as_people(table, positions), positions, budget)
     everyone, place = compared_rows(budget, None, len(scores)), reference_in(table, reference)
-    pairs = pairs_of(Question(scores, positions, budget, all_selected, everyone, 0.025, place), table)[0]
+    pairs = disparity_of(budget).estimate(Estimand(scores, positions, all_selected, everyone, 0.025, place), table)[0]
     if not pairs:
         return pd.DataFrame(columns=_COLUMNS)
     # The clearest pair of large groups, so that a handful of rows is not what gets explained.
@@ -131,7 +130,7 @@ def explain_gap(
             last_step = 2 if table.admissible else 1
             each[last_step] = own.of([table.cells.ids.index((pair.stratum, one)) for one in two])
         figures = pd.DataFrame([signed_figures(one, of_the_first=reference is not None) for one in each])
-        figures = figures if has_shares(scores, table, positions) else figures[_FIGURES]
+        figures = figures if disparity_of(budget).can_measure(scores, table, positions) else figures[_FIGURES]
     else:
         figures = _differences(both, values)
     found = pd.concat([pd.DataFrame([line[:2] for line in lines], columns=["part", "name"]), figures], axis=1)
@@ -162,13 +161,7 @@ def moves_without_each_cause(
     weights = torch.from_numpy(np.column_stack(each) * (again.group >= 0)[:, None])
 
     column, pairs = scores[:, worst.output], compared_pairs(table, reference_in(table, terms.reference))
-    if terms.is_mean:
-        decisions = [column]
-    elif gap.selection is None:
-        column = selection_of(terms).oriented(column)
-        decisions = [column >= cut for cut in np.quantile(column.double(), np.arange(1, 20) / 20)]
-    else:
-        decisions = [gap.selection.selects(column, worst.output)]
+    decisions = disparity_of(terms).favourable_values(column, gap.selection, worst.output)
     moves = np.zeros(len(causes))
     for mask in compared_rows(terms, target, len(rows)).values():
         totals = table.cells.sums(weights[mask], rows[mask])

@@ -1,4 +1,4 @@
-"""The decision gap: a weighted Kolmogorov-Smirnov distance between groups. `_pairs.py` explains its interval."""
+"""From scores to a `DecisionGap`: the checks and corrections that every kind of budget shares."""
 
 from __future__ import annotations
 
@@ -7,7 +7,6 @@ import itertools
 import math
 from typing import Any
 
-import pandas as pd
 import torch
 from torch import Tensor
 
@@ -26,21 +25,19 @@ from ..weights import (
     with_repeats_as_people,
 )
 from . import _wording
-from ._budget import MIN_EFFECTIVE_ROWS, Budget, budget_of, depends_on_direction, selection_of
-from ._cut_off import applied, deciding_outputs, row_weights
+from ._budget import ANY_GAP, Budget, budget_of, disparity_of, selection_of
+from ._cut_off import deciding_outputs, row_weights
+from ._disparity import Disparity
 from ._doubts import Doubt, has_selective_outcomes, runs_against, weighs_probable_groups
-from ._means import check_positive
 from ._outcomes import compared_rows, known_outcomes
-from ._pairs import Question, pairs_of
+from ._pairs import MIN_EFFECTIVE_ROWS, Amounts, Estimand, GroupPair, compared_pairs, reference_in
 from ._predictions import checked_predictions, with_classes
-from ._reference import compared_pairs, reference_in
 from ._selection import Selection
-from ._verdict import ANY_GAP, Amounts, Basis, DecisionGap, GroupPair, extremes_of, large_groups_of
+from ._verdict import Basis, DecisionGap, extremes_of, large_groups_of
 
 _FOUR_FIFTHS = 0.8
 _WORTH_A_REMARK = 0.001  # a share of the rows
 _BIAS = 3  # times a known imbalance: two groups can be off in opposite ways, and the check sees only simple rules
-_SHIFT_A_SHARE = 2.5  # standard deviations that a normal mean moves, for each share of the rows that crosses its median
 
 
 def decision_gap(
@@ -92,7 +89,7 @@ def decision_gap(
     for role, values in (("target", target), ("ids", ids)):
         check_same_index(values, table, None if rows is None else positions, role)
     table = table if ids is None else table.with_ids(ids, positions)
-    selection = with_classes(selection_of(terms), classes, says_guess=not terms.is_plain)
+    selection = with_classes(selection_of(terms), classes, says_guess=disparity_of(terms).needs_positive_class)
     return gap_under(selection, scores, table, positions, budget, target, confidence)
 
 
@@ -107,47 +104,39 @@ def gap_under(
 ) -> DecisionGap:
     """`decision_gap` for checked scores. The selection is the budget's own, and may have thresholds or classes."""
     terms = budget or ANY_GAP
-    if terms.is_mean:
-        check_positive(scores, table, rows)
+    disparity = disparity_of(terms)
+    disparity.check_scores(scores, table, rows)
     whole = with_repeats_as_people(table, rows)
     basis = _basis_of(whole.take(rows))
     table = corrected_for(scores, whole, rows, terms).take(rows)
     rows = torch.arange(len(rows))  # from here on, positions in that part
-    selected = None
-    if terms.has_cut_off:
-        selection, selected = applied(selection, scores, table, rows)
+    selection, selected = disparity.selected(selection, scores, table, rows)
     compared, reference = compared_rows(terms, target, len(scores)), reference_in(table, terms.reference)
-    question = Question(scores, rows, terms, selected, compared, (1 - confidence) / 2, reference)
+    estimand = Estimand(scores, rows, selected, compared, (1 - confidence) / 2, reference)
     observed = None
     if terms.is_ratio and basis != "as observed":
-        observed = large_groups_of(_measured(question, table.unadjusted(), confidence, [])).value
+        observed = large_groups_of(_measured(disparity, estimand, table.unadjusted(), confidence, [])).value
     gap = dataclasses.replace(
-        _measured(question, table, confidence, slice_sets(whole)),
+        _measured(disparity, estimand, table, confidence, slice_sets(whole)),
         budget=budget,
         thresholds=selection.thresholds,
-        selection=selection if terms.has_cut_off else None,
+        selection=None if selected is None else selection,
         basis=basis,
         observed=None if observed is None else 1 - observed,
-        doubts=_doubts(question, whole, selection, target),
+        doubts=_doubts(terms, estimand, whole, selection, target),
     )
     if "direction" in gap.doubts or "decisions" in gap.doubts:
-        gap = dataclasses.replace(gap, low_if_reversed=_low_if_reversed(selection, question, table, target))
-    elif selection.favourable is None and depends_on_direction(terms) and not _are_yes_or_no(scores):
+        gap = dataclasses.replace(gap, low_if_reversed=_low_if_reversed(terms, selection, estimand, table, target))
+    elif selection.favourable is None and disparity.depends_on_direction and not _are_yes_or_no(scores):
         gap = dataclasses.replace(gap, assumes_high=True)
-    return with_ratio_remark(gap, scores, table, rows, selection) if terms.has_cut_off else gap
+    return gap if selected is None else with_ratio_remark(gap, scores, table, rows, selection)
 
 
 def corrected_for(scores: Tensor, table: PropensityWeights, rows: Tensor, budget: Budget) -> PropensityWeights:
-    """The table to measure these scores with: corrected for what its weights leave, where that is needed and possible.
-
-    A mean always gains precision by it. Rates go by the scores' ranks, and by outcome they also need the outcome's own
-    imbalance, which is not predicted.
-    """
+    """Returns the weights to measure these scores with: corrected by a prognostic score, where that is of use."""
     columns = table.set_columns
-    if columns is None or not (budget.is_mean or columns.are_unbalanced) or budget.equal != "selection":
-        return table
-    values = scores.double().numpy()
-    return corrected_table(table, values if budget.is_mean else pd.DataFrame(values).rank().to_numpy(), rows.numpy())
+    values = None if columns is None else disparity_of(budget).prognostic_target(scores, columns.are_unbalanced)
+    return table if values is None else corrected_table(table, values, rows.numpy())
 
 
 def with_ratio_remark(
@@ -157,21 +146,21 @@ def with_ratio_remark(
     if gap.budget is None or gap.budget.is_ratio or gap.verdict() != "met":
         return gap
     cut_off: dict[str, Any] = {"threshold": selection.threshold, "top": selection.top}
-    usual = dataclasses.replace(
-        gap.budget, max_gap=None, max_mean_gap=None, min_ratio=_FOUR_FIFTHS, equal="selection", **cut_off
-    )
+    usual = Budget(min_ratio=_FOUR_FIFTHS, **cut_off, favourable=gap.budget.favourable, reference=gap.budget.reference)
     found = large_groups_of(gap_under(selection, scores, table, rows, usual, confidence=gap.confidence))
     if found.verdict() != "not met":
         return gap
     return dataclasses.replace(gap, remarks=(*gap.remarks, _wording.low_ratio_remark(found, usual)))
 
 
-def _low_if_reversed(selection: Selection, question: Question, table: PropensityWeights, target: Rows | None) -> float:
-    if question.budget.equal == "opportunity":  # there the favourable outcome is in doubt too
+def _low_if_reversed(
+    budget: Budget, selection: Selection, estimand: Estimand, table: PropensityWeights, target: Rows | None
+) -> float:
+    if budget.equal == "opportunity":  # there the favourable outcome is in doubt too
         return 0.0
-    budget = dataclasses.replace(question.budget, favourable="low")
+    budget = dataclasses.replace(budget, favourable="low")
     selection = dataclasses.replace(selection, favourable="low", thresholds=())
-    return gap_under(selection, question.scores, table, question.rows, budget, target, 1 - 2 * question.error).low
+    return gap_under(selection, estimand.scores, table, estimand.rows, budget, target, 1 - 2 * estimand.tail).low
 
 
 def _are_yes_or_no(scores: Tensor) -> bool:
@@ -191,11 +180,15 @@ def _basis_of(table: PropensityWeights) -> Basis:
 
 
 def _doubts(
-    question: Question, table: PropensityWeights, selection: Selection, target: Rows | None
+    budget: Budget, estimand: Estimand, table: PropensityWeights, selection: Selection, target: Rows | None
 ) -> tuple[Doubt, ...]:
-    scores, budget = question.scores, question.budget
+    scores = estimand.scores
     found: list[Doubt] = []
-    if selection.favourable is None and depends_on_direction(budget) and runs_against(scores, target).any():
+    if (
+        selection.favourable is None
+        and disparity_of(budget).depends_on_direction
+        and runs_against(scores, target).any()
+    ):
         found.append("decisions" if selection.classes else "direction")
     if selection.favourable is not None and budget.equal == "opportunity":
         oriented = selection.oriented(scores[:, deciding_outputs(scores)])
@@ -203,33 +196,39 @@ def _doubts(
             found.append("outcome")
     if budget.equal != "selection":
         is_known = known_outcomes(budget, target, len(scores))
-        if has_selective_outcomes(scores, question.selected, is_known):
+        if has_selective_outcomes(scores, estimand.selected, is_known):
             found.append("selective outcomes")
     if table.people is not None and weighs_probable_groups(sample_of(table)):
         found.append("probable groups")
     return tuple(found)
 
 
-def _measured(question: Question, table: PropensityWeights, confidence: float, sets: list[int]) -> DecisionGap:
+def _measured(
+    disparity: Disparity, estimand: Estimand, table: PropensityWeights, confidence: float, sets: list[int]
+) -> DecisionGap:
     """Any slices are measured under these `sets`."""
-    pairs, noise = pairs_of(question, table)
+    pairs, noise = disparity.estimate(estimand, table)
     sliced = sliced_table(table, sets)
     in_slices = []
     if sliced is not None:
-        in_slices = [(sliced.set_names[one.adjustment_set], one) for one in pairs_of(question, sliced)[0]]
+        in_slices = [(sliced.set_names[one.adjustment_set], one) for one in disparity.estimate(estimand, sliced)[0]]
     remarks = []
-    if question.selected is not None:
-        selected = question.selected[:, deciding_outputs(question.scores)]
+    if estimand.selected is not None:
+        selected = estimand.selected[:, deciding_outputs(estimand.scores)]
         if (selected == selected[:1]).all():
             remarks.append(_wording.constant_decision_remark(bool(selected.any())))
     uncompared, who = table.uncompared or (0.0, "")
     if uncompared >= _WORTH_A_REMARK:
         remarks.append(who)
-    unmeasured, small = _thin_cells(table, question)
+    unmeasured, small = _thin_cells(table, estimand)
     counts = table.cells.counts().tolist()
 
     def widened(pair: GroupPair) -> GroupPair:
-        return _widened(_with_error_of_sample(pair, table, counts), table, question)
+        pair, bias = (
+            _with_error_of_sample(pair, table, counts),
+            1.0 if table.imbalance is None else _BIAS * table.imbalance,
+        )
+        return disparity.with_bias(pair, bias, estimand.scores) if table.unbalanced else pair
 
     return DecisionGap(
         **extremes_of([widened(pair) for pair in pairs], len(table.set_names)),
@@ -239,7 +238,7 @@ def _measured(question: Question, table: PropensityWeights, confidence: float, s
         stratum_names=table.stratum_names,
         unbalanced=table.unbalanced,
         small=small,
-        rows=len(question.rows),
+        rows=len(estimand.rows),
         remarks=tuple(remarks),
         slices=tuple((name, widened(pair)) for name, pair in in_slices),
         uncompared=uncompared,
@@ -265,30 +264,17 @@ def _with_error_of_sample(pair: GroupPair, table: PropensityWeights, counts: lis
     return dataclasses.replace(pair, low=max(low, 0.0), high=min(high, max(pair.high, 1.0)), amounts=amounts)
 
 
-def _widened(pair: GroupPair, table: PropensityWeights, question: Question) -> GroupPair:
-    """By all that weights which are known to be at fault could explain. A ratio of small rates has no such bound."""
-    if not table.unbalanced:
-        return pair
-    bias = 1.0 if table.imbalance is None or question.budget.is_ratio else _BIAS * table.imbalance
-    if pair.amounts is not None:
-        in_units = bias * _SHIFT_A_SHARE * float(question.scores[:, pair.output].double().std(correction=0))
-        amounts = pair.amounts._replace(low=pair.amounts.low - in_units, high=pair.amounts.high + in_units)
-        pair = dataclasses.replace(pair, amounts=amounts)
-        bias = in_units / max(amounts.first, 1e-30)
-    return dataclasses.replace(pair, low=max(pair.low - bias, 0.0), high=min(pair.high + bias, max(pair.high, 1.0)))
-
-
 def _thin_cells(
-    table: PropensityWeights, question: Question
+    table: PropensityWeights, estimand: Estimand
 ) -> tuple[tuple[tuple[int, int], ...], dict[tuple[int, int], int]]:
     """The cells that have no weight in some set of compared rows; and those too small to measure, with their rows."""
-    cells, parts = table.cells, [question.rows[mask] for mask in question.compared.values()]
+    cells, parts = table.cells, [estimand.rows[mask] for mask in estimand.compared.values()]
     sizes = torch.stack([table.effective_sizes(rows).amin(2).flatten() for rows in parts]).amin(0)
     counts = torch.stack([cells.counts(rows) for rows in parts]).amin(0)
     occurring = cells.occurring
     is_needed = occurring.clone()
-    if question.reference is not None:  # a stratum without the reference group compares nobody
-        references, others = compared_pairs(table, question.reference)
+    if estimand.reference is not None:  # a stratum without the reference group compares nobody
+        references, others = compared_pairs(table, estimand.reference)
         is_needed[references[occurring.numpy()[others]]] = True
     absent = itertools.compress(cells.ids, (is_needed & (sizes == 0)).tolist())
     with_counts = zip(cells.ids, counts.tolist(), strict=True)

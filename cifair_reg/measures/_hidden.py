@@ -20,14 +20,14 @@ import torch
 from ..columns import Frame
 from ..weights import PropensityWeights, Rows
 from . import _wording
-from ._budget import UNDECIDED, Budget, any_budget_of, selection_of
+from ._budget import UNDECIDED, Budget, any_budget_of, disparity_of, selection_of
 from ._cut_off import selected_by
 from ._explaining import moves_without_each_cause
 from ._gap import corrected_for, decision_gap
 from ._outcomes import compared_rows
+from ._pairs import GroupPair
 from ._predictions import are_decisions, checked_predictions
-from ._verdict import DecisionGap, GroupPair, terms_of
-from ._wording import axis_label, on_an_axis
+from ._verdict import DecisionGap, terms_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -65,7 +65,7 @@ class HiddenConfounding:
         self._terms = terms_of(gap)
         self._budget = gap.budget or any_budget_of(max_gap, None)
         corrected = corrected_for(scores, table, rows, self._terms)
-        if are_decisions(scores) and gap.worst is not None and not self._terms.has_cut_off:
+        if are_decisions(scores) and gap.worst is not None and gap.selection is None:
             scores = _worst_split(scores, corrected, rows, gap.worst)
         self.is_settled = exogenous and not table.admissible
         self.moves = {} if data is None else moves_without_each_cause(scores, table, data, rows, gap, target)
@@ -113,7 +113,7 @@ class HiddenConfounding:
             return torch.stack(sums).view(len(sums), len(cells), count, 2, -1).cumsum(2).permute(3, 0, 1, 4, 2).numpy()
 
         self._below = below(torch.ones_like(scores))
-        self._amounts_below = below(scores) if self._terms.is_mean else None
+        self._amounts_below = below(scores) if disparity_of(self._terms).takes_amounts else None
         cell = {ids: index for index, ids in enumerate(cells.ids)}
         first = {outcome: index * len(levels) for index, outcome in enumerate(compared)}
         places = [
@@ -148,7 +148,9 @@ class HiddenConfounding:
             means = totals(self._amounts_below, odds)[1] / everyone.clip(1e-300)
             is_highest = (odds > 1) != selection_of(self._terms).is_low
             found.append(means.max(-1, keepdims=True) if is_highest else means.min(-1, keepdims=True))
-        is_turned = self._terms.is_mean and self._terms.reference is None and selection_of(self._terms).is_low
+        is_turned = (
+            self._amounts_below is not None and self._terms.reference is None and selection_of(self._terms).is_low
+        )
         return (found[1], found[0]) if is_turned else (found[0], found[1])  # such a gap counts from the higher mean
 
     def bounds(self, odds_ratio: float) -> tuple[float, float]:
@@ -175,13 +177,13 @@ class HiddenConfounding:
         from matplotlib.figure import Figure
 
         end = max(2.0, 1.15 * (self.odds_ratio or 1), min(1.15 * self.measured_odds_ratio, 5))
-        ratios = np.geomspace(1, end, 20)
-        lows, highs = on_an_axis(self._terms, np.array([self.bounds(ratio) for ratio in ratios]).T)
+        ratios, disparity = np.geomspace(1, end, 20), disparity_of(self._terms)
+        lows, highs = disparity.on_axis(np.array([self.bounds(ratio) for ratio in ratios]).T)
         figure = Figure(figsize=(8, 3.4), layout="constrained")
-        axes = figure.add_subplot(xlabel="Odds ratio of an unmeasured cause", ylabel=axis_label(self._terms))
+        axes = figure.add_subplot(xlabel="Odds ratio of an unmeasured cause", ylabel=disparity.axis_label)
         axes.fill_between(ratios, lows, highs, color="#0072b2", alpha=0.25, linewidth=0, label="where it could be")
         if self._budget is not None:
-            axes.axhline(on_an_axis(self._terms, self._budget.limit), color="#666666", linestyle="--", label="budget")
+            axes.axhline(disparity.on_axis(self._budget.limit), color="#666666", linestyle="--", label="budget")
         if self.odds_ratio is not None:
             axes.axvline(self.odds_ratio, color="#d55e00", label="verdict overturned")
         if 1.01 < self.measured_odds_ratio < end:

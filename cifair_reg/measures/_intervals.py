@@ -64,17 +64,6 @@ def difference_ends(own: Interval, base: Interval) -> Ends:
     return difference - down, difference + up
 
 
-def distance_ends(ahead: Interval, behind: Interval, *, is_ratio: bool, is_one_sided: bool) -> Ends:
-    """The ends of how far the second rate falls short of the first. Unless one-sided, either may be the higher."""
-    if is_ratio:
-        least, most = ratio_ends(behind, ahead)
-        low, high, if_reversed = 1 - most, 1 - least, 1 - 1 / most.clip(1e-300)
-    else:
-        low, high = difference_ends(ahead, behind)
-        if_reversed = -low
-    return low.clip(0), (high if is_one_sided else np.maximum(high, if_reversed)).clip(0, 1)
-
-
 def t_critical_value(tail: float, freedom: np.ndarray) -> np.ndarray:
     """The value that a t statistic exceeds with this probability."""
     from scipy.special import stdtrit

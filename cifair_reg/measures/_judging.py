@@ -6,25 +6,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ._budget import Budget, at_every_threshold
-from ._verdict import DecisionGap, GroupPair, large_groups_of
+from ._budget import Budget, disparity_of
+from ._pairs import GroupPair
+from ._verdict import DecisionGap, large_groups_of
 
 # In standard errors
 TRAINING_MARGIN = 0.75  # by which a training aims low. Without it, new rows end about a point over the budget.
 SLICE_MARGIN = -1.0  # a slice need only not be surely beyond the budget
 _LEEWAY = 0.5  # by which a candidate may exceed what chance would show, since training aims at just that
-_MOST_OPTIMISM = 1.5
-_OPTIMISM = 50.0  # times the error: at an error of 0.02 it is one more. Without it, small tables end over the budget.
-
-
-def optimism(budget: Budget, errors: np.ndarray) -> np.ndarray:
-    """The further standard errors by which a penalised model's own rows hide its gap at every threshold.
-
-    It learns their accidents too, and what that hides grows as the square of the error.
-    """
-    if not at_every_threshold(budget):
-        return np.zeros_like(errors)
-    return (_OPTIMISM * errors).clip(max=_MOST_OPTIMISM)
 
 
 def is_surely_over(held_out: DecisionGap) -> bool:
@@ -41,12 +30,11 @@ def surely_at_least(gap: DecisionGap) -> float:
 def excess_over(budget: Budget, seen: DecisionGap, held_out: DecisionGap) -> float:
     """The largest distance over what it is allowed: at most 1 if the model looks within the budget."""
     pairs, sure = large_groups_of(seen).pairs, surely_at_least(held_out) / budget.limit
-    if budget.is_mean:
-        # A repair of means lands just on the limit, and measuring it anew can put it slightly over. So it gets the
-        # leeway above the limit too, and only a slice that is surely beyond the budget rules it out.
-        return max(_excess(budget, pairs, 0), surely_at_least(seen) / budget.limit, sure)
+    margin = disparity_of(budget).judging_margin
+    if margin == 0:  # it lands on the limit, and a slice can scatter around it. So only a sure excess rules it out.
+        return max(_excess(budget, pairs, margin), surely_at_least(seen) / budget.limit, sure)
     in_slices = _excess(budget, [pair for _, pair in seen.slices], SLICE_MARGIN)
-    return max(_excess(budget, pairs, _LEEWAY), in_slices, sure)
+    return max(_excess(budget, pairs, margin), in_slices, sure)
 
 
 def _excess(budget: Budget, pairs: Sequence[GroupPair], margin: float) -> float:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,22 @@ from torch import Tensor
 
 from ..penalty import InterventionalFairnessLoss
 from ..weights import PropensityWeights, Rows, as_tensor
-from ._budget import Budget, selection_of
+from ._budget import ANY_GAP, ANY_MEAN_GAP, Budget, disparity_of, measure_alike, selection_of
+from ._cut_off import are_probabilities
 from ._gap import corrected_for, decision_gap, gap_under
-from ._means import are_amounts
 from ._predictions import checked_predictions
 from ._selection import Favourable, Selection
-from ._verdict import ANY_GAP, ANY_MEAN_GAP, DecisionGap, large_groups_of
+from ._verdict import DecisionGap, large_groups_of
+
+_MOST_GRADES = 16  # scores with no more distinct values are grades, and not amounts
+
+
+def are_amounts(scores: Tensor, table: PropensityWeights, rows: Tensor, budget: Budget | None) -> bool:
+    """Whether the scores could be pay or prices. Unless the budget tells, those have many values and positive means."""
+    if not (disparity := disparity_of(budget)).is_rank_based:
+        return disparity.takes_amounts
+    has_many_values = len(scores.unique()) > _MOST_GRADES and not are_probabilities(scores)
+    return has_many_values and disparity_of(ANY_MEAN_GAP).can_measure(scores, table, rows)
 
 
 def whole_split_unfairness(predictions: Tensor, table: PropensityWeights, rows: Tensor) -> Tensor:
@@ -32,15 +43,14 @@ def whole_split_unfairness(predictions: Tensor, table: PropensityWeights, rows: 
 class Measured:
     """`scores`, (rows, outputs) on the CPU, are what a threshold would be put on, for the table's `rows`.
 
-    `gap` is everyone's at every threshold, and `judged` is in the terms of any budget. For amounts, `means` is the
+    `points` are what the penalty sees. `judged` is the gap in the terms of any budget. For amounts, `means` is the
     mean gap.
     """
 
     table: PropensityWeights
     rows: Tensor
     scores: Tensor
-    unfairness_per_set: list[float]
-    gap: DecisionGap
+    points: Tensor
     judged: DecisionGap
     accuracy: dict[str, float]
     means: DecisionGap | None = None
@@ -57,26 +67,34 @@ class Measured:
         target: Tensor | None = None,
         selection: Selection | None = None,
     ) -> Measured:
-        """`points` are what the penalty sees, `target` holds these rows' outcomes, and `selection` is the budget's."""
+        """`target` holds these rows' outcomes, and `selection` is the budget's."""
         rows = as_tensor(rows)
-        per_set = whole_split_unfairness(points, table, rows).tolist()
         if budget is None:
             judged = decision_gap(scores, table, rows)
         else:
             values, positions, _ = checked_predictions(scores, table, rows)
             judged = gap_under(selection or selection_of(budget), values, table, positions, budget, target)
-        gap = judged if budget is None or budget.is_plain else decision_gap(scores, table, rows)
-        return cls(table, rows, scores, per_set, gap, judged, accuracy or {})
+        return cls(table, rows, scores, points, judged, accuracy or {})
 
     def with_means(self, reference: Any, favourable: Favourable | None) -> Measured:
         """With the mean gap, if the scores are amounts."""
         budget = self.judged.budget
-        if budget is not None and budget.is_mean:
+        terms = dataclasses.replace(ANY_MEAN_GAP, reference=reference, favourable=favourable)
+        if budget is not None and measure_alike(budget, terms):
             return dataclasses.replace(self, means=self.judged)
         if not are_amounts(self.scores, self.table, self.rows, budget):
             return self
-        terms = dataclasses.replace(ANY_MEAN_GAP, reference=reference, favourable=favourable)
         return dataclasses.replace(self, means=decision_gap(self.scores, self.table, self.rows, budget=terms))
+
+    @cached_property
+    def gap(self) -> DecisionGap:
+        """Everyone's decision gap, at every threshold."""
+        is_judged = disparity_of(self.judged.budget).name == disparity_of(None).name
+        return self.judged if is_judged else decision_gap(self.scores, self.table, self.rows)
+
+    @cached_property
+    def unfairness_per_set(self) -> list[float]:
+        return whole_split_unfairness(self.points, self.table, self.rows).tolist()
 
     @property
     def unfairness(self) -> float:

@@ -11,17 +11,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..columns import (
-    MAX_CLASSES,
-    Classes,
-    as_names,
-    class_indices,
-    classes_of,
-    is_numeric,
-    listing,
-    notify,
-    notify_of_guessed_class,
-)
+from ..columns import MAX_CLASSES, Classes, as_names, class_indices, classes_of, is_numeric
+from ..diagnostics import listing, notify
 from ..weights import PropensityWeights, Rows, as_tensor, check_same_index, checked_batch
 from ._selection import Selection
 
@@ -48,11 +39,7 @@ def decisions_as_scores(column: pd.Series, positive: Sequence[Any]) -> tuple[np.
     """(rows, outputs): an indicator of the positive classes, or one for each of three or more. NaN where missing."""
     classes = classes_of(column, positive)
     if classes.kind == "multiclass":
-        notify(
-            f"The classes {listing(classes.labels)} have no known order, so the gap is that of the worst way to split "
-            "them into selected and not. If they are grades, give them as numbers or as an ordered category, or name "
-            "the selected ones with `positive=`."
-        )
+        notify("unordered-classes", classes=classes.labels)
     wanted = [1] if classes.kind == "binary" else range(len(classes.labels))
     indicators = np.equal.outer(class_indices(column, classes.kind, classes.labels), wanted)
     return np.where(column.isna().to_numpy()[:, None], np.nan, indicators), classes
@@ -68,7 +55,7 @@ def with_classes(selection: Selection, classes: Classes | None, says_guess: bool
             "Leave it out, and name the decision that people want with `positive=`."
         )
     if classes.is_guess and says_guess:
-        notify_of_guessed_class(classes.labels[0], "decision")
+        notify("positive-class-guessed", label=classes.labels[0], role="decision", option="`positive=`")
     by_output = [tuple(classes.labels)] if classes.kind == "binary" else [(label,) for label in classes.labels]
     return dataclasses.replace(selection, classes=tuple(by_output))
 

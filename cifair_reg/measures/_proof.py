@@ -9,12 +9,11 @@ import torch
 
 from ..weights import PropensityWeights, Rows, as_matrix, as_positions, as_tensor, check_table
 from . import _wording
-from ._budget import Budget, budget_of, noise_of, selection_of
+from ._budget import ANY_GAP, Budget, budget_of, disparity_of, selection_of
 from ._cut_off import applied, deciding_outputs
 from ._gap import decision_gap
 from ._outcomes import compared_rows
-from ._reference import compared_pairs, reference_in
-from ._verdict import ANY_GAP
+from ._pairs import cell_in_words, compared_pairs, reference_in
 
 _LOWEST_AIM = 0.005
 _SPARE = 1.1  # times the provable budget is left between the aim and the limit
@@ -84,7 +83,7 @@ def provable_budget(
     terms = ANY_GAP if budget is None else budget_of(None, budget)
     cells = table.cells
     selected = torch.full((len(chosen), 1), terms.top or 0.5)
-    if predictions is not None and terms.has_cut_off:
+    if predictions is not None and selection_of(terms).is_stated:
         scores = as_matrix(as_tensor(predictions)).detach().cpu()
         selected = applied(selection_of(terms), scores, table, chosen)[1][:, deciding_outputs(scores)]
     occurring = (cells.counts() > 0).numpy()
@@ -97,14 +96,14 @@ def provable_budget(
         smallest = np.minimum(smallest, sizes)
         rates = selected[mask].double().mean(0).nan_to_num(0.5).numpy()
         errors.append(np.max([terms.standard_error(rate, sizes[pairs]) for rate in rates], 0))
-    if terms.is_mean:
-        errors = [_errors_of_means(predictions, table, chosen, terms)]
-    tightest = noise_of(terms).provable(np.concatenate(errors)) if pairs.size else 1.0
+    disparity = disparity_of(terms)
+    planned = disparity.planned_errors(np.concatenate(errors), lambda: _errors_in(predictions, table, chosen, terms))
+    tightest = disparity.noise.provable(planned) if pairs.size else 1.0
     cell = int(np.nanargmin(smallest))
-    return Provable(tightest, _wording.cell_in_words(table, *cells.ids[cell]), int(cells.counts(chosen)[cell]), terms)
+    return Provable(tightest, cell_in_words(table, *cells.ids[cell]), int(cells.counts(chosen)[cell]), terms)
 
 
-def _errors_of_means(predictions: Rows | None, table: PropensityWeights, rows: Rows, budget: Budget) -> np.ndarray:
+def _errors_in(predictions: Rows | None, table: PropensityWeights, rows: Rows, budget: Budget) -> np.ndarray:
     if predictions is None:
         raise ValueError("What a mean gap can prove depends on the spread of the amounts. Give some as predictions.")
     gap = decision_gap(predictions, table, rows, budget=budget)

@@ -20,16 +20,15 @@ from ..weights import (
     check_table,
     with_repeats_as_people,
 )
-from ._budget import MIN_EFFECTIVE_ROWS
+from ._budget import ANY_GAP
 from ._cut_off import applied, are_probabilities, cell_rates, design_effect, row_weights
 from ._doubts import runs_against
 from ._gap import corrected_for
 from ._intervals import Interval, rate_interval, ratio_ends
+from ._pairs import MIN_EFFECTIVE_ROWS, reference_in
 from ._power import AT_A_CUT_OFF, Z_95
 from ._predictions import checked_predictions, with_classes
-from ._reference import reference_in
 from ._selection import Favourable, Selection
-from ._verdict import ANY_GAP
 
 NO_GROUP = "(no group)"
 _FIGURES = ("rate", "rate_low", "rate_high", "ratio", "ratio_low", "ratio_high")

@@ -49,6 +49,11 @@ class Selection:
             raise ValueError(f"Expected `favourable` to be 'high' or 'low', but got {self.favourable!r}.")
 
     @property
+    def is_stated(self) -> bool:
+        """Whether a threshold or a top share was given."""
+        return self.threshold is not None or self.top is not None
+
+    @property
     def is_low(self) -> bool:
         return self.favourable == "low"
 

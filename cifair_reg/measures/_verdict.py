@@ -6,13 +6,14 @@ import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 
 from . import _wording
-from ._budget import UNDECIDED, Budget, Verdict, measure_alike
+from ._budget import ANY_GAP, UNDECIDED, Budget, Verdict, disparity_of, measure_alike
 from ._doubts import Doubt
+from ._pairs import GroupPair
 from ._power import AT_EVERY_THRESHOLD, Lean, Noise
 from ._questions import GraphQuestion, Parents, questions_about
 from ._selection import Selection
@@ -20,46 +21,8 @@ from ._selection import Selection
 Basis = Literal["as observed", "adjusted", "like for like"]
 Reason = Doubt | Literal["slices", "unbalanced", "uncompared", "unmeasured"]
 
-ANY_GAP = Budget(max_gap=1)  # what is measured without a budget
-ANY_MEAN_GAP = Budget(max_mean_gap=1)
 VERDICT_SIGNS = {"met": 1, UNDECIDED: 0, "not met": -1}  # as logs have it
 _MOST_UNCOMPARED = 0.1  # with a larger share of rows left out, nothing is "met"
-
-
-class Amounts(NamedTuple):
-    """Two groups' mean scores, and the ends of the interval of the first minus the second."""
-
-    first: float
-    second: float
-    low: float
-    high: float
-
-    @property
-    def difference(self) -> float:
-        return self.first - self.second
-
-
-@dataclass(frozen=True)
-class GroupPair:
-    """The distance between two groups of one stratum, under one adjustment set, on one output.
-
-    `groups` and `stratum` are the table's ids; the first group is selected more often where the distance is attained,
-    or is the reference.
-    `standard_error` bounds that of the difference in selection rates at one threshold. `outcome` is that of the people
-    compared, under equal opportunity or odds. For a mean gap, the first group is the reference or has the higher mean,
-    and `amounts` has the means `first` and `second`, and their `difference` with its ends `low` and `high`.
-    """
-
-    value: float
-    low: float
-    high: float
-    standard_error: float
-    groups: tuple[int, int]
-    stratum: int
-    adjustment_set: int
-    output: int
-    outcome: int | None = None
-    amounts: Amounts | None = None
 
 
 @dataclass(frozen=True)
@@ -130,14 +93,15 @@ class DecisionGap:
     @property
     def ratio(self) -> float:
         """The lowest selection rate over the highest, or the reference's. Its interval is 1 - `high` to 1 - `low`."""
-        if not terms_of(self).is_ratio:
+        figures = disparity_of(self.budget).figures(self.value)
+        if "ratio" not in figures:
             raise AttributeError("This is a difference. For a ratio, measure with a Budget that has `min_ratio`.")
-        return 1 - self.value
+        return figures["ratio"]
 
     @property
     def mean_difference(self) -> float:
         """The worst pair's first mean minus its second. `worst.amounts` has both, and the interval."""
-        if not terms_of(self).is_mean:
+        if not disparity_of(self.budget).takes_amounts:
             raise AttributeError("This is about selection. For amounts, measure with a Budget that has `max_mean_gap`.")
         return math.nan if self.worst is None or self.worst.amounts is None else self.worst.amounts.difference
 
@@ -205,16 +169,15 @@ class DecisionGap:
         return _wording.verdict_in_words(self, stated, reasons_to_withhold(self, stated), failing_slices(self, stated))
 
     def _stated(self, budget: float | Budget | None) -> Budget:
-        terms = terms_of(self)
+        terms, disparity = terms_of(self), disparity_of(self.budget)
         if budget is None:
             if self.budget is None:
                 raise ValueError("A verdict needs a budget. Pass one, such as 0.05 for 5 points.")
             return self.budget
         if not isinstance(budget, Budget):
             if not 0 <= budget <= 1:
-                example = "0.8 for four fifths" if terms.is_ratio else "0.05 for 5 points"
-                raise ValueError(f"Expected a budget between 0 and 1, as in {example}, but got {budget}.")
-            return terms.with_limit(max(round(1 - budget, 12) if terms.is_ratio else budget, 1e-15))
+                raise ValueError(f"Expected a budget between 0 and 1, as in {disparity.example}, but got {budget}.")
+            return terms.with_limit(max(disparity.distance_of(budget), 1e-15))
         if not measure_alike(budget, terms):
             raise ValueError(f"This gap was not measured in the terms of {budget}. Pass that to decision_gap.")
         return budget
@@ -264,20 +227,3 @@ def extremes_of(pairs: Sequence[GroupPair], n_sets: int) -> dict[str, Any]:
         "per_set": tuple(per_set),
         "pairs": tuple(pairs),
     }
-
-
-def budgeted_figures(gap: DecisionGap) -> dict[str, float]:
-    """What its budget limits, by name, for logs and summaries. There is none if that is the plain decision gap."""
-    large = large_groups_of(gap)
-    return {} if terms_of(gap).is_plain else figures_by_name(terms_of(gap), large.value, large.low, large.high)
-
-
-def figures_by_name(budget: Budget, distance: float, *ends: float) -> dict[str, float]:
-    """A distance, and any lower and upper end of it, as logs and summaries name them."""
-    if budget.is_ratio:
-        name, figures = "ratio", [1 - one for one in (distance, *reversed(ends))]
-    elif budget.is_mean:
-        name, figures = "mean_gap", [distance, *ends]
-    else:
-        name, figures = "gap" if budget.is_plain else "budgeted_gap", [distance, *ends]
-    return dict(zip((name, f"{name}_low", f"{name}_high"), figures, strict=False))

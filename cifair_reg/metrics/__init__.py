@@ -1,5 +1,3 @@
 """The measures as torchmetrics metrics. They stand apart because importing torchmetrics loads scipy and more."""
 
 from ._split import InterventionalDecisionGap, InterventionalUnfairness, SplitScores
-
-__all__ = ["InterventionalDecisionGap", "InterventionalUnfairness", "SplitScores"]

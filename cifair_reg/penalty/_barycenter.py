@@ -12,13 +12,13 @@ which is the penalty of Chikahara (2026).
 
 from __future__ import annotations
 
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-Array = TypeVar("Array", Tensor, np.ndarray)
+from ..weights import Array
 
 
 def barycenter_mmd(

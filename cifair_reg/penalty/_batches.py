@@ -12,7 +12,7 @@ import torch
 import torch.distributed as dist
 from torch.utils.data import Dataset, IterableDataset, Sampler, Subset
 
-from ..columns import notify
+from ..diagnostics import notify
 from ..ranks import rank_and_size
 from ..weights import PropensityWeights, Rows, as_positions, carried_cells, check_table
 
@@ -37,11 +37,7 @@ class WithRows(Dataset[Any]):
                 "A stream needs no wrapper: let each item carry its line from PropensityModel.transform."
             )
         if _is_selection(dataset):
-            notify(
-                "WithRows was given part of a data set, so it numbers that part from 0. Unless the table was fitted "
-                "to just that part, in its order, rows get other people's groups and the penalty does nothing. Wrap "
-                "the whole data set, and split afterwards: Subset(WithRows(dataset), indices)."
-            )
+            notify("subset-renumbered")
         self.dataset, self.key = dataset, key
 
     def __len__(self) -> int:

@@ -9,7 +9,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from ..columns import notify
+from ..diagnostics import notify
 from ..ranks import rank_and_size
 from ..weights import Rows, Weights, as_matrix, check_positions_not_labels, on_host, reader_of
 from ._bandwidth import Bandwidth
@@ -133,9 +133,11 @@ class InterventionalFairnessLoss(nn.Module):
         counts = sample[counted] * (len(rows) * ranks / sample.sum().clamp_min(1))
         if len(rows) and len(counts) and (counts < _FEW_ROWS).float().mean() >= 0.25:
             notify(
-                f"In a batch of {len(rows) * ranks} rows, {int((counts < _FEW_ROWS).sum())} of {len(counts)} groups "
-                f"have fewer than {_FEW_ROWS} rows, so the penalty can barely see them. Give the loss a memory, such "
-                "as memory=1024, or use FairnessBudget, which has one."
+                "batch-too-small",
+                rows=len(rows) * ranks,
+                small=int((counts < _FEW_ROWS).sum()),
+                groups=len(counts),
+                minimum=_FEW_ROWS,
             )
 
 

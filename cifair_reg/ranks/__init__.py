@@ -9,13 +9,3 @@ from ._collectives import (
     running_group,
     sum_over_ranks,
 )
-
-__all__ = [
-    "batch_of_all_ranks",
-    "counts_of_ranks",
-    "mean_over_ranks",
-    "rank_and_size",
-    "rows_of_all_ranks",
-    "running_group",
-    "sum_over_ranks",
-]

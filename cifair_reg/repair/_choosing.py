@@ -2,53 +2,28 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
-import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Literal
+from dataclasses import dataclass
+from typing import Any, Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..budget import BudgetWarning
-from ..columns import Encoder, FairnessWarning
-from ..measures import TRAINING_MARGIN, Budget, are_classes, decision_gap, large_groups_of, optimism, selection_of
+from ..columns import Encoder
+from ..diagnostics import BudgetWarning, withheld
+from ..measures import TRAINING_MARGIN, Budget, are_classes, decision_gap, disparity_of, large_groups_of, selection_of
 from ..weights import PropensityWeights, cell_columns
-from ._candidates import best_of, judged, maps_margin, notify_of_choice, tried_in_turn
-from ._correction import Correction, can_shift, shifting, trained_network
-from ._fitting import check_level_up, fitted_maps
+from ._candidates import Candidate, best_of, judged, notify_of_choice, tried_in_turn
+from ._correction import can_shift, shifting, trained_network
+from ._fitting import check_level_up, fitted_maps, maps_margin
 from ._maps import Repair
 from ._repaired import Repaired
-from ._shift import GroupShift
 
 Method = Literal["auto", "maps", "network"]
-
-
-@dataclass(frozen=True)
-class Candidate:
-    """`error` is 1 - AUC, the RMSE, or how far the scores moved. `excess` is at most 1 within the budget."""
-
-    name: str
-    error: float
-    excess: float
-    gap: float
-    correction: Correction | None = None
-    maps: Repair | None = None
-    notes: list[str] = field(default_factory=list)
-
-    @property
-    def shift(self) -> GroupShift | None:
-        """Its shift by the groups' probabilities, if it has one."""
-        first = None if self.correction is None else self.correction.network[0]
-        return first if isinstance(first, GroupShift) else None
-
-    def repaired(self, scores: Tensor, inputs: Tensor, table: PropensityWeights) -> Tensor:
-        """For all of the table's rows."""
-        scores = scores if self.correction is None else self.correction(scores, inputs)
-        return scores if self.maps is None else self.maps(scores, table.group, table.stratum)
 
 
 @dataclass(frozen=True)
@@ -90,17 +65,19 @@ class Repairs:
     def chosen(self, candidates: Sequence[Candidate]) -> Candidate:
         """Its notices are given now."""
         best = best_of(candidates)
-        notify_of_choice(best, best.notes, self.budget, "repair")
+        notify_of_choice(best, self.budget, "repair")
         return best
 
     def mapped(self, start: Candidate) -> Candidate:
         """Maps of the given scores, or of those that a candidate has corrected."""
         scores = start.repaired(self.scores, self.inputs, self.table)
-        maps, notes = self.maps_for(scores, self.budget)
+        with withheld() as found:
+            maps = self.maps_for(scores, self.budget)
         name = "maps" if start.correction is None else f"{start.name} and maps"
-        return self._judged(name, maps(scores, self.table.group, self.table.stratum), start.correction, maps, notes)
+        scores = maps(scores, self.table.group, self.table.stratum)
+        return self._judged(name, scores, correction=start.correction, maps=maps, diagnostics=found)
 
-    def maps_for(self, scores: Tensor, budget: Budget) -> tuple[Repair, list[str]]:
+    def maps_for(self, scores: Tensor, budget: Budget) -> Repair:
         margin = maps_margin(budget, self.table)
         return fitted_maps(scores[self.train], self.table, budget, self.train, margin, self._outcomes, self.level_up)
 
@@ -112,35 +89,28 @@ class Repairs:
         """A network overfits the gap as maps do. So its budget is lowered until it aims as low as they do."""
         gap = decision_gap(self.scores[self.train], self.table, self.train, budget=self.budget, target=self._outcomes)
         typical = np.median([pair.standard_error for pair in large_groups_of(gap).pairs] or [0], keepdims=True)
-        margin = (maps_margin(self.budget, self.table) - TRAINING_MARGIN - optimism(self.budget, typical)).clip(0)
+        margin = (
+            maps_margin(self.budget, self.table)
+            - TRAINING_MARGIN
+            - disparity_of(self.budget).generalisation_margin(typical)
+        ).clip(0)
         return self.budget.with_limit(float(self.budget.aim(typical, margin=margin, exact=True)[0]))
 
     def _corrected(self, shifts: bool) -> Candidate:
         aim = self.budget if shifts else self._networks_aim()
         rows = torch.from_numpy(self.train)
         fit = shifting if shifts else trained_network
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", FairnessWarning)
-            if aim != self.budget:  # it would speak of an aim that the user never stated. It is judged below.
-                warnings.simplefilter("ignore", BudgetWarning)
+        # Under a lower aim, a notice of a miss would speak of a budget that the user never stated. It is judged below.
+        with withheld() as found, withheld(None if aim == self.budget else BudgetWarning):
             given = self.scores[rows].double(), self.inputs[rows], self.table, rows
             correction = fit(*given, aim, self._outcomes, self.level_up, self.seed)
-        notes = [str(one.message) for one in caught]
         name = "shift" if shifts else "network"
-        return self._judged(name, correction(self.scores, self.inputs), correction, None, notes)
+        return self._judged(name, correction(self.scores, self.inputs), correction=correction, diagnostics=found)
 
-    def _judged(
-        self,
-        name: str,
-        scores: Tensor,
-        correction: Correction | None = None,
-        maps: Repair | None = None,
-        notes: Sequence[str] = (),
-    ) -> Candidate:
-        error, excess, gap = judged(scores, self.target, self.outcomes, self.table, self.budget, self.train, self.val)
-        if not math.isfinite(error):
-            error = float((scores - self.scores)[self.val].square().mean().sqrt())
-        return Candidate(name, error, excess, gap, correction, maps, list(notes))
+    def _judged(self, name: str, scores: Tensor, **parts: Any) -> Candidate:
+        found = judged(name, scores, self.target, self.outcomes, self.table, self.budget, self.train, self.val)
+        moved = float((scores - self.scores)[self.val].square().mean().sqrt())
+        return dataclasses.replace(found, error=found.error if math.isfinite(found.error) else moved, **parts)
 
 
 def assembled(

@@ -11,19 +11,17 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from ..budget import BudgetWarning, FairnessBudget
-from ..columns import notify
+from ..budget import FairnessBudget
+from ..diagnostics import notify
 from ..measures import (
     Budget,
     are_classes,
     are_probabilities,
-    at_every_threshold,
     budget_of,
     centred,
-    check_positive,
     compared_rows,
     decision_gap,
-    distance_in_words,
+    disparity_of,
     is_coarse,
     is_surely_over,
     large_groups_of,
@@ -31,8 +29,7 @@ from ..measures import (
     selection_of,
 )
 from ..weights import PropensityWeights, Rows, as_matrix, as_tensor, check_table
-from ._candidates import maps_margin
-from ._fitting import USUAL_GAP, check_level_up, checked_scores
+from ._fitting import USUAL_GAP, check_level_up, checked_scores, maps_margin
 from ._shift import GroupShift, fitted_shift
 from ._stored import Stored, cast_like, returned_like
 from ._task import Task
@@ -180,18 +177,14 @@ def fit_correction(
     outcomes = None if budget.equal == "selection" else target
     gap = decision_gap(corrected, table, rows, budget=budget, target=outcomes)
     if is_surely_over(gap):
-        reached = distance_in_words(budget, large_groups_of(gap).value)
-        notify(
-            f"The correction does not reach {budget.in_words()}. In the rows that shaped it, it has {reached}.",
-            BudgetWarning,
-        )
-    if budget.is_mean:
+        notify("correction-over-budget", budget=disparity_of(budget), gap=large_groups_of(gap).value)
+    if disparity_of(budget).takes_amounts:
         notify_of_cuts(values, corrected, budget.favourable)
     return correction
 
 
 def can_shift(budget: Budget, scores: Tensor) -> bool:
-    return not at_every_threshold(budget) and not are_classes(scores)
+    return not disparity_of(budget).is_rank_based and not are_classes(scores)
 
 
 def _checked_inputs(values: Tensor, inputs: Rows, budget: Budget, target: Rows | None, level_up: bool) -> Tensor:
@@ -234,8 +227,7 @@ def trained_network(
 ) -> Correction:
     """`fit_correction` by a network, for checked scores."""
     features = _checked_inputs(values, inputs, budget, target, level_up)
-    if budget.is_mean:
-        check_positive(values, table, rows)
+    disparity_of(budget).check_scores(values, table, rows)
     if level_up and are_classes(values):
         raise ValueError("`level_up=True` needs the favourable class's probability alone. Leave out the other column.")
     with torch.random.fork_rng(devices=[]), torch.inference_mode(False), torch.enable_grad():
@@ -283,8 +275,9 @@ class _Term:
             cut = correction.standardised(torch.full_like(correction.mean, budget.threshold)[None])[0]
             self._offset = -cut.float() * self._scale
             budget = dataclasses.replace(budget, threshold=0)
-        self._is_probability = budget.is_mean and bool(correction.kind == _PROBABILITIES)
-        if budget.is_mean:  # a share needs the scores' own units
+        takes_amounts = disparity_of(budget).takes_amounts
+        self._is_probability = takes_amounts and bool(correction.kind == _PROBABILITIES)
+        if takes_amounts:  # a share needs the scores' own units
             self._scale, self._offset = correction.scale.float(), correction.mean.float()
         self._fairness = FairnessBudget(table, budget=budget, multiclass=is_classes, **options)
         self._rows, self._target = rows, target

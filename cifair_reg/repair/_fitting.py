@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..columns import listing, notify
+from ..diagnostics import Diagnostic, notify
 from ..measures import (
     MIN_EFFECTIVE_ROWS,
     Budget,
@@ -20,12 +19,12 @@ from ..measures import (
     are_classes,
     are_probabilities,
     budget_of,
+    compared_pairs,
     compared_rows,
     corrected_for,
     decision_gap,
-    distance_in_words,
+    disparity_of,
     failing_slices,
-    noise_of,
     notify_of_cuts,
     reference_in,
     row_weights,
@@ -42,6 +41,7 @@ _BINS_PER_BUDGET = 24  # so that one bin holds a small part of the allowed gap
 _BINS = (64, 1500)  # for each group, at least and at most
 _MAX_EDGES = 30_000  # in the partial order, which bounds the time
 _BISECTIONS = 9
+_OBSTACLES = {"rows": "heavy-rows", "ties": "tied-scores", "sets": "conflicting-sets", "odds": "conflicting-outcomes"}
 
 
 def fit_repair(
@@ -86,10 +86,8 @@ def fit_repair(
     if values.shape[1] > 2 and are_classes(values):
         raise ValueError("Maps would stop these class probabilities from adding up to 1. Use fit_correction.")
     budget = budget_of(max_gap, budget)
-    repair, notes = fitted_maps(scores, table, budget, rows, margin, target, level_up)
-    for note in notes:
-        notify(note)
-    if budget.is_mean:
+    repair = fitted_maps(scores, table, budget, rows, margin, target, level_up)
+    if disparity_of(budget).takes_amounts:
         notify_of_cuts(values, repair(values, table.group[positions], table.stratum[positions]), budget.favourable)
     return repair
 
@@ -116,16 +114,16 @@ def fitted_maps(
     margin: float,
     target: Rows | None = None,
     level_up: bool = False,
-) -> tuple[Repair, list[str]]:
-    """`fit_repair`, and its notices."""
+) -> Repair:
+    """`fit_repair`, without its checks of the arguments and its notice of cuts."""
     values, rows = checked_scores(scores, table, rows)
     if level_up:
         check_level_up(selection_of(budget), values)
     table = corrected_for(values, table, rows, budget)
-    cells = table.cells
+    cells, disparity = table.cells, disparity_of(budget)
     found = decision_gap(values, table, rows, budget=budget, target=target)
     unfair = {(pair.stratum, pair.output) for pair in found.pairs if pair.value > budget.limit}
-    if budget.has_cut_off:  # one stratum's threshold can move the top share of all
+    if found.thresholds:  # one stratum's threshold can move the top share of all
         unfair_outputs = {output for _, output in unfair}
         unfair = {(pair.stratum, pair.output) for pair in found.pairs if pair.output in unfair_outputs}
     mirrors = values.shape[1] == 2 and are_classes(values)
@@ -135,10 +133,10 @@ def fitted_maps(
 
     groups = _Groups.of(table, rows, list(compared_rows(budget, target, len(rows)).values()))
     knots: dict[Place, Knots] = {}
-    obstacles = [(0.0, "sets" if budget.is_mean and len(table.set_names) > 1 else "rows")]
+    obstacles = [(0.0, "sets" if disparity.takes_amounts and len(table.set_names) > 1 else "rows")]
     for output in sorted({output for _, output in unfair}):
         column = values[:, output].numpy()
-        if budget.is_mean:
+        if disparity.takes_amounts:
             maps = percentage_maps(column, output, found, table, rows, margin, level_up)
         else:
             strata = [place for place, id_ in enumerate(cells.stratum_ids.tolist()) if (id_, output) in unfair]
@@ -152,23 +150,37 @@ def fitted_maps(
     bound = max(bound, left)
 
     repair = Repair.of(cells.group_ids, cells.stratum_ids, values.shape[1], knots, bound)
-    if bound > budget.limit or not budget.is_plain or table.pooled:  # the bound can be loose where rows are heavy
+    if (
+        bound > budget.limit or not disparity.uses_published_penalty or table.pooled
+    ):  # the bound can be loose where rows are heavy
         repaired = repair(values, table.group[rows], table.stratum[rows])
         found = decision_gap(repaired, table, rows, budget=budget, target=target)
         repair.gap_bound.fill_(found.value)
-    notes = _small_groups(found.small, table) if knots else []
-    failing = failing_slices(found, budget)
-    if failing:
-        notes.append(
-            f"One map for each group leaves the scores surely beyond the budget where {listing(failing, 3, '; ')}. "
-            "Use a correction from the features."
-        )
-    if repair.gap > budget.limit and distance_in_words(budget, repair.gap) != distance_in_words(budget, budget.limit):
-        notes.append(
-            f"Rising maps cannot reach {budget.in_words()} here, only {distance_in_words(budget, repair.gap)}: "
-            f"{_CAUSES[cause]}"
-        )
-    return repair, notes
+    if knots and found.small:
+        names = dict.fromkeys(table.group_names[group] for _, group in found.small)
+        notify("maps-from-few-rows", minimum=MIN_EFFECTIVE_ROWS, groups=list(names))
+    if failing := failing_slices(found, budget):
+        notify("maps-miss-slices", slices=list(failing))
+    if repair.gap > budget.limit and disparity.figure_in_words(repair.gap) != disparity.figure_in_words(budget.limit):
+        notify("maps-miss-budget", budget=disparity, gap=repair.gap, obstacle=Diagnostic(_OBSTACLES[cause]))
+    return repair
+
+
+def maps_margin(budget: Budget, table: PropensityWeights) -> float:
+    """The standard errors by which maps aim low, since on new rows the worst of many comparisons runs high."""
+    pairs = compared_pairs(table, reference_in(table, budget.reference)).shape[1]
+    pairs = max(pairs, 1) * (2 if budget.equal == "odds" else 1)
+    return disparity_of(budget).repair_margin(pairs)
+
+
+def maps_suffice(table: PropensityWeights, budget: Budget) -> bool:
+    """With one rate a group to even out, and nothing to adjust for, moving thresholds is the most accurate repair.
+
+    For amounts, one percentage for each group is the repair that can be explained to those whom it changes.
+    """
+    sets = table.adjustment_sets
+    is_unadjusted = sets is not None and not table.pooled and not any(any(one.values()) for one in sets)
+    return disparity_of(budget).takes_amounts or (is_unadjusted and budget.equal != "odds")
 
 
 def _rising_maps(
@@ -187,7 +199,7 @@ def _rising_maps(
     reference = reference_in(table, budget.reference)
     reflect = _Reflection.of(budget, scores)
     scores = reflect(scores)
-    cut = reflect(gap.thresholds[output]) if budget.has_cut_off else None
+    cut = reflect(gap.thresholds[output]) if gap.thresholds else None
     bins: dict[int, tuple[QuantileBins, np.ndarray]] = {}
     obstacles = []
     for stratum in strata:
@@ -264,20 +276,12 @@ class _Groups:
         """By cell, for those with weight in every column."""
         cells = range(stratum * self.n_groups, (stratum + 1) * self.n_groups)
         present = {cell: self.members[cell] for cell in cells if (self.sizes[cell] > 0).all()}
-        wanted = _BINS[1] if budget.has_cut_off else _BINS_PER_BUDGET / budget.limit
+        wanted = _BINS[1] if selection_of(budget).is_stated else _BINS_PER_BUDGET / budget.limit
         bins = int(np.clip(min(wanted, _MAX_EDGES / max(len(present), 1) ** 2), *_BINS))
         return {
             cell: QuantileBins.of(scores[own], self.weights[own], self.counted[own], bins)
             for cell, own in present.items()
         }
-
-
-_CAUSES = {
-    "rows": "single rows weigh too much in their groups. Merge small groups, or fit on more rows.",
-    "ties": "too many scores are tied, as deciles are, and tied scores stay together. Repair finer scores.",
-    "sets": "the adjustment sets conflict. Rule some out with background knowledge, or use a correction.",
-    "odds": "one map for each group cannot even out both outcomes' rates. Use a correction from the features.",
-}
 
 
 def checked_scores(scores: Rows, table: PropensityWeights, rows: Rows | None, **others: Any) -> tuple[Tensor, Tensor]:
@@ -313,7 +317,7 @@ def _reachable(
     if not budget.is_ratio:
         aims = np.maximum(aims, (steps[:, None] + steps) / 2)
     limit = budget.limit
-    chance = noise_of(budget).critical_value(0.1) * errors
+    chance = disparity_of(budget).noise.critical_value(0.1) * errors
 
     def allowed(slack: float) -> np.ndarray:
         return np.maximum(np.maximum(aims, min(slack / limit, 1) * chance), slack - limit).clip(max=1)
@@ -351,13 +355,3 @@ def _anchored(knots: Knots, scores: np.ndarray) -> Knots:
     first = [0.0] if before[0] > 0 else []
     last = [1.0] if before[-1] < 1 else []
     return np.concatenate([first, before, last]), np.concatenate([first, after, last])
-
-
-def _small_groups(small: Iterable[tuple[int, int]], table: PropensityWeights) -> list[str]:
-    names = dict.fromkeys(table.group_names[group] for _, group in small)
-    if not names:
-        return []
-    return [
-        f"Under {MIN_EFFECTIVE_ROWS} effective rows shape the maps of {listing(names, separator='; ')}, so new "
-        "rows of theirs can exceed the budget. A group without rows keeps its scores."
-    ]

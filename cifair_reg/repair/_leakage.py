@@ -5,7 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..columns import assign_folds, notify, subsample
+from ..columns import assign_folds, subsample
+from ..diagnostics import notify
 from ..measures import accuracy_on
 from ..weights import as_matrix
 
@@ -42,8 +43,4 @@ def notify_if_memorised(scores: Tensor, inputs: Tensor, target: Tensor | None) -
     trees.fit(inputs[learns].numpy(), truth[learns].numpy())
     fresh = error(torch.from_numpy(trees.predict(inputs[judges].numpy()))[:, None])
     if given < _TOO_GOOD * fresh and fresh - given > _LEAST_LEAD:
-        notify(
-            "The scores predict the target far better than boosted trees can from the other columns. If their model "
-            "trained on these rows, the repair and its measured gap will not hold on new ones: give scores for rows "
-            "that the model has not seen."
-        )
+        notify("scores-look-memorised")

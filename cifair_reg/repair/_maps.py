@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..columns import notify
+from ..diagnostics import notify
 from ..weights import Rows, as_matrix, as_tensor, on_host
 from ._stored import Stored, cast_like, returned_like
 
@@ -77,7 +77,7 @@ class Repair(Stored):
         )
         known = known_stratum & known_group
         if on_host(known) and not known.all():
-            notify(f"{int((~known).sum())} rows are in a group or stratum that the repair never saw: left unrepaired.")
+            notify("unknown-group-unrepaired", count=int((~known).sum()))
 
         starts = torch.cat([self.ends.new_zeros(1), self.ends.flatten()[:-1]]).view_as(self.ends)
         first, last = starts[row, column], self.ends[row, column] - 1

@@ -15,15 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..measures import (
-    SLICE_MARGIN,
-    Budget,
-    DecisionGap,
-    GroupPair,
-    Selection,
-    are_probabilities,
-    selection_of,
-)
+from ..measures import SLICE_MARGIN, DecisionGap, GroupPair, Selection, are_probabilities, disparity_of
 from ..weights import PropensityWeights, sliced_table
 
 _STEPS = 40
@@ -100,7 +92,7 @@ class Decisions:
 
 
 @dataclass(frozen=True)
-class Amounts:
+class ScaledAmounts:
     """Shifts are those of `scaled`. With a `direction` of 1 or -1, only the shifts of that sign count."""
 
     scores: np.ndarray
@@ -165,8 +157,11 @@ class Constraints:
         ahead, behind = np.array(places, int).reshape(-1, 2).T
         errors = [np.array([pair.standard_error for pair in pairs]) for pairs in (whole, parts)]
         aims = np.append(budget.aim(errors[0], margin=margin, exact=True), budget.aim(errors[1], margin=SLICE_MARGIN))
-        found = cls(members, shares, *_as_inequalities(budget, ahead, behind, aims), budget.is_mean)
-        if not budget.is_mean:
+        if budget.reference is None:  # neither group may get too far ahead
+            ahead, behind, aims = np.append(ahead, behind), np.append(behind, ahead), np.tile(aims, 2)
+        are_amounts = any(pair.amounts for pair in whole)
+        found = cls(members, shares, *disparity_of(budget).inequalities(ahead, behind, aims), are_amounts)
+        if not are_amounts:
             return found
         # The measure also regresses on the prognostic score within each slice, which no weights express.
         weighted = found.means_of(scores)
@@ -201,21 +196,6 @@ class Constraints:
 
     def _combined(self, figures: np.ndarray) -> np.ndarray:
         return figures[..., self.behind] - self.factors * figures[..., self.ahead]
-
-
-def _as_inequalities(
-    budget: Budget, ahead: np.ndarray, behind: np.ndarray, aims: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The fields of `Constraints`, from `ahead` to `allowances`."""
-    if budget.reference is None:
-        ahead, behind, aims = np.append(ahead, behind), np.append(behind, ahead), np.tile(aims, 2)
-    if budget.is_ratio:
-        return ahead, behind, 1 - aims, np.zeros_like(aims)
-    if not budget.is_mean:
-        return ahead, behind, np.ones_like(aims), aims
-    if budget.reference is not None and selection_of(budget).is_low:
-        return behind, ahead, np.ones_like(aims), np.log1p(aims)
-    return ahead, behind, np.ones_like(aims), -np.log((1 - aims).clip(1e-9))
 
 
 def least_multipliers(terms: np.ndarray, rule: Rule, constraints: Constraints, sign: int = 0) -> np.ndarray:

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..measures import DecisionGap, GroupPair, are_probabilities, compared_rows, row_weights, selection_of
 from ..weights import PropensityWeights
 from ._maps import Knots
-from ._multipliers import Amounts, Constraints, least_multipliers, scaled
+from ._multipliers import Constraints, ScaledAmounts, least_multipliers, scaled
 
 _FAR = 1e6  # times the largest amount. Beyond its last knot, a map would add the same sum to all.
 _PROBABILITIES = np.concatenate([[0], 1 / (1 + np.exp(-np.linspace(-12, 12, 97))), [1]])
@@ -40,7 +40,7 @@ def percentage_maps(
     beyond = {pair.stratum for pair in pairs if pair.output == output and pair.value > budget.limit}
     is_probability, cells = are_probabilities(scores), table.cells.index[rows].numpy()
     before = torch.from_numpy(_PROBABILITIES if is_probability else np.array([0, _FAR * scores.max()]))
-    rule = Amounts(scores, row_weights(table, rows))
+    rule = ScaledAmounts(scores, row_weights(table, rows))
     sign = selection_of(budget).oriented(1) if level_up else 0
     found = {}
     for stratum in beyond:

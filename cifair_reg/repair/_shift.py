@@ -27,7 +27,7 @@ from ..measures import (
     selection_of,
 )
 from ..weights import PropensityWeights, Rows, fit_logistic, sliced_table
-from ._multipliers import Amounts, Constraints, Decisions, least_multipliers, scaled
+from ._multipliers import Constraints, Decisions, ScaledAmounts, least_multipliers, scaled
 from ._stored import Stored, cast_like
 
 _QUANTILES = (0, 0.01, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99, 1)  # of the splines' knots
@@ -121,11 +121,11 @@ def fitted_shift(
     shift.terms = torch.zeros(*model.logits.shape, scores.shape[1], dtype=torch.float64)
     for output, column in enumerate(scores.T.contiguous().numpy()):
         decisions = Decisions(column, counted, selection, level_up)
-        rule = Amounts(column, counted, selection.oriented(int(level_up))) if budget.is_mean else decisions
+        rule = decisions if gap.thresholds else ScaledAmounts(column, counted, selection.oriented(int(level_up)))
         constraints = Constraints.of(large_groups_of(gap), column, output, table, rows, compared, margin)
         multipliers = least_multipliers(terms, rule, constraints)
         by_group = model.weights * multipliers @ np.eye(model.logits.shape[1])[groups.owners]
-        if budget.has_cut_off:  # a top share's cut-off has moved, so all scores move back with it
+        if gap.thresholds:  # a top share's cut-off has moved, so all scores move back with it
             by_group[0] += gap.thresholds[output] - decisions.threshold(terms @ multipliers)
         shift.terms[..., output] = torch.from_numpy(by_group)
     return shift

@@ -28,10 +28,10 @@ from ._features import Features
 from ._grouping import pools
 from ._logistic import fit_logistic, logistic_probabilities
 from ._model import PropensityModel, Weights, fit_weights, fitted_table, read_rows_with, reader_of
-from ._nonresponse import notify_of_hiding
 from ._pooling import group_factors
 from ._prognosis import corrected_table
 from ._readers import Reader
+from ._scaling import Array
 from ._slices import segments_of
 from ._storing import plain
 from ._table import (
@@ -44,51 +44,3 @@ from ._table import (
     with_repeats_as_people,
     without_columns,
 )
-
-__all__ = [
-    "MAX_LABEL",
-    "MIN_ROWS_TO_TEST",
-    "Calibration",
-    "Features",
-    "PropensityModel",
-    "PropensityWeights",
-    "Reader",
-    "Rows",
-    "Weights",
-    "as_matrix",
-    "as_positions",
-    "as_tensor",
-    "balance_weights",
-    "carried_cells",
-    "cell_columns",
-    "check_positions_not_labels",
-    "check_same_index",
-    "check_table",
-    "check_weights",
-    "checked_batch",
-    "checked_positions",
-    "checked_sample_weight",
-    "checksum_of",
-    "corrected_table",
-    "fit_logistic",
-    "fit_weights",
-    "fitted_table",
-    "frame_of_table",
-    "group_factors",
-    "logistic_probabilities",
-    "notify_of_hiding",
-    "on_host",
-    "person_numbers",
-    "plain",
-    "pools",
-    "read_rows_with",
-    "reader_of",
-    "sample_of",
-    "segments_of",
-    "slice_sets",
-    "sliced_table",
-    "take_rows",
-    "with_repeats_as_people",
-    "without_columns",
-    "without_padding",
-]

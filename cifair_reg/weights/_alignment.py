@@ -12,14 +12,12 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from ..columns import Frame, Source, as_frame, is_usable, joint_values, listing, notify, subsample
+from ..columns import Frame, Source, as_frame, is_usable, joint_values, subsample
+from ..diagnostics import Diagnostic, listing, notify
 from ._table import PropensityWeights
 
 _ROWS_TO_CHECK = 20_000
-_WAY_OUT = (
-    "Put it in the order of the frame that was weighed, as with .loc[frame.index], or weigh these very rows with "
-    "PropensityModel.weigh. If it is in that order already, pass its .to_numpy() or .reset_index(drop=True)."
-)
+_WAY_OUT = Diagnostic("align-rows")
 
 
 def _is_numbering(index: pd.Index) -> bool:
@@ -48,10 +46,7 @@ def check_same_index(values: Any, table: PropensityWeights, rows: Tensor | None,
     else:
         raise ValueError(f"The index of the {role} is not that of the rows that the weights belong to. {_WAY_OUT}")
     if is_in_doubt:
-        notify(
-            f"The index of the {role} differs from that of the weighed frame, and one of them is 0, 1, 2 and so on. "
-            f"Rows were matched by position, which is wrong unless one was only renumbered. {_WAY_OUT}"
-        )
+        notify("index-differs", role=role, advice=_WAY_OUT)
 
 
 def check_same_rows(frame: Source, table: PropensityWeights) -> None:

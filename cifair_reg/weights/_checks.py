@@ -9,7 +9,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..columns import notify
+from ..diagnostics import notify
 
 Rows = Tensor | ArrayLike
 MAX_LABEL = 1000  # no larger position is taken for a class label
@@ -140,11 +140,7 @@ def check_positions_not_labels(rows: Tensor, n_rows: int) -> None:
         return
     distinct = len(rows.unique())
     if 2 * distinct <= len(rows):
-        notify(
-            f"The {len(rows)} row positions hold only {distinct} values, all under {int(rows.max()) + 1}, like class "
-            "labels. If so, the result means nothing: pass each prediction's position in the table, as WithRows gives "
-            "it. A MetricCollection passes labels, so update these metrics apart from it."
-        )
+        notify("positions-like-labels", rows=len(rows), distinct=distinct, bound=int(rows.max()) + 1)
 
 
 def without_padding(scores: Tensor, rows: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from tqdm.auto import tqdm
 
-from ..columns import listing
+from ..diagnostics import Diagnostic
 from ._balance_check import STRICT_LEVEL, BalanceCheck, Imbalance
 from ._features import Features
 from ._grouping import Grouping
@@ -49,8 +49,8 @@ def fit_factors(
 
 def factor_imbalances(
     models: dict[Factor, FactorModel], propensities: dict[Factor, np.ndarray], cells: np.ndarray, check: BalanceCheck
-) -> dict[str, float]:
-    """The largest significant imbalance that these propensities leave, as {description: size}; empty if none.
+) -> list[Diagnostic]:
+    """The largest significant imbalance that these propensities leave, if there is one.
 
     Of the factors that were balanced in the rows that they learned from, only the widest is checked.
     """
@@ -64,7 +64,6 @@ def factor_imbalances(
             found.append((check.by_trees(*given), model))
     significant = [(one, model) for one, model in found if one is not None]
     if not significant:
-        return {}
+        return []
     worst, model = max(significant, key=lambda pair: pair[0].size)
-    name, where = model.class_names[worst.class_], listing(worst.columns)
-    return {f"weighted, [{name}] still differs from everyone by {100 * worst.size:.0f} points in {where}": worst.size}
+    return [Diagnostic("imbalance", who=f"[{model.class_names[worst.class_]}]", size=worst.size, columns=worst.columns)]

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from tqdm.auto import tqdm
 
-from ..columns import SAMPLE_ROWS, Frame, check_columns, check_memory, check_usable, listing, notify, notify_of_codes
+from ..columns import SAMPLE_ROWS, Frame, check_columns, check_memory, check_usable, notify_of_codes
+from ..diagnostics import notify
 from ._checks import Rows, as_mask
 from ._factors import fit_factors
 from ._features import Features
@@ -84,7 +85,7 @@ def _weigher(
     names = grouping.group_names
     unseen = sorted(set(names) - set((cells[rows.positions] % len(names)).tolist()))
     if unseen:
-        notify(f"No training row is in {listing((names[g] for g in unseen), separator='; ')}: left unadjusted.")
+        notify("groups-without-training-rows", groups=(names[g] for g in unseen))
 
     own = [group_factors(one, options.sensitive) for one in options.parents] if pooled else options.parents
     sets = factors_of(own, grouping.sensitive + grouping.held)
@@ -150,7 +151,4 @@ def _notify_of_merged_levels(features: Features, names: list[Any]) -> None:
         features.encoded(name)  # which learns its scale
         share = features.scales.unlisted.get(name, 0)
         if share >= _MERGED_LEVELS_SHARE:
-            notify(
-                f"{name!r} has too many levels to tell apart. The weights take those of {share:.0%} of the rows as "
-                "one, and do not adjust for differences among them. Merge its levels, or give it as numbers."
-            )
+            notify("too-many-levels-to-adjust", column=name, share=share)

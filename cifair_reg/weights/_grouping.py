@@ -16,10 +16,9 @@ from ..columns import (
     is_discrete,
     joint_values,
     level_keys,
-    listing,
-    notify,
     padding_matters,
 )
+from ..diagnostics import listing, notify
 from ._cells import MAX_CELLS
 from ._nonresponse import notify_of_unknown_levels
 
@@ -134,7 +133,7 @@ def _spelled_alike(column: pd.Series, keep_zeros: bool) -> pd.Series:
         return column
     spelled = column.iloc[np.unique(codes, return_index=True)[1][codes]].set_axis(column.index)
     merged = dict.fromkeys(f"{old!r} as {new!r}" for old, new in zip(column, spelled, strict=True) if old != new)
-    notify(f"In {column.name!r}, took {listing(merged)}: they differ only in how they are written.")
+    notify("spellings-merged", column=column.name, spellings=merged)
     return spelled
 
 

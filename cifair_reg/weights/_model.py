@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ..columns import Encoder, Frame, Recoding, as_source, check_columns, column_names, listing, notify
+from ..columns import Encoder, Frame, Recoding, as_source, check_columns, column_names
+from ..diagnostics import listing, notify
 from ._archive import File, load_archive, save_archive
 from ._calibration import Solution, Tilt
 from ._carried import CarriedReader
@@ -161,10 +162,7 @@ class PropensityModel:
         weighing = self._weighing(data, weight, ids)
         scale = weighing.roster.weight_scale / (self._fit.weight_scale or 1)
         if not 1 / _MAX_RESCALING < scale < _MAX_RESCALING:
-            notify(
-                "These rows' sample weights have a very different mean from those that the model was fitted to, which "
-                "a budget's caps are made for. If they are in other units, rescale them."
-            )
+            notify("sample-weights-in-other-units")
         return self._reader.lines(weighing, scale)
 
     def save(self, file: File) -> None:

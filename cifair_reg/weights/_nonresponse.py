@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..columns import Encoder, is_usable, listing, notify, text_key
+from ..columns import Encoder, is_usable, text_key
+from ..diagnostics import Diagnostic, notify
 from ._balance_check import BalanceCheck
 from ._features import Features, Scales
 from ._propensity import FitRows, Propensity, PropensityFitter
@@ -26,17 +27,7 @@ def notify_of_unknown_levels(column: pd.Series) -> None:
     levels = [str(level) for level in column.dropna().unique()]
     unknown = [level for level in levels if _NO_ANSWER.fullmatch(text_key(level).replace("_", " "))]
     if unknown:
-        notify(
-            f"{listing(map(repr, unknown))} in {column.name!r} counts as a group of its own. If it means that the "
-            f"group is not on record, make those cells missing by `na_values={unknown!r}`, and pass `missing='keep'`."
-        )
-
-
-def notify_of_hiding(sensitive: Sequence[Any]) -> None:
-    notify(
-        f"The model does not read {listing(sensitive)}, or it could treat the rows without a group in a way that no "
-        "measure would show."
-    )
+        notify("no-answer-is-a-group", levels=unknown, column=column.name)
 
 
 class ResponseModel(NamedTuple):
@@ -71,13 +62,6 @@ class ResponseModel(NamedTuple):
 
     def notify(self, known: np.ndarray, lacking: Sequence[Any]) -> None:
         """Says how many rows lack a group, and what the weighting assumes. `known` is the mask over all rows."""
-        words = (
-            f"{len(known) - np.count_nonzero(known):,} of {len(known):,} rows have no group on record, and count in "
-            f"none, as they lack {listing(lacking, separator=' or ')}. The others are weighted to stand for all. That "
-            "assumes that, among people alike in the other columns, having a group on record does not depend on the "
-            "group."
-        )
-        if self.unrepresented >= 0.01:
-            words += f" For {self.unrepresented:.0%} of rows, hardly anyone like them has one, "
-            words += "so the gap says little of those."
-        notify(words)
+        rest = Diagnostic("unrepresented", share=self.unrepresented) if self.unrepresented >= 0.01 else None
+        count = len(known) - np.count_nonzero(known)
+        notify("rows-without-group", count=count, rows=len(known), columns=lacking, unrepresented=rest)

@@ -17,7 +17,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..columns import listing, subsample
+from ..columns import subsample
+from ..diagnostics import Diagnostic, listing
 from ._balance_check import STRICT_LEVEL, BalanceCheck
 from ._calibration import Calibration, Tilt, Tilted
 from ._features import Features, terms_of
@@ -74,21 +75,21 @@ class Pooling(NamedTuple):
     Attributes:
         tilts: for each set, the calibration.
         shared: for each set, the columns in which it makes the groups alike.
-        inseparable: in words, each admissible column that could not be held fixed apart from its other parents, with
-            how far that moved them.
+        inseparable: each admissible column that could not be held fixed apart from its other parents, with those
+            parents and the largest distance by which that moved one of them.
     """
 
     overlap: Overlap
     slices: dict[str, Rule]
     tilts: list[Tilt]
     shared: list[list[Any]]
-    inseparable: dict[str, float]
+    inseparable: list[tuple[Any, list[Any], float]]
 
     def imbalances(
         self, check: BalanceCheck, group: np.ndarray, weights: np.ndarray, counted: np.ndarray
-    ) -> dict[str, float]:
-        """What these (rows, sets) weights fail to do, in words, each with the size of the difference that is left."""
-        found = dict(self.inseparable)
+    ) -> list[Diagnostic]:
+        """What these (rows, sets) weights fail to do, each with the `size` of the difference that is left."""
+        found = [Diagnostic("inseparable", column=c, parents=p, size=size) for c, p, size in self.inseparable]
         for index, shared in enumerate(self.shared):
             if self.shared.index(shared) < index:
                 continue
@@ -96,8 +97,7 @@ class Pooling(NamedTuple):
             each = check.by_rules(*given, STRICT_LEVEL), None if index else check.by_trees(*given)
             worst = max(filter(None, each), default=None)
             if worst:
-                words = f"weighted, a group still differs from everyone by {100 * worst.size:.0f} points in"
-                found[f"{words} {listing(worst.columns)}"] = worst.size
+                found.append(Diagnostic("imbalance", who="a group", size=worst.size, columns=worst.columns))
         return found
 
 
@@ -114,7 +114,7 @@ class PoolingFitter:
     def __post_init__(self) -> None:
         overlap = Overlap({name: self._common_support(name) for name in self.admissible}, self._overlap_model())
         self.pooling = Pooling(
-            overlap, slices_of(self.features.frame, self.admissible, self.rows.positions), [], [], {}
+            overlap, slices_of(self.features.frame, self.admissible, self.rows.positions), [], [], []
         )
         self._counted = self.rows.sample_weight * overlap.contains(self.features)
         fitted = self.rows.positions
@@ -178,8 +178,7 @@ class PoolingFitter:
             for own in self._calibration.fitted_members
             if len(own) >= min(_MIN_GROUP_ROWS, max(map(len, self._calibration.fitted_members)))
         )
-        words = f"{column} is nearly a function of {listing(determining)}, so it cannot be held fixed apart from them"
-        self.pooling.inseparable[words] = moved
+        self.pooling.inseparable.append((column, determining, moved))
 
     def _common_support(self, name: Any) -> tuple[np.ndarray, np.ndarray]:
         """The range of each feature. It ends where a sizeable group's values do, unless they may by chance."""

@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ..columns import Frame, Source, as_names, as_source, check_columns, column_names, listing
+from ..columns import Frame, Source, as_names, as_source, check_columns, column_names
+from ..diagnostics import listing
 
 AdjustmentSet = Mapping[Any, Sequence[Any]] | Sequence[Any]
 Factor = tuple[tuple[Any, ...], tuple[Any, ...]]  # intervened columns, and the columns they are conditioned on

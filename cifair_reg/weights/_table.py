@@ -15,7 +15,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..columns import SAMPLE_ROWS, as_names, chunk_slices, notify, subsample
+from ..columns import SAMPLE_ROWS, as_names, chunk_slices, subsample
+from ..diagnostics import notify
 from . import _storing
 from ._cells import Cells
 from ._checks import Rows, as_mask, as_positions, as_tensor, check_weights, checked_sample_weight, person_numbers
@@ -115,11 +116,7 @@ def _own_propensities(propensities: Rows, group: np.ndarray, labels: pd.Index) -
     # Rows that are weighted by the right propensities stand for about all rows, in each group.
     totals = np.bincount(group, 1 / own.numpy()) / len(group)
     if np.abs(np.log(totals)).max() > np.log(1.5):
-        notify(
-            f"Weighted by these propensities, the groups {labels.tolist()} stand for {totals.round(2).tolist()} times "
-            "the rows, where each should stand for about 1. Check the order of the columns, and that the classifier "
-            "is calibrated and has no class weights."
-        )
+        notify("miscalibrated-propensities", groups=labels.tolist(), totals=totals.round(2).tolist())
     return own
 
 
@@ -200,10 +197,7 @@ class PropensityWeights(_Fields):
     ) -> None:
         matrix = _checked_matrix(weights)
         if _look_like_probabilities(matrix):
-            notify(
-                "The weights all lie between 0 and 1, as propensities do. A weight is 1 over a propensity: to give "
-                "probabilities, use PropensityWeights.from_propensities. If these are rescaled weights, all is well."
-            )
+            notify("weights-like-propensities")
         n_rows, n_sets = matrix.shape
         counted = None if sample_weight is None else checked_sample_weight(sample_weight, n_rows)
         if counted is not None:

@@ -9,7 +9,8 @@ import pandas as pd
 import torch
 from tqdm.auto import tqdm
 
-from ..columns import CHUNK_ROWS, check_usable, listing, notify
+from ..columns import CHUNK_ROWS, check_usable
+from ..diagnostics import Diagnostic, listing, notify
 from ._balance_check import BalanceCheck
 from ._checks import check_weights
 from ._factors import factor_imbalances
@@ -25,14 +26,6 @@ _VALUES_PER_CHUNK = 2**23
 _LOW_EFFECTIVE_SHARE = 0.1  # overlap is poor if weighting leaves a group less than this share of its effective size
 _UNREACHABLE_SHARE = 0.05  # it is also poor if a group almost never has the parent values of this share of the rows
 _UNCOMPARED_SHARE = 0.01  # this share of rows without counterparts in another group gets a notice
-_ADVICE_IF_POOLED = (
-    "Make such columns admissible too, or drop them. If only the groups and their causes come before the admissible "
-    "columns, say so with `admissible_first=True`."
-)
-_ADVICE_IF_STRATIFIED = (
-    "Loosen any `clip=`, bin or merge those columns, or rule out false causes with background knowledge."
-)
-_ADVICE_IF_NEW = "These rows may differ from those that the model learned from. Fit it to rows like them."
 
 
 def table_for(weigher: Weigher, **rows: Any) -> PropensityWeights:
@@ -136,13 +129,13 @@ class Weighing:
             len(self.roster) - int(np.count_nonzero(self.weighed.comparable)), len(self.roster), who
         )
         if found and found[0] >= _UNCOMPARED_SHARE:
-            notify(f"{found[1]} The gap and the budget say nothing of them.")
+            notify("outside-common-support", finding=found[1])
         return found
 
     def fails_balance(self) -> bool:
         """Whether the weights fail on new rows, with a notice. It is quick enough to ask of every small chunk."""
-        imbalances = {} if self.are_fitted_rows else self._imbalances(uses_trees=False)
-        has_failed = max(imbalances.values(), default=0) > MAX_CORRECTABLE
+        imbalances = [] if self.are_fitted_rows else self._imbalances(uses_trees=False)
+        has_failed = max((one.values["size"] for one in imbalances), default=0) > MAX_CORRECTABLE
         if has_failed:
             self._notify_of_imbalance(imbalances)
         return has_failed
@@ -151,26 +144,27 @@ class Weighing:
         imbalances = self._imbalances(uses_trees=True)
         if not imbalances:
             return table
-        size = max(imbalances.values())
+        size = imbalances[0].values["size"]
         columns = table.set_columns and table.set_columns._replace(are_unbalanced=True)
         if columns is None or size > MAX_CORRECTABLE:
             self._notify_of_imbalance(imbalances)
-        return replaced(table, unbalanced=_largest_in_words(imbalances), imbalance=size, set_columns=columns)
+        return replaced(table, unbalanced=listing(imbalances, 3, "; "), imbalance=size, set_columns=columns)
 
-    def _notify_of_imbalance(self, imbalances: dict[str, float]) -> None:
-        advice = _ADVICE_IF_STRATIFIED if self.weigher.pooling is None else _ADVICE_IF_POOLED
-        advice, words = advice if self.are_fitted_rows else _ADVICE_IF_NEW, _largest_in_words(imbalances)
-        notify(f"The weights do not balance their columns: {words}. No verdict will be 'met'. {advice}")
+    def _notify_of_imbalance(self, imbalances: list[Diagnostic]) -> None:
+        advice = "balance-strata" if self.weigher.pooling is None else "balance-pooled"
+        advice = advice if self.are_fitted_rows else "balance-new-rows"
+        notify("unbalanced-weights", imbalances=imbalances, advice=Diagnostic(advice))
 
-    def _imbalances(self, uses_trees: bool) -> dict[str, float]:
-        """What the weights fail to do in the sample, in words, each with the size of the difference that is left."""
+    def _imbalances(self, uses_trees: bool) -> list[Diagnostic]:
+        """Tests the sample for covariate imbalance. Each finding has its `size`, and the largest comes first."""
         weigher, sample, cells = self.weigher, self._sample, self._sample.chunk.cells.astype(int)
         counted = self._in_sample.counted * sample.design_weights
         if not counted.any():
-            return {}
+            return []
         check = BalanceCheck(self._features, np.flatnonzero(counted), counted, sample.people, uses_trees)
         if weigher.pooling is not None:
-            return weigher.pooling.imbalances(check, cells, self._in_sample.weights, self._in_sample.counted)
+            found = weigher.pooling.imbalances(check, cells, self._in_sample.weights, self._in_sample.counted)
+            return sorted(found, key=lambda one: -one.values["size"])
         propensities = dict(self._propensities)
         if weigher.clip is not None:
             for factor, own in propensities.items():
@@ -178,10 +172,6 @@ class Weighing:
                 caps = caps_of(1 / own[counted > 0], classes[counted > 0], weigher.clip, classes.max() + 1)
                 propensities[factor] = np.maximum(own, 1 / caps[classes, 0])
         return factor_imbalances(weigher.factors, propensities, cells, check)
-
-
-def _largest_in_words(imbalances: dict[str, float]) -> str:
-    return listing(sorted(imbalances, key=lambda words: -imbalances[words]), 3, "; ")
 
 
 def _in_words(factors: list[Factor]) -> str:
@@ -206,17 +196,12 @@ def _report_overlap(table: PropensityWeights, weigher: Weigher) -> None:
     if shares.min() >= _LOW_EFFECTIVE_SHARE and unreachable.max() < _UNREACHABLE_SHARE:
         return
     place = worst["group"] + (f" with {worst['stratum']}" if len(table.stratum_names) > 1 else "")
-    message = (
-        f"Poor overlap: the effective sample size of {place} falls to {worst['effective_size']:.0f} "
-        f"of {worst['rows']} rows."
+    rarest = {"group": model.class_names[int(unreachable.argmax())], "columns": factor[1], "share": unreachable.max()}
+    notify(
+        "poor-overlap",
+        group=place,
+        size=worst["effective_size"],
+        rows=worst["rows"],
+        unreachable=Diagnostic("unreachable", **rarest) if unreachable.max() >= _UNREACHABLE_SHARE else None,
+        advice=Diagnostic("pool-strata") if table.cells.n_strata > 1 else None,
     )
-    if unreachable.max() >= _UNREACHABLE_SHARE:
-        name = model.class_names[int(unreachable.argmax())]
-        message += (
-            f" {name} almost never occurs with the values of {listing(factor[1])} that {unreachable.max():.0%} of rows "
-            "have, and no weighting can stand in for those rows."
-        )
-    message += " Rule out false causes with background knowledge, or cap the weights with `clip=20`."
-    if table.cells.n_strata > 1:
-        message += " One comparison over all strata, `pooled=True`, needs far less overlap."
-    notify(message)

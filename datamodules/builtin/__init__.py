@@ -4,5 +4,3 @@ from ._loans import Loans, loans
 from ._public import OULAD, Adult, German, PublicStudy
 from ._scm import SCM, Functions
 from ._synthetic import Synthetic
-
-__all__ = ["OULAD", "SCM", "Adult", "Functions", "German", "Loans", "PublicStudy", "Synthetic", "loans"]

@@ -12,16 +12,3 @@ from ._table import (
     retyped,
     without_values,
 )
-
-__all__ = [
-    "ColumnKinds",
-    "FileFormat",
-    "as_levels",
-    "columns_named",
-    "read_chunks",
-    "read_columns",
-    "read_table",
-    "resolved",
-    "retyped",
-    "without_values",
-]

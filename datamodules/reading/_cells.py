@@ -16,7 +16,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cifair_reg.columns import YES_NO, is_padded, listing, notify, padding_matters, text_key
+from cifair_reg.columns import YES_NO, is_padded, padding_matters, text_key
+from cifair_reg.diagnostics import notify
 
 from ._years import with_full_years
 
@@ -96,10 +97,7 @@ def parse_columns(
         if chosen is None and option == "decimal" and usual_decimal:
             chosen = usual_decimal
             if "," in example:
-                notify(
-                    f"Column {name!r}: read the comma in {example!r} as a thousands mark. "
-                    "If not, pass `FileFormat(decimal=',')`."
-                )
+                notify("ambiguous-comma", column=name, example=example)
         if chosen is None:
             choices = " or ".join(f"`FileFormat({option}={choice!r})`" for choice in values)
             raise ValueError(
@@ -192,8 +190,10 @@ def _numbers(texts: pd.Series, counts: np.ndarray, name: object) -> _Readings | 
         if numeric.sum() <= _MAX_LEVEL_NUMBERS or n_non_numbers > _MAX_TEXT_SHARE * counts[texts.index].sum():
             return None
         notify(
-            f"Column {name!r} holds numbers, but {n_non_numbers} cells do not and were read as missing: "
-            f"{listing(repr(text[:30]) for text in non_numbers)}."
+            "non-numbers-read-as-missing",
+            column=name,
+            count=n_non_numbers,
+            cells=(repr(text[:30]) for text in non_numbers),
         )
     marks = [mark for mark in fits if fits[mark].equals(numeric)]
     if not marks:
@@ -227,7 +227,7 @@ def _dates(texts: pd.Series) -> _Readings | None:
         return None
     invalid = texts[next(iter(readings.values())).isna()]
     if invalid.size:
-        notify(f"These are not dates, and were read as missing: {listing(invalid)}.")
+        notify("non-dates-read-as-missing", cells=invalid)
     return _Readings("date_order", readings, next(iter(texts[local]), ""))
 
 

@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from cifair_reg.columns import listing, notify
+from cifair_reg.diagnostics import listing, notify
 
 from ._header import is_data, is_units
 from ._sources import NumberedRows
@@ -45,12 +45,12 @@ def table_of(rows: NumberedRows, path: Path, ragged: bool, names: Sequence[str] 
             f"rows below it. Add one, or name its {len(header)} columns with `FileFormat(columns=[NAME, NAME])`."
         )
     if start:
-        notify(f"Took line {line} of {path} as the header, and skipped the title above it.")
+        notify("title-skipped", line=line, path=path)
     if len(header) > MAX_COLUMNS and _filled(header)[-1] >= MAX_COLUMNS:
         raise ValueError(f"{path} has {len(header):,} columns, and the limit is {MAX_COLUMNS:,}. Remove some.")
     if len(head) > start + 1 and is_units(head[start + 1][1], [row for _, row in head[start + 2 :]]):
         units_line, _ = head.pop(start + 1)
-        notify(f"Skipped line {units_line} of {path}, as units or descriptions of the columns.")
+        notify("units-skipped", line=units_line, path=path)
     below = [row for _, row in head[start + 1 :]]
     if _have_row_names(below, header):
         header = ["", *header]
@@ -87,7 +87,7 @@ def _under_names(head: list[tuple[int, list[str]]], names: list[str], path: Path
     if [cell.strip() for cell in first] == names or is_data(first, below) is False:
         start += 1
     if start:
-        notify(f"Skipped a title or header of {path}, up to line {head[start - 1][0]}, and used the names given.")
+        notify("header-replaced", path=path, line=head[start - 1][0])
     return [(0, names), *head[start:]]
 
 
@@ -136,12 +136,12 @@ def _body(rows: NumberedRows, header: list[str], path: Path, ragged: bool) -> It
             yield cells if len(cells) == width else (cells + [""] * width)[:width]
         footnotes = []
     if short:
-        notify(f"{len(short)} lines of {path} end early ({listing(short)}); their last cells were read as missing.")
+        notify("short-lines", count=len(short), path=path, lines=short)
     if footnotes:
         line, row = footnotes[0]
-        notify(f"Skipped {len(footnotes)} lines below the table of {path}, from line {line}: {row[0][:40]!r}.")
+        notify("footnotes-skipped", count=len(footnotes), path=path, line=line, text=row[0][:40])
     if repeats:
-        notify(f"Skipped {repeats} repeats of the header in {path}.")
+        notify("repeated-headers-skipped", count=repeats, path=path)
 
 
 def named_columns(header: list[str], columns: list[pd.Series], path: Path) -> pd.DataFrame:
@@ -153,7 +153,7 @@ def named_columns(header: list[str], columns: list[pd.Series], path: Path) -> pd
             if not column.dropna().map(str).astype(str).str.strip().any():
                 continue
             if not named:
-                notify(f"Skipped the unnamed first column of {path}, as a row index. Give it a header to keep it.")
+                notify("index-column-skipped", path=path)
                 continue
             name = f"column {position + 1}"
         if name in named:

@@ -18,7 +18,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from cifair_reg.columns import check_memory, listing, notify
+from cifair_reg.columns import check_memory
+from cifair_reg.diagnostics import listing, notify
 
 MAX_CELL_CHARACTERS = 1_000_000
 _ROWS_COUNTED = 10_000  # in each sheet, to find a workbook's longest
@@ -108,7 +109,7 @@ def workbook_rows(raw: bytes, path: Path, sheet: str | None) -> NumberedRows:
     pages = [book[sheet]] if sheet else book.worksheets
     page = max(pages, key=_length) if len(pages) > 1 else pages[0]
     if sheet is None and len(book.sheetnames) > 1:
-        notify(f"Read the longest sheet of {path}, {page.title!r}. Choose another with `FileFormat(sheet=...)`.")
+        notify("sheet-guessed", path=path, sheet=page.title)
     _notify_of_uncached_formulas(raw, path, page.title)
     page.reset_dimensions()  # some writers record a wrong size
     return enumerate(([_cell_text(cell) for cell in row] for row in page.iter_rows(values_only=True)), 1)
@@ -128,10 +129,7 @@ def _notify_of_uncached_formulas(raw: bytes, path: Path, title: str) -> None:
     cells = zip(*(itertools.chain.from_iterable(page.iter_rows()) for page in pages), strict=False)
     uncached = [written.coordinate for written, value in cells if written.data_type == "f" and value.value is None]
     if uncached:
-        notify(
-            f"{path} holds formulas whose values were never worked out, in {listing(uncached, 3)}. They were read as "
-            "missing. Open the file in a spreadsheet and save it again."
-        )
+        notify("uncomputed-formulas", path=path, cells=uncached)
 
 
 def _length(page: Any) -> tuple[int, int]:
@@ -240,7 +238,7 @@ def _repaired_utf8(raw: bytes, path: Path) -> bytes:
     strays = len(re.findall(stray, text))
     if not strays or len(raw) - len(text) < 5 * strays:
         return raw
-    notify(f"{path} is UTF-8 but for {strays} bytes, which were read as cp1252.")
+    notify("stray-bytes", path=path, count=strays)
     return re.sub(stray, lambda byte: bytes([ord(byte[0]) - 0xDC00]).decode("cp1252", "replace"), text).encode()
 
 
@@ -259,9 +257,7 @@ def _detect_encoding(raw: bytes, path: Path) -> str:
             return "latin-1"  # not text at all, which the caller reports
         name = _legacy_encoding(raw)
         example = next(re.finditer(r"\w*[^\x00-\x7f]+\w*", raw.decode(name)))[0][:30]
-        notify(
-            f"{path} is not UTF-8, and was read as {name}. If {example!r} looks wrong, pass `FileFormat(encoding=...)`."
-        )
+        notify("encoding-guessed", path=path, encoding=name, example=example)
         return name
     return "utf-8"
 

@@ -13,7 +13,8 @@ from pathlib import Path
 import pandas as pd
 import pyarrow as pa
 
-from cifair_reg.columns import as_frame, check_memory, exact_integers, in_pandas, notify
+from cifair_reg.columns import as_frame, check_memory, exact_integers, in_pandas
+from cifair_reg.diagnostics import notify
 
 from ._arff import arff_frame, is_arff
 from ._layout import named_columns
@@ -79,7 +80,7 @@ def _stata(file: io.BytesIO) -> pd.DataFrame:
     try:
         labelled = pd.read_stata(io.BytesIO(file.getvalue()), order_categoricals=False)
     except ValueError:
-        notify("This Stata file repeats a value label, so its codes were read as numbers. See `categorical=`.")
+        notify("stata-labels-repeat")
         return frame
     for name, column in labelled.select_dtypes("category").items():
         unlabelled = sum(not isinstance(level, str) for level in column.cat.categories)

@@ -6,7 +6,7 @@ import re
 
 import pandas as pd
 
-from cifair_reg.columns import notify
+from cifair_reg.diagnostics import notify
 
 _PIVOT = 30  # as in Excel
 _SHORT_YEAR = re.compile(r"^(\d\d?[-/.]\d\d?[-/.]|\d\d?[- ][a-z]+\.?[- ,]+)(\d\d)(?![\d:])")
@@ -24,8 +24,7 @@ def with_full_years(dates: pd.Series) -> pd.Series:
     earlier = [one for one in found if int(one[2]) >= _PIVOT]
     if earlier:
         notify(
-            f"Years with two digits were read as 19{_PIVOT} to 20{_PIVOT - 1}, so {earlier[0][0]!r} is in "
-            f"{full_year(int(earlier[0][2]))}. If that is wrong, save the years with four digits."
+            "two-digit-years", first=_PIVOT, last=_PIVOT - 1, example=earlier[0][0], year=full_year(int(earlier[0][2]))
         )
     return dates.map(lambda text: _SHORT_YEAR.sub(lambda one: f"{one[1]}{full_year(int(one[2]))}", text)).astype(
         dates.dtype

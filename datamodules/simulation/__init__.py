@@ -1,5 +1,3 @@
 """Rows redrawn under each intervention."""
 
 from ._simulation import Simulation, simulation_of
-
-__all__ = ["Simulation", "simulation_of"]

@@ -7,7 +7,8 @@ import re
 import numpy as np
 import pandas as pd
 
-from cifair_reg.columns import as_numbers, is_numeric, level_keys, listing, notify, notify_of_codes, subsample
+from cifair_reg.columns import as_numbers, is_numeric, level_keys, notify_of_codes, subsample
+from cifair_reg.diagnostics import notify
 
 from ._roles import Roles
 
@@ -31,10 +32,7 @@ def notify_of_likely_codes(frame: pd.DataFrame, roles: Roles, rows: np.ndarray) 
     outcome = _indicators(frame[roles.target[0]])[:, 0] if roles.target else None
     names = [name for name in roles.features if name not in discrete and _looks_coded(frame[name], outcome)]
     if names:
-        notify(
-            f"The whole numbers in {listing(names)} look like codes, but were read as amounts. If they are codes, "
-            f"pass `categorical={[str(name) for name in names]!r}`."
-        )
+        notify("codes-read-as-amounts", columns=names, names=[str(name) for name in names])
 
 
 def _looks_coded(column: pd.Series, outcome: np.ndarray | None) -> bool:

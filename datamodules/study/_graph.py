@@ -13,7 +13,8 @@ import numpy as np
 import pandas as pd
 
 import graphs
-from cifair_reg.columns import SAMPLE_ROWS, find_column, joint_values, listing, no_such_column, notify, subsample
+from cifair_reg.columns import SAMPLE_ROWS, find_column, joint_values, no_such_column, subsample
+from cifair_reg.diagnostics import listing, notify
 
 from ._roles import Roles
 
@@ -86,10 +87,7 @@ def learned(
         graph, sets = _identified(frame, roles, knowledge, [sensitive], options)
         for cause, effect in sorted(graphs.constraints_of(knowledge, clusters).required, key=str):
             if effect in roles.admissible_clusters and cause not in intervened:
-                notify(
-                    f"The knowledge has {cause} cause {effect}. `admissible_first=True` wins, so that counts only "
-                    "where it causes the groups too."
-                )
+                notify("admissible-first-overrides", cause=cause, effect=effect)
         return graph, _with_admissible_first(sets, roles)
     if roles.pooled and options["max_sets"] == graphs.MAX_SETS:
         options["max_sets"] = _MAX_POOLED_SETS
@@ -121,9 +119,7 @@ def _identified(
                 raise
             way_out = "If only the groups and their causes come before the admissible columns: `admissible_first=True`."
             raise graphs.LimitExceeded(f"{error} {way_out}") from None
-    notify(
-        "The graph is too dense to learn quickly and is shown without edges. Your knowledge fixes the adjustment set."
-    )
+    notify("dense-graph-not-shown")
     cpdag = graphs.ClusterCPDAG(clusters, method=options["method"])
     return cpdag, graphs.adjustment_sets(cpdag, sensitive, intervened[1:])
 
@@ -172,7 +168,4 @@ def _over_clusters(graph: nx.DiGraph, roles: Roles) -> graphs.ClusterCPDAG:
 
 def _report_absent(names: set[str]) -> None:
     if names:
-        notify(
-            f"The graph does not mention {listing(sorted(names, key=str))}, taken therefore not to cause the sensitive "
-            "or admissible columns. To learn the rest from data, give the edges as `Knowledge(required=...)`."
-        )
+        notify("columns-not-in-graph", columns=sorted(names, key=str))

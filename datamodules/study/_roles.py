@@ -23,9 +23,8 @@ from cifair_reg.columns import (
     find_column,
     is_numeric,
     is_usable,
-    listing,
-    notify,
 )
+from cifair_reg.diagnostics import listing, notify
 from cifair_reg.weights import pools
 
 from ..reading import resolved
@@ -147,17 +146,11 @@ def assign_roles(
     features = [column for column in frame.columns if column not in other_roles]
     nested = [column for column in features if not is_usable(frame[column])]
     if nested:
-        notify(
-            f"Left out {listing(nested)}: lists, records and the like cannot be used as they are. Pass `drop=` to "
-            "confirm, or spread them over columns of one value each."
-        )
+        notify("nested-columns-dropped", columns=nested)
     kept = {*clustered, *coded, *edges, *nested}
     identifiers = [column for column in features if column not in kept and _is_identifier(frame[column])]
     if identifiers:
-        notify(
-            f"Left out {listing(identifiers)}: too many distinct values, as in an identifier or free text. "
-            "Pass `drop=` to confirm, or name it in `clusters=` to keep it."
-        )
+        notify("identifiers-dropped", columns=identifiers)
     for name in edges:
         if name in coded:
             raise ValueError(
@@ -220,7 +213,7 @@ def usable_rows(frame: pd.DataFrame, roles: Roles, missing: Missing) -> pd.DataF
             "Drop those rows with `missing='drop'`."
         )
     if counts:
-        notify(f"Dropped {absent.any(axis=1).sum()} of {len(frame)} rows for a missing value: {listing(counts)}.")
+        notify("incomplete-rows-dropped", count=absent.any(axis=1).sum(), rows=len(frame), columns=counts)
         frame = frame[~absent.any(axis=1)]
     if len(frame) < MIN_ROWS:
         raise ValueError(f"The table has {len(frame)} usable rows, and at least {MIN_ROWS} are needed.")
@@ -244,7 +237,7 @@ def causal_columns(frame: pd.DataFrame, roles: Roles, missing: Missing) -> pd.Da
             if_continuous=f"bin it with {bins}",
         )
         if is_numeric(column) and column.nunique() > MAX_NUMERIC_VALUES:
-            notify(f"Took each of the {column.nunique()} values of {name!r} as a group. To bin them, pass {bins}.")
+            notify("numbers-taken-as-groups", count=column.nunique(), column=name, bins=bins)
     return pd.DataFrame(columns, copy=False)
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -22,10 +21,8 @@ from cifair_reg.columns import (
     classes_of,
     is_numeric,
     is_usable,
-    listing,
-    notify,
-    notify_of_guessed_class,
 )
+from cifair_reg.diagnostics import notify, withheld
 from cifair_reg.measures import decisions_as_scores, is_ordered, matched, ranks_of
 
 from ..reading import resolved
@@ -114,7 +111,7 @@ def _assign_positives(positive: Sequence[Any], scores: pd.DataFrame, targets: pd
     column = scores.iloc[:, 0]
     if scores.shape[1] > 1 or not _may_be_decisions(column):
         if unclaimed and not outcomes:
-            notify(f"The scores are no classes and there is no target, so `positive={unclaimed[0]!r}` is not used.")
+            notify("positive-unused", positive=unclaimed[0])
         return Positives([], list(positive))
     values = list(column.unique())
     is_like_a_target = len(values) == 2 or any(classes_among(one, values) == values for one in outcomes)
@@ -157,7 +154,7 @@ def _outcomes_for(scores: Tensor, frame: pd.DataFrame, positive: Sequence[Any]) 
     tries: list[tuple[Task, Sequence[str]]] = [("classification", positive), ("classification", ()), ("regression", ())]
     for task, wanted in tries:
         try:
-            with warnings.catch_warnings(action="ignore"):  # it would speak of a model's predictions
+            with withheld():  # it would speak of a model's predictions
                 target = Target.fit(frame[known], np.arange(known.sum()), task, wanted)
         except ValueError:
             continue
@@ -166,7 +163,7 @@ def _outcomes_for(scores: Tensor, frame: pd.DataFrame, positive: Sequence[Any]) 
         if truth is None:
             continue
         if target.kind == "binary" and classes_of(frame.iloc[:, 0], wanted).is_guess:
-            notify_of_guessed_class(target.classes[0], "outcome")
+            notify("positive-class-guessed", label=target.classes[0], role="outcome", option="`positive=`")
         if known.all():
             return truth
         with_gaps = torch.full((len(frame), truth.shape[1]), torch.nan, dtype=torch.float64)
@@ -175,4 +172,4 @@ def _outcomes_for(scores: Tensor, frame: pd.DataFrame, positive: Sequence[Any]) 
 
 
 def _notify_of_unmatched(target: Sequence[str]) -> None:
-    notify(f"The scores cannot be read as predictions of {listing(target)}, so no error rates are given.")
+    notify("scores-unlike-target", target=target)

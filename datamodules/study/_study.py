@@ -23,11 +23,10 @@ from cifair_reg.columns import (
     check_usable,
     column_names,
     duplicate_ids,
-    listing,
-    notify,
 )
+from cifair_reg.diagnostics import listing, notify
 from cifair_reg.ranks import running_group
-from cifair_reg.weights import fitted_table, notify_of_hiding, person_numbers, read_rows_with
+from cifair_reg.weights import fitted_table, person_numbers, read_rows_with
 
 from ..reading import FileFormat, as_levels, resolved, without_values
 from ..simulation import Simulation, simulation_of
@@ -337,10 +336,7 @@ class Study:
             target = Target.fit(self.frame[self.roles.target], self.splits["train"], self._task, positive)
         leaks = [name for name in self.giveaways if name in encoder.names]
         if leaks:
-            notify(
-                f"{listing(leaks)} alone gives the target away. If it is known only after the outcome, the model is "
-                f"of no use: leave it out with `drop={[str(name) for name in leaks]!r}`."
-            )
+            notify("target-leakage", columns=leaks, names=[str(name) for name in leaks])
         return Encoded(self, encoder, target)
 
     @cached_property
@@ -418,7 +414,7 @@ class Study:
     def _fit_encoder(self) -> Encoder:
         reads_groups = self._sensitive_inputs and self._has_group.all()
         if self._sensitive_inputs and not reads_groups:
-            notify_of_hiding(self.sensitive)
+            notify("sensitive-columns-hidden", columns=self.sensitive)
         names = [name for name in self.roles.features if reads_groups or name not in self.roles.sensitive]
         na_values = self._source.na_values_by_column(self.frame, self._role_options["unused"])
         encoder = Encoder.fit(self.frame[names].iloc[self.splits["train"]], self.roles.bins, na_values)
@@ -435,7 +431,7 @@ class Study:
     def _identified(self) -> _graph.Identified:
         if self._given_graph is not None:
             if self._knowledge is not None:
-                notify("Both `graph=` and knowledge about it are given. The graph wins, and the knowledge is not used.")
+                notify("knowledge-unused")
             return _graph.given(self._given_graph, self.roles, self._discovery["max_sets"], self._admissible_first)
         rows = self.splits["train"][self._has_group[self.splits["train"]]]
         if len(rows) < _MIN_GRAPH_ROWS and len(self.sensitive) > 1:

@@ -9,17 +9,8 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from cifair_reg.columns import (
-    as_numbers,
-    class_indices,
-    classes_among,
-    classes_of,
-    is_numeric,
-    level_keys,
-    listing,
-    notify,
-    notify_of_guessed_class,
-)
+from cifair_reg.columns import as_numbers, class_indices, classes_among, classes_of, is_numeric, level_keys
+from cifair_reg.diagnostics import listing, notify
 
 Task = Literal["classification", "multilabel", "regression"]
 
@@ -98,7 +89,8 @@ def _classes(column: pd.Series, positive: Sequence[str]) -> tuple[str, list[str]
     """The `kind` and `classes` of a target."""
     kind, labels, is_guess, _ = classes_of(column, positive)
     if is_guess:
-        notify_of_guessed_class(labels[0], f"class of {column.name}, whose probability is predicted")
+        role = f"class of {column.name}, whose probability is predicted"
+        notify("positive-class-guessed", label=labels[0], role=role, option="`positive=`")
     return kind, labels
 
 
@@ -116,17 +108,12 @@ def _guess_task(frame: pd.DataFrame, positive: Sequence[str]) -> Task:
     column = frame.iloc[:, 0]
     if frame.shape[1] > 1:
         if (frame.nunique() == 2).all():
-            notify(
-                f"The targets {listing(frame.columns)} are each yes or no, but were taken as quantities. For a "
-                "probability of each, pass `task='multilabel'`."
-            )
+            notify("labels-taken-as-quantities", columns=frame.columns)
         return "regression"
     if positive or not is_numeric(column) or column.nunique() == 2:
         return "classification"
     values = np.unique(as_numbers(column))
     if len(values) <= _MAX_NUMBERED_CLASSES and (values % 1 == 0).all():
-        notify(
-            f"Took the {len(values)} values of {column.name!r} as classes. For a quantity, pass `task='regression'`."
-        )
+        notify("numbers-taken-as-classes", count=len(values), column=column.name)
         return "classification"
     return "regression"

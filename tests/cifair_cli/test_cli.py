@@ -5,7 +5,6 @@ import re
 import signal
 import socket
 import time
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -14,9 +13,9 @@ import torch
 from sklearn.metrics import roc_auc_score
 
 import cifair_cli
-from cifair_cli.inputs import collected_notes
-from cifair_cli.training import Trial, lost_skill_note, within_budget
+from cifair_cli.training import lost_skill, within_budget
 from cifair_reg import FairnessWarning
+from cifair_reg.repair import Candidate
 from datamodules import AdultDataModule, Study
 from graphs import ClusterCPDAG, Knowledge
 from tests.helpers.command import cifair
@@ -120,7 +119,7 @@ def test_the_search_finds_the_smallest_weight_that_suffices_in_few_trainings(exc
 
     def train(weight):
         tried.append(weight)
-        return Trial("", weight, weight, excess(weight), 0, 0, 0, 0)
+        return Candidate("", weight, excess(weight), 0, penalty_weight=weight)
 
     assert least <= within_budget(train(0), train).penalty_weight <= most
     assert len(tried) <= 6
@@ -128,11 +127,11 @@ def test_the_search_finds_the_smallest_weight_that_suffices_in_few_trainings(exc
 
 def test_a_budget_that_only_a_near_constant_meets_gets_a_note_with_the_next_best_weight():
     points = [(0, 0.1, 4, 0.4), (8, 0.13, 1.5, 0.14), (30, 0.15, 1.2, 0.12), (100, 0.48, 0.95, 0.08)]
-    trials = [Trial("", *point, 0, 0, 0) for point in points]
-    note = lost_skill_note(trials[3], trials, regression=False)
+    trials = [Candidate("", *figures, penalty_weight=weight) for weight, *figures in points]
+    note = str(lost_skill(trials[3], trials, regression=False))
     assert "AUC 0.520, against AUC 0.900" in note
     assert "`penalty_weight=30` gave AUC 0.850 at a gap of 12" in note
-    assert lost_skill_note(trials[2], trials, regression=False) is None
+    assert lost_skill(trials[2], trials, regression=False) is None
 
 
 @pytest.mark.slow
@@ -145,19 +144,6 @@ def test_a_target_that_only_the_group_predicts_is_reported_as_poorly_predicted(c
     run = cifair_cli.fit(frame, penalty_weight=30, trainer={"max_epochs": 40}, **options)
     assert any("predicts poorly" in note for note in run.summary["notes"])
     assert "predicts poorly" in (run.path / "report.html").read_text()
-
-
-@pytest.mark.parametrize(("action", "module", "shown"), [("ignore", "", 0), ("ignore", __name__, 0), ("always", "", 1)])
-def test_silencing_warnings_does_not_take_notes_out_of_the_report(action, module, shown):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        warnings.filterwarnings(action, module=module)
-        with collected_notes() as notes:
-            for _ in range(2):
-                warnings.warn("Poor overlap.", FairnessWarning, stacklevel=1)
-            warnings.warn("Another library's.", stacklevel=1)
-    assert notes == ["Poor overlap."]
-    assert len(caught) == 2 * shown
 
 
 def test_a_group_without_test_rows_keeps_the_verdict_from_being_met():

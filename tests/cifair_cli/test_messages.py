@@ -30,7 +30,7 @@ def messages():
             if isinstance(node, ast.JoinedStr):
                 yield "".join(part.value if isinstance(part, ast.Constant) else "1" for part in node.values)
             elif isinstance(node, ast.Constant) and isinstance(node.value, str):
-                yield node.value
+                yield re.sub(r"\{\w+[^{}]*\}", "1", node.value)
 
 
 def test_no_message_outside_the_command_line_names_a_flag():
@@ -48,6 +48,7 @@ def test_every_option_in_a_message_is_a_python_argument_and_has_a_flag():
         "separately",
         "hide_sensitive",
         "level_up",
+        "strict",
     }
     options = {option for text in messages() for option in re.findall(r"`[^`]+`", text)}
     options -= {"`cause -> effect`", "`one -- other`", "`cifair fit`", "`table`", "`FileFormat(1=1)`", "`1=`", "`1`"}

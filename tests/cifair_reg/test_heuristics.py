@@ -13,7 +13,7 @@ from torch.nn.functional import mse_loss
 from benchmarks import models
 from cifair_cli.training import Resolved, chosen_prior, settings_of
 from cifair_reg import Budget, FairnessBudget, PropensityWeights, decision_gap, fit_repair, fit_weights
-from cifair_reg.budget import BudgetWarning
+from cifair_reg.diagnostics import BudgetWarning
 from cifair_reg.measures import beats_a_constant, excess_over
 from cifair_reg.repair import Repairs
 from tests.helpers.batches import value_and_gradient
@@ -34,7 +34,7 @@ def aim_after(epochs, shift):
     return fairness.scalars()["budget/aim"]
 
 
-@pytest.mark.filterwarnings("ignore::cifair_reg.budget.BudgetWarning")
+@pytest.mark.filterwarnings("ignore::cifair_reg.diagnostics.BudgetWarning")
 def test_only_a_penalised_model_that_has_seen_its_rows_very_often_aims_lower_for_optimism():
     usual = 0.1 - 0.75 * 0.0224
     assert aim_after(100, shift=1) < usual - 0.02
@@ -111,7 +111,7 @@ def test_the_maps_of_a_repair_mostly_keep_the_budget_on_new_rows():
         given = torch.from_numpy(scores)[:, None]
         rows = np.arange(3000), np.arange(3000, 4000)
         repairs = Repairs(given, given.float(), None, None, plain(group), *rows, Budget(max_gap=0.1))
-        after = repairs.maps_for(given, repairs.budget)[0](new, new_group)
+        after = repairs.maps_for(given, repairs.budget)(new, new_group)
         gaps.append(ks_2samp(after[new_group == 0], after[new_group == 1]).statistic)
     assert np.mean(np.array(gaps) <= 0.1) >= 0.8
 

@@ -17,22 +17,3 @@ from ._cells import (
 )
 from ._encoder import MAX_DEVIATIONS, Encoder
 from ._outliers import sentinel_values
-
-__all__ = [
-    "MAX_DEVIATIONS",
-    "YES_NO",
-    "Encoder",
-    "as_numbers",
-    "as_scores",
-    "binned",
-    "exact_integers",
-    "find_column",
-    "is_numeric",
-    "is_padded",
-    "level_keys",
-    "mask_na_values",
-    "padding_matters",
-    "plain",
-    "sentinel_values",
-    "text_key",
-]

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..penalty import sums_by_cell
+from ..weights import Array
+from ._summing import sums_by_cell
 
-Array = Any  # a numpy array on the CPU, and a tensor on any other device
 CPU = torch.device("cpu")
 
 

@@ -1,0 +1,232 @@
+"""The decision gap: the weighted Kolmogorov-Smirnov distance, max over t of |F(t) - G(t)|.
+
+It is the largest difference between two groups' selection rates at any threshold. Its interval is the distance plus or
+minus a critical value times a standard error, which bounds the one at any threshold:
+
+- Upwards, the critical value is the normal one. The true distance is attained by one pair at one threshold, so that end
+  needs no correction for multiplicity.
+- Downwards, it is from Kolmogorov's distribution, with Bonferroni's correction for all pairs, sets and outputs.
+
+With several rows a person, the standard error is what it would be if each person's rows always fell on one side. Scores
+with few values get the intervals of `RateDifference` at each threshold instead. Classes without an order are compared
+by their worst split, whose gap is the total variation distance.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..penalty import CENTRES, EDGES, FeatureTable, Setup, step_and_slope
+from ..weights import PropensityWeights
+from ._cut_off import cell_rates, deciding_outputs, design_effect
+from ._disparity import Disparity
+from ._intervals import normal_ends
+from ._pairs import Estimand, GroupPair, compared_pairs, named_pairs
+from ._power import AT_A_CUT_OFF, AT_EVERY_THRESHOLD, Noise
+from ._predictions import are_decisions
+from ._rate_disparities import RateDifference, largest_at_edges
+from ._selection import Selection
+
+if TYPE_CHECKING:
+    from ._budget import Budget
+
+_VALUES_AT_ONCE = 2**21
+_FEW_VALUES = 16  # with more distinct scores, Kolmogorov's bound is tighter than Bonferroni's
+_SQUASHED_SPREAD = 0.43  # the standard deviation of tanh(z / 2), for a standard normal z
+_NEGLIGIBLE = 1e-3  # of the largest singular value
+_BINS_PER_STEP = 4
+
+
+class KSDistance(Disparity):
+    noise = AT_EVERY_THRESHOLD
+    is_rank_based = True
+    labels = "Decision gap{}, points", Disparity.labels[1]
+
+    def __init__(self, budget: Budget) -> None:
+        super().__init__(budget)
+        if budget.equal == "selection" and budget.reference is None:  # as a bare `max_gap` means
+            self.name, self.uses_published_penalty, self.needs_positive_class = "gap", True, False
+
+    @classmethod
+    def serves(cls, budget: Budget) -> bool:
+        return super().serves(budget) and not budget.has_cut_off
+
+    def estimate(self, estimand: Estimand, table: PropensityWeights) -> tuple[list[GroupPair], Noise]:
+        if are_decisions(estimand.scores):
+            return _at_any_split(estimand, table), Noise.of_classes(estimand.scores.shape[1])
+        scores = self.selection.oriented(estimand.scores)
+        outputs = range(scores.shape[1]) if estimand.reference is None else deciding_outputs(estimand.scores)
+        if len(scores) and all(len(column[:1000].unique()) <= _FEW_VALUES for column in scores.T):
+            distinct = [column.unique() for column in scores.T]
+            count = max(map(len, distinct))
+            if count <= _FEW_VALUES:
+                # The lowest value selects everyone, so it is a threshold only if there is no other.
+                thresholds = [values[1:] if len(values) > 1 else values for values in distinct]
+                steps = {output: scores[:, output, None] >= thresholds[output] for output in outputs}
+                return RateDifference(self.budget).at_thresholds(estimand, table, steps), Noise.of_values(count)
+        return _at_every_threshold(estimand._replace(scores=scores), table, outputs), self.noise
+
+    def favourable_values(self, scores: Tensor, selection: Selection | None, output: int) -> list[Tensor]:
+        scores = self.selection.oriented(scores)
+        return [scores >= cut for cut in np.quantile(scores.double(), np.arange(1, 20) / 20)]
+
+    def features(self, setup: Setup) -> FeatureTable:
+        """The paper's Fourier features; or, with a reference, steps, which also show which group is ahead.
+
+        A shift of all scores and a change of their scale are projected out.
+        """
+        ones = torch.ones_like(CENTRES)
+        shift_and_scale = torch.stack([ones, CENTRES]), torch.stack([ones, CENTRES.sign()])
+        if self.budget.reference is not None:
+            cuts = torch.tensor(EDGES[_BINS_PER_STEP - 1 :: _BINS_PER_STEP], dtype=torch.float32, device="cpu")
+            return FeatureTable(*step_and_slope(CENTRES[:, None] - cuts), *shift_and_scale, 20 / len(cuts), 0.015)
+        squashed = (CENTRES[:, None] / 2).tanh()
+        basis = setup.basis(squashed)
+        angles = basis.angles(squashed / _SQUASHED_SPREAD)
+        rates = basis.frequency * (1 - squashed.square()) / (2 * _SQUASHED_SPREAD)
+        values, slopes = basis.amplitude * angles.cos(), -basis.amplitude * angles.sin() * rates
+        # Over these bins they span only about ten directions. Rotated into those, they keep their distances.
+        _, sizes, directions = torch.linalg.svd(values, full_matrices=False)
+        turn = directions[sizes > _NEGLIGIBLE * sizes[0]].T
+        return FeatureTable(values @ turn, slopes @ turn, *shift_and_scale, scale=1.0, first_weight=0.5)
+
+    def in_histograms(
+        self, counts: np.ndarray, amounts: np.ndarray, pairs: np.ndarray, sizes: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return largest_at_edges(self, counts, slice(None), pairs, sizes)
+
+    def generalisation_margin(self, errors: np.ndarray) -> np.ndarray:
+        """min(50 * se, 1.5), tuned on the steering benchmark. Without it, small tables end over the budget."""
+        return (50.0 * errors).clip(max=1.5)
+
+    def repair_margin(self, pairs: int) -> float:
+        """Maps fit the sampling noise at every threshold, whatever the number of pairs."""
+        return 2.0
+
+    def who_is_selected(self, selection: Selection | None, rows: int, output: int) -> str:
+        end = "lower" if self.selection.is_low else "higher"
+        return f" At each threshold, the {end} scores are selected." * self.needs_positive_class
+
+
+def _at_any_split(estimand: Estimand, table: PropensityWeights) -> list[GroupPair]:
+    cells, classes = compared_pairs(table, estimand.reference), estimand.scores.shape[1]
+    pairs: list[GroupPair] = []
+    count = cells.shape[1] * len(table.set_names) * len(estimand.compared) * (2.0 ** (classes - 1) - 1)
+    below, above = (AT_A_CUT_OFF.critical_value(2 * estimand.tail / own) for own in (max(count, 1), 1))
+    for outcome, mask in estimand.compared.items():
+        rows, selected = estimand.rows[mask], estimand.scores[mask] > 0
+        each = [cell_rates(table, rows, column) for column in selected.T]
+        rates, sizes = (np.stack(part, 2)[cells] for part in zip(*each, strict=True))
+        sizes = np.minimum(np.median(sizes, 3), table.effective_sizes(rows).flatten(0, 1).numpy()[cells])
+        which, index = np.nonzero((sizes > 0).all(0))
+        values = np.abs(rates[0] - rates[1])[which, index].sum(1) / 2
+        errors = np.sqrt((0.25 / sizes[:, which, index]).sum(0) * design_effect(table, rows, selected)[index])
+        numbers = np.stack([values, *normal_ends(values, errors, (below, above)), errors]).clip(0, 1)
+        pairs += named_pairs(table, numbers, cells[:, which], index, 0, outcome)
+    return pairs
+
+
+def _at_every_threshold(estimand: Estimand, table: PropensityWeights, outputs: range) -> list[GroupPair]:
+    masks = estimand.compared
+    if table.known is not None:
+        masks = {outcome: mask & table.known[estimand.rows] for outcome, mask in masks.items()}
+    reference = None if estimand.reference is None else int(table.cells.group_ids[estimand.reference])
+    found = [
+        (value, error, (*where, outcome))
+        for outcome, mask in masks.items()
+        for value, error, where in _comparisons(
+            estimand.scores[mask].double(), table, estimand.rows[mask], outputs, reference
+        )
+    ]
+    above = AT_A_CUT_OFF.critical_value(2 * estimand.tail)
+    below = AT_EVERY_THRESHOLD.critical_value(estimand.tail / max(len(found), 1))
+    values, errors = np.array([one[:2] for one in found]).reshape(-1, 2).T
+    lows, highs = normal_ends(values, errors, (below, above))
+    return [
+        GroupPair(value, low, high, error, *where)
+        for (value, error, where), low, high in zip(found, lows.tolist(), highs.tolist(), strict=True)
+    ]
+
+
+def _repetition(table: PropensityWeights, rows: Tensor) -> dict[tuple[int, int], np.ndarray]:
+    """By stratum and group, and for each set, how many times larger people's several rows make a variance."""
+    if table.people is None:
+        return {}
+    weights = table.normalised[rows].double()
+    factors = (table.squares(weights, rows) / table.cells.sums(weights.square(), rows)).nan_to_num(1)
+    return dict(zip(table.cells.ids, factors.numpy(), strict=True))
+
+
+def _comparisons(
+    scores: Tensor, table: PropensityWeights, rows: Tensor, outputs: range, reference: int | None
+) -> Iterator[tuple[float, float, tuple[tuple[int, int], int, int, int]]]:
+    """Each pair's distance, standard error and place. One sort serves all sets; the loops keep memory linear."""
+    strata, repetition = table.stratum[rows], _repetition(table, rows)
+    inflation = np.ones(len(table.set_names))
+    if repetition and len(rows):
+        cuts = torch.from_numpy(np.quantile(scores.numpy(), [0.1, 0.3, 0.5, 0.7, 0.9], 0, method="lower"))
+        inflation = design_effect(table, rows, (scores[:, None] > cuts).flatten(1))
+    for stratum, output in itertools.product(strata.unique().tolist(), outputs):
+        own = scores[strata == stratum, output].numpy()
+        order = np.argsort(own, kind="stable")
+        members = rows[strata == stratum].numpy()[order]
+        names, groups = np.unique(table.group.numpy()[members], return_inverse=True)
+        ordering, count = _Ordering.of(own[order], groups), len(table.set_names)
+        first, second = np.triu_indices(len(names), 1)
+        if reference is not None:
+            first, second = np.nonzero(np.outer(names != reference, names == reference))
+        for sets in np.array_split(np.arange(count), min(count * len(own) // _VALUES_AT_ONCE + 1, count)):
+            weights = table.weights.numpy()[members[ordering.by_group], sets[0] : sets[-1] + 1]
+            excess, variance = _largest_excess(weights.astype(float), ordering)
+            if repetition:
+                variance *= np.array([repetition[stratum, name][sets] for name in names.tolist()]) * inflation[sets]
+            is_below = (excess[first, second] >= excess[second, first]) | (reference is not None)
+            values = np.where(is_below, excess[first, second], excess[second, first]).clip(0, 1)
+            errors = np.sqrt(variance[first] + variance[second])
+            for place, pair in zip(*np.nonzero(np.isfinite(errors.T)), strict=True):
+                two = int(names[first[pair]]), int(names[second[pair]])
+                where = two[::-1] if is_below[pair, place] else two, stratum, int(sets[place]), output
+                yield float(values[pair, place]), float(errors[pair, place]), where
+
+
+class _Ordering(NamedTuple):
+    """Rows in order of score, and the same rows by group and then by score."""
+
+    groups: np.ndarray
+    by_group: np.ndarray
+    starts: np.ndarray  # of each group in `by_group`, and the end of the last
+    last_of_tie: np.ndarray  # for the rows of `by_group`. A threshold cannot part tied scores.
+
+    @classmethod
+    def of(cls, ordered: np.ndarray, groups: np.ndarray) -> _Ordering:
+        by_group = np.argsort(groups.astype(np.int16), kind="stable")
+        last_of_tie = np.searchsorted(ordered, ordered, "right") - 1
+        return cls(groups, by_group, np.append(0, np.bincount(groups).cumsum()), last_of_tie[by_group])
+
+
+def _largest_excess(weights: np.ndarray, ordering: _Ordering) -> tuple[np.ndarray, np.ndarray]:
+    """The maximum of F_g - F_h, as (groups, groups, sets); and the largest variance of each F, or NaN without weight.
+
+    F_g - F_h peaks at one of g's own scores, so each row is compared with every group once. `weights` are by group.
+    """
+    below, variances = [], []
+    for own in np.split(weights, ordering.starts[1:-1]):
+        totals = own.sum(0)
+        shares = own / totals.clip(1e-300)
+        rates, squares = shares.cumsum(0), np.square(shares).cumsum(0)
+        sandwich = squares * np.square(1 - rates) + (squares[-1] - squares) * np.square(rates)
+        # The floor is the variance at a rate of one half, which a small sample can miss by luck.
+        variances.append(np.where(totals > 0, np.maximum(sandwich.max(0), squares[-1] / 4), np.nan))
+        below.append(rates)
+    own_rates, excess = np.concatenate(below), []
+    for group, rates in enumerate(below):
+        counts = (ordering.groups == group).cumsum()[ordering.last_of_tie]
+        differences = own_rates - np.concatenate([0 * rates[:1], rates]).take(counts, 0)
+        excess.append([part.max(0) for part in np.split(differences, ordering.starts[1:-1])])
+    return np.array(excess).swapaxes(0, 1), np.array(variances)
