@@ -36,7 +36,7 @@ from ._preparing import (
 from ._results import DEFAULT_MAX_GAP
 from ._review import Review
 from ._siblings import datamodules
-from .inputs import Terms, Wording, name_of, names_in, study_of, study_options
+from .inputs import Terms, Wording, name_of, names_in, study_of, study_options, suits_published_method
 from .runs import Backbone, Run, outputs_for
 from .training import Resolved, Trainings
 
@@ -65,7 +65,7 @@ class Request:
         if self.budget is not None and self.penalty_weight is not None:
             limit = disparity_of(self.budget).option
             raise ValueError(f"Give `{limit}` or `penalty_weight`, not both: the budget is what chooses the weight.")
-        if self.preset is not None and not disparity_of(self.budget).uses_published_penalty:
+        if self.preset is not None and not suits_published_method(self.budget):
             raise ValueError("The published method evens out everyone's scores at every threshold. Leave out `preset`.")
         if self.penalty_weight is not None and not 0 <= self.penalty_weight < math.inf:
             raise ValueError(f"Expected a penalty weight of at least 0, but got {self.penalty_weight}.")

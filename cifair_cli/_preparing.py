@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +12,7 @@ from torch import Tensor
 from cifair_reg.columns import Shards, are_shards, joint_values
 from cifair_reg.diagnostics import Diagnostic, notify, withheld
 from cifair_reg.measures import (
+    ANY_GAP,
     Budget,
     Provable,
     aim_to_prove,
@@ -23,8 +23,8 @@ from cifair_reg.measures import (
     is_close_call,
     provable_budget,
     runs_against,
+    selection_of,
     small_groups,
-    with_classes,
 )
 from cifair_reg.weights import PropensityWeights, person_numbers
 
@@ -52,13 +52,11 @@ class Interpretation:
     @classmethod
     def of(cls, study: datamodules.Study, terms: Terms) -> Interpretation:
         """Reads the study, and checks its outcomes if the budget needs them."""
-        selection = with_classes(terms.selection, study.decision_classes)
-        terms = dataclasses.replace(terms, selection=selection)
+        terms = terms.with_classes(study.decision_classes)
+        selection = terms.selection
         scores, named = study.scores, study.outcomes
         if terms.budget is not None:
             compared_rows(terms.budget, named, len(scores))
-        if selection.classes and disparity_of(terms.budget).takes_amounts:
-            raise ValueError("`max_mean_gap` compares amounts, but the predictions are decisions. Use `max_gap`.")
         if named is None:
             return cls(terms, None, None)
         outcomes = named
@@ -89,7 +87,7 @@ def provable_on(
         outcomes = Interpretation.of(study, terms).outcomes if study.roles.prediction else outcomes_to_fit(study, terms)
         target = None if outcomes is None else outcomes[test]
     scores = study.scores[test] if study.roles.prediction else scores
-    if scores is None and disparity_of(budget).takes_amounts:  # no model yet, and the target spreads more than any
+    if scores is None and not selection_of(budget or ANY_GAP).is_stated:  # the target spreads more than any model
         scores = study.encoded.truth[test]
     return provable_budget(table or study.table, test, budget=budget, target=target, predictions=scores)
 

@@ -84,8 +84,8 @@ class Review:
         by_column = _tables_of_partly_known(study) if by_column is None else by_column
         own = {label: one for label, one in panels.items() if one.table is judged.table}
         rates = _by_model({label: rates_of(one, terms, target, by_column) for label, one in own.items()})
-        is_mean = disparity_of(terms.budget).takes_amounts
-        sources = _by_model({label: _sources_of(one, study, terms) for label, one in own.items() if not is_mean})
+        is_of_means = judged.means is judged.judged
+        sources = _by_model({label: _sources_of(one, study, terms) for label, one in own.items() if not is_of_means})
         mean_sources = _by_model(
             {label: _mean_sources_of(one, study, terms) for label, one in own.items() if one.means}
         )
@@ -95,7 +95,7 @@ class Review:
         selection, _ = applied(stated, *measured)
         if gap.selection is None and stated.is_stated:
             gap = with_ratio_remark(gap, *measured, stated)
-        if judged.means is not None and not is_mean:
+        if judged.means is not None and not is_of_means:
             gap = _with_amounts(gap, judged.means, stated.is_stated)
         if stated.top is not None and misses_its_share(selection):
             notify("ties-at-top-share", selection=selected_in_words(selection, len(judged.rows)))
@@ -153,7 +153,7 @@ class Review:
         totals = found.by_group.drop(columns="group")
         words = found.in_words()
         budget = self.judged.budget
-        if is_repair and disparity_of(budget).takes_amounts:  # these may be the very amounts that are paid
+        if is_repair and first.means is first.judged:  # these may be the very amounts that are paid
             left = large_groups_of(decision_gap(after, study.table, budget=budget)).value
             words += f" That leaves all rows together with {disparity_of(budget).distance_in_words(left)}."
         return {

@@ -49,12 +49,11 @@ def rates_of(
 
 def _under_budget(rates: pd.DataFrame, budget: Budget | None) -> pd.Series:
     """Whether a measured line's observed rate is further behind than a budget on selection rates allows."""
-    disparity = disparity_of(budget)
-    if budget is None or disparity.takes_amounts or budget.equal != "selection":
+    if budget is None:
         return pd.Series(False, rates.index)
     bases = (rates["rate"] / rates["ratio"]).where(rates["status"] == MEASURED)  # the others have another base
     base = bases.groupby([rates["output"], rates["by"]]).transform("max")
-    is_under = disparity.distance(base.to_numpy(), rates["rate"].to_numpy()).round(12) > budget.limit
+    is_under = disparity_of(budget).is_exceeded_by(rates["rate"].to_numpy(), base.to_numpy())
     return is_under & (rates["status"] == MEASURED)
 
 

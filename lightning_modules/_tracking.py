@@ -62,22 +62,17 @@ class Tracker(lightning.Callback):
         state = {} if self._penalty is None else self._penalty.state_dict()
         if not state:
             return self._saved
-        found = {"measure": self._kind(), "state": dict(state)}
+        found = {"measure": disparity_of(self._budget).key, "state": dict(state)}
         if isinstance(self._penalty, ModuleBudget):
             found["best_checkpoint"] = self._penalty.best_checkpoint()
         if self._simulated is not None:
             found["simulated"] = {"state": dict(self._simulated.state_dict())}
         return found
 
-    def _kind(self) -> str | None:
-        """What a budget limits, whatever the limit. None for the decision gap."""
-        disparity = disparity_of(self._budget)
-        return None if disparity.uses_published_penalty else repr(disparity.with_limit(0.5))
-
     def _restore(self, saved: dict[str, Any] | None) -> None:
         """Loads a state into the penalty, once there is one. A state of another kind of penalty is dropped."""
         self._saved = saved if self._penalty is None else None
-        if self._penalty is None or saved is None or saved.get("measure") != self._kind():
+        if self._penalty is None or saved is None or saved.get("measure") != disparity_of(self._budget).key:
             return
         if self._penalty.state_dict().keys().isdisjoint(saved["state"]):  # a loss's keys are not a budget's
             return

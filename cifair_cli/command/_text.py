@@ -26,7 +26,7 @@ _SETS_SHOWN = 8
 
 def _text(summary: Mapping[str, Any], title: str, measures: Mapping[str, Any], ending: str) -> str:
     terms = terms_in(summary)
-    table = _aligned(measure_lines(measures, terms))
+    table = _aligned(measure_lines(measures, summary))
     if summary.get("true_gap") is not None:
         measured = points(summary["test"]["gap"])
         table.append(

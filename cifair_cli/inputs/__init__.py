@@ -2,4 +2,4 @@
 
 from ._arguments import file_format, groups_in, names_in, study_options
 from ._studies import favourable_outcomes, is_built_in, name_of, study_of
-from ._terms import TERMS, Terms, Wording
+from ._terms import TERMS, Terms, Wording, suits_published_method

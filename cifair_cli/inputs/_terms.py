@@ -8,7 +8,17 @@ from dataclasses import dataclass
 from typing import Any
 
 from cifair_reg import Budget
-from cifair_reg.measures import LIMITS, Default, Measured, Selection, budget_of, plain_reference
+from cifair_reg.columns import Classes
+from cifair_reg.measures import (
+    LIMITS,
+    Default,
+    Measured,
+    Selection,
+    budget_of,
+    disparity_of,
+    plain_reference,
+    with_classes,
+)
 
 TERMS = (*LIMITS, "only_at_cut_off", "equal", "threshold", "top", "favourable", "reference", "budget")
 Wording = Callable[[str], str]  # puts a message in its reader's terms: Python arguments or flags
@@ -38,6 +48,12 @@ class Terms:
             selection = Selection(budget.threshold, budget.top)
         return cls(budget, dataclasses.replace(selection, favourable=budget.favourable), budget.reference)
 
+    def with_classes(self, classes: Classes | None) -> Terms:
+        """For scores that may be decisions in these classes."""
+        if classes is not None and disparity_of(self.budget).takes_amounts:
+            raise ValueError("`max_mean_gap` compares amounts, but the predictions are decisions. Use `max_gap`.")
+        return dataclasses.replace(self, selection=with_classes(self.selection, classes))
+
     def with_means(self, measured: Measured) -> Measured:
         return measured.with_means(self.reference, self.selection.favourable)
 
@@ -49,6 +65,11 @@ class Terms:
         found |= {name: getattr(self.selection, name) for name in ("threshold", "top", "favourable")}
         found["reference"] = list(self.reference) if isinstance(self.reference, tuple) else self.reference
         return {key: value for key, value in found.items() if value not in (None, "selection")}
+
+
+def suits_published_method(budget: Budget | None) -> bool:
+    """Whether the paper's penalty serves it. Only that penalty has a preset, and trains on simulated rows."""
+    return disparity_of(budget).uses_published_penalty
 
 
 def _checked_budget(stated: dict[str, Any]) -> Budget:

@@ -15,7 +15,6 @@ import jinja2
 import matplotlib
 from matplotlib.figure import Figure
 
-from cifair_reg import Budget
 from cifair_reg.measures import ANY_MEAN_GAP, Disparity, Measured, disparity_of, large_groups_of, pair_in_words
 
 from .._siblings import datamodules
@@ -36,13 +35,13 @@ _STYLE: Any = {
 _LINES_SHOWN = 200
 
 
-def measure_lines(measures: Mapping[str, Mapping[str, Any]], terms: Budget) -> list[list[str]]:
+def measure_lines(measures: Mapping[str, Mapping[str, Any]], summary: Mapping[str, Any]) -> list[list[str]]:
     """A header and a line per model, for the terminal and the report alike."""
     first = next(iter(measures.values()))
     accuracy = [name for name in ("auc", "rmse") if name in first]
     has_means = all("mean_gap" in one for one in measures.values())
     # A budget on amounts has the columns of the means alone. Any other has the decision gap, and then its own figure.
-    shown = {one.name: one for one in map(disparity_of, (None, terms)) if not disparity_of(terms).takes_amounts}
+    shown = {one.name: one for one in map(disparity_of, (None, terms_in(summary))) if not is_about_amounts(summary)}
     header = ["", *map(str.upper, accuracy), *(f"{one.axis_label} (95%)" for one in shown.values())]
     if has_means:
         header += ["Difference in means (95%)", "Mean gap, % (95%)"]
@@ -111,9 +110,10 @@ def write_report(
     page = _template().render(
         disparity=disparity_of(terms),
         heading=f"{disparity_of(terms).noun.capitalize()}, {disparity_of(terms).unit.strip()}".strip(", "),
+        is_decision_gap=disparity_of(terms).key == disparity_of(None).key,
         of_amounts=is_about_amounts(summary),
         summary=summary,
-        measures=measure_lines({label: measures_summary(one) for label, one in panels.items()}, terms),
+        measures=measure_lines({label: measures_summary(one) for label, one in panels.items()}, summary),
         terms=terms,
         is_adjusted=is_adjusted,
         sources=sources,

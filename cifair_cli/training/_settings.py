@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from cifair_reg import Budget
-from cifair_reg.measures import disparity_of
 
 from .._siblings import datamodules
+from ..inputs import suits_published_method
 
 _USUAL_EPOCHS = 30
 _USUAL_STEPS = (600, 2000)  # at least, and at most
@@ -74,7 +74,7 @@ def settings_of(preset: str | None) -> Settings:
 
 def simulates(settings: Settings, study: datamodules.Study, budget: Budget | None) -> bool:
     """Whether the penalty also trains on simulated rows. Those have no outcomes, and no use at a cut-off."""
-    suits = settings.module["simulate"] and disparity_of(budget).uses_published_penalty
+    suits = settings.module["simulate"] and suits_published_method(budget)
     return bool(suits and study.encoded.simulation is not None)
 
 

@@ -27,7 +27,6 @@ from ..weights import Rows, Weights, as_matrix, checksum_of, reader_of, without_
 from ._held_out import HeldOut
 from ._migration import RING_KEY
 from ._notices import Notices, cause_of_miss
-from ._outputs import scores_of
 from ._state import FORMAT_VERSION, OTHER_KIND, Header
 from ._training import Scored, Training
 
@@ -249,7 +248,7 @@ class FairnessBudget(nn.Module):
         """With the scores that are made fair. `reads` allows checks that wait for the device."""
         outputs = as_matrix(predictions)
         keys = self._reader.checked(rows, len(outputs), reads)
-        scores = scores_for(self, outputs)
+        scores = self._training.scores_of(as_points(outputs), self.multiclass)
         outcomes = None
         if self.budget.equal != "selection":
             outcomes = checked_outcomes(self.budget, target, len(keys), gaps=False, reads=reads).to(scores.device)
@@ -329,7 +328,7 @@ class FairnessBudget(nn.Module):
 
 def scores_for(fairness: FairnessBudget, outputs: Tensor) -> Tensor:
     """The (rows, scores) that a budget makes fair, from a model's outputs."""
-    return scores_of(as_points(outputs), fairness.multiclass, fairness._training.has_units)  # noqa: SLF001
+    return disparity_of(fairness.budget).scores_of(as_points(outputs), fairness.multiclass)
 
 
 def notify_of_last_model(fairness: FairnessBudget, advice: str) -> None:

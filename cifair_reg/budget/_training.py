@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..measures import Budget, DecisionGap, NoShareError, cell_in_words, disparity_of, selection_of
+from ..measures import Budget, DecisionGap, NoShareError, cell_in_words, disparity_of, logits_of, selection_of
 from ..penalty import CENTRES, CPU, Setup, on, rounded_to_float32, without_autocast
 from ..ranks import batch_of_all_ranks, rank_and_size
 from ..weights import MAX_LABEL, Array, Reader, check_positions_not_labels
@@ -23,7 +23,6 @@ from ._held_out import HeldOut
 from ._histograms import Histograms, share_selected
 from ._migration import migrated_ring, migrated_steering
 from ._notices import Notices
-from ._outputs import logits_of
 from ._state import Progress, State
 from ._steering import full_tally_rows
 from ._term import Rows, Term, with_gradient
@@ -76,7 +75,7 @@ class Training:
         if memory is None:
             memory = min(2048 + 64 * int(reader.layout.cells.occurring.sum()), _MAX_MEMORY, rows // 2)
         self._features = disparity_of(budget).features(setup)
-        self.has_units = not disparity_of(budget).is_rank_based
+        self.scores_of = disparity_of(budget).scores_of
         self._term = Term(self._comparisons, self._features, memory, setup.debias, smoothing)
         # The penalty is a sum over the strata, and the task's loss a mean.
         self._first_weight = self._features.first_weight / len(self._comparisons.factors)

@@ -36,7 +36,6 @@ from ..measures import (
     Measured,
     Selection,
     applied,
-    are_amounts,
     budget_of,
     compared_rows,
     decision_gap,
@@ -215,12 +214,11 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
     def _changes(self, result: Result, frame: pd.DataFrame, budget: Budget) -> Changes | None:
         """Who gains and who loses from the repair, with a notice of any large loss. None for several outputs."""
         before, after = result.scores
-        if are_amounts(before, self.table_, torch.arange(len(before)), budget):
+        if are_amounts := disparity_of(budget).are_amounts(before, self.table_, torch.arange(len(before))):
             notify_of_cuts(before, after, budget.favourable)
         if before.shape[1] > 1:
             return None
-        has_threshold = budget.top is None and not disparity_of(budget).takes_amounts
-        threshold = self._threshold_of_decisions() if has_threshold else None
+        threshold = None if are_amounts or budget.top is not None else self._threshold_of_decisions()
         return result.changes(frame, 0, Selection(threshold, budget.top, budget.favourable), is_repair=True)
 
     def _threshold_of_decisions(self) -> float | None:

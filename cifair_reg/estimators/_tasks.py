@@ -15,7 +15,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
 from ..columns import classes_among, classes_of
-from ..diagnostics import listing, notify
+from ..diagnostics import listing
 from ..measures import Budget, Selection, disparity_of, selection_of
 from ..repair import Method
 from ._base import DEFAULT_MAX_GAP, RepairedEstimator
@@ -133,8 +133,8 @@ class RepairedClassifier(ClassifierMixin, RepairedEstimator):
         if self.pos_label is not None and not classes_among(column, [self.pos_label]):
             raise ValueError(f"pos_label={self.pos_label!r} is not in y. Choose from {listing(self.classes_)}.")
         classes = classes_of(column, [] if self.pos_label is None else [self.pos_label])
-        if classes.is_guess and disparity_of(budget).needs_positive_class:
-            notify("positive-class-guessed", label=classes.labels[0], role="outcome", option="pos_label")
+        if classes.is_guess:
+            disparity_of(budget).notify_of_guessed_class(classes.labels[0], "outcome", "pos_label")
         return classes.labels[0]
 
     @property

@@ -33,9 +33,9 @@ from ._gap import corrected_for, decision_gap, gap_under, with_ratio_remark
 from ._hidden import HiddenConfounding, hidden_confounding
 from ._judging import SLICE_MARGIN, TRAINING_MARGIN, excess_over, is_surely_over, surely_at_least
 from ._mean_difference import NoShareError
-from ._measured import Measured, are_amounts, whole_split_unfairness
+from ._measured import Measured, whole_split_unfairness
 from ._outcomes import checked_outcomes, compared_outcomes, compared_rows
-from ._outputs import centred, mean_auc, probabilities, weighted_mean
+from ._outputs import centred, logits_of, mean_auc, probabilities, weighted_mean
 from ._pairs import (
     MIN_EFFECTIVE_ROWS,
     Amounts,

@@ -22,8 +22,8 @@ from ._selection import Favourable, Selection
 
 _SEGMENTS = 3  # that are listed
 _LEAST_SHARE = 0.01  # of the rows, that a segment must have
+_ROUNDING = 1e-9  # a smaller relative change in a score is no gain or loss
 _LARGE_LOSS = 0.1  # of a segment's rows, who are no longer selected; or of its amounts
-_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)

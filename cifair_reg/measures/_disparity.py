@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from ..diagnostics import joined
+from ..diagnostics import joined, notify
 from ..penalty import FeatureTable, Setup
 from ..weights import PropensityWeights
 from ._cut_off import cut_off_in_words, selected_in_words
@@ -41,8 +41,6 @@ class Disparity:
         takes_amounts: whether it compares the scores in their own units, so that nobody is selected.
         is_rank_based: whether any increasing function of the scores has the same distance.
         uses_published_penalty: whether it trains on the paper's penalty, which evens out everyone's distribution.
-        needs_positive_class: whether it matters which of two classes counts as selected.
-        judging_margin: the standard errors under the limit at which a repair or a training is expected to end.
     """
 
     option = "max_gap"
@@ -51,8 +49,6 @@ class Disparity:
     takes_amounts = False
     is_rank_based = False
     uses_published_penalty = False
-    needs_positive_class = True
-    judging_margin = 0.5
 
     def __init__(self, budget: Budget) -> None:
         self.budget = budget
@@ -90,6 +86,11 @@ class Disparity:
         """Whether the distance would change if the other end of the scores were the favourable one."""
         return self.budget.top is not None or self.budget.reference is not None or self.budget.equal == "opportunity"
 
+    @property
+    def key(self) -> str | None:
+        """What is measured, whatever the limit, as a checkpoint records it. None for the decision gap."""
+        return None if self.uses_published_penalty else repr(self.with_limit(0.5))
+
     # Measuring
 
     def distance(self, rate: np.ndarray, other: np.ndarray) -> np.ndarray:
@@ -113,6 +114,13 @@ class Disparity:
         except ValueError:
             return False
         return True
+
+    def are_amounts(self, scores: Tensor, table: PropensityWeights, rows: Tensor) -> bool:
+        """Whether the scores are to be reported as amounts, such as pay or prices."""
+        return self.takes_amounts
+
+    def notify_of_guessed_class(self, label: str, role: str, option: str) -> None:
+        notify("positive-class-guessed", label=label, role=role, option=option)
 
     def selected(
         self, selection: Selection, scores: Tensor, table: PropensityWeights, rows: Tensor
@@ -144,7 +152,26 @@ class Disparity:
         """For one output's scores, the per-row values whose weighted means `distance` compares."""
         return [scores if selection is None else selection.selects(scores, output)]
 
+    def is_exceeded_by(self, rates: np.ndarray, highest: np.ndarray) -> np.ndarray:
+        """Masks the selection rates, of everyone in each group, that are further behind than the budget allows."""
+        return (self.distance(highest, rates).round(12) > self.limit) & (self.budget.equal == "selection")
+
+    def excess(self, at_margin: Callable[[float], float], in_slices: float, surely: float) -> float:
+        """How far a candidate is over what is allowed, in the rows that shaped it. It is within the budget up to 1.
+
+        Args:
+            at_margin: the excess of whole groups, over a target that is so many standard errors under the limit.
+            in_slices, surely: the excess in slices, and the largest lower confidence bound over the limit.
+        """
+        return max(at_margin(0.5), in_slices)
+
     # Training
+
+    def scores_of(self, outputs: Tensor, multiclass: bool | None) -> Tensor:
+        """The (rows, scores) to make fair: the outputs as they are, unless they are known to be classes' logits."""
+        if outputs.shape[1] == 1 or not multiclass:
+            return outputs
+        return outputs.softmax(1)[:, 1:] if outputs.shape[1] == 2 else outputs.softmax(1)  # of two, one is a mirror
 
     def features(self, setup: Setup) -> FeatureTable:
         raise NotImplementedError

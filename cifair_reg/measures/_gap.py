@@ -89,7 +89,7 @@ def decision_gap(
     for role, values in (("target", target), ("ids", ids)):
         check_same_index(values, table, None if rows is None else positions, role)
     table = table if ids is None else table.with_ids(ids, positions)
-    selection = with_classes(selection_of(terms), classes, says_guess=disparity_of(terms).needs_positive_class)
+    selection = with_classes(selection_of(terms), classes, says_guess=not terms.is_plain)
     return gap_under(selection, scores, table, positions, budget, target, confidence)
 
 

@@ -113,7 +113,7 @@ class HiddenConfounding:
             return torch.stack(sums).view(len(sums), len(cells), count, 2, -1).cumsum(2).permute(3, 0, 1, 4, 2).numpy()
 
         self._below = below(torch.ones_like(scores))
-        self._amounts_below = below(scores) if disparity_of(self._terms).takes_amounts else None
+        self._amounts_below = below(scores) if any(pair.amounts for pair in gap.pairs) else None
         cell = {ids: index for index, ids in enumerate(cells.ids)}
         first = {outcome: index * len(levels) for index, outcome in enumerate(compared)}
         places = [

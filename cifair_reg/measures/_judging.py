@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -30,11 +31,9 @@ def surely_at_least(gap: DecisionGap) -> float:
 def excess_over(budget: Budget, seen: DecisionGap, held_out: DecisionGap) -> float:
     """The largest distance over what it is allowed: at most 1 if the model looks within the budget."""
     pairs, sure = large_groups_of(seen).pairs, surely_at_least(held_out) / budget.limit
-    margin = disparity_of(budget).judging_margin
-    if margin == 0:  # it lands on the limit, and a slice can scatter around it. So only a sure excess rules it out.
-        return max(_excess(budget, pairs, margin), surely_at_least(seen) / budget.limit, sure)
     in_slices = _excess(budget, [pair for _, pair in seen.slices], SLICE_MARGIN)
-    return max(_excess(budget, pairs, margin), in_slices, sure)
+    at_margin = functools.partial(_excess, budget, pairs)
+    return max(disparity_of(budget).excess(at_margin, in_slices, surely_at_least(seen) / budget.limit), sure)
 
 
 def _excess(budget: Budget, pairs: Sequence[GroupPair], margin: float) -> float:

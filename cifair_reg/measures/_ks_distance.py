@@ -24,9 +24,11 @@ from torch import Tensor
 
 from ..penalty import CENTRES, EDGES, FeatureTable, Setup, step_and_slope
 from ..weights import PropensityWeights
-from ._cut_off import cell_rates, deciding_outputs, design_effect
+from ._cut_off import are_probabilities, cell_rates, deciding_outputs, design_effect
 from ._disparity import Disparity
 from ._intervals import normal_ends
+from ._mean_difference import MeanDifference
+from ._outputs import logits_of
 from ._pairs import Estimand, GroupPair, compared_pairs, named_pairs
 from ._power import AT_A_CUT_OFF, AT_EVERY_THRESHOLD, Noise
 from ._predictions import are_decisions
@@ -41,6 +43,7 @@ _FEW_VALUES = 16  # with more distinct scores, Kolmogorov's bound is tighter tha
 _SQUASHED_SPREAD = 0.43  # the standard deviation of tanh(z / 2), for a standard normal z
 _NEGLIGIBLE = 1e-3  # of the largest singular value
 _BINS_PER_STEP = 4
+_SHARED = 0.1  # in logits
 
 
 class KSDistance(Disparity):
@@ -51,11 +54,20 @@ class KSDistance(Disparity):
     def __init__(self, budget: Budget) -> None:
         super().__init__(budget)
         if budget.equal == "selection" and budget.reference is None:  # as a bare `max_gap` means
-            self.name, self.uses_published_penalty, self.needs_positive_class = "gap", True, False
+            self.name, self.uses_published_penalty = "gap", True
 
     @classmethod
     def serves(cls, budget: Budget) -> bool:
         return super().serves(budget) and not budget.has_cut_off
+
+    def are_amounts(self, scores: Tensor, table: PropensityWeights, rows: Tensor) -> bool:
+        """The budget does not tell, so the scores do: amounts have many values, and positive means."""
+        has_many_values = len(scores.unique()) > _FEW_VALUES and not are_probabilities(scores)
+        return has_many_values and MeanDifference(self.budget).can_measure(scores, table, rows)
+
+    def notify_of_guessed_class(self, label: str, role: str, option: str) -> None:
+        if not self.uses_published_penalty:  # everyone's gap is the same for either class
+            super().notify_of_guessed_class(label, role, option)
 
     def estimate(self, estimand: Estimand, table: PropensityWeights) -> tuple[list[GroupPair], Noise]:
         if are_decisions(estimand.scores):
@@ -75,6 +87,15 @@ class KSDistance(Disparity):
     def favourable_values(self, scores: Tensor, selection: Selection | None, output: int) -> list[Tensor]:
         scores = self.selection.oriented(scores)
         return [scores >= cut for cut in np.quantile(scores.double(), np.arange(1, 20) / 20)]
+
+    def scores_of(self, outputs: Tensor, multiclass: bool | None) -> Tensor:
+        """Unless told, several outputs may be used each by itself or through a softmax, so both are made fair."""
+        if outputs.shape[1] == 1 or multiclass is not None:
+            return super().scores_of(outputs, multiclass)
+        # Outputs that all but agree differ only by noise, which the penalty would magnify. A little of what they share
+        # drowns that, and is too little to hide the classes' logits behind.
+        shared = _SHARED * (outputs.mean(1, keepdim=True) / 2).tanh()
+        return torch.cat([outputs, logits_of(super().scores_of(outputs, True)) + shared], 1)
 
     def features(self, setup: Setup) -> FeatureTable:
         """The paper's Fourier features; or, with a reference, steps, which also show which group is ahead.
@@ -111,7 +132,7 @@ class KSDistance(Disparity):
 
     def who_is_selected(self, selection: Selection | None, rows: int, output: int) -> str:
         end = "lower" if self.selection.is_low else "higher"
-        return f" At each threshold, the {end} scores are selected." * self.needs_positive_class
+        return "" if self.uses_published_penalty else f" At each threshold, the {end} scores are selected."
 
 
 def _at_any_split(estimand: Estimand, table: PropensityWeights) -> list[GroupPair]:

@@ -47,7 +47,6 @@ class MeanDifference(Disparity):
 
     option, name = "max_mean_gap", "mean_gap"
     takes_amounts = True
-    judging_margin = 0.0  # a repair of means lands just on the limit
     example, unit, change, subject = "0.05 for 5%", "%", "gap by this many percentage points", "the means of {}"
     labels = "Mean gap, %", "Mean gap to the reference, %"
     titles = "mean gap", "mean gap"
@@ -142,6 +141,13 @@ class MeanDifference(Disparity):
 
     def planned_errors(self, from_sizes: np.ndarray, measure: Callable[[], np.ndarray]) -> np.ndarray:
         return measure()
+
+    def is_exceeded_by(self, rates: np.ndarray, highest: np.ndarray) -> np.ndarray:
+        return np.zeros(len(rates), bool)
+
+    def excess(self, at_margin: Callable[[float], float], in_slices: float, surely: float) -> float:
+        """A repair of means lands just on the limit, and its slices scatter around that."""
+        return max(at_margin(0), surely)
 
     def features(self, setup: Setup) -> FeatureTable:
         """The score itself. A shift of all scores is projected out."""

@@ -13,21 +13,10 @@ from torch import Tensor
 from ..penalty import InterventionalFairnessLoss
 from ..weights import PropensityWeights, Rows, as_tensor
 from ._budget import ANY_GAP, ANY_MEAN_GAP, Budget, disparity_of, measure_alike, selection_of
-from ._cut_off import are_probabilities
 from ._gap import corrected_for, decision_gap, gap_under
 from ._predictions import checked_predictions
 from ._selection import Favourable, Selection
 from ._verdict import DecisionGap, large_groups_of
-
-_MOST_GRADES = 16  # scores with no more distinct values are grades, and not amounts
-
-
-def are_amounts(scores: Tensor, table: PropensityWeights, rows: Tensor, budget: Budget | None) -> bool:
-    """Whether the scores could be pay or prices. Unless the budget tells, those have many values and positive means."""
-    if not (disparity := disparity_of(budget)).is_rank_based:
-        return disparity.takes_amounts
-    has_many_values = len(scores.unique()) > _MOST_GRADES and not are_probabilities(scores)
-    return has_many_values and disparity_of(ANY_MEAN_GAP).can_measure(scores, table, rows)
 
 
 def whole_split_unfairness(predictions: Tensor, table: PropensityWeights, rows: Tensor) -> Tensor:
@@ -82,14 +71,14 @@ class Measured:
         terms = dataclasses.replace(ANY_MEAN_GAP, reference=reference, favourable=favourable)
         if budget is not None and measure_alike(budget, terms):
             return dataclasses.replace(self, means=self.judged)
-        if not are_amounts(self.scores, self.table, self.rows, budget):
+        if not disparity_of(budget).are_amounts(self.scores, self.table, self.rows):
             return self
         return dataclasses.replace(self, means=decision_gap(self.scores, self.table, self.rows, budget=terms))
 
     @cached_property
     def gap(self) -> DecisionGap:
         """Everyone's decision gap, at every threshold."""
-        is_judged = disparity_of(self.judged.budget).name == disparity_of(None).name
+        is_judged = disparity_of(self.judged.budget).key == disparity_of(None).key
         return self.judged if is_judged else decision_gap(self.scores, self.table, self.rows)
 
     @cached_property

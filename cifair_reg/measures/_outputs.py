@@ -15,6 +15,10 @@ def probabilities(logits: Tensor) -> Tensor:
     return logits.softmax(1) if logits.shape[1] > 1 else logits.sigmoid()
 
 
+def logits_of(probabilities: Tensor) -> Tensor:
+    return probabilities.logit(1e-7)
+
+
 def mean_auc(scores: Tensor, labels: Tensor, weights: Tensor | None = None) -> float:
     """The mean of each class against the rest, over the classes that occur. `scores` has a column for every class."""
     classes = (labels if weights is None else labels[weights > 0]).unique().tolist()

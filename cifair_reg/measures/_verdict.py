@@ -101,7 +101,7 @@ class DecisionGap:
     @property
     def mean_difference(self) -> float:
         """The worst pair's first mean minus its second. `worst.amounts` has both, and the interval."""
-        if not disparity_of(self.budget).takes_amounts:
+        if "mean_gap" not in disparity_of(self.budget).figures(self.value):
             raise AttributeError("This is about selection. For amounts, measure with a Budget that has `max_mean_gap`.")
         return math.nan if self.worst is None or self.worst.amounts is None else self.worst.amounts.difference
 

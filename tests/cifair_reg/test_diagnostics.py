@@ -44,7 +44,7 @@ def test_each_call_with_a_code_gives_just_the_fields_of_its_words():
         if name in ("notify", "once", "Diagnostic") and isinstance(code, ast.Constant):
             fields = {field for _, field, _, _ in string.Formatter().parse(TEMPLATES[code.value]) if field}
             fields |= {"budget"} if ":distance}" in TEMPLATES[code.value] else set()
-            given = {keyword.arg for keyword in call.keywords}
+            given = {keyword.arg for keyword in call.keywords} - ({"size"} - fields)  # imbalances are sorted by that
             assert given - {None} <= fields if None in given else given == fields, code.value
             checked += 1
     assert checked > 120
@@ -74,7 +74,7 @@ def test_a_notice_from_a_callback_points_past_lightning_at_the_call_of_fit():
     monitor = FairnessMonitor(PropensityWeights(np.ones(4), [0, 1, 0, 1]))
     trainer = lightning.Trainer(max_steps=1, callbacks=[monitor], logger=False, enable_checkpointing=False)
     with pytest.warns(FairnessWarning, match=r"\[nothing-to-monitor\]$") as caught:
-        trainer.fit(Module(), [torch.ones(2, 1)])
+        trainer.fit(Module(), torch.utils.data.DataLoader(torch.ones(2, 1)))
     assert [one.filename for one in caught if one.category is FairnessWarning] == [__file__]
 
 
