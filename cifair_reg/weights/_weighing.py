@@ -111,7 +111,7 @@ class Weighing:
             weights=torch.from_numpy(weighed.weights),
             cells=roster.cells(weigher.grouping),
             **{name: None if array is None else torch.from_numpy(array) for name, array in arrays.items()},
-            slices={name: torch.from_numpy(mask) for name, mask in weighed.slices.items()},
+            slices={name: torch.from_numpy(np.require(mask, requirements="W")) for name, mask in weighed.slices.items()},
             uncompared=self._uncompared(),
             unlearned=weigher.extra_variances(self.are_fitted_rows),
             index=None if frame is None else frame.index,
