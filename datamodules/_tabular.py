@@ -17,7 +17,7 @@ from ._batches import Batches, check_batch_size
 from ._forwarding import Forwarded, showing_options_of
 from .builtin import PublicStudy
 from .simulation import Simulation
-from .study import Encoded, Splits, Study, Task
+from .study import Encoded, RowsBySplit, Study, TaskName
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -43,14 +43,14 @@ class TabularDataModule(lightning.LightningDataModule):
     frame = Forwarded[pd.DataFrame]("study")
     sensitive = Forwarded[list[str]]("study")
     admissible = Forwarded[list[str]]("study")
-    splits = Forwarded[Splits]("study")
+    splits = Forwarded[RowsBySplit]("study")
     cpdag = Forwarded[graphs.ClusterCPDAG]("study")
     adjustment_sets = Forwarded[list[dict[tuple[str, ...], tuple[str, ...]]]]("study")
     table = Forwarded[PropensityWeights]("study")
     fit_table = Forwarded[PropensityWeights]("study")
     n_features = Forwarded[int]("_encoded")
     n_outputs = Forwarded[int]("_encoded")
-    task = Forwarded[Task]("_encoded")
+    task = Forwarded[TaskName]("_encoded")
     target_coding = Forwarded[Any]("_encoded")  # for a regression, its `mean` and `scale` undo the standardising
     simulation = Forwarded[Simulation | None]("_encoded")
 

@@ -13,9 +13,10 @@ from collections.abc import Iterator, Sequence
 
 import networkx as nx
 
+from cifair_reg.columns import as_names
 from cifair_reg.diagnostics import joined, notify
 
-from ._clusters import Edge, as_names, ordered
+from ._clusters import Edge, ordered
 from ._cpdag import ClusterCPDAG
 from ._errors import LimitExceeded
 from ._parts import node_of, triple
@@ -23,13 +24,15 @@ from ._separation import completed
 
 MAX_SETS = 256
 _PARENT_SETS_PER_SET = 100  # many parent sets can give the same adjustment set, so their number is limited too
-AdjustmentSet = dict[tuple[str, ...], tuple[str, ...]]  # an intervened cluster's columns -> those it is adjusted for
+AdjustmentMapping = dict[
+    tuple[str, ...], tuple[str, ...]
+]  # an intervened cluster's columns -> those it is adjusted for
 _Parents = dict[str, list[str]]
 
 
 def adjustment_sets(
     cpdag: ClusterCPDAG | nx.DiGraph, sensitive: str, admissible: Sequence[str] = (), *, max_sets: int = MAX_SETS
-) -> list[AdjustmentSet]:
+) -> list[AdjustmentMapping]:
     """Every adjustment set that the graph allows, smallest first. If the graph is right, one of them is valid.
 
     The graph may be a networkx DAG over columns, whose arrows are taken as known. That gives one set, the parents.
@@ -67,8 +70,8 @@ def adjustment_sets(
     if inferred:
         _report_inferred_causes(cpdag, sensitive, inferred)
 
-    found: dict[tuple, AdjustmentSet] = {}
-    fallbacks: dict[tuple, AdjustmentSet] = {}
+    found: dict[tuple, AdjustmentMapping] = {}
+    fallbacks: dict[tuple, AdjustmentMapping] = {}
     as_sets = _joint_propensity if cpdag.method == "paper" else _one_propensity_each
     # Failed tests can leave "marg" triples that no DAG satisfies. Then only cycles rule a parent set out.
     for respect_arcs in (True, False):
@@ -131,7 +134,7 @@ def _own_columns(cpdag: ClusterCPDAG, name: str) -> tuple[str, ...]:
     return cpdag.merged.get(name) or cpdag.clusters[name]
 
 
-def _one_propensity_each(cpdag: ClusterCPDAG, names: list[str], parents: _Parents) -> Iterator[AdjustmentSet]:
+def _one_propensity_each(cpdag: ClusterCPDAG, names: list[str], parents: _Parents) -> Iterator[AdjustmentMapping]:
     options = []
     for name in names:
         own = _own_columns(cpdag, name)
@@ -142,7 +145,7 @@ def _one_propensity_each(cpdag: ClusterCPDAG, names: list[str], parents: _Parent
     return map(dict, itertools.product(*options))
 
 
-def _joint_propensity(cpdag: ClusterCPDAG, names: list[str], parents: _Parents) -> Iterator[AdjustmentSet]:
+def _joint_propensity(cpdag: ClusterCPDAG, names: list[str], parents: _Parents) -> Iterator[AdjustmentMapping]:
     adjusted = {name for node, own in parents.items() for name in completed(cpdag, node, own)} - set(parents)
     yield {tuple(column for name in names for column in _own_columns(cpdag, name)): _columns(cpdag, ordered(adjusted))}
 

@@ -9,20 +9,20 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from cifair_reg.columns import RANK_TOLERANCE, as_numbers, is_numeric, whitener
 from cifair_reg.diagnostics import notify
 
 from ._clusters import Clusters, ordered
-from ._frames import numbers_in, outlier_masks
 
-TOLERANCE = 1e-7  # a direction with less of its variance left is taken as determined
 _MIN_LEVEL_ROWS = 5  # a rarer level gets no feature of its own
 _MAX_LEVELS = 50  # only the commonest levels of a column get a feature
 _MAX_INTERACTIONS = 36  # a cluster with more combinations of levels, or pairs of numbers, gets no features for them
 _ROWS_PER_JOINT_LEVEL = 100  # the rows that a table needs for each combination of levels
 _N_COSINES = 5  # basis functions for each numeric column in the nonlinear test
 _VALUES_PER_CHUNK = 2**23  # rows times features held in memory at once
+_OUTLIER_GAP = 4  # the gap that sets outliers apart, as a multiple of the range of the numbers nearer the middle
 
-Features = Callable[[slice], np.ndarray]
+FeatureFunction = Callable[[slice], np.ndarray]
 
 
 class Column:
@@ -30,11 +30,11 @@ class Column:
 
     def __init__(self, series: pd.Series) -> None:
         self.codes: np.ndarray | None = None
-        self.values = numbers_in(series)
-        if self.values is None:
+        if not is_numeric(series):
             self.codes = _level_codes(series)
             return
-        missing = ~np.isfinite(self.values)
+        self.values = as_numbers(series)
+        missing = np.isnan(self.values)
         known = self.values[~missing] if missing.any() else self.values
         low, high = (known.min(), known.max()) if len(known) else (0.0, 0.0)
         flag_missing = bool(_MIN_LEVEL_ROWS <= missing.sum() < len(missing))
@@ -44,12 +44,12 @@ class Column:
             self._flags = [missing] if flag_missing else []
             is_inlier = ~missing
             # Outliers would drown the other numbers in a correlation. They get features of their own, so none is lost.
-            for is_outlier in outlier_masks(self.values):
+            for is_outlier in _outlier_masks(self.values):
                 self._flags.append(is_outlier)
-                outliers = self.values[is_outlier & ~missing]
+                outliers = self.values[is_outlier]
                 if outliers.min() < outliers.max():
                     standardised = (self.values - outliers.mean()) / outliers.std()
-                    self._flags.append(np.where(is_outlier & ~missing, standardised, 0))
+                    self._flags.append(np.where(is_outlier, standardised, 0))
                 is_inlier = is_inlier & ~is_outlier
                 known = self.values[is_inlier]
                 self.values = np.where(is_outlier, np.nan, self.values)
@@ -57,19 +57,19 @@ class Column:
             self.scale = known.std()
 
     def numbers(self, rows: slice) -> np.ndarray:
-        if self.codes is not None or self.values is None:
-            return np.asarray(self.codes)[rows].astype(float)
-        return np.nan_to_num((self.values[rows] - self.mean) / self.scale, posinf=0, neginf=0)
+        if self.codes is not None:
+            return self.codes[rows].astype(float)
+        return np.nan_to_num((self.values[rows] - self.mean) / self.scale)
 
-    def main_features(self) -> Features:
+    def main_features(self) -> FeatureFunction:
         if self.codes is not None:
             return _indicators(self.codes)
         return lambda rows: self.numbers(rows)[:, None]
 
-    def extra_features(self, nonlinear: bool) -> list[Features]:
-        if self.codes is not None or self.values is None:
+    def extra_features(self, nonlinear: bool) -> list[FeatureFunction]:
+        if self.codes is not None:
             return []
-        extras: list[Features] = []
+        extras: list[FeatureFunction] = []
         if self._flags:
             extras.append(lambda rows: np.column_stack([flag[rows] for flag in self._flags]))
         if nonlinear:
@@ -81,10 +81,26 @@ class Column:
         return extras
 
 
+def _outlier_masks(values: np.ndarray) -> list[np.ndarray]:
+    """A mask for each tail that has outliers: numbers beyond a wide gap, such as a 9999 for "unknown"."""
+    masks = []
+    distinct = np.unique(values[~np.isnan(values)])
+    for sign in (1, -1):
+        first_third = (len(distinct) - 1) // 3
+        tail = distinct[max(len(distinct) // 2 - 1, first_third + 1) :]
+        if len(tail) > 1:
+            is_gap = np.diff(tail) > _OUTLIER_GAP * (tail[:-1] - distinct[first_third])
+            if is_gap.any():
+                last_inlier = tail[is_gap.argmax()]
+                masks.append(sign * values > last_inlier)
+                distinct = distinct[distinct <= last_inlier]
+        distinct = -distinct[::-1]  # the lower tail becomes the upper one
+    return masks
+
+
 def _level_codes(series: pd.Series) -> np.ndarray:
     """Each row's level code, or -1 for a rare level. Codes go by first row and count alone, so names cannot matter."""
-    cells = series.astype(object) if isinstance(series.dtype, pd.ArrowDtype) else series
-    codes = pd.factorize(cells, use_na_sentinel=False)[0]
+    codes = pd.factorize(series, use_na_sentinel=False)[0]
     counts = np.bincount(codes)
     cut = np.sort(counts)[-_MAX_LEVELS - 1] if len(counts) > _MAX_LEVELS else 0
     kept = counts >= (max(_MIN_LEVEL_ROWS, cut + 1) if len(counts) > 2 else 1)
@@ -93,12 +109,12 @@ def _level_codes(series: pd.Series) -> np.ndarray:
     return np.where(kept, kept.cumsum() - 1, -1).astype(np.int16)[codes]
 
 
-def _indicators(codes: np.ndarray) -> Features:
+def _indicators(codes: np.ndarray) -> FeatureFunction:
     levels = np.unique(codes)[1:]
     return lambda rows: codes[rows, None] == levels
 
 
-def _interactions(columns: list[Column], n_rows: int) -> list[Features]:
+def _interactions(columns: list[Column], n_rows: int) -> list[FeatureFunction]:
     """Combinations of a cluster's levels, and products of its numbers, where they are few enough."""
     found = []
     discrete = [column.codes for column in columns if column.codes is not None]
@@ -141,7 +157,7 @@ class Moments:
     def are_collinear(self, names: Iterable[str]) -> bool:
         """Whether some of these columns, or of their levels, are a linear function of the others."""
         gram = self.whitened({name: self.of_column[name] for name in names})[0]
-        return len(gram) > 0 and np.linalg.eigvalsh(gram)[0] < TOLERANCE
+        return len(gram) > 0 and np.linalg.eigvalsh(gram)[0] < RANK_TOLERANCE
 
     def whitened(self, members: dict[str, np.ndarray]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """The Gram matrix after each block is reduced to its rank and decorrelated, and each block's place in it."""
@@ -154,19 +170,12 @@ class Moments:
         return transform.T @ self.correlation @ transform, places
 
 
-def whitener(covariance: np.ndarray) -> np.ndarray:
-    """W with W' C W = I, over the directions in which C varies."""
-    variances, directions = np.linalg.eigh(covariance)
-    kept = variances > TOLERANCE
-    return directions[:, kept] / np.sqrt(variances[kept])
-
-
 def moments_of(columns: dict[str, Column], clusters: Clusters, n_rows: int, nonlinear: bool) -> Moments:
     """Computes the features' correlations in the one pass over the rows that all tests share, a chunk at a time."""
-    parts: list[Features] = []
+    parts: list[FeatureFunction] = []
     width = 0
 
-    def add(features: Features) -> np.ndarray:
+    def add(features: FeatureFunction) -> np.ndarray:
         nonlocal width
         parts.append(features)
         start = width

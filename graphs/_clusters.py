@@ -1,18 +1,17 @@
 """The partition of columns into clusters."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
 
-from ._errors import unknown_name
+from cifair_reg.columns import as_names, no_such_column
 
 Clusters = dict[str, tuple[str, ...]]
 ClusterSpec = Mapping[str, Iterable[str]]
 Edge = tuple[str, str]
 
 
-def as_names(names: Any) -> tuple[str, ...]:
-    """A tuple of names, from one name or several."""
-    return (names,) if isinstance(names, str) or not isinstance(names, Iterable) else tuple(names)
+def as_clusters(clusters: ClusterSpec | None) -> Clusters:
+    """Each cluster's columns as a tuple, from one name or several."""
+    return {name: tuple(as_names(members)) for name, members in (clusters or {}).items()}
 
 
 def ordered(names: Iterable[str]) -> list[str]:
@@ -27,14 +26,14 @@ def partition(columns: Iterable[str], clusters: ClusterSpec | None) -> Clusters:
     if len(known) < len(columns):
         twice = next(column for column in columns if columns.count(column) > 1)
         raise ValueError(f"Several columns are named {twice!r}. Rename or drop all but one.")
-    found = {name: as_names(members) for name, members in (clusters or {}).items()}
+    found = as_clusters(clusters)
     owners: dict[str, str] = {}
     for name, members in found.items():
         if not members:
             raise ValueError(f"Cluster {name!r} is empty. Give it a column, or leave it out.")
         for column in members:
             if column not in known:
-                raise unknown_name(f"Cluster {name!r}", column, columns)
+                raise no_such_column(column, columns, f"column of cluster {name}")
             if column in owners:
                 raise ValueError(f"Column {column!r} is in clusters {owners[column]!r} and {name!r}. Keep it in one.")
             owners[column] = name

@@ -8,9 +8,10 @@ from typing import NamedTuple
 import networkx as nx
 import numpy as np
 
+from cifair_reg.columns import RANK_TOLERANCE
 from cifair_reg.diagnostics import notify
 
-from ._blocks import TOLERANCE, Moments
+from ._blocks import Moments
 from ._clusters import Clusters, ordered
 
 
@@ -48,14 +49,14 @@ def _determined(moments: Moments, clusters: Clusters, own: dict[str, np.ndarray]
     """For each column that is a linear function of other clusters, the clusters in that relation."""
     features = np.concatenate(list(own.values()))
     gram = moments.whitened(own)[0]
-    if len(gram) == 0 or np.linalg.eigvalsh(gram)[0] > TOLERANCE:
+    if len(gram) == 0 or np.linalg.eigvalsh(gram)[0] > RANK_TOLERANCE:
         return {}
     correlation = moments.correlation
     found = {}
     owners = np.repeat(np.arange(len(own)), [len(one) for one in own.values()])
     for index, name in enumerate(own):
         others = features[owners != index]
-        inverse = np.linalg.pinv(correlation[np.ix_(others, others)], rcond=TOLERANCE, hermitian=True)
+        inverse = np.linalg.pinv(correlation[np.ix_(others, others)], rcond=RANK_TOLERANCE, hermitian=True)
         for column in clusters[name]:
             target = moments.of_column[column]
             slopes = inverse @ correlation[np.ix_(others, target)]
@@ -63,6 +64,6 @@ def _determined(moments: Moments, clusters: Clusters, own: dict[str, np.ndarray]
                 correlation[np.ix_(target, target)] - correlation[np.ix_(target, others)] @ slopes
             )
             used = set(owners[owners != index][(np.abs(slopes) > 1e-4).any(1)])
-            if used and residual_variance.max() < 10 * TOLERANCE:
+            if used and residual_variance.max() < 10 * RANK_TOLERANCE:
                 found[column] = [name, *(other for i, other in enumerate(own) if i in used)]
     return found

@@ -10,8 +10,10 @@ from typing import Any
 
 import networkx as nx
 
+from cifair_reg.columns import as_names, atomic_write, encoding_of
+
 from . import _formats
-from ._clusters import Clusters, ClusterSpec, Edge, as_names, ordered, owners_of, partition
+from ._clusters import ClusterSpec, Edge, as_clusters, ordered, owners_of, partition
 from ._knowledge import refuse_cycle
 from ._parts import GraphFields, Triple, node_of, triple
 
@@ -53,7 +55,7 @@ class ClusterCPDAG(GraphFields):
         check_method(method)
         arrows = frozenset(_pair(edge) for edge in directed)
         lines = frozenset(frozenset(_pair(edge)) for edge in undirected)
-        named = _by_name(clusters)
+        named = as_clusters(clusters)
         columns = {column for members in named.values() for column in members}
         nodes = {node for edge in (*arrows, *lines) for node in edge} - set(named)
         inside = ordered(nodes & columns)
@@ -66,7 +68,7 @@ class ClusterCPDAG(GraphFields):
         for edge in arrows:
             if frozenset(edge) in lines:
                 raise ValueError(f"The edge {edge} is both directed and undirected. Keep one.")
-        merged, guests = _by_name(merged), _by_name(guests)
+        merged, guests = as_clusters(merged), as_clusters(guests)
         for name, members in (*merged.items(), *guests.items()):
             unknown = set(members) - columns
             if unknown:
@@ -93,24 +95,14 @@ class ClusterCPDAG(GraphFields):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes versioned JSON."""
-        target = Path(path).resolve()
-        if target.exists() and not target.is_file():  # a pipe or a device
-            target.write_text(self.to_json(), encoding="utf-8")
-            return
-        partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
-        try:
-            partial.write_text(self.to_json(), encoding="utf-8")
-            partial.replace(target)
-        except OSError as error:
-            partial.unlink(missing_ok=True)
-            raise type(error)(
-                f"Could not write {path}: {error.strerror}. Any earlier file there is as it was."
-            ) from None
+        with atomic_write(path) as stream:
+            stream.write(self.to_json().encode())
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], clusters: ClusterSpec | None = None) -> ClusterCPDAG:
         """Reads what `save` wrote, or lines of `cause -> effect` and `one -- other`, which `clusters` then groups."""
-        text = _formats.read_text(Path(path))
+        raw = Path(path).read_bytes()
+        text = raw.decode(encoding_of(raw) or "utf-8", "replace").removeprefix("\ufeff")
         if text.lstrip().startswith("{"):
             return cls.from_json(text, str(path))
         return cls.from_networkx(_formats.from_edge_lines(text, str(path)), clusters)
@@ -172,10 +164,6 @@ class ClusterCPDAG(GraphFields):
 def check_method(method: str) -> None:
     if method not in ("sound", "paper"):
         raise ValueError(f"Expected method to be 'sound' or 'paper', but got {method!r}.")
-
-
-def _by_name(clusters: ClusterSpec | None) -> Clusters:
-    return {name: as_names(members) for name, members in (clusters or {}).items()}
 
 
 def _pair(edge: Iterable[str]) -> Edge:

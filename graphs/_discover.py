@@ -9,19 +9,20 @@ from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 
+from cifair_reg.columns import Frame, as_frame, as_names, check_usable, is_usable
 from cifair_reg.diagnostics import joined, notify, withheld
 
-from ._adjustment import MAX_SETS, AdjustmentSet, adjustment_sets
+from ._adjustment import MAX_SETS, AdjustmentMapping, adjustment_sets
 from ._arcs import Arcs, published_arcs, sound_arcs
 from ._blocks import Column, moments_of
-from ._clusters import Clusters, ClusterSpec, as_names, cluster_by_column, partition
+from ._clusters import Clusters, ClusterSpec, as_clusters, cluster_by_column, partition
 from ._copies import merge_copies
 from ._cpdag import ClusterCPDAG, check_method
 from ._errors import Unidentifiable
-from ._frames import frame_of
 from ._independence import BLOCK_TESTS, CAUSAL_LEARN_TESTS, BlockTest, Test, causal_learn_test, perfect_test
-from ._knowledge import Constraints, Knowledge, constraints_of, refuse_cycle
+from ._knowledge import EdgeConstraints, Knowledge, constraints_of, refuse_cycle
 from ._lost_edges import lost_edges
 from ._missed import with_missed_causes
 from ._orientation import known_arrows, orient, report_disputed
@@ -78,7 +79,7 @@ def discover(
     test = test or _METHODS[method].test
     if test not in BLOCK_TESTS + CAUSAL_LEARN_TESTS:
         raise ValueError(f"Expected `test` to be one of {joined(BLOCK_TESTS + CAUSAL_LEARN_TESTS)}, but got {test!r}.")
-    frame = frame_of(frame, _columns_in(clusters))
+    frame = _testable_frame(frame, clusters)
     if not 0 < alpha < 1 or len(frame) < 5 or frame.shape[1] == 0:
         raise ValueError(
             f"Expected `alpha` between 0 and 1, a column and 5 rows, but got {alpha} and shape {frame.shape}."
@@ -119,8 +120,16 @@ def discover(
     return dataclasses.replace(cpdag, merged=copied, guests={name: guests_of(name) for name in copied})
 
 
-def _columns_in(clusters: ClusterSpec | None) -> list[str]:
-    return [column for members in (clusters or {}).values() for column in as_names(members)]
+def _testable_frame(data: Frame, clusters: ClusterSpec | None, needed: Sequence[str] = ()) -> pd.DataFrame:
+    """The table in pandas, without its columns of lists or records. Raises if one is in a cluster, or is `needed`."""
+    frame = as_frame(data)
+    nested = [name for name, column in frame.items() if not is_usable(column)]
+    if not nested:
+        return frame
+    named = {*needed, *cluster_by_column(as_clusters(clusters))}
+    check_usable(frame, [name for name in nested if name in named])
+    notify("nested-columns-untested", columns=nested)
+    return frame.drop(columns=nested)
 
 
 def cpdag_of(
@@ -156,7 +165,7 @@ def _cloc(
     clusters: Clusters,
     test: Test,
     alpha: float,
-    constraints: Constraints,
+    constraints: EdgeConstraints,
     method: str,
     max_tests: int,
     column_search: ColumnSearch | None,
@@ -207,7 +216,7 @@ def identify(
     within_clusters: bool = True,
     check_causes: bool = True,
     ids: Any = None,
-) -> tuple[ClusterCPDAG, list[AdjustmentSet]]:
+) -> tuple[ClusterCPDAG, list[AdjustmentMapping]]:
     """The graph and its adjustment sets in one call, from a table or, with perfect tests, a DAG over columns.
 
     Unlike `discover`, it searches `within_clusters` by default, since each edge left undirected can double the sets.
@@ -230,7 +239,7 @@ def identify(
         if hasattr(name, "__array__") and np.ndim(name):
             raise ValueError(f"Expected the name of a column or cluster, but got {len(name)} values. Pass its name.")
     if not isinstance(source, nx.DiGraph):
-        source = frame_of(source, [*_columns_in(clusters), *as_names(sensitive), *as_names(admissible)])
+        source = _testable_frame(source, clusters, [*as_names(sensitive), *as_names(admissible)])
     found = partition(source.nodes if isinstance(source, nx.DiGraph) else source.columns, clusters)
     refined = False
     while True:
@@ -263,15 +272,15 @@ def identify(
 
 
 def _add_missed_causes(
-    frame: Any, cpdag: ClusterCPDAG, names: list[str], constraints: Constraints, max_sets: int, ids: Any
-) -> tuple[ClusterCPDAG, list[AdjustmentSet]]:
+    frame: Any, cpdag: ClusterCPDAG, names: list[str], constraints: EdgeConstraints, max_sets: int, ids: Any
+) -> tuple[ClusterCPDAG, list[AdjustmentMapping]]:
     """Adds the causes that the independence tests missed, and returns the graph with its adjustment sets.
 
     `names` are the sensitive cluster and then the admissible ones. Added sets do not count towards `max_sets`.
     """
     listed = adjustment_sets(cpdag, names[0], names[1:], max_sets=max_sets)
 
-    def sets_of(graph: ClusterCPDAG) -> list[AdjustmentSet]:
+    def sets_of(graph: ClusterCPDAG) -> list[AdjustmentMapping]:
         if graph is cpdag:
             return listed
         added_edges = len(graph.undirected - cpdag.undirected)  # each can double the sets

@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING
 import networkx as nx
 import numpy as np
 
+from cifair_reg.columns import as_names
 from cifair_reg.diagnostics import joined
 
-from ._clusters import as_names, ordered
+from ._clusters import ordered
 from ._cpdag import ClusterCPDAG
 from ._parts import node_of, skeleton_of
 

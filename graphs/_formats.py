@@ -5,18 +5,16 @@ Writers take its fields. Readers give a networkx graph, or the arguments of its 
 
 from __future__ import annotations
 
-import codecs
 import itertools
 import json
 import re
-from pathlib import Path
 from typing import Any
 
 import networkx as nx
 
 from cifair_reg.diagnostics import joined, notify
 
-from ._clusters import ClusterSpec, as_names, ordered, owners_of, partition
+from ._clusters import ClusterSpec, as_clusters, ordered, owners_of, partition
 from ._orientation import edges_on_cycles
 from ._parts import GraphFields
 
@@ -24,14 +22,6 @@ FORMAT_VERSION = 1
 _MARKS = ("connection_marks", "separation_marks")
 _COPIES = ("merged", "guests")
 _OTHER_ARROWS = re.compile(r"<-+(?![\d.])|\so-+[>o]?\s|\s-+o\s")  # reversed, or from a graph with hidden causes
-
-
-def read_text(path: Path) -> str:
-    raw = path.read_bytes()
-    try:
-        return raw.decode("utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig")
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", errors="replace")
 
 
 def _undirected(cpdag: GraphFields) -> list[list[str]]:
@@ -100,7 +90,7 @@ def to_networkx(cpdag: GraphFields) -> nx.DiGraph:
 
 def from_networkx(graph: nx.DiGraph, clusters: ClusterSpec | None) -> dict[str, Any]:
     named = {node: tuple(columns) for node, columns in graph.nodes(data="columns") if columns}
-    named |= {name: as_names(columns) for name, columns in (clusters or {}).items()}
+    named |= as_clusters(clusters)
     columns = {column for members in named.values() for column in members}
     found = partition(columns | (set(graph) - set(named)), named)
     owners = owners_of(found)

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import networkx as nx
 
+from cifair_reg.columns import as_names, no_such_column
 from cifair_reg.diagnostics import joined
 
-from ._clusters import Clusters, Edge, as_names, ordered, owners_of
-from ._errors import unknown_name
+from ._clusters import Clusters, Edge, ordered, owners_of
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,30 +32,30 @@ class Knowledge:
     forbidden: Sequence[Sequence[str]] = ()
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "exogenous", as_names(self.exogenous))
+        object.__setattr__(self, "exogenous", tuple(as_names(self.exogenous)))
         for field in ("tiers", "required", "forbidden"):
-            object.__setattr__(self, field, tuple(as_names(item) for item in as_names(getattr(self, field))))
+            object.__setattr__(self, field, tuple(tuple(as_names(item)) for item in as_names(getattr(self, field))))
         for edge in (*self.required, *self.forbidden):
             if len(edge) != 2:
                 raise ValueError(f"Expected each required or forbidden edge as (cause, effect), but got {edge}.")
 
 
-class Constraints(NamedTuple):
+class EdgeConstraints(NamedTuple):
     """Knowledge as edges between clusters."""
 
     required: frozenset[Edge]
     forbidden: frozenset[Edge]
 
-    def renamed(self, names: dict[str, str]) -> Constraints:
+    def renamed(self, names: dict[str, str]) -> EdgeConstraints:
         """The constraints between merged clusters. Copies are one variable, so what is known of one holds for all."""
 
         def mapped(edges: frozenset[Edge]) -> frozenset[Edge]:
             return frozenset((names[a], names[b]) for a, b in edges if names[a] != names[b])
 
-        return _checked(Constraints(mapped(self.required), mapped(self.forbidden)), [])
+        return _checked(EdgeConstraints(mapped(self.required), mapped(self.forbidden)), [])
 
 
-def constraints_of(knowledge: Knowledge | None, clusters: Clusters) -> Constraints:
+def constraints_of(knowledge: Knowledge | None, clusters: Clusters) -> EdgeConstraints:
     """Translates knowledge about columns or clusters into edges between clusters, and refuses contradictions."""
     knowledge = Knowledge() if knowledge is None else knowledge
     if not isinstance(knowledge, Knowledge):
@@ -64,7 +64,7 @@ def constraints_of(knowledge: Knowledge | None, clusters: Clusters) -> Constrain
 
     def cluster_of(name: str) -> str:
         if name not in owners:
-            raise unknown_name("The knowledge", name, owners)
+            raise no_such_column(name, owners, "knowledge's name", place="graph", kind="clusters and columns")
         return owners[name]
 
     def whole_clusters(names: Sequence[str], fact: str) -> list[str]:
@@ -94,10 +94,10 @@ def constraints_of(knowledge: Knowledge | None, clusters: Clusters) -> Constrain
         raise ValueError(f"The knowledge forms a cycle: {twice[0]!r} is in two tiers. Keep it in one.")
     forbidden |= {(late, early) for early, late in order}
     between = (frozenset((a, b) for a, b in edges if a != b) for edges in (required, forbidden))
-    return _checked(Constraints(*between), order)
+    return _checked(EdgeConstraints(*between), order)
 
 
-def _checked(constraints: Constraints, order: list[Edge]) -> Constraints:
+def _checked(constraints: EdgeConstraints, order: list[Edge]) -> EdgeConstraints:
     refuse_cycle(
         nx.DiGraph([*constraints.required, *order]), "The knowledge forms a cycle: {}. Remove one of its facts."
     )

@@ -16,13 +16,14 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
+from cifair_reg.columns import assign_folds, subsample
 from cifair_reg.diagnostics import notify
 
-from ._adjustment import AdjustmentSet
+from ._adjustment import AdjustmentMapping
 from ._blocks import Column
 from ._clusters import cluster_by_column, ordered
 from ._cpdag import ClusterCPDAG
-from ._knowledge import Constraints
+from ._knowledge import EdgeConstraints
 from ._parts import node_of
 
 _MIN_ROWS = 400  # a smaller table is not checked
@@ -41,8 +42,8 @@ def with_missed_causes(
     frame: pd.DataFrame,
     cpdag: ClusterCPDAG,
     intervened: Sequence[str],
-    sets_of: Callable[[ClusterCPDAG], list[AdjustmentSet]],
-    constraints: Constraints,
+    sets_of: Callable[[ClusterCPDAG], list[AdjustmentMapping]],
+    constraints: EdgeConstraints,
     ids: Any,
 ) -> ClusterCPDAG:
     """The graph with an edge for each missed cause that knowledge allows: undirected, unless knowledge directs it."""
@@ -131,13 +132,12 @@ class _HoldoutSample:
 
     def __init__(self, frame: pd.DataFrame, ids: Any) -> None:
         self._rng = np.random.default_rng(0)
-        people = np.arange(len(frame)) if ids is None else pd.factorize(np.asarray(ids), use_na_sentinel=False)[0]
-        people = self._rng.permutation(people.max() + 1)[people]
-        chosen = np.argsort(people, kind="stable")[:_MAX_ROWS]
+        person_ids = np.arange(len(frame)) if ids is None else pd.factorize(np.asarray(ids), use_na_sentinel=False)[0]
+        chosen = subsample(len(frame), _MAX_ROWS, people=person_ids).rows
         self._frame = frame.iloc[chosen]
-        self._people = people[chosen]
+        self._person_ids = person_ids[chosen]
         self._coded: dict[str, Column] = {}
-        self._held_out = self._people % 2 == 1
+        self._held_out = assign_folds(self._person_ids, 2) == 1
 
     def _column(self, name: str) -> Column:
         if name not in self._coded:
@@ -214,7 +214,7 @@ class _HoldoutSample:
 
     def _z_score(self, terms: np.ndarray) -> float:
         """The z-score of the held-out rows' mean, with a standard error that is clustered by person."""
-        sums = np.bincount(self._people[self._held_out], terms - terms.mean())
+        sums = np.bincount(self._person_ids[self._held_out], terms - terms.mean())
         return float(terms.sum() / np.sqrt(np.square(sums).sum() + 1e-12))
 
 

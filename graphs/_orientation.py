@@ -13,7 +13,7 @@ import networkx as nx
 from cifair_reg.diagnostics import joined, notify
 
 from ._clusters import Edge, ordered
-from ._knowledge import Constraints, refuse_cycle
+from ._knowledge import EdgeConstraints, refuse_cycle
 from ._parts import Triple
 
 
@@ -23,7 +23,7 @@ def edges_on_cycles(arrows: Iterable[Edge]) -> set[Edge]:
     return {(a, b) for a, b in graph.edges if component[a] == component[b]}
 
 
-def known_arrows(skeleton: nx.Graph, constraints: Constraints) -> set[Edge]:
+def known_arrows(skeleton: nx.Graph, constraints: EdgeConstraints) -> set[Edge]:
     arrows = set(constraints.required) | {(b, a) for a, b in constraints.forbidden if skeleton.has_edge(a, b)}
     refuse_cycle(
         nx.DiGraph(list(arrows)), "The knowledge forces a cycle on the data's edges: {}. Remove one of its facts."

@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 
 import networkx as nx
 
+from cifair_reg.columns import no_such_column
+
 from ._clusters import Clusters, Edge, cluster_by_column, ordered, owners_of
-from ._errors import unknown_name
 
 Triple = tuple[str, str, str]
 
@@ -48,7 +49,7 @@ def node_of(graph: GraphFields, name: str) -> str:
         return cluster_by_column(graph.clusters)[graph.merged[name][0]]
     if name in owners:
         raise ValueError(f"{name!r} is a column of cluster {owners[name]!r}. Name the cluster.")
-    raise unknown_name("A cluster name", name, graph.clusters)
+    raise no_such_column(name, graph.clusters, "cluster", place="graph", kind="clusters")
 
 
 def skeleton_of(graph: GraphFields) -> nx.Graph:

@@ -7,9 +7,10 @@ from collections.abc import Iterable, Iterator
 
 import networkx as nx
 
+from cifair_reg.columns import as_names
 from cifair_reg.diagnostics import joined
 
-from ._clusters import as_names, ordered
+from ._clusters import ordered
 from ._cpdag import ClusterCPDAG
 from ._errors import Unidentifiable
 from ._parts import node_of, skeleton_of, triple

@@ -14,14 +14,14 @@ from cifair_reg.diagnostics import joined
 from ._clusters import Edge, ordered
 from ._errors import LimitExceeded
 from ._independence import Given, Test
-from ._knowledge import Constraints
+from ._knowledge import EdgeConstraints
 
 
 class SkeletonSearch:
     """The skeleton, and the tests that found it. No result depends on the order of the clusters."""
 
     def __init__(
-        self, names: Iterable[str], test: Test, alpha: float, constraints: Constraints, max_tests: int
+        self, names: Iterable[str], test: Test, alpha: float, constraints: EdgeConstraints, max_tests: int
     ) -> None:
         self.names = ordered(names)
         self.constraints = constraints

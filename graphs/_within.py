@@ -21,7 +21,7 @@ from ._arcs import sound_arcs
 from ._clusters import Clusters, Edge, ordered
 from ._errors import LimitExceeded
 from ._independence import Test
-from ._knowledge import Constraints
+from ._knowledge import EdgeConstraints
 from ._orientation import edges_on_cycles, orient
 from ._parts import Triple
 from ._skeleton import SkeletonSearch
@@ -54,7 +54,9 @@ class ColumnSearch:
             if owner[a] != owner[b] and (not skeleton.has_edge(owner[a], owner[b]) or (owner[b], owner[a]) in arrows)
         )
         try:
-            return SkeletonSearch(pieces, self.test_of(pieces), alpha, Constraints(frozenset(), forbidden), max_tests)
+            return SkeletonSearch(
+                pieces, self.test_of(pieces), alpha, EdgeConstraints(frozenset(), forbidden), max_tests
+            )
         except LimitExceeded:
             return None
 

@@ -13,10 +13,8 @@ from ._checks import (
     no_such_column,
 )
 from ._classes import MAX_CLASSES, Classes, class_indices, classes_among, classes_of
-from ._dependence import wilks_test
 from ._duplicates import duplicate_ids
 from ._frames import Frame, as_frame, is_usable, notify_of_codes
-from ._limits import atomic_write, check_memory
 from ._recoding import Recoding
 from ._sampling import CHUNK_ROWS, SAMPLE_ROWS, assign_folds, chunk_slices, subsample, uniform_hash
 from ._shards import (
@@ -31,6 +29,8 @@ from ._shards import (
     rows_of,
     within,
 )
+from ._system import atomic_write, check_memory, encoding_of, reporting_damage
+from ._wilks import RANK_TOLERANCE, CachedWilksTest, whitener, wilks_test
 from .encoding import (
     MAX_DEVIATIONS,
     YES_NO,

@@ -44,10 +44,13 @@ def nearest_name(name: object, known: Iterable[Any]) -> Any:
     return next((by_text[text] for text in difflib.get_close_matches(str(name).casefold(), by_text, n=1)), None)
 
 
-def no_such_column(name: object, columns: Collection[Any], role: str = "column") -> ValueError:
-    nearest = nearest_name(name, columns)
-    hint = f"The columns are {listing(columns, 30)}." if nearest is None else f"Did you mean {nearest!r}?"
-    return ValueError(f"The {role} {name!r} is not in the table. {hint}")
+def no_such_column(
+    name: object, known: Collection[Any], role: str = "column", place: str = "table", kind: str = "columns"
+) -> ValueError:
+    """The error for a misspelt name. It suggests the nearest of the `known` names, or else lists them as `kind`."""
+    nearest = nearest_name(name, known)
+    hint = f"The {kind} are {listing(known, 30)}." if nearest is None else f"Did you mean {nearest!r}?"
+    return ValueError(f"The {role} {name!r} is not in the {place}. {hint}")
 
 
 def check_columns(frame: Frame, names: Iterable[Any]) -> None:

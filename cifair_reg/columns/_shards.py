@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import glob
 import itertools
 import os
@@ -20,8 +19,8 @@ import pyarrow as pa
 from ..diagnostics import listing, notify
 from ._checks import no_such_column
 from ._frames import Frame, as_frame
-from ._limits import check_memory
 from ._sampling import CHUNK_ROWS, chunk_slices
+from ._system import check_memory, reporting_damage
 from .encoding import exact_integers
 
 _ENDINGS = (".parquet", ".parq", ".pq")
@@ -59,7 +58,7 @@ class Shards:
         self._schemas = []
         self._rows = 0
         for file in files:
-            with _reading(file, "is damaged or cut short", "Save or download it again."):
+            with reporting_damage(file):
                 metadata = pyarrow.parquet.read_metadata(file)
             if metadata.num_rows:
                 self._files.append(file)
@@ -134,7 +133,7 @@ class Shards:
             partition_base_dir=self._base.as_posix(),
         )
         for fragment in dataset.get_fragments():
-            with _reading(
+            with reporting_damage(
                 fragment.path,
                 f"is damaged, or its values of {listing(names)} do not fit the other shards' types",
                 "Save it again.",
@@ -289,13 +288,3 @@ def _schema_of(metadata: Any) -> pa.Schema:
                 missing[column.path_in_schema] += column.statistics.null_count or 0
     fields = metadata.schema.to_arrow_schema()
     return pa.schema([one.with_type(pa.null()) if missing[one.name] == metadata.num_rows else one for one in fields])
-
-
-@contextlib.contextmanager
-def _reading(file: str | Path, cause: str, way_out: str) -> Iterator[None]:
-    try:
-        yield
-    except MemoryError:
-        raise
-    except (pa.ArrowException, OSError) as error:
-        raise ValueError(f"{file} {cause} ({error}). {way_out}") from None

@@ -11,7 +11,7 @@ import pandas as pd
 import graphs
 from cifair_reg.columns import Encoder, text_key
 
-from ..study import Splits, Study
+from ..study import RowsBySplit, Study
 from ._defaults import overridden
 from ._downloads import PublicFile
 
@@ -83,7 +83,7 @@ class Adult(PublicStudy):
             race=np.where(frame["race"] == "White", "White", "non-White"), income=frame["income"].str.rstrip(".")
         )
 
-    def _split(self, val: float, test: float, rows: slice = slice(None)) -> Splits:
+    def _split(self, val: float, test: float, rows: slice = slice(None)) -> RowsBySplit:
         if test == 0 or len(self.frame) != len(self._in_training_file):  # the files' boundary is unwanted, or lost
             return super()._split(val, test)
         end = int(self._in_training_file.sum())

@@ -26,7 +26,7 @@ def _filled(row: list[str]) -> list[int]:
     return [index for index, cell in enumerate(row) if cell.strip()]
 
 
-def table_of(rows: NumberedRows, path: Path, ragged: bool, names: Sequence[str] = ()) -> pd.DataFrame:
+def text_frame(rows: NumberedRows, path: Path, ragged: bool, names: Sequence[str] = ()) -> pd.DataFrame:
     """The cells as text under their headers. `ragged` says that rows end at their last value, as in a workbook.
 
     `names` are for a file without a header.

@@ -2,23 +2,20 @@
 
 from __future__ import annotations
 
-import bz2
-import codecs
 import csv
 import datetime
-import gzip
 import io
 import itertools
-import lzma
 import re
 import zipfile
-import zlib
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from cifair_reg.columns import check_memory
+from xopen import xopen
+
+from cifair_reg.columns import check_memory, encoding_of, reporting_damage
 from cifair_reg.diagnostics import listing, notify
 
 MAX_CELL_CHARACTERS = 1_000_000
@@ -26,18 +23,6 @@ _ROWS_COUNTED = 10_000  # in each sheet, to find a workbook's longest
 _COPIES_OF_A_FILE = 4  # the least that reading any format holds at once
 NumberedRows = Iterator[tuple[int, list[str]]]
 
-_COMPRESSIONS: dict[bytes, Callable[[bytes], bytes]] = {
-    b"\x1f\x8b": gzip.decompress,
-    **{b"BZh%d1AY" % level: bz2.decompress for level in range(1, 10)},
-    b"\xfd7zXZ": lzma.decompress,
-}
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
 FORMATS = "CSV, TSV, xlsx, Parquet, Feather, JSON Lines, ARFF or Stata"
 _OTHER_FORMATS = {
     rb"\$FL[23]": "an SPSS file",
@@ -53,7 +38,7 @@ _OTHER_FORMATS = {
     rb"%PDF-": "a PDF",
     rb"PK\x03\x04.{26}mimetype": "an OpenDocument file",
     rb"(\xef\xbb\xbf)?\s*<(\?xml|(?i:!doctype|html|table))\b": "HTML or XML",
-    rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a|.{257}ustar[\x00 ]": "a zstd, 7z, rar or tar archive",
+    rb"7z\xbc\xaf|Rar!\x1a|.{257}ustar[\x00 ]": "a 7z, rar or tar archive",
 }
 _UNCACHED_FORMULA = rb'<c (?:(?!t="str")[^>])*><f(?:[^>]*/>|[^>]*>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>'
 _SEPARATORS = "\t;|,"  # on a tie the earlier wins, since commas also occur inside numbers
@@ -66,28 +51,28 @@ def decompressed(path: Path) -> bytes:
     if path.is_file():
         way_out = "Give fewer rows, or save it as Parquet, which fit_weights and predict read in chunks."
         check_memory(_COPIES_OF_A_FILE * path.stat().st_size, f"Reading {path}", way_out)
-    raw = path.read_bytes()
-    try:
-        for magic, decompress in _COMPRESSIONS.items():
-            if raw.startswith(magic):
-                raw = decompress(raw)
+    stream = io.BytesIO(path.read_bytes())  # given a path, xopen would trust its ending
+    with reporting_damage(path):
+        raw = xopen(stream, "rb", threads=0).read()
+    _refuse_other_formats(raw, path)
+    if raw.startswith(b"PK\x03\x04"):
+        raw = _unzipped(raw, path)
         _refuse_other_formats(raw, path)
-        if raw.startswith(b"PK\x03\x04") and not is_workbook(raw):
-            archive = zipfile.ZipFile(io.BytesIO(raw))
-            names = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
-            if len(names) != 1:
-                raise ValueError(f"{path} holds {listing(names)}. Give one table, saved as CSV, xlsx or Parquet.")
-            raw = archive.read(names[0])
-            _refuse_other_formats(raw, path)
-    except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
-        raise damaged_file(path, error) from None
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"{path} is an old or password-protected Excel file. Save it as plain xlsx or CSV.")
     return raw
 
 
-def damaged_file(path: Path, error: Exception) -> ValueError:
-    return ValueError(f"{path} is damaged or cut short ({error}). Save or download it again.")
+def _unzipped(raw: bytes, path: Path) -> bytes:
+    """The only file in a zip archive. A workbook is a zip archive too, and stays whole."""
+    with reporting_damage(path):
+        if is_workbook(raw):
+            return raw
+        archive = zipfile.ZipFile(io.BytesIO(raw))
+        names = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
+        if len(names) == 1:
+            return archive.read(names[0])
+    raise ValueError(f"{path} holds {listing(names)}. Give one table, saved as CSV, xlsx or Parquet.")
 
 
 def _refuse_other_formats(raw: bytes, path: Path) -> None:
@@ -151,27 +136,29 @@ def _cell_text(value: object) -> str:
     return text + "0" if isinstance(value, float) and text[-4:-3] == "." and "e" not in text else text
 
 
-def decoded(raw: bytes, path: Path, encoding: str | None) -> str:
-    raw, encoding = _decodable(raw, path, encoding)
-    return raw.decode(encoding)
-
-
-def _decodable(raw: bytes, path: Path, encoding: str | None) -> tuple[bytes, str]:
+def decoded(raw: bytes, path: Path, stated: str | None) -> tuple[str, str]:
+    """The file's text and its encoding: the `stated` one, or else the detected one, with a notice for a code page."""
+    encoding = stated or encoding_of(raw)
     if encoding is None:
-        raw = _repaired_utf8(raw, path)
-        encoding = _detect_encoding(raw, path)
+        raise ValueError(
+            f"{path} is not a text table, or its encoding could not be detected. Give a {FORMATS} file, or name its "
+            "encoding with `FileFormat(encoding=...)`."
+        )
     try:
-        raw.decode(encoding)
+        text = raw.decode(encoding)
     except (LookupError, UnicodeError) as error:
         raise ValueError(
             f"{path} cannot be read as {encoding} ({error}). Name its encoding with `FileFormat(encoding=...)`."
         ) from None
-    return raw, encoding
+    if not (stated or encoding.startswith("utf") or text.isascii()):
+        example = next(re.finditer(r"\w*[^\x00-\x7f]+\w*", text))[0][:30]
+        notify("encoding-guessed", path=path, encoding=encoding, example=example)
+    return text, encoding
 
 
 def text_rows(raw: bytes, path: Path, encoding: str | None, separator: str | None) -> tuple[NumberedRows, str]:
     """The rows with their line numbers, and the separator."""
-    raw, encoding = _decodable(raw, path, encoding)
+    encoding = decoded(raw, path, encoding)[1]  # lines are decoded as they are read, so the whole text is not kept
     stream = io.TextIOWrapper(io.BytesIO(raw), encoding, newline="")
     lines = (line.lstrip("\ufeff").rstrip("\x1a") for line in stream)
     head = list(itertools.islice(lines, 200))
@@ -227,57 +214,3 @@ def _sniff_separator(head: list[str]) -> str:
     if agreeing_rows(best):
         return best
     return " " if agreeing_rows(" ") == len(head) else ","
-
-
-def _repaired_utf8(raw: bytes, path: Path) -> bytes:
-    """Repairs UTF-8 into which a few cp1252 bytes were pasted. Read as cp1252, its other accents would be garbled."""
-    if raw.isascii() or b"\0" in raw[:4096]:
-        return raw
-    text = raw.decode("utf-8", "surrogateescape")
-    stray = "[\udc80-\udcff]"  # what that makes of a byte that is not UTF-8
-    strays = len(re.findall(stray, text))
-    if not strays or len(raw) - len(text) < 5 * strays:
-        return raw
-    notify("stray-bytes", path=path, count=strays)
-    return re.sub(stray, lambda byte: bytes([ord(byte[0]) - 0xDC00]).decode("cp1252", "replace"), text).encode()
-
-
-def _detect_encoding(raw: bytes, path: Path) -> str:
-    for mark, name in _BYTE_ORDER_MARKS.items():
-        if raw.startswith(mark):
-            return name
-    start = raw[:4096]
-    if start.count(0) > len(start) / 5:
-        width = "32" if start.count(0) > 0.6 * len(start) else "16"
-        return f"utf-{width}-{'le' if start[1::2].count(0) > start[::2].count(0) else 'be'}"
-    try:
-        raw.decode("utf-8")
-    except UnicodeDecodeError:
-        if b"\0" in start:
-            return "latin-1"  # not text at all, which the caller reports
-        name = _legacy_encoding(raw)
-        example = next(re.finditer(r"\w*[^\x00-\x7f]+\w*", raw.decode(name)))[0][:30]
-        notify("encoding-guessed", path=path, encoding=name, example=example)
-        return name
-    return "utf-8"
-
-
-def _legacy_encoding(raw: bytes) -> str:
-    """Guesses the encoding of text that is not Unicode.
-
-    Accented letters that come one or two at a time mean cp1252. Only other text is left to charset_normalizer, which
-    needs much of it.
-    """
-    import charset_normalizer
-
-    runs = [len(run[0]) for run in itertools.islice(re.finditer(rb"[\x80-\xff]+", raw), 5000)]
-    candidates = ["cp1252"] if sum(runs) < 1.5 * len(runs) else []
-    sample = b"\n".join(itertools.islice((line for line in io.BytesIO(raw) if not line.isascii()), 500))
-    candidates += [match.encoding for match in charset_normalizer.from_bytes(sample)]
-    for name in candidates:
-        try:
-            if not name.startswith("utf") and not raw.decode(name).isascii():
-                return name
-        except UnicodeError:
-            continue
-    return "latin-1"

@@ -29,7 +29,7 @@ from cifair_reg.columns import (
 )
 
 from ._cells import parse_columns
-from ._layout import table_of
+from ._layout import text_frame
 from ._sources import decompressed, is_workbook, text_rows, workbook_rows
 from ._typed_formats import typed_frame
 
@@ -245,10 +245,10 @@ def _cells(path: Path, form: FileFormat) -> tuple[pd.DataFrame, str | None]:
         return frame.set_axis(list(form.columns or frame.columns), axis=1), None
     if is_workbook(raw):
         rows = workbook_rows(raw, path, form.sheet)
-        return table_of(rows, path, ragged=True, names=form.columns or ()), None
+        return text_frame(rows, path, ragged=True, names=form.columns or ()), None
     rows, separator = text_rows(raw, path, form.encoding, form.separator)
     usual_decimal = "." if separator == "," else None
-    return table_of(rows, path, ragged=False, names=form.columns or ()), usual_decimal
+    return text_frame(rows, path, ragged=False, names=form.columns or ()), usual_decimal
 
 
 def columns_named(frame: pd.DataFrame, names: list[Any]) -> pd.DataFrame:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import io
 import json
 import re
-import struct
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -13,12 +12,12 @@ from pathlib import Path
 import pandas as pd
 import pyarrow as pa
 
-from cifair_reg.columns import as_frame, check_memory, exact_integers, in_pandas
+from cifair_reg.columns import as_frame, check_memory, exact_integers, in_pandas, reporting_damage
 from cifair_reg.diagnostics import notify
 
 from ._arff import arff_frame, is_arff
 from ._layout import named_columns
-from ._sources import damaged_file, decoded
+from ._sources import decoded
 
 _BYTES_PER_CELL = 16  # in Arrow and in pandas
 _BETWEEN_RECORDS = r"(?:[\s\ufeff]|(?:#|//|[`]{3})[^\n]*\n?)*+"  # comments, and the fences of Markdown
@@ -34,9 +33,9 @@ def typed_frame(raw: bytes, path: Path, encoding: str | None) -> pd.DataFrame | 
     elif re.match(rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\x00", raw):
         frame = _binary(_stata, raw, path)
     elif re.match(_BETWEEN_RECORDS + r'(\[\s*)?\{\s*"', start):
-        frame = _records(decoded(raw, path, encoding), path)
+        frame = _records(decoded(raw, path, encoding)[0], path)
     elif is_arff(start):
-        frame = arff_frame(decoded(raw, path, encoding), path)
+        frame = arff_frame(decoded(raw, path, encoding)[0], path)
     else:
         return None
     kept = [name for name in frame.index.names if name is not None and name not in frame.columns]
@@ -47,12 +46,8 @@ def typed_frame(raw: bytes, path: Path, encoding: str | None) -> pd.DataFrame | 
 
 
 def _binary(read: Callable[[io.BytesIO], pd.DataFrame], raw: bytes, path: Path) -> pd.DataFrame:
-    try:
+    with reporting_damage(path):
         return read(io.BytesIO(raw))
-    except MemoryError:
-        raise
-    except (pa.ArrowException, OSError, ValueError, struct.error) as error:
-        raise damaged_file(path, error) from None
 
 
 def _parquet(file: io.BytesIO) -> pd.DataFrame:

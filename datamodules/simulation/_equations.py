@@ -6,7 +6,7 @@ from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 
-from cifair_reg.columns import wilks_test
+from cifair_reg.columns import whitener, wilks_test
 from cifair_reg.weights import fit_logistic, logistic_probabilities
 
 _TOLERANCE = 1e-6
@@ -74,8 +74,7 @@ def _partial_covariance(covariance: np.ndarray, held: np.ndarray) -> np.ndarray:
 
 def _whitening(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     centred = values - values.mean(0)
-    variances, axes = np.linalg.eigh(centred.T @ centred / len(values))
-    return values.mean(0), axes[:, variances > _TOLERANCE] / np.sqrt(variances[variances > _TOLERANCE])
+    return values.mean(0), whitener(centred.T @ centred / len(values), _TOLERANCE)
 
 
 def is_binary_or_continuous(values: np.ndarray) -> bool:

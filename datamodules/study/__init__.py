@@ -2,6 +2,6 @@
 
 from ._encoded import Encoded
 from ._graph import is_exogenous
-from ._splits import Splits
+from ._splits import RowsBySplit
 from ._study import Study
-from ._target import Task
+from ._target import TaskName

@@ -16,7 +16,7 @@ from cifair_reg.columns import Encoder, Frame, as_frame
 
 from ..reading import columns_named
 from ..simulation import Simulation
-from ._target import Target, Task
+from ._target import Target, TaskName
 
 FORMAT_VERSION = 2  # version 1 has no codes, `na_values`, label types or several labels
 
@@ -68,7 +68,7 @@ class Encoded:
         return self.target.outputs
 
     @property
-    def task(self) -> Task:
+    def task(self) -> TaskName:
         return "regression" if self.target.kind == "regression" else "classification"
 
     @cached_property

@@ -27,8 +27,8 @@ from cifair_reg.measures import decisions_as_scores, is_ordered, matched, ranks_
 
 from ..reading import resolved
 from ._roles import Roles
-from ._source import Source
-from ._target import Target, Task, numbers_in
+from ._source import GivenTable
+from ._target import Target, TaskName, target_values
 
 
 class Positives(NamedTuple):
@@ -49,7 +49,7 @@ class GivenScores:
 
     frame: pd.DataFrame
     roles: Roles
-    source: Source
+    source: GivenTable
     named_positive: list[Any]
     outcome_names: list[Any]
 
@@ -151,14 +151,20 @@ def _outcomes_for(scores: Tensor, frame: pd.DataFrame, positive: Sequence[Any]) 
         return None
     if positive and frame.shape[1] == 1 and classes_among(frame.iloc[:, 0], positive) != list(positive):
         classes_of(frame.iloc[:, 0], positive)  # for its error
-    tries: list[tuple[Task, Sequence[str]]] = [("classification", positive), ("classification", ()), ("regression", ())]
+    tries: list[tuple[TaskName, Sequence[str]]] = [
+        ("classification", positive),
+        ("classification", ()),
+        ("regression", ()),
+    ]
     for task, wanted in tries:
         try:
             with withheld():  # it would speak of a model's predictions
                 target = Target.fit(frame[known], np.arange(known.sum()), task, wanted)
         except ValueError:
             continue
-        values = torch.from_numpy(numbers_in(frame[known]) if task == "regression" else target.transform(frame[known]))
+        values = torch.from_numpy(
+            target_values(frame[known]) if task == "regression" else target.transform(frame[known])
+        )
         truth = matched(values, scores[known])
         if truth is None:
             continue

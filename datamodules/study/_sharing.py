@@ -13,10 +13,10 @@ from cifair_reg.ranks import rank_and_size, rows_of_all_ranks, running_group
 
 from ._graph import Identified
 
-Fitted = tuple[Identified, PropensityWeights]
+_GraphAndWeights = tuple[Identified, PropensityWeights]
 
 
-def computed_once(compute: Callable[[], Fitted], device: torch.device) -> Fitted:
+def computed_once(compute: Callable[[], _GraphAndWeights], device: torch.device) -> _GraphAndWeights:
     """Calls `compute` on rank 0 alone. If it fails, every rank raises, so none is left waiting."""
     rank, size = rank_and_size()
     if size == 1:

@@ -12,11 +12,11 @@ import pandas as pd
 from cifair_reg.columns import Frame, as_frame, as_names, column_names, find_column
 
 from ..reading import ColumnKinds, FileFormat, read_columns, resolved, retyped, without_values
-from ._target import Task
+from ._target import TaskName
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class GivenTable:
     data: Frame
     file_format: FileFormat | None
     na_values: Sequence[Any] | Mapping[str, Sequence[Any]]
@@ -26,7 +26,7 @@ class Source:
     def _na_values_of_all_columns(self) -> list[Any]:
         return [] if isinstance(self.na_values, Mapping) else as_names(self.na_values)
 
-    def loaded(self, roles: Mapping[str, Any], task: Task | None) -> pd.DataFrame:
+    def loaded(self, roles: Mapping[str, Any], task: TaskName | None) -> pd.DataFrame:
         """The table as a frame. `roles`, the options of `assign_roles`, say how to parse a file's columns."""
         if not isinstance(self.data, (str, os.PathLike)):
             frame = as_frame(self.data)

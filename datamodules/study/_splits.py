@@ -5,12 +5,12 @@ import pandas as pd
 
 from cifair_reg.weights import person_numbers
 
-Splits = dict[str, np.ndarray]
+RowsBySplit = dict[str, np.ndarray]
 _GOLDEN_RATIO_CONJUGATE = (5**0.5 - 1) / 2
 
 
-def split_rows(kinds: pd.DataFrame, units: pd.Series | None, val: float, test: float, seed: int) -> Splits:
-    """Splits the rows, stratified by every combination of `kinds`. The rows of one unit stay together.
+def split_rows(kinds: pd.DataFrame, units: pd.Series | None, val: float, test: float, seed: int) -> RowsBySplit:
+    """RowsBySplit the rows, stratified by every combination of `kinds`. The rows of one unit stay together.
 
     Nothing depends on how values are spelled: they are numbered by their first row.
     """

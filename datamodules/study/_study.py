@@ -36,9 +36,9 @@ from ._encoded import Encoded
 from ._roles import Missing, Roles, assign_roles, causal_columns, recoding_of, usable_rows, with_pooling
 from ._scores import GivenScores
 from ._sharing import computed_once
-from ._source import Source
-from ._splits import Splits, split_rows
-from ._target import Target, Task
+from ._source import GivenTable
+from ._splits import RowsBySplit, split_rows
+from ._target import Target, TaskName
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -107,7 +107,7 @@ class Study:
         na_values: Sequence[Any] | Mapping[str, Sequence[Any]] = (),
         weight: str | None = None,
         missing: Missing = "error",
-        task: Task | None = None,
+        task: TaskName | None = None,
         positive: str | Sequence[str] = (),
         sensitive_inputs: bool = True,
         file_format: FileFormat | None = None,
@@ -136,7 +136,7 @@ class Study:
         dropped = column_names(drop, "column to leave out")
         # With sample weights, any column that is left out may be the ids that show what those weights mean.
         skipped = [name for name in dropped if weight is None and name not in self._split_by + self._outcome]
-        self._source = Source(data, file_format, na_values, skipped)
+        self._source = GivenTable(data, file_format, na_values, skipped)
         self._missing = missing
         self._role_options: dict[str, Any] = {
             "target": target,
@@ -228,7 +228,7 @@ class Study:
         return GivenScores(self.frame, self.roles, self._source, self._positive, self._outcome)
 
     @cached_property
-    def splits(self) -> Splits:
+    def splits(self) -> RowsBySplit:
         """Row positions under "train", "val" and "test"."""
         splits = self._split(*self._fractions)
         notify_of_likely_codes(self.frame, self.roles, splits["train"])
@@ -404,7 +404,7 @@ class Study:
         roles = with_pooling(frame, roles, self._missing, self._pooled)
         return usable_rows(frame, roles, self._missing), roles
 
-    def _split(self, val: float, test: float, rows: slice = slice(None)) -> Splits:
+    def _split(self, val: float, test: float, rows: slice = slice(None)) -> RowsBySplit:
         frame = self.frame.iloc[rows]
         kinds = self.features[self.roles.sensitive].iloc[rows]
         if self.roles.target and frame[self.roles.target[0]].nunique() <= _MAX_STRATIFIED_CLASSES:

@@ -12,7 +12,7 @@ import pandas as pd
 from cifair_reg.columns import as_numbers, class_indices, classes_among, classes_of, is_numeric, level_keys
 from cifair_reg.diagnostics import listing, notify
 
-Task = Literal["classification", "multilabel", "regression"]
+TaskName = Literal["classification", "multilabel", "regression"]
 
 _MAX_NUMBERED_CLASSES = 10  # a target of more distinct whole numbers is taken as a quantity
 _LABEL_TYPES = {"integer": "int", "floating": "float", "mixed-integer-float": "float", "boolean": "bool"}
@@ -38,7 +38,7 @@ class Target:
     label_type: str = "str"
 
     @classmethod
-    def fit(cls, frame: pd.DataFrame, train_rows: np.ndarray, task: Task | None, positive: Sequence[str]) -> Target:
+    def fit(cls, frame: pd.DataFrame, train_rows: np.ndarray, task: TaskName | None, positive: Sequence[str]) -> Target:
         """Finds the task, the classes and the units.
 
         Classes come from all rows, since a test row's label must have an output. Units come from training rows.
@@ -51,7 +51,7 @@ class Target:
         if (task or _guess_task(frame, positive)) == "regression":
             if positive:
                 raise ValueError("`positive=` needs one target column and `task='classification'`. Leave one out.")
-            values = numbers_in(frame)[train_rows]
+            values = target_values(frame)[train_rows]
             return cls(names, "regression", mean=values.mean(0).tolist(), scale=values.std(0).clip(1e-300).tolist())
         if len(names) > 1:
             return cls(names, "multilabel", [_positive_value(column, positive) for _, column in frame.items()])
@@ -67,7 +67,7 @@ class Target:
     def transform(self, frame: pd.DataFrame) -> np.ndarray:
         """Class indices as int64 (rows,); or as (rows, outputs), each label's 0 or 1, or standardised float32."""
         if self.kind == "regression":
-            return ((numbers_in(frame[self.columns]) - self.mean) / self.scale).astype(np.float32)
+            return ((target_values(frame[self.columns]) - self.mean) / self.scale).astype(np.float32)
         if self.kind == "multilabel":
             pairs = zip(self.columns, self.classes, strict=True)
             return np.column_stack([class_indices(frame[name], "binary", [label]) for name, label in pairs])
@@ -94,7 +94,7 @@ def _classes(column: pd.Series, positive: Sequence[str]) -> tuple[str, list[str]
     return kind, labels
 
 
-def numbers_in(frame: pd.DataFrame) -> np.ndarray:
+def target_values(frame: pd.DataFrame) -> np.ndarray:
     try:
         return np.column_stack([as_numbers(column) for _, column in frame.items()])
     except ValueError:
@@ -104,7 +104,7 @@ def numbers_in(frame: pd.DataFrame) -> np.ndarray:
         ) from None
 
 
-def _guess_task(frame: pd.DataFrame, positive: Sequence[str]) -> Task:
+def _guess_task(frame: pd.DataFrame, positive: Sequence[str]) -> TaskName:
     column = frame.iloc[:, 0]
     if frame.shape[1] > 1:
         if (frame.nunique() == 2).all():

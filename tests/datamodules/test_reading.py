@@ -2,6 +2,7 @@ import bz2
 import gzip
 import io
 import json
+import lzma
 import re
 import zipfile
 
@@ -55,11 +56,11 @@ VARIANTS = {
     "mixed answers": TEXT.replace("yes", "Y", 9).replace(",no", ",0", 9).encode(),
     "full-width letters and digits": TEXT.replace("Basel", "\uff22asel", 1).replace(",25,", ",\uff12\uff15,").encode(),
     "full stop": TEXT.replace("female", "female.", 1).encode(),
-    "stray byte": TEXT.encode().replace("ü".encode(), b"\xfc", 1),
     "units": f"{HEADER}\n,CHF,%,,,,\n{BODY}".encode(),
     "padding": TEXT.replace("Basel", "Basel\0\0").encode(),
     "totals": f"{TEXT}Total,1000,20,,,,\n".encode(),
     "gzip": gzip.compress(TEXT.encode()),
+    "xz": lzma.compress(TEXT.encode()),
 }
 
 
@@ -100,6 +101,24 @@ def test_other_scripts_are_detected_or_can_be_named(read, word, encoding):
     with pytest.warns(FairnessWarning, match="encoding="):
         read(content)
     assert read(content, encoding=encoding)["city"][0] == word
+
+
+@pytest.mark.parametrize("word", ["Müller", "don\u2019t", "20°C", "£20", "Informação", "Größe"])
+def test_a_small_cp1252_file_with_one_accent_is_read_with_a_notice(read, word):
+    content = "id,name\n" + "".join(f"{row},{word if row == 3 else 'Smith'}\n" for row in range(10))
+    with pytest.warns(FairnessWarning, match="read as cp1252"):
+        assert read(content.encode("cp1252"))["name"][3] == word
+
+
+def test_utf8_with_a_stray_byte_is_refused_and_not_garbled(read):
+    with pytest.raises(ValueError, match=r"cannot be read as utf-8.*FileFormat\(encoding="):
+        read(TEXT.encode().replace("ü".encode(), b"\xfc", 1))
+
+
+def test_compression_is_told_from_the_content_and_not_the_ending(tmp_path):
+    for name, content in {"t.csv": gzip.compress(csv()), "t.gz": csv(), "t.xz": bz2.compress(csv())}.items():
+        (tmp_path / name).write_bytes(content)
+        assert_clean(read_table(tmp_path / name))
 
 
 def test_what_can_be_read_two_ways_is_asked_about(read):
