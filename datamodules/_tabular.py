@@ -69,12 +69,9 @@ class TabularDataModule(lightning.LightningDataModule):
         check_batch_size(batch_size)
         if not isinstance(data, Study):
             data = Study(data, () if target is None else target, sensitive, **options)
-        elif target is not None:
-            raise _belongs_to_the_study("target")
-        elif as_names(sensitive):
-            raise _belongs_to_the_study("sensitive")
-        elif options:
-            raise _belongs_to_the_study(next(iter(options)))
+        elif target is not None or as_names(sensitive) or options:
+            option = "target" if target is not None else "sensitive" if as_names(sensitive) else next(iter(options))
+            raise TypeError(f"A Study has its own options. Give `{option}=` to the Study instead.")
         self.study = data
         self._batch_size = batch_size
         self._balanced = balanced
@@ -148,7 +145,3 @@ class TabularDataModule(lightning.LightningDataModule):
     ) -> Batches:
         inputs, labels = self._encoded.inputs, self._encoded.labels
         return Batches(inputs, labels, self.splits[split], size, seed, sampler, process_group=self._process_group)
-
-
-def _belongs_to_the_study(option: str) -> TypeError:
-    return TypeError(f"A Study has its own options. Give `{option}=` to the Study instead.")

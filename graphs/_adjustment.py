@@ -16,10 +16,9 @@ import networkx as nx
 from cifair_reg.columns import as_names
 from cifair_reg.diagnostics import joined, notify
 
-from ._clusters import Edge, ordered
-from ._cpdag import ClusterCPDAG
+from ._clusters import ordered
+from ._cpdag import ClusterCPDAG, arrows_of, columns_of, node_of, triple
 from ._errors import LimitExceeded
-from ._parts import node_of, triple
 from ._separation import completed
 
 MAX_SETS = 256
@@ -56,7 +55,7 @@ def adjustment_sets(
     if isinstance(cpdag, nx.Graph):
         cpdag = ClusterCPDAG.from_networkx(cpdag)
     names = [sensitive, *as_names(admissible)]
-    if not isinstance(sensitive, str) and isinstance(sensitive, (list, tuple, set)):
+    if isinstance(sensitive, (list, tuple, set)):
         raise TypeError(
             f"Expected the name of the sensitive cluster, but got {sensitive}. Put its columns in a cluster."
         )
@@ -68,7 +67,9 @@ def adjustment_sets(
         )
     inferred = [name for name in cpdag.parents(nodes[0]) if (name, nodes[0]) in cpdag.inferred]
     if inferred:
-        _report_inferred_causes(cpdag, sensitive, inferred)
+        code = "cause-inferred-in-dense-graph" if cpdag.dense else "cause-inferred"
+        verb = "causes" if len(inferred) == 1 else "cause"
+        notify(code, causes=inferred, verb=verb, columns=list(columns_of(cpdag, sensitive)))
 
     found: dict[tuple, AdjustmentMapping] = {}
     fallbacks: dict[tuple, AdjustmentMapping] = {}
@@ -93,8 +94,7 @@ def _parent_sets(cpdag: ClusterCPDAG, nodes: list[str], respect_arcs: bool) -> I
     It directs one edge at a time and abandons a choice as soon as it fails, so impossible subsets are never visited.
     """
     edges = sorted((tuple(ordered(edge)) for edge in cpdag.undirected if edge & set(nodes)), key=str)
-    dag = nx.DiGraph(list(cpdag.directed))
-    dag.add_nodes_from(cpdag.clusters)
+    dag = arrows_of(cpdag)
 
     def possible(cause: str, effect: str) -> bool:
         if respect_arcs and effect in nodes:
@@ -108,8 +108,7 @@ def _parent_sets(cpdag: ClusterCPDAG, nodes: list[str], respect_arcs: bool) -> I
             yield {node: ordered(dag.pred[node]) for node in nodes}
             return
         a, b = rest[0]
-        choices: list[Edge] = [(a, b), (b, a)]
-        for edge in choices:
+        for edge in ((a, b), (b, a)):
             if possible(*edge):
                 dag.add_edge(*edge)
                 yield from extend(rest[1:])
@@ -130,14 +129,10 @@ def _columns(cpdag: ClusterCPDAG, names: Sequence[str]) -> tuple[str, ...]:
     return tuple(column for name in names for column in cpdag.clusters[name])
 
 
-def _own_columns(cpdag: ClusterCPDAG, name: str) -> tuple[str, ...]:
-    return cpdag.merged.get(name) or cpdag.clusters[name]
-
-
 def _one_propensity_each(cpdag: ClusterCPDAG, names: list[str], parents: _Parents) -> Iterator[AdjustmentMapping]:
     options = []
     for name in names:
-        own = _own_columns(cpdag, name)
+        own = columns_of(cpdag, name)
         causes = _columns(cpdag, parents[node_of(cpdag, name)])
         # Columns that came into this cluster beside a copy may be causes or effects of its own: try both.
         guests = cpdag.guests.get(name)
@@ -147,13 +142,7 @@ def _one_propensity_each(cpdag: ClusterCPDAG, names: list[str], parents: _Parent
 
 def _joint_propensity(cpdag: ClusterCPDAG, names: list[str], parents: _Parents) -> Iterator[AdjustmentMapping]:
     adjusted = {name for node, own in parents.items() for name in completed(cpdag, node, own)} - set(parents)
-    yield {tuple(column for name in names for column in _own_columns(cpdag, name)): _columns(cpdag, ordered(adjusted))}
-
-
-def _report_inferred_causes(cpdag: ClusterCPDAG, sensitive: str, causes: list[str]) -> None:
-    columns = _own_columns(cpdag, sensitive)
-    code = "cause-inferred-in-dense-graph" if cpdag.dense else "cause-inferred"
-    notify(code, causes=causes, verb="causes" if len(causes) == 1 else "cause", columns=list(columns))
+    yield {tuple(column for name in names for column in columns_of(cpdag, name)): _columns(cpdag, ordered(adjusted))}
 
 
 def _too_many_sets_message(cpdag: ClusterCPDAG, nodes: list[str], max_sets: int) -> str:

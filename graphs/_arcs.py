@@ -16,8 +16,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from ._clusters import ordered
+from ._cpdag import Triple, triple
 from ._independence import Given
-from ._parts import Triple, triple
 from ._skeleton import SkeletonSearch, progress, subsets
 
 _MAX_CANDIDATES = 14  # beyond this many possible parents, a collider is not worth proving, and the triple stays open

@@ -37,24 +37,20 @@ class Column:
         missing = np.isnan(self.values)
         known = self.values[~missing] if missing.any() else self.values
         low, high = (known.min(), known.max()) if len(known) else (0.0, 0.0)
-        flag_missing = bool(_MIN_LEVEL_ROWS <= missing.sum() < len(missing))
         if ((known == low) | (known == high)).all():
             self.codes = np.where(missing, 2, self.values > low).astype(np.int16)
-        else:
-            self._flags = [missing] if flag_missing else []
-            is_inlier = ~missing
-            # Outliers would drown the other numbers in a correlation. They get features of their own, so none is lost.
-            for is_outlier in _outlier_masks(self.values):
-                self._flags.append(is_outlier)
-                outliers = self.values[is_outlier]
-                if outliers.min() < outliers.max():
-                    standardised = (self.values - outliers.mean()) / outliers.std()
-                    self._flags.append(np.where(is_outlier, standardised, 0))
-                is_inlier = is_inlier & ~is_outlier
-                known = self.values[is_inlier]
-                self.values = np.where(is_outlier, np.nan, self.values)
-            self.mean = known.mean()
-            self.scale = known.std()
+            return
+        self._flags = [missing] if missing.sum() >= _MIN_LEVEL_ROWS else []
+        # Outliers would drown the other numbers in a correlation. They get separate features, so none is lost.
+        for is_outlier in _outlier_masks(self.values):
+            self._flags.append(is_outlier)
+            outliers = self.values[is_outlier]
+            if outliers.min() < outliers.max():
+                self._flags.append(np.where(is_outlier, (self.values - outliers.mean()) / outliers.std(), 0))
+            self.values = np.where(is_outlier, np.nan, self.values)
+            known = self.values[~np.isnan(self.values)]
+        self.mean = known.mean()
+        self.scale = known.std()
 
     def numbers(self, rows: slice) -> np.ndarray:
         if self.codes is not None:
@@ -154,9 +150,9 @@ class Moments:
     def of_columns(self, names: Iterable[str]) -> np.ndarray:
         return np.concatenate([part[name] for name in names for part in (self.of_column, self.extras_of_column)])
 
-    def are_collinear(self, names: Iterable[str]) -> bool:
-        """Whether some of these columns, or of their levels, are a linear function of the others."""
-        gram = self.whitened({name: self.of_column[name] for name in names})[0]
+    def are_collinear(self, members: dict[str, np.ndarray]) -> bool:
+        """Whether a combination of one block's features is a linear function of the other blocks."""
+        gram = self.whitened(members)[0]
         return len(gram) > 0 and np.linalg.eigvalsh(gram)[0] < RANK_TOLERANCE
 
     def whitened(self, members: dict[str, np.ndarray]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
@@ -175,26 +171,22 @@ def moments_of(columns: dict[str, Column], clusters: Clusters, n_rows: int, nonl
     parts: list[FeatureFunction] = []
     width = 0
 
-    def add(features: FeatureFunction) -> np.ndarray:
+    def add(functions: list[FeatureFunction]) -> np.ndarray:
+        """Appends features, and returns their positions."""
         nonlocal width
-        parts.append(features)
+        parts.extend(functions)
         start = width
-        width += features(slice(1)).shape[1]
+        width += sum(function(slice(1)).shape[1] for function in functions)
         return np.arange(start, width)
 
     of_cluster, of_column, extras = {}, {}, {}
     for name, members in clusters.items():
         start = width
-        own = [columns[member] for member in ordered(members)]
-        for member, column in zip(ordered(members), own, strict=True):
-            of_column[member] = add(column.main_features())
-            first_extra = width
-            for extra in column.extra_features(nonlinear):
-                add(extra)
-            extras[member] = np.arange(first_extra, width)
+        for member in ordered(members):
+            of_column[member] = add([columns[member].main_features()])
+            extras[member] = add(columns[member].extra_features(nonlinear))
         if nonlinear:
-            for extra in _interactions(own, n_rows):
-                add(extra)
+            add(_interactions([columns[member] for member in ordered(members)], n_rows))
         of_cluster[name] = np.arange(start, width)
 
     sums, products = np.zeros(width), np.zeros((width, width))

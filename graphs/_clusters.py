@@ -2,7 +2,10 @@
 
 from collections.abc import Iterable, Mapping
 
+import networkx as nx
+
 from cifair_reg.columns import as_names, no_such_column
+from cifair_reg.diagnostics import joined
 
 Clusters = dict[str, tuple[str, ...]]
 ClusterSpec = Mapping[str, Iterable[str]]
@@ -52,3 +55,16 @@ def cluster_by_column(clusters: ClusterSpec) -> dict[str, str]:
 def owners_of(clusters: Clusters) -> dict[str, str]:
     """The cluster that each name stands for. A cluster's own name comes before a column's."""
     return cluster_by_column(clusters) | {name: name for name in clusters}
+
+
+def refuse_cycle(graph: nx.DiGraph, message: str) -> None:
+    """Raises `message` with a cycle in place of its braces, if the graph has one."""
+    if not nx.is_directed_acyclic_graph(graph):
+        cycle = [edge[0] for edge in nx.find_cycle(graph)]
+        raise ValueError(message.format(joined([*cycle, cycle[0]], " -> ")))
+
+
+def edges_on_cycles(arrows: Iterable[Edge]) -> set[Edge]:
+    graph = nx.DiGraph(list(arrows))
+    component = {node: index for index, nodes in enumerate(nx.strongly_connected_components(graph)) for node in nodes}
+    return {(a, b) for a, b in graph.edges if component[a] == component[b]}

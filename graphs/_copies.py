@@ -47,10 +47,9 @@ def merge_copies(moments: Moments, clusters: Clusters) -> Merger:
 
 def _determined(moments: Moments, clusters: Clusters, own: dict[str, np.ndarray]) -> dict[str, list[str]]:
     """For each column that is a linear function of other clusters, the clusters in that relation."""
-    features = np.concatenate(list(own.values()))
-    gram = moments.whitened(own)[0]
-    if len(gram) == 0 or np.linalg.eigvalsh(gram)[0] > RANK_TOLERANCE:
+    if not moments.are_collinear(own):
         return {}
+    features = np.concatenate(list(own.values()))
     correlation = moments.correlation
     found = {}
     owners = np.repeat(np.arange(len(own)), [len(one) for one in own.values()])

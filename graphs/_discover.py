@@ -17,15 +17,15 @@ from cifair_reg.diagnostics import joined, notify, withheld
 from ._adjustment import MAX_SETS, AdjustmentMapping, adjustment_sets
 from ._arcs import Arcs, published_arcs, sound_arcs
 from ._blocks import Column, moments_of
-from ._clusters import Clusters, ClusterSpec, as_clusters, cluster_by_column, partition
+from ._clusters import Clusters, ClusterSpec, as_clusters, cluster_by_column, ordered, partition, refuse_cycle
 from ._copies import merge_copies
 from ._cpdag import ClusterCPDAG, check_method
 from ._errors import Unidentifiable
 from ._independence import BLOCK_TESTS, CAUSAL_LEARN_TESTS, BlockTest, Test, causal_learn_test, perfect_test
-from ._knowledge import EdgeConstraints, Knowledge, constraints_of, refuse_cycle
+from ._knowledge import EdgeConstraints, Knowledge, constraints_of
 from ._lost_edges import lost_edges
 from ._missed import with_missed_causes
-from ._orientation import known_arrows, orient, report_disputed
+from ._orientation import known_arrows, orient
 from ._skeleton import SkeletonSearch
 from ._within import ColumnSearch
 
@@ -98,7 +98,6 @@ def discover(
         block_test = BlockTest(moments, features)
 
     p_value = block_test if test in BLOCK_TESTS else causal_learn_test(test, columns, merged)
-    merged_constraints = constraints.renamed(merger.names)
 
     def test_of(pieces: Clusters) -> Test:
         if test in BLOCK_TESTS:
@@ -107,9 +106,10 @@ def discover(
 
     column_search = None
     if within_clusters:  # collinear columns would hide each other's edges
-        whole = [name for name, members in merged.items() if moments.are_collinear(members)]
+        blocks = {name: {column: moments.of_column[column] for column in members} for name, members in merged.items()}
+        whole = [name for name in merged if moments.are_collinear(blocks[name])]
         column_search = ColumnSearch(merged, test_of, whole)
-    cpdag = _cloc(merged, p_value, alpha, merged_constraints, method, max_tests, column_search)
+    cpdag = _cloc(merged, p_value, alpha, constraints.renamed(merger.names), method, max_tests, column_search)
     copied = {name: original[name] for names in parts.values() if len(names) > 1 for name in names}
 
     def guests_of(name: str) -> tuple[str, ...]:
@@ -180,7 +180,8 @@ def _cloc(
         if not lost:
             break
         search.graph.add_edges_from(lost)
-    report_disputed(disputed)
+    if disputed:
+        notify("conflicting-arrows", edges=sorted({joined(ordered(edge), " - ") for edge in disputed}))
     finest = search
     if column_search is not None and method == "sound":
         columns = column_search.search(search.graph, arrows, alpha, max_tests)
@@ -196,7 +197,7 @@ def _cloc(
         connection_marks=arcs.connection_marks,
         separation_marks=arcs.separation_marks,
         method=method,
-        inferred=arrows - known_arrows(search.graph, constraints),
+        inferred=arrows - known,
         dense=method == "sound" and finest.is_dense and mean_degree > _MAX_SPARSE_DEGREE,
     )
 
@@ -235,7 +236,8 @@ def identify(
         >>> sets
         [{('married',): ('age', 'region')}]
     """
-    for name in (sensitive, *as_names(admissible)):
+    intervened = [sensitive, *as_names(admissible)]
+    for name in intervened:
         if hasattr(name, "__array__") and np.ndim(name):
             raise ValueError(f"Expected the name of a column or cluster, but got {len(name)} values. Pass its name.")
     if not isinstance(source, nx.DiGraph):
@@ -249,13 +251,11 @@ def identify(
         else:
             cpdag = discover(source, found, alpha=alpha, test=test, max_tests=max_tests, **shared)
             if check_causes and method == "sound":
-                intervened = [sensitive, *as_names(admissible)]
                 return _add_missed_causes(source, cpdag, intervened, constraints_of(knowledge, found), max_sets, ids)
         try:
             return cpdag, adjustment_sets(cpdag, sensitive, admissible, max_sets=max_sets)
         except Unidentifiable:
-            fixed = {sensitive, *as_names(admissible)}
-            splittable = [name for name, members in found.items() if len(members) > 1 and name not in fixed]
+            splittable = [name for name, members in found.items() if len(members) > 1 and name not in intervened]
             if not splittable:
                 # Over single columns a parent set is valid as it stands, so the marks have nothing to add.
                 cpdag = dataclasses.replace(cpdag, connection_marks={})
@@ -264,10 +264,8 @@ def identify(
             split = [name for name in splittable if name in marked] or splittable
             notify("clusters-split", clusters=split)
             knowledge = knowledge and _in_columns(knowledge, found, split)
-            found = partition(
-                (column for members in found.values() for column in members),
-                {name: members for name, members in found.items() if name not in split},
-            )
+            unsplit = {name: members for name, members in found.items() if name not in split}
+            found = partition(cluster_by_column(found), unsplit)
             refined = True
 
 

@@ -14,8 +14,7 @@ from cifair_reg.columns import as_names
 from cifair_reg.diagnostics import joined
 
 from ._clusters import ordered
-from ._cpdag import ClusterCPDAG
-from ._parts import node_of, skeleton_of
+from ._cpdag import ClusterCPDAG, arrows_of, node_of, skeleton_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -96,8 +95,7 @@ def _layers(cpdag: ClusterCPDAG, focus: str | None) -> list[list[str]]:
 
     A dashed edge is laid out as an arrow away from `focus`, where that closes no cycle.
     """
-    dag = nx.DiGraph(list(cpdag.directed))
-    dag.add_nodes_from(cpdag.clusters)
+    dag = arrows_of(cpdag)
     if focus is not None:
         for a, b in nx.bfs_edges(skeleton_of(cpdag), focus, sort_neighbors=ordered):
             if not nx.has_path(dag, b, a):

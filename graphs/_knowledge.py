@@ -12,7 +12,7 @@ import networkx as nx
 from cifair_reg.columns import as_names, no_such_column
 from cifair_reg.diagnostics import joined
 
-from ._clusters import Clusters, Edge, ordered, owners_of
+from ._clusters import Clusters, Edge, ordered, owners_of, refuse_cycle
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -107,10 +107,3 @@ def _checked(constraints: EdgeConstraints, order: list[Edge]) -> EdgeConstraints
             "Check the required edges against the forbidden ones, the tiers and the exogenous clusters."
         )
     return constraints
-
-
-def refuse_cycle(graph: nx.DiGraph, message: str) -> None:
-    """Raises `message` with a cycle in place of its braces, if the graph has one."""
-    if not nx.is_directed_acyclic_graph(graph):
-        cycle = [edge[0] for edge in nx.find_cycle(graph)]
-        raise ValueError(message.format(joined([*cycle, cycle[0]], " -> ")))

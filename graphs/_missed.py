@@ -9,6 +9,7 @@ not taken for a new cause.
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
@@ -21,10 +22,9 @@ from cifair_reg.diagnostics import notify
 
 from ._adjustment import AdjustmentMapping
 from ._blocks import Column
-from ._clusters import cluster_by_column, ordered
-from ._cpdag import ClusterCPDAG
+from ._clusters import Clusters, cluster_by_column, ordered
+from ._cpdag import ClusterCPDAG, arrows_of, columns_of, node_of
 from ._knowledge import EdgeConstraints
-from ._parts import node_of
 
 _MIN_ROWS = 400  # a smaller table is not checked
 _MAX_ROWS = 16_000  # a larger table is sampled
@@ -49,15 +49,15 @@ def with_missed_causes(
     """The graph with an edge for each missed cause that knowledge allows: undirected, unless knowledge directs it."""
     if len(frame) < _MIN_ROWS:
         return cpdag
-    rows = _HoldoutSample(frame, ids)
+    rows = _HoldoutSample(frame, cpdag.clusters, ids)
     for name in intervened:
         node = node_of(cpdag, name)
-        own = cpdag.merged.get(name) or cpdag.clusters[name]
+        own = columns_of(cpdag, name)
         allowed = {other for other in cpdag.clusters if (other, name) not in constraints.forbidden}
         found: list[str] = []
         while len(found) < _MAX_FOUND:
             checks = _checks(cpdag, node, [one[own] for one in sets_of(cpdag)], allowed, found)
-            each = (_confirmed(rows, cpdag, own, *check) for check in checks)
+            each = (rows.causes(own, *check) for check in checks)
             new = next(filter(None, each), [])[: _MAX_FOUND - len(found)]
             if not new:
                 break
@@ -70,22 +70,6 @@ def with_missed_causes(
     return cpdag
 
 
-def _columns(cpdag: ClusterCPDAG, names: Iterable[str]) -> dict[str, tuple[str, ...]]:
-    return {name: cpdag.clusters[name] for name in ordered(names)}
-
-
-def _confirmed(
-    rows: _HoldoutSample, cpdag: ClusterCPDAG, own: Sequence[str], conditions: list[set[str]], others: set[str]
-) -> list[str]:
-    """Those of `others` that predict `own` given each of the `conditions`."""
-    found = ordered(others)
-    for given in conditions:
-        if not found:
-            break
-        found = rows.causes(own, _columns(cpdag, given), _columns(cpdag, found))
-    return found
-
-
 def _checks(
     cpdag: ClusterCPDAG, node: str, listed: list[tuple[str, ...]], allowed: set[str], found: list[str]
 ) -> Iterator[tuple[list[set[str]], set[str]]]:
@@ -93,9 +77,8 @@ def _checks(
 
     A missed cause shows under any set that calls it unrelated, so a set that would test nothing new is passed over.
     """
-    arrows = nx.DiGraph(list(cpdag.directed))
-    arrows.add_nodes_from(cpdag.clusters)
-    either = nx.compose(arrows, nx.Graph(list(cpdag.undirected)).to_directed())
+    arrows = arrows_of(cpdag)
+    either = cpdag.to_networkx()  # an undirected edge points both ways
     neighbours = set(nx.all_neighbors(either, node))
     owner = cluster_by_column(cpdag.clusters)
     untested = allowed - neighbours - nx.descendants(arrows, node) - {node}
@@ -130,19 +113,15 @@ def _checks(
 class _HoldoutSample:
     """A sample of the rows, split into a training and a held-out half. A person's rows stay in one half."""
 
-    def __init__(self, frame: pd.DataFrame, ids: Any) -> None:
+    def __init__(self, frame: pd.DataFrame, clusters: Clusters, ids: Any) -> None:
+        self._clusters = clusters
         self._rng = np.random.default_rng(0)
         person_ids = np.arange(len(frame)) if ids is None else pd.factorize(np.asarray(ids), use_na_sentinel=False)[0]
         chosen = subsample(len(frame), _MAX_ROWS, people=person_ids).rows
-        self._frame = frame.iloc[chosen]
+        self._frame = sample = frame.iloc[chosen]
         self._person_ids = person_ids[chosen]
-        self._coded: dict[str, Column] = {}
+        self._column = functools.cache(lambda name: Column(sample[name]))
         self._held_out = assign_folds(self._person_ids, 2) == 1
-
-    def _column(self, name: str) -> Column:
-        if name not in self._coded:
-            self._coded[name] = Column(self._frame[name])
-        return self._coded[name]
 
     def _matrix(self, names: Iterable[str]) -> np.ndarray:
         columns = map(self._column, names)
@@ -169,12 +148,17 @@ class _HoldoutSample:
         usable = [target for target in targets if min(target[train].sum(), (~target[train]).sum()) >= _MIN_CLASS_ROWS]
         return [target.astype(float) for target in usable[:_MAX_TARGETS]]
 
-    def causes(
-        self, own: Sequence[str], parents: dict[str, tuple[str, ...]], others: dict[str, tuple[str, ...]]
-    ) -> list[str]:
+    def causes(self, own: Sequence[str], conditions: list[set[str]], candidates: set[str]) -> list[str]:
+        """The `candidates` that predict the columns `effect` given each of the `conditions`, strongest first."""
+        found = ordered(candidates)
+        for given in conditions:
+            found = found and self._predictors(own, ordered(given), ordered(found))
+        return found
+
+    def _predictors(self, own: Sequence[str], parents: list[str], others: list[str]) -> list[str]:
         """Those of `others` that help to predict `own` beyond `parents`, strongest first."""
-        given = self._matrix(column for columns in parents.values() for column in columns)
-        blocks = [self._matrix(columns) for columns in others.values()]
+        given = self._matrix(column for name in parents for column in self._clusters[name])
+        blocks = [self._matrix(self._clusters[name]) for name in others]
         everything = np.column_stack([*blocks, given])
         test = self._held_out
         if everything.shape[1] == given.shape[1] or test.sum() < _MIN_ROWS / 4:

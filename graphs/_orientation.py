@@ -6,21 +6,13 @@ edge proposed both ways, or on a cycle, is evidence of a failed test or assumpti
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 
 import networkx as nx
 
-from cifair_reg.diagnostics import joined, notify
-
-from ._clusters import Edge, ordered
-from ._knowledge import EdgeConstraints, refuse_cycle
-from ._parts import Triple
-
-
-def edges_on_cycles(arrows: Iterable[Edge]) -> set[Edge]:
-    graph = nx.DiGraph(list(arrows))
-    component = {node: index for index, nodes in enumerate(nx.strongly_connected_components(graph)) for node in nodes}
-    return {(a, b) for a, b in graph.edges if component[a] == component[b]}
+from ._clusters import Edge, edges_on_cycles, refuse_cycle
+from ._cpdag import Triple
+from ._knowledge import EdgeConstraints
 
 
 def known_arrows(skeleton: nx.Graph, constraints: EdgeConstraints) -> set[Edge]:
@@ -52,12 +44,6 @@ def orient(
         proposed = set(_consequences(skeleton, arrows, arcs, connection_marks)) - settled
         if not proposed:
             return arrows, disputed
-
-
-def report_disputed(disputed: set[Edge]) -> None:
-    if disputed:
-        edges = sorted({joined(ordered(edge), " - ") for edge in disputed})
-        notify("conflicting-arrows", edges=edges)
 
 
 def _consequences(

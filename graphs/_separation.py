@@ -11,9 +11,8 @@ from cifair_reg.columns import as_names
 from cifair_reg.diagnostics import joined
 
 from ._clusters import ordered
-from ._cpdag import ClusterCPDAG
+from ._cpdag import ClusterCPDAG, node_of, skeleton_of, triple
 from ._errors import Unidentifiable
-from ._parts import node_of, skeleton_of, triple
 
 _NO_MARKS: frozenset[str] = frozenset()
 

@@ -13,40 +13,43 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
 
 import networkx as nx
 
 from ._arcs import sound_arcs
-from ._clusters import Clusters, Edge, ordered
+from ._clusters import Clusters, Edge, cluster_by_column, edges_on_cycles, ordered
+from ._cpdag import Triple
 from ._errors import LimitExceeded
 from ._independence import Test
 from ._knowledge import EdgeConstraints
-from ._orientation import edges_on_cycles, orient
-from ._parts import Triple
+from ._orientation import orient
 from ._skeleton import SkeletonSearch
 
 _MAX_TESTS = 100_000  # the cluster graph is valid without this step, which therefore must not hold up the work
 
 
-@dataclass(frozen=True)
 class ColumnSearch:
     """The search for arrows among the single columns of clusters.
 
-    Attributes:
+    Args:
         test_of: makes an independence test between any pieces of clusters.
         whole: the clusters that are not taken apart.
     """
 
-    clusters: Clusters
-    test_of: Callable[[Clusters], Test]
-    whole: Collection[str] = ()
+    def __init__(self, clusters: Clusters, test_of: Callable[[Clusters], Test], whole: Collection[str] = ()) -> None:
+        self._test_of = test_of
+        self._pieces: Clusters = {}  # each has the name of its first column
+        for name, members in clusters.items():
+            for piece in [members] if name in whole else [(column,) for column in members]:
+                self._pieces[ordered(piece)[0]] = piece
+        self._owner = cluster_by_column(clusters)
+        self._n_clusters = len(clusters)
 
     def search(self, skeleton: nx.Graph, arrows: set[Edge], alpha: float, max_tests: int) -> SkeletonSearch | None:
         """The skeleton over columns. None if there is nothing to take apart, or it needs too many tests."""
-        pieces, owner = self._pieces()
+        pieces, owner = self._pieces, self._owner
         max_tests = min(max_tests, _MAX_TESTS)
-        if len(pieces) == len(self.clusters) or math.comb(len(pieces), 2) > max_tests:
+        if len(pieces) == self._n_clusters or math.comb(len(pieces), 2) > max_tests:
             return None
         forbidden = frozenset(
             (a, b)
@@ -55,7 +58,7 @@ class ColumnSearch:
         )
         try:
             return SkeletonSearch(
-                pieces, self.test_of(pieces), alpha, EdgeConstraints(frozenset(), forbidden), max_tests
+                pieces, self._test_of(pieces), alpha, EdgeConstraints(frozenset(), forbidden), max_tests
             )
         except LimitExceeded:
             return None
@@ -71,7 +74,7 @@ class ColumnSearch:
         """`arrows`, and those that the columns add. The `disputed` edges stay undirected."""
         if len(arrows) == skeleton.number_of_edges() or search.is_dense:
             return arrows
-        _, owner = self._pieces()
+        owner = self._owner
         column_arcs = sound_arcs(search).kinds
         non_colliders = {key: kind for key, kind in arcs.items() if kind == "marg"}
 
@@ -86,13 +89,3 @@ class ColumnSearch:
             if implied == grown:
                 return grown
             grown = implied
-
-    def _pieces(self) -> tuple[Clusters, dict[str, str]]:
-        """Each piece's columns and its cluster. A piece has the name of its first column."""
-        pieces, owner = {}, {}
-        for name, members in self.clusters.items():
-            for piece in [members] if name in self.whole else [(column,) for column in members]:
-                first = ordered(piece)[0]
-                pieces[first] = piece
-                owner[first] = name
-        return pieces, owner

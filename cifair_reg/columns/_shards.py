@@ -150,12 +150,9 @@ class Shards:
         for file, schema, partition in zip(self._files, self._schemas, self._partitions, strict=True):
             if schema.names.count(name) > 1:
                 raise ValueError(f"Several columns of {file} are named {name!r}. Rename or drop all but one.")
+            kind = in_folders if name in partition else None
             if name in schema.names:
                 kind = schema.field(name).type
-            elif name in partition:
-                kind = in_folders
-            else:
-                kind = None
             files.setdefault(kind, []).append(file)
         if None in files:
             raise ValueError(f"Column {name!r} is missing from {self._listed(files[None])}. Add it there, or drop it.")

@@ -124,9 +124,8 @@ class German(PublicStudy):
     }
 
     def _load(self) -> pd.DataFrame:
-        frame = pd.read_csv(self._FILES[0].fetch(), sep=" ", header=None)[list(self._COLUMNS)].rename(
-            columns=self._COLUMNS
-        )
+        frame = pd.read_csv(self._FILES[0].fetch(), sep=" ", header=None)
+        frame = frame[list(self._COLUMNS)].rename(columns=self._COLUMNS)
         return frame.assign(
             sex=np.where(frame["sex"] == "A92", "female", "male"), risk=np.where(frame["risk"] == 1, "good", "bad")
         )

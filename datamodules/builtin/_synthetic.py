@@ -50,12 +50,10 @@ class Synthetic(Study):
         own = {*self.scm.sensitive, *(column for cluster in self.scm.admissible for column in cluster)}
         if not own >= {*sensitive, *admissible} or self.roles.bins or len(sensitive + admissible) > 6:
             return None
-        return [
-            [
-                self.scm.sample(
-                    20_000, do=dict(zip(sensitive + admissible, group + stratum, strict=True)), seed=self.seed + 1
-                )
-                for group in itertools.product((0, 1), repeat=len(sensitive))
-            ]
-            for stratum in itertools.product((0, 1), repeat=len(admissible))
-        ]
+
+        def sample(values: tuple[int, ...]) -> pd.DataFrame:
+            forced = dict(zip(sensitive + admissible, values, strict=True))
+            return self.scm.sample(20_000, do=forced, seed=self.seed + 1)
+
+        groups, strata = (list(itertools.product((0, 1), repeat=len(names))) for names in (sensitive, admissible))
+        return [[sample(group + stratum) for group in groups] for stratum in strata]

@@ -58,10 +58,7 @@ def text_frame(rows: NumberedRows, path: Path, ragged: bool, names: Sequence[str
 
     body = _body(itertools.chain(head[start + 1 :], rows), header, path, ragged)
     chunks: list[list[pa.Array]] = [[] for _ in header]
-    while True:
-        batch = list(itertools.islice(body, _ROWS_PER_CHUNK))
-        if not batch:
-            break
+    while batch := list(itertools.islice(body, _ROWS_PER_CHUNK)):
         for parts, cells in zip(chunks, zip(*batch, strict=True), strict=True):
             parts.append(pa.array(cells, pa.large_string()))
     if not chunks[0]:

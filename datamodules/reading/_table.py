@@ -117,7 +117,7 @@ def read_columns(
         return _parse_text(cells, usual_decimal, form, kinds, na_values)
     shards = _shards_at(path, form)
     frame = _parse_text(shards.read(_columns_to_read(shards, kinds), _COPIES_IN_A_STUDY), None, form, kinds, na_values)
-    for name in {find_column(name, list(shards.columns)) for name in kinds.skipped} - {None}:
+    for name in _spelled(kinds.skipped, shards.columns):
         frame[name] = pd.Categorical.from_codes(np.full(len(frame), -1, np.int8), [])
     return frame
 
@@ -138,10 +138,16 @@ def read_chunks(
         yield _with_nullable_ids(frame, kinds)
 
 
+def _spelled(names: Iterable[Any], columns: Iterable[Any]) -> set[Any]:
+    """The `columns` that these names mean, in any spelling. A name that means none is left out."""
+    columns = list(columns)
+    return {find_column(name, columns) for name in names} - {None}
+
+
 def _holds_numbers_as_text(shards: Shards, kinds: ColumnKinds) -> bool:
     """Whether a column of amounts is stored as text. Its decimal mark can be told only from all its rows at once."""
-    names = (find_column(name, list(shards.columns)) for name in kinds.numbers if name not in kinds.levels)
-    return any(name is not None and shards.holds_text(name) and not _is_yes_or_no(shards, name) for name in names)
+    names = _spelled((name for name in kinds.numbers if name not in kinds.levels), shards.columns)
+    return any(shards.holds_text(name) and not _is_yes_or_no(shards, name) for name in names)
 
 
 def _is_yes_or_no(shards: Shards, name: str) -> bool:
@@ -150,7 +156,7 @@ def _is_yes_or_no(shards: Shards, name: str) -> bool:
 
 def _with_nullable_ids(frame: pd.DataFrame, kinds: ColumnKinds) -> pd.DataFrame:
     """Gives `as_text` columns nullable types, so that one missing id does not turn the others into floats."""
-    for name in {find_column(name, list(frame.columns)) for name in kinds.as_text} - {None}:
+    for name in _spelled(kinds.as_text, frame.columns):
         if frame[name].dtype.kind == "f" and frame[name].hasnans:
             frame[name] = frame[name].convert_dtypes()
     return frame
@@ -170,11 +176,11 @@ def _columns_to_read(shards: Shards, kinds: ColumnKinds) -> list[str]:
     """The columns to read. If one that is asked for does not exist, all are read, so that the error can list them."""
     names = list(shards.columns)
     if kinds.only is None:
-        skipped = {find_column(name, names) for name in kinds.skipped}
+        skipped = _spelled(kinds.skipped, names)
         return [name for name in names if name not in skipped]
     if any(find_column(name, names) is None for name in kinds.only):
         return names
-    wanted = {find_column(name, names) for name in (*kinds.only, *kinds.as_text)}
+    wanted = _spelled([*kinds.only, *kinds.as_text], names)
     return [name for name in names if name in wanted]
 
 
@@ -184,10 +190,7 @@ def _parse_text(
     """Parses the text columns that `kinds` does not keep as text, and makes `na_values` missing."""
     names = list(frame.columns)
 
-    def spelled(given: Iterable[Any]) -> set[Any]:
-        return {find_column(name, names) for name in given}
-
-    wanted = spelled(names if kinds.only is None else kinds.only) - spelled(kinds.as_text)
+    wanted = _spelled(names if kinds.only is None else kinds.only, names) - _spelled(kinds.as_text, names)
     text = [name for name in names if pd.api.types.infer_dtype(frame[name]) == "string"]
     cells = frame[[name for name in text if name in wanted]].astype("string[pyarrow]")
     read = parse_columns(
@@ -195,7 +198,7 @@ def _parse_text(
         {"decimal": form.decimal, "date_order": form.date_order},
         usual_decimal,
         {find_column(name, names): keys for name, keys in kinds.levels.items()},
-        spelled(kinds.numbers),
+        _spelled(kinds.numbers, names),
         digits_are_codes=len(text) < len(names),  # where every column is text, digits as text are no sign of codes
     )
     frame = pd.DataFrame({name: read.get(name, frame[name]) for name in names}, copy=False)

@@ -6,7 +6,6 @@ import io
 import json
 import re
 import warnings
-from collections.abc import Callable
 from pathlib import Path
 
 import pandas as pd
@@ -26,12 +25,10 @@ _BETWEEN_RECORDS = r"(?:[\s\ufeff]|(?:#|//|[`]{3})[^\n]*\n?)*+"  # comments, and
 def typed_frame(raw: bytes, path: Path, encoding: str | None) -> pd.DataFrame | None:
     """Reads a file in one of these formats, told by its first bytes. None if it is in none of them."""
     start = raw[:65_536].decode("latin-1").replace("\0", "").lstrip("\xef\xbb\xbf\xff\xfe \t\r\n")
-    if raw.startswith(b"PAR1"):
-        frame = _binary(_parquet, raw, path)
-    elif raw.startswith((b"ARROW1", b"FEA1", b"\xff\xff\xff\xff")):
-        frame = _binary(_feather, raw, path)
-    elif re.match(rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\x00", raw):
-        frame = _binary(_stata, raw, path)
+    read_binary = next((read for magic, read in _BINARY_READERS.items() if re.match(magic, raw)), None)
+    if read_binary:
+        with reporting_damage(path):
+            frame = read_binary(io.BytesIO(raw))
     elif re.match(_BETWEEN_RECORDS + r'(\[\s*)?\{\s*"', start):
         frame = _records(decoded(raw, path, encoding)[0], path)
     elif is_arff(start):
@@ -43,11 +40,6 @@ def typed_frame(raw: bytes, path: Path, encoding: str | None) -> pd.DataFrame | 
     if frame.empty:
         raise ValueError(f"{path} has no rows of data.")
     return named_columns([str(name) for name in frame.columns], [column for _, column in frame.items()], path)
-
-
-def _binary(read: Callable[[io.BytesIO], pd.DataFrame], raw: bytes, path: Path) -> pd.DataFrame:
-    with reporting_damage(path):
-        return read(io.BytesIO(raw))
 
 
 def _parquet(file: io.BytesIO) -> pd.DataFrame:
@@ -84,16 +76,21 @@ def _stata(file: io.BytesIO) -> pd.DataFrame:
     return frame
 
 
+# By the pattern of a file's first bytes. Four bytes of 255 begin an Arrow stream.
+_BINARY_READERS = {
+    rb"PAR1": _parquet,
+    rb"ARROW1|FEA1|\xff{4}": _feather,
+    rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\x00": _stata,
+}
+
+
 def _records(text: str, path: Path) -> pd.DataFrame:
     """Reads JSON: a record a line, or one list of them. A nested record's fields become columns named outer.inner."""
     decoder = json.JSONDecoder()
     between_records = re.compile(_BETWEEN_RECORDS)
     records = []
     place = 0
-    while True:
-        gap = between_records.match(text, place)
-        if gap is None or gap.end() >= len(text):
-            break
+    while (gap := between_records.match(text, place)) and gap.end() < len(text):
         try:
             record, place = decoder.raw_decode(text, gap.end())
         except json.JSONDecodeError as error:

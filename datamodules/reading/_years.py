@@ -26,6 +26,5 @@ def with_full_years(dates: pd.Series) -> pd.Series:
         notify(
             "two-digit-years", first=_PIVOT, last=_PIVOT - 1, example=earlier[0][0], year=full_year(int(earlier[0][2]))
         )
-    return dates.map(lambda text: _SHORT_YEAR.sub(lambda one: f"{one[1]}{full_year(int(one[2]))}", text)).astype(
-        dates.dtype
-    )
+    expanded = dates.map(lambda text: _SHORT_YEAR.sub(lambda one: f"{one[1]}{full_year(int(one[2]))}", text))
+    return expanded.astype(dates.dtype)

@@ -6,9 +6,8 @@ import json
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any
 
-import pandas as pd
 import torch
 from torch import Tensor
 
@@ -18,28 +17,22 @@ from ..reading import columns_named
 from ..simulation import Simulation
 from ._target import Target, TaskName
 
+if TYPE_CHECKING:
+    from ._study import Study
+
 FORMAT_VERSION = 2  # version 1 has no codes, `na_values`, label types or several labels
-
-
-class _StudyLike(Protocol):
-    """The part of `Study` that `Encoded` uses."""
-
-    @property
-    def frame(self) -> pd.DataFrame: ...
-
-    def simulated(self, inputs: Tensor, encoder: Encoder) -> Simulation | None: ...
 
 
 @dataclass(eq=False)
 class Encoded:
     """A study's inputs and labels under one encoding. Another encoding, such as a checkpoint's, is another object."""
 
-    source: _StudyLike = field(repr=False)
+    source: Study = field(repr=False)
     encoder: Encoder
     target_coding: Target | None
 
     @classmethod
-    def from_state(cls, source: _StudyLike, state: dict[str, Any]) -> Encoded:
+    def from_state(cls, source: Study, state: dict[str, Any]) -> Encoded:
         if state.get("format_version") not in range(1, FORMAT_VERSION + 1):
             raise ValueError(
                 f"Expected a data module state of format version 1 to {FORMAT_VERSION}, but got "

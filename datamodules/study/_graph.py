@@ -54,10 +54,14 @@ def _as_spelled(knowledge: graphs.Knowledge | None, roles: Roles) -> graphs.Know
 
 
 def is_exogenous(roles: Roles, knowledge: graphs.Knowledge | None) -> bool:
+    """Whether the knowledge rules out every cause of the sensitive cluster."""
+    return knowledge is not None and _have_no_causes([roles.sensitive_cluster], roles, _as_spelled(knowledge, roles))
+
+
+def _have_no_causes(names: list[str], roles: Roles, knowledge: graphs.Knowledge) -> bool:
     clusters = _all_clusters(roles)
-    sensitive = roles.sensitive_cluster
-    forbidden = graphs.constraints_of(_as_spelled(knowledge, roles), clusters).forbidden
-    return knowledge is not None and all((other, sensitive) in forbidden for other in clusters if other != sensitive)
+    forbidden = graphs.constraints_of(knowledge, clusters).forbidden
+    return all((other, name) in forbidden for name in names for other in clusters if other != name)
 
 
 def sampled_rows(sensitive: pd.DataFrame, people: np.ndarray | None, seed: int) -> np.ndarray:
@@ -78,14 +82,14 @@ def learned(
     knowledge = _as_spelled(knowledge, roles)
     clusters = _all_clusters(roles)
     sensitive = roles.sensitive_cluster
-    forbidden = graphs.constraints_of(knowledge, clusters).forbidden
     intervened = [sensitive, *roles.admissible_clusters]
     if admissible_first:
+        required, forbidden = graphs.constraints_of(knowledge, clusters)
         later = [name for name in clusters if name not in intervened and (name, sensitive) in forbidden]
         more = itertools.product(later, roles.admissible_clusters)
         knowledge = dataclasses.replace(knowledge, forbidden=[*knowledge.forbidden, *more])
         graph, sets = _identified(frame, roles, knowledge, [sensitive], options)
-        for cause, effect in sorted(graphs.constraints_of(knowledge, clusters).required, key=str):
+        for cause, effect in sorted(required, key=str):
             if effect in roles.admissible_clusters and cause not in intervened:
                 notify("admissible-first-overrides", cause=cause, effect=effect)
         return graph, _with_admissible_first(sets, roles)
@@ -104,24 +108,22 @@ def _with_admissible_first(sets: Sets, roles: Roles) -> Sets:
 def _identified(
     frame: pd.DataFrame, roles: Roles, knowledge: graphs.Knowledge, intervened: list[str], options: dict[str, Any]
 ) -> Identified:
-    clusters = _all_clusters(roles)
-    sensitive = roles.sensitive_cluster
-    forbidden = graphs.constraints_of(knowledge, clusters).forbidden
+    sensitive, *admissible = intervened
     # Where knowledge already rules out every cause, the graph is only a picture, and must not hold up the work.
-    settled = all((other, name) in forbidden for name in intervened for other in clusters if other != name)
+    settled = _have_no_causes(intervened, roles, knowledge)
     if settled:
         options["max_tests"] = min(options["max_tests"], _MAX_TESTS_FOR_DRAWING)
     try:
-        return graphs.identify(frame, roles.clusters, sensitive, intervened[1:], knowledge=knowledge, **options)
+        return graphs.identify(frame, roles.clusters, sensitive, admissible, knowledge=knowledge, **options)
     except graphs.LimitExceeded as error:
         if not settled:
-            if len(intervened) == 1:
+            if not admissible:
                 raise
             way_out = "If only the groups and their causes come before the admissible columns: `admissible_first=True`."
             raise graphs.LimitExceeded(f"{error} {way_out}") from None
     notify("dense-graph-not-shown")
-    cpdag = graphs.ClusterCPDAG(clusters, method=options["method"])
-    return cpdag, graphs.adjustment_sets(cpdag, sensitive, intervened[1:])
+    cpdag = graphs.ClusterCPDAG(_all_clusters(roles), method=options["method"])
+    return cpdag, graphs.adjustment_sets(cpdag, sensitive, admissible)
 
 
 def given(source: GraphSource, roles: Roles, max_sets: int, admissible_first: bool) -> Identified:

@@ -54,19 +54,11 @@ class GivenScores:
     outcome_names: list[Any]
 
     @cached_property
-    def _scores_and_classes(self) -> tuple[Tensor, Classes | None]:
+    def scores_and_classes(self) -> tuple[Tensor, Classes | None]:
         if not self.roles.prediction:
             raise ValueError("Name a column of scores with `prediction=`.")
         scores, classes = _scores_in(self.frame[self.roles.prediction], self.positives.of_decisions)
         return torch.from_numpy(scores), classes
-
-    @property
-    def scores(self) -> Tensor:
-        return self._scores_and_classes[0]
-
-    @property
-    def decision_classes(self) -> Classes | None:
-        return self._scores_and_classes[1]
 
     @cached_property
     def positives(self) -> Positives:
@@ -78,22 +70,15 @@ class GivenScores:
     def outcome_columns(self) -> pd.DataFrame:
         return self._unused(self.outcome_names) if self.outcome_names else self.frame[self.roles.target]
 
-    def outcomes_of_target(self, truth: Tensor) -> Tensor | None:
-        """The encoded target as the scores predict it. None, with a notice, if they cannot be its predictions."""
-        found = matched(truth, self.scores)
-        if found is None:
-            _notify_of_unmatched(self.roles.target)
-        return found
-
     def outcomes_in(self, names: Sequence[str]) -> Tensor | None:
         """Like `outcomes_of_target`, from columns that were left out of the features."""
         if not names:
             return None
         cells = self._unused(names)
         positives = _assign_positives(self.named_positive, self.frame[self.roles.prediction], cells)
-        found = _outcomes_for(self.scores, cells, positives.of_targets)
+        found = _outcomes_for(self.scores_and_classes[0], cells, positives.of_targets)
         if found is None:
-            _notify_of_unmatched(names)
+            notify("scores-unlike-target", target=names)
         return found
 
     def _unused(self, names: Sequence[str]) -> pd.DataFrame:
@@ -175,7 +160,3 @@ def _outcomes_for(scores: Tensor, frame: pd.DataFrame, positive: Sequence[Any]) 
         with_gaps = torch.full((len(frame), truth.shape[1]), torch.nan, dtype=torch.float64)
         return with_gaps.index_copy_(0, torch.from_numpy(np.flatnonzero(known)), truth.double())
     return None
-
-
-def _notify_of_unmatched(target: Sequence[str]) -> None:
-    notify("scores-unlike-target", target=target)

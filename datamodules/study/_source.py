@@ -20,7 +20,8 @@ class GivenTable:
     data: Frame
     file_format: FileFormat | None
     na_values: Sequence[Any] | Mapping[str, Sequence[Any]]
-    skipped: Sequence[Any] = ()  # the columns that are not read from shards
+    unused: Sequence[Any]
+    skipped: Sequence[Any]
 
     @property
     def _na_values_of_all_columns(self) -> list[Any]:
@@ -37,7 +38,7 @@ class GivenTable:
             for role in ("target", "prediction", "weight")
         )
         kinds = ColumnKinds(
-            as_text=[name for name in roles["unused"] if name not in weight],
+            as_text=[name for name in self.unused if name not in weight],
             skipped=self.skipped,
             levels={name: () for name in roles["categorical"] if find_column(name, target) is None},
             numbers=[*roles["bins"], *scores, *weight, *(target if task == "regression" else [])],
@@ -48,9 +49,9 @@ class GivenTable:
         """Parses columns that were left out of the features, and were therefore kept as text."""
         return without_values(retyped(columns, self.file_format), columns.columns, self._na_values_of_all_columns)
 
-    def na_values_by_column(self, frame: pd.DataFrame, unused: Sequence[Any]) -> dict[Any, list[str]]:
+    def na_values_by_column(self, frame: pd.DataFrame) -> dict[Any, list[str]]:
         given = self.na_values
         if not isinstance(given, Mapping):
-            left_out = resolved(unused, frame, "column to leave out")
+            left_out = resolved(self.unused, frame, "column to leave out")
             given = {name: self._na_values_of_all_columns for name in frame.columns if name not in left_out}
         return {resolved([name], frame, "column")[0]: list(map(str, as_names(one))) for name, one in given.items()}

@@ -25,6 +25,7 @@ from cifair_reg.columns import (
     duplicate_ids,
 )
 from cifair_reg.diagnostics import listing, notify
+from cifair_reg.measures import matched
 from cifair_reg.ranks import running_group
 from cifair_reg.weights import fitted_table, person_numbers, read_rows_with
 
@@ -136,7 +137,7 @@ class Study:
         dropped = column_names(drop, "column to leave out")
         # With sample weights, any column that is left out may be the ids that show what those weights mean.
         skipped = [name for name in dropped if weight is None and name not in self._split_by + self._outcome]
-        self._source = GivenTable(data, file_format, na_values, skipped)
+        self._source = GivenTable(data, file_format, na_values, [*dropped, *self._split_by, *self._outcome], skipped)
         self._missing = missing
         self._role_options: dict[str, Any] = {
             "target": target,
@@ -144,7 +145,7 @@ class Study:
             "sensitive": sensitive,
             "admissible": admissible,
             "clusters": clusters or {},
-            "unused": [*dropped, *self._split_by, *self._outcome],
+            "unused": self._source.unused,
             "bins": bins or {},
             "categorical": column_names(categorical, "categorical column"),
             "weight": weight,
@@ -205,19 +206,22 @@ class Study:
     @property
     def scores(self) -> Tensor:
         """The `prediction` columns as (rows, outputs) in float64. Decisions become an indicator of their classes."""
-        return self._given_scores.scores
+        return self._given_scores.scores_and_classes[0]
 
     @property
     def decision_classes(self) -> Classes | None:
         """If the `scores` are decisions, the classes that they indicate."""
-        return self._given_scores.decision_classes
+        return self._given_scores.scores_and_classes[1]
 
     @cached_property
     def outcomes(self) -> Tensor | None:
         """The target, or `outcome`: quantities, 1 for a positive class, or each class's place among the `scores`."""
         if not self.roles.target:
             return self.outcomes_in(self._outcome)
-        return self._given_scores.outcomes_of_target(self.encoded.truth)
+        found = matched(self.encoded.truth, self.scores)
+        if found is None:
+            notify("scores-unlike-target", target=self.roles.target)
+        return found
 
     def outcomes_in(self, names: Sequence[str]) -> Tensor | None:
         """Like `outcomes`, from any columns that were left out. Gaps become NaN."""
@@ -260,7 +264,7 @@ class Study:
     @cached_property
     def _fitted(self) -> tuple[PropensityModel, PropensityWeights]:
         model, table = self._weights(self.roles.pooled, self.sensitive, self.adjustment_sets)
-        na_values = self._source.na_values_by_column(self.frame, self._role_options["unused"])
+        na_values = self._source.na_values_by_column(self.frame)
         names = [*self.roles.features, *self.roles.prediction, *self.roles.target]
         recodings = {name: recoding_of(name, self.roles, self._missing, na_values.get(name, ())) for name in names}
         ids = self.ids.name if self._split_by and self.ids is not None else None
@@ -286,22 +290,24 @@ class Study:
     def _weights(
         self, pooled: bool, sensitive: list[str], sets: _graph.Sets
     ) -> tuple[PropensityModel, PropensityWeights]:
-        options: dict[str, Any] = {
-            "pooled": pooled,
-            "missing": "keep" if self._missing == "keep" else "error",
-            "weight": None if self.roles.weight is None else self.frame[self.roles.weight],
-            "ids": self.ids,
-            "fit_rows": self.splits["train"],
-            "clip": self._clip,
-            "estimator": self._estimator,
-            "seed": self.seed,
-        }
         frame = self.features
         if frame[sensitive].isna().any(axis=None):  # the scores and the outcome, too, can tell whose group is on record
             frame = pd.concat([frame, self.frame[self.roles.prediction], self._given_scores.outcome_columns], axis=1)
             # Two columns that are mostly missing together would each give the other away.
             frame = frame.drop(columns=[name for name in self._incomplete(sets) if name not in sensitive])
-        model = PropensityModel(sets, sensitive, self.admissible, **options)
+        model = PropensityModel(
+            sets,
+            sensitive,
+            self.admissible,
+            pooled=pooled,
+            missing="keep" if self._missing == "keep" else "error",
+            weight=None if self.roles.weight is None else self.frame[self.roles.weight],
+            ids=self.ids,
+            fit_rows=self.splits["train"],
+            clip=self._clip,
+            estimator=self._estimator,
+            seed=self.seed,
+        )
         return model, fitted_table(model, frame)
 
     def _incomplete(self, sets: _graph.Sets) -> list[str]:
@@ -353,9 +359,8 @@ class Study:
 
     def simulated(self, inputs: Tensor, encoder: Encoder) -> Simulation | None:
         """What `encoded.simulation` holds, for any encoding of the rows."""
-        if self.roles.weight is not None:  # its equations would describe the sample, not the people behind it
-            return None
-        if self.roles.pooled or not self._has_group.all():
+        # With sample weights, the equations would describe the sample and not the population.
+        if self.roles.weight is not None or self.roles.pooled or not self._has_group.all():
             return None
         train = self.splits["train"]
         return simulation_of(self.features, inputs, encoder, self.adjustment_sets, self.table, train, self.seed)
@@ -393,7 +398,7 @@ class Study:
     def _prepared(self) -> tuple[pd.DataFrame, Roles]:
         frame = self._load()
         check_columns(frame, frame.columns)
-        for name, values in self._source.na_values_by_column(frame, self._role_options["unused"]).items():
+        for name, values in self._source.na_values_by_column(frame).items():
             if values:
                 frame = without_values(frame, [name], values)
         roles = assign_roles(frame, **self._role_options)
@@ -416,7 +421,7 @@ class Study:
         if self._sensitive_inputs and not reads_groups:
             notify("sensitive-columns-hidden", columns=self.sensitive)
         names = [name for name in self.roles.features if reads_groups or name not in self.roles.sensitive]
-        na_values = self._source.na_values_by_column(self.frame, self._role_options["unused"])
+        na_values = self._source.na_values_by_column(self.frame)
         encoder = Encoder.fit(self.frame[names].iloc[self.splits["train"]], self.roles.bins, na_values)
         if not sum(encoder.widths):
             raise ValueError("Expected at least one feature, but there is none. Change which columns are dropped.")

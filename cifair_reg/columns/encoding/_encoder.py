@@ -136,10 +136,8 @@ def _fit_column(column: pd.Series, edges: Sequence[float] | None) -> dict[str, A
         return _fit_numbers(as_numbers(column))
     counts = np.bincount(codes, minlength=len(keys))
     common = {keys[i] for i in np.argsort(-counts, kind="stable")[:MAX_LEVELS] if counts[i] >= MIN_LEVEL_ROWS}
-    fitted: dict[str, Any] = {"levels": sorted(common), "rare": sorted(set(keys) - common)}
-    if keep_zeros:
-        fitted["keep_zeros"] = True
-    return fitted
+    fitted = {"levels": sorted(common), "rare": sorted(set(keys) - common)}
+    return {**fitted, "keep_zeros": True} if keep_zeros else fitted
 
 
 def _fit_numbers(values: np.ndarray) -> dict[str, Any]:
