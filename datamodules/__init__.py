@@ -1,5 +1,8 @@
 """Tables: reading them, their splits, graph and weights, and Lightning's view of those.
 
+Read `reading` (from a file to a frame), `study` (from a frame to its weights), `builtin` (ready-made studies), and then
+`_batches` and `_tabular`, which serve a study to Lightning.
+
 Names imported `as` themselves are for the command, not for users.
 """
 
@@ -13,8 +16,7 @@ if TYPE_CHECKING:
     from . import builtin as builtin
     from . import study as study
     from ._batches import check_batch_size as check_batch_size
-    from ._built_in import AdultDataModule, GermanDataModule, OULADDataModule, SyntheticDataModule
-    from ._tabular import TabularDataModule
+    from ._tabular import AdultDataModule, GermanDataModule, OULADDataModule, SyntheticDataModule, TabularDataModule
     from .builtin import SCM, loans
     from .study import Study
 
@@ -24,8 +26,7 @@ _LAZY_IMPORTS = {
     "loans": ".builtin",
     "Study": ".study",
     "check_batch_size": "._batches",
-    "TabularDataModule": "._tabular",
-    **{f"{name}DataModule": "._built_in" for name in ("Adult", "German", "OULAD", "Synthetic")},
+    **{f"{name}DataModule": "._tabular" for name in ("Tabular", "Adult", "German", "OULAD", "Synthetic")},
 }
 
 __all__ = [

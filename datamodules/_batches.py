@@ -1,4 +1,4 @@
-"""Batches sliced from whole tensors."""
+"""A data loader that slices batches from whole tensors, divides them among ranks, and resumes within an epoch."""
 
 from __future__ import annotations
 

@@ -1,9 +1,10 @@
-"""Lightning's view of a study: batches, ranks, and state in checkpoints."""
+"""A study as a Lightning data module: its batches, its sharing among ranks, and its state in checkpoints."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+import inspect
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import lightning
 import pandas as pd
@@ -14,15 +15,51 @@ from cifair_reg import GroupBalancedBatchSampler, PropensityWeights
 from cifair_reg.columns import Frame, as_names
 
 from ._batches import Batches, check_batch_size
-from ._forwarding import Forwarded, showing_options_of
 from .builtin import PublicStudy
-from .simulation import Simulation
-from .study import Encoded, RowsBySplit, Study, TaskName
+from .study import Encoded, RowsBySplit, Simulation, Study, TaskName
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+
+from .builtin import OULAD, Adult, German, Synthetic
+
+_Value = TypeVar("_Value")
+_Init = TypeVar("_Init", bound=Callable[..., None])
 _MIN_EVAL_BATCH_SIZE = 8192
+
+
+class Forwarded(Generic[_Value]):
+    """A descriptor that reads and sets the attribute of the same name on the data module's `holder`."""
+
+    def __init__(self, holder: str) -> None:
+        self._holder = holder
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, instance: object, owner: type | None = None) -> _Value:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        return getattr(getattr(instance, self._holder), self._name)
+
+    def __set__(self, instance: object, value: _Value) -> None:
+        setattr(getattr(instance, self._holder), self._name, value)
+
+
+def showing_options_of(study: type) -> Callable[[_Init], _Init]:
+    """Lists the study's options in place of `**options`, for `help`, editors and `LightningCLI`."""
+
+    def decorate(init: Any) -> Any:
+        *own, rest = inspect.signature(init, eval_str=True).parameters.values()
+        theirs = inspect.signature(study, eval_str=True).parameters.values()
+        shown = [*own, *(one for one in theirs if one.kind == one.KEYWORD_ONLY)]
+        takes_more = any(one.kind == one.VAR_KEYWORD for one in theirs)
+        init.__signature__ = inspect.Signature([*shown, rest] if takes_more else shown)
+        init.__annotations__ = {one.name: one.annotation for one in shown[1:]}
+        return init
+
+    return decorate
 
 
 class TabularDataModule(lightning.LightningDataModule):
@@ -145,3 +182,41 @@ class TabularDataModule(lightning.LightningDataModule):
     ) -> Batches:
         inputs, labels = self._encoded.inputs, self._encoded.labels
         return Batches(inputs, labels, self.splits[split], size, seed, sampler, process_group=self._process_group)
+
+
+class AdultDataModule(TabularDataModule):
+    """Income over 50K, by sex and race (White or not). `adult.test` is the test split."""
+
+    def __init__(self, *, batch_size: int | None = None, balanced: bool = False, **options: Any) -> None:
+        super().__init__(Adult(**options), batch_size=batch_size, balanced=balanced)
+
+
+class GermanDataModule(TabularDataModule):
+    """Good credit risk, by sex and age (over 25 or not). The file's coding does not truly recover sex."""
+
+    def __init__(self, *, batch_size: int | None = None, balanced: bool = False, **options: Any) -> None:
+        super().__init__(German(**options), batch_size=batch_size, balanced=balanced)
+
+
+class OULADDataModule(TabularDataModule):
+    """A pass or distinction, by disability. A student's rows stay in one split."""
+
+    def __init__(self, *, batch_size: int | None = None, balanced: bool = False, **options: Any) -> None:
+        super().__init__(OULAD(**options), batch_size=batch_size, balanced=balanced)
+
+
+class SyntheticDataModule(TabularDataModule):
+    """Rows drawn from `SCM.random`, or from a given `scm`. The attribute `scm` samples the true interventions.
+
+    Args:
+        rows: how many to draw.
+        with_admissible: make a child of the sensitive cluster admissible.
+        scm_seed: chooses the SCM, while `seed` chooses its rows. The default is confounded and has good overlap, which
+            many random SCMs lack.
+    """
+
+    @showing_options_of(Synthetic)
+    def __init__(self, *, batch_size: int | None = None, balanced: bool = False, **options: Any) -> None:
+        study = Synthetic(**options)
+        super().__init__(study, batch_size=batch_size, balanced=balanced)
+        self.scm = study.scm

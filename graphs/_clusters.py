@@ -1,4 +1,6 @@
-"""The partition of columns into clusters."""
+"""The vocabulary of the package: clusters of columns, edges and cycles between them, and the errors."""
+
+from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 
@@ -10,6 +12,14 @@ from cifair_reg.diagnostics import joined
 Clusters = dict[str, tuple[str, ...]]
 ClusterSpec = Mapping[str, Iterable[str]]
 Edge = tuple[str, str]
+
+
+class LimitExceeded(ValueError):
+    """The graph needs more tests, or allows more adjustment sets, than the limit."""
+
+
+class Unidentifiable(ValueError):
+    """The published completion algorithm cannot certify a parent set. `identify` then refines the clusters."""
 
 
 def as_clusters(clusters: ClusterSpec | None) -> Clusters:

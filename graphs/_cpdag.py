@@ -1,4 +1,7 @@
-"""The cluster CPDAG."""
+"""The cluster CPDAG, and its conversion to and from JSON, lines of edges, networkx, causal-learn and DOT.
+
+A CPDAG (completed partially directed acyclic graph) stands for all the DAGs that the data cannot tell apart.
+"""
 
 from __future__ import annotations
 

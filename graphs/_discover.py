@@ -1,10 +1,12 @@
-"""From a table, or a known DAG, to a cluster CPDAG."""
+"""From a table, or a known DAG, to a cluster CPDAG: CLOC over the clusters, and then over their single columns."""
 
 from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+import itertools
+import math
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import networkx as nx
@@ -15,22 +17,29 @@ from cifair_reg.columns import Frame, as_frame, as_names, check_usable, is_usabl
 from cifair_reg.diagnostics import joined, notify, withheld
 
 from ._adjustment import MAX_SETS, AdjustmentMapping, adjustment_sets
-from ._arcs import Arcs, published_arcs, sound_arcs
-from ._blocks import Column, moments_of
-from ._clusters import Clusters, ClusterSpec, as_clusters, cluster_by_column, ordered, partition, refuse_cycle
-from ._copies import merge_copies
-from ._cpdag import ClusterCPDAG, check_method
-from ._errors import Unidentifiable
+from ._cloc import Arcs, SkeletonSearch, known_arrows, lost_edges, orient, published_arcs, sound_arcs
+from ._clusters import (
+    Clusters,
+    ClusterSpec,
+    Edge,
+    LimitExceeded,
+    Unidentifiable,
+    as_clusters,
+    cluster_by_column,
+    edges_on_cycles,
+    ordered,
+    partition,
+    refuse_cycle,
+)
+from ._cpdag import ClusterCPDAG, Triple, check_method
+from ._features import Column, merge_copies, moments_of
 from ._independence import BLOCK_TESTS, CAUSAL_LEARN_TESTS, BlockTest, Test, causal_learn_test, perfect_test
 from ._knowledge import EdgeConstraints, Knowledge, constraints_of
-from ._lost_edges import lost_edges
 from ._missed import with_missed_causes
-from ._orientation import known_arrows, orient
-from ._skeleton import SkeletonSearch
-from ._within import ColumnSearch
 
 MAX_TESTS = 1_000_000
 _MAX_SPARSE_DEGREE = 3  # up to this mean degree no graph is dense: a small one can have most edges and still be simple
+_MAX_COLUMN_TESTS = 100_000  # the cluster graph is valid without this step, which therefore must not hold up the work
 
 
 class _Method(NamedTuple):
@@ -109,7 +118,7 @@ def discover(
         blocks = {name: {column: moments.of_column[column] for column in members} for name, members in merged.items()}
         whole = [name for name in merged if moments.are_collinear(blocks[name])]
         column_search = ColumnSearch(merged, test_of, whole)
-    cpdag = _cloc(merged, p_value, alpha, constraints.renamed(merger.names), method, max_tests, column_search)
+    cpdag = _run_cloc(merged, p_value, alpha, constraints.renamed(merger.names), method, max_tests, column_search)
     copied = {name: original[name] for names in parts.values() if len(names) > 1 for name in names}
 
     def guests_of(name: str) -> tuple[str, ...]:
@@ -157,11 +166,11 @@ def cpdag_of(
         refuse_cycle(between, "The clusters form a cycle: {}. Merge or split them, or pass allow_cycles=True.")
     column_search = ColumnSearch(found, functools.partial(perfect_test, dag)) if within_clusters else None
     constraints = constraints_of(knowledge, found)
-    cpdag = _cloc(found, perfect_test(dag, found), 0.5, constraints, method, MAX_TESTS, column_search)
+    cpdag = _run_cloc(found, perfect_test(dag, found), 0.5, constraints, method, MAX_TESTS, column_search)
     return dataclasses.replace(cpdag, inferred=frozenset(), dense=False)  # perfect tests leave no doubt
 
 
-def _cloc(
+def _run_cloc(
     clusters: Clusters,
     test: Test,
     alpha: float,
@@ -297,3 +306,66 @@ def _in_columns(knowledge: Knowledge, clusters: Clusters, split: list[str]) -> K
         required=[edge for edge in constraints.required if not set(edge) & set(split)],
         forbidden=[(a, b) for cause, effect in constraints.forbidden for a in pieces[cause] for b in pieces[effect]],
     )
+
+
+class ColumnSearch:
+    """The search for arrows among the single columns of clusters.
+
+    Args:
+        test_of: makes an independence test between any pieces of clusters.
+        whole: the clusters that are not taken apart.
+    """
+
+    def __init__(self, clusters: Clusters, test_of: Callable[[Clusters], Test], whole: Collection[str] = ()) -> None:
+        self._test_of = test_of
+        self._pieces: Clusters = {}  # each has the name of its first column
+        for name, members in clusters.items():
+            for piece in [members] if name in whole else [(column,) for column in members]:
+                self._pieces[ordered(piece)[0]] = piece
+        self._owner = cluster_by_column(clusters)
+        self._n_clusters = len(clusters)
+
+    def search(self, skeleton: nx.Graph, arrows: set[Edge], alpha: float, max_tests: int) -> SkeletonSearch | None:
+        """The skeleton over columns. None if there is nothing to take apart, or it needs too many tests."""
+        pieces, owner = self._pieces, self._owner
+        max_tests = min(max_tests, _MAX_COLUMN_TESTS)
+        if len(pieces) == self._n_clusters or math.comb(len(pieces), 2) > max_tests:
+            return None
+        forbidden = frozenset(
+            (a, b)
+            for a, b in itertools.permutations(pieces, 2)
+            if owner[a] != owner[b] and (not skeleton.has_edge(owner[a], owner[b]) or (owner[b], owner[a]) in arrows)
+        )
+        try:
+            return SkeletonSearch(
+                pieces, self._test_of(pieces), alpha, EdgeConstraints(frozenset(), forbidden), max_tests
+            )
+        except LimitExceeded:
+            return None
+
+    def more_arrows(
+        self,
+        search: SkeletonSearch,
+        skeleton: nx.Graph,
+        arrows: set[Edge],
+        arcs: Mapping[Triple, str],
+        disputed: set[Edge],
+    ) -> set[Edge]:
+        """`arrows`, and those that the columns add. The `disputed` edges stay undirected."""
+        if len(arrows) == skeleton.number_of_edges() or search.is_dense:
+            return arrows
+        owner = self._owner
+        column_arcs = sound_arcs(search).kinds
+        non_colliders = {key: kind for key, kind in arcs.items() if kind == "marg"}
+
+        grown = arrows
+        while True:  # each level's new arrows can direct more edges of the other
+            known = {(a, b) for a, b in search.graph.to_directed().edges if (owner[a], owner[b]) in grown}
+            found, conflicts = orient(search.graph, known, column_arcs, {})
+            proposed = grown | {(owner[a], owner[b]) for a, b in found if owner[a] != owner[b]} - disputed
+            if conflicts or edges_on_cycles(proposed):
+                return arrows
+            implied = orient(skeleton, proposed, non_colliders, {})[0] - disputed
+            if implied == grown:
+                return grown
+            grown = implied

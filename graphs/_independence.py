@@ -12,8 +12,8 @@ import numpy as np
 from cifair_reg.columns import RANK_TOLERANCE, CachedWilksTest
 from cifair_reg.diagnostics import joined
 
-from ._blocks import Column, Moments
 from ._clusters import Clusters, ordered
+from ._features import Column, Moments
 
 Given = frozenset[str]
 Test = Callable[[str, str, Given], float]

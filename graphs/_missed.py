@@ -1,9 +1,13 @@
-"""Causes of the intervened clusters that no correlation shows: a U-shape, a band, a product, an either-or.
+"""Causes of the intervened clusters that no correlation shows: a U-shape, a band, a product, an exclusive or.
 
-Given its parents, a cluster is independent of all that it does not cause. A search over simple shapes, and then
-boosted trees, try to refute that on held-out rows. They predict what the parents leave unexplained, and their
-prediction counts only as far as the parents could not have made it too, so an imperfect model of the parents' effect is
-not taken for a new cause.
+Given its parents, a cluster is independent of every cluster that it does not cause. This module tries to refute that
+independence on held-out rows, with a generalised covariance test. For a 0/1 target T made from the cluster, and parents
+P, it fits a function f of the other clusters to the residual T - E[T | P]: first by a search over simple shapes, and
+then by boosted trees. It then tests whether
+
+    mean((T - E[T | P]) * (f - E[f | P])) > 0.
+
+Since f is residualised too, an imperfect model of the parents' effect is not taken for a new cause.
 """
 
 from __future__ import annotations
@@ -21,9 +25,9 @@ from cifair_reg.columns import assign_folds, subsample
 from cifair_reg.diagnostics import notify
 
 from ._adjustment import AdjustmentMapping
-from ._blocks import Column
 from ._clusters import Clusters, cluster_by_column, ordered
 from ._cpdag import ClusterCPDAG, arrows_of, columns_of, node_of
+from ._features import Column
 from ._knowledge import EdgeConstraints
 
 _MIN_ROWS = 400  # a smaller table is not checked

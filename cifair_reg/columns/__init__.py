@@ -1,22 +1,41 @@
-"""A frame's columns: finding, checking and encoding them, and notices about what they hold."""
+"""The columns of a table: converting, finding, checking, sampling and encoding them. This folder imports no torch.
 
-from ._checks import (
+Read in this order:
+
+- `encoding`: cells as numbers or levels, and columns as a network's inputs;
+- `_frames`: any table as a pandas DataFrame, and its columns by name;
+- `_discrete`: the columns that make groups, strata and classes;
+- `_sampling`: subsamples and folds that keep a person's rows together;
+- `_shards`: Parquet files as one table, read in chunks;
+- `_wilks`: the test of dependence between blocks of features;
+- `_system`: free memory, text encodings and atomic writes.
+"""
+
+from ._discrete import (
+    MAX_CLASSES,
     MAX_NUMERIC_VALUES,
-    as_names,
-    check_columns,
+    Classes,
+    Recoding,
     check_discrete,
-    check_usable,
-    column_names,
+    class_indices,
+    classes_among,
+    classes_of,
     is_discrete,
     joint_values,
+)
+from ._frames import (
+    Frame,
+    as_frame,
+    as_names,
+    check_columns,
+    check_usable,
+    column_names,
+    is_usable,
     nearest_name,
     no_such_column,
+    notify_of_codes,
 )
-from ._classes import MAX_CLASSES, Classes, class_indices, classes_among, classes_of
-from ._duplicates import duplicate_ids
-from ._frames import Frame, as_frame, is_usable, notify_of_codes
-from ._recoding import Recoding
-from ._sampling import CHUNK_ROWS, SAMPLE_ROWS, assign_folds, chunk_slices, subsample, uniform_hash
+from ._sampling import CHUNK_ROWS, SAMPLE_ROWS, assign_folds, chunk_slices, duplicate_ids, subsample, uniform_hash
 from ._shards import (
     Shards,
     Source,

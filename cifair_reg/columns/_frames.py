@@ -1,14 +1,15 @@
-"""Any table as a pandas DataFrame, and what its columns can be used for."""
+"""Any table as a pandas DataFrame, and the checks that its named columns exist and can be used."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+import difflib
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from ..diagnostics import notify
+from ..diagnostics import listing, notify
 from .encoding import as_numbers, exact_integers, is_numeric, plain, sentinel_values
 
 Frame: TypeAlias = Any  # a pandas or polars DataFrame, an Arrow table, or a 2-D array with positions for names
@@ -80,3 +81,58 @@ def notify_of_codes(frame: pd.DataFrame, names: Iterable[Any], fate: str = "flag
                 as_written = (column.iloc[int(np.argmax(values == code))] for code in codes)
                 texts = [str(cell).removesuffix(".0").removesuffix(" 00:00:00") for cell in as_written]
                 notify("sentinel-values", column=name, values=texts, fate=fate)
+
+
+def as_names(names: Any) -> list[Any]:
+    """A list of column names, from one name or several."""
+    return [names] if isinstance(names, str) or not isinstance(names, Iterable) else list(names)
+
+
+def column_names(names: Any, role: str) -> list[Any]:
+    """Like `as_names`, but raises if it seems to have been given a column's values in place of its name."""
+    found = as_names(names)
+    is_column = hasattr(names, "__array__") and not isinstance(names, pd.Index)
+    if len(found) > (4 if is_column else 50) and _look_like_values(found, is_column):
+        own = getattr(names, "name", None)
+        example = f"Pass {own!r}" if isinstance(own, str) and own else "Put them in the table, and pass its name"
+        raise ValueError(f"Expected the name of the {role}, but got {len(found)} values. {example}.")
+    return found
+
+
+def _look_like_values(items: list[Any], is_column: bool) -> bool:
+    are_amounts = is_column and any(isinstance(item, (float, np.floating)) for item in items)
+    return are_amounts or 2 * len(set(map(str, items))) < len(items)
+
+
+def nearest_name(name: object, known: Iterable[Any]) -> Any:
+    """The known name of which `name` may be a misspelling, or None."""
+    by_text = {str(one).casefold(): one for one in known}
+    return next((by_text[text] for text in difflib.get_close_matches(str(name).casefold(), by_text, n=1)), None)
+
+
+def no_such_column(
+    name: object, known: Collection[Any], role: str = "column", place: str = "table", kind: str = "columns"
+) -> ValueError:
+    """The error for a misspelt name. It suggests the nearest of the `known` names, or else lists them as `kind`."""
+    nearest = nearest_name(name, known)
+    hint = f"The {kind} are {listing(known, 30)}." if nearest is None else f"Did you mean {nearest!r}?"
+    return ValueError(f"The {role} {name!r} is not in the {place}. {hint}")
+
+
+def check_columns(frame: Frame, names: Iterable[Any]) -> None:
+    for name in names:
+        if name not in frame.columns:
+            raise no_such_column(name, frame.columns)
+        if (frame.columns == name).sum() > 1:
+            raise ValueError(f"Several columns are named {name!r}. Rename or drop all but one.")
+
+
+def check_usable(frame: pd.DataFrame, names: Iterable[Any]) -> None:
+    names = list(names)
+    check_columns(frame, names)
+    for name in names:
+        if not is_usable(frame[name]):
+            raise ValueError(
+                f"Column {name!r} holds lists, records or the like, and cannot be used as it is. Spread it over "
+                "columns of one number or level each."
+            )

@@ -17,8 +17,7 @@ import pandas as pd
 import pyarrow as pa
 
 from ..diagnostics import listing, notify
-from ._checks import no_such_column
-from ._frames import Frame, as_frame
+from ._frames import Frame, as_frame, no_such_column
 from ._sampling import CHUNK_ROWS, chunk_slices
 from ._system import check_memory, reporting_damage
 from .encoding import exact_integers

@@ -1,4 +1,13 @@
-"""Wilks' test of whether blocks of features depend on another block, from covariances alone."""
+"""Wilks' test of whether two blocks of features are linearly independent given a third, from covariances alone.
+
+With S(B) the covariance matrix of the features in B, the statistic for X and Y given Z is
+
+    lambda = det S(X, Y, Z) det S(Z) / (det S(X, Z) det S(Y, Z)) = product of (1 - r ** 2),
+
+where r runs over the partial canonical correlations of X and Y. `wilks_test` tests many blocks at once, with Bartlett's
+chi-squared approximation. `CachedWilksTest` serves graph discovery, which makes up to a million single tests, often on
+few rows: it caches the determinants, and uses Rao's finer F approximation.
+"""
 
 from __future__ import annotations
 

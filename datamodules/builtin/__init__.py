@@ -1,6 +1,7 @@
-"""Adult, German, OULAD, and random causal models."""
+"""Ready-made studies: Adult, German, OULAD, invented loans, and random causal models.
 
-from ._loans import Loans, loans
-from ._public import OULAD, Adult, German, PublicStudy
-from ._scm import SCM, Functions
-from ._synthetic import Synthetic
+Read `_generators` (the invented data), and then `_studies`.
+"""
+
+from ._generators import SCM, Functions, loans
+from ._studies import OULAD, Adult, German, Loans, PublicStudy, Synthetic

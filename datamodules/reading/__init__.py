@@ -1,4 +1,9 @@
-"""Files as people save them."""
+"""Files as people save them, read into typed frames.
+
+Start with `_table`, which holds `read_table`. A file then passes through `_sources` (bytes to rows of text), `_layout`
+(finding the table among those rows) and `_cells` (text to numbers, dates and levels). `_typed_formats` replaces the
+middle steps for the formats that declare their columns.
+"""
 
 from ._table import (
     ColumnKinds,

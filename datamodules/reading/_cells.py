@@ -19,8 +19,6 @@ import pyarrow.compute as pc
 from cifair_reg.columns import YES_NO, is_padded, padding_matters, text_key
 from cifair_reg.diagnostics import notify
 
-from ._years import with_full_years
-
 MISSING = {"", "?", "-", "--", "\u2013", "\u2014", ".", "na", "n/a", "n.a.", "missing", "(blank)"}
 MISSING |= {"nan", "nat", "<na>", "null", "(null)", "\\n"}  # from programs
 MISSING |= {"#n/a", "#na", "#null!", "#value!", "#div/0!", "#ref!", "#num!", "#name?"}  # from spreadsheets
@@ -43,6 +41,8 @@ _PLAIN_DATE = rf"(?:\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d\d?[- ]{_MONTH}[- ,]+\d{{2,4}}
 _LOCAL_DATE = rf"\d\d?[-/.]\d\d?[-/.](?:\d{{4}}|\d\d){_TIME}"
 _MAX_LEVEL_NUMBERS = 20  # a column with some text, and no more distinct numbers than this, is read as levels
 _MAX_TEXT_SHARE = 0.05  # so is a column with a larger share of cells that are not numbers
+_PIVOT = 30  # as in Excel
+_SHORT_YEAR = re.compile(r"^(\d\d?[-/.]\d\d?[-/.]|\d\d?[- ][a-z]+\.?[- ,]+)(\d\d)(?![\d:])")
 
 
 class _Readings(NamedTuple):
@@ -247,3 +247,21 @@ def _levels(column: pd.Series, known: Collection[str]) -> pd.Series:
         spellings.setdefault(key, Counter())[text] += count
     labels = [None if key in missing else spellings[key].most_common(1)[0][0] for key in keys]
     return pd.Series(np.array(labels, dtype=object)[codes], index=column.index, dtype=object)
+
+
+def full_year(short: int) -> int:
+    return short + (2000 if short < _PIVOT else 1900)
+
+
+def with_full_years(dates: pd.Series) -> pd.Series:
+    """Expands two-digit years to four digits, in dates that are lower-case text with the year last."""
+    found = [one for one in map(_SHORT_YEAR.match, dates) if one]
+    if not found:
+        return dates
+    earlier = [one for one in found if int(one[2]) >= _PIVOT]
+    if earlier:
+        notify(
+            "two-digit-years", first=_PIVOT, last=_PIVOT - 1, example=earlier[0][0], year=full_year(int(earlier[0][2]))
+        )
+    expanded = dates.map(lambda text: _SHORT_YEAR.sub(lambda one: f"{one[1]}{full_year(int(one[2]))}", text))
+    return expanded.astype(dates.dtype)

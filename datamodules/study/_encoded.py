@@ -14,7 +14,7 @@ from torch import Tensor
 from cifair_reg.columns import Encoder, Frame, as_frame
 
 from ..reading import columns_named
-from ..simulation import Simulation
+from ._simulation import Simulation
 from ._target import Target, TaskName
 
 if TYPE_CHECKING:

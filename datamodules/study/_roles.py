@@ -1,10 +1,11 @@
-"""Which columns play which part, and which rows can be used."""
+"""The user's table made ready: loading it, the role of each column, and the rows that can be used."""
 
 from __future__ import annotations
 
 import dataclasses
 import itertools
 import math
+import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -15,7 +16,9 @@ import pandas as pd
 
 from cifair_reg.columns import (
     MAX_NUMERIC_VALUES,
+    Frame,
     Recoding,
+    as_frame,
     as_names,
     check_discrete,
     check_usable,
@@ -27,7 +30,7 @@ from cifair_reg.columns import (
 from cifair_reg.diagnostics import listing, notify
 from cifair_reg.weights import pools
 
-from ..reading import resolved
+from ..reading import ColumnKinds, FileFormat, read_columns, resolved, retyped, without_values
 
 Missing = Literal["error", "drop", "group", "keep"]
 MIN_ROWS = 20
@@ -243,3 +246,45 @@ def causal_columns(frame: pd.DataFrame, roles: Roles, missing: Missing) -> pd.Da
 
 def recoding_of(name: Any, roles: Roles, missing: Missing, na_values: Sequence[str] = ()) -> Recoding:
     return Recoding(list(na_values), roles.bins.get(name, []), missing == "group" and name in roles.discrete)
+
+
+@dataclass(frozen=True, eq=False)
+class GivenTable:
+    data: Frame
+    file_format: FileFormat | None
+    na_values: Sequence[Any] | Mapping[str, Sequence[Any]]
+    unused: Sequence[Any]
+    skipped: Sequence[Any]
+
+    @property
+    def _na_values_of_all_columns(self) -> list[Any]:
+        return [] if isinstance(self.na_values, Mapping) else as_names(self.na_values)
+
+    def loaded(self, roles: Mapping[str, Any], is_regression: bool) -> pd.DataFrame:
+        """The table as a frame. `roles`, the options of `assign_roles`, say how to parse a file's columns."""
+        if not isinstance(self.data, (str, os.PathLike)):
+            frame = as_frame(self.data)
+            names = self.file_format.columns if self.file_format else None
+            return frame.set_axis(list(names), axis=1) if names else frame
+        target, scores, weight = (
+            [] if roles[role] is None else column_names(roles[role], role)
+            for role in ("target", "prediction", "weight")
+        )
+        kinds = ColumnKinds(
+            as_text=[name for name in self.unused if name not in weight],
+            skipped=self.skipped,
+            levels={name: () for name in roles["categorical"] if find_column(name, target) is None},
+            numbers=[*roles["bins"], *scores, *weight, *(target if is_regression else [])],
+        )
+        return read_columns(self.data, self.file_format, kinds, self._na_values_of_all_columns)
+
+    def parse_unused(self, columns: pd.DataFrame) -> pd.DataFrame:
+        """Parses columns that were left out of the features, and were therefore kept as text."""
+        return without_values(retyped(columns, self.file_format), columns.columns, self._na_values_of_all_columns)
+
+    def na_values_by_column(self, frame: pd.DataFrame) -> dict[Any, list[str]]:
+        given = self.na_values
+        if not isinstance(given, Mapping):
+            left_out = resolved(self.unused, frame, "column to leave out")
+            given = {name: self._na_values_of_all_columns for name in frame.columns if name not in left_out}
+        return {resolved([name], frame, "column")[0]: list(map(str, as_names(one))) for name, one in given.items()}

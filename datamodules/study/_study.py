@@ -1,4 +1,4 @@
-"""From a table to its weights, one step at a time."""
+"""`Study`: from a table to its splits, graph and weights, each computed when first needed and shared among ranks."""
 
 from __future__ import annotations
 
@@ -30,22 +30,28 @@ from cifair_reg.ranks import running_group
 from cifair_reg.weights import fitted_table, person_numbers, read_rows_with
 
 from ..reading import FileFormat, as_levels, resolved, without_values
-from ..simulation import Simulation, simulation_of
 from . import _graph
 from ._data_checks import leaking_features, notify_of_likely_codes
 from ._encoded import Encoded
-from ._roles import Missing, Roles, assign_roles, causal_columns, recoding_of, usable_rows, with_pooling
-from ._scores import GivenScores
-from ._sharing import computed_once
-from ._source import GivenTable
-from ._splits import RowsBySplit, split_rows
-from ._target import Target, TaskName
+from ._roles import GivenTable, Missing, Roles, assign_roles, causal_columns, recoding_of, usable_rows, with_pooling
+from ._simulation import Simulation, simulation_of
+from ._target import GivenScores, Target, TaskName
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+
+import io
+
+from cifair_reg.ranks import rank_and_size, rows_of_all_ranks
+
+from ._graph import Identified
+
 _MIN_GRAPH_ROWS = 5  # the fewest that `graphs.discover` takes
 _MAX_STRATIFIED_CLASSES = 20  # the splits are stratified by a target with no more values
+RowsBySplit = dict[str, np.ndarray]
+_GOLDEN_RATIO_CONJUGATE = (5**0.5 - 1) / 2
+_GraphAndWeights = tuple[Identified, PropensityWeights]
 
 
 class Study:
@@ -392,7 +398,7 @@ class Study:
             self._shared = running_group() is not None
 
     def _load(self) -> pd.DataFrame:
-        return self._source.loaded(self._role_options, self._task)
+        return self._source.loaded(self._role_options, is_regression=self._task == "regression")
 
     @cached_property
     def _prepared(self) -> tuple[pd.DataFrame, Roles]:
@@ -454,3 +460,59 @@ class Study:
             ids=None if ids is None else ids[kept],
             **self._discovery,
         )
+
+
+def split_rows(kinds: pd.DataFrame, units: pd.Series | None, val: float, test: float, seed: int) -> RowsBySplit:
+    """RowsBySplit the rows, stratified by every combination of `kinds`. The rows of one unit stay together.
+
+    Nothing depends on how values are spelled: they are numbered by their first row.
+    """
+    if not (val >= 0 and test >= 0 and val + test < 1):
+        raise ValueError(
+            f"Expected `val_fraction` and `test_fraction` to leave rows for training, but got {val} and {test}."
+        )
+    unit = np.arange(len(kinds)) if units is None else person_numbers(units, len(kinds)).numpy()
+    first_rows = np.unique(unit, return_index=True)[1]
+    keys = [pd.factorize(column)[0][first_rows] for _, column in kinds.items()]
+    order = np.lexsort([np.random.default_rng(seed).random(len(first_rows)), *reversed(keys)])
+
+    # Multiples of the golden ratio fill the unit interval evenly along any stretch, so even a tiny group is spread out.
+    spread = np.empty(len(order))
+    spread[order] = np.arange(len(order)) * _GOLDEN_RATIO_CONJUGATE % 1
+    rank = spread.argsort().argsort()[unit]
+    part = np.digitize(rank, np.round(np.array([1 - val - test, 1 - test]) * len(order)))
+    splits = {name: np.flatnonzero(part == index) for index, name in enumerate(("train", "val", "test"))}
+    for name, fraction in (("train", 1), ("val", val), ("test", test)):
+        if fraction and not len(splits[name]):
+            raise ValueError(f"{len(order)} distinct rows or ids leave the {name} split empty. Split by a finer id.")
+    return splits
+
+
+def computed_once(compute: Callable[[], _GraphAndWeights], device: torch.device) -> _GraphAndWeights:
+    """Calls `compute` on rank 0 alone. If it fails, every rank raises, so none is left waiting."""
+    rank, size = rank_and_size()
+    if size == 1:
+        return compute()
+    if rank > 0:
+        message = _broadcast(b"", device)
+        if not message:
+            raise RuntimeError("Rank 0 could not prepare the graph and weights; its error says why.")
+        table = PropensityWeights.load(io.BytesIO(_broadcast(b"", device)))
+        assert table.adjustment_sets is not None  # fit_weights made it
+        return (graphs.ClusterCPDAG.from_json(message.decode()), table.adjustment_sets), table
+    try:
+        (graph, sets), table = compute()
+    except Exception:
+        _broadcast(b"", device)
+        raise
+    _broadcast(graph.to_json().encode(), device)
+    buffer = io.BytesIO()
+    table.save(buffer)
+    _broadcast(buffer.getvalue(), device)
+    return (graph, sets), table
+
+
+def _broadcast(content: bytes, device: torch.device) -> bytes:
+    """Returns rank 0's `content` on every rank. The others must pass no bytes."""
+    own = torch.frombuffer(bytearray(content), dtype=torch.uint8) if content else torch.zeros(0, dtype=torch.uint8)
+    return rows_of_all_ranks(running_group(), own.to(device)).cpu().numpy().tobytes()

@@ -13,7 +13,7 @@ import torch
 import graphs
 from cifair_reg import FairnessWarning
 from datamodules import SCM, AdultDataModule, GermanDataModule, OULADDataModule, SyntheticDataModule, TabularDataModule
-from datamodules.builtin._downloads import PublicFile
+from datamodules.builtin._studies import PublicFile
 from tests.helpers.marks import needs_data
 from tests.helpers.tables import applicants
 

@@ -14,9 +14,9 @@ from benchmarks.truth import cluster_edges, is_valid, random_clustered_dag
 from cifair_reg.columns import Encoder
 from datamodules import SCM
 from graphs import ClusterCPDAG, GraphWarning, Knowledge
-from graphs._blocks import Column, moments_of
+from graphs._cloc import orient
+from graphs._features import Column, moments_of
 from graphs._independence import BlockTest
-from graphs._orientation import orient
 
 
 def edges(cpdag):

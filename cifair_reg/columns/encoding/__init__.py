@@ -1,4 +1,7 @@
-"""Columns as a network's inputs. This folder imports only numpy and pandas, because exported models carry a copy."""
+"""Columns as a network's inputs. This folder imports only numpy and pandas, because exported models carry a copy.
+
+Read `_cells` (what a cell means, whatever its type), and then `_encoder`.
+"""
 
 from ._cells import (
     YES_NO,
@@ -15,5 +18,4 @@ from ._cells import (
     plain,
     text_key,
 )
-from ._encoder import MAX_DEVIATIONS, Encoder
-from ._outliers import sentinel_values
+from ._encoder import MAX_DEVIATIONS, Encoder, sentinel_values

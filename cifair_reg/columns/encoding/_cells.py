@@ -1,4 +1,4 @@
-"""What a column's cells are, whatever their type: numbers, or levels with a key."""
+"""Cells of any type as numbers, or as levels that are compared by a normalised key."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Random structural causal models, as in the experiments of Chikahara (2026)."""
+"""Invented data whose causes are known: loan applicants, and the random causal models of Chikahara (2026)."""
 
 from __future__ import annotations
 
@@ -153,3 +153,47 @@ class SCM:
             if column in do:
                 values[column] = np.full(rows, do[column])
         return pd.DataFrame({column: values[column] for column in (*self.dag, *self.targets)})
+
+
+def loans(rows: int = 40_000, *, married: bool | None = None, seed: int = 0) -> pd.DataFrame:
+    """Invented applicants, and whether they `repaid`. The sensitive column is `married`.
+
+    Age and region make marriage likelier. Marriage raises `household_income` and the chance of `owns_home`, and nothing
+    else. So married people also have more `years_employed`, but only because they are older.
+
+    Args:
+        married: set it by force for everyone. One seed gives the same people either way.
+
+    Examples:
+        >>> as_is, forced = loans(1000), loans(1000, married=True)
+        >>> [as_is[name].equals(forced[name]) for name in ("years_employed", "household_income")]
+        [True, False]
+    """
+    rng = np.random.default_rng([seed, 3])
+    age = rng.integers(21, 66, rows)
+    region = rng.choice(["city", "town", "country"], rows, p=[0.45, 0.35, 0.2])
+    is_married = rng.random(rows) < expit(
+        (age - 42) / 14 + 0.5 * (region == "town") + 0.9 * (region == "country") - 0.3
+    )
+    if married is not None:
+        is_married = np.full(rows, married)
+    years_employed = np.round((age - 18) * rng.beta(4, 3, rows), 1)
+    income = 34_000 + 450 * years_employed + 13_000 * is_married + rng.normal(0, 8000, rows)
+    owns_home = rng.random(rows) < expit((age - 48) / 12 + 1.1 * is_married)
+    debt = rng.gamma(4, 2500, rows)
+    late_payments = rng.poisson(0.8, rows)
+    log_odds = (income - 50_000) / 12_000 + (years_employed - 14) / 14 + 0.4 * owns_home
+    log_odds += 1.3 - (debt - 10_000) / 6000 - 0.7 * late_payments
+    return pd.DataFrame(
+        {
+            "age": age,
+            "region": region,
+            "married": np.where(is_married, "yes", "no"),
+            "years_employed": years_employed,
+            "household_income": income.round(-1),
+            "owns_home": np.where(owns_home, "yes", "no"),
+            "debt": debt.round(-1),
+            "late_payments": late_payments,
+            "repaid": np.where(rng.random(rows) < expit(log_odds), "yes", "no"),
+        }
+    )

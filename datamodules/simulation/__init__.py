@@ -1,3 +1,0 @@
-"""Rows redrawn under each intervention."""
-
-from ._simulation import Simulation, simulation_of
