@@ -24,6 +24,13 @@ class Batches:
     """Yields `(inputs, target, rows)`. Each rank takes its part of one global batch, so no row is repeated as padding.
 
     The order depends on the seed and the epoch alone, and the position within an epoch is checkpointed.
+
+    Args:
+        inputs, target: the tensors of all the study's rows.
+        rows: the positions of the rows to serve.
+        batch_size: the rows in a global batch, over all ranks.
+        seed: shuffles the rows. Without one, they are served in order.
+        balanced: a sampler that chooses each batch's rows instead.
     """
 
     batch_sampler = None  # Lightning expects it of anything with a `sampler`

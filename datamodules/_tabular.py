@@ -48,13 +48,13 @@ class Forwarded(Generic[_Value]):
 
 
 def showing_options_of(study: type) -> Callable[[_Init], _Init]:
-    """Lists the study's options in place of `**options`, for `help`, editors and `LightningCLI`."""
+    """Decorates an `__init__` to list `study`'s options in place of `**options`, for `help` and `LightningCLI`."""
 
     def decorate(init: Any) -> Any:
-        *own, rest = inspect.signature(init, eval_str=True).parameters.values()
-        theirs = inspect.signature(study, eval_str=True).parameters.values()
-        shown = [*own, *(one for one in theirs if one.kind == one.KEYWORD_ONLY)]
-        takes_more = any(one.kind == one.VAR_KEYWORD for one in theirs)
+        *declared, rest = inspect.signature(init, eval_str=True).parameters.values()
+        of_study = inspect.signature(study, eval_str=True).parameters.values()
+        shown = [*declared, *(one for one in of_study if one.kind == one.KEYWORD_ONLY)]
+        takes_more = any(one.kind == one.VAR_KEYWORD for one in of_study)
         init.__signature__ = inspect.Signature([*shown, rest] if takes_more else shown)
         init.__annotations__ = {one.name: one.annotation for one in shown[1:]}
         return init
@@ -124,7 +124,7 @@ class TabularDataModule(lightning.LightningDataModule):
 
     @property
     def loss_weights(self) -> Tensor | None:
-        """With `balanced`, what to multiply each row's task loss by."""
+        """With `balanced`, the factor for each row's task loss that undoes the oversampling of small groups."""
         sampler = self._sampler()
         return None if sampler is None else sampler.loss_weights
 

@@ -26,9 +26,7 @@ from ._cpdag import ClusterCPDAG, arrows_of, columns_of, node_of, skeleton_of, t
 
 MAX_SETS = 256
 _PARENT_SETS_PER_SET = 100  # many parent sets can give the same adjustment set, so their number is limited too
-AdjustmentMapping = dict[
-    tuple[str, ...], tuple[str, ...]
-]  # an intervened cluster's columns -> those it is adjusted for
+AdjustmentMapping = dict[tuple[str, ...], tuple[str, ...]]  # an intervened cluster's columns -> its covariates
 _Parents = dict[str, list[str]]
 _NO_MARKS: frozenset[str] = frozenset()
 
@@ -95,7 +93,8 @@ def adjustment_sets(
 def _parent_sets(cpdag: ClusterCPDAG, nodes: list[str], respect_arcs: bool) -> Iterator[_Parents]:
     """Yields the parents of `nodes` under each possible orientation of their undirected edges.
 
-    It directs one edge at a time and abandons a choice as soon as it fails, so impossible subsets are never visited.
+    The search directs one edge at a time and backtracks as soon as a choice fails, so it never visits an impossible
+    subset. Without `respect_arcs`, only a cycle rules an orientation out.
     """
     edges = sorted((tuple(ordered(edge)) for edge in cpdag.undirected if edge & set(nodes)), key=str)
     dag = arrows_of(cpdag)
@@ -122,10 +121,12 @@ def _parent_sets(cpdag: ClusterCPDAG, nodes: list[str], respect_arcs: bool) -> I
 
 
 def _as_effects(cpdag: ClusterCPDAG, parents: _Parents, sensitive: str) -> _Parents:
-    """The parents if the sensitive cluster has only the causes that knowledge gives it, and causes the others."""
+    """The parent sets if the sensitive cluster causes all its parents but those that knowledge gives it."""
     known = [name for name in parents[sensitive] if (name, sensitive) in cpdag.directed - cpdag.doubted]
     reversed_causes = set(parents[sensitive]) - set(known)
-    others = {node: ordered([*own, sensitive]) if node in reversed_causes else own for node, own in parents.items()}
+    others = {
+        node: ordered([*causes, sensitive]) if node in reversed_causes else causes for node, causes in parents.items()
+    }
     return others | {sensitive: known}
 
 
@@ -134,18 +135,20 @@ def _columns(cpdag: ClusterCPDAG, names: Sequence[str]) -> tuple[str, ...]:
 
 
 def _one_propensity_each(cpdag: ClusterCPDAG, names: list[str], parents: _Parents) -> Iterator[AdjustmentMapping]:
+    """The default form: each intervened cluster has a propensity given its parents."""
     options = []
     for name in names:
-        own = columns_of(cpdag, name)
+        columns = columns_of(cpdag, name)
         causes = _columns(cpdag, parents[node_of(cpdag, name)])
-        # Columns that came into this cluster beside a copy may be causes or effects of its own: try both.
+        # Columns that were merged in together with a copy may be this cluster's causes or its effects: try both.
         guests = cpdag.guests.get(name)
-        options.append([(own, causes), (own, causes + guests)] if guests else [(own, causes)])
+        options.append([(columns, causes), (columns, causes + guests)] if guests else [(columns, causes)])
     return map(dict, itertools.product(*options))
 
 
 def _joint_propensity(cpdag: ClusterCPDAG, names: list[str], parents: _Parents) -> Iterator[AdjustmentMapping]:
-    adjusted = {name for node, own in parents.items() for name in completed(cpdag, node, own)} - set(parents)
+    """The published form: one propensity for all intervened clusters, given the union of their completed parents."""
+    adjusted = {name for node, causes in parents.items() for name in _completed(cpdag, node, causes)} - set(parents)
     yield {tuple(column for name in names for column in columns_of(cpdag, name)): _columns(cpdag, ordered(adjusted))}
 
 
@@ -160,6 +163,7 @@ def _too_many_sets_message(cpdag: ClusterCPDAG, nodes: list[str], max_sets: int)
 
 
 def _with_possible_descendants(cpdag: ClusterCPDAG) -> dict[str, set[str]]:
+    """Maps each cluster to itself and all that it can reach along arrows and undirected edges."""
     graph = cpdag.to_networkx()
     return {name: {name} | nx.descendants(graph, name) for name in graph}
 
@@ -204,13 +208,18 @@ def d_separated(cpdag: ClusterCPDAG, first: str, second: str, given: Iterable[st
     return all(marked_apart(path) for path in open_paths([first]))
 
 
-def completed(cpdag: ClusterCPDAG, intervened: str, parents: Iterable[str]) -> set[str]:
+def _completed(cpdag: ClusterCPDAG, intervened: str, parents: Iterable[str]) -> set[str]:
     """Completes a parent set with the clusters that connection marks call for (Algorithm 1)."""
     adjusted = _propagate(cpdag, intervened, set(parents), grow=True)
     return _propagate(cpdag, intervened, adjusted, grow=False)  # FinalCert
 
 
 def _propagate(cpdag: ClusterCPDAG, intervened: str, adjusted: set[str], grow: bool) -> set[str]:
+    """One pass of Algorithm 1: a breadth-first search from the `adjusted` clusters that a connection mark names.
+
+    With `grow`, the middle cluster of each "marg" or "never" triple on the way joins the set, which is returned. Raises
+    `Unidentifiable` if adjusting for the set may open a collider.
+    """
     marked = ordered(adjusted & {name for marks in cpdag.connection_marks.values() for name in marks})
     if not marked:
         return adjusted

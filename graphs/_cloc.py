@@ -47,7 +47,14 @@ _MAX_SIBLINGS = 10  # every subset of a pair's undirected neighbours is tested, 
 
 
 class SkeletonSearch:
-    """The skeleton, and the tests that found it. No result depends on the order of the clusters."""
+    """Finds the skeleton by PC-stable, and caches the tests for the later steps.
+
+    No result depends on the order of the clusters.
+
+    Attributes:
+        graph: the skeleton.
+        separators: for each pair whose edge a test removed, the first set that made the two independent.
+    """
 
     def __init__(
         self, names: Iterable[str], test: Test, alpha: float, constraints: EdgeConstraints, max_tests: int
@@ -72,7 +79,7 @@ class SkeletonSearch:
     def is_dense(self) -> bool:
         """Whether most pairs are adjacent.
 
-        The few independences are then likelier weak effects than structure, so arrows drawn from them are unsafe.
+        The few independences are then likelier to be weak effects than structure, so arrows drawn from them are unsafe.
         """
         return nx.density(self.graph) > 0.5
 
@@ -87,7 +94,10 @@ class SkeletonSearch:
         return itertools.combinations(self.names, 2)
 
     def possible_parents(self, x: str, y: str) -> list[list[str]]:
-        """Each end's possible parents. If the ends are not adjacent, the parents of one of them separate the two."""
+        """The possible parents of `x`, and those of `y`.
+
+        If `x` and `y` are not adjacent, the parents of one of them separate the two.
+        """
         forbidden = self.constraints.forbidden
         return [[z for z in self.graph[end] if z not in (x, y) and (z, end) not in forbidden] for end in (x, y)]
 
@@ -126,29 +136,33 @@ def progress(items: Iterable, description: str) -> tqdm:
 
 
 def subsets(pools: list[list[str]], size: int) -> Iterator[Given]:
+    """Yields every subset of `size` clusters of each pool in turn."""
     return (frozenset(subset) for pool in pools for subset in itertools.combinations(pool, size))
 
 
 def _count_subsets(pools: list[list[str]], size: int) -> int:
+    """The number of distinct sets that `subsets` yields for two pools."""
     first, second = pools
     return math.comb(len(first), size) + math.comb(len(second), size) - math.comb(len({*first} & {*second}), size)
 
 
 class Arcs(NamedTuple):
+    """What the tests say of each unshielded triple: its kind of arc and, for the published method, its marks."""
+
     kinds: dict[Triple, str]
     connection_marks: Marks
     separation_marks: Marks
 
 
 def _unshielded(search: SkeletonSearch) -> list[tuple[str, str, list[str]]]:
-    """Pairs that are not adjacent, with the clusters between them."""
+    """Each pair of clusters that are not adjacent but have common neighbours, with those neighbours."""
     graph = search.graph
     apart = [(x, y, ordered(set(graph[x]) & set(graph[y]))) for x, y in search.pairs() if not graph.has_edge(x, y)]
     return [(x, y, middles) for x, y, middles in apart if middles]
 
 
 def sound_arcs(search: SkeletonSearch) -> Arcs:
-    """The arcs by the two default rules above. They need no marks."""
+    """Finds the arcs by the two default rules in the module's docstring. These rules need no marks."""
     kinds = {}
     pairs = _unshielded(search)
     # An equal share of the remaining tests for each pair keeps the result independent of their order.
@@ -158,7 +172,7 @@ def sound_arcs(search: SkeletonSearch) -> Arcs:
         pools = search.possible_parents(x, y)
         exhaustive = max(map(len, pools)) <= max_candidates
         smallest = _smallest_separators(search, x, y, pools, _MAX_CANDIDATES if exhaustive else 2)
-        # Where knowledge alone removed the edge, the data may know no separating set, and then says nothing.
+        # Where knowledge alone removed the edge, the data may show no separating set. The triples stay open.
         if not smallest:
             continue
         for z in middles:
@@ -173,6 +187,7 @@ def sound_arcs(search: SkeletonSearch) -> Arcs:
 
 
 def _smallest_separators(search: SkeletonSearch, x: str, y: str, pools: list[list[str]], largest: int) -> set[Given]:
+    """All the smallest subsets of a pool that separate `x` and `y`. Empty if none has at most `largest` clusters."""
     for size in range(largest + 1):
         found = {given for given in subsets(pools, size) if search.separated(x, y, given)}
         if found:
@@ -181,7 +196,7 @@ def _smallest_separators(search: SkeletonSearch, x: str, y: str, pools: list[lis
 
 
 def _sets_with(z: str, smallest: set[Given], pools: list[list[str]]) -> Iterator[Given]:
-    """Every subset of a pool that holds z, after the likeliest separators."""
+    """Yields every subset of a pool that holds `z`. The `smallest` separators plus `z` come first, as the likeliest."""
     yield from (given | {z} for given in smallest)
     rests = [[name for name in pool if name != z] for pool in pools if z in pool]
     for size in range(max(map(len, rests), default=-1) + 1):
@@ -230,7 +245,7 @@ def _separation_marks(search: SkeletonSearch, kinds: dict[Triple, str]) -> Marks
 
 
 def _ends_are_separated(search: SkeletonSearch, kinds: dict[Triple, str], path: tuple[str, ...]) -> bool:
-    """Whether the ends are independent given a set that leaves every arc of the path open."""
+    """Whether the path's first and last cluster are independent given a set that leaves all its arcs open."""
     x, y = ordered((path[0], path[-1]))
     if (x, y) not in search.separators:
         return False
@@ -241,6 +256,7 @@ def _ends_are_separated(search: SkeletonSearch, kinds: dict[Triple, str], path: 
 
 
 def known_arrows(skeleton: nx.Graph, constraints: EdgeConstraints) -> set[Edge]:
+    """The arrows that knowledge fixes: the required edges, and the skeleton's edges whose reverse is forbidden."""
     arrows = set(constraints.required) | {(b, a) for a, b in constraints.forbidden if skeleton.has_edge(a, b)}
     refuse_cycle(
         nx.DiGraph(list(arrows)), "The knowledge forces a cycle on the data's edges: {}. Remove one of its facts."
@@ -277,6 +293,7 @@ def _consequences(
     arcs: Mapping[Triple, str],
     connection_marks: Mapping[Triple, frozenset[str]],
 ) -> Iterator[Edge]:
+    """Yields the arrows that the rules R1 to R5 derive from `arrows` in one round."""
     children = {node: {b for b in skeleton[node] if (node, b) in arrows} for node in skeleton}
     for x, z in arrows:  # R2
         yield from ((x, y) for y in children[z] if skeleton.has_edge(x, y))
@@ -296,7 +313,7 @@ def _consequences(
 
 
 def lost_edges(search: SkeletonSearch, arrows: set[Edge]) -> list[Edge]:
-    """The separated pairs that no choice of their parents separates."""
+    """The pairs without an edge that are dependent given their parents, however their undirected edges point."""
     graph = search.graph
     pairs = [pair for pair in search.separators if not graph.has_edge(*pair)]
     affordable = min(_MAX_SIBLINGS, math.log2(max(search.tests_left, 1) / max(len(pairs), 1)))

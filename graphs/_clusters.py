@@ -33,7 +33,7 @@ def ordered(names: Iterable[str]) -> list[str]:
 
 
 def partition(columns: Iterable[str], clusters: ClusterSpec | None) -> Clusters:
-    """The named clusters, and every other column as a cluster of its own name."""
+    """Partitions the columns: the named clusters, and every other column as a cluster with that column's name."""
     columns = list(columns)
     known = set(columns)
     if len(known) < len(columns):
@@ -63,12 +63,12 @@ def cluster_by_column(clusters: ClusterSpec) -> dict[str, str]:
 
 
 def owners_of(clusters: Clusters) -> dict[str, str]:
-    """The cluster that each name stands for. A cluster's own name comes before a column's."""
+    """Maps the name of each cluster or column to its cluster. If a name is both, it means the cluster."""
     return cluster_by_column(clusters) | {name: name for name in clusters}
 
 
 def refuse_cycle(graph: nx.DiGraph, message: str) -> None:
-    """Raises `message` with a cycle in place of its braces, if the graph has one."""
+    """If the graph has a cycle, raises `ValueError` with `message`, in which the cycle replaces the braces."""
     if not nx.is_directed_acyclic_graph(graph):
         cycle = [edge[0] for edge in nx.find_cycle(graph)]
         raise ValueError(message.format(joined([*cycle, cycle[0]], " -> ")))

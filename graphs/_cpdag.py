@@ -53,9 +53,9 @@ class ClusterCPDAG:
         connection_marks, separation_marks: clusters by triple, as in CLOC (Anand et al., 2025).
         method: "paper" makes `adjustment_sets` follow the published algorithm.
         merged: the columns of clusters that were merged into others as copies. Their names still work.
-        guests: for each of those, the columns merged in beside it that may be its causes.
+        guests: for each merged cluster, the other columns of the cluster that it joined which may be its causes.
         inferred: the arrows that rest on data alone.
-        dense: those arrows come from so dense a graph that `adjustment_sets` doubts them.
+        dense: the `inferred` arrows come from so dense a graph that `adjustment_sets` also tries them reversed.
 
     Equal graphs give equal adjustment sets.
     """
@@ -69,7 +69,7 @@ class ClusterCPDAG:
     method: str
     merged: Clusters = field(repr=False)
     guests: Clusters = field(repr=False)
-    inferred: frozenset[Edge] = field(repr=False, compare=False)  # these two change the sets only together
+    inferred: frozenset[Edge] = field(repr=False, compare=False)  # compared only through `doubted`
     dense: bool = field(repr=False, compare=False)
     doubted: frozenset[Edge] = field(repr=False, init=False)  # the inferred arrows of a dense graph
 
@@ -210,7 +210,7 @@ class ClusterCPDAG:
         )
         known = {(owners[a], owners[b]) for a, b in certain}
         kept = ["dense"]
-        if set(graph) == set(found):  # otherwise these would name other nodes
+        if set(graph) == set(found):  # otherwise the stored arcs and marks would name nodes that are gone
             kept += ["method", "arcs", *_MARKS]
         if dict(graph.nodes(data="columns")) == found:
             kept += _COPIES
@@ -301,6 +301,7 @@ def node_of(cpdag: ClusterCPDAG, name: str) -> str:
 
 
 def skeleton_of(cpdag: ClusterCPDAG) -> nx.Graph:
+    """The graph with every edge undirected."""
     skeleton = nx.Graph()
     skeleton.add_nodes_from(cpdag.clusters)
     skeleton.add_edges_from(sorted((tuple(ordered(edge)) for edge in (*cpdag.directed, *cpdag.undirected)), key=str))
@@ -336,6 +337,7 @@ def _sorted_undirected(cpdag: ClusterCPDAG) -> list[list[str]]:
 
 
 def _arguments_in_json(text: str, source: str) -> dict[str, Any]:
+    """The arguments of `ClusterCPDAG` that `to_json` stored."""
     stored = json.loads(text)
     version = dict(stored).get("format_version")
     if version != FORMAT_VERSION:

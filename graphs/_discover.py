@@ -70,7 +70,7 @@ def discover(
     Args:
         frame: the features, of any types, without the target: a pandas or polars DataFrame, an Arrow table, or a 2-D
             array with positions for names. Missing cells are fine.
-        clusters: columns by cluster name. Any other column is a cluster of its own name.
+        clusters: columns by cluster name. Any other column is a cluster by itself, with the column's name.
         alpha: two clusters count as independent when the p-value is above it.
         method: "sound", or "paper" for the published rules.
         test: "linear" (the default) or "nonlinear" test whole clusters at once. causal-learn's "fisherz" (the paper's),
@@ -152,8 +152,8 @@ def cpdag_of(
 ) -> ClusterCPDAG:
     """What `discover` would find with perfect tests, by d-separation in a DAG over columns.
 
-    To use a DAG's own arrows instead, call `ClusterCPDAG.from_networkx`. Clusters that form a cycle are refused unless
-    `allow_cycles`, and then no guarantee holds.
+    To take the DAG's arrows as known instead, call `ClusterCPDAG.from_networkx`. Clusters that form a cycle are refused
+    unless `allow_cycles`, and then no guarantee holds.
     """
     check_method(method)
     if not isinstance(dag, nx.DiGraph):
@@ -291,7 +291,7 @@ def _add_missed_causes(
         if graph is cpdag:
             return listed
         added_edges = len(graph.undirected - cpdag.undirected)  # each can double the sets
-        with withheld():  # all were given above
+        with withheld():  # listing the first sets gave every notice
             return adjustment_sets(graph, names[0], names[1:], max_sets=max_sets * 2**added_edges)
 
     graph = with_missed_causes(frame, cpdag, names, sets_of, constraints, ids)
@@ -299,7 +299,10 @@ def _add_missed_causes(
 
 
 def _in_columns(knowledge: Knowledge, clusters: Clusters, split: list[str]) -> Knowledge:
-    """The same knowledge once some clusters are split. An edge required of a whole cluster binds no one column."""
+    """Restates the knowledge for a graph in which the clusters `split` have become single columns.
+
+    An edge that is required of a split cluster is dropped, since it binds none of the columns by itself.
+    """
     constraints = constraints_of(knowledge, clusters)
     pieces = {name: members if name in split else (name,) for name, members in clusters.items()}
     return Knowledge(
@@ -309,10 +312,18 @@ def _in_columns(knowledge: Knowledge, clusters: Clusters, split: list[str]) -> K
 
 
 class ColumnSearch:
-    """The search for arrows among the single columns of clusters.
+    """The search for arrows between clusters that only their single columns reveal.
+
+    Clusters are acyclic, so all edges between two of them point the same way, and one directed edge between their
+    columns directs the pair. Columns have colliders that whole clusters hide: in a -> b1 <- b2, nothing tells A -> B
+    from B -> A until B = {b1, b2} is taken apart. This search only directs edges between clusters, and never adds or
+    removes one.
+
+    A wrong arrow spreads, and one into the sensitive cluster hides unfairness. So the columns are believed only where
+    they look like a sparse DAG: if most pairs stay adjacent, or any two arrows conflict, none of their arrows is used.
 
     Args:
-        test_of: makes an independence test between any pieces of clusters.
+        test_of: makes an independence test between pieces. A piece is a single column, or a cluster that stays whole.
         whole: the clusters that are not taken apart.
     """
 
@@ -326,7 +337,7 @@ class ColumnSearch:
         self._n_clusters = len(clusters)
 
     def search(self, skeleton: nx.Graph, arrows: set[Edge], alpha: float, max_tests: int) -> SkeletonSearch | None:
-        """The skeleton over columns. None if there is nothing to take apart, or it needs too many tests."""
+        """Finds the skeleton over the pieces. None if no cluster is taken apart, or the search needs too many tests."""
         pieces, owner = self._pieces, self._owner
         max_tests = min(max_tests, _MAX_COLUMN_TESTS)
         if len(pieces) == self._n_clusters or math.comb(len(pieces), 2) > max_tests:
@@ -351,7 +362,7 @@ class ColumnSearch:
         arcs: Mapping[Triple, str],
         disputed: set[Edge],
     ) -> set[Edge]:
-        """`arrows`, and those that the columns add. The `disputed` edges stay undirected."""
+        """Returns `arrows` with those that the pieces' `search` adds. The `disputed` edges stay undirected."""
         if len(arrows) == skeleton.number_of_edges() or search.is_dense:
             return arrows
         owner = self._owner
@@ -359,7 +370,7 @@ class ColumnSearch:
         non_colliders = {key: kind for key, kind in arcs.items() if kind == "marg"}
 
         grown = arrows
-        while True:  # each level's new arrows can direct more edges of the other
+        while True:  # new arrows between columns can direct more edges between clusters, and the reverse
             known = {(a, b) for a, b in search.graph.to_directed().edges if (owner[a], owner[b]) in grown}
             found, conflicts = orient(search.graph, known, column_arcs, {})
             proposed = grown | {(owner[a], owner[b]) for a, b in found if owner[a] != owner[b]} - disputed

@@ -103,7 +103,7 @@ def _layers(cpdag: ClusterCPDAG, focus: str | None) -> list[list[str]]:
     layers: list[list[str]] = []
     across: dict[str, float] = {}
     for generation in nx.topological_generations(dag):
-        # Each goes under the middle of its causes, so that few edges cross.
+        # Each cluster goes under the middle of its causes, so that few edges cross.
         names = sorted(ordered(generation), key=lambda name: np.mean([across[one] for one in dag.pred[name]] or [0]))
         for part in np.array_split(np.arange(len(names)), math.ceil(len(names) / _MAX_CLUSTERS_PER_ROW)):
             layers.append([names[index] for index in part])

@@ -21,7 +21,7 @@ from cifair_reg.diagnostics import notify
 
 from ._clusters import Clusters, ordered
 
-_MIN_LEVEL_ROWS = 5  # a rarer level gets no feature of its own
+_MIN_LEVEL_ROWS = 5  # a rarer level gets no feature
 _MAX_LEVELS = 50  # only the commonest levels of a column get a feature
 _MAX_INTERACTIONS = 36  # a cluster with more combinations of levels, or pairs of numbers, gets no features for them
 _ROWS_PER_JOINT_LEVEL = 100  # the rows that a table needs for each combination of levels
@@ -29,11 +29,15 @@ _N_COSINES = 5  # basis functions for each numeric column in the nonlinear test
 _VALUES_PER_CHUNK = 2**23  # rows times features held in memory at once
 _OUTLIER_GAP = 4  # the gap that sets outliers apart, as a multiple of the range of the numbers nearer the middle
 
-FeatureFunction = Callable[[slice], np.ndarray]
+FeatureFunction = Callable[[slice], np.ndarray]  # computes (rows, features) for a slice of the rows
 
 
 class Column:
-    """A column as standardised numbers with NaN for missing, or as level codes with -1 for the pooled rare levels."""
+    """One column prepared for testing: as numbers, or as level codes.
+
+    A numeric column with more than two values has `values`, with NaN for missing cells and outliers, and their `mean`
+    and `scale`. Any other column has `codes`, with -1 for the pooled rare levels.
+    """
 
     def __init__(self, series: pd.Series) -> None:
         self.codes: np.ndarray | None = None
@@ -60,16 +64,19 @@ class Column:
         self.scale = known.std()
 
     def numbers(self, rows: slice) -> np.ndarray:
+        """One number for each of these rows: its level code, or its z-score, which is 0 if missing or an outlier."""
         if self.codes is not None:
             return self.codes[rows].astype(float)
         return np.nan_to_num((self.values[rows] - self.mean) / self.scale)
 
     def main_features(self) -> FeatureFunction:
+        """An indicator for each level but the first, or the z-score."""
         if self.codes is not None:
             return _indicators(self.codes)
         return lambda rows: self.numbers(rows)[:, None]
 
     def extra_features(self, nonlinear: bool) -> list[FeatureFunction]:
+        """For a numeric column, the features of missing cells and outliers, and with `nonlinear` a cosine basis."""
         if self.codes is not None:
             return []
         extras: list[FeatureFunction] = []
@@ -102,7 +109,10 @@ def _outlier_masks(values: np.ndarray) -> list[np.ndarray]:
 
 
 def _level_codes(series: pd.Series) -> np.ndarray:
-    """Each row's level code, or -1 for a rare level. Codes go by first row and count alone, so names cannot matter."""
+    """Each row's level code, or -1 for a rare level.
+
+    Codes depend only on a level's first row and its count, so renaming the levels cannot change a result.
+    """
     codes = pd.factorize(series, use_na_sentinel=False)[0]
     counts = np.bincount(codes)
     cut = np.sort(counts)[-_MAX_LEVELS - 1] if len(counts) > _MAX_LEVELS else 0
@@ -118,7 +128,7 @@ def _indicators(codes: np.ndarray) -> FeatureFunction:
 
 
 def _interactions(columns: list[Column], n_rows: int) -> list[FeatureFunction]:
-    """Combinations of a cluster's levels, and products of its numbers, where they are few enough."""
+    """Indicators of the combinations of a cluster's levels, and products of its numbers, if those are few enough."""
     found = []
     discrete = [column.codes for column in columns if column.codes is not None]
     if len(discrete) > 1:
@@ -140,12 +150,12 @@ def _interactions(columns: list[Column], n_rows: int) -> list[FeatureFunction]:
 
 @dataclass
 class Moments:
-    """The correlations of all features, and which of them belong to each cluster and each column.
+    """The correlation matrix of all features, and which features belong to each cluster and each column.
 
     Attributes:
         of_cluster: the positions in `correlation` of all of a cluster's features, interactions included.
-        of_column: those of a column's number, or of its levels' indicators.
-        extras_of_column: those of its flags for missing cells and outliers, and of its cosines.
+        of_column: the positions of a column's `main_features`.
+        extras_of_column: the positions of a column's `extra_features`.
     """
 
     correlation: np.ndarray
@@ -163,11 +173,14 @@ class Moments:
         return len(gram) > 0 and np.linalg.eigvalsh(gram)[0] < RANK_TOLERANCE
 
     def whitened(self, members: dict[str, np.ndarray]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """The Gram matrix after each block is reduced to its rank and decorrelated, and each block's place in it."""
-        bases = {name: whitener(self.correlation[np.ix_(own, own)]) for name, own in members.items()}
-        ends = np.cumsum([basis.shape[1] for basis in bases.values()], dtype=int)
-        places = {name: np.arange(end - bases[name].shape[1], end) for name, end in zip(bases, ends, strict=True)}
-        transform = np.zeros((len(self.correlation), ends[-1]))
+        """Whitens each block of `members`, which reduces it to uncorrelated features, as many as its rank.
+
+        Returns the covariance matrix of all the whitened features, and each block's positions in that matrix.
+        """
+        bases = {name: whitener(self.correlation[np.ix_(positions, positions)]) for name, positions in members.items()}
+        stops = np.cumsum([basis.shape[1] for basis in bases.values()], dtype=int)
+        places = {name: np.arange(stop - bases[name].shape[1], stop) for name, stop in zip(bases, stops, strict=True)}
+        transform = np.zeros((len(self.correlation), stops[-1]))
         for name, basis in bases.items():
             transform[np.ix_(members[name], places[name])] = basis
         return transform.T @ self.correlation @ transform, places
@@ -215,16 +228,16 @@ class Merger(NamedTuple):
 
 def merge_copies(moments: Moments, clusters: Clusters) -> Merger:
     """Merges clusters that hold copies or linear combinations of one another's columns, with a notice for each."""
-    own = {
+    positions = {
         name: np.concatenate([moments.of_column[column] for column in members]) for name, members in clusters.items()
     }
     # With few rows, columns span each other by chance, and only a pair of clusters can be judged.
-    enough_rows = 2 * sum(map(len, own.values())) < moments.n_rows
+    enough_rows = 2 * sum(map(len, positions.values())) < moments.n_rows
     candidates = [list(clusters)] if enough_rows else [list(pair) for pair in itertools.combinations(clusters, 2)]
     links = nx.Graph()
     copies = set()
     for names in candidates:
-        for column, tied in _determined(moments, clusters, {name: own[name] for name in names}).items():
+        for column, tied in _determined(moments, clusters, {name: positions[name] for name in names}).items():
             copies.add(column)
             nx.add_path(links, tied)
 
@@ -238,15 +251,19 @@ def merge_copies(moments: Moments, clusters: Clusters) -> Merger:
     return Merger(merged, frozenset(copies))
 
 
-def _determined(moments: Moments, clusters: Clusters, own: dict[str, np.ndarray]) -> dict[str, list[str]]:
-    """For each column that is a linear function of other clusters, the clusters in that relation."""
-    if not moments.are_collinear(own):
+def _determined(moments: Moments, clusters: Clusters, positions: dict[str, np.ndarray]) -> dict[str, list[str]]:
+    """Maps each column that is a linear function of other clusters to its cluster and those others.
+
+    `positions` holds the features of the clusters to consider. A column is determined if regressing it on the other
+    clusters' features leaves no residual variance.
+    """
+    if not moments.are_collinear(positions):
         return {}
-    features = np.concatenate(list(own.values()))
+    features = np.concatenate(list(positions.values()))
     correlation = moments.correlation
     found = {}
-    owners = np.repeat(np.arange(len(own)), [len(one) for one in own.values()])
-    for index, name in enumerate(own):
+    owners = np.repeat(np.arange(len(positions)), [len(one) for one in positions.values()])
+    for index, name in enumerate(positions):
         others = features[owners != index]
         inverse = np.linalg.pinv(correlation[np.ix_(others, others)], rcond=RANK_TOLERANCE, hermitian=True)
         for column in clusters[name]:
@@ -257,5 +274,5 @@ def _determined(moments: Moments, clusters: Clusters, own: dict[str, np.ndarray]
             )
             used = set(owners[owners != index][(np.abs(slopes) > 1e-4).any(1)])
             if used and residual_variance.max() < 10 * RANK_TOLERANCE:
-                found[column] = [name, *(other for i, other in enumerate(own) if i in used)]
+                found[column] = [name, *(other for i, other in enumerate(positions) if i in used)]
     return found

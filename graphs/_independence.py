@@ -39,7 +39,7 @@ class BlockTest(CachedWilksTest):
 
 @contextlib.contextmanager
 def _seeded() -> Iterator[None]:
-    """Seeds numpy's global generator, from which causal-learn draws, and then puts it back as it was."""
+    """Seeds numpy's global generator, from which causal-learn draws, and afterwards restores its state."""
     state = np.random.get_state()  # noqa: NPY002
     np.random.seed(0)  # noqa: NPY002
     try:
@@ -49,9 +49,10 @@ def _seeded() -> Iterator[None]:
 
 
 def causal_learn_test(name: str, columns: dict[str, Column], clusters: Clusters) -> Test:
-    """One of causal-learn's tests, between clusters: the smallest p-value over column pairs, uncorrected, as published.
+    """Extends one of causal-learn's tests from columns to clusters.
 
-    Levels are read as their codes. "chisq" and "gsq" bin a number with many values. Randomised tests are seeded.
+    As published, the p-value is the smallest over all pairs of the two clusters' columns, without a correction. Levels
+    are read as their codes. "chisq" and "gsq" bin a number with many values. Randomised tests are seeded.
     """
     from causallearn.utils.cit import CIT
 

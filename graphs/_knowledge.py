@@ -20,7 +20,7 @@ class Knowledge:
     """Facts that discovery never violates. Names are clusters or columns.
 
     Attributes:
-        exogenous: nothing outside their own cluster causes these.
+        exogenous: nothing outside their cluster causes these.
         tiers: groups in causal order; nothing causes a member of an earlier tier. Others are unconstrained.
         required: (cause, effect) edges that exist.
         forbidden: (cause, effect) edges that do not. The reverse edge stays possible.
@@ -41,7 +41,7 @@ class Knowledge:
 
 
 class EdgeConstraints(NamedTuple):
-    """Knowledge as edges between clusters."""
+    """`Knowledge` as the (cause, effect) edges between clusters that must exist, and those that must not."""
 
     required: frozenset[Edge]
     forbidden: frozenset[Edge]
@@ -98,6 +98,7 @@ def constraints_of(knowledge: Knowledge | None, clusters: Clusters) -> EdgeConst
 
 
 def _checked(constraints: EdgeConstraints, order: list[Edge]) -> EdgeConstraints:
+    """Returns the constraints, or raises if they contradict one another or the tiers' (earlier, later) `order`."""
     refuse_cycle(
         nx.DiGraph([*constraints.required, *order]), "The knowledge forms a cycle: {}. Remove one of its facts."
     )

@@ -50,18 +50,24 @@ def with_missed_causes(
     constraints: EdgeConstraints,
     ids: Any,
 ) -> ClusterCPDAG:
-    """The graph with an edge for each missed cause that knowledge allows: undirected, unless knowledge directs it."""
+    """Adds an edge for each missed cause that knowledge allows. The edge is undirected, unless knowledge directs it.
+
+    Args:
+        intervened: the names of the sensitive and admissible clusters.
+        sets_of: lists a graph's adjustment sets, which change with each added edge.
+        ids: each row's person id, or None.
+    """
     if len(frame) < _MIN_ROWS:
         return cpdag
-    rows = _HoldoutSample(frame, cpdag.clusters, ids)
+    sample = _HoldoutSample(frame, cpdag.clusters, ids)
     for name in intervened:
         node = node_of(cpdag, name)
-        own = columns_of(cpdag, name)
+        effect = columns_of(cpdag, name)
         allowed = {other for other in cpdag.clusters if (other, name) not in constraints.forbidden}
         found: list[str] = []
         while len(found) < _MAX_FOUND:
-            checks = _checks(cpdag, node, [one[own] for one in sets_of(cpdag)], allowed, found)
-            each = (rows.causes(own, *check) for check in checks)
+            checks = _checks(cpdag, node, [one[effect] for one in sets_of(cpdag)], allowed, found)
+            each = (sample.causes(effect, *check) for check in checks)
             new = next(filter(None, each), [])[: _MAX_FOUND - len(found)]
             if not new:
                 break
@@ -70,16 +76,22 @@ def with_missed_causes(
             lines = [*cpdag.undirected, *((cause, node) for cause in new if (cause, node) not in arrows)]
             cpdag = dataclasses.replace(cpdag, directed=cpdag.directed | arrows, undirected=lines)  # type: ignore[arg-type]
         if found:
-            notify("possible-cause-added", effect=own, causes=found)
+            notify("possible-cause-added", effect=effect, causes=found)
     return cpdag
 
 
 def _checks(
     cpdag: ClusterCPDAG, node: str, listed: list[tuple[str, ...]], allowed: set[str], found: list[str]
 ) -> Iterator[tuple[list[set[str]], set[str]]]:
-    """Yields checks: conditioning sets, and the clusters that the graph calls independent of `node` given one of them.
+    """Yields the independences to test, each as (conditioning sets, candidate clusters).
 
-    A missed cause shows under any set that calls it unrelated, so a set that would test nothing new is passed over.
+    The graph calls the candidates independent of `node` given at least one of the conditioning sets. A missed cause
+    shows under any set that calls it independent, so a set that would test no new candidate is passed over.
+
+    Args:
+        listed: the columns that each adjustment set gives `node` as its parents.
+        allowed: the clusters that knowledge allows to cause `node`.
+        found: the missed causes that have been added so far.
     """
     arrows = arrows_of(cpdag)
     either = cpdag.to_networkx()  # an undirected edge points both ways
@@ -93,7 +105,9 @@ def _checks(
     conditioned: set[str] = set()
     for _ in range(_MAX_CHECKS):
         # Of equally useful sets the largest is taken, as a cause may act only together with a known one.
-        usefulness = [(len(own & untested), len(parents)) for own, parents in zip(unrelated, parent_sets, strict=True)]
+        usefulness = [
+            (len(others & untested), len(parents)) for others, parents in zip(unrelated, parent_sets, strict=True)
+        ]
         if not usefulness or max(usefulness)[0] == 0:
             break
         best = usefulness.index(max(usefulness))
@@ -108,7 +122,8 @@ def _checks(
         yield [blanket], candidates - blanket
     if not parent_sets:
         return
-    # A cluster beside one of its effects is that effect's cause or effect: unrelated either without it, or given it.
+    # A cluster next to an effect of `node` causes that effect or is caused by it. So the cluster is independent of
+    # `node` either given the parents alone, or given the rest of the blanket.
     for other in ordered(untested & blanket)[:_MAX_CHECKS]:
         partners = candidates - untested - blanket
         yield [max(parent_sets, key=len), blanket - {other}], {other} | partners
@@ -135,7 +150,8 @@ class _HoldoutSample:
     def _targets(self, names: Sequence[str]) -> list[np.ndarray]:
         """The 0/1 targets that stand for these columns.
 
-        They indicate a column's commonest values, leaving one out, or three ranges of a number with many values.
+        Each indicates one of a column's commonest values, of which one is left out. For a number with many values, the
+        targets indicate whether it exceeds its median, its 80th percentile and its 20th.
         """
         found: list[tuple[int, np.ndarray]] = []
         for name in names:
@@ -152,15 +168,18 @@ class _HoldoutSample:
         usable = [target for target in targets if min(target[train].sum(), (~target[train]).sum()) >= _MIN_CLASS_ROWS]
         return [target.astype(float) for target in usable[:_MAX_TARGETS]]
 
-    def causes(self, own: Sequence[str], conditions: list[set[str]], candidates: set[str]) -> list[str]:
+    def causes(self, effect: Sequence[str], conditions: list[set[str]], candidates: set[str]) -> list[str]:
         """The `candidates` that predict the columns `effect` given each of the `conditions`, strongest first."""
         found = ordered(candidates)
         for given in conditions:
-            found = found and self._predictors(own, ordered(given), ordered(found))
+            found = found and self._predictors(effect, ordered(given), ordered(found))
         return found
 
-    def _predictors(self, own: Sequence[str], parents: list[str], others: list[str]) -> list[str]:
-        """Those of `others` that help to predict `own` beyond `parents`, strongest first."""
+    def _predictors(self, effect: Sequence[str], parents: list[str], others: list[str]) -> list[str]:
+        """The clusters among `others` that help to predict the columns `effect` beyond `parents`, strongest first.
+
+        If the trees find a dependence, permutation importance on the held-out rows says which clusters carry it.
+        """
         given = self._matrix(column for name in parents for column in self._clusters[name])
         blocks = [self._matrix(self._clusters[name]) for name in others]
         everything = np.column_stack([*blocks, given])
@@ -169,7 +188,7 @@ class _HoldoutSample:
             return []
         owners = [name for name, block in zip(others, blocks, strict=True) for _ in range(block.shape[1])]
         ranks = _centred_ranks(everything)
-        for target in self._targets(own):
+        for target in self._targets(effect):
             residual = target - _predicted(given, target, ~test, is_binary=True)
             prediction, places = _best_shape(ranks, len(owners), residual, ~test)
             if self._adds_information(prediction, target, residual, given):
@@ -181,8 +200,8 @@ class _HoldoutSample:
             importances = {}
             for name in others:
                 shuffled = everything[test]
-                own_places = np.flatnonzero([owner == name for owner in owners])
-                shuffled[:, own_places] = self._rng.permutation(shuffled[:, own_places])
+                features = np.flatnonzero([owner == name for owner in owners])
+                shuffled[:, features] = self._rng.permutation(shuffled[:, features])
                 importances[name] = residual[test] * (prediction[test] - trees.predict(shuffled))
             first, *rest = sorted(importances, key=lambda name: -importances[name].mean())
             strong = (name for name in rest if importances[name].mean() > importances[first].mean() / 4)
@@ -192,7 +211,11 @@ class _HoldoutSample:
     def _adds_information(
         self, prediction: np.ndarray, target: np.ndarray, residual: np.ndarray, given: np.ndarray
     ) -> bool:
-        """Whether, on the held-out rows, `prediction` says significantly more about `target` than `given` does."""
+        """Whether, on the held-out rows, `prediction` says significantly more about `target` than `given` does.
+
+        A cheap test with the logistic `residual` comes first. If that passes, both `target` and `prediction` are
+        residualised on `given` with trees, and the mean product of the two residuals is tested.
+        """
         test = self._held_out
         if self._z_score(residual[test] * (prediction[test] - prediction[test].mean())) < _Z_ANY_CAUSE - 1:
             return False
@@ -207,6 +230,7 @@ class _HoldoutSample:
 
 
 def _centred_ranks(features: np.ndarray) -> np.ndarray:
+    """Each column's ranks, standardised to mean 0 and variance 1."""
     ranks = pd.DataFrame(features).rank(pct=True).to_numpy(np.float32)
     return (ranks - ranks.mean(0)) / ranks.std(0).clip(1e-9)
 
@@ -243,7 +267,7 @@ def _best_shape(
 def _trees(rounds: int) -> Any:
     from sklearn.ensemble import HistGradientBoostingRegressor
 
-    # An either-or shows in no single column, and is found only by splits that were not chosen from all columns.
+    # An exclusive or shows in no single column, and is found only by splits that were not chosen from all columns.
     sizes = {"max_iter": rounds, "max_bins": 32, "max_leaf_nodes": 16, "min_samples_leaf": 30, "max_features": 0.3}
     return HistGradientBoostingRegressor(**sizes, early_stopping=False, random_state=0)
 
@@ -251,7 +275,7 @@ def _trees(rounds: int) -> Any:
 def _predicted(
     features: np.ndarray, target: np.ndarray, train: np.ndarray, *, is_binary: bool = False, rounds: int = 0
 ) -> np.ndarray:
-    """Predicts all rows from the `train` rows: by a linear or logistic model, plus `rounds` of trees on its errors."""
+    """Fits on the `train` rows and predicts all: a linear or logistic model, plus `rounds` of trees on its errors."""
     from sklearn.linear_model import LogisticRegression, Ridge
 
     if features.shape[1] == 0:

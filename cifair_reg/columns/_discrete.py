@@ -60,7 +60,10 @@ def _is_coded(column: pd.Series) -> bool:
 
 
 def joint_values(frame: pd.DataFrame, names: Sequence[Any]) -> tuple[np.ndarray, dict[int, str]]:
-    """An id per row for its combination of values, in sorted order, and a readable name per id."""
+    """Numbers the combinations of these columns' values, in sorted order.
+
+    Returns each row's number as (rows,), and a label for each number, such as "sex=female, race=White".
+    """
     ids = np.zeros(len(frame), dtype=np.int64)
     for name in names:
         try:
@@ -78,7 +81,7 @@ class Classes(NamedTuple):
 
     Attributes:
         labels: all classes, or for "binary" only the positive ones.
-        is_guess: only their wording or order chose the positive class.
+        is_guess: the positive class was chosen only by the labels' wording or alphabetical order.
         is_named: the user named the positive classes.
     """
 
@@ -91,7 +94,8 @@ class Classes(NamedTuple):
 def classes_of(column: pd.Series, positive: Sequence[Any] = ()) -> Classes:
     """Finds a column's classes, and which are positive.
 
-    Without `positive`, the positive one of two is the higher number, the yes, a word such as "hired", or the last.
+    Without `positive`, the positive one of two classes is the higher number, or the yes, or a favourable word such as
+    "hired", or else the last in the alphabet.
     """
     labels = _labels_by_key(column)
     if positive:
@@ -115,24 +119,25 @@ def classes_of(column: pd.Series, positive: Sequence[Any] = ()) -> Classes:
 
 
 def class_indices(column: pd.Series, kind: str, labels: Sequence[str]) -> np.ndarray:
-    """Each row's place among the labels. For "binary", 1 if it is any of them and otherwise 0."""
+    """Each row's index in `labels`, or -1 if absent. For "binary", 1 if the row has any of the `labels`, and else 0."""
     codes, keys = level_keys(column)
     places = pd.Index([text_key(label) for label in labels]).get_indexer(keys)[codes]
     return (places >= 0 if kind == "binary" else places).astype(np.int64)
 
 
 def classes_among(column: pd.Series, wanted: Sequence[Any]) -> list[Any]:
-    """Those of `wanted` that the column holds."""
+    """The values in `wanted` that are classes of the column, in any spelling."""
     labels = _labels_by_key(column)
     return [one for one in wanted if _matches(labels, one)]
 
 
 def _holds_numbers(column: pd.Series) -> bool:
-    """Whether its values are numbers, even as a category."""
+    """Whether the column's values are numbers, even if its type is categorical."""
     return is_numeric(column.dropna().drop_duplicates().astype(object))
 
 
 def _labels_by_key(column: pd.Series) -> dict[str, str]:
+    """Maps each class's `text_key` to its label as written, in numerical or else alphabetical order."""
     distinct = column.dropna().drop_duplicates().astype(object)
     in_order = distinct.iloc[as_numbers(distinct).argsort()] if is_numeric(distinct) else sorted(distinct, key=text_key)
     return {text_key(value): str(value) for value in in_order}
@@ -156,9 +161,10 @@ def _label(labels: dict[str, str], wanted: Any, name: object) -> str:
 
 
 class Recoding(NamedTuple):
-    """In order: `na_values` become missing, numbers are binned at `edges`, and missing cells may become a level.
+    """The steps that a column goes through before the graph and the weights see it.
 
-    A column that has been recoded stays as it is.
+    In order: `na_values` become missing, numbers are binned at `edges`, and with `missing_is_level` the missing cells
+    become a level. Applying the steps to a column that is already recoded changes nothing.
     """
 
     na_values: Sequence[str] = ()

@@ -16,7 +16,7 @@ Frame: TypeAlias = Any  # a pandas or polars DataFrame, an Arrow table, or a 2-D
 
 
 def as_frame(data: Frame) -> pd.DataFrame:
-    """Any table as a pandas DataFrame, with each column's type made `plain`. The caller's table is never changed."""
+    """Converts any table to a pandas DataFrame with numpy's types (see `plain`). The caller's table is not changed."""
     frame = data if isinstance(data, pd.DataFrame) else _converted(data)
     pairs = ((column, plain(column)) for _, column in frame.items())
     changed = {place: new for place, (old, new) in enumerate(pairs) if new is not old}
@@ -58,6 +58,7 @@ def _converted(data: Any) -> pd.DataFrame:
 
 
 def _numbers_if_all(column: pd.Series) -> pd.Series:
+    """Parses a column of text as numbers, unless a cell is no number or is a zero-padded code."""
     numbers = pd.to_numeric(column, errors="coerce")
     is_numbers = (numbers.notna() | column.isin(["", "nan"])).all() and not column.str.fullmatch(r"0\d+").any()
     return numbers if is_numbers else column
@@ -71,7 +72,7 @@ def is_usable(column: pd.Series) -> bool:
 
 
 def notify_of_codes(frame: pd.DataFrame, names: Iterable[Any], fate: str = "flagged apart from them") -> None:
-    """Warns of outlying codes for "unknown", such as 9999, in these columns. `fate` says what becomes of such cells."""
+    """Warns of sentinel values, such as 9999 for "unknown", in these columns. `fate` says how such cells are used."""
     for name in names:
         column = frame[name]
         if is_numeric(column):
@@ -89,17 +90,22 @@ def as_names(names: Any) -> list[Any]:
 
 
 def column_names(names: Any, role: str) -> list[Any]:
-    """Like `as_names`, but raises if it seems to have been given a column's values in place of its name."""
+    """Like `as_names`, but raises if `names` seems to be a column's values. The error calls the column its `role`."""
     found = as_names(names)
     is_column = hasattr(names, "__array__") and not isinstance(names, pd.Index)
     if len(found) > (4 if is_column else 50) and _look_like_values(found, is_column):
-        own = getattr(names, "name", None)
-        example = f"Pass {own!r}" if isinstance(own, str) and own else "Put them in the table, and pass its name"
+        series_name = getattr(names, "name", None)
+        example = (
+            f"Pass {series_name!r}"
+            if isinstance(series_name, str) and series_name
+            else "Put them in the table, and pass its name"
+        )
         raise ValueError(f"Expected the name of the {role}, but got {len(found)} values. {example}.")
     return found
 
 
 def _look_like_values(items: list[Any], is_column: bool) -> bool:
+    """Whether `items` are data and not names: an array with floats, or items of which most are repeats."""
     are_amounts = is_column and any(isinstance(item, (float, np.floating)) for item in items)
     return are_amounts or 2 * len(set(map(str, items))) < len(items)
 

@@ -14,17 +14,17 @@ import pandas as pd
 from ..diagnostics import notify
 from ._frames import is_usable
 
-SAMPLE_ROWS = 200_000  # the most that a graph or a propensity is learned from
+SAMPLE_ROWS = 200_000  # the most rows that a graph or a propensity model is learned from
 CHUNK_ROWS = 2**18
-_MIN_PEOPLE = 1000  # if a sample of whole people would hold fewer, it takes single rows
-_MIN_DUPLICATE_SHARE = 0.05  # of the rows; fewer duplicates are ignored
+_MIN_PEOPLE = 1000  # if sampling by person would keep fewer people, single rows are sampled
+_MIN_DUPLICATE_SHARE = 0.05  # duplicates are ignored if they are a smaller share of the rows
 _MAX_CHANCE_SHARE = 0.02  # if shuffled columns give more than this share of the duplicates, they may be chance
 _OVERSAMPLED_SHARE = 0.3  # a class seems oversampled if more of its rows than this are duplicates
 _OVERSAMPLED_RATIO = 5  # and if its share of duplicates is over this many times another class's
 
 
 class Subsample(NamedTuple):
-    """A subsample: the positions that were kept, in order, and how many rows each stands for."""
+    """The positions of the sampled rows, in rising order, and their design weights: 1 / P(the row is sampled)."""
 
     rows: np.ndarray
     design_weights: np.ndarray
@@ -52,11 +52,13 @@ def subsample(
     among: np.ndarray | None = None,
     seed: int = 0,
 ) -> Subsample:
-    """Samples about `limit` of `count` rows, or all if they are no more. It needs no memory for those that it leaves.
+    """Draws a Poisson sample of about `limit` of `count` rows, or all rows if there are no more than `limit`.
+
+    Rows are visited in chunks, so no memory is needed for those that are left out.
 
     Args:
-        groups: each row's group number. All groups are cut to one size, so the small ones stay whole.
-        people: each row's person number. A person's rows in a group stay or go together.
+        groups: each row's group number. Large groups are cut to one common size, and smaller ones stay whole.
+        people: each row's person id, counted from 0. A person's rows in a group are kept or left out together.
         among: a mask of the rows to choose from.
     """
 
@@ -69,37 +71,44 @@ def subsample(
             yield rows, group_of(rows)
 
     sizes = np.zeros(1 if groups is None else int(groups.max(initial=0)) + 1)
-    for _, own in candidates():
-        sizes += np.bincount(own, minlength=len(sizes))
+    for _, group in candidates():
+        sizes += np.bincount(group, minlength=len(sizes))
     chances = np.minimum(_common_size(sizes, limit) / sizes.clip(1), 1)
     if people is not None and (people.max(initial=0) + 1) * limit < _MIN_PEOPLE * count:
         people = None
     kept = [np.empty(0, int)]
-    for rows, own in candidates():
+    for rows, group in candidates():
         draws = uniform_hash(rows if people is None else people[rows], seed)
-        kept.append(rows[draws < chances[own]])
+        kept.append(rows[draws < chances[group]])
     rows = np.concatenate(kept)
     return Subsample(rows, 1 / chances[group_of(rows)])
 
 
 def _common_size(sizes: np.ndarray, limit: int) -> float:
-    """The size to which the larger groups must be cut, for all to add up to the limit."""
+    """The cap c for which sum(min(sizes, c)) = limit. Infinite if the sizes add up to no more than the limit."""
     if sizes.sum() <= limit:
         return np.inf
     rising = np.sort(sizes)
     return float(((limit - rising.cumsum() + rising) / np.arange(len(sizes), 0, -1)).max())
 
 
-def assign_folds(people: np.ndarray, folds: int, *, kinds: np.ndarray | None = None, seed: int = 0) -> np.ndarray:
-    """Each row's fold. A person's rows share one, and the folds are stratified by `kinds`."""
-    distinct, first_rows, person = np.unique(people, return_index=True, return_inverse=True)
+def assign_folds(person_ids: np.ndarray, folds: int, *, kinds: np.ndarray | None = None, seed: int = 0) -> np.ndarray:
+    """Assigns each row a fold from 0 to `folds` - 1. A person's rows share a fold.
+
+    The folds are stratified by `kinds`, a label for each row, of which a person's first row counts.
+    """
+    distinct, first_rows, person = np.unique(person_ids, return_index=True, return_inverse=True)
     draws = uniform_hash(distinct, seed + 1)
     keys = [draws] if kinds is None else [draws, kinds[first_rows]]
     return np.argsort(np.lexsort(keys))[person] % folds
 
 
 def duplicate_ids(features: pd.DataFrame, target: pd.DataFrame) -> np.ndarray | None:
-    """An id for each row, which its copies share. None if duplicates are few, or could have arisen by chance."""
+    """Person ids under which copied rows, as from oversampling, count as one person.
+
+    Returns an id for each row, which identical rows share. Returns None if duplicates are few, or could be different
+    people who happen to be alike. Chance is judged by the duplicates that arise when each column is shuffled.
+    """
     columns = [pd.factorize(cells)[0] for part in (features, target) for _, cells in part.items() if is_usable(cells)]
     ids = _row_ids(columns, len(features))
     is_duplicate = pd.Series(ids).duplicated().to_numpy()
@@ -127,7 +136,8 @@ def duplicate_ids(features: pd.DataFrame, target: pd.DataFrame) -> np.ndarray | 
 def _has_fewer_distinct_rows(columns: list[np.ndarray], shares: pd.Series) -> bool:
     """Whether the class with the largest share of duplicates has fewer distinct rows than that with the smallest.
 
-    That tells an oversampled class from a common one, which has more duplicates than a rare one by chance.
+    An oversampled class has few distinct rows. A common class has many, though by chance it also has more duplicates
+    than a rare class.
     """
     distinct = pd.Series(columns[-1]).value_counts() * (1 - shares)
     return bool(distinct[shares.idxmax()] < distinct[shares.idxmin()])

@@ -34,7 +34,7 @@ _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 
 
 def are_shards(path: object) -> bool:
-    """Whether it names a folder, or is a pattern such as `logs/*.parquet`."""
+    """Whether `path` names a folder, or is a pattern such as `logs/*.parquet`."""
     if not isinstance(path, (str, os.PathLike)):
         return False
     place = Path(path).expanduser()
@@ -86,13 +86,13 @@ class Shards:
         return map(in_pandas, self._tables(names, size))
 
     def take(self, rows: np.ndarray, names: Sequence[str]) -> pd.DataFrame:
-        """These columns of the `rows`, which are positions in rising order."""
+        """Reads these columns at `rows`, which are positions in rising order."""
         tables = zip(chunk_slices(len(self)), self._tables(names, CHUNK_ROWS), strict=True)
         parts = [table.take(rows[within(rows, span)] - span.start) for span, table in tables]
         return in_pandas(pa.concat_tables(parts))
 
     def read(self, names: Sequence[str], copies: float) -> pd.DataFrame:
-        """All rows, unless so many `copies` of them would not fit in memory."""
+        """Reads these columns whole. Raises `TooLargeError` if `copies` times their size would not fit in memory."""
         tables = self._tables(names, CHUNK_ROWS)
         first = next(tables)
         check_memory(
@@ -123,7 +123,7 @@ class Shards:
         import pyarrow.dataset as ds
 
         schema = pa.schema([(name, self._type_of(name)) for name in names])
-        from_folders = [field for field in schema if any(field.name not in own.names for own in self._schemas)]
+        from_folders = [field for field in schema if any(field.name not in stored.names for stored in self._schemas)]
         dataset = ds.dataset(
             [file.as_posix() for file in self._files],
             schema,
@@ -144,7 +144,7 @@ class Shards:
         """The type that holds the column's values in every file."""
         if name not in self.columns:
             raise no_such_column(name, self.columns)
-        in_folders = _type_of_partition([own[name] for own in self._partitions if name in own])
+        in_folders = _type_of_partition([folders[name] for folders in self._partitions if name in folders])
         files: dict[pa.DataType | None, list[Path]] = {}
         for file, schema, partition in zip(self._files, self._schemas, self._partitions, strict=True):
             if schema.names.count(name) > 1:
@@ -164,7 +164,7 @@ class Shards:
             schemas = [pa.schema([(name, _widened(kind))]) for kind in kinds]
             return pa.unify_schemas(schemas, promote_options="permissive")[0].type
         except pa.ArrowException:
-            each = "; ".join(f"{kind} in {self._listed(own)}" for kind, own in files.items())
+            each = "; ".join(f"{kind} in {self._listed(paths)}" for kind, paths in files.items())
             raise ValueError(f"The shards disagree on the type of {name!r}: {each}. Save them alike.") from None
 
     def _listed(self, files: list[Path]) -> str:
@@ -179,7 +179,7 @@ def as_source(data: Frame) -> Source:
 
 
 def chunks_of(source: Source, names: Sequence[Any], size: int = CHUNK_ROWS) -> Iterator[tuple[slice, pd.DataFrame]]:
-    """Each span of rows, with these columns of it."""
+    """Yields consecutive chunks of `size` rows: each chunk's slice of positions, and its columns `names`."""
     each = list(chunk_slices(len(source), size))
     if not names:
         return ((span, pd.DataFrame(index=range(span.stop - span.start))) for span in each)
@@ -189,7 +189,7 @@ def chunks_of(source: Source, names: Sequence[Any], size: int = CHUNK_ROWS) -> I
 
 
 def rows_of(source: Source, rows: np.ndarray, names: Sequence[Any]) -> pd.DataFrame:
-    """These columns of the `rows`, which are positions in rising order."""
+    """The columns `names` at `rows`, which are positions in rising order."""
     if isinstance(source, Shards) and names:
         return source.take(rows, names)
     return pd.DataFrame({name: source[name].iloc[rows].array for name in names}, pd.RangeIndex(len(rows)))
@@ -202,11 +202,12 @@ def distinct_rows(source: Source, names: Sequence[Any]) -> pd.DataFrame:
 
 
 def within(rows: np.ndarray, span: slice) -> slice:
-    """The part of these rising positions that lies in the span."""
+    """The slice of `rows`, which are positions in rising order, whose values lie in `span`."""
     return slice(*np.searchsorted(rows, [span.start, span.stop]))
 
 
 def in_pandas(table: pa.Table) -> pd.DataFrame:
+    """Converts an Arrow table to pandas, keeping long integers exact where a missing cell would make them floats."""
     try:
         frame = table.to_pandas(date_as_object=False)
     except (TypeError, ValueError, NotImplementedError):  # pandas cannot read back all the type names that it writes
@@ -218,7 +219,10 @@ def in_pandas(table: pa.Table) -> pd.DataFrame:
 
 
 def _files_at(path: Path) -> tuple[Path, list[Path]]:
-    """The folder that they lie under, and the files. As in Spark, names that begin with _ or . are no data."""
+    """The base folder of `path`, and the Parquet files that `path` names, sorted.
+
+    As in Spark, files and folders whose names begin with _ or . hold no data.
+    """
     if path.exists():
         base = path if path.is_dir() else path.parent
         matches = [path]
@@ -259,6 +263,7 @@ def is_parquet(file: Path) -> bool:
 
 
 def _partition_of(file: Path, base: Path) -> dict[str, str]:
+    """The values that a file's folders give it, by column: `year=2024/part.parquet` has {"year": "2024"}."""
     pairs = (unquote(part).partition("=") for part in file.parent.relative_to(base).parts)
     return {name: value for name, equals, value in pairs if equals}
 
@@ -276,7 +281,10 @@ def _widened(kind: pa.DataType) -> pa.DataType:
 
 
 def _schema_of(metadata: Any) -> pa.Schema:
-    """A file's schema, with the null type for floats that are all missing, since pandas saves any empty column so."""
+    """A file's schema, in which a float column without any value has the null type.
+
+    pandas saves an empty column of any type as floats, which would clash with that column's type in other files.
+    """
     missing: Counter[str] = Counter()
     for group in map(metadata.row_group, range(metadata.num_row_groups)):
         for column in map(group.column, range(group.num_columns)):

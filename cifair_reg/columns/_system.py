@@ -28,7 +28,7 @@ def free_memory() -> float:
 
 
 def check_memory(needed: float, work: str, way_out: str) -> None:
-    """Raises `TooLargeError` unless `needed` bytes are free. `work` begins its message, and `way_out` ends it."""
+    """Raises `TooLargeError` unless `needed` bytes are free. `work` begins the message, and `way_out` ends it."""
     free = free_memory()
     if needed > free:
         raise TooLargeError(f"{work} needs about {_size(needed)} of memory, but only {_size(free)} is free. {way_out}")
@@ -93,7 +93,9 @@ def atomic_write(file: str | os.PathLike[str] | IO[bytes]) -> Iterator[IO[bytes]
                 shutil.copymode(path, partial)
             partial.replace(path.resolve())
     except (OSError, RuntimeError) as error:
-        cause = error if isinstance(error, OSError) else error.__context__  # torch.save hides it behind its own
+        cause = (
+            error if isinstance(error, OSError) else error.__context__
+        )  # torch.save wraps the OSError in a RuntimeError
         if not isinstance(cause, OSError) or cause.errno is None:
             raise
         raise type(cause)(f"Could not write {path}: {cause.strerror}. Any earlier file there is as it was.") from None

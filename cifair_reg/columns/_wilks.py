@@ -30,27 +30,40 @@ def wilks_test(
     other_rank: int,
     free_rows: ArrayLike,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Bartlett's chi-squared statistic for each block, and its degrees of freedom.
+    """Tests each of `blocks` for dependence on one other block. Returns the statistics and their degrees of freedom.
+
+    For a block of rank p and another of rank q, Bartlett's statistic is -(free_rows - (p + q + 1) / 2) log(lambda),
+    with lambda = det(after) / det(before) over the block's features. Under independence it is chi-squared with p q
+    degrees of freedom.
 
     Args:
-        before, after: the features' covariance before and after the other block is regressed out. Both need a ridge
-            if a block has less than full rank.
+        before, after: the features' covariance before and after the other block is regressed out. Both need a ridge if
+            a block has less than full rank.
         blocks: each block's positions in those matrices.
+        ranks, other_rank: p for each block, and q.
         free_rows: the rows, less one for the mean and one for each feature that both matrices are conditioned on.
     """
     widths = np.array([len(block) for block in blocks])
     log_ratios = np.zeros(len(blocks))
     for width in np.unique(widths[widths > 0]):
         places = np.stack([block for block in blocks if len(block) == width])
-        own = places[:, :, None], places[:, None, :]
-        log_ratios[widths == width] = np.linalg.slogdet(before[own])[1] - np.linalg.slogdet(after[own])[1]
+        submatrices = places[:, :, None], places[:, None, :]
+        log_ratios[widths == width] = (
+            np.linalg.slogdet(before[submatrices])[1] - np.linalg.slogdet(after[submatrices])[1]
+        )
     ranks = np.asarray(ranks)
     statistics = (np.asarray(free_rows) - (ranks + other_rank + 1) / 2) * log_ratios
     return statistics.clip(0), (ranks * other_rank).clip(1)
 
 
 class CachedWilksTest:
-    """Wilks' lambda between two blocks given a third, from cached log-determinants of one Gram matrix."""
+    """Gives the p-value of Wilks' test between two named blocks given others, when called as `test(x, y, given)`.
+
+    Args:
+        gram: the covariance of all features, as (features, features), with each block whitened.
+        places: each block's positions in `gram`, by name.
+        n_rows: the number of rows that `gram` was computed from.
+    """
 
     def __init__(self, gram: np.ndarray, places: dict[str, np.ndarray], n_rows: int) -> None:
         self._gram = gram
@@ -81,7 +94,10 @@ class CachedWilksTest:
         return _rao_p_value(log_lambda, len(self._places[x]), len(self._places[y]), residual_df)
 
     def _on_residuals(self, x: str, y: str, given: frozenset[str]) -> float:
-        """The same test with ranks counted anew, for blocks that overlap, as when columns go missing together."""
+        """The test from the canonical correlations of the residuals, whose ranks are counted anew.
+
+        It serves blocks that are collinear, as when columns go missing together, and whose determinant is thus 0.
+        """
         both = self._places[x] + self._places[y]
         split = len(self._places[x])
         rest = self._indices(given)
@@ -96,9 +112,10 @@ class CachedWilksTest:
 
 
 def _rao_p_value(log_lambda: float, p: int, q: int, residual_df: int) -> float:
-    """The p-value of Wilks' lambda by Rao's F approximation, which is exact when a block has at most two columns.
+    """The p-value of Wilks' lambda by Rao's F approximation, which is exact when a block has rank 1 or 2.
 
-    `p` and `q` are the blocks' ranks. With too few degrees of freedom it is 0, as few rows prove no independence.
+    `p` and `q` are the blocks' ranks. With too few degrees of freedom the p-value is 0, since few rows prove no
+    independence.
     """
     if p == 0 or q == 0:
         return 1.0

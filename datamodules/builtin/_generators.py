@@ -132,7 +132,10 @@ class SCM:
         )
 
     def sample(self, rows: int, *, do: Mapping[str, float] | None = None, seed: int = 0) -> pd.DataFrame:
-        """Features and outcomes, with the columns in `do` set by force. One seed gives one noise, whatever `do` is."""
+        """Draws features and outcomes, with the columns in `do` set by force.
+
+        One seed gives the same noise whatever `do` is, so the rows are the same people under each intervention.
+        """
         unknown = set(do or {}) - set(self.dag)
         if unknown:
             raise ValueError(f"Cannot intervene on {sorted(unknown)}. The columns are {list(self.dag)}.")
@@ -141,6 +144,7 @@ class SCM:
         return frame
 
     def _raw(self, rows: int, do: Mapping[str, float], rng: np.random.Generator) -> pd.DataFrame:
+        """Draws every column in topological order, with the outcomes not yet standardised."""
         values: dict[str, np.ndarray] = {}
         for column, weights in self._weights.items():
             signal = np.zeros(rows)

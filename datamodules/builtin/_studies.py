@@ -59,7 +59,7 @@ class PublicFile:
         cached.unlink(missing_ok=True)
         failures = []
         for address in self.addresses:
-            # pooch takes one checksum a file, so `_download` checks ours. It moves the file into place once whole.
+            # pooch takes only one checksum, so `_download` checks them. pooch moves a whole file into place.
             store = pooch.Pooch(cached.parent, "", {cached.name: None}, {cached.name: address})
             try:
                 return Path(store.fetch(cached.name, downloader=self._download))
@@ -98,7 +98,7 @@ class PublicStudy(Study):
 
     def __init__(self, **options: Any) -> None:
         defaults = {"knowledge": graphs.Knowledge(exogenous=self._DEFAULTS["sensitive"]), **self._DEFAULTS}
-        super().__init__(self._FILES[0].path, **overridden(defaults, options))
+        super().__init__(self._FILES[0].path, **_overridden(defaults, options))
 
     def fetch(self) -> list[Path]:
         """Downloads any file that is not at hand, and returns where all are."""
@@ -236,10 +236,10 @@ class OULAD(PublicStudy):
 
 
 class Loans(Study):
-    """`loans` as a study. It knows what anyone would: age and region come before marriage, and the rest after."""
+    """`loans` as a study, with the knowledge that age and region come before marriage, and the other columns after."""
 
     def __init__(self, *, rows: int = 40_000, seed: int = 0, **options: Any) -> None:
-        options = overridden({"target": "repaid", "sensitive": ["married"]}, options)
+        options = _overridden({"target": "repaid", "sensitive": ["married"]}, options)
         frame = loans(rows, seed=seed)
         super().__init__(frame, seed=seed, **options)
         if "knowledge" not in options:
@@ -285,13 +285,13 @@ class Synthetic(Study):
             seed=scm_seed,
         )
         defaults = {"target": scm.targets, "sensitive": scm.sensitive, "admissible": scm.admissible}
-        options = overridden({**defaults, "clusters": scm.clusters}, options)
+        options = _overridden({**defaults, "clusters": scm.clusters}, options)
         super().__init__(scm.sample(rows, seed=seed), seed=seed, **options)
 
     def interventions(self) -> list[list[pd.DataFrame]] | None:
         sensitive, admissible = self.sensitive, self.admissible
-        own = {*self.scm.sensitive, *(column for cluster in self.scm.admissible for column in cluster)}
-        if not own >= {*sensitive, *admissible} or self.roles.bins or len(sensitive + admissible) > 6:
+        intervenable = {*self.scm.sensitive, *(column for cluster in self.scm.admissible for column in cluster)}
+        if not intervenable >= {*sensitive, *admissible} or self.roles.bins or len(sensitive + admissible) > 6:
             return None
 
         def sample(values: tuple[int, ...]) -> pd.DataFrame:
@@ -302,7 +302,7 @@ class Synthetic(Study):
         return [[sample(group + stratum) for group in groups] for stratum in strata]
 
 
-def overridden(defaults: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
+def _overridden(defaults: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
     """The defaults, overridden by the user's options.
 
     A column that the user gives a role leaves its default cluster. The user's knowledge is added to the default

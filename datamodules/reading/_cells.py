@@ -1,6 +1,6 @@
 """Type inference: parsing columns of text into numbers, dates and levels, as people write them.
 
-A column's own cells decide how it is parsed. Where they allow two readings, as 1,250 or 01/02/2020 do, the other
+A column's cells decide how it is parsed. Where they allow two readings, as 1,250 or 01/02/2020 do, the other
 columns decide. If those do not, an error asks the user for a `FileFormat`.
 """
 
@@ -41,7 +41,7 @@ _PLAIN_DATE = rf"(?:\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d\d?[- ]{_MONTH}[- ,]+\d{{2,4}}
 _LOCAL_DATE = rf"\d\d?[-/.]\d\d?[-/.](?:\d{{4}}|\d\d){_TIME}"
 _MAX_LEVEL_NUMBERS = 20  # a column with some text, and no more distinct numbers than this, is read as levels
 _MAX_TEXT_SHARE = 0.05  # so is a column with a larger share of cells that are not numbers
-_PIVOT = 30  # as in Excel
+_PIVOT = 30  # two-digit years run from 1930 to 2029, as in Excel; fixed, so that a file reads the same on any day
 _SHORT_YEAR = re.compile(r"^(\d\d?[-/.]\d\d?[-/.]|\d\d?[- ][a-z]+\.?[- ,]+)(\d\d)(?![\d:])")
 
 
@@ -74,7 +74,7 @@ def parse_columns(
         usual_decimal: the decimal mark that the file's format implies.
         known_levels: columns that must stay levels, with the keys of the levels they are known to have.
         known_numbers: columns whose digits are amounts, however they are written.
-        digits_are_codes: the format could have stored numbers, and did not.
+        digits_are_codes: text of digits is taken as codes, because the format could have stored it as numbers.
     """
     done: dict[str, pd.Series] = {}
     ambiguous: dict[str, _Readings] = {}
@@ -117,6 +117,10 @@ def _are_codes(column: pd.Series, digits_are_codes: bool) -> bool:
 
 
 def _parse(column: pd.Series) -> pd.Series | _Readings:
+    """Parses one column of text as numbers, yes and no, dates or levels.
+
+    Returns `_Readings` if the result depends on, or is evidence of, the decimal mark or the order of dates.
+    """
     quick = _plain_numbers(column)
     if quick is not None:
         return quick
@@ -215,7 +219,7 @@ def _dates(texts: pd.Series) -> _Readings | None:
     if not (local | texts.str.fullmatch(_PLAIN_DATE)).all():
         return None
     readings = {}
-    full = with_full_years(texts)
+    full = _with_full_years(texts)
     for order, swap in (("dmy", r"\2/\1/"), ("mdy", r"\1/\2/")):
         month_first = full.str.replace(r"^(\d\d?)[-/.](\d\d?)[-/.]", swap, regex=True).str.upper()
         dotted = order == "mdy" and texts[local].str.contains(r"^\d+\.").any()  # only day-first countries write dots
@@ -232,7 +236,10 @@ def _dates(texts: pd.Series) -> _Readings | None:
 
 
 def _levels(column: pd.Series, known: Collection[str]) -> pd.Series:
-    """The column as levels. Spellings that differ only in case or spacing become the commonest of them."""
+    """Parses the column as levels. Spellings that differ only in case or spacing become the commonest of them.
+
+    A word for "missing" stays a level if its key is among the `known` levels.
+    """
     codes, distinct = pd.factorize(column.fillna(""))
     texts = [" ".join(text.split()) for text in distinct.tolist()]
     texts = [re.sub(r"""^(?:="(\d+)"|'(\d+))$""", r"\1\2", text) for text in texts]
@@ -253,7 +260,7 @@ def full_year(short: int) -> int:
     return short + (2000 if short < _PIVOT else 1900)
 
 
-def with_full_years(dates: pd.Series) -> pd.Series:
+def _with_full_years(dates: pd.Series) -> pd.Series:
     """Expands two-digit years to four digits, in dates that are lower-case text with the year last."""
     found = [one for one in map(_SHORT_YEAR.match, dates) if one]
     if not found:

@@ -29,9 +29,11 @@ def _filled(row: list[str]) -> list[int]:
 
 
 def text_frame(rows: NumberedRows, path: Path, ragged: bool, names: Sequence[str] = ()) -> pd.DataFrame:
-    """The cells as text under their headers. `ragged` says that rows end at their last value, as in a workbook.
+    """Finds the table among a file's rows, and returns its cells as text under their headers.
 
-    `names` are for a file without a header.
+    Args:
+        ragged: rows end at their last value, as in a workbook, so a short row is no fault.
+        names: the columns' names, for a file without a header.
     """
     rows = ((line, row) for line, row in rows if row and (row[0].strip() or "".join(row).strip()))
     head = list(itertools.islice(rows, 100))
@@ -41,7 +43,7 @@ def text_frame(rows: NumberedRows, path: Path, ragged: bool, names: Sequence[str
         raise ValueError(f"{path} has no rows of data. It needs a header and at least one row below it.")
     start = 0 if names else _header_position([row for _, row in head])
     line, header = head[start]
-    if not names and is_data(header, [row for _, row in head[start + 1 :]]):
+    if not names and _is_data(header, [row for _, row in head[start + 1 :]]):
         raise ValueError(
             f"{path} seems to have no header: line {line} ({listing((cell[:20] for cell in header), 4)}) is like the "
             f"rows below it. Add one, or name its {len(header)} columns with `FileFormat(columns=[NAME, NAME])`."
@@ -50,7 +52,7 @@ def text_frame(rows: NumberedRows, path: Path, ragged: bool, names: Sequence[str
         notify("title-skipped", line=line, path=path)
     if len(header) > MAX_COLUMNS and _filled(header)[-1] >= MAX_COLUMNS:
         raise ValueError(f"{path} has {len(header):,} columns, and the limit is {MAX_COLUMNS:,}. Remove some.")
-    if len(head) > start + 1 and is_units(head[start + 1][1], [row for _, row in head[start + 2 :]]):
+    if len(head) > start + 1 and _is_units(head[start + 1][1], [row for _, row in head[start + 2 :]]):
         units_line, _ = head.pop(start + 1)
         notify("units-skipped", line=units_line, path=path)
     below = [row for _, row in head[start + 1 :]]
@@ -70,20 +72,20 @@ def text_frame(rows: NumberedRows, path: Path, ragged: bool, names: Sequence[str
 
 
 def _have_row_names(rows: list[list[str]], header: list[str]) -> bool:
-    """Whether each row begins with a number of its own that has no header, as R writes them."""
+    """Whether each row begins with a distinct number that has no header, as in the files that R writes."""
     numbered = all(len(row) == len(header) + 1 and row[0].isdecimal() and row[-1] for row in rows)
     return len(rows) > 2 and numbered and len({row[0] for row in rows}) == len(rows)
 
 
 def _under_names(head: list[tuple[int, list[str]]], names: list[str], path: Path, ragged: bool) -> list[Any]:
-    """The first rows with `names` as their header, and without any title or header of their own."""
+    """The first rows of the file with `names` as their header, in place of any title or header that the file has."""
     widths = [_filled(row)[-1] + 1 if ragged else len(row) for _, row in head]
     usual = max(widths) if ragged else Counter(widths).most_common(1)[0][0]
     if usual < len(names) or sum(_filled(row)[-1] >= len(names) for _, row in head) > len(head) / 2:
         raise ValueError(f"{path} has {usual} columns, but `FileFormat(columns=...)` names {len(names)}. Name each.")
     start = next((place for place, (_, row) in enumerate(head) if len(_filled(row)) > min(len(names) - 1, 1)), 0)
     first, *below = (row for _, row in head[start:])
-    if [cell.strip() for cell in first] == names or is_data(first, below) is False:
+    if [cell.strip() for cell in first] == names or _is_data(first, below) is False:
         start += 1
     if start:
         notify("header-replaced", path=path, line=head[start - 1][0])
@@ -91,7 +93,7 @@ def _under_names(head: list[tuple[int, list[str]]], names: list[str], path: Path
 
 
 def _header_position(head: list[list[str]]) -> int:
-    """The first row that is about as full as the table is wide."""
+    """The position of the header: the first row that fills over two thirds of the table's columns."""
     filled = [_filled(row) for row in head]
     uses = Counter(index for indices in filled for index in indices)
     width = sum(count > len(head) / 10 for count in uses.values())
@@ -144,7 +146,7 @@ def _body(rows: NumberedRows, header: list[str], path: Path, ragged: bool) -> It
 
 
 def named_columns(header: list[str], columns: list[pd.Series], path: Path) -> pd.DataFrame:
-    """A frame of the columns under their headers. It drops exact repeats, and an unnamed index or empty column."""
+    """A frame of the columns under their headers, without exact repeats, and without unnamed index or empty columns."""
     named: dict[str, pd.Series] = {}
     for position, (text, column) in enumerate(zip(header, columns, strict=True)):
         name = " ".join(text.split())
@@ -163,10 +165,10 @@ def named_columns(header: list[str], columns: list[pd.Series], path: Path) -> pd
     return pd.DataFrame(named)
 
 
-def is_data(first: list[str], below: list[list[str]]) -> bool | None:
-    """Whether the row `first` is data, not a header.
+def _is_data(first: list[str], below: list[list[str]]) -> bool | None:
+    """Whether the row `first` is data, and not a header.
 
-    False if a word stands above numbers, True if the row is like those `below`, and None if there is no telling.
+    False if it has a word above a column of numbers, True if it is like the rows `below`, and None if neither holds.
     """
     first = [cell.strip().casefold() for cell in first]
     below = [[cell.strip().casefold() for cell in row] for row in below]
@@ -190,9 +192,9 @@ def is_data(first: list[str], below: list[list[str]]) -> bool | None:
     return True if like > unlike and 2 * unlike <= words and not counts_up else None
 
 
-def is_units(row: list[str], below: list[list[str]]) -> bool:
+def _is_units(row: list[str], below: list[list[str]]) -> bool:
     """Whether the row under a header holds units or descriptions: no number, but words or dashes above numbers."""
-    cell_is_data = [is_data([cell], [one[place : place + 1] for one in below]) for place, cell in enumerate(row)]
+    cell_is_data = [_is_data([cell], [one[place : place + 1] for one in below]) for place, cell in enumerate(row)]
     words = cell_is_data.count(False)
     only_dashes = all(cell.strip() in ("", "-") for cell in row)
     return len(below) > 5 and (words > 1 or only_dashes) and not any(cell_is_data)

@@ -19,8 +19,8 @@ from cifair_reg.columns import check_memory, encoding_of, reporting_damage
 from cifair_reg.diagnostics import listing, notify
 
 MAX_CELL_CHARACTERS = 1_000_000
-_ROWS_COUNTED = 10_000  # in each sheet, to find a workbook's longest
-_COPIES_OF_A_FILE = 4  # the least that reading any format holds at once
+_ROWS_COUNTED = 10_000  # the most rows that are counted in each sheet, to find a workbook's longest
+_COPIES_OF_A_FILE = 4  # reading any format needs at least this many times the file's size in memory
 NumberedRows = Iterator[tuple[int, list[str]]]
 
 FORMATS = "CSV, TSV, xlsx, Parquet, Feather, JSON Lines, ARFF or Stata"
@@ -86,6 +86,7 @@ def is_workbook(raw: bytes) -> bool:
 
 
 def workbook_rows(raw: bytes, path: Path, sheet: str | None) -> NumberedRows:
+    """The numbered rows of an xlsx file's `sheet`, or else of its longest sheet, with each cell as text."""
     import openpyxl
 
     book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
@@ -108,7 +109,9 @@ def _notify_of_uncached_formulas(raw: bytes, path: Path, title: str) -> None:
     sheets = (archive.read(name) for name in archive.namelist() if name.startswith("xl/worksheets/"))
     if not any(re.search(_UNCACHED_FORMULA, sheet) for sheet in sheets):
         return
-    pages = [openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=own)[title] for own in (False, True)]
+    pages = [
+        openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=cached)[title] for cached in (False, True)
+    ]
     for page in pages:
         page.reset_dimensions()
     cells = zip(*(itertools.chain.from_iterable(page.iter_rows()) for page in pages), strict=False)
@@ -118,9 +121,9 @@ def _notify_of_uncached_formulas(raw: bytes, path: Path, title: str) -> None:
 
 
 def _length(page: Any) -> tuple[int, int]:
-    """A key to sort sheets by: the non-empty rows counted, and then the recorded size.
+    """A key that orders sheets by length: the count of non-empty rows, and then the size that the file records.
 
-    The recorded size can be absent, or count empty rows, so it only decides among very long sheets.
+    The recorded size can be absent, or count empty rows, so it only decides among sheets that are too long to count.
     """
     recorded = page.max_row or 0
     page.reset_dimensions()
@@ -157,7 +160,7 @@ def decoded(raw: bytes, path: Path, stated: str | None) -> tuple[str, str]:
 
 
 def text_rows(raw: bytes, path: Path, encoding: str | None, separator: str | None) -> tuple[NumberedRows, str]:
-    """The rows with their line numbers, and the separator."""
+    """Splits a delimited text file into numbered rows, and returns those with the stated or detected separator."""
     encoding = decoded(raw, path, encoding)[1]  # lines are decoded as they are read, so the whole text is not kept
     stream = io.TextIOWrapper(io.BytesIO(raw), encoding, newline="")
     lines = (line.lstrip("\ufeff").rstrip("\x1a") for line in stream)
@@ -179,7 +182,7 @@ def text_rows(raw: bytes, path: Path, encoding: str | None, separator: str | Non
 
 
 def _csv_rows(lines: Iterator[str], separator: str, path: Path) -> NumberedRows:
-    # After a closed table the reader meets this line as a row of its own; an open quote swallows it.
+    # After a closed table the reader meets this marker as a separate row. An open quote swallows the marker.
     end = "\x03end\x03"
     reader = csv.reader(itertools.chain(lines, [end]), delimiter=separator, skipinitialspace=True)
     start = 1

@@ -33,7 +33,7 @@ from ._layout import text_frame
 from ._sources import decompressed, is_workbook, text_rows, workbook_rows
 from ._typed_formats import typed_frame
 
-_COPIES_IN_A_STUDY = 4  # the least that working on a whole table holds at once
+_COPIES_IN_A_STUDY = 4  # working on a whole table needs at least this many times its size in memory
 _MIN_CHUNKED_BYTES = 2**22  # `read_chunks` reads a smaller Parquet file whole
 
 
@@ -90,13 +90,14 @@ def read_table(
 
 @dataclass(frozen=True, kw_only=True)
 class ColumnKinds:
-    """What a caller knows of a file's columns, by names in any spelling.
+    """What a caller knows of a file's columns. Names may be in any spelling.
 
     Attributes:
-        as_text: these stay as written. With `only`, so do all that it leaves out.
-        skipped: of shards, these are not read, and come out empty. With `only`, just those and `as_text` are read.
-        levels: these are levels, among them those with these keys.
-        numbers: these are amounts, even if written like codes.
+        as_text: the columns that stay as written.
+        only: if given, just these columns are parsed. From shards, just these and `as_text` are read.
+        skipped: the columns that are not read from shards, and come out empty.
+        levels: the columns that hold levels, each with the `text_key` of the levels that it is known to have.
+        numbers: the columns that hold amounts, even if those are written like codes.
     """
 
     as_text: Collection[Any] = ()
@@ -206,7 +207,7 @@ def _parse_text(
 
 
 def retyped(frame: pd.DataFrame, file_format: FileFormat | None) -> pd.DataFrame:
-    """Parses columns that were first kept as text. If any can be read two ways, all stay as they are."""
+    """Parses columns that were first kept as text. If any column can be read two ways, the frame is returned as is."""
     form = file_format or FileFormat()
     stated = {"decimal": form.decimal, "date_order": form.date_order}
     text = [name for name, cells in frame.items() if pd.api.types.infer_dtype(cells) == "string"]
@@ -239,7 +240,7 @@ def as_levels(frame: pd.DataFrame, names: Collection[Any]) -> pd.DataFrame:
 
 
 def _cells(path: Path, form: FileFormat) -> tuple[pd.DataFrame, str | None]:
-    """The table with its text still unread, and the decimal mark that its format implies."""
+    """Reads one file, and returns its table with the text still unparsed, and any decimal mark its format implies."""
     raw = decompressed(path)
     frame = typed_frame(raw, path, form.encoding)
     if frame is not None:
@@ -255,14 +256,14 @@ def _cells(path: Path, form: FileFormat) -> tuple[pd.DataFrame, str | None]:
 
 
 def columns_named(frame: pd.DataFrame, names: list[Any]) -> pd.DataFrame:
-    """These features under these very names, however `frame` spells them."""
-    own = resolved(names, frame, "feature")
-    check_usable(frame, own)
-    return frame[own].set_axis(names, axis=1)
+    """Selects the columns that `names` mean, however `frame` spells them, and renames them to `names`."""
+    spellings = resolved(names, frame, "feature")
+    check_usable(frame, spellings)
+    return frame[spellings].set_axis(names, axis=1)
 
 
 def resolved(names: Any, frame: pd.DataFrame, role: str) -> list[Any]:
-    """The frame's own spelling of each name."""
+    """The frame's spelling of each name, without repeats. The error for an unknown name calls it a `role`."""
     names = column_names(names, role)
     # The command line splits at commas, also those within one name.
     whole = find_column(",".join(map(str, names)), list(frame.columns)) if len(names) > 1 else None

@@ -38,7 +38,7 @@ _DATE_FIELDS |= {"mm?": "%M", "ss?": "%S", "S+": "%f", "a": "%p", "EEEE": "%A", 
 
 
 def typed_frame(raw: bytes, path: Path, encoding: str | None) -> pd.DataFrame | None:
-    """Reads a file in one of these formats, told by its first bytes. None if it is in none of them."""
+    """Reads a file in one of this module's formats, which its first bytes tell. None if the file is in another."""
     start = raw[:65_536].decode("latin-1").replace("\0", "").lstrip("\xef\xbb\xbf\xff\xfe \t\r\n")
     read_binary = next((read for magic, read in _BINARY_READERS.items() if re.match(magic, raw)), None)
     if read_binary:
@@ -46,8 +46,8 @@ def typed_frame(raw: bytes, path: Path, encoding: str | None) -> pd.DataFrame | 
             frame = read_binary(io.BytesIO(raw))
     elif re.match(_BETWEEN_RECORDS + r'(\[\s*)?\{\s*"', start):
         frame = _records(decoded(raw, path, encoding)[0], path)
-    elif is_arff(start):
-        frame = arff_frame(decoded(raw, path, encoding)[0], path)
+    elif _is_arff(start):
+        frame = _arff_frame(decoded(raw, path, encoding)[0], path)
     else:
         return None
     kept = [name for name in frame.index.names if name is not None and name not in frame.columns]
@@ -77,7 +77,10 @@ def _feather(file: io.BytesIO) -> pd.DataFrame:
 
 
 def _stata(file: io.BytesIO) -> pd.DataFrame:
-    """Reads Stata. Value labels make a column levels, unless only some values have one, as "refused" among amounts."""
+    """Reads a Stata file. A column becomes levels if most of its values have a label.
+
+    A few labels among amounts, such as "refused" for 99, leave the column numeric.
+    """
     frame = pd.read_stata(file, convert_categoricals=False)
     try:
         labelled = pd.read_stata(io.BytesIO(file.getvalue()), order_categoricals=False)
@@ -135,11 +138,11 @@ def _mixes_text_and_numbers(column: pd.Series) -> bool:
     return str in kinds and len(kinds) > 1 and kinds <= {str, int, float, bool}
 
 
-def is_arff(start: str) -> bool:
-    return any(line.lower().startswith("@relation") for _, line in _lines(start)[:1])
+def _is_arff(start: str) -> bool:
+    return any(line.lower().startswith("@relation") for _, line in _arff_lines(start)[:1])
 
 
-def _lines(text: str) -> list[tuple[int, str]]:
+def _arff_lines(text: str) -> list[tuple[int, str]]:
     """The numbered lines, without blank ones and comments."""
     stripped = enumerate((line.strip("\ufeff \t") for line in re.split(r"\r\n?|\n", text)), 1)
     kept = ((number, line) for number, line in stripped if line and not line.startswith("%"))
@@ -156,7 +159,7 @@ def _unescaped(found: re.Match[str]) -> str:
     return chr(int(found[1][1:], 16)) if len(found[1]) > 1 else _ESCAPES.get(found[1], found[1])
 
 
-def _dates(cells: pd.Series, pattern: str) -> pd.Series:
+def _arff_dates(cells: pd.Series, pattern: str) -> pd.Series:
     """Parses dates by a pattern of Java's `SimpleDateFormat`."""
 
     def field(found: re.Match[str]) -> str:
@@ -171,18 +174,19 @@ def _dates(cells: pd.Series, pattern: str) -> pd.Series:
     return pd.to_datetime(dates.map(lambda day: day.replace(year=full_year(day.year % 100)), na_action="ignore"))
 
 
-def _cells(line: str) -> list[str | None]:
+def _arff_cells(line: str) -> list[str | None]:
     cells = _CELL.findall(line + ",") if "'" in line or '"' in line else map(str.strip, line.split(","))
     return [_unquoted(cell) for cell in cells]
 
 
-def arff_frame(text: str, path: Path) -> pd.DataFrame:
-    lines = _lines(text)
+def _arff_frame(text: str, path: Path) -> pd.DataFrame:
+    """Reads the text of an ARFF file, with dense or sparse rows, into columns of the declared types."""
+    lines = _arff_lines(text)
     start = next((index for index, (_, line) in enumerate(lines) if line.lower() == "@data"), len(lines))
     matches = (_ATTRIBUTE.match(line) for _, line in lines[:start])
     attributes = [found.groups() for found in matches if found]
     # A sparse row leaves out its zeros, and a nominal attribute's zero is its first level.
-    zeros = [_cells(kind.strip("{} "))[0] if kind.startswith("{") else "0" for _, kind in attributes]
+    zeros = [_arff_cells(kind.strip("{} "))[0] if kind.startswith("{") else "0" for _, kind in attributes]
     rows = []
     for number, line in lines[start + 1 :]:
         if _WEIGHT.search(line):
@@ -194,7 +198,7 @@ def arff_frame(text: str, path: Path) -> pd.DataFrame:
             given = {int(place): _unquoted(cell.strip()) for place, cell in _SPARSE_CELL.findall(line)}
             rows.append([given.get(place, zero) for place, zero in enumerate(zeros)])
             continue
-        cells = _cells(line)
+        cells = _arff_cells(line)
         if len(cells) == 1 and len(attributes) > 1:  # separated by tabs or spaces
             cells = [_unquoted(cell) for cell in _SPACED_CELL.findall(line)]
         if len(cells) != len(attributes):
@@ -213,7 +217,7 @@ def arff_frame(text: str, path: Path) -> pd.DataFrame:
         elif kind.lower().startswith("date") and _unquoted(kind[4:].strip()):
             pattern = str(_unquoted(kind[4:].strip()))
             try:
-                frame[place] = _dates(frame[place], pattern)
+                frame[place] = _arff_dates(frame[place], pattern)
             except ValueError:
                 raise ValueError(
                     f"{path} declares {name} as dates like {pattern}, but holds others. Correct one."

@@ -16,10 +16,10 @@ _CODE_NAME = re.compile(
     r"(?:^|[\W_])(?:zip|plz|post(?:al)?_?code|code|cd|type|category|id|fips|naics|sic|isco|puma|region|state|county|"
     r"country|occupation|industry|branch)(?:[\W_]?code)?\d?$"
 )
-_SAMPLE_ROWS = 20_000  # the checks look at about this many
+_SAMPLE_ROWS = 20_000  # the checks look at about this many rows
 _MAX_LEVELS = 64  # a numeric feature with more values predicts a row from its neighbours, not from its level
 _LEAK_R_SQUARED = 0.95  # a feature that explains more of the target's variance leaks it
-_QUANTITY_MARGIN = 0.04  # more is asked where a number predicts a quantity, since close proxies are common there
+_QUANTITY_MARGIN = 0.04  # added to that where a number predicts a quantity, since close proxies are common there
 
 
 def notify_of_likely_codes(frame: pd.DataFrame, roles: Roles, rows: np.ndarray) -> None:
@@ -38,7 +38,8 @@ def notify_of_likely_codes(frame: pd.DataFrame, roles: Roles, rows: np.ndarray) 
 def _looks_coded(column: pd.Series, outcome: np.ndarray | None) -> bool:
     """Whether a column's whole numbers look like category codes.
 
-    The signs are its name, a few scattered numbers of one length, or an outcome that jumps from each to the next.
+    Any of three signs is enough: a name such as "zip"; a few scattered numbers with equally many digits; or a mean
+    outcome that jumps from each value to the next, by the von Neumann ratio, where an amount would give a trend.
     """
     if column.dtype.kind not in "iuf":
         return False
@@ -64,7 +65,7 @@ def _looks_coded(column: pd.Series, outcome: np.ndarray | None) -> bool:
 
 
 def leaking_features(frame: pd.DataFrame, roles: Roles, rows: np.ndarray) -> list[str]:
-    """The features from which, alone, a target can be told almost exactly in these rows."""
+    """The features with target leakage: each alone predicts a target in these rows with an R squared above 0.95."""
     frame = frame.iloc[rows[subsample(len(rows), _SAMPLE_ROWS).rows]]
     outcomes = [_indicators(frame[name]) for name in roles.target]
     return [name for name in roles.features if any(_r_squared(frame[name], one) > _LEAK_R_SQUARED for one in outcomes)]
@@ -79,7 +80,11 @@ def _indicators(column: pd.Series) -> np.ndarray:
 
 
 def _r_squared(column: pd.Series, outcome: np.ndarray) -> float:
-    """The share of the outcome's variance that the other rows of each row's level, or its neighbours, explain."""
+    """The out-of-sample R squared of predicting `outcome`, as (rows, k), from one column.
+
+    For a column of levels, each row is predicted by the mean of the other rows of its level. For a number with many
+    values, the residual sum of squares is half the sum of squared differences between neighbours in sorted order.
+    """
     centred = outcome - outcome.mean(0)
     total = np.square(centred).sum()
     if not total:

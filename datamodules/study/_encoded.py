@@ -1,4 +1,4 @@
-"""A study's rows as a network takes them."""
+"""A study's rows as a network takes them: encoded inputs and labels."""
 
 from __future__ import annotations
 
@@ -71,12 +71,12 @@ class Encoded:
 
     @cached_property
     def labels(self) -> Tensor:
-        """Class indices (rows,); or several labels or standardised targets, (rows, outputs)."""
+        """Class indices as (rows,); or, as (rows, outputs), several 0/1 labels or standardised quantities."""
         return torch.from_numpy(self.target.transform(self.source.frame))
 
     @cached_property
     def truth(self) -> Tensor:
-        """`labels`, but with quantities in their own units."""
+        """`labels`, but with quantities in their original units."""
         if self.target.kind != "regression":
             return self.labels
         values = self.labels.double()

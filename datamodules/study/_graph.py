@@ -22,11 +22,12 @@ GraphSource: TypeAlias = graphs.ClusterCPDAG | nx.DiGraph | str | os.PathLike
 Sets = list[dict[tuple[str, ...], tuple[str, ...]]]
 Identified = tuple[graphs.ClusterCPDAG, Sets]
 
-_MAX_TESTS_FOR_DRAWING = 50_000  # the limit where knowledge fixes the adjustment set, so that the graph is only drawn
-_MAX_POOLED_SETS = 1024  # in place of the default limit: a pooled set needs no model of its own
+_MAX_TESTS_FOR_DRAWING = 50_000  # the limit where knowledge fixes the adjustment set, and the graph is only drawn
+_MAX_POOLED_SETS = 1024  # in place of the default limit: a pooled set needs no separate propensity model
 
 
 def _all_clusters(roles: Roles) -> dict[str, tuple[str, ...]]:
+    """The named clusters, and every other feature as a cluster by itself."""
     clustered = {column for members in roles.clusters.values() for column in members}
     singles = {column: (column,) for column in roles.features if column not in clustered}
     return {name: tuple(members) for name, members in roles.clusters.items()} | singles
@@ -64,15 +65,16 @@ def _have_no_causes(names: list[str], roles: Roles, knowledge: graphs.Knowledge)
     return all((other, name) in forbidden for name in names for other in clusters if other != name)
 
 
-def sampled_rows(sensitive: pd.DataFrame, people: np.ndarray | None, seed: int) -> np.ndarray:
-    """The rows to learn the graph from: a bounded sample, and a twentieth as many more that favour the small groups.
+def sampled_rows(sensitive: pd.DataFrame, person_ids: np.ndarray | None, seed: int) -> np.ndarray:
+    """Chooses the rows to learn the graph from: a uniform sample, plus a twentieth as many that favour small groups.
 
-    Sampling all groups alike would be selection on the group, which links its causes to one another.
+    Sampling equally many rows of each group would be selection on the group, which makes its causes dependent.
     """
     count = len(sensitive)
     groups = joint_values(sensitive, list(sensitive.columns))[0]
-    everyone = subsample(count, SAMPLE_ROWS, people=people, seed=seed)
-    return np.union1d(everyone.rows, subsample(count, SAMPLE_ROWS // 20, groups=groups, people=people, seed=seed).rows)
+    everyone = subsample(count, SAMPLE_ROWS, people=person_ids, seed=seed)
+    by_group = subsample(count, SAMPLE_ROWS // 20, groups=groups, people=person_ids, seed=seed)
+    return np.union1d(everyone.rows, by_group.rows)
 
 
 def learned(
@@ -99,7 +101,10 @@ def learned(
 
 
 def _with_admissible_first(sets: Sets, roles: Roles) -> Sets:
-    """Turns the groups' own sets into one propensity for the groups and admissible columns, on the groups' causes."""
+    """Extends the sensitive cluster's adjustment sets to the admissible columns, for `admissible_first`.
+
+    Each set becomes one joint propensity of the sensitive and admissible columns, given the groups' causes.
+    """
     columns = (*roles.sensitive, *roles.admissible)
     each = (tuple(name for causes in one.values() for name in causes if name not in columns) for one in sets)
     return [{columns: causes} for causes in dict.fromkeys(each)]
@@ -108,6 +113,7 @@ def _with_admissible_first(sets: Sets, roles: Roles) -> Sets:
 def _identified(
     frame: pd.DataFrame, roles: Roles, knowledge: graphs.Knowledge, intervened: list[str], options: dict[str, Any]
 ) -> Identified:
+    """Runs `graphs.identify` for the `intervened` clusters, of which the sensitive one is first."""
     sensitive, *admissible = intervened
     # Where knowledge already rules out every cause, the graph is only a picture, and must not hold up the work.
     settled = _have_no_causes(intervened, roles, knowledge)
@@ -129,7 +135,8 @@ def _identified(
 def given(source: GraphSource, roles: Roles, max_sets: int, admissible_first: bool) -> Identified:
     """Takes the user's graph, and returns it with its adjustment sets.
 
-    It may be over this table's clusters or columns, or a saved one that has the sensitive and admissible clusters.
+    The graph may be over this table's clusters or columns, or be a saved graph with other clusters, as long as the
+    sensitive and admissible clusters are among those.
     """
     graph = graphs.ClusterCPDAG.load(source) if isinstance(source, (str, os.PathLike)) else source
     if isinstance(graph, graphs.ClusterCPDAG) and all(columns == (name,) for name, columns in graph.clusters.items()):
@@ -153,6 +160,7 @@ def given(source: GraphSource, roles: Roles, max_sets: int, admissible_first: bo
 
 
 def _over_clusters(graph: nx.DiGraph, roles: Roles) -> graphs.ClusterCPDAG:
+    """Converts a networkx graph over columns or clusters, in any spelling, to a CPDAG over the table's clusters."""
     # A user's DAG often includes the target. It is no feature, and may go as long as it causes none.
     targets = [node for node in graph if find_column(node, roles.target) is not None]
     causes = [node for node in targets if set(graph[node]) - set(targets)]

@@ -183,6 +183,7 @@ def _edges(name: object, values: Any) -> list[float]:
 
 
 def _is_identifier(column: pd.Series) -> bool:
+    """Whether a column names rows: text that is mostly distinct, a row number, or many integers named like an id."""
     if not is_numeric(column):
         return column.nunique() > max(column.count() / 2, MIN_ROWS)
     count = column.nunique() if column.dtype.kind in "iu" else 0
@@ -193,7 +194,7 @@ def _is_identifier(column: pd.Series) -> bool:
 
 
 def with_pooling(frame: pd.DataFrame, roles: Roles, missing: Missing, pooled: bool | None) -> Roles:
-    """The roles with `pooled` decided. By default, admissible columns are pooled where they cannot make strata."""
+    """Decides `roles.pooled`. By default, admissible columns are pooled where their values cannot make strata."""
     names = roles.sensitive + roles.admissible
     columns = pd.DataFrame({name: recoding_of(name, roles, missing).applied(frame[name]) for name in names})
     columns = columns.dropna(subset=names if missing == "drop" else roles.sensitive)
@@ -201,7 +202,10 @@ def with_pooling(frame: pd.DataFrame, roles: Roles, missing: Missing, pooled: bo
 
 
 def usable_rows(frame: pd.DataFrame, roles: Roles, missing: Missing) -> pd.DataFrame:
-    """The rows that have every value which `missing` requires. Under "error", a row that lacks one raises."""
+    """Drops the rows without a target, score or sample weight, or raises if `missing` is "error".
+
+    Under "drop", the rows without a group or a stratum are dropped too.
+    """
     if missing not in ("error", "drop", "group", "keep"):
         raise ValueError(f"Expected `missing` to be 'error', 'drop', 'group' or 'keep', but got {missing!r}.")
     kinds = dict.fromkeys(roles.target, "target") | dict.fromkeys(roles.prediction, "score")
@@ -250,6 +254,14 @@ def recoding_of(name: Any, roles: Roles, missing: Missing, na_values: Sequence[s
 
 @dataclass(frozen=True, eq=False)
 class GivenTable:
+    """A study's table as the user gave it: a frame, or the path of a file with the means to read it.
+
+    Attributes:
+        na_values: the values that mean "unknown", for all columns or by column.
+        unused: the columns that are no features. From a file they are kept as text.
+        skipped: those of `unused` that are not read from shards at all.
+    """
+
     data: Frame
     file_format: FileFormat | None
     na_values: Sequence[Any] | Mapping[str, Sequence[Any]]
@@ -261,7 +273,7 @@ class GivenTable:
         return [] if isinstance(self.na_values, Mapping) else as_names(self.na_values)
 
     def loaded(self, roles: Mapping[str, Any], is_regression: bool) -> pd.DataFrame:
-        """The table as a frame. `roles`, the options of `assign_roles`, say how to parse a file's columns."""
+        """Loads the table. `roles` holds the options of `assign_roles`, which say how to parse a file's columns."""
         if not isinstance(self.data, (str, os.PathLike)):
             frame = as_frame(self.data)
             names = self.file_format.columns if self.file_format else None

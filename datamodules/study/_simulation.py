@@ -30,18 +30,18 @@ _MAX_SETS = 32
 _MAX_CELLS = 128
 _MAX_FEATURES = 128
 
-_MAX_FIT_ROWS = 20_000  # that the equations are fitted to
-_MAX_ROWS = 2000  # simulated for each cell and set
-_MAX_VALUES = 2**25  # stored over all sets, cells, rows and features, which can mean fewer rows
-_MIN_ROWS = 250  # if that leaves fewer for each cell and set, nothing is simulated
+_MAX_FIT_ROWS = 20_000  # the most rows that the equations are fitted to
+_MAX_ROWS = 2000  # the most rows that are simulated for each cell and set
+_MAX_VALUES = 2**25  # the most numbers stored over all sets, cells, rows and features, which can mean fewer rows
+_MIN_ROWS = 250  # if that leaves fewer rows for each cell and set, nothing is simulated
 
-_SETS_PER_STEP = 4  # sampled for one training step
-_ROWS_PER_STEP = 1024  # over all of the step's sets and cells
+_SETS_PER_STEP = 4  # the adjustment sets that one training step samples
+_ROWS_PER_STEP = 1024  # the rows that one step samples, over all its sets and cells
 _MIN_STEP_ROWS_PER_CELL = 32  # even if the step then exceeds `_ROWS_PER_STEP`
 Cluster = tuple[str, ...]
 _Z_AFFECTED = 2.8  # a column is redrawn if its dependence on the changed ones has a higher z-score
 _Z_DEPENDENT = 4.0  # a higher z-score refutes an independence that the simulation relies on
-_MAX_MISFIT = 0.1  # of any equation, in the units of `Equation.misfit`
+_MAX_MISFIT = 0.1  # an adjustment set is left out if `Equation.misfit` is higher for any of its equations
 _MAX_ORDERS = 120  # the orders of the intervened clusters that are tried: all, for up to five clusters
 _TOLERANCE = 1e-6
 _Z_TO_ENTER = 2.3  # the z-score at which forward selection adds a predictor: the 1% level
@@ -55,7 +55,13 @@ class Simulation:
     """The same people under every intervention, for each adjustment set whose equations fit the data."""
 
     def __init__(self, inputs: Tensor, cells: Tensor, factors: Tensor, seed: int) -> None:
-        """`inputs` is (sets, cells, rows, features), and `factors` (strata, groups) says how much each cell counts."""
+        """Holds the simulated rows.
+
+        Args:
+            inputs: the encoded rows, as (sets, cells, rows, features).
+            cells: the index of each simulated cell, stratum * n_groups + group, as (cells,).
+            factors: how much each cell counts in the penalty, as (strata, groups). It is lower for few real rows.
+        """
         self._inputs = inputs
         self._cells = cells
         self._factors = factors
@@ -63,7 +69,7 @@ class Simulation:
 
     @functools.cached_property
     def table(self) -> PropensityWeights:
-        """The simulated rows' weights, for a `FairnessBudget` of their own. Groups with too few real rows get none."""
+        """The simulated rows' weights, for a separate `FairnessBudget`. They are 0 in cells with too few real rows."""
         n_sets, n_cells, n_rows, _ = self._inputs.shape
         n_groups = self._factors.shape[1]
         cells = self._cells.repeat_interleave(n_rows).repeat(n_sets)
@@ -126,12 +132,15 @@ class Simulation:
         return mellowmax(values, temperature, relative=relative_temperature)
 
     def gaps(self, scores_of: Callable[[Tensor], Tensor]) -> Iterator[DecisionGap]:
-        """Each set's decision gap between the groups that count, if the equations are right."""
-        counted = self._has_enough_rows(self._cells)
+        """Yields each adjustment set's decision gap, which is the true gap if the set and the equations are right.
+
+        Cells with too few real rows are left out.
+        """
+        is_included = self._has_enough_rows(self._cells)
         n_groups = self._factors.shape[1]
-        cells = self._cells[counted].repeat_interleave(self._inputs.shape[2])
+        cells = self._cells[is_included].repeat_interleave(self._inputs.shape[2])
         table = PropensityWeights(torch.ones(len(cells)), cells % n_groups, cells // n_groups)
-        return (decision_gap(scores_of(rows[counted].flatten(0, 1)), table) for rows in self._inputs)
+        return (decision_gap(scores_of(rows[is_included].flatten(0, 1)), table) for rows in self._inputs)
 
 
 def simulation_of(
@@ -145,7 +154,8 @@ def simulation_of(
 ) -> Simulation | None:
     """Simulates the training rows under each intervention.
 
-    None if the weights suffice, the equations do not suit, or the table is too small or too wide to check them.
+    Returns None if the weights' effective sizes suffice, if the equations do not fit, or if the table has too few rows
+    or too many columns to check their fit.
     """
     sizes = table.effective_sizes(train)
     rng = np.random.default_rng(seed)
@@ -195,32 +205,37 @@ class Simulator:
         self._equations: dict[tuple[Hashable, ...], Equation] = {}
 
     def can_redraw_columns(self) -> bool:
-        """Whether every column that depends on the intervened ones is binary or continuous.
+        """Whether every column that depends on the intervened columns is binary or continuous.
 
-        Others can pass the check of residuals, and still cost accuracy when redrawn: Adult's do.
+        Other columns can pass the check of residuals and still cost accuracy when redrawn, as Adult's do.
         """
-        others = [name for name in self._free if not is_binary_or_continuous(self._blocks[name])]
+        others = [name for name in self._free if not _is_binary_or_continuous(self._blocks[name])]
         intervened = [name for names in self._names.values() for name in names]
         return not (self._regressors.dependence(others, intervened, []) > _Z_DEPENDENT).any()
 
     def effective_rows(self, examples: np.ndarray) -> np.ndarray:
-        """How many rows the effect of each example's values rests on: for a single column, its group's size."""
+        """The effective number of rows behind the estimated effect of the values in each row of `examples`.
+
+        It is the inverse leverage, 1 / (x' (X' X)^+ x), where X indicates the intervened columns' levels. With a single
+        intervened column, that is the size of the row's group.
+        """
         design = np.hstack([self._blocks[name] for cluster in self._names for name in cluster])
         return 1 / np.einsum("ij,jk,ik->i", design[examples], np.linalg.pinv(design.T @ design, 1e-9), design[examples])
 
     def intervened(
         self, parents: Mapping[Cluster, Sequence[str]], rows: np.ndarray, examples: np.ndarray, seed: int
     ) -> np.ndarray | None:
-        """Redraws `rows` under the intervened values of each row in `examples`.
+        """Redraws `rows` under each intervention, given each intervened cluster's `parents`.
 
+        `examples` holds one row's position for each intervention, whose intervened columns give the values to set.
         Returns (examples, rows, features), or None if the equations do not fit the data.
         """
         order = self._order(parents)
         if order is None:
             return None
-        own = np.tile(rows, len(examples))
+        repeated = np.tile(rows, len(examples))
         forced = np.repeat(examples, len(rows))
-        drawn = {name: values[own if name in self._free else forced] for name, values in self._blocks.items()}
+        drawn = {name: values[repeated if name in self._free else forced] for name, values in self._blocks.items()}
         known: list[Hashable] = list(parents[order[0]])
         changed: list[Hashable] = []
         rng = np.random.default_rng(seed)
@@ -252,7 +267,7 @@ class Simulator:
         return np.hstack(columns, dtype=np.float32).reshape(len(examples), len(rows), -1)
 
     def _order(self, parents: Mapping[Cluster, Sequence[str]]) -> tuple[Cluster, ...] | None:
-        """The first order of the clusters in which each, given its parents, is independent of all before it."""
+        """Orders the intervened clusters so that each, given its parents, is independent of all before it."""
 
         def holds(order: tuple[Cluster, ...]) -> bool:
             before: list[Hashable] = []
@@ -284,12 +299,12 @@ def _indicators(frame: pd.DataFrame, columns: Cluster) -> np.ndarray:
 
 
 class Regressors:
-    """Named blocks of features, each whitened, and how the blocks depend on each other."""
+    """Named blocks of features, each whitened, with tests of how the blocks depend on one another."""
 
     def __init__(self, blocks: Mapping[Hashable, np.ndarray]) -> None:
         self._whitening = {name: _whitening(values) for name, values in blocks.items()}
-        ends = np.cumsum([matrix.shape[1] for _, matrix in self._whitening.values()])
-        self._places = dict(zip(blocks, np.split(np.arange(ends[-1]), ends[:-1]), strict=True))
+        stops = np.cumsum([matrix.shape[1] for _, matrix in self._whitening.values()])
+        self._places = dict(zip(blocks, np.split(np.arange(stops[-1]), stops[:-1]), strict=True))
         everything = self.design(blocks, list(blocks))
         self._n_rows = len(everything)
         self._covariance = everything.T @ everything / len(everything)
@@ -300,7 +315,10 @@ class Regressors:
         return np.hstack([next(iter(blocks.values()))[:, :0], *parts])
 
     def dependence(self, some: Sequence[Hashable], others: Sequence[Hashable], given: Sequence[Hashable]) -> np.ndarray:
-        """The z-score of Wilks' test for each pair of blocks, as (some, others). Standard normal if independent."""
+        """Tests each block of `some` against each of `others`, conditional on `given`, by Wilks' test.
+
+        Returns z-scores as (some, others), which are standard normal under independence.
+        """
         if len(some) > len(others):
             return self.dependence(others, some, given).T
         held = np.array([place for name in given for place in self._places[name]], dtype=int)
@@ -311,16 +329,16 @@ class Regressors:
         ranks = [len(block) for block in blocks]
         free_rows = self._n_rows - 1 - len(held)
         scores = np.empty((len(some), len(others)))
-        for index, own in enumerate(self._places[name] for name in some):
+        for index, block in enumerate(self._places[name] for name in some):
             statistics, df = wilks_test(
-                residual, _partial_covariance(residual, own), blocks, ranks, len(own), free_rows
+                residual, _partial_covariance(residual, block), blocks, ranks, len(block), free_rows
             )
             # Wilson and Hilferty's cube root makes the statistic normal, and cannot underflow like a p-value.
             scores[index] = (np.cbrt(statistics / df) - 1 + 2 / (9 * df)) / np.sqrt(2 / (9 * df))
         return scores
 
     def predictors_of(self, name: Hashable, candidates: Sequence[Hashable]) -> list[Hashable]:
-        """Chooses predictors by forward selection. Each needless one would add its noise to the simulated effects."""
+        """Chooses a block's predictors by forward selection. Needless ones would add noise to the effects."""
         chosen: list[Hashable] = []
         rest = list(candidates)
         while rest:
@@ -339,18 +357,22 @@ def _partial_covariance(covariance: np.ndarray, held: np.ndarray) -> np.ndarray:
 
 
 def _whitening(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean m and the matrix W for which (values - m) W has uncorrelated columns of variance 1."""
     centred = values - values.mean(0)
     return values.mean(0), whitener(centred.T @ centred / len(values), _TOLERANCE)
 
 
-def is_binary_or_continuous(values: np.ndarray) -> bool:
-    """Whether a column's features are binary or continuous. Text of three levels is neither, nor a number often 0."""
+def _is_binary_or_continuous(values: np.ndarray) -> bool:
+    """Whether a column's features are binary or continuous.
+
+    Text with three levels is neither. Nor is a number with a point mass, such as an amount that is often 0.
+    """
     counts = np.unique(values, axis=0, return_counts=True)[1]
     return len(counts) <= 2 or (len(counts) > values.shape[1] + 1 and counts.max() < _MAX_POINT_MASS * len(values))
 
 
 class Equation:
-    """One column's features given a design: logistic if they take few values, and otherwise linear plus a residual."""
+    """A regression of one column's features on a design: multinomial logistic for few values, and otherwise linear."""
 
     def __init__(self, values: np.ndarray, design: np.ndarray) -> None:
         self._levels, classes = np.unique(values, axis=0, return_inverse=True)
@@ -363,7 +385,10 @@ class Equation:
             self._residuals = values - _with_constant(design) @ self._coefficients
 
     def drawn(self, design: np.ndarray, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Draws values for a design that holds several copies of `rows`. All copies of a row share their noise."""
+        """Draws the column for a design that stacks several copies of `rows`, one for each intervention.
+
+        All copies of a row share their noise: the row's residual, or for a logistic equation a Gumbel draw.
+        """
         copies = (len(design) // len(rows), 1)
         predicted = _with_constant(design) @ self._coefficients
         if not self._discrete:
@@ -372,9 +397,11 @@ class Equation:
         return self._levels[(predicted + gumbel_noise).argmax(1)]
 
     def misfit(self, design: np.ndarray, groups: np.ndarray) -> float:
-        """How far, beyond doubt, some group's residuals differ from all rows' in their slope on `design` or spread.
+        """A lower confidence bound on how badly the equation fits its worst group.
 
-        `groups` is (rows, groups) of 0 and 1. The result is in units of a correlation, or of the residuals' variance.
+        With r the standardised residuals, the moments are r * x for each column x of the whitened `design`, and r ** 2
+        for a linear equation. The result is the largest |mean in a group - mean in all rows| of any moment, less
+        `_MISFIT_STANDARD_ERRORS` standard errors, and at least 0. `groups` is (rows, groups) of 0 and 1.
         """
         counts = groups.sum(0)[:, None]
         worst = 0.0

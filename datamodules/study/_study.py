@@ -66,8 +66,8 @@ class Study:
         sensitive: the columns whose combinations are the groups. They form one cluster.
         admissible: clusters through which the sensitive columns may act; each is a column or a list of columns.
         pooled: as in `fit_weights`: one like-for-like comparison over all admissible values, in place of strata.
-        admissible_first: only the groups and their causes come before the admissible columns.
-        clusters: columns by cluster name. Any other column is a cluster of its own.
+        admissible_first: assume that nothing but the groups and their causes influences the admissible columns.
+        clusters: columns by cluster name. Any other column is a cluster by itself.
         drop: columns to leave out. From shards they are not read, and stay empty in `frame`.
         prediction: columns that hold some model's scores or decisions. They are no features, and give `scores`.
         outcome: with `prediction` and no `target`, the columns of true outcomes. Unlike a target, they may have gaps.
@@ -196,7 +196,7 @@ class Study:
 
     @cached_property
     def ids(self) -> pd.Series | None:
-        """Each row's person: the column of `split_by`, or without one, a number that duplicate rows share, if any."""
+        """Each row's person id: the column `split_by`, or else a number that copied rows share. None without either."""
         names = resolved(self._split_by, self.frame, "column to split by")
         check_usable(self.frame, names)
         if names:
@@ -246,7 +246,10 @@ class Study:
 
     @cached_property
     def giveaways(self) -> list[str]:
-        """The features that leak the target: each alone predicts it almost exactly. Often they were recorded later."""
+        """The features with target leakage: each alone predicts the target almost exactly.
+
+        Such features were often recorded after the outcome.
+        """
         return leaking_features(self.frame, self.roles, self.splits["train"])
 
     @property
@@ -259,7 +262,7 @@ class Study:
 
     @cached_property
     def table(self) -> PropensityWeights:
-        """The weights to measure with."""
+        """The propensity weights of all rows, with which unfairness is measured."""
         return self._fitted[1]
 
     @property
@@ -279,13 +282,13 @@ class Study:
 
     @cached_property
     def pooled_table(self) -> PropensityWeights:
-        """`table` with the admissible columns pooled, also where they make strata."""
+        """The weights with the admissible columns pooled, even where `table` uses them as strata."""
         if self.roles.pooled or not self.admissible:
             return self.table
         return self._weights(True, self.sensitive, self.adjustment_sets)[1]
 
     def table_by(self, column: str) -> PropensityWeights:
-        """Like `table`, for the groups of one sensitive column, whatever the others hold or lack."""
+        """The weights for the groups of one sensitive column, whatever the other sensitive columns hold or lack."""
         others = set(self.sensitive) - {column}
         sets = [
             {tuple(name for name in columns if name not in others): causes for columns, causes in one.items()}
@@ -297,9 +300,10 @@ class Study:
         self, pooled: bool, sensitive: list[str], sets: _graph.Sets
     ) -> tuple[PropensityModel, PropensityWeights]:
         frame = self.features
-        if frame[sensitive].isna().any(axis=None):  # the scores and the outcome, too, can tell whose group is on record
+        if frame[sensitive].isna().any(axis=None):
+            # The model of whose group is on record may also use the scores and the outcome.
             frame = pd.concat([frame, self.frame[self.roles.prediction], self._given_scores.outcome_columns], axis=1)
-            # Two columns that are mostly missing together would each give the other away.
+            # Two columns that are mostly missing together would each predict the other's gaps perfectly.
             frame = frame.drop(columns=[name for name in self._incomplete(sets) if name not in sensitive])
         model = PropensityModel(
             sets,
@@ -317,7 +321,7 @@ class Study:
         return model, fitted_table(model, frame)
 
     def _incomplete(self, sets: _graph.Sets) -> list[str]:
-        """The sensitive columns with missing cells, unless these sets need them."""
+        """The sensitive columns that have missing cells, and that none of these adjustment sets conditions on."""
         needed = {name for one in sets for causes in one.values() for name in causes}
         return [name for name in self.sensitive if name not in needed and self.features[name].isna().any()]
 
@@ -332,7 +336,10 @@ class Study:
 
     @cached_property
     def fit_table(self) -> PropensityWeights:
-        """What the penalty trains on: `table` without the test rows, balanced unless the method is "paper"."""
+        """The weights that the penalty trains on: `table` with 0 for the test rows.
+
+        Unless the method is "paper", `balance_weights` then balances the groups' covariates on the training rows.
+        """
         table = self.table.reweighted(self.table.weights.index_fill(0, torch.as_tensor(self.splits["test"]), 0))
         if self._discovery["method"] == "paper":
             return table
@@ -358,13 +365,17 @@ class Study:
         return min(max(64 * cells, 1024), 8192)
 
     def encoded_as(self, state: dict[str, Any]) -> Encoded:
-        """The rows under a saved `encoded.state()`. If that is this study's own encoding, no work is repeated."""
+        """The rows under a saved `encoded.state()`. If that state equals this study's encoding, no work is repeated."""
         saved = Encoded.from_state(self, state)
-        own = vars(self).get("encoded")  # only if it was computed already
-        return own if own and (own.encoder, own.target_coding) == (saved.encoder, saved.target_coding) else saved
+        current = vars(self).get("encoded")  # only if it was computed already
+        return (
+            current
+            if current and (current.encoder, current.target_coding) == (saved.encoder, saved.target_coding)
+            else saved
+        )
 
     def simulated(self, inputs: Tensor, encoder: Encoder) -> Simulation | None:
-        """What `encoded.simulation` holds, for any encoding of the rows."""
+        """Builds `encoded.simulation` for the rows `inputs` under any `encoder`. None where nothing is simulated."""
         # With sample weights, the equations would describe the sample and not the population.
         if self.roles.weight is not None or self.roles.pooled or not self._has_group.all():
             return None
@@ -372,7 +383,7 @@ class Study:
         return simulation_of(self.features, inputs, encoder, self.adjustment_sets, self.table, train, self.seed)
 
     def interventions(self) -> list[list[pd.DataFrame]] | None:
-        """For invented data, whose causes are known: the same people put in each group, for each stratum."""
+        """For invented data, whose causes are known: the same people under each intervention, as [stratum][group]."""
         return None
 
     def true_gap(self, scores_of: Callable[[pd.DataFrame], Tensor]) -> float | None:
@@ -389,12 +400,13 @@ class Study:
         return graphs.draw(self.cpdag, owners[self.sensitive[0]], [owners[column] for column in self.admissible])
 
     def share(self, device: torch.device | str = "cpu") -> None:
-        """Rank 0 learns the graph and the weights, and any others receive them. Call it on all, before using those.
+        """Lets rank 0 learn the graph and the weights, and sends them to any other ranks, as bytes and without pickle.
 
-        `device` is where the process group wants its tensors: this rank's GPU under NCCL.
+        Call it on every rank, before using the graph or the weights. `device` is where the process group wants its
+        tensors: this rank's GPU under NCCL.
         """
         if not self._shared:
-            self._identified, self.table = computed_once(lambda: (self._identified, self.table), torch.device(device))
+            self._identified, self.table = _computed_once(lambda: (self._identified, self.table), torch.device(device))
             self._shared = running_group() is not None
 
     def _load(self) -> pd.DataFrame:
@@ -417,10 +429,10 @@ class Study:
 
     def _split(self, val: float, test: float, rows: slice = slice(None)) -> RowsBySplit:
         frame = self.frame.iloc[rows]
-        kinds = self.features[self.roles.sensitive].iloc[rows]
+        stratify_by = self.features[self.roles.sensitive].iloc[rows]
         if self.roles.target and frame[self.roles.target[0]].nunique() <= _MAX_STRATIFIED_CLASSES:
-            kinds = pd.concat([frame[self.roles.target[:1]], kinds], axis=1)
-        return split_rows(kinds, None if self.ids is None else self.ids.iloc[rows], val, test, self.seed)
+            stratify_by = pd.concat([frame[self.roles.target[:1]], stratify_by], axis=1)
+        return _split_rows(stratify_by, None if self.ids is None else self.ids.iloc[rows], val, test, self.seed)
 
     def _fit_encoder(self) -> Encoder:
         reads_groups = self._sensitive_inputs and self._has_group.all()
@@ -462,24 +474,25 @@ class Study:
         )
 
 
-def split_rows(kinds: pd.DataFrame, units: pd.Series | None, val: float, test: float, seed: int) -> RowsBySplit:
-    """RowsBySplit the rows, stratified by every combination of `kinds`. The rows of one unit stay together.
+def _split_rows(stratify_by: pd.DataFrame, ids: pd.Series | None, val: float, test: float, seed: int) -> RowsBySplit:
+    """Splits the rows into "train", "val" and "test", stratified by every combination of the columns `stratify_by`.
 
-    Nothing depends on how values are spelled: they are numbered by their first row.
+    Rows with the same value in `ids` stay together. Values are numbered by their first row, so their spelling cannot
+    change the split.
     """
     if not (val >= 0 and test >= 0 and val + test < 1):
         raise ValueError(
             f"Expected `val_fraction` and `test_fraction` to leave rows for training, but got {val} and {test}."
         )
-    unit = np.arange(len(kinds)) if units is None else person_numbers(units, len(kinds)).numpy()
-    first_rows = np.unique(unit, return_index=True)[1]
-    keys = [pd.factorize(column)[0][first_rows] for _, column in kinds.items()]
+    person_ids = np.arange(len(stratify_by)) if ids is None else person_numbers(ids, len(stratify_by)).numpy()
+    first_rows = np.unique(person_ids, return_index=True)[1]
+    keys = [pd.factorize(column)[0][first_rows] for _, column in stratify_by.items()]
     order = np.lexsort([np.random.default_rng(seed).random(len(first_rows)), *reversed(keys)])
 
     # Multiples of the golden ratio fill the unit interval evenly along any stretch, so even a tiny group is spread out.
     spread = np.empty(len(order))
     spread[order] = np.arange(len(order)) * _GOLDEN_RATIO_CONJUGATE % 1
-    rank = spread.argsort().argsort()[unit]
+    rank = spread.argsort().argsort()[person_ids]
     part = np.digitize(rank, np.round(np.array([1 - val - test, 1 - test]) * len(order)))
     splits = {name: np.flatnonzero(part == index) for index, name in enumerate(("train", "val", "test"))}
     for name, fraction in (("train", 1), ("val", val), ("test", test)):
@@ -488,7 +501,7 @@ def split_rows(kinds: pd.DataFrame, units: pd.Series | None, val: float, test: f
     return splits
 
 
-def computed_once(compute: Callable[[], _GraphAndWeights], device: torch.device) -> _GraphAndWeights:
+def _computed_once(compute: Callable[[], _GraphAndWeights], device: torch.device) -> _GraphAndWeights:
     """Calls `compute` on rank 0 alone. If it fails, every rank raises, so none is left waiting."""
     rank, size = rank_and_size()
     if size == 1:
@@ -514,5 +527,5 @@ def computed_once(compute: Callable[[], _GraphAndWeights], device: torch.device)
 
 def _broadcast(content: bytes, device: torch.device) -> bytes:
     """Returns rank 0's `content` on every rank. The others must pass no bytes."""
-    own = torch.frombuffer(bytearray(content), dtype=torch.uint8) if content else torch.zeros(0, dtype=torch.uint8)
-    return rows_of_all_ranks(running_group(), own.to(device)).cpu().numpy().tobytes()
+    tensor = torch.frombuffer(bytearray(content), dtype=torch.uint8) if content else torch.zeros(0, dtype=torch.uint8)
+    return rows_of_all_ranks(running_group(), tensor.to(device)).cpu().numpy().tobytes()

@@ -44,8 +44,8 @@ class Target:
         kind: "binary", "multiclass", "multilabel" or "regression".
         classes: the labels in the order of the model's outputs; for "binary", those that count as positive, and for
             "multilabel" each column's positive one.
-        label_type: what takes a label back from text: "str", "int", "float" or "bool".
-        mean, scale: what takes a regression's standardised outputs back to the target's units.
+        label_type: the type to which a label is converted back from text: "str", "int", "float" or "bool".
+        mean, scale: for a regression, target = mean + scale * output, by column.
     """
 
     columns: list[Any]
@@ -69,12 +69,12 @@ class Target:
         if (task or _guess_task(frame, positive)) == "regression":
             if positive:
                 raise ValueError("`positive=` needs one target column and `task='classification'`. Leave one out.")
-            values = target_values(frame)[train_rows]
+            values = _quantities(frame)[train_rows]
             return cls(names, "regression", mean=values.mean(0).tolist(), scale=values.std(0).clip(1e-300).tolist())
         if len(names) > 1:
             return cls(names, "multilabel", [_positive_value(column, positive) for _, column in frame.items()])
         if task == "multilabel":
-            _positive_value(column, positive)  # for its error
+            _positive_value(column, positive)  # called only for the error that it raises
         kind = pd.api.types.infer_dtype(column.drop_duplicates().astype(object))
         return cls(names, *_classes(column, positive), label_type=_LABEL_TYPES.get(kind, "str"))
 
@@ -83,9 +83,12 @@ class Target:
         return len(self.classes if self.kind == "multiclass" else self.columns)
 
     def transform(self, frame: pd.DataFrame) -> np.ndarray:
-        """Class indices as int64 (rows,); or as (rows, outputs), each label's 0 or 1, or standardised float32."""
+        """Encodes the target: class indices as (rows,) in int64, or else as (rows, outputs).
+
+        Several labels are 0 or 1 each, and quantities are standardised in float32.
+        """
         if self.kind == "regression":
-            return ((target_values(frame[self.columns]) - self.mean) / self.scale).astype(np.float32)
+            return ((_quantities(frame[self.columns]) - self.mean) / self.scale).astype(np.float32)
         if self.kind == "multilabel":
             pairs = zip(self.columns, self.classes, strict=True)
             return np.column_stack([class_indices(frame[name], "binary", [label]) for name, label in pairs])
@@ -93,7 +96,7 @@ class Target:
 
 
 def _positive_value(column: pd.Series, positive: Sequence[str]) -> str:
-    """One label's positive value. `positive` may name values of the other labels too."""
+    """The positive value of one label of a multi-label target. `positive` may name other labels' values too."""
     keys = level_keys(column)[1]
     if len(keys) != 2:
         raise ValueError(
@@ -112,7 +115,7 @@ def _classes(column: pd.Series, positive: Sequence[str]) -> tuple[str, list[str]
     return kind, labels
 
 
-def target_values(frame: pd.DataFrame) -> np.ndarray:
+def _quantities(frame: pd.DataFrame) -> np.ndarray:
     try:
         return np.column_stack([as_numbers(column) for _, column in frame.items()])
     except ValueError:
@@ -138,7 +141,7 @@ def _guess_task(frame: pd.DataFrame, positive: Sequence[str]) -> TaskName:
 
 
 class Positives(NamedTuple):
-    """The classes that count as positive."""
+    """The classes that count as positive: among another model's decisions, and among the true outcomes."""
 
     of_decisions: list[Any]
     of_targets: list[Any]
@@ -161,6 +164,7 @@ class GivenScores:
 
     @cached_property
     def scores_and_classes(self) -> tuple[Tensor, Classes | None]:
+        """The scores as (rows, outputs) in float64, and their classes if they are decisions."""
         if not self.roles.prediction:
             raise ValueError("Name a column of scores with `prediction=`.")
         scores, classes = _scores_in(self.frame[self.roles.prediction], self.positives.of_decisions)
@@ -177,7 +181,7 @@ class GivenScores:
         return self._unused(self.outcome_names) if self.outcome_names else self.frame[self.roles.target]
 
     def outcomes_in(self, names: Sequence[str]) -> Tensor | None:
-        """Like `outcomes_of_target`, from columns that were left out of the features."""
+        """Reads true outcomes from columns that are no features. None, with a notice, if they do not fit the scores."""
         if not names:
             return None
         cells = self._unused(names)
@@ -192,9 +196,10 @@ class GivenScores:
 
 
 def _assign_positives(positive: Sequence[Any], scores: pd.DataFrame, targets: pd.DataFrame) -> Positives:
-    """Divides `positive` into the classes of the decisions in `scores` and of the targets. Each must occur in one.
+    """Divides the classes in `positive` between the decisions in `scores` and the `targets`.
 
-    Whole numbers are decisions, unless a target holds the class and they look like scores for it, as deciles do.
+    Each class must occur in one of the two. A column of whole numbers is taken as decisions, unless a target holds the
+    class and the numbers look like scores for it, as deciles do.
     """
     outcomes = [column for _, column in targets.items() if is_usable(column)]
     of_targets = [one for one in positive if any(classes_among(column, [one]) for column in outcomes)]
@@ -223,11 +228,11 @@ def _scores_in(frame: pd.DataFrame, positive: Sequence[Any]) -> tuple[np.ndarray
     Numbers stay as they are, and ordered grades become their ranks.
     """
     column = frame.iloc[:, 0]
-    texts = [name for name, own in frame.items() if not is_numeric(own)]
+    texts = [name for name, cells in frame.items() if not is_numeric(cells)]
     if not positive and frame.shape[1] == 1 and is_ordered(column) and not is_numeric(column.astype(object)):
         return ranks_of(column)[:, None], None
     if not positive and not texts:
-        return np.column_stack([as_scores(own) for _, own in frame.items()]), None
+        return np.column_stack([as_scores(cells) for _, cells in frame.items()]), None
     if frame.shape[1] > 1:
         raise ValueError(f"Several columns of scores must all hold numbers, but {texts[0]!r} does not. Name it alone.")
     if column.nunique() < 2:
@@ -236,12 +241,16 @@ def _scores_in(frame: pd.DataFrame, positive: Sequence[Any]) -> tuple[np.ndarray
 
 
 def _outcomes_for(scores: Tensor, frame: pd.DataFrame, positive: Sequence[Any]) -> Tensor | None:
-    """The targets in `frame`, with 1 for a positive class and NaN for a gap. None if the scores cannot be theirs."""
+    """Encodes the outcomes in `frame` to match `scores`, with 1 for a positive class and NaN for a missing cell.
+
+    It tries classification with the named `positive` classes, then without them, then regression. Returns None if the
+    scores fit none of these.
+    """
     known = frame.notna().all(axis=1).to_numpy(copy=True)
     if not all(is_usable(column) for _, column in frame.items()):
         return None
     if positive and frame.shape[1] == 1 and classes_among(frame.iloc[:, 0], positive) != list(positive):
-        classes_of(frame.iloc[:, 0], positive)  # for its error
+        classes_of(frame.iloc[:, 0], positive)  # called only for the error that it raises
     tries: list[tuple[TaskName, Sequence[str]]] = [
         ("classification", positive),
         ("classification", ()),
@@ -249,13 +258,11 @@ def _outcomes_for(scores: Tensor, frame: pd.DataFrame, positive: Sequence[Any]) 
     ]
     for task, wanted in tries:
         try:
-            with withheld():  # it would speak of a model's predictions
+            with withheld():  # its notices speak of a model to be trained, and there is none
                 target = Target.fit(frame[known], np.arange(known.sum()), task, wanted)
         except ValueError:
             continue
-        values = torch.from_numpy(
-            target_values(frame[known]) if task == "regression" else target.transform(frame[known])
-        )
+        values = torch.from_numpy(_quantities(frame[known]) if task == "regression" else target.transform(frame[known]))
         truth = matched(values, scores[known])
         if truth is None:
             continue

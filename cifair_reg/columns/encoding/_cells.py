@@ -39,7 +39,7 @@ def find_column(name: object, columns: Sequence[Any]) -> Any:
 
 
 def is_padded(value: object) -> bool:
-    """Whether it is text of digits with a leading zero, such as "011"."""
+    """Whether the value is text of digits with a leading zero, such as "011"."""
     return isinstance(value, str) and re.fullmatch(r"0\d+", value.strip()) is not None
 
 
@@ -64,6 +64,7 @@ def level_keys(column: pd.Series, keep_zeros: bool = False) -> tuple[np.ndarray,
 
 
 def is_numeric(column: pd.Series) -> bool:
+    """Whether the column holds numbers, booleans, dates, times or durations, and is not categorical."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return False
     if column.dtype == object:
@@ -103,7 +104,7 @@ def _as_number(value: Any, name: object) -> float:
 
 
 def plain(column: pd.Series) -> pd.Series:
-    """The column in numpy's types, if it has one of Arrow's or a rare one of pandas'. Bytes become text."""
+    """Converts a column of an Arrow, sparse or period type to numpy's types, and a column of bytes to text."""
     dtype = column.dtype
     if isinstance(dtype, pd.ArrowDtype):
         cells = column.array.__arrow_array__().to_pandas(date_as_object=False)
@@ -127,7 +128,10 @@ def as_scores(column: pd.Series) -> np.ndarray:
 
 
 def exact_integers(column: pd.Series, values: Callable[[], list[Any]]) -> pd.Series:
-    """Restores long integers, such as ids, that a missing cell turned into floats. `values` gives the true cells."""
+    """Restores integers from 2**53 up, such as ids, that were rounded when a missing cell made the column floats.
+
+    `values` returns the original cells, and is called only if the column holds so large a number.
+    """
     if column.dtype != np.float64 or not column.abs().max() >= 2**53:
         return column
     cells = [None if pd.isna(cell) else str(cell) for cell in values()]
@@ -137,7 +141,7 @@ def exact_integers(column: pd.Series, values: Callable[[], list[Any]]) -> pd.Ser
 
 
 def mask_na_values(column: pd.Series, na_values: Collection[Any]) -> pd.Series:
-    """The column with these values missing. Numbers match by value, and text by its key."""
+    """The column with `na_values` made missing. Numbers match by value, and text by its `text_key`."""
     if not len(na_values):
         return column
     keys = {text_key(value) for value in na_values}
@@ -154,5 +158,5 @@ def mask_na_values(column: pd.Series, na_values: Collection[Any]) -> pd.Series:
 
 
 def binned(column: pd.Series, edges: Sequence[float]) -> pd.Series:
-    """Each number's bin; an edge belongs to the bin below it."""
+    """The index of each number's bin, as a categorical column. An edge belongs to the bin below it."""
     return pd.Series(pd.cut(as_numbers(column), [-np.inf, *edges, np.inf], labels=range(len(edges) + 1)), column.index)

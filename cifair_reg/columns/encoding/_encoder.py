@@ -16,8 +16,8 @@ MAX_LEVELS = 200  # the commonest levels of a column get a feature each; the oth
 MIN_LEVEL_ROWS = 3  # a rarer level shares that code too
 MAX_DEVIATIONS = 12.0  # so that one wild cell cannot swamp a network
 _USUAL_CODE = re.compile(r"9+[6-9]?(\.9+)?|7{2,}|8{2,}")  # as people choose them: 99, 998, 999.9, 77, 888
-_MIN_ROWS = 3  # that hold a code
-_MIN_SHARE = 0.005  # of the rows; asked only of a code that is not a usual one
+_MIN_ROWS = 3  # a value that fewer rows hold is no code
+_MIN_SHARE = 0.005  # the share of the rows that a code must fill, unless it is a usual one
 _OUTLIER_GAP = 10  # the gap that sets outliers apart, as a multiple of the other numbers' range
 _USUAL_CODE_GAP = 4  # the smaller multiple that is enough for a usual code
 _MIN_DISTINCT = 8  # a column with fewer distinct numbers has no outliers
@@ -25,11 +25,11 @@ _MIN_DISTINCT = 8  # a column with fewer distinct numbers has no outliers
 
 @dataclass(frozen=True)
 class Encoder:
-    """Standardises numbers, flags missing ones and codes, and gives each common level and each bin a feature.
+    """Standardises numbers, flags missing numbers and sentinel values, and one-hot encodes common levels and bins.
 
-    `columns` is plain data that survives JSON. Each has a name, and one of:
+    `columns` is plain data that survives JSON. Each entry has a `name`, and one of:
 
-    - `mean`, `scale`, `flag_missing`, and any far-out `codes`, which get a flag each;
+    - `mean`, `scale`, `flag_missing`, and any `codes`: sentinel values such as 9999, which get a flag each;
     - `levels` (which have a feature), `rare` (which were seen but have none), and `keep_zeros` if 01 is not 1.
 
     Before that, any `na_values` become missing, and with `edges` numbers are replaced by the index of their bin.
@@ -96,7 +96,7 @@ class Encoder:
         return {name: levels for name, levels in found.items() if levels}
 
     def cut_off(self, frame: pd.DataFrame) -> dict[Any, int]:
-        """How many numbers of each column `transform` cuts off, for the columns that have any."""
+        """Counts the numbers that `transform` clips to `MAX_DEVIATIONS`, for each column that has any."""
         numeric = (column for column in self.columns if "mean" in column)
         counts = {c["name"]: int((np.abs(_deviations(frame, c)[0]) > MAX_DEVIATIONS).sum()) for c in numeric}
         return {name: count for name, count in counts.items() if count}
@@ -120,7 +120,7 @@ def _keys(frame: pd.DataFrame, column: dict[str, Any]) -> tuple[np.ndarray, list
 
 
 def _deviations(frame: pd.DataFrame, column: dict[str, Any]) -> tuple[np.ndarray, list[np.ndarray]]:
-    """The standardised numbers, and the flags that follow them."""
+    """A column's z-scores, which are 0 where the cell is missing or a code, and the 0/1 flags for such cells."""
     values = as_numbers(_values(frame, column))
     # A code such as 999.9 must be known again after a file has held it in float32.
     coded = [np.isclose(values, code, rtol=2e-7, atol=0) for code in column.get("codes", ())]
@@ -147,6 +147,7 @@ def _fit_column(column: pd.Series, edges: Sequence[float] | None) -> dict[str, A
 
 
 def _fit_numbers(values: np.ndarray) -> dict[str, Any]:
+    """A numeric column's entry in `Encoder.columns`. The mean and the scale leave out codes and outliers."""
     known = values[~np.isnan(values)]
     flags: dict[str, Any] = {"flag_missing": len(known) < len(values)}
     codes = sentinel_values(known)
@@ -159,16 +160,17 @@ def _fit_numbers(values: np.ndarray) -> dict[str, Any]:
         # Training taught nothing about other values, so they must not reach the model: a huge scale keeps them at 0.
         return {"mean": float(known[:1].sum()), "scale": 1e300, **flags}
     low, high = np.quantile(known, [0.005, 0.995])
-    if low < high:  # the very end of a long tail would flatten the rest too
+    if low < high:  # the very end of a long tail would also inflate the scale
         known = known.clip(low - (high - low), high + (high - low))
     return {"mean": float(known.mean()), "scale": float(known.std()), **flags}
 
 
 def sentinel_values(known: np.ndarray) -> list[float]:
-    """The codes in a column of numbers: repeated values that stand for something else, such as 9999 for "unknown".
+    """Finds the codes in a column of numbers: repeated values that stand for something else, as 9999 for "unknown".
 
-    A value must be set apart from the rest by a wide gap, which a long tail is not. Less is asked of the
-    values that people choose as codes. In a column that is mostly zero, zero is a real amount.
+    A code must be set apart from the other values by a wide gap, which a long tail lacks. For the values that people
+    usually choose as codes, a smaller gap is enough, or being negative where no other value is. In a column that is
+    mostly zero, zero is a real amount.
     """
     distinct, counts = np.unique(known, return_counts=True)
     usual = counts >= _MIN_ROWS
@@ -190,14 +192,18 @@ def sentinel_values(known: np.ndarray) -> list[float]:
 
 
 def inlier_range(known: np.ndarray) -> tuple[float, float]:
-    """The lowest and highest value that is no outlier. An end without a very wide gap is infinite."""
+    """The lowest and the highest value that is no outlier. A side without outliers has an infinite bound.
+
+    Outliers begin at the first gap between distinct values, beyond a quartile, that is over `_OUTLIER_GAP` times the
+    distance from the gap to the opposite quartile.
+    """
     distinct = np.unique(known)
     if len(distinct) < _MIN_DISTINCT:
         return -np.inf, np.inf
-    ends = []
+    bounds = []
     for values in (-distinct[::-1], distinct):
         tail = values[3 * len(values) // 4 - 1 :]
         is_gap = np.diff(tail) > _OUTLIER_GAP * (tail[:-1] - values[len(values) // 4])
-        end = tail[is_gap.argmax()] if is_gap.any() else np.inf
-        ends.append(np.inf if end < 0 and (known == 0).mean() > 0.5 else float(end))
-    return -ends[0], ends[1]
+        bound = tail[is_gap.argmax()] if is_gap.any() else np.inf
+        bounds.append(np.inf if bound < 0 and (known == 0).mean() > 0.5 else float(bound))
+    return -bounds[0], bounds[1]
