@@ -12,6 +12,7 @@ few rows: it caches the determinants, and uses Rao's finer F approximation.
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -68,11 +69,12 @@ class CachedWilksTest:
     def __init__(self, gram: np.ndarray, places: dict[str, np.ndarray], n_rows: int) -> None:
         self._gram = gram
         self._places = {name: positions.tolist() for name, positions in places.items()}
+        self._ranks = {name: len(positions) for name, positions in places.items()}
         self._n_rows = n_rows
         self._log_determinant = functools.lru_cache(maxsize=2**18)(self._compute_log_determinant)
 
     def _indices(self, names: frozenset[str] | tuple[str, ...]) -> list[int]:
-        return sorted(index for name in names for index in self._places[name])
+        return sorted(itertools.chain.from_iterable(map(self._places.__getitem__, names)))
 
     def _compute_log_determinant(self, names: frozenset[str]) -> float:
         """The log-determinant of these blocks' Gram matrix, or NaN if they are collinear."""
@@ -90,8 +92,8 @@ class CachedWilksTest:
         log_lambda = log_det(with_x | {y}) + log_det(given) - log_det(with_x) - log_det(given | {y})
         if math.isnan(log_lambda):
             return self._on_residuals(x, y, given)
-        residual_df = self._n_rows - 1 - sum(len(self._places[name]) for name in given)
-        return _rao_p_value(log_lambda, len(self._places[x]), len(self._places[y]), residual_df)
+        residual_df = self._n_rows - 1 - sum(map(self._ranks.__getitem__, given))
+        return _rao_p_value(log_lambda, self._ranks[x], self._ranks[y], residual_df)
 
     def _on_residuals(self, x: str, y: str, given: frozenset[str]) -> float:
         """The test from the canonical correlations of the residuals, whose ranks are counted anew.
