@@ -42,16 +42,16 @@ class BalanceCheck:
         self,
         features: Features,
         rows: np.ndarray,
-        sample_weight: np.ndarray,
-        people: np.ndarray,
+        target_weight: np.ndarray,
+        person_ids: np.ndarray,
         uses_trees: bool = True,
     ) -> None:
         self._uses_trees = uses_trees
         # Another seed than that of the rows in memory, whose hashes are all small.
-        self._rows = rows[subsample(len(rows), _MAX_ROWS, people=people[rows], seed=1_000).rows]
+        self._rows = rows[subsample(len(rows), _MAX_ROWS, people=person_ids[rows], seed=1_000).rows]
         self._features = features
-        self._counted = sample_weight[self._rows]
-        self._people = np.unique(people[self._rows], return_inverse=True)[1]
+        self._target_weight = target_weight[self._rows]
+        self._person_ids = np.unique(person_ids[self._rows], return_inverse=True)[1]
         self._rules: dict[tuple[Any, ...], np.ndarray] = {}
 
     def _block(self, name: Any) -> np.ndarray:
@@ -91,7 +91,7 @@ class BalanceCheck:
     def by_trees(self, parents: Sequence[Any], classes: np.ndarray, propensity: np.ndarray) -> Imbalance | None:
         """The largest imbalance in rules that boosted trees learn from half the people, tested on the other half."""
         classes, propensity = classes[self._rows], propensity[self._rows]
-        train = assign_folds(self._people, 2) == 0
+        train = assign_folds(self._person_ids, 2) == 0
         features = self._features.inputs(parents)[self._rows]
         if not self._uses_trees or min(train.sum(), (~train).sum()) < _MIN_ROWS_FOR_TREES / 2 or features.shape[1] < 2:
             return None
@@ -104,7 +104,7 @@ class BalanceCheck:
         for class_ in np.argsort(-np.bincount(classes))[:n_rules]:
             is_member = classes == class_
             weighted = is_member / propensity.clip(is_member.mean() / 10)  # its mean is 1 everywhere
-            guess = trees.fit(features[train], weighted[train], self._counted[train]).predict(features[~train])
+            guess = trees.fit(features[train], weighted[train], self._target_weight[train]).predict(features[~train])
             rules.append(guess > np.median(guess))
         columns = [tuple(parents)] * len(rules)
         return self._largest(np.column_stack(rules), columns, classes, propensity, ~train, STRICT_LEVEL, _MIN_IMBALANCE)
@@ -121,13 +121,13 @@ class BalanceCheck:
     ) -> Imbalance | None:
         from scipy.sparse import csr_array
 
-        counted, classes, people = self._counted[rows], classes[rows], self._people[rows]
-        weights = counted / propensity[rows]
+        target_weight, classes, person_ids = self._target_weight[rows], classes[rows], self._person_ids[rows]
+        weights = target_weight / propensity[rows]
         shares = weights / np.bincount(classes, weights).clip(1e-300)[classes]
         by_class = csr_array((shares.astype(np.float32), (classes, np.arange(len(classes)))))
         values = rules.astype(np.float32)
-        differences = np.abs(by_class @ values - (counted / counted.sum()).astype(np.float32) @ values)
-        errors = np.sqrt(csr_array((shares, (classes, people))).power(2).sum(1)).reshape(-1, 1) / 2
+        differences = np.abs(by_class @ values - (target_weight / target_weight.sum()).astype(np.float32) @ values)
+        errors = np.sqrt(csr_array((shares, (classes, person_ids))).power(2).sum(1)).reshape(-1, 1) / 2
         critical_z = -NormalDist().inv_cdf(level / 2 / differences.size)
         differences *= (errors > 0) & (differences > critical_z * errors)
         class_, rule = np.unravel_index(differences.argmax(), differences.shape)

@@ -101,8 +101,10 @@ def balance_weights(
     chosen, design_weights = subsample(len(table), SAMPLE_ROWS, groups=codes, among=is_chosen.numpy())
     own = rows_of(frame, chosen, list(frame.columns))
     check_usable(own, [*sensitive, *admissible, *causes_in(parents)])
-    counted = design_weights if table.sample_weight is None else design_weights * table.sample_weight.numpy()[chosen]
-    columns = _Covariates(own, counted, set(causes_in(parents)), sensitive + admissible)
+    sample_weight = (
+        design_weights if table.sample_weight is None else design_weights * table.sample_weight.numpy()[chosen]
+    )
+    columns = _Covariates(own, sample_weight, set(causes_in(parents)), sensitive + admissible)
     unaffected = {factor: columns.unaffected(joint_values(own, factor[0])[0], factor[1]) for factor in distinct}
     used = np.column_stack([np.all([unaffected[factor] for factor in factors], 0) for factors in sets])
     if not used.any():

@@ -12,13 +12,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._features import Features, Term, terms_of
+from ._features import FeatureBlock, Features, joint_blocks
 
 _MAX_NEWTON_STEPS = 25
 _MIN_GAIN = 0.02  # Newton's method stops when a step would gain less than this, in log likelihood
 
 
-class Solution(NamedTuple):
+class GroupTilt(NamedTuple):
     """One group's tilt: a row's weight is multiplied by `scale * exp(features @ slopes - highest)`.
 
     `highest` is the largest logit among the fitted rows. Those of other rows are clipped to it.
@@ -32,20 +32,20 @@ class Solution(NamedTuple):
 class Tilt(NamedTuple):
     """The exponential tilt that a calibration has fitted for each group."""
 
-    terms: list[Term]
-    solutions: dict[int, Solution]
+    blocks: list[FeatureBlock]
+    solutions: dict[int, GroupTilt]
 
     def factors(self, features: Features, group: np.ndarray) -> np.ndarray:
         """What the weights of any rows are multiplied by."""
         found = np.ones(len(group))
         for one, (slopes, highest, scale) in self.solutions.items():
             members = np.flatnonzero(group == one)
-            logits = features.matrix(self.terms, members) @ slopes.astype(np.float32)
+            logits = features.matrix(self.blocks, members) @ slopes.astype(np.float32)
             found[members] = scale * np.exp((logits.astype(float) - highest).clip(-60, 0))
         return found
 
     def without(self, groups: Collection[int]) -> Tilt:
-        return Tilt(self.terms, {one: own for one, own in self.solutions.items() if one not in groups})
+        return Tilt(self.blocks, {one: own for one, own in self.solutions.items() if one not in groups})
 
 
 class Tilted(NamedTuple):
@@ -65,15 +65,15 @@ class Calibration:
         rows: the positions to learn from. All rows get a weight.
     """
 
-    def __init__(self, features: Features, group: np.ndarray, counted: np.ndarray, rows: np.ndarray) -> None:
-        self._features, self._counted = features, counted
-        self._rows = rows[counted[rows] > 0]
+    def __init__(self, features: Features, group: np.ndarray, target_weight: np.ndarray, rows: np.ndarray) -> None:
+        self._features, self._target_weight = features, target_weight
+        self._rows = rows[target_weight[rows] > 0]
         self._is_fitted = np.zeros(len(group), bool)
         self._is_fitted[self._rows] = True
         present = [int(one) for one in np.unique(group[self._rows]) if one >= 0]
-        self._members = {one: np.flatnonzero((group == one) & (counted > 0)) for one in present}
+        self._members = {one: np.flatnonzero((group == one) & (target_weight > 0)) for one in present}
         self.fitted_members = [members[self._is_fitted[members]] for members in self._members.values()]
-        self._means: dict[Term, np.ndarray] = {}
+        self._means: dict[FeatureBlock, np.ndarray] = {}
 
     def tilted(
         self, base: np.ndarray, shared: Sequence[Any], kept: Sequence[Any] = (), start: Tilt | None = None
@@ -82,13 +82,13 @@ class Calibration:
 
         It is quicker from the `start` that the same `shared` columns gave alone.
         """
-        shared_terms = terms_of(shared)
-        tilt = Tilt([*shared_terms, *((name,) for name in kept)], {})
-        wanted = np.concatenate([np.empty(0), *map(self._mean, shared_terms)])
-        weights = base * (self._counted > 0)
+        shared_blocks = joint_blocks(shared)
+        tilt = Tilt([*shared_blocks, *((name,) for name in kept)], {})
+        wanted = np.concatenate([np.empty(0), *map(self._mean, shared_blocks)])
+        weights = base * (self._target_weight > 0)
         missed = 0.0
         for group, members in self._members.items():
-            features = self._features.matrix(tilt.terms, members)
+            features = self._features.matrix(tilt.blocks, members)
             fitted = self._is_fitted[members]
             if features.shape[1] == 0 or not base[members][fitted].any():
                 continue
@@ -101,17 +101,17 @@ class Calibration:
             slopes, left = _newton_slopes(learned, shares, slopes, 1 / len(shares))
             logits = (features @ slopes.astype(np.float32)).astype(float)
             factors = np.exp((logits - logits[fitted].max()).clip(-60, 0))
-            tilt.solutions[group] = Solution(slopes, logits[fitted].max(), 1 / (shares @ factors[fitted]))
+            tilt.solutions[group] = GroupTilt(slopes, logits[fitted].max(), 1 / (shares @ factors[fitted]))
             weights[members] = base[members] * factors * tilt.solutions[group].scale
             if fitted.sum() > 10 * len(slopes):  # fewer rows cannot be expected to reach the means
                 missed = max(missed, left)
         return Tilted(weights, missed, tilt)
 
-    def _mean(self, term: Term) -> np.ndarray:
-        if term not in self._means:
-            counted = self._counted[self._rows]
-            self._means[term] = counted @ self._features.of(term)[self._rows] / counted.sum()
-        return self._means[term]
+    def _mean(self, block: FeatureBlock) -> np.ndarray:
+        if block not in self._means:
+            target_weight = self._target_weight[self._rows]
+            self._means[block] = target_weight @ self._features.of(block)[self._rows] / target_weight.sum()
+        return self._means[block]
 
 
 def calibrated(features: np.ndarray, weights: np.ndarray, ridge: float | None = None) -> np.ndarray:

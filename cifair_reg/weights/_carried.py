@@ -24,7 +24,7 @@ from ._checks import as_tensor, on_host, person_hashes
 from ._readers import Raw, Reader
 from ._scaling import Scaling
 from ._table import PropensityWeights, replaced
-from ._weighing import Weighing, uncompared_rows
+from ._weighing import Weighing, outside_support
 
 FORMAT_VERSION = 1
 _CHECKSUM, _CELL, _ROW, _PERSON, _SAMPLE_WEIGHT, _WEIGHTS = range(6)
@@ -153,16 +153,16 @@ class CarriedReader(Reader):
         weights, cells, _, slices = self.raw(lines)
         known, comparable, is_fitted, is_unbalanced = (self._flag(lines, place) for place in range(len(_FLAGS)))
         mask, sample_weight = None if known.all() else known, self.sample_weights(lines)
-        distinct, people = lines[:, _PERSON].unique(return_inverse=True)
+        distinct, person_ids = lines[:, _PERSON].unique(return_inverse=True)
         table = replaced(
             self.layout,
             weights=torch.as_tensor(weights).contiguous(),
             cells=self.layout.cells.of_rows(torch.as_tensor(cells).short(), mask),
             known=mask,
             sample_weight=None if sample_weight is None else sample_weight.double(),
-            people=None if len(distinct) == len(lines) else people,
+            people=None if len(distinct) == len(lines) else person_ids,
             slices=dict(zip(self.layout.slices, map(torch.as_tensor, slices), strict=True)),
-            uncompared=uncompared_rows(int((~comparable).sum()), len(lines)),
+            uncompared=outside_support(int((~comparable).sum()), len(lines)),
             unlearned=self._variances[bool(is_fitted.all())],
         )
         if is_unbalanced.sum() > _MAX_UNBALANCED * len(lines):

@@ -33,21 +33,21 @@ class FrequencyTable(NamedTuple):
     keys: np.ndarray
     lines: np.ndarray
 
-    def probabilities(self, inputs: np.ndarray, labels: np.ndarray, people: np.ndarray | None) -> np.ndarray:
+    def probabilities(self, inputs: np.ndarray, labels: np.ndarray, person_hashes: np.ndarray | None) -> np.ndarray:
         return self.lines[pd.Index(self.keys).get_indexer(row_hashes(inputs))]
 
 
 class Logistic(NamedTuple):
     coefficients: np.ndarray
 
-    def probabilities(self, inputs: np.ndarray, labels: np.ndarray, people: np.ndarray | None) -> np.ndarray:
+    def probabilities(self, inputs: np.ndarray, labels: np.ndarray, person_hashes: np.ndarray | None) -> np.ndarray:
         return logistic_probabilities(self.coefficients, inputs)
 
 
 class UsersClassifier(NamedTuple):
     estimator: Any
 
-    def probabilities(self, inputs: np.ndarray, labels: np.ndarray, people: np.ndarray | None) -> np.ndarray:
+    def probabilities(self, inputs: np.ndarray, labels: np.ndarray, person_hashes: np.ndarray | None) -> np.ndarray:
         return np.asarray(self.estimator.predict_proba(inputs))
 
 
@@ -69,30 +69,30 @@ class Folds(NamedTuple):
 
     @classmethod
     def dealt(
-        cls, inputs: np.ndarray, labels: np.ndarray, people: np.ndarray, hashes: np.ndarray | None, seed: int
+        cls, inputs: np.ndarray, labels: np.ndarray, person_ids: np.ndarray, person_hashes: np.ndarray | None, seed: int
     ) -> tuple[Folds, np.ndarray]:
         """The rule for these training rows, and each one's fold. `hashes` are those of any ids."""
         keys = row_hashes(inputs)
-        pairs = pd.DataFrame({"key": keys, "person": people}).drop_duplicates()
+        pairs = pd.DataFrame({"key": keys, "person": person_ids}).drop_duplicates()
         count = pairs["person"].nunique()
-        by_person = hashes is not None and FOLDS**2 <= count < len(pairs)
+        by_person = person_hashes is not None and FOLDS**2 <= count < len(pairs)
         sharing = pairs["key"].value_counts()
         common = np.sort(sharing.index[(sharing >= FOLDS) & (not by_person)].to_numpy(np.uint64))
         folds = cls(by_person, np.ones((labels.max() + 1, FOLDS - 1)), common, seed)
-        draws = folds._draws(keys, hashes)
-        draws = np.where(draws < 0, uniform_hash(people, seed), draws)
+        draws = folds._draws(keys, person_hashes)
+        draws = np.where(draws < 0, uniform_hash(person_ids, seed), draws)
         for label in np.unique(labels):
             folds.edges[label] = np.quantile(draws[labels == label], np.arange(1, FOLDS) / FOLDS)
         return folds, (draws[:, None] > folds.edges[labels]).sum(1)
 
-    def of(self, inputs: np.ndarray, labels: np.ndarray, people: np.ndarray | None) -> np.ndarray:
+    def of(self, inputs: np.ndarray, labels: np.ndarray, person_hashes: np.ndarray | None) -> np.ndarray:
         """Each row's fold, or -1 for `common` inputs."""
-        draws = self._draws(row_hashes(inputs), people)
+        draws = self._draws(row_hashes(inputs), person_hashes)
         return np.where(draws < 0, -1, (draws[:, None] > self.edges[labels]).sum(1))
 
-    def _draws(self, keys: np.ndarray, people: np.ndarray | None) -> np.ndarray:
-        if self.by_person and people is not None:
-            keys = np.where(people > 0, people, keys)
+    def _draws(self, keys: np.ndarray, person_hashes: np.ndarray | None) -> np.ndarray:
+        if self.by_person and person_hashes is not None:
+            keys = np.where(person_hashes > 0, person_hashes, keys)
         return np.where(np.isin(keys, self.common), -1, uniform_hash(keys, self.seed))
 
 
@@ -106,8 +106,8 @@ class CrossFitted(NamedTuple):
     folds: Folds
     steps: list[tuple[int, np.ndarray]]
 
-    def probabilities(self, inputs: np.ndarray, labels: np.ndarray, people: np.ndarray | None) -> np.ndarray:
-        fold_of, inputs = self.folds.of(inputs, labels, people), with_steps(inputs, self.steps)
+    def probabilities(self, inputs: np.ndarray, labels: np.ndarray, person_hashes: np.ndarray | None) -> np.ndarray:
+        fold_of, inputs = self.folds.of(inputs, labels, person_hashes), with_steps(inputs, self.steps)
         found = np.zeros((len(inputs), self.parameters[0].shape[2]))
         for fold in range(FOLDS):
             rows = (fold_of == fold) | (fold_of < 0)

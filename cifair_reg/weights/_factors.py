@@ -12,7 +12,7 @@ from ..diagnostics import Diagnostic
 from ._balance_check import STRICT_LEVEL, BalanceCheck, Imbalance
 from ._features import Features
 from ._grouping import Grouping
-from ._propensity import FitRows, Fitted, Propensity, PropensityFitter
+from ._propensity import FitRows, Propensity, PropensityFit, PropensityFitter
 from ._sets import Factor
 
 
@@ -21,7 +21,7 @@ class FactorModel(NamedTuple):
 
     Attributes:
         class_of: each cell's class.
-        unreachable, is_balanced: as in `Fitted`.
+        unreachable, is_balanced: as in `PropensityFit`.
     """
 
     propensity: Propensity
@@ -36,9 +36,9 @@ class FactorModel(NamedTuple):
 
 def fit_factors(
     features: Features, grouping: Grouping, cells: np.ndarray, factors: Sequence[Factor], rows: FitRows, estimator: Any
-) -> Iterator[tuple[Factor, FactorModel, Fitted]]:
+) -> Iterator[tuple[Factor, FactorModel, PropensityFit]]:
     """Fits each factor to the rows in memory, which are in these `cells`."""
-    check = BalanceCheck(features, rows.positions, rows.sample_weight, rows.people)
+    check = BalanceCheck(features, rows.positions, rows.sample_weight, rows.person_ids)
     for columns, parents in tqdm(factors, "Fitting propensities", delay=2, leave=False, disable=None):
         class_of, names = grouping.classes(columns)
         overall = np.bincount(class_of, grouping.counts) / grouping.counts.sum()

@@ -16,7 +16,7 @@ import pandas as pd
 
 from ..columns import Encoder
 
-Term = tuple[Any, ...]  # a column, or a pair of columns
+FeatureBlock = tuple[Any, ...]  # a column, or a pair of columns
 
 _HINGES = np.array([-1.3, -0.6, 0, 0.6, 1.3], np.float32)
 _FEW_VALUES = 8  # a number with up to this many distinct values gets indicators for them, and no hinges
@@ -83,20 +83,15 @@ class Features:
         frame: pd.DataFrame,
         rows: np.ndarray | None = None,
         scales: Scales | None = None,
-        people: np.ndarray | None = None,
+        person_hashes: np.ndarray | None = None,
     ) -> None:
-        self.frame, self.scales, self.people = frame, scales or Scales(), people
+        self.frame, self.scales, self.person_hashes = frame, scales or Scales(), person_hashes
         self._rows = np.empty(0, int) if rows is None else rows
         self._encoded: dict[Any, np.ndarray] = {}
-        self._made: dict[Term, np.ndarray] = {}
+        self._made: dict[FeatureBlock, np.ndarray] = {}
 
     def __len__(self) -> int:
         return len(self.frame)
-
-    @property
-    def width(self) -> int:
-        """The number of features that have been made so far."""
-        return sum(block.shape[1] for made in (self._encoded, self._made) for block in made.values())
 
     def encoded(self, name: Any) -> np.ndarray:
         """The column as a network sees it."""
@@ -109,26 +104,26 @@ class Features:
     def _learn_scale(self, name: Any) -> None:
         (column,) = Encoder.fit(self.frame[[name]].iloc[self._rows]).columns
         self.scales.encoders[name] = Encoder([column | {"rare": []} if "levels" in column else column])
-        block = self.encoded(name)[self._rows]
+        encoded = self.encoded(name)[self._rows]
         if "levels" in column:
-            self.scales.unlisted[name] = 1 - float(block.any(1).mean())
+            self.scales.unlisted[name] = 1 - float(encoded.any(1).mean())
         else:
-            self.scales.ranges[name] = float(block[:, 0].min()), float(block[:, 0].max())
+            self.scales.ranges[name] = float(encoded[:, 0].min()), float(encoded[:, 0].max())
 
     def inputs(self, names: Sequence[Any]) -> np.ndarray:
         return np.hstack([np.empty((len(self), 0), np.float32), *map(self.encoded, names)])
 
-    def of(self, term: Term) -> np.ndarray:
-        if term not in self._made:
-            if len(term) == 1:
-                made = self._of_column(term[0])
+    def of(self, block: FeatureBlock) -> np.ndarray:
+        if block not in self._made:
+            if len(block) == 1:
+                made = self._of_column(block[0])
             else:
-                made = self._interaction_feature(term[0]) * self._interaction_feature(term[1])
-            self._made[term] = np.ascontiguousarray(made, np.float32)
-        return self._made[term]
+                made = self._interaction_feature(block[0]) * self._interaction_feature(block[1])
+            self._made[block] = np.ascontiguousarray(made, np.float32)
+        return self._made[block]
 
-    def matrix(self, terms: Sequence[Term], rows: np.ndarray) -> np.ndarray:
-        return np.hstack([np.empty((len(rows), 0), np.float32), *(self.of(term).take(rows, 0) for term in terms)])
+    def matrix(self, blocks: Sequence[FeatureBlock], rows: np.ndarray) -> np.ndarray:
+        return np.hstack([np.empty((len(rows), 0), np.float32), *(self.of(block).take(rows, 0) for block in blocks)])
 
     def _is_number(self, name: Any) -> bool:
         return name in self.scales.ranges
@@ -146,10 +141,10 @@ class Features:
         return own[:, place, None] - mean
 
     def _of_column(self, name: Any) -> np.ndarray:
-        block = self.encoded(name)
+        encoded = self.encoded(name)
         if not self._is_number(name):
-            return block
-        values, flags = block[:, 0], block[:, 1:]
+            return encoded
+        values, flags = encoded[:, 0], encoded[:, 1:]
         is_real = flags.sum(1) == 0
         if name not in self.scales.normal_scores:
             self.scales.normal_scores[name] = NormalScores.of(values[self._rows][is_real[self._rows]])
@@ -162,6 +157,6 @@ class Features:
         return np.vstack([own * is_real, flags.T]).T
 
 
-def terms_of(names: Sequence[Any]) -> list[Term]:
+def joint_blocks(names: Sequence[Any]) -> list[FeatureBlock]:
     """The terms that match these columns jointly: each column, and their pairs."""
     return [*((name,) for name in names), *itertools.combinations(names[:_MAX_PAIRED], 2)]

@@ -17,15 +17,9 @@ from ._grouping import Grouping, check_sensitive, check_strata, pools
 from ._nonresponse import ResponseModel
 from ._pooling import PoolingFitter, group_factors
 from ._propensity import FitRows
-from ._roster import Roster, Sample
+from ._roster import Roster, RosterSample
 from ._sets import Parents, causes_in, checked_roles, factors_of
 from ._weigher import Weigher, caps_of, product_of
-
-# Peak memory. Each row also takes 4 bytes for each adjustment set, and 3 for each admissible column.
-_BYTES_PER_SAMPLED_ROW = 2000  # with the chunks, and what the libraries for fitting take
-_BYTES_PER_ROW = 14
-_BYTES_FOR_IDS = 40  # more per row, if there are ids
-_BYTES_FOR_WEIGHTS = 24  # more per row, if there are sample weights
 
 _MERGED_LEVELS_SHARE = 0.2  # a column gets a notice if this share of the rows have levels too rare to tell apart
 
@@ -33,7 +27,7 @@ _MERGED_LEVELS_SHARE = 0.2  # a column gets a notice if this share of the rows h
 class Options(NamedTuple):
     """The arguments of `PropensityModel`, which describes them."""
 
-    parents: list[Parents]
+    adjustment_sets: list[Parents]
     sensitive: list[Any]
     admissible: list[Any]
     pooled: bool | None
@@ -49,17 +43,17 @@ class Options(NamedTuple):
 def learn(data: Frame, options: Options) -> tuple[Weigher, Roster]:
     """The fitted models, and the rows that they were given."""
     source, sensitive, admissible = checked_roles(data, options.sensitive, options.admissible)
-    check_columns(source, causes_in(options.parents))
+    check_columns(source, causes_in(options.adjustment_sets))
     check_memory_for(len(source), options)
     check_sensitive(source, sensitive, options.missing)
     pooled = pools(source, sensitive, admissible, options.pooled)
-    held = [] if pooled else admissible
-    check_strata(source, held)
-    grouping = Grouping.of(source, sensitive, held)
+    stratifying = [] if pooled else admissible
+    check_strata(source, stratifying)
+    grouping = Grouping.of(source, sensitive, stratifying)
     roster = Roster.of(source, grouping, options.weight, options.ids, {})
     grouping = grouping._replace(counts=roster.cells(grouping).counts().numpy())
 
-    needed = [*causes_in(options.parents), *(admissible if pooled else [])]
+    needed = [*causes_in(options.adjustment_sets), *(admissible if pooled else [])]
     others = []  # the columns that may explain whose group is on record
     if roster.known is not None:  # a sensitive column that everyone has can tell who lacks the others
         unused = [name for name in sensitive if source[name].isna().any()]
@@ -69,17 +63,22 @@ def learn(data: Frame, options: Options) -> tuple[Weigher, Roster]:
     check_usable(sample.chunk.frame, needed)
 
     chunk, response = sample.chunk, None
-    counted = chunk.sample_weight * sample.design_weights
-    rows = FitRows(np.arange(len(counted)), counted, sample.people, options.seed)
+    target_weight = chunk.sample_weight * sample.design_weights
+    rows = FitRows(np.arange(len(target_weight)), target_weight, sample.person_ids, options.seed)
     if roster.known is not None:
         response = ResponseModel.fit(chunk.frame[others], chunk.person_hashes, chunk.known, rows)
-        counted = counted * response.factors(chunk.frame, chunk.person_hashes, chunk.known)
-        rows = rows._replace(positions=np.flatnonzero(chunk.known), sample_weight=counted)
+        target_weight = target_weight * response.factors(chunk.frame, chunk.person_hashes, chunk.known)
+        rows = rows._replace(positions=np.flatnonzero(chunk.known), sample_weight=target_weight)
     return _weigher(options, grouping, sample, rows, response, pooled), roster
 
 
 def _weigher(
-    options: Options, grouping: Grouping, sample: Sample, rows: FitRows, response: ResponseModel | None, pooled: bool
+    options: Options,
+    grouping: Grouping,
+    sample: RosterSample,
+    rows: FitRows,
+    response: ResponseModel | None,
+    pooled: bool,
 ) -> Weigher:
     chunk, cells, count = sample.chunk, sample.chunk.cells, len(grouping.counts)
     names = grouping.group_names
@@ -87,22 +86,26 @@ def _weigher(
     if unseen:
         notify("groups-without-training-rows", groups=(names[g] for g in unseen))
 
-    own = [group_factors(one, options.sensitive) for one in options.parents] if pooled else options.parents
-    sets = factors_of(own, grouping.sensitive + grouping.held)
+    own = (
+        [group_factors(one, options.sensitive) for one in options.adjustment_sets]
+        if pooled
+        else options.adjustment_sets
+    )
+    sets = factors_of(own, grouping.sensitive + grouping.stratifying)
     distinct = list(dict.fromkeys(factor for factors in sets for factor in factors))
     notify_of_codes(chunk.frame.iloc[rows.positions], dict.fromkeys(name for _, causes in distinct for name in causes))
-    features = Features(chunk.frame, rows.positions, people=chunk.person_hashes)
+    features = Features(chunk.frame, rows.positions, person_hashes=chunk.person_hashes)
     models, propensities, learned_counts = {}, {}, []
     for factor, model, fitted in fit_factors(features, grouping, cells, distinct, rows, options.estimator):
         models[factor] = model._replace(is_balanced=model.is_balanced and options.clip is None)
         propensities[factor] = fitted.of_own_class
         learned_counts.append(np.bincount(cells[fitted.learned_from], minlength=count))
-    _notify_of_merged_levels(features, causes_in(options.parents))
+    _notify_of_merged_levels(features, causes_in(options.adjustment_sets))
 
     fitter = PoolingFitter(features, options.sensitive, options.admissible, cells, rows) if pooled else None
     caps = []
     for parents, factors in zip(
-        tqdm(options.parents, "Weighing", delay=2, leave=False, disable=None), sets, strict=True
+        tqdm(options.adjustment_sets, "Weighing", delay=2, leave=False, disable=None), sets, strict=True
     ):
         weights = rows.sample_weight / product_of(propensities, factors)
         weights = weights if fitter is None else fitter.add_set(parents, weights)
@@ -110,12 +113,12 @@ def _weigher(
             unweighted = weights / (chunk.sample_weight * sample.design_weights)
             caps.append(caps_of(unweighted[rows.positions], cells[rows.positions], options.clip, count))
     return Weigher(
-        parents=options.parents,
+        adjustment_sets=options.adjustment_sets,
         admissible=options.admissible,
         grouping=grouping,
         scales=features.scales,
         factors=models,
-        sets=sets,
+        set_factors=sets,
         response=response,
         pooling=None if fitter is None else fitter.pooling,
         clip=options.clip,
@@ -125,11 +128,15 @@ def _weigher(
 
 
 def check_memory_for(rows: int, options: Options) -> None:
-    each = _BYTES_PER_ROW + 4 * len(options.parents) + 3 * len(options.admissible)
-    each += 0 if options.ids is None else _BYTES_FOR_IDS
-    each += 0 if options.weight is None else _BYTES_FOR_WEIGHTS
+    """Raises unless the peak memory of weighing so many rows is free.
+
+    A row takes 14 bytes, 4 more for each adjustment set, 3 for each admissible column, 40 for a person id and 24 for a
+    sample weight. A row of the sample takes 2,000 bytes, which covers the chunks and the libraries for fitting too.
+    """
+    has_ids, has_weight = options.ids is not None, options.weight is not None
+    each = 14 + 4 * len(options.adjustment_sets) + 3 * len(options.admissible) + 40 * has_ids + 24 * has_weight
     check_memory(
-        each * rows + _BYTES_PER_SAMPLED_ROW * min(rows, SAMPLE_ROWS),
+        each * rows + 2000 * min(rows, SAMPLE_ROWS),
         f"Weighing {rows:,} rows at {each} bytes each, and learning from a sample of them,",
         "Give fewer rows or adjustment sets. Parquet files, in place of a frame, need not fit in memory themselves.",
     )

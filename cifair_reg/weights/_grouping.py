@@ -37,7 +37,7 @@ class Grouping(NamedTuple):
     """Groups and strata in the order of their values. Values match by key, so case, spacing and type do not matter.
 
     Attributes:
-        held: the admissible columns that make strata.
+        stratifying: the admissible columns that make strata.
         padded: the columns in which leading zeros tell levels apart.
         groups, strata: the keys of each.
         group_values, stratum_values: the same as they were written.
@@ -45,7 +45,7 @@ class Grouping(NamedTuple):
     """
 
     sensitive: list[Any]
-    held: list[Any]
+    stratifying: list[Any]
     padded: list[Any]
     groups: list[Key]
     strata: list[Key]
@@ -54,9 +54,9 @@ class Grouping(NamedTuple):
     counts: np.ndarray
 
     @classmethod
-    def of(cls, source: Source, sensitive: list[Any], held: list[Any]) -> Grouping:
+    def of(cls, source: Source, sensitive: list[Any], stratifying: list[Any]) -> Grouping:
         """Finds the groups and strata in columns that have been checked. All `counts` are left at 1."""
-        examples = distinct_rows(source, sensitive + held).reset_index(drop=True)
+        examples = distinct_rows(source, sensitive + stratifying).reset_index(drop=True)
         if examples.empty:
             raise ValueError(
                 f"No row has a value in {listing(sensitive)}, so there are no groups. Choose another column."
@@ -67,15 +67,19 @@ class Grouping(NamedTuple):
         for name in sensitive:
             if examples[name].nunique() == 1:  # among the rows that have all of them
                 check_discrete(examples[name], "sensitive")
-        firsts = [np.unique(joint_values(examples, names)[0], return_index=True)[1] for names in (sensitive, held)]
-        groups, strata = examples[sensitive].iloc[firsts[0]], examples[held].iloc[firsts[1]]
+        firsts = [
+            np.unique(joint_values(examples, names)[0], return_index=True)[1] for names in (sensitive, stratifying)
+        ]
+        groups, strata = examples[sensitive].iloc[firsts[0]], examples[stratifying].iloc[firsts[1]]
         if len(groups) * len(strata) > MAX_CELLS:
             raise ValueError(
-                f"The columns {listing(sensitive + held)} give {len(groups)} groups in {len(strata)} "
+                f"The columns {listing(sensitive + stratifying)} give {len(groups)} groups in {len(strata)} "
                 f"strata, and the limit on their product is {MAX_CELLS}. Bin or merge their values."
             )
         keys = _combinations(groups, padded)[1], _combinations(strata, padded)[1]
-        return cls(sensitive, held, padded, *keys, _texts(groups), _texts(strata), np.ones(len(groups) * len(strata)))
+        return cls(
+            sensitive, stratifying, padded, *keys, _texts(groups), _texts(strata), np.ones(len(groups) * len(strata))
+        )
 
     @property
     def group_names(self) -> dict[int, str]:
@@ -83,12 +87,17 @@ class Grouping(NamedTuple):
 
     @property
     def stratum_names(self) -> dict[int, str]:
-        return {id_: _name(zip(self.held, values, strict=True)) for id_, values in enumerate(self.stratum_values)}
+        return {
+            id_: _name(zip(self.stratifying, values, strict=True)) for id_, values in enumerate(self.stratum_values)
+        }
 
     def placed(self, frame: pd.DataFrame) -> Placed:
         """Finds these rows' cells. A group that is not among the `groups` is an error."""
         known = frame[self.sensitive].notna().all(axis=1).to_numpy()
-        group, stratum = self._places(frame[self.sensitive], self.groups), self._places(frame[self.held], self.strata)
+        group, stratum = (
+            self._places(frame[self.sensitive], self.groups),
+            self._places(frame[self.stratifying], self.strata),
+        )
         if (known & (group < 0)).any():
             new = _texts(frame.loc[known & (group < 0), self.sensitive].drop_duplicates())
             names = (_name(zip(self.sensitive, values, strict=True)) for values in new)
@@ -103,7 +112,7 @@ class Grouping(NamedTuple):
     def classes(self, columns: Sequence[Any]) -> tuple[np.ndarray, list[str]]:
         """Each cell's number among the combinations of these columns that have rows, and a name for each of those."""
         values = pd.DataFrame([group + own for own in self.stratum_values for group in self.group_values])
-        values = values.set_axis(pd.Index(self.sensitive + self.held, tupleize_cols=False), axis=1)
+        values = values.set_axis(pd.Index(self.sensitive + self.stratifying, tupleize_cols=False), axis=1)
         class_of = np.zeros(len(values), int)
         class_of[self.counts > 0], names = joint_values(values[self.counts > 0].reset_index(drop=True), columns)
         return class_of, list(names.values())
@@ -155,8 +164,8 @@ def check_sensitive(source: Source, sensitive: Sequence[Any], missing: str) -> N
         notify_of_unknown_levels(column)
 
 
-def check_strata(source: Source, held: Sequence[Any]) -> None:
-    for name in held:
+def check_strata(source: Source, stratifying: Sequence[Any]) -> None:
+    for name in stratifying:
         check_discrete(
             _usable(source, name), "admissible", "Pool them with `pooled=True`", "pool it with `pooled=True`"
         )

@@ -14,7 +14,7 @@ import torch
 from ..columns import Encoder, Frame, Recoding, as_source, check_columns, column_names
 from ..diagnostics import listing, notify
 from ._archive import File, load_archive, save_archive
-from ._calibration import Solution, Tilt
+from ._calibration import GroupTilt, Tilt
 from ._carried import CarriedReader
 from ._cells import Cells
 from ._checks import Rows
@@ -30,7 +30,7 @@ from ._readers import Reader, TableReader
 from ._roster import Roster
 from ._scaling import Scaling
 from ._sets import AdjustmentSet, as_parents, check_distinct
-from ._slices import Rule
+from ._slices import SliceRule
 from ._table import PropensityWeights
 from ._weigher import Weigher
 from ._weighing import Weighing, table_for
@@ -66,7 +66,7 @@ _RECORDS: dict[str, type] = {
     for kind in (
         *(_Fit, Options, Weigher, Grouping, Scales, Encoder, NormalScores, Recoding, Scaling),
         *(FactorModel, Propensity, FrequencyTable, Logistic, CrossFitted, Folds, ResponseModel),
-        *(Pooling, Overlap, Rule, Tilt, Solution),
+        *(Pooling, Overlap, SliceRule, Tilt, GroupTilt),
     )
 }
 
@@ -128,7 +128,7 @@ class PropensityModel:
 
     def __repr__(self) -> str:
         options, state = self._options, "fitted" if self._fitted else "not fitted"
-        return f"PropensityModel({listing(options.sensitive)}; sets={len(options.parents)}, {state})"
+        return f"PropensityModel({listing(options.sensitive)}; sets={len(options.adjustment_sets)}, {state})"
 
     def fit(self, data: Frame) -> Self:
         """Learns from these rows, and returns the model. A notice says if the weights fail to balance them.
@@ -180,7 +180,7 @@ class PropensityModel:
     def load(cls, file: File) -> PropensityModel:
         """Reads a model that `save` wrote. Nothing in the file is run."""
         options, fitted = load_archive(file, FORMAT_VERSION, _RECORDS, "PropensityModel")
-        model = cls(options.parents, options.sensitive, options.admissible)
+        model = cls(options.adjustment_sets, options.sensitive, options.admissible)
         model._options, model._fitted = options, fitted
         return model
 
@@ -197,7 +197,7 @@ class PropensityModel:
     def _weighing(self, data: Frame, weight: Any, ids: Any) -> Weighing:
         fit, options, source = self._fit, self._options, as_source(data)
         grouping = fit.weigher.grouping
-        check_columns(source, [*grouping.sensitive, *grouping.held, *fit.weigher.columns])
+        check_columns(source, [*grouping.sensitive, *grouping.stratifying, *fit.weigher.columns])
         if len(source) == 0:
             raise ValueError("Expected some rows to weigh, but got none.")
         weight = _given_or_column(weight, options.weight, fit.weight_scale is not None, "weight")
@@ -219,14 +219,14 @@ class PropensityModel:
         ids = torch.arange(len(grouping.groups)), torch.arange(len(grouping.strata))
         layout = table_for(
             weigher,
-            weights=torch.zeros(0, len(weigher.sets)),
+            weights=torch.zeros(0, len(weigher.set_factors)),
             cells=Cells(no_rows, *ids, occurring=torch.from_numpy(grouping.counts > 0)),
             sample_weight=None if fit.weight_scale is None else no_rows.double(),
             slices=dict.fromkeys(weigher.pooling.slices if weigher.pooling else (), no_rows.bool()),
             unbalanced=fit.unbalanced,
             imbalance=fit.imbalance,
         )
-        variances = weigher.extra_variances(False), weigher.extra_variances(True)
+        variances = weigher.subsampling_variances(False), weigher.subsampling_variances(True)
         return CarriedReader(layout, fit.scalings, variances, fit.fingerprint)
 
 

@@ -42,22 +42,26 @@ class ResponseModel(NamedTuple):
     unrepresented: float
 
     @classmethod
-    def fit(cls, others: pd.DataFrame, people: np.ndarray | None, known: np.ndarray, rows: FitRows) -> ResponseModel:
+    def fit(
+        cls, others: pd.DataFrame, person_hashes: np.ndarray | None, known: np.ndarray, rows: FitRows
+    ) -> ResponseModel:
         """Learns from the narrowest of the `others`. `people` are as in `Features`."""
-        features = Features(others, rows.positions, people=people)
+        features = Features(others, rows.positions, person_hashes=person_hashes)
         usable = sorted((name for name, column in others.items() if is_usable(column)), key=text_key)
         widths = np.array(Encoder.fit(others[usable].iloc[rows.positions]).widths, int)
         by_width = np.argsort(widths, kind="stable")
         fitting = by_width[np.cumsum(widths[by_width]) <= _MAX_FEATURES]
-        check = BalanceCheck(features, rows.positions, rows.sample_weight, rows.people)
+        check = BalanceCheck(features, rows.positions, rows.sample_weight, rows.person_ids)
         fitter = PropensityFitter(features, known.astype(int), np.ones(2), rows, check)
         fitted = fitter.fitted([usable[index] for index in fitting if widths[index]])
         chances = np.where(known, fitted.of_own_class, 1 - fitted.of_own_class)
         return cls(features.scales, fitted.model, np.average(chances < _LOW_RESPONSE_RATE, weights=rows.sample_weight))
 
-    def factors(self, frame: pd.DataFrame, people: np.ndarray | None, known: np.ndarray) -> np.ndarray:
+    def factors(self, frame: pd.DataFrame, person_hashes: np.ndarray | None, known: np.ndarray) -> np.ndarray:
         """What the sample weights of any rows are multiplied by: one over that chance, or 0 without a group."""
-        chances = self.propensity.of(Features(frame, scales=self.scales, people=people), known.astype(int))
+        chances = self.propensity.of(
+            Features(frame, scales=self.scales, person_hashes=person_hashes), known.astype(int)
+        )
         return known / chances.clip(_LOW_RESPONSE_RATE / 2)
 
     def notify(self, known: np.ndarray, lacking: Sequence[Any]) -> None:

@@ -26,11 +26,11 @@ def notify_of_novel_values(weigher: Weigher, chunk: Chunk, features: Features) -
         all_features.append(Features(chunk.frame, scales=weigher.response.scales))
     owners = {name: own for own in reversed(all_features) for name in own.scales.encoders}
     for name, own in owners.items():
-        novelty = None if name in grouping.sensitive + grouping.held else _novelty(own, name, by_chance)
+        novelty = None if name in grouping.sensitive + grouping.stratifying else _novelty(own, name, by_chance)
         if novelty:
             notify("new-values", column=name, novelty=novelty)
     if not chunk.is_learned.all():
-        notify("new-group", columns=grouping.sensitive + grouping.held)
+        notify("new-group", columns=grouping.sensitive + grouping.stratifying)
     if weigher.response is None and not chunk.known.all():
         notify("new-rows-without-group", columns=grouping.sensitive)
 

@@ -18,7 +18,7 @@ _VALUES_PER_BLOCK = 2**19
 _MAX_BLOCKS_WITH_IDS = 32  # with ids, finding each block takes a pass over all rows
 
 
-def blocks_of(table: PropensityWeights) -> Iterator[PropensityWeights]:
+def parts_of(table: PropensityWeights) -> Iterator[PropensityWeights]:
     """Small parts that together hold each row once, and split no person."""
     size = max(_VALUES_PER_BLOCK // (table.weights.shape[1] + SETS_PER_SLICE * len(table.slices)), 4096)
     if len(table) <= size:
@@ -26,29 +26,29 @@ def blocks_of(table: PropensityWeights) -> Iterator[PropensityWeights]:
     if table.people is None:
         return (table.take(span) for span in chunk_slices(len(table), size))
     count = min(len(table) // size + 1, _MAX_BLOCKS_WITH_IDS)
-    block = torch.cat([(table.people[span] % count).byte() for span in chunk_slices(len(table))])
-    return (table.take(block == one) for one in range(count))
+    part = torch.cat([(table.people[span] % count).byte() for span in chunk_slices(len(table))])
+    return (table.take(part == one) for one in range(count))
 
 
 def means_by_cell(table: PropensityWeights, values_of: Callable[[PropensityWeights], Tensor]) -> Tensor:
     """Each cell's (cells, k) means of the nonzero float64 values that `values_of` gives. They are never exactly 0."""
 
-    def sums_and_counts(block: PropensityWeights) -> Tensor:
-        values = values_of(block)
-        return torch.stack([block.cells.sums(values), block.cells.sums((values > 0).double())])
+    def sums_and_counts(part: PropensityWeights) -> Tensor:
+        values = values_of(part)
+        return torch.stack([part.cells.sums(values), part.cells.sums((values > 0).double())])
 
-    sums, counts = sum(map(sums_and_counts, blocks_of(table)), torch.zeros(2, 1, 1))
+    sums, counts = sum(map(sums_and_counts, parts_of(table)), torch.zeros(2, 1, 1))
     return (sums / counts.clamp_min(1)).clamp_min(1e-300)
 
 
 def sizes_from(table: PropensityWeights, weights_of: Callable[[PropensityWeights], Tensor]) -> Tensor:
     """The (strata, groups, k) effective sizes of the weights that each block has."""
 
-    def sums_and_squares(block: PropensityWeights) -> Tensor:
-        weights = weights_of(block)
-        return torch.stack([block.cells.sums(weights), block.squares(weights, slice(None))])
+    def sums_and_squares(part: PropensityWeights) -> Tensor:
+        weights = weights_of(part)
+        return torch.stack([part.cells.sums(weights), part.squares(weights, slice(None))])
 
-    sums, squares = sum(map(sums_and_squares, blocks_of(table)), torch.zeros(2, 1, 1))
+    sums, squares = sum(map(sums_and_squares, parts_of(table)), torch.zeros(2, 1, 1))
     return (sums.square() / squares).nan_to_num(0).view(table.cells.n_strata, table.cells.n_groups, -1).float()
 
 
@@ -57,7 +57,7 @@ def training_caps(table: PropensityWeights, kept: Tensor | None) -> Tensor:
     sums, counts = torch.zeros(1, 1, dtype=torch.float64), torch.zeros(1, 1, dtype=torch.float64)
     for span in chunk_slices(len(table)):
         is_kept = table.weights[span].any(1) if kept is None else kept[span]
-        counted = (is_kept if table.known is None else is_kept & table.known[span]).double()[:, None]
-        sums = sums + table.cells.sums(table.weights[span] * counted, span)
-        counts = counts + table.cells.sums(counted, span)
+        is_included = (is_kept if table.known is None else is_kept & table.known[span]).double()[:, None]
+        sums = sums + table.cells.sums(table.weights[span] * is_included, span)
+        counts = counts + table.cells.sums(is_included, span)
     return sums / counts.clamp_min(1) * (counts.sqrt() / 2).clamp_min(3)

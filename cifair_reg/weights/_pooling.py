@@ -21,11 +21,11 @@ from ..columns import subsample
 from ..diagnostics import Diagnostic, listing
 from ._balance_check import STRICT_LEVEL, BalanceCheck
 from ._calibration import Calibration, Tilt, Tilted
-from ._features import Features, terms_of
+from ._features import Features, joint_blocks
 from ._logistic import fit_logistic, logistic_probabilities
 from ._propensity import FitRows
 from ._sets import Parents
-from ._slices import Rule, slices_of
+from ._slices import SliceRule, slices_of
 
 # Overlap: which rows can be compared.
 _MIN_GROUP_ROWS = 100  # smaller groups count neither in the overlap nor in whether a calibration fails
@@ -64,7 +64,7 @@ class Overlap(NamedTuple):
             found &= ((lowest <= features.encoded(name)) & (features.encoded(name) <= highest)).all(1)
         if self.model is not None:
             coefficients, least = self.model
-            inputs = features.matrix(terms_of(list(self.support)), np.arange(len(features)))
+            inputs = features.matrix(joint_blocks(list(self.support)), np.arange(len(features)))
             found &= (logistic_probabilities(coefficients, inputs) >= least).all(1)
         return found
 
@@ -80,20 +80,20 @@ class Pooling(NamedTuple):
     """
 
     overlap: Overlap
-    slices: dict[str, Rule]
+    slices: dict[str, SliceRule]
     tilts: list[Tilt]
     shared: list[list[Any]]
     inseparable: list[tuple[Any, list[Any], float]]
 
     def imbalances(
-        self, check: BalanceCheck, group: np.ndarray, weights: np.ndarray, counted: np.ndarray
+        self, check: BalanceCheck, group: np.ndarray, weights: np.ndarray, target_weight: np.ndarray
     ) -> list[Diagnostic]:
         """What these (rows, sets) weights fail to do, each with the `size` of the difference that is left."""
         found = [Diagnostic("inseparable", column=c, parents=p, size=size) for c, p, size in self.inseparable]
         for index, shared in enumerate(self.shared):
             if self.shared.index(shared) < index:
                 continue
-            given = shared, group, counted / weights[:, index].astype(float).clip(1e-300)
+            given = shared, group, target_weight / weights[:, index].astype(float).clip(1e-300)
             each = check.by_rules(*given, STRICT_LEVEL), None if index else check.by_trees(*given)
             worst = max(filter(None, each), default=None)
             if worst:
@@ -116,14 +116,14 @@ class PoolingFitter:
         self.pooling = Pooling(
             overlap, slices_of(self.features.frame, self.admissible, self.rows.positions), [], [], []
         )
-        self._counted = self.rows.sample_weight * overlap.contains(self.features)
+        self._target_weight = self.rows.sample_weight * overlap.contains(self.features)
         fitted = self.rows.positions
-        if self._counted[fitted].sum() < _MIN_COMPARED_SHARE * self.rows.sample_weight[fitted].sum():
+        if self._target_weight[fitted].sum() < _MIN_COMPARED_SHARE * self.rows.sample_weight[fitted].sum():
             raise ValueError(
                 f"The admissible columns {listing(self.admissible)} all but tell each row's group, so there is hardly "
                 "anyone to compare like for like. Leave out those that stand in for the group."
             )
-        self._calibration = Calibration(self.features, self.group, self._counted, self.rows.positions)
+        self._calibration = Calibration(self.features, self.group, self._target_weight, self.rows.positions)
         self._plain: dict[tuple[Any, ...], Tilted] = {}
         self._determining: list[list[Any]] = []
 
@@ -170,7 +170,7 @@ class PoolingFitter:
                 determining = fewer
         self._determining.append(determining)
         rows = self._sampled_rows()
-        inputs = np.column_stack([np.ones(len(rows)), self.features.matrix(terms_of(determining), rows)])
+        inputs = np.column_stack([np.ones(len(rows)), self.features.matrix(joint_blocks(determining), rows)])
         column = max(self.admissible, key=lambda name: _r_squared(self.features.of((name,))[rows], inputs))
         moved = max(
             _largest_difference(self.features.encoded(name)[own], base[own], plain.weights[own])
@@ -195,7 +195,7 @@ class PoolingFitter:
         """A logistic model of the sizeable groups, and the least probability that each must have."""
         rows = self._sampled_rows()
         rows = rows[np.bincount(self.group[rows])[self.group[rows]] >= _MIN_GROUP_ROWS]
-        features = self.features.matrix(terms_of(self.admissible), rows)
+        features = self.features.matrix(joint_blocks(self.admissible), rows)
         _, labels, counts = np.unique(self.group[rows], return_inverse=True, return_counts=True)
         if len(counts) < 2 or features.shape[1] == 0:
             return None

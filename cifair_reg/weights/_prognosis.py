@@ -8,7 +8,6 @@ bias is the error of the weights times that of the prediction. The result is a t
 from __future__ import annotations
 
 import hashlib
-import weakref
 from collections.abc import Sequence
 from typing import Any
 
@@ -30,18 +29,17 @@ _HINGES = (0.1, 0.3, 0.5, 0.7, 0.9)  # quantiles
 _CACHE_SIZE = 4  # corrected copies of each table
 _TREES = {"max_iter": 40, "learning_rate": 0.2, "max_leaf_nodes": 12, "min_samples_leaf": 30, "max_bins": 64}
 
-# A report measures the same scores in several ways.
-_cache: weakref.WeakKeyDictionary[PropensityWeights, dict[bytes, PropensityWeights]] = weakref.WeakKeyDictionary()
 
-
-def set_columns_of(frame: pd.DataFrame, by_set: Sequence[Sequence[Any]], counted: np.ndarray) -> SetColumns | None:
+def set_columns_of(
+    frame: pd.DataFrame, by_set: Sequence[Sequence[Any]], target_weight: np.ndarray
+) -> SetColumns | None:
     """The columns to predict scores from. None if nothing is adjusted for, or if the sets need too many models."""
     keys = [tuple(sorted(set(names), key=str)) for names in by_set]
     distinct = list(dict.fromkeys(keys))
     names = list(dict.fromkeys(name for key in distinct for name in key))
     if not names or len(distinct) > _MAX_MODELS:
         return None
-    return SetColumns(frame[names], distinct, np.array([distinct.index(key) for key in keys]), counted)
+    return SetColumns(frame[names], distinct, np.array([distinct.index(key) for key in keys]), target_weight)
 
 
 def corrected_table(table: PropensityWeights, scores: np.ndarray, rows: np.ndarray) -> PropensityWeights:
@@ -50,7 +48,8 @@ def corrected_table(table: PropensityWeights, scores: np.ndarray, rows: np.ndarr
     if columns is None or len(rows) < _MIN_ROWS or len(columns.distinct) * scores.shape[1] > _MAX_MODELS:
         return table
     key = hashlib.sha256(scores.tobytes() + rows.tobytes()).digest()
-    cached = _cache.setdefault(table, {})
+    # A report measures the same scores in several ways. Like a `cached_property`, this is neither pickled nor saved.
+    cached: dict[bytes, PropensityWeights] = vars(table).setdefault("_corrected", {})
     if key not in cached:
         if len(cached) == _CACHE_SIZE:
             del cached[next(iter(cached))]
@@ -61,24 +60,24 @@ def corrected_table(table: PropensityWeights, scores: np.ndarray, rows: np.ndarr
 def _corrected(
     table: PropensityWeights, columns: SetColumns, scores: np.ndarray, rows: np.ndarray
 ) -> PropensityWeights:
-    counted = np.zeros(len(table))
-    counted[rows] = columns.counted[rows] * table.weights[rows].any(1).numpy()
-    scores, rows = scores[counted[rows] > 0], rows[counted[rows] > 0]
+    target_weight = np.zeros(len(table))
+    target_weight[rows] = columns.counted[rows] * table.weights[rows].any(1).numpy()
+    scores, rows = scores[target_weight[rows] > 0], rows[target_weight[rows] > 0]
     if len(rows) < _MIN_ROWS:
         return table
     group = table.cells.group[rows].numpy()
     features = Features(columns.frame.iloc[rows], np.arange(len(rows)))
-    people = None if table.people is None else table.people[rows].numpy()
+    person_ids = None if table.people is None else table.people[rows].numpy()
     values = np.zeros((len(table), len(columns.distinct), scores.shape[1]), np.float32)
     for model, names in enumerate(columns.distinct):
         for output, own in enumerate(scores.T):
-            values[rows, model, output] = _out_of_fold(features, names, own, group, people)
+            values[rows, model, output] = _out_of_fold(features, names, own, group, person_ids)
 
     weights = table.weights.numpy().copy()
     moved = 0.0  # the largest Kolmogorov distance by which tilting moves a group's scores
     sizeable = [np.flatnonzero(group == one) for one in np.flatnonzero(np.bincount(group) >= _MIN_ROWS)]
     for model in range(len(columns.distinct)):
-        hinges = _centred_hinges(values[rows, model], counted[rows])
+        hinges = _centred_hinges(values[rows, model], target_weight[rows])
         for members in sizeable:
             orders = np.argsort(scores[members], 0)
             for index in np.flatnonzero(columns.model_of_set == model):
@@ -92,7 +91,7 @@ def _corrected(
         table,
         weights=torch.from_numpy(weights),
         set_columns=None,
-        prognosis=Prognosis(values, columns.model_of_set, counted),
+        prognosis=Prognosis(values, columns.model_of_set, target_weight),
         unbalanced=table.unbalanced if has_failed else None,
         # The prediction is trusted to have found three quarters of what bears on the scores.
         imbalance=float(moved) / 3 if has_failed else None,
@@ -100,7 +99,7 @@ def _corrected(
 
 
 def _out_of_fold(
-    features: Features, names: Sequence[Any], scores: np.ndarray, group: np.ndarray, people: np.ndarray | None
+    features: Features, names: Sequence[Any], scores: np.ndarray, group: np.ndarray, person_ids: np.ndarray | None
 ) -> np.ndarray:
     """Ridge regression on splines, plus boosted trees for what that misses. The groups' own effects are left out."""
     from sklearn.ensemble import HistGradientBoostingRegressor
@@ -111,7 +110,7 @@ def _out_of_fold(
         return np.zeros(len(scores))
     inputs = np.hstack([features.encoded(name) for name in names])
     target = (scores - scores.mean()) / scores.std()
-    rank = _fold_order(inputs, target, people)
+    rank = _fold_order(inputs, target, person_ids)
     linear, flexible, left = np.zeros((3, len(scores)))
     for fold in range(_FOLDS):
         is_held_out = rank % _FOLDS == fold
@@ -131,22 +130,22 @@ def _out_of_fold(
     return linear + shrinkage * flexible
 
 
-def _fold_order(inputs: np.ndarray, target: np.ndarray, people: np.ndarray | None) -> np.ndarray:
+def _fold_order(inputs: np.ndarray, target: np.ndarray, person_ids: np.ndarray | None) -> np.ndarray:
     """Each row's rank in the order that folds are assigned in. It depends on the row's values, not its position."""
     content = inputs @ np.random.default_rng(0).normal(size=inputs.shape[1])
     rank = np.empty(len(target), int)
     rank[np.lexsort([np.abs(target).round(9), content.round(6)])] = np.arange(len(target))
-    if people is None:
+    if person_ids is None:
         return rank
-    return np.unique(pd.Series(rank).groupby(people).transform("min"), return_inverse=True)[1]
+    return np.unique(pd.Series(rank).groupby(person_ids).transform("min"), return_inverse=True)[1]
 
 
 def _within_groups(values: np.ndarray, group: np.ndarray) -> np.ndarray:
     return values - pd.DataFrame(values).groupby(group).transform("mean").to_numpy()
 
 
-def _centred_hinges(values: np.ndarray, counted: np.ndarray) -> np.ndarray:
+def _centred_hinges(values: np.ndarray, target_weight: np.ndarray) -> np.ndarray:
     """Features of the (rows, outputs) prognostic scores, each with a mean of 0 among everyone."""
     values = values / values.std(0).clip(1e-12)
     hinges = np.hstack([values, *(np.abs(values - knot) for knot in np.quantile(values, _HINGES, axis=0))])
-    return (hinges - np.average(hinges, 0, counted)).astype(np.float32)
+    return (hinges - np.average(hinges, 0, target_weight)).astype(np.float32)

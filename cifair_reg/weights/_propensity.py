@@ -56,7 +56,7 @@ class FitRows(NamedTuple):
 
     positions: np.ndarray
     sample_weight: np.ndarray
-    people: np.ndarray
+    person_ids: np.ndarray
     seed: int
 
 
@@ -84,13 +84,16 @@ class Propensity(NamedTuple):
         """Each span of rows, with the classifier's probabilities of all classes, and those of the rows' own."""
         inputs = features.inputs(self.parents)
         for span in chunk_slices(len(classes), 2**14):
-            labels, people = self.label_of[classes[span]], None if features.people is None else features.people[span]
-            probabilities = self.classifier.probabilities(inputs[span], labels.clip(0), people)
+            labels, person_hashes = (
+                self.label_of[classes[span]],
+                None if features.person_hashes is None else features.person_hashes[span],
+            )
+            probabilities = self.classifier.probabilities(inputs[span], labels.clip(0), person_hashes)
             own = probabilities[np.arange(len(labels)), labels].astype(float)
             yield span, probabilities, np.where(labels >= 0, own, self.shares[classes[span]]).clip(_MIN_PROPENSITY)
 
 
-class Fitted(NamedTuple):
+class PropensityFit(NamedTuple):
     """A model, with what it gives for the rows in memory.
 
     Attributes:
@@ -126,7 +129,7 @@ class PropensityFitter:
         self._label_of = np.where(self._is_seen, self._is_seen.cumsum() - 1, -1)
         self._labels = self._label_of[self.classes].clip(0)
 
-    def fitted(self, parents: Sequence[Any]) -> Fitted:
+    def fitted(self, parents: Sequence[Any]) -> PropensityFit:
         parents = sorted(parents, key=text_key)
         inputs = self.features.inputs(parents)
         if len(self._shares) == 1:
@@ -146,17 +149,17 @@ class PropensityFitter:
         stepped = self._network(parents, inputs, self._steps_of(missed.columns, parents, inputs))
         return max(smooth, stepped, key=lambda one: np.log(one.of_own_class[self.rows.positions]).sum())
 
-    def _imbalance(self, parents: Sequence[Any], fitted: Fitted) -> Imbalance | None:
+    def _imbalance(self, parents: Sequence[Any], fitted: PropensityFit) -> Imbalance | None:
         return self.check.by_rules(parents, self.classes, fitted.of_own_class, LENIENT_LEVEL, _TOLERATED_IMBALANCE)
 
-    def _applied(self, parents: list[Any], classifier: Classifier) -> Fitted:
+    def _applied(self, parents: list[Any], classifier: Classifier) -> PropensityFit:
         model = Propensity(parents, classifier, self._label_of, self.overall)
         own, unreachable = np.empty(len(self.classes)), np.zeros(len(self._is_seen))
-        counted = self.rows.sample_weight / self.rows.sample_weight.sum()
+        row_shares = self.rows.sample_weight / self.rows.sample_weight.sum()
         for span, probabilities, of_own_class in model.by_chunk(self.features, self.classes):
             own[span] = of_own_class
-            unreachable[self._is_seen] += counted[span] @ (probabilities < _NEAR_ZERO * self._shares)
-        return Fitted(model, own, unreachable, self.rows.positions)
+            unreachable[self._is_seen] += row_shares[span] @ (probabilities < _NEAR_ZERO * self._shares)
+        return PropensityFit(model, own, unreachable, self.rows.positions)
 
     def _users_model(self, inputs: np.ndarray) -> UsersClassifier:
         from sklearn.base import clone
@@ -175,19 +178,19 @@ class PropensityFitter:
         """Smoothed class frequencies by input, or None if too many inputs differ. New ones get the overall shares."""
         fitted, weight = self.rows.positions, self.rows.sample_weight[self.rows.positions]
         keys, combination = np.unique(row_hashes(inputs[fitted]), return_inverse=True)
-        people = len(np.unique(self.rows.people[fitted]))
-        if len(keys) > max(people // (_ROWS_PER_COMBINATION * len(self._shares)), 1):
+        n_people = len(np.unique(self.rows.person_ids[fitted]))
+        if len(keys) > max(n_people // (_ROWS_PER_COMBINATION * len(self._shares)), 1):
             return None
         counts = np.tile(self._shares, (len(keys) + 1, 1))  # one imagined row, so that no probability is 0
         one_row = max(weight.min(), weight.mean() / 20)  # so whole weights act as repeated rows
         np.add.at(counts, (combination, self._labels[fitted]), weight / one_row)
         return FrequencyTable(keys, counts / counts.sum(1, keepdims=True))
 
-    def _logistic_fits(self, parents: list[Any], inputs: np.ndarray) -> Iterator[Fitted]:
+    def _logistic_fits(self, parents: list[Any], inputs: np.ndarray) -> Iterator[PropensityFit]:
         """The logistic model and then its calibrated form; or, with few people, only a cross-fitted one."""
         fitted, weight = self.rows.positions, self.rows.sample_weight
         count = len(self._shares)
-        if len(np.unique(self.rows.people[fitted])) < _MIN_PEOPLE_PER_COEFFICIENT * (inputs.shape[1] + 1) * count:
+        if len(np.unique(self.rows.person_ids[fitted])) < _MIN_PEOPLE_PER_COEFFICIENT * (inputs.shape[1] + 1) * count:
             yield self._network(parents, inputs, [], is_linear=True)
             return
         coefficients = fit_logistic(inputs[fitted], self._labels[fitted], weight[fitted], count, _RIDGE)
@@ -219,15 +222,17 @@ class PropensityFitter:
 
     def _network(
         self, parents: list[Any], inputs: np.ndarray, steps: list[tuple[int, np.ndarray]], is_linear: bool = False
-    ) -> Fitted:
+    ) -> PropensityFit:
         fitted, seed = self.rows.positions, self.rows.seed
-        labels, people = self._labels[fitted], self.rows.people[fitted]
-        if len(np.unique(people)) < FOLDS**2:
-            people = np.arange(len(fitted))
-        kept, design_weights = subsample(len(fitted), _MAX_NETWORK_ROWS, groups=labels, people=people, seed=seed + 2)
+        labels, person_ids = self._labels[fitted], self.rows.person_ids[fitted]
+        if len(np.unique(person_ids)) < FOLDS**2:
+            person_ids = np.arange(len(fitted))
+        kept, design_weights = subsample(
+            len(fitted), _MAX_NETWORK_ROWS, groups=labels, people=person_ids, seed=seed + 2
+        )
         rows = fitted[kept]
-        hashes = None if self.features.people is None else self.features.people[rows]
-        folds, fold_of = Folds.dealt(inputs[rows], labels[kept], people[kept], hashes, seed)
+        hashes = None if self.features.person_hashes is None else self.features.person_hashes[rows]
+        folds, fold_of = Folds.dealt(inputs[rows], labels[kept], person_ids[kept], hashes, seed)
         rng = np.random.default_rng(seed)
         members = [rng.permutation(np.flatnonzero(fold_of == fold)) for fold in range(FOLDS)]
         order = np.column_stack([own[: min(map(len, members))] for own in members]).ravel()
@@ -235,8 +240,12 @@ class PropensityFitter:
         weight = self.rows.sample_weight[sample] * design_weights[order]
 
         with torch.inference_mode(False), torch.enable_grad(), torch.autocast("cpu", enabled=False):
-            counted = torch.from_numpy(weight * len(weight) / max(weight.sum(), 1e-300)).float()
-            given = torch.from_numpy(with_steps(inputs[sample], steps)), torch.from_numpy(self._labels[sample]), counted
+            scaled_weight = torch.from_numpy(weight * len(weight) / max(weight.sum(), 1e-300)).float()
+            given = (
+                torch.from_numpy(with_steps(inputs[sample], steps)),
+                torch.from_numpy(self._labels[sample]),
+                scaled_weight,
+            )
             networks = Networks(*given, self._shares, rng)
             networks.fit(is_linear)
         return self._applied(parents, CrossFitted(networks.arrays(), folds, steps))._replace(learned_from=rows)

@@ -132,8 +132,12 @@ class TableReader(Reader):
     def raw(self, keys: Tensor) -> Raw:
         table = self.layout
         weights = table.weights[keys].double()
-        counted = weights.new_ones(len(keys), 1) if table.sample_weight is None else table.sample_weight[keys, None]
-        return Raw(weights, table.cells.codes[keys].long(), counted, [mask[keys] for mask in table.slices.values()])
+        sample_weight = (
+            weights.new_ones(len(keys), 1) if table.sample_weight is None else table.sample_weight[keys, None]
+        )
+        return Raw(
+            weights, table.cells.codes[keys].long(), sample_weight, [mask[keys] for mask in table.slices.values()]
+        )
 
     def sample_weights(self, keys: Tensor) -> Tensor | None:
         if self._sample_weight is None or keys.is_cpu:

@@ -26,6 +26,8 @@ from ._cells import Cells
 from ._checks import as_tensor, checked_sample_weight, person_hashes, person_numbers
 from ._grouping import Grouping
 
+_CHUNK_ROWS = 2**17  # fewer than the sample has, whose features are in memory anyway
+
 
 class Chunk(NamedTuple):
     """Some rows in memory. The arrays are those of `Roster`, with no None for "all alike"."""
@@ -38,12 +40,12 @@ class Chunk(NamedTuple):
     person_hashes: np.ndarray | None
 
 
-class Sample(NamedTuple):
+class RosterSample(NamedTuple):
     """A bounded sample of a roster: rising positions, how many rows each stands for, and each one's person."""
 
     rows: np.ndarray
     design_weights: np.ndarray
-    people: np.ndarray
+    person_ids: np.ndarray
     chunk: Chunk
 
 
@@ -70,7 +72,7 @@ class Roster:
     def of(cls, source: Source, grouping: Grouping, weight: Any, ids: Any, recodings: Mapping[Any, Recoding]) -> Roster:
         """`weight` and `ids` are each a column's name, the values themselves, or None."""
         codes, (known, is_learned) = np.empty(len(source), np.int16), np.empty((2, len(source)), bool)
-        for span, frame in chunks_of(source, grouping.sensitive + grouping.held):
+        for span, frame in chunks_of(source, grouping.sensitive + grouping.stratifying):
             check_usable(frame, frame.columns)
             codes[span], known[span], is_learned[span] = grouping.placed(_recoded(frame, recodings))
         sample_weight, scale = None, 1.0
@@ -89,7 +91,7 @@ class Roster:
         return len(self.codes)
 
     @cached_property
-    def people(self) -> np.ndarray | None:
+    def person_ids(self) -> np.ndarray | None:
         return None if self.ids is None else person_numbers(self.ids, len(self)).numpy()
 
     def cells(self, grouping: Grouping) -> Cells:
@@ -97,17 +99,17 @@ class Roster:
         known = None if self.known is None else torch.from_numpy(self.known)
         return Cells(torch.from_numpy(self.codes), *ids, known, torch.from_numpy(grouping.counts > 0))
 
-    def sample(self, names: Sequence[Any], seed: int, among: np.ndarray | None = None) -> Sample:
+    def sample(self, names: Sequence[Any], seed: int, among: np.ndarray | None = None) -> RosterSample:
         """About `SAMPLE_ROWS` rows, of those in the mask `among`, with these columns. Small cells stay whole."""
         kinds = self.codes if self.known is None else np.where(self.known, self.codes, self.codes.max() + np.int16(1))
         rows, design_weights = subsample(
-            len(self), SAMPLE_ROWS, groups=kinds, people=self.people, among=among, seed=seed
+            len(self), SAMPLE_ROWS, groups=kinds, people=self.person_ids, among=among, seed=seed
         )
         chunk = self._chunk(rows_of(self.source, rows, names), rows)
-        return Sample(rows, design_weights, rows if self.people is None else self.people[rows], chunk)
+        return RosterSample(rows, design_weights, rows if self.person_ids is None else self.person_ids[rows], chunk)
 
-    def chunks(self, names: Sequence[Any], size: int) -> Iterator[tuple[slice, Chunk]]:
-        return ((span, self._chunk(frame, span)) for span, frame in chunks_of(self.source, names, size))
+    def chunks(self, names: Sequence[Any]) -> Iterator[tuple[slice, Chunk]]:
+        return ((span, self._chunk(frame, span)) for span, frame in chunks_of(self.source, names, _CHUNK_ROWS))
 
     def recoded(self, frame: pd.DataFrame) -> pd.DataFrame:
         return _recoded(frame, self.recodings)

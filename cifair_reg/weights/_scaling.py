@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ._checks import take_rows
-from ._parts import blocks_of, means_by_cell, sizes_from, training_caps
-from ._table import PropensityWeights, cell_means, slice_sets
+from ._parts import means_by_cell, parts_of, sizes_from, training_caps
+from ._table import PropensityWeights, mean_weights, slice_sets
 
 Array = Any  # a numpy array or a tensor
 
@@ -41,16 +41,16 @@ class Scaling(NamedTuple):
     def of(cls, table: PropensityWeights, for_budget: bool) -> Scaling:
         caps, sets = (training_caps(table, None), slice_sets(table)) if for_budget else (None, [])
 
-        def columns(block: PropensityWeights) -> Tensor:
-            return with_caps_and_slices(block.weights.double(), block.cells.index, [*block.slices.values()], caps, sets)
+        def columns(part: PropensityWeights) -> Tensor:
+            return with_caps_and_slices(part.weights.double(), part.cells.index, [*part.slices.values()], caps, sets)
 
         if for_budget:
             means = means_by_cell(table, columns)
-            sizes = sizes_from(table, lambda block: columns(block) / means[block.cells.index])
+            sizes = sizes_from(table, lambda part: columns(part) / means[part.cells.index])
         else:
-            means, sizes = cell_means(table), table.effective_sizes()
-        drawn, people = zip(*map(_drawn_and_people, blocks_of(table)), strict=True)
-        return cls(caps, sets, means, sizes, table.cells.counts(), np.sum(people, 0), len(table), max(sum(drawn), 1))
+            means, sizes = mean_weights(table), table.effective_sizes()
+        drawn, totals = zip(*map(_drawn_and_totals, parts_of(table)), strict=True)
+        return cls(caps, sets, means, sizes, table.cells.counts(), np.sum(totals, 0), len(table), max(sum(drawn), 1))
 
 
 def with_caps_and_slices(
@@ -66,8 +66,8 @@ def with_caps_and_slices(
     return xp.concatenate([weights, within.reshape(len(weights), len(slices) * len(sets))], 1)
 
 
-def _drawn_and_people(block: PropensityWeights) -> tuple[int, np.ndarray]:
-    is_drawn = block.weights.any(1)  # rows without weight are held out, unless they only lack a group
-    if block.known is not None:
-        is_drawn |= ~block.known
-    return int(is_drawn.sum()), np.bincount(block.cells.codes, block.sample_weight, len(block.cells))
+def _drawn_and_totals(part: PropensityWeights) -> tuple[int, np.ndarray]:
+    is_drawn = part.weights.any(1)  # rows without weight are held out, unless they only lack a group
+    if part.known is not None:
+        is_drawn |= ~part.known
+    return int(is_drawn.sum()), np.bincount(part.cells.codes, part.sample_weight, len(part.cells))

@@ -15,7 +15,7 @@ _MAX_SLICES = 36  # over all columns
 _MAX_LEVELS = 50  # the commonest levels of a column are considered
 
 
-class Rule(NamedTuple):
+class SliceRule(NamedTuple):
     """Selects the rows whose column has this `level`, or is above the lower and up to the upper of these `bounds`.
 
     With neither, it selects those in which the column is missing.
@@ -35,9 +35,9 @@ class Rule(NamedTuple):
         return np.equal(keys, self.level)[codes] & cells.notna().to_numpy()
 
 
-def slices_of(frame: pd.DataFrame, admissible: Sequence[Any], rows: np.ndarray) -> dict[str, Rule]:
+def slices_of(frame: pd.DataFrame, admissible: Sequence[Any], rows: np.ndarray) -> dict[str, SliceRule]:
     """The slices by name: a number's thirds, and the common levels."""
-    found: dict[str, Rule] = {}
+    found: dict[str, SliceRule] = {}
     for name in admissible:
         column = frame[name].iloc[rows]
         for words, rule in _parts(column, _is_amount(column)):
@@ -90,21 +90,21 @@ def _masks(column: pd.Series, rows: np.ndarray | slice) -> Iterator[tuple[str, n
     return ((words, rule.holds(column)) for words, rule in _parts(own, _is_amount(column)))
 
 
-def _parts(column: pd.Series, is_amount: bool) -> Iterator[tuple[str, Rule]]:
+def _parts(column: pd.Series, is_amount: bool) -> Iterator[tuple[str, SliceRule]]:
     """In words and as a rule: a missing cell, and the thirds of a number or else the commonest levels."""
     name, known = column.name, column.dropna()
-    yield f"{name} is missing", Rule(name)
+    yield f"{name} is missing", SliceRule(name)
     if not is_amount:
         codes, keys = level_keys(known)
         for code in np.argsort(-np.bincount(codes), kind="stable")[:_MAX_LEVELS]:
             example = known.iloc[int(np.argmax(codes == code))]
-            yield f"{name} is {_formatted(example)}", Rule(name, keys[code])
+            yield f"{name} is {_formatted(example)}", SliceRule(name, keys[code])
         return
     values = as_numbers(column)
     distinct, first, counts = np.unique(values, return_index=True, return_counts=True)
     below = (counts * ~np.isnan(distinct)).cumsum() / max(np.isfinite(values).sum(), 1)
     low, high = (int(np.abs(below - share).argmin()) for share in (1 / 3, 2 / 3))
     lower, upper = (_formatted(column.iloc[first[edge]]) for edge in (low, high))
-    yield f"{name} is up to {lower}", Rule(name, bounds=(-np.inf, distinct[low]))
-    yield f"{name} is over {lower} and up to {upper}", Rule(name, bounds=(distinct[low], distinct[high]))
-    yield f"{name} is over {upper}", Rule(name, bounds=(distinct[high], np.inf))
+    yield f"{name} is up to {lower}", SliceRule(name, bounds=(-np.inf, distinct[low]))
+    yield f"{name} is over {lower} and up to {upper}", SliceRule(name, bounds=(distinct[low], distinct[high]))
+    yield f"{name} is over {upper}", SliceRule(name, bounds=(distinct[high], np.inf))

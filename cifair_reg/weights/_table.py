@@ -199,9 +199,9 @@ class PropensityWeights(_Fields):
         if _look_like_probabilities(matrix):
             notify("weights-like-propensities")
         n_rows, n_sets = matrix.shape
-        counted = None if sample_weight is None else checked_sample_weight(sample_weight, n_rows)
-        if counted is not None:
-            matrix = (matrix * counted[:, None]).to(matrix.dtype)
+        scaled_weight = None if sample_weight is None else checked_sample_weight(sample_weight, n_rows)
+        if scaled_weight is not None:
+            matrix = (matrix * scaled_weight[:, None]).to(matrix.dtype)
         group_ids = _ids("group", group, n_rows)
         mask = None if known is None else _mask(known, n_rows)
         if mask is not None:
@@ -221,7 +221,7 @@ class PropensityWeights(_Fields):
             stratum_names=_names("stratum", cells.stratum_ids, stratum_names),
             set_names=names,
             known=mask,
-            sample_weight=counted,
+            sample_weight=scaled_weight,
             people=None if ids is None else person_numbers(ids, n_rows),
             adjustment_sets=sets,
             sensitive=sensitive,
@@ -271,6 +271,10 @@ class PropensityWeights(_Fields):
     def __len__(self) -> int:
         return len(self.weights)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Leaves what is cached out of pickles and copies."""
+        return fields_of(self)
+
     def __repr__(self) -> str:
         strata, groups, sets = self.cells.n_strata, self.cells.n_groups, len(self.set_names)
         return f"PropensityWeights(rows={len(self)}, sets={sets}, groups={groups}, strata={strata})"
@@ -302,11 +306,11 @@ class PropensityWeights(_Fields):
 
     @cached_property
     def _sizes(self) -> Tensor:
-        return sizes_from(self, lambda block: block.weights / self._means[block.cells.index])
+        return sizes_from(self, lambda part: part.weights / self._means[part.cells.index])
 
     @cached_property
     def _means(self) -> Tensor:
-        return means_by_cell(self, lambda block: block.weights.double())
+        return means_by_cell(self, lambda part: part.weights.double())
 
     def squares(self, weights: Tensor, rows: Tensor | slice) -> Tensor:
         """(cells, k) sums of the squared (len(rows), k) `weights`, after adding up those of each person in a cell."""
@@ -364,7 +368,7 @@ class PropensityWeights(_Fields):
         else:
             cells = Cells.of(stored.pop("group"), stored.pop("stratum"), known)
         check_weights(stored["weights"])
-        return table_of(cells=cells, **stored)
+        return unchecked_table(cells=cells, **stored)
 
     def reweighted(self, weights: Rows) -> PropensityWeights:
         """A table of the same rows, groups and sets, with other weights. Those hold any sample weights already."""
@@ -375,8 +379,8 @@ class PropensityWeights(_Fields):
 
     def with_ids(self, ids: Any, rows: Tensor) -> PropensityWeights:
         """A view in which these rows belong to these people."""
-        people = torch.arange(len(self)) + len(rows)
-        return replaced(self, people=people.index_copy_(0, rows, person_numbers(ids, len(rows))))
+        person_ids = torch.arange(len(self)) + len(rows)
+        return replaced(self, people=person_ids.index_copy_(0, rows, person_numbers(ids, len(rows))))
 
     def sample_weight_of(self, rows: Rows) -> Tensor | None:
         return None if self.sample_weight is None else self.sample_weight[as_tensor(rows)]
@@ -388,7 +392,9 @@ class PropensityWeights(_Fields):
         weights = weights if self.known is None else weights * self.known
         kept = ("group_names", "group_values", "sensitive", "known", "sample_weight", "people", "index")
         names = {"stratum_names": {0: "stratum 0"}, "set_names": ["set 0"]}
-        return table_of(weights=weights[:, None], cells=cells, **names, **{name: getattr(self, name) for name in kept})
+        return unchecked_table(
+            weights=weights[:, None], cells=cells, **names, **{name: getattr(self, name) for name in kept}
+        )
 
     @cached_property
     def normalised(self) -> Tensor:
@@ -397,8 +403,8 @@ class PropensityWeights(_Fields):
 
     @cached_property
     def _sample(self) -> PropensityWeights:
-        people = None if self.people is None else self.people.numpy()
-        return self.take(subsample(len(self), SAMPLE_ROWS, people=people).rows)
+        person_ids = None if self.people is None else self.people.numpy()
+        return self.take(subsample(len(self), SAMPLE_ROWS, people=person_ids).rows)
 
     @cached_property
     def _slice_sets(self) -> list[int]:
@@ -415,7 +421,7 @@ class PropensityWeights(_Fields):
 # These serve the library's other folders. They are functions so that they do not become public methods of the table.
 
 
-def table_of(**fields: Any) -> PropensityWeights:
+def unchecked_table(**fields: Any) -> PropensityWeights:
     """A table from `_Fields` that are known to be valid, made without checks or a copy."""
     table = object.__new__(PropensityWeights)
     _Fields.__init__(table, **fields)
@@ -428,7 +434,7 @@ def fields_of(table: PropensityWeights) -> dict[str, Any]:
 
 def replaced(table: PropensityWeights, **changes: Any) -> PropensityWeights:
     """A table that shares all fields but these."""
-    return table_of(**fields_of(table) | changes)
+    return unchecked_table(**fields_of(table) | changes)
 
 
 def with_weights(table: PropensityWeights, weights: Tensor) -> PropensityWeights:
@@ -449,7 +455,7 @@ def sample_of(table: PropensityWeights) -> PropensityWeights:
     return table._sample
 
 
-def cell_means(table: PropensityWeights) -> Tensor:
+def mean_weights(table: PropensityWeights) -> Tensor:
     """What `normalised` divides each cell's weights by."""
     return table._means
 

@@ -29,7 +29,7 @@ class Weighed(NamedTuple):
     """
 
     weights: np.ndarray
-    counted: np.ndarray
+    target_weight: np.ndarray
     comparable: np.ndarray
     slices: dict[str, np.ndarray]
 
@@ -48,12 +48,12 @@ class Weigher(NamedTuple):
         learned_counts: each cell's rows among those that the models learned from.
     """
 
-    parents: list[Parents]
+    adjustment_sets: list[Parents]
     admissible: list[Any]
     grouping: Grouping
     scales: Scales
     factors: dict[Factor, FactorModel]
-    sets: list[list[Factor]]
+    set_factors: list[list[Factor]]
     response: ResponseModel | None
     pooling: Pooling | None
     clip: float | None
@@ -65,42 +65,42 @@ class Weigher(NamedTuple):
         """Those that `weighed` reads."""
         pooled = [] if self.pooling is None else self.admissible
         of_response = [] if self.response is None else self.response.propensity.parents
-        return list(dict.fromkeys([*causes_in(self.parents), *pooled, *of_response]))
+        return list(dict.fromkeys([*causes_in(self.adjustment_sets), *pooled, *of_response]))
 
     def features_of(self, chunk: Chunk) -> Features:
-        return Features(chunk.frame, scales=self.scales, people=chunk.person_hashes)
+        return Features(chunk.frame, scales=self.scales, person_hashes=chunk.person_hashes)
 
     def weighed(self, chunk: Chunk, features: Features) -> tuple[Weighed, dict[Factor, np.ndarray]]:
         """The rows' weights, and their propensity under each factor."""
-        counted, comparable = chunk.sample_weight * chunk.known, chunk.is_learned
+        target_weight, comparable = chunk.sample_weight * chunk.known, chunk.is_learned
         if self.response is not None:
-            counted = counted * self.response.factors(chunk.frame, chunk.person_hashes, chunk.known)
+            target_weight = target_weight * self.response.factors(chunk.frame, chunk.person_hashes, chunk.known)
         slices = {}
         if self.pooling is not None:
             comparable = comparable & self.pooling.overlap.contains(features)
             slices = {name: rule.holds(chunk.frame[rule.column]) for name, rule in self.pooling.slices.items()}
-        counted = counted * comparable
+        target_weight = target_weight * comparable
         propensities = {factor: model.of(features, chunk.cells) for factor, model in self.factors.items()}
-        weights = np.empty((len(counted), len(self.sets)), np.float32)
-        for index, factors in enumerate(self.sets):
-            column = counted / product_of(propensities, factors)
+        weights = np.empty((len(target_weight), len(self.set_factors)), np.float32)
+        for index, factors in enumerate(self.set_factors):
+            column = target_weight / product_of(propensities, factors)
             if self.pooling is not None:
                 column = column * self.pooling.tilts[index].factors(features, chunk.cells)
             if self.caps is not None:
                 column = np.minimum(column, self.caps[chunk.cells, index] * chunk.sample_weight)
             weights[:, index] = column
-        return Weighed(weights, counted, comparable, slices), propensities
+        return Weighed(weights, target_weight, comparable, slices), propensities
 
     def shared_columns(self) -> Sequence[Sequence[Any]] | None:
         """For each set, the columns in which it should make the groups alike. None if that cannot be said."""
         if self.pooling is not None:
             return None if self.pooling.inseparable else self.pooling.shared
         # With several factors, the groups may cause a factor's columns, and need not be alike in them.
-        if self.admissible or any(len(one) > 1 for one in self.sets):
+        if self.admissible or any(len(one) > 1 for one in self.set_factors):
             return None
-        return [causes for ((_, causes),) in self.sets]
+        return [causes for ((_, causes),) in self.set_factors]
 
-    def extra_variances(self, are_fitted_rows: bool) -> list[float] | None:
+    def subsampling_variances(self, are_fitted_rows: bool) -> list[float] | None:
         """What the models' own sampling error adds to each cell's variance of 1 / n, for `PropensityWeights.unlearned`.
 
         With m rows learned from, that is at most 1 / m. On the table that those are part of, the models' error offsets

@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from tqdm.auto import tqdm
 
-from ..columns import CHUNK_ROWS, check_usable
+from ..columns import check_usable
 from ..diagnostics import Diagnostic, listing, notify
 from ._balance_check import BalanceCheck
 from ._checks import check_weights
@@ -19,23 +19,24 @@ from ._prognosis import MAX_CORRECTABLE, set_columns_of
 from ._roster import Roster
 from ._sets import Factor, factors_of
 from ._slices import distinguishing_condition
-from ._table import PropensityWeights, replaced, table_of, with_weights
+from ._table import PropensityWeights, replaced, unchecked_table, with_weights
 from ._weigher import Weighed, Weigher, caps_of
 
-_VALUES_PER_CHUNK = 2**23
 _LOW_EFFECTIVE_SHARE = 0.1  # overlap is poor if weighting leaves a group less than this share of its effective size
 _UNREACHABLE_SHARE = 0.05  # it is also poor if a group almost never has the parent values of this share of the rows
-_UNCOMPARED_SHARE = 0.01  # this share of rows without counterparts in another group gets a notice
+_OUTSIDE_SUPPORT_SHARE = 0.01  # this share of rows without counterparts in another group gets a notice
 
 
 def table_for(weigher: Weigher, **rows: Any) -> PropensityWeights:
     """A table of the weigher's groups, strata and sets. `rows` are its other fields."""
     grouping = weigher.grouping
-    return table_of(
+    return unchecked_table(
         group_names=grouping.group_names,
         stratum_names=grouping.stratum_names,
-        set_names=[_in_words(own) for own in factors_of(weigher.parents, grouping.sensitive + weigher.admissible)],
-        adjustment_sets=weigher.parents,
+        set_names=[
+            _in_words(own) for own in factors_of(weigher.adjustment_sets, grouping.sensitive + weigher.admissible)
+        ],
+        adjustment_sets=weigher.adjustment_sets,
         sensitive=grouping.sensitive,
         admissible=weigher.admissible,
         group_values=dict(enumerate(grouping.group_values)),
@@ -44,7 +45,7 @@ def table_for(weigher: Weigher, **rows: Any) -> PropensityWeights:
     )
 
 
-def uncompared_rows(count: int, total: int, who: str = "") -> tuple[float, str] | None:
+def outside_support(count: int, total: int, who: str = "") -> tuple[float, str] | None:
     """What `PropensityWeights.uncompared` holds."""
     cause = "as some group has hardly anyone with such admissible values"
     return (count / total, f"{count:,} of {total:,} rows could not be compared, {cause}{who}.") if count else None
@@ -77,19 +78,17 @@ class Weighing:
     def _in_chunks(self) -> Weighed:
         weigher, count = self.weigher, len(self.roster)
         found = Weighed(
-            np.empty((count, len(weigher.sets)), np.float32),
+            np.empty((count, len(weigher.set_factors)), np.float32),
             np.empty(count, np.float32),
             np.empty(count, bool),
             {name: np.empty(count, bool) for name in self._in_sample.slices},
         )
-        width = self._features.width + len(weigher.factors) + len(weigher.sets)
-        size = min(max(_VALUES_PER_CHUNK // width, 4096), CHUNK_ROWS)
         with tqdm(
             desc="Weighing", total=count, unit=" rows", unit_scale=True, delay=2, leave=False, disable=None
         ) as bar:
-            for span, chunk in self.roster.chunks(weigher.columns, size):
+            for span, chunk in self.roster.chunks(weigher.columns):
                 own, _ = weigher.weighed(chunk, weigher.features_of(chunk))
-                found.weights[span], found.counted[span], found.comparable[span] = own[:3]
+                found.weights[span], found.target_weight[span], found.comparable[span] = own[:3]
                 for name, mask in own.slices.items():
                     found.slices[name][span] = mask
                 bar.update(len(chunk.frame))
@@ -99,10 +98,10 @@ class Weighing:
         """The table, with a notice of rows without a group or a counterpart, of imbalance and of poor overlap."""
         weigher, roster, weighed = self.weigher, self.roster, self.weighed
         frame = roster.source if isinstance(roster.source, pd.DataFrame) else None
-        arrays = {"known": roster.known, "sample_weight": roster.sample_weight, "people": roster.people}
+        arrays = {"known": roster.known, "sample_weight": roster.sample_weight, "people": roster.person_ids}
         shared, set_columns = weigher.shared_columns(), None
         if shared is not None and frame is not None:
-            set_columns = set_columns_of(roster.recoded(frame[weigher.columns]), shared, weighed.counted)
+            set_columns = set_columns_of(roster.recoded(frame[weigher.columns]), shared, weighed.target_weight)
         if weigher.response is not None and roster.known is not None:
             lacking = [name for name in weigher.grouping.sensitive if roster.source[name].isna().any()]
             weigher.response.notify(roster.known, lacking)
@@ -111,9 +110,11 @@ class Weighing:
             weights=torch.from_numpy(weighed.weights),
             cells=roster.cells(weigher.grouping),
             **{name: None if array is None else torch.from_numpy(array) for name, array in arrays.items()},
-            slices={name: torch.from_numpy(np.require(mask, requirements="W")) for name, mask in weighed.slices.items()},
-            uncompared=self._uncompared(),
-            unlearned=weigher.extra_variances(self.are_fitted_rows),
+            slices={
+                name: torch.from_numpy(np.require(mask, requirements="W")) for name, mask in weighed.slices.items()
+            },
+            uncompared=self._outside_support(),
+            unlearned=weigher.subsampling_variances(self.are_fitted_rows),
             index=None if frame is None else frame.index,
             set_columns=set_columns,
         )
@@ -121,14 +122,14 @@ class Weighing:
         _report_overlap(table, weigher)
         return table
 
-    def _uncompared(self) -> tuple[float, str] | None:
+    def _outside_support(self) -> tuple[float, str] | None:
         left_out, who = ~self._in_sample.comparable, ""
         if self.weigher.pooling is not None and left_out.any() and not left_out.all():
             who = f"; {distinguishing_condition(self._sample.chunk.frame, self.weigher.admissible, left_out)}"
-        found = uncompared_rows(
+        found = outside_support(
             len(self.roster) - int(np.count_nonzero(self.weighed.comparable)), len(self.roster), who
         )
-        if found and found[0] >= _UNCOMPARED_SHARE:
+        if found and found[0] >= _OUTSIDE_SUPPORT_SHARE:
             notify("outside-common-support", finding=found[1])
         return found
 
@@ -158,18 +159,20 @@ class Weighing:
     def _imbalances(self, uses_trees: bool) -> list[Diagnostic]:
         """Tests the sample for covariate imbalance. Each finding has its `size`, and the largest comes first."""
         weigher, sample, cells = self.weigher, self._sample, self._sample.chunk.cells.astype(int)
-        counted = self._in_sample.counted * sample.design_weights
-        if not counted.any():
+        target_weight = self._in_sample.target_weight * sample.design_weights
+        if not target_weight.any():
             return []
-        check = BalanceCheck(self._features, np.flatnonzero(counted), counted, sample.people, uses_trees)
+        check = BalanceCheck(
+            self._features, np.flatnonzero(target_weight), target_weight, sample.person_ids, uses_trees
+        )
         if weigher.pooling is not None:
-            found = weigher.pooling.imbalances(check, cells, self._in_sample.weights, self._in_sample.counted)
+            found = weigher.pooling.imbalances(check, cells, self._in_sample.weights, self._in_sample.target_weight)
             return sorted(found, key=lambda one: -one.values["size"])
         propensities = dict(self._propensities)
         if weigher.clip is not None:
             for factor, own in propensities.items():
                 classes = weigher.factors[factor].class_of[cells]
-                caps = caps_of(1 / own[counted > 0], classes[counted > 0], weigher.clip, classes.max() + 1)
+                caps = caps_of(1 / own[target_weight > 0], classes[target_weight > 0], weigher.clip, classes.max() + 1)
                 propensities[factor] = np.maximum(own, 1 / caps[classes, 0])
         return factor_imbalances(weigher.factors, propensities, cells, check)
 

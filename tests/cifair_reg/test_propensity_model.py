@@ -32,6 +32,7 @@ from cifair_reg import (
     selection_rates,
     who_gains,
 )
+from cifair_reg.weights import corrected_table
 from datamodules import Study
 from tests.helpers.months import month
 
@@ -263,6 +264,15 @@ def test_a_table_is_immutable_and_its_part_measures_as_its_rows_do():
     pay, budget = 10 + frame["income"].to_numpy()[rows], Budget(max_mean_gap=0.05)
     for own in (rows, slice(500, 2500), np.isin(range(3000), rows)):
         assert decision_gap(pay, table.take(own), budget=budget) == decision_gap(pay, table, rows, budget=budget)
+
+
+def test_a_correction_is_made_once_and_stays_out_of_the_tables_pickle():
+    frame = month(300)
+    table, scores, rows = fit_weights(frame, [["age"]], "married"), frame[["income"]].to_numpy(), np.arange(300)
+    size, corrected = len(pickle.dumps(table)), corrected_table(table, scores, rows)
+    assert corrected is corrected_table(table, scores.copy(), rows) is not table
+    assert corrected is not corrected_table(table, -scores, rows)
+    assert len(pickle.dumps(table)) == pytest.approx(size, abs=100)
 
 
 def test_ones_own_propensities_and_dag_give_the_true_gap():
