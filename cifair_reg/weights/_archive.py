@@ -20,10 +20,11 @@ import torch
 from ..columns import atomic_write
 
 File = str | os.PathLike[str] | IO[bytes]
+_MODEL_VERSION = 1
 _CONTENTS = "contents"
 
 
-def save_archive(value: Any, file: File, version: int, records: Mapping[str, type]) -> None:
+def save_archive(value: Any, file: File, records: Mapping[str, type]) -> None:
     arrays: dict[str, Any] = {}
     kinds = {kind: name for name, kind in records.items()}
 
@@ -43,23 +44,24 @@ def save_archive(value: Any, file: File, version: int, records: Mapping[str, typ
             return list(map(encoded, item)) if isinstance(item, list) else {"tuple": list(map(encoded, item))}
         raise ValueError(f"{item!r} cannot be saved without pickle. If it names a column, rename that with text.")
 
-    contents = json.dumps({"format_version": version, "value": encoded(value)}).encode()
+    contents = json.dumps({"format_version": _MODEL_VERSION, "value": encoded(value)}).encode()
     arrays[_CONTENTS] = np.frombuffer(contents, np.uint8)
     with atomic_write(file) as stream:
         np.savez_compressed(stream, **arrays)
 
 
-def load_archive(file: File, version: int, records: Mapping[str, type], what: str) -> Any:
+def load_archive(file: File, records: Mapping[str, type]) -> Any:
     """The value in a file of this format `version` or an earlier one. `what` names it in errors."""
     try:
         with np.load(Path(file).expanduser() if isinstance(file, (str, os.PathLike)) else file) as stored:
             arrays = dict(stored)
         contents = json.loads(arrays[_CONTENTS].tobytes())
     except (ValueError, TypeError, KeyError, EOFError, zipfile.BadZipFile):
-        raise ValueError(f"{file} is damaged, or is no {what}. Give a file that its save() wrote.") from None
-    if contents["format_version"] not in range(1, version + 1):
+        raise ValueError(f"{file} is damaged, or is no PropensityModel. Give a file that its save() wrote.") from None
+    if contents["format_version"] not in range(1, _MODEL_VERSION + 1):
         raise ValueError(
-            f"Expected a {what} of format version {version}, but got {contents['format_version']}. Upgrade."
+            f"Expected a PropensityModel of format version {_MODEL_VERSION}, but got "
+            f"{contents['format_version']}. Upgrade."
         )
 
     def decoded(item: Any) -> Any:

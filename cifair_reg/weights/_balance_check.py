@@ -54,9 +54,6 @@ class BalanceCheck:
         self._person_ids = np.unique(person_ids[self._rows], return_inverse=True)[1]
         self._rules: dict[tuple[Any, ...], np.ndarray] = {}
 
-    def _block(self, name: Any) -> np.ndarray:
-        return self._features.encoded(name)[self._rows]
-
     def _rules_of(self, names: tuple[Any, ...]) -> np.ndarray:
         """A (rows, rules) mask of whom each rule selects. A column's first rule splits the rows most evenly."""
         if names not in self._rules:
@@ -64,7 +61,8 @@ class BalanceCheck:
                 one, other = (self._rules_of((name,))[:, :1] for name in names)
                 rules = np.hstack([one ^ other, one & other])
             else:
-                rules = np.column_stack([rule for feature in self._block(names[0]).T for rule in _cuts(feature)])
+                encoded = self._features.encoded(names[0])[self._rows]
+                rules = np.column_stack([rule for feature in encoded.T for rule in _cuts(feature)])
                 rules = rules[:, np.argsort(np.abs(rules.mean(0) - 0.5).round(1), kind="stable")]
             self._rules[names] = rules
         return self._rules[names]

@@ -128,7 +128,6 @@ class _Covariates:
         self._shares = sample_weight / sample_weight.sum()
         self._n_rows = round(1 / np.square(self._shares).sum())  # effective
         others = [name for name, column in frame.items() if name not in intervened and is_usable(column)]
-        check_columns(frame, others)
         everything = Encoder.fit(frame[[name for name in frame if name in parents or name in others]])
         room = _MAX_FEATURES if self._n_rows >= MIN_ROWS_TO_TEST else 0
         kept = []

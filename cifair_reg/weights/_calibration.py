@@ -7,7 +7,7 @@ reach is missed, not forced. All balancing goes through this solver.
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,9 +43,6 @@ class Tilt(NamedTuple):
             logits = features.matrix(self.blocks, members) @ slopes.astype(np.float32)
             found[members] = scale * np.exp((logits.astype(float) - highest).clip(-60, 0))
         return found
-
-    def without(self, groups: Collection[int]) -> Tilt:
-        return Tilt(self.blocks, {one: own for one, own in self.solutions.items() if one not in groups})
 
 
 class Tilted(NamedTuple):
@@ -107,11 +104,23 @@ class Calibration:
                 missed = max(missed, left)
         return Tilted(weights, missed, tilt)
 
+    def collapsed(self, weights: np.ndarray, base: np.ndarray, share: float, min_rows: int = 0) -> list[int]:
+        """The groups of at least `min_rows` whose effective size under `weights` is below this share of `base`'s."""
+        return [
+            group
+            for group, rows in zip(self._members, self.fitted_members, strict=True)
+            if len(rows) >= min_rows and _effective_size(weights[rows]) < share * _effective_size(base[rows])
+        ]
+
     def _mean(self, block: FeatureBlock) -> np.ndarray:
         if block not in self._means:
             target_weight = self._target_weight[self._rows]
             self._means[block] = target_weight @ self._features.of(block)[self._rows] / target_weight.sum()
         return self._means[block]
+
+
+def _effective_size(weights: np.ndarray) -> float:
+    return float(weights.sum() ** 2 / np.square(weights).sum())
 
 
 def calibrated(features: np.ndarray, weights: np.ndarray, ridge: float | None = None) -> np.ndarray:

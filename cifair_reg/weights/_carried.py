@@ -26,7 +26,7 @@ from ._scaling import Scaling
 from ._table import PropensityWeights, replaced
 from ._weighing import Weighing, outside_support
 
-FORMAT_VERSION = 1
+_LINE_VERSION = 1
 _CHECKSUM, _CELL, _ROW, _PERSON, _SAMPLE_WEIGHT, _WEIGHTS = range(6)
 _FLAGS = ("has a group", "is comparable", "is of the fitted frame", "is of a frame that was left unbalanced")
 _BITS = 31
@@ -57,7 +57,7 @@ class CarriedReader(Reader):
     ) -> None:
         self.layout, self._scalings, self._variances = layout, scalings, variances
         names = layout.group_names, layout.stratum_names, layout.set_names, list(layout.slices)
-        self.checksum = checksum_of(FORMAT_VERSION, fingerprint, *names)
+        self.checksum = checksum_of(_LINE_VERSION, fingerprint, *names)
         self._first_flags = _WEIGHTS + len(layout.set_names)
         self.width = self._first_flags + -(-(len(_FLAGS) + len(layout.slices)) // _BITS)
         self.key_shape = (self.width,)

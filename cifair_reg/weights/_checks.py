@@ -105,14 +105,24 @@ def checked_sample_weight(values: Rows, n_rows: int) -> Tensor:
     return weights / weights.mean()
 
 
+def as_series(values: Any) -> pd.Series:
+    """Labels of any type, from a tensor, an array or a list, with positions for an index."""
+    return pd.Series(np.asarray(values.cpu() if isinstance(values, Tensor) else values).ravel())
+
+
+def checked_person_ids(ids: Any, n_rows: int) -> pd.Series:
+    labels = as_series(ids)
+    if len(labels) != n_rows:
+        raise ValueError(f"Expected an id for each of {n_rows} rows, but got {len(labels)}.")
+    return labels
+
+
 def person_numbers(ids: Any, n_rows: int) -> Tensor:
     """Ids of any type as numbers from 0. A row without an id is a person of its own."""
-    cells = pd.Series(np.asarray(ids.cpu() if isinstance(ids, Tensor) else ids).ravel())
-    if len(cells) != n_rows:
-        raise ValueError(f"Expected an id for each of {n_rows} rows, but got {len(cells)}.")
-    if cells.dtype.kind == "O":
-        cells = cells.astype("string").str.strip().replace("", None)
-    codes = pd.factorize(cells)[0]
+    labels = checked_person_ids(ids, n_rows)
+    if labels.dtype.kind == "O":
+        labels = labels.astype("string").str.strip().replace("", None)
+    codes = pd.factorize(labels)[0]
     codes = np.where(codes < 0, -1 - np.arange(n_rows), codes)  # each missing id gets a code of its own
     return torch.from_numpy(pd.factorize(codes)[0]).long()
 

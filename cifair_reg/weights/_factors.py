@@ -2,17 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from tqdm.auto import tqdm
 
 from ..diagnostics import Diagnostic
 from ._balance_check import STRICT_LEVEL, BalanceCheck, Imbalance
-from ._features import Features
-from ._grouping import Grouping
-from ._propensity import FitRows, Propensity, PropensityFit, PropensityFitter
+from ._propensity import Propensity
 from ._sets import Factor
 
 
@@ -29,22 +25,6 @@ class FactorModel(NamedTuple):
     class_names: list[str]
     unreachable: np.ndarray
     is_balanced: bool
-
-    def of(self, features: Features, cells: np.ndarray) -> np.ndarray:
-        return self.propensity.of(features, self.class_of[cells])
-
-
-def fit_factors(
-    features: Features, grouping: Grouping, cells: np.ndarray, factors: Sequence[Factor], rows: FitRows, estimator: Any
-) -> Iterator[tuple[Factor, FactorModel, PropensityFit]]:
-    """Fits each factor to the rows in memory, which are in these `cells`."""
-    check = BalanceCheck(features, rows.positions, rows.sample_weight, rows.person_ids)
-    for columns, parents in tqdm(factors, "Fitting propensities", delay=2, leave=False, disable=None):
-        class_of, names = grouping.classes(columns)
-        overall = np.bincount(class_of, grouping.counts) / grouping.counts.sum()
-        fitted = PropensityFitter(features, class_of[cells], overall, rows, check, estimator).fitted(parents)
-        model = FactorModel(fitted.model, class_of, names, fitted.unreachable, fitted.is_balanced)
-        yield (columns, parents), model, fitted
 
 
 def factor_imbalances(

@@ -125,9 +125,6 @@ class Features:
     def matrix(self, blocks: Sequence[FeatureBlock], rows: np.ndarray) -> np.ndarray:
         return np.hstack([np.empty((len(rows), 0), np.float32), *(self.of(block).take(rows, 0) for block in blocks)])
 
-    def _is_number(self, name: Any) -> bool:
-        return name in self.scales.ranges
-
     def _interaction_feature(self, name: Any) -> np.ndarray:
         """The one feature that enters products: a number's first, or the commonest level, centred."""
         own = self.of((name,))
@@ -135,14 +132,14 @@ class Features:
             return np.zeros((len(own), 1))
         if name not in self.scales.interactions:
             means = own[self._rows].mean(0)
-            place = 0 if self._is_number(name) else int(means.argmax())
+            place = 0 if name in self.scales.ranges else int(means.argmax())
             self.scales.interactions[name] = place, float(means[place])
         place, mean = self.scales.interactions[name]
         return own[:, place, None] - mean
 
     def _of_column(self, name: Any) -> np.ndarray:
         encoded = self.encoded(name)
-        if not self._is_number(name):
+        if name not in self.scales.ranges:
             return encoded
         values, flags = encoded[:, 0], encoded[:, 1:]
         is_real = flags.sum(1) == 0

@@ -10,13 +10,14 @@ from tqdm.auto import tqdm
 
 from ..columns import SAMPLE_ROWS, Frame, check_columns, check_memory, check_usable, notify_of_codes
 from ..diagnostics import notify
+from ._balance_check import BalanceCheck
 from ._checks import Rows, as_mask
-from ._factors import fit_factors
+from ._factors import FactorModel
 from ._features import Features
 from ._grouping import Grouping, check_sensitive, check_strata, pools
 from ._nonresponse import ResponseModel
 from ._pooling import PoolingFitter, group_factors
-from ._propensity import FitRows
+from ._propensity import FitRows, PropensityFitter
 from ._roster import Roster, RosterSample
 from ._sets import Parents, causes_in, checked_roles, factors_of
 from ._weigher import Weigher, caps_of, product_of
@@ -51,7 +52,7 @@ def learn(data: Frame, options: Options) -> tuple[Weigher, Roster]:
     check_strata(source, stratifying)
     grouping = Grouping.of(source, sensitive, stratifying)
     roster = Roster.of(source, grouping, options.weight, options.ids, {})
-    grouping = grouping._replace(counts=roster.cells(grouping).counts().numpy())
+    grouping = grouping._replace(counts=grouping.cells(roster.codes, roster.known).counts().numpy())
 
     needed = [*causes_in(options.adjustment_sets), *(admissible if pooled else [])]
     others = []  # the columns that may explain whose group is on record
@@ -96,8 +97,13 @@ def _weigher(
     notify_of_codes(chunk.frame.iloc[rows.positions], dict.fromkeys(name for _, causes in distinct for name in causes))
     features = Features(chunk.frame, rows.positions, person_hashes=chunk.person_hashes)
     models, propensities, learned_counts = {}, {}, []
-    for factor, model, fitted in fit_factors(features, grouping, cells, distinct, rows, options.estimator):
-        models[factor] = model._replace(is_balanced=model.is_balanced and options.clip is None)
+    check = BalanceCheck(features, rows.positions, rows.sample_weight, rows.person_ids)
+    for factor in tqdm(distinct, "Fitting propensities", delay=2, leave=False, disable=None):
+        class_of, class_names = grouping.classes(factor[0])
+        overall = np.bincount(class_of, grouping.counts) / grouping.counts.sum()
+        fitted = PropensityFitter(features, class_of[cells], overall, rows, check, options.estimator).fitted(factor[1])
+        is_balanced = fitted.is_balanced and options.clip is None
+        models[factor] = FactorModel(fitted.model, class_of, class_names, fitted.unreachable, is_balanced)
         propensities[factor] = fitted.of_own_class
         learned_counts.append(np.bincount(cells[fitted.learned_from], minlength=count))
     _notify_of_merged_levels(features, causes_in(options.adjustment_sets))

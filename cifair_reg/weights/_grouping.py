@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import torch
 
 from ..columns import (
     Source,
@@ -19,18 +20,10 @@ from ..columns import (
     padding_matters,
 )
 from ..diagnostics import listing, notify
-from ._cells import MAX_CELLS
+from ._cells import MAX_CELLS, Cells
 from ._nonresponse import notify_of_unknown_levels
 
 Key = tuple[str, ...]  # a level's key for each of some columns
-
-
-class Placed(NamedTuple):
-    """Each row's cell, numbered as in `Cells`; whether it has a group; and whether its cell was among those learned."""
-
-    codes: np.ndarray
-    known: np.ndarray
-    is_learned: np.ndarray
 
 
 class Grouping(NamedTuple):
@@ -83,15 +76,13 @@ class Grouping(NamedTuple):
 
     @property
     def group_names(self) -> dict[int, str]:
-        return {id_: _name(zip(self.sensitive, values, strict=True)) for id_, values in enumerate(self.group_values)}
+        return {id_: _name(self.sensitive, values) for id_, values in enumerate(self.group_values)}
 
     @property
     def stratum_names(self) -> dict[int, str]:
-        return {
-            id_: _name(zip(self.stratifying, values, strict=True)) for id_, values in enumerate(self.stratum_values)
-        }
+        return {id_: _name(self.stratifying, values) for id_, values in enumerate(self.stratum_values)}
 
-    def placed(self, frame: pd.DataFrame) -> Placed:
+    def placed(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Finds these rows' cells. A group that is not among the `groups` is an error."""
         known = frame[self.sensitive].notna().all(axis=1).to_numpy()
         group, stratum = (
@@ -100,14 +91,20 @@ class Grouping(NamedTuple):
         )
         if (known & (group < 0)).any():
             new = _texts(frame.loc[known & (group < 0), self.sensitive].drop_duplicates())
-            names = (_name(zip(self.sensitive, values, strict=True)) for values in new)
+            names = (_name(self.sensitive, values) for values in new)
             raise ValueError(
                 f"The weights were learned without the group {listing(names, 3, '; ')}. Their groups are "
                 f"{listing(self.group_names.values(), 12, '; ')}. Recode {listing(self.sensitive)}, drop those rows, "
                 "or fit the weights to rows that include them."
             )
         codes = (stratum.clip(0) * len(self.groups) + np.where(known, group, 0)).astype(np.int16)
-        return Placed(codes, known, ~known | ((stratum >= 0) & (self.counts[codes] > 0)))
+        return codes, known, ~known | ((stratum >= 0) & (self.counts[codes] > 0))
+
+    def cells(self, codes: np.ndarray, known: np.ndarray | None) -> Cells:
+        """The `Cells` of rows that have been `placed`."""
+        ids = torch.arange(len(self.groups)), torch.arange(len(self.strata))
+        mask = None if known is None else torch.from_numpy(known)
+        return Cells(torch.from_numpy(codes), *ids, mask, torch.from_numpy(self.counts > 0))
 
     def classes(self, columns: Sequence[Any]) -> tuple[np.ndarray, list[str]]:
         """Each cell's number among the combinations of these columns that have rows, and a name for each of those."""
@@ -151,15 +148,15 @@ def _texts(columns: pd.DataFrame) -> list[list[str]]:
     return [[texts[row] for texts in by_column] for row in range(len(columns))]
 
 
-def _name(values: Iterable[tuple[Any, str]]) -> str:
-    return ", ".join(f"{column}={value}" for column, value in values) or "all rows"
+def _name(columns: Sequence[Any], values: Sequence[str]) -> str:
+    return ", ".join(f"{column}={value}" for column, value in zip(columns, values, strict=True)) or "all rows"
 
 
 def check_sensitive(source: Source, sensitive: Sequence[Any], missing: str) -> None:
     if missing not in ("error", "keep"):
         raise ValueError(f"Expected `missing` to be 'error' or 'keep', but got {missing!r}.")
     for name in sensitive:
-        column = _usable(source, name)
+        column = usable_column(source, name)
         check_discrete(column.dropna() if missing == "keep" else column, "sensitive")
         notify_of_unknown_levels(column)
 
@@ -167,7 +164,7 @@ def check_sensitive(source: Source, sensitive: Sequence[Any], missing: str) -> N
 def check_strata(source: Source, stratifying: Sequence[Any]) -> None:
     for name in stratifying:
         check_discrete(
-            _usable(source, name), "admissible", "Pool them with `pooled=True`", "pool it with `pooled=True`"
+            usable_column(source, name), "admissible", "Pool them with `pooled=True`", "pool it with `pooled=True`"
         )
 
 
@@ -175,12 +172,12 @@ def pools(source: Source, sensitive: Sequence[Any], admissible: Sequence[Any], p
     """Whether to pool over the admissible values: as `pooled` says, or by default if they cannot make strata."""
     if pooled is not None or not admissible:
         return bool(pooled and admissible)
-    if not all(is_discrete(_usable(source, name)) for name in admissible):
+    if not all(is_discrete(usable_column(source, name)) for name in admissible):
         return True
     return len(distinct_rows(source, sensitive)) * len(distinct_rows(source, admissible)) > MAX_CELLS
 
 
-def _usable(source: Source, name: Any) -> pd.Series:
+def usable_column(source: Source, name: Any) -> pd.Series:
     column = source[name]
     check_usable(column.to_frame(), [column.name])
     return column

@@ -54,6 +54,7 @@ def fit_logistic(
 
 def logistic_probabilities(coefficients: np.ndarray, features: np.ndarray) -> np.ndarray:
     """The (rows, classes) probabilities under coefficients from `fit_logistic`."""
+    from scipy.special import softmax
+
     logits = coefficients[1:].T.astype(np.float32) @ features.T + coefficients[0, :, None].astype(np.float32)
-    odds = np.exp(logits - logits.max(0))
-    return (odds / odds.sum(0)).T
+    return softmax(logits, 0).T

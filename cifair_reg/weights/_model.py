@@ -16,7 +16,6 @@ from ..diagnostics import listing, notify
 from ._archive import File, load_archive, save_archive
 from ._calibration import GroupTilt, Tilt
 from ._carried import CarriedReader
-from ._cells import Cells
 from ._checks import Rows
 from ._classifiers import CrossFitted, Folds, FrequencyTable, Logistic
 from ._factors import FactorModel
@@ -35,7 +34,6 @@ from ._table import PropensityWeights
 from ._weigher import Weigher
 from ._weighing import Weighing, table_for
 
-FORMAT_VERSION = 1
 _MAX_RESCALING = 5  # new sample weights get a notice if their mean is this many times the learned one, or as small
 
 
@@ -174,12 +172,12 @@ class PropensityModel:
                 "that would take pickle. Fit it without one, or store what transform() or weigh() gives."
             )
         names = {name: _name_or_none(getattr(options, name)) for name in ("weight", "ids")}
-        save_archive((options._replace(**names, fit_rows=None), self._fit), file, FORMAT_VERSION, _RECORDS)
+        save_archive((options._replace(**names, fit_rows=None), self._fit), file, _RECORDS)
 
     @classmethod
     def load(cls, file: File) -> PropensityModel:
         """Reads a model that `save` wrote. Nothing in the file is run."""
-        options, fitted = load_archive(file, FORMAT_VERSION, _RECORDS, "PropensityModel")
+        options, fitted = load_archive(file, _RECORDS)
         model = cls(options.adjustment_sets, options.sensitive, options.admissible)
         model._options, model._fitted = options, fitted
         return model
@@ -191,8 +189,7 @@ class PropensityModel:
         return self._fitted
 
     def _learn(self, data: Frame) -> Weighing:
-        weigher, roster = learn(data, self._options)
-        return Weighing(weigher, roster, self._options.seed, None)
+        return Weighing(*learn(data, self._options), self._options.seed, None)
 
     def _weighing(self, data: Frame, weight: Any, ids: Any) -> Weighing:
         fit, options, source = self._fit, self._options, as_source(data)
@@ -215,12 +212,11 @@ class PropensityModel:
     @cached_property
     def _reader(self) -> CarriedReader:
         fit, weigher = self._fit, self._fit.weigher
-        grouping, no_rows = weigher.grouping, torch.zeros(0, dtype=torch.int16)
-        ids = torch.arange(len(grouping.groups)), torch.arange(len(grouping.strata))
+        no_rows = torch.zeros(0)
         layout = table_for(
             weigher,
             weights=torch.zeros(0, len(weigher.set_factors)),
-            cells=Cells(no_rows, *ids, occurring=torch.from_numpy(grouping.counts > 0)),
+            cells=weigher.grouping.cells(np.zeros(0, np.int16), None),
             sample_weight=None if fit.weight_scale is None else no_rows.double(),
             slices=dict.fromkeys(weigher.pooling.slices if weigher.pooling else (), no_rows.bool()),
             unbalanced=fit.unbalanced,

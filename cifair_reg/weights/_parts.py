@@ -32,29 +32,25 @@ def parts_of(table: PropensityWeights) -> Iterator[PropensityWeights]:
 
 def means_by_cell(table: PropensityWeights, values_of: Callable[[PropensityWeights], Tensor]) -> Tensor:
     """Each cell's (cells, k) means of the nonzero float64 values that `values_of` gives. They are never exactly 0."""
-
-    def sums_and_counts(part: PropensityWeights) -> Tensor:
+    sums = counts = torch.zeros(1, 1)
+    for part in parts_of(table):
         values = values_of(part)
-        return torch.stack([part.cells.sums(values), part.cells.sums((values > 0).double())])
-
-    sums, counts = sum(map(sums_and_counts, parts_of(table)), torch.zeros(2, 1, 1))
+        sums, counts = sums + part.cells.sums(values), counts + part.cells.sums((values > 0).double())
     return (sums / counts.clamp_min(1)).clamp_min(1e-300)
 
 
-def sizes_from(table: PropensityWeights, weights_of: Callable[[PropensityWeights], Tensor]) -> Tensor:
+def sizes_by_cell(table: PropensityWeights, weights_of: Callable[[PropensityWeights], Tensor], means: Tensor) -> Tensor:
     """The (strata, groups, k) effective sizes of the weights that each block has."""
-
-    def sums_and_squares(part: PropensityWeights) -> Tensor:
-        weights = weights_of(part)
-        return torch.stack([part.cells.sums(weights), part.squares(weights, slice(None))])
-
-    sums, squares = sum(map(sums_and_squares, parts_of(table)), torch.zeros(2, 1, 1))
+    sums = squares = torch.zeros(1, 1)
+    for part in parts_of(table):
+        weights = weights_of(part) / means[part.cells.index]
+        sums, squares = sums + part.cells.sums(weights), squares + part.squares(weights, slice(None))
     return (sums.square() / squares).nan_to_num(0).view(table.cells.n_strata, table.cells.n_groups, -1).float()
 
 
 def training_caps(table: PropensityWeights, kept: Tensor | None) -> Tensor:
     """The (cells, sets) caps of `for_training`. `kept` is a mask of rows; by default those that have weight."""
-    sums, counts = torch.zeros(1, 1, dtype=torch.float64), torch.zeros(1, 1, dtype=torch.float64)
+    sums = counts = torch.zeros(1, 1, dtype=torch.float64)
     for span in chunk_slices(len(table)):
         is_kept = table.weights[span].any(1) if kept is None else kept[span]
         is_included = (is_kept if table.known is None else is_kept & table.known[span]).double()[:, None]

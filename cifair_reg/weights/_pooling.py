@@ -24,7 +24,7 @@ from ._calibration import Calibration, Tilt, Tilted
 from ._features import Features, joint_blocks
 from ._logistic import fit_logistic, logistic_probabilities
 from ._propensity import FitRows
-from ._sets import Parents
+from ._sets import Parents, causes_in
 from ._slices import SliceRule, slices_of
 
 # Overlap: which rows can be compared.
@@ -129,7 +129,7 @@ class PoolingFitter:
 
     def add_set(self, parents: Parents, base: np.ndarray) -> np.ndarray:
         """The next set's weights, from the groups' inverse propensities under it. Both include the sample weights."""
-        given = (name for causes in group_factors(parents, self.sensitive).values() for name in causes)
+        given = causes_in([group_factors(parents, self.sensitive)])
         shared = list(dict.fromkeys([*self.admissible, *(name for name in given if name not in self.sensitive)]))
         found = self._tilted(parents, shared, base)
         self.pooling.shared.append(shared)
@@ -137,8 +137,7 @@ class PoolingFitter:
         return found.weights
 
     def _tilted(self, parents: Parents, shared: list[Any], base: np.ndarray) -> Tilted:
-        others = dict.fromkeys(name for causes in parents.values() for name in causes)
-        kept = [name for name in others if name not in self.sensitive + shared]
+        kept = [name for name in causes_in([parents]) if name not in self.sensitive + shared]
         key = tuple(group_factors(parents, self.sensitive).items())
         if key not in self._plain:
             self._plain[key] = self._calibration.tilted(base, shared)
@@ -154,12 +153,8 @@ class PoolingFitter:
             self._find_determining_parents(base, shared, kept, self._plain[key])
 
     def _fails(self, found: Tilted, plain: Tilted) -> bool:
-        sizeable = [members for members in self._calibration.fitted_members if len(members) >= _MIN_GROUP_ROWS]
-        collapses = any(
-            _effective_size(found.weights[own]) < _MIN_SIZE_RATIO * _effective_size(plain.weights[own])
-            for own in sizeable
-        )
-        return collapses or found.missed > plain.missed + _MAX_EXTRA_MISS
+        collapsed = self._calibration.collapsed(found.weights, plain.weights, _MIN_SIZE_RATIO, _MIN_GROUP_ROWS)
+        return bool(collapsed) or found.missed > plain.missed + _MAX_EXTRA_MISS
 
     def _find_determining_parents(self, base: np.ndarray, shared: list[Any], kept: list[Any], plain: Tilted) -> None:
         """Records the fewest parents that make calibration fail. A set that has them all no longer keeps them fixed."""
@@ -204,10 +199,6 @@ class PoolingFitter:
 
     def _sampled_rows(self) -> np.ndarray:
         return self.rows.positions[subsample(len(self.rows.positions), _ROWS_FOR_OVERLAP, seed=1_001).rows]
-
-
-def _effective_size(weights: np.ndarray) -> float:
-    return float(weights.sum() ** 2 / np.square(weights).sum())
 
 
 def _r_squared(outputs: np.ndarray, inputs: np.ndarray) -> float:

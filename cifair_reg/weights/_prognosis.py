@@ -104,11 +104,10 @@ def _out_of_fold(
     """Ridge regression on splines, plus boosted trees for what that misses. The groups' own effects are left out."""
     from sklearn.ensemble import HistGradientBoostingRegressor
 
-    everyone = np.arange(len(scores))
-    splines = features.matrix([(name,) for name in names], everyone).astype(float)
+    splines = features.matrix([(name,) for name in names], np.arange(len(scores))).astype(float)
     if splines.shape[1] == 0 or np.ptp(scores) == 0:
         return np.zeros(len(scores))
-    inputs = np.hstack([features.encoded(name) for name in names])
+    inputs = features.inputs(names)
     target = (scores - scores.mean()) / scores.std()
     rank = _fold_order(inputs, target, person_ids)
     linear, flexible, left = np.zeros((3, len(scores)))

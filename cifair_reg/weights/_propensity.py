@@ -199,16 +199,12 @@ class PropensityFitter:
 
         is_large = np.bincount(self.classes[fitted], minlength=len(self._is_seen)) >= _ROWS_TO_CALIBRATE
         calibration = Calibration(self.features, np.where(is_large[self.classes], self.classes, -1), weight, fitted)
-        tilted = calibration.tilted(weight / simple.of_own_class, parents)
-        # Weights that rest on a few rows would pass any check, by their noise.
-        before, after = (self._effective_sizes(own) for own in (weight / simple.of_own_class, tilted.weights))
-        tilt = tilted.tilt.without(np.flatnonzero(after < before / 4))
+        base = weight / simple.of_own_class
+        weights, _, tilt = calibration.tilted(base, parents)
+        for class_ in calibration.collapsed(weights, base, 1 / 4):
+            del tilt.solutions[class_]  # weights that rest on a few rows would pass any check, by their noise
         own = simple.of_own_class / tilt.factors(self.features, self.classes)
         yield simple._replace(model=simple.model._replace(tilt=tilt), of_own_class=own)
-
-    def _effective_sizes(self, weights: np.ndarray) -> np.ndarray:
-        classes, weights = self.classes[self.rows.positions], weights[self.rows.positions]
-        return np.bincount(classes, weights) ** 2 / np.bincount(classes, weights**2).clip(1e-300)
 
     def _steps_of(self, names: Sequence[Any], parents: list[Any], inputs: np.ndarray) -> list[tuple[int, np.ndarray]]:
         """The place among the inputs, and 15 quantiles, of each number among the columns with these names."""
@@ -246,6 +242,5 @@ class PropensityFitter:
                 torch.from_numpy(self._labels[sample]),
                 scaled_weight,
             )
-            networks = Networks(*given, self._shares, rng)
-            networks.fit(is_linear)
-        return self._applied(parents, CrossFitted(networks.arrays(), folds, steps))._replace(learned_from=rows)
+            parameters = Networks(*given, self._shares, rng).fit(is_linear)
+        return self._applied(parents, CrossFitted(parameters, folds, steps))._replace(learned_from=rows)

@@ -22,9 +22,8 @@ from ..columns import (
     rows_of,
     subsample,
 )
-from ._cells import Cells
-from ._checks import as_tensor, checked_sample_weight, person_hashes, person_numbers
-from ._grouping import Grouping
+from ._checks import as_tensor, checked_person_ids, checked_sample_weight, person_hashes, person_numbers
+from ._grouping import Grouping, usable_column
 
 _CHUNK_ROWS = 2**17  # fewer than the sample has, whose features are in memory anyway
 
@@ -43,7 +42,6 @@ class Chunk(NamedTuple):
 class RosterSample(NamedTuple):
     """A bounded sample of a roster: rising positions, how many rows each stands for, and each one's person."""
 
-    rows: np.ndarray
     design_weights: np.ndarray
     person_ids: np.ndarray
     chunk: Chunk
@@ -74,16 +72,13 @@ class Roster:
         codes, (known, is_learned) = np.empty(len(source), np.int16), np.empty((2, len(source)), bool)
         for span, frame in chunks_of(source, grouping.sensitive + grouping.stratifying):
             check_usable(frame, frame.columns)
-            codes[span], known[span], is_learned[span] = grouping.placed(_recoded(frame, recodings))
+            codes[span], known[span], is_learned[span] = grouping.placed(recoded(frame, recodings))
         sample_weight, scale = None, 1.0
         if weight is not None:
             given = _as_numbers(_column_or_values(source, weight))
             sample_weight, scale = checked_sample_weight(given, len(source)).numpy(), float(given.double().mean())
         if ids is not None:
-            ids = _column_or_values(source, ids)
-            ids = pd.Series(np.asarray(ids.cpu() if isinstance(ids, torch.Tensor) else ids).ravel()).infer_objects()
-            if len(ids) != len(source):
-                raise ValueError(f"Expected an id for each of {len(source)} rows, but got {len(ids)}.")
+            ids = checked_person_ids(_column_or_values(source, ids), len(source)).infer_objects()
         masks = None if known.all() else known.copy(), None if is_learned.all() else is_learned.copy()
         return cls(source, recodings, codes, *masks, sample_weight, scale, ids)
 
@@ -94,11 +89,6 @@ class Roster:
     def person_ids(self) -> np.ndarray | None:
         return None if self.ids is None else person_numbers(self.ids, len(self)).numpy()
 
-    def cells(self, grouping: Grouping) -> Cells:
-        ids = torch.arange(len(grouping.groups)), torch.arange(len(grouping.strata))
-        known = None if self.known is None else torch.from_numpy(self.known)
-        return Cells(torch.from_numpy(self.codes), *ids, known, torch.from_numpy(grouping.counts > 0))
-
     def sample(self, names: Sequence[Any], seed: int, among: np.ndarray | None = None) -> RosterSample:
         """About `SAMPLE_ROWS` rows, of those in the mask `among`, with these columns. Small cells stay whole."""
         kinds = self.codes if self.known is None else np.where(self.known, self.codes, self.codes.max() + np.int16(1))
@@ -106,20 +96,17 @@ class Roster:
             len(self), SAMPLE_ROWS, groups=kinds, people=self.person_ids, among=among, seed=seed
         )
         chunk = self._chunk(rows_of(self.source, rows, names), rows)
-        return RosterSample(rows, design_weights, rows if self.person_ids is None else self.person_ids[rows], chunk)
+        return RosterSample(design_weights, rows if self.person_ids is None else self.person_ids[rows], chunk)
 
     def chunks(self, names: Sequence[Any]) -> Iterator[tuple[slice, Chunk]]:
         return ((span, self._chunk(frame, span)) for span, frame in chunks_of(self.source, names, _CHUNK_ROWS))
-
-    def recoded(self, frame: pd.DataFrame) -> pd.DataFrame:
-        return _recoded(frame, self.recodings)
 
     def _chunk(self, frame: pd.DataFrame, rows: np.ndarray | slice) -> Chunk:
         def mask(values: np.ndarray | None) -> np.ndarray:
             return np.ones(len(frame), bool) if values is None else values[rows]
 
         return Chunk(
-            self.recoded(frame),
+            recoded(frame, self.recodings),
             self.codes[rows],
             mask(self.known),
             mask(self.is_learned),
@@ -128,7 +115,7 @@ class Roster:
         )
 
 
-def _recoded(frame: pd.DataFrame, recodings: Mapping[Any, Recoding]) -> pd.DataFrame:
+def recoded(frame: pd.DataFrame, recodings: Mapping[Any, Recoding]) -> pd.DataFrame:
     if not recodings:
         return frame
     columns = {name: recodings.get(name, Recoding()).applied(column).array for name, column in frame.items()}
@@ -148,6 +135,4 @@ def _column_or_values(frame: Source, given: Any) -> Any:
     if not pd.api.types.is_scalar(given):
         return given
     check_columns(frame, [given])
-    column = frame[given]
-    check_usable(column.to_frame(), [given])
-    return column
+    return usable_column(frame, given)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ._checks import take_rows
-from ._parts import means_by_cell, parts_of, sizes_from, training_caps
+from ._parts import means_by_cell, parts_of, sizes_by_cell, training_caps
 from ._table import PropensityWeights, mean_weights, slice_sets
 
 Array = Any  # a numpy array or a tensor
@@ -46,7 +46,7 @@ class Scaling(NamedTuple):
 
         if for_budget:
             means = means_by_cell(table, columns)
-            sizes = sizes_from(table, lambda part: columns(part) / means[part.cells.index])
+            sizes = sizes_by_cell(table, columns, means)
         else:
             means, sizes = mean_weights(table), table.effective_sizes()
         drawn, totals = zip(*map(_drawn_and_totals, parts_of(table)), strict=True)

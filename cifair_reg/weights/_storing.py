@@ -6,24 +6,25 @@ import os
 import pickle
 import zipfile
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 import torch
 
 from ..columns import atomic_write
+from ._archive import File
 
 # Version 1 has no adjustment sets or columns; 2 no sample weights or people; and 3 no slices or unknown groups. Up to
 # version 4, each row has a group and a stratum in place of a cell. Up to 5, no group without rows counts as occurring.
-FORMAT_VERSION = 6
+_WEIGHTS_VERSION = 6
 
 
-def save(fields: dict[str, Any], file: str | os.PathLike[str] | IO[bytes]) -> None:
+def save_tensors(fields: dict[str, Any], file: File) -> None:
     with atomic_write(file) as stream:
-        torch.save({"format_version": FORMAT_VERSION, **plain(fields)}, stream)
+        torch.save({"format_version": _WEIGHTS_VERSION, **plain(fields)}, stream)
 
 
-def load(file: str | os.PathLike[str] | IO[bytes]) -> dict[str, Any]:
+def load_tensors(file: File) -> dict[str, Any]:
     """From a path, the tensors stay on the disk, and all processes share the pages that are read."""
     source = Path(file).expanduser() if isinstance(file, (str, os.PathLike)) else file
     maps = isinstance(source, Path) and source.is_file() and zipfile.is_zipfile(source)
@@ -37,9 +38,9 @@ def load(file: str | os.PathLike[str] | IO[bytes]) -> dict[str, Any]:
         raise ValueError(
             f"{file} has no format version, so it is no table of weights. Give the file that a table saved."
         )
-    if version not in range(1, FORMAT_VERSION + 1):
+    if version not in range(1, _WEIGHTS_VERSION + 1):
         raise ValueError(
-            f"Expected saved weights of format version 1 to {FORMAT_VERSION}, but got {version}. "
+            f"Expected saved weights of format version 1 to {_WEIGHTS_VERSION}, but got {version}. "
             "If a newer cifair-reg wrote them, upgrade."
         )
     return dict(stored)

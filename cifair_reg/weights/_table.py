@@ -4,11 +4,10 @@
 from __future__ import annotations
 
 import dataclasses
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import IO, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,11 +16,21 @@ from torch import Tensor
 
 from ..columns import SAMPLE_ROWS, as_names, chunk_slices, subsample
 from ..diagnostics import notify
-from . import _storing
+from ._archive import File
 from ._cells import Cells
-from ._checks import Rows, as_mask, as_positions, as_tensor, check_weights, checked_sample_weight, person_numbers
-from ._parts import SETS_PER_SLICE, means_by_cell, sizes_from, training_caps
+from ._checks import (
+    Rows,
+    as_mask,
+    as_positions,
+    as_series,
+    as_tensor,
+    check_weights,
+    checked_sample_weight,
+    person_numbers,
+)
+from ._parts import SETS_PER_SLICE, means_by_cell, sizes_by_cell, training_caps
 from ._sets import AdjustmentSet, Parents, as_parents
+from ._storing import load_tensors, save_tensors
 
 _NOT_SAVED = ("cells", "index", "set_columns", "prognosis")  # a saved table holds none of the user's columns
 _ROWS_TO_COMPARE_SETS = 20_000
@@ -246,8 +255,7 @@ class PropensityWeights(_Fields):
             >>> table.weights[:, 0].tolist(), table.group_names
             ([2.0, 2.0, 2.0, 2.0], {0: 'f', 1: 'm'})
         """
-        values = np.asarray(group.cpu() if isinstance(group, Tensor) else group).ravel()
-        codes, labels = pd.factorize(pd.Series(values), sort=True)
+        codes, labels = pd.factorize(as_series(group), sort=True)
         if (codes < 0).any() or len(labels) < 2:
             raise ValueError(
                 f"Expected a group for every row, and two groups or more, but {int((codes < 0).sum())} rows have none "
@@ -306,7 +314,7 @@ class PropensityWeights(_Fields):
 
     @cached_property
     def _sizes(self) -> Tensor:
-        return sizes_from(self, lambda part: part.weights / self._means[part.cells.index])
+        return sizes_by_cell(self, lambda part: part.weights.double(), self._means)
 
     @cached_property
     def _means(self) -> Tensor:
@@ -329,9 +337,7 @@ class PropensityWeights(_Fields):
         sqrt(n) / 2 times the mean weight of a group of n rows (at least 3 times), prevents that, and its bias fades as
         n grows. Measure with the original table.
         """
-        kept = torch.ones(len(self), dtype=torch.bool)
-        if rows is not None:
-            kept = as_mask(rows, len(self))
+        kept = torch.ones(len(self), dtype=torch.bool) if rows is None else as_mask(rows, len(self))
         caps = training_caps(self, kept).to(self.weights)
         weights = torch.empty_like(self.weights)
         for span in chunk_slices(len(self)):
@@ -350,17 +356,16 @@ class PropensityWeights(_Fields):
         )
         return lines[lines["rows"] > 0].reset_index(drop=True)
 
-    def save(self, file: str | os.PathLike[str] | IO[bytes]) -> None:
+    def save(self, file: File) -> None:
         """Writes tensors and plain values only, with a format version. If that fails, any earlier file stays."""
-        cells = self.cells
         fields = {name: value for name, value in fields_of(self).items() if name not in _NOT_SAVED}
-        numbering = {"group_ids": cells.group_ids, "stratum_ids": cells.stratum_ids, "occurring": cells.occurring}
-        _storing.save({"cells": cells.codes, **numbering, **fields}, file)
+        numbering = {name: getattr(self.cells, name) for name in ("group_ids", "stratum_ids", "occurring")}
+        save_tensors({"cells": self.cells.codes, **numbering, **fields}, file)
 
     @classmethod
-    def load(cls, file: str | os.PathLike[str] | IO[bytes]) -> PropensityWeights:
+    def load(cls, file: File) -> PropensityWeights:
         """From a path it is memory-mapped, so processes share it. Replace that file only by `save` or a rename."""
-        stored = _storing.load(file)
+        stored = load_tensors(file)
         known = stored.get("known")
         if "cells" in stored:
             numbering = stored.pop("cells"), stored.pop("group_ids"), stored.pop("stratum_ids")
@@ -411,7 +416,7 @@ class PropensityWeights(_Fields):
         if not self.slices:
             return []
         rows = torch.from_numpy(subsample(len(self), _ROWS_TO_COMPARE_SETS).rows)
-        return _most_different(self.weights[rows] / self._means[self.cells.codes[rows].long()], SETS_PER_SLICE)
+        return _most_different(self.weights[rows] / self._means[self.cells.codes[rows].long()])
 
     @cached_property
     def _without_columns(self) -> PropensityWeights:
@@ -493,11 +498,11 @@ def cell_columns(table: PropensityWeights) -> list[Any]:
     return table.sensitive + ([] if table.pooled else table.admissible)
 
 
-def _most_different(weights: Tensor, count: int) -> list[int]:
+def _most_different(weights: Tensor) -> list[int]:
     """The first column, and then each time the one that is furthest from all chosen so far."""
     chosen = [0]
     distances = torch.full((weights.shape[1],), torch.inf, dtype=weights.dtype)
-    while len(chosen) < min(count, weights.shape[1]):
+    while len(chosen) < min(SETS_PER_SLICE, weights.shape[1]):
         distances = distances.minimum((weights - weights[:, chosen[-1], None]).abs().sum(0))
         chosen.append(int(distances.argmax()))
     return chosen

@@ -80,7 +80,9 @@ class Weigher(NamedTuple):
             comparable = comparable & self.pooling.overlap.contains(features)
             slices = {name: rule.holds(chunk.frame[rule.column]) for name, rule in self.pooling.slices.items()}
         target_weight = target_weight * comparable
-        propensities = {factor: model.of(features, chunk.cells) for factor, model in self.factors.items()}
+        propensities = {
+            factor: model.propensity.of(features, model.class_of[chunk.cells]) for factor, model in self.factors.items()
+        }
         weights = np.empty((len(target_weight), len(self.set_factors)), np.float32)
         for index, factors in enumerate(self.set_factors):
             column = target_weight / product_of(propensities, factors)

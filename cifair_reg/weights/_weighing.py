@@ -16,7 +16,7 @@ from ._checks import check_weights
 from ._factors import factor_imbalances
 from ._novelty import notify_of_novel_values
 from ._prognosis import MAX_CORRECTABLE, set_columns_of
-from ._roster import Roster
+from ._roster import Roster, recoded
 from ._sets import Factor, factors_of
 from ._slices import distinguishing_condition
 from ._table import PropensityWeights, replaced, unchecked_table, with_weights
@@ -72,7 +72,7 @@ class Weighing:
         if not self.are_fitted_rows:
             notify_of_novel_values(weigher, chunk, self._features)
         self._in_sample, self._propensities = weigher.weighed(chunk, self._features)
-        self.weighed = self._in_sample if len(self._sample.rows) == len(roster) else self._in_chunks()
+        self.weighed = self._in_sample if len(chunk.frame) == len(roster) else self._in_chunks()
         check_weights(torch.from_numpy(self.weighed.weights))
 
     def _in_chunks(self) -> Weighed:
@@ -101,14 +101,16 @@ class Weighing:
         arrays = {"known": roster.known, "sample_weight": roster.sample_weight, "people": roster.person_ids}
         shared, set_columns = weigher.shared_columns(), None
         if shared is not None and frame is not None:
-            set_columns = set_columns_of(roster.recoded(frame[weigher.columns]), shared, weighed.target_weight)
+            set_columns = set_columns_of(
+                recoded(frame[weigher.columns], roster.recodings), shared, weighed.target_weight
+            )
         if weigher.response is not None and roster.known is not None:
             lacking = [name for name in weigher.grouping.sensitive if roster.source[name].isna().any()]
             weigher.response.notify(roster.known, lacking)
         table = table_for(
             weigher,
             weights=torch.from_numpy(weighed.weights),
-            cells=roster.cells(weigher.grouping),
+            cells=weigher.grouping.cells(roster.codes, roster.known),
             **{name: None if array is None else torch.from_numpy(array) for name, array in arrays.items()},
             slices={
                 name: torch.from_numpy(np.require(mask, requirements="W")) for name, mask in weighed.slices.items()
