@@ -7,7 +7,7 @@
 from ._alignment import check_same_index, frame_of_table
 from ._balancing import MIN_ROWS_TO_TEST, balance_weights
 from ._calibration import Calibration
-from ._carried import carried_cells, checksum_of
+from ._cells import pools
 from ._checks import (
     MAX_LABEL,
     Rows,
@@ -24,16 +24,14 @@ from ._checks import (
     take_rows,
     without_padding,
 )
+from ._classifiers import fit_logistic, logistic_probabilities
 from ._features import Features
-from ._grouping import pools
-from ._logistic import fit_logistic, logistic_probabilities
+from ._files import plain
 from ._model import PropensityModel, Weights, fit_weights, fitted_table, read_rows_with, reader_of
-from ._pooling import group_factors
+from ._pooling import segments_of
 from ._prognosis import corrected_table
-from ._readers import Reader
-from ._scaling import Array
-from ._slices import segments_of
-from ._storing import plain
+from ._readers import Array, Reader, carried_cells, checksum_of
+from ._sets import group_factors
 from ._table import (
     PropensityWeights,
     cell_columns,

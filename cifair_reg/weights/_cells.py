@@ -2,15 +2,37 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Sequence
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
-from ..columns import chunk_slices
+from ..columns import (
+    Source,
+    check_discrete,
+    check_usable,
+    chunk_slices,
+    distinct_rows,
+    is_discrete,
+    joint_values,
+    level_keys,
+    padding_matters,
+    text_key,
+)
+from ..diagnostics import listing, notify
 
 MAX_CELLS = 4096
+_NO_ANSWER = re.compile(
+    r"\?|n/?a|unknown|missing|undisclosed|unspecified|unreported|no (answer|response|data)|declined?( to .*)?|refused"
+    r"|prefers? not to .*|.*\bnot (known|available|provided|given|stated|specified|reported|recorded|disclosed)\b.*"
+)
+
+Key = tuple[str, ...]  # a level's key for each of some columns
 
 
 class Cells:
@@ -100,3 +122,167 @@ class Cells:
 
 def _distinct(ids: Tensor) -> Tensor:
     return torch.cat([ids[span].long().unique() for span in chunk_slices(len(ids))]).unique()
+
+
+class Grouping(NamedTuple):
+    """Groups and strata in the order of their values. Values match by key, so case, spacing and type do not matter.
+
+    Attributes:
+        stratifying: the admissible columns that make strata.
+        padded: the columns in which leading zeros tell levels apart.
+        groups, strata: the keys of each.
+        group_values, stratum_values: the same as they were written.
+        counts: each cell's number of rows.
+    """
+
+    sensitive: list[Any]
+    stratifying: list[Any]
+    padded: list[Any]
+    groups: list[Key]
+    strata: list[Key]
+    group_values: list[list[str]]
+    stratum_values: list[list[str]]
+    counts: np.ndarray
+
+    @classmethod
+    def of(cls, source: Source, sensitive: list[Any], stratifying: list[Any]) -> Grouping:
+        """Finds the groups and strata in columns that have been checked. All `counts` are left at 1."""
+        examples = distinct_rows(source, sensitive + stratifying).reset_index(drop=True)
+        if examples.empty:
+            raise ValueError(
+                f"No row has a value in {listing(sensitive)}, so there are no groups. Choose another column."
+            )
+        padded = [name for name in examples if padding_matters(examples[name].unique())]
+        for name in examples:
+            examples[name] = _spelled_alike(examples[name], name in padded)
+        for name in sensitive:
+            if examples[name].nunique() == 1:  # among the rows that have all of them
+                check_discrete(examples[name], "sensitive")
+        firsts = [
+            np.unique(joint_values(examples, names)[0], return_index=True)[1] for names in (sensitive, stratifying)
+        ]
+        groups, strata = examples[sensitive].iloc[firsts[0]], examples[stratifying].iloc[firsts[1]]
+        if len(groups) * len(strata) > MAX_CELLS:
+            raise ValueError(
+                f"The columns {listing(sensitive + stratifying)} give {len(groups)} groups in {len(strata)} "
+                f"strata, and the limit on their product is {MAX_CELLS}. Bin or merge their values."
+            )
+        keys = _combinations(groups, padded)[1], _combinations(strata, padded)[1]
+        return cls(
+            sensitive, stratifying, padded, *keys, _texts(groups), _texts(strata), np.ones(len(groups) * len(strata))
+        )
+
+    @property
+    def group_names(self) -> dict[int, str]:
+        return {id_: _name(self.sensitive, values) for id_, values in enumerate(self.group_values)}
+
+    @property
+    def stratum_names(self) -> dict[int, str]:
+        return {id_: _name(self.stratifying, values) for id_, values in enumerate(self.stratum_values)}
+
+    def placed(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Finds these rows' cells. A group that is not among the `groups` is an error."""
+        known = frame[self.sensitive].notna().all(axis=1).to_numpy()
+        group, stratum = (
+            self._places(frame[self.sensitive], self.groups),
+            self._places(frame[self.stratifying], self.strata),
+        )
+        if (known & (group < 0)).any():
+            new = _texts(frame.loc[known & (group < 0), self.sensitive].drop_duplicates())
+            names = (_name(self.sensitive, values) for values in new)
+            raise ValueError(
+                f"The weights were learned without the group {listing(names, 3, '; ')}. Their groups are "
+                f"{listing(self.group_names.values(), 12, '; ')}. Recode {listing(self.sensitive)}, drop those rows, "
+                "or fit the weights to rows that include them."
+            )
+        codes = (stratum.clip(0) * len(self.groups) + np.where(known, group, 0)).astype(np.int16)
+        return codes, known, ~known | ((stratum >= 0) & (self.counts[codes] > 0))
+
+    def cells(self, codes: np.ndarray, known: np.ndarray | None) -> Cells:
+        """The `Cells` of rows that have been `placed`."""
+        ids = torch.arange(len(self.groups)), torch.arange(len(self.strata))
+        mask = None if known is None else torch.from_numpy(known)
+        return Cells(torch.from_numpy(codes), *ids, mask, torch.from_numpy(self.counts > 0))
+
+    def classes(self, columns: Sequence[Any]) -> tuple[np.ndarray, list[str]]:
+        """Each cell's number among the combinations of these columns that have rows, and a name for each of those."""
+        values = pd.DataFrame([group + own for own in self.stratum_values for group in self.group_values])
+        values = values.set_axis(pd.Index(self.sensitive + self.stratifying, tupleize_cols=False), axis=1)
+        class_of = np.zeros(len(values), int)
+        class_of[self.counts > 0], names = joint_values(values[self.counts > 0].reset_index(drop=True), columns)
+        return class_of, list(names.values())
+
+    def _places(self, columns: pd.DataFrame, keys: list[Key]) -> np.ndarray:
+        """Each row's place among the keys, or -1."""
+        ids, found = _combinations(columns, self.padded)
+        place_of = {key: place for place, key in enumerate(keys)}
+        return np.array([place_of.get(key, -1) for key in found], int)[ids]
+
+
+def _combinations(columns: pd.DataFrame, padded: list[Any]) -> tuple[np.ndarray, list[Key]]:
+    """Each row's number among the distinct combinations of levels, in order of appearance, and the keys of those."""
+    ids = np.zeros(len(columns), int)
+    combinations: list[Key] = [()]
+    for name, column in columns.items():
+        codes, keys = level_keys(column, name in padded)
+        ids, distinct = pd.factorize(ids * len(keys) + codes)
+        combinations = [(*combinations[one // len(keys)], keys[one % len(keys)]) for one in distinct]
+    return ids, combinations
+
+
+def _spelled_alike(column: pd.Series, keep_zeros: bool) -> pd.Series:
+    """The column with each level as it is first written."""
+    codes, keys = level_keys(column, keep_zeros)
+    if len(keys) == column.nunique():
+        return column
+    spelled = column.iloc[np.unique(codes, return_index=True)[1][codes]].set_axis(column.index)
+    merged = dict.fromkeys(f"{old!r} as {new!r}" for old, new in zip(column, spelled, strict=True) if old != new)
+    notify("spellings-merged", column=column.name, spellings=merged)
+    return spelled
+
+
+def _texts(columns: pd.DataFrame) -> list[list[str]]:
+    by_column = [list(map(str, column)) for _, column in columns.items()]
+    return [[texts[row] for texts in by_column] for row in range(len(columns))]
+
+
+def _name(columns: Sequence[Any], values: Sequence[str]) -> str:
+    return ", ".join(f"{column}={value}" for column, value in zip(columns, values, strict=True)) or "all rows"
+
+
+def check_sensitive(source: Source, sensitive: Sequence[Any], missing: str) -> None:
+    if missing not in ("error", "keep"):
+        raise ValueError(f"Expected `missing` to be 'error' or 'keep', but got {missing!r}.")
+    for name in sensitive:
+        column = usable_column(source, name)
+        check_discrete(column.dropna() if missing == "keep" else column, "sensitive")
+        _notify_of_unknown_levels(column)
+
+
+def _notify_of_unknown_levels(column: pd.Series) -> None:
+    levels = [str(level) for level in column.dropna().unique()]
+    unknown = [level for level in levels if _NO_ANSWER.fullmatch(text_key(level).replace("_", " "))]
+    if unknown:
+        notify("no-answer-is-a-group", levels=unknown, column=column.name)
+
+
+def check_strata(source: Source, stratifying: Sequence[Any]) -> None:
+    for name in stratifying:
+        check_discrete(
+            usable_column(source, name), "admissible", "Pool them with `pooled=True`", "pool it with `pooled=True`"
+        )
+
+
+def pools(source: Source, sensitive: Sequence[Any], admissible: Sequence[Any], pooled: bool | None) -> bool:
+    """Whether to pool over the admissible values: as `pooled` says, or by default if they cannot make strata."""
+    if pooled is not None or not admissible:
+        return bool(pooled and admissible)
+    if not all(is_discrete(usable_column(source, name)) for name in admissible):
+        return True
+    return len(distinct_rows(source, sensitive)) * len(distinct_rows(source, admissible)) > MAX_CELLS
+
+
+def usable_column(source: Source, name: Any) -> pd.Series:
+    column = source[name]
+    check_usable(column.to_frame(), [column.name])
+    return column

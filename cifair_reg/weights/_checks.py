@@ -91,6 +91,70 @@ def check_weights(weights: Tensor) -> None:
         )
 
 
+def checked_weight_matrix(weights: Rows) -> Tensor:
+    """A copy as (rows, sets), in float32 unless they are in float64."""
+    matrix = as_tensor(weights).detach().cpu()
+    if matrix.ndim not in (1, 2) or matrix.numel() == 0:
+        raise ValueError(f"Expected weights of shape (rows, sets), but got {tuple(matrix.shape)}.")
+    dtype = torch.float64 if matrix.dtype == torch.float64 else torch.float32
+    matrix = matrix.reshape(len(matrix), -1).to(dtype, copy=True).contiguous()
+    check_weights(matrix)
+    return matrix
+
+
+def checked_integer_ids(name: str, values: Rows, n_rows: int) -> Tensor:
+    try:
+        ids = as_tensor(values).detach().cpu()
+    except ValueError:
+        raise ValueError(f"Expected integer {name} ids, but got text or objects. Use pandas.factorize.") from None
+    if ids.shape != (n_rows,):
+        raise ValueError(f"Expected one {name} id per row of weights, {n_rows}, but got shape {tuple(ids.shape)}.")
+    if ids.is_floating_point() and not bool((ids.isfinite() & (ids == ids.round())).all()):
+        raise ValueError(f"Expected integer {name} ids, but got fractions or NaN. Bin a continuous column first.")
+    return ids
+
+
+def checked_known_mask(values: Rows, n_rows: int) -> Tensor:
+    mask = as_tensor(values).cpu()
+    if mask.dtype != torch.bool or mask.shape != (n_rows,) or not mask.any():
+        raise ValueError(f"Expected known to be a mask of {n_rows} rows, with some that are true.")
+    return mask.clone()
+
+
+def look_like_probabilities(weights: Tensor) -> bool:
+    """Whether they lie within 0 and 1 and vary. Weights that were scaled to add up to 1 are far smaller."""
+    if weights.max() > 1:
+        return False
+    return bool(weights.mean() > 0.1 and ((weights > 0) & (weights < weights.max())).float().mean() > 0.75)
+
+
+def observed_propensities(propensities: Rows, group: np.ndarray, labels: pd.Index) -> Tensor:
+    """Each row's probability of its own group, which is given by its place among the `labels`."""
+    if isinstance(propensities, pd.DataFrame) and set(propensities.columns) == set(labels):
+        propensities = propensities[labels.tolist()]
+    given = as_tensor(propensities).detach().cpu().double()
+    if len(labels) == 2 and given.shape in ((len(group),), (len(group), 1)):
+        given = torch.column_stack([1 - given, given])
+    if given.shape != (len(group), len(labels)):
+        raise ValueError(
+            f"Expected propensities of shape {(len(group), len(labels))}, with a column for each of the groups "
+            f"{labels.tolist()} as predict_proba gives them, but got {tuple(given.shape)}."
+        )
+    if not ((given >= 0).all() and ((given.sum(1) - 1).abs() < 0.02).all()):
+        raise ValueError("Expected probabilities that add up to 1 in each row. Of logits, pass the softmax or sigmoid.")
+    own = given[range(len(group)), group]
+    if not own.all():
+        raise ValueError(
+            f"{int((own == 0).sum())} rows have a propensity of 0 for their own group, and so no finite weight. Check "
+            f"that the columns are in the order {labels.tolist()}, and use a classifier with smoother probabilities."
+        )
+    # Rows that are weighted by the right propensities stand for about all rows, in each group.
+    totals = np.bincount(group, 1 / own.numpy()) / len(group)
+    if np.abs(np.log(totals)).max() > np.log(1.5):
+        notify("miscalibrated-propensities", groups=labels.tolist(), totals=totals.round(2).tolist())
+    return own
+
+
 def checked_sample_weight(values: Rows, n_rows: int) -> Tensor:
     """Sample weights, checked and scaled to mean 1, in float64."""
     weights = as_tensor(values).detach().cpu().double()

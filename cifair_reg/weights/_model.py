@@ -13,25 +13,19 @@ import torch
 
 from ..columns import Encoder, Frame, Recoding, as_source, check_columns, column_names
 from ..diagnostics import listing, notify
-from ._archive import File, load_archive, save_archive
 from ._calibration import GroupTilt, Tilt
-from ._carried import CarriedReader
+from ._cells import Grouping
 from ._checks import Rows
 from ._classifiers import CrossFitted, Folds, FrequencyTable, Logistic
-from ._factors import FactorModel
 from ._features import NormalScores, Scales
-from ._fitting import Options, check_memory_for, learn
-from ._grouping import Grouping
-from ._nonresponse import ResponseModel
-from ._pooling import Overlap, Pooling
-from ._propensity import Propensity
-from ._readers import Reader, TableReader
+from ._files import File, load_archive, save_archive
+from ._pooling import Overlap, Pooling, SliceRule
+from ._propensity import FactorModel, Propensity, ResponseModel
+from ._readers import CarriedReader, Reader, Scaling, TableReader
 from ._roster import Roster
-from ._scaling import Scaling
 from ._sets import AdjustmentSet, as_parents, check_distinct
-from ._slices import SliceRule
 from ._table import PropensityWeights
-from ._weigher import Weigher
+from ._weigher import Options, Weigher, check_memory_for, learn
 from ._weighing import Weighing, table_for
 
 _MAX_RESCALING = 5  # new sample weights get a notice if their mean is this many times the learned one, or as small

@@ -16,24 +16,28 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 
-from ..columns import chunk_slices, subsample, text_key
-from ._balance_check import LENIENT_LEVEL, BalanceCheck, Imbalance
+from ..columns import Encoder, chunk_slices, is_usable, subsample, text_key
+from ..diagnostics import Diagnostic, notify
+from ._balance_check import LENIENT_LEVEL, STRICT_LEVEL, BalanceCheck, Imbalance
 from ._calibration import Calibration, Tilt
 from ._classifiers import (
+    FOLDS,
     Classifier,
     CrossFitted,
     Folds,
     FrequencyTable,
     Logistic,
+    Networks,
     UsersClassifier,
+    fit_logistic,
     row_hashes,
     with_steps,
 )
-from ._features import Features
-from ._logistic import fit_logistic
-from ._network import FOLDS, Networks
+from ._features import Features, Scales
+from ._sets import Factor
 
 _ROWS_PER_COMBINATION = 20  # per class, on average, for a frequency table
 _MIN_PEOPLE_PER_COEFFICIENT = 15  # with fewer people for each coefficient, the logistic model is cross-fitted
@@ -43,6 +47,9 @@ _MAX_NETWORK_ROWS = 40_000
 _TOLERATED_IMBALANCE = 0.005  # as a share of a class. Beyond it, the next model is tried.
 _MIN_PROPENSITY = 1e-6
 _NEAR_ZERO = 0.01  # of a class's overall share
+
+_MAX_FEATURES = 300
+_LOW_RESPONSE_RATE = 0.02  # rows with a lower chance of having a group on record are poorly represented by the others
 
 
 class FitRows(NamedTuple):
@@ -244,3 +251,81 @@ class PropensityFitter:
             )
             parameters = Networks(*given, self._shares, rng).fit(is_linear)
         return self._applied(parents, CrossFitted(parameters, folds, steps))._replace(learned_from=rows)
+
+
+class FactorModel(NamedTuple):
+    """The model of one factor. Its classes are the combinations of the factor's intervened columns.
+
+    Attributes:
+        class_of: each cell's class.
+        unreachable, is_balanced: as in `PropensityFit`.
+    """
+
+    propensity: Propensity
+    class_of: np.ndarray
+    class_names: list[str]
+    unreachable: np.ndarray
+    is_balanced: bool
+
+
+def factor_imbalances(
+    models: dict[Factor, FactorModel], propensities: dict[Factor, np.ndarray], cells: np.ndarray, check: BalanceCheck
+) -> list[Diagnostic]:
+    """The largest significant imbalance that these propensities leave, if there is one.
+
+    Of the factors that were balanced in the rows that they learned from, only the widest is checked.
+    """
+    widest = max(models, key=lambda factor: len(factor[1]))
+    found: list[tuple[Imbalance | None, FactorModel]] = []
+    for factor, model in models.items():
+        given = factor[1], model.class_of[cells], propensities[factor]
+        if factor == widest or not model.is_balanced:
+            found.append((check.by_rules(*given, STRICT_LEVEL / len(models)), model))
+        if factor == widest:
+            found.append((check.by_trees(*given), model))
+    significant = [(one, model) for one, model in found if one is not None]
+    if not significant:
+        return []
+    worst, model = max(significant, key=lambda pair: pair[0].size)
+    return [Diagnostic("imbalance", who=f"[{model.class_names[worst.class_]}]", size=worst.size, columns=worst.columns)]
+
+
+class ResponseModel(NamedTuple):
+    """The response propensity: each row's chance of having a group on record, given its other columns.
+
+    Attributes:
+        unrepresented: the share of the rows that are like hardly anyone with a group on record.
+    """
+
+    scales: Scales
+    propensity: Propensity
+    unrepresented: float
+
+    @classmethod
+    def fit(
+        cls, others: pd.DataFrame, person_hashes: np.ndarray | None, known: np.ndarray, rows: FitRows
+    ) -> ResponseModel:
+        """Learns from the narrowest of the `others`. `people` are as in `Features`."""
+        features = Features(others, rows.positions, person_hashes=person_hashes)
+        usable = sorted((name for name, column in others.items() if is_usable(column)), key=text_key)
+        widths = np.array(Encoder.fit(others[usable].iloc[rows.positions]).widths, int)
+        by_width = np.argsort(widths, kind="stable")
+        fitting = by_width[np.cumsum(widths[by_width]) <= _MAX_FEATURES]
+        check = BalanceCheck(features, rows.positions, rows.sample_weight, rows.person_ids)
+        fitter = PropensityFitter(features, known.astype(int), np.ones(2), rows, check)
+        fitted = fitter.fitted([usable[index] for index in fitting if widths[index]])
+        chances = np.where(known, fitted.of_own_class, 1 - fitted.of_own_class)
+        return cls(features.scales, fitted.model, np.average(chances < _LOW_RESPONSE_RATE, weights=rows.sample_weight))
+
+    def factors(self, frame: pd.DataFrame, person_hashes: np.ndarray | None, known: np.ndarray) -> np.ndarray:
+        """What the sample weights of any rows are multiplied by: one over that chance, or 0 without a group."""
+        chances = self.propensity.of(
+            Features(frame, scales=self.scales, person_hashes=person_hashes), known.astype(int)
+        )
+        return known / chances.clip(_LOW_RESPONSE_RATE / 2)
+
+    def notify(self, known: np.ndarray, lacking: Sequence[Any]) -> None:
+        """Says how many rows lack a group, and what the weighting assumes. `known` is the mask over all rows."""
+        rest = Diagnostic("unrepresented", share=self.unrepresented) if self.unrepresented >= 0.01 else None
+        count = len(known) - np.count_nonzero(known)
+        notify("rows-without-group", count=count, rows=len(known), columns=lacking, unrepresented=rest)

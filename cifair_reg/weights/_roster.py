@@ -22,8 +22,8 @@ from ..columns import (
     rows_of,
     subsample,
 )
+from ._cells import Grouping, usable_column
 from ._checks import as_tensor, checked_person_ids, checked_sample_weight, person_hashes, person_numbers
-from ._grouping import Grouping, usable_column
 
 _CHUNK_ROWS = 2**17  # fewer than the sample has, whose features are in memory anyway
 

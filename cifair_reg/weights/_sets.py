@@ -72,6 +72,12 @@ def factors_of(sets: Sequence[Parents], intervened: Sequence[Any]) -> list[list[
     ]
 
 
+def group_factors(parents: Parents, sensitive: Sequence[Any]) -> Parents:
+    """The factors of a set that give the groups' own propensity."""
+    own = {tuple(name for name in columns if name in sensitive): causes for columns, causes in parents.items()}
+    return {columns: causes for columns, causes in own.items() if columns}
+
+
 def causes_in(sets: Sequence[Parents]) -> list[Any]:
     """Each column that any of them conditions on."""
     return list(dict.fromkeys(name for one in sets for parents in one.values() for name in parents))

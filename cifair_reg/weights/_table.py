@@ -1,10 +1,10 @@
 """The table of weights that the loss and the measures look rows up in."""
 
-# ruff: noqa: SLF001  (the functions at the end belong to the class)
 from __future__ import annotations
 
+# ruff: noqa: SLF001  (the functions at the end belong to the class)
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -16,7 +16,6 @@ from torch import Tensor
 
 from ..columns import SAMPLE_ROWS, as_names, chunk_slices, subsample
 from ..diagnostics import notify
-from ._archive import File
 from ._cells import Cells
 from ._checks import (
     Rows,
@@ -25,15 +24,22 @@ from ._checks import (
     as_series,
     as_tensor,
     check_weights,
+    checked_integer_ids,
+    checked_known_mask,
     checked_sample_weight,
+    checked_weight_matrix,
+    look_like_probabilities,
+    observed_propensities,
     person_numbers,
 )
-from ._parts import SETS_PER_SLICE, means_by_cell, sizes_by_cell, training_caps
+from ._files import File, load_tensors, save_tensors
 from ._sets import AdjustmentSet, Parents, as_parents
-from ._storing import load_tensors, save_tensors
 
 _NOT_SAVED = ("cells", "index", "set_columns", "prognosis")  # a saved table holds none of the user's columns
 _ROWS_TO_COMPARE_SETS = 20_000
+_SETS_PER_SLICE = 3  # the adjustment sets under which each slice is checked
+_VALUES_PER_BLOCK = 2**19
+_MAX_BLOCKS_WITH_IDS = 32  # with ids, finding each block takes a pass over all rows
 
 
 class SetColumns(NamedTuple):
@@ -61,72 +67,8 @@ class Prognosis(NamedTuple):
         return self.values[:, self.model_of_set[index], output]
 
 
-def _checked_matrix(weights: Rows) -> Tensor:
-    """A copy as (rows, sets), in float32 unless they are in float64."""
-    matrix = as_tensor(weights).detach().cpu()
-    if matrix.ndim not in (1, 2) or matrix.numel() == 0:
-        raise ValueError(f"Expected weights of shape (rows, sets), but got {tuple(matrix.shape)}.")
-    dtype = torch.float64 if matrix.dtype == torch.float64 else torch.float32
-    matrix = matrix.reshape(len(matrix), -1).to(dtype, copy=True).contiguous()
-    check_weights(matrix)
-    return matrix
-
-
-def _ids(name: str, values: Rows, n_rows: int) -> Tensor:
-    try:
-        ids = as_tensor(values).detach().cpu()
-    except ValueError:
-        raise ValueError(f"Expected integer {name} ids, but got text or objects. Use pandas.factorize.") from None
-    if ids.shape != (n_rows,):
-        raise ValueError(f"Expected one {name} id per row of weights, {n_rows}, but got shape {tuple(ids.shape)}.")
-    if ids.is_floating_point() and not bool((ids.isfinite() & (ids == ids.round())).all()):
-        raise ValueError(f"Expected integer {name} ids, but got fractions or NaN. Bin a continuous column first.")
-    return ids
-
-
-def _mask(values: Rows, n_rows: int) -> Tensor:
-    mask = as_tensor(values).cpu()
-    if mask.dtype != torch.bool or mask.shape != (n_rows,) or not mask.any():
-        raise ValueError(f"Expected known to be a mask of {n_rows} rows, with some that are true.")
-    return mask.clone()
-
-
 def _names(kind: str, ids: Tensor, given: Mapping[int, str] | None) -> dict[int, str]:
     return {id_: str((given or {}).get(id_, f"{kind} {id_}")) for id_ in ids.tolist()}
-
-
-def _look_like_probabilities(weights: Tensor) -> bool:
-    """Whether they lie within 0 and 1 and vary. Weights that were scaled to add up to 1 are far smaller."""
-    if weights.max() > 1:
-        return False
-    return bool(weights.mean() > 0.1 and ((weights > 0) & (weights < weights.max())).float().mean() > 0.75)
-
-
-def _own_propensities(propensities: Rows, group: np.ndarray, labels: pd.Index) -> Tensor:
-    """Each row's probability of its own group, which is given by its place among the `labels`."""
-    if isinstance(propensities, pd.DataFrame) and set(propensities.columns) == set(labels):
-        propensities = propensities[labels.tolist()]
-    given = as_tensor(propensities).detach().cpu().double()
-    if len(labels) == 2 and given.shape in ((len(group),), (len(group), 1)):
-        given = torch.column_stack([1 - given, given])
-    if given.shape != (len(group), len(labels)):
-        raise ValueError(
-            f"Expected propensities of shape {(len(group), len(labels))}, with a column for each of the groups "
-            f"{labels.tolist()} as predict_proba gives them, but got {tuple(given.shape)}."
-        )
-    if not ((given >= 0).all() and ((given.sum(1) - 1).abs() < 0.02).all()):
-        raise ValueError("Expected probabilities that add up to 1 in each row. Of logits, pass the softmax or sigmoid.")
-    own = given[range(len(group)), group]
-    if not own.all():
-        raise ValueError(
-            f"{int((own == 0).sum())} rows have a propensity of 0 for their own group, and so no finite weight. Check "
-            f"that the columns are in the order {labels.tolist()}, and use a classifier with smoother probabilities."
-        )
-    # Rows that are weighted by the right propensities stand for about all rows, in each group.
-    totals = np.bincount(group, 1 / own.numpy()) / len(group)
-    if np.abs(np.log(totals)).max() > np.log(1.5):
-        notify("miscalibrated-propensities", groups=labels.tolist(), totals=totals.round(2).tolist())
-    return own
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -204,18 +146,18 @@ class PropensityWeights(_Fields):
         ids: Any = None,
         known: Rows | None = None,
     ) -> None:
-        matrix = _checked_matrix(weights)
-        if _look_like_probabilities(matrix):
+        matrix = checked_weight_matrix(weights)
+        if look_like_probabilities(matrix):
             notify("weights-like-propensities")
         n_rows, n_sets = matrix.shape
         scaled_weight = None if sample_weight is None else checked_sample_weight(sample_weight, n_rows)
         if scaled_weight is not None:
             matrix = (matrix * scaled_weight[:, None]).to(matrix.dtype)
-        group_ids = _ids("group", group, n_rows)
-        mask = None if known is None else _mask(known, n_rows)
+        group_ids = checked_integer_ids("group", group, n_rows)
+        mask = None if known is None else checked_known_mask(known, n_rows)
         if mask is not None:
             matrix[~mask] = 0
-        cells = Cells.of(group_ids, None if stratum is None else _ids("stratum", stratum, n_rows), mask)
+        cells = Cells.of(group_ids, None if stratum is None else checked_integer_ids("stratum", stratum, n_rows), mask)
         names = [f"set {m}" for m in range(n_sets)] if set_names is None else [str(name) for name in set_names]
         if len(names) != n_sets:
             raise ValueError(f"Expected {n_sets} set names, but got {len(names)}.")
@@ -261,7 +203,7 @@ class PropensityWeights(_Fields):
                 f"Expected a group for every row, and two groups or more, but {int((codes < 0).sum())} rows have none "
                 f"and the groups are {labels.tolist()}."
             )
-        weights = 1 / _own_propensities(propensities, codes, labels)
+        weights = 1 / observed_propensities(propensities, codes, labels)
         numbered = pd.Series(codes, group.index) if isinstance(group, pd.Series) else codes
         names = dict(enumerate(map(str, labels)))
         return cls(weights, numbered, group_names=names, sample_weight=sample_weight, ids=ids)
@@ -377,7 +319,7 @@ class PropensityWeights(_Fields):
 
     def reweighted(self, weights: Rows) -> PropensityWeights:
         """A table of the same rows, groups and sets, with other weights. Those hold any sample weights already."""
-        matrix = _checked_matrix(weights)
+        matrix = checked_weight_matrix(weights)
         if matrix.shape != self.weights.shape:
             raise ValueError(f"Expected weights of shape {tuple(self.weights.shape)}, but got {tuple(matrix.shape)}.")
         return with_weights(self, matrix if self.known is None else matrix * self.known[:, None])
@@ -502,7 +444,7 @@ def _most_different(weights: Tensor) -> list[int]:
     """The first column, and then each time the one that is furthest from all chosen so far."""
     chosen = [0]
     distances = torch.full((weights.shape[1],), torch.inf, dtype=weights.dtype)
-    while len(chosen) < min(SETS_PER_SLICE, weights.shape[1]):
+    while len(chosen) < min(_SETS_PER_SLICE, weights.shape[1]):
         distances = distances.minimum((weights - weights[:, chosen[-1], None]).abs().sum(0))
         chosen.append(int(distances.argmax()))
     return chosen
@@ -514,3 +456,47 @@ def check_table(table: object) -> None:
             f"Expected PropensityWeights, but got {type(table).__name__}. A PropensityModel gives them for any rows by "
             "its weigh(frame), as fit_weights does."
         )
+
+
+# Sums over all rows go part by part, so that none of them copies all the weights.
+
+
+def parts_of(table: PropensityWeights) -> Iterator[PropensityWeights]:
+    """Small parts that together hold each row once, and split no person."""
+    size = max(_VALUES_PER_BLOCK // (table.weights.shape[1] + _SETS_PER_SLICE * len(table.slices)), 4096)
+    if len(table) <= size:
+        return iter([table.take(slice(None))])
+    if table.people is None:
+        return (table.take(span) for span in chunk_slices(len(table), size))
+    count = min(len(table) // size + 1, _MAX_BLOCKS_WITH_IDS)
+    part = torch.cat([(table.people[span] % count).byte() for span in chunk_slices(len(table))])
+    return (table.take(part == one) for one in range(count))
+
+
+def means_by_cell(table: PropensityWeights, values_of: Callable[[PropensityWeights], Tensor]) -> Tensor:
+    """Each cell's (cells, k) means of the nonzero float64 values that `values_of` gives. They are never exactly 0."""
+    sums = counts = torch.zeros(1, 1)
+    for part in parts_of(table):
+        values = values_of(part)
+        sums, counts = sums + part.cells.sums(values), counts + part.cells.sums((values > 0).double())
+    return (sums / counts.clamp_min(1)).clamp_min(1e-300)
+
+
+def sizes_by_cell(table: PropensityWeights, weights_of: Callable[[PropensityWeights], Tensor], means: Tensor) -> Tensor:
+    """The (strata, groups, k) effective sizes of the weights that each block has."""
+    sums = squares = torch.zeros(1, 1)
+    for part in parts_of(table):
+        weights = weights_of(part) / means[part.cells.index]
+        sums, squares = sums + part.cells.sums(weights), squares + part.squares(weights, slice(None))
+    return (sums.square() / squares).nan_to_num(0).view(table.cells.n_strata, table.cells.n_groups, -1).float()
+
+
+def training_caps(table: PropensityWeights, kept: Tensor | None) -> Tensor:
+    """The (cells, sets) caps of `for_training`. `kept` is a mask of rows; by default those that have weight."""
+    sums = counts = torch.zeros(1, 1, dtype=torch.float64)
+    for span in chunk_slices(len(table)):
+        is_kept = table.weights[span].any(1) if kept is None else kept[span]
+        is_included = (is_kept if table.known is None else is_kept & table.known[span]).double()[:, None]
+        sums = sums + table.cells.sums(table.weights[span] * is_included, span)
+        counts = counts + table.cells.sums(is_included, span)
+    return sums / counts.clamp_min(1) * (counts.sqrt() / 2).clamp_min(3)

@@ -13,18 +13,22 @@ from ..columns import check_usable
 from ..diagnostics import Diagnostic, listing, notify
 from ._balance_check import BalanceCheck
 from ._checks import check_weights
-from ._factors import factor_imbalances
-from ._novelty import notify_of_novel_values
+from ._features import Features
+from ._pooling import distinguishing_condition
 from ._prognosis import MAX_CORRECTABLE, set_columns_of
-from ._roster import Roster, recoded
+from ._propensity import factor_imbalances
+from ._roster import Chunk, Roster, recoded
 from ._sets import Factor, factors_of
-from ._slices import distinguishing_condition
 from ._table import PropensityWeights, replaced, unchecked_table, with_weights
 from ._weigher import Weighed, Weigher, caps_of
 
 _LOW_EFFECTIVE_SHARE = 0.1  # overlap is poor if weighting leaves a group less than this share of its effective size
 _UNREACHABLE_SHARE = 0.05  # it is also poor if a group almost never has the parent values of this share of the rows
 _OUTSIDE_SUPPORT_SHARE = 0.01  # this share of rows without counterparts in another group gets a notice
+# A number is far outside if it is beyond the learned range by this share of that range's width:
+_FAR_FOR_ONE = 1.0  # in any row,
+_FAR_FOR_MANY = 0.1  # or in a share of the rows that sampling would not explain.
+_MANY = 0.01
 
 
 def table_for(weigher: Weigher, **rows: Any) -> PropensityWeights:
@@ -210,3 +214,38 @@ def _report_overlap(table: PropensityWeights, weigher: Weigher) -> None:
         unreachable=Diagnostic("unreachable", **rarest) if unreachable.max() >= _UNREACHABLE_SHARE else None,
         advice=Diagnostic("pool-strata") if table.cells.n_strata > 1 else None,
     )
+
+
+def notify_of_novel_values(weigher: Weigher, chunk: Chunk, features: Features) -> None:
+    """Names each column that has new levels, new gaps or numbers far out of range."""
+    grouping = weigher.grouping
+    by_chance = _MANY + 5 / weigher.learned_counts.sum() + 3 / len(features)
+    all_features = [features]
+    if weigher.response is not None:
+        all_features.append(Features(chunk.frame, scales=weigher.response.scales))
+    owners = {name: own for own in reversed(all_features) for name in own.scales.encoders}
+    for name, own in owners.items():
+        novelty = None if name in grouping.sensitive + grouping.stratifying else _novelty(own, name, by_chance)
+        if novelty:
+            notify("new-values", column=name, novelty=novelty)
+    if not chunk.is_learned.all():
+        notify("new-group", columns=grouping.sensitive + grouping.stratifying)
+    if weigher.response is None and not chunk.known.all():
+        notify("new-rows-without-group", columns=grouping.sensitive)
+
+
+def _novelty(features: Features, name: Any, by_chance: float) -> Diagnostic | None:
+    scales, encoded = features.scales, features.encoded(name)
+    unseen = scales.encoders[name].unseen(features.frame).get(name, ())
+    if name in scales.unlisted:
+        # Where some levels were too rare to be kept, new rows are expected to have as many such.
+        share, usual = 1 - encoded.any(1).mean(), scales.unlisted[name]
+        is_new = share > (2 * usual + by_chance if usual else 0)
+        return Diagnostic("new-levels", levels=unseen) if is_new else None
+    if unseen:
+        return Diagnostic("new-missing-cells")
+    low, high = scales.ranges[name]
+    beyond = np.maximum(low - encoded[:, 0], encoded[:, 0] - high) / max(high - low, 1e-6)
+    if beyond.max() > _FAR_FOR_ONE or (beyond > _FAR_FOR_MANY).mean() > by_chance:
+        return Diagnostic("new-range")
+    return None
