@@ -1,7 +1,16 @@
-"""The model of the propensities, the table of weights that it gives, and the weights that rows carry.
+"""Inverse propensity weights: the model that learns them, the object that holds them, and how training reads them.
 
-`_model.py` is the interface. `_fitting.py` learns a `_weigher.py`, and `_weighing.py` applies that to the rows of a
-`_roster.py`. The result is a `_table.py`, or the lines of `_carried.py`. A penalty reads either through `_readers.py`.
+Read in this order:
+
+1. The interface. `_model.py` has `PropensityModel`, and `_table.py` has the `PropensityWeights` that it gives.
+2. What is weighed: adjustment sets (`_sets.py`), groups and strata (`_cells.py`), and rows (`_roster.py`).
+3. How. `_weigher.py` learns all models and has the formula of a weight. `_weighing.py` applies that formula to any
+   rows, and checks the result.
+4. The models: `_propensity.py` chooses among `_classifiers.py`, and `_pooling.py` holds admissible columns fixed
+   without strata. Both build on `_features.py`, `_calibration.py` and `_balance_check.py`.
+5. Later adjustments: `_balancing.py` for training, and `_prognosis.py` for measuring.
+6. Training: `_readers.py` gives each batch its weights.
+7. Input and output: `_checks.py`, `_alignment.py` and `_files.py`.
 """
 
 from ._alignment import check_same_index, frame_of_table

@@ -1,4 +1,4 @@
-"""Checks that a Series or a frame is of the same rows as a table of weights, in the same order.
+"""Checks that a Series or a frame holds the rows that were weighed, in the same order.
 
 Rows are matched by position and never moved. Labels that differ may mean a shuffle, but they may also mean that one
 side was renumbered, and only the caller knows which.
@@ -29,7 +29,11 @@ def _is_shuffled(index: pd.Index, labels: pd.Index) -> bool:
 
 
 def check_same_index(values: Any, table: PropensityWeights, rows: Tensor | None, role: str) -> None:
-    """Raises if a Series or frame has other labels than the table's `rows`, which are by default all of them."""
+    """Raises if a Series or frame has other labels than the weights have at these `rows`, by default all rows.
+
+    Labels that could come either from a shuffle or from renumbering get only a notice. `role` names `values` in
+    messages.
+    """
     if not isinstance(values, (pd.Series, pd.DataFrame)) or len(values) != len(table if rows is None else rows):
         return
     positions = pd.RangeIndex(len(table)) if rows is None else pd.Index(rows.cpu().numpy())
@@ -50,7 +54,10 @@ def check_same_index(values: Any, table: PropensityWeights, rows: Tensor | None,
 
 
 def check_same_rows(frame: Source, table: PropensityWeights) -> None:
-    """Raises unless the frame's sensitive values tell the table's groups; or, without those, its index agrees."""
+    """Raises unless rows with equal sensitive values are in one group of the weights, in a sample of the rows.
+
+    If the frame lacks the sensitive columns, its index is checked instead.
+    """
     if not isinstance(frame, pd.DataFrame):
         return
     names = table.sensitive
@@ -69,7 +76,7 @@ def check_same_rows(frame: Source, table: PropensityWeights) -> None:
 
 
 def frame_of_table(data: Frame, table: PropensityWeights) -> pd.DataFrame:
-    """The frame, checked to hold the rows that were weighed."""
+    """Returns `data` as a pandas frame, after checking that it holds the rows that were weighed."""
     frame = as_frame(data)
     if len(frame) != len(table):
         raise ValueError(f"Expected the {len(table)} rows that the table was fitted to, but got {len(frame)}.")

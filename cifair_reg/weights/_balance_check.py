@@ -1,7 +1,7 @@
-"""Whether fitted weights do their job: weighted, each class must look like everyone in the columns adjusted for.
+"""A test of covariate balance: once weighted, each class must look like all rows in the columns adjusted for.
 
-The classes are compared in the share of rows that simple rules select: one column above a quartile or between two, or a
-pair of columns together. Boosted trees, on held-out rows, look for any other rule.
+A class is compared with all rows in the share that simple rules select: one column above a quantile or between two, or
+a pair of columns together. Boosted trees, tested on held-out rows, look for any other rule.
 """
 
 from __future__ import annotations
@@ -23,10 +23,12 @@ _MAX_CLASSES_FOR_TREES = 4  # the largest classes each get a rule from the trees
 # Significance levels for all rules together, by Bonferroni's correction.
 STRICT_LEVEL = 0.002  # to report an imbalance
 LENIENT_LEVEL = 0.2  # to try a more flexible propensity model
-_MIN_IMBALANCE = 0.015  # between a class's rate and everyone's; between two classes that is about twice as much
+_MIN_IMBALANCE = 0.015  # between a class's share and that of all rows. Two classes differ by about twice that.
 
 
 class Imbalance(NamedTuple):
+    """A rule on these `columns` selects a share of one class that differs by `size` from its share of all rows."""
+
     size: float
     columns: tuple[Any, ...]
     class_: int
@@ -35,7 +37,8 @@ class Imbalance(NamedTuple):
 class BalanceCheck:
     """Tests the balance of any number of propensity models, on one bounded sample of `rows`.
 
-    The arrays that it is given have an entry for every row in memory, and not only for `rows`.
+    All arrays, here and in the methods, have an entry for every row in memory, and not only for `rows`. A row's weight
+    is its `target_weight`, which is its weight in the population that the classes must resemble, over its propensity.
     """
 
     def __init__(
@@ -47,7 +50,7 @@ class BalanceCheck:
         uses_trees: bool = True,
     ) -> None:
         self._uses_trees = uses_trees
-        # Another seed than that of the rows in memory, whose hashes are all small.
+        # The rows in memory were sampled by their small hashes, so sampling among them needs another seed.
         self._rows = rows[subsample(len(rows), _MAX_ROWS, people=person_ids[rows], seed=1_000).rows]
         self._features = features
         self._target_weight = target_weight[self._rows]
@@ -55,7 +58,7 @@ class BalanceCheck:
         self._rules: dict[tuple[Any, ...], np.ndarray] = {}
 
     def _rules_of(self, names: tuple[Any, ...]) -> np.ndarray:
-        """A (rows, rules) mask of whom each rule selects. A column's first rule splits the rows most evenly."""
+        """Returns a (rows, rules) mask of the selected rows. A column's first rule splits the rows most evenly."""
         if names not in self._rules:
             if len(names) == 2:
                 one, other = (self._rules_of((name,))[:, :1] for name in names)
@@ -75,19 +78,19 @@ class BalanceCheck:
         level: float,
         min_size: float = _MIN_IMBALANCE,
     ) -> Imbalance | None:
-        """The largest imbalance in the simple rules that exceeds `min_size` and is significant at `level`."""
+        """Finds the largest imbalance in the simple rules that exceeds `min_size` and is significant at `level`."""
         usable = [name for name in parents if self._features.encoded(name).shape[1]]
-        kinds = [*((name,) for name in usable), *itertools.combinations(usable[:_MAX_PAIRED], 2)]
-        if not kinds:
+        column_sets = [*((name,) for name in usable), *itertools.combinations(usable[:_MAX_PAIRED], 2)]
+        if not column_sets:
             return None
-        blocks = [self._rules_of(kind) for kind in kinds]
-        rule_columns = [kind for kind, block in zip(kinds, blocks, strict=True) for _ in range(block.shape[1])]
+        masks = [self._rules_of(names) for names in column_sets]
+        rule_columns = [names for names, mask in zip(column_sets, masks, strict=True) for _ in range(mask.shape[1])]
         return self._largest(
-            np.hstack(blocks), rule_columns, classes[self._rows], propensity[self._rows], slice(None), level, min_size
+            np.hstack(masks), rule_columns, classes[self._rows], propensity[self._rows], slice(None), level, min_size
         )
 
     def by_trees(self, parents: Sequence[Any], classes: np.ndarray, propensity: np.ndarray) -> Imbalance | None:
-        """The largest imbalance in rules that boosted trees learn from half the people, tested on the other half."""
+        """Finds the largest imbalance in rules that boosted trees learn on half the people, tested on the others."""
         classes, propensity = classes[self._rows], propensity[self._rows]
         train = assign_folds(self._person_ids, 2) == 0
         features = self._features.inputs(parents)[self._rows]
@@ -101,7 +104,7 @@ class BalanceCheck:
         rules = []
         for class_ in np.argsort(-np.bincount(classes))[:n_rules]:
             is_member = classes == class_
-            weighted = is_member / propensity.clip(is_member.mean() / 10)  # its mean is 1 everywhere
+            weighted = is_member / propensity.clip(is_member.mean() / 10)  # balanced, its mean is 1 everywhere
             guess = trees.fit(features[train], weighted[train], self._target_weight[train]).predict(features[~train])
             rules.append(guess > np.median(guess))
         columns = [tuple(parents)] * len(rules)
@@ -117,6 +120,11 @@ class BalanceCheck:
         level: float,
         min_size: float,
     ) -> Imbalance | None:
+        """Tests each class against each of the (rows, rules), and returns the largest significant imbalance, if any.
+
+        The test is a two-sided z-test with Bonferroni's correction. Its standard error is that of a share of one half,
+        1 / (2 sqrt(n)), where n is the class's effective size, clustered by person.
+        """
         from scipy.sparse import csr_array
 
         target_weight, classes, person_ids = self._target_weight[rows], classes[rows], self._person_ids[rows]
@@ -134,6 +142,7 @@ class BalanceCheck:
 
 
 def _cuts(feature: np.ndarray) -> list[np.ndarray]:
+    """Lists the masks of the rules on one feature: its higher value if it has two, or else ranges of quantiles."""
     if ((feature == feature.min()) | (feature == feature.max())).all():
         return [feature > feature.min()]
     tenth, low, lower, middle, upper, high, ninth = np.quantile(feature, [0.1, 0.25, 0.4, 0.5, 0.6, 0.75, 0.9])

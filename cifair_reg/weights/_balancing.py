@@ -38,10 +38,10 @@ from ._table import PropensityWeights, check_table, with_weights
 _COLUMN_LEVEL = 0.01  # of the test that one column is independent of the groups
 _JOINT_LEVEL = 0.05  # of the same test for all columns that passed alone
 _MAX_FEATURES = 200
-MIN_ROWS_TO_TEST = 2000  # with fewer, the tests pass effects that matter
+MIN_ROWS_TO_TEST = 2000  # with fewer, the tests of independence miss effects that matter
 # At this effective size a group's chance differences are a hundredth of a standard deviation.
 _MAX_NOISY_SIZE = 10_000
-_RIDGE = 1 / 16  # times the features per effective row
+_RIDGE = 1 / 16  # of the calibration: this times the number of features, over the effective size
 _TOLERANCE = 1e-6  # a smaller eigenvalue does not count towards a column's rank
 
 
@@ -56,8 +56,8 @@ def balance_weights(
 ) -> PropensityWeights:
     """A copy of `table` to train on, in which the groups no longer differ by chance in unaffected columns.
 
-    An effect too weak to show in `rows` is balanced away like noise, so measure with the original table. The copy is
-    capped as by `for_training`. Pooled weights, and those of a table with rows without a group, are only capped.
+    An effect too weak to show in `rows` is balanced away like noise, so measure with the original. The copy is
+    capped as by `for_training`. Pooled weights, and weights with rows that lack a group, are only capped.
 
     Args:
         table: from `fit_weights`.
@@ -86,7 +86,7 @@ def balance_weights(
     check_same_rows(frame, table)
     weighed = table.weights.any(1)
     table = table.for_training(weighed)
-    if table.pooled or table.known is not None:  # their groups stand for others than the rows that are weighed
+    if table.pooled or table.known is not None:  # their target population is not the weighed rows
         return table
     is_chosen = weighed if rows is None else weighed & as_mask(rows, len(table))
     sizes = (table if rows is None else with_weights(table, table.weights * is_chosen[:, None])).effective_sizes()
@@ -99,28 +99,34 @@ def balance_weights(
     check_columns(frame, frame.columns)
     codes = table.cells.codes.numpy()
     chosen, design_weights = subsample(len(table), SAMPLE_ROWS, groups=codes, among=is_chosen.numpy())
-    own = rows_of(frame, chosen, list(frame.columns))
-    check_usable(own, [*sensitive, *admissible, *causes_in(parents)])
+    sampled = rows_of(frame, chosen, list(frame.columns))
+    check_usable(sampled, [*sensitive, *admissible, *causes_in(parents)])
     sample_weight = (
         design_weights if table.sample_weight is None else design_weights * table.sample_weight.numpy()[chosen]
     )
-    columns = _Covariates(own, sample_weight, set(causes_in(parents)), sensitive + admissible)
-    unaffected = {factor: columns.unaffected(joint_values(own, factor[0])[0], factor[1]) for factor in distinct}
+    covariates = _Covariates(sampled, sample_weight, set(causes_in(parents)), sensitive + admissible)
+    unaffected = {factor: covariates.unaffected(joint_values(sampled, factor[0])[0], factor[1]) for factor in distinct}
     used = np.column_stack([np.all([unaffected[factor] for factor in factors], 0) for factors in sets])
     if not used.any():
         return table
 
-    weights = table.weights.numpy()  # the capped copy's
+    weights = table.weights.numpy()  # of the capped copy, so they may be overwritten
     for cell in noisy_cells:
         members = np.flatnonzero((codes[chosen] == cell) & (design_weights == 1))
         for index, is_used in enumerate(used.T):
-            features = columns.features[np.ix_(members, is_used)]
+            features = covariates.features[np.ix_(members, is_used)]
             weights[chosen[members], index] = _balanced(weights[chosen[members], index].astype(float), features)
     return with_weights(table, torch.from_numpy(weights)).for_training(weighed)
 
 
 class _Covariates:
-    """The centred features of the parent columns, and of the narrowest others."""
+    """The columns that may be balanced, and a test of which of them the groups do not affect.
+
+    They are the parent columns and, with enough rows, other columns up to `_MAX_FEATURES`, the narrowest first.
+
+    Attributes:
+        features: (rows, k) encoded columns, centred on their weighted means.
+    """
 
     def __init__(
         self, frame: pd.DataFrame, sample_weight: np.ndarray, parents: set[Any], intervened: list[Any]
@@ -149,7 +155,7 @@ class _Covariates:
         ]
 
     def unaffected(self, classes: np.ndarray, parents: Sequence[Any]) -> np.ndarray:
-        """A mask of the features of `parents`, and of the columns whose means do not depend on the class given those.
+        """Masks the features of `parents`, and of the columns whose means do not depend on the class given `parents`.
 
         A column must pass alone, and then given the others that did, which shows weaker effects. Many weak effects can
         add up to a strong one, so the columns must also pass together, or only the parents are left.
@@ -166,13 +172,14 @@ class _Covariates:
         given = [self._index[name] for name in parents]
 
         def passing(columns: list[int], blocks: list[list[int]], level: float) -> list[int]:
-            """The columns of the blocks that pass Wilks' test, each given all the other `columns` and the parents."""
+            """Returns the columns of the `blocks` that pass Wilks' test given the other `columns` and the parents."""
             owner = self._owner[np.isin(self._owner, given + columns)]
             ridge = 10 * _TOLERANCE * np.eye(len(owner))
             inverses = [np.linalg.inv(self._block(one, given + columns) + ridge) for one in (within, self._total)]
             places = [np.flatnonzero(np.isin(owner, block)) for block in blocks]
             ranks = np.array([sum(self._ranks[index] for index in block) for block in blocks])
-            # A block of the inverse is the inverse of that block given all the rest, so the two swap places.
+            # A block of a covariance's inverse is the inverse of that block's conditional covariance given the rest.
+            # So the within-class and the total matrix swap places in the test.
             statistics, degrees = wilks_test(
                 inverses[0], inverses[1], places, ranks, len(counts) - 1, n_rows - 1 - len(owner) + ranks
             )
@@ -185,15 +192,15 @@ class _Covariates:
         return np.isin(self._owner, given + passing(found, [found], _JOINT_LEVEL))
 
     def _block(self, matrix: np.ndarray, columns: list[int]) -> np.ndarray:
-        own = np.isin(self._owner, columns)
-        return matrix[np.ix_(own, own)]
+        is_included = np.isin(self._owner, columns)
+        return matrix[np.ix_(is_included, is_included)]
 
 
 def _balanced(weights: np.ndarray, features: np.ndarray) -> np.ndarray:
-    """One group's weights under one set, calibrated under a ridge that grows with the features per effective row.
+    """Calibrates one group's weights under one set, with a ridge that grows with the features per effective row.
 
-    They go only as far as keeps half the effective size. A group whose rows cannot reach the overall means would
-    otherwise rest on its most extreme row, and stop counting.
+    The weights move towards the calibrated ones only as far as keeps half the effective size. A group whose rows cannot
+    reach the overall means would otherwise rest on its most extreme row, and stop counting.
     """
     if not weights.any() or features.shape[1] == 0:
         return weights

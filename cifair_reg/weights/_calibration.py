@@ -1,8 +1,12 @@
-"""Weights nearest to given ones, in relative entropy, under which a group has chosen distributions of some columns.
+"""Calibration by exponential tilting, or entropy balancing (Hainmueller, 2012).
 
-A distribution is described by the means of features. The weights are the given ones times exp(features @ slopes)
-(Hainmueller, 2012), and Newton's method finds the slopes. Each slope has a normal prior, so a mean beyond a group's
-reach is missed, not forced. All balancing goes through this solver.
+Given base weights w and features x, it finds the weights nearest to w in relative entropy under which a group's mean of
+x is a target m. They are proportional to w exp(x'b), where the slopes b minimise
+
+    log sum_i w_i exp((x_i - m)'b) + ridge / 2 * |b|^2.
+
+The ridge is a normal prior on each slope, so a mean beyond a group's reach is missed, not forced. All balancing goes
+through this solver.
 """
 
 from __future__ import annotations
@@ -36,17 +40,17 @@ class Tilt(NamedTuple):
     solutions: dict[int, GroupTilt]
 
     def factors(self, features: Features, group: np.ndarray) -> np.ndarray:
-        """What the weights of any rows are multiplied by."""
-        found = np.ones(len(group))
-        for one, (slopes, highest, scale) in self.solutions.items():
-            members = np.flatnonzero(group == one)
+        """Returns the factor by which each row's weight is multiplied. It is 1 in a group without a tilt."""
+        factors = np.ones(len(group))
+        for number, (slopes, highest, scale) in self.solutions.items():
+            members = np.flatnonzero(group == number)
             logits = features.matrix(self.blocks, members) @ slopes.astype(np.float32)
-            found[members] = scale * np.exp((logits.astype(float) - highest).clip(-60, 0))
-        return found
+            factors[members] = scale * np.exp((logits.astype(float) - highest).clip(-60, 0))
+        return factors
 
 
 class Tilted(NamedTuple):
-    """Calibrated `weights` for every row. `missed` is the largest difference that is left in a feature's mean."""
+    """Calibrated `weights` for every row, and their `tilt`. `missed` is the largest gap left in a feature's mean."""
 
     weights: np.ndarray
     missed: float
@@ -54,12 +58,15 @@ class Tilted(NamedTuple):
 
 
 class Calibration:
-    """Calibrates the weights of each of a table's groups to the distribution of all rows.
+    """Calibrates each group's weights to the distribution of all rows.
 
     Args:
-        group: each row's number. Rows of a negative one keep their weights.
-        counted: how much each row counts in the distribution that all groups are given; 0 leaves it out.
+        group: each row's group number. Rows with a negative number keep their weights.
+        target_weight: each row's weight in the distribution that all groups are given; 0 leaves the row out.
         rows: the positions to learn from. All rows get a weight.
+
+    Attributes:
+        fitted_members: for each group, the positions that its tilt is learned from.
     """
 
     def __init__(self, features: Features, group: np.ndarray, target_weight: np.ndarray, rows: np.ndarray) -> None:
@@ -75,9 +82,11 @@ class Calibration:
     def tilted(
         self, base: np.ndarray, shared: Sequence[Any], kept: Sequence[Any] = (), start: Tilt | None = None
     ) -> Tilted:
-        """Gives each group everyone's joint distribution of `shared`, while `kept` stay as they are under `base`.
+        """Tilts the `base` weights until each group has the target population's joint distribution of `shared`.
 
-        It is quicker from the `start` that the same `shared` columns gave alone.
+        Args:
+            kept: columns that keep, in each group, the distribution that they have under `base`.
+            start: the tilt that the same `shared` columns gave alone. Starting from it is quicker.
         """
         shared_blocks = joint_blocks(shared)
         tilt = Tilt([*shared_blocks, *((name,) for name in kept)], {})
@@ -120,13 +129,14 @@ class Calibration:
 
 
 def _effective_size(weights: np.ndarray) -> float:
+    """Kish's (sum w)^2 / sum w^2."""
     return float(weights.sum() ** 2 / np.square(weights).sum())
 
 
 def calibrated(features: np.ndarray, weights: np.ndarray, ridge: float | None = None) -> np.ndarray:
-    """The nearest weights, of the same total, under which these centred features have means near 0.
+    """Tilts one group's weights until the (rows, k) features, centred on their targets, have means near 0.
 
-    A larger `ridge` leaves more of each mean. By default it is 1 over the number of rows.
+    The total weight stays the same. A larger `ridge` leaves more of each mean. By default it is 1 / rows.
     """
     if not weights.any():
         return weights
@@ -140,7 +150,11 @@ def calibrated(features: np.ndarray, weights: np.ndarray, ridge: float | None = 
 def _newton_slopes(
     features: np.ndarray, shares: np.ndarray, start: np.ndarray, ridge: float
 ) -> tuple[np.ndarray, float]:
-    """The slopes that bring the means of these centred features near 0, and the largest mean that is left."""
+    """Minimises the objective in the module's docstring by Newton's method with step halving.
+
+    `features` are centred on their targets, and `shares` are the base weights scaled to add up to 1. Returns the
+    slopes, and the largest absolute mean of a feature that is left.
+    """
     log_shares = np.log(shares.clip(1e-300))
 
     def objective(slopes: np.ndarray) -> tuple[float, np.ndarray]:
@@ -154,7 +168,7 @@ def _newton_slopes(
     for _ in range(_MAX_NEWTON_STEPS):
         means = (tilted @ features).astype(float)
         gradient = means + ridge * slopes
-        # The curvature is the costly part, so it is kept for as long as steps with it make quick progress.
+        # The Hessian is the costly part, so it is reused for as long as each step cuts the expected gain tenfold.
         if inverse is None or gradient @ inverse @ gradient > gain / 10:
             scaled = features * np.sqrt(tilted)[:, None]
             inverse = np.linalg.inv(scaled.T @ scaled - np.outer(means, means) + (ridge + 1e-6) * np.eye(len(slopes)))

@@ -1,4 +1,9 @@
-"""A cell is one group in one stratum."""
+"""Groups, strata, and the cell that each row is in.
+
+A *group* is a combination of sensitive values, a *stratum* is a combination of admissible values, and a *cell* is one
+group in one stratum. `Cells` numbers the cells. `Grouping` remembers the values behind the numbers, so that it can
+place new rows.
+"""
 
 from __future__ import annotations
 
@@ -41,9 +46,9 @@ class Cells:
     Attributes:
         codes: each row's cell in int16: `stratum * n_groups + group`. A row without a group has no weight, and is
             numbered like the first group.
-        index, group, stratum: each row's number of each, in int64. They take 8 bytes a row from their first use.
-        occurring: a mask of the cells that have rows. For a part of a table, or for new rows, it is that of the whole
-            table or of the rows that were learned from, so a cell that is absent here is known to be unmeasured.
+        index, group, stratum: each row's cell, group and stratum, in int64. Each takes 8 bytes a row once it is used.
+        occurring: a mask of the cells that have rows. A subset of the rows keeps the mask of the whole, and new rows
+            keep that of the rows that were learned from. A cell that they lack is thus known to be unmeasured.
         ids: the (stratum id, group id) of every cell, whether or not it has rows.
     """
 
@@ -104,6 +109,7 @@ class Cells:
         return Cells(codes, self.group_ids, self.stratum_ids, known, self.occurring)
 
     def counts(self, rows: Tensor | slice | None = None) -> Tensor:
+        """Counts the rows of each cell, among `rows` or among all. Rows without a group are left out."""
         if rows is None:
             by_chunk = map(self.counts, chunk_slices(len(self.codes)))
             return sum(by_chunk, torch.zeros(len(self), dtype=torch.long))
@@ -111,7 +117,7 @@ class Cells:
         return codes.bincount(minlength=len(self))
 
     def pairs(self) -> np.ndarray:
-        """(2, count): every two cells of one stratum."""
+        """Returns (2, pairs) cell numbers: every two cells of one stratum."""
         within = np.stack(np.triu_indices(self.n_groups, 1))
         return (within[:, None] + self.n_groups * np.arange(self.n_strata)[:, None]).reshape(2, -1)
 
@@ -125,13 +131,15 @@ def _distinct(ids: Tensor) -> Tensor:
 
 
 class Grouping(NamedTuple):
-    """Groups and strata in the order of their values. Values match by key, so case, spacing and type do not matter.
+    """The groups and strata that were found in some rows, in the order of their values.
+
+    Values are matched by their `level_keys`, so case, spacing and type do not matter.
 
     Attributes:
-        stratifying: the admissible columns that make strata.
+        stratifying: the admissible columns that make strata. There are none if the weights are pooled.
         padded: the columns in which leading zeros tell levels apart.
-        groups, strata: the keys of each.
-        group_values, stratum_values: the same as they were written.
+        groups, strata: the key of each group and of each stratum.
+        group_values, stratum_values: their values as they were written in the data.
         counts: each cell's number of rows.
     """
 
@@ -181,7 +189,13 @@ class Grouping(NamedTuple):
         return {id_: _name(self.stratifying, values) for id_, values in enumerate(self.stratum_values)}
 
     def placed(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Finds these rows' cells. A group that is not among the `groups` is an error."""
+        """Finds the cells of a frame's rows. A group that is not among the `groups` is an error.
+
+        Returns:
+            codes: each row's cell, numbered as in `Cells`.
+            known: a mask of the rows that have a group.
+            is_learned: a mask that is false where a row has a group, but its cell had no rows to learn from.
+        """
         known = frame[self.sensitive].notna().all(axis=1).to_numpy()
         group, stratum = (
             self._places(frame[self.sensitive], self.groups),
@@ -205,22 +219,25 @@ class Grouping(NamedTuple):
         return Cells(torch.from_numpy(codes), *ids, mask, torch.from_numpy(self.counts > 0))
 
     def classes(self, columns: Sequence[Any]) -> tuple[np.ndarray, list[str]]:
-        """Each cell's number among the combinations of these columns that have rows, and a name for each of those."""
-        values = pd.DataFrame([group + own for own in self.stratum_values for group in self.group_values])
+        """Numbers the combinations of these intervened columns that have rows. They are the classes of a factor.
+
+        Returns each cell's class, and each class's name.
+        """
+        values = pd.DataFrame([group + stratum for stratum in self.stratum_values for group in self.group_values])
         values = values.set_axis(pd.Index(self.sensitive + self.stratifying, tupleize_cols=False), axis=1)
         class_of = np.zeros(len(values), int)
         class_of[self.counts > 0], names = joint_values(values[self.counts > 0].reset_index(drop=True), columns)
         return class_of, list(names.values())
 
     def _places(self, columns: pd.DataFrame, keys: list[Key]) -> np.ndarray:
-        """Each row's place among the keys, or -1."""
+        """Returns each row's place among the `keys`, or -1 if its values match none."""
         ids, found = _combinations(columns, self.padded)
         place_of = {key: place for place, key in enumerate(keys)}
         return np.array([place_of.get(key, -1) for key in found], int)[ids]
 
 
 def _combinations(columns: pd.DataFrame, padded: list[Any]) -> tuple[np.ndarray, list[Key]]:
-    """Each row's number among the distinct combinations of levels, in order of appearance, and the keys of those."""
+    """Numbers the distinct combinations of levels by first appearance. Returns each row's number, and their keys."""
     ids = np.zeros(len(columns), int)
     combinations: list[Key] = [()]
     for name, column in columns.items():
@@ -231,7 +248,7 @@ def _combinations(columns: pd.DataFrame, padded: list[Any]) -> tuple[np.ndarray,
 
 
 def _spelled_alike(column: pd.Series, keep_zeros: bool) -> pd.Series:
-    """The column with each level as it is first written."""
+    """Rewrites each level as it is first spelled, with a notice if that merges any spellings."""
     codes, keys = level_keys(column, keep_zeros)
     if len(keys) == column.nunique():
         return column
@@ -260,6 +277,7 @@ def check_sensitive(source: Source, sensitive: Sequence[Any], missing: str) -> N
 
 
 def _notify_of_unknown_levels(column: pd.Series) -> None:
+    """Warns of levels such as "unknown" or "prefer not to say", which would be treated as a group."""
     levels = [str(level) for level in column.dropna().unique()]
     unknown = [level for level in levels if _NO_ANSWER.fullmatch(text_key(level).replace("_", " "))]
     if unknown:

@@ -1,4 +1,7 @@
-"""Checks on a batch. Those that read values run only where reading is free."""
+"""Turns what users pass (weights, ids, positions and predictions) into checked tensors.
+
+In a training step, a check reads values only if that costs no wait for a device: see `on_host`.
+"""
 
 import contextlib
 from typing import Any
@@ -12,7 +15,7 @@ from torch import Tensor
 from ..diagnostics import notify
 
 Rows = Tensor | ArrayLike
-MAX_LABEL = 1000  # no larger position is taken for a class label
+MAX_LABEL = 1000  # a position above this is never suspected of being a class label
 _ROUNDING = 1e-3  # of the scores' spread: a row's score moves a little with the batch that it is in
 
 
@@ -62,7 +65,7 @@ def as_matrix(predictions: Tensor) -> Tensor:
 
 
 def checked_positions(name: str, positions: Tensor, count: int, limit: int) -> Tensor:
-    """`positions` as int64, given that there are `count` of them and each is below `limit`."""
+    """Returns `positions` as int64, after checking that there are `count` of them, each from 0 to `limit` - 1."""
     if positions.shape != (count,):
         is_carried = name == "row" and positions.ndim == 2 and positions.shape[1] > 1
         raise ValueError(
@@ -92,7 +95,7 @@ def check_weights(weights: Tensor) -> None:
 
 
 def checked_weight_matrix(weights: Rows) -> Tensor:
-    """A copy as (rows, sets), in float32 unless they are in float64."""
+    """Returns a checked (rows, sets) copy of the weights, in float32 unless they are in float64."""
     matrix = as_tensor(weights).detach().cpu()
     if matrix.ndim not in (1, 2) or matrix.numel() == 0:
         raise ValueError(f"Expected weights of shape (rows, sets), but got {tuple(matrix.shape)}.")
@@ -122,14 +125,20 @@ def checked_known_mask(values: Rows, n_rows: int) -> Tensor:
 
 
 def look_like_probabilities(weights: Tensor) -> bool:
-    """Whether they lie within 0 and 1 and vary. Weights that were scaled to add up to 1 are far smaller."""
+    """Whether the weights lie within 0 and 1 and vary, as propensities that were not inverted would.
+
+    Weights that were scaled to add up to 1 have a far smaller mean, and do not count.
+    """
     if weights.max() > 1:
         return False
     return bool(weights.mean() > 0.1 and ((weights > 0) & (weights < weights.max())).float().mean() > 0.75)
 
 
 def observed_propensities(propensities: Rows, group: np.ndarray, labels: pd.Index) -> Tensor:
-    """Each row's probability of its own group, which is given by its place among the `labels`."""
+    """Checks (rows, groups) probabilities, and returns each row's probability of the group that it is in.
+
+    `group` gives each row's place among the `labels`.
+    """
     if isinstance(propensities, pd.DataFrame) and set(propensities.columns) == set(labels):
         propensities = propensities[labels.tolist()]
     given = as_tensor(propensities).detach().cpu().double()
@@ -142,17 +151,18 @@ def observed_propensities(propensities: Rows, group: np.ndarray, labels: pd.Inde
         )
     if not ((given >= 0).all() and ((given.sum(1) - 1).abs() < 0.02).all()):
         raise ValueError("Expected probabilities that add up to 1 in each row. Of logits, pass the softmax or sigmoid.")
-    own = given[range(len(group)), group]
-    if not own.all():
+    observed = given[range(len(group)), group]
+    if not observed.all():
         raise ValueError(
-            f"{int((own == 0).sum())} rows have a propensity of 0 for their own group, and so no finite weight. Check "
-            f"that the columns are in the order {labels.tolist()}, and use a classifier with smoother probabilities."
+            f"{int((observed == 0).sum())} rows have a propensity of 0 for their own group, and so no finite weight. "
+            f"Check that the columns are in the order {labels.tolist()}, and use a classifier with smoother "
+            "probabilities."
         )
-    # Rows that are weighted by the right propensities stand for about all rows, in each group.
-    totals = np.bincount(group, 1 / own.numpy()) / len(group)
+    # With the right propensities p, the sum of 1 / p over a group's rows is about the number of all rows.
+    totals = np.bincount(group, 1 / observed.numpy()) / len(group)
     if np.abs(np.log(totals)).max() > np.log(1.5):
         notify("miscalibrated-propensities", groups=labels.tolist(), totals=totals.round(2).tolist())
-    return own
+    return observed
 
 
 def checked_sample_weight(values: Rows, n_rows: int) -> Tensor:
@@ -182,17 +192,17 @@ def checked_person_ids(ids: Any, n_rows: int) -> pd.Series:
 
 
 def person_numbers(ids: Any, n_rows: int) -> Tensor:
-    """Ids of any type as numbers from 0. A row without an id is a person of its own."""
+    """Numbers person ids of any type from 0. Each row without an id counts as a separate person."""
     labels = checked_person_ids(ids, n_rows)
     if labels.dtype.kind == "O":
         labels = labels.astype("string").str.strip().replace("", None)
     codes = pd.factorize(labels)[0]
-    codes = np.where(codes < 0, -1 - np.arange(n_rows), codes)  # each missing id gets a code of its own
+    codes = np.where(codes < 0, -1 - np.arange(n_rows), codes)  # each missing id gets a separate code
     return torch.from_numpy(pd.factorize(codes)[0]).long()
 
 
 def person_hashes(ids: pd.Series) -> np.ndarray:
-    """64 bits for each row's id, which are the same in any frame. They are 0 where the id is missing."""
+    """Hashes each row's person id to 64 bits, which are the same in any frame. A missing id gets 0."""
     if ids.dtype.kind in "iuf":  # a missing cell turns whole numbers into floats
         values = ids.to_numpy(float, na_value=np.nan)
         is_missing = np.isnan(values)
@@ -203,13 +213,16 @@ def person_hashes(ids: pd.Series) -> np.ndarray:
 
 
 def checked_batch(predictions: Tensor, rows: Rows, n_rows: int) -> tuple[Tensor, Tensor]:
-    """Predictions as (rows, outputs), and their positions in a table of `n_rows`."""
+    """Returns the predictions as (rows, outputs), and their checked positions among `n_rows` rows."""
     matrix = as_matrix(predictions)
     return matrix, checked_positions("row", as_tensor(rows), len(matrix), n_rows)
 
 
 def check_positions_not_labels(rows: Tensor, n_rows: int) -> None:
-    """Warns if `rows`, on the CPU, are a few small numbers over and over. All would then seem to be in a few groups."""
+    """Warns if `rows`, on the CPU, are a few small numbers over and over, as class labels are.
+
+    Labels that are passed for positions would give every prediction the group and weight of one of the first few rows.
+    """
     if len(rows) < 8 or int(rows.max()) >= min(n_rows / 10, MAX_LABEL):
         return
     distinct = len(rows.unique())
@@ -218,10 +231,10 @@ def check_positions_not_labels(rows: Tensor, n_rows: int) -> None:
 
 
 def without_padding(scores: Tensor, rows: Tensor) -> Tensor:
-    """Which of these (n, outputs) scores to measure, in order of row. Both are on the CPU.
+    """Returns the indices of the (n, outputs) scores to measure, in order of row. Both arguments are on the CPU.
 
     A sampler that pads repeats rows together with their scores. So if each repeated row has the same scores every time,
-    to rounding, it is kept once. Otherwise rows have several scores of their own, and all are kept, since equal ones
+    to rounding, it is kept once. Otherwise rows truly have several scores each, and all are kept, since equal ones
     may then be real, as decisions of yes or no are.
     """
     rising, order = rows.sort(stable=True)

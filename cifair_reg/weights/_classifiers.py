@@ -1,7 +1,9 @@
-"""Fitted classifiers of the groups, as plain arrays that can be saved.
+"""The classifiers that estimate propensities: a frequency table, a logistic model and a cross-fitted network.
 
-Each has `probabilities(inputs, labels, people)`, which gives (rows, classes) probabilities from encoded columns.
-The result for a row depends on that row alone, so rows may come in any order and in any chunks.
+Once fitted, the built-in ones are plain arrays that can be saved. Each has `probabilities(inputs, labels,
+person_hashes)`, which gives (rows, classes) probabilities from encoded columns. Only cross-fitting reads the labels and
+hashes, to find each row's fold. The result for a row depends on that row alone, so rows may come in any order and in
+any chunks.
 """
 
 from __future__ import annotations
@@ -17,9 +19,10 @@ from torch.optim.adam import adam
 
 from ..columns import chunk_slices, uniform_hash
 
+# The cross-fitted network.
 FOLDS = 5
 _HIDDEN = 48  # units of the one hidden layer
-_NETWORK_RIDGE = 0.2  # of the logistic part
+_NETWORK_RIDGE = 0.2  # on the slopes of its logistic part
 _BATCH = 256
 _STEPS = 1500  # at most
 _STEPS_PER_CHECK = 50  # between evaluations on the held-out rows
@@ -39,7 +42,7 @@ _TOLERANCE = 1e-2  # it stops this many standard errors from the optimum
 
 
 def row_hashes(inputs: np.ndarray) -> np.ndarray:
-    """64 bits for each row of float32, which equal rows share."""
+    """Hashes each row of a float32 matrix to 64 bits. Equal rows get equal hashes."""
     draws = (uniform_hash(np.arange(inputs.shape[1])) * 2.0**63).astype(np.uint64)
     factors = (draws ^ (draws >> np.uint64(32))) | np.uint64(1)
     found = np.zeros(len(inputs), np.uint64)
@@ -50,7 +53,7 @@ def row_hashes(inputs: np.ndarray) -> np.ndarray:
 
 
 class FrequencyTable(NamedTuple):
-    """A line of probabilities for each hash of the inputs in `keys`, and a last one for any other inputs."""
+    """Class frequencies: one of the `lines` for each hash of the inputs in `keys`, and a last for all other inputs."""
 
     keys: np.ndarray
     lines: np.ndarray
@@ -129,11 +132,11 @@ class Folds(NamedTuple):
     """Tells a row's fold from a hash of its inputs, so that a training row is recognised without having been kept.
 
     Attributes:
-        by_person: the hash is of the person's id, where a row has one. That is needed if a person's rows differ, since
-            a model that saw the others would know the group.
+        by_person: whether the person id is hashed instead, where a row has one. That is needed if a person's rows
+            differ, since a model that saw the person's other rows would know the group.
         edges: (classes, folds - 1) quantiles of the hashes, which give each fold an equal part of each class.
-        common: the hashes of inputs that five people or more share. Holding all of those out at once would leave their
-            propensity unlearned. So they are spread over the folds, and scored by the mean of all copies.
+        common: the hashes of inputs that five people or more share. A copy that saw none of those rows could not learn
+            their propensity. So they are spread over the folds, and scored by the mean of all copies.
     """
 
     by_person: bool
@@ -145,7 +148,7 @@ class Folds(NamedTuple):
     def dealt(
         cls, inputs: np.ndarray, labels: np.ndarray, person_ids: np.ndarray, person_hashes: np.ndarray | None, seed: int
     ) -> tuple[Folds, np.ndarray]:
-        """The rule for these training rows, and each one's fold. `hashes` are those of any ids."""
+        """Deals training rows into folds. Returns the `Folds` that recognise them later, and the fold of each row."""
         keys = row_hashes(inputs)
         pairs = pd.DataFrame({"key": keys, "person": person_ids}).drop_duplicates()
         count = pairs["person"].nunique()
@@ -165,6 +168,7 @@ class Folds(NamedTuple):
         return np.where(draws < 0, -1, (draws[:, None] > self.edges[labels]).sum(1))
 
     def _draws(self, keys: np.ndarray, person_hashes: np.ndarray | None) -> np.ndarray:
+        """Returns a uniform number in [0, 1) for each row, which decides its fold; or -1 for `common` inputs."""
         if self.by_person and person_hashes is not None:
             keys = np.where(person_hashes > 0, person_hashes, keys)
         return np.where(np.isin(keys, self.common), -1, uniform_hash(keys, self.seed))
@@ -182,19 +186,29 @@ class CrossFitted(NamedTuple):
 
     def probabilities(self, inputs: np.ndarray, labels: np.ndarray, person_hashes: np.ndarray | None) -> np.ndarray:
         fold_of, inputs = self.folds.of(inputs, labels, person_hashes), with_steps(inputs, self.steps)
-        found = np.zeros((len(inputs), self.parameters[0].shape[2]))
+        totals = np.zeros((len(inputs), self.parameters[0].shape[2]))
         for fold in range(FOLDS):
             rows = (fold_of == fold) | (fold_of < 0)
-            found[rows] += _network_probabilities(self.parameters, fold, inputs[rows])
-        return found / found.sum(1, keepdims=True)
+            totals[rows] += _network_probabilities(self.parameters, fold, inputs[rows])
+        return totals / totals.sum(1, keepdims=True)
 
 
 def with_steps(inputs: np.ndarray, steps: list[tuple[int, np.ndarray]]) -> np.ndarray:
+    """Appends an indicator of `inputs[:, place] > edge` for each (place, edges) in `steps`, and each edge."""
     return np.hstack([inputs, *(np.greater.outer(inputs[:, place], edges) for place, edges in steps)], dtype=np.float32)
 
 
 class Networks:
-    """One model per fold, as batched tensors with the fold first. Row i is held out of fold i % FOLDS."""
+    """Trains a logistic model plus a small network for what that misses, in one copy for each fold.
+
+        logits = log(shares) + shrinkage * (x @ slopes + intercepts + silu(x @ first + bias) @ last)
+
+    The copies train side by side, as batched tensors with the fold first. Row i is held out of fold i % FOLDS.
+
+    Args:
+        inputs, labels, weight: the (rows, width) features x, each row's class, and sample weights of mean 1.
+        shares: each class's overall share.
+    """
 
     def __init__(
         self, inputs: Tensor, labels: Tensor, weight: Tensor, shares: np.ndarray, rng: np.random.Generator
@@ -203,7 +217,10 @@ class Networks:
         self.prior = torch.from_numpy(np.log(shares)).float()
 
     def fit(self, is_linear: bool) -> list[np.ndarray]:
-        """Fits the logistic part and then, unless `is_linear`, the network."""
+        """Fits the logistic part and then, unless `is_linear`, the network.
+
+        Returns the parameters for `CrossFitted`, with the shrinkage and the shares folded in.
+        """
         parameters, shrinkage = self._initial_parameters(), 1.0
         count = len(self.labels) // FOLDS
         if count >= 2:
@@ -250,8 +267,11 @@ class Networks:
             slopes[fold] = found[1:]
 
     def _fit_network(self, parameters: list[Tensor], training: Tensor, held_out: Tensor) -> list[Tensor]:
-        """Keeps the running average of the parameters that does best on held-out rows: at worst, the linear model."""
-        # Making a `torch.optim.Adam` would import the compiler, which takes longer than a small table's whole fit.
+        """Trains all parameters by Adam, with early stopping. `training` and `held_out` are (folds, rows) positions.
+
+        Returns the moving average of the parameters that did best on held-out rows: at worst, the logistic model.
+        """
+        # Making a `torch.optim.Adam` would import the compiler, which takes longer than a whole fit to few rows.
         means, squares = ([torch.zeros_like(parameter) for parameter in parameters] for _ in range(2))
         steps = [torch.zeros(()) for _ in parameters]
         inputs = self.inputs[held_out]
@@ -291,7 +311,9 @@ def _network_probabilities(parameters: list[np.ndarray], fold: int, inputs: np.n
 
     slopes, intercepts, first, bias, last = (one[fold] for one in parameters)
     halved = (inputs @ first + bias) / 2
-    logits = inputs @ slopes + intercepts + (halved * (1 + np.tanh(halved))) @ last  # that is SiLU
+    logits = (
+        inputs @ slopes + intercepts + (halved * (1 + np.tanh(halved))) @ last
+    )  # silu(x) = x / 2 * (1 + tanh(x / 2))
     return softmax(logits, 1)
 
 

@@ -1,7 +1,8 @@
-"""A frame's columns as the models of the weights see them. Scales are learned once, and then serve any rows.
+"""A frame's columns as numeric features. Scales are learned once, and then serve any rows.
 
-For calibration, a number has its normal score and five hinges of that; a level, a missing cell and a value that many
-rows share each have an indicator. Columns that are matched jointly also have the products of pairs.
+Classifiers take a column as `Encoder` gives it. Calibration takes a richer *block* of features, whose means describe
+the column's whole distribution. A number's block has its normal score z and five hinges max(z - knot, 0). A level, a
+missing cell and a value that many rows share each have an indicator. The block of a pair of columns is one product.
 """
 
 from __future__ import annotations
@@ -16,17 +17,22 @@ import pandas as pd
 
 from ..columns import Encoder
 
-FeatureBlock = tuple[Any, ...]  # a column, or a pair of columns
+FeatureBlock = tuple[Any, ...]  # names a block of features by its column, or its pair of columns
 
-_HINGES = np.array([-1.3, -0.6, 0, 0.6, 1.3], np.float32)
+_HINGES = np.array([-1.3, -0.6, 0, 0.6, 1.3], np.float32)  # in normal scores
 _FEW_VALUES = 8  # a number with up to this many distinct values gets indicators for them, and no hinges
 _COMMON_SHARE = 0.1  # a value that this share of the rows have gets an indicator
 _MAX_PAIRED = 12  # only this many columns enter the products of pairs
-_SCORE_STEP = 0.02  # the spacing, in normal scores, of the knots that are kept
+_SCORE_STEP = 0.02  # the spacing of the knots of `NormalScores`, in normal scores
 
 
 class NormalScores(NamedTuple):
-    """Some of a number's values with their normal scores, to interpolate between; and those that get an indicator."""
+    """The map from a number to its normal score, the standard normal quantile of its mid-rank, clipped to +-3.
+
+    Attributes:
+        knots, scores: some of the values and their normal scores, to interpolate between.
+        indicated: the values that get an indicator.
+    """
 
     knots: np.ndarray
     scores: np.ndarray
@@ -40,7 +46,7 @@ class NormalScores(NamedTuple):
         shares = counts / counts.sum()
         scores = ndtri(shares.cumsum() - shares / 2).clip(-3, 3)
         indicated = distinct[1:-1] if len(distinct) <= _FEW_VALUES else distinct[shares >= _COMMON_SHARE]
-        # The values on both sides of each small step in the score, so that ties keep theirs exactly.
+        # Knots lie on both sides of each small step in the score, so that a tied value keeps its exact score.
         is_step = np.diff(np.floor(scores / _SCORE_STEP), prepend=-np.inf, append=np.inf) != 0
         is_knot = is_step[:-1] | is_step[1:] | (len(distinct) <= _FEW_VALUES)
         return cls(distinct[is_knot], scores[is_knot], indicated)
@@ -48,13 +54,13 @@ class NormalScores(NamedTuple):
 
 @dataclass(frozen=True)
 class Scales:
-    """What has been learned of each column, by name. It fills as features are first asked for.
+    """What has been learned of each column, by name. `Features` adds entries when they are first needed.
 
     Attributes:
-        encoders: their lists of rare levels are left empty, since such levels may be names or ids.
+        encoders: each column's `Encoder`. Its list of rare levels is left empty, since such levels may be names or ids.
         unlisted: for a column of levels, the share of the rows whose level is too rare for a feature.
         ranges: for a number, the least and greatest of its standardised values.
-        interactions: the place and the mean of the one feature that enters products.
+        interactions: the place in the column's block, and the mean, of the one feature that enters products.
     """
 
     encoders: dict[Any, Encoder] = field(default_factory=dict)
@@ -70,12 +76,13 @@ class Scales:
 
 
 class Features:
-    """Each term's features for all of a frame's rows, made once.
+    """Makes the features of all of a frame's rows on demand, and keeps them.
 
     Args:
         rows: the positions that scales are learned from.
-        scales: in place of `rows`, scales that were learned on another frame. They serve the terms made there.
-        people: a hash of each row's person, if people have ids. It is 0 for a row without one.
+        scales: in place of `rows`, scales that were learned on another frame. They cover only the blocks that were made
+            there.
+        person_hashes: a hash of each row's person id, if there are ids. It is 0 for a row without one.
     """
 
     def __init__(
@@ -94,7 +101,7 @@ class Features:
         return len(self.frame)
 
     def encoded(self, name: Any) -> np.ndarray:
-        """The column as a network sees it."""
+        """Returns the column's (rows, width) inputs for a classifier."""
         if name not in self.scales.encoders:
             self._learn_scale(name)
         if name not in self._encoded:
@@ -114,6 +121,7 @@ class Features:
         return np.hstack([np.empty((len(self), 0), np.float32), *map(self.encoded, names)])
 
     def of(self, block: FeatureBlock) -> np.ndarray:
+        """Returns the block's (rows, width) features for calibration."""
         if block not in self._made:
             if len(block) == 1:
                 made = self._of_column(block[0])
@@ -126,34 +134,34 @@ class Features:
         return np.hstack([np.empty((len(rows), 0), np.float32), *(self.of(block).take(rows, 0) for block in blocks)])
 
     def _interaction_feature(self, name: Any) -> np.ndarray:
-        """The one feature that enters products: a number's first, or the commonest level, centred."""
-        own = self.of((name,))
-        if own.shape[1] == 0:
-            return np.zeros((len(own), 1))
+        """Returns the centred feature that enters products: a normal score, or the commonest level's indicator."""
+        features = self.of((name,))
+        if features.shape[1] == 0:
+            return np.zeros((len(features), 1))
         if name not in self.scales.interactions:
-            means = own[self._rows].mean(0)
+            means = features[self._rows].mean(0)
             place = 0 if name in self.scales.ranges else int(means.argmax())
             self.scales.interactions[name] = place, float(means[place])
         place, mean = self.scales.interactions[name]
-        return own[:, place, None] - mean
+        return features[:, place, None] - mean
 
     def _of_column(self, name: Any) -> np.ndarray:
         encoded = self.encoded(name)
         if name not in self.scales.ranges:
             return encoded
         values, flags = encoded[:, 0], encoded[:, 1:]
-        is_real = flags.sum(1) == 0
+        is_unflagged = flags.sum(1) == 0
         if name not in self.scales.normal_scores:
-            self.scales.normal_scores[name] = NormalScores.of(values[self._rows][is_real[self._rows]])
+            self.scales.normal_scores[name] = NormalScores.of(values[self._rows][is_unflagged[self._rows]])
         knots, known_scores, indicated = self.scales.normal_scores[name]
         if len(knots) < 2:
             return flags
         scores = np.interp(values, knots, known_scores).astype(np.float32)
         hinges = [] if len(knots) <= _FEW_VALUES else [(scores - hinge).clip(0) for hinge in _HINGES]
-        own = np.stack([scores, *hinges, *(values == one for one in indicated)])
-        return np.vstack([own * is_real, flags.T]).T
+        features = np.stack([scores, *hinges, *(values == one for one in indicated)])
+        return np.vstack([features * is_unflagged, flags.T]).T
 
 
 def joint_blocks(names: Sequence[Any]) -> list[FeatureBlock]:
-    """The terms that match these columns jointly: each column, and their pairs."""
+    """Lists the blocks that describe the joint distribution of these columns: each column, and each pair."""
     return [*((name,) for name in names), *itertools.combinations(names[:_MAX_PAIRED], 2)]

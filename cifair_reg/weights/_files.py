@@ -1,4 +1,11 @@
-"""A table's file: tensors and plain values, which `weights_only` can load and the system can map into memory."""
+"""The files of `PropensityWeights` and of `PropensityModel`. Loading either runs no code from the file.
+
+Weights are saved as tensors and plain values, which torch can load with `weights_only` and can map into memory.
+
+A model is saved as an archive: a zip of numpy arrays, of which one holds JSON. In the JSON, text, numbers, None and
+lists stand as they are. Anything else is an object of one key, which names its kind: "array", "tensor", "tuple",
+"dict", or one of the record types that the caller allows.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +23,7 @@ import torch
 
 from ..columns import atomic_write
 
-# Version 1 has no adjustment sets or columns; 2 no sample weights or people; and 3 no slices or unknown groups. Up to
+# Version 1 has no adjustment sets or columns; 2 no sample weights or ids; and 3 no slices or unknown groups. Up to
 # version 4, each row has a group and a stratum in place of a cell. Up to 5, no group without rows counts as occurring.
 _WEIGHTS_VERSION = 6
 File = str | os.PathLike[str] | IO[bytes]
@@ -30,7 +37,7 @@ def save_tensors(fields: dict[str, Any], file: File) -> None:
 
 
 def load_tensors(file: File) -> dict[str, Any]:
-    """From a path, the tensors stay on the disk, and all processes share the pages that are read."""
+    """Reads what `save_tensors` wrote. From a path, tensors stay on the disk, and processes share the pages read."""
     source = Path(file).expanduser() if isinstance(file, (str, os.PathLike)) else file
     maps = isinstance(source, Path) and source.is_file() and zipfile.is_zipfile(source)
     try:
@@ -52,7 +59,7 @@ def load_tensors(file: File) -> dict[str, Any]:
 
 
 def plain(value: Any) -> Any:
-    """In types that `weights_only` loads: Python's own in place of numpy's, and anything unknown as its text."""
+    """Converts a value to types that `weights_only` loads: numpy's become Python's, and anything unknown its text."""
     if isinstance(value, dict):
         return {plain(key): plain(item) for key, item in value.items()}
     if isinstance(value, (list, tuple)):
@@ -62,6 +69,7 @@ def plain(value: Any) -> Any:
 
 
 def save_archive(value: Any, file: File, records: Mapping[str, type]) -> None:
+    """Writes nested arrays, containers and records. `records` gives the allowed record types by their stored names."""
     arrays: dict[str, Any] = {}
     kinds = {kind: name for name, kind in records.items()}
 
@@ -76,7 +84,7 @@ def save_archive(value: Any, file: File, records: Mapping[str, type]) -> None:
             names = getattr(item, "_fields", None) or [one.name for one in dataclasses.fields(item)]
             return {kinds[type(item)]: {name: encoded(getattr(item, name)) for name in names}}
         if isinstance(item, dict):
-            return {"dict": [[encoded(key), encoded(own)] for key, own in item.items()]}
+            return {"dict": [[encoded(key), encoded(part)] for key, part in item.items()]}
         if isinstance(item, (list, tuple)):
             return list(map(encoded, item)) if isinstance(item, list) else {"tuple": list(map(encoded, item))}
         raise ValueError(f"{item!r} cannot be saved without pickle. If it names a column, rename that with text.")
@@ -88,7 +96,7 @@ def save_archive(value: Any, file: File, records: Mapping[str, type]) -> None:
 
 
 def load_archive(file: File, records: Mapping[str, type]) -> Any:
-    """The value in a file of this format `version` or an earlier one. `what` names it in errors."""
+    """Reads what `save_archive` wrote, in the current format version or an earlier one."""
     try:
         with np.load(Path(file).expanduser() if isinstance(file, (str, os.PathLike)) else file) as stored:
             arrays = dict(stored)

@@ -32,14 +32,14 @@ _MAX_RESCALING = 5  # new sample weights get a notice if their mean is this many
 
 
 class _Fit(NamedTuple):
-    """What fitting leaves.
+    """What a fitted `PropensityModel` holds.
 
     Attributes:
-        fingerprint: that of `Weighing`, for the fitted rows.
-        weight_scale: the mean of their sample weights, if they had any.
-        scalings: their sums for the plain loss and for a budget.
-        unbalanced, imbalance: as in their `PropensityWeights`.
-        recodings: what is done to columns of other rows before they are weighed.
+        fingerprint: `Weighing.fingerprint` of the fitted rows.
+        weight_scale: the mean of the fitted rows' sample weights, if they had any.
+        scalings: the fitted rows' `Scaling` for a loss, and for a budget.
+        unbalanced, imbalance: as in the fitted rows' `PropensityWeights`.
+        recodings: by column, a recoding that is applied to other rows before they are weighed.
     """
 
     weigher: Weigher
@@ -67,8 +67,8 @@ class PropensityModel:
     """Learns each group's propensity under each adjustment set, and then weighs any rows that have the columns.
 
     A row's weight is one over the product of its propensities, and depends on that row alone. `transform` gives weights
-    that travel with their rows, for training, and `weigh` gives a table, for measuring. The models learn from at most
-    about 200,000 rows.
+    that travel with their rows, for training, and `weigh` gives `PropensityWeights`, for measuring. The models learn
+    from at most about 200,000 rows.
 
     Args:
         adjustment_sets: each maps tuples of intervened columns to the columns their propensity is conditioned on.
@@ -139,7 +139,7 @@ class PropensityModel:
 
         Args:
             data: as in `fit`.
-            weight, ids: a column or the values, in place of the model's own columns.
+            weight, ids: a column or the values, in place of the columns that the model was given.
         """
         return self._weighing(data, weight, ids).checked_table()
 
@@ -224,12 +224,12 @@ def _name_or_none(given: Any) -> Any:
     return given if pd.api.types.is_scalar(given) else None
 
 
-def _given_or_column(given: Any, own: Any, was_given: bool, option: str) -> Any:
-    """The `weight` or `ids` of new rows. `own` is the model's option, which `was_given` when it was fitted."""
-    found = _name_or_none(own) if given is None else given
-    if found is None and was_given:
+def _given_or_column(given: Any, at_fit: Any, was_given: bool, option: str) -> Any:
+    """Chooses the `weight` or `ids` of new rows: what is `given`, or else the column that was named `at_fit`."""
+    chosen = _name_or_none(at_fit) if given is None else given
+    if chosen is None and was_given:
         raise ValueError(f"The model was fitted with values for {option}=. Pass those of these rows too.")
-    return found
+    return chosen
 
 
 def fit_weights(
@@ -249,7 +249,7 @@ def fit_weights(
 ) -> PropensityWeights:
     """Fits a `PropensityModel`, which describes the options, and returns the weights of all rows of `data`.
 
-    The table remembers the sets and the columns, so `balance_weights` needs only the frame. If the weights leave a
+    The result remembers the sets and the columns, so `balance_weights` needs only the frame. If the weights leave a
     set's columns a little unbalanced, the measures correct for that. If they fail, a notice says so, and no verdict
     from them is "met".
 
@@ -296,7 +296,7 @@ def fitted_table(model: PropensityModel, data: Frame) -> PropensityWeights:
 
 
 def read_rows_with(model: PropensityModel, recodings: Mapping[Any, Recoding], weight: Any, ids: Any) -> None:
-    """For a model that was fitted to recoded columns: says how to get those, and which columns hold weights and ids."""
+    """Tells a model that was fitted to recoded columns how to recode new rows, and their `weight` and `ids` columns."""
     model._options = model._options._replace(weight=weight, ids=ids, fit_rows=None)
     model._fitted = model._fit._replace(recodings=recodings, has_ids=ids is not None)
 
@@ -305,7 +305,7 @@ Weights = PropensityModel | PropensityWeights
 
 
 def reader_of(weights: Weights) -> Reader:
-    """What reads a batch's keys: carried weights for a model, and positions for a table."""
+    """Returns the reader of a batch's keys: carried weights for a model, and positions for `PropensityWeights`."""
     if isinstance(weights, PropensityModel):
         return weights._reader
     if not isinstance(weights, PropensityWeights):

@@ -2,11 +2,14 @@
 
 Within each group they are the weights nearest to the inverse propensities under which
 
-1. the admissible columns and the group's causes are distributed as in the whole table, and
-2. the admissible columns' other parents keep the distribution that they have under that group.
+1. the admissible columns and the group's causes (the *shared* columns) are distributed as in all rows, and
+2. the admissible columns' other parents (the *kept* columns) keep the distribution that they have under that group.
 
 That is the least change to how admissible values come about that makes them the same for all groups. Plain controls
 lack the second condition, and so explain away an effect that acts before the admissible columns.
+
+Only rows within the groups' common support are compared (`Overlap`). A pooled gap can cancel between parts of the
+admissible columns' range, so sizeable parts, the *slices*, are checked too.
 """
 
 from __future__ import annotations
@@ -27,7 +30,7 @@ from ._features import Features, joint_blocks
 from ._propensity import FitRows
 from ._sets import Parents, causes_in, group_factors
 
-# Overlap: which rows can be compared.
+# Common support: which rows can be compared.
 _MIN_GROUP_ROWS = 100  # smaller groups count neither in the overlap nor in whether a calibration fails
 _MIN_RELATIVE_PROPENSITY = 0.02  # of a group's overall share. Where a group is rarer than this, nobody is compared.
 _MAX_ABSENT_BY_CHANCE = 8  # a group's range limits the comparison if it should have had more rows than this beyond it
@@ -35,20 +38,23 @@ _MIN_COMPARED_SHARE = 0.02  # it is an error if a smaller share of the rows can 
 _ROWS_FOR_OVERLAP = 40_000  # at most, to fit the logistic model of overlap
 _RIDGE = 0.5  # of that model
 
-# Beside plain controls, a calibration fails if it:
+# Compared with plain controls, a calibration fails if it:
 _MIN_SIZE_RATIO = 0.2  # keeps less than this share of a group's effective size,
 _MAX_EXTRA_MISS = 0.03  # or misses a feature's mean by this much more.
-_MIN_SHARE = 0.1  # of the rows, both inside a slice and outside it
+
+# Slices.
+_MIN_SLICE_SHARE = 0.1  # of the rows, both inside a slice and outside it
 _MAX_SLICES = 36  # over all columns
 _MAX_LEVELS = 50  # the commonest levels of a column are considered
 
 
 class Overlap(NamedTuple):
-    """The admissible values that occur in every sizeable group.
+    """The common support: the admissible values that occur in every sizeable group.
 
     Attributes:
-        support: for each column, the lowest and the highest value of each of its features.
-        model: the coefficients of a logistic model of those groups, and the least probability that each must have.
+        support: for each admissible column, the lowest and the highest value of each of its encoded features.
+        model: the coefficients of a logistic model of the sizeable groups given the admissible columns, and the least
+            probability that a row must have of each group.
     """
 
     support: dict[Any, tuple[np.ndarray, np.ndarray]]
@@ -56,24 +62,24 @@ class Overlap(NamedTuple):
 
     def contains(self, features: Features) -> np.ndarray:
         """A mask of the rows that can be compared."""
-        found = np.ones(len(features), bool)
+        is_inside = np.ones(len(features), bool)
         for name, (lowest, highest) in self.support.items():
-            found &= ((lowest <= features.encoded(name)) & (features.encoded(name) <= highest)).all(1)
+            is_inside &= ((lowest <= features.encoded(name)) & (features.encoded(name) <= highest)).all(1)
         if self.model is not None:
             coefficients, least = self.model
             inputs = features.matrix(joint_blocks(list(self.support)), np.arange(len(features)))
-            found &= (logistic_probabilities(coefficients, inputs) >= least).all(1)
-        return found
+            is_inside &= (logistic_probabilities(coefficients, inputs) >= least).all(1)
+        return is_inside
 
 
 class Pooling(NamedTuple):
     """What pooled weights need beside the groups' propensities.
 
     Attributes:
-        tilts: for each set, the calibration.
-        shared: for each set, the columns in which it makes the groups alike.
-        inseparable: each admissible column that could not be held fixed apart from its other parents, with those
-            parents and the largest distance by which that moved one of them.
+        tilts: each set's calibration.
+        shared: for each set, the columns in which its weights make the groups alike.
+        inseparable: (column, parents, distance) for each admissible column that could not be held fixed without moving
+            these parents. The distance is the `_largest_difference` by which holding it fixed moves a parent.
     """
 
     overlap: Overlap
@@ -85,7 +91,7 @@ class Pooling(NamedTuple):
     def imbalances(
         self, check: BalanceCheck, group: np.ndarray, weights: np.ndarray, target_weight: np.ndarray
     ) -> list[Diagnostic]:
-        """What these (rows, sets) weights fail to do, each with the `size` of the difference that is left."""
+        """Reports what these (rows, sets) weights fail to balance, each finding with the `size` of the difference."""
         found = [Diagnostic("inseparable", column=c, parents=p, size=size) for c, p, size in self.inseparable]
         for index, shared in enumerate(self.shared):
             if self.shared.index(shared) < index:
@@ -100,7 +106,10 @@ class Pooling(NamedTuple):
 
 @dataclass
 class PoolingFitter:
-    """Fills its `pooling`, set by set."""
+    """Learns a `Pooling`: the common support and the slices on construction, and then one tilt for each `add_set`.
+
+    `group` has the group number of every row in memory.
+    """
 
     features: Features
     sensitive: list[Any]
@@ -121,11 +130,14 @@ class PoolingFitter:
                 "anyone to compare like for like. Leave out those that stand in for the group."
             )
         self._calibration = Calibration(self.features, self.group, self._target_weight, self.rows.positions)
-        self._plain: dict[tuple[Any, ...], Tilted] = {}
+        self._plain_controls: dict[tuple[Any, ...], Tilted] = {}
         self._determining: list[list[Any]] = []
 
     def add_set(self, parents: Parents, base: np.ndarray) -> np.ndarray:
-        """The next set's weights, from the groups' inverse propensities under it. Both include the sample weights."""
+        """Fits the next set's tilt to `base`, the groups' inverse propensities under that set, and returns its weights.
+
+        Both `base` and the result include the sample weights.
+        """
         given = causes_in([group_factors(parents, self.sensitive)])
         shared = list(dict.fromkeys([*self.admissible, *(name for name in given if name not in self.sensitive)]))
         found = self._tilted(parents, shared, base)
@@ -134,57 +146,65 @@ class PoolingFitter:
         return found.weights
 
     def _tilted(self, parents: Parents, shared: list[Any], base: np.ndarray) -> Tilted:
+        """Calibrates under both conditions. Kept columns that make that fail are released, until it succeeds."""
         kept = [name for name in causes_in([parents]) if name not in self.sensitive + shared]
         key = tuple(group_factors(parents, self.sensitive).items())
-        if key not in self._plain:
-            self._plain[key] = self._calibration.tilted(base, shared)
+        if key not in self._plain_controls:
+            self._plain_controls[key] = self._calibration.tilted(base, shared)
         while True:
             for determining in self._determining:
                 if set(determining) <= set(kept):
                     kept = [name for name in kept if name not in determining]
             if not kept:
-                return self._plain[key]
-            found = self._calibration.tilted(base, shared, kept, self._plain[key].tilt)
-            if not self._fails(found, self._plain[key]):
+                return self._plain_controls[key]
+            found = self._calibration.tilted(base, shared, kept, self._plain_controls[key].tilt)
+            if not self._fails(found, self._plain_controls[key]):
                 return found
-            self._find_determining_parents(base, shared, kept, self._plain[key])
+            self._find_determining_parents(base, shared, kept, self._plain_controls[key])
 
-    def _fails(self, found: Tilted, plain: Tilted) -> bool:
-        collapsed = self._calibration.collapsed(found.weights, plain.weights, _MIN_SIZE_RATIO, _MIN_GROUP_ROWS)
-        return bool(collapsed) or found.missed > plain.missed + _MAX_EXTRA_MISS
+    def _fails(self, tilted: Tilted, controls: Tilted) -> bool:
+        """Whether keeping columns fixed costs too much effective size or balance, compared with plain controls."""
+        collapsed = self._calibration.collapsed(tilted.weights, controls.weights, _MIN_SIZE_RATIO, _MIN_GROUP_ROWS)
+        return bool(collapsed) or tilted.missed > controls.missed + _MAX_EXTRA_MISS
 
-    def _find_determining_parents(self, base: np.ndarray, shared: list[Any], kept: list[Any], plain: Tilted) -> None:
-        """Records the fewest parents that make calibration fail. A set that has them all no longer keeps them fixed."""
+    def _find_determining_parents(self, base: np.ndarray, shared: list[Any], kept: list[Any], controls: Tilted) -> None:
+        """Records a minimal subset of `kept` that makes calibration fail.
+
+        These parents all but determine an admissible column. A set that has them all does not keep them fixed.
+        """
         determining = list(kept)
         for name in kept:
             fewer = [other for other in determining if other != name]
-            if fewer and self._fails(self._calibration.tilted(base, shared, fewer, plain.tilt), plain):
+            if fewer and self._fails(self._calibration.tilted(base, shared, fewer, controls.tilt), controls):
                 determining = fewer
         self._determining.append(determining)
         rows = self._sampled_rows()
         inputs = np.column_stack([np.ones(len(rows)), self.features.matrix(joint_blocks(determining), rows)])
         column = max(self.admissible, key=lambda name: _r_squared(self.features.of((name,))[rows], inputs))
         moved = max(
-            _largest_difference(self.features.encoded(name)[own], base[own], plain.weights[own])
+            _largest_difference(self.features.encoded(name)[members], base[members], controls.weights[members])
             for name in determining
-            for own in self._calibration.fitted_members
-            if len(own) >= min(_MIN_GROUP_ROWS, max(map(len, self._calibration.fitted_members)))
+            for members in self._calibration.fitted_members
+            if len(members) >= min(_MIN_GROUP_ROWS, max(map(len, self._calibration.fitted_members)))
         )
         self.pooling.inseparable.append((column, determining, moved))
 
     def _common_support(self, name: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The range of each feature. It ends where a sizeable group's values do, unless they may by chance."""
+        """Returns the lowest and highest value of each of the column's features that all sizeable groups reach.
+
+        A group sets no limit where the lack of its rows beyond that limit could be chance.
+        """
         values, group = self.features.encoded(name)[self.rows.positions], self.group[self.rows.positions]
         lowest, highest = np.full((2, values.shape[1]), [[-np.inf], [np.inf]])
-        for one in np.flatnonzero(np.bincount(group) >= _MIN_GROUP_ROWS):
-            own = values[group == one]
-            low, high, by_chance = own.min(0), own.max(0), _MAX_ABSENT_BY_CHANCE / len(own)
+        for number in np.flatnonzero(np.bincount(group) >= _MIN_GROUP_ROWS):
+            in_group = values[group == number]
+            low, high, by_chance = in_group.min(0), in_group.max(0), _MAX_ABSENT_BY_CHANCE / len(in_group)
             lowest = np.maximum(lowest, np.where((values < low).mean(0) > by_chance, low, -np.inf))
             highest = np.minimum(highest, np.where((values > high).mean(0) > by_chance, high, np.inf))
         return lowest, highest
 
     def _overlap_model(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """A logistic model of the sizeable groups, and the least probability that each must have."""
+        """Fits `Overlap.model`, or returns None without two sizeable groups and a feature to tell them apart."""
         rows = self._sampled_rows()
         rows = rows[np.bincount(self.group[rows])[self.group[rows]] >= _MIN_GROUP_ROWS]
         features = self.features.matrix(joint_blocks(self.admissible), rows)
@@ -199,8 +219,8 @@ class PoolingFitter:
 
 
 def _r_squared(outputs: np.ndarray, inputs: np.ndarray) -> float:
-    left = outputs - inputs @ np.linalg.lstsq(inputs, outputs, rcond=None)[0]
-    return float(1 - np.square(left).sum() / max(len(outputs) * outputs.var(0).sum(), 1e-12))
+    residuals = outputs - inputs @ np.linalg.lstsq(inputs, outputs, rcond=None)[0]
+    return float(1 - np.square(residuals).sum() / max(len(outputs) * outputs.var(0).sum(), 1e-12))
 
 
 def _largest_difference(features: np.ndarray, first: np.ndarray, second: np.ndarray) -> float:
@@ -211,38 +231,38 @@ def _largest_difference(features: np.ndarray, first: np.ndarray, second: np.ndar
 
 
 class SliceRule(NamedTuple):
-    """Selects the rows whose column has this `level`, or is above the lower and up to the upper of these `bounds`.
+    """Defines a slice: the rows whose `column` has this `level`, or lies in (lower, upper] of these `bounds`.
 
-    With neither, it selects those in which the column is missing.
+    With neither, the slice is the rows in which the column is missing.
     """
 
     column: Any
     level: str | None = None
     bounds: tuple[float, float] | None = None
 
-    def holds(self, cells: pd.Series) -> np.ndarray:
+    def holds(self, column: pd.Series) -> np.ndarray:
         if self.bounds is not None:
-            values = as_numbers(cells)
+            values = as_numbers(column)
             return (self.bounds[0] < values) & (values <= self.bounds[1])
         if self.level is None:
-            return cells.isna().to_numpy()
-        codes, keys = level_keys(cells)
-        return np.equal(keys, self.level)[codes] & cells.notna().to_numpy()
+            return column.isna().to_numpy()
+        codes, keys = level_keys(column)
+        return np.equal(keys, self.level)[codes] & column.notna().to_numpy()
 
 
 def slices_of(frame: pd.DataFrame, admissible: Sequence[Any], rows: np.ndarray) -> dict[str, SliceRule]:
-    """The slices by name: a number's thirds, and the common levels."""
+    """Chooses the slices, by name: each admissible number's thirds, common levels, and missing values."""
     found: dict[str, SliceRule] = {}
     for name in admissible:
         column = frame[name].iloc[rows]
         for words, rule in _candidate_slices(column, _is_amount(column)):
-            if _MIN_SHARE <= rule.holds(column).mean() <= 1 - _MIN_SHARE and len(found) < _MAX_SLICES:
+            if _MIN_SLICE_SHARE <= rule.holds(column).mean() <= 1 - _MIN_SLICE_SHARE and len(found) < _MAX_SLICES:
                 found[words] = rule
     return found
 
 
 def distinguishing_condition(frame: pd.DataFrame, admissible: Sequence[Any], chosen: np.ndarray) -> str:
-    """In words, the level or the end of a range that best tells these rows from the others."""
+    """Words the admissible level or range that best tells the rows in the mask `chosen` from the others."""
     parts = [part for name in admissible for part in _masks(frame[name], chosen)]
     for name in (name for name in admissible if _is_amount(frame[name])):
         values = as_numbers(frame[name])
@@ -253,7 +273,7 @@ def distinguishing_condition(frame: pd.DataFrame, admissible: Sequence[Any], cho
 
 
 def segments_of(column: pd.Series) -> Iterator[tuple[str, np.ndarray]]:
-    """Masks by name: its common levels, or the thirds and the outer tenths of a number."""
+    """Yields named masks of a column's common levels, or of the thirds and the outer tenths of a number."""
     yield from _masks(column, slice(None))
     if _is_amount(column) and column.dtype.kind in "iuf":
         values = as_numbers(column)
@@ -281,12 +301,12 @@ def _is_amount(column: pd.Series) -> bool:
 
 def _masks(column: pd.Series, rows: np.ndarray | slice) -> Iterator[tuple[str, np.ndarray]]:
     """Named masks over the whole column: for a number's thirds, or for the levels that occur in `rows`."""
-    own = column if _is_amount(column) else column.iloc[rows].astype(object)
-    return ((words, rule.holds(column)) for words, rule in _candidate_slices(own, _is_amount(column)))
+    examples = column if _is_amount(column) else column.iloc[rows].astype(object)
+    return ((words, rule.holds(column)) for words, rule in _candidate_slices(examples, _is_amount(column)))
 
 
 def _candidate_slices(column: pd.Series, is_amount: bool) -> Iterator[tuple[str, SliceRule]]:
-    """In words and as a rule: a missing cell, and the thirds of a number or else the commonest levels."""
+    """Yields names and rules: for a missing value, and for a number's thirds or else the commonest levels."""
     name, known = column.name, column.dropna()
     yield f"{name} is missing", SliceRule(name)
     if not is_amount:

@@ -1,8 +1,9 @@
 """Correcting for the imbalance that weights leave, as far as it bears on some scores.
 
-The scores are predicted from each set's columns, out of fold. That is their prognostic score. Each group's weights are
-then tilted until the group has everyone's distribution of it. As with any doubly robust estimator, what is left of the
-bias is the error of the weights times that of the prediction. The result is a table of weights like any other.
+The scores are predicted from each set's columns, out of fold. That prediction is the *prognostic score*. Each group's
+weights are then tilted until the group has the same distribution of the prognostic score as all rows. As with any
+doubly robust estimator, the bias that is left is the error of the weights times the error of the prediction. The result
+is `PropensityWeights` like any other.
 """
 
 from __future__ import annotations
@@ -25,15 +26,15 @@ _MAX_MODELS = 16  # each takes about a second
 _FOLDS = 3
 _MIN_ROWS = 40  # a smaller group is not tilted
 _MAX_ROWS = 40_000  # to fit the prognostic score to
-_HINGES = (0.1, 0.3, 0.5, 0.7, 0.9)  # quantiles
-_CACHE_SIZE = 4  # corrected copies of each table
+_HINGES = (0.1, 0.3, 0.5, 0.7, 0.9)  # quantiles of the prognostic score, at which its features bend
+_CACHE_SIZE = 4  # corrected copies that each `PropensityWeights` keeps
 _TREES = {"max_iter": 40, "learning_rate": 0.2, "max_leaf_nodes": 12, "min_samples_leaf": 30, "max_bins": 64}
 
 
 def set_columns_of(
     frame: pd.DataFrame, by_set: Sequence[Sequence[Any]], target_weight: np.ndarray
 ) -> SetColumns | None:
-    """The columns to predict scores from. None if nothing is adjusted for, or if the sets need too many models."""
+    """Collects the columns to predict scores from. Returns None if there are none, or if they need too many models."""
     keys = [tuple(sorted(set(names), key=str)) for names in by_set]
     distinct = list(dict.fromkeys(keys))
     names = list(dict.fromkeys(name for key in distinct for name in key))
@@ -43,7 +44,11 @@ def set_columns_of(
 
 
 def corrected_table(table: PropensityWeights, scores: np.ndarray, rows: np.ndarray) -> PropensityWeights:
-    """The table, corrected for the (rows, outputs) scores of these positions. Without `set_columns` it is unchanged."""
+    """Corrects the weights for the (rows, outputs) scores of these positions.
+
+    The weights are returned unchanged if they have no `set_columns`, if the rows are few, or if the sets and outputs
+    together need too many models.
+    """
     columns = table.set_columns
     if columns is None or len(rows) < _MIN_ROWS or len(columns.distinct) * scores.shape[1] > _MAX_MODELS:
         return table
@@ -70,8 +75,8 @@ def _corrected(
     person_ids = None if table.people is None else table.people[rows].numpy()
     values = np.zeros((len(table), len(columns.distinct), scores.shape[1]), np.float32)
     for model, names in enumerate(columns.distinct):
-        for output, own in enumerate(scores.T):
-            values[rows, model, output] = _out_of_fold(features, names, own, group, person_ids)
+        for output, one_output in enumerate(scores.T):
+            values[rows, model, output] = _out_of_fold(features, names, one_output, group, person_ids)
 
     weights = table.weights.numpy().copy()
     moved = 0.0  # the largest Kolmogorov distance by which tilting moves a group's scores
@@ -101,7 +106,11 @@ def _corrected(
 def _out_of_fold(
     features: Features, names: Sequence[Any], scores: np.ndarray, group: np.ndarray, person_ids: np.ndarray | None
 ) -> np.ndarray:
-    """Ridge regression on splines, plus boosted trees for what that misses. The groups' own effects are left out."""
+    """Predicts one output's standardised scores from these columns, each row by models that did not see it.
+
+    The prediction is a ridge regression on splines, plus boosted trees on its residuals. Both learn only from
+    differences within groups, so that the effect of the group itself is left out.
+    """
     from sklearn.ensemble import HistGradientBoostingRegressor
 
     splines = features.matrix([(name,) for name in names], np.arange(len(scores))).astype(float)
@@ -110,7 +119,7 @@ def _out_of_fold(
     inputs = features.inputs(names)
     target = (scores - scores.mean()) / scores.std()
     rank = _fold_order(inputs, target, person_ids)
-    linear, flexible, left = np.zeros((3, len(scores)))
+    linear, flexible, unexplained = np.zeros((3, len(scores)))
     for fold in range(_FOLDS):
         is_held_out = rank % _FOLDS == fold
         stride = len(scores) // _MAX_ROWS + 1
@@ -119,18 +128,20 @@ def _out_of_fold(
             continue
         within = _within_groups(splines[train], group[train])
         slopes = np.linalg.solve(within.T @ within + np.eye(within.shape[1]), within.T @ target[train])
-        guess = (splines - splines[train].mean(0)) @ slopes
-        residuals = _within_groups((target - guess)[:, None], group)[:, 0]
+        predicted = (splines - splines[train].mean(0)) @ slopes
+        residuals = _within_groups((target - predicted)[:, None], group)[:, 0]
         trees = HistGradientBoostingRegressor(**_TREES, early_stopping=False, random_state=0)
         trees.fit(inputs[train], residuals[train])
-        linear[is_held_out], left[is_held_out] = guess[is_held_out], residuals[is_held_out]
+        linear[is_held_out], unexplained[is_held_out] = predicted[is_held_out], residuals[is_held_out]
         flexible[is_held_out] = trees.predict(inputs[is_held_out])
-    shrinkage = np.clip(left @ flexible / (flexible @ flexible + 1e-300), 0, 1)  # with few rows, trees fit mostly noise
+    shrinkage = np.clip(
+        unexplained @ flexible / (flexible @ flexible + 1e-300), 0, 1
+    )  # with few rows, trees fit mostly noise
     return linear + shrinkage * flexible
 
 
 def _fold_order(inputs: np.ndarray, target: np.ndarray, person_ids: np.ndarray | None) -> np.ndarray:
-    """Each row's rank in the order that folds are assigned in. It depends on the row's values, not its position."""
+    """Ranks the rows for dealing into folds, by their values and not their positions. A person's rows share a rank."""
     content = inputs @ np.random.default_rng(0).normal(size=inputs.shape[1])
     rank = np.empty(len(target), int)
     rank[np.lexsort([np.abs(target).round(9), content.round(6)])] = np.arange(len(target))
@@ -140,11 +151,12 @@ def _fold_order(inputs: np.ndarray, target: np.ndarray, person_ids: np.ndarray |
 
 
 def _within_groups(values: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """Subtracts each group's means from the (rows, k) values."""
     return values - pd.DataFrame(values).groupby(group).transform("mean").to_numpy()
 
 
 def _centred_hinges(values: np.ndarray, target_weight: np.ndarray) -> np.ndarray:
-    """Features of the (rows, outputs) prognostic scores, each with a mean of 0 among everyone."""
+    """Returns the standardised (rows, outputs) values x and |x - knot| for each knot, centred on the target mean."""
     values = values / values.std(0).clip(1e-12)
     hinges = np.hstack([values, *(np.abs(values - knot) for knot in np.quantile(values, _HINGES, axis=0))])
     return (hinges - np.average(hinges, 0, target_weight)).astype(np.float32)

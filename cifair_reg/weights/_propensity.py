@@ -1,12 +1,14 @@
 """The probability of each row's class given its parent columns, by the simplest model that balances those columns.
 
-The models below are tried in order. The order is the same for every factor, and no factor's model depends on another's:
+A class is a combination of one factor's intervened columns (`FactorModel`), or whether a row's group is on record
+(`ResponseModel`). The models below are tried in order. The order is the same for every factor, and no factor's model
+depends on another's:
 
 1. With few distinct parent values, a smoothed frequency table, which assumes nothing.
 2. A logistic model, and then the same with its weights calibrated. With few rows for its slopes it is cross-fitted
    instead: each row is scored by a copy that did not see it.
 3. That model plus a network, cross-fitted.
-4. The same with steps among its inputs, since a sharp edge is what a network misses most.
+4. The same with step functions among its inputs, since a sharp edge is what a network misses most.
 """
 
 from __future__ import annotations
@@ -39,16 +41,16 @@ from ._classifiers import (
 from ._features import Features, Scales
 from ._sets import Factor
 
-_ROWS_PER_COMBINATION = 20  # per class, on average, for a frequency table
+_ROWS_PER_COMBINATION = 20  # a frequency table needs so many people per class and parent value, on average
 _MIN_PEOPLE_PER_COEFFICIENT = 15  # with fewer people for each coefficient, the logistic model is cross-fitted
 _RIDGE = 0.5  # of the logistic model
-_ROWS_TO_CALIBRATE = 300  # in a class
+_ROWS_TO_CALIBRATE = 300  # a smaller class is not calibrated
 _MAX_NETWORK_ROWS = 40_000
 _TOLERATED_IMBALANCE = 0.005  # as a share of a class. Beyond it, the next model is tried.
 _MIN_PROPENSITY = 1e-6
-_NEAR_ZERO = 0.01  # of a class's overall share
+_NEAR_ZERO = 0.01  # a propensity below this multiple of the class's overall share counts as 0
 
-_MAX_FEATURES = 300
+_MAX_RESPONSE_FEATURES = 300
 _LOW_RESPONSE_RATE = 0.02  # rows with a lower chance of having a group on record are poorly represented by the others
 
 
@@ -57,7 +59,7 @@ class FitRows(NamedTuple):
 
     Attributes:
         positions: their positions among the rows in memory.
-        sample_weight, people: for every row in memory, how much it counts and its person.
+        sample_weight, person_ids: an entry for every row in memory, and not only for the `positions`.
         seed: for samples, folds and a network's start.
     """
 
@@ -83,12 +85,12 @@ class Propensity(NamedTuple):
     tilt: Tilt | None = None
 
     def of(self, features: Features, classes: np.ndarray) -> np.ndarray:
-        """Each row's probability of its own class."""
-        own = np.concatenate([np.empty(0), *(own for _, _, own in self.by_chunk(features, classes))])
-        return own if self.tilt is None else own / self.tilt.factors(features, classes)
+        """Returns each row's propensity: its probability of the class that it is in."""
+        observed = np.concatenate([np.empty(0), *(observed for _, _, observed in self.by_chunk(features, classes))])
+        return observed if self.tilt is None else observed / self.tilt.factors(features, classes)
 
     def by_chunk(self, features: Features, classes: np.ndarray) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-        """Each span of rows, with the classifier's probabilities of all classes, and those of the rows' own."""
+        """Yields each span of rows, its (rows, labels) probabilities, and its propensities before any tilt."""
         inputs = features.inputs(self.parents)
         for span in chunk_slices(len(classes), 2**14):
             labels, person_hashes = (
@@ -96,22 +98,22 @@ class Propensity(NamedTuple):
                 None if features.person_hashes is None else features.person_hashes[span],
             )
             probabilities = self.classifier.probabilities(inputs[span], labels.clip(0), person_hashes)
-            own = probabilities[np.arange(len(labels)), labels].astype(float)
-            yield span, probabilities, np.where(labels >= 0, own, self.shares[classes[span]]).clip(_MIN_PROPENSITY)
+            observed = probabilities[np.arange(len(labels)), labels].astype(float)
+            yield span, probabilities, np.where(labels >= 0, observed, self.shares[classes[span]]).clip(_MIN_PROPENSITY)
 
 
 class PropensityFit(NamedTuple):
-    """A model, with what it gives for the rows in memory.
+    """A fitted model, with what it gives for the rows in memory.
 
     Attributes:
-        of_own_class: each row's propensity.
-        unreachable: for each class, the share of the rows whose parent values practically never occur with it.
-        learned_from: the positions of the rows that it learned from.
-        is_balanced: whether its columns were found balanced in the rows that it was offered.
+        propensities: each row's probability of the class that it is in.
+        unreachable: for each class, the share of the rows whose parent values practically never occur in that class.
+        learned_from: the positions of the rows that the model learned from.
+        is_balanced: whether the model passed the balance check on the `FitRows`.
     """
 
     model: Propensity
-    of_own_class: np.ndarray
+    propensities: np.ndarray
     unreachable: np.ndarray
     learned_from: np.ndarray
     is_balanced: bool = False
@@ -129,23 +131,27 @@ class PropensityFitter:
     estimator: Any = None
 
     def __post_init__(self) -> None:
-        fitted, weight = self.rows.positions, self.rows.sample_weight
-        counts = np.bincount(self.classes[fitted], weight[fitted], minlength=len(self.overall))
+        positions, weight = self.rows.positions, self.rows.sample_weight
+        counts = np.bincount(self.classes[positions], weight[positions], minlength=len(self.overall))
         self._is_seen = counts > 0
         self._shares = counts[self._is_seen] / counts.sum()
         self._label_of = np.where(self._is_seen, self._is_seen.cumsum() - 1, -1)
         self._labels = self._label_of[self.classes].clip(0)
 
     def fitted(self, parents: Sequence[Any]) -> PropensityFit:
+        """Tries the models in the order of the module's docstring, and returns the first that balances the parents.
+
+        If none does, it returns the network with the higher likelihood.
+        """
         parents = sorted(parents, key=text_key)
         inputs = self.features.inputs(parents)
         if len(self._shares) == 1:
             return self._applied(parents, FrequencyTable(np.empty(0, np.uint64), np.ones((1, 1))))
         if self.estimator is not None and inputs.size:
             return self._applied(parents, self._users_model(inputs))
-        table = self._frequency_table(inputs)
-        if table is not None:
-            return self._applied(parents, table)
+        frequencies = self._frequency_table(inputs)
+        if frequencies is not None:
+            return self._applied(parents, frequencies)
         for logistic in self._logistic_fits(parents, inputs):
             if self._imbalance(parents, logistic) is None:
                 return logistic._replace(is_balanced=True)
@@ -154,67 +160,73 @@ class PropensityFitter:
         if missed is None:
             return smooth._replace(is_balanced=True)
         stepped = self._network(parents, inputs, self._steps_of(missed.columns, parents, inputs))
-        return max(smooth, stepped, key=lambda one: np.log(one.of_own_class[self.rows.positions]).sum())
+        return max(smooth, stepped, key=lambda one: np.log(one.propensities[self.rows.positions]).sum())
 
     def _imbalance(self, parents: Sequence[Any], fitted: PropensityFit) -> Imbalance | None:
-        return self.check.by_rules(parents, self.classes, fitted.of_own_class, LENIENT_LEVEL, _TOLERATED_IMBALANCE)
+        return self.check.by_rules(parents, self.classes, fitted.propensities, LENIENT_LEVEL, _TOLERATED_IMBALANCE)
 
     def _applied(self, parents: list[Any], classifier: Classifier) -> PropensityFit:
         model = Propensity(parents, classifier, self._label_of, self.overall)
-        own, unreachable = np.empty(len(self.classes)), np.zeros(len(self._is_seen))
+        propensities, unreachable = np.empty(len(self.classes)), np.zeros(len(self._is_seen))
         row_shares = self.rows.sample_weight / self.rows.sample_weight.sum()
-        for span, probabilities, of_own_class in model.by_chunk(self.features, self.classes):
-            own[span] = of_own_class
+        for span, probabilities, observed in model.by_chunk(self.features, self.classes):
+            propensities[span] = observed
             unreachable[self._is_seen] += row_shares[span] @ (probabilities < _NEAR_ZERO * self._shares)
-        return PropensityFit(model, own, unreachable, self.rows.positions)
+        return PropensityFit(model, propensities, unreachable, self.rows.positions)
 
     def _users_model(self, inputs: np.ndarray) -> UsersClassifier:
         from sklearn.base import clone
         from sklearn.utils.validation import has_fit_parameter
 
-        fitted = self.rows.positions
+        positions = self.rows.positions
         estimator = clone(self.estimator)
-        weight = self.rows.sample_weight[fitted]
+        weight = self.rows.sample_weight[positions]
         options = {} if np.ptp(weight) == 0 else {"sample_weight": weight / weight.mean()}
         if options and not has_fit_parameter(estimator, "sample_weight"):
             raise ValueError(f"{type(estimator).__name__} takes no sample weights. Choose another estimator, or none.")
-        estimator.fit(inputs[fitted], self._labels[fitted], **options)
+        estimator.fit(inputs[positions], self._labels[positions], **options)
         return UsersClassifier(estimator)
 
     def _frequency_table(self, inputs: np.ndarray) -> FrequencyTable | None:
-        """Smoothed class frequencies by input, or None if too many inputs differ. New ones get the overall shares."""
-        fitted, weight = self.rows.positions, self.rows.sample_weight[self.rows.positions]
-        keys, combination = np.unique(row_hashes(inputs[fitted]), return_inverse=True)
-        n_people = len(np.unique(self.rows.person_ids[fitted]))
+        """Counts smoothed class frequencies for each distinct input, or returns None if there are too many such.
+
+        Inputs that were not seen get the overall shares.
+        """
+        positions, weight = self.rows.positions, self.rows.sample_weight[self.rows.positions]
+        keys, combination = np.unique(row_hashes(inputs[positions]), return_inverse=True)
+        n_people = len(np.unique(self.rows.person_ids[positions]))
         if len(keys) > max(n_people // (_ROWS_PER_COMBINATION * len(self._shares)), 1):
             return None
         counts = np.tile(self._shares, (len(keys) + 1, 1))  # one imagined row, so that no probability is 0
         one_row = max(weight.min(), weight.mean() / 20)  # so whole weights act as repeated rows
-        np.add.at(counts, (combination, self._labels[fitted]), weight / one_row)
+        np.add.at(counts, (combination, self._labels[positions]), weight / one_row)
         return FrequencyTable(keys, counts / counts.sum(1, keepdims=True))
 
     def _logistic_fits(self, parents: list[Any], inputs: np.ndarray) -> Iterator[PropensityFit]:
-        """The logistic model and then its calibrated form; or, with few people, only a cross-fitted one."""
-        fitted, weight = self.rows.positions, self.rows.sample_weight
+        """Yields the logistic model and then its calibrated form; or, with few people, only a cross-fitted one."""
+        positions, weight = self.rows.positions, self.rows.sample_weight
         count = len(self._shares)
-        if len(np.unique(self.rows.person_ids[fitted])) < _MIN_PEOPLE_PER_COEFFICIENT * (inputs.shape[1] + 1) * count:
+        if (
+            len(np.unique(self.rows.person_ids[positions]))
+            < _MIN_PEOPLE_PER_COEFFICIENT * (inputs.shape[1] + 1) * count
+        ):
             yield self._network(parents, inputs, [], is_linear=True)
             return
-        coefficients = fit_logistic(inputs[fitted], self._labels[fitted], weight[fitted], count, _RIDGE)
+        coefficients = fit_logistic(inputs[positions], self._labels[positions], weight[positions], count, _RIDGE)
         simple = self._applied(parents, Logistic(coefficients))
         yield simple
 
-        is_large = np.bincount(self.classes[fitted], minlength=len(self._is_seen)) >= _ROWS_TO_CALIBRATE
-        calibration = Calibration(self.features, np.where(is_large[self.classes], self.classes, -1), weight, fitted)
-        base = weight / simple.of_own_class
+        is_large = np.bincount(self.classes[positions], minlength=len(self._is_seen)) >= _ROWS_TO_CALIBRATE
+        calibration = Calibration(self.features, np.where(is_large[self.classes], self.classes, -1), weight, positions)
+        base = weight / simple.propensities
         weights, _, tilt = calibration.tilted(base, parents)
         for class_ in calibration.collapsed(weights, base, 1 / 4):
             del tilt.solutions[class_]  # weights that rest on a few rows would pass any check, by their noise
-        own = simple.of_own_class / tilt.factors(self.features, self.classes)
-        yield simple._replace(model=simple.model._replace(tilt=tilt), of_own_class=own)
+        propensities = simple.propensities / tilt.factors(self.features, self.classes)
+        yield simple._replace(model=simple.model._replace(tilt=tilt), propensities=propensities)
 
     def _steps_of(self, names: Sequence[Any], parents: list[Any], inputs: np.ndarray) -> list[tuple[int, np.ndarray]]:
-        """The place among the inputs, and 15 quantiles, of each number among the columns with these names."""
+        """Chooses `CrossFitted.steps`: up to 15 quantiles of each numeric feature of the columns with these `names`."""
         owners = [name for name in parents for _ in range(self.features.encoded(name).shape[1])]
         steps = [
             (place, np.unique(np.quantile(inputs[self.rows.positions, place], np.arange(1, 16) / 16)))
@@ -226,19 +238,21 @@ class PropensityFitter:
     def _network(
         self, parents: list[Any], inputs: np.ndarray, steps: list[tuple[int, np.ndarray]], is_linear: bool = False
     ) -> PropensityFit:
-        fitted, seed = self.rows.positions, self.rows.seed
-        labels, person_ids = self._labels[fitted], self.rows.person_ids[fitted]
+        """Fits a `CrossFitted` network to a bounded sample of the rows; if `is_linear`, only its logistic part."""
+        positions, seed = self.rows.positions, self.rows.seed
+        labels, person_ids = self._labels[positions], self.rows.person_ids[positions]
         if len(np.unique(person_ids)) < FOLDS**2:
-            person_ids = np.arange(len(fitted))
+            person_ids = np.arange(len(positions))
         kept, design_weights = subsample(
-            len(fitted), _MAX_NETWORK_ROWS, groups=labels, people=person_ids, seed=seed + 2
+            len(positions), _MAX_NETWORK_ROWS, groups=labels, people=person_ids, seed=seed + 2
         )
-        rows = fitted[kept]
+        rows = positions[kept]
         hashes = None if self.features.person_hashes is None else self.features.person_hashes[rows]
         folds, fold_of = Folds.dealt(inputs[rows], labels[kept], person_ids[kept], hashes, seed)
         rng = np.random.default_rng(seed)
         members = [rng.permutation(np.flatnonzero(fold_of == fold)) for fold in range(FOLDS)]
-        order = np.column_stack([own[: min(map(len, members))] for own in members]).ravel()
+        # `Networks` needs folds of equal size, with row i in fold i % FOLDS.
+        order = np.column_stack([in_fold[: min(map(len, members))] for in_fold in members]).ravel()
         sample = rows[order]
         weight = self.rows.sample_weight[sample] * design_weights[order]
 
@@ -271,9 +285,9 @@ class FactorModel(NamedTuple):
 def factor_imbalances(
     models: dict[Factor, FactorModel], propensities: dict[Factor, np.ndarray], cells: np.ndarray, check: BalanceCheck
 ) -> list[Diagnostic]:
-    """The largest significant imbalance that these propensities leave, if there is one.
+    """Tests the balance that these propensities give, and reports the largest significant imbalance, if any.
 
-    Of the factors that were balanced in the rows that they learned from, only the widest is checked.
+    Of the factors that were balanced in the rows that they learned from, only the one with the most parents is tested.
     """
     widest = max(models, key=lambda factor: len(factor[1]))
     found: list[tuple[Imbalance | None, FactorModel]] = []
@@ -293,8 +307,10 @@ def factor_imbalances(
 class ResponseModel(NamedTuple):
     """The response propensity: each row's chance of having a group on record, given its other columns.
 
+    Rows with a group are weighted by one over that chance, so that they stand for all rows.
+
     Attributes:
-        unrepresented: the share of the rows that are like hardly anyone with a group on record.
+        unrepresented: the share of the rows whose chance is so low that hardly any row with a group resembles them.
     """
 
     scales: Scales
@@ -305,20 +321,20 @@ class ResponseModel(NamedTuple):
     def fit(
         cls, others: pd.DataFrame, person_hashes: np.ndarray | None, known: np.ndarray, rows: FitRows
     ) -> ResponseModel:
-        """Learns from the narrowest of the `others`. `people` are as in `Features`."""
+        """Learns to predict the mask `known` from the `others`. Columns with the fewest features are taken first."""
         features = Features(others, rows.positions, person_hashes=person_hashes)
         usable = sorted((name for name, column in others.items() if is_usable(column)), key=text_key)
         widths = np.array(Encoder.fit(others[usable].iloc[rows.positions]).widths, int)
         by_width = np.argsort(widths, kind="stable")
-        fitting = by_width[np.cumsum(widths[by_width]) <= _MAX_FEATURES]
+        fitting = by_width[np.cumsum(widths[by_width]) <= _MAX_RESPONSE_FEATURES]
         check = BalanceCheck(features, rows.positions, rows.sample_weight, rows.person_ids)
         fitter = PropensityFitter(features, known.astype(int), np.ones(2), rows, check)
         fitted = fitter.fitted([usable[index] for index in fitting if widths[index]])
-        chances = np.where(known, fitted.of_own_class, 1 - fitted.of_own_class)
+        chances = np.where(known, fitted.propensities, 1 - fitted.propensities)
         return cls(features.scales, fitted.model, np.average(chances < _LOW_RESPONSE_RATE, weights=rows.sample_weight))
 
     def factors(self, frame: pd.DataFrame, person_hashes: np.ndarray | None, known: np.ndarray) -> np.ndarray:
-        """What the sample weights of any rows are multiplied by: one over that chance, or 0 without a group."""
+        """Returns each row's nonresponse weight: one over its chance of a group on record, or 0 if it has none."""
         chances = self.propensity.of(
             Features(frame, scales=self.scales, person_hashes=person_hashes), known.astype(int)
         )

@@ -1,6 +1,9 @@
-"""A batch names its rows by *keys*: the weights that the rows carry, or their positions in a table.
+"""How a training batch gets its weights.
 
-A `Reader` turns keys into weights. Nothing that uses one knows which of the two kinds it has.
+A batch names its rows by *keys*: either their positions in `PropensityWeights`, or the lines of weights from
+`PropensityModel.transform` that the rows carry. A `Reader` turns keys into weights, and nothing that uses one knows
+which kind it has. A `Lookup` then scales the weights by sums over all training rows, the `Scaling`, so that a penalty
+can work on one batch at a time.
 """
 
 from __future__ import annotations
@@ -28,25 +31,30 @@ from ._table import (
 from ._weighing import Weighing, outside_support
 
 Array = Any  # a numpy array or a tensor
-# A table with up to this many weights is cached on the device. For a larger one, each batch waits for the host.
+# Up to this many scaled weights are cached on the batches' device. With more, each batch's are scaled on the host.
 _MAX_CACHED_ON_CPU = 2**19
 _MAX_CACHED_ON_DEVICE = 2**26
+
+# A line of carried weights, as `CarriedReader` describes it.
 _LINE_VERSION = 1
 _CHECKSUM, _CELL, _ROW, _PERSON, _SAMPLE_WEIGHT, _WEIGHTS = range(6)
 _FLAGS = ("has a group", "is comparable", "is of the fitted frame", "is of a frame that was left unbalanced")
 _BITS = 31
-_MAX_UNBALANCED = 0.1  # share of the rows. Among many small frames, a few fail the check by chance.
+_MAX_UNBALANCED = 0.1  # of the rows may be flagged as unbalanced, since a few small frames fail by chance
 
 
 class Scaling(NamedTuple):
-    """How a penalty scales the weights. A budget's are capped, and any slices follow the sets as further columns.
+    """The sums over all training rows by which a penalty scales a batch's weights.
+
+    For a loss, the weights have one column for each set. For a budget they are capped, and any slices follow the sets
+    as further columns.
 
     Attributes:
-        caps: (cells, sets), or None.
+        caps: (cells, sets) `training_caps`, or None for a loss.
         slice_sets: the sets under which each slice is a column.
         means: (cells, columns) means of the nonzero weights, which each weight is divided by.
         sizes: (strata, groups, columns) effective sizes.
-        counts: each cell's rows.
+        counts: each cell's number of rows.
         people: each cell's sum of sample weights.
         rows, drawn: how many rows there are, and how many of them training may draw.
     """
@@ -65,7 +73,7 @@ class Scaling(NamedTuple):
         caps, sets = (training_caps(table, None), slice_sets(table)) if for_budget else (None, [])
 
         def columns(part: PropensityWeights) -> Tensor:
-            return with_caps_and_slices(part.weights.double(), part.cells.index, [*part.slices.values()], caps, sets)
+            return _with_caps_and_slices(part.weights.double(), part.cells.index, [*part.slices.values()], caps, sets)
 
         if for_budget:
             means = means_by_cell(table, columns)
@@ -76,10 +84,10 @@ class Scaling(NamedTuple):
         return cls(caps, sets, means, sizes, table.cells.counts(), np.sum(totals, 0), len(table), max(sum(drawn), 1))
 
 
-def with_caps_and_slices(
+def _with_caps_and_slices(
     weights: Array, cells: Array, slices: list[Array], caps: Array | None, sets: list[int]
 ) -> Array:
-    """(rows, columns): the capped weights, and then those of the `sets` within each slice, which are 0 outside it."""
+    """Returns (rows, columns): the capped weights, and then for each slice those of the `sets`, with 0 outside it."""
     xp: Any = torch if isinstance(weights, Tensor) else np
     if caps is not None:
         weights = xp.minimum(weights, take_rows(caps, cells))
@@ -90,13 +98,14 @@ def with_caps_and_slices(
 
 
 def _drawn_and_totals(part: PropensityWeights) -> tuple[int, np.ndarray]:
+    """Returns the number of rows that training may draw, and each cell's sum of sample weights."""
     is_drawn = part.weights.any(1)  # rows without weight are held out, unless they only lack a group
     if part.known is not None:
         is_drawn |= ~part.known
     return int(is_drawn.sum()), np.bincount(part.cells.codes, part.sample_weight, len(part.cells))
 
 
-class Raw(NamedTuple):
+class RawBatch(NamedTuple):
     """A batch's (rows, sets) weights, its cells, its (rows, 1) sample weights, and a mask for each slice."""
 
     weights: Array
@@ -109,9 +118,9 @@ class Reader(ABC):
     """Reads keys of one kind.
 
     Attributes:
-        layout: a table with the groups, strata and sets.
+        layout: `PropensityWeights` with the groups, strata and sets, though perhaps without rows.
         key_shape: the shape of one row's key.
-        checksum: it differs between readers whose keys mean different things.
+        checksum: a number that differs between readers whose keys mean different things.
     """
 
     layout: PropensityWeights
@@ -123,15 +132,15 @@ class Reader(ABC):
 
     @abstractmethod
     def checked(self, rows: Any, count: int, reads: bool = False) -> Tensor:
-        """The keys of `count` rows, as a user gave them. Values on a device are checked only if it `reads`."""
+        """Checks the keys that a user gave for `count` rows. Values on a device are checked only if `reads`."""
 
     @abstractmethod
     def ids(self, keys: Array) -> Array:
-        """A number for each row, which is the same each time that the row comes."""
+        """Returns a number for each row, which is the same in every batch that has the row."""
 
     @abstractmethod
-    def raw(self, keys: Tensor) -> Raw:
-        """As numpy arrays where those can be read freely, since numpy's calls cost a fraction of torch's."""
+    def raw(self, keys: Tensor) -> RawBatch:
+        """Returns the unscaled weights; in numpy where that is free, as its calls cost a fraction of torch's."""
 
     @abstractmethod
     def sample_weights(self, keys: Tensor) -> Tensor | None:
@@ -139,7 +148,7 @@ class Reader(ABC):
 
     @abstractmethod
     def located(self, keys: Tensor) -> tuple[PropensityWeights, Tensor]:
-        """For the measures: a table that holds these rows, and their positions in it, on the CPU."""
+        """Returns `PropensityWeights` that hold these rows, and the rows' positions in them, on the CPU."""
 
     def lookup(self, for_budget: bool = False) -> Lookup:
         return Lookup(self, for_budget)
@@ -163,19 +172,20 @@ class Lookup:
         return torch.as_tensor(weights, dtype=dtype, device=keys.device), torch.as_tensor(cells, device=keys.device)
 
     def arrays(self, keys: Tensor) -> tuple[Array, Array]:
-        """The same in float32, and as numpy arrays if the keys are on the CPU."""
+        """Returns the weights in float32 and the cells, as numpy arrays if the keys are on the CPU."""
         weights, cells = self._scaled(keys) if keys.is_cpu else self(keys, torch.float32)
         return (np.asarray(weights, np.float32), np.asarray(cells)) if keys.is_cpu else (weights, cells)
 
     def _scaled(self, keys: Tensor) -> tuple[Array, Array]:
         weights, cells, sample_weight, slices = self.reader.raw(keys)
         means, caps = self._constants_for(weights)
-        weights = with_caps_and_slices(weights, cells, slices, caps, self.scaling.slice_sets) / take_rows(means, cells)
+        weights = _with_caps_and_slices(weights, cells, slices, caps, self.scaling.slice_sets) / take_rows(means, cells)
         if caps is not None:
             weights = (torch if isinstance(weights, Tensor) else np).concatenate([weights, sample_weight], 1)
         return weights, cells
 
     def _constants_for(self, weights: Array) -> tuple[Array, Array | None]:
+        """Returns the scaling's means and caps as the same kind of array as `weights`, on their device."""
         if isinstance(weights, np.ndarray):
             return self._on_host
         means, caps = self.scaling.means, self.scaling.caps
@@ -187,7 +197,7 @@ class Lookup:
 
 
 class TableReader(Reader):
-    """Reads positions in a table."""
+    """Reads positions in `PropensityWeights`."""
 
     key_shape = ()
 
@@ -204,13 +214,13 @@ class TableReader(Reader):
     def ids(self, keys: Array) -> Array:
         return keys
 
-    def raw(self, keys: Tensor) -> Raw:
+    def raw(self, keys: Tensor) -> RawBatch:
         table = self.layout
         weights = table.weights[keys].double()
         sample_weight = (
             weights.new_ones(len(keys), 1) if table.sample_weight is None else table.sample_weight[keys, None]
         )
-        return Raw(
+        return RawBatch(
             weights, table.cells.codes[keys].long(), sample_weight, [mask[keys] for mask in table.slices.values()]
         )
 
@@ -229,7 +239,7 @@ class TableReader(Reader):
 
 
 class _CachedLookup(Lookup):
-    """Keeps the result for all rows of a table, unless it is large."""
+    """Scales the weights of all rows once and keeps them, unless they are too many."""
 
     def __init__(self, reader: Reader, for_budget: bool) -> None:
         super().__init__(reader, for_budget)
@@ -255,7 +265,7 @@ class _CachedLookup(Lookup):
 
 
 def checksum_of(*names: Any) -> int:
-    """31 bits that tell lists of names apart."""
+    """Hashes lists of names to 31 bits, which fit an int32."""
     return zlib.crc32(repr(names).encode()) >> 1
 
 
@@ -264,9 +274,22 @@ def carried_cells(lines: Tensor) -> Tensor:
 
 
 class CarriedReader(Reader):
-    """Reads batches of carried weights. Its `layout` has the model's groups and sets, and no rows.
+    """Writes and reads the weights that rows carry: what `PropensityModel.transform` gives.
 
-    `variances` are `PropensityWeights.unlearned` for new rows and for the fitted ones, whose hash is `fingerprint`.
+    A row's line is of int32, which no collation, file format or mixed precision rounds. Floats travel as their bits.
+
+        0  a checksum of the model's groups, strata, sets, slices and fitted rows, and of this format's version
+        1  the row's cell
+        2  a number for the row: consecutive within one call of `transform`, from a start that depends on its rows
+        3  a number for its person: a hash of the id, or else the row's number
+        4  its sample weight
+        5  and on: its weight under each set; then bits, 31 in each entry, for `_FLAGS` and for each slice
+
+    Args:
+        layout: the model's groups, strata and sets, without rows.
+        scalings: for a loss, and for a budget.
+        variances: `Weigher.subsampling_variances` for new rows, and for the fitted rows.
+        fingerprint: `Weighing.fingerprint` of the fitted rows.
     """
 
     def __init__(
@@ -284,7 +307,7 @@ class CarriedReader(Reader):
         self.key_shape = (self.width,)
 
     def lines(self, weighing: Weighing, weight_scale: float) -> np.ndarray:
-        """The (rows, width) lines of weighed rows. Their sample weights and weights are multiplied by the scale."""
+        """Packs weighed rows into (rows, width) lines, with weights and sample weights times `weight_scale`."""
         roster, weighed = weighing.roster, weighing.weighed
         lines = np.zeros((len(roster), self.width), np.int32)
         lines[:, _CHECKSUM], lines[:, _CELL] = self.checksum, roster.codes
@@ -338,7 +361,10 @@ class CarriedReader(Reader):
         return lines if lines.dtype == torch.int32 else lines.int()
 
     def _stacked(self, rows: Any) -> Tensor:
-        """From an array, a frame's column of lines, or a list of lines. Collating lists gives a list of entries."""
+        """Makes one tensor of an array, a frame's column of lines, or a list of lines.
+
+        A DataLoader collates lines that are lists into one tensor for each entry, so those are stacked as columns.
+        """
         if isinstance(rows, (list, tuple)) and rows and isinstance(rows[0], Tensor):
             are_entries = len(rows) == self.width and (len(rows[0]) != self.width or rows[0][0] == rows[0][1])
             return torch.stack(list(rows), int(are_entries))
@@ -348,7 +374,7 @@ class CarriedReader(Reader):
     def ids(self, keys: Any) -> Any:
         return keys[:, _ROW]
 
-    def raw(self, keys: Tensor) -> Raw:
+    def raw(self, keys: Tensor) -> RawBatch:
         lines: Any = keys.numpy() if on_host(keys) else keys
         bits, cells = lines[:, _SAMPLE_WEIGHT : self._first_flags], lines[:, _CELL]
         if isinstance(lines, Tensor):
@@ -356,7 +382,7 @@ class CarriedReader(Reader):
         else:
             values, cells = bits.view(np.float32), cells.astype(np.int64)
         slices = [self._flag(lines, len(_FLAGS) + place) for place in range(len(self.layout.slices))]
-        return Raw(values[:, 1:], cells, values[:, :1], slices)
+        return RawBatch(values[:, 1:], cells, values[:, :1], slices)
 
     def _flag(self, lines: Any, place: int) -> Any:
         return (lines[:, self._first_flags + place // _BITS] & (1 << place % _BITS)) > 0
@@ -392,7 +418,7 @@ class CarriedReader(Reader):
 
 
 def _first_number(weighing: Weighing) -> int:
-    """A hash of the rows, so that other rows get other numbers, and every rank gives the same rows the same ones."""
+    """Numbers the first row by a hash of all rows: other rows get other numbers, and all ranks agree on them."""
     source, codes = weighing.roster.source, weighing.roster.codes
     # Two frames may agree in all columns that are weighed, so their labels and other columns count too.
     origin = list(source.iloc[[0, -1]].itertuples(name=None)) if isinstance(source, pd.DataFrame) else source.path

@@ -1,4 +1,4 @@
-"""The rows that are to be weighed: each one's cell, sample weight and person. Other columns are read as needed."""
+"""The rows to be weighed: each row's cell, sample weight and person id. Other columns are read in chunks."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ _CHUNK_ROWS = 2**17  # fewer than the sample has, whose features are in memory a
 
 
 class Chunk(NamedTuple):
-    """Some rows in memory. The arrays are those of `Roster`, with no None for "all alike"."""
+    """Some rows in memory. The arrays are as in `Roster`, but masks and sample weights are ones in place of None."""
 
     frame: pd.DataFrame
     cells: np.ndarray
@@ -40,7 +40,12 @@ class Chunk(NamedTuple):
 
 
 class RosterSample(NamedTuple):
-    """A bounded sample of a roster: rising positions, how many rows each stands for, and each one's person."""
+    """A sample of a roster's rows that fits in memory.
+
+    Attributes:
+        design_weights: how many of the roster's rows each sampled row stands for.
+        person_ids: each row's person number, or without ids its position in the roster.
+    """
 
     design_weights: np.ndarray
     person_ids: np.ndarray
@@ -49,12 +54,14 @@ class RosterSample(NamedTuple):
 
 @dataclass(frozen=True)
 class Roster:
-    """A few bytes for each row of a frame or of Parquet files.
+    """What is kept in memory about each row of a frame or of Parquet files: a few bytes.
 
     Attributes:
-        recodings: what is done to some columns as they are read.
-        codes, known, is_learned: as in `Placed`. A mask is None if it is true throughout.
-        sample_weight, weight_scale: any sample weights with mean 1, and the mean that they had.
+        recodings: by column, a recoding that is applied as the column is read.
+        codes, known, is_learned: as `Grouping.placed` returns them. A mask is None if it is true throughout.
+        sample_weight: any sample weights, scaled to mean 1.
+        weight_scale: the mean that the sample weights had.
+        ids: any person ids, as they were given.
     """
 
     source: Source
@@ -68,7 +75,7 @@ class Roster:
 
     @classmethod
     def of(cls, source: Source, grouping: Grouping, weight: Any, ids: Any, recodings: Mapping[Any, Recoding]) -> Roster:
-        """`weight` and `ids` are each a column's name, the values themselves, or None."""
+        """Places all rows in their cells. `weight` and `ids` are each a column's name, the values, or None."""
         codes, (known, is_learned) = np.empty(len(source), np.int16), np.empty((2, len(source)), bool)
         for span, frame in chunks_of(source, grouping.sensitive + grouping.stratifying):
             check_usable(frame, frame.columns)
@@ -90,10 +97,10 @@ class Roster:
         return None if self.ids is None else person_numbers(self.ids, len(self)).numpy()
 
     def sample(self, names: Sequence[Any], seed: int, among: np.ndarray | None = None) -> RosterSample:
-        """About `SAMPLE_ROWS` rows, of those in the mask `among`, with these columns. Small cells stay whole."""
-        kinds = self.codes if self.known is None else np.where(self.known, self.codes, self.codes.max() + np.int16(1))
+        """Reads these columns of up to about `SAMPLE_ROWS` rows in the mask `among`. Small cells stay whole."""
+        cells = self.codes if self.known is None else np.where(self.known, self.codes, self.codes.max() + np.int16(1))
         rows, design_weights = subsample(
-            len(self), SAMPLE_ROWS, groups=kinds, people=self.person_ids, among=among, seed=seed
+            len(self), SAMPLE_ROWS, groups=cells, people=self.person_ids, among=among, seed=seed
         )
         chunk = self._chunk(rows_of(self.source, rows, names), rows)
         return RosterSample(design_weights, rows if self.person_ids is None else self.person_ids[rows], chunk)

@@ -1,4 +1,8 @@
-"""Adjustment sets, and the sensitive and admissible columns that they are for."""
+"""Adjustment sets, and the sensitive and admissible columns that they are for.
+
+Sensitive and admissible columns together are the *intervened* columns. An adjustment set splits their joint propensity
+into *factors*, each of the form P(some intervened columns | their parent columns).
+"""
 
 from __future__ import annotations
 
@@ -16,6 +20,7 @@ Parents = dict[tuple[Any, ...], tuple[Any, ...]]  # an adjustment set as a mappi
 def checked_roles(
     data: Frame, sensitive: Sequence[Any], admissible: Sequence[Any]
 ) -> tuple[Source, list[Any], list[Any]]:
+    """Returns the data and the lists of sensitive and admissible columns, after checking that the data has them."""
     frame = as_source(data)
     sensitive, admissible = column_names(sensitive, "sensitive column"), column_names(admissible, "admissible column")
     check_distinct(sensitive, admissible)
@@ -35,7 +40,7 @@ def check_distinct(sensitive: list[Any], admissible: list[Any]) -> None:
 
 
 def as_parents(adjustment_sets: Sequence[AdjustmentSet], intervened: Sequence[Any]) -> list[Parents]:
-    """Each set as a mapping, checked to cover each intervened column once."""
+    """Returns each set as a mapping of factors, after checking that it covers each intervened column once."""
     if isinstance(adjustment_sets, (str, Mapping)) or len(adjustment_sets) == 0:
         raise ValueError("Expected a list of one or more adjustment sets. Pass [[]] if nothing causes the groups.")
     return [_parents(one, list(intervened)) for one in adjustment_sets]
@@ -53,12 +58,12 @@ def _parents(adjustment_set: AdjustmentSet, intervened: list[Any]) -> Parents:
             f"Expected the keys of an adjustment set to hold each sensitive and admissible column once, {intervened}, "
             f"but got {keys}. List the sets for the same clusters that you pass here."
         )
-    found = {tuple(as_names(key)): tuple(dict.fromkeys(as_names(parents))) for key, parents in mapping.items()}
-    for columns, parents in found.items():
-        own = set(columns) & set(parents)
-        if own:
-            raise ValueError(f"An adjustment set conditions {listing(own)} on itself. Remove it from that set.")
-    return found
+    factors = {tuple(as_names(key)): tuple(dict.fromkeys(as_names(parents))) for key, parents in mapping.items()}
+    for columns, parents in factors.items():
+        circular = set(columns) & set(parents)
+        if circular:
+            raise ValueError(f"An adjustment set conditions {listing(circular)} on itself. Remove it from that set.")
+    return factors
 
 
 def factors_of(sets: Sequence[Parents], intervened: Sequence[Any]) -> list[list[Factor]]:
@@ -73,11 +78,11 @@ def factors_of(sets: Sequence[Parents], intervened: Sequence[Any]) -> list[list[
 
 
 def group_factors(parents: Parents, sensitive: Sequence[Any]) -> Parents:
-    """The factors of a set that give the groups' own propensity."""
-    own = {tuple(name for name in columns if name in sensitive): causes for columns, causes in parents.items()}
-    return {columns: causes for columns, causes in own.items() if columns}
+    """Restricts a set's factors to the sensitive columns, so that their product is the propensity of the group."""
+    restricted = {tuple(name for name in columns if name in sensitive): causes for columns, causes in parents.items()}
+    return {columns: causes for columns, causes in restricted.items() if columns}
 
 
 def causes_in(sets: Sequence[Parents]) -> list[Any]:
-    """Each column that any of them conditions on."""
+    """Lists once each column that any of the sets conditions on."""
     return list(dict.fromkeys(name for one in sets for parents in one.values() for name in parents))

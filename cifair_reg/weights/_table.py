@@ -1,4 +1,4 @@
-"""The table of weights that the loss and the measures look rows up in."""
+"""`PropensityWeights`: the weights of a fixed list of rows, which the loss and the measures look up by position."""
 
 from __future__ import annotations
 
@@ -35,18 +35,22 @@ from ._checks import (
 from ._files import File, load_tensors, save_tensors
 from ._sets import AdjustmentSet, Parents, as_parents
 
-_NOT_SAVED = ("cells", "index", "set_columns", "prognosis")  # a saved table holds none of the user's columns
+_NOT_SAVED = ("cells", "index", "set_columns", "prognosis")  # saved weights hold none of the user's columns
 _ROWS_TO_COMPARE_SETS = 20_000
 _SETS_PER_SLICE = 3  # the adjustment sets under which each slice is checked
-_VALUES_PER_BLOCK = 2**19
-_MAX_BLOCKS_WITH_IDS = 32  # with ids, finding each block takes a pass over all rows
+_VALUES_PER_PART = 2**19
+_MAX_PARTS_WITH_IDS = 32  # with ids, finding each part takes a pass over all rows
 
 
 class SetColumns(NamedTuple):
-    """The columns in which each set should make the groups alike, and how much each row counts in that.
+    """The columns in which each set's weights should make the groups alike. Prognostic scores are fitted to them.
 
-    `model_of_set` gives each set's place among the `distinct` lists of columns. `are_unbalanced` says that these very
-    weights were found to leave them unbalanced. That test uses all rows, so a copy to train on does not inherit it.
+    Attributes:
+        distinct: the distinct lists of columns among the sets. Each list needs one model.
+        model_of_set: each set's place in `distinct`.
+        counted: each row's weight in the target population, as `Weighed.target_weight`.
+        are_unbalanced: whether these very weights were found to leave the columns unbalanced. That test uses all rows,
+            so a copy to train on does not inherit the finding.
     """
 
     frame: pd.DataFrame
@@ -57,7 +61,12 @@ class SetColumns(NamedTuple):
 
 
 class Prognosis(NamedTuple):
-    """Prognostic scores: what each set's columns predict of some scores, as (rows, models, outputs)."""
+    """Prognostic scores: what each set's columns predict of some scores.
+
+    Attributes:
+        values: (rows, models, outputs).
+        model_of_set, counted: as in `SetColumns`. Rows without a prognostic score count 0.
+    """
 
     values: np.ndarray
     model_of_set: np.ndarray
@@ -73,15 +82,16 @@ def _names(kind: str, ids: Tensor, given: Mapping[int, str] | None) -> dict[int,
 
 @dataclass(frozen=True, eq=False, repr=False)
 class _Fields:
-    """All that a table holds. `PropensityWeights` describes the public ones.
+    """The fields of `PropensityWeights`, which describes those that are not listed here.
 
     Attributes:
-        index: the row labels of the pandas frame that was weighed, to check other frames and Series against.
+        people: each row's person id, as a number from 0.
+        slices: for pooled weights, masks of the rows in parts of the admissible columns' range.
         group_values: each group's value of each sensitive column.
         imbalance: the size of what is `unbalanced`, as a share of a group.
-        slices: masks of the rows in parts of the admissible columns' range.
-        uncompared: the share of rows without counterparts in another group, and who they are.
-        unlearned: each cell's extra variance from learning the weights on other rows, to add to 1 / (its rows).
+        uncompared: the share of the rows that are outside common support, and a sentence that says who they are.
+        unlearned: each cell's subsampling variance, from learning the weights on other rows. It adds to 1 / (its rows).
+        index: the row labels of the pandas frame that was weighed, to check other frames and Series against.
     """
 
     weights: Tensor
@@ -210,7 +220,7 @@ class PropensityWeights(_Fields):
 
     @cached_property
     def group(self) -> Tensor:
-        """Each row's id. Like `stratum` and `normalised`, it is made on first use."""
+        """Each row's group id, or -1 without a group. Like `stratum` and `normalised`, it is made on first use."""
         ids = self.cells.group_ids[(self.cells.codes % self.cells.n_groups).long()]
         return ids if self.known is None else ids.masked_fill_(~self.known, -1)
 
@@ -230,25 +240,26 @@ class PropensityWeights(_Fields):
         return f"PropensityWeights(rows={len(self)}, sets={sets}, groups={groups}, strata={strata})"
 
     def take(self, rows: Rows | slice) -> PropensityWeights:
-        """The table of these rows, given as positions, a mask or a slice. It keeps all groups and strata."""
-        own = rows if isinstance(rows, slice) else as_positions(rows, len(self)).numpy()
+        """Returns the weights of these rows, given as positions, a mask or a slice. All groups and strata remain."""
+        chosen = rows if isinstance(rows, slice) else as_positions(rows, len(self)).numpy()
 
         def taken(values: Any) -> Any:
-            return None if values is None else values[own]
+            return None if values is None else values[chosen]
 
         parts = {name: taken(getattr(self, name)) for name in ("weights", "known", "sample_weight", "people", "index")}
         columns, prognosis = self.set_columns, self.prognosis
         return replaced(
             self,
             **parts,
-            cells=self.cells.of_rows(self.cells.codes[own], parts["known"]),
-            slices={name: mask[own] for name, mask in self.slices.items()},
-            set_columns=columns and columns._replace(frame=columns.frame.iloc[own], counted=columns.counted[own]),
-            prognosis=prognosis and prognosis._replace(values=prognosis.values[own], counted=prognosis.counted[own]),
+            cells=self.cells.of_rows(self.cells.codes[chosen], parts["known"]),
+            slices={name: mask[chosen] for name, mask in self.slices.items()},
+            set_columns=columns and columns._replace(frame=columns.frame.iloc[chosen], counted=taken(columns.counted)),
+            prognosis=prognosis
+            and prognosis._replace(values=taken(prognosis.values), counted=taken(prognosis.counted)),
         )
 
     def effective_sizes(self, rows: Rows | None = None) -> Tensor:
-        """Kish's (sum w)^2 / sum w^2 over `rows` or the whole table: (strata, groups, sets), in order of id.
+        """Kish's (sum w)^2 / sum w^2 over `rows` or all rows: (strata, groups, sets), in order of id.
 
         With ids, each w is the sum of one person's weights.
         """
@@ -277,7 +288,7 @@ class PropensityWeights(_Fields):
 
         A few huge weights can take a large group's effective size so low that the penalty all but ignores it. The cap,
         sqrt(n) / 2 times the mean weight of a group of n rows (at least 3 times), prevents that, and its bias fades as
-        n grows. Measure with the original table.
+        n grows. Measure with the original weights.
         """
         kept = torch.ones(len(self), dtype=torch.bool) if rows is None else as_mask(rows, len(self))
         caps = training_caps(self, kept).to(self.weights)
@@ -306,7 +317,10 @@ class PropensityWeights(_Fields):
 
     @classmethod
     def load(cls, file: File) -> PropensityWeights:
-        """From a path it is memory-mapped, so processes share it. Replace that file only by `save` or a rename."""
+        """Reads weights that `save` wrote.
+
+        From a path they are memory-mapped, so processes share them. Replace that file only by `save` or a rename.
+        """
         stored = load_tensors(file)
         known = stored.get("known")
         if "cells" in stored:
@@ -318,14 +332,14 @@ class PropensityWeights(_Fields):
         return unchecked_table(cells=cells, **stored)
 
     def reweighted(self, weights: Rows) -> PropensityWeights:
-        """A table of the same rows, groups and sets, with other weights. Those hold any sample weights already."""
+        """Returns the same rows, groups and sets with other `weights`, which must include any sample weights."""
         matrix = checked_weight_matrix(weights)
         if matrix.shape != self.weights.shape:
             raise ValueError(f"Expected weights of shape {tuple(self.weights.shape)}, but got {tuple(matrix.shape)}.")
         return with_weights(self, matrix if self.known is None else matrix * self.known[:, None])
 
     def with_ids(self, ids: Any, rows: Tensor) -> PropensityWeights:
-        """A view in which these rows belong to these people."""
+        """Returns a view in which the `rows` have these person ids, and every other row is a separate person."""
         person_ids = torch.arange(len(self)) + len(rows)
         return replaced(self, people=person_ids.index_copy_(0, rows, person_numbers(ids, len(rows))))
 
@@ -365,11 +379,11 @@ class PropensityWeights(_Fields):
         return replaced(self, set_columns=None, index=None)
 
 
-# These serve the library's other folders. They are functions so that they do not become public methods of the table.
+# These serve the library's other folders. They are functions so that they do not become public methods of the class.
 
 
 def unchecked_table(**fields: Any) -> PropensityWeights:
-    """A table from `_Fields` that are known to be valid, made without checks or a copy."""
+    """Makes `PropensityWeights` from `_Fields` that are known to be valid, without checks or a copy."""
     table = object.__new__(PropensityWeights)
     _Fields.__init__(table, **fields)
     return table
@@ -380,7 +394,7 @@ def fields_of(table: PropensityWeights) -> dict[str, Any]:
 
 
 def replaced(table: PropensityWeights, **changes: Any) -> PropensityWeights:
-    """A table that shares all fields but these."""
+    """Returns `PropensityWeights` that share all fields with `table` but these."""
     return unchecked_table(**fields_of(table) | changes)
 
 
@@ -391,19 +405,19 @@ def with_weights(table: PropensityWeights, weights: Tensor) -> PropensityWeights
 
 
 def with_repeats_as_people(table: PropensityWeights, rows: Tensor) -> PropensityWeights:
-    """The table to measure these positions with: several scores for one row count as one person's."""
+    """Returns the weights to measure these positions with: several scores for one row count as one person's."""
     if table.people is not None or bool((rows[1:] > rows[:-1]).all()) or len(rows.unique()) == len(rows):
         return table
     return replaced(table, people=torch.arange(len(table)))
 
 
 def sample_of(table: PropensityWeights) -> PropensityWeights:
-    """A bounded part that keeps whole people."""
+    """Returns the weights of a sample of up to about `SAMPLE_ROWS` rows, which keeps each person's rows together."""
     return table._sample
 
 
 def mean_weights(table: PropensityWeights) -> Tensor:
-    """What `normalised` divides each cell's weights by."""
+    """Returns the (cells, sets) means of the nonzero weights, which `normalised` divides by."""
     return table._means
 
 
@@ -413,7 +427,10 @@ def slice_sets(table: PropensityWeights) -> list[int]:
 
 
 def sliced_table(table: PropensityWeights, sets: list[int] | None = None) -> PropensityWeights | None:
-    """For a pooled table, one whose "sets" are its slices, each under these sets; by default its `slice_sets`."""
+    """Returns weights with a "set" for each slice under each of these `sets`, or None if there are no slices.
+
+    Such a set's weights are 0 outside its slice. The `sets` are by default the `slice_sets`.
+    """
     if not table.slices:
         return None
     sets = slice_sets(table) if sets is None else sets
@@ -431,7 +448,7 @@ def sliced_table(table: PropensityWeights, sets: list[int] | None = None) -> Pro
 
 
 def without_columns(table: PropensityWeights) -> PropensityWeights:
-    """A view that measures as a saved copy does: quickly, and alike on every rank."""
+    """Returns a view without the user's columns. It measures as a saved copy does: quickly, and alike on all ranks."""
     return table if table.set_columns is None and table.index is None else table._without_columns
 
 
@@ -441,7 +458,7 @@ def cell_columns(table: PropensityWeights) -> list[Any]:
 
 
 def _most_different(weights: Tensor) -> list[int]:
-    """The first column, and then each time the one that is furthest from all chosen so far."""
+    """Chooses columns greedily: the first, and then each time the one furthest from all chosen, in L1 distance."""
     chosen = [0]
     distances = torch.full((weights.shape[1],), torch.inf, dtype=weights.dtype)
     while len(chosen) < min(_SETS_PER_SLICE, weights.shape[1]):
@@ -462,19 +479,19 @@ def check_table(table: object) -> None:
 
 
 def parts_of(table: PropensityWeights) -> Iterator[PropensityWeights]:
-    """Small parts that together hold each row once, and split no person."""
-    size = max(_VALUES_PER_BLOCK // (table.weights.shape[1] + _SETS_PER_SLICE * len(table.slices)), 4096)
+    """Splits the rows into small parts, with all of a person's rows in one part."""
+    size = max(_VALUES_PER_PART // (table.weights.shape[1] + _SETS_PER_SLICE * len(table.slices)), 4096)
     if len(table) <= size:
         return iter([table.take(slice(None))])
     if table.people is None:
         return (table.take(span) for span in chunk_slices(len(table), size))
-    count = min(len(table) // size + 1, _MAX_BLOCKS_WITH_IDS)
-    part = torch.cat([(table.people[span] % count).byte() for span in chunk_slices(len(table))])
-    return (table.take(part == one) for one in range(count))
+    count = min(len(table) // size + 1, _MAX_PARTS_WITH_IDS)
+    part_of_row = torch.cat([(table.people[span] % count).byte() for span in chunk_slices(len(table))])
+    return (table.take(part_of_row == one) for one in range(count))
 
 
 def means_by_cell(table: PropensityWeights, values_of: Callable[[PropensityWeights], Tensor]) -> Tensor:
-    """Each cell's (cells, k) means of the nonzero float64 values that `values_of` gives. They are never exactly 0."""
+    """Returns (cells, k) means of the nonzero (rows, k) values that `values_of` gives for each part; never 0."""
     sums = counts = torch.zeros(1, 1)
     for part in parts_of(table):
         values = values_of(part)
@@ -483,7 +500,10 @@ def means_by_cell(table: PropensityWeights, values_of: Callable[[PropensityWeigh
 
 
 def sizes_by_cell(table: PropensityWeights, weights_of: Callable[[PropensityWeights], Tensor], means: Tensor) -> Tensor:
-    """The (strata, groups, k) effective sizes of the weights that each block has."""
+    """Returns (strata, groups, k) effective sizes of the (rows, k) weights that `weights_of` gives for each part.
+
+    The weights are first divided by their (cells, k) `means`, so that their squares neither overflow nor vanish.
+    """
     sums = squares = torch.zeros(1, 1)
     for part in parts_of(table):
         weights = weights_of(part) / means[part.cells.index]
@@ -492,7 +512,10 @@ def sizes_by_cell(table: PropensityWeights, weights_of: Callable[[PropensityWeig
 
 
 def training_caps(table: PropensityWeights, kept: Tensor | None) -> Tensor:
-    """The (cells, sets) caps of `for_training`. `kept` is a mask of rows; by default those that have weight."""
+    """Returns the (cells, sets) caps of `for_training`: the mean weight of a cell's n rows times max(sqrt(n) / 2, 3).
+
+    `kept` is a mask of the rows to count; by default those that have weight.
+    """
     sums = counts = torch.zeros(1, 1, dtype=torch.float64)
     for span in chunk_slices(len(table)):
         is_kept = table.weights[span].any(1) if kept is None else kept[span]

@@ -1,4 +1,4 @@
-"""All that is learned for the weights, and the one function that applies it to rows."""
+"""All that is learned for the weights: `learn` fits a `Weigher` to a bounded sample, and it then weighs any rows."""
 
 from __future__ import annotations
 
@@ -28,9 +28,10 @@ class Weighed(NamedTuple):
 
     Attributes:
         weights: (rows, sets).
-        counted: how much each row counts in the population that is compared; 0 if it is not `comparable`.
-        comparable: a mask of the rows that have counterparts: their cell was learned, and their pooled admissible
-            values occur in every sizeable group.
+        target_weight: each row's weight in the population that all groups are made to resemble: its sample weight times
+            any nonresponse weight. It is 0 for a row that has no group or is not `comparable`.
+        comparable: a mask of the rows within common support: their cell was learned, and their pooled admissible values
+            occur in every sizeable group.
         slices: for pooled weights, a mask of each slice's rows.
     """
 
@@ -48,10 +49,11 @@ class Weigher(NamedTuple):
     cut to at most its sample weight times its cell's cap.
 
     Attributes:
-        parents: the adjustment sets as they were given.
-        sets: the factors of each. If they are pooled, only those of the groups.
+        adjustment_sets: as they were given.
+        factors: the model of each distinct factor. Sets that have a factor in common share its model.
+        set_factors: each set's factors. Pooled weights have only those of the sensitive columns.
         caps: (cells, sets), if there is a `clip`.
-        learned_counts: each cell's rows among those that the models learned from.
+        learned_counts: for each cell, the fewest rows that any factor's model learned from.
     """
 
     adjustment_sets: list[Parents]
@@ -68,7 +70,7 @@ class Weigher(NamedTuple):
 
     @property
     def columns(self) -> list[Any]:
-        """Those that `weighed` reads."""
+        """The columns that `weighed` reads."""
         pooled = [] if self.pooling is None else self.admissible
         of_response = [] if self.response is None else self.response.propensity.parents
         return list(dict.fromkeys([*causes_in(self.adjustment_sets), *pooled, *of_response]))
@@ -77,7 +79,7 @@ class Weigher(NamedTuple):
         return Features(chunk.frame, scales=self.scales, person_hashes=chunk.person_hashes)
 
     def weighed(self, chunk: Chunk, features: Features) -> tuple[Weighed, dict[Factor, np.ndarray]]:
-        """The rows' weights, and their propensity under each factor."""
+        """Returns the rows' weights, and their propensities under each factor."""
         target_weight, comparable = chunk.sample_weight * chunk.known, chunk.is_learned
         if self.response is not None:
             target_weight = target_weight * self.response.factors(chunk.frame, chunk.person_hashes, chunk.known)
@@ -100,7 +102,7 @@ class Weigher(NamedTuple):
         return Weighed(weights, target_weight, comparable, slices), propensities
 
     def shared_columns(self) -> Sequence[Sequence[Any]] | None:
-        """For each set, the columns in which it should make the groups alike. None if that cannot be said."""
+        """Lists for each set the columns in which its weights should make the groups alike, if that can be said."""
         if self.pooling is not None:
             return None if self.pooling.inseparable else self.pooling.shared
         # With several factors, the groups may cause a factor's columns, and need not be alike in them.
@@ -109,10 +111,11 @@ class Weigher(NamedTuple):
         return [causes for ((_, causes),) in self.set_factors]
 
     def subsampling_variances(self, are_fitted_rows: bool) -> list[float] | None:
-        """What the models' own sampling error adds to each cell's variance of 1 / n, for `PropensityWeights.unlearned`.
+        """Bounds what the models' sampling error adds to each cell's variance of 1 / n: `PropensityWeights.unlearned`.
 
-        With m rows learned from, that is at most 1 / m. On the table that those are part of, the models' error offsets
-        the rows' own, so the bound is max(1 / m - 2 / n, 0).
+        With m rows learned from, the bound for new rows is 1 / m. If the m rows are among the n that are weighed, the
+        models' error offsets the rows' sampling error, and the bound is max(1 / m - 2 / n, 0). It returns None if all
+        bounds are 0, or if no column is adjusted for.
         """
         excess = 1 / self.learned_counts.clip(1)
         if are_fitted_rows:
@@ -125,7 +128,7 @@ def product_of(propensities: dict[Factor, np.ndarray], factors: list[Factor]) ->
 
 
 def caps_of(weights: np.ndarray, cells: np.ndarray, clip: float, count: int) -> np.ndarray:
-    """(cells, sets): `clip` times each cell's mean weight. A cell without rows has no cap."""
+    """Returns (cells, 1) caps: `clip` times each cell's mean weight. A cell without rows has in effect no cap."""
     means = pd.DataFrame(weights).groupby(cells).mean()
     return clip * means.reindex(range(count), fill_value=np.finfo(np.float32).max / clip / 1e9).to_numpy()
 
@@ -147,7 +150,7 @@ class Options(NamedTuple):
 
 
 def learn(data: Frame, options: Options) -> tuple[Weigher, Roster]:
-    """The fitted models, and the rows that they were given."""
+    """Checks the data, places its rows in cells, and fits all models. Returns the models and the rows."""
     source, sensitive, admissible = checked_roles(data, options.sensitive, options.admissible)
     check_columns(source, causes_in(options.adjustment_sets))
     check_memory_for(len(source), options)
@@ -186,18 +189,19 @@ def _fit_weigher(
     response: ResponseModel | None,
     pooled: bool,
 ) -> Weigher:
-    chunk, cells, count = sample.chunk, sample.chunk.cells, len(grouping.counts)
+    """Fits each distinct factor's propensity, and then each set's pooling and caps."""
+    chunk, cells, n_cells = sample.chunk, sample.chunk.cells, len(grouping.counts)
     names = grouping.group_names
     unseen = sorted(set(names) - set((cells[rows.positions] % len(names)).tolist()))
     if unseen:
         notify("groups-without-training-rows", groups=(names[g] for g in unseen))
 
-    own = (
+    modelled = (
         [group_factors(one, options.sensitive) for one in options.adjustment_sets]
         if pooled
         else options.adjustment_sets
     )
-    sets = factors_of(own, grouping.sensitive + grouping.stratifying)
+    sets = factors_of(modelled, grouping.sensitive + grouping.stratifying)
     distinct = list(dict.fromkeys(factor for factors in sets for factor in factors))
     notify_of_codes(chunk.frame.iloc[rows.positions], dict.fromkeys(name for _, causes in distinct for name in causes))
     features = Features(chunk.frame, rows.positions, person_hashes=chunk.person_hashes)
@@ -209,8 +213,8 @@ def _fit_weigher(
         fitted = PropensityFitter(features, class_of[cells], overall, rows, check, options.estimator).fitted(factor[1])
         is_balanced = fitted.is_balanced and options.clip is None
         models[factor] = FactorModel(fitted.model, class_of, class_names, fitted.unreachable, is_balanced)
-        propensities[factor] = fitted.of_own_class
-        learned_counts.append(np.bincount(cells[fitted.learned_from], minlength=count))
+        propensities[factor] = fitted.propensities
+        learned_counts.append(np.bincount(cells[fitted.learned_from], minlength=n_cells))
     _notify_of_merged_levels(features, causes_in(options.adjustment_sets))
 
     fitter = PoolingFitter(features, options.sensitive, options.admissible, cells, rows) if pooled else None
@@ -221,8 +225,8 @@ def _fit_weigher(
         weights = rows.sample_weight / product_of(propensities, factors)
         weights = weights if fitter is None else fitter.add_set(parents, weights)
         if options.clip is not None:
-            unweighted = weights / (chunk.sample_weight * sample.design_weights)
-            caps.append(caps_of(unweighted[rows.positions], cells[rows.positions], options.clip, count))
+            without_sample_weights = weights / (chunk.sample_weight * sample.design_weights)
+            caps.append(caps_of(without_sample_weights[rows.positions], cells[rows.positions], options.clip, n_cells))
     return Weigher(
         adjustment_sets=options.adjustment_sets,
         admissible=options.admissible,
@@ -254,6 +258,7 @@ def check_memory_for(rows: int, options: Options) -> None:
 
 
 def _fitted_mask(fit_rows: Rows | None, roster: Roster) -> np.ndarray:
+    """Returns a mask of the rows that may be learned from: those in `fit_rows` with a sample weight above 0."""
     is_fitted = np.ones(len(roster), bool) if fit_rows is None else as_mask(fit_rows, len(roster)).numpy()
     if not is_fitted.any():
         raise ValueError("Expected at least one row in fit_rows, but got none.")

@@ -1,4 +1,8 @@
-"""From fitted models and any rows to a table of weights, and the checks on that table."""
+"""Applies fitted models to any rows, and checks the weights that result.
+
+The checks give notices of values unlike those learned from, rows outside common support, covariate imbalance and poor
+overlap.
+"""
 
 from __future__ import annotations
 
@@ -24,21 +28,23 @@ from ._weigher import Weighed, Weigher, caps_of
 
 _LOW_EFFECTIVE_SHARE = 0.1  # overlap is poor if weighting leaves a group less than this share of its effective size
 _UNREACHABLE_SHARE = 0.05  # it is also poor if a group almost never has the parent values of this share of the rows
-_OUTSIDE_SUPPORT_SHARE = 0.01  # this share of rows without counterparts in another group gets a notice
-# A number is far outside if it is beyond the learned range by this share of that range's width:
+_OUTSIDE_SUPPORT_SHARE = 0.01  # this share of rows outside common support gets a notice
+
+# New numbers get a notice if they lie beyond the learned range by this multiple of its width:
 _FAR_FOR_ONE = 1.0  # in any row,
 _FAR_FOR_MANY = 0.1  # or in a share of the rows that sampling would not explain.
-_MANY = 0.01
+_MANY = 0.01  # that share, before the allowance for sampling
 
 
 def table_for(weigher: Weigher, **rows: Any) -> PropensityWeights:
-    """A table of the weigher's groups, strata and sets. `rows` are its other fields."""
+    """Makes `PropensityWeights` with the weigher's groups, strata and sets. `rows` are the remaining fields."""
     grouping = weigher.grouping
     return unchecked_table(
         group_names=grouping.group_names,
         stratum_names=grouping.stratum_names,
         set_names=[
-            _in_words(own) for own in factors_of(weigher.adjustment_sets, grouping.sensitive + weigher.admissible)
+            _in_words(factors)
+            for factors in factors_of(weigher.adjustment_sets, grouping.sensitive + weigher.admissible)
         ],
         adjustment_sets=weigher.adjustment_sets,
         sensitive=grouping.sensitive,
@@ -50,7 +56,7 @@ def table_for(weigher: Weigher, **rows: Any) -> PropensityWeights:
 
 
 def outside_support(count: int, total: int, who: str = "") -> tuple[float, str] | None:
-    """What `PropensityWeights.uncompared` holds."""
+    """Returns `PropensityWeights.uncompared`: the share of rows outside common support, and a sentence about them."""
     cause = "as some group has hardly anyone with such admissible values"
     return (count / total, f"{count:,} of {total:,} rows could not be compared, {cause}{who}.") if count else None
 
@@ -59,7 +65,9 @@ class Weighing:
     """Weighs all rows of a roster, on construction. A bounded sample of them stays in memory, for the checks.
 
     Attributes:
-        fingerprint: a hash of the sample, whatever its order. It tells the rows that were learned from.
+        weighed: the weights of all rows.
+        fingerprint: a hash of the sample, whatever its order.
+        are_fitted_rows: whether these are the rows that the models were fitted to, as told by the fingerprint.
     """
 
     def __init__(self, weigher: Weigher, roster: Roster, seed: int, fitted_fingerprint: int | None) -> None:
@@ -74,14 +82,14 @@ class Weighing:
         self.are_fitted_rows = fitted_fingerprint in (None, self.fingerprint)
         self._features = weigher.features_of(chunk)
         if not self.are_fitted_rows:
-            notify_of_novel_values(weigher, chunk, self._features)
+            _notify_of_novel_values(weigher, chunk, self._features)
         self._in_sample, self._propensities = weigher.weighed(chunk, self._features)
         self.weighed = self._in_sample if len(chunk.frame) == len(roster) else self._in_chunks()
         check_weights(torch.from_numpy(self.weighed.weights))
 
     def _in_chunks(self) -> Weighed:
         weigher, count = self.weigher, len(self.roster)
-        found = Weighed(
+        weighed = Weighed(
             np.empty((count, len(weigher.set_factors)), np.float32),
             np.empty(count, np.float32),
             np.empty(count, bool),
@@ -91,15 +99,15 @@ class Weighing:
             desc="Weighing", total=count, unit=" rows", unit_scale=True, delay=2, leave=False, disable=None
         ) as bar:
             for span, chunk in self.roster.chunks(weigher.columns):
-                own, _ = weigher.weighed(chunk, weigher.features_of(chunk))
-                found.weights[span], found.target_weight[span], found.comparable[span] = own[:3]
-                for name, mask in own.slices.items():
-                    found.slices[name][span] = mask
+                part, _ = weigher.weighed(chunk, weigher.features_of(chunk))
+                weighed.weights[span], weighed.target_weight[span], weighed.comparable[span] = part[:3]
+                for name, mask in part.slices.items():
+                    weighed.slices[name][span] = mask
                 bar.update(len(chunk.frame))
-        return found
+        return weighed
 
     def checked_table(self) -> PropensityWeights:
-        """The table, with a notice of rows without a group or a counterpart, of imbalance and of poor overlap."""
+        """Returns the weights, with notices of rows without a group or a counterpart, imbalance and poor overlap."""
         weigher, roster, weighed = self.weigher, self.roster, self.weighed
         frame = roster.source if isinstance(roster.source, pd.DataFrame) else None
         arrays = {"known": roster.known, "sample_weight": roster.sample_weight, "people": roster.person_ids}
@@ -140,7 +148,7 @@ class Weighing:
         return found
 
     def fails_balance(self) -> bool:
-        """Whether the weights fail on new rows, with a notice. It is quick enough to ask of every small chunk."""
+        """Whether the weights fail to balance new rows, with a notice if so. It is quick enough for every chunk."""
         imbalances = [] if self.are_fitted_rows else self._imbalances(uses_trees=False)
         has_failed = max((one.values["size"] for one in imbalances), default=0) > MAX_CORRECTABLE
         if has_failed:
@@ -148,6 +156,7 @@ class Weighing:
         return has_failed
 
     def _with_imbalances(self, table: PropensityWeights) -> PropensityWeights:
+        """Records any imbalance in the weights. It gives a notice only if `corrected_table` cannot mend that."""
         imbalances = self._imbalances(uses_trees=True)
         if not imbalances:
             return table
@@ -176,10 +185,12 @@ class Weighing:
             return sorted(found, key=lambda one: -one.values["size"])
         propensities = dict(self._propensities)
         if weigher.clip is not None:
-            for factor, own in propensities.items():
+            for factor, unclipped in propensities.items():
                 classes = weigher.factors[factor].class_of[cells]
-                caps = caps_of(1 / own[target_weight > 0], classes[target_weight > 0], weigher.clip, classes.max() + 1)
-                propensities[factor] = np.maximum(own, 1 / caps[classes, 0])
+                caps = caps_of(
+                    1 / unclipped[target_weight > 0], classes[target_weight > 0], weigher.clip, classes.max() + 1
+                )
+                propensities[factor] = np.maximum(unclipped, 1 / caps[classes, 0])
         return factor_imbalances(weigher.factors, propensities, cells, check)
 
 
@@ -216,16 +227,16 @@ def _report_overlap(table: PropensityWeights, weigher: Weigher) -> None:
     )
 
 
-def notify_of_novel_values(weigher: Weigher, chunk: Chunk, features: Features) -> None:
-    """Names each column that has new levels, new gaps or numbers far out of range."""
+def _notify_of_novel_values(weigher: Weigher, chunk: Chunk, features: Features) -> None:
+    """Warns of new rows that are unlike those learned from: in levels, missing values, range or cells."""
     grouping = weigher.grouping
     by_chance = _MANY + 5 / weigher.learned_counts.sum() + 3 / len(features)
     all_features = [features]
     if weigher.response is not None:
         all_features.append(Features(chunk.frame, scales=weigher.response.scales))
-    owners = {name: own for own in reversed(all_features) for name in own.scales.encoders}
-    for name, own in owners.items():
-        novelty = None if name in grouping.sensitive + grouping.stratifying else _novelty(own, name, by_chance)
+    owners = {name: owner for owner in reversed(all_features) for name in owner.scales.encoders}
+    for name, owner in owners.items():
+        novelty = None if name in grouping.sensitive + grouping.stratifying else _novelty(owner, name, by_chance)
         if novelty:
             notify("new-values", column=name, novelty=novelty)
     if not chunk.is_learned.all():
@@ -235,6 +246,7 @@ def notify_of_novel_values(weigher: Weigher, chunk: Chunk, features: Features) -
 
 
 def _novelty(features: Features, name: Any, by_chance: float) -> Diagnostic | None:
+    """Says what is new in one column, if anything. `by_chance` is the share of unusual rows that is tolerated."""
     scales, encoded = features.scales, features.encoded(name)
     unseen = scales.encoders[name].unseen(features.frame).get(name, ())
     if name in scales.unlisted:

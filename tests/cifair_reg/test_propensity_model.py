@@ -269,10 +269,10 @@ def test_a_table_is_immutable_and_its_part_measures_as_its_rows_do():
 def test_a_correction_is_made_once_and_stays_out_of_the_tables_pickle():
     frame = month(300)
     table, scores, rows = fit_weights(frame, [["age"]], "married"), frame[["income"]].to_numpy(), np.arange(300)
-    size, corrected = len(pickle.dumps(table)), corrected_table(table, scores, rows)
+    corrected = corrected_table(table, scores, rows)
     assert corrected is corrected_table(table, scores.copy(), rows) is not table
     assert corrected is not corrected_table(table, -scores, rows)
-    assert len(pickle.dumps(table)) == pytest.approx(size, abs=100)
+    assert [b"Prognosis" in pickle.dumps(one) for one in (corrected, table)] == [True, False]
 
 
 def test_ones_own_propensities_and_dag_give_the_true_gap():
