@@ -17,11 +17,22 @@ from cifair_reg.measures import Measured, weighs_probable_groups
 from cifair_reg.repair import Result
 
 from . import _results, runs
-from ._preparing import Interpretation, notify_of_repeats, notify_of_small_groups
+from ._preparing import PreparedStudy, notify_of_rows
 from ._review import Review
 from ._siblings import datamodules
 from ._tables import reference_for
-from .inputs import Terms, Wording, file_format, is_built_in, name_of, names_in, study_of, study_options
+from .inputs import (
+    Terms,
+    Wording,
+    check_has_scores,
+    file_format,
+    is_built_in,
+    name_of,
+    names_in,
+    pop_ids,
+    study_of,
+    study_options,
+)
 
 
 def audit(
@@ -48,8 +59,8 @@ def audit(
     """
     if data_options.get("target") is not None and not is_built_in(data):
         data_options["target"] = _targets_in(data, data_options, as_names(prediction))
-    given = data_options | {"prediction": prediction, "max_gap": max_gap, "budget": budget}
-    return run_audit(data, given, None if out is None else Path(out), overwrite, str)
+    given = {"prediction": prediction, "max_gap": max_gap, "budget": budget, "out": out, "overwrite": overwrite}
+    return run_audit(data, data_options | given, str)
 
 
 def _targets_in(data: Any, options: dict[str, Any], scores: list[Any]) -> list[Any]:
@@ -66,44 +77,37 @@ def _targets_in(data: Any, options: dict[str, Any], scores: list[Any]) -> list[A
     return [name for name, column in found.items() if column is not None and find_column(name, scores) is None]
 
 
-def run_audit(
-    source: Any, given: dict[str, Any], out: Path | None, overwrite: bool, wording: Wording
-) -> dict[str, Any]:
-    if is_built_in(source):
-        raise ValueError(f"The built-in {source} data has no scores. Audit a file that holds features and scores.")
-    if out is not None:
-        runs.check_writable(out, overwrite)
+def run_audit(source: Any, given: dict[str, Any], wording: Wording) -> dict[str, Any]:
+    """Audits with the `given` options of `audit`, writes any folder, and returns the summary."""
+    check_has_scores(source, "Audit")
     options = {key: value for key, value in study_options(given).items() if key not in ("batch_size", "balanced")}
+    out, overwrite = options.pop("out"), options.pop("overwrite", False)
+    if out is not None:
+        runs.check_writable(Path(out), overwrite)
     terms = Terms.taken_from(options)
-    targets = names_in(options.pop("target", None))
-    ids = [name for key in ("id", "ids") for name in names_in(options.pop(key, None))]
+    options |= {"target": None, "outcome": names_in(options.get("target"))}
+    options["id"] = [*names_in(options.get("id")), *names_in(options.pop("ids", None))]
+    ids = pop_ids(options)
     separately = options.pop("separately", False)
-    options |= {"target": None, "outcome": targets, "drop": [*as_names(options.get("drop", ())), *ids]}
     with recorded() as notes:
         if separately:
             options["missing"] = _missing_when_separate(options.get("missing"))
         study = study_of(source, options | {"val_fraction": 0, "test_fraction": 0})
-        interpreted = Interpretation.of(study, terms)  # before the slow steps, for its checks
+        prepared = PreparedStudy.of_scores(study, terms)  # before the slow steps, for its checks
         table = _with_any_probable_groups(study.table, study)
-        notify_of_small_groups(table)
-        if table is study.table:
-            notify_of_repeats(study, source, ids)
-        adjusted, unadjusted = (_measured(study, one, interpreted) for one in (table, table.unadjusted()))
-        by_column, verdicts = None, {}
-        if separately:
-            by_column = _tables_by_column(study, table)
-            for name, own in by_column.items():
-                verdicts[str(name)] = _verdict_by(name, own, adjusted, study, interpreted, wording)
-        labels, by_column = ("Unadjusted", "Under intervention"), by_column if len(study.sensitive) > 1 else {}
-        result = Result(adjusted, unadjusted)
-        review = Review.of(study, result, labels, interpreted.outcomes, interpreted.terms, by_column)
-        failing = [name for name, own in verdicts.items() if own["verdict"] == "not met"]
+        notify_of_rows(study, table, source, ids)
+        result = Result(_measured(prepared, table), _measured(prepared, table.unadjusted()))
+        by_column = _weights_by_column(study, table) if separately else {}
+        verdicts = {str(name): _verdict_by(name, one, table, prepared, wording) for name, one in by_column.items()}
+        labels = "Unadjusted", "Under intervention"
+        review = Review.of(prepared, result, labels, by_column if len(by_column) > 1 else None)
+        failing = [name for name, one in verdicts.items() if one["verdict"] == "not met"]
         is_hidden = failing and review.judged.verdict() != "not met"
         caveats = [f"But by {listing(failing)} alone, the budget is not met."] if is_hidden else []
-        summary = {"data": name_of(source)} | _results.summary_of(review, interpreted.truth, notes, wording, caveats)
+        summary = {"data": name_of(source)} | _results.summary_of(review, notes, wording, caveats)
     summary |= {"separately": verdicts} if separately else {}
     if out is not None:
-        with runs.building(out, runs.Work("audit"), overwrite) as (partial, _):
+        with runs.building(Path(out), runs.Work("audit"), overwrite) as (partial, _):
             _results.write_results(partial, summary, review, None)
     return summary
 
@@ -125,31 +129,26 @@ def _with_any_probable_groups(table: PropensityWeights, study: datamodules.Study
     return table
 
 
-def _measured(study: datamodules.Study, table: PropensityWeights, interpreted: Interpretation) -> Measured:
-    rows, scores, terms = torch.arange(len(table)), study.scores, interpreted.terms
-    measured = Measured.of(table, rows, scores, scores, None, terms.budget, interpreted.outcomes, terms.selection)
+def _measured(prepared: PreparedStudy, table: PropensityWeights) -> Measured:
+    rows, scores, terms = torch.arange(len(table)), prepared.study.scores, prepared.terms
+    measured = Measured.of(table, rows, scores, scores, None, terms.budget, prepared.outcomes, terms.selection)
     return terms.with_means(measured)
 
 
-def _tables_by_column(study: datamodules.Study, table: PropensityWeights) -> dict[Any, PropensityWeights]:
+def _weights_by_column(study: datamodules.Study, table: PropensityWeights) -> dict[Any, PropensityWeights]:
     if len(study.sensitive) == 1:
         return {study.sensitive[0]: table}
     return {name: _with_any_probable_groups(study.table_by(name), study) for name in study.sensitive}
 
 
 def _verdict_by(
-    column: Any,
-    table: PropensityWeights,
-    together: Measured,
-    study: datamodules.Study,
-    interpreted: Interpretation,
-    wording: Wording,
+    column: Any, table: PropensityWeights, joint: PropensityWeights, prepared: PreparedStudy, wording: Wording
 ) -> dict[str, Any]:
-    """The summary of one sensitive column by itself."""
-    terms = interpreted.terms
-    reference = reference_for(column, together.table, terms.reference)
+    """Summarises one sensitive column by itself, under its weights `table`. `joint` has all the columns' groups."""
+    terms = prepared.terms
+    reference = reference_for(column, joint, terms.reference)
     budget = terms.budget and dataclasses.replace(terms.budget, reference=reference)
     terms = dataclasses.replace(terms, budget=budget, reference=reference)
-    measured = _measured(study, table, dataclasses.replace(interpreted, terms=terms))
+    measured = _measured(dataclasses.replace(prepared, terms=terms), table)
     rows = len(table) if table.known is None else int(table.known.sum())
     return {"rows": rows, **runs.verdict_summary(measured.judged, wording), **runs.measures_summary(measured)}

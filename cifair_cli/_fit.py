@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import hashlib
 import json
 import math
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from cifair_reg import Budget
 from cifair_reg.columns import Frame, as_names
@@ -25,18 +23,21 @@ from cifair_reg.repair import Candidate, Result, notify_of_choice
 
 from . import _results, runs, training
 from ._console import say
-from ._preparing import (
-    announce_aim,
-    notify_of_repeats,
-    notify_of_small_groups,
-    outcomes_to_fit,
-    provable_on,
-    with_enough_test_rows,
-)
-from ._results import DEFAULT_MAX_GAP
+from ._preparing import PreparedStudy, announce_aim, notify_of_rows, study_with_splits
+from ._results import Alternatives
 from ._review import Review
 from ._siblings import datamodules
-from .inputs import Terms, Wording, name_of, names_in, study_of, study_options, suits_published_method
+from .inputs import (
+    COMMAND_DEFAULT_GAP,
+    Terms,
+    Wording,
+    name_of,
+    names_in,
+    pop_ids,
+    storable,
+    study_options,
+    suits_published_method,
+)
 from .runs import Backbone, Run, outputs_for
 from .training import Resolved, Trainings
 
@@ -45,23 +46,29 @@ _FOLDER_VARIABLE = "CIFAIR_RUN_FOLDER"  # how rank 0 tells the ranks it starts w
 
 @dataclass
 class Request:
-    """The arguments of `fit` that are not about the data."""
+    """The arguments of `fit` that are not about the data, checked against one another."""
 
+    terms: Terms
     penalty_weight: float | None = None
     preset: str | None = None
     backbone: Backbone | None = None
     seed: int = 0
-    trainer: dict[str, Any] | None = None
+    trainer: dict[str, Any] = dataclasses.field(default_factory=dict)
     out: str | os.PathLike[str] | None = None
     overwrite: bool = False
     prove: bool = False
-    stated: dict[str, Any] = dataclasses.field(default_factory=dict)  # the options that state a budget
+
+    @classmethod
+    def taken_from(cls, options: dict[str, Any]) -> Request:
+        """Pops its fields from `options`. The default budget holds unless a weight or a preset is given."""
+        needs_budget = options.get("penalty_weight") is None and options.get("preset") is None
+        terms = Terms.taken_from(options, COMMAND_DEFAULT_GAP if needs_budget else None)
+        names = [field.name for field in dataclasses.fields(cls) if field.name in options]
+        return cls(terms, **{name: options.pop(name) for name in names})
 
     def __post_init__(self) -> None:
-        default_gap = DEFAULT_MAX_GAP if self.penalty_weight is None and self.preset is None else None
-        self.terms = Terms.taken_from(dict(self.stated), default_gap)
         self.budget = self.terms.budget
-        training.check_trainer_options(self.trainer or {})
+        training.check_trainer_options(self.trainer)
         if self.budget is not None and self.penalty_weight is not None:
             limit = disparity_of(self.budget).option
             raise ValueError(f"Give `{limit}` or `penalty_weight`, not both: the budget is what chooses the weight.")
@@ -128,53 +135,52 @@ def fit(
         >>> run.summary["verdict"], list(run.predict(loans(5).drop(columns="married")))
         ('met', ['prediction'])
     """
-    stated = {
+    data_options["id"] = [*as_names(ids), *names_in(data_options.get("id"))]
+    # These go into `options.yaml` as they are, and the terms go there in the form that `Terms` gives them.
+    stored = {"penalty_weight": penalty_weight, "preset": preset, "seed": seed, "trainer": trainer}
+    stored |= {"prove": prove or None, "threshold": threshold, "top": top}
+    as_given = {"data": name_of(data)} | {key: value for key, value in stored.items() if value is not None}
+    others = {
         "max_gap": max_gap,
         "min_ratio": min_ratio,
         "max_mean_gap": max_mean_gap,
         "only_at_cut_off": only_at_cut_off,
         "equal": equal,
-        "threshold": threshold,
-        "top": top,
         "favourable": favourable,
         "reference": reference,
         "budget": budget,
+        "backbone": backbone,
+        "out": out,
+        "overwrite": overwrite,
     }
-    request = Request(penalty_weight, preset, backbone, seed, trainer, out, overwrite, prove, stated)
-    data_options["id"] = [*as_names(ids), *names_in(data_options.get("id"))]
-    own = {"data": name_of(data), "penalty_weight": penalty_weight, "preset": preset, "seed": seed, "trainer": trainer}
-    own |= {"prove": prove or None, "threshold": threshold, "top": top}
-    as_given = {key: value for key, value in own.items() if value is not None} | data_options
-    folder = run_fit(data, data_options, request, json.loads(json.dumps(as_given, default=repr)), str)
+    given = data_options | stored | others | {"trainer": trainer or {}, "prove": prove}
+    folder = run_fit(data, given, storable(as_given | data_options), str)
     training.Ranks.wait_for_all()
     return Run.load(folder, backbone=backbone)
 
 
-def run_fit(source: Any, given: dict[str, Any], request: Request, as_given: dict[str, Any], wording: Wording) -> Path:
-    """Fits, writes the run and returns its folder. `as_given` are the options as `options.yaml` will hold them."""
+def run_fit(source: Any, given: dict[str, Any], as_given: dict[str, Any], wording: Wording) -> Path:
+    """Fits with the `given` options of `fit`, and returns the run's folder. `as_given` go to `options.yaml`.
+
+    Every rank trains. Only rank 0 makes the folder, measures the models and writes the results.
+    """
+    request = Request.taken_from(given)
     settings = training.settings_of(request.preset)
     options = {**training.preset_options(request.preset, request.seed), **study_options(given), "seed": request.seed}
-    ids = options.pop("id", [])
+    ids = pop_ids(options)
     batch_size = options.pop("batch_size", None)
     balanced = options.pop("balanced", False)
     datamodules.check_batch_size(batch_size)
-    _results.check_fractions(options)
-    options["drop"] = [*as_names(options.get("drop", ())), *ids]
-    if request.prove:
-        options = with_enough_test_rows(source, options, request.terms)
-    study = study_of(source, options)
+    study = study_with_splits(source, options, request.terms, request.prove)
     as_given = as_given | request.terms.as_options()
 
     def trainings_of(work: runs.Work, partial: Path) -> Trainings:
-        resolved = Resolved.from_dict(work.settings)
-        budget = request.budget or Budget(max_gap=DEFAULT_MAX_GAP)
-        provable = functools.partial(provable_on, study, dataclasses.replace(request.terms, budget=budget))
-        own = request.backbone, partial / "logs", budget, request.prove, provable, request.trainer or {}
-        return Trainings(study, resolved, *own)
+        resolved, budget = Resolved.from_dict(work.settings), request.budget or Budget(max_gap=COMMAND_DEFAULT_GAP)
+        return Trainings(study, resolved, request.backbone, partial / "logs", budget, request.prove, request.trainer)
 
     if request.out is None and running_group() is not None:
         raise ValueError("In a running process group, give `out`, so that all ranks agree on the folder.")
-    ranks = training.Ranks(request.trainer or {})
+    ranks = training.Ranks(request.trainer)
     if not ranks.is_first:
         name = request.out or os.environ.get(_FOLDER_VARIABLE)
         if not name:
@@ -189,34 +195,32 @@ def run_fit(source: Any, given: dict[str, Any], request: Request, as_given: dict
     if request.out is not None:
         runs.check_writable(Path(request.out), request.overwrite)  # before the slow steps, not after
     with recorded() as notes:
-        _check_and_announce(study, request.terms)
-        notify_of_small_groups(study.table, "small-groups-to-train")
-        notify_of_repeats(study, source, ids)
+        prepared = _check_and_announce(study, request.terms)
+        notify_of_rows(study, study.table, source, ids, "small-groups-to-train")
         reference_in(study.table, request.terms.reference)  # for its check, before any training
         if study.encoded.task == "regression":
             disparity_of(request.budget).check_scores(study.encoded.truth, study.table, torch.arange(len(study.table)))
-        if request.penalty_weight != 0 and training.simulates(settings, study, request.budget):
-            say("Some weights rest on few rows, so the penalty also trains on simulated rows. Measures use real ones.")
-        resolved = Resolved.of(settings, study, request.trainer or {}, batch_size, balanced)
+        resolved = Resolved.of(settings, study, request.trainer, batch_size, balanced)
         work = runs.Work(_fingerprint(study, as_given, request.backbone), dataclasses.asdict(resolved))
-        out = runs.next_free(_results.default_stem(source), work) if request.out is None else Path(request.out)
+        out = _results.folder_for(request.out, source, work)
         with runs.building(out, work, request.overwrite) as (partial, begun):
             os.environ[_FOLDER_VARIABLE] = str(out.expanduser().resolve())
             ranks.meet()
             trainings = trainings_of(begun, partial)
             chosen = _choose(trainings, request)
             ranks.wait_for_all()  # all have read the results, so the folder may move
-            _write(partial, trainings, chosen, request, ids, as_given, notes, wording)
+            _write(partial, prepared, trainings, chosen, ids, as_given, notes, wording)
     return out
 
 
-def _check_and_announce(study: datamodules.Study, terms: Terms) -> None:
+def _check_and_announce(study: datamodules.Study, terms: Terms) -> PreparedStudy:
     """Takes the cheap steps, so that a mistake in the options shows at once."""
     rows, encoded, budget = len(study.frame), study.encoded, terms.budget
-    outcomes_to_fit(study, terms)
+    prepared = PreparedStudy.of_target(study, terms)
     if budget is not None and budget.threshold is not None:
         training.in_output_units(budget, encoded.target)
     say(f"{rows:,} rows, {encoded.n_features} encoded features, {encoded.task}. Learning the graph and the weights.")
+    return prepared
 
 
 def _fingerprint(study: datamodules.Study, as_given: dict[str, Any], backbone: Backbone | None) -> str:
@@ -233,10 +237,13 @@ def _fingerprint(study: datamodules.Study, as_given: dict[str, Any], backbone: B
 
 
 def _choose(trainings: Trainings, request: Request) -> Candidate:
+    """Trains without the penalty, and then within the budget, at the given weight or over the published grid."""
+    if request.penalty_weight != 0 and trainings.simulation is not None:
+        say("Some weights rest on few rows, so the penalty also trains on simulated rows. Measures use real ones.")
     unpenalised = trainings.unpenalised()
     announce_aim(trainings.provable, request.budget, request.prove)
     if request.budget is not None:
-        return trainings.within_budget(unpenalised)
+        return trainings.best_within_budget(unpenalised)
     if request.penalty_weight is None:
         return training.from_published_grid(unpenalised, trainings.penalised)
     return trainings.penalised(request.penalty_weight) if request.penalty_weight else unpenalised
@@ -244,46 +251,41 @@ def _choose(trainings: Trainings, request: Request) -> Candidate:
 
 def _write(
     folder: Path,
+    prepared: PreparedStudy,
     trainings: Trainings,
     chosen: Candidate,
-    request: Request,
     ids: list[str],
     as_given: dict[str, Any],
     notes: list[Diagnostic],
     wording: Wording,
 ) -> None:
     """Measures the chosen model and writes the run. This is the only place that reads the test split."""
-    study, target = trainings.study, trainings.study.encoded.target
-    unpenalised = trainings.restored(trainings.trials[0].name)
-    module = trainings.restored(chosen.name)
+    study, encoded, budget = prepared.study, prepared.study.encoded, prepared.terms.budget
+    baseline = trainings.trials[0].name
+    unpenalised, module = trainings.restored(baseline), trainings.restored(chosen.name)
     before, after = (
-        request.terms.with_means(trainings.measured(one, "test", request.budget)) for one in (unpenalised, module)
+        prepared.measured_on_test(*trainings.points_and_scores(one, "test")) for one in (unpenalised, module)
     )
-    if request.budget is not None:
+    if budget is not None:
         notify_of_choice(chosen, trainings.aim, "model")
-    emit(training.lost_skill(chosen, trainings.trials, target.kind == "regression"))
-    stages: Iterable[Tensor] = _results.blends(before, after)
-    only_maps = chosen.name == trainings.trials[0].name + training.MAPPED
-    if only_maps:
-        stages = trainings.mapped_scores(unpenalised, _results.budgets_up_to(before), "test")
-    outcomes, scores = outcomes_to_fit(study, request.terms), (trainings.scores(unpenalised), trainings.scores(module))
-    result = Result(after, before, trainings.trials, chosen, scores)
-    review = Review.of(study, result, ("Without the penalty", "Chosen model"), outcomes, request.terms)
+    emit(training.lost_skill(chosen, trainings.trials, encoded.target.kind == "regression"))
+    alternatives = _results.blends(before, after)
+    if chosen.name == baseline + training.MAPPED:
+        alternatives = Alternatives("maps", trainings.mapped_test_scores(unpenalised, _results.budgets_up_to(before)))
+    result = Result(after, before, trainings.trials, chosen, (trainings.scores(unpenalised), trainings.scores(module)))
+    review = Review.of(prepared, result, ("Without the penalty", "Chosen model"))
+    method, aim = training.label_of(chosen), budget and trainings.aim
     summary = {
         "data": as_given["data"],
-        "task": target.kind,
-        "target": target.columns,
-        "classes": target.classes,
+        "task": encoded.target.kind,
+        "target": encoded.target.columns,
+        "classes": encoded.target.classes,
         "penalty_weight": chosen.penalty_weight,
-        "method": training.label_of(chosen),
-        "frontier": _results.frontier(after, stages, lambda scores: trainings.accuracy(scores, "test"), outcomes),
-        "frontier_of": "maps" if only_maps else "blends",
-        "aim": request.budget and getattr(trainings.aim, disparity_of(trainings.aim).option),
+        **_results.choice_summary(review, method, aim, alternatives, encoded.encoder.names, wording),
         "provable_budget": trainings.provable.budget,
-        "true_gap": study.true_gap(lambda frame: module.scores_of(outputs_for(module, study.encoded.encode(frame)))),
-        **_results.inputs_summary(review, study.encoded.encoder.names, wording),
-        **_results.summary_of(review, study.encoded.truth, notes, wording),
+        "true_gap": study.true_gap(lambda frame: module.scores_of(outputs_for(module, encoded.encode(frame)))),
+        **_results.summary_of(review, notes, wording),
     }
-    network = None if request.backbone else trainings.resolved.settings.network
+    network = None if trainings.backbone else trainings.resolved.settings.network
     runs.save_model(folder, module.backbone, network, study, ids, after)
     _results.write_results(folder, summary, review, as_given)

@@ -14,7 +14,9 @@ from cifair_reg.diagnostics import Diagnostic, notify, withheld
 from cifair_reg.measures import (
     ANY_GAP,
     Budget,
+    Measured,
     Provable,
+    accuracy_on,
     aim_to_prove,
     as_predicted,
     compared_rows,
@@ -30,51 +32,79 @@ from cifair_reg.weights import PropensityWeights, person_numbers
 
 from ._console import say
 from ._siblings import datamodules
-from .inputs import Terms, favourable_outcomes, is_built_in, study_of
+from .inputs import Terms, is_built_in, study_of
 
 _LARGER_TEST_FRACTION = 0.35  # for `prove`, where the default share of test rows is a close call
 
 
 @dataclass(frozen=True)
-class Interpretation:
-    """How a study's given scores and its target are to be read.
+class PreparedStudy:
+    """A study, the terms that it is measured by, and its target as those terms read it.
 
     Attributes:
-        terms: with a selection that knows the classes, if the scores are decisions.
-        truth: the target, as the scores predict it. None without a target.
-        outcomes: the target, with 1 where it is favourable. None without a target.
+        truth: for all rows, the target as the scores predict it, for their accuracy. None without a target.
+        outcomes: the same with 1 for the favourable label, for equal opportunity or odds. None without a target.
     """
 
+    study: datamodules.Study
     terms: Terms
     truth: Tensor | None
     outcomes: Tensor | None
 
     @classmethod
-    def of(cls, study: datamodules.Study, terms: Terms) -> Interpretation:
-        """Reads the study, and checks its outcomes if the budget needs them."""
+    def of_target(cls, study: datamodules.Study, terms: Terms) -> PreparedStudy:
+        """Reads the target that a model will be fitted to, and checks its outcomes if the budget needs them."""
+        truth, has_labels = study.encoded.truth, study.encoded.target.kind in ("binary", "multilabel")
+        outcomes = terms.selection.favourable_outcomes(truth) if has_labels else truth
+        if terms.budget is not None:
+            compared_rows(terms.budget, outcomes, len(outcomes))
+        return cls(study, terms, truth, outcomes)
+
+    @classmethod
+    def of_scores(cls, study: datamodules.Study, terms: Terms) -> PreparedStudy:
+        """Reads another model's scores and any target, and checks its outcomes if the budget needs them.
+
+        Labels that the scores run against, as a risk does against repayment, are reversed. If the scores are
+        decisions, the terms' selection gets their classes.
+        """
         terms = terms.with_classes(study.decision_classes)
         selection = terms.selection
-        scores, named = study.scores, study.outcomes
+        scores, target = study.scores, study.outcomes
         if terms.budget is not None:
-            compared_rows(terms.budget, named, len(scores))
-        if named is None:
-            return cls(terms, None, None)
-        outcomes = named
+            compared_rows(terms.budget, target, len(scores))
+        if target is None:
+            return cls(study, terms, None, None)
+        outcomes = target
         if selection.favourable is not None:
-            outcomes = as_predicted(named, selection.oriented(scores[:, deciding_outputs(scores)]))
-            if not torch.allclose(outcomes, named, equal_nan=True):
+            outcomes = as_predicted(target, selection.oriented(scores[:, deciding_outputs(scores)]))
+            if not torch.allclose(outcomes, target, equal_nan=True):
                 notify("positive-class-is-unfavourable")
-        elif runs_against(scores, named).any():
+        elif runs_against(scores, target).any():
             notify("direction-in-doubt", doubt=Diagnostic("decisions" if selection.classes else "direction"))
-        return cls(terms, as_predicted(named, scores), outcomes)
+        return cls(study, terms, as_predicted(target, scores), outcomes)
+
+    def outcomes_of(self, rows: Tensor | np.ndarray) -> Tensor | None:
+        return None if self.outcomes is None else self.outcomes[rows]
+
+    def test_accuracy(self, scores: Tensor) -> dict[str, float]:
+        """Rates the test rows' scores. Without a target, "moved" is their RMS distance from the given scores."""
+        study, rows = self.study, self.study.splits["test"]
+        if self.truth is None:
+            return {"moved": float((scores - study.scores[rows]).square().mean().sqrt())}
+        return accuracy_on(scores, self.truth[rows], study.table.sample_weight_of(rows))
+
+    def measured_on_test(self, points: Tensor, scores: Tensor) -> Measured:
+        """Measures a model by its (test rows, outputs) `scores`, and by the `points` that the penalty would see."""
+        table, rows, accuracy = self.study.table, self.study.splits["test"], self.test_accuracy(scores)
+        measured = Measured.of(table, rows, points, scores, accuracy, self.terms.budget, self.outcomes_of(rows))
+        return self.terms.with_means(measured)
 
 
-def outcomes_to_fit(study: datamodules.Study, terms: Terms) -> Tensor:
-    """The outcomes of all rows, with 1 for the favourable one. They are checked, if the budget needs them."""
-    outcomes = favourable_outcomes(study, terms.selection)
-    if terms.budget is not None:
-        compared_rows(terms.budget, outcomes, len(outcomes))
-    return outcomes
+def study_with_splits(source: Any, options: dict[str, Any], terms: Terms, prove: bool) -> datamodules.Study:
+    """Makes the study of a fit or a repair, which needs both validation rows and test rows."""
+    if 0 in (options.get("val_fraction"), options.get("test_fraction")):
+        raise ValueError("Validation rows choose the model, and test rows judge it. Use fractions above 0.")
+    return study_of(source, _with_enough_test_rows(source, options, terms) if prove else options)
 
 
 def provable_on(
@@ -84,15 +114,15 @@ def provable_on(
     test, budget = study.splits["test"], terms.budget
     target = None
     if budget is not None and budget.equal != "selection":
-        outcomes = Interpretation.of(study, terms).outcomes if study.roles.prediction else outcomes_to_fit(study, terms)
-        target = None if outcomes is None else outcomes[test]
+        prepare = PreparedStudy.of_scores if study.roles.prediction else PreparedStudy.of_target
+        target = prepare(study, terms).outcomes_of(test)
     scores = study.scores[test] if study.roles.prediction else scores
     if scores is None and not selection_of(budget or ANY_GAP).is_stated:  # the target spreads more than any model
         scores = study.encoded.truth[test]
     return provable_budget(table or study.table, test, budget=budget, target=target, predictions=scores)
 
 
-def with_enough_test_rows(source: Any, options: dict[str, Any], terms: Terms) -> dict[str, Any]:
+def _with_enough_test_rows(source: Any, options: dict[str, Any], terms: Terms) -> dict[str, Any]:
     """A study's options, with more test rows if the usual share makes a proof a close call and the user set none."""
     if terms.budget is None or "test_fraction" in options or options.get("val_fraction", 0) > _LARGER_TEST_FRACTION:
         return options
@@ -119,18 +149,17 @@ def announce_aim(found: Provable, budget: Budget | None, prove: bool) -> None:
         say(f"{words} Aiming at {aim}, to prove {budget.in_words()}.")
 
 
-def notify_of_small_groups(table: PropensityWeights, code: str = "small-groups") -> None:
+def notify_of_rows(
+    study: datamodules.Study, table: PropensityWeights, source: Any, ids: list[Any], code: str = "small-groups"
+) -> None:
+    """Warns of small groups under this `code`, and of an id column with repeats unless rows have person ids already."""
     if groups := small_groups(table):
         notify(code, groups=groups)
-
-
-def notify_of_repeats(study: datamodules.Study, source: Any, ids: list[Any]) -> None:
-    """Warns if an id column has repeats, unless the study knows its people already."""
-    if study.ids is not None:
+    if study.ids is not None or table is not study.table:  # an audit may have found the person ids by itself
         return
     for name in datamodules.reading.resolved(ids, study.frame, "id column"):
         column = Shards(source)[name] if are_shards(source) and not is_built_in(source) else study.frame[name]
-        people = person_numbers(column, len(column)).numpy()
-        count = len(np.unique(people))
-        if count < len(people):
-            notify("repeated-ids", rows=len(people), count=count, column=name)
+        person_ids = person_numbers(column, len(column)).numpy()
+        count = len(np.unique(person_ids))
+        if count < len(person_ids):
+            notify("repeated-ids", rows=len(person_ids), count=count, column=name)

@@ -2,36 +2,38 @@
 
 from __future__ import annotations
 
-import functools
-import json
+import dataclasses
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from cifair_reg import Budget
 from cifair_reg.columns import Frame, as_names, as_scores, is_numeric
 from cifair_reg.diagnostics import recorded, withheld
-from cifair_reg.measures import Measured, accuracy_on, aim_to_prove, disparity_of, selection_of
+from cifair_reg.measures import Measured, aim_to_prove, disparity_of, selection_of
 from cifair_reg.repair import Candidate, Method, Repairs, Result, assembled, check_level_up, notify_if_memorised
 
 from . import _results, runs
 from ._console import say
-from ._preparing import (
-    Interpretation,
-    announce_aim,
-    notify_of_repeats,
-    notify_of_small_groups,
-    provable_on,
-    with_enough_test_rows,
-)
+from ._preparing import PreparedStudy, announce_aim, notify_of_rows, provable_on, study_with_splits
+from ._results import Alternatives
 from ._review import Review
 from ._siblings import datamodules
-from .inputs import Terms, Wording, is_built_in, name_of, names_in, study_of, study_options
+from .inputs import (
+    COMMAND_DEFAULT_GAP,
+    Terms,
+    Wording,
+    check_has_scores,
+    name_of,
+    names_in,
+    pop_ids,
+    storable,
+    study_options,
+)
 from .runs import Run
 
 _SHIFT_FACTORS = (0, 1 / 3, 2 / 3, 1, 1.5, 2)  # multiples of the chosen shift, for the report's trade-off curve
@@ -41,7 +43,7 @@ def repair(
     data: Frame,
     *,
     prediction: str | Sequence[str],
-    max_gap: float = _results.DEFAULT_MAX_GAP,
+    max_gap: float = COMMAND_DEFAULT_GAP,
     budget: Budget | None = None,
     ids: Sequence[str] = (),
     out: str | os.PathLike[str] | None = None,
@@ -61,22 +63,22 @@ def repair(
         True
     """
     given = data_options | {"prediction": prediction, "id": [*as_names(ids), *names_in(data_options.get("id"))]}
-    stated = json.loads(json.dumps({"data": name_of(data), **given}, default=repr))
-    return Run.load(run_repair(data, given | {"max_gap": max_gap, "budget": budget}, out, overwrite, stated, str))
+    as_given = storable({"data": name_of(data), **given})
+    given |= {"max_gap": max_gap, "budget": budget, "out": out, "overwrite": overwrite}
+    return Run.load(run_repair(data, given, as_given, str))
 
 
-def run_repair(source: Any, given: dict[str, Any], out: Any, overwrite: bool, stated: Any, wording: Wording) -> Path:
-    if is_built_in(source):
-        raise ValueError(f"The built-in {source} data has no scores. Repair a file that holds features and scores.")
+def run_repair(source: Any, given: dict[str, Any], as_given: dict[str, Any], wording: Wording) -> Path:
+    """Repairs with the `given` options of `repair`, and returns the run's folder. `as_given` go to `options.yaml`."""
+    check_has_scores(source, "Repair")
     work = runs.Work("repair")
-    options = study_options(given)
-    terms = Terms.taken_from(options, _results.DEFAULT_MAX_GAP)
+    options: dict[str, Any] = {"target": None} | study_options(given)
+    terms = Terms.taken_from(options, COMMAND_DEFAULT_GAP)
     budget = terms.budget
     assert budget is not None
-    out = runs.next_free(_results.default_stem(source), work) if out is None else Path(out)
+    out, overwrite = _results.folder_for(options.pop("out", None), source, work), options.pop("overwrite", False)
     runs.check_writable(out, overwrite)
-    _results.check_fractions(options)
-    ids = options.pop("id", [])
+    ids = pop_ids(options)
     prove = options.pop("prove", False)
     level_up = options.pop("level_up", False)
     # A study's `method` is "sound" or "paper", and stays among its options.
@@ -84,23 +86,20 @@ def run_repair(source: Any, given: dict[str, Any], out: Any, overwrite: bool, st
     if options.get("method", "sound") not in ("sound", "paper"):
         method = options.pop("method")
     with recorded() as notes:
-        options = {"target": None} | options | {"drop": [*as_names(options.get("drop", ())), *ids]}
-        study = study_of(source, with_enough_test_rows(source, options, terms) if prove else options)
+        study = study_with_splits(source, options, terms, prove)
         _check_scores(study)
         scores, encoded, train = study.scores, study.encoded, study.splits["train"]
         if level_up:
             check_level_up(selection_of(budget), scores)
-        interpreted = Interpretation.of(study, terms)
-        truth, outcomes = interpreted.truth, interpreted.outcomes
-        accuracy = functools.partial(_accuracy, study, truth)
+        # Repaired scores are never decisions, so the terms stay as they were stated.
+        prepared = dataclasses.replace(PreparedStudy.of_scores(study, terms), terms=terms)
         say(f"{len(scores):,} rows. Learning the graph and the weights.")
-        notify_of_small_groups(study.table)
-        notify_of_repeats(study, source, ids)
-        notify_if_memorised(scores, encoded.inputs, truth)
+        notify_of_rows(study, study.table, source, ids)
+        notify_if_memorised(scores, encoded.inputs, prepared.truth)
         provable = provable_on(study, terms)
         announce_aim(provable, budget, prove)
         aim = aim_to_prove(provable, budget) if prove else budget
-        columns = scores, encoded.inputs, truth, outcomes
+        columns = scores, encoded.inputs, prepared.truth, prepared.outcomes
         repairs = Repairs(*columns, study.fit_table, train, study.splits["val"], aim, study.seed, level_up)
         candidates = repairs.candidates(method, encoded.reads(study.sensitive))
         for one in candidates:
@@ -109,44 +108,35 @@ def run_repair(source: Any, given: dict[str, Any], out: Any, overwrite: bool, st
         best = repairs.chosen(candidates)
         model, encoder = assembled(best, study.table, encoded.encoder, encoded.inputs)
 
-        table = study.table
-        test = torch.from_numpy(study.splits["test"])
-        repaired = model(scores, torch.from_numpy(encoder.transform(study.frame)))
-        target = None if outcomes is None else outcomes[test]
-        before, after = (
-            terms.with_means(Measured.of(table, test, one, one, accuracy(one), budget, target))
-            for one in (scores[test], repaired[test])
-        )
-        stage_kind, stages = _stages(repairs, best, before, after)
+        test, repaired = study.splits["test"], model(scores, torch.from_numpy(encoder.transform(study.frame)))
+        before, after = (prepared.measured_on_test(one[test], one[test]) for one in (scores, repaired))
+        alternatives = _alternatives(repairs, best, before, after)
         result = Result(after, before, candidates, best, (scores, repaired))
-        review = Review.of(study, result, ("Given scores", "Repaired"), outcomes, terms)
+        review = Review.of(prepared, result, ("Given scores", "Repaired"))
         summary = {
             "data": name_of(source),
             "target": study.roles.target,
-            "method": best.name.capitalize(),
-            "frontier": _results.frontier(after, stages, accuracy, outcomes),
-            "frontier_of": stage_kind,
-            "aim": getattr(aim, disparity_of(aim).option),
             "level_up": level_up,
-            **_results.inputs_summary(review, encoder.names, wording),
-            **_results.summary_of(review, truth, notes, wording),
+            **_results.choice_summary(review, best.name.capitalize(), aim, alternatives, encoder.names, wording),
+            **_results.summary_of(review, notes, wording),
         }
     with runs.building(out, work, overwrite) as (partial, _):
         runs.save_repair(partial, model, encoder, study, ids, after)
-        _results.write_results(partial, summary, review, stated | terms.as_options())
+        _results.write_results(partial, summary, review, as_given | terms.as_options())
     return out
 
 
-def _stages(repairs: Repairs, chosen: Candidate, before: Measured, after: Measured) -> tuple[str, Iterable[Tensor]]:
-    """For the trade-off curve: the kind of the chosen repair, and the test rows' scores under others of that kind."""
+def _alternatives(repairs: Repairs, chosen: Candidate, before: Measured, after: Measured) -> Alternatives:
+    """Scores the test rows under weaker and stronger repairs of the chosen kind, for the trade-off curve."""
     rows, table = before.rows, repairs.table
     if chosen.name == "maps":
         with withheld():
             each = [repairs.maps_for(repairs.scores, other) for other in _results.budgets_up_to(before)]
-        return "maps", (maps(before.scores, table.group[rows], table.stratum[rows]) for maps in each)
+        return Alternatives("maps", (maps(before.scores, table.group[rows], table.stratum[rows]) for maps in each))
     if chosen.shift is not None and chosen.maps is None:
-        return "shifts", (chosen.shift.times(factor)(before.scores, repairs.inputs[rows]) for factor in _SHIFT_FACTORS)
-    return "blends", _results.blends(before, after)
+        shifts = map(chosen.shift.times, _SHIFT_FACTORS)
+        return Alternatives("shifts", (shift(before.scores, repairs.inputs[rows]) for shift in shifts))
+    return _results.blends(before, after)
 
 
 def _check_scores(study: datamodules.Study) -> None:
@@ -155,11 +145,3 @@ def _check_scores(study: datamodules.Study) -> None:
     are_numbers = all(is_numeric(column) for _, column in columns.items())
     if not are_numbers or not np.array_equal(study.scores[:, 0], as_scores(columns.iloc[:, 0])):
         raise ValueError("Decisions cannot be repaired. Give the scores that they were made from, as numbers.")
-
-
-def _accuracy(study: datamodules.Study, truth: Tensor | None, scores: Tensor) -> dict[str, float]:
-    """The accuracy of these scores of the test rows; without a target, how far they moved from the given ones."""
-    rows = study.splits["test"]
-    if truth is None:
-        return {"moved": float((scores - study.scores[rows]).square().mean().sqrt())}
-    return accuracy_on(scores, truth[rows], study.table.sample_weight_of(rows))

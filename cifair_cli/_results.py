@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import math
+import os
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import yaml
 from torch import Tensor
 
 from cifair_reg import Budget, decision_gap
 from cifair_reg.diagnostics import Diagnostic, listing
-from cifair_reg.measures import ANY_GAP, Default, Measured, beats_a_constant, cut_off_in_words, large_groups_of
+from cifair_reg.measures import ANY_GAP, Measured, beats_a_constant, cut_off_in_words, disparity_of, large_groups_of
 
 from . import runs
 from ._review import Review
@@ -22,37 +23,39 @@ from ._tables import publishable_rates
 from .inputs import Wording, name_of
 from .report import reports_selection_rates, write_report
 
-DEFAULT_MAX_GAP = Default(0.1)
+_SHARES_OF_THE_BLEND = (0, 0.2, 0.4, 0.6, 0.8, 0.9, 1)  # t in (1 - t) * before + t * after
 _SHARES_OF_THE_GAP = (0.8, 0.6, 0.45, 0.3, 0.2, 0.1, 0.05)  # the budgets on the report's trade-off curve
-Accuracy = Callable[[Tensor], dict[str, float]]
 
 
-def default_stem(source: Any) -> Path:
-    return Path("runs") / (re.sub(r"[^\w-]+", "_", name_of(source).partition(".")[0])[:60] or "table")
+class Alternatives(NamedTuple):
+    """The models on the report's trade-off curve. `scores` has each one's (test rows, outputs), the baseline's first.
+
+    `kind` is "maps" (for other limits), "shifts" (multiples of the chosen shift) or "blends" (of baseline and final).
+    """
+
+    kind: str
+    scores: Iterable[Tensor]
 
 
-def check_fractions(options: dict[str, Any]) -> None:
-    if 0 in (options.get("val_fraction"), options.get("test_fraction")):
-        raise ValueError("Validation rows choose the model, and test rows judge it. Use fractions above 0.")
+def folder_for(out: str | os.PathLike[str] | None, source: Any, work: runs.Work) -> Path:
+    """Returns `out`, or by default runs/NAME-1, runs/NAME-2 and so on, named after the source."""
+    name = re.sub(r"[^\w-]+", "_", name_of(source).partition(".")[0])[:60] or "table"
+    return runs.next_free(Path("runs") / name, work) if out is None else Path(out)
 
 
-def frontier(
-    after: Measured, stages: Iterable[Tensor], accuracy: Accuracy, outcomes: Tensor | None
-) -> list[dict[str, float]]:
-    """The gap, in the budget's terms, and accuracy of each of these scores, for the rows of `after`."""
-    terms: dict[str, Any] = {
-        "budget": after.judged.budget,
-        "target": None if outcomes is None else outcomes[after.rows],
-    }
-    found = [
-        {"gap": large_groups_of(decision_gap(scores, after.table, after.rows, **terms)).value, **accuracy(scores)}
-        for scores in stages
-    ]
+def _frontier(review: Review, alternatives: Alternatives) -> list[dict[str, float]]:
+    """Measures each alternative's gap, in the budget's terms, and its accuracy. Undefined points are left out."""
+    prepared, final = review.prepared, review.result.final
+    found = []
+    for scores in alternatives.scores:
+        target = prepared.outcomes_of(final.rows)
+        gap = decision_gap(scores, final.table, final.rows, budget=final.judged.budget, target=target)
+        found.append({"gap": large_groups_of(gap).value, **prepared.test_accuracy(scores)})
     return [point for point in found if all(map(math.isfinite, point.values()))]
 
 
-def blends(before: Measured, after: Measured) -> Iterable[Tensor]:
-    return (before.scores.lerp(after.scores, share) for share in (0, 0.2, 0.4, 0.6, 0.8, 0.9, 1))
+def blends(before: Measured, after: Measured) -> Alternatives:
+    return Alternatives("blends", (before.scores.lerp(after.scores, share) for share in _SHARES_OF_THE_BLEND))
 
 
 def budgets_up_to(before: Measured) -> list[Budget]:
@@ -78,9 +81,25 @@ def _caveats(study: datamodules.Study, truth: Tensor | None, before: Measured, a
     return found
 
 
-def inputs_summary(review: Review, columns: list[Any], wording: Wording) -> dict[str, Any]:
+def choice_summary(
+    review: Review, method: str, aim: Budget | None, alternatives: Alternatives, columns: list[Any], wording: Wording
+) -> dict[str, Any]:
+    """Returns what a fit's and a repair's summaries say of the chosen model, which reads these `columns`.
+
+    `aim` is the budget that the model was made for. With `prove` it is tighter than the one that it is judged by.
+    """
+    return {
+        "method": method,
+        "frontier": _frontier(review, alternatives),
+        "frontier_of": alternatives.kind,
+        "aim": aim and getattr(aim, disparity_of(aim).option),
+        **_inputs_summary(review, columns, wording),
+    }
+
+
+def _inputs_summary(review: Review, columns: list[Any], wording: Wording) -> dict[str, Any]:
     """Whether the model, which reads these `columns`, treats groups differently."""
-    study, has_maps = review.study, review.result.chosen is not None and review.result.chosen.is_mapped
+    study, has_maps = review.prepared.study, review.result.chosen is not None and review.result.chosen.is_mapped
     names = f"the sensitive column{'s' if len(study.sensitive) > 1 else ''} ({listing(study.sensitive)})"
     subject = "This repair" if study.roles.prediction else "This model"
     reads = bool(set(study.sensitive) & set(columns))
@@ -107,13 +126,13 @@ def inputs_summary(review: Review, columns: list[Any], wording: Wording) -> dict
 
 
 def summary_of(
-    review: Review, truth: Tensor | None, notes: Sequence[Diagnostic], wording: Wording, caveats: Sequence[str] = ()
+    review: Review, notes: Sequence[Diagnostic], wording: Wording, caveats: Sequence[str] = ()
 ) -> dict[str, Any]:
     """What every summary.json holds. `truth` is the target of all rows, and `notes` are the findings being recorded."""
-    study, result = review.study, review.result
+    study, result = review.prepared.study, review.result
     assert result.baseline is not None
     before, after = runs.measures_summary(result.baseline), runs.measures_summary(result.final)
-    caveats = [*_caveats(study, truth, result.baseline, result.final), *caveats]
+    caveats = [*_caveats(study, review.prepared.truth, result.baseline, result.final), *caveats]
     found = {"format_version": runs.FORMAT_VERSION, **runs.study_summary(study)}
     found |= runs.verdict_summary(review.judged, wording, caveats, review.pooling_hints(wording))
     found |= review.summary(wording) | ({"prediction": study.roles.prediction} if study.roles.prediction else {})
@@ -126,11 +145,11 @@ def summary_of(
     return found | {"notes": [wording(one.message) for one in notes], "note_codes": [one.code for one in notes]}
 
 
-def write_results(folder: Path, summary: dict[str, Any], review: Review, recorded: Any) -> None:
-    study = review.study
+def write_results(folder: Path, summary: dict[str, Any], review: Review, as_given: dict[str, Any] | None) -> None:
+    study = review.prepared.study
     study.cpdag.save(folder / "graph.json")
-    if recorded is not None:
-        runs.write_whole(folder / "options.yaml", yaml.safe_dump(recorded, allow_unicode=True).encode())
+    if as_given is not None:
+        runs.write_whole(folder / "options.yaml", yaml.safe_dump(as_given, allow_unicode=True).encode())
     runs.write_csv([review.rates], folder / "rates.csv")
     if "separately" in summary and reports_selection_rates(summary):
         published = publishable_rates(review.rates, review.selection, study.roles.weight is not None)

@@ -10,7 +10,6 @@ from typing import Any
 
 import pandas as pd
 import torch
-from torch import Tensor
 
 from cifair_reg import DecisionGap, HiddenConfounding, PropensityWeights, explain_gap
 from cifair_reg.diagnostics import notify, withheld
@@ -35,6 +34,7 @@ from cifair_reg.measures import (
 )
 from cifair_reg.repair import Result
 
+from ._preparing import PreparedStudy
 from ._siblings import datamodules
 from ._tables import rates_of
 from .inputs import Terms, Wording
@@ -50,11 +50,10 @@ class Review:
     `panels` holds the result's baseline and then its final measures, by label.
     """
 
-    study: datamodules.Study
+    prepared: PreparedStudy
     result: Result
     panels: Mapping[str, Measured]
     selection: Selection  # as counted in the last panel
-    reference: Any
     judged: DecisionGap
     rates: pd.DataFrame
     hidden: HiddenConfounding
@@ -65,11 +64,9 @@ class Review:
     @classmethod
     def of(
         cls,
-        study: datamodules.Study,
+        prepared: PreparedStudy,
         result: Result,
         labels: tuple[str, str],
-        outcomes: Tensor | None,
-        terms: Terms,
         by_column: Mapping[Any, PropensityWeights] | None = None,
     ) -> Review:
         """Reviews a result, whose baseline and final measures get the `labels`. An unadjusted one gets no rates.
@@ -78,30 +75,32 @@ class Review:
         default those are made only if some row has one sensitive column on record and lacks another.
         """
         assert result.baseline is not None
-        judged, panels = result.final, dict(zip(labels, (result.baseline, result.final), strict=True))
-        stated = terms.selection
-        target = None if outcomes is None else outcomes[judged.rows]
-        by_column = _tables_of_partly_known(study) if by_column is None else by_column
-        own = {label: one for label, one in panels.items() if one.table is judged.table}
-        rates = _by_model({label: rates_of(one, terms, target, by_column) for label, one in own.items()})
-        is_of_means = judged.means is judged.judged
-        sources = _by_model({label: _sources_of(one, study, terms) for label, one in own.items() if not is_of_means})
+        study, terms, final = prepared.study, prepared.terms, result.final
+        panels = dict(zip(labels, (result.baseline, final), strict=True))
+        stated, target = terms.selection, prepared.outcomes_of(final.rows)
+        by_column = _weights_of_partly_known(study) if by_column is None else by_column
+        adjusted = {label: one for label, one in panels.items() if one.table is final.table}
+        rates = _by_model({label: rates_of(one, terms, target, by_column) for label, one in adjusted.items()})
+        is_of_means = final.means is final.judged
+        sources = _by_model(
+            {label: _sources_of(one, study, terms) for label, one in adjusted.items() if not is_of_means}
+        )
         mean_sources = _by_model(
-            {label: _mean_sources_of(one, study, terms) for label, one in own.items() if one.means}
+            {label: _mean_sources_of(one, study, terms) for label, one in adjusted.items() if one.means}
         )
 
-        gap = judged.judged
-        measured = judged.scores, judged.table, judged.rows
+        gap = final.judged
+        measured = final.scores, final.table, final.rows
         selection, _ = applied(stated, *measured)
         if gap.selection is None and stated.is_stated:
             gap = with_ratio_remark(gap, *measured, stated)
-        if judged.means is not None and not is_of_means:
-            gap = _with_amounts(gap, judged.means, stated.is_stated)
+        if final.means is not None and not is_of_means:
+            gap = _with_amounts(gap, final.means, stated.is_stated)
         if stated.top is not None and misses_its_share(selection):
-            notify("ties-at-top-share", selection=selected_in_words(selection, len(judged.rows)))
+            notify("ties-at-top-share", selection=selected_in_words(selection, len(final.rows)))
         hidden = HiddenConfounding(*measured, gap, None, target, study.features, study.is_exogenous)
-        pooled = _pooled_instead(study, judged, stated, target)
-        return cls(study, result, panels, selection, terms.reference, gap, rates, hidden, sources, mean_sources, pooled)
+        pooled = _pooled_gap(prepared, final) if _strata_are_too_small(final) else None
+        return cls(prepared, result, panels, selection, gap, rates, hidden, sources, mean_sources, pooled)
 
     def pooling_hints(self, wording: Wording) -> list[str]:
         if self.pooled is None:
@@ -127,14 +126,14 @@ class Review:
             "mean_slices": [] if means is None else worst_of_each_slice(means),
             "pooled_gap": self.pooled and {key: getattr(self.pooled, key) for key in ("value", "low", "high")},
             "cut_off": self._cut_off(),
-            "reference": self.reference,
+            "reference": self.prepared.terms.reference,
             "questions": self._questions(wording),
             "rates": _records(self.rates),
         }
 
     def changes(self) -> dict[str, Any]:
         """Who gains and who loses, from both models' scores for all rows. Any large loss gets its notice."""
-        study, (before, after) = self.study, self.result.scores
+        study, (before, after) = self.prepared.study, self.result.scores
         first = next(iter(self.panels.values()))
         is_repair = bool(study.roles.prediction)
         worst = large_groups_of(first.judged).worst
@@ -181,7 +180,7 @@ class Review:
 
     def _questions(self, wording: Wording) -> list[dict[str, Any]]:
         """The open edges that the verdict depends on, with the gap under each answer. For a ratio, 1 minus it."""
-        owners = {column: name for name, columns in self.study.roles.clusters.items() for column in columns}
+        owners = {column: name for name, columns in self.prepared.study.roles.clusters.items() for column in columns}
         found = []
         for one in [] if self.judged.budget is None else self.judged.questions():
             causes = dict.fromkeys(owners.get(column, column) for column in one.columns)
@@ -199,7 +198,7 @@ class Review:
         return found
 
 
-def _tables_of_partly_known(study: datamodules.Study) -> dict[Any, PropensityWeights]:
+def _weights_of_partly_known(study: datamodules.Study) -> dict[Any, PropensityWeights]:
     """Where some row has one sensitive column on record and lacks another, a table for each column."""
     is_missing = study.features[study.sensitive].isna()
     if not (is_missing.any(axis=1) & ~is_missing.all(axis=1)).any():
@@ -237,16 +236,26 @@ def _by_model(frames: dict[str, pd.DataFrame]) -> pd.DataFrame:
     return pd.concat(frames, names=["model"]).reset_index(0).reset_index(drop=True)
 
 
-def _pooled_instead(
-    study: datamodules.Study, judged: Measured, selection: Selection, target: Tensor | None
-) -> DecisionGap | None:
-    gap = judged.judged
+def _strata_are_too_small(measured: Measured) -> bool:
+    """Whether there are several strata, and sampling error alone leaves the gap undecided.
+
+    The gap is the largest over the strata, so the smallest stratum sets its interval. Pooling narrows that interval,
+    but does not mend unbalanced weights or any other reason to doubt the verdict.
+    """
+    gap = measured.judged
     is_undecided = gap.verdict() == UNDECIDED if gap.budget else gap.high - gap.low > _MAX_INTERVAL_WIDTH
-    if judged.table.cells.n_strata == 1 or not is_undecided or gap.unbalanced or gap.doubts:
-        return None
+    return is_undecided and measured.table.cells.n_strata > 1 and not gap.unbalanced and not gap.doubts
+
+
+def _pooled_gap(prepared: PreparedStudy, measured: Measured) -> DecisionGap | None:
+    """Measures the same scores as `pooled=True` would: one like-for-like gap over all admissible values.
+
+    It is only a hint beside the verdict. None if the groups share no admissible values.
+    """
     try:
-        with withheld():  # its own words say what matters
-            table = study.pooled_table
-    except ValueError:  # there is nobody to compare
+        with withheld():  # the pooled gap's sentence says what matters about these weights
+            table = prepared.study.pooled_table
+    except ValueError:
         return None
-    return gap_under(selection, judged.scores, table, judged.rows, gap.budget, target)
+    target, budget = prepared.outcomes_of(measured.rows), measured.judged.budget
+    return gap_under(prepared.terms.selection, measured.scores, table, measured.rows, budget, target)

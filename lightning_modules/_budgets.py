@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import Tensor
 
-from cifair_reg import Budget, DecisionGap, FairnessBudget, PropensityWeights
+from cifair_reg import Budget, DecisionGap, FairnessBudget
 from cifair_reg.budget import HeldOut
 from cifair_reg.diagnostics import Diagnostic
 from cifair_reg.weights import Weights
@@ -69,12 +69,3 @@ class ModuleBudget(FairnessBudget):
 def _monitoring_callback(callbacks: Sequence[Any]) -> Any:
     """The first checkpoint callback that monitors a metric, or None. The others only keep the latest checkpoint."""
     return next((callback for callback in callbacks if getattr(callback, "monitor", None)), None)
-
-
-class SimulatedBudget(FairnessBudget):
-    """The budget on simulated rows. It gives no notices, since every reported figure is of real rows."""
-
-    def __init__(self, table: PropensityWeights, budget: Budget, **options: Any) -> None:
-        # Every rank has the same rows. They are the same people in each group, so they need no debiasing.
-        super().__init__(table, budget=budget, **options | {"sync": False, "debias": False})
-        self._notices.is_silent = True

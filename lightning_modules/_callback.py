@@ -17,7 +17,6 @@ from cifair_reg.diagnostics import listing, notify
 from cifair_reg.measures import accuracy_of_any, any_budget_of, centred
 from cifair_reg.weights import reader_of
 
-from ._budgets import ModuleBudget
 from ._calling import as_outputs, group_of, unpacked, without_keys
 from ._intercepting import Call, Interception, parameters_behind
 from ._tracking import Tracker
@@ -25,7 +24,7 @@ from ._tracking import Tracker
 FORMAT_VERSION = 1
 
 
-class FairnessCallback(Tracker):
+class FairnessCallback(lightning.Callback):
     """Trains any module within a budget, and logs what `FairClassifier` logs. The module is not edited.
 
     It adds the budget's term to what `training_step` returns, and observes the first validation loader. Give
@@ -44,8 +43,6 @@ class FairnessCallback(Tracker):
             default "y", "target", "label" or "labels". In a tuple they come second.
     """
 
-    _KNOWS_UNITS = False
-
     def __init__(
         self,
         propensity: PropensityModel | PropensityWeights | str | os.PathLike[str] | None = None,
@@ -61,7 +58,7 @@ class FairnessCallback(Tracker):
     ) -> None:
         weights = PropensityModel.load(propensity) if isinstance(propensity, (str, os.PathLike)) else propensity
         budget = any_budget_of(max_gap, Budget(**budget) if isinstance(budget, dict) else budget)
-        super().__init__(weights, budget or Budget(max_gap=0.1))
+        self._tracker = Tracker(weights, budget or Budget(max_gap=0.1), knows_units=False)
         self._multiclass, self._key, self._output, self._scores = multiclass, key, output, scores
         self._loss, self._target = loss, target
         self._interception: Interception | None = None
@@ -70,7 +67,7 @@ class FairnessCallback(Tracker):
     @property
     def fairness_budget(self) -> FairnessBudget | None:
         """Once the trainer has set it up: its `scalars()` say where it stands."""
-        return self._penalty if isinstance(self._penalty, ModuleBudget) else None
+        return self._tracker.steered
 
     def setup(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule, stage: str) -> None:
         self.teardown()
@@ -78,7 +75,7 @@ class FairnessCallback(Tracker):
             return
         if stage == "fit" and not pl_module.automatic_optimization:
             raise ValueError(_by_hand("optimises manually, so there is no loss to add the term to"))
-        self._set_up(pl_module, {"multiclass": self._multiclass, "process_group": group_of(pl_module)}, None)
+        self._tracker.set_up(pl_module, {"multiclass": self._multiclass, "process_group": group_of(pl_module)})
         step, epoch_end = (functools.partial(hook, pl_module) for hook in (self._step, self._epoch_end))
         hooks = dict.fromkeys(("training_step", "validation_step", "test_step"), step)
         hooks |= dict.fromkeys(("on_validation_epoch_end", "on_test_epoch_end"), epoch_end)
@@ -92,10 +89,19 @@ class FairnessCallback(Tracker):
     on_exception = teardown
 
     def on_train_start(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
-        self._log_start(pl_module, {"budget": self._budget}, ["auc", "rmse"])
+        self._tracker.log_start(pl_module, {"budget": self._tracker.budget}, ["auc", "rmse"])
+
+    def on_train_batch_end(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule, *_: Any) -> None:
+        self._tracker.end_batch(pl_module)
+
+    def on_train_epoch_end(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
+        self._tracker.end_epoch(pl_module)
+
+    def on_train_end(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
+        self._tracker.end_training(trainer)
 
     def _step(self, module: lightning.LightningModule, step: Callable[..., Any], batch: Any, *rest: Any) -> Any:
-        assert isinstance(self._penalty, ModuleBudget) and self._interception is not None
+        assert self._tracker.steered is not None and self._interception is not None
         if isinstance(batch, Iterator):
             raise ValueError(_by_hand("takes a dataloader_iter, so its batches cannot be seen"))
         _, target, keys = unpacked(batch, self._key, self._target, needs_target=False)
@@ -109,10 +115,10 @@ class FairnessCallback(Tracker):
             _check_step(module, batch, calls, scores, loss)
         if loss is None:
             is_usable = isinstance(target, Tensor) and target.ndim in (1, 2) and len(target) == len(scores)
-            self._splits.update(rest[1] if len(rest) > 1 else 0, scores, keys, target if is_usable else None)
+            self._tracker.collector.update(rest[1] if len(rest) > 1 else 0, scores, keys, target if is_usable else None)
             return result
-        weight, penalty = self._penalty.weight_and_penalty(scores, keys, self._outcomes(target))
-        self._log_step(module, loss.reshape(()), penalty, weight)
+        weight, penalty = self._tracker.steered.weight_and_penalty(scores, keys, self._tracker.outcomes(target))
+        self._tracker.log_step(module, loss.reshape(()), penalty, weight)
         loss = loss + weight * penalty
         return loss if isinstance(result, Tensor) else {**result, "loss": loss}
 
@@ -127,15 +133,15 @@ class FairnessCallback(Tracker):
 
     def _epoch_end(self, module: lightning.LightningModule, hook: Callable[[], None]) -> None:
         """It follows the module's own hook, which may be where the loss is logged."""
-        assert isinstance(self._penalty, ModuleBudget)
+        assert self._tracker.steered is not None
         hook()
-        for split in self._splits.take(module.trainer):
-            weights = reader_of(self._splits.weights).sample_weights(split.keys)
+        for split in self._tracker.collector.take(module.trainer):
+            weights = reader_of(self._tracker.collector.weights).sample_weights(split.keys)
             task = self._logged_loss(module.trainer, split.suffix)
             task |= accuracy_of_any(split.outputs, split.target, weights)
             points = centred(split.outputs) if self._multiclass else split.outputs
-            scores = scores_for(self._penalty, split.outputs)
-            self._log_split(module, split, (points, scores, self._outcomes(split.target)), task)
+            scores = scores_for(self._tracker.steered, split.outputs)
+            self._tracker.log_split(module, split, (points, scores, self._tracker.outcomes(split.target)), task)
 
     def _logged_loss(self, trainer: lightning.Trainer, suffix: str) -> dict[str, float]:
         logged = trainer.callback_metrics
@@ -151,7 +157,7 @@ class FairnessCallback(Tracker):
         )
 
     def state_dict(self) -> dict[str, Any]:
-        return {"format_version": FORMAT_VERSION, "penalty": self._state()}
+        return {"format_version": FORMAT_VERSION, "penalty": self._tracker.state()}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Takes `checkpoint["callbacks"]["FairnessCallback"]`. The weight goes on, also with new rows."""
@@ -159,7 +165,7 @@ class FairnessCallback(Tracker):
             raise ValueError(
                 f"Expected format version {FORMAT_VERSION}, but got {state_dict['format_version']}. Upgrade."
             )
-        self._restore(state_dict["penalty"])
+        self._tracker.restore(state_dict["penalty"])
 
 
 def _check_step(module: nn.Module, batch: Any, calls: list[Call], scores: Tensor, loss: Tensor | None) -> None:

@@ -8,10 +8,11 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import lightning
+import torch
 from torch import Tensor, nn
 
 from cifair_reg.diagnostics import listing
-from cifair_reg.weights import Weights
+from cifair_reg.weights import Weights, as_matrix
 
 _TARGETS = ("y", "target", "label", "labels")
 
@@ -21,6 +22,12 @@ def outputs_of(network: nn.Module, inputs: Any) -> Tensor:
     if isinstance(inputs, Tensor) or _takes_whole(network, inputs):
         return as_outputs(network(inputs))
     return as_outputs(network(**inputs) if isinstance(inputs, Mapping) else network(*inputs))
+
+
+def float_outputs_of(module: nn.Module, inputs: Any) -> Tensor:
+    """Calls a `FairModule`, and returns (rows, outputs) in float32, or in float64 if the module gives that."""
+    outputs = as_matrix(module(inputs))
+    return outputs if outputs.dtype == torch.float64 else outputs.float()
 
 
 def as_outputs(result: Any) -> Tensor:
@@ -62,18 +69,6 @@ def in_eval_mode(network: nn.Module) -> Iterator[None]:
             part.training = True
 
 
-def keep_eval_mode_in_backward(network: nn.Module, later: Tensor, earlier: Tensor) -> None:
-    """Restores eval mode during backward through the pass that gave `later`. `earlier` came from training mode.
-
-    Gradient checkpointing repeats a pass during backward, and must do so in the same mode. Autograd goes back through
-    all of the later pass before it reaches the earlier one.
-    """
-    if later.requires_grad and earlier.requires_grad:
-        modes = contextlib.ExitStack()
-        later.register_hook(lambda _: modes.enter_context(in_eval_mode(network)))
-        earlier.register_hook(lambda _: modes.close())
-
-
 def unpacked(
     batch: Any, key: str = "fairness", target: str | None = None, needs_target: bool = True
 ) -> tuple[Any, Any, Any]:
@@ -100,15 +95,6 @@ def without_keys(batch: Any, key: str) -> Any:
 
 def from_datamodule(trainer: lightning.Trainer, name: str) -> Any:
     return getattr(getattr(trainer, "datamodule", None), name, None)
-
-
-def simulation_for(trainer: lightning.Trainer) -> Any:
-    datamodule: Any = getattr(trainer, "datamodule", None)
-    if not hasattr(datamodule, "simulation"):
-        raise ValueError(
-            "simulate=True needs one of this library's data modules. Give the trainer one, or leave it out."
-        )
-    return datamodule.simulation
 
 
 def weights_for(trainer: lightning.Trainer, given: Weights | None) -> Weights:

@@ -1,6 +1,5 @@
 """What the classifier and the regressor share: the penalised step, evaluation, the optimiser and checkpoints."""
 
-# ruff: noqa: SLF001  (it drives its own Tracker, whose methods are private to stay out of the callbacks' surface)
 from __future__ import annotations
 
 import dataclasses
@@ -16,18 +15,10 @@ from cifair_reg import Budget, FairnessBudget
 from cifair_reg.diagnostics import notify, withheld
 from cifair_reg.measures import Default, any_budget_of, disparity_of, weighted_mean
 from cifair_reg.ranks import rank_and_size, running_group, sum_over_ranks
-from cifair_reg.weights import Weights, as_matrix, plain, reader_of
+from cifair_reg.weights import Weights, plain, reader_of
 
-from ._budgets import ModuleBudget
-from ._calling import (
-    accepted_by,
-    from_datamodule,
-    in_eval_mode,
-    keep_eval_mode_in_backward,
-    outputs_of,
-    simulation_for,
-    unpacked,
-)
+from ._calling import accepted_by, float_outputs_of, from_datamodule, outputs_of, unpacked
+from ._simulation import SimulatedTerm
 from ._tracking import Tracker
 
 FORMAT_VERSION = 1
@@ -103,14 +94,16 @@ class FairModule(lightning.LightningModule):
     @property
     def fairness_budget(self) -> FairnessBudget | None:
         """With a budget, once training has been set up: its `scalars()` say where it stands."""
-        return self._tracker._penalty if isinstance(self._tracker._penalty, ModuleBudget) else None
+        return self._tracker.steered
 
     def setup(self, stage: str) -> None:
         if stage == "predict":
             return
-        simulation = self._simulation() if stage == "fit" and self.budget else None
-        self._tracker._set_up(self, self._penalty_options, simulation)
-        self._reader = reader_of(self._tracker._splits.weights)
+        simulated = None
+        if self.hparams["simulate"] and disparity_of(self.budget).uses_published_penalty:
+            simulated = SimulatedTerm(self.trainer, self.budget if stage == "fit" else None, self._penalty_options)
+        self._tracker.set_up(self, self._penalty_options, simulated)
+        self._reader = reader_of(self._tracker.collector.weights)
         given = self._given_loss_weights
         self._loss_weights = from_datamodule(self.trainer, "loss_weights") if given is None else given
         if isinstance(self._loss_weights, Tensor) and self._reader.key_shape:
@@ -134,10 +127,6 @@ class FairModule(lightning.LightningModule):
 
     def forward(self, inputs: Any) -> Tensor:
         return outputs_of(self.backbone, inputs)
-
-    def _outputs(self, inputs: Any) -> Tensor:
-        outputs = as_matrix(self(inputs))
-        return outputs if outputs.dtype == torch.float64 else outputs.float()
 
     def _budgeted_scores(self, outputs: Tensor) -> Tensor:
         """The scores that the budget is on. A mean gap is a share, so any standardising of the target is undone."""
@@ -169,11 +158,11 @@ class FairModule(lightning.LightningModule):
     def on_train_start(self) -> None:
         if isinstance(self._loss_weights, Tensor):
             self._loss_weights = self._loss_weights.to(self.device)
-        self._tracker._log_start(self, {}, [self._ACCURACY])
+        self._tracker.log_start(self, {}, [self._ACCURACY])
 
     def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
         inputs, target, rows = unpacked(batch)
-        return self._objective(self._outputs(inputs), target, rows)
+        return self._objective(float_outputs_of(self, inputs), target, rows)
 
     @torch.compiler.disable  # it reads the step and the weight, and each new value would mean a new graph
     def _objective(self, outputs: Tensor, target: Tensor, rows: Tensor) -> Tensor:
@@ -189,50 +178,29 @@ class FairModule(lightning.LightningModule):
 
         weight = self._current_weight()
         has_memory = self.fairness_budget is not None or self._penalty_options.get("memory")
-        self._batch_target = self._tracker._outcomes(target)  # a subclass's `penalty_of` takes none
+        self._batch_target = self._tracker.outcomes(target)  # a subclass's `penalty_of` takes none
         penalty = self.penalty_of(outputs if weight or has_memory else outputs.detach(), rows)
-        self._tracker._log_step(self, loss, penalty, weight)
-        simulated = self._tracker._simulated
-        if simulated is not None:
-            inputs, positions = self._simulation().batch(self.global_step)
-            loss = loss + simulated(self._for_budget(simulated, self._simulated_outputs(inputs, outputs)), positions)
+        self._tracker.log_step(self, loss, penalty, weight)
+        if self._tracker.extra_term is not None:
+            loss = self._tracker.extra_term.added_to(loss, self, outputs, self._is_multiclass())
         return loss + weight * penalty
 
     def penalty_of(self, outputs: Tensor, rows: Tensor) -> Tensor:
-        """A training batch's penalty, before its weight."""
-        budget = self.fairness_budget
-        if budget is not None:
-            return budget.weight_and_penalty(self._for_budget(budget, outputs), rows, self._batch_target)[1]
-        assert self._tracker._penalty is not None
-        penalty = self._tracker._penalty(self.points_of(outputs), rows)
-        simulation = self._simulation() if self._current_weight() else None
-        if simulation is None:
-            return penalty
+        """Returns a training batch's penalty, before its weight.
 
-        def simulated_points(inputs: Tensor) -> Tensor:
-            return self.points_of(self._simulated_outputs(inputs, outputs))
-
-        options = {key: value for key, value in self._penalty_options.items() if key != "memory"}
-        return (penalty + simulation.penalty(simulated_points, self.global_step, **options)) / 2
-
-    def _simulation(self) -> Any:
-        """The simulation to train on, or None. Simulated rows have no outcomes, and no use at a cut-off."""
-        simulates = self.hparams["simulate"] and disparity_of(self.budget).uses_published_penalty
-        return simulation_for(self.trainer) if simulates else None
-
-    def _simulated_outputs(self, inputs: Tensor, batch_outputs: Tensor) -> Tensor:
-        # Dropout would unpair the rows, and batch normalisation must not learn its statistics from them.
-        with in_eval_mode(self.backbone):
-            outputs = self._outputs(inputs.type(self.dtype).to(self.device))
-        keep_eval_mode_in_backward(self.backbone, outputs, batch_outputs)
-        return outputs
-
-    def _for_budget(self, budget: FairnessBudget, outputs: Tensor) -> Tensor:
-        if not disparity_of(budget.budget).is_rank_based:
-            budget.multiclass = False
-            return self._deciding_scores(outputs)
-        budget.multiclass = self._is_multiclass()
-        return self.points_of(outputs)
+        At a fixed weight this includes the half from any simulated rows, so an override replaces both halves.
+        """
+        tracker = self._tracker
+        if tracker.steered is not None:
+            is_rank_based = disparity_of(tracker.steered.budget).is_rank_based
+            tracker.steered.multiclass = is_rank_based and self._is_multiclass()
+            scores = self.points_of(outputs) if is_rank_based else self._deciding_scores(outputs)
+            return tracker.steered.weight_and_penalty(scores, rows, self._batch_target)[1]
+        assert tracker.penalty is not None
+        penalty = tracker.penalty(self.points_of(outputs), rows)
+        if tracker.extra_term is not None and self._current_weight():
+            return tracker.extra_term.averaged_with(penalty, self, outputs)
+        return penalty
 
     def _deciding_scores(self, outputs: Tensor) -> Tensor:
         """What a cut-off is put on, or a mean taken of. Of two classes' probabilities, that is the second."""
@@ -250,22 +218,22 @@ class FairModule(lightning.LightningModule):
         return self.hparams["penalty_weight"] * share
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
-        self._tracker.on_train_batch_end(self.trainer, self)
+        self._tracker.end_batch(self)
 
     def on_train_epoch_end(self) -> None:
-        self._tracker.on_train_epoch_end(self.trainer, self)
+        self._tracker.end_epoch(self)
 
     def on_train_end(self) -> None:
-        self._tracker.on_train_end(self.trainer, self)
+        self._tracker.end_training(self.trainer)
 
     def validation_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
         inputs, target, rows = unpacked(batch)
-        self._collect(dataloader_idx, self._outputs(inputs), target, rows)
+        self._collect(dataloader_idx, float_outputs_of(self, inputs), target, rows)
 
     @torch.compiler.disable
     def _collect(self, loader: int, outputs: Tensor, target: Tensor, rows: Tensor) -> None:
         self.losses_of(outputs, target)  # for its check of the shapes
-        self._tracker._splits.update(loader, outputs, rows, target)
+        self._tracker.collector.update(loader, outputs, rows, target)
 
     def test_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
         # As in Lightning, a subclass's step may leave out the batch's index, and that of a sole loader.
@@ -273,13 +241,13 @@ class FairModule(lightning.LightningModule):
         self.validation_step(*(arguments if dataloader_idx else accepted_by(self.validation_step, arguments)))
 
     def on_validation_epoch_end(self) -> None:
-        for split in self._tracker._splits.take(self.trainer):
+        for split in self._tracker.collector.take(self.trainer):
             outputs, target, weights = split.outputs, split.target, self._reader.sample_weights(split.keys)
             assert target is not None
             task = {"loss": weighted_mean(self.losses_of(outputs, target), weights)}
             task |= self.accuracy_of(outputs, target, weights)
-            views = self.points_of(outputs), self._budgeted_scores(outputs), self._tracker._outcomes(target)
-            self._tracker._log_split(self, split, views, task, self.hparams["penalty_weight"])
+            views = self.points_of(outputs), self._budgeted_scores(outputs), self._tracker.outcomes(target)
+            self._tracker.log_split(self, split, views, task, self.hparams["penalty_weight"])
 
     on_test_epoch_end = on_validation_epoch_end
 
@@ -288,11 +256,11 @@ class FairModule(lightning.LightningModule):
         inputs = batch[0] if isinstance(batch, (tuple, list)) else batch
         if isinstance(batch, Mapping) and "fairness" in batch:
             inputs, _, _ = unpacked(batch, needs_target=False)
-        return self.scores_of(self._outputs(inputs)).squeeze(1)
+        return self.scores_of(float_outputs_of(self, inputs)).squeeze(1)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["cifair_format_version"] = FORMAT_VERSION
-        state = self._tracker._state()
+        state = self._tracker.state()
         if state is not None:
             checkpoint["cifair_penalty"] = state
 
@@ -300,4 +268,4 @@ class FairModule(lightning.LightningModule):
         version = checkpoint.get("cifair_format_version", FORMAT_VERSION)
         if version != FORMAT_VERSION:
             raise ValueError(f"Expected a checkpoint of format version {FORMAT_VERSION}, but got {version}. Upgrade.")
-        self._tracker._restore(checkpoint.get("cifair_penalty"))
+        self._tracker.restore(checkpoint.get("cifair_penalty"))

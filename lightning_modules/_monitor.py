@@ -20,7 +20,7 @@ from ._logging import log_graph
 from ._tracking import Tracker
 
 
-class FairnessMonitor(Tracker):
+class FairnessMonitor(lightning.Callback):
     """Logs `val/unfairness` and `val/gap` after each validation, and their `test/` twins, without changing training.
 
     Args:
@@ -44,7 +44,7 @@ class FairnessMonitor(Tracker):
         multiclass: bool = False,
         budget: Budget | None = None,
     ) -> None:
-        super().__init__(table, budget)
+        self._tracker = Tracker(table, budget)
         self._predict, self._multiclass = predict, multiclass
         given = {"val": val_batches, "test": test_batches}
         # An iterator would be spent after the first pass.
@@ -52,7 +52,7 @@ class FairnessMonitor(Tracker):
 
     def setup(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule, stage: str) -> None:
         if stage != "predict":
-            self._set_up(pl_module, None, None)
+            self._tracker.set_up(pl_module)
 
     def on_train_start(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
         log_graph(trainer)
@@ -87,19 +87,19 @@ class FairnessMonitor(Tracker):
                 for batch in _batches_of_rank(own, trainer.global_rank, trainer.world_size):
                     batch = trainer.strategy.batch_to_device(trainer.precision_plugin.convert_input(batch))
                     self._update(module, 0, batch)
-        for split in self._splits.take(trainer, None if own is None else 1):
+        for split in self._tracker.collector.take(trainer, None if own is None else 1):
             outputs = split.outputs
             views = (centred(outputs), probabilities(outputs)) if self._multiclass else (outputs, outputs)
-            self._log_split(module, split, (*views, split.target), {}, steps_ago=steps_ago)
+            self._tracker.log_split(module, split, (*views, split.target), {}, steps_ago=steps_ago)
 
     def _update(self, module: lightning.LightningModule, loader: int, batch: Any) -> None:
-        by_outcome = self._budget is not None and self._budget.equal != "selection"
+        by_outcome = self._tracker.budget is not None and self._tracker.budget.equal != "selection"
         # In a batch of (inputs, target), class labels would pass for positions.
         needs_target = by_outcome or not (self._predict or isinstance(batch, Mapping))
         inputs, target, keys = unpacked(batch, needs_target=needs_target)
         with module.trainer.precision_plugin.forward_context():
             predictions = self._predict(module, batch) if self._predict else outputs_of(module, inputs)
-        self._splits.update(loader, predictions, keys, target if by_outcome else None)
+        self._tracker.collector.update(loader, predictions, keys, target if by_outcome else None)
 
 
 def _validates(trainer: lightning.Trainer) -> bool:

@@ -10,7 +10,7 @@ from torch import Tensor
 from cifair_reg import PropensityWeights
 
 from ._calling import weights_for
-from ._splits import Splits
+from ._splits import SplitCollector
 
 
 class OrderedPredictions(lightning.Callback):
@@ -28,14 +28,14 @@ class OrderedPredictions(lightning.Callback):
         self.rows: Tensor | None = None
 
     def on_predict_start(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
-        self._splits = Splits(weights_for(trainer, self._table))
+        self._collector = SplitCollector(weights_for(trainer, self._table))
         self.predictions = self.rows = None
 
     def on_predict_batch_end(self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, *_: Any, **__: Any) -> None:
         if not isinstance(batch, (tuple, list)) or len(batch) < 2:
             raise ValueError("Expected batches that end in their rows. cifair_reg.WithRows adds them.")
-        self._splits.update(0, outputs, batch[-1])
+        self._collector.update(0, outputs, batch[-1])
 
     def on_predict_epoch_end(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
-        for split in self._splits.take(trainer, 1):
+        for split in self._collector.take(trainer, 1):
             self.predictions, self.rows = split.outputs.squeeze(1), split.keys

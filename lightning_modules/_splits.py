@@ -24,7 +24,7 @@ class Split(NamedTuple):
     keys: Tensor
 
 
-class Splits:
+class SplitCollector:
     """Collects the predictions of an epoch, apart for each loader."""
 
     def __init__(self, weights: Weights, process_group: dist.ProcessGroup | None = None) -> None:

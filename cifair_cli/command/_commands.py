@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import dataclasses
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -44,37 +44,34 @@ def _by_column(uses: list[Any]) -> Any:
 
 
 def _fit(options: dict[str, Any]) -> int:
-    from .._fit import Request, run_fit
-    from ..inputs import TERMS
+    from .._fit import run_fit
+
+    return _make_run(run_fit, {"data": "synthetic", **options})
+
+
+def _repair(options: dict[str, Any]) -> int:
+    from .._repair import run_repair
+
+    _check_scores_are_named(options, "A repair", "repair")
+    return _make_run(run_repair, options)
+
+
+def _make_run(make: Callable[..., Path], options: dict[str, Any]) -> int:
+    """Calls `run_fit` or `run_repair`, and prints the results of the run."""
     from ..runs import Run
     from ._text import run_text
 
-    options = {"data": "synthetic", **options}
-    recorded = {key: value for key, value in options.items() if key not in ("out", "overwrite")}
     given = _as_python(options)
-    own = {field.name: given.pop(field.name) for field in dataclasses.fields(Request) if field.name in given}
-    stated = {name: given.pop(name) for name in TERMS if name in given}
-    folder = run_fit(given.pop("data"), given, Request(**own, stated=stated), recorded, in_flags)
+    as_given = {key: value for key, value in options.items() if key not in ("out", "overwrite")}
+    folder = make(given.pop("data"), given, as_given, in_flags)
     if is_first_rank():
         print(printable(run_text(Run.load(folder).summary, folder)))
     return 0
 
 
-def _repair(options: dict[str, Any]) -> int:
-    from .._repair import run_repair
-    from ..runs import Run
-    from ._text import run_text
-
-    given = _as_python(options)
-    recorded = {key: value for key, value in options.items() if key not in ("out", "overwrite")}
-    if "data" not in given or "prediction" not in given:
-        raise ValueError("A repair needs a file and its column of scores: cifair repair DATA --prediction COL.")
-    source = given.pop("data")
-    out = given.pop("out", None)
-    overwrite = given.pop("overwrite", False)
-    folder = run_repair(source, given, out, overwrite, recorded, in_flags)
-    print(printable(run_text(Run.load(folder).summary, folder)))
-    return 0
+def _check_scores_are_named(options: dict[str, Any], subject: str, command: str) -> None:
+    if not {"data", "prediction"} <= _as_python(options).keys():
+        raise ValueError(f"{subject} needs a file and its column of scores: cifair {command} DATA --prediction COL.")
 
 
 def _audit(options: dict[str, Any]) -> int:
@@ -85,16 +82,14 @@ def _audit(options: dict[str, Any]) -> int:
     from ..runs import Work, next_free
     from ._text import audit_text
 
+    _check_scores_are_named(options, "An audit", "audit")
     given = _as_python(options)
-    if "data" not in given or "prediction" not in given:
-        raise ValueError("An audit needs a file and its column of scores: cifair audit DATA --prediction COL.")
     is_strict = given.pop("strict", False)
     failing = ("not met", UNDECIDED) if is_strict else ("not met",)
     if is_strict and not set(LIMITS) & set(given):
         notify("strict-without-budget")
     out = Path(given.pop("out", None) or next_free(Path("runs") / "audit", Work("audit")))
-    source, overwrite = given.pop("data"), given.pop("overwrite", False)
-    summary = run_audit(source, given, out, overwrite, in_flags)
+    summary = run_audit(given.pop("data"), given | {"out": out}, in_flags)
     print(printable(audit_text(summary, out)))
     verdicts = [one["verdict"] for one in (summary, *summary.get("separately", {}).values())]
     return OVER_BUDGET if any(verdict in failing for verdict in verdicts) else 0

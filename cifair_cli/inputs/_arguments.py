@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import dataclasses
+import json
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -113,3 +114,15 @@ def study_options(options: Mapping[str, Any]) -> dict[str, Any]:
             raise ValueError("Tiers are one order, so give them as `tier=` or within the knowledge, not both.")
         found["knowledge"] = graphs.Knowledge(**{kind: [*getattr(known, kind), *more] for kind, more in facts.items()})
     return found
+
+
+def pop_ids(options: dict[str, Any]) -> list[Any]:
+    """Pops the id columns from `options`, and adds them to its `drop`, so that no model or graph reads them."""
+    ids = options.pop("id", [])
+    options["drop"] = [*as_names(options.get("drop", ())), *ids]
+    return ids
+
+
+def storable(options: dict[str, Any]) -> dict[str, Any]:
+    """Converts a Python caller's options to the plain values of `options.yaml`. Any other object becomes its repr."""
+    return json.loads(json.dumps(options, default=repr))

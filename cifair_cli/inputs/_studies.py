@@ -5,10 +5,6 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
-from torch import Tensor
-
-from cifair_reg.measures import Selection
-
 from .._siblings import datamodules
 
 BUILT_IN = {"loans": "Loans", "synthetic": "Synthetic", "adult": "Adult", "german": "German", "oulad": "OULAD"}
@@ -22,10 +18,9 @@ def name_of(source: object) -> str:
     return Path(source).name if isinstance(source, (str, Path)) else "table"
 
 
-def favourable_outcomes(study: datamodules.Study, selection: Selection) -> Tensor:
-    """The target that a model is fitted to. Labels of yes or no become 1 for the outcome that people want."""
-    has_labels = study.encoded.target.kind in ("binary", "multilabel")
-    return selection.favourable_outcomes(study.encoded.truth) if has_labels else study.encoded.truth
+def check_has_scores(source: object, verb: str) -> None:
+    if is_built_in(source):
+        raise ValueError(f"The built-in {source} data has no scores. {verb} a file that holds features and scores.")
 
 
 def study_of(source: Any, options: dict[str, Any]) -> datamodules.Study:

@@ -20,7 +20,8 @@ from cifair_reg.measures import (
     with_classes,
 )
 
-TERMS = (*LIMITS, "only_at_cut_off", "equal", "threshold", "top", "favourable", "reference", "budget")
+_TERMS = (*LIMITS, "only_at_cut_off", "equal", "threshold", "top", "favourable", "reference", "budget")
+COMMAND_DEFAULT_GAP = Default(0.1)  # the budget of a fit or a repair for which none is stated
 Wording = Callable[[str], str]  # puts a message in its reader's terms: Python arguments or flags
 
 
@@ -37,8 +38,8 @@ class Terms:
 
     @classmethod
     def taken_from(cls, options: dict[str, Any], default_gap: float | None = None) -> Terms:
-        """Pops the `TERMS` from `options`. Without a limit among them, the limit is any `default_gap`."""
-        stated = {key: options.pop(key, None) for key in TERMS}
+        """Pops the `_TERMS` from `options`. Without a limit among them, the limit is any `default_gap`."""
+        stated = {key: options.pop(key, None) for key in _TERMS}
         selection = Selection(stated["threshold"], stated["top"], stated["favourable"])
         reference = plain_reference(stated["reference"])
         if stated["budget"] is None:

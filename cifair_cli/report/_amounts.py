@@ -10,7 +10,7 @@ from cifair_reg.measures import disparity_of
 
 from ..runs import terms_in
 
-Line = Mapping[str, Any]
+Record = Mapping[str, Any]  # one line of a table in summary.json
 
 
 def is_about_amounts(summary: Mapping[str, Any]) -> bool:
@@ -46,12 +46,12 @@ def amount_lines(summary: Mapping[str, Any]) -> dict[str, Any] | None:
     }
 
 
-def _step_cells(line: Line) -> list[tuple[str, str]]:
+def _step_cells(line: Record) -> list[tuple[str, str]]:
     value, *ends = (line[name] for name in ("share", "share_low", "share_high"))
     interval = "" if None in ends else " to ".join(f"{100 * end:+.1f}" for end in ends)
     return [in_units(line["difference"], line["low"], line["high"], "+"), (f"{100 * value:+.1f}%", interval)]
 
 
-def _slice_cells(line: Line) -> list[tuple[str, str]]:
+def _slice_cells(line: Record) -> list[tuple[str, str]]:
     share = f"{points(line['gap'])}%", f"{points(line['low'])} to {points(line['high'])}"
     return [in_units(line["difference"], line["difference_low"], line["difference_high"], "+"), share]

@@ -11,7 +11,8 @@ from matplotlib.figure import Figure
 
 from cifair_reg.diagnostics import amount_in_words
 
-Line = Mapping[str, Any]
+from ._amounts import Record
+
 _GROUPS_SHOWN = 12
 _BLUE, _ORANGE, _GREY = "#0072b2", "#d55e00", "#888888"
 
@@ -28,7 +29,7 @@ def changes_figure(changes: Mapping[str, Any]) -> Figure:
     return figure
 
 
-def _draw_groups(axes: Axes, groups: Sequence[Line]) -> None:
+def _draw_groups(axes: Axes, groups: Sequence[Record]) -> None:
     widest = max(max(line["better"], line["worse"]) / line["rows"] for line in groups) or 0.01
     for key, side, colour in (("worse", -100, _ORANGE), ("better", 100, _BLUE)):
         bars = axes.barh(range(len(groups)), [side * line[key] / line["rows"] for line in groups], 0.6, color=colour)
@@ -40,7 +41,7 @@ def _draw_groups(axes: Axes, groups: Sequence[Line]) -> None:
     _name_lines(axes, [line["group"] for line in groups], "By group")
 
 
-def _draw_segments(axes: Axes, segments: Sequence[Line], are_amounts: bool) -> None:
+def _draw_segments(axes: Axes, segments: Sequence[Record], are_amounts: bool) -> None:
     for place, line in enumerate(segments):
         before, after = (line[when] * (1 if are_amounts else 100) for when in ("before", "after"))
         axes.plot([before, after], [place] * 2, color=_GREY, linewidth=2)

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+from ._amounts import Record
+
 _LINES_SHOWN = 120
 _ERRORS = {
     "false_positive_rate": "False positives",
@@ -15,13 +17,12 @@ _ERRORS = {
 }
 _IN_UNITS = ("rmse", "mean_score", "mean_outcome")
 _HEADINGS = {"measured": "", "too small": "Too small to measure", "not on record": "Not on record"}
-Line = Mapping[str, Any]
 
 
 def rate_tables(summary: Mapping[str, Any]) -> dict[str, Any]:
     """For the output that attains the gap: each model's lines, and their errors side by side."""
     output = (summary["gap_attained_by"] or {}).get("output", 0)
-    by_model: dict[str, list[Line]] = {}
+    by_model: dict[str, list[Record]] = {}
     for line in summary["rates"]:
         if line["output"] == output:
             by_model.setdefault(line["model"], []).append(line)
@@ -47,17 +48,17 @@ def rate_tables(summary: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def _sections(lines: list[Line], is_adjusted: bool) -> dict[str, list[Line]]:
+def _sections(lines: list[Record], is_adjusted: bool) -> dict[str, list[Record]]:
     """The lines by heading. Groups that are too small or not on record stand apart."""
     keys = ("rate", "ratio", "intervened_rate", "intervened_ratio") if is_adjusted else ("rate", "ratio")
-    sections: dict[str, list[Line]] = {
+    sections: dict[str, list[Record]] = {
         heading: [{**line, "cells": _rates(line, keys)} for line in lines if line["status"] == status]
         for status, heading in _HEADINGS.items()
     }
     return {heading: own for heading, own in sections.items() if own}
 
 
-def _rates(line: Line, keys: tuple[str, ...]) -> list[tuple[str, str]]:
+def _rates(line: Record, keys: tuple[str, ...]) -> list[tuple[str, str]]:
     """Each value, and its interval. A group that is too small gets only its observed rate."""
     cells = []
     for key in keys:
@@ -70,5 +71,5 @@ def _rates(line: Line, keys: tuple[str, ...]) -> list[tuple[str, str]]:
     return cells
 
 
-def _number(line: Line, key: str) -> str:
+def _number(line: Record, key: str) -> str:
     return "-" if line.get(key) is None else format(line[key], ".3g" if key in _IN_UNITS else ".1%")

@@ -10,14 +10,13 @@ from matplotlib.figure import Figure
 
 from cifair_reg.diagnostics import amount_in_words, points
 
-from ._amounts import in_units, is_about_amounts
+from ._amounts import Record, in_units, is_about_amounts
 
-Line = Mapping[str, Any]
 _COLUMNS_SHOWN = 3
 _BLUE, _ORANGE, _GREY = "#0072b2", "#d55e00", "#888888"
 
 
-def signed(line: Line) -> str:
+def signed(line: Record) -> str:
     if "share" in line:
         return "{} ({})".format(*in_units(line["difference"], line["low"], line["high"], "+"))
     return f"{100 * line['difference']:+.1f} ({100 * line['low']:+.1f} to {100 * line['high']:+.1f})"
@@ -52,7 +51,7 @@ def sources_of(summary: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     return found
 
 
-def _order_in_words(orders: Sequence[Line]) -> str | None:
+def _order_in_words(orders: Sequence[Record]) -> str | None:
     if not orders:
         return None
     first, *others = orders

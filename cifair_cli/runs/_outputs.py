@@ -44,7 +44,7 @@ def _labels(target: dict[str, Any]) -> np.ndarray:
     return texts == "True" if kind == "bool" else texts.astype(kind)
 
 
-def checked_scores(columns: list[np.ndarray], names: list[Any]) -> np.ndarray:
+def stacked_scores(columns: list[np.ndarray], names: list[Any]) -> np.ndarray:
     """The scores to repair, as (rows, outputs)."""
     for name, values in zip(names, columns, strict=True):
         missing = int(np.isnan(values).sum())

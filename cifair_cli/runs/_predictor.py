@@ -94,7 +94,7 @@ class Predictor:
         if "scores" not in self._spec:
             return None
         names = datamodules.reading.resolved(self._spec["scores"], frame, "column of scores")
-        return torch.from_numpy(_outputs.checked_scores([as_scores(frame[name]) for name in names], names))
+        return torch.from_numpy(_outputs.stacked_scores([as_scores(frame[name]) for name in names], names))
 
     def _read(
         self, source: Any, ids: Sequence[str] | None, file_format: datamodules.FileFormat | None, na_values: list[Any]

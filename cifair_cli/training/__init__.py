@@ -12,7 +12,6 @@ from ._settings import (
     propensity_network,
     rows_per_step,
     settings_of,
-    simulates,
 )
 from ._trainer import PLACING, Ranks, check_trainer_options, in_output_units, module_for, train
 from ._trainings import Trainings

@@ -81,13 +81,13 @@ def lost_skill(chosen: Candidate, trials: Sequence[Candidate], regression: bool)
     )
     advice = Diagnostic("smaller-weight")
     if other.penalty_weight:
-        figures = {"weight": other.penalty_weight, "accuracy": accuracy_of(other, regression), "gap": other.gap}
+        figures = {"weight": other.penalty_weight, "accuracy": accuracy_in_words(other, regression), "gap": other.gap}
         advice = Diagnostic("other-weight", **figures)
-    accuracy, unpenalised = (accuracy_of(one, regression) for one in (chosen, trials[0]))
+    accuracy, unpenalised = (accuracy_in_words(one, regression) for one in (chosen, trials[0]))
     return Diagnostic("model-predicts-poorly", accuracy=accuracy, unpenalised=unpenalised, advice=advice)
 
 
-def accuracy_of(trial: Candidate, regression: bool) -> str:
+def accuracy_in_words(trial: Candidate, regression: bool) -> str:
     return f"RMSE {trial.error:.4g}" if regression else f"AUC {1 - trial.error:.3f}"
 
 

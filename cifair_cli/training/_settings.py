@@ -7,10 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from cifair_reg import Budget
-
 from .._siblings import datamodules
-from ..inputs import suits_published_method
 
 _USUAL_EPOCHS = 30
 _USUAL_STEPS = (600, 2000)  # at least, and at most
@@ -70,12 +67,6 @@ def settings_of(preset: str | None) -> Settings:
     if preset not in (None, "paper"):
         raise ValueError(f"Expected `preset` to be 'paper' or left out, but got {preset!r}.")
     return PAPER if preset else DEFAULT
-
-
-def simulates(settings: Settings, study: datamodules.Study, budget: Budget | None) -> bool:
-    """Whether the penalty also trains on simulated rows. Those have no outcomes, and no use at a cut-off."""
-    suits = settings.module["simulate"] and suits_published_method(budget)
-    return bool(suits and study.encoded.simulation is not None)
 
 
 def propensity_network(seed: int) -> Any:

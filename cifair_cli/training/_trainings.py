@@ -16,7 +16,7 @@ from torch import Tensor
 
 from cifair_reg import Budget, Provable
 from cifair_reg.diagnostics import withheld
-from cifair_reg.measures import Measured, accuracy_on, aim_to_prove, disparity_of, selection_of, weighted_mean
+from cifair_reg.measures import Measured, aim_to_prove, disparity_of, selection_of, weighted_mean
 from cifair_reg.repair import (
     Candidate,
     Repaired,
@@ -29,11 +29,12 @@ from cifair_reg.repair import (
 )
 
 from .._console import is_first_rank, say
+from .._preparing import PreparedStudy, provable_on
 from .._siblings import datamodules
-from ..inputs import favourable_outcomes
+from ..inputs import Terms, suits_published_method
 from ..runs import Backbone, Mapped, outputs_for, read_json, write_json
-from ._search import MAPPED, STEERED, accuracy_of, chosen_prior, label_of, within_budget
-from ._settings import Resolved, simulates
+from ._search import MAPPED, STEERED, accuracy_in_words, chosen_prior, label_of, within_budget
+from ._settings import Resolved
 from ._trainer import CHECKPOINT, Module, Ranks, module_for, train
 
 
@@ -47,7 +48,6 @@ class Trainings:
     folder: Path
     budget: Budget
     proves: bool
-    provable_given: Callable[[Tensor], Provable]  # from some model's scores for the test rows
     trainer_options: dict[str, Any]
     trials: list[Candidate] = field(default_factory=list)
     _prior: float | None = None
@@ -55,8 +55,8 @@ class Trainings:
     @functools.cached_property
     def provable(self) -> Provable:
         """What the test rows could prove, given the scores of the first training."""
-        first, inputs = self.restored("weight_0"), self.study.encoded.inputs[self.study.splits["test"]]
-        return self.provable_given(self._scores(first, outputs_for(first, inputs)))
+        _, scores = self.points_and_scores(self.restored("weight_0"), "test")
+        return provable_on(self.study, self._prepared.terms, scores)
 
     @functools.cached_property
     def aim(self) -> Budget:
@@ -64,8 +64,14 @@ class Trainings:
         return aim_to_prove(self.provable, self.budget) if self.proves else self.budget
 
     @functools.cached_property
-    def _outcomes(self) -> Tensor:
-        return favourable_outcomes(self.study, selection_of(self.budget))
+    def simulation(self) -> Any:
+        """The study's `Simulation` if the penalty also trains on its rows, and otherwise None."""
+        is_wanted = self.resolved.settings.module["simulate"] and suits_published_method(self.budget)
+        return self.study.encoded.simulation if is_wanted else None
+
+    @functools.cached_property
+    def _prepared(self) -> PreparedStudy:
+        return PreparedStudy.of_target(self.study, Terms(self.budget, selection_of(self.budget)))
 
     def unpenalised(self) -> Candidate:
         """Also settles the strength of the prior, which the penalised models then share."""
@@ -89,7 +95,7 @@ class Trainings:
         encoded = self.study.encoded
         return encoded.reads(self.study.sensitive) and self.backbone is None and encoded.target.kind != "multiclass"
 
-    def within_budget(self, plain: Candidate) -> Candidate:
+    def best_within_budget(self, plain: Candidate) -> Candidate:
         """The cheap ways first. The published method has no budget, so it searches over fixed weights."""
         if not self.resolved.settings.steers:
             return within_budget(plain, self.penalised)
@@ -115,16 +121,16 @@ class Trainings:
 
     def _with_maps(self, module: Module, budget: Budget) -> Mapped:
         study, encoded, rows = self.study, self.study.encoded, self.study.splits["train"]
-        scores = self._scores(module, outputs_for(module, encoded.inputs[rows]))
+        _, scores = self.points_and_scores(module, "train")
         margin = maps_margin(budget, study.table)
-        maps = fitted_maps(scores, study.fit_table, budget, rows, margin, self._outcomes[rows])
+        maps = fitted_maps(scores, study.fit_table, budget, rows, margin, self._prepared.outcomes_of(rows))
         if encoded.task == "regression":  # the network predicts the standardised target
             maps = for_standardised(maps, encoded.target.mean, encoded.target.scale)
         last = Repaired().with_maps(maps, study.table, encoded.encoder, encoded.inputs)
         return Mapped(*module.backbone.children(), last, gives_logits=encoded.task != "regression")
 
-    def mapped_scores(self, module: Module, budgets: list[Budget], split: str) -> list[Tensor]:
-        inputs = self.study.encoded.inputs[self.study.splits[split]]
+    def mapped_test_scores(self, module: Module, budgets: list[Budget]) -> list[Tensor]:
+        inputs = self.study.encoded.inputs[self.study.splits["test"]]
         with withheld():
             return [self._scores(module, outputs_for(self._with_maps(module, one), inputs)) for one in budgets]
 
@@ -139,18 +145,10 @@ class Trainings:
             return module.scores_of(outputs)
         return outputs * outputs.new_tensor(target.scale) + outputs.new_tensor(target.mean)
 
-    def accuracy(self, scores: Tensor, split: str) -> dict[str, float]:
-        rows = self.study.splits[split]
-        return accuracy_on(scores, self.study.encoded.truth[rows], self.study.table.sample_weight_of(rows))
-
-    def measured(self, module: Module, split: str, budget: Budget | None = None) -> Measured:
-        study = self.study
-        rows, table = study.splits[split], study.table if split == "test" else study.fit_table
-        outputs = outputs_for(module, study.encoded.inputs[rows])
-        scores = self._scores(module, outputs)
-        accuracy = self.accuracy(scores, split)
-        outcomes = self._outcomes[rows]
-        return Measured.of(table, rows, module.points_of(outputs), scores, accuracy, budget, outcomes)
+    def points_and_scores(self, module: Module, split: str) -> tuple[Tensor, Tensor]:
+        """Runs the model on a split. Returns what the penalty sees and what a user acts on, each (rows, outputs)."""
+        outputs = outputs_for(module, self.study.encoded.inputs[self.study.splits[split]])
+        return module.points_of(outputs), self._scores(module, outputs)
 
     def _trial(self, weight: float | None, prior: float | None) -> Candidate:
         """Without a weight, the budget steers it."""
@@ -185,7 +183,7 @@ class Trainings:
                 write_json(result, {"trial": self._judged(name, weight).figures()})
             Ranks.wait_for_all()
         trial = Candidate(**read_json(result)["trial"])
-        accuracy = accuracy_of(trial, self.study.encoded.task == "regression")
+        accuracy = accuracy_in_words(trial, self.study.encoded.task == "regression")
         if is_done:
             remarks += " (finished earlier)"
         reached = disparity_of(self.budget).distance_in_words(trial.gap)
@@ -202,16 +200,18 @@ class Trainings:
         losses = module.losses_of(outputs[seen], encoded.labels[seen])
         train_losses, val_losses = losses.tensor_split([len(splits["train"])])
         simulated = []
-        if simulates(self.resolved.settings, self.study, self.budget) and encoded.simulation is not None:
+        if self.simulation is not None:
             # Noisy weights widen what is allowed, so the simulated rows must pass too.
-            simulated = list(encoded.simulation.gaps(lambda rows: module.scores_of(outputs_for(module, rows))))
-        given = self._scores(module, outputs), encoded.truth, self._outcomes, self.study.fit_table
+            simulated = list(self.simulation.gaps(lambda rows: module.scores_of(outputs_for(module, rows))))
+        given = self._scores(module, outputs), encoded.truth, self._prepared.outcomes, self.study.fit_table
         found = judged(name, *given, self.aim, seen, splits["val"], simulated)
         return dataclasses.replace(
             found,
             penalty_weight=float(weight),
             error=found.error if math.isfinite(found.error) else 0.5,  # one class only: AUC says nothing
-            unfairness=self.measured(module, "val").unfairness,
+            unfairness=Measured.of(
+                self.study.fit_table, splits["val"], *self.points_and_scores(module, "val")
+            ).unfairness,
             train_loss=weighted_mean(train_losses, self.study.table.sample_weight_of(splits["train"])),
             val_loss=weighted_mean(val_losses, self.study.table.sample_weight_of(splits["val"])),
         )
