@@ -17,11 +17,7 @@ from cifair_reg.measures import Measured, weighs_probable_groups
 from cifair_reg.repair import Result
 
 from . import _results, runs
-from ._preparing import PreparedStudy, notify_of_rows
-from ._review import Review
-from ._siblings import datamodules
-from ._tables import reference_for
-from .inputs import (
+from ._inputs import (
     Terms,
     Wording,
     check_has_scores,
@@ -33,6 +29,9 @@ from .inputs import (
     study_of,
     study_options,
 )
+from ._preparing import PreparedStudy, notify_of_rows
+from ._review import Review, reference_for
+from ._siblings import datamodules
 
 
 def audit(
@@ -151,4 +150,4 @@ def _verdict_by(
     terms = dataclasses.replace(terms, budget=budget, reference=reference)
     measured = _measured(dataclasses.replace(prepared, terms=terms), table)
     rows = len(table) if table.known is None else int(table.known.sum())
-    return {"rows": rows, **runs.verdict_summary(measured.judged, wording), **runs.measures_summary(measured)}
+    return {"rows": rows, **_results.verdict_summary(measured.judged, wording), **_results.measures_summary(measured)}

@@ -23,11 +23,7 @@ from cifair_reg.repair import Candidate, Result, notify_of_choice
 
 from . import _results, runs, training
 from ._console import say
-from ._preparing import PreparedStudy, announce_aim, notify_of_rows, study_with_splits
-from ._results import Alternatives
-from ._review import Review
-from ._siblings import datamodules
-from .inputs import (
+from ._inputs import (
     COMMAND_DEFAULT_GAP,
     Terms,
     Wording,
@@ -38,6 +34,10 @@ from .inputs import (
     study_options,
     suits_published_method,
 )
+from ._preparing import PreparedStudy, announce_aim, notify_of_rows, study_with_splits
+from ._results import Alternatives
+from ._review import Review
+from ._siblings import datamodules
 from .runs import Backbone, Run, outputs_for
 from .training import Resolved, Trainings
 

@@ -31,8 +31,8 @@ from cifair_reg.measures import (
 from cifair_reg.weights import PropensityWeights, person_numbers
 
 from ._console import say
+from ._inputs import Terms, is_built_in, study_of
 from ._siblings import datamodules
-from .inputs import Terms, is_built_in, study_of
 
 _LARGER_TEST_FRACTION = 0.35  # for `prove`, where the default share of test rows is a close call
 

@@ -19,11 +19,7 @@ from cifair_reg.repair import Candidate, Method, Repairs, Result, assembled, che
 
 from . import _results, runs
 from ._console import say
-from ._preparing import PreparedStudy, announce_aim, notify_of_rows, provable_on, study_with_splits
-from ._results import Alternatives
-from ._review import Review
-from ._siblings import datamodules
-from .inputs import (
+from ._inputs import (
     COMMAND_DEFAULT_GAP,
     Terms,
     Wording,
@@ -34,6 +30,10 @@ from .inputs import (
     storable,
     study_options,
 )
+from ._preparing import PreparedStudy, announce_aim, notify_of_rows, provable_on, study_with_splits
+from ._results import Alternatives
+from ._review import Review
+from ._siblings import datamodules
 from .runs import Run
 
 _SHIFT_FACTORS = (0, 1 / 3, 2 / 3, 1, 1.5, 2)  # multiples of the chosen shift, for the report's trade-off curve

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 import os
 import re
@@ -12,29 +13,29 @@ from typing import Any, NamedTuple
 import yaml
 from torch import Tensor
 
-from cifair_reg import Budget, decision_gap
+from cifair_reg import Budget, DecisionGap, decision_gap
 from cifair_reg.diagnostics import Diagnostic, listing
-from cifair_reg.measures import ANY_GAP, Measured, beats_a_constant, cut_off_in_words, disparity_of, large_groups_of
+from cifair_reg.measures import (
+    ANY_GAP,
+    UNDECIDED,
+    Amounts,
+    Measured,
+    beats_a_constant,
+    cut_off_in_words,
+    disparity_of,
+    failing_slices,
+    large_groups_of,
+    reasons_to_withhold,
+)
 
 from . import runs
-from ._review import Review
+from ._inputs import Wording, name_of
+from ._review import Review, publishable_rates
 from ._siblings import datamodules
-from ._tables import publishable_rates
-from .inputs import Wording, name_of
 from .report import reports_selection_rates, write_report
 
 _SHARES_OF_THE_BLEND = (0, 0.2, 0.4, 0.6, 0.8, 0.9, 1)  # t in (1 - t) * before + t * after
 _SHARES_OF_THE_GAP = (0.8, 0.6, 0.45, 0.3, 0.2, 0.1, 0.05)  # the budgets on the report's trade-off curve
-
-
-class Alternatives(NamedTuple):
-    """The models on the report's trade-off curve. `scores` has each one's (test rows, outputs), the baseline's first.
-
-    `kind` is "maps" (for other limits), "shifts" (multiples of the chosen shift) or "blends" (of baseline and final).
-    """
-
-    kind: str
-    scores: Iterable[Tensor]
 
 
 def folder_for(out: str | os.PathLike[str] | None, source: Any, work: runs.Work) -> Path:
@@ -43,25 +44,135 @@ def folder_for(out: str | os.PathLike[str] | None, source: Any, work: runs.Work)
     return runs.next_free(Path("runs") / name, work) if out is None else Path(out)
 
 
-def _frontier(review: Review, alternatives: Alternatives) -> list[dict[str, float]]:
-    """Measures each alternative's gap, in the budget's terms, and its accuracy. Undefined points are left out."""
-    prepared, final = review.prepared, review.result.final
-    found = []
-    for scores in alternatives.scores:
-        target = prepared.outcomes_of(final.rows)
-        gap = decision_gap(scores, final.table, final.rows, budget=final.judged.budget, target=target)
-        found.append({"gap": large_groups_of(gap).value, **prepared.test_accuracy(scores)})
-    return [point for point in found if all(map(math.isfinite, point.values()))]
+def write_results(folder: Path, summary: dict[str, Any], review: Review, as_given: dict[str, Any] | None) -> None:
+    study = review.prepared.study
+    study.cpdag.save(folder / "graph.json")
+    if as_given is not None:
+        runs.write_whole(folder / "options.yaml", yaml.safe_dump(as_given, allow_unicode=True).encode())
+    runs.write_csv([review.rates], folder / "rates.csv")
+    if "separately" in summary and reports_selection_rates(summary):
+        published = publishable_rates(review.rates, review.selection, study.roles.weight is not None)
+        runs.write_csv([published], folder / "selection.csv")
+    write_report(folder / "report.html", summary, study, review.panels)
+    runs.write_json(folder / "summary.json", summary)
 
 
-def blends(before: Measured, after: Measured) -> Alternatives:
-    return Alternatives("blends", (before.scores.lerp(after.scores, share) for share in _SHARES_OF_THE_BLEND))
+def summary_of(
+    review: Review, notes: Sequence[Diagnostic], wording: Wording, caveats: Sequence[str] = ()
+) -> dict[str, Any]:
+    """What every summary.json holds. `truth` is the target of all rows, and `notes` are the findings being recorded."""
+    study, result = review.prepared.study, review.result
+    assert result.baseline is not None
+    before, after = measures_summary(result.baseline), measures_summary(result.final)
+    caveats = [*_caveats(study, review.prepared.truth, result.baseline, result.final), *caveats]
+    found = {"format_version": runs.FORMAT_VERSION, **_study_summary(study)}
+    found |= verdict_summary(review.judged, wording, caveats, review.pooling_hints(wording))
+    found |= review.summary(wording) | ({"prediction": study.roles.prediction} if study.roles.prediction else {})
+    found["mean_slices"] = [] if result.final.means is None else _worst_of_each_slice(result.final.means)
+    if result.chosen is None:
+        found |= {**after, "unadjusted": before}
+    else:
+        found |= {"test": after, "unpenalised": before, "changes": review.changes(), "seed": study.seed}
+        found |= {"search": [one.figures() for one in result.candidates]}
+        found |= {"split_rows": {name: len(rows) for name, rows in study.splits.items()}}
+    return found | {"notes": [wording(one.message) for one in notes], "note_codes": [one.code for one in notes]}
 
 
-def budgets_up_to(before: Measured) -> list[Budget]:
-    widest = max(large_groups_of(before.judged).value, 0.02)
-    terms = before.judged.budget or ANY_GAP
-    return [terms.with_limit(limit) for limit in (1, *(widest * share for share in _SHARES_OF_THE_GAP))]
+def _study_summary(study: datamodules.Study) -> dict[str, Any]:
+    return {
+        "rows": len(study.frame),
+        "adjustment_sets": len(study.adjustment_sets),
+        "adjustment_sets_in_words": study.table.set_names,
+        "sensitive": study.sensitive,
+        "admissible": study.admissible,
+        "weighted": study.roles.weight is not None,
+        "pooled": study.table.pooled,
+        "rows_without_group": 0 if study.table.known is None else int((~study.table.known).sum()),
+        "groups": study.table.summary().round(1).to_dict("records"),
+    }
+
+
+def measures_summary(measured: Measured) -> dict[str, Any]:
+    """A model's figures. All but `gap_all_groups` are of the groups that are large enough to measure."""
+    gap, judged = large_groups_of(measured.gap), large_groups_of(measured.judged)
+    return {
+        **{name: value if math.isfinite(value) else None for name, value in measured.accuracy.items()},
+        "has_large_groups": measured.judged.without_small_groups().worst is not None,
+        "unfairness": measured.unfairness,
+        **_with_interval("gap", gap),
+        "gap_min_over_sets": min(gap.per_set),
+        **_with_interval("gap_large_groups", gap),
+        **_with_interval("gap_all_groups", measured.gap),
+        **disparity_of(judged.budget).figures(judged.value, judged.low, judged.high),
+        **({} if measured.means is None else _mean_figures(large_groups_of(measured.means))),
+    }
+
+
+def _mean_figures(gap: DecisionGap) -> dict[str, float | None]:
+    differences = _differences(None if gap.worst is None else gap.worst.amounts)
+    return {**_with_interval("mean_gap", gap), **{f"mean_{name}": value for name, value in differences.items()}}
+
+
+def _differences(amounts: Amounts | None) -> dict[str, float | None]:
+    figures = (None, None, None) if amounts is None else (amounts.difference, amounts.low, amounts.high)
+    return dict(zip(("difference", "difference_low", "difference_high"), figures, strict=True))
+
+
+def _with_interval(name: str, gap: DecisionGap) -> dict[str, float]:
+    return {name: gap.value, f"{name}_low": gap.low, f"{name}_high": gap.high}
+
+
+def verdict_summary(
+    gap: DecisionGap, wording: Wording, caveats: Sequence[str] = (), hints: Sequence[str] = ()
+) -> dict[str, Any]:
+    """The verdict and its grounds. `caveats` must never be parted from it, and `hints` say what else to try."""
+    budget, large = gap.budget, large_groups_of(gap)
+    measured = large if gap.small else gap
+    is_undecided = budget is not None and gap.verdict() == measured.verdict() == UNDECIDED and not gap.doubts
+    lean, rows = measured.outlook() if is_undecided else (None, None)
+    attained = large.worst and {
+        "groups": [gap.group_names[group] for group in large.worst.groups],
+        "stratum": gap.stratum_names[large.worst.stratum],
+        "adjustment_set": large.worst.adjustment_set,
+        "output": large.worst.output,
+    }
+    return {
+        "max_gap": None if budget is None else budget.max_gap,
+        "budget": None if budget is None else dataclasses.asdict(budget),
+        "verdict": None if budget is None else gap.verdict(budget),
+        "verdict_in_words": " ".join([wording(gap.in_words(budget)), *caveats, *hints]),
+        "caveats": list(caveats),
+        "withheld": [] if budget is None else reasons_to_withhold(gap, budget),
+        "basis": gap.basis,
+        "observed_ratio": gap.observed,
+        "gap_attained_by": attained,
+        "gap_per_set": list(large.per_set),
+        "gap_by_chance": measured.by_chance,
+        "leans": lean,
+        "rows_needed": rows,
+        "failing_sets": None if budget is None else gap.failing_sets(budget),
+        "unbalanced": gap.unbalanced,
+        "share_uncompared": gap.uncompared,
+        "slices": _worst_of_each_slice(gap),
+        "failing_slices": None if budget is None else list(failing_slices(gap, budget)),
+        "small_groups": [
+            {"group": gap.group_names[group], "stratum": gap.stratum_names[stratum], "rows": count}
+            for (stratum, group), count in gap.small.items()
+        ],
+        "verdict_without_small_groups": None if budget is None else gap.without_small_groups().verdict(budget),
+    }
+
+
+def _worst_of_each_slice(gap: DecisionGap) -> list[dict[str, Any]]:
+    """For each slice, the pair of groups whose gap has the highest lower bound. For a ratio, 1 minus the ratio."""
+    rising = sorted(gap.slices, key=lambda one: (one[1].low, one[1].value))
+    worst = dict.fromkeys(name for name, _ in gap.slices) | dict(rising)  # in the slices' order; the last pair wins
+    return [
+        {"where": name, "gap": pair.value, "low": pair.low, "high": pair.high, "ahead": gap.group_names[pair.groups[0]]}
+        | ({} if pair.amounts is None else {"behind": gap.group_names[pair.groups[1]], **_differences(pair.amounts)})
+        for name, pair in worst.items()
+        if pair is not None
+    ]
 
 
 def _caveats(study: datamodules.Study, truth: Tensor | None, before: Measured, after: Measured) -> list[str]:
@@ -81,6 +192,26 @@ def _caveats(study: datamodules.Study, truth: Tensor | None, before: Measured, a
     return found
 
 
+class Alternatives(NamedTuple):
+    """The models on the report's trade-off curve. `scores` has each one's (test rows, outputs), the baseline's first.
+
+    `kind` is "maps" (for other limits), "shifts" (multiples of the chosen shift) or "blends" (of baseline and final).
+    """
+
+    kind: str
+    scores: Iterable[Tensor]
+
+
+def blends(before: Measured, after: Measured) -> Alternatives:
+    return Alternatives("blends", (before.scores.lerp(after.scores, share) for share in _SHARES_OF_THE_BLEND))
+
+
+def budgets_up_to(before: Measured) -> list[Budget]:
+    widest = max(large_groups_of(before.judged).value, 0.02)
+    terms = before.judged.budget or ANY_GAP
+    return [terms.with_limit(limit) for limit in (1, *(widest * share for share in _SHARES_OF_THE_GAP))]
+
+
 def choice_summary(
     review: Review, method: str, aim: Budget | None, alternatives: Alternatives, columns: list[Any], wording: Wording
 ) -> dict[str, Any]:
@@ -95,6 +226,17 @@ def choice_summary(
         "aim": aim and getattr(aim, disparity_of(aim).option),
         **_inputs_summary(review, columns, wording),
     }
+
+
+def _frontier(review: Review, alternatives: Alternatives) -> list[dict[str, float]]:
+    """Measures each alternative's gap, in the budget's terms, and its accuracy. Undefined points are left out."""
+    prepared, final = review.prepared, review.result.final
+    found = []
+    for scores in alternatives.scores:
+        target = prepared.outcomes_of(final.rows)
+        gap = decision_gap(scores, final.table, final.rows, budget=final.judged.budget, target=target)
+        found.append({"gap": large_groups_of(gap).value, **prepared.test_accuracy(scores)})
+    return [point for point in found if all(map(math.isfinite, point.values()))]
 
 
 def _inputs_summary(review: Review, columns: list[Any], wording: Wording) -> dict[str, Any]:
@@ -123,36 +265,3 @@ def _inputs_summary(review: Review, columns: list[Any], wording: Wording) -> dic
             "'decision' of its predictions."
         )
     return {"reads_sensitive": reads, "adjusts_by_group": has_maps, "model_in_words": wording(words)}
-
-
-def summary_of(
-    review: Review, notes: Sequence[Diagnostic], wording: Wording, caveats: Sequence[str] = ()
-) -> dict[str, Any]:
-    """What every summary.json holds. `truth` is the target of all rows, and `notes` are the findings being recorded."""
-    study, result = review.prepared.study, review.result
-    assert result.baseline is not None
-    before, after = runs.measures_summary(result.baseline), runs.measures_summary(result.final)
-    caveats = [*_caveats(study, review.prepared.truth, result.baseline, result.final), *caveats]
-    found = {"format_version": runs.FORMAT_VERSION, **runs.study_summary(study)}
-    found |= runs.verdict_summary(review.judged, wording, caveats, review.pooling_hints(wording))
-    found |= review.summary(wording) | ({"prediction": study.roles.prediction} if study.roles.prediction else {})
-    if result.chosen is None:
-        found |= {**after, "unadjusted": before}
-    else:
-        found |= {"test": after, "unpenalised": before, "changes": review.changes(), "seed": study.seed}
-        found |= {"search": [one.figures() for one in result.candidates]}
-        found |= {"split_rows": {name: len(rows) for name, rows in study.splits.items()}}
-    return found | {"notes": [wording(one.message) for one in notes], "note_codes": [one.code for one in notes]}
-
-
-def write_results(folder: Path, summary: dict[str, Any], review: Review, as_given: dict[str, Any] | None) -> None:
-    study = review.prepared.study
-    study.cpdag.save(folder / "graph.json")
-    if as_given is not None:
-        runs.write_whole(folder / "options.yaml", yaml.safe_dump(as_given, allow_unicode=True).encode())
-    runs.write_csv([review.rates], folder / "rates.csv")
-    if "separately" in summary and reports_selection_rates(summary):
-        published = publishable_rates(review.rates, review.selection, study.roles.weight is not None)
-        runs.write_csv([published], folder / "selection.csv")
-    write_report(folder / "report.html", summary, study, review.panels)
-    runs.write_json(folder / "summary.json", summary)

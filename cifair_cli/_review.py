@@ -8,12 +8,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
-from cifair_reg import DecisionGap, HiddenConfounding, PropensityWeights, explain_gap
+from cifair_reg import Budget, DecisionGap, HiddenConfounding, PropensityWeights, explain_gap
 from cifair_reg.diagnostics import notify, withheld
 from cifair_reg.measures import (
+    NO_GROUP,
     UNDECIDED,
     Measured,
     Selection,
@@ -29,18 +32,23 @@ from cifair_reg.measures import (
     misses_its_share,
     notify_of_cuts,
     question_in_words,
+    rates_under,
+    reference_in,
     selected_in_words,
+    values_of,
     with_ratio_remark,
 )
 from cifair_reg.repair import Result
 
+from ._inputs import Terms, Wording
 from ._preparing import PreparedStudy
 from ._siblings import datamodules
-from ._tables import rates_of
-from .inputs import Terms, Wording
-from .runs import worst_of_each_slice
 
 _MAX_INTERVAL_WIDTH = 0.2  # without a budget, a wider interval counts as undecided
+# The `status` of a line of rates.
+_MEASURED = "measured"
+_TOO_SMALL = "too small"
+_NOT_ON_RECORD = "not on record"
 
 
 @dataclass(frozen=True)
@@ -80,7 +88,7 @@ class Review:
         stated, target = terms.selection, prepared.outcomes_of(final.rows)
         by_column = _weights_of_partly_known(study) if by_column is None else by_column
         adjusted = {label: one for label, one in panels.items() if one.table is final.table}
-        rates = _by_model({label: rates_of(one, terms, target, by_column) for label, one in adjusted.items()})
+        rates = _by_model({label: _rates_of(one, terms, target, by_column) for label, one in adjusted.items()})
         is_of_means = final.means is final.judged
         sources = _by_model(
             {label: _sources_of(one, study, terms) for label, one in adjusted.items() if not is_of_means}
@@ -111,7 +119,6 @@ class Review:
 
     def summary(self, wording: Wording) -> dict[str, Any]:
         hidden = self.hidden
-        means = self.result.final.means
         return {
             "hidden_confounding": {
                 "odds_ratio": hidden.odds_ratio,
@@ -123,7 +130,6 @@ class Review:
             },
             "gap_sources": _records(self.sources.astype({"name": str})),
             "mean_sources": _records(self.mean_sources.astype({"name": str})),
-            "mean_slices": [] if means is None else worst_of_each_slice(means),
             "pooled_gap": self.pooled and {key: getattr(self.pooled, key) for key in ("value", "low", "high")},
             "cut_off": self._cut_off(),
             "reference": self.prepared.terms.reference,
@@ -259,3 +265,53 @@ def _pooled_gap(prepared: PreparedStudy, measured: Measured) -> DecisionGap | No
         return None
     target, budget = prepared.outcomes_of(measured.rows), measured.judged.budget
     return gap_under(prepared.terms.selection, measured.scores, table, measured.rows, budget, target)
+
+
+def reference_for(column: Any, table: PropensityWeights, reference: Any) -> dict[Any, str] | None:
+    """The reference group's value of one of the table's sensitive columns."""
+    place = reference_in(table, reference)
+    return None if place is None else {column: values_of(table, list(table.group_names)[place])[column]}
+
+
+def _rates_of(
+    measured: Measured, terms: Terms, outcomes: Tensor | None, by_column: Mapping[Any, PropensityWeights]
+) -> pd.DataFrame:
+    """`selection_rates`, where a column with a table of its own has that table's lines. Each line gets a `status`."""
+
+    def lines(table: PropensityWeights, reference: Any) -> pd.DataFrame:
+        found = rates_under(terms.selection, measured.scores, table, measured.rows, outcomes, reference)
+        status = np.select([found["group"] == NO_GROUP, found["too_small"]], [_NOT_ON_RECORD, _TOO_SMALL], _MEASURED)
+        return found.assign(status=status)
+
+    parts = []
+    for column, table in by_column.items():
+        alone = lines(table, reference_for(column, measured.table, terms.reference))
+        parts.append(alone.assign(by=str(column), group=alone["group"].replace(NO_GROUP, f"(no {column})")))
+    together = lines(measured.table, terms.reference)
+    parts.append(together[~together["by"].isin([str(column) for column in by_column])])
+    rates = pd.concat(parts).sort_values("output", kind="stable").reset_index(drop=True)
+    has_a_wanted_class = len(terms.selection.classes) < 2
+    return rates.assign(under_budget=_under_budget(rates, terms.budget) & has_a_wanted_class)
+
+
+def _under_budget(rates: pd.DataFrame, budget: Budget | None) -> pd.Series:
+    """Whether a measured line's observed rate is further behind than a budget on selection rates allows."""
+    if budget is None:
+        return pd.Series(False, rates.index)
+    bases = (rates["rate"] / rates["ratio"]).where(rates["status"] == _MEASURED)  # the others have another base
+    base = bases.groupby([rates["output"], rates["by"]]).transform("max")
+    is_under = disparity_of(budget).is_exceeded_by(rates["rate"].to_numpy(), base.to_numpy())
+    return is_under & (rates["status"] == _MEASURED)
+
+
+def publishable_rates(rates: pd.DataFrame, selection: Selection, is_weighted: bool) -> pd.DataFrame:
+    """Counts, observed rates and ratios. Groups that are too small or not on record come last, and have no ratio."""
+    order = rates["status"].map({_MEASURED: 0, _TOO_SMALL: 1, _NOT_ON_RECORD: 2})
+    lines = rates.loc[order.sort_values(kind="stable").index]
+    lines = lines.assign(rate=lines["rate"].round(4), ratio=lines["ratio"].where(lines["status"] == _MEASURED).round(4))
+    columns = ["by", "group", "rows", "selected", "rate", "ratio", "under_budget", "status"]
+    if lines["output"].nunique() > 1:
+        names = {output: classes[0] for output, classes in enumerate(selection.classes)}
+        lines = lines.assign(output=lines["output"].map(lambda output: names.get(output, output)))
+        columns = ["output", *columns]
+    return lines[columns].rename(columns={"rate": "weighted_rate"} if is_weighted else {})

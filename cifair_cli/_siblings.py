@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 __all__ = ["datamodules"]
 
 
-def _own(name: str) -> ModuleType:
+def _sibling(name: str) -> ModuleType:
     start = Path(__file__).resolve().parents[1] / name / "__init__.py"
     found = sys.modules[name].__spec__ if name in sys.modules else importlib.util.find_spec(name)
     if found is not None and found.origin is not None and Path(found.origin).resolve() == start:
@@ -26,4 +26,4 @@ def _own(name: str) -> ModuleType:
 if TYPE_CHECKING:
     import datamodules
 else:
-    datamodules = _own("datamodules")
+    datamodules = _sibling("datamodules")

@@ -1,8 +1,7 @@
 """Any backbone plus the fairness penalty, as a Lightning callback or module."""
 
-from ._callback import FairnessCallback
-from ._monitor import FairnessMonitor
-from ._ordering import OrderedPredictions
-from ._tasks import FairClassifier, FairRegressor
+from ._callbacks import FairnessCallback, FairnessMonitor
+from ._module import FairClassifier, FairRegressor
+from ._splits import OrderedPredictions
 
 __all__ = ["FairClassifier", "FairRegressor", "FairnessCallback", "FairnessMonitor", "OrderedPredictions"]

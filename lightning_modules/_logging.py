@@ -32,10 +32,10 @@ def _dashboard(budget: Budget | None) -> dict[str, Any]:
         "Both gaps with their sign": ["val/signed_gap(/|$)", "train/signed_gap$"],
         "Penalty weight": ["budget/(penalty|simulated)_weight$", "train_step/penalty_weight$"],
     }
-    return {"Fairness": {name: ["Multiline", own] for name, own in charts.items()}}
+    return {"Fairness": {name: ["Multiline", tags] for name, tags in charts.items()}}
 
 
-def tag(index: int, name: str) -> str:
+def _tag(index: int, name: str) -> str:
     """A user's text as one tag that every logger accepts. The index keeps alike names apart."""
     return f"{index} " + " ".join(re.sub(r"[^\w -]", " ", name.replace("=", "-")).split())[:100]
 
@@ -58,7 +58,7 @@ def _step(trainer: lightning.Trainer) -> int:
 def _cell_tags(table: PropensityWeights) -> Iterable[tuple[int, int, str]]:
     for index, (stratum, group) in enumerate(table.cells.ids[:_MAX_CHARTS]):
         place = f" in {table.stratum_names[stratum]}" if len(table.stratum_names) > 1 else ""
-        yield stratum, group, tag(index, table.group_names[group] + place)
+        yield stratum, group, _tag(index, table.group_names[group] + place)
 
 
 def log_values(
@@ -115,8 +115,8 @@ def _log_details(trainer: lightning.Trainer, stage: str, suffix: str, measured: 
     gap = large_groups_of(measured.gap)
     details = {}
     for index, name in enumerate(table.set_names[:_MAX_CHARTS]):
-        details[f"{stage}_unfairness_per_set/{tag(index, name)}{suffix}"] = measured.unfairness_per_set[index]
-        details[f"{stage}_gap_per_set/{tag(index, name)}{suffix}"] = gap.per_set[index]
+        details[f"{stage}_unfairness_per_set/{_tag(index, name)}{suffix}"] = measured.unfairness_per_set[index]
+        details[f"{stage}_gap_per_set/{_tag(index, name)}{suffix}"] = gap.per_set[index]
     sizes = table.effective_sizes(measured.rows).amin(2).flatten().tolist()
     writers = _writers(trainer)
     for (stratum, group, name), size in zip(_cell_tags(table), sizes, strict=False):

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from .._console import is_first_rank, printable
-from ._flags import in_flags
+from ._options import in_flags
 
 OVER_BUDGET = 1
 _LISTS = {"target", "sensitive", "prediction", "drop", "id", "exogenous", "admissible", "categorical", "na_values"}
@@ -19,7 +19,7 @@ def run(command: str, options: dict[str, Any]) -> int:
 
 def _as_python(options: dict[str, Any]) -> dict[str, Any]:
     """Repeated flags, with their names between commas, as the lists that a Python caller gives."""
-    from ..inputs import groups_in
+    from .._inputs import groups_in
 
     found = {key: value for key, value in options.items() if not (key == "na_values" and isinstance(value, dict))}
     by_column = {key: value for key, value in options.items() if key not in found}  # a config file can give that
@@ -98,7 +98,7 @@ def _audit(options: dict[str, Any]) -> int:
 def _predict(options: dict[str, Any]) -> int:
     from tqdm.auto import tqdm
 
-    from ..inputs import file_format
+    from .._inputs import file_format
     from ..runs import Predictor, Run, read_spec, write_csv
 
     out, source = Path(options["out"]).expanduser(), Path(options["data"]).expanduser()

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import argparse
+import ast
 import functools
 import re
+import shlex
 import sys
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any, NoReturn
@@ -15,6 +17,16 @@ _TASKS = ["classification", "multilabel", "regression"]
 _EQUAL = ["selection", "opportunity", "odds"]
 _MISSING = ["error", "drop", "group", "keep"]
 _DATA = "a table file (CSV, xlsx, Parquet and more), or loans, synthetic, adult, german or oulad"
+_RENAMED = {
+    "bins": "bin",
+    "clusters": "cluster",
+    "ids": "id",
+    "tiers": "tier",
+    "required": "require",
+    "forbidden": "forbid",
+}
+_QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
+_OPTION = re.compile(rf"""`(\w+(?:[=(](?:{_QUOTED}|[^`'"])*)?)`""")
 
 
 class _Parser(ArgumentParser):
@@ -132,7 +144,14 @@ def _add_splits(parser: ArgumentParser) -> None:
     add("--test-fraction", type=float, metavar="SHARE", help="(default: 0.2)")
 
 
-def _fit() -> _Parser:
+def _add_scores(parser: ArgumentParser, use_of_target: str) -> None:
+    add = parser.add_argument
+    add("data", nargs="?", default=argparse.SUPPRESS, metavar="DATA", help="a table file of features and scores")
+    add("--prediction", action=_Repeatable, metavar="COL", help="the column of scores; several for several outputs")
+    add("--target", action=_Repeatable, metavar="COL", help=f"the true outcome, if the file has it, {use_of_target}")
+
+
+def _fit_parser() -> _Parser:
     parser = _command("fit", "Train the most accurate model that keeps a budget.")
     add = parser.add_argument
     add("data", nargs="?", default=argparse.SUPPRESS, metavar="DATA", help=f"{_DATA} (default: synthetic)")
@@ -153,14 +172,10 @@ def _fit() -> _Parser:
     return parser
 
 
-def _repair() -> _Parser:
+def _repair_parser() -> _Parser:
     parser = _command("repair", "Bring another model's scores within a budget. It must not have trained on these rows.")
+    _add_scores(parser, "to stay accurate for")
     add = parser.add_argument
-    add("data", nargs="?", default=argparse.SUPPRESS, metavar="DATA", help="a table file of features and scores")
-    add("--prediction", action=_Repeatable, metavar="COL", help="the column of scores; several for several outputs")
-    add(
-        "--target", action=_Repeatable, metavar="COL", help="the true outcome, if the file has it, to stay accurate for"
-    )
     add("--task", choices=_TASKS, help="by default judged from the target")
     add("--method", choices=["auto", "maps", "network"], help="the kind of repair (default: the most accurate)")
     add("--level-up", action="store_true", help="nobody's score or decision gets worse")
@@ -171,18 +186,10 @@ def _repair() -> _Parser:
     return parser
 
 
-def _audit() -> _Parser:
+def _audit_parser() -> _Parser:
     parser = _command("audit", "Measure the scores of any model. Exits with 1 if they are clearly beyond the budget.")
+    _add_scores(parser, "for error rates")
     add = parser.add_argument
-    add(
-        "data",
-        nargs="?",
-        default=argparse.SUPPRESS,
-        metavar="DATA",
-        help="a table file of features and scores",
-    )
-    add("--prediction", action=_Repeatable, metavar="COL", help="the column of scores; several for several outputs")
-    add("--target", action=_Repeatable, metavar="COL", help="the true outcome, if the file has it, for error rates")
     add("--separately", action="store_true", help="also a verdict for each sensitive column, wherever it is on record")
     add("--strict", action="store_true", help="also exit with 1 when there are too few rows to tell")
     _add_run(parser, default_gap="")
@@ -191,7 +198,7 @@ def _audit() -> _Parser:
     return parser
 
 
-def _predict() -> _Parser:
+def _predict_parser() -> _Parser:
     parser = _command("predict", "Write a run's predictions for a table, one line a row.")
     parser.add_argument("run", metavar="RUN", help="a folder that fit or repair wrote")
     parser.add_argument("data", metavar="DATA", help=_DATA)
@@ -203,20 +210,26 @@ def _predict() -> _Parser:
     return parser
 
 
-def _export() -> _Parser:
+def _export_parser() -> _Parser:
     parser = _command("export", "Write a folder that predicts with torch and pandas alone.")
     parser.add_argument("run", metavar="RUN", help="a folder that fit or repair wrote")
     parser.add_argument("--out", required=True, metavar="DIR", help="the new folder")
     return parser
 
 
-_COMMANDS = {"fit": _fit, "repair": _repair, "predict": _predict, "audit": _audit, "export": _export}
+_PARSERS = {
+    "fit": _fit_parser,
+    "repair": _repair_parser,
+    "predict": _predict_parser,
+    "audit": _audit_parser,
+    "export": _export_parser,
+}
 
 
 @functools.cache
-def flags() -> frozenset[str]:
+def _flags() -> frozenset[str]:
     """The flags of all commands, as their help lists them."""
-    return frozenset(re.findall(r"(?m)^  (--[a-z-]+)", "".join(make().format_help() for make in _COMMANDS.values())))
+    return frozenset(re.findall(r"(?m)^  (--[a-z-]+)", "".join(make().format_help() for make in _PARSERS.values())))
 
 
 def _with_negatives_attached(arguments: list[str]) -> list[str]:
@@ -237,10 +250,43 @@ def parse(arguments: list[str] | None) -> tuple[str, dict[str, Any]]:
     except PackageNotFoundError:
         parser.epilog = "Running from a checkout that is not installed."
     commands = parser.add_subcommands()
-    for name, make in _COMMANDS.items():
+    for name, make in _PARSERS.items():
         command = make()
         commands.add_subcommand(name, command, help=command.description)
     parsed = parser.parse_args(_with_negatives_attached(sys.argv[1:] if arguments is None else arguments))
     options = parsed[parsed.subcommand].as_dict()
     options.pop("config", None)
     return parsed.subcommand, {key: value for key, value in options.items() if value is not None and value is not False}
+
+
+def in_flags(message: str) -> str:
+    return _OPTION.sub(lambda match: _flag(match[1]) or match[0], message)
+
+
+def _flag(python: str) -> str | None:
+    """The flag for an option that is written as Python, or None if the command has no such option."""
+    python = re.sub(r"^(?:Knowledge|FileFormat)\((.*)\)$", r"\1", python, flags=re.DOTALL)
+    name, _, value = python.partition("=")
+    flag = "--" + _RENAMED.get(name, name).replace("_", "-")
+    if flag not in _flags():
+        return None
+    if value in ("", "...", "True"):
+        return flag
+    try:
+        text = _text(ast.parse(value, mode="eval").body)
+    except (SyntaxError, ValueError):
+        return None
+    return f"{flag} {text}" if text[:1].isalnum() and shlex.quote(text) == text else f"{flag} {_in_quotes(text)}"
+
+
+def _text(value: ast.expr) -> str:
+    if isinstance(value, ast.List):
+        return ",".join(f'"{text}"' if "," in text else text for text in map(_text, value.elts))
+    if isinstance(value, ast.Dict) and value.keys and value.keys[0]:
+        return f"{_text(value.keys[0])}={_text(value.values[0])}"
+    return value.id if isinstance(value, ast.Name) else str(ast.literal_eval(value))
+
+
+def _in_quotes(text: str) -> str:
+    """The text in quotes, even where a shell needs none: a bare comma would be lost in a sentence."""
+    return f"'{text}'" if shlex.quote(text) == text else shlex.quote(text)

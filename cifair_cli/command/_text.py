@@ -2,31 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from cifair_reg import Budget
 from cifair_reg.diagnostics import points
-from cifair_reg.measures import NO_GROUP, disparity_of
+from cifair_reg.measures import NO_GROUP, Disparity, disparity_of
 
 from ..report import (
     amount_lines,
     is_about_amounts,
     measure_lines,
+    of_final_model,
     rate_tables,
     reports_selection_rates,
     signed,
     sources_of,
+    terms_in,
 )
-from ..runs import terms_in
 
 _SETS_SHOWN = 8
 
 
-def _text(summary: Mapping[str, Any], title: str, measures: Mapping[str, Any], ending: str) -> str:
-    terms = terms_in(summary)
-    table = _aligned(measure_lines(measures, summary))
+def _text(summary: Mapping[str, Any], title: str, labels: Sequence[str], ending: str) -> str:
+    disparity = disparity_of(terms_in(summary))
+    table = _aligned(measure_lines(summary, labels))
     if summary.get("true_gap") is not None:
         measured = points(summary["test"]["gap"])
         table.append(
@@ -36,12 +36,12 @@ def _text(summary: Mapping[str, Any], title: str, measures: Mapping[str, Any], e
     by_column = summary.get("separately", {}) if len(summary["sensitive"]) > 1 else {}
     paragraphs = [
         [title, *table],
-        _sets(summary, terms),
-        _questions(summary, terms),
+        _sets(summary, disparity),
+        _questions(summary, disparity),
         _selection(summary),
         _amounts(summary),
         [summary["changes"]["in_words"]] if "changes" in summary else [],
-        *([f"By {name} alone: {own['verdict_in_words']}"] for name, own in by_column.items()),
+        *([f"By {name} alone: {alone['verdict_in_words']}"] for name, alone in by_column.items()),
         [summary["verdict_in_words"], summary["hidden_confounding"]["in_brief"]],
         [ending],
     ]
@@ -68,15 +68,14 @@ def _aligned(lines: list[list[str]]) -> list[str]:
     return ["  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip() for line in lines]
 
 
-def _sets(summary: Mapping[str, Any], terms: Budget) -> list[str]:
+def _sets(summary: Mapping[str, Any], disparity: Disparity) -> list[str]:
     names, gaps = summary["adjustment_sets_in_words"], summary["gap_per_set"]
     if len(names) == 1:
         return [f"1 adjustment set: {names[0]}"]
-    noun, unit = disparity_of(terms).noun, disparity_of(terms).unit
-    spread = f"the {noun} runs from {disparity_of(terms).interval_in_words(min(gaps), max(gaps))}{unit} over them"
-    lines = [f"{len(names)} adjustment sets; {spread}:"]
+    spread = disparity.interval_in_words(min(gaps), max(gaps)) + disparity.unit
+    lines = [f"{len(names)} adjustment sets; the {disparity.noun} runs from {spread} over them:"]
     lines += [
-        f"  {name} ({noun} {disparity_of(terms).figure_in_words(gap)})" for name, gap in zip(names, gaps, strict=True)
+        f"  {name} ({disparity.noun} {disparity.figure_in_words(gap)})" for name, gap in zip(names, gaps, strict=True)
     ]
     if len(names) > _SETS_SHOWN:
         lines[1 + _SETS_SHOWN :] = [f"  and {len(names) - _SETS_SHOWN} more in the report"]
@@ -88,14 +87,12 @@ def _sets(summary: Mapping[str, Any], terms: Budget) -> list[str]:
     return [*lines, way]
 
 
-def _questions(summary: Mapping[str, Any], terms: Budget) -> list[str]:
+def _questions(summary: Mapping[str, Any], disparity: Disparity) -> list[str]:
     lines = []
     for one in summary["questions"]:
         lines.append(f"Is it true that {one['in_words']}?")
         for answer, key in (("If so", "yes"), ("If not", "no")):
-            lines.append(
-                f"  {answer}, {disparity_of(terms).distance_in_words(one[f'gap_if_{key}'])}: {one[f'option_if_{key}']}"
-            )
+            lines.append(f"  {answer}, {disparity.distance_in_words(one[f'gap_if_{key}'])}: {one[f'option_if_{key}']}")
     return lines
 
 
@@ -115,10 +112,11 @@ def _table_of_rates(summary: Mapping[str, Any]) -> list[str]:
 
 
 def _lowest_ratios(summary: Mapping[str, Any]) -> list[str]:
-    lines = [line for line in summary["rates"] if line["model"] == summary["rates"][-1]["model"]]
     if not summary.get("test", summary)["has_large_groups"]:
         return []
-    lines = [line for line in lines if line["output"] == summary["gap_attained_by"]["output"]]
+    lines = [
+        line for line in of_final_model(summary["rates"]) if line["output"] == summary["gap_attained_by"]["output"]
+    ]
     measured = [line for line in lines if line["status"] == "measured"]
     base = "the highest" if summary["reference"] is None else "the reference's"
     found = [f"Selecting {summary['cut_off']['in_words']}, the lowest ratio to {base} selection rate is"]
@@ -140,25 +138,22 @@ def _lowest_ratios(summary: Mapping[str, Any]) -> list[str]:
 
 def _steps(summary: Mapping[str, Any]) -> list[str]:
     """The judged model's difference in selection rates after each adjustment. Empty if nothing was adjusted for."""
-    own = list(sources_of(summary).values())[-1:]
-    if not own or len(own[0]["steps"]) == 1 or is_about_amounts(summary):
+    sources = list(sources_of(summary).values())
+    if not sources or len(sources[-1]["steps"]) == 1 or is_about_amounts(summary):
         return []
-    lines = [f"  {signed(line)} {line['name']}" for line in own[0]["steps"]]
-    return [f"The difference there, {own[0]['groups']}, in points, is", *lines]
+    lines = [f"  {signed(line)} {line['name']}" for line in sources[-1]["steps"]]
+    return [f"The difference there, {sources[-1]['groups']}, in points, is", *lines]
 
 
 def run_text(summary: Mapping[str, Any], folder: Path) -> str:
     is_repair = "prediction" in summary
     labels = ("Given scores", "Repaired") if is_repair else ("Unpenalised", summary["method"])
-    measures = dict(zip(labels, (summary["unpenalised"], summary["test"]), strict=True))
     ending = f"{summary['model_in_words']}\n\nRun folder: {folder}\nReport: {folder / 'report.html'}"
     if not is_repair:
         ending += f"\nCurves: tensorboard --logdir {folder / 'logs'}"
-    return _text(summary, f"On {summary['split_rows']['test']:,} test rows:", measures, ending)
+    return _text(summary, f"On {summary['split_rows']['test']:,} test rows:", labels, ending)
 
 
-def audit_text(summary: Mapping[str, Any], folder: Path | None) -> str:
-    measures = {"Unadjusted": summary["unadjusted"], "Under intervention": summary}
-    if summary["basis"] == "as observed":
-        measures = {"As observed": summary}
-    return _text(summary, f"On {summary['rows']:,} rows:", measures, f"Report: {folder}/report.html")
+def audit_text(summary: Mapping[str, Any], folder: Path) -> str:
+    labels = ["As observed"] if summary["basis"] == "as observed" else ["Unadjusted", "Under intervention"]
+    return _text(summary, f"On {summary['rows']:,} rows:", labels, f"Report: {folder}/report.html")

@@ -1,6 +1,14 @@
 """The page for a reviewer."""
 
-from ._amounts import amount_lines, is_about_amounts, reports_selection_rates
-from ._page import measure_lines, write_report
-from ._rates import rate_tables
-from ._sources import signed, sources_of
+from ._page import write_report
+from ._tables import (
+    amount_lines,
+    is_about_amounts,
+    measure_lines,
+    of_final_model,
+    rate_tables,
+    reports_selection_rates,
+    signed,
+    sources_of,
+    terms_in,
+)

@@ -6,18 +6,66 @@ import contextlib
 import itertools
 import json
 import os
+import re
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from .._console import say
-from ._files import read_json, write_json
+import pandas as pd
 
+from cifair_reg.columns import atomic_write
+
+from .._console import say
+
+FORMAT_VERSION = 1
+_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+_NUMBER = re.compile(r"[+-]?\d+([.,]\d+)?")
 _RECORD = "unfinished.json"
 _LEGACY_MARKER = "fingerprint"  # in place of a record, it marks work whose settings were not stored
+
+
+def write_whole(path: Path, content: bytes) -> None:
+    """Writes atomically: a reader finds the old file or the new one, never a part."""
+    with atomic_write(path) as stream:
+        stream.write(content)
+
+
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    write_whole(path, json.dumps({"format_version": FORMAT_VERSION, **content}, indent=2, allow_nan=False).encode())
+
+
+def read_json(path: Path, latest: int = FORMAT_VERSION) -> dict[str, Any]:
+    try:
+        content = json.loads(path.read_bytes())
+    except ValueError:
+        raise ValueError(f"{path} is damaged. Restore it, or fit again.") from None
+    found = content.get("format_version")
+    if found not in range(1, latest + 1):
+        raise ValueError(f"{path} has format version {found}, and this cifair-reg reads up to {latest}. Upgrade it.")
+    return content
+
+
+def _escape_formula(value: object) -> object:
+    """Puts an apostrophe before text that starts with =, +, - or @, which a spreadsheet would otherwise run."""
+    is_formula = isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value)
+    return f"'{value}" if is_formula else value
+
+
+def write_csv(frames: Iterable[pd.DataFrame], path: Path) -> int:
+    """Writes the frames one after another, under one header. Returns the number of rows."""
+    count = 0
+    with atomic_write(path) as stream:
+        for place, frame in enumerate(frames):
+            columns = {
+                _escape_formula(name): cells if cells.dtype.kind in "biufM" else cells.map(_escape_formula)
+                for name, cells in frame.items()
+            }
+            stream.write(pd.DataFrame(columns).to_csv(index=False, header=place == 0).encode())
+            count += len(frame)
+    return count
 
 
 @dataclass(frozen=True)
@@ -25,7 +73,7 @@ class Work:
     """A run's identity. Attempts with one fingerprint are the same work, and resume with its first `settings`."""
 
     fingerprint: str
-    settings: dict[str, Any] = field(default_factory=dict)
+    settings: dict[str, Any] = field(default_factory=dict, compare=False)
 
 
 def partial_of(out: Path) -> Path:
@@ -38,11 +86,6 @@ def _recorded_work(partial: Path) -> Work | None:
         return None
     record = read_json(partial / _RECORD)
     return Work(record["fingerprint"], record["settings"])
-
-
-def _holds_same_work(partial: Path, work: Work) -> bool:
-    begun = _recorded_work(partial)
-    return begun is not None and begun.fingerprint == work.fingerprint
 
 
 def _lacks_settings(partial: Path) -> bool:
@@ -62,9 +105,9 @@ def next_free(stem: Path, work: Work) -> Path:
     """STEM-1, STEM-2, ...: the first that is unused, or holds this very work unfinished."""
     unfinished = (out for out in _numbered(stem) if not out.exists())
     passed = list(itertools.takewhile(lambda out: partial_of(out).exists(), unfinished))
-    same = [out for out in passed if _holds_same_work(partial_of(out), work)]
-    if same:
-        return same[0]
+    for out in passed:
+        if _recorded_work(partial_of(out)) == work:
+            return out
     for partial in filter(_lacks_settings, map(partial_of, passed)):
         _report_restart(partial, partial)
     return next(out for out in _numbered(stem) if not out.exists() and out not in passed)
@@ -124,7 +167,7 @@ def building(out: Path, work: Work, overwrite: bool) -> Iterator[tuple[Path, Wor
 
 def _begin(partial: Path, work: Work, overwrite: bool) -> Work:
     begun = _recorded_work(partial)
-    if begun is not None and begun.fingerprint == work.fingerprint:
+    if begun is not None and begun == work:
         say(f"Resuming the unfinished work in {partial}, with the settings that it began with.")
         return begun
     if _lacks_settings(partial):

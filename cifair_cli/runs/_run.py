@@ -3,92 +3,47 @@
 from __future__ import annotations
 
 import inspect
+import itertools
 import os
 import pickle
 import shutil
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
-from torch import nn
+from torch import Tensor, nn
 
-from cifair_reg.columns import Encoder, Frame, atomic_write, encoding
+from cifair_reg import BinnedLinear
+from cifair_reg.columns import (
+    MAX_DEVIATIONS,
+    Encoder,
+    Frame,
+    as_frame,
+    as_names,
+    as_scores,
+    atomic_write,
+    encoding,
+    find_column,
+)
+from cifair_reg.diagnostics import listing, notify
 from cifair_reg.measures import Measured, Selection, deciding_outputs
 from cifair_reg.repair import Repaired
 
+from .._inputs import is_built_in, study_of
 from .._siblings import datamodules
 from . import _outputs
-from ._files import read_json, write_json
-from ._folder import Work, building
-from ._network import Backbone, Mapped, perceptron
-from ._predictor import Predictor
+from ._folder import Work, building, read_json, write_json
 
+Backbone = Callable[[int, int], nn.Module]
+_ACTIVATIONS = {"silu": nn.SiLU, "relu": nn.ReLU}
+_VALUES_AT_ONCE = 2**25
 # Version 1 has the encoding of a data module's version 1, and no cuts, maps or repairs. Version 2 has no thresholds,
 # and in version 3 the high scores are always the selected ones.
 MODEL_VERSION = 4
-
-
-def save_model(
-    folder: Path,
-    model: nn.Module,
-    network: dict[str, Any] | None,
-    study: datamodules.Study,
-    ids: list[str],
-    judged: Measured,
-) -> None:
-    """Writes what `Run.load` reads. `network` holds the arguments of `perceptron`, or is None for a user's backbone."""
-    encoded = study.encoded
-    own = {"network": network, "mapped": isinstance(model, Mapped), "outputs": encoded.n_outputs}
-    _save(folder, model, encoded.state() | own, study, ids, judged)
-
-
-def save_repair(
-    folder: Path, model: Repaired, encoder: Encoder, study: datamodules.Study, ids: list[str], judged: Measured
-) -> None:
-    scores = study.roles.prediction
-    target = {"kind": "scores", "columns": scores}
-    _save(folder, model, {"encoder": encoder.columns, "target": target, "scores": scores}, study, ids, judged)
-
-
-def _save(
-    folder: Path, model: nn.Module, spec: dict[str, Any], study: datamodules.Study, ids: list[str], judged: Measured
-) -> None:
-    """Writes model.json and model.pt. Decisions will be taken at the thresholds that the model was `judged` at."""
-    selection = judged.judged.selection
-    if selection is not None:
-        thresholds = [selection.thresholds[output] for output in deciding_outputs(judged.scores)]
-        spec = spec | {"target": spec["target"] | {"thresholds": thresholds, "favourable": selection.favourable}}
-    names = Encoder(spec["encoder"]).names
-    dates = [name for name in names if pd.api.types.infer_dtype(study.frame[name]).startswith("date")]
-    write_json(folder / "model.json", spec | {"format_version": MODEL_VERSION, "ids": ids, "dates": dates})
-    with atomic_write(folder / "model.pt") as stream:
-        torch.save(model.state_dict(), stream)
-
-
-def read_spec(path: Path) -> dict[str, Any]:
-    """Reads a run folder's model.json, of any format version, as the latest version."""
-    if not (path / "model.json").is_file():
-        raise FileNotFoundError(
-            f"{path} has no model.json. Give a folder that `cifair fit` or repair finished writing."
-        )
-    spec = read_json(path / "model.json", MODEL_VERSION)
-    return spec | {"format_version": MODEL_VERSION, "encoder": Encoder.stored(spec["encoder"]).columns}
-
-
-def _untrained(path: Path, spec: dict[str, Any], backbone: Backbone | None) -> nn.Module:
-    if "scores" in spec:
-        return Repaired()
-    if backbone is None and spec["network"] is None:
-        raise ValueError(f"{path} was fitted with its own backbone. In Python, pass that to Run.load as its backbone.")
-    sizes = sum(Encoder(spec["encoder"]).widths), spec["outputs"]
-    with torch.random.fork_rng(devices=[]):
-        if backbone:
-            return backbone(*sizes)
-        network = perceptron(*sizes, **spec["network"])
-    gives_logits = spec["target"]["kind"] != "regression"
-    return Mapped(*network, Repaired(), gives_logits=gives_logits) if spec.get("mapped") else network
 
 
 class Run:
@@ -104,7 +59,6 @@ class Run:
     def __init__(self, path: Path, spec: dict[str, Any], model: nn.Module) -> None:
         self.path, self.model, self._spec = path, model, spec
         self.summary = read_json(path / "summary.json")
-        self._encoder = Encoder(spec["encoder"])
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, backbone: Backbone | None = None) -> Run:
@@ -142,7 +96,7 @@ class Run:
         folder = Path(folder).expanduser()
         if folder.exists() and not (folder.is_dir() and not any(folder.iterdir())):
             raise FileExistsError(f"{folder} exists and is not empty. Export to a new folder.")
-        example = [torch.zeros(2, sum(self._encoder.widths))]
+        example = [torch.zeros(2, sum(Encoder(self._spec["encoder"]).widths))]
         if "scores" in self._spec:
             example.insert(0, torch.zeros(2, len(self._spec["scores"]), dtype=torch.float64))
         shapes = ({0: torch.export.Dim("rows", max=2**31)},) * len(example)  # older torch needs a limit to slice
@@ -160,3 +114,189 @@ class Run:
             shutil.copyfile(inspect.getfile(Selection), partial / "selection.py")
             shutil.copyfile(Path(__file__).with_name("predict.py.txt"), partial / "predict.py")
         return folder
+
+
+def read_spec(path: Path) -> dict[str, Any]:
+    """Reads a run folder's model.json, of any format version, as the latest version."""
+    if not (path / "model.json").is_file():
+        raise FileNotFoundError(
+            f"{path} has no model.json. Give a folder that `cifair fit` or repair finished writing."
+        )
+    spec = read_json(path / "model.json", MODEL_VERSION)
+    return spec | {"format_version": MODEL_VERSION, "encoder": Encoder.stored(spec["encoder"]).columns}
+
+
+def _untrained(path: Path, spec: dict[str, Any], backbone: Backbone | None) -> nn.Module:
+    if "scores" in spec:
+        return Repaired()
+    if backbone is None and spec["network"] is None:
+        raise ValueError(f"{path} was fitted with its own backbone. In Python, pass that to Run.load as its backbone.")
+    sizes = sum(Encoder(spec["encoder"]).widths), spec["outputs"]
+    with torch.random.fork_rng(devices=[]):
+        if backbone:
+            return backbone(*sizes)
+        network = perceptron(*sizes, **spec["network"])
+    gives_logits = spec["target"]["kind"] != "regression"
+    return Mapped(*network, Repaired(), gives_logits=gives_logits) if spec.get("mapped") else network
+
+
+def save_model(
+    folder: Path,
+    model: nn.Module,
+    network: dict[str, Any] | None,
+    study: datamodules.Study,
+    ids: list[str],
+    judged: Measured,
+) -> None:
+    """Writes what `Run.load` reads. `network` holds the arguments of `perceptron`, or is None for a user's backbone."""
+    encoded = study.encoded
+    layers = {"network": network, "mapped": isinstance(model, Mapped), "outputs": encoded.n_outputs}
+    _save(folder, model, encoded.state() | layers, study, ids, judged)
+
+
+def save_repair(
+    folder: Path, model: Repaired, encoder: Encoder, study: datamodules.Study, ids: list[str], judged: Measured
+) -> None:
+    scores = study.roles.prediction
+    target = {"kind": "scores", "columns": scores}
+    _save(folder, model, {"encoder": encoder.columns, "target": target, "scores": scores}, study, ids, judged)
+
+
+def _save(
+    folder: Path, model: nn.Module, spec: dict[str, Any], study: datamodules.Study, ids: list[str], judged: Measured
+) -> None:
+    """Writes model.json and model.pt. Decisions will be taken at the thresholds that the model was `judged` at."""
+    selection = judged.judged.selection
+    if selection is not None:
+        thresholds = [selection.thresholds[output] for output in deciding_outputs(judged.scores)]
+        spec = spec | {"target": spec["target"] | {"thresholds": thresholds, "favourable": selection.favourable}}
+    names = Encoder(spec["encoder"]).names
+    dates = [name for name in names if pd.api.types.infer_dtype(study.frame[name]).startswith("date")]
+    write_json(folder / "model.json", spec | {"format_version": MODEL_VERSION, "ids": ids, "dates": dates})
+    with atomic_write(folder / "model.pt") as stream:
+        torch.save(model.state_dict(), stream)
+
+
+def perceptron(
+    n_features: int, n_outputs: int, hidden: Sequence[int], activation: str, binned: bool = False
+) -> nn.Sequential:
+    """A multilayer perceptron. If `binned`, its first layer has no cuts until it is given some, or loads them."""
+    layers: list[nn.Module] = []
+    for size_in, size_out in itertools.pairwise([n_features, *hidden, n_outputs]):
+        linear = BinnedLinear if binned and not layers else nn.Linear
+        layers += [linear(size_in, size_out), _ACTIVATIONS[activation]()]
+    return nn.Sequential(*layers[:-1])
+
+
+class Mapped(nn.Sequential):
+    """A network's layers, and last the maps of its outputs. Like the network, it goes from inputs to raw outputs."""
+
+    def __init__(self, *layers: nn.Module, gives_logits: bool = False) -> None:
+        super().__init__(*layers)
+        self._gives_logits = gives_logits
+
+    def forward(self, input: Tensor) -> Tensor:
+        outputs = input
+        for layer in self:
+            if not isinstance(layer, Repaired):
+                outputs = layer(outputs)
+            elif self._gives_logits:
+                outputs = layer(outputs.double().sigmoid(), input).logit(1e-15).to(input.dtype)
+            else:
+                outputs = layer(outputs.double(), input).to(input.dtype)
+        return outputs
+
+
+@torch.no_grad()
+def outputs_for(network: nn.Module, inputs: Tensor) -> Tensor:
+    """(rows, outputs) in float64."""
+    network.eval()
+    outputs = torch.cat([network(chunk) for chunk in inputs.split(65_536)]).double()
+    return outputs[:, None] if outputs.ndim == 1 else outputs
+
+
+class Predictor:
+    """`spec` is the content of model.json. `seed` is the run's, from which a built-in table is drawn."""
+
+    def __init__(self, spec: dict[str, Any], model: nn.Module, seed: int | None) -> None:
+        self._spec, self._model, self._seed = spec, model, seed
+        self._encoder = Encoder(spec["encoder"])
+
+    def chunks(
+        self,
+        data: Frame,
+        ids: Sequence[str] | None,
+        file_format: datamodules.FileFormat | None,
+        na_values: Sequence[Any],
+    ) -> Iterator[pd.DataFrame]:
+        """Yields the predictions chunk by chunk. Notices come after the last, about all of them."""
+        na_values = as_names(na_values)
+        names = self._encoder.names
+        is_path = isinstance(data, (str, os.PathLike))
+        unseen: dict[Any, dict[str, None]] = {}
+        cut: Counter[Any] = Counter()
+        for frame in self._read(data, ids, file_format, na_values) if is_path else [as_frame(data)]:
+            features = datamodules.reading.columns_named(frame, names)
+            features = datamodules.reading.without_values(features, names, na_values)
+            self._check_dates(features)
+            for name, levels in self._encoder.unseen(features).items():
+                unseen.setdefault(name, {}).update(dict.fromkeys(levels))
+            cut.update(self._encoder.cut_off(features))
+            yield self._predicted(frame, features, ids)
+        if unseen:
+            notify("unseen-values", columns=[f"{name} ({listing(levels, 3)})" for name, levels in unseen.items()])
+        if cut:
+            notify("numbers-clipped", limit=MAX_DEVIATIONS, columns=[f"{n} in {name}" for name, n in cut.items()])
+
+    def _check_dates(self, features: pd.DataFrame) -> None:
+        for name, column in features.items():
+            if column.dtype.kind not in "iufM" or not column.notna().any():
+                continue
+            held_dates = name in self._spec["dates"]
+            if (column.dtype.kind == "M") != held_dates:
+                then, now = ("dates", "numbers") if held_dates else ("no dates", "dates")
+                raise ValueError(f"Column {name!r} held {then} in training, but now holds {now}. Format it as it was.")
+
+    def _predicted(self, frame: pd.DataFrame, features: pd.DataFrame, ids: Sequence[str] | None) -> pd.DataFrame:
+        scores = self._scores_in(frame)
+        width = max(sum(self._encoder.widths), 512)
+        step = max(_VALUES_AT_ONCE // width, 1)
+        chunks = []
+        for start in range(0, len(frame) or 1, step):
+            rows = slice(start, start + step)
+            inputs = torch.from_numpy(self._encoder.transform(features.iloc[rows]))
+            with torch.no_grad():
+                outputs = outputs_for(self._model, inputs) if scores is None else self._model(scores[rows], inputs)
+            chunks.append(outputs.numpy())
+        target = self._spec["target"]
+        selection = Selection(favourable=target.get("favourable"), thresholds=target.get("thresholds", ()))
+        predictions = _outputs.predictions_of(np.concatenate(chunks), target, selection)
+
+        usual = [name for name in self._spec["ids"] if find_column(name, list(frame.columns)) is not None]
+        id_columns = datamodules.reading.resolved(usual if ids is None else as_names(ids), frame, "id column")
+        carried = frame[id_columns].reset_index(drop=True)
+        clash = set(carried.columns) & set(predictions.columns)
+        if clash:
+            raise ValueError(f"The id column {clash.pop()!r} has the name of a prediction column. Rename it.")
+        return pd.concat([carried, predictions], axis=1).set_axis(frame.index)
+
+    def _scores_in(self, frame: pd.DataFrame) -> torch.Tensor | None:
+        """For a repair, the scores to repair."""
+        if "scores" not in self._spec:
+            return None
+        names = datamodules.reading.resolved(self._spec["scores"], frame, "column of scores")
+        return torch.from_numpy(_outputs.stacked_scores([as_scores(frame[name]) for name in names], names))
+
+    def _read(
+        self, source: Any, ids: Sequence[str] | None, file_format: datamodules.FileFormat | None, na_values: list[Any]
+    ) -> Iterator[pd.DataFrame]:
+        if is_built_in(source):
+            return iter([study_of(source, {"seed": self._seed}).frame])
+        levels = {
+            c["name"]: c["levels"] + c["rare"] for c in self._encoder.columns if "levels" in c and "edges" not in c
+        }
+        read = [*self._encoder.names, *self._spec.get("scores", ())]
+        carried = [name for name in (self._spec["ids"] if ids is None else as_names(ids)) if name not in read]
+        kinds = datamodules.reading.ColumnKinds(only=read, as_text=carried, levels=levels, numbers=read)
+        everywhere = set.intersection(*(set(column.get("na_values", ())) for column in self._encoder.columns or [{}]))
+        return datamodules.reading.read_chunks(source, file_format, kinds, [*everywhere, *na_values])

@@ -1,17 +1,30 @@
 """How `fit` trains, and how it chooses among its models. The benchmarks train through this too."""
 
-from ._search import MAPPED, PUBLISHED_GRID, chosen_prior, from_published_grid, label_of, lost_skill, within_budget
-from ._settings import (
+from ._trainer import (
     DEFAULT,
     PAPER,
     PAPER_BATCH_SIZE,
+    PLACING,
+    Ranks,
     Resolved,
     Schedule,
     Settings,
+    check_trainer_options,
+    in_output_units,
+    module_for,
     preset_options,
     propensity_network,
     rows_per_step,
     settings_of,
+    train,
 )
-from ._trainer import PLACING, Ranks, check_trainer_options, in_output_units, module_for, train
-from ._trainings import Trainings
+from ._trainings import (
+    MAPPED,
+    PUBLISHED_GRID,
+    Trainings,
+    chosen_prior,
+    from_published_grid,
+    label_of,
+    lost_skill,
+    within_budget,
+)

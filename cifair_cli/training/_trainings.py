@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from cifair_reg import Budget, Provable
-from cifair_reg.diagnostics import withheld
+from cifair_reg.diagnostics import Diagnostic, withheld
 from cifair_reg.measures import Measured, aim_to_prove, disparity_of, selection_of, weighted_mean
 from cifair_reg.repair import (
     Candidate,
@@ -29,13 +29,22 @@ from cifair_reg.repair import (
 )
 
 from .._console import is_first_rank, say
+from .._inputs import Terms, suits_published_method
 from .._preparing import PreparedStudy, provable_on
 from .._siblings import datamodules
-from ..inputs import Terms, suits_published_method
 from ..runs import Backbone, Mapped, outputs_for, read_json, write_json
-from ._search import MAPPED, STEERED, accuracy_in_words, chosen_prior, label_of, within_budget
-from ._settings import Resolved
-from ._trainer import CHECKPOINT, Module, Ranks, module_for, train
+from ._trainer import CHECKPOINT, Module, Ranks, Resolved, module_for, train
+
+_STEERED = "budget"  # begins the name of a trial under a budget
+MAPPED = "+maps"  # ends that of one with maps
+PUBLISHED_GRID = range(2, 21, 2)
+_FIRST_WEIGHT = 8.0  # about the middle of the published grid
+_BRACKET_FACTOR = 4  # which about halves the gap
+_MAX_TRAININGS = 5
+_CLOSE_ENOUGH = 0.9  # of the budget
+_OVERFITTING_SHARE = 0.05  # of the training loss, by which the validation loss must be higher,
+_LEAST_OVERFITTING = 0.01  # and by at least this, to be worth another training
+_SOME_SKILL = 0.2  # an AUC of 0.6; below it, validation rows often cannot tell a model from chance
 
 
 @dataclass
@@ -85,7 +94,8 @@ class Trainings:
         self.trials.append(tried[self._prior])
         return self.trials[-1]
 
-    def penalised(self, weight: float) -> Candidate:
+    def penalised(self, weight: float | None = None) -> Candidate:
+        """Trains at this penalty weight, or without one under the budget."""
         self.trials.append(self._trial(weight, self._prior))
         return self.trials[-1]
 
@@ -99,19 +109,13 @@ class Trainings:
         """The cheap ways first. The published method has no budget, so it searches over fixed weights."""
         if not self.resolved.settings.steers:
             return within_budget(plain, self.penalised)
-        tried_in_turn(plain, self._mapped if self.can_map else None, self._steered, self.study.table, self.budget)
+        tried_in_turn(plain, self._mapped if self.can_map else None, self.penalised, self.study.table, self.budget)
         return best_of(self.trials)
-
-    def _steered(self) -> Candidate:
-        self.trials.append(self._trial(None, self._prior))
-        return self.trials[-1]
 
     def restored(self, trial_name: str) -> Module:
         """Maps are fitted anew, as they always come out the same."""
-        module, trained = (
-            module_for(self.study, self.resolved.settings, backbone=self.backbone),
-            trial_name.removesuffix(MAPPED),
-        )
+        module = module_for(self.study, self.resolved.settings, backbone=self.backbone)
+        trained = trial_name.removesuffix(MAPPED)
         checkpoint = torch.load(self.folder / trained / CHECKPOINT, map_location="cpu", weights_only=True)
         module.on_load_checkpoint(checkpoint)
         module.load_state_dict(checkpoint["state_dict"])
@@ -154,7 +158,7 @@ class Trainings:
         """Without a weight, the budget steers it."""
         settings = self.resolved.settings
         more_decay = prior != settings.priors[0]
-        name = (STEERED if weight is None else f"weight_{weight:g}") + (f"_prior_{prior:g}" if more_decay else "")
+        name = (_STEERED if weight is None else f"weight_{weight:g}") + (f"_prior_{prior:g}" if more_decay else "")
 
         def trained() -> float:
             schedule = self.resolved.unpenalised if weight == 0 else self.resolved.penalised
@@ -183,7 +187,7 @@ class Trainings:
                 write_json(result, {"trial": self._judged(name, weight).figures()})
             Ranks.wait_for_all()
         trial = Candidate(**read_json(result)["trial"])
-        accuracy = accuracy_in_words(trial, self.study.encoded.task == "regression")
+        accuracy = _accuracy_in_words(trial, self.study.encoded.task == "regression")
         if is_done:
             remarks += " (finished earlier)"
         reached = disparity_of(self.budget).distance_in_words(trial.gap)
@@ -215,3 +219,79 @@ class Trainings:
             train_loss=weighted_mean(train_losses, self.study.table.sample_weight_of(splits["train"])),
             val_loss=weighted_mean(val_losses, self.study.table.sample_weight_of(splits["val"])),
         )
+
+
+def chosen_prior(
+    priors: Sequence[float | None], losses_at: Callable[[float | None], tuple[float, float]]
+) -> float | None:
+    """Tries the next prior while the unpenalised model overfits. `losses_at` gives its training and validation loss."""
+    tried: dict[float | None, float] = {}
+    for prior in priors:
+        train_loss, val_loss = losses_at(prior)
+        tried[prior] = val_loss
+        overfits = val_loss - train_loss > max(_OVERFITTING_SHARE * train_loss, _LEAST_OVERFITTING)
+        if not overfits or val_loss > min(tried.values()):
+            break
+    return min(tried, key=tried.__getitem__)
+
+
+def within_budget(unpenalised: Candidate, train: Callable[[float], Candidate]) -> Candidate:
+    """Brackets the least weight that keeps the budget, and then bisects the bracket on a logarithmic scale."""
+    if unpenalised.excess <= 1:
+        return unpenalised
+    trials, weight = [unpenalised], _FIRST_WEIGHT
+    too_small, enough = 0.0, math.inf
+    for _ in range(_MAX_TRAININGS):
+        trials.append(train(weight))
+        if _CLOSE_ENOUGH <= trials[-1].excess <= 1:
+            break
+        if trials[-1].excess > 1:
+            too_small = weight
+        else:
+            enough = weight
+        weight = float(f"{_between(too_small, enough):.3g}")
+    return best_of(trials)
+
+
+def _between(too_small: float, enough: float) -> float:
+    if enough == math.inf:
+        return too_small * _BRACKET_FACTOR
+    if too_small == 0:
+        return enough / _BRACKET_FACTOR
+    return math.sqrt(too_small * enough)
+
+
+def from_published_grid(unpenalised: Candidate, train: Callable[[float], Candidate]) -> Candidate:
+    """The paper gives the grid but no rule, so this takes the smallest sum of validation error and unfairness."""
+    return min([unpenalised, *map(train, PUBLISHED_GRID)], key=lambda trial: trial.error + (trial.unfairness or 0))
+
+
+def lost_skill(chosen: Candidate, trials: Sequence[Candidate], regression: bool) -> Diagnostic | None:
+    """A constant meets every budget, so say if the model is most of the way to one. `trials[0]` is unpenalised."""
+
+    def skill(trial: Candidate) -> float:
+        """0 for a constant and 1 for a perfect model. The loss of a regression is on standardised targets."""
+        return math.sqrt(max(1 - trial.val_loss, 0)) if regression else 1 - 2 * trial.error
+
+    if skill(trials[0]) < _SOME_SKILL or skill(chosen) >= skill(trials[0]) / 3:
+        return None
+    other = min(
+        (trial for trial in trials if skill(trial) >= skill(trials[0]) / 2 and not trial.is_mapped),
+        key=lambda trial: trial.excess,
+    )
+    advice = Diagnostic("smaller-weight")
+    if other.penalty_weight:
+        figures = {"weight": other.penalty_weight, "accuracy": _accuracy_in_words(other, regression), "gap": other.gap}
+        advice = Diagnostic("other-weight", **figures)
+    accuracy, unpenalised = (_accuracy_in_words(one, regression) for one in (chosen, trials[0]))
+    return Diagnostic("model-predicts-poorly", accuracy=accuracy, unpenalised=unpenalised, advice=advice)
+
+
+def label_of(trial: Candidate) -> str:
+    if trial.name.startswith(_STEERED):
+        return "Budgeted training and maps" if trial.is_mapped else "Budgeted training"
+    return "Maps" if trial.is_mapped else f"Penalty weight {trial.penalty_weight:g}"
+
+
+def _accuracy_in_words(trial: Candidate, regression: bool) -> str:
+    return f"RMSE {trial.error:.4g}" if regression else f"AUC {1 - trial.error:.3f}"

@@ -8,8 +8,8 @@ import pytest
 
 import cifair_cli
 import graphs
+from cifair_cli._inputs import study_options
 from cifair_cli._main import main
-from cifair_cli.inputs import study_options
 from cifair_reg import FairnessWarning
 from graphs import Knowledge
 from tests.helpers.marks import without_charts

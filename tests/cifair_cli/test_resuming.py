@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import cifair_cli
-from cifair_cli.training import DEFAULT, Resolved, _settings, _trainings
+from cifair_cli.training import DEFAULT, Resolved, _trainer, _trainings
 from tests.helpers.marks import ROOT, without_charts
 from tests.helpers.tables import applicants
 
@@ -33,8 +33,8 @@ def test_an_unfinished_run_goes_on_with_its_own_settings_when_the_defaults_chang
     assert "Resuming" not in capsys.readouterr().err
 
     changed = {"network": {"hidden": [5], "activation": "relu"}, "module": DEFAULT.module | {"learning_rate": 0.5}}
-    monkeypatch.setattr(_settings, "DEFAULT", dataclasses.replace(DEFAULT, priors=(9,), warmup_share=0.9, **changed))
-    monkeypatch.setattr(_settings, "rows_per_step", lambda *_: 2000)
+    monkeypatch.setattr(_trainer, "DEFAULT", dataclasses.replace(DEFAULT, priors=(9,), warmup_share=0.9, **changed))
+    monkeypatch.setattr(_trainer, "rows_per_step", lambda *_: 2000)
     resumed = cifair_cli.fit(frame, out=out, **OPTIONS)
     assert "Resuming" in capsys.readouterr().err
     assert resumed.predict(frame).equals(unbroken.predict(frame))

@@ -1,0 +1,248 @@
+"""From options under the flags' names, such as `exogenous`, to those of `Study`, such as `knowledge`."""
+
+from __future__ import annotations
+
+import csv
+import dataclasses
+import json
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from cifair_reg import Budget
+from cifair_reg.columns import Classes, as_names, column_names
+from cifair_reg.diagnostics import notify
+from cifair_reg.measures import (
+    LIMITS,
+    Default,
+    Measured,
+    Selection,
+    budget_of,
+    disparity_of,
+    plain_reference,
+    with_classes,
+)
+
+from ._siblings import datamodules
+
+_FILE_FORMAT = [field.name for field in dataclasses.fields(datamodules.FileFormat)]
+_OPPOSITES = {"hide_sensitive": "sensitive_inputs", "whole_clusters": "within_clusters"}
+_COMMAND_ONLY = {
+    "config": "config is for the command line. From Python, pass its options as keywords.",
+    "strict": "strict sets the command's exit status. From Python, check that the result's 'verdict' is 'met'.",
+}
+BUILT_IN = {"loans": "Loans", "synthetic": "Synthetic", "adult": "Adult", "german": "German", "oulad": "OULAD"}
+_TERMS = (*LIMITS, "only_at_cut_off", "equal", "threshold", "top", "favourable", "reference", "budget")
+COMMAND_DEFAULT_GAP = Default(0.1)  # the budget of a fit or a repair for which none is stated
+Wording = Callable[[str], str]  # puts a message in its reader's terms: Python arguments or flags
+
+
+def is_built_in(source: object) -> bool:
+    return isinstance(source, str) and source in BUILT_IN and not (source == "loans" and Path(source).is_file())
+
+
+def check_has_scores(source: object, verb: str) -> None:
+    if is_built_in(source):
+        raise ValueError(f"The built-in {source} data has no scores. {verb} a file that holds features and scores.")
+
+
+def name_of(source: object) -> str:
+    return Path(source).name if isinstance(source, (str, Path)) else "table"
+
+
+def study_of(source: Any, options: dict[str, Any]) -> datamodules.Study:
+    if is_built_in(source):
+        study: datamodules.Study = getattr(datamodules.builtin, BUILT_IN[source])(**options)
+        return study
+    # With no names, the study's error lists the columns to choose from.
+    return datamodules.Study(source, **{"target": [], "sensitive": [], **options})
+
+
+def study_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options under `Study`'s names. What is given under both a flag's name and `Study`'s adds up.
+
+    They hold only what the user gave, so that a built-in study keeps its own defaults.
+    """
+    for name in _COMMAND_ONLY.keys() & options.keys():
+        raise TypeError(_COMMAND_ONLY[name])
+    found = {key: value for key, value in options.items() if key not in _FILE_FORMAT}
+    if len(found) < len(options):
+        found["file_format"] = file_format(options)
+    for flag, opposite in _OPPOSITES.items():
+        if found.pop(flag, False):
+            if found.get(opposite):
+                notify("contradictory-options", option=flag, other=opposite)
+            found[opposite] = False
+
+    edges = _assignments(found.pop("bin", None), "`bin={'COL': [EDGE, EDGE]}`")
+    mappings = {
+        "bins": {name: _numbers(values) for name, values in edges.items()},
+        "clusters": _assignments(found.pop("cluster", None), "`cluster={'NAME': [COL, COL]}`"),
+    }
+    for key, more in mappings.items():
+        earlier = found.get(key) or {}
+        for name in (name for name in more if name in earlier and list(as_names(earlier[name])) != more[name]):
+            notify("option-given-twice", name=name, option=key[:-1], other=key)
+    found |= {key: {**(found.get(key) or {}), **more} for key, more in mappings.items() if more}
+
+    facts: dict[str, Any] = {
+        "exogenous": names_in(found.pop("exogenous", None)),
+        "tiers": groups_in(found.pop("tier", None)),
+        "required": _edges_in(found.pop("require", None)),
+        "forbidden": _edges_in(found.pop("forbid", None)),
+    }
+    if any(facts.values()):
+        import graphs
+
+        known = found.get("knowledge") or graphs.Knowledge()
+        if known.tiers and facts["tiers"]:
+            raise ValueError("Tiers are one order, so give them as `tier=` or within the knowledge, not both.")
+        found["knowledge"] = graphs.Knowledge(**{kind: [*getattr(known, kind), *more] for kind, more in facts.items()})
+    return found
+
+
+def file_format(options: Mapping[str, Any]) -> datamodules.FileFormat:
+    stated = {key: options[key] for key in _FILE_FORMAT if options.get(key) is not None}
+    if "columns" in stated:
+        stated["columns"] = names_in(stated["columns"])
+    return dataclasses.replace(options.get("file_format") or datamodules.FileFormat(), **stated)
+
+
+def pop_ids(options: dict[str, Any]) -> list[Any]:
+    """Pops the id columns from `options`, and adds them to its `drop`, so that no model or graph reads them."""
+    ids = options.pop("id", [])
+    options["drop"] = [*as_names(options.get("drop", ())), *ids]
+    return ids
+
+
+def storable(options: dict[str, Any]) -> dict[str, Any]:
+    """Converts a Python caller's options to the plain values of `options.yaml`. Any other object becomes its repr."""
+    return json.loads(json.dumps(options, default=repr))
+
+
+def names_in(value: Any) -> list[Any]:
+    """A list of names as it is, or a flag's text: names between commas, quoted as in CSV if they hold one."""
+    if not isinstance(value, str):
+        return [] if value is None else column_names(value, "column")
+    return [part.strip() for part in next(csv.reader([value], skipinitialspace=True), []) if part.strip()]
+
+
+def groups_in(value: Any) -> list[list[Any]]:
+    """The names in each use of a repeatable option. A single use may be given bare."""
+    return [names_in(use) for use in _uses(value)]
+
+
+def _uses(value: Any) -> list[Any]:
+    if value is None:
+        return []
+    return [value] if isinstance(value, Mapping) else as_names(value)
+
+
+def _edges_in(value: Any) -> list[list[Any]]:
+    groups = groups_in(value)
+    is_one_pair = len(groups) == 2 and all(len(group) == 1 for group in groups)
+    return [groups[0] + groups[1]] if is_one_pair else groups
+
+
+def _assignments(value: Any, example: str) -> dict[Any, list[Any]]:
+    """Values by name, from mappings or from a flag's NAME=VALUE,VALUE."""
+    found: dict[Any, list[Any]] = {}
+    for use in _uses(value):
+        name, _, rest = str(use).partition("=")
+        pairs = use.items() if isinstance(use, Mapping) else [(name.strip(), rest)]
+        for key, members in pairs:
+            values = names_in(members if isinstance(members, str) or members is None else as_names(members))
+            if key == "" or not values:
+                raise ValueError(f"Expected the form {example}, but got {use!r}.")
+            found[key] = found.get(key, []) + values
+    return found
+
+
+def _numbers(edges: Iterable[Any]) -> list[float]:
+    try:
+        return [float(edge) for edge in edges]
+    except (TypeError, ValueError):
+        raise ValueError(f"Expected numbers as bin edges, as in `bin={{'age': [25, 60]}}`, but got {edges}.") from None
+
+
+@dataclass(frozen=True)
+class Terms:
+    """What a run is measured by: any budget, and the selection and any reference group for the report's rates.
+
+    A budget's own cut-off and reference take precedence over those that are given beside it.
+    """
+
+    budget: Budget | None
+    selection: Selection
+    reference: Any = None
+
+    @classmethod
+    def taken_from(cls, options: dict[str, Any], default_gap: float | None = None) -> Terms:
+        """Pops the `_TERMS` from `options`. Without a limit among them, the limit is any `default_gap`."""
+        stated = {key: options.pop(key, None) for key in _TERMS}
+        selection = Selection(stated["threshold"], stated["top"], stated["favourable"])
+        reference = plain_reference(stated["reference"])
+        if stated["budget"] is None:
+            return cls(_budget_from(stated, default_gap), selection, reference)
+        budget = _checked_budget(stated)
+        if budget.has_cut_off:
+            selection = Selection(budget.threshold, budget.top)
+        return cls(budget, dataclasses.replace(selection, favourable=budget.favourable), budget.reference)
+
+    def with_classes(self, classes: Classes | None) -> Terms:
+        """For scores that may be decisions in these classes."""
+        if classes is not None and disparity_of(self.budget).takes_amounts:
+            raise ValueError("`max_mean_gap` compares amounts, but the predictions are decisions. Use `max_gap`.")
+        return dataclasses.replace(self, selection=with_classes(self.selection, classes))
+
+    def with_means(self, measured: Measured) -> Measured:
+        return measured.with_means(self.reference, self.selection.favourable)
+
+    def as_options(self) -> dict[str, Any]:
+        """The options from which `taken_from` would make these terms again."""
+        found: dict[str, Any] = {} if self.budget is None else dataclasses.asdict(self.budget)
+        if self.budget is not None and self.budget.has_cut_off and self.budget.max_gap is not None:
+            found["only_at_cut_off"] = True
+        found |= {name: getattr(self.selection, name) for name in ("threshold", "top", "favourable")}
+        found["reference"] = list(self.reference) if isinstance(self.reference, tuple) else self.reference
+        return {key: value for key, value in found.items() if value not in (None, "selection")}
+
+
+def suits_published_method(budget: Budget | None) -> bool:
+    """Whether the paper's penalty serves it. Only that penalty has a preset, and trains on simulated rows."""
+    return disparity_of(budget).uses_published_penalty
+
+
+def _checked_budget(stated: dict[str, Any]) -> Budget:
+    """The Budget that was given whole. Any `favourable` and `reference` beside it fill in what it leaves open."""
+    budget = budget_of(stated["max_gap"], stated["budget"])
+    cut_off = stated["threshold"], stated["top"]
+    differs = cut_off != (None, None) and budget.has_cut_off and cut_off != (budget.threshold, budget.top)
+    has_more = any(stated[name] is not None for name in (*LIMITS, "equal") if name != "max_gap")
+    if has_more or stated["only_at_cut_off"] or differs:
+        raise ValueError("A Budget holds its own ratio, mean gap, cut-off and `equal`. Give them there, not beside it.")
+    for name in ("favourable", "reference"):
+        if stated[name] is not None and getattr(budget, name) not in (None, plain_reference(stated[name])):
+            raise ValueError(f"The Budget holds its own {name}, and another is given beside it. Give it once.")
+        if stated[name] is not None:
+            budget = dataclasses.replace(budget, **{name: stated[name]})
+    return budget
+
+
+def _budget_from(stated: dict[str, Any], default_gap: float | None) -> Budget | None:
+    limits = {name: stated[name] for name in LIMITS}
+    only_at_cut_off = stated["only_at_cut_off"]
+    if only_at_cut_off and stated["threshold"] is None and stated["top"] is None:
+        raise ValueError("`only_at_cut_off=True` needs a cut-off. Add `threshold` or `top`.")
+    if limits["max_gap"] is None or isinstance(limits["max_gap"], Default):
+        limits["max_gap"] = default_gap if all(limits[name] is None for name in LIMITS if name != "max_gap") else None
+    if all(limit is None for limit in limits.values()):
+        if only_at_cut_off or stated["equal"] not in (None, "selection"):
+            raise ValueError("`only_at_cut_off` and `equal` shape a budget. Give its `max_gap` or `min_ratio`.")
+        return None
+    kept = ["favourable", "reference"]
+    if only_at_cut_off or limits["min_ratio"] is not None:
+        kept += ["threshold", "top"]
+    others = {name: stated[name] for name in kept}
+    return Budget(**limits, equal=stated["equal"] or "selection", **others)
