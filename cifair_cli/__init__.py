@@ -1,4 +1,12 @@
-"""The `cifair` command, and the same work from Python: `fit`, `repair`, `audit` and `Run`."""
+"""The `cifair` command, and the same work from Python: `fit`, `repair`, `audit` and `Run`.
+
+Start with `_audit.py`, the shortest of the three kinds of work, and go on to `_repair.py` and `_fit.py`. Each takes the
+same steps. `_inputs.py` turns options into a study and its terms, and `_preparing.py` reads the target in those terms.
+The work gives a `Result`, which `_review.py` explains and `_results.py` writes, with `report/` for the page. A fit does
+its work in `training/`, and `runs/` holds the folder and the saved model.
+
+The command line enters at `_main.py`, and `command/` parses it and prints the results.
+"""
 
 import importlib
 from typing import TYPE_CHECKING, Any

@@ -1,4 +1,4 @@
-"""Measuring the scores of any model."""
+"""`audit`: measuring the scores of any model, on all rows of a table. Nothing is trained, so no rows are held out."""
 
 from __future__ import annotations
 
@@ -63,9 +63,9 @@ def audit(
 
 
 def _targets_in(data: Any, options: dict[str, Any], scores: list[Any]) -> list[Any]:
-    """The named targets that the table has, other than the scores.
+    """Returns the named targets that the data has, other than the columns of scores.
 
-    One set of options may serve a fit and its audit, so a target that the table lacks gets only a notice.
+    One set of options may serve a fit and its audit, so a target that the data lacks gets only a notice.
     """
     if isinstance(data, (str, os.PathLike)):
         data = datamodules.reading.read_columns(data, file_format(options), datamodules.reading.ColumnKinds(only=()))
@@ -112,19 +112,24 @@ def run_audit(source: Any, given: dict[str, Any], wording: Wording) -> dict[str,
 
 
 def _missing_when_separate(missing: str | None) -> str:
+    """Chooses `missing` for `separately`. A row that lacks one sensitive value is kept, to count for the others."""
     if missing == "drop":
         notify("separately-keeps-missing")
     return "keep" if missing in (None, "drop") else str(missing)
 
 
 def _with_any_probable_groups(table: PropensityWeights, study: datamodules.Study) -> PropensityWeights:
-    """The table, with an unused column as its ids if that shows each person to have a row for each probable group."""
+    """Returns the weights, with person ids added if the rows turn out to stand for probable groups.
+
+    Where groups are imputed, as from surnames, each person has a row for every group, with its probability as the
+    sample weight. Those rows are not independent. Without stated person ids, each unused column is tried as one.
+    """
     if table.people is None and table.sample_weight is not None:
         used = {*study.roles.features, *study.roles.prediction, study.roles.weight}
         for name in (name for name, column in study.frame.items() if name not in used and is_usable(column)):
-            with_people = table.with_ids(study.frame[name], torch.arange(len(table)))
-            if weighs_probable_groups(with_people):
-                return with_people
+            with_ids = table.with_ids(study.frame[name], torch.arange(len(table)))
+            if weighs_probable_groups(with_ids):
+                return with_ids
     return table
 
 
@@ -135,6 +140,7 @@ def _measured(prepared: PreparedStudy, table: PropensityWeights) -> Measured:
 
 
 def _weights_by_column(study: datamodules.Study, table: PropensityWeights) -> dict[Any, PropensityWeights]:
+    """Returns weights for each sensitive column by itself, whatever the others hold or lack."""
     if len(study.sensitive) == 1:
         return {study.sensitive[0]: table}
     return {name: _with_any_probable_groups(study.table_by(name), study) for name in study.sensitive}

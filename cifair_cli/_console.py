@@ -7,13 +7,13 @@ import sys
 
 
 def is_first_rank() -> bool:
-    """Whether this is rank 0. Lightning is not imported for that: only `fit` runs on several ranks, and it has."""
+    """Whether this is rank 0. Only `fit` runs on several ranks, and it loads Lightning, so this need not."""
     utilities = sys.modules.get("lightning.pytorch.utilities")
     return utilities is None or getattr(utilities.rank_zero_only, "rank", 0) == 0
 
 
 def printable(text: str) -> str:
-    """The text with control characters replaced, so that a user's labels cannot steer the terminal."""
+    """Replaces control characters, so that a user's labels cannot steer the terminal."""
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", text)
 
 

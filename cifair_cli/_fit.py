@@ -1,4 +1,4 @@
-"""From a table to a run folder."""
+"""`fit`: training the most accurate model within a budget, on one or several ranks, and writing its run folder."""
 
 from __future__ import annotations
 
@@ -136,7 +136,7 @@ def fit(
         ('met', ['prediction'])
     """
     data_options["id"] = [*as_names(ids), *names_in(data_options.get("id"))]
-    # These go into `options.yaml` as they are, and the terms go there in the form that `Terms` gives them.
+    # `options.yaml` holds these as they were given. `run_fit` adds the budget, in the form that `Terms` gives it.
     stored = {"penalty_weight": penalty_weight, "preset": preset, "seed": seed, "trainer": trainer}
     stored |= {"prove": prove or None, "threshold": threshold, "top": top}
     as_given = {"data": name_of(data)} | {key: value for key, value in stored.items() if value is not None}
@@ -214,7 +214,7 @@ def run_fit(source: Any, given: dict[str, Any], as_given: dict[str, Any], wordin
 
 
 def _check_and_announce(study: datamodules.Study, terms: Terms) -> PreparedStudy:
-    """Takes the cheap steps, so that a mistake in the options shows at once."""
+    """Takes the cheap steps first, so that a mistake in the options shows at once, and says what was read."""
     rows, encoded, budget = len(study.frame), study.encoded, terms.budget
     prepared = PreparedStudy.of_target(study, terms)
     if budget is not None and budget.threshold is not None:
@@ -224,7 +224,10 @@ def _check_and_announce(study: datamodules.Study, terms: Terms) -> PreparedStudy
 
 
 def _fingerprint(study: datamodules.Study, as_given: dict[str, Any], backbone: Backbone | None) -> str:
-    """A hash of the rows, weights and options. Where the work runs is left out, as it may change between attempts."""
+    """Hashes the rows, groups, adjustment sets, options and any backbone, to tell whether unfinished work is the same.
+
+    The devices and the strategy are left out, since they may change between attempts.
+    """
     trainer = {k: v for k, v in as_given.get("trainer", {}).items() if k not in training.PLACING}
     encoded, table = study.encoded, study.table
     network = backbone and repr(backbone(encoded.n_features, encoded.n_outputs))
@@ -259,20 +262,22 @@ def _write(
     notes: list[Diagnostic],
     wording: Wording,
 ) -> None:
-    """Measures the chosen model and writes the run. This is the only place that reads the test split."""
+    """Measures the chosen model on the test rows, which played no part in choosing it, and writes the run."""
     study, encoded, budget = prepared.study, prepared.study.encoded, prepared.terms.budget
-    baseline = trainings.trials[0].name
+    baseline = trainings.candidates[0].name
     unpenalised, module = trainings.restored(baseline), trainings.restored(chosen.name)
     before, after = (
         prepared.measured_on_test(*trainings.points_and_scores(one, "test")) for one in (unpenalised, module)
     )
     if budget is not None:
         notify_of_choice(chosen, trainings.aim, "model")
-    emit(training.lost_skill(chosen, trainings.trials, encoded.target.kind == "regression"))
+    emit(training.lost_skill(chosen, trainings.candidates, encoded.target.kind == "regression"))
     alternatives = _results.blends(before, after)
     if chosen.name == baseline + training.MAPPED:
         alternatives = Alternatives("maps", trainings.mapped_test_scores(unpenalised, _results.budgets_up_to(before)))
-    result = Result(after, before, trainings.trials, chosen, (trainings.scores(unpenalised), trainings.scores(module)))
+    result = Result(
+        after, before, trainings.candidates, chosen, (trainings.scores(unpenalised), trainings.scores(module))
+    )
     review = Review.of(prepared, result, ("Without the penalty", "Chosen model"))
     method, aim = training.label_of(chosen), budget and trainings.aim
     summary = {

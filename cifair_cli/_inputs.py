@@ -1,4 +1,8 @@
-"""From options under the flags' names, such as `exogenous`, to those of `Study`, such as `knowledge`."""
+"""Reading a caller's options: into a `Study` of the data, and the `Terms` that it is measured by.
+
+Options come under the flags' names, such as `exogenous` and `min_ratio`, both from the command line and from Python.
+`study_options` and `study_of` take those about the data, and `Terms.taken_from` those that state a budget.
+"""
 
 from __future__ import annotations
 
@@ -32,14 +36,15 @@ _COMMAND_ONLY = {
     "config": "config is for the command line. From Python, pass its options as keywords.",
     "strict": "strict sets the command's exit status. From Python, check that the result's 'verdict' is 'met'.",
 }
-BUILT_IN = {"loans": "Loans", "synthetic": "Synthetic", "adult": "Adult", "german": "German", "oulad": "OULAD"}
+_BUILT_IN = {"loans": "Loans", "synthetic": "Synthetic", "adult": "Adult", "german": "German", "oulad": "OULAD"}
 _TERMS = (*LIMITS, "only_at_cut_off", "equal", "threshold", "top", "favourable", "reference", "budget")
 COMMAND_DEFAULT_GAP = Default(0.1)  # the budget of a fit or a repair for which none is stated
 Wording = Callable[[str], str]  # puts a message in its reader's terms: Python arguments or flags
 
 
 def is_built_in(source: object) -> bool:
-    return isinstance(source, str) and source in BUILT_IN and not (source == "loans" and Path(source).is_file())
+    """Whether the source names a built-in data set. A user's file called "loans" takes precedence."""
+    return isinstance(source, str) and source in _BUILT_IN and not (source == "loans" and Path(source).is_file())
 
 
 def check_has_scores(source: object, verb: str) -> None:
@@ -52,17 +57,18 @@ def name_of(source: object) -> str:
 
 
 def study_of(source: Any, options: dict[str, Any]) -> datamodules.Study:
+    """Makes the study of a built-in data set, a file or a frame, from options under `Study`'s names."""
     if is_built_in(source):
-        study: datamodules.Study = getattr(datamodules.builtin, BUILT_IN[source])(**options)
+        study: datamodules.Study = getattr(datamodules.builtin, _BUILT_IN[source])(**options)
         return study
     # With no names, the study's error lists the columns to choose from.
     return datamodules.Study(source, **{"target": [], "sensitive": [], **options})
 
 
 def study_options(options: Mapping[str, Any]) -> dict[str, Any]:
-    """The options under `Study`'s names. What is given under both a flag's name and `Study`'s adds up.
+    """Translates options under the flags' names to those of `Study`. What is given under both names is combined.
 
-    They hold only what the user gave, so that a built-in study keeps its own defaults.
+    The result holds only what the user gave, so that a built-in study keeps its defaults.
     """
     for name in _COMMAND_ONLY.keys() & options.keys():
         raise TypeError(_COMMAND_ONLY[name])
@@ -103,6 +109,7 @@ def study_options(options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def file_format(options: Mapping[str, Any]) -> datamodules.FileFormat:
+    """Returns the `file_format` option, updated by any flags for its fields, such as `separator`."""
     stated = {key: options[key] for key in _FILE_FORMAT if options.get(key) is not None}
     if "columns" in stated:
         stated["columns"] = names_in(stated["columns"])
@@ -122,14 +129,14 @@ def storable(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def names_in(value: Any) -> list[Any]:
-    """A list of names as it is, or a flag's text: names between commas, quoted as in CSV if they hold one."""
+    """Returns column names from a list, or from a flag's text: between commas, and quoted as in CSV."""
     if not isinstance(value, str):
         return [] if value is None else column_names(value, "column")
     return [part.strip() for part in next(csv.reader([value], skipinitialspace=True), []) if part.strip()]
 
 
 def groups_in(value: Any) -> list[list[Any]]:
-    """The names in each use of a repeatable option. A single use may be given bare."""
+    """Returns the names in each use of a repeatable option. A single use may be given without a list."""
     return [names_in(use) for use in _uses(value)]
 
 
@@ -140,13 +147,14 @@ def _uses(value: Any) -> list[Any]:
 
 
 def _edges_in(value: Any) -> list[list[Any]]:
+    """Returns [cause, effect] pairs. A flat list of two names is one pair."""
     groups = groups_in(value)
     is_one_pair = len(groups) == 2 and all(len(group) == 1 for group in groups)
     return [groups[0] + groups[1]] if is_one_pair else groups
 
 
 def _assignments(value: Any, example: str) -> dict[Any, list[Any]]:
-    """Values by name, from mappings or from a flag's NAME=VALUE,VALUE."""
+    """Returns lists of values by name, from mappings or from a flag's NAME=VALUE,VALUE."""
     found: dict[Any, list[Any]] = {}
     for use in _uses(value):
         name, _, rest = str(use).partition("=")
@@ -168,9 +176,14 @@ def _numbers(edges: Iterable[Any]) -> list[float]:
 
 @dataclass(frozen=True)
 class Terms:
-    """What a run is measured by: any budget, and the selection and any reference group for the report's rates.
+    """What a run is measured by.
 
-    A budget's own cut-off and reference take precedence over those that are given beside it.
+    Attributes:
+        budget: the limit that the verdict is about, if there is one.
+        selection: the cut-off and the favourable end, for the report's selection rates.
+        reference: the group that those rates are compared with. By default it is the one with the highest rate.
+
+    A budget's cut-off and reference take precedence over those that are given beside it.
     """
 
     budget: Budget | None
@@ -179,7 +192,7 @@ class Terms:
 
     @classmethod
     def taken_from(cls, options: dict[str, Any], default_gap: float | None = None) -> Terms:
-        """Pops the `_TERMS` from `options`. Without a limit among them, the limit is any `default_gap`."""
+        """Pops the options that state a budget or a cut-off. If none is a limit, `max_gap` is any `default_gap`."""
         stated = {key: options.pop(key, None) for key in _TERMS}
         selection = Selection(stated["threshold"], stated["top"], stated["favourable"])
         reference = plain_reference(stated["reference"])
@@ -191,16 +204,17 @@ class Terms:
         return cls(budget, dataclasses.replace(selection, favourable=budget.favourable), budget.reference)
 
     def with_classes(self, classes: Classes | None) -> Terms:
-        """For scores that may be decisions in these classes."""
+        """Returns the terms for scores that are decisions in these `classes`, or with None for ordinary scores."""
         if classes is not None and disparity_of(self.budget).takes_amounts:
             raise ValueError("`max_mean_gap` compares amounts, but the predictions are decisions. Use `max_gap`.")
         return dataclasses.replace(self, selection=with_classes(self.selection, classes))
 
     def with_means(self, measured: Measured) -> Measured:
+        """Adds the mean gap to these measures, if the scores are amounts such as pay."""
         return measured.with_means(self.reference, self.selection.favourable)
 
     def as_options(self) -> dict[str, Any]:
-        """The options from which `taken_from` would make these terms again."""
+        """Returns the options from which `taken_from` would make these terms again."""
         found: dict[str, Any] = {} if self.budget is None else dataclasses.asdict(self.budget)
         if self.budget is not None and self.budget.has_cut_off and self.budget.max_gap is not None:
             found["only_at_cut_off"] = True
@@ -210,12 +224,12 @@ class Terms:
 
 
 def suits_published_method(budget: Budget | None) -> bool:
-    """Whether the paper's penalty serves it. Only that penalty has a preset, and trains on simulated rows."""
+    """Whether the budget is kept by the paper's penalty. Only that has a preset, and trains on simulated rows."""
     return disparity_of(budget).uses_published_penalty
 
 
 def _checked_budget(stated: dict[str, Any]) -> Budget:
-    """The Budget that was given whole. Any `favourable` and `reference` beside it fill in what it leaves open."""
+    """Returns the `Budget` that was given whole. `favourable` and `reference` may fill in what it leaves open."""
     budget = budget_of(stated["max_gap"], stated["budget"])
     cut_off = stated["threshold"], stated["top"]
     differs = cut_off != (None, None) and budget.has_cut_off and cut_off != (budget.threshold, budget.top)
@@ -231,6 +245,10 @@ def _checked_budget(stated: dict[str, Any]) -> Budget:
 
 
 def _budget_from(stated: dict[str, Any], default_gap: float | None) -> Budget | None:
+    """Makes a budget from separate options, or returns None if there is no limit.
+
+    The cut-off is part of it only for a ratio, or with `only_at_cut_off`. Otherwise it serves just the report.
+    """
     limits = {name: stated[name] for name in LIMITS}
     only_at_cut_off = stated["only_at_cut_off"]
     if only_at_cut_off and stated["threshold"] is None and stated["top"] is None:

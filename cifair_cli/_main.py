@@ -20,6 +20,7 @@ _GC_THRESHOLD = 100_000  # new objects between garbage collections
 
 
 def main(arguments: list[str] | None = None) -> int:
+    """Runs the command with these arguments, by default those of the process, and returns its exit status."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # a level's name must not fail on a narrow terminal encoding

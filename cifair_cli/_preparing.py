@@ -1,4 +1,7 @@
-"""What a fit, a repair and an audit settle before their work: the outcomes, and what the test rows could prove."""
+"""What a fit, a repair and an audit settle before their work.
+
+That is how the target is read, whether the rows suffice, and how tight a budget the test rows could prove.
+"""
 
 from __future__ import annotations
 
@@ -110,7 +113,11 @@ def study_with_splits(source: Any, options: dict[str, Any], terms: Terms, prove:
 def provable_on(
     study: datamodules.Study, terms: Terms, scores: Tensor | None = None, table: PropensityWeights | None = None
 ) -> Provable:
-    """What the test rows could prove. `scores` are some model's for those rows; a repair uses the given ones."""
+    """Finds the tightest limit at which the test rows would probably show a perfectly fair model as "met".
+
+    `scores` are some model's for the test rows, and give the share selected or the spread of the amounts. A repair uses
+    the given scores. `table` replaces the study's weights.
+    """
     test, budget = study.splits["test"], terms.budget
     target = None
     if budget is not None and budget.equal != "selection":
@@ -123,7 +130,10 @@ def provable_on(
 
 
 def _with_enough_test_rows(source: Any, options: dict[str, Any], terms: Terms) -> dict[str, Any]:
-    """A study's options, with more test rows if the usual share makes a proof a close call and the user set none."""
+    """Raises `test_fraction` if the user set none, and a proof on the usual share of rows would be a close call.
+
+    The call is judged with all weights at 1, since the real ones can be fitted only once the rows are split.
+    """
     if terms.budget is None or "test_fraction" in options or options.get("val_fraction", 0) > _LARGER_TEST_FRACTION:
         return options
     with withheld():  # the study that is used will say it all
@@ -138,7 +148,7 @@ def _with_enough_test_rows(source: Any, options: dict[str, Any], terms: Terms) -
 
 
 def announce_aim(found: Provable, budget: Budget | None, prove: bool) -> None:
-    """Says what the test rows could prove."""
+    """Says what the test rows could prove, and with `prove` how far under the budget the model will aim."""
     words = found.in_words(None if budget is None else budget.limit)
     if not prove or budget is None:
         say(words)

@@ -1,4 +1,4 @@
-"""From a table with another model's scores to a run folder that repairs them."""
+"""`repair`: bringing another model's scores within a budget, and writing a run folder that does so for new rows."""
 
 from __future__ import annotations
 

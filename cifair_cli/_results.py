@@ -1,4 +1,8 @@
-"""From the reviewed `Result` of a fit, a repair or an audit to its summary and its other files."""
+"""Storing a reviewed result: summary.json, and the tables, the graph and the report beside it.
+
+`summary_of` gives the entries that every summary has, and `choice_summary` those of a fit or a repair. The terminal's
+text and the report's tables are made from the summary.
+"""
 
 from __future__ import annotations
 
@@ -35,7 +39,7 @@ from ._siblings import datamodules
 from .report import reports_selection_rates, write_report
 
 _SHARES_OF_THE_BLEND = (0, 0.2, 0.4, 0.6, 0.8, 0.9, 1)  # t in (1 - t) * before + t * after
-_SHARES_OF_THE_GAP = (0.8, 0.6, 0.45, 0.3, 0.2, 0.1, 0.05)  # the budgets on the report's trade-off curve
+_SHARES_OF_THE_GAP = (0.8, 0.6, 0.45, 0.3, 0.2, 0.1, 0.05)  # limits for other maps, over the baseline's gap
 
 
 def folder_for(out: str | os.PathLike[str] | None, source: Any, work: runs.Work) -> Path:
@@ -45,6 +49,7 @@ def folder_for(out: str | os.PathLike[str] | None, source: Any, work: runs.Work)
 
 
 def write_results(folder: Path, summary: dict[str, Any], review: Review, as_given: dict[str, Any] | None) -> None:
+    """Writes all files but the model's. An audit has no `as_given`, and gets no options.yaml."""
     study = review.prepared.study
     study.cpdag.save(folder / "graph.json")
     if as_given is not None:
@@ -60,7 +65,11 @@ def write_results(folder: Path, summary: dict[str, Any], review: Review, as_give
 def summary_of(
     review: Review, notes: Sequence[Diagnostic], wording: Wording, caveats: Sequence[str] = ()
 ) -> dict[str, Any]:
-    """What every summary.json holds. `truth` is the target of all rows, and `notes` are the findings being recorded."""
+    """Returns what every summary.json holds.
+
+    Call it last within `recorded`, whose list is `notes`: summarising can add findings to that. `caveats` are sentences
+    to follow the verdict.
+    """
     study, result = review.prepared.study, review.result
     assert result.baseline is not None
     before, after = measures_summary(result.baseline), measures_summary(result.final)
@@ -93,7 +102,7 @@ def _study_summary(study: datamodules.Study) -> dict[str, Any]:
 
 
 def measures_summary(measured: Measured) -> dict[str, Any]:
-    """A model's figures. All but `gap_all_groups` are of the groups that are large enough to measure."""
+    """Returns a model's figures. All but `gap_all_groups` are of the groups that are large enough to measure."""
     gap, judged = large_groups_of(measured.gap), large_groups_of(measured.judged)
     return {
         **{name: value if math.isfinite(value) else None for name, value in measured.accuracy.items()},
@@ -125,7 +134,7 @@ def _with_interval(name: str, gap: DecisionGap) -> dict[str, float]:
 def verdict_summary(
     gap: DecisionGap, wording: Wording, caveats: Sequence[str] = (), hints: Sequence[str] = ()
 ) -> dict[str, Any]:
-    """The verdict and its grounds. `caveats` must never be parted from it, and `hints` say what else to try."""
+    """Returns the verdict and its grounds. `caveats` must never be parted from it, and `hints` say what to try."""
     budget, large = gap.budget, large_groups_of(gap)
     measured = large if gap.small else gap
     is_undecided = budget is not None and gap.verdict() == measured.verdict() == UNDECIDED and not gap.doubts
@@ -164,7 +173,10 @@ def verdict_summary(
 
 
 def _worst_of_each_slice(gap: DecisionGap) -> list[dict[str, Any]]:
-    """For each slice, the pair of groups whose gap has the highest lower bound. For a ratio, 1 minus the ratio."""
+    """Describes, for each slice of the admissible columns, the pair of groups with the highest lower confidence bound.
+
+    Under a budget on a ratio, a gap is 1 minus the ratio.
+    """
     rising = sorted(gap.slices, key=lambda one: (one[1].low, one[1].value))
     worst = dict.fromkeys(name for name, _ in gap.slices) | dict(rising)  # in the slices' order; the last pair wins
     return [
@@ -176,7 +188,7 @@ def _worst_of_each_slice(gap: DecisionGap) -> list[dict[str, Any]]:
 
 
 def _caveats(study: datamodules.Study, truth: Tensor | None, before: Measured, after: Measured) -> list[str]:
-    """What would make "Met" mislead, if it stood alone."""
+    """Words what would make "Met" mislead by itself: a model that is no better than a constant, or target leakage."""
     if truth is None or truth.isnan().any():
         is_constant = bool((after.scores == after.scores[0]).all())
         return ["But the scores are all the same, and a constant meets every budget."] if is_constant else []
@@ -203,10 +215,12 @@ class Alternatives(NamedTuple):
 
 
 def blends(before: Measured, after: Measured) -> Alternatives:
+    """Interpolates linearly from the baseline's scores to the final ones."""
     return Alternatives("blends", (before.scores.lerp(after.scores, share) for share in _SHARES_OF_THE_BLEND))
 
 
 def budgets_up_to(before: Measured) -> list[Budget]:
+    """Returns budgets of the judged kind: first one that anything keeps, then shares of the baseline's gap."""
     widest = max(large_groups_of(before.judged).value, 0.02)
     terms = before.judged.budget or ANY_GAP
     return [terms.with_limit(limit) for limit in (1, *(widest * share for share in _SHARES_OF_THE_GAP))]
@@ -240,7 +254,7 @@ def _frontier(review: Review, alternatives: Alternatives) -> list[dict[str, floa
 
 
 def _inputs_summary(review: Review, columns: list[Any], wording: Wording) -> dict[str, Any]:
-    """Whether the model, which reads these `columns`, treats groups differently."""
+    """Says whether the model, which reads these `columns`, uses the sensitive ones or adjusts scores by group."""
     study, has_maps = review.prepared.study, review.result.chosen is not None and review.result.chosen.is_mapped
     names = f"the sensitive column{'s' if len(study.sensitive) > 1 else ''} ({listing(study.sensitive)})"
     subject = "This repair" if study.roles.prediction else "This model"

@@ -1,4 +1,8 @@
-"""What a reviewer asks beyond the verdict, for a fit, a repair and an audit alike."""
+"""What a reviewer asks beyond the verdict, for a fit, a repair and an audit alike.
+
+Who is selected, at what rates? Where does the gap come from? How strong a hidden cause would overturn the verdict?
+Which open edges of the graph matter? Who gains and who loses? `Review` answers these, and `_results.py` stores them.
+"""
 
 from __future__ import annotations
 
@@ -53,21 +57,29 @@ _NOT_ON_RECORD = "not on record"
 
 @dataclass(frozen=True)
 class Review:
-    """The rates, the sources of the gap and the sensitivity to hidden causes that accompany a verdict.
+    """The findings that accompany a result's verdict.
 
-    `panels` holds the result's baseline and then its final measures, by label.
+    Attributes:
+        panels: the result's baseline and then its final measures, by the labels that the report shows.
+        selection: the cut-off, with its thresholds and counts for the final scores.
+        judged: the final gap in the budget's terms, with any remarks on the ratio of rates or on the means.
+        rates: each model's selection rates and errors, a line for each group and output.
+        hidden: the sensitivity of the verdict to a hidden cause of the groups.
+        sources: `explain_gap` for each model's selection rates. It is empty under a budget on means.
+        mean_sources: the same for the means. It is empty unless the scores are amounts.
+        pooled: the gap over all strata together, only if single strata are too small to decide.
     """
 
     prepared: PreparedStudy
     result: Result
     panels: Mapping[str, Measured]
-    selection: Selection  # as counted in the last panel
+    selection: Selection
     judged: DecisionGap
     rates: pd.DataFrame
     hidden: HiddenConfounding
-    sources: pd.DataFrame  # in selection rates; there are none under a budget on means
-    mean_sources: pd.DataFrame  # for amounts
-    pooled: DecisionGap | None  # where strata are too small to decide
+    sources: pd.DataFrame
+    mean_sources: pd.DataFrame
+    pooled: DecisionGap | None
 
     @classmethod
     def of(
@@ -77,10 +89,10 @@ class Review:
         labels: tuple[str, str],
         by_column: Mapping[Any, PropensityWeights] | None = None,
     ) -> Review:
-        """Reviews a result, whose baseline and final measures get the `labels`. An unadjusted one gets no rates.
+        """Reviews a result, whose baseline and final measures get the `labels`. An unadjusted baseline gets no rates.
 
-        `outcomes` are for all rows of the table. `by_column` has a table for each sensitive column by itself. By
-        default those are made only if some row has one sensitive column on record and lacks another.
+        `by_column` has weights for each sensitive column by itself. By default those are fitted only if some row has
+        one sensitive column on record and lacks another.
         """
         assert result.baseline is not None
         study, terms, final = prepared.study, prepared.terms, result.final
@@ -91,7 +103,7 @@ class Review:
         rates = _by_model({label: _rates_of(one, terms, target, by_column) for label, one in adjusted.items()})
         is_of_means = final.means is final.judged
         sources = _by_model(
-            {label: _sources_of(one, study, terms) for label, one in adjusted.items() if not is_of_means}
+            {label: _rate_sources_of(one, study, terms) for label, one in adjusted.items() if not is_of_means}
         )
         mean_sources = _by_model(
             {label: _mean_sources_of(one, study, terms) for label, one in adjusted.items() if one.means}
@@ -111,6 +123,7 @@ class Review:
         return cls(prepared, result, panels, selection, gap, rates, hidden, sources, mean_sources, pooled)
 
     def pooling_hints(self, wording: Wording) -> list[str]:
+        """Returns any sentence on the pooled gap, to follow the verdict."""
         if self.pooled is None:
             return []
         words = self.pooled.in_words()
@@ -118,6 +131,7 @@ class Review:
         return [f"{wording(lead)} {words[0].lower()}{words[1:]}"]
 
     def summary(self, wording: Wording) -> dict[str, Any]:
+        """Returns the review's entries of summary.json."""
         hidden = self.hidden
         return {
             "hidden_confounding": {
@@ -138,7 +152,10 @@ class Review:
         }
 
     def changes(self) -> dict[str, Any]:
-        """Who gains and who loses, from both models' scores for all rows. Any large loss gets its notice."""
+        """Summarises who gains and who loses over all rows, on the output with the widest baseline gap.
+
+        Any large loss gets a notice.
+        """
         study, (before, after) = self.prepared.study, self.result.scores
         first = next(iter(self.panels.values()))
         is_repair = bool(study.roles.prediction)
@@ -171,7 +188,7 @@ class Review:
         }
 
     def _cut_off(self) -> dict[str, Any]:
-        """The summary of the cut-off. Its counts are of the output that attains the gap."""
+        """Summarises the cut-off. The counts are of the output that attains the gap."""
         selection, worst = self.selection, large_groups_of(self.judged).worst
         output = -1 if worst is None else worst.output
         return {
@@ -185,12 +202,17 @@ class Review:
         }
 
     def _questions(self, wording: Wording) -> list[dict[str, Any]]:
-        """The open edges that the verdict depends on, with the gap under each answer. For a ratio, 1 minus it."""
-        owners = {column: name for name, columns in self.prepared.study.roles.clusters.items() for column in columns}
+        """Lists the undirected edges that the verdict depends on, with the gap and the option for each answer.
+
+        Under a budget on a ratio, a gap is 1 minus the ratio.
+        """
+        cluster_of = {
+            column: name for name, columns in self.prepared.study.roles.clusters.items() for column in columns
+        }
         found = []
         for one in [] if self.judged.budget is None else self.judged.questions():
-            causes = dict.fromkeys(owners.get(column, column) for column in one.columns)
-            edges = [[cause, owners[one.effect[0]]] for cause in causes]
+            causes = dict.fromkeys(cluster_of.get(column, column) for column in one.columns)
+            edges = [[cause, cluster_of[one.effect[0]]] for cause in causes]
             found.append(
                 {
                     "in_words": question_in_words(one.columns, one.effect),
@@ -205,14 +227,14 @@ class Review:
 
 
 def _weights_of_partly_known(study: datamodules.Study) -> dict[Any, PropensityWeights]:
-    """Where some row has one sensitive column on record and lacks another, a table for each column."""
+    """Fits weights for each sensitive column by itself, if some row has one on record and lacks another."""
     is_missing = study.features[study.sensitive].isna()
     if not (is_missing.any(axis=1) & ~is_missing.all(axis=1)).any():
         return {}
     return {column: study.table_by(column) for column in study.sensitive}
 
 
-def _sources_of(measured: Measured, study: datamodules.Study, terms: Terms) -> pd.DataFrame:
+def _rate_sources_of(measured: Measured, study: datamodules.Study, terms: Terms) -> pd.DataFrame:
     selection, _ = applied(terms.selection, measured.scores, measured.table, measured.rows)
     # Decisions are cut between their 0 and 1, whatever was stated.
     threshold, top = (selection.thresholds[0], None) if selection.classes else (selection.threshold, selection.top)
@@ -226,7 +248,7 @@ def _mean_sources_of(measured: Measured, study: datamodules.Study, terms: Terms)
 
 
 def _with_amounts(gap: DecisionGap, means: DecisionGap, has_cut_off: bool) -> DecisionGap:
-    """The gap with a remark on the mean gap, for amounts that are judged under another kind of budget."""
+    """Adds a remark on the mean gap, for amounts that are judged under another kind of budget."""
     worst = means.without_small_groups().worst
     remarks = gap.remarks if worst is None else (mean_gap_remark(means, worst), *gap.remarks)
     return dataclasses.replace(gap, remarks=remarks, are_amounts=not has_cut_off)
@@ -237,6 +259,7 @@ def _records(frame: pd.DataFrame) -> list[dict[str, Any]]:
 
 
 def _by_model(frames: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    """Stacks the models' frames, with their labels in a first column "model"."""
     if not frames:
         return pd.DataFrame(columns=["model", "name"])
     return pd.concat(frames, names=["model"]).reset_index(0).reset_index(drop=True)
@@ -268,7 +291,7 @@ def _pooled_gap(prepared: PreparedStudy, measured: Measured) -> DecisionGap | No
 
 
 def reference_for(column: Any, table: PropensityWeights, reference: Any) -> dict[Any, str] | None:
-    """The reference group's value of one of the table's sensitive columns."""
+    """Returns {column: the reference group's value in it}, or None without a reference."""
     place = reference_in(table, reference)
     return None if place is None else {column: values_of(table, list(table.group_names)[place])[column]}
 
@@ -276,7 +299,10 @@ def reference_for(column: Any, table: PropensityWeights, reference: Any) -> dict
 def _rates_of(
     measured: Measured, terms: Terms, outcomes: Tensor | None, by_column: Mapping[Any, PropensityWeights]
 ) -> pd.DataFrame:
-    """`selection_rates`, where a column with a table of its own has that table's lines. Each line gets a `status`."""
+    """Returns `selection_rates`, with a `status` and an `under_budget` flag on each line.
+
+    The lines of a sensitive column in `by_column` come from that column's weights, and the rest from the joint ones.
+    """
 
     def lines(table: PropensityWeights, reference: Any) -> pd.DataFrame:
         found = rates_under(terms.selection, measured.scores, table, measured.rows, outcomes, reference)
@@ -295,7 +321,10 @@ def _rates_of(
 
 
 def _under_budget(rates: pd.DataFrame, budget: Budget | None) -> pd.Series:
-    """Whether a measured line's observed rate is further behind than a budget on selection rates allows."""
+    """Flags the measured lines whose observed rate is further behind than a budget on selection rates allows.
+
+    A line is compared with rate / ratio, which is the highest rate or the reference's. Sampling error is ignored.
+    """
     if budget is None:
         return pd.Series(False, rates.index)
     bases = (rates["rate"] / rates["ratio"]).where(rates["status"] == _MEASURED)  # the others have another base
@@ -305,7 +334,10 @@ def _under_budget(rates: pd.DataFrame, budget: Budget | None) -> pd.Series:
 
 
 def publishable_rates(rates: pd.DataFrame, selection: Selection, is_weighted: bool) -> pd.DataFrame:
-    """Counts, observed rates and ratios. Groups that are too small or not on record come last, and have no ratio."""
+    """Shortens the rates to counts, observed rates and ratios, for selection.csv.
+
+    Groups that are too small or not on record come last, and have no ratio.
+    """
     order = rates["status"].map({_MEASURED: 0, _TOO_SMALL: 1, _NOT_ON_RECORD: 2})
     lines = rates.loc[order.sort_values(kind="stable").index]
     lines = lines.assign(rate=lines["rate"].round(4), ratio=lines["ratio"].where(lines["status"] == _MEASURED).round(4))

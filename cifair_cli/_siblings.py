@@ -11,6 +11,7 @@ __all__ = ["datamodules"]
 
 
 def _sibling(name: str) -> ModuleType:
+    """Imports the package that lies beside this one, under a private name if another has taken its name."""
     start = Path(__file__).resolve().parents[1] / name / "__init__.py"
     found = sys.modules[name].__spec__ if name in sys.modules else importlib.util.find_spec(name)
     if found is not None and found.origin is not None and Path(found.origin).resolve() == start:

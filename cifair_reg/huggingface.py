@@ -36,7 +36,7 @@ class FairTrainer(Trainer):
 
     Args:
         fairness: the budget. For a logit per class, give it `multiclass=True`.
-        key: the column with each row's line from `PropensityModel.transform`, or its position in a table.
+        key: the column with each row's line from `PropensityModel.transform`, or its position in the weights.
         scores: a function from the logits to the scores that the budget is on, such as amounts in their own units.
         arguments, options: those of `Trainer`. Of several evaluation sets, the first is observed.
     """
@@ -72,7 +72,7 @@ class FairTrainer(Trainer):
         return {name: value for name, value in inputs.items() if name != self._key}
 
     def _for_budget(self, logits: Tensor, inputs: Mapping[str, Any]) -> tuple[Tensor, Any, Tensor | None]:
-        """The batch's scores, its rows' weights, and any outcomes that the budget needs."""
+        """Returns the batch's scores, its rows' keys into the weights, and any outcomes that the budget needs."""
         if self._key not in inputs:
             raise ValueError(
                 f"Expected the rows' weights under {self._key!r}, but the batch has {listing(map(repr, inputs))}. Add "
@@ -132,7 +132,11 @@ class FairTrainer(Trainer):
         return output
 
     def _save_if_best(self, objective: float) -> None:
-        """Trainer would count a model as the best between two saves, and then load an earlier one in its place."""
+        """Asks for a checkpoint at a new best objective.
+
+        Otherwise `Trainer` would count a model between two saves as the best, and then load an earlier one in its
+        place.
+        """
         best = math.inf if self.state.best_metric is None else self.state.best_metric
         if self._ships_by_objective and objective < best:
             self.control.should_save = True
@@ -142,7 +146,7 @@ class FairTrainer(Trainer):
         return self.args.load_best_model_at_end and self.args.metric_for_best_model == self._objective
 
     def _judged(self, metric: InterventionalDecisionGap) -> dict[str, float]:
-        """The figures of any rows that carried weights. After training, it gives their verdict too."""
+        """Returns the figures of any rows that carried weights. After training, it gives their verdict too."""
         if not metric.update_called:
             return {}
         gap = metric.details()

@@ -1,4 +1,8 @@
-"""A budget for a module that knows nothing of it."""
+"""Callbacks for a module that knows nothing of fairness.
+
+`FairnessCallback` trains it within a budget. To add a term to the loss it wraps the module's steps, and records the
+scores that they compute: that is `_Interception`. `FairnessMonitor` only measures, and calls the module itself.
+"""
 
 from __future__ import annotations
 
@@ -105,6 +109,10 @@ class FairnessCallback(lightning.Callback):
         self._tracker.end_training(trainer)
 
     def _step(self, module: lightning.LightningModule, step: Callable[..., Any], batch: Any, *rest: Any) -> Any:
+        """Runs one of the module's steps, and records its scores.
+
+        In training it adds the budget's term to the loss. In a validation or a test it collects the scores.
+        """
         assert self._tracker.steered is not None and self._interception is not None
         if isinstance(batch, Iterator):
             raise ValueError(_by_hand("takes a dataloader_iter, so its batches cannot be seen"))
@@ -136,7 +144,7 @@ class FairnessCallback(lightning.Callback):
         return as_outputs(calls[0].result if self._scores is None else self._scores(calls[0].result))
 
     def _epoch_end(self, module: lightning.LightningModule, hook: Callable[[], None]) -> None:
-        """It follows the module's own hook, which may be where the loss is logged."""
+        """Measures and logs each split. The module's hook runs first, since that may be where the loss is logged."""
         assert self._tracker.steered is not None
         hook()
         for split in self._tracker.collector.take(module.trainer):
@@ -148,6 +156,7 @@ class FairnessCallback(lightning.Callback):
             self._tracker.log_split(module, split, (points, scores, self._tracker.outcomes(split.target)), task)
 
     def _logged_loss(self, trainer: lightning.Trainer, suffix: str) -> dict[str, float]:
+        """Finds the loss that the module logged for this loader, averaged over the ranks. A fit must have one."""
         logged = trainer.callback_metrics
         name = re.sub("val(id(ation)?)?", "test", self._loss, count=1) if trainer.testing else self._loss
         loss = logged.get(name + suffix, logged.get(name))
@@ -256,6 +265,7 @@ class FairnessMonitor(lightning.Callback):
     def _measure(
         self, trainer: lightning.Trainer, module: lightning.LightningModule, stage: str, steps_ago: int = 0
     ) -> None:
+        """Logs each split's measures, after predicting any batches that replace the trainer's."""
         batches = self._given_batches[stage]
         if batches is not None:
             with isolate_rng():  # even a loader that does not shuffle draws a seed
@@ -282,9 +292,9 @@ def _validates(trainer: lightning.Trainer) -> bool:
 
 
 def _batches_of_rank(batches: Iterable[Any], rank: int, size: int) -> Iterator[Any]:
-    """This rank's share of batches that every rank holds.
+    """Yields this rank's share of batches that every rank holds.
 
-    A sharded model needs all ranks in each pass, so one that the last round does not reach repeats a batch.
+    A sharded model needs all ranks in each pass, so a rank that the last round does not reach repeats a batch.
     """
     index = -1
     for index, batch in enumerate(batches):
@@ -297,6 +307,8 @@ def _batches_of_rank(batches: Iterable[Any], rank: int, size: int) -> Iterator[A
 
 
 class _Call(NamedTuple):
+    """One call of the submodule that gives the scores."""
+
     arguments: Any
     result: Any
 
@@ -308,12 +320,13 @@ class _Call(NamedTuple):
 
 
 def _row_sums(nested: Any) -> list[Tensor]:
+    """Returns each row's sum for every dense tensor within. The sums identify rows well enough to see their order."""
     tensors = (part for part in tree_leaves(nested) if isinstance(part, Tensor) and part.ndim and part.numel())
     return [part.detach().cpu().reshape(len(part), -1).double().nansum(1) for part in tensors if not part.is_sparse]
 
 
 def _parameters_behind(tensor: Tensor) -> set[Tensor]:
-    """The leaves of the graph that computed it."""
+    """Returns the leaves of the autograd graph that computed the tensor."""
     waiting: list[Any] = [tensor.grad_fn]
     seen: set[Any] = {None}
     while waiting:
@@ -325,9 +338,10 @@ def _parameters_behind(tensor: Tensor) -> set[Tensor]:
 
 
 class _Interception(contextlib.ExitStack):
-    """Until it is closed, each named method of the module is called through its hook, as `hook(method, *arguments)`.
+    """Runs code around a module's methods, and sees its scores, without changing its class.
 
-    `output` names the submodule whose calls `recorded` returns. The default is the module itself.
+    Until it is closed, each method named in `hooks` is called through its hook, as `hook(method, *arguments)`. `output`
+    names the submodule whose calls `recorded` returns. The default is the module itself.
     """
 
     def __init__(self, module: nn.Module, hooks: Mapping[str, Callable[..., Any]], output: str | None) -> None:
@@ -354,7 +368,7 @@ class _Interception(contextlib.ExitStack):
 
     @functools.cached_property
     def _recording(self) -> tuple[nn.Module, Callable[..., Any]]:
-        """The source of the scores, and a `forward` for it. A new one at each step would be compiled anew."""
+        """The source of the scores, and a `forward` that records its calls. A new one per step would be recompiled."""
         source, calls = self._module.get_submodule(self._output or ""), self._calls
         forward = source.forward
 
@@ -366,9 +380,9 @@ class _Interception(contextlib.ExitStack):
         return source, recording
 
     def recorded(self, step: Callable[..., Any], bare: Any, whole: Any, *rest: Any) -> tuple[Any, list[_Call]]:
-        """The step's result, and the source's calls within it.
+        """Runs a step, and returns its result with the calls of the scores' source within it.
 
-        It gets the `bare` batch that it was written for, or the `whole` if its first call cannot unpack that.
+        The step gets the `bare` batch that it was written for, or the `whole` if its first call cannot unpack that.
         """
         source, recording = self._recording
         with _replaced(source, "forward", recording):

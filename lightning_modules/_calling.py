@@ -31,7 +31,7 @@ def float_outputs_of(module: nn.Module, inputs: Any) -> Tensor:
 
 
 def as_outputs(result: Any) -> Tensor:
-    """A network's result, or its logits, as Hugging Face models return them."""
+    """Returns a network's result as (rows,) or (rows, outputs). Of a Hugging Face model's result, the logits."""
     outputs = result.get("logits", result) if isinstance(result, Mapping) else getattr(result, "logits", result)
     if not isinstance(outputs, Tensor) or outputs.ndim not in (1, 2):
         got = tuple(outputs.shape) if isinstance(outputs, Tensor) else type(outputs).__name__
@@ -40,6 +40,7 @@ def as_outputs(result: Any) -> Tensor:
 
 
 def _takes_whole(network: nn.Module, inputs: Any) -> bool:
+    """Whether the network takes the inputs as one argument, and not unpacked."""
     if not isinstance(inputs, (Mapping, tuple, list)):
         return True
     first, *others = inspect.signature(network.forward).parameters.values()
@@ -49,7 +50,7 @@ def _takes_whole(network: nn.Module, inputs: Any) -> bool:
 
 
 def accepted_by(function: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[Any, ...]:
-    """As many of the first `arguments` as the function takes by position."""
+    """Returns as many of the first `arguments` as the function takes by position."""
     kinds = [parameter.kind for parameter in inspect.signature(function).parameters.values()]
     if inspect.Parameter.VAR_POSITIONAL in kinds:
         return arguments
@@ -72,7 +73,11 @@ def in_eval_mode(network: nn.Module) -> Iterator[None]:
 def unpacked(
     batch: Any, key: str = "fairness", target: str | None = None, needs_target: bool = True
 ) -> tuple[Any, Any, Any]:
-    """A batch's inputs, its target or None, and its rows' weights or positions."""
+    """Splits a batch into its inputs, its target or None, and its rows' keys.
+
+    The keys are the lines from `PropensityModel.transform`, or positions in `PropensityWeights`. A tuple has them last,
+    and a dict under `key`. `target` names a dict's target.
+    """
     if isinstance(batch, Mapping):
         target = target or next((name for name in _TARGETS if name in batch), None)
         if key in batch and (target in batch or not (target or needs_target)):
@@ -105,5 +110,5 @@ def weights_for(trainer: lightning.Trainer, given: Weights | None) -> Weights:
 
 
 def group_of(module: lightning.LightningModule) -> Any:
-    """The process group that shares the module's batches, or None for all ranks."""
+    """Returns the process group that shares the module's batches, or None for all ranks."""
     return getattr(module, "fairness_process_group", None)

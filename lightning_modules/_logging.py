@@ -1,4 +1,4 @@
-"""Whole-split fairness in the logs: scalars for every logger, and pictures for TensorBoard."""
+"""Writing to the trainer's loggers: scalars for all of them, and charts, histograms and text for TensorBoard."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _MAX_CHARTS = 64  # of one kind; more would bury the dashboard
 
 
 def _dashboard(budget: Budget | None) -> dict[str, Any]:
-    """TensorBoard's custom scalars layout. Each chart has a list of regular expressions for tags."""
+    """Returns TensorBoard's custom scalars layout. Each chart has a list of regular expressions for tags."""
     disparity = disparity_of(budget)
     name, title, limit = disparity.name, disparity.noun, disparity.option
     charts = {
@@ -36,12 +36,12 @@ def _dashboard(budget: Budget | None) -> dict[str, Any]:
 
 
 def _tag(index: int, name: str) -> str:
-    """A user's text as one tag that every logger accepts. The index keeps alike names apart."""
+    """Reduces a user's text to a tag that every logger accepts. The index keeps alike names apart."""
     return f"{index} " + " ".join(re.sub(r"[^\w -]", " ", name.replace("=", "-")).split())[:100]
 
 
 def _is_tensorboard(logger: object) -> bool:
-    """Checks the class by name, since `pytorch_lightning` has one of its own."""
+    """Checks the class by its name, since `pytorch_lightning` has another class of that name."""
     return any(kind.__name__ == "TensorBoardLogger" for kind in type(logger).__mro__)
 
 
@@ -50,12 +50,13 @@ def _writers(trainer: lightning.Trainer) -> list[Any]:
     return [logger.experiment for logger in boards] if trainer.is_global_zero else []
 
 
-def _step(trainer: lightning.Trainer) -> int:
-    """The step at which Lightning plots what `self.log` is given, which is not `global_step`."""
+def _logged_step(trainer: lightning.Trainer) -> int:
+    """Returns the step at which Lightning plots what `self.log` is given, which is not `global_step`."""
     return trainer.fit_loop.epoch_loop._batches_that_stepped  # noqa: SLF001  (it has no public name)
 
 
 def _cell_tags(table: PropensityWeights) -> Iterable[tuple[int, int, str]]:
+    """Yields the stratum, the group and a tag for each cell, which is one group in one stratum."""
     for index, (stratum, group) in enumerate(table.cells.ids[:_MAX_CHARTS]):
         place = f" in {table.stratum_names[stratum]}" if len(table.stratum_names) > 1 else ""
         yield stratum, group, _tag(index, table.group_names[group] + place)
@@ -64,6 +65,7 @@ def _cell_tags(table: PropensityWeights) -> Iterable[tuple[int, int, str]]:
 def log_values(
     module: lightning.LightningModule, stage: str, values: Mapping[str, float | Tensor], suffix: str = ""
 ) -> None:
+    """Logs each value as STAGE/NAME, averaged over the ranks. Headline figures go to the progress bar too."""
     for name, value in values.items():
         on_device = torch.as_tensor(value, dtype=torch.float32).to(module.device)
         shown = stage != "train" and name in ("auc", "rmse", *(kind.name for kind in DISPARITIES), "gap")
@@ -85,9 +87,12 @@ def log_fairness(
     held_out: HeldOut | None,
     steps_ago: int,
 ) -> None:
-    """Logs a whole split's measures. Under a budget, `held_out` is how they stand to it."""
+    """Logs a whole split's measures, and under a budget the test's verdict.
+
+    `held_out` is the gap in the terms of any budget. The details are plotted `steps_ago` before the current step.
+    """
     gap, judged = large_groups_of(measured.gap), measured.judged
-    step = _step(module.trainer) - steps_ago
+    step = _logged_step(module.trainer) - steps_ago
     headline = {"unfairness": measured.unfairness, **disparity_of(None).figures(gap.value, gap.low, gap.high)}
     if held_out is not None and judged.budget is not None:
         headline = held_out.scalars(judged.budget) | headline
@@ -110,7 +115,7 @@ def _log_verdict(module: lightning.LightningModule, suffix: str, gap: DecisionGa
 
 
 def _log_details(trainer: lightning.Trainer, stage: str, suffix: str, measured: Measured, step: int) -> None:
-    """Logs measures by set and by group, and for TensorBoard each group's scores under intervention."""
+    """Logs measures by adjustment set and by cell, and for TensorBoard each cell's scores under intervention."""
     table = measured.table
     gap = large_groups_of(measured.gap)
     details = {}
@@ -148,6 +153,6 @@ def log_settings(
             logger.log_hyperparams(plain)
     for writer in _writers(trainer):
         writer.add_custom_scalars(_dashboard(budget))  # this also opens a writer again that an earlier stage closed
-        # Written directly, since the logger's own method would first plot a made-up value for each scalar.
+        # Written directly, since the logger's `log_hyperparams` would first plot a made-up value for each scalar.
         for summary in hparams(plain, dict.fromkeys(compared, 0.0)):
             writer.file_writer.add_summary(summary)

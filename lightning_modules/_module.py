@@ -1,4 +1,9 @@
-"""What the classifier and the regressor share: the penalised step, evaluation, the optimiser and checkpoints."""
+"""`FairClassifier` and `FairRegressor`: modules that train any backbone on loss + weight * penalty.
+
+Their base, `FairModule`, has the penalised step, the evaluation, the optimiser and the checkpoints. A task adds its
+loss, its accuracy, and two views of the backbone's outputs: the *points* that the penalty compares between groups, and
+the *scores* that a user acts on.
+"""
 
 from __future__ import annotations
 
@@ -40,7 +45,7 @@ class FairModule(lightning.LightningModule):
     `FairClassifier` describes the options.
     """
 
-    _ACCURACY: ClassVar[str]
+    _ACCURACY: ClassVar[str]  # "auc" or "rmse": the tag of the headline accuracy
 
     def __init__(
         self,
@@ -119,26 +124,26 @@ class FairModule(lightning.LightningModule):
             raise ValueError("A tensor of loss_weights goes by positions. Pass the sampler's loss_weights_of instead.")
 
     def losses_of(self, outputs: Tensor, target: Tensor) -> Tensor:
-        """Each row's task loss. Here and below, `outputs` are the backbone's, as (rows, outputs)."""
+        """Returns each row's task loss, as (rows,). Here and below, `outputs` are the backbone's (rows, outputs)."""
         raise NotImplementedError
 
     def accuracy_of(self, outputs: Tensor, target: Tensor, weights: Tensor | None = None) -> dict[str, float]:
-        """The task's measures by name, for outputs on the CPU and any sample `weights`."""
+        """Returns the task's measures by name, for outputs on the CPU and any sample `weights`."""
         raise NotImplementedError
 
     def points_of(self, outputs: Tensor) -> Tensor:
-        """What the penalty sees."""
+        """Returns the values whose distributions the penalty compares: a classifier's logits, or the outputs."""
         return outputs
 
     def scores_of(self, outputs: Tensor) -> Tensor:
-        """What a user acts on."""
+        """Returns what a user acts on: a classifier's probabilities, or the outputs."""
         return outputs
 
     def forward(self, inputs: Any) -> Tensor:
         return outputs_of(self.backbone, inputs)
 
     def _budgeted_scores(self, outputs: Tensor) -> Tensor:
-        """The scores that the budget is on. A mean gap is a share, so any standardising of the target is undone."""
+        """Returns the scores that the budget is on. A mean gap is a share, so it needs the target unstandardised."""
         scores = self.scores_of(outputs)
         coding = from_datamodule(self.trainer, "target_coding") if disparity_of(self.budget).takes_amounts else None
         if coding is None or not coding.scale:
@@ -158,6 +163,7 @@ class FairModule(lightning.LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
 
     def _cosine(self, step: int) -> float:
+        """Returns the learning rate's factor, cos(pi / 2 * step / steps) ** 2."""
         # Asked for any earlier, the step count makes Lightning start the loader before restoring its position.
         steps = self.trainer.estimated_stepping_batches
         if not 0 < steps < math.inf:
@@ -175,6 +181,7 @@ class FairModule(lightning.LightningModule):
 
     @torch.compiler.disable  # it reads the step and the weight, and each new value would mean a new graph
     def _objective(self, outputs: Tensor, target: Tensor, rows: Tensor) -> Tensor:
+        """Returns the batch's mean task loss plus weight * penalty, and logs the step."""
         losses, rows = self.losses_of(outputs, target), self._reader.checked(rows, len(outputs))
         if self._loss_weights is not None:
             losses = losses * (self._loss_weights(rows) if callable(self._loss_weights) else self._loss_weights[rows])
@@ -212,7 +219,7 @@ class FairModule(lightning.LightningModule):
         return penalty
 
     def _deciding_scores(self, outputs: Tensor) -> Tensor:
-        """What a cut-off is put on, or a mean taken of. Of two classes' probabilities, that is the second."""
+        """Returns what a cut-off is put on, or a mean taken of. Of two classes' probabilities, that is the second."""
         scores = self._budgeted_scores(outputs)
         return scores[:, 1:] if self._is_multiclass() and outputs.shape[1] == 2 else scores
 
@@ -220,6 +227,7 @@ class FairModule(lightning.LightningModule):
         return False
 
     def _current_weight(self) -> float:
+        """Returns the budget's penalty weight, or else the fixed one times min(step / warmup_steps, 1)."""
         if self.fairness_budget is not None:
             return self.fairness_budget.penalty_weight
         warmup = self.hparams["warmup_steps"]
@@ -287,11 +295,13 @@ def _shaped_like(target: Tensor, shape: tuple[int, ...]) -> Tensor:
 
 
 class FairClassifier(FairModule):
-    """The backbone gives one logit for two classes, or a logit per class, and targets are class indices.
+    """Trains a backbone on cross-entropy plus the weighted fairness penalty.
 
-    A target with a 0 or 1 for each of several logits makes each a label of its own. It minimises cross-entropy plus the
-    weighted fairness penalty, on batches `(inputs, target, rows)`. A dict batch has the rows under "fairness", the
-    target under "y", "target", "label" or "labels", and nothing else but the inputs.
+    The backbone gives one logit for two classes, or a logit per class, and targets are class indices. A target with a 0
+    or 1 for each of several logits makes each logit a separate label.
+
+    Batches are `(inputs, target, rows)`. A dict batch has the rows under "fairness", the target under "y", "target",
+    "label" or "labels", and nothing else but the inputs.
 
     Args:
         backbone: maps inputs (a tensor, tuple or dict) to (rows,) or (rows, outputs).

@@ -1,4 +1,8 @@
-"""A whole split's predictions, for each of a trainer's loaders."""
+"""Gathering a whole split's predictions from all batches and ranks.
+
+A gap cannot be averaged over batches, so it is measured once the split is complete. `OrderedPredictions` offers users
+the same gathering for `trainer.predict`.
+"""
 
 from __future__ import annotations
 
@@ -20,7 +24,13 @@ from ._calling import weights_for
 
 
 class Split(NamedTuple):
-    """All ranks' rows of one loader, on the CPU. `suffix` ends its tags, and `keys` are its weights or positions."""
+    """All ranks' rows of one loader, on the CPU.
+
+    Attributes:
+        suffix: ends the loader's tags in the logs, if there are several loaders.
+        outputs, target: (rows, outputs) and (rows, targets).
+        keys: the rows' lines from `PropensityModel.transform`, or their positions in the weights.
+    """
 
     loader: int
     suffix: str

@@ -1,4 +1,8 @@
-"""What the modules and the callbacks share: the penalty with its state, and the logs of training and of splits."""
+"""What the modules and the callbacks share: a penalty that follows the trainer through its stages.
+
+`Tracker` makes the penalty, carries its state through checkpoints, and logs each step and each split. Under a budget
+the penalty is a `ModuleBudget`, which observes the validations and knows which checkpoint is the best.
+"""
 
 from __future__ import annotations
 
@@ -106,12 +110,17 @@ class Tracker:
             self.steered.load_best_checkpoint(saved["best_checkpoint"])
 
     def outcomes(self, target: Any) -> Any:
-        """The target; for equal opportunity or odds, 1 if it is favourable. That is label 0 if low scores are."""
+        """Returns the target as the budget needs it.
+
+        For equal opportunity or odds that is 1 for the favourable outcome, which is label 0 if low scores are
+        favourable.
+        """
         if self.budget is None or self.budget.equal == "selection" or target is None:
             return target
         return selection_of(self.budget).favourable_outcomes(target)
 
     def log_start(self, module: lightning.LightningModule, settings: Mapping[str, Any], accuracy: list[str]) -> None:
+        """Logs the module's hyperparameters with these `settings`, and the graph. `accuracy` names the task's tags."""
         settings = {name: value for name, value in {**module.hparams, **settings}.items() if not name.startswith("_")}
         log_settings(
             module.trainer, settings, [f"val/{name}" for name in (*accuracy, "unfairness", "gap")], self.budget
@@ -119,10 +128,11 @@ class Tracker:
         log_graph(module.trainer)
 
     def log_step(self, module: lightning.LightningModule, loss: Tensor, penalty: Tensor, weight: float) -> None:
+        """Adds a training step to the epoch's totals, and logs it if the trainer writes this step."""
         if self._stale_metrics is None:
             self._stale_metrics = _hidden_from_checkpoints(module.trainer)
         self._epoch_totals = self._epoch_totals + torch.stack([loss, penalty, torch.ones_like(loss)]).detach()
-        # Lightning's own logging costs as much as a small model's step, so it is used only on steps that are written.
+        # Lightning's logging costs as much as a small model's step, so it is used only on steps that are written.
         every = getattr(module.trainer, "log_every_n_steps", 0)
         if every and (module.global_step + 1) % every == 0:
             values: dict[str, Any] = {"loss": loss.detach(), "penalty": penalty.detach(), "penalty_weight": weight}
@@ -156,9 +166,9 @@ class Tracker:
             log_values(module, stage, {name: value})
 
     def _log_unless_logged(self, module: Any, stage: str, values: Mapping[str, Any], suffix: str = "") -> None:
-        """Leaves out the tags that a user's module logs itself."""
-        theirs = module.trainer.callback_metrics.keys() - self._logged_tags
-        values = {name: value for name, value in values.items() if f"{stage}/{name}{suffix}" not in theirs}
+        """Logs the values, but leaves out the tags that a user's module logs itself."""
+        logged_by_user = module.trainer.callback_metrics.keys() - self._logged_tags
+        values = {name: value for name, value in values.items() if f"{stage}/{name}{suffix}" not in logged_by_user}
         self._logged_tags |= {f"{stage}/{name}{suffix}" for name in values}
         log_values(module, stage, values, suffix)
 
@@ -171,14 +181,18 @@ class Tracker:
         penalty_weight: float = 0.0,
         steps_ago: int = 0,
     ) -> None:
-        """Logs a split's measures beside those of the `task`, whose "loss" gives the objective, and observes it.
+        """Measures and logs a whole split. In a fit, a budget also observes the first validation loader.
 
-        The `views` are what the penalty sees, what a decision would put a threshold on, and the outcomes.
+        Args:
+            views: what the penalty sees and what a threshold is put on, each (rows, outputs); and any outcomes.
+            task: the task's measures. With a "loss", the objective that ranks checkpoints is logged too. That is
+                loss + penalty_weight * unfairness, or under a budget as in `FairnessBudget.objective`.
+            steps_ago: how many steps the trainer has counted since the one that the figures belong to.
         """
         trainer, budget, (points, scores, outcomes) = module.trainer, self.budget, views
         stage, steered = "test" if trainer.testing else "val", self.steered
         table, rows = reader_of(self.collector.weights).located(split.keys)
-        has_diverged = not points.isfinite().all()  # that is for the trainer's own checks to stop
+        has_diverged = not points.isfinite().all()  # stopping for that is left to the trainer
         disparity = disparity_of(budget)
         gap, objective = None, math.nan
         if has_diverged or (trainer.sanity_checking and not disparity.can_measure(scores, table, rows)):
@@ -220,7 +234,10 @@ def _hidden_from_checkpoints(trainer: lightning.Trainer) -> dict[str, Tensor]:
 
 
 class ModuleBudget(FairnessBudget):
-    """A `FairnessBudget` that observes the module's own validation measures, and reports on its best checkpoint."""
+    """A `FairnessBudget` that takes the gap of each validation as measured, and reports on the best checkpoint.
+
+    Lightning chooses the best checkpoint, and this keeps the validation gap that belongs to it.
+    """
 
     def __init__(self, table: Weights, budget: Budget, knows_units: bool, **options: Any) -> None:
         super().__init__(table, budget=budget, **options)
@@ -236,12 +253,16 @@ class ModuleBudget(FairnessBudget):
         return self._training.judged(gap)
 
     def validated(self, gap: DecisionGap | None, keys: Tensor, callbacks: Sequence[Any]) -> None:
-        """Observes the gap of a validation pass. `callbacks` are the trainer's checkpoint callbacks."""
+        """Observes the gap of a validation pass, or None if the model has diverged.
+
+        `keys` identify the validation rows, and `callbacks` are the trainer's checkpoint callbacks.
+        """
         self._track_best(_monitoring_callback(callbacks))
         self._training.check_held_out(keys)
         self._observe_gap(gap, len(keys))
 
     def notify_of_shipped_model(self, callbacks: Sequence[Any]) -> None:
+        """Gives a notice if the best checkpoint, or without one the last model, is beyond the budget."""
         callback = _monitoring_callback(callbacks)
         self._track_best(callback)
         monitor = getattr(callback, "monitor", None)
@@ -270,5 +291,5 @@ class ModuleBudget(FairnessBudget):
 
 
 def _monitoring_callback(callbacks: Sequence[Any]) -> Any:
-    """The first checkpoint callback that monitors a metric, or None. The others only keep the latest checkpoint."""
+    """Returns the first checkpoint callback that monitors a metric, or None. The others keep only the latest."""
     return next((callback for callback in callbacks if getattr(callback, "monitor", None)), None)

@@ -9,7 +9,7 @@ from typing import Any
 from .._console import is_first_rank, printable
 from ._options import in_flags
 
-OVER_BUDGET = 1
+OVER_BUDGET = 1  # the exit status of an audit that fails
 _LISTS = {"target", "sensitive", "prediction", "drop", "id", "exogenous", "admissible", "categorical", "na_values"}
 
 
@@ -18,12 +18,12 @@ def run(command: str, options: dict[str, Any]) -> int:
 
 
 def _as_python(options: dict[str, Any]) -> dict[str, Any]:
-    """Repeated flags, with their names between commas, as the lists that a Python caller gives."""
+    """Converts repeated flags, with their names between commas, to the lists that a Python caller gives."""
     from .._inputs import groups_in
 
-    found = {key: value for key, value in options.items() if not (key == "na_values" and isinstance(value, dict))}
-    by_column = {key: value for key, value in options.items() if key not in found}  # a config file can give that
-    for key in _LISTS & set(found):
+    found = dict(options)
+    is_by_column = isinstance(options.get("na_values"), dict)  # a config file can give that
+    for key in options.keys() & (_LISTS - {"na_values"} if is_by_column else _LISTS):
         groups = [[str(name).strip() for name in group if str(name).strip()] for group in groups_in(options[key])]
         found[key] = groups if key == "admissible" else [name for group in groups for name in group]
     if "positive" in options:
@@ -31,11 +31,11 @@ def _as_python(options: dict[str, Any]) -> dict[str, Any]:
         found["positive"] = [str(use) for use in (uses if isinstance(uses, list) else [uses])]
     if isinstance(options.get("reference"), list):
         found["reference"] = _by_column(options["reference"])
-    return {key: value for key, value in found.items() if value != []} | by_column
+    return {key: value for key, value in found.items() if value != []}
 
 
 def _by_column(uses: list[Any]) -> Any:
-    """Uses of COL=VALUE, which may have commas between them, as a dict. Bare values stay as they are."""
+    """Converts uses of COL=VALUE, which may have commas between them, to a dict. Bare values stay as they are."""
     listed = [part for use in uses for part in str(use).split(",")]
     uses = listed if all("=" in part for part in listed) else uses
     parts = [str(use).partition("=") for use in uses]

@@ -1,4 +1,7 @@
-"""The command line. Every option is also a key of the YAML file that --config reads."""
+"""The flags: declaring them, parsing them, and naming them in messages.
+
+Every option is also a key of the YAML file that --config reads.
+"""
 
 from __future__ import annotations
 
@@ -228,7 +231,7 @@ _PARSERS = {
 
 @functools.cache
 def _flags() -> frozenset[str]:
-    """The flags of all commands, as their help lists them."""
+    """Returns the flags of all commands, as their help lists them."""
     return frozenset(re.findall(r"(?m)^  (--[a-z-]+)", "".join(make().format_help() for make in _PARSERS.values())))
 
 
@@ -243,7 +246,7 @@ def _with_negatives_attached(arguments: list[str]) -> list[str]:
 
 
 def parse(arguments: list[str] | None) -> tuple[str, dict[str, Any]]:
-    """The command's name, and the options that have a value."""
+    """Returns the command's name, and the options that have a value."""
     parser = _command("", "Train and audit models that are fair under intervention, without knowing the full graph.")
     try:
         parser.add_argument("--version", action="version", version=version("cifair-reg"), help="show the version")
@@ -260,11 +263,17 @@ def parse(arguments: list[str] | None) -> tuple[str, dict[str, Any]]:
 
 
 def in_flags(message: str) -> str:
+    """Rewords a message about Python arguments for the command line.
+
+    All packages write an option as Python between backticks. `missing='drop'` becomes --missing drop,
+    `Knowledge(exogenous=['a', 'b'])` becomes --exogenous a,b, and `max_gap`, `drop=` or `FileFormat(sheet=...)` becomes
+    the bare flag.
+    """
     return _OPTION.sub(lambda match: _flag(match[1]) or match[0], message)
 
 
 def _flag(python: str) -> str | None:
-    """The flag for an option that is written as Python, or None if the command has no such option."""
+    """Returns the flag for an option that is written as Python, or None if the command has no such option."""
     python = re.sub(r"^(?:Knowledge|FileFormat)\((.*)\)$", r"\1", python, flags=re.DOTALL)
     name, _, value = python.partition("=")
     flag = "--" + _RENAMED.get(name, name).replace("_", "-")
@@ -273,20 +282,21 @@ def _flag(python: str) -> str | None:
     if value in ("", "...", "True"):
         return flag
     try:
-        text = _text(ast.parse(value, mode="eval").body)
+        text = _flag_value(ast.parse(value, mode="eval").body)
     except (SyntaxError, ValueError):
         return None
     return f"{flag} {text}" if text[:1].isalnum() and shlex.quote(text) == text else f"{flag} {_in_quotes(text)}"
 
 
-def _text(value: ast.expr) -> str:
+def _flag_value(value: ast.expr) -> str:
+    """Writes a Python value as it follows a flag: a list as A,B, and a dict as its first NAME=VALUE."""
     if isinstance(value, ast.List):
-        return ",".join(f'"{text}"' if "," in text else text for text in map(_text, value.elts))
+        return ",".join(f'"{text}"' if "," in text else text for text in map(_flag_value, value.elts))
     if isinstance(value, ast.Dict) and value.keys and value.keys[0]:
-        return f"{_text(value.keys[0])}={_text(value.values[0])}"
+        return f"{_flag_value(value.keys[0])}={_flag_value(value.values[0])}"
     return value.id if isinstance(value, ast.Name) else str(ast.literal_eval(value))
 
 
 def _in_quotes(text: str) -> str:
-    """The text in quotes, even where a shell needs none: a bare comma would be lost in a sentence."""
+    """Quotes the text, even where a shell needs no quotes: a bare comma would be lost in a sentence."""
     return f"'{text}'" if shlex.quote(text) == text else shlex.quote(text)

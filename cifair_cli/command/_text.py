@@ -1,4 +1,4 @@
-"""The results as text."""
+"""The results as text for the terminal, made from the content of summary.json."""
 
 from __future__ import annotations
 
@@ -24,18 +24,19 @@ from ..report import (
 _SETS_SHOWN = 8
 
 
-def _text(summary: Mapping[str, Any], title: str, labels: Sequence[str], ending: str) -> str:
+def _results_text(summary: Mapping[str, Any], title: str, labels: Sequence[str], ending: str) -> str:
+    """Joins the paragraphs that apply. `labels` name the models, as in `measure_lines`."""
     disparity = disparity_of(terms_in(summary))
-    table = _aligned(measure_lines(summary, labels))
+    measures = _aligned(measure_lines(summary, labels))
     if summary.get("true_gap") is not None:
         measured = points(summary["test"]["gap"])
-        table.append(
+        measures.append(
             f"The data is invented, so the true decision gap is known: "
             f"{points(summary['true_gap'])}, measured as {measured}."
         )
     by_column = summary.get("separately", {}) if len(summary["sensitive"]) > 1 else {}
     paragraphs = [
-        [title, *table],
+        [title, *measures],
         _sets(summary, disparity),
         _questions(summary, disparity),
         _selection(summary),
@@ -55,7 +56,7 @@ def _selection(summary: Mapping[str, Any]) -> list[str]:
 
 
 def _amounts(summary: Mapping[str, Any]) -> list[str]:
-    """The judged model's difference in means after each adjustment. Empty if nothing was adjusted for."""
+    """Lists the final model's difference in means after each adjustment. Empty if nothing was adjusted for."""
     found = amount_lines(summary)
     if found is None or len(found["steps"]) == 1:
         return []
@@ -69,6 +70,7 @@ def _aligned(lines: list[list[str]]) -> list[str]:
 
 
 def _sets(summary: Mapping[str, Any], disparity: Disparity) -> list[str]:
+    """Lists the adjustment sets with their gaps, and what knowledge would leave fewer."""
     names, gaps = summary["adjustment_sets_in_words"], summary["gap_per_set"]
     if len(names) == 1:
         return [f"1 adjustment set: {names[0]}"]
@@ -112,6 +114,7 @@ def _table_of_rates(summary: Mapping[str, Any]) -> list[str]:
 
 
 def _lowest_ratios(summary: Mapping[str, Any]) -> list[str]:
+    """Gives the final model's lowest ratio of selection rates, as observed and under intervention."""
     if not summary.get("test", summary)["has_large_groups"]:
         return []
     lines = [
@@ -137,7 +140,7 @@ def _lowest_ratios(summary: Mapping[str, Any]) -> list[str]:
 
 
 def _steps(summary: Mapping[str, Any]) -> list[str]:
-    """The judged model's difference in selection rates after each adjustment. Empty if nothing was adjusted for."""
+    """Lists the final model's difference in selection rates after each adjustment. Empty if there was none."""
     sources = list(sources_of(summary).values())
     if not sources or len(sources[-1]["steps"]) == 1 or is_about_amounts(summary):
         return []
@@ -151,9 +154,9 @@ def run_text(summary: Mapping[str, Any], folder: Path) -> str:
     ending = f"{summary['model_in_words']}\n\nRun folder: {folder}\nReport: {folder / 'report.html'}"
     if not is_repair:
         ending += f"\nCurves: tensorboard --logdir {folder / 'logs'}"
-    return _text(summary, f"On {summary['split_rows']['test']:,} test rows:", labels, ending)
+    return _results_text(summary, f"On {summary['split_rows']['test']:,} test rows:", labels, ending)
 
 
 def audit_text(summary: Mapping[str, Any], folder: Path) -> str:
     labels = ["As observed"] if summary["basis"] == "as observed" else ["Unadjusted", "Under intervention"]
-    return _text(summary, f"On {summary['rows']:,} rows:", labels, f"Report: {folder}/report.html")
+    return _results_text(summary, f"On {summary['rows']:,} rows:", labels, f"Report: {folder}/report.html")

@@ -1,4 +1,8 @@
-"""The page for a reviewer."""
+"""The page for a reviewer.
+
+`_tables.py` turns summary.json into cells and sentences, which the terminal shows too. `_page.py` draws the charts, and
+puts both into the template `report.html`.
+"""
 
 from ._page import write_report
 from ._tables import (

@@ -1,4 +1,4 @@
-"""report.html: one file, with no script and nothing to fetch."""
+"""report.html and its charts. The page is one file, with no script and nothing to fetch."""
 
 from __future__ import annotations
 
@@ -43,14 +43,18 @@ _STYLE: Any = {
     "axes.spines.top": False,
     "axes.spines.right": False,
 }
-_CELLS_SHOWN = 200
+_CELLS_SHOWN = 200  # lines in the table of effective sizes, each one group in one stratum
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#999999")
-_MEASURES = {"auc": "AUC (higher is better)", "rmse": "RMSE (lower is better)", "moved": "How far scores move (RMS)"}
-_OTHERS = {"maps": "maps for other budgets", "shifts": "smaller and larger shifts", "blends": "blends of the two"}
-_QUANTILES = 1000
-_GROUPS_SHOWN = 12
-_BLUE, _ORANGE, _GREY = "#0072b2", "#d55e00", "#888888"
+_BLUE, _ORANGE, _GREY = _COLOURS[0], _COLOURS[1], "#888888"
+_ACCURACY_LABELS = {
+    "auc": "AUC (higher is better)",
+    "rmse": "RMSE (lower is better)",
+    "moved": "How far scores move (RMS)",
+}
+_ALTERNATIVES = {"maps": "maps for other budgets", "shifts": "smaller and larger shifts", "blends": "blends of the two"}
+_QUANTILES = 1000  # that stand for a group's distribution in a chart
+_GROUPS_SHOWN = 12  # in the chart of who gains and who loses
 
 
 def write_report(
@@ -109,6 +113,7 @@ def _template() -> jinja2.Template:
 
 
 def _picture(figure: Figure) -> str:
+    """Renders a figure as an SVG data URL, without a date, so that equal results give equal files."""
     buffer = io.BytesIO()
     figure.savefig(buffer, format="svg", metadata={"Date": None})
     drawing = re.sub(rb"[\x00-\x08\x0b\x0c\x0e-\x1f]", b"?", buffer.getvalue())  # which XML forbids
@@ -125,7 +130,7 @@ def _has_distributions(panels: Mapping[str, Measured]) -> bool:
 
 
 def _distributions(summary: Mapping[str, Any], panels: Mapping[str, Measured]) -> dict[str, Any]:
-    """The chart of distributions, and where each gap is attained."""
+    """Returns the chart of score distributions, the number of groups in it, and where each gap is attained."""
     judged = list(panels.values())[-1]
     attaining = large_groups_of(judged.gap).worst
     output = attaining.output if attaining else 0
@@ -161,7 +166,7 @@ def _score_label(summary: Mapping[str, Any], output: int) -> str:
 
 
 def _group_samples(measured: Measured, output: int) -> dict[int, np.ndarray]:
-    """Each group's scores under intervention, in the stratum and under the adjustment set that attain the gap."""
+    """Returns quantiles of each group's scores under intervention, in the stratum and set that attain the gap."""
     worst = large_groups_of(measured.gap).worst
     if worst is None:
         return {}
@@ -172,7 +177,7 @@ def _group_samples(measured: Measured, output: int) -> dict[int, np.ndarray]:
 
 
 def _shown_groups(panels: Mapping[str, Measured]) -> list[int]:
-    """The groups that attain a gap, then the largest that can be measured, as far as the colours go."""
+    """Chooses the groups to draw: those that attain a gap, then the largest measured, as far as the colours go."""
     table = next(iter(panels.values())).table
     pairs = [large_groups_of(one.gap).worst for one in panels.values()]
     attaining = [group for pair in pairs if pair for group in pair.groups]
@@ -184,7 +189,10 @@ def _shown_groups(panels: Mapping[str, Measured]) -> list[int]:
 def _distributions_figure(
     samples: Mapping[str, dict[int, np.ndarray]], names: Mapping[int, str], labels: tuple[str, str], is_low: bool
 ) -> Figure:
-    """For each model, the named groups' score densities above their selection rates. `labels` name both."""
+    """Draws a column for each model: the named groups' histograms, above their selection rates at each threshold.
+
+    `labels` name the scores and the rates. With `is_low`, the scores under a threshold are the selected ones.
+    """
     figure = Figure(figsize=(9, 6.2 if len(samples) > 1 else 5), layout="constrained")
     grid = figure.subplots(2, len(samples), sharex="col", sharey="row", squeeze=False)
     handles = {}
@@ -208,11 +216,12 @@ def _distributions_figure(
 
 
 def _tradeoff_figure(summary: Mapping[str, Any], terms: Budget, judged: Measured) -> Figure:
-    disparity, measure = disparity_of(terms), next(name for name in _MEASURES if name in summary["frontier"][0])
+    """Draws accuracy against the gap on the test rows, for the chosen model and its alternatives."""
+    disparity, measure = disparity_of(terms), next(name for name in _ACCURACY_LABELS if name in summary["frontier"][0])
     figure = Figure(figsize=(8, 3.6), layout="constrained")
-    axes = figure.add_subplot(xlabel=f"{disparity.axis_label}, on the test rows", ylabel=_MEASURES[measure])
+    axes = figure.add_subplot(xlabel=f"{disparity.axis_label}, on the test rows", ylabel=_ACCURACY_LABELS[measure])
     places = [(disparity.on_axis(point["gap"]), point[measure]) for point in summary["frontier"]]
-    others = _OTHERS[summary["frontier_of"]]
+    others = _ALTERNATIVES[summary["frontier_of"]]
     axes.plot(*places[0], "o", markersize=9, color=_COLOURS[6], label="before", zorder=3)
     chosen = disparity.on_axis(large_groups_of(judged.judged).value), summary["test"][measure]
     axes.plot(*chosen, "*", markersize=17, color=_COLOURS[1], label="chosen", zorder=3)
@@ -227,6 +236,7 @@ def _tradeoff_figure(summary: Mapping[str, Any], terms: Budget, judged: Measured
 
 
 def _sources_figure(sources: Mapping[str, Mapping[str, Any]], of_means: bool) -> Figure:
+    """Draws each model's difference between two groups after each adjustment, with its interval."""
     scale = 1 if of_means else 100
     heights = [len(one["steps"]) + len(one["columns"]) + 1 for one in sources.values()]
     figure = Figure(figsize=(8, 0.7 + 0.42 * sum(heights)), layout="constrained")
@@ -258,6 +268,7 @@ def _sources_figure(sources: Mapping[str, Mapping[str, Any]], of_means: bool) ->
 
 
 def _changes_figure(changes: Mapping[str, Any]) -> Figure:
+    """Draws who gains and who loses: in the largest groups, and in the segments that lose most."""
     largest = sorted(changes["by_group"], key=lambda line: -line["rows"])[:_GROUPS_SHOWN]
     groups, segments = [line for line in changes["by_group"] if line in largest], changes["segments"]
     heights = [len(lines) + 0.6 for lines in (groups, segments) if lines]
@@ -305,6 +316,7 @@ def _two_lines(text: str, width: int) -> str:
 
 
 def _name_lines(axes: Axes, names: Sequence[str], title: str) -> None:
+    """Labels the lines of a horizontal chart from the top down, and gives it a title."""
     axes.set_yticks(range(len(names)), names)
     axes.set_ylim(len(names) - 0.4, -0.6)
     axes.set_title(title, loc="left", size=10)

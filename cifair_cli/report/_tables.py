@@ -1,4 +1,8 @@
-"""The gap in the scores' own units, as a table."""
+"""The content of summary.json as formatted cells and sentences, for the report and the terminal alike.
+
+There are four tables: the models' headline measures, the gap in the scores' units, the selection rates with the errors,
+and where the gap comes from.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +13,7 @@ from cifair_reg.diagnostics import amount_in_words, points
 from cifair_reg.measures import ANY_GAP, ANY_MEAN_GAP, Budget, Disparity, disparity_of
 
 Record = Mapping[str, Any]  # one line of a table in summary.json
-_LINES_SHOWN = 120
+_LINES_SHOWN = 120  # in a table of rates
 _ERRORS = {
     "false_positive_rate": "False positives",
     "false_negative_rate": "False negatives",
@@ -19,11 +23,11 @@ _ERRORS = {
 }
 _IN_UNITS = ("rmse", "mean_score", "mean_outcome")
 _HEADINGS = {"measured": "", "too small": "Too small to measure", "not on record": "Not on record"}
-_COLUMNS_SHOWN = 3
+_COLUMNS_SHOWN = 3  # of those that account for part of the gap
 
 
 def terms_in(summary: Mapping[str, Any]) -> Budget:
-    """The budget that a summary's verdict is about; without one, the decision gap at any threshold."""
+    """Returns the budget that a summary's verdict is about; without one, the decision gap at any threshold."""
     return Budget(**summary["budget"]) if summary.get("budget") else ANY_GAP
 
 
@@ -51,14 +55,18 @@ def reports_selection_rates(summary: Mapping[str, Any]) -> bool:
 
 
 def _in_units(difference: float, low: float, high: float, sign: str = "") -> tuple[str, str]:
-    """A difference and its interval, all to the same digit."""
+    """Formats a difference and its interval, all rounded to the same digit."""
     like = max(abs(difference), (high - low) / 2)
     value, *ends = (amount_in_words(one, like, sign) for one in (difference, low, high))
     return value, " to ".join(ends)
 
 
 def amount_lines(summary: Mapping[str, Any]) -> dict[str, Any] | None:
-    """For the model that the verdict is about: its pair of groups, its steps and its slices. Each has two cells."""
+    """Tabulates the final model's difference in means, after each adjustment and in each slice.
+
+    Each line has two cells, each a value and its interval: in the scores' units, and as a share. Returns None if the
+    scores are not amounts.
+    """
     steps = [line for line in of_final_model(summary["mean_sources"]) if line["part"] == "step"]
     if not steps:
         return None
@@ -83,12 +91,15 @@ def _slice_cells(line: Record) -> list[tuple[str, str]]:
 
 
 def measure_lines(summary: Mapping[str, Any], labels: Sequence[str]) -> list[list[str]]:
-    """A header and a line per model, for the terminal and the report alike."""
+    """Tabulates accuracy and gaps: a header, and a line for each of the `labels`.
+
+    Two labels name the baseline and the final model, and a single one names the final model.
+    """
     both = (summary["unpenalised"], summary["test"]) if "test" in summary else (summary["unadjusted"], summary)
     measures = dict(zip(labels, both[-len(labels) :], strict=True))
     accuracy = [name for name in ("auc", "rmse") if name in both[0]]
     has_means = all("mean_gap" in one for one in measures.values())
-    # A budget on amounts has the columns of the means alone. Any other has the decision gap, and then its own figure.
+    # A budget on amounts shows only the means. Any other shows the decision gap, and then the figure that it limits.
     shown = {one.name: one for one in map(disparity_of, (None, terms_in(summary))) if not is_about_amounts(summary)}
     header = ["", *map(str.upper, accuracy), *(f"{one.axis_label} (95%)" for one in shown.values())]
     if has_means:
@@ -96,9 +107,9 @@ def measure_lines(summary: Mapping[str, Any], labels: Sequence[str]) -> list[lis
     lines = [header]
     for label, one in measures.items():
         cells = [_accuracy_cell(name, one[name]) for name in accuracy]
-        figures = [_with_interval(one, disparity) for disparity in shown.values()]
+        figures = [_interval_cell(one, disparity) for disparity in shown.values()]
         if has_means:
-            figures += [_difference_cell(one), _with_interval(one, disparity_of(ANY_MEAN_GAP))]
+            figures += [_difference_cell(one), _interval_cell(one, disparity_of(ANY_MEAN_GAP))]
         if not one["has_large_groups"]:
             figures = ["too few rows"] * len(figures)
         lines.append([label, *cells, *figures])
@@ -116,13 +127,13 @@ def _difference_cell(measures: Mapping[str, Any]) -> str:
     return "-" if None in figures else "{} ({})".format(*_in_units(*figures))
 
 
-def _with_interval(measures: Mapping[str, Any], disparity: Disparity) -> str:
+def _interval_cell(measures: Mapping[str, Any], disparity: Disparity) -> str:
     figures = (disparity.scale * measures[disparity.name + end] for end in ("", "_low", "_high"))
     return "{} ({} to {})".format(*(f"{figure:.{disparity.digits}f}" for figure in figures))
 
 
 def rate_tables(summary: Mapping[str, Any]) -> dict[str, Any]:
-    """For the output that attains the gap: each model's lines, and their errors side by side."""
+    """Tabulates each model's selection rates, and their errors side by side, on the output that attains the gap."""
     output = (summary["gap_attained_by"] or {}).get("output", 0)
     models = _by_model(line for line in summary["rates"] if line["output"] == output)
     judged = list(models.values())[-1]
@@ -148,17 +159,17 @@ def rate_tables(summary: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _sections(lines: list[Record], is_adjusted: bool) -> dict[str, list[Record]]:
-    """The lines by heading. Groups that are too small or not on record stand apart."""
+    """Groups the lines under headings, so that groups that are too small or not on record stand apart."""
     keys = ("rate", "ratio", "intervened_rate", "intervened_ratio") if is_adjusted else ("rate", "ratio")
     sections: dict[str, list[Record]] = {
-        heading: [{**line, "cells": _rates(line, keys)} for line in lines if line["status"] == status]
+        heading: [{**line, "cells": _rate_cells(line, keys)} for line in lines if line["status"] == status]
         for status, heading in _HEADINGS.items()
     }
     return {heading: section for heading, section in sections.items() if section}
 
 
-def _rates(line: Record, keys: tuple[str, ...]) -> list[tuple[str, str]]:
-    """Each value, and its interval. A group that is too small gets only its observed rate."""
+def _rate_cells(line: Record, keys: tuple[str, ...]) -> list[tuple[str, str]]:
+    """Formats each value with its interval. A group that is too small gets only its observed rate."""
     cells = []
     for key in keys:
         is_shown = key == "rate" or line["status"] != "too small"
@@ -175,15 +186,17 @@ def _number(line: Record, key: str) -> str:
 
 
 def signed(line: Record) -> str:
+    """Formats a signed difference with its interval: in the scores' units for means, and otherwise in points."""
     if "share" in line:
         return "{} ({})".format(*_in_units(line["difference"], line["low"], line["high"], "+"))
     return f"{100 * line['difference']:+.1f} ({100 * line['low']:+.1f} to {100 * line['high']:+.1f})"
 
 
 def sources_of(summary: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
-    """By model: its pair of groups, its steps, the columns that carry most of the rest, and how the order matters.
+    """Breaks down each model's gap, from the lines that `explain_gap` gave.
 
-    A model is left out if there is nothing to take apart.
+    By model, it returns the pair of "groups", the "steps" of adjustment, the "columns" that account for most of what is
+    left, and a sentence on how the causal "order" matters. A model is left out if there is nothing to take apart.
     """
     found = {}
     for model, lines in _by_model(summary["mean_sources" if is_about_amounts(summary) else "gap_sources"]).items():
@@ -191,7 +204,7 @@ def sources_of(summary: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
             [line for line in lines if line["part"] == part] for part in ("step", "column", "order")
         )
         last = steps[-1]
-        # Where no gap is surely left, or a column takes little of it away, there is nothing to describe.
+        # A column is listed only if the last step's interval excludes 0, and balancing the column removes over 15%.
         is_left = last["low"] > 0 or last["high"] < 0
         carrying = [line for line in columns if is_left and line["difference"] / last["difference"] < 0.85]
         if summary["basis"] == "as observed":  # every step would be the same
@@ -208,6 +221,7 @@ def sources_of(summary: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
 
 
 def _order_in_words(orders: Sequence[Record]) -> str | None:
+    """Says how far the difference moves if one more column is taken to cause the admissible ones."""
     if not orders:
         return None
     first, *others = orders

@@ -1,4 +1,8 @@
-"""Run folders: building one, what it holds, and using it."""
+"""Run folders: writing one safely, and using the model in it.
+
+`_folder.py` builds a folder and resumes unfinished work. `_run.py` saves and loads the model, and predicts with it.
+`_outputs.py` turns its raw outputs into predictions. An export carries a copy of that, beside `predict.py.txt`.
+"""
 
 from ._folder import (
     FORMAT_VERSION,

@@ -1,4 +1,8 @@
-"""A folder that appears whole or not at all. Work goes on beside it, in NAME.partial, and can be resumed from there."""
+"""Files and folders that appear whole or not at all.
+
+Work on the folder NAME goes on beside it, in NAME.partial, which is renamed at the end. If the work stops, the same
+command resumes it from there.
+"""
 
 from __future__ import annotations
 
@@ -38,6 +42,7 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
 
 
 def read_json(path: Path, latest: int = FORMAT_VERSION) -> dict[str, Any]:
+    """Reads a JSON file whose "format_version" is from 1 to `latest`."""
     try:
         content = json.loads(path.read_bytes())
     except ValueError:
@@ -70,7 +75,10 @@ def write_csv(frames: Iterable[pd.DataFrame], path: Path) -> int:
 
 @dataclass(frozen=True)
 class Work:
-    """A run's identity. Attempts with one fingerprint are the same work, and resume with its first `settings`."""
+    """The identity of a run. Two attempts are equal if their fingerprints are.
+
+    A resumed attempt keeps the first one's `settings`, even if the defaults have changed between them.
+    """
 
     fingerprint: str
     settings: dict[str, Any] = field(default_factory=dict, compare=False)
@@ -102,7 +110,7 @@ def _numbered(stem: Path) -> Iterator[Path]:
 
 
 def next_free(stem: Path, work: Work) -> Path:
-    """STEM-1, STEM-2, ...: the first that is unused, or holds this very work unfinished."""
+    """Returns the first of STEM-1, STEM-2, ... that holds this very work unfinished, or else the first unused."""
     unfinished = (out for out in _numbered(stem) if not out.exists())
     passed = list(itertools.takewhile(lambda out: partial_of(out).exists(), unfinished))
     for out in passed:
@@ -114,6 +122,7 @@ def next_free(stem: Path, work: Work) -> Path:
 
 
 def begun_by_first_rank(out: Path) -> Work:
+    """Reads, on another rank, the work that rank 0 has recorded for `out`."""
     work = _recorded_work(partial_of(out))
     if work is None:
         raise FileNotFoundError(f"This rank cannot see {partial_of(out)}. Put `out` where all nodes can reach it.")
@@ -121,6 +130,7 @@ def begun_by_first_rank(out: Path) -> Work:
 
 
 def check_writable(out: Path, overwrite: bool) -> None:
+    """Raises unless `out` is absent or empty, or is a run folder that may be overwritten."""
     out = out.expanduser()
     if not out.exists() or (out.is_dir() and not any(out.iterdir())):
         return
@@ -139,7 +149,10 @@ def _is_run_folder(folder: Path) -> bool:
 
 @contextlib.contextmanager
 def building(out: Path, work: Work, overwrite: bool) -> Iterator[tuple[Path, Work]]:
-    """Yields the folder to work in, and the work as its first attempt began it."""
+    """Yields the folder to work in, and the work as its first attempt began it. On success the folder becomes `out`.
+
+    A lock keeps other processes out. After an error the folder is kept only if it has a checkpoint to resume from.
+    """
     from filelock import FileLock, Timeout
 
     out, partial = out.expanduser().resolve(), partial_of(out)
@@ -166,6 +179,7 @@ def building(out: Path, work: Work, overwrite: bool) -> Iterator[tuple[Path, Wor
 
 
 def _begin(partial: Path, work: Work, overwrite: bool) -> Work:
+    """Resumes the same work in `partial`, or makes room there for new work and records it."""
     begun = _recorded_work(partial)
     if begun is not None and begun == work:
         say(f"Resuming the unfinished work in {partial}, with the settings that it began with.")
@@ -186,6 +200,7 @@ def _begin(partial: Path, work: Work, overwrite: bool) -> Work:
 
 
 def _publish(partial: Path, out: Path) -> None:
+    """Moves the finished work to `out`, in place of any earlier run."""
     if out.exists() and (os.path.ismount(out) or out == Path.cwd()):
         # Such a folder cannot be swapped for another. The summary, which marks a whole run, moves last.
         for item in sorted(partial.iterdir(), key=lambda item: item.name == "summary.json"):

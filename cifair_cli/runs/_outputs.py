@@ -10,7 +10,10 @@ import pandas as pd
 
 
 def predictions_of(outputs: np.ndarray, target: dict[str, Any], selection: Any) -> pd.DataFrame:
-    """The scores; and a decision of 1 or 0 for each of the last ones that the `Selection` has a threshold for."""
+    """Converts raw (rows, outputs) to a frame of scores, as the `target` of model.json describes them.
+
+    If the `Selection` has k thresholds, each of the last k columns also gets a decision of 1 or 0.
+    """
     frame = _scores_of(outputs, target)
     for output, name in enumerate(frame.columns[len(frame.columns) - len(selection.thresholds) :]):
         _, underscore, rest = name.partition("_")
@@ -19,7 +22,7 @@ def predictions_of(outputs: np.ndarray, target: dict[str, Any], selection: Any) 
 
 
 def _scores_of(outputs: np.ndarray, target: dict[str, Any]) -> pd.DataFrame:
-    """A probability for each target, a label with a probability per class, quantities, or repaired scores."""
+    """Returns probabilities, a label with a probability per class, values in the target's units, or repaired scores."""
     outputs = outputs.astype(np.float64)
     if target["kind"] == "binary":
         return pd.DataFrame({"prediction": np.exp(-np.logaddexp(0, -outputs[:, 0]))})
@@ -37,6 +40,7 @@ def _scores_of(outputs: np.ndarray, target: dict[str, Any]) -> pd.DataFrame:
 
 
 def _labels(target: dict[str, Any]) -> np.ndarray:
+    """Returns the class labels in their original type. model.json holds them as text."""
     texts = np.array(target["classes"], dtype=object)
     kind = target.get("label_type", "str")
     if kind == "str":
@@ -45,7 +49,7 @@ def _labels(target: dict[str, Any]) -> np.ndarray:
 
 
 def stacked_scores(columns: list[np.ndarray], names: list[Any]) -> np.ndarray:
-    """The scores to repair, as (rows, outputs)."""
+    """Stacks the columns of scores to repair as (rows, outputs), and refuses missing values."""
     for name, values in zip(names, columns, strict=True):
         missing = int(np.isnan(values).sum())
         if missing:

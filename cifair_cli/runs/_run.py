@@ -1,4 +1,8 @@
-"""A finished run's model: saving, loading and exporting it."""
+"""A run's model: its network, saving and loading it, and predicting with it here or in an export.
+
+model.json, called the `spec`, says how to encode the columns, build the network and read its outputs. model.pt holds
+the network's parameters.
+"""
 
 from __future__ import annotations
 
@@ -40,7 +44,7 @@ from ._folder import Work, building, read_json, write_json
 
 Backbone = Callable[[int, int], nn.Module]
 _ACTIVATIONS = {"silu": nn.SiLU, "relu": nn.ReLU}
-_VALUES_AT_ONCE = 2**25
+_VALUES_AT_ONCE = 2**25  # rows times features that are encoded at a time, to bound the memory
 # Version 1 has the encoding of a data module's version 1, and no cuts, maps or repairs. Version 2 has no thresholds,
 # and in version 3 the high scores are always the selected ones.
 MODEL_VERSION = 4
@@ -62,7 +66,10 @@ class Run:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, backbone: Backbone | None = None) -> Run:
-        """Nothing in the folder is run as code, so a run fitted with your own `backbone` needs that function again."""
+        """Opens a run folder.
+
+        Nothing in the folder is run as code, so a run fitted with your own `backbone` needs that function again.
+        """
         path = Path(path).expanduser()
         spec = read_spec(path)
         model = _untrained(path, spec, backbone)
@@ -127,6 +134,7 @@ def read_spec(path: Path) -> dict[str, Any]:
 
 
 def _untrained(path: Path, spec: dict[str, Any], backbone: Backbone | None) -> nn.Module:
+    """Builds the network that model.pt belongs in, and leaves torch's random state alone."""
     if "scores" in spec:
         return Repaired()
     if backbone is None and spec["network"] is None:
@@ -180,7 +188,10 @@ def _save(
 def perceptron(
     n_features: int, n_outputs: int, hidden: Sequence[int], activation: str, binned: bool = False
 ) -> nn.Sequential:
-    """A multilayer perceptron. If `binned`, its first layer has no cuts until it is given some, or loads them."""
+    """Builds a multilayer perceptron.
+
+    If `binned`, its first layer is a `BinnedLinear`, which has no bin edges until it is given some or loads them.
+    """
     layers: list[nn.Module] = []
     for size_in, size_out in itertools.pairwise([n_features, *hidden, n_outputs]):
         linear = BinnedLinear if binned and not layers else nn.Linear
@@ -189,7 +200,11 @@ def perceptron(
 
 
 class Mapped(nn.Sequential):
-    """A network's layers, and last the maps of its outputs. Like the network, it goes from inputs to raw outputs."""
+    """A network's layers, followed by the monotone maps that repair its scores.
+
+    Like the network, it goes from encoded inputs to raw outputs. The maps act on probabilities, so with `gives_logits`
+    it returns logit(maps(sigmoid(outputs))).
+    """
 
     def __init__(self, *layers: nn.Module, gives_logits: bool = False) -> None:
         super().__init__(*layers)
@@ -209,14 +224,17 @@ class Mapped(nn.Sequential):
 
 @torch.no_grad()
 def outputs_for(network: nn.Module, inputs: Tensor) -> Tensor:
-    """(rows, outputs) in float64."""
+    """Runs the network in eval mode, a chunk of rows at a time. Returns (rows, outputs) in float64."""
     network.eval()
     outputs = torch.cat([network(chunk) for chunk in inputs.split(65_536)]).double()
     return outputs[:, None] if outputs.ndim == 1 else outputs
 
 
 class Predictor:
-    """`spec` is the content of model.json. `seed` is the run's, from which a built-in table is drawn."""
+    """Predicts with a run's model, for a frame or for a file of any size.
+
+    `spec` is the content of model.json. `seed` is the run's, from which a built-in data set is drawn.
+    """
 
     def __init__(self, spec: dict[str, Any], model: nn.Module, seed: int | None) -> None:
         self._spec, self._model, self._seed = spec, model, seed
@@ -249,6 +267,7 @@ class Predictor:
             notify("numbers-clipped", limit=MAX_DEVIATIONS, columns=[f"{n} in {name}" for name, n in cut.items()])
 
     def _check_dates(self, features: pd.DataFrame) -> None:
+        """Refuses numbers in a column that held dates in training, and dates in one that did not."""
         for name, column in features.items():
             if column.dtype.kind not in "iufM" or not column.notna().any():
                 continue
@@ -258,6 +277,7 @@ class Predictor:
                 raise ValueError(f"Column {name!r} held {then} in training, but now holds {now}. Format it as it was.")
 
     def _predicted(self, frame: pd.DataFrame, features: pd.DataFrame, ids: Sequence[str] | None) -> pd.DataFrame:
+        """Returns one chunk's id columns and predictions, with the chunk's index."""
         scores = self._scores_in(frame)
         width = max(sum(self._encoder.widths), 512)
         step = max(_VALUES_AT_ONCE // width, 1)
@@ -281,7 +301,7 @@ class Predictor:
         return pd.concat([carried, predictions], axis=1).set_axis(frame.index)
 
     def _scores_in(self, frame: pd.DataFrame) -> torch.Tensor | None:
-        """For a repair, the scores to repair."""
+        """Returns the (rows, outputs) scores that a repair starts from, or None for a fitted model."""
         if "scores" not in self._spec:
             return None
         names = datamodules.reading.resolved(self._spec["scores"], frame, "column of scores")
@@ -290,6 +310,7 @@ class Predictor:
     def _read(
         self, source: Any, ids: Sequence[str] | None, file_format: datamodules.FileFormat | None, na_values: list[Any]
     ) -> Iterator[pd.DataFrame]:
+        """Reads the needed columns in chunks, with the levels and the missing values that training had."""
         if is_built_in(source):
             return iter([study_of(source, {"seed": self._seed}).frame])
         levels = {

@@ -1,4 +1,7 @@
-"""How `fit` trains, and how it chooses among its models. The benchmarks train through this too."""
+"""How `fit` trains, and how it chooses among its models. The benchmarks train through this too.
+
+`_trainer.py` has one training and its settings. `_trainings.py` decides which trainings a run needs, and judges them.
+"""
 
 from ._trainer import (
     DEFAULT,

@@ -1,4 +1,8 @@
-"""One model, trained under Lightning."""
+"""One training under Lightning: its settings, its schedule, its module and its trainer.
+
+`DEFAULT` and `PAPER` are the two named `Settings`. `Resolved` adds the batch sizes and steps that they give one study.
+`module_for` then makes the model, and `train` trains it.
+"""
 
 from __future__ import annotations
 
@@ -37,21 +41,23 @@ _LEAST_EPOCHS = 3
 Module = FairClassifier | FairRegressor
 CHECKPOINT = "last.ckpt"
 PLACING = ("accelerator", "devices", "num_nodes", "strategy")  # the options that say where the work runs
-_CHECKS = 10  # validations, and checkpoints, in one training
+_VALIDATIONS = 10  # in one training, each with a checkpoint
 _RESERVED = {"callbacks", "logger", "default_root_dir", "enable_checkpointing", "plugins", "fast_dev_run", "barebones"}
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """Plain data that survives JSON.
+    """A way to train, as plain data that survives JSON.
 
     Attributes:
         network: the arguments of `perceptron`.
         module: those of `FairClassifier` or `FairRegressor`.
-        priors: L2 strengths on the summed loss, in the order tried. None keeps the module's own weight decay.
-        warmup_share: of the steps, over which the penalty weight rises from 0.
+        priors: L2 strengths on the summed loss, in the order tried, so that the weight decay is prior / training rows.
+            None keeps the module's default decay.
+        warmup_share: the share of the steps over which a fixed penalty weight rises from 0.
         epochs: if not given, 30 of them but from 600 to 2,000 steps, and at least 3.
-        rows_per_set: in a penalised model's batch. The worst of many noisy sets drives a model to a constant.
+        rows_per_set: the rows that a penalised model's batch should have for each adjustment set. With fewer, the worst
+            of many noisy sets drives a model to a constant.
         steers: try maps and one training under the budget, in place of a search over fixed weights.
     """
 
@@ -97,14 +103,14 @@ def settings_of(preset: str | None) -> Settings:
 
 
 def propensity_network(seed: int) -> Any:
-    """The published model of the propensities."""
+    """Makes the paper's model of the propensities, with one hidden layer of 64 units."""
     from sklearn.neural_network import MLPClassifier
 
     return MLPClassifier((64,), batch_size=PAPER_BATCH_SIZE, random_state=seed)
 
 
 def preset_options(preset: str | None, seed: int) -> dict[str, Any]:
-    """A preset's options for the study and its batches. The user's own override them."""
+    """Returns a preset's options for the study and its batches. Those that the user gives override them."""
     if preset is None:
         return {}
     return {
@@ -117,13 +123,16 @@ def preset_options(preset: str | None, seed: int) -> dict[str, Any]:
 
 
 def rows_per_step(training_rows: int, wanted: int = 0) -> int:
-    """Near a small gap the penalty's gradient is mostly noise, so a large table gets large batches."""
+    """Returns a batch size of an eighth of the rows, or any more that are `wanted`, within 1,024 to 4,096.
+
+    Near a small gap the penalty's gradient is mostly noise, so a large table gets large batches.
+    """
     return min(max(training_rows // 8, wanted, 1024), 4096)
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """One training's batches, and how many."""
+    """One training's batch size and number of steps. `balanced` batches draw small groups more often."""
 
     batch_size: int
     steps: int
@@ -132,7 +141,7 @@ class Schedule:
 
 @dataclass(frozen=True)
 class Resolved:
-    """Settings with the schedules that they give one table: all that a run needs to go on as it began."""
+    """Settings with the schedules that they give one study: all that a resumed run needs to go on as it began."""
 
     settings: Settings
     unpenalised: Schedule
@@ -194,7 +203,7 @@ class _Progress(lightning.Callback):
 
 
 class _WholeCheckpoints(TorchCheckpointIO):
-    """Lightning's own save goes through the system's temporary folder, and a kill can cut the copy from there."""
+    """Saves atomically. Lightning saves through the system's temporary folder, and a kill can cut the copy short."""
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
         buffer = io.BytesIO()
@@ -204,7 +213,7 @@ class _WholeCheckpoints(TorchCheckpointIO):
 
 @contextlib.contextmanager
 def _quiet_lightning() -> Iterator[None]:
-    """Its banners and tips are about choices that `fit` has made for the user."""
+    """Silences Lightning's banners and tips, which are about choices that `fit` has made for the user."""
     # `fit` judges its models by itself, so the budget's notices are withheld too.
     with warnings.catch_warnings(), withheld(BudgetWarning), contextlib.ExitStack() as afterwards:
         warnings.filterwarnings("ignore", module="lightning")
@@ -241,7 +250,7 @@ class Ranks:
 
     @_quiet_lightning()
     def meet(self) -> None:
-        """Joins all in a process group, starting them if need be, and returns once all have come."""
+        """Joins all ranks in a process group, starting them if need be, and returns once all have come."""
         if running_group() is None and self._trainer.world_size > 1:
             self._trainer.validate(_Idle(), [0], verbose=False)
         self.wait_for_all()
@@ -253,6 +262,8 @@ class Ranks:
 
 
 class _Idle(lightning.LightningModule):
+    """A module that does nothing. Validating it makes Lightning start the ranks."""
+
     def __init__(self) -> None:
         super().__init__()
         self.layer = torch.nn.Linear(1, 1)  # some strategies refuse a module without parameters
@@ -262,7 +273,7 @@ class _Idle(lightning.LightningModule):
 
 
 def in_output_units(budget: Budget, target: Any) -> Budget:
-    """A regression's network predicts the standardised target, so a threshold is standardised too."""
+    """Standardises a regression's threshold to (threshold - mean) / scale, as its network's outputs are."""
     if budget.threshold is None or target.kind != "regression":
         return budget
     if len(target.columns) > 1:
@@ -279,12 +290,16 @@ def module_for(
     backbone: Backbone | None = None,
     budget: Budget | None = None,
 ) -> Module:
-    """An untrained model, the same for the same study. With a budget, its weight steers itself."""
+    """Makes an untrained model, whose initial parameters depend only on the study's seed.
+
+    It will train for `steps` at the fixed penalty `weight`, or with a `budget` at a weight that steers itself. `prior`
+    is one of `Settings.priors`.
+    """
     sizes = study.encoded.n_features, study.encoded.n_outputs
     with _seeded(study.seed, torch.device("cpu")):
         network = backbone(*sizes) if backbone else perceptron(*sizes, **settings.network)
     first = None if backbone else next(network.children())
-    if steps and isinstance(first, BinnedLinear):  # without steps, it will load its cuts
+    if steps and isinstance(first, BinnedLinear):  # a model without steps will load its bin edges
         first.cut_for(*(values[study.splits["train"]] for values in (study.encoded.inputs, study.encoded.labels)))
     options = dict(settings.module)
     if budget is None:
@@ -306,11 +321,14 @@ def train(
     options: Mapping[str, Any],
     folder: Path | None = None,
 ) -> lightning.Trainer:
-    """With a `folder`, it logs and saves there, and goes on from its checkpoint. `options` are the user's."""
+    """Trains the module, with the user's `options` for the trainer.
+
+    With a `folder`, it validates, logs and saves there, and resumes from any checkpoint that it finds.
+    """
     per_epoch = math.ceil(len(study.splits["train"]) / schedule.batch_size)
     max_epochs = options.get("max_epochs") or -1
     by_steps = schedule.steps == options.get("max_steps") != max_epochs * per_epoch
-    every = max(schedule.steps // per_epoch // _CHECKS, 1)
+    every = max(schedule.steps // per_epoch // _VALIDATIONS, 1)
     arguments = {
         "devices": 1,
         "check_val_every_n_epoch": every,

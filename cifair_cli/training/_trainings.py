@@ -1,4 +1,9 @@
-"""A run's trainings, each in a folder of its own, so that a stopped run goes on where it was."""
+"""A run's trainings: which to try, and how each is judged. The test rows judge none of them.
+
+First comes a model without the penalty, which settles the weight decay. If that is beyond the budget, monotone maps of
+its scores are tried, and then a training under the budget. The published method searches over fixed penalty weights
+instead. Each training has a folder with its checkpoint and result, so that a stopped run goes on where it was.
+"""
 
 from __future__ import annotations
 
@@ -35,21 +40,31 @@ from .._siblings import datamodules
 from ..runs import Backbone, Mapped, outputs_for, read_json, write_json
 from ._trainer import CHECKPOINT, Module, Ranks, Resolved, module_for, train
 
-_STEERED = "budget"  # begins the name of a trial under a budget
-MAPPED = "+maps"  # ends that of one with maps
+_STEERED = "budget"  # begins the name of a candidate under a budget
+MAPPED = "+maps"  # ends the name of a candidate whose scores get monotone maps
 PUBLISHED_GRID = range(2, 21, 2)
 _FIRST_WEIGHT = 8.0  # about the middle of the published grid
-_BRACKET_FACTOR = 4  # which about halves the gap
+_BRACKET_FACTOR = 4  # multiplying the weight by this about halves the gap
 _MAX_TRAININGS = 5
-_CLOSE_ENOUGH = 0.9  # of the budget
-_OVERFITTING_SHARE = 0.05  # of the training loss, by which the validation loss must be higher,
-_LEAST_OVERFITTING = 0.01  # and by at least this, to be worth another training
+_CLOSE_ENOUGH = 0.9  # an excess from this to 1 ends the search
+# A model overfits, and is worth another training, if val_loss - train_loss > max(share * train_loss, least).
+_OVERFITTING_SHARE = 0.05
+_LEAST_OVERFITTING = 0.01
 _SOME_SKILL = 0.2  # an AUC of 0.6; below it, validation rows often cannot tell a model from chance
 
 
 @dataclass
 class Trainings:
-    """Every rank runs this. Rank 0 alone measures a model, and all read its result, so all take the same next step."""
+    """Trains and judges a run's candidates.
+
+    Every rank runs this. Rank 0 alone measures a model, and all read its result, so all take the same next step.
+
+    Attributes:
+        folder: holds a folder for each training.
+        budget: what the candidates are judged by. For a run without a budget it is the default one.
+        proves: whether to aim so far under the budget that the test rows should show "met".
+        candidates: those judged so far, the unpenalised one first.
+    """
 
     study: datamodules.Study
     resolved: Resolved
@@ -58,7 +73,7 @@ class Trainings:
     budget: Budget
     proves: bool
     trainer_options: dict[str, Any]
-    trials: list[Candidate] = field(default_factory=list)
+    candidates: list[Candidate] = field(default_factory=list)
     _prior: float | None = None
 
     @functools.cached_property
@@ -69,7 +84,7 @@ class Trainings:
 
     @functools.cached_property
     def aim(self) -> Budget:
-        """The budget to train with."""
+        """The budget to train with. To prove a budget, it is tighter than that."""
         return aim_to_prove(self.provable, self.budget) if self.proves else self.budget
 
     @functools.cached_property
@@ -83,47 +98,53 @@ class Trainings:
         return PreparedStudy.of_target(self.study, Terms(self.budget, selection_of(self.budget)))
 
     def unpenalised(self) -> Candidate:
-        """Also settles the strength of the prior, which the penalised models then share."""
+        """Trains without the penalty. That settles the weight decay, which the penalised models then share."""
         tried: dict[float | None, Candidate] = {}
 
         def losses_at(prior: float | None) -> tuple[float, float]:
-            trial = tried[prior] = self._trial(0, prior)
-            return trial.train_loss, trial.val_loss
+            candidate = tried[prior] = self._trained(0, prior)
+            return candidate.train_loss, candidate.val_loss
 
         self._prior = chosen_prior(self.resolved.settings.priors, losses_at)
-        self.trials.append(tried[self._prior])
-        return self.trials[-1]
+        self.candidates.append(tried[self._prior])
+        return self.candidates[-1]
 
     def penalised(self, weight: float | None = None) -> Candidate:
         """Trains at this penalty weight, or without one under the budget."""
-        self.trials.append(self._trial(weight, self._prior))
-        return self.trials[-1]
+        self.candidates.append(self._trained(weight, self._prior))
+        return self.candidates[-1]
 
     @property
     def can_map(self) -> bool:
-        """Maps read the groups. A user's backbone stays the whole model, and class probabilities must add up."""
+        """Whether maps may follow the network.
+
+        They need the groups as inputs. A user's backbone stays the whole model, and class probabilities must add up.
+        """
         encoded = self.study.encoded
         return encoded.reads(self.study.sensitive) and self.backbone is None and encoded.target.kind != "multiclass"
 
-    def best_within_budget(self, plain: Candidate) -> Candidate:
-        """The cheap ways first. The published method has no budget, so it searches over fixed weights."""
+    def best_within_budget(self, unpenalised: Candidate) -> Candidate:
+        """Tries the cheap ways first. The published method has no budget, so it searches over fixed weights."""
         if not self.resolved.settings.steers:
-            return within_budget(plain, self.penalised)
-        tried_in_turn(plain, self._mapped if self.can_map else None, self.penalised, self.study.table, self.budget)
-        return best_of(self.trials)
+            return within_budget(unpenalised, self.penalised)
+        tried_in_turn(
+            unpenalised, self._mapped if self.can_map else None, self.penalised, self.study.table, self.budget
+        )
+        return best_of(self.candidates)
 
-    def restored(self, trial_name: str) -> Module:
-        """Maps are fitted anew, as they always come out the same."""
+    def restored(self, name: str) -> Module:
+        """Loads a candidate's model. Any maps are fitted anew, since they always come out the same."""
         module = module_for(self.study, self.resolved.settings, backbone=self.backbone)
-        trained = trial_name.removesuffix(MAPPED)
+        trained = name.removesuffix(MAPPED)
         checkpoint = torch.load(self.folder / trained / CHECKPOINT, map_location="cpu", weights_only=True)
         module.on_load_checkpoint(checkpoint)
         module.load_state_dict(checkpoint["state_dict"])
-        if trained != trial_name:
+        if trained != name:
             module.backbone = self._with_maps(module, self.aim)
         return module
 
     def _with_maps(self, module: Module, budget: Budget) -> Mapped:
+        """Fits maps for this budget on the training rows, and returns the network with them as its last layer."""
         study, encoded, rows = self.study, self.study.encoded, self.study.splits["train"]
         _, scores = self.points_and_scores(module, "train")
         margin = maps_margin(budget, study.table)
@@ -134,16 +155,17 @@ class Trainings:
         return Mapped(*module.backbone.children(), last, gives_logits=encoded.task != "regression")
 
     def mapped_test_scores(self, module: Module, budgets: list[Budget]) -> list[Tensor]:
+        """Returns the test rows' scores under maps for each of these budgets."""
         inputs = self.study.encoded.inputs[self.study.splits["test"]]
         with withheld():
             return [self._scores(module, outputs_for(self._with_maps(module, one), inputs)) for one in budgets]
 
     def scores(self, module: Module) -> Tensor:
-        """For all rows."""
+        """Returns the model's (rows, outputs) scores for all rows of the study."""
         return self._scores(module, outputs_for(module, self.study.encoded.inputs))
 
     def _scores(self, module: Module, outputs: Tensor) -> Tensor:
-        """Probabilities, or values in the target's units."""
+        """Converts raw outputs to probabilities, or to values in the target's units."""
         target = self.study.encoded.target
         if target.kind != "regression":
             return module.scores_of(outputs)
@@ -154,8 +176,8 @@ class Trainings:
         outputs = outputs_for(module, self.study.encoded.inputs[self.study.splits[split]])
         return module.points_of(outputs), self._scores(module, outputs)
 
-    def _trial(self, weight: float | None, prior: float | None) -> Candidate:
-        """Without a weight, the budget steers it."""
+    def _trained(self, weight: float | None, prior: float | None) -> Candidate:
+        """Trains one model at this penalty weight, or with None under the budget, and judges it."""
         settings = self.resolved.settings
         more_decay = prior != settings.priors[0]
         name = (_STEERED if weight is None else f"weight_{weight:g}") + (f"_prior_{prior:g}" if more_decay else "")
@@ -172,13 +194,16 @@ class Trainings:
         remark = " (more weight decay)" if more_decay else ""
         return self._recorded(name, self.folder / name / "result.json", trained, remark)
 
-    def _mapped(self, trial: Candidate) -> Candidate:
-        result = self.folder / trial.name / "maps.json"
-        self.trials.append(self._recorded(trial.name + MAPPED, result, lambda: trial.penalty_weight, ""))
-        return self.trials[-1]
+    def _mapped(self, candidate: Candidate) -> Candidate:
+        result = self.folder / candidate.name / "maps.json"
+        self.candidates.append(self._recorded(candidate.name + MAPPED, result, lambda: candidate.penalty_weight, ""))
+        return self.candidates[-1]
 
     def _recorded(self, name: str, result: Path, work: Callable[[], float], remarks: str) -> Candidate:
-        """`work` returns the penalty weight."""
+        """Returns the candidate that is stored in `result`, and prints its line.
+
+        If there is none yet, `work` makes the model and returns its penalty weight, and rank 0 judges and stores it.
+        """
         is_done = result.exists()
         Ranks.wait_for_all()  # so that all have looked before rank 0 writes
         if not is_done:
@@ -186,15 +211,16 @@ class Trainings:
             if is_first_rank():
                 write_json(result, {"trial": self._judged(name, weight).figures()})
             Ranks.wait_for_all()
-        trial = Candidate(**read_json(result)["trial"])
-        accuracy = _accuracy_in_words(trial, self.study.encoded.task == "regression")
+        candidate = Candidate(**read_json(result)["trial"])
+        accuracy = _accuracy_in_words(candidate, self.study.encoded.task == "regression")
         if is_done:
             remarks += " (finished earlier)"
-        reached = disparity_of(self.budget).distance_in_words(trial.gap)
-        say(f"{label_of(trial) + ':':<20} validation {accuracy}, {reached}{remarks}")
-        return trial
+        reached = disparity_of(self.budget).distance_in_words(candidate.gap)
+        say(f"{label_of(candidate) + ':':<20} validation {accuracy}, {reached}{remarks}")
+        return candidate
 
     def _judged(self, name: str, weight: float) -> Candidate:
+        """Measures a saved model on the training and validation rows, and on any simulated ones."""
         with withheld():  # the chosen model is restored again, and its findings are emitted then
             module, splits, encoded = self.restored(name), self.study.splits, self.study.encoded
         seen = np.concatenate([splits["train"], splits["val"]])
@@ -224,7 +250,10 @@ class Trainings:
 def chosen_prior(
     priors: Sequence[float | None], losses_at: Callable[[float | None], tuple[float, float]]
 ) -> float | None:
-    """Tries the next prior while the unpenalised model overfits. `losses_at` gives its training and validation loss."""
+    """Tries the next prior while the unpenalised model overfits and its validation loss has not risen.
+
+    `losses_at` gives a prior's training and validation loss. The prior with the least validation loss is returned.
+    """
     tried: dict[float | None, float] = {}
     for prior in priors:
         train_loss, val_loss = losses_at(prior)
@@ -236,21 +265,21 @@ def chosen_prior(
 
 
 def within_budget(unpenalised: Candidate, train: Callable[[float], Candidate]) -> Candidate:
-    """Brackets the least weight that keeps the budget, and then bisects the bracket on a logarithmic scale."""
+    """Brackets the least fixed weight that keeps the budget, and bisects the bracket on a logarithmic scale."""
     if unpenalised.excess <= 1:
         return unpenalised
-    trials, weight = [unpenalised], _FIRST_WEIGHT
+    candidates, weight = [unpenalised], _FIRST_WEIGHT
     too_small, enough = 0.0, math.inf
     for _ in range(_MAX_TRAININGS):
-        trials.append(train(weight))
-        if _CLOSE_ENOUGH <= trials[-1].excess <= 1:
+        candidates.append(train(weight))
+        if _CLOSE_ENOUGH <= candidates[-1].excess <= 1:
             break
-        if trials[-1].excess > 1:
+        if candidates[-1].excess > 1:
             too_small = weight
         else:
             enough = weight
         weight = float(f"{_between(too_small, enough):.3g}")
-    return best_of(trials)
+    return best_of(candidates)
 
 
 def _between(too_small: float, enough: float) -> float:
@@ -262,36 +291,46 @@ def _between(too_small: float, enough: float) -> float:
 
 
 def from_published_grid(unpenalised: Candidate, train: Callable[[float], Candidate]) -> Candidate:
-    """The paper gives the grid but no rule, so this takes the smallest sum of validation error and unfairness."""
-    return min([unpenalised, *map(train, PUBLISHED_GRID)], key=lambda trial: trial.error + (trial.unfairness or 0))
+    """Takes the least sum of validation error and unfairness, since the paper gives the grid but no rule."""
+    return min(
+        [unpenalised, *map(train, PUBLISHED_GRID)], key=lambda candidate: candidate.error + (candidate.unfairness or 0)
+    )
 
 
-def lost_skill(chosen: Candidate, trials: Sequence[Candidate], regression: bool) -> Diagnostic | None:
-    """A constant meets every budget, so say if the model is most of the way to one. `trials[0]` is unpenalised."""
+def lost_skill(chosen: Candidate, candidates: Sequence[Candidate], regression: bool) -> Diagnostic | None:
+    """Returns a finding if the chosen model keeps under a third of the skill of the unpenalised `candidates[0]`.
 
-    def skill(trial: Candidate) -> float:
-        """0 for a constant and 1 for a perfect model. The loss of a regression is on standardised targets."""
-        return math.sqrt(max(1 - trial.val_loss, 0)) if regression else 1 - 2 * trial.error
+    A constant meets every budget, so the user must hear if the model is most of the way to one. The advice names the
+    fairest model without maps that keeps half the skill.
+    """
 
-    if skill(trials[0]) < _SOME_SKILL or skill(chosen) >= skill(trials[0]) / 3:
+    def skill(candidate: Candidate) -> float:
+        """0 for a constant and 1 if perfect: 2 * AUC - 1, or sqrt(1 - MSE) on a standardised target."""
+        return math.sqrt(max(1 - candidate.val_loss, 0)) if regression else 1 - 2 * candidate.error
+
+    if skill(candidates[0]) < _SOME_SKILL or skill(chosen) >= skill(candidates[0]) / 3:
         return None
     other = min(
-        (trial for trial in trials if skill(trial) >= skill(trials[0]) / 2 and not trial.is_mapped),
-        key=lambda trial: trial.excess,
+        (
+            candidate
+            for candidate in candidates
+            if skill(candidate) >= skill(candidates[0]) / 2 and not candidate.is_mapped
+        ),
+        key=lambda candidate: candidate.excess,
     )
     advice = Diagnostic("smaller-weight")
     if other.penalty_weight:
         figures = {"weight": other.penalty_weight, "accuracy": _accuracy_in_words(other, regression), "gap": other.gap}
         advice = Diagnostic("other-weight", **figures)
-    accuracy, unpenalised = (_accuracy_in_words(one, regression) for one in (chosen, trials[0]))
+    accuracy, unpenalised = (_accuracy_in_words(one, regression) for one in (chosen, candidates[0]))
     return Diagnostic("model-predicts-poorly", accuracy=accuracy, unpenalised=unpenalised, advice=advice)
 
 
-def label_of(trial: Candidate) -> str:
-    if trial.name.startswith(_STEERED):
-        return "Budgeted training and maps" if trial.is_mapped else "Budgeted training"
-    return "Maps" if trial.is_mapped else f"Penalty weight {trial.penalty_weight:g}"
+def label_of(candidate: Candidate) -> str:
+    if candidate.name.startswith(_STEERED):
+        return "Budgeted training and maps" if candidate.is_mapped else "Budgeted training"
+    return "Maps" if candidate.is_mapped else f"Penalty weight {candidate.penalty_weight:g}"
 
 
-def _accuracy_in_words(trial: Candidate, regression: bool) -> str:
-    return f"RMSE {trial.error:.4g}" if regression else f"AUC {1 - trial.error:.3f}"
+def _accuracy_in_words(candidate: Candidate, regression: bool) -> str:
+    return f"RMSE {candidate.error:.4g}" if regression else f"AUC {1 - candidate.error:.3f}"
