@@ -1,10 +1,16 @@
-"""A budget on the decision gap, as a term of the loss.
+"""A budget on the decision gap, as a term of the loss: a penalty times a weight that steers itself.
 
-`_budget.py` is the interface, and `_training.py` has the steps of a training call. That adds its batch to
-`_histograms.py`. From those, `_term.py` takes the penalty and its gradient, with the `_features.py` of this kind of
-budget. Every few calls `_comparisons.py` measures the gap in them, and `_steering.py` moves the weight. `_held_out.py`
-corrects the aim and ranks models. The other files serve these, and can be read when needed.
+Read in this order:
+
+1. `_budget.py`: the interface, `FairnessBudget`.
+2. `_steering.py`: the rule that moves the penalty weight, as formulas.
+3. `_controller.py`: what a training call does, and when the rule is applied.
+4. `_histograms.py`: what is kept of the training batches.
+5. `_penalty.py`: the penalty and its gradient, from the fast histogram.
+6. `_gaps.py`: the gap, from the slow histogram and from held-out rows.
+
+`_notices.py` warns of a budget that cannot be kept, and `_state.py` saves and loads.
 """
 
 from ._budget import FairnessBudget, notify_of_last_model, scores_for
-from ._held_out import HeldOut
+from ._gaps import HeldOut

@@ -1,11 +1,10 @@
-"""The penalty with a weight that steers itself."""
+"""`FairnessBudget`, the torch module that users call. It checks their input, and collects their held-out rows."""
 
 from __future__ import annotations
 
 import dataclasses
 import math
 import zlib
-from numbers import Integral
 from typing import Any
 
 import torch
@@ -22,17 +21,14 @@ from ..measures import (
     disparity_of,
     measure_alike,
 )
-from ..penalty import Setup, as_points, check_temperature, is_training_call, to_device
+from ..penalty import Setup, as_points, check_temperature, checked_memory, is_training_call, to_device
 from ..weights import Rows, Weights, as_matrix, checksum_of, reader_of, without_columns, without_padding
-from ._held_out import HeldOut
-from ._migration import RING_KEY
+from ._controller import Controller, ScoredRows
+from ._gaps import HeldOut
 from ._notices import Notices, cause_of_miss
-from ._state import FORMAT_VERSION, OTHER_KIND, Header
-from ._training import Scored, Training
+from ._state import FORMAT_VERSION, HEADER_KEY, AnyKey, Header
 
 _USUAL_GAP = Default(0.1)
-_VERSION_KEY = "_extra_state"
-_STATE = "_training.state."
 
 
 class FairnessBudget(nn.Module):
@@ -66,6 +62,8 @@ class FairnessBudget(nn.Module):
         (True, True, True)
     """
 
+    _training = AnyKey()  # where the keys of the state dict lead
+
     def __init__(
         self,
         table: Weights,
@@ -80,8 +78,7 @@ class FairnessBudget(nn.Module):
         self._reader = reader_of(table)
         budget = budget_of(max_gap, budget)
         self.table, self.multiclass = table, multiclass
-        if memory is not None and (not isinstance(memory, (int, Integral)) or memory < 0):
-            raise ValueError(f"Expected memory to be a whole number of rows, 0 or more, but got {memory!r}.")
+        memory = None if memory is None else checked_memory(memory)
         smoothing = options.pop("temperature", 10.0), options.pop("relative_temperature", True)
         check_temperature(smoothing[0])
         cells = self._reader.layout.cells
@@ -90,23 +87,23 @@ class FairnessBudget(nn.Module):
         self._notices = Notices()
         if self._setup.bandwidth != "robust":
             self._notices.once("bandwidth-ignored")
-        self._training = Training(self._reader, budget, self._setup, memory and int(memory), smoothing, self._notices)
-        self._observed: list[Scored] = []
-        self._is_measured = True
+        self._controller = Controller(self._reader, budget, self._setup, memory, smoothing, self._notices)
+        self._observed: list[ScoredRows] = []
+        self._is_measured = True  # whether `state.held_out` covers all of those
         # Checksums of the rows last measured, and of those that ranked the best model of a state that was loaded.
-        self._held_out_rows = self._loaded_rows = 0
+        self._held_out_checksum = self._loaded_checksum = 0
 
     @property
     def budget(self) -> Budget:
-        """Setting it moves the limit in mid-training, and forgets what was observed."""
-        return self._training.budget
+        """The `Budget` to keep. Setting it moves the limit in mid-training, and forgets what was observed."""
+        return self._controller.budget
 
     @budget.setter
     def budget(self, value: Budget) -> None:
         if not measure_alike(value, self.budget):
             raise ValueError(f"Only the limit of {self.budget} can change in training. For {value}, make a new term.")
-        self._training.state.budget = value
-        self._training.state.forget_observations()
+        self._controller.state.budget = value
+        self._controller.state.forget_observations()
         self._observed, self._is_measured = [], True
 
     @property
@@ -121,7 +118,7 @@ class FairnessBudget(nn.Module):
     @property
     def penalty_weight(self) -> float:
         """The weight of the next call. It is 0 while the model keeps the budget by itself."""
-        return self._training.weight
+        return self._controller.penalty_weight
 
     @property
     def gap(self) -> float:
@@ -133,17 +130,17 @@ class FairnessBudget(nn.Module):
         held_out = self._held_out()
         if held_out.rows:
             return abs(held_out.signed)
-        gap = self._training.signed_gap
+        gap = self._controller.signed_gap
         if gap is None:
             return math.nan
         self._notices.once("gap-of-training-rows")
         return abs(gap)
 
     def scalars(self) -> dict[str, float]:
-        """Where things stand, for any logger, under the tags that the Lightning modules use.
+        """The weight, the limit and the gaps, for any logger, under the tags that the Lightning modules use.
 
         Those under `train/` and `budget/` are of recent training batches. Only those under `val/`, which appear once
-        rows were observed, are the model's own.
+        rows were observed, are the model's.
         """
         found = self._training_scalars()
         held_out = self._held_out()
@@ -168,35 +165,36 @@ class FairnessBudget(nn.Module):
         return self._penalty(predictions, rows, target, self.penalty_weight)
 
     def weight_and_penalty(self, predictions: Tensor, rows: Rows, target: Rows | None = None) -> tuple[float, Tensor]:
-        """In place of `forward`: the two factors of its result, to log them apart."""
+        """Does what `forward` does, but returns the two factors of its result, to log them apart."""
         return self.penalty_weight, self._penalty(predictions, rows, target, 1.0)
 
     def _penalty(self, predictions: Tensor, rows: Rows, target: Rows | None, weight: float) -> Tensor:
-        training = self._training
+        controller = self._controller
         if not is_training_call(self, predictions):
-            penalty = training.penalty_alone(self._batch(predictions, rows, target, reads=False), weight)
+            penalty = controller.penalty_alone(self._scored(predictions, rows, target, reads=False), weight)
             if penalty.requires_grad:
                 penalty.register_hook(lambda _: self._notices.once("eval-mode"))
-            elif self.training and torch.is_grad_enabled() and training.state.progress.rows == 0:
+            elif self.training and torch.is_grad_enabled() and controller.state.progress.rows == 0:
                 self._notices.call_without_gradient()
             return penalty
-        if training.state.progress.is_observed:
-            training.correct_aim(self._held_out())
+        if controller.state.progress.is_observed:
+            controller.correct_target(self._held_out())
             self._observed = []
-        return training.penalty(self._batch(training.with_hooks(predictions), rows, target, training.may_read), weight)
+        batch = self._scored(controller.with_hooks(predictions), rows, target, controller.may_read)
+        return controller.train_on(batch, weight)
 
     def observe(self, predictions: Tensor, rows: Rows, target: Rows | None = None) -> None:
         """Takes predictions for rows that the model has not trained on: a whole split, or batch by batch.
 
         Give it those of the model that would ship: in eval mode, and with averaged weights if you use them. Where they
-        show a wider gap than the training batches do, the aim is lowered. They then influence the model, so keep
-        other rows for the verdict. Several scores for one row all count, and a sampler's padding does not.
+        show a wider gap than the training batches do, the target gap is lowered. They then influence the model, so
+        keep other rows for the verdict. Several scores for one row all count, and a sampler's padding does not.
         """
-        batch, _ = self._batch(predictions, rows, target, reads=True).of_all_ranks(self._setup)
+        batch, _ = self._scored(predictions, rows, target, reads=True).of_all_ranks(self._setup)
         if len(batch.keys):
-            self._training.check_held_out(batch.keys)
-            self._observed.append(Scored(*(part.cpu().clone() for part in batch if part is not None)))
-            self._training.state.progress.is_observed = True
+            self._controller.check_held_out(batch.keys)
+            self._observed.append(ScoredRows(*(part.cpu().clone() for part in batch if part is not None)))
+            self._controller.state.progress.is_observed = True
             self._is_measured = False
 
     def objective(self, val_loss: float | Tensor) -> float:
@@ -206,14 +204,14 @@ class FairnessBudget(nn.Module):
         Within the budget it is the asinh of the loss, which is about the loss if that is small. Beyond it, it is
         1,000 more, and grows with the gap.
         """
-        state = self._training.state
+        state = self._controller.state
         if not state.progress.is_observed:
             raise ValueError("The objective ranks a model by its held-out rows. Give those to observe() first.")
         state.held_out = self._held_out().ranked(float(val_loss))
         self._observed = []  # the next rows are of another model, or another split
-        if self._loaded_rows not in (0, self._held_out_rows):  # models that other rows ranked are no rivals
+        if self._loaded_checksum not in (0, self._held_out_checksum):  # models that other rows ranked are no rivals
             state.best = HeldOut()
-        self._loaded_rows = 0
+        self._loaded_checksum = 0
         if state.held_out.objective < state.best.objective:
             state.best = state.held_out
         return state.held_out.objective
@@ -223,57 +221,57 @@ class FairnessBudget(nn.Module):
 
         The model is the one that `objective` ranked first, or else the last.
         """
-        best = self._training.state.best
+        best = self._controller.state.best
         if best.rows:
             self._notify_of_chosen_model(Diagnostic("first-ranked-model"), best, self._cause_of_miss())
         else:
             self._notify_of_last_model(self._cause_of_miss())
 
     def _notify_of_chosen_model(self, subject: Diagnostic, chosen: HeldOut, advice: Diagnostic) -> None:
-        self._training.notify_of_selection()
+        self._controller.notify_of_selection()
         self._notices.about_model(subject, self.budget, chosen, advice)
         self._notices.about_narrow_miss(subject, self.budget, chosen, self._held_out(), advice)
         self._notices.about_early_choice(subject, chosen, self._held_out(), self._cause_of_miss())
 
     def _notify_of_last_model(self, advice: Diagnostic) -> None:
-        self._training.notify_of_selection()
+        self._controller.notify_of_selection()
         self._notices.about_model(Diagnostic("last-model"), self.budget, self._held_out(), advice)
-        if not self._training.state.progress.is_observed:
-            self._training.notify_of_last_batches()
+        if not self._controller.state.progress.is_observed:
+            self._controller.notify_of_last_batches()
 
     def _cause_of_miss(self) -> Diagnostic:
-        return cause_of_miss(self.budget, self._training.state.steering)
+        return cause_of_miss(self.budget, self._controller.state.steering)
 
-    def _batch(self, predictions: Tensor, rows: Rows, target: Rows | None, reads: bool) -> Scored:
-        """With the scores that are made fair. `reads` allows checks that wait for the device."""
+    def _scored(self, predictions: Tensor, rows: Rows, target: Rows | None, reads: bool) -> ScoredRows:
+        """Checks a batch, and makes the scores of its predictions. `reads` allows checks that wait for the device."""
         outputs = as_matrix(predictions)
         keys = self._reader.checked(rows, len(outputs), reads)
-        scores = self._training.scores_of(as_points(outputs), self.multiclass)
+        scores = self._controller.scores_of(as_points(outputs), self.multiclass)
         outcomes = None
         if self.budget.equal != "selection":
             outcomes = checked_outcomes(self.budget, target, len(keys), gaps=False, reads=reads).to(scores.device)
-        return Scored(scores, to_device(keys, scores.device, keys.dtype), outcomes)
+        return ScoredRows(scores, to_device(keys, scores.device, keys.dtype), outcomes)
 
     def _held_out(self) -> HeldOut:
-        """Measured when it is asked for, since measuring after every observed batch would take quadratic time."""
+        """Measures the observed rows on demand, since measuring after each batch would take quadratic time."""
         if not self._is_measured:
             fields = zip(*self._observed, strict=True)
-            scores, keys, outcomes = Scored(*(torch.cat(parts) for parts in fields if parts[0] is not None))
+            scores, keys, outcomes = ScoredRows(*(torch.cat(parts) for parts in fields if parts[0] is not None))
             table, rows = self._reader.located(keys)
             kept = without_padding(scores, rows)
             scores, rows, target = scores[kept], rows[kept], None if outcomes is None else outcomes[kept]
             identities = torch.stack([self._reader.ids(keys[kept]).long(), table.cells.codes[rows].long()])
-            self._held_out_rows = zlib.crc32(identities.numpy().tobytes()) >> 1
+            self._held_out_checksum = zlib.crc32(identities.numpy().tobytes()) >> 1
             gap = None
             if scores.isfinite().all():
                 gap = decision_gap(scores, without_columns(table), rows, budget=self.budget, target=target)
             self._observe_gap(gap, len(rows))
-        return self._training.state.held_out
+        return self._controller.state.held_out
 
     def _observe_gap(self, gap: DecisionGap | None, rows: int) -> None:
-        """Without a gap the model has diverged, which is for the caller's own checks to stop."""
-        state = self._training.state
-        held_out = HeldOut.diverged(rows) if gap is None else self._training.judged(gap)
+        """Keeps a held-out gap. None means that the model has diverged, and stopping that is left to the caller."""
+        state = self._controller.state
+        held_out = HeldOut.diverged(rows) if gap is None else self._controller.judged(gap)
         state.held_out = dataclasses.replace(held_out, is_penalised=self.penalty_weight > 0)
         if gap is not None and gap.worst is None:
             self._notices.once("one-held-out-group")
@@ -281,49 +279,41 @@ class FairnessBudget(nn.Module):
         self._is_measured = True
 
     def _training_scalars(self) -> dict[str, float]:
-        disparity, signed = disparity_of(self.budget), self._training.signed_gap
+        disparity, signed = disparity_of(self.budget), self._controller.signed_gap
         limit = getattr(self.budget, disparity.option)
         found = {"budget/penalty_weight": self.penalty_weight, f"budget/{disparity.option}": limit}
         if signed is not None:
-            figure, aim = disparity.figure(abs(signed)), disparity.figure(self._training.state.steering.aim)
-            found |= {f"train/{disparity.name}": figure, "train/signed_gap": signed}
-            found |= {f"budget/{disparity.noun}": figure, "budget/aim": aim}
+            figure = disparity.figure(abs(signed))
+            found |= {f"train/{disparity.name}": figure, "train/signed_gap": signed, f"budget/{disparity.noun}": figure}
+            found["budget/aim"] = disparity.figure(self._controller.state.steering.target_gap)
         return found
 
     def get_extra_state(self) -> dict[str, Tensor]:
         self._held_out()
-        tensors = {_STATE + name: tensor for name, tensor in self._training.state.as_tensors().items()}
-        header = Header(FORMAT_VERSION, self._groups_checksum, self._loaded_rows or self._held_out_rows)
-        return {_VERSION_KEY: header.packed(), **tensors}
+        header = Header(FORMAT_VERSION, self._groups_checksum, self._loaded_checksum or self._held_out_checksum)
+        return {HEADER_KEY: header.packed(), **self._controller.state.as_tensors()}
 
     @property
     def _groups_checksum(self) -> int:
         return checksum_of(list(self._reader.layout.group_names.values()), self.budget.equal == "selection") % 2**24
 
     def set_extra_state(self, state: dict[str, Tensor] | Tensor) -> None:
-        saved = {_VERSION_KEY: state} if isinstance(state, Tensor) else state
-        version, groups, held_out_rows = Header.of(saved[_VERSION_KEY])
-        if version not in range(1, FORMAT_VERSION + 1):
-            raise ValueError(f"Expected a budget of format version 1 to {FORMAT_VERSION}, but got {version}. Upgrade.")
-        if groups not in (0, self._groups_checksum):
-            raise ValueError(OTHER_KIND)
-        if version <= 2:
-            self._training.migrate(saved[_VERSION_KEY], saved.get(RING_KEY))
-        else:
-            self._training.load({name.removeprefix(_STATE): tensor for name, tensor in saved.items()}, groups > 0)
-        self._observed, self._is_measured, self._loaded_rows = [], True, held_out_rows
+        saved = {HEADER_KEY: state} if isinstance(state, Tensor) else state
+        header = Header.checked(saved, self._groups_checksum)
+        self._controller.load(saved, header)
+        self._observed, self._is_measured, self._loaded_checksum = [], True, header.held_out
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
-        """A key for each tensor, since some formats hold nothing but tensors."""
+        """Gives each tensor a key, since some formats hold nothing but tensors."""
         destination.update({prefix + name: tensor for name, tensor in self.get_extra_state().items()})
 
     def _load_from_state_dict(self, *arguments: Any, **named: Any) -> None:
         state, prefix, _, _, missing_keys = arguments[:5]
-        own = {key.removeprefix(prefix): value for key, value in state.items() if key.startswith(prefix)}
-        if _VERSION_KEY in own:
-            self.set_extra_state(own)
+        saved = {key.removeprefix(prefix): value for key, value in state.items() if key.startswith(prefix)}
+        if HEADER_KEY in saved:
+            self.set_extra_state(saved)
         else:
-            missing_keys.append(prefix + _VERSION_KEY)
+            missing_keys.append(prefix + HEADER_KEY)
 
 
 def scores_for(fairness: FairnessBudget, outputs: Tensor) -> Tensor:

@@ -1,4 +1,7 @@
-"""What a budget says when it cannot be kept, and why. Each thing is said once."""
+"""When a budget warns that it cannot be kept, and which cause it names.
+
+The sentences are in `diagnostics/_catalogue.py`, under the codes that are given here.
+"""
 
 from __future__ import annotations
 
@@ -8,27 +11,32 @@ import numpy as np
 
 from ..diagnostics import Diagnostic, notify
 from ..measures import Budget, disparity_of
-from ._comparisons import Distances
-from ._held_out import HeldOut
+from ._gaps import Gaps, HeldOut
 from ._steering import Steering
 
-_IDLE_CALLS = 10  # without a gradient
-_MISSED_ROWS = 20  # a group is missing from the batches if so many of its rows were due,
+_IDLE_CALLS = 10  # so many calls without a gradient are no accident
+_MISSED_ROWS = 20  # a group is missing from the batches if so many of its rows were expected,
 _MISSED_SHARE = 0.1  # and under this share of those came
-_TRAINED_VARIANCE = 0.25  # of the scores. No untrained model has as much.
-_COLLAPSED = 0.05  # of the largest variance so far
-_STUCK_CHECKS = 40  # at the weight's limit. With the epochs, that outlasts a learning rate's warm-up.
-_STUCK_EPOCHS = 2
-_HARDLY_ANY = 1e-4  # of the recent rows, which is under one of them
-_MISSES = 3  # observations in a row
+_TRAINED_VARIANCE = 0.25  # no untrained model's scores have this variance
+_COLLAPSED = 0.05  # scores have collapsed under this share of their largest variance so far
+_STUCK_UPDATES = 40  # the weight is stuck after so many updates in a row at its cap,
+_STUCK_EPOCHS = 2  # and so many epochs in all. That outlasts a learning rate's warm-up.
+_HARDLY_ANY = 1e-4  # as a share of the fast histogram, this is under one row
+_MISSES = 3  # a miss is lasting after so many observations in a row
 
 
 class Notices:
-    """Finds what a budget should say of a training. Each finding is emitted once, for each model that it is about."""
+    """Decides which notices a training calls for. Each is emitted once, for each model that it is about.
+
+    Attributes:
+        knows_units: whether the caller has made sure that the threshold is in the units of the scores.
+        is_last_model_shipped: false if the caller chooses among checkpoints, and will report on the chosen one.
+        are_rows_in_order: whether a group has been missing from many batches in a row.
+    """
 
     def __init__(self) -> None:
         self.is_silent = False
-        self.knows_units = False  # of the scores that a threshold is put on
+        self.knows_units = False
         self.is_last_model_shipped = True
         self.are_rows_in_order = False
         self._given: list[tuple[str, Diagnostic | None]] = []
@@ -43,7 +51,7 @@ class Notices:
             notify(code, **values)
 
     def call_without_gradient(self) -> None:
-        """Counts a call before any training call, in training mode and with gradients on."""
+        """Counts a call that was meant to train, but whose scores had no gradient, before any call that had one."""
         self._idle_calls += 1
         if self._idle_calls >= _IDLE_CALLS:
             self.once("no-gradient")
@@ -53,9 +61,9 @@ class Notices:
             who = "nobody" if share < 0.5 else "everyone"
             self.once("threshold-selects-all-or-none", threshold=budget.threshold, who=who)
 
-    def about_order(self, shares: np.ndarray, due: np.ndarray, rows: float) -> None:
-        """Takes each group's share of the recent `rows`, and of all rows."""
-        if ((due * rows >= _MISSED_ROWS) & (shares < _MISSED_SHARE * due)).any():
+    def about_order(self, shares: np.ndarray, expected: np.ndarray, rows: float) -> None:
+        """Warns if a group's share of the recent `rows` is far under its `expected` share."""
+        if ((expected * rows >= _MISSED_ROWS) & (shares < _MISSED_SHARE * expected)).any():
             self.are_rows_in_order = True
             self.once("rows-in-order-of-group")
 
@@ -63,22 +71,24 @@ class Notices:
         if 0 < (budget.threshold or 0) < 1 and not are_probabilities and not self.knows_units:
             self.once("threshold-in-other-units", threshold=budget.threshold)
 
-    def about_noise(self, budget: Budget, at_best: Distances) -> None:
+    def about_noise(self, budget: Budget, at_best: Gaps) -> None:
+        """Warns if a fair model's gap would be over the budget by chance, even at the best precision to be had."""
         errors, disparity = at_best.errors[at_best.is_whole], disparity_of(budget)
         chance = min(disparity.noise.median_maximum(len(errors)) * errors.max(), 1) if len(errors) else 1
         if chance > budget.limit and not self.are_rows_in_order:
             self.once("budget-unmeasurable", budget=disparity, chance=chance)
 
     def about_steering(self, budget: Budget, steering: Steering, epochs: float) -> None:
+        """Warns if the scores have collapsed under the penalty, or the weight stays at its cap to no effect."""
         self._largest_variance = max(self._largest_variance, steering.variance)
         has_shrunk = steering.variance < _COLLAPSED * min(self._largest_variance, 1)
-        if has_shrunk and self._largest_variance > _TRAINED_VARIANCE and steering.weight > 0:
+        if has_shrunk and self._largest_variance > _TRAINED_VARIANCE and steering.relative_weight > 0:
             self.once("scores-collapsed")
-        if steering.checks_at_limit >= _STUCK_CHECKS and epochs >= _STUCK_EPOCHS and not steering.has_narrowed:
+        if steering.updates_at_cap >= _STUCK_UPDATES and epochs >= _STUCK_EPOCHS and not steering.has_narrowed:
             self._over("weight-stuck-at-limit", budget, steering.gap, advice=Diagnostic("weight-at-limit"))
 
     def about_observations(self, budget: Budget, steering: Steering, held_out: HeldOut) -> None:
-        """For a loop that ranks no models, and so will ship a late one."""
+        """Warns of a lasting miss on held-out rows, in a loop that ranks no models and so will ship a late one."""
         is_improving = held_out.over < self._last_over - held_out.error
         self._misses = self._misses + 1 if held_out.is_surely_beyond and not is_improving else 0
         self._last_over = held_out.over
@@ -86,6 +96,7 @@ class Notices:
             self.about_model(Diagnostic("last-model"), budget, held_out, cause_of_miss(budget, steering))
 
     def about_model(self, model: Diagnostic, budget: Budget, held_out: HeldOut, advice: Diagnostic) -> None:
+        """Warns if a test finds the model beyond the budget."""
         if held_out.is_beyond:
             is_in_slice = held_out.is_surely_beyond and held_out.low <= budget.limit
             gap = budget.limit + held_out.over if is_in_slice else held_out.signed
@@ -96,7 +107,7 @@ class Notices:
     def about_narrow_miss(
         self, model: Diagnostic, budget: Budget, chosen: HeldOut, last: HeldOut, advice: Diagnostic
     ) -> None:
-        """For a chosen model that did not rank as within the budget, although no test finds it beyond.
+        """Warns if the chosen model did not rank as within the budget, although no test finds it beyond.
 
         The last model may be a standard error over. An earlier one may owe its place to having learned little.
         """
@@ -108,14 +119,20 @@ class Notices:
             self._over("unseen-groups-over-budget", budget, budget.limit + chosen.over, model=model, advice=advice)
 
     def about_early_choice(self, model: Diagnostic, chosen: HeldOut, last: HeldOut, cause: Diagnostic) -> None:
+        """Warns if the chosen model is from before the penalty began, and the last one is over the budget."""
         if last.over > 0 and not chosen.is_beyond and not chosen.is_penalised and last.is_penalised:
             self.once("best-model-predates-penalty", model=model, advice=cause)
 
-    def about_last_batches(self, budget: Budget, steering: Steering, tally: Distances, recent: Distances) -> None:
-        """The tally is the more precise. But it lags, and a gap that swings cancels in it."""
-        widest = np.abs(recent.signed).max(initial=0)
-        if _is_surely_over(budget, recent) or (_is_surely_over(budget, tally) and widest > budget.limit):
-            has_settled = steering.weight > 0 and not steering.checks_at_limit and not _is_surely_over(budget, tally)
+    def about_last_batches(self, budget: Budget, steering: Steering, slow: Gaps, fast: Gaps) -> None:
+        """Warns if training ended over the budget, by either histogram.
+
+        The slow one is the more precise. But it lags, and a gap that swings cancels in it.
+        """
+        widest = np.abs(fast.signed).max(initial=0)
+        if _is_surely_over(budget, fast) or (_is_surely_over(budget, slow) and widest > budget.limit):
+            has_settled = steering.relative_weight > 0 and not (
+                steering.updates_at_cap or _is_surely_over(budget, slow)
+            )
             advice = Diagnostic("gap-swings") if has_settled else cause_of_miss(budget, steering)
             self._over("last-batches-over-budget", budget, widest, advice=advice)
 
@@ -124,15 +141,16 @@ class Notices:
 
 
 def cause_of_miss(budget: Budget, steering: Steering) -> Diagnostic:
-    if steering.checks_at_limit:
+    """Names the likeliest reason for a model to be over the budget."""
+    if steering.updates_at_cap:
         return Diagnostic("weight-at-limit")
-    if steering.checks == 0:
+    if steering.updates == 0:
         return Diagnostic("too-few-calls")
-    if not steering.has_gap or abs(steering.gap) > 1.25 * max(budget.limit, steering.aim):
+    if not steering.has_gap or abs(steering.gap) > 1.25 * max(budget.limit, steering.target_gap):
         return Diagnostic("weight-rising-to-loss" if steering.loss_scale > 1 else "weight-rising")
     return Diagnostic("overfitted", budget=disparity_of(budget), gap=abs(steering.gap))
 
 
-def _is_surely_over(budget: Budget, distances: Distances) -> bool:
-    critical_z = disparity_of(budget).noise.critical_value(0.05 / max(len(distances.errors), 1))
-    return bool((np.abs(distances.signed) - critical_z * distances.errors > budget.limit).any())
+def _is_surely_over(budget: Budget, gaps: Gaps) -> bool:
+    critical_z = disparity_of(budget).noise.critical_value(0.05 / max(len(gaps.errors), 1))
+    return bool((np.abs(gaps.signed) - critical_z * gaps.errors > budget.limit).any())

@@ -1,12 +1,66 @@
-"""The rule that moves the penalty weight. Plain numbers in and out, so every rank gets the same.
+"""The rule that moves the penalty weight. It takes and gives plain numbers, so every rank gets the same weight.
 
-The force on the model is about the weight times the gap. A model that rests under some force will rest at the aim once
-the weight is that force over the aim. So the tally counts each batch by the level that it was trained at, and a check
-sets the level to the tally's mean force over the aim. The gap keeps its sign in that mean. If too large a weight makes
-it swing from one group to the other, the swings cancel and the weight falls.
+The weight
+----------
+    penalty weight = first_weight * loss_unit * (multiplier - 1)
 
-The level is the weight in units of the task's loss, for which the variance of the scores stands in. So while the
-scores hardly vary, as in an untrained model, the weight is small.
+The multiplier starts at 1 and does not fall below it, so the weight is 0 while the model keeps the budget by itself.
+`first_weight` is a constant of the kind of budget. `loss_unit` guesses the size of the task's loss from the variance of
+the scores, so the weight is small while they hardly vary, as in an untrained model.
+
+The update
+----------
+The weight is constant between updates. Those come about 20 times an epoch, and later 10 (`Controller._is_update_due`).
+
+The penalty is about the squared gap, so it pushes on the model with a force of about multiplier * gap. A model that
+rests under some force will rest at the target gap once the multiplier is that force over the target. So, with a moving
+average over the training batches, each at the multiplier that it was trained with:
+
+    wanted     = |moving average of (multiplier * signed gap)| / target gap
+    growth     = max(wanted / multiplier, _MIN_GROWTH, 1 / multiplier)
+    multiplier = min(multiplier * min(growth, _MAX_GROWTH), cap)
+    cap        = _MAX_FORCE * loss_scale / |gap|
+
+Each comparison (a pair of groups, for one output and adjustment set or slice) has a gap and a target. All share one
+multiplier, and the comparison that wants the largest decides.
+
+While the gap keeps its sign and no bound applies, this comes to about a multiplicative step of size 1 / window:
+
+    multiplier *= 1 + (gap since the last update / target gap - 1) / window
+
+So the weight rises while the gap is over the target, and falls while it is under. If too large a weight makes the gap
+swing from one group to the other, the swings cancel in the average, and the weight falls too.
+
+The moving average
+------------------
+It is not stored as a number, but read from the slow moving-average histogram of the scores (`Histograms.slow`). A batch
+enters that at full weight, and each update multiplies the histogram, and its row count `slow_rows`, by
+
+    decay / growth,     decay = 1 - 1 / window.
+
+The division leaves each earlier batch weighted by its multiplier relative to the present one. `window_rows` counts the
+same rows under the decay alone. Hence
+
+    wanted / multiplier = (|gap in the histogram| / target gap) * slow_rows / window_rows.
+
+The divisor is the growth before `_MAX_GROWTH` and the cap. So growth that those refuse is forgotten, and does not wind
+up. The window is counted in updates. It lengthens as training goes on, so that the steps shrink and the weight settles:
+
+    window = min(first window + _WINDOW_GAIN * updates, full window)
+
+The target gap
+--------------
+It is under the budget's limit, since a model looks fairer on its training rows than on new ones. But it is never under
+the gap that a fair model shows by chance, since chasing noise would flatten the model. For a standard error se:
+
+    chance     = the median of a fair model's largest gap, which is a multiple of se
+    margin     = TRAINING_MARGIN + overfitting * generalisation margin
+    room       = max(limit - margin * se - chance, 0)
+    target gap = chance + room^2 / (room + |correction|)
+
+`overfitting` is from 0 to 1. `correction` is 0 until held-out rows show a wider gap than the training batches. A small
+one lowers the target by its full size, and a large one by less, since the weight soars as the target nears chance.
+Within a slice, the target is max(limit - SLICE_MARGIN * se, chance). The logs call the target `budget/aim`.
 """
 
 from __future__ import annotations
@@ -17,125 +71,138 @@ import numpy as np
 
 from ..measures import SLICE_MARGIN, TRAINING_MARGIN, Budget, disparity_of
 from ..penalty import rounded_to_float32
-from ._comparisons import Distances
+from ._gaps import Gaps
 
-_GROUP_ROWS = 1000  # the tally should hold this many of the smallest group's rows
-_FIRST_SPAN = (3, 20)  # least and most checks that it spans at first. Too few would chase a small group's noise.
-_LENGTHENING = 1 / 4  # checks that its span gains at each check, so that the weight settles
-_TALLY_ROWS = 24_000  # it stops lengthening when it has `_GROUP_ROWS`, and so many rows in all
-_GROWTH = (0.5, 1.35)  # of the level, at one check. A quicker rise keeps a young model from learning its task.
+# Bounds on the multiplier
+_MIN_GROWTH = 0.5  # at one update
+_MAX_GROWTH = 1.35  # at one update. A quicker rise keeps a young model from learning its task.
 _MAX_FORCE = 8.0  # a few times what a task loss near 1 resists with. More does not hurry a slow model, and harms it.
-_LEAD_OVER_TASK = 2.0  # until the penalty's gradient is this many times the task's, the loss is not near 1
+_LEAD_OVER_TASK = 2.0  # the cap is raised until the penalty's gradient is this many times the task's
+
+# The window
+_GROUP_ROWS = 1000  # it should hold this many rows of the smallest group, or the weight would chase that group's noise
+_FIRST_WINDOW = (3, 20)  # the fewest and the most updates that it spans at first
+_WINDOW_GAIN = 1 / 4  # updates by which it lengthens at each update
+_FULL_WINDOW_ROWS = 24_000  # it stops lengthening when it holds so many rows in all, and `_GROUP_ROWS`
+
 _LOGIT_VARIANCE = 16.0  # scores that vary more are amounts, whose squared error grows with their variance
-_NARROWED = 0.7  # of the widest gap
-_OVERFITTING_EPOCHS = (20, 100)  # between these, the margin for optimism sets in. Any earlier, it only overshoots.
+_NARROWED = 0.7  # a gap under this share of the widest shows that the penalty has had an effect
+_OVERFITTING_EPOCHS = (20, 100)  # between these, the generalisation margin sets in. Any earlier, it only overshoots.
 
 
 @dataclass
 class Steering:
-    """What the rule knows between two checks.
+    """The multiplier, and all else that the rule keeps between two updates.
 
     Attributes:
-        level: 1 at rest, where the weight is 0.
-        loss_scale: how many times larger than usual the task's loss has proved to be.
-        rows: those of the tally, had each counted alike.
-        gap, widest: the tally's latest gap with its sign, and the largest that it has been.
-        correction: by how much held-out rows have lowered the aim, with their gap's sign.
-        checks_at_limit: how many in a row have asked for more than the largest force.
+        variance: a moving average of the scores' variance.
+        loss_scale: the factor by which the cap has been raised, for a task loss that proved larger than `loss_unit`.
+        window_rows: the decayed count of the rows in the slow histogram, with each row counted alike.
+        has_gap: whether the last update found two groups to compare.
+        gap: the widest gap between whole groups at the last update, with its sign.
+        widest: the largest absolute value that `gap` has had.
+        target_gap: the lowest target between whole groups at the last update.
+        correction: a moving average of how far the training batches understate the held-out gap, with that gap's sign.
+        updates_at_cap: how many updates in a row have wanted a multiplier over the cap.
     """
 
-    level: float = 1.0
+    multiplier: float = 1.0
     variance: float = 0.0
     loss_scale: float = 1.0
-    rows: float = 0.0
+    window_rows: float = 0.0
     has_gap: bool = False
     gap: float = 0.0
     widest: float = 0.0
-    aim: float = 0.0
+    target_gap: float = 0.0
     correction: float = 0.0
-    checks: int = 0
-    checks_at_limit: int = 0
+    updates: int = 0
+    updates_at_cap: int = 0
 
     @property
-    def unit(self) -> float:
-        """A guess at the size of the task's loss. The gradients would take many epochs to find one of 1e9."""
+    def loss_unit(self) -> float:
+        """A guess at the size of the task's loss. `loss_scale` alone would take many epochs to find one of 1e9."""
         return max(min(self.variance, 1), self.variance / _LOGIT_VARIANCE)
 
     @property
-    def weight(self) -> float:
-        return self.unit * (self.level - 1)
+    def relative_weight(self) -> float:
+        """The penalty weight, in units of `first_weight`."""
+        return self.loss_unit * (self.multiplier - 1)
 
     @property
     def has_narrowed(self) -> bool:
         return abs(self.gap) < _NARROWED * self.widest
 
-    def check(self, budget: Budget, distances: Distances, fresh_rows: int, tally_rows: float, epochs: float) -> float:
-        """Moves the level, and returns the factor that fades the tally and puts it in units of the new level."""
-        self.checks += 1
-        first_span = min(max(_GROUP_ROWS / (distances.smallest_share * fresh_rows), _FIRST_SPAN[0]), _FIRST_SPAN[1])
-        if self.rows == 0 and self.level == 1:  # as if it had been at rest for a whole span
-            self.rows = first_span * fresh_rows
-        rows = self.rows + fresh_rows
+    def update(self, budget: Budget, gaps: Gaps, fresh_rows: int, slow_rows: float, epochs: float) -> float:
+        """Moves the multiplier, and returns decay / growth, by which the caller must multiply the slow histogram.
+
+        Args:
+            gaps, slow_rows: the gaps in the slow histogram, and its row count.
+            fresh_rows: the rows that have come since the last update.
+            epochs: how often the average row has been drawn.
+        """
+        self.updates += 1
+        first_window = min(max(_GROUP_ROWS / (gaps.smallest_share * fresh_rows), _FIRST_WINDOW[0]), _FIRST_WINDOW[1])
+        if self.window_rows == 0 and self.multiplier == 1:  # begin as if a whole window had passed with a gap of 0
+            self.window_rows = first_window * fresh_rows
+        window_rows = self.window_rows + fresh_rows
 
         growth = 1.0
-        self.has_gap = distances.widest is not None
-        if distances.widest is not None:
-            self.gap = rounded_to_float32(distances.widest)
+        self.has_gap = gaps.widest is not None
+        if gaps.widest is not None:
+            self.gap = rounded_to_float32(gaps.widest)
             self.widest = max(self.widest, abs(self.gap))
-            excess = float((np.abs(distances.signed) / self._aims(budget, distances, epochs)).max())
-            growth = max(excess * tally_rows / rows, _GROWTH[0], 1 / self.level)
-            self._grow(min(growth, _GROWTH[1]))
+            targets = self._target_gaps(budget, gaps, epochs)
+            self.target_gap = rounded_to_float32(targets[gaps.is_whole].min())
+            gap_over_target = float((np.abs(gaps.signed) / targets).max())
+            growth = max(gap_over_target * slow_rows / window_rows, _MIN_GROWTH, 1 / self.multiplier)
+            self._grow(min(growth, _MAX_GROWTH))
 
-        longest = max(full_tally_rows(distances) / fresh_rows, 2 * _FIRST_SPAN[0])
-        kept = 1 - 1 / min(first_span + _LENGTHENING * self.checks, longest)
-        self.rows = rounded_to_float32(kept * rows)
-        return kept / growth  # growth that was refused is forgotten, and does not wind up
-
-    def follow_variance(self, variance: float) -> None:
-        if self.has_narrowed:  # the penalty's noise can spread the scores, and a weight that followed would feed on it
-            variance = min(variance, max(self.variance, _LOGIT_VARIANCE))
-        self.variance = rounded_to_float32(
-            self.variance + (variance - self.variance) / 4 if self.variance else variance
-        )
-
-    def follow_gradients(self, task: float, penalty: float) -> None:
-        """Takes their sizes while the level was at its limit."""
-        if 0 < penalty < _LEAD_OVER_TASK * task < np.inf:
-            self.loss_scale = rounded_to_float32(
-                self.loss_scale * min(_LEAD_OVER_TASK * task / penalty, _GROWTH[1] ** 2)
-            )
-
-    def correct(self, optimism: float) -> None:
-        """Takes by how much the training rows understate the gap, with the gap's sign.
-
-        Half of it counts, since a moving model's gap scatters.
-        """
-        self.correction = rounded_to_float32((self.correction + optimism) / 2)
+        full_window = max(full_window_rows(gaps) / fresh_rows, 2 * _FIRST_WINDOW[0])
+        window = min(first_window + _WINDOW_GAIN * self.updates, full_window)
+        decay = 1 - 1 / window
+        self.window_rows = rounded_to_float32(decay * window_rows)
+        return decay / growth
 
     def _grow(self, growth: float) -> None:
-        limit = self.loss_scale * _MAX_FORCE / max(abs(self.gap), 1e-3)
-        self.checks_at_limit = self.checks_at_limit + 1 if growth > 1 and self.level * growth > limit else 0
-        self.level = rounded_to_float32(min(self.level * growth, limit))
+        cap = self.loss_scale * _MAX_FORCE / max(abs(self.gap), 1e-3)
+        self.updates_at_cap = self.updates_at_cap + 1 if growth > 1 and self.multiplier * growth > cap else 0
+        self.multiplier = rounded_to_float32(min(self.multiplier * growth, cap))
 
-    def _aims(self, budget: Budget, distances: Distances, epochs: float) -> np.ndarray:
-        """Under the limit, since a model looks fairer on its own rows; but never under what chance would show."""
-        errors, is_whole = distances.errors, distances.is_whole
+    def _target_gaps(self, budget: Budget, gaps: Gaps, epochs: float) -> np.ndarray:
+        """Each comparison's target. `budget.aim(se, margin)` is max(limit - margin * se, chance)."""
+        errors = gaps.errors[gaps.is_whole]
         # Only a penalty that has had work to do, on the same rows again and again, can fit their noise.
         penalised = min(max(self.widest / budget.limit - 1, 0), 1)
-        repeated = float(np.interp(epochs, _OVERFITTING_EPOCHS, (0, 1)))
-        whole = errors[is_whole]
-        usual = budget.aim(
-            whole, margin=TRAINING_MARGIN + penalised * repeated * disparity_of(budget).generalisation_margin(whole)
-        )
-        by_chance = budget.aim(whole, margin=np.inf)
-        room = usual - by_chance
-        aims = np.ones_like(errors)
-        # A small correction counts in full. A large one counts less, as the weight soars near what chance shows.
-        aims[is_whole] = by_chance + room**2 / (room + abs(self.correction) + 1e-12)
-        aims[~is_whole] = budget.aim(errors[~is_whole], margin=SLICE_MARGIN)
-        self.aim = rounded_to_float32(aims[is_whole].min())
-        return aims
+        overfitting = penalised * float(np.interp(epochs, _OVERFITTING_EPOCHS, (0, 1)))
+        margin = TRAINING_MARGIN + overfitting * disparity_of(budget).generalisation_margin(errors)
+        chance = budget.aim(errors, margin=np.inf)
+        room = budget.aim(errors, margin=margin) - chance
+        targets = np.ones_like(gaps.errors)
+        targets[gaps.is_whole] = chance + room**2 / (room + abs(self.correction) + 1e-12)
+        targets[~gaps.is_whole] = budget.aim(gaps.errors[~gaps.is_whole], margin=SLICE_MARGIN)
+        return targets
+
+    def follow_variance(self, variance: float) -> None:
+        """Moves `self.variance`, and with it `loss_unit`, a quarter of the way to the scores' present variance."""
+        if self.has_narrowed:  # the penalty's noise can spread the scores, and a weight that followed would feed on it
+            variance = min(variance, max(self.variance, _LOGIT_VARIANCE))
+        average = self.variance + (variance - self.variance) / 4 if self.variance else variance
+        self.variance = rounded_to_float32(average)
+
+    def raise_cap(self, task: float, penalty: float) -> None:
+        """Raises `loss_scale` if, with the multiplier at its cap, the penalty's gradient does not lead the task's.
+
+        `task` and `penalty` are the sizes of the two gradients since the last update.
+        """
+        if 0 < penalty < _LEAD_OVER_TASK * task < np.inf:
+            rise = min(_LEAD_OVER_TASK * task / penalty, _MAX_GROWTH**2)
+            self.loss_scale = rounded_to_float32(self.loss_scale * rise)
+
+    def correct_target(self, optimism: float) -> None:
+        """Moves `correction` to `HeldOut.optimism`, but only half way, since a moving model's gap scatters."""
+        self.correction = rounded_to_float32((self.correction + optimism) / 2)
 
 
-def full_tally_rows(distances: Distances) -> float:
-    return max(_TALLY_ROWS, _GROUP_ROWS / distances.smallest_share)
+def full_window_rows(gaps: Gaps) -> float:
+    """The rows that the window holds once it has stopped lengthening."""
+    return max(_FULL_WINDOW_ROWS, _GROUP_ROWS / gaps.smallest_share)

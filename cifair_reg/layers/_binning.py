@@ -1,4 +1,4 @@
-"""A first layer that gives a network what trees have: sharp steps in single numbers."""
+"""A first layer that gives a network what trees have: step functions of single columns."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from ..columns import subsample
 from ..weights import as_matrix
 
-_MAX_ROWS = 50_000  # to fit the trees to
+_MAX_ROWS = 50_000  # the trees are fitted to a subsample of at most so many
 _MAX_LEAVES = 32  # of each column's tree
 _MAX_CUTS = 512  # over all columns
 _MIN_GAIN_OVER_CHANCE = 12.0  # a cut must explain this many times what one would by chance
@@ -69,23 +69,24 @@ class BinnedLinear(nn.Linear):
 
 
 def _useful_cuts(inputs: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
-    """Columns and cuts, from a small tree on each number. A straight effect gets none, and so adds no noise."""
+    """Finds (column, cut) pairs: the splits of a small regression tree on each column that has over two values.
+
+    The trees are fitted to the residuals of a linear model, so a linear effect gets no cut, and adds no noise. If there
+    are too many cuts, each tree's earliest are kept.
+    """
     from sklearn.tree import DecisionTreeRegressor
 
     rows = torch.from_numpy(subsample(len(inputs), _MAX_ROWS).rows)
     x, y = inputs[rows].detach().cpu().float(), target[rows].detach().cpu()
     numbers = [place for place, column in enumerate(x.T.numpy()) if len(np.unique(column[:4096])) > 2]
     residuals = _residuals(x, y).numpy() if numbers else np.zeros((1, 1))
-    least = _MIN_GAIN_OVER_CHANCE * residuals.var(0).mean() / len(x) + 1e-12
+    least_gain = _MIN_GAIN_OVER_CHANCE * residuals.var(0).mean() / len(x) + 1e-12
+    regressor = DecisionTreeRegressor(
+        max_leaf_nodes=_MAX_LEAVES, min_samples_leaf=8, min_impurity_decrease=least_gain, random_state=0
+    )
     found = []
     for place in numbers:
-        options = {
-            "max_leaf_nodes": _MAX_LEAVES,
-            "min_samples_leaf": 8,
-            "min_impurity_decrease": least,
-            "random_state": 0,
-        }
-        tree = DecisionTreeRegressor(**options).fit(x[:, [place]].numpy(), residuals).tree_
+        tree = regressor.fit(x[:, [place]].numpy(), residuals).tree_
         splits = np.flatnonzero(tree.children_left >= 0)
         found += [(order, place, float(tree.threshold[node])) for order, node in enumerate(splits)]
     kept = sorted(cut[1:] for cut in sorted(found)[:_MAX_CUTS])

@@ -1,4 +1,4 @@
-"""Whole-split measures as torchmetrics metrics."""
+"""Measures that need all of a split's predictions at once, as torchmetrics metrics that collect them by batch."""
 
 from __future__ import annotations
 
@@ -61,6 +61,7 @@ class SplitScores(Metric):
             return self._collected()
 
     def _collected(self) -> tuple[Tensor, Tensor]:
+        """Unpacks the records into predictions and keys, without a sampler's padding."""
         flat = dim_zero_cat(self.records).cpu() if len(self.records) else torch.zeros(0, dtype=torch.long)
         outputs = abs(int(flat[0])) if len(flat) else 1
         width = 1 + self._key_width + outputs

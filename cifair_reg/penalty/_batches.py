@@ -1,4 +1,4 @@
-"""Getting row positions, and enough rows of each group, into a batch."""
+"""Batches as the penalty needs them: with their rows' positions, and with enough rows of each group."""
 
 from __future__ import annotations
 
@@ -55,7 +55,7 @@ class WithRows(Dataset[Any]):
 
 
 def _is_selection(dataset: Any) -> bool:
-    """Whether it renumbers the rows of another data set, at any depth."""
+    """Whether this data set renumbers the rows of another data set, at any depth."""
     if isinstance(dataset, Subset) and any(int(index) != place for place, index in enumerate(dataset.indices)):
         return True
     if getattr(dataset, "_indices", None) is not None:  # a Hugging Face Dataset after select, shuffle or a split
@@ -74,7 +74,7 @@ class GroupBalancedBatchSampler(Sampler[list[int]]):
 
     Args:
         table: the weights of the data set's rows, in its order. Their groups and strata are balanced.
-        batch_size: rows in the global batch. Under DDP each rank gets its own part of the same batch, also
+        batch_size: rows in the global batch. Under DDP each rank gets a different part of the same batch, also
             after `accelerator.prepare`.
         rows: the training rows; by default all.
         balance: the share of each batch that is divided equally among groups. The rest follows their sizes, so no
@@ -135,17 +135,18 @@ class GroupBalancedBatchSampler(Sampler[list[int]]):
         return self._parts([rank], size)
 
     def _parts(self, ranks: Iterable[int], size: int) -> Iterator[list[int]]:
+        """Draws one pass of global batches, and yields the part of each that falls to each of `ranks`, of `size`."""
         if size > self._batch_size:
             raise ValueError(
                 f"Expected a global batch of at least {size} rows, one a rank, but got {self._batch_size}."
             )
         rng = np.random.default_rng([self._seed, self._epoch])
         self._epoch += 1
-        ends = self._quotas.cumsum()
-        ends[-1] = self._batch_size
+        cumulative = self._quotas.cumsum()
+        cumulative[-1] = self._batch_size
         for _ in range(self._length):
             # Systematic rounding: the counts sum to the batch size, and each has its quota as its mean.
-            counts = np.diff(np.floor(ends + rng.random()).astype(int), prepend=0)
+            counts = np.diff(np.floor(cumulative + rng.random()).astype(int), prepend=0)
             drawn = [
                 rng.choice(members, min(count, len(members)), replace=False)
                 for members, count in zip(self._members, counts, strict=True)

@@ -24,10 +24,10 @@ class FeatureTable(NamedTuple):
     """The features of each bin. A budget's penalty is the squared distance between the groups' mean features.
 
     Attributes:
-        values, slopes: (bins, features), and their derivatives by the standardised score.
-        directions: (count, bins) ways for all scores to move together, such as a shift or a change of scale. They are
-            projected out of the gradient, so that the model gains nothing by them.
-        moment_weights: (count, bins) the weights of the moment that each direction changes, such as 1 for the mean.
+        values, slopes: (bins, features) at each bin's centre, and their derivatives by the standardised score.
+        directions: (count, bins) how far each bin's scores move in a shift of all scores, or in a change of scale.
+            These are projected out of the gradient, so that the model gains nothing by them.
+        moment_weights: (count, bins) the bins' weights in the moment that each direction changes: 1 for the mean.
         scale: a factor on the squared distance.
         first_weight: a penalty weight that just begins to matter, for a task loss near 1.
         memory_share: the share of the budget's memory over which the mean features are taken.

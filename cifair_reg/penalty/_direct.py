@@ -1,45 +1,37 @@
-"""The penalty from every row's own features: on any device, compiled or not, and for any number of outputs.
+"""The penalty from the features of every row: on any device, compiled or not, and for any number of outputs.
 
 No shape depends on a value, so it never waits for a device.
 """
-
-import contextlib
 
 import torch
 from torch import Tensor
 
 from ..ranks import sum_over_ranks
-from ._bandwidth import in_bandwidths
-from ._barycenter import BarycenterMMD
-from ._features import FourierFeatures
-from ._sample import Sample, Setup
-from ._summing import sums_by_cell
+from ._arrays import sums_by_cell, without_autocast
+from ._formula import BarycenterMMD, BatchWeights, Setup, Smoothing, mellowmax
+from ._kernel import FourierFeatures, in_bandwidths
 
 _ROWS_AT_ONCE = 65_536
 
 
-def direct_unfairness(points: Tensor, sample: Sample, setup: Setup) -> Tensor:
-    weights, cells, factors, counted, earlier, gain = sample
+def direct_unfairness(points: Tensor, batch: BatchWeights, setup: Setup, smoothing: Smoothing | None) -> Tensor:
+    """The (sets,) unfairness of (rows, outputs) predictions; or, with `smoothing`, its Mellowmax over the sets."""
+    weights, cells, factors, sample_weights, earlier, gain = batch
     if earlier is not None:
         same = points.detach() + (points - points.detach()) * gain  # the same value, with another gradient
         points = torch.cat([same.to(points.dtype), earlier])
-    weights = weights if counted is None else weights * counted[:, None]
+    weights = weights if sample_weights is None else weights * sample_weights[:, None]
     ranks = setup.ranks()
     shape = (setup.n_strata, setup.n_groups, weights.shape[1])
     with without_autocast(points.device.type):
-        points = in_bandwidths(points, setup.bandwidth, ranks, counted)
+        points = in_bandwidths(points, setup.bandwidth, ranks, sample_weights)
         sums = _feature_sums(points, weights, cells, shape[0] * shape[1], setup.basis(points))
         totals, squares = (sums_by_cell(values, cells, len(sums)) for values in (weights, weights * weights))
         sums, totals, squares = sum_over_ranks(ranks, sums, totals, squares)
-        return BarycenterMMD.apply(
+        values = BarycenterMMD.apply(
             sums.view(*shape, setup.n_features), totals.view(shape), squares.view(shape), factors, setup.debias
         )
-
-
-def without_autocast(device_type: str) -> contextlib.AbstractContextManager[object]:
-    if device_type != "meta" and torch.is_autocast_enabled(device_type):
-        return torch.autocast(device_type, enabled=False)
-    return contextlib.nullcontext()
+    return values if smoothing is None else mellowmax(values, smoothing[0], relative=smoothing[1])
 
 
 def _feature_sums(points: Tensor, weights: Tensor, cells: Tensor, n_cells: int, features: FourierFeatures) -> Tensor:

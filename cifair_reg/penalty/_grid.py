@@ -20,11 +20,10 @@ import torch.distributed as dist
 from torch import Tensor, from_numpy
 
 from ..weights import on_host
-from ._bandwidth import NORMAL_SPREAD, SQUASH_SPREADS, rounding_error
-from ._barycenter import barycenter_mmd, wants_second_derivative
-from ._features import FourierFeatures
-from ._mellowmax import mellowmax_with_slopes
-from ._sample import Sample, Setup
+from ._arrays import CPU, on
+from ._direct import direct_unfairness
+from ._formula import BatchWeights, Setup, Smoothing, barycenter_mmd, mellowmax_with_slopes, wants_second_derivative
+from ._kernel import NORMAL_SPREAD, SQUASH_SPREADS, FourierFeatures, rounding_error
 
 _STEPS_PER_SCALE = 4  # knots within the kernel's smallest scale
 _CACHED_KNOTS = 64  # on each side of 0, whose Taylor coefficients are cached
@@ -42,35 +41,27 @@ def suits_grid(points: Tensor, setup: Setup) -> bool:
     return one_output and setup.bandwidth in (None, "robust") and on_host(points)
 
 
-def grid_unfairness(
-    points: Tensor,
-    sample: Sample,
-    setup: Setup,
-    smoothing: tuple[float, bool] | None,
-    directly: Callable[[Tensor], Tensor],
-) -> Tensor:
-    """The penalty by the grid. `directly` computes the same under autograd, for second derivatives."""
-    return _OnGrid.apply(points, (sample, setup, smoothing, directly))
+class GridUnfairness(torch.autograd.Function):
+    """`direct_unfairness` by the grid. Second derivatives are left to that function.
 
+    Each step returns its result with its pullback, and `backward` applies those in reverse order.
+    """
 
-class _OnGrid(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, points: Tensor, arguments: Any) -> Tensor:
-        sample, setup, smoothing, ctx.directly = arguments
+    def forward(ctx: Any, points: Tensor, arguments: tuple[BatchWeights, Setup, Smoothing | None]) -> Tensor:
+        batch, setup, smoothing = ctx.arguments = arguments
         ranks = ctx.ranks = setup.ranks()
         scores = points.numpy(force=True)[:, 0]
-        weights, cells = sample.weights, sample.cells.numpy()
-        ctx.count = len(scores)
-        ctx.gain = sample.gain
-        if sample.earlier is not None:
-            scores = np.concatenate([scores, sample.earlier.numpy()[:, 0]])
-        counted = np.ones_like(scores) if sample.counted is None else sample.counted.numpy()
-        if sample.counted is not None:
-            weights = from_numpy(weights.numpy() * counted[:, None])
+        weights, cells = batch.weights, batch.cells.numpy()
+        if batch.earlier is not None:
+            scores = np.concatenate([scores, batch.earlier.numpy()[:, 0]])
+        sample_weights = np.ones_like(scores) if batch.sample_weights is None else batch.sample_weights.numpy()
+        if batch.sample_weights is not None:
+            weights = from_numpy(weights.numpy() * sample_weights[:, None])
 
         with np.errstate(all="ignore"):  # a NaN must reach the result, where a gradient scaler looks for it
-            scores, pullbacks = _in_bandwidths(scores, counted, setup.bandwidth == "robust", ranks)
-            values, from_values = _on_knots(scores, weights, cells, sample.factors, setup, setup.basis(points), ranks)
+            scores, pullbacks = _in_bandwidths(scores, sample_weights, setup.bandwidth == "robust", ranks)
+            values, from_values = _on_knots(scores, weights, cells, batch.factors, setup, setup.basis(points), ranks)
             ctx.pullbacks = [from_values, *reversed(pullbacks)]
             if smoothing is not None and len(values) == 1:
                 values = values.reshape(())
@@ -85,13 +76,13 @@ class _OnGrid(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
         (points,) = ctx.saved_tensors
         if wants_second_derivative():
-            return torch.autograd.grad(ctx.directly(points), points, gradient, create_graph=True)[0], None
+            values = direct_unfairness(points, *ctx.arguments)
+            return torch.autograd.grad(values, points, gradient, create_graph=True)[0], None
         slopes = _summed(gradient.numpy(), ctx.ranks)  # every rank's loss holds the penalty
         with np.errstate(all="ignore"):
             for pullback in ctx.pullbacks:
                 slopes = pullback(slopes)
-            gain = ctx.gain.numpy() if isinstance(ctx.gain, Tensor) else ctx.gain
-            return from_numpy(slopes[: ctx.count, None] * gain), None
+            return from_numpy(slopes[: len(points), None] * on(CPU, ctx.arguments[0].gain)), None
 
 
 def _summed(values: Any, ranks: _Ranks) -> Any:
@@ -102,31 +93,32 @@ def _summed(values: Any, ranks: _Ranks) -> Any:
 
 
 def _in_bandwidths(
-    scores: np.ndarray, counted: np.ndarray, robust: bool, ranks: _Ranks
+    scores: np.ndarray, sample_weights: np.ndarray, robust: bool, ranks: _Ranks
 ) -> tuple[np.ndarray, list[_Pullback]]:
-    scores, first = _standardised(scores, counted, ranks)
+    """`in_bandwidths` in numpy, with the pullback of each of its steps."""
+    scores, first = _standardised(scores, sample_weights, ranks)
     if not robust:
         return scores, [first]
     squashed = np.tanh(scores / SQUASH_SPREADS)
-    scores, second = _standardised(squashed, counted, ranks)
+    scores, second = _standardised(squashed, sample_weights, ranks)
     return scores, [first, lambda slopes: slopes * (1 - squashed * squashed) / SQUASH_SPREADS, second]
 
 
-def _standardised(scores: np.ndarray, counted: np.ndarray, ranks: _Ranks) -> tuple[np.ndarray, _Pullback]:
-    total, count = map(float, _summed((float((scores * counted).sum()), float(counted.sum())), ranks))
+def _standardised(scores: np.ndarray, sample_weights: np.ndarray, ranks: _Ranks) -> tuple[np.ndarray, _Pullback]:
+    total, count = map(float, _summed((float((scores * sample_weights).sum()), float(sample_weights.sum())), ranks))
     count = max(count, 1)
     deviations = scores - total / count
-    spread = float(_summed(float((np.abs(deviations) * counted).sum()), ranks)) / count
+    spread = float(_summed(float((np.abs(deviations) * sample_weights).sum()), ranks)) / count
     if spread <= max(abs(total / count) * rounding_error(torch.float32), 1e-20):
         spread = math.inf
     scale = 1 / (spread * NORMAL_SPREAD)
     result = deviations * scale
 
     def pullback(slopes: np.ndarray) -> np.ndarray:
-        signs = np.sign(deviations) * counted
+        signs = np.sign(deviations) * sample_weights
         along, whole, balance = map(float, _summed(((slopes * result).sum(), slopes.sum(), signs.sum()), ranks))
         widening = along / (spread * count)
-        return scale * slopes - widening * signs - (scale * whole - widening * balance) / count * counted
+        return scale * slopes - widening * signs - (scale * whole - widening * balance) / count * sample_weights
 
     return result, pullback
 
@@ -156,17 +148,17 @@ def _on_knots(
 
     shape = (setup.n_strata, setup.n_groups, n_sets)
     parts = sums.reshape(*shape, -1), totals.reshape(shape), squares.reshape(shape), factors.numpy()
-    values, slopes, rates = barycenter_mmd(*parts, setup.debias)
+    values, slopes, scales = barycenter_mmd(*parts, setup.debias)
 
     def pullback(gradient: np.ndarray) -> np.ndarray:
         by_moment = _product(slopes.reshape(n_cells * n_sets, -1), coefficients.T)
-        by_moment *= (rates * (gradient / step)).reshape(-1, 1)
+        by_moment *= (scales * (gradient / step)).reshape(-1, 1)
         by_bin = by_moment.reshape(n_cells, n_sets, n_knots, 3).transpose(3, 0, 2, 1)[1:].reshape(2, -1, n_sets)
-        own = np.ascontiguousarray(by_bin).take(bins, 1)
-        own *= weights.numpy()
+        by_row = np.ascontiguousarray(by_bin).take(bins, 1)
+        by_row *= weights.numpy()
         if n_sets > 1:
-            own = _product(own.reshape(-1, n_sets), torch.ones(n_sets, dtype=torch.float32, device="cpu"))
-        first, second = own.reshape(2, -1)
+            by_row = _product(by_row.reshape(-1, n_sets), torch.ones(n_sets, dtype=torch.float32, device="cpu"))
+        first, second = by_row.reshape(2, -1)  # the derivatives by the moments w d and w d^2
         return first + 2 * offsets * second
 
     return values, pullback
@@ -177,9 +169,9 @@ def _moments(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The sums of w, w d and w d^2, as (3, cells, knots, sets); and those of w^2, as (cells, sets)."""
     if weights.shape[1] == 1:
-        own = weights.numpy()[:, 0].astype(float)
-        moved = own * offsets
-        sums = [np.bincount(bins, part, n_cells * n_knots) for part in (own, moved, moved * offsets, own * own)]
+        w = weights.numpy()[:, 0].astype(float)
+        moved = w * offsets
+        sums = [np.bincount(bins, part, n_cells * n_knots) for part in (w, moved, moved * offsets, w * w)]
         found = np.array(sums, np.float32).reshape(4, n_cells, n_knots, 1)
         return found[:3], found[3].sum(1)
     # Sorted by bin, each sum is over a run of rows, which `embedding_bag` does in one pass and in a fixed order.

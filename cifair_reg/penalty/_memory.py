@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,26 +15,18 @@ from ..weights import on_host, take_rows
 FORMAT_VERSION = 2  # version 1 has no padding. For positions, the checksum in the header is the table's length.
 _SAVED_OUTPUTS = 32  # a saved state is padded to this many outputs, so that its size is known before training
 _NEVER = -(2**62)  # in `_begun`, marks a slot that is empty, or whose batch was not finite
-
-
-class Joined(NamedTuple):
-    """The batch's rows and then the earlier ones. The other fields are those of `Sample`."""
-
-    rows: Tensor
-    counted: Tensor
-    earlier: Tensor
-    gain: Tensor | float
+_Joined = tuple[Tensor, Tensor, Tensor, Tensor | float]
 
 
 class Memory(nn.Module):
     """A ring buffer of detached predictions with their rows, the same on every rank.
 
-    A row counts less as its batch ages, falling evenly to 0. If all counted alike, the penalty would go on pushing
-    after the model had moved, and training would swing. Rows of one batch count alike, so it does not matter how it
-    was ordered, or divided among ranks.
+    A row's sample weight is 1 - age / size, where its age is the number of rows since its batch began. If all weighed
+    alike, the penalty would go on pushing after the model had moved, and training would swing. Rows of one batch weigh
+    alike, so it does not matter how it was ordered, or divided among ranks.
 
-    Counts stay on the device, so nothing waits for it. These are no buffers: a parent's `.to(dtype)` would round them,
-    and DDP would broadcast them at every step.
+    Counts stay on the device, so nothing waits for it. The tensors are not registered as buffers: a parent's
+    `.to(dtype)` would round them, and DDP would broadcast them at every step.
     """
 
     def __init__(self, size: int, checksum: int, key_shape: tuple[int, ...]) -> None:
@@ -66,31 +57,34 @@ class Memory(nn.Module):
         if points.shape[1] != self._points.shape[1]:
             raise ValueError(
                 f"Expected {self._points.shape[1]} outputs, as in earlier batches, but got {points.shape[1]}. "
-                "Give each model a penalty of its own."
+                "Give each model a penalty of its span."
             )
         if self._points.device != points.device:
             parts = self._points, self._rows, self._begun, self.seen
             self._points, self._rows, self._begun, self.seen = (part.to(points.device) for part in parts)
 
-    def joined(self, points: Tensor, rows: Tensor, count: int, ranks: dist.ProcessGroup | None) -> Joined:
-        """A batch with the `count` rows before it, or with this rank's share of those. The batch is then kept."""
+    def joined(self, points: Tensor, rows: Tensor, count: int, ranks: dist.ProcessGroup | None) -> _Joined:
+        """Joins a batch with the `count` rows before it, or with this rank's share of those, and then keeps the batch.
+
+        Returns the keys of the batch's rows and then the earlier ones; and the `sample_weights`, `earlier` and `gain`
+        of `BatchWeights`. The gain is 1 + the earlier rows' sample weight / the rows in the global batch.
+        """
         self._prepare_for(points)
         if ranks is None and on_host(points):
             return self._joined_on_host(points, rows, count)
         slots = (torch.arange(-count, 0, device=self.seen.device) + self.seen) % self.size
-        counted = (take_rows(self._begun, slots) - (self.seen - count)).float().clamp_min(0) / count
-        recalled = counted.sum()
+        sample_weights = (take_rows(self._begun, slots) - (self.seen - count)).float().clamp_min(0) / count
+        recalled = sample_weights.sum()
         if ranks is not None:  # all hold the same memory, and each brings its share
             rank, n_ranks = rank_and_size(ranks)
-            own = slice(rank, None, n_ranks)
-            slots, counted = slots[own], counted[own]
+            slots, sample_weights = slots[rank::n_ranks], sample_weights[rank::n_ranks]
         earlier = take_rows(self._points, slots)
         all_rows = torch.cat([rows, take_rows(self._rows, slots)])
-        counted = torch.cat([points.new_ones(len(rows)), counted])
+        sample_weights = torch.cat([points.new_ones(len(rows)), sample_weights])
         fresh = torch.as_tensor(self._add(points, rows, ranks)).clamp_min(1)
-        return Joined(all_rows, counted, earlier, 1 + recalled / fresh.float())
+        return all_rows, sample_weights, earlier, 1 + recalled / fresh.float()
 
-    def _joined_on_host(self, points: Tensor, rows: Tensor, count: int) -> Joined:
+    def _joined_on_host(self, points: Tensor, rows: Tensor, count: int) -> _Joined:
         """`joined` in numpy, whose calls cost a fraction of torch's."""
         seen, fresh = int(self.seen), len(rows)
         start = (seen - count) % self.size
@@ -99,23 +93,23 @@ class Memory(nn.Module):
         earlier = np.concatenate([kept[parts[0]], kept[parts[1]]])
         all_rows = np.concatenate([rows.numpy(), kept_rows[parts[0]], kept_rows[parts[1]]])
         ahead = np.concatenate([np.full(fresh, seen), begun[parts[0]], begun[parts[1]]]) - (seen - count)
-        counted = np.maximum(ahead, 0).astype(np.float32) / count
-        gain = 1 + float(counted[fresh:].sum()) / max(fresh, 1)
+        sample_weights = np.maximum(ahead, 0).astype(np.float32) / count
+        gain = 1 + float(sample_weights[fresh:].sum()) / max(fresh, 1)
         self._add(points, rows, None)
-        return Joined(from_numpy(all_rows), from_numpy(counted).to(points.dtype), from_numpy(earlier), gain)
+        return from_numpy(all_rows), from_numpy(sample_weights).to(points.dtype), from_numpy(earlier), gain
 
     def _add(self, points: Tensor, rows: Tensor, ranks: dist.ProcessGroup | None) -> Tensor | int:
         """Keeps a batch unless it is not finite, and returns how many rows it has on all ranks."""
         points = points.detach().float()
         if ranks is None and on_host(points):
             start = int(self.seen) % self.size
-            own = slice(start, start + len(rows))
+            span = slice(start, start + len(rows))
             batch = points.numpy()
-            if own.stop <= self.size and np.isfinite(batch).all():
+            if span.stop <= self.size and np.isfinite(batch).all():
                 seen = self.seen.numpy()  # a view, so adding to it updates the tensor
-                self._points.numpy()[own] = batch
-                self._rows.numpy()[own] = rows.numpy()
-                self._begun.numpy()[own] = seen
+                self._points.numpy()[span] = batch
+                self._rows.numpy()[span] = rows.numpy()
+                self._begun.numpy()[span] = seen
                 seen += len(rows)
                 return len(rows)
 
@@ -134,15 +128,14 @@ class Memory(nn.Module):
         values = fresh[:, 1 + width :].contiguous().view(torch.float32)
         begun = torch.where(values.isfinite().all(), self.seen, _NEVER)
         self._points = torch.where(written[:, None], values.nan_to_num(0, 0, 0), self._points)
-        self._rows = torch.where(written[:, None], fresh[:, 1 : 1 + width], self._rows.view(-1, width)).view_as(
-            self._rows
-        )
+        kept_keys = torch.where(written[:, None], fresh[:, 1 : 1 + width], self._rows.view(-1, width))
+        self._rows = kept_keys.view_as(self._rows)
         self._begun = torch.where(written, begun, self._begun)
         self.seen = self.seen + counts.sum()
         return counts.sum()
 
     def get_extra_state(self) -> Tensor:
-        """One tensor of int32, which any checkpoint format can hold: a header, rows, ages and bits.
+        """One tensor of int32, which any checkpoint format can hold: a header, keys, ages and the predictions' bits.
 
         It is padded to the size that it will have after training, since some formats load into a new module's state.
         """
@@ -173,9 +166,9 @@ class Memory(nn.Module):
             rows, ages, bits = state[: sum(lengths)].split(lengths)
             # The saved ring may have another size.
             latest = torch.arange(seen - min(size, self.size), seen, device="cpu")
-            own, saved = latest % self.size, latest % size
+            slots, saved = latest % self.size, latest % size
             self.seen += seen
-            self._rows[own] = rows.view(-1, *self._key_shape)[saved]
-            self._begun[own] = seen - ages[saved].long()
-            self._begun[own[ages[saved] == 2**31 - 1]] = _NEVER
-            self._points[own] = bits.view(-1, outputs)[saved].view(torch.float32)
+            self._rows[slots] = rows.view(-1, *self._key_shape)[saved]
+            self._begun[slots] = seen - ages[saved].long()
+            self._begun[slots[ages[saved] == 2**31 - 1]] = _NEVER
+            self._points[slots] = bits.view(-1, outputs)[saved].view(torch.float32)

@@ -1,5 +1,7 @@
 """The rule, against a stand-in for a model; and the habits of loops that it must cope with or name."""
 
+import gzip
+import io
 import warnings
 
 import numpy as np
@@ -14,7 +16,7 @@ from benchmarks import frontier, habits
 from cifair_reg import Budget, FairnessBudget, FairnessWarning, PropensityWeights, decision_gap, fit_weights
 from datamodules.builtin import Adult
 from tests.helpers.batches import problem, value_and_gradient
-from tests.helpers.marks import needs_data
+from tests.helpers.marks import ROOT, needs_data
 from tests.helpers.people import FAIR_AUC, FRESH, GROUP, TABLE, X, Y, binary, fed, trained
 
 
@@ -32,13 +34,13 @@ def shifts_under_steering(shift_at, steps=480, lag=0.08):
 
 @pytest.mark.parametrize("needed", [1.5, 5, 15])
 def test_the_rule_finds_a_weight_of_any_size_and_overshoots_by_under_half(needed):
-    aim = 0.225  # the shift that is a gap of 9 points
-    ratios = shifts_under_steering(lambda weight, _: 5 * aim / (1 + 4 * weight / needed))[1] / aim
+    target = 0.225  # the shift that is a gap of 9 points
+    ratios = shifts_under_steering(lambda weight, _: 5 * target / (1 + 4 * weight / needed))[1] / target
     assert ratios[-80:] == pytest.approx(1, abs=0.15)
     assert ratios.min() > 0.5
 
 
-def test_the_rule_rests_within_the_aim_and_comes_back_to_rest():
+def test_the_rule_rests_within_the_target_and_comes_back_to_rest():
     weights, _ = shifts_under_steering(lambda _, step: 1.0 * (40 < step < 80), steps=800, lag=1)
     assert weights[:40].max() == 0
     assert weights.max() > 0.3
@@ -158,6 +160,16 @@ def test_the_budget_holds_for_the_tables_people_under_a_class_balanced_sampler()
     assert found.statistic_sign == 1  # not turned against the other group
 
 
+def test_rows_that_are_drawn_a_thousand_times_still_count_once():
+    group, is_rare = torch.arange(1000) % 2, torch.arange(1000) < 40
+    scores = torch.linspace(0, 1, 1000).flip(0) + 2 * is_rare * group
+    fairness = FairnessBudget(table := PropensityWeights(torch.ones(1000), group), 1.0)
+    for _ in range(100):
+        rows = torch.cat([torch.arange(1000), torch.arange(40).repeat(24)])
+        fairness(scores[rows].requires_grad_(), rows)
+    assert fairness.scalars()["train/gap"] == pytest.approx(decision_gap(scores, table).value, abs=0.01)
+
+
 def test_decisions_eval_mode_and_sorted_rows_are_named_but_validation_is_not():
     with pytest.warns(FairnessWarning, match="have no gradient"):
         fairness = FairnessBudget(TABLE, 0.1)
@@ -205,6 +217,22 @@ def through_a_distributed_checkpoint(first, second, folder):
         dcp.load({"fairness": second}, checkpoint_id=folder, no_dist=True)
 
 
+@pytest.mark.parametrize(("version", "is_distributed"), [("v4", False), ("v4", True), ("v5", False)])
+def test_counts_of_draws_that_were_coded_in_a_byte_are_decoded(version, is_distributed, tmp_path):
+    packed = (ROOT / "tests/stored" / version / "budget.pt.gz").read_bytes()
+    state, key = torch.load(io.BytesIO(gzip.decompress(packed)), weights_only=True), "_training.state.draws"
+    state[key][:5] = torch.tensor([0, 127, 128, 160, 255])
+    budget = Budget(max_mean_gap=0.05) if version == "v4" else Budget(max_gap=0.05, threshold=0)
+    fairness = FairnessBudget(PropensityWeights(torch.ones(900), torch.arange(900) % 2), budget=budget)
+    if is_distributed:
+        through_a_distributed_checkpoint(state, fairness, tmp_path)
+    else:
+        fairness.load_state_dict(state)
+    fairness.load_state_dict(fairness.state_dict())  # which must not decode them again
+    assert fairness.state_dict()[key].tolist() == [0, 127, 138, 1610, 2**15 - 1, *state[key][5:].tolist()]
+    assert fairness.penalty_weight > 0
+
+
 @pytest.mark.parametrize(("classes", "groups", "sets"), [(17, 2, 1), (7, 10, 16), (3, 8, 44), (300, 2, 1)])
 def test_any_number_of_outputs_resumes(classes, groups, sets, tmp_path):
     scores, table, rows = problem(rows=4000, groups=groups, sets=sets, outputs=classes)
@@ -222,7 +250,7 @@ def test_any_number_of_outputs_resumes(classes, groups, sets, tmp_path):
 def test_the_state_of_a_parent_module_holds_named_tensors_for_any_device():
     parent = nn.ModuleDict({"fairness": fed(FairnessBudget(TABLE, 0.1), X[:, 1])})
     state, other = get_model_state_dict(parent), nn.ModuleDict({"fairness": FairnessBudget(TABLE, 0.1)})
-    assert {tensor.dtype for tensor in state.values()} == {torch.float32, torch.int64, torch.uint8}
+    assert {tensor.dtype for tensor in state.values()} == {torch.float32, torch.int64, torch.int16}
     assert state["fairness._training.state.steering.level"] > 1
     other.load_state_dict(state)
     assert other["fairness"].scalars() == parent["fairness"].scalars()

@@ -1,16 +1,32 @@
-"""Random Fourier features of a mean of Gaussian kernels (Rahimi and Recht, 2007)."""
+"""The kernel: its random Fourier features (Rahimi and Recht, 2007), and its bandwidth.
+
+The kernel is the mean over the scales s of exp(-|z - z'|^2 / (2 s^2)), for predictions z in units of the bandwidth. The
+dot product of two predictions' features approximates it.
+"""
+
+from __future__ import annotations
 
 import functools
 import math
 from collections.abc import Sequence
+from numbers import Real
 from statistics import NormalDist
 from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
+import torch.distributed as dist
 from torch import Tensor
 
+from ..columns import subsample
+from ..ranks import mean_over_ranks, rows_of_all_ranks
+
 FeatureKind = Literal["paired", "phase"]
+Bandwidth = float | Literal["robust", "median"] | None
+
+NORMAL_SPREAD = math.sqrt(math.pi / 2)  # standard deviation over mean absolute deviation, for a normal variable
+SQUASH_SPREADS = 2  # "robust" takes tanh(z / this). At 1 the bulk is squashed too, and the smallest gaps are missed.
+_MEDIAN_ROWS = 2048  # at most, to take the median distance from
 
 
 class FourierFeatures(NamedTuple):
@@ -104,3 +120,61 @@ def fourier_features(
     if torch.compiler.is_compiling():
         return FourierFeatures(*_opaque_draw(points.detach(), scales, n_features, kind, seed))
     return _draw(points.shape[1], tuple(scales), n_features, kind, seed, points.dtype, points.device)
+
+
+def check_bandwidth(bandwidth: object) -> None:
+    is_number = isinstance(bandwidth, (int, float, Real)) and 0 < float(bandwidth) < math.inf
+    if not (is_number or bandwidth in (None, "robust", "median")):
+        raise ValueError(
+            f"Expected bandwidth to be None, 'robust', 'median' or a positive number, but got {bandwidth!r}."
+        )
+
+
+def in_bandwidths(
+    predictions: Tensor, bandwidth: Bandwidth, ranks: dist.ProcessGroup | None, sample_weights: Tensor | None
+) -> Tensor:
+    """The predictions, scaled so that the kernel's bandwidth is 1.
+
+    For a median, the `sample_weights` only leave out the rows that weigh 0.
+    """
+    if bandwidth is None:
+        return _standardised(predictions, ranks, sample_weights)
+    if bandwidth == "robust":
+        squashed = torch.tanh(_standardised(predictions, ranks, sample_weights) / SQUASH_SPREADS)
+        return _standardised(squashed, ranks, sample_weights)
+    if bandwidth == "median":
+        weighted = predictions if sample_weights is None else predictions.detach()[sample_weights > 0]
+        return predictions / _median_distance(rows_of_all_ranks(ranks, weighted))
+    return predictions / bandwidth
+
+
+def rounding_error(dtype: torch.dtype) -> float:
+    """The share of the mean under which a spread is only rounding. Such an output maps to 0 and gets no gradient."""
+    return 2.0**-50 if dtype == torch.float64 else 2.0**-21
+
+
+def _standardised(predictions: Tensor, ranks: dist.ProcessGroup | None, sample_weights: Tensor | None) -> Tensor:
+    """Centres each output, and divides it by `NORMAL_SPREAD` times its mean absolute deviation in the global batch.
+
+    The gradient passes through both, so shrinking the scores gains nothing.
+    """
+    mean = mean_over_ranks(ranks, predictions, sample_weights)
+    deviations = predictions - mean
+    spread = mean_over_ranks(ranks, deviations.abs(), sample_weights)
+    rounding = (mean.detach().abs() * rounding_error(predictions.dtype)).clamp_min(1e-20)
+    return deviations / (spread.masked_fill(spread <= rounding, math.inf) * NORMAL_SPREAD)
+
+
+def _median_distance(points: Tensor) -> Tensor:
+    if len(points) < 2:
+        return points.new_ones(())
+    points = points[torch.from_numpy(subsample(len(points), _MEDIAN_ROWS).rows)]
+    if points.is_cpu or points.is_cuda:
+        distances = torch.pdist(points)
+    else:  # pdist has no kernel for MPS
+        first, second = torch.triu_indices(len(points), len(points), 1).to(points.device)
+        distances = (points[first] - points[second]).norm(dim=1)
+    # Where over half of all pairs tie, the median is 0 and says nothing of the scale.
+    median = distances.median()
+    distance = torch.where(median > 0, median, distances.mean())
+    return distance.masked_fill(distance == 0, 1)

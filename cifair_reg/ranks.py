@@ -1,4 +1,7 @@
-"""Collectives that keep the single-process value and gradient."""
+"""Sums and gathers over the processes of a distributed job, with the value and gradient of a single process.
+
+`ranks` is always the result of `running_group`: the process group to reduce over, or None when working alone.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +13,7 @@ from torch import Tensor
 
 
 def running_group(sync: bool = True, process_group: dist.ProcessGroup | None = None) -> dist.ProcessGroup | None:
-    """The process group to reduce over, or None when this process works alone."""
+    """Returns the given or the default process group; or None without `sync`, or without a second process."""
     if not (sync and dist.is_available() and dist.is_initialized()) or dist.get_world_size(process_group) <= 1:
         return None
     return dist.group.WORLD if process_group is None else process_group
@@ -30,7 +33,7 @@ def _summed(tensor: Tensor, ranks: dist.ProcessGroup) -> Tensor:
 class _SumOverRanks(torch.autograd.Function):
     """A differentiable all-reduce. Every rank's loss depends on every rank's input, so backward sums over ranks too.
 
-    All ranks hold the same penalty. Each therefore gets its own rows' gradient times the number of ranks, and DDP's
+    All ranks hold the same penalty. Each therefore gets its rows' gradient times the number of ranks, and DDP's
     averaging turns those into the gradient of one process.
     """
 
@@ -53,10 +56,10 @@ def sum_over_ranks(ranks: dist.ProcessGroup | None, *tensors: Tensor) -> tuple[T
     return tuple(part.view_as(tensor) for part, tensor in zip(parts, tensors, strict=True))
 
 
-def mean_over_ranks(ranks: dist.ProcessGroup | None, rows: Tensor, counted: Tensor | None = None) -> Tensor:
-    """The differentiable mean of all ranks' rows, weighted by any `counted`; 0 if there are none."""
-    if counted is not None:
-        total, count = sum_over_ranks(ranks, (rows * counted[:, None]).sum(0), counted.sum())
+def mean_over_ranks(ranks: dist.ProcessGroup | None, rows: Tensor, sample_weights: Tensor | None = None) -> Tensor:
+    """The differentiable mean of all ranks' rows, weighted by any `sample_weights`; 0 if there are none."""
+    if sample_weights is not None:
+        total, count = sum_over_ranks(ranks, (rows * sample_weights[:, None]).sum(0), sample_weights.sum())
     elif ranks is not None:
         total, count = sum_over_ranks(ranks, rows.sum(0), rows.new_full((), len(rows)))
     else:
@@ -77,15 +80,15 @@ def rows_of_all_ranks(ranks: dist.ProcessGroup | None, rows: Tensor) -> Tensor:
 
 
 def batch_of_all_ranks(ranks: dist.ProcessGroup | None, *parts: Tensor) -> tuple[list[Tensor], slice]:
-    """`rows_of_all_ranks` for each part of a batch, and where this rank's rows are among them."""
+    """`rows_of_all_ranks` for each part of a batch, and the slice of them that this rank gave."""
     if ranks is None:
         return [part.detach() if part.requires_grad else part for part in parts], slice(None)
     rank = dist.get_rank(ranks)
     lengths = counts_of_ranks(ranks, len(parts[0]), parts[0].device).tolist()
-    own = slice(sum(lengths[:rank]), sum(lengths[: rank + 1]))
+    local = slice(sum(lengths[:rank]), sum(lengths[: rank + 1]))
     found = []
     for part in parts:
         joined = part.new_zeros(sum(lengths), *part.shape[1:])
-        joined[own] = part.detach()
+        joined[local] = part.detach()
         found.append(_summed(joined, ranks))
-    return found, own
+    return found, local
