@@ -51,7 +51,7 @@ from ._fit_parameters import accepted_arguments, offered_parameters
 from ._inner import Columns, column_layouts, scores_of
 from ._scoring import CrossFitter, ScoredModel
 
-DEFAULT_MAX_GAP = float(USUAL_GAP)  # scikit-learn wants defaults of the plain types
+USUAL_GAP_AS_FLOAT = float(USUAL_GAP)  # scikit-learn wants defaults of the plain types
 
 
 class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
@@ -63,7 +63,7 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
         estimator: Any,
         sensitive: Any,
         adjustment_sets: Sequence[Any] | None = None,
-        max_gap: float = DEFAULT_MAX_GAP,
+        max_gap: float = USUAL_GAP_AS_FLOAT,
         *,
         budget: Budget | None = None,
         admissible: Any = (),
@@ -124,7 +124,7 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
         `groups` holds an id for each row, such as a person's, to keep in one fold and count once. `fit_params` go to
         the estimator's `fit`, by metadata routing if that is enabled.
         """
-        is_default_gap = self.budget is not None and self.max_gap == DEFAULT_MAX_GAP
+        is_default_gap = self.budget is not None and self.max_gap == USUAL_GAP_AS_FLOAT
         budget = budget_of(None if is_default_gap else self.max_gap, self.budget)
         frame, X = _checked(X)
         y = self._checked_y(y, len(frame))

@@ -18,7 +18,7 @@ from ..columns import classes_among, classes_of
 from ..diagnostics import listing
 from ..measures import Budget, Selection, disparity_of, selection_of
 from ..repair import Method
-from ._base import DEFAULT_MAX_GAP, RepairedEstimator
+from ._base import USUAL_GAP_AS_FLOAT, RepairedEstimator
 from ._inner import places_among, scores_of, threshold_of
 
 _ROWS_FOR_A_THRESHOLD = 5000  # at most, on which the estimator's own threshold is read from its decisions
@@ -79,7 +79,7 @@ class RepairedClassifier(ClassifierMixin, RepairedEstimator):
         estimator: Any,
         sensitive: Any,
         adjustment_sets: Sequence[Any] | None = None,
-        max_gap: float = DEFAULT_MAX_GAP,
+        max_gap: float = USUAL_GAP_AS_FLOAT,
         *,
         budget: Budget | None = None,
         pos_label: Any = None,

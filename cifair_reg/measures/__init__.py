@@ -23,7 +23,7 @@ from ._cut_off import (
     deciding_outputs,
     is_coarse,
     misses_its_share,
-    row_weights,
+    sample_weights,
     selected_in_words,
 )
 from ._disparity import Disparity

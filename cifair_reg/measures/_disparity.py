@@ -1,12 +1,20 @@
-"""What every kind of budget must provide. Each kind is a subclass in a file of its own, and `Budget` lists them.
+"""`Disparity`: the interface that each kind of budget implements.
 
-A disparity is a *distance* between two groups, which is 0 when they are treated alike. For a ratio it is 1 minus the
-ratio, so that smaller is always fairer. Users see its *figure*, which for a ratio is the ratio itself.
+A disparity is a *distance* between two groups, which is 0 when they are treated alike. Users see its *figure*. The two
+differ only for a ratio, whose distance is 1 minus the ratio, so that a smaller distance is always fairer.
+
+To add a kind:
+
+1. Give `Budget` a field for the limit, and add the subclass to `DISPARITIES` in `_budget.py`.
+2. Set `option`, `name`, and the words of the last section of the class.
+3. Implement `estimate` to measure the distance, and `features` and `in_histograms` to train for it.
+4. Override any other member whose default does not fit. The defaults suit a difference in selection rates.
 """
 
 from __future__ import annotations
 
 import dataclasses
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
@@ -31,16 +39,17 @@ _BY_OUTCOME = {"selection": "", "opportunity": " among positives", "odds": " by 
 Inequalities = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
-class Disparity:
-    """How one budget is measured, trained for, repaired and worded. The defaults are those of a difference in rates.
+class Disparity(ABC):
+    """How one budget is measured, trained for, repaired and worded.
 
     Attributes:
         option: the field of `Budget` that holds the limit.
-        name: that of its figure in logs and summaries.
-        noise: how its estimate scatters if the groups are alike.
-        takes_amounts: whether it compares the scores in their own units, so that nobody is selected.
+        name: the key of the figure in logs and summaries.
+        noise: the null distribution of the estimated distance, which is how it scatters if the groups are alike.
+        takes_amounts: whether the distance compares the scores in their units, so that nobody is selected.
         is_rank_based: whether any increasing function of the scores has the same distance.
-        uses_published_penalty: whether it trains on the paper's penalty, which evens out everyone's distribution.
+        uses_published_penalty: whether training uses the paper's penalty, which evens out everyone's distribution.
+        selection: the budget's cut-off and favourable end.
     """
 
     option = "max_gap"
@@ -58,6 +67,7 @@ class Disparity:
 
     @classmethod
     def serves(cls, budget: Budget) -> bool:
+        """Whether this is the kind that the budget's fields state. Exactly one kind must say so."""
         return getattr(budget, cls.option) is not None
 
     def check(self) -> None:
@@ -69,6 +79,7 @@ class Disparity:
 
     @property
     def limit(self) -> float:
+        """The largest distance that the budget allows."""
         return self.distance_of(getattr(self.budget, self.option))
 
     def with_limit(self, limit: float) -> Budget:
@@ -76,9 +87,11 @@ class Disparity:
         return dataclasses.replace(self.budget, **changes)
 
     def figure(self, distance: Any) -> Any:
+        """Converts a distance to the figure that users see."""
         return distance
 
     def distance_of(self, figure: float) -> float:
+        """Converts a figure back to a distance."""
         return figure
 
     @property
@@ -88,24 +101,25 @@ class Disparity:
 
     @property
     def key(self) -> str | None:
-        """What is measured, whatever the limit, as a checkpoint records it. None for the decision gap."""
+        """A text that says what is measured, whatever the limit, for checkpoints. It is None for the decision gap."""
         return None if self.uses_published_penalty else repr(self.with_limit(0.5))
 
     # Measuring
 
     def distance(self, rate: np.ndarray, other: np.ndarray) -> np.ndarray:
-        """How far one group's rate or mean is ahead of another's; negative if it is behind. Any reference is first."""
+        """Returns how far one rate or mean is ahead of the `other`, or negative if behind. A reference goes first."""
         return rate - other
 
     def standard_error(self, rates: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        """Of `distance`, from two groups' rates and effective sizes along the first axis.
+        """Approximates the standard error of `distance`, from two groups' rates and effective sizes along axis 0.
 
-        The default is sqrt(1 / 4n + 1 / 4m), which bounds that of a difference in rates at any threshold.
+        It sets margins and plans tests; `estimate` makes the intervals. The default is sqrt(1 / 4n + 1 / 4m), which
+        bounds the standard error of a difference in rates at any threshold.
         """
         with np.errstate(divide="ignore"):
             return np.sqrt((0.25 / sizes).sum(0))
 
-    def check_scores(self, scores: Tensor, table: PropensityWeights, rows: Tensor) -> None:
+    def check_scores(self, scores: Tensor, table: PropensityWeights, rows: Tensor) -> None:  # noqa: B027
         """Raises a ValueError if the distance is not defined for these (rows, outputs) scores."""
 
     def can_measure(self, scores: Tensor, table: PropensityWeights, rows: Tensor) -> bool:
@@ -120,62 +134,76 @@ class Disparity:
         return self.takes_amounts
 
     def notify_of_guessed_class(self, label: str, role: str, option: str) -> None:
+        """Tells the user which class was taken for the positive one, if the distance depends on that."""
         notify("positive-class-guessed", label=label, role=role, option=option)
 
-    def selected(
+    def apply_cut_off(
         self, selection: Selection, scores: Tensor, table: PropensityWeights, rows: Tensor
     ) -> tuple[Selection, Tensor | None]:
-        """If the distance is at a cut-off: the selection as fitted to these rows, and a mask of whom it selects."""
+        """Returns the selection as fitted to these rows, and a mask of whom it selects; None without a cut-off."""
         return selection, None
 
     def prognostic_target(self, scores: Tensor, is_unbalanced: bool) -> np.ndarray | None:
-        """What to predict from the causes, to correct for the imbalance that weights leave. None for no correction.
+        """Returns what a prognostic score should predict, to correct the weights with; or None for no correction.
 
-        Rates go by the scores' ranks. Rates by outcome would also need the outcome predicted, which is not done.
+        By default that is the scores' ranks, and only where the weights leave a covariate imbalance. Rates by outcome
+        are not corrected, since the outcome would have to be predicted too.
         """
         is_corrected = is_unbalanced and self.budget.equal == "selection"
         return pd.DataFrame(scores.double().numpy()).rank().to_numpy() if is_corrected else None
 
+    @abstractmethod
     def estimate(self, estimand: Estimand, table: PropensityWeights) -> tuple[list[GroupPair], Noise]:
-        """Returns every comparison of two groups with its interval, and how their distances scatter by chance."""
-        raise NotImplementedError
+        """Returns every comparison of two groups with its confidence bounds, and the distances' null distribution.
+
+        The bounds treat the weights as known. `_gap.py` then widens them for the weights' errors.
+        """
 
     def with_bias(self, pair: GroupPair, bias: float, scores: Tensor) -> GroupPair:
-        """Widens the interval by what a bias of up to this much in each selection rate could explain."""
+        """Widens a pair's interval to [low - bias, high + bias], for a bound on the bias of a difference in rates.
+
+        The bounds stay within [0, 1], unless the upper one is over 1 already.
+        """
         return dataclasses.replace(pair, low=max(pair.low - bias, 0.0), high=min(pair.high + bias, max(pair.high, 1.0)))
 
     def planned_errors(self, from_sizes: np.ndarray, measure: Callable[[], np.ndarray]) -> np.ndarray:
-        """The standard errors to plan a test with: those that the groups' sizes imply, or those of real scores."""
+        """Chooses the standard errors for a power analysis: those `from_sizes` alone, or those of real scores.
+
+        `measure` estimates the latter, and raises if there are no scores.
+        """
         return from_sizes
 
     def favourable_values(self, scores: Tensor, selection: Selection | None, output: int) -> list[Tensor]:
-        """For one output's scores, the per-row values whose weighted means `distance` compares."""
+        """Returns the (rows,) values whose weighted means `distance` compares: one tensor for each threshold."""
         return [scores if selection is None else selection.selects(scores, output)]
 
     def is_exceeded_by(self, rates: np.ndarray, highest: np.ndarray) -> np.ndarray:
-        """Masks the selection rates, of everyone in each group, that are further behind than the budget allows."""
+        """Masks the groups' overall selection `rates` that are further behind the `highest` than the budget allows."""
         return (self.distance(highest, rates).round(12) > self.limit) & (self.budget.equal == "selection")
 
-    def excess(self, at_margin: Callable[[float], float], in_slices: float, surely: float) -> float:
-        """How far a candidate is over what is allowed, in the rows that shaped it. It is within the budget up to 1.
+    def excess(self, at_margin: Callable[[float], float], in_slices: float, lower_bound: float) -> float:
+        """Returns a candidate's distance over the allowed one, in the rows that shaped it. Up to 1 is within budget.
 
         Args:
-            at_margin: the excess of whole groups, over a target that is so many standard errors under the limit.
-            in_slices, surely: the excess in slices, and the largest lower confidence bound over the limit.
+            at_margin: gives that ratio for whole groups, if the target is so many standard errors under the limit.
+            in_slices: that ratio in the worst slice.
+            lower_bound: the largest lower confidence bound, over the limit.
         """
         return max(at_margin(0.5), in_slices)
 
     # Training
 
     def scores_of(self, outputs: Tensor, multiclass: bool | None) -> Tensor:
-        """The (rows, scores) to make fair: the outputs as they are, unless they are known to be classes' logits."""
+        """Returns the (rows, k) scores to make fair: the outputs as they are, or classes' probabilities from logits."""
         if outputs.shape[1] == 1 or not multiclass:
             return outputs
-        return outputs.softmax(1)[:, 1:] if outputs.shape[1] == 2 else outputs.softmax(1)  # of two, one is a mirror
+        return outputs.softmax(1)[:, 1:] if outputs.shape[1] == 2 else outputs.softmax(1)  # of two, one is redundant
 
+    @abstractmethod
     def features(self, setup: Setup) -> FeatureTable:
-        raise NotImplementedError
+        """Returns the functions of a score, tabulated by bin, whose means the penalty evens out between groups."""
 
+    @abstractmethod
     def in_histograms(
         self, counts: np.ndarray, amounts: np.ndarray, pairs: np.ndarray, sizes: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -189,43 +217,56 @@ class Disparity:
             As (pairs, outputs, sets): the distance, which is positive if the second cell or any reference is ahead;
             its standard error; and a base that must be positive for the distance to be defined.
         """
-        raise NotImplementedError
 
     def generalisation_margin(self, errors: np.ndarray) -> np.ndarray:
-        """The standard errors by which a penalised model's training rows understate its distance on new rows."""
+        """Returns the standard errors by which a penalised model's training rows understate new rows' distance."""
         return np.zeros_like(errors)
 
     # Repair
 
     def highest_beside(self, rate: np.ndarray, distance: np.ndarray) -> np.ndarray:
-        """Solves `distance(highest, rate) == distance` for the highest."""
+        """Solves `self.distance(highest, rate) == distance` for the highest rate. Monotone post-processing uses it."""
         return rate + distance
 
     def inequalities(self, ahead: np.ndarray, behind: np.ndarray, targets: np.ndarray) -> Inequalities:
-        """States `distance(ahead, behind) <= targets` as `figure[b] - factor * figure[a] + allowance >= 0`.
+        """States `distance(ahead, behind) <= targets` linearly, as `x[b] - factor * x[a] + allowance >= 0`.
 
-        It returns a, b, the factors and the allowances. For amounts, a group's figure is the logarithm of its mean.
+        `ahead` and `behind` are indices into x, which holds the groups' rates, or for amounts the logarithms of their
+        means. It returns the indices a and b, the factors and the allowances. The repairs by multipliers use it.
         """
         return ahead, behind, np.ones_like(targets), targets
 
     def repair_margin(self, pairs: int) -> float:
-        """The standard errors by which a repair aims low: the median of the largest of so many normal errors."""
+        """Returns the standard errors by which a repair aims low: the median maximum of `pairs` normal errors."""
         return NormalDist().inv_cdf(0.5 ** (1 / pairs))
 
     # Words
 
-    example = "0.05 for 5 points"
-    noun = "gap"
-    unit = " points"
-    scale = 100  # from a figure to what is shown
+    # A figure is shown times `scale`, with `digits` decimals, and then `unit`: 0.05 is "5.0 points".
+    scale = 100
     digits = 1
-    worse_end = "upper"
-    change = "gap by this many points"
+    unit = " points"
+    # The figure's short name, as in "the gap runs from 1.0 to 3.0 points". It is also part of a key in logs.
+    noun = "gap"
+    # Its full name, as in "the decision gap is 5.0 points": without a reference group, and with one.
+    titles = "decision gap", "shortfall from the reference"
+    # The axis label, without a reference group and with one. {} takes any " by outcome" or " among positives".
+    axis_labels = "Gap at the cut-off{}, points", "Shortfall from the reference{}, points"
+    # A figure that stands by itself in a sentence; and one after "the tightest budget ... is about".
+    phrase = "a gap of {} points"
+    short_phrase = "{} points"
+    # A sentence on one pair is the `subject`, which takes the two groups, and then the `evidence`, which takes the
+    # figure and the confidence bound on its fairer side.
     subject = "selection rates of {}"
-    labels = "Gap at the cut-off{}, points", "Shortfall from the reference{}, points"  # of an axis
-    titles = "decision gap", "shortfall from the reference"  # like the labels, without a reference and with one
-    sizes = "a gap of {} points", "{} points"  # by itself, and after a word that says what it is
+    evidence = "differ by {} points, and by at least {}"
+    # The end of the figure's interval that is less fair, as in "the upper end comes from [a] and [b]".
+    worse_end = "upper"
+    # Completes "Leaving out one measured cause moves the ...", before a list of figures.
+    change = "gap by this many points"
+    # Follows "This compares each group with [the reference]", to say which side is not limited.
     what_is_allowed = "Being ahead of that group is allowed."
+    # A valid limit, for an error message: "Expected ..., as in 0.05 for 5 points".
+    example = "0.05 for 5 points"
 
     @property
     def title(self) -> str:
@@ -233,14 +274,14 @@ class Disparity:
 
     @property
     def axis_label(self) -> str:
-        return self.labels[self.budget.reference is not None].format(_BY_OUTCOME[self.budget.equal])
+        return self.axis_labels[self.budget.reference is not None].format(_BY_OUTCOME[self.budget.equal])
 
     def on_axis(self, distance: Any) -> Any:
         return self.scale * self.figure(distance)
 
-    def figures(self, distance: float, *ends: float) -> dict[str, float]:
-        """Names the figure, and any ends of its interval, for logs and summaries."""
-        figures = [self.figure(distance), *sorted(map(self.figure, ends))]
+    def figures(self, distance: float, *bounds: float) -> dict[str, float]:
+        """Returns the figure and any confidence bounds, under their keys for logs and summaries."""
+        figures = [self.figure(distance), *sorted(map(self.figure, bounds))]
         return dict(zip((self.name, f"{self.name}_low", f"{self.name}_high"), figures, strict=False))
 
     def figure_in_words(self, distance: float) -> str:
@@ -250,32 +291,27 @@ class Disparity:
         return " to ".join(map(self.figure_in_words, sorted((low, high), key=self.figure)))
 
     def distance_in_words(self, distance: float) -> str:
-        return self.sizes[0].format(self.figure_in_words(distance))
-
-    def size_in_words(self, distance: float) -> str:
-        return self.sizes[1].format(self.figure_in_words(distance))
+        return self.phrase.format(self.figure_in_words(distance))
 
     @property
     def limit_in_words(self) -> str:
         return f"{self.scale * getattr(self.budget, self.option):g}{self.unit}"
 
-    def evidence_in_words(self, pair: GroupPair) -> str:
-        return f"differ by {self.figure_in_words(pair.value)} points, and by at least {self.figure_in_words(pair.low)}"
-
     def who_is_selected(self, selection: Selection | None, rows: int, output: int) -> str:
-        """Any sentence on that, with a space before it."""
+        """Returns a sentence on who counts as selected, with a space before it; or nothing."""
         return "" if selection is None else f" {selected_in_words(selection, rows, output)}"
 
     def scope_in_words(self, selection: Selection | None = None, output: int = -1) -> str:
-        """Who is compared, and at what cut-off, with a space before it. It is empty for everyone without a cut-off."""
+        """Says who is compared and at what cut-off, after a space. It is empty for everyone without a cut-off."""
         where = f" when selecting {cut_off_in_words(selection or self.selection, output)}"
         return _AMONG[self.budget.equal] + where * self.selection.is_stated
 
     def _limit_as_stated(self) -> str:
-        return self.sizes[0].format(f"{self.scale * self.limit:.3g}")
+        """Returns the opening of `in_words`, such as "a gap of 5 points"."""
+        return self.phrase.format(f"{self.scale * self.limit:.3g}")
 
     def in_words(self) -> str:
-        """The whole budget."""
+        """States the whole budget: its limit, any reference group, who is compared, and at what cut-off."""
         reference = self.budget.reference
         values = reference if isinstance(reference, tuple) else [reference]
         values = [f"{name}={value}" for name, value in reference.items()] if isinstance(reference, dict) else values

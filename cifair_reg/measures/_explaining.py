@@ -22,16 +22,16 @@ from ..weights import (
     with_repeats_as_people,
 )
 from ._budget import ANY_MEAN_GAP, Budget, disparity_of
-from ._cut_off import applied, cell_rates, design_effect, row_weights
+from ._cut_off import applied, cell_rates, design_effect, sample_weights
 from ._gap import corrected_for
-from ._intervals import difference_ends, rate_interval
-from ._mean_difference import cell_means, signed_figures
+from ._intervals import difference_bounds, rate_interval
+from ._mean_difference import estimated_means, signed_figures
 from ._outcomes import compared_rows
 from ._pairs import MIN_EFFECTIVE_ROWS, Estimand, compared_pairs, reference_in
 from ._power import Z_95
 from ._predictions import checked_predictions, with_classes
 from ._selection import USUAL_TOP, Favourable, Selection
-from ._verdict import DecisionGap, large_groups_of, terms_of
+from ._verdict import DecisionGap, large_groups_of, measured_budget
 
 _MAX_COLUMNS = 30  # that are tried one by one
 _MAX_ROWS = 60_000  # to learn their weights from
@@ -124,9 +124,9 @@ def explain_gap(
     both = PropensityWeights(weights * (side >= 0)[:, None], side.clip(0), ids=people)
     if means:
         amounts = values.double().numpy()
-        each = [cell_means(both, torch.arange(len(both)), amounts, index, 0) for index in range(len(lines))]
+        each = [estimated_means(both, torch.arange(len(both)), amounts, index, 0) for index in range(len(lines))]
         if table.prognosis is not None:  # the last step is the verdict's own figure, with its narrower interval
-            own = cell_means(table, positions, amounts, pair.adjustment_set, pair.output)
+            own = estimated_means(table, positions, amounts, pair.adjustment_set, pair.output)
             last_step = 2 if table.admissible else 1
             each[last_step] = own.of([table.cells.ids.index((pair.stratum, one)) for one in two])
         figures = pd.DataFrame([signed_figures(one, of_the_first=reference is not None) for one in each])
@@ -144,7 +144,7 @@ def moves_without_each_cause(
     scores: Tensor, table: PropensityWeights, data: Frame, rows: Tensor, gap: DecisionGap, target: Rows | None
 ) -> dict[Any, float]:
     """By cause of the groups under the worst set: how far any pair's distance moves if that cause is left out."""
-    worst, terms = large_groups_of(gap).worst, terms_of(gap)
+    worst, terms = large_groups_of(gap).worst, measured_budget(gap)
     causes = [] if worst is None else _causes(table, worst.adjustment_set)
     if worst is None or not causes:
         return {}
@@ -180,7 +180,7 @@ class _Reweighing:
         causes = (name for index in range(len(table.set_names)) for name in _causes(table, index))
         check_columns(frame, dict.fromkeys([*table.admissible, *causes]))
         self.names, self.group = [name for name, column in frame.items() if is_usable(column)], group
-        self.counted = row_weights(table, rows)
+        self.counted = sample_weights(table, rows)
         has_weight = table.weights[rows].any(1).numpy() | (group < 0)
         learned_from = subsample(len(rows), _MAX_ROWS).rows
         self._features = Features(frame.iloc[rows.numpy()], learned_from)
@@ -220,5 +220,5 @@ def _differences(two: PropensityWeights, selected: Tensor) -> pd.DataFrame:
     everyone = torch.arange(len(two))
     rates, sizes = cell_rates(two, everyone, selected)
     sizes = sizes / design_effect(two, everyone, selected[:, None])
-    ends = difference_ends(*(rate_interval(rates[side], sizes[side], Z_95) for side in (0, 1)))
+    ends = difference_bounds(*(rate_interval(rates[side], sizes[side], Z_95) for side in (0, 1)))
     return pd.DataFrame(np.column_stack([rates[0] - rates[1], *ends]), columns=_FIGURES)

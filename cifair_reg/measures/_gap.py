@@ -1,4 +1,19 @@
-"""From scores to a `DecisionGap`: the checks and corrections that every kind of budget shares."""
+"""From scores to a `DecisionGap`: the steps that every kind of budget shares.
+
+`gap_under` corrects the weights, applies any cut-off, and asks the budget's `Disparity` for each pair's estimate and
+confidence bounds. Those bounds treat the weights as known, so `_measured` then allows for two errors of the weights, in
+this order:
+
+1. Subsampling variance, if the weights were learned from other rows or from a sample. Each bound moves away from the
+   estimate by a factor (`_with_subsampling_variance`).
+2. A bias bound, if the weights leave a covariate imbalance that no prognostic score has corrected. The bias is three
+   times the imbalance, or 1 if its size is unknown. `Disparity.with_bias` moves each bound out by that much for a
+   difference in rates or a Kolmogorov-Smirnov distance, to [0, 1] for a ratio, and by 2.5 * bias * sd(scores) / (the
+   base mean) for a mean gap.
+
+Neither changes a pair's estimate or its `standard_error`. Last, `_doubts` looks for patterns in the data under which no
+interval, however narrow, can bear a verdict.
+"""
 
 from __future__ import annotations
 
@@ -26,7 +41,7 @@ from ..weights import (
 )
 from . import _wording
 from ._budget import ANY_GAP, Budget, budget_of, disparity_of, selection_of
-from ._cut_off import deciding_outputs, row_weights
+from ._cut_off import deciding_outputs, sample_weights
 from ._disparity import Disparity
 from ._doubts import Doubt, has_selective_outcomes, runs_against, weighs_probable_groups
 from ._outcomes import compared_rows, known_outcomes
@@ -36,8 +51,10 @@ from ._selection import Selection
 from ._verdict import Basis, DecisionGap, extremes_of, large_groups_of
 
 _FOUR_FIFTHS = 0.8
-_WORTH_A_REMARK = 0.001  # a share of the rows
-_BIAS = 3  # times a known imbalance: two groups can be off in opposite ways, and the check sees only simple rules
+_WORTH_A_REMARK = 0.001  # the least share of rows outside common support that the verdict mentions
+# The bias bound, in multiples of a known imbalance: two groups can be off in opposite ways, and the balance check sees
+# only simple rules.
+_BIAS_PER_IMBALANCE = 3
 
 
 def decision_gap(
@@ -110,7 +127,7 @@ def gap_under(
     basis = _basis_of(whole.take(rows))
     table = corrected_for(scores, whole, rows, terms).take(rows)
     rows = torch.arange(len(rows))  # from here on, positions in that part
-    selection, selected = disparity.selected(selection, scores, table, rows)
+    selection, selected = disparity.apply_cut_off(selection, scores, table, rows)
     compared, reference = compared_rows(terms, target, len(scores)), reference_in(table, terms.reference)
     estimand = Estimand(scores, rows, selected, compared, (1 - confidence) / 2, reference)
     observed = None
@@ -172,7 +189,7 @@ def _basis_of(table: PropensityWeights) -> Basis:
         return "like for like"
     # As observed, a row's weight is its sample weight times a factor that is the same throughout its group.
     rows = torch.arange(len(table))
-    weights, plain = table.normalised[rows].double(), torch.from_numpy(row_weights(table, rows))[:, None]
+    weights, plain = table.normalised[rows].double(), torch.from_numpy(sample_weights(table, rows))[:, None]
     plain = plain * (weights > 0)
     factors = table.cells.sums(weights, rows) / table.cells.sums(plain, rows).clamp_min(1e-300)
     is_plain = torch.allclose(weights, plain * factors[table.cells.index[rows]], rtol=1e-3)
@@ -206,7 +223,11 @@ def _doubts(
 def _measured(
     disparity: Disparity, estimand: Estimand, table: PropensityWeights, confidence: float, sets: list[int]
 ) -> DecisionGap:
-    """Any slices are measured under these `sets`."""
+    """Estimates every pair's interval, widens it, and gathers the pairs into a `DecisionGap`.
+
+    The slices of pooled weights are estimated apart, under these adjustment `sets`, with a Bonferroni correction for
+    the slices' comparisons alone.
+    """
     pairs, noise = disparity.estimate(estimand, table)
     sliced = sliced_table(table, sets)
     in_slices = []
@@ -217,17 +238,15 @@ def _measured(
         selected = estimand.selected[:, deciding_outputs(estimand.scores)]
         if (selected == selected[:1]).all():
             remarks.append(_wording.constant_decision_remark(bool(selected.any())))
-    uncompared, who = table.uncompared or (0.0, "")
-    if uncompared >= _WORTH_A_REMARK:
-        remarks.append(who)
+    outside_support, who_is_outside = table.uncompared or (0.0, "")
+    if outside_support >= _WORTH_A_REMARK:
+        remarks.append(who_is_outside)
     unmeasured, small = _thin_cells(table, estimand)
     counts = table.cells.counts().tolist()
+    bias = 1.0 if table.imbalance is None else _BIAS_PER_IMBALANCE * table.imbalance
 
     def widened(pair: GroupPair) -> GroupPair:
-        pair, bias = (
-            _with_error_of_sample(pair, table, counts),
-            1.0 if table.imbalance is None else _BIAS * table.imbalance,
-        )
+        pair = _with_subsampling_variance(pair, table, counts)
         return disparity.with_bias(pair, bias, estimand.scores) if table.unbalanced else pair
 
     return DecisionGap(
@@ -241,26 +260,31 @@ def _measured(
         rows=len(estimand.rows),
         remarks=tuple(remarks),
         slices=tuple((name, widened(pair)) for name, pair in in_slices),
-        uncompared=uncompared,
+        uncompared=outside_support,
         noise=noise,
         adjustment_sets=table.adjustment_sets or (),
     )
 
 
-def _with_error_of_sample(pair: GroupPair, table: PropensityWeights, counts: list[int]) -> GroupPair:
-    """Weights that were learned from a sample are at worst as noisy as a measure on that sample would be."""
+def _with_subsampling_variance(pair: GroupPair, table: PropensityWeights, counts: list[int]) -> GroupPair:
+    """Multiplies each bound's distance from the estimate by sqrt(1 + (u_g + u_h) / (1 / r_g + 1 / r_h)).
+
+    Here r is a cell's number of measured rows, in `counts`, and u is its subsampling variance, `table.unlearned`: what
+    learning the weights on other rows adds to a variance of 1 / r. The reason is that weights which were learned from a
+    sample are at worst as noisy as a measure on that sample would be.
+    """
     if table.unlearned is None:
         return pair
     cells = [table.cells.ids.index((pair.stratum, group)) for group in pair.groups]
     factor = math.sqrt(1 + sum(table.unlearned[cell] for cell in cells) / sum(1 / counts[cell] for cell in cells))
 
-    def ends(value: float, low: float, high: float) -> tuple[float, float]:
+    def stretched(value: float, low: float, high: float) -> tuple[float, float]:
         return value - factor * (value - low), value + factor * (high - value)
 
     amounts = pair.amounts
     if amounts is not None:
-        amounts = Amounts(amounts.first, amounts.second, *ends(amounts.difference, amounts.low, amounts.high))
-    low, high = ends(pair.value, pair.low, pair.high)
+        amounts = Amounts(amounts.first, amounts.second, *stretched(amounts.difference, amounts.low, amounts.high))
+    low, high = stretched(pair.value, pair.low, pair.high)
     return dataclasses.replace(pair, low=max(low, 0.0), high=min(high, max(pair.high, 1.0)), amounts=amounts)
 
 

@@ -27,7 +27,7 @@ from ._gap import corrected_for, decision_gap
 from ._outcomes import compared_rows
 from ._pairs import GroupPair
 from ._predictions import are_decisions, checked_predictions
-from ._verdict import DecisionGap, terms_of
+from ._verdict import DecisionGap, measured_budget
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -62,7 +62,7 @@ class HiddenConfounding:
         exogenous: bool = False,
     ) -> None:
         self.gap, self.max_gap = gap, max_gap
-        self._terms = terms_of(gap)
+        self._terms = measured_budget(gap)
         self._budget = gap.budget or any_budget_of(max_gap, None)
         corrected = corrected_for(scores, table, rows, self._terms)
         if are_decisions(scores) and gap.worst is not None and gap.selection is None:

@@ -1,8 +1,7 @@
-"""Every interval of the measures.
+"""The building blocks of every confidence interval: weighted rates, their effective sizes, and the formulas for bounds.
 
-A rate has Wilson's interval at its effective size, or at small counts Clopper and Pearson's exact one. Those of a
-difference and of a ratio are put together from the two rates' own, by recovering a variance from each end (Newcombe,
-1998; Donner and Zou, 2012). `critical` is a critical value, such as 1.96.
+The files of the four kinds of `Disparity` say which blocks each kind uses, and at which critical values. Here
+`critical` is such a value: a number of standard errors, such as 1.96.
 """
 
 from __future__ import annotations
@@ -12,18 +11,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-_SMALL_COUNT = 20  # of those selected, or of the others. Under it, Wilson's ends err several times too often.
+_SMALL_COUNT = 20  # with fewer rows selected, or fewer not selected, Wilson's bounds miss several times too often
 
-Ends = tuple[np.ndarray, np.ndarray]
+Bounds = tuple[np.ndarray, np.ndarray]
 
 
 class Interval(NamedTuple):
+    """Estimates with their lower and upper confidence bounds, as arrays of one shape."""
+
     value: np.ndarray
     low: np.ndarray
     high: np.ndarray
 
 
 def rate_interval(rates: np.ndarray, sizes: np.ndarray, critical: float) -> Interval:
+    """Returns Wilson's score interval for rates p of effective sizes n, at the critical value z.
+
+        (p + z^2 / 2n -+ z sqrt(p (1 - p) / n + z^2 / 4n^2)) / (1 + z^2 / n)
+
+    Where min(n p, n (1 - p)) is under 20, it returns Clopper and Pearson's exact interval instead, with the same tail
+    probability on each side.
+    """
     with np.errstate(all="ignore"):
         extra = critical**2 / sizes
         half = np.sqrt(extra * rates * (1 - rates).clip(0) + extra**2 / 4)
@@ -32,49 +40,68 @@ def rate_interval(rates: np.ndarray, sizes: np.ndarray, critical: float) -> Inte
     is_small = (np.minimum(selected, others) < _SMALL_COUNT - 1e-3) & (sizes > 0)
     if is_small.any():
         tail = NormalDist().cdf(-critical)
-        low[is_small] = _exact_lower_end(selected[is_small], others[is_small], tail)
-        high[is_small] = 1 - _exact_lower_end(others[is_small], selected[is_small], tail)
+        low[is_small] = _exact_lower_bound(selected[is_small], others[is_small], tail)
+        high[is_small] = 1 - _exact_lower_bound(others[is_small], selected[is_small], tail)
     return Interval(rates, low.clip(0), high.clip(max=1))
 
 
-def _exact_lower_end(successes: np.ndarray, failures: np.ndarray, tail: float) -> np.ndarray:
+def _exact_lower_bound(successes: np.ndarray, failures: np.ndarray, tail: float) -> np.ndarray:
+    """Returns Clopper and Pearson's lower bound: the `tail` quantile of Beta(successes, failures + 1)."""
     from scipy.special import betaincinv
 
     return np.where(successes > 0, betaincinv(successes.clip(1e-9), failures.clip(0) + 1, tail), 0)
 
 
-def ratio_ends(own: Interval, base: Interval) -> Ends:
-    """The ends of the first rate over the second."""
+def ratio_bounds(rate: Interval, base: Interval) -> Bounds:
+    """Bounds the ratio x / y of two independent rates, from the interval of each (Donner and Zou, 2012).
 
-    def terms(end: np.ndarray, base_end: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        a, b, c = base_end * (2 * base.value - base_end), own.value * base.value, end * (2 * own.value - end)
+    With (l, u) for a rate's bounds, and b = x y:
+
+        low  = c / (b + sqrt(b^2 - a c)), where a = u_y (2y - u_y) and c = l_x (2x - l_x)
+        high = (b + sqrt(b^2 - a c)) / a, where a = l_y (2y - l_y) and c = u_x (2x - u_x)
+
+    The upper bound is infinite if l_y is 0.
+    """
+
+    def coefficients(bound: np.ndarray, base_bound: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        a, b, c = base_bound * (2 * base.value - base_bound), rate.value * base.value, bound * (2 * rate.value - bound)
         return a, b + np.sqrt((b * b - a * c).clip(0)), c
 
     with np.errstate(all="ignore"):
-        _, root, c = terms(own.low, base.high)
-        a, upper_root, _ = terms(own.high, base.low)
+        _, root, c = coefficients(rate.low, base.high)
+        a, upper_root, _ = coefficients(rate.high, base.low)
         return np.nan_to_num(c / root).clip(0), np.where(a > 0, upper_root / a, np.inf)
 
 
-def difference_ends(own: Interval, base: Interval) -> Ends:
-    """The ends of the first rate minus the second."""
-    difference = own.value - base.value
-    down = np.hypot(own.value - own.low, base.high - base.value)
-    up = np.hypot(own.high - own.value, base.value - base.low)
+def difference_bounds(rate: Interval, base: Interval) -> Bounds:
+    """Bounds the difference x - y of two independent rates, from the interval (l, u) of each (Newcombe, 1998).
+
+    low  = x - y - sqrt((x - l_x)^2 + (u_y - y)^2)
+    high = x - y + sqrt((u_x - x)^2 + (y - l_y)^2)
+    """
+    difference = rate.value - base.value
+    down = np.hypot(rate.value - rate.low, base.high - base.value)
+    up = np.hypot(rate.high - rate.value, base.value - base.low)
     return difference - down, difference + up
 
 
 def t_critical_value(tail: float, freedom: np.ndarray) -> np.ndarray:
-    """The value that a t statistic exceeds with this probability."""
+    """Returns the value that Student's t, with these degrees of `freedom`, exceeds with probability `tail`."""
     from scipy.special import stdtrit
 
     return -stdtrit(freedom.clip(0.5), tail)
 
 
-def fieller_ends(base: np.ndarray, other: np.ndarray, variances: np.ndarray, critical: np.ndarray) -> Ends:
-    """The ends of the other mean over the base, from the variance of each and then their covariance.
+def z_critical_value(tail: float) -> float:
+    """Returns the value that a standard normal variable exceeds with probability `tail`. Docstrings write z(tail)."""
+    return -NormalDist().inv_cdf(tail)
 
-    They are infinite where the base is not surely positive.
+
+def fieller_bounds(base: np.ndarray, other: np.ndarray, variances: np.ndarray, critical: np.ndarray) -> Bounds:
+    """Bounds the ratio of two means, other / base, by Fieller's theorem.
+
+    The bounds are the two r for which (other - r base)^2 = critical^2 (v_other - 2 r cov + r^2 v_base). They are
+    infinite where the base is not significantly positive. `variances` stacks v_base, v_other and cov.
     """
     of_base, of_other, shared = (critical**2 * variance for variance in variances)
     a, b, c = base**2 - of_base, base * other - shared, other**2 - of_other
@@ -83,6 +110,6 @@ def fieller_ends(base: np.ndarray, other: np.ndarray, variances: np.ndarray, cri
         return np.where(is_bounded, (b - root) / a, -np.inf), np.where(is_bounded, (b + root) / a, np.inf)
 
 
-def normal_ends(values: np.ndarray, errors: np.ndarray, criticals: tuple[float, float]) -> Ends:
-    """The ends of a largest distance, such as that over all thresholds, from a bound on its standard error."""
+def normal_bounds(values: np.ndarray, errors: np.ndarray, criticals: tuple[float, float]) -> Bounds:
+    """Returns value - criticals[0] * se and value + criticals[1] * se, both clipped to [0, 1]."""
     return (values - criticals[0] * errors).clip(0, 1), (values + criticals[1] * errors).clip(0, 1)

@@ -1,15 +1,24 @@
-"""The decision gap: the weighted Kolmogorov-Smirnov distance, max over t of |F(t) - G(t)|.
+"""The decision gap: the weighted Kolmogorov-Smirnov distance between two groups' scores.
 
-It is the largest difference between two groups' selection rates at any threshold. Its interval is the distance plus or
-minus a critical value times a standard error, which bounds the one at any threshold:
+It is the largest difference between their selection rates at any threshold. Its interval is made in these steps:
 
-- Upwards, the critical value is the normal one. The true distance is attained by one pair at one threshold, so that end
-  needs no correction for multiplicity.
-- Downwards, it is from Kolmogorov's distribution, with Bonferroni's correction for all pairs, sets and outputs.
+1. Estimate: D = max over t of |F_g(t) - F_h(t)|, where F is a group's weighted distribution function. With a reference
+   group, only the other group's shortfall counts.
+2. Variance: for each group, the largest sandwich variance of F(t) over t, but at least that at a rate of one half. For
+   weights s that add up to 1 in the group, and scores x:
 
-With several rows a person, the standard error is what it would be if each person's rows always fell on one side. Scores
-with few values get the intervals of `RateDifference` at each threshold instead. Classes without an order are compared
-by their worst split, whose gap is the total variation distance.
+       v = max(max over t of sum(s^2 (1[x <= t] - F(t))^2), sum(s^2) / 4)
+
+   With person ids, v is multiplied by `_repetition_factors` and by the `design_effect` at five quantiles of the scores.
+       Then se = sqrt(v_g + v_h), which bounds the standard error at any one threshold.
+3. Lower bound: D - sqrt(2 ln(2 K / tail)) se. That critical value is from Kolmogorov's distribution, with Bonferroni's
+   correction for all K comparisons, over pairs, adjustment sets, outputs and outcomes.
+4. Upper bound: D + z(tail) se, where z is 1.96 at 95%. The true distance is attained by one pair at one threshold, so
+   this bound needs no correction. Both bounds are clipped to [0, 1].
+
+Two kinds of scores go another way. With at most 16 distinct values, each threshold gets the interval of
+`RateDifference`, and K counts the thresholds too. Three or more classes without an order get that of `_at_any_split`.
+In every case, `_gap.py` then widens the interval for the weights' errors.
 """
 
 from __future__ import annotations
@@ -24,13 +33,13 @@ from torch import Tensor
 
 from ..penalty import CENTRES, EDGES, FeatureTable, Setup, step_and_slope
 from ..weights import PropensityWeights
-from ._cut_off import are_probabilities, cell_rates, deciding_outputs, design_effect
+from ._cut_off import are_probabilities, deciding_outputs, design_effect, paired_rates
 from ._disparity import Disparity
-from ._intervals import normal_ends
+from ._intervals import normal_bounds, z_critical_value
 from ._mean_difference import MeanDifference
 from ._outputs import logits_of
 from ._pairs import Estimand, GroupPair, compared_pairs, named_pairs
-from ._power import AT_A_CUT_OFF, AT_EVERY_THRESHOLD, Noise
+from ._power import AT_EVERY_THRESHOLD, Noise
 from ._predictions import are_decisions
 from ._rate_disparities import RateDifference, largest_at_edges
 from ._selection import Selection
@@ -41,15 +50,17 @@ if TYPE_CHECKING:
 _VALUES_AT_ONCE = 2**21
 _FEW_VALUES = 16  # with more distinct scores, Kolmogorov's bound is tighter than Bonferroni's
 _SQUASHED_SPREAD = 0.43  # the standard deviation of tanh(z / 2), for a standard normal z
-_NEGLIGIBLE = 1e-3  # of the largest singular value
-_BINS_PER_STEP = 4
-_SHARED = 0.1  # in logits
+_NEGLIGIBLE = 1e-3  # times the largest singular value: weaker directions of the features are dropped
+_BINS_PER_STEP = 4  # between two step features
+_SHARED = 0.1  # in logits: the most of the outputs' mean that `scores_of` adds to each class's logit
 
 
 class KSDistance(Disparity):
+    """max over t of |F_g(t) - F_h(t)|: what `max_gap` limits where the budget has no cut-off."""
+
     noise = AT_EVERY_THRESHOLD
     is_rank_based = True
-    labels = "Decision gap{}, points", Disparity.labels[1]
+    axis_labels = "Decision gap{}, points", Disparity.axis_labels[1]
 
     def __init__(self, budget: Budget) -> None:
         super().__init__(budget)
@@ -61,7 +72,7 @@ class KSDistance(Disparity):
         return super().serves(budget) and not budget.has_cut_off
 
     def are_amounts(self, scores: Tensor, table: PropensityWeights, rows: Tensor) -> bool:
-        """The budget does not tell, so the scores do: amounts have many values, and positive means."""
+        """Guesses from the scores, since the budget does not tell: amounts have many values, and positive means."""
         has_many_values = len(scores.unique()) > _FEW_VALUES and not are_probabilities(scores)
         return has_many_values and MeanDifference(self.budget).can_measure(scores, table, rows)
 
@@ -80,8 +91,8 @@ class KSDistance(Disparity):
             if count <= _FEW_VALUES:
                 # The lowest value selects everyone, so it is a threshold only if there is no other.
                 thresholds = [values[1:] if len(values) > 1 else values for values in distinct]
-                steps = {output: scores[:, output, None] >= thresholds[output] for output in outputs}
-                return RateDifference(self.budget).at_thresholds(estimand, table, steps), Noise.of_values(count)
+                masks = {output: scores[:, output, None] >= thresholds[output] for output in outputs}
+                return RateDifference(self.budget).at_thresholds(estimand, table, masks), Noise.of_values(count)
         return _at_every_threshold(estimand._replace(scores=scores), table, outputs), self.noise
 
     def favourable_values(self, scores: Tensor, selection: Selection | None, output: int) -> list[Tensor]:
@@ -98,7 +109,7 @@ class KSDistance(Disparity):
         return torch.cat([outputs, logits_of(super().scores_of(outputs, True)) + shared], 1)
 
     def features(self, setup: Setup) -> FeatureTable:
-        """The paper's Fourier features; or, with a reference, steps, which also show which group is ahead.
+        """Returns the paper's Fourier features; or, with a reference, steps, which also show which group is ahead.
 
         A shift of all scores and a change of their scale are projected out.
         """
@@ -112,7 +123,7 @@ class KSDistance(Disparity):
         angles = basis.angles(squashed / _SQUASHED_SPREAD)
         rates = basis.frequency * (1 - squashed.square()) / (2 * _SQUASHED_SPREAD)
         values, slopes = basis.amplitude * angles.cos(), -basis.amplitude * angles.sin() * rates
-        # Over these bins they span only about ten directions. Rotated into those, they keep their distances.
+        # Over these bins the features span only about ten directions. A rotation into those keeps all distances.
         _, sizes, directions = torch.linalg.svd(values, full_matrices=False)
         turn = directions[sizes > _NEGLIGIBLE * sizes[0]].T
         return FeatureTable(values @ turn, slopes @ turn, *shift_and_scale, scale=1.0, first_weight=0.5)
@@ -123,11 +134,11 @@ class KSDistance(Disparity):
         return largest_at_edges(self, counts, slice(None), pairs, sizes)
 
     def generalisation_margin(self, errors: np.ndarray) -> np.ndarray:
-        """min(50 * se, 1.5), tuned on the steering benchmark. Without it, small tables end over the budget."""
+        """Returns min(50 * se, 1.5), tuned on the steering benchmark. Without it, small tables end over the budget."""
         return (50.0 * errors).clip(max=1.5)
 
     def repair_margin(self, pairs: int) -> float:
-        """Maps fit the sampling noise at every threshold, whatever the number of pairs."""
+        """Returns 2 for any number of pairs, since monotone maps fit the sampling noise at every threshold."""
         return 2.0
 
     def who_is_selected(self, selection: Selection | None, rows: int, output: int) -> str:
@@ -136,24 +147,31 @@ class KSDistance(Disparity):
 
 
 def _at_any_split(estimand: Estimand, table: PropensityWeights) -> list[GroupPair]:
+    """Compares decisions in C classes without an order, by the worst split of the classes into selected and not.
+
+    The estimate is the total variation distance, D = sum over classes of |p - q| / 2. Its standard error is se =
+    sqrt(design effect * (1 / 4n + 1 / 4m)), where a group's size is the median of its classes' effective sizes, and at
+    most Kish's. The bounds are D - z(tail / K) se and D + z(tail) se, where K counts each pair, adjustment set and
+    outcome once for each of the 2^(C - 1) - 1 splits.
+    """
     cells, classes = compared_pairs(table, estimand.reference), estimand.scores.shape[1]
+    comparisons = cells.shape[1] * len(table.set_names) * len(estimand.compared) * (2.0 ** (classes - 1) - 1)
+    criticals = z_critical_value(estimand.tail / max(comparisons, 1)), z_critical_value(estimand.tail)
     pairs: list[GroupPair] = []
-    count = cells.shape[1] * len(table.set_names) * len(estimand.compared) * (2.0 ** (classes - 1) - 1)
-    below, above = (AT_A_CUT_OFF.critical_value(2 * estimand.tail / own) for own in (max(count, 1), 1))
     for outcome, mask in estimand.compared.items():
         rows, selected = estimand.rows[mask], estimand.scores[mask] > 0
-        each = [cell_rates(table, rows, column) for column in selected.T]
-        rates, sizes = (np.stack(part, 2)[cells] for part in zip(*each, strict=True))
+        rates, sizes = paired_rates(table, rows, selected, cells)
         sizes = np.minimum(np.median(sizes, 3), table.effective_sizes(rows).flatten(0, 1).numpy()[cells])
-        which, index = np.nonzero((sizes > 0).all(0))
-        values = np.abs(rates[0] - rates[1])[which, index].sum(1) / 2
-        errors = np.sqrt((0.25 / sizes[:, which, index]).sum(0) * design_effect(table, rows, selected)[index])
-        numbers = np.stack([values, *normal_ends(values, errors, (below, above)), errors]).clip(0, 1)
-        pairs += named_pairs(table, numbers, cells[:, which], index, 0, outcome)
+        which, sets = np.nonzero((sizes > 0).all(0))
+        values = np.abs(rates[0] - rates[1])[which, sets].sum(1) / 2
+        errors = np.sqrt((0.25 / sizes[:, which, sets]).sum(0) * design_effect(table, rows, selected)[sets])
+        figures = np.stack([values, *normal_bounds(values, errors, criticals), errors]).clip(0, 1)
+        pairs += named_pairs(table, figures, cells[:, which], sets, 0, outcome)
     return pairs
 
 
 def _at_every_threshold(estimand: Estimand, table: PropensityWeights, outputs: range) -> list[GroupPair]:
+    """Compares continuous scores, which are oriented so that higher is favourable, by the module's four steps."""
     masks = estimand.compared
     if table.known is not None:
         masks = {outcome: mask & table.known[estimand.rows] for outcome, mask in masks.items()}
@@ -165,18 +183,23 @@ def _at_every_threshold(estimand: Estimand, table: PropensityWeights, outputs: r
             estimand.scores[mask].double(), table, estimand.rows[mask], outputs, reference
         )
     ]
-    above = AT_A_CUT_OFF.critical_value(2 * estimand.tail)
-    below = AT_EVERY_THRESHOLD.critical_value(estimand.tail / max(len(found), 1))
+    upper_critical = z_critical_value(estimand.tail)
+    lower_critical = AT_EVERY_THRESHOLD.critical_value(estimand.tail / max(len(found), 1))
     values, errors = np.array([one[:2] for one in found]).reshape(-1, 2).T
-    lows, highs = normal_ends(values, errors, (below, above))
+    lows, highs = normal_bounds(values, errors, (lower_critical, upper_critical))
     return [
         GroupPair(value, low, high, error, *where)
         for (value, error, where), low, high in zip(found, lows.tolist(), highs.tolist(), strict=True)
     ]
 
 
-def _repetition(table: PropensityWeights, rows: Tensor) -> dict[tuple[int, int], np.ndarray]:
-    """By stratum and group, and for each set, how many times larger people's several rows make a variance."""
+def _repetition_factors(table: PropensityWeights, rows: Tensor) -> dict[tuple[int, int], np.ndarray]:
+    """Returns, by (stratum, group), the (sets,) factors by which people's several rows inflate a variance.
+
+    A factor is the sum of each person's squared total weight, over the sum of the rows' squared weights. That is the
+    worst case, in which all of a person's rows fall on one side of any threshold. Without person ids it returns
+    nothing.
+    """
     if table.people is None:
         return {}
     weights = table.normalised[rows].double()
@@ -187,26 +210,31 @@ def _repetition(table: PropensityWeights, rows: Tensor) -> dict[tuple[int, int],
 def _comparisons(
     scores: Tensor, table: PropensityWeights, rows: Tensor, outputs: range, reference: int | None
 ) -> Iterator[tuple[float, float, tuple[tuple[int, int], int, int, int]]]:
-    """Each pair's distance, standard error and place. One sort serves all sets; the loops keep memory linear."""
-    strata, repetition = table.stratum[rows], _repetition(table, rows)
-    inflation = np.ones(len(table.set_names))
+    """Yields each pair's distance, its standard error, and its (groups, stratum, adjustment set, output).
+
+    One sort serves all adjustment sets, and the loops keep the memory linear in the rows.
+    """
+    strata, repetition = table.stratum[rows], _repetition_factors(table, rows)
+    design_effects = np.ones(len(table.set_names))
     if repetition and len(rows):
         cuts = torch.from_numpy(np.quantile(scores.numpy(), [0.1, 0.3, 0.5, 0.7, 0.9], 0, method="lower"))
-        inflation = design_effect(table, rows, (scores[:, None] > cuts).flatten(1))
+        design_effects = design_effect(table, rows, (scores[:, None] > cuts).flatten(1))
     for stratum, output in itertools.product(strata.unique().tolist(), outputs):
-        own = scores[strata == stratum, output].numpy()
-        order = np.argsort(own, kind="stable")
+        column = scores[strata == stratum, output].numpy()
+        order = np.argsort(column, kind="stable")
         members = rows[strata == stratum].numpy()[order]
         names, groups = np.unique(table.group.numpy()[members], return_inverse=True)
-        ordering, count = _Ordering.of(own[order], groups), len(table.set_names)
+        ordering, count = _Ordering.of(column[order], groups), len(table.set_names)
         first, second = np.triu_indices(len(names), 1)
         if reference is not None:
             first, second = np.nonzero(np.outer(names != reference, names == reference))
-        for sets in np.array_split(np.arange(count), min(count * len(own) // _VALUES_AT_ONCE + 1, count)):
+        for sets in np.array_split(np.arange(count), min(count * len(column) // _VALUES_AT_ONCE + 1, count)):
             weights = table.weights.numpy()[members[ordering.by_group], sets[0] : sets[-1] + 1]
             excess, variance = _largest_excess(weights.astype(float), ordering)
             if repetition:
-                variance *= np.array([repetition[stratum, name][sets] for name in names.tolist()]) * inflation[sets]
+                variance *= (
+                    np.array([repetition[stratum, name][sets] for name in names.tolist()]) * design_effects[sets]
+                )
             is_below = (excess[first, second] >= excess[second, first]) | (reference is not None)
             values = np.where(is_below, excess[first, second], excess[second, first]).clip(0, 1)
             errors = np.sqrt(variance[first] + variance[second])
@@ -217,12 +245,19 @@ def _comparisons(
 
 
 class _Ordering(NamedTuple):
-    """Rows in order of score, and the same rows by group and then by score."""
+    """The rows of one stratum, in order of score.
+
+    Attributes:
+        groups: each row's group, numbered from 0.
+        by_group: the permutation that sorts the rows by group, and within a group by score.
+        starts: where each group begins in `by_group`, and where the last one ends.
+        last_of_tie: for each row of `by_group`, the last row with the same score. A threshold cannot part tied scores.
+    """
 
     groups: np.ndarray
     by_group: np.ndarray
-    starts: np.ndarray  # of each group in `by_group`, and the end of the last
-    last_of_tie: np.ndarray  # for the rows of `by_group`. A threshold cannot part tied scores.
+    starts: np.ndarray
+    last_of_tie: np.ndarray
 
     @classmethod
     def of(cls, ordered: np.ndarray, groups: np.ndarray) -> _Ordering:
@@ -232,22 +267,23 @@ class _Ordering(NamedTuple):
 
 
 def _largest_excess(weights: np.ndarray, ordering: _Ordering) -> tuple[np.ndarray, np.ndarray]:
-    """The maximum of F_g - F_h, as (groups, groups, sets); and the largest variance of each F, or NaN without weight.
+    """Returns max over t of F_g(t) - F_h(t), as (groups, groups, sets), and the module's v, as (groups, sets).
 
-    F_g - F_h peaks at one of g's own scores, so each row is compared with every group once. `weights` are by group.
+    F_g - F_h peaks at one of g's scores, so each row is compared with every group once. The (rows, sets) `weights` are
+    in the order of `by_group`. A group without weight has a variance of NaN.
     """
     below, variances = [], []
-    for own in np.split(weights, ordering.starts[1:-1]):
-        totals = own.sum(0)
-        shares = own / totals.clip(1e-300)
+    for group_weights in np.split(weights, ordering.starts[1:-1]):
+        totals = group_weights.sum(0)
+        shares = group_weights / totals.clip(1e-300)
         rates, squares = shares.cumsum(0), np.square(shares).cumsum(0)
         sandwich = squares * np.square(1 - rates) + (squares[-1] - squares) * np.square(rates)
         # The floor is the variance at a rate of one half, which a small sample can miss by luck.
         variances.append(np.where(totals > 0, np.maximum(sandwich.max(0), squares[-1] / 4), np.nan))
         below.append(rates)
-    own_rates, excess = np.concatenate(below), []
+    rate_at_row, excess = np.concatenate(below), []
     for group, rates in enumerate(below):
         counts = (ordering.groups == group).cumsum()[ordering.last_of_tie]
-        differences = own_rates - np.concatenate([0 * rates[:1], rates]).take(counts, 0)
+        differences = rate_at_row - np.concatenate([0 * rates[:1], rates]).take(counts, 0)
         excess.append([part.max(0) for part in np.split(differences, ordering.starts[1:-1])])
     return np.array(excess).swapaxes(0, 1), np.array(variances)

@@ -79,12 +79,17 @@ class Estimand(NamedTuple):
 
 
 def named_pairs(
-    table: PropensityWeights, numbers: np.ndarray, cells: np.ndarray, sets: np.ndarray, output: int, outcome: int | None
+    table: PropensityWeights, figures: np.ndarray, cells: np.ndarray, sets: np.ndarray, output: int, outcome: int | None
 ) -> Iterator[GroupPair]:
-    """From (4, pairs) distances, lower ends, upper ends and standard errors, and the (2, pairs) cells compared."""
-    for (value, low, high, noise), ahead, behind, index in zip(numbers.T.tolist(), *cells, sets.tolist(), strict=True):
+    """Yields a `GroupPair` for each of the (2, pairs) `cells`, under its adjustment set in the (pairs,) `sets`.
+
+    `figures` stacks the distances, lower bounds, upper bounds and standard errors; for means, then the four `Amounts`.
+    """
+    for line, ahead, behind, index in zip(figures.T.tolist(), *cells, sets.tolist(), strict=True):
+        value, low, high, error, *means = line
         (stratum, first), (_, second) = table.cells.ids[ahead], table.cells.ids[behind]
-        yield GroupPair(value, low, high, noise, (first, second), stratum, index, output, outcome)
+        amounts = Amounts(*means) if means else None
+        yield GroupPair(value, low, high, error, (first, second), stratum, index, output, outcome, amounts)
 
 
 def are_measurable(sizes: np.ndarray) -> np.ndarray:

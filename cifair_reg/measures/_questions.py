@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 _MOST_QUESTIONS = 3
-Parents = Mapping[tuple[Any, ...], tuple[Any, ...]]
+CausesByFactor = Mapping[tuple[Any, ...], tuple[Any, ...]]
 _Edge = tuple[tuple[Any, ...], tuple[Any, ...]]  # from some columns to others
 
 
@@ -24,7 +24,7 @@ class GraphQuestion(NamedTuple):
     if_no: float
 
 
-def questions_about(sets: Sequence[Parents], gaps: np.ndarray) -> list[GraphQuestion]:
+def questions_about(sets: Sequence[CausesByFactor], gaps: np.ndarray) -> list[GraphQuestion]:
     """Each is the one that leaves the lowest worst gap, on average over its answers and those to the ones before."""
     candidates = _candidates(sets)
     answers = np.zeros(len(sets), int)  # each set's answers so far, as the bits of a number
@@ -40,7 +40,7 @@ def questions_about(sets: Sequence[Parents], gaps: np.ndarray) -> list[GraphQues
     return found
 
 
-def _candidates(sets: Sequence[Parents]) -> dict[_Edge, np.ndarray]:
+def _candidates(sets: Sequence[CausesByFactor]) -> dict[_Edge, np.ndarray]:
     """By columns and their possible effect, a mask of the sets in which they are causes. All leave some out."""
     found: dict[_Edge, np.ndarray] = {}
     for effect in dict.fromkeys(key for one in sets for key in one):

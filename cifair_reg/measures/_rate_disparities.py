@@ -1,4 +1,21 @@
-"""The difference and the ratio of two groups' selection rates at one cut-off."""
+"""The difference and the ratio of two groups' selection rates at one cut-off.
+
+Both intervals are made in the same steps, from the blocks in `_intervals.py`:
+
+1. Estimate: each group's weighted selection rate. Call the higher one p and the lower q; with a reference group, p is
+   the reference's. The distance is p - q, or 1 - q / p for a ratio, and at least 0.
+2. Effective size: Kish's, capped by the size that the rate's sandwich variance implies (`cell_rates`), and divided by
+   the `design_effect` of people with rows in several groups.
+3. Each rate gets Wilson's interval at that size, or at small counts Clopper and Pearson's (`rate_interval`).
+4. The two rates' intervals are combined: by Newcombe's formula for a difference (`difference_bounds`), and by Donner
+   and Zou's for a ratio (`ratio_bounds`).
+5. Critical values: steps 3 and 4 run once for each bound. The lower bound uses z(tail / K), which is Bonferroni's
+   correction for all K comparisons, over pairs, adjustment sets, outputs, outcomes and thresholds. The upper bound uses
+   z(tail), which is 1.96 at 95%. Without a reference group, the upper bound is the larger of those for the two orders
+   of the groups, since either may truly be ahead. Both bounds are clipped to [0, 1].
+
+`standard_error` plays no part in the interval. `_gap.py` then widens the interval for the weights' errors.
+"""
 
 from __future__ import annotations
 
@@ -12,11 +29,11 @@ from torch import Tensor
 
 from ..penalty import BINS, CENTRES, FeatureTable, Setup, step_and_slope
 from ..weights import PropensityWeights
-from ._cut_off import applied, cell_rates, deciding_outputs, design_effect
+from ._cut_off import applied, deciding_outputs, design_effect, paired_rates
 from ._disparity import Disparity, Inequalities
-from ._intervals import Interval, difference_ends, rate_interval, ratio_ends
+from ._intervals import Interval, difference_bounds, rate_interval, ratio_bounds, z_critical_value
 from ._pairs import Estimand, GroupPair, compared_pairs, named_pairs
-from ._power import AT_A_CUT_OFF, Noise
+from ._power import Noise
 from ._selection import Selection
 
 if TYPE_CHECKING:
@@ -26,73 +43,67 @@ _VALUES_AT_ONCE = 2**22
 
 
 class RateDifference(Disparity):
-    """p - q, for the shares of two groups that a cut-off selects. Its interval is Newcombe's."""
+    """p - q, for the shares p >= q of two groups that a cut-off selects."""
 
-    _edges = slice(BINS // 2 - 1, BINS // 2)  # in training, scores are measured from the cut-off
+    _edges = slice(BINS // 2 - 1, BINS // 2)  # the middle edge alone, since training measures scores from the cut-off
 
     @classmethod
     def serves(cls, budget: Budget) -> bool:
         return super().serves(budget) and budget.has_cut_off
 
     def standard_error(self, rates: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        """sqrt(p (1 - p) / n + q (1 - q) / m). A group without rows makes it infinite."""
+        """Returns sqrt(p (1 - p) / n + q (1 - q) / m). A group without rows makes it infinite."""
         rates = _away_from_ends(rates, sizes)
         with np.errstate(divide="ignore"):
             return np.sqrt((rates * (1 - rates) / sizes).sum(0))
 
-    def selected(
+    def apply_cut_off(
         self, selection: Selection, scores: Tensor, table: PropensityWeights, rows: Tensor
     ) -> tuple[Selection, Tensor | None]:
         return applied(selection, scores, table, rows)
 
     def estimate(self, estimand: Estimand, table: PropensityWeights) -> tuple[list[GroupPair], Noise]:
         assert estimand.selected is not None
-        steps = {output: estimand.selected[:, output, None] for output in deciding_outputs(estimand.scores)}
-        return self.at_thresholds(estimand, table, steps), self.noise
+        masks = {output: estimand.selected[:, output, None] for output in deciding_outputs(estimand.scores)}
+        return self.at_thresholds(estimand, table, masks), self.noise
 
-    def at_thresholds(self, estimand: Estimand, table: PropensityWeights, steps: dict[int, Tensor]) -> list[GroupPair]:
-        """Estimates the largest distance over a few thresholds. `steps` has a (rows, thresholds) mask by output."""
+    def at_thresholds(self, estimand: Estimand, table: PropensityWeights, masks: dict[int, Tensor]) -> list[GroupPair]:
+        """Estimates each pair's largest distance over a few thresholds. Each bound is also the largest over them.
+
+        `masks` has, by output, a (rows, thresholds) mask of who is selected.
+        """
         cells = compared_pairs(table, estimand.reference)
         found = []
-        is_one_sided = estimand.reference is not None
-        for (outcome, mask), (output, selected) in itertools.product(estimand.compared.items(), steps.items()):
+        for (outcome, mask), (output, selected) in itertools.product(estimand.compared.items(), masks.items()):
             rows, selected = estimand.rows[mask], selected[mask]
-            each = [cell_rates(table, rows, column) for column in selected.T]
-            rates, sizes = (
-                np.stack(part, 2)[cells] for part in zip(*each, strict=True)
-            )  # (2, pairs, sets, thresholds)
+            rates, sizes = paired_rates(table, rows, selected, cells)
             sizes = sizes / design_effect(table, rows, selected)[:, None]
-            which, index = np.nonzero((sizes[..., 0] > 0).all(0))
-            found.append((outcome, output, cells[:, which], index, rates[:, which, index], sizes[:, which, index]))
+            which, sets = np.nonzero((sizes[..., 0] > 0).all(0))
+            found.append((outcome, output, cells[:, which], sets, rates[:, which, sets], sizes[:, which, sets]))
 
-        # The lower end takes Bonferroni's correction, since the largest of many estimates runs high. The upper end
-        # needs none, since it must hold only for the one comparison that is truly the largest.
-        count = max(sum(rates[0].size for *_, rates, _ in found), 1)
-        criticals = (
-            AT_A_CUT_OFF.critical_value(2 * estimand.tail / count),
-            AT_A_CUT_OFF.critical_value(2 * estimand.tail),
-        )
+        comparisons = max(sum(rates[0].size for *_, rates, _ in found), 1)
+        is_one_sided = estimand.reference is not None
         pairs: list[GroupPair] = []
-        for outcome, output, own, index, rates, sizes in found:
+        for outcome, output, cells, sets, rates, sizes in found:
             is_ahead = (rates[0] >= rates[1]) | is_one_sided
             rates, sizes = (np.where(is_ahead, part, part[::-1]) for part in (rates, sizes))
-            values, ends = self.distance(*rates), []
-            for end, critical in enumerate(criticals):
-                ahead, behind = (rate_interval(rates[side], sizes[side], critical) for side in (0, 1))
-                low, high, if_reversed = self._bounds(ahead, behind)
-                ends.append((low, high if is_one_sided else np.maximum(high, if_reversed))[end].clip(0, 1))
-            numbers = np.stack([values.clip(0), *ends, self.standard_error(rates, sizes)]).max(2)
-            own = np.where(is_ahead[np.arange(len(values)), values.argmax(1)], own, own[::-1])
-            pairs += named_pairs(table, numbers, own, index, output, outcome)
+            values = self.distance(*rates)
+            lows, _, _ = self._bounds(*_intervals_of(rates, sizes, estimand.tail / comparisons))
+            _, highs, if_reversed = self._bounds(*_intervals_of(rates, sizes, estimand.tail))
+            highs = highs if is_one_sided else np.maximum(highs, if_reversed)
+            errors = self.standard_error(rates, sizes)
+            figures = np.stack([values.clip(0), lows.clip(0, 1), highs.clip(0, 1), errors]).max(2)
+            cells = np.where(is_ahead[np.arange(len(values)), values.argmax(1)], cells, cells[::-1])
+            pairs += named_pairs(table, figures, cells, sets, output, outcome)
         return pairs
 
     def _bounds(self, ahead: Interval, behind: Interval) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The distance's lower and upper bound, and its upper bound if the other group is truly the one ahead."""
-        low, high = difference_ends(ahead, behind)
+        """Returns the distance's lower and upper bound, and its upper bound if the other group is truly ahead."""
+        low, high = difference_bounds(ahead, behind)
         return low, high, -low
 
     def features(self, setup: Setup) -> FeatureTable:
-        """Whether a row is selected; and, unless only a shortfall from a reference counts, whether it is not.
+        """Returns a smoothed indicator of being selected; and, without a reference group, one of not being selected.
 
         A shift of all scores is projected out, so the task alone decides how many are selected. At the usual limit of
         0.05, the scale makes the penalty weight equal to the force on a selection rate.
@@ -116,14 +127,20 @@ class RateDifference(Disparity):
 
 
 class RateRatio(RateDifference):
-    """1 - q / p, for selection rates p >= q. Its interval is Donner and Zou's."""
+    """1 - q / p, for selection rates p >= q."""
 
-    option, name, noun = "min_ratio", "ratio", "ratio"
-    example, unit, scale, digits, worse_end, change = "0.8 for four fifths", "", 1, 2, "lower", "ratio by"
-    labels = "Ratio at the cut-off{}", "Ratio to the reference{}"
-    titles = "ratio of selection rates", "ratio of selection rates"
-    sizes = "a ratio of {}", "a ratio of {}"
+    option = "min_ratio"
+    name = noun = "ratio"
     depends_on_direction = True
+
+    scale, digits, unit = 1, 2, ""
+    titles = "ratio of selection rates", "ratio of selection rates"
+    axis_labels = "Ratio at the cut-off{}", "Ratio to the reference{}"
+    phrase = short_phrase = "a ratio of {}"
+    evidence = "have a ratio of {}, and of at most {}"
+    worse_end = "lower"
+    change = "ratio by"
+    example = "0.8 for four fifths"
 
     @classmethod
     def serves(cls, budget: Budget) -> bool:
@@ -151,22 +168,25 @@ class RateRatio(RateDifference):
         return (rate - other) / np.maximum(rate, other).clip(1e-30)
 
     def standard_error(self, rates: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        """By the delta method. A lower rate counts as at least what the limit allows, or it would seem too certain."""
+        """Returns (q / p) sqrt((1 - p) / (n p) + (1 - q) / (m q)), by the delta method.
+
+        Here q counts as at least `min_ratio` times p, since a lower rate would seem too certain.
+        """
         rates = _away_from_ends(rates, sizes)
         rates = np.maximum(rates, (1 - self.limit) * rates.max(0))
         with np.errstate(divide="ignore"):
             return rates.min(0) / rates.max(0) * np.sqrt((rates * (1 - rates) / sizes / rates**2).sum(0))
 
     def _bounds(self, ahead: Interval, behind: Interval) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        least, most = ratio_ends(behind, ahead)
+        least, most = ratio_bounds(behind, ahead)
         return 1 - most, 1 - least, 1 - 1 / most.clip(1e-300)
 
     def with_bias(self, pair: GroupPair, bias: float, scores: Tensor) -> GroupPair:
-        """Any bias in small rates can explain any ratio."""
+        """Widens the interval to [0, 1], since any bias in small rates can explain any ratio."""
         return super().with_bias(pair, 1.0, scores)
 
     def features(self, setup: Setup) -> FeatureTable:
-        """A ratio is never many times its limit, as a gap can be. So its weight grows slowly, and must begin higher."""
+        """Starts the penalty weight higher, as it grows slowly: unlike a gap, a ratio is never many times its limit."""
         return super().features(setup)._replace(scale=2.5, first_weight=0.2, is_relative=True)
 
     def highest_beside(self, rate: np.ndarray, distance: np.ndarray) -> np.ndarray:
@@ -175,22 +195,24 @@ class RateRatio(RateDifference):
     def inequalities(self, ahead: np.ndarray, behind: np.ndarray, targets: np.ndarray) -> Inequalities:
         return ahead, behind, 1 - targets, np.zeros_like(targets)
 
-    def evidence_in_words(self, pair: GroupPair) -> str:
-        return f"have a ratio of {1 - pair.value:.2f}, and of at most {1 - pair.low:.2f}"
-
     def _limit_as_stated(self) -> str:
         return f"a ratio of at least {self.limit_in_words}"
 
 
+def _intervals_of(rates: np.ndarray, sizes: np.ndarray, tail: float) -> list[Interval]:
+    """Returns the interval of each of two groups' rates, which lie along axis 0."""
+    return [rate_interval(rate, size, z_critical_value(tail)) for rate, size in zip(rates, sizes, strict=True)]
+
+
 def _away_from_ends(rates: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Adds half a row on either side, so that a rate of 0 or 1 does not seem certain."""
+    """Adds half a selected row and half an unselected one, so that a rate of 0 or 1 does not seem certain."""
     return (rates * sizes + 0.5) / (sizes + 1)
 
 
 def largest_at_edges(
     disparity: Disparity, counts: np.ndarray, edges: slice, pairs: np.ndarray, sizes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`Disparity.in_histograms` for selection rates: the distance furthest from 0, with a threshold at each edge."""
+    """Implements `Disparity.in_histograms` for rates: the distance furthest from 0, over these `edges`."""
     below = counts.cumsum(1, dtype=float)
     rates = 1 - below[:, :-1][:, edges] / below[:, -1:].clip(1e-300)
     step, signed = _VALUES_AT_ONCE // rates[0].size + 1, []

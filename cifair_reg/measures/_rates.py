@@ -21,10 +21,10 @@ from ..weights import (
     with_repeats_as_people,
 )
 from ._budget import ANY_GAP
-from ._cut_off import applied, are_probabilities, cell_rates, design_effect, row_weights
+from ._cut_off import applied, are_probabilities, cell_rates, design_effect, sample_weights
 from ._doubts import runs_against
 from ._gap import corrected_for
-from ._intervals import Interval, rate_interval, ratio_ends
+from ._intervals import Interval, rate_interval, ratio_bounds
 from ._pairs import MIN_EFFECTIVE_ROWS, reference_in
 from ._power import AT_A_CUT_OFF, Z_95
 from ._predictions import checked_predictions, with_classes
@@ -90,7 +90,7 @@ def rates_under(
     place = reference_in(table, reference)
     lines = []
     known = np.ones(len(rows), bool) if table.known is None else table.known[rows].numpy()
-    everyone = row_weights(table, rows)
+    everyone = sample_weights(table, rows)
     for output, (column, selected) in enumerate(zip(scores.double().T, all_selected.T, strict=True)):
         is_stated = selection.threshold is not None or bool(selection.classes)
         cut_off = {"output": output, "threshold": (selection.thresholds if is_stated else selection.marginal)[output]}
@@ -112,7 +112,7 @@ def _lines_of_groups(
     table: PropensityWeights, rows: Tensor, selected: Tensor, known: np.ndarray, reference: int | None
 ) -> Iterator[tuple[dict[str, Any], np.ndarray]]:
     """Each line, with a mask of its rows."""
-    groups, counted = table.cells.group[rows].numpy(), row_weights(table, rows) * known
+    groups, counted = table.cells.group[rows].numpy(), sample_weights(table, rows) * known
     rates, sizes = cell_rates(table, rows, selected)
     inflation = design_effect(table, rows, selected[:, None]).max()
     for by, names, labels, others in _kinds(table):
@@ -143,7 +143,7 @@ def _of_the_unknown(
     people = None if table.people is None else table.people[rows]
     rates, sizes = cell_rates(PropensityWeights(counted, known, ids=people), torch.arange(len(rows)), selected)
     own, others = (rate_interval(rates[side], sizes[side], Z_95) for side in (0, -1))
-    figures = [*own, own[0] / others[0].clip(1e-300), *ratio_ends(own, others)]
+    figures = [*own, own[0] / others[0].clip(1e-300), *ratio_bounds(own, others)]
     line = {"by": "group on record", "group": NO_GROUP, "rows": int((~known).sum())}
     line |= {"selected": int(selected[~known].sum()), "too_small": bool(sizes[0, 0] < MIN_EFFECTIVE_ROWS)}
     return line | {name: figure.item() for name, figure in zip(_FIGURES, figures, strict=True)}
@@ -200,7 +200,7 @@ def _compared(rates: np.ndarray, sizes: np.ndarray, inflation: float, bases: np.
     for end, critical in enumerate(criticals):
         each = rate_interval(rates, sizes / inflation, critical)
         own, base = (Interval(*(np.expand_dims(part, axis) for part in each)) for axis in (1, 0))
-        against = np.where(np.eye(count, dtype=bool)[..., None], 1, ratio_ends(own, base)[end])
+        against = np.where(np.eye(count, dtype=bool)[..., None], 1, ratio_bounds(own, base)[end])
         ends.append(against.min(1, where=is_base, initial=np.inf))
     with np.errstate(all="ignore"):
         ratio = rates / rates.max(0, where=is_base, initial=0)

@@ -13,16 +13,16 @@ import numpy as np
 from . import _wording
 from ._budget import ANY_GAP, UNDECIDED, Budget, Verdict, disparity_of, measure_alike
 from ._doubts import Doubt
-from ._pairs import GroupPair
+from ._pairs import Amounts, GroupPair  # noqa: F401 (some releases' pickles look for both classes here)
 from ._power import AT_EVERY_THRESHOLD, Lean, Noise
-from ._questions import GraphQuestion, Parents, questions_about
+from ._questions import CausesByFactor, GraphQuestion, questions_about
 from ._selection import Selection
 
 Basis = Literal["as observed", "adjusted", "like for like"]
 Reason = Doubt | Literal["slices", "unbalanced", "uncompared", "unmeasured"]
 
 VERDICT_SIGNS = {"met": 1, UNDECIDED: 0, "not met": -1}  # as logs have it
-_MOST_UNCOMPARED = 0.1  # with a larger share of rows left out, nothing is "met"
+_MOST_OUTSIDE_SUPPORT = 0.1  # with a larger share of rows left out, nothing is "met"
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ class DecisionGap:
     doubts: tuple[Doubt, ...] = field(default=(), repr=False)
     low_if_reversed: float | None = field(default=None, repr=False, compare=False)
     assumes_high: bool = field(default=False, repr=False, compare=False)
-    adjustment_sets: Sequence[Parents] = field(default=(), repr=False, compare=False)
+    adjustment_sets: Sequence[CausesByFactor] = field(default=(), repr=False, compare=False)
     are_amounts: bool = field(default=False, repr=False, compare=False)
 
     def __float__(self) -> float:
@@ -129,7 +129,7 @@ class DecisionGap:
         if not self.pairs:
             return "neither", 0
         values, errors, lows = np.array([(pair.value, pair.standard_error, pair.low) for pair in self.pairs]).T
-        lean, times = self.noise.outlook(values, errors, lows, self._stated(budget).limit)
+        lean, times = self.noise.power_analysis(values, errors, lows, self._stated(budget).limit)
         return lean, int(float(f"{min(max(times, 1.2), 1e6) * self.rows:.2g}"))
 
     def without_small_groups(self) -> DecisionGap:
@@ -169,7 +169,7 @@ class DecisionGap:
         return _wording.verdict_in_words(self, stated, reasons_to_withhold(self, stated), failing_slices(self, stated))
 
     def _stated(self, budget: float | Budget | None) -> Budget:
-        terms, disparity = terms_of(self), disparity_of(self.budget)
+        terms, disparity = measured_budget(self), disparity_of(self.budget)
         if budget is None:
             if self.budget is None:
                 raise ValueError("A verdict needs a budget. Pass one, such as 0.05 for 5 points.")
@@ -183,7 +183,7 @@ class DecisionGap:
         return budget
 
 
-def terms_of(gap: DecisionGap) -> Budget:
+def measured_budget(gap: DecisionGap) -> Budget:
     """What it measures."""
     return gap.budget or ANY_GAP
 
@@ -193,7 +193,7 @@ def reasons_to_withhold(gap: DecisionGap, budget: Budget) -> list[Reason]:
     faults: dict[Reason, object] = {
         "slices": failing_slices(gap, budget),
         "unbalanced": gap.unbalanced,
-        "uncompared": gap.uncompared > _MOST_UNCOMPARED,
+        "uncompared": gap.uncompared > _MOST_OUTSIDE_SUPPORT,
         "unmeasured": gap.unmeasured,
     }
     return [*gap.doubts, *(reason for reason, holds in faults.items() if holds)]

@@ -181,7 +181,8 @@ def _not_met(gap: DecisionGap, budget: Budget) -> str:
 def _rates_of(gap: DecisionGap, budget: Budget, pair: GroupPair) -> str:
     disparity, groups = disparity_of(budget), pair_in_words(gap, pair)
     subject = f"the shares of {groups} that reach some level" if gap.are_amounts else disparity.subject.format(groups)
-    return f"{subject} {disparity.evidence_in_words(pair)} allowing for sampling error"
+    evidence = disparity.evidence.format(disparity.figure_in_words(pair.value), disparity.figure_in_words(pair.low))
+    return f"{subject} {evidence} allowing for sampling error"
 
 
 def _undecided(
@@ -311,7 +312,7 @@ def segment_in_words(changes: Changes, place: int) -> str:
 def provable_in_words(found: Provable, limit: float | None, needed_rows: int | None) -> str:
     if found.rows == 0:
         return f"The test rows can prove no budget, as none of them is in {found.group}."
-    tightest = disparity_of(found.terms).size_in_words(found.budget)
+    tightest = disparity_of(found.terms).short_phrase.format(disparity_of(found.terms).figure_in_words(found.budget))
     words = f"The tightest budget that the test rows could prove is about {tightest}."
     if limit is None or needed_rows is None:
         return words

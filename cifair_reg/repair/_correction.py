@@ -29,10 +29,10 @@ from ..measures import (
     selection_of,
 )
 from ..weights import PropensityWeights, Rows, as_matrix, as_tensor, check_table
-from ._fitting import USUAL_GAP, check_level_up, checked_scores, maps_margin
+from ._fitting import USUAL_GAP, check_level_up, finite_scores, maps_margin
 from ._shift import GroupShift, fitted_shift
 from ._stored import Stored, cast_like, returned_like
-from ._task import Task
+from ._task import ReadoutLoss
 
 _VALUES, _PROBABILITIES, _CLASSES = range(3)
 _HIDDEN = 64
@@ -169,7 +169,7 @@ def fit_correction(
         True
     """
     check_table(table)
-    values, rows = checked_scores(scores, table, rows, inputs=inputs, target=target)
+    values, rows = finite_scores(scores, table, rows, inputs=inputs, target=target)
     budget = budget_of(max_gap, budget)
     fit = shifting if can_shift(budget, values) else trained_network
     correction = fit(values, inputs, table, rows, budget, target, level_up, seed)
@@ -240,27 +240,34 @@ def trained_network(
         task = _task_for(correction, values, start, target)
         outcomes = None if target is None else as_tensor(target)
         options: dict[str, Any] = {"seed": seed} | ({"scales": _FINE_SCALES} if is_coarse(values.numpy()) else {})
-        _train(correction, start, features, task, _Term(correction, task, own, budget, rows, outcomes, options), seed)
+        _train(
+            correction,
+            start,
+            features,
+            task,
+            _FairnessLoss(correction, task, own, budget, rows, outcomes, options),
+            seed,
+        )
     return correction.eval().requires_grad_(False)
 
 
-def _task_for(correction: Correction, scores: Tensor, start: Tensor, target: Rows | None) -> Task:
-    task = None if target is None else Task.for_target(start, as_tensor(target))
+def _task_for(correction: Correction, scores: Tensor, start: Tensor, target: Rows | None) -> ReadoutLoss:
+    task = None if target is None else ReadoutLoss.for_target(start, as_tensor(target))
     if task is not None:
         return task
     if correction.kind == _VALUES:
-        return Task(torch.eye(start.shape[1]), torch.zeros(start.shape[1]), start, "values")
+        return ReadoutLoss(torch.eye(start.shape[1]), torch.zeros(start.shape[1]), start, "values")
     kind = "classes" if correction.kind == _CLASSES else "labels"
-    return Task(correction.scale.diag().float(), correction.mean.float(), scores.float(), kind)
+    return ReadoutLoss(correction.scale.diag().float(), correction.mean.float(), scores.float(), kind)
 
 
-class _Term:
+class _FairnessLoss:
     """The budget's term for standardised outputs, and each row's sample weight."""
 
     def __init__(
         self,
         correction: Correction,
-        task: Task,
+        task: ReadoutLoss,
         table: PropensityWeights,
         budget: Budget,
         rows: Tensor,
@@ -289,7 +296,9 @@ class _Term:
         return self._fairness(scores.sigmoid() if self._is_probability else scores, self._rows[batch], target)
 
 
-def _train(correction: Correction, start: Tensor, inputs: Tensor, task: Task, term: _Term, seed: int) -> None:
+def _train(
+    correction: Correction, start: Tensor, inputs: Tensor, task: ReadoutLoss, term: _FairnessLoss, seed: int
+) -> None:
     rng, size = np.random.default_rng(seed), min(_BATCH, len(start))
     steps = min(_STEPS, max(len(start) // 4, 100))
     optimizer = torch.optim.Adam(correction.parameters(), _LEARNING_RATE, weight_decay=_PRIOR / max(len(start), 1000))

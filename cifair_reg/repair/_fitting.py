@@ -27,7 +27,7 @@ from ..measures import (
     failing_slices,
     notify_of_cuts,
     reference_in,
-    row_weights,
+    sample_weights,
     selection_of,
 )
 from ..weights import PropensityWeights, Rows, as_tensor, check_same_index, check_table, checked_batch
@@ -82,7 +82,7 @@ def fit_repair(
         [0.5, 0.05]
     """
     check_table(table)
-    values, positions = checked_scores(scores, table, rows, target=target)
+    values, positions = finite_scores(scores, table, rows, target=target)
     if values.shape[1] > 2 and are_classes(values):
         raise ValueError("Maps would stop these class probabilities from adding up to 1. Use fit_correction.")
     budget = budget_of(max_gap, budget)
@@ -116,7 +116,7 @@ def fitted_maps(
     level_up: bool = False,
 ) -> Repair:
     """`fit_repair`, without its checks of the arguments and its notice of cuts."""
-    values, rows = checked_scores(scores, table, rows)
+    values, rows = finite_scores(scores, table, rows)
     if level_up:
         check_level_up(selection_of(budget), values)
     table = corrected_for(values, table, rows, budget)
@@ -131,7 +131,7 @@ def fitted_maps(
         unfair = {(stratum, 1) for stratum, _ in unfair}
     bound = max((pair.value for pair in found.pairs if pair.value <= budget.limit), default=0.0)
 
-    groups = _Groups.of(table, rows, list(compared_rows(budget, target, len(rows)).values()))
+    groups = _CellRows.of(table, rows, list(compared_rows(budget, target, len(rows)).values()))
     knots: dict[Place, Knots] = {}
     obstacles = [(0.0, "sets" if disparity.takes_amounts and len(table.set_names) > 1 else "rows")]
     for output in sorted({output for _, output in unfair}):
@@ -189,7 +189,7 @@ def _rising_maps(
     strata: list[int],
     gap: DecisionGap,
     table: PropensityWeights,
-    groups: _Groups,
+    groups: _CellRows,
     margin: float,
     level_up: bool,
 ) -> tuple[dict[int, Knots], list[tuple[float, str]]]:
@@ -252,7 +252,7 @@ class _Reflection:
 
 
 @dataclass(frozen=True)
-class _Groups:
+class _CellRows:
     """The fitted rows by cell. Each compared outcome has its own column of weights for each set."""
 
     members: list[np.ndarray]
@@ -262,9 +262,9 @@ class _Groups:
     n_groups: int
 
     @classmethod
-    def of(cls, table: PropensityWeights, rows: Tensor, compared: list[Tensor]) -> _Groups:
+    def of(cls, table: PropensityWeights, rows: Tensor, compared: list[Tensor]) -> _CellRows:
         own, weights = table.cells.index[rows].numpy(), table.weights[rows]
-        counted = row_weights(table, rows)
+        counted = sample_weights(table, rows)
         usable = np.flatnonzero(weights.any(1).numpy() & (counted > 0))
         by_cell = usable[np.argsort(own[usable].astype(np.int16), kind="stable")]
         members = np.split(by_cell, np.bincount(own[usable], minlength=len(table.cells)).cumsum()[:-1])
@@ -284,7 +284,7 @@ class _Groups:
         }
 
 
-def checked_scores(scores: Rows, table: PropensityWeights, rows: Rows | None, **others: Any) -> tuple[Tensor, Tensor]:
+def finite_scores(scores: Rows, table: PropensityWeights, rows: Rows | None, **others: Any) -> tuple[Tensor, Tensor]:
     """As (rows, outputs) in float64 on the CPU, with their positions. The `others` must be of the same rows."""
     values, positions = checked_batch(as_tensor(scores), torch.arange(len(table)) if rows is None else rows, len(table))
     for role, given in {"scores": scores, **others}.items():

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -42,26 +42,8 @@ class Response(NamedTuple):
     costs: np.ndarray
 
 
-class Rule(Protocol):
-    """How one output's scores respond to shifts."""
-
-    @property
-    def counted(self) -> np.ndarray:
-        """The sample weights."""
-
-    @property
-    def unit(self) -> float:
-        """The size of a large shift."""
-
-    @property
-    def keeps_a_share(self) -> bool:
-        """Whether a shift that all rows share changes nothing."""
-
-    def __call__(self, shifts: np.ndarray) -> Response: ...
-
-
 @dataclass(frozen=True)
-class Decisions:
+class ShiftedDecisions:
     """Shifts are added to the scores. `selection` has no thresholds yet, and `counted` are the sample weights."""
 
     scores: np.ndarray
@@ -110,7 +92,7 @@ class ScaledAmounts:
 
 
 @dataclass(frozen=True)
-class Constraints:
+class PairConstraints:
     """Each asks that the figure `behind`, less `factors` times the one `ahead`, plus `allowances`, be at least 0.
 
     A figure is a cell's weighted mean in one column of weights, and for amounts the logarithm of that. They are
@@ -135,7 +117,7 @@ class Constraints:
         rows: Tensor,
         compared: dict[int | None, Tensor],
         margin: float,
-    ) -> Constraints:
+    ) -> PairConstraints:
         """From the measured `gap` of one output's scores. Each aim is `margin` standard errors under the budget."""
         budget = gap.budget
         assert budget is not None
@@ -172,7 +154,7 @@ class Constraints:
         offsets = np.log(measured.clip(1e-30)) - np.log(weighted.clip(1e-30))
         return dataclasses.replace(found, allowances=found.allowances + offsets[found.behind] - offsets[found.ahead])
 
-    def among(self, cells: np.ndarray) -> Constraints:
+    def among(self, cells: np.ndarray) -> PairConstraints:
         """Only those that compare these cells."""
         own = np.isin(self.ahead // len(self.shares[0]), cells)
         names = ("ahead", "behind", "factors", "allowances")
@@ -198,7 +180,9 @@ class Constraints:
         return figures[..., self.behind] - self.factors * figures[..., self.ahead]
 
 
-def least_multipliers(terms: np.ndarray, rule: Rule, constraints: Constraints, sign: int = 0) -> np.ndarray:
+def least_multipliers(
+    terms: np.ndarray, rule: ShiftedDecisions | ScaledAmounts, constraints: PairConstraints, sign: int = 0
+) -> np.ndarray:
     """For the (rows, k) terms. With a `sign` of 1 or -1, all have it."""
     multipliers = np.zeros(terms.shape[1])
     if (constraints.slack(rule(terms @ multipliers).values) >= 0).all():

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..measures import DecisionGap, GroupPair, are_probabilities, compared_rows, row_weights, selection_of
+from ..measures import DecisionGap, GroupPair, are_probabilities, compared_rows, sample_weights, selection_of
 from ..weights import PropensityWeights
 from ._maps import Knots
-from ._multipliers import Constraints, ScaledAmounts, least_multipliers, scaled
+from ._multipliers import PairConstraints, ScaledAmounts, least_multipliers, scaled
 
 _FAR = 1e6  # times the largest amount. Beyond its last knot, a map would add the same sum to all.
 _PROBABILITIES = np.concatenate([[0], 1 / (1 + np.exp(-np.linspace(-12, 12, 97))), [1]])
@@ -36,11 +36,11 @@ def percentage_maps(
     compared = compared_rows(budget, None, len(rows))
     pairs = [pair for pair in gap.pairs if not (level_up and _has_small_group_ahead(gap, pair))]
     held = dataclasses.replace(gap, pairs=tuple(pairs), slices=())
-    constraints = Constraints.of(held, scores, output, table, rows, compared, margin)
+    constraints = PairConstraints.of(held, scores, output, table, rows, compared, margin)
     beyond = {pair.stratum for pair in pairs if pair.output == output and pair.value > budget.limit}
     is_probability, cells = are_probabilities(scores), table.cells.index[rows].numpy()
     before = torch.from_numpy(_PROBABILITIES if is_probability else np.array([0, _FAR * scores.max()]))
-    rule = ScaledAmounts(scores, row_weights(table, rows))
+    rule = ScaledAmounts(scores, sample_weights(table, rows))
     sign = selection_of(budget).oriented(1) if level_up else 0
     found = {}
     for stratum in beyond:

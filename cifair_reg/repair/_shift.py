@@ -23,11 +23,11 @@ from ..measures import (
     corrected_for,
     decision_gap,
     large_groups_of,
-    row_weights,
+    sample_weights,
     selection_of,
 )
 from ..weights import PropensityWeights, Rows, fit_logistic, sliced_table
-from ._multipliers import Constraints, Decisions, ScaledAmounts, least_multipliers, scaled
+from ._multipliers import PairConstraints, ScaledAmounts, ShiftedDecisions, least_multipliers, scaled
 from ._stored import Stored, cast_like
 
 _QUANTILES = (0, 0.01, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99, 1)  # of the splines' knots
@@ -84,7 +84,7 @@ class GroupShift(Stored):
         return other
 
 
-class _Model(NamedTuple):
+class _Coefficients(NamedTuple):
     """(splines, groups) coefficients of the probabilities, and (splines, terms) ones of the expected weights."""
 
     logits: np.ndarray
@@ -107,22 +107,22 @@ def fitted_shift(
     table = corrected_for(scores, table, rows, budget)
     target = None if budget.equal == "selection" else target
     gap = decision_gap(scores, table, rows, budget=budget, target=target)
-    compared, counted = compared_rows(budget, target, len(rows)), row_weights(table, rows)
+    compared, counted = compared_rows(budget, target, len(rows)), sample_weights(table, rows)
 
     shift = GroupShift()
     shift.favourable, shift.level_up = torch.tensor(selection.oriented(1)), torch.tensor(int(level_up))
     shift.are_probabilities = torch.tensor(int(are_probabilities(scores)))
     shift.thresholds = torch.tensor(gap.thresholds, dtype=torch.float64)
     shift.columns, shift.knots = _knots_for(torch.cat([inputs.double(), scores], 1).numpy())
-    groups = _Groups(table, rows, compared, shift.splines(scores, inputs).numpy(), counted)
+    groups = _GroupRegression(table, rows, compared, shift.splines(scores, inputs).numpy(), counted)
     model, terms = groups.cross_fitted(seed)
 
     shift.logits = torch.from_numpy(model.logits)
     shift.terms = torch.zeros(*model.logits.shape, scores.shape[1], dtype=torch.float64)
     for output, column in enumerate(scores.T.contiguous().numpy()):
-        decisions = Decisions(column, counted, selection, level_up)
+        decisions = ShiftedDecisions(column, counted, selection, level_up)
         rule = decisions if gap.thresholds else ScaledAmounts(column, counted, selection.oriented(int(level_up)))
-        constraints = Constraints.of(large_groups_of(gap), column, output, table, rows, compared, margin)
+        constraints = PairConstraints.of(large_groups_of(gap), column, output, table, rows, compared, margin)
         multipliers = least_multipliers(terms, rule, constraints)
         by_group = model.weights * multipliers @ np.eye(model.logits.shape[1])[groups.owners]
         if gap.thresholds:  # a top share's cut-off has moved, so all scores move back with it
@@ -138,7 +138,7 @@ def _knots_for(values: np.ndarray) -> tuple[Tensor, Tensor]:
     return torch.from_numpy(columns), torch.from_numpy(np.hstack([np.stack([own[:-1], own[1:]]) for own in edges]))
 
 
-class _Groups:
+class _GroupRegression:
     """What is to be predicted: each row's group, and its weights there.
 
     Under equal opportunity or odds, the outcome is part of the group. Rows that are compared with nobody are a group of
@@ -171,7 +171,7 @@ class _Groups:
             self._targets.append(_main_directions(weights[own], stratum[own])[:, :count] / own.mean())
         self.owners = np.repeat(np.arange(len(names)), [one.shape[1] for one in self._targets])
 
-    def cross_fitted(self, seed: int) -> tuple[_Model, np.ndarray]:
+    def cross_fitted(self, seed: int) -> tuple[_Coefficients, np.ndarray]:
         """The model of all rows, and each row's terms out of fold. A model's own rows would flatter the shift."""
         folds = assign_folds(self._people, _FOLDS, kinds=self._labels, seed=seed)
         is_sampled = np.zeros(len(folds), bool)
@@ -183,7 +183,7 @@ class _Groups:
             terms[folds == fold] = probabilities[:, self.owners] * (splines @ model.weights)
         return self._fitted(is_sampled), terms
 
-    def _fitted(self, is_learned: np.ndarray) -> _Model:
+    def _fitted(self, is_learned: np.ndarray) -> _Coefficients:
         is_learned = is_learned & (self._counted > 0)
         given = self._splines[is_learned, 1:], self._labels[is_learned], self._counted[is_learned]
         logits = fit_logistic(*given, len(self._targets), _RIDGE)
@@ -191,7 +191,7 @@ class _Groups:
         for label, targets in enumerate(self._targets):
             own = self._labels == label
             weights.append(_ridge(self._splines[own & is_learned], targets[is_learned[own]]))
-        return _Model(logits, np.hstack(weights))
+        return _Coefficients(logits, np.hstack(weights))
 
 
 def _main_directions(weights: np.ndarray, stratum: np.ndarray) -> np.ndarray:

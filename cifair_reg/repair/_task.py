@@ -17,7 +17,7 @@ from ..weights import as_matrix
 
 
 @dataclass(frozen=True)
-class Task:
+class ReadoutLoss:
     """`kind` is "values", "labels" (each yes or no) or "classes". `target` is (rows, outputs)."""
 
     slopes: Tensor
@@ -26,7 +26,7 @@ class Task:
     kind: str
 
     @classmethod
-    def for_target(cls, scores: Tensor, target: Tensor) -> Task | None:
+    def for_target(cls, scores: Tensor, target: Tensor) -> ReadoutLoss | None:
         """From standardised scores. None if they say nothing of the target."""
         if len(target) != len(scores) or not target.isfinite().all():
             raise ValueError(f"Expected a finite target for each of {len(scores)} scores, but got {len(target)}.")

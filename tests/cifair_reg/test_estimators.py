@@ -15,7 +15,7 @@ from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardSc
 from sklearn.svm import LinearSVC
 from sklearn.utils import estimator_checks
 
-from cifair_reg import FairnessWarning, RepairedClassifier, RepairedRegressor
+from cifair_reg import Budget, FairnessWarning, RepairedClassifier, RepairedRegressor
 from tests.helpers.marks import briefly_trained
 from tests.helpers.tables import applicants
 
@@ -114,3 +114,19 @@ def test_scikit_learns_estimator_checks(kind):
     )
     assert len(results) > 50
     assert [(one["check_name"], one["exception"]) for one in results if one["status"] == "failed"] == []
+
+
+def test_a_pickle_that_names_the_modules_of_earlier_releases_loads_and_predicts_alike():
+    pay = 10.0 + (Y == "yes")
+    repaired = RepairedRegressor(encoded(Ridge()), ["sex"], budget=Budget(max_mean_gap=0.01)).fit(X, pay)
+    stored = pickle.dumps(repaired, protocol=2)  # which writes a class as its module and its name, each on a line
+    for name, module, former in [
+        (b"Noise", b"_power", b"_outlook"),
+        (b"GroupPair", b"_pairs", b"_verdict"),
+        (b"Amounts", b"_pairs", b"_verdict"),
+    ]:
+        assert b"measures.%s\n%s\n" % (module, name) in stored
+        stored = stored.replace(b"measures.%s\n%s\n" % (module, name), b"measures.%s\n%s\n" % (former, name))
+    loaded = pickle.loads(stored)
+    assert np.array_equal(loaded.predict(NEW), repaired.predict(NEW))
+    assert loaded.gap_.in_words() == repaired.gap_.in_words()
