@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import torch
 from sklearn import get_config
-from sklearn.base import BaseEstimator, MetaEstimatorMixin
+from sklearn.base import BaseEstimator, MetaEstimatorMixin, RegressorMixin
 from sklearn.utils import check_array, check_random_state
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.validation import check_is_fitted, column_or_1d
@@ -160,17 +160,12 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
         sensitive = [name for name in sensitive if features[name].nunique(dropna=False) > 1]
         if sensitive:
             sets = [[]] if self.adjustment_sets is None else self.adjustment_sets
-            options: dict[str, Any] = {
-                "pooled": self.pooled,
-                "missing": self.missing,
-                "weight": sample_weight,
-                "ids": people,
-            }
+            options: dict[str, Any] = {"pooled": self.pooled, "missing": self.missing, "weight": sample_weight}
             # The scores and the outcome can tell whose group is on record.
             if features[sensitive].isna().any(axis=None):
                 telling = np.column_stack([scored.scores, target])
                 features = features.assign(**{f"(score or outcome {n})": own for n, own in enumerate(telling.T)})
-            self.table_ = fit_weights(features, sets, sensitive, self.admissible, **options, seed=seed)
+            self.table_ = fit_weights(features, sets, sensitive, self.admissible, **options, ids=people, seed=seed)
             read = [name for name, column in frame.items() if name not in hidden and is_usable(column)]
             encoder = Encoder.fit(frame[read], self._edges)
             table = balance_weights(self.table_, features, rows=scored.train)
@@ -185,7 +180,7 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
             self.gap_ = None
             self._repaired, self._encoder = Repaired(), Encoder([])
             everyone = PropensityWeights(np.ones(len(y)), np.zeros(len(y)), sample_weight=sample_weight)
-            self.thresholds_ = _thresholds(budget, torch.from_numpy(scored.scores), everyone, np.arange(len(y)))
+            self.thresholds_ = _thresholds_for(budget, torch.from_numpy(scored.scores), everyone, np.arange(len(y)))
         self._favourable = budget.favourable
         self._after_fit(X)
         self.changes_ = self._changes(result, frame, budget) if sensitive else None
@@ -204,8 +199,7 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
     def _reset_for(self, frame: pd.DataFrame) -> None:
         """Records the columns of this fit, and removes the attributes of an earlier one that it may not set."""
         for name in ("feature_names_in_", "table_"):
-            if hasattr(self, name):
-                delattr(self, name)
+            self.__dict__.pop(name, None)
         self.n_features_in_ = frame.shape[1]
         self._columns = list(frame.columns)
         if all(isinstance(name, str) for name in self._columns):
@@ -262,7 +256,7 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
         self.method_ = best.name
         repaired = best.repaired(scores, inputs, repairs.table)
         self._repaired, self._encoder = assembled(best, repairs.table, encoder, inputs)
-        self.thresholds_ = _thresholds(budget, repaired, repairs.table, np.union1d(scored.train, rows))
+        self.thresholds_ = _thresholds_for(budget, repaired, repairs.table, np.union1d(scored.train, rows))
         assert repairs.outcomes is not None
         selection = dataclasses.replace(selection_of(budget), thresholds=self._thresholds)
         held_out, outcomes = repaired[rows], repairs.outcomes[rows]
@@ -306,14 +300,13 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
 
         tags, inner = super().__sklearn_tags__(), get_tags(self.estimator)
         tags.input_tags.allow_nan = inner.input_tags.allow_nan
-        tags.target_tags.multi_output = self._several_outputs(inner)
+        tags.target_tags.multi_output = isinstance(self, RegressorMixin) and bool(inner.target_tags.multi_output)
         return tags
 
-    def _several_outputs(self, inner: Any) -> bool:
-        return False
 
-
-def _thresholds(budget: Budget, scores: torch.Tensor, table: PropensityWeights, rows: np.ndarray) -> np.ndarray | None:
+def _thresholds_for(
+    budget: Budget, scores: torch.Tensor, table: PropensityWeights, rows: np.ndarray
+) -> np.ndarray | None:
     if not selection_of(budget).is_stated:
         return None
     selection, _ = applied(selection_of(budget), scores[rows], table, torch.from_numpy(rows))

@@ -137,25 +137,19 @@ class CrossFitter:
 
     def _distance(self, first: np.ndarray, second: np.ndarray, rows: np.ndarray) -> float:
         """The largest Kolmogorov distance between two scorings of one group's rows."""
+        sizeable = np.flatnonzero(np.bincount(self.group[rows]) >= _MIN_GROUP_ROWS)
+        by_group = [rows[self.group[rows] == one] for one in sizeable] or [rows]
         found = 0.0
-        for members, output in itertools.product(self._members(rows), range(first.shape[1])):
+        for members, output in itertools.product(by_group, range(first.shape[1])):
             one, other = np.sort(first[members, output]), np.sort(second[members, output])
             both = np.concatenate([one, other])
             differences = one.searchsorted(both, "right") - other.searchsorted(both, "right")
             found = max(found, np.abs(differences).max() / len(one))
         return found
 
-    def _members(self, rows: np.ndarray) -> list[np.ndarray]:
-        sizeable = np.flatnonzero(np.bincount(self.group[rows]) >= _MIN_GROUP_ROWS)
-        return [rows[self.group[rows] == one] for one in sizeable] or [rows]
-
-    @property
-    def _people(self) -> np.ndarray:
-        return np.arange(len(self.y)) if self.people is None else person_numbers(self.people, len(self.y)).numpy()
-
     def _split(self) -> tuple[np.ndarray, np.ndarray]:
         """Holds out whole people, evenly over the groups and classes, but never the first person of a class."""
-        people = self._people
+        people = np.arange(len(self.y)) if self.people is None else person_numbers(self.people, len(self.y)).numpy()
         first = np.unique(people, return_index=True)[1]
         if len(first) < _MIN_PEOPLE:
             return np.arange(len(self.y)), np.arange(len(self.y))

@@ -203,9 +203,6 @@ class RepairedRegressor(RegressorMixin, RepairedEstimator):
         target = torch.from_numpy(check_array(y, ensure_2d=False, dtype=np.float64, copy=True, input_name="y"))
         return target, target if budget.equal == "selection" else selection_of(budget).favourable_outcomes(target)
 
-    def _several_outputs(self, inner: Any) -> bool:
-        return bool(inner.target_tags.multi_output)
-
     def predict(self, X: Any) -> np.ndarray:
         scores = self._scores(X)
         return scores[:, 0] if self._is_flat else scores

@@ -30,7 +30,7 @@ from ._disparity import Disparity
 from ._doubts import runs_against, weighs_probable_groups
 from ._explaining import explain_gap
 from ._gap import corrected_for, decision_gap, gap_under, with_ratio_remark
-from ._hidden import HiddenConfounding, hidden_confounding
+from ._hidden import HiddenConfounding, hidden_causes_in_brief, hidden_confounding
 from ._judging import SLICE_MARGIN, TRAINING_MARGIN, excess_over, is_surely_over, surely_at_least
 from ._mean_difference import NoShareError
 from ._measured import Measured, whole_split_unfairness
@@ -49,10 +49,10 @@ from ._pairs import (
     values_of,
 )
 from ._power import AT_A_CUT_OFF
-from ._predictions import decisions_as_scores, is_ordered, ranks_of, with_classes
+from ._predictions import are_indicators, decisions_as_scores, is_ordered, ranks_of, with_classes
 from ._proof import Provable, aim_to_prove, is_close_call, provable_budget
 from ._rates import NO_GROUP, rates_under, selection_rates
 from ._selection import Selection, lowest_of_top
 from ._skill import accuracy_of_any, accuracy_on, as_predicted, beats_a_constant, classifier_accuracy, matched
 from ._verdict import VERDICT_SIGNS, DecisionGap, failing_slices, large_groups_of, reasons_to_withhold
-from ._wording import hidden_causes_in_brief, mean_gap_remark, pair_in_words, question_in_words, small_cells_in_words
+from ._wording import mean_gap_remark, pair_in_words, question_in_words, small_cells_in_words

@@ -164,12 +164,9 @@ def budget_of(max_gap: float | None, budget: Budget | None) -> Budget:
 
 
 def measure_alike(one: Budget, other: Budget) -> bool:
-    """Whether they differ at most in their limits."""
-    return _measure_of(one) == _measure_of(other)
-
-
-def _measure_of(budget: Budget) -> Budget:
-    return dataclasses.replace(budget.with_limit(0.5), favourable=budget.favourable or "high")
+    """Whether two budgets differ at most in their limits."""
+    one, other = (dataclasses.replace(b.with_limit(0.5), favourable=b.favourable or "high") for b in (one, other))
+    return one == other
 
 
 def any_budget_of(max_gap: float | None, budget: Budget | None) -> Budget | None:

@@ -10,10 +10,9 @@ import torch
 from torch import Tensor
 
 from ..columns import Frame, is_usable
-from ..diagnostics import Diagnostic, notify
+from ..diagnostics import Diagnostic, amount_in_words, notify
 from ..weights import PropensityWeights, Rows, check_table, frame_of_table, segments_of
-from . import _wording
-from ._cut_off import applied
+from ._cut_off import applied, cut_off_in_words
 from ._pairs import MIN_EFFECTIVE_ROWS
 from ._power import Z_95
 from ._predictions import checked_predictions
@@ -45,7 +44,20 @@ class Changes:
     favourable: Favourable
 
     def in_words(self) -> str:
-        return _wording.changes_in_words(self)
+        totals = self.by_group.drop(columns="group").sum()
+        rows, better, worse = (int(totals[name]) for name in ("rows", "better", "worse"))
+        if self.selection is not None:
+            words = (
+                f"When selecting {cut_off_in_words(self.selection)}, {better:,} of {rows:,} rows are newly selected, "
+                f"and {worse:,} no longer."
+            )
+        else:
+            up, down = ("lower", "higher") if self.favourable == "low" else ("higher", "lower")
+            gained, lost = (f"by {amount_in_words(totals[name])} in all" for name in ("gained", "lost"))
+            gain = f"{better:,} of {rows:,} amounts are {up}" + (f", {gained}" if better else "")
+            loss = f"{worse:,} are {down}, {lost}" if worse else f"none is {down}"
+            words = f"{gain}, and {loss}."
+        return f"{words} The largest loss is {_segment_in_words(self, 0)}." if len(self.segments) else words
 
 
 def who_gains(
@@ -79,46 +91,43 @@ def who_gains(
     old, new = (checked_predictions(scores, table, None).scores for scores in (before, after))
     if old.shape[1] > 1 or new.shape[1] > 1:
         raise ValueError("Expected one score for each row, but got several outputs. Compare one at a time.")
-    counted = None
-    if threshold is not None or top is not None:
+    at_cut_off = None
+    if selection.is_stated:
         _, old = applied(selection, old, table, everyone)
-        counted, new = applied(selection, new, table, everyone)
+        at_cut_off, new = applied(selection, new, table, everyone)
     first, second = old[:, 0].double().numpy(), new[:, 0].double().numpy()
-    gains = selection.oriented(second - first) if counted is None else second - first
+    gains = selection.oriented(second - first) if at_cut_off is None else second - first
     gains = np.where(np.abs(gains) > _ROUNDING * np.abs(first), gains, 0)
 
     lines = pd.DataFrame({"rows": 1, "better": gains > 0, "worse": gains < 0})
-    if counted is None:
+    if at_cut_off is None:
         lines = lines.assign(gained=gains.clip(0), lost=(-gains).clip(0))
     by_group = lines.groupby(table.group.numpy()).sum()
     by_group.insert(0, "group", [table.group_names.get(group, NO_GROUP) for group in by_group.index])
-    segments = _losing_segments(_columns_of(data, table), first, second, gains, is_share=counted is None)
-    return Changes(by_group.reset_index(drop=True), segments, counted, favourable or "high")
-
-
-def _columns_of(data: Frame | None, table: PropensityWeights) -> pd.DataFrame:
-    if data is None:
-        return pd.DataFrame()
-    frame = frame_of_table(data, table)
-    return frame[[name for name, column in frame.items() if name not in table.sensitive and is_usable(column)]]
+    frame = pd.DataFrame() if data is None else frame_of_table(data, table)
+    columns = [column for name, column in frame.items() if name not in table.sensitive and is_usable(column)]
+    segments = _losing_segments(columns, first, second, gains, are_amounts=at_cut_off is None)
+    return Changes(by_group.reset_index(drop=True), segments, at_cut_off, favourable or "high")
 
 
 def _losing_segments(
-    frame: pd.DataFrame, before: np.ndarray, after: np.ndarray, gains: np.ndarray, is_share: bool
+    columns: list[pd.Series], before: np.ndarray, after: np.ndarray, gains: np.ndarray, are_amounts: bool
 ) -> pd.DataFrame:
-    """At most one of each column. They rank by the loss that is sure, so that a handful of rows does not lead."""
+    """Returns the segments that lose most, at most one of each column.
+
+    They rank by the lower 95% confidence bound of their mean loss, so that a handful of rows does not lead. A loss in
+    amounts is a share of the segment's mean before.
+    """
     found = []
-    columns = frame.items() if (gains < 0).any() else ()
-    for _, column in columns:
-        own = []
+    for column in columns if (gains < 0).any() else ():
+        segments = []
         for name, mask in segments_of(column):
             rows = int(mask.sum())
-            if not max(MIN_EFFECTIVE_ROWS, _LEAST_SHARE * len(mask)) <= rows <= (1 - _LEAST_SHARE) * len(mask):
-                continue
-            losses = -gains[mask] / (np.abs(before[mask]).mean().clip(1e-300) if is_share else 1)
-            sure = losses.mean() - Z_95 * losses.std() / np.sqrt(rows)
-            own.append((sure, name, rows, before[mask].mean(), after[mask].mean(), losses.mean()))
-        found += [line for line in sorted(own, reverse=True)[:1] if line[0] > 0]
+            if max(MIN_EFFECTIVE_ROWS, _LEAST_SHARE * len(mask)) <= rows <= (1 - _LEAST_SHARE) * len(mask):
+                losses = -gains[mask] / (np.abs(before[mask]).mean().clip(1e-300) if are_amounts else 1)
+                lower_bound = losses.mean() - Z_95 * losses.std() / np.sqrt(rows)
+                segments.append((lower_bound, name, rows, before[mask].mean(), after[mask].mean(), losses.mean()))
+        found += [line for line in sorted(segments, reverse=True)[:1] if line[0] > 0]
     lines = [line[1:] for line in sorted(found, reverse=True)[:_SEGMENTS]]
     return pd.DataFrame(lines, columns=["segment", "rows", "before", "after", "loss"])
 
@@ -142,5 +151,15 @@ def notify_of_large_loss(changes: Changes, is_repair: bool) -> None:
     is_large = changes.segments["loss"] >= _LARGE_LOSS
     if is_large.any():
         can_level_up = is_repair and changes.selection is not None and changes.selection.top is None
-        segment = _wording.segment_in_words(changes, int(is_large.argmax()))
+        segment = _segment_in_words(changes, int(is_large.argmax()))
         notify("loss-in-one-segment", segment=segment, advice=Diagnostic("level-up") if can_level_up else None)
+
+
+def _segment_in_words(changes: Changes, place: int) -> str:
+    line = changes.segments.iloc[place]
+    if changes.selection is None:
+        before, after = (amount_in_words(line[when], line["after"] - line["before"]) for when in ("before", "after"))
+        figures = f"a mean of {before} before, {after} after"
+    else:
+        figures = f"{line['before']:.1%} selected before, {line['after']:.1%} after"
+    return f"where {line['segment']} ({line['rows']:,} rows): {figures}"

@@ -38,6 +38,11 @@ def sample_weights(table: PropensityWeights, rows: Tensor) -> np.ndarray:
     return np.ones(len(rows)) if table.sample_weight is None else table.sample_weight[rows].double().numpy()
 
 
+def has_group(table: PropensityWeights, rows: Tensor) -> np.ndarray:
+    """Masks the rows whose group is on record."""
+    return np.ones(len(rows), bool) if table.known is None else table.known[rows].numpy()
+
+
 def applied(selection: Selection, scores: Tensor, table: PropensityWeights, rows: Tensor) -> tuple[Selection, Tensor]:
     """The selection with its thresholds and its counts for these rows, and a (rows, outputs) mask of who it selects."""
     values, weights = scores.double().numpy(), sample_weights(table, rows)

@@ -20,13 +20,13 @@ from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 from torch import Tensor
 
 from ..diagnostics import joined, notify
 from ..penalty import FeatureTable, Setup
 from ..weights import PropensityWeights
 from ._cut_off import cut_off_in_words, selected_in_words
+from ._doubts import ranked
 from ._pairs import Estimand, GroupPair
 from ._power import AT_A_CUT_OFF, Noise
 from ._selection import Selection
@@ -150,7 +150,7 @@ class Disparity(ABC):
         are not corrected, since the outcome would have to be predicted too.
         """
         is_corrected = is_unbalanced and self.budget.equal == "selection"
-        return pd.DataFrame(scores.double().numpy()).rank().to_numpy() if is_corrected else None
+        return ranked(scores.double()) if is_corrected else None
 
     @abstractmethod
     def estimate(self, estimand: Estimand, table: PropensityWeights) -> tuple[list[GroupPair], Noise]:

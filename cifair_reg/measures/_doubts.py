@@ -13,7 +13,7 @@ from ._cut_off import deciding_outputs
 
 Doubt = Literal["direction", "decisions", "outcome", "selective outcomes", "probable groups"]
 
-_SURE = 3.0  # standard errors
+_SURELY_REVERSED = 3.0  # standard errors
 _SELECTIVE = 0.2  # a correlation between having an outcome on record and being selected
 _UNLIKE = 0.1  # or, where few have one, by how much more often than everyone those are selected
 _SPLIT_IDS = 0.05  # the share of ids that must have rows in several groups,
@@ -22,19 +22,22 @@ _ROUNDING = 0.025  # to within this share of it
 
 
 def runs_against(scores: Tensor, target: Rows | None) -> np.ndarray:
-    """For each deciding output, whether higher scores surely go with a lower target, which may have NaN.
+    """Masks the deciding outputs whose higher scores go with a significantly lower target, which may hold NaN.
 
-    Only a sure reversal counts, since scores without skill have either sign by luck.
+    The test is Spearman's correlation * sqrt(rows) < -3. A weaker reversal does not count, since scores without skill
+    have either sign by luck. Nor does a target that is not a number for each output, such as several classes' indices.
     """
     columns = scores[:, deciding_outputs(scores)].double().numpy()
-    truth = _matching(target, columns.shape)
-    if truth is None:
-        return np.zeros(columns.shape[1], bool)
-    found = []
-    for own, outcomes in zip(columns.T, truth.T, strict=True):
-        known = ~np.isnan(outcomes)
-        found.append(_correlation(_ranks(own[known]), _ranks(outcomes[known])) * known.sum() ** 0.5 < -_SURE)
-    return np.array(found)
+    found = np.zeros(columns.shape[1], bool)
+    try:
+        truth = None if target is None else as_matrix(as_tensor(target)).detach().cpu().double().numpy()
+    except ValueError:
+        return found
+    if truth is not None and truth.shape == columns.shape:
+        for output, known in enumerate(~np.isnan(truth.T)):
+            correlation = _correlation(ranked(columns[known, output]), ranked(truth[known, output]))
+            found[output] = correlation * known.sum() ** 0.5 < -_SURELY_REVERSED
+    return found
 
 
 def has_selective_outcomes(scores: Tensor, selected: Tensor | None, is_known: Tensor) -> bool:
@@ -43,7 +46,7 @@ def has_selective_outcomes(scores: Tensor, selected: Tensor | None, is_known: Te
     if not known.any():
         return False
     # Without a cut-off, a row is selected at the share of thresholds that its rank says.
-    chances = _ranks(scores[:, -1].double().numpy()) / len(scores) if selected is None else selected[:, -1].numpy()
+    chances = ranked(scores[:, -1].double()) / len(scores) if selected is None else selected[:, -1].numpy()
     if selected is not None and np.ptp(1 * chances[known]) == 0:  # the others' rows may have been dropped
         return True
     return abs(_correlation(chances, known)) > _SELECTIVE or abs(chances[known].mean() - chances.mean()) > _UNLIKE
@@ -73,19 +76,9 @@ def weighs_probable_groups(table: PropensityWeights) -> bool:
     return bool(have_equal_totals and spreads.max() > _ROUNDING * typical)
 
 
-def _matching(target: Rows | None, shape: tuple[int, ...]) -> np.ndarray | None:
-    """The target as numbers of this shape. None if it is something else, such as indices of several classes."""
-    if target is None:
-        return None
-    try:
-        truth = as_matrix(as_tensor(target)).detach().cpu().double().numpy()
-    except ValueError:
-        return None
-    return truth if truth.shape == shape else None
-
-
-def _ranks(values: np.ndarray) -> np.ndarray:
-    return pd.Series(values).rank().to_numpy()
+def ranked(values: Tensor | np.ndarray) -> np.ndarray:
+    """Returns each column's ranks, from 1 up, in the shape of `values`. Ties share their mean rank."""
+    return pd.DataFrame(np.asarray(values, float)).rank().to_numpy().reshape(values.shape)
 
 
 def _correlation(first: np.ndarray, second: np.ndarray) -> float:

@@ -22,12 +22,12 @@ from ..weights import (
     with_repeats_as_people,
 )
 from ._budget import ANY_MEAN_GAP, Budget, disparity_of
-from ._cut_off import applied, cell_rates, design_effect, sample_weights
+from ._cut_off import applied, cell_rates, design_effect, has_group, sample_weights
 from ._gap import corrected_for
 from ._intervals import difference_bounds, rate_interval
 from ._mean_difference import estimated_means, signed_figures
 from ._outcomes import compared_rows
-from ._pairs import MIN_EFFECTIVE_ROWS, Estimand, compared_pairs, reference_in
+from ._pairs import MIN_EFFECTIVE_ROWS, Estimand, GroupPair, compared_pairs, reference_in
 from ._power import Z_95
 from ._predictions import checked_predictions, with_classes
 from ._selection import USUAL_TOP, Favourable, Selection
@@ -89,37 +89,16 @@ def explain_gap(
     pairs = disparity_of(budget).estimate(Estimand(scores, positions, all_selected, everyone, 0.025, place), table)[0]
     if not pairs:
         return pd.DataFrame(columns=_COLUMNS)
-    # The clearest pair of large groups, so that a handful of rows is not what gets explained.
-    sizes = dict(zip(table.cells.ids, table.effective_sizes(positions).amin(2).flatten().tolist(), strict=True))
-    large = [one for one in pairs if all(sizes[one.stratum, group] >= MIN_EFFECTIVE_ROWS for group in one.groups)]
-    clearest = max(large or pairs, key=lambda one: (one.low, -one.standard_error))
-    same = (one for one in pairs if (set(one.groups), one.stratum) == (set(clearest.groups), clearest.stratum))
-    pair = max(same, key=lambda one: one.value)
+    pair = _pair_to_explain(pairs, table, positions)
     values = (scores if means else all_selected)[:, pair.output]
-    causes = _causes(table, pair.adjustment_set)
     group = table.group[positions].numpy()
     two = list(pair.groups)
     if not means:  # the one that is ahead as observed comes first
         two.sort(key=lambda one: -values.double().numpy()[group == one].mean())
     side = np.select([group == one for one in two], [0, 1], -1)
-    again = _Reweighing(table, data, positions, side)
-    held = list(dict.fromkeys([*table.admissible, *causes]))
-
-    last = _mixed_over_strata(table, positions, pair.adjustment_set)
-    after_causes = last
-    if table.admissible:
-        after_causes = again.weights(again.counted, causes) if causes else again.counted
-    lines = [("step", "as observed", again.counted), ("step", "after the groups' causes", after_causes)]
-    if table.admissible:
-        lines.append(("step", "like for like", last))
-    others = again.most_unlike([name for name in again.names if name not in table.sensitive + held], last)
-    lines += [("column", name, again.weights(last, [name, *held])) for name in others]
-    if table.pooled:
-        lines.append(("order", "nothing", again.weights(after_causes, held)))
-        lines += [("order", name, again.weights(after_causes, held, [name])) for name in others]
+    lines = _weights_by_line(_Reweighing(table, data, positions, side), table, positions, pair.adjustment_set)
 
     people = None if table.people is None else table.people[positions]
-    names = [table.group_names[one] for one in two]
     weights = np.column_stack([weights for *_, weights in lines])
     both = PropensityWeights(weights * (side >= 0)[:, None], side.clip(0), ids=people)
     if means:
@@ -134,10 +113,42 @@ def explain_gap(
     else:
         figures = _differences(both, values)
     found = pd.concat([pd.DataFrame([line[:2] for line in lines], columns=["part", "name"]), figures], axis=1)
-    found = found.assign(group=names[0], other_group=names[1])
+    found = found.assign(group=table.group_names[two[0]], other_group=table.group_names[two[1]])
     steps, columns, orders = (found[found["part"] == part] for part in ("step", "column", "order"))
     carrying = columns.sort_values("difference", kind="stable", ascending=bool(steps["difference"].iloc[-1] >= 0))
     return pd.concat([steps, carrying, orders], ignore_index=True)
+
+
+def _pair_to_explain(pairs: list[GroupPair], table: PropensityWeights, rows: Tensor) -> GroupPair:
+    """Returns the two groups with the highest lower bound, under the set and output where they differ most.
+
+    Large groups go first, so that a handful of rows is not what gets explained.
+    """
+    sizes = dict(zip(table.cells.ids, table.effective_sizes(rows).amin(2).flatten().tolist(), strict=True))
+    large = [one for one in pairs if all(sizes[one.stratum, group] >= MIN_EFFECTIVE_ROWS for group in one.groups)]
+    clearest = max(large or pairs, key=lambda one: (one.low, -one.standard_error))
+    same = (one for one in pairs if (set(one.groups), one.stratum) == (set(clearest.groups), clearest.stratum))
+    return max(same, key=lambda one: one.value)
+
+
+def _weights_by_line(
+    again: _Reweighing, table: PropensityWeights, rows: Tensor, index: int
+) -> list[tuple[str, Any, np.ndarray]]:
+    """Returns the part, the name and the (rows,) weights of each line of `explain_gap`, under one adjustment set."""
+    causes = _causes(table, index)
+    held = list(dict.fromkeys([*table.admissible, *causes]))
+    after_causes = last = _mixed_over_strata(table, rows, index)
+    if table.admissible:
+        after_causes = again.weights(again.counted, causes) if causes else again.counted
+    lines = [("step", "as observed", again.counted), ("step", "after the groups' causes", after_causes)]
+    if table.admissible:
+        lines.append(("step", "like for like", last))
+    others = again.most_unlike([name for name in again.names if name not in table.sensitive + held], last)
+    lines += [("column", name, again.weights(last, [name, *held])) for name in others]
+    if table.pooled:
+        lines.append(("order", "nothing", again.weights(after_causes, held)))
+        lines += [("order", name, again.weights(after_causes, held, [name])) for name in others]
+    return lines
 
 
 def moves_without_each_cause(
@@ -149,10 +160,8 @@ def moves_without_each_cause(
     if worst is None or not causes:
         return {}
     cells = table.cells.index[rows].numpy()
-    known = np.ones(len(rows), bool) if table.known is None else table.known[rows].numpy()
-    again = _Reweighing(
-        table, data, rows, np.where(known & (np.bincount(cells)[cells] >= MIN_EFFECTIVE_ROWS), cells, -1)
-    )
+    is_weighed = has_group(table, rows) & (np.bincount(cells)[cells] >= MIN_EFFECTIVE_ROWS)
+    again = _Reweighing(table, data, rows, np.where(is_weighed, cells, -1))
     held = table.admissible if table.pooled else []
     causes = again.most_unlike([name for name in causes if name not in table.admissible], again.counted)
     each = [

@@ -44,9 +44,9 @@ from ._budget import ANY_GAP, Budget, budget_of, disparity_of, selection_of
 from ._cut_off import deciding_outputs, sample_weights
 from ._disparity import Disparity
 from ._doubts import Doubt, has_selective_outcomes, runs_against, weighs_probable_groups
-from ._outcomes import compared_rows, known_outcomes
+from ._outcomes import checked_outcomes, compared_rows
 from ._pairs import MIN_EFFECTIVE_ROWS, Amounts, Estimand, GroupPair, compared_pairs, reference_in
-from ._predictions import checked_predictions, with_classes
+from ._predictions import are_indicators, checked_predictions, with_classes
 from ._selection import Selection
 from ._verdict import Basis, DecisionGap, extremes_of, large_groups_of
 
@@ -144,7 +144,7 @@ def gap_under(
     )
     if "direction" in gap.doubts or "decisions" in gap.doubts:
         gap = dataclasses.replace(gap, low_if_reversed=_low_if_reversed(terms, selection, estimand, table, target))
-    elif selection.favourable is None and disparity.depends_on_direction and not _are_yes_or_no(scores):
+    elif selection.favourable is None and disparity.depends_on_direction and not are_indicators(scores):
         gap = dataclasses.replace(gap, assumes_high=True)
     return gap if selected is None else with_ratio_remark(gap, scores, table, rows, selection)
 
@@ -180,10 +180,6 @@ def _low_if_reversed(
     return gap_under(selection, estimand.scores, table, estimand.rows, budget, target, 1 - 2 * estimand.tail).low
 
 
-def _are_yes_or_no(scores: Tensor) -> bool:
-    return bool(((scores == 0) | (scores == 1)).all())
-
-
 def _basis_of(table: PropensityWeights) -> Basis:
     if table.admissible or table.cells.n_strata > 1:
         return "like for like"
@@ -199,20 +195,16 @@ def _basis_of(table: PropensityWeights) -> Basis:
 def _doubts(
     budget: Budget, estimand: Estimand, table: PropensityWeights, selection: Selection, target: Rows | None
 ) -> tuple[Doubt, ...]:
-    scores = estimand.scores
+    """Returns the codes of the diagnostics that withhold a verdict of "met"."""
+    scores, is_assumed = estimand.scores, selection.favourable is None
     found: list[Doubt] = []
-    if (
-        selection.favourable is None
-        and disparity_of(budget).depends_on_direction
-        and runs_against(scores, target).any()
-    ):
+    if is_assumed and disparity_of(budget).depends_on_direction and runs_against(scores, target).any():
         found.append("decisions" if selection.classes else "direction")
-    if selection.favourable is not None and budget.equal == "opportunity":
-        oriented = selection.oriented(scores[:, deciding_outputs(scores)])
-        if runs_against(oriented, target).any():
-            found.append("outcome")
+    needs_favourable_outcome = not is_assumed and budget.equal == "opportunity"
+    if needs_favourable_outcome and runs_against(selection.oriented(scores[:, deciding_outputs(scores)]), target).any():
+        found.append("outcome")
     if budget.equal != "selection":
-        is_known = known_outcomes(budget, target, len(scores))
+        is_known = checked_outcomes(budget, target, len(scores)).cpu() >= 0
         if has_selective_outcomes(scores, estimand.selected, is_known):
             found.append("selective outcomes")
     if table.people is not None and weighs_probable_groups(sample_of(table)):
@@ -237,7 +229,7 @@ def _measured(
     if estimand.selected is not None:
         selected = estimand.selected[:, deciding_outputs(estimand.scores)]
         if (selected == selected[:1]).all():
-            remarks.append(_wording.constant_decision_remark(bool(selected.any())))
+            remarks.append(f"But {'everyone' if selected.any() else 'nobody'} is selected at that cut-off.")
     outside_support, who_is_outside = table.uncompared or (0.0, "")
     if outside_support >= _WORTH_A_REMARK:
         remarks.append(who_is_outside)

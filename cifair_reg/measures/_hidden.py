@@ -18,8 +18,8 @@ import numpy as np
 import torch
 
 from ..columns import Frame
+from ..diagnostics import listing
 from ..weights import PropensityWeights, Rows
-from . import _wording
 from ._budget import UNDECIDED, Budget, any_budget_of, disparity_of, selection_of
 from ._cut_off import selected_by
 from ._explaining import moves_without_each_cause
@@ -34,7 +34,8 @@ if TYPE_CHECKING:
 
 _THRESHOLDS = (16, 256)  # at least, and at most
 _VALUES_AT_ONCE = 2**22
-_LARGEST = 100.0  # odds ratio
+_LARGEST = 100.0  # the largest odds ratio that is tried
+_SLIGHT_CAUSE = 1.2  # the odds ratio whose bounds are given where there is no verdict to overturn
 
 
 class HiddenConfounding:
@@ -139,19 +140,18 @@ class HiddenConfounding:
             lower, upper = sums[0] + sums[1] / odds, sums[0] + sums[1] * odds
             return lower, lower + upper[..., -1:] - upper
 
-        found = []
+        found, is_low = [], selection_of(self._terms).is_low
         for odds in (1 / odds_ratio, odds_ratio):
             turned_down, everyone = totals(self._below, odds)
             if self._amounts_below is None:  # the last level turns everyone down, and tells nothing
                 found.append(1 - (turned_down / everyone.clip(1e-300))[..., :-1])
                 continue
             means = totals(self._amounts_below, odds)[1] / everyone.clip(1e-300)
-            is_highest = (odds > 1) != selection_of(self._terms).is_low
+            is_highest = (odds > 1) != is_low
             found.append(means.max(-1, keepdims=True) if is_highest else means.min(-1, keepdims=True))
-        is_turned = (
-            self._amounts_below is not None and self._terms.reference is None and selection_of(self._terms).is_low
-        )
-        return (found[1], found[0]) if is_turned else (found[0], found[1])  # such a gap counts from the higher mean
+        # Without a reference, a mean gap counts from the higher mean, even where low scores are favourable.
+        is_turned = is_low and self._amounts_below is not None and self._terms.reference is None
+        return (found[1], found[0]) if is_turned else (found[0], found[1])
 
     def bounds(self, odds_ratio: float) -> tuple[float, float]:
         """The gap's interval, if an unmeasured cause may be this strong."""
@@ -170,7 +170,38 @@ class HiddenConfounding:
         return high
 
     def in_words(self) -> str:
-        return _wording.hidden_causes_in_words(self, self._terms, _LARGEST)
+        if self.is_settled:
+            return "You declared that nothing causes the groups. If so, no hidden cause can change this result."
+        sentences, disparity = [], disparity_of(self._terms)
+        if self.moves:
+            each = (f"{name} {disparity.scale * move:.{disparity.digits}f}" for name, move in self.moves.items())
+            sentences.append(f"Leaving out one measured cause moves the {disparity.change}: {listing(each, 4)}.")
+        if self.withstands is not None:
+            could = "would not" if self.withstands else "could"
+            sentences.append(f"A hidden cause as strong as {next(iter(self.moves))} {could} overturn the verdict.")
+        return " ".join([*sentences, self._about_bounds(), self._about_measured_causes()])
+
+    def _about_bounds(self) -> str:
+        if self.odds_ratio is not None:
+            return (
+                "To overturn this verdict, an unmeasured cause that also decided the score would have to shift the "
+                f"odds of belonging to a group by {self.odds_ratio:.3g} times or more."
+            )
+        disparity = disparity_of(self._terms)
+        bounds = disparity.interval_in_words(*self.bounds(_SLIGHT_CAUSE)).replace(" to ", " and ")
+        return (
+            f"An unmeasured cause that shifted the odds of belonging to a group by {_SLIGHT_CAUSE} times would leave "
+            f"the {disparity.noun} between {bounds}{disparity.unit}."
+        )
+
+    def _about_measured_causes(self) -> str:
+        if self.measured_odds_ratio <= 1.01:
+            return "No measured cause was adjusted for."
+        rows, factor = "For nine rows in ten", f"at most {self.measured_odds_ratio:.3g}"
+        if self.measured_odds_ratio >= _LARGEST:
+            rows, factor = "For one row in ten", f"over {_LARGEST:g}"
+        causes = "causes and admissible columns" if self.gap.basis == "like for like" else "causes"
+        return f"{rows}, the measured {causes} shift those odds by {factor} times."
 
     def figure(self) -> Figure:
         """The bounds against the odds ratio."""
@@ -262,3 +293,18 @@ def hidden_confounding(
     gap = decision_gap(predictions, table, rows, ids=ids, budget=budget, target=target, positive=positive)
     scores, positions, _ = checked_predictions(predictions, table, rows, positive)
     return HiddenConfounding(scores, table, positions, gap, max_gap, target, data, exogenous)
+
+
+def hidden_causes_in_brief(hidden: HiddenConfounding) -> str:
+    """One plain sentence, for a report."""
+    if hidden.is_settled:
+        return "You declared that nothing causes the groups, so no hidden cause can change this result."
+    if hidden.withstands is not None:
+        could = "would not" if hidden.withstands else "could"
+        return (
+            f"A cause of the groups that is missing from the table {could} overturn the verdict, if it were as strong "
+            f"as {next(iter(hidden.moves))}."
+        )
+    return (
+        "A cause of the groups that is missing from the table could change this result, and no data can rule one out."
+    )

@@ -46,10 +46,5 @@ def compared_rows(budget: Budget, target: Rows | None, count: int) -> dict[int |
     return {outcome: outcomes == outcome for outcome in compared_outcomes(budget)}
 
 
-def known_outcomes(budget: Budget, target: Rows | None, count: int) -> Tensor:
-    """A mask of the rows whose outcome is on record."""
-    return checked_outcomes(budget, target, count).cpu() >= 0
-
-
 def compared_outcomes(budget: Budget) -> tuple[int, ...]:
     return (1,) if budget.equal == "opportunity" else (0, 1)

@@ -107,6 +107,10 @@ def _checked_text(column: pd.Series) -> pd.Series:
     return column
 
 
+def are_indicators(values: Tensor) -> bool:
+    return bool(((values == 0) | (values == 1)).all())
+
+
 def are_decisions(scores: Tensor) -> bool:
     """Whether each row names exactly one of three or more classes."""
-    return scores.shape[1] > 2 and bool(((scores == 0) | (scores == 1)).all() and (scores.sum(1) == 1).all())
+    return scores.shape[1] > 2 and are_indicators(scores) and bool((scores.sum(1) == 1).all())

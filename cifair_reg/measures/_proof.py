@@ -8,7 +8,6 @@ import numpy as np
 import torch
 
 from ..weights import PropensityWeights, Rows, as_matrix, as_positions, as_tensor, check_table
-from . import _wording
 from ._budget import ANY_GAP, Budget, budget_of, disparity_of, selection_of
 from ._cut_off import applied, deciding_outputs
 from ._gap import decision_gap
@@ -40,10 +39,19 @@ class Provable:
         return max(max_gap - _SPARE * self.budget, _LOWEST_AIM) if self.budget <= max_gap else None
 
     def in_words(self, max_gap: float | None = None) -> str:
-        needed = None
-        if max_gap is not None and self.budget > max_gap:
-            needed = int(float(f"{1.05 * self.rows * (self.budget / max_gap) ** 2:.2g}"))
-        return _wording.provable_in_words(self, max_gap, needed)
+        """Says what the rows could prove, and how many more it would take to prove any tighter `max_gap`."""
+        if self.rows == 0:
+            return f"The test rows can prove no budget, as none of them is in {self.group}."
+        disparity = disparity_of(self.terms)
+        tightest = disparity.short_phrase.format(disparity.figure_in_words(self.budget))
+        words = f"The tightest budget that the test rows could prove is about {tightest}."
+        if max_gap is None or not self.budget > max_gap:
+            return words
+        needed = int(float(f"{1.05 * self.rows * (self.budget / max_gap) ** 2:.2g}"))
+        return (
+            f"{words} Proving {disparity_of(self.terms.with_limit(max_gap)).limit_in_words} would take about "
+            f"{needed:,} test rows of {self.group} in place of {self.rows:,}, and other groups in proportion."
+        )
 
 
 def is_close_call(found: Provable, budget: Budget) -> bool:

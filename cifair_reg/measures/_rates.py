@@ -21,7 +21,7 @@ from ..weights import (
     with_repeats_as_people,
 )
 from ._budget import ANY_GAP
-from ._cut_off import applied, are_probabilities, cell_rates, design_effect, sample_weights
+from ._cut_off import applied, are_probabilities, cell_rates, design_effect, has_group, sample_weights
 from ._doubts import runs_against
 from ._gap import corrected_for
 from ._intervals import Interval, rate_interval, ratio_bounds
@@ -89,22 +89,19 @@ def rates_under(
     truth = _truth(target, scores)
     place = reference_in(table, reference)
     lines = []
-    known = np.ones(len(rows), bool) if table.known is None else table.known[rows].numpy()
-    everyone = sample_weights(table, rows)
+    known, everyone = has_group(table, rows), sample_weights(table, rows)
     for output, (column, selected) in enumerate(zip(scores.double().T, all_selected.T, strict=True)):
         is_stated = selection.threshold is not None or bool(selection.classes)
         cut_off = {"output": output, "threshold": (selection.thresholds if is_stated else selection.marginal)[output]}
         found = list(_lines_of_groups(table, rows, selected, known, place))
         if not known.all():
             found.append((_of_the_unknown(table, rows, selected, known, everyone), ~known))
-        if truth is not None and runs_against(column[:, None], truth[:, output]).any():
-            chances = 1 - column.numpy()  # of the outcome, if the scores are those of its opposite
-        else:
-            chances = column.numpy()
-        for line, members in found:
-            if truth is not None:
-                line |= _errors(column.numpy(), chances, selected.numpy(), truth[:, output], everyone * members)
-            lines.append(cut_off | line)
+        if truth is not None:
+            # Scores that run against the target are taken for probabilities of its opposite.
+            chances = 1 - column if runs_against(column[:, None], truth[:, output]).any() else column
+            for line, members in found:
+                line |= _errors(column.numpy(), chances.numpy(), selected.numpy(), truth[:, output], everyone * members)
+        lines += [cut_off | line for line, _ in found]
     return pd.DataFrame(lines)
 
 

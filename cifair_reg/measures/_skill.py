@@ -5,16 +5,15 @@ from __future__ import annotations
 import math
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
 from ..weights import as_matrix
 from ._cut_off import are_probabilities
-from ._doubts import runs_against
+from ._doubts import ranked, runs_against
 from ._outputs import mean_auc, probabilities, weighted_mean
 
-_SURE = 2.0  # standard errors
+_SURELY_SKILLED = 2.0  # standard errors
 _LEAST_CORRELATION = 0.03  # an AUC of about 0.52
 
 
@@ -69,10 +68,9 @@ def matched(target: Tensor, scores: Tensor) -> Tensor | None:
         return None
     if scores.shape[1] == 2:  # the second column decides
         return truth
-    ranks = torch.from_numpy(pd.DataFrame(scores.numpy()).rank().to_numpy(copy=True))
-    ranks -= ranks.mean(0)
+    ranks = torch.tensor(ranked(scores))
     members = torch.eye(scores.shape[1], dtype=ranks.dtype)[truth[:, 0]]
-    return torch.from_numpy(linear_sum_assignment(members.T @ ranks, maximize=True)[1])[truth]
+    return torch.from_numpy(linear_sum_assignment(members.T @ (ranks - ranks.mean(0)), maximize=True)[1])[truth]
 
 
 def as_predicted(target: Tensor, scores: Tensor) -> Tensor:
@@ -83,17 +81,17 @@ def as_predicted(target: Tensor, scores: Tensor) -> Tensor:
 
 
 def beats_a_constant(scores: Tensor, target: Tensor) -> bool:
-    """Whether the ranks of some output surely go with its target. One column of class indices serves all outputs."""
-    own, truth = as_matrix(scores).double().numpy(), as_matrix(target).double().numpy()
-    if truth.shape[1] < own.shape[1]:
-        truth = (truth == np.arange(own.shape[1])).astype(float)
-    ranks = (pd.DataFrame(values).rank().to_numpy() for values in (own, truth))
-    first, second = (values - values.mean(0) for values in ranks)
+    """Whether some output has a rank correlation with its target that is both significant and of some size.
+
+    Significant means over sqrt((4 + 2 ln(outputs)) / rows): two standard errors, with a correction for the outputs. A
+    single column of class indices serves all outputs.
+    """
+    values, truth = as_matrix(scores).double().numpy(), as_matrix(target).double().numpy()
+    if truth.shape[1] < values.shape[1]:
+        truth = (truth == np.arange(values.shape[1])).astype(float)
+    first, second = (ranks - ranks.mean(0) for ranks in (ranked(values), ranked(truth)))
     correlations = (first * second).sum(0) / np.sqrt((first**2).sum(0) * (second**2).sum(0)).clip(1e-300)
-    needed = math.sqrt(_SURE**2 + 2 * math.log(own.shape[1])) / math.sqrt(len(own))
-    return bool((correlations > np.maximum(needed, _LEAST_CORRELATION * 2 * _spread(truth))).any())
-
-
-def _spread(truth: np.ndarray) -> np.ndarray:
-    """A rare class cannot correlate as well as a common one, at any AUC."""
-    return np.where(np.isin(truth, (0, 1)).all(0), truth.std(0), 0.5)
+    needed = math.sqrt(_SURELY_SKILLED**2 + 2 * math.log(values.shape[1])) / math.sqrt(len(values))
+    # At any AUC, a rare class correlates less than a common one, so the least size goes with the labels' spread.
+    spread = np.where(np.isin(truth, (0, 1)).all(0), truth.std(0), 0.5)
+    return bool((correlations > np.maximum(needed, _LEAST_CORRELATION * 2 * spread)).any())

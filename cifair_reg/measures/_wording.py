@@ -7,17 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 from ..diagnostics import Diagnostic, amount_in_words, listing, points
 from ._budget import Budget, disparity_of
-from ._cut_off import cut_off_in_words
 from ._pairs import GroupPair, cell_in_words, stratum_in_words
 
 if TYPE_CHECKING:
-    from ._changes import Changes
-    from ._hidden import HiddenConfounding
-    from ._proof import Provable
     from ._verdict import DecisionGap, Reason
-
-DOUBTS = ("direction", "decisions", "outcome", "selective outcomes", "probable groups")
-_SLIGHT_CAUSE = 1.2  # an odds ratio
 
 
 def _scope(budget: Budget, gap: DecisionGap) -> str:
@@ -25,6 +18,7 @@ def _scope(budget: Budget, gap: DecisionGap) -> str:
 
 
 def _headline_output(gap: DecisionGap) -> int:
+    """Returns the output that the headline figure is about, or -1 if no two groups were compared."""
     worst = gap.without_small_groups().worst or gap.worst
     return -1 if worst is None else worst.output
 
@@ -39,12 +33,10 @@ def pair_in_words(gap: DecisionGap, pair: GroupPair) -> str:
 
 
 def small_cells_in_words(gap: DecisionGap) -> str:
-    names = (f"{cell_in_words(gap, *cell)} with {_counted(rows, 'row')}" for cell, rows in gap.small.items())
+    names = (
+        f"{cell_in_words(gap, *cell)} with {rows} row{'' if rows == 1 else 's'}" for cell, rows in gap.small.items()
+    )
     return listing(names, 4)
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
 # The gap and the verdict
@@ -134,12 +126,10 @@ def _with_interval(gap: DecisionGap, terms: Budget) -> str:
 
 def _what_was_measured(gap: DecisionGap, terms: Budget) -> str:
     assert gap.worst is not None
-    against = "every two groups"
+    words = f"This compares every two groups, {_basis_in_words(gap)}."
     if terms.reference is not None:
-        against = f"each group with [{gap.group_names[gap.worst.groups[0]]}]"
-    words = f"This compares {against}, {_basis_in_words(gap)}."
-    if terms.reference is not None:
-        words += f" {disparity_of(terms).what_is_allowed}"
+        reference, allowed = gap.group_names[gap.worst.groups[0]], disparity_of(terms).what_is_allowed
+        words = f"This compares each group with [{reference}], {_basis_in_words(gap)}. {allowed}"
     if gap.observed is not None:
         words += f" As observed, the ratio is {gap.observed:.2f}."
     words += disparity_of(terms).who_is_selected(gap.selection, gap.rows, _headline_output(gap))
@@ -190,7 +180,7 @@ def _undecided(
 ) -> str:
     allowed, found = _allowed(budget), _headline(gap, budget)
     reason = reasons[0] if reasons else None
-    if reason in DOUBTS:
+    if reason in gap.doubts:
         return f"Cannot tell whether {allowed} is met, as {Diagnostic(str(reason))}. At face value, {found}."
     if reason == "slices":
         where = _about_slices(gap, budget, failing_slices)
@@ -261,120 +251,9 @@ def _about_small_groups(gap: DecisionGap, budget: Budget, judges: bool) -> str:
     return f"{words} Among the rest, the verdict is: {rest.verdict(budget)}."
 
 
-def constant_decision_remark(selects: bool) -> str:
-    return f"But {'everyone' if selects else 'nobody'} is selected at that cut-off."
-
-
 def low_ratio_remark(gap: DecisionGap, budget: Budget) -> str:
     clearest = max(gap.pairs, key=lambda pair: pair.low)
     return (
         f"But{_scope(budget, gap)}, the ratio of the selection rates of {pair_in_words(gap, clearest)} is "
         f"{1 - clearest.value:.2f}, and surely under {budget.min_ratio}."
     )
-
-
-# Who gains and who loses
-
-
-def changes_in_words(changes: Changes) -> str:
-    totals = changes.by_group.drop(columns="group").sum()
-    rows, better, worse = (int(totals[name]) for name in ("rows", "better", "worse"))
-    if changes.selection is not None:
-        words = (
-            f"When selecting {cut_off_in_words(changes.selection)}, {better:,} of {rows:,} rows are newly selected, "
-            f"and {worse:,} no longer."
-        )
-    else:
-        up, down = ("lower", "higher") if changes.favourable == "low" else ("higher", "lower")
-        gain = f"{better:,} of {rows:,} amounts are {up}" + (f", by {_in_all(totals['gained'])}" if better else "")
-        loss = f"{worse:,} are {down}, by {_in_all(totals['lost'])}" if worse else f"none is {down}"
-        words = f"{gain}, and {loss}."
-    return f"{words} The largest loss is {segment_in_words(changes, 0)}." if len(changes.segments) else words
-
-
-def _in_all(total: float) -> str:
-    return f"{amount_in_words(total)} in all"
-
-
-def segment_in_words(changes: Changes, place: int) -> str:
-    line = changes.segments.iloc[place]
-    if changes.selection is None:
-        before, after = (amount_in_words(line[when], line["after"] - line["before"]) for when in ("before", "after"))
-        figures = f"a mean of {before} before, {after} after"
-    else:
-        figures = f"{line['before']:.1%} selected before, {line['after']:.1%} after"
-    return f"where {line['segment']} ({line['rows']:,} rows): {figures}"
-
-
-# Proofs, and hidden causes
-
-
-def provable_in_words(found: Provable, limit: float | None, needed_rows: int | None) -> str:
-    if found.rows == 0:
-        return f"The test rows can prove no budget, as none of them is in {found.group}."
-    tightest = disparity_of(found.terms).short_phrase.format(disparity_of(found.terms).figure_in_words(found.budget))
-    words = f"The tightest budget that the test rows could prove is about {tightest}."
-    if limit is None or needed_rows is None:
-        return words
-    stated = disparity_of(found.terms.with_limit(limit)).limit_in_words
-    return (
-        f"{words} Proving {stated} would take about {needed_rows:,} test rows of "
-        f"{found.group} in place of {found.rows:,}, and other groups in proportion."
-    )
-
-
-_SETTLED = "You declared that nothing causes the groups. If so, no hidden cause can change this result."
-
-
-def hidden_causes_in_brief(hidden: HiddenConfounding) -> str:
-    """One plain sentence, for a report."""
-    if hidden.is_settled:
-        return "You declared that nothing causes the groups, so no hidden cause can change this result."
-    if hidden.withstands is not None:
-        could = "would not" if hidden.withstands else "could"
-        return (
-            f"A cause of the groups that is missing from the table {could} overturn the verdict, if it were as strong "
-            f"as {next(iter(hidden.moves))}."
-        )
-    return (
-        "A cause of the groups that is missing from the table could change this result, and no data can rule one out."
-    )
-
-
-def hidden_causes_in_words(hidden: HiddenConfounding, terms: Budget, largest_odds_ratio: float) -> str:
-    if hidden.is_settled:
-        return _SETTLED
-    sentences = []
-    if hidden.moves:
-        disparity = disparity_of(terms)
-        each = (f"{name} {disparity.scale * move:.{disparity.digits}f}" for name, move in hidden.moves.items())
-        sentences.append(f"Leaving out one measured cause moves the {disparity.change}: {listing(each, 4)}.")
-    if hidden.withstands is not None:
-        could = "would not" if hidden.withstands else "could"
-        sentences.append(f"A hidden cause as strong as {next(iter(hidden.moves))} {could} overturn the verdict.")
-    return " ".join([*sentences, _about_bounds(hidden, terms), _about_measured_causes(hidden, largest_odds_ratio)])
-
-
-def _about_bounds(hidden: HiddenConfounding, terms: Budget) -> str:
-    if hidden.odds_ratio is not None:
-        return (
-            "To overturn this verdict, an unmeasured cause that also decided the score would have to shift the odds of "
-            f"belonging to a group by {hidden.odds_ratio:.3g} times or more."
-        )
-    disparity = disparity_of(terms)
-    ends = disparity.interval_in_words(*hidden.bounds(_SLIGHT_CAUSE)).replace(" to ", " and ")
-    where = f"{disparity.noun} between {ends}{disparity.unit}"
-    return (
-        f"An unmeasured cause that shifted the odds of belonging to a group by {_SLIGHT_CAUSE} times would leave the "
-        f"{where}."
-    )
-
-
-def _about_measured_causes(hidden: HiddenConfounding, largest_odds_ratio: float) -> str:
-    if hidden.measured_odds_ratio <= 1.01:
-        return "No measured cause was adjusted for."
-    rows, factor = "For nine rows in ten", f"at most {hidden.measured_odds_ratio:.3g}"
-    if hidden.measured_odds_ratio >= largest_odds_ratio:
-        rows, factor = "For one row in ten", f"over {largest_odds_ratio:g}"
-    causes = "causes and admissible columns" if hidden.gap.basis == "like for like" else "causes"
-    return f"{rows}, the measured {causes} shift those odds by {factor} times."

@@ -18,7 +18,7 @@ from ..diagnostics import BudgetWarning, withheld
 from ..measures import TRAINING_MARGIN, Budget, are_classes, decision_gap, disparity_of, large_groups_of, selection_of
 from ..weights import PropensityWeights, cell_columns
 from ._candidates import Candidate, best_of, judged, notify_of_choice, tried_in_turn
-from ._correction import can_shift, shifting, trained_network
+from ._correction import can_shift, fitted_correction
 from ._fitting import check_level_up, fitted_maps, maps_margin
 from ._maps import Repair
 from ._repaired import Repaired
@@ -89,21 +89,18 @@ class Repairs:
         """A network overfits the gap as maps do. So its budget is lowered until it aims as low as they do."""
         gap = decision_gap(self.scores[self.train], self.table, self.train, budget=self.budget, target=self._outcomes)
         typical = np.median([pair.standard_error for pair in large_groups_of(gap).pairs] or [0], keepdims=True)
-        margin = (
-            maps_margin(self.budget, self.table)
-            - TRAINING_MARGIN
-            - disparity_of(self.budget).generalisation_margin(typical)
-        ).clip(0)
+        generalisation = disparity_of(self.budget).generalisation_margin(typical)
+        margin = (maps_margin(self.budget, self.table) - TRAINING_MARGIN - generalisation).clip(0)
         return self.budget.with_limit(float(self.budget.aim(typical, margin=margin, exact=True)[0]))
 
     def _corrected(self, shifts: bool) -> Candidate:
         aim = self.budget if shifts else self._networks_aim()
         rows = torch.from_numpy(self.train)
-        fit = shifting if shifts else trained_network
+
         # Under a lower aim, a notice of a miss would speak of a budget that the user never stated. It is judged below.
         with withheld() as found, withheld(None if aim == self.budget else BudgetWarning):
             given = self.scores[rows].double(), self.inputs[rows], self.table, rows
-            correction = fit(*given, aim, self._outcomes, self.level_up, self.seed)
+            correction = fitted_correction(*given, aim, self._outcomes, self.level_up, self.seed, shifts)
         name = "shift" if shifts else "network"
         return self._judged(name, correction(self.scores, self.inputs), correction=correction, diagnostics=found)
 

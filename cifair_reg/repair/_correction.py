@@ -29,7 +29,7 @@ from ..measures import (
     selection_of,
 )
 from ..weights import PropensityWeights, Rows, as_matrix, as_tensor, check_table
-from ._fitting import USUAL_GAP, check_level_up, finite_scores, maps_margin
+from ._fitting import USUAL_GAP, check_level_up, finite_scores
 from ._shift import GroupShift, fitted_shift
 from ._stored import Stored, cast_like, returned_like
 from ._task import ReadoutLoss
@@ -171,8 +171,9 @@ def fit_correction(
     check_table(table)
     values, rows = finite_scores(scores, table, rows, inputs=inputs, target=target)
     budget = budget_of(max_gap, budget)
-    fit = shifting if can_shift(budget, values) else trained_network
-    correction = fit(values, inputs, table, rows, budget, target, level_up, seed)
+    correction = fitted_correction(
+        values, inputs, table, rows, budget, target, level_up, seed, can_shift(budget, values)
+    )
     corrected = correction(values, inputs)
     outcomes = None if budget.equal == "selection" else target
     gap = decision_gap(corrected, table, rows, budget=budget, target=outcomes)
@@ -187,118 +188,61 @@ def can_shift(budget: Budget, scores: Tensor) -> bool:
     return not disparity_of(budget).is_rank_based and not are_classes(scores)
 
 
-def _checked_inputs(values: Tensor, inputs: Rows, budget: Budget, target: Rows | None, level_up: bool) -> Tensor:
-    compared_rows(budget, target, len(values))  # for its check of the target
+def fitted_correction(
+    scores: Tensor,
+    inputs: Rows,
+    table: PropensityWeights,
+    rows: Tensor,
+    budget: Budget,
+    target: Rows | None,
+    level_up: bool,
+    seed: int,
+    shifts: bool,
+) -> Correction:
+    """`fit_correction` for checked scores: by the groups' probabilities if it `shifts`, and otherwise by a network."""
+    compared_rows(budget, target, len(scores))  # for its check of the target
     if level_up:
-        check_level_up(selection_of(budget), values)
+        check_level_up(selection_of(budget), scores)
     features = as_tensor(inputs).detach().cpu().float()
-    if features.ndim != 2 or len(features) != len(values) or not features.isfinite().all():
-        raise ValueError(f"Expected finite inputs of shape ({len(values)}, features), but got {tuple(features.shape)}.")
-    return features
+    if features.ndim != 2 or len(features) != len(scores) or not features.isfinite().all():
+        raise ValueError(f"Expected finite inputs of shape ({len(scores)}, features), but got {tuple(features.shape)}.")
+    if shifts:
+        correction = Correction()
+        correction.network.append(fitted_shift(scores, features, table, rows, budget, target, level_up, seed))
+        return correction.eval()
 
-
-def shifting(
-    values: Tensor,
-    inputs: Rows,
-    table: PropensityWeights,
-    rows: Tensor,
-    budget: Budget,
-    target: Rows | None,
-    level_up: bool,
-    seed: int,
-) -> Correction:
-    """`fit_correction` by the groups' probabilities, for checked scores."""
-    features = _checked_inputs(values, inputs, budget, target, level_up)
-    margin = maps_margin(budget, table)
-    correction = Correction()
-    correction.network.append(fitted_shift(values, features, table, rows, budget, target, margin, level_up, seed))
-    return correction.eval()
-
-
-def trained_network(
-    values: Tensor,
-    inputs: Rows,
-    table: PropensityWeights,
-    rows: Tensor,
-    budget: Budget,
-    target: Rows | None,
-    level_up: bool,
-    seed: int,
-) -> Correction:
-    """`fit_correction` by a network, for checked scores."""
-    features = _checked_inputs(values, inputs, budget, target, level_up)
-    disparity_of(budget).check_scores(values, table, rows)
-    if level_up and are_classes(values):
+    disparity_of(budget).check_scores(scores, table, rows)
+    if level_up and are_classes(scores):
         raise ValueError("`level_up=True` needs the favourable class's probability alone. Leave out the other column.")
     with torch.random.fork_rng(devices=[]), torch.inference_mode(False), torch.enable_grad():
         torch.default_generator.manual_seed(seed)
-        correction = Correction.untrained(values, features.shape[1])
+        correction = Correction.untrained(scores, features.shape[1])
         if level_up:
             correction.network.append(_OneWay(selection_of(budget).oriented(1)))
-        start = correction.standardised(values).float()
-        own = table.reweighted(torch.zeros_like(table.weights).index_copy_(0, rows, table.weights[rows]))
-        task = _task_for(correction, values, start, target)
-        outcomes = None if target is None else as_tensor(target)
-        options: dict[str, Any] = {"seed": seed} | ({"scales": _FINE_SCALES} if is_coarse(values.numpy()) else {})
-        _train(
-            correction,
-            start,
-            features,
-            task,
-            _FairnessLoss(correction, task, own, budget, rows, outcomes, options),
-            seed,
-        )
+        _train(correction, scores, features, table, rows, budget, None if target is None else as_tensor(target), seed)
     return correction.eval().requires_grad_(False)
 
 
-def _task_for(correction: Correction, scores: Tensor, start: Tensor, target: Rows | None) -> ReadoutLoss:
-    task = None if target is None else ReadoutLoss.for_target(start, as_tensor(target))
-    if task is not None:
-        return task
-    if correction.kind == _VALUES:
-        return ReadoutLoss(torch.eye(start.shape[1]), torch.zeros(start.shape[1]), start, "values")
-    kind = "classes" if correction.kind == _CLASSES else "labels"
-    return ReadoutLoss(correction.scale.diag().float(), correction.mean.float(), scores.float(), kind)
-
-
-class _FairnessLoss:
-    """The budget's term for standardised outputs, and each row's sample weight."""
-
-    def __init__(
-        self,
-        correction: Correction,
-        task: ReadoutLoss,
-        table: PropensityWeights,
-        budget: Budget,
-        rows: Tensor,
-        target: Tensor | None,
-        options: dict[str, Any],
-    ) -> None:
-        is_classes = bool(correction.kind == _CLASSES)
-        # The budget reads the size of the task's loss from the spread of the outputs, so those get the task's units.
-        self._scale = correction.scale.float() if is_classes else task.slopes.norm(dim=1).clamp(0.3, 4)
-        self._offset = correction.mean.float() if is_classes else torch.zeros_like(self._scale)
-        if budget.threshold is not None and not is_classes:  # and the threshold becomes 0
-            cut = correction.standardised(torch.full_like(correction.mean, budget.threshold)[None])[0]
-            self._offset = -cut.float() * self._scale
-            budget = dataclasses.replace(budget, threshold=0)
-        takes_amounts = disparity_of(budget).takes_amounts
-        self._is_probability = takes_amounts and bool(correction.kind == _PROBABILITIES)
-        if takes_amounts:  # a share needs the scores' own units
-            self._scale, self._offset = correction.scale.float(), correction.mean.float()
-        self._fairness = FairnessBudget(table, budget=budget, multiclass=is_classes, **options)
-        self._rows, self._target = rows, target
-        self.counted = table.sample_weight_of(rows)
-
-    def __call__(self, outputs: Tensor, batch: Tensor) -> Tensor:
-        target = None if self._target is None else self._target[batch]
-        scores = outputs * self._scale + self._offset
-        return self._fairness(scores.sigmoid() if self._is_probability else scores, self._rows[batch], target)
-
-
 def _train(
-    correction: Correction, start: Tensor, inputs: Tensor, task: ReadoutLoss, term: _FairnessLoss, seed: int
+    correction: Correction,
+    scores: Tensor,
+    inputs: Tensor,
+    table: PropensityWeights,
+    rows: Tensor,
+    budget: Budget,
+    target: Tensor | None,
+    seed: int,
 ) -> None:
+    """Trains the network by Adam, on the readout's loss plus a `FairnessBudget`'s term for these rows."""
+    start = correction.standardised(scores).float()
+    readout = _readout_for(correction, scores, start, target)
+    scale, offset, budget = _units_for_budget(correction, readout, budget)
+    needs_sigmoid = disparity_of(budget).takes_amounts and bool(correction.kind == _PROBABILITIES)
+    table = table.reweighted(torch.zeros_like(table.weights).index_copy_(0, rows, table.weights[rows]))
+    options: dict[str, Any] = {"scales": _FINE_SCALES} if is_coarse(scores.numpy()) else {}
+    fairness = FairnessBudget(table, budget=budget, multiclass=bool(correction.kind == _CLASSES), seed=seed, **options)
+    sample_weight = table.sample_weight_of(rows)
+
     rng, size = np.random.default_rng(seed), min(_BATCH, len(start))
     steps = min(_STEPS, max(len(start) // 4, 100))
     optimizer = torch.optim.Adam(correction.parameters(), _LEARNING_RATE, weight_decay=_PRIOR / max(len(start), 1000))
@@ -306,8 +250,35 @@ def _train(
     for _ in tqdm(range(steps), "Correcting network", delay=2, leave=False, disable=None):
         batch = torch.from_numpy(rng.choice(len(start), size, replace=False))
         outputs = start[batch] + correction.shift(start[batch], inputs[batch])
-        losses = task.losses(outputs, batch) * (1 if term.counted is None else term.counted[batch].float())
+        losses = readout.losses(outputs, batch) * (1 if sample_weight is None else sample_weight[batch].float())
         optimizer.zero_grad()
-        (losses.mean() + term(outputs, batch)).backward()
+        in_units, outcomes = outputs * scale + offset, None if target is None else target[batch]
+        (losses.mean() + fairness(in_units.sigmoid() if needs_sigmoid else in_units, rows[batch], outcomes)).backward()
         optimizer.step()
         schedule.step()
+
+
+def _readout_for(correction: Correction, scores: Tensor, start: Tensor, target: Tensor | None) -> ReadoutLoss:
+    """Returns the loss for the target; or, if the scores say nothing of one, a loss for staying near the scores."""
+    readout = None if target is None else ReadoutLoss.for_target(start, target)
+    if readout is not None:
+        return readout
+    if correction.kind == _VALUES:
+        return ReadoutLoss(torch.eye(start.shape[1]), torch.zeros(start.shape[1]), start, "values")
+    kind = "classes" if correction.kind == _CLASSES else "labels"
+    return ReadoutLoss(correction.scale.diag().float(), correction.mean.float(), scores.float(), kind)
+
+
+def _units_for_budget(correction: Correction, readout: ReadoutLoss, budget: Budget) -> tuple[Tensor, Tensor, Budget]:
+    """Returns the scale and offset from standardised outputs to what the budget sees, and the budget in those units.
+
+    A mean gap is a share, so it needs the scores' units, and classes need their logits. Other outputs get the readout's
+    units, since the budget reads the size of the loss from their spread. Any threshold is then moved to 0.
+    """
+    if disparity_of(budget).takes_amounts or correction.kind == _CLASSES:
+        return correction.scale.float(), correction.mean.float(), budget
+    scale = readout.slopes.norm(dim=1).clamp(0.3, 4)
+    if budget.threshold is None:
+        return scale, torch.zeros_like(scale), budget
+    cut = correction.standardised(torch.full_like(correction.mean, budget.threshold)[None])[0]
+    return scale, -cut.float() * scale, dataclasses.replace(budget, threshold=0)

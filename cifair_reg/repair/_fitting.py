@@ -150,9 +150,8 @@ def fitted_maps(
     bound = max(bound, left)
 
     repair = Repair.of(cells.group_ids, cells.stratum_ids, values.shape[1], knots, bound)
-    if (
-        bound > budget.limit or not disparity.uses_published_penalty or table.pooled
-    ):  # the bound can be loose where rows are heavy
+    # The bound can be loose where rows are heavy. Unless it settles a plain budget, the repaired gap is measured.
+    if bound > budget.limit or not disparity.uses_published_penalty or table.pooled:
         repaired = repair(values, table.group[rows], table.stratum[rows])
         found = decision_gap(repaired, table, rows, budget=budget, target=target)
         repair.gap_bound.fill_(found.value)
@@ -197,9 +196,11 @@ def _rising_maps(
     budget = gap.budget
     assert budget is not None
     reference = reference_in(table, budget.reference)
-    reflect = _Reflection.of(budget, scores)
-    scores = reflect(scores)
-    cut = reflect(gap.thresholds[output]) if gap.thresholds else None
+    # The maps are fitted where high scores are favourable. Other scores become -x, or 1 - x if they are probabilities.
+    sign = selection_of(budget).oriented(1)
+    origin = float(sign < 0 and are_probabilities(scores))
+    scores = origin + sign * scores
+    cut = origin + sign * gap.thresholds[output] if gap.thresholds else None
     bins: dict[int, tuple[QuantileBins, np.ndarray]] = {}
     obstacles = []
     for stratum in strata:
@@ -222,7 +223,8 @@ def _rising_maps(
         maps = {cell: _anchored(group_bins.knots(after), scores) for cell, (group_bins, after) in bins.items()}
     if level_up:  # a map is flat around a tie, and so dips a little there
         maps = {cell: (before, np.maximum(before, after)) for cell, (before, after) in maps.items()}
-    return {cell: reflect.knots(own) for cell, own in maps.items()}, obstacles
+    maps = {cell: (origin + sign * old[::sign], origin + sign * new[::sign]) for cell, (old, new) in maps.items()}
+    return maps, obstacles
 
 
 def _cells_short(gap: DecisionGap, table: PropensityWeights, output: int) -> set[int]:
@@ -230,25 +232,6 @@ def _cells_short(gap: DecisionGap, table: PropensityWeights, output: int) -> set
     assert gap.budget is not None
     pairs = (pair for pair in gap.pairs if pair.output == output and pair.value > gap.budget.limit)
     return {table.cells.ids.index((pair.stratum, pair.groups[1])) for pair in pairs}
-
-
-@dataclass(frozen=True)
-class _Reflection:
-    """Maps are fitted where high scores are favourable. Other scores are subtracted from `origin`, there and back."""
-
-    origin: float | None
-
-    @classmethod
-    def of(cls, budget: Budget, scores: np.ndarray) -> _Reflection:
-        """Probabilities stay probabilities."""
-        return cls(float(are_probabilities(scores)) if selection_of(budget).is_low else None)
-
-    def __call__(self, scores: Any) -> Any:
-        return scores if self.origin is None else self.origin - scores
-
-    def knots(self, knots: Knots) -> Knots:
-        before, after = knots
-        return knots if self.origin is None else (self(before[::-1]), self(after[::-1]))
 
 
 @dataclass(frozen=True)

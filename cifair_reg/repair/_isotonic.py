@@ -44,7 +44,7 @@ def _means(values: np.ndarray, weights: np.ndarray, part: np.ndarray) -> np.ndar
     return (np.bincount(part, weights * values) / np.bincount(part, weights))[part]
 
 
-def rising_order(values: np.ndarray, ties: np.ndarray, edges: np.ndarray) -> np.ndarray:
+def topological_order(values: np.ndarray, ties: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """A topological order of the acyclic `edges`, which otherwise goes by `values` and then by `ties`."""
     waiting = np.bincount(edges[0], minlength=len(values)).tolist()
     by_head = edges[0][np.argsort(edges[1], kind="stable")]

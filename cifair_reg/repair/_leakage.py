@@ -26,17 +26,15 @@ def notify_if_memorised(scores: Tensor, inputs: Tensor, target: Tensor | None) -
     rows = subsample(len(scores), _MAX_ROWS).rows
     learns, judges = (rows[assign_folds(rows, 2) == half] for half in (0, 1))
     truth = as_matrix(target)[:, 0]
-    if truth.is_floating_point():
-        own = scores[:, :1]
-    else:
-        own = scores[:, -1:] if as_matrix(target).shape[1] == 1 else scores[:, :1]
-        truth = (truth == truth.max()).long()
+    are_labels = not truth.is_floating_point()
+    column = scores[:, -1:] if are_labels and as_matrix(target).shape[1] == 1 else scores[:, :1]
+    truth = (truth == truth.max()).long() if are_labels else truth
 
     def error(guesses: Tensor) -> float:
         found = accuracy_on(guesses, truth[judges])
         return 1 - found["auc"] if "auc" in found else found["rmse"] ** 2 / float(truth.var())
 
-    given = error(own[judges])
+    given = error(column[judges])
     if not given < _VERY_GOOD:
         return
     trees = HistGradientBoostingRegressor(max_iter=60, max_leaf_nodes=16, early_stopping=False, random_state=0)

@@ -19,7 +19,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..measures import Budget
-from ._isotonic import isotonic, rising_order
+from ._isotonic import isotonic, topological_order
 from ._maps import Knots
 
 _STRICTNESS = 0.02  # of the way to the pooled score of the same rank, so that no two bins of a group come out equal
@@ -104,17 +104,15 @@ class PartialOrder:
         from scipy.sparse.csgraph import connected_components
 
         self._binned, self._allowed, self._budget, self._reference = binned, allowed, budget, reference
+        self._tops, self._mass = (np.concatenate([getattr(one, name) for one in binned]) for name in ("tops", "mass"))
         self._starts = starts = np.cumsum([0] + [len(one.tops) for one in binned])
         own = np.setdiff1d(np.arange(starts[-1]), starts)
         edges = [np.stack([own, own - 1])]
         for (g, one), (h, other) in itertools.permutations(enumerate(binned), 2):
             if reference not in (None, h):
                 continue
-            wanted = (
-                1
-                - budget.highest_beside((1 - one.below).clip(0), _allowance_by_bin(allowed[g, h], one, other))
-                - _SHARE_ROUNDING
-            )
+            allowance = _allowance_by_bin(allowed[g, h], one, other)
+            wanted = 1 - budget.highest_beside((1 - one.below).clip(0), allowance) - _SHARE_ROUNDING
             found = np.max([np.searchsorted(*pair) for pair in zip(other.below, wanted, strict=True)], 0)
             needed = np.where(wanted.max(0) > 0, found, -1)
             bins = np.flatnonzero(np.diff(needed, prepend=-1) > 0)
@@ -138,13 +136,13 @@ class PartialOrder:
 
         Selecting nobody or everybody obeys any order, and is no repair.
         """
-        tops, mass = (np.concatenate([getattr(one, name) for one in self._binned]) for name in ("tops", "mass"))
-        wanted = mass[tops >= cut].sum() / mass.sum()
+
+        wanted = self._mass[self._tops >= cut].sum() / self._mass.sum()
         if not 0 < wanted < 1 or self.is_possible:
             return True
         after = np.concatenate(self.solved(level_up, at_a_cut_off=True))
         _, which = np.unique(after, return_inverse=True)
-        shares = np.bincount(which, mass)[::-1].cumsum() / mass.sum()
+        shares = np.bincount(which, self._mass)[::-1].cumsum() / self._mass.sum()
         return bool(((shares > wanted / 2) & (shares < 2 * wanted) & (1 - shares > (1 - wanted) / 2)).any())
 
     def solved(self, level_up: bool, at_a_cut_off: bool) -> list[np.ndarray]:
@@ -153,26 +151,28 @@ class PartialOrder:
             return self._least_raise()
         return self._least_squares(1e-6 if at_a_cut_off else _STRICTNESS)
 
-    def _least_squares(self, strictness: float) -> list[np.ndarray]:
-        tops, mass = (np.concatenate([getattr(one, name) for one in self._binned]) for name in ("tops", "mass"))
-        weights = np.bincount(self._tied, mass)
-        given = np.bincount(self._tied, mass * tops) / weights
-        values = isotonic(given, weights, self._edges)
-        ranks = np.bincount(self._tied, np.concatenate([one.below.mean(0) for one in self._binned]))
-        order = rising_order(values, ranks / np.bincount(self._tied), self._edges)
+    def _rising_order(self, values: np.ndarray) -> np.ndarray:
+        """Sorts the nodes by their `values` as far as the order allows, and equal values by their quantile levels."""
+        levels = np.bincount(self._tied, np.concatenate([one.below.mean(0) for one in self._binned]))
+        return topological_order(values, levels / np.bincount(self._tied), self._edges)
 
-        distinct, which = np.unique(tops, return_inverse=True)
-        pooled = np.interp(_middles(weights[order]), _middles(np.bincount(which, mass)), distinct)
+    def _least_squares(self, strictness: float) -> list[np.ndarray]:
+
+        weights = np.bincount(self._tied, self._mass)
+        given = np.bincount(self._tied, self._mass * self._tops) / weights
+        values = isotonic(given, weights, self._edges)
+        order = self._rising_order(values)
+
+        distinct, which = np.unique(self._tops, return_inverse=True)
+        pooled = np.interp(_middles(weights[order]), _middles(np.bincount(which, self._mass)), distinct)
         values[order] = np.maximum.accumulate(values[order] + strictness * (pooled - values[order]))
         return np.split(values[self._tied].clip(distinct[0], distinct[-1]), self._starts[1:-1])
 
     def _least_raise(self) -> list[np.ndarray]:
         """No bin may fall, and each is as low as the order lets it be."""
         given = np.full(self._tied.max() + 1, -np.inf)
-        np.maximum.at(given, self._tied, np.concatenate([one.tops for one in self._binned]))
-        ranks = np.bincount(self._tied, np.concatenate([one.below.mean(0) for one in self._binned]))
-        order = rising_order(given, ranks / np.bincount(self._tied), self._edges)
-        place = np.argsort(order)
+        np.maximum.at(given, self._tied, self._tops)
+        place = np.argsort(self._rising_order(given))
         edges = self._edges[:, np.argsort(place[self._edges[0]])].T.tolist()
 
         def lifted(start: np.ndarray) -> np.ndarray:

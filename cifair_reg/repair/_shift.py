@@ -27,6 +27,7 @@ from ..measures import (
     selection_of,
 )
 from ..weights import PropensityWeights, Rows, fit_logistic, sliced_table
+from ._fitting import maps_margin
 from ._multipliers import PairConstraints, ScaledAmounts, ShiftedDecisions, least_multipliers, scaled
 from ._stored import Stored, cast_like
 
@@ -98,12 +99,11 @@ def fitted_shift(
     rows: Tensor,
     budget: Budget,
     target: Rows | None,
-    margin: float,
     level_up: bool,
     seed: int,
 ) -> GroupShift:
     """For checked scores. If the aim is out of reach, it comes as near as it can."""
-    selection = selection_of(budget)
+    selection, margin = selection_of(budget), maps_margin(budget, table)
     table = corrected_for(scores, table, rows, budget)
     target = None if budget.equal == "selection" else target
     gap = decision_gap(scores, table, rows, budget=budget, target=target)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..measures import beats_a_constant
+from ..measures import are_indicators, beats_a_constant
 from ..weights import as_matrix
 
 
@@ -31,7 +31,7 @@ class ReadoutLoss:
         if len(target) != len(scores) or not target.isfinite().all():
             raise ValueError(f"Expected a finite target for each of {len(scores)} scores, but got {len(target)}.")
         values = as_matrix(target).double()
-        if ((values == 0) | (values == 1)).all():
+        if are_indicators(values):
             kind = "labels"
         elif target.is_floating_point() or values.shape[1] > 1:
             kind, values = "values", (values - values.mean(0)) / values.std(0).clamp_min(1e-300)
