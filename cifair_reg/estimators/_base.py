@@ -47,8 +47,7 @@ from ..measures import (
 )
 from ..repair import USUAL_GAP, Method, Repaired, Repairs, Result, assembled, notify_if_memorised
 from ..weights import PropensityWeights, balance_weights, checked_sample_weight, fit_weights, without_columns
-from ._fit_parameters import accepted_arguments, offered_parameters
-from ._inner import Columns, column_layouts, scores_of
+from ._inner import Columns, accepted_arguments, column_layouts, offered_parameters, scores_of
 from ._scoring import CrossFitter, ScoredModel
 
 USUAL_GAP_AS_FLOAT = float(USUAL_GAP)  # scikit-learn wants defaults of the plain types

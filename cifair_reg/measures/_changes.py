@@ -12,12 +12,11 @@ from torch import Tensor
 from ..columns import Frame, is_usable
 from ..diagnostics import Diagnostic, amount_in_words, notify
 from ..weights import PropensityWeights, Rows, check_table, frame_of_table, segments_of
-from ._cut_off import applied, cut_off_in_words
 from ._pairs import MIN_EFFECTIVE_ROWS
 from ._power import Z_95
-from ._predictions import checked_predictions
-from ._rates import NO_GROUP
+from ._predictions import applied, checked_predictions, cut_off_in_words
 from ._selection import Favourable, Selection
+from ._selection_rates import NO_GROUP
 
 _SEGMENTS = 3  # that are listed
 _LEAST_SHARE = 0.01  # of the rows, that a segment must have

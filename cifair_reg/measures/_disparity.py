@@ -25,10 +25,9 @@ from torch import Tensor
 from ..diagnostics import joined, notify
 from ..penalty import FeatureTable, Setup
 from ..weights import PropensityWeights
-from ._cut_off import cut_off_in_words, selected_in_words
-from ._doubts import ranked
 from ._pairs import Estimand, GroupPair
 from ._power import AT_A_CUT_OFF, Noise
+from ._predictions import cut_off_in_words, ranked, selected_in_words
 from ._selection import Selection
 
 if TYPE_CHECKING:

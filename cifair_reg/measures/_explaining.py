@@ -22,14 +22,21 @@ from ..weights import (
     with_repeats_as_people,
 )
 from ._budget import ANY_MEAN_GAP, Budget, disparity_of
-from ._cut_off import applied, cell_rates, design_effect, has_group, sample_weights
 from ._gap import corrected_for
-from ._intervals import difference_bounds, rate_interval
+from ._intervals import cell_rates, design_effect, difference_bounds, rate_interval
 from ._mean_difference import estimated_means, signed_figures
-from ._outcomes import compared_rows
-from ._pairs import MIN_EFFECTIVE_ROWS, Estimand, GroupPair, compared_pairs, reference_in
+from ._pairs import (
+    MIN_EFFECTIVE_ROWS,
+    Estimand,
+    GroupPair,
+    compared_pairs,
+    compared_rows,
+    has_group,
+    reference_in,
+    sample_weights,
+)
 from ._power import Z_95
-from ._predictions import checked_predictions, with_classes
+from ._predictions import applied, checked_predictions, with_classes
 from ._selection import USUAL_TOP, Favourable, Selection
 from ._verdict import DecisionGap, large_groups_of, measured_budget
 

@@ -11,8 +11,8 @@ this order:
    difference in rates or a Kolmogorov-Smirnov distance, to [0, 1] for a ratio, and by 2.5 * bias * sd(scores) / (the
    base mean) for a mean gap.
 
-Neither changes a pair's estimate or its `standard_error`. Last, `_doubts` looks for patterns in the data under which no
-interval, however narrow, can bear a verdict.
+Neither changes a pair's estimate or its `standard_error`. Last, `_doubts_about` looks for patterns in the data under
+which no interval, however narrow, can bear a verdict.
 """
 
 from __future__ import annotations
@@ -22,6 +22,8 @@ import itertools
 import math
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -40,21 +42,34 @@ from ..weights import (
     with_repeats_as_people,
 )
 from . import _wording
+from ._accuracy import correlation_of, runs_against
 from ._budget import ANY_GAP, Budget, budget_of, disparity_of, selection_of
-from ._cut_off import deciding_outputs, sample_weights
 from ._disparity import Disparity
-from ._doubts import Doubt, has_selective_outcomes, runs_against, weighs_probable_groups
-from ._outcomes import checked_outcomes, compared_rows
-from ._pairs import MIN_EFFECTIVE_ROWS, Amounts, Estimand, GroupPair, compared_pairs, reference_in
-from ._predictions import are_indicators, checked_predictions, with_classes
+from ._pairs import (
+    MIN_EFFECTIVE_ROWS,
+    Amounts,
+    Estimand,
+    GroupPair,
+    checked_outcomes,
+    compared_pairs,
+    compared_rows,
+    reference_in,
+    sample_weights,
+)
+from ._predictions import are_indicators, checked_predictions, deciding_outputs, ranked, with_classes
 from ._selection import Selection
-from ._verdict import Basis, DecisionGap, extremes_of, large_groups_of
+from ._verdict import Basis, DecisionGap, Doubt, extremes_of, large_groups_of
 
 _FOUR_FIFTHS = 0.8
 _WORTH_A_REMARK = 0.001  # the least share of rows outside common support that the verdict mentions
 # The bias bound, in multiples of a known imbalance: two groups can be off in opposite ways, and the balance check sees
 # only simple rules.
 _BIAS_PER_IMBALANCE = 3
+_SELECTIVE = 0.2  # a correlation between having an outcome on record and being selected
+_UNLIKE = 0.1  # or, where few have one, by how much more often than everyone those are selected
+_SPLIT_IDS = 0.05  # the share of ids that must have rows in several groups,
+_EQUAL_TOTALS = 0.9  # and the share of those whose weights must have the same total,
+_ROUNDING = 0.025  # to within this share of it
 
 
 def decision_gap(
@@ -140,7 +155,7 @@ def gap_under(
         selection=None if selected is None else selection,
         basis=basis,
         observed=None if observed is None else 1 - observed,
-        doubts=_doubts(terms, estimand, whole, selection, target),
+        doubts=_doubts_about(terms, estimand, whole, selection, target),
     )
     if "direction" in gap.doubts or "decisions" in gap.doubts:
         gap = dataclasses.replace(gap, low_if_reversed=_low_if_reversed(terms, selection, estimand, table, target))
@@ -192,7 +207,7 @@ def _basis_of(table: PropensityWeights) -> Basis:
     return "as observed" if is_plain else "adjusted"
 
 
-def _doubts(
+def _doubts_about(
     budget: Budget, estimand: Estimand, table: PropensityWeights, selection: Selection, target: Rows | None
 ) -> tuple[Doubt, ...]:
     """Returns the codes of the diagnostics that withhold a verdict of "met"."""
@@ -295,3 +310,39 @@ def _thin_cells(
     absent = itertools.compress(cells.ids, (is_needed & (sizes == 0)).tolist())
     with_counts = zip(cells.ids, counts.tolist(), strict=True)
     return tuple(absent), dict(itertools.compress(with_counts, (occurring & (sizes < MIN_EFFECTIVE_ROWS)).tolist()))
+
+
+def has_selective_outcomes(scores: Tensor, selected: Tensor | None, is_known: Tensor) -> bool:
+    """Whether outcomes are on record mostly for the selected, as a lender's are. Without a cut-off, for one end."""
+    known = is_known.numpy()
+    if not known.any():
+        return False
+    # Without a cut-off, a row is selected at the share of thresholds that its rank says.
+    chances = ranked(scores[:, -1].double()) / len(scores) if selected is None else selected[:, -1].numpy()
+    if selected is not None and np.ptp(1 * chances[known]) == 0:  # the others' rows may have been dropped
+        return True
+    return abs(correlation_of(chances, known)) > _SELECTIVE or abs(chances[known].mean() - chances.mean()) > _UNLIKE
+
+
+def weighs_probable_groups(table: PropensityWeights) -> bool:
+    """Whether people have a row in each group, weighted by how likely it is theirs, as from a surname.
+
+    Each such id's weights then add up to 1. The table's weights are rescaled, so equal totals stand for that.
+    """
+    if table.people is None:
+        return False
+    people, groups = table.people.numpy(), table.cells.group.numpy()
+    weights = (table.weights[:, 0] if table.sample_weight is None else table.sample_weight).double().numpy()
+    rows = np.bincount(people)
+    first_group = np.zeros(len(rows), groups.dtype)
+    first_group[people] = groups
+    is_split = np.bincount(people, groups != first_group[people]) > 0
+    if is_split.sum() < _SPLIT_IDS * np.count_nonzero(rows):
+        return False
+    totals = np.bincount(people, weights)[is_split]
+    typical = np.median(totals)
+    have_equal_totals = np.mean(np.abs(totals - typical) <= _ROUNDING * typical) >= _EQUAL_TOTALS
+    # Couples have equal totals too, but there a row's weight is the same throughout its group.
+    in_split = is_split[people]
+    spreads = pd.Series(weights[in_split]).groupby(groups[in_split]).std()
+    return bool(have_equal_totals and spreads.max() > _ROUNDING * typical)

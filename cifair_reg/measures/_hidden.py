@@ -21,12 +21,10 @@ from ..columns import Frame
 from ..diagnostics import listing
 from ..weights import PropensityWeights, Rows
 from ._budget import UNDECIDED, Budget, any_budget_of, disparity_of, selection_of
-from ._cut_off import selected_by
 from ._explaining import moves_without_each_cause
 from ._gap import corrected_for, decision_gap
-from ._outcomes import compared_rows
-from ._pairs import GroupPair
-from ._predictions import are_decisions, checked_predictions
+from ._pairs import GroupPair, compared_rows
+from ._predictions import are_decisions, checked_predictions, selected_by
 from ._verdict import DecisionGap, measured_budget
 
 if TYPE_CHECKING:

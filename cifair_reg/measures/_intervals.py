@@ -10,6 +10,11 @@ from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
+
+from ..weights import PropensityWeights
+from ._pairs import MIN_EFFECTIVE_ROWS
 
 _SMALL_COUNT = 20  # with fewer rows selected, or fewer not selected, Wilson's bounds miss several times too often
 
@@ -113,3 +118,72 @@ def fieller_bounds(base: np.ndarray, other: np.ndarray, variances: np.ndarray, c
 def normal_bounds(values: np.ndarray, errors: np.ndarray, criticals: tuple[float, float]) -> Bounds:
     """Returns value - criticals[0] * se and value + criticals[1] * se, both clipped to [0, 1]."""
     return (values - criticals[0] * errors).clip(0, 1), (values + criticals[1] * errors).clip(0, 1)
+
+
+def cell_rates(table: PropensityWeights, rows: Tensor, selected: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    """Estimates each cell's selection rate p and its effective size n, both as (cells, sets).
+
+    For weights w, and the (rows,) mask y of who is `selected`:
+
+        p = sum(w y) / sum(w)
+        n = min(sum(w)^2 / sum(w^2), p (1 - p) / v), where v = sum((w (y - p))^2) / sum(w)^2
+
+    The first size is Kish's. It is too large where the heavy rows are the selected ones, so it is capped by the size
+    that the rate's sandwich variance v implies. At a rate of 0 or 1, n is Kish's. With person ids, both sums of squares
+    are clustered by person: a person's terms in a cell are added up before they are squared.
+    """
+    weights = table.normalised[rows].double()
+    totals = table.cells.sums(weights, rows)
+    rates = (table.cells.sums(weights * selected[:, None], rows) / totals).clamp(0, 1)
+    residuals = weights * (selected[:, None].double() - rates[table.cells.index[rows]])
+    implied = rates * (1 - rates) * totals.square() / table.squares(residuals, rows)
+    sizes = table.effective_sizes(rows).flatten(0, 1).double()
+    return rates.numpy(), torch.where(implied > 0, implied.minimum(sizes), sizes).numpy()
+
+
+def paired_rates(
+    table: PropensityWeights, rows: Tensor, selected: Tensor, cells: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Returns `cell_rates` for (2, pairs) `cells` and a (rows, k) mask, both as (2, pairs, sets, k)."""
+    rates, sizes = zip(*(cell_rates(table, rows, column) for column in selected.T), strict=True)
+    return np.stack(rates, 2)[cells], np.stack(sizes, 2)[cells]
+
+
+def clustered_products(terms: np.ndarray, person_ids: np.ndarray, cells: np.ndarray, n_cells: int) -> np.ndarray:
+    """Returns the (cells, cells) sum over people of t t', where t holds the total of a person's `terms` in each cell.
+
+    For terms that are weighted residuals, that is the covariance of the cells' means, clustered by person.
+    """
+    from scipy.sparse import csr_array
+
+    by_person = csr_array((terms, (person_ids, cells)), shape=(person_ids.max() + 1, n_cells))
+    return (by_person.T @ by_person).toarray()
+
+
+def design_effect(table: PropensityWeights, rows: Tensor, selected: Tensor) -> np.ndarray:
+    """Returns the (sets,) factor by which people with rows in several groups inflate the variance of a difference.
+
+    Two groups' rates are negatively correlated where such a person's rows go opposite ways, as when only one of a
+    couple can be selected. The factor is 1 - 2 cov / (v_g + v_h), from the two rates' covariance clustered by person.
+    It is the largest over the pairs of cells with 40 rows or more and over the columns of the (rows, k) mask
+    `selected`, and at least 1.
+    """
+    factors = np.ones(len(table.set_names))
+    if table.people is None or len(rows) == 0:
+        return factors
+    person_ids, cells = table.people[rows].numpy(), table.cells.index[rows].numpy()
+    if len(np.unique(person_ids * len(table.cells) + cells)) == len(np.unique(person_ids)):
+        return factors
+    pairs = table.cells.pairs()
+    first, second = pairs[:, (table.cells.counts(rows).numpy()[pairs] >= MIN_EFFECTIVE_ROWS).all(0)]
+    if len(first) == 0:
+        return factors
+    weights = table.normalised[rows].double()
+    shares = (weights / table.cells.sums(weights, rows)[cells]).nan_to_num(0)
+    for column in selected.T.double()[..., None]:
+        residuals = shares * (column - table.cells.sums(shares * column, rows)[cells])
+        for index, terms in enumerate(residuals.T.numpy()):
+            covariance = clustered_products(terms, person_ids, cells, len(table.cells))
+            if_independent = (covariance[first, first] + covariance[second, second]).clip(1e-300)
+            factors[index] = max(factors[index], (1 - 2 * covariance[first, second] / if_independent).max())
+    return factors

@@ -33,14 +33,12 @@ from torch import Tensor
 
 from ..penalty import CENTRES, EDGES, FeatureTable, Setup, step_and_slope
 from ..weights import PropensityWeights
-from ._cut_off import are_probabilities, deciding_outputs, design_effect, paired_rates
 from ._disparity import Disparity
-from ._intervals import normal_bounds, z_critical_value
+from ._intervals import design_effect, normal_bounds, paired_rates, z_critical_value
 from ._mean_difference import MeanDifference
-from ._outputs import logits_of
 from ._pairs import Estimand, GroupPair, compared_pairs, named_pairs
 from ._power import AT_EVERY_THRESHOLD, Noise
-from ._predictions import are_decisions
+from ._predictions import are_decisions, are_probabilities, deciding_outputs, logits_of
 from ._rate_disparities import RateDifference, largest_at_edges
 from ._selection import Selection
 

@@ -30,11 +30,11 @@ from torch import Tensor
 from ..diagnostics import amount_in_words
 from ..penalty import CENTRES, FeatureTable, Setup
 from ..weights import PropensityWeights
-from ._cut_off import clustered_products, deciding_outputs
 from ._disparity import Disparity, Inequalities
-from ._intervals import fieller_bounds, t_critical_value
+from ._intervals import clustered_products, fieller_bounds, t_critical_value
 from ._pairs import MIN_EFFECTIVE_ROWS, Estimand, GroupPair, are_measurable, cell_in_words, compared_pairs, named_pairs
 from ._power import Z_95, Noise
+from ._predictions import deciding_outputs
 
 if TYPE_CHECKING:
     from ._budget import Budget

@@ -14,7 +14,10 @@ from torch import Tensor
 from ..columns import MAX_CLASSES, Classes, as_names, class_indices, classes_of, is_numeric
 from ..diagnostics import listing, notify
 from ..weights import PropensityWeights, Rows, as_tensor, check_same_index, checked_batch
-from ._selection import Selection
+from ._pairs import sample_weights
+from ._selection import USUAL_TOP, Selection
+
+_OFF_THE_SHARE = 0.05  # of a top share. A smaller miss needs no word on ties.
 
 
 class Predictions(NamedTuple):
@@ -114,3 +117,90 @@ def are_indicators(values: Tensor) -> bool:
 def are_decisions(scores: Tensor) -> bool:
     """Whether each row names exactly one of three or more classes."""
     return scores.shape[1] > 2 and are_indicators(scores) and bool((scores.sum(1) == 1).all())
+
+
+def centred(logits: Tensor) -> Tensor:
+    """Softmax ignores a shift of a whole row, so the penalty must too: else a model could hide behind one."""
+    return logits - logits.mean(1, keepdim=True) if logits.shape[1] > 1 else logits
+
+
+def probabilities(logits: Tensor) -> Tensor:
+    return logits.softmax(1) if logits.shape[1] > 1 else logits.sigmoid()
+
+
+def logits_of(probabilities: Tensor) -> Tensor:
+    return probabilities.logit(1e-7)
+
+
+def ranked(values: Tensor | np.ndarray) -> np.ndarray:
+    """Returns each column's ranks, from 1 up, in the shape of `values`. Ties share their mean rank."""
+    return pd.DataFrame(np.asarray(values, float)).rank().to_numpy().reshape(values.shape)
+
+
+def are_probabilities(scores: Tensor | np.ndarray) -> bool:
+    return bool(scores.min() >= 0 and scores.max() <= 1)
+
+
+def are_classes(scores: Tensor) -> bool:
+    """Whether each row's probabilities add up to 1, as far as a file's rounding shows."""
+    return scores.shape[1] > 1 and are_probabilities(scores) and bool((scores.sum(1) - 1).abs().max() < 0.02)
+
+
+def is_coarse(scores: np.ndarray) -> bool:
+    """Whether most rows share their score with many others, as under a small tree or a scorecard."""
+    return len(np.unique(scores)) < scores.size / 10
+
+
+def deciding_outputs(scores: Tensor) -> range:
+    """The outputs that a cut-off is put on. Of two classes' probabilities, that is the second."""
+    are_two_classes = scores.shape[1] == 2 and len(scores) > 0 and are_classes(scores)
+    return range(1 if are_two_classes else 0, scores.shape[1])
+
+
+def applied(selection: Selection, scores: Tensor, table: PropensityWeights, rows: Tensor) -> tuple[Selection, Tensor]:
+    """The selection with its thresholds and its counts for these rows, and a (rows, outputs) mask of who it selects."""
+    values, weights = scores.double().numpy(), sample_weights(table, rows)
+    selection = selection.fitted(values, weights)
+    selected = selected_by(selection, scores)
+    return selection.counted(values, selected.numpy(), weights), selected
+
+
+def selected_by(selection: Selection, scores: Tensor) -> Tensor:
+    scores = scores if scores.is_floating_point() else scores.double()
+    return torch.stack([selection.selects(column, output) for output, column in enumerate(scores.T)], 1)
+
+
+def cut_off_in_words(selection: Selection, output: int = -1) -> str:
+    """Who is selected. Where ties keep a top share from being just that, it gives the cut-off that was used."""
+    if selection.classes:
+        decision = " or ".join(map(repr, selection.classes[output]))
+        return f"those whose decision is {'not ' if selection.is_low else ''}{decision}"
+    if selection.threshold is not None:
+        return _scores_from(selection, selection.threshold)
+    if misses_its_share(selection, output):
+        return _scores_from(selection, selection.marginal[output])
+    return f"the {'lowest' if selection.is_low else 'top'} {100 * (selection.top or USUAL_TOP):g}% of scores"
+
+
+def _scores_from(selection: Selection, score: float) -> str:
+    return f"scores of {score:g} or {'less' if selection.is_low else 'more'}"
+
+
+def misses_its_share(selection: Selection, output: int = -1) -> bool:
+    if selection.classes or selection.threshold is not None or not selection.shares:
+        return False
+    top = selection.top or USUAL_TOP
+    return abs(selection.shares[output] - top) > _OFF_THE_SHARE * min(top, 1 - top)
+
+
+def selected_in_words(selection: Selection, rows: int, output: int = -1) -> str:
+    """A sentence on how many of these `rows` a counted selection selects."""
+    count, share = selection.counts[output], selection.shares[output]
+    by_weight = "" if abs(share * rows - count) < 0.5 else " by weight"
+    how_many = f"{count:,} of {rows:,} rows ({100 * share:.3g}%{by_weight})"
+    if selection.classes or selection.threshold is not None:
+        return f"Selecting {cut_off_in_words(selection, output)} takes {how_many}."
+    words = f"Selecting {_scores_from(selection, selection.marginal[output])} takes {how_many}"
+    if misses_its_share(selection, output):
+        words += f", which is as near to {100 * (selection.top or USUAL_TOP):g}% as tied scores allow"
+    return f"{words}."

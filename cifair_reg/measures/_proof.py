@@ -9,10 +9,9 @@ import torch
 
 from ..weights import PropensityWeights, Rows, as_matrix, as_positions, as_tensor, check_table
 from ._budget import ANY_GAP, Budget, budget_of, disparity_of, selection_of
-from ._cut_off import applied, deciding_outputs
 from ._gap import decision_gap
-from ._outcomes import compared_rows
-from ._pairs import cell_in_words, compared_pairs, reference_in
+from ._pairs import cell_in_words, compared_pairs, compared_rows, reference_in
+from ._predictions import applied, deciding_outputs
 
 _LOWEST_AIM = 0.005
 _SPARE = 1.1  # times the provable budget is left between the aim and the limit

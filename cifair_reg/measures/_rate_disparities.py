@@ -29,11 +29,19 @@ from torch import Tensor
 
 from ..penalty import BINS, CENTRES, FeatureTable, Setup, step_and_slope
 from ..weights import PropensityWeights
-from ._cut_off import applied, deciding_outputs, design_effect, paired_rates
 from ._disparity import Disparity, Inequalities
-from ._intervals import Interval, difference_bounds, rate_interval, ratio_bounds, z_critical_value
+from ._intervals import (
+    Interval,
+    design_effect,
+    difference_bounds,
+    paired_rates,
+    rate_interval,
+    ratio_bounds,
+    z_critical_value,
+)
 from ._pairs import Estimand, GroupPair, compared_pairs, named_pairs
 from ._power import Noise
+from ._predictions import applied, deciding_outputs
 from ._selection import Selection
 
 if TYPE_CHECKING:

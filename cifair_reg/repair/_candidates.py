@@ -2,37 +2,51 @@
 
 from __future__ import annotations
 
+import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 
-from ..diagnostics import Diagnostic, emit, notify
+from ..columns import Encoder, assign_folds, subsample
+from ..diagnostics import BudgetWarning, Diagnostic, emit, notify, withheld
 from ..measures import (
+    TRAINING_MARGIN,
     Budget,
     Changes,
     DecisionGap,
     Measured,
     Selection,
     accuracy_on,
+    are_classes,
     decision_gap,
     disparity_of,
     excess_over,
     large_groups_of,
     notify_of_large_loss,
+    selection_of,
     who_gains,
 )
-from ..weights import PropensityWeights
-from ._correction import Correction
-from ._fitting import maps_suffice
+from ..weights import PropensityWeights, as_matrix, cell_columns
+from ._correction import Correction, can_shift, fitted_correction
+from ._fitting import check_level_up, fitted_maps, maps_margin, maps_suffice
 from ._maps import Repair
+from ._repaired import Repaired
 from ._shift import GroupShift
 
 _ABOUT_AS_NEAR = 1.1  # times a distance
+Method = Literal["auto", "maps", "network"]
+_MAX_ROWS = 20_000
+_LEAST_ROWS = 400
+_VERY_GOOD = 0.1  # an error: 1 - AUC, or the share of variance that is left
+_TOO_GOOD = 0.4  # of the error of boosted trees on rows that are new to them
+_LEAST_LEAD = 0.03  # in the error. Trees on a few rows can be that far behind an honest model.
 
 
 @dataclass(frozen=True)
@@ -172,3 +186,126 @@ def notify_of_choice(chosen: Candidate, budget: Budget, kind: str) -> None:
         notify("no-candidate-within-budget", **values, elsewhere=elsewhere)
     elif chosen.gap > _ABOUT_AS_NEAR * budget.limit:
         notify("too-few-rows-to-choose", **values)
+
+
+@dataclass(frozen=True)
+class Repairs:
+    """The tensors have a row for each of the table's. Only `train` and `val` are read.
+
+    `target` is what the scores predict, and `outcomes` are 1 where it is favourable.
+    """
+
+    scores: Tensor
+    inputs: Tensor
+    target: Tensor | None
+    outcomes: Tensor | None
+    table: PropensityWeights
+    train: np.ndarray
+    val: np.ndarray
+    budget: Budget
+    seed: int = 0
+    level_up: bool = False
+
+    def candidates(self, method: Method, reads_groups: bool) -> list[Candidate]:
+        """The given scores first, then only as many ways as it takes."""
+        if method not in ("auto", "maps", "network"):
+            raise ValueError(f"Expected method to be 'auto', 'maps' or 'network', but got {method!r}.")
+        can_map = reads_groups and not (self.scores.shape[1] > 2 and are_classes(self.scores))
+        if method == "maps" and not can_map:
+            raise ValueError("Maps must read the sensitive columns, and cannot repair several classes. Use 'auto'.")
+        mapped = self.mapped if can_map and method != "network" else None
+        if self.level_up:
+            check_level_up(selection_of(self.budget), self.scores)
+        shifts = method == "auto" and can_shift(self.budget, self.scores)
+        corrected = None if method == "maps" else functools.partial(self._corrected, shifts)
+        given = self._judged("given scores", self.scores)
+        found = tried_in_turn(given, mapped, corrected, self.table, self.budget)
+        if shifts and all(one.excess > 1 for one in found):
+            found.append(self._corrected(shifts=False))
+        return found
+
+    def chosen(self, candidates: Sequence[Candidate]) -> Candidate:
+        """Its notices are given now."""
+        best = best_of(candidates)
+        notify_of_choice(best, self.budget, "repair")
+        return best
+
+    def mapped(self, start: Candidate) -> Candidate:
+        """Maps of the given scores, or of those that a candidate has corrected."""
+        scores = start.repaired(self.scores, self.inputs, self.table)
+        with withheld() as found:
+            maps = self.maps_for(scores, self.budget)
+        name = "maps" if start.correction is None else f"{start.name} and maps"
+        scores = maps(scores, self.table.group, self.table.stratum)
+        return self._judged(name, scores, correction=start.correction, maps=maps, diagnostics=found)
+
+    def maps_for(self, scores: Tensor, budget: Budget) -> Repair:
+        margin = maps_margin(budget, self.table)
+        return fitted_maps(scores[self.train], self.table, budget, self.train, margin, self._outcomes, self.level_up)
+
+    @property
+    def _outcomes(self) -> Tensor | None:
+        return None if self.outcomes is None else self.outcomes[self.train]
+
+    def _networks_aim(self) -> Budget:
+        """A network overfits the gap as maps do. So its budget is lowered until it aims as low as they do."""
+        gap = decision_gap(self.scores[self.train], self.table, self.train, budget=self.budget, target=self._outcomes)
+        typical = np.median([pair.standard_error for pair in large_groups_of(gap).pairs] or [0], keepdims=True)
+        generalisation = disparity_of(self.budget).generalisation_margin(typical)
+        margin = (maps_margin(self.budget, self.table) - TRAINING_MARGIN - generalisation).clip(0)
+        return self.budget.with_limit(float(self.budget.aim(typical, margin=margin, exact=True)[0]))
+
+    def _corrected(self, shifts: bool) -> Candidate:
+        aim = self.budget if shifts else self._networks_aim()
+        rows = torch.from_numpy(self.train)
+
+        # Under a lower aim, a notice of a miss would speak of a budget that the user never stated. It is judged below.
+        with withheld() as found, withheld(None if aim == self.budget else BudgetWarning):
+            given = self.scores[rows].double(), self.inputs[rows], self.table, rows
+            correction = fitted_correction(*given, aim, self._outcomes, self.level_up, self.seed, shifts)
+        name = "shift" if shifts else "network"
+        return self._judged(name, correction(self.scores, self.inputs), correction=correction, diagnostics=found)
+
+    def _judged(self, name: str, scores: Tensor, **parts: Any) -> Candidate:
+        found = judged(name, scores, self.target, self.outcomes, self.table, self.budget, self.train, self.val)
+        moved = float((scores - self.scores)[self.val].square().mean().sqrt())
+        return dataclasses.replace(found, error=found.error if math.isfinite(found.error) else moved, **parts)
+
+
+def assembled(
+    candidate: Candidate, table: PropensityWeights, encoder: Encoder, inputs: Tensor
+) -> tuple[Repaired, Encoder]:
+    """One module, and the encoder of just the columns that it reads."""
+    repaired = Repaired(candidate.correction)
+    if candidate.correction is None:
+        is_read = [candidate.maps is not None and name in cell_columns(table) for name in encoder.names]
+        inputs = inputs[:, torch.from_numpy(np.repeat(is_read, encoder.widths))]
+        encoder = Encoder([column for column, read in zip(encoder.columns, is_read, strict=True) if read])
+    return (repaired if candidate.maps is None else repaired.with_maps(candidate.maps, table, encoder, inputs)), encoder
+
+
+def notify_if_memorised(scores: Tensor, inputs: Tensor, target: Tensor | None) -> None:
+    """Goes by the first output of a regression, or by all classes."""
+    if target is None or len(scores) < _LEAST_ROWS or inputs.shape[1] == 0 or target.double().isnan().any():
+        return
+    from sklearn.ensemble import HistGradientBoostingRegressor
+
+    rows = subsample(len(scores), _MAX_ROWS).rows
+    learns, judges = (rows[assign_folds(rows, 2) == half] for half in (0, 1))
+    truth = as_matrix(target)[:, 0]
+    are_labels = not truth.is_floating_point()
+    column = scores[:, -1:] if are_labels and as_matrix(target).shape[1] == 1 else scores[:, :1]
+    truth = (truth == truth.max()).long() if are_labels else truth
+
+    def error(guesses: Tensor) -> float:
+        found = accuracy_on(guesses, truth[judges])
+        return 1 - found["auc"] if "auc" in found else found["rmse"] ** 2 / float(truth.var())
+
+    given = error(column[judges])
+    if not given < _VERY_GOOD:
+        return
+    trees = HistGradientBoostingRegressor(max_iter=60, max_leaf_nodes=16, early_stopping=False, random_state=0)
+    trees.fit(inputs[learns].numpy(), truth[learns].numpy())
+    fresh = error(torch.from_numpy(trees.predict(inputs[judges].numpy()))[:, None])
+    if given < _TOO_GOOD * fresh and fresh - given > _LEAST_LEAD:
+        notify("scores-look-memorised")

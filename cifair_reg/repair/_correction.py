@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 from tqdm.auto import tqdm
 
 from ..budget import FairnessBudget
@@ -16,7 +18,9 @@ from ..diagnostics import notify
 from ..measures import (
     Budget,
     are_classes,
+    are_indicators,
     are_probabilities,
+    beats_a_constant,
     budget_of,
     centred,
     compared_rows,
@@ -32,7 +36,6 @@ from ..weights import PropensityWeights, Rows, as_matrix, as_tensor, check_table
 from ._fitting import USUAL_GAP, check_level_up, finite_scores
 from ._shift import GroupShift, fitted_shift
 from ._stored import Stored, cast_like, returned_like
-from ._task import ReadoutLoss
 
 _VALUES, _PROBABILITIES, _CLASSES = range(3)
 _HIDDEN = 64
@@ -282,3 +285,50 @@ def _units_for_budget(correction: Correction, readout: ReadoutLoss, budget: Budg
         return scale, torch.zeros_like(scale), budget
     cut = correction.standardised(torch.full_like(correction.mean, budget.threshold)[None])[0]
     return scale, -cut.float() * scale, dataclasses.replace(budget, threshold=0)
+
+
+@dataclass(frozen=True)
+class ReadoutLoss:
+    """`kind` is "values", "labels" (each yes or no) or "classes". `target` is (rows, outputs)."""
+
+    slopes: Tensor
+    intercepts: Tensor
+    target: Tensor
+    kind: str
+
+    @classmethod
+    def for_target(cls, scores: Tensor, target: Tensor) -> ReadoutLoss | None:
+        """From standardised scores. None if they say nothing of the target."""
+        if len(target) != len(scores) or not target.isfinite().all():
+            raise ValueError(f"Expected a finite target for each of {len(scores)} scores, but got {len(target)}.")
+        values = as_matrix(target).double()
+        if are_indicators(values):
+            kind = "labels"
+        elif target.is_floating_point() or values.shape[1] > 1:
+            kind, values = "values", (values - values.mean(0)) / values.std(0).clamp_min(1e-300)
+        else:
+            kind, values = "classes", functional.one_hot(values[:, 0].unique(return_inverse=True)[1]).double()
+        slopes, intercepts = torch.zeros(scores.shape[1], values.shape[1]), torch.zeros(values.shape[1])
+        task = cls(slopes.requires_grad_(), intercepts.requires_grad_(), values.float(), kind)
+        optimiser = torch.optim.LBFGS([slopes, intercepts], max_iter=50, line_search_fn="strong_wolfe")
+
+        def objective() -> Tensor:
+            optimiser.zero_grad()
+            loss = task.losses(scores, slice(None)).mean() + 1e-5 * slopes.square().sum()
+            loss.backward()
+            return loss.detach()
+
+        with torch.enable_grad():
+            optimiser.step(objective)
+        task = replace(task, slopes=slopes.detach(), intercepts=intercepts.detach())
+        return task if beats_a_constant(task.reading(scores), values) else None
+
+    def reading(self, scores: Tensor) -> Tensor:
+        return scores.float() @ self.slopes + self.intercepts
+
+    def losses(self, scores: Tensor, rows: Tensor | slice) -> Tensor:
+        outputs, target = self.reading(scores), self.target[rows]
+        if self.kind == "classes":
+            return functional.cross_entropy(outputs, target, reduction="none")
+        loss = functional.mse_loss if self.kind == "values" else functional.binary_cross_entropy_with_logits
+        return loss(outputs, target, reduction="none").mean(1)

@@ -32,13 +32,12 @@ from ..measures import (
 )
 from ..weights import PropensityWeights, Rows, as_tensor, check_same_index, check_table, checked_batch
 from ._maps import Knots, Place, Repair
-from ._percentages import percentage_maps
-from ._quantiles import PartialOrder, QuantileBins
-from ._thresholds import moved_thresholds
+from ._multipliers import percentage_maps
+from ._quantiles import PartialOrder, QuantileBins, moved_thresholds
 
 USUAL_GAP = Default(0.05)
 _BINS_PER_BUDGET = 24  # so that one bin holds a small part of the allowed gap
-_BINS = (64, 1500)  # for each group, at least and at most
+_BINS_PER_GROUP = (64, 1500)  # for each group, at least and at most
 _MAX_EDGES = 30_000  # in the partial order, which bounds the time
 _BISECTIONS = 9
 _OBSTACLES = {"rows": "heavy-rows", "ties": "tied-scores", "sets": "conflicting-sets", "odds": "conflicting-outcomes"}
@@ -259,8 +258,8 @@ class _CellRows:
         """By cell, for those with weight in every column."""
         cells = range(stratum * self.n_groups, (stratum + 1) * self.n_groups)
         present = {cell: self.members[cell] for cell in cells if (self.sizes[cell] > 0).all()}
-        wanted = _BINS[1] if selection_of(budget).is_stated else _BINS_PER_BUDGET / budget.limit
-        bins = int(np.clip(min(wanted, _MAX_EDGES / max(len(present), 1) ** 2), *_BINS))
+        wanted = _BINS_PER_GROUP[1] if selection_of(budget).is_stated else _BINS_PER_BUDGET / budget.limit
+        bins = int(np.clip(min(wanted, _MAX_EDGES / max(len(present), 1) ** 2), *_BINS_PER_GROUP))
         return {
             cell: QuantileBins.of(scores[own], self.weights[own], self.counted[own], bins)
             for cell, own in present.items()

@@ -13,13 +13,13 @@ that obey the order, theirs has the largest sum of scores over the cut-off.
 from __future__ import annotations
 
 import dataclasses
+import heapq
 import itertools
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..measures import Budget
-from ._isotonic import isotonic, topological_order
+from ..measures import Budget, are_probabilities, lowest_of_top
 from ._maps import Knots
 
 _STRICTNESS = 0.02  # of the way to the pooled score of the same rank, so that no two bins of a group come out equal
@@ -27,6 +27,10 @@ _SURE = 0.1  # a probability is nearly sure within this share of the way from 0 
 _PART = 0.3  # of the allowance is left there
 _SHARE_ROUNDING = 1e-9
 _SCORE_ROUNDING = 1e-5  # relative, in a network in float32
+
+_ROUNDS = 40
+_FLOW = 2**20  # the total capacity of a part. scipy's flows are 32-bit integers.
+_UNLIMITED = 2**30
 
 
 @dataclass(frozen=True)
@@ -200,3 +204,97 @@ def _allowance_by_bin(allowed: np.ndarray, one: QuantileBins, other: QuantileBin
 
 def _middles(masses: np.ndarray) -> np.ndarray:
     return masses.cumsum() - masses / 2
+
+
+def moved_thresholds(
+    bins: dict[int, tuple[QuantileBins, np.ndarray]],
+    scores: np.ndarray,
+    members: list[np.ndarray],
+    counted: np.ndarray,
+    budget: Budget,
+    cut: float,
+) -> dict[int, Knots]:
+    """By cell, from its bins and what they would become if the budget held at every threshold."""
+    level = cut
+    if budget.top is not None:
+        everywhere = scores.copy()
+        for cell, (group_bins, after) in bins.items():
+            everywhere[members[cell]] = after[np.searchsorted(group_bins.tops, scores[members[cell]])]
+        level = lowest_of_top(everywhere, counted, budget.top)
+    ends = (0.0, 1.0) if are_probabilities(scores) and 0 < cut < 1 else (-np.inf, np.inf)
+    found = {}
+    for cell, (group_bins, after) in bins.items():
+        own, turned_down = scores[members[cell]], group_bins.tops[after < level]
+        is_selected = own > turned_down[-1] if len(turned_down) else np.ones(len(own), bool)
+        if (is_selected != (own >= cut)).any():
+            found[cell] = _moving(_between(own[~is_selected], own[is_selected], cut), cut, *ends)
+    return found
+
+
+def _between(lower: np.ndarray, higher: np.ndarray, cut: float) -> float:
+    """A threshold that parts them, with room for rounding on either side."""
+    if len(lower) and len(higher):
+        return float(lower.max() / 2 + higher.min() / 2)
+    edge = float(lower.max() if len(lower) else higher.min())
+    return edge + (1 if len(lower) else -1) * 1e-4 * max(abs(edge), abs(cut), 1e-30)
+
+
+def _moving(threshold: float, cut: float, least: float, most: float) -> Knots:
+    """Scores further from both than they are from each other stay as they are."""
+    distance = abs(threshold - cut)
+    low, high = max(min(threshold, cut) - distance, least), min(max(threshold, cut) + distance, most)
+    before, after = np.array([low, threshold, high]), np.array([low, cut, high])
+    # A threshold can lie just outside the range of probabilities. The map then begins or ends at it.
+    kept = np.array([low < threshold, True, threshold < high])
+    return before[kept], after[kept]
+
+
+def isotonic(values: np.ndarray, weights: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """The nearest values that obey `edges`, of shape (2, count). The weighted mean is kept.
+
+    Each part of the graph is cut in two at its mean, by a minimum cut, until none gains by that. One flow
+    serves all parts of a round.
+    """
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import breadth_first_order, maximum_flow
+
+    count = len(values)
+    nodes, source, sink = np.arange(count), count, count + 1
+    part = np.zeros(count, np.int64)
+    for _ in range(_ROUNDS):
+        pull = weights * (_means_by_part(values, weights, part) - values)
+        capacity = np.round(_FLOW * pull / np.bincount(part, np.abs(pull)).clip(1e-300)[part])
+        edges = edges[:, part[edges[0]] == part[edges[1]]]
+        tails = np.concatenate([edges[0], np.where(capacity > 0, source, nodes)]).astype(np.int32)
+        heads = np.concatenate([edges[1], np.where(capacity > 0, nodes, sink)]).astype(np.int32)
+        limits = np.concatenate([np.full(edges.shape[1], _UNLIMITED), np.abs(capacity)]).astype(np.int32)
+        graph = csr_array((limits, (tails, heads)), shape=(count + 2, count + 2))
+        is_lower = np.zeros(count + 2, bool)
+        is_lower[breadth_first_order(graph - maximum_flow(graph, source, sink).flow > 0, source)[0]] = True
+        finer = np.unique(2 * part + ~is_lower[:count], return_inverse=True)[1]
+        if finer.max() == part.max():
+            break
+        part = finer
+    return _means_by_part(values, weights, part)
+
+
+def _means_by_part(values: np.ndarray, weights: np.ndarray, part: np.ndarray) -> np.ndarray:
+    return (np.bincount(part, weights * values) / np.bincount(part, weights))[part]
+
+
+def topological_order(values: np.ndarray, ties: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """A topological order of the acyclic `edges`, which otherwise goes by `values` and then by `ties`."""
+    waiting = np.bincount(edges[0], minlength=len(values)).tolist()
+    by_head = edges[0][np.argsort(edges[1], kind="stable")]
+    above = np.split(by_head, np.bincount(edges[1], minlength=len(values)).cumsum()[:-1])
+    keys = list(zip(values.tolist(), ties.tolist(), range(len(values)), strict=True))
+    ready = sorted(key for key, count in zip(keys, waiting, strict=True) if not count)
+    order = []
+    while ready:
+        node = heapq.heappop(ready)[2]
+        order.append(node)
+        for other in above[node].tolist():
+            waiting[other] -= 1
+            if not waiting[other]:
+                heapq.heappush(ready, keys[other])
+    return np.array(order)

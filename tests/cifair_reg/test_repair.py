@@ -21,7 +21,7 @@ from cifair_reg import (
     fit_repair,
     fit_weights,
 )
-from cifair_reg.repair._isotonic import isotonic
+from cifair_reg.repair._quantiles import isotonic
 
 
 def plain(group, stratum=None):

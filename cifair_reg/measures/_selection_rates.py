@@ -20,14 +20,13 @@ from ..weights import (
     check_table,
     with_repeats_as_people,
 )
+from ._accuracy import runs_against
 from ._budget import ANY_GAP
-from ._cut_off import applied, are_probabilities, cell_rates, design_effect, has_group, sample_weights
-from ._doubts import runs_against
 from ._gap import corrected_for
-from ._intervals import Interval, rate_interval, ratio_bounds
-from ._pairs import MIN_EFFECTIVE_ROWS, reference_in
+from ._intervals import Interval, cell_rates, design_effect, rate_interval, ratio_bounds
+from ._pairs import MIN_EFFECTIVE_ROWS, has_group, reference_in, sample_weights
 from ._power import AT_A_CUT_OFF, Z_95
-from ._predictions import checked_predictions, with_classes
+from ._predictions import applied, are_probabilities, checked_predictions, with_classes
 from ._selection import Favourable, Selection
 
 NO_GROUP = "(no group)"

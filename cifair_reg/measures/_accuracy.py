@@ -8,13 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..weights import as_matrix
-from ._cut_off import are_probabilities
-from ._doubts import ranked, runs_against
-from ._outputs import mean_auc, probabilities, weighted_mean
+from ..weights import Rows, as_matrix, as_tensor
+from ._predictions import are_probabilities, deciding_outputs, probabilities, ranked
 
 _SURELY_SKILLED = 2.0  # standard errors
 _LEAST_CORRELATION = 0.03  # an AUC of about 0.52
+_SURELY_REVERSED = 3.0  # standard errors
 
 
 def accuracy_on(scores: Tensor, target: Tensor, weights: Tensor | None = None) -> dict[str, float]:
@@ -95,3 +94,57 @@ def beats_a_constant(scores: Tensor, target: Tensor) -> bool:
     # At any AUC, a rare class correlates less than a common one, so the least size goes with the labels' spread.
     spread = np.where(np.isin(truth, (0, 1)).all(0), truth.std(0), 0.5)
     return bool((correlations > np.maximum(needed, _LEAST_CORRELATION * 2 * spread)).any())
+
+
+def runs_against(scores: Tensor, target: Rows | None) -> np.ndarray:
+    """Masks the deciding outputs whose higher scores go with a significantly lower target, which may hold NaN.
+
+    The test is Spearman's correlation * sqrt(rows) < -3. A weaker reversal does not count, since scores without skill
+    have either sign by luck. Nor does a target that is not a number for each output, such as several classes' indices.
+    """
+    columns = scores[:, deciding_outputs(scores)].double().numpy()
+    found = np.zeros(columns.shape[1], bool)
+    try:
+        truth = None if target is None else as_matrix(as_tensor(target)).detach().cpu().double().numpy()
+    except ValueError:
+        return found
+    if truth is not None and truth.shape == columns.shape:
+        for output, known in enumerate(~np.isnan(truth.T)):
+            correlation = correlation_of(ranked(columns[known, output]), ranked(truth[known, output]))
+            found[output] = correlation * known.sum() ** 0.5 < -_SURELY_REVERSED
+    return found
+
+
+def correlation_of(first: np.ndarray, second: np.ndarray) -> float:
+    """0 if either is constant."""
+    if len(first) == 0:
+        return 0.0
+    first, second = first - first.mean(), second - second.mean()
+    return float(first @ second / max(np.sqrt((first @ first) * (second @ second)), 1e-300))
+
+
+def mean_auc(scores: Tensor, labels: Tensor, weights: Tensor | None = None) -> float:
+    """The mean of each class against the rest, over the classes that occur. `scores` has a column for every class."""
+    classes = (labels if weights is None else labels[weights > 0]).unique().tolist()
+    if len(classes) < 2 or not scores.isfinite().all():
+        return math.nan
+    counted = np.ones(len(labels)) if weights is None else weights.double().numpy()
+    each = [_auc(scores[:, label].double().numpy(), (labels == label).numpy(), counted) for label in classes]
+    return sum(each) / len(each)
+
+
+def _auc(scores: np.ndarray, is_positive: np.ndarray, weights: np.ndarray) -> float:
+    """The chance that a positive row outscores a negative one, where a tie counts half.
+
+    scikit-learn's `roc_auc_score` is the same, but its input checks are slow for a call at every epoch.
+    """
+    _, rank = np.unique(scores, return_inverse=True)
+    positives = np.bincount(rank, weights * is_positive)
+    negatives = np.bincount(rank, weights * ~is_positive)
+    negatives_below = negatives.cumsum() - negatives / 2
+    return float((positives * negatives_below).sum() / (positives.sum() * negatives.sum()))
+
+
+def weighted_mean(values: Tensor, weights: Tensor | None) -> float:
+    values = values.double()
+    return float(values.mean() if weights is None else (values * weights).sum() / weights.sum())
