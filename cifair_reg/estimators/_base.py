@@ -1,4 +1,4 @@
-"""What the classifier and the regressor share."""
+"""What the classifier and the regressor share: fitting the estimator, the weights and the repair, and scoring."""
 
 from __future__ import annotations
 
@@ -91,14 +91,14 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
         self.random_state = random_state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Fills in what earlier releases lack."""
+        """Fills in the attributes that the pickles of earlier releases lack."""
         state = {"budget": None, "pooled": None, "missing": "error", "level_up": False, "_favourable": None} | state
         if "_scorer" in state:
             state |= {"_read": Columns(state.pop("_scorer").columns), "thresholds_": None}
         super().__setstate__(state)
 
     def _target(self, y: np.ndarray, budget: Budget) -> tuple[torch.Tensor, torch.Tensor]:
-        """The target as a tensor: as the scores predict it, and with 1 for a favourable outcome."""
+        """Checks `y`, and returns it as two tensors: as the scores predict it, and with 1 for a favourable outcome."""
         raise NotImplementedError
 
     @property
@@ -136,7 +136,7 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
             sample_weight = np.asarray(sample_weight)
             checked_sample_weight(sample_weight, len(frame))
         if isinstance(X, np.ndarray) and not all(is_usable(frame[name]) for name in named):
-            check_array(X)  # for scikit-learn's own message
+            check_array(X)  # for scikit-learn's message
         check_usable(frame, named)
         self._reset_for(frame)
 
@@ -148,11 +148,11 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
         layouts = column_layouts(self.estimator, frame, hidden)
         offered, required = self._parameters(sample_weight, groups, fit_params)
         self._read, parameters = accepted_arguments(self.estimator, X, y, self._columns, layouts, offered, required)
-        people = duplicate_ids(frame, pd.DataFrame(y.reshape(len(y), -1))) if groups is None else groups
+        person_ids = duplicate_ids(frame, pd.DataFrame(y.reshape(len(y), -1))) if groups is None else groups
         X = self._read.of(X, self._columns)
         group = joint_values(features, sensitive)[0]
         classes = self._scored_classes
-        fitter = CrossFitter(self.estimator, X, y, outcomes.numpy(), classes, group, people, parameters, seed)
+        fitter = CrossFitter(self.estimator, X, y, outcomes.numpy(), classes, group, person_ids, parameters, seed)
         scored = fitter.fit_and_score(self.cv)
         self.estimator_ = scored.estimator
 
@@ -163,8 +163,8 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
             # The scores and the outcome can tell whose group is on record.
             if features[sensitive].isna().any(axis=None):
                 telling = np.column_stack([scored.scores, target])
-                features = features.assign(**{f"(score or outcome {n})": own for n, own in enumerate(telling.T)})
-            self.table_ = fit_weights(features, sets, sensitive, self.admissible, **options, ids=people, seed=seed)
+                features = features.assign(**{f"(score or outcome {n})": column for n, column in enumerate(telling.T)})
+            self.table_ = fit_weights(features, sets, sensitive, self.admissible, **options, ids=person_ids, seed=seed)
             read = [name for name, column in frame.items() if name not in hidden and is_usable(column)]
             encoder = Encoder.fit(frame[read], self._edges)
             table = balance_weights(self.table_, features, rows=scored.train)
@@ -205,7 +205,7 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
             self.feature_names_in_ = np.array(self._columns, dtype=object)
 
     def _changes(self, result: Result, frame: pd.DataFrame, budget: Budget) -> Changes | None:
-        """Who gains and who loses from the repair, with a notice of any large loss. None for several outputs."""
+        """Returns who gains and loses from the repair, with a notice of any large loss; None for several outputs."""
         before, after = result.scores
         if are_amounts := disparity_of(budget).are_amounts(before, self.table_, torch.arange(len(before))):
             notify_of_cuts(before, after, budget.favourable)
@@ -222,13 +222,17 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
         return {name: sorted(as_names(edges)) for name, edges in (self.bins or {}).items()}
 
     def _seed(self) -> int:
-        """The seed of one fit. With `random_state=None` it is new each time, and no global generator is touched."""
+        """Returns the seed of one fit.
+
+        With `random_state=None` it is new each time, and no global generator is touched.
+        """
         if isinstance(self.random_state, numbers.Integral):
             return int(self.random_state)
         generator = np.random.RandomState() if self.random_state is None else check_random_state(self.random_state)
         return int(generator.randint(2**31 - 1))
 
     def _must_hide(self, frame: pd.DataFrame, sensitive: list[Any]) -> bool:
+        """Whether some rows have no group, so that nothing may read the sensitive columns. If so, it gives a notice."""
         if self.missing != "keep" or not frame[sensitive].isna().any(axis=None):
             return False
         notify("sensitive-columns-hidden", columns=sensitive)
@@ -237,7 +241,7 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
     def _parameters(
         self, sample_weight: Any, groups: Any, others: dict[str, Any]
     ) -> tuple[dict[str, Any], dict[str, Any]]:
-        """The parameters that the estimator's `fit` is offered, and those that it must take."""
+        """Returns the parameters that the estimator's `fit` is offered, and those that it must take."""
         if not get_config()["enable_metadata_routing"]:
             return offered_parameters(self.estimator, sample_weight, groups), others
         given = {"sample_weight": sample_weight, "groups": groups} | others
@@ -274,7 +278,7 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
         return () if self.thresholds_ is None else tuple(self.thresholds_.tolist())
 
     def _checked_inputs(self, X: Any) -> tuple[pd.DataFrame, Any]:
-        """New rows, checked against those of `fit`: as a frame, and as the estimator gets them."""
+        """Checks new rows against those of `fit`, and returns them as a frame, and as the estimator gets them."""
         check_is_fitted(self, "method_")
         frame, X = _checked(X)
         if not hasattr(self, "feature_names_in_") or isinstance(X, np.ndarray):
@@ -306,6 +310,7 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
 def _thresholds_for(
     budget: Budget, scores: torch.Tensor, table: PropensityWeights, rows: np.ndarray
 ) -> np.ndarray | None:
+    """Returns each output's threshold for the budget's cut-off in these rows, or None without a cut-off."""
     if not selection_of(budget).is_stated:
         return None
     selection, _ = applied(selection_of(budget), scores[rows], table, torch.from_numpy(rows))
@@ -313,7 +318,7 @@ def _thresholds_for(
 
 
 def _checked(X: Any) -> tuple[pd.DataFrame, Any]:
-    """`X` as a frame, and as the estimator gets it: a frame stays of its own kind, and all else becomes an array."""
+    """Returns `X` as a pandas frame, and as the estimator gets it: a frame of any kind as it is, else as an array."""
     if hasattr(X, "toarray"):
         raise TypeError("Sparse input is not supported. Pass the raw columns, and encode them inside the estimator.")
     if not hasattr(X, "columns"):

@@ -1,4 +1,7 @@
-"""The user's estimator: which columns it gets, how it is fitted, and how its scores and its threshold are read."""
+"""The user's estimator: which columns and parameters it gets, how it is fitted, and how its scores are read.
+
+Where its signature cannot tell what it takes, a small trial fit does.
+"""
 
 from __future__ import annotations
 
@@ -41,7 +44,7 @@ def holds_frozen(estimator: Any) -> bool:
 
 
 def unfrozen(estimator: Any) -> Any:
-    """The estimator with each frozen model in it replaced by an unfitted clone, since a frozen one survives cloning."""
+    """Returns the estimator with an unfitted clone for each frozen model, since a frozen one survives cloning."""
     if _is_frozen(estimator):
         return unfrozen(estimator.estimator)
     frozen = {name: part for name, part in estimator.get_params().items() if _is_frozen(part)}
@@ -51,7 +54,7 @@ def unfrozen(estimator: Any) -> Any:
 
 
 def nested(estimator: Any) -> Iterator[Any]:
-    """The estimator, and then each one that it hands its work to."""
+    """Yields the estimator, and then each one that it hands its work to: a pipeline's last step, or a wrapped one."""
     while estimator is not None:
         yield estimator
         if isinstance(estimator, Pipeline):
@@ -64,19 +67,22 @@ def nested(estimator: Any) -> Iterator[Any]:
 def trained(
     estimator: Any, X: Any, y: np.ndarray, rows: np.ndarray, parameters: dict[str, Any], unfreeze: bool = True
 ) -> Any:
-    """A clone, fitted to these rows. A parameter with a value for each row is cut to them."""
+    """Returns a clone that is fitted to these rows. A parameter with a value for each row is cut to them."""
 
-    def own(value: Any) -> Any:
+    def cut_to_rows(value: Any) -> Any:
         shape = (len(value),) if isinstance(value, list) else getattr(value, "shape", ())
         return _safe_indexing(value, rows) if shape[:1] == (len(y),) else value
 
     model = clone(unfrozen(estimator) if unfreeze else estimator)
-    model.fit(_safe_indexing(X, rows), y[rows], **{name: own(value) for name, value in parameters.items()})
+    model.fit(_safe_indexing(X, rows), y[rows], **{name: cut_to_rows(value) for name, value in parameters.items()})
     return model
 
 
 def scores_of(model: Any, X: Any, classes: np.ndarray | None) -> np.ndarray:
-    """(rows, outputs): predictions, or probabilities. Of two classes only the second counts."""
+    """Returns (rows, outputs) predictions, or probabilities in the order of `classes`.
+
+    Of two, only the second counts.
+    """
     from scipy.special import softmax
 
     if classes is None:
@@ -94,12 +100,13 @@ def scores_of(model: Any, X: Any, classes: np.ndarray | None) -> np.ndarray:
 
 
 def places_among(classes: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """Each label's position in `classes`. Those need not be sorted, since of two the positive one comes last."""
+    """Returns each label's position in `classes`, which may be unsorted, since of two the positive one is last."""
     order = np.argsort(classes)
     return order[np.searchsorted(classes, labels, sorter=order)]
 
 
 def _margins_by_class(model: Any, margins: np.ndarray) -> np.ndarray:
+    """Converts the output of any `decision_function` to one column for each class."""
     if margins.ndim == 1:
         return np.column_stack([0 * margins, margins])
     if not any(vars(part).get("decision_function_shape") == "ovo" for part in nested(model)):
@@ -112,7 +119,7 @@ def _margins_by_class(model: Any, margins: np.ndarray) -> np.ndarray:
 
 
 def threshold_of(scores: np.ndarray, is_positive: np.ndarray) -> float | None:
-    """The threshold that a classifier's own decisions follow. None if it is one half, or if they follow none."""
+    """Returns the threshold that a classifier's decisions follow. None if it is one half, or if they follow none."""
     highest_no, lowest_yes = scores[~is_positive].max(initial=0), scores[is_positive].min(initial=1)
     if highest_no <= 0.5 <= lowest_yes or highest_no >= lowest_yes:
         return None
@@ -131,7 +138,7 @@ class Columns:
         self.needed = [name for name in order if name not in self.constants]
 
     def of(self, X: Any, names: list[Any]) -> Any:
-        """`X`, whose columns have these `names`, as the estimator gets it."""
+        """Returns `X`, whose columns have these `names`, as the estimator gets it."""
         if self.constants.shape[1] == 0:
             return X if names == self.order else _safe_indexing(X, [names.index(name) for name in self.order], axis=1)
         if not isinstance(X, (pd.DataFrame, np.ndarray)):
@@ -143,7 +150,7 @@ class Columns:
         return frame[self.order].to_numpy(X.dtype) if isinstance(X, np.ndarray) else frame[self.order]
 
     def within(self, parameter: Any, names: list[Any]) -> Any:
-        """A parameter of `fit`, in which further rows of `X`, such as those to stop early on, get these columns too."""
+        """Returns a parameter of `fit` with these columns in any further rows that it holds, as for early stopping."""
         if names == self.needed:
             return parameter
         if type(parameter) in (list, tuple):
@@ -156,19 +163,18 @@ class Columns:
 
 
 def column_layouts(estimator: Any, frame: pd.DataFrame, hidden: list[Any]) -> list[Columns]:
-    """Ways to give the estimator its columns without the `hidden` ones, the best first.
+    """Returns the ways to give the estimator its columns without the `hidden` ones, the best first.
 
-    The best keeps a hidden column in its place as zeros, so that no position shifts.
-
-    An estimator that refuses zeros may take the column's first value, or else do without the column.
+    The best keeps a hidden column in its place as zeros, so that no position shifts. An estimator that refuses zeros
+    may take the column's first value, or else do without the column.
     """
     without = [name for name in frame.columns if name not in hidden]
     if is_fitted(estimator) or holds_frozen(estimator):
         parts = [estimator, *filter(_is_frozen, estimator.get_params().values())]
         if isinstance(estimator, Pipeline):  # its later steps get other columns
             parts[1:] = [estimator.steps[0][1]]
-        own = next((list(part.feature_names_in_) for part in parts if hasattr(part, "feature_names_in_")), [])
-        order = own if own and set(own) <= set(frame.columns) else without
+        fitted_names = next((list(part.feature_names_in_) for part in parts if hasattr(part, "feature_names_in_")), [])
+        order = fitted_names if fitted_names and set(fitted_names) <= set(frame.columns) else without
         read = [name for name in hidden if name in order]
         if read:
             raise ValueError(f"The fitted estimator reads {listing(read)}. Train it without, or do not hide them.")
@@ -181,7 +187,7 @@ def column_layouts(estimator: Any, frame: pd.DataFrame, hidden: list[Any]) -> li
 
 
 def offered_parameters(estimator: Any, sample_weight: Any, groups: Any) -> dict[str, Any]:
-    """`sample_weight` and `groups`, named so as to reach the last step and any search without metadata routing."""
+    """Returns `sample_weight` and `groups` under names that reach the last step and any search, without routing."""
     found, path = {}, ""
     for part in nested(unfrozen(estimator)):
         if isinstance(part, Pipeline):
@@ -210,9 +216,9 @@ def accepted_arguments(
     offered: dict[str, Any],
     given: dict[str, Any],
 ) -> tuple[Columns, dict[str, Any]]:
-    """The first of `layouts` that the estimator takes, with the `given` parameters and as many `offered` as it takes.
+    """Returns the first of `layouts` that the estimator takes, with the `given` parameters and most of the `offered`.
 
-    If it takes none, they are the first with all parameters, so that the real fit raises its own error.
+    If it takes none, they are the first layout and all parameters, so that the real fit raises the estimator's error.
     """
     # The largest subsets first, but any with the sample weights before any without.
     subsets = [subset for size in range(len(offered), -1, -1) for subset in itertools.combinations(offered, size)]
@@ -241,6 +247,6 @@ def _can_be_fitted(estimator: Any, X: Any, y: np.ndarray, rows: np.ndarray, para
     try:
         with warnings.catch_warnings(action="ignore"):
             trained(estimator, X, y, rows, parameters)
-    except Exception:  # each library has errors of its own
+    except Exception:  # each library raises other errors
         return False
     return True

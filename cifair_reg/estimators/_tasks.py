@@ -1,4 +1,4 @@
-"""The two estimators."""
+"""The two estimators, `RepairedClassifier` and `RepairedRegressor`: how each reads its target, and how it predicts."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from ..repair import Method
 from ._base import USUAL_GAP_AS_FLOAT, RepairedEstimator
 from ._inner import places_among, scores_of, threshold_of
 
-_ROWS_FOR_A_THRESHOLD = 5000  # at most, on which the estimator's own threshold is read from its decisions
+_ROWS_FOR_A_THRESHOLD = 5000  # the most rows on which the estimator's threshold is inferred from its decisions
 
 
 class RepairedClassifier(ClassifierMixin, RepairedEstimator):

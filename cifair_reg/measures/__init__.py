@@ -1,4 +1,35 @@
-"""What a budget means, and what a model's scores show: the gap with its interval and verdict, and accuracy."""
+"""What a budget means, and what a model's scores show: the gap with its confidence interval and verdict, and accuracy.
+
+Words. A *cell* is a group within a stratum. The weights (`table`) have a column for each adjustment set, and a cell's
+weighted scores estimate the scores under an intervention on the group. A *pair* is two cells of one stratum, under one
+adjustment set, on one output. `tail` is (1 - confidence) / 2, and z(tail) is the normal quantile with that probability
+above it.
+
+The way from `decision_gap` to a verdict:
+
+1. `checked_predictions` turns the predictions into (rows, outputs) scores, and `disparity_of` turns the `Budget` into
+   one of four kinds of `Disparity`: `KSDistance`, `RateDifference`, `RateRatio` or `MeanDifference`.
+2. `corrected_for` tilts the weights by a prognostic score, where that is of use, and any cut-off selects its rows.
+3. `Disparity.estimate` gives each pair its distance and confidence bounds. The lower bound has Bonferroni's correction,
+   since the largest of many estimates runs high. The upper bound has none, since it must hold only for the pair whose
+   true distance is the largest.
+4. `_gap.py` widens each pair's interval: first by the weights' subsampling variance, and then by a bias bound if the
+   weights leave a covariate imbalance.
+5. `extremes_of` takes the largest distance, the largest lower bound and the largest upper bound over all pairs. Those
+   are the `value`, `low` and `high` of the `DecisionGap`.
+6. `DecisionGap.verdict` is "met" if high <= limit, "not met" if low > limit, and otherwise undecided. Any of the
+   `reasons_to_withhold` turns "met" into undecided. If the favourable end of the scores is in doubt, the verdict is
+   "not met" only if that holds for both ends.
+
+Read in this order:
+
+- What is asked: `_selection`, `_budget`, `_predictions`, `_pairs`, and the interface `_disparity`.
+- How it is estimated: the formulas in `_intervals`; then the kinds, in `_rate_disparities`, `_ks_distance` and
+  `_mean_difference`; then `_gap`.
+- What follows: `_verdict`, and its sentences in `_wording`; the power analysis in `_power` and `_proof`.
+- What is built on those, in any order: `_accuracy`, `_measured`, `_selection_rates`, `_explaining`, `_hidden` and
+  `_changes`.
+"""
 
 from ._accuracy import (
     accuracy_of_any,

@@ -1,4 +1,7 @@
-"""Whether scores say anything about the target. A constant meets every budget, so a verdict needs this beside it."""
+"""How well scores predict a target, and in which direction.
+
+A constant meets every budget, so a verdict needs this too.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +20,7 @@ _SURELY_REVERSED = 3.0  # standard errors
 
 
 def accuracy_on(scores: Tensor, target: Tensor, weights: Tensor | None = None) -> dict[str, float]:
-    """The RMSE for a target of floats, and otherwise the mean AUC over the labels or classes that occur."""
+    """Returns the RMSE for a target of floats, and otherwise the mean AUC over the labels or classes that occur."""
     truth = as_matrix(target)
     if truth.is_floating_point():
         return {"rmse": weighted_mean((scores - truth).square().mean(1), weights) ** 0.5}
@@ -29,10 +32,11 @@ def accuracy_on(scores: Tensor, target: Tensor, weights: Tensor | None = None) -
 
 
 def classifier_accuracy(logits: Tensor, target: Tensor, weights: Tensor | None = None) -> dict[str, float]:
-    """AUC and accuracy. With a target for each logit, their means over the labels in which both answers occur."""
+    """Returns AUC and accuracy. With a target for each logit, they are means over the labels with both answers."""
     if logits.shape[1] > 1 and target.shape == logits.shape:
         each = [
-            classifier_accuracy(own[:, None], truth, weights) for own, truth in zip(logits.T, target.T, strict=True)
+            classifier_accuracy(column[:, None], truth, weights)
+            for column, truth in zip(logits.T, target.T, strict=True)
         ]
         each = [one for one in each if not math.isnan(one["auc"])] or each
         return {name: sum(one[name] for one in each) / len(each) for name in each[0]}
@@ -42,7 +46,7 @@ def classifier_accuracy(logits: Tensor, target: Tensor, weights: Tensor | None =
 
 
 def accuracy_of_any(outputs: Tensor, target: Tensor | None, weights: Tensor | None) -> dict[str, float]:
-    """The measures of a task that is not known, by its (rows, k) target: those of a classifier, the RMSE, or none."""
+    """Guesses the task from the (rows, k) target, and returns a classifier's measures, the RMSE, or nothing."""
     if target is None or target.shape[1] not in (1, outputs.shape[1]):
         return {}
     classes = 2 if target.shape == outputs.shape else outputs.shape[1]
@@ -52,9 +56,9 @@ def accuracy_of_any(outputs: Tensor, target: Tensor | None, weights: Tensor | No
 
 
 def matched(target: Tensor, scores: Tensor) -> Tensor | None:
-    """The target with a column for each of another model's scores, or None if those cannot be its.
+    """Returns the target as another model's scores predict it, or None if their shapes rule that out.
 
-    Three or more classes may come in any order, and are numbered like the columns that predict them.
+    Three or more classes may come in any order. Each is renumbered as the column whose ranks go with it best.
     """
     from scipy.optimize import linear_sum_assignment
 
@@ -73,7 +77,7 @@ def matched(target: Tensor, scores: Tensor) -> Tensor | None:
 
 
 def as_predicted(target: Tensor, scores: Tensor) -> Tensor:
-    """Labels of 0 or 1, turned round where the scores run against them, as a risk does."""
+    """Returns labels of 0 or 1 flipped where the scores run against them, as a risk does. Other targets stay."""
     is_reversed = torch.from_numpy(runs_against(scores, target))
     are_labels = bool(((target == 0) | (target == 1) | target.isnan()).all())
     return torch.where(is_reversed, 1 - target, target) if are_labels and is_reversed.any() else target
@@ -116,7 +120,7 @@ def runs_against(scores: Tensor, target: Rows | None) -> np.ndarray:
 
 
 def correlation_of(first: np.ndarray, second: np.ndarray) -> float:
-    """0 if either is constant."""
+    """Returns Pearson's correlation, or 0 if either side is constant or empty."""
     if len(first) == 0:
         return 0.0
     first, second = first - first.mean(), second - second.mean()
@@ -124,17 +128,17 @@ def correlation_of(first: np.ndarray, second: np.ndarray) -> float:
 
 
 def mean_auc(scores: Tensor, labels: Tensor, weights: Tensor | None = None) -> float:
-    """The mean of each class against the rest, over the classes that occur. `scores` has a column for every class."""
+    """Returns the mean AUC of each class that occurs against the rest. `scores` has a column for every class."""
     classes = (labels if weights is None else labels[weights > 0]).unique().tolist()
     if len(classes) < 2 or not scores.isfinite().all():
         return math.nan
-    counted = np.ones(len(labels)) if weights is None else weights.double().numpy()
-    each = [_auc(scores[:, label].double().numpy(), (labels == label).numpy(), counted) for label in classes]
+    sample_weight = np.ones(len(labels)) if weights is None else weights.double().numpy()
+    each = [_auc(scores[:, label].double().numpy(), (labels == label).numpy(), sample_weight) for label in classes]
     return sum(each) / len(each)
 
 
 def _auc(scores: np.ndarray, is_positive: np.ndarray, weights: np.ndarray) -> float:
-    """The chance that a positive row outscores a negative one, where a tie counts half.
+    """Returns the probability that a positive row outscores a negative one, where a tie counts half.
 
     scikit-learn's `roc_auc_score` is the same, but its input checks are slow for a call at every epoch.
     """

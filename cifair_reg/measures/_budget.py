@@ -100,7 +100,7 @@ class Budget:
         return disparity_of(self).limit
 
     def with_limit(self, limit: float) -> Budget:
-        """The same measure, with another largest distance."""
+        """Returns a budget that measures the same, with another largest distance."""
         return disparity_of(self).with_limit(limit)
 
     def distance(self, rate: np.ndarray, other: np.ndarray) -> np.ndarray:
@@ -108,24 +108,26 @@ class Budget:
         return disparity_of(self).distance(rate, other)
 
     def highest_beside(self, rate: np.ndarray, distance: np.ndarray) -> np.ndarray:
-        """The rate that is this distance ahead of another."""
+        """Returns the rate that is `distance` ahead of `rate`."""
         return disparity_of(self).highest_beside(rate, distance)
 
     def standard_error(self, rates: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        """Of the distance between two groups, whose rates and effective sizes are stacked along the first axis.
+        """Returns the standard error of the distance, from two groups' rates and effective sizes along axis 0.
 
-        At every threshold it is that at the noisiest, a rate of one half. A group without rows makes it infinite.
+        Without a cut-off it is that at the noisiest threshold, a rate of one half. A group without rows makes it
+        infinite.
         """
         return disparity_of(self).standard_error(rates, sizes)
 
     def aim(self, errors: np.ndarray, *, margin: float | np.ndarray, exact: bool = False) -> np.ndarray:
-        """The distance to bring each comparison to, on rows that shape the model, from their standard errors.
+        """Returns the target for each comparison's distance, on rows that shape the model: limit - margin * se.
 
         Args:
-            errors: one for each comparison.
+            errors: each comparison's standard error, se.
             margin: standard errors to stay under the limit, since those rows flatter the model.
-            exact: whether any distance can be reached on those rows, as by maps. The aim then stops at half the limit.
-                Otherwise it stops at what a fair model would show by chance, or noise would flatten the model.
+            exact: whether any distance can be reached on those rows, as by monotone post-processing. The target is then
+                at least half the limit. Otherwise it is at least what a fair model would show by chance, since chasing
+                noise would flatten the model.
         """
         least = self.limit / 2 if exact else disparity_of(self).noise.median_maximum(errors.size) * errors
         return np.maximum(self.limit - margin * errors, least)
@@ -153,7 +155,7 @@ class Default(float):
 
 
 def budget_of(max_gap: float | None, budget: Budget | None) -> Budget:
-    """From the two ways to state one."""
+    """Returns the budget that a caller stated, either as a bare `max_gap` or as a `Budget`."""
     if budget is None:
         return Budget(max_gap=max_gap)
     if not isinstance(budget, Budget):
@@ -170,6 +172,7 @@ def measure_alike(one: Budget, other: Budget) -> bool:
 
 
 def any_budget_of(max_gap: float | None, budget: Budget | None) -> Budget | None:
+    """`budget_of`, or None if the caller stated neither."""
     return None if max_gap is None and budget is None else budget_of(max_gap, budget)
 
 
@@ -178,7 +181,7 @@ def selection_of(budget: Budget) -> Selection:
 
 
 def disparity_of(budget: Budget | None) -> Disparity:
-    """The kind of distance that a budget limits. Without a budget it is the decision gap."""
+    """Returns the kind of distance that a budget limits. Without a budget it is the decision gap."""
     budget = budget or ANY_GAP
     return next(kind for kind in DISPARITIES if kind.serves(budget))(budget)
 

@@ -18,10 +18,10 @@ from ._predictions import applied, checked_predictions, cut_off_in_words
 from ._selection import Favourable, Selection
 from ._selection_rates import NO_GROUP
 
-_SEGMENTS = 3  # that are listed
-_LEAST_SHARE = 0.01  # of the rows, that a segment must have
+_SEGMENTS = 3  # the most segments that are listed
+_LEAST_SHARE = 0.01  # the least share of the rows that a segment must hold, and must leave out
 _ROUNDING = 1e-9  # a smaller relative change in a score is no gain or loss
-_LARGE_LOSS = 0.1  # of a segment's rows, who are no longer selected; or of its amounts
+_LARGE_LOSS = 0.1  # a notice is given from this fall in a segment's selection rate, or relative loss in its amounts
 
 
 @dataclass(frozen=True)
@@ -132,7 +132,7 @@ def _losing_segments(
 
 
 def notify_of_cuts(before: Tensor, after: Tensor, favourable: Favourable | None) -> None:
-    """If a repair makes any of these (rows, outputs) amounts worse."""
+    """Gives a notice if a repair makes any of these (rows, outputs) amounts worse."""
     selection = Selection(favourable=favourable)
     losses = selection.oriented(before - after).double()
     losses = losses.where(losses > _ROUNDING * before.abs(), 0)
@@ -142,7 +142,7 @@ def notify_of_cuts(before: Tensor, after: Tensor, favourable: Favourable | None)
 
 
 def notify_of_large_loss(changes: Changes, is_repair: bool) -> None:
-    """In one segment; and of a large change in how many are selected at all."""
+    """Gives notices of a large change in how many are selected at all, and of a large loss in one segment."""
     totals = changes.by_group[["rows", "better", "worse"]].sum()
     growth = (totals["better"] - totals["worse"]) / totals["rows"]
     if changes.selection is not None and abs(growth) >= _LARGE_LOSS:

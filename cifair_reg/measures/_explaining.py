@@ -1,4 +1,4 @@
-"""Where a gap comes from, and how much it owes to each measured cause. Both weigh the groups anew, by calibration."""
+"""Where a gap comes from, and how much it owes to each measured cause. Both calibrate new weights for the groups."""
 
 from __future__ import annotations
 
@@ -40,8 +40,8 @@ from ._predictions import applied, checked_predictions, with_classes
 from ._selection import USUAL_TOP, Favourable, Selection
 from ._verdict import DecisionGap, large_groups_of, measured_budget
 
-_MAX_COLUMNS = 30  # that are tried one by one
-_MAX_ROWS = 60_000  # to learn their weights from
+_MAX_COLUMNS = 30  # the most columns that are tried one by one
+_MAX_ROWS = 60_000  # the most rows to calibrate weights on
 _FIGURES = ["difference", "low", "high"]
 _COLUMNS = ["part", "name", *_FIGURES, "group", "other_group"]
 
@@ -73,7 +73,7 @@ def explain_gap(
     Args:
         data: the frame that `table` was fitted to. Leave out the true outcome, unless you want it among the columns.
         threshold, top, favourable, reference, positive: as in `selection_rates`.
-        means: take apart the difference in mean scores instead, in their own units. If the means are surely positive,
+        means: take apart the difference in mean scores instead, in the scores' units. If the means are surely positive,
             `share`, `share_low` and `share_high` give it as a share of the higher one, or of the reference's.
 
     Examples:
@@ -105,16 +105,16 @@ def explain_gap(
     side = np.select([group == one for one in two], [0, 1], -1)
     lines = _weights_by_line(_Reweighing(table, data, positions, side), table, positions, pair.adjustment_set)
 
-    people = None if table.people is None else table.people[positions]
+    person_ids = None if table.people is None else table.people[positions]
     weights = np.column_stack([weights for *_, weights in lines])
-    both = PropensityWeights(weights * (side >= 0)[:, None], side.clip(0), ids=people)
+    both = PropensityWeights(weights * (side >= 0)[:, None], side.clip(0), ids=person_ids)
     if means:
         amounts = values.double().numpy()
         each = [estimated_means(both, torch.arange(len(both)), amounts, index, 0) for index in range(len(lines))]
-        if table.prognosis is not None:  # the last step is the verdict's own figure, with its narrower interval
-            own = estimated_means(table, positions, amounts, pair.adjustment_set, pair.output)
+        if table.prognosis is not None:  # the last step is the verdict's figure, with its narrower interval
+            corrected = estimated_means(table, positions, amounts, pair.adjustment_set, pair.output)
             last_step = 2 if table.admissible else 1
-            each[last_step] = own.of([table.cells.ids.index((pair.stratum, one)) for one in two])
+            each[last_step] = corrected.of([table.cells.ids.index((pair.stratum, one)) for one in two])
         figures = pd.DataFrame([signed_figures(one, of_the_first=reference is not None) for one in each])
         figures = figures if disparity_of(budget).can_measure(scores, table, positions) else figures[_FIGURES]
     else:
@@ -139,80 +139,85 @@ def _pair_to_explain(pairs: list[GroupPair], table: PropensityWeights, rows: Ten
 
 
 def _weights_by_line(
-    again: _Reweighing, table: PropensityWeights, rows: Tensor, index: int
+    reweighing: _Reweighing, table: PropensityWeights, rows: Tensor, index: int
 ) -> list[tuple[str, Any, np.ndarray]]:
     """Returns the part, the name and the (rows,) weights of each line of `explain_gap`, under one adjustment set."""
     causes = _causes(table, index)
     held = list(dict.fromkeys([*table.admissible, *causes]))
     after_causes = last = _mixed_over_strata(table, rows, index)
     if table.admissible:
-        after_causes = again.weights(again.counted, causes) if causes else again.counted
-    lines = [("step", "as observed", again.counted), ("step", "after the groups' causes", after_causes)]
+        after_causes = reweighing.weights(reweighing.sample_weight, causes) if causes else reweighing.sample_weight
+    lines = [("step", "as observed", reweighing.sample_weight), ("step", "after the groups' causes", after_causes)]
     if table.admissible:
         lines.append(("step", "like for like", last))
-    others = again.most_unlike([name for name in again.names if name not in table.sensitive + held], last)
-    lines += [("column", name, again.weights(last, [name, *held])) for name in others]
+    others = reweighing.most_unlike([name for name in reweighing.names if name not in table.sensitive + held], last)
+    lines += [("column", name, reweighing.weights(last, [name, *held])) for name in others]
     if table.pooled:
-        lines.append(("order", "nothing", again.weights(after_causes, held)))
-        lines += [("order", name, again.weights(after_causes, held, [name])) for name in others]
+        lines.append(("order", "nothing", reweighing.weights(after_causes, held)))
+        lines += [("order", name, reweighing.weights(after_causes, held, [name])) for name in others]
     return lines
 
 
 def moves_without_each_cause(
     scores: Tensor, table: PropensityWeights, data: Frame, rows: Tensor, gap: DecisionGap, target: Rows | None
 ) -> dict[Any, float]:
-    """By cause of the groups under the worst set: how far any pair's distance moves if that cause is left out."""
-    worst, terms = large_groups_of(gap).worst, measured_budget(gap)
+    """Returns, for each cause of the groups under the worst set, how far any distance moves if it is not adjusted for.
+
+    The largest move comes first.
+    """
+    worst, budget = large_groups_of(gap).worst, measured_budget(gap)
     causes = [] if worst is None else _causes(table, worst.adjustment_set)
     if worst is None or not causes:
         return {}
     cells = table.cells.index[rows].numpy()
     is_weighed = has_group(table, rows) & (np.bincount(cells)[cells] >= MIN_EFFECTIVE_ROWS)
-    again = _Reweighing(table, data, rows, np.where(is_weighed, cells, -1))
+    reweighing = _Reweighing(table, data, rows, np.where(is_weighed, cells, -1))
     held = table.admissible if table.pooled else []
-    causes = again.most_unlike([name for name in causes if name not in table.admissible], again.counted)
+    causes = reweighing.most_unlike([name for name in causes if name not in table.admissible], reweighing.sample_weight)
     each = [
-        again.weights(again.counted, [*held, *(name for name in causes if name != left)]) for left in (None, *causes)
+        reweighing.weights(reweighing.sample_weight, [*held, *(name for name in causes if name != left)])
+        for left in (None, *causes)
     ]
-    weights = torch.from_numpy(np.column_stack(each) * (again.group >= 0)[:, None])
+    weights = torch.from_numpy(np.column_stack(each) * (reweighing.group >= 0)[:, None])
 
-    column, pairs = scores[:, worst.output], compared_pairs(table, reference_in(table, terms.reference))
-    decisions = disparity_of(terms).favourable_values(column, gap.selection, worst.output)
+    column, pairs = scores[:, worst.output], compared_pairs(table, reference_in(table, budget.reference))
+    decisions = disparity_of(budget).favourable_values(column, gap.selection, worst.output)
     moves = np.zeros(len(causes))
-    for mask in compared_rows(terms, target, len(rows)).values():
+    for mask in compared_rows(budget, target, len(rows)).values():
         totals = table.cells.sums(weights[mask], rows[mask])
         for selected in decisions:
             rates = table.cells.sums(weights[mask] * selected[mask, None], rows[mask]) / totals
-            distances = np.nan_to_num(terms.distance(*rates.numpy()[pairs]))
+            distances = np.nan_to_num(budget.distance(*rates.numpy()[pairs]))
             moves = np.maximum(moves, np.abs(distances[:, 1:] - distances[:, :1]).max(0))
     return dict(sorted(zip(causes, moves.tolist(), strict=True), key=lambda item: -item[1]))
 
 
 class _Reweighing:
-    """The measured rows, and weights that make their groups alike in chosen columns. Group -1 is not weighed."""
+    """Calibrates weights that make the measured rows' groups alike in chosen columns. Group -1 is left out."""
 
     def __init__(self, table: PropensityWeights, data: Frame, rows: Tensor, group: np.ndarray) -> None:
         frame = frame_of_table(data, table)
         causes = (name for index in range(len(table.set_names)) for name in _causes(table, index))
         check_columns(frame, dict.fromkeys([*table.admissible, *causes]))
         self.names, self.group = [name for name, column in frame.items() if is_usable(column)], group
-        self.counted = sample_weights(table, rows)
+        self.sample_weight = sample_weights(table, rows)
         has_weight = table.weights[rows].any(1).numpy() | (group < 0)
         learned_from = subsample(len(rows), _MAX_ROWS).rows
         self._features = Features(frame.iloc[rows.numpy()], learned_from)
-        self._calibration = Calibration(self._features, group, self.counted * has_weight, learned_from)
+        self._calibration = Calibration(self._features, group, self.sample_weight * has_weight, learned_from)
 
     def weights(self, base: np.ndarray, shared: list[Any], kept: list[Any] | None = None) -> np.ndarray:
+        """Tilts `base` until all groups are alike in the `shared` columns, and each keeps its mix of `kept` ones."""
         return self._calibration.tilted(base, shared, kept or ()).weights
 
     def most_unlike(self, names: list[Any], weights: np.ndarray) -> list[Any]:
-        """At most `_MAX_COLUMNS`: those in whose features the groups differ most under these weights."""
+        """Returns at most `_MAX_COLUMNS` names: those whose features differ most between groups under these weights."""
 
         def unlikeness(name: Any) -> float:
             features = self._features.of((name,))
             means = [
-                weights[own] @ features[own] / max(weights[own].sum(), 1e-300)
-                for own in self._calibration.fitted_members
+                weights[members] @ features[members] / max(weights[members].sum(), 1e-300)
+                for members in self._calibration.fitted_members
             ]
             return float(np.ptp(means, axis=0).max(initial=0)) if means else 0.0
 
@@ -220,21 +225,22 @@ class _Reweighing:
 
 
 def _causes(table: PropensityWeights, index: int) -> list[Any]:
+    """Returns the columns that one adjustment set takes for causes of the groups, other than sensitive ones."""
     parents = {} if table.adjustment_sets is None else group_factors(table.adjustment_sets[index], table.sensitive)
     return list(dict.fromkeys(name for causes in parents.values() for name in causes if name not in table.sensitive))
 
 
 def _mixed_over_strata(table: PropensityWeights, rows: Tensor, index: int) -> np.ndarray:
-    """One set's weights, with each stratum at its overall share in every group."""
+    """Returns one adjustment set's (rows,) weights, rescaled so that every group has the overall mix of strata."""
     weights, cells = table.normalised[rows, index, None].double(), table.cells
     shares = torch.bincount(cells.stratum, table.sample_weight).double()[cells.stratum[rows]]
     return (weights[:, 0] / cells.sums(weights, rows)[cells.index[rows], 0].clamp_min(1e-300) * shares).numpy()
 
 
 def _differences(two: PropensityWeights, selected: Tensor) -> pd.DataFrame:
-    """Under each set of weights: the first group's rate minus the second's, and the ends of its interval."""
+    """Returns, for each column of weights, the first group's rate minus the second's, with Newcombe's 95% bounds."""
     everyone = torch.arange(len(two))
     rates, sizes = cell_rates(two, everyone, selected)
     sizes = sizes / design_effect(two, everyone, selected[:, None])
-    ends = difference_bounds(*(rate_interval(rates[side], sizes[side], Z_95) for side in (0, 1)))
-    return pd.DataFrame(np.column_stack([rates[0] - rates[1], *ends]), columns=_FIGURES)
+    bounds = difference_bounds(*(rate_interval(rates[side], sizes[side], Z_95) for side in (0, 1)))
+    return pd.DataFrame(np.column_stack([rates[0] - rates[1], *bounds]), columns=_FIGURES)

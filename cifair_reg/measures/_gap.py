@@ -1,18 +1,18 @@
 """From scores to a `DecisionGap`: the steps that every kind of budget shares.
 
 `gap_under` corrects the weights, applies any cut-off, and asks the budget's `Disparity` for each pair's estimate and
-confidence bounds. Those bounds treat the weights as known, so `_measured` then allows for two errors of the weights, in
-this order:
+confidence bounds. Those bounds treat the weights as known, so `_estimated_gap` then allows for two errors of the
+weights, in this order:
 
 1. Subsampling variance, if the weights were learned from other rows or from a sample. Each bound moves away from the
    estimate by a factor (`_with_subsampling_variance`).
-2. A bias bound, if the weights leave a covariate imbalance that no prognostic score has corrected. The bias is three
-   times the imbalance, or 1 if its size is unknown. `Disparity.with_bias` moves each bound out by that much for a
-   difference in rates or a Kolmogorov-Smirnov distance, to [0, 1] for a ratio, and by 2.5 * bias * sd(scores) / (the
-   base mean) for a mean gap.
+2. A bias bound, if the weights are `unbalanced`: they leave a covariate imbalance that a prognostic score did not
+   correct, or that is too large to leave to one. The bias is 3 * `table.imbalance`, or 1 if that size is unknown.
+   `Disparity.with_bias` moves each bound out by the bias for a difference in rates or a Kolmogorov-Smirnov distance, to
+   [0, 1] for a ratio, and by 2.5 * bias * sd(scores) / (the base mean) for a mean gap.
 
-Neither changes a pair's estimate or its `standard_error`. Last, `_doubts_about` looks for patterns in the data under
-which no interval, however narrow, can bear a verdict.
+Neither changes a pair's estimate or its `standard_error`, and neither takes a bound out of [0, 1]. Last,
+`_doubts_about` looks for patterns in the data under which no interval, however narrow, can bear a verdict.
 """
 
 from __future__ import annotations
@@ -65,11 +65,15 @@ _WORTH_A_REMARK = 0.001  # the least share of rows outside common support that t
 # The bias bound, in multiples of a known imbalance: two groups can be off in opposite ways, and the balance check sees
 # only simple rules.
 _BIAS_PER_IMBALANCE = 3
-_SELECTIVE = 0.2  # a correlation between having an outcome on record and being selected
-_UNLIKE = 0.1  # or, where few have one, by how much more often than everyone those are selected
-_SPLIT_IDS = 0.05  # the share of ids that must have rows in several groups,
-_EQUAL_TOTALS = 0.9  # and the share of those whose weights must have the same total,
-_ROUNDING = 0.025  # to within this share of it
+
+# Outcomes are on record selectively if either of these is exceeded.
+_SELECTIVE = 0.2  # the correlation between having an outcome on record and being selected
+_UNLIKE = 0.1  # the difference between those rows' selection rate and everyone's, for where few have an outcome
+
+# Weights look like probabilities of the groups if both of these shares are reached.
+_SPLIT_IDS = 0.05  # the share of person ids that have rows in several groups
+_EQUAL_TOTALS = 0.9  # the share of those ids whose weights have the same total
+_ROUNDING = 0.025  # the relative tolerance of "the same total"
 
 
 def decision_gap(
@@ -115,13 +119,13 @@ def decision_gap(
     assert isinstance(table, PropensityWeights)
     if not 0 < confidence < 1:
         raise ValueError(f"Expected a confidence between 0 and 1, but got {confidence}.")
-    terms = ANY_GAP if budget is None else budget_of(None, budget)
+    measure = ANY_GAP if budget is None else budget_of(None, budget)
     scores, positions, classes = checked_predictions(predictions, table, rows, positive)
     check_positions_not_labels(positions, len(table))
     for role, values in (("target", target), ("ids", ids)):
         check_same_index(values, table, None if rows is None else positions, role)
     table = table if ids is None else table.with_ids(ids, positions)
-    selection = with_classes(selection_of(terms), classes, says_guess=not terms.is_plain)
+    selection = with_classes(selection_of(measure), classes, says_guess=not measure.is_plain)
     return gap_under(selection, scores, table, positions, budget, target, confidence)
 
 
@@ -134,31 +138,31 @@ def gap_under(
     target: Rows | None = None,
     confidence: float = 0.95,
 ) -> DecisionGap:
-    """`decision_gap` for checked scores. The selection is the budget's own, and may have thresholds or classes."""
-    terms = budget or ANY_GAP
-    disparity = disparity_of(terms)
+    """`decision_gap` for checked scores. The selection is that of the budget, and may have thresholds or classes."""
+    measure = budget or ANY_GAP
+    disparity = disparity_of(measure)
     disparity.check_scores(scores, table, rows)
     whole = with_repeats_as_people(table, rows)
     basis = _basis_of(whole.take(rows))
-    table = corrected_for(scores, whole, rows, terms).take(rows)
+    table = corrected_for(scores, whole, rows, measure).take(rows)
     rows = torch.arange(len(rows))  # from here on, positions in that part
     selection, selected = disparity.apply_cut_off(selection, scores, table, rows)
-    compared, reference = compared_rows(terms, target, len(scores)), reference_in(table, terms.reference)
+    compared, reference = compared_rows(measure, target, len(scores)), reference_in(table, measure.reference)
     estimand = Estimand(scores, rows, selected, compared, (1 - confidence) / 2, reference)
     observed = None
-    if terms.is_ratio and basis != "as observed":
-        observed = large_groups_of(_measured(disparity, estimand, table.unadjusted(), confidence, [])).value
+    if measure.is_ratio and basis != "as observed":
+        observed = large_groups_of(_estimated_gap(disparity, estimand, table.unadjusted(), confidence, [])).value
     gap = dataclasses.replace(
-        _measured(disparity, estimand, table, confidence, slice_sets(whole)),
+        _estimated_gap(disparity, estimand, table, confidence, slice_sets(whole)),
         budget=budget,
         thresholds=selection.thresholds,
         selection=None if selected is None else selection,
         basis=basis,
         observed=None if observed is None else 1 - observed,
-        doubts=_doubts_about(terms, estimand, whole, selection, target),
+        doubts=_doubts_about(measure, estimand, whole, selection, target),
     )
     if "direction" in gap.doubts or "decisions" in gap.doubts:
-        gap = dataclasses.replace(gap, low_if_reversed=_low_if_reversed(terms, selection, estimand, table, target))
+        gap = dataclasses.replace(gap, low_if_reversed=_low_if_reversed(measure, selection, estimand, table, target))
     elif selection.favourable is None and disparity.depends_on_direction and not are_indicators(scores):
         gap = dataclasses.replace(gap, assumes_high=True)
     return gap if selected is None else with_ratio_remark(gap, scores, table, rows, selection)
@@ -174,7 +178,7 @@ def corrected_for(scores: Tensor, table: PropensityWeights, rows: Tensor, budget
 def with_ratio_remark(
     gap: DecisionGap, scores: Tensor, table: PropensityWeights, rows: Tensor, selection: Selection
 ) -> DecisionGap:
-    """If the gap is met but the ratio under this selection is surely under 0.8, its verdict adds that."""
+    """Adds a remark if a budget on a difference is met, but the ratio under this selection is surely under 0.8."""
     if gap.budget is None or gap.budget.is_ratio or gap.verdict() != "met":
         return gap
     cut_off: dict[str, Any] = {"threshold": selection.threshold, "top": selection.top}
@@ -188,6 +192,7 @@ def with_ratio_remark(
 def _low_if_reversed(
     budget: Budget, selection: Selection, estimand: Estimand, table: PropensityWeights, target: Rows | None
 ) -> float:
+    """Returns the gap's lower bound if low scores, and not high ones, were the favourable ones."""
     if budget.equal == "opportunity":  # there the favourable outcome is in doubt too
         return 0.0
     budget = dataclasses.replace(budget, favourable="low")
@@ -196,6 +201,7 @@ def _low_if_reversed(
 
 
 def _basis_of(table: PropensityWeights) -> Basis:
+    """Says what the weights adjust for: admissible columns ("like for like"), anything else, or nothing."""
     if table.admissible or table.cells.n_strata > 1:
         return "like for like"
     # As observed, a row's weight is its sample weight times a factor that is the same throughout its group.
@@ -227,7 +233,7 @@ def _doubts_about(
     return tuple(found)
 
 
-def _measured(
+def _estimated_gap(
     disparity: Disparity, estimand: Estimand, table: PropensityWeights, confidence: float, sets: list[int]
 ) -> DecisionGap:
     """Estimates every pair's interval, widens it, and gathers the pairs into a `DecisionGap`.
@@ -298,7 +304,10 @@ def _with_subsampling_variance(pair: GroupPair, table: PropensityWeights, counts
 def _thin_cells(
     table: PropensityWeights, estimand: Estimand
 ) -> tuple[tuple[tuple[int, int], ...], dict[tuple[int, int], int]]:
-    """The cells that have no weight in some set of compared rows; and those too small to measure, with their rows."""
+    """Returns the (stratum, group) ids without weight, and those with under 40 effective rows, with their rows.
+
+    A cell is judged by its worst adjustment set and its worst compared outcome.
+    """
     cells, parts = table.cells, [estimand.rows[mask] for mask in estimand.compared.values()]
     sizes = torch.stack([table.effective_sizes(rows).amin(2).flatten() for rows in parts]).amin(0)
     counts = torch.stack([cells.counts(rows) for rows in parts]).amin(0)
@@ -313,7 +322,7 @@ def _thin_cells(
 
 
 def has_selective_outcomes(scores: Tensor, selected: Tensor | None, is_known: Tensor) -> bool:
-    """Whether outcomes are on record mostly for the selected, as a lender's are. Without a cut-off, for one end."""
+    """Whether outcomes are on record mostly for the selected, as a lender's are; or for one end of the scores."""
     known = is_known.numpy()
     if not known.any():
         return False
@@ -325,24 +334,24 @@ def has_selective_outcomes(scores: Tensor, selected: Tensor | None, is_known: Te
 
 
 def weighs_probable_groups(table: PropensityWeights) -> bool:
-    """Whether people have a row in each group, weighted by how likely it is theirs, as from a surname.
+    """Whether people have a row in each group, weighted by the probability that it is theirs, as from a surname.
 
-    Each such id's weights then add up to 1. The table's weights are rescaled, so equal totals stand for that.
+    Each such person's weights add up to 1. The weights at hand are rescaled, so the test is for equal totals.
     """
     if table.people is None:
         return False
-    people, groups = table.people.numpy(), table.cells.group.numpy()
+    person_ids, groups = table.people.numpy(), table.cells.group.numpy()
     weights = (table.weights[:, 0] if table.sample_weight is None else table.sample_weight).double().numpy()
-    rows = np.bincount(people)
+    rows = np.bincount(person_ids)
     first_group = np.zeros(len(rows), groups.dtype)
-    first_group[people] = groups
-    is_split = np.bincount(people, groups != first_group[people]) > 0
+    first_group[person_ids] = groups
+    is_split = np.bincount(person_ids, groups != first_group[person_ids]) > 0
     if is_split.sum() < _SPLIT_IDS * np.count_nonzero(rows):
         return False
-    totals = np.bincount(people, weights)[is_split]
+    totals = np.bincount(person_ids, weights)[is_split]
     typical = np.median(totals)
     have_equal_totals = np.mean(np.abs(totals - typical) <= _ROUNDING * typical) >= _EQUAL_TOTALS
     # Couples have equal totals too, but there a row's weight is the same throughout its group.
-    in_split = is_split[people]
+    in_split = is_split[person_ids]
     spreads = pd.Series(weights[in_split]).groupby(groups[in_split]).std()
     return bool(have_equal_totals and spreads.max() > _ROUNDING * typical)

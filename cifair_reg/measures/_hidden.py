@@ -1,9 +1,10 @@
-"""How strong a cause that nobody measured would have to be to overturn a verdict.
+"""A sensitivity analysis: how strong a cause that nobody measured would have to be to overturn a verdict.
 
-In the marginal sensitivity model such a cause multiplies each row's odds of its own group by at most the
-odds ratio, up or down. A group's rate at a threshold is then highest when all rows on one side take their largest
-weight and all others their smallest. Each pair's interval is widened by what that
-adds, so at an odds ratio of 1 the bounds are the gap's own.
+In the marginal sensitivity model, such a cause multiplies or divides each row's odds against being in its group by at
+most the odds ratio. An inverse propensity is 1 plus those odds, so a row's weight has a *fixed* part, its sample
+weight, and a *free* part, which the cause can scale. A group's rate at a threshold is then highest when all rows on one
+side take their largest weight and all others their smallest. Each pair's confidence bounds move by what that adds to
+its distance, so at an odds ratio of 1 they are unchanged.
 
 That bound assumes a cause that also decides the score. A real one rarely does, so the measured causes serve as a second
 yardstick: each is left out in turn, as if it were hidden.
@@ -30,7 +31,7 @@ from ._verdict import DecisionGap, measured_budget
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_THRESHOLDS = (16, 256)  # at least, and at most
+_THRESHOLDS = (16, 256)  # the fewest and the most thresholds to search, as memory allows
 _VALUES_AT_ONCE = 2**22
 _LARGEST = 100.0  # the largest odds ratio that is tried
 _SLIGHT_CAUSE = 1.2  # the odds ratio whose bounds are given where there is no verdict to overturn
@@ -61,20 +62,20 @@ class HiddenConfounding:
         exogenous: bool = False,
     ) -> None:
         self.gap, self.max_gap = gap, max_gap
-        self._terms = measured_budget(gap)
+        self._measure = measured_budget(gap)
         self._budget = gap.budget or any_budget_of(max_gap, None)
-        corrected = corrected_for(scores, table, rows, self._terms)
+        corrected = corrected_for(scores, table, rows, self._measure)
         if are_decisions(scores) and gap.worst is not None and gap.selection is None:
             scores = _worst_split(scores, corrected, rows, gap.worst)
         self.is_settled = exogenous and not table.admissible
         self.moves = {} if data is None else moves_without_each_cause(scores, table, data, rows, gap, target)
 
-        weights, counted = _inverse_propensities(corrected, rows)
-        self.measured_odds_ratio = _measured_odds_ratio(corrected, rows, weights, counted)
-        fixed_and_free = torch.cat([weights.minimum(counted), (weights - counted).clamp_min(0)], 1)
-        self._sum_by_threshold(scores, corrected, rows, fixed_and_free, compared_rows(self._terms, target, len(rows)))
+        weights, sample_weight = _inverse_propensities(corrected, rows)
+        self.measured_odds_ratio = _measured_odds_ratio(corrected, rows, weights, sample_weight)
+        fixed_and_free = torch.cat([weights.minimum(sample_weight), (weights - sample_weight).clamp_min(0)], 1)
+        self._sum_by_threshold(scores, corrected, rows, fixed_and_free, compared_rows(self._measure, target, len(rows)))
         self._lows, self._highs = np.array([(pair.low, pair.high) for pair in gap.pairs]).reshape(-1, 2).T
-        self._plain = self._distances(1) if gap.pairs else None
+        self._without_cause = self._distances(1) if gap.pairs else None
 
         self.odds_ratio, self.withstands = None, None
         if self._budget is not None and gap.verdict(self._budget) != UNDECIDED:
@@ -91,18 +92,18 @@ class HiddenConfounding:
         parts: torch.Tensor,
         compared: dict[int | None, torch.Tensor],
     ) -> None:
-        """Adds up both `parts` of the weights below each threshold, and notes where each pair's sums lie."""
+        """Sums the fixed and the free `parts` of the weights below each threshold, and indexes each pair's sums."""
         gap, cells = self.gap, table.cells
         cell_of_row = cells.index[rows]
         if gap.selection is not None:
             count, levels = 2, selected_by(gap.selection, scores).long().T
         else:
             count = int(np.clip(_VALUES_AT_ONCE // max(len(gap.pairs), 1), *_THRESHOLDS))
-            oriented = selection_of(self._terms).oriented(scores.double())
+            oriented = selection_of(self._measure).oriented(scores.double())
             levels = torch.stack([_levels(column, count) for column in oriented.T.contiguous()])
 
         def below(values: torch.Tensor) -> np.ndarray:
-            """Weighted sums, as (fixed or free part, outcomes times outputs, cells, sets, thresholds)."""
+            """Returns weighted sums, as (fixed or free part, outcomes times outputs, cells, sets, thresholds)."""
             empty = parts.new_zeros(len(cells) * count, parts.shape[1])
             sums = [
                 empty.index_add(0, (cell_of_row * count + level)[mask], (parts * column[:, None])[mask])
@@ -122,23 +123,23 @@ class HiddenConfounding:
         self._pairs = [tuple(np.array(side).T) for side in places]
 
     def _distances(self, odds_ratio: float) -> tuple[np.ndarray, np.ndarray]:
-        """Each pair's least and greatest distance, without sampling error."""
+        """Returns each pair's least and greatest distance at this odds ratio, without sampling error."""
         least, most = self._extremes(odds_ratio)
-        (g, h), distance = self._pairs, self._terms.distance
-        orders = [(g, h), (h, g)] if self._terms.reference is None else [(g, h)]
+        (g, h), distance = self._pairs, self._measure.distance
+        orders = [(g, h), (h, g)] if self._measure.reference is None else [(g, h)]
         nearest = np.max([distance(least[ahead], most[behind]) for ahead, behind in orders], (0, 2))
         furthest = np.max([distance(most[ahead], least[behind]) for ahead, behind in orders], (0, 2))
         return nearest.clip(0), furthest.clip(0)
 
     def _extremes(self, odds_ratio: float) -> tuple[np.ndarray, np.ndarray]:
-        """Each cell's least and most favourable rate at each threshold, or its least and most favourable mean."""
+        """Returns each cell's least and most favourable rate at each threshold, or least and most favourable mean."""
 
         def totals(sums: np.ndarray, odds: float) -> tuple[np.ndarray, np.ndarray]:
-            """The part up to each threshold and the whole, if the rows above it have these odds and the others not."""
+            """Returns the sum up to each threshold, and the total. Free parts are * odds above it and / odds below."""
             lower, upper = sums[0] + sums[1] / odds, sums[0] + sums[1] * odds
             return lower, lower + upper[..., -1:] - upper
 
-        found, is_low = [], selection_of(self._terms).is_low
+        found, is_low = [], selection_of(self._measure).is_low
         for odds in (1 / odds_ratio, odds_ratio):
             turned_down, everyone = totals(self._below, odds)
             if self._amounts_below is None:  # the last level turns everyone down, and tells nothing
@@ -148,19 +149,20 @@ class HiddenConfounding:
             is_highest = (odds > 1) != is_low
             found.append(means.max(-1, keepdims=True) if is_highest else means.min(-1, keepdims=True))
         # Without a reference, a mean gap counts from the higher mean, even where low scores are favourable.
-        is_turned = is_low and self._amounts_below is not None and self._terms.reference is None
+        is_turned = is_low and self._amounts_below is not None and self._measure.reference is None
         return (found[1], found[0]) if is_turned else (found[0], found[1])
 
     def bounds(self, odds_ratio: float) -> tuple[float, float]:
         """The gap's interval, if an unmeasured cause may be this strong."""
         if not odds_ratio >= 1:
             raise ValueError(f"Expected an odds ratio of 1 or more, but got {odds_ratio}.")
-        if self._plain is None:
+        if self._without_cause is None:
             return 0.0, 1.0
-        nearer, further = np.subtract(self._distances(odds_ratio), self._plain)
+        nearer, further = np.subtract(self._distances(odds_ratio), self._without_cause)
         return max(float((self._lows + nearer).max()), 0.0), min(float((self._highs + further).max()), 1.0)
 
     def _overturning(self, budget: Budget) -> float:
+        """Returns the least odds ratio that changes the verdict, by bisection on its logarithm."""
         verdict, low, high = self.gap.verdict(budget), 1.0, _LARGEST
         for _ in range(13):
             middle = math.sqrt(low * high)
@@ -170,7 +172,7 @@ class HiddenConfounding:
     def in_words(self) -> str:
         if self.is_settled:
             return "You declared that nothing causes the groups. If so, no hidden cause can change this result."
-        sentences, disparity = [], disparity_of(self._terms)
+        sentences, disparity = [], disparity_of(self._measure)
         if self.moves:
             each = (f"{name} {disparity.scale * move:.{disparity.digits}f}" for name, move in self.moves.items())
             sentences.append(f"Leaving out one measured cause moves the {disparity.change}: {listing(each, 4)}.")
@@ -185,7 +187,7 @@ class HiddenConfounding:
                 "To overturn this verdict, an unmeasured cause that also decided the score would have to shift the "
                 f"odds of belonging to a group by {self.odds_ratio:.3g} times or more."
             )
-        disparity = disparity_of(self._terms)
+        disparity = disparity_of(self._measure)
         bounds = disparity.interval_in_words(*self.bounds(_SLIGHT_CAUSE)).replace(" to ", " and ")
         return (
             f"An unmeasured cause that shifted the odds of belonging to a group by {_SLIGHT_CAUSE} times would leave "
@@ -206,7 +208,7 @@ class HiddenConfounding:
         from matplotlib.figure import Figure
 
         end = max(2.0, 1.15 * (self.odds_ratio or 1), min(1.15 * self.measured_odds_ratio, 5))
-        ratios, disparity = np.geomspace(1, end, 20), disparity_of(self._terms)
+        ratios, disparity = np.geomspace(1, end, 20), disparity_of(self._measure)
         lows, highs = disparity.on_axis(np.array([self.bounds(ratio) for ratio in ratios]).T)
         figure = Figure(figsize=(8, 3.4), layout="constrained")
         axes = figure.add_subplot(xlabel="Odds ratio of an unmeasured cause", ylabel=disparity.axis_label)
@@ -223,25 +225,27 @@ class HiddenConfounding:
 
 
 def _inverse_propensities(table: PropensityWeights, rows: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-    """(rows, sets) weights under which each group stands for everyone, and the (rows, 1) sample weights.
+    """Returns (rows, sets) weights under which each group stands for everyone, and the (rows, 1) sample weights.
 
-    The ratio of the two is 1 plus the odds against the row's own group.
+    The ratio of the two is 1 plus the odds against the group that the row is in.
     """
-    counted = torch.ones(len(rows), 1).double() if table.sample_weight is None else table.sample_weight[rows, None]
+    sample_weight = (
+        torch.ones(len(rows), 1).double() if table.sample_weight is None else table.sample_weight[rows, None]
+    )
     if table.known is not None:
-        counted = counted * table.known[rows, None]
+        sample_weight = sample_weight * table.known[rows, None]
     weights = table.normalised[rows].double()
     totals = table.cells.sums(weights, rows)[table.cells.index[rows]]
-    return (weights * counted.sum() / totals).nan_to_num(0), counted
+    return (weights * sample_weight.sum() / totals).nan_to_num(0), sample_weight
 
 
 def _measured_odds_ratio(
-    table: PropensityWeights, rows: torch.Tensor, weights: torch.Tensor, counted: torch.Tensor
+    table: PropensityWeights, rows: torch.Tensor, weights: torch.Tensor, sample_weight: torch.Tensor
 ) -> float:
-    """How far the strongest set's causes move the odds from their overall value, for nine rows in ten."""
-    overall_odds = counted.sum() / table.cells.sums(counted, rows)[table.cells.index[rows]] - 1
-    own_odds = weights / counted - 1
-    shifts = (own_odds.clamp_min(1e-9) / overall_odds.clamp_min(1e-9)).log().abs()[weights.any(1)]
+    """Returns the 90th percentile of the factor between a row's odds and its group's overall odds, in the worst set."""
+    overall_odds = sample_weight.sum() / table.cells.sums(sample_weight, rows)[table.cells.index[rows]] - 1
+    row_odds = weights / sample_weight - 1
+    shifts = (row_odds.clamp_min(1e-9) / overall_odds.clamp_min(1e-9)).log().abs()[weights.any(1)]
     if len(shifts) == 0:
         return 1.0
     return min(math.exp(np.quantile(shifts.numpy(), 0.9, axis=0).max()), _LARGEST)
@@ -250,7 +254,7 @@ def _measured_odds_ratio(
 def _worst_split(
     decisions: torch.Tensor, table: PropensityWeights, rows: torch.Tensor, pair: GroupPair
 ) -> torch.Tensor:
-    """Classes without an order as a yes or no: whether the pair's first group gets that class more often."""
+    """Merges classes without an order into a yes or no: whether the pair's first group gets that class more often."""
     weights = table.weights[rows, pair.adjustment_set].double() * (table.stratum[rows] == pair.stratum)
     first, second = (weights * (table.group[rows] == group) for group in pair.groups)
     is_more_common = (first / first.sum() - second / second.sum()) @ decisions.double() > 0
@@ -258,6 +262,7 @@ def _worst_split(
 
 
 def _levels(column: torch.Tensor, count: int) -> torch.Tensor:
+    """Returns each score's bin among `count` quantile bins."""
     cuts = np.quantile(column.numpy(), np.arange(1, count) / count, method="lower")
     return torch.bucketize(column, torch.from_numpy(cuts))
 
@@ -294,7 +299,7 @@ def hidden_confounding(
 
 
 def hidden_causes_in_brief(hidden: HiddenConfounding) -> str:
-    """One plain sentence, for a report."""
+    """Returns one plain sentence, for a report."""
     if hidden.is_settled:
         return "You declared that nothing causes the groups, so no hidden cause can change this result."
     if hidden.withstands is not None:

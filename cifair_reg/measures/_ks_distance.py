@@ -10,7 +10,7 @@ It is the largest difference between their selection rates at any threshold. Its
        v = max(max over t of sum(s^2 (1[x <= t] - F(t))^2), sum(s^2) / 4)
 
    With person ids, v is multiplied by `_repetition_factors` and by the `design_effect` at five quantiles of the scores.
-       Then se = sqrt(v_g + v_h), which bounds the standard error at any one threshold.
+   Then se = sqrt(v_g + v_h), which bounds the standard error at any one threshold.
 3. Lower bound: D - sqrt(2 ln(2 K / tail)) se. That critical value is from Kolmogorov's distribution, with Bonferroni's
    correction for all K comparisons, over pairs, adjustment sets, outputs and outcomes.
 4. Upper bound: D + z(tail) se, where z is 1.96 at 95%. The true distance is attained by one pair at one threshold, so

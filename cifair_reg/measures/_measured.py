@@ -1,4 +1,7 @@
-"""Every measure of one model on some rows."""
+"""What models are compared by: every measure of one model, and whether it looks within a budget.
+
+Looking within a budget is judged on the rows that shaped the model. That chooses among models, and is no verdict.
+"""
 
 from __future__ import annotations
 
@@ -21,14 +24,14 @@ from ._predictions import checked_predictions
 from ._selection import Favourable, Selection
 from ._verdict import DecisionGap, large_groups_of
 
-# In standard errors
-TRAINING_MARGIN = 0.75  # by which a training aims low. Without it, new rows end about a point over the budget.
-SLICE_MARGIN = -1.0  # a slice need only not be surely beyond the budget
-_LEEWAY = 0.5  # by which a candidate may exceed what chance would show, since training aims at just that
+# Margins, in standard errors. The target for a distance is the limit minus the margin.
+TRAINING_MARGIN = 0.75  # for whole groups in training. Without it, new rows end about a point over the budget.
+SLICE_MARGIN = -1.0  # for slices, which need only not be surely beyond the budget
+_LEEWAY = 0.5  # how far a candidate may exceed its target, since a training ends around the target and not under it
 
 
 def whole_split_unfairness(predictions: Tensor, table: PropensityWeights, rows: Tensor) -> Tensor:
-    """The default loss's value under each adjustment set, in this process alone."""
+    """Returns the default loss's value under each adjustment set, computed in this process alone."""
     if not predictions.isfinite().all():
         raise ValueError(f"Expected finite predictions, but got {int((~predictions.isfinite()).sum())} that are not.")
     # Centring first keeps a large offset from using up float32's digits.
@@ -38,10 +41,14 @@ def whole_split_unfairness(predictions: Tensor, table: PropensityWeights, rows: 
 
 @dataclass(frozen=True)
 class Measured:
-    """`scores`, (rows, outputs) on the CPU, are what a threshold would be put on, for the table's `rows`.
+    """Every measure of one model on some rows.
 
-    `points` are what the penalty sees. `judged` is the gap in the terms of any budget. For amounts, `means` is the
-    mean gap.
+    Attributes:
+        rows: the rows' positions in the weights, `table`.
+        scores: (rows, outputs) on the CPU: what a threshold would be put on.
+        points: what the penalty sees of the same rows.
+        judged: the gap that the budget limits, or the decision gap without a budget.
+        means: the mean gap, once `with_means` has found the scores to be amounts.
     """
 
     table: PropensityWeights
@@ -64,7 +71,7 @@ class Measured:
         target: Tensor | None = None,
         selection: Selection | None = None,
     ) -> Measured:
-        """`target` holds these rows' outcomes, and `selection` is the budget's."""
+        """Measures the scores. `target` holds these rows' outcomes, and `selection` is by default the budget's."""
         rows = as_tensor(rows)
         if budget is None:
             judged = decision_gap(scores, table, rows)
@@ -74,14 +81,14 @@ class Measured:
         return cls(table, rows, scores, points, judged, accuracy or {})
 
     def with_means(self, reference: Any, favourable: Favourable | None) -> Measured:
-        """With the mean gap, if the scores are amounts."""
+        """Returns a copy with the mean gap, if the scores are amounts."""
         budget = self.judged.budget
-        terms = dataclasses.replace(ANY_MEAN_GAP, reference=reference, favourable=favourable)
-        if budget is not None and measure_alike(budget, terms):
+        of_means = dataclasses.replace(ANY_MEAN_GAP, reference=reference, favourable=favourable)
+        if budget is not None and measure_alike(budget, of_means):
             return dataclasses.replace(self, means=self.judged)
         if not disparity_of(budget).are_amounts(self.scores, self.table, self.rows):
             return self
-        return dataclasses.replace(self, means=decision_gap(self.scores, self.table, self.rows, budget=terms))
+        return dataclasses.replace(self, means=decision_gap(self.scores, self.table, self.rows, budget=of_means))
 
     @cached_property
     def gap(self) -> DecisionGap:
@@ -106,27 +113,33 @@ class Measured:
         if worst is None:
             return None
         part = corrected_for(self.scores, self.table, self.rows, ANY_GAP).take(self.rows)
-        own = (part.group == group) & (part.stratum == stratum)
-        weights = part.weights[own, worst.adjustment_set].double().numpy()
+        in_cell = (part.group == group) & (part.stratum == stratum)
+        weights = part.weights[in_cell, worst.adjustment_set].double().numpy()
         if not weights.any():
             return None
         levels = (np.arange(count) + 0.5) / count
-        return np.quantile(self.scores[own, output].numpy(), levels, weights=weights, method="inverted_cdf")
+        return np.quantile(self.scores[in_cell, output].numpy(), levels, weights=weights, method="inverted_cdf")
 
 
 def is_surely_over(held_out: DecisionGap) -> bool:
-    """A model can learn its training rows' groups by heart. Other rows object only when they are sure."""
+    """Whether a lower bound is over the limit.
+
+    A model can memorise its training rows, so held-out rows get this veto.
+    """
     assert held_out.budget is not None
     return surely_at_least(held_out) > held_out.budget.limit
 
 
 def surely_at_least(gap: DecisionGap) -> float:
-    """Among the groups that are large enough to measure, or in any slice."""
+    """Returns the largest lower confidence bound, among the groups that are large enough to measure and the slices."""
     return max([gap.without_small_groups().low, *(pair.low for _, pair in gap.slices)])
 
 
 def excess_over(budget: Budget, seen: DecisionGap, held_out: DecisionGap) -> float:
-    """The largest distance over what it is allowed: at most 1 if the model looks within the budget."""
+    """Returns the largest ratio of a distance to what is allowed for it: at most 1 if the model looks within budget.
+
+    `seen` is the gap in the rows that shaped the model. The `held_out` rows count only by their lower bound.
+    """
     pairs, sure = large_groups_of(seen).pairs, surely_at_least(held_out) / budget.limit
     in_slices = _excess(budget, [pair for _, pair in seen.slices], SLICE_MARGIN)
     at_margin = functools.partial(_excess, budget, pairs)
@@ -134,5 +147,6 @@ def excess_over(budget: Budget, seen: DecisionGap, held_out: DecisionGap) -> flo
 
 
 def _excess(budget: Budget, pairs: Sequence[GroupPair], margin: float) -> float:
+    """Returns the largest distance / (target + se / 2), where the target is `Budget.aim` at this margin."""
     values, errors = np.array([(one.value, one.standard_error) for one in pairs]).reshape(-1, 2).T
     return float((values / (budget.aim(errors, margin=margin) + _LEEWAY * errors)).max(initial=0))

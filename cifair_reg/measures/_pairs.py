@@ -1,6 +1,10 @@
-"""Which groups are compared, and the record of one comparison.
+"""Who is compared with whom, and the record of one comparison.
 
 Every two groups of a stratum are compared. With a reference group, each other group is compared with that alone.
+
+Under equal opportunity and equal odds, only rows with the same true outcome are compared. The weights give the joint
+distribution of score and outcome under an intervention on the group. So the rows of one outcome, with their weights,
+give the scores of those who would have that outcome. The outcome itself is not intervened on.
 """
 
 from __future__ import annotations
@@ -24,12 +28,11 @@ if TYPE_CHECKING:
 
 import torch
 
-
 MIN_EFFECTIVE_ROWS = 40  # with fewer, a group's rate is mostly noise
 
 
 class Amounts(NamedTuple):
-    """Two groups' mean scores, and the ends of the interval of the first minus the second."""
+    """Two groups' mean scores, and the confidence bounds of the first minus the second."""
 
     first: float
     second: float
@@ -45,11 +48,14 @@ class Amounts(NamedTuple):
 class GroupPair:
     """The distance between two groups of one stratum, under one adjustment set, on one output.
 
-    `groups` and `stratum` are the table's ids; the first group is selected more often where the distance is attained,
-    or is the reference.
-    `standard_error` bounds that of the difference in selection rates at one threshold. `outcome` is that of the people
-    compared, under equal opportunity or odds. For a mean gap, the first group is the reference or has the higher mean,
-    and `amounts` has the means `first` and `second`, and their `difference` with its ends `low` and `high`.
+    Attributes:
+        value, low, high: the distance, and its confidence bounds.
+        standard_error: that of the distance, before any widening. Over all thresholds, it bounds that at any one.
+        groups, stratum: their ids in the weights. The first group is the reference; or else it is selected more often
+            where the distance is attained, or has the higher mean.
+        outcome: under equal opportunity or odds, the true outcome of the people compared.
+        amounts: for a mean gap, the means `first` and `second`, and their `difference` with its bounds `low` and
+            `high`.
     """
 
     value: float
@@ -107,7 +113,10 @@ def are_measurable(sizes: np.ndarray) -> np.ndarray:
 
 
 def small_groups(table: PropensityWeights, sizes: Tensor | None = None, counts: Tensor | None = None) -> list[str]:
-    """Names the cells whose effective size halves their factor in the penalty. By default the sizes are the table's."""
+    """Names the cells so small that the penalty weighs them by under a half, with their effective sizes and rows.
+
+    By default the `sizes` and `counts` are those of all rows.
+    """
     least = (table.effective_sizes() if sizes is None else sizes).amin(2).flatten().tolist()
     counts = table.cells.counts() if counts is None else counts
     return [
@@ -126,7 +135,7 @@ def stratum_in_words(named: DecisionGap | PropensityWeights, stratum: int) -> st
 
 
 def plain_reference(reference: Any) -> Any:
-    """In Python's own types, which checkpoints and summaries can hold."""
+    """Converts a reference group's name to built-in types, which checkpoints and summaries can hold."""
     if isinstance(reference, Mapping):
         return {plain_reference(name): plain_reference(value) for name, value in reference.items()} or None
     if isinstance(reference, (list, tuple)):
@@ -136,7 +145,7 @@ def plain_reference(reference: Any) -> Any:
 
 
 def reference_in(table: PropensityWeights, reference: Any) -> int | None:
-    """The reference group's place among the table's groups. `Budget` lists the ways to name it."""
+    """Returns the reference group's position among the weights' groups. `Budget` lists the ways to name the group."""
     if reference is None:
         return None
     reference, names = plain_reference(reference), table.group_names
@@ -155,7 +164,7 @@ def reference_in(table: PropensityWeights, reference: Any) -> int | None:
 
 
 def compared_pairs(table: PropensityWeights, reference: int | None) -> np.ndarray:
-    """(2, count) cells, within each stratum. Any reference group, given by its place, comes first in each pair."""
+    """Returns the (2, pairs) cells to compare. A reference group, given by its position, comes first in each pair."""
     pairs = table.cells.pairs()
     if reference is None:
         return pairs
@@ -164,7 +173,7 @@ def compared_pairs(table: PropensityWeights, reference: int | None) -> np.ndarra
 
 
 def values_of(table: PropensityWeights, group: int) -> dict[Any, str]:
-    """A group's value of each sensitive column. A table that does not record them has them in its names."""
+    """Returns a group's value of each sensitive column. Weights that do not record those have them in the name."""
     if table.group_values is not None:
         return dict(zip(table.sensitive, table.group_values[group], strict=True))
     parts = [part.partition("=") for part in table.group_names[group].split(", ")]
@@ -172,6 +181,7 @@ def values_of(table: PropensityWeights, group: int) -> dict[Any, str]:
 
 
 def _is_named(values: dict[Any, str], reference: Any) -> bool:
+    """Whether a group with these `values` fits the reference: a dict by column, or values, or "column=value" texts."""
     if isinstance(reference, dict):
         return all(_has(values, name, value) for name, value in reference.items())
     parts = reference if isinstance(reference, tuple) else (reference,)
@@ -189,7 +199,7 @@ def _has(values: dict[Any, str], name: Any, value: Any) -> bool:
 
 
 def sample_weights(table: PropensityWeights, rows: Tensor) -> np.ndarray:
-    """How many people each row stands for."""
+    """Returns how many people each row stands for, which is 1 without sample weights."""
     return np.ones(len(rows)) if table.sample_weight is None else table.sample_weight[rows].double().numpy()
 
 
@@ -201,9 +211,9 @@ def has_group(table: PropensityWeights, rows: Tensor) -> np.ndarray:
 def checked_outcomes(
     budget: Budget, target: Rows | None, count: int, *, gaps: bool = True, reads: bool = True
 ) -> Tensor:
-    """(count,) outcomes of 0 or 1, with -1 for NaN if `gaps` are allowed.
+    """Returns the target as (count,) outcomes of 0 or 1. If `gaps` are allowed, NaN becomes -1.
 
-    Unless it `reads`, their values are checked only where that does not wait for a device.
+    Unless it `reads`, the values are checked only if they are on the CPU, so that a training step waits for no device.
     """
     if target is None:
         raise ValueError(f"`equal={budget.equal!r}` compares people by their true outcome. Give that as `target`.")
@@ -224,7 +234,7 @@ def checked_outcomes(
 
 
 def compared_rows(budget: Budget, target: Rows | None, count: int) -> dict[int | None, Tensor]:
-    """A mask for each set of rows that is compared apart, by their outcome; or under None, of all."""
+    """Returns, by true outcome, a mask of the rows that are compared with each other. The key is None if all are."""
     if budget.equal == "selection":
         return {None: torch.ones(count, dtype=torch.bool)}
     outcomes = checked_outcomes(budget, None if target is None else as_tensor(target).cpu(), count)

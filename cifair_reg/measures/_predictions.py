@@ -1,4 +1,7 @@
-"""Predictions of any kind as a matrix of scores: numbers, ordered grades, or decisions."""
+"""From predictions to decisions: how numbers, grades or words become a matrix of scores, and whom a cut-off selects.
+
+Scores are (rows, outputs). One column of logits or probabilities stands for two classes.
+"""
 
 from __future__ import annotations
 
@@ -17,11 +20,11 @@ from ..weights import PropensityWeights, Rows, as_tensor, check_same_index, chec
 from ._pairs import sample_weights
 from ._selection import USUAL_TOP, Selection
 
-_OFF_THE_SHARE = 0.05  # of a top share. A smaller miss needs no word on ties.
+_OFF_THE_SHARE = 0.05  # the relative miss of a top share beyond which the words mention ties
 
 
 class Predictions(NamedTuple):
-    """`scores` are (rows, outputs) floats on the CPU, for these table `rows`. Decisions have `classes`."""
+    """Checked predictions: (rows, outputs) `scores` on the CPU, their positions in the weights, and any `classes`."""
 
     scores: Tensor
     rows: Tensor
@@ -33,13 +36,16 @@ def is_ordered(values: Any) -> bool:
 
 
 def ranks_of(grades: Any) -> np.ndarray:
-    """Of an ordered category, from 1 up, with NaN where one is missing."""
+    """Returns the ranks of an ordered category's values, from 1 up, with NaN where one is missing."""
     codes = pd.Categorical(grades).codes
     return np.where(codes < 0, np.nan, codes + 1.0)
 
 
 def decisions_as_scores(column: pd.Series, positive: Sequence[Any]) -> tuple[np.ndarray, Classes]:
-    """(rows, outputs): an indicator of the positive classes, or one for each of three or more. NaN where missing."""
+    """Returns decisions as (rows, outputs) indicators, with NaN where one is missing, and their classes.
+
+    There is one indicator for the `positive` classes, or one for each of three or more classes without an order.
+    """
     classes = classes_of(column, positive)
     if classes.kind == "multiclass":
         notify("unordered-classes", classes=classes.labels)
@@ -49,7 +55,7 @@ def decisions_as_scores(column: pd.Series, positive: Sequence[Any]) -> tuple[np.
 
 
 def with_classes(selection: Selection, classes: Classes | None, says_guess: bool = True) -> Selection:
-    """The selection for decisions in these classes."""
+    """Returns the selection for decisions in these classes. If it `says_guess`, a guessed class gets a notice."""
     if classes is None:
         return selection
     if selection.is_low and (classes.is_named or classes.is_guess):
@@ -66,7 +72,7 @@ def with_classes(selection: Selection, classes: Classes | None, says_guess: bool
 def checked_predictions(
     predictions: Any, table: PropensityWeights, rows: Rows | None, positive: Any = None
 ) -> Predictions:
-    """Text is read as decisions, and so is any column whose `positive` classes are named."""
+    """Converts and checks predictions. Text is read as decisions, and so is a column with `positive` classes named."""
     given = predictions
     if isinstance(predictions, pd.DataFrame) and predictions.shape[1] == 1:
         predictions = predictions.iloc[:, 0]
@@ -120,7 +126,10 @@ def are_decisions(scores: Tensor) -> bool:
 
 
 def centred(logits: Tensor) -> Tensor:
-    """Softmax ignores a shift of a whole row, so the penalty must too: else a model could hide behind one."""
+    """Subtracts each row's mean logit.
+
+    Softmax ignores a row's shift, so a model could hide behind one from the penalty.
+    """
     return logits - logits.mean(1, keepdim=True) if logits.shape[1] > 1 else logits
 
 
@@ -147,18 +156,18 @@ def are_classes(scores: Tensor) -> bool:
 
 
 def is_coarse(scores: np.ndarray) -> bool:
-    """Whether most rows share their score with many others, as under a small tree or a scorecard."""
+    """Whether the scores have under one distinct value for ten rows, as those of a small tree or a scorecard do."""
     return len(np.unique(scores)) < scores.size / 10
 
 
 def deciding_outputs(scores: Tensor) -> range:
-    """The outputs that a cut-off is put on. Of two classes' probabilities, that is the second."""
+    """Returns the outputs that a cut-off is put on: all of them, but of two classes' probabilities only the second."""
     are_two_classes = scores.shape[1] == 2 and len(scores) > 0 and are_classes(scores)
     return range(1 if are_two_classes else 0, scores.shape[1])
 
 
 def applied(selection: Selection, scores: Tensor, table: PropensityWeights, rows: Tensor) -> tuple[Selection, Tensor]:
-    """The selection with its thresholds and its counts for these rows, and a (rows, outputs) mask of who it selects."""
+    """Fits the selection to these rows, and returns it with its counts, and a (rows, outputs) mask of the selected."""
     values, weights = scores.double().numpy(), sample_weights(table, rows)
     selection = selection.fitted(values, weights)
     selected = selected_by(selection, scores)
@@ -171,7 +180,7 @@ def selected_by(selection: Selection, scores: Tensor) -> Tensor:
 
 
 def cut_off_in_words(selection: Selection, output: int = -1) -> str:
-    """Who is selected. Where ties keep a top share from being just that, it gives the cut-off that was used."""
+    """Says who is selected. Where ties make a top share miss its size, it gives the cut-off score instead."""
     if selection.classes:
         decision = " or ".join(map(repr, selection.classes[output]))
         return f"those whose decision is {'not ' if selection.is_low else ''}{decision}"
@@ -187,6 +196,7 @@ def _scores_from(selection: Selection, score: float) -> str:
 
 
 def misses_its_share(selection: Selection, output: int = -1) -> bool:
+    """Whether ties keep the selected share more than 5% from the `top` share, or from its complement if smaller."""
     if selection.classes or selection.threshold is not None or not selection.shares:
         return False
     top = selection.top or USUAL_TOP
@@ -194,7 +204,7 @@ def misses_its_share(selection: Selection, output: int = -1) -> bool:
 
 
 def selected_in_words(selection: Selection, rows: int, output: int = -1) -> str:
-    """A sentence on how many of these `rows` a counted selection selects."""
+    """Returns a sentence on how many of `rows` rows are selected. The selection must have its counts."""
     count, share = selection.counts[output], selection.shares[output]
     by_weight = "" if abs(share * rows - count) < 0.5 else " by weight"
     how_many = f"{count:,} of {rows:,} rows ({100 * share:.3g}%{by_weight})"

@@ -1,4 +1,4 @@
-"""What a test split could prove, known before any training."""
+"""A power analysis of a test split: the tightest budget that its rows could prove, known before any training."""
 
 from __future__ import annotations
 
@@ -14,8 +14,8 @@ from ._pairs import cell_in_words, compared_pairs, compared_rows, reference_in
 from ._predictions import applied, deciding_outputs
 
 _LOWEST_AIM = 0.005
-_SPARE = 1.1  # times the provable budget is left between the aim and the limit
-_CLOSE_CALL = (0.8, 1.25)  # the provable budget over the limit
+_SPARE = 1.1  # the room between the training target and the limit, in multiples of the provable budget
+_CLOSE_CALL = (0.8, 1.25)  # the range of the provable budget over the limit in which a proof is a close call
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Provable:
     Attributes:
         budget: the tightest at which a perfectly fair model would be "met" about three times in four. For a ratio it
             is 1 minus the ratio, and so are the limits that the methods take and give.
-        group, rows: the group that limits it, and how many of the rows are its own.
+        group, rows: the group that limits it, and that group's number of test rows.
     """
 
     budget: float
@@ -59,7 +59,7 @@ def is_close_call(found: Provable, budget: Budget) -> bool:
 
 
 def aim_to_prove(found: Provable, budget: Budget) -> Budget:
-    """The budget to train with; or the budget itself, if a proof is out of reach."""
+    """Returns the tighter budget to train with, so that a test can prove this one; or this one, if none could."""
     aim = found.aim_for(budget.limit)
     return budget if aim is None else budget.with_limit(aim)
 
@@ -72,7 +72,7 @@ def provable_budget(
     target: Rows | None = None,
     predictions: Rows | None = None,
 ) -> Provable:
-    """From the effective sizes of the groups in these test `rows` alone.
+    """The tightest budget that these test `rows` could prove, from the groups' effective sizes in them.
 
     Args:
         budget: says what is measured. Its limit plays no part.
@@ -87,30 +87,31 @@ def provable_budget(
     """
     check_table(table)
     chosen = as_positions(np.arange(len(table)) if rows is None else rows, len(table))
-    terms = ANY_GAP if budget is None else budget_of(None, budget)
+    measure = ANY_GAP if budget is None else budget_of(None, budget)
     cells = table.cells
-    selected = torch.full((len(chosen), 1), terms.top or 0.5)
-    if predictions is not None and selection_of(terms).is_stated:
+    selected = torch.full((len(chosen), 1), measure.top or 0.5)
+    if predictions is not None and selection_of(measure).is_stated:
         scores = as_matrix(as_tensor(predictions)).detach().cpu()
-        selected = applied(selection_of(terms), scores, table, chosen)[1][:, deciding_outputs(scores)]
+        selected = applied(selection_of(measure), scores, table, chosen)[1][:, deciding_outputs(scores)]
     occurring = (cells.counts() > 0).numpy()
-    pairs = compared_pairs(table, reference_in(table, terms.reference))
+    pairs = compared_pairs(table, reference_in(table, measure.reference))
     pairs = pairs[:, occurring[pairs].all(0)]
     smallest = np.where(occurring, np.inf, np.nan)
     errors = []
-    for mask in compared_rows(terms, target, len(chosen)).values():
+    for mask in compared_rows(measure, target, len(chosen)).values():
         sizes = table.effective_sizes(chosen[mask]).amin(2).flatten().double().numpy().clip(1e-9)
         smallest = np.minimum(smallest, sizes)
         rates = selected[mask].double().mean(0).nan_to_num(0.5).numpy()
-        errors.append(np.max([terms.standard_error(rate, sizes[pairs]) for rate in rates], 0))
-    disparity = disparity_of(terms)
-    planned = disparity.planned_errors(np.concatenate(errors), lambda: _errors_in(predictions, table, chosen, terms))
+        errors.append(np.max([measure.standard_error(rate, sizes[pairs]) for rate in rates], 0))
+    disparity = disparity_of(measure)
+    planned = disparity.planned_errors(np.concatenate(errors), lambda: _errors_in(predictions, table, chosen, measure))
     tightest = disparity.noise.provable(planned) if pairs.size else 1.0
     cell = int(np.nanargmin(smallest))
-    return Provable(tightest, cell_in_words(table, *cells.ids[cell]), int(cells.counts(chosen)[cell]), terms)
+    return Provable(tightest, cell_in_words(table, *cells.ids[cell]), int(cells.counts(chosen)[cell]), measure)
 
 
 def _errors_in(predictions: Rows | None, table: PropensityWeights, rows: Rows, budget: Budget) -> np.ndarray:
+    """Returns the pairs' standard errors for real predictions, or a single 1 if some group cannot be measured."""
     if predictions is None:
         raise ValueError("What a mean gap can prove depends on the spread of the amounts. Give some as predictions.")
     gap = decision_gap(predictions, table, rows, budget=budget)

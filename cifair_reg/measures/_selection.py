@@ -1,4 +1,4 @@
-"""Who is selected. Every measure, training, repair and prediction asks this.
+"""`Selection`: the rule that turns scores into decisions. Every measure, training, repair and prediction uses it.
 
 This file imports only numpy, because exported models carry a copy of it.
 """
@@ -58,25 +58,25 @@ class Selection:
         return self.favourable == "low"
 
     def oriented(self, scores: Any) -> Any:
-        """Scores or thresholds, turned so that higher is more favourable. Doing it twice turns them back."""
+        """Negates scores or thresholds if low ones are favourable, so that higher is better. Twice turns them back."""
         return -scores if self.is_low else scores
 
     def favourable_outcomes(self, labels: Any) -> Any:
-        """From the labels, of 0 or 1, whose probability the scores are: 1 for the outcome that people want."""
+        """Converts the labels whose probability the scores are, of 0 or 1, so that 1 is the outcome people want."""
         return 1 - 1 * labels if self.is_low else labels
 
     def selects(self, scores: Any, output: int = 0) -> Any:
-        """A mask for one output's scores. It compares in their own precision, where a score of 0.7 equals 0.7."""
+        """Masks the selected among one output's scores. It compares in the scores' precision, where 0.7 equals 0.7."""
         return self.oriented(scores) >= self.oriented(self.thresholds[output])
 
     def fitted(self, scores: np.ndarray, weights: np.ndarray) -> Selection:
-        """With thresholds for these (rows, outputs) scores, unless it has some."""
+        """Returns a copy with thresholds for these (rows, outputs) scores and sample weights, unless it has some."""
         if self.thresholds:
             return self
         return dataclasses.replace(self, thresholds=tuple(self._threshold_for(column, weights) for column in scores.T))
 
     def counted(self, scores: np.ndarray, selected: np.ndarray, weights: np.ndarray) -> Selection:
-        """With the figures of these rows, given which of their scores are selected."""
+        """Returns a copy with `marginal`, `counts` and `shares`, from a (rows, outputs) mask of who is selected."""
         least = np.min(self.oriented(scores), axis=0, where=selected, initial=np.inf)
         return dataclasses.replace(
             self,
@@ -86,7 +86,10 @@ class Selection:
         )
 
     def _threshold_for(self, scores: np.ndarray, weights: np.ndarray) -> float:
-        """For a top share it lies midway between two scores, so that rounding cannot change a decision."""
+        """Returns one output's threshold.
+
+        That of a top share lies midway between two scores, to be safe from rounding.
+        """
         if self.classes:
             return 0.5
         if self.threshold is not None or len(scores) == 0:
@@ -99,7 +102,10 @@ class Selection:
 
 
 def lowest_of_top(scores: np.ndarray, weights: np.ndarray, top: float) -> float:
-    """The lowest score of the share that comes nearest to `top`. If scores differ at all, some are left out."""
+    """Returns the cut-off score whose weighted share, at or above it, comes nearest to `top`.
+
+    If the scores differ at all, the lowest are left out.
+    """
     distinct, which = np.unique(scores, return_inverse=True)
     shares = np.bincount(which, weights)[::-1].cumsum()[: max(len(distinct) - 1, 1)] / weights.sum()
     return float(distinct[::-1][np.abs(shares - top).round(12).argmin()])

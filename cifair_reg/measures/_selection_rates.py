@@ -1,4 +1,4 @@
-"""At one cut-off: each group's selection rate and its ratio, its errors, and its calibration."""
+"""The table of selection rates at one cut-off: each group's rate and ratio, its errors, and its calibration."""
 
 from __future__ import annotations
 
@@ -23,9 +23,9 @@ from ..weights import (
 from ._accuracy import runs_against
 from ._budget import ANY_GAP
 from ._gap import corrected_for
-from ._intervals import Interval, cell_rates, design_effect, rate_interval, ratio_bounds
+from ._intervals import Interval, cell_rates, design_effect, rate_interval, ratio_bounds, z_critical_value
 from ._pairs import MIN_EFFECTIVE_ROWS, has_group, reference_in, sample_weights
-from ._power import AT_A_CUT_OFF, Z_95
+from ._power import Z_95
 from ._predictions import applied, are_probabilities, checked_predictions, with_classes
 from ._selection import Favourable, Selection
 
@@ -99,7 +99,9 @@ def rates_under(
             # Scores that run against the target are taken for probabilities of its opposite.
             chances = 1 - column if runs_against(column[:, None], truth[:, output]).any() else column
             for line, members in found:
-                line |= _errors(column.numpy(), chances.numpy(), selected.numpy(), truth[:, output], everyone * members)
+                line |= _prediction_errors(
+                    column.numpy(), chances.numpy(), selected.numpy(), truth[:, output], everyone * members
+                )
         lines += [cut_off | line for line, _ in found]
     return pd.DataFrame(lines)
 
@@ -107,13 +109,13 @@ def rates_under(
 def _lines_of_groups(
     table: PropensityWeights, rows: Tensor, selected: Tensor, known: np.ndarray, reference: int | None
 ) -> Iterator[tuple[dict[str, Any], np.ndarray]]:
-    """Each line, with a mask of its rows."""
-    groups, counted = table.cells.group[rows].numpy(), sample_weights(table, rows) * known
+    """Yields each line of the result that is about a group or a column's value, with a mask of that line's rows."""
+    groups, sample_weight = table.cells.group[rows].numpy(), sample_weights(table, rows) * known
     rates, sizes = cell_rates(table, rows, selected)
-    inflation = design_effect(table, rows, selected[:, None]).max()
-    for by, names, labels, others in _kinds(table):
+    design = design_effect(table, rows, selected[:, None]).max()
+    for by, names, labels, others in _breakdowns(table):
         of_row = labels[groups]
-        merged = PropensityWeights(np.append(counted, np.zeros(len(names))), np.append(of_row, range(len(names))))
+        merged = PropensityWeights(np.append(sample_weight, np.zeros(len(names))), np.append(of_row, range(len(names))))
         if table.people is not None:
             merged = merged.with_ids(table.people[rows], torch.arange(len(rows)))
         is_large = merged.effective_sizes().flatten().numpy() >= MIN_EFFECTIVE_ROWS
@@ -121,31 +123,34 @@ def _lines_of_groups(
         bases = is_measurable
         if reference is not None:  # a reference that is too small gives no ratios
             bases = is_measurable & (np.arange(len(names)) == labels[reference])
-        seen = _compared(*cell_rates(merged, torch.arange(len(rows)), selected), inflation, bases)
-        forced = _compared(*_mixed(table, rates, sizes, labels, others), inflation, bases)
-        worst = int(np.nan_to_num(forced["ratio"], nan=1)[is_measurable].min(0).argmin())
+        observed = _compared(*cell_rates(merged, torch.arange(len(rows)), selected), design, bases)
+        intervened = _compared(*_mixed(table, rates, sizes, labels, others), design, bases)
+        worst = int(np.nan_to_num(intervened["ratio"], nan=1)[is_measurable].min(0).argmin())
         for label, name in enumerate(names):
             members = (of_row == label) & known
             line = {"by": by, "group": name, "rows": int(members.sum()), "selected": int(selected[members].sum())}
-            line |= {key: values[label, 0] for key, values in seen.items()}
-            line |= {f"intervened_{key}": values[label, worst] for key, values in forced.items()}
+            line |= {key: values[label, 0] for key, values in observed.items()}
+            line |= {f"intervened_{key}": values[label, worst] for key, values in intervened.items()}
             yield line | {"adjustment_set": table.set_names[worst], "too_small": not is_large[label]}, members
 
 
 def _of_the_unknown(
-    table: PropensityWeights, rows: Tensor, selected: Tensor, known: np.ndarray, counted: np.ndarray
+    table: PropensityWeights, rows: Tensor, selected: Tensor, known: np.ndarray, sample_weight: np.ndarray
 ) -> dict[str, Any]:
-    """Their line. Its ratio is to all rows that have a group, and so can be over 1."""
-    people = None if table.people is None else table.people[rows]
-    rates, sizes = cell_rates(PropensityWeights(counted, known, ids=people), torch.arange(len(rows)), selected)
-    own, others = (rate_interval(rates[side], sizes[side], Z_95) for side in (0, -1))
-    figures = [*own, own[0] / others[0].clip(1e-300), *ratio_bounds(own, others)]
+    """Returns the line of the rows without a group. Its ratio is to all rows that have one, and so can be over 1."""
+    person_ids = None if table.people is None else table.people[rows]
+    rates, sizes = cell_rates(
+        PropensityWeights(sample_weight, known, ids=person_ids), torch.arange(len(rows)), selected
+    )
+    unknown, others = (rate_interval(rates[side], sizes[side], Z_95) for side in (0, -1))
+    figures = [*unknown, unknown[0] / others[0].clip(1e-300), *ratio_bounds(unknown, others)]
     line = {"by": "group on record", "group": NO_GROUP, "rows": int((~known).sum())}
     line |= {"selected": int(selected[~known].sum()), "too_small": bool(sizes[0, 0] < MIN_EFFECTIVE_ROWS)}
     return line | {name: figure.item() for name, figure in zip(_FIGURES, figures, strict=True)}
 
 
 def _truth(target: Rows | None, scores: Tensor) -> np.ndarray | None:
+    """Returns the target in the scores' shape. One column of class indices becomes an indicator for each class."""
     if target is None:
         return None
     truth = as_matrix(as_tensor(target)).detach().cpu().double().numpy()
@@ -156,8 +161,11 @@ def _truth(target: Rows | None, scores: Tensor) -> np.ndarray | None:
     return truth
 
 
-def _kinds(table: PropensityWeights) -> Iterator[tuple[str, list[str], np.ndarray, np.ndarray]]:
-    """What lines are by, their names, each group's line, and a number for its values of the other columns."""
+def _breakdowns(table: PropensityWeights) -> Iterator[tuple[str, list[str], np.ndarray, np.ndarray]]:
+    """Yields each way to break the rows down: by each sensitive column if there are several, and by whole groups.
+
+    A way has its title, its lines' names, each group's line, and a code for each group's values of the other columns.
+    """
     ids = table.cells.group_ids.tolist()
     if table.group_values is not None and len(table.sensitive) > 1:
         values = [table.group_values[id_] for id_ in ids]
@@ -172,51 +180,62 @@ def _kinds(table: PropensityWeights) -> Iterator[tuple[str, list[str], np.ndarra
 def _mixed(
     table: PropensityWeights, rates: np.ndarray, sizes: np.ndarray, labels: np.ndarray, others: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each line's rate and effective size, as a mix of its cells that have rows."""
+    """Returns each line's rate and effective size, (lines, sets), at the overall mix of strata and other columns.
+
+    For a mix m over the line's cells that have rows, the rate is sum(m p) / sum(m), and the size is sum(m)^2 / sum(m^2
+    / n).
+    """
     cells = table.cells
-    people = np.bincount(cells.index, table.sample_weight, len(cells)).reshape(cells.n_strata, cells.n_groups)
-    mix = (people.sum(1)[:, None] * np.bincount(others, people.sum(0))[others]).reshape(-1, 1) * (sizes > 0)
+    totals_by_cell = np.bincount(cells.index, table.sample_weight, len(cells)).reshape(cells.n_strata, cells.n_groups)
+    mix = (totals_by_cell.sum(1)[:, None] * np.bincount(others, totals_by_cell.sum(0))[others]).reshape(-1, 1) * (
+        sizes > 0
+    )
     members = np.equal.outer(np.arange(labels.max() + 1), np.tile(labels, cells.n_strata)).astype(float)
     with np.errstate(all="ignore"):
         totals = members @ mix
         return members @ (mix * np.nan_to_num(rates)) / totals, totals**2 / (members @ (mix**2 / sizes.clip(1e-300)))
 
 
-def _compared(rates: np.ndarray, sizes: np.ndarray, inflation: float, bases: np.ndarray) -> dict[str, np.ndarray]:
-    """The interval of each rate, and of its ratio to the highest of those that the mask `bases` marks.
+def _compared(rates: np.ndarray, sizes: np.ndarray, design: float, bases: np.ndarray) -> dict[str, np.ndarray]:
+    """Returns the `_FIGURES`: each rate, and its ratio to the highest of those that `bases` marks, with 95% intervals.
 
-    Which of those is truly the highest is not known, so each end is the least of the ratios to all of them. A ratio
-    can seem low by chance against any, so its upper end allows for all such pairs.
+    Which base is truly the highest is not known, so each bound of a ratio is the least over all bases. A ratio can seem
+    low by chance against any base, so its upper bound has Bonferroni's correction for all such pairs. The ratios' sizes
+    are divided by the `design` effect.
     """
     count, base_count = len(rates), int(bases.sum())
     pairs = base_count * (base_count - 1) / 2 + base_count * (count - base_count)
-    criticals = Z_95, AT_A_CUT_OFF.critical_value(0.05 / max(pairs, 1))
+    criticals = Z_95, z_critical_value(0.025 / max(pairs, 1))
     is_base = bases[:, None] & (sizes > 0)
-    ends = []
-    for end, critical in enumerate(criticals):
-        each = rate_interval(rates, sizes / inflation, critical)
-        own, base = (Interval(*(np.expand_dims(part, axis) for part in each)) for axis in (1, 0))
-        against = np.where(np.eye(count, dtype=bool)[..., None], 1, ratio_bounds(own, base)[end])
-        ends.append(against.min(1, where=is_base, initial=np.inf))
+    bounds = []
+    for side, critical in enumerate(criticals):
+        each = rate_interval(rates, sizes / design, critical)
+        rate, base = (Interval(*(np.expand_dims(part, axis) for part in each)) for axis in (1, 0))
+        against = np.where(np.eye(count, dtype=bool)[..., None], 1, ratio_bounds(rate, base)[side])
+        bounds.append(against.min(1, where=is_base, initial=np.inf))
     with np.errstate(all="ignore"):
         ratio = rates / rates.max(0, where=is_base, initial=0)
     ratio[np.isinf(ratio)] = np.nan
-    least, most = (np.where(np.isnan(ratio), np.nan, end) for end in ends)
+    least, most = (np.where(np.isnan(ratio), np.nan, side) for side in bounds)
     figures = [*rate_interval(rates, sizes, Z_95), ratio, np.minimum(least, ratio), most]
     return dict(zip(_FIGURES, figures, strict=True))
 
 
-def _errors(
-    scores: np.ndarray, chances: np.ndarray, selected: np.ndarray, truth: np.ndarray, counted: np.ndarray
+def _prediction_errors(
+    scores: np.ndarray, chances: np.ndarray, selected: np.ndarray, truth: np.ndarray, weights: np.ndarray
 ) -> dict[str, Any]:
+    """Returns one line's mean score and outcome, and its RMSE or error rates. `weights` are 0 outside the line.
+
+    The calibration error is the weighted mean of |mean probability - mean outcome| over ten equal bins of `chances`.
+    """
     known = ~np.isnan(truth)
     is_label = np.isin(truth[known], (0, 1)).all()
     are_shares = are_probabilities(scores)
-    kept = known & (counted > 0)
-    scores, chances, selected, truth, counted = (one[kept] for one in (scores, chances, selected, truth, counted))
+    kept = known & (weights > 0)
+    scores, chances, selected, truth, weights = (one[kept] for one in (scores, chances, selected, truth, weights))
 
     def mean(values: np.ndarray, among: Any = slice(None)) -> float:
-        return float(np.average(values[among], weights=counted[among])) if counted[among].size else math.nan
+        return float(np.average(values[among], weights=weights[among])) if weights[among].size else math.nan
 
     found = {"mean_score": mean(scores), "mean_outcome": mean(truth)}
     if not is_label:
@@ -227,5 +246,5 @@ def _errors(
     }
     if are_shares and len(scores):
         tenths = np.minimum(10 * chances, 9).astype(int)
-        found["calibration_error"] = np.abs(np.bincount(tenths, counted * (chances - truth))).sum() / counted.sum()
+        found["calibration_error"] = np.abs(np.bincount(tenths, weights * (chances - truth))).sum() / weights.sum()
     return found

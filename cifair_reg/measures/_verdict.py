@@ -1,4 +1,7 @@
-"""A measured gap, and what it says about a budget. `_wording.py` puts that into sentences."""
+"""`DecisionGap`: a measured gap, its verdict on a budget, and the questions on the graph that could change that.
+
+`_wording.py` puts those into sentences.
+"""
 
 from __future__ import annotations
 
@@ -21,10 +24,10 @@ Doubt = Literal["direction", "decisions", "outcome", "selective outcomes", "prob
 Reason = Doubt | Literal["slices", "unbalanced", "uncompared", "unmeasured"]
 
 VERDICT_SIGNS = {"met": 1, UNDECIDED: 0, "not met": -1}  # as logs have it
-_MOST_OUTSIDE_SUPPORT = 0.1  # with a larger share of rows left out, nothing is "met"
+_MOST_OUTSIDE_SUPPORT = 0.1  # with a larger share of rows outside common support, nothing is "met"
 
 _MOST_QUESTIONS = 3
-CausesByFactor = Mapping[tuple[Any, ...], tuple[Any, ...]]
+CausesByFactor = Mapping[tuple[Any, ...], tuple[Any, ...]]  # an adjustment set: the causes of some sensitive columns
 _Edge = tuple[tuple[Any, ...], tuple[Any, ...]]  # from some columns to others
 
 
@@ -38,11 +41,11 @@ class DecisionGap:
     or as a `Budget`.
 
     Attributes:
-        value, low, high: the gap, and the ends of its confidence interval.
+        value, low, high: the gap, and its confidence bounds. Each is the largest over all `pairs`.
         worst: the pair that attains it, or None if no stratum holds two groups. The interval is then 0 to 1.
         per_set: the gap under each adjustment set. Its range is what the unknown graph costs.
         pairs: every comparison that was made.
-        unmeasured: the (stratum, group) ids that occur in the table but have no weight in the measured rows. The gap
+        unmeasured: the (stratum, group) ids that occur in the weights but have none in the measured rows. The gap
             and its interval say nothing of them.
         unbalanced: in words, what the weights fail to balance, if that could not be corrected for. The verdict is then
             never "met", and the interval is wider by what the imbalance could explain.
@@ -50,13 +53,14 @@ class DecisionGap:
         budget: the one that it was measured for, if any.
         thresholds: at a cut-off, the threshold on each output.
         remarks: sentences that `in_words` adds to the verdict.
-        slices: for a pooled table, the comparisons within parts of the admissible columns' range, each with the part's
+        slices: for pooled weights, the comparisons within parts of the admissible columns' range, each with the part's
             name. If one is surely beyond the budget, the verdict is never "met".
-        uncompared: for a pooled table, the share of rows that had no counterparts in some group.
+        uncompared: for pooled weights, the share of rows outside common support: without counterparts in some group.
+        noise: the null distribution of a pair's distance, for `by_chance` and `outlook`.
         selection: at a cut-off, who counted as selected, with their `counts` and `shares` on each output.
         basis: "as observed", "adjusted" or "like for like".
         observed: beside a ratio that is not as observed, the one that is.
-        doubts: patterns in the data that withhold "met", such as "direction" or "probable groups".
+        doubts: the codes of diagnostics that withhold "met", such as "direction" or "probable groups".
         low_if_reversed: with the direction in doubt, `low` for the other one. "Not met" must then hold for both.
         are_amounts: whether the scores are known to be amounts, so that the words do not speak of selection.
         assumes_high: whether the figure rests on high scores being favourable, which nobody has said or disputed.
@@ -128,7 +132,10 @@ class DecisionGap:
         return self.noise.by_chance(np.array(list(noisiest.values()))) if noisiest else 1.0
 
     def outlook(self, budget: float | Budget | None = None) -> tuple[Lean, int]:
-        """Which way the evidence leans ("met", "not met" or "neither"), and about how many rows would settle it."""
+        """A power analysis: which way the evidence leans, and about how many rows would settle the verdict.
+
+        The lean is "met", "not met" or "neither".
+        """
         if not self.pairs:
             return "neither", 0
         values, errors, lows = np.array([(pair.value, pair.standard_error, pair.low) for pair in self.pairs]).T
@@ -136,7 +143,7 @@ class DecisionGap:
         return lean, int(float(f"{min(max(times, 1.2), 1e6) * self.rows:.2g}"))
 
     def without_small_groups(self) -> DecisionGap:
-        """The gap among the groups that are large enough to measure."""
+        """The gap among the groups with 40 effective rows or more. Each pair keeps its confidence bounds."""
         pairs = [pair for pair in self.pairs if not any((pair.stratum, g) in self.small for g in pair.groups)]
         return dataclasses.replace(self, **extremes_of(pairs, len(self.per_set)), unmeasured=(), small={})
 
@@ -172,7 +179,8 @@ class DecisionGap:
         return _wording.verdict_in_words(self, stated, reasons_to_withhold(self, stated), failing_slices(self, stated))
 
     def _stated(self, budget: float | Budget | None) -> Budget:
-        terms, disparity = measured_budget(self), disparity_of(self.budget)
+        """Returns the budget to judge by: the measured one, or one that measures the same with the caller's limit."""
+        measure, disparity = measured_budget(self), disparity_of(self.budget)
         if budget is None:
             if self.budget is None:
                 raise ValueError("A verdict needs a budget. Pass one, such as 0.05 for 5 points.")
@@ -180,19 +188,19 @@ class DecisionGap:
         if not isinstance(budget, Budget):
             if not 0 <= budget <= 1:
                 raise ValueError(f"Expected a budget between 0 and 1, as in {disparity.example}, but got {budget}.")
-            return terms.with_limit(max(disparity.distance_of(budget), 1e-15))
-        if not measure_alike(budget, terms):
+            return measure.with_limit(max(disparity.distance_of(budget), 1e-15))
+        if not measure_alike(budget, measure):
             raise ValueError(f"This gap was not measured in the terms of {budget}. Pass that to decision_gap.")
         return budget
 
 
 def measured_budget(gap: DecisionGap) -> Budget:
-    """What it measures."""
+    """Returns the budget that says what the gap measures, even if the gap was measured without one."""
     return gap.budget or ANY_GAP
 
 
 def reasons_to_withhold(gap: DecisionGap, budget: Budget) -> list[Reason]:
-    """Why the verdict cannot be "met", whatever the interval. The gravest comes first."""
+    """Returns the reasons why the verdict cannot be "met", whatever the interval. The gravest comes first."""
     faults: dict[Reason, object] = {
         "slices": failing_slices(gap, budget),
         "unbalanced": gap.unbalanced,
@@ -203,7 +211,7 @@ def reasons_to_withhold(gap: DecisionGap, budget: Budget) -> list[Reason]:
 
 
 def failing_slices(gap: DecisionGap, budget: Budget) -> dict[str, GroupPair]:
-    """Those that are surely beyond the budget, each with its clearest pair. The clearest slice comes first."""
+    """Returns the slices with a lower bound over the limit, each with its pair of the highest bound, highest first."""
     found: dict[str, GroupPair] = {}
     for name, pair in sorted(gap.slices, key=lambda item: -item[1].low):
         if pair.low > budget.limit:
@@ -212,13 +220,16 @@ def failing_slices(gap: DecisionGap, budget: Budget) -> dict[str, GroupPair]:
 
 
 def large_groups_of(gap: DecisionGap) -> DecisionGap:
-    """The part that gives every headline figure, and shapes a model. With only small groups, it is all of them."""
+    """Returns the gap without small groups, which gives every headline figure and shapes a model.
+
+    If no two large groups are compared, it is the whole gap.
+    """
     rest = gap.without_small_groups()
     return rest if rest.pairs else gap
 
 
 def extremes_of(pairs: Sequence[GroupPair], n_sets: int) -> dict[str, Any]:
-    """The fields of a `DecisionGap` that its pairs determine."""
+    """Returns the fields of a `DecisionGap` that are maxima over its pairs. Without pairs, the interval is 0 to 1."""
     per_set = [0.0] * n_sets
     for pair in pairs:
         per_set[pair.adjustment_set] = max(per_set[pair.adjustment_set], pair.value)
@@ -245,7 +256,10 @@ class GraphQuestion(NamedTuple):
 
 
 def questions_about(sets: Sequence[CausesByFactor], gaps: np.ndarray) -> list[GraphQuestion]:
-    """Each is the one that leaves the lowest worst gap, on average over its answers and those to the ones before."""
+    """Chooses up to three questions on the graph greedily, from the adjustment sets and the gap under each.
+
+    Each question is the one that leaves the lowest worst gap, on average over its answers and those to the ones before.
+    """
     candidates = _open_edges(sets)
     answers = np.zeros(len(sets), int)  # each set's answers so far, as the bits of a number
     found: list[GraphQuestion] = []
@@ -261,7 +275,7 @@ def questions_about(sets: Sequence[CausesByFactor], gaps: np.ndarray) -> list[Gr
 
 
 def _open_edges(sets: Sequence[CausesByFactor]) -> dict[_Edge, np.ndarray]:
-    """By columns and their possible effect, a mask of the sets in which they are causes. All leave some out."""
+    """Returns the edges that some sets have and others lack, each with a mask of the sets that have it."""
     found: dict[_Edge, np.ndarray] = {}
     for effect in dict.fromkeys(key for one in sets for key in one):
         by_mask: dict[tuple[bool, ...], list[Any]] = {}
@@ -272,7 +286,7 @@ def _open_edges(sets: Sequence[CausesByFactor]) -> dict[_Edge, np.ndarray]:
 
 
 def _mean_worst(gaps: np.ndarray, answers: np.ndarray) -> float:
-    """The worst gap that the answers leave, if each set is as likely as any other to be the true one."""
+    """Returns the expected worst gap among the sets with the true set's answers, if each set is equally likely true."""
     worst = np.zeros(answers.max() + 1)
     np.maximum.at(worst, answers, gaps)
     return float(worst[answers].mean())

@@ -1,4 +1,4 @@
-"""Every sentence of the measures. It computes nothing, and imports the measures only for their types."""
+"""The sentences that state a `DecisionGap` and its verdict. Each `Disparity` supplies the words for its units."""
 
 from __future__ import annotations
 
@@ -44,19 +44,19 @@ def small_cells_in_words(gap: DecisionGap) -> str:
 _NOTHING_TO_COMPARE = "Too few rows to tell: no two groups have rows to compare."
 
 
-def gap_in_words(gap: DecisionGap, terms: Budget) -> str:
-    """Without a budget."""
+def gap_in_words(gap: DecisionGap, budget: Budget) -> str:
+    """States a gap for which there is no limit to judge by. The `budget` only says what was measured."""
     if gap.worst is None:
         return _NOTHING_TO_COMPARE
     lead = "At whatever level" if gap.are_amounts else "Whatever the threshold"
-    found = f"{lead}, {_headline(gap, terms)}.{_about_small_groups(gap, terms, judges=False)}"
-    return " ".join([found, *_cautions(gap.doubts), *gap.remarks, _what_was_measured(gap, terms)])
+    found = f"{lead}, {_headline(gap, budget)}.{_about_small_groups(gap, budget, judges=False)}"
+    return " ".join([found, *_cautions(gap.doubts), *gap.remarks, _what_was_measured(gap, budget)])
 
 
 def verdict_in_words(
     gap: DecisionGap, budget: Budget, reasons: Sequence[Reason], failing_slices: Mapping[str, GroupPair]
 ) -> str:
-    """`reasons` are those to withhold "met"."""
+    """States the verdict, its evidence and what was measured. `reasons` are those to withhold "met"."""
     if gap.worst is None:
         return _NOTHING_TO_COMPARE
     verdict, other_doubts = gap.verdict(budget), gap.doubts
@@ -83,14 +83,14 @@ def _cautions(doubts: Sequence[str]) -> list[str]:
     return [f"Mind that {Diagnostic(doubt)}." for doubt in doubts]
 
 
-def _headline(gap: DecisionGap, terms: Budget) -> str:
-    """The figure, which never comes from a handful of rows."""
-    measure, large = f"the {disparity_of(terms).title}{_scope(terms, gap)}", gap.without_small_groups()
+def _headline(gap: DecisionGap, budget: Budget) -> str:
+    """States the gap with its interval, among the large groups, so that it never comes from a handful of rows."""
+    measure, large = f"the {disparity_of(budget).title}{_scope(budget, gap)}", gap.without_small_groups()
     if large.worst is None:
-        lacking = "no two groups have" if terms.reference is None else "the reference group or all others lack"
+        lacking = "no two groups have" if budget.reference is None else "the reference group or all others lack"
         found = f"{lacking} enough rows to measure {measure}"
     else:
-        found = f"{measure} is {_with_interval(large, terms)}, between {pair_in_words(gap, large.worst)}"
+        found = f"{measure} is {_with_interval(large, budget)}, between {pair_in_words(gap, large.worst)}"
         if large.worst.amounts is not None:
             found += f": {means_in_words(gap, large.worst)}"
         if gap.small:
@@ -102,37 +102,37 @@ def _headline(gap: DecisionGap, terms: Budget) -> str:
 
 
 def means_in_words(gap: DecisionGap, pair: GroupPair) -> str:
-    """In the scores' units, with the interval of the difference."""
+    """States a pair's means in the scores' units, with the interval of their difference."""
     assert pair.amounts is not None
     first, second, low, high = pair.amounts
-    side, ends = ("under", (low, high)) if first >= second else ("over", (-high, -low))
+    side, bounds = ("under", (low, high)) if first >= second else ("over", (-high, -low))
     like = max(abs(first - second), (high - low) / 2)
-    apart, least, most, base = (amount_in_words(one, like) for one in (abs(first - second), *ends, first))
+    apart, least, most, base = (amount_in_words(one, like) for one in (abs(first - second), *bounds, first))
     names = [gap.group_names.get(group, group) for group in pair.groups]
     return f"the mean of [{names[1]}] is {apart} ({least} to {most}) {side} that of [{names[0]}], which is {base}"
 
 
 def mean_gap_remark(gap: DecisionGap, pair: GroupPair) -> str:
-    """For a verdict on amounts under another kind of budget."""
-    ends = f"{points(pair.low)} to {points(pair.high)}"
-    return f"In their own units, {means_in_words(gap, pair)}: a mean gap of {points(pair.value)}% ({ends})."
+    """Returns a sentence on the mean gap, to follow a verdict on amounts under another kind of budget."""
+    bounds = f"{points(pair.low)} to {points(pair.high)}"
+    return f"In their own units, {means_in_words(gap, pair)}: a mean gap of {points(pair.value)}% ({bounds})."
 
 
-def _with_interval(gap: DecisionGap, terms: Budget) -> str:
-    disparity = disparity_of(terms)
+def _with_interval(gap: DecisionGap, budget: Budget) -> str:
+    disparity = disparity_of(budget)
     interval = f"{100 * gap.confidence:g}% interval {disparity.interval_in_words(gap.low, gap.high)}"
     return f"{disparity.figure_in_words(gap.value)}{disparity.unit} ({interval})"
 
 
-def _what_was_measured(gap: DecisionGap, terms: Budget) -> str:
+def _what_was_measured(gap: DecisionGap, budget: Budget) -> str:
     assert gap.worst is not None
     words = f"This compares every two groups, {_basis_in_words(gap)}."
-    if terms.reference is not None:
-        reference, allowed = gap.group_names[gap.worst.groups[0]], disparity_of(terms).what_is_allowed
+    if budget.reference is not None:
+        reference, allowed = gap.group_names[gap.worst.groups[0]], disparity_of(budget).what_is_allowed
         words = f"This compares each group with [{reference}], {_basis_in_words(gap)}. {allowed}"
     if gap.observed is not None:
         words += f" As observed, the ratio is {gap.observed:.2f}."
-    words += disparity_of(terms).who_is_selected(gap.selection, gap.rows, _headline_output(gap))
+    words += disparity_of(budget).who_is_selected(gap.selection, gap.rows, _headline_output(gap))
     if gap.assumes_high:
         words += " If people want low scores, as with a risk, say so with `favourable='low'`."
     return words
@@ -178,6 +178,7 @@ def _rates_of(gap: DecisionGap, budget: Budget, pair: GroupPair) -> str:
 def _undecided(
     gap: DecisionGap, budget: Budget, reasons: Sequence[Reason], failing_slices: Mapping[str, GroupPair]
 ) -> str:
+    """Says why there is no verdict: the gravest reason to withhold one, or else too few rows."""
     allowed, found = _allowed(budget), _headline(gap, budget)
     reason = reasons[0] if reasons else None
     if reason in gap.doubts:
@@ -199,7 +200,7 @@ def _undecided(
     help_ = _about_small_groups(gap, budget, judges=True)
     measured = gap if large.worst is None or not gap.small else large
     if measured.verdict(budget) == gap.verdict(budget):  # otherwise only the small groups leave it open
-        help_ = _about_outlook(measured, budget) + help_
+        help_ = _about_power(measured, budget) + help_
     return f"Too few rows to tell whether {allowed} is met: {found}.{help_}"
 
 
@@ -230,7 +231,7 @@ def question_in_words(columns: Sequence[Any], effect: Sequence[Any]) -> str:
     return f"{listing(columns, 3)} {'causes' if len(columns) == 1 else 'cause'} {listing(effect, 3)}"
 
 
-def _about_outlook(gap: DecisionGap, budget: Budget) -> str:
+def _about_power(gap: DecisionGap, budget: Budget) -> str:
     lean, rows = gap.outlook(budget)
     chance = disparity_of(budget).figure_in_words(gap.by_chance) + disparity_of(budget).unit
     words = f" A perfectly fair model would show about {chance} by chance. The evidence leans "
@@ -243,6 +244,7 @@ def _about_outlook(gap: DecisionGap, budget: Budget) -> str:
 
 
 def _about_small_groups(gap: DecisionGap, budget: Budget, judges: bool) -> str:
+    """Names the groups that are too small to measure. If it `judges`, it adds the verdict among the others."""
     if not gap.small:
         return ""
     words, rest = f" Too small to measure: {small_cells_in_words(gap)}.", gap.without_small_groups()

@@ -1,4 +1,15 @@
-"""Making any model's scores keep a budget: monotone maps, a correcting network, and the choice between them."""
+"""Making any model's scores keep a budget: monotone post-processing, a correction from the features, and the choice.
+
+*Maps* are the monotone post-processing: an increasing function of the score for each group in each stratum (a *cell*).
+They must read the group. A *correction* reads the features instead, and is a shift or a small network.
+
+Read in this order:
+
+- What is fitted and stored: `_stored`, `_maps`, and `_repaired`, which puts a correction and maps in one module.
+- Fitting maps: `_fitting`; then `_quantiles` for selection rates, and `_multipliers` for means.
+- Fitting a correction: `_correction`, and `_shift`, which also uses `_multipliers`.
+- Choosing among them: `_candidates`.
+"""
 
 from ._candidates import (
     Candidate,

@@ -1,4 +1,8 @@
-"""How a fit and a repair try candidates, judge them and choose, and the `Result` that they end with."""
+"""How a fit and a repair try candidates, judge them on validation rows and choose, and the `Result` that they end with.
+
+The choice is the most accurate candidate that keeps the budget. `Repairs` makes the candidates of a repair: maps, a
+correction, or both. Judging needs scores of rows that their model has not seen, which `notify_if_memorised` checks.
+"""
 
 from __future__ import annotations
 
@@ -40,13 +44,15 @@ from ._maps import Repair
 from ._repaired import Repaired
 from ._shift import GroupShift
 
-_ABOUT_AS_NEAR = 1.1  # times a distance
+_ABOUT_AS_NEAR = 1.1  # a distance up to this many times another counts as about the same
 Method = Literal["auto", "maps", "network"]
+
+# The check for memorised scores. An error is 1 - AUC, or the share of variance that is left.
 _MAX_ROWS = 20_000
 _LEAST_ROWS = 400
-_VERY_GOOD = 0.1  # an error: 1 - AUC, or the share of variance that is left
-_TOO_GOOD = 0.4  # of the error of boosted trees on rows that are new to them
-_LEAST_LEAD = 0.03  # in the error. Trees on a few rows can be that far behind an honest model.
+_VERY_GOOD = 0.1  # only scores with a smaller error are suspected
+_TOO_GOOD = 0.4  # their error must be under this share of that of boosted trees on held-out rows
+_LEAST_LEAD = 0.03  # and lower by this much, since trees on a few rows can be that far behind an honest model
 
 
 @dataclass(frozen=True)
@@ -55,7 +61,7 @@ class Candidate:
 
     Attributes:
         error: on the validation rows, 1 - AUC or the RMSE; without a target, how far the scores moved.
-        excess: the largest distance over what is allowed for it. It is at most 1 within the budget.
+        excess: the largest ratio of a distance to what is allowed for it. It is at most 1 within the budget.
         gap: the distance in the rows that shaped it.
         penalty_weight, unfairness, train_loss, val_loss: those of a training.
         correction, maps: the parts of a repair.
@@ -79,18 +85,18 @@ class Candidate:
         return self.name.endswith("maps")
 
     def figures(self) -> dict[str, Any]:
-        """Its name and numbers, as a run folder stores them."""
+        """Returns the candidate's name and numbers, as a run folder stores them."""
         trained = () if self.unfairness is None else ("penalty_weight", "unfairness", "train_loss", "val_loss")
         return {name: getattr(self, name) for name in ("name", "error", "excess", "gap", *trained)}
 
     @property
     def shift(self) -> GroupShift | None:
-        """Its shift by the groups' probabilities, if it has one."""
+        """The candidate's shift by the groups' probabilities, if it has one."""
         first = None if self.correction is None else self.correction.network[0]
         return first if isinstance(first, GroupShift) else None
 
     def repaired(self, scores: Tensor, inputs: Tensor, table: PropensityWeights) -> Tensor:
-        """For all of the table's rows."""
+        """Applies any correction and then any maps, to the scores of all rows of the weights."""
         scores = scores if self.correction is None else self.correction(scores, inputs)
         return scores if self.maps is None else self.maps(scores, table.group, table.stratum)
 
@@ -112,7 +118,10 @@ class Result:
     scores: tuple[Tensor, ...] = ()
 
     def changes(self, frame: pd.DataFrame, output: int, selection: Selection, is_repair: bool) -> Changes:
-        """Who gains and who loses on one output, with a notice of any large loss. Without a cut-off, in amounts."""
+        """Returns who gains and who loses on one output, with a notice of any large loss.
+
+        Without a cut-off, in amounts.
+        """
         before, after = (scores[:, output] for scores in self.scores)
         cut_off: dict[str, Any] = {"threshold": selection.threshold, "top": selection.top}
         found = who_gains(before, after, self.final.table, frame, **cut_off, favourable=selection.favourable)
@@ -131,9 +140,13 @@ def judged(
     val: np.ndarray,
     also: Sequence[DecisionGap] = (),
 ) -> Candidate:
-    """The tensors have a row for each of the table's. Gaps from elsewhere must pass `also`.
+    """Returns a `Candidate` with the error of these scores on the `val` rows, and their excess over the budget.
 
-    `target` is what the scores predict, and `outcomes` are 1 where it is favourable.
+    Args:
+        scores, target, outcomes: for all rows of the weights. `target` is what the scores predict, and `outcomes` are 1
+            where the target is favourable.
+        seen: the rows that shaped the scores.
+        also: gaps from elsewhere, such as simulated ones, that must keep the budget too.
     """
     on_seen, held_out = (
         decision_gap(scores[rows], table, rows, budget=budget, target=None if outcomes is None else outcomes[rows])
@@ -152,7 +165,7 @@ def tried_in_turn(
     table: PropensityWeights,
     budget: Budget,
 ) -> list[Candidate]:
-    """The given model, and then only as many as it takes: its maps, a training for the budget, and maps of that."""
+    """Returns the given model, and only as many more as it takes: its maps, a training, and maps of that."""
     found = [given]
     if given.excess <= 1:
         return found
@@ -168,7 +181,7 @@ def tried_in_turn(
 
 
 def best_of(candidates: Sequence[Candidate]) -> Candidate:
-    """The most accurate within the budget, or else of those that come about as near as any.
+    """Returns the most accurate candidate within the budget, or else of those that come about as near as any.
 
     Very large penalty weights hurt both measures, so the very nearest is often no better a choice than the next.
     """
@@ -190,9 +203,10 @@ def notify_of_choice(chosen: Candidate, budget: Budget, kind: str) -> None:
 
 @dataclass(frozen=True)
 class Repairs:
-    """The tensors have a row for each of the table's. Only `train` and `val` are read.
+    """Makes and judges the repairs of some scores. They are fitted on the `train` rows, and judged on the `val` rows.
 
-    `target` is what the scores predict, and `outcomes` are 1 where it is favourable.
+    The tensors have a row for each row of the weights, and no other rows are read. `target` is what the scores predict,
+    and `outcomes` are 1 where the target is favourable.
     """
 
     scores: Tensor
@@ -207,7 +221,7 @@ class Repairs:
     level_up: bool = False
 
     def candidates(self, method: Method, reads_groups: bool) -> list[Candidate]:
-        """The given scores first, then only as many ways as it takes."""
+        """Returns the given scores first, and then only as many repairs as it takes to keep the budget."""
         if method not in ("auto", "maps", "network"):
             raise ValueError(f"Expected method to be 'auto', 'maps' or 'network', but got {method!r}.")
         can_map = reads_groups and not (self.scores.shape[1] > 2 and are_classes(self.scores))
@@ -225,13 +239,13 @@ class Repairs:
         return found
 
     def chosen(self, candidates: Sequence[Candidate]) -> Candidate:
-        """Its notices are given now."""
+        """Returns the best candidate, and gives the notices that were withheld while it was made."""
         best = best_of(candidates)
         notify_of_choice(best, self.budget, "repair")
         return best
 
     def mapped(self, start: Candidate) -> Candidate:
-        """Maps of the given scores, or of those that a candidate has corrected."""
+        """Returns the candidate that adds maps to the given scores, or to those that `start` has corrected."""
         scores = start.repaired(self.scores, self.inputs, self.table)
         with withheld() as found:
             maps = self.maps_for(scores, self.budget)
@@ -248,7 +262,7 @@ class Repairs:
         return None if self.outcomes is None else self.outcomes[self.train]
 
     def _networks_aim(self) -> Budget:
-        """A network overfits the gap as maps do. So its budget is lowered until it aims as low as they do."""
+        """Returns a lower budget, at which a network aims as low as maps do, since it overfits the gap as they do."""
         gap = decision_gap(self.scores[self.train], self.table, self.train, budget=self.budget, target=self._outcomes)
         typical = np.median([pair.standard_error for pair in large_groups_of(gap).pairs] or [0], keepdims=True)
         generalisation = disparity_of(self.budget).generalisation_margin(typical)
@@ -275,7 +289,7 @@ class Repairs:
 def assembled(
     candidate: Candidate, table: PropensityWeights, encoder: Encoder, inputs: Tensor
 ) -> tuple[Repaired, Encoder]:
-    """One module, and the encoder of just the columns that it reads."""
+    """Returns the candidate as one module, and the encoder of just the columns that the module reads."""
     repaired = Repaired(candidate.correction)
     if candidate.correction is None:
         is_read = [candidate.maps is not None and name in cell_columns(table) for name in encoder.names]
@@ -285,7 +299,11 @@ def assembled(
 
 
 def notify_if_memorised(scores: Tensor, inputs: Tensor, target: Tensor | None) -> None:
-    """Goes by the first output of a regression, or by all classes."""
+    """Gives a notice if the scores are too good to be true, as those of a model's training rows are.
+
+    It compares their error with that of boosted trees on held-out rows, for one output: the last class, or the first
+    label or amount.
+    """
     if target is None or len(scores) < _LEAST_ROWS or inputs.shape[1] == 0 or target.double().isnan().any():
         return
     from sklearn.ensemble import HistGradientBoostingRegressor

@@ -1,4 +1,4 @@
-"""A correction of frozen scores from the features: a shift, or a small network that is trained with the budget."""
+"""A correction of frozen scores from the features: a `GroupShift`, or a small network trained with the budget."""
 
 from __future__ import annotations
 
@@ -37,20 +37,20 @@ from ._fitting import USUAL_GAP, check_level_up, finite_scores
 from ._shift import GroupShift, fitted_shift
 from ._stored import Stored, cast_like, returned_like
 
-_VALUES, _PROBABILITIES, _CLASSES = range(3)
+_VALUES, _PROBABILITIES, _CLASSES = range(3)  # what the scores are, as `Correction.kind` stores it
 _HIDDEN = 64
 _STEPS = 1200
 _BATCH = 1024
 _LEARNING_RATE = 1e-2
 _PRIOR = 10  # the strength of an L2 penalty on the summed loss
-_FINE_SCALES = (0.125, 0.25, 0.5, 1.0, 2.0, 4.0)  # for tied scores, whose gap can hide within each cluster of them
-_NEAREST_TO_SURE = 1e-7
+_FINE_SCALES = (0.125, 0.25, 0.5, 1.0, 2.0, 4.0)  # the kernel's scales where a gap can hide among tied scores
+_NEAREST_TO_SURE = 1e-7  # probabilities are clipped this far from 0 and 1 before their logits are taken
 
 
 class _OneWay(Stored):
-    """The last layer of a network whose shifts must all have one `sign`.
+    """The last layer of a network whose shifts must all have one `sign`: it returns sign * |shift|.
 
-    A rectifier would lose its gradient while the penalty's weight is still 0, and the task holds all shifts at 0.
+    A rectifier would lose its gradient at the start, when the penalty weight is 0 and the loss holds all shifts at 0.
     """
 
     sign: Tensor
@@ -109,7 +109,7 @@ class Correction(Stored):
         super()._load_from_state_dict(*arguments, **named)
 
     def _linked(self, scores: Tensor) -> Tensor:
-        """Probabilities as logits."""
+        """Returns probabilities as logits, and other scores as they are."""
         inner = scores.clamp(_NEAREST_TO_SURE, 1 - _NEAREST_TO_SURE)
         logits = torch.where(self.kind == _CLASSES, centred(inner.log()), inner.logit())
         return torch.where(self.kind == _VALUES, scores, logits)
@@ -188,6 +188,7 @@ def fit_correction(
 
 
 def can_shift(budget: Budget, scores: Tensor) -> bool:
+    """Whether a `GroupShift` can serve: the budget limits one figure a group, and the scores are not classes'."""
     return not disparity_of(budget).is_rank_based and not are_classes(scores)
 
 
@@ -289,7 +290,14 @@ def _units_for_budget(correction: Correction, readout: ReadoutLoss, budget: Budg
 
 @dataclass(frozen=True)
 class ReadoutLoss:
-    """`kind` is "values", "labels" (each yes or no) or "classes". `target` is (rows, outputs)."""
+    """What corrected scores must stay good at: the loss of a frozen linear readout, scores @ slopes + intercepts.
+
+    Scores come in any units, and may even run against the target, so the readout is fitted once to the given scores.
+
+    Attributes:
+        target: (rows, outputs).
+        kind: "values" for the squared error, "labels" for a logistic loss on each, or "classes" for the cross entropy.
+    """
 
     slopes: Tensor
     intercepts: Tensor
@@ -298,7 +306,7 @@ class ReadoutLoss:
 
     @classmethod
     def for_target(cls, scores: Tensor, target: Tensor) -> ReadoutLoss | None:
-        """From standardised scores. None if they say nothing of the target."""
+        """Fits the readout to standardised scores. Returns None if the scores say nothing of the target."""
         if len(target) != len(scores) or not target.isfinite().all():
             raise ValueError(f"Expected a finite target for each of {len(scores)} scores, but got {len(target)}.")
         values = as_matrix(target).double()
@@ -309,19 +317,19 @@ class ReadoutLoss:
         else:
             kind, values = "classes", functional.one_hot(values[:, 0].unique(return_inverse=True)[1]).double()
         slopes, intercepts = torch.zeros(scores.shape[1], values.shape[1]), torch.zeros(values.shape[1])
-        task = cls(slopes.requires_grad_(), intercepts.requires_grad_(), values.float(), kind)
+        readout = cls(slopes.requires_grad_(), intercepts.requires_grad_(), values.float(), kind)
         optimiser = torch.optim.LBFGS([slopes, intercepts], max_iter=50, line_search_fn="strong_wolfe")
 
         def objective() -> Tensor:
             optimiser.zero_grad()
-            loss = task.losses(scores, slice(None)).mean() + 1e-5 * slopes.square().sum()
+            loss = readout.losses(scores, slice(None)).mean() + 1e-5 * slopes.square().sum()
             loss.backward()
             return loss.detach()
 
         with torch.enable_grad():
             optimiser.step(objective)
-        task = replace(task, slopes=slopes.detach(), intercepts=intercepts.detach())
-        return task if beats_a_constant(task.reading(scores), values) else None
+        readout = replace(readout, slopes=slopes.detach(), intercepts=intercepts.detach())
+        return readout if beats_a_constant(readout.reading(scores), values) else None
 
     def reading(self, scores: Tensor) -> Tensor:
         return scores.float() @ self.slopes + self.intercepts

@@ -1,4 +1,8 @@
-"""From scores and a table of weights to the maps that keep a budget."""
+"""From scores and weights to the monotone maps that keep a budget.
+
+The gap is measured first, and only what is over the budget gets maps. Selection rates go to `_rising_maps`, which sets
+each pair's allowance and solves the `PartialOrder` of `_quantiles.py`. Means go to `percentage_maps`.
+"""
 
 from __future__ import annotations
 
@@ -37,7 +41,7 @@ from ._quantiles import PartialOrder, QuantileBins, moved_thresholds
 
 USUAL_GAP = Default(0.05)
 _BINS_PER_BUDGET = 24  # so that one bin holds a small part of the allowed gap
-_BINS_PER_GROUP = (64, 1500)  # for each group, at least and at most
+_BINS_PER_GROUP = (64, 1500)  # the fewest and the most
 _MAX_EDGES = 30_000  # in the partial order, which bounds the time
 _BISECTIONS = 9
 _OBSTACLES = {"rows": "heavy-rows", "ties": "tied-scores", "sets": "conflicting-sets", "odds": "conflicting-outcomes"}
@@ -92,7 +96,7 @@ def fit_repair(
 
 
 def check_level_up(selection: Selection, scores: Tensor) -> None:
-    """Some repairs must take from one what they give to another."""
+    """Raises if nobody can gain unless somebody loses: under a fixed top share, or among three or more classes."""
     if selection.top is not None:
         raise ValueError(
             "`level_up=True` cannot hold for a fixed `top` share: whoever joins it displaces someone else. Give the "
@@ -139,8 +143,8 @@ def fitted_maps(
             maps = percentage_maps(column, output, found, table, rows, margin, level_up)
         else:
             strata = [place for place, id_ in enumerate(cells.stratum_ids.tolist()) if (id_, output) in unfair]
-            maps, own = _rising_maps(column, output, strata, found, table, groups, margin, level_up)
-            obstacles += own
+            maps, found_obstacles = _rising_maps(column, output, strata, found, table, groups, margin, level_up)
+            obstacles += found_obstacles
         for cell, (before, after) in maps.items():
             knots[*divmod(cell, cells.n_groups), output] = before, after
             if mirrors:
@@ -165,15 +169,16 @@ def fitted_maps(
 
 
 def maps_margin(budget: Budget, table: PropensityWeights) -> float:
-    """The standard errors by which maps aim low, since on new rows the worst of many comparisons runs high."""
+    """Returns the standard errors by which maps aim low, since on new rows the worst of many comparisons runs high."""
     pairs = compared_pairs(table, reference_in(table, budget.reference)).shape[1]
     pairs = max(pairs, 1) * (2 if budget.equal == "odds" else 1)
     return disparity_of(budget).repair_margin(pairs)
 
 
 def maps_suffice(table: PropensityWeights, budget: Budget) -> bool:
-    """With one rate a group to even out, and nothing to adjust for, moving thresholds is the most accurate repair.
+    """Whether maps that keep the budget should be taken without trying a correction.
 
+    With one rate for each group to even out, and nothing to adjust for, moving thresholds is the most accurate repair.
     For amounts, one percentage for each group is the repair that can be explained to those whom it changes.
     """
     sets = table.adjustment_sets
@@ -191,7 +196,10 @@ def _rising_maps(
     margin: float,
     level_up: bool,
 ) -> tuple[dict[int, Knots], list[tuple[float, str]]]:
-    """By cell, for one output's scores. Also returns, for each stratum, the gap that is left and its cause."""
+    """Fits maps for selection rates to one output's scores, in these `strata`, given by position.
+
+    Returns the knots by cell; and for each stratum, the largest gap that the maps allow and its key in `_OBSTACLES`.
+    """
     budget = gap.budget
     assert budget is not None
     reference = reference_in(table, budget.reference)
@@ -212,12 +220,12 @@ def _rising_maps(
             continue
         order, allowed, cause = _reachable(binned, groups.sizes, budget, margin, cut, base, level_up)
         if margin > 0 and cut is None and are_probabilities(scores):
-            order = order.strict_where_sure(scores.mean())
+            order = order.strict_in_tails(scores.mean())
         obstacles.append((allowed, cause))
         after = order.solved(level_up, at_a_cut_off=cut is not None)
-        bins |= {cell: (binned[cell], own) for cell, own in zip(binned, after, strict=True)}
+        bins |= {cell: (binned[cell], values) for cell, values in zip(binned, after, strict=True)}
     if cut is not None:
-        maps = moved_thresholds(bins, scores, groups.members, groups.counted, budget, cut)
+        maps = moved_thresholds(bins, scores, groups.members, groups.sample_weight, budget, cut)
     else:
         maps = {cell: _anchored(group_bins.knots(after), scores) for cell, (group_bins, after) in bins.items()}
     if level_up:  # a map is flat around a tie, and so dips a little there
@@ -227,7 +235,7 @@ def _rising_maps(
 
 
 def _cells_short(gap: DecisionGap, table: PropensityWeights, output: int) -> set[int]:
-    """Those that fall short of the reference group by more than the gap's budget."""
+    """Returns the cells that fall short of the reference group by more than the gap's budget."""
     assert gap.budget is not None
     pairs = (pair for pair in gap.pairs if pair.output == output and pair.value > gap.budget.limit)
     return {table.cells.ids.index((pair.stratum, pair.groups[1])) for pair in pairs}
@@ -235,39 +243,48 @@ def _cells_short(gap: DecisionGap, table: PropensityWeights, output: int) -> set
 
 @dataclass(frozen=True)
 class _CellRows:
-    """The fitted rows by cell. Each compared outcome has its own column of weights for each set."""
+    """The fitted rows, by cell.
+
+    Attributes:
+        members: each cell's rows that have weight.
+        weights: (rows, columns), with a column for each compared outcome and adjustment set.
+        sizes: (cells, columns) effective sizes.
+    """
 
     members: list[np.ndarray]
     weights: np.ndarray
-    counted: np.ndarray
-    sizes: np.ndarray  # (cells, columns)
+    sample_weight: np.ndarray
+    sizes: np.ndarray
     n_groups: int
 
     @classmethod
     def of(cls, table: PropensityWeights, rows: Tensor, compared: list[Tensor]) -> _CellRows:
-        own, weights = table.cells.index[rows].numpy(), table.weights[rows]
-        counted = sample_weights(table, rows)
-        usable = np.flatnonzero(weights.any(1).numpy() & (counted > 0))
-        by_cell = usable[np.argsort(own[usable].astype(np.int16), kind="stable")]
-        members = np.split(by_cell, np.bincount(own[usable], minlength=len(table.cells)).cumsum()[:-1])
+        cells, weights = table.cells.index[rows].numpy(), table.weights[rows]
+        sample_weight = sample_weights(table, rows)
+        usable = np.flatnonzero(weights.any(1).numpy() & (sample_weight > 0))
+        by_cell = usable[np.argsort(cells[usable].astype(np.int16), kind="stable")]
+        members = np.split(by_cell, np.bincount(cells[usable], minlength=len(table.cells)).cumsum()[:-1])
         columns = torch.cat([weights * mask[:, None] for mask in compared], 1)
         sizes = torch.cat([table.effective_sizes(rows[mask]).flatten(0, 1) for mask in compared], 1)
-        return cls(members, columns.numpy(), counted, sizes.numpy(), table.cells.n_groups)
+        return cls(members, columns.numpy(), sample_weight, sizes.numpy(), table.cells.n_groups)
 
     def binned(self, stratum: int, scores: np.ndarray, budget: Budget) -> dict[int, QuantileBins]:
-        """By cell, for those with weight in every column."""
+        """Returns the quantile bins of each of the stratum's cells that has weight in every column."""
         cells = range(stratum * self.n_groups, (stratum + 1) * self.n_groups)
         present = {cell: self.members[cell] for cell in cells if (self.sizes[cell] > 0).all()}
         wanted = _BINS_PER_GROUP[1] if selection_of(budget).is_stated else _BINS_PER_BUDGET / budget.limit
         bins = int(np.clip(min(wanted, _MAX_EDGES / max(len(present), 1) ** 2), *_BINS_PER_GROUP))
         return {
-            cell: QuantileBins.of(scores[own], self.weights[own], self.counted[own], bins)
-            for cell, own in present.items()
+            cell: QuantileBins.of(scores[rows], self.weights[rows], self.sample_weight[rows], bins)
+            for cell, rows in present.items()
         }
 
 
 def finite_scores(scores: Rows, table: PropensityWeights, rows: Rows | None, **others: Any) -> tuple[Tensor, Tensor]:
-    """As (rows, outputs) in float64 on the CPU, with their positions. The `others` must be of the same rows."""
+    """Checks the scores, and returns them as (rows, outputs) in float64 on the CPU, with their positions.
+
+    The `others`, such as a target, are checked to be of the same rows.
+    """
     values, positions = checked_batch(as_tensor(scores), torch.arange(len(table)) if rows is None else rows, len(table))
     for role, given in {"scores": scores, **others}.items():
         check_same_index(given, table, None if rows is None else positions, role)
@@ -285,10 +302,11 @@ def _reachable(
     base: int | None,
     level_up: bool,
 ) -> tuple[PartialOrder, float, str]:
-    """The order for the budget or the least loosening of it, the largest gap that it allows, and what held it back.
+    """Returns the order for the budget or its least loosening, the largest gap that it allows, and what held it back.
 
-    Noise alone can make sets conflict, so the noisy pairs are loosened first, and only then all. `base` is the cell of
-    any reference group.
+    A pair's allowance is the target of `Budget.aim`. If no maps can keep that, a slack is found by bisection. Noise
+    alone can make adjustment sets conflict, so a slack up to the limit loosens each pair only towards what it would
+    show by chance, and a larger one loosens all. `base` is the cell of any reference group.
     """
     reference = None if base is None else list(by_cell).index(base)
     binned, sizes = list(by_cell.values()), sizes[list(by_cell)]
@@ -330,7 +348,7 @@ def _reachable(
 
 
 def _anchored(knots: Knots, scores: np.ndarray) -> Knots:
-    """Probabilities beyond the fitted ones must stay between 0 and 1."""
+    """Adds knots at 0 and 1 for probabilities, so that scores beyond the fitted ones stay between 0 and 1."""
     before, after = knots
     if not are_probabilities(scores):
         return before, after

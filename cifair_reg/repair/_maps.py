@@ -1,4 +1,4 @@
-"""A rising, piecewise linear map of the scores for each group in each stratum."""
+"""Monotone post-processing: an increasing, piecewise linear map of the scores for each group in each stratum."""
 
 from __future__ import annotations
 
@@ -13,17 +13,19 @@ from ..diagnostics import notify
 from ..weights import Rows, as_matrix, as_tensor, on_host
 from ._stored import Stored, cast_like, returned_like
 
-Knots = tuple[np.ndarray, np.ndarray]  # rising scores, and what they become
+Knots = tuple[np.ndarray, np.ndarray]  # increasing scores, and the values that a map gives them
 Place = tuple[int, int, int]  # a stratum's position among the ids, a group's, and an output
 
 
 class Repair(Stored):
-    """What `fit_repair` returns. Call it as `repair(scores, group, stratum)`, with the ids of its table.
+    """What `fit_repair` returns. Call it as `repair(scores, group, stratum)`, with the ids of its weights.
 
     Beyond its last knots a map goes on with slope 1. A group or stratum that it does not know keeps its scores.
     `Repair()` is empty, for `load_state_dict`.
     """
 
+    # All maps' knots lie end to end in `before` and `after`, followed by one entry of padding. `ends`, of shape
+    # (strata, groups, outputs), is the position after each map's last knot.
     group_ids: Tensor
     stratum_ids: Tensor
     ends: Tensor
@@ -72,8 +74,8 @@ class Repair(Stored):
             raise ValueError(f"This repair has {len(self.stratum_ids)} strata. Pass each row's stratum too.")
         stratum = self.stratum_ids.expand(values.shape[0]) if stratum is None else stratum
         (row, known_stratum), (column, known_group) = (
-            _places(own, as_tensor(ids).to(own.device), values)
-            for own, ids in ((self.stratum_ids, stratum), (self.group_ids, group))
+            _places(fitted_ids, as_tensor(ids).to(fitted_ids.device), values)
+            for fitted_ids, ids in ((self.stratum_ids, stratum), (self.group_ids, group))
         )
         known = known_stratum & known_group
         if on_host(known) and not known.all():
@@ -82,7 +84,7 @@ class Repair(Stored):
         starts = torch.cat([self.ends.new_zeros(1), self.ends.flatten()[:-1]]).view_as(self.ends)
         first, last = starts[row, column], self.ends[row, column] - 1
         low, high = first, last.maximum(first)
-        for _ in range(min(len(self.before), 2**14).bit_length()):  # to the last knot that is not above the score
+        for _ in range(min(len(self.before), 2**14).bit_length()):  # bisect to the last knot not above the score
             middle = (low + high + 1) // 2
             is_above = self.before[middle] > values
             low, high = torch.where(is_above, low, middle), torch.where(is_above, (middle - 1).maximum(low), high)
@@ -98,18 +100,18 @@ class Repair(Stored):
 
 
 def for_standardised(maps: Repair, means: Sequence[float], scales: Sequence[float]) -> Repair:
-    """The same maps, for each output less its mean and over its scale."""
+    """Returns the same maps for standardised scores, (score - mean) / scale, with a mean and a scale by output."""
     counts = maps.ends.flatten().diff(prepend=maps.ends.new_zeros(1))
     outputs = torch.arange(len(counts)).repeat_interleave(counts) % len(means)
-    mean, scale = (maps.before.new_tensor(own)[outputs] for own in (means, scales))
+    mean, scale = (maps.before.new_tensor(values)[outputs] for values in (means, scales))
     other = copy.deepcopy(maps)
     other.before[:-1], other.after[:-1] = ((knots[:-1] - mean) / scale for knots in (maps.before, maps.after))
     return other
 
 
-def _places(own: Tensor, ids: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
-    """Where each id is among `own`, and whether it is there at all."""
+def _places(fitted_ids: Tensor, ids: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+    """Returns each id's position among the sorted `fitted_ids`, and whether it is there at all."""
     if ids.shape != values.shape[:1]:
         raise ValueError(f"Expected a group and stratum id for each of {len(values)} rows, but got {tuple(ids.shape)}.")
-    places = torch.searchsorted(own, ids.long().contiguous()).clamp_max(len(own) - 1)
-    return places, own[places] == ids
+    places = torch.searchsorted(fitted_ids, ids.long().contiguous()).clamp_max(len(fitted_ids) - 1)
+    return places, fitted_ids[places] == ids

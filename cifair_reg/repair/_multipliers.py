@@ -1,8 +1,11 @@
-"""The least shift of the scores that keeps a budget on one figure a group: a selection rate, or a mean.
+"""The least shift of the scores that keeps a budget on one figure for each group: a selection rate, or a mean.
 
-Each row's shift is a sum of given terms, such as its probability of each group, times multipliers. A step makes the
-groups' figures linear in the multipliers, and finds the least squared shift that keeps every comparison. Only the
-slopes are smoothed. The figures themselves are the hard ones, so the steps come to rest on the aim.
+The rows' shifts are terms @ multipliers, for given (rows, k) terms, such as each row's probability of each group.
+`least_multipliers` finds the multipliers by sequential quadratic programming: a step makes the groups' figures linear
+in the multipliers, and finds the least squared shift that keeps every comparison. Only the slopes are smoothed. The
+figures themselves are exact, so the steps come to rest on the target.
+
+With indicators of the groups as terms, the same solver gives the maps for a budget on means, `percentage_maps`.
 """
 
 from __future__ import annotations
@@ -30,17 +33,17 @@ from ..weights import PropensityWeights, sliced_table
 from ._maps import Knots
 
 _STEPS = 40
-_DAMPING = 0.5
-_LONGEST_STEP = 0.3  # of a rule's unit and of the shift so far, as a root mean square
-_COST_OF_A_MISS = 1e5  # for each squared unit, beside a squared shift. Only a budget that is out of reach pays it.
-_BANDWIDTH_SHARE = 0.1  # of the rows lie within the bandwidth of the density at the cut-off,
-_BANDWIDTH_ROWS = 100  # and at least so many
-_FAR = 1e6  # times the largest amount. Beyond its last knot, a map would add the same sum to all.
+_DAMPING = 0.5  # the most of a step that is taken
+_LONGEST_STEP = 0.3  # caps a step's root mean square at this times (the size of a large shift + the shift so far)
+_COST_OF_A_MISS = 1e5  # the cost of a squared miss, where a squared shift costs 1. Only a budget out of reach pays it.
+_BANDWIDTH_SHARE = 0.1  # the kernel at the cut-off is wide enough to hold this share of the rows
+_BANDWIDTH_ROWS = 100  # and at least this many rows
+_FAR = 1e6  # a percentage map's last knot, in multiples of the largest amount. Beyond it, all would get the same sum.
 _PROBABILITY_KNOTS = np.concatenate([[0], 1 / (1 + np.exp(-np.linspace(-12, 12, 97))), [1]])
 
 
 def scaled(scores: Tensor, shifts: Tensor, is_probability: Tensor | bool) -> Tensor:
-    """Amounts times e to their shifts; or probabilities whose odds are. An amount that is not positive stays."""
+    """Multiplies amounts by exp(shift), or the odds of probabilities. An amount that is not positive stays."""
     growth = torch.expm1(shifts)
     inner = scores.clamp(0, 1)  # a new score may be no probability
     of_odds = inner * (1 - inner) * growth / (1 + inner * growth)
@@ -48,7 +51,13 @@ def scaled(scores: Tensor, shifts: Tensor, is_probability: Tensor | bool) -> Ten
 
 
 class Response(NamedTuple):
-    """For each row: what it adds to its group's figure, the slope of that by its shift, and what its shift costs."""
+    """How the rows respond to their shifts. Each field is (rows,).
+
+    Attributes:
+        values: what a row adds to its group's figure: its decision, or its amount.
+        slopes: the smoothed derivative of that value by the row's shift.
+        costs: the weight of the row's squared shift in the objective.
+    """
 
     values: np.ndarray
     slopes: np.ndarray
@@ -57,23 +66,29 @@ class Response(NamedTuple):
 
 @dataclass(frozen=True)
 class ShiftedDecisions:
-    """Shifts are added to the scores. `selection` has no thresholds yet, and `counted` are the sample weights."""
+    """Gives the `Response` of decisions to shifts that are added to one output's scores.
+
+    The slope of a decision is a Laplace kernel at the cut-off. `selection` has no thresholds yet, so a top share's
+    cut-off moves with the shifts. Under `level_up`, whoever was selected stays selected.
+    """
 
     scores: np.ndarray
-    counted: np.ndarray
+    sample_weight: np.ndarray
     selection: Selection
     level_up: bool
 
     @property
     def unit(self) -> float:
+        """The size of a large shift."""
         return float(self.scores.std()) or 1.0
 
     @property
     def keeps_a_share(self) -> bool:
+        """Whether a shift that all rows share changes no decision."""
         return self.selection.top is not None
 
     def threshold(self, shifts: np.ndarray | float) -> float:
-        return self.selection.fitted((self.scores + shifts)[:, None], self.counted).thresholds[0]
+        return self.selection.fitted((self.scores + shifts)[:, None], self.sample_weight).thresholds[0]
 
     def __call__(self, shifts: np.ndarray) -> Response:
         threshold, oriented = self.threshold(shifts), self.selection.oriented
@@ -83,15 +98,19 @@ class ShiftedDecisions:
         share = max(_BANDWIDTH_SHARE, _BANDWIDTH_ROWS / max(len(distances), _BANDWIDTH_ROWS))
         width = np.quantile(distances, share) if len(distances) else self.unit
         density = np.exp(-np.abs(leads) / width) / (2 * width) * ~is_safe
-        return Response(1.0 * ((leads >= 0) | is_safe), oriented(density), density * self.counted)
+        return Response(1.0 * ((leads >= 0) | is_safe), oriented(density), density * self.sample_weight)
 
 
 @dataclass(frozen=True)
 class ScaledAmounts:
-    """Shifts are those of `scaled`. With a `direction` of 1 or -1, only the shifts of that sign count."""
+    """Gives the `Response` of one output's amounts to shifts that `scaled` applies.
+
+    With a `direction` of 1 or -1, only the shifts of that sign count. `unit` and `keeps_a_share` are as in
+    `ShiftedDecisions`.
+    """
 
     scores: np.ndarray
-    counted: np.ndarray
+    sample_weight: np.ndarray
     direction: int = 0
     unit = 1.0
     keeps_a_share = False
@@ -101,19 +120,24 @@ class ScaledAmounts:
         is_probability = are_probabilities(self.scores)
         values = scaled(torch.from_numpy(self.scores), torch.from_numpy(shifts * counts), is_probability).numpy()
         slopes = (values * (1 - values) if is_probability else values.clip(0)) * counts
-        return Response(values, slopes, slopes**2 * self.counted)
+        return Response(values, slopes, slopes**2 * self.sample_weight)
 
 
 @dataclass(frozen=True)
 class PairConstraints:
-    """Each asks that the figure `behind`, less `factors` times the one `ahead`, plus `allowances`, be at least 0.
+    """A budget as linear inequalities: figure[behind] - factors * figure[ahead] + allowances >= 0.
 
-    A figure is a cell's weighted mean in one column of weights, and for amounts the logarithm of that. They are
-    numbered by cell and then by column.
+    A figure is a cell's weighted mean in one column of weights, or the logarithm of that mean if `is_logarithmic`.
+    There is a column for each compared outcome and each adjustment set or slice. Figures are numbered by cell and then
+    by column.
+
+    Attributes:
+        members: each cell's rows.
+        shares: for each cell, its (columns, members) weights, which add up to 1 in each column.
     """
 
     members: list[np.ndarray]
-    shares: list[np.ndarray]  # for each cell, (columns, members)
+    shares: list[np.ndarray]
     ahead: np.ndarray
     behind: np.ndarray
     factors: np.ndarray
@@ -131,7 +155,7 @@ class PairConstraints:
         compared: dict[int | None, Tensor],
         margin: float,
     ) -> PairConstraints:
-        """From the measured `gap` of one output's scores. Each aim is `margin` standard errors under the budget."""
+        """States a measured `gap`'s pairs on one output, with targets `margin` standard errors under the limit."""
         budget = gap.budget
         assert budget is not None
         sliced = sliced_table(table) if gap.slices else None
@@ -139,7 +163,7 @@ class PairConstraints:
         weights = torch.cat([sets * mask[:, None] for mask in compared.values()], 1).numpy()
         cells = table.cells.index[rows].numpy()
         members = [np.flatnonzero(cells == cell) for cell in range(len(table.cells))]
-        shares = [(weights[own] / weights[own].sum(0, dtype=float).clip(1e-300)).T for own in members]
+        shares = [(weights[cell_rows] / weights[cell_rows].sum(0, dtype=float).clip(1e-300)).T for cell_rows in members]
         cell_of = {ids: cell for cell, ids in enumerate(table.cells.ids)}
 
         def figures_of(pair: GroupPair, first_set: int) -> list[int]:
@@ -168,22 +192,22 @@ class PairConstraints:
         return dataclasses.replace(found, allowances=found.allowances + offsets[found.behind] - offsets[found.ahead])
 
     def among(self, cells: np.ndarray) -> PairConstraints:
-        """Only those that compare these cells."""
-        own = np.isin(self.ahead // len(self.shares[0]), cells)
+        """Returns only the constraints that compare these cells."""
+        is_kept = np.isin(self.ahead // len(self.shares[0]), cells)
         names = ("ahead", "behind", "factors", "allowances")
-        return dataclasses.replace(self, **{name: getattr(self, name)[own] for name in names})
+        return dataclasses.replace(self, **{name: getattr(self, name)[is_kept] for name in names})
 
     def means_of(self, values: np.ndarray) -> np.ndarray:
-        """Each figure's weighted mean of these (rows,) or (rows, k) values."""
-        return np.concatenate([shares @ values[own] for own, shares in zip(self.members, self.shares, strict=True)])
+        """Returns each figure's weighted mean of these (rows,) or (rows, k) values."""
+        return np.concatenate([shares @ values[rows] for rows, shares in zip(self.members, self.shares, strict=True)])
 
     def slack(self, values: np.ndarray) -> np.ndarray:
-        """Negative for each constraint that the rows' values break."""
+        """Returns each inequality's left side for the rows' values. It is negative where the constraint is broken."""
         means = self.means_of(values)
         return self._combined(np.log(means.clip(1e-30)) if self.is_logarithmic else means) + self.allowances
 
     def slopes(self, values: np.ndarray, row_slopes: np.ndarray) -> np.ndarray:
-        """(constraints, multipliers), from the (rows, multipliers) slopes of the rows' values."""
+        """Returns the slack's (constraints, multipliers) derivatives, from the values' (rows, multipliers) ones."""
         slopes = self.means_of(row_slopes)
         if self.is_logarithmic:
             slopes = slopes / self.means_of(values).clip(1e-30)[:, None]
@@ -194,32 +218,37 @@ class PairConstraints:
 
 
 def least_multipliers(
-    terms: np.ndarray, rule: ShiftedDecisions | ScaledAmounts, constraints: PairConstraints, sign: int = 0
+    terms: np.ndarray, responder: ShiftedDecisions | ScaledAmounts, constraints: PairConstraints, sign: int = 0
 ) -> np.ndarray:
-    """For the (rows, k) terms. With a `sign` of 1 or -1, all have it."""
+    """Returns the (k,) multipliers of the (rows, k) terms that keep the constraints with the least squared shift.
+
+    With a `sign` of 1 or -1, every multiplier has that sign or is 0.
+    """
     multipliers = np.zeros(terms.shape[1])
-    if (constraints.slack(rule(terms @ multipliers).values) >= 0).all():
+    if (constraints.slack(responder(terms @ multipliers).values) >= 0).all():
         return multipliers
     everywhere = terms.T @ terms / len(terms)
     # Slopes count only as far as the terms explain them, and not by who happens to stand near the cut-off.
     # Otherwise, on few rows with weak proxies, a shift can come to select nearly nobody or everybody.
-    weighted = terms.T * rule.counted
+    weighted = terms.T * responder.sample_weight
     projection = np.linalg.pinv(weighted @ terms, 1e-10, hermitian=True) @ weighted
     for _ in range(_STEPS):
-        values, slopes, costs = rule(terms @ multipliers)
+        values, slopes, costs = responder(terms @ multipliers)
         costs = costs / max(costs.sum(), 1e-300)
-        moving = terms - costs @ terms if rule.keeps_a_share else terms
+        moving = terms - costs @ terms if responder.keeps_a_share else terms
         curvature = (moving.T * costs) @ moving + 1e-3 * everywhere + 1e-9 * np.eye(len(multipliers))
         linear = constraints.slopes(values, terms @ (projection @ (moving * slopes[:, None])))
         needed = linear @ multipliers - constraints.slack(values)
-        step = _least_distance(curvature / rule.unit**2, linear, needed, sign) - multipliers
+        step = _least_distance(curvature / responder.unit**2, linear, needed, sign) - multipliers
         length, so_far = (np.sqrt(one @ everywhere @ one) for one in (step, multipliers))
-        multipliers = multipliers + step * min(_DAMPING, _LONGEST_STEP * (rule.unit + so_far) / max(length, 1e-300))
+        multipliers = multipliers + step * min(
+            _DAMPING, _LONGEST_STEP * (responder.unit + so_far) / max(length, 1e-300)
+        )
     return multipliers
 
 
 def _least_distance(curvature: np.ndarray, linear: np.ndarray, needed: np.ndarray, sign: int) -> np.ndarray:
-    """The x of the least x @ curvature @ x for which linear @ x >= needed, or misses that by the least.
+    """Minimises x @ curvature @ x subject to linear @ x >= needed. If that cannot hold, it misses by the least.
 
     That is a least distance problem, which non-negative least squares solves (Lawson and Hanson, 1974).
     """
@@ -244,10 +273,10 @@ def percentage_maps(
     margin: float,
     level_up: bool,
 ) -> dict[int, Knots]:
-    """By cell, for one output's scores. Probabilities change in their odds.
+    """Returns maps for a budget on means, by cell: each changes all of the cell's amounts by one percentage.
 
-    Raising one group can only ask more of the others. So under `level_up` there is a least percentage for each group,
-    and together those have the least total.
+    Probabilities change in their odds. Raising one group can only ask more of the others, so under `level_up` there is
+    a least percentage for each group, and together those have the least total.
     """
     budget = gap.budget
     assert budget is not None
@@ -258,20 +287,25 @@ def percentage_maps(
     beyond = {pair.stratum for pair in pairs if pair.output == output and pair.value > budget.limit}
     is_probability, cells = are_probabilities(scores), table.cells.index[rows].numpy()
     before = torch.from_numpy(_PROBABILITY_KNOTS if is_probability else np.array([0, _FAR * scores.max()]))
-    rule = ScaledAmounts(scores, sample_weights(table, rows))
+    responder = ScaledAmounts(scores, sample_weights(table, rows))
     sign = selection_of(budget).oriented(1) if level_up else 0
     found = {}
     for stratum in beyond:
-        own = np.array([cell for cell, ids in enumerate(table.cells.ids) if ids[0] == stratum])
-        shifts = least_multipliers(1.0 * np.equal.outer(cells, own), rule, constraints.among(own), sign)
-        for cell, shift in zip(own.tolist(), shifts, strict=True):
+        stratum_cells = np.array([cell for cell, ids in enumerate(table.cells.ids) if ids[0] == stratum])
+        shifts = least_multipliers(
+            1.0 * np.equal.outer(cells, stratum_cells), responder, constraints.among(stratum_cells), sign
+        )
+        for cell, shift in zip(stratum_cells.tolist(), shifts, strict=True):
             if abs(shift) > 1e-7:
                 found[cell] = before.numpy(), scaled(before, torch.tensor(shift), is_probability).numpy()
     return found
 
 
 def _has_small_group_ahead(gap: DecisionGap, pair: GroupPair) -> bool:
-    """A large group is not raised to the mean of a few. A pair has the reference first, or else the higher mean."""
+    """Whether the pair has a small group ahead of a large one, which should not be raised to the mean of a few.
+
+    A pair has the reference first, or else the higher mean.
+    """
     assert gap.budget is not None
     is_reversed = gap.budget.reference is None and selection_of(gap.budget).is_low
     ahead, behind = pair.groups[::-1] if is_reversed else pair.groups

@@ -1,13 +1,14 @@
-"""A budget as an order among the groups' scores.
+"""A budget on selection rates as a partial order among the groups' quantile bins, and the nearest maps that obey it.
 
 Each group's scores are cut into bins at its quantiles. If a threshold turns down bin k of group g, and so a share F of
 g, the budget asks that it turn down F - budget of group h too, under every adjustment set. So some bin of h must come
-out no higher than that bin of g. Together with each group's own order, that is all there is to obey. A cycle through
-two bins of one group would merge them, and so marks a budget that no rising maps can reach. A ratio asks for another
-share of h, and equal opportunity and odds count the shares within an outcome, as further sets.
+out no higher than that bin of g. Together with the order within each group, that is all there is to obey. A cycle
+through two bins of one group would merge them, and so marks a budget that no increasing maps can reach. A ratio asks
+for another share of h, and equal opportunity and odds count the shares within an outcome, as further sets.
 
-At a cut-off, the bins that the nearest maps put above it are also the best choice of whom to select: among all choices
-that obey the order, theirs has the largest sum of scores over the cut-off.
+The nearest maps are an isotonic regression on that order. At a cut-off, the bins that they put above it are also the
+best choice of whom to select: among all choices that obey the order, theirs has the largest sum of scores over the
+cut-off. `moved_thresholds` then keeps only that choice, and moves no score far from the cut-off.
 """
 
 from __future__ import annotations
@@ -22,13 +23,16 @@ import numpy as np
 from ..measures import Budget, are_probabilities, lowest_of_top
 from ._maps import Knots
 
-_STRICTNESS = 0.02  # of the way to the pooled score of the same rank, so that no two bins of a group come out equal
-_SURE = 0.1  # a probability is nearly sure within this share of the way from 0 or 1 to the mean
-_PART = 0.3  # of the allowance is left there
+# Each bin moves this share of the way to the pooled score of its rank, so that no two bins of a group come out equal.
+_STRICTNESS = 0.02
+_TAIL_WIDTH = 0.1  # a probability is in a tail within this share of the way from 0 or 1 to the mean
+_TAIL_TOLERANCE = 0.3  # scales the allowed gap in those tails
 _SHARE_ROUNDING = 1e-9
 _SCORE_ROUNDING = 1e-5  # relative, in a network in float32
 
-_ROUNDS = 40
+
+# The isotonic regression
+_ROUNDS = 40  # the most times that its parts are cut in two
 _FLOW = 2**20  # the total capacity of a part. scipy's flows are 32-bit integers.
 _UNLIMITED = 2**30
 
@@ -41,9 +45,9 @@ class QuantileBins:
         tops: each bin's highest score.
         below: (sets, bins) the group's share up to there, under each set.
         is_point: whether the bin holds one value only.
-        mass: the rows that move with each top.
+        mass: the sample weight that moves with each top. A row between two tops is shared by interpolation.
         step: (sets,) the largest share of one row.
-        ends: the shares of the group between which its scores are not all but sure.
+        body: the quantile levels between which the scores are not in a tail.
     """
 
     tops: np.ndarray
@@ -51,13 +55,20 @@ class QuantileBins:
     is_point: np.ndarray
     mass: np.ndarray
     step: np.ndarray
-    ends: tuple[float, float] = (0, 1)
+    body: tuple[float, float] = (0, 1)
 
     @classmethod
-    def of(cls, scores: np.ndarray, weights: np.ndarray, counted: np.ndarray, bins: int) -> QuantileBins:
-        """`weights` are (rows, sets), and `counted` is what each row's move costs."""
+    def of(cls, scores: np.ndarray, weights: np.ndarray, sample_weight: np.ndarray, bins: int) -> QuantileBins:
+        """Cuts one group's scores into about `bins` bins, which grow finer towards both ends.
+
+        `weights` are (rows, sets), and `sample_weight` is the cost of moving each row.
+        """
         order = np.argsort(scores)
-        scores, counted, shares = scores[order], counted[order], weights[order] / weights.sum(0, dtype=float)
+        scores, sample_weight, shares = (
+            scores[order],
+            sample_weight[order],
+            weights[order] / weights.sum(0, dtype=float),
+        )
         ends = np.flatnonzero(np.append(np.diff(scores) > 0, True))  # of each distinct score
         chosen = np.arange(len(ends))
         if len(ends) > bins:
@@ -69,26 +80,32 @@ class QuantileBins:
             chosen = np.unique(np.concatenate([chosen, (heavy - 1).clip(0), tails, len(ends) - 1 - tails]))
         tops, starts = scores[ends[chosen]], np.append(0, ends[chosen[:-1]] + 1)
         bin_of_row = np.repeat(np.arange(len(tops)), np.diff(ends[chosen], prepend=-1))
-        downward = counted * (tops[bin_of_row] - scores) / np.diff(tops, prepend=-np.inf)[bin_of_row]
-        mass = np.add.reduceat(counted - downward, starts) + np.append(np.add.reduceat(downward, starts)[1:], 0)
+        downward = sample_weight * (tops[bin_of_row] - scores) / np.diff(tops, prepend=-np.inf)[bin_of_row]
+        mass = np.add.reduceat(sample_weight - downward, starts) + np.append(np.add.reduceat(downward, starts)[1:], 0)
         below = np.add.reduceat(shares, starts).cumsum(0).T
         return cls(tops, below, np.diff(chosen, prepend=-1) == 1, mass, shares.max(0))
 
-    def strict_where_sure(self, mean: float) -> QuantileBins:
-        """The same bins, with only part of the allowance where probabilities of this `mean` are near 0 or 1.
+    def strict_in_tails(self, mean: float) -> QuantileBins:
+        """Returns the same bins with tails, near probabilities of 0 and 1, in which the allowed gap is smaller.
 
-        Those differ most between two fits of a model, and evening them out costs next to no accuracy.
+        `mean` is everyone's mean probability. The tails differ most between two fits of a model, and evening them out
+        costs next to no accuracy.
         """
-        low, high = np.interp([_SURE * mean, 1 - _SURE * (1 - mean)], self.tops, self.below.mean(0), left=0, right=1)
-        return dataclasses.replace(self, ends=(low, high))
+        low, high = np.interp(
+            [_TAIL_WIDTH * mean, 1 - _TAIL_WIDTH * (1 - mean)], self.tops, self.below.mean(0), left=0, right=1
+        )
+        return dataclasses.replace(self, body=(low, high))
 
     def selected_at(self, cut: float) -> np.ndarray:
-        """(sets,) about the share at or above it."""
+        """Returns about the (sets,) share of the group at or above the cut-off."""
         turned_down = int(np.searchsorted(self.tops, cut))
         return 1 - self.below[:, turned_down - 1] if turned_down else np.ones(len(self.below))
 
     def knots(self, after: np.ndarray) -> Knots:
-        """The map is flat around a score that many rows share, so that rounding cannot undo a tie between groups."""
+        """Returns the knots that take the tops to `after`.
+
+        The map is flat around a score that many rows share, so that rounding cannot undo a tie between groups.
+        """
         is_tie = self.is_point & (np.diff(self.below, prepend=0) > 1.5 * self.step[:, None]).any(0)
         room = np.diff(self.tops, prepend=-np.inf, append=np.inf)
         half_width = np.minimum(_SCORE_ROUNDING * np.abs(self.tops), np.minimum(room[:-1], room[1:]) / 3)
@@ -98,9 +115,14 @@ class QuantileBins:
 
 
 class PartialOrder:
-    """What rising maps must obey, given each pair's allowance under each set as (groups, groups, sets).
+    """The order that increasing maps must obey, given each pair's allowed gap as (groups, groups, sets).
 
-    With the place of a `reference` among the groups, only that one must not be too far ahead of the others.
+    It is a directed graph on all groups' bins, where an edge u -> v asks that v come out no higher than u. The bins of
+    a cycle must come out equal, and are merged into one node. With the position of a `reference` among the groups, only
+    that group must not be too far ahead of the others.
+
+    Attributes:
+        is_possible: whether no two bins of one group are merged.
     """
 
     def __init__(self, binned: list[QuantileBins], allowed: np.ndarray, budget: Budget, reference: int | None) -> None:
@@ -110,8 +132,8 @@ class PartialOrder:
         self._binned, self._allowed, self._budget, self._reference = binned, allowed, budget, reference
         self._tops, self._mass = (np.concatenate([getattr(one, name) for one in binned]) for name in ("tops", "mass"))
         self._starts = starts = np.cumsum([0] + [len(one.tops) for one in binned])
-        own = np.setdiff1d(np.arange(starts[-1]), starts)
-        edges = [np.stack([own, own - 1])]
+        upper_bins = np.setdiff1d(np.arange(starts[-1]), starts)
+        edges = [np.stack([upper_bins, upper_bins - 1])]
         for (g, one), (h, other) in itertools.permutations(enumerate(binned), 2):
             if reference not in (None, h):
                 continue
@@ -125,13 +147,13 @@ class PartialOrder:
         tails, heads = np.concatenate(edges, 1).astype(np.int32)
         graph = csr_array((np.ones(len(tails)), (tails, heads)), shape=(starts[-1], starts[-1]))
         count, self._tied = connected_components(graph, connection="strong")
-        self.is_possible = not (self._tied[own] == self._tied[own - 1]).any()
+        self.is_possible = not (self._tied[upper_bins] == self._tied[upper_bins - 1]).any()
         pairs = np.unique(self._tied[tails].astype(np.int64) * count + self._tied[heads])
         self._edges = np.stack(np.divmod(pairs[pairs // count != pairs % count], count))
 
-    def strict_where_sure(self, mean: float) -> PartialOrder:
-        """See `QuantileBins`. Where ties or conflicting sets rule that out, it stays as it is."""
-        binned = [one.strict_where_sure(mean) for one in self._binned]
+    def strict_in_tails(self, mean: float) -> PartialOrder:
+        """Returns the order with smaller gaps in the tails; or this one, if ties or conflicting sets rule that out."""
+        binned = [one.strict_in_tails(mean) for one in self._binned]
         stricter = PartialOrder(binned, self._allowed, self._budget, self._reference)
         return stricter if stricter.is_possible else self
 
@@ -150,7 +172,10 @@ class PartialOrder:
         return bool(((shares > wanted / 2) & (shares < 2 * wanted) & (1 - shares > (1 - wanted) / 2)).any())
 
     def solved(self, level_up: bool, at_a_cut_off: bool) -> list[np.ndarray]:
-        """What each group's bins become. At a cut-off only their order is used, so they need hardly be parted."""
+        """Returns each group's new value for each bin.
+
+        At a cut-off only their order is used, so they are hardly parted.
+        """
         if level_up:
             return self._least_raise()
         return self._least_squares(1e-6 if at_a_cut_off else _STRICTNESS)
@@ -161,7 +186,7 @@ class PartialOrder:
         return topological_order(values, levels / np.bincount(self._tied), self._edges)
 
     def _least_squares(self, strictness: float) -> list[np.ndarray]:
-
+        """Solves the isotonic regression, and then parts the bins that it made equal, by `strictness`."""
         weights = np.bincount(self._tied, self._mass)
         given = np.bincount(self._tied, self._mass * self._tops) / weights
         values = isotonic(given, weights, self._edges)
@@ -173,7 +198,7 @@ class PartialOrder:
         return np.split(values[self._tied].clip(distinct[0], distinct[-1]), self._starts[1:-1])
 
     def _least_raise(self) -> list[np.ndarray]:
-        """No bin may fall, and each is as low as the order lets it be."""
+        """Returns the lowest values that obey the order while no bin falls."""
         given = np.full(self._tied.max() + 1, -np.inf)
         np.maximum.at(given, self._tied, self._tops)
         place = np.argsort(self._rising_order(given))
@@ -195,14 +220,18 @@ class PartialOrder:
 
 
 def _allowance_by_bin(allowed: np.ndarray, one: QuantileBins, other: QuantileBins) -> np.ndarray:
-    """(sets, bins of `one`) from each set's allowance."""
+    """Returns the allowed gap as (sets, bins of `one`).
+
+    In the tails it is smaller, but at least a row of each group.
+    """
     share = one.below.mean(0)
-    is_sure = (share < min(one.ends[0], other.ends[0])) | (share > max(one.ends[1], other.ends[1]) + _SHARE_ROUNDING)
-    least = np.minimum(np.maximum(_PART * allowed, one.step + other.step), allowed)
-    return np.where(is_sure, least[:, None], allowed[:, None])
+    in_tail = (share < min(one.body[0], other.body[0])) | (share > max(one.body[1], other.body[1]) + _SHARE_ROUNDING)
+    least = np.minimum(np.maximum(_TAIL_TOLERANCE * allowed, one.step + other.step), allowed)
+    return np.where(in_tail, least[:, None], allowed[:, None])
 
 
 def _middles(masses: np.ndarray) -> np.ndarray:
+    """Returns the cumulative mass at the middle of each of these masses."""
     return masses.cumsum() - masses / 2
 
 
@@ -210,29 +239,32 @@ def moved_thresholds(
     bins: dict[int, tuple[QuantileBins, np.ndarray]],
     scores: np.ndarray,
     members: list[np.ndarray],
-    counted: np.ndarray,
+    sample_weight: np.ndarray,
     budget: Budget,
     cut: float,
 ) -> dict[int, Knots]:
-    """By cell, from its bins and what they would become if the budget held at every threshold."""
+    """Returns maps for a budget at one cut-off, by cell: each takes the threshold for its group to the common `cut`.
+
+    `bins` has each cell's bins, and their values under the solved order. Those values decide who is selected.
+    """
     level = cut
     if budget.top is not None:
         everywhere = scores.copy()
         for cell, (group_bins, after) in bins.items():
             everywhere[members[cell]] = after[np.searchsorted(group_bins.tops, scores[members[cell]])]
-        level = lowest_of_top(everywhere, counted, budget.top)
+        level = lowest_of_top(everywhere, sample_weight, budget.top)
     ends = (0.0, 1.0) if are_probabilities(scores) and 0 < cut < 1 else (-np.inf, np.inf)
     found = {}
     for cell, (group_bins, after) in bins.items():
-        own, turned_down = scores[members[cell]], group_bins.tops[after < level]
-        is_selected = own > turned_down[-1] if len(turned_down) else np.ones(len(own), bool)
-        if (is_selected != (own >= cut)).any():
-            found[cell] = _moving(_between(own[~is_selected], own[is_selected], cut), cut, *ends)
+        group_scores, turned_down = scores[members[cell]], group_bins.tops[after < level]
+        is_selected = group_scores > turned_down[-1] if len(turned_down) else np.ones(len(group_scores), bool)
+        if (is_selected != (group_scores >= cut)).any():
+            found[cell] = _moving(_between(group_scores[~is_selected], group_scores[is_selected], cut), cut, *ends)
     return found
 
 
 def _between(lower: np.ndarray, higher: np.ndarray, cut: float) -> float:
-    """A threshold that parts them, with room for rounding on either side."""
+    """Returns a threshold between the `lower` and the `higher` scores, with room for rounding on either side."""
     if len(lower) and len(higher):
         return float(lower.max() / 2 + higher.min() / 2)
     edge = float(lower.max() if len(lower) else higher.min())
@@ -240,7 +272,7 @@ def _between(lower: np.ndarray, higher: np.ndarray, cut: float) -> float:
 
 
 def _moving(threshold: float, cut: float, least: float, most: float) -> Knots:
-    """Scores further from both than they are from each other stay as they are."""
+    """Returns knots that take `threshold` to `cut`, and leave scores alone from |threshold - cut| beyond either."""
     distance = abs(threshold - cut)
     low, high = max(min(threshold, cut) - distance, least), min(max(threshold, cut) + distance, most)
     before, after = np.array([low, threshold, high]), np.array([low, cut, high])
@@ -250,10 +282,10 @@ def _moving(threshold: float, cut: float, least: float, most: float) -> Knots:
 
 
 def isotonic(values: np.ndarray, weights: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """The nearest values that obey `edges`, of shape (2, count). The weighted mean is kept.
+    """Returns the nearest values, in weighted least squares, that obey the (2, count) `edges`. The mean is kept.
 
-    Each part of the graph is cut in two at its mean, by a minimum cut, until none gains by that. One flow
-    serves all parts of a round.
+    An edge u -> v asks that v's value be at most u's. Each part of the graph is cut in two at its mean, by a minimum
+    cut, until no part gains by that. One maximum flow serves all parts of a round.
     """
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import breadth_first_order, maximum_flow
@@ -283,7 +315,7 @@ def _means_by_part(values: np.ndarray, weights: np.ndarray, part: np.ndarray) ->
 
 
 def topological_order(values: np.ndarray, ties: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """A topological order of the acyclic `edges`, which otherwise goes by `values` and then by `ties`."""
+    """Sorts the nodes so that each of the acyclic `edges` points backwards, and else by `values`, then `ties`."""
     waiting = np.bincount(edges[0], minlength=len(values)).tolist()
     by_head = edges[0][np.argsort(edges[1], kind="stable")]
     above = np.split(by_head, np.bincount(edges[1], minlength=len(values)).cumsum()[:-1])

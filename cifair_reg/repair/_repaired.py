@@ -16,7 +16,13 @@ _UNKNOWN = -(2**62)
 
 
 class Repaired(Stored):
-    """`repaired(scores, inputs)` applies the correction, if there is one, and then the maps, if there are any."""
+    """`repaired(scores, inputs)` applies the correction, if there is one, and then the maps, if there are any.
+
+    Attributes:
+        columns: the positions of the encoded inputs that tell a row's group and stratum.
+        direction, keys: a random projection of those inputs, and its sorted values in the fitted rows.
+        cells: (keys, 2) the group id and the stratum id of each key.
+    """
 
     columns: Tensor
     cells: Tensor
@@ -28,7 +34,10 @@ class Repaired(Stored):
         self.correction, self.maps = correction or Correction(), Repair()
 
     def with_maps(self, maps: Repair, table: PropensityWeights, encoder: Encoder, inputs: Tensor) -> Repaired:
-        """`inputs` are the table's rows under `encoder`. Groups so rare that they are encoded alike stay unknown."""
+        """Adds the maps, and learns each cell's key from `inputs`, which are the weights' rows under `encoder`.
+
+        Groups so rare that they are encoded alike stay unknown.
+        """
         owners = np.repeat([name in cell_columns(table) for name in encoder.names], encoder.widths)
         self.maps, self.columns = maps, torch.from_numpy(np.flatnonzero(owners))
         self.direction = torch.from_numpy(np.random.default_rng(0).normal(size=len(self.columns)))
@@ -41,7 +50,7 @@ class Repaired(Stored):
         return self
 
     def _keys_of(self, inputs: Tensor) -> Tensor:
-        """One number that tells apart the encodings of all groups and strata."""
+        """Returns one number for each row, which tells apart the encodings of all groups and strata."""
         return (cast_like(inputs[:, self.columns], self.direction) * self.direction).sum(1)
 
     def forward(self, scores: Tensor, inputs: Tensor) -> Tensor:

@@ -13,6 +13,8 @@ from ..columns import atomic_write
 
 
 class Stored(nn.Module):
+    """A module of named buffers that start empty, with a format version, `save` and `load`."""
+
     _FORMAT_VERSION = 1
 
     def __init__(self, integers: Iterable[str] = (), floats: Iterable[str] = ()) -> None:
@@ -35,16 +37,16 @@ class Stored(nn.Module):
         return module
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """For a device without float64, such as Apple's GPUs, the buffers stay on the CPU, and their work with them.
+        """Keeps the buffers on the CPU, and their work with them, if the device lacks float64, as Apple's GPUs do.
 
-        Rounding them instead would move scores across a cut-off.
+        Rounding the buffers instead would move scores across a cut-off.
         """
         try:
             fn(torch.zeros(1, dtype=torch.float64, device="cpu"))
         except TypeError:
-            own, self._buffers = self._buffers, {}
+            buffers, self._buffers = self._buffers, {}
             super()._apply(fn, recurse)
-            self._buffers = own
+            self._buffers = buffers
             return self
         return super()._apply(fn, recurse)
 
@@ -54,18 +56,18 @@ class Stored(nn.Module):
         version = int(state.get(f"{prefix}format_version", latest))
         if version not in range(1, latest + 1):
             raise ValueError(f"Expected a repair of a format version up to {latest}, but got {version}. Upgrade.")
-        for name, own in list(self.named_buffers(recurse=False)):
+        for name, buffer in list(self.named_buffers(recurse=False)):
             if prefix + name in state:
-                setattr(self, name, own.new_zeros(state[prefix + name].shape))
+                setattr(self, name, buffer.new_zeros(state[prefix + name].shape))
         super()._load_from_state_dict(*arguments, **named)
 
 
 def cast_like(values: Tensor, buffer: Tensor) -> Tensor:
-    """The values on the buffer's device and in its dtype. The device comes first, as their own may lack the dtype."""
+    """Moves values to the buffer's device and dtype. The device comes first, since the values' may lack the dtype."""
     return values.to(buffer.device).to(buffer.dtype)
 
 
 def returned_like(result: Tensor, given: Tensor) -> Tensor:
-    """In the shape and on the device of the given scores. It stays in float64 only where those could be."""
+    """Returns the result in the shape and on the device of the given scores, and in float64 only if those could be."""
     is_single = given.dtype == torch.float32 or (given.device != result.device and given.dtype != torch.float64)
     return (result.float() if is_single else result).view(given.shape).to(given.device)
