@@ -24,7 +24,7 @@ from cifair_reg.measures import (
     UNDECIDED,
     Measured,
     Selection,
-    applied,
+    apply_selection,
     cut_off_in_words,
     deciding_outputs,
     decision_gap,
@@ -111,7 +111,7 @@ class Review:
 
         gap = final.judged
         measured = final.scores, final.table, final.rows
-        selection, _ = applied(stated, *measured)
+        selection, _ = apply_selection(stated, *measured)
         if gap.selection is None and stated.is_stated:
             gap = with_ratio_remark(gap, *measured, stated)
         if final.means is not None and not is_of_means:
@@ -167,7 +167,7 @@ class Review:
             notify_of_cuts(before, after, self.selection.favourable)
         if first.means is None and not selection.is_stated:
             # The cut-off stays where it takes half of the earlier scores, so nobody loses because another gains.
-            halving, _ = applied(
+            halving, _ = apply_selection(
                 Selection(favourable=self.selection.favourable), before, study.table, torch.arange(len(before))
             )
             selection = Selection(halving.marginal[output], favourable=selection.favourable)
@@ -235,7 +235,7 @@ def _weights_of_partly_known(study: datamodules.Study) -> dict[Any, PropensityWe
 
 
 def _rate_sources_of(measured: Measured, study: datamodules.Study, terms: Terms) -> pd.DataFrame:
-    selection, _ = applied(terms.selection, measured.scores, measured.table, measured.rows)
+    selection, _ = apply_selection(terms.selection, measured.scores, measured.table, measured.rows)
     # Decisions are cut between their 0 and 1, whatever was stated.
     threshold, top = (selection.thresholds[0], None) if selection.classes else (selection.threshold, selection.top)
     options = {"threshold": threshold, "top": top, "favourable": selection.favourable, "reference": terms.reference}

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from cifair_reg import Budget, FairnessBudget
+from cifair_reg import Budget, FairnessBudget, rank_and_size, running_group, sum_over_ranks
 from cifair_reg.diagnostics import notify, withheld
 from cifair_reg.measures import (
     Default,
@@ -28,8 +28,7 @@ from cifair_reg.measures import (
     probabilities,
     weighted_mean,
 )
-from cifair_reg.ranks import rank_and_size, running_group, sum_over_ranks
-from cifair_reg.weights import Weights, as_matrix, plain, reader_of
+from cifair_reg.weights import Weights, as_loadable, as_matrix, reader_of
 
 from ._calling import accepted_by, float_outputs_of, from_datamodule, outputs_of, unpacked
 from ._simulation import SimulatedTerm
@@ -89,12 +88,12 @@ class FairModule(lightning.LightningModule):
         self._tracker, self._given_loss_weights = Tracker(table, self.budget), loss_weights
         self._penalty_options = dict(penalty_options or {})
         # Checkpoints must hold plain values to load safely, and a process group does not outlive its run.
-        self.hparams["penalty_options"] = plain(
+        self.hparams["penalty_options"] = as_loadable(
             {k: v for k, v in self._penalty_options.items() if k != "process_group"}
         )
         if budget is not None and self.budget is not None:
             self.hparams["budget"] = dataclasses.asdict(self.budget)
-        self.hparams.update(plain(dict(self.hparams)))
+        self.hparams.update(as_loadable(dict(self.hparams)))
         self.fairness_process_group = self._penalty_options.get("process_group")
         self._batch_target: Tensor | None = None
 

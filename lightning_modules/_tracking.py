@@ -250,7 +250,7 @@ class ModuleBudget(FairnessBudget):
         return self._training_scalars()
 
     def judged(self, gap: DecisionGap) -> HeldOut:
-        return self._training.judged(gap)
+        return self._controller.judged(gap)
 
     def validated(self, gap: DecisionGap | None, keys: Tensor, callbacks: Sequence[Any]) -> None:
         """Observes the gap of a validation pass, or None if the model has diverged.
@@ -258,7 +258,7 @@ class ModuleBudget(FairnessBudget):
         `keys` identify the validation rows, and `callbacks` are the trainer's checkpoint callbacks.
         """
         self._track_best(_monitoring_callback(callbacks))
-        self._training.check_held_out(keys)
+        self._controller.check_held_out(keys)
         self._observe_gap(gap, len(keys))
 
     def notify_of_shipped_model(self, callbacks: Sequence[Any]) -> None:

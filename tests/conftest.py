@@ -42,8 +42,8 @@ def blank_charts(monkeypatch):
 @pytest.fixture
 def few_steps(monkeypatch):
     """The networks behind the weights and a repair stop early. For tests that do not judge how well they fit."""
-    monkeypatch.setattr("cifair_reg.weights._network._STEPS", 10)
-    monkeypatch.setattr("cifair_reg.weights._network._STEPS_PER_CHECK", 10)
+    monkeypatch.setattr("cifair_reg.weights._classifiers._STEPS", 10)
+    monkeypatch.setattr("cifair_reg.weights._classifiers._STEPS_PER_CHECK", 10)
     monkeypatch.setattr("cifair_reg.repair._correction._STEPS", 100)
 
 

@@ -28,7 +28,7 @@ from cifair_reg.repair import (
     best_of,
     fitted_maps,
     for_standardised,
-    judged,
+    judged_candidate,
     maps_margin,
     tried_in_turn,
 )
@@ -234,7 +234,7 @@ class Trainings:
             # Noisy weights widen what is allowed, so the simulated rows must pass too.
             simulated = list(self.simulation.gaps(lambda rows: module.scores_of(outputs_for(module, rows))))
         given = self._scores(module, outputs), encoded.truth, self._prepared.outcomes, self.study.fit_table
-        found = judged(name, *given, self.aim, seen, splits["val"], simulated)
+        found = judged_candidate(name, *given, self.aim, seen, splits["val"], simulated)
         return dataclasses.replace(
             found,
             penalty_weight=float(weight),

@@ -35,7 +35,7 @@ from ._frames import (
     no_such_column,
     notify_of_codes,
 )
-from ._sampling import CHUNK_ROWS, SAMPLE_ROWS, assign_folds, chunk_slices, duplicate_ids, subsample, uniform_hash
+from ._sampling import SAMPLE_ROWS, assign_folds, chunk_slices, duplicate_ids, subsample, uniform_hash
 from ._shards import (
     Shards,
     Source,
@@ -64,5 +64,6 @@ from .encoding import (
     level_keys,
     mask_na_values,
     padding_matters,
+    plain,
     text_key,
 )

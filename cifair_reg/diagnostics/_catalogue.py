@@ -34,7 +34,6 @@ _FILES = {
     "footnotes-skipped": "Skipped {count} lines below the table of {path}, from line {line}: {text!r}.",
     "repeated-headers-skipped": "Skipped {count} repeats of the header in {path}.",
     "index-column-skipped": "Skipped the unnamed first column of {path}, as a row index. Give it a header to keep it.",
-    "stray-bytes": "{path} is UTF-8 but for {count} bytes, which were read as cp1252.",
     "sheet-guessed": "Read the longest sheet of {path}, {sheet!r}. Choose another with `FileFormat(sheet=...)`.",
     "uncomputed-formulas": """{path} holds formulas whose values were never worked out, in {cells:list3}. They were read
         as missing. Open the file in a spreadsheet and save it again.""",

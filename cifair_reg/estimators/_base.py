@@ -35,7 +35,7 @@ from ..measures import (
     DecisionGap,
     Measured,
     Selection,
-    applied,
+    apply_selection,
     budget_of,
     compared_rows,
     decision_gap,
@@ -313,7 +313,7 @@ def _thresholds_for(
     """Returns each output's threshold for the budget's cut-off in these rows, or None without a cut-off."""
     if not selection_of(budget).is_stated:
         return None
-    selection, _ = applied(selection_of(budget), scores[rows], table, torch.from_numpy(rows))
+    selection, _ = apply_selection(selection_of(budget), scores[rows], table, torch.from_numpy(rows))
     return np.array(selection.thresholds)
 
 

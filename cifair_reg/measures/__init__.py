@@ -37,7 +37,7 @@ from ._accuracy import (
     as_predicted,
     beats_a_constant,
     classifier_accuracy,
-    matched,
+    matched_target,
     mean_auc,
     runs_against,
     weighted_mean,
@@ -89,7 +89,7 @@ from ._pairs import (
 )
 from ._power import AT_A_CUT_OFF
 from ._predictions import (
-    applied,
+    apply_selection,
     are_classes,
     are_indicators,
     are_probabilities,

@@ -55,7 +55,7 @@ def accuracy_of_any(outputs: Tensor, target: Tensor | None, weights: Tensor | No
     return accuracy_on(outputs, target, weights) if target.shape == outputs.shape else {}
 
 
-def matched(target: Tensor, scores: Tensor) -> Tensor | None:
+def matched_target(target: Tensor, scores: Tensor) -> Tensor | None:
     """Returns the target as another model's scores predict it, or None if their shapes rule that out.
 
     Three or more classes may come in any order. Each is renumbered as the column whose ranks go with it best.

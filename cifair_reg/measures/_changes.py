@@ -14,7 +14,7 @@ from ..diagnostics import Diagnostic, amount_in_words, notify
 from ..weights import PropensityWeights, Rows, check_table, frame_of_table, segments_of
 from ._pairs import MIN_EFFECTIVE_ROWS
 from ._power import Z_95
-from ._predictions import applied, checked_predictions, cut_off_in_words
+from ._predictions import apply_selection, checked_predictions, cut_off_in_words
 from ._selection import Favourable, Selection
 from ._selection_rates import NO_GROUP
 
@@ -92,8 +92,8 @@ def who_gains(
         raise ValueError("Expected one score for each row, but got several outputs. Compare one at a time.")
     at_cut_off = None
     if selection.is_stated:
-        _, old = applied(selection, old, table, everyone)
-        at_cut_off, new = applied(selection, new, table, everyone)
+        _, old = apply_selection(selection, old, table, everyone)
+        at_cut_off, new = apply_selection(selection, new, table, everyone)
     first, second = old[:, 0].double().numpy(), new[:, 0].double().numpy()
     gains = selection.oriented(second - first) if at_cut_off is None else second - first
     gains = np.where(np.abs(gains) > _ROUNDING * np.abs(first), gains, 0)

@@ -17,9 +17,9 @@ from ..weights import (
     PropensityWeights,
     Rows,
     check_table,
+    clustered_by_row,
     frame_of_table,
     group_factors,
-    with_repeats_as_people,
 )
 from ._budget import ANY_MEAN_GAP, Budget, disparity_of
 from ._gap import corrected_for
@@ -36,7 +36,7 @@ from ._pairs import (
     sample_weights,
 )
 from ._power import Z_95
-from ._predictions import applied, checked_predictions, with_classes
+from ._predictions import apply_selection, checked_predictions, with_classes
 from ._selection import USUAL_TOP, Favourable, Selection
 from ._verdict import DecisionGap, large_groups_of, measured_budget
 
@@ -87,11 +87,11 @@ def explain_gap(
     check_table(table)
     scores, positions, classes = checked_predictions(predictions, table, rows, positive)
     selection = with_classes(Selection(threshold, top, favourable), classes)
-    _, all_selected = applied(selection, scores, table, positions)
+    _, all_selected = apply_selection(selection, scores, table, positions)
     budget = Budget(max_gap=1, top=USUAL_TOP)  # any budget at a cut-off, as only differences in rates are asked for
     if means:
         budget = dataclasses.replace(ANY_MEAN_GAP, favourable=favourable, reference=reference)
-    table = corrected_for(scores, with_repeats_as_people(table, positions), positions, budget)
+    table = corrected_for(scores, clustered_by_row(table, positions), positions, budget)
     everyone, place = compared_rows(budget, None, len(scores)), reference_in(table, reference)
     pairs = disparity_of(budget).estimate(Estimand(scores, positions, all_selected, everyone, 0.025, place), table)[0]
     if not pairs:

@@ -34,12 +34,12 @@ from ..weights import (
     check_positions_not_labels,
     check_same_index,
     check_table,
+    clustered_by_row,
     corrected_table,
     reader_of,
     sample_of,
     slice_sets,
     sliced_table,
-    with_repeats_as_people,
 )
 from . import _wording
 from ._accuracy import correlation_of, runs_against
@@ -142,7 +142,7 @@ def gap_under(
     measure = budget or ANY_GAP
     disparity = disparity_of(measure)
     disparity.check_scores(scores, table, rows)
-    whole = with_repeats_as_people(table, rows)
+    whole = clustered_by_row(table, rows)
     basis = _basis_of(whole.take(rows))
     table = corrected_for(scores, whole, rows, measure).take(rows)
     rows = torch.arange(len(rows))  # from here on, positions in that part

@@ -166,7 +166,9 @@ def deciding_outputs(scores: Tensor) -> range:
     return range(1 if are_two_classes else 0, scores.shape[1])
 
 
-def applied(selection: Selection, scores: Tensor, table: PropensityWeights, rows: Tensor) -> tuple[Selection, Tensor]:
+def apply_selection(
+    selection: Selection, scores: Tensor, table: PropensityWeights, rows: Tensor
+) -> tuple[Selection, Tensor]:
     """Fits the selection to these rows, and returns it with its counts, and a (rows, outputs) mask of the selected."""
     values, weights = scores.double().numpy(), sample_weights(table, rows)
     selection = selection.fitted(values, weights)

@@ -11,7 +11,7 @@ from ..weights import PropensityWeights, Rows, as_matrix, as_positions, as_tenso
 from ._budget import ANY_GAP, Budget, budget_of, disparity_of, selection_of
 from ._gap import decision_gap
 from ._pairs import cell_in_words, compared_pairs, compared_rows, reference_in
-from ._predictions import applied, deciding_outputs
+from ._predictions import apply_selection, deciding_outputs
 
 _LOWEST_AIM = 0.005
 _SPARE = 1.1  # the room between the training target and the limit, in multiples of the provable budget
@@ -92,7 +92,7 @@ def provable_budget(
     selected = torch.full((len(chosen), 1), measure.top or 0.5)
     if predictions is not None and selection_of(measure).is_stated:
         scores = as_matrix(as_tensor(predictions)).detach().cpu()
-        selected = applied(selection_of(measure), scores, table, chosen)[1][:, deciding_outputs(scores)]
+        selected = apply_selection(selection_of(measure), scores, table, chosen)[1][:, deciding_outputs(scores)]
     occurring = (cells.counts() > 0).numpy()
     pairs = compared_pairs(table, reference_in(table, measure.reference))
     pairs = pairs[:, occurring[pairs].all(0)]

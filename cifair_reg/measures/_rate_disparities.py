@@ -41,7 +41,7 @@ from ._intervals import (
 )
 from ._pairs import Estimand, GroupPair, compared_pairs, named_pairs
 from ._power import Noise
-from ._predictions import applied, deciding_outputs
+from ._predictions import apply_selection, deciding_outputs
 from ._selection import Selection
 
 if TYPE_CHECKING:
@@ -68,7 +68,7 @@ class RateDifference(Disparity):
     def apply_cut_off(
         self, selection: Selection, scores: Tensor, table: PropensityWeights, rows: Tensor
     ) -> tuple[Selection, Tensor | None]:
-        return applied(selection, scores, table, rows)
+        return apply_selection(selection, scores, table, rows)
 
     def estimate(self, estimand: Estimand, table: PropensityWeights) -> tuple[list[GroupPair], Noise]:
         assert estimand.selected is not None

@@ -11,22 +11,14 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..weights import (
-    PropensityWeights,
-    Rows,
-    as_matrix,
-    as_tensor,
-    check_same_index,
-    check_table,
-    with_repeats_as_people,
-)
+from ..weights import PropensityWeights, Rows, as_matrix, as_tensor, check_same_index, check_table, clustered_by_row
 from ._accuracy import runs_against
 from ._budget import ANY_GAP
 from ._gap import corrected_for
 from ._intervals import Interval, cell_rates, design_effect, rate_interval, ratio_bounds, z_critical_value
 from ._pairs import MIN_EFFECTIVE_ROWS, has_group, reference_in, sample_weights
 from ._power import Z_95
-from ._predictions import applied, are_probabilities, checked_predictions, with_classes
+from ._predictions import apply_selection, are_probabilities, checked_predictions, with_classes
 from ._selection import Favourable, Selection
 
 NO_GROUP = "(no group)"
@@ -83,8 +75,8 @@ def rates_under(
     """`selection_rates` for checked scores."""
     if len(scores) == 0:
         raise ValueError("Expected some predictions, but got none.")
-    table = corrected_for(scores, with_repeats_as_people(table, rows), rows, ANY_GAP)
-    selection, all_selected = applied(selection, scores, table, rows)
+    table = corrected_for(scores, clustered_by_row(table, rows), rows, ANY_GAP)
+    selection, all_selected = apply_selection(selection, scores, table, rows)
     truth = _truth(target, scores)
     place = reference_in(table, reference)
     lines = []

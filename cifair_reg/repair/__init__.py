@@ -18,7 +18,7 @@ from ._candidates import (
     Result,
     assembled,
     best_of,
-    judged,
+    judged_candidate,
     notify_if_memorised,
     notify_of_choice,
     tried_in_turn,

@@ -129,7 +129,7 @@ class Result:
         return found
 
 
-def judged(
+def judged_candidate(
     name: str,
     scores: Tensor,
     target: Tensor | None,
@@ -281,7 +281,9 @@ class Repairs:
         return self._judged(name, correction(self.scores, self.inputs), correction=correction, diagnostics=found)
 
     def _judged(self, name: str, scores: Tensor, **parts: Any) -> Candidate:
-        found = judged(name, scores, self.target, self.outcomes, self.table, self.budget, self.train, self.val)
+        found = judged_candidate(
+            name, scores, self.target, self.outcomes, self.table, self.budget, self.train, self.val
+        )
         moved = float((scores - self.scores)[self.val].square().mean().sqrt())
         return dataclasses.replace(found, error=found.error if math.isfinite(found.error) else moved, **parts)
 

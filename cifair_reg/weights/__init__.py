@@ -35,7 +35,7 @@ from ._checks import (
 )
 from ._classifiers import fit_logistic, logistic_probabilities
 from ._features import Features
-from ._files import plain
+from ._files import as_loadable
 from ._model import PropensityModel, Weights, fit_weights, fitted_table, read_rows_with, reader_of
 from ._pooling import segments_of
 from ._prognosis import corrected_table
@@ -45,9 +45,9 @@ from ._table import (
     PropensityWeights,
     cell_columns,
     check_table,
+    clustered_by_row,
     sample_of,
     slice_sets,
     sliced_table,
-    with_repeats_as_people,
     without_columns,
 )

@@ -21,7 +21,7 @@ from typing import IO, Any
 import numpy as np
 import torch
 
-from ..columns import atomic_write
+from ..columns import atomic_write, plain
 
 # Version 1 has no adjustment sets or columns; 2 no sample weights or ids; and 3 no slices or unknown groups. Up to
 # version 4, each row has a group and a stratum in place of a cell. Up to 5, no group without rows counts as occurring.
@@ -33,7 +33,7 @@ _CONTENTS = "contents"
 
 def save_tensors(fields: dict[str, Any], file: File) -> None:
     with atomic_write(file) as stream:
-        torch.save({"format_version": _WEIGHTS_VERSION, **plain(fields)}, stream)
+        torch.save({"format_version": _WEIGHTS_VERSION, **as_loadable(fields)}, stream)
 
 
 def load_tensors(file: File) -> dict[str, Any]:
@@ -58,10 +58,10 @@ def load_tensors(file: File) -> dict[str, Any]:
     return dict(stored)
 
 
-def plain(value: Any) -> Any:
+def as_loadable(value: Any) -> Any:
     """Converts a value to types that `weights_only` loads: numpy's become Python's, and anything unknown its text."""
     if isinstance(value, dict):
-        return {plain(key): plain(item) for key, item in value.items()}
+        return {as_loadable(key): as_loadable(item) for key, item in value.items()}
     if isinstance(value, (list, tuple)):
         return (list if isinstance(value, list) else tuple)(map(plain, value))
     value = value.tolist() if isinstance(value, (np.generic, np.ndarray)) else value

@@ -404,7 +404,7 @@ def with_weights(table: PropensityWeights, weights: Tensor) -> PropensityWeights
     return replaced(table, weights=weights, prognosis=None, set_columns=columns)
 
 
-def with_repeats_as_people(table: PropensityWeights, rows: Tensor) -> PropensityWeights:
+def clustered_by_row(table: PropensityWeights, rows: Tensor) -> PropensityWeights:
     """Returns the weights to measure these positions with: several scores for one row count as one person's."""
     if table.people is not None or bool((rows[1:] > rows[:-1]).all()) or len(rows.unique()) == len(rows):
         return table

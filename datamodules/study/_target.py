@@ -25,7 +25,7 @@ from cifair_reg.columns import (
     level_keys,
 )
 from cifair_reg.diagnostics import listing, notify, withheld
-from cifair_reg.measures import decisions_as_scores, is_ordered, matched, ranks_of
+from cifair_reg.measures import decisions_as_scores, is_ordered, matched_target, ranks_of
 
 from ..reading import resolved
 from ._roles import GivenTable, Roles
@@ -263,7 +263,7 @@ def _outcomes_for(scores: Tensor, frame: pd.DataFrame, positive: Sequence[Any]) 
         except ValueError:
             continue
         values = torch.from_numpy(_quantities(frame[known]) if task == "regression" else target.transform(frame[known]))
-        truth = matched(values, scores[known])
+        truth = matched_target(values, scores[known])
         if truth is None:
             continue
         if target.kind == "binary" and classes_of(frame.iloc[:, 0], wanted).is_guess:

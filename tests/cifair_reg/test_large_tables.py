@@ -18,7 +18,7 @@ from cifair_reg import (
     decision_gap,
     fit_weights,
 )
-from cifair_reg.budget._draws import Draws
+from cifair_reg.budget._histograms import DrawCounts
 from cifair_reg.columns import assign_folds, subsample
 from cifair_reg.weights import _roster
 from tests.helpers.people import TABLE, X, fed
@@ -111,15 +111,15 @@ def test_a_set_is_balanced_and_pooled_alike_whatever_other_sets_are_listed():
     assert torch.equal(among.weights[:, -1], alone.weights[:, 0])
 
 
-def test_counts_of_draws_are_exact_at_first_and_right_on_average_far_beyond_a_byte():
-    draws, rng, true = Draws(np.zeros(300, np.uint8)), np.random.default_rng(0), np.zeros(300)
+def test_counts_of_draws_are_exact_far_beyond_a_byte_and_stop_at_the_largest_int16():
+    draws, rng, true = DrawCounts(np.zeros(300, np.int16)), np.random.default_rng(0), np.zeros(300)
     for call in range(3000):
-        rows = rng.integers(200, size=100)
+        rows = rng.choice(200, size=100, replace=call % 2 == 0)
         true += np.bincount(rows, minlength=300)
-        counts = draws.add(rows, 100 * call)
-        assert true.max() > 127 or np.array_equal(counts, true[rows])
-    assert draws.people == 200
-    assert draws.counts_of(np.arange(200)).mean() == pytest.approx(true[:200].mean(), rel=0.1)
+        assert np.array_equal(draws.add(rows), true[rows])
+    assert draws.distinct == 200
+    for rows in (np.zeros(40_000, int), np.arange(2)):
+        assert draws.add(rows)[0] == draws.counts_of(rows)[0] == 2**15 - 1
 
 
 def own_bytes(module, table):
@@ -135,7 +135,7 @@ def own_bytes(module, table):
     return found
 
 
-def test_a_budget_and_a_loss_keep_a_byte_a_row_and_make_the_loaded_table_no_larger(tmp_path):
+def test_a_budget_and_a_loss_keep_two_bytes_a_row_and_make_the_loaded_table_no_larger(tmp_path):
     rows = 2_000_000
     PropensityWeights(torch.rand(rows, 2) + 0.5, torch.arange(rows) % 3).save(tmp_path / "weights.pt")
     table = PropensityWeights.load(tmp_path / "weights.pt")
@@ -154,7 +154,7 @@ def test_a_budget_and_a_loss_keep_a_byte_a_row_and_make_the_loaded_table_no_larg
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < rows / 2
-    assert own_bytes(fairness, table) < 1.1 * rows
+    assert own_bytes(fairness, table) < 2.1 * rows
     assert own_bytes(loss, table) < 0.1 * rows
     assert own_bytes(vars(table), None) < 10.1 * rows
 
@@ -166,7 +166,7 @@ def test_weights_worked_out_by_the_batch_train_as_those_kept_ready(monkeypatch):
 
 
 def test_effective_sizes_from_blocks_are_those_of_all_people(monkeypatch):
-    monkeypatch.setattr("cifair_reg.weights._parts._VALUES_PER_BLOCK", 1)
+    monkeypatch.setattr("cifair_reg.weights._table._VALUES_PER_PART", 1)
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"w": rng.lognormal(size=30_000), "g": rng.integers(2, size=30_000)})
     frame["id"] = rng.integers(5000, size=30_000)
@@ -183,7 +183,7 @@ def test_a_loaded_table_survives_being_saved_over(tmp_path):
 
 
 def test_work_that_cannot_fit_is_refused_with_its_size(monkeypatch):
-    monkeypatch.setattr("cifair_reg.columns._limits.free_memory", lambda: 1e6)
+    monkeypatch.setattr("cifair_reg.columns._system.free_memory", lambda: 1e6)
     with pytest.raises(MemoryError, match=r"100,000 rows .* needs about 202 MB .* only 1 MB is free\. Give fewer"):
         fit_weights(people(100_000), [["z"]], "g")
 

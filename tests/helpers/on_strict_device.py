@@ -11,7 +11,7 @@ import torch
 
 import cifair_reg
 from cifair_reg import FairnessBudget, InterventionalFairnessLoss, PropensityWeights
-from cifair_reg.penalty import _features, _summing
+from cifair_reg.penalty import _arrays, _kernel
 from datamodules import SyntheticDataModule
 from tests.helpers.batches import problem, value_and_gradient
 from tests.helpers.marks import ROOT
@@ -51,8 +51,8 @@ def the_loss_reads_nothing():
 def many_cells_are_summed_alike():
     values, cells = torch.randn(5000, 2), torch.randint(1000, (5000,))
     close(
-        [_summing.sums_by_cell(values.to(DEVICE), cells.to(DEVICE), 1000)],
-        [_summing.sums_by_cell(values, cells, 1000)],
+        [_arrays.sums_by_cell(values.to(DEVICE), cells.to(DEVICE), 1000)],
+        [_arrays.sums_by_cell(values, cells, 1000)],
         1e-5,
     )
 
@@ -156,8 +156,8 @@ def the_metrics_need_no_float64():
 def the_compiled_draw_caches_nothing_on_the_device():
     like, drawn = torch.ones(3, 1, device=DEVICE), []
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_features, "_draw", lambda *key, draw=_features._draw: drawn.append(key[-1].type) or draw(*key))
-        parts = _features._opaque_draw._init_fn(like.cpu().to("meta"), (1.0,), 4, "paired", 123)
+        patch.setattr(_kernel, "_draw", lambda *key, draw=_kernel._draw: drawn.append(key[-1].type) or draw(*key))
+        parts = _kernel._opaque_draw._init_fn(like.cpu().to("meta"), (1.0,), 4, "paired", 123)
     assert (drawn, {part.device.type for part in parts}) == (["cpu"], {"meta"})
 
 
