@@ -14,10 +14,11 @@ from typing import Any
 
 import torch
 
-from cifair_reg import Budget, running_group
+from cifair_reg import Budget
 from cifair_reg.columns import Frame, as_names
 from cifair_reg.diagnostics import Diagnostic, emit, recorded
 from cifair_reg.measures import disparity_of, reference_in
+from cifair_reg.ranks import running_group
 from cifair_reg.repair import Candidate, Result, notify_of_choice
 
 from . import _results, runs, training

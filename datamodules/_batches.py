@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cifair_reg import GroupBalancedBatchSampler, rank_and_size
+from cifair_reg import GroupBalancedBatchSampler
+from cifair_reg.ranks import rank_and_size
 
 
 def check_batch_size(batch_size: int | None) -> None:

@@ -136,7 +136,7 @@ class _HoldoutSample:
         self._clusters = clusters
         self._rng = np.random.default_rng(0)
         person_ids = np.arange(len(frame)) if ids is None else pd.factorize(np.asarray(ids), use_na_sentinel=False)[0]
-        chosen = subsample(len(frame), _MAX_ROWS, people=person_ids).rows
+        chosen = subsample(len(frame), _MAX_ROWS, person_ids=person_ids).rows
         self._frame = sample = frame.iloc[chosen]
         self._person_ids = person_ids[chosen]
         self._column = functools.cache(lambda name: Column(sample[name]))

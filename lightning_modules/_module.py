@@ -17,7 +17,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from cifair_reg import Budget, FairnessBudget, rank_and_size, running_group, sum_over_ranks
+from cifair_reg import Budget, FairnessBudget
 from cifair_reg.diagnostics import notify, withheld
 from cifair_reg.measures import (
     Default,
@@ -28,6 +28,7 @@ from cifair_reg.measures import (
     probabilities,
     weighted_mean,
 )
+from cifair_reg.ranks import rank_and_size, running_group, sum_over_ranks
 from cifair_reg.weights import Weights, as_loadable, as_matrix, reader_of
 
 from ._calling import accepted_by, float_outputs_of, from_datamodule, outputs_of, unpacked

@@ -26,9 +26,10 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from tqdm.auto import tqdm
 
-from cifair_reg import BinnedLinear, Budget, rank_and_size, running_group
+from cifair_reg import BinnedLinear, Budget
 from cifair_reg.columns import nearest_name
 from cifair_reg.diagnostics import BudgetWarning, listing, withheld
+from cifair_reg.ranks import rank_and_size, running_group
 from lightning_modules import FairClassifier, FairRegressor
 
 from .._siblings import datamodules

@@ -171,7 +171,7 @@ class Recoding(NamedTuple):
     edges: Sequence[float] = ()
     missing_is_level: bool = False
 
-    def apply_selection(self, column: pd.Series) -> pd.Series:
+    def applied(self, column: pd.Series) -> pd.Series:
         column = mask_na_values(column, self.na_values)
         if len(self.edges):
             texts = [f"{edge:.10g}" for edge in self.edges]

@@ -48,7 +48,7 @@ def subsample(
     limit: int,
     *,
     groups: np.ndarray | None = None,
-    people: np.ndarray | None = None,
+    person_ids: np.ndarray | None = None,
     among: np.ndarray | None = None,
     seed: int = 0,
 ) -> Subsample:
@@ -58,7 +58,7 @@ def subsample(
 
     Args:
         groups: each row's group number. Large groups are cut to one common size, and smaller ones stay whole.
-        people: each row's person id, counted from 0. A person's rows in a group are kept or left out together.
+        person_ids: each row's person id, counted from 0. A person's rows in a group are kept or left out together.
         among: a mask of the rows to choose from.
     """
 
@@ -74,11 +74,11 @@ def subsample(
     for _, group in candidates():
         sizes += np.bincount(group, minlength=len(sizes))
     chances = np.minimum(_common_size(sizes, limit) / sizes.clip(1), 1)
-    if people is not None and (people.max(initial=0) + 1) * limit < _MIN_PEOPLE * count:
-        people = None
+    if person_ids is not None and (person_ids.max(initial=0) + 1) * limit < _MIN_PEOPLE * count:
+        person_ids = None
     kept = [np.empty(0, int)]
     for rows, group in candidates():
-        draws = uniform_hash(rows if people is None else people[rows], seed)
+        draws = uniform_hash(rows if person_ids is None else person_ids[rows], seed)
         kept.append(rows[draws < chances[group]])
     rows = np.concatenate(kept)
     return Subsample(rows, 1 / chances[group_of(rows)])
@@ -92,14 +92,16 @@ def _common_size(sizes: np.ndarray, limit: int) -> float:
     return float(((limit - rising.cumsum() + rising) / np.arange(len(sizes), 0, -1)).max())
 
 
-def assign_folds(person_ids: np.ndarray, folds: int, *, kinds: np.ndarray | None = None, seed: int = 0) -> np.ndarray:
+def assign_folds(
+    person_ids: np.ndarray, folds: int, *, stratify_by: np.ndarray | None = None, seed: int = 0
+) -> np.ndarray:
     """Assigns each row a fold from 0 to `folds` - 1. A person's rows share a fold.
 
-    The folds are stratified by `kinds`, a label for each row, of which a person's first row counts.
+    The folds are stratified by `stratify_by`, a label for each row, of which a person's first row counts.
     """
     distinct, first_rows, person = np.unique(person_ids, return_index=True, return_inverse=True)
     draws = uniform_hash(distinct, seed + 1)
-    keys = [draws] if kinds is None else [draws, kinds[first_rows]]
+    keys = [draws] if stratify_by is None else [draws, stratify_by[first_rows]]
     return np.argsort(np.lexsort(keys))[person] % folds
 
 

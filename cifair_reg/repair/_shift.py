@@ -178,9 +178,9 @@ class _GroupRegression:
 
     def cross_fitted(self, seed: int) -> tuple[_Coefficients, np.ndarray]:
         """Returns the coefficients for all rows, and the (rows, terms) out of fold, as in-fold ones would flatter."""
-        folds = assign_folds(self._person_ids, _FOLDS, kinds=self._labels, seed=seed)
+        folds = assign_folds(self._person_ids, _FOLDS, stratify_by=self._labels, seed=seed)
         is_sampled = np.zeros(len(folds), bool)
-        is_sampled[subsample(len(folds), _MAX_ROWS, people=self._person_ids, seed=seed).rows] = True
+        is_sampled[subsample(len(folds), _MAX_ROWS, person_ids=self._person_ids, seed=seed).rows] = True
         terms = np.zeros((len(folds), len(self.owners)))
         for fold in range(_FOLDS):
             model, splines = self._fitted(is_sampled & (folds != fold)), self._splines[folds == fold]

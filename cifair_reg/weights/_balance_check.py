@@ -51,7 +51,7 @@ class BalanceCheck:
     ) -> None:
         self._uses_trees = uses_trees
         # The rows in memory were sampled by their small hashes, so sampling among them needs another seed.
-        self._rows = rows[subsample(len(rows), _MAX_ROWS, people=person_ids[rows], seed=1_000).rows]
+        self._rows = rows[subsample(len(rows), _MAX_ROWS, person_ids=person_ids[rows], seed=1_000).rows]
         self._features = features
         self._target_weight = target_weight[self._rows]
         self._person_ids = np.unique(person_ids[self._rows], return_inverse=True)[1]

@@ -244,7 +244,7 @@ class PropensityFitter:
         if len(np.unique(person_ids)) < FOLDS**2:
             person_ids = np.arange(len(positions))
         kept, design_weights = subsample(
-            len(positions), _MAX_NETWORK_ROWS, groups=labels, people=person_ids, seed=seed + 2
+            len(positions), _MAX_NETWORK_ROWS, groups=labels, person_ids=person_ids, seed=seed + 2
         )
         rows = positions[kept]
         hashes = None if self.features.person_hashes is None else self.features.person_hashes[rows]

@@ -100,7 +100,7 @@ class Roster:
         """Reads these columns of up to about `SAMPLE_ROWS` rows in the mask `among`. Small cells stay whole."""
         cells = self.codes if self.known is None else np.where(self.known, self.codes, self.codes.max() + np.int16(1))
         rows, design_weights = subsample(
-            len(self), SAMPLE_ROWS, groups=cells, people=self.person_ids, among=among, seed=seed
+            len(self), SAMPLE_ROWS, groups=cells, person_ids=self.person_ids, among=among, seed=seed
         )
         chunk = self._chunk(rows_of(self.source, rows, names), rows)
         return RosterSample(design_weights, rows if self.person_ids is None else self.person_ids[rows], chunk)

@@ -365,7 +365,7 @@ class PropensityWeights(_Fields):
     @cached_property
     def _sample(self) -> PropensityWeights:
         person_ids = None if self.people is None else self.people.numpy()
-        return self.take(subsample(len(self), SAMPLE_ROWS, people=person_ids).rows)
+        return self.take(subsample(len(self), SAMPLE_ROWS, person_ids=person_ids).rows)
 
     @cached_property
     def _slice_sets(self) -> list[int]:

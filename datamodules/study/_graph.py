@@ -72,8 +72,8 @@ def sampled_rows(sensitive: pd.DataFrame, person_ids: np.ndarray | None, seed: i
     """
     count = len(sensitive)
     groups = joint_values(sensitive, list(sensitive.columns))[0]
-    everyone = subsample(count, SAMPLE_ROWS, people=person_ids, seed=seed)
-    by_group = subsample(count, SAMPLE_ROWS // 20, groups=groups, people=person_ids, seed=seed)
+    everyone = subsample(count, SAMPLE_ROWS, person_ids=person_ids, seed=seed)
+    by_group = subsample(count, SAMPLE_ROWS // 20, groups=groups, person_ids=person_ids, seed=seed)
     return np.union1d(everyone.rows, by_group.rows)
 
 

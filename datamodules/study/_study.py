@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 import graphs
-from cifair_reg import PropensityModel, PropensityWeights, balance_weights, decision_gap, running_group
+from cifair_reg import PropensityModel, PropensityWeights, balance_weights, decision_gap
 from cifair_reg.columns import (
     Classes,
     Encoder,
@@ -25,6 +25,7 @@ from cifair_reg.columns import (
     duplicate_ids,
 )
 from cifair_reg.diagnostics import listing, notify
+from cifair_reg.ranks import running_group
 from cifair_reg.weights import fitted_table, person_numbers, read_rows_with
 
 from ..reading import FileFormat, as_levels, resolved, without_values
@@ -41,8 +42,8 @@ if TYPE_CHECKING:
 
 import io
 
-from cifair_reg import rank_and_size, rows_of_all_ranks
 from cifair_reg.measures import matched_target
+from cifair_reg.ranks import rank_and_size, rows_of_all_ranks
 
 from ._graph import Identified
 

@@ -35,7 +35,7 @@ def people(rows, seed=0):
 
 def test_thinning_keeps_small_groups_and_whole_people_and_stands_for_all():
     group, person = np.where(np.arange(100_000) % 1000 < 4, 2, np.arange(100_000) // 4 % 2), np.arange(100_000) // 4
-    rows, design_weights = subsample(100_000, 8000, groups=group, people=person)
+    rows, design_weights = subsample(100_000, 8000, groups=group, person_ids=person)
     assert len(rows) == pytest.approx(8000, rel=0.1)
     assert (group[rows] == 2).sum() == (group == 2).sum()
     assert set(np.bincount(person[rows])) == {0, 4}
