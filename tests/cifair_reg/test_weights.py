@@ -17,7 +17,7 @@ from cifair_reg import (
     decision_gap,
     fit_weights,
 )
-from cifair_reg.weights import _propensity
+from cifair_reg.weights import _propensity, fit_logistic, logistic_probabilities
 
 
 def confounded(rows=8000, link=lambda z: 1.2 * z, do=None, seed=0):
@@ -104,6 +104,20 @@ def test_a_factor_shared_by_sets_is_fitted_once(monkeypatch):
     sets = [{("a",): ("z",), ("x",): parents} for parents in ((), ("a",), ("a", "z"), ("z", "a"))]
     assert fit_weights(frame, sets, ["a"], ["x"]).weights.shape == (300, 4)
     assert len(calls) == 4
+
+
+@pytest.mark.parametrize("width", [0, 3])
+@pytest.mark.parametrize("seen", [[2], [0, 3], [0, 1, 3]])
+def test_a_logistic_fit_minimises_one_objective_however_many_classes_have_rows(seen, width):
+    rng = np.random.default_rng(0)
+    features, weights = rng.normal(2, size=(200, width)), rng.uniform(1, 5, 200)
+    labels = np.append(rng.choice(seen, 199), 4)
+    weights[-1] = 0
+    coefficients = fit_logistic(features, labels, weights, 5, ridge=20)
+    probabilities = logistic_probabilities(coefficients, features)
+    errors = (probabilities - np.eye(5)[labels]) * (weights / weights.mean())[:, None]
+    np.testing.assert_allclose(np.vstack([errors.sum(0), features.T @ errors + 20 * coefficients[1:]]), 0, atol=0.02)
+    assert np.flatnonzero(probabilities.any(0)).tolist() == seen
 
 
 def test_poor_overlap_is_reported_and_clipping_raises_the_effective_size():
