@@ -247,11 +247,11 @@ def _mean_sources_of(measured: Measured, study: datamodules.Study, terms: Terms)
     return explain_gap(measured.scores, measured.table, study.features, measured.rows, means=True, **options)
 
 
-def _with_amounts(gap: DecisionGap, means: DecisionGap, has_cut_off: bool) -> DecisionGap:
+def _with_amounts(gap: DecisionGap, means: DecisionGap, is_selecting: bool) -> DecisionGap:
     """Adds a remark on the mean gap, for amounts that are judged under another kind of budget."""
     worst = means.without_small_groups().worst
     remarks = gap.remarks if worst is None else (mean_gap_remark(means, worst), *gap.remarks)
-    return dataclasses.replace(gap, remarks=remarks, are_amounts=not has_cut_off)
+    return dataclasses.replace(gap, remarks=remarks, are_amounts=not is_selecting)
 
 
 def _records(frame: pd.DataFrame) -> list[dict[str, Any]]:

@@ -36,7 +36,7 @@ def test_a_data_module_lists_its_studys_options_and_survives_spawning():
 
 
 WITHOUT_LIGHTNING = {
-    "import cifair_reg, torch": "sklearn scipy torchmetrics lightning graphs datamodules",
+    "import cifair_reg, torch; cifair_reg.Repair": "sklearn scipy torchmetrics lightning graphs datamodules",
     "table = cifair_reg.PropensityWeights([1.0] * 8, [0, 1] * 4);"
     "cifair_reg.InterventionalFairnessLoss(table)(torch.arange(8.0), range(8))": "sklearn scipy",
     "from datamodules import Study, read_table; Study(read_table('t.csv'), None, 'sex').fit_table": "lightning",

@@ -17,7 +17,6 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-import scipy
 from numpy.typing import ArrayLike
 
 RANK_TOLERANCE = 1e-7  # a direction with less variance than this is taken as constant
@@ -67,6 +66,10 @@ class CachedWilksTest:
     """
 
     def __init__(self, gram: np.ndarray, places: dict[str, np.ndarray], n_rows: int) -> None:
+        from scipy.linalg.lapack import dpotrf
+        from scipy.special import fdtrc
+
+        self._cholesky, self._f_tail = dpotrf, fdtrc
         self._gram = gram
         self._places = {name: positions.tolist() for name, positions in places.items()}
         self._ranks = {name: len(positions) for name, positions in places.items()}
@@ -82,7 +85,7 @@ class CachedWilksTest:
         if len(indices) == 0:
             return 0.0
         gram = self._gram.take(indices, 0).take(indices, 1)
-        factor, failed = scipy.linalg.lapack.dpotrf(gram.T, clean=0, overwrite_a=1)
+        factor, failed = self._cholesky(gram.T, clean=0, overwrite_a=1)
         pivots = factor.diagonal().tolist()
         return math.nan if failed or min(pivots) ** 2 < RANK_TOLERANCE else 2 * sum(map(math.log, pivots))
 
@@ -93,7 +96,7 @@ class CachedWilksTest:
         if math.isnan(log_lambda):
             return self._on_residuals(x, y, given)
         residual_df = self._n_rows - 1 - sum(map(self._ranks.__getitem__, given))
-        return _rao_p_value(log_lambda, self._ranks[x], self._ranks[y], residual_df)
+        return self._rao_p_value(log_lambda, self._ranks[x], self._ranks[y], residual_df)
 
     def _on_residuals(self, x: str, y: str, given: frozenset[str]) -> float:
         """The test from the canonical correlations of the residuals, whose ranks are counted anew.
@@ -110,23 +113,22 @@ class CachedWilksTest:
         if residual_df <= len(both):
             return 0.0
         correlations = np.linalg.svd(cross, compute_uv=False).clip(max=1 - 1e-12)
-        return _rao_p_value(float(np.log1p(-(correlations**2)).sum()), cross.shape[0], cross.shape[1], residual_df)
+        return self._rao_p_value(float(np.log1p(-(correlations**2)).sum()), cross.shape[0], cross.shape[1], residual_df)
 
+    def _rao_p_value(self, log_lambda: float, p: int, q: int, residual_df: int) -> float:
+        """The p-value of Wilks' lambda by Rao's F approximation, which is exact when a block has rank 1 or 2.
 
-def _rao_p_value(log_lambda: float, p: int, q: int, residual_df: int) -> float:
-    """The p-value of Wilks' lambda by Rao's F approximation, which is exact when a block has rank 1 or 2.
-
-    `p` and `q` are the blocks' ranks. With too few degrees of freedom the p-value is 0, since few rows prove no
-    independence.
-    """
-    if p == 0 or q == 0:
-        return 1.0
-    if residual_df <= p + q:
-        return 0.0
-    power = math.sqrt((p * p * q * q - 4) / (p * p + q * q - 5)) if p * p + q * q > 5 else 1.0
-    denominator = (residual_df - (p + q + 1) / 2) * power - p * q / 2 + 1
-    statistic = math.expm1(min(max(-log_lambda, 0) / power, 500)) * denominator / (p * q)
-    return float(scipy.special.fdtrc(p * q, denominator, statistic))
+        `p` and `q` are the blocks' ranks. With too few degrees of freedom the p-value is 0, since few rows prove no
+        independence.
+        """
+        if p == 0 or q == 0:
+            return 1.0
+        if residual_df <= p + q:
+            return 0.0
+        power = math.sqrt((p * p * q * q - 4) / (p * p + q * q - 5)) if p * p + q * q > 5 else 1.0
+        denominator = (residual_df - (p + q + 1) / 2) * power - p * q / 2 + 1
+        statistic = math.expm1(min(max(-log_lambda, 0) / power, 500)) * denominator / (p * q)
+        return float(self._f_tail(p * q, denominator, statistic))
 
 
 def whitener(covariance: np.ndarray, tolerance: float = RANK_TOLERANCE) -> np.ndarray:

@@ -262,7 +262,7 @@ _COMMAND = {
         other.""",
     "strict-without-budget": "Without `max_gap` or another budget there is no verdict, so `strict=True` cannot fail.",
     "direction-in-doubt": "Mind that {doubt}.",
-    "ties-at-top-share": "{selection}",
+    "ties-at-top-share": "Scores are tied at the cut-off. {selection}",
     "proof-out-of-reach": "`prove=True` is out of reach, so the aim is the budget itself. {provable}",
     "model-predicts-poorly": """The chosen model predicts poorly: validation {accuracy}, against {unpenalised} without
         the penalty. {advice}. With many adjustment sets, background knowledge such as `exogenous=` can help.""",

@@ -21,7 +21,7 @@ from typing import IO, Any
 import numpy as np
 import torch
 
-from ..columns import atomic_write, plain
+from ..columns import atomic_write
 
 # Version 1 has no adjustment sets or columns; 2 no sample weights or ids; and 3 no slices or unknown groups. Up to
 # version 4, each row has a group and a stratum in place of a cell. Up to 5, no group without rows counts as occurring.
@@ -63,7 +63,7 @@ def as_loadable(value: Any) -> Any:
     if isinstance(value, dict):
         return {as_loadable(key): as_loadable(item) for key, item in value.items()}
     if isinstance(value, (list, tuple)):
-        return (list if isinstance(value, list) else tuple)(map(plain, value))
+        return (list if isinstance(value, list) else tuple)(map(as_loadable, value))
     value = value.tolist() if isinstance(value, (np.generic, np.ndarray)) else value
     return value if value is None or type(value) in (list, str, int, float, bool, torch.Tensor) else str(value)
 

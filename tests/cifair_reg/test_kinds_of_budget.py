@@ -1,6 +1,7 @@
 """Budgets at a cut-off, as a ratio and by outcome, each judged by counting on fresh rows."""
 
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -20,7 +21,9 @@ from cifair_reg import (
     fit_repair,
     hidden_confounding,
 )
+from tests.helpers.marks import ROOT
 from tests.helpers.people import FAIR_AUC, FRESH, GROUP, KINDS, TABLE, X, Y, auc_of, binary, counted, people, trained
+from tests.helpers.surface import PACKAGES
 
 each_kind = pytest.mark.parametrize("budget", KINDS, ids=str)
 SCORES, FRESH_SCORES = ((x[:, 0] + x[:, 1] - 0.5).sigmoid() for x in (X, FRESH[0]))
@@ -128,3 +131,20 @@ def test_an_estimator_decides_at_the_cut_off(budget):
     rates = [decisions[FRESH[2] == one].mean() for one in (0, 1)]
     assert abs(budget.distance(*np.array(rates))) < 1.4 * budget.limit
     assert decisions.mean() == pytest.approx(budget.top or 0.5, abs=0.03)
+
+
+def test_few_files_ask_what_kind_a_budget_is():
+    """Beside the kinds themselves. The others call a `Disparity`'s methods, and so serve a new kind as they are."""
+    asks = r"\b(is_mean|is_ratio|has_cut_off|is_plain|takes_amounts|is_rank_based|uses_published_penalty)\b"
+    texts = {path: path.read_text(encoding="utf-8") for name in PACKAGES for path in (ROOT / name).rglob("*.py")}
+    kinds = {path for path, text in texts.items() if re.search(r"class Disparity|class \w+\(Disparity\)", text)}
+    assert {path.relative_to(ROOT).as_posix() for path in texts.keys() - kinds if re.search(asks, texts[path])} == {
+        "cifair_cli/_inputs.py",
+        "cifair_cli/report/_tables.py",
+        "cifair_reg/budget/_state.py",
+        "cifair_reg/measures/_budget.py",
+        "cifair_reg/measures/_gap.py",
+        "cifair_reg/repair/_correction.py",
+        "cifair_reg/repair/_fitting.py",
+        "lightning_modules/_module.py",
+    }
