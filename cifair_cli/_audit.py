@@ -34,6 +34,7 @@ from ._review import Review, reference_for
 from ._siblings import datamodules
 
 
+@recorded()
 def audit(
     data: Frame,
     *,

@@ -34,7 +34,7 @@ from ._inputs import (
     study_options,
     suits_published_method,
 )
-from ._preparing import PreparedStudy, announce_aim, notify_of_rows, study_with_splits
+from ._preparing import PreparedStudy, announce_target, notify_of_rows, study_with_splits
 from ._results import Alternatives
 from ._review import Review
 from ._siblings import datamodules
@@ -80,6 +80,7 @@ class Request:
             raise ValueError("`prove=True` needs a budget to prove. Give `max_gap`, and no `penalty_weight`.")
 
 
+@recorded()
 def fit(
     data: Frame = "synthetic",
     *,
@@ -244,7 +245,7 @@ def _choose(trainings: Trainings, request: Request) -> Candidate:
     if request.penalty_weight != 0 and trainings.simulation is not None:
         say("Some weights rest on few rows, so the penalty also trains on simulated rows. Measures use real ones.")
     unpenalised = trainings.unpenalised()
-    announce_aim(trainings.provable, request.budget, request.prove)
+    announce_target(trainings.provable, request.budget, request.prove)
     if request.budget is not None:
         return trainings.best_within_budget(unpenalised)
     if request.penalty_weight is None:

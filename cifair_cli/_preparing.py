@@ -13,14 +13,13 @@ import torch
 from torch import Tensor
 
 from cifair_reg.columns import Shards, are_shards, joint_values
-from cifair_reg.diagnostics import Diagnostic, notify, withheld
+from cifair_reg.diagnostics import Diagnostic, held_back, notify
 from cifair_reg.measures import (
     ANY_GAP,
     Budget,
     Measured,
     Provable,
     accuracy_on,
-    aim_to_prove,
     as_predicted,
     compared_rows,
     deciding_outputs,
@@ -30,6 +29,7 @@ from cifair_reg.measures import (
     runs_against,
     selection_of,
     small_groups,
+    target_for_proof,
 )
 from cifair_reg.weights import PropensityWeights, person_numbers
 
@@ -136,7 +136,7 @@ def _with_enough_test_rows(source: Any, options: dict[str, Any], terms: Terms) -
     """
     if terms.budget is None or "test_fraction" in options or options.get("val_fraction", 0) > _LARGER_TEST_FRACTION:
         return options
-    with withheld():  # the study that is used will say it all
+    with held_back():  # the study that is used will say it all
         study = study_of(source, options)
         held = study.roles.discrete[len(study.sensitive) :]
         group, names = joint_values(study.features, study.sensitive)
@@ -147,7 +147,7 @@ def _with_enough_test_rows(source: Any, options: dict[str, Any], terms: Terms) -
     return options | {"test_fraction": _LARGER_TEST_FRACTION} if is_close_call(found, terms.budget) else options
 
 
-def announce_aim(found: Provable, budget: Budget | None, prove: bool) -> None:
+def announce_target(found: Provable, budget: Budget | None, prove: bool) -> None:
     """Says what the test rows could prove, and with `prove` how far under the budget the model will aim."""
     words = found.in_words(None if budget is None else budget.limit)
     if not prove or budget is None:
@@ -155,7 +155,7 @@ def announce_aim(found: Provable, budget: Budget | None, prove: bool) -> None:
     elif found.aim_for(budget.limit) is None:
         notify("proof-out-of-reach", provable=words)
     else:
-        aim = disparity_of(budget).distance_in_words(aim_to_prove(found, budget).limit)
+        aim = disparity_of(budget).distance_in_words(target_for_proof(found, budget).limit)
         say(f"{words} Aiming at {aim}, to prove {budget.in_words()}.")
 
 

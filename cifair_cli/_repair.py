@@ -13,8 +13,8 @@ import torch
 
 from cifair_reg import Budget
 from cifair_reg.columns import Frame, as_names, as_scores, is_numeric
-from cifair_reg.diagnostics import recorded, withheld
-from cifair_reg.measures import Measured, aim_to_prove, disparity_of, selection_of
+from cifair_reg.diagnostics import held_back, recorded
+from cifair_reg.measures import Measured, disparity_of, selection_of, target_for_proof
 from cifair_reg.repair import Candidate, Method, Repairs, Result, assembled, check_level_up, notify_if_memorised
 
 from . import _results, runs
@@ -30,7 +30,7 @@ from ._inputs import (
     storable,
     study_options,
 )
-from ._preparing import PreparedStudy, announce_aim, notify_of_rows, provable_on, study_with_splits
+from ._preparing import PreparedStudy, announce_target, notify_of_rows, provable_on, study_with_splits
 from ._results import Alternatives
 from ._review import Review
 from ._siblings import datamodules
@@ -39,6 +39,7 @@ from .runs import Run
 _SHIFT_FACTORS = (0, 1 / 3, 2 / 3, 1, 1.5, 2)  # multiples of the chosen shift, for the report's trade-off curve
 
 
+@recorded()
 def repair(
     data: Frame,
     *,
@@ -97,8 +98,8 @@ def run_repair(source: Any, given: dict[str, Any], as_given: dict[str, Any], wor
         notify_of_rows(study, study.table, source, ids)
         notify_if_memorised(scores, encoded.inputs, prepared.truth)
         provable = provable_on(study, terms)
-        announce_aim(provable, budget, prove)
-        aim = aim_to_prove(provable, budget) if prove else budget
+        announce_target(provable, budget, prove)
+        aim = target_for_proof(provable, budget) if prove else budget
         columns = scores, encoded.inputs, prepared.truth, prepared.outcomes
         repairs = Repairs(*columns, study.fit_table, train, study.splits["val"], aim, study.seed, level_up)
         candidates = repairs.candidates(method, encoded.reads(study.sensitive))
@@ -130,7 +131,7 @@ def _alternatives(repairs: Repairs, chosen: Candidate, before: Measured, after: 
     """Scores the test rows under weaker and stronger repairs of the chosen kind, for the trade-off curve."""
     rows, table = before.rows, repairs.table
     if chosen.name == "maps":
-        with withheld():
+        with held_back():
             each = [repairs.maps_for(repairs.scores, other) for other in _results.budgets_up_to(before)]
         return Alternatives("maps", (maps(before.scores, table.group[rows], table.stratum[rows]) for maps in each))
     if chosen.shift is not None and chosen.maps is None:

@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from cifair_reg import Budget, DecisionGap, HiddenConfounding, PropensityWeights, explain_gap
-from cifair_reg.diagnostics import notify, withheld
+from cifair_reg.diagnostics import held_back, notify
 from cifair_reg.measures import (
     NO_GROUP,
     UNDECIDED,
@@ -282,7 +282,7 @@ def _pooled_gap(prepared: PreparedStudy, measured: Measured) -> DecisionGap | No
     It is only a hint beside the verdict. None if the groups share no admissible values.
     """
     try:
-        with withheld():  # the pooled gap's sentence says what matters about these weights
+        with held_back():  # the pooled gap's sentence says what matters about these weights
             table = prepared.study.pooled_table
     except ValueError:
         return None

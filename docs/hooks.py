@@ -27,12 +27,11 @@ def _reference(package: str) -> str:
 def _notices() -> str:
     """The catalogue as tables, with each field's name in italics."""
     parts = []
-    for title, (category, templates) in SECTIONS.items():
+    for title, (_, templates) in SECTIONS.items():
         texts = {code: " ".join(text.split()).replace("_", r"\_") for code, text in templates.items()}
         lines = (f"| `{code}` | {_in_italics(text)} |" for code, text in sorted(texts.items()))
         parts += [
             f"## {title}",
-            f"Each is a `{category.__name__}`.",
             "\n".join(["| Code | Words |", "| --- | --- |", *lines]),
         ]
     return "\n\n".join(parts)

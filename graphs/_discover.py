@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from cifair_reg.columns import Frame, as_frame, as_names, check_usable, is_usable
-from cifair_reg.diagnostics import joined, notify, withheld
+from cifair_reg.diagnostics import held_back, joined, notify
 
 from ._adjustment import MAX_SETS, AdjustmentMapping, adjustment_sets
 from ._cloc import Arcs, SkeletonSearch, known_arrows, lost_edges, orient, published_arcs, sound_arcs
@@ -291,7 +291,7 @@ def _add_missed_causes(
         if graph is cpdag:
             return listed
         added_edges = len(graph.undirected - cpdag.undirected)  # each can double the sets
-        with withheld():  # listing the first sets gave every notice
+        with held_back():  # listing the first sets gave every notice
             return adjustment_sets(graph, names[0], names[1:], max_sets=max_sets * 2**added_edges)
 
     graph = with_missed_causes(frame, cpdag, names, sets_of, constraints, ids)

@@ -18,7 +18,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from cifair_reg import Budget, FairnessBudget
-from cifair_reg.diagnostics import notify, withheld
+from cifair_reg.diagnostics import held_back, notify
 from cifair_reg.measures import (
     Default,
     any_budget_of,
@@ -102,7 +102,7 @@ class FairModule(lightning.LightningModule):
     def load_from_checkpoint(cls, *arguments: Any, **options: Any) -> Self:
         """Loads the module as Lightning does. Pass the `backbone` again."""
         # A checkpoint records the default weight, which nobody asked for.
-        with withheld(None if "penalty_weight" in options else "penalty-weight-ignored"):
+        with held_back(None if "penalty_weight" in options else "penalty-weight-ignored"):
             return super().load_from_checkpoint(*arguments, **options)
 
     @property

@@ -6,6 +6,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from cifair_reg.diagnostics import notify, recorded
+
 from .._console import is_first_rank, printable
 from ._options import in_flags
 
@@ -13,6 +15,7 @@ OVER_BUDGET = 1  # the exit status of an audit that fails
 _LISTS = {"target", "sensitive", "prediction", "drop", "id", "exogenous", "admissible", "categorical", "na_values"}
 
 
+@recorded()
 def run(command: str, options: dict[str, Any]) -> int:
     return {"fit": _fit, "repair": _repair, "audit": _audit, "predict": _predict, "export": _export}[command](options)
 
@@ -75,7 +78,6 @@ def _check_scores_are_named(options: dict[str, Any], subject: str, command: str)
 
 
 def _audit(options: dict[str, Any]) -> int:
-    from cifair_reg.diagnostics import notify
     from cifair_reg.measures import LIMITS, UNDECIDED
 
     from .._audit import run_audit

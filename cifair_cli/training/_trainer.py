@@ -28,7 +28,7 @@ from tqdm.auto import tqdm
 
 from cifair_reg import BinnedLinear, Budget
 from cifair_reg.columns import nearest_name
-from cifair_reg.diagnostics import BudgetWarning, listing, withheld
+from cifair_reg.diagnostics import BudgetWarning, held_back, listing
 from cifair_reg.ranks import rank_and_size, running_group
 from lightning_modules import FairClassifier, FairRegressor
 
@@ -187,7 +187,7 @@ def check_trainer_options(options: dict[str, Any]) -> None:
             raise ValueError(f"Lightning's Trainer has no option {name!r}. {hint}")
 
 
-class _Progress(lightning.Callback):
+class _ProgressBar(lightning.Callback):
     def __init__(self, label: str) -> None:
         self._label = label
 
@@ -214,8 +214,8 @@ class _WholeCheckpoints(TorchCheckpointIO):
 @contextlib.contextmanager
 def _quiet_lightning() -> Iterator[None]:
     """Silences Lightning's banners and tips, which are about choices that `fit` has made for the user."""
-    # `fit` judges its models by itself, so the budget's notices are withheld too.
-    with warnings.catch_warnings(), withheld(BudgetWarning), contextlib.ExitStack() as afterwards:
+    # `fit` judges its models by itself, so the budget's notices are held back too.
+    with warnings.catch_warnings(), held_back(BudgetWarning), contextlib.ExitStack() as afterwards:
         warnings.filterwarnings("ignore", module="lightning")
         for logger in map(logging.getLogger, ("lightning.pytorch", "lightning.fabric")):
             afterwards.callback(logger.setLevel, logger.level)
@@ -348,7 +348,7 @@ def train(
         )
         trainer = lightning.Trainer(
             logger=TensorBoardLogger(folder.parent, name="", version=folder.name, default_hp_metric=False),
-            callbacks=[saver, _Progress(folder.name.replace("_", " ").capitalize())],
+            callbacks=[saver, _ProgressBar(folder.name.replace("_", " ").capitalize())],
             plugins=[_WholeCheckpoints()],
             **arguments,
         )

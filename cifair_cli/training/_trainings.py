@@ -20,8 +20,8 @@ import torch
 from torch import Tensor
 
 from cifair_reg import Budget, Provable
-from cifair_reg.diagnostics import Diagnostic, withheld
-from cifair_reg.measures import Measured, aim_to_prove, disparity_of, selection_of, weighted_mean
+from cifair_reg.diagnostics import Diagnostic, held_back
+from cifair_reg.measures import Measured, disparity_of, selection_of, target_for_proof, weighted_mean
 from cifair_reg.repair import (
     Candidate,
     Repaired,
@@ -85,7 +85,7 @@ class Trainings:
     @functools.cached_property
     def aim(self) -> Budget:
         """The budget to train with. To prove a budget, it is tighter than that."""
-        return aim_to_prove(self.provable, self.budget) if self.proves else self.budget
+        return target_for_proof(self.provable, self.budget) if self.proves else self.budget
 
     @functools.cached_property
     def simulation(self) -> Any:
@@ -157,7 +157,7 @@ class Trainings:
     def mapped_test_scores(self, module: Module, budgets: list[Budget]) -> list[Tensor]:
         """Returns the test rows' scores under maps for each of these budgets."""
         inputs = self.study.encoded.inputs[self.study.splits["test"]]
-        with withheld():
+        with held_back():
             return [self._scores(module, outputs_for(self._with_maps(module, one), inputs)) for one in budgets]
 
     def scores(self, module: Module) -> Tensor:
@@ -192,14 +192,14 @@ class Trainings:
             return float(f"{module.fairness_budget.penalty_weight + logged.get('budget/simulated_weight', 0):.3g}")
 
         remark = " (more weight decay)" if more_decay else ""
-        return self._recorded(name, self.folder / name / "result.json", trained, remark)
+        return self._trial_once(name, self.folder / name / "result.json", trained, remark)
 
     def _mapped(self, candidate: Candidate) -> Candidate:
         result = self.folder / candidate.name / "maps.json"
-        self.candidates.append(self._recorded(candidate.name + MAPPED, result, lambda: candidate.penalty_weight, ""))
+        self.candidates.append(self._trial_once(candidate.name + MAPPED, result, lambda: candidate.penalty_weight, ""))
         return self.candidates[-1]
 
-    def _recorded(self, name: str, result: Path, work: Callable[[], float], remarks: str) -> Candidate:
+    def _trial_once(self, name: str, result: Path, work: Callable[[], float], remarks: str) -> Candidate:
         """Returns the candidate that is stored in `result`, and prints its line.
 
         If there is none yet, `work` makes the model and returns its penalty weight, and rank 0 judges and stores it.
@@ -221,7 +221,7 @@ class Trainings:
 
     def _judged(self, name: str, weight: float) -> Candidate:
         """Measures a saved model on the training and validation rows, and on any simulated ones."""
-        with withheld():  # the chosen model is restored again, and its findings are emitted then
+        with held_back():  # the chosen model is restored again, and its findings are emitted then
             module, splits, encoded = self.restored(name), self.study.splits, self.study.encoded
         seen = np.concatenate([splits["train"], splits["val"]])
         outputs = outputs_for(module, encoded.inputs)

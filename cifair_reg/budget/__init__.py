@@ -12,5 +12,6 @@ Read in this order:
 `_notices.py` warns of a budget that cannot be kept, and `_state.py` saves and loads.
 """
 
+from ..diagnostics import BudgetWarning
 from ._budget import FairnessBudget, notify_of_last_model, scores_for
 from ._gaps import HeldOut

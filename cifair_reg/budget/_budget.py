@@ -117,7 +117,7 @@ class FairnessBudget(nn.Module):
 
     @property
     def penalty_weight(self) -> float:
-        """The weight of the next call. It is 0 while the model keeps the budget by itself."""
+        """The weight of the next call. It is 0 while the model stays a little under the budget by itself."""
         return self._controller.penalty_weight
 
     @property
@@ -249,7 +249,9 @@ class FairnessBudget(nn.Module):
         scores = self._controller.scores_of(as_points(outputs), self.multiclass)
         outcomes = None
         if self.budget.equal != "selection":
-            outcomes = checked_outcomes(self.budget, target, len(keys), gaps=False, reads=reads).to(scores.device)
+            outcomes = checked_outcomes(self.budget, target, len(keys), allows_missing=False, reads=reads).to(
+                scores.device
+            )
         return ScoredRows(scores, to_device(keys, scores.device, keys.dtype), outcomes)
 
     def _held_out(self) -> HeldOut:

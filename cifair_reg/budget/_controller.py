@@ -36,7 +36,7 @@ _MIN_CALLS_PER_UPDATE = 4
 
 # Stages of a training, in updates
 _UNITS_KNOWN = 3  # by then the units of the scores are known
-_FIRST_EPOCH = 20  # by then rows in order of group would have shown
+_ORDER_KNOWN = 20  # by then rows in order of group would have shown
 _SETTLED = 40  # by then the weight moves slowly, so updates come half as often
 
 
@@ -288,10 +288,10 @@ class Controller:
 
     def _notify_of_update(self, gaps: Gaps, epochs: float) -> None:
         steering, histograms, notices = self.state.steering, self.state.histograms, self._notices
-        if steering.updates <= _FIRST_EPOCH:
+        if steering.updates <= _ORDER_KNOWN:
             shares = self._comparisons.shares_of_groups(on(CPU, histograms.fast)[..., 0, -1].sum(1))
             notices.about_order(shares, self._comparisons.group_shares, histograms.fast_rows)
-        if steering.updates >= _FIRST_EPOCH:  # an untrained model's mean can have either sign
+        if steering.updates >= _ORDER_KNOWN:  # an untrained model's mean can have either sign
             gaps.check_means_are_positive()
         if steering.updates >= _UNITS_KNOWN:
             notices.about_units(self.budget, self.state.progress.are_probabilities)

@@ -80,7 +80,8 @@ class Comparisons:
     Attributes:
         drawable_rows: how many rows training may draw.
         group_shares: each group's share of the sample weight.
-        factors: (strata, groups, sets) how much each cell counts in the penalty.
+        factors: (strata, groups, sets) how much each cell counts in the penalty. For equal opportunity or odds each
+            stratum comes twice, once for each outcome.
         pairs: (2, pairs) the cells that are compared.
     """
 

@@ -85,7 +85,7 @@ class Notices:
         if has_shrunk and self._largest_variance > _TRAINED_VARIANCE and steering.relative_weight > 0:
             self.once("scores-collapsed")
         if steering.updates_at_cap >= _STUCK_UPDATES and epochs >= _STUCK_EPOCHS and not steering.has_narrowed:
-            self._over("weight-stuck-at-limit", budget, steering.gap, advice=Diagnostic("weight-at-limit"))
+            self._over("weight-stuck-at-cap", budget, steering.gap, advice=Diagnostic("weight-at-cap"))
 
     def about_observations(self, budget: Budget, steering: Steering, held_out: HeldOut) -> None:
         """Warns of a lasting miss on held-out rows, in a loop that ranks no models and so will ship a late one."""
@@ -129,9 +129,9 @@ class Notices:
         The slow one is the more precise. But it lags, and a gap that swings cancels in it.
         """
         widest = np.abs(fast.signed).max(initial=0)
-        if _is_surely_over(budget, fast) or (_is_surely_over(budget, slow) and widest > budget.limit):
+        if _has_significant_excess(budget, fast) or (_has_significant_excess(budget, slow) and widest > budget.limit):
             has_settled = steering.relative_weight > 0 and not (
-                steering.updates_at_cap or _is_surely_over(budget, slow)
+                steering.updates_at_cap or _has_significant_excess(budget, slow)
             )
             advice = Diagnostic("gap-swings") if has_settled else cause_of_miss(budget, steering)
             self._over("last-batches-over-budget", budget, widest, advice=advice)
@@ -143,7 +143,7 @@ class Notices:
 def cause_of_miss(budget: Budget, steering: Steering) -> Diagnostic:
     """Names the likeliest reason for a model to be over the budget."""
     if steering.updates_at_cap:
-        return Diagnostic("weight-at-limit")
+        return Diagnostic("weight-at-cap")
     if steering.updates == 0:
         return Diagnostic("too-few-calls")
     if not steering.has_gap or abs(steering.gap) > 1.25 * max(budget.limit, steering.target_gap):
@@ -151,6 +151,6 @@ def cause_of_miss(budget: Budget, steering: Steering) -> Diagnostic:
     return Diagnostic("overfitted", budget=disparity_of(budget), gap=abs(steering.gap))
 
 
-def _is_surely_over(budget: Budget, gaps: Gaps) -> bool:
+def _has_significant_excess(budget: Budget, gaps: Gaps) -> bool:
     critical_z = disparity_of(budget).noise.critical_value(0.05 / max(len(gaps.errors), 1))
     return bool((np.abs(gaps.signed) - critical_z * gaps.errors > budget.limit).any())

@@ -4,13 +4,15 @@ The weight
 ----------
     penalty weight = first_weight * loss_unit * (multiplier - 1)
 
-The multiplier starts at 1 and does not fall below it, so the weight is 0 while the model keeps the budget by itself.
-`first_weight` is a constant of the kind of budget. `loss_unit` guesses the size of the task's loss from the variance of
-the scores, so the weight is small while they hardly vary, as in an untrained model.
+The multiplier starts at 1 and does not fall below it, so the weight is 0 while the model stays under the target gap by
+itself. `first_weight` is a constant of the kind of budget, divided by the number of strata. `loss_unit` guesses the
+size of the task's loss from the variance of the scores, so the weight is small while they hardly vary, as in an
+untrained model. Amounts come in their own units, which say nothing of the loss, so for them it is 1.
 
 The update
 ----------
-The weight is constant between updates. Those come about 20 times an epoch, and later 10 (`Controller._is_update_due`).
+The weight is constant between updates. One comes after a twentieth of the rows, kept from 256 to 2,000 rows and to at
+least 4 calls. After the first 40 updates they come half as often (`Controller._is_update_due`).
 
 The penalty is about the squared gap, so it pushes on the model with a force of about multiplier * gap. A model that
 rests under some force will rest at the target gap once the multiplier is that force over the target. So, with a moving
@@ -47,6 +49,8 @@ The divisor is the growth before `_MAX_GROWTH` and the cap. So growth that those
 up. The window is counted in updates. It lengthens as training goes on, so that the steps shrink and the weight settles:
 
     window = min(first window + _WINDOW_GAIN * updates, full window)
+
+The average begins as if a first window had already passed with a gap of 0, so the weight rises gently at the start.
 
 The target gap
 --------------
@@ -175,7 +179,7 @@ class Steering:
         penalised = min(max(self.widest / budget.limit - 1, 0), 1)
         overfitting = penalised * float(np.interp(epochs, _OVERFITTING_EPOCHS, (0, 1)))
         margin = TRAINING_MARGIN + overfitting * disparity_of(budget).generalisation_margin(errors)
-        chance = budget.aim(errors, margin=np.inf)
+        chance = disparity_of(budget).noise.median_maximum(len(errors)) * errors
         room = budget.aim(errors, margin=margin) - chance
         targets = np.ones_like(gaps.errors)
         targets[gaps.is_whole] = chance + room**2 / (room + abs(self.correction) + 1e-12)

@@ -200,7 +200,7 @@ _BUDGET = {
         explains, so those groups may exceed the budget. More rows, or fewer groups, would tighten this.""",
     "groups-not-held-out": """The held-out rows have too few of {groups:list;} to measure. For those groups, models rank
         by the gap in the training batches, which can understate it. Hold out more of their rows.""",
-    "weight-stuck-at-limit": """The training batches still show {gap:distance}, against a budget of {budget:limit}.
+    "weight-stuck-at-cap": """The training batches still show {gap:distance}, against a budget of {budget:limit}.
         {advice}""",
     "last-batches-over-budget": """Training has ended, and its last batches still show {gap:distance}, against a budget
         of {budget:limit}. {advice}""",
@@ -319,7 +319,7 @@ CLAUSES = {
     "in-held-out-rows": "they show",
     "in-a-slice": "in a slice of the admissible columns, they show at best",
     "over-elsewhere": ", but more in held-out rows or in a slice",
-    "weight-at-limit": """The penalty weight is at its limit. Check that the term is added to the loss, that the task's
+    "weight-at-cap": """The penalty weight is at its limit. Check that the term is added to the loss, that the task's
         loss is a mean near 1 and not a sum or in large units, and that the learning rate lets the model move.""",
     "too-few-calls": "The budget has had too few training calls to steer. Call it at each step, with a gradient.",
     "weight-rising": "The penalty weight was still rising. Train for longer, or take more steps.",

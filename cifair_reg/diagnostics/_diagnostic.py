@@ -1,8 +1,8 @@
 """A finding, how it is worded, and how it reaches the user.
 
 A computation calls `notify` with a code and values. A caller that must decide what the user hears, such as one that
-tries several repairs, takes the findings as data with `withheld`, and passes on those that it chooses with `emit`. A
-finding that nobody withholds becomes a warning at the user's own line.
+tries several repairs, takes the findings as data with `held_back`, and passes on those that it chooses with `emit`. A
+finding that nobody holds back becomes a warning at the user's own line.
 """
 
 from __future__ import annotations
@@ -25,10 +25,11 @@ _TEMPLATES = CLAUSES | {code: text for _, texts in SECTIONS.values() for code, t
 _CATEGORIES = {code: category for category, texts in SECTIONS.values() for code in texts}
 # The user's line is the innermost one outside these packages: ours, and those that call us on the user's behalf.
 _LIBRARIES = re.compile(
-    r"(cifair_reg|cifair_cli|graphs|datamodules|lightning\w*|torch|torchmetrics|sklearn|joblib|transformers|accelerate"
-    r"|contextlib|functools|tqdm)\b"
+    r"(cifair_reg|cifair_cli|graphs|datamodules|lightning_modules|lightning|lightning_utilities|pytorch_lightning"
+    r"|torch|torchmetrics|sklearn|joblib|transformers|accelerate|contextlib|functools|tqdm)\b"
 )
 _filters: ContextVar[tuple[Callable[[Diagnostic], bool], ...]] = ContextVar("filters", default=())
+_record: ContextVar[list[Diagnostic] | None] = ContextVar("record", default=None)
 
 
 class Diagnostic:
@@ -59,8 +60,8 @@ class Diagnostic:
 
     @property
     def message(self) -> str:
-        """The words, and then the code in brackets."""
-        return f"{self} [{self.code}]"
+        """The words, and then the code in brackets. It is one line, so that a warning filter can reach the code."""
+        return " ".join([*str(self).splitlines(), f"[{self.code}]"])
 
 
 class _Formatter(string.Formatter):
@@ -95,7 +96,7 @@ def notify(code: str, /, **values: Any) -> None:
 
 
 def emit(*diagnostics: Diagnostic | None) -> None:
-    """Warns of each finding at the user's line, unless an enclosing `withheld` or `recorded` stops it."""
+    """Warns of each finding at the user's line, unless an enclosing `held_back` or `recorded` stops it."""
     for diagnostic in filter(None, diagnostics):
         if all(passes(diagnostic) for passes in reversed(_filters.get())):
             warning = _CATEGORIES[diagnostic.code](diagnostic.message)
@@ -121,14 +122,29 @@ def _collected(passes: Callable[[Diagnostic, bool], bool]) -> Iterator[list[Diag
         _filters.reset(token)
 
 
-def withheld(kind: type[Warning] | str | None = Warning) -> contextlib.AbstractContextManager[list[Diagnostic]]:
-    """Yields a list that fills with the findings within. Those of this category, or of this code, go no further."""
+def held_back(kind: type[Warning] | str | None = Warning) -> contextlib.AbstractContextManager[list[Diagnostic]]:
+    """Yields a list that fills with the findings within. Those of this category, or of this code, go no further.
+
+    By default none goes further, and with None all do.
+    """
     return _collected(lambda one, _: kind not in (one.code, *_CATEGORIES[one.code].__mro__))
 
 
-def recorded() -> contextlib.AbstractContextManager[list[Diagnostic]]:
-    """Yields a list that fills with the findings within, whatever the warning filters. Each is emitted once."""
-    return _collected(lambda _, is_new: is_new)
+@contextlib.contextmanager
+def recorded() -> Iterator[list[Diagnostic]]:
+    """Yields a list that fills with the findings within, whatever the warning filters. Each is emitted once.
+
+    Within another such block it yields that block's list, which has the earlier findings too.
+    """
+    if (enclosing := _record.get()) is not None:
+        yield enclosing
+        return
+    with _collected(lambda _, is_new: is_new) as found:
+        token = _record.set(found)
+        try:
+            yield found
+        finally:
+            _record.reset(token)
 
 
 def listing(items: Iterable[object], limit: int = 6, separator: str = ", ") -> str:

@@ -106,7 +106,7 @@ from ._predictions import (
     selected_in_words,
     with_classes,
 )
-from ._proof import Provable, aim_to_prove, is_close_call, provable_budget
+from ._proof import Provable, is_close_call, provable_budget, target_for_proof
 from ._selection import Selection, lowest_of_top
 from ._selection_rates import NO_GROUP, rates_under, selection_rates
 from ._verdict import VERDICT_SIGNS, DecisionGap, failing_slices, large_groups_of, reasons_to_withhold

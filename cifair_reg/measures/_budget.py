@@ -115,7 +115,7 @@ class Budget:
         """Returns the standard error of the distance, from two groups' rates and effective sizes along axis 0.
 
         Without a cut-off it is that at the noisiest threshold, a rate of one half. A group without rows makes it
-        infinite.
+        infinite. A mean gap's depends on the amounts, so for that see `GroupPair.standard_error`.
         """
         return disparity_of(self).standard_error(rates, sizes)
 

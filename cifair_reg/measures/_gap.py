@@ -12,7 +12,7 @@ weights, in this order:
    [0, 1] for a ratio, and by 2.5 * bias * sd(scores) / (the base mean) for a mean gap.
 
 Neither changes a pair's estimate or its `standard_error`, and neither takes a bound out of [0, 1]. Last,
-`_doubts_about` looks for patterns in the data under which no interval, however narrow, can bear a verdict.
+`_patterns_against_verdict` looks for patterns in the data under which no interval, however narrow, can bear a verdict.
 """
 
 from __future__ import annotations
@@ -159,7 +159,7 @@ def gap_under(
         selection=None if selected is None else selection,
         basis=basis,
         observed=None if observed is None else 1 - observed,
-        doubts=_doubts_about(measure, estimand, whole, selection, target),
+        doubts=_patterns_against_verdict(measure, estimand, whole, selection, target),
     )
     if "direction" in gap.doubts or "decisions" in gap.doubts:
         gap = dataclasses.replace(gap, low_if_reversed=_low_if_reversed(measure, selection, estimand, table, target))
@@ -213,7 +213,7 @@ def _basis_of(table: PropensityWeights) -> Basis:
     return "as observed" if is_plain else "adjusted"
 
 
-def _doubts_about(
+def _patterns_against_verdict(
     budget: Budget, estimand: Estimand, table: PropensityWeights, selection: Selection, target: Rows | None
 ) -> tuple[Doubt, ...]:
     """Returns the codes of the diagnostics that withhold a verdict of "met"."""

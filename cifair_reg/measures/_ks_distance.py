@@ -90,6 +90,7 @@ class KSDistance(Disparity):
                 # The lowest value selects everyone, so it is a threshold only if there is no other.
                 thresholds = [values[1:] if len(values) > 1 else values for values in distinct]
                 masks = {output: scores[:, output, None] >= thresholds[output] for output in outputs}
+                # At each threshold the distance is a difference in rates, and that estimate reads no cut-off.
                 return RateDifference(self.budget).at_thresholds(estimand, table, masks), Noise.of_values(count)
         return _at_every_threshold(estimand._replace(scores=scores), table, outputs), self.noise
 

@@ -173,8 +173,8 @@ class MeanDifference(Disparity):
     def features(self, setup: Setup) -> FeatureTable:
         """Returns the score itself. A shift of all scores is projected out."""
         ones = torch.ones_like(CENTRES)
-        table = FeatureTable(CENTRES[:, None], ones[:, None], ones[None], ones[None], scale=1.0, first_weight=0.3)
-        return table._replace(memory_share=0.5, needs_exact_means=True)
+        linear = FeatureTable(CENTRES[:, None], ones[:, None], ones[None], ones[None], scale=1.0, first_weight=0.3)
+        return linear._replace(memory_share=0.5, needs_exact_means=True)
 
     def in_histograms(
         self, counts: np.ndarray, amounts: np.ndarray, pairs: np.ndarray, sizes: np.ndarray

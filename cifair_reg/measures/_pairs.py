@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..columns import find_column, text_key
@@ -24,9 +25,6 @@ from ..weights import PropensityWeights, Rows, as_tensor, on_host
 if TYPE_CHECKING:
     from ._budget import Budget
     from ._verdict import DecisionGap
-
-
-import torch
 
 MIN_EFFECTIVE_ROWS = 40  # with fewer, a group's rate is mostly noise
 
@@ -209,9 +207,9 @@ def has_group(table: PropensityWeights, rows: Tensor) -> np.ndarray:
 
 
 def checked_outcomes(
-    budget: Budget, target: Rows | None, count: int, *, gaps: bool = True, reads: bool = True
+    budget: Budget, target: Rows | None, count: int, *, allows_missing: bool = True, reads: bool = True
 ) -> Tensor:
-    """Returns the target as (count,) outcomes of 0 or 1. If `gaps` are allowed, NaN becomes -1.
+    """Returns the target as (count,) outcomes of 0 or 1. If it `allows_missing`, NaN becomes -1.
 
     Unless it `reads`, the values are checked only if they are on the CPU, so that a training step waits for no device.
     """
@@ -225,12 +223,12 @@ def checked_outcomes(
         )
     values = values.flatten()
     outcomes = values.nan_to_num(-1).long() if values.is_floating_point() else values.long()
-    if (reads or on_host(values)) and not ((values == 0) | (values == 1) | (values.isnan() & gaps)).all():
+    if (reads or on_host(values)) and not ((values == 0) | (values == 1) | (values.isnan() & allows_missing)).all():
         raise ValueError(
             f"`equal={budget.equal!r}` needs an outcome of yes or no, as 1 or 0, but the target holds other values. "
             "For a regression or more than two classes, use `equal='selection'`."
         )
-    return outcomes if gaps else outcomes.clamp(0, 1)
+    return outcomes if allows_missing else outcomes.clamp(0, 1)
 
 
 def compared_rows(budget: Budget, target: Rows | None, count: int) -> dict[int | None, Tensor]:

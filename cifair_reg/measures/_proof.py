@@ -13,7 +13,7 @@ from ._gap import decision_gap
 from ._pairs import cell_in_words, compared_pairs, compared_rows, reference_in
 from ._predictions import apply_selection, deciding_outputs
 
-_LOWEST_AIM = 0.005
+_LOWEST_TARGET = 0.005
 _SPARE = 1.1  # the room between the training target and the limit, in multiples of the provable budget
 _CLOSE_CALL = (0.8, 1.25)  # the range of the provable budget over the limit in which a proof is a close call
 
@@ -35,7 +35,7 @@ class Provable:
 
     def aim_for(self, max_gap: float) -> float | None:
         """The budget to train with so that these rows should prove `max_gap`, or None if that is out of reach."""
-        return max(max_gap - _SPARE * self.budget, _LOWEST_AIM) if self.budget <= max_gap else None
+        return max(max_gap - _SPARE * self.budget, _LOWEST_TARGET) if self.budget <= max_gap else None
 
     def in_words(self, max_gap: float | None = None) -> str:
         """Says what the rows could prove, and how many more it would take to prove any tighter `max_gap`."""
@@ -58,7 +58,7 @@ def is_close_call(found: Provable, budget: Budget) -> bool:
     return _CLOSE_CALL[0] < found.budget / budget.limit <= _CLOSE_CALL[1]
 
 
-def aim_to_prove(found: Provable, budget: Budget) -> Budget:
+def target_for_proof(found: Provable, budget: Budget) -> Budget:
     """Returns the tighter budget to train with, so that a test can prove this one; or this one, if none could."""
     aim = found.aim_for(budget.limit)
     return budget if aim is None else budget.with_limit(aim)

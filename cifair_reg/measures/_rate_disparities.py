@@ -230,5 +230,6 @@ def largest_at_edges(
         highest, lowest = distances.max(1), distances.min(1)
         is_one_sided = disparity.budget.reference is not None
         signed.append((-lowest).clip(0) if is_one_sided else np.where(highest >= -lowest, highest, lowest))
+    # At a cut-off there is only one edge. Over all thresholds the standard error does not depend on the rates.
     errors = disparity.standard_error(rates[pairs, 0], sizes)
     return np.concatenate(signed), errors, np.ones_like(errors)

@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from ..columns import Encoder, assign_folds, subsample
-from ..diagnostics import BudgetWarning, Diagnostic, emit, notify, withheld
+from ..diagnostics import BudgetWarning, Diagnostic, emit, held_back, notify
 from ..measures import (
     TRAINING_MARGIN,
     Budget,
@@ -239,7 +239,7 @@ class Repairs:
         return found
 
     def chosen(self, candidates: Sequence[Candidate]) -> Candidate:
-        """Returns the best candidate, and gives the notices that were withheld while it was made."""
+        """Returns the best candidate, and gives the notices that were held back while it was made."""
         best = best_of(candidates)
         notify_of_choice(best, self.budget, "repair")
         return best
@@ -247,7 +247,7 @@ class Repairs:
     def mapped(self, start: Candidate) -> Candidate:
         """Returns the candidate that adds maps to the given scores, or to those that `start` has corrected."""
         scores = start.repaired(self.scores, self.inputs, self.table)
-        with withheld() as found:
+        with held_back() as found:
             maps = self.maps_for(scores, self.budget)
         name = "maps" if start.correction is None else f"{start.name} and maps"
         scores = maps(scores, self.table.group, self.table.stratum)
@@ -261,7 +261,7 @@ class Repairs:
     def _outcomes(self) -> Tensor | None:
         return None if self.outcomes is None else self.outcomes[self.train]
 
-    def _networks_aim(self) -> Budget:
+    def _network_target(self) -> Budget:
         """Returns a lower budget, at which a network aims as low as maps do, since it overfits the gap as they do."""
         gap = decision_gap(self.scores[self.train], self.table, self.train, budget=self.budget, target=self._outcomes)
         typical = np.median([pair.standard_error for pair in large_groups_of(gap).pairs] or [0], keepdims=True)
@@ -270,11 +270,11 @@ class Repairs:
         return self.budget.with_limit(float(self.budget.aim(typical, margin=margin, exact=True)[0]))
 
     def _corrected(self, shifts: bool) -> Candidate:
-        aim = self.budget if shifts else self._networks_aim()
+        aim = self.budget if shifts else self._network_target()
         rows = torch.from_numpy(self.train)
 
         # Under a lower aim, a notice of a miss would speak of a budget that the user never stated. It is judged below.
-        with withheld() as found, withheld(None if aim == self.budget else BudgetWarning):
+        with held_back() as found, held_back(None if aim == self.budget else BudgetWarning):
             given = self.scores[rows].double(), self.inputs[rows], self.table, rows
             correction = fitted_correction(*given, aim, self._outcomes, self.level_up, self.seed, shifts)
         name = "shift" if shifts else "network"

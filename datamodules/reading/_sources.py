@@ -151,7 +151,8 @@ def decoded(raw: bytes, path: Path, stated: str | None) -> tuple[str, str]:
         text = raw.decode(encoding)
     except (LookupError, UnicodeError) as error:
         raise ValueError(
-            f"{path} cannot be read as {encoding} ({error}). Name its encoding with `FileFormat(encoding=...)`."
+            f"{path} cannot be read as {encoding} ({error}). Name its encoding with `FileFormat(encoding=...)`. If "
+            "text of another encoding was pasted into it, correct that place in an editor, and save it again."
         ) from None
     if not (stated or encoding.startswith("utf") or text.isascii()):
         example = next(re.finditer(r"\w*[^\x00-\x7f]+\w*", text))[0][:30]

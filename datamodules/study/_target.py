@@ -24,7 +24,7 @@ from cifair_reg.columns import (
     is_usable,
     level_keys,
 )
-from cifair_reg.diagnostics import listing, notify, withheld
+from cifair_reg.diagnostics import held_back, listing, notify
 from cifair_reg.measures import decisions_as_scores, is_ordered, matched_target, ranks_of
 
 from ..reading import resolved
@@ -258,7 +258,7 @@ def _outcomes_for(scores: Tensor, frame: pd.DataFrame, positive: Sequence[Any]) 
     ]
     for task, wanted in tries:
         try:
-            with withheld():  # its notices speak of a model to be trained, and there is none
+            with held_back():  # its notices speak of a model to be trained, and there is none
                 target = Target.fit(frame[known], np.arange(known.sum()), task, wanted)
         except ValueError:
             continue

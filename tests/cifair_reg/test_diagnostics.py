@@ -16,7 +16,7 @@ import torch
 import cifair_cli
 import graphs
 from cifair_reg import FairnessWarning, PropensityWeights, fit_weights
-from cifair_reg.diagnostics import CLAUSES, SECTIONS, BudgetWarning, Diagnostic, notify, recorded, withheld
+from cifair_reg.diagnostics import CLAUSES, SECTIONS, BudgetWarning, Diagnostic, held_back, notify, recorded
 from lightning_modules import FairnessMonitor
 from tests.helpers.marks import ROOT
 from tests.helpers.surface import PACKAGES
@@ -86,8 +86,8 @@ def test_a_pipeline_can_fail_on_one_code_as_the_docs_say():
             graphs.discover(frame)
 
 
-def test_withheld_findings_are_data_and_only_the_named_kind_is_stopped():
-    with pytest.warns(FairnessWarning) as caught, withheld(BudgetWarning) as found:
+def test_findings_that_are_held_back_are_data_and_only_the_named_kind_is_stopped():
+    with pytest.warns(FairnessWarning) as caught, held_back(BudgetWarning) as found:
         notify("groups-not-held-out", groups=iter("ab"))
         notify("eval-mode")
     assert found == [Diagnostic("groups-not-held-out", groups=["a", "b"]), Diagnostic("eval-mode")]
@@ -111,10 +111,23 @@ def test_braces_in_a_users_text_stay_text():
     assert "'{sheet.__class__}'" in str(Diagnostic("sheet-guessed", path="{0}", sheet="{sheet.__class__}"))
 
 
+def test_a_line_break_in_a_users_text_does_not_hide_the_code_from_a_filter():
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", message=r".*\[identifiers-dropped\]")
+        with pytest.raises(FairnessWarning, match="Customer ID"):
+            notify("identifiers-dropped", columns=["Customer\nID"])
+
+
+def test_a_users_module_is_not_taken_for_a_library_by_the_start_of_its_name():
+    with pytest.warns(FairnessWarning) as caught:
+        exec(compile("notify('eval-mode')", "theirs.py", "exec"), {"__name__": "lightning_train", "notify": notify})
+    assert caught[0].filename == "theirs.py"
+
+
 @pytest.mark.usefixtures("blank_charts")
 def test_each_note_of_a_summary_has_its_code(tmp_path):
     frame = applicants().assign(name=[f"person {row}" for row in range(600)], tags=[[1]] * 600)
-    cifair_cli.audit(frame, prediction="income", sensitive="sex", out=tmp_path / "run")
+    cifair_cli.audit(frame, prediction="income", sensitive="sex", target="mistyped", out=tmp_path / "run")
     summary = json.loads((tmp_path / "run/summary.json").read_bytes())
-    assert {"identifiers-dropped", "nested-columns-dropped"} <= set(summary["note_codes"])
+    assert {"target-not-found", "identifiers-dropped", "nested-columns-dropped"} <= set(summary["note_codes"])
     assert [re.search(r"\[([a-z-]+)\]$", note)[1] for note in summary["notes"]] == summary["note_codes"]

@@ -194,6 +194,16 @@ def test_a_training_ends_at_a_mean_budget_and_keeps_the_overall_mean(budget):
     assert float(predicted.mean()) == pytest.approx(NEW["pay"].mean(), rel=0.02)
 
 
+def test_groups_so_far_apart_that_each_fills_one_bin_get_a_finite_rising_weight():
+    group = torch.arange(4000) % 2
+    fairness = FairnessBudget(PropensityWeights(torch.ones(4000), group), budget=FIVE)
+    amounts = (1 + 11 * group + 0.1 * torch.randn(4000)).requires_grad_()
+    for rows in torch.randperm(4000).split(64):
+        fairness(amounts[rows], rows).backward()
+    assert 0 < fairness.penalty_weight < np.inf
+    assert amounts.grad.isfinite().all()
+
+
 def test_a_training_on_standardised_amounts_is_an_error():
     with pytest.raises(ValueError, match="positive"):
         trained_on_pay(FIVE, offset=STAFF["pay"].mean())
