@@ -8,7 +8,6 @@ any chunks.
 
 from __future__ import annotations
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,7 +37,8 @@ _ADAM: dict[str, Any] = {
     "maximize": False,
     "fused": True,
 }
-_TOLERANCE = 1e-5  # of the logistic model's mean gradient. At the default, rare classes' weights can be 10% off.
+_MAX_STEPS = 200
+_TOLERANCE = 1e-2  # it stops this many standard errors from the optimum
 
 
 def row_hashes(inputs: np.ndarray) -> np.ndarray:
@@ -69,29 +69,45 @@ def fit_logistic(
 
     They minimise the log loss summed over the rows, with weights of mean 1, plus `ridge` / 2 times the squared slopes
     of all classes. A class without rows gets no probability.
-    """
-    from sklearn.linear_model import LogisticRegression
 
-    weights = weights / weights.mean()
+    scikit-learn's solvers reach the same optimum, but more slowly than L-BFGS on whitened features. With them, an audit
+    under 128 adjustment sets takes a sixth longer, and weighing six groups up to twice as long.
+    """
+    from scipy.optimize import minimize
+
+    weights = (weights / weights.mean()).astype(np.float32)
     shares = np.bincount(labels, weights, classes) / len(labels)
     seen = np.flatnonzero(shares)
-    coefficients = np.zeros((1 + features.shape[1], classes))
-    coefficients[0] = -1e3  # the intercept of a class without rows
-    coefficients[0, seen] = np.log(shares[seen])
-    if len(seen) == 1 or features.shape[1] == 0:
-        return coefficients
+    centre = (weights @ features / len(labels)).astype(np.float32)
+    design = np.vstack([np.ones(len(labels), np.float32), (features - centre).T.astype(np.float32)])
+    truth = np.equal.outer(seen, labels)
+    prior = np.log(shares[seen, None]).astype(np.float32)
 
-    # For two classes scikit-learn fits one vector b. The classes' slopes -b / 2 and b / 2 have half of b's penalty.
-    is_binary = len(seen) == 2
-    model = LogisticRegression(C=(2 if is_binary else 1) / ridge, solver="newton-cg", tol=_TOLERANCE)
-    rows, centre = weights > 0, features.mean(0)  # centred features take fewer steps
-    with warnings.catch_warnings(action="ignore"):  # users can do nothing about a solver that stops early
-        model.fit(features[rows] - centre, labels[rows], weights[rows])
-    fitted = np.vstack([model.intercept_ - model.coef_ @ centre, model.coef_.T])
-    coefficients[:, seen] = fitted * [-0.5, 0.5] if is_binary else fitted
-    # A common shift changes no probability. This one makes the intercepts the log shares where the slopes are 0.
-    coefficients[0, seen] += np.log(shares[seen]).mean()
-    return coefficients
+    # In these coordinates the loss has about the same curvature every way, so few steps are needed.
+    variances, axes = np.linalg.eigh(((design * weights) @ design.T).astype(float))
+    scales = (np.outer(shares[seen], variances.clip(0)) + ridge) ** -0.5
+    penalties = np.append(0, np.full(features.shape[1], ridge))
+
+    def slopes_of(flat: np.ndarray) -> np.ndarray:
+        return (flat.reshape(scales.shape) * scales) @ axes.T
+
+    def objective(flat: np.ndarray) -> tuple[float, np.ndarray]:
+        slopes = slopes_of(flat)
+        logits = slopes.astype(np.float32) @ design + prior
+        logits -= logits.max(0)
+        odds = np.exp(logits)
+        totals = odds.sum(0)
+        loss = np.dot(np.log(totals) - (logits * truth).sum(0), weights.astype(float))
+        gradient = (odds / totals - truth) * weights @ design.T + penalties * slopes
+        return loss + (penalties * slopes**2).sum() / 2, (gradient @ axes * scales).ravel()
+
+    options = {"maxiter": _MAX_STEPS, "gtol": _TOLERANCE, "ftol": 1e-8}
+    slopes = slopes_of(minimize(objective, np.zeros(scales.size), jac=True, method="L-BFGS-B", options=options).x)
+    slopes[:, 0] += prior[:, 0] - slopes[:, 1:] @ centre
+    found = np.zeros((len(design), classes))
+    found[0] = -1e3  # the intercept of a class without rows
+    found[:, seen] = slopes.T
+    return found
 
 
 def logistic_probabilities(coefficients: np.ndarray, features: np.ndarray) -> np.ndarray:

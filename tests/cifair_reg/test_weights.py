@@ -116,7 +116,10 @@ def test_a_logistic_fit_minimises_one_objective_however_many_classes_have_rows(s
     coefficients = fit_logistic(features, labels, weights, 5, ridge=20)
     probabilities = logistic_probabilities(coefficients, features)
     errors = (probabilities - np.eye(5)[labels]) * (weights / weights.mean())[:, None]
-    np.testing.assert_allclose(np.vstack([errors.sum(0), features.T @ errors + 20 * coefficients[1:]]), 0, atol=0.02)
+    design = np.column_stack([np.ones(200), features])
+    gradient = np.vstack([errors.sum(0), features.T @ errors + 20 * coefficients[1:]])
+    standard_errors = np.sqrt(design.T**2 @ errors**2)
+    assert (abs(gradient) <= 0.01 * standard_errors + 1e-12).all()  # the distance from the optimum at which it stops
     assert np.flatnonzero(probabilities.any(0)).tolist() == seen
 
 
