@@ -137,7 +137,8 @@ def verdict_summary(
     """Returns the verdict and its grounds. `caveats` must never be parted from it, and `hints` say what to try."""
     budget, large = gap.budget, large_groups_of(gap)
     measured = large if gap.small else gap
-    is_undecided = budget is not None and gap.verdict() == measured.verdict() == UNDECIDED and not gap.doubts
+    is_undecided = budget is not None and gap.verdict() == measured.verdict() == UNDECIDED
+    is_undecided = is_undecided and not gap.doubts and not gap.no_overlap
     lean, rows = measured.outlook() if is_undecided else (None, None)
     attained = large.worst and {
         "groups": [gap.group_names[group] for group in large.worst.groups],

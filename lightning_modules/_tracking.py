@@ -19,7 +19,7 @@ from cifair_reg import Budget, DecisionGap, FairnessBudget, InterventionalFairne
 from cifair_reg.budget import HeldOut
 from cifair_reg.diagnostics import Diagnostic, notify
 from cifair_reg.measures import Measured, beats_a_constant, disparity_of, selection_of
-from cifair_reg.weights import Weights, reader_of, without_columns
+from cifair_reg.weights import Weights, reader_of
 
 from ._calling import from_datamodule, group_of, weights_for
 from ._logging import log_fairness, log_graph, log_settings, log_values
@@ -199,7 +199,6 @@ class Tracker:
             names = ["unfairness", "gap", disparity.name]
             log_values(module, stage, dict.fromkeys(names, math.nan), split.suffix)
         else:
-            table = table if trainer.testing else without_columns(table)
             measured = Measured.of(table, rows, points, scores, budget=budget, target=outcomes)
             gap, loss = measured.judged, task.get("loss", math.nan)
             judge = steered.judged if steered is not None and not trainer.sanity_checking else HeldOut.of

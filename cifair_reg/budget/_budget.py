@@ -22,7 +22,7 @@ from ..measures import (
     measure_alike,
 )
 from ..penalty import Setup, as_points, check_temperature, checked_memory, is_training_call, to_device
-from ..weights import Rows, Weights, as_matrix, checksum_of, reader_of, without_columns, without_padding
+from ..weights import Rows, Weights, as_matrix, checksum_of, reader_of, without_padding
 from ._controller import Controller, ScoredRows
 from ._gaps import HeldOut
 from ._notices import Notices, cause_of_miss
@@ -266,7 +266,7 @@ class FairnessBudget(nn.Module):
             self._held_out_checksum = zlib.crc32(identities.numpy().tobytes()) >> 1
             gap = None
             if scores.isfinite().all():
-                gap = decision_gap(scores, without_columns(table), rows, budget=self.budget, target=target)
+                gap = decision_gap(scores, table, rows, budget=self.budget, target=target)
             self._observe_gap(gap, len(rows))
         return self._controller.state.held_out
 

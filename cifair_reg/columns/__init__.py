@@ -52,6 +52,7 @@ from ._system import atomic_write, check_memory, encoding_of, reporting_damage
 from ._wilks import RANK_TOLERANCE, CachedWilksTest, whitener, wilks_test
 from .encoding import (
     MAX_DEVIATIONS,
+    MIN_LEVEL_ROWS,
     YES_NO,
     Encoder,
     as_numbers,

@@ -112,8 +112,6 @@ _WEIGHTS = {
         labels. If so, the result means nothing: pass each prediction's position in the table, as WithRows gives it. A
         MetricCollection passes labels, so update these metrics apart from it.""",
     "groups-without-training-rows": "No training row is in {groups:list;}: left unadjusted.",
-    "too-many-levels-to-adjust": """{column!r} has too many levels to tell apart. The weights take those of {share:.0%}
-        of the rows as one, and do not adjust for differences among them. Merge its levels, or give it as numbers.""",
     "spellings-merged": "In {column!r}, took {spellings:list}: they differ only in how they are written.",
     "sample-weights-in-other-units": """These rows' sample weights have a very different mean from those that the model
         was fitted to, which a budget's caps are made for. If they are in other units, rescale them.""",
@@ -304,6 +302,8 @@ CLAUSES = {
     "new-missing-cells": "has missing cells, where it had none when the weights were learned",
     "new-range": "has numbers far outside those that the weights were learned from",
     "imbalance": "weighted, {who} still differs from everyone by {size:whole} points in {columns:list}",
+    "unmatched-levels": """{size:.0%} of the rows are in levels of {column} that are too rare to compare the groups in,
+        or that lack a group""",
     "inseparable": "{column} is nearly a function of {parents:list}, so it cannot be held fixed apart from them",
     "balance-pooled": """Make such columns admissible too, or drop them. If only the groups and their causes come before
         the admissible columns, say so with `admissible_first=True`.""",

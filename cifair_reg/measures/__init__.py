@@ -9,12 +9,12 @@ The way from `decision_gap` to a verdict:
 
 1. `checked_predictions` turns the predictions into (rows, outputs) scores, and `disparity_of` turns the `Budget` into
    one of four kinds of `Disparity`: `KSDistance`, `RateDifference`, `RateRatio` or `MeanDifference`.
-2. `corrected_for` tilts the weights by a prognostic score, where that is of use, and any cut-off selects its rows.
+2. `Measurement` fits an outcome model to the scores, and its `Estimator` gives each cell's mean or selection rate with
+   their covariance, by augmented inverse propensity weighting.
 3. `Disparity.estimate` gives each pair its distance and confidence bounds. The lower bound has Bonferroni's correction,
    since the largest of many estimates runs high. The upper bound has none, since it must hold only for the pair whose
    true distance is the largest.
-4. `_gap.py` widens each pair's interval: first by the weights' subsampling variance, and then by a bias bound if the
-   weights leave a covariate imbalance.
+4. `_gap.py` does the same in each slice, and gives a pair without overlap the interval from 0 to 1.
 5. `extremes_of` takes the largest distance, the largest lower bound and the largest upper bound over all pairs. Those
    are the `value`, `low` and `high` of the `DecisionGap`.
 6. `DecisionGap.verdict` is "met" if high <= limit, "not met" if low > limit, and otherwise undecided. Any of the
@@ -24,8 +24,8 @@ The way from `decision_gap` to a verdict:
 Read in this order:
 
 - What is asked: `_selection`, `_budget`, `_predictions`, `_pairs`, and the interface `_disparity`.
-- How it is estimated: the formulas in `_intervals`; then the kinds, in `_rate_disparities`, `_ks_distance` and
-  `_mean_difference`; then `_gap`.
+- How it is estimated: `_estimate` and `_outcome_model`; the formulas in `_intervals`; then the kinds, in
+  `_rate_disparities`, `_ks_distance` and `_mean_difference`; then `_gap`.
 - What follows: `_verdict`, and its sentences in `_wording`; the power analysis in `_power` and `_proof`.
 - What is built on those, in any order: `_accuracy`, `_measured`, `_selection_rates`, `_explaining`, `_hidden` and
   `_changes`.

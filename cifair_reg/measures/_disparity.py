@@ -24,10 +24,11 @@ from torch import Tensor
 
 from ..diagnostics import joined, notify
 from ..penalty import FeatureTable, Setup
-from ..weights import PropensityWeights
-from ._pairs import Estimand, GroupPair
+from ..weights import PropensityWeights, Rows
+from ._estimate import Measurement
+from ._pairs import Estimand, GroupPair, compared_rows
 from ._power import AT_A_CUT_OFF, Noise
-from ._predictions import cut_off_in_words, ranked, selected_in_words
+from ._predictions import cut_off_in_words, selected_in_words
 from ._selection import Selection
 
 if TYPE_CHECKING:
@@ -142,28 +143,15 @@ class Disparity(ABC):
         """Returns the selection as fitted to these rows, and a mask of whom it selects; None without a cut-off."""
         return selection, None
 
-    def prognostic_target(self, scores: Tensor, is_unbalanced: bool) -> np.ndarray | None:
-        """Returns what a prognostic score should predict, to correct the weights with; or None for no correction.
-
-        By default that is the scores' ranks, and only where the weights leave a covariate imbalance. Rates by outcome
-        are not corrected, since the outcome would have to be predicted too.
-        """
-        is_corrected = is_unbalanced and self.budget.equal == "selection"
-        return ranked(scores.double()) if is_corrected else None
+    def measurement(self, scores: Tensor, table: PropensityWeights, rows: Tensor, target: Rows | None) -> Measurement:
+        """Returns these rows' weights, with an outcome model of their scores and of any outcomes that are compared."""
+        is_by_outcome = target is not None and self.budget.equal != "selection"
+        outcomes = compared_rows(self.budget, target, len(rows))[1] if is_by_outcome else None
+        return Measurement.of(table, rows, scores, self.takes_amounts, outcomes)
 
     @abstractmethod
-    def estimate(self, estimand: Estimand, table: PropensityWeights) -> tuple[list[GroupPair], Noise]:
-        """Returns every comparison of two groups with its confidence bounds, and the distances' null distribution.
-
-        The bounds treat the weights as known. `_gap.py` then widens them for the weights' errors.
-        """
-
-    def with_bias(self, pair: GroupPair, bias: float, scores: Tensor) -> GroupPair:
-        """Widens a pair's interval to [low - bias, high + bias], for a bound on the bias of a difference in rates.
-
-        The bounds stay within [0, 1], unless the upper one is over 1 already.
-        """
-        return dataclasses.replace(pair, low=max(pair.low - bias, 0.0), high=min(pair.high + bias, max(pair.high, 1.0)))
+    def estimate(self, estimand: Estimand, measurement: Measurement) -> tuple[list[GroupPair], Noise]:
+        """Returns every comparison of two groups with its confidence bounds, and the distances' null distribution."""
 
     def planned_errors(self, from_sizes: np.ndarray, measure: Callable[[], np.ndarray]) -> np.ndarray:
         """Chooses the standard errors for a power analysis: those `from_sizes` alone, or those of real scores.

@@ -17,14 +17,14 @@ from ..weights import (
     PropensityWeights,
     Rows,
     check_table,
-    clustered_by_row,
     frame_of_table,
     group_factors,
+    with_columns,
 )
 from ._budget import ANY_MEAN_GAP, Budget, disparity_of
-from ._gap import corrected_for
-from ._intervals import cell_rates, design_effect, difference_bounds, rate_interval
-from ._mean_difference import estimated_means, signed_figures
+from ._estimate import Estimator, Measurement, Paired, corrected_table
+from ._intervals import difference_bounds, rate_intervals
+from ._mean_difference import TwoMeans
 from ._pairs import (
     MIN_EFFECTIVE_ROWS,
     Estimand,
@@ -91,34 +91,37 @@ def explain_gap(
     budget = Budget(max_gap=1, top=USUAL_TOP)  # any budget at a cut-off, as only differences in rates are asked for
     if means:
         budget = dataclasses.replace(ANY_MEAN_GAP, favourable=favourable, reference=reference)
-    table = corrected_for(scores, clustered_by_row(table, positions), positions, budget)
+    table = with_columns(table, data)
+    measurement = disparity_of(budget).measurement(scores, table, positions, None)
     everyone, place = compared_rows(budget, None, len(scores)), reference_in(table, reference)
-    pairs = disparity_of(budget).estimate(Estimand(scores, positions, all_selected, everyone, 0.025, place), table)[0]
+    pairs = disparity_of(budget).estimate(Estimand(scores, all_selected, everyone, 0.025, place), measurement)[0]
     if not pairs:
         return pd.DataFrame(columns=_COLUMNS)
+    table = corrected_table(measurement, table, positions)
     pair = _pair_to_explain(pairs, table, positions)
-    values = (scores if means else all_selected)[:, pair.output]
+    values = (scores.double() if means else all_selected)[:, pair.output].numpy()
     group = table.group[positions].numpy()
     two = list(pair.groups)
     if not means:  # the one that is ahead as observed comes first
-        two.sort(key=lambda one: -values.double().numpy()[group == one].mean())
+        two.sort(key=lambda one: -values[group == one].mean())
     side = np.select([group == one for one in two], [0, 1], -1)
     lines = _weights_by_line(_Reweighing(table, data, positions, side), table, positions, pair.adjustment_set)
 
-    person_ids = None if table.people is None else table.people[positions]
     weights = np.column_stack([weights for *_, weights in lines])
-    both = PropensityWeights(weights * (side >= 0)[:, None], side.clip(0), ids=person_ids)
+    both = Measurement(PropensityWeights(weights * (side >= 0)[:, None], side.clip(0), ids=measurement.table.people))
+    each = [Estimator(both, index).estimate(values) for index in range(len(lines))]
+    # The last step is the verdict's own estimate, at the overall mix of any strata.
+    strata = np.bincount(table.cells.stratum, table.sample_weight, table.cells.n_strata)
+    mix = np.kron(strata, np.equal.outer(two, table.cells.group_ids.numpy()))
+    last_step = Estimator(measurement, pair.adjustment_set, [pair.output]).estimate(values).mixed(mix)
+    each[2 if table.admissible else 1], cells = last_step, np.array([[0], [1]])
     if means:
-        amounts = values.double().numpy()
-        each = [estimated_means(both, torch.arange(len(both)), amounts, index, 0) for index in range(len(lines))]
-        if table.prognosis is not None:  # the last step is the verdict's figure, with its narrower interval
-            corrected = estimated_means(table, positions, amounts, pair.adjustment_set, pair.output)
-            last_step = 2 if table.admissible else 1
-            each[last_step] = corrected.of([table.cells.ids.index((pair.stratum, one)) for one in two])
-        figures = pd.DataFrame([signed_figures(one, of_the_first=reference is not None) for one in each])
+        figures = pd.DataFrame([TwoMeans.of(one, cells, values).signed_figures(reference is not None) for one in each])
         figures = figures if disparity_of(budget).can_measure(scores, table, positions) else figures[_FIGURES]
     else:
-        figures = _differences(both, values)
+        rates = Paired(*np.concatenate([one.paired(cells) for one in each], 2))
+        differences = rates.means[0] - rates.means[1], *difference_bounds(*rate_intervals(rates, Z_95))
+        figures = pd.DataFrame(np.column_stack(differences), columns=_FIGURES)
     found = pd.concat([pd.DataFrame([line[:2] for line in lines], columns=["part", "name"]), figures], axis=1)
     found = found.assign(group=table.group_names[two[0]], other_group=table.group_names[two[1]])
     steps, columns, orders = (found[found["part"] == part] for part in ("step", "column", "order"))
@@ -235,12 +238,3 @@ def _mixed_over_strata(table: PropensityWeights, rows: Tensor, index: int) -> np
     weights, cells = table.normalised[rows, index, None].double(), table.cells
     shares = torch.bincount(cells.stratum, table.sample_weight).double()[cells.stratum[rows]]
     return (weights[:, 0] / cells.sums(weights, rows)[cells.index[rows], 0].clamp_min(1e-300) * shares).numpy()
-
-
-def _differences(two: PropensityWeights, selected: Tensor) -> pd.DataFrame:
-    """Returns, for each column of weights, the first group's rate minus the second's, with Newcombe's 95% bounds."""
-    everyone = torch.arange(len(two))
-    rates, sizes = cell_rates(two, everyone, selected)
-    sizes = sizes / design_effect(two, everyone, selected[:, None])
-    bounds = difference_bounds(*(rate_interval(rates[side], sizes[side], Z_95) for side in (0, 1)))
-    return pd.DataFrame(np.column_stack([rates[0] - rates[1], *bounds]), columns=_FIGURES)

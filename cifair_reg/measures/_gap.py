@@ -1,25 +1,13 @@
 """From scores to a `DecisionGap`: the steps that every kind of budget shares.
 
-`gap_under` corrects the weights, applies any cut-off, and asks the budget's `Disparity` for each pair's estimate and
-confidence bounds. Those bounds treat the weights as known, so `_estimated_gap` then allows for two errors of the
-weights, in this order:
-
-1. Subsampling variance, if the weights were learned from other rows or from a sample. Each bound moves away from the
-   estimate by a factor (`_with_subsampling_variance`).
-2. A bias bound, if the weights are `unbalanced`: they leave a covariate imbalance that a prognostic score did not
-   correct, or that is too large to leave to one. The bias is 3 * `table.imbalance`, or 1 if that size is unknown.
-   `Disparity.with_bias` moves each bound out by the bias for a difference in rates or a Kolmogorov-Smirnov distance, to
-   [0, 1] for a ratio, and by 2.5 * bias * sd(scores) / (the base mean) for a mean gap.
-
-Neither changes a pair's estimate or its `standard_error`, and neither takes a bound out of [0, 1]. Last,
-`_patterns_against_verdict` looks for patterns in the data under which no interval, however narrow, can bear a verdict.
+`gap_under` fits the outcome model, applies any cut-off, and asks the budget's `Disparity` for each pair's estimate and
+confidence bounds: in all rows, and in each slice. Last, `_patterns_against_verdict` looks for patterns in the data
+under which no interval, however narrow, can bear a verdict.
 """
 
 from __future__ import annotations
 
 import dataclasses
-import itertools
-import math
 from typing import Any
 
 import numpy as np
@@ -27,27 +15,31 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ..columns import Frame
 from ..weights import (
+    MAX_CORRECTABLE,
     PropensityModel,
     PropensityWeights,
     Rows,
     check_positions_not_labels,
     check_same_index,
     check_table,
-    clustered_by_row,
-    corrected_table,
+    columns_by_set,
+    level_slices,
     reader_of,
+    replaced,
     sample_of,
     slice_sets,
-    sliced_table,
+    with_columns,
 )
 from . import _wording
 from ._accuracy import correlation_of, runs_against
 from ._budget import ANY_GAP, Budget, budget_of, disparity_of, selection_of
 from ._disparity import Disparity
+from ._estimate import Measurement, corrected_table
+from ._outcome_model import target_weights
 from ._pairs import (
     MIN_EFFECTIVE_ROWS,
-    Amounts,
     Estimand,
     GroupPair,
     checked_outcomes,
@@ -58,13 +50,14 @@ from ._pairs import (
 )
 from ._predictions import are_indicators, checked_predictions, deciding_outputs, ranked, with_classes
 from ._selection import Selection
-from ._verdict import Basis, DecisionGap, Doubt, extremes_of, large_groups_of
+from ._verdict import Basis, DecisionGap, Doubt, extremes_of, lacks_overlap, large_groups_of
 
 _FOUR_FIFTHS = 0.8
 _WORTH_A_REMARK = 0.001  # the least share of rows outside common support that the verdict mentions
-# The bias bound, in multiples of a known imbalance: two groups can be off in opposite ways, and the balance check sees
-# only simple rules.
-_BIAS_PER_IMBALANCE = 3
+
+# Under a set, a cell has no overlap with everyone if either of these holds.
+_COLLAPSED = 0.2  # weighting leaves it under 40 effective rows, and under this share of those that it had
+_UNREACHABLE = 0.1  # this share of the rows have causes that practically never occur in it
 
 # Outcomes are on record selectively if either of these is exceeded.
 _SELECTIVE = 0.2  # the correlation between having an outcome on record and being selected
@@ -86,6 +79,7 @@ def decision_gap(
     budget: Budget | None = None,
     target: Rows | None = None,
     positive: Any = None,
+    data: Frame | None = None,
 ) -> DecisionGap:
     """The gap over every threshold, stratum, adjustment set and output; or what a `budget` limits.
 
@@ -101,6 +95,8 @@ def decision_gap(
             compared with none. Under any budget they also show if the scores run the other way.
         positive: the class or classes that count as selected, if the predictions are decisions: words, numbers or
             booleans. Of two words it is by default a yes, or a word such as "hired", or else the last, with a notice.
+        data: the frame or files that were weighed, for weights that lack their columns, as saved ones do. With the
+            columns, the estimate is doubly robust. Without them it is by the weights alone, and its words say so.
 
     Examples:
         >>> table = PropensityWeights(torch.ones(1000), torch.arange(1000) % 2)
@@ -112,7 +108,9 @@ def decision_gap(
         >>> round(found.ratio, 2), found.verdict()
         (0.54, 'not met')
     """
-    if isinstance(table, PropensityModel) and rows is not None:
+    if isinstance(table, PropensityModel) and data is not None:
+        table, rows = table.weigh(data), None
+    elif isinstance(table, PropensityModel) and rows is not None:
         reader = reader_of(table)
         table, rows = reader.located(reader.checked(rows, len(predictions), reads=True))  # type: ignore[arg-type]
     check_table(table)
@@ -124,6 +122,7 @@ def decision_gap(
     check_positions_not_labels(positions, len(table))
     for role, values in (("target", target), ("ids", ids)):
         check_same_index(values, table, None if rows is None else positions, role)
+    table = with_columns(table, data)
     table = table if ids is None else table.with_ids(ids, positions)
     selection = with_classes(selection_of(measure), classes, says_guess=not measure.is_plain)
     return gap_under(selection, scores, table, positions, budget, target, confidence)
@@ -142,37 +141,42 @@ def gap_under(
     measure = budget or ANY_GAP
     disparity = disparity_of(measure)
     disparity.check_scores(scores, table, rows)
-    whole = clustered_by_row(table, rows)
-    basis = _basis_of(whole.take(rows))
-    table = corrected_for(scores, whole, rows, measure).take(rows)
-    rows = torch.arange(len(rows))  # from here on, positions in that part
+    measurement = disparity.measurement(scores, table, rows, target)
+    part = measurement.table
+    basis = _basis_of(table.take(rows))
     selection, selected = disparity.apply_cut_off(selection, scores, table, rows)
     compared, reference = compared_rows(measure, target, len(scores)), reference_in(table, measure.reference)
-    estimand = Estimand(scores, rows, selected, compared, (1 - confidence) / 2, reference)
+    estimand = Estimand(scores, selected, compared, (1 - confidence) / 2, reference)
     observed = None
     if measure.is_ratio and basis != "as observed":
-        observed = large_groups_of(_estimated_gap(disparity, estimand, table.unadjusted(), confidence, [])).value
+        observed = large_groups_of(_estimated_gap(disparity, estimand, Measurement(part.unadjusted()))).value
     gap = dataclasses.replace(
-        _estimated_gap(disparity, estimand, table, confidence, slice_sets(whole)),
+        _estimated_gap(disparity, estimand, measurement),
+        confidence=confidence,
+        slices=_in_slices(disparity, estimand, measurement, slice_sets(table)) if table.pooled else (),
         budget=budget,
         thresholds=selection.thresholds,
         selection=None if selected is None else selection,
         basis=basis,
         observed=None if observed is None else 1 - observed,
-        doubts=_patterns_against_verdict(measure, estimand, whole, selection, target),
+        doubts=_patterns_against_verdict(measure, estimand, table, selection, target),
     )
     if "direction" in gap.doubts or "decisions" in gap.doubts:
-        gap = dataclasses.replace(gap, low_if_reversed=_low_if_reversed(measure, selection, estimand, table, target))
+        # The lower bound if low scores were the favourable ones. Under equal opportunity the outcome is in doubt too.
+        turned = dataclasses.replace(selection, favourable="low", thresholds=())
+        given = scores, table, rows, dataclasses.replace(measure, favourable="low"), target, confidence
+        low = 0.0 if measure.equal == "opportunity" else gap_under(turned, *given).low
+        gap = dataclasses.replace(gap, low_if_reversed=low)
     elif selection.favourable is None and disparity.depends_on_direction and not are_indicators(scores):
         gap = dataclasses.replace(gap, assumes_high=True)
     return gap if selected is None else with_ratio_remark(gap, scores, table, rows, selection)
 
 
-def corrected_for(scores: Tensor, table: PropensityWeights, rows: Tensor, budget: Budget) -> PropensityWeights:
-    """Returns the weights to measure these scores with: corrected by a prognostic score, where that is of use."""
-    columns = table.set_columns
-    values = None if columns is None else disparity_of(budget).prognostic_target(scores, columns.are_unbalanced)
-    return table if values is None else corrected_table(table, values, rows.numpy())
+def corrected_for(
+    scores: Tensor, table: PropensityWeights, rows: Tensor, budget: Budget, target: Rows | None = None
+) -> PropensityWeights:
+    """Returns weights whose plain weighted means, in these rows, are those that `decision_gap` estimates."""
+    return corrected_table(disparity_of(budget).measurement(scores, table, rows, target), table, rows)
 
 
 def with_ratio_remark(
@@ -187,17 +191,6 @@ def with_ratio_remark(
     if found.verdict() != "not met":
         return gap
     return dataclasses.replace(gap, remarks=(*gap.remarks, _wording.low_ratio_remark(found, usual)))
-
-
-def _low_if_reversed(
-    budget: Budget, selection: Selection, estimand: Estimand, table: PropensityWeights, target: Rows | None
-) -> float:
-    """Returns the gap's lower bound if low scores, and not high ones, were the favourable ones."""
-    if budget.equal == "opportunity":  # there the favourable outcome is in doubt too
-        return 0.0
-    budget = dataclasses.replace(budget, favourable="low")
-    selection = dataclasses.replace(selection, favourable="low", thresholds=())
-    return gap_under(selection, estimand.scores, table, estimand.rows, budget, target, 1 - 2 * estimand.tail).low
 
 
 def _basis_of(table: PropensityWeights) -> Basis:
@@ -233,19 +226,15 @@ def _patterns_against_verdict(
     return tuple(found)
 
 
-def _estimated_gap(
-    disparity: Disparity, estimand: Estimand, table: PropensityWeights, confidence: float, sets: list[int]
-) -> DecisionGap:
-    """Estimates every pair's interval, widens it, and gathers the pairs into a `DecisionGap`.
-
-    The slices of pooled weights are estimated apart, under these adjustment `sets`, with a Bonferroni correction for
-    the slices' comparisons alone.
-    """
-    pairs, noise = disparity.estimate(estimand, table)
-    sliced = sliced_table(table, sets)
-    in_slices = []
-    if sliced is not None:
-        in_slices = [(sliced.set_names[one.adjustment_set], one) for one in disparity.estimate(estimand, sliced)[0]]
+def _estimated_gap(disparity: Disparity, estimand: Estimand, measurement: Measurement) -> DecisionGap:
+    """Gathers every pair's interval into a `DecisionGap`. A pair without overlap gets the interval from 0 to 1."""
+    table = measurement.table
+    pairs, noise = disparity.estimate(estimand, measurement)
+    unmeasured, small, no_overlap = _thin_cells(table, estimand)
+    pairs = [
+        dataclasses.replace(pair, low=0.0, high=max(pair.high, 1.0)) if lacks_overlap(pair, no_overlap) else pair
+        for pair in pairs
+    ]
     remarks = []
     if estimand.selected is not None:
         selected = estimand.selected[:, deciding_outputs(estimand.scores)]
@@ -254,71 +243,70 @@ def _estimated_gap(
     outside_support, who_is_outside = table.uncompared or (0.0, "")
     if outside_support >= _WORTH_A_REMARK:
         remarks.append(who_is_outside)
-    unmeasured, small = _thin_cells(table, estimand)
-    counts = table.cells.counts().tolist()
-    bias = 1.0 if table.imbalance is None else _BIAS_PER_IMBALANCE * table.imbalance
-
-    def widened(pair: GroupPair) -> GroupPair:
-        pair = _with_subsampling_variance(pair, table, counts)
-        return disparity.with_bias(pair, bias, estimand.scores) if table.unbalanced else pair
-
+    if table.covariates is None and any(columns_by_set(table)):
+        remarks.append(_wording.BY_WEIGHTS_ALONE)
+    is_slight = (table.imbalance or 0) <= MAX_CORRECTABLE
     return DecisionGap(
-        **extremes_of([widened(pair) for pair in pairs], len(table.set_names)),
+        **extremes_of(pairs, len(table.set_names)),
         unmeasured=unmeasured,
-        confidence=confidence,
         group_names=table.group_names,
         stratum_names=table.stratum_names,
-        unbalanced=table.unbalanced,
+        unbalanced=None if is_slight and measurement.is_corrected else table.unbalanced,
         small=small,
-        rows=len(estimand.rows),
+        rows=len(table),
         remarks=tuple(remarks),
-        slices=tuple((name, widened(pair)) for name, pair in in_slices),
         uncompared=outside_support,
         noise=noise,
         adjustment_sets=table.adjustment_sets or (),
+        no_overlap=no_overlap,
     )
 
 
-def _with_subsampling_variance(pair: GroupPair, table: PropensityWeights, counts: list[int]) -> GroupPair:
-    """Multiplies each bound's distance from the estimate by sqrt(1 + (u_g + u_h) / (1 / r_g + 1 / r_h)).
+def _in_slices(
+    disparity: Disparity, estimand: Estimand, measurement: Measurement, sets: list[int]
+) -> tuple[tuple[str, GroupPair], ...]:
+    """Estimates, under these `sets`, the slices that the weights carry, and then all other large enough levels.
 
-    Here r is a cell's number of measured rows, in `counts`, and u is its subsampling variance, `table.unlearned`: what
-    learning the weights on other rows adds to a variance of 1 / r. The reason is that weights which were learned from a
-    sample are at worst as noisy as a measure on that sample would be.
+    A pair's `adjustment_set` counts through each slice's sets in turn, as the columns of `sliced_table` do.
     """
-    if table.unlearned is None:
-        return pair
-    cells = [table.cells.ids.index((pair.stratum, group)) for group in pair.groups]
-    factor = math.sqrt(1 + sum(table.unlearned[cell] for cell in cells) / sum(1 / counts[cell] for cell in cells))
-
-    def stretched(value: float, low: float, high: float) -> tuple[float, float]:
-        return value - factor * (value - low), value + factor * (high - value)
-
-    amounts = pair.amounts
-    if amounts is not None:
-        amounts = Amounts(amounts.first, amounts.second, *stretched(amounts.difference, amounts.low, amounts.high))
-    low, high = stretched(pair.value, pair.low, pair.high)
-    return dataclasses.replace(pair, low=max(low, 0.0), high=min(high, max(pair.high, 1.0)), amounts=amounts)
+    table = measurement.table
+    slices = {name: np.flatnonzero(mask) for name, mask in table.slices.items()}
+    if table.covariates is not None:
+        rows = np.flatnonzero(table.weights.any(1))
+        levels = level_slices(table.covariates.read(rows, table.admissible), table.cells.index.numpy()[rows])
+        slices |= {name: rows[members] for name, _, members in levels if name not in slices}
+    found, estimand = [], estimand._replace(families=len(slices))
+    for place, (name, rows) in enumerate(slices.items()):
+        for pair in disparity.estimate(estimand.take(rows), measurement.take(rows, sets))[0]:
+            found.append((name, dataclasses.replace(pair, adjustment_set=place * len(sets) + pair.adjustment_set)))
+    return tuple(found)
 
 
 def _thin_cells(
     table: PropensityWeights, estimand: Estimand
-) -> tuple[tuple[tuple[int, int], ...], dict[tuple[int, int], int]]:
-    """Returns the (stratum, group) ids without weight, and those with under 40 effective rows, with their rows.
+) -> tuple[tuple[tuple[int, int], ...], dict[tuple[int, int], int], tuple[tuple[int, int, int], ...]]:
+    """Returns the `unmeasured`, `small` and `no_overlap` of a `DecisionGap`.
 
-    A cell is judged by its worst adjustment set and its worst compared outcome.
+    A cell is small by its worst compared outcome, and its worst adjustment set among those in which it has overlap.
     """
-    cells, parts = table.cells, [estimand.rows[mask] for mask in estimand.compared.values()]
-    sizes = torch.stack([table.effective_sizes(rows).amin(2).flatten() for rows in parts]).amin(0)
-    counts = torch.stack([cells.counts(rows) for rows in parts]).amin(0)
-    occurring = cells.occurring
-    is_needed = occurring.clone()
+    cells, masks = table.cells, estimand.compared.values()
+    sizes = torch.stack([table.effective_sizes(mask).flatten(0, 1) for mask in masks]).amin(0).numpy()
+    counts = torch.stack([cells.counts(mask) for mask in masks]).amin(0).tolist()
+    lacks = np.zeros(sizes.shape, bool) if table.unreachable is None else table.unreachable.numpy() >= _UNREACHABLE
+    if (sizes < MIN_EFFECTIVE_ROWS).any():
+        plain = torch.from_numpy(target_weights(table)) * table.weights.any(1)
+        weighted, observed = table.effective_sizes(), replaced(table, weights=plain[:, None]).effective_sizes()
+        lacks |= (weighted < (_COLLAPSED * observed).clamp_max(MIN_EFFECTIVE_ROWS)).flatten(0, 1).numpy()
+    is_small = ((sizes < MIN_EFFECTIVE_ROWS) & ~lacks).any(1) & cells.occurring.numpy()
+    is_needed = cells.occurring.numpy().copy()
     if estimand.reference is not None:  # a stratum without the reference group compares nobody
         references, others = compared_pairs(table, estimand.reference)
-        is_needed[references[occurring.numpy()[others]]] = True
-    absent = itertools.compress(cells.ids, (is_needed & (sizes == 0)).tolist())
-    with_counts = zip(cells.ids, counts.tolist(), strict=True)
-    return tuple(absent), dict(itertools.compress(with_counts, (occurring & (sizes < MIN_EFFECTIVE_ROWS)).tolist()))
+        is_needed[references[is_needed[others]]] = True
+    return (
+        tuple(cells.ids[cell] for cell in np.flatnonzero(is_needed & (sizes == 0).any(1))),
+        {cells.ids[cell]: counts[cell] for cell in np.flatnonzero(is_small)},
+        tuple((*cells.ids[cell], index) for cell, index in np.argwhere(lacks & (sizes > 0)).tolist()),
+    )
 
 
 def has_selective_outcomes(scores: Tensor, selected: Tensor | None, is_known: Tensor) -> bool:

@@ -20,7 +20,7 @@ import torch
 
 from ..columns import Frame
 from ..diagnostics import listing
-from ..weights import PropensityWeights, Rows
+from ..weights import PropensityWeights, Rows, check_table, with_columns
 from ._budget import UNDECIDED, Budget, any_budget_of, disparity_of, selection_of
 from ._explaining import moves_without_each_cause
 from ._gap import corrected_for, decision_gap
@@ -64,7 +64,7 @@ class HiddenConfounding:
         self.gap, self.max_gap = gap, max_gap
         self._measure = measured_budget(gap)
         self._budget = gap.budget or any_budget_of(max_gap, None)
-        corrected = corrected_for(scores, table, rows, self._measure)
+        corrected = corrected_for(scores, table, rows, self._measure, target)
         if are_decisions(scores) and gap.worst is not None and gap.selection is None:
             scores = _worst_split(scores, corrected, rows, gap.worst)
         self.is_settled = exogenous and not table.admissible
@@ -292,7 +292,8 @@ def hidden_confounding(
         >>> round(found.odds_ratio, 2), round(found.bounds(2)[1], 2)
         (1.19, 0.35)
     """
-    budget = any_budget_of(max_gap, budget)
+    check_table(table)
+    budget, table = any_budget_of(max_gap, budget), with_columns(table, data)
     gap = decision_gap(predictions, table, rows, ids=ids, budget=budget, target=target, positive=positive)
     scores, positions, _ = checked_predictions(predictions, table, rows, positive)
     return HiddenConfounding(scores, table, positions, gap, max_gap, target, data, exogenous)

@@ -1,4 +1,4 @@
-"""The building blocks of every confidence interval: weighted rates, their effective sizes, and the formulas for bounds.
+"""The formulas that turn an `Estimate` into confidence bounds: for one mean, and for a difference or ratio of two.
 
 The files of the four kinds of `Disparity` say which blocks each kind uses, and at which critical values. Here
 `critical` is such a value: a number of standard errors, such as 1.96.
@@ -7,14 +7,12 @@ The files of the four kinds of `Disparity` say which blocks each kind uses, and 
 from __future__ import annotations
 
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from ..weights import PropensityWeights
-from ._pairs import MIN_EFFECTIVE_ROWS
+if TYPE_CHECKING:
+    from ._estimate import Paired
 
 _SMALL_COUNT = 20  # with fewer rows selected, or fewer not selected, Wilson's bounds miss several times too often
 
@@ -27,6 +25,25 @@ class Interval(NamedTuple):
     value: np.ndarray
     low: np.ndarray
     high: np.ndarray
+
+
+def implied_sizes(rates: np.ndarray, variances: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Returns p (1 - p) / v: the size of a simple sample in which a rate p would have this variance v.
+
+    At a small count the variance is itself too noisy to be trusted, so the result is then at most Kish's `sizes`.
+    """
+    with np.errstate(all="ignore"):
+        implied = np.where(rates * (1 - rates) > 1e-12, rates * (1 - rates), 1 / sizes) / variances
+    is_small = np.minimum(rates, 1 - rates) * sizes < _SMALL_COUNT
+    return np.where(sizes > 0, np.where(is_small | ~np.isfinite(implied), np.fmin(implied, sizes), implied), 0)
+
+
+def rate_intervals(two: Paired, critical: float) -> tuple[Interval, Interval, np.ndarray]:
+    """Returns the `rate_interval` of each of two rates at its implied size, and their correlation."""
+    first, second = zip(
+        *rate_interval(two.means, implied_sizes(two.means, two.spreads, two.sizes), critical), strict=True
+    )
+    return Interval(*first), Interval(*second), two.correlation
 
 
 def rate_interval(rates: np.ndarray, sizes: np.ndarray, critical: float) -> Interval:
@@ -57,37 +74,42 @@ def _exact_lower_bound(successes: np.ndarray, failures: np.ndarray, tail: float)
     return np.where(successes > 0, betaincinv(successes.clip(1e-9), failures.clip(0) + 1, tail), 0)
 
 
-def ratio_bounds(rate: Interval, base: Interval) -> Bounds:
-    """Bounds the ratio x / y of two independent rates, from the interval of each (Donner and Zou, 2012).
+def ratio_bounds(rate: Interval, base: Interval, correlation: np.ndarray) -> Bounds:
+    """Bounds the ratio x / y of two means, from the interval (l, u) of each and their correlation r.
 
-    With (l, u) for a rate's bounds, and b = x y:
+    This is Donner and Zou's (2012) formula. For symmetric intervals it gives Fieller's bounds.
 
-        low  = c / (b + sqrt(b^2 - a c)), where a = u_y (2y - u_y) and c = l_x (2x - l_x)
-        high = (b + sqrt(b^2 - a c)) / a, where a = l_y (2y - l_y) and c = u_x (2x - u_x)
+        low  = c / (b + sqrt(b^2 - a c)), where a = u_y (2y - u_y), c = l_x (2x - l_x), b = x y - r (x - l_x)(u_y - y)
+        high = (b + sqrt(b^2 - a c)) / a, where a = l_y (2y - l_y), c = u_x (2x - u_x), b = x y - r (u_x - x)(y - l_y)
 
-    The upper bound is infinite if l_y is 0.
+    The upper bound is infinite unless l_y is above 0.
     """
 
     def coefficients(bound: np.ndarray, base_bound: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        a, b, c = base_bound * (2 * base.value - base_bound), rate.value * base.value, bound * (2 * rate.value - bound)
+        a, c = base_bound * (2 * base.value - base_bound), bound * (2 * rate.value - bound)
+        b = rate.value * base.value + correlation * (bound - rate.value) * (base_bound - base.value)
         return a, b + np.sqrt((b * b - a * c).clip(0)), c
 
     with np.errstate(all="ignore"):
         _, root, c = coefficients(rate.low, base.high)
         a, upper_root, _ = coefficients(rate.high, base.low)
-        return np.nan_to_num(c / root).clip(0), np.where(a > 0, upper_root / a, np.inf)
+        return np.nan_to_num(c / root), np.where(base.low > 0, upper_root / a, np.inf)
 
 
-def difference_bounds(rate: Interval, base: Interval) -> Bounds:
-    """Bounds the difference x - y of two independent rates, from the interval (l, u) of each (Newcombe, 1998).
+def difference_bounds(rate: Interval, base: Interval, correlation: np.ndarray) -> Bounds:
+    """Bounds the difference x - y of two means, from their intervals (l, u) and correlation r (Newcombe, 1998).
 
-    low  = x - y - sqrt((x - l_x)^2 + (u_y - y)^2)
-    high = x - y + sqrt((u_x - x)^2 + (y - l_y)^2)
+    low  = x - y - sqrt(d^2 + e^2 - 2 r d e), where d = x - l_x and e = u_y - y
+    high = x - y + sqrt(d^2 + e^2 - 2 r d e), where d = u_x - x and e = y - l_y
     """
-    difference = rate.value - base.value
-    down = np.hypot(rate.value - rate.low, base.high - base.value)
-    up = np.hypot(rate.high - rate.value, base.value - base.low)
-    return difference - down, difference + up
+    down, up = (
+        np.sqrt((own**2 + other**2 - 2 * correlation * own * other).clip(0))
+        for own, other in (
+            (rate.value - rate.low, base.high - base.value),
+            (rate.high - rate.value, base.value - base.low),
+        )
+    )
+    return rate.value - base.value - down, rate.value - base.value + up
 
 
 def t_critical_value(tail: float, freedom: np.ndarray) -> np.ndarray:
@@ -102,88 +124,13 @@ def z_critical_value(tail: float) -> float:
     return -NormalDist().inv_cdf(tail)
 
 
-def fieller_bounds(base: np.ndarray, other: np.ndarray, variances: np.ndarray, critical: np.ndarray) -> Bounds:
-    """Bounds the ratio of two means, other / base, by Fieller's theorem.
+def normal_bounds(two: Paired, values: np.ndarray, criticals: tuple[float, float]) -> np.ndarray:
+    """Returns distances, their two bounds and their standard errors, as `named_pairs` takes them.
 
-    The bounds are the two r for which (other - r base)^2 = critical^2 (v_other - 2 r cov + r^2 v_base). They are
-    infinite where the base is not significantly positive. `variances` stacks v_base, v_other and cov.
+    `two` has a last axis of thresholds or classes. The standard error is the largest of a difference along it, and at
+    least sqrt(1 / 4n + 1 / 4m), that at a rate of one half. The bounds are `criticals` times that away, with any bias.
     """
-    of_base, of_other, shared = (critical**2 * variance for variance in variances)
-    a, b, c = base**2 - of_base, base * other - shared, other**2 - of_other
-    root, is_bounded = np.sqrt((b * b - a * c).clip(0)), (a > 0) & (base > 0)
-    with np.errstate(all="ignore"):
-        return np.where(is_bounded, (b - root) / a, -np.inf), np.where(is_bounded, (b + root) / a, np.inf)
-
-
-def normal_bounds(values: np.ndarray, errors: np.ndarray, criticals: tuple[float, float]) -> Bounds:
-    """Returns value - criticals[0] * se and value + criticals[1] * se, both clipped to [0, 1]."""
-    return (values - criticals[0] * errors).clip(0, 1), (values + criticals[1] * errors).clip(0, 1)
-
-
-def cell_rates(table: PropensityWeights, rows: Tensor, selected: Tensor) -> tuple[np.ndarray, np.ndarray]:
-    """Estimates each cell's selection rate p and its effective size n, both as (cells, sets).
-
-    For weights w, and the (rows,) mask y of who is `selected`:
-
-        p = sum(w y) / sum(w)
-        n = min(sum(w)^2 / sum(w^2), p (1 - p) / v), where v = sum((w (y - p))^2) / sum(w)^2
-
-    The first size is Kish's. It is too large where the heavy rows are the selected ones, so it is capped by the size
-    that the rate's sandwich variance v implies. At a rate of 0 or 1, n is Kish's. With person ids, both sums of squares
-    are clustered by person: a person's terms in a cell are added up before they are squared.
-    """
-    weights = table.normalised[rows].double()
-    totals = table.cells.sums(weights, rows)
-    rates = (table.cells.sums(weights * selected[:, None], rows) / totals).clamp(0, 1)
-    residuals = weights * (selected[:, None].double() - rates[table.cells.index[rows]])
-    implied = rates * (1 - rates) * totals.square() / table.squares(residuals, rows)
-    sizes = table.effective_sizes(rows).flatten(0, 1).double()
-    return rates.numpy(), torch.where(implied > 0, implied.minimum(sizes), sizes).numpy()
-
-
-def paired_rates(
-    table: PropensityWeights, rows: Tensor, selected: Tensor, cells: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Returns `cell_rates` for (2, pairs) `cells` and a (rows, k) mask, both as (2, pairs, sets, k)."""
-    rates, sizes = zip(*(cell_rates(table, rows, column) for column in selected.T), strict=True)
-    return np.stack(rates, 2)[cells], np.stack(sizes, 2)[cells]
-
-
-def clustered_products(terms: np.ndarray, person_ids: np.ndarray, cells: np.ndarray, n_cells: int) -> np.ndarray:
-    """Returns the (cells, cells) sum over people of t t', where t holds the total of a person's `terms` in each cell.
-
-    For terms that are weighted residuals, that is the covariance of the cells' means, clustered by person.
-    """
-    from scipy.sparse import csr_array
-
-    by_person = csr_array((terms, (person_ids, cells)), shape=(person_ids.max() + 1, n_cells))
-    return (by_person.T @ by_person).toarray()
-
-
-def design_effect(table: PropensityWeights, rows: Tensor, selected: Tensor) -> np.ndarray:
-    """Returns the (sets,) factor by which people with rows in several groups inflate the variance of a difference.
-
-    Two groups' rates are negatively correlated where such a person's rows go opposite ways, as when only one of a
-    couple can be selected. The factor is 1 - 2 cov / (v_g + v_h), from the two rates' covariance clustered by person.
-    It is the largest over the pairs of cells with 40 rows or more and over the columns of the (rows, k) mask
-    `selected`, and at least 1.
-    """
-    factors = np.ones(len(table.set_names))
-    if table.people is None or len(rows) == 0:
-        return factors
-    person_ids, cells = table.people[rows].numpy(), table.cells.index[rows].numpy()
-    if len(np.unique(person_ids * len(table.cells) + cells)) == len(np.unique(person_ids)):
-        return factors
-    pairs = table.cells.pairs()
-    first, second = pairs[:, (table.cells.counts(rows).numpy()[pairs] >= MIN_EFFECTIVE_ROWS).all(0)]
-    if len(first) == 0:
-        return factors
-    weights = table.normalised[rows].double()
-    shares = (weights / table.cells.sums(weights, rows)[cells]).nan_to_num(0)
-    for column in selected.T.double()[..., None]:
-        residuals = shares * (column - table.cells.sums(shares * column, rows)[cells])
-        for index, terms in enumerate(residuals.T.numpy()):
-            covariance = clustered_products(terms, person_ids, cells, len(table.cells))
-            if_independent = (covariance[first, first] + covariance[second, second]).clip(1e-300)
-            factors[index] = max(factors[index], (1 - 2 * covariance[first, second] / if_independent).max())
-    return factors
+    variances = np.maximum((two.variances - two.covariance).sum(0), (0.25 / two.sizes).sum(0))
+    spreads = np.sqrt(variances + np.square(two.bias).sum(0)).max(-1)
+    bounds = values - criticals[0] * spreads, values + criticals[1] * spreads
+    return np.vstack([np.clip([values, *bounds], 0, 1), np.sqrt(variances).max(-1)])

@@ -2,15 +2,10 @@
 
 It is the largest difference between their selection rates at any threshold. Its interval is made in these steps:
 
-1. Estimate: D = max over t of |F_g(t) - F_h(t)|, where F is a group's weighted distribution function. With a reference
-   group, only the other group's shortfall counts.
-2. Variance: for each group, the largest sandwich variance of F(t) over t, but at least that at a rate of one half. For
-   weights s that add up to 1 in the group, and scores x:
-
-       v = max(max over t of sum(s^2 (1[x <= t] - F(t))^2), sum(s^2) / 4)
-
-   With person ids, v is multiplied by `_repetition_factors` and by the `design_effect` at five quantiles of the scores.
-   Then se = sqrt(v_g + v_h), which bounds the standard error at any one threshold.
+1. Estimate: D = max over t of |F_g(t) - F_h(t)|, where F is a group's distribution function under the corrected weights
+   of `_estimate.py`. With a reference group, only the other group's shortfall counts.
+2. Standard error: the largest se of F_g(t) - F_h(t) at five quantiles of the scores, and at least that of two simple
+   samples of the groups' effective sizes, at a rate of one half (`normal_bounds`).
 3. Lower bound: D - sqrt(2 ln(2 K / tail)) se. That critical value is from Kolmogorov's distribution, with Bonferroni's
    correction for all K comparisons, over pairs, adjustment sets, outputs and outcomes.
 4. Upper bound: D + z(tail) se, where z is 1.96 at 95%. The true distance is attained by one pair at one threshold, so
@@ -18,14 +13,11 @@ It is the largest difference between their selection rates at any threshold. Its
 
 Two kinds of scores go another way. With at most 16 distinct values, each threshold gets the interval of
 `RateDifference`, and K counts the thresholds too. Three or more classes without an order get that of `_at_any_split`.
-In every case, `_gap.py` then widens the interval for the weights' errors.
 """
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -34,18 +26,19 @@ from torch import Tensor
 from ..penalty import CENTRES, EDGES, FeatureTable, Setup, step_and_slope
 from ..weights import PropensityWeights
 from ._disparity import Disparity
-from ._intervals import design_effect, normal_bounds, paired_rates, z_critical_value
+from ._estimate import Measurement, Paired
+from ._intervals import normal_bounds, z_critical_value
 from ._mean_difference import MeanDifference
-from ._pairs import Estimand, GroupPair, compared_pairs, named_pairs
+from ._pairs import Estimand, GroupPair, named_pairs
 from ._power import AT_EVERY_THRESHOLD, Noise
 from ._predictions import are_decisions, are_probabilities, deciding_outputs, logits_of
-from ._rate_disparities import RateDifference, largest_at_edges
+from ._rate_disparities import RateDifference, largest_at_edges, paired_rates
 from ._selection import Selection
 
 if TYPE_CHECKING:
     from ._budget import Budget
 
-_VALUES_AT_ONCE = 2**21
+_QUANTILES = (0.1, 0.3, 0.5, 0.7, 0.9)  # of the scores, at which the standard error is estimated
 _FEW_VALUES = 16  # with more distinct scores, Kolmogorov's bound is tighter than Bonferroni's
 _SQUASHED_SPREAD = 0.43  # the standard deviation of tanh(z / 2), for a standard normal z
 _NEGLIGIBLE = 1e-3  # times the largest singular value: weaker directions of the features are dropped
@@ -78,9 +71,9 @@ class KSDistance(Disparity):
         if not self.uses_published_penalty:  # everyone's gap is the same for either class
             super().notify_of_guessed_class(label, role, option)
 
-    def estimate(self, estimand: Estimand, table: PropensityWeights) -> tuple[list[GroupPair], Noise]:
+    def estimate(self, estimand: Estimand, measurement: Measurement) -> tuple[list[GroupPair], Noise]:
         if are_decisions(estimand.scores):
-            return _at_any_split(estimand, table), Noise.of_classes(estimand.scores.shape[1])
+            return _at_any_split(estimand, measurement), Noise.of_classes(estimand.scores.shape[1])
         scores = self.selection.oriented(estimand.scores)
         outputs = range(scores.shape[1]) if estimand.reference is None else deciding_outputs(estimand.scores)
         if len(scores) and all(len(column[:1000].unique()) <= _FEW_VALUES for column in scores.T):
@@ -91,8 +84,8 @@ class KSDistance(Disparity):
                 thresholds = [values[1:] if len(values) > 1 else values for values in distinct]
                 masks = {output: scores[:, output, None] >= thresholds[output] for output in outputs}
                 # At each threshold the distance is a difference in rates, and that estimate reads no cut-off.
-                return RateDifference(self.budget).at_thresholds(estimand, table, masks), Noise.of_values(count)
-        return _at_every_threshold(estimand._replace(scores=scores), table, outputs), self.noise
+                return RateDifference(self.budget).at_thresholds(estimand, measurement, masks), Noise.of_values(count)
+        return _at_every_threshold(estimand._replace(scores=scores), measurement, outputs), self.noise
 
     def favourable_values(self, scores: Tensor, selection: Selection | None, output: int) -> list[Tensor]:
         scores = self.selection.oriented(scores)
@@ -145,144 +138,62 @@ class KSDistance(Disparity):
         return "" if self.uses_published_penalty else f" At each threshold, the {end} scores are selected."
 
 
-def _at_any_split(estimand: Estimand, table: PropensityWeights) -> list[GroupPair]:
+def _at_any_split(estimand: Estimand, measurement: Measurement) -> list[GroupPair]:
     """Compares decisions in C classes without an order, by the worst split of the classes into selected and not.
 
-    The estimate is the total variation distance, D = sum over classes of |p - q| / 2. Its standard error is se =
-    sqrt(design effect * (1 / 4n + 1 / 4m)), where a group's size is the median of its classes' effective sizes, and at
-    most Kish's. The bounds are D - z(tail / K) se and D + z(tail) se, where K counts each pair, adjustment set and
-    outcome once for each of the 2^(C - 1) - 1 splits.
+    The estimate is the total variation distance, D = sum over classes of |p - q| / 2. The bounds are D - z(tail / K) se
+    and D + z(tail) se, where K counts each pair, adjustment set and outcome once for each of the 2^(C - 1) - 1 splits.
     """
-    cells, classes = compared_pairs(table, estimand.reference), estimand.scores.shape[1]
-    comparisons = cells.shape[1] * len(table.set_names) * len(estimand.compared) * (2.0 ** (classes - 1) - 1)
-    criticals = z_critical_value(estimand.tail / max(comparisons, 1)), z_critical_value(estimand.tail)
+    classes = estimand.scores.shape[1]
+    found = paired_rates(estimand, measurement, {one: estimand.scores[:, one, None] > 0 for one in range(classes)})
+    lower_tail = estimand.lower_tail(sum(len(one.sets) for one in found) / classes * (2.0 ** (classes - 1) - 1))
     pairs: list[GroupPair] = []
-    for outcome, mask in estimand.compared.items():
-        rows, selected = estimand.rows[mask], estimand.scores[mask] > 0
-        rates, sizes = paired_rates(table, rows, selected, cells)
-        sizes = np.minimum(np.median(sizes, 3), table.effective_sizes(rows).flatten(0, 1).numpy()[cells])
-        which, sets = np.nonzero((sizes > 0).all(0))
-        values = np.abs(rates[0] - rates[1])[which, sets].sum(1) / 2
-        errors = np.sqrt((0.25 / sizes[:, which, sets]).sum(0) * design_effect(table, rows, selected)[sets])
-        figures = np.stack([values, *normal_bounds(values, errors, criticals), errors]).clip(0, 1)
-        pairs += named_pairs(table, figures, cells[:, which], sets, 0, outcome)
+    for outcome in estimand.compared:
+        each = [one for one in found if one.outcome == outcome]
+        two = Paired(*np.concatenate([one.fields for one in each], -1))
+        values = np.abs(two.means[0] - two.means[1]).sum(1) / 2
+        figures = normal_bounds(two, values, (z_critical_value(lower_tail), z_critical_value(estimand.tail)))
+        pairs += named_pairs(measurement.table, figures, each[0].cells, each[0].sets, 0, outcome)
     return pairs
 
 
-def _at_every_threshold(estimand: Estimand, table: PropensityWeights, outputs: range) -> list[GroupPair]:
+def _at_every_threshold(estimand: Estimand, measurement: Measurement, outputs: range) -> list[GroupPair]:
     """Compares continuous scores, which are oriented so that higher is favourable, by the module's four steps."""
-    masks = estimand.compared
-    if table.known is not None:
-        masks = {outcome: mask & table.known[estimand.rows] for outcome, mask in masks.items()}
-    reference = None if estimand.reference is None else int(table.cells.group_ids[estimand.reference])
-    found = [
-        (value, error, (*where, outcome))
-        for outcome, mask in masks.items()
-        for value, error, where in _comparisons(
-            estimand.scores[mask].double(), table, estimand.rows[mask], outputs, reference
+    scores = estimand.scores.double().numpy()
+    if len(scores) == 0:
+        return []
+    cuts, cells = np.quantile(scores, _QUANTILES, 0, method="lower"), measurement.table.cells
+    masks = {output: torch.from_numpy(scores[:, output, None] > cuts[:, output]) for output in outputs}
+    sweeps = {output: _Sweep(scores[:, output], cells.index.numpy(), len(cells)) for output in outputs}
+    found = paired_rates(estimand, measurement, masks, lambda output, *given: sweeps[output].leads(*given))
+    lower = AT_EVERY_THRESHOLD.critical_value(estimand.lower_tail(sum(len(one.sets) for one in found)))
+    pairs: list[GroupPair] = []
+    for outcome, output, two, sets, fields, (lead, lag) in found:
+        is_ahead = (lead > lag) | (estimand.reference is not None)
+        figures = normal_bounds(
+            Paired(*fields), np.choose(is_ahead, (lag, lead)), (lower, z_critical_value(estimand.tail))
         )
-    ]
-    upper_critical = z_critical_value(estimand.tail)
-    lower_critical = AT_EVERY_THRESHOLD.critical_value(estimand.tail / max(len(found), 1))
-    values, errors = np.array([one[:2] for one in found]).reshape(-1, 2).T
-    lows, highs = normal_bounds(values, errors, (lower_critical, upper_critical))
-    return [
-        GroupPair(value, low, high, error, *where)
-        for (value, error, where), low, high in zip(found, lows.tolist(), highs.tolist(), strict=True)
-    ]
+        pairs += named_pairs(measurement.table, figures, np.where(is_ahead, two, two[::-1]), sets, output, outcome)
+    return pairs
 
 
-def _repetition_factors(table: PropensityWeights, rows: Tensor) -> dict[tuple[int, int], np.ndarray]:
-    """Returns, by (stratum, group), the (sets,) factors by which people's several rows inflate a variance.
+class _Sweep:
+    """Compares cells' distribution functions at every threshold. One sort of the (rows,) scores serves all weights."""
 
-    A factor is the sum of each person's squared total weight, over the sum of the rows' squared weights. That is the
-    worst case, in which all of a person's rows fall on one side of any threshold. Without person ids it returns
-    nothing.
-    """
-    if table.people is None:
-        return {}
-    weights = table.normalised[rows].double()
-    factors = (table.squares(weights, rows) / table.cells.sums(weights.square(), rows)).nan_to_num(1)
-    return dict(zip(table.cells.ids, factors.numpy(), strict=True))
+    def __init__(self, scores: np.ndarray, cells: np.ndarray, count: int) -> None:
+        order = np.argsort(scores)
+        order = order[np.argsort(cells[order].astype(np.int16), kind="stable")]
+        self._rows = np.split(order, np.bincount(cells, minlength=count).cumsum()[:-1])
+        self._scores = [scores[rows] for rows in self._rows]
 
-
-def _comparisons(
-    scores: Tensor, table: PropensityWeights, rows: Tensor, outputs: range, reference: int | None
-) -> Iterator[tuple[float, float, tuple[tuple[int, int], int, int, int]]]:
-    """Yields each pair's distance, its standard error, and its (groups, stratum, adjustment set, output).
-
-    One sort serves all adjustment sets, and the loops keep the memory linear in the rows.
-    """
-    strata, repetition = table.stratum[rows], _repetition_factors(table, rows)
-    design_effects = np.ones(len(table.set_names))
-    if repetition and len(rows):
-        cuts = torch.from_numpy(np.quantile(scores.numpy(), [0.1, 0.3, 0.5, 0.7, 0.9], 0, method="lower"))
-        design_effects = design_effect(table, rows, (scores[:, None] > cuts).flatten(1))
-    for stratum, output in itertools.product(strata.unique().tolist(), outputs):
-        column = scores[strata == stratum, output].numpy()
-        order = np.argsort(column, kind="stable")
-        members = rows[strata == stratum].numpy()[order]
-        names, groups = np.unique(table.group.numpy()[members], return_inverse=True)
-        ordering, count = _Ordering.of(column[order], groups), len(table.set_names)
-        first, second = np.triu_indices(len(names), 1)
-        if reference is not None:
-            first, second = np.nonzero(np.outer(names != reference, names == reference))
-        for sets in np.array_split(np.arange(count), min(count * len(column) // _VALUES_AT_ONCE + 1, count)):
-            weights = table.weights.numpy()[members[ordering.by_group], sets[0] : sets[-1] + 1]
-            excess, variance = _largest_excess(weights.astype(float), ordering)
-            if repetition:
-                variance *= (
-                    np.array([repetition[stratum, name][sets] for name in names.tolist()]) * design_effects[sets]
-                )
-            is_below = (excess[first, second] >= excess[second, first]) | (reference is not None)
-            values = np.where(is_below, excess[first, second], excess[second, first]).clip(0, 1)
-            errors = np.sqrt(variance[first] + variance[second])
-            for place, pair in zip(*np.nonzero(np.isfinite(errors.T)), strict=True):
-                two = int(names[first[pair]]), int(names[second[pair]])
-                where = two[::-1] if is_below[pair, place] else two, stratum, int(sets[place]), output
-                yield float(values[pair, place]), float(errors[pair, place]), where
-
-
-class _Ordering(NamedTuple):
-    """The rows of one stratum, in order of score.
-
-    Attributes:
-        groups: each row's group, numbered from 0.
-        by_group: the permutation that sorts the rows by group, and within a group by score.
-        starts: where each group begins in `by_group`, and where the last one ends.
-        last_of_tie: for each row of `by_group`, the last row with the same score. A threshold cannot part tied scores.
-    """
-
-    groups: np.ndarray
-    by_group: np.ndarray
-    starts: np.ndarray
-    last_of_tie: np.ndarray
-
-    @classmethod
-    def of(cls, ordered: np.ndarray, groups: np.ndarray) -> _Ordering:
-        by_group = np.argsort(groups.astype(np.int16), kind="stable")
-        last_of_tie = np.searchsorted(ordered, ordered, "right") - 1
-        return cls(groups, by_group, np.append(0, np.bincount(groups).cumsum()), last_of_tie[by_group])
-
-
-def _largest_excess(weights: np.ndarray, ordering: _Ordering) -> tuple[np.ndarray, np.ndarray]:
-    """Returns max over t of F_g(t) - F_h(t), as (groups, groups, sets), and the module's v, as (groups, sets).
-
-    F_g - F_h peaks at one of g's scores, so each row is compared with every group once. The (rows, sets) `weights` are
-    in the order of `by_group`. A group without weight has a variance of NaN.
-    """
-    below, variances = [], []
-    for group_weights in np.split(weights, ordering.starts[1:-1]):
-        totals = group_weights.sum(0)
-        shares = group_weights / totals.clip(1e-300)
-        rates, squares = shares.cumsum(0), np.square(shares).cumsum(0)
-        sandwich = squares * np.square(1 - rates) + (squares[-1] - squares) * np.square(rates)
-        # The floor is the variance at a rate of one half, which a small sample can miss by luck.
-        variances.append(np.where(totals > 0, np.maximum(sandwich.max(0), squares[-1] / 4), np.nan))
-        below.append(rates)
-    rate_at_row, excess = np.concatenate(below), []
-    for group, rates in enumerate(below):
-        counts = (ordering.groups == group).cumsum()[ordering.last_of_tie]
-        differences = rate_at_row - np.concatenate([0 * rates[:1], rates]).take(counts, 0)
-        excess.append([part.max(0) for part in np.split(differences, ordering.starts[1:-1])])
-    return np.array(excess).swapaxes(0, 1), np.array(variances)
+    def leads(self, weights: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+        """Returns (2, pairs): by how much the first cell's selection rate is ahead at most, and the second's."""
+        sums = {cell: np.append(0, weights[self._rows[cell]].cumsum()) for cell in np.unique(pairs)}
+        found = np.zeros(pairs.shape)
+        for place, two in enumerate(pairs.T):
+            thresholds = np.concatenate([self._scores[cell] for cell in two])
+            first, second = (
+                sums[cell][self._scores[cell].searchsorted(thresholds, "right")] / sums[cell][-1] for cell in two
+            )
+            found[:, place] = (second - first).max(), (first - second).max()
+        return found

@@ -48,7 +48,7 @@ class GroupPair:
 
     Attributes:
         value, low, high: the distance, and its confidence bounds.
-        standard_error: that of the distance, before any widening. Over all thresholds, it bounds that at any one.
+        standard_error: that of the distance. Over all thresholds, it bounds that at any one.
         groups, stratum: their ids in the weights. The first group is the reference; or else it is selected more often
             where the distance is attained, or has the higher mean.
         outcome: under equal opportunity or odds, the true outcome of the people compared.
@@ -72,19 +72,29 @@ class Estimand(NamedTuple):
     """What a `Disparity` is asked to estimate.
 
     Attributes:
-        scores, rows: (rows, outputs) scores, and their positions among the weights.
+        scores: (rows, outputs), for the rows of a `Measurement`.
         selected: at a cut-off, a (rows, outputs) mask of who is selected.
         compared: by true outcome, a mask of the rows that are compared with each other. Its key is None if all are.
         tail: the probability with which each end of an interval may miss the truth.
         reference: any reference group's place among the groups.
+        families: how many such estimands are looked at together. Lower bounds allow for all their comparisons.
     """
 
     scores: Tensor
-    rows: Tensor
     selected: Tensor | None
     compared: dict[int | None, Tensor]
     tail: float
     reference: int | None = None
+    families: int = 1
+
+    def lower_tail(self, comparisons: float) -> float:
+        """Returns the `tail` with Bonferroni's correction."""
+        return self.tail / max(comparisons * self.families, 1)
+
+    def take(self, rows: np.ndarray) -> Estimand:
+        selected = None if self.selected is None else self.selected[rows]
+        compared = {outcome: mask[rows] for outcome, mask in self.compared.items()}
+        return self._replace(scores=self.scores[rows], selected=selected, compared=compared)
 
 
 def named_pairs(

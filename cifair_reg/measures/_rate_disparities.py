@@ -2,26 +2,25 @@
 
 Both intervals are made in the same steps, from the blocks in `_intervals.py`:
 
-1. Estimate: each group's weighted selection rate. Call the higher one p and the lower q; with a reference group, p is
-   the reference's. The distance is p - q, or 1 - q / p for a ratio, and at least 0.
-2. Effective size: Kish's, capped by the size that the rate's sandwich variance implies (`cell_rates`), and divided by
-   the `design_effect` of people with rows in several groups.
+1. Estimate: each group's selection rate, from `_estimate.py`. Call the higher one p and the lower q; with a reference
+   group, p is the reference's. The distance is p - q, or 1 - q / p for a ratio, and at least 0.
+2. Effective size: the one that the rate's variance implies (`implied_sizes`).
 3. Each rate gets Wilson's interval at that size, or at small counts Clopper and Pearson's (`rate_interval`).
-4. The two rates' intervals are combined: by Newcombe's formula for a difference (`difference_bounds`), and by Donner
-   and Zou's for a ratio (`ratio_bounds`).
+4. The two rates' intervals are combined, given their correlation: by Newcombe's formula for a difference
+   (`difference_bounds`), and by Donner and Zou's for a ratio (`ratio_bounds`).
 5. Critical values: steps 3 and 4 run once for each bound. The lower bound uses z(tail / K), which is Bonferroni's
    correction for all K comparisons, over pairs, adjustment sets, outputs, outcomes and thresholds. The upper bound uses
    z(tail), which is 1.96 at 95%. Without a reference group, the upper bound is the larger of those for the two orders
    of the groups, since either may truly be ahead. Both bounds are clipped to [0, 1].
 
-`standard_error` plays no part in the interval. `_gap.py` then widens the interval for the weights' errors.
+`standard_error` plays no part in the interval.
 """
 
 from __future__ import annotations
 
 import dataclasses
-import itertools
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -30,15 +29,8 @@ from torch import Tensor
 from ..penalty import BINS, CENTRES, FeatureTable, Setup, step_and_slope
 from ..weights import PropensityWeights
 from ._disparity import Disparity, Inequalities
-from ._intervals import (
-    Interval,
-    design_effect,
-    difference_bounds,
-    paired_rates,
-    rate_interval,
-    ratio_bounds,
-    z_critical_value,
-)
+from ._estimate import Estimator, Measurement, Paired
+from ._intervals import Interval, difference_bounds, implied_sizes, rate_intervals, ratio_bounds, z_critical_value
 from ._pairs import Estimand, GroupPair, compared_pairs, named_pairs
 from ._power import Noise
 from ._predictions import apply_selection, deciding_outputs
@@ -48,6 +40,7 @@ if TYPE_CHECKING:
     from ._budget import Budget
 
 _VALUES_AT_ONCE = 2**22
+Sweep = Callable[[int, np.ndarray, np.ndarray], np.ndarray]  # (output, weights, (2, pairs) cells) to (k, pairs) figures
 
 
 class RateDifference(Disparity):
@@ -70,44 +63,37 @@ class RateDifference(Disparity):
     ) -> tuple[Selection, Tensor | None]:
         return apply_selection(selection, scores, table, rows)
 
-    def estimate(self, estimand: Estimand, table: PropensityWeights) -> tuple[list[GroupPair], Noise]:
+    def estimate(self, estimand: Estimand, measurement: Measurement) -> tuple[list[GroupPair], Noise]:
         assert estimand.selected is not None
         masks = {output: estimand.selected[:, output, None] for output in deciding_outputs(estimand.scores)}
-        return self.at_thresholds(estimand, table, masks), self.noise
+        return self.at_thresholds(estimand, measurement, masks), self.noise
 
-    def at_thresholds(self, estimand: Estimand, table: PropensityWeights, masks: dict[int, Tensor]) -> list[GroupPair]:
+    def at_thresholds(self, estimand: Estimand, measurement: Measurement, masks: dict[int, Tensor]) -> list[GroupPair]:
         """Estimates each pair's largest distance over a few thresholds. Each bound is also the largest over them.
 
         `masks` has, by output, a (rows, thresholds) mask of who is selected.
         """
-        cells = compared_pairs(table, estimand.reference)
-        found = []
-        for (outcome, mask), (output, selected) in itertools.product(estimand.compared.items(), masks.items()):
-            rows, selected = estimand.rows[mask], selected[mask]
-            rates, sizes = paired_rates(table, rows, selected, cells)
-            sizes = sizes / design_effect(table, rows, selected)[:, None]
-            which, sets = np.nonzero((sizes[..., 0] > 0).all(0))
-            found.append((outcome, output, cells[:, which], sets, rates[:, which, sets], sizes[:, which, sets]))
-
-        comparisons = max(sum(rates[0].size for *_, rates, _ in found), 1)
+        found = paired_rates(estimand, measurement, masks)
+        lower = z_critical_value(estimand.lower_tail(sum(one.fields[0, 0].size for one in found)))
         is_one_sided = estimand.reference is not None
         pairs: list[GroupPair] = []
-        for outcome, output, cells, sets, rates, sizes in found:
-            is_ahead = (rates[0] >= rates[1]) | is_one_sided
-            rates, sizes = (np.where(is_ahead, part, part[::-1]) for part in (rates, sizes))
-            values = self.distance(*rates)
-            lows, _, _ = self._bounds(*_intervals_of(rates, sizes, estimand.tail / comparisons))
-            _, highs, if_reversed = self._bounds(*_intervals_of(rates, sizes, estimand.tail))
+        for outcome, output, cells, sets, fields, _ in found:
+            is_ahead = (fields[0, 0] >= fields[0, 1]) | is_one_sided
+            two = Paired(*np.where(is_ahead, fields, fields[:, ::-1]))
+            values = self.distance(*two.means)
+            lows, _, _ = self._bounds(*rate_intervals(two, lower))
+            _, highs, if_reversed = self._bounds(*rate_intervals(two, z_critical_value(estimand.tail)))
             highs = highs if is_one_sided else np.maximum(highs, if_reversed)
-            errors = self.standard_error(rates, sizes)
+            errors = self.standard_error(two.means, implied_sizes(two.means, two.variances, two.sizes))
+            errors *= np.sqrt((1 - two.covariance.sum(0) / two.variances.sum(0).clip(1e-300)).clip(0.01))
             figures = np.stack([values.clip(0), lows.clip(0, 1), highs.clip(0, 1), errors]).max(2)
             cells = np.where(is_ahead[np.arange(len(values)), values.argmax(1)], cells, cells[::-1])
-            pairs += named_pairs(table, figures, cells, sets, output, outcome)
+            pairs += named_pairs(measurement.table, figures, cells, sets, output, outcome)
         return pairs
 
-    def _bounds(self, ahead: Interval, behind: Interval) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _bounds(self, ahead: Interval, behind: Interval, correlation: np.ndarray) -> tuple[np.ndarray, ...]:
         """Returns the distance's lower and upper bound, and its upper bound if the other group is truly ahead."""
-        low, high = difference_bounds(ahead, behind)
+        low, high = difference_bounds(ahead, behind, correlation)
         return low, high, -low
 
     def features(self, setup: Setup) -> FeatureTable:
@@ -185,13 +171,9 @@ class RateRatio(RateDifference):
         with np.errstate(divide="ignore"):
             return rates.min(0) / rates.max(0) * np.sqrt((rates * (1 - rates) / sizes / rates**2).sum(0))
 
-    def _bounds(self, ahead: Interval, behind: Interval) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        least, most = ratio_bounds(behind, ahead)
+    def _bounds(self, ahead: Interval, behind: Interval, correlation: np.ndarray) -> tuple[np.ndarray, ...]:
+        least, most = ratio_bounds(behind, ahead, correlation)
         return 1 - most, 1 - least, 1 - 1 / most.clip(1e-300)
-
-    def with_bias(self, pair: GroupPair, bias: float, scores: Tensor) -> GroupPair:
-        """Widens the interval to [0, 1], since any bias in small rates can explain any ratio."""
-        return super().with_bias(pair, 1.0, scores)
 
     def features(self, setup: Setup) -> FeatureTable:
         """Starts the penalty weight higher, as it grows slowly: unlike a gap, a ratio is never many times its limit."""
@@ -207,9 +189,43 @@ class RateRatio(RateDifference):
         return f"a ratio of at least {self.limit_in_words}"
 
 
-def _intervals_of(rates: np.ndarray, sizes: np.ndarray, tail: float) -> list[Interval]:
-    """Returns the interval of each of two groups' rates, which lie along axis 0."""
-    return [rate_interval(rate, size, z_critical_value(tail)) for rate, size in zip(rates, sizes, strict=True)]
+class PairedRates(NamedTuple):
+    """The comparisons of one outcome and output in which both cells have weight.
+
+    Attributes:
+        cells, sets: each comparison's two cells, as (2, pairs), and its adjustment set.
+        fields: those of a `Paired`, each as (2, pairs, thresholds).
+        distances: each comparison's result of any `sweep`.
+    """
+
+    outcome: int | None
+    output: int
+    cells: np.ndarray
+    sets: np.ndarray
+    fields: np.ndarray
+    distances: np.ndarray
+
+
+def paired_rates(
+    estimand: Estimand, measurement: Measurement, masks: dict[int, Tensor], sweep: Sweep | None = None
+) -> list[PairedRates]:
+    """Estimates all compared rates, for each output's (rows, thresholds) mask of who is selected."""
+    cells, found = compared_pairs(measurement.table, estimand.reference), []
+    for output, selected in masks.items():
+        each: dict[int | None, list[tuple[np.ndarray, ...]]] = {outcome: [] for outcome in estimand.compared}
+        for index in range(len(measurement.table.set_names)):
+            estimator = Estimator(measurement, index, [output])
+            for outcome, mask in estimand.compared.items():
+                among = None if outcome is None else mask.numpy()
+                fields = np.stack([estimator.estimate(one, among).paired(cells) for one in selected.numpy().T], -1)
+                kept = np.flatnonzero((fields[1, ..., 0] > 0).all(0))
+                swept = kept[None] if sweep is None else sweep(output, estimator.weights * mask.numpy(), cells[:, kept])
+                each[outcome].append((cells[:, kept].T, np.full(len(kept), index), fields[:, :, kept].T, swept.T))
+        for outcome, parts in each.items():
+            pairs, sets, fields, swept = zip(*parts, strict=True)
+            joined = np.vstack(pairs).T, np.hstack(sets), np.concatenate(fields, 1).T, np.vstack(swept).T
+            found.append(PairedRates(outcome, output, *joined))
+    return found
 
 
 def _away_from_ends(rates: np.ndarray, sizes: np.ndarray) -> np.ndarray:

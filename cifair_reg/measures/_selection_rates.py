@@ -11,11 +11,22 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..weights import PropensityWeights, Rows, as_matrix, as_tensor, check_same_index, check_table, clustered_by_row
+from ..columns import Frame
+from ..weights import (
+    Cells,
+    PropensityWeights,
+    Rows,
+    as_matrix,
+    as_tensor,
+    check_same_index,
+    check_table,
+    replaced,
+    with_columns,
+)
 from ._accuracy import runs_against
-from ._budget import ANY_GAP
-from ._gap import corrected_for
-from ._intervals import Interval, cell_rates, design_effect, rate_interval, ratio_bounds, z_critical_value
+from ._estimate import Estimate, Estimator, Measurement, Paired
+from ._intervals import implied_sizes, rate_interval, rate_intervals, ratio_bounds, z_critical_value
+from ._outcome_model import target_weights
 from ._pairs import MIN_EFFECTIVE_ROWS, has_group, reference_in, sample_weights
 from ._power import Z_95
 from ._predictions import apply_selection, are_probabilities, checked_predictions, with_classes
@@ -36,6 +47,7 @@ def selection_rates(
     favourable: Favourable | None = None,
     reference: Any = None,
     positive: Any = None,
+    data: Frame | None = None,
 ) -> pd.DataFrame:
     """A line for each output and each group, and for each value of each sensitive column if there are several.
 
@@ -53,7 +65,7 @@ def selection_rates(
             1 for the favourable one, `false_positive_rate`, `false_negative_rate` and `calibration_error`; and for
             quantities `rmse`.
         favourable, reference: as in `Budget`. With a reference, each ratio is to that group's line, and can be over 1.
-        positive: as in `decision_gap`.
+        positive, data: as in `decision_gap`.
 
     Examples:
         >>> table = PropensityWeights(torch.ones(8), [0, 0, 0, 0, 1, 1, 1, 1], group_names={0: "a", 1: "b"})
@@ -66,7 +78,9 @@ def selection_rates(
     selection = Selection(threshold, top, favourable)
     scores, positions, classes = checked_predictions(predictions, table, rows, positive)
     check_same_index(target, table, None if rows is None else positions, "target")
-    return rates_under(with_classes(selection, classes), scores, table, positions, target, reference)
+    return rates_under(
+        with_classes(selection, classes), scores, with_columns(table, data), positions, target, reference
+    )
 
 
 def rates_under(
@@ -75,7 +89,7 @@ def rates_under(
     """`selection_rates` for checked scores."""
     if len(scores) == 0:
         raise ValueError("Expected some predictions, but got none.")
-    table = corrected_for(scores, clustered_by_row(table, rows), rows, ANY_GAP)
+    measurement = Measurement.of(table, rows, scores, are_amounts=False)
     selection, all_selected = apply_selection(selection, scores, table, rows)
     truth = _truth(target, scores)
     place = reference_in(table, reference)
@@ -84,9 +98,9 @@ def rates_under(
     for output, (column, selected) in enumerate(zip(scores.double().T, all_selected.T, strict=True)):
         is_stated = selection.threshold is not None or bool(selection.classes)
         cut_off = {"output": output, "threshold": (selection.thresholds if is_stated else selection.marginal)[output]}
-        found = list(_lines_of_groups(table, rows, selected, known, place))
+        found = list(_lines_of_groups(measurement, output, selected.numpy(), known, place))
         if not known.all():
-            found.append((_of_the_unknown(table, rows, selected, known, everyone), ~known))
+            found.append((_of_the_unknown(measurement.table, selected.numpy(), known), ~known))
         if truth is not None:
             # Scores that run against the target are taken for probabilities of its opposite.
             chances = 1 - column if runs_against(column[:, None], truth[:, output]).any() else column
@@ -98,47 +112,47 @@ def rates_under(
     return pd.DataFrame(lines)
 
 
+def _observed(table: PropensityWeights, selected: np.ndarray, labels: np.ndarray, count: int) -> Estimate:
+    """Estimates the plain rate of the rows with each label from 0 to `count` - 1. A label of -1 leaves a row out."""
+    weights = torch.from_numpy(sample_weights(table, torch.arange(len(table))) * (labels >= 0))[:, None]
+    cells = Cells(torch.from_numpy(labels.clip(0)).short(), torch.arange(count), torch.zeros(1).long())
+    return Estimator(Measurement(replaced(table.unadjusted(), weights=weights, cells=cells)), 0).estimate(selected)
+
+
 def _lines_of_groups(
-    table: PropensityWeights, rows: Tensor, selected: Tensor, known: np.ndarray, reference: int | None
+    measurement: Measurement, output: int, selected: np.ndarray, known: np.ndarray, reference: int | None
 ) -> Iterator[tuple[dict[str, Any], np.ndarray]]:
     """Yields each line of the result that is about a group or a column's value, with a mask of that line's rows."""
-    groups, sample_weight = table.cells.group[rows].numpy(), sample_weights(table, rows) * known
-    rates, sizes = cell_rates(table, rows, selected)
-    design = design_effect(table, rows, selected[:, None]).max()
+    table, cells = measurement.table, measurement.table.cells
+    estimates = [Estimator(measurement, index, [output]).estimate(selected) for index in range(len(table.set_names))]
+    totals = np.bincount(cells.index, target_weights(table) * known, len(cells)).reshape(cells.n_strata, -1)
     for by, names, labels, others in _breakdowns(table):
-        of_row = labels[groups]
-        merged = PropensityWeights(np.append(sample_weight, np.zeros(len(names))), np.append(of_row, range(len(names))))
-        if table.people is not None:
-            merged = merged.with_ids(table.people[rows], torch.arange(len(rows)))
-        is_large = merged.effective_sizes().flatten().numpy() >= MIN_EFFECTIVE_ROWS
+        of_row = np.where(known, labels[cells.group.numpy()], -1)
+        plain = _observed(table, selected, of_row, len(names))
+        is_large = plain.sizes >= MIN_EFFECTIVE_ROWS - 1e-6
         is_measurable = is_large if is_large.any() else np.ones_like(is_large)
         bases = is_measurable
         if reference is not None:  # a reference that is too small gives no ratios
             bases = is_measurable & (np.arange(len(names)) == labels[reference])
-        observed = _compared(*cell_rates(merged, torch.arange(len(rows)), selected), design, bases)
-        intervened = _compared(*_mixed(table, rates, sizes, labels, others), design, bases)
+        # Every line gets the overall mix of strata and of the other sensitive columns.
+        mix = np.outer(totals.sum(1), np.bincount(others, totals.sum(0))[others]).ravel()
+        mix = mix * np.equal.outer(np.arange(len(names)), np.tile(labels, cells.n_strata))
+        observed, intervened = _compared([plain], bases), _compared([one.mixed(mix) for one in estimates], bases)
         worst = int(np.nan_to_num(intervened["ratio"], nan=1)[is_measurable].min(0).argmin())
         for label, name in enumerate(names):
-            members = (of_row == label) & known
+            members = of_row == label
             line = {"by": by, "group": name, "rows": int(members.sum()), "selected": int(selected[members].sum())}
             line |= {key: values[label, 0] for key, values in observed.items()}
             line |= {f"intervened_{key}": values[label, worst] for key, values in intervened.items()}
             yield line | {"adjustment_set": table.set_names[worst], "too_small": not is_large[label]}, members
 
 
-def _of_the_unknown(
-    table: PropensityWeights, rows: Tensor, selected: Tensor, known: np.ndarray, sample_weight: np.ndarray
-) -> dict[str, Any]:
+def _of_the_unknown(table: PropensityWeights, selected: np.ndarray, known: np.ndarray) -> dict[str, Any]:
     """Returns the line of the rows without a group. Its ratio is to all rows that have one, and so can be over 1."""
-    person_ids = None if table.people is None else table.people[rows]
-    rates, sizes = cell_rates(
-        PropensityWeights(sample_weight, known, ids=person_ids), torch.arange(len(rows)), selected
-    )
-    unknown, others = (rate_interval(rates[side], sizes[side], Z_95) for side in (0, -1))
-    figures = [*unknown, unknown[0] / others[0].clip(1e-300), *ratio_bounds(unknown, others)]
+    plain = _observed(table, selected, known.astype(int), 2)
     line = {"by": "group on record", "group": NO_GROUP, "rows": int((~known).sum())}
-    line |= {"selected": int(selected[~known].sum()), "too_small": bool(sizes[0, 0] < MIN_EFFECTIVE_ROWS)}
-    return line | {name: figure.item() for name, figure in zip(_FIGURES, figures, strict=True)}
+    line |= {"selected": int(selected[~known].sum()), "too_small": bool(plain.sizes[0] < MIN_EFFECTIVE_ROWS - 1e-6)}
+    return line | {name: values[0, 0] for name, values in _compared([plain], np.array([False, True])).items()}
 
 
 def _truth(target: Rows | None, scores: Tensor) -> np.ndarray | None:
@@ -169,47 +183,25 @@ def _breakdowns(table: PropensityWeights) -> Iterator[tuple[str, list[str], np.n
     yield by, [table.group_names[id_] for id_ in ids], np.arange(len(ids)), np.zeros(len(ids), int)
 
 
-def _mixed(
-    table: PropensityWeights, rates: np.ndarray, sizes: np.ndarray, labels: np.ndarray, others: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Returns each line's rate and effective size, (lines, sets), at the overall mix of strata and other columns.
-
-    For a mix m over the line's cells that have rows, the rate is sum(m p) / sum(m), and the size is sum(m)^2 / sum(m^2
-    / n).
-    """
-    cells = table.cells
-    totals_by_cell = np.bincount(cells.index, table.sample_weight, len(cells)).reshape(cells.n_strata, cells.n_groups)
-    mix = (totals_by_cell.sum(1)[:, None] * np.bincount(others, totals_by_cell.sum(0))[others]).reshape(-1, 1) * (
-        sizes > 0
-    )
-    members = np.equal.outer(np.arange(labels.max() + 1), np.tile(labels, cells.n_strata)).astype(float)
-    with np.errstate(all="ignore"):
-        totals = members @ mix
-        return members @ (mix * np.nan_to_num(rates)) / totals, totals**2 / (members @ (mix**2 / sizes.clip(1e-300)))
-
-
-def _compared(rates: np.ndarray, sizes: np.ndarray, design: float, bases: np.ndarray) -> dict[str, np.ndarray]:
-    """Returns the `_FIGURES`: each rate, and its ratio to the highest of those that `bases` marks, with 95% intervals.
+def _compared(estimates: list[Estimate], bases: np.ndarray) -> dict[str, np.ndarray]:
+    """Returns the (lines, sets) `_FIGURES`: each rate, and its ratio to the highest of the `bases`, with 95% intervals.
 
     Which base is truly the highest is not known, so each bound of a ratio is the least over all bases. A ratio can seem
-    low by chance against any base, so its upper bound has Bonferroni's correction for all such pairs. The ratios' sizes
-    are divided by the `design` effect.
+    low by chance against any base, so its upper bound has Bonferroni's correction for all such pairs.
     """
-    count, base_count = len(rates), int(bases.sum())
+    count, base_count = len(bases), int(bases.sum())
     pairs = base_count * (base_count - 1) / 2 + base_count * (count - base_count)
-    criticals = Z_95, z_critical_value(0.025 / max(pairs, 1))
-    is_base = bases[:, None] & (sizes > 0)
-    bounds = []
-    for side, critical in enumerate(criticals):
-        each = rate_interval(rates, sizes / design, critical)
-        rate, base = (Interval(*(np.expand_dims(part, axis) for part in each)) for axis in (1, 0))
-        against = np.where(np.eye(count, dtype=bool)[..., None], 1, ratio_bounds(rate, base)[side])
+    two = Paired(*np.stack([one.paired(np.indices((count, count))) for one in estimates], -1))
+    rates, spreads, sizes = (field[0, :, 0] for field in (two.means, two.spreads, two.sizes))
+    is_base, bounds = bases[:, None] & (sizes > 0), []
+    for side, critical in enumerate((Z_95, z_critical_value(0.025 / max(pairs, 1)))):
+        against = np.where(np.eye(count, dtype=bool)[..., None], 1, ratio_bounds(*rate_intervals(two, critical))[side])
         bounds.append(against.min(1, where=is_base, initial=np.inf))
     with np.errstate(all="ignore"):
         ratio = rates / rates.max(0, where=is_base, initial=0)
     ratio[np.isinf(ratio)] = np.nan
     least, most = (np.where(np.isnan(ratio), np.nan, side) for side in bounds)
-    figures = [*rate_interval(rates, sizes, Z_95), ratio, np.minimum(least, ratio), most]
+    figures = [*rate_interval(rates, implied_sizes(rates, spreads, sizes), Z_95), ratio, np.minimum(least, ratio), most]
     return dict(zip(_FIGURES, figures, strict=True))
 
 

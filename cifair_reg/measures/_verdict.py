@@ -21,7 +21,7 @@ from ._selection import Selection
 
 Basis = Literal["as observed", "adjusted", "like for like"]
 Doubt = Literal["direction", "decisions", "outcome", "selective outcomes", "probable groups"]
-Reason = Doubt | Literal["slices", "unbalanced", "uncompared", "unmeasured"]
+Reason = Doubt | Literal["overlap", "slices", "unbalanced", "uncompared", "unmeasured"]
 
 VERDICT_SIGNS = {"met": 1, UNDECIDED: 0, "not met": -1}  # as logs have it
 _MOST_OUTSIDE_SUPPORT = 0.1  # with a larger share of rows outside common support, nothing is "met"
@@ -64,6 +64,8 @@ class DecisionGap:
         low_if_reversed: with the direction in doubt, `low` for the other one. "Not met" must then hold for both.
         are_amounts: whether the scores are known to be amounts, so that the words do not speak of selection.
         assumes_high: whether the figure rests on high scores being favourable, which nobody has said or disputed.
+        no_overlap: the (stratum, group, adjustment set) in which a group has next to no rows like much of the table.
+            Its pairs have the interval from 0 to 1, so they bear no verdict either way.
     """
 
     value: float
@@ -93,6 +95,7 @@ class DecisionGap:
     assumes_high: bool = field(default=False, repr=False, compare=False)
     adjustment_sets: Sequence[CausesByFactor] = field(default=(), repr=False, compare=False)
     are_amounts: bool = field(default=False, repr=False, compare=False)
+    no_overlap: tuple[tuple[int, int, int], ...] = field(default=(), repr=False)
 
     def __float__(self) -> float:
         return self.value
@@ -134,18 +137,22 @@ class DecisionGap:
     def outlook(self, budget: float | Budget | None = None) -> tuple[Lean, int]:
         """A power analysis: which way the evidence leans, and about how many rows would settle the verdict.
 
-        The lean is "met", "not met" or "neither".
+        The lean is "met", "not met" or "neither". The rows are 0 where more would not help, as without overlap.
         """
-        if not self.pairs:
+        if not self.pairs or self.no_overlap:
             return "neither", 0
         values, errors, lows = np.array([(pair.value, pair.standard_error, pair.low) for pair in self.pairs]).T
         lean, times = self.noise.power_analysis(values, errors, lows, self._stated(budget).limit)
         return lean, int(float(f"{min(max(times, 1.2), 1e6) * self.rows:.2g}"))
 
     def without_small_groups(self) -> DecisionGap:
-        """The gap among the groups with 40 effective rows or more. Each pair keeps its confidence bounds."""
+        """The gap among the groups with overlap and 40 effective rows or more. Each pair keeps its bounds."""
         pairs = [pair for pair in self.pairs if not any((pair.stratum, g) in self.small for g in pair.groups)]
-        return dataclasses.replace(self, **extremes_of(pairs, len(self.per_set)), unmeasured=(), small={})
+        found = extremes_of([pair for pair in pairs if not lacks_overlap(pair, self.no_overlap)], len(self.per_set))
+        if self.no_overlap:  # a set without any other pair keeps its figure, rather than seem to be fair
+            every = extremes_of(pairs, len(self.per_set))["per_set"]
+            found["per_set"] = tuple(own or other for own, other in zip(found["per_set"], every, strict=True))
+        return dataclasses.replace(self, **found, unmeasured=(), small={}, no_overlap=())
 
     def failing_sets(self, budget: float | Budget | None = None) -> list[int]:
         """The adjustment sets under which the gap is surely over the budget."""
@@ -165,6 +172,7 @@ class DecisionGap:
         for pair in large.pairs:
             lows[pair.adjustment_set] = max(lows[pair.adjustment_set], pair.low)
             highs[pair.adjustment_set] = max(highs[pair.adjustment_set], pair.high)
+        highs[[index for *_, index in self.no_overlap]] = 1
         least = min(large.per_set)
         lean_apart = least <= stated.limit < large.value and large.value - least > large.worst.standard_error
         if len(set(map(stated.verdict, lows, highs))) == 1 and not lean_apart:
@@ -202,12 +210,17 @@ def measured_budget(gap: DecisionGap) -> Budget:
 def reasons_to_withhold(gap: DecisionGap, budget: Budget) -> list[Reason]:
     """Returns the reasons why the verdict cannot be "met", whatever the interval. The gravest comes first."""
     faults: dict[Reason, object] = {
+        "overlap": gap.no_overlap,
         "slices": failing_slices(gap, budget),
         "unbalanced": gap.unbalanced,
         "uncompared": gap.uncompared > _MOST_OUTSIDE_SUPPORT,
         "unmeasured": gap.unmeasured,
     }
     return [*gap.doubts, *(reason for reason, holds in faults.items() if holds)]
+
+
+def lacks_overlap(pair: GroupPair, no_overlap: Sequence[tuple[int, int, int]]) -> bool:
+    return any((pair.stratum, group, pair.adjustment_set) in no_overlap for group in pair.groups)
 
 
 def failing_slices(gap: DecisionGap, budget: Budget) -> dict[str, GroupPair]:

@@ -42,6 +42,10 @@ def small_cells_in_words(gap: DecisionGap) -> str:
 # The gap and the verdict
 
 _NOTHING_TO_COMPARE = "Too few rows to tell: no two groups have rows to compare."
+BY_WEIGHTS_ALONE = (
+    "This is by the weights alone, which lack the columns that they adjust for. For the doubly robust estimate, give "
+    "decision_gap those rows as data=."
+)
 
 
 def gap_in_words(gap: DecisionGap, budget: Budget) -> str:
@@ -50,6 +54,7 @@ def gap_in_words(gap: DecisionGap, budget: Budget) -> str:
         return _NOTHING_TO_COMPARE
     lead = "At whatever level" if gap.are_amounts else "Whatever the threshold"
     found = f"{lead}, {_headline(gap, budget)}.{_about_small_groups(gap, budget, judges=False)}"
+    found += _about_range(gap, budget) + _about_overlap(gap)
     return " ".join([found, *_cautions(gap.doubts), *gap.remarks, _what_was_measured(gap, budget)])
 
 
@@ -61,13 +66,14 @@ def verdict_in_words(
         return _NOTHING_TO_COMPARE
     verdict, other_doubts = gap.verdict(budget), gap.doubts
     if verdict == "met":
-        found = f"Met: {_headline(gap, budget)}, within {_allowed(budget)}."
+        found = f"Met: {_headline(gap, budget)}, within {_allowed(budget)}.{_about_range(gap, budget)}"
     elif verdict == "not met":
-        found = _not_met(gap, budget) + _about_sets(gap, budget)
+        found = _not_met(gap, budget) + _about_sets(gap, budget) + _about_overlap(gap)
         if gap.low_if_reversed is not None:
             found += " It is also not met if the other end is the favourable one."
     else:
-        found = _undecided(gap, budget, reasons, failing_slices) + _about_questions(gap, budget)
+        found = _undecided(gap, budget, reasons, failing_slices) + _about_range(gap, budget)
+        found += _about_overlap(gap) + _about_questions(gap, budget)
         other_doubts = gap.doubts[1:]
     sentences = [found, *_cautions(other_doubts), *gap.remarks, _what_was_measured(gap, budget)]
     if gap.selection is not None and not gap.selection.classes:
@@ -88,13 +94,16 @@ def _headline(gap: DecisionGap, budget: Budget) -> str:
     measure, large = f"the {disparity_of(budget).title}{_scope(budget, gap)}", gap.without_small_groups()
     if large.worst is None:
         lacking = "no two groups have" if budget.reference is None else "the reference group or all others lack"
-        found = f"{lacking} enough rows to measure {measure}"
+        found = f"{lacking} enough {'overlap' if gap.no_overlap else 'rows'} to measure {measure}"
     else:
         found = f"{measure} is {_with_interval(large, budget)}, between {pair_in_words(gap, large.worst)}"
         if large.worst.amounts is not None:
             found += f": {means_in_words(gap, large.worst)}"
-        if gap.small:
-            found = f"among the groups that are large enough to measure, {found}"
+        if gap.small or gap.no_overlap:
+            where = (
+                "where the groups overlap" if gap.no_overlap else "among the groups that are large enough to measure"
+            )
+            found = f"{where}, {found}"
     if gap.unmeasured:
         absent = (cell_in_words(gap, *cell) for cell in gap.unmeasured)
         found += f"; there are no rows to measure {listing(absent, 3)}"
@@ -183,6 +192,10 @@ def _undecided(
     reason = reasons[0] if reasons else None
     if reason in gap.doubts:
         return f"Cannot tell whether {allowed} is met, as {Diagnostic(str(reason))}. At face value, {found}."
+    if reason == "overlap":
+        rest = gap.without_small_groups()
+        there = "" if rest.worst is None else f" There the verdict is: {rest.verdict(budget)}."
+        return f"Cannot tell whether {allowed} is met: {found}.{there}"
     if reason == "slices":
         where = _about_slices(gap, budget, failing_slices)
         return f"Cannot call {allowed} met, as part of the table is surely beyond it. {where} Over all rows, {found}."
@@ -212,13 +225,38 @@ def _about_slices(gap: DecisionGap, budget: Budget, failing: Mapping[str, GroupP
     return words
 
 
-def _about_sets(gap: DecisionGap, budget: Budget) -> str:
-    failing, count = len(gap.failing_sets(budget)), len(gap.per_set)
-    if count == 1:
+def _about_range(gap: DecisionGap, budget: Budget) -> str:
+    """Gives the least and the greatest gap of the adjustment sets that can be measured, if there are several."""
+    large, disparity = gap.without_small_groups(), disparity_of(budget)
+    each = [large.per_set[index] for index in {pair.adjustment_set for pair in large.pairs}]
+    if len(each) < 2:
         return ""
-    if failing == count:
-        return f" That holds under every one of the {count} adjustment sets."
-    words = f" That is sure under only {failing} of the {count} adjustment sets, so knowing the graph could change it."
+    figures = disparity.interval_in_words(min(each), max(each))
+    return f" Over {len(each)} adjustment sets, the {disparity.noun} runs from {figures}{disparity.unit}."
+
+
+def _about_overlap(gap: DecisionGap) -> str:
+    if not gap.no_overlap:
+        return ""
+    groups = listing(dict.fromkeys(cell_in_words(gap, *place[:2]) for place in gap.no_overlap), 3)
+    lacking, count = len({index for *_, index in gap.no_overlap}), len(gap.per_set)
+    lead = "Much" if count == 1 else f"Under {lacking} of the {count} adjustment sets, much"
+    return (
+        f" {lead} of the table has next to no counterparts in {groups}, so no weighting can compare them, and more "
+        "rows of the same kind may not help. Check that the columns adjusted for truly come before the groups."
+    )
+
+
+def _about_sets(gap: DecisionGap, budget: Budget) -> str:
+    failing, words = gap.failing_sets(budget), _about_range(gap, budget)
+    count = len({*range(len(gap.per_set))} - {index for *_, index in gap.no_overlap} | {*failing})
+    if count == 1:
+        return words
+    if len(failing) == count:
+        return f"{words} It is surely beyond the budget under every one of the {count} adjustment sets."
+    words += (
+        f" That is sure under only {len(failing)} of the {count} adjustment sets, so knowing the graph could change it."
+    )
     return words + _about_questions(gap, budget)
 
 

@@ -8,15 +8,14 @@ Read in this order:
    rows, and checks the result.
 4. The models: `_propensity.py` chooses among `_classifiers.py`, and `_pooling.py` holds admissible columns fixed
    without strata. Both build on `_features.py`, `_calibration.py` and `_balance_check.py`.
-5. Later adjustments: `_balancing.py` for training, and `_prognosis.py` for measuring.
-6. Training: `_readers.py` gives each batch its weights.
-7. Input and output: `_checks.py`, `_alignment.py` and `_files.py`.
+5. Training: `_balancing.py` removes chance differences, and `_readers.py` gives each batch its weights.
+6. Input and output: `_checks.py`, `_alignment.py` and `_files.py`.
 """
 
-from ._alignment import check_same_index, frame_of_table
+from ._alignment import check_same_index, frame_of_table, with_columns
 from ._balancing import MIN_ROWS_TO_TEST, balance_weights
-from ._calibration import Calibration
-from ._cells import pools
+from ._calibration import Calibration, effective_size
+from ._cells import Cells, pools
 from ._checks import (
     MAX_LABEL,
     Rows,
@@ -34,20 +33,22 @@ from ._checks import (
     without_padding,
 )
 from ._classifiers import fit_logistic, logistic_probabilities
-from ._features import Features
+from ._features import Features, joint_blocks
 from ._files import as_loadable
 from ._model import PropensityModel, Weights, fit_weights, fitted_table, read_rows_with, reader_of
-from ._pooling import segments_of
-from ._prognosis import corrected_table
+from ._pooling import level_slices, segments_of
 from ._readers import Array, Reader, carried_cells, checksum_of
-from ._sets import group_factors
+from ._sets import causes_in, group_factors
 from ._table import (
     PropensityWeights,
     cell_columns,
     check_table,
     clustered_by_row,
+    columns_by_set,
+    replaced,
     sample_of,
     slice_sets,
     sliced_table,
     without_columns,
 )
+from ._weighing import MAX_CORRECTABLE

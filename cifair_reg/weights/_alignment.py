@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from ..columns import Frame, Source, as_frame, is_usable, joint_values, subsample
+from ..columns import Frame, Source, as_frame, as_source, check_columns, is_usable, joint_values, subsample
 from ..diagnostics import Diagnostic, listing, notify
-from ._table import PropensityWeights
+from ._table import Covariates, PropensityWeights, columns_by_set, replaced
 
 _ROWS_TO_CHECK = 20_000
 _WAY_OUT = Diagnostic("align-rows")
@@ -58,6 +58,8 @@ def check_same_rows(frame: Source, table: PropensityWeights) -> None:
 
     If the frame lacks the sensitive columns, its index is checked instead.
     """
+    if len(frame) != len(table):
+        raise ValueError(f"Expected the {len(table)} rows that the table was fitted to, but got {len(frame)}.")
     if not isinstance(frame, pd.DataFrame):
         return
     names = table.sensitive
@@ -78,7 +80,17 @@ def check_same_rows(frame: Source, table: PropensityWeights) -> None:
 def frame_of_table(data: Frame, table: PropensityWeights) -> pd.DataFrame:
     """Returns `data` as a pandas frame, after checking that it holds the rows that were weighed."""
     frame = as_frame(data)
-    if len(frame) != len(table):
-        raise ValueError(f"Expected the {len(table)} rows that the table was fitted to, but got {len(frame)}.")
     check_same_rows(frame, table)
     return frame
+
+
+def with_columns(table: PropensityWeights, data: Frame | None) -> PropensityWeights:
+    """Gives weights that lack them the columns that they adjust for, from any `data` of the rows that were weighed."""
+    names = list(dict.fromkeys(name for names in columns_by_set(table) for name in names))
+    if data is None or not names or table.covariates is not None:
+        return table
+    source = as_source(data)
+    check_columns(source, names)
+    check_same_rows(source, table)
+    source = source[names] if isinstance(source, pd.DataFrame) else source
+    return replaced(table, covariates=Covariates(source, pd.RangeIndex(len(table)), {}))

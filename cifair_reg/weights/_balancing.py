@@ -33,7 +33,7 @@ from ._alignment import check_same_rows
 from ._calibration import calibrated
 from ._checks import Rows, as_mask
 from ._sets import AdjustmentSet, as_parents, causes_in, checked_roles, factors_of
-from ._table import PropensityWeights, check_table, with_weights
+from ._table import PropensityWeights, check_table, replaced
 
 _COLUMN_LEVEL = 0.01  # of the test that one column is independent of the groups
 _JOINT_LEVEL = 0.05  # of the same test for all columns that passed alone
@@ -89,7 +89,7 @@ def balance_weights(
     if table.pooled or table.known is not None:  # their target population is not the weighed rows
         return table
     is_chosen = weighed if rows is None else weighed & as_mask(rows, len(table))
-    sizes = (table if rows is None else with_weights(table, table.weights * is_chosen[:, None])).effective_sizes()
+    sizes = (table if rows is None else replaced(table, weights=table.weights * is_chosen[:, None])).effective_sizes()
     sizes = sizes.flatten(0, 1)
     noisy_cells = ((sizes > 1) & (sizes < _MAX_NOISY_SIZE)).any(1).nonzero()[:, 0].tolist()
     if not noisy_cells:
@@ -116,7 +116,7 @@ def balance_weights(
         for index, is_used in enumerate(used.T):
             features = covariates.features[np.ix_(members, is_used)]
             weights[chosen[members], index] = _balanced(weights[chosen[members], index].astype(float), features)
-    return with_weights(table, torch.from_numpy(weights)).for_training(weighed)
+    return replaced(table, weights=torch.from_numpy(weights)).for_training(weighed)
 
 
 class _Covariates:

@@ -7,6 +7,9 @@ x is a target m. They are proportional to w exp(x'b), where the slopes b minimis
 
 The ridge is a normal prior on each slope, so a mean beyond a group's reach is missed, not forced. All balancing goes
 through this solver.
+
+The levels of a wide column are raked in turn with that (Deming and Stephan, 1940): a level's weights are multiplied by
+its share of all rows over its share of the group, with a fraction of an imagined row added to both.
 """
 
 from __future__ import annotations
@@ -19,18 +22,22 @@ import numpy as np
 from ._features import FeatureBlock, Features, joint_blocks
 
 _MAX_NEWTON_STEPS = 25
+_RAKING_ROUNDS = 4
+_IMAGINED_ROW = 0.25
 _MIN_GAIN = 0.02  # Newton's method stops when a step would gain less than this, in log likelihood
 
 
 class GroupTilt(NamedTuple):
     """One group's tilt: a row's weight is multiplied by `scale * exp(features @ slopes - highest)`.
 
-    `highest` is the largest logit among the fitted rows. Those of other rows are clipped to it.
+    `highest` is the largest logit among the fitted rows. Those of other rows are clipped to it. For each wide column,
+    `rakes` has a further factor for each level.
     """
 
     slopes: np.ndarray
     highest: float
     scale: float
+    rakes: dict[Any, np.ndarray]
 
 
 class Tilt(NamedTuple):
@@ -42,10 +49,12 @@ class Tilt(NamedTuple):
     def factors(self, features: Features, group: np.ndarray) -> np.ndarray:
         """Returns the factor by which each row's weight is multiplied. It is 1 in a group without a tilt."""
         factors = np.ones(len(group))
-        for number, (slopes, highest, scale) in self.solutions.items():
+        for number, (slopes, highest, scale, rakes) in self.solutions.items():
             members = np.flatnonzero(group == number)
             logits = features.matrix(self.blocks, members) @ slopes.astype(np.float32)
             factors[members] = scale * np.exp((logits.astype(float) - highest).clip(-60, 0))
+            for name, levels in features.levels(list(rakes)).items():
+                factors[members] *= rakes[name][levels[members]]
         return factors
 
 
@@ -70,13 +79,11 @@ class Calibration:
     """
 
     def __init__(self, features: Features, group: np.ndarray, target_weight: np.ndarray, rows: np.ndarray) -> None:
-        self._features, self._target_weight = features, target_weight
+        self._features, self._group, self._target_weight = features, group, target_weight
         self._rows = rows[target_weight[rows] > 0]
-        self._is_fitted = np.zeros(len(group), bool)
-        self._is_fitted[self._rows] = True
-        present = [int(one) for one in np.unique(group[self._rows]) if one >= 0]
-        self._members = {one: np.flatnonzero((group == one) & (target_weight > 0)) for one in present}
-        self.fitted_members = [members[self._is_fitted[members]] for members in self._members.values()]
+        self._target_shares = target_weight[self._rows] / target_weight[self._rows].sum()
+        self._groups = [int(one) for one in np.unique(group[self._rows]) if one >= 0]
+        self.fitted_members = [self._rows[group[self._rows] == one] for one in self._groups]
         self._means: dict[FeatureBlock, np.ndarray] = {}
 
     def tilted(
@@ -91,57 +98,60 @@ class Calibration:
         shared_blocks = joint_blocks(shared)
         tilt = Tilt([*shared_blocks, *((name,) for name in kept)], {})
         wanted = np.concatenate([np.empty(0), *map(self._mean, shared_blocks)])
-        weights = base * (self._target_weight > 0)
-        missed = 0.0
-        for group, members in self._members.items():
-            features = self._features.matrix(tilt.blocks, members)
-            fitted = self._is_fitted[members]
-            if features.shape[1] == 0 or not base[members][fitted].any():
+        wide, missed = self._features.levels([*shared, *kept]), 0.0
+        for group, members in zip(self._groups, self.fitted_members, strict=True):
+            if not base[members].any():
                 continue
-            shares = base[members][fitted] / base[members][fitted].sum()
-            learned = features[fitted]
-            learned -= np.concatenate([wanted, shares @ learned[:, len(wanted) :]]).astype(np.float32)
+            features, shares = self._features.matrix(tilt.blocks, members), base[members] / base[members].sum()
+            centred = features - np.concatenate([wanted, shares @ features[:, len(wanted) :]]).astype(np.float32)
             slopes = np.zeros(features.shape[1])
             if start is not None and group in start.solutions:
                 slopes[: len(wanted)] = start.solutions[group].slopes
-            slopes, left = _newton_slopes(learned, shares, slopes, 1 / len(shares))
-            logits = (features @ slopes.astype(np.float32)).astype(float)
-            factors = np.exp((logits - logits[fitted].max()).clip(-60, 0))
-            tilt.solutions[group] = GroupTilt(slopes, logits[fitted].max(), 1 / (shares @ factors[fitted]))
-            weights[members] = base[members] * factors * tilt.solutions[group].scale
-            if fitted.sum() > 10 * len(slopes):  # fewer rows cannot be expected to reach the means
+            rakes: dict[Any, np.ndarray] = {}
+            raked, factors = np.ones((2, len(members)))
+            for _ in range(_RAKING_ROUNDS if wide else 1):
+                for name, levels in wide.items():
+                    raked /= rakes[name][levels[members]] if name in rakes else 1
+                    goal = (levels[members], shares) if name in kept else (levels[self._rows], self._target_shares)
+                    current = levels[members], shares * factors * raked / (shares @ (factors * raked))
+                    count, prior = len(self._features.scales.levels[name]) + 1, _IMAGINED_ROW / len(members)
+                    rakes[name] = (np.bincount(*goal, count) + prior) / (np.bincount(*current, count) + prior)
+                    raked *= rakes[name][levels[members]]
+                slopes, left = _newton_slopes(centred, shares * raked, slopes, 1 / len(shares))
+                logits = (features @ slopes.astype(np.float32)).astype(float)
+                factors = np.exp((logits - logits.max()).clip(-60, 0))
+            tilt.solutions[group] = GroupTilt(slopes, logits.max(), 1 / (shares @ (factors * raked)), rakes)
+            if len(members) > 10 * len(slopes):  # fewer rows cannot be expected to reach the means
                 missed = max(missed, left)
+        weights = base * (self._target_weight > 0) * tilt.factors(self._features, self._group)
         return Tilted(weights, missed, tilt)
 
     def collapsed(self, weights: np.ndarray, base: np.ndarray, share: float, min_rows: int = 0) -> list[int]:
         """The groups of at least `min_rows` whose effective size under `weights` is below this share of `base`'s."""
         return [
             group
-            for group, rows in zip(self._members, self.fitted_members, strict=True)
-            if len(rows) >= min_rows and _effective_size(weights[rows]) < share * _effective_size(base[rows])
+            for group, rows in zip(self._groups, self.fitted_members, strict=True)
+            if len(rows) >= min_rows and effective_size(weights[rows]) < share * effective_size(base[rows])
         ]
 
     def _mean(self, block: FeatureBlock) -> np.ndarray:
         if block not in self._means:
-            target_weight = self._target_weight[self._rows]
-            self._means[block] = target_weight @ self._features.of(block)[self._rows] / target_weight.sum()
+            self._means[block] = self._target_shares @ self._features.of(block)[self._rows]
         return self._means[block]
 
 
-def _effective_size(weights: np.ndarray) -> float:
+def effective_size(weights: np.ndarray) -> float:
     """Kish's (sum w)^2 / sum w^2."""
-    return float(weights.sum() ** 2 / np.square(weights).sum())
+    return float(weights.sum() ** 2 / max(np.square(weights).sum(), 1e-300))
 
 
-def calibrated(features: np.ndarray, weights: np.ndarray, ridge: float | None = None) -> np.ndarray:
+def calibrated(features: np.ndarray, weights: np.ndarray, ridge: float) -> np.ndarray:
     """Tilts one group's weights until the (rows, k) features, centred on their targets, have means near 0.
 
-    The total weight stays the same. A larger `ridge` leaves more of each mean. By default it is 1 / rows.
+    The total weight stays the same. A larger `ridge` leaves more of each mean.
     """
-    if not weights.any():
-        return weights
     start = np.zeros(features.shape[1])
-    slopes, _ = _newton_slopes(features, weights / weights.sum(), start, ridge or 1 / len(weights))
+    slopes, _ = _newton_slopes(features, weights / weights.sum(), start, ridge)
     logits = features @ slopes
     tilted = weights * np.exp((logits - logits[weights > 0].max()).clip(max=0))
     return tilted * weights.sum() / tilted.sum()
@@ -152,7 +162,7 @@ def _newton_slopes(
 ) -> tuple[np.ndarray, float]:
     """Minimises the objective in the module's docstring by Newton's method with step halving.
 
-    `features` are centred on their targets, and `shares` are the base weights scaled to add up to 1. Returns the
+    `features` are centred on their targets, and `shares` are the base weights, on any scale. Returns the
     slopes, and the largest absolute mean of a feature that is left.
     """
     log_shares = np.log(shares.clip(1e-300))
@@ -184,4 +194,4 @@ def _newton_slopes(
             break
         slopes = slopes - size * step
         value, tilted = tried
-    return slopes, float(np.abs(tilted @ features).max())
+    return slopes, float(np.abs(tilted @ features).max(initial=0))

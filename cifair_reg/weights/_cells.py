@@ -18,12 +18,14 @@ import torch
 from torch import Tensor
 
 from ..columns import (
+    MAX_NUMERIC_VALUES,
     Source,
     check_discrete,
     check_usable,
     chunk_slices,
     distinct_rows,
     is_discrete,
+    is_numeric,
     joint_values,
     level_keys,
     padding_matters,
@@ -295,8 +297,10 @@ def pools(source: Source, sensitive: Sequence[Any], admissible: Sequence[Any], p
     """Whether to pool over the admissible values: as `pooled` says, or by default if they cannot make strata."""
     if pooled is not None or not admissible:
         return bool(pooled and admissible)
-    if not all(is_discrete(usable_column(source, name)) for name in admissible):
-        return True
+    for column in (usable_column(source, name) for name in admissible):
+        # Whole numbers from 0 up may be codes, but as an admissible column they are more often a count of years.
+        if not is_discrete(column) or (is_numeric(column) and column.nunique() > MAX_NUMERIC_VALUES):
+            return True
     return len(distinct_rows(source, sensitive)) * len(distinct_rows(source, admissible)) > MAX_CELLS
 
 

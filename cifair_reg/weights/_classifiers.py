@@ -125,13 +125,6 @@ class Logistic(NamedTuple):
         return logistic_probabilities(self.coefficients, inputs)
 
 
-class UsersClassifier(NamedTuple):
-    estimator: Any
-
-    def probabilities(self, inputs: np.ndarray, labels: np.ndarray, person_hashes: np.ndarray | None) -> np.ndarray:
-        return np.asarray(self.estimator.predict_proba(inputs))
-
-
 class Folds(NamedTuple):
     """Tells a row's fold from a hash of its inputs, so that a training row is recognised without having been kept.
 
@@ -176,6 +169,25 @@ class Folds(NamedTuple):
         if self.by_person and person_hashes is not None:
             keys = np.where(person_hashes > 0, person_hashes, keys)
         return np.where(np.isin(keys, self.common), -1, uniform_hash(keys, self.seed))
+
+
+class UsersClassifier(NamedTuple):
+    """Copies of a scikit-learn classifier, of which each row is scored by the one that did not train on it.
+
+    The classes' overall `shares` get the weight `mix`, since some classifiers give held-out rows a probability of 0.
+    """
+
+    copies: list[Any]
+    folds: Folds
+    shares: np.ndarray
+    mix: float = 0.0
+
+    def probabilities(self, inputs: np.ndarray, labels: np.ndarray, person_hashes: np.ndarray | None) -> np.ndarray:
+        fold_of, totals = self.folds.of(inputs, labels, person_hashes), np.zeros((len(inputs), len(self.shares)))
+        for fold, copy in enumerate(self.copies):
+            if (rows := (fold_of == fold) | (fold_of < 0)).any():
+                totals[np.ix_(rows, copy.classes_)] += copy.predict_proba(inputs[rows])
+        return (1 - self.mix) * totals / totals.sum(1, keepdims=True) + self.mix * self.shares
 
 
 class CrossFitted(NamedTuple):

@@ -3,6 +3,9 @@
 Classifiers take a column as `Encoder` gives it. Calibration takes a richer *block* of features, whose means describe
 the column's whole distribution. A number's block has its normal score z and five hinges max(z - knot, 0). A level, a
 missing cell and a value that many rows share each have an indicator. The block of a pair of columns is one product.
+
+A *wide* column, such as a postcode, has too many levels for that. Only its commonest get a feature, and all its levels
+are numbered, for raking and for level means.
 """
 
 from __future__ import annotations
@@ -15,13 +18,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..columns import Encoder
+from ..columns import MIN_LEVEL_ROWS, Encoder, level_keys
 
 FeatureBlock = tuple[Any, ...]  # names a block of features by its column, or its pair of columns
 
 _HINGES = np.array([-1.3, -0.6, 0, 0.6, 1.3], np.float32)  # in normal scores
 _FEW_VALUES = 8  # a number with up to this many distinct values gets indicators for them, and no hinges
 _COMMON_SHARE = 0.1  # a value that this share of the rows have gets an indicator
+_MAX_LEVELS = 64  # a column with more is wide, and a level then needs 1 / 64 of the rows to get a feature
 _MAX_PAIRED = 12  # only this many columns enter the products of pairs
 _SCORE_STEP = 0.02  # the spacing of the knots of `NormalScores`, in normal scores
 
@@ -58,13 +62,15 @@ class Scales:
 
     Attributes:
         encoders: each column's `Encoder`. Its list of rare levels is left empty, since such levels may be names or ids.
-        unlisted: for a column of levels, the share of the rows whose level is too rare for a feature.
+        unlisted: for a column of levels, the share of the rows for which `Features.is_unlisted` holds.
+        levels: for a wide column, the hashes of its levels, leaving out those of one or two rows.
         ranges: for a number, the least and greatest of its standardised values.
         interactions: the place in the column's block, and the mean, of the one feature that enters products.
     """
 
     encoders: dict[Any, Encoder] = field(default_factory=dict)
     unlisted: dict[Any, float] = field(default_factory=dict)
+    levels: dict[Any, np.ndarray] = field(default_factory=dict)
     ranges: dict[Any, tuple[float, float]] = field(default_factory=dict)
     normal_scores: dict[Any, NormalScores] = field(default_factory=dict)
     interactions: dict[Any, tuple[int, float]] = field(default_factory=dict)
@@ -95,6 +101,7 @@ class Features:
         self.frame, self.scales, self.person_hashes = frame, scales or Scales(), person_hashes
         self._rows = np.empty(0, int) if rows is None else rows
         self._encoded: dict[Any, np.ndarray] = {}
+        self._levels: dict[Any, np.ndarray] = {}
         self._made: dict[FeatureBlock, np.ndarray] = {}
 
     def __len__(self) -> int:
@@ -110,12 +117,30 @@ class Features:
 
     def _learn_scale(self, name: Any) -> None:
         (column,) = Encoder.fit(self.frame[[name]].iloc[self._rows]).columns
+        if len(column.get("levels", ())) + len(column.get("rare", ())) > _MAX_LEVELS:
+            codes, keys = level_keys(self.frame[name].iloc[self._rows], column.get("keep_zeros", False))
+            counts = np.bincount(codes)
+            self.scales.levels[name] = _hashes(keys)[counts >= MIN_LEVEL_ROWS]
+            column["levels"] = list(itertools.compress(keys, counts > len(codes) / _MAX_LEVELS))
         self.scales.encoders[name] = Encoder([column | {"rare": []} if "levels" in column else column])
-        encoded = self.encoded(name)[self._rows]
         if "levels" in column:
-            self.scales.unlisted[name] = 1 - float(encoded.any(1).mean())
+            self.scales.unlisted[name] = float(self.is_unlisted(name)[self._rows].mean())
         else:
-            self.scales.ranges[name] = float(encoded[:, 0].min()), float(encoded[:, 0].max())
+            values = self.encoded(name)[self._rows, 0]
+            self.scales.ranges[name] = float(values.min()), float(values.max())
+
+    def levels(self, names: Sequence[Any]) -> dict[Any, np.ndarray]:
+        """Numbers each row's level from 1, in those of the columns that are wide. Rare and new levels share 0."""
+        for name in names:
+            self.encoded(name)  # which learns whether it is wide
+            if name in self.scales.levels and name not in self._levels:
+                codes, keys = level_keys(self.frame[name], "keep_zeros" in self.scales.encoders[name].columns[0])
+                self._levels[name] = 1 + pd.Index(self.scales.levels[name]).get_indexer(_hashes(keys))[codes]
+        return {name: self._levels[name] for name in names if name in self._levels}
+
+    def is_unlisted(self, name: Any) -> np.ndarray:
+        """Masks the rows whose level is too rare, or too new, to be told from other such levels."""
+        return np.equal(self.levels([name]).get(name, self.encoded(name).sum(1)), 0)
 
     def inputs(self, names: Sequence[Any]) -> np.ndarray:
         return np.hstack([np.empty((len(self), 0), np.float32), *map(self.encoded, names)])
@@ -160,6 +185,10 @@ class Features:
         hinges = [] if len(knots) <= _FEW_VALUES else [(scores - hinge).clip(0) for hinge in _HINGES]
         features = np.stack([scores, *hinges, *(values == one for one in indicated)])
         return np.vstack([features * is_unflagged, flags.T]).T
+
+
+def _hashes(keys: list[str]) -> np.ndarray:
+    return pd.util.hash_array(np.array(keys, object))
 
 
 def joint_blocks(names: Sequence[Any]) -> list[FeatureBlock]:

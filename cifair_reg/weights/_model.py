@@ -76,15 +76,15 @@ class PropensityModel:
         sensitive: discrete columns whose combinations are the groups.
         admissible: columns that are held fixed, so that like is compared with like.
         pooled: True gives one comparison over all admissible values, of any type. False compares within each
-            combination of them, a stratum. By default they are pooled if they have missing cells or too many values.
+            combination of them, a stratum. By default they are pooled if they have missing cells or many values.
         missing: "keep" lets rows lack a group. They get no weight, and the others are weighted to stand for all, which
             assumes that the other columns of the fitted data explain whose group is on record.
         weight: a column of sample weights, as surveys have; or the weights themselves, of the rows given to `fit`.
         ids: a column of people's ids, or the ids themselves, if people have several rows. Intervals then count people.
         fit_rows: positions, or a mask, of the rows given to `fit` that it may learn from.
         clip: caps each weight at this multiple of its group's mean weight. It trades bias for variance.
-        estimator: a scikit-learn classifier to use in place of the built-in model. It is not cross-fitted, and the
-            model then cannot be saved.
+        estimator: a scikit-learn classifier to use in place of the built-in model. It is cross-fitted in five
+            folds. The model then cannot be saved.
         seed: fixes the sample, the folds and the model's start.
 
     Examples:
@@ -216,8 +216,7 @@ class PropensityModel:
             unbalanced=fit.unbalanced,
             imbalance=fit.imbalance,
         )
-        variances = weigher.subsampling_variances(False), weigher.subsampling_variances(True)
-        return CarriedReader(layout, fit.scalings, variances, fit.fingerprint)
+        return CarriedReader(layout, fit.scalings, weigher.grouping.counts.tolist(), fit.fingerprint)
 
 
 def _name_or_none(given: Any) -> Any:

@@ -9,11 +9,12 @@ That is the least change to how admissible values come about that makes them the
 lack the second condition, and so explain away an effect that acts before the admissible columns.
 
 Only rows within the groups' common support are compared (`Overlap`). A pooled gap can cancel between parts of the
-admissible columns' range, so sizeable parts, the *slices*, are checked too.
+admissible columns' range, so its parts, the *slices*, are checked too.
 """
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -28,7 +29,7 @@ from ._calibration import Calibration, Tilt, Tilted
 from ._classifiers import fit_logistic, logistic_probabilities
 from ._features import Features, joint_blocks
 from ._propensity import FitRows
-from ._sets import Parents, causes_in, group_factors
+from ._sets import Parents, causes_in, group_factors, prior_columns
 
 # Common support: which rows can be compared.
 _MIN_GROUP_ROWS = 100  # smaller groups count neither in the overlap nor in whether a calibration fails
@@ -44,7 +45,8 @@ _MAX_EXTRA_MISS = 0.03  # or misses a feature's mean by this much more.
 
 # Slices.
 _MIN_SLICE_SHARE = 0.1  # of the rows, both inside a slice and outside it
-_MAX_SLICES = 36  # over all columns
+_MIN_LEVEL_ROWS = 40  # a smaller level is a slice too, if two groups have this many rows in it
+_MAX_SLICES = 36  # the most that the weights carry, and so that training holds
 _MAX_LEVELS = 50  # the commonest levels of a column are considered
 
 
@@ -119,9 +121,8 @@ class PoolingFitter:
 
     def __post_init__(self) -> None:
         overlap = Overlap({name: self._common_support(name) for name in self.admissible}, self._overlap_model())
-        self.pooling = Pooling(
-            overlap, slices_of(self.features.frame, self.admissible, self.rows.positions), [], [], []
-        )
+        columns = self.features.frame[self.admissible].iloc[self.rows.positions]
+        self.pooling = Pooling(overlap, _slices_of(columns, self.group[self.rows.positions]), [], [], [])
         self._target_weight = self.rows.sample_weight * overlap.contains(self.features)
         fitted = self.rows.positions
         if self._target_weight[fitted].sum() < _MIN_COMPARED_SHARE * self.rows.sample_weight[fitted].sum():
@@ -138,8 +139,7 @@ class PoolingFitter:
 
         Both `base` and the result include the sample weights.
         """
-        given = causes_in([group_factors(parents, self.sensitive)])
-        shared = list(dict.fromkeys([*self.admissible, *(name for name in given if name not in self.sensitive)]))
+        shared = prior_columns(parents, self.sensitive, self.admissible)
         found = self._tilted(parents, shared, base)
         self.pooling.shared.append(shared)
         self.pooling.tilts.append(found.tilt)
@@ -250,15 +250,31 @@ class SliceRule(NamedTuple):
         return np.equal(keys, self.level)[codes] & column.notna().to_numpy()
 
 
-def slices_of(frame: pd.DataFrame, admissible: Sequence[Any], rows: np.ndarray) -> dict[str, SliceRule]:
-    """Chooses the slices, by name: each admissible number's thirds, common levels, and missing values."""
+def _slices_of(columns: pd.DataFrame, group: np.ndarray) -> dict[str, SliceRule]:
+    """Chooses slices by name: each number's thirds, common levels and missing values; and then the other levels."""
     found: dict[str, SliceRule] = {}
-    for name in admissible:
-        column = frame[name].iloc[rows]
+    for _, column in columns.items():
         for words, rule in _candidate_slices(column, _is_amount(column)):
-            if _MIN_SLICE_SHARE <= rule.holds(column).mean() <= 1 - _MIN_SLICE_SHARE and len(found) < _MAX_SLICES:
+            if _MIN_SLICE_SHARE <= rule.holds(column).mean() <= 1 - _MIN_SLICE_SHARE:
                 found[words] = rule
-    return found
+    levels = level_slices(columns[[name for name, column in columns.items() if not _is_amount(column)]], group)
+    found |= {words: rule for words, rule, _ in levels}
+    return dict(itertools.islice(found.items(), _MAX_SLICES))
+
+
+def level_slices(columns: pd.DataFrame, group: np.ndarray) -> list[tuple[str, SliceRule, np.ndarray]]:
+    """Lists the name, rule and row positions of every value that is large enough to be a slice, the largest first."""
+    found = []
+    for name, column in columns.items():
+        codes, keys = level_keys(column)
+        sizes = pd.DataFrame({"level": codes, "group": group}).value_counts()
+        large_groups = (sizes >= _MIN_LEVEL_ROWS).groupby("level").sum()
+        for code in large_groups.index[large_groups >= 2]:
+            rows = np.flatnonzero(codes == code)
+            if len(rows) <= (1 - _MIN_SLICE_SHARE) * len(codes):
+                words = _formatted(column.iloc[rows[0]]) if keys[code] else "missing"
+                found.append((f"{name} is {words}", SliceRule(name, keys[code] or None), rows))
+    return sorted(found, key=lambda one: -len(one[2]))
 
 
 def distinguishing_condition(frame: pd.DataFrame, admissible: Sequence[Any], chosen: np.ndarray) -> str:

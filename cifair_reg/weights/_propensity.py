@@ -9,6 +9,8 @@ depends on another's:
    instead: each row is scored by a copy that did not see it.
 3. That model plus a network, cross-fitted.
 4. The same with step functions among its inputs, since a sharp edge is what a network misses most.
+
+If a parent is a wide column, the chosen model's weights are calibrated, which rakes them to its levels.
 """
 
 from __future__ import annotations
@@ -45,6 +47,7 @@ _ROWS_PER_COMBINATION = 20  # a frequency table needs so many people per class a
 _MIN_PEOPLE_PER_COEFFICIENT = 15  # with fewer people for each coefficient, the logistic model is cross-fitted
 _RIDGE = 0.5  # of the logistic model
 _ROWS_TO_CALIBRATE = 300  # a smaller class is not calibrated
+_ROWS_TO_RAKE = 40  # or a smaller class than this, if a parent is a wide column
 _MAX_NETWORK_ROWS = 40_000
 _TOLERATED_IMBALANCE = 0.005  # as a share of a class. Beyond it, the next model is tried.
 _MIN_PROPENSITY = 1e-6
@@ -139,11 +142,14 @@ class PropensityFitter:
         self._labels = self._label_of[self.classes].clip(0)
 
     def fitted(self, parents: Sequence[Any]) -> PropensityFit:
+        found = self._simplest(sorted(parents, key=text_key))
+        return self._calibrated(found) if self.features.levels(parents) and found.model.tilt is None else found
+
+    def _simplest(self, parents: list[Any]) -> PropensityFit:
         """Tries the models in the order of the module's docstring, and returns the first that balances the parents.
 
         If none does, it returns the network with the higher likelihood.
         """
-        parents = sorted(parents, key=text_key)
         inputs = self.features.inputs(parents)
         if len(self._shares) == 1:
             return self._applied(parents, FrequencyTable(np.empty(0, np.uint64), np.ones((1, 1))))
@@ -178,14 +184,21 @@ class PropensityFitter:
         from sklearn.base import clone
         from sklearn.utils.validation import has_fit_parameter
 
-        positions = self.rows.positions
-        estimator = clone(self.estimator)
-        weight = self.rows.sample_weight[positions]
-        options = {} if np.ptp(weight) == 0 else {"sample_weight": weight / weight.mean()}
-        if options and not has_fit_parameter(estimator, "sample_weight"):
-            raise ValueError(f"{type(estimator).__name__} takes no sample weights. Choose another estimator, or none.")
-        estimator.fit(inputs[positions], self._labels[positions], **options)
-        return UsersClassifier(estimator)
+        positions, hashes = self.rows.positions, self.features.person_hashes
+        inputs, labels, weight = inputs[positions], self._labels[positions], self.rows.sample_weight[positions]
+        is_weighted, hashes = np.ptp(weight) > 0, None if hashes is None else hashes[positions]
+        if is_weighted and not has_fit_parameter(self.estimator, "sample_weight"):
+            name = type(self.estimator).__name__
+            raise ValueError(f"{name} takes no sample weights. Choose another estimator, or none.")
+        folds, fold_of = Folds.dealt(inputs, labels, self.rows.person_ids[positions], hashes, self.rows.seed)
+        model = UsersClassifier([], folds, self._shares)
+        for fold in range(FOLDS):
+            rows = (fold_of != fold) | (np.bincount(labels) < FOLDS)[labels]  # every copy must see every class
+            options = {"sample_weight": weight[rows] / weight.mean()} if is_weighted else {}
+            model.copies.append(clone(self.estimator).fit(inputs[rows], labels[rows], **options))
+        own, shares = model.probabilities(inputs, labels, hashes)[range(len(labels)), labels], self._shares[labels]
+        mix = max(np.geomspace(1e-3, 1, 25), key=lambda mix: weight @ np.log((1 - mix) * own + mix * shares))
+        return model._replace(mix=mix)
 
     def _frequency_table(self, inputs: np.ndarray) -> FrequencyTable | None:
         """Counts smoothed class frequencies for each distinct input, or returns None if there are too many such.
@@ -215,15 +228,19 @@ class PropensityFitter:
         coefficients = fit_logistic(inputs[positions], self._labels[positions], weight[positions], count, _RIDGE)
         simple = self._applied(parents, Logistic(coefficients))
         yield simple
+        yield self._calibrated(simple)
 
-        is_large = np.bincount(self.classes[positions], minlength=len(self._is_seen)) >= _ROWS_TO_CALIBRATE
+    def _calibrated(self, simple: PropensityFit) -> PropensityFit:
+        positions, weight, parents = self.rows.positions, self.rows.sample_weight, simple.model.parents
+        least = _ROWS_TO_RAKE if self.features.levels(parents) else _ROWS_TO_CALIBRATE
+        is_large = np.bincount(self.classes[positions], minlength=len(self._is_seen)) >= least
         calibration = Calibration(self.features, np.where(is_large[self.classes], self.classes, -1), weight, positions)
         base = weight / simple.propensities
         weights, _, tilt = calibration.tilted(base, parents)
-        for class_ in calibration.collapsed(weights, base, 1 / 4):
+        for class_ in calibration.collapsed(weights, base, 0 if self.features.levels(parents) else 1 / 4):
             del tilt.solutions[class_]  # weights that rest on a few rows would pass any check, by their noise
         propensities = simple.propensities / tilt.factors(self.features, self.classes)
-        yield simple._replace(model=simple.model._replace(tilt=tilt), propensities=propensities)
+        return simple._replace(model=simple.model._replace(tilt=tilt), propensities=propensities)
 
     def _steps_of(self, names: Sequence[Any], parents: list[Any], inputs: np.ndarray) -> list[tuple[int, np.ndarray]]:
         """Chooses `CrossFitted.steps`: up to 15 quantiles of each numeric feature of the columns with these `names`."""

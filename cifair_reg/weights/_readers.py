@@ -70,7 +70,9 @@ class Scaling(NamedTuple):
 
     @classmethod
     def of(cls, table: PropensityWeights, for_budget: bool) -> Scaling:
-        caps, sets = (training_caps(table, None), slice_sets(table)) if for_budget else (None, [])
+        caps, sets = (
+            (training_caps(table, None), slice_sets(table) if table.slices else []) if for_budget else (None, [])
+        )
 
         def columns(part: PropensityWeights) -> Tensor:
             return _with_caps_and_slices(part.weights.double(), part.cells.index, [*part.slices.values()], caps, sets)
@@ -288,18 +290,14 @@ class CarriedReader(Reader):
     Args:
         layout: the model's groups, strata and sets, without rows.
         scalings: for a loss, and for a budget.
-        variances: `Weigher.subsampling_variances` for new rows, and for the fitted rows.
+        fitted_counts: each cell's number of fitted rows.
         fingerprint: `Weighing.fingerprint` of the fitted rows.
     """
 
     def __init__(
-        self,
-        layout: PropensityWeights,
-        scalings: tuple[Scaling, Scaling],
-        variances: tuple[list[float] | None, list[float] | None],
-        fingerprint: int,
+        self, layout: PropensityWeights, scalings: tuple[Scaling, Scaling], fitted_counts: list[int], fingerprint: int
     ) -> None:
-        self.layout, self._scalings, self._variances = layout, scalings, variances
+        self.layout, self._scalings, self._fitted_counts = layout, scalings, fitted_counts
         names = layout.group_names, layout.stratum_names, layout.set_names, list(layout.slices)
         self.checksum = checksum_of(_LINE_VERSION, fingerprint, *names)
         self._first_flags = _WEIGHTS + len(layout.set_names)
@@ -410,7 +408,7 @@ class CarriedReader(Reader):
             people=None if len(distinct) == len(lines) else person_ids,
             slices=dict(zip(self.layout.slices, map(torch.as_tensor, slices), strict=True)),
             uncompared=outside_support(int((~comparable).sum()), len(lines)),
-            unlearned=self._variances[bool(is_fitted.all())],
+            fitted_counts=self._fitted_counts if is_fitted.all() else None,
         )
         if is_unbalanced.sum() > _MAX_UNBALANCED * len(lines):
             table = replaced(table, unbalanced="transform() found that they do not balance these rows", imbalance=None)

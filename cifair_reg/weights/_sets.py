@@ -86,3 +86,18 @@ def group_factors(parents: Parents, sensitive: Sequence[Any]) -> Parents:
 def causes_in(sets: Sequence[Parents]) -> list[Any]:
     """Lists once each column that any of the sets conditions on."""
     return list(dict.fromkeys(name for one in sets for parents in one.values() for name in parents))
+
+
+def prior_columns(parents: Parents, sensitive: Sequence[Any], pooled: Sequence[Any]) -> list[Any]:
+    """Lists the columns that no intervention moves under this set, so that its weights make all cells alike in them.
+
+    They are the `pooled` admissible columns, and the ancestors that all factors share. Any other parent of a factor may
+    be an effect of another factor's columns.
+    """
+    factors = group_factors(parents, sensitive) if pooled else parents
+    causes_of = {name: causes for columns, causes in factors.items() for name in columns}
+    ancestors = [set(causes) for causes in factors.values()]
+    for _ in factors:
+        ancestors = [found.union(*(causes_of.get(name, ()) for name in found)) for found in ancestors]
+    shared = set.intersection(*ancestors) - set(causes_of)
+    return list(dict.fromkeys([*pooled, *(name for name in causes_in([factors]) if name in shared)]))

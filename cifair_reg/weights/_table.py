@@ -14,7 +14,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..columns import SAMPLE_ROWS, as_names, chunk_slices, subsample
+from ..columns import SAMPLE_ROWS, Recoding, Source, as_names, chunk_slices, rows_of, subsample
 from ..diagnostics import notify
 from ._cells import Cells
 from ._checks import (
@@ -33,47 +33,26 @@ from ._checks import (
     person_numbers,
 )
 from ._files import File, load_tensors, save_tensors
-from ._sets import AdjustmentSet, Parents, as_parents
+from ._roster import recoded
+from ._sets import AdjustmentSet, Parents, as_parents, causes_in, group_factors, prior_columns
 
-_NOT_SAVED = ("cells", "index", "set_columns", "prognosis")  # saved weights hold none of the user's columns
+_NOT_SAVED = ("cells", "index", "covariates")  # saved weights hold none of the user's columns
 _ROWS_TO_COMPARE_SETS = 20_000
 _SETS_PER_SLICE = 3  # the adjustment sets under which each slice is checked
 _VALUES_PER_PART = 2**19
 _MAX_PARTS_WITH_IDS = 32  # with ids, finding each part takes a pass over all rows
 
 
-class SetColumns(NamedTuple):
-    """The columns in which each set's weights should make the groups alike. Prognostic scores are fitted to them.
+class Covariates(NamedTuple):
+    """Where to read the columns that the weights adjust for: at these `rows` of a frame or of Parquet files."""
 
-    Attributes:
-        distinct: the distinct lists of columns among the sets. Each list needs one model.
-        model_of_set: each set's place in `distinct`.
-        counted: each row's weight in the target population, as `Weighed.target_weight`.
-        are_unbalanced: whether these very weights were found to leave the columns unbalanced. That test uses all rows,
-            so a copy to train on does not inherit the finding.
-    """
+    source: Source
+    rows: pd.Index
+    recodings: Mapping[Any, Recoding]
 
-    frame: pd.DataFrame
-    distinct: list[tuple[Any, ...]]
-    model_of_set: np.ndarray
-    counted: np.ndarray
-    are_unbalanced: bool = False
-
-
-class Prognosis(NamedTuple):
-    """Prognostic scores: what each set's columns predict of some scores.
-
-    Attributes:
-        values: (rows, models, outputs).
-        model_of_set, counted: as in `SetColumns`. Rows without a prognostic score count 0.
-    """
-
-    values: np.ndarray
-    model_of_set: np.ndarray
-    counted: np.ndarray
-
-    def of_set(self, index: int, output: int) -> np.ndarray:
-        return self.values[:, self.model_of_set[index], output]
+    def read(self, rows: np.ndarray, names: Sequence[Any]) -> pd.DataFrame:
+        distinct, places = np.unique(self.rows[rows], return_inverse=True)
+        return recoded(rows_of(self.source, distinct, names), self.recodings).iloc[places]
 
 
 def _names(kind: str, ids: Tensor, given: Mapping[int, str] | None) -> dict[int, str]:
@@ -88,9 +67,13 @@ class _Fields:
         people: each row's person id, as a number from 0.
         slices: for pooled weights, masks of the rows in parts of the admissible columns' range.
         group_values: each group's value of each sensitive column.
+        target_weight: if some rows lack a group, each row's sample weight times its nonresponse weight.
         imbalance: the size of what is `unbalanced`, as a share of a group.
+        is_correctable: whether all that is `unbalanced` lies in columns that an outcome model would be fitted to.
         uncompared: the share of the rows that are outside common support, and a sentence that says who they are.
-        unlearned: each cell's subsampling variance, from learning the weights on other rows. It adds to 1 / (its rows).
+        unreachable: (cells, sets) the share of the rows whose causes practically never occur in the cell.
+        unlearned: 1 / m, for the m rows of each cell that the propensities were learned from.
+        fitted_counts: each cell's rows in the frame that those m were among, if these rows are of that frame.
         index: the row labels of the pandas frame that was weighed, to check other frames and Series against.
     """
 
@@ -101,6 +84,7 @@ class _Fields:
     set_names: list[str]
     known: Tensor | None = None
     sample_weight: Tensor | None = None
+    target_weight: Tensor | None = None
     people: Tensor | None = None
     slices: dict[str, Tensor] = field(default_factory=dict)
     adjustment_sets: list[Parents] | None = None
@@ -110,11 +94,13 @@ class _Fields:
     pooled: bool = False
     unbalanced: str | None = None
     imbalance: float | None = None
+    is_correctable: bool = False
     uncompared: tuple[float, str] | None = None
+    unreachable: Tensor | None = None
     unlearned: list[float] | None = None
+    fitted_counts: list[int] | None = None
     index: pd.Index | None = None
-    set_columns: SetColumns | None = None
-    prognosis: Prognosis | None = None
+    covariates: Covariates | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -246,16 +232,14 @@ class PropensityWeights(_Fields):
         def taken(values: Any) -> Any:
             return None if values is None else values[chosen]
 
-        parts = {name: taken(getattr(self, name)) for name in ("weights", "known", "sample_weight", "people", "index")}
-        columns, prognosis = self.set_columns, self.prognosis
+        by_row = "weights", "known", "sample_weight", "target_weight", "people", "index"
+        parts = {name: taken(getattr(self, name)) for name in by_row}
         return replaced(
             self,
             **parts,
             cells=self.cells.of_rows(self.cells.codes[chosen], parts["known"]),
             slices={name: mask[chosen] for name, mask in self.slices.items()},
-            set_columns=columns and columns._replace(frame=columns.frame.iloc[chosen], counted=taken(columns.counted)),
-            prognosis=prognosis
-            and prognosis._replace(values=taken(prognosis.values), counted=taken(prognosis.counted)),
+            covariates=self.covariates and self.covariates._replace(rows=self.covariates.rows[chosen]),
         )
 
     def effective_sizes(self, rows: Rows | None = None) -> Tensor:
@@ -295,7 +279,7 @@ class PropensityWeights(_Fields):
         weights = torch.empty_like(self.weights)
         for span in chunk_slices(len(self)):
             weights[span] = (self.weights[span] * kept[span, None]).minimum(caps[self.cells.codes[span].long()])
-        return with_weights(self, weights)
+        return replaced(self, weights=weights)
 
     def summary(self) -> pd.DataFrame:
         """One line per group and stratum that occurs: its rows, and its smallest effective size over the sets."""
@@ -336,7 +320,8 @@ class PropensityWeights(_Fields):
         matrix = checked_weight_matrix(weights)
         if matrix.shape != self.weights.shape:
             raise ValueError(f"Expected weights of shape {tuple(self.weights.shape)}, but got {tuple(matrix.shape)}.")
-        return with_weights(self, matrix if self.known is None else matrix * self.known[:, None])
+        # Other weights may stand for another population, so no outcome model may pull them back to this one.
+        return replaced(self, weights=matrix if self.known is None else matrix * self.known[:, None], covariates=None)
 
     def with_ids(self, ids: Any, rows: Tensor) -> PropensityWeights:
         """Returns a view in which the `rows` have these person ids, and every other row is a separate person."""
@@ -369,14 +354,10 @@ class PropensityWeights(_Fields):
 
     @cached_property
     def _slice_sets(self) -> list[int]:
-        if not self.slices:
+        if not self.pooled:
             return []
         rows = torch.from_numpy(subsample(len(self), _ROWS_TO_COMPARE_SETS).rows)
         return _most_different(self.weights[rows] / self._means[self.cells.codes[rows].long()])
-
-    @cached_property
-    def _without_columns(self) -> PropensityWeights:
-        return replaced(self, set_columns=None, index=None)
 
 
 # These serve the library's other folders. They are functions so that they do not become public methods of the class.
@@ -398,10 +379,17 @@ def replaced(table: PropensityWeights, **changes: Any) -> PropensityWeights:
     return unchecked_table(**fields_of(table) | changes)
 
 
-def with_weights(table: PropensityWeights, weights: Tensor) -> PropensityWeights:
-    """`reweighted`, without a check or a copy."""
-    columns = table.set_columns and table.set_columns._replace(are_unbalanced=False)
-    return replaced(table, weights=weights, prognosis=None, set_columns=columns)
+def columns_by_set(table: PropensityWeights) -> list[list[Any]]:
+    """Lists each set's `prior_columns`. Those of the `covariates` are the inputs of its outcome model."""
+    pooled = table.admissible if table.pooled else []
+    return [prior_columns(one, table.sensitive, pooled) for one in table.adjustment_sets or ()]
+
+
+def has_only_prior_causes(table: PropensityWeights) -> bool:
+    """Whether `columns_by_set` has every column that a propensity is conditioned on, other than intervened ones."""
+    sets = [group_factors(one, table.sensitive) if table.pooled else one for one in table.adjustment_sets or ()]
+    lists = (table.sensitive + table.admissible + names for names in columns_by_set(table))
+    return all(set(causes_in([one])) <= set(names) for one, names in zip(sets, lists, strict=True))
 
 
 def clustered_by_row(table: PropensityWeights, rows: Tensor) -> PropensityWeights:
@@ -426,30 +414,22 @@ def slice_sets(table: PropensityWeights) -> list[int]:
     return table._slice_sets
 
 
-def sliced_table(table: PropensityWeights, sets: list[int] | None = None) -> PropensityWeights | None:
-    """Returns weights with a "set" for each slice under each of these `sets`, or None if there are no slices.
+def sliced_table(table: PropensityWeights) -> PropensityWeights | None:
+    """Returns weights with a "set" for each slice under each of the `slice_sets`, or None if there are no slices.
 
-    Such a set's weights are 0 outside its slice. The `sets` are by default the `slice_sets`.
+    Such a set's weights are 0 outside its slice.
     """
     if not table.slices:
         return None
-    sets = slice_sets(table) if sets is None else sets
-    masks = torch.stack(list(table.slices.values()), 1)
-    prognosis = table.prognosis
-    return replaced(
-        table,
-        weights=(masks[:, :, None] * table.weights[:, None, sets]).flatten(1),
-        set_names=[name for name in table.slices for _ in sets],
-        slices={},
-        adjustment_sets=None,
-        set_columns=None,
-        prognosis=prognosis and prognosis._replace(model_of_set=np.tile(prognosis.model_of_set[sets], masks.shape[1])),
-    )
+    sets, masks = slice_sets(table), torch.stack(list(table.slices.values()), 1)
+    weights = (masks[:, :, None] * table.weights[:, None, sets]).flatten(1)
+    names = [name for name in table.slices for _ in sets]
+    return replaced(table, weights=weights, set_names=names, slices={}, adjustment_sets=None, unreachable=None)
 
 
 def without_columns(table: PropensityWeights) -> PropensityWeights:
-    """Returns a view without the user's columns. It measures as a saved copy does: quickly, and alike on all ranks."""
-    return table if table.set_columns is None and table.index is None else table._without_columns
+    """Returns a view that holds none of the user's columns or row labels, as a saved copy does."""
+    return replaced(table, covariates=None, index=None)
 
 
 def cell_columns(table: PropensityWeights) -> list[Any]:

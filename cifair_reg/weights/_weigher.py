@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +19,7 @@ from ._propensity import FactorModel, FitRows, PropensityFitter, ResponseModel
 from ._roster import Chunk, Roster, RosterSample
 from ._sets import Factor, Parents, causes_in, checked_roles, factors_of, group_factors
 
-_MERGED_LEVELS_SHARE = 0.2  # a column gets a notice if this share of the rows have levels too rare to tell apart
+_MIN_GROUP_ROWS = 100  # a smaller group need not occur in every level of a wide column
 
 
 class Weighed(NamedTuple):
@@ -54,6 +53,8 @@ class Weigher(NamedTuple):
         set_factors: each set's factors. Pooled weights have only those of the sensitive columns.
         caps: (cells, sets), if there is a `clip`.
         learned_counts: for each cell, the fewest rows that any factor's model learned from.
+        unmatched: for each wide column, a mask of the levels within which the groups cannot be compared: those that
+            lack a sizeable group, and the rare ones.
     """
 
     adjustment_sets: list[Parents]
@@ -67,6 +68,7 @@ class Weigher(NamedTuple):
     clip: float | None
     caps: np.ndarray | None
     learned_counts: np.ndarray
+    unmatched: dict[Any, np.ndarray]
 
     @property
     def columns(self) -> list[Any]:
@@ -101,26 +103,11 @@ class Weigher(NamedTuple):
             weights[:, index] = column
         return Weighed(weights, target_weight, comparable, slices), propensities
 
-    def shared_columns(self) -> Sequence[Sequence[Any]] | None:
-        """Lists for each set the columns in which its weights should make the groups alike, if that can be said."""
-        if self.pooling is not None:
-            return None if self.pooling.inseparable else self.pooling.shared
-        # With several factors, the groups may cause a factor's columns, and need not be alike in them.
-        if self.admissible or any(len(one) > 1 for one in self.set_factors):
-            return None
-        return [causes for ((_, causes),) in self.set_factors]
-
-    def subsampling_variances(self, are_fitted_rows: bool) -> list[float] | None:
-        """Bounds what the models' sampling error adds to each cell's variance of 1 / n: `PropensityWeights.unlearned`.
-
-        With m rows learned from, the bound for new rows is 1 / m. If the m rows are among the n that are weighed, the
-        models' error offsets the rows' sampling error, and the bound is max(1 / m - 2 / n, 0). It returns None if all
-        bounds are 0, or if no column is adjusted for.
-        """
-        excess = 1 / self.learned_counts.clip(1)
-        if are_fitted_rows:
-            excess = (excess - 2 / self.grouping.counts.clip(1)).clip(0)
-        return excess.tolist() if self.scales.width and excess.any() else None
+    @property
+    def unreachable(self) -> np.ndarray:
+        """(cells, sets) the largest `FactorModel.unreachable` of each set's factors."""
+        by_factor = {factor: model.unreachable[model.class_of] for factor, model in self.factors.items()}
+        return np.column_stack([np.max([by_factor[one] for one in factors], 0) for factors in self.set_factors])
 
 
 def product_of(propensities: dict[Factor, np.ndarray], factors: list[Factor]) -> np.ndarray:
@@ -215,7 +202,6 @@ def _fit_weigher(
         models[factor] = FactorModel(fitted.model, class_of, class_names, fitted.unreachable, is_balanced)
         propensities[factor] = fitted.propensities
         learned_counts.append(np.bincount(cells[fitted.learned_from], minlength=n_cells))
-    _notify_of_merged_levels(features, causes_in(options.adjustment_sets))
 
     fitter = PoolingFitter(features, options.sensitive, options.admissible, cells, rows) if pooled else None
     caps = []
@@ -239,6 +225,7 @@ def _fit_weigher(
         clip=options.clip,
         caps=np.hstack(caps) if caps else None,
         learned_counts=np.min(learned_counts, 0),
+        unmatched=_unmatched_levels(features, cells % len(names), rows.positions),
     )
 
 
@@ -269,9 +256,11 @@ def _fitted_mask(fit_rows: Rows | None, roster: Roster) -> np.ndarray:
     return is_fitted
 
 
-def _notify_of_merged_levels(features: Features, names: list[Any]) -> None:
-    for name in names:
-        features.encoded(name)  # which learns its scale
-        share = features.scales.unlisted.get(name, 0)
-        if share >= _MERGED_LEVELS_SHARE:
-            notify("too-many-levels-to-adjust", column=name, share=share)
+def _unmatched_levels(features: Features, group: np.ndarray, rows: np.ndarray) -> dict[Any, np.ndarray]:
+    found = {}
+    for name, levels in features.levels(list(features.scales.levels)).items():
+        counts = np.zeros((len(features.scales.levels[name]) + 1, group.max() + 1))
+        np.add.at(counts, (levels[rows], group[rows]), levels[rows] > 0)
+        sizes = np.bincount(group[rows], minlength=counts.shape[1])
+        found[name] = (counts[:, sizes >= min(_MIN_GROUP_ROWS, sizes.max())] == 0).any(1)
+    return found

@@ -19,13 +19,13 @@ from ._balance_check import BalanceCheck
 from ._checks import check_weights
 from ._features import Features
 from ._pooling import distinguishing_condition
-from ._prognosis import MAX_CORRECTABLE, set_columns_of
 from ._propensity import factor_imbalances
-from ._roster import Chunk, Roster, recoded
+from ._roster import Chunk, Roster
 from ._sets import Factor, factors_of
-from ._table import PropensityWeights, replaced, unchecked_table, with_weights
+from ._table import Covariates, PropensityWeights, has_only_prior_causes, replaced, unchecked_table
 from ._weigher import Weighed, Weigher, caps_of
 
+MAX_CORRECTABLE = 0.05  # the largest imbalance that is left to an outcome model. Beyond it, the weights have failed.
 _LOW_EFFECTIVE_SHARE = 0.1  # overlap is poor if weighting leaves a group less than this share of its effective size
 _UNREACHABLE_SHARE = 0.05  # it is also poor if a group almost never has the parent values of this share of the rows
 _OUTSIDE_SUPPORT_SHARE = 0.01  # this share of rows outside common support gets a notice
@@ -51,6 +51,8 @@ def table_for(weigher: Weigher, **rows: Any) -> PropensityWeights:
         admissible=weigher.admissible,
         group_values=dict(enumerate(grouping.group_values)),
         pooled=weigher.pooling is not None,
+        unreachable=torch.from_numpy(weigher.unreachable),
+        unlearned=(1 / weigher.learned_counts.clip(1)).tolist() if weigher.scales.encoders else None,
         **rows,
     )
 
@@ -111,12 +113,8 @@ class Weighing:
         weigher, roster, weighed = self.weigher, self.roster, self.weighed
         frame = roster.source if isinstance(roster.source, pd.DataFrame) else None
         arrays = {"known": roster.known, "sample_weight": roster.sample_weight, "people": roster.person_ids}
-        shared, set_columns = weigher.shared_columns(), None
-        if shared is not None and frame is not None:
-            set_columns = set_columns_of(
-                recoded(frame[weigher.columns], roster.recodings), shared, weighed.target_weight
-            )
         if weigher.response is not None and roster.known is not None:
+            arrays["target_weight"] = weighed.target_weight
             lacking = [name for name in weigher.grouping.sensitive if roster.source[name].isna().any()]
             weigher.response.notify(roster.known, lacking)
         table = table_for(
@@ -128,13 +126,23 @@ class Weighing:
                 name: torch.from_numpy(np.require(mask, requirements="W")) for name, mask in weighed.slices.items()
             },
             uncompared=self._outside_support(),
-            unlearned=weigher.subsampling_variances(self.are_fitted_rows),
+            fitted_counts=weigher.grouping.counts.tolist() if self.are_fitted_rows else None,
             index=None if frame is None else frame.index,
-            set_columns=set_columns,
+            covariates=self._covariates(),
         )
         table = self._with_imbalances(table)
         _report_overlap(table, weigher)
         return table
+
+    def _covariates(self) -> Covariates | None:
+        """Keeps the sample if it has all rows. Of more rows, it keeps the frame's columns or the way to the files."""
+        source, sampled, rows = self.roster.source, self._sample.chunk.frame, pd.RangeIndex(len(self.roster))
+        if not self.weigher.columns:
+            return None
+        if len(sampled) == len(rows):
+            return Covariates(sampled, rows, {})
+        source = source[self.weigher.columns] if isinstance(source, pd.DataFrame) else source
+        return Covariates(source, rows, self.roster.recodings)
 
     def _outside_support(self) -> tuple[float, str] | None:
         left_out, who = ~self._in_sample.comparable, ""
@@ -156,15 +164,18 @@ class Weighing:
         return has_failed
 
     def _with_imbalances(self, table: PropensityWeights) -> PropensityWeights:
-        """Records any imbalance in the weights. It gives a notice only if `corrected_table` cannot mend that."""
+        """Records any imbalance in the weights. It gives a notice only if an outcome model cannot mend that."""
         imbalances = self._imbalances(uses_trees=True)
         if not imbalances:
             return table
         size = imbalances[0].values["size"]
-        columns = table.set_columns and table.set_columns._replace(are_unbalanced=True)
-        if columns is None or size > MAX_CORRECTABLE:
+        is_correctable = has_only_prior_causes(table) and all(
+            one.code == "imbalance" or (one.code == "unmatched-levels" and one.values["size"] <= MAX_CORRECTABLE)
+            for one in imbalances
+        )
+        if not is_correctable or size > MAX_CORRECTABLE:
             self._notify_of_imbalance(imbalances)
-        return replaced(table, unbalanced=listing(imbalances, 3, "; "), imbalance=size, set_columns=columns)
+        return replaced(table, unbalanced=listing(imbalances, 3, "; "), imbalance=size, is_correctable=is_correctable)
 
     def _notify_of_imbalance(self, imbalances: list[Diagnostic]) -> None:
         advice = "balance-strata" if self.weigher.pooling is None else "balance-pooled"
@@ -180,18 +191,26 @@ class Weighing:
         check = BalanceCheck(
             self._features, np.flatnonzero(target_weight), target_weight, sample.person_ids, uses_trees
         )
-        if weigher.pooling is not None:
-            found = weigher.pooling.imbalances(check, cells, self._in_sample.weights, self._in_sample.target_weight)
-            return sorted(found, key=lambda one: -one.values["size"])
+        found = []
+        for name, levels in self._features.levels(list(weigher.unmatched)).items():
+            share = float(np.average(weigher.unmatched[name][levels], weights=target_weight))
+            found += [Diagnostic("unmatched-levels", column=name, size=share)] * (share > _OUTSIDE_SUPPORT_SHARE)
+        if weigher.pooling is None:
+            found += factor_imbalances(weigher.factors, self._clipped(cells, target_weight > 0), cells, check)
+        else:
+            found += weigher.pooling.imbalances(check, cells, self._in_sample.weights, self._in_sample.target_weight)
+        return sorted(found, key=lambda one: -one.values["size"])
+
+    def _clipped(self, cells: np.ndarray, rows: np.ndarray) -> dict[Factor, np.ndarray]:
+        """Returns the sample's propensities, raised as far as any `clip` does among the rows in this mask."""
+        weigher = self.weigher
         propensities = dict(self._propensities)
         if weigher.clip is not None:
             for factor, unclipped in propensities.items():
                 classes = weigher.factors[factor].class_of[cells]
-                caps = caps_of(
-                    1 / unclipped[target_weight > 0], classes[target_weight > 0], weigher.clip, classes.max() + 1
-                )
+                caps = caps_of(1 / unclipped[rows], classes[rows], weigher.clip, classes.max() + 1)
                 propensities[factor] = np.maximum(unclipped, 1 / caps[classes, 0])
-        return factor_imbalances(weigher.factors, propensities, cells, check)
+        return propensities
 
 
 def _in_words(factors: list[Factor]) -> str:
@@ -208,7 +227,7 @@ def _report_overlap(table: PropensityWeights, weigher: Weigher) -> None:
         return
     observed = torch.ones(1).expand(len(table)) if table.sample_weight is None else table.sample_weight
     observed = observed if table.known is None else observed * table.known
-    unadjusted = with_weights(table, observed[:, None]).summary()
+    unadjusted = replaced(table, weights=observed[:, None]).summary()
     shares = (lines["effective_size"] / unadjusted["effective_size"]).fillna(1)
     worst = lines.iloc[int(shares.argmin())]
     factor, model = max(weigher.factors.items(), key=lambda item: item[1].unreachable.max())
@@ -251,7 +270,7 @@ def _novelty(features: Features, name: Any, by_chance: float) -> Diagnostic | No
     unseen = scales.encoders[name].unseen(features.frame).get(name, ())
     if name in scales.unlisted:
         # Where some levels were too rare to be kept, new rows are expected to have as many such.
-        share, usual = 1 - encoded.any(1).mean(), scales.unlisted[name]
+        share, usual = features.is_unlisted(name).mean(), scales.unlisted[name]
         is_new = share > (2 * usual + by_chance if usual else 0)
         return Diagnostic("new-levels", levels=unseen) if is_new else None
     if unseen:

@@ -26,7 +26,7 @@ from cifair_reg.columns import (
 )
 from cifair_reg.diagnostics import listing, notify
 from cifair_reg.ranks import running_group
-from cifair_reg.weights import fitted_table, person_numbers, read_rows_with
+from cifair_reg.weights import fitted_table, person_numbers, read_rows_with, with_columns
 
 from ..reading import FileFormat, as_levels, resolved, without_values
 from . import _graph
@@ -341,6 +341,7 @@ class Study:
         Unless the method is "paper", `balance_weights` then balances the groups' covariates on the training rows.
         """
         table = self.table.reweighted(self.table.weights.index_fill(0, torch.as_tensor(self.splits["test"]), 0))
+        table = with_columns(table, self.features)
         if self._discovery["method"] == "paper":
             return table
         return balance_weights(table, self.features, rows=self.splits["train"])
@@ -406,7 +407,8 @@ class Study:
         tensors: this rank's GPU under NCCL.
         """
         if not self._shared:
-            self._identified, self.table = _computed_once(lambda: (self._identified, self.table), torch.device(device))
+            self._identified, table = _computed_once(lambda: (self._identified, self.table), torch.device(device))
+            self.table = with_columns(table, self.features)
             self._shared = running_group() is not None
 
     def _load(self) -> pd.DataFrame:

@@ -18,4 +18,4 @@ from ._cells import (
     plain,
     text_key,
 )
-from ._encoder import MAX_DEVIATIONS, Encoder, sentinel_values
+from ._encoder import MAX_DEVIATIONS, MIN_LEVEL_ROWS, Encoder, sentinel_values

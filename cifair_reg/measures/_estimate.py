@@ -1,0 +1,281 @@
+"""The one estimator: each cell's mean of some values under an intervention, by augmented inverse propensity weighting.
+
+A rate is the mean of an indicator. For values y, weights s that add up to 1 in the cell, weights t that add up to 1
+over everyone, and the cell's outcome model f:
+
+    mean = sum over the cell of s (y - f) + sum over everyone of t f
+
+It is right if either the weights or the model is (Robins, Rotnitzky and Zhao, 1994). Here f is the cell's weighted
+regression of y on a few functions B of the out-of-fold predictions in `_outcome_model.py`. So one model serves every
+threshold, and the mean is sum(c y), for corrected weights c that do not depend on y (Deville and Sarndal, 1992):
+
+    c = s (1 + (B - sum(s B))' cov(B)^-1 (sum(t B) - sum(s B)))
+
+Without an outcome model, or in a cell of under 40 effective rows, f is constant and this is the weighted mean.
+
+A row's influence on a cell's mean is t (f - mean), plus c (y - f) / (1 - its leverage) if it is in the cell.
+The covariance of the means is the sum, over people, of the outer product of a person's total influence.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..weights import PropensityWeights, clustered_by_row, replaced
+from ._outcome_model import OutcomeModel, fit_outcome_model, target_weights
+from ._pairs import MIN_EFFECTIVE_ROWS
+
+_KNOTS = (0.1, 0.3, 0.5, 0.7, 0.9)  # quantiles of the predicted normal score, at which f may bend
+_RIDGE = 0.5  # of the regression on B, in rows
+_CACHE_SIZE = 4  # outcome models that each `PropensityWeights` keeps
+
+
+class Estimate(NamedTuple):
+    """The means of some cells, under one adjustment set.
+
+    Attributes:
+        sizes: Kish's effective sizes, counting people. A cell without weight has a size of 0, and a mean of NaN.
+        covariance: (cells, cells), from the influence function.
+        bias: the scale of the bias that an uncorrected imbalance may leave. Bounds count it as a standard error.
+    """
+
+    means: np.ndarray
+    sizes: np.ndarray
+    covariance: np.ndarray
+    bias: np.ndarray
+
+    def mixed(self, mix: np.ndarray) -> Estimate:
+        """Averages the cells that have weight, by each line of the (lines, cells) `mix`."""
+        mix = mix * (self.sizes > 0)
+        totals = mix.sum(1)
+        mix = mix / totals[:, None].clip(1e-300)
+        means = np.where(totals > 0, mix @ np.nan_to_num(self.means), np.nan)
+        sizes = (totals > 0) / (mix**2 @ (1 / self.sizes.clip(1e-300))).clip(1e-300)
+        return Estimate(means, sizes, mix @ self.covariance @ mix.T, mix @ self.bias)
+
+    def paired(self, cells: np.ndarray) -> np.ndarray:
+        """Returns the fields of a `Paired` for these (2, ...) cells, stacked along a new first axis."""
+        own = self.means, self.sizes, self.covariance.diagonal(), self.bias
+        return np.stack([*(field[cells] for field in own), self.covariance[cells, cells[::-1]]])
+
+
+class Paired(NamedTuple):
+    """Pairs of an `Estimate`'s cells. Each field has the two cells along axis 0."""
+
+    means: np.ndarray
+    sizes: np.ndarray
+    variances: np.ndarray
+    bias: np.ndarray
+    covariance: np.ndarray
+
+    @property
+    def spreads(self) -> np.ndarray:
+        """The variances that confidence bounds rest on, which include the bias."""
+        return self.variances + self.bias**2
+
+    @property
+    def correlation(self) -> np.ndarray:
+        return (self.covariance[0] / np.sqrt(self.spreads.prod(0)).clip(1e-300)).clip(-1, 1)
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """The measured rows' weights, with any outcome model of their scores. It makes each set's `Estimator`.
+
+    Attributes:
+        inflation: the factor on each cell's variance for weights that were learned on other rows.
+    """
+
+    table: PropensityWeights
+    model: OutcomeModel | None = None
+    inflation: np.ndarray | float = 1.0
+
+    @classmethod
+    def of(
+        cls, table: PropensityWeights, rows: Tensor, scores: Tensor, are_amounts: bool, outcomes: Tensor | None = None
+    ) -> Measurement:
+        """Takes these positions of the weights, and fits an outcome model to their scores if it has the columns."""
+        part = clustered_by_row(table, rows).take(rows)
+        if table.covariates is None:
+            return cls(part, None, _inflation(part))
+        values, labels = scores.double().numpy(), None if outcomes is None else outcomes.double().numpy()
+        key = b"".join(np.asarray(one).tobytes() for one in (values, rows, are_amounts, labels) if one is not None)
+        # A report measures the same scores in several ways. This cache is neither pickled nor saved.
+        cache, key = vars(table).setdefault("_measurements", {}), hashlib.sha256(key).digest()
+        if key not in cache:
+            if len(cache) == _CACHE_SIZE:
+                del cache[next(iter(cache))]
+            cache[key] = cls(*fit_outcome_model(part, values, are_amounts, labels), _inflation(part))
+        found: Measurement = cache[key]
+        return found
+
+    @property
+    def is_corrected(self) -> bool:
+        """Whether the outcome model covers all that the weights may leave unbalanced."""
+        return self.model is not None and self.model.is_thorough and self.table.is_correctable
+
+    def take(self, rows: np.ndarray, sets: list[int]) -> Measurement:
+        table, model = self.table.take(rows), self.model
+        table = replaced(table, weights=table.weights[:, sets], set_names=[table.set_names[one] for one in sets])
+        model = model and model._replace(places=model.places[rows], list_of_set=model.list_of_set[sets])
+        return dataclasses.replace(self, table=table, model=model)
+
+    def corrected_weights(self, outputs: Sequence[int]) -> np.ndarray:
+        """Returns the (rows, sets) weights c, which add up to 1 in each cell. A few may be negative."""
+        return np.column_stack([Estimator(self, one, outputs).weights for one in range(len(self.table.set_names))])
+
+
+def _inflation(table: PropensityWeights) -> np.ndarray | float:
+    """Returns 1 + max(r - 2 f, 0) / m, for a cell's r measured rows, of which f are among the m that were learned from.
+
+    Propensities from m other rows add at most a variance of 1 / m to 1 / r. On the rows that they were learned from,
+    their error offsets the sampling error instead. For f it takes the least that is possible.
+    """
+    if table.unlearned is None:
+        return 1.0
+    measured, unlearned = table.cells.counts().numpy(), np.array(table.unlearned)
+    fitted = 0 if table.fitted_counts is None else (measured + 1 / unlearned - table.fitted_counts).clip(0)
+    return 1 + (measured - 2 * fitted).clip(0) * unlearned
+
+
+class _Regression(NamedTuple):
+    """A cell's regression on some `columns` of B. For values y of its `rows`, the slopes are `projection @ y`."""
+
+    cell: int
+    rows: np.ndarray
+    columns: slice
+    basis: np.ndarray
+    projection: np.ndarray
+    weights: np.ndarray
+
+
+class Estimator:
+    """Estimates under the adjustment set of this `index`, with the outcome model's predictions of these `outputs`.
+
+    Attributes:
+        weights: each row's corrected weight c.
+    """
+
+    def __init__(self, measurement: Measurement, index: int, outputs: Sequence[int] = (0,)) -> None:
+        from scipy.sparse import csr_array
+
+        self._measurement, table = measurement, measurement.table
+        self._cells, self._count = table.cells.index.numpy(), len(table.cells)
+        weights = table.weights[:, index].double().numpy()
+        self._plain = weights / self._by_cell(weights).clip(1e-300)[self._cells]
+        self.weights, self._leverage = self._plain.copy(), np.zeros(len(weights))
+        self._people = None
+        if table.people is not None and len(table):
+            self._people = csr_array((np.ones(len(table)), (table.people.numpy(), np.arange(len(table)))))
+        self._regressions: list[_Regression] = []
+        if measurement.model is not None and (self._plain[measurement.model.places >= 0] > 0).any():
+            self._fit_regressions(measurement.model, index, outputs)
+
+    def _by_cell(self, values: np.ndarray) -> np.ndarray:
+        return np.bincount(self._cells, values, self._count)
+
+    def _by_person(self, terms: np.ndarray) -> Any:
+        """Returns the sparse (people, cells) sums of the rows' terms."""
+        from scipy.sparse import csr_array
+
+        by_row = csr_array((terms, self._cells, np.arange(len(terms) + 1)), shape=(len(terms), self._count))
+        return by_row if self._people is None else self._people @ by_row
+
+    def _sizes(self, weights: np.ndarray) -> np.ndarray:
+        squares = self._by_cell(weights**2) if self._people is None else self._by_person(weights).power(2).sum(0)
+        return np.asarray(self._by_cell(weights).clip(0) ** 2 / squares.clip(1e-300))
+
+    def _fit_regressions(self, model: OutcomeModel, index: int, outputs: Sequence[int]) -> None:
+        """Corrects the `weights`. Where only a sample has predictions, its rows stand for all in the correction."""
+        rows = np.flatnonzero((model.places >= 0) & (self._plain > 0))
+        design = model.design_weights[model.places[rows]]
+        everyone = target_weights(self._measurement.table)[rows] * design
+        everyone /= everyone.sum()
+        predictions = model.predictions[model.places[rows], model.list_of_set[index]][:, list(outputs)].astype(float)
+        knots = np.moveaxis(np.quantile(predictions[:: len(rows) // 2000 + 1, ..., 0], _KNOTS, 0), 0, -1)
+        basis = np.concatenate([predictions, np.abs(predictions[..., :1] - knots)], 3).swapaxes(1, 2)
+        width, basis = basis[0, 0].size, basis.reshape(len(rows), -1)
+        basis -= everyone @ basis
+
+        sizes, cells = self._sizes(self._plain), self._cells[rows]
+        for cell in np.flatnonzero(sizes >= MIN_EFFECTIVE_ROWS):
+            members, first = np.flatnonzero(cells == cell), width * model.model_of_cell[cell]
+            shares, own = self._plain[rows[members]] * design[members], basis[members, first : first + width]
+            shares /= shares.sum()
+            imbalance = shares @ own
+            weighted = shares * (own - imbalance).T
+            projection = np.linalg.solve(weighted @ own + _RIDGE / sizes[cell] * np.eye(width), weighted)
+            correction = -imbalance @ projection
+            self.weights[rows[members]] += correction
+            self._leverage[rows[members]] = ((own - imbalance) * projection.T).sum(1).clip(max=0.9)
+            columns = slice(first, first + width)
+            self._regressions.append(
+                _Regression(int(cell), rows[members], columns, own, projection, shares + correction)
+            )
+        # Each person's share of the mean of B over everyone.
+        self._sampled, self._shared = rows, everyone[:, None] * basis
+        if self._people is not None:
+            self._sampled = np.unique(np.asarray(self._measurement.table.people)[rows])
+            self._shared = self._people[self._sampled][:, rows] @ self._shared
+
+    def estimate(self, values: np.ndarray, among: np.ndarray | None = None) -> Estimate:
+        """Estimates each cell's mean of the (rows,) amounts or booleans, `among` the rows of a mask if one is given.
+
+        That is a ratio of two means, whose influence is that of the mean of among * (y - ratio) / mean(among).
+        """
+        is_rate, values, cells = values.dtype == bool, values.astype(float), self._cells
+        kept = 1.0 if among is None else among
+        totals = self._by_cell(self.weights * kept)
+        scale = kept * (np.where(totals > 0, 1, 0) / totals.clip(1e-300))[cells]
+        shares, sizes = self.weights * scale, self._sizes(self.weights * scale)
+        means = self._by_cell(shares * values)
+        centred = scale * (values - means[cells])
+
+        terms, fitted = self.weights * centred, np.zeros(len(values))
+        slopes = np.zeros((self._shared.shape[1] if self._regressions else 0, self._count))
+        for one in self._regressions:
+            slopes[one.columns, one.cell] = one.projection @ centred[one.rows]
+            fitted[one.rows] = one.basis @ slopes[one.columns, one.cell]
+            terms[one.rows] -= one.weights * fitted[one.rows]
+        by_person = self._by_person(terms / (1 - self._leverage))
+        covariance = (by_person.T @ by_person).toarray()
+
+        # By luck, a few heavy rows can lie close together. So a variance is at least what the fitted rates imply; or,
+        # for the amounts of a small cell, what the spread within all cells does.
+        if is_rate:
+            rates = (means[cells] + (fitted if among is None else 0)).clip(0, 1)
+            least = self._by_cell(shares**2 * rates * (1 - rates))
+        else:
+            pooled = np.square(centred - fitted)[shares != 0]
+            least = pooled.sum() / max(len(pooled), 1) * ((sizes > 0) & (sizes < MIN_EFFECTIVE_ROWS)) / sizes.clip(1)
+        covariance[np.diag_indices(self._count)] = np.maximum(covariance.diagonal(), least)
+        if self._regressions:
+            crossed = by_person[self._sampled].T @ self._shared @ slopes
+            covariance += crossed + crossed.T + slopes.T @ (self._shared.T @ self._shared) @ slopes
+        else:  # with an outcome model, the error of the weights counts only times that of the model
+            covariance[np.diag_indices(self._count)] *= self._measurement.inflation
+
+        table, bias = self._measurement.table, np.zeros(self._count)
+        if table.unbalanced and not self._measurement.is_corrected and shares.any():
+            bias += 2 * values[shares != 0].std() * (table.imbalance or 1)  # a rate of one half is off by the imbalance
+        means = np.where(sizes > 0, means.clip(values.min(initial=np.inf), values.max(initial=-np.inf)), np.nan)
+        return Estimate(means, sizes, covariance, bias)
+
+
+def corrected_table(measurement: Measurement, table: PropensityWeights, rows: Tensor) -> PropensityWeights:
+    """Gives these `rows` of the table the corrected weights, raised to 0, for work that needs a distribution."""
+    if measurement.model is None:
+        return table
+    part, weights = measurement.table, table.weights.clone()
+    totals = part.cells.sums(table.weights[rows].double())[part.cells.index]
+    corrected = measurement.corrected_weights(range(measurement.model.predictions.shape[2]))
+    weights[rows] = (torch.from_numpy(corrected).clamp_min(1e-9 / len(rows)) * totals).to(weights)
+    return replaced(table, weights=weights * (table.weights > 0))
