@@ -5,6 +5,7 @@ Start with `_table`, which holds `read_table`. A file then passes through `_sour
 middle steps for the formats that declare their columns.
 """
 
+from ._layout import check_width
 from ._table import (
     ColumnKinds,
     FileFormat,

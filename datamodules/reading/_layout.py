@@ -24,6 +24,12 @@ _TOTALS = {"total", "totals", "grand total", "sum", "summe"}
 _NUMBER_OR_DATE = re.compile(r"[-+($\u20ac\u00a3 ]*[.,]?\d[\d.,:/' +-]*(?:[et][\d:+-]+)?[%)\u20ac ]*")
 
 
+def check_width(n_columns: int, table: object) -> None:
+    """Refuses a table of any format that has too many columns. `table` names it in the error."""
+    if n_columns > MAX_COLUMNS:
+        raise ValueError(f"{table} has {n_columns:,} columns, and the limit is {MAX_COLUMNS:,}. Remove some.")
+
+
 def _filled(row: list[str]) -> list[int]:
     return [index for index, cell in enumerate(row) if cell.strip()]
 
@@ -50,8 +56,7 @@ def text_frame(rows: NumberedRows, path: Path, ragged: bool, names: Sequence[str
         )
     if start:
         notify("title-skipped", line=line, path=path)
-    if len(header) > MAX_COLUMNS and _filled(header)[-1] >= MAX_COLUMNS:
-        raise ValueError(f"{path} has {len(header):,} columns, and the limit is {MAX_COLUMNS:,}. Remove some.")
+    check_width(max(_filled(header), default=-1) + 1, path)
     if len(head) > start + 1 and _is_units(head[start + 1][1], [row for _, row in head[start + 2 :]]):
         units_line, _ = head.pop(start + 1)
         notify("units-skipped", line=units_line, path=path)

@@ -29,7 +29,7 @@ from cifair_reg.columns import (
 )
 
 from ._cells import parse_columns
-from ._layout import text_frame
+from ._layout import check_width, text_frame
 from ._sources import decompressed, is_workbook, text_rows, workbook_rows
 from ._typed_formats import typed_frame
 
@@ -170,7 +170,9 @@ def _is_long_parquet(path: Path) -> bool:
 def _shards_at(path: Path, form: FileFormat) -> Shards:
     if form.columns:
         raise ValueError(f"The files of {path} name their own columns. Leave out `FileFormat(columns=...)`.")
-    return Shards(path)
+    shards = Shards(path)
+    check_width(len(shards.columns), path)
+    return shards
 
 
 def _columns_to_read(shards: Shards, kinds: ColumnKinds) -> list[str]:

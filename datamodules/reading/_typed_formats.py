@@ -19,7 +19,7 @@ from cifair_reg.columns import as_frame, check_memory, exact_integers, in_pandas
 from cifair_reg.diagnostics import notify
 
 from ._cells import full_year
-from ._layout import named_columns
+from ._layout import check_width, named_columns
 from ._sources import decoded
 
 _BYTES_PER_CELL = 16  # in Arrow and in pandas
@@ -51,6 +51,7 @@ def typed_frame(raw: bytes, path: Path, encoding: str | None) -> pd.DataFrame | 
     else:
         return None
     kept = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    check_width(len(kept) + frame.shape[1], path)
     frame = as_frame((frame.reset_index(kept) if kept else frame).reset_index(drop=True))
     if frame.empty:
         raise ValueError(f"{path} has no rows of data.")

@@ -30,7 +30,7 @@ from cifair_reg.columns import (
 from cifair_reg.diagnostics import listing, notify
 from cifair_reg.weights import pools
 
-from ..reading import ColumnKinds, FileFormat, read_columns, resolved, retyped, without_values
+from ..reading import ColumnKinds, FileFormat, check_width, read_columns, resolved, retyped, without_values
 
 Missing = Literal["error", "drop", "group", "keep"]
 MIN_ROWS = 20
@@ -276,6 +276,7 @@ class GivenTable:
         """Loads the table. `roles` holds the options of `assign_roles`, which say how to parse a file's columns."""
         if not isinstance(self.data, (str, os.PathLike)):
             frame = as_frame(self.data)
+            check_width(frame.shape[1], "The table")
             names = self.file_format.columns if self.file_format else None
             return frame.set_axis(list(names), axis=1) if names else frame
         target, scores, weight = (

@@ -15,7 +15,7 @@ import pytest
 
 from cifair_reg import FairnessWarning
 from cifair_reg.columns import as_frame
-from datamodules import FileFormat, read_table
+from datamodules import FileFormat, Study, read_table
 from tests.helpers.tables import applicants
 
 CLEAN = applicants(60).assign(day=pd.date_range("2024-01-01", periods=60))
@@ -163,6 +163,28 @@ def test_a_stray_word_among_numbers_is_reported(read):
 def test_a_broken_file_is_refused_with_its_cause(read, content, message):
     with pytest.raises(ValueError, match=message):
         read(content)
+
+
+@pytest.mark.parametrize(
+    ("name", "write"),
+    [
+        ("t.csv", lambda frame, path: frame.to_csv(path, index=False)),
+        ("t.xlsx", lambda frame, path: frame.to_excel(path, index=False)),
+        ("t.parquet", pd.DataFrame.to_parquet),
+        ("shards", lambda frame, path: path.mkdir() or frame.to_parquet(path / "0.parquet")),
+        ("t.feather", pd.DataFrame.to_feather),
+        ("t.dta", lambda frame, path: frame.to_stata(path, write_index=False)),
+        ("t.jsonl", lambda frame, path: frame.to_json(path, orient="records", lines=True)),
+        (None, None),
+    ],
+    ids=["csv", "xlsx", "parquet", "shards", "feather", "stata", "json", "frame"],
+)
+def test_too_wide_a_table_is_refused_in_every_format(name, write, tmp_path):
+    frame = pd.DataFrame(np.ones((3, 2001))).add_prefix("x")
+    if write:
+        write(frame, tmp_path / name)
+    with pytest.raises(ValueError, match="has 2,001 columns, and the limit is 2,000"):
+        Study(tmp_path / name if write else frame, None, "x0").frame  # noqa: B018
 
 
 def arff(frame):
