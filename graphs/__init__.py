@@ -6,7 +6,7 @@ Read in this order:
 - `_adjustment`: from a graph to its adjustment sets;
 - `_features` and `_independence`: from a table to independence tests;
 - `_cloc`: from tests to edges and arrows;
-- `_missed`: a check for causes that those tests cannot see;
+- `_missed`: checks for causes that those tests cannot see;
 - `_discover`: the public functions that run all these steps;
 - `_drawing`: the picture.
 

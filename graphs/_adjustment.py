@@ -6,6 +6,9 @@ Theorem 3.5). The true parents are a valid adjustment set as they stand, by the 
 
     P(rest | do(A = a)) = P(rest, a) / product over intervened clusters i of P(a_i | parents of A_i).
 
+Given its parents, a cluster is independent of all that it does not cause. So a valid set stays valid with the columns
+that knowledge puts earlier, and those are always added: a test that finds no edge has not shown that there is none.
+
 The published method also completes each parent set by its Algorithm 1, which rests on d-separation between clusters
 (Definition 3.4).
 """
@@ -38,8 +41,9 @@ def adjustment_sets(
 
     The graph may be a networkx DAG over columns, whose arrows are taken as known. That gives one set, the parents.
 
-    Each set maps an intervened cluster's columns to the columns that its propensity is conditioned on. A graph with
-    `method="paper"` gives the published form: one joint propensity, on parents completed by Algorithm 1.
+    Each set maps an intervened cluster's columns to the columns that its propensity is conditioned on: its parents,
+    and the columns of any earlier tiers. A graph with `method="paper"` gives the published form: one joint propensity,
+    on parents completed by Algorithm 1.
 
     Where a dense graph was learned from data, the causes that it gives the sensitive cluster are often false. The sets
     that take them as effects are then listed too, and do not count towards `max_sets`.
@@ -136,13 +140,14 @@ def _columns(cpdag: ClusterCPDAG, names: Sequence[str]) -> tuple[str, ...]:
 
 def _one_propensity_each(cpdag: ClusterCPDAG, names: list[str], parents: _Parents) -> Iterator[AdjustmentMapping]:
     """The default form: each intervened cluster has a propensity given its parents."""
+    every_column = _columns(cpdag, list(cpdag.clusters))
     options = []
     for name in names:
         columns = columns_of(cpdag, name)
-        causes = _columns(cpdag, parents[node_of(cpdag, name)])
-        # Columns that were merged in together with a copy may be this cluster's causes or its effects: try both.
-        guests = cpdag.guests.get(name)
-        options.append([(columns, causes), (columns, causes + guests)] if guests else [(columns, causes)])
+        causes = {*_columns(cpdag, parents[node_of(cpdag, name)]), *cpdag.earlier.get(name, ())}
+        # Guests may be this cluster's causes or its effects: try both.
+        either = (causes, causes.union(cpdag.guests.get(name, ())))
+        options.append({(columns, tuple(filter(one.__contains__, every_column))): None for one in either})
     return map(dict, itertools.product(*options))
 
 

@@ -19,6 +19,10 @@ a failed test or assumption, and stays undirected for good.
 an effect that holds nearly the same information, and a lost parent leaves no valid adjustment set. So each absent edge
 is tested again: two clusters that are not adjacent must be independent given the parents of both. With perfect tests
 this restores nothing.
+
+Where many clusters are known to come before the intervened ones, the edges among them are left out, and every test is
+given all of them but the pair's own. Its conditioning sets are then drawn from the other clusters alone. That can add
+an edge between two ancestors of the earlier clusters, and loses none (selection variables; Spirtes et al., 1995).
 """
 
 from __future__ import annotations
@@ -69,6 +73,8 @@ class SkeletonSearch:
         self._results: dict[tuple[str, str, Given], float] = {}
         forbidden = constraints.forbidden
         self.graph.remove_edges_from([(a, b) for a, b in forbidden if (b, a) in forbidden])
+        self.graph.remove_edges_from(itertools.combinations(constraints.unsearched, 2))
+        self.graph.add_edges_from(constraints.required)
         self._remove_separated_pairs()
 
     @property
@@ -81,17 +87,21 @@ class SkeletonSearch:
 
         The few independences are then likelier to be weak effects than structure, so arrows drawn from them are unsafe.
         """
-        return nx.density(self.graph) > 0.5
+        return 2 * self.graph.number_of_edges() > _count_pairs(len(self.names), self.constraints)
 
     def separated(self, x: str, y: str, given: Given, n_comparisons: int = 1) -> bool:
         """Whether the test finds independence, with a Bonferroni correction for `n_comparisons`."""
         key = (x, y, given)
         if key not in self._results:
-            self._results[key] = self._test(x, y, given)
+            self._results[key] = self._test(x, y, given | self.constraints.unsearched - {x, y})
         return self._results[key] > self._alpha / n_comparisons
 
     def pairs(self) -> Iterator[Edge]:
-        return itertools.combinations(self.names, 2)
+        return itertools.filterfalse(self.constraints.unsearched.issuperset, itertools.combinations(self.names, 2))
+
+    def neighbours(self, name: str) -> list[str]:
+        """The adjacent clusters, without those that every test is given anyway."""
+        return [z for z in self.graph[name] if z not in self.constraints.unsearched]
 
     def possible_parents(self, x: str, y: str) -> list[list[str]]:
         """The possible parents of `x`, and those of `y`.
@@ -99,13 +109,13 @@ class SkeletonSearch:
         If `x` and `y` are not adjacent, the parents of one of them separate the two.
         """
         forbidden = self.constraints.forbidden
-        return [[z for z in self.graph[end] if z not in (x, y) and (z, end) not in forbidden] for end in (x, y)]
+        return [[z for z in self.neighbours(end) if z not in (x, y) and (z, end) not in forbidden] for end in (x, y)]
 
     def _remove_separated_pairs(self) -> None:
         required = self.constraints.required
         for size in itertools.count():
-            pools = {
-                (x, y): self.possible_parents(x, y)
+            pools: dict[Edge, list[list[str]]] = {
+                (x, y): self.possible_parents(x, y) if size else [[], []]
                 for x, y in self.pairs()
                 if self.graph.has_edge(x, y) and not {(x, y), (y, x)} & required
             }
@@ -113,7 +123,9 @@ class SkeletonSearch:
             if planned == 0:
                 return
             if planned > self.tests_left:
-                raise LimitExceeded(self._too_many_tests_message(planned))
+                busiest = sorted(self.names, key=lambda name: -self.graph.degree(name))[:5]
+                reason = f"The graph is too dense to learn, above all around {joined(busiest)}"
+                raise _too_many_tests(reason, len(self._results) + planned, self._max_tests, self.constraints)
             for (x, y), pair in progress(pools.items(), f"Testing pairs of clusters given {size} others"):
                 for given in subsets(pair, size):
                     if self.separated(x, y, given):
@@ -121,13 +133,27 @@ class SkeletonSearch:
                         self.separators[x, y] = given
                         break
 
-    def _too_many_tests_message(self, planned: int) -> str:
-        busiest = sorted(self.names, key=lambda name: -self.graph.degree(name))[:5]
-        return (
-            f"The graph is too dense to learn: the next round needs up to {planned:,} tests, and `max_tests` is "
-            f"{self._max_tests:,}. The most connected clusters are {joined(busiest)}. Put related columns in one "
-            "cluster with `clusters=`, or say what you know with `Knowledge(exogenous=...)` or `Knowledge(tiers=...)`."
+
+def _count_pairs(n_clusters: int, constraints: EdgeConstraints) -> int:
+    return math.comb(n_clusters, 2) - math.comb(len(constraints.unsearched), 2)
+
+
+def check_pairs(n_clusters: int, constraints: EdgeConstraints, max_tests: int) -> None:
+    """Raises `LimitExceeded`, before any work on the rows, if one test for each open pair is already too many."""
+    ruled_out = sum((b, a) in constraints.forbidden for a, b in constraints.forbidden) // 2
+    needed = _count_pairs(n_clusters, constraints) - ruled_out - len(constraints.required)
+    if needed > max_tests:
+        raise _too_many_tests(
+            f"A graph of {n_clusters:,} clusters is too wide to learn", needed, max_tests, constraints
         )
+
+
+def _too_many_tests(reason: str, needed: int, max_tests: int, constraints: EdgeConstraints) -> LimitExceeded:
+    advice = ", or say what you know with `Knowledge(exogenous=...)` or `Knowledge(tiers=...)`"
+    return LimitExceeded(
+        f"{reason}: the next round could bring the tests to {needed:,}, and `max_tests` is {max_tests:,}. Put related "
+        f"columns in one cluster with `clusters=`{'' if constraints.forbidden else advice}."
+    )
 
 
 def progress(items: Iterable, description: str) -> tqdm:
@@ -156,8 +182,8 @@ class Arcs(NamedTuple):
 
 def _unshielded(search: SkeletonSearch) -> list[tuple[str, str, list[str]]]:
     """Each pair of clusters that are not adjacent but have common neighbours, with those neighbours."""
-    graph = search.graph
-    apart = [(x, y, ordered(set(graph[x]) & set(graph[y]))) for x, y in search.pairs() if not graph.has_edge(x, y)]
+    around = {name: set(search.neighbours(name)) for name in search.names}
+    apart = [(x, y, ordered(around[x] & around[y])) for x, y in search.pairs() if not search.graph.has_edge(x, y)]
     return [(x, y, middles) for x, y, middles in apart if middles]
 
 
@@ -319,12 +345,9 @@ def lost_edges(search: SkeletonSearch, arrows: set[Edge]) -> list[Edge]:
     affordable = min(_MAX_SIBLINGS, math.log2(max(search.tests_left, 1) / max(len(pairs), 1)))
     lost = []
     for x, y in progress(pairs, "Checking absent edges"):
-        parents = frozenset(z for end in (x, y) for z in graph[end] if (z, end) in arrows)
-        siblings = [
-            z
-            for z in search.names
-            if z not in parents and any(z in graph[end] and (end, z) not in arrows for end in (x, y))
-        ]
+        edges = [(z, end) for end in (x, y) for z in search.neighbours(end)]
+        parents = frozenset(z for z, end in edges if (z, end) in arrows)
+        siblings = ordered({z for z, end in edges if (end, z) not in arrows} - parents)
         if len(siblings) > affordable:
             continue
         choices = (parents | extra for size in range(len(siblings) + 1) for extra in subsets([siblings], size))

@@ -36,7 +36,7 @@ Triple = tuple[str, str, str]
 
 FORMAT_VERSION = 1
 _MARKS = ("connection_marks", "separation_marks")
-_COPIES = ("merged", "guests")
+_COLUMN_LISTS = ("merged", "guests", "earlier")
 _OTHER_ARROWS = re.compile(r"<-+(?![\d.])|\so-+[>o]?\s|\s-+o\s")  # reversed, or from a graph with hidden causes
 
 
@@ -53,7 +53,9 @@ class ClusterCPDAG:
         connection_marks, separation_marks: clusters by triple, as in CLOC (Anand et al., 2025).
         method: "paper" makes `adjustment_sets` follow the published algorithm.
         merged: the columns of clusters that were merged into others as copies. Their names still work.
-        guests: for each merged cluster, the other columns of the cluster that it joined which may be its causes.
+        guests: by cluster, columns that may be its causes although no edge says so: those that it was merged with, and
+            those that predict it only jointly. Each adjustment set is listed with all of them and with none.
+        earlier: by cluster, the columns that knowledge puts before it. Every adjustment set has them.
         inferred: the arrows that rest on data alone.
         dense: the `inferred` arrows come from so dense a graph that `adjustment_sets` also tries them reversed.
 
@@ -69,6 +71,7 @@ class ClusterCPDAG:
     method: str
     merged: Clusters = field(repr=False)
     guests: Clusters = field(repr=False)
+    earlier: Clusters = field(repr=False)
     inferred: frozenset[Edge] = field(repr=False, compare=False)  # compared only through `doubted`
     dense: bool = field(repr=False, compare=False)
     doubted: frozenset[Edge] = field(repr=False, init=False)  # the inferred arrows of a dense graph
@@ -85,6 +88,7 @@ class ClusterCPDAG:
         method: str = "sound",
         merged: ClusterSpec | None = None,
         guests: ClusterSpec | None = None,
+        earlier: ClusterSpec | None = None,
         inferred: Iterable[Iterable[str]] = (),
         dense: bool = False,
     ) -> None:
@@ -105,10 +109,12 @@ class ClusterCPDAG:
                 raise ValueError(f"The edge {edge} is both directed and undirected. Keep one.")
         self.merged = as_clusters(merged)
         self.guests = as_clusters(guests)
-        for name, members in (*self.merged.items(), *self.guests.items()):
-            unknown = set(members) - set(owners)
-            if unknown:
-                raise ValueError(f"The merged cluster {name!r} names {unknown.pop()!r}, which is in no cluster.")
+        self.earlier = as_clusters(earlier)
+        columns = set(cluster_by_column(self.clusters))
+        for kind in _COLUMN_LISTS:
+            for name, members in getattr(self, kind).items():
+                if unknown := set(members) - columns:
+                    raise ValueError(f"For {name!r}, {kind} names {unknown.pop()!r}, which is in no cluster.")
 
         self.inferred = frozenset(_pair(edge) for edge in inferred) & self.directed
         self.dense = bool(dense)
@@ -155,8 +161,7 @@ class ClusterCPDAG:
             "undirected": _sorted_undirected(self),
             "arcs": sorted(self.arcs.items(), key=str),
             **{kind: sorted(((k, ordered(v)) for k, v in getattr(self, kind).items()), key=str) for kind in _MARKS},
-            "merged": list(self.merged.items()),
-            "guests": list(self.guests.items()),
+            **{kind: list(getattr(self, kind).items()) for kind in _COLUMN_LISTS},
             "inferred": sorted(self.inferred, key=str),
             "dense": self.dense,
         }
@@ -178,7 +183,7 @@ class ClusterCPDAG:
         Nodes carry `columns`, and `from_networkx` restores everything.
         """
         graph = nx.DiGraph(method=self.method, dense=self.dense)
-        graph.graph.update({kind: dict(getattr(self, kind)) for kind in ("arcs", *_MARKS, *_COPIES)})
+        graph.graph.update({kind: dict(getattr(self, kind)) for kind in ("arcs", *_MARKS, *_COLUMN_LISTS)})
         graph.add_nodes_from((name, {"columns": columns}) for name, columns in self.clusters.items())
         graph.add_edges_from(sorted(self.directed, key=str))
         nx.set_edge_attributes(graph, dict.fromkeys(self.inferred, True), "inferred")
@@ -213,7 +218,7 @@ class ClusterCPDAG:
         if set(graph) == set(found):  # otherwise the stored arcs and marks would name nodes that are gone
             kept += ["method", "arcs", *_MARKS]
         if dict(graph.nodes(data="columns")) == found:
-            kept += _COPIES
+            kept += _COLUMN_LISTS
         extras = {key: graph.graph[key] for key in kept if key in graph.graph}
         return cls(found, directed, undirected, inferred=directed - known, **extras)
 
@@ -348,7 +353,7 @@ def _arguments_in_json(text: str, source: str) -> dict[str, Any]:
     return {
         "clusters": dict(stored["clusters"]),
         **{key: stored[key] for key in ("directed", "undirected", "method", "inferred", "dense") if key in stored},
-        **{kind: dict(stored.get(kind, [])) for kind in _COPIES},
+        **{kind: dict(stored.get(kind, [])) for kind in _COLUMN_LISTS},
         **{kind: {tuple(key): value for key, value in stored.get(kind, [])} for kind in ("arcs", *_MARKS)},
     }
 

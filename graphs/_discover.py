@@ -14,10 +14,10 @@ import numpy as np
 import pandas as pd
 
 from cifair_reg.columns import Frame, as_frame, as_names, check_usable, is_usable
-from cifair_reg.diagnostics import held_back, joined, notify
+from cifair_reg.diagnostics import held_back, joined, listing, notify
 
 from ._adjustment import MAX_SETS, AdjustmentMapping, adjustment_sets
-from ._cloc import Arcs, SkeletonSearch, known_arrows, lost_edges, orient, published_arcs, sound_arcs
+from ._cloc import Arcs, SkeletonSearch, check_pairs, known_arrows, lost_edges, orient, published_arcs, sound_arcs
 from ._clusters import (
     Clusters,
     ClusterSpec,
@@ -34,10 +34,11 @@ from ._clusters import (
 from ._cpdag import ClusterCPDAG, Triple, check_method
 from ._features import Column, merge_copies, moments_of
 from ._independence import BLOCK_TESTS, CAUSAL_LEARN_TESTS, BlockTest, Test, causal_learn_test, perfect_test
-from ._knowledge import EdgeConstraints, Knowledge, constraints_of
+from ._knowledge import EdgeConstraints, Knowledge, constraints_of, focused_on
 from ._missed import with_missed_causes
 
 MAX_TESTS = 1_000_000
+_MAX_TESTS_FOR_DRAWING = 50_000  # the limit where knowledge fixes the adjustment set, and the graph is only drawn
 _MAX_SPARSE_DEGREE = 3  # up to this mean degree no graph is dense: a small one can have most edges and still be simple
 _MAX_COLUMN_TESTS = 100_000  # the cluster graph is valid without this step, which therefore must not hold up the work
 
@@ -95,6 +96,7 @@ def discover(
         )
     original = partition(frame.columns, clusters)
     constraints = constraints_of(knowledge, original)
+    check_pairs(len(original), constraints, max_tests)
 
     columns = {name: Column(frame[name]) for name in frame.columns}
     moments = moments_of(columns, original, len(frame), nonlinear=test == "nonlinear")
@@ -126,7 +128,13 @@ def discover(
         allowed = (part for part in others if (part, name) not in constraints.forbidden)
         return tuple(column for part in allowed for column in original[part] if column not in merger.copies)
 
-    return dataclasses.replace(cpdag, merged=copied, guests={name: guests_of(name) for name in copied})
+    guests = {name: guests_of(name) for name in copied}
+    return dataclasses.replace(cpdag, merged=copied, guests=guests, earlier=_earlier(constraints, original, method))
+
+
+def _earlier(constraints: EdgeConstraints, clusters: Clusters, method: str) -> Clusters:
+    """The columns that each cluster is adjusted for without a test. The published method has none."""
+    return constraints.earlier_columns(clusters) if method == "sound" else {}
 
 
 def _testable_frame(data: Frame, clusters: ClusterSpec | None, needed: Sequence[str] = ()) -> pd.DataFrame:
@@ -167,7 +175,8 @@ def cpdag_of(
     column_search = ColumnSearch(found, functools.partial(perfect_test, dag)) if within_clusters else None
     constraints = constraints_of(knowledge, found)
     cpdag = _run_cloc(found, perfect_test(dag, found), 0.5, constraints, method, MAX_TESTS, column_search)
-    return dataclasses.replace(cpdag, inferred=frozenset(), dense=False)  # perfect tests leave no doubt
+    # Perfect tests leave no doubt.
+    return dataclasses.replace(cpdag, inferred=frozenset(), dense=False, earlier=_earlier(constraints, found, method))
 
 
 def _run_cloc(
@@ -191,9 +200,11 @@ def _run_cloc(
         search.graph.add_edges_from(lost)
     if disputed:
         notify("conflicting-arrows", edges=sorted({joined(ordered(edge), " - ") for edge in disputed}))
+    if constraints.unsearched:
+        notify("earlier-tiers-not-searched", clusters=ordered(constraints.unsearched))
     finest = search
     if column_search is not None and method == "sound":
-        columns = column_search.search(search.graph, arrows, alpha, max_tests)
+        columns = column_search.search(search.graph, arrows, constraints.unsearched, alpha, max_tests)
         if columns:
             finest = columns
             arrows = column_search.more_arrows(columns, search.graph, arrows, arcs.kinds, disputed)
@@ -233,9 +244,12 @@ def identify(
     Where the published method finds a set `Unidentifiable`, the marked clusters are split into single columns and the
     graph is learned again. The default method never needs that.
 
+    The edges among more than 12 clusters that `knowledge` puts before the sensitive one are not searched. Where the
+    knowledge alone fixes the adjustment set, the graph is learned only if that is quick.
+
     Args:
         check_causes: on a table, also look for causes of the sensitive and admissible clusters that the independence
-            tests miss, such as a U-shape, with boosted trees on held-out rows. "paper" never does this.
+            tests miss: a U-shape, a column with hundreds of levels, or many weak causes. "paper" never does this.
         ids: a person's id for each row, if people have several. That check then holds out whole people.
 
     Examples:
@@ -252,15 +266,18 @@ def identify(
     if not isinstance(source, nx.DiGraph):
         source = _testable_frame(source, clusters, [*as_names(sensitive), *as_names(admissible)])
     found = partition(source.nodes if isinstance(source, nx.DiGraph) else source.columns, clusters)
+    knowledge = focused_on(intervened, knowledge) if method == "sound" else knowledge
     refined = False
     while True:
         shared: dict[str, Any] = {"method": method, "knowledge": knowledge, "within_clusters": within_clusters}
         if isinstance(source, nx.DiGraph):
             cpdag = cpdag_of(source, found, allow_cycles=refined, **shared)
         else:
-            cpdag = discover(source, found, alpha=alpha, test=test, max_tests=max_tests, **shared)
+            constraints = constraints_of(knowledge, found)
+            learn = functools.partial(discover, source, found, alpha=alpha, test=test, **shared)
+            cpdag = _learned_or_known(learn, found, intervened, constraints, method, max_tests)
             if check_causes and method == "sound":
-                return _add_missed_causes(source, cpdag, intervened, constraints_of(knowledge, found), max_sets, ids)
+                return _add_missed_causes(source, cpdag, intervened, constraints, max_sets, ids)
         try:
             return cpdag, adjustment_sets(cpdag, sensitive, admissible, max_sets=max_sets)
         except Unidentifiable:
@@ -278,6 +295,35 @@ def identify(
             refined = True
 
 
+def _learned_or_known(
+    learn: Callable[..., ClusterCPDAG],
+    clusters: Clusters,
+    intervened: list[str],
+    constraints: EdgeConstraints,
+    method: str,
+    max_tests: int,
+) -> ClusterCPDAG:
+    """The graph from `learn`, or the known edges alone if those fix the adjustment set and learning would be slow."""
+    if method != "sound":
+        constraints = constraints._replace(presumed=frozenset())
+    undecided = {name: causes for name in intervened if (causes := constraints.open_causes(name, clusters))}
+    if not undecided:  # the graph is only a picture, and must not hold up the work
+        max_tests = min(max_tests, 0 if constraints.unsearched else _MAX_TESTS_FOR_DRAWING)
+    try:
+        return learn(max_tests=max_tests)
+    except LimitExceeded as error:
+        if undecided and not constraints.forbidden:
+            raise
+        for effect, causes in undecided.items():
+            raise LimitExceeded(
+                f"{error} No search is needed once the knowledge says whether these come before {effect!r} or after "
+                f"it: {listing(causes)}."
+            ) from None
+    notify("dense-graph-not-shown")
+    arrows = constraints.required | {edge for edge in constraints.presumed if edge[1] in intervened}
+    return ClusterCPDAG(clusters, arrows, method=method, earlier=constraints.earlier_columns(clusters))
+
+
 def _add_missed_causes(
     frame: Any, cpdag: ClusterCPDAG, names: list[str], constraints: EdgeConstraints, max_sets: int, ids: Any
 ) -> tuple[ClusterCPDAG, list[AdjustmentMapping]]:
@@ -290,9 +336,9 @@ def _add_missed_causes(
     def sets_of(graph: ClusterCPDAG) -> list[AdjustmentMapping]:
         if graph is cpdag:
             return listed
-        added_edges = len(graph.undirected - cpdag.undirected)  # each can double the sets
+        doublings = len(graph.undirected - cpdag.undirected) + len(graph.guests.items() - cpdag.guests.items())
         with held_back():  # listing the first sets gave every notice
-            return adjustment_sets(graph, names[0], names[1:], max_sets=max_sets * 2**added_edges)
+            return adjustment_sets(graph, names[0], names[1:], max_sets=max_sets * 2**doublings)
 
     graph = with_missed_causes(frame, cpdag, names, sets_of, constraints, ids)
     return graph, sets_of(graph)
@@ -336,7 +382,9 @@ class ColumnSearch:
         self._owner = cluster_by_column(clusters)
         self._n_clusters = len(clusters)
 
-    def search(self, skeleton: nx.Graph, arrows: set[Edge], alpha: float, max_tests: int) -> SkeletonSearch | None:
+    def search(
+        self, skeleton: nx.Graph, arrows: set[Edge], unsearched: frozenset[str], alpha: float, max_tests: int
+    ) -> SkeletonSearch | None:
         """Finds the skeleton over the pieces. None if no cluster is taken apart, or the search needs too many tests."""
         pieces, owner = self._pieces, self._owner
         max_tests = min(max_tests, _MAX_COLUMN_TESTS)
@@ -347,10 +395,10 @@ class ColumnSearch:
             for a, b in itertools.permutations(pieces, 2)
             if owner[a] != owner[b] and (not skeleton.has_edge(owner[a], owner[b]) or (owner[b], owner[a]) in arrows)
         )
+        earliest = frozenset(piece for piece in pieces if owner[piece] in unsearched)
+        constraints = EdgeConstraints(frozenset(), forbidden, unsearched=earliest)
         try:
-            return SkeletonSearch(
-                pieces, self._test_of(pieces), alpha, EdgeConstraints(frozenset(), forbidden), max_tests
-            )
+            return SkeletonSearch(pieces, self._test_of(pieces), alpha, constraints, max_tests)
         except LimitExceeded:
             return None
 

@@ -40,7 +40,9 @@ def draw(cpdag: ClusterCPDAG, sensitive: str | None = None, admissible: Sequence
     roles = dict.fromkeys(cpdag.clusters, "other")
     focus = None if sensitive is None else node_of(cpdag, sensitive)
     if focus is not None:
-        roles |= dict.fromkeys(cpdag.siblings(focus), "possible parent") | dict.fromkeys(cpdag.parents(focus), "parent")
+        untested = {*cpdag.earlier.get(focus, ()), *cpdag.guests.get(focus, ())}
+        possible = [*cpdag.siblings(focus), *(name for name in roles if untested.intersection(cpdag.clusters[name]))]
+        roles |= dict.fromkeys(possible, "possible parent") | dict.fromkeys(cpdag.parents(focus), "parent")
         roles[focus] = "sensitive"
     roles |= dict.fromkeys((node_of(cpdag, name) for name in as_names(admissible)), "admissible")
 

@@ -22,7 +22,7 @@ from cifair_reg.diagnostics import notify
 from ._clusters import Clusters, ordered
 
 _MIN_LEVEL_ROWS = 5  # a rarer level gets no feature
-_MAX_LEVELS = 50  # only the commonest levels of a column get a feature
+MAX_LEVELS = 50  # only the commonest levels of a column get a feature
 _MAX_INTERACTIONS = 36  # a cluster with more combinations of levels, or pairs of numbers, gets no features for them
 _ROWS_PER_JOINT_LEVEL = 100  # the rows that a table needs for each combination of levels
 _N_COSINES = 5  # basis functions for each numeric column in the nonlinear test
@@ -115,9 +115,9 @@ def _level_codes(series: pd.Series) -> np.ndarray:
     """
     codes = pd.factorize(series, use_na_sentinel=False)[0]
     counts = np.bincount(codes)
-    cut = np.sort(counts)[-_MAX_LEVELS - 1] if len(counts) > _MAX_LEVELS else 0
+    cut = np.sort(counts)[-MAX_LEVELS - 1] if len(counts) > MAX_LEVELS else 0
     kept = counts >= (max(_MIN_LEVEL_ROWS, cut + 1) if len(counts) > 2 else 1)
-    if len(counts) > _MAX_LEVELS and counts[~kept].sum() > len(codes) / 2:
+    if len(counts) > MAX_LEVELS and counts[~kept].sum() > len(codes) / 2:
         notify("too-many-levels-to-test", column=series.name, levels=len(counts), rows=len(codes), kept=kept.sum())
     return np.where(kept, kept.cumsum() - 1, -1).astype(np.int16)[codes]
 
@@ -134,7 +134,7 @@ def _interactions(columns: list[Column], n_rows: int) -> list[FeatureFunction]:
     if len(discrete) > 1:
         joint = np.zeros(n_rows, dtype=np.int64)
         for codes in discrete:
-            joint = pd.factorize(joint * (_MAX_LEVELS + 2) + codes + 1)[0]
+            joint = pd.factorize(joint * (MAX_LEVELS + 2) + codes + 1)[0]
         counts = np.bincount(joint)
         if len(counts) <= min(_MAX_INTERACTIONS, n_rows // _ROWS_PER_JOINT_LEVEL):
             common = np.flatnonzero(counts >= _MIN_LEVEL_ROWS)
@@ -233,7 +233,7 @@ def merge_copies(moments: Moments, clusters: Clusters) -> Merger:
     }
     # With few rows, columns span each other by chance, and only a pair of clusters can be judged.
     enough_rows = 2 * sum(map(len, positions.values())) < moments.n_rows
-    candidates = [list(clusters)] if enough_rows else [list(pair) for pair in itertools.combinations(clusters, 2)]
+    candidates = [list(clusters)] if enough_rows else _close_pairs(moments, positions)
     links = nx.Graph()
     copies = set()
     for names in candidates:
@@ -249,6 +249,14 @@ def merge_copies(moments: Moments, clusters: Clusters) -> Merger:
         tied = [column for name in component for column in clusters[name] if column in copies]
         notify("clusters-merged", clusters=component, kept=kept, columns=tied)
     return Merger(merged, frozenset(copies))
+
+
+def _close_pairs(moments: Moments, positions: dict[str, np.ndarray]) -> list[list[str]]:
+    """The pairs of clusters whose squared canonical correlations sum to nearly 1 or more, as they do for a copy."""
+    gram, places = moments.whitened(positions)
+    membership = np.repeat(np.eye(len(places)), [len(one) for one in places.values()], axis=0)
+    names = list(places)
+    return [[names[i], names[j]] for i, j in np.argwhere(np.triu(membership.T @ gram**2 @ membership, 1) > 0.99)]
 
 
 def _determined(moments: Moments, clusters: Clusters, positions: dict[str, np.ndarray]) -> dict[str, list[str]]:

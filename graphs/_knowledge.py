@@ -14,6 +14,8 @@ from cifair_reg.diagnostics import joined
 
 from ._clusters import Clusters, Edge, ordered, owners_of, refuse_cycle
 
+_MAX_SEARCHED_EARLIER = 12  # k related clusters take up to k**2 * 2**k / 8 tests, which doubles with each one more
+
 
 @dataclass(frozen=True, kw_only=True)
 class Knowledge:
@@ -22,6 +24,7 @@ class Knowledge:
     Attributes:
         exogenous: nothing outside their cluster causes these.
         tiers: groups in causal order; nothing causes a member of an earlier tier. Others are unconstrained.
+            A sensitive or admissible cluster is adjusted for all earlier tiers, but for `forbidden` causes.
         required: (cause, effect) edges that exist.
         forbidden: (cause, effect) edges that do not. The reverse edge stays possible.
     """
@@ -40,11 +43,43 @@ class Knowledge:
                 raise ValueError(f"Expected each required or forbidden edge as (cause, effect), but got {edge}.")
 
 
+@dataclass(frozen=True, kw_only=True)
+class _Focused(Knowledge):
+    """Knowledge for a search that need only find the parents of the `intervened` clusters, the sensitive one first."""
+
+    intervened: Sequence[str]
+
+
+def focused_on(intervened: Sequence[str], knowledge: Knowledge | None) -> Knowledge | None:
+    return _Focused(**vars(knowledge), intervened=intervened) if isinstance(knowledge, Knowledge) else knowledge
+
+
 class EdgeConstraints(NamedTuple):
-    """`Knowledge` as the (cause, effect) edges between clusters that must exist, and those that must not."""
+    """`Knowledge` as (cause, effect) edges between clusters.
+
+    Attributes:
+        required, forbidden: the edges that must exist, and those that must not.
+        presumed: the edges from an earlier tier to a later one that are not forbidden. They are adjusted for whether
+            or not a test finds them: an earlier cluster is never an effect, so adjusting for it adds no bias.
+        unsearched: many clusters that come before the intervened ones. The edges among them are not looked for.
+    """
 
     required: frozenset[Edge]
     forbidden: frozenset[Edge]
+    presumed: frozenset[Edge] = frozenset()
+    unsearched: frozenset[str] = frozenset()
+
+    def open_causes(self, effect: str, clusters: Clusters) -> list[str]:
+        """The clusters for which only a test can tell whether `effect` must be adjusted for them."""
+        decided = (self.required, self.forbidden, self.presumed)
+        return [name for name in clusters if name != effect and not any((name, effect) in edges for edges in decided)]
+
+    def earlier_columns(self, clusters: Clusters) -> Clusters:
+        """The columns of each cluster's `presumed` causes, for the clusters that have any."""
+        return {
+            effect: tuple(column for name in clusters if (name, effect) in self.presumed for column in clusters[name])
+            for effect in ordered({effect for _, effect in self.presumed})
+        }
 
     def renamed(self, names: dict[str, str]) -> EdgeConstraints:
         """The constraints between merged clusters. Copies are one variable, so what is known of one holds for all."""
@@ -52,7 +87,9 @@ class EdgeConstraints(NamedTuple):
         def mapped(edges: frozenset[Edge]) -> frozenset[Edge]:
             return frozenset((names[a], names[b]) for a, b in edges if names[a] != names[b])
 
-        return _checked(EdgeConstraints(mapped(self.required), mapped(self.forbidden)), [])
+        unsearched = self.unsearched - {kept for name, kept in names.items() if name not in self.unsearched}
+        merged = EdgeConstraints(mapped(self.required), mapped(self.forbidden), mapped(self.presumed))
+        return _checked(merged._replace(unsearched=unsearched & set(names.values())), [])
 
 
 def constraints_of(knowledge: Knowledge | None, clusters: Clusters) -> EdgeConstraints:
@@ -93,8 +130,17 @@ def constraints_of(knowledge: Knowledge | None, clusters: Clusters) -> EdgeConst
     if twice:
         raise ValueError(f"The knowledge forms a cycle: {twice[0]!r} is in two tiers. Keep it in one.")
     forbidden |= {(late, early) for early, late in order}
-    between = (frozenset((a, b) for a, b in edges if a != b) for edges in (required, forbidden))
-    return _checked(EdgeConstraints(*between), order)
+    must, must_not = (frozenset((a, b) for a, b in edges if a != b) for edges in (required, forbidden))
+    earliest = _before_all(knowledge.intervened, tiers) if isinstance(knowledge, _Focused) else frozenset()
+    unsearched = earliest if len(earliest) > _MAX_SEARCHED_EARLIER else frozenset()
+    return _checked(EdgeConstraints(must, must_not, frozenset(order) - must_not, unsearched), order)
+
+
+def _before_all(intervened: Sequence[str], tiers: list[list[str]]) -> frozenset[str]:
+    """The clusters of the tiers before any of `intervened`. Empty if the first of those is in no tier."""
+    if not any(intervened[0] in tier for tier in tiers):
+        return frozenset()
+    return frozenset().union(*itertools.takewhile(set(intervened).isdisjoint, tiers))
 
 
 def _checked(constraints: EdgeConstraints, order: list[Edge]) -> EdgeConstraints:

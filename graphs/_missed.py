@@ -1,4 +1,4 @@
-"""Causes of the intervened clusters that no correlation shows: a U-shape, a band, a product, an exclusive or.
+"""Causes of the intervened clusters that the independence tests miss, such as a U-shape, a product or many weak ones.
 
 Given its parents, a cluster is independent of every cluster that it does not cause. This module tries to refute that
 independence on held-out rows, with a generalised covariance test. For a 0/1 target T made from the cluster, and parents
@@ -8,6 +8,9 @@ then by boosted trees. It then tests whether
     mean((T - E[T | P]) * (f - E[f | P])) > 0.
 
 Since f is residualised too, an imperfect model of the parents' effect is not taken for a new cause.
+
+Two kinds of dependence are spread too thinly to be learned from half of the rows. They get score tests of the logistic
+model of T given P, on one row of each person: a column with hundreds of levels, and many weak causes together.
 """
 
 from __future__ import annotations
@@ -21,22 +24,26 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
-from cifair_reg.columns import assign_folds, subsample
+from cifair_reg.columns import assign_folds, subsample, whitener
 from cifair_reg.diagnostics import notify
 
 from ._adjustment import AdjustmentMapping
 from ._clusters import Clusters, cluster_by_column, ordered
 from ._cpdag import ClusterCPDAG, arrows_of, columns_of, node_of
-from ._features import Column
+from ._features import MAX_LEVELS, Column
 from ._knowledge import EdgeConstraints
 
 _MIN_ROWS = 400  # a smaller table is not checked
 _MAX_ROWS = 16_000  # a larger table is sampled
 _Z_ANY_CAUSE = 4.0  # the held-out z-score that shows that some cause was missed
 _Z_FURTHER_CAUSE = 3.0  # the z-score of permutation importance that names a cluster besides the most important one
+_Z_LEVELS = 3.5  # the z-score that shows that a column's levels differ; its upper tail is heavier than a normal's
+_JOINT_ALPHA = 0.01  # the level of the joint test, shared among a cluster's 0/1 targets
+_MIN_EXPECTED_ROWS = 5  # of the rarer class, in a level that joins the joint test (Cochran's rule)
 _MAX_DISCRETE_VALUES = 20  # a numeric column with more values is predicted as three ranges
 _MIN_CLASS_ROWS = 20  # the training rows that a 0/1 target needs of each value
 _VARIANCE_OFFSET = 10.0  # added to a z-score's variance, so that a shape that rests on a few rows does not win
+_LEVELS_VARIANCE_OFFSET = 0.5  # likewise for the levels' z-score, where few pairs of rows share a level
 _MAX_TARGETS = 6  # 0/1 targets predicted for one cluster
 _MAX_CHECKS = 4  # conditioning sets of each kind in one round
 _MAX_FOUND = 5  # causes added to one cluster
@@ -52,6 +59,8 @@ def with_missed_causes(
 ) -> ClusterCPDAG:
     """Adds an edge for each missed cause that knowledge allows. The edge is undirected, unless knowledge directs it.
 
+    Clusters that matter only jointly become `guests`. An edge for each would double the sets for each.
+
     Args:
         intervened: the names of the sensitive and admissible clusters.
         sets_of: lists a graph's adjustment sets, which change with each added edge.
@@ -66,7 +75,7 @@ def with_missed_causes(
         allowed = {other for other in cpdag.clusters if (other, name) not in constraints.forbidden}
         found: list[str] = []
         while len(found) < _MAX_FOUND:
-            checks = _checks(cpdag, node, [one[effect] for one in sets_of(cpdag)], allowed, found)
+            checks = _checks(cpdag, name, [one[effect] for one in sets_of(cpdag)], allowed, found)
             each = (sample.causes(effect, *check) for check in checks)
             new = next(filter(None, each), [])[: _MAX_FOUND - len(found)]
             if not new:
@@ -77,26 +86,33 @@ def with_missed_causes(
             cpdag = dataclasses.replace(cpdag, directed=cpdag.directed | arrows, undirected=lines)  # type: ignore[arg-type]
         if found:
             notify("possible-cause-added", effect=effect, causes=found)
+        checks = _checks(cpdag, name, [one[effect] for one in sets_of(cpdag)], allowed, found)
+        weak = ordered({other for check in checks for other in sample.joint_causes(effect, *check)})
+        if weak:
+            notify("weak-causes-added", effect=effect, causes=weak)
+            guests = (*cpdag.guests.get(name, ()), *(column for other in weak for column in cpdag.clusters[other]))
+            cpdag = dataclasses.replace(cpdag, guests=cpdag.guests | {name: guests})
     return cpdag
 
 
 def _checks(
-    cpdag: ClusterCPDAG, node: str, listed: list[tuple[str, ...]], allowed: set[str], found: list[str]
+    cpdag: ClusterCPDAG, name: str, listed: list[tuple[str, ...]], allowed: set[str], found: list[str]
 ) -> Iterator[tuple[list[set[str]], set[str]]]:
     """Yields the independences to test, each as (conditioning sets, candidate clusters).
 
-    The graph calls the candidates independent of `node` given at least one of the conditioning sets. A missed cause
+    The graph calls the candidates independent of `name` given at least one of the conditioning sets. A missed cause
     shows under any set that calls it independent, so a set that would test no new candidate is passed over.
 
     Args:
-        listed: the columns that each adjustment set gives `node` as its parents.
-        allowed: the clusters that knowledge allows to cause `node`.
+        listed: the columns that each adjustment set gives `name` as its parents.
+        allowed: the clusters that knowledge allows to cause `name`.
         found: the missed causes that have been added so far.
     """
+    node = node_of(cpdag, name)
     arrows = arrows_of(cpdag)
     either = cpdag.to_networkx()  # an undirected edge points both ways
-    neighbours = set(nx.all_neighbors(either, node))
     owner = cluster_by_column(cpdag.clusters)
+    neighbours = {*nx.all_neighbors(either, node), *(owner[column] for column in cpdag.earlier.get(name, ()))} - {node}
     untested = allowed - neighbours - nx.descendants(arrows, node) - {node}
     listed_clusters = ({owner[column] for column in columns} - {node} for columns in listed)
     parent_sets = [parents for parents in listed_clusters if parents >= set(found)]
@@ -141,9 +157,10 @@ class _HoldoutSample:
         self._person_ids = person_ids[chosen]
         self._column = functools.cache(lambda name: Column(sample[name]))
         self._held_out = assign_folds(self._person_ids, 2) == 1
+        self._first_rows = np.unique(self._person_ids, return_index=True)[1]
 
-    def _matrix(self, names: Iterable[str]) -> np.ndarray:
-        columns = map(self._column, names)
+    def _features(self, clusters: Iterable[str]) -> np.ndarray:
+        columns = (self._column(column) for name in clusters for column in self._clusters[name])
         parts = [part(slice(None)) for one in columns for part in (one.main_features(), *one.extra_features(False))]
         return np.column_stack([np.empty((len(self._frame), 0)), *parts])
 
@@ -172,16 +189,46 @@ class _HoldoutSample:
         """The `candidates` that predict the columns `effect` given each of the `conditions`, strongest first."""
         found = ordered(candidates)
         for given in conditions:
-            found = found and self._predictors(effect, ordered(given), ordered(found))
+            check = effect, ordered(given), ordered(found)
+            found = found and (self._with_unlike_levels(*check) or self._predictors(*check))
         return found
+
+    def joint_causes(self, effect: Sequence[str], conditions: list[set[str]], candidates: set[str]) -> set[str]:
+        """All the `candidates` if together they predict the columns `effect` given each of `conditions`, else none."""
+        others = self._features(ordered(candidates))[self._first_rows]
+        for parents in conditions:
+            given = self._features(ordered(parents))[self._first_rows]
+            p_values = [_joint_p_value(others, given, *fit) for fit in self._logistic_fits(effect, given)]
+            if min(p_values, default=1) * max(len(p_values), 1) > _JOINT_ALPHA:
+                return set()
+        return candidates
+
+    def _with_unlike_levels(self, effect: Sequence[str], parents: list[str], others: list[str]) -> list[str]:
+        """Those of `others` with a column of more levels than get features, whose levels differ in `effect`."""
+        columns = (
+            (name, pd.factorize(self._frame[column].iloc[self._first_rows], use_na_sentinel=False)[0])
+            for name in others
+            for column in self._clusters[name]
+            if self._column(column).codes is not None
+        )
+        wide = [(name, codes) for name, codes in columns if codes.max() >= MAX_LEVELS]
+        fits = list(self._logistic_fits(effect, self._features(parents)[self._first_rows])) if wide else []
+        return ordered({name for name, codes in wide for fit in fits if _levels_z_score(codes, *fit) > _Z_LEVELS})
+
+    def _logistic_fits(self, effect: Sequence[str], given: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For each target, its residuals and variances given these features, on one row of each person."""
+        for target in (one[self._first_rows] for one in self._targets(effect)):
+            if min(target.sum(), (1 - target).sum()) >= _MIN_CLASS_ROWS:
+                probability = _predicted(given, target, np.full(len(target), True), is_binary=True)
+                yield target - probability, probability * (1 - probability)
 
     def _predictors(self, effect: Sequence[str], parents: list[str], others: list[str]) -> list[str]:
         """The clusters among `others` that help to predict the columns `effect` beyond `parents`, strongest first.
 
         If the trees find a dependence, permutation importance on the held-out rows says which clusters carry it.
         """
-        given = self._matrix(column for name in parents for column in self._clusters[name])
-        blocks = [self._matrix(self._clusters[name]) for name in others]
+        given = self._features(parents)
+        blocks = [self._features([name]) for name in others]
         everything = np.column_stack([*blocks, given])
         test = self._held_out
         if everything.shape[1] == given.shape[1] or test.sum() < _MIN_ROWS / 4:
@@ -227,6 +274,37 @@ class _HoldoutSample:
         """The z-score of the held-out rows' mean, with a standard error that is clustered by person."""
         sums = np.bincount(self._person_ids[self._held_out], terms - terms.mean())
         return float(terms.sum() / np.sqrt(np.square(sums).sum() + 1e-12))
+
+
+def _joint_p_value(others: np.ndarray, given: np.ndarray, residual: np.ndarray, variance: np.ndarray) -> float:
+    """Rao's score test that the features `others` all have slope 0 in a logistic regression that has `given`.
+
+    With X the part of `others` that `given` does not explain, U = X' residual and I = X' diag(variance) X, the
+    statistic U' I^-1 U is chi-squared with the rank of I as its degrees of freedom.
+    """
+    from scipy.special import chdtrc
+
+    # A rare level, or a long tail, beside a rare group would be far from chi-squared.
+    others = _centred_ranks(others[:, variance @ (others != np.median(others, axis=0)) >= _MIN_EXPECTED_ROWS])
+    known = np.column_stack([np.ones(len(given)), given])
+    weighted = known.T * variance
+    others = others - known @ np.linalg.pinv(weighted @ known, hermitian=True) @ (weighted @ others)
+    scores = residual @ others @ whitener((others.T * variance) @ others, tolerance=1e-3)
+    return float(chdtrc(len(scores), scores @ scores)) if len(scores) else 1.0
+
+
+def _levels_z_score(codes: np.ndarray, residual: np.ndarray, variance: np.ndarray) -> float:
+    """The z-score of the correlation between the residuals of two rows that share a level.
+
+    It sums residual_i * residual_j over such pairs, divided by the level's rows, so that a level of any size counts
+    and no large one decides.
+    """
+    sums, squares, spreads, spread_squares = (
+        np.bincount(codes, one) for one in (residual, residual**2, variance, variance**2)
+    )
+    counts = np.bincount(codes)
+    null_variance = 2 * ((spreads**2 - spread_squares) / counts**2).sum()
+    return float(((sums**2 - squares) / counts).sum() / np.sqrt(null_variance + _LEVELS_VARIANCE_OFFSET))
 
 
 def _centred_ranks(features: np.ndarray) -> np.ndarray:

@@ -76,17 +76,23 @@ _COLUMNS = {
         its number of copies.""",
 }
 _GRAPHS = {
-    "too-many-levels-to-test": """Column {column!r} has {levels} levels in {rows} rows, like an identifier or free text.
-        Discovery sees only its {kept} commonest. Drop it, or merge its levels.""",
+    "too-many-levels-to-test": """Column {column!r} has {levels} levels in {rows} rows, and the independence tests tell
+        only its {kept} commonest apart. If it causes the groups, say so with `Knowledge(required=...)`. If it is an
+        identifier or free text, drop it.""",
     "clusters-merged": """Clusters {clusters:all} were merged into {kept!r}, because they hold copies or exact
         combinations of one another ({columns:all}). Drop the redundant columns to keep the clusters apart.""",
     "clusters-split": "A parent set was unidentifiable, so clusters {clusters:all} were split into their columns.",
     "cluster-cycle": """The clusters {clusters:all} lie on a cycle, so its edges are left undirected. Split one to break
         it.""",
     "nested-columns-untested": "Left out {columns:all}: lists or records cannot be tested.",
-    "possible-cause-added": """The independence tests saw no link, but a flexible model predicts {effect:all} from
-        {causes:all} on held-out rows. The adjustment sets now cover that as a possible cause. If it is none, say so
-        with `Knowledge(forbidden=...)`.""",
+    "possible-cause-added": """The independence tests saw no link, but a closer check predicts {effect:all} from
+        {causes:all}. The adjustment sets now cover that as a possible cause. If it is none, say so with
+        `Knowledge(forbidden=...)`.""",
+    "weak-causes-added": """The independence tests linked none of {causes:list} to {effect:all}, but a joint test does.
+        Each adjustment set is now also tried with all of them as possible causes. Say which come first with
+        `Knowledge(tiers=...)`, or that nothing does with `Knowledge(exogenous=...)`.""",
+    "earlier-tiers-not-searched": """The graph shows no edges among {clusters:list}. Your tiers put them before the
+        groups, so the adjustment sets do not depend on those edges.""",
     "cause-inferred": """The data alone says that {causes:all} {verb} {columns:all}, so every set adjusts for that. If
         it is really an effect, this hides unfairness. If nothing causes the sensitive columns, say so with
         `Knowledge(exogenous={columns!r})`.""",
@@ -98,8 +104,8 @@ _GRAPHS = {
         settles it.""",
 }
 _KNOWLEDGE = {
-    "dense-graph-not-shown": """The graph is too dense to learn quickly and is shown without edges. Your knowledge fixes
-        the adjustment set.""",
+    "dense-graph-not-shown": """The graph is too dense or too wide to learn quickly, and shows only the edges that your
+        knowledge gives. That knowledge fixes the adjustment set.""",
     "columns-not-in-graph": """The graph does not mention {columns:list}, taken therefore not to cause the sensitive or
         admissible columns. To learn the rest from data, give the edges as `Knowledge(required=...)`.""",
     "admissible-first-overrides": """The knowledge has {cause} cause {effect}. `admissible_first=True` wins, so that

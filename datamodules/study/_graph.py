@@ -22,7 +22,6 @@ GraphSource: TypeAlias = graphs.ClusterCPDAG | nx.DiGraph | str | os.PathLike
 Sets = list[dict[tuple[str, ...], tuple[str, ...]]]
 Identified = tuple[graphs.ClusterCPDAG, Sets]
 
-_MAX_TESTS_FOR_DRAWING = 50_000  # the limit where knowledge fixes the adjustment set, and the graph is only drawn
 _MAX_POOLED_SETS = 1024  # in place of the default limit: a pooled set needs no separate propensity model
 
 
@@ -56,13 +55,11 @@ def _as_spelled(knowledge: graphs.Knowledge | None, roles: Roles) -> graphs.Know
 
 def is_exogenous(roles: Roles, knowledge: graphs.Knowledge | None) -> bool:
     """Whether the knowledge rules out every cause of the sensitive cluster."""
-    return knowledge is not None and _have_no_causes([roles.sensitive_cluster], roles, _as_spelled(knowledge, roles))
-
-
-def _have_no_causes(names: list[str], roles: Roles, knowledge: graphs.Knowledge) -> bool:
-    clusters = _all_clusters(roles)
-    forbidden = graphs.constraints_of(knowledge, clusters).forbidden
-    return all((other, name) in forbidden for name in names for other in clusters if other != name)
+    if knowledge is None:
+        return False
+    clusters, sensitive = _all_clusters(roles), roles.sensitive_cluster
+    forbidden = graphs.constraints_of(_as_spelled(knowledge, roles), clusters).forbidden
+    return all((other, sensitive) in forbidden for other in clusters if other != sensitive)
 
 
 def sampled_rows(sensitive: pd.DataFrame, person_ids: np.ndarray | None, seed: int) -> np.ndarray:
@@ -86,18 +83,24 @@ def learned(
     sensitive = roles.sensitive_cluster
     intervened = [sensitive, *roles.admissible_clusters]
     if admissible_first:
-        required, forbidden = graphs.constraints_of(knowledge, clusters)
+        required, forbidden, *_ = graphs.constraints_of(knowledge, clusters)
         later = [name for name in clusters if name not in intervened and (name, sensitive) in forbidden]
         more = itertools.product(later, roles.admissible_clusters)
         knowledge = dataclasses.replace(knowledge, forbidden=[*knowledge.forbidden, *more])
-        graph, sets = _identified(frame, roles, knowledge, [sensitive], options)
+        graph, sets = graphs.identify(frame, roles.clusters, sensitive, knowledge=knowledge, **options)
         for cause, effect in sorted(required, key=str):
             if effect in roles.admissible_clusters and cause not in intervened:
                 notify("admissible-first-overrides", cause=cause, effect=effect)
         return graph, _with_admissible_first(sets, roles)
     if roles.pooled and options["max_sets"] == graphs.MAX_SETS:
         options["max_sets"] = _MAX_POOLED_SETS
-    return _identified(frame, roles, knowledge, intervened, options)
+    try:
+        return graphs.identify(frame, roles.clusters, sensitive, intervened[1:], knowledge=knowledge, **options)
+    except graphs.LimitExceeded as error:
+        if not roles.admissible:
+            raise
+        way_out = "If only the groups and their causes come before the admissible columns: `admissible_first=True`."
+        raise graphs.LimitExceeded(f"{error} {way_out}") from None
 
 
 def _with_admissible_first(sets: Sets, roles: Roles) -> Sets:
@@ -110,28 +113,6 @@ def _with_admissible_first(sets: Sets, roles: Roles) -> Sets:
     return [{columns: causes} for causes in dict.fromkeys(each)]
 
 
-def _identified(
-    frame: pd.DataFrame, roles: Roles, knowledge: graphs.Knowledge, intervened: list[str], options: dict[str, Any]
-) -> Identified:
-    """Runs `graphs.identify` for the `intervened` clusters, of which the sensitive one is first."""
-    sensitive, *admissible = intervened
-    # Where knowledge already rules out every cause, the graph is only a picture, and must not hold up the work.
-    settled = _have_no_causes(intervened, roles, knowledge)
-    if settled:
-        options["max_tests"] = min(options["max_tests"], _MAX_TESTS_FOR_DRAWING)
-    try:
-        return graphs.identify(frame, roles.clusters, sensitive, admissible, knowledge=knowledge, **options)
-    except graphs.LimitExceeded as error:
-        if not settled:
-            if not admissible:
-                raise
-            way_out = "If only the groups and their causes come before the admissible columns: `admissible_first=True`."
-            raise graphs.LimitExceeded(f"{error} {way_out}") from None
-    notify("dense-graph-not-shown")
-    cpdag = graphs.ClusterCPDAG(_all_clusters(roles), method=options["method"])
-    return cpdag, graphs.adjustment_sets(cpdag, sensitive, admissible)
-
-
 def given(source: GraphSource, roles: Roles, max_sets: int, admissible_first: bool) -> Identified:
     """Takes the user's graph, and returns it with its adjustment sets.
 
@@ -139,8 +120,9 @@ def given(source: GraphSource, roles: Roles, max_sets: int, admissible_first: bo
     sensitive and admissible clusters are among those.
     """
     graph = graphs.ClusterCPDAG.load(source) if isinstance(source, (str, os.PathLike)) else source
-    if isinstance(graph, graphs.ClusterCPDAG) and all(columns == (name,) for name, columns in graph.clusters.items()):
-        graph = graph.to_networkx()  # single columns, which the table's clusters then group
+    # The table's clusters group a graph's single columns, unless that would lose causes that have no edge.
+    if isinstance(graph, graphs.ClusterCPDAG) and not (graph.earlier or graph.guests):
+        graph = graph.to_networkx() if all(one == (name,) for name, one in graph.clusters.items()) else graph
     if not isinstance(graph, graphs.ClusterCPDAG):
         graph = _over_clusters(graph, roles)
 

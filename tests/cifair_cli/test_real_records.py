@@ -34,7 +34,7 @@ def test_an_audit_pools_numbers_and_says_where_the_gap_comes_from(folder, capsys
     steps = [line["difference"] for line in found["gap_sources"] if line["part"] == "step"]
     assert found["verdict"] == "met"
     assert found["pooled"]
-    assert found["adjustment_sets_in_words"] == ["group, a0, a1 given cause"]
+    assert found["adjustment_sets_in_words"] == ["group, a0, a1 given cause, free, other"]
     assert abs(steps[0]) > abs(steps[1]) > 0.1
     assert abs(steps[2]) < 0.03
     assert "How much the order of causes matters" in page

@@ -74,7 +74,8 @@ def test_an_admissible_clusters_missed_cause_is_found_and_a_parents_child_is_not
     a = rng.logistic(size=6000) < 3 * z
     frame = pd.DataFrame({"a": a, "z": z, "u": u, "child": z + 0.3 * rng.normal(size=6000)})
     frame["d"] = rng.logistic(size=6000) < a + 2 * np.abs(u) - 2
-    known = graphs.Knowledge(tiers=[["z", "u"], ["child"], ["a"], ["d"]])
+    backwards = [(late, early) for late in ("child", "a", "d") for early in ("z", "u")]
+    known = graphs.Knowledge(forbidden=[*backwards, ("a", "child"), ("d", "child"), ("d", "a")])
     assert graphs.identify(frame, None, "a", ["d"], knowledge=known)[1] == [{("a",): ("z",), ("d",): ("a", "u")}]
 
 
