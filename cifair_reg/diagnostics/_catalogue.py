@@ -308,9 +308,10 @@ CLAUSES = {
     "new-missing-cells": "has missing cells, where it had none when the weights were learned",
     "new-range": "has numbers far outside those that the weights were learned from",
     "imbalance": "weighted, {who} still differs from everyone by {size:whole} points in {columns:list}",
-    "unmatched-levels": """{size:.0%} of the rows are in levels of {column} that are too rare to compare the groups in,
-        or that lack a group""",
-    "inseparable": "{column} is nearly a function of {parents:list}, so it cannot be held fixed apart from them",
+    "unmatched-levels": """{size:.0%} of the rows are in levels of {columns:list} that are too rare to compare the
+        groups in, or that lack a group""",
+    "inseparable": """{columns:list} is nearly a function of {parents:list}, so it cannot be held fixed apart from
+        them""",
     "balance-pooled": """Make such columns admissible too, or drop them. If only the groups and their causes come before
         the admissible columns, say so with `admissible_first=True`.""",
     "balance-strata": """Loosen any `clip=`, bin or merge those columns, or rule out false causes with background

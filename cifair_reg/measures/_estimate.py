@@ -29,7 +29,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..weights import PropensityWeights, clustered_by_row, replaced
+from ..weights import PropensityWeights, clustered_by_row, imbalances_of, replaced
 from ._outcome_model import OutcomeModel, fit_outcome_model, target_weights
 from ._pairs import MIN_EFFECTIVE_ROWS
 
@@ -104,7 +104,7 @@ class Measurement:
     ) -> Measurement:
         """Takes these positions of the weights, and fits an outcome model to their scores if it has the columns."""
         part = clustered_by_row(table, rows).take(rows)
-        if table.covariates is None:
+        if table.set_columns is None:
             return cls(part, None, _inflation(part))
         values, labels = scores.double().numpy(), None if outcomes is None else outcomes.double().numpy()
         key = b"".join(np.asarray(one).tobytes() for one in (values, rows, are_amounts, labels) if one is not None)
@@ -124,7 +124,8 @@ class Measurement:
 
     def take(self, rows: np.ndarray, sets: list[int]) -> Measurement:
         table, model = self.table.take(rows), self.model
-        table = replaced(table, weights=table.weights[:, sets], set_names=[table.set_names[one] for one in sets])
+        names, imbalances = [table.set_names[one] for one in sets], imbalances_of(table)[sets].tolist()
+        table = replaced(table, weights=table.weights[:, sets], set_names=names, imbalance_by_set=imbalances)
         model = model and model._replace(places=model.places[rows], list_of_set=model.list_of_set[sets])
         return dataclasses.replace(self, table=table, model=model)
 
@@ -172,6 +173,7 @@ class Estimator:
         weights = table.weights[:, index].double().numpy()
         self._plain = weights / self._by_cell(weights).clip(1e-300)[self._cells]
         self.weights, self._leverage = self._plain.copy(), np.zeros(len(weights))
+        self._imbalance = 0 if measurement.is_corrected else imbalances_of(table)[index]
         self._people = None
         if table.people is not None and len(table):
             self._people = csr_array((np.ones(len(table)), (table.people.numpy(), np.arange(len(table)))))
@@ -200,7 +202,7 @@ class Estimator:
         everyone = target_weights(self._measurement.table)[rows] * design
         everyone /= everyone.sum()
         predictions = model.predictions[model.places[rows], model.list_of_set[index]][:, list(outputs)].astype(float)
-        knots = np.moveaxis(np.quantile(predictions[:: len(rows) // 2000 + 1, ..., 0], _KNOTS, 0), 0, -1)
+        knots = np.moveaxis(np.quantile(predictions[..., 0], _KNOTS, 0), 0, -1)
         basis = np.concatenate([predictions, np.abs(predictions[..., :1] - knots)], 3).swapaxes(1, 2)
         width, basis = basis[0, 0].size, basis.reshape(len(rows), -1)
         basis -= everyone @ basis
@@ -245,6 +247,7 @@ class Estimator:
             slopes[one.columns, one.cell] = one.projection @ centred[one.rows]
             fitted[one.rows] = one.basis @ slopes[one.columns, one.cell]
             terms[one.rows] -= one.weights * fitted[one.rows]
+        terms *= 1 if is_rate else np.sqrt(sizes / (sizes - 1).clip(1e-6))[cells]  # Bessel's correction
         by_person = self._by_person(terms / (1 - self._leverage))
         covariance = (by_person.T @ by_person).toarray()
 
@@ -263,9 +266,8 @@ class Estimator:
         else:  # with an outcome model, the error of the weights counts only times that of the model
             covariance[np.diag_indices(self._count)] *= self._measurement.inflation
 
-        table, bias = self._measurement.table, np.zeros(self._count)
-        if table.unbalanced and not self._measurement.is_corrected and shares.any():
-            bias += 2 * values[shares != 0].std() * (table.imbalance or 1)  # a rate of one half is off by the imbalance
+        # A rate of one half may be off by the whole imbalance, and other values in proportion to their spread.
+        bias = np.full(self._count, 2 * self._imbalance * values.std() if self._imbalance and len(values) else 0.0)
         means = np.where(sizes > 0, means.clip(values.min(initial=np.inf), values.max(initial=-np.inf)), np.nan)
         return Estimate(means, sizes, covariance, bias)
 

@@ -25,6 +25,7 @@ from ..weights import (
     check_same_index,
     check_table,
     columns_by_set,
+    imbalances_of,
     level_slices,
     reader_of,
     replaced,
@@ -243,15 +244,16 @@ def _estimated_gap(disparity: Disparity, estimand: Estimand, measurement: Measur
     outside_support, who_is_outside = table.uncompared or (0.0, "")
     if outside_support >= _WORTH_A_REMARK:
         remarks.append(who_is_outside)
-    if table.covariates is None and any(columns_by_set(table)):
+    if table.set_columns is None and any(columns_by_set(table)):
         remarks.append(_wording.BY_WEIGHTS_ALONE)
-    is_slight = (table.imbalance or 0) <= MAX_CORRECTABLE
+    # An imbalance is a reason of its own only under a set that has overlap.
+    imbalance = np.delete(imbalances_of(table), [index for *_, index in no_overlap]).max(initial=0)
     return DecisionGap(
         **extremes_of(pairs, len(table.set_names)),
         unmeasured=unmeasured,
         group_names=table.group_names,
         stratum_names=table.stratum_names,
-        unbalanced=None if is_slight and measurement.is_corrected else table.unbalanced,
+        unbalanced=table.unbalanced if imbalance > MAX_CORRECTABLE * measurement.is_corrected else None,
         small=small,
         rows=len(table),
         remarks=tuple(remarks),
@@ -271,9 +273,9 @@ def _in_slices(
     """
     table = measurement.table
     slices = {name: np.flatnonzero(mask) for name, mask in table.slices.items()}
-    if table.covariates is not None:
+    if table.set_columns is not None:
         rows = np.flatnonzero(table.weights.any(1))
-        levels = level_slices(table.covariates.read(rows, table.admissible), table.cells.index.numpy()[rows])
+        levels = level_slices(table.set_columns.read(rows, table.admissible), table.cells.index.numpy()[rows])
         slices |= {name: rows[members] for name, _, members in levels if name not in slices}
     found, estimand = [], estimand._replace(families=len(slices))
     for place, (name, rows) in enumerate(slices.items()):

@@ -38,7 +38,7 @@ from ._predictions import deciding_outputs
 if TYPE_CHECKING:
     from ._budget import Budget
 
-_SKEWED = 1.0  # amounts that are never negative, and have more skewness than this, get intervals that lean upwards
+_SKEWED = 0.1  # a mean of amounts that are never negative gets an interval that leans, if it has more skewness
 _LEAN = 0.75  # of a Poisson count's slope. It was chosen by simulation, for coverage at the least width.
 
 
@@ -196,14 +196,12 @@ class TwoMeans(NamedTuple):
         Poisson count's does: by var / (n mean), from the variance and the mean of all rows.
         """
         two, centred = Paired(*means.paired(cells)), amounts - amounts.mean()
-        correction = two.sizes / (two.sizes - 1).clip(1e-12)  # Bessel's
-        variances = np.where(two.sizes > 1 + 1e-9, two.variances * correction, centred.var())
-        two = two._replace(variances=variances, covariance=two.covariance * np.sqrt(correction.prod(0).clip(max=4)))
-        parts = (variances + 1e-300) / (variances + 1e-300).sum(0)
+        parts = (two.variances + 1e-300) / (two.variances + 1e-300).sum(0)
         freedom = 1 / (parts**2 / (two.sizes - 1).clip(1e-3)).sum(0)
         least = -np.inf if amounts.min() < 0 else 0.0
-        leans = least == 0 and np.mean(centred**3) > _SKEWED * centred.std() ** 3
-        return cls(two, freedom, (_LEAN * centred.var() / amounts.mean() if leans else 0) / two.sizes.clip(1), least)
+        leans = least == 0 and np.mean(centred**3) > _SKEWED * centred.std() ** 3 * np.sqrt(two.sizes)
+        slopes = _LEAN * centred.var() / max(amounts.mean(), 1e-300) / two.sizes.clip(1)
+        return cls(two, freedom, np.where(leans, slopes, 0), least)
 
     def intervals(self, tail: float) -> tuple[Interval, Interval, np.ndarray]:
         """Returns each mean's interval, and their correlation.

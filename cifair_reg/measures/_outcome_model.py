@@ -79,7 +79,7 @@ def fit_outcome_model(
     from scipy.special import ndtri
 
     lists = [tuple(sorted(names, key=str)) for names in columns_by_set(table)]
-    if table.covariates is None or not any(lists):
+    if table.set_columns is None or not any(lists):
         return table, None
     person_ids, cells = None if table.people is None else table.people.numpy(), table.cells.index.numpy()
     has_weight = table.weights.any(1).numpy()
@@ -126,9 +126,9 @@ class _Fitter:
     def __init__(
         self, table: PropensityWeights, rows: np.ndarray, lists: Sequence[tuple[Any, ...]], targets: np.ndarray
     ) -> None:
-        assert table.covariates is not None
+        assert table.set_columns is not None
         names = sorted(set(itertools.chain(*lists)), key=str)
-        self.features = Features(table.covariates.read(rows, names), np.arange(len(rows)))
+        self.features = Features(table.set_columns.read(rows, names), np.arange(len(rows)))
         self.cells, n_groups = table.cells.index.numpy()[rows], table.cells.n_groups
         sizes = np.bincount(self.cells % n_groups, minlength=n_groups)
         large = np.flatnonzero(sizes >= max(MIN_EFFECTIVE_ROWS, np.sort(sizes)[-_MAX_GROUPS:][0]))
@@ -151,10 +151,11 @@ class _Fitter:
         self.matrix -= self.matrix.mean(0)
         self._targets = self._within_cells(targets)
 
-        # Folds go by the rows' values and not their positions, so that their order does not matter.
-        content = self.matrix[:, self._is_linear] @ np.cos(np.arange(self._is_linear.sum()))
-        rank = np.lexsort([np.abs(targets[:, 0]).round(9), *self.features.levels(names).values(), content.round(4)])
-        rank = rank.argsort()
+        # Folds go by the rows' values, so that neither their order nor the scores' sign matters.
+        inputs = self.features.inputs(names).astype(float)
+        content = (inputs @ np.cos(np.arange(inputs.shape[1]))).round(6)
+        keys = [table.weights[rows, 0].numpy(), *self.features.levels(names).values(), self.cells, content]
+        rank = np.lexsort([*(targets * np.sign(np.cos(content + self.cells) @ targets)).round(9).T, *keys]).argsort()
         if table.people is not None:
             rank = pd.factorize(pd.Series(rank).groupby(table.people.numpy()[rows]).transform("min"), sort=True)[0]
         self._fold, self._is_fitted = rank % _FOLDS, rank // _FOLDS % (len(rows) // _MAX_FITTED_ROWS + 1) == 0
@@ -176,12 +177,12 @@ class _Fitter:
     def predicted(self, names: Sequence[Any], by_trees: list[int]) -> np.ndarray:
         """Returns (rows, models, t) out-of-fold predictions. Trees are fitted to the targets at these places."""
         stages = None
-        for fold in np.unique(self._fold):
+        for fold in np.unique(self._fold).tolist():
             held_out, found = self._fold == fold, np.stack(list(self._stages(names, fold, by_trees)), 1)
-            stages = found if stages is None else np.where(held_out[:, None, None, None], found, stages)
+            stages = found if stages is None else np.where(held_out.reshape(-1, 1, 1, 1), found, stages)
         assert stages is not None
         own = stages[np.arange(len(stages)), :, self._model]
-        own = self._within_cells(own.reshape(len(own), -1)).reshape(own.shape).T  # (t, stages, rows)
+        own = self._within_cells(own.reshape(len(own), -1)).reshape(len(own), -1, own.shape[-1]).T  # (t, stages, rows)
         grams, moments = own @ own.swapaxes(1, 2) + np.eye(own.shape[1]), own @ self._targets.T[..., None]
         shrinkage = np.linalg.solve(grams, moments)[..., 0].clip(0, 2)
         return np.einsum("rsmt,ts->rmt", stages, shrinkage.astype(np.float32))

@@ -45,6 +45,7 @@ from ._table import (
     check_table,
     clustered_by_row,
     columns_by_set,
+    imbalances_of,
     replaced,
     sample_of,
     slice_sets,

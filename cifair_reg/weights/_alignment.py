@@ -87,10 +87,10 @@ def frame_of_table(data: Frame, table: PropensityWeights) -> pd.DataFrame:
 def with_columns(table: PropensityWeights, data: Frame | None) -> PropensityWeights:
     """Gives weights that lack them the columns that they adjust for, from any `data` of the rows that were weighed."""
     names = list(dict.fromkeys(name for names in columns_by_set(table) for name in names))
-    if data is None or not names or table.covariates is not None:
+    if data is None or not names or table.set_columns is not None:
         return table
     source = as_source(data)
     check_columns(source, names)
     check_same_rows(source, table)
     source = source[names] if isinstance(source, pd.DataFrame) else source
-    return replaced(table, covariates=Covariates(source, pd.RangeIndex(len(table)), {}))
+    return replaced(table, set_columns=Covariates(source, pd.RangeIndex(len(table)), {}))

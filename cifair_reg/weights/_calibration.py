@@ -37,7 +37,7 @@ class GroupTilt(NamedTuple):
     slopes: np.ndarray
     highest: float
     scale: float
-    rakes: dict[Any, np.ndarray]
+    rakes: dict[Any, np.ndarray] = {}  # noqa: RUF012 (never changed)
 
 
 class Tilt(NamedTuple):

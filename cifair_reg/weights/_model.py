@@ -38,7 +38,7 @@ class _Fit(NamedTuple):
         fingerprint: `Weighing.fingerprint` of the fitted rows.
         weight_scale: the mean of the fitted rows' sample weights, if they had any.
         scalings: the fitted rows' `Scaling` for a loss, and for a budget.
-        unbalanced, imbalance: as in the fitted rows' `PropensityWeights`.
+        unbalanced, imbalance, imbalance_by_set: as in the fitted rows' `PropensityWeights`.
         recodings: by column, a recoding that is applied to other rows before they are weighed.
     """
 
@@ -50,6 +50,7 @@ class _Fit(NamedTuple):
     unbalanced: str | None
     imbalance: float | None
     recodings: Mapping[Any, Recoding]
+    imbalance_by_set: list[float] | None = None
 
 
 # A saved model names these types and their fields, so renaming either needs a new format version.
@@ -215,6 +216,7 @@ class PropensityModel:
             slices=dict.fromkeys(weigher.pooling.slices if weigher.pooling else (), no_rows.bool()),
             unbalanced=fit.unbalanced,
             imbalance=fit.imbalance,
+            imbalance_by_set=fit.imbalance_by_set,
         )
         return CarriedReader(layout, fit.scalings, weigher.grouping.counts.tolist(), fit.fingerprint)
 
@@ -289,6 +291,7 @@ def fitted_table(model: PropensityModel, data: Frame) -> PropensityWeights:
         unbalanced=table.unbalanced,
         imbalance=table.imbalance,
         recodings={},
+        imbalance_by_set=table.imbalance_by_set,
     )
     vars(model).pop("_reader", None)
     return table

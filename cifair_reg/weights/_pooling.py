@@ -94,15 +94,15 @@ class Pooling(NamedTuple):
         self, check: BalanceCheck, group: np.ndarray, weights: np.ndarray, target_weight: np.ndarray
     ) -> list[Diagnostic]:
         """Reports what these (rows, sets) weights fail to balance, each finding with the `size` of the difference."""
-        found = [Diagnostic("inseparable", column=c, parents=p, size=size) for c, p, size in self.inseparable]
+        found = [Diagnostic("inseparable", columns=[c], parents=p, size=size) for c, p, size in self.inseparable]
         for index, shared in enumerate(self.shared):
             if self.shared.index(shared) < index:
                 continue
             given = shared, group, target_weight / weights[:, index].astype(float).clip(1e-300)
             each = check.by_rules(*given, STRICT_LEVEL), None if index else check.by_trees(*given)
-            worst = max(filter(None, each), default=None)
-            if worst:
-                found.append(Diagnostic("imbalance", who="a group", size=worst.size, columns=worst.columns))
+            found += [
+                Diagnostic("imbalance", who="a group", size=c.size, columns=c.columns) for c in filter(None, each)
+            ]
         return found
 
 

@@ -302,23 +302,22 @@ class FactorModel(NamedTuple):
 def factor_imbalances(
     models: dict[Factor, FactorModel], propensities: dict[Factor, np.ndarray], cells: np.ndarray, check: BalanceCheck
 ) -> list[Diagnostic]:
-    """Tests the balance that these propensities give, and reports the largest significant imbalance, if any.
+    """Tests the balance that these propensities give, and reports each factor's largest significant imbalance.
 
     Of the factors that were balanced in the rows that they learned from, only the one with the most parents is tested.
     """
     widest = max(models, key=lambda factor: len(factor[1]))
-    found: list[tuple[Imbalance | None, FactorModel]] = []
+    found = []
     for factor, model in models.items():
         given = factor[1], model.class_of[cells], propensities[factor]
         if factor == widest or not model.is_balanced:
-            found.append((check.by_rules(*given, STRICT_LEVEL / len(models)), model))
-        if factor == widest:
-            found.append((check.by_trees(*given), model))
-    significant = [(one, model) for one, model in found if one is not None]
-    if not significant:
-        return []
-    worst, model = max(significant, key=lambda pair: pair[0].size)
-    return [Diagnostic("imbalance", who=f"[{model.class_names[worst.class_]}]", size=worst.size, columns=worst.columns)]
+            each = (
+                check.by_rules(*given, STRICT_LEVEL / len(models)),
+                check.by_trees(*given) if factor == widest else None,
+            )
+            for size, columns, class_ in filter(None, each):
+                found.append(Diagnostic("imbalance", who=f"[{model.class_names[class_]}]", size=size, columns=columns))
+    return found
 
 
 class ResponseModel(NamedTuple):

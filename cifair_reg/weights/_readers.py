@@ -411,7 +411,8 @@ class CarriedReader(Reader):
             fitted_counts=self._fitted_counts if is_fitted.all() else None,
         )
         if is_unbalanced.sum() > _MAX_UNBALANCED * len(lines):
-            table = replaced(table, unbalanced="transform() found that they do not balance these rows", imbalance=None)
+            words = "transform() found that they do not balance these rows"
+            table = replaced(table, unbalanced=words, imbalance=None, imbalance_by_set=None)
         return table, torch.from_numpy(positions)
 
 

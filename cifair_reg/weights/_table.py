@@ -36,7 +36,7 @@ from ._files import File, load_tensors, save_tensors
 from ._roster import recoded
 from ._sets import AdjustmentSet, Parents, as_parents, causes_in, group_factors, prior_columns
 
-_NOT_SAVED = ("cells", "index", "covariates")  # saved weights hold none of the user's columns
+_NOT_SAVED = ("cells", "index", "set_columns")  # saved weights hold none of the user's columns
 _ROWS_TO_COMPARE_SETS = 20_000
 _SETS_PER_SLICE = 3  # the adjustment sets under which each slice is checked
 _VALUES_PER_PART = 2**19
@@ -69,6 +69,7 @@ class _Fields:
         group_values: each group's value of each sensitive column.
         target_weight: if some rows lack a group, each row's sample weight times its nonresponse weight.
         imbalance: the size of what is `unbalanced`, as a share of a group.
+        imbalance_by_set: that size under each set, where it is known. It is 0 for a set without the columns concerned.
         is_correctable: whether all that is `unbalanced` lies in columns that an outcome model would be fitted to.
         uncompared: the share of the rows that are outside common support, and a sentence that says who they are.
         unreachable: (cells, sets) the share of the rows whose causes practically never occur in the cell.
@@ -94,13 +95,15 @@ class _Fields:
     pooled: bool = False
     unbalanced: str | None = None
     imbalance: float | None = None
+    imbalance_by_set: list[float] | None = None
     is_correctable: bool = False
     uncompared: tuple[float, str] | None = None
     unreachable: Tensor | None = None
     unlearned: list[float] | None = None
     fitted_counts: list[int] | None = None
     index: pd.Index | None = None
-    covariates: Covariates | None = None
+    set_columns: Covariates | None = None
+    prognosis = None  # a released name
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -239,7 +242,7 @@ class PropensityWeights(_Fields):
             **parts,
             cells=self.cells.of_rows(self.cells.codes[chosen], parts["known"]),
             slices={name: mask[chosen] for name, mask in self.slices.items()},
-            covariates=self.covariates and self.covariates._replace(rows=self.covariates.rows[chosen]),
+            set_columns=self.set_columns and self.set_columns._replace(rows=self.set_columns.rows[chosen]),
         )
 
     def effective_sizes(self, rows: Rows | None = None) -> Tensor:
@@ -321,7 +324,7 @@ class PropensityWeights(_Fields):
         if matrix.shape != self.weights.shape:
             raise ValueError(f"Expected weights of shape {tuple(self.weights.shape)}, but got {tuple(matrix.shape)}.")
         # Other weights may stand for another population, so no outcome model may pull them back to this one.
-        return replaced(self, weights=matrix if self.known is None else matrix * self.known[:, None], covariates=None)
+        return replaced(self, weights=matrix if self.known is None else matrix * self.known[:, None], set_columns=None)
 
     def with_ids(self, ids: Any, rows: Tensor) -> PropensityWeights:
         """Returns a view in which the `rows` have these person ids, and every other row is a separate person."""
@@ -380,9 +383,15 @@ def replaced(table: PropensityWeights, **changes: Any) -> PropensityWeights:
 
 
 def columns_by_set(table: PropensityWeights) -> list[list[Any]]:
-    """Lists each set's `prior_columns`. Those of the `covariates` are the inputs of its outcome model."""
+    """Lists each set's `prior_columns`. They are the inputs of its outcome model."""
     pooled = table.admissible if table.pooled else []
     return [prior_columns(one, table.sensitive, pooled) for one in table.adjustment_sets or ()]
+
+
+def imbalances_of(table: PropensityWeights) -> np.ndarray:
+    """Returns the (sets,) sizes of what is `unbalanced`. One of unknown size counts as 1."""
+    sizes = table.imbalance_by_set or [table.imbalance or 1.0] * len(table.set_names)
+    return np.array(sizes) * bool(table.unbalanced)
 
 
 def has_only_prior_causes(table: PropensityWeights) -> bool:
@@ -424,12 +433,13 @@ def sliced_table(table: PropensityWeights) -> PropensityWeights | None:
     sets, masks = slice_sets(table), torch.stack(list(table.slices.values()), 1)
     weights = (masks[:, :, None] * table.weights[:, None, sets]).flatten(1)
     names = [name for name in table.slices for _ in sets]
-    return replaced(table, weights=weights, set_names=names, slices={}, adjustment_sets=None, unreachable=None)
+    by_set = dict.fromkeys(["adjustment_sets", "unreachable", "imbalance_by_set"])
+    return replaced(table, weights=weights, set_names=names, slices={}, **by_set)
 
 
 def without_columns(table: PropensityWeights) -> PropensityWeights:
     """Returns a view that holds none of the user's columns or row labels, as a saved copy does."""
-    return replaced(table, covariates=None, index=None)
+    return replaced(table, set_columns=None, index=None)
 
 
 def cell_columns(table: PropensityWeights) -> list[Any]:

@@ -68,7 +68,7 @@ class Weigher(NamedTuple):
     clip: float | None
     caps: np.ndarray | None
     learned_counts: np.ndarray
-    unmatched: dict[Any, np.ndarray]
+    unmatched: dict[Any, np.ndarray] = {}  # noqa: RUF012 (never changed)
 
     @property
     def columns(self) -> list[Any]:

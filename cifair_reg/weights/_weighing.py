@@ -21,7 +21,7 @@ from ._features import Features
 from ._pooling import distinguishing_condition
 from ._propensity import factor_imbalances
 from ._roster import Chunk, Roster
-from ._sets import Factor, factors_of
+from ._sets import Factor, causes_in, factors_of
 from ._table import Covariates, PropensityWeights, has_only_prior_causes, replaced, unchecked_table
 from ._weigher import Weighed, Weigher, caps_of
 
@@ -128,7 +128,7 @@ class Weighing:
             uncompared=self._outside_support(),
             fitted_counts=weigher.grouping.counts.tolist() if self.are_fitted_rows else None,
             index=None if frame is None else frame.index,
-            covariates=self._covariates(),
+            set_columns=self._covariates(),
         )
         table = self._with_imbalances(table)
         _report_overlap(table, weigher)
@@ -175,7 +175,12 @@ class Weighing:
         )
         if not is_correctable or size > MAX_CORRECTABLE:
             self._notify_of_imbalance(imbalances)
-        return replaced(table, unbalanced=listing(imbalances, 3, "; "), imbalance=size, is_correctable=is_correctable)
+        by_set = [
+            max((one.values["size"] for one in imbalances if set(one.values["columns"]) <= names), default=0.0)
+            for names in ({*causes_in([one]), *table.admissible} for one in self.weigher.adjustment_sets)
+        ]
+        words = listing(imbalances, 3, "; ")
+        return replaced(table, unbalanced=words, imbalance=size, imbalance_by_set=by_set, is_correctable=is_correctable)
 
     def _notify_of_imbalance(self, imbalances: list[Diagnostic]) -> None:
         advice = "balance-strata" if self.weigher.pooling is None else "balance-pooled"
@@ -194,12 +199,13 @@ class Weighing:
         found = []
         for name, levels in self._features.levels(list(weigher.unmatched)).items():
             share = float(np.average(weigher.unmatched[name][levels], weights=target_weight))
-            found += [Diagnostic("unmatched-levels", column=name, size=share)] * (share > _OUTSIDE_SUPPORT_SHARE)
+            found += [Diagnostic("unmatched-levels", columns=[name], size=share)] * (share > _OUTSIDE_SUPPORT_SHARE)
         if weigher.pooling is None:
             found += factor_imbalances(weigher.factors, self._clipped(cells, target_weight > 0), cells, check)
         else:
             found += weigher.pooling.imbalances(check, cells, self._in_sample.weights, self._in_sample.target_weight)
-        return sorted(found, key=lambda one: -one.values["size"])
+        largest = {(one.code, *one.values["columns"]): one for one in sorted(found, key=lambda one: one.values["size"])}
+        return sorted(largest.values(), key=lambda one: -one.values["size"])
 
     def _clipped(self, cells: np.ndarray, rows: np.ndarray) -> dict[Factor, np.ndarray]:
         """Returns the sample's propensities, raised as far as any `clip` does among the rows in this mask."""

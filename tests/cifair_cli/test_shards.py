@@ -109,15 +109,14 @@ def test_a_failed_write_names_its_file_and_leaves_the_earlier_one(folder):
     assert [path.name for path in folder.iterdir()] == ["weights.pt"]
 
 
-def test_a_partition_by_day_is_a_date_and_as_too_many_levels_it_gets_a_notice():
+def test_a_partition_by_day_is_a_date_and_as_text_its_400_levels_are_adjusted_for_too():
     rng = np.random.default_rng(0)
     day = rng.integers(400, size=6000)
     frame = pd.DataFrame({"g": rng.random(6000) < 0.2 + day / 700, "score": day + 20 * rng.normal(size=6000)})
     frame["day"] = (pd.Timestamp("2023") + pd.to_timedelta(day, "D")).astype(str)
     frame.to_parquet("days", partition_cols=["day"], index=False)
     assert decision_gap(pd.read_parquet("days")["score"], fit_weights("days", [["day"]], "g")).value < 0.04
-    with pytest.warns(FairnessWarning, match="'day' has too many levels"):
-        fit_weights(frame, [["day"]], "g")
+    assert decision_gap(frame["score"], fit_weights(frame, [["day"]], "g")).value < 0.04
 
 
 def test_links_are_followed_and_empty_files_and_columns_have_no_say(folder):

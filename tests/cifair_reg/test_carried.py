@@ -26,6 +26,7 @@ from cifair_reg import (
     fit_weights,
 )
 from cifair_reg.budget import _histograms
+from cifair_reg.weights import without_columns
 from tests.helpers.months import inputs, labels, month, true_gap
 
 FRAME = month(5000)
@@ -50,7 +51,8 @@ LINES = torch.from_numpy(MODEL.transform(FRAME))
 def both_routes(way):
     model = PropensityModel(sensitive="married", **WAYS[way]).fit(FRAME)
     lines = torch.from_numpy(model.transform(FRAME, ids=WAYS[way].get("ids")))
-    return (fit_weights(FRAME, sensitive="married", **WAYS[way]), torch.arange(5000)), (model, lines)
+    table = without_columns(fit_weights(FRAME, sensitive="married", **WAYS[way]))  # as the lines have none
+    return (table, torch.arange(5000)), (model, lines)
 
 
 def trained(term, keys, batches, network=None, x=X, y=Y, path=None):

@@ -20,7 +20,7 @@ from cifair_reg import (
 )
 from cifair_reg.budget._histograms import DrawCounts
 from cifair_reg.columns import assign_folds, subsample
-from cifair_reg.weights import _roster
+from cifair_reg.weights import _roster, without_columns
 from tests.helpers.people import TABLE, X, fed
 
 
@@ -95,7 +95,9 @@ def test_a_table_from_a_sample_has_intervals_that_allow_for_it(monkeypatch):
     frame, budget = people(100_000), Budget(max_gap=0.05, threshold=0)
     fair = frame["z"] + 0.2 * frame["other"]
     tables = [fit_weights(frame, [["z", "town"]], "g", seed=seed) for seed in range(8)]
-    pairs = [pair for table in tables for pair in decision_gap(fair, table, budget=budget).pairs]
+    corrected = [pair for table in tables for pair in decision_gap(fair, table, budget=budget).pairs]
+    assert max(pair.value for pair in corrected if 2 not in pair.groups) < 0.008
+    pairs = [pair for table in tables for pair in decision_gap(fair, without_columns(table), budget=budget).pairs]
     assert sum(pair.low > 0 for pair in pairs) == 0
     assert max(pair.value for pair in pairs if 2 not in pair.groups) > 0.008  # which the rows alone could not explain
     assert max(pair.high - pair.value for pair in pairs if 2 not in pair.groups) < 3 * 0.5 * (2 / 1250) ** 0.5
@@ -191,5 +193,7 @@ def test_work_that_cannot_fit_is_refused_with_its_size(monkeypatch):
 def test_a_few_fit_rows_widen_the_interval_as_a_sample_does():
     frame = people(150_000).query("g < 2")
     few, most = (fit_weights(frame, [["z", "town"]], "g", fit_rows=range(count)) for count in (2000, 100_000))
+    assert decision_gap(frame["z"], few).low == 0
+    few, most = without_columns(few), without_columns(most)
     assert decision_gap(frame["z"], few).low == 0
     assert decision_gap(frame["z"], few).high > 4 * decision_gap(frame["z"], most).high

@@ -90,7 +90,7 @@ def test_a_pooled_table_is_saved_whole():
     loaded = PropensityWeights.load(io.BytesIO(file.getvalue()))
     assert loaded.pooled
     assert len(loaded.slices) > 10
-    assert decision_gap(CANCELLING(FRAME), loaded) == decision_gap(CANCELLING(FRAME), TABLE)
+    assert decision_gap(CANCELLING(FRAME), loaded, data=FRAME) == decision_gap(CANCELLING(FRAME), TABLE)
 
 
 @pytest.mark.parametrize("budget", [Budget(max_gap=0.05), Budget(min_ratio=0.9, top=0.3)], ids=str)

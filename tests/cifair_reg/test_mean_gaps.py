@@ -136,14 +136,14 @@ def test_where_the_effect_varies_with_a_cause_the_interval_allows_for_which_peop
     assert (amounts.high - amounts.low) / 2 == pytest.approx(1.96 * 20 / 4000**0.5, rel=0.15)
 
 
-def test_where_weights_fail_the_interval_allows_for_what_the_correction_misses():
-    """The score is fair. Its cause moves its mean, which is corrected for, and its spread, which is not."""
+def test_where_weights_fail_the_outcome_model_corrects_for_a_cause_of_the_scores_spread():
+    """The score is fair. One cause moves its mean, and the other only its spread."""
     rng = np.random.default_rng(0)
     z, w, noise = rng.normal(size=(3, 40_000))
     frame = pd.DataFrame({"g": rng.random(40_000) < expit(1.5 * z + 0.4 * w), "z": z, "w": w})
     table = fit_weights(frame, [["z", "w"]], "g", estimator=DummyClassifier())
     gap = decision_gap(z + np.exp(0.7 * w) * noise, table, budget=Budget(max_gap=0.01))
-    assert gap.value > 3 * gap.worst.standard_error
+    assert gap.value < 3 * gap.worst.standard_error < 0.03
     assert gap.low == 0
 
 

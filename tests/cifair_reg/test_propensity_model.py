@@ -32,7 +32,7 @@ from cifair_reg import (
     selection_rates,
     who_gains,
 )
-from cifair_reg.weights import corrected_table
+from cifair_reg.measures._estimate import Measurement
 from datamodules import Study
 from tests.helpers.months import month
 
@@ -268,11 +268,12 @@ def test_a_table_is_immutable_and_its_part_measures_as_its_rows_do():
 
 def test_a_correction_is_made_once_and_stays_out_of_the_tables_pickle():
     frame = month(300)
-    table, scores, rows = fit_weights(frame, [["age"]], "married"), frame[["income"]].to_numpy(), np.arange(300)
-    corrected = corrected_table(table, scores, rows)
-    assert corrected is corrected_table(table, scores.copy(), rows) is not table
-    assert corrected is not corrected_table(table, -scores, rows)
-    assert [b"Prognosis" in pickle.dumps(one) for one in (corrected, table)] == [True, False]
+    table, scores = fit_weights(frame, [["age"]], "married"), torch.tensor(frame[["income"]].to_numpy())
+    first, again, other = (
+        Measurement.of(table, torch.arange(300), one, False) for one in (scores, 1 * scores, -scores)
+    )
+    assert first is again is not other
+    assert [b"OutcomeModel" in pickle.dumps(one) for one in (first, table)] == [True, False]
 
 
 def test_ones_own_propensities_and_dag_give_the_true_gap():

@@ -4,6 +4,8 @@ import pytest
 import torch
 from scipy.special import expit
 from sklearn.dummy import DummyClassifier
+from sklearn.ensemble import RandomForestClassifier
+from sklearn.neighbors import KNeighborsClassifier
 from torch.utils.data import DataLoader, TensorDataset, random_split
 
 import graphs
@@ -143,9 +145,20 @@ def test_one_huge_weight_does_not_silence_its_group_in_training():
     assert training.weights[1:1800].eq(1).all()
 
 
-def test_a_given_estimator_is_used():
-    table = fit_weights(confounded(200), [["z"]], ["a"], estimator=DummyClassifier(strategy="uniform"))
-    assert (table.weights == 2).all()
+@pytest.mark.filterwarnings("ignore:The weights do not balance")
+def test_a_given_estimator_is_used_and_scores_only_rows_that_it_did_not_see():
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=2000)
+    frame = pd.DataFrame({"z": z, "a": rng.random(2000) < 1 / (1 + np.exp(-z))})
+    blind, forest = (
+        fit_weights(frame, [["z"]], "a", estimator=one)
+        for one in (DummyClassifier(), RandomForestClassifier(30, min_samples_leaf=10, random_state=0))
+    )
+    assert blind.unbalanced
+    assert blind.weights[frame["a"]].std() < 0.01
+    assert forest.unbalanced is None
+    memoriser = fit_weights(frame, [["z"]], "a", estimator=KNeighborsClassifier(1))
+    assert memoriser.weights.mean() == pytest.approx(2, abs=0.1)  # on its own rows it would give each a weight of 1
 
 
 def test_labels_that_share_a_long_prefix_stay_apart_and_survive_saving(tmp_path):

@@ -33,8 +33,9 @@ def test_whole_weights_give_the_gap_and_the_penalty_of_repeated_rows(parents, es
     repeated = frame.loc[frame.index.repeat(frame["w"])]
     weighted = fit_weights(frame, [parents], "a", weight="w", estimator=estimator)
     plain = fit_weights(repeated, [parents], "a", estimator=estimator)
-    # Repeated rows pass for more evidence, so only they would prove an imbalance and be corrected for it.
-    gap, expected = decision_gap(frame["x"], weighted), decision_gap(repeated["x"], without_columns(plain))
+    # An outcome model would deal the repeated rows into other folds.
+    gap = decision_gap(frame["x"], without_columns(weighted))
+    expected = decision_gap(repeated["x"], without_columns(plain))
     assert gap.value == pytest.approx(expected.value, abs=tolerance)
     assert gap.worst.standard_error > 1.5 * expected.worst.standard_error  # repeating a row tells nothing new
 

@@ -134,7 +134,7 @@ def test_tensorboard_gets_what_the_classifier_logs_and_testing_gives_the_verdict
     with warnings.catch_warnings(record=True, action="always") as said:
         (tested,) = one.test(module, loader(TEST, size=1000))
     scores = module(inputs(TEST)).detach()
-    gap = decision_gap(scores, MODEL.weigh(TEST))
+    gap = decision_gap(scores, MODEL, MODEL.transform(TEST))
     assert (tested["test/gap"], tested["test/gap_high"]) == pytest.approx((gap.value, gap.high), abs=1e-5)
     assert tested["test/auc"] == pytest.approx(roc_auc_score(labels(TEST), scores))
     assert tested["test/loss"] == pytest.approx(tested["test_loss"])
@@ -208,7 +208,7 @@ def test_equal_opportunity_finds_the_target_and_a_second_loader_is_measured_apar
     one = trainer(callbacks=[FairnessCallback(MODEL, budget=budget)], max_epochs=1)
     one.fit(module, loader(TRAIN), [loader(VAL), loader(TEST)])
     for index, frame in enumerate((VAL, TEST)):
-        gap = decision_gap(module(inputs(frame)), MODEL.weigh(frame), budget=budget, target=labels(frame))
+        gap = decision_gap(module(inputs(frame)), MODEL, MODEL.transform(frame), budget=budget, target=labels(frame))
         assert float(one.callback_metrics[f"val/budgeted_gap/dataloader_idx_{index}"]) == pytest.approx(
             gap.value, abs=1e-4
         )
@@ -284,7 +284,9 @@ def test_the_monitor_and_the_classifier_take_dicts_sample_weights_and_a_balanced
     torch.testing.assert_close(*found, rtol=1e-3, atol=1e-4)
     own = CallsItsNetwork()
     (logged,) = trainer(callbacks=[FairnessMonitor(model)]).validate(own, loader(VAL, model=model), verbose=False)
-    assert logged["val/gap"] == pytest.approx(decision_gap(own(inputs(VAL)), model.weigh(VAL)).value, abs=1e-5)
+    assert logged["val/gap"] == pytest.approx(
+        decision_gap(own(inputs(VAL)), model, model.transform(VAL)).value, abs=1e-5
+    )
     with pytest.raises(ValueError, match="loss_weights_of"):
         trainer().fit(FairClassifier(nn.Linear(3, 1), model, loss_weights=sampler.loss_weights), loader(VAL))
 
