@@ -236,8 +236,10 @@ _REPAIR = {
     "groups-refused": "{estimator} takes no groups, so its own folds may part one person's rows.",
     "too-few-rows-to-choose": """These rows are too few to hold a {kind} to {budget:words}. This one has {gap:distance}
         in the rows that shaped it, which chance could explain.""",
-    "maps-from-few-rows": """Under {minimum} effective rows shape the maps of {groups:list;}, so new rows of theirs can
-        exceed the budget. A group without rows keeps its scores.""",
+    "maps-from-few-rows": """Under {minimum} effective rows shape the maps of {groups:list;}. They are repaired only
+        roughly, so new rows of theirs can exceed the budget. A group without rows keeps its scores.""",
+    "shift-from-few-rows": """Under {minimum} effective rows shape the shift for {groups:list;}. They are repaired only
+        roughly, so new rows of theirs can exceed the budget.""",
     "maps-miss-slices": """One map for each group leaves the scores surely beyond the budget where {slices:list3;}. Use
         a correction from the features.""",
     "maps-miss-budget": "Rising maps cannot reach {budget:words} here, only {gap:distance}: {obstacle}",

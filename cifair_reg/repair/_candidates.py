@@ -25,6 +25,7 @@ from ..measures import (
     Budget,
     Changes,
     DecisionGap,
+    GroupPair,
     Measured,
     Selection,
     accuracy_on,
@@ -41,6 +42,7 @@ from ..weights import PropensityWeights, as_matrix, cell_columns
 from ._correction import Correction, can_shift, fitted_correction
 from ._fitting import check_level_up, fitted_maps, maps_margin, maps_suffice
 from ._maps import Repair
+from ._multipliers import rough_pairs
 from ._repaired import Repaired
 from ._shift import GroupShift
 
@@ -139,6 +141,7 @@ def judged_candidate(
     seen: np.ndarray,
     val: np.ndarray,
     also: Sequence[DecisionGap] = (),
+    rough: Callable[[DecisionGap], tuple[GroupPair, ...]] = lambda gap: (),
 ) -> Candidate:
     """Returns a `Candidate` with the error of these scores on the `val` rows, and their excess over the budget.
 
@@ -147,6 +150,8 @@ def judged_candidate(
             where the target is favourable.
         seen: the rows that shaped the scores.
         also: gaps from elsewhere, such as simulated ones, that must keep the budget too.
+        rough: gives a gap's pairs with a small group that must keep it too, as far as their rows can tell. Their excess
+            multiplies that of the large groups, so that a miss which no candidate mends does not hide the other.
     """
     on_seen, held_out = (
         decision_gap(scores[rows], table, rows, budget=budget, target=None if outcomes is None else outcomes[rows])
@@ -155,6 +160,9 @@ def judged_candidate(
     accuracy = {} if target is None else accuracy_on(scores[val], target[val], table.sample_weight_of(val))
     error = accuracy.get("rmse", 1 - accuracy.get("auc", math.nan))
     excess = max(excess_over(budget, one, held_out) for one in (on_seen, *also))
+    small, no_veto = (dataclasses.replace(on_seen, pairs=pairs, slices=(), small={}) for pairs in (rough(on_seen), ()))
+    if (in_small := excess_over(budget, small, no_veto)) > 1:
+        return Candidate(name, error, max(excess, 1) * in_small, on_seen.value)
     return Candidate(name, error, excess, large_groups_of(on_seen).value)
 
 
@@ -281,9 +289,8 @@ class Repairs:
         return self._judged(name, correction(self.scores, self.inputs), correction=correction, diagnostics=found)
 
     def _judged(self, name: str, scores: Tensor, **parts: Any) -> Candidate:
-        found = judged_candidate(
-            name, scores, self.target, self.outcomes, self.table, self.budget, self.train, self.val
-        )
+        given = scores, self.target, self.outcomes, self.table, self.budget, self.train, self.val
+        found = judged_candidate(name, *given, rough=functools.partial(rough_pairs, level_up=self.level_up))
         moved = float((scores - self.scores)[self.val].square().mean().sqrt())
         return dataclasses.replace(found, error=found.error if math.isfinite(found.error) else moved, **parts)
 

@@ -159,13 +159,16 @@ def fitted_maps(
         found = decision_gap(repaired, table, rows, budget=budget, target=target)
         repair.gap_bound.fill_(found.value)
     if knots and found.small:
-        names = dict.fromkeys(table.group_names[group] for _, group in found.small)
-        notify("maps-from-few-rows", minimum=MIN_EFFECTIVE_ROWS, groups=list(names))
+        notify("maps-from-few-rows", minimum=MIN_EFFECTIVE_ROWS, groups=small_group_names(found))
     if failing := failing_slices(found, budget):
         notify("maps-miss-slices", slices=list(failing))
     if repair.gap > budget.limit and disparity.figure_in_words(repair.gap) != disparity.figure_in_words(budget.limit):
         notify("maps-miss-budget", budget=disparity, gap=repair.gap, obstacle=Diagnostic(_OBSTACLES[cause]))
     return repair
+
+
+def small_group_names(gap: DecisionGap) -> list[str]:
+    return list(dict.fromkeys(gap.group_names[group] for _, group in gap.small))
 
 
 def maps_margin(budget: Budget, table: PropensityWeights) -> float:
@@ -209,6 +212,7 @@ def _rising_maps(
     scores = origin + sign * scores
     cut = origin + sign * gap.thresholds[output] if gap.thresholds else None
     bins: dict[int, tuple[QuantileBins, np.ndarray]] = {}
+    small = gap.small if gap.without_small_groups().pairs else {}
     obstacles = []
     for stratum in strata:
         binned = groups.binned(stratum, scores, budget)
@@ -218,7 +222,8 @@ def _rising_maps(
             binned = {cell: group_bins for cell, group_bins in binned.items() if cell == base or cell in short}
         if len(binned) < 2 or base not in (None, *binned):
             continue
-        order, allowed, cause = _reachable(binned, groups.sizes, budget, margin, cut, base, level_up)
+        is_small = np.array([table.cells.ids[cell] in small for cell in binned])
+        order, allowed, cause = _reachable(binned, groups.sizes, is_small, budget, margin, cut, base, level_up)
         if margin > 0 and cut is None and are_probabilities(scores):
             order = order.strict_in_tails(scores.mean())
         obstacles.append((allowed, cause))
@@ -269,15 +274,19 @@ class _CellRows:
         return cls(members, columns.numpy(), sample_weight, sizes.numpy(), table.cells.n_groups)
 
     def binned(self, stratum: int, scores: np.ndarray, budget: Budget) -> dict[int, QuantileBins]:
-        """Returns the quantile bins of each of the stratum's cells that has weight in every column."""
+        """Returns the quantile bins of each of the stratum's cells that has weight in some column.
+
+        In its other columns the sample weights stand in, and `_reachable` allows any gap there.
+        """
         cells = range(stratum * self.n_groups, (stratum + 1) * self.n_groups)
-        present = {cell: self.members[cell] for cell in cells if (self.sizes[cell] > 0).all()}
+        present = {cell: self.members[cell] for cell in cells if self.sizes[cell].any()}
         wanted = _BINS_PER_GROUP[1] if selection_of(budget).is_stated else _BINS_PER_BUDGET / budget.limit
         bins = int(np.clip(min(wanted, _MAX_EDGES / max(len(present), 1) ** 2), *_BINS_PER_GROUP))
-        return {
-            cell: QuantileBins.of(scores[rows], self.weights[rows], self.sample_weight[rows], bins)
-            for cell, rows in present.items()
-        }
+        found = {}
+        for cell, rows in present.items():
+            weights = np.where(self.sizes[cell] > 0, self.weights[rows], self.sample_weight[rows, None])
+            found[cell] = QuantileBins.of(scores[rows], weights, self.sample_weight[rows], bins)
+        return found
 
 
 def finite_scores(scores: Rows, table: PropensityWeights, rows: Rows | None, **others: Any) -> tuple[Tensor, Tensor]:
@@ -296,6 +305,7 @@ def finite_scores(scores: Rows, table: PropensityWeights, rows: Rows | None, **o
 def _reachable(
     by_cell: dict[int, QuantileBins],
     sizes: np.ndarray,
+    is_small: np.ndarray,
     budget: Budget,
     margin: float,
     cut: float | None,
@@ -313,8 +323,12 @@ def _reachable(
     steps, others = np.stack([one.step for one in binned]), ~np.eye(len(binned), dtype=bool)
     selected = np.mean([one.selected_at(cut or 0) for one in binned], 0)
     errors = budget.standard_error(selected, np.stack(np.broadcast_arrays(sizes[:, None], sizes)))
-    aims = budget.aim(errors, margin=margin, exact=True)
-    if not budget.is_ratio:
+    is_compared = np.isfinite(errors)  # under equal odds, a small group can lack one of the outcomes
+    if level_up:  # a large group is not raised to the rate of a few
+        is_compared[np.outer(~is_small, is_small)] = False
+    errors = np.where(is_compared, errors, 0)
+    aims = np.where(is_compared, budget.aim(errors, margin=margin, exact=True), 1)
+    if cut is None:  # some threshold meets the heaviest row
         aims = np.maximum(aims, (steps[:, None] + steps) / 2)
     limit = budget.limit
     chance = disparity_of(budget).noise.critical_value(0.1) * errors

@@ -11,6 +11,7 @@ With indicators of the groups as terms, the same solver gives the maps for a bud
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -26,6 +27,7 @@ from ..measures import (
     are_probabilities,
     compared_rows,
     disparity_of,
+    large_groups_of,
     sample_weights,
     selection_of,
 )
@@ -154,8 +156,12 @@ class PairConstraints:
         rows: Tensor,
         compared: dict[int | None, Tensor],
         margin: float,
+        rough: Sequence[GroupPair] = (),
     ) -> PairConstraints:
-        """States a measured `gap`'s pairs on one output, with targets `margin` standard errors under the limit."""
+        """States a measured `gap`'s pairs on one output, with targets `margin` standard errors under the limit.
+
+        The `rough` pairs are added with targets no lower than their sampling error, which is not worth chasing.
+        """
         budget = gap.budget
         assert budget is not None
         sliced = sliced_table(table) if gap.slices else None
@@ -170,12 +176,14 @@ class PairConstraints:
             column = list(compared).index(pair.outcome) * sets.shape[1] + first_set + pair.adjustment_set
             return [cell_of[pair.stratum, group] * weights.shape[1] + column for group in pair.groups]
 
-        whole = [pair for pair in gap.pairs if pair.output == output]
+        exact, rough = ([pair for pair in pairs if pair.output == output] for pairs in (gap.pairs, rough))
+        whole = [*exact, *rough]
         parts = [pair for _, pair in gap.slices if pair.output == output]
         places = [*(figures_of(pair, 0) for pair in whole), *(figures_of(pair, len(gap.per_set)) for pair in parts)]
         ahead, behind = np.array(places, int).reshape(-1, 2).T
-        errors = [np.array([pair.standard_error for pair in pairs]) for pairs in (whole, parts)]
-        aims = np.append(budget.aim(errors[0], margin=margin, exact=True), budget.aim(errors[1], margin=SLICE_MARGIN))
+        errors = [np.array([pair.standard_error for pair in pairs]) for pairs in (exact, rough, parts)]
+        aims = np.append(budget.aim(errors[0], margin=margin, exact=True), budget.aim(errors[1], margin=margin))
+        aims = np.append(aims, budget.aim(errors[2], margin=SLICE_MARGIN))
         if budget.reference is None:  # neither group may get too far ahead
             ahead, behind, aims = np.append(ahead, behind), np.append(behind, ahead), np.tile(aims, 2)
         are_amounts = any(pair.amounts for pair in whole)
@@ -301,12 +309,18 @@ def percentage_maps(
     return found
 
 
-def _has_small_group_ahead(gap: DecisionGap, pair: GroupPair) -> bool:
-    """Whether the pair has a small group ahead of a large one, which should not be raised to the mean of a few.
+def rough_pairs(gap: DecisionGap, level_up: bool) -> tuple[GroupPair, ...]:
+    """Returns the pairs with a small group, which `large_groups_of` leaves out and a repair still evens out roughly."""
+    large = set(large_groups_of(gap).pairs)
+    return tuple(one for one in gap.pairs if one not in large and not (level_up and _has_small_group_ahead(gap, one)))
 
-    A pair has the reference first, or else the higher mean.
+
+def _has_small_group_ahead(gap: DecisionGap, pair: GroupPair) -> bool:
+    """Whether the pair has a small group ahead of a large one, which should not be raised to the figure of a few.
+
+    A pair has the reference first, or else the higher selection rate or mean.
     """
     assert gap.budget is not None
-    is_reversed = gap.budget.reference is None and selection_of(gap.budget).is_low
+    is_reversed = pair.amounts is not None and gap.budget.reference is None and selection_of(gap.budget).is_low
     ahead, behind = pair.groups[::-1] if is_reversed else pair.groups
     return (pair.stratum, ahead) in gap.small and (pair.stratum, behind) not in gap.small

@@ -138,7 +138,8 @@ class PartialOrder:
             if reference not in (None, h):
                 continue
             allowance = _allowance_by_bin(allowed[g, h], one, other)
-            wanted = 1 - budget.highest_beside((1 - one.below).clip(0), allowance) - _SHARE_ROUNDING
+            wanted = 1 - budget.highest_beside((1 - one.below).clip(0), allowance)
+            wanted = np.minimum(wanted, one.below - _half_rows(one, other)) - _SHARE_ROUNDING
             found = np.max([np.searchsorted(*pair) for pair in zip(other.below, wanted, strict=True)], 0)
             needed = np.where(wanted.max(0) > 0, found, -1)
             bins = np.flatnonzero(np.diff(needed, prepend=-1) > 0)
@@ -228,6 +229,16 @@ def _allowance_by_bin(allowed: np.ndarray, one: QuantileBins, other: QuantileBin
     in_tail = (share < min(one.body[0], other.body[0])) | (share > max(one.body[1], other.body[1]) + _SHARE_ROUNDING)
     least = np.minimum(np.maximum(_TAIL_TOLERANCE * allowed, one.step + other.step), allowed)
     return np.where(in_tail, least[:, None], allowed[:, None])
+
+
+def _half_rows(one: QuantileBins, other: QuantileBins) -> np.ndarray:
+    """Returns how near two groups' rates can be sure to come, as (sets, bins of `one`).
+
+    That is half the share of a row of each group, taken at the bin's quantile: a heavy row elsewhere is no obstacle.
+    """
+    first, second = (np.minimum(np.diff(bins.below, prepend=0), bins.step[:, None]) for bins in (one, other))
+    places = np.stack([np.searchsorted(*pair) for pair in zip(other.below[:, :-1], one.below, strict=True)])
+    return (first + np.take_along_axis(second, places, 1)) / 2
 
 
 def _middles(masses: np.ndarray) -> np.ndarray:

@@ -16,7 +16,9 @@ import torch
 from torch import Tensor
 
 from ..columns import assign_folds, subsample
+from ..diagnostics import notify
 from ..measures import (
+    MIN_EFFECTIVE_ROWS,
     Budget,
     are_probabilities,
     compared_rows,
@@ -27,8 +29,8 @@ from ..measures import (
     selection_of,
 )
 from ..weights import PropensityWeights, Rows, fit_logistic, sliced_table
-from ._fitting import maps_margin
-from ._multipliers import PairConstraints, ScaledAmounts, ShiftedDecisions, least_multipliers, scaled
+from ._fitting import maps_margin, small_group_names
+from ._multipliers import PairConstraints, ScaledAmounts, ShiftedDecisions, least_multipliers, rough_pairs, scaled
 from ._stored import Stored, cast_like
 
 _QUANTILES = (0, 0.01, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99, 1)  # where the splines' knots lie
@@ -109,6 +111,7 @@ def fitted_shift(
     target = None if budget.equal == "selection" else target
     gap = decision_gap(scores, table, rows, budget=budget, target=target)
     compared, sample_weight = compared_rows(budget, target, len(rows)), sample_weights(table, rows)
+    rough = rough_pairs(gap, level_up)
 
     shift = GroupShift()
     shift.favourable, shift.level_up = torch.tensor(selection.oriented(1)), torch.tensor(int(level_up))
@@ -125,12 +128,14 @@ def fitted_shift(
         responder = (
             decisions if gap.thresholds else ScaledAmounts(column, sample_weight, selection.oriented(int(level_up)))
         )
-        constraints = PairConstraints.of(large_groups_of(gap), column, output, table, rows, compared, margin)
+        constraints = PairConstraints.of(large_groups_of(gap), column, output, table, rows, compared, margin, rough)
         multipliers = least_multipliers(terms, responder, constraints)
         by_group = model.weights * multipliers @ np.eye(model.logits.shape[1])[groups.owners]
         if gap.thresholds:  # a top share's cut-off has moved, so all scores move back with it
             by_group[0] += gap.thresholds[output] - decisions.threshold(terms @ multipliers)
         shift.terms[..., output] = torch.from_numpy(by_group)
+    if gap.small and shift.terms.any():
+        notify("shift-from-few-rows", minimum=MIN_EFFECTIVE_ROWS, groups=small_group_names(gap))
     return shift
 
 
