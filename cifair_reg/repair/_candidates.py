@@ -247,8 +247,13 @@ class Repairs:
         return found
 
     def chosen(self, candidates: Sequence[Candidate]) -> Candidate:
-        """Returns the best candidate, and gives the notices that were held back while it was made."""
-        best = best_of(candidates)
+        """Returns the best candidate, and gives the notices that were held back while it was made.
+
+        A candidate whose gap only chance excuses gives way to one that comes nearer to the budget.
+        """
+        within = [one for one in candidates if one.excess <= 1]
+        nearest = max(self.budget.limit, min((one.gap for one in within), default=0))
+        best = best_of([one for one in within if one.gap <= _ABOUT_AS_NEAR * nearest] or candidates)
         notify_of_choice(best, self.budget, "repair")
         return best
 

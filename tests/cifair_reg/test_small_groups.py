@@ -10,7 +10,7 @@ from sklearn.linear_model import LogisticRegression
 from benchmarks.peers import AT_ONE_HALF, confounded_contest
 from benchmarks.truth import kolmogorov_gap
 from cifair_reg import Budget, FairnessWarning, PropensityWeights, RepairedClassifier, fit_repair
-from cifair_reg.repair import Repairs, best_of
+from cifair_reg.repair import Candidate, Repairs, best_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::cifair_reg.FairnessWarning")
 DIFFERENCE = Budget(max_gap=0.05, threshold=0.5)
@@ -103,6 +103,12 @@ def test_a_small_group_that_stays_beyond_the_budget_does_not_keep_the_large_ones
     repairs = Repairs(given, given, None, None, table, rows, rows, Budget(max_gap=0.05, threshold=0))
     evened = given + 0.3 * (table.group == 1)[:, None]
     assert best_of([repairs._judged("given", given), repairs._judged("evened", evened)]).name == "evened"
+
+
+@pytest.mark.parametrize(("gap", "chosen"), [(0.15, "maps"), (0.05, "shift")])
+def test_the_more_accurate_repair_gives_way_if_only_chance_excuses_its_gap(gap, chosen):
+    candidates = [Candidate("maps", error=0.11, excess=0.2, gap=0.03), Candidate("shift", 0.1, 0.9, gap)]
+    assert Repairs(*[None] * 7, DIFFERENCE).chosen(candidates).name == chosen
 
 
 def test_a_heavy_row_far_from_the_cut_off_does_not_loosen_the_budget():
