@@ -27,6 +27,7 @@ from . import (
     carried,
     commands,
     coverage,
+    estimator,
     frontier,
     habits,
     least_harm,
@@ -291,6 +292,25 @@ def intervals() -> str:
     return "\n\n".join([*tables, words])
 
 
+def doubly_robust() -> str:
+    jobs = {
+        f"{line}: {kind}": (estimator.compared, {"line": line, "at_cut_off": kind == "rates"}, range(200))
+        for line in estimator.LINES
+        for kind in ("means", "rates")
+    }
+    lines = {}
+    for label, runs in _measured(jobs).items():
+        means, errors = runs.astype(float).mean(), (runs[["our error", "their error"]] ** 2).mean() ** 0.5
+        lines[label] = {
+            "Holds the truth": f"{means['our cover']:.1%} / {means['their cover']:.1%}",
+            "Error": " / ".join(f"{one:.1%}" for one in errors),
+            "Our width over theirs": f"{means['our width'] / means['their width']:.2f}",
+            "Seconds": f"{means['our seconds']:.2f} / {means['their seconds']:.2f}",
+            'A fair model is "not met"': f"{means['fair not met']:.1%}",
+        }
+    return _table("Ours / DoubleML", lines)
+
+
 def answers() -> str:
     shapes = {"Single columns": (1, 2), "Single columns, denser": (1, 3), "Clusters of three": (3, 2)}
     jobs: Jobs = {
@@ -480,7 +500,7 @@ def speed() -> str:
 
 
 _TRAININGS = adult, shipping, steering, simulations, libraries, pooled, amounts, harm, estimators, unrecorded
-_ALL = *_TRAININGS, intervals, audits, answers, promises, months, speed, large, shards, streams
+_ALL = *_TRAININGS, intervals, doubly_robust, audits, answers, promises, months, speed, large, shards, streams
 PARTS = {part.__name__: part for part in _ALL}
 
 

@@ -180,6 +180,7 @@ class Estimator:
         self._regressions: list[_Regression] = []
         if measurement.model is not None and (self._plain[measurement.model.places >= 0] > 0).any():
             self._fit_regressions(measurement.model, index, outputs)
+        self._of_all = self._shares(1.0)
 
     def _by_cell(self, values: np.ndarray) -> np.ndarray:
         return np.bincount(self._cells, values, self._count)
@@ -191,9 +192,13 @@ class Estimator:
         by_row = csr_array((terms, self._cells, np.arange(len(terms) + 1)), shape=(len(terms), self._count))
         return by_row if self._people is None else self._people @ by_row
 
-    def _sizes(self, weights: np.ndarray) -> np.ndarray:
-        squares = self._by_cell(weights**2) if self._people is None else self._by_person(weights).power(2).sum(0)
-        return np.asarray(self._by_cell(weights).clip(0) ** 2 / squares.clip(1e-300))
+    def _shares(self, among: np.ndarray | float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Returns the factors that make each cell's `weights` add up to 1 `among` some rows, those, and their sizes."""
+        totals = self._by_cell(self.weights * among)
+        scale = among * ((totals > 0) / totals.clip(1e-300))[self._cells]
+        shares = self.weights * scale
+        squares = self._by_cell(shares**2) if self._people is None else self._by_person(shares).power(2).sum(0)
+        return scale, shares, (squares > 0) / squares.clip(1e-300)
 
     def _fit_regressions(self, model: OutcomeModel, index: int, outputs: Sequence[int]) -> None:
         """Corrects the `weights`. Where only a sample has predictions, its rows stand for all in the correction."""
@@ -207,7 +212,7 @@ class Estimator:
         width, basis = basis[0, 0].size, basis.reshape(len(rows), -1)
         basis -= everyone @ basis
 
-        sizes, cells = self._sizes(self._plain), self._cells[rows]
+        sizes, cells = self._shares(1.0)[2], self._cells[rows]
         for cell in np.flatnonzero(sizes >= MIN_EFFECTIVE_ROWS):
             members, first = np.flatnonzero(cells == cell), width * model.model_of_cell[cell]
             shares, own = self._plain[rows[members]] * design[members], basis[members, first : first + width]
@@ -234,10 +239,7 @@ class Estimator:
         That is a ratio of two means, whose influence is that of the mean of among * (y - ratio) / mean(among).
         """
         is_rate, values, cells = values.dtype == bool, values.astype(float), self._cells
-        kept = 1.0 if among is None else among
-        totals = self._by_cell(self.weights * kept)
-        scale = kept * (np.where(totals > 0, 1, 0) / totals.clip(1e-300))[cells]
-        shares, sizes = self.weights * scale, self._sizes(self.weights * scale)
+        scale, shares, sizes = self._of_all if among is None else self._shares(among)
         means = self._by_cell(shares * values)
         centred = scale * (values - means[cells])
 
@@ -247,9 +249,13 @@ class Estimator:
             slopes[one.columns, one.cell] = one.projection @ centred[one.rows]
             fitted[one.rows] = one.basis @ slopes[one.columns, one.cell]
             terms[one.rows] -= one.weights * fitted[one.rows]
-        terms *= 1 if is_rate else np.sqrt(sizes / (sizes - 1).clip(1e-6))[cells]  # Bessel's correction
-        by_person = self._by_person(terms / (1 - self._leverage))
-        covariance = (by_person.T @ by_person).toarray()
+        if not is_rate:
+            terms *= np.sqrt(sizes / (sizes - 1).clip(1e-6))[cells]  # Bessel's correction
+        if self._people is None and not self._regressions:
+            covariance = np.diag(self._by_cell(terms**2))
+        else:
+            by_person = self._by_person(terms / (1 - self._leverage))
+            covariance = (by_person.T @ by_person).toarray()
 
         # By luck, a few heavy rows can lie close together. So a variance is at least what the fitted rates imply; or,
         # for the amounts of a small cell, what the spread within all cells does.

@@ -17,6 +17,7 @@ Two kinds of scores go another way. With at most 16 distinct values, each thresh
 
 from __future__ import annotations
 
+import functools
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -39,6 +40,7 @@ if TYPE_CHECKING:
     from ._budget import Budget
 
 _QUANTILES = (0.1, 0.3, 0.5, 0.7, 0.9)  # of the scores, at which the standard error is estimated
+_PLACES_KEPT = 2**23  # places of one cell's scores among another's, from one adjustment set to the next
 _FEW_VALUES = 16  # with more distinct scores, Kolmogorov's bound is tighter than Bonferroni's
 _SQUASHED_SPREAD = 0.43  # the standard deviation of tanh(z / 2), for a standard normal z
 _NEGLIGIBLE = 1e-3  # times the largest singular value: weaker directions of the features are dropped
@@ -184,16 +186,18 @@ class _Sweep:
         order = np.argsort(scores)
         order = order[np.argsort(cells[order].astype(np.int16), kind="stable")]
         self._rows = np.split(order, np.bincount(cells, minlength=count).cumsum()[:-1])
-        self._scores = [scores[rows] for rows in self._rows]
+        by_cell = [scores[rows] for rows in self._rows]
+        places = functools.lru_cache(_PLACES_KEPT * count // len(scores))
+        self._places = places(lambda cell, other: by_cell[cell].searchsorted(by_cell[other], "right"))
 
     def leads(self, weights: np.ndarray, pairs: np.ndarray) -> np.ndarray:
         """Returns (2, pairs): by how much the first cell's selection rate is ahead at most, and the second's."""
         sums = {cell: np.append(0, weights[self._rows[cell]].cumsum()) for cell in np.unique(pairs)}
-        found = np.zeros(pairs.shape)
-        for place, two in enumerate(pairs.T):
-            thresholds = np.concatenate([self._scores[cell] for cell in two])
-            first, second = (
-                sums[cell][self._scores[cell].searchsorted(thresholds, "right")] / sums[cell][-1] for cell in two
-            )
-            found[:, place] = (second - first).max(), (first - second).max()
-        return found
+
+        def at_scores_of(cell: int, other: int) -> np.ndarray:
+            return np.asarray(sums[cell][self._places(cell, other)] / sums[cell][-1])
+
+        # F_h - F_g peaks at one of h's scores.
+        own = {cell: at_scores_of(cell, cell) for cell in sums}
+        found = [[(own[h] - at_scores_of(g, h)).max() for g, h in order.T] for order in (pairs, pairs[::-1])]
+        return np.reshape(found, pairs.shape)

@@ -99,7 +99,7 @@ def fit_outcome_model(
     distinct = list(dict.fromkeys(lists))
     fitter = _Fitter(table, rows, distinct, targets.reshape(len(rows), -1))
     # Trees cost most of the time. They pay where the weights leave an imbalance, and narrow the interval of a mean.
-    has_trees = is_thorough and bool(table.unbalanced or (are_amounts and len(rows) >= _MIN_ROWS_FOR_TREES))
+    has_trees = is_thorough and (table.is_correctable or (are_amounts and len(rows) >= _MIN_ROWS_FOR_TREES))
     by_trees = [output * len(parts) + are_amounts for output in range(scores.shape[1] * has_trees)]
 
     predictions = np.zeros((len(rows), len(distinct), scores.shape[1], len(fitter.members), len(parts) + 1), np.float32)
@@ -107,7 +107,7 @@ def fit_outcome_model(
     for place, names in enumerate(distinct):
         found = fitter.predicted(names, by_trees)
         predictions[:, place, ..., :-1] = found.reshape(len(rows), -1, *targets.shape[1:]).swapaxes(1, 2)
-        if is_thorough and len(rows) == has_weight.sum() and table.cells.n_strata == 1 and not table.unbalanced:
+        if is_thorough and len(rows) == has_weight.sum() and table.cells.n_strata == 1:
             sets = np.flatnonzero(list_of_set == place)
             table, directions = _without_instruments(table, rows, fitter, names, sets)
             predictions[:, place, ..., -1] = directions[:, None]

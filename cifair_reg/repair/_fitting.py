@@ -122,9 +122,9 @@ def fitted_maps(
     values, rows = finite_scores(scores, table, rows)
     if level_up:
         check_level_up(selection_of(budget), values)
-    table = corrected_for(values, table, rows, budget)
+    given, table = table, corrected_for(values, table, rows, budget, target)
     cells, disparity = table.cells, disparity_of(budget)
-    found = decision_gap(values, table, rows, budget=budget, target=target)
+    found = decision_gap(values, given, rows, budget=budget, target=target)
     unfair = {(pair.stratum, pair.output) for pair in found.pairs if pair.value > budget.limit}
     if found.thresholds:  # one stratum's threshold can move the top share of all
         unfair_outputs = {output for _, output in unfair}
@@ -154,9 +154,9 @@ def fitted_maps(
 
     repair = Repair.of(cells.group_ids, cells.stratum_ids, values.shape[1], knots, bound)
     # The bound can be loose where rows are heavy. Unless it settles a plain budget, the repaired gap is measured.
-    if bound > budget.limit or not disparity.uses_published_penalty or table.pooled:
+    if bound > budget.limit or not disparity.uses_published_penalty or table.pooled or table is not given:
         repaired = repair(values, table.group[rows], table.stratum[rows])
-        found = decision_gap(repaired, table, rows, budget=budget, target=target)
+        found = decision_gap(repaired, given, rows, budget=budget, target=target)
         repair.gap_bound.fill_(found.value)
     if knots and found.small:
         notify("maps-from-few-rows", minimum=MIN_EFFECTIVE_ROWS, groups=small_group_names(found))

@@ -178,7 +178,7 @@ class PairConstraints:
 
         exact, rough = ([pair for pair in pairs if pair.output == output] for pairs in (gap.pairs, rough))
         whole = [*exact, *rough]
-        parts = [pair for _, pair in gap.slices if pair.output == output]
+        parts = [pair for name, pair in gap.slices if pair.output == output and name in table.slices]
         places = [*(figures_of(pair, 0) for pair in whole), *(figures_of(pair, len(gap.per_set)) for pair in parts)]
         ahead, behind = np.array(places, int).reshape(-1, 2).T
         errors = [np.array([pair.standard_error for pair in pairs]) for pairs in (exact, rough, parts)]

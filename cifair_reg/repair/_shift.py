@@ -107,9 +107,9 @@ def fitted_shift(
 ) -> GroupShift:
     """Fits the shift to checked scores. If the target is out of reach, the shift comes as near as it can."""
     selection, margin = selection_of(budget), maps_margin(budget, table)
-    table = corrected_for(scores, table, rows, budget)
     target = None if budget.equal == "selection" else target
     gap = decision_gap(scores, table, rows, budget=budget, target=target)
+    table = corrected_for(scores, table, rows, budget, target)
     compared, sample_weight = compared_rows(budget, target, len(rows)), sample_weights(table, rows)
     rough = rough_pairs(gap, level_up)
 

@@ -70,7 +70,7 @@ class _Fields:
         target_weight: if some rows lack a group, each row's sample weight times its nonresponse weight.
         imbalance: the size of what is `unbalanced`, as a share of a group.
         imbalance_by_set: that size under each set, where it is known. It is 0 for a set without the columns concerned.
-        is_correctable: whether all that is `unbalanced` lies in columns that an outcome model would be fitted to.
+        is_correctable: whether these weights were found `unbalanced`, and only in an outcome model's columns.
         uncompared: the share of the rows that are outside common support, and a sentence that says who they are.
         unreachable: (cells, sets) the share of the rows whose causes practically never occur in the cell.
         unlearned: 1 / m, for the m rows of each cell that the propensities were learned from.
@@ -324,7 +324,8 @@ class PropensityWeights(_Fields):
         if matrix.shape != self.weights.shape:
             raise ValueError(f"Expected weights of shape {tuple(self.weights.shape)}, but got {tuple(matrix.shape)}.")
         # Other weights may stand for another population, so no outcome model may pull them back to this one.
-        return replaced(self, weights=matrix if self.known is None else matrix * self.known[:, None], set_columns=None)
+        matrix = matrix if self.known is None else matrix * self.known[:, None]
+        return replaced(self, weights=matrix, set_columns=None, is_correctable=False)
 
     def with_ids(self, ids: Any, rows: Tensor) -> PropensityWeights:
         """Returns a view in which the `rows` have these person ids, and every other row is a separate person."""

@@ -62,7 +62,10 @@ def test_the_best_model_ships_resuming_changes_nothing_and_predicting_gives_the_
     assert objectives(resumed) == pytest.approx(objectives(whole))
     assert resumed.fairness.penalty_weight == pytest.approx(whole.fairness.penalty_weight)
 
-    metrics, gap = whole.predict(items(TEST)).metrics, decision_gap(whole.model.scores(inputs(TEST)), MODEL.weigh(TEST))
+    metrics, gap = (
+        whole.predict(items(TEST)).metrics,
+        decision_gap(whole.model.scores(inputs(TEST)), MODEL, MODEL.transform(TEST)),
+    )
     assert (metrics["test_gap"], metrics["test_gap_high"]) == pytest.approx((gap.value, gap.high), abs=1e-5)
     assert metrics["test_verdict"] == 0
     assert gap.in_words(0.05)[:60] in capsys.readouterr().out
@@ -98,7 +101,9 @@ def test_equal_opportunity_and_several_evaluation_sets(tmp_path):
     trainer.train()
     logged = {name: value for line in trainer.state.log_history for name, value in line.items()}
     for name, frame in (("a", VAL), ("b", TEST)):
-        gap = decision_gap(trainer.model.scores(inputs(frame)), MODEL.weigh(frame), budget=budget, target=labels(frame))
+        gap = decision_gap(
+            trainer.model.scores(inputs(frame)), MODEL, MODEL.transform(frame), budget=budget, target=labels(frame)
+        )
         assert logged[f"eval_{name}_budgeted_gap"] == pytest.approx(gap.value, abs=1e-5)
     assert trainer.state.best_metric == logged["eval_a_objective"]
 
