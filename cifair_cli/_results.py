@@ -159,7 +159,7 @@ def verdict_summary(
         "gap_per_set": list(large.per_set),
         "gap_by_chance": measured.by_chance,
         "leans": lean,
-        "rows_needed": rows,
+        "rows_needed": rows or None,
         "failing_sets": None if budget is None else gap.failing_sets(budget),
         "unbalanced": gap.unbalanced,
         "share_uncompared": gap.uncompared,

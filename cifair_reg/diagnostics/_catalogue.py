@@ -146,9 +146,10 @@ _WEIGHTS = {
     "outside-common-support": "{finding} The gap and the budget say nothing of them.",
     "unbalanced-weights": """The weights do not balance their columns: {imbalances:list3;}. No verdict will be 'met'.
         {advice}""",
-    "poor-overlap": """Poor overlap: the effective sample size of {group} falls to {size:.0f} of {rows}
-        rows.{unreachable:then} Rule out false causes with background knowledge, or cap the weights with
-        `clip=20`.{advice:then}""",
+    "poor-overlap": """Poor overlap: {finding}{unreachable:then} Rule out false causes with background knowledge, or
+        cap the weights with `clip=20`.{advice:then}""",
+    "by-weights-alone": """This is by the weights alone, which lack the columns that they adjust for. For the doubly
+        robust estimate, pass the weighed rows as data=, in place of any carried lines.""",
     "small-groups": "Small effective sizes: {groups:list;}. Their measured gaps are mostly noise.",
 }
 _TRAINING = {
@@ -319,6 +320,7 @@ CLAUSES = {
     "balance-strata": """Loosen any `clip=`, bin or merge those columns, or rule out false causes with background
         knowledge.""",
     "balance-new-rows": "These rows may differ from those that the model learned from. Fit it to rows like them.",
+    "few-effective-rows": "the effective sample size of {group} falls to {size:.0f} of {rows} rows.",
     "unreachable": """{group} almost never occurs with the values of {columns:list} that {share:.0%} of rows have, and
         no weighting can stand in for those rows.""",
     "pool-strata": "One comparison over all strata, `pooled=True`, needs far less overlap.",

@@ -15,6 +15,14 @@ Without an outcome model, or in a cell of under 40 effective rows, f is constant
 
 A row's influence on a cell's mean is t (f - mean), plus c (y - f) / (1 - its leverage) if it is in the cell.
 The covariance of the means is the sum, over people, of the outer product of a person's total influence.
+
+Three faults give a mean a bias, which its bounds count as a further standard error:
+
+- Some rows' predictions lie beyond all of the cell's, so f extrapolates to them. The bias is by how much f misses
+  what those rows show in their own cells: |sum over them of t ((y - their cell's mean) - (f - this cell's mean))|.
+- The weights leave an imbalance that the outcome model does not cover. A rate of one half may be off by all of it, and
+  other values in proportion to their standard deviation.
+- The cell has no overlap with much of the table. Its mean could then be anything.
 """
 
 from __future__ import annotations
@@ -23,18 +31,22 @@ import dataclasses
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..weights import PropensityWeights, clustered_by_row, imbalances_of, replaced
+from ..weights import PropensityWeights, clustered_by_row, imbalances_of, observed_sizes, replaced
 from ._outcome_model import OutcomeModel, fit_outcome_model, target_weights
 from ._pairs import MIN_EFFECTIVE_ROWS
 
 _KNOTS = (0.1, 0.3, 0.5, 0.7, 0.9)  # quantiles of the predicted normal score, at which f may bend
 _RIDGE = 0.5  # of the regression on B, in rows
+# Under a set, a cell has no overlap with everyone if either of these holds.
+_COLLAPSED = 0.2  # weighting leaves it under 40 effective rows, and under this share of those that it had
+_UNREACHABLE = 0.1  # this share of the rows have causes that practically never occur in it
 _CACHE_SIZE = 4  # outcome models that each `PropensityWeights` keeps
 
 
@@ -44,7 +56,7 @@ class Estimate(NamedTuple):
     Attributes:
         sizes: Kish's effective sizes, counting people. A cell without weight has a size of 0, and a mean of NaN.
         covariance: (cells, cells), from the influence function.
-        bias: the scale of the bias that an uncorrected imbalance may leave. Bounds count it as a standard error.
+        bias: the scale of any bias, as the module describes it.
     """
 
     means: np.ndarray
@@ -122,10 +134,20 @@ class Measurement:
         """Whether the outcome model covers all that the weights may leave unbalanced."""
         return self.model is not None and self.model.is_thorough and self.table.is_correctable
 
+    @cached_property
+    def lacks_overlap(self) -> np.ndarray:
+        """A (cells, sets) mask."""
+        table, sizes = self.table, self.table.effective_sizes().flatten(0, 1)
+        lacks = torch.zeros_like(sizes).bool() if table.unreachable is None else table.unreachable >= _UNREACHABLE
+        if (sizes < MIN_EFFECTIVE_ROWS).any():
+            lacks = lacks | (sizes < (_COLLAPSED * observed_sizes(table)).clamp_max(MIN_EFFECTIVE_ROWS))
+        return (lacks & (sizes > 0)).numpy()
+
     def take(self, rows: np.ndarray, sets: list[int]) -> Measurement:
         table, model = self.table.take(rows), self.model
         names, imbalances = [table.set_names[one] for one in sets], imbalances_of(table)[sets].tolist()
         table = replaced(table, weights=table.weights[:, sets], set_names=names, imbalance_by_set=imbalances)
+        table = replaced(table, unreachable=torch.from_numpy(1.0 * self.lacks_overlap[:, sets]))
         model = model and model._replace(places=model.places[rows], list_of_set=model.list_of_set[sets])
         return dataclasses.replace(self, table=table, model=model)
 
@@ -148,7 +170,10 @@ def _inflation(table: PropensityWeights) -> np.ndarray | float:
 
 
 class _Regression(NamedTuple):
-    """A cell's regression on some `columns` of B. For values y of its `rows`, the slopes are `projection @ y`."""
+    """A cell's regression on some `columns` of B. For values y of its `rows`, the slopes are `projection @ y`.
+
+    `beyond` has the places, among the sampled rows, of those to which it extrapolates.
+    """
 
     cell: int
     rows: np.ndarray
@@ -156,6 +181,7 @@ class _Regression(NamedTuple):
     basis: np.ndarray
     projection: np.ndarray
     weights: np.ndarray
+    beyond: np.ndarray
 
 
 class Estimator:
@@ -174,7 +200,7 @@ class Estimator:
         self._plain = weights / self._by_cell(weights).clip(1e-300)[self._cells]
         self.weights, self._leverage = self._plain.copy(), np.zeros(len(weights))
         self._imbalance = 0 if measurement.is_corrected else imbalances_of(table)[index]
-        self._people = None
+        self._lacks_overlap, self._people = measurement.lacks_overlap[:, index], None
         if table.people is not None and len(table):
             self._people = csr_array((np.ones(len(table)), (table.people.numpy(), np.arange(len(table)))))
         self._regressions: list[_Regression] = []
@@ -223,10 +249,11 @@ class Estimator:
             correction = -imbalance @ projection
             self.weights[rows[members]] += correction
             self._leverage[rows[members]] = ((own - imbalance) * projection.T).sum(1).clip(max=0.9)
-            columns = slice(first, first + width)
-            self._regressions.append(
-                _Regression(int(cell), rows[members], columns, own, projection, shares + correction)
-            )
+            predicted = predictions[:, :, model.model_of_cell[cell], :2].reshape(len(rows), -1)
+            is_beyond = (predicted < predicted[members].min(0)) | (predicted > predicted[members].max(0))
+            found = slice(first, first + width), own, projection, shares + correction, np.flatnonzero(is_beyond.any(1))
+            self._regressions.append(_Regression(int(cell), rows[members], *found))
+        self._rows, self._everyone, self._basis = rows, everyone, basis
         # Each person's share of the mean of B over everyone.
         self._sampled, self._shared = rows, everyone[:, None] * basis
         if self._people is not None:
@@ -243,12 +270,14 @@ class Estimator:
         means = self._by_cell(shares * values)
         centred = scale * (values - means[cells])
 
-        terms, fitted = self.weights * centred, np.zeros(len(values))
+        terms, fitted, bias = self.weights * centred, np.zeros(len(values)), np.zeros(self._count)
         slopes = np.zeros((self._shared.shape[1] if self._regressions else 0, self._count))
         for one in self._regressions:
             slopes[one.columns, one.cell] = one.projection @ centred[one.rows]
             fitted[one.rows] = one.basis @ slopes[one.columns, one.cell]
             terms[one.rows] -= one.weights * fitted[one.rows]
+            missed = centred[self._rows[one.beyond]] - self._basis[one.beyond] @ slopes[:, one.cell]
+            bias[one.cell] = abs(self._everyone[one.beyond] @ missed)
         if not is_rate:
             terms *= np.sqrt(sizes / (sizes - 1).clip(1e-6))[cells]  # Bessel's correction
         if self._people is None and not self._regressions:
@@ -272,8 +301,8 @@ class Estimator:
         else:  # with an outcome model, the error of the weights counts only times that of the model
             covariance[np.diag_indices(self._count)] *= self._measurement.inflation
 
-        # A rate of one half may be off by the whole imbalance, and other values in proportion to their spread.
-        bias = np.full(self._count, 2 * self._imbalance * values.std() if self._imbalance and len(values) else 0.0)
+        if len(values) and (self._imbalance or self._lacks_overlap.any()):
+            bias += 2 * self._imbalance * values.std() + self._lacks_overlap * np.ptp(values)
         means = np.where(sizes > 0, means.clip(values.min(initial=np.inf), values.max(initial=-np.inf)), np.nan)
         return Estimate(means, sizes, covariance, bias)
 

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from ..columns import Frame
+from ..diagnostics import Diagnostic
 from ..weights import (
     MAX_CORRECTABLE,
     PropensityModel,
@@ -24,11 +25,10 @@ from ..weights import (
     check_positions_not_labels,
     check_same_index,
     check_table,
-    columns_by_set,
     imbalances_of,
+    lacks_columns,
     level_slices,
     reader_of,
-    replaced,
     sample_of,
     slice_sets,
     with_columns,
@@ -38,7 +38,6 @@ from ._accuracy import correlation_of, runs_against
 from ._budget import ANY_GAP, Budget, budget_of, disparity_of, selection_of
 from ._disparity import Disparity
 from ._estimate import Measurement, corrected_table
-from ._outcome_model import target_weights
 from ._pairs import (
     MIN_EFFECTIVE_ROWS,
     Estimand,
@@ -55,10 +54,6 @@ from ._verdict import Basis, DecisionGap, Doubt, extremes_of, lacks_overlap, lar
 
 _FOUR_FIFTHS = 0.8
 _WORTH_A_REMARK = 0.001  # the least share of rows outside common support that the verdict mentions
-
-# Under a set, a cell has no overlap with everyone if either of these holds.
-_COLLAPSED = 0.2  # weighting leaves it under 40 effective rows, and under this share of those that it had
-_UNREACHABLE = 0.1  # this share of the rows have causes that practically never occur in it
 
 # Outcomes are on record selectively if either of these is exceeded.
 _SELECTIVE = 0.2  # the correlation between having an outcome on record and being selected
@@ -96,8 +91,9 @@ def decision_gap(
             compared with none. Under any budget they also show if the scores run the other way.
         positive: the class or classes that count as selected, if the predictions are decisions: words, numbers or
             booleans. Of two words it is by default a yes, or a word such as "hired", or else the last, with a notice.
-        data: the frame or files that were weighed, for weights that lack their columns, as saved ones do. With the
-            columns, the estimate is doubly robust. Without them it is by the weights alone, and its words say so.
+        data: the frame or files that were weighed, for weights that lack their columns, as saved ones do; or with a
+            model, the rows to weigh, in place of `rows`. With the columns, the estimate is doubly robust.
+            Without them it is by the weights alone, and its words say so.
 
     Examples:
         >>> table = PropensityWeights(torch.ones(1000), torch.arange(1000) % 2)
@@ -110,7 +106,9 @@ def decision_gap(
         (0.54, 'not met')
     """
     if isinstance(table, PropensityModel) and data is not None:
-        table, rows = table.weigh(data), None
+        if rows is not None:
+            raise ValueError("Give a model data= or the rows' lines, not both. The predictions follow their order.")
+        table = table.weigh(data, ids=ids)
     elif isinstance(table, PropensityModel) and rows is not None:
         reader = reader_of(table)
         table, rows = reader.located(reader.checked(rows, len(predictions), reads=True))  # type: ignore[arg-type]
@@ -198,6 +196,8 @@ def _basis_of(table: PropensityWeights) -> Basis:
     """Says what the weights adjust for: admissible columns ("like for like"), anything else, or nothing."""
     if table.admissible or table.cells.n_strata > 1:
         return "like for like"
+    if table.unreachable is not None and table.unreachable.any():  # where causes tell the group, weights are alike too
+        return "adjusted"
     # As observed, a row's weight is its sample weight times a factor that is the same throughout its group.
     rows = torch.arange(len(table))
     weights, plain = table.normalised[rows].double(), torch.from_numpy(sample_weights(table, rows))[:, None]
@@ -231,7 +231,8 @@ def _estimated_gap(disparity: Disparity, estimand: Estimand, measurement: Measur
     """Gathers every pair's interval into a `DecisionGap`. A pair without overlap gets the interval from 0 to 1."""
     table = measurement.table
     pairs, noise = disparity.estimate(estimand, measurement)
-    unmeasured, small, no_overlap = _thin_cells(table, estimand)
+    unmeasured, small = _thin_cells(measurement, estimand)
+    no_overlap = tuple((*table.cells.ids[cell], one) for cell, one in np.argwhere(measurement.lacks_overlap).tolist())
     pairs = [
         dataclasses.replace(pair, low=0.0, high=max(pair.high, 1.0)) if lacks_overlap(pair, no_overlap) else pair
         for pair in pairs
@@ -244,8 +245,8 @@ def _estimated_gap(disparity: Disparity, estimand: Estimand, measurement: Measur
     outside_support, who_is_outside = table.uncompared or (0.0, "")
     if outside_support >= _WORTH_A_REMARK:
         remarks.append(who_is_outside)
-    if table.set_columns is None and any(columns_by_set(table)):
-        remarks.append(_wording.BY_WEIGHTS_ALONE)
+    if lacks_columns(table):
+        remarks.append(str(Diagnostic("by-weights-alone")))
     # An imbalance is a reason of its own only under a set that has overlap.
     imbalance = np.delete(imbalances_of(table), [index for *_, index in no_overlap]).max(initial=0)
     return DecisionGap(
@@ -285,30 +286,22 @@ def _in_slices(
 
 
 def _thin_cells(
-    table: PropensityWeights, estimand: Estimand
-) -> tuple[tuple[tuple[int, int], ...], dict[tuple[int, int], int], tuple[tuple[int, int, int], ...]]:
-    """Returns the `unmeasured`, `small` and `no_overlap` of a `DecisionGap`.
+    measurement: Measurement, estimand: Estimand
+) -> tuple[tuple[tuple[int, int], ...], dict[tuple[int, int], int]]:
+    """Returns the (stratum, group) ids without weight, and those with under 40 effective rows, with their rows.
 
-    A cell is small by its worst compared outcome, and its worst adjustment set among those in which it has overlap.
+    A cell is judged by its worst compared outcome, and its worst adjustment set among those in which it has overlap.
     """
-    cells, masks = table.cells, estimand.compared.values()
+    table, cells, masks = measurement.table, measurement.table.cells, estimand.compared.values()
     sizes = torch.stack([table.effective_sizes(mask).flatten(0, 1) for mask in masks]).amin(0).numpy()
     counts = torch.stack([cells.counts(mask) for mask in masks]).amin(0).tolist()
-    lacks = np.zeros(sizes.shape, bool) if table.unreachable is None else table.unreachable.numpy() >= _UNREACHABLE
-    if (sizes < MIN_EFFECTIVE_ROWS).any():
-        plain = torch.from_numpy(target_weights(table)) * table.weights.any(1)
-        weighted, observed = table.effective_sizes(), replaced(table, weights=plain[:, None]).effective_sizes()
-        lacks |= (weighted < (_COLLAPSED * observed).clamp_max(MIN_EFFECTIVE_ROWS)).flatten(0, 1).numpy()
-    is_small = ((sizes < MIN_EFFECTIVE_ROWS) & ~lacks).any(1) & cells.occurring.numpy()
+    is_small = ((sizes < MIN_EFFECTIVE_ROWS) & ~measurement.lacks_overlap).any(1) & cells.occurring.numpy()
     is_needed = cells.occurring.numpy().copy()
     if estimand.reference is not None:  # a stratum without the reference group compares nobody
         references, others = compared_pairs(table, estimand.reference)
         is_needed[references[is_needed[others]]] = True
-    return (
-        tuple(cells.ids[cell] for cell in np.flatnonzero(is_needed & (sizes == 0).any(1))),
-        {cells.ids[cell]: counts[cell] for cell in np.flatnonzero(is_small)},
-        tuple((*cells.ids[cell], index) for cell, index in np.argwhere(lacks & (sizes > 0)).tolist()),
-    )
+    absent = tuple(cells.ids[cell] for cell in np.flatnonzero(is_needed & (sizes == 0).any(1)))
+    return absent, {cells.ids[cell]: counts[cell] for cell in np.flatnonzero(is_small)}
 
 
 def has_selective_outcomes(scores: Tensor, selected: Tensor | None, is_known: Tensor) -> bool:

@@ -267,13 +267,10 @@ def _without_instruments(
     found = calibration.tilted(target, bearing).weights
     gains = _NOISY * sizes(found) > np.maximum(before, sizes(calibration.tilted(target, names).weights))
     weights, linear = table.weights.numpy().copy(), fitter.linear(names).astype(float)
-    unreachable = torch.zeros(len(table.cells), weights.shape[1]) if table.unreachable is None else table.unreachable
-    unreachable = unreachable.clone()
     for model, members in itertools.compress(enumerate(large), gains):
         weights[np.ix_(rows[members], sets)] = found[members, None]
-        unreachable[fitter.cells[members][0], sets] = 0
         spread = np.cov(linear[members].T, aweights=found[members]) + np.eye(linear.shape[1]) / members.sum()
         apart = np.average(linear, 0, target) - np.average(linear[members], 0, found[members])
         directions[:, model] = linear @ np.linalg.solve(spread, apart)
     directions /= directions.std(0).clip(1e-12)
-    return replaced(table, weights=torch.from_numpy(weights), unreachable=unreachable), directions
+    return replaced(table, weights=torch.from_numpy(weights)), directions

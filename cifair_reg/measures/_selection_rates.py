@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..columns import Frame
+from ..diagnostics import notify
 from ..weights import (
     Cells,
     PropensityWeights,
@@ -20,6 +21,7 @@ from ..weights import (
     as_tensor,
     check_same_index,
     check_table,
+    lacks_columns,
     replaced,
     with_columns,
 )
@@ -78,9 +80,9 @@ def selection_rates(
     selection = Selection(threshold, top, favourable)
     scores, positions, classes = checked_predictions(predictions, table, rows, positive)
     check_same_index(target, table, None if rows is None else positions, "target")
-    return rates_under(
-        with_classes(selection, classes), scores, with_columns(table, data), positions, target, reference
-    )
+    if lacks_columns(table := with_columns(table, data)):
+        notify("by-weights-alone")
+    return rates_under(with_classes(selection, classes), scores, table, positions, target, reference)
 
 
 def rates_under(

@@ -25,6 +25,7 @@ Reason = Doubt | Literal["overlap", "slices", "unbalanced", "uncompared", "unmea
 
 VERDICT_SIGNS = {"met": 1, UNDECIDED: 0, "not met": -1}  # as logs have it
 _MOST_OUTSIDE_SUPPORT = 0.1  # with a larger share of rows outside common support, nothing is "met"
+_BIASED = 6  # standard errors. An interval that reaches further is wide for a bias, which more rows do not shrink.
 
 _MOST_QUESTIONS = 3
 CausesByFactor = Mapping[tuple[Any, ...], tuple[Any, ...]]  # an adjustment set: the causes of some sensitive columns
@@ -143,6 +144,9 @@ class DecisionGap:
             return "neither", 0
         values, errors, lows = np.array([(pair.value, pair.standard_error, pair.low) for pair in self.pairs]).T
         lean, times = self.noise.power_analysis(values, errors, lows, self._stated(budget).limit)
+        is_biased = any(pair.high - pair.value > _BIASED * pair.standard_error for pair in self.pairs)
+        if is_biased and self.basis != "as observed" and not self.small:
+            return lean, 0
         return lean, int(float(f"{min(max(times, 1.2), 1e6) * self.rows:.2g}"))
 
     def without_small_groups(self) -> DecisionGap:

@@ -42,10 +42,6 @@ def small_cells_in_words(gap: DecisionGap) -> str:
 # The gap and the verdict
 
 _NOTHING_TO_COMPARE = "Too few rows to tell: no two groups have rows to compare."
-BY_WEIGHTS_ALONE = (
-    "This is by the weights alone, which lack the columns that they adjust for. For the doubly robust estimate, give "
-    "decision_gap those rows as data=."
-)
 
 
 def gap_in_words(gap: DecisionGap, budget: Budget) -> str:
@@ -166,12 +162,12 @@ def _not_met(gap: DecisionGap, budget: Budget) -> str:
             f"{small_cells_in_words(gap)}."
         )
     clearest = max(large.pairs, key=lambda pair: pair.low)
-    if clearest != large.worst:
+    if (clearest.groups, clearest.stratum) != (large.worst.groups, large.worst.stratum):
         return (
             f"Not met: {_headline(gap, budget)}, against {_allowed(budget)}. The surest evidence is that "
             f"{_rates_of(gap, budget, clearest)}."
         )
-    scope = _scope(budget, gap)
+    scope, clearest = _scope(budget, gap), large.worst if large.worst.low > budget.limit else clearest
     where = f"{scope}," if scope else ""
     words = f"Not met:{where} {_rates_of(gap, budget, clearest)}, against {_allowed(budget)}."
     return words if clearest.amounts is None else f"{words} In their own units, {means_in_words(gap, clearest)}."
@@ -231,8 +227,10 @@ def _about_range(gap: DecisionGap, budget: Budget) -> str:
     each = [large.per_set[index] for index in {pair.adjustment_set for pair in large.pairs}]
     if len(each) < 2:
         return ""
-    figures = disparity.interval_in_words(min(each), max(each))
-    return f" Over {len(each)} adjustment sets, the {disparity.noun} runs from {figures}{disparity.unit}."
+    verb, figures = "runs from", disparity.interval_in_words(min(each), max(each))
+    if len(set(map(disparity.figure_in_words, each))) == 1:
+        verb, figures = "stays at", disparity.figure_in_words(each[0])
+    return f" Over {len(each)} adjustment sets, the {disparity.noun} {verb} {figures}{disparity.unit}."
 
 
 def _about_overlap(gap: DecisionGap) -> str:
@@ -240,7 +238,7 @@ def _about_overlap(gap: DecisionGap) -> str:
         return ""
     groups = listing(dict.fromkeys(cell_in_words(gap, *place[:2]) for place in gap.no_overlap), 3)
     lacking, count = len({index for *_, index in gap.no_overlap}), len(gap.per_set)
-    lead = "Much" if count == 1 else f"Under {lacking} of the {count} adjustment sets, much"
+    lead = "Much" if lacking == count else f"Under {lacking} of the {count} adjustment sets, much"
     return (
         f" {lead} of the table has next to no counterparts in {groups}, so no weighting can compare them, and more "
         "rows of the same kind may not help. Check that the columns adjusted for truly come before the groups."
@@ -250,13 +248,12 @@ def _about_overlap(gap: DecisionGap) -> str:
 def _about_sets(gap: DecisionGap, budget: Budget) -> str:
     failing, words = gap.failing_sets(budget), _about_range(gap, budget)
     count = len({*range(len(gap.per_set))} - {index for *_, index in gap.no_overlap} | {*failing})
+    sets = "adjustment sets with overlap" if count < len(gap.per_set) else "adjustment sets"
     if count == 1:
         return words
     if len(failing) == count:
-        return f"{words} It is surely beyond the budget under every one of the {count} adjustment sets."
-    words += (
-        f" That is sure under only {len(failing)} of the {count} adjustment sets, so knowing the graph could change it."
-    )
+        return f"{words} It is surely beyond the budget under every one of the {count} {sets}."
+    words += f" That is sure under only {len(failing)} of the {count} {sets}, so knowing the graph could change it."
     return words + _about_questions(gap, budget)
 
 
@@ -276,6 +273,10 @@ def _about_power(gap: DecisionGap, budget: Budget) -> str:
     words += "neither way" if lean == "neither" else f'towards "{lean}"'
     if gap.unmeasured:
         return words + "."
+    if rows == 0:
+        return (
+            words + "; but more rows may not settle it, as the groups are far from alike in the columns adjusted for."
+        )
     if rows > 100 * gap.rows:
         return words + "; even a hundred times the rows might not settle it."
     return words + f"; about {rows:,} rows, in place of {gap.rows:,}, would settle it."

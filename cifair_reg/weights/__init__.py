@@ -46,6 +46,8 @@ from ._table import (
     clustered_by_row,
     columns_by_set,
     imbalances_of,
+    lacks_columns,
+    observed_sizes,
     replaced,
     sample_of,
     slice_sets,

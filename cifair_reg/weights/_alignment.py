@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from ..columns import Frame, Source, as_frame, as_source, check_columns, is_usable, joint_values, subsample
+from ..columns import Frame, Source, as_frame, as_source, check_columns, is_usable, joint_values, rows_of, subsample
 from ..diagnostics import Diagnostic, listing, notify
-from ._table import Covariates, PropensityWeights, columns_by_set, replaced
+from ._table import Covariates, PropensityWeights, columns_by_set, lacks_columns, replaced
 
 _ROWS_TO_CHECK = 20_000
 _WAY_OUT = Diagnostic("align-rows")
@@ -60,14 +60,13 @@ def check_same_rows(frame: Source, table: PropensityWeights) -> None:
     """
     if len(frame) != len(table):
         raise ValueError(f"Expected the {len(table)} rows that the table was fitted to, but got {len(frame)}.")
-    if not isinstance(frame, pd.DataFrame):
-        return
-    names = table.sensitive
-    if not names or not all(list(frame.columns).count(name) == 1 and is_usable(frame[name]) for name in names):
+    names, rows = table.sensitive, subsample(len(frame), _ROWS_TO_CHECK).rows
+    has_names = names and all(list(frame.columns).count(name) == 1 for name in names)
+    sample = rows_of(frame, rows, names) if has_names else None
+    if sample is None or not all(is_usable(sample[name]) for name in names):
         check_same_index(frame, table, None, "frame")
         return
-    rows = subsample(len(frame), _ROWS_TO_CHECK).rows
-    values = joint_values(frame[names].iloc[rows].reset_index(drop=True), names)[0]
+    values = joint_values(sample, names)[0]
     groups = table.take(rows).group.numpy()
     if len(np.unique(values * (groups.max() + 2) + groups)) > values.max() + 1:
         raise ValueError(
@@ -87,7 +86,7 @@ def frame_of_table(data: Frame, table: PropensityWeights) -> pd.DataFrame:
 def with_columns(table: PropensityWeights, data: Frame | None) -> PropensityWeights:
     """Gives weights that lack them the columns that they adjust for, from any `data` of the rows that were weighed."""
     names = list(dict.fromkeys(name for names in columns_by_set(table) for name in names))
-    if data is None or not names or table.set_columns is not None:
+    if data is None or not lacks_columns(table):
         return table
     source = as_source(data)
     check_columns(source, names)

@@ -30,7 +30,7 @@ from ..columns import (
     wilks_test,
 )
 from ._alignment import check_same_rows
-from ._calibration import calibrated
+from ._calibration import newton_slopes
 from ._checks import Rows, as_mask
 from ._sets import AdjustmentSet, as_parents, causes_in, checked_roles, factors_of
 from ._table import PropensityWeights, check_table, replaced
@@ -205,7 +205,9 @@ def _balanced(weights: np.ndarray, features: np.ndarray) -> np.ndarray:
     if not weights.any() or features.shape[1] == 0:
         return weights
     ridge = _RIDGE * features.shape[1] * np.square(weights / weights.sum()).sum()
-    change = calibrated(features, weights, ridge) - weights
+    logits = features @ newton_slopes(features, weights / weights.sum(), np.zeros(features.shape[1]), ridge)[0]
+    tilted = weights * np.exp((logits - logits[weights > 0].max()).clip(max=0))
+    change = tilted * weights.sum() / tilted.sum() - weights
     # The total stays, so the effective size halves where |weights + step * change|^2 = 2 |weights|^2.
     a, b, c = change @ change, weights @ change, weights @ weights
     step = (np.sqrt(b * b + a * c) - b) / max(a, 1e-300)

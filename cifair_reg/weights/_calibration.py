@@ -117,7 +117,7 @@ class Calibration:
                     count, prior = len(self._features.scales.levels[name]) + 1, _IMAGINED_ROW / len(members)
                     rakes[name] = (np.bincount(*goal, count) + prior) / (np.bincount(*current, count) + prior)
                     raked *= rakes[name][levels[members]]
-                slopes, left = _newton_slopes(centred, shares * raked, slopes, 1 / len(shares))
+                slopes, left = newton_slopes(centred, shares * raked, slopes, 1 / len(shares))
                 logits = (features @ slopes.astype(np.float32)).astype(float)
                 factors = np.exp((logits - logits.max()).clip(-60, 0))
             tilt.solutions[group] = GroupTilt(slopes, logits.max(), 1 / (shares @ (factors * raked)), rakes)
@@ -145,19 +145,7 @@ def effective_size(weights: np.ndarray) -> float:
     return float(weights.sum() ** 2 / max(np.square(weights).sum(), 1e-300))
 
 
-def calibrated(features: np.ndarray, weights: np.ndarray, ridge: float) -> np.ndarray:
-    """Tilts one group's weights until the (rows, k) features, centred on their targets, have means near 0.
-
-    The total weight stays the same. A larger `ridge` leaves more of each mean.
-    """
-    start = np.zeros(features.shape[1])
-    slopes, _ = _newton_slopes(features, weights / weights.sum(), start, ridge)
-    logits = features @ slopes
-    tilted = weights * np.exp((logits - logits[weights > 0].max()).clip(max=0))
-    return tilted * weights.sum() / tilted.sum()
-
-
-def _newton_slopes(
+def newton_slopes(
     features: np.ndarray, shares: np.ndarray, start: np.ndarray, ridge: float
 ) -> tuple[np.ndarray, float]:
     """Minimises the objective in the module's docstring by Newton's method with step halving.

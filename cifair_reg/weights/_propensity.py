@@ -187,9 +187,10 @@ class PropensityFitter:
         positions, hashes = self.rows.positions, self.features.person_hashes
         inputs, labels, weight = inputs[positions], self._labels[positions], self.rows.sample_weight[positions]
         is_weighted, hashes = np.ptp(weight) > 0, None if hashes is None else hashes[positions]
-        if is_weighted and not has_fit_parameter(self.estimator, "sample_weight"):
-            name = type(self.estimator).__name__
-            raise ValueError(f"{name} takes no sample weights. Choose another estimator, or none.")
+        lacks_weights = is_weighted and not has_fit_parameter(self.estimator, "sample_weight")
+        if lacks_weights or not hasattr(self.estimator, "predict_proba"):
+            fault = "takes no sample weights" if lacks_weights else "gives no probabilities"
+            raise ValueError(f"{type(self.estimator).__name__} {fault}. Choose another estimator, or none.")
         folds, fold_of = Folds.dealt(inputs, labels, self.rows.person_ids[positions], hashes, self.rows.seed)
         model = UsersClassifier([], folds, self._shares)
         for fold in range(FOLDS):

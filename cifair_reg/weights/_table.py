@@ -71,6 +71,8 @@ class _Fields:
         imbalance: the size of what is `unbalanced`, as a share of a group.
         imbalance_by_set: that size under each set, where it is known. It is 0 for a set without the columns concerned.
         is_correctable: whether these weights were found `unbalanced`, and only in an outcome model's columns.
+        is_reweighted: whether the user replaced the weights. They may then stand for another population, and no
+            outcome model may pull them back to this one.
         uncompared: the share of the rows that are outside common support, and a sentence that says who they are.
         unreachable: (cells, sets) the share of the rows whose causes practically never occur in the cell.
         unlearned: 1 / m, for the m rows of each cell that the propensities were learned from.
@@ -97,6 +99,7 @@ class _Fields:
     imbalance: float | None = None
     imbalance_by_set: list[float] | None = None
     is_correctable: bool = False
+    is_reweighted: bool = False
     uncompared: tuple[float, str] | None = None
     unreachable: Tensor | None = None
     unlearned: list[float] | None = None
@@ -323,9 +326,8 @@ class PropensityWeights(_Fields):
         matrix = checked_weight_matrix(weights)
         if matrix.shape != self.weights.shape:
             raise ValueError(f"Expected weights of shape {tuple(self.weights.shape)}, but got {tuple(matrix.shape)}.")
-        # Other weights may stand for another population, so no outcome model may pull them back to this one.
         matrix = matrix if self.known is None else matrix * self.known[:, None]
-        return replaced(self, weights=matrix, set_columns=None, is_correctable=False)
+        return replaced(self, weights=matrix, set_columns=None, is_reweighted=True)
 
     def with_ids(self, ids: Any, rows: Tensor) -> PropensityWeights:
         """Returns a view in which the `rows` have these person ids, and every other row is a separate person."""
@@ -387,6 +389,17 @@ def columns_by_set(table: PropensityWeights) -> list[list[Any]]:
     """Lists each set's `prior_columns`. They are the inputs of its outcome model."""
     pooled = table.admissible if table.pooled else []
     return [prior_columns(one, table.sensitive, pooled) for one in table.adjustment_sets or ()]
+
+
+def lacks_columns(table: PropensityWeights) -> bool:
+    """Whether the weights would get an outcome model if they had their columns."""
+    return table.set_columns is None and not table.is_reweighted and any(columns_by_set(table))
+
+
+def observed_sizes(table: PropensityWeights) -> Tensor:
+    """Returns the (cells, 1) effective sizes that the rows with weight have by their sample weights alone."""
+    plain = table.weights.any(1) * (torch.ones(1) if table.sample_weight is None else table.sample_weight)
+    return replaced(table, weights=plain[:, None]).effective_sizes().flatten(0, 1)
 
 
 def imbalances_of(table: PropensityWeights) -> np.ndarray:

@@ -22,7 +22,7 @@ from ._pooling import distinguishing_condition
 from ._propensity import factor_imbalances
 from ._roster import Chunk, Roster
 from ._sets import Factor, causes_in, factors_of
-from ._table import Covariates, PropensityWeights, has_only_prior_causes, replaced, unchecked_table
+from ._table import Covariates, PropensityWeights, has_only_prior_causes, observed_sizes, replaced, unchecked_table
 from ._weigher import Weighed, Weigher, caps_of
 
 MAX_CORRECTABLE = 0.05  # the largest imbalance that is left to an outcome model. Beyond it, the weights have failed.
@@ -228,28 +228,21 @@ def _in_words(factors: list[Factor]) -> str:
 
 def _report_overlap(table: PropensityWeights, weigher: Weigher) -> None:
     """One warning if weights rest on a few rows, or if a group has no rows at all for some parent values."""
-    lines = table.summary()
-    if lines.empty:
-        return
-    observed = torch.ones(1).expand(len(table)) if table.sample_weight is None else table.sample_weight
-    observed = observed if table.known is None else observed * table.known
-    unadjusted = replaced(table, weights=observed[:, None]).summary()
-    shares = (lines["effective_size"] / unadjusted["effective_size"]).fillna(1)
-    worst = lines.iloc[int(shares.argmin())]
+    sizes, findings = table.effective_sizes().amin(2).flatten(), []
+    shares = (sizes / observed_sizes(table)[:, 0]).nan_to_num(1)
+    if shares.min() < _LOW_EFFECTIVE_SHARE:
+        cell = int(shares.argmin())
+        stratum, group = table.cells.ids[cell]
+        place = table.group_names[group] + f" with {table.stratum_names[stratum]}" * (table.cells.n_strata > 1)
+        size, rows = float(sizes[cell]), int(table.cells.counts()[cell])
+        findings.append(Diagnostic("few-effective-rows", group=place, size=size, rows=rows))
     factor, model = max(weigher.factors.items(), key=lambda item: item[1].unreachable.max())
-    unreachable = model.unreachable
-    if shares.min() >= _LOW_EFFECTIVE_SHARE and unreachable.max() < _UNREACHABLE_SHARE:
-        return
-    place = worst["group"] + (f" with {worst['stratum']}" if len(table.stratum_names) > 1 else "")
-    rarest = {"group": model.class_names[int(unreachable.argmax())], "columns": factor[1], "share": unreachable.max()}
-    notify(
-        "poor-overlap",
-        group=place,
-        size=worst["effective_size"],
-        rows=worst["rows"],
-        unreachable=Diagnostic("unreachable", **rarest) if unreachable.max() >= _UNREACHABLE_SHARE else None,
-        advice=Diagnostic("pool-strata") if table.cells.n_strata > 1 else None,
-    )
+    if (share := model.unreachable.max()) >= _UNREACHABLE_SHARE:
+        rarest = model.class_names[int(model.unreachable.argmax())]
+        findings.append(Diagnostic("unreachable", group=rarest, columns=factor[1], share=share))
+    if findings:
+        advice = Diagnostic("pool-strata") if table.cells.n_strata > 1 else None
+        notify("poor-overlap", finding=findings[0], unreachable=(*findings, None)[1], advice=advice)
 
 
 def _notify_of_novel_values(weigher: Weigher, chunk: Chunk, features: Features) -> None:

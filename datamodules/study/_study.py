@@ -26,7 +26,7 @@ from cifair_reg.columns import (
 )
 from cifair_reg.diagnostics import listing, notify
 from cifair_reg.ranks import running_group
-from cifair_reg.weights import fitted_table, person_numbers, read_rows_with, with_columns
+from cifair_reg.weights import fitted_table, person_numbers, read_rows_with, replaced, with_columns
 
 from ..reading import FileFormat, as_levels, resolved, without_values
 from . import _graph
@@ -340,8 +340,8 @@ class Study:
 
         Unless the method is "paper", `balance_weights` then balances the groups' covariates on the training rows.
         """
-        table = self.table.reweighted(self.table.weights.index_fill(0, torch.as_tensor(self.splits["test"]), 0))
-        table = with_columns(table, self.features)
+        weights = self.table.weights.index_fill(0, torch.as_tensor(self.splits["test"]), 0)
+        table = replaced(self.table, weights=weights, is_correctable=False)  # that finding rests on the test rows too
         if self._discovery["method"] == "paper":
             return table
         return balance_weights(table, self.features, rows=self.splits["train"])

@@ -88,10 +88,38 @@ def test_a_frame_a_file_a_loaded_model_and_saved_weights_with_their_columns_agre
     assert "data=" in decision_gap(y, model, model.transform(frame), budget=budget).in_words()
 
 
-def test_saved_weights_refuse_the_columns_of_other_rows():
+def test_saved_weights_refuse_the_columns_of_other_rows(tmp_path):
     frame, noise = confounded(500)
     with pytest.raises(ValueError, match="other ones, or in another order"):
         decision_gap(noise, reloaded(fit_weights(frame, [["x"]], "g")), data=frame[::-1])
+    frame[::-1].to_parquet(tmp_path / "rows.parquet")
+    with pytest.raises(ValueError, match="other ones, or in another order"):
+        decision_gap(noise, reloaded(fit_weights(frame, [["x"]], "g")), data=tmp_path / "rows.parquet")
+    model = PropensityModel([["x"]], "g").fit(frame)
+    with pytest.raises(ValueError, match="not both"):
+        decision_gap(noise[::-1], model, model.transform(frame)[::-1], data=frame)
+    with pytest.warns(FairnessWarning, match="by the weights alone"):
+        rates_of(noise, reloaded(model.weigh(frame)))
+
+
+def test_weights_for_another_population_are_not_pulled_back_to_this_one():
+    frame, noise = confounded(5000)
+    table, y = fit_weights(frame, [["x"]], "g"), 100 + 10 * frame["x"] * frame["g"] + noise
+    table = reloaded(table.reweighted(table.weights[:, 0].numpy() * np.where(frame["x"] > 0, 4, 1)))
+    found, _ = signed(decision_gap(y, table, budget=MEANS, data=frame))
+    assert found == pytest.approx(10 * 0.6 * (2 / np.pi) ** 0.5, abs=0.5)
+
+
+@pytest.mark.parametrize("truth", [0, 0.07])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_well_paid_level_that_one_group_lacks_gives_no_false_verdict(truth, seed):
+    rng = np.random.default_rng(seed)
+    level = rng.choice(list("nesm"), 10_000, p=[0.32, 0.32, 0.32, 0.04])
+    g = (level != "m") * rng.integers(2, size=10_000)
+    pay = np.where(level == "m", 300, 100) * rng.lognormal(0, 0.2, 10_000) * (1 - truth * (g == 0))
+    gap = decision_gap(pay, fit_weights(pd.DataFrame({"level": level, "g": g}), [["level"]], "g"), budget=MEANS)
+    assert gap.low <= truth <= gap.high
+    assert "would settle" not in gap.in_words()
 
 
 def test_by_weights_alone_the_interval_allows_for_having_learned_on_other_rows():
@@ -177,6 +205,8 @@ def test_without_overlap_there_is_no_verdict_either_way_and_no_promise_of_one():
     assert (gap.low, gap.high, gap.verdict(), gap.outlook()) == (0, 1, "too few rows to tell", ("neither", 0))
     assert "next to no counterparts" in gap.in_words()
     assert "would settle" not in gap.in_words()
+    lines = rates_of(noise, fit_weights(frame, [["x"]], "g"))
+    assert (lines["intervened_rate_high"] - lines["intervened_rate_low"]).min() > 0.95
 
 
 @pytest.mark.parametrize(("slope", "verdict"), [(3, "not met"), (0.03, "met")])
@@ -186,7 +216,7 @@ def test_one_set_without_overlap_does_not_hide_that_the_others_agree(slope, verd
     gap = decision_gap(scores, fit_weights(frame, [[], ["z"], ["x"]], "g"), budget=Budget(max_gap=0.1))
     assert gap.without_small_groups().verdict() == verdict
     assert gap.verdict() == ("too few rows to tell" if verdict == "met" else verdict)
-    assert "Over 2 adjustment sets, the gap runs from" in gap.in_words()
+    assert "Over 2 adjustment sets, the gap" in gap.in_words()
     assert "Under 1 of the 3 adjustment sets" in gap.in_words()
 
 
