@@ -5,6 +5,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import torch
@@ -24,10 +25,21 @@ def rank_and_size(process_group: dist.ProcessGroup | None = None) -> tuple[int, 
     return (0, 1) if ranks is None else (dist.get_rank(ranks), dist.get_world_size(ranks))
 
 
-def _summed(tensor: Tensor, ranks: dist.ProcessGroup) -> Tensor:
-    total = tensor.clone(memory_format=torch.contiguous_format)
-    dist.all_reduce(total, group=ranks)
-    return total
+def reduced(ranks: dist.ProcessGroup | None, values: Any, op: Any = dist.ReduceOp.SUM) -> Any:
+    """All-reduces a tensor or a numpy array, without gradient, into a new one of its kind and on its device."""
+    if ranks is None:
+        return values
+    given = values if isinstance(values, Tensor) else torch.from_numpy(values)
+    total = given.clone(memory_format=torch.contiguous_format)
+    if given.is_cpu and not torch.compiler.is_compiling() and "cpu" not in dist.get_backend_config(ranks):  # as NCCL
+        total, ranks = (total.cuda(), ranks) if torch.cuda.is_available() else (total, _on_the_host(ranks))
+    dist.all_reduce(total, op, ranks)
+    return total.to(given.device) if given is values else total.cpu().numpy()
+
+
+@functools.cache
+def _on_the_host(ranks: dist.ProcessGroup) -> Any:
+    return dist.new_group(dist.get_process_group_ranks(ranks), backend="gloo", use_local_synchronization=True)
 
 
 class _SumOverRanks(torch.autograd.Function):
@@ -40,7 +52,7 @@ class _SumOverRanks(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, tensor: Tensor, ranks: dist.ProcessGroup) -> Tensor:
         ctx.ranks = ranks
-        return _summed(tensor, ranks)
+        return reduced(ranks, tensor)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
@@ -71,24 +83,14 @@ def counts_of_ranks(ranks: dist.ProcessGroup | None, count: int, device: torch.d
     """Every rank's count, as a tensor that stays on the device."""
     rank, size = (0, 1) if ranks is None else rank_and_size(ranks)
     counts = (torch.arange(size, device=device) == rank) * count
-    return counts if ranks is None else _summed(counts, ranks)
+    return reduced(ranks, counts)
 
 
 def rows_of_all_ranks(ranks: dist.ProcessGroup | None, rows: Tensor) -> Tensor:
     """Every rank's rows in rank order, without gradient. Ranks may hold any number of rows."""
-    return batch_of_all_ranks(ranks, rows)[0][0]
-
-
-def batch_of_all_ranks(ranks: dist.ProcessGroup | None, *parts: Tensor) -> tuple[list[Tensor], slice]:
-    """`rows_of_all_ranks` for each part of a batch, and the slice of them that this rank gave."""
     if ranks is None:
-        return [part.detach() if part.requires_grad else part for part in parts], slice(None)
-    rank = dist.get_rank(ranks)
-    lengths = counts_of_ranks(ranks, len(parts[0]), parts[0].device).tolist()
-    local = slice(sum(lengths[:rank]), sum(lengths[: rank + 1]))
-    found = []
-    for part in parts:
-        joined = part.new_zeros(sum(lengths), *part.shape[1:])
-        joined[local] = part.detach()
-        found.append(_summed(joined, ranks))
-    return found, local
+        return rows.detach()
+    rank, lengths = dist.get_rank(ranks), counts_of_ranks(ranks, len(rows), rows.device).tolist()
+    joined = rows.new_zeros(sum(lengths), *rows.shape[1:])
+    joined[sum(lengths[:rank]) : sum(lengths[: rank + 1])] = rows.detach()
+    return reduced(ranks, joined)

@@ -5,7 +5,7 @@ Read in this order:
 1. `_budget.py`: the interface, `FairnessBudget`.
 2. `_steering.py`: the rule that moves the penalty weight, as formulas.
 3. `_controller.py`: what a training call does, and when the rule is applied.
-4. `_histograms.py`: what is kept of the training batches.
+4. `_histograms.py` and `_draws.py`: what is kept of the training batches.
 5. `_penalty.py`: the penalty and its gradient, from the fast histogram.
 6. `_gaps.py`: the gap, from the slow histogram and from held-out rows.
 

@@ -22,6 +22,7 @@ from ..measures import (
     measure_alike,
 )
 from ..penalty import Setup, as_points, check_temperature, checked_memory, is_training_call, to_device
+from ..ranks import rows_of_all_ranks
 from ..weights import Rows, Weights, as_matrix, checksum_of, reader_of, without_padding
 from ._controller import Controller, ScoredRows
 from ._gaps import HeldOut
@@ -49,6 +50,8 @@ class FairnessBudget(nn.Module):
             cut-off is put on each output by itself, unless this says that they are logits.
         memory: how many rows back the groups' mean features reach. By default 2,048 and 64 more a group, but at most
             half the fitted rows. At a cut-off they reach half as far.
+        keep_share: whether the penalty leaves it to the task how many are selected. With False, which needs a budget
+            with a `threshold`, the model may also select fewer or more people to keep it. That costs less accuracy.
         options: those of `InterventionalFairnessLoss`, such as `process_group`. The bandwidth is always "robust".
 
     Examples:
@@ -72,17 +75,24 @@ class FairnessBudget(nn.Module):
         budget: Budget | None = None,
         multiclass: bool | None = None,
         memory: int | None = None,
+        keep_share: bool = True,
         **options: Any,
     ) -> None:
         super().__init__()
         self._reader = reader_of(table)
         budget = budget_of(max_gap, budget)
+        if not keep_share and budget.threshold is None:
+            raise ValueError(
+                "keep_share=False is about how many a threshold selects. Give a Budget with a `threshold`."
+            )
         self.table, self.multiclass = table, multiclass
         memory = None if memory is None else checked_memory(memory)
         smoothing = options.pop("temperature", 10.0), options.pop("relative_temperature", True)
         check_temperature(smoothing[0])
         cells = self._reader.layout.cells
-        self._setup = Setup(cells.n_strata, cells.n_groups, **{"bandwidth": "robust", **options})
+        self._setup = Setup(
+            cells.n_strata, cells.n_groups, **{"bandwidth": "robust", **options}, keeps_share=keep_share
+        )
         self._setup.check()
         self._notices = Notices()
         if self._setup.bandwidth != "robust":
@@ -166,15 +176,22 @@ class FairnessBudget(nn.Module):
 
     def weight_and_penalty(self, predictions: Tensor, rows: Rows, target: Rows | None = None) -> tuple[float, Tensor]:
         """Does what `forward` does, but returns the two factors of its result, to log them apart."""
+        if torch.compiler.is_compiling():
+            return torch.compiler.disable(self.weight_and_penalty)(predictions, rows, target)
         return self.penalty_weight, self._penalty(predictions, rows, target, 1.0)
 
     def _penalty(self, predictions: Tensor, rows: Rows, target: Rows | None, weight: float) -> Tensor:
         controller = self._controller
+        if as_matrix(predictions).is_cuda and torch.cuda.is_current_stream_capturing():
+            raise RuntimeError(
+                "A budget cannot be captured in a CUDA graph, since its weight would never move. Capture the model "
+                "alone, as torch.cuda.make_graphed_callables does, and call the budget on its outputs."
+            )
         if not is_training_call(self, predictions):
             penalty = controller.penalty_alone(self._scored(predictions, rows, target, reads=False), weight)
             if penalty.requires_grad:
                 penalty.register_hook(lambda _: self._notices.once("eval-mode"))
-            elif self.training and torch.is_grad_enabled() and controller.state.progress.rows == 0:
+            elif self.training and torch.is_grad_enabled() and controller.state.progress.outputs == 0:
                 self._notices.call_without_gradient()
             return penalty
         if controller.state.progress.is_observed:
@@ -190,10 +207,13 @@ class FairnessBudget(nn.Module):
         show a wider gap than the training batches do, the target gap is lowered. They then influence the model, so
         keep other rows for the verdict. Several scores for one row all count, and a sampler's padding does not.
         """
-        batch, _ = self._scored(predictions, rows, target, reads=True).of_all_ranks(self._setup)
+        given = self._scored(predictions, rows, target, reads=True)[:3]
+        batch = ScoredRows(
+            *(rows_of_all_ranks(self._setup.ranks(), part).cpu().clone() for part in given if part is not None)
+        )
         if len(batch.keys):
             self._controller.check_held_out(batch.keys)
-            self._observed.append(ScoredRows(*(part.cpu().clone() for part in batch if part is not None)))
+            self._observed.append(batch)
             self._controller.state.progress.is_observed = True
             self._is_measured = False
 
@@ -247,18 +267,21 @@ class FairnessBudget(nn.Module):
         outputs = as_matrix(predictions)
         keys = self._reader.checked(rows, len(outputs), reads)
         scores = self._controller.scores_of(as_points(outputs), self.multiclass)
-        outcomes = None
+        keys, outcomes, is_invalid = to_device(keys, scores.device, keys.dtype), None, None
+        if not scores.is_cpu:
+            keys, is_invalid = self._reader.screened(keys)
         if self.budget.equal != "selection":
-            outcomes = checked_outcomes(self.budget, target, len(keys), allows_missing=False, reads=reads).to(
-                scores.device
-            )
-        return ScoredRows(scores, to_device(keys, scores.device, keys.dtype), outcomes)
+            outcomes = checked_outcomes(self.budget, target, len(keys), allows_missing=False, reads=reads)
+            outcomes = to_device(outcomes, scores.device, outcomes.dtype)
+            if is_invalid is not None and isinstance(target, Tensor) and not target.is_cpu:
+                is_invalid = is_invalid | (outcomes != target.flatten())
+        return ScoredRows(scores, keys, outcomes, is_invalid)
 
     def _held_out(self) -> HeldOut:
         """Measures the observed rows on demand, since measuring after each batch would take quadratic time."""
         if not self._is_measured:
             fields = zip(*self._observed, strict=True)
-            scores, keys, outcomes = ScoredRows(*(torch.cat(parts) for parts in fields if parts[0] is not None))
+            scores, keys, outcomes, _ = ScoredRows(*(torch.cat(parts) for parts in fields if parts[0] is not None))
             table, rows = self._reader.located(keys)
             kept = without_padding(scores, rows)
             scores, rows, target = scores[kept], rows[kept], None if outcomes is None else outcomes[kept]
@@ -288,12 +311,15 @@ class FairnessBudget(nn.Module):
             figure = disparity.figure(abs(signed))
             found |= {f"train/{disparity.name}": figure, "train/signed_gap": signed, f"budget/{disparity.noun}": figure}
             found["budget/aim"] = disparity.figure(self._controller.state.steering.target_gap)
+            if self.budget.threshold is not None:
+                found["train/share_selected"] = self._controller.state.histograms.selected_share
         return found
 
     def get_extra_state(self) -> dict[str, Tensor]:
         self._held_out()
+        self._controller.read_totals()
         header = Header(FORMAT_VERSION, self._groups_checksum, self._loaded_checksum or self._held_out_checksum)
-        return {HEADER_KEY: header.packed(), **self._controller.state.as_tensors()}
+        return {HEADER_KEY: header.packed(), **self._controller.state.as_tensors(is_alone=self._setup.ranks() is None)}
 
     @property
     def _groups_checksum(self) -> int:

@@ -1,8 +1,11 @@
 """The feedback loop of a training call.
 
-Each call gathers the batch of all ranks, adds it to the histograms, and returns the penalty times the present weight.
-Every so often a call then ends with an *update*: the gap is measured in the slow histogram, and the rule of
-`_steering.py` moves the weight. On one device, only the first call and the updates wait for the device.
+In each call, every rank bins its own rows. One all-reduce adds up their sums, which join the histograms, and the call
+returns the penalty times the present weight. Every so often a call then ends with an *update*: the gap is measured in
+the slow histogram, and the rule of `_steering.py` moves the weight.
+
+Only the first call and the updates read from the device, and an update reads once. So the host does not know how many
+rows the other ranks bring. It times the updates by calls, from the usual size of a batch as of the last update.
 """
 
 from __future__ import annotations
@@ -15,17 +18,17 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-import torch.distributed as dist
 from torch import Tensor
 
 from ..measures import Budget, DecisionGap, cell_in_words, disparity_of, logits_of, selection_of
-from ..penalty import CENTRES, CPU, Setup, Smoothing, on, rounded_to_float32, without_autocast
-from ..ranks import batch_of_all_ranks, rank_and_size, sum_over_ranks
+from ..penalty import CENTRES, CPU, Setup, Smoothing, joined, on, parted, rounded_to_float32, without_autocast
+from ..ranks import reduced
 from ..weights import MAX_LABEL, Array, Reader, check_positions_not_labels
+from ._draws import DrawCounts, no_draws
 from ._gaps import Comparisons, Gaps, HeldOut
-from ._histograms import DrawCounts, Histograms, no_draws, share_selected
+from ._histograms import Histograms, share_selected
 from ._notices import Notices
-from ._penalty import HistogramPenalty, with_gradient
+from ._penalty import Batch, HistogramPenalty, with_gradient
 from ._state import Header, Progress, State, early_recent_rows, early_steering
 from ._steering import full_window_rows
 
@@ -33,6 +36,7 @@ _MAX_MEMORY = 8192  # rows, for the default
 _UPDATES_PER_EPOCH = 20
 _ROWS_PER_UPDATE = (256, 2000)  # at least, and at most
 _MIN_CALLS_PER_UPDATE = 4
+_RECOUNT_GROWTH = 1.25  # of the rows trained on, from one recount of the draws to the next
 
 # Stages of a training, in updates
 _UNITS_KNOWN = 3  # by then the units of the scores are known
@@ -41,23 +45,28 @@ _SETTLED = 40  # by then the weight moves slowly, so updates come half as often
 
 
 class ScoredRows(NamedTuple):
-    """(rows, outputs) scores, the keys of their rows, and under equal opportunity or odds their outcomes."""
+    """(rows, outputs) scores, the keys of their rows, and under equal opportunity or odds their outcomes.
+
+    `is_invalid` masks the rows whose key or outcome is not a possible one, where checking that would wait for a device.
+    """
 
     scores: Tensor
     keys: Tensor
     outcomes: Tensor | None = None
-
-    def of_all_ranks(self, setup: Setup) -> tuple[ScoredRows, slice]:
-        """Returns the global batch, without gradient, and the slice of it that this rank gave."""
-        parts, local = batch_of_all_ranks(setup.ranks(), *(self if self.outcomes is not None else self[:2]))
-        return ScoredRows(*parts), local
+    is_invalid: Tensor | None = None
 
 
 class Controller:
     """Holds the `State` of a `FairnessBudget`, and takes the steps that change it."""
 
     def __init__(
-        self, reader: Reader, budget: Budget, setup: Setup, memory: int | None, smoothing: Smoothing, notices: Notices
+        self,
+        reader: Reader,
+        budget: Budget,
+        setup: Setup,
+        memory: int | None,
+        smoothing: Smoothing,
+        notices: Notices,
     ) -> None:
         self._reader, self._setup, self._notices = reader, setup, notices
         self._selection = selection_of(budget)
@@ -73,6 +82,8 @@ class Controller:
         self._rows_per_update = int(np.clip(rows // _UPDATES_PER_EPOCH, *_ROWS_PER_UPDATE))
         self._gradient_sizes = _GradientSizes()
         self._device: torch.device | None = None
+        # Totals since the last read: of the rows, the invalid ones, and any with a score that is no probability.
+        self._unread: Array = np.zeros(3, np.float32)
         self._empty_histograms = functools.partial(Histograms.empty, cells=strata * groups, sets=sets, top=budget.top)
         self.state = self._new_state(budget)
 
@@ -99,10 +110,8 @@ class Controller:
 
     @property
     def may_read(self) -> bool:
-        """Whether the next call will wait for the device anyway, if its batch is as large as the last ones."""
-        progress = self.state.progress
-        calls = progress.calls + 1
-        return progress.rows == 0 or self._is_update_due(calls, progress.fresh_rows * calls / max(progress.calls, 1))
+        """Whether the next call is a first one, which waits for the device anyway."""
+        return self.state.progress.usual_rows == 0
 
     def with_hooks(self, predictions: Tensor) -> Tensor:
         """While the multiplier is at its cap, makes the backward pass record the gradients' sizes."""
@@ -111,71 +120,71 @@ class Controller:
     def train_on(self, batch: ScoredRows, weight: float) -> Tensor:
         """Adds a batch to the state, makes an update if one is due, and returns the penalty times `weight`."""
         state, progress, scores = self.state, self.state.progress, batch.scores
-        gathered, local = batch.of_all_ranks(self._setup)
-        count, device = len(gathered.keys), scores.device
-        if count == 0:
+        if progress.usual_rows == 0:
+            self._begin(scores)
+        if progress.usual_rows == 0:
             return 0 * scores.sum()
-        is_due = self._is_update_due(progress.calls + 1, progress.fresh_rows + count)
-        if is_due or progress.rows == 0:
-            self._inspect(gathered)
         self._prepare_for(scores)
-
-        draw_weights = 1 / state.draws.add(self._reader.ids(on(device, gathered.keys)))
-        penalty = self._weighted_penalty(state.histograms, scores, gathered, local, draw_weights, weight)
-
-        progress.rows += count
-        progress.fresh_rows += count
         progress.calls += 1
+        draw_weights = state.draws.note(self._reader.ids(on(scores.device, batch.keys)))
+        is_due = self._is_update_due()
+        penalty, totals = self._weighted_penalty(state.histograms, batch, draw_weights, weight, is_due)
+        self._unread = self._unread + totals
         if is_due:
-            self._update(device)
+            self._update(scores.device)
         return penalty
 
     def penalty_alone(self, batch: ScoredRows, weight: float) -> Tensor:
         """Returns the penalty of this batch by itself, times `weight`, and leaves the state as it is."""
-        gathered, local = batch.of_all_ranks(self._setup)
-        scores, device = batch.scores, batch.scores.device
-        if len(gathered.keys) == 0:
-            return 0 * scores.sum()
-        self._move_to(device)
-        histograms = self._empty_histograms(outputs=scores.shape[1]).on(device)
-        ones = on(device, torch.ones_like(gathered.scores[:, 0]).float())
-        return self._weighted_penalty(histograms, scores, gathered, local, ones, weight)
+        self._move_to(batch.scores.device)
+        histograms = self._empty_histograms(outputs=batch.scores.shape[1]).on(batch.scores.device)
+        return self._weighted_penalty(histograms, batch, None, weight, False)[0]
 
     def _weighted_penalty(
-        self,
-        histograms: Histograms,
-        scores: Tensor,
-        gathered: ScoredRows,
-        local: slice,
-        draw_weights: Array,
-        weight: float,
-    ) -> Tensor:
-        """The penalty of the `gathered` batch, with a gradient by this rank's `scores`, which are its `local` rows."""
-        threshold, ranks, progress = self.budget.threshold, self._setup.ranks(), self.state.progress
-        all_scores, keys, outcomes = gathered
+        self, histograms: Histograms, rows: ScoredRows, draw_weights: Array | None, weight: float, is_due: bool
+    ) -> tuple[Tensor, Array]:
+        """Returns the penalty of all ranks' rows, with a gradient by this rank's scores; and totals for `_unread`."""
+        threshold, progress, scores, device = (
+            self.budget.threshold,
+            self.state.progress,
+            rows.scores,
+            rows.scores.device,
+        )
+        is_invalid = np.zeros(len(scores), bool) if rows.is_invalid is None else on(device, rows.is_invalid)
+        flags = [is_invalid[:, None]] * 2  # the second counts only where an update follows
         if progress.outputs and progress.are_probabilities:  # they crowd near 0 and 1, where bins cannot part them
-            scores, all_scores = logits_of(scores), logits_of(all_scores)
-            threshold = None if threshold is None else float(logits_of(torch.tensor(threshold, device=CPU)))
-        scores, all_scores = self._selection.oriented(scores), self._selection.oriented(all_scores)
-        threshold = None if threshold is None else self._selection.oriented(threshold)
-        device = scores.device
-        with without_autocast(device.type):
-            value, gradient = self._penalty(
-                histograms, on(device, all_scores.float()), keys, on(device, outcomes), draw_weights, threshold
+            if is_due:
+                flags[1] = _is_no_probability(on(device, scores.detach().float()))
+            scores = logits_of(scores)
+            threshold = (
+                None
+                if threshold is None
+                else float(logits_of(torch.tensor(threshold, dtype=torch.float32, device=CPU)))
             )
-        n_ranks = 1 if ranks is None else rank_and_size(ranks)[1]  # DDP averages the ranks' gradients
-        return with_gradient(scores, weight * value, weight * n_ranks * gradient[local])
+        scores = self._selection.oriented(scores)
+        threshold = None if threshold is None else self._selection.oriented(threshold)
+        batch = Batch(
+            on(device, scores.detach().float()), threshold, rows.keys, on(device, rows.outcomes), draw_weights, flags
+        )
+        usual_rows = progress.usual_rows if histograms is self.state.histograms else None
+        with without_autocast(device.type):
+            value, gradient, totals = self._penalty(histograms, batch, self._setup.ranks(), usual_rows, weight)
+        return with_gradient(scores, value, gradient), totals
 
-    def _inspect(self, batch: ScoredRows) -> None:
-        """Makes the checks that read a batch's values. Scores count as probabilities until one is outside 0 to 1."""
-        state = self.state
-        if state.progress.rows == 0 and self._comparisons.small_groups:
+    def _begin(self, scores: Tensor) -> None:
+        """Reads how many rows the ranks bring, and whether their scores may be probabilities."""
+        found = torch.stack([scores.new_full((), len(scores)), _is_no_probability(scores.detach()).sum().to(scores)])
+        self.state.progress.usual_rows, others = map(int, reduced(self._setup.ranks(), found).tolist())
+        if others:
+            self._take_scores_as_they_are()
+        if self._comparisons.small_groups:
             self._notices.once("small-groups-to-train", groups=self._comparisons.small_groups)
-        if state.progress.are_probabilities and bool(((batch.scores < 0) | (batch.scores > 1)).any()):
-            state.progress.are_probabilities = False
-            state.histograms = self._empty_histograms(outputs=0)
-            state.steering.variance = 0.0
-        self._reader.checked(batch.keys, len(batch.keys), reads=True)
+
+    def _take_scores_as_they_are(self) -> None:
+        """Scores count as probabilities until one is outside 0 to 1. The histograms of their logits are then void."""
+        if self.state.progress.are_probabilities:
+            self.state.progress.are_probabilities, self.state.steering.variance = False, 0.0
+            self.state.histograms = self._empty_histograms(outputs=0)
 
     def _prepare_for(self, scores: Tensor) -> None:
         """Allocates the histograms for this number of outputs, and moves the state to the scores' device."""
@@ -197,53 +206,91 @@ class Controller:
             self._penalty.move_to(device)
             self.state.histograms = self.state.histograms.on(device)
             self.state.draws.move_to(device)
+            self._unread = on(device, self._unread)
 
     # Updates
 
-    def _is_update_due(self, calls: int, rows: float) -> bool:
-        """Whether so many calls and rows since the last update are enough for the next."""
+    def _is_update_due(self) -> bool:
+        progress = self.state.progress
         period = self._rows_per_update if self.state.steering.updates < _SETTLED else 2 * self._rows_per_update
-        return calls >= _MIN_CALLS_PER_UPDATE and rows >= period
+        return progress.calls >= _MIN_CALLS_PER_UPDATE and progress.calls * progress.usual_rows >= period
+
+    def read_totals(self, totals: np.ndarray | None = None) -> None:
+        """Counts the `_unread` rows, and raises if any was invalid. It reads those totals unless they are given."""
+        rows, invalid, no_probabilities = on(CPU, self._unread) if totals is None else totals
+        progress, self._unread = self.state.progress, 0 * self._unread
+        progress.rows, progress.fresh_rows = progress.rows + int(rows), progress.fresh_rows + int(rows)
+        if invalid:
+            raise ValueError(
+                f"{int(invalid)} rows of the latest batches have a position outside the table, weights from another "
+                "model, or an outcome other than 0 and 1. Drop such rows, as padding, before the call."
+            )
+        if no_probabilities:
+            self._take_scores_as_they_are()
 
     def _update(self, device: torch.device) -> None:
-        progress, steering, histograms = self.state.progress, self.state.steering, self.state.histograms
-        epochs = progress.rows / self.state.draws.distinct
+        state, ranks = self.state, self._setup.ranks()
+        progress, steering, histograms = state.progress, state.steering, state.histograms
+        wanted = {"totals": self._unread} | {
+            name: getattr(histograms, name) for name in ("centre", "spread", "fast", "slow")
+        }
         if steering.updates_at_cap:
-            steering.raise_cap(*self._gradient_sizes.pop(self._setup.ranks(), device))
-        gaps = self._slow_gaps()
-        histograms.decay_slow(steering.update(self.budget, gaps, progress.fresh_rows, histograms.slow_rows, epochs))
-        variance = float(np.square(on(CPU, histograms.spread), dtype=float).mean())
+            wanted["gradients"] = reduced(ranks, on(device, self._gradient_sizes.pop(device)))
+        if not progress.has_recounted:
+            wanted["draws"] = state.draws.recount(ranks)
+        read = dict(zip(wanted, parted(on(CPU, joined([*wanted.values()])), [*wanted.values()]), strict=True))
+        if "draws" in read:
+            state.draws.adopt(read.pop("draws"))
+        if "gradients" in read:
+            steering.raise_cap(*read.pop("gradients").tolist())
+        self.read_totals(read.pop("totals"))
+        fresh_rows, calls, progress.calls = progress.fresh_rows, progress.calls, 0
+        stages = [int(math.log(max(rows, 1), _RECOUNT_GROWTH)) for rows in (progress.rows, progress.rows + fresh_rows)]
+        progress.usual_rows, progress.has_recounted = math.ceil(fresh_rows / calls), stages[0] == stages[1]
+        if state.histograms.outputs == 0 or fresh_rows == 0:
+            progress.fresh_rows = 0
+            return
+
+        on_host, epochs = dataclasses.replace(histograms, **read), progress.rows / max(state.draws.distinct, 1)
+        gaps, progress.fresh_rows = self._slow_gaps(on_host), 0
+        slow_rows, multiple = histograms.slow_rows + fresh_rows, progress.usual_rows / _ROWS_PER_UPDATE[1]
+        decay = steering.update(self.budget, gaps, fresh_rows, slow_rows, epochs, multiple)
+        histograms.decay_slow(decay, fresh_rows)
         # Amounts come in the user's units, which say nothing of the size of the task's loss.
-        steering.follow_variance(1.0 if self._are_amounts else variance)
+        steering.follow_variance(1.0 if self._are_amounts else float(np.square(on_host.spread, dtype=float).mean()))
         if self.budget.threshold is not None:
-            histograms.selected_share = rounded_to_float32(share_selected(histograms.slow))
+            histograms.selected_share = rounded_to_float32(share_selected(on_host.slow))
         if self.budget.top is not None:
-            histograms.follow_top(self.budget.top, progress.fresh_rows, device)
-        progress.calls = progress.fresh_rows = 0
+            histograms.follow_top(self.budget.top, on_host.fast, fresh_rows, device)
 
         if steering.updates == 1:
             self._check_rows_are_no_labels(device)
-        self._notify_of_update(gaps, epochs)
+        self._notify_of_update(on_host, gaps, epochs)
 
-    def _slow_gaps(self) -> Gaps:
+    def _slow_gaps(self, on_host: Histograms) -> Gaps:
         state = self.state
-        rows = min(state.histograms.slow_rows, state.steering.window_rows + state.progress.fresh_rows)
+        rows = min(on_host.slow_rows, state.steering.window_rows) + state.progress.fresh_rows
         # An exponentially decaying sum is as precise as twice its rows, unless those are the same people again.
-        return self._gaps_in(state.histograms.slow, min(2 * rows, state.draws.distinct))
+        return self._gaps_in(on_host, on_host.slow, min(2 * rows, max(state.draws.distinct, 1)))
 
-    def _fast_gaps(self) -> Gaps:
-        return self._gaps_in(self.state.histograms.fast, self.state.histograms.fast_rows)
+    def _gaps_in(self, on_host: Histograms, histogram: np.ndarray, rows: float) -> Gaps:
+        amounts = self._selection.oriented(on_host.centre + on_host.spread * CENTRES.double().numpy()[:, None])
+        return self._comparisons.gaps(histogram, amounts, self.budget, rows)
 
-    def _gaps_in(self, histogram: Array, rows: float) -> Gaps:
-        centre, spread = on(CPU, self.state.histograms.centre), on(CPU, self.state.histograms.spread)
-        amounts = self._selection.oriented(centre + spread * CENTRES.double().numpy()[:, None])
-        return self._comparisons.gaps(on(CPU, histogram), amounts, self.budget, rows)
+    def _latest_gaps(self) -> tuple[Gaps, Gaps]:
+        """Reads the slow and the fast histogram's gaps, outside an update."""
+        self.read_totals()
+        on_host = self.state.histograms.on(CPU)
+        return self._slow_gaps(on_host), self._gaps_in(on_host, on_host.fast, on_host.fast_rows)
 
     # Held-out rows
 
     def check_held_out(self, keys: Tensor) -> None:
-        """Warns if training has drawn most of these rows."""
-        if np.mean(self.state.draws.counts_of(on(self._device or CPU, self._reader.ids(keys))) > 0) > 0.5:
+        """Warns if training has drawn most of these rows. All ranks must call it, since it recounts the draws."""
+        draws, device = self.state.draws, self._device or CPU
+        if self._device is not None and not self.state.progress.is_observed:
+            draws.adopt(on(CPU, draws.recount(self._setup.ranks())))
+        if np.mean(on(CPU, draws.counts_of(on(device, self._reader.ids(keys)))) > 0) > 0.5:
             self._notices.once("observed-training-rows")
 
     def judged(self, gap: DecisionGap) -> HeldOut:
@@ -255,7 +302,7 @@ class Controller:
         self._notices.once("groups-not-held-out", groups=[cell_in_words(self._reader.layout, *cell) for cell in cells])
         over = math.nan  # which does not rank as within the budget
         if self.state.histograms.outputs:
-            slow, fast = self._slow_gaps(), self._fast_gaps()
+            slow, fast = self._latest_gaps()
             # The slow histogram is the more precise, but it lags. So the fast one counts too, less two standard errors.
             overs = [
                 *(np.abs(slow.signed) - self.budget.aim(slow.errors, margin=0))[slow.among(pairs)],
@@ -271,7 +318,7 @@ class Controller:
         state.progress.is_observed = False
         if state.steering.has_gap and state.histograms.outputs:
             # A swing of the gap cancels in the slow histogram. If the fast one shows it too, it is not overfitting.
-            fast = self._fast_gaps()
+            _, fast = self._latest_gaps()
             swing = (np.abs(fast.signed) - fast.errors)[fast.is_whole].max(initial=0)
             state.steering.correct_target(held_out.optimism(max(abs(state.steering.gap), swing)))
         if not state.best.rows:
@@ -282,14 +329,16 @@ class Controller:
     def _check_rows_are_no_labels(self, device: torch.device) -> None:
         """Warns if all rows so far are a few small numbers, as when class labels are passed for positions."""
         first = np.arange(min(MAX_LABEL, len(self._reader.layout)))
-        counts = self.state.draws.counts_of(on(device, first))
+        if self.state.draws.distinct > len(first) or 10 * self.state.draws.distinct > len(self._reader.layout):
+            return
+        counts = on(CPU, self.state.draws.counts_of(on(device, first)))
         if np.count_nonzero(counts) == self.state.draws.distinct:
             check_positions_not_labels(torch.from_numpy(first.repeat(counts)), len(self._reader.layout))
 
-    def _notify_of_update(self, gaps: Gaps, epochs: float) -> None:
-        steering, histograms, notices = self.state.steering, self.state.histograms, self._notices
+    def _notify_of_update(self, histograms: Histograms, gaps: Gaps, epochs: float) -> None:
+        steering, notices = self.state.steering, self._notices
         if steering.updates <= _ORDER_KNOWN:
-            shares = self._comparisons.shares_of_groups(on(CPU, histograms.fast)[..., 0, -1].sum(1))
+            shares = self._comparisons.shares_of_groups(histograms.fast[..., 0, -1].sum(1))
             notices.about_order(shares, self._comparisons.group_shares, histograms.fast_rows)
         if steering.updates >= _ORDER_KNOWN:  # an untrained model's mean can have either sign
             gaps.check_means_are_positive()
@@ -299,7 +348,9 @@ class Controller:
         is_known_early = self.budget.threshold is None and not self._are_amounts
         if steering.updates == _SETTLED or (steering.updates == _UNITS_KNOWN and is_known_early):
             rows = self.state.draws.distinct if steering.updates == _SETTLED else self._comparisons.drawable_rows
-            notices.about_noise(self.budget, self._gaps_in(histograms.slow, min(2 * full_window_rows(gaps), rows)))
+            notices.about_noise(
+                self.budget, self._gaps_in(histograms, histograms.slow, min(2 * full_window_rows(gaps), rows))
+            )
         notices.about_steering(self.budget, steering, epochs)
 
     def notify_of_selection(self) -> None:
@@ -308,15 +359,15 @@ class Controller:
 
     def notify_of_last_batches(self) -> None:
         if self.state.histograms.outputs:
-            slow = self._slow_gaps()
+            slow, fast = self._latest_gaps()
             slow.check_means_are_positive()
-            self._notices.about_last_batches(self.budget, self.state.steering, slow, self._fast_gaps())
+            self._notices.about_last_batches(self.budget, self.state.steering, slow, fast)
 
     # Loading
 
     def load(self, saved: Mapping[str, Tensor], header: Header) -> None:
         """Replaces the state by a saved one of any format version."""
-        state = self._new_state(self.budget)
+        state, self._unread = self._new_state(self.budget), np.zeros(3, np.float32)
         if header.version > 2:
             state.restore(saved, header)
             self.state, self._device = state, None
@@ -328,8 +379,10 @@ class Controller:
             scores, rows, outcomes, draws = recent
             if scores.shape[1] == 1 and len(rows):  # several outputs were kept in other units
                 self.train_on(ScoredRows(scores, rows, outcomes), weight=0)
-            draws = np.maximum(draws, state.draws.counts_of(np.arange(len(draws))))
+            self.read_totals()
+            draws = np.maximum(draws, np.bincount(rows, minlength=len(draws))).clip(max=2**15 - 1)
             state.draws, state.progress.rows = DrawCounts(draws), int(draws.sum())
+            state.progress.usual_rows = 0
             self._device = None
         state.steering = steering
 
@@ -362,11 +415,14 @@ class _GradientSizes:
         _before_reshaping(predictions).register_hook(add)
         return for_penalty
 
-    def pop(self, ranks: dist.ProcessGroup | None, device: torch.device) -> list[float]:
-        """Returns the summed sizes of the task's and the penalty's gradients on all ranks, and resets them."""
-        sizes = torch.zeros(2, device=device) if self._sizes is None else self._sizes
-        self._sizes = None
-        return sum_over_ranks(ranks, sizes)[0].tolist()
+    def pop(self, device: torch.device) -> Tensor:
+        """Returns the summed sizes of the task's and the penalty's gradients, and resets them."""
+        sizes, self._sizes = self._sizes, None
+        return torch.zeros(2, dtype=torch.float32, device=device) if sizes is None else sizes
+
+
+def _is_no_probability(scores: Array) -> Array:
+    return ((scores < 0) | (scores > 1)).any(1)[:, None]
 
 
 def _before_reshaping(predictions: Tensor) -> Tensor:

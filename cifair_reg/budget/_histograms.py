@@ -1,32 +1,57 @@
-"""All that a budget keeps of its training batches: two moving-average histograms of the scores, and counts of draws.
+"""All that a budget keeps of its training batches: two moving-average histograms of the scores.
 
-The histograms are sums that decay exponentially, so a batch may have any size. A row enters them with its weights times
-its *draw weight*, which is 1 over the number of times that the row has been drawn. So each person counts about once,
-however often a sampler repeats their row.
+The histograms are sums that decay exponentially, so a batch may have any size. Each rank bins its own rows, by the
+centre and spread of the batches before, so that one sum over the ranks gives all that a call needs.
 """
 
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from dataclasses import dataclass
 from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 import torch
+import torch.distributed as dist
 
-from ..penalty import BINS, CPU, EDGES, NORMAL_SPREAD, bins_of, centres_of, namespace, on, rounded_to_float32, sums_at
-from ..weights import Array, Reader, take_rows
+from ..penalty import (
+    BINS,
+    CENTRES,
+    CPU,
+    EDGES,
+    NORMAL_SPREAD,
+    bins_of,
+    namespace,
+    on,
+    plus_product,
+    rounded_to_float32,
+    sums_at,
+)
+from ..ranks import reduced
+from ..weights import Array
 
 _DECAY_RATE = 4.0  # over `memory` rows, the fast histogram decays by exp(-_DECAY_RATE)
 _SELECTED_PER_CELL = 100  # selected rows that the fast histogram should hold, for a steady rate
 _LONGEST_DECAY = 0.9  # for their sake it keeps at most this share at each batch: a memory of about ten steps
 _ROUNDING = 2.0**-21  # four units in float32's last place
+_CENTRES = CENTRES.numpy()
+_CARRIERS = np.zeros((BINS, 1, 1), np.float32)  # moves weight between two opposite bins, to add 1 to a sum of scores
+_CARRIERS[[BINS // 4, -1 - BINS // 4], 0, 0] = 1 / (2 * _CENTRES[[BINS // 4, -1 - BINS // 4]])
 
-# Counts of draws stop here, at the largest int16. Rows that have reached it count alike, however often each is drawn.
-# A byte would not do: a class-balanced sampler can draw a rare row 255 times in a few epochs.
-_MAX_DRAWS = 2**15 - 1
-_SLOTS = 2**20  # a power of 2
+
+class BatchSums(NamedTuple):
+    """The sums over a batch's rows that are added up over the ranks. Their shapes do not depend on the batch.
+
+    Attributes:
+        by_bin: (cells, bins, outputs, sets + 1) weights.
+        by_cell: (cells, k), with the columns that `Histograms.binned` lists.
+    """
+
+    by_bin: Array
+    by_cell: Array
 
 
 @dataclass
@@ -44,8 +69,9 @@ class Histograms:
             that goes on pushing after the model has moved makes training swing.
         slow: the same, for measuring the gap. It decays only at an update, as `_steering.py` describes.
         squares: (cells, sets + 1) the sums of the squared weights in `fast`, which give its effective sizes.
-        total_draw_weight: the sum of the draw weights in `fast`.
-        fast_rows, slow_rows: each histogram's count of rows, which decays with it.
+        total_draw_weight: the sum of the draw weights in `fast`, which are those of `DrawCounts.note`, or else 1.
+        fast_rows, slow_rows: each histogram's count of rows, which decays with it. The first takes every batch to be of
+            the usual size, and the second lacks the rows since the last update.
         selected_share: under a threshold, the share that it selected in `slow` at the last update. Otherwise 1.
     """
 
@@ -98,52 +124,89 @@ class Histograms:
         for_enough_selected = 1 - rows * self.selected_share / (_SELECTED_PER_CELL * len(self.fast))
         return max(decay, min(for_enough_selected, _LONGEST_DECAY))
 
-    def standardise(self, scores: Array, draw_weights: Array, decay: float, threshold: float | None) -> Array:
-        """Moves the centre and spread towards those of (rows, outputs) scores, and returns the standardised scores."""
-        self.total_draw_weight = decay * self.total_draw_weight + draw_weights.sum()
-        shares = draw_weights / (self.total_draw_weight + 1e-30)
-        self.centre = self.centre + shares @ (scores - self.centre)
-        self.spread = self.spread + shares @ (abs(scores - self.centre) * NORMAL_SPREAD - self.spread)
-        origin = self.centre + self.top_offset * self.spread if threshold is None else threshold
-        return (scores - origin) * self.inverse_spread
+    def begin_with(self, scores: Array, draw_weights: Array, ranks: dist.ProcessGroup | None) -> None:
+        """Takes the centre and spread from the first batch of all ranks, which has none before it."""
+        xp = namespace(scores)
 
-    def add(self, standardised: Array, cells: Array, weights: Array, decay: float, keeps_means: bool) -> Array:
-        """Adds a batch with (rows, sets + 1) weights to both histograms. Its rows count alike, in any order.
+        def mean(values: Array) -> Array:
+            sums = reduced(ranks, xp.concatenate([draw_weights, values * draw_weights], 1).sum(0))
+            return sums[1:] / (sums[0] + 1e-30)
 
-        Returns each score's flat index into (cells, bins, outputs).
+        self.centre = mean(scores)
+        self.spread = mean(abs(scores - self.centre)) * NORMAL_SPREAD
+
+    def binned(
+        self,
+        scores: Array,
+        cells: Array,
+        weights: Array,
+        draw_weights: Array,
+        tallied: list[Array],
+        threshold: float | None,
+        keeps_means: bool,
+    ) -> tuple[BatchSums, Array, Array]:
+        """Sums a rank's finite (rows, outputs) scores. The (rows, sets + 1) weights include the draw weights.
+
+        By cell, it sums the `tallied` columns; the draw weights, and the scores' deviations and absolute deviations
+        times those; the squared weights; and if it `keeps_means`, each output's deviations times the weights.
+
+        Also returns each score's flat index into (cells, bins, outputs), and the `inverse_spread` that was used.
         """
-        places = cells[:, None] * BINS + bins_of(standardised)
+        xp, inverse_spread, deviations = namespace(scores), self.inverse_spread, scores - self.centre
+        from_origin = (
+            plus_product(deviations, self.top_offset, self.spread, -1) if threshold is None else scores - threshold
+        )
+        places = plus_product(bins_of(from_origin * inverse_spread), cells[:, None], BINS)
         if self.outputs > 1:
-            places = places * self.outputs + namespace(places).arange(self.outputs, device=places.device)
-        fresh = sums_at(places, weights, math.prod(self.fast.shape[:3])).reshape(self.fast.shape)
+            places = places * self.outputs + xp.arange(self.outputs, device=places.device)
+        by_bin = sums_at(places, weights, math.prod(self.fast.shape[:3])).reshape(self.fast.shape)
+        weighted = deviations * draw_weights
+        columns = [*tallied, draw_weights, weighted, abs(weighted), weights * weights]
         if keeps_means:
-            fresh = fresh + self._mean_correction(standardised, places, weights)
-        self.fast = decay * self.fast + fresh
-        self.slow = self.slow + fresh
-        self.squares = decay * decay * self.squares + sums_at(cells[:, None], weights * weights, len(self.squares))
-        self.fast_rows = rounded_to_float32(decay * self.fast_rows + len(cells))
-        self.slow_rows = rounded_to_float32(self.slow_rows + len(cells))
-        return places
+            columns.append(
+                (deviations[..., None] * weights[:, None]).reshape(len(scores), math.prod(self.fast.shape[2:]))
+            )
+        return (
+            BatchSums(by_bin, sums_at(cells[:, None], xp.concatenate(columns, 1), len(self.fast))),
+            places,
+            inverse_spread,
+        )
 
-    def _mean_correction(self, standardised: Array, places: Array, weights: Array) -> Array:
-        """The change in a batch's histogram that makes its means exact.
+    def add(self, sums: BatchSums, tallies: int, usual_rows: int, decay: float) -> Array:
+        """Adds all ranks' sums to both histograms, and moves the centre and spread. Returns the `tallies` totals."""
+        fresh, totals, first_square = sums.by_bin, sums.by_cell.sum(0), tallies + 1 + 2 * self.outputs
+        self.total_draw_weight = plus_product(totals[tallies : tallies + 1], self.total_draw_weight, decay)
+        shares = totals[tallies:first_square] / (self.total_draw_weight + 1e-30)
+        shift, deviation = shares[1 : 1 + self.outputs], shares[1 + self.outputs :]
+        self.centre = self.centre + shift
+        self.spread = plus_product(plus_product(self.spread, self.spread, shares[:1], -1), deviation, NORMAL_SPREAD)
 
-        A score z in the bin with centre c moves the share p = (1 - z / c) / 2 of its weight to the bin at -c, since
-        (1 - p) c - p c = z. The share may be negative.
+        first_mean = first_square + self.squares.shape[1]
+        if sums.by_cell.shape[1] > first_mean:
+            fresh = self._with_exact_means(fresh, sums.by_cell[:, first_mean:], shift)
+        self.fast, self.slow = plus_product(fresh, self.fast, decay), self.slow + fresh
+        self.squares = plus_product(sums.by_cell[:, first_square:first_mean], self.squares, decay * decay)
+        self.fast_rows = rounded_to_float32(decay * self.fast_rows + usual_rows)
+        return totals[:tallies]
+
+    def _with_exact_means(self, by_bin: Array, deviations: Array, shift: Array) -> Array:
+        """Moves weight between two opposite bins, until each cell's mean is that of its scores as now standardised.
+
+        `deviations` are the weighted sums from the centre before it moved by `shift`. A bin may become negative.
         """
-        xp, count = namespace(standardised), math.prod(self.fast.shape[:3])
-        shares = (1 - standardised / centres_of(bins_of(standardised))) / 2
-        by_output = (sums_at(places[:, k, None], weights * shares[:, k, None], count) for k in range(self.outputs))
-        moved = sum(by_output, xp.zeros_like(self.fast).reshape(count, -1)).reshape(self.fast.shape)
-        return xp.flip(moved, (1,)) - moved
+        centres, carriers = _constants_on(CPU if isinstance(by_bin, np.ndarray) else by_bin.device)
+        totals = by_bin.sum(1)
+        exact = plus_product(deviations.reshape(totals.shape), totals, shift[:, None], -1)
+        lacking = plus_product((by_bin * centres).sum(1), exact, (self.spread.clip(1e-30) ** -1)[:, None], -1)
+        return plus_product(by_bin, lacking[:, None], carriers, -1)
 
-    def decay_slow(self, factor: float) -> None:
+    def decay_slow(self, factor: float, fresh_rows: int) -> None:
         self.slow = factor * self.slow
-        self.slow_rows = rounded_to_float32(factor * self.slow_rows)
+        self.slow_rows = rounded_to_float32(factor * (self.slow_rows + fresh_rows))
 
-    def follow_top(self, top: float, fresh_rows: int, device: torch.device) -> None:
-        """Moves the cut-off towards the 1 - `top` quantile of the fast histogram; further, the more rows are fresh."""
-        cumulative = on(CPU, self.fast)[..., -1].sum(0).cumsum(0)
+    def follow_top(self, top: float, fast: np.ndarray, fresh_rows: int, device: torch.device) -> None:
+        """Moves the cut-off towards the 1 - `top` quantile of `fast`, as read; further, the more rows are fresh."""
+        cumulative = fast[..., -1].sum(0).cumsum(0)
         quantiles = np.array([np.interp((1 - top) * cdf[-1], cdf[:-1], EDGES) for cdf in cumulative.T], np.float32)
         self.top_offset = self.top_offset + on(device, quantiles * (1 - math.exp(-fresh_rows / self.fast_rows)))
 
@@ -154,86 +217,6 @@ def share_selected(histogram: Array) -> float:
     return float(by_bin[BINS // 2 :].sum() / max(by_bin.sum(), 1e-30))
 
 
-class DrawCounts:
-    """How often training has drawn each row of a table, whose ids are its positions."""
-
-    def __init__(self, counts: np.ndarray) -> None:
-        self._counts: Array = np.minimum(counts, _MAX_DRAWS).astype(np.int16, copy=False)
-        self._distinct: Array = np.int64(np.count_nonzero(counts))
-
-    @property
-    def distinct(self) -> int:
-        """How many rows have been drawn at all. Reading it waits for the device."""
-        return int(self._distinct)
-
-    def saved(self) -> np.ndarray:
-        return on(CPU, self._counts).copy()
-
-    def move_to(self, device: torch.device) -> None:
-        self._counts, self._distinct = on(device, self._counts), on(device, self._distinct)
-
-    def counts_of(self, ids: Array) -> np.ndarray:
-        return on(CPU, take_rows(self._counts, ids))
-
-    def add(self, ids: Array) -> Array:
-        """Counts a batch, and returns each of its rows' counts in float32, with this batch included."""
-        before = take_rows(self._counts, ids)
-        return self._count(ids, before, is_new=before == 0)
-
-    def _count(self, places: Array, before: Array, is_new: Array) -> Array:
-        xp = namespace(places)
-        before = xp.asarray(before, dtype=xp.float32)
-        rising = np.sort(places) if xp is np else places.sort().values
-        if xp is np and not np.count_nonzero(rising[1:] == rising[:-1]):  # the usual batch needs a third of the work
-            counts = np.minimum(before + 1, _MAX_DRAWS)
-            self._distinct += np.count_nonzero(is_new)
-            self._counts[places] = counts
-            return counts
-        repeats = xp.searchsorted(rising, places, side="right") - xp.searchsorted(rising, places)
-        counts = (before + xp.asarray(repeats, dtype=xp.float32)).clip(max=_MAX_DRAWS)
-        self._distinct = self._distinct + xp.asarray((is_new / repeats).sum() + 0.5, dtype=xp.int64)
-        self._counts[places] = xp.asarray(counts, dtype=xp.int16)
-        return counts
-
-
-class SlottedDrawCounts(DrawCounts):
-    """The same for carried weights, where the number of rows is not known: a hash table with `_SLOTS` counts.
-
-    An id's low bits pick a slot, and its next eight are its tag. A row that finds another tag in its slot begins the
-    count anew. So the counts are exact for up to `_SLOTS` consecutive ids, and too low where there are more.
-    """
-
-    def __init__(self, counts_and_tags: np.ndarray) -> None:
-        super().__init__(counts_and_tags[0])
-        self._tags: Array = counts_and_tags[1].astype(np.uint8)
-
-    def saved(self) -> np.ndarray:
-        return np.stack([on(CPU, self._counts), on(CPU, self._tags)])
-
-    def move_to(self, device: torch.device) -> None:
-        super().move_to(device)
-        self._tags = on(device, self._tags)
-
-    def counts_of(self, ids: Array) -> np.ndarray:
-        slots, tags = _slots_and_tags(ids)
-        return super().counts_of(slots) * on(CPU, self._tags[slots] == tags)
-
-    def add(self, ids: Array) -> Array:
-        slots, tags = _slots_and_tags(ids)
-        in_slot = take_rows(self._counts, slots)
-        before = in_slot * (take_rows(self._tags, slots) == tags)
-        self._tags[slots] = tags
-        return self._count(slots, before, is_new=in_slot == 0)
-
-
-def _slots_and_tags(ids: Array) -> tuple[Array, Array]:
-    xp = namespace(ids)
-    ids = xp.asarray(ids, dtype=xp.int64)
-    return ids & (_SLOTS - 1), xp.asarray(ids >> _SLOTS.bit_length() - 1, dtype=xp.uint8)
-
-
-def no_draws(reader: Reader) -> DrawCounts:
-    """Counts of 0, of the kind that suits the reader's rows."""
-    if reader.key_shape:
-        return SlottedDrawCounts(np.zeros((2, _SLOTS), np.int16))
-    return DrawCounts(np.zeros(len(reader.layout), np.int16))
+@functools.cache
+def _constants_on(device: torch.device) -> tuple[Array, Array]:
+    return on(device, _CENTRES[:, None, None]), on(device, _CARRIERS)

@@ -8,17 +8,50 @@ the earlier rows had a gradient too. Nothing here reads a value, so nothing wait
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
+import torch.distributed as dist
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..penalty import BINS, FeatureTable, Smoothing, barycenter_mmd, mellowmax_with_slopes, namespace, on
+from ..penalty import (
+    BINS,
+    FeatureTable,
+    Smoothing,
+    barycenter_mmd,
+    joined,
+    mellowmax_with_slopes,
+    namespace,
+    on,
+    parted,
+    plus_product,
+)
+from ..ranks import rank_and_size, reduced
 from ..weights import Array, take_rows
 from ._gaps import Comparisons
-from ._histograms import Histograms
+from ._histograms import BatchSums, Histograms
 
 _MAX_INFLUENCE = 3.0  # caps a row's weight in the gradient, in mean weights. A heavier row could undo many small steps.
+
+
+class Batch(NamedTuple):
+    """One rank's rows, as arrays on the scores' device.
+
+    Attributes:
+        scores, threshold: (rows, outputs), and any cut-off, both turned so that higher is favourable.
+        keys, outcomes: as in `ScoredRows`.
+        draw_weights: (rows, 1), or None if they are all 1.
+        flags: (rows, 1) masks, whose totals over the ranks the caller wants to know.
+    """
+
+    scores: Array
+    threshold: float | None
+    keys: Tensor
+    outcomes: Array | None
+    draw_weights: Array | None
+    flags: list[Array]
 
 
 class HistogramPenalty:
@@ -29,11 +62,12 @@ class HistogramPenalty:
     ) -> None:
         self.memory = round(memory * features.memory_share)
         self._features, self._debias, self._smoothing = features, debias, smoothing
+        self._responses: Array = -features.directions * features.moment_weights
         self._reference, self._lookup = comparisons.reference, comparisons.lookup
         self._factors: Array = pad(comparisons.factors * features.scale, (0, 1))  # the sample weights' column counts 0
 
     def move_to(self, device: torch.device) -> None:
-        self._factors = on(device, self._factors)
+        self._factors, self._responses = on(device, self._factors), on(device, self._responses)
         arrays = ("values", "slopes", "directions", "moment_weights")
         self._features = self._features._replace(**{name: on(device, getattr(self._features, name)) for name in arrays})
 
@@ -41,34 +75,52 @@ class HistogramPenalty:
     def __call__(
         self,
         histograms: Histograms,
-        scores: Array,
-        keys: Tensor,
-        outcomes: Array | None,
-        draw_weights: Array,
-        threshold: float | None,
-    ) -> tuple[Array, Array]:
-        """Adds a batch to the histograms. Returns the penalty, and its derivative by the (rows, outputs) scores."""
-        xp, (weights, cells) = namespace(scores), self._lookup.arrays(keys)
+        batch: Batch,
+        ranks: dist.ProcessGroup | None,
+        usual_rows: int | None,
+        weight: float,
+    ) -> tuple[Array, Array, Array]:
+        """Adds all ranks' batches to the histograms, by one all-reduce.
+
+        They decay as for a batch of `usual_rows`. That is None for empty histograms that serve this batch alone.
+
+        Returns the penalty and its derivative by this rank's scores, both times `weight`; and the totals, over the
+        ranks, of the rows and of each of the batch's flags.
+        """
+        xp, (weights, cells), scores = namespace(batch.scores), self._lookup.arrays(batch.keys), batch.scores
         heaviest = weights[:, :1] if weights.shape[1] == 2 else xp.amax(weights[:, :-1], axis=1, keepdims=True)
-        damping = xp.minimum(_MAX_INFLUENCE / heaviest, xp.ones_like(heaviest))
-        nan_or_zero = (0 * scores).sum(1)
+        # A score that is not finite is left out, but must show in every rank's loss, where a gradient scaler looks.
+        nan_or_zero = 0 * scores if scores.shape[1] == 1 else (0 * scores).sum(1)[:, None]
         is_finite = nan_or_zero == 0
-        draw_weights = draw_weights * is_finite
-        weights = weights * draw_weights[:, None]
-        if outcomes is not None:
-            cells = cells + outcomes * (len(histograms.fast) // 2)
-        decay = histograms.fast_decay(len(scores), self.memory)
-        standardised = histograms.standardise(xp.where(is_finite[:, None], scores, 0), draw_weights, decay, threshold)
-        places = histograms.add(standardised, cells, weights, decay, self._features.needs_exact_means)
+        scores = np.where(is_finite, scores, 0) if xp is np else scores.nan_to_num(0, 0, 0)
+        draw_weights = is_finite if batch.draw_weights is None else batch.draw_weights * is_finite
+        weights, tallied = weights * draw_weights, [nan_or_zero, xp.ones_like(nan_or_zero), *batch.flags]
+        if batch.outcomes is not None:
+            cells = plus_product(cells, batch.outcomes, len(histograms.fast) // 2)
+        if histograms.fast_rows == 0:
+            histograms.begin_with(scores, draw_weights, ranks)
+        given = scores, cells, weights, draw_weights, tallied, batch.threshold, self._features.needs_exact_means
+        sums, places, inverse_spread = histograms.binned(*given)
+        if ranks is not None:
+            sums = BatchSums(*parted(reduced(ranks, joined(sums)), sums))
+        totals = histograms.add(
+            sums, len(tallied), usual_rows or 1, histograms.fast_decay(usual_rows or 1, self.memory)
+        )
+        fast_rows = totals[1].clip(1) if usual_rows is None else histograms.fast_rows
 
-        value, by_bin = self._value_and_slopes(histograms)
-        by_bin[..., -1] = self._projection(by_bin, histograms.fast)
+        value, by_bin = self._value_and_slopes(histograms, fast_rows)
+        if len(self._responses):
+            by_bin[..., -1] = self._projection(by_bin, histograms.fast)
         gradient = take_rows(by_bin.reshape(-1, weights.shape[1]), places) @ weights[..., None]
-        gain = histograms.fast_rows / len(scores) * histograms.inverse_spread
-        # A score that is not finite must show in the loss, where a gradient scaler looks for it.
-        return value + nan_or_zero.sum(), gradient[..., 0] * damping * gain
+        n_ranks = 1 if ranks is None else rank_and_size(ranks)[1]  # DDP averages the ranks' gradients
+        gain = weight * n_ranks * _MAX_INFLUENCE * fast_rows * inverse_spread / totals[1]
+        return (
+            plus_product(totals[0], value, weight),
+            gradient[..., 0] * gain / heaviest.clip(_MAX_INFLUENCE),
+            totals[1:],
+        )
 
-    def _value_and_slopes(self, histograms: Histograms) -> tuple[Array, Array]:
+    def _value_and_slopes(self, histograms: Histograms, fast_rows: Array) -> tuple[Array, Array]:
         """Returns the penalty, summed over the outputs and under the worst set, and its derivative.
 
         That is by the standardised score of a row of weight 1 in each bin, and has the shape of a histogram.
@@ -81,8 +133,11 @@ class HistogramPenalty:
         if outputs > 1:
             squares, factors = (xp.tile(part, (1, 1, outputs)) for part in (squares, factors))
         if features.is_relative:  # divides by the overall selection rate, which one more selected row keeps from 0
-            one_row = histograms.total_draw_weight / histograms.fast_rows + 1e-30
-            factors = factors * ((totals.sum(1) + one_row) / (sums[..., 0].sum(1) + one_row))[:, None]
+            share_of_a_row = 1 / fast_rows
+            everyone, selected = (
+                plus_product(one.sum(1), histograms.total_draw_weight, share_of_a_row) for one in (totals, sums[..., 0])
+            )
+            factors = factors * (everyone / (selected + 1e-30))[:, None]
         if self._reference is None:
             values, slopes, scales = barycenter_mmd(sums, totals, squares, factors, self._debias)
         else:
@@ -100,10 +155,8 @@ class HistogramPenalty:
 
         Every row gets it, times its sample weight. So the model gains nothing by shifting or shrinking all scores.
         """
-        directions, moment_weights = self._features.directions, self._features.moment_weights
-        pulls = directions @ (by_bin * fast).sum((0, 3))
-        responses = (directions * moment_weights) @ fast[..., -1].sum(0)
-        return moment_weights.T @ (pulls / -(responses + 1e-10))
+        pulls = self._features.directions @ (by_bin * fast).sum((0, 3))
+        return self._features.moment_weights.T @ (pulls / (self._responses @ fast[..., -1].sum(0) - 1e-10))
 
 
 def _shortfall(sums: Array, totals: Array, factors: Array, reference: int) -> tuple[Array, Array, Array]:
@@ -111,8 +164,8 @@ def _shortfall(sums: Array, totals: Array, factors: Array, reference: int) -> tu
 
     Here m is a group's mean features, and h_g the harmonic mean of the two groups' factors.
     """
-    is_present, at_reference = totals > 0, slice(reference, reference + 1)
-    totals, factors = totals + ~is_present, is_present * factors
+    at_reference = slice(reference, reference + 1)
+    totals, factors = totals.clip(1e-15), factors * (totals > 1e-15)
     means = sums / totals[..., None]
     shortfalls = (means[:, at_reference] - means).clip(0)
     pair_factors = 2 * factors * factors[:, at_reference] / (factors + factors[:, at_reference] + 1e-30)

@@ -7,13 +7,15 @@ within a few thousand rows, under the weight that was reached.
 
 How each format version differs from the next:
 
-    4     has no checksums in its header and no slotted draws, and codes each count of draws in a byte.
+    4     has no checksums in its header and no slotted draws, and codes each count of draws in a byte. Its
+          `progress.calls` holds nothing else.
     3     counts draws in floats, and has no budgets on means.
     1, 2  are a vector of numbers and a ring of recent rows. The weight, the gap and the counts of draws carry over.
 """
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -25,8 +27,9 @@ from torch import Tensor
 
 from ..measures import Budget
 from ..penalty import CPU, on, rounded_to_float32
+from ._draws import DrawCounts
 from ._gaps import Comparisons, HeldOut
-from ._histograms import DrawCounts, Histograms
+from ._histograms import Histograms
 from ._steering import Steering
 
 FORMAT_VERSION = 5
@@ -110,7 +113,9 @@ class Progress:
 
     Attributes:
         outputs, rows: the scores for each row, which is 0 before the first call; and the rows of all calls.
-        calls, fresh_rows: the calls and rows since the last update.
+        calls, fresh_rows: the calls and rows since the last update. Rows count here once they have been read.
+        usual_rows: the mean rows of a call, on all ranks together, as of the last update. It is 0 until that is known.
+        has_recounted: whether the counts of draws are recent enough for the next update.
         are_probabilities: whether all scores that were read lie from 0 to 1. They are then binned as logits.
         is_observed: whether held-out rows have been observed since the last training call.
     """
@@ -121,6 +126,18 @@ class Progress:
     fresh_rows: int = 0
     are_probabilities: bool = True
     is_observed: bool = False
+    usual_rows: int = 0
+    has_recounted: bool = False
+
+    def packed(self) -> dict[str, Any]:
+        """The last two fields share the key of `calls`, since a distributed checkpoint can load no new key."""
+        fields = dataclasses.asdict(self)
+        fields["calls"] |= fields.pop("has_recounted") << 31 | fields.pop("usual_rows") << 32
+        return fields
+
+    def unpack(self) -> None:
+        self.usual_rows, self.has_recounted = self.calls >> 32, bool(self.calls >> 31 & 1)
+        self.calls &= 2**31 - 1
 
 
 @dataclass
@@ -148,16 +165,17 @@ class State:
         self.held_out, self.best = HeldOut(), HeldOut()
         self.progress.is_observed = False
 
-    def as_tensors(self) -> dict[str, Tensor]:
+    def as_tensors(self, is_alone: bool) -> dict[str, Tensor]:
+        """Unless it `is_alone`, a rank leaves out its own draws since the last recount, so that all save the same."""
         values = self._settings()
         for part in _PARTS:
-            values |= {_key(part, name): on(CPU, value) for name, value in vars(getattr(self, part)).items()}
+            values |= {_key(part, name): on(CPU, value) for name, value in self._fields_of(part).items()}
         for name, axis in _OUTPUT_AXES.items():
             whole = values[f"histograms.{name}"]
             values[f"histograms.{name}"] = _resized(whole, axis, self._padded_outputs)
             if self.histograms.outputs > self._padded_outputs:
                 values[f"wide.{name}"] = whole
-        draws = torch.from_numpy(self.draws.saved())
+        draws = torch.from_numpy(self.draws.saved(is_alone))
         return {_PREFIX + "draws": draws} | {_PREFIX + key: _as_tensor(value) for key, value in values.items()}
 
     def restore(self, saved: Mapping[str, Tensor], header: Header) -> None:
@@ -183,15 +201,19 @@ class State:
         for part in _PARTS:
             if part != "histograms" or has_histograms:
                 new = getattr(self, part)
-                setattr(self, part, type(new)(**{name: values[_key(part, name)] for name in vars(new)}))
+                setattr(self, part, type(new)(**{name: values[_key(part, name)] for name in self._fields_of(part)}))
+        self.progress.unpack()
 
-        has_same_rows = draws.shape == self.draws.saved().shape
+        has_same_rows = draws.shape == self.draws.shape
         if has_same_rows:
             self.draws = type(self.draws)(draws)
         else:
-            self.progress.rows = 0
+            self.progress.rows, self.progress.has_recounted = 0, False
         if changed or not has_same_rows:
             self.forget_observations()
+
+    def _fields_of(self, part: str) -> dict[str, Any]:
+        return self.progress.packed() if part == "progress" else vars(getattr(self, part))
 
     def _settings(self) -> dict[str, Any]:
         """What is stored of the budget, to be compared on loading."""
@@ -227,7 +249,7 @@ def _counts_of_draws(saved: Tensor, version: int) -> np.ndarray:
     draws = saved.cpu().to(torch.int32, copy=True).numpy()
     if version == 4 or saved.dtype == torch.uint8:
         counts = draws if draws.ndim == 1 else draws[0]  # a view, without the tags of slots
-        counts[:] = _COUNTS_OF_CODES[counts]
+        counts[:] = _COUNTS_OF_CODES[counts].clip(max=2**15 - 1)
     return draws
 
 

@@ -12,7 +12,9 @@ untrained model. Amounts come in their own units, which say nothing of the loss,
 The update
 ----------
 The weight is constant between updates. One comes after a twentieth of the rows, kept from 256 to 2,000 rows and to at
-least 4 calls. After the first 40 updates they come half as often (`Controller._is_update_due`).
+least 4 calls. After the first 40 updates they come half as often (`Controller._is_update_due`). Where a single
+batch has a multiple of 2,000 rows, a whole training may have few updates. The `pace` is then the square root of that
+multiple, up to `_MAX_PACE`, and otherwise 1.
 
 The penalty is about the squared gap, so it pushes on the model with a force of about multiplier * gap. A model that
 rests under some force will rest at the target gap once the multiplier is that force over the target. So, with a moving
@@ -20,7 +22,7 @@ average over the training batches, each at the multiplier that it was trained wi
 
     wanted     = |moving average of (multiplier * signed gap)| / target gap
     growth     = max(wanted / multiplier, _MIN_GROWTH, 1 / multiplier)
-    multiplier = min(multiplier * min(growth, _MAX_GROWTH), cap)
+    multiplier = min(multiplier * min(growth, _MAX_GROWTH ^ pace), cap)
     cap        = _MAX_FORCE * loss_scale / |gap|
 
 Each comparison (a pair of groups, for one output and adjustment set or slice) has a gap and a target. All share one
@@ -80,6 +82,7 @@ from ._gaps import Gaps
 # Bounds on the multiplier
 _MIN_GROWTH = 0.5  # at one update
 _MAX_GROWTH = 1.35  # at one update. A quicker rise keeps a young model from learning its task.
+_MAX_PACE = 1.75
 _MAX_FORCE = 8.0  # a few times what a task loss near 1 resists with. More does not hurry a slow model, and harms it.
 _LEAD_OVER_TASK = 2.0  # the cap is raised until the penalty's gradient is this many times the task's
 
@@ -136,13 +139,16 @@ class Steering:
     def has_narrowed(self) -> bool:
         return abs(self.gap) < _NARROWED * self.widest
 
-    def update(self, budget: Budget, gaps: Gaps, fresh_rows: int, slow_rows: float, epochs: float) -> float:
+    def update(
+        self, budget: Budget, gaps: Gaps, fresh_rows: int, slow_rows: float, epochs: float, batch_multiple: float
+    ) -> float:
         """Moves the multiplier, and returns decay / growth, by which the caller must multiply the slow histogram.
 
         Args:
             gaps, slow_rows: the gaps in the slow histogram, and its row count.
             fresh_rows: the rows that have come since the last update.
             epochs: how often the average row has been drawn.
+            batch_multiple: a batch's rows, over the most that an update asks for.
         """
         self.updates += 1
         first_window = min(max(_GROUP_ROWS / (gaps.smallest_share * fresh_rows), _FIRST_WINDOW[0]), _FIRST_WINDOW[1])
@@ -159,7 +165,7 @@ class Steering:
             self.target_gap = rounded_to_float32(targets[gaps.is_whole].min())
             gap_over_target = float((np.abs(gaps.signed) / targets).max())
             growth = max(gap_over_target * slow_rows / window_rows, _MIN_GROWTH, 1 / self.multiplier)
-            self._grow(min(growth, _MAX_GROWTH))
+            self._grow(min(growth, _MAX_GROWTH ** min(max(batch_multiple, 1) ** 0.5, _MAX_PACE)))
 
         full_window = max(full_window_rows(gaps) / fresh_rows, 2 * _FIRST_WINDOW[0])
         window = min(first_window + _WINDOW_GAIN * self.updates, full_window)

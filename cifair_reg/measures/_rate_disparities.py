@@ -99,16 +99,19 @@ class RateDifference(Disparity):
     def features(self, setup: Setup) -> FeatureTable:
         """Returns a smoothed indicator of being selected; and, without a reference group, one of not being selected.
 
-        A shift of all scores is projected out, so the task alone decides how many are selected. At the usual limit of
-        0.05, the scale makes the penalty weight equal to the force on a selection rate.
+        A shift of all scores is projected out, so the task alone decides how many are selected. If the share need not
+        be kept, nothing is, and a sharper step moves only those nearest to the cut-off. At the usual limit of 0.05, the
+        scale makes the penalty weight equal to the force on a selection rate.
         """
-        selected, slope = step_and_slope(CENTRES)
+        sharpness, projected = (1, 1) if setup.keeps_share else (2.5, 0)
+        selected, slope = step_and_slope(sharpness * CENTRES)
+        slope = sharpness * slope
         count = 2 if self.budget.reference is None else 1
         return FeatureTable(
             values=torch.stack([selected, 1 - selected], 1)[:, :count],
             slopes=torch.stack([slope, -slope], 1)[:, :count],
-            directions=torch.ones_like(slope)[None],
-            moment_weights=slope[None],
+            directions=torch.ones_like(slope)[None][:projected],
+            moment_weights=slope[None][:projected],
             scale=10,
             first_weight=0.015,
             memory_share=0.5,  # a few rows near the cut-off move a rate quickly, so a longer lag makes it swing

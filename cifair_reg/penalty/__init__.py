@@ -12,9 +12,20 @@ Read in this order:
 `_arrays.py` the array operations that all of these share.
 """
 
-from ._arrays import CPU, namespace, on, rounded_to_float32, sums_at, to_device, without_autocast
+from ._arrays import (
+    CPU,
+    joined,
+    namespace,
+    on,
+    parted,
+    plus_product,
+    rounded_to_float32,
+    sums_at,
+    to_device,
+    without_autocast,
+)
 from ._batches import GroupBalancedBatchSampler, WithRows
-from ._bins import BINS, CENTRES, EDGES, FeatureTable, bins_of, centres_of, step_and_slope
+from ._bins import BINS, CENTRES, EDGES, FeatureTable, bins_of, step_and_slope
 from ._formula import (
     HALF_FACTOR_SIZE,
     Setup,

@@ -6,6 +6,9 @@ On the CPU the arithmetic runs in numpy, whose calls cost a fraction of torch's.
 from __future__ import annotations
 
 import contextlib
+import functools
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +20,7 @@ from ..weights import Array
 CPU = torch.device("cpu")
 # On one CPU thread, torch 2.6 compiles `index_add` into an overwrite, and the penalty would be 0 in silence.
 _MISCOMPILES = torch.__version__ < "2.7"
+_MAX_IDENTITY = 1024  # rows of the largest identity matrix that is kept on a device
 _MAX_INDICATORS = 2**22  # entries of the (cells, rows) indicator matrix that a device multiplies by
 
 
@@ -35,6 +39,23 @@ def on(device: torch.device, array: Array) -> Array:
         return (array if array.is_cpu and not array.requires_grad else array.detach().cpu()).numpy()
     with torch.inference_mode(False):
         return (array if isinstance(array, Tensor) else torch.from_numpy(np.asarray(array))).detach().to(device)
+
+
+def joined(arrays: Sequence[Array]) -> Array:
+    return namespace(arrays[0]).concatenate([array.reshape(-1) for array in arrays])
+
+
+def parted(flat: Array, like: Sequence[Array]) -> list[Array]:
+    """Undoes `joined`. So several arrays can be reduced over ranks, or read from a device, at once."""
+    ends = np.cumsum([0, *(math.prod(array.shape) for array in like)])
+    return [flat[start:end].reshape(array.shape) for array, start, end in zip(like, ends, ends[1:], strict=False)]
+
+
+def plus_product(base: Array, one: Array, other: Array | float, sign: int = 1) -> Array:
+    """base + sign * one * other, which a device does in one kernel."""
+    if not isinstance(base, Tensor):
+        return base + one * other if sign > 0 else base - one * other
+    return base.addcmul(one, other, value=sign) if isinstance(other, Tensor) else base.add(one, alpha=sign * other)
 
 
 def to_device(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
@@ -61,12 +82,24 @@ def rounded_to_float32(number: float) -> float:
 def sums_at(places: Array, values: Array, count: int) -> Array:
     """A scatter-add into (count, columns) zeros: `values[i]` is added to row `places[i, k]`, for every i and k."""
     columns = values.shape[1]
+    if (
+        isinstance(values, Tensor)
+        and places.shape[1] == 1
+        and count <= min(_MAX_IDENTITY, _MAX_INDICATORS // (len(values) + 1))
+    ):
+        return _identity(count, values.device).index_select(0, places[:, 0]).T @ values
     if isinstance(values, Tensor):
         return sums_by_cell(values[:, None].expand(*places.shape, columns).flatten(0, 1), places.flatten(), count)
     if places.shape[1] > 1:
         places, values = places.reshape(-1, 1), values.repeat(places.shape[1], 0)
     each = np.arange(columns)[:, None] + columns * places.T
     return np.bincount(each.ravel(), values.T.ravel(), count * columns).astype(np.float32).reshape(count, columns)
+
+
+@functools.cache
+def _identity(count: int, device: torch.device) -> Tensor:
+    with torch.inference_mode(False):
+        return (torch.arange(count, device=device)[:, None] == torch.arange(count, device=device)).float()
 
 
 def sums_by_cell(values: Tensor, cells: Tensor, n_cells: int) -> Tensor:

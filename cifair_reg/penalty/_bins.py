@@ -5,6 +5,7 @@ The bins are even in tanh(score / 2): narrow in the bulk, and wide in the tails.
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..weights import Array
-from ._arrays import namespace
+from ._arrays import on
 
 BINS = 64
 EDGES = 2 * np.arctanh(np.linspace(-1, 1, BINS + 1)[1:-1])
@@ -47,15 +48,15 @@ class FeatureTable(NamedTuple):
 
 
 def bins_of(standardised: Array) -> Array:
-    xp = namespace(standardised)
-    from_middle = xp.floor(xp.tanh(standardised / 2) * (BINS / 2 - 1e-3))  # a tanh of 1 stays in the last bin
-    return xp.asarray(from_middle, dtype=xp.int64) + BINS // 2
+    """Returns each score's bin. A score of 0 is in the first bin of the upper half."""
+    if isinstance(standardised, Tensor):
+        return torch.bucketize(standardised, _edges_on(standardised.device), right=True)
+    return np.floor(np.tanh(standardised / 2) * (BINS / 2 - 1e-5)).astype(np.int64) + BINS // 2  # 1 is in the last bin
 
 
-def centres_of(bins: Array) -> Array:
-    xp = namespace(bins)
-    squashed = xp.asarray(2 * bins + 1 - BINS, dtype=xp.float32) / BINS
-    return 2 * xp.atanh(squashed)
+@functools.cache
+def _edges_on(device: torch.device) -> Tensor:
+    return on(device, EDGES.astype(np.float32))
 
 
 def step_and_slope(distances: Tensor) -> tuple[Tensor, Tensor]:

@@ -24,7 +24,7 @@ from torch import Tensor
 
 from ..ranks import running_group
 from ..weights import Array
-from ._arrays import namespace
+from ._arrays import namespace, plus_product
 from ._kernel import Bandwidth, FeatureKind, FourierFeatures, check_bandwidth, check_features, fourier_features
 
 SCALES = (0.5, 1.0, 2.0, 4.0, 8.0, 16.0)
@@ -34,7 +34,7 @@ Smoothing = tuple[float, bool]  # Mellowmax's temperature, and whether that is r
 
 
 class Setup(NamedTuple):
-    """The numbers of strata and groups, and the options that `InterventionalFairnessLoss` describes."""
+    """The numbers of strata and groups, and the options of `InterventionalFairnessLoss` and `FairnessBudget`."""
 
     n_strata: int
     n_groups: int
@@ -46,6 +46,7 @@ class Setup(NamedTuple):
     seed: int = 0
     sync: bool = True
     process_group: dist.ProcessGroup | None = None
+    keeps_share: bool = True
 
     def check(self) -> None:
         check_bandwidth(self.bandwidth)
@@ -97,25 +98,22 @@ def barycenter_mmd(
     `scales`, in that of `totals`. The barycenter minimises the sum, so it adds no term to the derivative.
     """
     dot: Any = torch.linalg.vecdot if isinstance(sums, Tensor) else np.vecdot
-    present = totals > 0
-    totals = totals + ~present
-    concentration = squares / (totals * totals)  # q_g
-    if debias:
-        # One row gives no estimate of its group's variance, so the group sits this batch out.
-        present = present & (concentration < 0.99)
-    factors = present * factors
+    # One row gives no estimate of its group's variance, so with `debias` such a group sits this batch out.
+    is_present = None if debias else totals > 0
+    totals = totals.clip(1e-15)
+    freedom = totals * totals / squares.clip(1e-30) - 1  # 1 / q_g - 1
+    factors = factors * (freedom > 0.0101 if is_present is None else is_present)
     shares = factors / (factors.sum(1) + 1e-30)[:, None]
 
     means = sums / totals[..., None]
     slopes = means - (means * shares[..., None]).sum(1)[:, None]
     distances = dot(slopes, slopes)
     if debias:
-        noise = (1 - shares) * concentration / (1 - concentration * present)
-        distances = distances - noise * (1 - dot(means, means))
-        slopes = slopes + noise[..., None] * means
-    values = (factors * distances).sum((0, 1))
-    positive = values > 0
-    return abs(values) * positive, slopes, 2 * factors * positive / totals
+        noise = (1 - shares) / freedom.clip(0.01)
+        distances = plus_product(distances - noise, noise, dot(means, means))
+        slopes = plus_product(slopes, noise[..., None], means)
+    values = (factors * distances).sum((0, 1)).clip(0)
+    return values, slopes, factors * (2 * (values > 0)) / totals
 
 
 class BarycenterMMD(torch.autograd.Function):

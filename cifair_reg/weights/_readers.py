@@ -137,6 +137,10 @@ class Reader(ABC):
         """Checks the keys that a user gave for `count` rows. Values on a device are checked only if `reads`."""
 
     @abstractmethod
+    def screened(self, keys: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns keys that are safe to look up, and a mask of those that were invalid, without reading them."""
+
+    @abstractmethod
     def ids(self, keys: Array) -> Array:
         """Returns a number for each row, which is the same in every batch that has the row."""
 
@@ -212,6 +216,10 @@ class TableReader(Reader):
 
     def checked(self, rows: Any, count: int, reads: bool = False) -> Tensor:
         return checked_positions("row", as_tensor(rows), count, len(self.layout))
+
+    def screened(self, keys: Tensor) -> tuple[Tensor, Tensor]:
+        safe = keys.clamp(0, len(self.layout) - 1)
+        return safe, safe != keys
 
     def ids(self, keys: Array) -> Array:
         return keys
@@ -368,6 +376,10 @@ class CarriedReader(Reader):
             return torch.stack(list(rows), int(are_entries))
         array = np.asarray(rows)
         return as_tensor(np.stack(list(array)) if array.dtype == object and len(array) else array)
+
+    def screened(self, keys: Tensor) -> tuple[Tensor, Tensor]:
+        is_valid = keys[:, _CHECKSUM] == self.checksum
+        return keys * is_valid[:, None], ~is_valid
 
     def ids(self, keys: Any) -> Any:
         return keys[:, _ROW]

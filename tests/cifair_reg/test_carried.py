@@ -25,7 +25,7 @@ from cifair_reg import (
     decision_gap,
     fit_weights,
 )
-from cifair_reg.budget import _histograms
+from cifair_reg.budget import _draws
 from cifair_reg.weights import without_columns
 from tests.helpers.months import inputs, labels, month, true_gap
 
@@ -181,10 +181,13 @@ def test_a_balanced_sampler_gives_its_loss_weights_for_carried_rows():
 
 
 def test_more_rows_than_slots_do_not_count_as_repeats(monkeypatch):
-    monkeypatch.setattr(_histograms, "_SLOTS", 256)
-    draws = _histograms.SlottedDrawCounts(np.zeros((2, 256), np.int16))
-    counts = np.concatenate([draws.add(ids) for ids in np.arange(20_000).reshape(-1, 100)])
-    assert (counts.max(), draws.distinct) == (1, 256)
+    monkeypatch.setattr(_draws, "_SLOTS", 256)
+    draws, counts = _draws.SlottedDrawCounts(np.zeros((2, 256), np.int16)), []
+    for ids in np.arange(20_000).reshape(-1, 100):
+        counts.append(draws.counts_of(ids))
+        assert draws.note(ids) is None
+        draws.adopt(draws.recount(None))
+    assert (np.max(counts), draws.distinct) == (0, 256)
     assert draws.counts_of(np.array([19_999, 19_999 - 256])).tolist() == [1, 0]
 
 

@@ -18,7 +18,7 @@ from cifair_reg import (
     decision_gap,
     fit_weights,
 )
-from cifair_reg.budget._histograms import DrawCounts
+from cifair_reg.budget._draws import DrawCounts
 from cifair_reg.columns import assign_folds, subsample
 from cifair_reg.weights import _roster, without_columns
 from tests.helpers.people import TABLE, X, fed
@@ -118,10 +118,15 @@ def test_counts_of_draws_are_exact_far_beyond_a_byte_and_stop_at_the_largest_int
     for call in range(3000):
         rows = rng.choice(200, size=100, replace=call % 2 == 0)
         true += np.bincount(rows, minlength=300)
-        assert np.array_equal(draws.add(rows), true[rows])
+        draws.note(rows)
+        if call % 7 == 0:
+            draws.adopt(draws.recount(None))
+            assert np.array_equal(draws.counts_of(np.arange(300)), true)
     assert draws.distinct == 200
     for rows in (np.zeros(40_000, int), np.arange(2)):
-        assert draws.add(rows)[0] == draws.counts_of(rows)[0] == 2**15 - 1
+        draws.note(rows)
+        draws.recount(None)
+        assert draws.counts_of(rows)[0] == 2**15 - 1
 
 
 def own_bytes(module, table):
@@ -137,7 +142,7 @@ def own_bytes(module, table):
     return found
 
 
-def test_a_budget_and_a_loss_keep_two_bytes_a_row_and_make_the_loaded_table_no_larger(tmp_path):
+def test_a_budget_and_a_loss_keep_four_bytes_a_row_and_make_the_loaded_table_no_larger(tmp_path):
     rows = 2_000_000
     PropensityWeights(torch.rand(rows, 2) + 0.5, torch.arange(rows) % 3).save(tmp_path / "weights.pt")
     table = PropensityWeights.load(tmp_path / "weights.pt")
@@ -156,7 +161,7 @@ def test_a_budget_and_a_loss_keep_two_bytes_a_row_and_make_the_loaded_table_no_l
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < rows / 2
-    assert own_bytes(fairness, table) < 2.1 * rows
+    assert own_bytes(fairness, table) < 4.1 * rows  # all ranks' count of draws, and this rank's latest
     assert own_bytes(loss, table) < 0.1 * rows
     assert own_bytes(vars(table), None) < 10.1 * rows
 

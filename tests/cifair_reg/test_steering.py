@@ -250,7 +250,7 @@ def test_any_number_of_outputs_resumes(classes, groups, sets, tmp_path):
 def test_the_state_of_a_parent_module_holds_named_tensors_for_any_device():
     parent = nn.ModuleDict({"fairness": fed(FairnessBudget(TABLE, 0.1), X[:, 1])})
     state, other = get_model_state_dict(parent), nn.ModuleDict({"fairness": FairnessBudget(TABLE, 0.1)})
-    assert {tensor.dtype for tensor in state.values()} == {torch.float32, torch.int64, torch.int16}
+    assert {tensor.dtype for tensor in state.values()} == {torch.float32, torch.int64, torch.int32}
     assert state["fairness._training.state.steering.level"] > 1
     other.load_state_dict(state)
     assert other["fairness"].scalars() == parent["fairness"].scalars()
