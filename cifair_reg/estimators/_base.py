@@ -46,13 +46,21 @@ from ..measures import (
     small_cells_in_words,
 )
 from ..repair import USUAL_GAP, Method, Repaired, Repairs, Result, assembled, notify_if_memorised
-from ..weights import PropensityWeights, balance_weights, checked_sample_weight, fit_weights, without_columns
+from ..weights import (
+    PropensityWeights,
+    balance_weights,
+    checked_sample_weight,
+    fit_weights,
+    ignoring_default_device,
+    without_columns,
+)
 from ._inner import Columns, accepted_arguments, column_layouts, offered_parameters, scores_of
 from ._scoring import CrossFitter, ScoredModel
 
 USUAL_GAP_AS_FLOAT = float(USUAL_GAP)  # scikit-learn wants defaults of the plain types
 
 
+@ignoring_default_device
 class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
     gap_: DecisionGap | None
     changes_: Changes | None

@@ -18,12 +18,14 @@ from ..columns import classes_among, classes_of
 from ..diagnostics import listing
 from ..measures import Budget, Selection, disparity_of, selection_of
 from ..repair import Method
+from ..weights import ignoring_default_device
 from ._base import USUAL_GAP_AS_FLOAT, RepairedEstimator
 from ._inner import places_among, scores_of, threshold_of
 
 _ROWS_FOR_A_THRESHOLD = 5000  # the most rows on which the estimator's threshold is inferred from its decisions
 
 
+@ignoring_default_device
 class RepairedClassifier(ClassifierMixin, RepairedEstimator):
     """Any scikit-learn classifier or pipeline, with its probabilities repaired to keep a budget.
 
@@ -187,6 +189,7 @@ class RepairedClassifier(ClassifierMixin, RepairedEstimator):
         return logs[:, 1] - logs[:, 0] + (offset if self._is_positive_first else -offset)
 
 
+@ignoring_default_device
 class RepairedRegressor(RegressorMixin, RepairedEstimator):
     """`RepairedClassifier` for a regressor, with the same options but `pos_label`. It may have several outputs.
 

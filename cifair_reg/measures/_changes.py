@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..columns import Frame, is_usable
 from ..diagnostics import Diagnostic, amount_in_words, notify
-from ..weights import PropensityWeights, Rows, check_table, frame_of_table, segments_of
+from ..weights import PropensityWeights, Rows, check_table, frame_of_table, ignoring_default_device, segments_of
 from ._pairs import MIN_EFFECTIVE_ROWS
 from ._power import Z_95
 from ._predictions import apply_selection, checked_predictions, cut_off_in_words
@@ -59,6 +59,7 @@ class Changes:
         return f"{words} The largest loss is {_segment_in_words(self, 0)}." if len(self.segments) else words
 
 
+@ignoring_default_device
 def who_gains(
     before: Rows,
     after: Rows,

@@ -19,6 +19,7 @@ from ..weights import (
     check_table,
     frame_of_table,
     group_factors,
+    ignoring_default_device,
     with_columns,
 )
 from ._budget import ANY_MEAN_GAP, Budget, disparity_of
@@ -46,6 +47,7 @@ _FIGURES = ["difference", "low", "high"]
 _COLUMNS = ["part", "name", *_FIGURES, "group", "other_group"]
 
 
+@ignoring_default_device
 def explain_gap(
     predictions: Rows,
     table: PropensityWeights,

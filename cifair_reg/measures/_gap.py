@@ -25,6 +25,7 @@ from ..weights import (
     check_positions_not_labels,
     check_same_index,
     check_table,
+    ignoring_default_device,
     imbalances_of,
     lacks_columns,
     level_slices,
@@ -65,6 +66,7 @@ _EQUAL_TOTALS = 0.9  # the share of those ids whose weights have the same total
 _ROUNDING = 0.025  # the relative tolerance of "the same total"
 
 
+@ignoring_default_device
 def decision_gap(
     predictions: Rows,
     table: PropensityWeights | PropensityModel,

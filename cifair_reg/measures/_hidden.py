@@ -20,7 +20,7 @@ import torch
 
 from ..columns import Frame
 from ..diagnostics import listing
-from ..weights import PropensityWeights, Rows, check_table, with_columns
+from ..weights import PropensityWeights, Rows, check_table, ignoring_default_device, with_columns
 from ._budget import UNDECIDED, Budget, any_budget_of, disparity_of, selection_of
 from ._explaining import moves_without_each_cause
 from ._gap import corrected_for, decision_gap
@@ -37,6 +37,7 @@ _LARGEST = 100.0  # the largest odds ratio that is tried
 _SLIGHT_CAUSE = 1.2  # the odds ratio whose bounds are given where there is no verdict to overturn
 
 
+@ignoring_default_device
 class HiddenConfounding:
     """What `hidden_confounding` returns.
 
@@ -267,6 +268,7 @@ def _levels(column: torch.Tensor, count: int) -> torch.Tensor:
     return torch.bucketize(column, torch.from_numpy(cuts))
 
 
+@ignoring_default_device
 def hidden_confounding(
     predictions: Rows,
     table: PropensityWeights,

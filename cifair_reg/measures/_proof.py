@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import torch
 
-from ..weights import PropensityWeights, Rows, as_matrix, as_positions, as_tensor, check_table
+from ..weights import PropensityWeights, Rows, as_matrix, as_positions, as_tensor, check_table, ignoring_default_device
 from ._budget import ANY_GAP, Budget, budget_of, disparity_of, selection_of
 from ._gap import decision_gap
 from ._pairs import cell_in_words, compared_pairs, compared_rows, reference_in
@@ -64,6 +64,7 @@ def target_for_proof(found: Provable, budget: Budget) -> Budget:
     return budget if aim is None else budget.with_limit(aim)
 
 
+@ignoring_default_device
 def provable_budget(
     table: PropensityWeights,
     rows: Rows | None = None,

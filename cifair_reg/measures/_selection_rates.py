@@ -21,6 +21,7 @@ from ..weights import (
     as_tensor,
     check_same_index,
     check_table,
+    ignoring_default_device,
     lacks_columns,
     replaced,
     with_columns,
@@ -38,6 +39,7 @@ NO_GROUP = "(no group)"
 _FIGURES = ("rate", "rate_low", "rate_high", "ratio", "ratio_low", "ratio_high")
 
 
+@ignoring_default_device
 def selection_rates(
     predictions: Rows,
     table: PropensityWeights,

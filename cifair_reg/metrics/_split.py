@@ -11,7 +11,7 @@ from torchmetrics import Metric
 from torchmetrics.utilities import dim_zero_cat
 
 from ..measures import Budget, DecisionGap, checked_outcomes, decision_gap, large_groups_of, whole_split_unfairness
-from ..weights import Rows, Weights, as_matrix, reader_of, without_padding
+from ..weights import Rows, Weights, as_matrix, ignoring_default_device, reader_of, without_padding
 
 
 class SplitScores(Metric):
@@ -60,6 +60,7 @@ class SplitScores(Metric):
         with self.sync_context(dist_sync_fn=self.dist_sync_fn, should_sync=self.sync_on_compute):
             return self._collected()
 
+    @ignoring_default_device
     def _collected(self) -> tuple[Tensor, Tensor]:
         """Unpacks the records into predictions and keys, without a sampler's padding."""
         flat = dim_zero_cat(self.records).cpu() if len(self.records) else torch.zeros(0, dtype=torch.long)
@@ -80,6 +81,7 @@ class SplitScores(Metric):
 class InterventionalUnfairness(SplitScores):
     """The default penalty on a whole split, under the worst adjustment set. Call `update(predictions, rows)`."""
 
+    @ignoring_default_device
     def compute(self) -> Tensor:
         predictions, keys = self._collected()
         return whole_split_unfairness(predictions, *self._reader.located(keys)).amax().to(self.device)

@@ -14,7 +14,7 @@ from torch.utils.data import Dataset, IterableDataset, Sampler, Subset
 
 from ..diagnostics import notify
 from ..ranks import rank_and_size
-from ..weights import PropensityWeights, Rows, as_positions, carried_cells, check_table
+from ..weights import PropensityWeights, Rows, as_positions, carried_cells, check_table, ignoring_default_device
 
 
 class WithRows(Dataset[Any]):
@@ -65,6 +65,7 @@ def _is_selection(dataset: Any) -> bool:
     return isinstance(dataset, Dataset) and any(map(_is_selection, (part for part in parts if part is not dataset)))
 
 
+@ignoring_default_device
 class GroupBalancedBatchSampler(Sampler[list[int]]):
     """Batches of table positions in which small groups appear more often.
 

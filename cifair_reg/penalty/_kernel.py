@@ -20,6 +20,7 @@ from torch import Tensor
 
 from ..columns import subsample
 from ..ranks import mean_over_ranks, rows_of_all_ranks
+from ._arrays import to_device
 
 FeatureKind = Literal["paired", "phase"]
 Bandwidth = float | Literal["robust", "median"] | None
@@ -168,7 +169,7 @@ def _standardised(predictions: Tensor, ranks: dist.ProcessGroup | None, sample_w
 def _median_distance(points: Tensor) -> Tensor:
     if len(points) < 2:
         return points.new_ones(())
-    points = points[torch.from_numpy(subsample(len(points), _MEDIAN_ROWS).rows)]
+    points = points[to_device(torch.from_numpy(subsample(len(points), _MEDIAN_ROWS).rows), points.device, torch.long)]
     if points.is_cpu or points.is_cuda:
         distances = torch.pdist(points)
     else:  # pdist has no kernel for MPS

@@ -19,6 +19,7 @@ from ..weights import (
     check_positions_not_labels,
     check_weights,
     checked_positions,
+    ignoring_default_device,
     on_host,
     reader_of,
 )
@@ -61,6 +62,7 @@ class InterventionalFairnessLoss(nn.Module):
         [False, True]
     """
 
+    @ignoring_default_device
     def __init__(
         self,
         table: Weights,
@@ -109,6 +111,8 @@ class InterventionalFairnessLoss(nn.Module):
             self._check_first_batch(rows)
         points = as_points(predictions)
         rows = to_device(rows, points.device, rows.dtype)
+        if rows.ndim == 1 and not on_host(rows):  # unchecked, so let the lookup fail on negative ones, and not wrap
+            rows = rows.masked_fill(rows < 0, len(self._reader.layout))
         remembered: list[Any] = []
         if self.memory and is_training_call(self, predictions):
             assert self.recent is not None
@@ -118,6 +122,7 @@ class InterventionalFairnessLoss(nn.Module):
         batch = BatchWeights(*self._lookup(rows, points.dtype), self._factors, *remembered)
         return _unfairness(points, batch, self._setup, smoothing)
 
+    @ignoring_default_device
     def _check_first_batch(self, rows: Tensor) -> None:
         """Warns once if the rows look like labels, or give too few to a quarter of the large groups."""
         self._first_batch_checked = True

@@ -32,7 +32,7 @@ from ..measures import (
     notify_of_cuts,
     selection_of,
 )
-from ..weights import PropensityWeights, Rows, as_matrix, as_tensor, check_table
+from ..weights import PropensityWeights, Rows, as_matrix, as_tensor, check_table, ignoring_default_device
 from ._fitting import USUAL_GAP, check_level_up, finite_scores
 from ._shift import GroupShift, fitted_shift
 from ._stored import Stored, cast_like, returned_like
@@ -63,6 +63,7 @@ class _OneWay(Stored):
         return self.sign.to(shifts.device) * torch.where(shifts < 0, -shifts, shifts)
 
 
+@ignoring_default_device
 class Correction(Stored):
     """What `fit_correction` returns. Call it as `correction(scores, inputs)`, for scores in their own shape and units.
 
@@ -96,6 +97,7 @@ class Correction(Stored):
         nn.init.zeros_(last.bias)
         self.network = nn.Sequential(nn.Linear(width, _HIDDEN), nn.SiLU(), nn.Linear(_HIDDEN, _HIDDEN), nn.SiLU(), last)
 
+    @ignoring_default_device
     def _load_from_state_dict(self, *arguments: Any, **named: Any) -> None:
         state, prefix = arguments[:2]
         first = state.get(f"{prefix}network.0.weight")
@@ -136,6 +138,7 @@ class Correction(Stored):
         return returned_like(corrected, given)
 
 
+@ignoring_default_device
 def fit_correction(
     scores: Rows,
     inputs: Rows,

@@ -34,7 +34,15 @@ from ..measures import (
     sample_weights,
     selection_of,
 )
-from ..weights import PropensityWeights, Rows, as_tensor, check_same_index, check_table, checked_batch
+from ..weights import (
+    PropensityWeights,
+    Rows,
+    as_tensor,
+    check_same_index,
+    check_table,
+    checked_batch,
+    ignoring_default_device,
+)
 from ._maps import Knots, Place, Repair
 from ._multipliers import percentage_maps
 from ._quantiles import PartialOrder, QuantileBins, moved_thresholds
@@ -47,6 +55,7 @@ _BISECTIONS = 9
 _OBSTACLES = {"rows": "heavy-rows", "ties": "tied-scores", "sets": "conflicting-sets", "odds": "conflicting-outcomes"}
 
 
+@ignoring_default_device
 def fit_repair(
     scores: Rows,
     table: PropensityWeights,

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ..columns import atomic_write
+from ..weights import ignoring_default_device
 
 
 class Stored(nn.Module):
@@ -17,6 +18,7 @@ class Stored(nn.Module):
 
     _FORMAT_VERSION = 1
 
+    @ignoring_default_device
     def __init__(self, integers: Iterable[str] = (), floats: Iterable[str] = ()) -> None:
         super().__init__()
         self.register_buffer("format_version", torch.tensor(self._FORMAT_VERSION))
@@ -50,6 +52,7 @@ class Stored(nn.Module):
             return self
         return super()._apply(fn, recurse)
 
+    @ignoring_default_device
     def _load_from_state_dict(self, *arguments: Any, **named: Any) -> None:
         state, prefix = arguments[:2]
         latest = self._FORMAT_VERSION

@@ -9,7 +9,7 @@ Read in this order:
 4. The models: `_propensity.py` chooses among `_classifiers.py`, and `_pooling.py` holds admissible columns fixed
    without strata. Both build on `_features.py`, `_calibration.py` and `_balance_check.py`.
 5. Training: `_balancing.py` removes chance differences, and `_readers.py` gives each batch its weights.
-6. Input and output: `_checks.py`, `_alignment.py` and `_files.py`.
+6. Input and output: `_checks.py`, `_alignment.py`, `_files.py` and `_host.py`.
 """
 
 from ._alignment import check_same_index, frame_of_table, with_columns
@@ -35,6 +35,7 @@ from ._checks import (
 from ._classifiers import fit_logistic, logistic_probabilities
 from ._features import Features, joint_blocks
 from ._files import as_loadable
+from ._host import ignoring_default_device
 from ._model import PropensityModel, Weights, fit_weights, fitted_table, read_rows_with, reader_of
 from ._pooling import level_slices, segments_of
 from ._readers import Array, Reader, carried_cells, checksum_of

@@ -32,6 +32,7 @@ from ..columns import (
 from ._alignment import check_same_rows
 from ._calibration import newton_slopes
 from ._checks import Rows, as_mask
+from ._host import ignoring_default_device
 from ._sets import AdjustmentSet, as_parents, causes_in, checked_roles, factors_of
 from ._table import PropensityWeights, check_table, replaced
 
@@ -45,6 +46,7 @@ _RIDGE = 1 / 16  # of the calibration: this times the number of features, over t
 _TOLERANCE = 1e-6  # a smaller eigenvalue does not count towards a column's rank
 
 
+@ignoring_default_device
 def balance_weights(
     table: PropensityWeights,
     data: Frame,

@@ -19,6 +19,7 @@ from ._checks import Rows
 from ._classifiers import CrossFitted, Folds, FrequencyTable, Logistic
 from ._features import NormalScores, Scales
 from ._files import File, load_archive, save_archive
+from ._host import ignoring_default_device
 from ._pooling import Overlap, Pooling, SliceRule
 from ._propensity import FactorModel, Propensity, ResponseModel
 from ._readers import CarriedReader, Reader, Scaling, TableReader
@@ -64,6 +65,7 @@ _RECORDS: dict[str, type] = {
 }
 
 
+@ignoring_default_device
 class PropensityModel:
     """Learns each group's propensity under each adjustment set, and then weighs any rows that have the columns.
 
@@ -233,6 +235,7 @@ def _given_or_column(given: Any, at_fit: Any, was_given: bool, option: str) -> A
     return chosen
 
 
+@ignoring_default_device
 def fit_weights(
     data: Frame,
     adjustment_sets: Sequence[AdjustmentSet],

@@ -34,6 +34,7 @@ Array = Any  # a numpy array or a tensor
 # Up to this many scaled weights are cached on the batches' device. With more, each batch's are scaled on the host.
 _MAX_CACHED_ON_CPU = 2**19
 _MAX_CACHED_ON_DEVICE = 2**26
+_VALUES_PER_COPY = 2**19
 
 # A line of carried weights, as `CarriedReader` describes it.
 _LINE_VERSION = 1
@@ -246,7 +247,8 @@ class _CachedLookup(Lookup):
     def __init__(self, reader: Reader, for_budget: bool) -> None:
         super().__init__(reader, for_budget)
         self._values = self.scaling.rows * self.scaling.means.shape[1]
-        self._ready = self._all_rows(reader.layout.weights.dtype) if self._values <= _MAX_CACHED_ON_CPU else None
+        weights = reader.layout.weights
+        self._ready = self._all_rows(weights.dtype, weights.device) if self._values <= _MAX_CACHED_ON_CPU else None
 
     def __call__(self, keys: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         if self._values > (_MAX_CACHED_ON_CPU if keys.is_cpu else _MAX_CACHED_ON_DEVICE):
@@ -254,16 +256,23 @@ class _CachedLookup(Lookup):
             return weights.to(keys.device), cells.to(keys.device)
         if self._ready is None or self._ready[0].device != keys.device or self._ready[0].dtype != dtype:
             with torch.inference_mode(False):
-                weights, cells = self._all_rows(dtype)
-                self._ready = weights.to(keys.device), cells.to(keys.device)
+                self._ready = self._all_rows(dtype, keys.device)
         return take_rows(self._ready[0], keys), take_rows(self._ready[1], keys)
 
     def arrays(self, keys: Tensor) -> tuple[Array, Array]:
         weights, cells = self(keys, torch.float32)
         return (weights.numpy(), cells.numpy()) if keys.is_cpu else (weights, cells)
 
-    def _all_rows(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-        return super().__call__(torch.arange(self.scaling.rows, device="cpu"), dtype)
+    def _all_rows(self, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
+        """Scales the rows and sends them to the device part by part, so that the host never holds a copy of all."""
+        rows, size = self.scaling.rows, max(_VALUES_PER_COPY // self.scaling.means.shape[1], 1)
+        for start in range(0, rows, size):
+            part = super().__call__(torch.arange(start, min(start + size, rows), device="cpu"), dtype)
+            if start == 0:
+                weights, cells = (torch.empty(rows, *one.shape[1:], dtype=one.dtype, device=device) for one in part)
+            weights[start : start + size].copy_(part[0])
+            cells[start : start + size].copy_(part[1])
+        return weights, cells
 
 
 def checksum_of(*names: Any) -> int:

@@ -33,6 +33,7 @@ from ._checks import (
     person_numbers,
 )
 from ._files import File, load_tensors, save_tensors
+from ._host import ignoring_default_device
 from ._roster import recoded
 from ._sets import AdjustmentSet, Parents, as_parents, causes_in, group_factors, prior_columns
 
@@ -109,6 +110,7 @@ class _Fields:
     prognosis = None  # a released name
 
 
+@ignoring_default_device
 @dataclass(frozen=True, eq=False, repr=False, init=False)
 class PropensityWeights(_Fields):
     """Each row's inverse propensity under each adjustment set, with its group and stratum. It is immutable.
