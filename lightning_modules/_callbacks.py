@@ -26,7 +26,7 @@ from cifair_reg.measures import accuracy_of_any, any_budget_of, centred, probabi
 from cifair_reg.weights import Weights, reader_of
 
 from ._calling import as_outputs, group_of, in_eval_mode, outputs_of, unpacked, without_keys
-from ._logging import log_graph
+from ._logging import averaged, log_graph
 from ._tracking import Tracker
 
 FORMAT_VERSION = 1
@@ -41,7 +41,7 @@ class FairnessCallback(lightning.Callback):
     Args:
         propensity: a fitted `PropensityModel`, or the path of a saved one. `PropensityWeights` serve batches that have
             positions, and are by default the data module's `table`.
-        max_gap, budget, multiclass: as in `FairnessBudget`. The budget may also be a dict of its fields.
+        max_gap, budget, multiclass, keep_share: as in `FairnessBudget`. The budget may also be a dict of its fields.
         key: where a dict batch has the lines from `propensity.transform`. In a tuple they come last. The module's steps
             get the batch without them, unless they need it whole.
         output: the name of the submodule that gives the scores, if the steps do not call the module's `forward`.
@@ -58,6 +58,7 @@ class FairnessCallback(lightning.Callback):
         *,
         budget: Budget | dict[str, Any] | None = None,
         multiclass: bool | None = None,
+        keep_share: bool = True,
         key: str = "fairness",
         output: str | None = None,
         scores: Callable[[Any], Tensor] | None = None,
@@ -69,6 +70,7 @@ class FairnessCallback(lightning.Callback):
         self._tracker = Tracker(weights, budget or Budget(max_gap=0.1), knows_units=False)
         self._multiclass, self._key, self._output, self._scores = multiclass, key, output, scores
         self._loss, self._target = loss, target
+        self._options = {"multiclass": multiclass} | ({} if keep_share else {"keep_share": False})
         self._interception: _Interception | None = None
         self._checked_steps: set[Any] = set()
 
@@ -83,7 +85,7 @@ class FairnessCallback(lightning.Callback):
             return
         if stage == "fit" and not pl_module.automatic_optimization:
             raise ValueError(_by_hand("optimises manually, so there is no loss to add the term to"))
-        self._tracker.set_up(pl_module, {"multiclass": self._multiclass, "process_group": group_of(pl_module)})
+        self._tracker.set_up(pl_module, {**self._options, "process_group": group_of(pl_module)})
         step, epoch_end = (functools.partial(hook, pl_module) for hook in (self._step, self._epoch_end))
         hooks = dict.fromkeys(("training_step", "validation_step", "test_step"), step)
         hooks |= dict.fromkeys(("on_validation_epoch_end", "on_test_epoch_end"), epoch_end)
@@ -161,7 +163,7 @@ class FairnessCallback(lightning.Callback):
         name = re.sub("val(id(ation)?)?", "test", self._loss, count=1) if trainer.testing else self._loss
         loss = logged.get(name + suffix, logged.get(name))
         if loss is not None:
-            return {"loss": float(trainer.strategy.reduce(loss.to(trainer.strategy.root_device, copy=True)))}
+            return {"loss": float(averaged(trainer, loss))}
         if trainer.state.fn != "fit" or (suffix and trainer.sanity_checking):  # Lightning then keeps no such metrics
             return {}
         raise ValueError(

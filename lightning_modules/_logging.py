@@ -13,7 +13,8 @@ from torch import Tensor
 from cifair_reg import Budget, DecisionGap, PropensityWeights
 from cifair_reg.budget import HeldOut
 from cifair_reg.diagnostics import notify
-from cifair_reg.measures import DISPARITIES, VERDICT_SIGNS, Measured, disparity_of, large_groups_of
+from cifair_reg.measures import DISPARITIES, VERDICT_SIGNS, Measured, deciding_outputs, disparity_of, large_groups_of
+from cifair_reg.ranks import running_group, sum_over_ranks
 
 from ._calling import from_datamodule, group_of
 
@@ -55,6 +56,21 @@ def _logged_step(trainer: lightning.Trainer) -> int:
     return trainer.fit_loop.epoch_loop._batches_that_stepped  # noqa: SLF001  (it has no public name)
 
 
+def is_written(trainer: lightning.Trainer) -> bool:
+    """Whether the loggers get the present training batch: the last of an accumulation, every so many steps."""
+    every = getattr(trainer, "log_every_n_steps", 0)
+    is_due = every and (_logged_step(trainer) + 1) % every == 0
+    return bool(is_due) and not trainer.fit_loop._should_accumulate()  # noqa: SLF001  (it has no public name)
+
+
+def averaged(trainer: lightning.Trainer, values: Tensor, process_group: Any = None) -> Tensor:
+    """Returns the mean over the ranks, by one all-reduce. Lightning's own would add a barrier, for each value."""
+    ranks = running_group(trainer.world_size > 1, process_group)
+    if ranks is None:
+        return values.detach()
+    return sum_over_ranks(ranks, values.detach().float().to(trainer.strategy.root_device))[0] / ranks.size()
+
+
 def _cell_tags(table: PropensityWeights) -> Iterable[tuple[int, int, str]]:
     """Yields the stratum, the group and a tag for each cell, which is one group in one stratum."""
     for index, (stratum, group) in enumerate(table.cells.ids[:_MAX_CHARTS]):
@@ -65,15 +81,21 @@ def _cell_tags(table: PropensityWeights) -> Iterable[tuple[int, int, str]]:
 def log_values(
     module: lightning.LightningModule, stage: str, values: Mapping[str, float | Tensor], suffix: str = ""
 ) -> None:
-    """Logs each value as STAGE/NAME, averaged over the ranks. Headline figures go to the progress bar too."""
+    """Logs each value as STAGE/NAME. Headline figures go to the progress bar too.
+
+    All ranks hold the same values, so nothing is reduced, and numbers stay on the host. Only where each rank has a
+    penalty of its own are they averaged.
+    """
+    are_shared = getattr(module, "shares_penalty", True)
     for name, value in values.items():
-        on_device = torch.as_tensor(value, dtype=torch.float32).to(module.device)
+        tensor = value.float() if isinstance(value, Tensor) else torch.tensor(value, dtype=torch.float32, device="cpu")
         shown = stage != "train" and name in ("auc", "rmse", *(kind.name for kind in DISPARITIES), "gap")
         module.log(
             f"{stage}/{name}{suffix}",
-            on_device,
+            tensor if are_shared else tensor.to(module.device),
             prog_bar=shown,
-            sync_dist=True,
+            sync_dist=True,  # or Lightning would advise it
+            rank_zero_only=are_shared,  # which only turns the reduction off: every rank keeps its value
             sync_dist_group=group_of(module),
             add_dataloader_idx=False,
         )
@@ -96,6 +118,9 @@ def log_fairness(
     headline = {"unfairness": measured.unfairness, **disparity_of(None).figures(gap.value, gap.low, gap.high)}
     if held_out is not None and judged.budget is not None:
         headline = held_out.scalars(judged.budget) | headline
+    if judged.selection is not None and judged.selection.threshold is not None:
+        shares = [judged.selection.shares[output] for output in deciding_outputs(measured.scores)]
+        headline["share_selected"] = sum(shares) / len(shares)
     log_values(module, stage, headline, suffix)
     if stage == "test" and held_out is not None:
         _log_verdict(module, suffix, judged, step)

@@ -96,6 +96,7 @@ class FairModule(lightning.LightningModule):
             self.hparams["budget"] = dataclasses.asdict(self.budget)
         self.hparams.update(as_loadable(dict(self.hparams)))
         self.fairness_process_group = self._penalty_options.get("process_group")
+        self.shares_penalty = self._penalty_options.get("sync", True)  # with the other ranks
         self._batch_target: Tensor | None = None
 
     @classmethod
@@ -148,7 +149,8 @@ class FairModule(lightning.LightningModule):
         coding = from_datamodule(self.trainer, "target_coding") if disparity_of(self.budget).takes_amounts else None
         if coding is None or not coding.scale:
             return scores
-        return scores * scores.new_tensor(coding.scale) + scores.new_tensor(coding.mean)
+        columns = zip(scores.T, coding.scale, coding.mean, strict=True)  # as tensors, they would be copied to a device
+        return torch.stack([column * scale + mean for column, scale, mean in columns], 1)
 
     def configure_optimizers(self) -> Any:
         settings = self.hparams
@@ -318,7 +320,7 @@ class FairClassifier(FairModule):
         decoupled_weight_decay: False makes the decay an L2 term of the loss, whose strength does not drift with the
             size of the penalty's gradients.
         schedule: "cosine" takes the learning rate to 0 at the trainer's last step.
-        penalty_options: for `InterventionalFairnessLoss`, or with a budget for `FairnessBudget`.
+        penalty_options: for `InterventionalFairnessLoss`, or with a budget for `FairnessBudget`, such as `keep_share`.
         loss_weights: factors for the task loss: a `GroupBalancedBatchSampler`'s `loss_weights` for positions, or else
             its `loss_weights_of`. By default the data module's, if it has any. Any sample weights multiply them.
         simulate: take half the penalty from the data module's `simulation`, where it has one. The backbone must then

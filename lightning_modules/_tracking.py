@@ -19,10 +19,10 @@ from cifair_reg import Budget, DecisionGap, FairnessBudget, InterventionalFairne
 from cifair_reg.budget import HeldOut
 from cifair_reg.diagnostics import Diagnostic, notify
 from cifair_reg.measures import Measured, beats_a_constant, disparity_of, selection_of
-from cifair_reg.weights import Weights, reader_of
+from cifair_reg.weights import Weights, ignoring_default_device, reader_of
 
 from ._calling import from_datamodule, group_of, weights_for
-from ._logging import log_fairness, log_graph, log_settings, log_values
+from ._logging import averaged, is_written, log_fairness, log_graph, log_settings, log_values
 from ._simulation import SimulatedTerm
 from ._splits import Split, SplitCollector
 
@@ -131,16 +131,15 @@ class Tracker:
         """Adds a training step to the epoch's totals, and logs it if the trainer writes this step."""
         if self._stale_metrics is None:
             self._stale_metrics = _hidden_from_checkpoints(module.trainer)
-        self._epoch_totals = self._epoch_totals + torch.stack([loss, penalty, torch.ones_like(loss)]).detach()
+        step = torch.stack([loss, penalty, torch.ones_like(loss)]).detach()
+        self._epoch_totals = self._epoch_totals + step
         # Lightning's logging costs as much as a small model's step, so it is used only on steps that are written.
-        every = getattr(module.trainer, "log_every_n_steps", 0)
-        if every and (module.global_step + 1) % every == 0:
-            values: dict[str, Any] = {"loss": loss.detach(), "penalty": penalty.detach(), "penalty_weight": weight}
-            log_values(module, "train_step", values)
+        if is_written(module.trainer):
+            loss, penalty, _ = averaged(module.trainer, step, group_of(module))
+            log_values(module, "train_step", {"loss": loss, "penalty": penalty, "penalty_weight": weight})
 
     def end_batch(self, module: lightning.LightningModule) -> None:
-        every = getattr(module.trainer, "log_every_n_steps", 0)
-        if every and module.global_step % every == 0:
+        if is_written(module.trainer):
             self._log_budget(module)
 
     def end_epoch(self, module: lightning.LightningModule) -> None:
@@ -148,7 +147,7 @@ class Tracker:
         module.trainer.callback_metrics.update(self._stale_metrics or {})  # for early stopping and schedulers
         self._stale_metrics = None
         if isinstance(self._epoch_totals, Tensor):
-            loss, penalty, steps = self._epoch_totals
+            loss, penalty, steps = averaged(module.trainer, self._epoch_totals, group_of(module))
             self._log_unless_logged(module, "train", {"loss": loss / steps, "penalty": penalty / steps})
             self._log_budget(module)
         self._epoch_totals = 0.0
@@ -172,6 +171,7 @@ class Tracker:
         self._logged_tags |= {f"{stage}/{name}{suffix}" for name in values}
         log_values(module, stage, values, suffix)
 
+    @ignoring_default_device
     def log_split(
         self,
         module: lightning.LightningModule,
@@ -197,6 +197,7 @@ class Tracker:
         gap, objective = None, math.nan
         if has_diverged or (trainer.sanity_checking and not disparity.can_measure(scores, table, rows)):
             names = ["unfairness", "gap", disparity.name]
+            names += [] if budget is None or budget.threshold is None else ["share_selected"]
             log_values(module, stage, dict.fromkeys(names, math.nan), split.suffix)
         else:
             measured = Measured.of(table, rows, points, scores, budget=budget, target=outcomes)

@@ -17,7 +17,7 @@ from torch import nn
 from torch.nn.functional import binary_cross_entropy_with_logits as task_loss
 from torch.utils.data import DataLoader
 
-from cifair_reg import Budget, FairnessWarning, GroupBalancedBatchSampler, PropensityModel, decision_gap
+from cifair_reg import Budget, FairnessBudget, FairnessWarning, GroupBalancedBatchSampler, PropensityModel, decision_gap
 from lightning_modules import FairClassifier, FairnessCallback, FairnessMonitor
 from tests.helpers.months import inputs, labels, month, true_gap
 from tests.helpers.processes import forked
@@ -351,3 +351,37 @@ def test_two_ranks_keep_the_budget_on_shuffled_and_filtered_files(tmp_path):
     printed = forked(tmp_path / "main.py", cwd=tmp_path)
     assert float(re.search(r"true gap (\S+)", printed)[1]) == pytest.approx(0.05, abs=0.025)
     assert len(re.findall("Met:|Too few rows to tell|Not met", printed)) == 1
+
+
+@pytest.mark.parametrize("favourable", ["high", "low"])
+def test_the_share_selected_is_logged_at_a_threshold_only(favourable):
+    def logged(module, **options):
+        callback = FairnessCallback(MODEL, budget=Budget(max_gap=0.05, favourable=favourable, **options))
+        return trainer(callbacks=[callback]).validate(module, loader(VAL), verbose=False)[0]
+
+    above = float((Own()(inputs(VAL)) > 0.2).float().mean())
+    expected = above if favourable == "high" else 1 - above
+    assert logged(Own(), threshold=0.2)["val/share_selected"] == pytest.approx(expected)
+    assert "val/share_selected" not in logged(Own(), top=0.3)
+
+
+def test_keep_share_reaches_the_budget_from_lightning_cli(folder, monkeypatch):
+    given, make = [], FairnessBudget.__init__
+
+    def recording(self, *arguments, keep_share=True, **options):
+        given.append(keep_share)
+        make(self, *arguments, **options)
+
+    def classifier(penalty_options: dict[str, bool]) -> FairClassifier:
+        return FairClassifier(nn.Linear(3, 1), MODEL, budget=budget, penalty_options=penalty_options)
+
+    monkeypatch.setattr(FairnessBudget, "__init__", recording)
+    monkeypatch.setattr("sys.argv", ["train"])
+    MODEL.save("propensity.npz")
+    budget, fit = {"max_gap": 0.05, "threshold": 0.5}, ["fit", "--trainer.max_steps=1", "--trainer.logger=false"]
+    options = {"propensity": "propensity.npz", "budget": budget, "keep_share": "false"}
+    flags = [f"--trainer.callbacks.{name}={value}" for name, value in options.items()]
+    LightningCLI(Own, Data, args=[*fit, "--trainer.callbacks+=lightning_modules.FairnessCallback", *flags])
+    flags = ["--model.penalty_options={keep_share: false}"]
+    LightningCLI(classifier, Data, save_config_callback=None, args=[*fit, *flags])
+    assert given == [False, False]
