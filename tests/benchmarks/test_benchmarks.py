@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import cifair_cli
-from benchmarks import own_loop
+from benchmarks import device_step, own_loop
 from benchmarks.__main__ import main
 from benchmarks.experiments import ifair, settings, summaries
 from benchmarks.experiments.catalogue import EXPERIMENTS, METHODS
@@ -195,3 +195,10 @@ def test_the_loop_benchmark_judges_by_the_true_interventions(monkeypatch):
     found = own_loop.linear(1, epochs=2)
     assert found["true gap"] < 0.15
     assert found["RMSE"] < found["Oracle's RMSE"]
+
+
+def test_the_step_on_a_device_gives_a_line_for_each_term(capsys):
+    device_step.main(["--models", "small", "--steps", "2", "--turns", "1"])
+    lines = [line.split(" | ") for line in capsys.readouterr().out.splitlines() if line.startswith("| Small")]
+    assert [line[1] for line in lines] == ["No term", "fairret", *device_step.BUDGETS]
+    assert lines[0][3] == "+0.0% |"
