@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 TORCH := $(shell grep '^torch==' requirements.lock)
 OLDEST ?= .venv-oldest
 
-.PHONY: demo test test-slow test-oldest lint docs benchmarks lock
+.PHONY: demo test test-slow test-gpu test-oldest lint docs benchmarks lock
 
 demo: $(VENV)/installed
 	$(BIN)/cifair fit loans --hide-sensitive --max-gap 0.1 --prove
@@ -14,6 +14,10 @@ test: $(VENV)/installed
 
 test-slow: $(VENV)/installed
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadgroup -m slow
+
+# It installs nothing, since a machine with a GPU has its own build of torch. It takes .venv's Python if there is one.
+test-gpu:
+	$(firstword $(wildcard $(BIN)/python) $(PYTHON)) -m pytest -o addopts= --noconftest -rs -m gpu tests/cifair_reg/test_devices.py
 
 # Every dependency at its lower bound. Not part of CI: that torch is a download of some gigabytes.
 test-oldest:

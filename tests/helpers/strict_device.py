@@ -1,7 +1,8 @@
 """A stand-in for a GPU, on which mistakes that the CPU forgives are errors.
 
 It refuses float64, operations that mix it with the CPU, and those that MPS lacks or CUDA does in no fixed order. It
-counts each read by the host. A backend cannot be taken back, so only a process of its own imports this.
+counts each read by the host and each copy from it. A backend cannot be taken back, so only a process of its own imports
+this.
 """
 
 import torch
@@ -10,7 +11,7 @@ from torch.utils.backend_registration import _setup_privateuseone_for_python_bac
 
 _setup_privateuseone_for_python_backend("strict")
 DEVICE, aten = torch.device("strict", 0), torch.ops.aten
-reads = []
+reads, copies = [], []
 
 _COPIES = {aten.copy_, aten._to_copy, aten._copy_from}
 _CPU_INDICES = {aten.index, aten.index_put, aten.index_put_}  # an index may stay on the CPU
@@ -37,10 +38,12 @@ class OnDevice(torch.Tensor):
         return f"OnDevice({self.values_on_cpu})"
 
     @classmethod
+    @torch.compiler.disable
     def __torch_dispatch__(cls, operation, types, args=(), kwargs=None):
         return _run(operation, *args, **(kwargs or {}))
 
 
+@torch.compiler.disable  # it stands for kernels, which nothing traces
 def _run(operation, *args, **kwargs):
     name, tensors = operation.overloadpacket, [one for one in tree_leaves((args, kwargs)) if torch.is_tensor(one)]
     if name in _REFUSED:
@@ -57,6 +60,8 @@ def _run(operation, *args, **kwargs):
     masked = name is aten.index and any(one.dtype == torch.bool for one in tensors[1:])
     if to_host or masked or name in _READS:
         reads.append(str(name))
+    elif mixed or (name in _COPIES and any(not isinstance(one, OnDevice) for one in tensors)):
+        copies.append(str(name))
     if "device" in kwargs:
         kwargs["device"] = torch.device("cpu")
     own, named = tree_map_only(OnDevice, lambda one: one.values_on_cpu, (args, kwargs))
