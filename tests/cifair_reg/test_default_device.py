@@ -42,10 +42,8 @@ def measures(table):
 
 
 def metrics(table):
-    both = [
-        kind(table).to_empty(device="cpu")
-        for kind in (cifair_reg.InterventionalDecisionGap, cifair_reg.InterventionalUnfairness)
-    ]
+    with torch.device("cpu"):  # a metric gives its result on the device that it was made on
+        both = cifair_reg.InterventionalDecisionGap(table), cifair_reg.InterventionalUnfairness(table)
     return [float(metric(SCORES, ROWS)) for metric in both], both[0].details()
 
 

@@ -8,6 +8,7 @@ group of so many ranks: NCCL's on CUDA, and gloo's on the stand-in. The failures
 
 import contextlib
 import datetime
+import functools
 import io
 import itertools
 import json
