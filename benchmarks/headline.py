@@ -30,6 +30,7 @@ from . import (
     estimator,
     frontier,
     habits,
+    lagrangian,
     least_harm,
     like_for_like,
     models,
@@ -38,6 +39,7 @@ from . import (
     peers,
     penalty_speed,
     questions,
+    ranks,
     scale,
     step_speed,
     verdicts,
@@ -155,6 +157,44 @@ def shipping() -> str:
             "Behind the grid": f"{behind.mean():.3f} in {len(behind)}" if len(behind) else "-",
         }
     return _table("Habit", lines)
+
+
+def cut_offs() -> str:
+    jobs: dict[str, Any] = {}
+    for table, (cut_off, words) in itertools.product(
+        lagrangian.CUT_OFFS, (("threshold", "a threshold"), ("top", "a top share"))
+    ):
+        methods: dict[str, dict[str, Any]] = {"no term": {"method": "none"}, "the budget": {"method": "budget"}}
+        if cut_off == "threshold":
+            methods["`keep_share=False`"] = {"method": "free"}
+        methods |= {f"the Lagrangian, at a step of {step}": {"method": step} for step in lagrangian.DUAL_STEPS}
+        methods["the budget, in 120 steps of 4,096 rows"] = {"method": "budget", "batch": 4096, "steps": 120}
+        for name, options in methods.items():
+            jobs[f"{table}, {words}: {name}"] = (
+                lagrangian.trained,
+                {"table": table, "cut_off": cut_off, **options},
+                range(5),
+            )
+    results = _measured(jobs)
+
+    def cost(label: str) -> float:
+        """The log loss, plus a point of it for each point by which the gap is over the budget."""
+        return results[label]["Log loss"].mean() + max(results[label]["Gap"].mean() - lagrangian.LIMIT, 0)
+
+    for _, labels in itertools.groupby([one for one in results if "Lagrangian" in one], lambda one: one.split(":")[0]):
+        for label in sorted(labels, key=cost)[1:]:
+            del results[label]
+    return _means("Trained for 5 points", results)
+
+
+def on_ranks() -> str:
+    others, lines = (256, 4096, 65_536), {}
+    for size in (2, 4):
+        found = zip(others, ranks.costs(size, others), strict=True)
+        lines[str(size)] = {
+            f"The others have {rows:,} rows": f"{count} collective, {time:.2f} ms" for rows, (count, time) in found
+        }
+    return _table("Ranks", lines)
 
 
 def simulations() -> str:
@@ -499,8 +539,8 @@ def speed() -> str:
     return _table("What", {label: {"Time": result} for label, result in lines.items()})
 
 
-_TRAININGS = adult, shipping, steering, simulations, libraries, pooled, amounts, harm, estimators, unrecorded
-_ALL = *_TRAININGS, intervals, doubly_robust, audits, answers, promises, months, speed, large, shards, streams
+_TRAININGS = adult, shipping, cut_offs, steering, simulations, libraries, pooled, amounts, harm, estimators, unrecorded
+_ALL = *_TRAININGS, intervals, doubly_robust, audits, answers, promises, months, speed, on_ranks, large, shards, streams
 PARTS = {part.__name__: part for part in _ALL}
 
 

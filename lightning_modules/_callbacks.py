@@ -70,7 +70,7 @@ class FairnessCallback(lightning.Callback):
         self._tracker = Tracker(weights, budget or Budget(max_gap=0.1), knows_units=False)
         self._multiclass, self._key, self._output, self._scores = multiclass, key, output, scores
         self._loss, self._target = loss, target
-        self._options = {"multiclass": multiclass} | ({} if keep_share else {"keep_share": False})
+        self._options = {"multiclass": multiclass, "keep_share": keep_share}
         self._interception: _Interception | None = None
         self._checked_steps: set[Any] = set()
 

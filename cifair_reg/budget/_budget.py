@@ -23,7 +23,7 @@ from ..measures import (
 )
 from ..penalty import Setup, as_points, check_temperature, checked_memory, is_training_call, to_device
 from ..ranks import rows_of_all_ranks
-from ..weights import Rows, Weights, as_matrix, checksum_of, reader_of, without_padding
+from ..weights import Rows, Weights, as_matrix, checksum_of, ignoring_default_device, reader_of, without_padding
 from ._controller import Controller, ScoredRows
 from ._gaps import HeldOut
 from ._notices import Notices, cause_of_miss
@@ -32,6 +32,7 @@ from ._state import FORMAT_VERSION, HEADER_KEY, AnyKey, Header
 _USUAL_GAP = Default(0.1)
 
 
+@ignoring_default_device
 class FairnessBudget(nn.Module):
     """The term to add to a loss so that a model stays within a budget. Its weight steers itself.
 
@@ -180,6 +181,7 @@ class FairnessBudget(nn.Module):
             return torch.compiler.disable(self.weight_and_penalty)(predictions, rows, target)
         return self.penalty_weight, self._penalty(predictions, rows, target, 1.0)
 
+    @ignoring_default_device
     def _penalty(self, predictions: Tensor, rows: Rows, target: Rows | None, weight: float) -> Tensor:
         controller = self._controller
         if as_matrix(predictions).is_cuda and torch.cuda.is_current_stream_capturing():

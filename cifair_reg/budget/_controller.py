@@ -380,7 +380,7 @@ class Controller:
             if scores.shape[1] == 1 and len(rows):  # several outputs were kept in other units
                 self.train_on(ScoredRows(scores, rows, outcomes), weight=0)
             self.read_totals()
-            draws = np.maximum(draws, np.bincount(rows, minlength=len(draws))).clip(max=2**15 - 1)
+            draws = np.maximum(draws, np.bincount(rows, minlength=len(draws))).clip(max=2**15 - 1).astype(int)
             state.draws, state.progress.rows = DrawCounts(draws), int(draws.sum())
             state.progress.usual_rows = 0
             self._device = None

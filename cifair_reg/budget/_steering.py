@@ -14,7 +14,7 @@ The update
 The weight is constant between updates. One comes after a twentieth of the rows, kept from 256 to 2,000 rows and to at
 least 4 calls. After the first 40 updates they come half as often (`Controller._is_update_due`). Where a single
 batch has a multiple of 2,000 rows, a whole training may have few updates. The `pace` is then the square root of that
-multiple, up to `_MAX_PACE`, and otherwise 1.
+multiple, up to `_MAX_PACE`, until the gap begins to narrow. Otherwise it is 1.
 
 The penalty is about the squared gap, so it pushes on the model with a force of about multiplier * gap. A model that
 rests under some force will rest at the target gap once the multiplier is that force over the target. So, with a moving
@@ -82,7 +82,8 @@ from ._gaps import Gaps
 # Bounds on the multiplier
 _MIN_GROWTH = 0.5  # at one update
 _MAX_GROWTH = 1.35  # at one update. A quicker rise keeps a young model from learning its task.
-_MAX_PACE = 1.75
+_MAX_PACE = 1.5  # more overshoots, since a model takes some steps to answer
+_UNMOVED = 0.9  # a gap over this share of the widest has not begun to narrow
 _MAX_FORCE = 8.0  # a few times what a task loss near 1 resists with. More does not hurry a slow model, and harms it.
 _LEAD_OVER_TASK = 2.0  # the cap is raised until the penalty's gradient is this many times the task's
 
@@ -165,7 +166,8 @@ class Steering:
             self.target_gap = rounded_to_float32(targets[gaps.is_whole].min())
             gap_over_target = float((np.abs(gaps.signed) / targets).max())
             growth = max(gap_over_target * slow_rows / window_rows, _MIN_GROWTH, 1 / self.multiplier)
-            self._grow(min(growth, _MAX_GROWTH ** min(max(batch_multiple, 1) ** 0.5, _MAX_PACE)))
+            pace = min(max(batch_multiple, 1) ** 0.5, _MAX_PACE) if abs(self.gap) > _UNMOVED * self.widest else 1
+            self._grow(min(growth, _MAX_GROWTH**pace))
 
         full_window = max(full_window_rows(gaps) / fresh_rows, 2 * _FIRST_WINDOW[0])
         window = min(first_window + _WINDOW_GAIN * self.updates, full_window)

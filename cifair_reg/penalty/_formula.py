@@ -113,7 +113,7 @@ def barycenter_mmd(
         distances = plus_product(distances - noise, noise, dot(means, means))
         slopes = plus_product(slopes, noise[..., None], means)
     values = (factors * distances).sum((0, 1)).clip(0)
-    return values, slopes, factors * (2 * (values > 0)) / totals
+    return values, slopes, 2 * factors * (values > 0) / totals
 
 
 class BarycenterMMD(torch.autograd.Function):

@@ -24,7 +24,8 @@ def ignoring_default_device(target: _Decorated) -> _Decorated:
 
     @functools.wraps(target)
     def wrapper(*arguments: Any, **named: Any) -> Any:
-        if torch.compiler.is_compiling() or torch.empty(0).is_cpu:
+        # A default device is a torch function mode, and asking for one of those costs no operation.
+        if torch.compiler.is_compiling() or not torch.overrides.has_torch_function([0]) or torch.empty(0).is_cpu:
             return target(*arguments, **named)
         # Under `torch.device("cpu")` instead, `torch.as_tensor` would fetch tensors that are on a device.
         with torch._C.DisableTorchFunction():  # noqa: SLF001  (it has no public name)

@@ -133,7 +133,7 @@ KINDS_OF_BUDGET = [Budget(max_gap=0.05), Budget(max_mean_gap=0.02), *KINDS]
 def validated(budget, batch, rank=None):
     """Global batches of one size, dealt out as a DistributedSampler does, with validation between them."""
     torch.manual_seed(0)
-    (x, y, group), network, found = people(40_000), torch.nn.Linear(3, 1), []
+    (x, y, group), network, found, weights = people(40_000), torch.nn.Linear(3, 1), [], []
     model = network if rank is None else torch.nn.parallel.DistributedDataParallel(network)
     fairness = FairnessBudget(PropensityWeights(torch.ones(40_000), group), budget=budget)
     optimizer, own = torch.optim.Adam(model.parameters(), 0.03), slice(rank, None, None if rank is None else 2)
@@ -146,7 +146,8 @@ def validated(budget, batch, rank=None):
         if step % 20 == 0:
             fairness.observe(network(x[val]).sigmoid(), val, y[val] > 0)
             found.append(fairness.objective(0.5))
-    return {"model": network.state_dict(), "objectives": found, **fairness.scalars()}
+            weights.append(fairness.penalty_weight)
+    return {"model": network.state_dict(), "objectives": found, "weights": weights, **fairness.scalars()}
 
 
 class Sharded(FairRegressor):
@@ -189,6 +190,35 @@ def prepared_by_accelerate(table):
     return len(loader), [batch.tolist() for batch in loader]
 
 
+def messages(budget, rank):
+    """The shapes that each ordinary call all-reduces, while rank 1's batches vary in size and may be empty."""
+    fairness, found, all_reduce = FairnessBudget(TABLE, budget=budget), [], dist.all_reduce
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(
+            dist, "all_reduce", lambda sent, *more: shapes.append(tuple(sent.shape)) or all_reduce(sent, *more)
+        )
+        for call in range(30):
+            rows, shapes = torch.arange((50, 0, 200)[call % 3] if rank else 64), []
+            updates = fairness._controller.state.steering.updates
+            with torch.profiler.profile() as profile:
+                fairness((X[rows, 0] + 10 * budget.is_mean).requires_grad_(), rows, rows % 2).backward()
+            if call and fairness._controller.state.steering.updates == updates:
+                found.append((sum(event.name.startswith("c10d::") for event in profile.events()), *shapes))
+    return found
+
+
+def oversampled(rank=None):
+    """The training gap, if a twentieth of the rows are drawn twenty times as often, each time by either rank."""
+    group, is_rare = torch.arange(1000) % 2, torch.arange(1000) < 50
+    scores, generator = torch.linspace(0, 1, 1000).flip(0) + 2 * is_rare * group, torch.Generator().manual_seed(0)
+    fairness = FairnessBudget(PropensityWeights(torch.ones(1000), group), 1.0)
+    for _ in range(120):
+        rows = torch.multinomial(1 + 19.0 * is_rare, 1000, replacement=True, generator=generator)
+        rows = rows if rank is None else rows[rank::2]
+        fairness(scores[rows].requires_grad_(), rows)
+    return fairness.scalars()["train/gap"]
+
+
 def worker(rank, folder):
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
@@ -213,6 +243,12 @@ def worker(rank, folder):
     found["validated"] = {
         str((budget, batch)): validated(budget, batch, rank) for budget in KINDS_OF_BUDGET for batch in (256, 16_384)
     }
+
+    found["messages"] = {str(budget): messages(budget, rank) for budget in KINDS_OF_BUDGET}
+    found["oversampled"] = oversampled(rank)
+    observing = FairnessBudget(TABLE, process_group=dist.new_group(backend="cuda:gloo"))  # like NCCL, none for the CPU
+    observing.observe(X[rank:4000:2, 0], range(rank, 4000, 2))
+    found["observed"] = observing.gap
 
     if rank == 1:
         _graph.learned = None  # rank 0 must share its graph
@@ -239,6 +275,23 @@ def test_two_processes_give_the_value_and_gradient_of_one(ranks, case):
     for found in ranks:
         torch.testing.assert_close(found[str(case)][0], value, rtol=1e-4, atol=0)
         assert (found[str(case)][1] - gradient).norm() < 1e-3 * gradient.norm()
+
+
+@pytest.mark.parametrize("budget", KINDS_OF_BUDGET, ids=str)
+def test_an_ordinary_call_makes_one_collective_of_a_fixed_shape(ranks, budget):
+    calls = [call for rank in ranks for call in rank["messages"][str(budget)]]
+    ((collectives, _shape),) = set(calls)
+    assert collectives == 1
+    assert len(calls) > 40
+
+
+def test_rows_that_either_rank_may_draw_again_count_once(ranks):
+    assert [rank["oversampled"] for rank in ranks] == pytest.approx([oversampled()] * 2, abs=1e-4)
+    assert oversampled() == pytest.approx(0.05, abs=0.02)
+
+
+def test_host_tensors_can_be_observed_in_a_group_without_a_backend_for_them(ranks):
+    assert ranks[0]["observed"] == pytest.approx(decision_gap(X[:4000, 0], TABLE, range(4000)).value)
 
 
 def test_syncing_can_be_narrowed_or_turned_off(ranks):
@@ -293,7 +346,7 @@ def test_memory_and_steering_on_two_processes_match_one(ranks, name):
 @pytest.mark.parametrize("budget", KINDS_OF_BUDGET, ids=str)
 def test_every_kind_of_budget_with_validation_on_two_processes_matches_one(ranks, budget, batch):
     expected = validated(budget, batch)
-    assert expected["budget/penalty_weight"] > 0.01
+    assert max(expected["weights"]) > 0.01
     for found in ranks:
         torch.testing.assert_close(found["validated"][str((budget, batch))], expected, rtol=1e-3, atol=1e-4)
 

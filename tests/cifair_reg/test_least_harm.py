@@ -1,6 +1,7 @@
 """The shift by the groups' probabilities, levelling up, and who gains. Rates are counted by pandas, on new rows."""
 
 import io
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,6 @@ from scipy.special import expit
 from cifair_reg import (
     Budget,
     Correction,
-    FairnessWarning,
     PropensityWeights,
     decision_gap,
     fit_correction,
@@ -115,9 +115,13 @@ def test_levelling_up_says_why_a_top_share_or_three_classes_cannot():
 
 
 def test_a_correction_that_misses_says_so():
-    """With no inputs, tied scores stay tied."""
-    with pytest.warns(FairnessWarning, match="does not reach"):
-        fit_correction(FRAME["score"].round()[:2000], torch.zeros(2000, 1), TABLE, 0.01, rows=range(2000))
+    """With no inputs, tied scores stay tied. So a correction either misses, or ends up giving everyone one score."""
+    scores, inputs, outcomes = torch.tensor(FRAME["score"].round()[:2000]), torch.zeros(2000, 1), set()
+    for seed in range(3):
+        with warnings.catch_warnings(record=True, action="always") as said:
+            corrected = fit_correction(scores, inputs, TABLE, 0.01, rows=range(2000), seed=seed)(scores, inputs)
+        outcomes.add((len(corrected.unique()), any("does not reach" in str(one.message) for one in said)))
+    assert outcomes - {(1, False)} == {(2, True)}
 
 
 @pytest.mark.parametrize("budget", [RATIO, Budget(max_gap=0.2)], ids=str)

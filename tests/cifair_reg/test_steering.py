@@ -12,7 +12,7 @@ from scipy.stats import ks_2samp
 from torch import nn
 from torch.distributed.checkpoint.state_dict import get_model_state_dict
 
-from benchmarks import frontier, habits
+from benchmarks import frontier, habits, lagrangian
 from cifair_reg import Budget, FairnessBudget, FairnessWarning, PropensityWeights, decision_gap, fit_weights
 from datamodules.builtin import Adult
 from tests.helpers.batches import problem, value_and_gradient
@@ -254,3 +254,50 @@ def test_the_state_of_a_parent_module_holds_named_tensors_for_any_device():
     assert state["fairness._training.state.steering.level"] > 1
     other.load_state_dict(state)
     assert other["fairness"].scalars() == parent["fairness"].scalars()
+
+
+@needs_data
+@pytest.mark.parametrize("cut_off", ["threshold", "top"])
+def test_120_steps_in_large_batches_end_near_the_budget(cut_off):
+    assert lagrangian.trained("Adult", cut_off, "budget", 0, batch=4096, steps=120)["Gap"] == pytest.approx(
+        0.05, abs=0.025
+    )
+
+
+@needs_data
+def test_a_model_that_need_not_keep_the_share_selects_fewer_and_loses_less():
+    kept, free = (lagrangian.trained("HMDA", "threshold", method, 0, steps=600) for method in ("budget", "free"))
+    assert free["Selected"] < 0.75 * kept["Selected"]
+    assert free["Log loss"] < kept["Log loss"] - 0.004
+    assert max(kept["Gap"], free["Gap"]) < 0.08
+    with pytest.raises(ValueError, match="Give a Budget with a `threshold`"):
+        FairnessBudget(TABLE, budget=Budget(max_gap=0.05, top=0.2), keep_share=False)
+
+
+def test_the_default_dtype_does_not_round_a_threshold_and_the_share_selected_is_logged():
+    scores, found = (torch.randn(len(GROUP)) + GROUP + 6.4).sigmoid(), []
+    for dtype in (torch.float32, torch.bfloat16):
+        fairness = FairnessBudget(TABLE, budget=Budget(max_gap=0.01, threshold=0.999))
+        torch.set_default_dtype(dtype)
+        try:
+            for rows in torch.arange(len(GROUP)).split(500):
+                fairness(scores[rows].requires_grad_(), rows).backward()
+        finally:
+            torch.set_default_dtype(torch.float32)
+        found.append(fairness.scalars())
+    assert found[0] == found[1]
+    assert found[0]["train/share_selected"] == pytest.approx(float((scores >= 0.999).float().mean()), abs=0.03)
+
+
+def test_compiling_weight_and_penalty_makes_no_graph_for_each_weight():
+    fairness, graphs, weights = FairnessBudget(TABLE, 0.02), [], set()
+    torch.compiler.reset()
+
+    @torch.compile(backend=lambda graph, _: graphs.append(graph) or graph)
+    def step(scores, rows):
+        return fairness.weight_and_penalty(2 * scores, rows)[1] + 1
+
+    for rows in torch.randint(len(GROUP), (40, 500)):
+        step((torch.randn(500) + GROUP[rows]).requires_grad_(), rows)
+        weights.add(fairness.penalty_weight)
+    assert len(graphs) <= 2 < len(weights)

@@ -209,6 +209,25 @@ def an_update_reads_once():
             assert seen.waits if IS_CUDA else len(seen.reads) == 1, (budget, seen)
 
 
+@check("strict")
+def a_call_dispatches_at_most_110_operations():
+    from torch.utils._python_dispatch import TorchDispatchMode
+
+    class Counting(TorchDispatchMode):
+        def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+            counted.extend([operation] * (not operation.is_view))
+            return operation(*args, **(kwargs or {}))
+
+    table, rows = PropensityWeights(torch.ones(40_000), torch.arange(40_000) % 2), torch.arange(128).to(DEVICE)
+    for budget in (Budget(max_gap=0.05, threshold=0), Budget(min_ratio=0.8, top=0.2), *BUDGETS[::2], BUDGETS[5]):
+        fairness, target = FairnessBudget(table, budget=budget), rows % 3 // 2
+        for _ in range(2):
+            y, counted = (torch.randn(128) + 5).to(DEVICE).requires_grad_(), []
+            with Counting():
+                fairness(y, rows, target).backward()
+        assert 50 < len(counted) <= 110, (budget, len(counted))
+
+
 @check("any")
 def a_budget_resumes_on_either_side():
     table, batches, held_out = budget_problem(BUDGETS[0], calls=60)

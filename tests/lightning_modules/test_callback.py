@@ -336,7 +336,8 @@ frames = month(20_000), month(30_000, 1), month(6000, 2)
 model = PropensityModel([["age"]], "married").fit(frames[0])
 (train, _), (val, count), (test, _) = loader(frames[0], shuffle=True), loader(frames[1]), loader(frames[2])
 callback, best = FairnessCallback(model, 0.05), ModelCheckpoint(monitor="val/objective")
-trainer = lightning.Trainer(max_epochs=5, callbacks=[callback, best], **QUIET | {"devices": 2}, strategy="ddp")
+# At this constant learning rate the gap wanders from 2 to 9 points, so few epochs may have none near the budget.
+trainer = lightning.Trainer(max_epochs=8, callbacks=[callback, best], **QUIET | {"devices": 2}, strategy="ddp")
 trainer.fit(Own(), train, val)
 assert count % 2 and callback.fairness_budget._held_out().rows == count, count  # the sampler's padding is dropped
 trainer.test(dataloaders=test, ckpt_path="best", weights_only=True)
@@ -370,7 +371,7 @@ def test_keep_share_reaches_the_budget_from_lightning_cli(folder, monkeypatch):
 
     def recording(self, *arguments, keep_share=True, **options):
         given.append(keep_share)
-        make(self, *arguments, **options)
+        make(self, *arguments, keep_share=keep_share, **options)
 
     def classifier(penalty_options: dict[str, bool]) -> FairClassifier:
         return FairClassifier(nn.Linear(3, 1), MODEL, budget=budget, penalty_options=penalty_options)

@@ -133,9 +133,9 @@ def test_a_written_step_adds_one_all_reduce_and_others_none(ranks, kind, for_the
 
 
 def test_a_validation_reduces_only_the_loss_that_a_module_logs(ranks):
-    """The barrier of each loader is torchmetrics', as it gathers the rows."""
-    assert ranks[0]["callback"]["spans"]["validation"] == {"all_reduce": 2, "barrier": 2}
-    assert ranks[0]["module"]["spans"]["validation"] == {"barrier": 2}
+    """The barrier of each loader is torchmetrics', as it gathers the rows. One all-reduce recounts the draws."""
+    assert ranks[0]["callback"]["spans"]["validation"] == {"all_reduce": 3, "barrier": 2}
+    assert ranks[0]["module"]["spans"]["validation"] == {"all_reduce": 1, "barrier": 2}
 
 
 @pytest.mark.parametrize("kind", KINDS)
