@@ -189,7 +189,9 @@ class FairnessBudget(nn.Module):
                 "A budget cannot be captured in a CUDA graph, since its weight would never move. Capture the model "
                 "alone, as torch.cuda.make_graphed_callables does, and call the budget on its outputs."
             )
-        if not is_training_call(self, predictions):
+        # A rank without rows may have skipped the model, and must still make the call that the others make.
+        is_idle = len(predictions) == 0 and self.training and torch.is_grad_enabled()
+        if not (is_idle or is_training_call(self, predictions)):
             penalty = controller.penalty_alone(self._scored(predictions, rows, target, reads=False), weight)
             if penalty.requires_grad:
                 penalty.register_hook(lambda _: self._notices.once("eval-mode"))

@@ -4,8 +4,9 @@ In each call, every rank bins its own rows. One all-reduce adds up their sums, w
 returns the penalty times the present weight. Every so often a call then ends with an *update*: the gap is measured in
 the slow histogram, and the rule of `_steering.py` moves the weight.
 
-Only the first call and the updates read from the device, and an update reads once. So the host does not know how many
-rows the other ranks bring. It times the updates by calls, from the usual size of a batch as of the last update.
+Only the first call and the updates read from the device, and an update reads once. So on several devices the host does
+not know how many rows the other ranks bring. It times the updates by calls, from the mean size of a batch as last read.
+That may have been small by accident, so it also reads if `_MAX_CALLS_UNREAD` calls have passed without an update.
 """
 
 from __future__ import annotations
@@ -36,6 +37,7 @@ _MAX_MEMORY = 8192  # rows, for the default
 _UPDATES_PER_EPOCH = 20
 _ROWS_PER_UPDATE = (256, 2000)  # at least, and at most
 _MIN_CALLS_PER_UPDATE = 4
+_MAX_CALLS_UNREAD = 128  # an update comes sooner, unless all ranks together have under 32 rows a call
 _RECOUNT_GROWTH = 1.25  # of the rows trained on, from one recount of the draws to the next
 
 # Stages of a training, in updates
@@ -130,8 +132,14 @@ class Controller:
         is_due = self._is_update_due()
         penalty, totals = self._weighted_penalty(state.histograms, batch, draw_weights, weight, is_due)
         self._unread = self._unread + totals
+        if self._setup.ranks() is None:
+            self._count(len(scores))
         if is_due:
             self._update(scores.device)
+        elif self._setup.ranks() is None or scores.is_cpu or progress.calls % _MAX_CALLS_UNREAD == 0:
+            if self._setup.ranks() is not None:
+                self.read_totals()
+            progress.usual_rows = math.ceil(progress.fresh_rows / progress.calls) or progress.usual_rows
         return penalty
 
     def penalty_alone(self, batch: ScoredRows, weight: float) -> Tensor:
@@ -215,11 +223,16 @@ class Controller:
         period = self._rows_per_update if self.state.steering.updates < _SETTLED else 2 * self._rows_per_update
         return progress.calls >= _MIN_CALLS_PER_UPDATE and progress.calls * progress.usual_rows >= period
 
+    def _count(self, rows: int) -> None:
+        self.state.progress.rows += rows
+        self.state.progress.fresh_rows += rows
+
     def read_totals(self, totals: np.ndarray | None = None) -> None:
         """Counts the `_unread` rows, and raises if any was invalid. It reads those totals unless they are given."""
         rows, invalid, no_probabilities = on(CPU, self._unread) if totals is None else totals
-        progress, self._unread = self.state.progress, 0 * self._unread
-        progress.rows, progress.fresh_rows = progress.rows + int(rows), progress.fresh_rows + int(rows)
+        self._unread = 0 * self._unread
+        if self._setup.ranks() is not None:  # one process counts its rows as they come
+            self._count(int(rows))
         if invalid:
             raise ValueError(
                 f"{int(invalid)} rows of the latest batches have a position outside the table, weights from another "

@@ -172,8 +172,11 @@ class Histograms:
             inverse_spread,
         )
 
-    def add(self, sums: BatchSums, tallies: int, usual_rows: int, decay: float) -> Array:
-        """Adds all ranks' sums to both histograms, and moves the centre and spread. Returns the `tallies` totals."""
+    def add(self, sums: BatchSums, tallies: int, usual_rows: int, decay: float) -> tuple[Array, Array | None]:
+        """Adds all ranks' sums to both histograms, and moves the centre and spread.
+
+        Returns the `tallies` totals; and if means are kept, 1 / the new spread, in whose units those now are.
+        """
         fresh, totals, first_square = sums.by_bin, sums.by_cell.sum(0), tallies + 1 + 2 * self.outputs
         self.total_draw_weight = plus_product(totals[tallies : tallies + 1], self.total_draw_weight, decay)
         shares = totals[tallies:first_square] / (self.total_draw_weight + 1e-30)
@@ -181,15 +184,16 @@ class Histograms:
         self.centre = self.centre + shift
         self.spread = plus_product(plus_product(self.spread, self.spread, shares[:1], -1), deviation, NORMAL_SPREAD)
 
-        first_mean = first_square + self.squares.shape[1]
+        first_mean, inverse = first_square + self.squares.shape[1], None
         if sums.by_cell.shape[1] > first_mean:
-            fresh = self._with_exact_means(fresh, sums.by_cell[:, first_mean:], shift)
+            inverse = self.spread.clip(1e-30) ** -1
+            fresh = self._with_exact_means(fresh, sums.by_cell[:, first_mean:], shift, inverse)
         self.fast, self.slow = plus_product(fresh, self.fast, decay), self.slow + fresh
         self.squares = plus_product(sums.by_cell[:, first_square:first_mean], self.squares, decay * decay)
         self.fast_rows = rounded_to_float32(decay * self.fast_rows + usual_rows)
-        return totals[:tallies]
+        return totals[:tallies], inverse
 
-    def _with_exact_means(self, by_bin: Array, deviations: Array, shift: Array) -> Array:
+    def _with_exact_means(self, by_bin: Array, deviations: Array, shift: Array, inverse_spread: Array) -> Array:
         """Moves weight between two opposite bins, until each cell's mean is that of its scores as now standardised.
 
         `deviations` are the weighted sums from the centre before it moved by `shift`. A bin may become negative.
@@ -197,7 +201,12 @@ class Histograms:
         centres, carriers = _constants_on(CPU if isinstance(by_bin, np.ndarray) else by_bin.device)
         totals = by_bin.sum(1)
         exact = plus_product(deviations.reshape(totals.shape), totals, shift[:, None], -1)
-        lacking = plus_product((by_bin * centres).sum(1), exact, (self.spread.clip(1e-30) ** -1)[:, None], -1)
+        lacking = plus_product(
+            (by_bin * centres).sum(1),
+            exact,
+            inverse_spread[:, None],
+            -1,
+        )
         return plus_product(by_bin, lacking[:, None], carriers, -1)
 
     def decay_slow(self, factor: float, fresh_rows: int) -> None:

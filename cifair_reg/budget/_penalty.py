@@ -85,7 +85,7 @@ class HistogramPenalty:
         They decay as for a batch of `usual_rows`. That is None for empty histograms that serve this batch alone.
 
         Returns the penalty and its derivative by this rank's scores, both times `weight`; and the totals, over the
-        ranks, of the rows with finite scores and of each of the batch's flags.
+        ranks, of the rows and of each of the batch's flags.
         """
         xp, (weights, cells), scores = namespace(batch.scores), self._lookup.arrays(batch.keys), batch.scores
         heaviest = weights[:, :1] if weights.shape[1] == 2 else xp.amax(weights[:, :-1], axis=1, keepdims=True)
@@ -94,7 +94,7 @@ class HistogramPenalty:
         is_finite = nan_or_zero == 0
         scores = np.where(is_finite, scores, 0) if xp is np else scores.nan_to_num(0, 0, 0)
         draw_weights = is_finite if batch.draw_weights is None else batch.draw_weights * is_finite
-        weights, tallied = weights * draw_weights, [nan_or_zero, is_finite, *batch.flags]
+        weights, tallied = weights * draw_weights, [nan_or_zero, xp.ones_like(nan_or_zero), *batch.flags]
         if batch.outcomes is not None:
             cells = plus_product(cells, batch.outcomes, len(histograms.fast) // 2)
         if histograms.fast_rows == 0:
@@ -103,11 +103,12 @@ class HistogramPenalty:
         sums, places, inverse_spread = histograms.binned(*given)
         if ranks is not None:
             sums = BatchSums(*parted(reduced(ranks, joined(sums)), sums))
-        totals = histograms.add(
-            sums, len(tallied), usual_rows or 1, histograms.fast_decay(usual_rows or 1, self.memory)
-        )
+        decay = histograms.fast_decay(usual_rows or 1, self.memory)
+        totals, new_inverse = histograms.add(sums, len(tallied), usual_rows or 1, decay)
         fast_rows = totals[1].clip(1) if usual_rows is None else histograms.fast_rows
 
+        if new_inverse is not None:  # or a leap in the spread would make one in the gradient
+            inverse_spread = xp.minimum(inverse_spread, new_inverse)
         value, by_bin = self._value_and_slopes(histograms, fast_rows)
         if len(self._responses):
             by_bin[..., -1] = self._projection(by_bin, histograms.fast)

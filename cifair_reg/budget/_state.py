@@ -114,7 +114,7 @@ class Progress:
     Attributes:
         outputs, rows: the scores for each row, which is 0 before the first call; and the rows of all calls.
         calls, fresh_rows: the calls and rows since the last update. Rows count here once they have been read.
-        usual_rows: the mean rows of a call, on all ranks together, as of the last update. It is 0 until that is known.
+        usual_rows: the mean rows of a call, on all ranks together, as last counted. It is 0 until that is known.
         has_recounted: whether the counts of draws are recent enough for the next update.
         are_probabilities: whether all scores that were read lie from 0 to 1. They are then binned as logits.
         is_observed: whether held-out rows have been observed since the last training call.

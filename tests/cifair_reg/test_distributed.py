@@ -201,7 +201,7 @@ def messages(budget, rank):
             rows, shapes = torch.arange((50, 0, 200)[call % 3] if rank else 64), []
             updates = fairness._controller.state.steering.updates
             with torch.profiler.profile() as profile:
-                fairness((X[rows, 0] + 10 * budget.is_mean).requires_grad_(), rows, rows % 2).backward()
+                fairness((X[rows, 0] + 10 * budget.is_mean).requires_grad_(len(rows) > 0), rows, rows % 2)
             if call and fairness._controller.state.steering.updates == updates:
                 found.append((sum(event.name.startswith("c10d::") for event in profile.events()), *shapes))
     return found

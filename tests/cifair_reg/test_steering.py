@@ -301,3 +301,14 @@ def test_compiling_weight_and_penalty_makes_no_graph_for_each_weight():
         step((torch.randn(500) + GROUP[rows]).requires_grad_(), rows)
         weights.add(fairness.penalty_weight)
     assert len(graphs) <= 2 < len(weights)
+
+
+@pytest.mark.parametrize(
+    "size_at", [lambda call: 256 if call else 1, lambda call: 4 + 8 * call, lambda call: (2, 510)[call % 2]]
+)
+def test_updates_go_by_the_rows_that_come_however_the_batches_vary(size_at):
+    fairness, sizes = FairnessBudget(TABLE, 0.05), [size_at(call) for call in range(80)]
+    for size in sizes:
+        rows = torch.randint(len(GROUP), (size,))
+        fairness((torch.randn(size) + GROUP[rows]).requires_grad_(), rows)
+    assert fairness._controller.state.steering.updates >= sum(sizes) // 2500

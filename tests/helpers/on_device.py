@@ -549,6 +549,15 @@ def ranks_share_a_budget():
 
 
 @check("group")
+def a_tiny_first_batch_does_not_stop_the_updates():
+    y, table, _ = problem(rows=20_000, sets=1)
+    fairness = FairnessBudget(table)
+    for rows in (torch.arange(1), *torch.arange(20_000).split(20)[:130]):
+        fairness(y[rows].to(DEVICE).requires_grad_(), rows.to(DEVICE))
+    assert updates_of(fairness) > 0
+
+
+@check("group")
 def ranks_observe_and_measure_together():
     table, _, (y, rows, _) = budget_problem(BUDGETS[0])
     own = y[share_of(len(y))], rows[share_of(len(y))]
