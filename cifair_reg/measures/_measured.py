@@ -25,7 +25,7 @@ from ._selection import Favourable, Selection
 from ._verdict import DecisionGap, large_groups_of
 
 # Margins, in standard errors. The target for a distance is the limit minus the margin.
-TRAINING_MARGIN = 0.75  # for whole groups in training. Without it, new rows end about a point over the budget.
+TRAINING_MARGIN = 0.95  # for whole groups in training. Without it, new rows end about a point over the budget.
 SLICE_MARGIN = -1.0  # for slices, which need only not be surely beyond the budget
 _LEEWAY = 0.5  # how far a candidate may exceed its target, since a training ends around the target and not under it
 

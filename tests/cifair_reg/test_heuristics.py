@@ -36,7 +36,7 @@ def aim_after(epochs, shift):
 
 @pytest.mark.filterwarnings("ignore::cifair_reg.diagnostics.BudgetWarning")
 def test_only_a_penalised_model_that_has_seen_its_rows_very_often_aims_lower_for_optimism():
-    usual = 0.1 - 0.75 * 0.0224
+    usual = 0.1 - 0.95 * 0.0224
     assert aim_after(100, shift=1) < usual - 0.02
     assert aim_after(15, shift=1) == pytest.approx(usual, abs=0.002)
     assert aim_after(100, shift=0) == pytest.approx(usual, abs=0.002)

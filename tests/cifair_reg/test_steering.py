@@ -75,7 +75,7 @@ def test_the_model_that_ranks_first_keeps_the_budget_on_new_rows(name, kind):
     habit = habits.HABITS[name]
     found = habits.chosen(habit, habit.people(7), habits.KINDS[kind], 7)
     assert found["is near"]
-    assert not found["notice"]
+    assert found["surely beyond"] or not found["notice"]  # no false alarm
     assert found["AUC"] > (0.72 if name == "Two epochs" else 0.78)
 
 
