@@ -190,7 +190,7 @@ class PairConstraints:
         found = cls(members, shares, *disparity_of(budget).inequalities(ahead, behind, aims), are_amounts)
         if not are_amounts:
             return found
-        # The measure also regresses on the prognostic score within each slice, which no weights express.
+        # The measure also regresses on its outcome model within each slice, which no weights express.
         weighted = found.means_of(scores)
         measured = weighted.copy()
         for place, pair in zip(places, [*whole, *parts], strict=True):

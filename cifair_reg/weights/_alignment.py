@@ -85,9 +85,9 @@ def frame_of_table(data: Frame, table: PropensityWeights) -> pd.DataFrame:
 
 def with_columns(table: PropensityWeights, data: Frame | None) -> PropensityWeights:
     """Gives weights that lack them the columns that they adjust for, from any `data` of the rows that were weighed."""
-    names = list(dict.fromkeys(name for names in columns_by_set(table) for name in names))
     if data is None or not lacks_columns(table):
         return table
+    names = list(dict.fromkeys(name for names in columns_by_set(table) for name in names))
     source = as_source(data)
     check_columns(source, names)
     check_same_rows(source, table)

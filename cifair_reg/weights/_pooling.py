@@ -45,7 +45,7 @@ _MAX_EXTRA_MISS = 0.03  # or misses a feature's mean by this much more.
 
 # Slices.
 _MIN_SLICE_SHARE = 0.1  # of the rows, both inside a slice and outside it
-_MIN_LEVEL_ROWS = 40  # a smaller level is a slice too, if two groups have this many rows in it
+_MIN_GROUP_ROWS_IN_LEVEL = 40  # a smaller level is a slice too, if two groups have this many rows in it
 _MAX_SLICES = 36  # the most that the weights carry, and so that training holds
 _MAX_LEVELS = 50  # the commonest levels of a column are considered
 
@@ -268,7 +268,7 @@ def level_slices(columns: pd.DataFrame, group: np.ndarray) -> list[tuple[str, Sl
     for name, column in columns.items():
         codes, keys = level_keys(column)
         sizes = pd.DataFrame({"level": codes, "group": group}).value_counts()
-        large_groups = (sizes >= _MIN_LEVEL_ROWS).groupby("level").sum()
+        large_groups = (sizes >= _MIN_GROUP_ROWS_IN_LEVEL).groupby("level").sum()
         for code in large_groups.index[large_groups >= 2]:
             rows = np.flatnonzero(codes == code)
             if len(rows) <= (1 - _MIN_SLICE_SHARE) * len(codes):
