@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+from datamodules import loans
+
 ROOT = Path(__file__).parents[1]
 
 
@@ -39,10 +41,12 @@ def main(commit: str) -> None:
         other = Path(name)
         archive = subprocess.run(["git", "archive", commit], cwd=ROOT, check=True, capture_output=True).stdout
         subprocess.run(["tar", "-x"], input=archive, cwd=other, check=True)
-        for arguments in (["fit", "adult"], many_sets(other)):
+        loans(3000).to_csv(other / "loans.csv", index=False)
+        small = ["audit", str(other / "loans.csv"), "--prediction=household_income", "--sensitive=married"]
+        for arguments in (small, ["fit", "adult"], many_sets(other)):
             (now, ours), (then, theirs) = (timed(checkout, arguments) for checkout in (ROOT, other))
             gaps = " and ".join(f"{one.get('test', one)['gap']:.3f}" for one in (ours, theirs))
-            print(f"{arguments[0]}, {ours['adjustment_sets']} sets: {now:.0f} s against {then:.0f} s, ", end="")
+            print(f"{arguments[0]}, {ours['adjustment_sets']} sets: {now:.1f} s against {then:.1f} s, ", end="")
             print(f"a ratio of {now / then:.2f}; gaps {gaps}", flush=True)
 
 

@@ -423,6 +423,27 @@ def audits() -> str:
     return _table("Causes of the groups", lines)
 
 
+def weak_causes() -> str:
+    cases = [(60, 5000, 0.04, True), (30, 2000, 0.08, True), *((30, 2000, slope, False) for slope in (0.08, 0.04))]
+    jobs: Jobs = {
+        f"{columns} columns, {rows:,} rows, slopes of {slope}, {'with' if tiers else 'without'} tiers": (
+            verdicts.with_weak_causes,
+            {"columns": columns, "rows": rows, "slope": slope, "tiers": tiers},
+            range(100, 120),
+        )
+        for columns, rows, slope, tiers in cases
+    }
+    lines = {
+        label: {
+            "Interval holds the truth": f"{runs['covered'].sum()} of {len(runs)}",
+            'False "met"': str(runs["false met"].sum()),
+            "Seconds, at most": f"{runs['seconds'].max():.0f}",
+        }
+        for label, runs in _measured(jobs).items()
+    }
+    return _table("Many weak causes", lines)
+
+
 def promises() -> str:
     proofs = _measured({name: (commands.proof, {"data": name.lower()}, range(5)) for name in ("Adult", "OULAD")})
     lines = {}
@@ -540,7 +561,8 @@ def speed() -> str:
 
 
 _TRAININGS = adult, shipping, cut_offs, steering, simulations, libraries, pooled, amounts, harm, estimators, unrecorded
-_ALL = *_TRAININGS, intervals, doubly_robust, audits, answers, promises, months, speed, on_ranks, large, shards, streams
+_VERDICTS = intervals, doubly_robust, audits, weak_causes, answers, promises
+_ALL = *_TRAININGS, *_VERDICTS, months, speed, on_ranks, large, shards, streams
 PARTS = {part.__name__: part for part in _ALL}
 
 

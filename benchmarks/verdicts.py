@@ -1,5 +1,6 @@
 """How often is the verdict right? Audits with learned graphs and fitted weights, against the true interventions."""
 
+import time
 import warnings
 from collections.abc import Callable
 
@@ -8,6 +9,7 @@ import pandas as pd
 from scipy.special import expit, ndtr
 from sklearn.linear_model import LinearRegression
 
+import cifair_cli
 import graphs
 from cifair_reg import decision_gap, fit_weights, hidden_confounding
 from datamodules import SCM
@@ -104,3 +106,20 @@ def hidden_covered(odds_ratio: float, runs: int) -> tuple[float, float]:
         )
         covered.append([found.bounds(ratio)[0] <= truth <= found.bounds(ratio)[1] for ratio in (odds_ratio, 1)])
     return tuple(np.mean(covered, 0))
+
+
+def with_weak_causes(seed: int, columns: int, rows: int, slope: float, tiers: bool) -> dict[str, float]:
+    """An audit of pay at a limit of 5%. Every column moves the group a little, and that hides a true gap of 8%."""
+    rng = np.random.default_rng(seed)
+    causes = pd.DataFrame(rng.normal(size=(rows, columns))).add_prefix("x")
+    total = causes.sum(axis=1)
+    group = rng.random(rows) < expit(slope * total)
+    pay = 50_000 * np.exp(0.035 * total + rng.normal(0, 0.05, rows)) * np.where(group, 0.92, 1)
+    options = {"prediction": "pay", "sensitive": "group", "tier": [list(causes), ["group"]] if tiers else []}
+    start = time.perf_counter()
+    found = cifair_cli.audit(causes.assign(group=1 * group, pay=pay), max_mean_gap=0.05, **options)
+    return {
+        "seconds": time.perf_counter() - start,
+        "covered": found["mean_gap_low"] <= 0.08 <= found["mean_gap_high"],
+        "false met": found["verdict"] == "met",
+    }

@@ -25,7 +25,7 @@ from ..measures import Budget, DecisionGap, cell_in_words, disparity_of, logits_
 from ..penalty import CENTRES, CPU, Setup, Smoothing, joined, on, parted, rounded_to_float32, without_autocast
 from ..ranks import reduced
 from ..weights import MAX_LABEL, Array, Reader, check_positions_not_labels
-from ._draws import DrawCounts, no_draws
+from ._draws import MAX_DRAWS, DrawCounts, no_draws
 from ._gaps import Comparisons, Gaps, HeldOut
 from ._histograms import Histograms, share_selected
 from ._notices import Notices
@@ -152,23 +152,15 @@ class Controller:
         self, histograms: Histograms, rows: ScoredRows, draw_weights: Array | None, weight: float, is_due: bool
     ) -> tuple[Tensor, Array]:
         """Returns the penalty of all ranks' rows, with a gradient by this rank's scores; and totals for `_unread`."""
-        threshold, progress, scores, device = (
-            self.budget.threshold,
-            self.state.progress,
-            rows.scores,
-            rows.scores.device,
-        )
+        threshold, progress = self.budget.threshold, self.state.progress
+        scores, device = rows.scores, rows.scores.device
         is_invalid = np.zeros(len(scores), bool) if rows.is_invalid is None else on(device, rows.is_invalid)
         flags = [is_invalid[:, None]] * 2  # the second counts only where an update follows
         if progress.outputs and progress.are_probabilities:  # they crowd near 0 and 1, where bins cannot part them
             if is_due:
                 flags[1] = _is_no_probability(on(device, scores.detach().float()))
             scores = logits_of(scores)
-            threshold = (
-                None
-                if threshold is None
-                else float(logits_of(torch.tensor(threshold, dtype=torch.float32, device=CPU)))
-            )
+            threshold = None if threshold is None else _logit_of(threshold)
         scores = self._selection.oriented(scores)
         threshold = None if threshold is None else self._selection.oriented(threshold)
         batch = Batch(
@@ -393,7 +385,7 @@ class Controller:
             if scores.shape[1] == 1 and len(rows):  # several outputs were kept in other units
                 self.train_on(ScoredRows(scores, rows, outcomes), weight=0)
             self.read_totals()
-            draws = np.maximum(draws, np.bincount(rows, minlength=len(draws))).clip(max=2**15 - 1).astype(int)
+            draws = np.maximum(draws, np.bincount(rows, minlength=len(draws))).clip(max=MAX_DRAWS).astype(int)
             state.draws, state.progress.rows = DrawCounts(draws), int(draws.sum())
             state.progress.usual_rows = 0
             self._device = None
@@ -432,6 +424,11 @@ class _GradientSizes:
         """Returns the summed sizes of the task's and the penalty's gradients, and resets them."""
         sizes, self._sizes = self._sizes, None
         return torch.zeros(2, dtype=torch.float32, device=device) if sizes is None else sizes
+
+
+@functools.lru_cache(64)
+def _logit_of(probability: float) -> float:
+    return float(logits_of(torch.tensor(probability, dtype=torch.float32, device=CPU)))
 
 
 def _is_no_probability(scores: Array) -> Array:

@@ -18,7 +18,7 @@ from ..weights import Array, Reader, take_rows
 # Counts stop at the largest int16. Rows that have reached it count alike, however often each is drawn. A byte would not
 # do: a class-balanced sampler can draw a rare row 255 times in a few epochs.
 _BITS = 15
-_MAX_DRAWS = 2**_BITS - 1
+MAX_DRAWS = 2**_BITS - 1
 _SLOTS = 2**20  # a power of 2
 _EVEN = 0.3  # the counts' variance is at most 1 / 4 if every epoch draws each row once
 
@@ -35,12 +35,12 @@ class DrawCounts:
     """
 
     def __init__(self, saved: np.ndarray) -> None:
-        self._counts: Array = saved.astype(np.int16) & _MAX_DRAWS
+        self._counts: Array = saved.astype(np.int16) & MAX_DRAWS
         self._noted: Array = (saved >> _BITS).astype(np.int16)
         self.adopt(self._summary())
 
     def saved(self, with_noted: bool) -> np.ndarray:
-        return on(CPU, self._counts) + (_widened(on(CPU, self._noted)).clip(max=_MAX_DRAWS) << _BITS) * with_noted
+        return on(CPU, self._counts) + (_widened(on(CPU, self._noted)).clip(max=MAX_DRAWS) << _BITS) * with_noted
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -74,7 +74,7 @@ class DrawCounts:
 
     def _add_notes(self, ranks: dist.ProcessGroup | None) -> None:
         for counts, noted in zip(_parts(self._counts), _parts(self._noted), strict=True):
-            counts[...] = (counts + reduced(ranks, _widened(noted))).clip(max=_MAX_DRAWS)
+            counts[...] = (counts + reduced(ranks, _widened(noted))).clip(max=MAX_DRAWS)
 
     def _summary(self) -> Array:
         """Returns the number of rows drawn, and the sums of their counts and of the squares of those."""
@@ -90,7 +90,7 @@ class DrawCounts:
 class SlottedDrawCounts(DrawCounts):
     """The same for carried weights, where the number of rows is not known: a hash table of (2, `_SLOTS`) numbers.
 
-    An id's low bits pick a slot, whose first number is a count. Its next eight bits are its tag, which is the second. A
+    An id's low bits pick a slot, whose first number is a count. Its other bits are its tag, which is the second. A
     slot that is drawn under another tag begins its count anew. So the counts are exact for up to `_SLOTS` consecutive
     ids. Where there are more, most rows find another's tag, and count as new.
     """
@@ -108,7 +108,7 @@ class SlottedDrawCounts(DrawCounts):
         fresh, tags = _widened(self._noted)
         fresh, tags = reduced(ranks, fresh), reduced(ranks, tags, dist.ReduceOp.MAX)
         tags = namespace(tags).where(fresh > 0, tags, self._counts[1])
-        self._counts[0] = (self._counts[0] * (tags == self._counts[1]) + fresh).clip(max=_MAX_DRAWS)
+        self._counts[0] = (self._counts[0] * (tags == self._counts[1]) + fresh).clip(max=MAX_DRAWS)
         self._counts[1] = tags
 
 
@@ -125,16 +125,14 @@ def _widened(noted: Array) -> Array:
 
 def _add_ones(counts: Array, places: Array) -> None:
     if isinstance(counts, Tensor):
-        counts.scatter_add_(0, places, torch.ones_like(places, dtype=counts.dtype))
+        counts.index_add_(0, places, torch.ones_like(places, dtype=counts.dtype))
     else:
         np.add.at(counts, places, np.int16(1))
 
 
 def _slots_and_tags(ids: Array) -> tuple[Array, Array]:
     xp = namespace(ids)
-    return xp.asarray(ids & (_SLOTS - 1), dtype=xp.int64), xp.asarray(
-        (ids >> _SLOTS.bit_length() - 1) & 255, dtype=xp.int16
-    )
+    return ids & (_SLOTS - 1), xp.asarray(ids >> _SLOTS.bit_length() - 1, dtype=xp.int16)
 
 
 def no_draws(reader: Reader) -> DrawCounts:

@@ -27,7 +27,7 @@ from torch import Tensor
 
 from ..measures import Budget
 from ..penalty import CPU, on, rounded_to_float32
-from ._draws import DrawCounts
+from ._draws import MAX_DRAWS, DrawCounts
 from ._gaps import Comparisons, HeldOut
 from ._histograms import Histograms
 from ._steering import Steering
@@ -249,7 +249,7 @@ def _counts_of_draws(saved: Tensor, version: int) -> np.ndarray:
     draws = saved.cpu().to(torch.int32, copy=True).numpy()
     if version == 4 or saved.dtype == torch.uint8:
         counts = draws if draws.ndim == 1 else draws[0]  # a view, without the tags of slots
-        counts[:] = _COUNTS_OF_CODES[counts].clip(max=2**15 - 1)
+        counts[:] = _COUNTS_OF_CODES[counts].clip(max=MAX_DRAWS)
     return draws
 
 

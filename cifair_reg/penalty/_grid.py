@@ -19,6 +19,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, from_numpy
 
+from ..ranks import reduced
 from ..weights import on_host
 from ._arrays import CPU, on
 from ._direct import direct_unfairness
@@ -86,10 +87,7 @@ class GridUnfairness(torch.autograd.Function):
 
 
 def _summed(values: Any, ranks: _Ranks) -> Any:
-    if ranks is not None:
-        values = np.array(values)
-        dist.all_reduce(from_numpy(values), group=ranks)
-    return values
+    return values if ranks is None else reduced(ranks, np.array(values))
 
 
 def _in_bandwidths(

@@ -397,7 +397,7 @@ class CarriedReader(Reader):
         lines: Any = keys.numpy() if on_host(keys) else keys
         bits, cells = lines[:, _SAMPLE_WEIGHT : self._first_flags], lines[:, _CELL]
         if isinstance(lines, Tensor):
-            values, cells = bits.contiguous().view(torch.float32), cells.long()
+            values, cells = bits.view(torch.float32), cells.long()
         else:
             values, cells = bits.view(np.float32), cells.astype(np.int64)
         slices = [self._flag(lines, len(_FLAGS) + place) for place in range(len(self.layout.slices))]

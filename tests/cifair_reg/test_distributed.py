@@ -1,4 +1,4 @@
-"""Two gloo processes against one."""
+"""Two and four gloo processes against one."""
 
 import datetime
 import os
@@ -105,7 +105,7 @@ STEERED = {
 }
 
 
-def steered(outputs, budget, rank=None):
+def steered(outputs, budget, rank=None, size=2):
     """Batches of changing size, cut unevenly and sometimes left empty on a rank, with rows observed between them."""
     torch.manual_seed(0)
     model = torch.nn.Linear(3, outputs)
@@ -114,14 +114,16 @@ def steered(outputs, budget, rank=None):
     # Outputs that all but agree magnify rounding in their softmax, step by step. A cut-off's weight starts slowly.
     for step in range(120 if outputs > 1 else 300):
         batch = torch.randperm(6000)[: 30 + step % 17]
-        rows = batch if rank is None else batch.flip(0).tensor_split([step % 23])[rank]
+        cuts = [step % 23, 22, 22 + step % 5][: size - 1]
+        rows = batch if rank is None else batch.flip(0).tensor_split(cuts)[rank]
         out = wrapped(X[rows])
         optimizer.zero_grad()
-        loss = (out - Y[rows] / 2).square().sum() * (1 if rank is None else 2) / len(batch)
+        loss = (out - Y[rows] / 2).square().sum() * (1 if rank is None else size) / len(batch)
         (loss + fairness(out, rows, Y[rows] > 0)).backward()
         optimizer.step()
         if step == 90:
-            held_out = torch.arange(6000, 8000) if rank is None else torch.arange(6000, 8000).tensor_split([300])[rank]
+            held_out = torch.arange(6000, 8000)
+            held_out = held_out if rank is None else held_out.tensor_split([300, 300, 900][: size - 1])[rank]
             fairness.observe(X[held_out, 1:2].expand(-1, outputs), held_out, Y[held_out] > 0)
         weights.append(fairness.penalty_weight)
     return {"weights": torch.tensor(weights), "model": model.state_dict()}, dict(fairness.state_dict())
@@ -340,6 +342,24 @@ def test_memory_and_steering_on_two_processes_match_one(ranks, name):
     (first, first_state), (second, second_state) = (found["steered"][name] for found in ranks)
     torch.testing.assert_close((first, first_state), (second, second_state), rtol=0, atol=0)
     torch.testing.assert_close(first, expected, rtol=2e-3, atol=1e-4)
+
+
+def one_of_four(rank, folder):
+    warnings.simplefilter("ignore")
+    torch.set_num_threads(1)
+    dist.init_process_group("gloo", f"file://{folder}/store", datetime.timedelta(seconds=90), world_size=4, rank=rank)
+    found = {name: steered(*case, rank, 4)[0] for name, case in STEERED.items()}
+    torch.save(found | {"messages": messages(KINDS_OF_BUDGET[0], rank)}, f"{folder}/{rank}.pt")
+    dist.destroy_process_group()
+
+
+def test_four_processes_match_one_with_one_collective_a_call(tmp_path):
+    torch.multiprocessing.start_processes(one_of_four, (tmp_path,), nprocs=4, start_method=FORKS.get_start_method())
+    expected = {name: steered(*case)[0] for name, case in STEERED.items()}
+    for rank in range(4):
+        found = torch.load(tmp_path / f"{rank}.pt", weights_only=True)
+        assert {call[0] for call in found.pop("messages")} == {1}
+        torch.testing.assert_close(found, expected, rtol=2e-3, atol=1e-4)
 
 
 @pytest.mark.parametrize("batch", [256, 16_384])

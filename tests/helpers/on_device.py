@@ -218,13 +218,16 @@ def a_call_dispatches_at_most_110_operations():
             counted.extend([operation] * (not operation.is_view))
             return operation(*args, **(kwargs or {}))
 
-    table, rows = PropensityWeights(torch.ones(40_000), torch.arange(40_000) % 2), torch.arange(128).to(DEVICE)
-    for budget in (Budget(max_gap=0.05, threshold=0), Budget(min_ratio=0.8, top=0.2), *BUDGETS[::2], BUDGETS[5]):
-        fairness, target = FairnessBudget(table, budget=budget), rows % 3 // 2
+    frame, rows = {"group": [0, 1] * 20_000}, torch.arange(128).to(DEVICE)
+    model, usual = cifair_reg.PropensityModel([[]], "group").fit(frame), (BUDGETS[0], Budget(max_gap=0.05, threshold=0))
+    table, lines = model.weigh(frame), torch.tensor(model.transform(frame)[:128]).to(DEVICE)
+    cases = [(table, rows, one) for one in (usual[1], Budget(min_ratio=0.8, top=0.2), *BUDGETS[::2], BUDGETS[5])]
+    for weights, keys, budget in [*cases, *((model, lines, one) for one in usual)]:
+        fairness, target = FairnessBudget(weights, budget=budget), rows % 3 // 2
         for _ in range(2):
             y, counted = (torch.randn(128) + 5).to(DEVICE).requires_grad_(), []
             with Counting():
-                fairness(y, rows, target).backward()
+                fairness(y, keys, target).backward()
         assert 50 < len(counted) <= 110, (budget, len(counted))
 
 
