@@ -2,8 +2,8 @@
 
 Start with `_audit.py`, the shortest of the three kinds of work, and go on to `_repair.py` and `_fit.py`. Each takes the
 same steps. `_inputs.py` turns options into a study and its terms, and `_preparing.py` reads the target in those terms.
-The work gives a `Result`, which `_review.py` explains and `_results.py` writes, with `report/` for the page. A fit does
-its work in `training/`, and `runs/` holds the folder and the saved model.
+The work gives a `Result`, which `_review.py` explains and `_results.py` writes, with `report/` for the page. An audit
+may add `_comparison.py` and `_like.py`. A fit does its work in `training/`, and `runs/` holds the folder and the model.
 
 The command line enters at `_main.py`, and `command/` parses it and prints the results.
 """

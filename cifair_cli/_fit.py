@@ -19,7 +19,7 @@ from cifair_reg.columns import Frame, as_names
 from cifair_reg.diagnostics import Diagnostic, emit, recorded
 from cifair_reg.measures import disparity_of, reference_in
 from cifair_reg.ranks import running_group
-from cifair_reg.repair import Candidate, Result, notify_of_choice
+from cifair_reg.repair import Candidate, Result, notify_of_choice, notify_of_protected
 
 from . import _results, runs, training
 from ._console import say
@@ -33,8 +33,9 @@ from ._inputs import (
     storable,
     study_options,
     suits_published_method,
+    to_keep,
 )
-from ._preparing import PreparedStudy, announce_target, notify_of_rows, study_with_splits
+from ._preparing import PreparedStudy, announce_target, notify_of_rows, study_with_splits, unless_met
 from ._results import Alternatives
 from ._review import Review
 from ._siblings import datamodules
@@ -124,7 +125,7 @@ def fit(
         ids: columns to leave out of the model and carry into predictions.
         trainer: options for Lightning's Trainer.
         out: the run folder; by default a new one under `runs/`. An unfinished run of the same work is resumed.
-        data_options: the command's other flags, such as `target`, `sensitive`, `exogenous` and `hide_sensitive`, and
+        data_options: the command's other flags, such as `target`, `sensitive`, `exogenous` and `read`, and
             the options of `datamodules.TabularDataModule`, such as `knowledge`.
 
     Under DDP every rank must make this call, and every rank gets the run.
@@ -210,7 +211,8 @@ def run_fit(source: Any, given: dict[str, Any], as_given: dict[str, Any], wordin
             trainings = trainings_of(begun, partial)
             chosen = _choose(trainings, request)
             ranks.wait_for_all()  # all have read the results, so the folder may move
-            _write(partial, prepared, trainings, chosen, ids, as_given, notes, wording)
+            kept = to_keep(as_given, options, request.terms)
+            _write(partial, prepared, trainings, chosen, ids, kept, notes, wording)
     return out
 
 
@@ -220,6 +222,7 @@ def _check_and_announce(study: datamodules.Study, terms: Terms) -> PreparedStudy
     prepared = PreparedStudy.of_target(study, terms)
     if budget is not None and budget.threshold is not None:
         training.in_output_units(budget, encoded.target)
+    notify_of_protected(encoded.encoder.names, study.sensitive, "model")
     say(f"{rows:,} rows, {encoded.n_features} encoded features, {encoded.task}. Learning the graph and the weights.")
     return prepared
 
@@ -267,11 +270,10 @@ def _write(
     study, encoded, budget = prepared.study, prepared.study.encoded, prepared.terms.budget
     baseline = trainings.candidates[0].name
     unpenalised, module = trainings.restored(baseline), trainings.restored(chosen.name)
-    before, after = (
-        prepared.measured_on_test(*trainings.points_and_scores(one, "test")) for one in (unpenalised, module)
-    )
+    before, after = (prepared.measured(*trainings.points_and_scores(one, "test")) for one in (unpenalised, module))
     if budget is not None:
-        notify_of_choice(chosen, trainings.aim, "model")
+        with unless_met(after):
+            notify_of_choice(chosen, trainings.aim, "model")
     emit(training.lost_skill(chosen, trainings.candidates, encoded.target.kind == "regression"))
     alternatives = _results.blends(before, after)
     if chosen.name == baseline + training.MAPPED:
@@ -290,7 +292,8 @@ def _write(
         **_results.choice_summary(review, method, aim, alternatives, encoded.encoder.names, wording),
         "provable_budget": trainings.provable.budget,
         "true_gap": study.true_gap(lambda frame: module.scores_of(outputs_for(module, encoded.encode(frame)))),
-        **_results.summary_of(review, notes, wording),
+        **_results.summary_of(review, wording),
+        **_results.notes_summary(notes, wording),
     }
     network = None if trainings.backbone else trainings.resolved.settings.network
     runs.save_model(folder, module.backbone, network, study, ids, after)

@@ -9,13 +9,14 @@ from __future__ import annotations
 import csv
 import dataclasses
 import json
+import os
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from cifair_reg import Budget
-from cifair_reg.columns import Classes, as_names, column_names
+from cifair_reg.columns import Classes, as_frame, as_names, column_names
 from cifair_reg.diagnostics import notify
 from cifair_reg.measures import (
     LIMITS,
@@ -30,14 +31,27 @@ from cifair_reg.measures import (
 
 from ._siblings import datamodules
 
-_FILE_FORMAT = [field.name for field in dataclasses.fields(datamodules.FileFormat)]
+FILE_FORMAT = [field.name for field in dataclasses.fields(datamodules.FileFormat)]
 _OPPOSITES = {"hide_sensitive": "sensitive_inputs", "whole_clusters": "within_clusters"}
 _COMMAND_ONLY = {
     "config": "config is for the command line. From Python, pass its options as keywords.",
     "strict": "strict sets the command's exit status. From Python, check that the result's 'verdict' is 'met'.",
 }
 _BUILT_IN = {"loans": "Loans", "synthetic": "Synthetic", "adult": "Adult", "german": "German", "oulad": "OULAD"}
-_TERMS = (*LIMITS, "only_at_cut_off", "equal", "threshold", "top", "favourable", "reference", "budget")
+TERMS = (*LIMITS, "only_at_cut_off", "equal", "threshold", "top", "favourable", "reference", "budget")
+KNOWLEDGE = {"exogenous": "exogenous", "tier": "tiers", "require": "required", "forbid": "forbidden"}  # flag: field
+_LISTS = {
+    "target",
+    "sensitive",
+    "prediction",
+    "compare",
+    "read",
+    "drop",
+    "id",
+    "exogenous",
+    "admissible",
+    "categorical",
+}
 COMMAND_DEFAULT_GAP = Default(0.1)  # the budget of a fit or a repair for which none is stated
 Wording = Callable[[str], str]  # puts a message in its reader's terms: Python arguments or flags
 
@@ -65,6 +79,36 @@ def study_of(source: Any, options: dict[str, Any]) -> datamodules.Study:
     return datamodules.Study(source, **{"target": [], "sensitive": [], **options})
 
 
+def with_lists(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Converts repeated flags, with their names between commas, to the lists that a Python caller gives."""
+    found = dict(options)
+    is_by_column = isinstance(options.get("na_values"), dict)  # a config file can give that
+    for key in options.keys() & (_LISTS if is_by_column else {*_LISTS, "na_values"}):
+        groups = [[str(name).strip() for name in group if str(name).strip()] for group in groups_in(options[key])]
+        found[key] = groups if key == "admissible" else [name for group in groups for name in group]
+    if "positive" in options:
+        found["positive"] = [str(use) for use in as_names(options["positive"])]
+    if isinstance(options.get("reference"), list):
+        found["reference"] = _by_column(options["reference"])
+    return {key: value for key, value in found.items() if not isinstance(value, list) or value}
+
+
+def _by_column(uses: list[Any]) -> Any:
+    """Converts uses of COL=VALUE, which may have commas between them, to a dict. Bare values stay as they are."""
+    listed = [part for use in uses for part in str(use).split(",")]
+    uses = listed if all("=" in part for part in listed) else uses
+    parts = [str(use).partition("=") for use in uses]
+    by_column = {name.strip(): value.strip() for name, equals, value in parts if equals}
+    return by_column if len(by_column) == len(uses) else uses
+
+
+def columns_in(data: Any, options: Mapping[str, Any]) -> list[Any]:
+    """Returns the names of the columns of a file or a frame."""
+    if isinstance(data, (str, os.PathLike)):
+        data = datamodules.reading.read_columns(data, file_format(options), datamodules.reading.ColumnKinds(only=()))
+    return list(file_format(options).columns or as_frame(data).columns)
+
+
 def study_options(options: Mapping[str, Any]) -> dict[str, Any]:
     """Translates options under the flags' names to those of `Study`. What is given under both names is combined.
 
@@ -72,7 +116,7 @@ def study_options(options: Mapping[str, Any]) -> dict[str, Any]:
     """
     for name in _COMMAND_ONLY.keys() & options.keys():
         raise TypeError(_COMMAND_ONLY[name])
-    found = {key: value for key, value in options.items() if key not in _FILE_FORMAT}
+    found = {key: value for key, value in options.items() if key not in FILE_FORMAT}
     if len(found) < len(options):
         found["file_format"] = file_format(options)
     for flag, opposite in _OPPOSITES.items():
@@ -110,7 +154,7 @@ def study_options(options: Mapping[str, Any]) -> dict[str, Any]:
 
 def file_format(options: Mapping[str, Any]) -> datamodules.FileFormat:
     """Returns the `file_format` option, updated by any flags for its fields, such as `separator`."""
-    stated = {key: options[key] for key in _FILE_FORMAT if options.get(key) is not None}
+    stated = {key: options[key] for key in FILE_FORMAT if options.get(key) is not None}
     if "columns" in stated:
         stated["columns"] = names_in(stated["columns"])
     return dataclasses.replace(options.get("file_format") or datamodules.FileFormat(), **stated)
@@ -125,7 +169,21 @@ def pop_ids(options: dict[str, Any]) -> list[Any]:
 
 def storable(options: dict[str, Any]) -> dict[str, Any]:
     """Converts a Python caller's options to the plain values of `options.yaml`. Any other object becomes its repr."""
-    return json.loads(json.dumps(options, default=repr))
+    return json.loads(json.dumps(options, default=_plain))
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else repr(value)
+
+
+def to_keep(as_given: Mapping[str, Any], options: Mapping[str, Any], terms: Terms) -> dict[str, Any]:
+    """Returns the content of options.yaml. Any knowledge and file format of the study's `options` go in as flags."""
+    found = {name: value for name, value in as_given.items() if name not in ("knowledge", "file_format", "budget")}
+    if knowledge := options.get("knowledge"):
+        found |= {flag: getattr(knowledge, field) for flag, field in KNOWLEDGE.items() if getattr(knowledge, field)}
+    if form := options.get("file_format"):
+        found |= {name: value for name, value in vars(form).items() if value is not None}
+    return {name: value for name, value in storable(found | terms.as_options()).items() if value != []}
 
 
 def names_in(value: Any) -> list[Any]:
@@ -193,7 +251,7 @@ class Terms:
     @classmethod
     def taken_from(cls, options: dict[str, Any], default_gap: float | None = None) -> Terms:
         """Pops the options that state a budget or a cut-off. If none is a limit, `max_gap` is any `default_gap`."""
-        stated = {key: options.pop(key, None) for key in _TERMS}
+        stated = {key: options.pop(key, None) for key in TERMS}
         selection = Selection(stated["threshold"], stated["top"], stated["favourable"])
         reference = plain_reference(stated["reference"])
         if stated["budget"] is None:

@@ -5,6 +5,8 @@ That is how the target is read, whether the rows suffice, and how tight a budget
 
 from __future__ import annotations
 
+import math
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,13 +15,13 @@ import torch
 from torch import Tensor
 
 from cifair_reg.columns import Shards, are_shards, joint_values
-from cifair_reg.diagnostics import Diagnostic, held_back, notify
+from cifair_reg.diagnostics import BudgetWarning, Diagnostic, held_back, notify
 from cifair_reg.measures import (
     ANY_GAP,
     Budget,
     Measured,
     Provable,
-    accuracy_on,
+    accuracy_where_known,
     as_predicted,
     compared_rows,
     deciding_outputs,
@@ -89,18 +91,31 @@ class PreparedStudy:
     def outcomes_of(self, rows: Tensor | np.ndarray) -> Tensor | None:
         return None if self.outcomes is None else self.outcomes[rows]
 
-    def test_accuracy(self, scores: Tensor) -> dict[str, float]:
-        """Rates the test rows' scores. Without a target, "moved" is their RMS distance from the given scores."""
-        study, rows = self.study, self.study.splits["test"]
+    @property
+    def judged_rows(self) -> np.ndarray:
+        """The test rows; or all rows, where none are held out."""
+        splits = self.study.splits
+        return splits["test"] if len(splits["test"]) else splits["train"]
+
+    def accuracy_of(self, scores: Tensor) -> dict[str, float]:
+        """Rates the judged rows' scores. Without a target, "moved" is their RMS distance from the given scores."""
+        study, rows = self.study, self.judged_rows
         if self.truth is None:
             return {"moved": float((scores - study.scores[rows]).square().mean().sqrt())}
-        return accuracy_on(scores, self.truth[rows], study.table.sample_weight_of(rows))
+        return accuracy_where_known(scores, self.truth[rows], study.table.sample_weight_of(rows))
 
-    def measured_on_test(self, points: Tensor, scores: Tensor) -> Measured:
-        """Measures a model by its (test rows, outputs) `scores`, and by the `points` that the penalty would see."""
-        table, rows, accuracy = self.study.table, self.study.splits["test"], self.test_accuracy(scores)
+    def measured(self, points: Tensor, scores: Tensor) -> Measured:
+        """Measures a model by its (judged rows, outputs) `scores`, and by the `points` that the penalty would see."""
+        table, rows, accuracy = self.study.table, self.judged_rows, self.accuracy_of(scores)
         measured = Measured.of(table, rows, points, scores, accuracy, self.terms.budget, self.outcomes_of(rows))
         return self.terms.with_means(measured)
+
+    def audited(self, scores: Tensor, table: PropensityWeights) -> Measured:
+        """Measures given scores of all rows under any weights."""
+        terms, accuracy = self.terms, {} if self.truth is None else self.accuracy_of(scores)
+        accuracy = {name: value for name, value in accuracy.items() if math.isfinite(value)}
+        given = torch.arange(len(table)), scores, scores, accuracy, terms.budget, self.outcomes, terms.selection
+        return terms.with_means(Measured.of(table, *given))
 
 
 def study_with_splits(source: Any, options: dict[str, Any], terms: Terms, prove: bool) -> datamodules.Study:
@@ -118,7 +133,7 @@ def provable_on(
     `scores` are some model's for the test rows, and give the share selected or the spread of the amounts. A repair uses
     the given scores. `table` replaces the study's weights.
     """
-    test, budget = study.splits["test"], terms.budget
+    test, budget = PreparedStudy(study, terms, None, None).judged_rows, terms.budget
     target = None
     if budget is not None and budget.equal != "selection":
         prepare = PreparedStudy.of_scores if study.roles.prediction else PreparedStudy.of_target
@@ -157,6 +172,11 @@ def announce_target(found: Provable, budget: Budget | None, prove: bool) -> None
     else:
         aim = disparity_of(budget).distance_in_words(target_for_proof(found, budget).limit)
         say(f"{words} Aiming at {aim}, to prove {budget.in_words()}.")
+
+
+def unless_met(final: Measured) -> AbstractContextManager[Any]:
+    """Holds back the notices that a choice missed its budget, if the rows that judge it show that it did not."""
+    return held_back(BudgetWarning if final.judged.verdict() == "met" else None)
 
 
 def notify_of_rows(

@@ -13,9 +13,10 @@ import torch
 
 from cifair_reg import Budget
 from cifair_reg.columns import Frame, as_names, as_scores, is_numeric
-from cifair_reg.diagnostics import held_back, recorded
-from cifair_reg.measures import Measured, disparity_of, selection_of, target_for_proof
+from cifair_reg.diagnostics import Diagnostic, emit, held_back, recorded
+from cifair_reg.measures import UNDECIDED, Measured, disparity_of, selection_of, target_for_proof
 from cifair_reg.repair import Candidate, Method, Repairs, Result, assembled, check_level_up, notify_if_memorised
+from cifair_reg.weights import cell_columns
 
 from . import _results, runs
 from ._console import say
@@ -28,14 +29,17 @@ from ._inputs import (
     names_in,
     pop_ids,
     storable,
+    study_of,
     study_options,
+    to_keep,
 )
-from ._preparing import PreparedStudy, announce_target, notify_of_rows, provable_on, study_with_splits
+from ._preparing import PreparedStudy, announce_target, notify_of_rows, provable_on, study_with_splits, unless_met
 from ._results import Alternatives
 from ._review import Review
 from ._siblings import datamodules
 from .runs import Run
 
+_SPLITS = {"val_fraction": 0, "test_fraction": 0}  # those of a payroll
 _SHIFT_FACTORS = (0, 1 / 3, 2 / 3, 1, 1.5, 2)  # multiples of the chosen shift, for the report's trade-off curve
 
 
@@ -54,8 +58,11 @@ def repair(
     """Brings a table's column of scores within a budget, by maps or a correction, and writes a run folder.
 
     The scores must come from rows that their model was not trained on. `data_options` are the command's other flags,
-    such as `sensitive`, `target`, `hide_sensitive`, `level_up`, `max_mean_gap`, `min_ratio` and `top`, and the options
+    such as `sensitive`, `target`, `hide_sensitive`, `read`, `level_up`, `min_ratio` and `top`, and the options
     of `datamodules.Study`. `method` may be "maps" or "network", to choose the kind of repair.
+
+    With `max_mean_gap` and no `target`, as for a payroll, all rows are repaired and judged. Give a `test_fraction` to
+    judge the repair on held-out rows instead.
 
     Examples:
         >>> from datamodules import loans
@@ -87,7 +94,11 @@ def run_repair(source: Any, given: dict[str, Any], as_given: dict[str, Any], wor
     if options.get("method", "sound") not in ("sound", "paper"):
         method = options.pop("method")
     with recorded() as notes:
-        study = study_with_splits(source, options, terms, prove)
+        # Amounts without a target, such as a payroll, are no predictions for new rows: these are the people concerned.
+        is_payroll = (
+            disparity_of(budget).takes_amounts and not options["target"] and not _SPLITS.keys() & options.keys()
+        )
+        study = study_of(source, options | _SPLITS) if is_payroll else study_with_splits(source, options, terms, prove)
         _check_scores(study)
         scores, encoded, train = study.scores, study.encoded, study.splits["train"]
         if level_up:
@@ -98,32 +109,40 @@ def run_repair(source: Any, given: dict[str, Any], as_given: dict[str, Any], wor
         notify_of_rows(study, study.table, source, ids)
         notify_if_memorised(scores, encoded.inputs, prepared.truth)
         provable = provable_on(study, terms)
-        announce_target(provable, budget, prove)
+        if prove or not is_payroll:
+            announce_target(provable, budget, prove)
         aim = target_for_proof(provable, budget) if prove else budget
         columns = scores, encoded.inputs, prepared.truth, prepared.outcomes
-        repairs = Repairs(*columns, study.fit_table, train, study.splits["val"], aim, study.seed, level_up)
-        candidates = repairs.candidates(method, encoded.reads(study.sensitive))
+        table, val = (study.table, train) if is_payroll else (study.fit_table, study.splits["val"])
+        repairs = Repairs(*columns, table, train, val, aim, study.seed, level_up)
+        candidates = repairs.candidates(method, encoded.reads(cell_columns(table)))
         for one in candidates:
             reached = disparity_of(aim).distance_in_words(one.gap)
-            say(f"{one.name.capitalize() + ':':<18} validation error {one.error:.4g}, {reached}")
-        best = repairs.chosen(candidates)
+            error = "" if prepared.truth is None else f", validation error {one.error:.4g}"
+            say(f"{one.name.capitalize() + ':':<18} {reached}{error}")
+        with held_back() as about_the_choice:
+            best = repairs.chosen(candidates)
         model, encoder = assembled(best, study.table, encoded.encoder, encoded.inputs)
 
-        test, repaired = study.splits["test"], model(scores, torch.from_numpy(encoder.transform(study.frame)))
-        before, after = (prepared.measured_on_test(one[test], one[test]) for one in (scores, repaired))
-        alternatives = _alternatives(repairs, best, before, after)
+        test, repaired = prepared.judged_rows, model(scores, torch.from_numpy(encoder.transform(study.frame)))
+        before, after = (prepared.measured(one[test], one[test]) for one in (scores, repaired))
+        with unless_met(after):
+            emit(*about_the_choice)
+        alternatives = _results.blends(before, after) if is_payroll else _alternatives(repairs, best, before, after)
         result = Result(after, before, candidates, best, (scores, repaired))
         review = Review.of(prepared, result, ("Given scores", "Repaired"))
+        is_at_limit = is_payroll and not prove and best.maps is not None and after.judged.verdict() == UNDECIDED
         summary = {
             "data": name_of(source),
             "target": study.roles.target,
             "level_up": level_up,
             **_results.choice_summary(review, best.name.capitalize(), aim, alternatives, encoder.names, wording),
-            **_results.summary_of(review, notes, wording),
+            **_results.summary_of(review, wording, [wording(str(Diagnostic("payroll-at-limit")))] * is_at_limit),
+            **_results.notes_summary(notes, wording),
         }
     with runs.building(out, work, overwrite) as (partial, _):
         runs.save_repair(partial, model, encoder, study, ids, after)
-        _results.write_results(partial, summary, review, as_given | terms.as_options())
+        _results.write_results(partial, summary, review, to_keep(as_given, options, terms))
     return out
 
 

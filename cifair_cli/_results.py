@@ -10,7 +10,7 @@ import dataclasses
 import math
 import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,7 +18,7 @@ import yaml
 from torch import Tensor
 
 from cifair_reg import Budget, DecisionGap, decision_gap
-from cifair_reg.diagnostics import Diagnostic, listing
+from cifair_reg.diagnostics import Diagnostic, in_prose, joined, listing
 from cifair_reg.measures import (
     ANY_GAP,
     UNDECIDED,
@@ -29,6 +29,8 @@ from cifair_reg.measures import (
     disparity_of,
     failing_slices,
     large_groups_of,
+    pair_in_words,
+    profile_of,
     reasons_to_withhold,
 )
 
@@ -48,12 +50,12 @@ def folder_for(out: str | os.PathLike[str] | None, source: Any, work: runs.Work)
     return runs.next_free(Path("runs") / name, work) if out is None else Path(out)
 
 
-def write_results(folder: Path, summary: dict[str, Any], review: Review, as_given: dict[str, Any] | None) -> None:
-    """Writes all files but the model's. An audit has no `as_given`, and gets no options.yaml."""
+def write_results(folder: Path, summary: dict[str, Any], review: Review, options: dict[str, Any]) -> None:
+    """Writes all files but the model's. The graph, the options and the profile are what a later `like` audit needs."""
     study = review.prepared.study
     study.cpdag.save(folder / "graph.json")
-    if as_given is not None:
-        runs.write_whole(folder / "options.yaml", yaml.safe_dump(as_given, allow_unicode=True).encode())
+    runs.write_whole(folder / "options.yaml", yaml.safe_dump(options, allow_unicode=True).encode())
+    runs.write_json(folder / "profile.json", profile_of(*review.rows_for_profile()))
     runs.write_csv([review.rates], folder / "rates.csv")
     if "separately" in summary and reports_selection_rates(summary):
         published = publishable_rates(review.rates, review.selection, study.roles.weight is not None)
@@ -62,29 +64,29 @@ def write_results(folder: Path, summary: dict[str, Any], review: Review, as_give
     runs.write_json(folder / "summary.json", summary)
 
 
-def summary_of(
-    review: Review, notes: Sequence[Diagnostic], wording: Wording, caveats: Sequence[str] = ()
-) -> dict[str, Any]:
-    """Returns what every summary.json holds.
+def notes_summary(notes: Sequence[Diagnostic], wording: Wording) -> dict[str, Any]:
+    """Returns the list of `recorded` as a summary's entries. Call it last, since summarising can add to that."""
+    return {"notes": [wording(one.message) for one in notes], "note_codes": [one.code for one in notes]}
 
-    Call it last within `recorded`, whose list is `notes`: summarising can add findings to that. `caveats` are sentences
-    to follow the verdict.
-    """
+
+def summary_of(review: Review, wording: Wording, caveats: Sequence[str] = ()) -> dict[str, Any]:
+    """Returns what every summary.json holds. `caveats` are sentences to follow the verdict."""
     study, result = review.prepared.study, review.result
     assert result.baseline is not None
     before, after = measures_summary(result.baseline), measures_summary(result.final)
     caveats = [*_caveats(study, review.prepared.truth, result.baseline, result.final), *caveats]
+    caveats += review.about_weak_causes(wording)
     found = {"format_version": runs.FORMAT_VERSION, **_study_summary(study)}
     found |= verdict_summary(review.judged, wording, caveats, review.pooling_hints(wording))
     found |= review.summary(wording) | ({"prediction": study.roles.prediction} if study.roles.prediction else {})
     found["mean_slices"] = [] if result.final.means is None else _worst_of_each_slice(result.final.means)
     if result.chosen is None:
-        found |= {**after, "unadjusted": before}
+        found |= {**after, "unadjusted": before, "same_pair_unadjusted": _same_pair(result.baseline, result.final)}
     else:
         found |= {"test": after, "unpenalised": before, "changes": review.changes(), "seed": study.seed}
         found |= {"search": [one.figures() for one in result.candidates]}
         found |= {"split_rows": {name: len(rows) for name, rows in study.splits.items()}}
-    return found | {"notes": [wording(one.message) for one in notes], "note_codes": [one.code for one in notes]}
+    return found
 
 
 def _study_summary(study: datamodules.Study) -> dict[str, Any]:
@@ -92,6 +94,7 @@ def _study_summary(study: datamodules.Study) -> dict[str, Any]:
         "rows": len(study.frame),
         "adjustment_sets": len(study.adjustment_sets),
         "adjustment_sets_in_words": study.table.set_names,
+        "adjusted_for": [_set_in_words(one, study) for one in study.adjustment_sets],
         "sensitive": study.sensitive,
         "admissible": study.admissible,
         "weighted": study.roles.weight is not None,
@@ -101,12 +104,32 @@ def _study_summary(study: datamodules.Study) -> dict[str, Any]:
     }
 
 
+def _set_in_words(parents: Mapping[tuple[Any, ...], tuple[Any, ...]], study: datamodules.Study) -> str:
+    """Names what a set adjusts for beside the admissible columns: the groups' causes, and what comes before those."""
+    causes, earlier = (
+        [
+            name
+            for columns, names in parents.items()
+            if bool(set(columns) & set(study.sensitive)) == of_groups
+            for name in names
+        ]
+        for of_groups in (True, False)
+    )
+    causes = [name for name in dict.fromkeys(causes) if name not in study.admissible]
+    earlier = [name for name in dict.fromkeys(earlier) if name not in [*study.sensitive, *study.admissible, *causes]]
+    parts = [f"{in_prose(causes)} (as {'a cause' if len(causes) == 1 else 'causes'} of the groups)"] if causes else []
+    parts += [f"what {in_prose(earlier)} may do to the admissible columns"] if earlier else []
+    return "; ".join(parts) or ("nothing else" if study.admissible else "nothing")
+
+
 def measures_summary(measured: Measured) -> dict[str, Any]:
     """Returns a model's figures. All but `gap_all_groups` are of the groups that are large enough to measure."""
     gap, judged = large_groups_of(measured.gap), large_groups_of(measured.judged)
     return {
         **{name: value if math.isfinite(value) else None for name, value in measured.accuracy.items()},
         "has_large_groups": measured.judged.without_small_groups().worst is not None,
+        "between": judged.worst and pair_in_words(judged, judged.worst),
+        "gap_between": gap.worst and pair_in_words(gap, gap.worst),
         "unfairness": measured.unfairness,
         **_with_interval("gap", gap),
         "gap_min_over_sets": min(gap.per_set),
@@ -115,6 +138,20 @@ def measures_summary(measured: Measured) -> dict[str, Any]:
         **disparity_of(judged.budget).figures(judged.value, judged.low, judged.high),
         **({} if measured.means is None else _mean_figures(large_groups_of(measured.means))),
     }
+
+
+def _same_pair(baseline: Measured, final: Measured) -> dict[str, Any]:
+    """Returns the baseline's figure between the two groups that attain the final one."""
+    gap, worst = baseline.judged, large_groups_of(final.judged).worst
+    same = [
+        pair
+        for pair in gap.pairs
+        if worst and (set(pair.groups), pair.output, pair.outcome) == (set(worst.groups), worst.output, worst.outcome)
+    ]
+    if not same or final.judged.without_small_groups().worst is None:
+        return {"has_large_groups": False}
+    figures = disparity_of(gap.budget).figures(same[0].value, same[0].low, same[0].high)
+    return {"has_large_groups": True, "between": pair_in_words(gap, same[0]), **figures}
 
 
 def _mean_figures(gap: DecisionGap) -> dict[str, float | None]:
@@ -140,6 +177,7 @@ def verdict_summary(
     is_undecided = budget is not None and gap.verdict() == measured.verdict() == UNDECIDED
     is_undecided = is_undecided and not gap.doubts and not gap.no_overlap
     lean, rows = measured.outlook() if is_undecided else (None, None)
+    between = {one.adjustment_set: pair_in_words(gap, one) for one in sorted(large.pairs, key=lambda one: one.value)}
     attained = large.worst and {
         "groups": [gap.group_names[group] for group in large.worst.groups],
         "stratum": gap.stratum_names[large.worst.stratum],
@@ -157,6 +195,7 @@ def verdict_summary(
         "observed_ratio": gap.observed,
         "gap_attained_by": attained,
         "gap_per_set": list(large.per_set),
+        "between_per_set": [between.get(index) for index in range(len(large.per_set))],
         "gap_by_chance": measured.by_chance,
         "leans": lean,
         "rows_needed": rows or None,
@@ -174,15 +213,17 @@ def verdict_summary(
 
 
 def _worst_of_each_slice(gap: DecisionGap) -> list[dict[str, Any]]:
-    """Describes, for each slice of the admissible columns, the pair of groups with the highest lower confidence bound.
+    """Describes one pair of groups in each slice of the admissible columns. For a ratio, a gap is 1 minus the ratio.
 
-    Under a budget on a ratio, a gap is 1 minus the ratio.
+    It is the headline's pair, so that the slices can be compared; or any that is significantly over the limit there.
     """
-    rising = sorted(gap.slices, key=lambda one: (one[1].low, one[1].value))
-    worst = dict.fromkeys(name for name, _ in gap.slices) | dict(rising)  # in the slices' order; the last pair wins
+    headline, failing = large_groups_of(gap).worst, failing_slices(gap, gap.budget) if gap.budget else {}
+    same = [one for one in gap.slices if headline and set(one[1].groups) == set(headline.groups)]
+    worst = dict.fromkeys(name for name, _ in gap.slices) | dict(sorted(same, key=lambda one: one[1].value)) | failing
     return [
-        {"where": name, "gap": pair.value, "low": pair.low, "high": pair.high, "ahead": gap.group_names[pair.groups[0]]}
-        | ({} if pair.amounts is None else {"behind": gap.group_names[pair.groups[1]], **_differences(pair.amounts)})
+        {"where": name, "gap": pair.value, "low": pair.low, "high": pair.high}
+        | {side: gap.group_names[group] for side, group in zip(("ahead", "behind"), pair.groups, strict=True)}
+        | ({} if pair.amounts is None else _differences(pair.amounts))
         for name, pair in worst.items()
         if pair is not None
     ]
@@ -201,7 +242,7 @@ def _caveats(study: datamodules.Study, truth: Tensor | None, before: Measured, a
         found.append("But this model predicts no better than a constant, which meets every budget.")
     leaks = [name for name in study.giveaways if name in study.encoded.encoder.names]
     if leaks:
-        found.append(f"Mind that {listing(leaks)} gives the target away.")
+        found.append(f"Note that {listing(leaks)} predicts the target almost exactly, which suggests leakage.")
     return found
 
 
@@ -250,33 +291,30 @@ def _frontier(review: Review, alternatives: Alternatives) -> list[dict[str, floa
     for scores in alternatives.scores:
         target = prepared.outcomes_of(final.rows)
         gap = decision_gap(scores, final.table, final.rows, budget=final.judged.budget, target=target)
-        found.append({"gap": large_groups_of(gap).value, **prepared.test_accuracy(scores)})
+        found.append({"gap": large_groups_of(gap).value, **prepared.accuracy_of(scores)})
     return [point for point in found if all(map(math.isfinite, point.values()))]
 
 
 def _inputs_summary(review: Review, columns: list[Any], wording: Wording) -> dict[str, Any]:
-    """Says whether the model, which reads these `columns`, uses the sensitive ones or adjusts scores by group."""
+    """Says which `columns` the model or the repair reads, and whether it adjusts scores by group."""
     study, has_maps = review.prepared.study, review.result.chosen is not None and review.result.chosen.is_mapped
-    names = f"the sensitive column{'s' if len(study.sensitive) > 1 else ''} ({listing(study.sensitive)})"
-    subject = "This repair" if study.roles.prediction else "This model"
-    reads = bool(set(study.sensitive) & set(columns))
-    if reads:
-        adjusts = " and adjusts scores by group" if has_maps else ""
+    is_repair, used = bool(study.roles.prediction), [name for name in study.sensitive if name in columns]
+    subject, uses = "This repair" if is_repair else "This model", in_prose(columns)
+    if is_repair:
+        uses = f"{uses}, beside the given scores" if columns else "only the given scores"
+    if used:
         words = (
-            f"{subject} reads {names}{adjusts}. Rules on lending and hiring often "
-            "forbid that; `hide_sensitive=True` does without."
+            f"{subject} uses {uses}. It {'adjusts scores by' if has_maps else 'can act on'} {in_prose(used)}, which "
+            "rules on lending and hiring often forbid. With `hide_sensitive=True` it would not."
         )
     else:
-        words = f"{subject} does not read {names}, and predicts without."
-        if study.roles.prediction and columns:
-            words += (
-                " It uses the other columns as a proxy for the groups, which rules on lending and hiring may forbid."
-            )
-        if study.roles.prediction:
-            words += " Whether the given scores' own model read the groups is not known here."
+        words = f"{subject} does not use {joined(study.sensitive, ' or ')}. It uses {uses}."
+        if is_repair and columns:
+            words += " Those columns act as a proxy for the groups, which rules on lending and hiring may forbid."
     if review.judged.selection is not None:
         words += (
-            f" It is made fair only when selecting {cut_off_in_words(review.selection)}: act on the column "
+            f" It was made fair only when selecting {cut_off_in_words(review.selection)}, so act on the column "
             "'decision' of its predictions."
         )
-    return {"reads_sensitive": reads, "adjusts_by_group": has_maps, "model_in_words": wording(words)}
+    found = {"reads": list(columns), "reads_sensitive": bool(used), "adjusts_by_group": has_maps}
+    return found | {"model_in_words": wording(words)}

@@ -17,8 +17,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from cifair_reg import Budget, DecisionGap, HiddenConfounding, PropensityWeights, explain_gap
-from cifair_reg.diagnostics import held_back, notify
+from cifair_reg import Budget, DecisionGap, HiddenConfounding, PropensityWeights
+from cifair_reg.diagnostics import Diagnostic, emit, held_back, notify
 from cifair_reg.measures import (
     NO_GROUP,
     UNDECIDED,
@@ -29,6 +29,7 @@ from cifair_reg.measures import (
     deciding_outputs,
     decision_gap,
     disparity_of,
+    explained_by_column,
     gap_under,
     hidden_causes_in_brief,
     large_groups_of,
@@ -39,6 +40,7 @@ from cifair_reg.measures import (
     rates_under,
     reference_in,
     selected_in_words,
+    sources_under,
     values_of,
     with_ratio_remark,
 )
@@ -49,6 +51,7 @@ from ._preparing import PreparedStudy
 from ._siblings import datamodules
 
 _MAX_INTERVAL_WIDTH = 0.2  # without a budget, a wider interval counts as undecided
+_MAX_PAIRS = 500  # in a summary, which has the least fair
 # The `status` of a line of rates.
 _MEASURED = "measured"
 _TOO_SMALL = "too small"
@@ -67,6 +70,7 @@ class Review:
         hidden: the sensitivity of the verdict to a hidden cause of the groups.
         sources: `explain_gap` for each model's selection rates. It is empty under a budget on means.
         mean_sources: the same for the means. It is empty unless the scores are amounts.
+        explained: for amounts with admissible columns, how much of the observed difference each column explains.
         pooled: the gap over all strata together, only if single strata are too small to decide.
     """
 
@@ -79,6 +83,7 @@ class Review:
     hidden: HiddenConfounding
     sources: pd.DataFrame
     mean_sources: pd.DataFrame
+    explained: pd.DataFrame
     pooled: DecisionGap | None
 
     @classmethod
@@ -102,12 +107,13 @@ class Review:
         adjusted = {label: one for label, one in panels.items() if one.table is final.table}
         rates = _by_model({label: _rates_of(one, terms, target, by_column) for label, one in adjusted.items()})
         is_of_means = final.means is final.judged
-        sources = _by_model(
-            {label: _rate_sources_of(one, study, terms) for label, one in adjusted.items() if not is_of_means}
-        )
-        mean_sources = _by_model(
-            {label: _mean_sources_of(one, study, terms) for label, one in adjusted.items() if one.means}
-        )
+        of_rates = {label: _sources_of(one, one.judged, prepared) for label, one in adjusted.items() if not is_of_means}
+        of_means = {label: _sources_of(one, one.means, prepared) for label, one in adjusted.items() if one.means}
+        explained, pair = pd.DataFrame(), None if final.means is None else large_groups_of(final.means).worst
+        if pair is not None and study.admissible:
+            explained = explained_by_column(
+                final.scores[:, pair.output].double().numpy(), final.table, study.features, final.rows, pair
+            )
 
         gap = final.judged
         measured = final.scores, final.table, final.rows
@@ -120,19 +126,20 @@ class Review:
             notify("ties-at-top-share", selection=selected_in_words(selection, len(final.rows)))
         hidden = HiddenConfounding(*measured, gap, None, target, study.features, study.is_exogenous)
         pooled = _pooled_gap(prepared, final) if _strata_are_too_small(final) else None
-        return cls(prepared, result, panels, selection, gap, rates, hidden, sources, mean_sources, pooled)
+        sources = _by_model(of_rates), _by_model(of_means), explained
+        return cls(prepared, result, panels, selection, gap, rates, hidden, *sources, pooled)
 
     def pooling_hints(self, wording: Wording) -> list[str]:
         """Returns any sentence on the pooled gap, to follow the verdict."""
         if self.pooled is None:
             return []
         words = self.pooled.in_words()
-        lead = "The strata are too small to decide. Pooled over them, as by `pooled=True`:"
-        return [f"{wording(lead)} {words[0].lower()}{words[1:]}"]
+        lead = "Each combination of admissible values has too few rows. Over all of them together, as by `pooled=True`:"
+        return [wording(f"{lead} {words[0].lower()}{words[1:]}")]
 
     def summary(self, wording: Wording) -> dict[str, Any]:
         """Returns the review's entries of summary.json."""
-        hidden = self.hidden
+        hidden, means = self.hidden, self.result.final.means
         return {
             "hidden_confounding": {
                 "odds_ratio": hidden.odds_ratio,
@@ -142,13 +149,16 @@ class Review:
                 "in_words": hidden.in_words(),
                 "in_brief": hidden_causes_in_brief(hidden),
             },
-            "gap_sources": _records(self.sources.astype({"name": str})),
-            "mean_sources": _records(self.mean_sources.astype({"name": str})),
+            "gap_sources": records(self.sources.astype({"name": str})),
+            "mean_sources": records(self.mean_sources.astype({"name": str})),
+            "explained": records(self.explained),
+            "pairs": records(self.judged.to_frame().head(_MAX_PAIRS)),
+            "mean_pairs": [] if means is None else records(means.to_frame().head(_MAX_PAIRS)),
             "pooled_gap": self.pooled and {key: getattr(self.pooled, key) for key in ("value", "low", "high")},
             "cut_off": self._cut_off(),
             "reference": self.prepared.terms.reference,
             "questions": self._questions(wording),
-            "rates": _records(self.rates),
+            "rates": records(self.rates),
         }
 
     def changes(self) -> dict[str, Any]:
@@ -171,21 +181,45 @@ class Review:
                 Selection(favourable=self.selection.favourable), before, study.table, torch.arange(len(before))
             )
             selection = Selection(halving.marginal[output], favourable=selection.favourable)
-        found = self.result.changes(study.features, output, selection, is_repair)
-        totals = found.by_group.drop(columns="group")
-        words = found.in_words()
-        budget = self.judged.budget
+        found = self.result.changes(study.features, output, selection, is_repair, self.prepared.outcomes)
+        totals = found.by_group.drop(columns=["group", "typical_gain", "largest_gain"], errors="ignore")
+        words, budget = found.in_words(), self.judged.budget
         if is_repair and first.means is first.judged:  # these may be the very amounts that are paid
             left = large_groups_of(decision_gap(after, study.table, budget=budget)).value
-            words += f" That leaves all rows together with {disparity_of(budget).distance_in_words(left)}."
+            words += f" After these changes, the gap is {disparity_of(budget).figure_in_words(left)}% for all rows."
         return {
             "of": "amounts" if found.selection is None else "decisions",
             "output": output,
             **{name: column.sum().item() for name, column in totals.items()},
-            "by_group": _records(found.by_group),
-            "segments": _records(found.segments),
+            "bad_outcomes": found.bad_outcomes and dict(zip(("before", "after"), found.bad_outcomes, strict=True)),
+            "by_group": records(found.by_group),
+            "segments": records(found.segments),
             "in_words": words,
         }
+
+    def rows_for_profile(self) -> tuple[pd.DataFrame, np.ndarray, PropensityWeights]:
+        """Returns the judged rows' columns, their amounts or decisions on the last output, and their weights."""
+        final = self.result.final
+        scores = final.scores[:, -1].double()
+        values = scores if final.means is final.judged else self.selection.selects(scores, -1).double()
+        return self.prepared.study.features.iloc[final.rows.numpy()], values.numpy(), final.table.take(final.rows)
+
+    def about_weak_causes(self, wording: Wording) -> list[str]:
+        """Returns a sentence if the budget is met, but would be missed if the graph had overlooked many weak causes."""
+        gap, final = self.judged, self.result.final
+        if gap.budget is None or gap.worst is None or gap.verdict() != "met":
+            return []
+        with held_back():  # about weights that nothing else uses
+            found = datamodules.study.with_unlinked_columns(self.prepared.study, gap.worst.adjustment_set)
+        if found is None:
+            return []
+        given = final.scores, found[1], final.rows, gap.budget, self.prepared.outcomes_of(final.rows)
+        wider = large_groups_of(gap_under(gap.selection or self.prepared.terms.selection, *given))
+        if wider.value <= gap.budget.limit:
+            return []
+        finding = Diagnostic("weak-causes-matter", columns=found[0], budget=disparity_of(gap.budget), gap=wider.value)
+        emit(finding)
+        return [wording(str(finding))]
 
     def _cut_off(self) -> dict[str, Any]:
         """Summarises the cut-off. The counts are of the output that attains the gap."""
@@ -234,17 +268,11 @@ def _weights_of_partly_known(study: datamodules.Study) -> dict[Any, PropensityWe
     return {column: study.table_by(column) for column in study.sensitive}
 
 
-def _rate_sources_of(measured: Measured, study: datamodules.Study, terms: Terms) -> pd.DataFrame:
-    selection, _ = apply_selection(terms.selection, measured.scores, measured.table, measured.rows)
-    # Decisions are cut between their 0 and 1, whatever was stated.
-    threshold, top = (selection.thresholds[0], None) if selection.classes else (selection.threshold, selection.top)
-    options = {"threshold": threshold, "top": top, "favourable": selection.favourable, "reference": terms.reference}
-    return explain_gap(measured.scores, measured.table, study.features, measured.rows, **options)
-
-
-def _mean_sources_of(measured: Measured, study: datamodules.Study, terms: Terms) -> pd.DataFrame:
-    options: dict[str, Any] = {"favourable": terms.selection.favourable, "reference": terms.reference}
-    return explain_gap(measured.scores, measured.table, study.features, measured.rows, means=True, **options)
+def _sources_of(measured: Measured, gap: DecisionGap, prepared: PreparedStudy) -> pd.DataFrame:
+    """Returns `explain_gap` for the two groups that attain this gap."""
+    terms, of_means = prepared.terms, disparity_of(gap.budget).takes_amounts
+    given = measured.scores, measured.table, prepared.study.features, measured.rows, terms.reference
+    return sources_under(terms.selection, *given, of_means, large_groups_of(gap).worst)
 
 
 def _with_amounts(gap: DecisionGap, means: DecisionGap, is_selecting: bool) -> DecisionGap:
@@ -254,7 +282,7 @@ def _with_amounts(gap: DecisionGap, means: DecisionGap, is_selecting: bool) -> D
     return dataclasses.replace(gap, remarks=remarks, are_amounts=not is_selecting)
 
 
-def _records(frame: pd.DataFrame) -> list[dict[str, Any]]:
+def records(frame: pd.DataFrame) -> list[dict[str, Any]]:
     return json.loads(frame.to_json(orient="records", double_precision=15))
 
 

@@ -25,6 +25,7 @@ from ._discover import cpdag_of, discover, identify
 from ._drawing import draw
 from ._knowledge import Knowledge
 from ._knowledge import constraints_of as constraints_of
+from ._knowledge import with_knowledge as with_knowledge
 
 __all__ = [
     "ClusterCPDAG",

@@ -36,7 +36,7 @@ Triple = tuple[str, str, str]
 
 FORMAT_VERSION = 1
 _MARKS = ("connection_marks", "separation_marks")
-_COLUMN_LISTS = ("merged", "guests", "earlier")
+_COLUMN_LISTS = ("merged", "guests", "earlier", "exogenous")
 _OTHER_ARROWS = re.compile(r"<-+(?![\d.])|\so-+[>o]?\s|\s-+o\s")  # reversed, or from a graph with hidden causes
 
 
@@ -56,6 +56,7 @@ class ClusterCPDAG:
         guests: by cluster, columns that may be its causes although no edge says so: those that it was merged with, and
             those that predict it only jointly. Each adjustment set is listed with all of them and with none.
         earlier: by cluster, the columns that knowledge puts before it. Every adjustment set has them.
+        exogenous: the clusters that knowledge says nothing causes, with their columns.
         inferred: the arrows that rest on data alone.
         dense: the `inferred` arrows come from so dense a graph that `adjustment_sets` also tries them reversed.
 
@@ -72,6 +73,7 @@ class ClusterCPDAG:
     merged: Clusters = field(repr=False)
     guests: Clusters = field(repr=False)
     earlier: Clusters = field(repr=False)
+    exogenous: Clusters = field(repr=False, compare=False)
     inferred: frozenset[Edge] = field(repr=False, compare=False)  # compared only through `doubted`
     dense: bool = field(repr=False, compare=False)
     doubted: frozenset[Edge] = field(repr=False, init=False)  # the inferred arrows of a dense graph
@@ -89,6 +91,7 @@ class ClusterCPDAG:
         merged: ClusterSpec | None = None,
         guests: ClusterSpec | None = None,
         earlier: ClusterSpec | None = None,
+        exogenous: ClusterSpec | None = None,
         inferred: Iterable[Iterable[str]] = (),
         dense: bool = False,
     ) -> None:
@@ -110,6 +113,7 @@ class ClusterCPDAG:
         self.merged = as_clusters(merged)
         self.guests = as_clusters(guests)
         self.earlier = as_clusters(earlier)
+        self.exogenous = as_clusters(exogenous)
         columns = set(cluster_by_column(self.clusters))
         for kind in _COLUMN_LISTS:
             for name, members in getattr(self, kind).items():

@@ -129,7 +129,8 @@ def discover(
         return tuple(column for part in allowed for column in original[part] if column not in merger.copies)
 
     guests = {name: guests_of(name) for name in copied}
-    return dataclasses.replace(cpdag, merged=copied, guests=guests, earlier=_earlier(constraints, original, method))
+    earlier, exogenous = _earlier(constraints, original, method), constraints.exogenous_among(original)
+    return dataclasses.replace(cpdag, merged=copied, guests=guests, earlier=earlier, exogenous=exogenous)
 
 
 def _earlier(constraints: EdgeConstraints, clusters: Clusters, method: str) -> Clusters:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -13,6 +15,7 @@ from cifair_reg.columns import as_names, no_such_column
 from cifair_reg.diagnostics import joined
 
 from ._clusters import Clusters, Edge, ordered, owners_of, refuse_cycle
+from ._cpdag import ClusterCPDAG
 
 _MAX_SEARCHED_EARLIER = 12  # k related clusters take up to k**2 * 2**k / 8 tests, which doubles with each one more
 
@@ -81,6 +84,11 @@ class EdgeConstraints(NamedTuple):
             for effect in ordered({effect for _, effect in self.presumed})
         }
 
+    def exogenous_among(self, clusters: Clusters) -> Clusters:
+        """The clusters that no other may cause, with their columns."""
+        causes = Counter(effect for cause, effect in self.forbidden if cause in clusters)
+        return {name: columns for name, columns in clusters.items() if 0 < causes[name] == len(clusters) - 1}
+
     def renamed(self, names: dict[str, str]) -> EdgeConstraints:
         """The constraints between merged clusters. Copies are one variable, so what is known of one holds for all."""
 
@@ -134,6 +142,32 @@ def constraints_of(knowledge: Knowledge | None, clusters: Clusters) -> EdgeConst
     earliest = _before_all(knowledge.intervened, tiers) if isinstance(knowledge, _Focused) else frozenset()
     unsearched = earliest if len(earliest) > _MAX_SEARCHED_EARLIER else frozenset()
     return _checked(EdgeConstraints(must, must_not, frozenset(order) - must_not, unsearched), order)
+
+
+def with_knowledge(cpdag: ClusterCPDAG, knowledge: Knowledge) -> ClusterCPDAG:
+    """Returns the graph with the directions, edges and earlier tiers that the knowledge adds.
+
+    Raises a ValueError if the knowledge rules out one of the graph's arrows, or names what the graph lacks.
+    """
+    known, owners = constraints_of(knowledge, cpdag.clusters), owners_of(cpdag.clusters)
+    for cause, effect in sorted(cpdag.directed & known.forbidden, key=str):
+        raise ValueError(f"The graph has {cause} -> {effect}, which the knowledge rules out.")
+    ways = {edge: {(a, b) for a, b in itertools.permutations(edge)} - known.forbidden for edge in cpdag.undirected}
+    arrows = known.required.union(*(one for one in ways.values() if len(one) == 1))
+
+    def allowed(causes: Clusters) -> Clusters:
+        kept = {name: tuple(c for c in one if (owners[c], name) not in known.forbidden) for name, one in causes.items()}
+        return {name: columns for name, columns in kept.items() if columns}
+
+    return dataclasses.replace(
+        cpdag,
+        directed=cpdag.directed | arrows,
+        undirected=frozenset(edge for edge, one in ways.items() if len(one) == 2 and not one & arrows),
+        inferred=cpdag.inferred - known.required - {edge[::-1] for edge in known.forbidden},
+        guests=allowed(cpdag.guests),
+        earlier=allowed(cpdag.earlier) | (known.earlier_columns(cpdag.clusters) if cpdag.method == "sound" else {}),
+        exogenous=cpdag.exogenous | known.exogenous_among(cpdag.clusters),
+    )
 
 
 def _before_all(intervened: Sequence[str], tiers: list[list[str]]) -> frozenset[str]:

@@ -12,38 +12,11 @@ from .._console import is_first_rank, printable
 from ._options import in_flags
 
 OVER_BUDGET = 1  # the exit status of an audit that fails
-_LISTS = {"target", "sensitive", "prediction", "drop", "id", "exogenous", "admissible", "categorical", "na_values"}
 
 
 @recorded()
 def run(command: str, options: dict[str, Any]) -> int:
     return {"fit": _fit, "repair": _repair, "audit": _audit, "predict": _predict, "export": _export}[command](options)
-
-
-def _as_python(options: dict[str, Any]) -> dict[str, Any]:
-    """Converts repeated flags, with their names between commas, to the lists that a Python caller gives."""
-    from .._inputs import groups_in
-
-    found = dict(options)
-    is_by_column = isinstance(options.get("na_values"), dict)  # a config file can give that
-    for key in options.keys() & (_LISTS - {"na_values"} if is_by_column else _LISTS):
-        groups = [[str(name).strip() for name in group if str(name).strip()] for group in groups_in(options[key])]
-        found[key] = groups if key == "admissible" else [name for group in groups for name in group]
-    if "positive" in options:
-        uses = options["positive"]
-        found["positive"] = [str(use) for use in (uses if isinstance(uses, list) else [uses])]
-    if isinstance(options.get("reference"), list):
-        found["reference"] = _by_column(options["reference"])
-    return {key: value for key, value in found.items() if value != []}
-
-
-def _by_column(uses: list[Any]) -> Any:
-    """Converts uses of COL=VALUE, which may have commas between them, to a dict. Bare values stay as they are."""
-    listed = [part for use in uses for part in str(use).split(",")]
-    uses = listed if all("=" in part for part in listed) else uses
-    parts = [str(use).partition("=") for use in uses]
-    by_column = {name.strip(): value.strip() for name, equals, value in parts if equals}
-    return by_column if len(by_column) == len(uses) else uses
 
 
 def _fit(options: dict[str, Any]) -> int:
@@ -61,10 +34,11 @@ def _repair(options: dict[str, Any]) -> int:
 
 def _make_run(make: Callable[..., Path], options: dict[str, Any]) -> int:
     """Calls `run_fit` or `run_repair`, and prints the results of the run."""
+    from .._inputs import with_lists
     from ..runs import Run
     from ._text import run_text
 
-    given = _as_python(options)
+    given = with_lists(options)
     as_given = {key: value for key, value in options.items() if key not in ("out", "overwrite")}
     folder = make(given.pop("data"), given, as_given, in_flags)
     if is_first_rank():
@@ -73,7 +47,9 @@ def _make_run(make: Callable[..., Path], options: dict[str, Any]) -> int:
 
 
 def _check_scores_are_named(options: dict[str, Any], subject: str, command: str) -> None:
-    if not {"data", "prediction"} <= _as_python(options).keys():
+    from .._inputs import with_lists
+
+    if not {"data", "like" if "like" in options else "prediction"} <= with_lists(options).keys():
         raise ValueError(f"{subject} needs a file and its column of scores: cifair {command} DATA --prediction COL.")
 
 
@@ -81,14 +57,15 @@ def _audit(options: dict[str, Any]) -> int:
     from cifair_reg.measures import LIMITS, UNDECIDED
 
     from .._audit import run_audit
+    from .._inputs import with_lists
     from ..runs import Work, next_free
     from ._text import audit_text
 
     _check_scores_are_named(options, "An audit", "audit")
-    given = _as_python(options)
+    given = with_lists(options)
     is_strict = given.pop("strict", False)
     failing = ("not met", UNDECIDED) if is_strict else ("not met",)
-    if is_strict and not set(LIMITS) & set(given):
+    if is_strict and not {*LIMITS, "like"} & set(given):
         notify("strict-without-budget")
     out = Path(given.pop("out", None) or next_free(Path("runs") / "audit", Work("audit")))
     summary = run_audit(given.pop("data"), given | {"out": out}, in_flags)
@@ -100,14 +77,14 @@ def _audit(options: dict[str, Any]) -> int:
 def _predict(options: dict[str, Any]) -> int:
     from tqdm.auto import tqdm
 
-    from .._inputs import file_format
+    from .._inputs import file_format, with_lists
     from ..runs import Predictor, Run, read_spec, write_csv
 
     out, source = Path(options["out"]).expanduser(), Path(options["data"]).expanduser()
     if out.is_dir() or (out.exists() and source.exists() and out.samefile(source)):
         raise ValueError(f"--out {out} is {'a folder' if out.is_dir() else 'the input'}. Name a new CSV file.")
     fitted = Run.load(options["run"])
-    given = _as_python(options)
+    given = with_lists(options)
     spec = read_spec(fitted.path)
     predictor = Predictor(spec, fitted.model, fitted.summary.get("seed"))
     chunks = predictor.chunks(options["data"], given.get("id"), file_format(options), given.get("na_values", ()))
@@ -115,7 +92,7 @@ def _predict(options: dict[str, Any]) -> int:
     print(printable(f"Wrote {count:,} predictions to {out}"))
     if spec["target"].get("thresholds"):
         where = fitted.summary["cut_off"]["in_words"]
-        print(f"The model is fair only when selecting {where}, so act on its decisions.")
+        print(f"The model was made fair only when selecting {where}, so act on the column 'decision'.")
     return 0
 
 

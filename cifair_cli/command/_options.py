@@ -60,9 +60,19 @@ def _add_columns(parser: ArgumentParser) -> None:
     # Names have no type, so that a column called 1 or no stays text.
     add = parser.add_argument_group("columns").add_argument
     add("--sensitive", action=_Repeatable, metavar="COL,COL", help="columns whose combinations are the groups")
-    add("--admissible", action=_Repeatable, metavar="COL,COL", help="a cluster they may fairly act through; repeatable")
-    add("--pooled", action="store_true", help="one like-for-like gap over all admissible values, also discrete ones")
-    add("--cluster", action=_Repeatable, metavar="NAME=COL,COL", help="columns that belong together; repeatable")
+    add(
+        "--admissible",
+        action=_Repeatable,
+        metavar="COL,COL",
+        help="columns that you accept as fair reasons for a difference; repeatable",
+    )
+    add("--pooled", action="store_true", help="one like-for-like gap over all admissible values, not one for each")
+    add(
+        "--cluster",
+        action=_Repeatable,
+        metavar="NAME=COL,COL",
+        help="columns that the graph treats as one node; repeatable",
+    )
     add("--drop", action=_Repeatable, metavar="COL,COL", help="columns to leave out")
     add("--id", action=_Repeatable, metavar="COL,COL", help="columns to leave out, but carry into predictions")
     add("--split-by", metavar="COL", help="a person's id: their rows stay in one split, and count once")
@@ -72,27 +82,46 @@ def _add_columns(parser: ArgumentParser) -> None:
     add(
         "--missing",
         choices=_MISSING,
-        help="for a missing sensitive value; keep puts the row in no group (default: error)",
+        help="what to do with a row that lacks a sensitive value; keep puts it in no group (default: error)",
     )
     add(
         "--positive",
         action=_Repeatable,
         metavar="CLASS",
-        help="the outcome that is predicted, or decision that selects; repeatable",
+        help="the class that is predicted, or the decision that counts as selected; repeatable",
     )
 
     add = parser.add_argument_group("the causal graph").add_argument
-    add("--exogenous", action=_Repeatable, metavar="COL,COL", help="no other column causes these")
-    add("--admissible-first", action="store_true", help="only the groups and their causes come before the admissible")
-    add("--tier", action=_Repeatable, metavar="COL,COL", help="repeat in causal order; nothing causes an earlier tier")
-    add("--require", action=_Repeatable, metavar="CAUSE,EFFECT", help="an edge that exists; repeatable")
-    add("--forbid", action=_Repeatable, metavar="CAUSE,EFFECT", help="an edge that does not; repeatable")
-    add("--graph", metavar="FILE", help="in place of discovery: a graph.json, or lines of `a -> b` and `a -- b`")
+    add(
+        "--exogenous",
+        action=_Repeatable,
+        metavar="COL,COL",
+        help="assume that no other column causes these, as is usual for sex or race",
+    )
+    add(
+        "--admissible-first",
+        action="store_true",
+        help="assume that no other column influences the --admissible columns",
+    )
+    add(
+        "--tier",
+        action=_Repeatable,
+        metavar="COL,COL",
+        help="columns in causal order: repeat it, with the earliest columns first",
+    )
+    add(
+        "--require",
+        action=_Repeatable,
+        metavar="CAUSE,EFFECT",
+        help="assume that CAUSE directly causes EFFECT; repeatable",
+    )
+    add("--forbid", action=_Repeatable, metavar="CAUSE,EFFECT", help="assume that it does not; repeatable")
+    add("--graph", metavar="FILE", help="a known graph: a graph.json, or lines of `a -> b` and `a -- b`")
     add("--test", metavar="NAME", help="linear (default), nonlinear, fisherz, chisq, gsq or kci")
     add("--alpha", type=float, metavar="P", help="the level of the independence tests (default: 0.01)")
-    add("--whole-clusters", action="store_true", help="do not use single columns to direct edges between clusters")
-    add("--max-tests", type=int, metavar="N", help="refuse a graph that needs more (default: 1000000)")
-    add("--max-sets", type=int, metavar="N", help="refuse more adjustment sets (default: 256)")
+    add("--whole-clusters", action="store_true", help="direct edges by tests of whole clusters only")
+    add("--max-tests", type=int, metavar="N", help="the most independence tests to run (default: 1000000)")
+    add("--max-sets", type=int, metavar="N", help="the most adjustment sets to allow (default: 256)")
     add("--clip", type=float, metavar="X", help="cap weights at X times their group's mean")
 
 
@@ -109,21 +138,31 @@ def _add_file_format(parser: ArgumentParser) -> None:
 
 def _add_run(parser: ArgumentParser, default_gap: str = " (default: 0.1)") -> None:
     add = parser.add_argument_group("the budget and the cut-off").add_argument
-    add("--max-gap", type=float, metavar="GAP", help=f"the budget; 0.05 is 5 points between groups{default_gap}")
+    add(
+        "--max-gap",
+        type=float,
+        metavar="GAP",
+        help=f"the budget: the largest gap in selection rates, where 0.05 is 5 points{default_gap}",
+    )
     add(
         "--min-ratio",
         type=float,
         metavar="R",
-        help="in its place, the lowest selection rate over the highest, as in 0.8",
+        help="or the least ratio of the lowest selection rate to the highest, such as 0.8",
     )
     add(
         "--max-mean-gap",
         type=float,
         metavar="SHARE",
-        help="in its place, for amounts such as pay: 0.05 keeps the groups' means within a twentieth",
+        help="or, for amounts such as pay, the largest gap in means, where 0.05 is 5%%",
     )
     add("--threshold", type=float, metavar="T", help="the cut-off: select scores of T or better")
-    add("--top", type=float, metavar="SHARE", help="or select this share, as in 0.2 (default, for the report: 0.5)")
+    add(
+        "--top",
+        type=float,
+        metavar="SHARE",
+        help="or select this share of all rows, such as 0.2 (default, for the report: 0.5)",
+    )
     add("--favourable", choices=["high", "low"], help="which end of the scores people want (default: high)")
     add(
         "--reference",
@@ -132,7 +171,11 @@ def _add_run(parser: ArgumentParser, default_gap: str = " (default: 0.1)") -> No
         help="the group that no other may fall short of; one for each sensitive column",
     )
     add("--only-at-cut-off", action="store_true", help="--max-gap holds at the cut-off alone, not at every threshold")
-    add("--equal", choices=_EQUAL, help="compare everyone (default), those with a positive outcome, or each outcome")
+    add(
+        "--equal",
+        choices=_EQUAL,
+        help="equalise selection rates (default), true positive rates, or those and false positive rates",
+    )
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="fixes every random choice (default: 0)")
     parser.add_argument("--out", metavar="DIR", help="the folder to write (default: a new one under runs/)")
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier run in that folder")
@@ -142,7 +185,8 @@ def _add_run(parser: ArgumentParser, default_gap: str = " (default: 0.1)") -> No
 def _add_splits(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("the model and its rows").add_argument
     add("--hide-sensitive", action="store_true", help="do not let the model read the sensitive columns")
-    add("--prove", action="store_true", help="aim so low that the test rows should show 'met'")
+    add("--read", action=_Repeatable, metavar="COL,COL", help="the only columns that it may read, beside any scores")
+    add("--prove", action="store_true", help="aim far enough inside the budget that the test rows should show 'met'")
     add("--val-fraction", type=float, metavar="SHARE", help="(default: 0.1)")
     add("--test-fraction", type=float, metavar="SHARE", help="(default: 0.2)")
 
@@ -150,7 +194,12 @@ def _add_splits(parser: ArgumentParser) -> None:
 def _add_scores(parser: ArgumentParser, use_of_target: str) -> None:
     add = parser.add_argument
     add("data", nargs="?", default=argparse.SUPPRESS, metavar="DATA", help="a table file of features and scores")
-    add("--prediction", action=_Repeatable, metavar="COL", help="the column of scores; several for several outputs")
+    add(
+        "--prediction",
+        action=_Repeatable,
+        metavar="COL",
+        help="the column of scores; several only if one model has several outputs",
+    )
     add("--target", action=_Repeatable, metavar="COL", help=f"the true outcome, if the file has it, {use_of_target}")
 
 
@@ -177,10 +226,14 @@ def _fit_parser() -> _Parser:
 
 def _repair_parser() -> _Parser:
     parser = _command("repair", "Bring another model's scores within a budget. It must not have trained on these rows.")
-    _add_scores(parser, "to stay accurate for")
+    _add_scores(parser, "to keep the repair accurate")
     add = parser.add_argument
     add("--task", choices=_TASKS, help="by default judged from the target")
-    add("--method", choices=["auto", "maps", "network"], help="the kind of repair (default: the most accurate)")
+    add(
+        "--method",
+        choices=["auto", "maps", "network"],
+        help="a monotone map for each group, or a correcting network (default: the most accurate)",
+    )
     add("--level-up", action="store_true", help="nobody's score or decision gets worse")
     _add_run(parser)
     _add_columns(parser)
@@ -190,11 +243,13 @@ def _repair_parser() -> _Parser:
 
 
 def _audit_parser() -> _Parser:
-    parser = _command("audit", "Measure the scores of any model. Exits with 1 if they are clearly beyond the budget.")
-    _add_scores(parser, "for error rates")
+    parser = _command("audit", "Measure the scores of any model. Exits with 1 if the budget is not met.")
+    _add_scores(parser, "for accuracy and error rates")
     add = parser.add_argument
+    add("--compare", action=_Repeatable, metavar="COL,COL", help="other models' scores, to compare on the same rows")
+    add("--like", metavar="RUN", help="use the options and graph of an earlier run, and report the change since then")
     add("--separately", action="store_true", help="also a verdict for each sensitive column, wherever it is on record")
-    add("--strict", action="store_true", help="also exit with 1 when there are too few rows to tell")
+    add("--strict", action="store_true", help="also exit with 1 if the verdict is undecided")
     _add_run(parser, default_gap="")
     _add_columns(parser)
     _add_file_format(parser)

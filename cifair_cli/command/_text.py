@@ -2,46 +2,41 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from cifair_reg.diagnostics import points
+from cifair_reg.diagnostics import joined, points
 from cifair_reg.measures import NO_GROUP, Disparity, disparity_of
 
-from ..report import (
-    amount_lines,
-    is_about_amounts,
-    measure_lines,
-    of_final_model,
-    rate_tables,
-    reports_selection_rates,
-    signed,
-    sources_of,
-    terms_in,
-)
+from ..report import tables
 
 _SETS_SHOWN = 8
 
 
-def _results_text(summary: Mapping[str, Any], title: str, labels: Sequence[str], ending: str) -> str:
-    """Joins the paragraphs that apply. `labels` name the models, as in `measure_lines`."""
-    disparity = disparity_of(terms_in(summary))
-    measures = _aligned(measure_lines(summary, labels))
+def _results_text(summary: dict[str, Any], ending: str) -> str:
+    """Joins the paragraphs that apply."""
+    disparity, test_rows = disparity_of(tables.terms_in(summary)), summary.get("split_rows", {}).get("test")
+    title = f"On {test_rows:,} test rows" if test_rows else f"On all {summary['rows']:,} rows"
+    measures = [f"{title}, with 95% intervals:", *_aligned(tables.measure_lines(summary))]
     if summary.get("true_gap") is not None:
-        measured = points(summary["test"]["gap"])
         measures.append(
-            f"The data is invented, so the true decision gap is known: "
-            f"{points(summary['true_gap'])}, measured as {measured}."
+            f"The data is invented, so the true gap at the worst threshold is known: {points(summary['true_gap'])} "
+            f"points, measured as {points(summary['test']['gap'])}."
         )
     by_column = summary.get("separately", {}) if len(summary["sensitive"]) > 1 else {}
     paragraphs = [
-        [title, *measures],
-        _sets(summary, disparity),
+        measures,
+        _sets(summary),
         _questions(summary, disparity),
         _selection(summary),
-        _amounts(summary),
-        [summary["changes"]["in_words"]] if "changes" in summary else [],
+        _aligned(tables.pay_lines(summary)),
+        _aligned(tables.explained_lines(summary)),
+        [*_aligned(tables.comparison_lines(summary)), summary["comparison_in_words"]]
+        if "comparison" in summary
+        else [],
+        [*_aligned(tables.change_lines(summary)), summary["change"]["in_words"]] if summary.get("change") else [],
+        [*_aligned(tables.cost_lines(summary)), summary["changes"]["in_words"]] if "changes" in summary else [],
         *([f"By {name} alone: {alone['verdict_in_words']}"] for name, alone in by_column.items()),
         [summary["verdict_in_words"], summary["hidden_confounding"]["in_brief"]],
         [ending],
@@ -50,18 +45,9 @@ def _results_text(summary: Mapping[str, Any], title: str, labels: Sequence[str],
 
 
 def _selection(summary: Mapping[str, Any]) -> list[str]:
-    if not reports_selection_rates(summary):
+    if not tables.reports_selection_rates(summary):
         return []
     return _table_of_rates(summary) if "separately" in summary else [*_lowest_ratios(summary), *_steps(summary)]
-
-
-def _amounts(summary: Mapping[str, Any]) -> list[str]:
-    """Lists the final model's difference in means after each adjustment. Empty if nothing was adjusted for."""
-    found = amount_lines(summary)
-    if found is None or len(found["steps"]) == 1:
-        return []
-    lines = [[f"  {line['name']}", *(f"{value} ({ends})" for value, ends in line["cells"])] for line in found["steps"]]
-    return [f"The difference in means, {found['groups']}, is", *_aligned(lines)]
 
 
 def _aligned(lines: list[list[str]]) -> list[str]:
@@ -69,24 +55,20 @@ def _aligned(lines: list[list[str]]) -> list[str]:
     return ["  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip() for line in lines]
 
 
-def _sets(summary: Mapping[str, Any], disparity: Disparity) -> list[str]:
-    """Lists the adjustment sets with their gaps, and what knowledge would leave fewer."""
-    names, gaps = summary["adjustment_sets_in_words"], summary["gap_per_set"]
-    if len(names) == 1:
-        return [f"1 adjustment set: {names[0]}"]
-    spread = disparity.interval_in_words(min(gaps), max(gaps)) + disparity.unit
-    lines = [f"{len(names)} adjustment sets; the {disparity.noun} runs from {spread} over them:"]
-    lines += [
-        f"  {name} ({disparity.noun} {disparity.figure_in_words(gap)})" for name, gap in zip(names, gaps, strict=True)
-    ]
-    if len(names) > _SETS_SHOWN:
-        lines[1 + _SETS_SHOWN :] = [f"  and {len(names) - _SETS_SHOWN} more in the report"]
+def _sets(summary: Mapping[str, Any]) -> list[str]:
+    """Says what is adjusted for. Of several sets it lists the first, and what knowledge would leave fewer."""
+    lines, words = tables.set_lines(summary), tables.adjustment_in_words(summary)
+    if not lines:
+        return [words]
+    shown = [f"  {figure}: {name}" for name, figure, _ in lines[1 : 1 + _SETS_SHOWN]]
+    shown += [f"  and {len(lines) - 1 - _SETS_SHOWN} more in the report"] * (len(lines) - 1 > _SETS_SHOWN)
     if summary["admissible"]:
-        way = "If only the groups and their causes come before the admissible columns, say so with --admissible-first."
+        way = "If no other column influences the admissible ones, say so with --admissible-first."
     else:
-        sensitive = ",".join(map(str, summary["sensitive"]))
-        way = f"If nothing causes the sensitive columns, --exogenous {sensitive} leaves one."
-    return [*lines, way]
+        way = (
+            f"If nothing causes the sensitive columns, --exogenous {joined(summary['sensitive'], ',')} leaves one set."
+        )
+    return [words, *shown, way]
 
 
 def _questions(summary: Mapping[str, Any], disparity: Disparity) -> list[str]:
@@ -99,7 +81,7 @@ def _questions(summary: Mapping[str, Any], disparity: Disparity) -> list[str]:
 
 
 def _table_of_rates(summary: Mapping[str, Any]) -> list[str]:
-    rates = rate_tables(summary)
+    rates = tables.rate_tables(summary)
     lines = [["", "Rows", "Selected", "Weighted rate" if summary["weighted"] else "Rate", "Ratio"]]
     for heading, section in list(rates["models"].values())[-1].items():
         if heading:
@@ -118,19 +100,18 @@ def _lowest_ratios(summary: Mapping[str, Any]) -> list[str]:
     if not summary.get("test", summary)["has_large_groups"]:
         return []
     lines = [
-        line for line in of_final_model(summary["rates"]) if line["output"] == summary["gap_attained_by"]["output"]
+        line
+        for line in tables.of_final_model(summary["rates"])
+        if line["output"] == summary["gap_attained_by"]["output"]
     ]
     measured = [line for line in lines if line["status"] == "measured"]
-    base = "the highest" if summary["reference"] is None else "the reference's"
-    found = [f"Selecting {summary['cut_off']['in_words']}, the lowest ratio to {base} selection rate is"]
-    views = {"ratio": "as observed"}
-    if summary["basis"] != "as observed":
-        views["intervened_ratio"] = "under intervention"
-    for key, view in views.items():
-        lowest = min(((line[key], line["group"]) for line in measured if line[key] is not None), default=None)
-        found.append(
-            f"  {lowest[0]:.2f} {view}, for [{lowest[1]}]" if lowest else f"  unknown {view}: none is selected"
-        )
+    found = [f"When selecting {summary['cut_off']['in_words']}, the lowest ratio of selection rates is"]
+    for key, view in {"ratio": "as observed", "intervened_ratio": summary["basis"]}.items():
+        ratios = sorted((line[key], line["group"], line["by"]) for line in measured if line[key] is not None)
+        if ratios and (key == "ratio" or view != "as observed"):
+            (lowest, group, by), bases = ratios[0], [one[1] for one in ratios if one[0] == 1 and one[2] == ratios[0][2]]
+            found.append(f"  {lowest:.2f} {view}, for [{group}] against [{bases[0] if bases else by}]")
+    found += ["  unknown, since nobody is selected"] * (len(found) == 1)
     line = next((line for line in lines if line["group"] == NO_GROUP), None)
     if line is not None and line["ratio"] is not None:
         found.append(
@@ -141,22 +122,19 @@ def _lowest_ratios(summary: Mapping[str, Any]) -> list[str]:
 
 def _steps(summary: Mapping[str, Any]) -> list[str]:
     """Lists the final model's difference in selection rates after each adjustment. Empty if there was none."""
-    sources = list(sources_of(summary).values())
-    if not sources or len(sources[-1]["steps"]) == 1 or is_about_amounts(summary):
+    sources = list(tables.sources_of(summary).values())
+    if not sources or len(sources[-1]["steps"]) == 1 or tables.is_about_amounts(summary):
         return []
-    lines = [f"  {signed(line)} {line['name']}" for line in sources[-1]["steps"]]
-    return [f"The difference there, {sources[-1]['groups']}, in points, is", *lines]
+    lines = [f"  {tables.signed(line)} {line['name']}" for line in sources[-1]["steps"]]
+    return [f"At that cut-off, the selection rate of {sources[-1]['groups']} is, in points,", *lines]
 
 
-def run_text(summary: Mapping[str, Any], folder: Path) -> str:
-    is_repair = "prediction" in summary
-    labels = ("Given scores", "Repaired") if is_repair else ("Unpenalised", summary["method"])
+def run_text(summary: dict[str, Any], folder: Path) -> str:
     ending = f"{summary['model_in_words']}\n\nRun folder: {folder}\nReport: {folder / 'report.html'}"
-    if not is_repair:
+    if "prediction" not in summary:
         ending += f"\nCurves: tensorboard --logdir {folder / 'logs'}"
-    return _results_text(summary, f"On {summary['split_rows']['test']:,} test rows:", labels, ending)
+    return _results_text(summary, ending)
 
 
-def audit_text(summary: Mapping[str, Any], folder: Path) -> str:
-    labels = ["As observed"] if summary["basis"] == "as observed" else ["Unadjusted", "Under intervention"]
-    return _results_text(summary, f"On {summary['rows']:,} rows:", labels, f"Report: {folder}/report.html")
+def audit_text(summary: dict[str, Any], folder: Path) -> str:
+    return _results_text(summary, f"Report: {folder}/report.html")

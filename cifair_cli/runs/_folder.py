@@ -130,8 +130,16 @@ def begun_by_first_rank(out: Path) -> Work:
 
 
 def check_writable(out: Path, overwrite: bool) -> None:
-    """Raises unless `out` is absent or empty, or is a run folder that may be overwritten."""
+    """Raises unless `out` can be written, and is absent, empty, or a run folder that may be overwritten."""
     out = out.expanduser()
+    for folder in {
+        next(one for one in (start, *start.parents) if one.exists()) for start in (out.resolve(), out.resolve().parent)
+    }:
+        try:
+            if folder != out.resolve() or out.is_dir():
+                tempfile.TemporaryFile(dir=folder).close()
+        except OSError as error:
+            raise type(error)(f"Cannot write {out}, in {folder}: {error.strerror}. Choose another `out`.") from None
     if not out.exists() or (out.is_dir() and not any(out.iterdir())):
         return
     if not _is_run_folder(out):
@@ -201,6 +209,8 @@ def _begin(partial: Path, work: Work, overwrite: bool) -> Work:
 
 def _publish(partial: Path, out: Path) -> None:
     """Moves the finished work to `out`, in place of any earlier run."""
+    for unfinished in partial.rglob(".*.partial"):  # of an attempt that was killed as it wrote
+        unfinished.unlink()
     if out.exists() and (os.path.ismount(out) or out == Path.cwd()):
         # Such a folder cannot be swapped for another. The summary, which marks a whole run, moves last.
         for item in sorted(partial.iterdir(), key=lambda item: item.name == "summary.json"):

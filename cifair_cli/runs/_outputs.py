@@ -51,7 +51,9 @@ def _labels(target: dict[str, Any]) -> np.ndarray:
 def stacked_scores(columns: list[np.ndarray], names: list[Any]) -> np.ndarray:
     """Stacks the columns of scores to repair as (rows, outputs), and refuses missing values."""
     for name, values in zip(names, columns, strict=True):
-        missing = int(np.isnan(values).sum())
+        missing = int((~np.isfinite(values)).sum())
         if missing:
-            raise ValueError(f"The score {name!r} is missing in {missing} rows. Fill those, or leave them out.")
+            raise ValueError(
+                f"The score {name!r} is missing or infinite in {missing} rows. Fill those, or leave them out."
+            )
     return np.column_stack(columns)

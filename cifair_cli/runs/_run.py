@@ -7,6 +7,7 @@ the network's parameters.
 from __future__ import annotations
 
 import inspect
+import io
 import itertools
 import os
 import pickle
@@ -14,7 +15,7 @@ import shutil
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -39,8 +40,12 @@ from cifair_reg.repair import Repaired
 
 from .._inputs import is_built_in, study_of
 from .._siblings import datamodules
+from .._summary import Summary
 from . import _outputs
-from ._folder import Work, building, read_json, write_json
+from ._folder import Work, building, read_json, write_json, write_whole
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 Backbone = Callable[[int, int], nn.Module]
 _ACTIVATIONS = {"silu": nn.SiLU, "relu": nn.ReLU}
@@ -62,7 +67,7 @@ class Run:
 
     def __init__(self, path: Path, spec: dict[str, Any], model: nn.Module) -> None:
         self.path, self.model, self._spec = path, model, spec
-        self.summary = read_json(path / "summary.json")
+        self.summary = Summary(read_json(path / "summary.json"))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, backbone: Backbone | None = None) -> Run:
@@ -98,6 +103,17 @@ class Run:
             Predictor(self._spec, self.model, self.summary.get("seed")).chunks(data, ids, file_format, na_values)
         )
 
+    def to_frame(self, part: str = "pairs") -> pd.DataFrame:
+        """Returns a table of the summary: by default the budget's figure for each two groups; or "rates" and others."""
+        return self.summary.to_frame(part)
+
+    def plot(self) -> Figure:
+        """Draws the least fair pairs of groups with their intervals, beside the budget."""
+        return self.summary.plot()
+
+    def _repr_html_(self) -> str:
+        return self.summary._repr_html_()
+
     def export(self, folder: str | os.PathLike[str]) -> Path:
         """Writes `model.pt2` (torch.export), `model.json` and a `predict.py` that does not import this package."""
         folder = Path(folder).expanduser()
@@ -110,8 +126,10 @@ class Run:
         program = torch.export.export(self.model, tuple(example), dynamic_shapes=shapes)
         for node in program.graph.nodes:
             node.meta.pop("stack_trace", None)  # it would carry the user's paths to wherever the export goes
+        archive = io.BytesIO()  # torch aborts the process if its own write to a file fails
+        torch.export.save(program, archive)
         with building(folder, Work("export"), overwrite=False) as (partial, _):
-            torch.export.save(program, partial / "model.pt2")
+            write_whole(partial / "model.pt2", archive.getvalue())
             write_json(partial / "model.json", self._spec | {"torch_version": str(torch.__version__)})
             compiled = shutil.ignore_patterns("__pycache__")
             shutil.copytree(

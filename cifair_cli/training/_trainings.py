@@ -32,6 +32,7 @@ from cifair_reg.repair import (
     maps_margin,
     tried_in_turn,
 )
+from cifair_reg.weights import cell_columns
 
 from .._console import is_first_rank, say
 from .._inputs import Terms, suits_published_method
@@ -121,7 +122,8 @@ class Trainings:
         They need the groups as inputs. A user's backbone stays the whole model, and class probabilities must add up.
         """
         encoded = self.study.encoded
-        return encoded.reads(self.study.sensitive) and self.backbone is None and encoded.target.kind != "multiclass"
+        reads_groups = encoded.reads(cell_columns(self.study.table))
+        return reads_groups and self.backbone is None and encoded.target.kind != "multiclass"
 
     def best_within_budget(self, unpenalised: Candidate) -> Candidate:
         """Tries the cheap ways first. The published method has no budget, so it searches over fixed weights."""

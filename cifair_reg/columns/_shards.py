@@ -124,6 +124,7 @@ class Shards:
 
         schema = pa.schema([(name, self._type_of(name)) for name in names])
         from_folders = [field for field in schema if any(field.name not in stored.names for stored in self._schemas)]
+        orders = {field.name: self._order_of(field.name) for field in schema if pa.types.is_dictionary(field.type)}
         dataset = ds.dataset(
             [file.as_posix() for file in self._files],
             schema,
@@ -138,7 +139,29 @@ class Shards:
                 "Save it again.",
             ):
                 for part in fragment.split_by_row_group():  # or the scanner would read far ahead
-                    yield from part.to_batches(schema, batch_size=size, use_threads=False)
+                    for batch in part.to_batches(schema, batch_size=size, use_threads=False):
+                        columns = [
+                            _in_order(batch[name], orders[name]) if name in orders else batch[name] for name in names
+                        ]
+                        yield pa.record_batch(columns, schema=schema) if orders else batch
+
+    def _order_of(self, name: str) -> pa.Array:
+        """The levels of an ordered category: the longest list that any file has, if all others keep its order."""
+        import pyarrow.parquet
+
+        orders: dict[tuple[Any, ...], Path] = {}
+        for file in self._files:
+            with reporting_damage(file):
+                chunks = pyarrow.parquet.ParquetFile(file).read([name])[name].chunks
+            orders |= {tuple(one.dictionary.to_pylist()): file for one in chunks if pa.types.is_dictionary(one.type)}
+        longest = max(orders, key=len)
+        for order, file in orders.items():
+            if order != tuple(level for level in longest if level in order):
+                raise ValueError(
+                    f"The shards disagree on the order of {name!r}: {listing(longest)} in {orders[longest].name}, but "
+                    f"{listing(order)} in {file.name}. Save each with the same categories."
+                )
+        return pa.array(longest)
 
     def _type_of(self, name: str) -> pa.DataType:
         """The type that holds the column's values in every file."""
@@ -272,6 +295,15 @@ def _type_of_partition(values: list[str]) -> pa.DataType:
     known = set(values) - {_NO_VALUE}
     fitting = (kind for form, kind in _PARTITION_TYPES.items() if all(re.fullmatch(form, value) for value in known))
     return next(fitting, pa.large_string())
+
+
+def _in_order(column: pa.DictionaryArray, levels: pa.Array) -> pa.DictionaryArray:
+    """Codes an ordered category by its place among `levels`, since each file numbers only those that it has."""
+    import pyarrow.compute as pc
+
+    levels = levels.cast(column.type.value_type)
+    places = pc.index_in(column.dictionary, levels).take(column.indices).cast(column.type.index_type)
+    return pa.DictionaryArray.from_arrays(places, levels, ordered=True)
 
 
 def _widened(kind: pa.DataType) -> pa.DataType:

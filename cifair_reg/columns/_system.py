@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import glob
 import os
+import platform
 import re
 import shutil
 from collections.abc import Iterator
@@ -75,6 +77,16 @@ def reporting_damage(
         raise ValueError(f"{file} {cause} ({error}). {way_out}") from None
 
 
+def _remove_abandoned(folder: Path, stem: str) -> None:
+    """Removes what killed processes of this machine left of an `atomic_write`. Each name ends in its process's id."""
+    import psutil
+
+    for file in folder.glob(f"{glob.escape(stem)}*.partial"):
+        process = file.stem.removeprefix(stem)
+        if process.isdecimal() and not psutil.pid_exists(int(process)):
+            file.unlink(missing_ok=True)
+
+
 @contextlib.contextmanager
 def atomic_write(file: str | os.PathLike[str] | IO[bytes]) -> Iterator[IO[bytes]]:
     """Opens a file for an atomic write: a reader of the path finds the old file or the new one, and never a part."""
@@ -83,9 +95,11 @@ def atomic_write(file: str | os.PathLike[str] | IO[bytes]) -> Iterator[IO[bytes]
         return
     path = Path(file).expanduser()
     is_special = path.exists() and not path.is_file()  # a pipe or a device
-    partial = path if is_special else path.resolve().with_name(f".{path.name[:100]}.{os.getpid()}.partial")
+    stem = f".{path.name[:100]}.{platform.node()[:60]}."
+    partial = path if is_special else path.resolve().with_name(f"{stem}{os.getpid()}.partial")
     try:
         partial.parent.mkdir(parents=True, exist_ok=True)
+        _remove_abandoned(partial.parent, stem)
         with partial.open("wb") as stream:
             yield stream
         if not is_special:
@@ -93,9 +107,7 @@ def atomic_write(file: str | os.PathLike[str] | IO[bytes]) -> Iterator[IO[bytes]
                 shutil.copymode(path, partial)
             partial.replace(path.resolve())
     except (OSError, RuntimeError) as error:
-        cause = (
-            error if isinstance(error, OSError) else error.__context__
-        )  # torch.save wraps the OSError in a RuntimeError
+        cause = error if isinstance(error, OSError) else error.__context__  # torch.save wraps it in a RuntimeError
         if not isinstance(cause, OSError) or cause.errno is None:
             raise
         raise type(cause)(f"Could not write {path}: {cause.strerror}. Any earlier file there is as it was.") from None

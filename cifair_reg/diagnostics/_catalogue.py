@@ -27,6 +27,8 @@ _FILES = {
     "non-dates-read-as-missing": "These are not dates, and were read as missing: {cells:list}.",
     "ambiguous-comma": """Column {column!r}: read the comma in {example!r} as a thousands mark. If not, pass
         `FileFormat(decimal=',')`.""",
+    "ambiguous-point": """Column {column!r}: read the point in {example!r} as a decimal mark. If it separates thousands,
+        pass `FileFormat(decimal=',')`.""",
     "title-skipped": "Took line {line} of {path} as the header, and skipped the title above it.",
     "units-skipped": "Skipped line {line} of {path}, as units or descriptions of the columns.",
     "header-replaced": "Skipped a title or header of {path}, up to line {line}, and used the names given.",
@@ -54,12 +56,15 @@ _COLUMNS = {
         `drop=` to confirm, or spread them over columns of one value each.""",
     "identifiers-dropped": """Left out {columns:list}: too many distinct values, as in an identifier or free text. Pass
         `drop=` to confirm, or name it in `clusters=` to keep it.""",
-    "incomplete-rows-dropped": "Dropped {count} of {rows} rows for a missing value: {columns:list}.",
+    "incomplete-rows-dropped": "Dropped {count} of {rows} rows for a missing or infinite value: {columns:list}.",
     "numbers-taken-as-groups": "Took each of the {count} values of {column!r} as a group. To bin them, pass {bins}.",
     "scores-unlike-target": "The scores cannot be read as predictions of {target:list}, so no error rates are given.",
-    "positive-unused": "The scores are no classes and there is no target, so `positive={positive!r}` is not used.",
-    "target-leakage": """{columns:list} alone gives the target away. If it is known only after the outcome, the model is
-        of no use: leave it out with `drop={names!r}`.""",
+    "positive-unused": "The scores are not decisions and there is no target, so `positive={positive!r}` is not used.",
+    "target-leakage": """{columns:list} alone predicts the target almost exactly, which suggests leakage. If it is known
+        only after the outcome, the model is of no use: leave it out with `drop={names!r}`.""",
+    "protected-column-read": """This {kind} reads {columns:list}, which may be a protected trait, so two people who
+        differ only in that can be treated differently. To prevent it, list the columns that it may use with `read=`, or
+        leave this one out.""",
     "numbers-taken-as-classes": """Took the {count} values of {column!r} as classes. For a quantity, pass
         `task='regression'`.""",
     "labels-taken-as-quantities": """The targets {columns:list} are each yes or no, but were taken as quantities. For a
@@ -85,20 +90,20 @@ _GRAPHS = {
     "cluster-cycle": """The clusters {clusters:all} lie on a cycle, so its edges are left undirected. Split one to break
         it.""",
     "nested-columns-untested": "Left out {columns:all}: lists or records cannot be tested.",
-    "possible-cause-added": """The independence tests saw no link, but a closer check predicts {effect:all} from
-        {causes:all}. The adjustment sets now cover that as a possible cause. If it is none, say so with
-        `Knowledge(forbidden=...)`.""",
-    "weak-causes-added": """The independence tests linked none of {causes:list} to {effect:all}, but a joint test does.
-        Each adjustment set is now also tried with all of them as possible causes. Say which come first with
+    "possible-cause-added": """The linear tests saw no link, but a flexible model predicts {effect:all} from
+        {causes:all}. So the gap is measured both with and without adjusting for that, and the worse counts. If it is no
+        cause, say so with `Knowledge(forbidden=...)`.""",
+    "weak-causes-added": """No single test linked {causes:list} to {effect:all}, but a joint test does. So the gap is
+        measured both with and without adjusting for them, and the worse counts. Say which come first with
         `Knowledge(tiers=...)`, or that nothing does with `Knowledge(exogenous=...)`.""",
     "earlier-tiers-not-searched": """The graph shows no edges among {clusters:list}. Your tiers put them before the
         groups, so the adjustment sets do not depend on those edges.""",
-    "cause-inferred": """The data alone says that {causes:all} {verb} {columns:all}, so every set adjusts for that. If
-        it is really an effect, this hides unfairness. If nothing causes the sensitive columns, say so with
+    "cause-inferred": """The data alone says that {causes:all} {verb} {columns:all}, so the gap is adjusted for that. If
+        it is really an effect, adjusting hides unfairness. If nothing causes the sensitive columns, say so with
         `Knowledge(exogenous={columns!r})`.""",
     "cause-inferred-in-dense-graph": """The data alone says that {causes:all} {verb} {columns:all}, but the graph is too
-        dense to be sure, so the sets also cover the reverse. That costs accuracy. If nothing causes the sensitive
-        columns, say so with `Knowledge(exogenous={columns!r})`.""",
+        dense to be sure. So the gap is measured both with and without adjusting for that, and the worse counts. If
+        nothing causes the sensitive columns, say so with `Knowledge(exogenous={columns!r})`.""",
     "conflicting-arrows": """The tests gave conflicting arrows or a cycle, so these edges stay undirected:
         {edges:list8}. Few rows, a hidden cause or clusters that cause each other can do this; background knowledge
         settles it.""",
@@ -106,26 +111,27 @@ _GRAPHS = {
 _KNOWLEDGE = {
     "dense-graph-not-shown": """The graph is too dense or too wide to learn quickly, and shows only the edges that your
         knowledge gives. That knowledge fixes the adjustment set.""",
-    "columns-not-in-graph": """The graph does not mention {columns:list}, taken therefore not to cause the sensitive or
-        admissible columns. To learn the rest from data, give the edges as `Knowledge(required=...)`.""",
-    "admissible-first-overrides": """The knowledge has {cause} cause {effect}. `admissible_first=True` wins, so that
-        counts only where it causes the groups too.""",
-    "knowledge-unused": """Both `graph=` and knowledge about it are given. The graph wins, and the knowledge is not
-        used.""",
+    "columns-not-in-graph": """The graph does not mention {columns:list}, so they are assumed not to cause the sensitive
+        or admissible columns. To learn their edges from data, give yours as `Knowledge(required=...)` in place of a
+        graph.""",
+    "admissible-first-overrides": """Your knowledge says that {cause} causes {effect}, but `admissible_first=True` says
+        that no other column influences the admissible ones. The latter wins, so {cause} is adjusted for only if it
+        causes the groups.""",
+    "knowledge-unused": "The knowledge does not fit `graph=`, and is not used. {conflict}",
 }
 _WEIGHTS = {
     "positions-like-labels": """The {rows} row positions hold only {distinct} values, all under {bound}, like class
-        labels. If so, the result means nothing: pass each prediction's position in the table, as WithRows gives it. A
-        MetricCollection passes labels, so update these metrics apart from it.""",
-    "groups-without-training-rows": "No training row is in {groups:list;}: left unadjusted.",
+        labels. If they are labels, the result means nothing: pass each prediction's position among the weights, as
+        WithRows gives it. A MetricCollection passes labels, so update these metrics apart from it.""",
+    "groups-without-training-rows": "No training row is in {groups:list;}, so those rows are not adjusted.",
     "spellings-merged": "In {column!r}, took {spellings:list}: they differ only in how they are written.",
     "sample-weights-in-other-units": """These rows' sample weights have a very different mean from those that the model
-        was fitted to, which a budget's caps are made for. If they are in other units, rescale them.""",
-    "sensitive-columns-hidden": """The model does not read {columns:list}, or it could treat the rows without a group in
-        a way that no measure would show.""",
-    "miscalibrated-propensities": """Weighted by these propensities, the groups {groups} stand for {totals} times the
-        rows, where each should stand for about 1. Check the order of the columns, and that the classifier is calibrated
-        and has no class weights.""",
+        was fitted to, so a budget would cap them wrongly. If they are in other units, rescale them.""",
+    "sensitive-columns-hidden": """The model does not read {columns:list}, since some rows lack a value there. It could
+        otherwise treat those rows unfairly, and no measure would show it.""",
+    "miscalibrated-propensities": """Under these propensities, the weights of the groups {groups} add up to {totals}
+        times the number of rows, where about 1 is expected. Check the order of the columns, and that the classifier is
+        calibrated and has no class weights.""",
     "weights-like-propensities": """The weights all lie between 0 and 1, as propensities do. A weight is 1 over a
         propensity: to give probabilities, use PropensityWeights.from_propensities. If these are rescaled weights, all
         is well.""",
@@ -133,29 +139,29 @@ _WEIGHTS = {
         so on. Rows were matched by position, which is wrong unless one was only renumbered. {advice}""",
     "no-answer-is-a-group": """{levels:quoted} in {column!r} counts as a group of its own. If it means that the group is
         not on record, make those cells missing by `na_values={levels!r}`, and pass `missing='keep'`.""",
-    "rows-without-group": """{count:,} of {rows:,} rows have no group on record, and count in none, as they lack
-        {columns:list or}. The others are weighted to stand for all. That assumes that, among people alike in the other
-        columns, having a group on record does not depend on the group.{unrepresented:then}""",
+    "rows-without-group": """{count:,} of {rows:,} rows lack {columns:list or}, and count in no group. The other rows
+        are weighted to represent all. That assumes the values are missing at random, given the other
+        columns.{unrepresented:then}""",
     "new-rows-without-group": """Some rows lack {columns:list or}, as none did when the weights were learned. They count
-        in no group, and no others are weighted to stand for them.""",
+        in no group, and the others are not reweighted to represent them.""",
     "new-group": """Some rows have a combination of {columns:list} that the weights were learned without. They get no
         weight, and are compared with nobody. Check that the column is written as before, or fit the model to rows like
         these.""",
     "new-values": """Column {column!r} {novelty}, so the weights cannot adjust for it in those rows. Check that the
         column is written as before, or fit the model to rows like these.""",
     "outside-common-support": "{finding} The gap and the budget say nothing of them.",
-    "unbalanced-weights": """The weights do not balance their columns: {imbalances:list3;}. No verdict will be 'met'.
-        {advice}""",
+    "unbalanced-weights": "The adjustment failed: {imbalances:list3;}. No verdict will be 'met'. {advice}",
     "poor-overlap": """Poor overlap: {finding}{unreachable:then} Rule out false causes with background knowledge, or
         cap the weights with `clip=20`.{advice:then}""",
-    "by-weights-alone": """This is by the weights alone, which lack the columns that they adjust for. For the doubly
-        robust estimate, pass the weighed rows as data=, in place of any carried lines.""",
-    "small-groups": "Small effective sizes: {groups:list;}. Their measured gaps are mostly noise.",
+    "by-weights-alone": """This estimate uses the weights alone, because the columns that they adjust for are not at
+        hand. For the doubly robust estimate, pass those rows as data=, in place of any weights from transform().""",
+    "small-groups": """Some groups have a small effective sample size: {groups:list;}. Their measured gaps are mostly
+        noise.""",
 }
 _TRAINING = {
-    "subset-renumbered": """WithRows was given part of a data set, so it numbers that part from 0. Unless the table was
-        fitted to just that part, in its order, rows get other people's groups and the penalty does nothing. Wrap the
-        whole data set, and split afterwards: Subset(WithRows(dataset), indices).""",
+    "subset-renumbered": """WithRows was given part of a data set, so it numbers that part from 0. Unless the weights
+        were fitted to just that part, in its order, rows get other people's groups and the penalty does nothing. Wrap
+        the whole data set, and split afterwards: Subset(WithRows(dataset), indices).""",
     "batch-too-small": """In a batch of {rows} rows, {small} of {groups} groups have fewer than {minimum} rows, so the
         penalty can barely see them. Give the loss a memory, such as memory=1024, or use FairnessBudget, which has
         one.""",
@@ -198,11 +204,11 @@ _TRAINING = {
     "test-verdict-not-met": "The model misses its budget on {rows}. {verdict}",
 }
 _BUDGET = {
-    "small-groups-to-train": """Small effective sizes: {groups:list;}. The penalty holds these groups more loosely, and
-        their measured gaps are mostly noise.""",
-    "budget-unmeasurable": """A budget of {budget:limit} is under what these rows can measure: between the noisiest
-        groups, even a fair model would show {chance:distance} by chance. The weight does not chase what chance
-        explains, so those groups may exceed the budget. More rows, or fewer groups, would tighten this.""",
+    "small-groups-to-train": """Some groups have a small effective sample size: {groups:list;}. The penalty holds these
+        groups more loosely, and their measured gaps are mostly noise.""",
+    "budget-unmeasurable": """A budget of {budget:limit} is tighter than these rows can measure: between the noisiest
+        groups, even a fair model would show {chance:distance} by chance. The penalty does not act on differences that
+        chance explains, so those groups may exceed the budget. Use more rows, or fewer groups.""",
     "groups-not-held-out": """The held-out rows have too few of {groups:list;} to measure. For those groups, models rank
         by the gap in the training batches, which can understate it. Hold out more of their rows.""",
     "weight-stuck-at-cap": """The training batches still show {gap:distance}, against a budget of {budget:limit}.
@@ -217,11 +223,11 @@ _BUDGET = {
         the training batches show {gap:distance}, against a budget of {budget:limit}. {advice}""",
     "best-model-predates-penalty": """{model} is from before the penalty began, and may have learned little. The last
         model is beyond the budget. {advice}""",
-    "no-candidate-within-budget": """No {kind} reached {budget:words}. This came nearest, with {gap:distance} in the
-        rows that shaped it{elsewhere}.""",
-    "correction-over-budget": """The correction does not reach {budget:words}. In the rows that shaped it, it has
+    "no-candidate-within-budget": """No {kind} reached {budget:words} in the training and validation rows. The nearest
+        has {gap:distance} in its training rows{elsewhere}.""",
+    "correction-over-budget": """The correction does not reach {budget:words}. In the rows that it was fitted to, it has
         {gap:distance}.""",
-    "repair-over-budget": "No repair holds on the {rows:,} rows that were held out. {gap:words}",
+    "repair-over-budget": "No repair keeps the budget on the {rows:,} rows that were held out. {gap:words}",
 }
 _REPAIR = {
     "one-group-only": "All rows are in one group, so there is nothing to repair. Check the sensitive columns.",
@@ -240,18 +246,18 @@ _REPAIR = {
     "sample-weight-refused": "{estimator} takes no sample weights, so only the repair uses them.",
     "groups-refused": "{estimator} takes no groups, so its own folds may part one person's rows.",
     "too-few-rows-to-choose": """These rows are too few to hold a {kind} to {budget:words}. This one has {gap:distance}
-        in the rows that shaped it, which chance could explain.""",
-    "maps-from-few-rows": """Under {minimum} effective rows shape the maps of {groups:list;}. They are repaired only
-        roughly, so new rows of theirs can exceed the budget. A group without rows keeps its scores.""",
-    "shift-from-few-rows": """Under {minimum} effective rows shape the shift for {groups:list;}. They are repaired only
-        roughly, so new rows of theirs can exceed the budget.""",
-    "maps-miss-slices": """One map for each group leaves the scores surely beyond the budget where {slices:list3;}. Use
-        a correction from the features.""",
-    "maps-miss-budget": "Rising maps cannot reach {budget:words} here, only {gap:distance}: {obstacle}",
+        in its training rows, which chance could explain.""",
+    "maps-from-few-rows": """The repair for {groups:list;} rests on under {minimum} effective rows. It is rough, so new
+        rows of such a group can exceed the budget. A group without rows keeps its scores.""",
+    "shift-from-few-rows": """The repair for {groups:list;} rests on under {minimum} effective rows. It is rough, so new
+        rows of such a group can exceed the budget.""",
+    "maps-miss-slices": """One adjustment for each whole group leaves the budget broken where {slices:list3;}. A
+        correction from the features can differ within a group: see `method='network'`.""",
+    "maps-miss-budget": "Monotone maps of the scores cannot reach {budget:words} here, only {gap:distance}: {obstacle}",
     "amounts-cut": """The repair {verb} the amounts of {count:,} of {rows:,} rows, by {mean:amount} on average and
         {total:amount} in all. With `level_up=True`, nobody's gets worse.""",
-    "share-selected-moves": """To keep the budget, the share selected {verb} by {change:whole} points overall.
-        Check that you can act on that, and the accuracy. A `top` share holds it fixed.""",
+    "share-selected-moves": """To keep the budget, the overall share selected {verb} by {change:whole} points. Check
+        that you can afford that, and check the accuracy. To keep the share fixed, state it as `top`.""",
     "loss-in-one-segment": "Much of the cost of fairness falls on one segment, {segment}.{advice:then}",
 }
 _COMMAND = {
@@ -259,22 +265,38 @@ _COMMAND = {
         give that.""",
     "separately-keeps-missing": """`separately=True` measures each column wherever it is on record, so `missing='keep'`
         is used.""",
-    "positive-class-is-unfavourable": """The target's positive class, such as 1, counts as the bad outcome, since it
-        goes with the unfavourable scores. Error rates, mean outcomes and equal opportunity go by the good one.""",
+    "positive-class-is-unfavourable": """The target's positive class, such as 1, is taken as the bad outcome, since it
+        goes with the unfavourable scores. So in error rates and equal opportunity, a "positive" is someone with the
+        good outcome.""",
     "repeated-ids": """The {rows:,} rows hold only {count:,} values of {column!r}, but are taken as independent. If
         people repeat, the interval is too narrow: pass `split_by={column!r}`.""",
+    "like-without-groups": """The change is not broken down by group. That needs the same cut-off and columns in both
+        runs, and a profile.json in the earlier one.""",
+    "like-not-comparable": """No change is given, since one of the two runs {cause}. Keep the earlier groups, admissible
+        columns, cut-off and kind of budget.""",
+    "like-lacks-estimator": """The earlier run had your own propensity model, which a run cannot keep. The built-in one
+        is used, unless you pass estimator= again.""",
+    "like-columns-dropped": "Left out {columns:list}, which the earlier run did not use.",
+    "like-graph-relearned": """The graph is learned anew, since these options differ from the earlier run's:
+        {options:all}.""",
+    "weak-causes-matter": """But the tests linked none of {columns:list3} to the groups, and adjusting for them all
+        gives {gap:distance}. Together they may be weak causes that hide a gap. If they come before the groups, say so
+        with `tier=`; if nothing causes the groups, with `exogenous=`.""",
+    "several-score-columns": """Took {columns:list} as the outputs of one model, so the verdict is that of the least
+        fair. If they are different models, name one with `prediction=` and the others with `compare=`.""",
     "contradictory-options": """{option}=True and {other}=True contradict each other. {option} wins; leave out the
         other.""",
     "option-given-twice": """{name!r} is given differently as {option} and as {other}. {option} wins; leave out the
         other.""",
     "strict-without-budget": "Without `max_gap` or another budget there is no verdict, so `strict=True` cannot fail.",
-    "direction-in-doubt": "Mind that {doubt}.",
+    "direction-in-doubt": "Note that {doubt}.",
     "ties-at-top-share": "Scores are tied at the cut-off. {selection}",
-    "proof-out-of-reach": "`prove=True` is out of reach, so the aim is the budget itself. {provable}",
+    "proof-out-of-reach": """There are too few test rows for `prove=True`, so the model aims at the budget itself.
+        {provable}""",
     "model-predicts-poorly": """The chosen model predicts poorly: validation {accuracy}, against {unpenalised} without
         the penalty. {advice}. With many adjustment sets, background knowledge such as `exogenous=` can help.""",
     "unseen-values": "Values never seen in training were read as no known level, or as the mean: {columns:list;}.",
-    "numbers-clipped": """Numbers over {limit:g} standard deviations from the training mean were cut off there:
+    "numbers-clipped": """Numbers over {limit:g} standard deviations from the training mean were clipped:
         {columns:list}. Check that the units are the same.""",
 }
 
@@ -292,13 +314,13 @@ SECTIONS: dict[str, tuple[type[FairnessWarning | GraphWarning], dict[str, str]]]
 
 # Causes and advice, which are values of the notices above and are never given by themselves.
 CLAUSES = {
-    "direction": """the scores run against the outcome, and nobody has said which end of them people want. Say so with
-        `favourable='low'` or `favourable='high'`""",
+    "direction": """high scores go with the negative outcome, so it is unclear which end of them people want. Say so
+        with `favourable='low'` or `favourable='high'`""",
     "decisions": """the decisions that count as selected go with the opposite of the positive outcome. Check
         `positive=`, which can name a class of either column. If the decisions are right, say so with
         `favourable='high'`""",
-    "outcome": """the favourable scores go with a target of 0, yet those with a target of 1 are compared. Give a target
-        that is 1 for the outcome that people want""",
+    "outcome": """the favourable scores go with a target of 0, but equal opportunity compares those with a target of 1.
+        Give a target that is 1 for the outcome that people want""",
     "selective outcomes": """outcomes are on record mostly or only for those with favourable scores, so the errors among
         the others are unknown. Get outcomes for a sample of those too, or use `equal='selection'`""",
     "probable groups": """the ids' weights add up to 1 over several groups, as when people are weighted by their
@@ -306,39 +328,40 @@ CLAUSES = {
     "align-rows": """Put it in the order of the frame that was weighed, as with .loc[frame.index], or weigh these very
         rows with PropensityModel.weigh. If it is in that order already, pass its .to_numpy() or
         .reset_index(drop=True).""",
-    "unrepresented": "For {share:.0%} of rows, hardly anyone like them has one, so the gap says little of those.",
+    "unrepresented": """For {share:.0%} of rows, hardly any similar row has a group on record, so the gap says little
+        about those.""",
     "new-levels": "has levels that the weights were learned without ({levels:list})",
     "new-missing-cells": "has missing cells, where it had none when the weights were learned",
     "new-range": "has numbers far outside those that the weights were learned from",
-    "imbalance": "weighted, {who} still differs from everyone by {size:whole} points in {columns:list}",
+    "imbalance": "{who} still differs from the whole population in {columns:list}, by {size:whole} points",
     "unmatched-levels": """{size:.0%} of the rows are in levels of {columns:list} that are too rare to compare the
         groups in, or that lack a group""",
     "inseparable": """{columns:list} is nearly a function of {parents:list}, so it cannot be held fixed apart from
         them""",
-    "balance-pooled": """Make such columns admissible too, or drop them. If only the groups and their causes come before
-        the admissible columns, say so with `admissible_first=True`.""",
+    "balance-pooled": """Make such columns admissible too, or drop them. If no other column influences the admissible
+        ones, say so with `admissible_first=True`.""",
     "balance-strata": """Loosen any `clip=`, bin or merge those columns, or rule out false causes with background
         knowledge.""",
     "balance-new-rows": "These rows may differ from those that the model learned from. Fit it to rows like them.",
     "few-effective-rows": "the effective sample size of {group} falls to {size:.0f} of {rows} rows.",
     "unreachable": """{group} almost never occurs with the values of {columns:list} that {share:.0%} of rows have, and
-        no weighting can stand in for those rows.""",
-    "pool-strata": "One comparison over all strata, `pooled=True`, needs far less overlap.",
+        no weighting can make up for that.""",
+    "pool-strata": "One comparison over all admissible values, `pooled=True`, needs far less overlap.",
     "first-ranked-model": "The model that ranks first",
     "last-model": "The last model",
     "best-checkpoint": "The best checkpoint by {monitor}",
     "in-held-out-rows": "they show",
-    "in-a-slice": "in a slice of the admissible columns, they show at best",
-    "over-elsewhere": ", but more in held-out rows or in a slice",
+    "in-a-slice": "in part of the admissible columns' range, they show at best",
+    "over-elsewhere": ", but more in the validation rows or in part of the admissible columns' range",
     "weight-at-cap": """The penalty weight is at its limit. Check that the term is added to the loss, that the task's
         loss is a mean near 1 and not a sum or in large units, and that the learning rate lets the model move.""",
     "too-few-calls": "The budget has had too few training calls to steer. Call it at each step, with a gradient.",
     "weight-rising": "The penalty weight was still rising. Train for longer, or take more steps.",
     "weight-rising-to-loss": "The penalty weight was still rising to match a large task loss. Scale that to about 1.",
     "gap-swings": "The gap swings. Let the learning rate fall before you stop, or use larger batches.",
-    "overfitted": """Recent training batches show {gap:distance}. So the model has learned those rows by heart, or it
-        differs from the one that they saw, as under dropout, averaged weights or a high learning rate. Regularise it
-        more, let the learning rate fall, or validate more often to choose among more.""",
+    "overfitted": """Recent training batches show {gap:distance}. So the model overfits, or differs from the one in
+        training, as under dropout, averaged weights or a high learning rate. Regularise it more, let the learning rate
+        fall, or validate more often to have more checkpoints to choose from.""",
     "monitor-objective": """{cause:first}Choose with ModelCheckpoint(monitor='val/objective', mode='min'), which puts
         the budget first.""",
     "load-best-model": "{cause} With load_best_model_at_end=True, the budget comes first.",
@@ -348,6 +371,8 @@ CLAUSES = {
     "conflicting-sets": "the adjustment sets conflict. Rule some out with background knowledge, or use a correction.",
     "conflicting-outcomes": """one map for each group cannot even out both outcomes' rates. Use a correction from the
         features.""",
+    "payroll-at-limit": """The repair brings the estimate just to the limit, so the interval is bound to include that.
+        To aim lower, at a higher cost, pass `prove=True`.""",
     "level-up": "With `level_up=True`, nobody loses.",
     "other-weight": "`penalty_weight={weight:g}` gave {accuracy} at a gap of {gap:points} points",
     "smaller-weight": "Try a smaller `penalty_weight`",

@@ -158,6 +158,12 @@ def joined(items: Iterable[object], separator: str = ", ") -> str:
     return separator.join(map(str, items))
 
 
+def in_prose(items: Iterable[object]) -> str:
+    """Joins all items, the last with "and"."""
+    *first, last = [str(item) for item in items] or [""]
+    return f"{', '.join(first)} and {last}" if first else last
+
+
 def points(share: float) -> str:
     """Writes a share in percentage points."""
     return f"{100 * share:.1f}"

@@ -15,6 +15,7 @@ from sklearn.base import BaseEstimator, MetaEstimatorMixin, RegressorMixin
 from sklearn.utils import check_array, check_random_state
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.validation import check_is_fitted, column_or_1d
+from torch import Tensor
 
 from ..columns import (
     Encoder,
@@ -190,7 +191,7 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
             self.thresholds_ = _thresholds_for(budget, torch.from_numpy(scored.scores), everyone, np.arange(len(y)))
         self._favourable = budget.favourable
         self._after_fit(X)
-        self.changes_ = self._changes(result, frame, budget) if sensitive else None
+        self.changes_ = self._changes(result, frame, budget, repairs.outcomes) if sensitive else None
         return self
 
     def _checked_y(self, y: Any, n_rows: int) -> np.ndarray:
@@ -212,7 +213,7 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
         if all(isinstance(name, str) for name in self._columns):
             self.feature_names_in_ = np.array(self._columns, dtype=object)
 
-    def _changes(self, result: Result, frame: pd.DataFrame, budget: Budget) -> Changes | None:
+    def _changes(self, result: Result, frame: pd.DataFrame, budget: Budget, outcomes: Tensor | None) -> Changes | None:
         """Returns who gains and loses from the repair, with a notice of any large loss; None for several outputs."""
         before, after = result.scores
         if are_amounts := disparity_of(budget).are_amounts(before, self.table_, torch.arange(len(before))):
@@ -220,7 +221,7 @@ class RepairedEstimator(MetaEstimatorMixin, BaseEstimator):
         if before.shape[1] > 1:
             return None
         threshold = None if are_amounts or budget.top is not None else self._threshold_of_decisions()
-        return result.changes(frame, 0, Selection(threshold, budget.top, budget.favourable), is_repair=True)
+        return result.changes(frame, 0, Selection(threshold, budget.top, budget.favourable), True, outcomes)
 
     def _threshold_of_decisions(self) -> float | None:
         return self._thresholds[0] if self._thresholds else None

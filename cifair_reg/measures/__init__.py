@@ -26,14 +26,17 @@ Read in this order:
 - What is asked: `_selection`, `_budget`, `_predictions`, `_pairs`, and the interface `_disparity`.
 - How it is estimated: `_estimate` and `_outcome_model`; the formulas in `_intervals`; then the kinds, in
   `_rate_disparities`, `_ks_distance` and `_mean_difference`; then `_gap`.
-- What follows: `_verdict`, and its sentences in `_wording`; the power analysis in `_power` and `_proof`.
-- What is built on those, in any order: `_accuracy`, `_measured`, `_selection_rates`, `_explaining`, `_hidden` and
-  `_changes`.
+- What follows: `_verdict`, and its sentences in `_wording` and its charts in `_display`;
+  the power analysis in `_power` and `_proof`.
+- What is built on those, in any order: `_accuracy`, `_measured`, `_selection_rates`, `_explaining`, `_hidden`,
+  `_changes`, `_comparing` and `_drift`.
 """
 
 from ._accuracy import (
     accuracy_of_any,
     accuracy_on,
+    accuracy_where_known,
+    are_rivals,
     as_predicted,
     beats_a_constant,
     classifier_accuracy,
@@ -57,8 +60,11 @@ from ._budget import (
     selection_of,
 )
 from ._changes import Changes, notify_of_cuts, notify_of_large_loss, who_gains
+from ._comparing import Difference, independent_difference, paired_accuracy_difference, paired_gap_difference
 from ._disparity import Disparity
-from ._explaining import explain_gap
+from ._display import COLOURS, pairs_figure, summary_html
+from ._drift import Profile, mix_and_treatment, profile_of
+from ._explaining import explain_gap, explained_by_column, sources_under
 from ._gap import corrected_for, decision_gap, gap_under, weighs_probable_groups, with_ratio_remark
 from ._hidden import HiddenConfounding, hidden_causes_in_brief, hidden_confounding
 from ._mean_difference import NoShareError
@@ -110,4 +116,4 @@ from ._proof import Provable, is_close_call, provable_budget, target_for_proof
 from ._selection import Selection, lowest_of_top
 from ._selection_rates import NO_GROUP, rates_under, selection_rates
 from ._verdict import VERDICT_SIGNS, DecisionGap, failing_slices, large_groups_of, reasons_to_withhold
-from ._wording import mean_gap_remark, pair_in_words, question_in_words, small_cells_in_words
+from ._wording import mean_gap_remark, pair_in_words, question_in_words, shown_verdict, small_cells_in_words

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..weights import Rows, as_matrix, as_tensor
-from ._predictions import are_probabilities, deciding_outputs, probabilities, ranked
+from ._predictions import are_classes, are_indicators, are_probabilities, deciding_outputs, probabilities, ranked
 
 _SURELY_SKILLED = 2.0  # standard errors
 _LEAST_CORRELATION = 0.03  # an AUC of about 0.52
@@ -58,11 +58,14 @@ def accuracy_of_any(outputs: Tensor, target: Tensor | None, weights: Tensor | No
 def matched_target(target: Tensor, scores: Tensor) -> Tensor | None:
     """Returns the target as another model's scores predict it, or None if their shapes rule that out.
 
-    Three or more classes may come in any order. Each is renumbered as the column whose ranks go with it best.
+    Three or more classes may come in any order. Each is renumbered as the column whose ranks go with it best. Columns
+    that `are_rivals` each get the whole target.
     """
     from scipy.optimize import linear_sum_assignment
 
     truth = as_matrix(target)
+    if are_rivals(scores, truth):
+        return truth.expand_as(scores).clone()
     if truth.is_floating_point():
         return truth if truth.shape == scores.shape else None
     if truth.shape == scores.shape and truth.max() <= 1:
@@ -74,6 +77,30 @@ def matched_target(target: Tensor, scores: Tensor) -> Tensor | None:
     ranks = torch.tensor(ranked(scores))
     members = torch.eye(scores.shape[1], dtype=ranks.dtype)[truth[:, 0]]
     return torch.from_numpy(linear_sum_assignment(members.T @ (ranks - ranks.mean(0)), maximize=True)[1])[truth]
+
+
+def are_rivals(scores: Tensor, target: Tensor) -> bool:
+    """Whether several columns of scores each predict the one (rows, 1) target, and are not one for each class.
+
+    Classes' probabilities add up to 1, and their logits do not all rise with the same class.
+    """
+    if scores.shape[1] == 1 or target.shape != (len(scores), 1) or are_classes(scores):
+        return False
+    known = ~target[:, 0].isnan()
+    scores, truth = scores[known], target[known, 0].double()
+    if not are_indicators(truth):
+        return target.is_floating_point() and not torch.isin(truth, torch.arange(scores.shape[1]).double()).all()
+    return len({correlation_of(column, truth.numpy()) > 0 for column in ranked(scores).T}) == 1
+
+
+def accuracy_where_known(scores: Tensor, truth: Tensor, weights: Tensor | None) -> dict[str, float]:
+    """`accuracy_on` for a `matched_target` in which NaN marks the rows without an outcome."""
+    known = ~as_matrix(truth).isnan().any(1)
+    truth = as_matrix(truth)[known]
+    is_of_classes = truth.shape[1] < scores.shape[1] or are_indicators(truth)
+    return accuracy_on(
+        scores[known], truth.long() if is_of_classes else truth, None if weights is None else weights[known]
+    )
 
 
 def as_predicted(target: Tensor, scores: Tensor) -> Tensor:

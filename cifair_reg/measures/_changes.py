@@ -11,7 +11,15 @@ from torch import Tensor
 
 from ..columns import Frame, is_usable
 from ..diagnostics import Diagnostic, amount_in_words, notify
-from ..weights import PropensityWeights, Rows, check_table, frame_of_table, ignoring_default_device, segments_of
+from ..weights import (
+    PropensityWeights,
+    Rows,
+    as_tensor,
+    check_table,
+    frame_of_table,
+    ignoring_default_device,
+    segments_of,
+)
 from ._pairs import MIN_EFFECTIVE_ROWS
 from ._power import Z_95
 from ._predictions import apply_selection, checked_predictions, cut_off_in_words
@@ -29,18 +37,22 @@ class Changes:
     """What `who_gains` returns. Every figure counts rows, whatever their sample weights.
 
     Attributes:
-        by_group: each `group` with its `rows`, and how many are `better` and `worse` off. For amounts, `gained` and
-            `lost` are the totals of that.
+        by_group: each `group` with its `rows`, and how many are `better` and `worse` off. At a cut-off, `before` and
+            `after` count the selected. For amounts, `gained` and `lost` are totals, and `typical_gain` and
+            `largest_gain` are the median and the maximum among those who gain.
         segments: up to three parts of the table that lose most, each with its `rows`, its share selected or mean amount
             `before` and `after`, and the `loss`: the fall in that share, or the change as a share of the mean.
         selection: who is selected afterwards. It is None for amounts.
         favourable: which end of the scores people want.
+        bad_outcomes: at a cut-off and with a target, the share of the selected whose outcome is unfavourable, before
+            and after. It is of those whose outcome is on record.
     """
 
     by_group: pd.DataFrame
     segments: pd.DataFrame
     selection: Selection | None
     favourable: Favourable
+    bad_outcomes: tuple[float, float] | None = None
 
     def in_words(self) -> str:
         totals = self.by_group.drop(columns="group").sum()
@@ -48,8 +60,12 @@ class Changes:
         if self.selection is not None:
             words = (
                 f"When selecting {cut_off_in_words(self.selection)}, {better:,} of {rows:,} rows are newly selected, "
-                f"and {worse:,} no longer."
+                f"and {worse:,} are no longer selected."
             )
+            if "before" in totals:  # an estimator that an earlier release pickled lacks it
+                words += f" The share selected goes from {totals['before'] / rows:.1%} to {totals['after'] / rows:.1%}."
+            if self.bad_outcomes is not None:
+                words += " Among the selected, bad outcomes go from {:.1%} to {:.1%}.".format(*self.bad_outcomes)
         else:
             up, down = ("lower", "higher") if self.favourable == "low" else ("higher", "lower")
             gained, lost = (f"by {amount_in_words(totals[name])} in all" for name in ("gained", "lost"))
@@ -69,6 +85,7 @@ def who_gains(
     threshold: float | None = None,
     top: float | None = None,
     favourable: Favourable | None = None,
+    target: Rows | None = None,
 ) -> Changes:
     """How many are better and worse off in each group, and which segments of the table lose most.
 
@@ -78,6 +95,7 @@ def who_gains(
         before, after: a score for each of the table's rows, such as the given and the repaired ones.
         data: the same rows. A segment is a level, a third or an outer tenth of one of its columns.
         threshold, top, favourable: as in `Budget`.
+        target: the true outcomes, with 1 for the favourable one, 0 for the other and NaN where it is unknown.
 
     Examples:
         >>> table = PropensityWeights(torch.ones(4), [0, 0, 1, 1])
@@ -100,14 +118,23 @@ def who_gains(
     gains = np.where(np.abs(gains) > _ROUNDING * np.abs(first), gains, 0)
 
     lines = pd.DataFrame({"rows": 1, "better": gains > 0, "worse": gains < 0})
+    parts = {"gained": gains.clip(0), "lost": (-gains).clip(0)}
+    by_group = lines.assign(**({"before": first > 0, "after": second > 0} if at_cut_off else parts))
+    by_group, bad_outcomes = by_group.groupby(table.group.numpy()).sum(), None
     if at_cut_off is None:
-        lines = lines.assign(gained=gains.clip(0), lost=(-gains).clip(0))
-    by_group = lines.groupby(table.group.numpy()).sum()
+        gainers = pd.Series(gains).where(gains > 0).groupby(table.group.numpy())
+        by_group = by_group.assign(typical_gain=gainers.median(), largest_gain=gainers.max()).fillna(0)
+    elif target is not None:
+        is_bad = 1 - pd.Series(as_tensor(target).cpu().double().flatten().numpy())
+        if len(is_bad) != len(table) or not is_bad.dropna().isin([0, 1]).all():
+            raise ValueError(f"Expected a target of 1, 0 or NaN for each of the {len(table)} rows.")
+        then, now = float(is_bad[first > 0].mean()), float(is_bad[second > 0].mean())
+        bad_outcomes = None if np.isnan(then + now) else (then, now)
     by_group.insert(0, "group", [table.group_names.get(group, NO_GROUP) for group in by_group.index])
     frame = pd.DataFrame() if data is None else frame_of_table(data, table)
     columns = [column for name, column in frame.items() if name not in table.sensitive and is_usable(column)]
     segments = _losing_segments(columns, first, second, gains, are_amounts=at_cut_off is None)
-    return Changes(by_group.reset_index(drop=True), segments, at_cut_off, favourable or "high")
+    return Changes(by_group.reset_index(drop=True), segments, at_cut_off, favourable or "high", bad_outcomes)
 
 
 def _losing_segments(

@@ -33,6 +33,7 @@ from ._selection import Selection
 
 if TYPE_CHECKING:
     from ._budget import Budget
+    from ._verdict import DecisionGap
 
 _AMONG = {"selection": "", "opportunity": " among those with a positive outcome", "odds": " within each outcome"}
 _BY_OUTCOME = {"selection": "", "opportunity": " among positives", "odds": " by outcome"}
@@ -235,29 +236,25 @@ class Disparity(ABC):
     unit = " points"
     # The figure's short name, as in "the gap runs from 1.0 to 3.0 points". It is also part of a key in logs.
     noun = "gap"
-    # Its full name, as in "the decision gap is 5.0 points": without a reference group, and with one.
-    titles = "decision gap", "shortfall from the reference"
+    # What the limit is called, as in "The budget is 5 points". Beside pay, "budget" would read as money.
+    limit_name = "budget"
     # The axis label, without a reference group and with one. {} takes any " by outcome" or " among positives".
-    axis_labels = "Gap at the cut-off{}, points", "Shortfall from the reference{}, points"
-    # A figure that stands by itself in a sentence; and one after "the tightest budget ... is about".
+    axis_labels = "Gap in selection rate{}, points", "Shortfall from the reference{}, points"
+    # A figure that stands by itself in a sentence; and what the narrowest provable one is said to be.
     phrase = "a gap of {} points"
-    short_phrase = "{} points"
-    # A sentence on one pair is the `subject`, which takes the two groups, and then the `evidence`, which takes the
-    # figure and the confidence bound on its fairer side.
-    subject = "selection rates of {}"
-    evidence = "differ by {} points, and by at least {}"
+    provable = "have a gap under {} points"
     # The end of the figure's interval that is less fair, as in "the upper end comes from [a] and [b]".
     worse_end = "upper"
     # Completes "Leaving out one measured cause moves the ...", before a list of figures.
     change = "gap by this many points"
-    # Follows "This compares each group with [the reference]", to say which side is not limited.
+    # Follows "Each group is compared with [the reference]", to say which side is not limited.
     what_is_allowed = "Being ahead of that group is allowed."
     # A valid limit, for an error message: "Expected ..., as in 0.05 for 5 points".
     example = "0.05 for 5 points"
 
-    @property
-    def title(self) -> str:
-        return self.titles[self.budget.reference is not None]
+    def finding(self, gap: DecisionGap) -> str:
+        """Returns the clause on one pair, with fields for the groups `ahead` and `behind`, and for the `figure`."""
+        return "{behind} is selected {figure} less often than {ahead}"
 
     @property
     def axis_label(self) -> str:

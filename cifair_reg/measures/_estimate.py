@@ -57,12 +57,15 @@ class Estimate(NamedTuple):
         sizes: Kish's effective sizes, counting people. A cell without weight has a size of 0, and a mean of NaN.
         covariance: (cells, cells), from the influence function.
         bias: the scale of any bias, as the module describes it.
+        influence: if asked for, the (buckets, cells) influence of each bucket of people. It is scaled so that each
+            column's squares add up to the variance plus the squared bias.
     """
 
     means: np.ndarray
     sizes: np.ndarray
     covariance: np.ndarray
     bias: np.ndarray
+    influence: np.ndarray | None = None
 
     def mixed(self, mix: np.ndarray) -> Estimate:
         """Averages the cells that have weight, by each line of the (lines, cells) `mix`."""
@@ -260,10 +263,13 @@ class Estimator:
             self._sampled = np.unique(np.asarray(self._measurement.table.people)[rows])
             self._shared = self._people[self._sampled][:, rows] @ self._shared
 
-    def estimate(self, values: np.ndarray, among: np.ndarray | None = None) -> Estimate:
+    def estimate(
+        self, values: np.ndarray, among: np.ndarray | None = None, buckets: np.ndarray | None = None
+    ) -> Estimate:
         """Estimates each cell's mean of the (rows,) amounts or booleans, `among` the rows of a mask if one is given.
 
         That is a ratio of two means, whose influence is that of the mean of among * (y - ratio) / mean(among).
+        With each row's number among `buckets` of whole people, the result has its `influence`.
         """
         is_rate, values, cells = values.dtype == bool, values.astype(float), self._cells
         scale, shares, sizes = self._of_all if among is None else self._shares(among)
@@ -304,7 +310,14 @@ class Estimator:
         if len(values) and (self._imbalance or self._lacks_overlap.any()):
             bias += 2 * self._imbalance * values.std() + self._lacks_overlap * np.ptp(values)
         means = np.where(sizes > 0, means.clip(values.min(initial=np.inf), values.max(initial=-np.inf)), np.nan)
-        return Estimate(means, sizes, covariance, bias)
+        if buckets is None:
+            return Estimate(means, sizes, covariance, bias)
+        influence = np.zeros((buckets.max() + 1, self._count))
+        np.add.at(influence, (buckets, cells), terms / (1 - self._leverage))
+        if self._regressions:
+            np.add.at(influence, buckets[self._rows], self._everyone[:, None] * (self._basis @ slopes))
+        influence *= np.sqrt((covariance.diagonal() + bias**2) / np.square(influence).sum(0).clip(1e-100))
+        return Estimate(means, sizes, covariance, bias, influence)
 
 
 def corrected_table(measurement: Measurement, table: PropensityWeights, rows: Tensor) -> PropensityWeights:

@@ -89,18 +89,31 @@ def explain_gap(
     check_table(table)
     scores, positions, classes = checked_predictions(predictions, table, rows, positive)
     selection = with_classes(Selection(threshold, top, favourable), classes)
+    return sources_under(selection, scores, with_columns(table, data), data, positions, reference, means)
+
+
+def sources_under(
+    selection: Selection,
+    scores: Tensor,
+    table: PropensityWeights,
+    data: Frame,
+    positions: Tensor,
+    reference: Any,
+    means: bool,
+    about: GroupPair | None = None,
+) -> pd.DataFrame:
+    """`explain_gap` for checked scores. If it is `about` a pair, that one's groups and stratum are explained."""
     _, all_selected = apply_selection(selection, scores, table, positions)
     budget = Budget(max_gap=1, top=USUAL_TOP)  # any budget at a cut-off, as only differences in rates are asked for
     if means:
-        budget = dataclasses.replace(ANY_MEAN_GAP, favourable=favourable, reference=reference)
-    table = with_columns(table, data)
+        budget = dataclasses.replace(ANY_MEAN_GAP, favourable=selection.favourable, reference=reference)
     measurement = disparity_of(budget).measurement(scores, table, positions, None)
     everyone, place = compared_rows(budget, None, len(scores)), reference_in(table, reference)
     pairs = disparity_of(budget).estimate(Estimand(scores, all_selected, everyone, 0.025, place), measurement)[0]
     if not pairs:
         return pd.DataFrame(columns=_COLUMNS)
     table = corrected_table(measurement, table, positions)
-    pair = _pair_to_explain(pairs, table, positions)
+    pair = _pair_to_explain(pairs, table, positions, about)
     values = (scores.double() if means else all_selected)[:, pair.output].numpy()
     group = table.group[positions].numpy()
     two = list(pair.groups)
@@ -131,16 +144,18 @@ def explain_gap(
     return pd.concat([steps, carrying, orders], ignore_index=True)
 
 
-def _pair_to_explain(pairs: list[GroupPair], table: PropensityWeights, rows: Tensor) -> GroupPair:
-    """Returns the two groups with the highest lower bound, under the set and output where they differ most.
+def _pair_to_explain(
+    pairs: list[GroupPair], table: PropensityWeights, rows: Tensor, about: GroupPair | None
+) -> GroupPair:
+    """Returns the groups of `about`, or else those with the highest lower bound, where they differ most.
 
     Large groups go first, so that a handful of rows is not what gets explained.
     """
     sizes = dict(zip(table.cells.ids, table.effective_sizes(rows).amin(2).flatten().tolist(), strict=True))
     large = [one for one in pairs if all(sizes[one.stratum, group] >= MIN_EFFECTIVE_ROWS for group in one.groups)]
-    clearest = max(large or pairs, key=lambda one: (one.low, -one.standard_error))
+    clearest = about or max(large or pairs, key=lambda one: (one.low, -one.standard_error))
     same = (one for one in pairs if (set(one.groups), one.stratum) == (set(clearest.groups), clearest.stratum))
-    return max(same, key=lambda one: one.value)
+    return max(same, key=lambda one: one.value, default=pairs[0])
 
 
 def _weights_by_line(
@@ -161,6 +176,46 @@ def _weights_by_line(
         lines.append(("order", "nothing", reweighing.weights(after_causes, held)))
         lines += [("order", name, reweighing.weights(after_causes, held, [name])) for name in others]
     return lines
+
+
+def explained_by_column(
+    amounts: np.ndarray, table: PropensityWeights, data: Frame, rows: Tensor, pair: GroupPair
+) -> pd.DataFrame:
+    """Says how much of a pair's observed difference in means each admissible column and cause of the groups explains.
+
+    This is Gelbach's (2016) decomposition, which does not depend on the columns' order. One regression on all columns'
+    splines and levels is fitted within the groups. A column's part is its slopes times the difference between the two
+    groups' means of its features. Returns a line for each `column`, with that `difference` from `low` to `high`.
+    """
+    names = list(dict.fromkeys([*table.admissible, *_causes(table, pair.adjustment_set)]))
+    rows, kept = rows[has_group(table, rows)], np.flatnonzero(has_group(table, rows))
+    sample = subsample(len(rows), _MAX_ROWS, groups=table.group[rows].numpy())
+    rows, y = rows[sample.rows], amounts[kept[sample.rows]]
+    features = Features(frame_of_table(data, table).iloc[rows.numpy()], np.arange(len(rows)))
+    blocks, group, weights = (
+        [features.of((name,)) for name in names],
+        table.group[rows].numpy(),
+        sample_weights(table, rows),
+    )
+    shares = np.equal.outer(np.unique(group), group) * weights
+    shares /= shares.sum(1, keepdims=True).clip(1e-300)
+    x, place = np.column_stack([*blocks, y]).astype(float), np.unique(group, return_inverse=True)[1]
+    means = shares @ x
+    first, second = np.unique(group).searchsorted(pair.groups)
+    apart, centred = (means[first] - means[second])[:-1], x - means[place]
+    weighted = centred[:, :-1].T * weights / weights.mean()
+    projection = np.linalg.solve(weighted @ centred[:, :-1] + 1e-3 * np.eye(len(apart)), weighted)
+    slopes, lines = projection @ centred[:, -1], []
+    residuals = centred[:, -1] - centred[:, :-1] @ slopes
+    people = np.arange(len(rows)) if table.people is None else table.people[rows].numpy()
+    for name, own in zip(
+        names, np.split(np.arange(len(apart)), np.cumsum([one.shape[1] for one in blocks])), strict=False
+    ):
+        influence = (shares[first] - shares[second]) * (centred[:, own] @ slopes[own])
+        influence += apart[own] @ projection[own] * residuals
+        value, reach = apart[own] @ slopes[own], Z_95 * np.linalg.norm(np.bincount(people, influence))
+        lines.append((str(name), value, value - reach, value + reach))
+    return pd.DataFrame(sorted(lines, key=lambda line: -abs(line[1])), columns=["column", *_FIGURES])
 
 
 def moves_without_each_cause(

@@ -151,10 +151,12 @@ def gap_under(
     observed = None
     if measure.is_ratio and basis != "as observed":
         observed = large_groups_of(_estimated_gap(disparity, estimand, Measurement(part.unadjusted()))).value
+    gap = _estimated_gap(disparity, estimand, measurement)
+    slices = _in_slices(disparity, estimand, measurement, slice_sets(table)) if table.pooled else ()
     gap = dataclasses.replace(
-        _estimated_gap(disparity, estimand, measurement),
+        gap,
         confidence=confidence,
-        slices=_in_slices(disparity, estimand, measurement, slice_sets(table)) if table.pooled else (),
+        slices=tuple(one for one in slices if not any((one[1].stratum, group) in gap.small for group in one[1].groups)),
         budget=budget,
         thresholds=selection.thresholds,
         selection=None if selected is None else selection,

@@ -304,7 +304,7 @@ def hidden_confounding(
 def hidden_causes_in_brief(hidden: HiddenConfounding) -> str:
     """Returns one plain sentence, for a report."""
     if hidden.is_settled:
-        return "You declared that nothing causes the groups, so no hidden cause can change this result."
+        return "You declared that nothing causes the groups. If so, no hidden cause can change this result."
     if hidden.withstands is not None:
         could = "would not" if hidden.withstands else "could"
         return (

@@ -38,6 +38,7 @@ from ._selection import Selection
 
 if TYPE_CHECKING:
     from ._budget import Budget
+    from ._verdict import DecisionGap
 
 _QUANTILES = (0.1, 0.3, 0.5, 0.7, 0.9)  # of the scores, at which the standard error is estimated
 _PLACES_KEPT = 2**23  # places of one cell's scores among another's, from one adjustment set to the next
@@ -53,7 +54,7 @@ class KSDistance(Disparity):
 
     noise = AT_EVERY_THRESHOLD
     is_rank_based = True
-    axis_labels = "Decision gap{}, points", Disparity.axis_labels[1]
+    axis_labels = "Gap at the worst threshold{}, points", Disparity.axis_labels[1]
 
     def __init__(self, budget: Budget) -> None:
         super().__init__(budget)
@@ -134,6 +135,11 @@ class KSDistance(Disparity):
     def repair_margin(self, pairs: int) -> float:
         """Returns 2 for any number of pairs, since monotone maps fit the sampling noise at every threshold."""
         return 2.0
+
+    def finding(self, gap: DecisionGap) -> str:
+        if gap.are_amounts:
+            return "the shares of {ahead} and of {behind} who reach any given amount differ by up to {figure}"
+        return "at the worst threshold, " * gap.noise.is_maximum + super().finding(gap)
 
     def who_is_selected(self, selection: Selection | None, rows: int, output: int) -> str:
         end = "lower" if self.selection.is_low else "higher"

@@ -37,6 +37,7 @@ from ._predictions import deciding_outputs
 
 if TYPE_CHECKING:
     from ._budget import Budget
+    from ._verdict import DecisionGap
 
 _SKEWED = 0.1  # a mean of amounts that are never negative gets an interval that leans, if it has more skewness
 _LEAN = 0.75  # of a Poisson count's slope. It was chosen by simulation, for coverage at the least width.
@@ -60,10 +61,9 @@ class MeanDifference(Disparity):
     takes_amounts = True
 
     unit = "%"
-    titles = "mean gap", "mean gap"
-    axis_labels = "Mean gap, %", "Mean gap to the reference, %"
-    phrase, short_phrase = "a mean gap of {}%", "{}%"
-    subject, evidence = "the means of {}", "differ by {}%, and by at least {}%"
+    limit_name = "limit"
+    axis_labels = "Gap in means, %", "Shortfall from the reference's mean, %"
+    phrase, provable = "a mean gap of {}%", "have a mean gap under {}%"
     change = "gap by this many percentage points"
     example = "0.05 for 5%"
 
@@ -140,6 +140,10 @@ class MeanDifference(Disparity):
         errors = (errors / base.clip(1e-30)).clip(1e-12, 1)
         in_units = difference_bounds(*two.intervals(upper_tail))
         return np.stack([values, lows.clip(0), highs, errors, base, other, *in_units])
+
+    def finding(self, gap: DecisionGap) -> str:
+        side = "over" if self.budget.reference is not None and self.selection.is_low else "under"
+        return f"the mean of {{behind}} is {{figure}} {side} that of {{ahead}}"
 
     def planned_errors(self, from_sizes: np.ndarray, measure: Callable[[], np.ndarray]) -> np.ndarray:
         return measure()

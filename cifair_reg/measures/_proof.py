@@ -42,14 +42,14 @@ class Provable:
         if self.rows == 0:
             return f"The test rows can prove no budget, as none of them is in {self.group}."
         disparity = disparity_of(self.terms)
-        tightest = disparity.short_phrase.format(disparity.figure_in_words(self.budget))
-        words = f"The tightest budget that the test rows could prove is about {tightest}."
+        tightest = disparity.provable.format(disparity.figure_in_words(self.budget))
+        words = f"With these test rows, even a fair model could only be shown to {tightest}."
         if max_gap is None or not self.budget > max_gap:
             return words
         needed = int(float(f"{1.05 * self.rows * (self.budget / max_gap) ** 2:.2g}"))
         return (
-            f"{words} Proving {disparity_of(self.terms.with_limit(max_gap)).limit_in_words} would take about "
-            f"{needed:,} test rows of {self.group} in place of {self.rows:,}, and other groups in proportion."
+            f"{words} To show {disparity_of(self.terms.with_limit(max_gap)).limit_in_words}, {self.group} would need "
+            f"about {needed:,} test rows in place of {self.rows:,}, and other groups more in proportion."
         )
 
 

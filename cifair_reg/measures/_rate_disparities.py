@@ -38,6 +38,7 @@ from ._selection import Selection
 
 if TYPE_CHECKING:
     from ._budget import Budget
+    from ._verdict import DecisionGap
 
 _VALUES_AT_ONCE = 2**22
 Sweep = Callable[[int, np.ndarray, np.ndarray], np.ndarray]  # (output, weights, (2, pairs) cells) to (k, pairs) figures
@@ -131,10 +132,9 @@ class RateRatio(RateDifference):
     depends_on_direction = True
 
     scale, digits, unit = 1, 2, ""
-    titles = "ratio of selection rates", "ratio of selection rates"
-    axis_labels = "Ratio at the cut-off{}", "Ratio to the reference{}"
-    phrase = short_phrase = "a ratio of {}"
-    evidence = "have a ratio of {}, and of at most {}"
+    limit_name = "minimum"
+    axis_labels = "Ratio of selection rates{}", "Ratio to the reference{}"
+    phrase, provable = "a ratio of {}", "have a ratio over {}"
     worse_end = "lower"
     change = "ratio by"
     example = "0.8 for four fifths"
@@ -187,6 +187,9 @@ class RateRatio(RateDifference):
 
     def inequalities(self, ahead: np.ndarray, behind: np.ndarray, targets: np.ndarray) -> Inequalities:
         return ahead, behind, 1 - targets, np.zeros_like(targets)
+
+    def finding(self, gap: DecisionGap) -> str:
+        return "{behind} is selected at {figure} times the rate of {ahead}"
 
     def _limit_as_stated(self) -> str:
         return f"a ratio of at least {self.limit_in_words}"

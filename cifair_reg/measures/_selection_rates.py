@@ -26,7 +26,7 @@ from ..weights import (
     replaced,
     with_columns,
 )
-from ._accuracy import runs_against
+from ._accuracy import are_rivals, runs_against
 from ._estimate import Estimate, Estimator, Measurement, Paired
 from ._intervals import implied_sizes, rate_interval, rate_intervals, ratio_bounds, z_critical_value
 from ._outcome_model import target_weights
@@ -164,7 +164,9 @@ def _truth(target: Rows | None, scores: Tensor) -> np.ndarray | None:
     if target is None:
         return None
     truth = as_matrix(as_tensor(target)).detach().cpu().double().numpy()
-    if truth.shape == (len(scores), 1) and scores.shape[1] > 1:
+    if are_rivals(scores, torch.from_numpy(truth)):
+        truth = truth.repeat(scores.shape[1], 1)
+    elif truth.shape == (len(scores), 1) and scores.shape[1] > 1:
         truth = np.where(np.isnan(truth), np.nan, truth == np.arange(scores.shape[1]))
     if truth.shape != scores.shape:
         raise ValueError(f"Expected a target of shape {tuple(scores.shape)}, but got {truth.shape}.")

@@ -9,15 +9,19 @@ import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from . import _wording
+from . import _display, _wording
 from ._budget import ANY_GAP, UNDECIDED, Budget, Verdict, disparity_of, measure_alike
 from ._pairs import Amounts, GroupPair  # noqa: F401 (some releases' pickles look for both classes here)
 from ._power import AT_EVERY_THRESHOLD, Lean, Noise
 from ._selection import Selection
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 Basis = Literal["as observed", "adjusted", "like for like"]
 Doubt = Literal["direction", "decisions", "outcome", "selective outcomes", "probable groups"]
@@ -189,6 +193,23 @@ class DecisionGap:
             return _wording.gap_in_words(self, ANY_GAP)
         stated = self._stated(budget)
         return _wording.verdict_in_words(self, stated, reasons_to_withhold(self, stated), failing_slices(self, stated))
+
+    def to_frame(self) -> pd.DataFrame:
+        """A line for each two groups that were compared, under their worst adjustment set. The least fair come first.
+
+        `group` is the one behind, unless it is `compared_with` a reference. `among` names any stratum, outcome or
+        output. `value`, `low` and `high` are the budget's figure, so for a ratio the ratio itself, and its interval.
+        Pairs with a group that is `too_small` come last. For amounts there are also the group's `mean`, the
+        `other_mean`, and their `difference` with its interval.
+        """
+        return _display.pairs_frame(self)
+
+    def plot(self) -> Figure:
+        """Draws the least fair pairs of groups with their intervals, beside the budget."""
+        return _display.pairs_figure(self.to_frame(), self.budget)
+
+    def _repr_html_(self) -> str:
+        return _display.summary_html(self.in_words(), self.to_frame())
 
     def _stated(self, budget: float | Budget | None) -> Budget:
         """Returns the budget to judge by: the measured one, or one that measures the same with the caller's limit."""

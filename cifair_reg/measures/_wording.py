@@ -1,4 +1,8 @@
-"""The sentences that state a `DecisionGap` and its verdict. Each `Disparity` supplies the words for its units."""
+"""The sentences that state a `DecisionGap` and its verdict. Each `Disparity` supplies the words for its units.
+
+A verdict reads in this order: the verdict, with any reason why it is undecided; the figure with its two groups and its
+interval; the limit; what qualifies those; and what was measured.
+"""
 
 from __future__ import annotations
 
@@ -6,30 +10,28 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from ..diagnostics import Diagnostic, amount_in_words, listing, points
-from ._budget import Budget, disparity_of
+from ._budget import UNDECIDED, Budget, disparity_of
 from ._pairs import GroupPair, cell_in_words, stratum_in_words
 
 if TYPE_CHECKING:
     from ._verdict import DecisionGap, Reason
 
-
-def _scope(budget: Budget, gap: DecisionGap) -> str:
-    return disparity_of(budget).scope_in_words(gap.selection, _headline_output(gap))
+_NOTHING_TO_COMPARE = "Undecided: no two groups have rows to compare."
 
 
-def _headline_output(gap: DecisionGap) -> int:
-    """Returns the output that the headline figure is about, or -1 if no two groups were compared."""
-    worst = gap.without_small_groups().worst or gap.worst
-    return -1 if worst is None else worst.output
-
-
-# Groups
+def shown_verdict(verdict: str) -> str:
+    """Returns the word that people read. The stored word for "undecided" names only one of its reasons."""
+    return "undecided" if verdict == UNDECIDED else verdict
 
 
 def pair_in_words(gap: DecisionGap, pair: GroupPair) -> str:
     first, second = (gap.group_names.get(group, group) for group in pair.groups)
-    among = f" with outcome {pair.outcome}" if gap.budget is not None and gap.budget.equal == "odds" else ""
-    return f"[{first}] and [{second}]{stratum_in_words(gap, pair.stratum)}{among}"
+    return f"[{first}] and [{second}]{_among(gap, pair)}"
+
+
+def _among(gap: DecisionGap, pair: GroupPair) -> str:
+    outcome = f" with outcome {pair.outcome}" if gap.budget is not None and gap.budget.equal == "odds" else ""
+    return stratum_in_words(gap, pair.stratum) + outcome
 
 
 def small_cells_in_words(gap: DecisionGap) -> str:
@@ -39,17 +41,11 @@ def small_cells_in_words(gap: DecisionGap) -> str:
     return listing(names, 4)
 
 
-# The gap and the verdict
-
-_NOTHING_TO_COMPARE = "Too few rows to tell: no two groups have rows to compare."
-
-
 def gap_in_words(gap: DecisionGap, budget: Budget) -> str:
     """States a gap for which there is no limit to judge by. The `budget` only says what was measured."""
     if gap.worst is None:
         return _NOTHING_TO_COMPARE
-    lead = "At whatever level" if gap.are_amounts else "Whatever the threshold"
-    found = f"{lead}, {_headline(gap, budget)}.{_about_small_groups(gap, budget, judges=False)}"
+    found = _capitalised(_headline(gap, budget)) + _about_small_groups(gap, None)
     found += _about_range(gap, budget) + _about_overlap(gap)
     return " ".join([found, *_cautions(gap.doubts), *gap.remarks, _what_was_measured(gap, budget)])
 
@@ -60,86 +56,103 @@ def verdict_in_words(
     """States the verdict, its evidence and what was measured. `reasons` are those to withhold "met"."""
     if gap.worst is None:
         return _NOTHING_TO_COMPARE
-    verdict, other_doubts = gap.verdict(budget), gap.doubts
+    verdict, disparity, other_doubts = gap.verdict(budget), disparity_of(budget), gap.doubts
+    figure = f"{_headline(gap, budget)} The {disparity.limit_name} is {disparity.limit_in_words}."
     if verdict == "met":
-        found = f"Met: {_headline(gap, budget)}, within {_allowed(budget)}.{_about_range(gap, budget)}"
+        found = f"Met: {figure}{_about_range(gap, budget)}"
     elif verdict == "not met":
-        found = _not_met(gap, budget) + _about_sets(gap, budget) + _about_overlap(gap)
+        found = _not_met(gap, budget, figure) + _about_sets(gap, budget) + _about_overlap(gap)
         if gap.low_if_reversed is not None:
-            found += " It is also not met if the other end is the favourable one."
+            found += " It is also not met if the other end of the scores is the favourable one."
     else:
-        found = _undecided(gap, budget, reasons, failing_slices) + _about_range(gap, budget)
+        found = _undecided(gap, budget, _capitalised(figure), reasons, failing_slices) + _about_range(gap, budget)
         found += _about_overlap(gap) + _about_questions(gap, budget)
         other_doubts = gap.doubts[1:]
     sentences = [found, *_cautions(other_doubts), *gap.remarks, _what_was_measured(gap, budget)]
     if gap.selection is not None and not gap.selection.classes:
-        sentences.append("This says nothing of other cut-offs, where the scores may be unfair.")
+        sentences.append("Other cut-offs were not judged, and the scores may be unfair there.")
     return " ".join(sentences)
 
 
-def _allowed(budget: Budget) -> str:
-    return f"the budget of {disparity_of(budget).limit_in_words}"
+def _capitalised(text: str) -> str:
+    return text[0].upper() + text[1:]
 
 
 def _cautions(doubts: Sequence[str]) -> list[str]:
-    return [f"Mind that {Diagnostic(doubt)}." for doubt in doubts]
+    return [f"Note that {Diagnostic(doubt)}." for doubt in doubts]
+
+
+def _headline_output(gap: DecisionGap) -> int:
+    worst = gap.without_small_groups().worst or gap.worst
+    return -1 if worst is None else worst.output
+
+
+def _scope(gap: DecisionGap, budget: Budget) -> str:
+    """Returns a clause on who is compared and at what cut-off, to open a sentence; or nothing."""
+    scope = disparity_of(budget).scope_in_words(gap.selection, _headline_output(gap)).strip()
+    return scope and f"{scope}, "
 
 
 def _headline(gap: DecisionGap, budget: Budget) -> str:
     """States the gap with its interval, among the large groups, so that it never comes from a handful of rows."""
-    measure, large = f"the {disparity_of(budget).title}{_scope(budget, gap)}", gap.without_small_groups()
+    disparity, large = disparity_of(budget), gap.without_small_groups()
     if large.worst is None:
         lacking = "no two groups have" if budget.reference is None else "the reference group or all others lack"
-        found = f"{lacking} enough {'overlap' if gap.no_overlap else 'rows'} to measure {measure}"
+        found = f"{lacking} enough {'overlap' if gap.no_overlap else 'rows'} to be compared."
     else:
-        found = f"{measure} is {_with_interval(large, budget)}, between {pair_in_words(gap, large.worst)}"
+        interval = f"{100 * gap.confidence:g}% interval {disparity.interval_in_words(large.low, large.high)}"
+        found = f"{_scope(gap, budget)}{_finding(gap, budget, large.worst)} ({interval})."
         if large.worst.amounts is not None:
-            found += f": {means_in_words(gap, large.worst)}"
-        if gap.small or gap.no_overlap:
-            where = (
-                "where the groups overlap" if gap.no_overlap else "among the groups that are large enough to measure"
-            )
-            found = f"{where}, {found}"
+            found += f" {_capitalised(_difference_in_words(large.worst))}."
     if gap.unmeasured:
-        absent = (cell_in_words(gap, *cell) for cell in gap.unmeasured)
-        found += f"; there are no rows to measure {listing(absent, 3)}"
+        found += f" There are no rows to measure {listing((cell_in_words(gap, *cell) for cell in gap.unmeasured), 3)}."
     return found
 
 
-def means_in_words(gap: DecisionGap, pair: GroupPair) -> str:
-    """States a pair's means in the scores' units, with the interval of their difference."""
+def _finding(gap: DecisionGap, budget: Budget, pair: GroupPair) -> str:
+    """States one pair's figure, without its interval."""
+    disparity = disparity_of(budget)
+    ahead, behind = (f"[{gap.group_names.get(group, group)}]" for group in pair.groups)
+    ahead, figure = ahead + _among(gap, pair), disparity.figure_in_words(pair.value) + disparity.unit
+    if budget.reference is not None and pair.value == 0:
+        return f"no group falls short of {ahead}, so the {disparity.noun} is {figure}"
+    return disparity.finding(gap).format(ahead=ahead, behind=behind, figure=figure)
+
+
+def _at_best(gap: DecisionGap, budget: Budget, pair: GroupPair) -> str:
+    """States one pair's figure with the fairer end of its interval."""
+    bound = disparity_of(budget).figure_in_words(pair.low)
+    return f"{_finding(gap, budget, pair)} ({bound} at best, with {100 * gap.confidence:g}% confidence)"
+
+
+def _difference_in_words(pair: GroupPair) -> str:
+    """States how far a pair's means are apart in the scores' units."""
     assert pair.amounts is not None
     first, second, low, high = pair.amounts
-    side, bounds = ("under", (low, high)) if first >= second else ("over", (-high, -low))
+    bounds = (low, high) if first >= second else (-high, -low)
     like = max(abs(first - second), (high - low) / 2)
-    apart, least, most, base = (amount_in_words(one, like) for one in (abs(first - second), *bounds, first))
-    names = [gap.group_names.get(group, group) for group in pair.groups]
-    return f"the mean of [{names[1]}] is {apart} ({least} to {most}) {side} that of [{names[0]}], which is {base}"
+    apart, least, most, *means = (amount_in_words(one, like) for one in (abs(first - second), *bounds, second, first))
+    return f"the means are {means[0]} and {means[1]}, a difference of {apart} ({least} to {most})"
 
 
 def mean_gap_remark(gap: DecisionGap, pair: GroupPair) -> str:
-    """Returns a sentence on the mean gap, to follow a verdict on amounts under another kind of budget."""
-    bounds = f"{points(pair.low)} to {points(pair.high)}"
-    return f"In their own units, {means_in_words(gap, pair)}: a mean gap of {points(pair.value)}% ({bounds})."
-
-
-def _with_interval(gap: DecisionGap, budget: Budget) -> str:
-    disparity = disparity_of(budget)
-    interval = f"{100 * gap.confidence:g}% interval {disparity.interval_in_words(gap.low, gap.high)}"
-    return f"{disparity.figure_in_words(gap.value)}{disparity.unit} ({interval})"
+    """Returns sentences on the mean gap, to follow a verdict on amounts under another kind of budget."""
+    assert gap.budget is not None
+    finding = f"{_finding(gap, gap.budget, pair)} ({points(pair.low)} to {points(pair.high)})"
+    return f"{_capitalised(finding)}: {_difference_in_words(pair)}."
 
 
 def _what_was_measured(gap: DecisionGap, budget: Budget) -> str:
     assert gap.worst is not None
-    words = f"This compares every two groups, {_basis_in_words(gap)}."
+    words = f"Every two groups are compared, {_basis_in_words(gap)}."
     if budget.reference is not None:
         reference, allowed = gap.group_names[gap.worst.groups[0]], disparity_of(budget).what_is_allowed
-        words = f"This compares each group with [{reference}], {_basis_in_words(gap)}. {allowed}"
+        words = f"Each group is compared with [{reference}], {_basis_in_words(gap)}. {allowed}"
     if gap.observed is not None:
-        words += f" As observed, the ratio is {gap.observed:.2f}."
+        words += f" Without adjustment, the lowest ratio is {gap.observed:.2f}."
     words += disparity_of(budget).who_is_selected(gap.selection, gap.rows, _headline_output(gap))
     if gap.assumes_high:
-        words += " If people want low scores, as with a risk, say so with `favourable='low'`."
+        words += " High scores are taken as favourable. If they are a risk or a price, pass `favourable='low'`."
     return words
 
 
@@ -147,78 +160,57 @@ def _basis_in_words(gap: DecisionGap) -> str:
     if gap.basis != "adjusted":
         return gap.basis
     if not gap.adjustment_sets:
-        return "adjusted by the table's weights"
+        return "adjusted by the given weights"
     has_causes = any(causes for one in gap.adjustment_sets for causes in one.values())
-    return "adjusted for the groups' causes" if has_causes else "adjusted to stand for the rows without a group too"
+    return "adjusted for the groups' causes" if has_causes else "weighted to represent the rows without a group too"
 
 
-def _not_met(gap: DecisionGap, budget: Budget) -> str:
+def _not_met(gap: DecisionGap, budget: Budget, figure: str) -> str:
     large = gap.without_small_groups()
     if large.worst is None or large.low <= budget.limit:
-        clearest = max(gap.pairs, key=lambda pair: pair.low)
+        finding = _at_best(gap, budget, max(gap.pairs, key=lambda pair: pair.low))
+        others = "" if large.worst is None else "Among the larger groups, "
         return (
-            f"Not met, though only where a group is small: {_headline(gap, budget)}. But "
-            f"{_rates_of(gap, budget, clearest)}, against {_allowed(budget)}. Too small to measure closely: "
-            f"{small_cells_in_words(gap)}."
+            f"Not met, but only for a small group: {finding}. {_capitalised(others + figure)}"
+            f"{_about_small_groups(gap, None)}"
         )
     clearest = max(large.pairs, key=lambda pair: pair.low)
     if (clearest.groups, clearest.stratum) != (large.worst.groups, large.worst.stratum):
-        return (
-            f"Not met: {_headline(gap, budget)}, against {_allowed(budget)}. The surest evidence is that "
-            f"{_rates_of(gap, budget, clearest)}."
-        )
-    scope, clearest = _scope(budget, gap), large.worst if large.worst.low > budget.limit else clearest
-    where = f"{scope}," if scope else ""
-    words = f"Not met:{where} {_rates_of(gap, budget, clearest)}, against {_allowed(budget)}."
-    return words if clearest.amounts is None else f"{words} In their own units, {means_in_words(gap, clearest)}."
-
-
-def _rates_of(gap: DecisionGap, budget: Budget, pair: GroupPair) -> str:
-    disparity, groups = disparity_of(budget), pair_in_words(gap, pair)
-    subject = f"the shares of {groups} that reach some level" if gap.are_amounts else disparity.subject.format(groups)
-    evidence = disparity.evidence.format(disparity.figure_in_words(pair.value), disparity.figure_in_words(pair.low))
-    return f"{subject} {evidence} allowing for sampling error"
+        figure += f" The strongest evidence is from another pair: {_at_best(gap, budget, clearest)}."
+    return f"Not met: {figure}{_about_small_groups(gap, None)}"
 
 
 def _undecided(
-    gap: DecisionGap, budget: Budget, reasons: Sequence[Reason], failing_slices: Mapping[str, GroupPair]
+    gap: DecisionGap, budget: Budget, figure: str, reasons: Sequence[Reason], failing_slices: Mapping[str, GroupPair]
 ) -> str:
     """Says why there is no verdict: the gravest reason to withhold one, or else too few rows."""
-    allowed, found = _allowed(budget), _headline(gap, budget)
+    disparity, large = disparity_of(budget), gap.without_small_groups()
     reason = reasons[0] if reasons else None
     if reason in gap.doubts:
-        return f"Cannot tell whether {allowed} is met, as {Diagnostic(str(reason))}. At face value, {found}."
+        return f"Undecided: {Diagnostic(str(reason))}. {figure}"
     if reason == "overlap":
-        rest = gap.without_small_groups()
-        there = "" if rest.worst is None else f" There the verdict is: {rest.verdict(budget)}."
-        return f"Cannot tell whether {allowed} is met: {found}.{there}"
+        there = f" Where they overlap, the verdict is: {shown_verdict(large.verdict(budget))}." * bool(large.worst)
+        return f"Undecided: the groups do not overlap in the columns that are adjusted for. {figure}{there}"
     if reason == "slices":
-        where = _about_slices(gap, budget, failing_slices)
-        return f"Cannot call {allowed} met, as part of the table is surely beyond it. {where} Over all rows, {found}."
-    if reason == "unbalanced":
-        return f"Cannot tell whether {allowed} is met: {found}, but the weights are at fault: {gap.unbalanced}."
-    if reason == "uncompared":
+        (name, pair), *others = failing_slices.items()
+        also = f" It is also exceeded where {listing((name for name, _ in others), 3, '; ')}." * bool(others)
         return (
-            f"Cannot tell whether {allowed} is met, as too many rows could not be compared. Among the others, {found}."
+            f"Undecided: the {disparity.limit_name} is broken in part of the rows. Where {name}, "
+            f"{_at_best(gap, budget, pair)}.{also} Over all rows, {figure[0].lower()}{figure[1:]}"
         )
-    large = gap.without_small_groups()
+    if reason == "unbalanced":
+        return f"Undecided: the adjustment failed, since {gap.unbalanced}. {figure}"
+    if reason == "uncompared":
+        return f"Undecided: too many rows have no counterparts in another group, and are left out. {figure}"
     if large.worst is not None:
         vaguest = max(large.pairs, key=lambda pair: pair.high)
         if set(vaguest.groups) != set(large.worst.groups):
-            found += f"; the {disparity_of(budget).worse_end} end comes from {pair_in_words(gap, vaguest)}"
-    help_ = _about_small_groups(gap, budget, judges=True)
+            figure += f" The interval's {disparity.worse_end} end comes from {pair_in_words(gap, vaguest)}."
     measured = gap if large.worst is None or not gap.small else large
-    if measured.verdict(budget) == gap.verdict(budget):  # otherwise only the small groups leave it open
-        help_ = _about_power(measured, budget) + help_
-    return f"Too few rows to tell whether {allowed} is met: {found}.{help_}"
-
-
-def _about_slices(gap: DecisionGap, budget: Budget, failing: Mapping[str, GroupPair]) -> str:
-    (name, pair), *others = failing.items()
-    words = f"Where {name}, {_rates_of(gap, budget, pair)}."
-    if others:
-        words += f" It is surely over the budget also where {listing((name for name, _ in others), 3, '; ')}."
-    return words
+    if measured.verdict(budget) != gap.verdict(budget):
+        return f"Undecided: some groups have too few rows to tell. {figure}{_about_small_groups(gap, budget)}"
+    lead = "a group has no rows" if reason == "unmeasured" else "there are too few rows to tell"
+    return f"Undecided: {lead}. {figure}{_about_power(measured, budget)}{_about_small_groups(gap, budget)}"
 
 
 def _about_range(gap: DecisionGap, budget: Budget) -> str:
@@ -238,10 +230,10 @@ def _about_overlap(gap: DecisionGap) -> str:
         return ""
     groups = listing(dict.fromkeys(cell_in_words(gap, *place[:2]) for place in gap.no_overlap), 3)
     lacking, count = len({index for *_, index in gap.no_overlap}), len(gap.per_set)
-    lead = "Much" if lacking == count else f"Under {lacking} of the {count} adjustment sets, much"
+    lead = "Many" if lacking == count else f"Under {lacking} of the {count} adjustment sets, many"
     return (
-        f" {lead} of the table has next to no counterparts in {groups}, so no weighting can compare them, and more "
-        "rows of the same kind may not help. Check that the columns adjusted for truly come before the groups."
+        f" {lead} rows have next to no counterparts in {groups}. No weighting can compare those, and more rows of the "
+        "same kind may not help. Check that the columns adjusted for truly come before the groups."
     )
 
 
@@ -252,8 +244,10 @@ def _about_sets(gap: DecisionGap, budget: Budget) -> str:
     if count == 1:
         return words
     if len(failing) == count:
-        return f"{words} It is surely beyond the budget under every one of the {count} {sets}."
-    words += f" That is sure under only {len(failing)} of the {count} {sets}, so knowing the graph could change it."
+        return f"{words} The verdict holds under every one of the {count} {sets}."
+    words += (
+        f" The verdict holds under only {len(failing)} of the {count} {sets}, so knowing the graph could change it."
+    )
     return words + _about_questions(gap, budget)
 
 
@@ -270,31 +264,26 @@ def _about_power(gap: DecisionGap, budget: Budget) -> str:
     lean, rows = gap.outlook(budget)
     chance = disparity_of(budget).figure_in_words(gap.by_chance) + disparity_of(budget).unit
     words = f" A perfectly fair model would show about {chance} by chance. The evidence leans "
-    words += "neither way" if lean == "neither" else f'towards "{lean}"'
+    words += "neither way." if lean == "neither" else f'towards "{lean}".'
     if gap.unmeasured:
-        return words + "."
+        return words
     if rows == 0:
-        return (
-            words + "; but more rows may not settle it, as the groups are far from alike in the columns adjusted for."
-        )
+        return f"{words} More rows may not settle it, as the groups are far from alike in the columns adjusted for."
     if rows > 100 * gap.rows:
-        return words + "; even a hundred times the rows might not settle it."
-    return words + f"; about {rows:,} rows, in place of {gap.rows:,}, would settle it."
+        return f"{words} Even a hundred times the rows might not settle it."
+    return f"{words} About {rows:,} rows, in place of {gap.rows:,}, would settle it."
 
 
-def _about_small_groups(gap: DecisionGap, budget: Budget, judges: bool) -> str:
-    """Names the groups that are too small to measure. If it `judges`, it adds the verdict among the others."""
+def _about_small_groups(gap: DecisionGap, budget: Budget | None) -> str:
+    """Names the groups that are too small to measure. With a `budget`, it adds the verdict among the others."""
     if not gap.small:
         return ""
     words, rest = f" Too small to measure: {small_cells_in_words(gap)}.", gap.without_small_groups()
-    if rest.worst is None or not judges:
+    if rest.worst is None or budget is None or rest.verdict(budget) == gap.verdict(budget):
         return words
-    return f"{words} Among the rest, the verdict is: {rest.verdict(budget)}."
+    return f"{words} Among the other groups, the verdict is: {shown_verdict(rest.verdict(budget))}."
 
 
 def low_ratio_remark(gap: DecisionGap, budget: Budget) -> str:
     clearest = max(gap.pairs, key=lambda pair: pair.low)
-    return (
-        f"But{_scope(budget, gap)}, the ratio of the selection rates of {pair_in_words(gap, clearest)} is "
-        f"{1 - clearest.value:.2f}, and surely under {budget.min_ratio}."
-    )
+    return f"But {_scope(gap, budget)}{_finding(gap, budget, clearest)}, which is significantly under 0.8."

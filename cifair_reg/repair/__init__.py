@@ -8,7 +8,7 @@ Read in this order:
 - What is fitted and stored: `_stored`, `_maps`, and `_repaired`, which puts a correction and maps in one module.
 - Fitting maps: `_fitting`; then `_quantiles` for selection rates, and `_multipliers` for means.
 - Fitting a correction: `_correction`, and `_shift`, which also uses `_multipliers`.
-- Choosing among them: `_candidates`.
+- Choosing among them: `_candidates`; and `_protected`, for a notice about the columns that the choice reads.
 """
 
 from ._candidates import (
@@ -26,4 +26,5 @@ from ._candidates import (
 from ._correction import Correction, fit_correction
 from ._fitting import USUAL_GAP, check_level_up, fit_repair, fitted_maps, maps_margin
 from ._maps import Repair, for_standardised
+from ._protected import notify_of_protected
 from ._repaired import Repaired

@@ -30,6 +30,7 @@ from ..measures import (
     Selection,
     accuracy_on,
     are_classes,
+    are_indicators,
     decision_gap,
     disparity_of,
     excess_over,
@@ -42,7 +43,8 @@ from ..weights import PropensityWeights, as_matrix, cell_columns
 from ._correction import Correction, can_shift, fitted_correction
 from ._fitting import check_level_up, fitted_maps, maps_margin, maps_suffice
 from ._maps import Repair
-from ._multipliers import rough_pairs
+from ._multipliers import allowances, rough_pairs
+from ._protected import notify_of_protected
 from ._repaired import Repaired
 from ._shift import GroupShift
 
@@ -119,14 +121,18 @@ class Result:
     chosen: Candidate | None = None
     scores: tuple[Tensor, ...] = ()
 
-    def changes(self, frame: pd.DataFrame, output: int, selection: Selection, is_repair: bool) -> Changes:
+    def changes(
+        self, frame: pd.DataFrame, output: int, selection: Selection, is_repair: bool, outcomes: Tensor | None
+    ) -> Changes:
         """Returns who gains and who loses on one output, with a notice of any large loss.
 
-        Without a cut-off, in amounts.
+        Without a cut-off, in amounts. Any `outcomes` are 1 where the target is favourable.
         """
         before, after = (scores[:, output] for scores in self.scores)
         cut_off: dict[str, Any] = {"threshold": selection.threshold, "top": selection.top}
-        found = who_gains(before, after, self.final.table, frame, **cut_off, favourable=selection.favourable)
+        is_usable = outcomes is not None and outcomes.numel() == len(before) and are_indicators(outcomes.nan_to_num(0))
+        cut_off |= {"favourable": selection.favourable, "target": outcomes if is_usable else None}
+        found = who_gains(before, after, self.final.table, frame, **cut_off)
         notify_of_large_loss(found, is_repair)
         return found
 
@@ -214,7 +220,8 @@ class Repairs:
     """Makes and judges the repairs of some scores. They are fitted on the `train` rows, and judged on the `val` rows.
 
     The tensors have a row for each row of the weights, and no other rows are read. `target` is what the scores predict,
-    and `outcomes` are 1 where the target is favourable.
+    and `outcomes` are 1 where the target is favourable. If `val` is `train`, as for a payroll, the repair is meant for
+    these very rows. Maps then aim at the limit itself, and any excess over it calls for them.
     """
 
     scores: Tensor
@@ -234,7 +241,9 @@ class Repairs:
             raise ValueError(f"Expected method to be 'auto', 'maps' or 'network', but got {method!r}.")
         can_map = reads_groups and not (self.scores.shape[1] > 2 and are_classes(self.scores))
         if method == "maps" and not can_map:
-            raise ValueError("Maps must read the sensitive columns, and cannot repair several classes. Use 'auto'.")
+            raise ValueError(
+                "Maps must read the sensitive columns, and cannot repair three or more classes. Pass `method='auto'`."
+            )
         mapped = self.mapped if can_map and method != "network" else None
         if self.level_up:
             check_level_up(selection_of(self.budget), self.scores)
@@ -267,7 +276,7 @@ class Repairs:
         return self._judged(name, scores, correction=start.correction, maps=maps, diagnostics=found)
 
     def maps_for(self, scores: Tensor, budget: Budget) -> Repair:
-        margin = maps_margin(budget, self.table)
+        margin = 0 if self.val is self.train else maps_margin(budget, self.table)
         return fitted_maps(scores[self.train], self.table, budget, self.train, margin, self._outcomes, self.level_up)
 
     @property
@@ -296,6 +305,10 @@ class Repairs:
     def _judged(self, name: str, scores: Tensor, **parts: Any) -> Candidate:
         given = scores, self.target, self.outcomes, self.table, self.budget, self.train, self.val
         found = judged_candidate(name, *given, rough=functools.partial(rough_pairs, level_up=self.level_up))
+        if self.val is self.train and parts.get("correction") is None:
+            gap = decision_gap(scores[self.train], self.table, self.train, budget=self.budget)
+            excess = max((pair.value / allowed for pair, allowed in allowances(gap, self.level_up).items()), default=0)
+            found = dataclasses.replace(found, excess=excess)
         moved = float((scores - self.scores)[self.val].square().mean().sqrt())
         return dataclasses.replace(found, error=found.error if math.isfinite(found.error) else moved, **parts)
 
@@ -303,12 +316,13 @@ class Repairs:
 def assembled(
     candidate: Candidate, table: PropensityWeights, encoder: Encoder, inputs: Tensor
 ) -> tuple[Repaired, Encoder]:
-    """Returns the candidate as one module, and the encoder of just the columns that the module reads."""
+    """Returns the candidate as one module, and the encoder of just the columns that it reads."""
     repaired = Repaired(candidate.correction)
     if candidate.correction is None:
         is_read = [candidate.maps is not None and name in cell_columns(table) for name in encoder.names]
         inputs = inputs[:, torch.from_numpy(np.repeat(is_read, encoder.widths))]
         encoder = Encoder([column for column, read in zip(encoder.columns, is_read, strict=True) if read])
+    notify_of_protected(encoder.names if candidate.correction else (), table.sensitive, "repair")
     return (repaired if candidate.maps is None else repaired.with_maps(candidate.maps, table, encoder, inputs)), encoder
 
 

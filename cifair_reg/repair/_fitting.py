@@ -6,6 +6,7 @@ each pair's allowance and solves the `PartialOrder` of `_quantiles.py`. Means go
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -133,7 +134,8 @@ def fitted_maps(
         check_level_up(selection_of(budget), values)
     given, table = table, corrected_for(values, table, rows, budget, target)
     cells, disparity = table.cells, disparity_of(budget)
-    found = decision_gap(values, given, rows, budget=budget, target=target)
+    measure = functools.partial(decision_gap, table=given, rows=rows, budget=budget, target=target)
+    found = measure(values)
     unfair = {(pair.stratum, pair.output) for pair in found.pairs if pair.value > budget.limit}
     if found.thresholds:  # one stratum's threshold can move the top share of all
         unfair_outputs = {output for _, output in unfair}
@@ -149,7 +151,7 @@ def fitted_maps(
     for output in sorted({output for _, output in unfair}):
         column = values[:, output].numpy()
         if disparity.takes_amounts:
-            maps = percentage_maps(column, output, found, table, rows, margin, level_up)
+            maps = percentage_maps(values, output, found, measure, table, rows, margin, level_up)
         else:
             strata = [place for place, id_ in enumerate(cells.stratum_ids.tolist()) if (id_, output) in unfair]
             maps, found_obstacles = _rising_maps(column, output, strata, found, table, groups, margin, level_up)
@@ -165,7 +167,7 @@ def fitted_maps(
     # The bound can be loose where rows are heavy. Unless it settles a plain budget, the repaired gap is measured.
     if bound > budget.limit or not disparity.uses_published_penalty or table.pooled or table is not given:
         repaired = repair(values, table.group[rows], table.stratum[rows])
-        found = decision_gap(repaired, given, rows, budget=budget, target=target)
+        found = measure(repaired)
         repair.gap_bound.fill_(found.value)
     if knots and found.small:
         notify("maps-from-few-rows", minimum=MIN_EFFECTIVE_ROWS, groups=small_group_names(found))

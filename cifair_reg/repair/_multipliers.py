@@ -11,7 +11,7 @@ With indicators of the groups as terms, the same solver gives the maps for a bud
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -40,6 +40,8 @@ _LONGEST_STEP = 0.3  # caps a step's root mean square at this times (the size of
 _COST_OF_A_MISS = 1e5  # the cost of a squared miss, where a squared shift costs 1. Only a budget out of reach pays it.
 _BANDWIDTH_SHARE = 0.1  # the kernel at the cut-off is wide enough to hold this share of the rows
 _BANDWIDTH_ROWS = 100  # and at least this many rows
+_ATTEMPTS = 6  # at percentages that keep the limit when they are measured again
+_NUDGE = 0.003  # standard errors, by which each attempt aims lower than the one before
 _FAR = 1e6  # a percentage map's last knot, in multiples of the largest amount. Beyond it, all would get the same sum.
 _PROBABILITY_KNOTS = np.concatenate([[0], 1 / (1 + np.exp(-np.linspace(-12, 12, 97))), [1]])
 
@@ -155,7 +157,7 @@ class PairConstraints:
         table: PropensityWeights,
         rows: Tensor,
         compared: dict[int | None, Tensor],
-        margin: float,
+        margin: float | np.ndarray,
         rough: Sequence[GroupPair] = (),
     ) -> PairConstraints:
         """States a measured `gap`'s pairs on one output, with targets `margin` standard errors under the limit.
@@ -182,7 +184,7 @@ class PairConstraints:
         places = [*(figures_of(pair, 0) for pair in whole), *(figures_of(pair, len(gap.per_set)) for pair in parts)]
         ahead, behind = np.array(places, int).reshape(-1, 2).T
         errors = [np.array([pair.standard_error for pair in pairs]) for pairs in (exact, rough, parts)]
-        aims = np.append(budget.aim(errors[0], margin=margin, exact=True), budget.aim(errors[1], margin=margin))
+        aims = np.append(budget.aim(errors[0], margin=margin, exact=True), budget.aim(errors[1], margin=np.max(margin)))
         aims = np.append(aims, budget.aim(errors[2], margin=SLICE_MARGIN))
         if budget.reference is None:  # neither group may get too far ahead
             ahead, behind, aims = np.append(ahead, behind), np.append(behind, ahead), np.tile(aims, 2)
@@ -273,9 +275,10 @@ def _least_distance(curvature: np.ndarray, linear: np.ndarray, needed: np.ndarra
 
 
 def percentage_maps(
-    scores: np.ndarray,
+    scores: Tensor,
     output: int,
     gap: DecisionGap,
+    measure: Callable[[Tensor], DecisionGap],
     table: PropensityWeights,
     rows: Tensor,
     margin: float,
@@ -285,28 +288,50 @@ def percentage_maps(
 
     Probabilities change in their odds. Raising one group can only ask more of the others, so under `level_up` there is
     a least percentage for each group, and together those have the least total.
+
+    The estimate's outcome model is fitted to the amounts, and so moves a little with them. Without a `margin` to absorb
+    that, the result is measured again, and whatever is still over the limit gets a further shift.
     """
     budget = gap.budget
     assert budget is not None
-    compared = compared_rows(budget, None, len(rows))
-    pairs = [pair for pair in gap.pairs if not (level_up and _has_small_group_ahead(gap, pair))]
-    held = dataclasses.replace(gap, pairs=tuple(pairs), slices=())
-    constraints = PairConstraints.of(held, scores, output, table, rows, compared, margin)
-    beyond = {pair.stratum for pair in pairs if pair.output == output and pair.value > budget.limit}
-    is_probability, cells = are_probabilities(scores), table.cells.index[rows].numpy()
-    before = torch.from_numpy(_PROBABILITY_KNOTS if is_probability else np.array([0, _FAR * scores.max()]))
-    responder = ScaledAmounts(scores, sample_weights(table, rows))
-    sign = selection_of(budget).oriented(1) if level_up else 0
-    found = {}
-    for stratum in beyond:
-        stratum_cells = np.array([cell for cell, ids in enumerate(table.cells.ids) if ids[0] == stratum])
-        shifts = least_multipliers(
-            1.0 * np.equal.outer(cells, stratum_cells), responder, constraints.among(stratum_cells), sign
-        )
-        for cell, shift in zip(stratum_cells.tolist(), shifts, strict=True):
-            if abs(shift) > 1e-7:
-                found[cell] = before.numpy(), scaled(before, torch.tensor(shift), is_probability).numpy()
-    return found
+    compared, cells = compared_rows(budget, None, len(rows)), table.cells.index[rows].numpy()
+    is_probability, sign = are_probabilities(scores[:, output]), selection_of(budget).oriented(1) if level_up else 0
+    shifts, shifted = np.zeros(len(table.cells)), scores.clone()
+    for attempt in range(1 if margin else _ATTEMPTS):
+        gap = measure(shifted) if attempt else gap
+        allowed = {pair: limit for pair, limit in allowances(gap, level_up).items() if pair.output == output}
+        beyond = {pair.stratum for pair, limit in allowed.items() if pair.value > limit}
+        if not beyond:
+            break
+        held, column = dataclasses.replace(gap, pairs=tuple(allowed), slices=()), shifted[:, output].numpy()
+        margins = [SLICE_MARGIN if limit > budget.limit else margin for limit in allowed.values()]
+        constraints = PairConstraints.of(held, column, output, table, rows, compared, np.add(margins, _NUDGE * attempt))
+        responder = ScaledAmounts(column, sample_weights(table, rows))
+        for stratum in beyond:
+            own = np.array([cell for cell, ids in enumerate(table.cells.ids) if ids[0] == stratum])
+            shifts[own] += least_multipliers(1.0 * np.equal.outer(cells, own), responder, constraints.among(own), sign)
+        shifts[np.abs(shifts) <= 1e-7] = 0
+        shifted[:, output] = scaled(scores[:, output], torch.from_numpy(shifts[cells]), is_probability)
+    before = torch.from_numpy(
+        _PROBABILITY_KNOTS if is_probability else np.array([0, _FAR * float(scores[:, output].max())])
+    )
+    return {
+        cell: (before.numpy(), scaled(before, torch.tensor(shifts[cell]), is_probability).numpy())
+        for cell in np.flatnonzero(shifts).tolist()
+    }
+
+
+def allowances(gap: DecisionGap, level_up: bool) -> dict[GroupPair, float]:
+    """Returns the distance that percentages may leave for each pair: the limit, with two exceptions under `level_up`.
+
+    Nobody is raised to the mean of a small group. And a small group is raised to within a standard error of the limit,
+    as a slice would be, since the least total does not pay for what may be noise.
+    """
+    assert gap.budget is not None
+    rough = {
+        pair: gap.budget.limit - SLICE_MARGIN * pair.standard_error * level_up for pair in rough_pairs(gap, level_up)
+    }
+    return dict.fromkeys(large_groups_of(gap).pairs, gap.budget.limit) | rough
 
 
 def rough_pairs(gap: DecisionGap, level_up: bool) -> tuple[GroupPair, ...]:

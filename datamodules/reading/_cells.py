@@ -33,7 +33,8 @@ _NUMBERS = {
     ".": _NUMBER.format(group=f"[,{_SPACES}]", mark=r"\."),
     ",": _NUMBER.format(group=f"[.{_SPACES}]", mark=","),
 }
-_CURRENCY = " ?(?:[$\u20ac\u00a3\u00a5\u20b9]|usd|eur|gbp|chf) ?"
+_SYMBOLS = {"usd": "$", "eur": "\u20ac", "gbp": "\u00a3", "jpy": "\u00a5", "inr": "\u20b9", "chf": "CHF"}
+_CURRENCY = f" ?([$\u20ac\u00a3\u00a5\u20b9]|{'|'.join(_SYMBOLS)}) ?"
 _SURELY_AN_AMOUNT = r"^[^a-zA-Z]*(\d[.,]\d|[$%\x{20ac}\x{a3}])[^a-zA-Z]*$|^\s*-\d+\s*$"
 _TIME = r"(?:[t ,]+\d{1,2}:\d{2}(?::\d{2}(?:\.\d+)?)? ?(?:am|pm)? ?(?:z|utc|[+-]\d{2}:?\d{2})?)?"
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\\.?"
@@ -94,10 +95,14 @@ def parse_columns(
         chosen = stated[option]
         if chosen is None and len(evidence[option]) == 1:
             chosen = next(iter(evidence[option]))
-        if chosen is None and option == "decimal" and usual_decimal:
-            chosen = usual_decimal
-            if "," in example:
-                notify("ambiguous-comma", column=name, example=example)
+        is_guess = chosen is None and option == "decimal" and usual_decimal is not None
+        chosen = usual_decimal if is_guess else chosen
+        # Money seldom has three decimals, so there even the other columns' mark is in doubt.
+        is_odd_money = option == "decimal" and not stated[option] and re.search(_CURRENCY, example)
+        if chosen == "." and "." in example and (is_guess or is_odd_money):
+            notify("ambiguous-point", column=name, example=example)
+        elif is_guess:
+            notify("ambiguous-comma", column=name, example=example)
         if chosen is None:
             choices = " or ".join(f"`FileFormat({option}={choice!r})`" for choice in values)
             raise ValueError(
@@ -198,6 +203,12 @@ def _numbers(texts: pd.Series, counts: np.ndarray, name: object) -> _Readings | 
             column=name,
             count=n_non_numbers,
             cells=(repr(text[:30]) for text in non_numbers),
+        )
+    currencies = texts[numeric].str.extract(_CURRENCY, expand=False).dropna().replace(_SYMBOLS).unique()
+    if len(currencies) > 1:
+        raise ValueError(
+            f"Column {name!r} mixes the currencies {' and '.join(currencies)}, so its amounts cannot be compared. "
+            "Convert them to one, or leave the column out with `drop=`."
         )
     marks = [mark for mark in fits if fits[mark].equals(numeric)]
     if not marks:

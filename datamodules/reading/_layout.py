@@ -22,6 +22,10 @@ MAX_COLUMNS = 2000
 _ROWS_PER_CHUNK = 20_000
 _TOTALS = {"total", "totals", "grand total", "sum", "summe"}
 _NUMBER_OR_DATE = re.compile(r"[-+($\u20ac\u00a3 ]*[.,]?\d[\d.,:/' +-]*(?:[et][\d:+-]+)?[%)\u20ac ]*")
+_UNIT = re.compile(
+    r"[(\[][^\d]+[)\]]|(in )?(k|1000 ?)?([%$\u20ac\u00a3\u00a5\u20b9]"
+    r"|usd|eur|gbp|chf|euros?|dollars?|percent|years?)(/\w+)?|0/1"
+)
 
 
 def check_width(n_columns: int, table: object) -> None:
@@ -198,8 +202,16 @@ def _is_data(first: list[str], below: list[list[str]]) -> bool | None:
 
 
 def _is_units(row: list[str], below: list[list[str]]) -> bool:
-    """Whether the row under a header holds units or descriptions: no number, but words or dashes above numbers."""
-    cell_is_data = [_is_data([cell], [one[place : place + 1] for one in below]) for place, cell in enumerate(row)]
-    words = cell_is_data.count(False)
-    only_dashes = all(cell.strip() in ("", "-") for cell in row)
-    return len(below) > 5 and (words > 1 or only_dashes) and not any(cell_is_data)
+    """Whether the row under a header holds units or descriptions.
+
+    None of its cells is like those below, and above columns of numbers it has two words, a known unit or only dashes.
+    """
+    columns = [[one[place : place + 1] for one in below] for place in range(len(row))]
+    cell_is_data = [_is_data([cell], column) for cell, column in zip(row, columns, strict=True)]
+    is_unit = [
+        _UNIT.fullmatch(cell.strip().casefold()) is not None and [cell] not in column
+        for cell, column in zip(row, columns, strict=True)
+    ]
+    looks_like_units = cell_is_data.count(False) > 1 or any(is_unit) or all(cell.strip() in ("", "-") for cell in row)
+    has_data = any(is_data and not unit for is_data, unit in zip(cell_is_data, is_unit, strict=True))
+    return len(below) > 5 and looks_like_units and not has_data

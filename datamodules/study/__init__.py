@@ -6,7 +6,6 @@ network's inputs and labels) and `_simulation` (rows redrawn under interventions
 """
 
 from ._encoded import Encoded
-from ._graph import is_exogenous
 from ._simulation import Simulation
-from ._study import RowsBySplit, Study
+from ._study import RowsBySplit, Study, with_unlinked_columns
 from ._target import TaskName

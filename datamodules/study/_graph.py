@@ -53,13 +53,30 @@ def _as_spelled(knowledge: graphs.Knowledge | None, roles: Roles) -> graphs.Know
     )
 
 
-def is_exogenous(roles: Roles, knowledge: graphs.Knowledge | None) -> bool:
-    """Whether the knowledge rules out every cause of the sensitive cluster."""
-    if knowledge is None:
-        return False
-    clusters, sensitive = _all_clusters(roles), roles.sensitive_cluster
+def is_exogenous(graph: graphs.ClusterCPDAG, roles: Roles) -> bool:
+    """Whether the knowledge that went into the graph rules out every cause of the sensitive cluster."""
+    return any(set(columns) == set(roles.sensitive) for columns in graph.exogenous.values())
+
+
+def unlinked_columns(identified: Identified, roles: Roles, knowledge: graphs.Knowledge | None) -> list[str]:
+    """Lists the columns that may be causes of the groups for all that is known, but that no adjustment set holds.
+
+    They are neither possible effects of the sensitive cluster in the graph, nor ruled out by knowledge.
+    """
+    graph, sets = identified
+    owners, clusters = graphs.cluster_by_column(graph.clusters), _all_clusters(roles)
+    if is_exogenous(graph, roles):
+        return []
     forbidden = graphs.constraints_of(_as_spelled(knowledge, roles), clusters).forbidden
-    return all((other, sensitive) in forbidden for other in clusters if other != sensitive)
+    effects = nx.descendants(graph.to_networkx(), owners[roles.sensitive[0]])
+    taken = {*roles.sensitive, *roles.admissible, *(name for one in sets for causes in one.values() for name in causes)}
+    allowed = (members for name, members in clusters.items() if (name, roles.sensitive_cluster) not in forbidden)
+    return [
+        name
+        for members in allowed
+        for name in members
+        if name in owners and owners[name] not in effects and name not in taken
+    ]
 
 
 def sampled_rows(sensitive: pd.DataFrame, person_ids: np.ndarray | None, seed: int) -> np.ndarray:
@@ -92,8 +109,7 @@ def learned(
             if effect in roles.admissible_clusters and cause not in intervened:
                 notify("admissible-first-overrides", cause=cause, effect=effect)
         return graph, _with_admissible_first(sets, roles)
-    if roles.pooled and options["max_sets"] == graphs.MAX_SETS:
-        options["max_sets"] = _MAX_POOLED_SETS
+    options["max_sets"] = _most_sets(roles, options["max_sets"])
     try:
         return graphs.identify(frame, roles.clusters, sensitive, intervened[1:], knowledge=knowledge, **options)
     except graphs.LimitExceeded as error:
@@ -101,6 +117,10 @@ def learned(
             raise
         way_out = "If only the groups and their causes come before the admissible columns: `admissible_first=True`."
         raise graphs.LimitExceeded(f"{error} {way_out}") from None
+
+
+def _most_sets(roles: Roles, max_sets: int) -> int:
+    return _MAX_POOLED_SETS if roles.pooled and max_sets == graphs.MAX_SETS else max_sets
 
 
 def _with_admissible_first(sets: Sets, roles: Roles) -> Sets:
@@ -113,8 +133,10 @@ def _with_admissible_first(sets: Sets, roles: Roles) -> Sets:
     return [{columns: causes} for causes in dict.fromkeys(each)]
 
 
-def given(source: GraphSource, roles: Roles, max_sets: int, admissible_first: bool) -> Identified:
-    """Takes the user's graph, and returns it with its adjustment sets.
+def given(
+    source: GraphSource, roles: Roles, knowledge: graphs.Knowledge | None, admissible_first: bool, max_sets: int
+) -> Identified:
+    """Takes the user's graph with what any knowledge adds, and returns it with its adjustment sets.
 
     The graph may be over this table's clusters or columns, or be a saved graph with other clusters, as long as the
     sensitive and admissible clusters are among those.
@@ -136,9 +158,14 @@ def given(source: GraphSource, roles: Roles, max_sets: int, admissible_first: bo
             raise ValueError(f"The graph has no cluster of exactly {listing(roles.clusters[name])}. Give one that has.")
         names.append(by_columns[frozenset(roles.clusters[name])])
     _report_absent(set(roles.features) - columns)
+    if knowledge is not None:
+        try:
+            graph = graphs.with_knowledge(graph, _as_spelled(knowledge, roles))
+        except ValueError as error:
+            notify("knowledge-unused", conflict=str(error))
     if admissible_first:
         return graph, _with_admissible_first(graphs.adjustment_sets(graph, names[0], max_sets=max_sets), roles)
-    return graph, graphs.adjustment_sets(graph, names[0], names[1:], max_sets=max_sets)
+    return graph, graphs.adjustment_sets(graph, names[0], names[1:], max_sets=_most_sets(roles, max_sets))
 
 
 def _over_clusters(graph: nx.DiGraph, roles: Roles) -> graphs.ClusterCPDAG:

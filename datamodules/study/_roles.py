@@ -51,6 +51,7 @@ class Roles:
     categorical: list[Any]
     weight: Any
     pooled: bool = False
+    compare: Sequence[Any] = ()
 
     @property
     def sensitive(self) -> list[Any]:
@@ -71,6 +72,7 @@ def assign_roles(
     *,
     target: Any,
     prediction: Any,
+    compare: Any,
     sensitive: Any,
     admissible: Sequence[Any],
     clusters: Mapping[str, Sequence[Any]],
@@ -120,6 +122,7 @@ def assign_roles(
     if target is not None and not targets:
         raise ValueError(f"Name a target column. The columns are {listing(frame.columns, 30)}.")
     scores = resolved(prediction, frame, "column of scores")
+    rivals = [name for name in resolved(compare, frame, "column to compare") if name not in scores]
     left_out = resolved(unused, frame, "column to leave out")
     weights = [] if weight is None else resolved(weight, frame, "column of sample weights")
     if len(weights) > 1:
@@ -129,7 +132,7 @@ def assign_roles(
     left_out = [column for column in left_out if column not in weights]
     for role, columns in {
         "the target": targets,
-        "a score": scores,
+        "a score": scores + rivals,
         "the weight": weights,
         "left out": left_out,
     }.items():
@@ -145,7 +148,7 @@ def assign_roles(
 
     clustered = {column for members in named.values() for column in members}
     edges = {resolved(name, frame, "column to bin")[0]: _edges(name, values) for name, values in bins.items()}
-    check_usable(frame, [*targets, *scores, *weights, *clustered, *coded, *edges])
+    check_usable(frame, [*targets, *scores, *rivals, *weights, *clustered, *coded, *edges])
     features = [column for column in frame.columns if column not in other_roles]
     nested = [column for column in features if not is_usable(frame[column])]
     if nested:
@@ -172,6 +175,7 @@ def assign_roles(
         bins=edges,
         categorical=coded,
         weight=weights[0] if weights else None,
+        compare=rivals,
     )
 
 
@@ -208,7 +212,7 @@ def usable_rows(frame: pd.DataFrame, roles: Roles, missing: Missing) -> pd.DataF
     """
     if missing not in ("error", "drop", "group", "keep"):
         raise ValueError(f"Expected `missing` to be 'error', 'drop', 'group' or 'keep', but got {missing!r}.")
-    kinds = dict.fromkeys(roles.target, "target") | dict.fromkeys(roles.prediction, "score")
+    kinds = dict.fromkeys(roles.target, "target") | dict.fromkeys([*roles.prediction, *roles.compare], "score")
     if roles.weight is not None:
         kinds[roles.weight] = "sample weight"
     needed = [*kinds, *roles.discrete] if missing == "drop" else list(kinds)
@@ -216,7 +220,7 @@ def usable_rows(frame: pd.DataFrame, roles: Roles, missing: Missing) -> pd.DataF
     counts = [f"{name!r} in {count}" for name, count in absent.sum().items() if count]
     if counts and missing == "error":
         raise ValueError(
-            f"The {kinds[absent.any().idxmax()]} is missing: {listing(counts)} of {len(frame)} rows. "
+            f"The {kinds[absent.any().idxmax()]} is missing or infinite: {listing(counts)} of {len(frame)} rows. "
             "Drop those rows with `missing='drop'`."
         )
     if counts:
@@ -279,15 +283,15 @@ class GivenTable:
             check_width(frame.shape[1], "The table")
             names = self.file_format.columns if self.file_format else None
             return frame.set_axis(list(names), axis=1) if names else frame
-        target, scores, weight = (
+        target, scores, rivals, weight = (
             [] if roles[role] is None else column_names(roles[role], role)
-            for role in ("target", "prediction", "weight")
+            for role in ("target", "prediction", "compare", "weight")
         )
         kinds = ColumnKinds(
             as_text=[name for name in self.unused if name not in weight],
             skipped=self.skipped,
             levels={name: () for name in roles["categorical"] if find_column(name, target) is None},
-            numbers=[*roles["bins"], *scores, *weight, *(target if is_regression else [])],
+            numbers=[*roles["bins"], *scores, *rivals, *weight, *(target if is_regression else [])],
         )
         return read_columns(self.data, self.file_format, kinds, self._na_values_of_all_columns)
 

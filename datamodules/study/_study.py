@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -25,7 +26,8 @@ from cifair_reg.columns import (
     duplicate_ids,
 )
 from cifair_reg.diagnostics import listing, notify
-from cifair_reg.ranks import running_group
+from cifair_reg.measures import matched_target
+from cifair_reg.ranks import rank_and_size, rows_of_all_ranks, running_group
 from cifair_reg.weights import fitted_table, person_numbers, read_rows_with, replaced, with_columns
 
 from ..reading import FileFormat, as_levels, resolved, without_values
@@ -39,19 +41,12 @@ from ._target import GivenScores, Target, TaskName
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-
-import io
-
-from cifair_reg.measures import matched_target
-from cifair_reg.ranks import rank_and_size, rows_of_all_ranks
-
-from ._graph import Identified
-
 _MIN_GRAPH_ROWS = 5  # the fewest that `graphs.discover` takes
 _MAX_STRATIFIED_CLASSES = 20  # the splits are stratified by a target with no more values
+_MANY_COLUMNS = 5
 RowsBySplit = dict[str, np.ndarray]
 _GOLDEN_RATIO_CONJUGATE = (5**0.5 - 1) / 2
-_GraphAndWeights = tuple[Identified, PropensityWeights]
+_GraphAndWeights = tuple[_graph.Identified, PropensityWeights]
 
 
 class Study:
@@ -70,6 +65,7 @@ class Study:
         clusters: columns by cluster name. Any other column is a cluster by itself.
         drop: columns to leave out. From shards they are not read, and stay empty in `frame`.
         prediction: columns that hold some model's scores or decisions. They are no features, and give `scores`.
+        compare: columns that each hold another model's scores. They are no features, and give `compared_scores`.
         outcome: with `prediction` and no `target`, the columns of true outcomes. Unlike a target, they may have gaps.
         bins: edges by column, to make a numeric column discrete. The model, too, sees only the bin.
         categorical: columns whose numbers are codes, and so levels.
@@ -81,9 +77,10 @@ class Study:
         task: "classification", "multilabel" or "regression"; by default judged from the target's values.
         positive: the class or classes whose probability is predicted; and of decisions, those that count as selected.
         sensitive_inputs: whether the model may read the sensitive columns.
+        read: the only columns that the model may read. All others still count in the graph and the weights.
         file_format: what `read_table` cannot detect.
         knowledge: facts about the graph.
-        graph: a known graph, in place of discovery: a `ClusterCPDAG`, a networkx DiGraph or a file.
+        graph: in place of discovery, a `ClusterCPDAG`, a networkx DiGraph or a file. Any knowledge adds to it.
         method: as in `graphs.identify`, like `test`, `alpha`, `max_tests`, `max_sets` and `within_clusters`.
         clip: as in `fit_weights`, like `estimator`.
         split_by: a column, such as a person's id, whose rows stay in one split and count as one person in
@@ -108,6 +105,7 @@ class Study:
         clusters: Mapping[str, Sequence[str]] | None = None,
         drop: Sequence[str] = (),
         prediction: str | Sequence[str] = (),
+        compare: str | Sequence[str] = (),
         outcome: str | Sequence[str] = (),
         bins: Mapping[str, Sequence[float]] | None = None,
         categorical: Sequence[str] = (),
@@ -117,6 +115,7 @@ class Study:
         task: TaskName | None = None,
         positive: str | Sequence[str] = (),
         sensitive_inputs: bool = True,
+        read: str | Sequence[str] | None = None,
         file_format: FileFormat | None = None,
         knowledge: graphs.Knowledge | None = None,
         graph: Any = None,
@@ -148,6 +147,7 @@ class Study:
         self._role_options: dict[str, Any] = {
             "target": target,
             "prediction": prediction,
+            "compare": compare,
             "sensitive": sensitive,
             "admissible": admissible,
             "clusters": clusters or {},
@@ -159,6 +159,7 @@ class Study:
         self._task = task
         self._positive = as_names(positive)
         self._sensitive_inputs = sensitive_inputs
+        self._read = read
         self._knowledge = knowledge
         self._given_graph = graph
         self._pooled = pooled
@@ -213,6 +214,11 @@ class Study:
     def scores(self) -> Tensor:
         """The `prediction` columns as (rows, outputs) in float64. Decisions become an indicator of their classes."""
         return self._given_scores.scores_and_classes[0]
+
+    @property
+    def compared_scores(self) -> dict[Any, Tensor]:
+        """Each `compare` column, as `scores` has the first model's."""
+        return self._given_scores.compared
 
     @property
     def decision_classes(self) -> Classes | None:
@@ -328,7 +334,7 @@ class Study:
     @property
     def is_exogenous(self) -> bool:
         """Whether the knowledge says that nothing causes the groups."""
-        return self._given_graph is None and _graph.is_exogenous(self.roles, self._knowledge)
+        return _graph.is_exogenous(self.cpdag, self.roles)
 
     @property
     def _has_group(self) -> np.ndarray:
@@ -437,14 +443,20 @@ class Study:
         return _split_rows(stratify_by, None if self.ids is None else self.ids.iloc[rows], val, test, self.seed)
 
     def _fit_encoder(self) -> Encoder:
-        reads_groups = self._sensitive_inputs and self._has_group.all()
-        if self._sensitive_inputs and not reads_groups:
+        allowed = self.roles.features if self._read is None else resolved(self._read, self.frame, "column to read")
+        for name in (name for name in allowed if name not in [*self.roles.features, *self.roles.prediction]):
+            raise ValueError(f"{name!r} is in `read=`, but is the target or is left out. Give it one role.")
+        may_read_groups = self._sensitive_inputs and not set(allowed).isdisjoint(self.sensitive)
+        if may_read_groups and not self._has_group.all():
             notify("sensitive-columns-hidden", columns=self.sensitive)
-        names = [name for name in self.roles.features if reads_groups or name not in self.roles.sensitive]
+        hidden = [] if may_read_groups and self._has_group.all() else self.sensitive
+        names = [name for name in self.roles.features if name in allowed and name not in hidden]
         na_values = self._source.na_values_by_column(self.frame)
         encoder = Encoder.fit(self.frame[names].iloc[self.splits["train"]], self.roles.bins, na_values)
         if not sum(encoder.widths):
-            raise ValueError("Expected at least one feature, but there is none. Change which columns are dropped.")
+            raise ValueError(
+                "Expected at least one feature, but there is none. Change which columns are dropped or read."
+            )
         check_memory(
             4 * len(self.frame) * sum(encoder.widths),
             f"Encoding {len(self.frame):,} rows as {sum(encoder.widths):,} features",
@@ -455,9 +467,8 @@ class Study:
     @cached_property
     def _identified(self) -> _graph.Identified:
         if self._given_graph is not None:
-            if self._knowledge is not None:
-                notify("knowledge-unused")
-            return _graph.given(self._given_graph, self.roles, self._discovery["max_sets"], self._admissible_first)
+            options = self._knowledge, self._admissible_first, self._discovery["max_sets"]
+            return _graph.given(self._given_graph, self.roles, *options)
         rows = self.splits["train"][self._has_group[self.splits["train"]]]
         if len(rows) < _MIN_GRAPH_ROWS and len(self.sensitive) > 1:
             raise ValueError(
@@ -474,6 +485,21 @@ class Study:
             ids=None if ids is None else ids[kept],
             **self._discovery,
         )
+
+
+def with_unlinked_columns(study: Study, index: int) -> tuple[list[str], PropensityWeights] | None:
+    """Returns the `unlinked_columns`, and weights that add them to one set as causes of the groups.
+
+    Many causes that are each too weak for a test can together hide a gap. None if such columns are few.
+    """
+    names = _graph.unlinked_columns((study.cpdag, study.adjustment_sets), study.roles, study._knowledge)  # noqa: SLF001
+    if len(names) < _MANY_COLUMNS:
+        return None
+    one = study.adjustment_sets[index]
+    wider = {
+        columns: (*causes, *names) if set(columns) & set(study.sensitive) else causes for columns, causes in one.items()
+    }
+    return names, study._weights(study.roles.pooled, study.sensitive, [wider])[1]  # noqa: SLF001
 
 
 def _split_rows(stratify_by: pd.DataFrame, ids: pd.Series | None, val: float, test: float, seed: int) -> RowsBySplit:

@@ -25,7 +25,7 @@ from cifair_reg.columns import (
     level_keys,
 )
 from cifair_reg.diagnostics import held_back, listing, notify
-from cifair_reg.measures import decisions_as_scores, is_ordered, matched_target, ranks_of
+from cifair_reg.measures import decisions_as_scores, is_ordered, matched_target, ranks_of, runs_against
 
 from ..reading import resolved
 from ._roles import GivenTable, Roles
@@ -169,6 +169,25 @@ class GivenScores:
             raise ValueError("Name a column of scores with `prediction=`.")
         scores, classes = _scores_in(self.frame[self.roles.prediction], self.positives.of_decisions)
         return torch.from_numpy(scores), classes
+
+    @cached_property
+    def compared(self) -> dict[Any, Tensor]:
+        """Other models' (rows, 1) scores by column, read as the first model's are."""
+        (first, classes), found = self.scores_and_classes, {}
+        for name in self.roles.compare:
+            scores, own = _scores_in(self.frame[[name]], self.positives.of_decisions)
+            if first.shape[1] > 1 or scores.shape[1] > 1 or (own is None) != (classes is None):
+                raise ValueError(
+                    f"`compare=` needs one column for each model, and all of one kind: scores, or decisions of yes or "
+                    f"no. But {name!r} is not like {listing(self.roles.prediction)}. Convert one of them."
+                )
+            found[name] = torch.from_numpy(scores)
+            if runs_against(found[name], first).any():
+                raise ValueError(
+                    f"{name!r} is high where {self.roles.prediction[0]!r} is low, so the same end cannot be favourable "
+                    "in both. Reverse one of them, as by taking 1 minus a probability."
+                )
+        return found
 
     @cached_property
     def positives(self) -> Positives:

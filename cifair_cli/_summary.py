@@ -1,0 +1,43 @@
+"""`Summary`: the content of summary.json as a dict that a notebook can show."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+import yaml
+
+from cifair_reg.measures import Budget, pairs_figure, summary_html
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Summary(dict[str, Any]):
+    """What `audit` returns, and a `Run` holds: a plain dict, which also gives a DataFrame and a plot."""
+
+    def to_frame(self, part: str = "pairs") -> pd.DataFrame:
+        """Returns one of the summary's tables, such as "rates" or "comparison".
+
+        By default it is that of `DecisionGap.to_frame`: the budget's figure for each two groups.
+        """
+        tables = [name for name, one in self.items() if isinstance(one, list) and all(isinstance(x, dict) for x in one)]
+        if part not in tables:
+            raise ValueError(f"This summary has no table {part!r}. Choose from {', '.join(tables)}.")
+        return pd.json_normalize(self[part], sep="_")
+
+    def plot(self) -> Figure:
+        """Draws any compared models by accuracy and fairness; or else the least fair pairs of groups."""
+        from .report import comparison_figure
+
+        if "comparison" in self:
+            return comparison_figure(self)
+        return pairs_figure(self.to_frame(), Budget(**self["budget"]) if self.get("budget") else None)
+
+    def _repr_html_(self) -> str:
+        words = [self["verdict_in_words"], self.get("comparison_in_words"), self.get("model_in_words")]
+        words += [(self.get(name) or {}).get("in_words") for name in ("change", "changes")]
+        return summary_html(" ".join(filter(None, words)), pd.DataFrame(self.get("pairs", [])))
+
+
+yaml.SafeDumper.add_representer(Summary, yaml.SafeDumper.represent_dict)  # it refuses a dict's subclass otherwise
