@@ -40,6 +40,7 @@ from . import (
     penalty_speed,
     questions,
     ranks,
+    reviews,
     scale,
     step_speed,
     verdicts,
@@ -280,7 +281,7 @@ def amounts() -> str:
         for label, runs in _measured(simulations).items()
     }
     tables = _table("Census", census), _table("On new staff", repaired), _table("Invented pay, 200 runs", invented)
-    return "\n\n".join(tables)
+    return "\n\n".join([*tables, _quietly(pay.raises_by_race)])
 
 
 def harm() -> str:
@@ -424,7 +425,7 @@ def audits() -> str:
 
 
 def weak_causes() -> str:
-    cases = [(60, 5000, 0.04, True), (30, 2000, 0.08, True), *((30, 2000, slope, False) for slope in (0.08, 0.04))]
+    cases = [(60, 5000, 0.04, True), (30, 2000, 0.08, True), (30, 2000, 0.04, False)]
     jobs: Jobs = {
         f"{columns} columns, {rows:,} rows, slopes of {slope}, {'with' if tiers else 'without'} tiers": (
             verdicts.with_weak_causes,
@@ -437,11 +438,28 @@ def weak_causes() -> str:
         label: {
             "Interval holds the truth": f"{runs['covered'].sum()} of {len(runs)}",
             'False "met"': str(runs["false met"].sum()),
+            "Of those, without a warning": str(runs["in silence"].sum()),
             "Seconds, at most": f"{runs['seconds'].max():.0f}",
         }
         for label, runs in _measured(jobs).items()
     }
     return _table("Many weak causes", lines)
+
+
+def differences() -> str:
+    tables = []
+    for first, function, cases in (
+        ("Two halves of HMDA", reviews.two_quarters, reviews.QUARTERS),
+        ("The paired interval holds the truth", reviews.two_models, reviews.PAIRS),
+    ):
+        results = _measured({case: (function, {"case": case}, range(200)) for case in cases})
+        tables.append(
+            _table(
+                first,
+                {case: {name: f"{own.mean():.1%}" for name, own in runs.items()} for case, runs in results.items()},
+            )
+        )
+    return "\n\n".join(tables)
 
 
 def promises() -> str:
@@ -561,7 +579,7 @@ def speed() -> str:
 
 
 _TRAININGS = adult, shipping, cut_offs, steering, simulations, libraries, pooled, amounts, harm, estimators, unrecorded
-_VERDICTS = intervals, doubly_robust, audits, weak_causes, answers, promises
+_VERDICTS = intervals, doubly_robust, audits, weak_causes, answers, differences, promises
 _ALL = *_TRAININGS, *_VERDICTS, months, speed, on_ranks, large, shards, streams
 PARTS = {part.__name__: part for part in _ALL}
 

@@ -62,6 +62,19 @@ def raised(seed: int, level_up: bool) -> dict[str, float]:
     }
 
 
+def raises_by_race() -> str:
+    """The whole payroll, with its other columns, against White staff."""
+    frame = pd.read_csv(Path(os.environ["CIFAIR_DATA"]) / "census" / "census.csv.gz")
+    roles = {"prediction": "salary", "sensitive": "race", "exogenous": "race", "admissible": [LIKE]}
+    found = run_of("repair", frame, max_mean_gap=BUDGET, reference="white", level_up=True, **roles).summary
+    raised = sum(line["better"] > 0 for line in found["changes"]["by_group"])
+    return (
+        f"By race, levelling up the whole payroll costs {found['changes']['gained']:,.0f}, goes to {raised} of "
+        f"{len(found['groups'])} groups, and leaves a gap of {found['test']['mean_gap']:.2%} among those that "
+        "can be measured."
+    )
+
+
 def invented_pay(rows: int, seed: int) -> tuple[pd.DataFrame, np.ndarray]:
     """Also how much less each would earn as a woman than as a man."""
     rng = np.random.default_rng(seed)

@@ -109,7 +109,7 @@ def hidden_covered(odds_ratio: float, runs: int) -> tuple[float, float]:
 
 
 def with_weak_causes(seed: int, columns: int, rows: int, slope: float, tiers: bool) -> dict[str, float]:
-    """An audit of pay at a limit of 5%. Every column moves the group a little, and that hides a true gap of 8%."""
+    """An audit of pay at a limit of 7%. Every column moves the group a little, and that hides a true gap of 8%."""
     rng = np.random.default_rng(seed)
     causes = pd.DataFrame(rng.normal(size=(rows, columns))).add_prefix("x")
     total = causes.sum(axis=1)
@@ -117,9 +117,10 @@ def with_weak_causes(seed: int, columns: int, rows: int, slope: float, tiers: bo
     pay = 50_000 * np.exp(0.035 * total + rng.normal(0, 0.05, rows)) * np.where(group, 0.92, 1)
     options = {"prediction": "pay", "sensitive": "group", "tier": [list(causes), ["group"]] if tiers else []}
     start = time.perf_counter()
-    found = cifair_cli.audit(causes.assign(group=1 * group, pay=pay), max_mean_gap=0.05, **options)
+    found = cifair_cli.audit(causes.assign(group=1 * group, pay=pay), max_mean_gap=0.07, **options)
     return {
         "seconds": time.perf_counter() - start,
         "covered": found["mean_gap_low"] <= 0.08 <= found["mean_gap_high"],
         "false met": found["verdict"] == "met",
+        "in silence": found["verdict"] == "met" and not found["caveats"],
     }

@@ -261,9 +261,13 @@ class Terms:
             selection = Selection(budget.threshold, budget.top)
         return cls(budget, dataclasses.replace(selection, favourable=budget.favourable), budget.reference)
 
+    @property
+    def is_of_amounts(self) -> bool:
+        return disparity_of(self.budget).takes_amounts
+
     def with_classes(self, classes: Classes | None) -> Terms:
         """Returns the terms for scores that are decisions in these `classes`, or with None for ordinary scores."""
-        if classes is not None and disparity_of(self.budget).takes_amounts:
+        if classes is not None and self.is_of_amounts:
             raise ValueError("`max_mean_gap` compares amounts, but the predictions are decisions. Use `max_gap`.")
         return dataclasses.replace(self, selection=with_classes(self.selection, classes))
 

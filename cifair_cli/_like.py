@@ -20,6 +20,7 @@ from cifair_reg.measures import (
     independent_difference,
     measure_alike,
     mix_and_treatment,
+    moved_parts,
 )
 
 from ._inputs import FILE_FORMAT, KNOWLEDGE, TERMS, columns_in, file_format, names_in, with_lists
@@ -148,7 +149,7 @@ class Earlier:
         if then.get("between", summary["between"]) != summary["between"]:
             words += f" It was between {then['between']}, and is now between {summary['between']}."
         groups = self._by_group(review, summary)
-        moved, about_groups = _what_moved(groups, disparity.takes_amounts)
+        moved, about_groups = _what_moved(groups, review.prepared.terms.is_of_amounts)
         found = {**change._asdict(), "then": old.value, "now": new.value, "run": self.path.name}
         return found | {"groups": records(groups), "moved": moved, "in_words": words + about_groups}
 
@@ -168,22 +169,12 @@ class Earlier:
 
 
 def _what_moved(groups: pd.DataFrame, are_amounts: bool) -> tuple[list[str], str]:
-    """Names the parts, "mix" and "treatment", that moved in some group, with a sentence on each.
-
-    A test has Bonferroni's correction for the number of groups.
-    """
-    from scipy.special import ndtri
-
-    if groups.empty:
-        return [], ""
-    moved, words, critical = [], "", ndtri(1 - 0.025 / len(groups)) / ndtri(0.975)
-    for part, subject in (("mix", "The mix of people"), ("treatment", "The treatment of like people")):
-        is_sure = groups[part].abs() > critical * (groups[f"{part}_high"] - groups[part]) + 1e-9 * groups["now"].abs()
-        each = [
-            f"{amount_in_words(value, sign='+') if are_amounts else f'{100 * value:+.1f} points'} for [{group}]"
-            for group, value in groups.loc[is_sure, ["group", part]].itertuples(index=False)
-        ]
-        moved += [part] if each else []
+    """Names the parts, "mix" and "treatment", that moved significantly in some group, with a sentence on each."""
+    moved, words = {} if groups.empty else moved_parts(groups), ""
+    for part, values in moved.items():
+        subject = "The mix of people" if part == "mix" else "The treatment of like people"
+        shown = values.map(lambda one: amount_in_words(one, sign="+") if are_amounts else f"{100 * one:+.1f} points")
+        each = listing((f"{value} for [{group}]" for group, value in shown.items()), 4)
         what = "mean" if are_amounts else "selection rate"
-        words += f" {subject} moved the {what} by {listing(each, 4)}." if each else f" {subject} has not clearly moved."
-    return moved, words
+        words += f" {subject} moved the {what} by {each}." if each else f" {subject} has not moved significantly."
+    return [part for part, values in moved.items() if len(values)], words

@@ -95,9 +95,7 @@ def run_repair(source: Any, given: dict[str, Any], as_given: dict[str, Any], wor
         method = options.pop("method")
     with recorded() as notes:
         # Amounts without a target, such as a payroll, are no predictions for new rows: these are the people concerned.
-        is_payroll = (
-            disparity_of(budget).takes_amounts and not options["target"] and not _SPLITS.keys() & options.keys()
-        )
+        is_payroll = terms.is_of_amounts and not options["target"] and not _SPLITS.keys() & options.keys()
         study = study_of(source, options | _SPLITS) if is_payroll else study_with_splits(source, options, terms, prove)
         _check_scores(study)
         scores, encoded, train = study.scores, study.encoded, study.splits["train"]
@@ -114,7 +112,7 @@ def run_repair(source: Any, given: dict[str, Any], as_given: dict[str, Any], wor
         aim = target_for_proof(provable, budget) if prove else budget
         columns = scores, encoded.inputs, prepared.truth, prepared.outcomes
         table, val = (study.table, train) if is_payroll else (study.fit_table, study.splits["val"])
-        repairs = Repairs(*columns, table, train, val, aim, study.seed, level_up)
+        repairs = Repairs(*columns, table, train, val, aim, study.seed, level_up, is_payroll)
         candidates = repairs.candidates(method, encoded.reads(cell_columns(table)))
         for one in candidates:
             reached = disparity_of(aim).distance_in_words(one.gap)

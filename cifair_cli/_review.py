@@ -107,8 +107,8 @@ class Review:
         adjusted = {label: one for label, one in panels.items() if one.table is final.table}
         rates = _by_model({label: _rates_of(one, terms, target, by_column) for label, one in adjusted.items()})
         is_of_means = final.means is final.judged
-        of_rates = {label: _sources_of(one, one.judged, prepared) for label, one in adjusted.items() if not is_of_means}
-        of_means = {label: _sources_of(one, one.means, prepared) for label, one in adjusted.items() if one.means}
+        of_rates = {label: _sources_of(one, prepared, False) for label, one in adjusted.items() if not is_of_means}
+        of_means = {label: _sources_of(one, prepared, True) for label, one in adjusted.items() if one.means}
         explained, pair = pd.DataFrame(), None if final.means is None else large_groups_of(final.means).worst
         if pair is not None and study.admissible:
             explained = explained_by_column(
@@ -268,9 +268,9 @@ def _weights_of_partly_known(study: datamodules.Study) -> dict[Any, PropensityWe
     return {column: study.table_by(column) for column in study.sensitive}
 
 
-def _sources_of(measured: Measured, gap: DecisionGap, prepared: PreparedStudy) -> pd.DataFrame:
-    """Returns `explain_gap` for the two groups that attain this gap."""
-    terms, of_means = prepared.terms, disparity_of(gap.budget).takes_amounts
+def _sources_of(measured: Measured, prepared: PreparedStudy, of_means: bool) -> pd.DataFrame:
+    """Returns `explain_gap` for the two groups that attain the judged gap, or the mean gap."""
+    terms, gap = prepared.terms, measured.means if of_means and measured.means else measured.judged
     given = measured.scores, measured.table, prepared.study.features, measured.rows, terms.reference
     return sources_under(terms.selection, *given, of_means, large_groups_of(gap).worst)
 

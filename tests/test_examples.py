@@ -98,7 +98,7 @@ def test_the_python_in_the_docs_runs(page, tmp_path, monkeypatch, capsys):
         exec("\n".join(sources), names)
     assert {name for block in sources for name in re.findall(r"(?m)^(\w+) = ", block)} <= set(names)
     if page.name == "lender.md":
-        assert re.findall(r"(?m)^(Met|Not met|Cannot|Too few)", capsys.readouterr().out) == [
+        assert re.findall(r"(?m)^(Met|Not met|Undecided)", capsys.readouterr().out) == [
             "Not met",
             "Not met",
             "Met",
@@ -127,7 +127,7 @@ def test_the_walk_through_of_fine_tuning_quotes_its_example():
 def test_the_readmes_lightning_block_gives_a_verdict_on_two_devices(tmp_path):
     _, source = blocks(ROOT / "README.md", "python")
     (tmp_path / "main.py").write_text(source.replace('devices="auto"', "devices=2"), encoding="utf-8")
-    assert re.search(r"Met:|Too few rows", forked(tmp_path / "main.py", cwd=tmp_path))
+    assert re.search(r"Met:|Undecided: there are too few", forked(tmp_path / "main.py", cwd=tmp_path))
     assert list(tmp_path.glob("lightning_logs/*/events.*"))
 
 

@@ -63,7 +63,7 @@ from ._changes import Changes, notify_of_cuts, notify_of_large_loss, who_gains
 from ._comparing import Difference, independent_difference, paired_accuracy_difference, paired_gap_difference
 from ._disparity import Disparity
 from ._display import COLOURS, pairs_figure, summary_html
-from ._drift import Profile, mix_and_treatment, profile_of
+from ._drift import Profile, mix_and_treatment, moved_parts, profile_of
 from ._explaining import explain_gap, explained_by_column, sources_under
 from ._gap import corrected_for, decision_gap, gap_under, weighs_probable_groups, with_ratio_remark
 from ._hidden import HiddenConfounding, hidden_causes_in_brief, hidden_confounding

@@ -60,7 +60,9 @@ def paired_gap_difference(first: Measured, second: Measured, outcomes: Tensor | 
     errors = [_errors_of_maximum(one, outcomes) for one in (first, second)]
     ends = np.quantile([new - old for old, new in itertools.product(*errors)], [0.025, 0.975], 1)
     value, disparity = gaps[1].value - gaps[0].value, disparity_of(first.judged.budget)
-    distances = value, value - ends[1].max(), value - ends[0].min()
+    # Near 0 the figures' own intervals are the tighter bound, whatever their correlation.
+    low, high = gaps[1].low - gaps[0].high, gaps[1].high - gaps[0].low
+    distances = value, max(value - ends[1].max(), low), min(value - ends[0].min(), high)
     value, *bounds = (float(disparity.figure(one) - disparity.figure(0)) for one in distances)
     return Difference(value, min(bounds), max(bounds))
 

@@ -40,7 +40,7 @@ def pairs_frame(gap: DecisionGap) -> pd.DataFrame:
         if (means := worst.amounts) is not None:
             line += [means.second, means.first, -means.difference, -means.high, -means.low]
         lines.append(line)
-    frame = pd.DataFrame(lines, columns=_COLUMNS + _AMOUNTS * disparity.takes_amounts)
+    frame = pd.DataFrame(lines, columns=_COLUMNS + _AMOUNTS * any(pair.amounts for pair in gap.pairs))
     return frame.sort_values("too_small", kind="stable", ignore_index=True)
 
 

@@ -19,6 +19,7 @@ import pandas as pd
 
 from ..columns import Encoder, is_usable, subsample, text_key
 from ..weights import PropensityWeights
+from ._intervals import z_critical_value
 from ._pairs import MIN_EFFECTIVE_ROWS, sample_weights
 from ._power import Z_95
 
@@ -116,3 +117,15 @@ def mix_and_treatment(then: Profile, frame: pd.DataFrame, values: np.ndarray, ta
             line |= {part: value, f"{part}_low": value - reach, f"{part}_high": value + reach}
         lines.append(line)
     return pd.DataFrame(lines)
+
+
+def moved_parts(groups: pd.DataFrame) -> dict[str, pd.Series]:
+    """Returns the "mix" and the "treatment" of the groups in which each is significant, by `mix_and_treatment`.
+
+    Each part is tested at 5%, with Bonferroni's correction for the number of groups.
+    """
+    by_group, critical = groups.set_index("group"), z_critical_value(0.025 / len(groups)) / Z_95
+    least = {part: critical * (by_group[f"{part}_high"] - by_group[part]) for part in _PARTS[1:]}
+    return {
+        part: by_group[part][by_group[part].abs() > one + 1e-9 * by_group["now"].abs()] for part, one in least.items()
+    }

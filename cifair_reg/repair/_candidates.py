@@ -220,8 +220,8 @@ class Repairs:
     """Makes and judges the repairs of some scores. They are fitted on the `train` rows, and judged on the `val` rows.
 
     The tensors have a row for each row of the weights, and no other rows are read. `target` is what the scores predict,
-    and `outcomes` are 1 where the target is favourable. If `val` is `train`, as for a payroll, the repair is meant for
-    these very rows. Maps then aim at the limit itself, and any excess over it calls for them.
+    and `outcomes` are 1 where the target is favourable. If the repair `is_for_these_rows`, as a payroll's is, maps aim
+    at the limit itself, and any excess over it calls for them.
     """
 
     scores: Tensor
@@ -234,6 +234,7 @@ class Repairs:
     budget: Budget
     seed: int = 0
     level_up: bool = False
+    is_for_these_rows: bool = False
 
     def candidates(self, method: Method, reads_groups: bool) -> list[Candidate]:
         """Returns the given scores first, and then only as many repairs as it takes to keep the budget."""
@@ -276,7 +277,7 @@ class Repairs:
         return self._judged(name, scores, correction=start.correction, maps=maps, diagnostics=found)
 
     def maps_for(self, scores: Tensor, budget: Budget) -> Repair:
-        margin = 0 if self.val is self.train else maps_margin(budget, self.table)
+        margin = 0 if self.is_for_these_rows else maps_margin(budget, self.table)
         return fitted_maps(scores[self.train], self.table, budget, self.train, margin, self._outcomes, self.level_up)
 
     @property
@@ -305,7 +306,7 @@ class Repairs:
     def _judged(self, name: str, scores: Tensor, **parts: Any) -> Candidate:
         given = scores, self.target, self.outcomes, self.table, self.budget, self.train, self.val
         found = judged_candidate(name, *given, rough=functools.partial(rough_pairs, level_up=self.level_up))
-        if self.val is self.train and parts.get("correction") is None:
+        if self.is_for_these_rows and parts.get("correction") is None:
             gap = decision_gap(scores[self.train], self.table, self.train, budget=self.budget)
             excess = max((pair.value / allowed for pair, allowed in allowances(gap, self.level_up).items()), default=0)
             found = dataclasses.replace(found, excess=excess)

@@ -328,10 +328,12 @@ def allowances(gap: DecisionGap, level_up: bool) -> dict[GroupPair, float]:
     as a slice would be, since the least total does not pay for what may be noise.
     """
     assert gap.budget is not None
-    rough = {
-        pair: gap.budget.limit - SLICE_MARGIN * pair.standard_error * level_up for pair in rough_pairs(gap, level_up)
+    large, limit = set(large_groups_of(gap).pairs), gap.budget.limit
+    return {
+        pair: limit - SLICE_MARGIN * pair.standard_error * (level_up and pair not in large)
+        for pair in gap.pairs
+        if not (level_up and _has_small_group_ahead(gap, pair))
     }
-    return dict.fromkeys(large_groups_of(gap).pairs, gap.budget.limit) | rough
 
 
 def rough_pairs(gap: DecisionGap, level_up: bool) -> tuple[GroupPair, ...]:

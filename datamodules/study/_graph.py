@@ -142,11 +142,13 @@ def given(
     sensitive and admissible clusters are among those.
     """
     graph = graphs.ClusterCPDAG.load(source) if isinstance(source, (str, os.PathLike)) else source
+    exogenous = {name for columns in getattr(graph, "exogenous", {}).values() for name in columns}
     # The table's clusters group a graph's single columns, unless that would lose causes that have no edge.
     if isinstance(graph, graphs.ClusterCPDAG) and not (graph.earlier or graph.guests):
         graph = graph.to_networkx() if all(one == (name,) for name, one in graph.clusters.items()) else graph
     if not isinstance(graph, graphs.ClusterCPDAG):
         graph = _over_clusters(graph, roles)
+        graph.exogenous = {name: members for name, members in graph.clusters.items() if set(members) <= exogenous}
 
     columns = {column for members in graph.clusters.values() for column in members}
     for column in columns - set(roles.features):

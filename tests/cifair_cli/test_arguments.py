@@ -98,6 +98,6 @@ def test_options_that_contradict_each_other_say_which_one_won():
     with pytest.warns(FairnessWarning, match="bin wins"):
         assert study_options({"bin": {"debt": [9]}, "bins": {"debt": [5]}}) == {"bins": {"debt": [9]}}
     given = {"graph": graphs.ClusterCPDAG(directed=[("debt", "sex")]), "exogenous": "sex"}
-    with pytest.warns(FairnessWarning, match="The graph wins"):
+    with pytest.warns(FairnessWarning, match="debt -> sex, which the knowledge rules out"):
         found = cifair_cli.audit(applicants(), prediction="income", sensitive="sex", **given)
     assert found["adjustment_sets_in_words"] == ["sex given debt"]

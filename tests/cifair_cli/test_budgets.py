@@ -55,7 +55,7 @@ def test_an_audit_judges_in_the_budgets_terms_and_adds_a_poor_ratio_to_a_met_gap
     assert json.loads((folder / "ratio/summary.json").read_bytes())["ratio_high"] < 0.8
     capsys.readouterr()
     cifair(f"audit s.csv --prediction score {ROLES} --max-gap 0.1 --top 0.05 --out gap")
-    assert "surely under 0.8" in capsys.readouterr().out
+    assert "significantly under 0.8" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(

@@ -262,7 +262,7 @@ def test_an_audit_adjusts_for_a_confounder_and_fails_only_a_clear_excess(folder,
     assert found["gap"] < 0.04
     assert found["unadjusted"]["gap"] > 0.2
     cifair(f"{audit} --prediction unfair --drop fair --max-gap 0.1", 1)
-    assert "Not met: selection rates of [a=yes] and [a=no]" in capsys.readouterr().out
+    assert "Not met: at the worst threshold, [a=no] is selected" in capsys.readouterr().out
     cifair(f"{audit} --prediction unfair --drop fair")
     cifair(f"{audit} --prediction fair --drop unfair --max-gap 0.01")
     cifair(f"{audit} --prediction fair --drop unfair --max-gap 0.01 --strict", 1)
@@ -364,5 +364,5 @@ def test_many_adjustment_sets_get_larger_batches_for_the_penalised_model(balance
 def test_predicting_from_numbers_in_other_units_gives_a_notice():
     run = cifair_cli.fit("loans.csv", target="approved", sensitive="sex", penalty_weight=0, trainer={"max_epochs": 1})
     in_cents = applicants(5).assign(income=lambda f: f["income"] * [100, 100, 1, 1, 1])
-    with pytest.warns(FairnessWarning, match=r"cut off there: 2 in income\."):
+    with pytest.warns(FairnessWarning, match=r"were clipped: 2 in income\."):
         run.predict(in_cents)

@@ -28,7 +28,7 @@ def test_a_repair_is_an_ordinary_run_that_needs_only_the_score_and_the_group(fol
     scored(6000).to_csv("s.csv", index=False)
     (new := scored(20_000, 1)[["sex", "score"]]).to_csv("new.csv", index=False)
     cifair("repair s.csv --prediction score --target approved --sensitive sex --exogenous sex --max-gap 0.05 --out run")
-    assert "reads the sensitive column (sex) and adjusts scores by group" in capsys.readouterr().out
+    assert "uses sex, beside the given scores. It adjusts scores by sex" in capsys.readouterr().out
     cifair("predict run new.csv --out p.csv")
     found, summary = pd.read_csv("p.csv")["prediction"], cifair_cli.Run.load("run").summary
     assert gap_of(found, new) < 0.05
@@ -57,7 +57,7 @@ def test_a_repair_that_hides_the_group_and_has_no_target_stays_close_to_the_scor
     found = run.predict((new := scored(20_000, 1)).drop(columns="sex"))["prediction"]
     assert gap_of(found, new) < 0.11
     assert found.corr(new["score"]) > 0.75
-    assert "does not read the sensitive column (sex)" in (run.path / "report.html").read_text()
+    assert "does not use sex. It uses city, debt, income and owner" in (run.path / "report.html").read_text()
     program = torch.export.load(run.export("served") / "model.pt2").module()
     assert program(torch.rand(3, 1).double(), torch.zeros(3, 6)).shape == (3, 1)
 

@@ -52,7 +52,7 @@ def test_scores_against_the_outcome_get_no_verdict_until_the_direction_is_said(f
     assert "Say so with --favourable low or --favourable high" in capsys.readouterr().out
     cifair(f"{line} --strict --favourable high")
     cifair(f"{line} --favourable low", 1)
-    assert f"ratio of {ratio(FRAME['risk'] <= 0.2, FRAME['g']):.2f}" in capsys.readouterr().out
+    assert f"at {ratio(FRAME['risk'] <= 0.2, FRAME['g']):.2f} times" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(
@@ -209,7 +209,7 @@ def test_banner_table_and_summary_give_the_large_groups_figure(folder):
     assert found["ratio"] == pytest.approx(expected)
     assert min(line["ratio"] for line in found["rates"]) == pytest.approx(expected)
     banner, _, rest = (folder / "run/report.html").read_text(encoding="utf-8").partition("</h1>")
-    assert f"ratio of {expected:.2f}" in banner
+    assert f"at {expected:.2f} times" in banner
     assert f"<td>{expected:.2f} (" in rest
     for needless in ("Unfairness", "under intervention", "Unadjusted", "penalty", "Effective size"):
         assert needless not in rest
@@ -240,7 +240,7 @@ def test_marks_go_by_the_reference_even_if_it_is_0_and_some_rows_lack_a_group(fo
     frame = pd.DataFrame({"g": group, "sex": rng.integers(2, size=4000), "score": rng.normal(size=4000) + group})
     options = {"prediction": "score", "max_gap": 0.1, "threshold": 0}
     cifair_cli.audit(frame, reference=0, out="run", **ROLES, **options)
-    assert "a rate with the reference group" in (folder / "run/report.html").read_text(encoding="utf-8")
+    assert "Ratios are to the rate of [g=0]" in (folder / "run/report.html").read_text(encoding="utf-8")
 
     both = {"sensitive": ["g", "sex"], "exogenous": ["g", "sex"], "reference": {"g": 0, "sex": 0}}
     frame = frame.assign(g=frame["g"].mask(frame.index < 400), x=rng.random(4000))

@@ -38,7 +38,7 @@ def test_no_message_outside_the_command_line_names_a_flag():
 
 
 def test_every_option_in_a_message_is_a_python_argument_and_has_a_flag():
-    takers = (cifair_cli.fit, TabularDataModule, FileFormat, graphs.Knowledge, cifair_reg.fit_weights)
+    takers = (cifair_cli.fit, cifair_cli.audit, TabularDataModule, FileFormat, graphs.Knowledge, cifair_reg.fit_weights)
     arguments = {name for taker in takers for name in inspect.signature(taker).parameters} | {
         "bin",
         "cluster",

@@ -46,7 +46,7 @@ def test_strata_that_are_too_small_bring_the_pooled_gap_and_its_flag(capsys):
     line = "audit t.csv --prediction score --sensitive sex --exogenous sex --max-gap 0.1"
     line += " --admissible debt --admissible-first"
     cifair(f"{line} --target approved")
-    assert "Pooled over them, as by --pooled: met" in capsys.readouterr().out
+    assert "Over all of them together, as by --pooled: met" in capsys.readouterr().out
     cifair(f"{line} --target approved --pooled --strict")
 
 

@@ -105,7 +105,7 @@ def test_noise_that_softmax_ignores_hides_nothing():
 
 
 def test_a_budget_that_the_rows_cannot_measure_is_named_and_flattens_nothing():
-    with pytest.warns(FairnessWarning, match="0.1 points is under what these rows can measure") as caught:
+    with pytest.warns(FairnessWarning, match="0.1 points is tighter than these rows can measure") as caught:
         model, weights = trained(FairnessBudget(TABLE, max_gap=0.001), epochs=12)
     assert len(caught) == 1
     assert weights.max() < 150

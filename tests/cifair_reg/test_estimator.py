@@ -84,7 +84,7 @@ def test_a_frame_a_file_a_loaded_model_and_saved_weights_with_their_columns_agre
         assert (found.value, found.low, found.high) == pytest.approx((expected.value, expected.low, expected.high))
         assert "weights alone" not in found.in_words()
     assert alone.value != pytest.approx(expected.value)
-    assert "by the weights alone" in alone.in_words()
+    assert "uses the weights alone" in alone.in_words()
     assert "data=" in decision_gap(y, model, model.transform(frame), budget=budget).in_words()
 
 
@@ -98,7 +98,7 @@ def test_saved_weights_refuse_the_columns_of_other_rows(tmp_path):
     model = PropensityModel([["x"]], "g").fit(frame)
     with pytest.raises(ValueError, match="not both"):
         decision_gap(noise[::-1], model, model.transform(frame)[::-1], data=frame)
-    with pytest.warns(FairnessWarning, match="by the weights alone"):
+    with pytest.warns(FairnessWarning, match="uses the weights alone"):
         rates_of(noise, reloaded(model.weigh(frame)))
 
 

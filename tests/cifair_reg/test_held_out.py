@@ -84,7 +84,7 @@ def test_scalars_keep_the_training_gap_apart_from_the_models_and_show_a_reversal
 
 @pytest.mark.parametrize(
     ("trained_on", "rows", "cause"),
-    [(FAIR, 6000, "by heart"), (UNFAIR, 2000, "still rising"), (UNFAIR, 12_000, "at its limit")],
+    [(FAIR, 6000, "overfits"), (UNFAIR, 2000, "still rising"), (UNFAIR, 12_000, "at its limit")],
 )
 def test_a_miss_is_named_with_its_cause(trained_on, rows, cause):
     fairness = fed(FairnessBudget(TABLE, 0.1), trained_on, [row % 6000 for row in range(rows)])

@@ -139,7 +139,7 @@ def test_an_imbalance_that_cannot_be_corrected_widens_the_interval_to_hold_the_t
     rng = np.random.default_rng(0)
     cause = rng.normal(size=20_000)
     frame = {"cause": cause, "group": rng.random(20_000) < expit(np.abs(cause) - 0.8)}
-    with pytest.warns(UserWarning, match="do not balance"):
+    with pytest.warns(UserWarning, match="adjustment failed"):
         table = fit_weights(frame, [["cause"]], "group", estimator=LogisticRegression())
     table.save(tmp_path / "table.pt")  # which leaves out the columns
     gap = decision_gap(np.abs(cause), PropensityWeights.load(tmp_path / "table.pt"))

@@ -59,7 +59,7 @@ def test_two_budgets_and_outcomes_that_are_missing_or_no_classes_are_refused():
 def test_the_measure_is_what_counting_gives(budget):
     found = decision_gap(SCORES, TABLE, budget=budget, target=Y > 0)
     assert found.value == pytest.approx(counted(budget, SCORES, GROUP, Y > 0), abs=1e-3)
-    assert (found.verdict(), "other cut-offs" in found.in_words()) == ("not met", budget.has_cut_off)
+    assert (found.verdict(), "Other cut-offs" in found.in_words()) == ("not met", budget.has_cut_off)
     metric = InterventionalDecisionGap(TABLE, budget=budget)
     metric.update(SCORES, torch.arange(len(X)), Y[:, 0] > 0)
     assert metric.details() == found
@@ -85,7 +85,7 @@ def test_a_gap_that_is_met_names_a_ratio_that_is_not():
         scores, PropensityWeights(torch.ones(40_000), group), budget=Budget(max_gap=0.1, top=0.05)
     ).in_words()
     assert words.startswith("Met")
-    assert "surely under 0.8" in words
+    assert "significantly under 0.8" in words
 
 
 @each_kind

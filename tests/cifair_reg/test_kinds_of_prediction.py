@@ -128,7 +128,7 @@ def test_the_known_rows_stand_for_all():
     )
     with pytest.raises(ValueError, match="missing='keep'"):
         fit_weights(given, [[]], "recorded")
-    with pytest.warns(FairnessWarning, match="no group on record.*assumes"):
+    with pytest.warns(FairnessWarning, match="count in no group.*assumes"):
         table = fit_weights(given, [[]], "recorded", missing="keep")
     lines, true = selection_rates(frame["x0"], table, threshold=0), (frame["x0"] >= 0).groupby(frame["group"]).mean()
     assert lines["intervened_rate"][:2].tolist() == pytest.approx(true.tolist(), abs=0.02)

@@ -72,7 +72,7 @@ def test_rows_without_counterparts_are_counted_and_described():
     frame = FEATURES.assign(a0=FEATURES["a0"] + 20 * FEATURES["group"] * (FEATURES["free"] > 0))
     with pytest.warns(FairnessWarning, match=r"2,\d\d\d of 12,000 rows could not be compared.*a0 is (over )?[12]"):
         gap = decision_gap(frame["other"], fit_weights(frame, [[]], "group", ["a0"]))
-    assert "too many rows could not be compared" in gap.in_words(0.5)
+    assert "too many rows have no counterparts" in gap.in_words(0.5)
     with pytest.raises(ValueError, match="all but tell each row's group"):
         fit_weights(frame.assign(a0=frame["free"] + 20 * frame["group"]), [[]], "group", ["a0"])
 

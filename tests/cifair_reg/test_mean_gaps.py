@@ -121,7 +121,7 @@ def test_the_correction_does_not_take_off_the_groups_own_effect():
 
 def test_weights_that_fail_still_withhold_met():
     frame = curved(bend=0.5)
-    with pytest.warns(FairnessWarning, match="do not balance"):
+    with pytest.warns(FairnessWarning, match="adjustment failed"):
         table = fit_weights(frame[["g", "z"]], [["z"]], "g", estimator=DummyClassifier())
     assert decision_gap(frame["fair"], table, budget=Budget(max_mean_gap=0.5)).verdict() == "too few rows to tell"
 
@@ -209,7 +209,6 @@ def test_a_training_on_standardised_amounts_is_an_error():
         trained_on_pay(FIVE, offset=STAFF["pay"].mean())
 
 
-@pytest.mark.filterwarnings("ignore:Under 40 effective", "ignore:Rising maps cannot")
 @pytest.mark.parametrize(("factor", "raised"), [(0.5, [False, True]), (2, [False, False])])
 def test_levelling_up_raises_a_tiny_group_but_nobody_to_its_mean(factor, raised):
     is_few = np.arange(len(STAFF)) < 25

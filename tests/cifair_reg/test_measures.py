@@ -71,7 +71,7 @@ def test_a_group_that_was_not_measured_keeps_the_verdict_from_being_met(absence)
     assert gap.high < 0.1
     assert gap.unmeasured == ((0, 7),)
     assert gap.verdict(0.1) == "too few rows to tell"
-    assert re.fullmatch(r"Too few rows to tell .*90% interval.*no rows to measure \[rare\].*", gap.in_words(0.1))
+    assert re.fullmatch(r"Undecided: .*90% interval.*no rows to measure \[rare\].*", gap.in_words(0.1))
     unfair = decision_gap(noise + (group[rows] == 1), table, rows)
     assert unfair.verdict(0.1) == "not met"
     assert unfair.in_words(0.1).startswith("Not met: selection rates of [group 1] and [")

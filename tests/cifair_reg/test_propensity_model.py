@@ -176,7 +176,7 @@ def test_groups_that_differ_only_in_case_are_one():
 def test_new_rows_whose_causes_act_otherwise_get_no_met():
     new = month(20_000, 1)
     new["age"] *= -1
-    with pytest.warns(FairnessWarning, match="do not balance.*age.*differ from those that the model learned from"):
+    with pytest.warns(FairnessWarning, match="adjustment failed.*age.*differ from those that the model learned from"):
         table = MODEL.weigh(new)
     assert decision_gap(new["savings"], table).verdict(0.2) != "met"
 
@@ -198,7 +198,7 @@ def test_a_group_or_a_stratum_that_one_side_lacks_withholds_met(tmp_path):
 def test_lines_of_a_cause_in_other_units_get_a_notice_and_no_verdict():
     new = month(4000, 1)
     assert decision_gap(new["savings"], MODEL, MODEL.transform(new)).verdict(0.2) == "met"
-    with pytest.warns(FairnessWarning, match="do not balance.*in age"):
+    with pytest.warns(FairnessWarning, match="adjustment failed.*in age"):
         lines = MODEL.transform(new.assign(age=new["age"] / 10))
     assert decision_gap(new["savings"], MODEL, lines).verdict(0.2) == "too few rows to tell"
 

@@ -24,7 +24,7 @@ def test_the_gap_is_the_one_sided_distance_from_the_reference(digits):
     scores = SCORES.round(digits)
     found = decision_gap(scores, TABLE, budget=Budget(max_gap=0.05, reference="a"))
     assert found.value == pytest.approx(shortfall(scores, GROUP))
-    assert "each group with [g=a]" in found.in_words()
+    assert "Each group is compared with [g=a]" in found.in_words()
     assert decision_gap(scores, TABLE, budget=Budget(max_gap=0.05, reference="b")).verdict() == "met"
 
 

@@ -139,7 +139,7 @@ def test_a_direction_that_nobody_gave_is_said_to_be_assumed():
     for favourable in (None, "high"):
         budget = Budget(min_ratio=0.5, threshold=0.2, favourable=favourable)
         words = decision_gap(FRAME["risk"], TABLE, budget=budget, target=1 - FRAME["repaid"]).in_words()
-        assert ("If people want low scores" in words) == (favourable is None)
+        assert ("High scores are taken as favourable" in words) == (favourable is None)
 
 
 def test_equal_opportunity_among_the_unfavourable_outcome_is_not_met_in_silence():

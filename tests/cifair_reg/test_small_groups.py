@@ -55,7 +55,7 @@ def test_groups_with_few_positives_get_equal_opportunity_under_the_true_interven
         each = zip(contest.judged(scorer)[1], contest.by_group, strict=True)
         return np.ptp([np.mean(scores[rows["y"] == 1] >= 0.5) for scores, rows in each])
 
-    with pytest.warns(FairnessWarning, match="a_1=0, a_2=0.*repaired only roughly"):
+    with pytest.warns(FairnessWarning, match="a_1=0, a_2=0.*It is rough"):
         scorer = contest.ours(AT_ONE_HALF["Equal opportunity at 2 points"])
     assert gap(contest.scores) > 0.5
     assert gap(scorer) < 0.1  # the budget, and two standard errors of a rate of 0.95 in 26 effective rows
@@ -78,7 +78,7 @@ def test_groups_with_few_positives_get_equal_opportunity_under_the_true_interven
 )
 def test_a_small_group_far_behind_is_repaired_roughly_with_a_notice(budget, options):
     effects = [0, 0, -2]
-    with pytest.warns(FairnessWarning, match="g=2. They are repaired only roughly"):
+    with pytest.warns(FairnessWarning, match="g=2 rests on under 40"):
         after = intervened(repaired([1500, 1500, 40], effects, budget, **options), effects)
     assert distance(budget, after) < 0.6 * distance(budget, intervened(MODEL, effects))
     assert distance(budget, after[:2]) < budget.limit

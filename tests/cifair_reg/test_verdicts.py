@@ -92,7 +92,7 @@ def test_weights_that_do_not_balance_their_columns_never_give_met(cause, estimat
     rng = np.random.default_rng(0)
     z = rng.normal(size=(2, 16_000))
     frame = {"p": z[0], "q": z[1], "a": rng.logistic(size=16_000) < cause(z)}
-    with pytest.warns(FairnessWarning, match="do not balance"):
+    with pytest.warns(FairnessWarning, match="adjustment failed"):
         gap = decision_gap(rng.normal(size=16_000), fit_weights(frame, [["p", "q"]], "a", estimator=estimator))
     assert gap.value < 0.05
     assert gap.verdict(0.9) == "too few rows to tell"
@@ -157,7 +157,7 @@ def test_the_rows_that_an_undecided_verdict_asks_for_settle_it_the_way_that_it_l
     leans, rows = gap_of(1600).outlook(0.1)
     assert (gap_of(1600).verdict(0.1), leans, gap_of(rows).verdict(0.1)) == ("too few rows to tell", lean, lean)
     assert rows < 25_000
-    assert f'leans towards "{lean}"; about {rows:,} rows' in gap_of(1600).in_words(0.1)
+    assert f'leans towards "{lean}". About {rows:,} rows' in gap_of(1600).in_words(0.1)
 
 
 def test_small_groups_are_listed_beside_a_verdict_on_the_rest():
@@ -166,7 +166,7 @@ def test_small_groups_are_listed_beside_a_verdict_on_the_rest():
     gap = decision_gap(scores, plain(group))
     assert gap.without_small_groups().value == pytest.approx(ks_2samp(scores[:5000], scores[5000:10_000]).statistic)
     assert (gap.verdict(0.1), gap.without_small_groups().verdict(0.1)) == ("too few rows to tell", "met")
-    assert "Too small to measure: [group 2] with 12 rows. Among the rest" in gap.in_words(0.1)
+    assert "Too small to measure: [group 2] with 12 rows. Among the other groups" in gap.in_words(0.1)
 
 
 def test_not_met_says_when_it_holds_under_every_set():
@@ -209,7 +209,7 @@ def test_prove_aims_lower_and_says_when_it_is_out_of_reach(capsys):
     assert proved["aim"] < 0.04
     assert proved["split_rows"]["test"] == 3150
     assert proved["test"]["auc"] > 0.78
-    assert "tightest budget that the test rows could prove" in capsys.readouterr().err
+    assert "even a fair model could only be shown to have a gap under" in capsys.readouterr().err
     short = cifair_cli.fit(applicants(1000), max_gap=0.1, **options).summary
     assert short["aim"] == 0.1
     assert any("out of reach" in note and "test rows of [sex=" in note for note in short["notes"])

@@ -55,7 +55,7 @@ def test_a_shallow_tree_reaches_the_budget_and_keeps_its_measurement():
 
 def test_a_repair_that_cannot_hold_says_so_with_its_figure():
     stump = DecisionTreeClassifier(max_depth=1)
-    with pytest.warns(FairnessWarning, match=r"No repair holds on the \d+ rows.*Not met.*differ by \d\d"):
+    with pytest.warns(FairnessWarning, match=r"No repair keeps the budget on the \d+ rows.*Not met.*is selected \d\d"):
         RepairedClassifier(stump, "sex", method="maps").fit(X, Y)
 
 

@@ -321,7 +321,7 @@ def test_several_yes_or_no_targets_are_labels_on_request_and_never_silently_quan
 )
 def test_a_column_that_gives_the_target_away_is_named(leak, target):
     frame = table(Z[:, 0], target).assign(later=leak).sort_values("y")
-    with pytest.warns(FairnessWarning, match="later alone gives the target away"):
+    with pytest.warns(FairnessWarning, match="later alone predicts the target almost exactly"):
         assert Study(frame, "y", "sex").encoded
     assert Study(frame.assign(later=RNG.integers(100, size=N)), "y", "sex").giveaways == []
 

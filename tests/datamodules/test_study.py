@@ -54,7 +54,7 @@ def test_scores_are_numbers_or_an_indicator_per_decision(options, expected):
 
 def test_a_missing_or_doubly_used_score_is_named_as_a_score():
     frame = applicants().assign(score=lambda f: f["income"].mask(f.index < 7))
-    with pytest.raises(ValueError, match="score is missing: 'score' in 7 of 600"):
+    with pytest.raises(ValueError, match="score is missing or infinite: 'score' in 7 of 600"):
         _ = Study(frame, None, "sex", prediction="score").scores
     assert len(Study(frame, None, "sex", prediction="score", missing="drop").scores) == 593
     with pytest.raises(ValueError, match="'sex' is a score, but also in the cluster"):

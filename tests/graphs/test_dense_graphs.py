@@ -53,7 +53,7 @@ def test_known_causes_stay_in_every_set(frame):
 
 
 def test_small_graphs_and_perfect_tests_are_believed(frame):
-    with pytest.warns(GraphWarning, match="every set adjusts"):
+    with pytest.warns(GraphWarning, match="the gap is adjusted for that"):
         assert graphs.identify(frame[["a", "x", "y"]], None, "a")[1] == [{("a",): ("x", "y")}]
     collider = nx.DiGraph(list(itertools.combinations(["x", "y", "a", *EFFECTS[2:]], 2))[1:])
     assert graphs.identify(collider, None, "a")[1][0] == {("a",): ("x", "y")}

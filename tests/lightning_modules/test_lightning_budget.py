@@ -76,7 +76,7 @@ def test_one_hot_targets_and_a_weight_beside_a_budget_are_named():
 def test_the_validation_split_objects_to_training_rows_that_look_fair():
     x = torch.cat([X[:6000, :1], X[6000:, 1:2]])
     module, target = FairRegressor(nn.Linear(1, 1), TABLE, max_gap=0.1, learning_rate=0), Y / Y.std()
-    with pytest.warns(FairnessWarning, match="last model is surely beyond.*by heart.*val/objective"):
+    with pytest.warns(FairnessWarning, match="last model is surely beyond.*overfits.*val/objective"):
         trainer(max_epochs=4).fit(module, loader(target, x=x), loader(target, range(6000, 8000), x))
     assert module.fairness_budget.scalars()["budget/aim"] < 0.04
     weight = module.fairness_budget.penalty_weight
@@ -120,7 +120,7 @@ def test_testing_gives_the_verdict(capsys):
         return trainer().test(FairRegressor(network, TABLE, max_gap=0.1), loader(Y, batch_size=2000))[0]
 
     assert tested(0)["test/verdict"] == 1
-    assert "Met: the decision gap" in capsys.readouterr().out
+    assert "Met: at the worst threshold" in capsys.readouterr().out
     with pytest.warns(FairnessWarning, match="misses its budget on the test rows. Not met"):
         found = tested(1)
     assert found["test/verdict"] == -1

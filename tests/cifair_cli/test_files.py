@@ -1,0 +1,93 @@
+"""Money as people save it, and what a command leaves behind when it cannot write."""
+
+import platform
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import cifair_cli
+from cifair_cli import runs
+from cifair_reg import FairnessWarning
+from datamodules import FileFormat, read_table
+from tests.helpers.exports import import_export
+from tests.helpers.marks import without_charts
+from tests.helpers.tables import scored
+
+pytestmark = [pytest.mark.usefixtures("folder"), without_charts]
+
+
+def table_of(folder, *lines, **form):
+    (folder / "staff.csv").write_text("\n".join(lines), encoding="utf-8")
+    return read_table("staff.csv", FileFormat(**form))
+
+
+def test_two_currencies_in_a_column_are_an_error_and_two_spellings_of_one_are_not(folder):
+    with pytest.raises(ValueError, match=r"'pay' mixes the currencies \$ and ¥"):
+        table_of(folder, "sex;pay", "f;$500", "m;¥70000", "f;$600")
+    assert table_of(folder, "sex;pay", "f;$500", "m;700 USD", "f;600")["pay"].tolist() == [500, 700, 600]
+
+
+@pytest.mark.parametrize("other", ["1", "0.25"])
+def test_a_point_that_may_separate_thousands_gets_a_notice(folder, other):
+    lines = "sex,pay,other", f"f,65.432 €,{other}", f"m,70.100 €,{other}"
+    with pytest.warns(FairnessWarning, match="point in '65.432 €' as a decimal mark"):
+        table_of(folder, *lines)
+    assert table_of(folder, *lines, decimal=",")["pay"].tolist() == [65_432, 70_100]
+
+
+@pytest.mark.parametrize(("first", "rows"), [(",EUR", 40), ("text,(net)", 40), ("f/m,1000 €", 40), ("x,refused", 41)])
+def test_a_row_of_units_above_a_single_column_of_numbers_is_skipped(folder, first, rows):
+    table = table_of(folder, "sex,pay", first, *(f"{'fm'[row % 2]},{900 + row}" for row in range(40)))
+    assert (len(table), table["pay"].mean()) == (rows, 919.5)
+
+
+def test_an_infinite_score_is_not_only_called_missing():
+    with pytest.raises(ValueError, match="infinite: 'score' in 1 of"):
+        cifair_cli.audit(scored(100).assign(score=[np.inf, *range(99)]), prediction="score", sensitive="sex")
+
+
+def test_grades_keep_their_order_across_shards_that_lack_some(folder):
+    def save(name, grades, order):
+        pd.DataFrame({"grade": pd.Categorical(grades, order, ordered=True)}).to_parquet(f"{name}.parquet")
+
+    save(0, ["high", "low", None], ["low", "high"])
+    save(1, ["mid", "high"], ["low", "mid", "high"])
+    assert read_table(folder)["grade"].cat.codes.tolist() == [2, 0, -1, 1, 2]
+    save(2, ["low"], ["high", "low"])
+    with pytest.raises(ValueError, match="disagree on the order of 'grade'"):
+        read_table(folder)
+
+
+def test_a_folder_that_cannot_be_written_is_found_before_any_work(folder):
+    (folder / "file").touch()
+    with pytest.raises(OSError, match=r"Cannot write file/run.*Choose another"):
+        cifair_cli.audit("no such file.csv", prediction="score", sensitive="sex", out="file/run")
+
+
+def test_what_a_killed_writer_left_is_removed_and_never_published(folder):
+    ended = subprocess.Popen([sys.executable, "-c", ""])
+    ended.wait()
+    (folder / f".out.csv.{platform.node()}.{ended.pid}.partial").touch()
+    runs.write_csv([scored(5)], folder / "out.csv")
+    with runs.building(folder / "run", runs.Work("fit"), overwrite=False) as (partial, _):
+        (partial / ".model.pt.123.partial").touch()
+    assert sorted(path.name for path in folder.rglob("*")) == ["out.csv", "run"]
+
+
+def test_an_export_says_what_it_clips_and_a_failed_write_is_an_ordinary_error(folder):
+    resource, frame = pytest.importorskip("resource"), scored(1500)
+    options = {"target": "approved", "sensitive": "sex", "hide_sensitive": True, "min_ratio": 0.9, "threshold": 0.5}
+    run = cifair_cli.repair(frame, prediction="score", exogenous="sex", **options)
+    with pytest.warns(UserWarning, match="clipped.*'income': 3"):
+        import_export(run.export("served"))["predict"](frame[:3].assign(income=1e7))
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (2000, limits[1]))
+    try:
+        with pytest.raises(OSError, match=r"Could not write .*model\.pt2"):
+            run.export("small")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert not list(folder.glob("small*"))
