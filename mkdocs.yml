@@ -28,12 +28,13 @@ plugins:
 nav:
   - index.md
   - tutorial.md
-  - Walk-throughs: [fine-tuning.md, lender.md, pay.md]
-  - Guides: [choosing.md, like-for-like.md, weights.md, budget.md, lightning.md, repair.md, command.md, verdict.md, data.md, large.md, graphs.md, penalty.md]
-  - Evidence: [benchmarks.md, measurements.md, paper.md]
+  - How-to guides: [budget.md, lightning.md, fine-tuning.md, lender.md, pay.md, repair.md, weights.md, large.md]
+  - Explanation: [choosing.md, like-for-like.md, verdict.md, graphs.md, method.md, benchmarks.md, measurements.md, paper.md]
   - Reference:
+      - command.md
+      - data.md
+      - penalty.md
       - glossary.md
-      - method.md
       - notices.md
       - api/cifair_reg.md
       - api/graphs.md

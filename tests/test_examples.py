@@ -98,12 +98,9 @@ def test_the_python_in_the_docs_runs(page, tmp_path, monkeypatch, capsys):
         exec("\n".join(sources), names)
     assert {name for block in sources for name in re.findall(r"(?m)^(\w+) = ", block)} <= set(names)
     if page.name == "lender.md":
-        assert re.findall(r"(?m)^(Met|Not met|Undecided)", capsys.readouterr().out) == [
-            "Not met",
-            "Not met",
-            "Met",
-        ]
-        assert np.corrcoef(names["repaired"], names["scores"][names["second"]])[0, 1] > 0.95
+        assert (names["audit"]["verdict"], names["audit"]["comparison"][1]["is_fairer"]) == ("not met", True)
+        assert (names["later"]["change"]["high"] < 0, names["later"]["change"]["moved"]) == (True, ["treatment"])
+        assert names["run"].summary["reads"] == sorted(names["inputs"])
     if page.name == "pay.md":
         assert names["found"]["verdict"] == "not met"
         assert names["found"]["mean_gap_low"] < 1 - np.exp(-0.1) < names["found"]["mean_gap_high"]

@@ -13,11 +13,9 @@ import pandas as pd
 import torch
 from causallearn.search.ConstraintBased.PC import pc
 from causallearn.search.ScoreBased.GES import ges
-from causallearn.utils.DAG2CPDAG import dag2cpdag
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from torch import Tensor, nn
 
-import graphs
 from cifair_reg import unfairness_per_set
 
 from .problem import Models, Problem
@@ -25,16 +23,11 @@ from .problem import Models, Problem
 _MAX_CLIQUES = 32
 
 
-def _column_graph(problem: Problem, learn: Callable[[np.ndarray], Any] | None) -> nx.DiGraph:
-    """A CPDAG with an undirected edge as two arrows. Without `learn`, the true one."""
-    columns = problem.columns
-    if learn is None:
-        general = dag2cpdag(graphs.ClusterCPDAG.from_networkx(problem.dag).to_causallearn())
-        columns = general.get_node_names()
-    else:
-        codes = problem.codes.iloc[problem.train_rows].astype(float)
-        columns = [column for column in columns if codes[column].nunique() > 1]
-        general = learn(codes[columns].to_numpy())
+def _column_graph(problem: Problem, learn: Callable[[np.ndarray], Any]) -> nx.DiGraph:
+    """A CPDAG with an undirected edge as two arrows."""
+    codes = problem.codes.iloc[problem.train_rows].astype(float)
+    columns = [column for column in problem.columns if codes[column].nunique() > 1]
+    general = learn(codes[columns].to_numpy())
     graph = nx.DiGraph([(columns[i], columns[j]) for i, j in np.argwhere(general.graph == -1)])
     graph.add_nodes_from(problem.columns)
     return graph
@@ -83,10 +76,10 @@ def sampled_interventions(problem: Problem, graph: nx.DiGraph, rows: int) -> tup
     return drawn, len(values)
 
 
-def epsilon_ifair(problem: Problem, true_graph: bool = False) -> Models:
+def epsilon_ifair(problem: Problem) -> Models:
     """The plug-in MMD, averaged over pairs of groups, with the sum of six kernels taken through Fourier features."""
     rows = 2000
-    graph = _column_graph(problem, None if true_graph else lambda data: ges(data)["G"])
+    graph = _column_graph(problem, lambda data: ges(data)["G"])
     drawn, cells = sampled_interventions(problem, graph, rows)
     inputs, n_groups = problem.encode(drawn).view(cells, rows, -1), 2 ** len(problem.sensitive)
     each = problem.batch_size // cells
@@ -110,12 +103,12 @@ def _candidate_sets(graph: nx.DiGraph, column: str) -> list[list[str]]:
     return [parents + clique for clique in ([], *cliques)]
 
 
-def l_ifair(problem: Problem, true_graph: bool = False) -> Models:
+def l_ifair(problem: Problem) -> Models:
     """The method is for one binary column. We apply it to each sensitive column, and take the worst of all sets.
 
     Beside the two published settings of (task, fit, excess, tolerance) is a weaker one, to trace a curve.
     """
-    graph = _column_graph(problem, None if true_graph else lambda data: pc(data, 0.01, show_progress=False).G)
+    graph = _column_graph(problem, lambda data: pc(data, 0.01, show_progress=False).G)
     signs = []
     for column in problem.sensitive:
         treated = problem.codes[column].to_numpy()

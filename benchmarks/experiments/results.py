@@ -20,10 +20,9 @@ OURS = ("default", "weights only")
 def load(experiment: Experiment, folder: Path, protocol: str, seeds: int | None) -> pd.DataFrame:
     records = []
     for job in jobs_of(experiment, protocol, seeds):
-        setting = job[1] + (f", {job[0]} schedule" if experiment.long else "")
         for method in experiment.methods:
             if (path := result_file(folder, job, method)).exists():
-                records.append({"setting": setting, "seed": job[2], "method": method, **json.loads(path.read_text())})
+                records.append({"setting": job[1], "seed": job[2], "method": method, **json.loads(path.read_text())})
     return pd.DataFrame(records)
 
 

@@ -29,10 +29,9 @@ def result_file(folder: Path, job: Job, method: str) -> Path:
 
 
 def jobs_of(experiment: Experiment, protocol: str, seeds: int | None) -> list[Job]:
-    protocols = [protocol, experiment.long] if experiment.long and protocol == "short" else [protocol]
     count = seeds or {"tiny": 1, "full": 20}.get(protocol, experiment.seeds)
     settings = experiment.settings[:1] if protocol == "tiny" else experiment.settings
-    return [(one, setting, seed) for seed in range(count) for setting in settings for one in protocols]
+    return [(protocol, setting, seed) for seed in range(count) for setting in settings]
 
 
 def run_job(folder: Path, job: Job, methods: Iterable[str]) -> None:

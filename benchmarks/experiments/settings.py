@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
-
-import networkx as nx
 
 from cifair_cli.training import DEFAULT, PAPER, Settings
 from datamodules import SCM, Study
@@ -33,7 +32,6 @@ class Protocol:
 
 PROTOCOLS = {
     "short": Protocol("short"),
-    "longer": Protocol("longer", steps=1000),
     "full": Protocol("full", hidden=PAPER.network["hidden"], epochs=PAPER.epochs, true_rows=20_000),
     "tiny": Protocol("tiny", rows=300, hidden=(8,), steps=2, true_rows=40),
 }
@@ -64,24 +62,12 @@ REFERENCE_EDGES = {
 PUBLIC = {"adult": Adult, "german": German, "oulad": OULAD}
 
 
-def connection_mark_scm(seed: int) -> SCM:
-    """The sensitive cluster's parent W holds a child of a collider inside Z, and so carries a connection mark."""
-    edges = ["X Z1", "Z2 Z1", "Z3 Z2", "S Z2", "Z1 W", "W A", "X R", "S R", "R Q"]
-    clusters = {"Z": ["Z1", "Z2", "Z3"]} | {name: [name] for name in "XSWARQ"}
-    return SCM(nx.DiGraph([edge.split() for edge in edges]), clusters, seed=seed)
-
-
-def _random(size: int, **options: Any) -> Callable[[int], SCM]:
-    return lambda seed: SCM.random(size, seed=seed, **options)
-
-
-SCMS: dict[str, Callable[[int], SCM]] = {"connection-mark": connection_mark_scm}
-for _kind, _size in itertools.product(("linear", "nonlinear"), (5, 10, 15)):
-    SCMS[f"{_kind}-{_size}"] = _random(_size, functions=_kind)
-    SCMS[f"admissible-{_kind}-{_size}"] = _random(_size, functions=_kind, admissible=True)
-    SCMS[f"dense-{_kind}-{_size}"] = _random(_size, functions=_kind, degree=4)
-    SCMS[f"cyclic-{_size}"] = _random(_size, cyclic=True)
-    SCMS[f"size-{30 // _size}"] = _random(_size, functions="unbounded", cluster_size=30 // _size)
+SCMS: dict[str, Callable[[int], SCM]] = {
+    f"{kind}-{size}": functools.partial(
+        lambda seed, **options: SCM.random(seed=seed, **options), n_clusters=size, functions=kind
+    )
+    for kind, size in itertools.product(("linear", "nonlinear"), (5, 10, 15))
+}
 
 
 def study_for(setting: str, seed: int, protocol: Protocol, **options: Any) -> Study:

@@ -108,5 +108,4 @@ def against_reranking(results: pd.DataFrame) -> str:
 SUMMARIES = {
     "synthetic": (savings, against_epsilon, beside_the_paper),
     "real": (against_reranking,),
-    "small-gaps": (against_reranking,),
 }

@@ -23,7 +23,6 @@ _ACCURACY_LABELS = {
     "moved": "How far scores move (RMS)",
 }
 _ALTERNATIVES = {"maps": "other budgets", "shifts": "weaker and\nstronger repairs", "blends": "in between"}
-_GROUPS_SHOWN = 12  # in the chart of who gains and who loses
 
 
 def distributions_figure(
@@ -134,32 +133,11 @@ def sources_figure(sources: Mapping[str, Mapping[str, Any]], of_means: bool) -> 
     return figure
 
 
-def changes_figure(changes: Mapping[str, Any]) -> Figure:
-    """Draws who gains and who loses: in the largest groups, and in the segments that lose most."""
-    largest = sorted(changes["by_group"], key=lambda line: -line["rows"])[:_GROUPS_SHOWN]
-    groups, segments = [line for line in changes["by_group"] if line in largest], changes["segments"]
-    heights = [len(lines) + 0.6 for lines in (groups, segments) if lines]
-    figure = Figure(figsize=(8, 0.75 * len(heights) + 0.42 * sum(heights)), layout="constrained")
-    grid = figure.subplots(len(heights), 1, height_ratios=heights, squeeze=False)[:, 0]
-    _draw_groups(grid[0], groups)
-    if segments:
-        _draw_segments(grid[1], segments, changes["of"] == "amounts")
-    return figure
-
-
-def _draw_groups(axes: Axes, groups: Sequence[Record]) -> None:
-    widest = max(max(line["better"], line["worse"]) / line["rows"] for line in groups) or 0.01
-    for key, side, colour in (("worse", -100, _ORANGE), ("better", 100, _BLUE)):
-        bars = axes.barh(range(len(groups)), [side * line[key] / line["rows"] for line in groups], 0.6, color=colour)
-        labels = [f"{line[key]:,} {key}" if line[key] else "" for line in groups]
-        axes.bar_label(bars, labels, padding=4)
-    axes.axvline(0, color="#444444", linewidth=0.8)
-    axes.xaxis.set_major_formatter(lambda share, _: f"{abs(share):g}" if abs(share) <= 100 else "")
-    axes.set(xlim=(-155 * widest, 155 * widest), xlabel="Share of the group that is worse or better off, %")
-    _name_lines(axes, [_two_lines(line["group"], 30) for line in groups], "By group")
-
-
-def _draw_segments(axes: Axes, segments: Sequence[Record], are_amounts: bool) -> None:
+def changes_figure(changes: Record) -> Figure:
+    """Draws the segments that lose most, before and after."""
+    segments, are_amounts = changes["segments"], changes["of"] == "amounts"
+    figure = Figure(figsize=(8, 1 + 0.42 * len(segments)), layout="constrained")
+    axes = figure.add_subplot()
     for place, line in enumerate(segments):
         before, after = (line[when] * (1 if are_amounts else 100) for when in ("before", "after"))
         axes.plot([before, after], [place] * 2, color=_GREY, linewidth=2)
@@ -176,6 +154,7 @@ def _draw_segments(axes: Axes, segments: Sequence[Record], are_amounts: bool) ->
     if not are_amounts:
         axes.xaxis.set_major_formatter(lambda share, _: f"{share:g}" if 0 <= share <= 100 else "")
     _name_lines(axes, [_two_lines(line["segment"], 30) for line in segments], "The segments that lose most")
+    return figure
 
 
 def _two_lines(text: str, width: int) -> str:

@@ -61,7 +61,7 @@ def write_report(
             "pairs": has_pairs and pairs_figure(pairs, judged.judged.budget),
             "comparison": "comparison" in summary and _charts.comparison_figure(summary),
             "sources": bool(sources) and _charts.sources_figure(sources, of_amounts),
-            "changes": _has_changes(summary) and _charts.changes_figure(summary["changes"]),
+            "changes": bool(summary.get("changes", {}).get("segments")) and _charts.changes_figure(summary["changes"]),
             "tradeoff": bool(summary.get("frontier")) and _charts.tradeoff_figure(summary),
         }
         pictures = {name: figure and _picture(figure) for name, figure in figures.items()}
@@ -99,10 +99,6 @@ def _picture(figure: Figure) -> str:
     figure.savefig(buffer, format="svg", metadata={"Date": None})
     drawing = re.sub(rb"[\x00-\x08\x0b\x0c\x0e-\x1f]", b"?", buffer.getvalue())  # which XML forbids
     return "data:image/svg+xml;base64," + base64.b64encode(drawing).decode()
-
-
-def _has_changes(summary: Mapping[str, Any]) -> bool:
-    return "changes" in summary and summary["changes"]["better"] + summary["changes"]["worse"] > 0
 
 
 def _has_distributions(panels: Mapping[str, Measured]) -> bool:

@@ -149,7 +149,7 @@ _WEIGHTS = {
         these.""",
     "new-values": """Column {column!r} {novelty}, so the weights cannot adjust for it in those rows. Check that the
         column is written as before, or fit the model to rows like these.""",
-    "outside-common-support": "{finding} The gap and the budget say nothing of them.",
+    "outside-common-support": "{finding} The result says nothing about them.",
     "unbalanced-weights": "The adjustment failed: {imbalances:list3;}. No verdict will be 'met'. {advice}",
     "poor-overlap": """Poor overlap: {finding}{unreachable:then} Rule out false causes with background knowledge, or
         cap the weights with `clip=20`.{advice:then}""",

@@ -67,6 +67,7 @@ class Candidate:
         error: on the validation rows, 1 - AUC or the RMSE; without a target, how far the scores moved.
         excess: the largest ratio of a distance to what is allowed for it. It is at most 1 within the budget.
         gap: the distance in the rows that shaped it.
+        by_chance: the distance that a perfectly fair model would show there.
         penalty_weight, unfairness, train_loss, val_loss: those of a training.
         correction, maps: the parts of a repair.
         diagnostics: the findings of making it, which the user hears of only if it is chosen.
@@ -83,6 +84,7 @@ class Candidate:
     correction: Correction | None = None
     maps: Repair | None = None
     diagnostics: Sequence[Diagnostic] = ()
+    by_chance: float = 0.0
 
     @property
     def is_mapped(self) -> bool:
@@ -169,7 +171,8 @@ def judged_candidate(
     small, no_veto = (dataclasses.replace(on_seen, pairs=pairs, slices=(), small={}) for pairs in (rough(on_seen), ()))
     if (in_small := excess_over(budget, small, no_veto)) > 1:
         return Candidate(name, error, max(excess, 1) * in_small, on_seen.value)
-    return Candidate(name, error, excess, large_groups_of(on_seen).value)
+    large = large_groups_of(on_seen)
+    return Candidate(name, error, excess, large.value, by_chance=large.by_chance)
 
 
 def tried_in_turn(
@@ -259,11 +262,15 @@ class Repairs:
     def chosen(self, candidates: Sequence[Candidate]) -> Candidate:
         """Returns the best candidate, and gives the notices that were held back while it was made.
 
-        A candidate whose gap only chance excuses gives way to one that comes nearer to the budget.
+        A candidate whose gap only chance excuses gives way to one that comes nearer to the budget. Maps fit their rows'
+        noise at every threshold, so where that alone exceeds the budget, they give way to a network that keeps it.
         """
         within = [one for one in candidates if one.excess <= 1]
         nearest = max(self.budget.limit, min((one.gap for one in within), default=0))
-        best = best_of([one for one in within if one.gap <= _ABOUT_AS_NEAR * nearest] or candidates)
+        near = [one for one in within if one.gap <= _ABOUT_AS_NEAR * nearest]
+        if any(one.name == "network" for one in near):
+            near = [one for one in near if not (one.is_mapped and one.by_chance > self.budget.limit)]
+        best = best_of(near or candidates)
         notify_of_choice(best, self.budget, "repair")
         return best
 

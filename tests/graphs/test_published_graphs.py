@@ -4,9 +4,16 @@ import networkx as nx
 import pytest
 
 import graphs
-from benchmarks.experiments.settings import connection_mark_scm
 from benchmarks.truth import is_valid, random_clustered_dag
+from datamodules import SCM
 from graphs import ClusterCPDAG
+
+
+def connection_mark_scm(seed):
+    """The sensitive cluster's parent W holds a child of a collider inside Z, and so carries a connection mark."""
+    edges = ["X Z1", "Z2 Z1", "Z3 Z2", "S Z2", "Z1 W", "W A", "X R", "S R", "R Q"]
+    clusters = {"Z": ["Z1", "Z2", "Z3"]} | {name: [name] for name in "XSWARQ"}
+    return SCM(nx.DiGraph([edge.split() for edge in edges]), clusters, seed=seed)
 
 
 def dag_of(text):
