@@ -77,7 +77,7 @@ def two_quarters(seed: int, case: str) -> dict[str, bool]:
     ]
     moved = moved_parts(mix_and_treatment(profile_of(*rows[0]), *rows[1]))
     found = {"The interval holds 0": change.low <= 0 <= change.high, "A fall is found": change.high < 0}
-    return found | {f"The {part} is said to move": len(lines) > 0 for part, lines in moved.items()}
+    return found | {f"The {part} is said to move": len(moved[part]) > 0 for part in ("mix", "treatment")}
 
 
 def _people(case: str, rows: int, seed: int, forced: int | None = None) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:

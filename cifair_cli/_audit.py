@@ -59,7 +59,7 @@ def audit(
         compare: columns of other models' scores, to set beside those of `prediction` on the same rows.
         like: the folder of an earlier audit, fit or repair. Its options and graph are used, except where you give
             others, and the result has the `change` since then. Without `prediction`, a fit's or a repair's own model
-            scores the rows.
+            scores the rows, except after the repair of a payroll.
         data_options: the command's other flags, such as `sensitive`, `min_ratio` and `separately`, and the options of
             `datamodules.Study`. All other columns take part in the graph, so name any true outcome as `target`.
 
@@ -105,6 +105,8 @@ def run_audit(source: Any, given: dict[str, Any], wording: Wording) -> Summary:
         if earlier is not None:
             source, given = earlier.applied(source, given)
         as_given = {"data": name} | {key: value for key, value in given.items() if not (earlier and key == "graph")}
+        if earlier is not None and earlier.model is not None:  # a later audit will need the same model
+            as_given = as_given | {"prediction": [], "like": str(earlier.model.resolve())}
         options = study_options(given if earlier is None else _with_present_targets(source, given))
         options = {key: value for key, value in options.items() if key not in ("batch_size", "balanced")}
         terms = Terms.taken_from(options)
@@ -128,6 +130,8 @@ def run_audit(source: Any, given: dict[str, Any], wording: Wording) -> Summary:
         is_hidden = failing and review.judged.verdict() != "not met"
         caveats = [f"But by {listing(failing)} alone, the budget is not met."] if is_hidden else []
         summary = Summary({"data": name} | _results.summary_of(review, wording, caveats))
+        if earlier is not None and earlier.model is not None:
+            summary["verdict_in_words"] += f" The scores are those that the run {earlier.model.name} gives these rows."
         summary |= {"separately": verdicts} if separately else {}
         summary |= comparison_summary(prepared, result.final, wording) if study.roles.compare else {}
         summary |= {"change": earlier.change(review, summary)} if earlier else {}

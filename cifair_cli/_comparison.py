@@ -39,12 +39,13 @@ def _line(name: Any, measured: Measured, first: Measured, prepared: PreparedStud
     # A model that selects nobody or everyone is perfectly fair, as when its scores are in other units.
     ends = () if fairness is None or share in (0, 1) else (fairness.low, fairness.high)
     is_fairer = max((disparity.distance_of(disparity.figure(0) + end) for end in ends), default=0) < 0
-    is_worse = accuracy and (accuracy.high < 0 if "auc" in first.accuracy else accuracy.low > 0)
+    gains = [end * (1 if "auc" in first.accuracy else -1) for end in (accuracy or (0, 0, 0))[1:]]
     return line | {
         "difference": fairness and fairness._asdict(),
         "accuracy_difference": accuracy and accuracy._asdict(),
         "is_fairer": is_fairer,
-        "is_less_accurate": is_worse,
+        "is_less_accurate": max(gains) < 0,
+        "is_more_accurate": min(gains) > 0,
     }
 
 
@@ -63,6 +64,8 @@ def _in_words(lines: list[dict[str, Any]], has_accuracy: bool) -> str:
         sentences.append(f"{named(better)} significantly fairer than {first['prediction']}{accuracy}.")
     if costly:
         sentences.append(f"{named(costly)} significantly fairer than {first['prediction']}, but less accurate.")
+    if surely := [line for line in better if line["is_more_accurate"]]:
+        sentences.append(f"{named(surely)} also significantly more accurate.")
     for line in lines[1:] if first["share_selected"] is not None else ():
         if abs(line["share_selected"] - first["share_selected"]) > 0.1 * min(first["share_selected"], 0.5):
             sentences.append(

@@ -13,8 +13,8 @@ import torch
 
 from cifair_reg import Budget
 from cifair_reg.columns import Frame, as_names, as_scores, is_numeric
-from cifair_reg.diagnostics import Diagnostic, emit, held_back, recorded
-from cifair_reg.measures import UNDECIDED, Measured, disparity_of, selection_of, target_for_proof
+from cifair_reg.diagnostics import emit, held_back, recorded
+from cifair_reg.measures import UNDECIDED, Measured, at_limit_in_words, disparity_of, selection_of, target_for_proof
 from cifair_reg.repair import Candidate, Method, Repairs, Result, assembled, check_level_up, notify_if_memorised
 from cifair_reg.weights import cell_columns
 
@@ -129,15 +129,22 @@ def run_repair(source: Any, given: dict[str, Any], as_given: dict[str, Any], wor
         alternatives = _results.blends(before, after) if is_payroll else _alternatives(repairs, best, before, after)
         result = Result(after, before, candidates, best, (scores, repaired))
         review = Review.of(prepared, result, ("Given scores", "Repaired"))
-        is_at_limit = is_payroll and not prove and best.maps is not None and after.judged.verdict() == UNDECIDED
         summary = {
             "data": name_of(source),
             "target": study.roles.target,
             "level_up": level_up,
             **_results.choice_summary(review, best.name.capitalize(), aim, alternatives, encoder.names, wording),
-            **_results.summary_of(review, wording, [wording(str(Diagnostic("payroll-at-limit")))] * is_at_limit),
+            **_results.summary_of(review, wording),
             **_results.notes_summary(notes, wording),
         }
+        if (
+            is_payroll
+            and not prove
+            and best.maps is not None
+            and after.judged.verdict() == UNDECIDED
+            and not summary["withheld"]
+        ):
+            summary["verdict_in_words"] = wording(at_limit_in_words(review.judged))
     with runs.building(out, work, overwrite) as (partial, _):
         runs.save_repair(partial, model, encoder, study, ids, after)
         _results.write_results(partial, summary, review, to_keep(as_given, options, terms))

@@ -55,7 +55,9 @@ def write_results(folder: Path, summary: dict[str, Any], review: Review, options
     study = review.prepared.study
     study.cpdag.save(folder / "graph.json")
     runs.write_whole(folder / "options.yaml", yaml.safe_dump(options, allow_unicode=True).encode())
-    runs.write_json(folder / "profile.json", profile_of(*review.rows_for_profile()))
+    runs.write_json(
+        folder / "profile.json", profile_of(*review.rows_for_profile()) | {"threshold": review.selection.thresholds[-1]}
+    )
     runs.write_csv([review.rates], folder / "rates.csv")
     if "separately" in summary and reports_selection_rates(summary):
         published = publishable_rates(review.rates, review.selection, study.roles.weight is not None)
@@ -302,7 +304,9 @@ def _inputs_summary(review: Review, columns: list[Any], wording: Wording) -> dic
     subject, uses = "This repair" if is_repair else "This model", in_prose(columns)
     if is_repair:
         uses = f"{uses}, beside the given scores" if columns else "only the given scores"
-    if used:
+    if used and review.prepared.terms.is_of_amounts:
+        words = f"{subject} uses {uses}. Check that the law lets amounts be set by {in_prose(used)}."
+    elif used:
         words = (
             f"{subject} uses {uses}. It {'adjusts scores by' if has_maps else 'can act on'} {in_prose(used)}, which "
             "rules on lending and hiring often forbid. With `hide_sensitive=True` it would not."

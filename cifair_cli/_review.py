@@ -197,11 +197,17 @@ class Review:
             "in_words": words,
         }
 
-    def rows_for_profile(self) -> tuple[pd.DataFrame, np.ndarray, PropensityWeights]:
-        """Returns the judged rows' columns, their amounts or decisions on the last output, and their weights."""
+    def rows_for_profile(self, threshold: float | None = None) -> tuple[pd.DataFrame, np.ndarray, PropensityWeights]:
+        """Returns the judged rows' columns, their amounts or decisions on the last output, and their weights.
+
+        The decisions are at the result's own threshold, unless another is given.
+        """
         final = self.result.final
         scores = final.scores[:, -1].double()
-        values = scores if final.means is final.judged else self.selection.selects(scores, -1).double()
+        selection = (
+            self.selection if threshold is None else dataclasses.replace(self.selection, thresholds=(threshold,))
+        )
+        values = scores if final.means is final.judged else selection.selects(scores, -1).double()
         return self.prepared.study.features.iloc[final.rows.numpy()], values.numpy(), final.table.take(final.rows)
 
     def about_weak_causes(self, wording: Wording) -> list[str]:

@@ -17,14 +17,18 @@ class Summary(dict[str, Any]):
     """What `audit` returns, and a `Run` holds: a plain dict, which also gives a DataFrame and a plot."""
 
     def to_frame(self, part: str = "pairs") -> pd.DataFrame:
-        """Returns one of the summary's tables, such as "rates" or "comparison".
+        """Returns one of the summary's tables, such as "rates", "comparison" or "change".
 
         By default it is that of `DecisionGap.to_frame`: the budget's figure for each two groups.
         """
-        tables = [name for name, one in self.items() if isinstance(one, list) and all(isinstance(x, dict) for x in one)]
+        tables = {name: one for name, one in self.items() if isinstance(one, list) and one and isinstance(one[0], dict)}
+        tables |= {
+            name: self[name][key] for name, key in (("change", "groups"), ("changes", "by_group")) if self.get(name)
+        }
         if part not in tables:
             raise ValueError(f"This summary has no table {part!r}. Choose from {', '.join(tables)}.")
-        return pd.json_normalize(self[part], sep="_")
+        frame = pd.json_normalize(tables[part], sep="_")
+        return frame.drop(columns=[name for name in frame if f"{name}_value" in frame])  # the first model's are null
 
     def plot(self) -> Figure:
         """Draws any compared models by accuracy and fairness; or else the least fair pairs of groups."""
@@ -32,12 +36,16 @@ class Summary(dict[str, Any]):
 
         if "comparison" in self:
             return comparison_figure(self)
-        return pairs_figure(self.to_frame(), Budget(**self["budget"]) if self.get("budget") else None)
+        return pairs_figure(self.to_frame(), self._budget)
+
+    @property
+    def _budget(self) -> Budget | None:
+        return Budget(**self["budget"]) if self.get("budget") else None
 
     def _repr_html_(self) -> str:
         words = [self["verdict_in_words"], self.get("comparison_in_words"), self.get("model_in_words")]
         words += [(self.get(name) or {}).get("in_words") for name in ("change", "changes")]
-        return summary_html(" ".join(filter(None, words)), pd.DataFrame(self.get("pairs", [])))
+        return summary_html(" ".join(filter(None, words)), pd.DataFrame(self.get("pairs", [])), self._budget)
 
 
 yaml.SafeDumper.add_representer(Summary, yaml.SafeDumper.represent_dict)  # it refuses a dict's subclass otherwise

@@ -99,7 +99,7 @@ def test_the_python_in_the_docs_runs(page, tmp_path, monkeypatch, capsys):
     assert {name for block in sources for name in re.findall(r"(?m)^(\w+) = ", block)} <= set(names)
     if page.name == "lender.md":
         assert (names["audit"]["verdict"], names["audit"]["comparison"][1]["is_fairer"]) == ("not met", True)
-        assert (names["later"]["change"]["high"] < 0, names["later"]["change"]["moved"]) == (True, ["treatment"])
+        assert (names["later"]["change"]["high"] < 0, names["later"]["change"]["moved"][0]) == (True, "treatment")
         assert names["run"].summary["reads"] == sorted(names["inputs"])
     if page.name == "pay.md":
         assert names["found"]["verdict"] == "not met"

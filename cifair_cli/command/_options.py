@@ -154,7 +154,7 @@ def _add_run(parser: ArgumentParser, default_gap: str = " (default: 0.1)") -> No
         "--max-mean-gap",
         type=float,
         metavar="SHARE",
-        help="or, for amounts such as pay, the largest gap in means, where 0.05 is 5%%",
+        help="or, for amounts such as pay, the largest gap in means, where 0.05 is five percent",
     )
     add("--threshold", type=float, metavar="T", help="the cut-off: select scores of T or better")
     add(

@@ -86,6 +86,7 @@ def _accuracy_axes(summary: Mapping[str, Any], disparity: Disparity, measure: st
     axes = Figure(figsize=(8, 3.6), layout="constrained").add_subplot(xlabel=disparity.axis_label)
     axes.set_ylabel(_ACCURACY_LABELS.get(measure or "", ""))
     axes.yaxis.set_visible(measure is not None)
+    axes.spines["left"].set_visible(measure is not None)
     axes.axvline(disparity.on_axis(0), color="#444444", linewidth=0.8)
     if summary["budget"] is not None:
         axes.axvline(disparity.on_axis(disparity.limit), color="#666666", linestyle="--", label=disparity.limit_name)

@@ -111,18 +111,26 @@ def comparison_lines(summary: Mapping[str, Any]) -> Lines:
     disparity, first = disparity_of(terms_in(summary)), summary["comparison"][0]
     accuracy, minus = (
         next((name for name in ("auc", "rmse") if name in first), None),
-        f"Minus that of {first['prediction']}",
+        f"against {first['prediction']}",
     )
     lines = []
     for one in summary["comparison"]:
         difference, of_accuracy = (one[name] and one[name].values() for name in ("difference", "accuracy_difference"))
         cells = [("Model", str(one["prediction"])), (disparity.axis_label, figure_cell(one, disparity))]
-        cells += [(minus, _with_interval(difference, f"+.{disparity.digits}f", disparity.scale))]
+        cells += [
+            (
+                f"{disparity.noun.capitalize()} {minus}",
+                _with_interval(difference, f"+.{disparity.digits}f", disparity.scale),
+            )
+        ]
         if accuracy is not None:
             gain = (
                 _in_units(*of_accuracy) if of_accuracy and accuracy == "rmse" else _with_interval(of_accuracy, "+.3f")
             )
-            cells += [(accuracy.upper(), _accuracy_cell(accuracy, one.get(accuracy))), (minus, gain)]
+            cells += [
+                (accuracy.upper(), _accuracy_cell(accuracy, one.get(accuracy))),
+                (f"{accuracy.upper()} {minus}", gain),
+            ]
         cells += [("Selected", f"{one['share_selected']:.1%}")] if first["share_selected"] is not None else []
         cells += [("Verdict", shown_verdict(one["verdict"]))] if first["verdict"] else []
         lines.append([*cells, ("Between", one["between"] or "-")])
@@ -136,6 +144,8 @@ def change_lines(summary: Mapping[str, Any]) -> Lines:
         return []
     what, unit = ("Mean", "") if of_amounts else ("Selected", ", points")
     lines = [["Group", f"{what} then", "Now", f"Change{unit}", "From the mix of people", "From their treatment"]]
+    has_cut_off = any(line["cut_off"] for line in groups)
+    lines[0] += ["From the moved threshold"] * has_cut_off
     for line in groups:
         levels = [
             amount_in_words(line[when], line["now"] / 10) if of_amounts else f"{line[when]:.1%}"
@@ -149,6 +159,7 @@ def change_lines(summary: Mapping[str, Any]) -> Lines:
                 *(_in_units(*one) if of_amounts else _with_interval(one, "+.1f", 100) for one in parts),
             ]
         )
+        lines[-1] += [f"{100 * line['cut_off']:+.1f}"] * has_cut_off
     return lines
 
 
@@ -353,6 +364,8 @@ def sources_of(summary: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
         carrying = [line for line in columns if is_left and line["difference"] / last["difference"] < 0.85]
         if summary["basis"] == "as observed":  # every step would be the same
             steps = steps[:1]
+        if len(steps) == 3 and steps[0]["difference"] == steps[1]["difference"]:  # nothing causes the groups
+            del steps[1]
         if len(steps) == 1 and not carrying:
             continue
         found[model] = {

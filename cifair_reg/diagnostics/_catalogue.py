@@ -261,8 +261,8 @@ _REPAIR = {
     "loss-in-one-segment": "Much of the cost of fairness falls on one segment, {segment}.{advice:then}",
 }
 _COMMAND = {
-    "target-not-found": """The table has no target {target!r} to leave out. If it holds the outcome under another name,
-        give that.""",
+    "target-not-found": """The rows lack the target {target!r}, so no accuracy is reported. If they hold the outcome
+        under another name, give that, or it is taken for a feature.""",
     "separately-keeps-missing": """`separately=True` measures each column wherever it is on record, so `missing='keep'`
         is used.""",
     "positive-class-is-unfavourable": """The target's positive class, such as 1, is taken as the bad outcome, since it
@@ -270,15 +270,14 @@ _COMMAND = {
         good outcome.""",
     "repeated-ids": """The {rows:,} rows hold only {count:,} values of {column!r}, but are taken as independent. If
         people repeat, the interval is too narrow: pass `split_by={column!r}`.""",
-    "like-without-groups": """The change is not broken down by group. That needs the same cut-off and columns in both
-        runs, and a profile.json in the earlier one.""",
-    "like-not-comparable": """No change is given, since one of the two runs {cause}. Keep the earlier groups, admissible
-        columns, cut-off and kind of budget.""",
+    "like-without-groups": """The change is not broken down by group. That needs the same columns and the same names of
+        groups in both runs, and a profile.json in the earlier one.""",
+    "like-not-comparable": "No change is given, since {cause}.",
+    "like-model-missing": "The rows lack {columns:list}, which the earlier run compared.",
     "like-lacks-estimator": """The earlier run had your own propensity model, which a run cannot keep. The built-in one
         is used, unless you pass estimator= again.""",
     "like-columns-dropped": "Left out {columns:list}, which the earlier run did not use.",
-    "like-graph-relearned": """The graph is learned anew, since these options differ from the earlier run's:
-        {options:all}.""",
+    "like-graph-relearned": "The graph is learned again, since {causes:list}.",
     "weak-causes-matter": """But the tests linked none of {columns:list3} to the groups, and adjusting for them all
         gives {gap:distance}. Together they may be weak causes that hide a gap. If they come before the groups, say so
         with `tier=`; if nothing causes the groups, with `exogenous=`.""",
@@ -371,8 +370,6 @@ CLAUSES = {
     "conflicting-sets": "the adjustment sets conflict. Rule some out with background knowledge, or use a correction.",
     "conflicting-outcomes": """one map for each group cannot even out both outcomes' rates. Use a correction from the
         features.""",
-    "payroll-at-limit": """The repair brings the estimate just to the limit, so the interval is bound to include that.
-        To aim lower, at a higher cost, pass `prove=True`.""",
     "level-up": "With `level_up=True`, nobody loses.",
     "other-weight": "`penalty_weight={weight:g}` gave {accuracy} at a gap of {gap:points} points",
     "smaller-weight": "Try a smaller `penalty_weight`",

@@ -116,4 +116,11 @@ from ._proof import Provable, is_close_call, provable_budget, target_for_proof
 from ._selection import Selection, lowest_of_top
 from ._selection_rates import NO_GROUP, rates_under, selection_rates
 from ._verdict import VERDICT_SIGNS, DecisionGap, failing_slices, large_groups_of, reasons_to_withhold
-from ._wording import mean_gap_remark, pair_in_words, question_in_words, shown_verdict, small_cells_in_words
+from ._wording import (
+    at_limit_in_words,
+    mean_gap_remark,
+    pair_in_words,
+    question_in_words,
+    shown_verdict,
+    small_cells_in_words,
+)

@@ -62,6 +62,8 @@ class Changes:
                 f"When selecting {cut_off_in_words(self.selection)}, {better:,} of {rows:,} rows are newly selected, "
                 f"and {worse:,} are no longer selected."
             )
+            if better + worse == 0:
+                return f"When selecting {cut_off_in_words(self.selection)}, no decision changes."
             if "before" in totals:  # an estimator that an earlier release pickled lacks it
                 words += f" The share selected goes from {totals['before'] / rows:.1%} to {totals['after'] / rows:.1%}."
             if self.bad_outcomes is not None:

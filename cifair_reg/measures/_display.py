@@ -67,8 +67,8 @@ def pairs_figure(pairs: pd.DataFrame, budget: Budget | None) -> Figure:
     return figure
 
 
-def summary_html(words: str, frame: pd.DataFrame) -> str:
+def summary_html(words: str, frame: pd.DataFrame, budget: Budget | None) -> str:
     """Returns the first sentence in bold, the others, and the frame's first lines. All text is escaped."""
     first, stop, rest = html.escape(words).partition(". ")
-    shown = frame.loc[:, (frame != "").any()].head(_LINES_SHOWN)
+    shown = frame.loc[:, (frame != "").any()].head(_LINES_SHOWN).rename(columns={"value": disparity_of(budget).name})
     return f"<p><strong>{first}{stop}</strong>{rest}</p>{shown.to_html(index=False, float_format='{:,.3f}'.format)}"

@@ -24,7 +24,7 @@ from ._pairs import MIN_EFFECTIVE_ROWS, sample_weights
 from ._power import Z_95
 
 Profile = dict[str, Any]  # plain data: the `encoder`, the features' `places` and `knots`, and figures for the `groups`
-_KNOTS = (0, 0.05, 0.25, 0.5, 0.75, 0.95, 1)  # quantiles, between which a number's features rise from 0 to 1
+_KNOTS = (0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99)  # quantiles, between which a number's features rise from 0 to 1
 _MAX_ENCODED = 80  # of the encoded features, those most correlated with y are kept
 _MAX_ROWS = 200_000
 _RIDGE = 0.5  # in rows
@@ -34,6 +34,7 @@ _PARTS = ("change", "mix", "treatment")
 class _Fit(NamedTuple):
     """One group's ridge regression. `projection @ y` are its slopes, and `residuals` are out of sample."""
 
+    rows: np.ndarray
     shares: np.ndarray
     people: np.ndarray
     mean: float
@@ -44,14 +45,14 @@ class _Fit(NamedTuple):
     residuals: np.ndarray
 
     @classmethod
-    def of(cls, x: np.ndarray, y: np.ndarray, weights: np.ndarray, people: np.ndarray) -> _Fit:
+    def of(cls, rows: np.ndarray, x: np.ndarray, y: np.ndarray, weights: np.ndarray, people: np.ndarray) -> _Fit:
         shares = weights / weights.sum()
         centred, deviations = x - shares @ x, y - shares @ y
         weighted = centred.T * shares
         projection = np.linalg.solve(weighted @ centred + _RIDGE / len(y) * np.eye(x.shape[1]), weighted)
         slopes, leverage = projection @ deviations, shares + (centred * projection.T).sum(1)
         residuals = (deviations - centred @ slopes) / np.sqrt((1 - leverage).clip(0.01))
-        return cls(shares, people, float(shares @ y), shares @ x, projection, slopes, centred @ slopes, residuals)
+        return cls(rows, shares, people, float(shares @ y), shares @ x, projection, slopes, centred @ slopes, residuals)
 
     def variance(self, terms: np.ndarray) -> float:
         """That of a sum of these rows' terms, where a person's rows may be dependent."""
@@ -74,7 +75,7 @@ def _fits(profile: Profile, frame: pd.DataFrame, values: np.ndarray, table: Prop
         rows = rows[subsample(len(rows), _MAX_ROWS).rows]
         if len(rows) >= MIN_EFFECTIVE_ROWS:
             x = ((encoder.transform(frame.iloc[rows])[:, profile["places"]] - lower) / (upper - lower)).clip(0, 1)
-            found[name] = _Fit.of(x, values[rows], weights[rows], np.unique(people[rows], return_inverse=True)[1])
+            found[name] = _Fit.of(rows, x, values[rows], weights[rows], np.unique(people[rows], return_inverse=True)[1])
     return found
 
 
@@ -100,10 +101,13 @@ def profile_of(frame: pd.DataFrame, values: np.ndarray, table: PropensityWeights
     return profile | {"groups": groups}
 
 
-def mix_and_treatment(then: Profile, frame: pd.DataFrame, values: np.ndarray, table: PropensityWeights) -> pd.DataFrame:
+def mix_and_treatment(
+    then: Profile, frame: pd.DataFrame, values: np.ndarray, table: PropensityWeights, actual: np.ndarray | None = None
+) -> pd.DataFrame:
     """Returns a line for each `group` that both periods can measure: its mean `then` and `now`, and `_PARTS`.
 
-    Each part has its 95% interval, from `_low` to `_high`.
+    Each part has its 95% interval, from `_low` to `_high`. If the threshold has moved, as that of a top share does,
+    `values` must be the decisions at the earlier one. The `actual` decisions then add a third part, `cut_off`.
     """
     earlier, lines = {text_key(name): one for name, one in then["groups"].items()}, []
     for name, fit in _fits(then, frame, values, table).items():
@@ -112,20 +116,22 @@ def mix_and_treatment(then: Profile, frame: pd.DataFrame, values: np.ndarray, ta
         shift, change = fit.features - old["features"], fit.mean - old["mean"]
         mix = float(fit.slopes @ shift)
         reaches = Z_95 * np.sqrt(np.add(old["variances"], fit.variances(-shift @ fit.projection)))
-        line = {"group": name, "then": old["mean"], "now": fit.mean}
-        for part, value, reach in zip(_PARTS, (change, mix, change - mix), reaches, strict=True):
+        cut_off = 0.0 if actual is None else float(fit.shares @ (actual - values)[fit.rows])
+        line = {"group": name, "then": old["mean"], "now": fit.mean + cut_off, "cut_off": cut_off}
+        for part, value, reach in zip(_PARTS, (change + cut_off, mix, change - mix), reaches, strict=True):
             line |= {part: value, f"{part}_low": value - reach, f"{part}_high": value + reach}
         lines.append(line)
     return pd.DataFrame(lines)
 
 
 def moved_parts(groups: pd.DataFrame) -> dict[str, pd.Series]:
-    """Returns the "mix" and the "treatment" of the groups in which each is significant, by `mix_and_treatment`.
+    """Returns each part of `mix_and_treatment` for the groups in which it is significant.
 
-    Each part is tested at 5%, with Bonferroni's correction for the number of groups.
+    The tests are at 5%, with Bonferroni's correction for the groups. The cut-off's part is held to the change's error.
     """
     by_group, critical = groups.set_index("group"), z_critical_value(0.025 / len(groups)) / Z_95
-    least = {part: critical * (by_group[f"{part}_high"] - by_group[part]) for part in _PARTS[1:]}
-    return {
-        part: by_group[part][by_group[part].abs() > one + 1e-9 * by_group["now"].abs()] for part, one in least.items()
-    }
+    found = {}
+    for part, like in (("mix", "mix"), ("treatment", "treatment"), ("cut_off", "change")):
+        least = critical * (by_group[f"{like}_high"] - by_group[like]) + 1e-9 * by_group["now"].abs()
+        found[part] = by_group[part][by_group[part].abs() > least]
+    return found

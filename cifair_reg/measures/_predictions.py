@@ -188,17 +188,18 @@ def cut_off_in_words(selection: Selection, output: int = -1) -> str:
         decision = " or ".join(map(repr, selection.classes[output]))
         return f"those whose decision is {'not ' if selection.is_low else ''}{decision}"
     if selection.threshold is not None:
-        return f"scores of {selection.threshold:.10g} or {'less' if selection.is_low else 'more'}"
+        is_round = float(f"{selection.threshold:g}") == selection.threshold
+        return _scores_from(selection, selection.threshold, f"{selection.threshold:g}" if is_round else None)
     if misses_its_share(selection, output):
-        return _marginal_in_words(selection, output)
+        return _scores_from(selection, selection.marginal[output])
     return f"the {'lowest' if selection.is_low else 'top'} {100 * (selection.top or USUAL_TOP):g}% of scores"
 
 
-def _marginal_in_words(selection: Selection, output: int) -> str:
-    """Names the scores that a top share selects. The cut-off is rounded, and called "about" if that changes it."""
-    score = selection.marginal[output]
-    shown = amount_in_words(score) if math.isfinite(score) and score % 1 else f"{score:,.0f}"
-    shown = shown.rstrip("0").rstrip(".") if "." in shown else shown
+def _scores_from(selection: Selection, score: float, shown: str | None = None) -> str:
+    """Names the selected scores. Unless it is `shown` as the user wrote it, the cut-off is rounded."""
+    if shown is None:
+        shown = amount_in_words(score) if math.isfinite(score) and score % 1 else f"{score:,.0f}"
+        shown = shown.rstrip("0").rstrip(".") if "." in shown else shown
     about = "" if math.isclose(float(shown.replace(",", "")), score, rel_tol=1e-6) else "about "
     return f"scores of {about}{shown} or {'less' if selection.is_low else 'more'}"
 
@@ -218,7 +219,7 @@ def selected_in_words(selection: Selection, rows: int, output: int = -1) -> str:
     how_many = f"{count:,} of {rows:,} rows ({100 * share:.3g}%{by_weight})"
     if selection.classes or selection.threshold is not None:
         return f"Selecting {cut_off_in_words(selection, output)} takes {how_many}."
-    words = f"Selecting {_marginal_in_words(selection, output)} takes {how_many}"
+    words = f"Selecting {_scores_from(selection, selection.marginal[output])} takes {how_many}"
     if misses_its_share(selection, output):
         words += f", which is as near to {100 * (selection.top or USUAL_TOP):g}% as tied scores allow"
     return f"{words}."

@@ -199,7 +199,8 @@ class DecisionGap:
 
         `group` is the one behind, unless it is `compared_with` a reference. `among` names any stratum, outcome or
         output. `value`, `low` and `high` are the budget's figure, so for a ratio the ratio itself, and its interval.
-        Pairs with a group that is `too_small` come last. For amounts there are also the group's `mean`, the
+        Each end of the whole gap's interval is the least fair of any pair's, so it may be from another line. Pairs
+        with a group that is `too_small` come last. For amounts there are also the group's `mean`, the
         `other_mean`, and their `difference` with its interval.
         """
         return _display.pairs_frame(self)
@@ -209,7 +210,7 @@ class DecisionGap:
         return _display.pairs_figure(self.to_frame(), self.budget)
 
     def _repr_html_(self) -> str:
-        return _display.summary_html(self.in_words(), self.to_frame())
+        return _display.summary_html(self.in_words(), self.to_frame(), self.budget)
 
     def _stated(self, budget: float | Budget | None) -> Budget:
         """Returns the budget to judge by: the measured one, or one that measures the same with the caller's limit."""

@@ -74,6 +74,17 @@ def verdict_in_words(
     return " ".join(sentences)
 
 
+def at_limit_in_words(gap: DecisionGap) -> str:
+    """States an undecided verdict on amounts that were repaired to the limit in these very rows."""
+    assert gap.budget is not None
+    lead = f"Undecided: the repair brings the estimate just to the limit of {disparity_of(gap.budget).limit_in_words}"
+    found = f"{lead}, so its interval includes that. {_capitalised(_headline(gap, gap.budget))}"
+    way_out = "To aim lower, at a higher cost, pass `prove=True`."
+    return " ".join(
+        [found + _about_small_groups(gap, None), way_out, *gap.remarks, _what_was_measured(gap, gap.budget)]
+    )
+
+
 def _capitalised(text: str) -> str:
     return text[0].upper() + text[1:]
 
@@ -144,7 +155,7 @@ def mean_gap_remark(gap: DecisionGap, pair: GroupPair) -> str:
 
 def _what_was_measured(gap: DecisionGap, budget: Budget) -> str:
     assert gap.worst is not None
-    words = f"Every two groups are compared, {_basis_in_words(gap)}."
+    words = f"All pairs of groups are compared, {_basis_in_words(gap)}."
     if budget.reference is not None:
         reference, allowed = gap.group_names[gap.worst.groups[0]], disparity_of(budget).what_is_allowed
         words = f"Each group is compared with [{reference}], {_basis_in_words(gap)}. {allowed}"
@@ -171,7 +182,7 @@ def _not_met(gap: DecisionGap, budget: Budget, figure: str) -> str:
         finding = _at_best(gap, budget, max(gap.pairs, key=lambda pair: pair.low))
         others = "" if large.worst is None else "Among the larger groups, "
         return (
-            f"Not met, but only for a small group: {finding}. {_capitalised(others + figure)}"
+            f"Not met, but only for a small group. {_capitalised(others + figure)} But {finding}."
             f"{_about_small_groups(gap, None)}"
         )
     clearest = max(large.pairs, key=lambda pair: pair.low)

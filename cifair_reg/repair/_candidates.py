@@ -316,7 +316,7 @@ class Repairs:
         if self.is_for_these_rows and parts.get("correction") is None:
             gap = decision_gap(scores[self.train], self.table, self.train, budget=self.budget)
             excess = max((pair.value / allowed for pair, allowed in allowances(gap, self.level_up).items()), default=0)
-            found = dataclasses.replace(found, excess=excess)
+            found = dataclasses.replace(found, excess=excess, gap=large_groups_of(gap).value)
         moved = float((scores - self.scores)[self.val].square().mean().sqrt())
         return dataclasses.replace(found, error=found.error if math.isfinite(found.error) else moved, **parts)
 

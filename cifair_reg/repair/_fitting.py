@@ -45,7 +45,7 @@ from ..weights import (
     ignoring_default_device,
 )
 from ._maps import Knots, Place, Repair
-from ._multipliers import percentage_maps
+from ._multipliers import allowances, percentage_maps
 from ._quantiles import PartialOrder, QuantileBins, moved_thresholds
 
 USUAL_GAP = Default(0.05)
@@ -173,7 +173,12 @@ def fitted_maps(
         notify("maps-from-few-rows", minimum=MIN_EFFECTIVE_ROWS, groups=small_group_names(found))
     if failing := failing_slices(found, budget):
         notify("maps-miss-slices", slices=list(failing))
-    if repair.gap > budget.limit and disparity.figure_in_words(repair.gap) != disparity.figure_in_words(budget.limit):
+    is_allowed = disparity.takes_amounts and all(one.value <= most for one, most in allowances(found, level_up).items())
+    if (
+        not is_allowed
+        and repair.gap > budget.limit
+        and disparity.figure_in_words(repair.gap) != disparity.figure_in_words(budget.limit)
+    ):
         notify("maps-miss-budget", budget=disparity, gap=repair.gap, obstacle=Diagnostic(_OBSTACLES[cause]))
     return repair
 

@@ -45,7 +45,7 @@ def test_a_repair_is_an_ordinary_run_that_needs_only_the_score_and_the_group(fol
     np.testing.assert_allclose(pd.read_csv("served.csv")["prediction"], found)
     cifair("repair --config run/options.yaml --out again")
     assert (folder / "run/model.pt").read_bytes() == (folder / "again/model.pt").read_bytes()
-    with pytest.raises(ValueError, match="'score' is missing in 1 rows"):
+    with pytest.raises(ValueError, match="'score' is missing or infinite in 1 rows"):
         cifair_cli.Run.load("run").predict(new.head(2).assign(score=[0.5, None]))
 
 

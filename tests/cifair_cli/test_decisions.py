@@ -210,7 +210,7 @@ def test_banner_table_and_summary_give_the_large_groups_figure(folder):
     assert min(line["ratio"] for line in found["rates"]) == pytest.approx(expected)
     banner, _, rest = (folder / "run/report.html").read_text(encoding="utf-8").partition("</h1>")
     assert f"at {expected:.2f} times" in banner
-    assert f"<td>{expected:.2f} (" in rest
+    assert f"<td>{expected:.2f}<small>" in rest
     for needless in ("Unfairness", "under intervention", "Unadjusted", "penalty", "Effective size"):
         assert needless not in rest
 

@@ -129,13 +129,30 @@ def test_the_command_repeats_a_run_made_in_python_and_a_flag_overrides(folder, c
 
 
 @without_charts
-def test_like_a_repair_audits_the_repaired_scores_of_new_rows():
-    run = cifair_cli.repair(one_model(), prediction="score", **ROLES, **RATIO)
-    frame = one_model(1)
-    found, rates = cifair_cli.audit(frame, like=run.path), run.predict(frame)["decision"].groupby(frame["race"]).mean()
-    assert found["ratio"] == pytest.approx(rates["b"] / rates["a"])
+def test_like_a_repair_audits_the_decisions_that_it_makes_quarter_after_quarter():
+    run = cifair_cli.repair(lending(), prediction="score", drop=["fair", "noisy"], top=0.4, min_ratio=0.8, **ROLES)
+    frame = lending(1)
+    frame["score"] = frame["score"] ** 0.7
+    found = cifair_cli.audit(frame, like=run.path, compare="fair", out="second")
+    rates = run.predict(frame)["decision"].groupby(frame["race"]).mean()
+    assert found["ratio"] == pytest.approx(rates.min() / rates.max())
     assert found["change"]["then"] == run.summary["test"]["ratio"]
+    assert f"the run {run.path.name} gives" in found["verdict_in_words"]
     assert "score" not in {line["name"] for line in found["gap_sources"]}
+    assert cifair_cli.audit(frame, like="second")["change"]["value"] == 0
+
+
+@without_charts
+def test_a_top_share_whose_threshold_moves_is_no_change_of_treatment_and_new_scores_enter_no_graph():
+    cifair_cli.audit(one_model(), prediction="score", top=0.4, out="first", **ROLES)
+    frame = one_model(1, poorer=1).assign(challenger=lambda rows: rows["score"], weight=lambda rows: 1 + rows.index % 2)
+    found = cifair_cli.audit(frame, like="first", alpha=0.05, out="second")
+    assert found["change"]["moved"] == ["mix", "cut_off"]
+    parts = found.to_frame("change")
+    assert parts["now"].tolist() == pytest.approx([line["rate"] for line in found["rates"]])
+    np.testing.assert_allclose(parts[["mix", "treatment", "cut_off"]].sum(axis=1), parts["now"] - parts["then"])
+    assert "challenger" not in graphs.ClusterCPDAG.load("second/graph.json").clusters
+    assert cifair_cli.audit(frame, like="first", weight="weight")["change"] is None
 
 
 @without_charts
@@ -229,6 +246,8 @@ def test_levelling_up_a_payroll_gives_the_least_that_brings_all_its_rows_within_
     assert (raises.max() > 0).tolist() == [False, True, False, True]
     assert 0.049 < cifair_cli.audit(staff.assign(pay=after), **PAY)["mean_gap"] <= 0.05
     assert run.summary["split_rows"]["train"] == len(staff)
+    assert not {"maps-miss-budget", "too-few-rows-to-choose"} & set(run.summary["note_codes"])
+    assert cifair_cli.audit(staff, like=run)["verdict"] == "not met"  # the raises were not paid
     costs = pd.DataFrame(run.summary["changes"]["by_group"])[["gained", "typical_gain", "largest_gain"]]
     np.testing.assert_allclose(costs, raises.agg(["sum", "median", "max"]))
 

@@ -29,7 +29,7 @@ def test_a_verdict_says_its_basis_and_gives_the_observed_ratio_beside_another(se
     frame, scores = confounded()
     table = fit_weights(frame, sets, "g", admissible, weight=1 + frame.index % 2 * (basis == "as observed"))
     found = decision_gap(scores, table, budget=RATIO)
-    assert f"Every two groups are compared, {basis}" in found.in_words()
+    assert f"All pairs of groups are compared, {basis}" in found.in_words()
     observed = f"Without adjustment, the lowest ratio is {ratio(scores >= 0, frame['g']):.2f}."
     assert (observed in found.in_words()) == (basis != "as observed")
 
@@ -60,7 +60,7 @@ def test_a_tiny_group_sets_no_figure_and_is_no_base_for_ratios():
     table, budget = PropensityWeights(np.ones(6010), group), Budget(min_ratio=0.8, threshold=1)
     found = decision_gap(selected, table, budget=budget)
     assert found.in_words().startswith("Not met, but only for a small group")
-    assert "is 0.95 (95% interval" in found.in_words().partition(". But")[0]
+    assert "at 0.95 times the rate of [group 0] (95% interval" in found.in_words().partition(". But")[0]
     lines = selection_rates(selected, table, threshold=1)
     assert lines["ratio"].tolist() == pytest.approx([1, 0.95, 5])
     assert lines["too_small"].tolist() == [False, False, True]

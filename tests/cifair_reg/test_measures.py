@@ -74,7 +74,7 @@ def test_a_group_that_was_not_measured_keeps_the_verdict_from_being_met(absence)
     assert re.fullmatch(r"Undecided: .*90% interval.*no rows to measure \[rare\].*", gap.in_words(0.1))
     unfair = decision_gap(noise + (group[rows] == 1), table, rows)
     assert unfair.verdict(0.1) == "not met"
-    assert unfair.in_words(0.1).startswith("Not met: selection rates of [group 1] and [")
+    assert re.match(r"Not met: [^(]* less often than \[group 1\]", unfair.in_words(0.1))
 
 
 def test_a_groups_quantiles_are_those_of_its_rows_repeated_by_weight():

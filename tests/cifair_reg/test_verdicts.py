@@ -96,7 +96,7 @@ def test_weights_that_do_not_balance_their_columns_never_give_met(cause, estimat
         gap = decision_gap(rng.normal(size=16_000), fit_weights(frame, [["p", "q"]], "a", estimator=estimator))
     assert gap.value < 0.05
     assert gap.verdict(0.9) == "too few rows to tell"
-    assert "weights are at fault" in gap.in_words(0.1)
+    assert "adjustment failed" in gap.in_words(0.1)
 
 
 def test_a_set_gets_the_same_weights_alone_as_among_many_and_needs_no_network(monkeypatch):
