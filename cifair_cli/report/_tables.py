@@ -109,17 +109,14 @@ def comparison_lines(summary: Mapping[str, Any]) -> Lines:
     if "comparison" not in summary:
         return []
     disparity, first = disparity_of(terms_in(summary)), summary["comparison"][0]
-    accuracy, minus = (
-        next((name for name in ("auc", "rmse") if name in first), None),
-        f"against {first['prediction']}",
-    )
+    accuracy = next((name for name in ("auc", "rmse") if name in first), None)
     lines = []
     for one in summary["comparison"]:
         difference, of_accuracy = (one[name] and one[name].values() for name in ("difference", "accuracy_difference"))
         cells = [("Model", str(one["prediction"])), (disparity.axis_label, figure_cell(one, disparity))]
         cells += [
             (
-                f"{disparity.noun.capitalize()} {minus}",
+                f"Difference in {disparity.noun}",
                 _with_interval(difference, f"+.{disparity.digits}f", disparity.scale),
             )
         ]
@@ -129,7 +126,7 @@ def comparison_lines(summary: Mapping[str, Any]) -> Lines:
             )
             cells += [
                 (accuracy.upper(), _accuracy_cell(accuracy, one.get(accuracy))),
-                (f"{accuracy.upper()} {minus}", gain),
+                (f"Difference in {accuracy.upper()}", gain),
             ]
         cells += [("Selected", f"{one['share_selected']:.1%}")] if first["share_selected"] is not None else []
         cells += [("Verdict", shown_verdict(one["verdict"]))] if first["verdict"] else []
@@ -242,10 +239,13 @@ def adjustment_in_words(summary: Mapping[str, Any]) -> str:
         return held + (
             f"{first.capitalize()} is adjusted for." if first.startswith("nothing") else f"Adjusted for {first}."
         )
-    spread = disparity.interval_in_words(min(summary["gap_per_set"]), max(summary["gap_per_set"])) + disparity.unit
+    ends = dict.fromkeys(
+        disparity.interval_in_words(min(summary["gap_per_set"]), max(summary["gap_per_set"])).split(" to ")
+    )
+    spread = ("runs from " if len(ends) > 1 else "stays at ") + " to ".join(ends) + disparity.unit
     return (
         f"{held}The data cannot tell cause from effect everywhere, which leaves {len(others) + 1} sets of columns that "
-        f"may have to be adjusted for. The {disparity.noun} runs from {spread} over them, and the verdict takes the "
+        f"may have to be adjusted for. The {disparity.noun} {spread} over them, and the verdict takes the "
         "worst."
     )
 

@@ -65,7 +65,7 @@ def test_an_audit_from_python_is_the_commands(folder):
 
 def test_an_audit_takes_the_options_of_a_fit_even_if_the_table_lacks_its_target():
     options = {"target": "approved", "sensitive": "sex", "batch_size": 64, "exogenous": "sex"}
-    with pytest.warns(FairnessWarning, match="no target 'approved'"):
+    with pytest.warns(FairnessWarning, match="lack the target 'approved'"):
         found = cifair_cli.audit(applicants().drop(columns="approved"), prediction="income", **options)
     assert found["gap"] == cifair_cli.audit(applicants(), prediction="income", **options)["gap"]
 

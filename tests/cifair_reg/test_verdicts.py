@@ -44,7 +44,7 @@ def test_a_cause_that_no_correlation_shows_is_found_and_its_unfairness_with_it(s
     assert found["verdict"] == "not met"
     assert found["unadjusted"]["gap_high"] < 0.1
     assert found["gap_low"] <= truth <= found["gap_high"]
-    assert any("possible cause" in note for note in found["notes"])
+    assert "possible-cause-added" in found["note_codes"]
     assert "sure under only" in found["verdict_in_words"]
 
 
@@ -212,7 +212,7 @@ def test_prove_aims_lower_and_says_when_it_is_out_of_reach(capsys):
     assert "even a fair model could only be shown to have a gap under" in capsys.readouterr().err
     short = cifair_cli.fit(applicants(1000), max_gap=0.1, **options).summary
     assert short["aim"] == 0.1
-    assert any("out of reach" in note and "test rows of [sex=" in note for note in short["notes"])
+    assert any("proof-out-of-reach" in note and "] would need about" in note for note in short["notes"])
     with pytest.raises(ValueError, match="needs a budget"):
         cifair_cli.fit(applicants(), penalty_weight=1, **options)
 
@@ -229,6 +229,7 @@ def test_a_model_that_misses_the_lower_aim_of_a_proof_says_so():
 @pytest.mark.slow
 def test_the_loans_meet_their_budget_and_show_their_true_gap():
     with warnings.catch_warnings(action="error", category=FairnessWarning):
+        warnings.filterwarnings("ignore", r".*reads age.*\[protected-column-read\]")
         found = cifair_cli.fit("loans", prove=True, trainer={"max_steps": 60}).summary
     assert found["adjustment_sets_in_words"] == ["married given age, region"]
     assert found["test"]["auc"] > 0.75

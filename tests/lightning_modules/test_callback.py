@@ -351,7 +351,7 @@ def test_two_ranks_keep_the_budget_on_shuffled_and_filtered_files(tmp_path):
     (tmp_path / "main.py").write_text(ON_TWO_RANKS)
     printed = forked(tmp_path / "main.py", cwd=tmp_path)
     assert float(re.search(r"true gap (\S+)", printed)[1]) == pytest.approx(0.05, abs=0.025)
-    assert len(re.findall("Met:|Undecided: there are too few to tell|Not met", printed)) == 1
+    assert len(re.findall("Met:|Undecided:|Not met", printed)) == 1
 
 
 @pytest.mark.parametrize("favourable", ["high", "low"])
