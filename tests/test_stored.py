@@ -298,3 +298,11 @@ def test_a_budget_of_version_5_goes_on():
     fairness.load_state_dict(torch.load(io.BytesIO(saved), weights_only=True))
     found = [fairness.scalars()[tag] for tag in ("budget/penalty_weight", "train/budgeted_gap", "val/objective")]
     assert found == pytest.approx([0.28244, 0.30323, 1426.19], rel=1e-3)
+
+
+def test_an_audit_of_version_1_is_repeated_on_new_rows():
+    rows = month(800)[["married", "age", "income"]].assign(score=lambda rows: rows["income"] + rows["age"] / 2)
+    same = cifair_cli.audit(rows, like=V1 / "audit")["change"]
+    assert (same["value"], same["moved"]) == (pytest.approx(0, abs=1e-3), [])
+    favoured = rows.assign(score=rows["score"] + (rows["married"] == "yes"))
+    assert cifair_cli.audit(favoured, like=V1 / "audit")["change"]["moved"] == ["treatment"]
