@@ -45,7 +45,7 @@ def test_a_cause_that_no_correlation_shows_is_found_and_its_unfairness_with_it(s
     assert found["unadjusted"]["gap_high"] < 0.1
     assert found["gap_low"] <= truth <= found["gap_high"]
     assert "possible-cause-added" in found["note_codes"]
-    assert "sure under only" in found["verdict_in_words"]
+    assert "holds under only" in found["verdict_in_words"]
 
 
 def test_trees_find_a_shape_of_three_columns_and_knowledge_is_never_overruled():
