@@ -124,7 +124,9 @@ def test_the_walk_through_of_fine_tuning_quotes_its_example():
 def test_the_readmes_lightning_block_gives_a_verdict_on_two_devices(tmp_path):
     _, source = blocks(ROOT / "README.md", "python")
     (tmp_path / "main.py").write_text(source.replace('devices="auto"', "devices=2"), encoding="utf-8")
-    assert re.search(r"Met:|Undecided: there are too few", forked(tmp_path / "main.py", cwd=tmp_path))
+    assert re.search(
+        r"Met:|Undecided: (there are too few|the estimate is too near)", forked(tmp_path / "main.py", cwd=tmp_path)
+    )
     assert list(tmp_path.glob("lightning_logs/*/events.*"))
 
 

@@ -379,12 +379,11 @@ def sources_of(summary: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
 
 def _order_in_words(orders: Sequence[Record]) -> str | None:
     """Says how far the difference moves if one more column is taken to cause the admissible ones."""
-    if not orders:
+    if len(orders) < 2:
         return None
     first, *others = orders
-    words = f"If no other column influences the admissible ones, reweighting puts the difference at {signed(first)}."
-    if not others:
-        return words
+    words = "This check is by weights alone, so it is rougher than the figures above. "
+    words += f"If no other column influences the admissible ones, the difference is {signed(first)}."
     furthest = max(others, key=lambda line: abs(line["difference"] - first["difference"]))
     distance = abs(furthest["difference"] - first["difference"])
     move = amount_in_words(distance) if "share" in first else f"{points(distance)} points"

@@ -305,12 +305,9 @@ def hidden_causes_in_brief(hidden: HiddenConfounding) -> str:
     """Returns one plain sentence, for a report."""
     if hidden.is_settled:
         return "You declared that nothing causes the groups. If so, no hidden cause can change this result."
+    caused = "the groups or the admissible columns" if hidden.gap.basis == "like for like" else "the groups"
+    cause = f"A cause of {caused} that is missing from the table"
     if hidden.withstands is not None:
         could = "would not" if hidden.withstands else "could"
-        return (
-            f"A cause of the groups that is missing from the table {could} overturn the verdict, if it were as strong "
-            f"as {next(iter(hidden.moves))}."
-        )
-    return (
-        "A cause of the groups that is missing from the table could change this result, and no data can rule one out."
-    )
+        return f"{cause} {could} overturn the verdict, if it were as strong as {next(iter(hidden.moves))}."
+    return f"{cause} could change this result, and no data can rule one out."

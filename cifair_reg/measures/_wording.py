@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from ._verdict import DecisionGap, Reason
 
 _NOTHING_TO_COMPARE = "Undecided: no two groups have rows to compare."
+_HOPELESS = 100  # times the rows at hand, beyond which nobody is told to gather more
 
 
 def shown_verdict(verdict: str) -> str:
@@ -114,7 +115,7 @@ def _headline(gap: DecisionGap, budget: Budget) -> str:
         interval = f"{100 * gap.confidence:g}% interval {disparity.interval_in_words(large.low, large.high)}"
         found = f"{_scope(gap, budget)}{_finding(gap, budget, large.worst)} ({interval})."
         if large.worst.amounts is not None:
-            found += f" {_capitalised(_difference_in_words(large.worst))}."
+            found += f" {_capitalised(_difference_in_words(gap, large.worst))}."
     if gap.unmeasured:
         found += f" There are no rows to measure {listing((cell_in_words(gap, *cell) for cell in gap.unmeasured), 3)}."
     return found
@@ -136,21 +137,22 @@ def _at_best(gap: DecisionGap, budget: Budget, pair: GroupPair) -> str:
     return f"{_finding(gap, budget, pair)} ({bound} at best, with {100 * gap.confidence:g}% confidence)"
 
 
-def _difference_in_words(pair: GroupPair) -> str:
+def _difference_in_words(gap: DecisionGap, pair: GroupPair) -> str:
     """States how far a pair's means are apart in the scores' units."""
     assert pair.amounts is not None
     first, second, low, high = pair.amounts
     bounds = (low, high) if first >= second else (-high, -low)
     like = max(abs(first - second), (high - low) / 2)
     apart, least, most, *means = (amount_in_words(one, like) for one in (abs(first - second), *bounds, second, first))
-    return f"the means are {means[0]} and {means[1]}, a difference of {apart} ({least} to {most})"
+    subject = "the means" if gap.basis == "as observed" else "the adjusted means"
+    return f"{subject} are {means[0]} and {means[1]}, a difference of {apart} ({least} to {most})"
 
 
 def mean_gap_remark(gap: DecisionGap, pair: GroupPair) -> str:
     """Returns sentences on the mean gap, to follow a verdict on amounts under another kind of budget."""
     assert gap.budget is not None
     finding = f"{_finding(gap, gap.budget, pair)} ({points(pair.low)} to {points(pair.high)})"
-    return f"{_capitalised(finding)}: {_difference_in_words(pair)}."
+    return f"{_capitalised(finding)}: {_difference_in_words(gap, pair)}."
 
 
 def _what_was_measured(gap: DecisionGap, budget: Budget) -> str:
@@ -221,6 +223,8 @@ def _undecided(
     if measured.verdict(budget) != gap.verdict(budget):
         return f"Undecided: some groups have too few rows to tell. {figure}{_about_small_groups(gap, budget)}"
     lead = "a group has no rows" if reason == "unmeasured" else "there are too few rows to tell"
+    if reason != "unmeasured" and measured.outlook(budget)[1] > _HOPELESS * measured.rows:
+        lead = f"the estimate is too near the {disparity.limit_name} to tell"
     return f"Undecided: {lead}. {figure}{_about_power(measured, budget)}{_about_small_groups(gap, budget)}"
 
 
@@ -280,7 +284,7 @@ def _about_power(gap: DecisionGap, budget: Budget) -> str:
         return words
     if rows == 0:
         return f"{words} More rows may not settle it, as the groups are far from alike in the columns adjusted for."
-    if rows > 100 * gap.rows:
+    if rows > _HOPELESS * gap.rows:
         return f"{words} Even a hundred times the rows might not settle it."
     return f"{words} About {rows:,} rows, in place of {gap.rows:,}, would settle it."
 
