@@ -201,12 +201,7 @@ class Histograms:
         centres, carriers = _constants_on(CPU if isinstance(by_bin, np.ndarray) else by_bin.device)
         totals = by_bin.sum(1)
         exact = plus_product(deviations.reshape(totals.shape), totals, shift[:, None], -1)
-        lacking = plus_product(
-            (by_bin * centres).sum(1),
-            exact,
-            inverse_spread[:, None],
-            -1,
-        )
+        lacking = plus_product((by_bin * centres).sum(1), exact, inverse_spread[:, None], -1)
         return plus_product(by_bin, lacking[:, None], carriers, -1)
 
     def decay_slow(self, factor: float, fresh_rows: int) -> None:

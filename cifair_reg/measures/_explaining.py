@@ -188,20 +188,18 @@ def explained_by_column(
     groups' means of its features. Returns a line for each `column`, with that `difference` from `low` to `high`.
     """
     names = list(dict.fromkeys([*table.admissible, *_causes(table, pair.adjustment_set)]))
-    rows, kept = rows[has_group(table, rows)], np.flatnonzero(has_group(table, rows))
+    kept = np.flatnonzero(has_group(table, rows))
+    rows = rows[kept]
     sample = subsample(len(rows), _MAX_ROWS, groups=table.group[rows].numpy())
     rows, y = rows[sample.rows], amounts[kept[sample.rows]]
     features = Features(frame_of_table(data, table).iloc[rows.numpy()], np.arange(len(rows)))
-    blocks, group, weights = (
-        [features.of((name,)) for name in names],
-        table.group[rows].numpy(),
-        sample_weights(table, rows),
-    )
-    shares = np.equal.outer(np.unique(group), group) * weights
+    blocks, weights = [features.of((name,)) for name in names], sample_weights(table, rows)
+    groups, place = np.unique(table.group[rows].numpy(), return_inverse=True)
+    shares = np.equal.outer(np.arange(len(groups)), place) * weights
     shares /= shares.sum(1, keepdims=True).clip(1e-300)
-    x, place = np.column_stack([*blocks, y]).astype(float), np.unique(group, return_inverse=True)[1]
+    x = np.column_stack([*blocks, y]).astype(float)
     means = shares @ x
-    first, second = np.unique(group).searchsorted(pair.groups)
+    first, second = groups.searchsorted(pair.groups)
     apart, centred = (means[first] - means[second])[:-1], x - means[place]
     weighted = centred[:, :-1].T * weights / weights.mean()
     projection = np.linalg.solve(weighted @ centred[:, :-1] + 1e-3 * np.eye(len(apart)), weighted)
