@@ -45,6 +45,7 @@ from cifair_reg.measures import (
     with_ratio_remark,
 )
 from cifair_reg.repair import Result
+from cifair_reg.weights import causes_in
 
 from ._inputs import Terms, Wording
 from ._preparing import PreparedStudy
@@ -215,15 +216,18 @@ class Review:
         gap, final = self.judged, self.result.final
         if gap.budget is None or gap.worst is None or gap.verdict() != "met":
             return []
+        study, index = self.prepared.study, gap.worst.adjustment_set
         with held_back():  # about weights that nothing else uses
-            found = datamodules.study.with_unlinked_columns(self.prepared.study, gap.worst.adjustment_set)
-        if found is None:
+            table = study.table_with_weak_causes(index)
+        if table is None:
             return []
-        given = final.scores, found[1], final.rows, gap.budget, self.prepared.outcomes_of(final.rows)
+        given = final.scores, table, final.rows, gap.budget, self.prepared.outcomes_of(final.rows)
         wider = large_groups_of(gap_under(gap.selection or self.prepared.terms.selection, *given))
         if wider.value <= gap.budget.limit:
             return []
-        finding = Diagnostic("weak-causes-matter", columns=found[0], budget=disparity_of(gap.budget), gap=wider.value)
+        known = causes_in([study.adjustment_sets[index]])
+        added = [name for name in causes_in(table.adjustment_sets or ()) if name not in known]
+        finding = Diagnostic("weak-causes-matter", columns=added, budget=disparity_of(gap.budget), gap=wider.value)
         emit(finding)
         return [wording(str(finding))]
 

@@ -271,7 +271,7 @@ MODELS = V1 / "propensity"
 @pytest.mark.filterwarnings("ignore::cifair_reg.FairnessWarning")  # sixty rows are few
 @pytest.mark.parametrize("kind", ["table", "logistic", "network", "pooled", "response", "study"])
 def test_a_propensity_model_of_version_1_weighs_as_it_did(kind):
-    rows = pd.read_csv(MODELS / "rows.csv", float_precision="round_trip")
+    rows = pd.read_csv(MODELS / "rows.csv")
     found = PropensityModel.load(MODELS / f"{kind}.npz").weigh(rows).weights
     np.testing.assert_allclose(found, rows.filter(regex=rf"^{kind} \d"), rtol=1e-4)
 

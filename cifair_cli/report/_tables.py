@@ -24,6 +24,7 @@ _ERRORS = {
 }
 _IN_UNITS = ("rmse", "mean_score", "mean_outcome")
 _HEADINGS = {"measured": "", "too small": "Too small to measure", "not on record": "Not on record"}
+_STEPS = {"after the groups' causes": "adjusted for what causes the groups"}  # as stored, and as shown
 _COLUMNS_SHOWN = 3  # of those that account for part of the gap
 
 
@@ -270,9 +271,14 @@ def cost_lines(summary: Mapping[str, Any]) -> Lines:
         gain, loss = ("cut", "rise") if summary["cut_off"]["favourable"] == "low" else ("raise", "cut")
         keys = {"gained": f"Total of the {gain}s", "typical_gain": f"Median {gain}", "largest_gain": f"Largest {gain}"}
         keys |= {"lost": f"Total of the {loss}s"} if changes["worse"] else {}
-        header = ["Group", "Rows", f"Get a {gain}", *keys.values()]
+        header = ["Group", "Rows", f"Get a {gain}", *keys.values(), "Change in the group's total"]
         cells = [
-            [f"{one['better']:,}", *(amount_in_words(one[key]) if key in one else "" for key in keys)] for one in groups
+            [
+                f"{one['better']:,}",
+                *(amount_in_words(one[key]) if key in one else "" for key in keys),
+                f"{one['after'] / one['before'] - 1:+.2%}" if one["before"] > 0 else "-",
+            ]
+            for one in groups
         ]
     return [header, *([one["group"], f"{one['rows']:,}", *own] for one, own in zip(groups, cells, strict=True))]
 
@@ -370,7 +376,7 @@ def sources_of(summary: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
             continue
         found[model] = {
             "groups": f"[{last['group']}] minus [{last['other_group']}]",
-            "steps": steps,
+            "steps": [{**line, "name": _STEPS.get(line["name"], line["name"])} for line in steps],
             "columns": carrying[:_COLUMNS_SHOWN],
             "order": _order_in_words(orders),
         }

@@ -62,8 +62,11 @@ class Notices:
             self.once("threshold-selects-all-or-none", threshold=budget.threshold, who=who)
 
     def about_order(self, shares: np.ndarray, expected: np.ndarray, rows: float) -> None:
-        """Warns if a group's share of the recent `rows` is far under its `expected` share."""
-        if ((expected * rows >= _MISSED_ROWS) & (shares < _MISSED_SHARE * expected)).any():
+        """Warns if a group's share of the recent `rows` is far under its `expected` share.
+
+        The shares are of the rows with a finite score, so all are 0 after an overflow.
+        """
+        if shares.any() and ((expected * rows >= _MISSED_ROWS) & (shares < _MISSED_SHARE * expected)).any():
             self.are_rows_in_order = True
             self.once("rows-in-order-of-group")
 

@@ -198,7 +198,8 @@ _TRAINING = {
     "threshold-in-other-units": """The threshold of {threshold:g} is put on the scores as they are given, and those are
         no probabilities. If they are logits and you mean a probability, give the budget their sigmoid.""",
     "rows-in-order-of-group": """A group is missing from many batches in a row, so the rows seem to be in order of
-        group. The budget cannot compare groups that way. Shuffle the rows.""",
+        group. The budget cannot compare groups that way. Shuffle the rows; or if they are shuffled, check that this
+        group's scores are finite.""",
     "scores-collapsed": """Under the penalty the scores have collapsed to nearly a constant, which meets every budget.
         Check the model's accuracy. A wider budget, a lower learning rate or larger batches may keep more of it.""",
     "test-verdict-not-met": "The model misses its budget on {rows}. {verdict}",

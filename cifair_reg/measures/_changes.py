@@ -38,7 +38,7 @@ class Changes:
 
     Attributes:
         by_group: each `group` with its `rows`, and how many are `better` and `worse` off. At a cut-off, `before` and
-            `after` count the selected. For amounts, `gained` and `lost` are totals, and `typical_gain` and
+            `after` count the selected. For amounts they are totals, as are `gained` and `lost`; and `typical_gain` and
             `largest_gain` are the median and the maximum among those who gain.
         segments: up to three parts of the table that lose most, each with its `rows`, its share selected or mean amount
             `before` and `after`, and the `loss`: the fall in that share, or the change as a share of the mean.
@@ -120,7 +120,7 @@ def who_gains(
     gains = np.where(np.abs(gains) > _ROUNDING * np.abs(first), gains, 0)
 
     lines = pd.DataFrame({"rows": 1, "better": gains > 0, "worse": gains < 0})
-    parts = {"gained": gains.clip(0), "lost": (-gains).clip(0)}
+    parts = {"gained": gains.clip(0), "lost": (-gains).clip(0), "before": first, "after": second}
     by_group = lines.assign(**({"before": first > 0, "after": second > 0} if at_cut_off else parts))
     by_group, bad_outcomes = by_group.groupby(table.group.numpy()).sum(), None
     if at_cut_off is None:

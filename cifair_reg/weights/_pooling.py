@@ -336,6 +336,12 @@ def _candidate_slices(column: pd.Series, is_amount: bool) -> Iterator[tuple[str,
     below = (counts * ~np.isnan(distinct)).cumsum() / max(np.isfinite(values).sum(), 1)
     low, high = (int(np.abs(below - share).argmin()) for share in (1 / 3, 2 / 3))
     lower, upper = (_formatted(column.iloc[first[edge]]) for edge in (low, high))
-    yield f"{name} is up to {lower}", SliceRule(name, bounds=(-np.inf, distinct[low]))
-    yield f"{name} is over {lower} and up to {upper}", SliceRule(name, bounds=(distinct[low], distinct[high]))
-    yield f"{name} is over {upper}", SliceRule(name, bounds=(distinct[high], np.inf))
+    thirds = {
+        f"up to {lower}": (-np.inf, distinct[low]),
+        f"over {lower} and up to {upper}": (distinct[low], distinct[high]),
+        f"over {upper}": (distinct[high], np.inf),
+    }
+    for words, bounds in thirds.items():
+        inside = first[(bounds[0] < distinct) & (distinct <= bounds[1])]
+        words = _formatted(column.iloc[inside[0]]) if len(inside) == 1 else words  # as `level_slices` names those rows
+        yield f"{name} is {words}", SliceRule(name, bounds=bounds)

@@ -6,6 +6,7 @@ columns decide. If those do not, an error asks the user for a `FileFormat`.
 
 from __future__ import annotations
 
+import functools
 import re
 from collections import Counter
 from collections.abc import Collection, Mapping
@@ -110,6 +111,13 @@ def parse_columns(
             )
         done[name] = values[chosen]
     return done
+
+
+@functools.cache
+def currency_shown_by(number_format: str) -> str:
+    """The currency that a spreadsheet's number format shows, if any. In those, [$-409] is a locale and _$ a blank."""
+    shown = re.sub(r"\[\$([^-\]]*)[^\]]*\]|_.", r"\1", number_format)
+    return next(iter(re.findall(_CURRENCY, shown, re.IGNORECASE)), "")
 
 
 def _are_codes(column: pd.Series, digits_are_codes: bool) -> bool:

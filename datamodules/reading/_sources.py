@@ -18,6 +18,8 @@ from xopen import xopen
 from cifair_reg.columns import check_memory, encoding_of, reporting_damage
 from cifair_reg.diagnostics import listing, notify
 
+from ._cells import currency_shown_by
+
 MAX_CELL_CHARACTERS = 1_000_000
 _ROWS_COUNTED = 10_000  # the most rows that are counted in each sheet, to find a workbook's longest
 _COPIES_OF_A_FILE = 4  # reading any format needs at least this many times the file's size in memory
@@ -98,7 +100,7 @@ def workbook_rows(raw: bytes, path: Path, sheet: str | None) -> NumberedRows:
         notify("sheet-guessed", path=path, sheet=page.title)
     _notify_of_uncached_formulas(raw, path, page.title)
     page.reset_dimensions()  # some writers record a wrong size
-    return enumerate(([_cell_text(cell) for cell in row] for row in page.iter_rows(values_only=True)), 1)
+    return enumerate(([_cell_text(cell) for cell in row] for row in page.iter_rows()), 1)
 
 
 def _notify_of_uncached_formulas(raw: bytes, path: Path, title: str) -> None:
@@ -131,12 +133,16 @@ def _length(page: Any) -> tuple[int, int]:
     return sum(any(cell is not None for cell in row) for row in rows), recorded
 
 
-def _cell_text(value: object) -> str:
+def _cell_text(cell: Any) -> str:
+    """A cell's whole value, with any currency that its format shows."""
+    value = cell.value
     if isinstance(value, datetime.date):
         return value.isoformat()
     text = "" if value is None else str(value)
+    if type(value) not in (int, float):
+        return text
     # A stored number is never ambiguous, so it must not look like 1.234 with a thousands point.
-    return text + "0" if isinstance(value, float) and text[-4:-3] == "." and "e" not in text else text
+    return text + "0" * (text[-4:-3] == "." and "e" not in text) + currency_shown_by(cell.number_format)
 
 
 def decoded(raw: bytes, path: Path, stated: str | None) -> tuple[str, str]:

@@ -7,5 +7,5 @@ network's inputs and labels) and `_simulation` (rows redrawn under interventions
 
 from ._encoded import Encoded
 from ._simulation import Simulation
-from ._study import RowsBySplit, Study, with_unlinked_columns
+from ._study import RowsBySplit, Study
 from ._target import TaskName

@@ -302,6 +302,21 @@ class Study:
         ]
         return self._weights(self.roles.pooled, [column], sets)[1]
 
+    def table_with_weak_causes(self, index: int = 0) -> PropensityWeights | None:
+        """The weights under one adjustment set, if all columns that no test linked to the groups were causes too.
+
+        Many causes that are each too weak for a test can together hide a gap, which these weights would show. None if
+        there are fewer than five such columns.
+        """
+        names = _graph.unlinked_columns(self._identified, self.roles, self._knowledge)
+        if len(names) < _MANY_COLUMNS:
+            return None
+        wider = {
+            columns: (*causes, *names) if set(columns) & set(self.sensitive) else causes
+            for columns, causes in self.adjustment_sets[index].items()
+        }
+        return self._weights(self.roles.pooled, self.sensitive, [wider])[1]
+
     def _weights(
         self, pooled: bool, sensitive: list[str], sets: _graph.Sets
     ) -> tuple[PropensityModel, PropensityWeights]:
@@ -485,21 +500,6 @@ class Study:
             ids=None if ids is None else ids[kept],
             **self._discovery,
         )
-
-
-def with_unlinked_columns(study: Study, index: int) -> tuple[list[str], PropensityWeights] | None:
-    """Returns the `unlinked_columns`, and weights that add them to one set as causes of the groups.
-
-    Many causes that are each too weak for a test can together hide a gap. None if such columns are few.
-    """
-    names = _graph.unlinked_columns((study.cpdag, study.adjustment_sets), study.roles, study._knowledge)  # noqa: SLF001
-    if len(names) < _MANY_COLUMNS:
-        return None
-    one = study.adjustment_sets[index]
-    wider = {
-        columns: (*causes, *names) if set(columns) & set(study.sensitive) else causes for columns, causes in one.items()
-    }
-    return names, study._weights(study.roles.pooled, study.sensitive, [wider])[1]  # noqa: SLF001
 
 
 def _split_rows(stratify_by: pd.DataFrame, ids: pd.Series | None, val: float, test: float, seed: int) -> RowsBySplit:

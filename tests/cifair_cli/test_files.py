@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 
@@ -12,6 +13,7 @@ import cifair_cli
 from cifair_cli import runs
 from cifair_reg import FairnessWarning
 from datamodules import FileFormat, read_table
+from tests.helpers.disks import files_of_at_most
 from tests.helpers.exports import import_export
 from tests.helpers.marks import without_charts
 from tests.helpers.tables import scored
@@ -28,6 +30,30 @@ def test_two_currencies_in_a_column_are_an_error_and_two_spellings_of_one_are_no
     with pytest.raises(ValueError, match=r"'pay' mixes the currencies \$ and ¥"):
         table_of(folder, "sex;pay", "f;$500", "m;¥70000", "f;$600")
     assert table_of(folder, "sex;pay", "f;$500", "m;700 USD", "f;600")["pay"].tolist() == [500, 700, 600]
+
+
+def workbook_of(*cells):
+    book = openpyxl.Workbook()
+    book.active.append(["sex", "pay"])
+    for row, (pay, number_format) in enumerate(cells, 2):
+        book.active.append(["fm"[row % 2], pay])
+        book.active.cell(row, 2).number_format = number_format
+    book.save("staff.xlsx")
+    return read_table("staff.xlsx")
+
+
+@pytest.mark.parametrize("euros", ['#,##0.00 "€"', "[$€-407] #,##0", "[$EUR] 0", r"#,##0\ \€"])
+def test_two_currencies_in_the_formats_of_a_workbooks_column_are_an_error(euros):
+    with pytest.raises(ValueError, match=r"'pay' mixes the currencies \$ and €"):
+        workbook_of((500, '"$"#,##0'), (600, "[$$-409]0"), (700, euros))
+
+
+@pytest.mark.filterwarnings("error::cifair_reg.FairnessWarning")
+@pytest.mark.parametrize("plain", ["General", "[$-409]#,##0", r"#,##0\ _$", '0 "Europeans"', "[$€-2]0"])
+def test_one_currency_in_a_workbooks_formats_changes_no_amount(plain):
+    amounts = [65.432, -1250, 1e-5, 3e20, 0]
+    found = workbook_of((7, plain), *((one, '#,##0 "€"') for one in amounts))
+    assert found["pay"].tolist() == [7, *amounts]
 
 
 @pytest.mark.parametrize("other", ["1", "0.25"])
@@ -78,16 +104,11 @@ def test_what_a_killed_writer_left_is_removed_and_never_published(folder):
 
 
 def test_an_export_says_what_it_clips_and_a_failed_write_is_an_ordinary_error(folder):
-    resource, frame = pytest.importorskip("resource"), scored(1500)
+    frame = scored(1500)
     options = {"target": "approved", "sensitive": "sex", "hide_sensitive": True, "min_ratio": 0.9, "threshold": 0.5}
     run = cifair_cli.repair(frame, prediction="score", exogenous="sex", **options)
     with pytest.warns(UserWarning, match="clipped.*'income': 3"):
         import_export(run.export("served"))["predict"](frame[:3].assign(income=1e7))
-    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (2000, limits[1]))
-    try:
-        with pytest.raises(OSError, match=r"Could not write .*model\.pt2"):
-            run.export("small")
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    with files_of_at_most(2000), pytest.raises(OSError, match=r"Could not write .*model\.pt2"):
+        run.export("small")
     assert not list(folder.glob("small*"))

@@ -250,6 +250,7 @@ def test_levelling_up_a_payroll_gives_the_least_that_brings_all_its_rows_within_
     assert cifair_cli.audit(staff, like=run)["verdict"] == "not met"  # the raises were not paid
     costs = pd.DataFrame(run.summary["changes"]["by_group"])[["gained", "typical_gain", "largest_gain"]]
     np.testing.assert_allclose(costs, raises.agg(["sum", "median", "max"]))
+    assert f"<td>{after.sum() / staff['pay'].sum() - 1:+.2%}</td>" in (run.path / "report.html").read_text()
 
 
 @without_charts

@@ -1,8 +1,5 @@
 """Parquet shards are the table that pandas reads from them."""
 
-import resource
-import signal
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +9,7 @@ import cifair_cli
 from cifair_reg import FairnessWarning, PropensityWeights, decision_gap, fit_weights
 from datamodules import Study, read_table
 from tests.helpers.command import cifair
+from tests.helpers.disks import files_of_at_most
 from tests.helpers.marks import without_charts
 from tests.helpers.processes import python
 from tests.helpers.tables import scored
@@ -93,18 +91,9 @@ def test_predict_works_through_shards_in_chunks_and_imports_no_graph(folder, mon
 
 def test_a_failed_write_names_its_file_and_leaves_the_earlier_one(folder):
     PropensityWeights(torch.ones(4), [0, 0, 1, 1]).save("weights.pt")
-    large, limits = (
-        PropensityWeights(torch.ones(100_000), torch.arange(100_000) % 2),
-        resource.getrlimit(resource.RLIMIT_FSIZE),
-    )
-    handler = signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, limits[1]))
-    try:
-        with pytest.raises(OSError, match=r"Could not write weights\.pt: File too large"):
-            large.save("weights.pt")
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
-        signal.signal(signal.SIGXFSZ, handler)
+    large = PropensityWeights(torch.ones(100_000), torch.arange(100_000) % 2)
+    with files_of_at_most(100_000), pytest.raises(OSError, match=r"Could not write weights\.pt: File too large"):
+        large.save("weights.pt")
     assert len(PropensityWeights.load("weights.pt")) == 4
     assert [path.name for path in folder.iterdir()] == ["weights.pt"]
 

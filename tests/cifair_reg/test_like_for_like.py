@@ -111,6 +111,15 @@ def test_one_training_keeps_the_true_gap_and_the_thirds_and_beats_the_total_effe
     assert own["AUC"] > total["AUC"] + 0.03
 
 
+@pytest.mark.parametrize("kind", [int, float])
+def test_a_third_that_holds_one_value_is_one_slice(kind):
+    rng = np.random.default_rng(0)
+    grade = rng.choice([1, 2, 3, 4, 5], 3000, p=[0.33, 0.33, 0.2, 0.1, 0.04]).astype(kind)
+    table = fit_weights({"group": rng.integers(2, size=3000), "grade": grade}, [[]], "group", ["grade"], pooled=True)
+    names = [name for name, _ in decision_gap(rng.normal(size=3000), table).slices]
+    assert sorted(names) == [*(f"grade is {level}" for level in range(1, 6)), "grade is over 2"]
+
+
 def test_training_holds_slices_that_would_cancel():
     torch.manual_seed(0)
     x = torch.tensor(np.column_stack([FRAME["free"], CANCELLING(FRAME) - FRAME["free"]])).float()

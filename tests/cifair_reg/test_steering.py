@@ -312,3 +312,10 @@ def test_updates_go_by_the_rows_that_come_however_the_batches_vary(size_at):
         rows = torch.randint(len(GROUP), (size,))
         fairness((torch.randn(size) + GROUP[rows]).requires_grad_(), rows)
     assert fairness._controller.state.steering.updates >= sum(sizes) // 2500
+
+
+@pytest.mark.filterwarnings("error:.*order of group")
+def test_scores_that_overflow_are_not_taken_for_rows_in_order():
+    fairness = FairnessBudget(PropensityWeights(torch.ones(20_000), torch.arange(20_000) % 2), max_gap=0.05)
+    for rows in torch.randint(20_000, (100, 256)):
+        assert fairness(torch.full((256,), torch.inf, requires_grad=True), rows).isnan()
