@@ -21,7 +21,7 @@ from torch import Tensor
 
 from cifair_reg import Budget, Provable
 from cifair_reg.diagnostics import Diagnostic, held_back
-from cifair_reg.measures import Measured, disparity_of, selection_of, target_for_proof, weighted_mean
+from cifair_reg.measures import disparity_of, selection_of, target_for_proof, weighted_mean, whole_split_unfairness
 from cifair_reg.repair import (
     Candidate,
     Repaired,
@@ -237,13 +237,13 @@ class Trainings:
             simulated = list(self.simulation.gaps(lambda rows: module.scores_of(outputs_for(module, rows))))
         given = self._scores(module, outputs), encoded.truth, self._prepared.outcomes, self.study.fit_table
         found = judged_candidate(name, *given, self.aim, seen, splits["val"], simulated)
+        val = torch.from_numpy(splits["val"])
+        points = module.points_of(outputs[val])
         return dataclasses.replace(
             found,
             penalty_weight=float(weight),
             error=found.error if math.isfinite(found.error) else 0.5,  # one class only: AUC says nothing
-            unfairness=Measured.of(
-                self.study.fit_table, splits["val"], *self.points_and_scores(module, "val")
-            ).unfairness,
+            unfairness=float(whole_split_unfairness(points, self.study.fit_table, val).max()),
             train_loss=weighted_mean(train_losses, self.study.table.sample_weight_of(splits["train"])),
             val_loss=weighted_mean(val_losses, self.study.table.sample_weight_of(splits["val"])),
         )

@@ -24,7 +24,7 @@ The way from `decision_gap` to a verdict:
 Read in this order:
 
 - What is asked: `_selection`, `_budget`, `_predictions`, `_pairs`, and the interface `_disparity`.
-- How it is estimated: `_estimate` and `_outcome_model`; the formulas in `_intervals`; then the kinds, in
+- How it is estimated: `_estimate`, `_basis` and `_outcome_model`; the formulas in `_intervals`; then the kinds, in
   `_rate_disparities`, `_ks_distance` and `_mean_difference`; then `_gap`.
 - What follows: `_verdict`, and its sentences in `_wording` and its charts in `_display`;
   the power analysis in `_power` and `_proof`.

@@ -6,7 +6,7 @@ over everyone, and the cell's outcome model f:
     mean = sum over the cell of s (y - f) + sum over everyone of t f
 
 It is right if either the weights or the model is (Robins, Rotnitzky and Zhao, 1994). Here f is the cell's weighted
-regression of y on a few functions B of the out-of-fold predictions in `_outcome_model.py`. So one model serves every
+regression of y on a few functions B (`_basis.py`) of the outcome model's predictions. So one model serves every
 threshold, and the mean is sum(c y), for corrected weights c that do not depend on y (Deville and Sarndal, 1992):
 
     c = s (1 + (B - sum(s B))' cov(B)^-1 (sum(t B) - sum(s B)))
@@ -29,7 +29,7 @@ from __future__ import annotations
 
 import dataclasses
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -39,10 +39,10 @@ import torch
 from torch import Tensor
 
 from ..weights import PropensityWeights, clustered_by_row, imbalances_of, observed_sizes, replaced
-from ._outcome_model import OutcomeModel, fit_outcome_model, target_weights
+from ._basis import Basis, CellBasis
+from ._outcome_model import OutcomeModel, fit_outcome_model
 from ._pairs import MIN_EFFECTIVE_ROWS
 
-_KNOTS = (0.1, 0.3, 0.5, 0.7, 0.9)  # quantiles of the predicted normal score, at which f may bend
 _RIDGE = 0.5  # of the regression on B, in rows
 # Under a set, a cell has no overlap with everyone if either of these holds.
 _COLLAPSED = 0.2  # weighting leaves it under 40 effective rows, and under this share of those that it had
@@ -154,9 +154,17 @@ class Measurement:
         model = model and model._replace(places=model.places[rows], list_of_set=model.list_of_set[sets])
         return dataclasses.replace(self, table=table, model=model)
 
+    def estimators(self, outputs: Sequence[int]) -> Iterator[Estimator]:
+        """Yields each adjustment set's estimator. Sets that follow one another share their basis where they can."""
+        basis = None
+        for index in range(len(self.table.set_names)):
+            estimator = Estimator(self, index, outputs, basis)
+            basis = estimator.basis
+            yield estimator
+
     def corrected_weights(self, outputs: Sequence[int]) -> np.ndarray:
         """Returns the (rows, sets) weights c, which add up to 1 in each cell. A few may be negative."""
-        return np.column_stack([Estimator(self, one, outputs).weights for one in range(len(self.table.set_names))])
+        return np.column_stack([one.weights for one in self.estimators(outputs)])
 
 
 def _inflation(table: PropensityWeights) -> np.ndarray | float:
@@ -173,18 +181,12 @@ def _inflation(table: PropensityWeights) -> np.ndarray | float:
 
 
 class _Regression(NamedTuple):
-    """A cell's regression on some `columns` of B. For values y of its `rows`, the slopes are `projection @ y`.
-
-    `beyond` has the places, among the sampled rows, of those to which it extrapolates.
-    """
+    """A cell's regression on its part of B. For values y of the part's rows, the slopes are `projection @ y`."""
 
     cell: int
-    rows: np.ndarray
-    columns: slice
-    basis: np.ndarray
+    part: CellBasis
     projection: np.ndarray
     weights: np.ndarray
-    beyond: np.ndarray
 
 
 class Estimator:
@@ -192,9 +194,12 @@ class Estimator:
 
     Attributes:
         weights: each row's corrected weight c.
+        basis: the functions B, if there is an outcome model. A given one is used if it serves this set too.
     """
 
-    def __init__(self, measurement: Measurement, index: int, outputs: Sequence[int] = (0,)) -> None:
+    def __init__(
+        self, measurement: Measurement, index: int, outputs: Sequence[int] = (0,), basis: Basis | None = None
+    ) -> None:
         from scipy.sparse import csr_array
 
         self._measurement, table = measurement, measurement.table
@@ -207,8 +212,11 @@ class Estimator:
         if table.people is not None and len(table):
             self._people = csr_array((np.ones(len(table)), (table.people.numpy(), np.arange(len(table)))))
         self._regressions: list[_Regression] = []
-        if measurement.model is not None and (self._plain[measurement.model.places >= 0] > 0).any():
-            self._fit_regressions(measurement.model, index, outputs)
+        self.basis, model = None, measurement.model
+        if model is not None and len(rows := np.flatnonzero((model.places >= 0) & (self._plain > 0))):
+            is_same = basis is not None and basis.serves(index, rows)
+            self.basis = basis if basis and is_same else Basis(table, model, index, outputs, rows, self._people)
+            self._fit_regressions(self.basis)
         self._of_all = self._shares(1.0)
 
     def _by_cell(self, values: np.ndarray) -> np.ndarray:
@@ -229,39 +237,22 @@ class Estimator:
         squares = self._by_cell(shares**2) if self._people is None else self._by_person(shares).power(2).sum(0)
         return scale, shares, (squares > 0) / squares.clip(1e-300)
 
-    def _fit_regressions(self, model: OutcomeModel, index: int, outputs: Sequence[int]) -> None:
+    def _fit_regressions(self, basis: Basis) -> None:
         """Corrects the `weights`. Where only a sample has predictions, its rows stand for all in the correction."""
-        rows = np.flatnonzero((model.places >= 0) & (self._plain > 0))
-        design = model.design_weights[model.places[rows]]
-        everyone = target_weights(self._measurement.table)[rows] * design
-        everyone /= everyone.sum()
-        predictions = model.predictions[model.places[rows], model.list_of_set[index]][:, list(outputs)].astype(float)
-        knots = np.moveaxis(np.quantile(predictions[..., 0], _KNOTS, 0), 0, -1)
-        basis = np.concatenate([predictions, np.abs(predictions[..., :1] - knots)], 3).swapaxes(1, 2)
-        width, basis = basis[0, 0].size, basis.reshape(len(rows), -1)
-        basis -= everyone @ basis
-
-        sizes, cells = self._shares(1.0)[2], self._cells[rows]
-        for cell in np.flatnonzero(sizes >= MIN_EFFECTIVE_ROWS):
-            members, first = np.flatnonzero(cells == cell), width * model.model_of_cell[cell]
-            shares, own = self._plain[rows[members]] * design[members], basis[members, first : first + width]
+        sizes = self._shares(1.0)[2]
+        for cell in np.flatnonzero(sizes >= MIN_EFFECTIVE_ROWS).tolist():
+            part = basis.of_cell(cell)
+            shares = self._plain[part.rows] * part.design_weights
             shares /= shares.sum()
-            imbalance = shares @ own
-            weighted = shares * (own - imbalance).T
-            projection = np.linalg.solve(weighted @ own + _RIDGE / sizes[cell] * np.eye(width), weighted)
+            imbalance = part.values @ shares
+            centred = part.values - imbalance[:, None]
+            weighted = centred * shares
+            ridge = _RIDGE / sizes[cell] * np.eye(len(centred))
+            projection = np.linalg.inv(weighted @ centred.T + ridge) @ weighted
             correction = -imbalance @ projection
-            self.weights[rows[members]] += correction
-            self._leverage[rows[members]] = ((own - imbalance) * projection.T).sum(1).clip(max=0.9)
-            predicted = predictions[:, :, model.model_of_cell[cell], :2].reshape(len(rows), -1)
-            is_beyond = (predicted < predicted[members].min(0)) | (predicted > predicted[members].max(0))
-            found = slice(first, first + width), own, projection, shares + correction, np.flatnonzero(is_beyond.any(1))
-            self._regressions.append(_Regression(int(cell), rows[members], *found))
-        self._rows, self._everyone, self._basis = rows, everyone, basis
-        # Each person's share of the mean of B over everyone.
-        self._sampled, self._shared = rows, everyone[:, None] * basis
-        if self._people is not None:
-            self._sampled = np.unique(np.asarray(self._measurement.table.people)[rows])
-            self._shared = self._people[self._sampled][:, rows] @ self._shared
+            self.weights[part.rows] += correction
+            self._leverage[part.rows] = np.einsum("kr,kr->r", centred, projection).clip(max=0.9)
+            self._regressions.append(_Regression(cell, part, projection, shares + correction))
 
     def estimate(
         self, values: np.ndarray, among: np.ndarray | None = None, buckets: np.ndarray | None = None
@@ -277,19 +268,20 @@ class Estimator:
         centred = scale * (values - means[cells])
 
         terms, fitted, bias = self.weights * centred, np.zeros(len(values)), np.zeros(self._count)
-        slopes = np.zeros((self._shared.shape[1] if self._regressions else 0, self._count))
-        for one in self._regressions:
-            slopes[one.columns, one.cell] = one.projection @ centred[one.rows]
-            fitted[one.rows] = one.basis @ slopes[one.columns, one.cell]
-            terms[one.rows] -= one.weights * fitted[one.rows]
-            missed = centred[self._rows[one.beyond]] - self._basis[one.beyond] @ slopes[:, one.cell]
-            bias[one.cell] = abs(self._everyone[one.beyond] @ missed)
+        basis = self.basis if self._regressions else None
+        slopes = np.zeros((len(basis.gram) if basis else 0, self._count))
+        for cell, part, projection, weights in self._regressions:
+            slopes[part.columns, cell] = own = projection @ centred[part.rows]
+            fitted[part.rows] = predicted = own @ part.values
+            terms[part.rows] -= weights * predicted
+            bias[cell] = abs(part.beyond_weights @ centred[part.beyond] - part.beyond_sums @ own)
         if not is_rate:
             terms *= np.sqrt(sizes / (sizes - 1).clip(1e-6))[cells]  # Bessel's correction
-        if self._people is None and not self._regressions:
+        terms /= 1 - self._leverage
+        if self._people is None:
             covariance = np.diag(self._by_cell(terms**2))
         else:
-            by_person = self._by_person(terms / (1 - self._leverage))
+            by_person = self._by_person(terms)
             covariance = (by_person.T @ by_person).toarray()
 
         # By luck, a few heavy rows can lie close together. So a variance is at least what the fitted rates imply; or,
@@ -301,9 +293,9 @@ class Estimator:
             pooled = np.square(centred - fitted)[shares != 0]
             least = pooled.sum() / max(len(pooled), 1) * ((sizes > 0) & (sizes < MIN_EFFECTIVE_ROWS)) / sizes.clip(1)
         covariance[np.diag_indices(self._count)] = np.maximum(covariance.diagonal(), least)
-        if self._regressions:
-            crossed = by_person[self._sampled].T @ self._shared @ slopes
-            covariance += crossed + crossed.T + slopes.T @ (self._shared.T @ self._shared) @ slopes
+        if basis:
+            crossed = basis.products_with(self._by_person(terms)) @ slopes
+            covariance += crossed + crossed.T + slopes.T @ basis.gram @ slopes
         else:  # with an outcome model, the error of the weights counts only times that of the model
             covariance[np.diag_indices(self._count)] *= self._measurement.inflation
 
@@ -313,9 +305,9 @@ class Estimator:
         if buckets is None:
             return Estimate(means, sizes, covariance, bias)
         influence = np.zeros((buckets.max() + 1, self._count))
-        np.add.at(influence, (buckets, cells), terms / (1 - self._leverage))
-        if self._regressions:
-            np.add.at(influence, buckets[self._rows], self._everyone[:, None] * (self._basis @ slopes))
+        np.add.at(influence, (buckets, cells), terms)
+        if basis:
+            np.add.at(influence, buckets[basis.rows], basis.everyone[:, None] * (basis.values @ slopes))
         influence *= np.sqrt((covariance.diagonal() + bias**2) / np.square(influence).sum(0).clip(1e-100))
         return Estimate(means, sizes, covariance, bias, influence)
 

@@ -102,9 +102,10 @@ class MeanDifference(Disparity):
     def estimate(self, estimand: Estimand, measurement: Measurement) -> tuple[list[GroupPair], Noise]:
         table, found = measurement.table, []
         compared = compared_pairs(table, estimand.reference)
-        for index, output in itertools.product(range(len(table.set_names)), deciding_outputs(estimand.scores)):
+        estimators = {output: measurement.estimators([output]) for output in deciding_outputs(estimand.scores)}
+        for index, output in itertools.product(range(len(table.set_names)), estimators):
             amounts = estimand.scores[:, output].double().numpy()
-            means = Estimator(measurement, index, [output]).estimate(amounts)
+            means = next(estimators[output]).estimate(amounts)
             cells = compared[:, (means.sizes[compared] > 0).all(0)]
             if estimand.reference is None:
                 cells = np.where(means.means[cells[0]] >= means.means[cells[1]], cells, cells[::-1])

@@ -17,8 +17,9 @@ from torch import Tensor
 
 from ..penalty import InterventionalFairnessLoss
 from ..weights import PropensityWeights, Rows, as_tensor
-from ._budget import ANY_GAP, ANY_MEAN_GAP, Budget, disparity_of, measure_alike, selection_of
-from ._gap import corrected_for, decision_gap, gap_under
+from ._budget import ANY_MEAN_GAP, Budget, disparity_of, measure_alike, selection_of
+from ._estimate import Estimator
+from ._gap import decision_gap, gap_under
 from ._pairs import GroupPair
 from ._predictions import checked_predictions
 from ._selection import Favourable, Selection
@@ -112,9 +113,9 @@ class Measured:
         worst = large_groups_of(self.gap).worst
         if worst is None:
             return None
-        part = corrected_for(self.scores, self.table, self.rows, ANY_GAP).take(self.rows)
-        in_cell = (part.group == group) & (part.stratum == stratum)
-        weights = part.weights[in_cell, worst.adjustment_set].double().numpy()
+        measurement = disparity_of(None).measurement(self.scores, self.table, self.rows, None)
+        in_cell = (measurement.table.group == group) & (measurement.table.stratum == stratum)
+        weights = Estimator(measurement, worst.adjustment_set, range(self.scores.shape[1])).weights[in_cell].clip(0)
         if not weights.any():
             return None
         levels = (np.arange(count) + 0.5) / count

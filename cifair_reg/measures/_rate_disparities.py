@@ -29,7 +29,7 @@ from torch import Tensor
 from ..penalty import BINS, CENTRES, FeatureTable, Setup, step_and_slope
 from ..weights import PropensityWeights
 from ._disparity import Disparity, Inequalities
-from ._estimate import Estimator, Measurement, Paired
+from ._estimate import Measurement, Paired
 from ._intervals import Interval, difference_bounds, implied_sizes, rate_intervals, ratio_bounds, z_critical_value
 from ._pairs import Estimand, GroupPair, compared_pairs, named_pairs
 from ._power import Noise
@@ -219,8 +219,7 @@ def paired_rates(
     cells, found = compared_pairs(measurement.table, estimand.reference), []
     for output, selected in masks.items():
         each: dict[int | None, list[tuple[np.ndarray, ...]]] = {outcome: [] for outcome in estimand.compared}
-        for index in range(len(measurement.table.set_names)):
-            estimator = Estimator(measurement, index, [output])
+        for index, estimator in enumerate(measurement.estimators([output])):
             for outcome, mask in estimand.compared.items():
                 among = None if outcome is None else mask.numpy()
                 fields = np.stack([estimator.estimate(one, among).paired(cells) for one in selected.numpy().T], -1)

@@ -128,7 +128,7 @@ def _lines_of_groups(
 ) -> Iterator[tuple[dict[str, Any], np.ndarray]]:
     """Yields each line of the result that is about a group or a column's value, with a mask of that line's rows."""
     table, cells = measurement.table, measurement.table.cells
-    estimates = [Estimator(measurement, index, [output]).estimate(selected) for index in range(len(table.set_names))]
+    estimates = [estimator.estimate(selected) for estimator in measurement.estimators([output])]
     totals = np.bincount(cells.index, target_weights(table) * known, len(cells)).reshape(cells.n_strata, -1)
     for by, names, labels, others in _breakdowns(table):
         of_row = np.where(known, labels[cells.group.numpy()], -1)

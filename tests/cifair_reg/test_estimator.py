@@ -12,6 +12,7 @@ from sklearn.dummy import DummyClassifier
 from cifair_reg import Budget, FairnessWarning, PropensityModel, PropensityWeights, decision_gap, fit_weights
 from cifair_reg import selection_rates as rates_of
 from cifair_reg.measures import _outcome_model
+from cifair_reg.measures._estimate import Estimator, Measurement
 
 MEANS = Budget(max_mean_gap=0.05)
 pytestmark = pytest.mark.filterwarnings("ignore::cifair_reg.FairnessWarning")
@@ -228,3 +229,20 @@ def test_rows_without_a_group_count_in_no_groups_mix():
     frame.loc[rng.random(20_000) < 0.5, ["sex", "race"]] = None
     lines = rates_of(selected, fit_weights(frame, [[]], ["sex", "race"], missing="keep"), threshold=0.5)
     assert lines.query("by == 'sex'")["intervened_ratio"].min() == pytest.approx(0.625, abs=0.02)
+
+
+def test_a_set_gets_the_same_estimate_beside_others_as_alone():
+    """The first two sets share a basis. The third has other columns, and the last has other rows."""
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(1500, 2)), columns=["u", "v"])
+    frame["group"] = 1 * (frame["u"] + rng.logistic(size=1500) > 0)
+    scores = torch.tensor(frame["u"] + frame["v"] + frame["group"])[:, None]
+    table = fit_weights(frame, [["u"], ["u"], ["u", "v"], ["u", "v"]], "group")
+    table.weights[:, 1] *= torch.linspace(1, 2, 1500)
+    table.weights[:200, 3] = 0
+    measurement, selected = Measurement.of(table, torch.arange(1500), scores, False), (scores[:, 0] > 0).numpy()
+    each = list(measurement.estimators([0]))
+    assert [one.basis is each[0].basis for one in each] == [True, True, False, False]
+    for index, one in enumerate(each):
+        for shared, alone in zip(one.estimate(selected), Estimator(measurement, index).estimate(selected), strict=True):
+            np.testing.assert_array_equal(shared, alone)
