@@ -43,6 +43,7 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.mark.slow
 def test_a_fit_from_python_is_the_commands_and_so_is_one_from_its_saved_options(folder):
     line = f"fit {FLAGS} --hide-sensitive --penalty-weight 3 --trainer.max_steps 3 --out command"
     assert main(shlex.split(line)) == 0

@@ -36,6 +36,7 @@ def test_a_fit_at_a_ratio_writes_its_decisions_and_so_does_its_export(folder, ca
     assert pd.read_csv("served.csv")["decision"].equals(found["decision"])
 
 
+@pytest.mark.slow
 def test_a_repair_for_equal_opportunity_needs_no_outcome_to_predict_and_can_be_run_again(folder):
     scored(8000).to_csv("s.csv", index=False)
     flags = "--max-gap 0.15 --threshold 0.5 --only-at-cut-off --equal opportunity --prove"

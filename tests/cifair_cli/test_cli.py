@@ -155,6 +155,7 @@ def test_a_group_without_test_rows_keeps_the_verdict_from_being_met():
     assert "no rows to measure [sex=diverse]" in found["verdict_in_words"]
 
 
+@pytest.mark.slow
 def test_saved_options_repeat_the_run_and_a_run_is_never_replaced_unasked(folder, capsys):
     cifair(f"{LOANS} {QUICK} --cluster 'home=city, owner' --admissible home --forbid debt,income --out a")
     cifair("fit --config a/options.yaml --out b")
@@ -178,6 +179,7 @@ def test_a_config_file_takes_lists_and_mappings(folder):
     assert ["home", ["city", "owner"]] in json.loads((folder / "run/graph.json").read_text())["clusters"]
 
 
+@pytest.mark.slow
 def test_the_paper_preset_tries_the_published_grid():
     cifair("fit loans.csv --target approved --sensitive sex --preset paper --trainer.max_epochs 1 --out run")
     assert [trial["penalty_weight"] for trial in summary("run")["search"]] == list(range(0, 21, 2))
@@ -347,6 +349,7 @@ def test_a_killed_run_resumes_to_the_result_of_an_unbroken_one(limit, folder, ca
 
 
 @pytest.mark.parametrize("balanced", [False, True])
+@pytest.mark.slow
 def test_many_adjustment_sets_get_larger_batches_for_the_penalised_model(balanced):
     frame = applicants(7000)[["sex", "approved"]].assign(
         **dict(zip("abcd", np.random.default_rng(0).integers(2, size=(4, 7000)), strict=True))

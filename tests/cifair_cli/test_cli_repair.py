@@ -84,6 +84,7 @@ def test_fair_scores_come_back_as_they_are_and_decisions_are_refused():
         cifair_cli.repair(frame, prediction="owner", **ROLES)
 
 
+@pytest.mark.slow
 def test_fit_trains_once_where_maps_suffice_and_its_model_holds_them():
     frame, new = applicants(4000), applicants(20_000, 1)
     options = ROLES | {"admissible": ["owner"], "exogenous": ["sex", "owner"], "trainer": {"max_steps": 60}}

@@ -110,6 +110,7 @@ def assert_rates_are_those_of_predict(run, frame, **options):
 
 
 @pytest.mark.parametrize("cut_off", ["threshold", "top"])
+@pytest.mark.slow
 def test_a_repair_of_a_risk_is_that_of_its_negative_and_decides_as_it_was_judged(cut_off, folder):
     options = {"prediction": "risk", "target": "repaid", "min_ratio": 0.9, "reference": {"g": "a"}, **ROLES}
     negated = FRAME.assign(risk=-FRAME["risk"])

@@ -48,6 +48,7 @@ def test_written_cells_are_not_formulas(run):
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="chromium is not on PATH")
+@pytest.mark.slow
 def test_chromium_shows_the_verdict_first_and_draws_every_chart(run, tmp_path):
     (run.path / "probe.html").write_text(PROBE)
     flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]

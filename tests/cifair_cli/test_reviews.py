@@ -129,6 +129,7 @@ def test_the_command_repeats_a_run_made_in_python_and_a_flag_overrides(folder, c
 
 
 @without_charts
+@pytest.mark.slow
 def test_like_a_repair_audits_the_decisions_that_it_makes_quarter_after_quarter():
     run = cifair_cli.repair(lending(), prediction="score", drop=["fair", "noisy"], top=0.4, min_ratio=0.8, **ROLES)
     frame = lending(1)
@@ -167,6 +168,7 @@ def test_a_given_graph_keeps_its_knowledge_and_takes_more():
     assert found["adjustment_sets_in_words"] == ["race given debt"]
 
 
+@pytest.mark.slow
 def test_many_weak_causes_that_the_tests_miss_give_no_met_in_silence():
     runs = pd.DataFrame([with_weak_causes(seed, 30, 2000, 0.04, tiers=False) for seed in (0, 1, 2)])
     assert runs["false met"].any()

@@ -55,6 +55,7 @@ def test_each_set_is_balanced_on_its_own_terms_and_only_in_the_given_rows():
     assert abs(difference(trained, frame["z"], 1)) < 0.005
 
 
+@pytest.mark.slow
 def test_many_effects_too_weak_to_show_alone_are_seldom_balanced_away():
     """Each column is moved by 1.3 standard errors, so nine in ten pass their own test."""
     a, untouched = np.arange(2000) % 2, 0

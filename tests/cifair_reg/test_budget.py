@@ -36,6 +36,7 @@ def test_one_training_ends_near_the_budget_and_keeps_its_accuracy(max_gap, optio
     assert auc_of(scores) > FAIR_AUC
 
 
+@pytest.mark.slow
 def test_under_confounding_it_is_the_true_interventional_gap_that_is_kept():
     data = SyntheticDataModule(rows=20_000, batch_size=128)
     torch.manual_seed(0)
@@ -104,6 +105,7 @@ def test_noise_that_softmax_ignores_hides_nothing():
     assert fairness.gap == pytest.approx(decision_gap(logits.softmax(1), TABLE).value, abs=0.04)
 
 
+@pytest.mark.slow
 def test_a_budget_that_the_rows_cannot_measure_is_named_and_flattens_nothing():
     with pytest.warns(FairnessWarning, match="0.1 points is tighter than these rows can measure") as caught:
         model, weights = trained(FairnessBudget(TABLE, max_gap=0.001), epochs=12)
@@ -157,6 +159,7 @@ def test_a_stored_budget_of_version_1_goes_on():
 
 
 @pytest.mark.parametrize("outputs", [1, 2])
+@pytest.mark.slow
 def test_with_memory_small_batches_give_the_gradient_of_a_large_one(outputs):
     y, table, rows = problem(rows=4000, groups=8, outputs=outputs, shift=0.3)
     whole = value_and_gradient(InterventionalFairnessLoss(table), y, rows)

@@ -204,6 +204,7 @@ def test_a_state_resumes_exactly():
 
 
 @pytest.mark.parametrize("route", ["the same model", "a new model with more sets", "positions"])
+@pytest.mark.slow
 def test_fine_tuning_on_a_new_month_keeps_the_weight_and_the_budget(route):
     frame, new = month(20_000), month(8000, 1)
     model = PropensityModel([["age"]], "married").fit(frame)

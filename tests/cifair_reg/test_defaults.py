@@ -1,6 +1,7 @@
 """Cases that the paper's SCMs lack, in which a default of the loss beats the published choice."""
 
 import pandas as pd
+import pytest
 import torch
 from sklearn.metrics import roc_auc_score
 from torch import nn
@@ -48,6 +49,7 @@ def test_a_fixed_bandwidth_misses_scores_in_small_units():
     assert auc_and_gap(lambda out, rows: fixed(out / 100, rows))[1] > 0.3
 
 
+@pytest.mark.slow
 def test_an_absolute_temperature_averages_away_the_one_right_set_among_many():
     """Copies of one set stand in for the many that adjust for effects. A far larger weight does not make up for it."""
     both = fit_weights(FRAME, [[], list(FRAME.columns.drop(["group", "repaid"]))], ["group"])

@@ -71,6 +71,7 @@ def test_the_measure_is_what_counting_gives(budget):
 @pytest.mark.parametrize(
     ("budget", "true"), [(Budget(max_gap=0.1, threshold=1), 0.05), (Budget(min_ratio=0.8, threshold=1), 0.5)]
 )
+@pytest.mark.slow
 def test_the_interval_at_a_cut_off_holds_the_truth(budget, true):
     rng, group = np.random.default_rng(0), np.arange(1500) % 3 == 0
     table = PropensityWeights(rng.lognormal(0, 0.5, 1500), group)

@@ -90,6 +90,7 @@ def test_a_row_that_is_weighed_in_a_chunk_gets_the_weight_that_it_would_in_memor
     torch.testing.assert_close(chunked.slices, whole.slices)
 
 
+@pytest.mark.slow
 def test_a_table_from_a_sample_has_intervals_that_allow_for_it(monkeypatch):
     monkeypatch.setattr(_roster, "SAMPLE_ROWS", 3000)
     frame, budget = people(100_000), Budget(max_gap=0.05, threshold=0)

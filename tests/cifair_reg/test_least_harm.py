@@ -114,6 +114,7 @@ def test_levelling_up_says_why_a_top_share_or_three_classes_cannot():
         fit_correction(X[:, :3].softmax(1), X, TABLE, level_up=True)
 
 
+@pytest.mark.slow
 def test_a_correction_that_misses_says_so():
     """With no inputs, tied scores stay tied. So a correction either misses, or ends up giving everyone one score."""
     scores, inputs, outcomes = torch.tensor(FRAME["score"].round()[:2000]), torch.zeros(2000, 1), set()

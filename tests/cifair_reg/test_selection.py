@@ -201,6 +201,7 @@ REPAID = FRAME["repaid"].to_numpy() > 0
 
 
 @pytest.mark.parametrize("terms", [{"min_ratio": 0.8}, {"max_gap": 0.03, "equal": "opportunity"}], ids=str)
+@pytest.mark.slow
 def test_a_classifier_decides_alike_however_its_labels_are_written(terms):
     def fitted(yes, no, favourable=None, **options):
         y, budget = np.where(REPAID, yes, no), Budget(top=0.3, favourable=favourable, **terms)

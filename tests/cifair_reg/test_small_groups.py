@@ -48,6 +48,7 @@ def distance(budget, scores):
 
 
 @pytest.mark.filterwarnings("ignore:The data alone says")
+@pytest.mark.slow
 def test_groups_with_few_positives_get_equal_opportunity_under_the_true_interventions():
     contest = confounded_contest(1)
 

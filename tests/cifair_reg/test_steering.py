@@ -265,6 +265,7 @@ def test_120_steps_in_large_batches_end_near_the_budget(cut_off):
 
 
 @needs_data
+@pytest.mark.slow
 def test_a_model_that_need_not_keep_the_share_selects_fewer_and_loses_less():
     kept, free = (lagrangian.trained("HMDA", "threshold", method, 0, steps=600) for method in ("budget", "free"))
     assert free["Selected"] < 0.75 * kept["Selected"]

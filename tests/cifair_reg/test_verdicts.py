@@ -123,6 +123,7 @@ def test_copies_of_each_person_give_the_interval_of_the_people():
 
 
 @pytest.mark.parametrize("effect", [0, 0.5])
+@pytest.mark.slow
 def test_the_interval_covers_the_truth_with_1_to_40_rows_a_person(effect):
     assert people_covered(effect, 30) >= 0.9
 
@@ -175,6 +176,7 @@ def test_not_met_says_when_it_holds_under_every_set():
     assert "every one of the 3 adjustment sets" in gap.in_words(0.1)
 
 
+@pytest.mark.slow
 def test_the_bounds_at_a_hidden_causes_strength_hold_the_true_gap_where_the_interval_does_not():
     bounds, interval = hidden_covered(2, 20)
     assert bounds == 1

@@ -328,6 +328,7 @@ def test_a_column_that_gives_the_target_away_is_named(leak, target):
 
 @pytest.mark.parametrize("target", [Y, Z[:, 0]], ids=["classes", "quantity"])
 @without_charts
+@pytest.mark.slow
 def test_met_never_stands_alone_above_a_useless_model(target):
     options = {"target": "y", "sensitive": "sex", "exogenous": "sex", "max_gap": 0.99, "trainer": {"max_steps": 20}}
     useless, useful = (cifair_cli.fit(table(x, target), **options) for x in (Z[:, 2], Z[:, 0] + Z[:, 1]))
@@ -375,6 +376,7 @@ def test_rows_in_different_bins_or_common_levels_never_get_the_same_inputs(seed)
 
 @pytest.mark.parametrize("seed", range(3))
 @without_charts
+@pytest.mark.slow
 def test_a_row_is_encoded_the_same_in_training_in_predict_and_in_an_export(seed, folder):
     frame, bins = random_table(np.random.default_rng(seed))
     options = {"target": "y", "sensitive": "sex", "bins": bins, "na_values": [-7]}

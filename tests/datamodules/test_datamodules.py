@@ -34,6 +34,7 @@ def counts(data, *splits):
 
 
 @needs_data
+@pytest.mark.slow
 def test_adult_has_the_published_counts():
     data = AdultDataModule()
     assert counts(data, "train", "val") == {

@@ -163,6 +163,7 @@ def test_a_tiny_group_counts_little_but_combinations_of_common_values_count():
     assert [gap.value for gap in module_of(frame.assign(x=frame["w"])).simulation.gaps(lambda rows: rows)] == [0]
 
 
+@pytest.mark.slow
 def test_simulated_rows_lower_the_true_gap_where_weights_rest_on_few_rows():
     data = known("mediated admissible")
 

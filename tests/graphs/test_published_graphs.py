@@ -77,6 +77,7 @@ def test_an_uncertified_set_is_unidentifiable():
         graphs.adjustment_sets(cpdag, "A")
 
 
+@pytest.mark.slow
 def test_identify_refines_until_it_has_sets():
     refined = 0
     for seed in range(25):

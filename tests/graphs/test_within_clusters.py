@@ -53,6 +53,7 @@ def test_too_many_tests_leave_the_clusters_graph():
     assert graphs.identify(sampled("a1 b1", "b2 b1"), CLUSTERS, "A", max_tests=2)[0].undirected == {frozenset("AB")}
 
 
+@pytest.mark.slow
 def test_columns_only_add_arrows_mostly_right_and_in_any_order():
     """Over 300 SCMs the columns add 3 arrows each, and 2% are wrong. Guessing would get half of them wrong."""
     added = wrong = 0
