@@ -35,8 +35,8 @@ class DrawCounts:
     """
 
     def __init__(self, saved: np.ndarray) -> None:
-        self._counts: Array = saved.astype(np.int16) & MAX_DRAWS
-        self._noted: Array = (saved >> _BITS).astype(np.int16)
+        self._counts: Array = (saved & MAX_DRAWS).astype(np.int16, copy=False)
+        self._noted: Array = (saved >> _BITS).astype(np.int16, copy=False)
         self.adopt(self._summary())
 
     def saved(self, with_noted: bool) -> np.ndarray:

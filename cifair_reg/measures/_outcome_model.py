@@ -33,9 +33,8 @@ from ._predictions import ranked
 _FOLDS = 3
 _MAX_GROUPS = 8  # the largest groups get a model of their own, and the others share that of all rows
 _MAX_FITTED_ROWS = 40_000
-_MAX_PREDICTIONS = (
-    2**22
-)  # lists of columns * outputs * rows. With more, the sets share a model of their common columns.
+# Lists of columns * outputs * rows. With more, the sets share a model of their common columns.
+_MAX_PREDICTIONS = 2**22
 _MAX_THOROUGH = 16  # lists of columns * outputs. With more, there is no time for trees, or to look for instruments.
 _TREES = {"max_iter": 40, "learning_rate": 0.2, "max_leaf_nodes": 12, "min_samples_leaf": 30, "max_bins": 64}
 _MIN_ROWS_FOR_TREES = 1000

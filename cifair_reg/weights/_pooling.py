@@ -266,6 +266,8 @@ def level_slices(columns: pd.DataFrame, group: np.ndarray) -> list[tuple[str, Sl
     """Lists the name, rule and row positions of every value that is large enough to be a slice, the largest first."""
     found = []
     for name, column in columns.items():
+        if is_numeric(column) and column.value_counts(dropna=False).max() < _MIN_GROUP_ROWS_IN_LEVEL:
+            continue  # none can be, and making keys of so many values is slow
         codes, keys = level_keys(column)
         sizes = pd.DataFrame({"level": codes, "group": group}).value_counts()
         large_groups = (sizes >= _MIN_GROUP_ROWS_IN_LEVEL).groupby("level").sum()

@@ -400,8 +400,11 @@ def lacks_columns(table: PropensityWeights) -> bool:
 
 def observed_sizes(table: PropensityWeights) -> Tensor:
     """Returns the (cells, 1) effective sizes that the rows with weight have by their sample weights alone."""
-    plain = table.weights.any(1) * (torch.ones(1) if table.sample_weight is None else table.sample_weight)
-    return replaced(table, weights=plain[:, None]).effective_sizes().flatten(0, 1)
+
+    def plain(part: PropensityWeights) -> Tensor:
+        return (part.weights.any(1) * (1 if part.sample_weight is None else part.sample_weight)).double()[:, None]
+
+    return sizes_by_cell(table, plain, means_by_cell(table, plain)).flatten(0, 1)
 
 
 def imbalances_of(table: PropensityWeights) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -27,7 +26,7 @@ from cifair_reg.columns import (
 )
 from cifair_reg.diagnostics import listing, notify
 from cifair_reg.measures import matched_target
-from cifair_reg.ranks import rank_and_size, rows_of_all_ranks, running_group
+from cifair_reg.ranks import running_group
 from cifair_reg.weights import fitted_table, person_numbers, read_rows_with, replaced, with_columns
 
 from ..reading import FileFormat, as_levels, resolved, without_values
@@ -35,7 +34,9 @@ from . import _graph
 from ._data_checks import leaking_features, notify_of_likely_codes
 from ._encoded import Encoded
 from ._roles import GivenTable, Missing, Roles, assign_roles, causal_columns, recoding_of, usable_rows, with_pooling
+from ._sharing import computed_once
 from ._simulation import Simulation, simulation_of
+from ._splits import RowsBySplit, split_rows
 from ._target import GivenScores, Target, TaskName
 
 if TYPE_CHECKING:
@@ -44,9 +45,6 @@ if TYPE_CHECKING:
 _MIN_GRAPH_ROWS = 5  # the fewest that `graphs.discover` takes
 _MAX_STRATIFIED_CLASSES = 20  # the splits are stratified by a target with no more values
 _MANY_COLUMNS = 5
-RowsBySplit = dict[str, np.ndarray]
-_GOLDEN_RATIO_CONJUGATE = (5**0.5 - 1) / 2
-_GraphAndWeights = tuple[_graph.Identified, PropensityWeights]
 
 
 class Study:
@@ -428,7 +426,7 @@ class Study:
         tensors: this rank's GPU under NCCL.
         """
         if not self._shared:
-            self._identified, table = _computed_once(lambda: (self._identified, self.table), torch.device(device))
+            self._identified, table = computed_once(lambda: (self._identified, self.table), torch.device(device))
             self.table = with_columns(table, self.features)
             self._shared = running_group() is not None
 
@@ -455,7 +453,7 @@ class Study:
         stratify_by = self.features[self.roles.sensitive].iloc[rows]
         if self.roles.target and frame[self.roles.target[0]].nunique() <= _MAX_STRATIFIED_CLASSES:
             stratify_by = pd.concat([frame[self.roles.target[:1]], stratify_by], axis=1)
-        return _split_rows(stratify_by, None if self.ids is None else self.ids.iloc[rows], val, test, self.seed)
+        return split_rows(stratify_by, None if self.ids is None else self.ids.iloc[rows], val, test, self.seed)
 
     def _fit_encoder(self) -> Encoder:
         allowed = self.roles.features if self._read is None else resolved(self._read, self.frame, "column to read")
@@ -500,60 +498,3 @@ class Study:
             ids=None if ids is None else ids[kept],
             **self._discovery,
         )
-
-
-def _split_rows(stratify_by: pd.DataFrame, ids: pd.Series | None, val: float, test: float, seed: int) -> RowsBySplit:
-    """Splits the rows into "train", "val" and "test", stratified by every combination of the columns `stratify_by`.
-
-    Rows with the same value in `ids` stay together. Values are numbered by their first row, so their spelling cannot
-    change the split.
-    """
-    if not (val >= 0 and test >= 0 and val + test < 1):
-        raise ValueError(
-            f"Expected `val_fraction` and `test_fraction` to leave rows for training, but got {val} and {test}."
-        )
-    person_ids = np.arange(len(stratify_by)) if ids is None else person_numbers(ids, len(stratify_by)).numpy()
-    first_rows = np.unique(person_ids, return_index=True)[1]
-    keys = [pd.factorize(column)[0][first_rows] for _, column in stratify_by.items()]
-    order = np.lexsort([np.random.default_rng(seed).random(len(first_rows)), *reversed(keys)])
-
-    # Multiples of the golden ratio fill the unit interval evenly along any stretch, so even a tiny group is spread out.
-    spread = np.empty(len(order))
-    spread[order] = np.arange(len(order)) * _GOLDEN_RATIO_CONJUGATE % 1
-    rank = spread.argsort().argsort()[person_ids]
-    part = np.digitize(rank, np.round(np.array([1 - val - test, 1 - test]) * len(order)))
-    splits = {name: np.flatnonzero(part == index) for index, name in enumerate(("train", "val", "test"))}
-    for name, fraction in (("train", 1), ("val", val), ("test", test)):
-        if fraction and not len(splits[name]):
-            raise ValueError(f"{len(order)} distinct rows or ids leave the {name} split empty. Split by a finer id.")
-    return splits
-
-
-def _computed_once(compute: Callable[[], _GraphAndWeights], device: torch.device) -> _GraphAndWeights:
-    """Calls `compute` on rank 0 alone. If it fails, every rank raises, so none is left waiting."""
-    rank, size = rank_and_size()
-    if size == 1:
-        return compute()
-    if rank > 0:
-        message = _broadcast(b"", device)
-        if not message:
-            raise RuntimeError("Rank 0 could not prepare the graph and weights; its error says why.")
-        table = PropensityWeights.load(io.BytesIO(_broadcast(b"", device)))
-        assert table.adjustment_sets is not None  # fit_weights made it
-        return (graphs.ClusterCPDAG.from_json(message.decode()), table.adjustment_sets), table
-    try:
-        (graph, sets), table = compute()
-    except Exception:
-        _broadcast(b"", device)
-        raise
-    _broadcast(graph.to_json().encode(), device)
-    buffer = io.BytesIO()
-    table.save(buffer)
-    _broadcast(buffer.getvalue(), device)
-    return (graph, sets), table
-
-
-def _broadcast(content: bytes, device: torch.device) -> bytes:
-    """Returns rank 0's `content` on every rank. The others must pass no bytes."""
-    tensor = torch.frombuffer(bytearray(content), dtype=torch.uint8) if content else torch.zeros(0, dtype=torch.uint8)
-    return rows_of_all_ranks(running_group(), tensor.to(device)).cpu().numpy().tobytes()
