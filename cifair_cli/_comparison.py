@@ -49,23 +49,27 @@ def _line(name: Any, measured: Measured, first: Measured, prepared: PreparedStud
     }
 
 
+def _about_accuracy(line: dict[str, Any], has_accuracy: bool) -> str:
+    if not has_accuracy:
+        return ". Without a target, accuracy is unknown"
+    if line["is_more_accurate"]:
+        return ", and significantly more accurate"
+    return ", but less accurate" if line["is_less_accurate"] else ", and not significantly less accurate"
+
+
 def _in_words(lines: list[dict[str, Any]], has_accuracy: bool) -> str:
     first, fairer = lines[0], [line for line in lines if line["is_fairer"]]
 
     def named(chosen: list[dict[str, Any]]) -> str:
         return f"{in_prose(line['prediction'] for line in chosen)} {'is' if len(chosen) == 1 else 'are'}"
 
-    better, costly = ([line for line in fairer if bool(line["is_less_accurate"]) == one] for one in (False, True))
-    sentences = [] if fairer else [f"No other model is significantly fairer than {first['prediction']}."]
-    if better:
-        accuracy = (
-            ", and not significantly less accurate" if has_accuracy else ". Without a target, accuracy is unknown"
-        )
-        sentences.append(f"{named(better)} significantly fairer than {first['prediction']}{accuracy}.")
-    if costly:
-        sentences.append(f"{named(costly)} significantly fairer than {first['prediction']}, but less accurate.")
-    if surely := [line for line in better if line["is_more_accurate"]]:
-        sentences.append(f"{named(surely)} also significantly more accurate.")
+    by_ending: dict[str, list[dict[str, Any]]] = {}
+    for line in sorted(fairer, key=lambda line: line["is_less_accurate"] - line["is_more_accurate"]):
+        by_ending.setdefault(_about_accuracy(line, has_accuracy), []).append(line)
+    sentences = [
+        f"{named(chosen)} significantly fairer than {first['prediction']}{ending}."
+        for ending, chosen in by_ending.items()
+    ] or [f"No other model is significantly fairer than {first['prediction']}."]
     for line in lines[1:] if first["share_selected"] is not None else ():
         if abs(line["share_selected"] - first["share_selected"]) > 0.1 * min(first["share_selected"], 0.5):
             sentences.append(

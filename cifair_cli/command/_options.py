@@ -39,7 +39,7 @@ class _Parser(ArgumentParser):
 
 class _Help(DefaultHelpFormatter):
     def _get_help_string(self, action: Any) -> str:
-        return str(action.help)  # the texts below give the defaults in words
+        return action.help or ""  # the texts below give the defaults in words
 
 
 class _Repeatable(argparse.Action):

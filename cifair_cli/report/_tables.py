@@ -271,7 +271,7 @@ def cost_lines(summary: Mapping[str, Any]) -> Lines:
         gain, loss = ("cut", "rise") if summary["cut_off"]["favourable"] == "low" else ("raise", "cut")
         keys = {"gained": f"Total of the {gain}s", "typical_gain": f"Median {gain}", "largest_gain": f"Largest {gain}"}
         keys |= {"lost": f"Total of the {loss}s"} if changes["worse"] else {}
-        header = ["Group", "Rows", f"Get a {gain}", *keys.values(), "Change in the group's total"]
+        header = ["Group", "Rows", f"Get a {gain}", *keys.values(), "Change in the sum of its amounts"]
         cells = [
             [
                 f"{one['better']:,}",

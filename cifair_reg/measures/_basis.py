@@ -1,7 +1,7 @@
 """The functions B of the outcome model's predictions, on which `_estimate.py` regresses each cell's values.
 
 They are the predictions themselves, and a linear spline of the predicted normal score. They do not depend on the
-weights, so one `Basis` serves all adjustment sets with the same columns and the same rows.
+weights, so one `RegressionBasis` serves all adjustment sets with the same columns and the same rows.
 """
 
 from __future__ import annotations
@@ -34,7 +34,7 @@ class CellBasis(NamedTuple):
     beyond_sums: np.ndarray
 
 
-class Basis:
+class RegressionBasis:
     """B for one set's predictions of these `outputs`, in the sampled `rows` that have weight under that set.
 
     `people` is any sparse (people, all rows) matrix of who has which rows.

@@ -39,7 +39,7 @@ import torch
 from torch import Tensor
 
 from ..weights import PropensityWeights, clustered_by_row, imbalances_of, observed_sizes, replaced
-from ._basis import Basis, CellBasis
+from ._basis import CellBasis, RegressionBasis
 from ._outcome_model import OutcomeModel, fit_outcome_model
 from ._pairs import MIN_EFFECTIVE_ROWS
 
@@ -198,7 +198,7 @@ class Estimator:
     """
 
     def __init__(
-        self, measurement: Measurement, index: int, outputs: Sequence[int] = (0,), basis: Basis | None = None
+        self, measurement: Measurement, index: int, outputs: Sequence[int] = (0,), basis: RegressionBasis | None = None
     ) -> None:
         from scipy.sparse import csr_array
 
@@ -214,9 +214,10 @@ class Estimator:
         self._regressions: list[_Regression] = []
         self.basis, model = None, measurement.model
         if model is not None and len(rows := np.flatnonzero((model.places >= 0) & (self._plain > 0))):
-            is_same = basis is not None and basis.serves(index, rows)
-            self.basis = basis if basis and is_same else Basis(table, model, index, outputs, rows, self._people)
-            self._fit_regressions(self.basis)
+            if basis is None or not basis.serves(index, rows):
+                basis = RegressionBasis(table, model, index, outputs, rows, self._people)
+            self.basis = basis
+            self._fit_regressions(basis)
         self._of_all = self._shares(1.0)
 
     def _by_cell(self, values: np.ndarray) -> np.ndarray:
@@ -237,7 +238,7 @@ class Estimator:
         squares = self._by_cell(shares**2) if self._people is None else self._by_person(shares).power(2).sum(0)
         return scale, shares, (squares > 0) / squares.clip(1e-300)
 
-    def _fit_regressions(self, basis: Basis) -> None:
+    def _fit_regressions(self, basis: RegressionBasis) -> None:
         """Corrects the `weights`. Where only a sample has predictions, its rows stand for all in the correction."""
         sizes = self._shares(1.0)[2]
         for cell in np.flatnonzero(sizes >= MIN_EFFECTIVE_ROWS).tolist():

@@ -115,9 +115,22 @@ def parse_columns(
 
 @functools.cache
 def currency_shown_by(number_format: str) -> str:
-    """The currency that a spreadsheet's number format shows, if any. In those, [$-409] is a locale and _$ a blank."""
-    shown = re.sub(r"\[\$([^-\]]*)[^\]]*\]|_.", r"\1", number_format)
-    return next(iter(re.findall(_CURRENCY, shown, re.IGNORECASE)), "")
+    """The currency that a spreadsheet's number format shows, if any.
+
+    That is any name in brackets, as in [$kr-41D], or else a known one. [$-409] is only a locale, and _$ is a blank.
+    """
+    named = re.findall(r"\[\$([^-\]]+)", number_format)
+    known = re.findall(rf"(?<![a-z]){_CURRENCY}(?![a-z])", re.sub(r"\[.*?\]|_.", "", number_format.lower()))
+    currency = next(iter(named + known), "").strip()
+    return _SYMBOLS.get(currency.lower(), currency)
+
+
+def check_one_currency(name: object, currencies: Collection[str]) -> None:
+    if len(currencies) > 1:
+        raise ValueError(
+            f"Column {name!r} mixes the currencies {' and '.join(currencies)}, so its amounts cannot be compared. "
+            "Convert them to one. If you do not need the column, leave it out with `drop=`."
+        )
 
 
 def _are_codes(column: pd.Series, digits_are_codes: bool) -> bool:
@@ -212,12 +225,7 @@ def _numbers(texts: pd.Series, counts: np.ndarray, name: object) -> _Readings | 
             count=n_non_numbers,
             cells=(repr(text[:30]) for text in non_numbers),
         )
-    currencies = texts[numeric].str.extract(_CURRENCY, expand=False).dropna().replace(_SYMBOLS).unique()
-    if len(currencies) > 1:
-        raise ValueError(
-            f"Column {name!r} mixes the currencies {' and '.join(currencies)}, so its amounts cannot be compared. "
-            "Convert them to one, or leave the column out with `drop=`."
-        )
+    check_one_currency(name, texts[numeric].str.extract(_CURRENCY, expand=False).dropna().replace(_SYMBOLS).unique())
     marks = [mark for mark in fits if fits[mark].equals(numeric)]
     if not marks:
         point = texts[numeric & ~fits[","]].iloc[0]

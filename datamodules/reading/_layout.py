@@ -16,7 +16,7 @@ from cifair_reg.columns import text_key
 from cifair_reg.diagnostics import listing, notify
 
 from ._cells import MISSING
-from ._sources import NumberedRows
+from ._sources import Currencies, NumberedRows
 
 MAX_COLUMNS = 2000
 _ROWS_PER_CHUNK = 20_000
@@ -38,12 +38,15 @@ def _filled(row: list[str]) -> list[int]:
     return [index for index, cell in enumerate(row) if cell.strip()]
 
 
-def text_frame(rows: NumberedRows, path: Path, ragged: bool, names: Sequence[str] = ()) -> pd.DataFrame:
+def text_frame(
+    rows: NumberedRows, path: Path, ragged: bool, names: Sequence[str], currencies: Currencies
+) -> pd.DataFrame:
     """Finds the table among a file's rows, and returns its cells as text under their headers.
 
     Args:
         ragged: rows end at their last value, as in a workbook, so a short row is no fault.
         names: the columns' names, for a file without a header.
+        currencies: those of a workbook's formats, once its rows are read. They go by name to the frame's `attrs`.
     """
     rows = ((line, row) for line, row in rows if row and (row[0].strip() or "".join(row).strip()))
     head = list(itertools.islice(rows, 100))
@@ -77,7 +80,12 @@ def text_frame(rows: NumberedRows, path: Path, ragged: bool, names: Sequence[str
     if not chunks[0]:
         raise ValueError(f"{path} has no rows of data below its header.")
     columns = [pd.Series(pd.arrays.ArrowStringArray(pa.chunked_array(parts))) for parts in chunks]
-    return named_columns(header, columns, path)
+    frame = named_columns(header, columns, path)
+    frame.attrs["currencies"] = {
+        " ".join(text.split()): [one for (column, one), last in currencies.items() if column == place and last > line]
+        for place, text in enumerate(header)
+    }
+    return frame
 
 
 def _have_row_names(rows: list[list[str]], header: list[str]) -> bool:

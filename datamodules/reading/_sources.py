@@ -24,6 +24,7 @@ MAX_CELL_CHARACTERS = 1_000_000
 _ROWS_COUNTED = 10_000  # the most rows that are counted in each sheet, to find a workbook's longest
 _COPIES_OF_A_FILE = 4  # reading any format needs at least this many times the file's size in memory
 NumberedRows = Iterator[tuple[int, list[str]]]
+Currencies = dict[tuple[int, str], int]  # by a column's position and a currency, the last line that has it there
 
 FORMATS = "CSV, TSV, xlsx, Parquet, Feather, JSON Lines, ARFF or Stata"
 _OTHER_FORMATS = {
@@ -87,8 +88,11 @@ def is_workbook(raw: bytes) -> bool:
     return raw.startswith(b"PK\x03\x04") and "xl/workbook.xml" in zipfile.ZipFile(io.BytesIO(raw)).namelist()
 
 
-def workbook_rows(raw: bytes, path: Path, sheet: str | None) -> NumberedRows:
-    """The numbered rows of an xlsx file's `sheet`, or else of its longest sheet, with each cell as text."""
+def workbook_rows(raw: bytes, path: Path, sheet: str | None, currencies: Currencies) -> NumberedRows:
+    """Yields the numbered rows of an xlsx file's `sheet`, or else of its longest sheet, with each cell as text.
+
+    The currencies that the numbers' formats show are no part of that text. They are added to `currencies`.
+    """
     import openpyxl
 
     book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
@@ -100,7 +104,11 @@ def workbook_rows(raw: bytes, path: Path, sheet: str | None) -> NumberedRows:
         notify("sheet-guessed", path=path, sheet=page.title)
     _notify_of_uncached_formulas(raw, path, page.title)
     page.reset_dimensions()  # some writers record a wrong size
-    return enumerate(([_cell_text(cell) for cell in row] for row in page.iter_rows()), 1)
+    for line, row in enumerate(page.iter_rows(), 1):
+        for place, cell in enumerate(row):
+            if isinstance(cell.value, (int, float)) and (currency := currency_shown_by(cell.number_format)):
+                currencies[place, currency] = line
+        yield line, [_cell_text(cell.value) for cell in row]
 
 
 def _notify_of_uncached_formulas(raw: bytes, path: Path, title: str) -> None:
@@ -133,16 +141,12 @@ def _length(page: Any) -> tuple[int, int]:
     return sum(any(cell is not None for cell in row) for row in rows), recorded
 
 
-def _cell_text(cell: Any) -> str:
-    """A cell's whole value, with any currency that its format shows."""
-    value = cell.value
+def _cell_text(value: object) -> str:
     if isinstance(value, datetime.date):
         return value.isoformat()
     text = "" if value is None else str(value)
-    if type(value) not in (int, float):
-        return text
     # A stored number is never ambiguous, so it must not look like 1.234 with a thousands point.
-    return text + "0" * (text[-4:-3] == "." and "e" not in text) + currency_shown_by(cell.number_format)
+    return text + "0" if isinstance(value, float) and text[-4:-3] == "." and "e" not in text else text
 
 
 def decoded(raw: bytes, path: Path, stated: str | None) -> tuple[str, str]:

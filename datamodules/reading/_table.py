@@ -28,9 +28,9 @@ from cifair_reg.columns import (
     text_key,
 )
 
-from ._cells import parse_columns
+from ._cells import check_one_currency, parse_columns
 from ._layout import check_width, text_frame
-from ._sources import decompressed, is_workbook, text_rows, workbook_rows
+from ._sources import Currencies, decompressed, is_workbook, text_rows, workbook_rows
 from ._typed_formats import typed_frame
 
 _COPIES_IN_A_STUDY = 4  # working on a whole table needs at least this many times its size in memory
@@ -115,7 +115,11 @@ def read_columns(
     form = file_format or FileFormat()
     if not are_shards(path):
         cells, usual_decimal = _cells(path, form)
-        return _parse_text(cells, usual_decimal, form, kinds, na_values)
+        currencies = cells.attrs.pop("currencies", {})
+        frame = _parse_text(cells, usual_decimal, form, kinds, na_values)
+        for name in (name for name in currencies if name in frame and frame[name].dtype.kind in "if"):
+            check_one_currency(name, currencies[name])
+        return frame
     shards = _shards_at(path, form)
     frame = _parse_text(shards.read(_columns_to_read(shards, kinds), _COPIES_IN_A_STUDY), None, form, kinds, na_values)
     for name in _spelled(kinds.skipped, shards.columns):
@@ -249,12 +253,13 @@ def _cells(path: Path, form: FileFormat) -> tuple[pd.DataFrame, str | None]:
         if form.columns and len(form.columns) != frame.shape[1]:
             raise ValueError(f"{path} names its own {frame.shape[1]} columns. Leave out `FileFormat(columns=...)`.")
         return frame.set_axis(list(form.columns or frame.columns), axis=1), None
+    currencies: Currencies = {}
     if is_workbook(raw):
-        rows = workbook_rows(raw, path, form.sheet)
-        return text_frame(rows, path, ragged=True, names=form.columns or ()), None
+        rows = workbook_rows(raw, path, form.sheet, currencies)
+        return text_frame(rows, path, ragged=True, names=form.columns or (), currencies=currencies), None
     rows, separator = text_rows(raw, path, form.encoding, form.separator)
     usual_decimal = "." if separator == "," else None
-    return text_frame(rows, path, ragged=False, names=form.columns or ()), usual_decimal
+    return text_frame(rows, path, ragged=False, names=form.columns or (), currencies=currencies), usual_decimal
 
 
 def columns_named(frame: pd.DataFrame, names: list[Any]) -> pd.DataFrame:

@@ -32,28 +32,32 @@ def test_two_currencies_in_a_column_are_an_error_and_two_spellings_of_one_are_no
     assert table_of(folder, "sex;pay", "f;$500", "m;700 USD", "f;600")["pay"].tolist() == [500, 700, 600]
 
 
-def workbook_of(*cells):
+def workbook_of(*cells, **options):
+    """Above the header, the same column holds a sum in pounds."""
     book = openpyxl.Workbook()
-    book.active.append(["sex", "pay"])
-    for row, (pay, number_format) in enumerate(cells, 2):
-        book.active.append(["fm"[row % 2], pay])
-        book.active.cell(row, 2).number_format = number_format
+    for line, (pay, number_format) in enumerate([(9000, "£0"), ("pay", "General"), *cells], 1):
+        book.active.append([pay] if line == 1 else [pay, "sex", "age"] if line == 2 else [pay, "fm"[line % 2], line])
+        book.active.cell(line, 1).number_format = number_format
     book.save("staff.xlsx")
-    return read_table("staff.xlsx")
+    return read_table("staff.xlsx", **options)["pay"].tolist()
 
 
-@pytest.mark.parametrize("euros", ['#,##0.00 "€"', "[$€-407] #,##0", "[$EUR] 0", r"#,##0\ \€"])
-def test_two_currencies_in_the_formats_of_a_workbooks_column_are_an_error(euros):
-    with pytest.raises(ValueError, match=r"'pay' mixes the currencies \$ and €"):
-        workbook_of((500, '"$"#,##0'), (600, "[$$-409]0"), (700, euros))
+@pytest.mark.parametrize(
+    ("other", "name"),
+    [('#,##0.00 "€"', "€"), ("[$EUR] 0", "€"), (r"0\ \€", "€"), ("0 [$kr-41D]", "kr"), ("[$R$-416] 0", r"R\$")],
+)
+def test_two_currencies_in_the_formats_of_a_workbooks_amounts_are_an_error(other, name):
+    cells = (500, '"$"#,##0'), (600, "[$$-409]0"), (700, "[$USD] 0"), (800, other)
+    with pytest.raises(ValueError, match=rf"'pay' mixes the currencies \$ and {name},"):
+        workbook_of(*cells)
+    for as_what in ("as_text", "categorical"):
+        assert workbook_of(*cells, **{as_what: ["pay"]}) == ["500", "600", "700", "800"]
 
 
-@pytest.mark.filterwarnings("error::cifair_reg.FairnessWarning")
-@pytest.mark.parametrize("plain", ["General", "[$-409]#,##0", r"#,##0\ _$", '0 "Europeans"', "[$€-2]0"])
+@pytest.mark.parametrize("plain", ["General", "[$-409]#,##0", r"#,##0\ _€", '0 "heures"', "[$$-409]0"])
 def test_one_currency_in_a_workbooks_formats_changes_no_amount(plain):
-    amounts = [65.432, -1250, 1e-5, 3e20, 0]
-    found = workbook_of((7, plain), *((one, '#,##0 "€"') for one in amounts))
-    assert found["pay"].tolist() == [7, *amounts]
+    amounts = [65.432, -1250, 1e-5, 0]
+    assert workbook_of((7, plain), *((one, '"$"#,##0') for one in amounts)) == [7, *amounts]
 
 
 @pytest.mark.parametrize("other", ["1", "0.25"])

@@ -53,7 +53,7 @@ def test_compared_models_have_the_figures_of_their_own_audits_and_the_better_one
     assert found["comparison"][1]["difference"]["value"] == pytest.approx(
         found["comparison"][1]["ratio"] - found["ratio"]
     )
-    assert "fair is significantly fairer than score, and not significantly less" in found["comparison_in_words"]
+    assert "fair is significantly fairer than score, and significantly more acc" in found["comparison_in_words"]
     assert "noisy is significantly fairer than score, but less accurate" in found["comparison_in_words"]
     assert not {"fair", "noisy"} & {line["name"] for line in found["gap_sources"]}
 
