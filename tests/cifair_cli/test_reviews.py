@@ -269,3 +269,10 @@ def test_a_notebook_shows_a_summary_a_frame_and_a_plot():
         assert figure.axes[0].lines[0].get_xdata() == pytest.approx([ratio])
     assert isinstance(audit, dict)
     assert yaml.safe_load(yaml.safe_dump(audit))["ratio"] == audit["ratio"]
+
+
+def test_a_fairer_model_is_named_where_few_outcomes_leave_its_accuracy_open():
+    frame = lending()
+    frame.loc[30:, "repaid"] = None
+    found = cifair_cli.audit(frame, prediction="score", compare="fair", drop="noisy", **ROLES, **RATIO)
+    assert "fairer than score, and not significantly less accurate" in found["comparison_in_words"]
