@@ -175,16 +175,19 @@ class Lookup:
 
     def __call__(self, keys: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         """The (rows, columns) weights and the cells, on the keys' device."""
-        weights, cells = self._scaled(keys)
+        weights, cells = self._scaled(keys, dtype)
         return torch.as_tensor(weights, dtype=dtype, device=keys.device), torch.as_tensor(cells, device=keys.device)
 
     def arrays(self, keys: Tensor) -> tuple[Array, Array]:
         """Returns the weights in float32 and the cells, as numpy arrays if the keys are on the CPU."""
-        weights, cells = self._scaled(keys) if keys.is_cpu else self(keys, torch.float32)
+        weights, cells = self._scaled(keys, torch.float32) if keys.is_cpu else self(keys, torch.float32)
         return (np.asarray(weights, np.float32), np.asarray(cells)) if keys.is_cpu else (weights, cells)
 
-    def _scaled(self, keys: Tensor) -> tuple[Array, Array]:
+    def _scaled(self, keys: Tensor, dtype: torch.dtype) -> tuple[Array, Array]:
+        """Scales the weights in their own precision, or in that of `dtype` if it is higher."""
         weights, cells, sample_weight, slices = self.reader.raw(keys)
+        if isinstance(weights, Tensor):
+            weights = weights.to(torch.promote_types(weights.dtype, dtype))
         means, caps = self._constants_for(weights)
         weights = _with_caps_and_slices(weights, cells, slices, caps, self.scaling.slice_sets) / take_rows(means, cells)
         if caps is not None:
@@ -227,7 +230,7 @@ class TableReader(Reader):
 
     def raw(self, keys: Tensor) -> RawBatch:
         table = self.layout
-        weights = table.weights[keys].double()
+        weights = table.weights[keys]
         sample_weight = (
             weights.new_ones(len(keys), 1) if table.sample_weight is None else table.sample_weight[keys, None]
         )
@@ -274,11 +277,12 @@ class _CachedLookup(Lookup):
     def _all_rows(self, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
         """Scales the rows and sends them to the device part by part, so that the host never holds a copy of all."""
         rows, size = self.scaling.rows, max(_VALUES_PER_COPY // self.scaling.means.shape[1], 1)
+        columns = self.scaling.means.shape[1] + (self.scaling.caps is not None)
+        weights = torch.empty(rows, columns, dtype=dtype, device=device)
+        cells = torch.empty(rows, dtype=torch.long, device=device)
         for start in range(0, rows, size):
-            part = super().__call__(torch.arange(start, min(start + size, rows), device="cpu"), dtype)
-            if start == 0:
-                weights, cells = (torch.empty(rows, *one.shape[1:], dtype=one.dtype, device=device) for one in part)
-            weights[start : start + size].copy_(part[0])
+            part = super().__call__(torch.arange(start, min(start + size, rows), device="cpu"), torch.float64)
+            weights[start : start + size].copy_(part[0].to(dtype))
             cells[start : start + size].copy_(part[1])
         return weights, cells
 
